@@ -1,0 +1,250 @@
+"""The frozen distribution that users see."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import as_generator, check_count, check_level
+from .._saving import Saved, public
+from .._typing import Array, Seed, Table
+from .frame import Frame
+from .gamma_map import frame_from_gamma, gamma_from_frame, gamma_size
+from .paine import frame_from_paine, paine_from_frame
+from .parameters import as_mu, frame_from_covariance, pair_with
+from .pivot import angle_with_tail, tail_probability
+from .region import Region
+from .rows import map_rows
+
+
+@public("esag_learn")
+class ESAG(Saved):
+    """The elliptically symmetric angular Gaussian distribution.
+
+    It is the law of X/‖X‖ for X ~ N(μ, V), where Vμ = μ and det V = 1. With a leading
+    axis on `mu` or `gamma` it holds m distributions, and every attribute gains that
+    axis.
+
+    Parameters
+    ----------
+    mu : array-like of shape (d,) or (m, d)
+        The mean of X, for d >= 2. At 0 the last coordinate axis serves as the mean
+        direction.
+    gamma : array-like of shape (g,) or (m, g), default=None
+        Yu and Huang's g = (d - 2)(d + 1)/2 shape parameters. None is isotropy.
+
+    Examples
+    --------
+    >>> from esag_learn import ESAG
+    >>> esag = ESAG([2, -2, 3, -3], [2, 3, 5, 8, 2])
+    >>> esag.eigenvalues.round(2).tolist()
+    [0.16, 0.75, 8.05]
+    >>> Y = esag.rvs(500, random_state=0)
+    >>> esag.logpdf(Y).shape
+    (500,)
+    """
+
+    def __init__(self, mu: Table, gamma: Table = None) -> None:
+        mu = as_mu(mu)
+        if gamma is not None:
+            mu, gamma = pair_with(mu, gamma, "gamma", (gamma_size(mu.shape[-1]),))
+        self._hold(frame_from_gamma(mu, gamma), mu, gamma)
+
+    def _hold(self, frame: Frame, mu: Array, gamma: Array | None) -> None:
+        self._parts = tuple(np.array(part) for part in frame)
+        self._mu, self._gamma = mu, gamma
+
+    @classmethod
+    def _from_frame(cls, frame: Frame, mu: Array | None = None) -> "ESAG":
+        self = cls.__new__(cls)
+        self._hold(frame, frame.mu if mu is None else mu, None)
+        return self
+
+    @property
+    def _frame(self) -> Frame:
+        return Frame(*self._parts)
+
+    @classmethod
+    def from_covariance(cls, mu: Table, V: Table) -> "ESAG":
+        """Build the distribution from μ and V.
+
+        Parameters
+        ----------
+        mu : array-like of shape (d,) or (m, d)
+        V : array-like of shape (d, d) or (m, d, d)
+            Must satisfy Vμ = μ and det V = 1, to within 1e-6.
+
+        Returns
+        -------
+        ESAG
+        """
+        mu = as_mu(mu)
+        mu, V = pair_with(mu, V, "V", mu.shape[-1:] * 2)
+        return cls._from_frame(frame_from_covariance(mu, V), mu)
+
+    @classmethod
+    def from_paine(cls, mu: Table, gamma: Table) -> "ESAG":
+        """Build a d = 3 distribution from the parameters of Paine et al. (2018).
+
+        R's `Directional` and Python's `spherical_stats` use this convention.
+
+        Parameters
+        ----------
+        mu : array-like of shape (3,) or (m, 3)
+        gamma : array-like of shape (2,) or (m, 2)
+
+        Returns
+        -------
+        ESAG
+        """
+        mu = as_mu(mu)
+        _require_three(mu.shape[-1])
+        mu, gamma = pair_with(mu, gamma, "gamma", (2,))
+        return cls._from_frame(frame_from_paine(mu, gamma), mu)
+
+    def to_paine(self) -> Array:
+        """Return (γ₁, γ₂) in the convention of `from_paine`; μ is the same in both.
+
+        Returns
+        -------
+        ndarray of shape (2,) or (m, 2)
+        """
+        _require_three(self._frame.d)
+        return paine_from_frame(self._frame)
+
+    @property
+    def mu(self) -> Array:
+        """μ, of shape (d,)."""
+        return self._mu.copy()
+
+    @property
+    def gamma(self) -> Array:
+        """γ, of shape (g,).
+
+        Several γ give the same V. This is the one that was passed in, or else the one
+        in which each group's largest entry is positive.
+        """
+        if self._gamma is None:
+            return gamma_from_frame(self._frame)
+        return self._gamma.copy()
+
+    @property
+    def covariance(self) -> Array:
+        """V, of shape (d, d)."""
+        return self._frame.covariance
+
+    @property
+    def mean_direction(self) -> Array:
+        """μ/‖μ‖, of shape (d,)."""
+        return self._frame.direction.copy()
+
+    @property
+    def concentration(self) -> Array | float:
+        """‖μ‖. When it is large, the angular spread along axis j is √λ_j/‖μ‖."""
+        return self._frame.concentration.copy()[()]
+
+    @property
+    def eigenvalues(self) -> Array:
+        """V's (d - 1,) tangent eigenvalues, ascending. Their product is 1."""
+        return self._frame.eigenvalues.copy()
+
+    @property
+    def eigenvectors(self) -> Array:
+        """V's tangent eigenvectors, as the columns of a (d, d - 1) array."""
+        return self._frame.eigenvectors.copy()
+
+    def logpdf(self, Y: Table) -> Array:
+        """Return the log-density with respect to surface area.
+
+        Parameters
+        ----------
+        Y : array-like of shape (n, d), (d,) or (..., n, d)
+            Directions; rows are scaled to length 1. With m distributions, row i goes
+            with distribution i, and a single direction goes with all of them.
+
+        Returns
+        -------
+        ndarray of shape (n,), or a float for one direction and one distribution
+        """
+        return map_rows(self._frame, Y, self._frame.log_density)
+
+    def pdf(self, Y: Table) -> Array:
+        """Return the density with respect to surface area.
+
+        Parameters
+        ----------
+        Y : array-like of shape (n, d)
+            As in `logpdf`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return np.exp(self.logpdf(Y))
+
+    def tail_probability(self, Y: Table) -> Array:
+        """Return the chance of a direction further out than each row.
+
+        It is uniform on (0, 1) under the model, and small for outliers.
+
+        Parameters
+        ----------
+        Y : array-like of shape (n, d)
+            As in `logpdf`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        frame = self._frame
+        return map_rows(frame, Y, lambda Y: tail_probability(frame.d, *frame.locate(Y)))
+
+    def rvs(
+        self, size: int | Sequence[int] | None = None, random_state: Seed = None
+    ) -> Array:
+        """Draw random directions.
+
+        Parameters
+        ----------
+        size : int or tuple of int, default=None
+            The number of draws from each distribution. None is one draw, with no
+            axis for it.
+        random_state : int, RandomState or Generator, default=None
+
+        Returns
+        -------
+        ndarray of shape (size, d), or (size, m, d) for m distributions
+        """
+        counts = [] if size is None else np.ravel(size).tolist()
+        shape = [check_count("size", count, 0) for count in counts]
+        draws = self._frame.sample(as_generator(random_state), int(np.prod(shape)))
+        draws = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
+        return draws.reshape(*shape, *self._mu.shape)
+
+    def region(self, level: float = 0.95) -> Region:
+        """Return the elliptical region that holds exactly `level` of the probability.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+
+        Returns
+        -------
+        Region
+        """
+        level, frame = check_level(level), self._frame
+        angle = angle_with_tail(frame.d, frame.concentration, 1 - level)
+        return Region(frame, angle, level)
+
+    def __repr__(self) -> str:
+        if self._mu.ndim == 2:
+            return f"<{len(self._mu)} ESAG distributions with d = {self._frame.d}>"
+        with np.printoptions(precision=4, threshold=24):
+            return f"<ESAG with mu = {self._mu}, eigenvalues = {self.eigenvalues}>"
+
+
+def _require_three(d: int) -> None:
+    if d != 3:
+        raise ValueError(
+            f"The convention of Paine et al. exists only for d = 3, and here d = {d}. "
+            "Use ESAG(mu, gamma), which works in any dimension."
+        )

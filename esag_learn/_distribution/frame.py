@@ -1,0 +1,114 @@
+"""The eigenframe: the form in which every ESAG is held and computed with."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .density import Density
+
+_VALUES_PER_CHUNK = 2**16
+
+
+def row_chunks(n: int, width: int) -> list[slice]:
+    """Split n rows of `width` numbers into runs whose temporaries stay in cache."""
+    size = max(_VALUES_PER_CHUNK // width, 1024)
+    return [slice(start, start + size) for start in range(0, n, size)]
+
+
+class Frame(NamedTuple):
+    """Any number of distributions, along the leading axes."""
+
+    concentration: Array  # (...,) ρ
+    eigenvalues: Array  # (..., k) λ, ascending
+    axes: Array  # (..., d, d) with the rows v_1..v_k, u
+
+    @property
+    def d(self) -> int:
+        return self.axes.shape[-1]
+
+    @property
+    def direction(self) -> Array:
+        return self.axes[..., -1, :]
+
+    @property
+    def eigenvectors(self) -> Array:
+        return self.axes[..., :-1, :].swapaxes(-1, -2)
+
+    @property
+    def mu(self) -> Array:
+        return self.concentration[..., None] * self.direction
+
+    @property
+    def covariance(self) -> Array:
+        root = self.root()
+        return root @ root.swapaxes(-1, -2)
+
+    def take(self, index: Any) -> "Frame":
+        """Index the leading axes."""
+        return Frame(*(part[index] for part in self))
+
+    def scales(self) -> Array:
+        """Return the (..., d) standard deviations along the axes."""
+        scales = np.ones(self.axes.shape[:-1])
+        np.sqrt(self.eigenvalues, out=scales[..., :-1])
+        return scales
+
+    def root(self) -> Array:
+        """Return the matrix that maps whitened coordinates (w, c) back."""
+        return self.axes.swapaxes(-1, -2) * self.scales()[..., None, :]
+
+    def whiten(self, Y: Array) -> tuple[Array, Array]:
+        """Return (w, c) stacked, and Q, for the columns of a (..., d, n) array."""
+        whitened = (self.axes / self.scales()[..., None]) @ Y
+        w = whitened[..., :-1, :]
+        return whitened, np.einsum("...jn,...jn->...n", w, w)
+
+    def locate(self, Y: Array) -> tuple[Array, Array, Array]:
+        """Return ρ, c and Q, which broadcast to (..., n)."""
+        whitened, Q = self.whiten(Y)
+        return self.concentration[..., None], whitened[..., -1, :], Q
+
+    def angle(self, Y: Array) -> Array:
+        """Return the (..., n) whitened angles from the mean direction."""
+        _, c, Q = self.locate(Y)
+        return np.arctan2(np.sqrt(Q), c)
+
+    def log_density(self, Y: Array) -> Array:
+        """Return the (..., n) log-densities."""
+        parts = [
+            Density(self.d, *self.locate(Y[..., rows])).log()
+            for rows in row_chunks(Y.shape[-1], self.d)
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    def unwhiten(self, whitened: Array) -> Array:
+        """Return the unit columns whose whitened directions are given."""
+        return unit_columns(self.root() @ whitened)
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        """Return (..., d, n) random directions."""
+        noise = rng.standard_normal((*self.axes.shape[:-1], n))
+        noise[..., -1, :] += self.concentration[..., None]
+        return self.unwhiten(noise)
+
+
+def unit_columns(X: Array) -> Array:
+    return X / np.sqrt(np.einsum("...jn,...jn->...n", X, X))[..., None, :]
+
+
+def join_frames(frames: list[Frame]) -> Frame:
+    """Concatenate along the first axis."""
+    return Frame(*map(np.concatenate, zip(*frames, strict=True)))
+
+
+def unit_product(log_eigenvalues: Array) -> Array:
+    """Return eigenvalues in the given ratios whose product is 1."""
+    k = log_eigenvalues.shape[-1]
+    return np.exp(log_eigenvalues - log_eigenvalues.sum(axis=-1, keepdims=True) / k)
+
+
+def frame_from_tangent(rho: Array, basis: Array, values: Array, turn: Array) -> Frame:
+    """Return the frame whose eigenvectors are `turn`'s columns in `basis`'s rows."""
+    tangent = turn.swapaxes(-1, -2) @ basis[..., :-1, :]
+    return Frame(rho, values, np.concatenate([tangent, basis[..., -1:, :]], axis=-2))

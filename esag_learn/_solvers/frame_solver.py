@@ -1,0 +1,173 @@
+"""Maximum likelihood without covariates, for a stack of data sets at once.
+
+It maximises the weighted mean of log f, less alpha Σ (log λ_j)², by scoring steps in
+the current eigenframe. Steps that lower the objective are halved, and limited-memory
+BFGS takes over if a few steps were not enough. A data set is done when the gain that
+a scoring step predicts is below `tol`. No data set's path depends on the others.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._distribution.frame import Frame
+from .._typing import Array
+from .acceleration import Accelerator, dot
+from .frame_starts import is_ambiguous, mean_direction, rival_directions, start_about
+from .frame_steps import Slope, Stack, move, penalty, safe_length, slope_at
+from .shapes import Shape
+
+TOL, MAX_ITER = 1e-10, 500
+_PLAIN_STEPS = 4
+_MOST_HALVINGS = 30
+_RIVAL_ROUNDS = 3
+# Past either of these, rounding decides the fit: the likelihood is running away.
+_MAX_EIGENVALUE_RATIO = 1e16
+_MAX_SHARPNESS = 1e13
+
+
+class FrameFit(NamedTuple):
+    frame: Frame
+    objective: Array  # (B,) the mean log-likelihood less the penalty
+    n_iter: Array
+    converged: Array
+    degenerate: Array  # the spread collapsed in some direction
+
+    def log_likelihood(self, alpha: float) -> Array:
+        """Return the weighted mean log-likelihood."""
+        return self.objective + penalty(self.frame.eigenvalues, np.asarray(alpha))
+
+
+def fit_frames(
+    Y: Array,
+    shape: Shape,
+    *,
+    weights: Array | None = None,
+    alpha: Array | float = 0.0,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    start: Frame | None = None,
+) -> FrameFit:
+    """Fit (B, d, n) unit columns, or one (1, d, n) set under (B, n) weights.
+
+    With a `start`, which must have the shape's ties, climb from there alone.
+    """
+    B = len(Y if weights is None else weights)
+    if weights is not None:
+        weights = weights / weights.max(axis=1, keepdims=True)
+        weights /= weights.sum(axis=1, keepdims=True)
+    stack = Stack(Y, weights, np.full(B, alpha, dtype=float))
+    if start is not None:
+        return _forwards(_climb(start, stack, shape, tol, max_iter))
+    start = start_about(mean_direction(stack), stack, shape)
+    fit = _climb(start, stack, shape, tol, max_iter)
+    if not shape.isotropic:  # the isotropic log-likelihood is concave in μ
+        _try_rivals(fit, stack, shape, tol, max_iter)
+    return _forwards(fit)
+
+
+def _put(whole: tuple[Any, ...], index: Any, part: tuple[Any, ...]) -> None:
+    """Write into every array of a tuple of arrays and frames."""
+    for target, source in zip(whole, part, strict=True):
+        if isinstance(target, tuple):
+            _put(target, index, source)
+        else:
+            target[index] = source
+
+
+def _take(whole: Any, index: Any) -> Any:
+    return type(whole)(
+        *(_take(x, index) if isinstance(x, tuple) else x[index] for x in whole)
+    )
+
+
+def _try_rivals(
+    fit: FrameFit, stack: Stack, shape: Shape, tol: float, max_iter: int
+) -> None:
+    """Improve widely spread fits in place, by starting from their other axes."""
+    doubtful = np.flatnonzero(is_ambiguous(fit.frame) & ~fit.degenerate)
+    for _ in range(_RIVAL_ROUNDS):
+        if not doubtful.size:
+            return
+        part, before = stack.take(doubtful), fit.objective[doubtful]
+        for u in rival_directions(fit.frame.take(doubtful), part):
+            rival = _climb(start_about(u, part, shape), part, shape, tol, max_iter)
+            margin = np.where(fit.converged[doubtful], 100 * tol, 0)
+            wins = rival.objective > fit.objective[doubtful] + margin
+            _put(fit, doubtful[wins], _take(rival, wins))
+        improved = fit.objective[doubtful] > before + 1e-6
+        doubtful = doubtful[improved & ~fit.degenerate[doubtful]]
+
+
+def _sharpness(frame: Frame) -> Array:
+    """Return roughly 1 over the smallest angular spread."""
+    values = frame.eigenvalues
+    return np.sqrt((frame.concentration**2 + values[:, -1]) / values[:, 0])
+
+
+def _climb(
+    frame: Frame, stack: Stack, shape: Shape, tol: float, max_iter: int
+) -> FrameFit:
+    B, k = frame.eigenvalues.shape
+    active, stuck = np.arange(B), np.zeros(B, dtype=bool)
+    result: FrameFit | None = None
+    accelerator: Accelerator | None = None
+    slope = slope_at(frame, stack, shape)
+    for n_iter in range(max_iter + 1):
+        sharpness = _sharpness(frame)
+        # Rounding in the rows' coordinates, as the objective feels it.
+        noise = 2e-15 * (sharpness + k * k)
+        degenerate = (sharpness > _MAX_SHARPNESS) | (
+            frame.eigenvalues[:, -1] > _MAX_EIGENVALUE_RATIO * frame.eigenvalues[:, 0]
+        )
+        flat = dot(slope.gradient, slope.gradient) < 2 * tol + noise * noise
+        done = flat | degenerate | stuck | (n_iter == max_iter)
+        if done.any():
+            counts = np.full(len(active), n_iter)
+            now = FrameFit(frame, slope.objective, counts, flat & ~degenerate, degenerate)
+            if result is None:
+                result = _take(now, active)
+            else:
+                _put(result, active[done], _take(now, done))
+            if done.all():
+                break
+            going = ~done
+            active, noise, stack = active[going], noise[going], stack.take(going)
+            frame, slope = frame.take(going), _take(slope, going)
+            if accelerator:
+                accelerator.keep(going)
+        if n_iter == _PLAIN_STEPS:
+            accelerator = Accelerator(slope.gradient, k)
+        step = (accelerator.direction() if accelerator else slope.gradient) / slope.scale
+        frame, slope, turn, length = _search(frame, slope, step, noise, stack, shape)
+        stuck = length == 0
+        if accelerator:
+            accelerator.record(length, turn, slope.gradient)
+    assert result is not None
+    return result
+
+
+def _search(
+    frame: Frame, slope: Slope, step: Array, noise: Array, stack: Stack, shape: Shape
+) -> tuple[Frame, Slope, Array, Array]:
+    """Halve each step until it does not lower the objective; length 0 if none did."""
+    length, floor = safe_length(step, shape.d - 1), slope.objective - noise
+    new_frame, turn = move(frame, length[:, None] * step, shape)
+    new_slope = slope_at(new_frame, stack, shape)
+    for halving in range(1, _MOST_HALVINGS + 1):
+        rising = new_slope.objective >= floor
+        if rising.all():
+            break
+        low = np.flatnonzero(~rising)
+        length[low] *= 0.5 if halving < _MOST_HALVINGS else 0.0
+        retry, turn[low] = move(frame.take(low), length[low, None] * step[low], shape)
+        _put((new_frame, new_slope), low, (retry, slope_at(retry, stack.take(low), shape)))
+    return new_frame, new_slope, turn, length
+
+
+def _forwards(fit: FrameFit) -> FrameFit:
+    """Make ρ positive, so that μ carries the direction even for symmetric rows."""
+    rho, _, axes = fit.frame
+    axes[:, -1] *= np.copysign(1.0, rho)[:, None]
+    np.maximum(np.abs(rho), 1e-100, out=rho)
+    return fit
