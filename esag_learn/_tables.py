@@ -117,13 +117,20 @@ def check_no_zero_rows(sizes: Array, name: str) -> None:
         )
 
 
-def as_directions(table: Table, name: str, *, fitting: bool = False) -> Array:
+def as_directions(
+    table: Table, name: str, *, d: int | None = None, fitting: bool = False
+) -> Array:
     """Return the rows scaled to length 1, as the columns of a new (d, n) array."""
     shape = getattr(table, "shape", ())
     if len(shape) == 2 and shape[1]:
         check_dimension(shape[1], name)  # before anything is copied
     rows = as_matrix(table, name)
     check_dimension(rows.shape[1], name)
+    if d not in (None, rows.shape[1]):
+        raise ValueError(
+            f"{name} has {rows.shape[1]} columns, where directions with d = {d} are "
+            "expected. Pass one direction a row."
+        )
     columns = np.array(rows.T, order="C")
     squares = np.einsum("jn,jn->n", columns, columns)
     least, most = squares.min(), squares.max()
@@ -171,3 +178,15 @@ def as_weights(sample_weight: Table, n: int) -> Array | None:
     if not weights.any():
         raise ValueError("Every sample weight is zero. Give some rows a weight.")
     return weights
+
+
+def weighted_mean(values: Array, sample_weight: Table) -> float:
+    return float(np.average(values, weights=as_weights(sample_weight, len(values))))
+
+
+def check_same_length(n_rows: int, n_targets: int) -> None:
+    if n_rows != n_targets:
+        raise ValueError(
+            f"X has {n_rows} rows and y has {n_targets}: inconsistent numbers of "
+            "samples. Pass one row of y for each row of X."
+        )

@@ -20,12 +20,7 @@ def map_rows(frame: Frame, Y: Table, function: Callable[[Array], Array]) -> Arra
         lead, Y = Y.shape[:-1], Y.reshape(-1, Y.shape[-1])
     else:
         lead = (shape[0] if not isinstance(Y, list) else len(Y),) if shape else ()
-    columns = as_directions(Y, "Y")
-    if len(columns) != frame.d:
-        raise ValueError(
-            f"Y has {len(columns)} columns, but the distribution has d = {frame.d}. "
-            "Pass one direction a row."
-        )
+    columns = as_directions(Y, "Y", d=frame.d)
     if not stack:
         return function(columns).reshape(lead)[()]
     if lead and 1 not in (lead[-1], stack[0]) and lead[-1] != stack[0]:

@@ -51,8 +51,8 @@ class Accelerator:
         change += (lack / np.maximum(expected, 1e-300) * length)[:, None] * self._gradient
         bend += lack
         # A step that had to be cut hard shows that the history misleads.
-        trust = (length > 0.01) & (bend > 1e-300)
-        inverse = trust / np.maximum(bend, 1e-300)
+        trust = length > 0.01
+        inverse = (bend > 1e-100) / np.maximum(bend, 1e-100)
         kept = [(s, y, r * trust) for s, y, r in self._pairs[1 - _MEMORY :]]
         self._pairs = [*kept, (step, change, inverse)]
         self._gradient = gradient

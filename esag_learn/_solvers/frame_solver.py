@@ -6,6 +6,7 @@ BFGS takes over if a few steps were not enough. A data set is done when the gain
 a scoring step predicts is below `tol`. No data set's path depends on the others.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,17 +14,22 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._typing import Array
 from .acceleration import Accelerator, dot
-from .frame_starts import is_ambiguous, mean_direction, rival_directions, start_about
+from .frame_rivals import rival_starts
+from .frame_starts import is_ambiguous, mean_direction, start_about
 from .frame_steps import Slope, Stack, move, penalty, safe_length, slope_at
 from .shapes import Shape
 
 TOL, MAX_ITER = 1e-10, 500
 _PLAIN_STEPS = 4
 _MOST_HALVINGS = 30
-_RIVAL_ROUNDS = 3
+_TRIAL_STEPS = 4
+# A start this far behind the best, in log-likelihood per row, is not pursued.
+_HOPELESS = 0.5
 # Past either of these, rounding decides the fit: the likelihood is running away.
 _MAX_EIGENVALUE_RATIO = 1e16
 _MAX_SHARPNESS = 1e13
+# Past this, rounding in data stored as float32 may decide it.
+DOUBTFUL_RATIO = 1e12
 
 
 class FrameFit(NamedTuple):
@@ -32,6 +38,7 @@ class FrameFit(NamedTuple):
     n_iter: Array
     converged: Array
     degenerate: Array  # the spread collapsed in some direction
+    unevenness: Array  # as in `Slope`
 
     def log_likelihood(self, alpha: float) -> Array:
         """Return the weighted mean log-likelihood."""
@@ -60,9 +67,15 @@ def fit_frames(
     if start is not None:
         return _forwards(_climb(start, stack, shape, tol, max_iter))
     start = start_about(mean_direction(stack), stack, shape)
-    fit = _climb(start, stack, shape, tol, max_iter)
-    if not shape.isotropic:  # the isotropic log-likelihood is concave in μ
-        _try_rivals(fit, stack, shape, tol, max_iter)
+    if shape.isotropic:  # the log-likelihood is then concave in μ
+        return _forwards(_climb(start, stack, shape, tol, max_iter))
+    fit = _climb(start, stack, shape, tol, np.where(is_ambiguous(start), 0, max_iter))
+    # Outliers, such as a few reversed rows, can also make another axis the better mean.
+    outliers = fit.unevenness > 2 * shape.d
+    doubtful = np.flatnonzero((is_ambiguous(fit.frame) | outliers) & ~fit.degenerate)
+    if doubtful.size:
+        part = stack if doubtful.size == B else stack.take(doubtful)
+        _put(fit, doubtful, _best_rival(_take(fit, doubtful), part, shape, tol, max_iter))
     return _forwards(fit)
 
 
@@ -81,22 +94,27 @@ def _take(whole: Any, index: Any) -> Any:
     )
 
 
-def _try_rivals(
+def _best_rival(
     fit: FrameFit, stack: Stack, shape: Shape, tol: float, max_iter: int
-) -> None:
-    """Improve widely spread fits in place, by starting from their other axes."""
-    doubtful = np.flatnonzero(is_ambiguous(fit.frame) & ~fit.degenerate)
-    for _ in range(_RIVAL_ROUNDS):
-        if not doubtful.size:
-            return
-        part, before = stack.take(doubtful), fit.objective[doubtful]
-        for u in rival_directions(fit.frame.take(doubtful), part):
-            rival = _climb(start_about(u, part, shape), part, shape, tol, max_iter)
-            margin = np.where(fit.converged[doubtful], 100 * tol, 0)
-            wins = rival.objective > fit.objective[doubtful] + margin
-            _put(fit, doubtful[wins], _take(rival, wins))
-        improved = fit.objective[doubtful] > before + 1e-6
-        doubtful = doubtful[improved & ~fit.degenerate[doubtful]]
+) -> FrameFit:
+    """Climb from each promising start, and return the best of them and `fit`."""
+    trials = [
+        _climb(start, stack, shape, tol, min(_TRIAL_STEPS, max_iter))
+        for start in (fit.frame, *rival_starts(stack, shape))
+    ]
+    best = np.max([trial.objective for trial in trials], axis=0)
+    for trial in trials:
+        index = np.flatnonzero(trial.objective >= best - _HOPELESS)
+        if index.size:
+            part = stack if index.size == best.size else stack.take(index)
+            spent = trial.n_iter[index]
+            rival = _climb(trial.frame.take(index), part, shape, tol, max_iter - spent)
+            rival.n_iter[:] += spent
+            # Between two finds of one maximum, keep the first that converged.
+            margin = 100 * tol * (fit.converged[index] * 1.0 - 0.5 * rival.converged)
+            wins = rival.objective >= fit.objective[index] + margin
+            _put(fit, index[wins], _take(rival, wins))
+    return fit
 
 
 def _sharpness(frame: Frame) -> Array:
@@ -106,14 +124,15 @@ def _sharpness(frame: Frame) -> Array:
 
 
 def _climb(
-    frame: Frame, stack: Stack, shape: Shape, tol: float, max_iter: int
+    frame: Frame, stack: Stack, shape: Shape, tol: float, max_iter: Array | int
 ) -> FrameFit:
     B, k = frame.eigenvalues.shape
     active, stuck = np.arange(B), np.zeros(B, dtype=bool)
     result: FrameFit | None = None
     accelerator: Accelerator | None = None
     slope = slope_at(frame, stack, shape)
-    for n_iter in range(max_iter + 1):
+    budget = np.full(B, max_iter)
+    for n_iter in itertools.count():
         sharpness = _sharpness(frame)
         # Rounding in the rows' coordinates, as the objective feels it.
         noise = 2e-15 * (sharpness + k * k)
@@ -121,10 +140,11 @@ def _climb(
             frame.eigenvalues[:, -1] > _MAX_EIGENVALUE_RATIO * frame.eigenvalues[:, 0]
         )
         flat = dot(slope.gradient, slope.gradient) < 2 * tol + noise * noise
-        done = flat | degenerate | stuck | (n_iter == max_iter)
+        done = flat | degenerate | stuck | (n_iter >= budget[active])
         if done.any():
             counts = np.full(len(active), n_iter)
-            now = FrameFit(frame, slope.objective, counts, flat & ~degenerate, degenerate)
+            status = flat & ~degenerate, degenerate, slope.unevenness
+            now = FrameFit(frame, slope.objective, counts, *status)
             if result is None:
                 result = _take(now, active)
             else:

@@ -52,6 +52,7 @@ class Slope(NamedTuple):
     objective: Array  # (B,) the mean log-likelihood less the penalty
     gradient: Array  # (B, 1 + k + k²), divided by `scale`
     scale: Array  # the square root of the curvature
+    unevenness: Array  # (B,) the variance of log f, about k/2 if the model holds
 
 
 def penalty(eigenvalues: Array, alpha: Array) -> Array:
@@ -59,12 +60,12 @@ def penalty(eigenvalues: Array, alpha: Array) -> Array:
 
 
 def _row_means(frame: Frame, Y: Array, weights: Array) -> tuple[Array, Array]:
-    """Return weighted sums of seven scalars, and of (w, c) times the forces on it."""
+    """Return weighted sums of eight scalars, and of (w, c) times the forces on it."""
     B, d = frame.axes.shape[:2]
     whitened, Q = frame.whiten(Y)
     rows = Density(d, frame.concentration[:, None], whitened[:, -1], Q)
     E, pull = rows.second_moment(), rows.cosine_pull()
-    scalars = np.empty((B, 7, Y.shape[-1]))
+    scalars = np.empty((B, 8, Y.shape[-1]))
     scalars[:, 0] = rows.log()
     scalars[:, 1] = rows.rho_score()
     scalars[:, 2] = rows.rho_curvature()
@@ -73,10 +74,11 @@ def _row_means(frame: Frame, Y: Array, weights: Array) -> tuple[Array, Array]:
     np.multiply(spread_pull, pull, out=scalars[:, 4])
     np.multiply(spread_pull, push, out=scalars[:, 5])
     np.multiply(rows.sin2 * push, push, out=scalars[:, 6])
+    np.square(scalars[:, 0], out=scalars[:, 7])
     forces = np.empty((B, d + 1, Y.shape[-1]))
     np.multiply(whitened, (weights * E / rows.q)[:, None], out=forces[:, :d])
     np.divide(weights * pull, rows.root_q, out=forces[:, d])
-    return scalars @ weights[..., None], whitened[:, :-1] @ forces.swapaxes(1, 2)
+    return scalars @ weights[..., None], whitened @ forces.swapaxes(1, 2)
 
 
 def slope_at(frame: Frame, stack: Stack, shape: Shape) -> Slope:
@@ -87,8 +89,10 @@ def slope_at(frame: Frame, stack: Stack, shape: Shape) -> Slope:
         more_scalars, more_products = _row_means(frame, *chunk)
         scalars += more_scalars
         products += more_products
-    log_f, rho_score, rho_curvature, fourth, pulls, cross, pushes = scalars.swapaxes(0, 1)
+    means = scalars.swapaxes(0, 1)
+    log_f, rho_score, rho_curvature, fourth, pulls, cross, pushes, log_f2 = means
     B, k = frame.eigenvalues.shape
+    axial, products = products[:, k:, k], products[:, :k]
     gradient, curvature = np.zeros((B, 1 + k + k * k)), np.ones((B, 1 + k + k * k))
 
     stretch = np.hypot(1, frame.concentration[:, None])
@@ -98,8 +102,13 @@ def slope_at(frame: Frame, stack: Stack, shape: Shape) -> Slope:
     values = frame.eigenvalues
     root = np.sqrt(values)
     gradient[:, 1 : k + 1] = root * products[..., k + 1] + products[..., k] / root
-    # The mean squared score, with z_j² replaced by its mean over j.
-    curvature[:, 1 : k + 1] = (values * pulls + 2 * cross + pushes / values) / k
+    # Curvatures are mean squared scores, with z_j² replaced by its mean over j. They
+    # carry one factor too many of the whitened spread Σ E z_j², which ends near k.
+    spread = _diagonal(products[..., :k]).sum(axis=1, keepdims=True) + 1e-100
+    curvature[:, 1 : k + 1] = (values * pulls + 2 * cross + pushes / values) / spread
+    fourth = fourth * k / spread
+    # Σ E t² is at least 1 under the model. Below that, the scores miss some curvature.
+    curvature[:, 1 : k + 1] += np.maximum(1 - axial, 0) * (root - 1 / root) ** 2
 
     objective = log_f[:, 0]
     if not shape.isotropic:
@@ -110,7 +119,7 @@ def slope_at(frame: Frame, stack: Stack, shape: Shape) -> Slope:
             objective = objective - penalty(values, stack.alpha)
     # Tilts are flat where ρ = 0 and λ = 1.
     scale = np.sqrt(np.maximum(curvature, 1e-8))
-    return Slope(objective, gradient / scale, scale)
+    return Slope(objective, gradient / scale, scale, (log_f2 - log_f * log_f)[:, 0])
 
 
 def _diagonal(matrices: Array) -> Array:
