@@ -9,6 +9,8 @@ from scipy import sparse
 from ._checks import check_dimension, listing, warn
 from ._typing import Array, Table
 
+_MISSING = "None", "nan", "<NA>", "NaT"
+
 
 def column_names(table: Table) -> list[str] | None:
     """Return a data frame's column names, if they are all strings."""
@@ -189,4 +191,25 @@ def check_same_length(n_rows: int, n_targets: int) -> None:
         raise ValueError(
             f"X has {n_rows} rows and y has {n_targets}: inconsistent numbers of "
             "samples. Pass one row of y for each row of X."
+        )
+
+
+def table_width(table: Table, name: str) -> int:
+    """Return the number of columns, without a copy where the table knows it."""
+    shape = getattr(table, "shape", ())
+    return shape[1] if len(shape) == 2 else as_matrix(table, name, min_columns=0).shape[1]
+
+
+def check_labelled(labels: Array, name: str) -> None:
+    if labels.dtype.kind == "f":
+        missing = ~np.isfinite(labels)
+    elif labels.dtype.kind == "O":
+        missing = np.array([not isinstance(x, str) and str(x) in _MISSING for x in labels])
+    else:
+        return
+    if missing.any():
+        raise ValueError(
+            f"{name} contains NaN, None or infinity in "
+            f"{listing('row', np.flatnonzero(missing))} (counting from 0). Drop the "
+            "rows that have no label."
         )

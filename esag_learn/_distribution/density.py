@@ -34,6 +34,10 @@ class Density:
         value -= 0.5 * (self.d - 1) * math.log(2 * math.pi)
         return value
 
+    def first_moment(self) -> Array:
+        """Return R."""
+        return self._moments.ratio
+
     def second_moment(self) -> Array:
         """Return E, which is -2q ∂log f/∂Q."""
         return self.a * self._moments.ratio + self.d

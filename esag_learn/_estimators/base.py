@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._checks import check_count, check_non_negative
 from .._saving import Saved
-from .._tables import as_directions, as_matrix
+from .._tables import as_directions, table_width
 from .._typing import Array, Table
 
 
@@ -32,8 +32,7 @@ class Estimator(Saved, BaseEstimator):
 
     def _check_columns(self, X: Table) -> None:
         check_is_fitted(self)
-        if len(getattr(X, "shape", ())) != 2:
-            as_matrix(X, "X")  # for its clearer message
+        table_width(X, "X")  # for its clearer message
         validate_data(self, X, skip_check_array=True, reset=False)
 
     def _new_directions(self, X: Table) -> Array:

@@ -13,7 +13,7 @@ from .._distribution.frame import join_frames
 from .._saving import public
 from .._solvers.frame_solver import MAX_ITER, TOL
 from .._solvers.shapes import Shape
-from .._tables import as_directions, as_weights, check_same_length, column_names
+from .._tables import as_directions, as_weights, check_labelled, check_same_length, column_names
 from .._typing import Array, Table
 from .base import solver_settings
 from .checked_fit import Subject, checked_fit
@@ -180,15 +180,6 @@ def _as_labels(y: Table) -> Array:
             "ESAGClassifier requires y to be passed, but the target y is None."
         )
     labels = column_or_1d(y, warn=True)
-    if labels.dtype.kind == "f":
-        missing = ~np.isfinite(labels)
-    else:
-        missing = np.array([x is None or str(x) in ("nan", "<NA>") for x in labels])
-    if missing.any():
-        raise ValueError(
-            f"y contains NaN, None or infinity in "
-            f"{listing('row', np.flatnonzero(missing))} (counting from 0). Drop the "
-            "rows that have no label."
-        )
+    check_labelled(labels, "y")
     check_classification_targets(labels)
     return labels

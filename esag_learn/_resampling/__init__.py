@@ -1,0 +1,1 @@
+"""The bootstrap. Only `study` imports scikit-learn, so workers start without it."""

@@ -1,0 +1,150 @@
+"""Maximum likelihood with covariates: the search over starts.
+
+The first start is the fit with a constant shape, so no fit ends below that one. Under
+the γ link the second comes from the log link. The rest, in rounds, disturb the best
+fit so far.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._distribution.frame import Frame
+from .._typing import Array
+from .bfgs import Climb, climb
+from .design import make_design, predictors
+from .frame_solver import fit_frames
+from .links import make_link
+from .regression_problem import Problem
+from .regression_starts import from_least_squares, from_log_link, from_marginal, kicked
+from .shapes import Shape
+
+_RUGGED_STARTS = 10
+_ROUND = 4
+# A row this much sharper than the median one is being fitted on its own.
+_SPIKE = np.log(1e4)
+
+
+class Model(NamedTuple):
+    link: str  # "isotropic", "gamma" or "log"
+    mu_columns: Array
+    shape_columns: Array
+    intercept: bool
+    alpha: float
+    n_init: int | None  # None: as many as the link needs
+    tol: float
+    max_iter: int
+
+    def marginal_shape(self, d: int) -> Shape:
+        return Shape.parse("isotropic" if self.link == "isotropic" else "full", d)
+
+
+class RegressionFit(NamedTuple):
+    coefficients: Array  # (d + g, 1 + p)
+    objective: float  # the mean log-likelihood less the penalty
+    log_likelihood: float  # the weighted mean
+    start_objectives: Array
+    n_iter: int
+    converged: bool
+    degenerate: bool
+    spikes: Array  # the rows whose spread has all but collapsed
+
+
+def marginal_frame(model: Model, Y: Array, weights: Array) -> Frame:
+    shape = model.marginal_shape(len(Y))
+    return fit_frames(Y[None], shape, weights=weights[None]).frame
+
+
+def reference_axes(marginal: Frame) -> Array:
+    """Return a marginal fit's axes, with each eigenvector's largest entry positive."""
+    axes = marginal.axes[0].copy()
+    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1)
+    axes[:-1] *= np.sign(largest[:-1])
+    return axes
+
+
+def pose(model: Model, W: Array, Y: Array, weights: Array, reference: Array) -> Problem:
+    """Set up (n, p) covariates, (d, n) directions and n positive weights."""
+    weights = weights / weights.max()
+    weights /= weights.sum()
+    mean = make_design(W, model.mu_columns, weights, model.intercept)
+    shape = mean
+    if not np.array_equal(model.mu_columns, model.shape_columns):
+        shape = make_design(W, model.shape_columns, weights, model.intercept)
+    link = make_link(model.link, len(Y), reference)
+    return Problem(link, Y, weights, (mean, shape), model.alpha)
+
+
+def theta_of(problem: Problem, coefficients: Array, W: Array) -> Array:
+    """Return the θ for raw coefficients, which may lack the rows of the shape."""
+    d, values = problem.link.d, predictors(coefficients, W)
+    shape = values[d:] if len(values) > d else np.zeros((problem.link.size, 1))
+    return problem.project(values[:d], shape)
+
+
+def _constant_shape_start(problem: Problem, marginal: Frame, model: Model) -> Array:
+    n = len(problem.weights)
+    ones = make_design(np.empty((n, 0)), np.arange(0), problem.weights, True)
+    constant = problem.variant(problem.link, ones)
+    starts = from_marginal(constant, marginal), from_least_squares(constant)
+    theta = max(starts, key=lambda theta: constant.evaluate(theta)[0])
+    if constant.size == problem.size and problem.designs[1].constant:
+        return theta
+    theta = climb(constant, theta, model.tol, model.max_iter).theta
+    return problem.project(*constant.predictors(theta))
+
+
+def _spikes(problem: Problem, theta: Array) -> Array:
+    sharpness = problem.log_sharpness(theta)
+    return np.flatnonzero(sharpness > np.median(sharpness) + _SPIKE)
+
+
+def solve(
+    problem: Problem,
+    model: Model,
+    marginal: Frame,
+    rng: np.random.Generator,
+    *,
+    floor: Array | None = None,
+    only: Array | None = None,
+    mapper: Callable[[Any, Iterable[Array]], Iterable[Climb]] = map,
+) -> RegressionFit:
+    """Return the best of several climbs.
+
+    The result is no lower than the θ `floor`. With `only`, climb from there alone.
+    """
+    ascend = partial(climb, problem, tol=model.tol, max_iter=model.max_iter)
+    rugged = model.link == "gamma" and not problem.designs[1].constant
+    n_init = model.n_init or (_RUGGED_STARTS if rugged else 1)
+    if only is not None or not problem.link.size:  # isotropic models are concave
+        n_init = 1
+    starts = [_constant_shape_start(problem, marginal, model) if only is None else only]
+    if rugged and n_init > 1:
+        starts.append(from_log_link(problem, reference_axes(marginal), starts[0]))
+    climbs: list[Climb] = []
+    best, best_rank = None, (False, -np.inf)
+    while starts:
+        for end in mapper(ascend, starts):
+            climbs.append(end)
+            sound = not end.degenerate and not _spikes(problem, end.theta).size
+            # The margin keeps rounding from choosing between equal maxima.
+            if best is None or (sound, end.objective - 100 * model.tol) > best_rank:
+                best, best_rank = end, (sound, end.objective)
+        assert best is not None
+        more = min(_ROUND, n_init - len(climbs))
+        starts = [kicked(problem, best.theta, rng) for _ in range(more)]
+    assert best is not None
+    if floor is not None and problem.evaluate(floor)[0] > best.objective:
+        best = ascend(floor)
+    return RegressionFit(
+        problem.coefficients(best.theta),
+        best.objective,
+        best.objective + problem.penalty(best.theta),
+        np.array([end.objective for end in climbs]),
+        best.n_iter,
+        best.converged,
+        best.degenerate,
+        _spikes(problem, best.theta),
+    )

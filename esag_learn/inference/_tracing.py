@@ -1,0 +1,54 @@
+"""Finds the model's covariates that a pipeline derives from some columns of X."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import listing
+from .._columns import column_of, with_column
+from .._estimators.features import select_columns
+from .._estimators.wrappers import Unwrapped
+from .._tables import column_names
+from .._typing import Array, Table
+
+
+def trace_features(inner: Unwrapped, X: Table, features: Any) -> tuple[Array, list[Any]]:
+    """Return the indices of those covariates, and labels for what was asked."""
+    names, derived = column_names(X), inner.feature_names(X)
+    asked = [features] if isinstance(features, str) else features
+    p = np.shape(X)[1]
+    direct = not inner.x_steps
+    if inner.x_steps and np.iterable(asked):
+        asked = list(asked)
+        direct = all(x in derived for x in asked) and not set(asked) <= set(names or ())
+        if direct:
+            names, p = derived, len(derived)
+    chosen = select_columns(asked, names, p, "features")
+    if not chosen.size:
+        raise ValueError("features is empty. Name the covariates to test.")
+    labels = np.array(names or range(p), dtype=object)
+    if direct:
+        return chosen, list(labels[chosen])
+    reach = _reach(inner, X, p)
+    dropped = reach[chosen].any(axis=0)
+    lost = np.setdiff1d(np.flatnonzero(reach.any(axis=1)), chosen)
+    lost = lost[~reach[lost][:, ~dropped].any(axis=1)]
+    if lost.size:
+        raise ValueError(
+            f"The pipeline mixes {listing('column', labels[chosen])} with "
+            f"{listing('column', labels[lost])}, so the first cannot be dropped alone. "
+            "Test them together, or transform them apart."
+        )
+    return np.flatnonzero(dropped), list(labels[chosen])
+
+
+def _reach(inner: Unwrapped, X: Table, p: int) -> Array:
+    """Shuffle each column of X, and return the mask of the covariates that change."""
+    W, rng = inner.covariates(X), np.random.default_rng(0)
+    noise = 1e-9 * np.ptp(W, axis=0)
+    reach = np.zeros((p, W.shape[1]), dtype=bool)
+    for order in (np.roll(np.arange(len(W)), 1), rng.permutation(len(W))):
+        for j in range(p):
+            shuffled = inner.covariates(with_column(X, j, column_of(X, j)[order]))
+            reach[j] |= (np.abs(shuffled - W) > noise).any(axis=0)
+    return reach

@@ -1,0 +1,148 @@
+"""Angular error, and scorers that see through pipelines."""
+
+from typing import Any
+
+import numpy as np
+
+from ._checks import check_flag
+from ._estimators.marginal import ESAGEstimator
+from ._estimators.mixture import ESAGMixture
+from ._estimators.wrappers import SINGLE, Unwrapped
+from ._tables import as_directions, weighted_mean
+from ._typing import Array, Table
+
+__all__ = [
+    "angular_error",
+    "log_likelihood_scorer",
+    "mean_angular_error",
+    "neg_angular_error_scorer",
+]
+
+
+def angular_error(y_true: Table, y_pred: Table, *, degrees: bool = False) -> Array:
+    """Return the angle between each pair of directions.
+
+    Parameters
+    ----------
+    y_true, y_pred : array-like of shape (n, d)
+        Directions of any length.
+    degrees : bool, default=False
+        False gives radians.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> from esag_learn.metrics import angular_error
+    >>> angular_error([[1, 0], [1, 0]], [[1, 1], [-2, 0]], degrees=True).round().tolist()
+    [45.0, 180.0]
+    """
+    a, b = as_directions(y_true, "y_true"), as_directions(y_pred, "y_pred")
+    if a.shape != b.shape:
+        raise ValueError(
+            f"y_true has shape {a.T.shape} and y_pred has shape {b.T.shape}. Pass one "
+            "prediction for each direction."
+        )
+    # Unlike the arccosine, this keeps its digits near 0 and π.
+    angles = 2 * np.arctan2(np.linalg.norm(a - b, axis=0), np.linalg.norm(a + b, axis=0))
+    return np.degrees(angles) if check_flag("degrees", degrees) else angles
+
+
+def mean_angular_error(
+    y_true: Table, y_pred: Table, *, sample_weight: Table = None, degrees: bool = False
+) -> float:
+    """Return the mean of `angular_error`.
+
+    Parameters
+    ----------
+    y_true, y_pred : array-like of shape (n, d)
+    sample_weight : array-like of shape (n,), default=None
+    degrees : bool, default=False
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from esag_learn.metrics import mean_angular_error
+    >>> round(mean_angular_error([[1, 0], [1, 0]], [[1, 0], [0, 1]], degrees=True))
+    45
+    """
+    return weighted_mean(angular_error(y_true, y_pred, degrees=degrees), sample_weight)
+
+
+def log_likelihood_scorer(
+    estimator: Any, X: Table, y: Table = None, sample_weight: Table = None
+) -> float:
+    """Return the mean log-density on the sphere. Pass it as `scoring=`.
+
+    `TransformedTargetRegressor` needs it, since its own `score` is R².
+
+    Parameters
+    ----------
+    estimator : fitted ESAGEstimator, ESAGRegressor or ESAGMixture
+        It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
+    X : array-like of shape (n, p)
+    y : array-like of shape (n, d), default=None
+        For a regression.
+    sample_weight : array-like of shape (n,), default=None
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from esag_learn import ESAGRegressor
+    >>> from esag_learn.datasets import make_esag_regression
+    >>> from esag_learn.metrics import log_likelihood_scorer
+    >>> X, y = make_esag_regression(200, random_state=0)
+    >>> model = ESAGRegressor(gamma_features=[])
+    >>> cross_val_score(model, X, y, scoring=log_likelihood_scorer).shape
+    (5,)
+    """
+    inner = Unwrapped(estimator, (*SINGLE, ESAGMixture), "log_likelihood_scorer")
+    pair = (inner.features(X), inner.response(y))[: 1 + inner.regression]
+    return weighted_mean(inner.model.score_samples(*pair), sample_weight)
+
+
+def neg_angular_error_scorer(
+    estimator: Any, X: Table, y: Table = None, sample_weight: Table = None
+) -> float:
+    """Return minus the mean angle to the predicted direction. Pass it as `scoring=`.
+
+    The angle is in radians, on the sphere: after any transformer of y.
+
+    Parameters
+    ----------
+    estimator : fitted ESAGEstimator or ESAGRegressor
+        It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
+    X : array-like of shape (n, p)
+    y : array-like of shape (n, d), default=None
+        For a regression.
+    sample_weight : array-like of shape (n,), default=None
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGEstimator
+    >>> from esag_learn.metrics import neg_angular_error_scorer
+    >>> X = load_iris().data
+    >>> round(neg_angular_error_scorer(ESAGEstimator().fit(X), X), 2)
+    -0.19
+    """
+    inner = Unwrapped(estimator, SINGLE, "neg_angular_error_scorer")
+    observed = inner.data(X, y)[1].T
+    if isinstance(inner.model, ESAGEstimator):
+        predicted = np.broadcast_to(inner.model.mean_direction_, observed.shape)
+    else:
+        predicted = inner.model.predict(inner.features(X))
+    return -mean_angular_error(observed, predicted, sample_weight=sample_weight)
