@@ -8,6 +8,7 @@ from .._typing import Array
 
 # Columns that sum to another one in float32 still count as collinear.
 _RANK_TOLERANCE = 3e-7
+_GRID = 2.0**-23
 
 
 class Design(NamedTuple):
@@ -52,6 +53,23 @@ def make_design(W: Array, columns: Array, weights: Array, intercept: bool) -> De
         Z, ridge = np.vstack([np.ones(n), Z]), np.append(0.0, ridge)
         to_raw = np.vstack([np.eye(1, 1 + p), to_raw])
     return Design(Z, to_raw, ridge, intercept and len(Z) == 1)
+
+
+def snapped(design: Design, weights: Array, canonical: bool) -> Design:
+    """Return the design rounded, so that a change of units alters no bit of it.
+
+    A `canonical` basis also depends only on the span, but has no ridge or raw form.
+    """
+    if design.constant:
+        return design
+    Z, ridge = design.Z, design.ridge
+    if canonical:
+        probes = np.random.default_rng(0).standard_normal(Z.shape)
+        turn, triangle = np.linalg.qr((Z * weights) @ probes.T)
+        Z = (turn * np.sign(triangle.diagonal())).T @ Z
+    # Singular vectors have arbitrary signs.
+    Z = Z * np.where(Z @ np.sin(np.arange(1, len(weights) + 1)) < 0, -1, 1)[:, None]
+    return design._replace(Z=np.round(Z / _GRID) * _GRID, ridge=ridge.astype(np.float32))
 
 
 def predictors(coefficients: Array, W: Array) -> Array:

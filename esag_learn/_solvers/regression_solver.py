@@ -7,19 +7,21 @@ fit so far.
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._distribution.frame import Frame
 from .._typing import Array
 from .bfgs import Climb, climb
-from .design import make_design, predictors
+from .design import make_design, predictors, snapped
 from .frame_solver import fit_frames
 from .links import make_link
 from .regression_problem import Problem
 from .regression_starts import from_least_squares, from_log_link, from_marginal, kicked
 from .shapes import Shape
+
+Mapper: TypeAlias = Callable[[Any, list[Array]], Iterable[Climb]]
 
 _RUGGED_STARTS = 10
 _ROUND = 4
@@ -101,6 +103,41 @@ def _spikes(problem: Problem, theta: Array) -> Array:
     return np.flatnonzero(sharpness > np.median(sharpness) + _SPIKE)
 
 
+def _is_rugged(problem: Problem, model: Model) -> bool:
+    return model.link == "gamma" and not problem.designs[1].constant
+
+
+def _search(
+    problem: Problem,
+    model: Model,
+    marginal: Frame,
+    rng: np.random.Generator,
+    mapper: Mapper,
+) -> tuple[Climb, list[Climb]]:
+    """Return the best climb, and all of them."""
+    rugged = _is_rugged(problem, model)
+    tol = max(model.tol, 1e-4 / len(problem.weights)) if rugged else model.tol
+    ascend = partial(climb, problem, tol=tol, max_iter=model.max_iter)
+    n_init = model.n_init or (_RUGGED_STARTS if rugged else 1)
+    if not problem.link.size:  # isotropic models are concave
+        n_init = 1
+    starts = [_constant_shape_start(problem, marginal, model)]
+    if rugged and n_init > 1:
+        starts.append(from_log_link(problem, reference_axes(marginal), starts[0]))
+    ends: list[Climb] = []
+    ranks = []
+    while starts:
+        for end in mapper(ascend, starts):
+            sound = not end.degenerate and not _spikes(problem, end.theta).size
+            # Of maxima that only the tolerance tells apart, the first wins.
+            ranks.append((sound, end.objective - 10 * tol * len(ends)))
+            ends.append(end)
+        best = ends[ranks.index(max(ranks))]
+        more = min(_ROUND, n_init - len(ends))
+        starts = [kicked(problem, best.theta, rng) for _ in range(more)]
+    return best, ends
+
+
 def solve(
     problem: Problem,
     model: Model,
@@ -109,40 +146,33 @@ def solve(
     *,
     floor: Array | None = None,
     only: Array | None = None,
-    mapper: Callable[[Any, Iterable[Array]], Iterable[Climb]] = map,
+    mapper: Mapper = map,
 ) -> RegressionFit:
     """Return the best of several climbs.
 
     The result is no lower than the θ `floor`. With `only`, climb from there alone.
     """
-    ascend = partial(climb, problem, tol=model.tol, max_iter=model.max_iter)
-    rugged = model.link == "gamma" and not problem.designs[1].constant
-    n_init = model.n_init or (_RUGGED_STARTS if rugged else 1)
-    if only is not None or not problem.link.size:  # isotropic models are concave
-        n_init = 1
-    starts = [_constant_shape_start(problem, marginal, model) if only is None else only]
-    if rugged and n_init > 1:
-        starts.append(from_log_link(problem, reference_axes(marginal), starts[0]))
-    climbs: list[Climb] = []
-    best, best_rank = None, (False, -np.inf)
-    while starts:
-        for end in mapper(ascend, starts):
-            climbs.append(end)
-            sound = not end.degenerate and not _spikes(problem, end.theta).size
-            # The margin keeps rounding from choosing between equal maxima.
-            if best is None or (sound, end.objective - 100 * model.tol) > best_rank:
-                best, best_rank = end, (sound, end.objective)
-        assert best is not None
-        more = min(_ROUND, n_init - len(climbs))
-        starts = [kicked(problem, best.theta, rng) for _ in range(more)]
-    assert best is not None
+    if only is not None:
+        ends = [climb(problem, only, model.tol, model.max_iter)]
+        best = ends[0]
+    elif _is_rugged(problem, model):
+        # A search on a rugged surface would amplify the rounding of the covariates.
+        mean, shape = (snapped(x, problem.weights, not model.alpha) for x in problem.designs)
+        rough = Problem(problem.link, problem.Y, problem.weights, (mean, shape), model.alpha)
+        found, ends = _search(rough, model, marginal, rng, mapper)
+        theta = problem.project(*rough.predictors(found.theta))
+        best = climb(problem, theta, model.tol, model.max_iter - found.n_iter)
+        best = best._replace(n_iter=best.n_iter + found.n_iter)
+        ends = [best if end is found else end for end in ends]
+    else:
+        best, ends = _search(problem, model, marginal, rng, mapper)
     if floor is not None and problem.evaluate(floor)[0] > best.objective:
-        best = ascend(floor)
+        best = climb(problem, floor, model.tol, model.max_iter)
     return RegressionFit(
         problem.coefficients(best.theta),
         best.objective,
         best.objective + problem.penalty(best.theta),
-        np.array([end.objective for end in climbs]),
+        np.array([end.objective for end in ends]),
         best.n_iter,
         best.converged,
         best.degenerate,

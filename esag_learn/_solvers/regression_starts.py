@@ -67,17 +67,17 @@ def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
 
 
 def kicked(problem: Problem, theta: Array, rng: np.random.Generator) -> Array:
-    """Disturb one group of the shape's coefficients hard, or all of them a little.
+    """Disturb one or two groups of the shape's coefficients hard, the rest a little.
 
     The noise is drawn for each distinct row and projected on the design. So it does not
     depend on the order of the rows, or on how the covariates are coded.
     """
     theta, labels = theta.copy(), label_distinct(problem.Y)
     G, Z = problem.split(theta)[1], problem.designs[1].Z
-    groups, strength = gamma_groups(problem.link.d), 0.4
-    if rng.random() < 0.7:
-        groups, strength = [groups[rng.integers(len(groups))]], 1.2
-    for group in groups:
+    groups = gamma_groups(problem.link.d)
+    hard = rng.integers(len(groups), size=2)
+    for j, group in enumerate(groups):
+        strength = 1.0 if j in hard else 0.2
         noise = rng.standard_normal((len(G[group]), labels.max() + 1))[:, labels]
         kick = (noise * problem.weights) @ Z.T
         size = strength * max(float(np.linalg.norm(G[group])), 0.3)
