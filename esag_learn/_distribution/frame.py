@@ -9,6 +9,10 @@ from .density import Density
 
 _VALUES_PER_CHUNK = 2**16
 
+# Once it has freed one large block, glibc reuses the memory of smaller temporaries
+# instead of mapping it afresh, which halves a bootstrap's time. No page is touched.
+np.empty(2**25 - 2**16, dtype=np.uint8)
+
 
 def row_chunks(n: int, width: int) -> list[slice]:
     """Split n rows of `width` numbers into runs whose temporaries stay in cache."""

@@ -29,6 +29,10 @@ def gamma_norms(eigenvalues: Array) -> Array:
     return np.maximum(eigenvalues[..., 1:] / eigenvalues[..., :-1] - 1, 0)
 
 
+def _centred(logs: Array) -> Array:
+    return logs - logs.sum(axis=0) / len(logs)
+
+
 class GammaRotation:
     """The rotation into the eigenframe of (μ, γ), held without matrices.
 
@@ -47,7 +51,7 @@ class GammaRotation:
         logs = np.zeros((len(mu) - 1, *mu.shape[1:]))
         for j, group in enumerate(self._groups):
             logs[j + 1] = logs[j] + np.log1p(group.norm)
-        self.log_eigenvalues = logs - logs.mean(axis=0)
+        self.log_eigenvalues = _centred(logs)
 
     def apply(self, x: Array) -> None:
         """Replace directions by their coordinates along v_1..v_k, u."""
@@ -59,16 +63,16 @@ class GammaRotation:
     def pull_back(
         self, x: Array, x_bar: Array, rho_bar: Array, log_eigenvalues_bar: Array
     ) -> Array:
-        """Return the adjoints of μ and γ, stacked. Overwrites x and x_bar."""
-        centred = log_eigenvalues_bar - log_eigenvalues_bar.mean(axis=0)
+        """Return the adjoints of μ and γ, stacked."""
+        pair = np.stack([x, x_bar], axis=1)
+        centred = _centred(log_eigenvalues_bar)
         step_bar = np.zeros_like(rho_bar)
         parts = []
         for j, group in enumerate(self._groups):
             step_bar -= centred[j]
-            parts.append(group.pull_back(x, x_bar, step_bar / (1 + group.norm))[::-1])
-        x[:-1] *= self._signs
-        x_bar[:-1] *= self._signs
-        mu_bar = self._basis.pull_back(x, x_bar, rho_bar, sense=-1)
+            parts.append(group.pull_back(pair, step_bar / (1 + group.norm))[::-1])
+        pair[:-1] *= self._signs[:, None]
+        mu_bar = self._basis.pull_back(pair, rho_bar, sense=-1)
         return np.concatenate([mu_bar, *parts])
 
 

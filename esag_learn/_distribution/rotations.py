@@ -25,30 +25,32 @@ class Chain(NamedTuple):
         """Rotate x in place; `sense=-1` turns each plane the other way."""
         sin = self.sin if sense > 0 else -self.sin
         for i in range(len(sin)):
-            _turn(x, i, self.cos[i], sin[i])
+            _turn(x[i], x[i + 1], self.cos[i], sin[i])
 
-    def pull_back(
-        self, x: Array, x_bar: Array, norm_bar: Array, sense: int = 1
-    ) -> Array:
-        """Undo `apply` on x and its adjoint, in place; return the adjoint of g."""
+    def pull_back(self, pair: Array, norm_bar: Array, sense: int = 1) -> Array:
+        """Undo `apply` in place, and return the adjoint of g.
+
+        The second axis of `pair` holds x and its adjoint.
+        """
+        x, x_bar = pair[:, 0], pair[:, 1]
         g_bar = np.empty((len(self.cos) + 1, *x.shape[1:]))
         for i in reversed(range(len(self.cos))):
             cos, sin = self.cos[i], self.sin[i]
             torque = x_bar[i] * x[i + 1] - x_bar[i + 1] * x[i]
             torque *= self.inverse_norms[i] if sense > 0 else -self.inverse_norms[i]
-            g_bar[i + 1] = norm_bar * cos - torque * sin
+            np.subtract(norm_bar * cos, torque * sin, out=g_bar[i + 1])
             norm_bar = norm_bar * sin + torque * cos
-            back = -sin if sense > 0 else sin
-            _turn(x, i, cos, back)
-            _turn(x_bar, i, cos, back)
+            _turn(pair[i], pair[i + 1], cos, -sin if sense > 0 else sin)
         g_bar[0] = norm_bar
         return g_bar
 
 
-def _turn(x: Array, i: int, cos: Array, sin: Array) -> None:
-    first = cos * x[i] + sin * x[i + 1]
-    x[i + 1] = cos * x[i + 1] - sin * x[i]
-    x[i] = first
+def _turn(first: Array, second: Array, cos: Array, sin: Array) -> None:
+    lent = sin * first
+    first *= cos
+    first += sin * second
+    second *= cos
+    second -= lent
 
 
 def chain_of(g: Array) -> Chain:

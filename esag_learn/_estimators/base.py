@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -28,7 +29,10 @@ class Estimator(Saved, BaseEstimator):
 
     def _note_columns(self, X: Table) -> None:
         """Record X's columns. Call it once the fit has succeeded."""
-        validate_data(self, X, skip_check_array=True)
+        if type(X) is np.ndarray and not hasattr(self, "feature_names_in_"):
+            self.n_features_in_ = X.shape[1]  # the general way is a tenth of a fit
+        else:
+            validate_data(self, X, skip_check_array=True)
 
     def _check_columns(self, X: Table) -> None:
         check_is_fitted(self)

@@ -116,22 +116,22 @@ class ESAGMixture(DensityMixin, Components):
         Y = as_directions(X, "X", fitting=True)
         shape, subject = Shape.parse(self.shape, len(Y)), Subject("X", column_names(X))
         fit = self._best_start(Y, shape) if K > 1 else None
-        if fit is None or np.count_nonzero(fit.shares) == 1:
+        if fit is None or len(fit.shares) == 1:
             # One component needs no EM, and may need the single fit's diagnosis.
             one = checked_fit(
                 Y, None, shape, subject, alpha=alpha / K, tol=TOL, max_iter=MAX_ITER
             )
-            frame, objectives = one.frame.take([0] * K), one.objective.tolist()
-            fit = MixtureFit(frame, np.eye(1, K)[0], objectives, bool(one.converged[0]))
+            fit = MixtureFit(one.frame, np.ones(1), one.objective.tolist(), bool(one.converged[0]))
         elif not fit.converged:
             warn(
                 f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
                 "or use fewer components.",
                 ConvergenceWarning,
             )
-        if not fit.shares.all():
+        retired = K - len(fit.shares)
+        if retired:
             warn(
-                f"{np.sum(fit.shares == 0)} of {K} components collapsed onto a few, "
+                f"{retired} of {K} components collapsed onto a few, "
                 "repeated or coplanar rows, and have weight 0. Use fewer components, "
                 "a larger alpha or a simpler shape.",
                 ConvergenceWarning,
@@ -139,9 +139,9 @@ class ESAGMixture(DensityMixin, Components):
         self._note_columns(X)
         order = np.argsort(-fit.shares, kind="stable")
         # A retired component takes the first one's parameters, so that none is a spike.
-        self._hold(fit.frame.take(np.where(fit.shares[order] > 0, order, order[0])))
+        self._hold(fit.frame.take([*order, *[order[0]] * retired]))
         self._blocks = shape.blocks
-        self.weights_ = fit.shares[order]
+        self.weights_ = np.append(fit.shares[order], np.zeros(retired))
         self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
         self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
         self.log_likelihood_ = float(self.score_samples(X).sum())
@@ -164,9 +164,9 @@ class ESAGMixture(DensityMixin, Components):
         for attempt in range(1, self.n_init + _SPARE_STARTS + 1):
             start = spread_start(Y, K, shape, self.alpha, rng)
             fits.append(run_em(Y, labels, start, shape, **settings))
-            if attempt >= self.n_init and any(fit.shares.all() for fit in fits):
+            if attempt >= self.n_init and any(len(fit.shares) == K for fit in fits):
                 break
-        return max(fits, key=lambda f: (np.count_nonzero(f.shares), f.objectives[-1]))
+        return max(fits, key=lambda f: (len(f.shares), f.objectives[-1]))
 
     def _posterior(self, X: Table) -> tuple[Array, Array]:
         check_is_fitted(self)

@@ -11,7 +11,7 @@ _MEMORY = 10
 
 
 def dot(a: Array, b: Array) -> Array:
-    return np.einsum("bp,bp->b", a, b)
+    return (a * b).sum(axis=1)
 
 
 class Accelerator:

@@ -8,9 +8,11 @@ from .._typing import Array
 def _runs(Y: Array) -> tuple[Array, Array]:
     """Return an order that puts equal columns together, and where each run starts."""
     keys = np.sin(np.arange(1, len(Y) + 1)) @ Y
-    order = np.argsort(keys)
+    order = keys.argsort()
+    keys, starts = keys[order], np.ones(len(keys), dtype=bool)
     # Multiples of one row differ by rounding once they are scaled to length 1.
-    return order, np.diff(keys[order], prepend=-np.inf) > 1e-14
+    starts[1:] = keys[1:] - keys[:-1] > 1e-14
+    return order, starts
 
 
 def label_distinct(Y: Array) -> Array:
@@ -30,10 +32,9 @@ def count_distinct(Y: Array, weights: Array) -> Array:
 
 def distinct_up_to(enough: int, Y: Array, weights: Array | None = None) -> int:
     """Count distinct columns of positive weight, looking no further than needed."""
-    n = Y.shape[1]
-    for stop in (min(4 * enough, n), n):
-        head = np.ones(stop) if weights is None else weights[:stop]
-        count = int(count_distinct(Y[:, :stop], head[None])[0]) if stop else 0
-        if count >= enough:
-            break
-    return min(count, enough)
+    if weights is not None and not weights.all():
+        Y = Y[:, weights > 0]
+    count = np.count_nonzero(_runs(Y[:, : 4 * enough])[1])
+    if count < enough:
+        count = np.count_nonzero(_runs(Y)[1])
+    return min(int(count), enough)

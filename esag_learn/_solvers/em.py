@@ -1,26 +1,27 @@
 """Generalised EM for mixtures: each M-step is one step of the frame solver.
 
 The objective is the mean log-likelihood less alpha times the mean over components of
-Σ (log λ_j)². The frame solver never lowers its part, so EM never lowers the whole.
+Σ (log λ_j)². One pass over the rows serves both the E-step and the M-step's slope. If
+the full step turns out to lower the objective, the solver's line search replaces it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._distribution.frame import Frame
+from .._distribution.frame import Frame, row_chunks
 from .._typing import Array
 from .frame_solver import DOUBTFUL_RATIO, fit_frames
 from .frame_starts import mean_direction, start_about
-from .frame_steps import Stack, penalty
+from .frame_steps import Slope, Stack, make_forwards, measure, move, penalty, row_sums, safe_length, sharpness, slope_from
 from .shapes import Shape
 
 _LLOYD_STEPS = 10
 
 
 class MixtureFit(NamedTuple):
-    frame: Frame  # (K,)
-    shares: Array  # (K,) 0 for a component that collapsed
+    frame: Frame  # the components that did not collapse
+    shares: Array
     objectives: list[float]  # after each step since the last collapse
     converged: bool
 
@@ -63,6 +64,52 @@ def spread_start(
     return start_about(centres, stack, shape), totals / totals.sum()
 
 
+class _State(NamedTuple):
+    """The living components, and what an E-step finds about them."""
+
+    frame: Frame
+    shares: Array
+    objective: float
+    weights: Array  # (K, n) responsibilities
+    alphas: Array  # (K,) the penalty against each component's own mean log f
+    slope: Slope
+
+
+def _expect(frame: Frame, shares: Array, Y: Array, shape: Shape, alpha: float) -> _State:
+    """`alpha` is the penalty on each component."""
+    (d, n), K = Y.shape, len(shares)
+    weights, total = np.empty((K, n)), 0.0
+    scalars, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
+    for rows in row_chunks(n, K * d):
+        whitened, density, log_f = measure(frame, Y[:, rows])
+        weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None])
+        sums = row_sums(whitened, density, log_f, weights[:, rows])
+        scalars, products, total = scalars + sums[0], products + sums[1], total + mixed.sum()
+    sizes = weights.sum(axis=1)
+    alphas, scale = alpha * n / sizes, sizes[:, None, None]
+    slope = slope_from(frame, scalars / scale, products / scale, alphas, shape)
+    objective = total / n - penalty(frame.eigenvalues, np.asarray(alpha)).sum()
+    return _State(frame, shares, float(objective), weights, alphas, slope)
+
+
+def _advance(state: _State, Y: Array, shape: Shape, alpha: float) -> _State:
+    shares, step = state.weights.mean(axis=1), state.slope.gradient / state.slope.scale
+    frame, _ = move(state.frame, safe_length(step, shape.d - 1)[:, None] * step, shape)
+    new = _expect(frame, shares, Y, shape, alpha)
+    if new.objective >= state.objective:
+        return new
+    fit = fit_frames(
+        Y[None],
+        shape,
+        weights=state.weights,
+        alpha=state.alphas,
+        tol=0.0,
+        max_iter=1,
+        start=state.frame,
+    )
+    return _expect(fit.frame, shares, Y, shape, alpha)
+
+
 def run_em(
     Y: Array,
     labels: Array,
@@ -74,39 +121,28 @@ def run_em(
     max_iter: int,
 ) -> MixtureFit:
     """Fit (d, n) unit columns; `labels` numbers the distinct ones from 0."""
-    frame, shares = Frame(*map(np.copy, start[0])), start[1].copy()
-    K, needed = len(shares), shape.min_rows(penalised=alpha > 0)
+    needed, alpha = shape.min_rows(penalised=alpha > 0), alpha / len(start[1])
+    state = _expect(*start, Y, shape, alpha)
     objectives: list[float] = []
-    flat = np.zeros(K, dtype=bool)
-    while True:
-        alive = np.flatnonzero(shares)
-        living = frame.take(alive)
-        weights, log_f = posterior(log_joint(living, shares[alive], Y))
-        support = np.where(flat[alive], 0, _support(weights, labels))
-        if len(alive) > 1 and support.min() < needed + 0.5:
-            shares[alive[support.argmin()]] = 0
-            shares /= shares.sum()
-            objectives = []
-            continue
-        cost = penalty(living.eigenvalues, np.asarray(alpha)).sum() / K
-        objectives.append(float(log_f.mean() - cost))
-        converged = len(objectives) > 1 and abs(objectives[-1] - objectives[-2]) < tol
-        if converged or len(objectives) > max_iter:
-            return MixtureFit(frame, shares, objectives[1:], converged)
-        shares[alive] = weights.mean(axis=1)
-        fit = fit_frames(
-            Y[None],
-            shape,
-            weights=weights,
-            alpha=alpha / (K * shares[alive]),
-            tol=0.0,
-            max_iter=1,
-            start=living,
-        )
-        values = fit.frame.eigenvalues
-        flat[alive] = fit.degenerate | (values[:, -1] > DOUBTFUL_RATIO * values[:, 0])
-        for whole, part in zip(frame, fit.frame, strict=True):
-            whole[alive] = part
+    converged = False
+    while len(state.shares) > 1:
+        values = state.frame.eigenvalues
+        flat = values[:, -1] > DOUBTFUL_RATIO * values[:, 0]
+        flat |= sharpness(state.frame) > DOUBTFUL_RATIO
+        support = np.where(flat, 0, _support(state.weights, labels))
+        if support.min() < needed + 0.5:
+            alive = np.arange(len(support)) != support.argmin()
+            shares = state.shares[alive] / state.shares[alive].sum()
+            state = _expect(state.frame.take(alive), shares, Y, shape, alpha)
+            objectives, converged = [], False
+        elif converged or len(objectives) == max_iter:
+            break
+        else:
+            before, state = state.objective, _advance(state, Y, shape, alpha)
+            objectives.append(state.objective)
+            converged = abs(state.objective - before) < tol
+    make_forwards(state.frame)
+    return MixtureFit(state.frame, state.shares, objectives or [state.objective], converged)
 
 
 def _support(weights: Array, labels: Array) -> Array:

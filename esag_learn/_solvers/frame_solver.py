@@ -16,7 +16,7 @@ from .._typing import Array
 from .acceleration import Accelerator, dot
 from .frame_rivals import rival_starts
 from .frame_starts import is_ambiguous, mean_direction, start_about
-from .frame_steps import Slope, Stack, move, penalty, safe_length, slope_at
+from .frame_steps import Slope, Stack, make_forwards, move, penalty, safe_length, sharpness, slope_at
 from .shapes import Shape
 
 TOL, MAX_ITER = 1e-10, 500
@@ -64,19 +64,26 @@ def fit_frames(
         weights = weights / weights.max(axis=1, keepdims=True)
         weights /= weights.sum(axis=1, keepdims=True)
     stack = Stack(Y, weights, np.full(B, alpha, dtype=float))
-    if start is not None:
-        return _forwards(_climb(start, stack, shape, tol, max_iter))
+    if start is None and not shape.isotropic:
+        fit = _best_climb(stack, shape, tol, max_iter)
+    else:  # an isotropic log-likelihood is concave in μ
+        start = start or start_about(mean_direction(stack), stack, shape)
+        fit = _climb(start, stack, shape, tol, max_iter)
+    make_forwards(fit.frame)
+    return fit
+
+
+def _best_climb(stack: Stack, shape: Shape, tol: float, max_iter: int) -> FrameFit:
+    """Climb from the mean direction, and from rival starts where that may not do."""
     start = start_about(mean_direction(stack), stack, shape)
-    if shape.isotropic:  # the log-likelihood is then concave in μ
-        return _forwards(_climb(start, stack, shape, tol, max_iter))
     fit = _climb(start, stack, shape, tol, np.where(is_ambiguous(start), 0, max_iter))
     # Outliers, such as a few reversed rows, can also make another axis the better mean.
     outliers = fit.unevenness > 2 * shape.d
     doubtful = np.flatnonzero((is_ambiguous(fit.frame) | outliers) & ~fit.degenerate)
     if doubtful.size:
-        part = stack if doubtful.size == B else stack.take(doubtful)
+        part = stack if doubtful.size == outliers.size else stack.take(doubtful)
         _put(fit, doubtful, _best_rival(_take(fit, doubtful), part, shape, tol, max_iter))
-    return _forwards(fit)
+    return fit
 
 
 def _put(whole: tuple[Any, ...], index: Any, part: tuple[Any, ...]) -> None:
@@ -117,12 +124,6 @@ def _best_rival(
     return fit
 
 
-def _sharpness(frame: Frame) -> Array:
-    """Return roughly 1 over the smallest angular spread."""
-    values = frame.eigenvalues
-    return np.sqrt((frame.concentration**2 + values[:, -1]) / values[:, 0])
-
-
 def _climb(
     frame: Frame, stack: Stack, shape: Shape, tol: float, max_iter: Array | int
 ) -> FrameFit:
@@ -133,10 +134,10 @@ def _climb(
     slope = slope_at(frame, stack, shape)
     budget = np.full(B, max_iter)
     for n_iter in itertools.count():
-        sharpness = _sharpness(frame)
+        sharp = sharpness(frame)
         # Rounding in the rows' coordinates, as the objective feels it.
-        noise = 2e-15 * (sharpness + k * k)
-        degenerate = (sharpness > _MAX_SHARPNESS) | (
+        noise = 2e-15 * (sharp + k * k)
+        degenerate = (sharp > _MAX_SHARPNESS) | (
             frame.eigenvalues[:, -1] > _MAX_EIGENVALUE_RATIO * frame.eigenvalues[:, 0]
         )
         flat = dot(slope.gradient, slope.gradient) < 2 * tol + noise * noise
@@ -183,11 +184,3 @@ def _search(
         retry, turn[low] = move(frame.take(low), length[low, None] * step[low], shape)
         _put((new_frame, new_slope), low, (retry, slope_at(retry, stack.take(low), shape)))
     return new_frame, new_slope, turn, length
-
-
-def _forwards(fit: FrameFit) -> FrameFit:
-    """Make ρ positive, so that μ carries the direction even for symmetric rows."""
-    rho, _, axes = fit.frame
-    axes[:, -1] *= np.copysign(1.0, rho)[:, None]
-    np.maximum(np.abs(rho), 1e-100, out=rho)
-    return fit

@@ -11,6 +11,7 @@ z = w/√q, a row's scores are Rt - ρ for ρ, z_j (√λ_j (ρR - Et) + Et/√�
 and the traceless part of E zzᵀ/2 for S.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,8 +45,13 @@ class Stack(NamedTuple):
         runs = row_chunks(n, d)
         if self.weights is not None:
             return [(self.Y[..., rows], self.weights[:, rows]) for rows in runs]
-        equal = np.full((1, min(n, runs[0].stop)), 1 / n)
+        equal = _equal_weights(min(n, runs[0].stop), n)
         return [(self.Y[..., rows], equal[:, : n - rows.start]) for rows in runs]
+
+
+@lru_cache(maxsize=4)
+def _equal_weights(m: int, n: int) -> Array:
+    return np.full((1, m), 1 / n)
 
 
 class Slope(NamedTuple):
@@ -59,14 +65,21 @@ def penalty(eigenvalues: Array, alpha: Array) -> Array:
     return alpha * (np.log(eigenvalues) ** 2).sum(axis=-1)
 
 
-def _row_means(frame: Frame, Y: Array, weights: Array) -> tuple[Array, Array]:
-    """Return weighted sums of eight scalars, and of (w, c) times the forces on it."""
-    B, d = frame.axes.shape[:2]
+def measure(frame: Frame, Y: Array) -> tuple[Array, Density, Array]:
+    """Return the rows' whitened coordinates, their density and its log."""
     whitened, Q = frame.whiten(Y)
-    rows = Density(d, frame.concentration[:, None], whitened[:, -1], Q)
+    rows = Density(frame.d, frame.concentration[:, None], whitened[:, -1], Q)
+    return whitened, rows, rows.log()
+
+
+def row_sums(
+    whitened: Array, rows: Density, log_f: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Return weighted sums of eight scalars, and of (w, c) times the forces on it."""
+    B, d, n = whitened.shape
     E, pull = rows.second_moment(), rows.cosine_pull()
-    scalars = np.empty((B, 8, Y.shape[-1]))
-    scalars[:, 0] = rows.log()
+    scalars = np.empty((B, 8, n))
+    scalars[:, 0] = log_f
     scalars[:, 1] = rows.rho_score()
     scalars[:, 2] = rows.rho_curvature()
     np.square(E * rows.sin2, out=scalars[:, 3])
@@ -74,8 +87,8 @@ def _row_means(frame: Frame, Y: Array, weights: Array) -> tuple[Array, Array]:
     np.multiply(spread_pull, pull, out=scalars[:, 4])
     np.multiply(spread_pull, push, out=scalars[:, 5])
     np.multiply(rows.sin2 * push, push, out=scalars[:, 6])
-    np.square(scalars[:, 0], out=scalars[:, 7])
-    forces = np.empty((B, d + 1, Y.shape[-1]))
+    np.square(log_f, out=scalars[:, 7])
+    forces = np.empty((B, d + 1, n))
     np.multiply(whitened, (weights * E / rows.q)[:, None], out=forces[:, :d])
     np.divide(weights * pull, rows.root_q, out=forces[:, d])
     return scalars @ weights[..., None], whitened @ forces.swapaxes(1, 2)
@@ -83,17 +96,23 @@ def _row_means(frame: Frame, Y: Array, weights: Array) -> tuple[Array, Array]:
 
 def slope_at(frame: Frame, stack: Stack, shape: Shape) -> Slope:
     """Make one pass over the rows."""
-    first, *others = stack.chunks()
-    scalars, products = _row_means(frame, *first)
-    for chunk in others:
-        more_scalars, more_products = _row_means(frame, *chunk)
+    sums = (row_sums(*measure(frame, Y), weights) for Y, weights in stack.chunks())
+    scalars, products = next(sums)
+    for more_scalars, more_products in sums:
         scalars += more_scalars
         products += more_products
+    return slope_from(frame, scalars, products, stack.alpha, shape)
+
+
+def slope_from(
+    frame: Frame, scalars: Array, products: Array, alpha: Array, shape: Shape
+) -> Slope:
+    """Turn `row_sums`, under weights that sum to 1, into a slope."""
     means = scalars.swapaxes(0, 1)
     log_f, rho_score, rho_curvature, fourth, pulls, cross, pushes, log_f2 = means
     B, k = frame.eigenvalues.shape
     axial, products = products[:, k:, k], products[:, :k]
-    gradient, curvature = np.zeros((B, 1 + k + k * k)), np.ones((B, 1 + k + k * k))
+    gradient, curvature = np.zeros((2, B, 1 + k + k * k))
 
     stretch = np.hypot(1, frame.concentration[:, None])
     gradient[:, :1] = rho_score * stretch
@@ -104,38 +123,40 @@ def slope_at(frame: Frame, stack: Stack, shape: Shape) -> Slope:
     gradient[:, 1 : k + 1] = root * products[..., k + 1] + products[..., k] / root
     # Curvatures are mean squared scores, with z_j² replaced by its mean over j. They
     # carry one factor too many of the whitened spread Σ E z_j², which ends near k.
-    spread = _diagonal(products[..., :k]).sum(axis=1, keepdims=True) + 1e-100
-    curvature[:, 1 : k + 1] = (values * pulls + 2 * cross + pushes / values) / spread
-    fourth = fourth * k / spread
+    spread = products.diagonal(0, 1, 2).sum(axis=1, keepdims=True) + 1e-100
+    tilt = (values * pulls + 2 * cross + pushes / values) / spread
     # Σ E t² is at least 1 under the model. Below that, the scores miss some curvature.
-    curvature[:, 1 : k + 1] += np.maximum(1 - axial, 0) * (root - 1 / root) ** 2
+    curvature[:, 1 : k + 1] = tilt + np.maximum(1 - axial, 0) * (root - 1 / root) ** 2
 
     objective = log_f[:, 0]
     if not shape.isotropic:
-        score, bend = _shape_slope(products[..., :k], fourth, values, stack.alpha, shape)
+        penalised = bool(np.count_nonzero(alpha))
+        score, bend = _shape_slope(
+            products[..., :k], fourth / spread, values, alpha if penalised else None, shape
+        )
         gradient[:, k + 1 :] = score.reshape(B, -1)
         curvature[:, k + 1 :] = bend.reshape(B, -1)
-        if stack.alpha.any():
-            objective = objective - penalty(values, stack.alpha)
+        if penalised:
+            objective = objective - penalty(values, alpha)
     # Tilts are flat where ρ = 0 and λ = 1.
     scale = np.sqrt(np.maximum(curvature, 1e-8))
     return Slope(objective, gradient / scale, scale, (log_f2 - log_f * log_f)[:, 0])
 
 
 def _diagonal(matrices: Array) -> Array:
-    """Return a writable view of the diagonals."""
-    return np.einsum("bii->bi", matrices)
+    """Return a writable view of the diagonals of contiguous (B, k, k) matrices."""
+    return matrices.reshape(len(matrices), -1)[:, :: matrices.shape[1] + 1]
 
 
 def _shape_slope(
-    scatter: Array, fourth: Array, values: Array, alpha: Array, shape: Shape
+    scatter: Array, fourth: Array, values: Array, alpha: Array | None, shape: Shape
 ) -> tuple[Array, Array]:
     """Return the score for S within the shape's constraints, and its curvature."""
     k = values.shape[1]
-    spread = shape.average(_diagonal(scatter))
-    bend = fourth[..., None] / (2 * k * (k + 2))
+    spread = shape.average(scatter.diagonal(0, 1, 2))
+    bend = fourth[..., None] / (2 * (k + 2))
     score = 0.5 * scatter if shape.full else 0.5 * scatter * shape.between_blocks()
-    if alpha.any():
+    if alpha is not None:
         logs, weight = np.log(values), 2 * alpha[:, None]
         # At a penalised optimum the whitened rows are not equally spread.
         share = spread / np.maximum(spread.mean(axis=1, keepdims=True), 1e-300)
@@ -172,9 +193,10 @@ def move(frame: Frame, step: Array, shape: Shape) -> tuple[Frame, Array]:
     rho = np.sinh(np.arcsinh(frame.concentration) + change)
 
     tangent, u = frame.axes[:, :-1], frame.axes[:, -1:]
-    length = np.sqrt(1 + tilt[:, None] @ tilt[..., None])
-    new_u = (u + tilt[:, None] @ tangent) / length
-    tangent = tangent - tilt[..., None] * ((u + new_u) / (1 + length))
+    row, column = tilt[:, None], tilt[..., None]
+    length = np.sqrt(1 + row @ column)
+    new_u = (u + row @ tangent) / length
+    tangent = tangent - column * ((u + new_u) / (1 + length))
 
     if shape.isotropic:
         values, turn = frame.eigenvalues, np.tile(np.eye(k), (B, 1, 1))
@@ -194,3 +216,16 @@ def turned(step: Array, turn: Array) -> Array:
     S = turn @ S @ turn.swapaxes(1, 2)
     tilt = (turn @ tilt[..., None])[..., 0]
     return np.concatenate([step[:, :1], tilt, S.reshape(len(step), -1)], axis=1)
+
+
+def sharpness(frame: Frame) -> Array:
+    """Return roughly 1 over the smallest angular spread."""
+    values = frame.eigenvalues
+    return np.sqrt((frame.concentration**2 + values[:, -1]) / values[:, 0])
+
+
+def make_forwards(frame: Frame) -> None:
+    """Make ρ positive, so that μ carries the direction even for symmetric rows."""
+    rho, _, axes = frame
+    axes[:, -1] *= np.copysign(1.0, rho)[:, None]
+    np.maximum(np.abs(rho), 1e-100, out=rho)

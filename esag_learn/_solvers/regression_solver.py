@@ -15,16 +15,18 @@ from .._distribution.frame import Frame
 from .._typing import Array
 from .bfgs import Climb, climb
 from .design import make_design, predictors, snapped
-from .frame_solver import fit_frames
+from .frame_solver import MAX_ITER, fit_frames
 from .links import make_link
 from .regression_problem import Problem
-from .regression_starts import from_least_squares, from_log_link, from_marginal, kicked
+from .regression_starts import ROUGH_TOL, from_least_squares, from_log_link, from_marginal, kicked
 from .shapes import Shape
 
 Mapper: TypeAlias = Callable[[Any, list[Array]], Iterable[Climb]]
 
 _RUGGED_STARTS = 10
 _ROUND = 4
+# With less gain than this per row, the constant shape is fitted exactly as a check.
+_CLEAR_GAIN = 0.02
 # A row this much sharper than the median one is being fitted on its own.
 _SPIKE = np.log(1e4)
 
@@ -86,7 +88,8 @@ def theta_of(problem: Problem, coefficients: Array, W: Array) -> Array:
     return problem.project(values[:d], shape)
 
 
-def _constant_shape_start(problem: Problem, marginal: Frame, model: Model) -> Array:
+def _constant_shape_start(problem: Problem, marginal: Frame, tol: float) -> Array:
+    """Return a θ with one shape for all rows, fitted to `tol` if that is a restriction."""
     n = len(problem.weights)
     ones = make_design(np.empty((n, 0)), np.arange(0), problem.weights, True)
     constant = problem.variant(problem.link, ones)
@@ -94,7 +97,7 @@ def _constant_shape_start(problem: Problem, marginal: Frame, model: Model) -> Ar
     theta = max(starts, key=lambda theta: constant.evaluate(theta)[0])
     if constant.size == problem.size and problem.designs[1].constant:
         return theta
-    theta = climb(constant, theta, model.tol, model.max_iter).theta
+    theta = climb(constant, theta, tol, MAX_ITER).theta
     return problem.project(*constant.predictors(theta))
 
 
@@ -121,9 +124,10 @@ def _search(
     n_init = model.n_init or (_RUGGED_STARTS if rugged else 1)
     if not problem.link.size:  # isotropic models are concave
         n_init = 1
-    starts = [_constant_shape_start(problem, marginal, model)]
+    start = _constant_shape_start(problem, marginal, ROUGH_TOL)
+    starts = [start]
     if rugged and n_init > 1:
-        starts.append(from_log_link(problem, reference_axes(marginal), starts[0]))
+        starts.append(from_log_link(problem, reference_axes(marginal), start))
     ends: list[Climb] = []
     ranks = []
     while starts:
@@ -135,6 +139,10 @@ def _search(
         best = ends[ranks.index(max(ranks))]
         more = min(_ROUND, n_init - len(ends))
         starts = [kicked(problem, best.theta, rng) for _ in range(more)]
+    if not problem.designs[1].constant and best.objective < problem.evaluate(start)[0] + _CLEAR_GAIN:
+        exact = _constant_shape_start(problem, marginal, model.tol)
+        if problem.evaluate(exact)[0] > best.objective:
+            best = ends[0] = ascend(exact)
     return best, ends
 
 

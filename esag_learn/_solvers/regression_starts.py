@@ -11,7 +11,7 @@ from .links import GammaLink, IsotropicLink, LogLink, polar
 from .regression_problem import Problem
 
 # Starts need no more accuracy, and no more patience, than this.
-_ROUGH = 1e-4, 100
+ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
 
 
 def from_marginal(problem: Problem, marginal: Frame) -> Array:
@@ -29,7 +29,7 @@ def from_least_squares(problem: Problem) -> Array:
     theta /= np.sqrt(max(variance, 1e-18))
     if not link.size:
         return theta
-    theta = climb(isotropic, theta, *_ROUGH).theta
+    theta = climb(isotropic, theta, ROUGH_TOL, _ROUGH_STEPS).theta
     mu = isotropic.predictors(theta)[0]
     rho, u = polar(mu)
     scatter = np.zeros((d - 1, d - 1))
@@ -55,7 +55,7 @@ def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
     mu, gamma = problem.predictors(constant)
     frame = link.frames(*((x @ problem.weights)[:, None] for x in (mu, gamma)))
     theta = log_problem.project(mu, log_problem.link.shape_of(frame))
-    theta = climb(log_problem, theta, *_ROUGH).theta
+    theta = climb(log_problem, theta, ROUGH_TOL, _ROUGH_STEPS).theta
     mu, shape = log_problem.predictors(theta)
     centre = mu @ problem.weights, shape @ problem.weights
     guide = link.shape_of(log_problem.link.frames(*(x[:, None] for x in centre))).T

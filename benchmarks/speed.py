@@ -1,0 +1,144 @@
+"""Speed beside other ways of doing the same work, on one core."""
+
+import warnings
+
+import baseline
+import numpy as np
+from common import ms, race, run_sections, table
+from scipy.optimize import minimize
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_limits
+
+from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn._solvers.links import make_link
+from esag_learn.datasets import fetch_hydrochem, make_esag_regression, make_paper_sample
+from esag_learn.inference import bootstrap
+from esag_learn.preprocessing import CompositionToSphere
+
+HEADER = ["work", "ours", "log-lik.", "other", "its time", "its log-lik.", "ratio"]
+SEEDS = range(5)
+
+
+def row(work, other, ours, theirs, inputs, **timing):
+    """Race on each input. Times and log-likelihoods are means over the inputs."""
+    results = [race(lambda x=x: ours(x), lambda x=x: theirs(x), **timing) for x in inputs]
+    (time, value), (their_time, their_value) = np.mean(results, axis=0)
+    value = "" if np.isnan(value) else f"{value:.3f}"
+    ratio = f"{their_time / time:,.1f}×"
+    return [work, ms(time), value, other, ms(their_time), f"{their_value:.3f}", ratio]
+
+
+def our_fit(Y):
+    return ESAGEstimator().fit(Y).log_likelihood_
+
+
+def random_esag(d, rng, concentration=10):
+    mu = rng.standard_normal(d)
+    gamma = rng.standard_normal((d - 2) * (d + 1) // 2) * 2 / d
+    return ESAG(concentration * mu / np.linalg.norm(mu), gamma)
+
+
+def fits(args):
+    """One fit, n = 1000"""
+    import spherical_stats
+
+    def peer(Y):
+        model = spherical_stats.ESAG()
+        model.fit(Y)
+        return np.log(model.pdf(Y)).sum()
+
+    seeds = SEEDS[:1] if args.quick else SEEDS
+    three = [ESAG.from_paine([1, 3, 5], [2, 6]).rvs(1000, seed) for seed in seeds]
+    peer(three[0])  # it compiles on first use
+    four = [make_paper_sample("M1", 1000, random_state=seed) for seed in seeds]
+    ten = [random_esag(10, np.random.default_rng(0)).rvs(1000, 0)]
+
+    def test(Y):
+        return GoodnessOfFit(random_state=0).fit(Y).estimator_.log_likelihood_
+
+    rows = [
+        row("fit, d = 3", "spherical-stats", our_fit, peer, three),
+        row("fit, d = 4, (M1)", "baseline", our_fit, baseline.fit, four),
+        row("fit, d = 10", "baseline", our_fit, baseline.fit, ten, rounds=2),
+        row("test, 200 replicates, (M1)", "one baseline fit", test, baseline.fit, four),
+    ]
+    table(HEADER, rows)
+
+
+def resamples(args):
+    """1,000 case resamples of the 67 Anoia rows"""
+    rivers = fetch_hydrochem(path=args.hydrochem, as_frame=True)
+    parts = rivers.data.loc[rivers.location == "At", ["K", "Na", "Ca", "Mg"]]
+    Y = CompositionToSphere().fit_transform(parts)
+
+    def ours(Y):
+        bootstrap(ESAGEstimator(), Y, random_state=0)
+        return np.nan
+
+    def five_fits(Y):
+        return [baseline.fit(Y) for _ in range(5)][0]
+
+    table(HEADER, [row("1,000 resamples, Anoia", "five baseline fits", ours, five_fits, [Y])])
+
+
+def regression(args):
+    """One start of a regression: n = 1000, d = 4, two covariates"""
+
+    def ours(data):
+        X, y, link, _ = data
+        return ESAGRegressor(link=link, n_init=1).fit(X, y).log_likelihood_
+
+    def finite_differences(data):
+        """Use the package's own likelihood, from the fit without covariates."""
+        X, y, name, flat = data
+        link = make_link(name, 4, flat.reference_axes_)
+        Z, Y = np.vstack([np.ones(len(X)), X.T]), y.T.copy()
+        start = np.zeros((9, 3))
+        start[:, 0] = np.append(flat.mu_intercept_, flat.gamma_intercept_)
+
+        def loss(x):
+            values = x.reshape(9, 3) @ Z
+            return -link.log_density(values[:4], values[4:], Y).mean()
+
+        with np.errstate(all="ignore"):
+            return -len(X) * minimize(loss, start.ravel()).fun
+
+    rows = []
+    for link in "gamma", "log":
+        inputs = []
+        for seed in SEEDS[:1] if args.quick else SEEDS:
+            X, y = make_esag_regression(1000, link=link, random_state=seed)
+            flat = ESAGRegressor(link=link, mu_features=[], gamma_features=[]).fit(X, y)
+            inputs.append((X, y, link, flat))
+        work, other = f"regression, {link} link", "finite differences"
+        rows.append(row(work, other, ours, finite_differences, inputs, rounds=2))
+        lead = min(ours(x) - finite_differences(x) for x in inputs)
+        print(f"{link} link: on our worst data set we end {lead:+.2g} above\n")
+    table(HEADER, rows)
+
+
+def mixture(args):
+    """One EM step: n = 10,000, d = 10, 5 components"""
+    rng = np.random.default_rng(0)
+    Y = np.vstack([random_esag(10, rng, 4).rvs(2000, rng) for _ in range(5)])
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    contenders = [
+        lambda kind=kind, steps=steps: kind(
+            5, n_init=1, tol=0, max_iter=steps, random_state=0
+        ).fit(Y)
+        for kind in (ESAGMixture, GaussianMixture)
+        for steps in (2, 22)
+    ]
+    times, models = zip(*race(*contenders), strict=True)
+    assert [model.n_iter_ for model in models] == [2, 22, 2, 22]
+    ours, theirs = (times[1] - times[0]) / 20, (times[3] - times[2]) / 20
+    table(
+        ["ESAGMixture", "GaussianMixture", "ours over theirs"],
+        [[ms(ours), ms(theirs), f"{ours / theirs:.2f}"]],
+    )
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        run_sections(__doc__, fits, resamples, regression, mixture, data=True)
