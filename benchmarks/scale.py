@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from speed import random_esag
 from threadpoolctl import threadpool_limits
 
-from esag_learn import ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 
 
@@ -32,7 +32,12 @@ def rows(args):
     components = [random_esag(10, rng, 4) for _ in range(5)]
     mixture = ESAGMixture(5, n_init=1, tol=0, max_iter=10, random_state=0)
     cases = [
-        ("fit, d = 4", ESAGEstimator(), 10**5, lambda n: [make_paper_sample("M1", n, random_state=0)]),
+        (
+            "fit, d = 4",
+            ESAGEstimator(),
+            10**5,
+            lambda n: [make_paper_sample("M1", n, random_state=0)],
+        ),
         *(
             (
                 f"regression, {link} link, one start",
@@ -59,16 +64,30 @@ def rows(args):
         size = sum(array.nbytes for array in data[1])
         ratios = [f"{x:.1f}×" for x in (large / small, more / less, more / size)]
         lines.append([work, f"{10 * n:,}", ms(large), *ratios])
-    header = ["work", "n", "time", "time over n/10", "memory over n/10", "memory over input"]
+    header = [
+        "work",
+        "n",
+        "time",
+        "time over n/10",
+        "memory over n/10",
+        "memory over input",
+    ]
     table(header, lines)
 
 
 def columns(args):
     """d = 100, n = 20,000"""
-    esag = random_esag(100, np.random.default_rng(0), 30)
-    Y = esag.rvs(20_000, 0)
-    (fit, _), (logpdf, _) = race(lambda: ESAGEstimator().fit(Y), lambda: esag.logpdf(Y))
-    table(["fit", "logpdf", "ratio"], [[ms(fit), ms(logpdf), f"{fit / logpdf:.1f}"]])
+    rng, lines = np.random.default_rng(0), []
+    mu, gamma = rng.standard_normal(100), rng.standard_normal(4949)
+    for size in 0.007, 0.02:
+        esag = ESAG(30 * mu / np.linalg.norm(mu), size * gamma)
+        Y = esag.rvs(20_000, 0)
+        (fit, _), (logpdf, _) = race(
+            partial(ESAGEstimator().fit, Y), partial(esag.logpdf, Y)
+        )
+        ratio = esag.eigenvalues[-1] / esag.eigenvalues[0]
+        lines.append([f"{ratio:,.0f}", ms(fit), ms(logpdf), f"{fit / logpdf:.1f}"])
+    table(["eigenvalue ratio", "fit", "logpdf", "fit over logpdf"], lines)
 
 
 def replicates(args):
@@ -107,7 +126,9 @@ def cores(args):
         ("test, 200 replicates", partial(test, 200)),
         ("tests inside `GridSearchCV(n_jobs=2)`", search),
     ]:
-        one, two = np.median([[seconds(make(j)) for j in (1, 2)] for _ in range(3)], axis=0)
+        one, two = np.median(
+            [[seconds(make(j)) for j in (1, 2)] for _ in range(3)], axis=0
+        )
         lines.append([work, ms(one), ms(two), f"{one / two:.2f}×"])
     table(["work", "`n_jobs=1`", "`n_jobs=2`", "speed-up"], lines)
 

@@ -1,6 +1,7 @@
 """Speed beside other ways of doing the same work, on one core."""
 
 import warnings
+from functools import partial
 
 import baseline
 import numpy as np
@@ -22,7 +23,9 @@ SEEDS = range(5)
 
 def row(work, other, ours, theirs, inputs, **timing):
     """Race on each input. Times and log-likelihoods are means over the inputs."""
-    results = [race(lambda x=x: ours(x), lambda x=x: theirs(x), **timing) for x in inputs]
+    results = [
+        race(lambda x=x: ours(x), lambda x=x: theirs(x), **timing) for x in inputs
+    ]
     (time, value), (their_time, their_value) = np.mean(results, axis=0)
     value = "" if np.isnan(value) else f"{value:.3f}"
     ratio = f"{their_time / time:,.1f}×"
@@ -79,7 +82,10 @@ def resamples(args):
     def five_fits(Y):
         return [baseline.fit(Y) for _ in range(5)][0]
 
-    table(HEADER, [row("1,000 resamples, Anoia", "five baseline fits", ours, five_fits, [Y])])
+    table(
+        HEADER,
+        [row("1,000 resamples, Anoia", "five baseline fits", ours, five_fits, [Y])],
+    )
 
 
 def regression(args):
@@ -89,20 +95,22 @@ def regression(args):
         X, y, link, _ = data
         return ESAGRegressor(link=link, n_init=1).fit(X, y).log_likelihood_
 
-    def finite_differences(data):
-        """Use the package's own likelihood, from the fit without covariates."""
+    def finite_differences(data, informed):
+        """Use the package's own likelihood."""
         X, y, name, flat = data
         link = make_link(name, 4, flat.reference_axes_)
         Z, Y = np.vstack([np.ones(len(X)), X.T]), y.T.copy()
-        start = np.zeros((9, 3))
-        start[:, 0] = np.append(flat.mu_intercept_, flat.gamma_intercept_)
+        start, scale = np.zeros((9, 3)), len(X) if informed else 1
+        start[:4, 0] = 1
+        if informed:
+            start[:, 0] = np.append(flat.mu_intercept_, flat.gamma_intercept_)
 
         def loss(x):
             values = x.reshape(9, 3) @ Z
-            return -link.log_density(values[:4], values[4:], Y).mean()
+            return -link.log_density(values[:4], values[4:], Y).sum() / scale
 
         with np.errstate(all="ignore"):
-            return -len(X) * minimize(loss, start.ravel()).fun
+            return -scale * minimize(loss, start.ravel()).fun
 
     rows = []
     for link in "gamma", "log":
@@ -111,10 +119,13 @@ def regression(args):
             X, y = make_esag_regression(1000, link=link, random_state=seed)
             flat = ESAGRegressor(link=link, mu_features=[], gamma_features=[]).fit(X, y)
             inputs.append((X, y, link, flat))
-        work, other = f"regression, {link} link", "finite differences"
-        rows.append(row(work, other, ours, finite_differences, inputs, rounds=2))
-        lead = min(ours(x) - finite_differences(x) for x in inputs)
-        print(f"{link} link: on our worst data set we end {lead:+.2g} above\n")
+        for informed, other in enumerate(["BFGS, the paper's start", "BFGS, helped"]):
+            theirs = partial(finite_differences, informed=informed)
+            rows.append(
+                row(f"regression, {link} link", other, ours, theirs, inputs, rounds=2)
+            )
+            lead = min(ours(x) - theirs(x) for x in inputs)
+            print(f"{link} link against {other}: we end at least {lead:+.2g} above\n")
     table(HEADER, rows)
 
 

@@ -26,7 +26,9 @@ def with_column(table: Table, j: int, values: Any) -> Table:
 def column_of(table: Table, j: int) -> Array:
     if hasattr(table, "with_columns"):
         return table.to_series(j).to_numpy()
-    return np.asarray(table.iloc[:, j] if hasattr(table, "iloc") else _as_cells(table)[:, j])
+    return np.asarray(
+        table.iloc[:, j] if hasattr(table, "iloc") else _as_cells(table)[:, j]
+    )
 
 
 def _as_cells(table: Table) -> Array:

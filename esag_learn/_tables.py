@@ -197,14 +197,18 @@ def check_same_length(n_rows: int, n_targets: int) -> None:
 def table_width(table: Table, name: str) -> int:
     """Return the number of columns, without a copy where the table knows it."""
     shape = getattr(table, "shape", ())
-    return shape[1] if len(shape) == 2 else as_matrix(table, name, min_columns=0).shape[1]
+    return (
+        shape[1] if len(shape) == 2 else as_matrix(table, name, min_columns=0).shape[1]
+    )
 
 
 def check_labelled(labels: Array, name: str) -> None:
     if labels.dtype.kind == "f":
         missing = ~np.isfinite(labels)
     elif labels.dtype.kind == "O":
-        missing = np.array([not isinstance(x, str) and str(x) in _MISSING for x in labels])
+        missing = np.array(
+            [not isinstance(x, str) and str(x) in _MISSING for x in labels]
+        )
     else:
         return
     if missing.any():

@@ -46,7 +46,9 @@ def angular_error(y_true: Table, y_pred: Table, *, degrees: bool = False) -> Arr
             "prediction for each direction."
         )
     # Unlike the arccosine, this keeps its digits near 0 and π.
-    angles = 2 * np.arctan2(np.linalg.norm(a - b, axis=0), np.linalg.norm(a + b, axis=0))
+    angles = 2 * np.arctan2(
+        np.linalg.norm(a - b, axis=0), np.linalg.norm(a + b, axis=0)
+    )
     return np.degrees(angles) if check_flag("degrees", degrees) else angles
 
 

@@ -22,6 +22,22 @@ from ..metrics import log_likelihood_scorer
 from .statistics import PIVOT_PARTS, combine_pivot, fit_statistics, place, residuals
 
 
+def pooled_statistics(
+    study: Study, names: tuple[str, ...], runner: Runner
+) -> tuple[dict[str, Array], dict[str, float], int]:
+    """Return each statistic, the data's first; the pivot's p-values; the failures."""
+    observed = fit_statistics(
+        names, study.truth.take(None), study.Y[None], runner.own_stream()
+    )
+    task = partial(goodness_statistics, study.procedure, study.truth, names)
+    null, n_failed = runner.run(task, study.procedure.batch_size)
+    pooled = {key: np.append(observed[key], null[key]) for key in null}
+    if "pivot" not in names:
+        return pooled, {}, n_failed
+    pooled["pivot"], pvalues = combine_pivot(*(pooled[part] for part in PIVOT_PARTS))
+    return pooled, dict(zip(PIVOT_PARTS, pvalues[:, 0].tolist(), strict=True)), n_failed
+
+
 @public("esag_learn")
 class GoodnessOfFit(TransformerMixin, Estimator):
     """Test whether an ESAG model fits, by parametric bootstrap.
@@ -119,20 +135,14 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         name = check_choice("statistic", self.statistic, ["pivot", "ks", "cvm"])
         runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
         study = Study(self._template, X, y, "GoodnessOfFit")
-        observed = fit_statistics(
-            (name,), study.truth.take(None), study.Y[None], runner.own_stream()
-        )
-        task = partial(goodness_statistics, study.procedure, study.truth, (name,))
-        null, n_failed = runner.run(task, study.procedure.batch_size)
-        pooled = {key: np.append(observed[key], null[key]) for key in null}
-        self.component_pvalues_ = {}
-        if name == "pivot":
-            pooled[name], pvalues = combine_pivot(**pooled)
-            parts = zip(PIVOT_PARTS, pvalues[:, 0].tolist(), strict=True)
-            self.component_pvalues_ = dict(parts)
+        pooled, parts, n_failed = pooled_statistics(study, (name,), runner)
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.inner.outer, n_failed
-        self.statistic_, self.null_distribution_ = float(pooled[name][0]), pooled[name][1:]
+        self.statistic_, self.null_distribution_ = (
+            float(pooled[name][0]),
+            pooled[name][1:],
+        )
+        self.component_pvalues_ = parts
         self.pvalue_ = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         return self
 

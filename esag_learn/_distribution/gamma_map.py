@@ -113,7 +113,9 @@ def gamma_from_frame(frame: Frame, guide: Array | None = None) -> Array:
     x = np.moveaxis(vectors, -2, 0).copy()
     for j, entries in reversed(list(enumerate(gamma_groups(d)))):
         # The group's chain must carry the last eigenvector left to the last axis.
-        group = np.moveaxis(x[j + 1 :: -1, ..., j + 1], 0, -1) * (-1.0) ** np.arange(j + 2)
+        group = np.moveaxis(x[j + 1 :: -1, ..., j + 1], 0, -1) * (-1.0) ** np.arange(
+            j + 2
+        )
         group *= _sign(group, None if guide is None else guide[..., entries])
         gamma[..., entries] = norms[..., j, None] * group
         x = x[..., : j + 1]

@@ -66,7 +66,9 @@ def frame_from_covariance(mu: Array, V: Array) -> Frame:
 
     def require(holds: Array, rule: str) -> None:
         if not holds.all():
-            where = f" for {listing('row', np.flatnonzero(~holds))}" if holds.ndim else ""
+            where = (
+                f" for {listing('row', np.flatnonzero(~holds))}" if holds.ndim else ""
+            )
             raise ValueError(
                 f"V must {rule}, and does not{where}. If V was rounded, give more "
                 "digits, or build the distribution from mu and gamma."

@@ -13,7 +13,13 @@ from .._distribution.frame import join_frames
 from .._saving import public
 from .._solvers.frame_solver import MAX_ITER, TOL
 from .._solvers.shapes import Shape
-from .._tables import as_directions, as_weights, check_labelled, check_same_length, column_names
+from .._tables import (
+    as_directions,
+    as_weights,
+    check_labelled,
+    check_same_length,
+    column_names,
+)
 from .._typing import Array, Table
 from .base import solver_settings
 from .checked_fit import Subject, checked_fit

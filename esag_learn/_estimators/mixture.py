@@ -121,7 +121,9 @@ class ESAGMixture(DensityMixin, Components):
             one = checked_fit(
                 Y, None, shape, subject, alpha=alpha / K, tol=TOL, max_iter=MAX_ITER
             )
-            fit = MixtureFit(one.frame, np.ones(1), one.objective.tolist(), bool(one.converged[0]))
+            fit = MixtureFit(
+                one.frame, np.ones(1), one.objective.tolist(), bool(one.converged[0])
+            )
         elif not fit.converged:
             warn(
                 f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
@@ -259,7 +261,9 @@ class ESAGMixture(DensityMixin, Components):
         distributions = self.distributions_
         rng = as_generator(self.random_state if random_state is None else random_state)
         counts = rng.multinomial(check_count("n_samples", n_samples), self.weights_)
-        draws = [esag.rvs(n, rng) for esag, n in zip(distributions, counts, strict=True)]
+        draws = [
+            esag.rvs(n, rng) for esag, n in zip(distributions, counts, strict=True)
+        ]
         return np.vstack(draws), np.repeat(np.arange(len(counts)), counts)
 
     def _n_parameters(self) -> int:

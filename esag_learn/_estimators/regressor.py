@@ -226,7 +226,10 @@ class ESAGRegressor(RegressorMixin, Estimator):
             gamma = predictors(shape, self._mean_covariates[None])[:, 0]
             shape = shape * equivalent_signs(gamma, d, guide)[:, None] + 0.0
         self.mu_intercept_, self.mu_coef_ = mu[:, 0].copy(), mu[:, 1:].copy()
-        self.gamma_intercept_, self.gamma_coef_ = shape[:, 0].copy(), shape[:, 1:].copy()
+        self.gamma_intercept_, self.gamma_coef_ = (
+            shape[:, 0].copy(),
+            shape[:, 1:].copy(),
+        )
         self.log_likelihood_ = float(log_likelihood)
 
     @property

@@ -108,7 +108,9 @@ class Unwrapped:
 
     def frames(self, W: Any) -> Frame:
         """Return one distribution for each row of W, or a stack of the only one."""
-        return self.model._frames(W) if self.regression else self.model._frame.take(None)
+        return (
+            self.model._frames(W) if self.regression else self.model._frame.take(None)
+        )
 
     def feature_names(self, X: Table) -> list[str]:
         """Return the names of the columns that the model sees."""

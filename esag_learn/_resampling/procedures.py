@@ -159,7 +159,9 @@ class RegressionProcedure(NamedTuple):
                 check_enough_data(problem, self.model, W, rows, None)
             except ValueError:
                 return failed
-        least = None if floor is None else theta_of(problem, floor["coefficients"][0], W)
+        least = (
+            None if floor is None else theta_of(problem, floor["coefficients"][0], W)
+        )
         fit = solve(problem, self.model, self.marginal, rng, floor=least)
         return {
             "ok": np.array([fit.converged and not fit.spikes.size]),

@@ -35,7 +35,9 @@ class Runner:
         self.n_bootstrap = check_count("n_bootstrap", n_bootstrap)
         check_n_jobs(n_jobs)
         self._n_jobs = n_jobs
-        self._verbose = verbose if is_integer(verbose) else check_flag("verbose", verbose)
+        self._verbose = (
+            verbose if is_integer(verbose) else check_flag("verbose", verbose)
+        )
         self._entropy = as_generator(random_state).integers(2**32, size=4).tolist()
 
     def own_stream(self) -> Streams:
@@ -45,8 +47,12 @@ class Runner:
     def run(self, task: Task, batch_size: int) -> tuple[Results, int]:
         """Return the replicates' results, and the number that failed."""
         numbers = range(1, self.n_bootstrap + 1)
-        batches = [numbers[i : i + batch_size] for i in range(0, len(numbers), batch_size)]
-        outputs = ordered_map(partial(_run_batch, task, self._entropy), batches, self._n_jobs)
+        batches = [
+            numbers[i : i + batch_size] for i in range(0, len(numbers), batch_size)
+        ]
+        outputs = ordered_map(
+            partial(_run_batch, task, self._entropy), batches, self._n_jobs
+        )
         results: Results = {}
         count = 0
         with closing(outputs), ExitStack() as stack:
@@ -65,7 +71,9 @@ class Runner:
                 if self._verbose:
                     bar.update(len(batch))
         self._report(len(numbers) - count)
-        return {name: rows[:count] for name, rows in results.items()}, len(numbers) - count
+        return {name: rows[:count] for name, rows in results.items()}, len(
+            numbers
+        ) - count
 
     def _report(self, n_failed: int) -> None:
         message = (
@@ -76,7 +84,9 @@ class Runner:
         if n_failed == self.n_bootstrap:
             raise ValueError(f"{message}. {remedy}")
         if n_failed:
-            warn(f"{message}. The result rests on the others, and may be biased. {remedy}")
+            warn(
+                f"{message}. The result rests on the others, and may be biased. {remedy}"
+            )
 
 
 def bootstrap_pvalue(observed: float, null: Array) -> float:

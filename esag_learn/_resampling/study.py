@@ -42,7 +42,9 @@ class Study:
         log_likelihood = np.array([model.log_likelihood_ / n])
         if self.inner.regression:
             names = getattr(model, "feature_names_in_", None)
-            spec = model._model(None if names is None else list(names), self.W.shape[1], d)
+            spec = model._model(
+                None if names is None else list(names), self.W.shape[1], d
+            )
             marginal = marginal_frame(spec, self.Y, np.ones(n))
             reference = model.reference_axes_
             self.procedure = RegressionProcedure(spec, self.W, marginal, reference)
@@ -53,7 +55,11 @@ class Study:
             self.procedure = MarginalProcedure(shape, n, **solver_settings(model))
             objective = log_likelihood - penalty(model.eigenvalues_, model.alpha)
             parameters = self.truth._asdict()
-        self.fit = {"objective": objective, "log_likelihood": log_likelihood, **parameters}
+        self.fit = {
+            "objective": objective,
+            "log_likelihood": log_likelihood,
+            **parameters,
+        }
 
     def covariates_at(self, at: Table) -> Array | None:
         """Return the model's covariates for rows given in X's own columns."""
@@ -73,7 +79,11 @@ class Study:
         log_likelihood = self.procedure.n * fits["log_likelihood"][b]
         if self.inner.regression:
             centre = predictors(original._coefficients, original._mean_covariates[None])
-            model._store(fits["coefficients"][b], log_likelihood, centre[len(self.Y) :, 0])
+            model._store(
+                fits["coefficients"][b], log_likelihood, centre[len(self.Y) :, 0]
+            )
         else:
-            model._store(Frame(*(fits[name][b] for name in Frame._fields)), log_likelihood)
+            model._store(
+                Frame(*(fits[name][b] for name in Frame._fields)), log_likelihood
+            )
         return model

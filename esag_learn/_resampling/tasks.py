@@ -26,10 +26,14 @@ def parametric_fits(procedure: Procedure, truth: Frame, streams: Streams) -> Res
     return fits if streams else {}
 
 
-def case_fits(procedure: Procedure, Y: Array, units: Array, streams: Streams) -> Results:
+def case_fits(
+    procedure: Procedure, Y: Array, units: Array, streams: Streams
+) -> Results:
     """Resample the units, numbered from 0, to which the columns of Y belong."""
     size = int(units.max()) + 1
-    counts = [np.bincount(rng.integers(size, size=size), minlength=size) for rng in streams]
+    counts = [
+        np.bincount(rng.integers(size, size=size), minlength=size) for rng in streams
+    ]
     fits = procedure.refit(Y[None], streams, weights=np.array(counts, float)[:, units])
     return select(fits, fits["ok"]) if fits["ok"].any() else {}
 
@@ -64,7 +68,9 @@ def null_contrasts(
     ok = high["ok"]
     if not ok.any():
         return {}
-    return {"statistic": contrast(statistic, null, select(low, ok), full, select(high, ok))}
+    return {
+        "statistic": contrast(statistic, null, select(low, ok), full, select(high, ok))
+    }
 
 
 def future_tails(

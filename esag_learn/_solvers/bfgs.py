@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .regression_problem import Problem
+from .regression_problem import Point, Problem
 
 # After this much gain per row, or this many steps, the curvature is out of date.
-_STALE_GAIN = 0.3
+_STALE_GAIN = 0.01
 _STALE_STEPS = 100
 _MOST_TRIALS = 25
 # Past this sharpness the likelihood is running away.
@@ -29,33 +29,31 @@ class Climb(NamedTuple):
 
 
 def climb(problem: Problem, theta: Array, tol: float, max_iter: int) -> Climb:
-    value, gradient = problem.evaluate(theta)
-    n_iter = 0
-    while value > -np.inf and problem.log_sharpness(theta).max() < _RUNAWAY:
-        information = problem.information(theta)
+    point, n_iter = problem.evaluate(theta), 0
+    # A large curvature matrix is too dear to renew as often.
+    stale = _STALE_GAIN * float(np.clip((problem.size / 30) ** 2, 1, 30))
+    while point.value > -np.inf and problem.log_sharpness(point.theta).max() < _RUNAWAY:
+        information = problem.information(point)
         scale = 1 / np.sqrt(information.diagonal())
         scale = np.outer(scale, scale)
         inverse = np.linalg.inv(information * scale) * scale
-        before, least = value, max(tol, 1e-14 * abs(value))
+        before, least = point.value, max(tol, 1e-14 * abs(point.value))
         for _ in range(_STALE_STEPS + 2 * problem.size):
-            direction = inverse @ gradient
-            if not direction @ gradient > least:
+            direction = inverse @ point.gradient
+            if not direction @ point.gradient > least:
                 break
             if n_iter == max_iter:
-                return Climb(theta, value, n_iter, False, False)
-            length, value, new_gradient = _search(
-                problem, theta, value, gradient, direction
-            )
-            if not length:
+                return Climb(point.theta, point.value, n_iter, False, False)
+            old, point = point, _search(problem, point, direction)
+            if point is old:
                 break
-            step, change = length * direction, gradient - new_gradient
-            theta, gradient, n_iter = theta + step, new_gradient, n_iter + 1
-            if value > before + _STALE_GAIN:
+            n_iter += 1
+            if point.value > before + stale:
                 break
-            _update(inverse, step, change)
-        if value - before < 10 * least:
-            return Climb(theta, value, n_iter, True, False)
-    return Climb(theta, value, n_iter, False, True)
+            _update(inverse, point.theta - old.theta, old.gradient - point.gradient)
+        if point.value - before < 10 * least:
+            return Climb(point.theta, point.value, n_iter, True, False)
+    return Climb(point.theta, point.value, n_iter, False, True)
 
 
 def _update(inverse: Array, step: Array, change: Array) -> None:
@@ -66,26 +64,21 @@ def _update(inverse: Array, step: Array, change: Array) -> None:
         inverse += np.array([step, half]).T @ np.array([half, step])
 
 
-def _search(
-    problem: Problem, theta: Array, value: float, gradient: Array, direction: Array
-) -> tuple[float, float, Array]:
-    """Return a length, with the value and gradient there; length 0 if none gains."""
-    slope = float(gradient @ direction)
-    best, high, length = (0.0, value, gradient), math.inf, 1.0
+def _search(problem: Problem, start: Point, direction: Array) -> Point:
+    """Return a higher point along the direction, or `start` if there is none."""
+    slope = float(start.gradient @ direction)
+    best, high, length = start, math.inf, 1.0
     for _ in range(_MOST_TRIALS):
-        trial, trial_gradient = problem.evaluate(theta + length * direction)
-        low = best[0]
-        if trial <= max(value + 1e-4 * length * slope, best[1]):
-            high = length
-            if low:
-                break
-            # The top of the parabola through what is known, within safe bounds.
-            length *= max(0.5 / (1 + (value - trial) / (length * slope)), 0.1)
-            if length * slope < 1e-15 * (1 + abs(value)):
-                break
-        else:
-            best = length, trial, trial_gradient
-            if trial_gradient @ direction < 0.9 * slope:
+        trial = problem.evaluate(start.theta + length * direction)
+        if trial.value > max(start.value + 1e-4 * length * slope, best.value):
+            best = trial
+            if trial.gradient @ direction < 0.9 * slope:
                 break
             length = 3 * length if high == math.inf else 0.5 * (length + high)
+        elif best is not start or length * slope < 1e-14 * (1 + abs(start.value)):
+            break
+        else:
+            # The top of the parabola through what is known, within safe bounds.
+            high, drop = length, (start.value - trial.value) / (length * slope)
+            length *= max(0.5 / (1 + drop), 0.1)
     return best

@@ -69,7 +69,9 @@ def snapped(design: Design, weights: Array, canonical: bool) -> Design:
         Z = (turn * np.sign(triangle.diagonal())).T @ Z
     # Singular vectors have arbitrary signs.
     Z = Z * np.where(Z @ np.sin(np.arange(1, len(weights) + 1)) < 0, -1, 1)[:, None]
-    return design._replace(Z=np.round(Z / _GRID) * _GRID, ridge=ridge.astype(np.float32))
+    return design._replace(
+        Z=np.round(Z / _GRID) * _GRID, ridge=ridge.astype(np.float32)
+    )
 
 
 def predictors(coefficients: Array, W: Array) -> Array:

@@ -13,7 +13,18 @@ from .._distribution.frame import Frame, row_chunks
 from .._typing import Array
 from .frame_solver import DOUBTFUL_RATIO, fit_frames
 from .frame_starts import mean_direction, start_about
-from .frame_steps import Slope, Stack, make_forwards, measure, move, penalty, row_sums, safe_length, sharpness, slope_from
+from .frame_steps import (
+    Slope,
+    Stack,
+    make_forwards,
+    measure,
+    move,
+    penalty,
+    row_sums,
+    safe_length,
+    sharpness,
+    slope_from,
+)
 from .shapes import Shape
 
 _LLOYD_STEPS = 10
@@ -75,7 +86,9 @@ class _State(NamedTuple):
     slope: Slope
 
 
-def _expect(frame: Frame, shares: Array, Y: Array, shape: Shape, alpha: float) -> _State:
+def _expect(
+    frame: Frame, shares: Array, Y: Array, shape: Shape, alpha: float
+) -> _State:
     """`alpha` is the penalty on each component."""
     (d, n), K = Y.shape, len(shares)
     weights, total = np.empty((K, n)), 0.0
@@ -84,7 +97,11 @@ def _expect(frame: Frame, shares: Array, Y: Array, shape: Shape, alpha: float) -
         whitened, density, log_f = measure(frame, Y[:, rows])
         weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None])
         sums = row_sums(whitened, density, log_f, weights[:, rows])
-        scalars, products, total = scalars + sums[0], products + sums[1], total + mixed.sum()
+        scalars, products, total = (
+            scalars + sums[0],
+            products + sums[1],
+            total + mixed.sum(),
+        )
     sizes = weights.sum(axis=1)
     alphas, scale = alpha * n / sizes, sizes[:, None, None]
     slope = slope_from(frame, scalars / scale, products / scale, alphas, shape)
@@ -142,7 +159,9 @@ def run_em(
             objectives.append(state.objective)
             converged = abs(state.objective - before) < tol
     make_forwards(state.frame)
-    return MixtureFit(state.frame, state.shares, objectives or [state.objective], converged)
+    return MixtureFit(
+        state.frame, state.shares, objectives or [state.objective], converged
+    )
 
 
 def _support(weights: Array, labels: Array) -> Array:

@@ -16,7 +16,16 @@ from .._typing import Array
 from .acceleration import Accelerator, dot
 from .frame_rivals import rival_starts
 from .frame_starts import is_ambiguous, mean_direction, start_about
-from .frame_steps import Slope, Stack, make_forwards, move, penalty, safe_length, sharpness, slope_at
+from .frame_steps import (
+    Slope,
+    Stack,
+    make_forwards,
+    move,
+    penalty,
+    safe_length,
+    sharpness,
+    slope_at,
+)
 from .shapes import Shape
 
 TOL, MAX_ITER = 1e-10, 500
@@ -82,7 +91,9 @@ def _best_climb(stack: Stack, shape: Shape, tol: float, max_iter: int) -> FrameF
     doubtful = np.flatnonzero((is_ambiguous(fit.frame) | outliers) & ~fit.degenerate)
     if doubtful.size:
         part = stack if doubtful.size == outliers.size else stack.take(doubtful)
-        _put(fit, doubtful, _best_rival(_take(fit, doubtful), part, shape, tol, max_iter))
+        _put(
+            fit, doubtful, _best_rival(_take(fit, doubtful), part, shape, tol, max_iter)
+        )
     return fit
 
 
@@ -159,7 +170,9 @@ def _climb(
                 accelerator.keep(going)
         if n_iter == _PLAIN_STEPS:
             accelerator = Accelerator(slope.gradient, k)
-        step = (accelerator.direction() if accelerator else slope.gradient) / slope.scale
+        step = (
+            accelerator.direction() if accelerator else slope.gradient
+        ) / slope.scale
         frame, slope, turn, length = _search(frame, slope, step, noise, stack, shape)
         stuck = length == 0
         if accelerator:
@@ -182,5 +195,9 @@ def _search(
         low = np.flatnonzero(~rising)
         length[low] *= 0.5 if halving < _MOST_HALVINGS else 0.0
         retry, turn[low] = move(frame.take(low), length[low, None] * step[low], shape)
-        _put((new_frame, new_slope), low, (retry, slope_at(retry, stack.take(low), shape)))
+        _put(
+            (new_frame, new_slope),
+            low,
+            (retry, slope_at(retry, stack.take(low), shape)),
+        )
     return new_frame, new_slope, turn, length

@@ -132,7 +132,11 @@ def slope_from(
     if not shape.isotropic:
         penalised = bool(np.count_nonzero(alpha))
         score, bend = _shape_slope(
-            products[..., :k], fourth / spread, values, alpha if penalised else None, shape
+            products[..., :k],
+            fourth / spread,
+            values,
+            alpha if penalised else None,
+            shape,
         )
         gradient[:, k + 1 :] = score.reshape(B, -1)
         curvature[:, k + 1 :] = bend.reshape(B, -1)

@@ -203,7 +203,9 @@ class LogLink(Link):
     def _basis(self, u: Array) -> Array:
         """Return (n, d, d) rows: the carried basis, then u."""
         normal, dual = self._mirror(u)
-        basis = (np.eye(self.d) - normal.T[:, :, None] * dual.T[:, None]) @ self.reference
+        basis = (
+            np.eye(self.d) - normal.T[:, :, None] * dual.T[:, None]
+        ) @ self.reference
         basis[:, -1] = u.T
         return basis
 

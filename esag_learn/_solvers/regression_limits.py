@@ -77,7 +77,9 @@ def _free_groups(
         if low < high and np.all((W[:, j] == low) | (W[:, j] == high)):
             covered += W[:, j] == high
             for value in high, low:
-                label = f"with {listing('column', [names[j] if names else j])} = {value:g} "
+                label = (
+                    f"with {listing('column', [names[j] if names else j])} = {value:g} "
+                )
                 remainder.append((W[:, j] == value, label))
     # The category that a one-hot coding drops, and cells of crossed factors.
     remainder.append((covered == 0, "of the reference category "))

@@ -3,12 +3,21 @@
 The unknown θ holds μ's coefficients on one design, then the shape's on another.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._distribution.frame import row_chunks
 from .._typing import Array
 from .design import Design
 from .links import Link, polar
+
+
+class Point(NamedTuple):
+    theta: Array
+    value: float  # -inf where the objective overflows
+    gradient: Array
+    scores: Array | None  # each row's, kept if they are few
 
 
 class Problem:
@@ -41,7 +50,9 @@ class Problem:
             theta[self._cut :].reshape(self.link.size, len(shape.Z)),
         )
 
-    def predictors(self, theta: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
+    def predictors(
+        self, theta: Array, rows: slice = slice(None)
+    ) -> tuple[Array, Array]:
         (A, G), (mean, shape) = self.split(theta), self.designs
         return A @ mean.Z[:, rows], G @ shape.at(rows)
 
@@ -61,8 +72,7 @@ class Problem:
     def _scores(self, theta: Array, rows: slice) -> tuple[Array, Array]:
         return self.link.scores(*self.predictors(theta, rows), self.Y[:, rows])
 
-    def evaluate(self, theta: Array) -> tuple[float, Array]:
-        """Return the objective, or -inf where it overflows, and its gradient."""
+    def evaluate(self, theta: Array) -> Point:
         d, (mean, shape) = self.link.d, self.designs
         value, gradient = -self.penalty(theta), -2 * self._ridge * theta
         A_bar, G_bar = self.split(gradient)
@@ -70,26 +80,36 @@ class Problem:
             for rows in self._chunks:
                 log_f, scores = self._scores(theta, rows)
                 value += float(log_f @ self.weights[rows])
-                scores *= self.weights[rows]
-                A_bar += scores[:d] @ mean.Z[:, rows].T
-                G_bar += scores[d:] @ shape.Z[:, rows].T
-            return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
+                weighted = scores * self.weights[rows]
+                A_bar += weighted[:d] @ mean.Z[:, rows].T
+                G_bar += weighted[d:] @ shape.Z[:, rows].T
+            value = value if np.isfinite(value + gradient.sum()) else -np.inf
+        return Point(theta, value, gradient, scores if len(self._chunks) == 1 else None)
 
-    def information(self, theta: Array) -> Array:
+    def information(self, point: Point) -> Array:
         """Return a positive definite curvature: the mean outer product of scores."""
         d, (mean, shape) = self.link.d, self.designs
         outer, pooled = np.zeros((self.size,) * 2), np.zeros((d + self.link.size,) * 2)
         for rows in row_chunks(len(self.weights), self.size):
-            scores = self._scores(theta, rows)[1] * np.sqrt(self.weights[rows])
-            parts = scores[:d, None] * mean.Z[:, rows], scores[d:, None] * shape.Z[:, rows]
+            if point.scores is None:
+                scores = self._scores(point.theta, rows)[1]
+            else:
+                scores = point.scores[:, rows]
+            scores = scores * np.sqrt(self.weights[rows])
+            parts = (
+                scores[:d, None] * mean.Z[:, rows],
+                scores[d:, None] * shape.Z[:, rows],
+            )
             wide = np.vstack([part.reshape(-1, scores.shape[1]) for part in parts])
             outer += wide @ wide.T
             pooled += scores @ scores.T
         # With few rows the products are singular. Pooling them over rows fills in.
         pooled *= min(1.0, (self.size / len(self.weights)) ** 2)
         cut = self._cut
-        outer[:cut, :cut] += np.kron(pooled[:d, :d], np.eye(len(mean.Z)))
-        outer[cut:, cut:] += np.kron(pooled[d:, d:], np.eye(len(shape.Z)))
+        for j in range(len(mean.Z)):
+            outer[j : cut : len(mean.Z), j : cut : len(mean.Z)] += pooled[:d, :d]
+        for j in range(cut, cut + len(shape.Z)):
+            outer[j :: len(shape.Z), j :: len(shape.Z)] += pooled[d:, d:]
         diagonal = np.einsum("ii->i", outer)
         diagonal += 2 * self._ridge + 1e-13 * diagonal + 1e-40
         return outer

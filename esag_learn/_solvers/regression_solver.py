@@ -18,7 +18,13 @@ from .design import make_design, predictors, snapped
 from .frame_solver import MAX_ITER, fit_frames
 from .links import make_link
 from .regression_problem import Problem
-from .regression_starts import ROUGH_TOL, from_least_squares, from_log_link, from_marginal, kicked
+from .regression_starts import (
+    ROUGH_TOL,
+    from_least_squares,
+    from_log_link,
+    from_marginal,
+    kicked,
+)
 from .shapes import Shape
 
 Mapper: TypeAlias = Callable[[Any, list[Array]], Iterable[Climb]]
@@ -94,7 +100,7 @@ def _constant_shape_start(problem: Problem, marginal: Frame, tol: float) -> Arra
     ones = make_design(np.empty((n, 0)), np.arange(0), problem.weights, True)
     constant = problem.variant(problem.link, ones)
     starts = from_marginal(constant, marginal), from_least_squares(constant)
-    theta = max(starts, key=lambda theta: constant.evaluate(theta)[0])
+    theta = max(starts, key=lambda theta: constant.evaluate(theta).value)
     if constant.size == problem.size and problem.designs[1].constant:
         return theta
     theta = climb(constant, theta, tol, MAX_ITER).theta
@@ -139,9 +145,12 @@ def _search(
         best = ends[ranks.index(max(ranks))]
         more = min(_ROUND, n_init - len(ends))
         starts = [kicked(problem, best.theta, rng) for _ in range(more)]
-    if not problem.designs[1].constant and best.objective < problem.evaluate(start)[0] + _CLEAR_GAIN:
+    if (
+        not problem.designs[1].constant
+        and best.objective < problem.evaluate(start).value + _CLEAR_GAIN
+    ):
         exact = _constant_shape_start(problem, marginal, model.tol)
-        if problem.evaluate(exact)[0] > best.objective:
+        if problem.evaluate(exact).value > best.objective:
             best = ends[0] = ascend(exact)
     return best, ends
 
@@ -165,8 +174,12 @@ def solve(
         best = ends[0]
     elif _is_rugged(problem, model):
         # A search on a rugged surface would amplify the rounding of the covariates.
-        mean, shape = (snapped(x, problem.weights, not model.alpha) for x in problem.designs)
-        rough = Problem(problem.link, problem.Y, problem.weights, (mean, shape), model.alpha)
+        mean, shape = (
+            snapped(x, problem.weights, not model.alpha) for x in problem.designs
+        )
+        rough = Problem(
+            problem.link, problem.Y, problem.weights, (mean, shape), model.alpha
+        )
         found, ends = _search(rough, model, marginal, rng, mapper)
         theta = problem.project(*rough.predictors(found.theta))
         best = climb(problem, theta, model.tol, model.max_iter - found.n_iter)
@@ -174,7 +187,7 @@ def solve(
         ends = [best if end is found else end for end in ends]
     else:
         best, ends = _search(problem, model, marginal, rng, mapper)
-    if floor is not None and problem.evaluate(floor)[0] > best.objective:
+    if floor is not None and problem.evaluate(floor).value > best.objective:
         best = climb(problem, floor, model.tol, model.max_iter)
     return RegressionFit(
         problem.coefficients(best.theta),

@@ -17,14 +17,18 @@ def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def download(url: str, sha256: str, target: Path, n_retries: int, delay: float) -> bytes:
+def download(
+    url: str, sha256: str, target: Path, n_retries: int, delay: float
+) -> bytes:
     """Save the file at `target`, whole or not at all, and return its content."""
     for retries_left in range(n_retries, -1, -1):
         try:
             with urlopen(url, timeout=_TIMEOUT) as response:
                 content = response.read(_MOST_BYTES)
             if checksum(content) != sha256:
-                raise OSError("what arrived does not have the expected SHA-256 checksum")
+                raise OSError(
+                    "what arrived does not have the expected SHA-256 checksum"
+                )
             break
         except (OSError, HTTPException) as error:
             if isinstance(error, HTTPError):

@@ -49,7 +49,9 @@ def make_paper_sample(
         raise ValueError("M2, M3 and M4 need alpha, and M1 takes none.")
     alpha = 1.0 if alpha is None else check_non_negative("alpha", alpha)
     if alpha > 1 if model == "M2" else alpha == 0:
-        raise ValueError(f"alpha must be <= 1 in M2, and > 0 in M3 and M4; got {alpha}.")
+        raise ValueError(
+            f"alpha must be <= 1 in M2, and > 0 in M3 and M4; got {alpha}."
+        )
     frame, noise = frame_from_gamma(*_M1), rng.standard_normal((4, n))
     if model == "M3":
         noise[:-1] *= alpha ** (1 / 6)

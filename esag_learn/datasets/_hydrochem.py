@@ -121,7 +121,11 @@ def _parse(content: bytes, as_frame: bool) -> Bunch:
         try:
             import pandas as pd
         except ImportError as error:
-            raise ImportError("as_frame=True needs pandas: pip install pandas") from error
+            raise ImportError(
+                "as_frame=True needs pandas: pip install pandas"
+            ) from error
         frame = pd.DataFrame({**columns, **dict(zip(names, data.T, strict=True))})
         data, columns = frame[names], {name: frame[name] for name in columns}
-    return Bunch(data=data, feature_names=names, frame=frame, DESCR=_DESCRIPTION, **columns)
+    return Bunch(
+        data=data, feature_names=names, frame=frame, DESCR=_DESCRIPTION, **columns
+    )

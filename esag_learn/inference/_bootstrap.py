@@ -89,7 +89,9 @@ def bootstrap(
     if groups is not None and method != "cases":
         raise ValueError("groups are resampled whole, which needs method='cases'.")
     statistics = _check_statistics(statistics)
-    runner = Runner(check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose)
+    runner = Runner(
+        check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
+    )
     study = Study(estimator, X, y, "bootstrap")
     inner, procedure = study.inner, study.procedure
     covariates = study.covariates_at(at)
@@ -113,7 +115,9 @@ def bootstrap(
             estimate[name] = getattr(inner.model, f"{name}_")
             replicates[name] = np.array([getattr(m, f"{name}_") for m in models])
         for name, f in statistics.items():
-            replicates[name] = np.array([_number(name, f(inner.around(m))) for m in models])
+            replicates[name] = np.array(
+                [_number(name, f(inner.around(m))) for m in models]
+            )
     # How far the fitted direction lies from each replicate's, in that one's own units.
     pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
     return BootstrapResult(
@@ -129,14 +133,18 @@ def bootstrap(
 
 def _check_statistics(statistics: Any) -> Mapping[str, Callable[[Any], Any]]:
     statistics = {} if statistics is None else statistics
-    if not isinstance(statistics, Mapping) or not all(map(callable, statistics.values())):
+    if not isinstance(statistics, Mapping) or not all(
+        map(callable, statistics.values())
+    ):
         raise ValueError(
             "statistics must be a dict of functions, such as "
             "{'first': lambda model: model.mu_[0]}."
         )
     taken = [name for name in statistics if name in (*_QUANTITIES, *_COEFFICIENTS)]
     if taken:
-        raise ValueError(f"statistics reuses the built-in {listing('name', taken)}. Rename.")
+        raise ValueError(
+            f"statistics reuses the built-in {listing('name', taken)}. Rename."
+        )
     return statistics
 
 

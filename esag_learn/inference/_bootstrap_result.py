@@ -60,8 +60,14 @@ class BootstrapResult(Saved):
         """Each quantity's standard error, in the shape of its estimate."""
         return {name: x.std(axis=0, ddof=1) for name, x in self.replicates.items()}
 
-    def confidence_interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Return bias-corrected percentile intervals, entry by entry.
+    def confidence_interval(
+        self, level: float = 0.95
+    ) -> dict[str, tuple[Array, Array]]:
+        """Return intervals, entry by entry.
+
+        The length of μ is overestimated in small samples, so μ and its coefficients
+        get basic (reflected) intervals, and so does the log of the concentration.
+        Everything else gets bias-corrected percentile intervals.
 
         Parameters
         ----------
@@ -72,9 +78,9 @@ class BootstrapResult(Saved):
         dict of str to (low, high)
             Both ends have the shape of the estimate.
         """
-        z = ndtri(0.5 + 0.5 * check_level(level))
+        tail = 0.5 - 0.5 * check_level(level)
         return {
-            name: _interval(self.estimate[name], values, z)
+            name: _interval(name, self.estimate[name], values, tail)
             for name, values in self.replicates.items()
         }
 
@@ -104,7 +110,9 @@ class BootstrapResult(Saved):
         for index in np.ndindex(values.shape[1:]):
             mirrored = name == "covariance" and index[-2] > index[-1]
             if not mirrored and (values[(slice(None), *index)].any() or not index):
-                words = [str(a[i] if a else i) for a, i in zip(axes, index, strict=True)]
+                words = [
+                    str(a[i] if a else i) for a, i in zip(axes, index, strict=True)
+                ]
                 yield f"{name}[{', '.join(words)}]" if index else str(name), index
 
     def __repr__(self) -> str:
@@ -125,18 +133,23 @@ class BootstrapResult(Saved):
         return format_table(title, rows)
 
 
-def _interval(estimate: Array, values: Array, z: float) -> tuple[Array, Array]:
-    B = len(values)
-    below = 0.5 * ((values < estimate).sum(axis=0) + (values <= estimate).sum(axis=0))
-    bias = ndtri((below + 0.5) / (B + 1))
-    ordered = np.sort(values, axis=0)
+def _interval(
+    name: str, estimate: Array, values: Array, tail: float
+) -> tuple[Array, Array]:
+    B, ordered = len(values), np.sort(values, axis=0)
 
-    def quantile(share: Array) -> Array:
-        position = np.clip(share * (B + 1) - 1, 0, B - 1)[None]
+    def quantile(share: Array | float) -> Array:
+        position = np.clip(share * (B + 1) - 1, 0, B - 1) * np.ones_like(ordered[:1])
         low, high = (
             np.take_along_axis(ordered, end(position).astype(int), axis=0)
             for end in (np.floor, np.ceil)
         )
         return (low + position % 1 * (high - low))[0]
 
-    return quantile(ndtr(2 * bias - z)), quantile(ndtr(2 * bias + z))
+    if name == "concentration":
+        return estimate**2 / quantile(1 - tail), estimate**2 / quantile(tail)
+    if name in ("mu", "mu_intercept", "mu_coef"):
+        return 2 * estimate - quantile(1 - tail), 2 * estimate - quantile(tail)
+    below = 0.5 * ((values < estimate).sum(axis=0) + (values <= estimate).sum(axis=0))
+    shift, z = 2 * ndtri((below + 0.5) / (B + 1)), ndtri(tail)
+    return quantile(ndtr(shift + z)), quantile(ndtr(shift - z))

@@ -70,7 +70,11 @@ def isotropy_test(
     study = Study(estimator, X, y, "isotropy_test")
     full, d = study.procedure, len(study.Y)
     tied = Shape.parse(shape, d)
-    given = full.shape if isinstance(full, MarginalProcedure) else full.model.marginal_shape(d)
+    given = (
+        full.shape
+        if isinstance(full, MarginalProcedure)
+        else full.model.marginal_shape(d)
+    )
     if tied.blocks == given.blocks or not given.refines(tied):
         raise ValueError(
             f"The null shape {tied.blocks} is not nested in the estimator's shape "
@@ -147,7 +151,9 @@ def covariate_test(
     check_choice("affects", affects, ["both", "mu", "gamma"])
     check_choice("statistic", statistic, STATISTIC_LABELS)
     if check_choice("method", method, _METHODS) == "chi2" and statistic != "lr":
-        raise ValueError("method='chi2' holds only for statistic='lr'. Use the bootstrap.")
+        raise ValueError(
+            "method='chi2' holds only for statistic='lr'. Use the bootstrap."
+        )
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
     study = Study(estimator, X, y, "covariate_test", (ESAGRegressor,))
     full = study.procedure
@@ -172,7 +178,9 @@ def covariate_test(
             f"Dropping {what} leaves a constant, which a model without an intercept "
             "lacks, so the null model is not nested. Set fit_intercept=True."
         )
-    return _compare(study, null, f"no effect of {what} on {where}", statistic, method, runner)
+    return _compare(
+        study, null, f"no effect of {what} on {where}", statistic, method, runner
+    )
 
 
 def _compare(

@@ -79,10 +79,14 @@ def prediction_region(
             f"Calibrating {len(future.axes)} region(s) at level={level} would take over "
             f"{_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows in at."
         )
-    task = partial(future_tails, study.procedure, study.truth, covariates, future, n_draws)
+    task = partial(
+        future_tails, study.procedure, study.truth, covariates, future, n_draws
+    )
     batch_size = min(study.procedure.batch_size, 1 + 2**14 // n_draws)
     tail = np.quantile(runner.run(task, batch_size)[0]["tails"], 1 - level, axis=(0, 2))
-    angle = np.where(tail > 0, angle_with_tail(future.d, future.concentration, tail), np.pi)
+    angle = np.where(
+        tail > 0, angle_with_tail(future.d, future.concentration, tail), np.pi
+    )
     if study.inner.regression:
         return Region(future, angle, level)
     return Region(future.take(0), angle[0], level)

@@ -12,7 +12,9 @@ from .._tables import column_names
 from .._typing import Array, Table
 
 
-def trace_features(inner: Unwrapped, X: Table, features: Any) -> tuple[Array, list[Any]]:
+def trace_features(
+    inner: Unwrapped, X: Table, features: Any
+) -> tuple[Array, list[Any]]:
     """Return the indices of those covariates, and labels for what was asked."""
     names, derived = column_names(X), inner.feature_names(X)
     asked = [features] if isinstance(features, str) else features
