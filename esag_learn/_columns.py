@@ -1,4 +1,4 @@
-"""Reads and replaces one column of an array, or of a pandas or polars frame."""
+"""Single columns and rows of an array, or of a pandas or polars frame."""
 
 from typing import Any
 
@@ -35,3 +35,10 @@ def _as_cells(table: Table) -> Array:
     if isinstance(table, list):
         return np.array(table, dtype=object)
     return table.toarray() if sparse.issparse(table) else np.asarray(table)
+
+
+def repeat_row(table: Table, i: int, count: int) -> Table:
+    rows = [i] * count
+    if hasattr(table, "with_columns"):
+        return table[rows]
+    return table.iloc[rows] if hasattr(table, "iloc") else _as_cells(table)[rows]

@@ -21,7 +21,7 @@ def column_names(table: Table) -> list[str] | None:
 def locate(bad: Array, names: Sequence[str] | None) -> str:
     """Say which rows and columns of an (n, p) mask are set."""
     columns = np.flatnonzero(bad.any(axis=0))
-    labels = [names[j] for j in columns] if names is not None else columns
+    labels = [names[j] for j in columns.tolist()] if names is not None else columns
     rows = listing("row", np.flatnonzero(bad.any(axis=1)))
     return f"{rows} (counting from 0), {listing('column', labels)}"
 
@@ -60,7 +60,7 @@ def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
 
 def _as_array(table: Table, name: str) -> Array:
     if isinstance(table, np.ma.MaskedArray):
-        return table.astype(float).filled(np.nan)
+        return np.ma.filled(table.astype(float), np.nan)
     # polars would turn dates into numbers without a word.
     schema = getattr(table, "schema", None)
     if isinstance(schema, dict):
@@ -123,7 +123,7 @@ def as_directions(
     table: Table, name: str, *, d: int | None = None, fitting: bool = False
 ) -> Array:
     """Return the rows scaled to length 1, as the columns of a new (d, n) array."""
-    shape = getattr(table, "shape", ())
+    shape: Any = getattr(table, "shape", ())
     if len(shape) == 2 and shape[1]:
         check_dimension(shape[1], name)  # before anything is copied
     rows = as_matrix(table, name)
@@ -194,12 +194,15 @@ def check_same_length(n_rows: int, n_targets: int) -> None:
         )
 
 
+def shape_of(table: Table) -> tuple[int, ...]:
+    """Return a table's shape, without a copy where the table knows it."""
+    shape = getattr(table, "shape", None)
+    return tuple(shape) if shape is not None else _as_array(table, "the table").shape
+
+
 def table_width(table: Table, name: str) -> int:
-    """Return the number of columns, without a copy where the table knows it."""
-    shape = getattr(table, "shape", ())
-    return (
-        shape[1] if len(shape) == 2 else as_matrix(table, name, min_columns=0).shape[1]
-    )
+    shape = shape_of(table)
+    return shape[1] if len(shape) == 2 else as_matrix(table, name).shape[1]
 
 
 def check_labelled(labels: Array, name: str) -> None:

@@ -1,25 +1,20 @@
 """Pairs users' rows with one distribution, or with one distribution a row."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from .._tables import as_directions
+from .._tables import as_directions, shape_of
 from .._typing import Array, Table
 from .frame import Frame
 
 
 def map_rows(frame: Frame, Y: Table, function: Callable[[Array], Array]) -> Array:
     """Validate Y, and apply a function that takes (..., d, n) and gives (..., n)."""
-    shape = np.shape(Y) if not isinstance(Y, list) else np.shape(Y[:1])
-    stack = frame.concentration.shape
-    if len(shape) == 1:
-        lead, Y = (), np.asarray(Y)[None]
-    elif len(shape) > 2:
-        Y = np.asarray(Y)
-        lead, Y = Y.shape[:-1], Y.reshape(-1, Y.shape[-1])
-    else:
-        lead = (shape[0] if not isinstance(Y, list) else len(Y),) if shape else ()
+    lead, stack = shape_of(Y)[:-1], frame.concentration.shape
+    if len(lead) != 1:
+        Y = np.reshape(np.asarray(Y), (math.prod(lead), -1))
     columns = as_directions(Y, "Y", d=frame.d)
     if not stack:
         return function(columns).reshape(lead)[()]

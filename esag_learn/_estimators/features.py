@@ -15,8 +15,8 @@ def select_columns(
     """Return the sorted indices that `selection` picks from p columns; None is all."""
     if selection is None:
         return np.arange(p)
-    items = [selection] if np.isscalar(selection) else selection
-    items = list(items) if np.iterable(items) else [None]
+    single = isinstance(selection, str) or not np.iterable(selection)
+    items: list[Any] = [selection] if single else list(selection)
     if items and all(isinstance(x, bool | np.bool_) for x in items):
         if len(items) != p:
             raise ValueError(

@@ -24,6 +24,7 @@ from .._tables import (
     as_weights,
     check_same_length,
     column_names,
+    shape_of,
     table_width,
     weighted_mean,
 )
@@ -103,6 +104,8 @@ class ESAGRegressor(RegressorMixin, Estimator):
     >>> model.predict_distribution(X[:5]).tail_probability(y[:5]).shape
     (5,)
     """
+
+    reference_axes_: Array
 
     def __init__(
         self,
@@ -390,7 +393,7 @@ def as_response(y: Table, **options: Any) -> Array:
             "A regression requires y to be passed, but the target y is None. Pass the "
             "covariates as X and the (n, d) directions as y."
         )
-    if np.ndim(y[:1] if isinstance(y, list) else y) == 1:
+    if len(shape_of(y)) == 1:
         raise ValueError(
             "y is 1-D, but it must hold one direction a row, with shape (n, d) and "
             "d >= 2. Convert angles with esag_learn.preprocessing.AnglesToSphere."

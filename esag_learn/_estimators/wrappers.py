@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._distribution.frame import Frame
-from .._tables import as_matrix, column_names
+from .._tables import as_matrix, column_names, shape_of
 from .._typing import Array, Table
 from .classifier import ESAGClassifier
 from .marginal import ESAGEstimator
@@ -78,10 +78,6 @@ class Unwrapped:
         check_is_fitted(self.model)
         self.regression = isinstance(self.model, ESAGRegressor)
 
-    @property
-    def direction_steps(self) -> list[Any]:
-        return self.y_steps if self.regression else self.x_steps
-
     def features(self, X: Table) -> Table:
         """Return X as the model sees it."""
         for step in self.x_steps:
@@ -95,7 +91,7 @@ class Unwrapped:
         """Return y as the model sees it."""
         if self.y_steps and y is not None:
             # TransformedTargetRegressor fits its transformer to a bare 2D array.
-            y = as_matrix(np.asarray(y)[:, None] if np.ndim(y) == 1 else y, "y")
+            y = as_matrix(np.asarray(y)[:, None] if len(shape_of(y)) == 1 else y, "y")
             for step in self.y_steps:
                 y = step.transform(y)
         return y

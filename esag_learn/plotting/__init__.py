@@ -1,0 +1,18 @@
+"""Plots, in the manner of scikit-learn's displays. They need the `plot` extra.
+
+Make one with a `from_...` method, which computes and draws. `plot` draws it again.
+"""
+
+from ._null import NullDistributionDisplay
+from ._prediction import PredictionDisplay
+from ._qq import QQDisplay
+from ._regions import RegionDisplay
+from ._residuals import ResidualDisplay
+
+__all__ = [
+    "NullDistributionDisplay",
+    "PredictionDisplay",
+    "QQDisplay",
+    "RegionDisplay",
+    "ResidualDisplay",
+]

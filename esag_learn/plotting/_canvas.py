@@ -1,0 +1,65 @@
+"""Figures, legends and literal text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+# Keeps matplotlib from reading users' names as mathematics.
+LITERAL = {"parse_math": False, "usetex": False}
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install the plot extra: pip install 'esag-learn[plot]'"
+        ) from error
+    return plt
+
+
+def panels(
+    ax: Any, count: int = 1, size: tuple[float, float] = (5.6, 4.6), **options: Any
+) -> list[Any]:
+    """Return the given axes as a list, or else `count` new ones of `size` inches each."""
+    if ax is not None:
+        return list(np.ravel(ax))
+    rows = -(-count // 4)
+    columns = -(-count // rows)
+    figure = pyplot().figure(figsize=(size[0] * columns, size[1] * rows), layout="compressed")
+    return [figure.add_subplot(rows, columns, j + 1, **options) for j in range(count)]
+
+
+def label_axes(ax: Any, x: str, y: str) -> None:
+    ax.set_xlabel(x, **LITERAL)
+    ax.set_ylabel(y, **LITERAL)
+
+
+def proxy(**style: Any) -> Any:
+    """Return a line that appears only in a legend."""
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **style)
+
+
+def legend(ax: Any, entries: Sequence[tuple[Any, str]], outside: bool = False) -> None:
+    place = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)} if outside else {}
+    # matplotlib would drop a label that starts with an underscore, so set them after.
+    box = ax.legend(
+        [handle for handle, _ in entries], ["-"] * len(entries), frameon=False, **place
+    )
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **LITERAL)
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+class Display:
+    """Every display has `ax_` (an array if there are several) and `figure_`."""
+
+    def _drawn_on(self, axes: list[Any]) -> None:
+        self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
+        self.figure_ = axes[0].figure

@@ -1,0 +1,40 @@
+"""One column of X as a horizontal axis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._columns import column_of
+from .._estimators.features import select_columns
+from .._tables import column_names
+from .._typing import Array, Table
+from ._canvas import LITERAL
+
+
+class Covariate(NamedTuple):
+    column: int
+    name: str
+    positions: Array  # (n,) the values, or the numbers of their categories
+    categories: Array | None
+
+    def mark(self, ax: Any) -> None:
+        ax.set_xlabel(self.name, **LITERAL)
+        if self.categories is not None:
+            labels = [str(category) for category in self.categories]
+            slant = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 24 else {}
+            ax.set_xticks(range(len(labels)), labels, **slant, **LITERAL)
+            ax.set_xlim(-0.5, len(labels) - 0.5)
+
+
+def covariate_of(X: Table, feature: int | str) -> Covariate:
+    names = column_names(X)
+    chosen = select_columns([feature], names, np.shape(X)[1], "feature")
+    j = int(chosen[0])
+    values, name = column_of(X, j), names[j] if names else f"x{j}"
+    numeric = values.dtype.kind in "fiu" or all(
+        isinstance(x, int | float) and not isinstance(x, bool) for x in values.tolist()
+    )
+    if numeric and len(set(values.tolist())) > 2:
+        return Covariate(j, name, values.astype(float), None)
+    categories, positions = np.unique(values, return_inverse=True)
+    return Covariate(j, name, positions.astype(float), categories)

@@ -1,0 +1,66 @@
+"""Pairs of principal tangent coordinates, for any dimension."""
+
+from typing import Any
+
+import numpy as np
+
+from .._distribution.frame import Frame, unit_columns
+from .._distribution.gamma_map import frame_from_gamma
+from .._typing import Array
+from ._canvas import label_axes
+from ._views import N_POINTS, POINT, View
+
+
+def principal_axes(frames: Frame) -> Array:
+    """Return the rows of a tangent basis, widest first, then the point of contact."""
+    centres, d = frames.direction, frames.d
+    spreads = frames.covariance / (1 + frames.concentration**2)[:, None, None]
+    centre = centres.mean(axis=0)
+    if np.linalg.norm(centre) < 0.3:
+        # Opposite clusters are both best seen from the side.
+        centre = np.linalg.eigh(centres.T @ centres + 1e-3 * spreads.sum(axis=0))[1][:, 0]
+    basis = frame_from_gamma(centre).axes
+    offsets = tangent_coordinates(basis, centres.T)
+    scatter = offsets @ offsets.T + basis[:-1] @ spreads.sum(axis=0) @ basis[:-1].T
+    axes = np.linalg.eigh(scatter)[1].T[::-1] @ basis[:-1]
+    axes *= np.sign(axes[np.arange(d - 1), np.abs(axes).argmax(axis=1)])[:, None]
+    return np.vstack([axes, basis[-1]])
+
+
+def tangent_coordinates(axes: Array, Y: Array) -> Array:
+    """Return coordinates whose length is the angle from the point of contact."""
+    tangent, cosine = axes[:-1] @ Y, axes[-1] @ Y
+    sine = np.maximum(np.linalg.norm(tangent, axis=0), 1e-100)
+    return tangent * (np.arctan2(sine, cosine) / sine)
+
+
+class Pair(View):
+    def __init__(self, ax: Any, names: list[str], axes: Array, pair: list[int]) -> None:
+        super().__init__(ax)
+        self._axes, self._pair = axes, pair
+        labels = []
+        for j in pair:
+            largest = np.argsort(-np.abs(axes[j]))[:2]
+            terms = [f"{axes[j, i]:+.2f} ".replace("-", "−") + names[i] for i in largest]
+            labels.append(f"Tangent axis {j + 1} (degrees)\n{' '.join(terms)} …")
+        label_axes(ax, *labels)
+        ax.set_aspect("equal", adjustable="datalim")
+
+    def _project(self, Y: Array) -> Array:
+        return np.degrees(tangent_coordinates(self._axes, Y)[self._pair])
+
+    def points(self, Y: Array, color: str) -> None:
+        self.ax.plot(*self._project(Y), color=color, **POINT)
+
+    def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
+        """Draw the ring of the boundary that forms the region's silhouette."""
+        u, root = frame.direction[:, None], frame.root()[:, :-1]
+        nearby = unit_columns(u + 1e-6 * root / np.abs(root).max())
+        plane = np.linalg.svd(self._project(nearby) - self._project(u))[2][:2]
+        turn = np.linspace(0, 2 * np.pi, N_POINTS)
+        ring = np.sin(angle) * plane.T @ np.array([np.cos(turn), np.sin(turn)])
+        whitened = np.vstack([ring, np.full(N_POINTS, np.cos(angle))])
+        curve = self._project(frame.unwhiten(whitened))
+        # The map tears at the point opposite to the point of contact.
+        curve[:, 1:][:, np.linalg.norm(np.diff(curve), axis=0) > 90] = np.nan
+        self.ax.plot(*curve, **style)

@@ -1,0 +1,138 @@
+"""Quantile plots of a fit."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv, chdtri
+
+from .._checks import as_generator, check_choice, check_level
+from .._diagnostics.statistics import place
+from .._distribution.pairing import draw
+from .._estimators.wrappers import SINGLE, Unwrapped
+from .._saving import public
+from .._typing import Array, Seed, Table
+from ._canvas import Display, label_axes, legend, panels, percent
+
+_LEAST_TAIL = 1e-8
+_TAIL_TICKS = [1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.99999]
+
+
+@public("esag_learn.plotting")
+class QQDisplay(Display):
+    """A quantile plot. Points near the diagonal support the model.
+
+    Attributes
+    ----------
+    expected, observed : ndarray of shape (n,)
+        Both ascending.
+    envelope : ndarray of shape (2, n) or None
+    ax_ : matplotlib Axes
+    figure_ : matplotlib Figure
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGEstimator
+    >>> from esag_learn.plotting import QQDisplay
+    >>> X = load_iris().data
+    >>> QQDisplay.from_estimator(ESAGEstimator().fit(X), X).envelope.shape
+    (2, 150)
+    """
+
+    def __init__(
+        self,
+        expected: Array,
+        observed: Array,
+        *,
+        labels: tuple[str, str],
+        envelope: Array | None = None,
+        level: float = 0.95,
+    ) -> None:
+        self.expected, self.observed, self.envelope = expected, observed, envelope
+        self._labels, self._level = labels, level
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Table,
+        y: Table = None,
+        *,
+        kind: str = "tail",
+        level: float = 0.95,
+        random_state: Seed = None,
+        ax: Any = None,
+    ) -> "QQDisplay":
+        """Compare a fitted model with data.
+
+        Parameters
+        ----------
+        estimator : fitted ESAGEstimator, ESAGRegressor or GoodnessOfFit
+        X : array-like of shape (n, d) or (n, p)
+        y : array-like of shape (n, d), default=None
+            A regression's directions.
+        kind : {"tail", "chi2", "reference"}, default="tail"
+            "tail" plots tail probabilities against uniform quantiles, on logit axes cut
+            at 1e-8; outliers fall below the diagonal on the left. The others plot T1
+            against χ² or against a sample drawn from the fit.
+        level : float, default=0.95
+            The pointwise coverage of the envelope of "tail". It takes the parameters
+            as known, so on training data it is a little wide.
+        random_state : int, RandomState or Generator, default=None
+            For "reference".
+        ax : matplotlib Axes, default=None
+
+        Returns
+        -------
+        QQDisplay
+        """
+        check_choice("kind", kind, ["tail", "chi2", "reference"])
+        inner, level = Unwrapped(estimator, SINGLE, "QQDisplay"), check_level(level)
+        W, Y = inner.data(X, y)
+        frames, (d, n) = inner.frames(W), Y.shape
+        rows, ranks = place(frames, Y), np.arange(1, n + 1)
+        if kind == "tail":
+            ends = 0.5 + np.array([[-0.5], [0.5]]) * level
+            return cls(
+                ranks / (n + 1),
+                np.sort(rows.tails()),
+                labels=("Uniform quantile", "Tail probability"),
+                envelope=betaincinv(ranks, n + 1 - ranks, ends),
+                level=level,
+            ).plot(ax)
+        if kind == "chi2":
+            expected = chdtri(d - 1, 1 - (ranks - 0.5) / n)
+            label = f"χ² quantile ({d - 1} d.f.)"
+        else:
+            reference = draw(frames, as_generator(random_state), n)
+            expected = np.sort(place(frames, reference).t1())
+            label = "T1 of a sample from the fit"
+        return cls(expected, np.sort(rows.t1()), labels=(label, "T1 of the data")).plot(ax)
+
+    def plot(self, ax: Any = None) -> "QQDisplay":
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+
+        Returns
+        -------
+        self
+        """
+        (ax,), observed = panels(ax, size=(4.8, 4.4)), self.observed
+        if self.envelope is not None:
+            observed = np.clip(observed, _LEAST_TAIL, 1 - _LEAST_TAIL)
+            band = ax.fill_between(self.expected, *self.envelope, color="0.87", lw=0)
+            legend(ax, [(band, f"{percent(self._level)} pointwise envelope")])
+            ax.set(xscale="logit", yscale="logit")
+            ax.minorticks_off()
+            for axis, values in (ax.xaxis, self.expected), (ax.yaxis, np.append(observed, self.envelope)):
+                ticks = [x for x in _TAIL_TICKS if values.min() <= x <= values.max()]
+                axis.set_ticks(ticks, [f"{x:g}" for x in ticks])
+        ends = self.expected[[0, -1]]
+        ax.plot(ends, ends, color="0.3", lw=1)
+        ax.plot(self.expected, observed, "o", ms=3.5, color="C0")
+        label_axes(ax, *self._labels)
+        self._drawn_on([ax])
+        return self

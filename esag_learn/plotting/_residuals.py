@@ -1,0 +1,105 @@
+"""A regression's residuals against a covariate."""
+
+from typing import Any
+
+import numpy as np
+
+from .._diagnostics.statistics import residuals
+from .._estimators.wrappers import SINGLE, Unwrapped
+from .._saving import public
+from .._typing import Array, Table
+from ._canvas import LITERAL, Display, legend, panels
+from ._covariate import Covariate, covariate_of
+
+_MOST_PANELS = 16
+
+
+@public("esag_learn.plotting")
+class ResidualDisplay(Display):
+    """Each coordinate of the directional residuals, against one column of X.
+
+    A line joins their local means. It should stay near 0.
+
+    Attributes
+    ----------
+    residuals : ndarray of shape (n, d)
+    ax_ : matplotlib Axes, or an array of them
+    figure_ : matplotlib Figure
+
+    Examples
+    --------
+    >>> from esag_learn import ESAGRegressor
+    >>> from esag_learn.datasets import make_esag_regression
+    >>> from esag_learn.plotting import ResidualDisplay
+    >>> X, y = make_esag_regression(random_state=0)
+    >>> model = ESAGRegressor(link="log").fit(X, y)
+    >>> ResidualDisplay.from_estimator(model, X, y, feature=0).ax_.shape
+    (4,)
+    """
+
+    def __init__(self, residuals: Array, *, covariate: Covariate, names: list[str]) -> None:
+        self.residuals, self._covariate, self._names = residuals, covariate, names
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Table, y: Table, *, feature: int | str = 0, ax: Any = None
+    ) -> "ResidualDisplay":
+        """Plot a fitted regression's residuals.
+
+        Parameters
+        ----------
+        estimator : fitted ESAGRegressor, or a GoodnessOfFit around one
+        X : array-like of shape (n, p)
+        y : array-like of shape (n, d)
+        feature : int or str, default=0
+            A column of X, numeric or categorical. The model need not use it.
+        ax : matplotlib Axes, or several, default=None
+            None makes a panel for each coordinate, up to 16; then they share panels.
+
+        Returns
+        -------
+        ResidualDisplay
+        """
+        inner = Unwrapped(estimator, SINGLE[1:], "ResidualDisplay")
+        W, Y = inner.data(X, y)
+        return cls(
+            residuals(inner.frames(W), Y),
+            covariate=covariate_of(X, feature),
+            names=inner.direction_names(X, y),
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> "ResidualDisplay":
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or several, default=None
+
+        Returns
+        -------
+        self
+        """
+        (n, d), x = self.residuals.shape, self._covariate.positions
+        axes = panels(ax, min(d, _MOST_PANELS), (3.2, 3.1))[:d]
+        smooth = self._covariate.categories is None
+        if smooth:
+            bins = np.array_split(np.argsort(x), int(np.clip(n // 25, 1, 10)))
+        else:
+            bins = [np.flatnonzero(x == value) for value in np.unique(x)]
+        for first, ax in enumerate(axes):
+            coordinates, entries = range(first, d, len(axes)), []
+            alone = len(coordinates) == 1
+            ax.axhline(0, color="0.6", lw=0.8)
+            for j in coordinates:
+                values = self.residuals[:, j]
+                ax.plot(x, values, "o", ms=3, alpha=0.4, mew=0, color=f"C{j}")
+                means = np.transpose([(x[i].mean(), values[i].mean()) for i in bins])
+                style = {"color": "0.1" if alone else f"C{j}", "ms": 4, "zorder": 3}
+                (line,) = ax.plot(*means, "o-" if smooth else "D", **style)
+                entries.append((line, self._names[j]))
+            self._covariate.mark(ax)
+            ax.set_ylabel(f"Residual in {self._names[first]}" if alone else "Residual", **LITERAL)
+            if not alone:
+                legend(ax, entries, outside=True)
+        self._drawn_on(axes)
+        return self

@@ -1,0 +1,180 @@
+"""Ways of showing the circle and the ordinary sphere.
+
+A view draws its background when it is made. Directions are (d, n) columns.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._distribution.frame import Frame
+from .._distribution.region import Region
+from .._typing import Array
+from ._canvas import LITERAL, label_axes, proxy
+
+N_POINTS = 721
+POINT = {"marker": "o", "ms": 3.5, "ls": "", "alpha": 0.65}
+_GRID = {"color": "0.85", "lw": 0.6, "zorder": 0}
+_TURN = np.linspace(0, 2 * np.pi, N_POINTS)
+_RIM_PLACES = [(1, 0, "left", "center"), (0, 1, "center", "bottom"), (-1, 0, "right", "center"), (0, -1, "center", "top")]
+
+
+def _part(curve: Array, keep: Array) -> Array:
+    """Blank the points that are not kept, but for the next one, so that parts meet."""
+    return np.where(keep | np.roll(keep, 1), curve, np.nan)
+
+
+class View:
+    def __init__(self, ax: Any) -> None:
+        self.ax = ax
+        self.entries: list[tuple[Any, str]] = []  # for the legend
+
+    def points(self, Y: Array, color: str) -> None:
+        raise NotImplementedError
+
+    def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
+        self.curve(Region(frame, angle, 0).boundary(N_POINTS).T, **style)
+
+    def curve(self, Y: Array, **style: Any) -> None:
+        raise NotImplementedError
+
+
+class Circle(View):
+    """Points on the unit circle, and regions as arcs outside it."""
+
+    def __init__(self, ax: Any, names: list[str]) -> None:
+        super().__init__(ax)
+        ax.plot(np.cos(_TURN), np.sin(_TURN), color="0.6", lw=0.8, zorder=0)
+        ax.set_aspect("equal")
+        label_axes(ax, *names)
+        self._radii: dict[str, float] = {}
+
+    def points(self, Y: Array, color: str) -> None:
+        self.ax.plot(*Y, color=color, **POINT)
+
+    def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
+        radius = self._radii.setdefault(style["color"], 1.09 + 0.07 * len(self._radii))
+        x, y = frame.direction
+        arc = np.arctan2(y, x) + np.linspace(-angle, angle, N_POINTS)
+        style["lw"] *= style["lw"]  # the arcs overlap, so they must differ more
+        self.ax.plot(radius * np.cos(arc), radius * np.sin(arc), solid_capstyle="butt", **style)
+
+
+class Net(View):
+    """Lambert's equal-area net. The far hemisphere is drawn open and dashed."""
+
+    def __init__(self, ax: Any, names: list[str], convention: str | None) -> None:
+        super().__init__(ax)
+        self._order = [1, 0] if convention == "dec_inc" else [0, 1]
+        x, y, z = names
+        rim, sides = [f"+{x}", f"+{y}", f"−{x}", f"−{y}"], [f"{z} ≥ 0", f"{z} < 0"]
+        if convention == "dec_inc":
+            rim, sides = ["E", "N", "W", "S"], ["Downward", "Upward"]
+        elif convention:
+            rim, sides = ["0°", "90°E", "180°", "90°W"], ["North", "South"]
+        for elevation in 0, 30, 60:
+            radius = np.sqrt(1 - np.sin(np.radians(elevation)))
+            style = _GRID if elevation else {"color": "0.2", "lw": 1}
+            ax.plot(radius * np.cos(_TURN), radius * np.sin(_TURN), **style)
+            if elevation:
+                ax.text(-0.5 * radius, 0.87 * radius, f"{elevation}°", color="0.5", size=8)
+        for spoke in np.radians(np.arange(0, 180, 30)):
+            ax.plot(*np.outer([np.cos(spoke), np.sin(spoke)], [-1, 1]), **_GRID)
+        for label, (a, b, ha, va) in zip(rim, _RIM_PLACES, strict=True):
+            turn = 90 if a and len(label) > 5 else 0
+            ax.text(1.03 * a, 1.03 * b, label, ha=ha, va=va, rotation=turn, **LITERAL)
+        ax.set(aspect="equal", xlim=(-1.22, 1.16), ylim=(-1.12, 1.12))
+        ax.set_axis_off()
+        self.entries = [
+            (proxy(color="0.3", marker="o", ms=4, lw=1), sides[0]),
+            (proxy(color="0.3", marker="o", ms=4, lw=1, mfc="w", ls="--"), sides[1]),
+        ]
+
+    def _project(self, Y: Array) -> Array:
+        return Y[self._order] / np.sqrt(1 + np.abs(Y[2]))
+
+    def points(self, Y: Array, color: str) -> None:
+        near = Y[2] >= 0
+        self.ax.plot(*self._project(Y[:, near]), color=color, **POINT)
+        self.ax.plot(*self._project(Y[:, ~near]), color=color, mfc="w", **POINT)
+
+    def curve(self, Y: Array, **style: Any) -> None:
+        self.ax.plot(*_part(self._project(Y), Y[2] >= 0), **style)
+        self.ax.plot(*_part(self._project(Y), Y[2] < 0), ls="--", **style)
+
+
+class Sphere(View):
+    """A globe seen from `eye`. What lies behind it is drawn open and dashed."""
+
+    def __init__(self, ax: Any, names: list[str], eye: Array, convention: str | None) -> None:
+        super().__init__(ax)
+        if ax.name != "3d":
+            raise ValueError("kind='sphere' needs axes made with projection='3d'.")
+        upright = np.array([1, -1, -1] if convention == "dec_inc" else [1, 1, 1])
+        eye = eye * upright
+        # From too near a pole or the equator, one axis would be seen end on.
+        elevation = np.clip(np.abs(np.arcsin(np.clip(eye[2], -1, 1))), 0.3, 0.7)
+        elevation = np.copysign(elevation, eye[2])
+        azimuth = np.arctan2(eye[1], eye[0])
+        quarter = np.floor(azimuth / (np.pi / 2)) * np.pi / 2
+        azimuth = np.clip(azimuth, quarter + 0.45, quarter + np.pi / 2 - 0.45)
+        flat = np.cos(elevation)
+        self._eye = upright * np.array([flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)])
+        ax.view_init(np.degrees(elevation), np.degrees(azimuth))
+        ax.set_proj_type("ortho")
+        cos, sin = np.cos(_TURN), np.sin(_TURN)
+        for a in np.radians(np.arange(-90, 90, 30)):
+            parallel = [np.cos(a) * cos, np.cos(a) * sin, np.sin(a) + 0 * cos]
+            for line in np.array([parallel, [np.cos(a) * cos, np.sin(a) * cos, sin]]):
+                ax.plot(*_part(line, self._eye @ line >= 0), **_GRID)
+        rim = np.linalg.svd(self._eye[None])[2][1:]
+        ax.plot(*(rim.T @ np.array([cos, sin])), color="0.5", lw=0.8)
+        for axis, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), names, strict=True):
+            axis.set_label_text(name, **LITERAL)
+            axis.set_ticks([-1, 0, 1])
+            axis.pane.set_visible(False)
+        ax.grid(False)
+        ax.set(xlim=(-1, 1), ylim=(-upright[1], upright[1]), zlim=(-upright[2], upright[2]))
+        ax.set_box_aspect((1, 1, 1), zoom=0.88)
+        self.entries = [(proxy(color="0.3", marker="o", ms=4, lw=1, mfc="w", ls="--"), "Far side")]
+
+    def points(self, Y: Array, color: str) -> None:
+        near = self._eye @ Y >= 0
+        self.ax.plot(*Y[:, ~near], color=color, mfc="w", **POINT)
+        self.ax.plot(*Y[:, near], color=color, **POINT)
+
+    def curve(self, Y: Array, **style: Any) -> None:
+        self.ax.plot(*_part(Y, self._eye @ Y >= 0), **style)
+        self.ax.plot(*_part(Y, self._eye @ Y < 0), ls="--", **style)
+
+
+class Ternary(View):
+    """Three proportions: the squares of the coordinates, in the positive octant."""
+
+    _CORNERS = np.array([[0, 1, 0.5], [0, 0, np.sqrt(0.75)]])
+
+    def __init__(self, ax: Any, names: list[str]) -> None:
+        super().__init__(ax)
+        for j in range(3):
+            a, b, c = np.roll(self._CORNERS, -j, axis=1).T
+            for share in 0.2, 0.4, 0.6, 0.8:
+                start, end = share * a + (1 - share) * c, share * a + (1 - share) * b
+                ax.plot(*np.transpose([start, end]), **_GRID)
+                spot = start + 0.045 * (c - b)
+                ax.text(*spot, f"{share:g}", ha="center", va="center", color="0.45", size=8)
+            x, y, ha = [(-0.06, -0.1, "left"), (1.06, -0.1, "right"), (0.5, 0.9, "center")][j]
+            ax.text(x, y, names[j], ha=ha, **LITERAL)
+        ax.plot(*self._CORNERS[:, [0, 1, 2, 0]], color="0.2", lw=1)
+        ax.set(aspect="equal", xlim=(-0.1, 1.1), ylim=(-0.13, 0.97))
+        ax.set_axis_off()
+
+    def points(self, Y: Array, color: str) -> None:
+        if Y.size and Y.min() < -1e-12:
+            raise ValueError(
+                "Some directions have negative coordinates, so they are not the square "
+                "roots of compositions. Use kind='net'."
+            )
+        self.ax.plot(*(self._CORNERS @ Y**2), color=color, **POINT)
+
+    def curve(self, Y: Array, **style: Any) -> None:
+        self.ax.plot(*_part(self._CORNERS @ Y**2, Y.min(axis=0) >= 0), **style)

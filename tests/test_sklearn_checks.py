@@ -1,0 +1,133 @@
+"""scikit-learn's own checks.
+
+Where a check's data cannot be ours, it runs on a subclass that converts the data first.
+"""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from sklearn.utils import estimator_checks
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from esag_learn import (
+    ESAGClassifier,
+    ESAGEstimator,
+    ESAGMixture,
+    ESAGRegressor,
+    GoodnessOfFit,
+)
+from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
+
+# The checks' tiny random tables rightly draw warnings, and some expect to ignore them.
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def without_zero_rows(X):
+    """Give all-zero rows, which have no direction, one."""
+    dense = X.toarray() if sparse.issparse(X) else np.array(X)
+    zero = ~dense.any(axis=1)
+    dense[zero] = 1 + (np.flatnonzero(zero)[:, None] + np.arange(dense.shape[1])) % 3
+    return type(X)(dense) if sparse.issparse(X) else dense
+
+
+def as_angles(X):
+    """Move finite numbers into 0..180 degrees."""
+    X = np.asarray(X)
+    return np.where(np.isfinite(X), 90 + 50 * np.arctan(X), X)
+
+
+def adapted(estimator, convert):
+    """Return a copy of the estimator whose methods convert X."""
+    base = type(estimator)
+
+    def converting(name):
+        def method(self, X, *args, **kwargs):
+            return getattr(base, name)(self, convert(X), *args, **kwargs)
+
+        return method
+
+    # The other methods pass X on to these.
+    names = ["fit", "transform", "score_samples", "predict_log_proba"]
+    names += ["predict_proba"] * (base is ESAGMixture)
+    methods = {name: converting(name) for name in names if hasattr(base, name)}
+    kind = globals()["Adapted"] = type("Adapted", (base,), {**methods, "__module__": __name__})
+    return kind(**estimator.get_params(deep=False))
+
+
+class ScalarTargetRegressor(ESAGRegressor):
+    """Turns the checks' one target into a direction, with scatter that hashes X."""
+
+    def _directions(self, X, y):
+        try:
+            rows = X.toarray() if sparse.issparse(X) else np.asarray(X, dtype=float)
+            target = np.asarray(y, dtype=float).reshape(len(rows), -1)[:, 0]
+            key = np.nan_to_num(rows.reshape(len(rows), -1).astype(np.float32)).sum(axis=1, dtype=float)
+        except (TypeError, ValueError):  # bad on purpose, so the regressor must see it
+            return y if y is None else np.eye(3)[np.arange(len(y)) % 3]
+        return np.c_[4 + 0 * key, target + 0.1 * np.sin(99 * key), 0.1 * np.cos(77 * key)]
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, None if y is None else self._directions(X, y), sample_weight)
+
+    def score(self, X, y):
+        return super().score(X, self._directions(X, y))
+
+    def predict(self, X):
+        directions = super().predict(X)
+        return 4 * directions[:, 1:2] / directions[:, :1]
+
+
+# alpha > 0, since many checks fit fewer rows than columns.
+ESTIMATORS = [
+    ESAGEstimator(alpha=1),
+    ESAGMixture(alpha=1),
+    ESAGClassifier(alpha=1),
+    GoodnessOfFit(ESAGEstimator(alpha=1), n_bootstrap=3),
+    ScalarTargetRegressor(alpha=1, n_init=2),
+    ScalarTargetRegressor(alpha=1, link="log"),
+    CompositionToSphere(),
+    AnglesToSphere("hyperspherical"),
+]
+
+
+def cannot_apply(estimator):
+    if isinstance(estimator, ESAGRegressor):
+        return {"check_estimators_empty_data_messages": "no covariates is a valid model"}
+    return {}
+
+
+def run(estimator, check):
+    """Run the check as it is, or through an adapter if its data are refused."""
+    try:
+        check(estimator)
+    except (ValueError, AssertionError) as error:
+        story = f"{error} {error.__cause__}"
+        if "is all zero in row" in story:
+            check(adapted(estimator, without_zero_rows))
+        elif "must lie in 0..180" in story:
+            check(adapted(estimator, as_angles))
+        else:
+            raise
+
+
+@parametrize_with_checks(ESTIMATORS, expected_failed_checks=cannot_apply)
+def test_check(estimator, check):
+    run(estimator, check)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_column_name_checks(estimator):
+    names = ["check_dataframe_column_names_consistency"]
+    if hasattr(estimator, "transform"):
+        names += [
+            "check_get_feature_names_out_error",
+            "check_transformer_get_feature_names_out",
+            "check_transformer_get_feature_names_out_pandas",
+            "check_set_output_transform",
+            "check_set_output_transform_pandas",
+            "check_set_output_transform_polars",
+            "check_global_output_transform_pandas",
+        ]
+    for name in names:
+        check = getattr(estimator_checks, name)
+        run(estimator, lambda x, check=check: check(type(x).__name__, x))
