@@ -1,6 +1,7 @@
 """What the benchmarks share. Run them from the repository's top folder."""
 
 import argparse
+import itertools
 import math
 import time
 
@@ -31,7 +32,8 @@ def run_sections(description, *functions, data=False):
 
 
 def table(header, rows):
-    for row in header, ["---"] * len(header), *rows:
+    """Print Markdown, each row as soon as it is ready."""
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 

@@ -84,16 +84,17 @@ def rejects(seed, number, n, effect):
 
 def tests(args):
     """Rejection rates at level 0.05"""
-    rows = []
-    for number, (label, count, *_) in enumerate(TESTS):
-        cells = []
+
+    def row(number):
+        label, count, *_ = TESTS[number]
+        yield label
         for n, effect in (50, 0), (250, 0), (50, 1), (50, 2):
             runs = count // (4 if effect else 1) // (20 if args.quick else 1)
-            cells.append(share(simulate(rejects, runs, args, label, number, n, effect)))
-        rows.append([label, *cells])
+            yield share(simulate(rejects, runs, args, label, number, n, effect))
+
     table(
         ["test", "size, n = 50", "size, n = 250", "power, effect 1", "power, effect 2"],
-        rows,
+        map(row, range(len(TESTS))),
     )
 
 

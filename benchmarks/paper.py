@@ -105,31 +105,34 @@ def size(args):
         ("regression, γ link", 400, 19, regression_test, "gamma"),
         ("regression, log link", 400, 19, regression_test, "log"),
     ]
-    rows = []
-    for label, count, B, function, *settings in cases:
+
+    def row(label, count, B, function, *settings):
         count //= 50 if args.quick else 1
         pivot, ks, failed = simulate(function, count, args, label, *settings).T
         rates = share(pivot <= 0.05), share(ks <= 0.05)
-        rows.append([label, count, B, *rates, f"{failed.mean():.2%}"])
-    table(["model", "data sets", "B", '`"pivot"`', '`"ks"`', "failed replicates"], rows)
+        return [label, count, B, *rates, f"{failed.mean():.2%}"]
+
+    table(
+        ["model", "data sets", "B", '`"pivot"`', '`"ks"`', "failed replicates"],
+        (row(*case) for case in cases),
+    )
 
 
 def power(args):
     """Table 1: rejection rates at level 0.05, as paper / ks / pivot"""
-    rows, wins = [], 0
-    for (model, alpha), figures in POWER.items():
-        cells = []
-        for n, figure in zip(SIZES, figures, strict=True):
+    wins = []
+
+    def row(model, alpha):
+        yield f"({model}), α = {alpha}"
+        for n, figure in zip(SIZES, POWER[model, alpha], strict=True):
             count, label = 5 if args.quick else 300, f"{model} {alpha}, n = {n}"
             results = simulate(paper_test, count, args, label, model, alpha, n)
             pivot, ks = (results[:, :2] <= 0.05).mean(axis=0)
-            wins += pivot >= figure
-            cells.append(f"{figure:.2f} / {ks:.2f} / **{pivot:.2f}**")
-        rows.append([f"({model}), α = {alpha}", *cells])
-    table(["model", *(f"n = {n}" for n in SIZES)], rows)
-    print(
-        f"\nThe pivot is at least as powerful as the paper's test in {wins} of 33 cells."
-    )
+            wins.append(pivot >= figure)
+            yield f"{figure:.2f} / {ks:.2f} / **{pivot:.2f}**"
+
+    table(["model", *(f"n = {n}" for n in SIZES)], (row(*key) for key in POWER))
+    print(f"\nThe pivot matches or beats the paper in {sum(wins)} of 33 cells.")
 
 
 if __name__ == "__main__":

@@ -80,7 +80,7 @@ def resamples(args):
         return np.nan
 
     def five_fits(Y):
-        return [baseline.fit(Y) for _ in range(5)][0]
+        return np.mean([baseline.fit(Y) for _ in range(5)])
 
     table(
         HEADER,

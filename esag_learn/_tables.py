@@ -124,7 +124,7 @@ def as_directions(
 ) -> Array:
     """Return the rows scaled to length 1, as the columns of a new (d, n) array."""
     shape: Any = getattr(table, "shape", ())
-    if len(shape) == 2 and shape[1]:
+    if len(shape) == 2 and shape[1] > 1:
         check_dimension(shape[1], name)  # before anything is copied
     rows = as_matrix(table, name)
     check_dimension(rows.shape[1], name)

@@ -36,7 +36,8 @@ def angular_error(y_true: Table, y_pred: Table, *, degrees: bool = False) -> Arr
     Examples
     --------
     >>> from esag_learn.metrics import angular_error
-    >>> angular_error([[1, 0], [1, 0]], [[1, 1], [-2, 0]], degrees=True).round().tolist()
+    >>> errors = angular_error([[1, 0], [1, 0]], [[1, 1], [-2, 0]], degrees=True)
+    >>> errors.round().tolist()
     [45.0, 180.0]
     """
     a, b = as_directions(y_true, "y_true"), as_directions(y_pred, "y_pred")

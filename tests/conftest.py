@@ -13,7 +13,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # The public data sets are not in the repository. Tests that need them skip without.
-DATA = Path(os.environ.get("ESAG_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+DATA = Path(
+    os.environ.get("ESAG_TEST_DATA", Path(__file__).parents[2] / "shared" / "data")
+)
 
 
 def data_file(name):

@@ -56,7 +56,9 @@ def exact_log_density(d, rho, cosine):
         return (d - 1) * mpmath.log(r) - (r * r - 2 * r * a + mpmath.mpf(rho) ** 2) / 2
 
     knots = sorted({max(mode + k * width, 0) for k in (-40, -8, 0, 8, 80)})
-    area = mpmath.quad(lambda r: mpmath.exp(log_integrand(r) - log_integrand(mode)), knots)
+    area = mpmath.quad(
+        lambda r: mpmath.exp(log_integrand(r) - log_integrand(mode)), knots
+    )
     return log_integrand(mode) + mpmath.log(area) - d * mpmath.log(2 * mpmath.pi) / 2
 
 
@@ -66,7 +68,9 @@ def test_log_density_from_pole_to_antipode(d, rho):
     axes = np.eye(d)
     with mpmath.workdps(40):
         exact = [float(exact_log_density(d, rho, c)) for c in (1, 0, -1)]
-    assert_allclose(ESAG(rho * axes[0]).logpdf([axes[0], axes[1], -axes[0]]), exact, **TIGHT)
+    assert_allclose(
+        ESAG(rho * axes[0]).logpdf([axes[0], axes[1], -axes[0]]), exact, **TIGHT
+    )
 
 
 def test_density_integrates_to_one():
@@ -139,7 +143,9 @@ def test_a_stack_equals_its_members():
         assert_allclose(stack.logpdf(Y)[i], member.logpdf(Y[i]))
         assert_allclose(stack.logpdf(Y[0])[i], member.logpdf(Y[0]))
         assert_allclose(stack.tail_probability(Y)[i], member.tail_probability(Y[i]))
-        assert_allclose(stack.region(0.5).boundary(9)[i], member.region(0.5).boundary(9))
+        assert_allclose(
+            stack.region(0.5).boundary(9)[i], member.region(0.5).boundary(9)
+        )
 
 
 def test_it_is_frozen():

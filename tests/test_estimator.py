@@ -36,7 +36,11 @@ def test_a_general_optimiser_finds_nothing_better(shape, alpha):
         skew[np.triu_indices(4, 1)] = x[:6]
         logs = np.log(fit.eigenvalues_) + np.repeat(x[7:], blocks)
         logs -= logs.mean()
-        frame = Frame(np.array(fit.concentration_ + x[6]), np.exp(logs), fit._axes @ expm(skew - skew.T))
+        frame = Frame(
+            np.array(fit.concentration_ + x[6]),
+            np.exp(logs),
+            fit._axes @ expm(skew - skew.T),
+        )
         return alpha * logs @ logs - frame.log_density(Y.T).mean()
 
     origin = np.zeros(7 + len(blocks))
@@ -56,7 +60,9 @@ def test_recovers_the_parameters(d):
 @pytest.mark.parametrize("alpha", [0, 0.1])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_fit_turns_with_the_data(shape, alpha, turn):
-    fit, turned = (ESAGEstimator(shape=shape, alpha=alpha).fit(X) for X in (Y, Y @ turn.T))
+    fit, turned = (
+        ESAGEstimator(shape=shape, alpha=alpha).fit(X) for X in (Y, Y @ turn.T)
+    )
     assert_allclose(turned.mu_, turn @ fit.mu_, atol=1e-9)
     assert_allclose(turned.covariance_, turn @ fit.covariance_ @ turn.T, atol=1e-9)
 
@@ -68,7 +74,9 @@ def test_weights_are_repeats(alpha):
     repeated = ESAGEstimator(alpha=alpha).fit(np.repeat(Y, counts, axis=0))
     assert_allclose(weighted.gamma_, repeated.gamma_, atol=1e-8)
     assert_allclose(weighted.log_likelihood_, repeated.log_likelihood_)
-    assert_allclose(weighted.score(Y, sample_weight=counts) * counts.sum(), weighted.log_likelihood_)
+    assert_allclose(
+        weighted.score(Y, sample_weight=counts) * counts.sum(), weighted.log_likelihood_
+    )
 
 
 def test_alpha_shrinks_and_fits_fewer_rows_than_columns():
@@ -79,7 +87,9 @@ def test_alpha_shrinks_and_fits_fewer_rows_than_columns():
 
 
 def test_a_stack_equals_separate_fits():
-    sets = np.stack([random_esag(4, j, rho).rvs(60, j).T for j, rho in enumerate([0.1, 2, 50])])
+    sets = np.stack(
+        [random_esag(4, j, rho).rvs(60, j).T for j, rho in enumerate([0.1, 2, 50])]
+    )
     together = fit_frames(sets, Shape((1, 1, 1)))
     for j, columns in enumerate(sets):
         alone = ESAGEstimator().fit(columns.T)

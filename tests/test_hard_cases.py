@@ -19,7 +19,11 @@ def distributions(draw, largest=50):
     rng = np.random.default_rng(draw(st.integers(0, 10**6)))
     u = rng.standard_normal(d) * draw(st.sampled_from([0, 1e-12, 1e-6, 100]))
     u[draw(st.integers(0, d - 1))] += draw(st.sampled_from([-1, 1]))
-    axes = np.linalg.qr(np.column_stack([u, rng.standard_normal((d, d - 1))]))[0].T[::-1].copy()
+    axes = (
+        np.linalg.qr(np.column_stack([u, rng.standard_normal((d, d - 1))]))[0]
+        .T[::-1]
+        .copy()
+    )
     axes[-1] = unit(u)
     logs = np.sort(rng.random(d - 1))
     logs = logs.round() if draw(st.booleans()) else logs  # ties
@@ -65,7 +69,9 @@ def test_uniform_and_exactly_symmetric_rows(d):
 @pytest.mark.parametrize("seed", range(20))
 def test_rows_along_a_long_arc(seed):
     """Here the mean of the rows points along the wrong axis."""
-    truth = ESAG._from_frame(Frame(np.array(40.0), np.array([1e-5, 1, 1e5]), rotation(4, seed)))
+    truth = ESAG._from_frame(
+        Frame(np.array(40.0), np.array([1e-5, 1, 1e5]), rotation(4, seed))
+    )
     check_fit(truth, truth.rvs(25, seed))
 
 
@@ -81,7 +87,9 @@ def test_the_other_estimators_give_no_nan_and_no_raw_warning(case, link):
         mixture = ESAGMixture(2, n_init=1, max_iter=20, random_state=0).fit(Y)
         test = GoodnessOfFit(n_bootstrap=5, random_state=0).fit(Y)
     assert regression.log_likelihood_ >= truth.logpdf(Y).sum() - 1e-3
-    assert np.isfinite([mixture.score(Y), test.statistic_, regression.score(X, Y)]).all()
+    assert np.isfinite(
+        [mixture.score(Y), test.statistic_, regression.score(X, Y)]
+    ).all()
 
 
 def test_mostly_repeated_rows_have_no_maximum():

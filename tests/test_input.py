@@ -34,7 +34,9 @@ FORMS = {
     "fortran": lambda x: np.asfortranarray(x, dtype=float),
     "sparse": sparse.csr_matrix,
     "pandas": lambda x: pd.DataFrame(x, columns=NAMES, index=np.arange(len(x))[::-1]),
-    "nullable": lambda x: pd.DataFrame(x, columns=NAMES).astype({"Na": "Int64", "K": "Float32"}),
+    "nullable": lambda x: pd.DataFrame(x, columns=NAMES).astype(
+        {"Na": "Int64", "K": "Float32"}
+    ),
     "polars": lambda x: pl.DataFrame(x, schema=NAMES, orient="row"),
     "tiny": lambda x: x * 1e-200,
     "huge": lambda x: x * 1e200,
@@ -45,7 +47,9 @@ USES = {
     "mixture": lambda T: ESAGMixture(2, random_state=0).fit(T).score_samples(T),
     "classifier": lambda T: ESAGClassifier().fit(T, OTHER).predict_proba(T),
     "test": lambda T: GoodnessOfFit(n_bootstrap=2).fit_transform(T),
-    "response": lambda T: ESAGRegressor(link="log").fit(OTHER[:, None], T).predict([[1]]),
+    "response": lambda T: (
+        ESAGRegressor(link="log").fit(OTHER[:, None], T).predict([[1]])
+    ),
     "compositions": lambda T: CompositionToSphere().fit_transform(T),
 }
 every_use = pytest.mark.parametrize("use", USES.values(), ids=USES)
@@ -76,7 +80,10 @@ def spoiled(value, column="K", dtype=float):
     [
         (spoiled(np.nan), "NaN.*rows 3 and 7.*column 'K'.*impute"),
         (spoiled(pd.NA, dtype="Int64"), "NaN.*rows 3 and 7.*column 'K'"),
-        (pl.DataFrame(spoiled(np.nan).to_dict("list")).fill_nan(None), "NaN.*rows 3 and 7.*'K'"),
+        (
+            pl.DataFrame(spoiled(np.nan).to_dict("list")).fill_nan(None),
+            "NaN.*rows 3 and 7.*'K'",
+        ),
         (spoiled(np.inf), "infinity.*rows 3 and 7.*column 'K'"),
         (spoiled(0, NAMES), "all zero in rows 3 and 7"),
         (spoiled("<0.01", dtype=object), "text.*<0.01.*column 'K'"),
@@ -114,7 +121,9 @@ def test_alpha_is_a_remedy_for_a_subspace():
 @pytest.mark.parametrize("total, digits", [(1, 12), (100, 1), (1e6, 0)])
 @pytest.mark.parametrize("d", [2, 3])
 def test_raw_compositions_get_a_warning(total, digits, d):
-    parts = (total * COUNTS[:, :d] / COUNTS[:, :d].sum(axis=1, keepdims=True)).round(digits)
+    parts = (total * COUNTS[:, :d] / COUNTS[:, :d].sum(axis=1, keepdims=True)).round(
+        digits
+    )
     with pytest.warns(UserWarning, match="CompositionToSphere") as caught:
         ESAGEstimator().fit(parts)
     assert caught[0].filename == __file__
@@ -122,7 +131,11 @@ def test_raw_compositions_get_a_warning(total, digits, d):
 
 @pytest.mark.parametrize(
     "weights, message",
-    [(-OTHER, "negative in rows 1, 3"), (OTHER[1:], "one weight a row"), (0 * OTHER, "zero")],
+    [
+        (-OTHER, "negative in rows 1, 3"),
+        (OTHER[1:], "one weight a row"),
+        (0 * OTHER, "zero"),
+    ],
 )
 def test_bad_weights(weights, message):
     with pytest.raises(ValueError, match=message):

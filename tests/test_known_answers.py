@@ -19,6 +19,7 @@ SECTION_6 = {
         "log_likelihood": 200.205857,
         "composition": [0.03, 0.27, 0.52, 0.18],
         "errors": [0.05, 0.10, 0.69],
+        "at the maximum": {},
     },
     "LLt": {
         "mu": [3.27, 8.56, 9.01, 5.78],
@@ -28,6 +29,9 @@ SECTION_6 = {
         "log_likelihood": 161.609474,
         "composition": [0.05, 0.37, 0.41, 0.17],
         "errors": [0.04, 0.13, 1.75],
+        # Three printed entries are one off in the last digit. SciPy's BFGS, started
+        # from the paper's μ, also ends here.
+        "at the maximum": {3: 5.78517, 5: 1.49441, 13: 2.91511},
     },
 }
 
@@ -41,12 +45,18 @@ def test_section_6(rivers, location):
     paper, parts = SECTION_6[location], rivers.loc[rivers.location == location, CATIONS]
     to_sphere, fit = make_pipeline(CompositionToSphere(), ESAGEstimator()).fit(parts)
     assert_allclose(fit.log_likelihood_, paper["log_likelihood"], atol=1e-6, rtol=0)
-    assert_allclose(fit.mu_, paper["mu"], atol=0.0051)
-    assert_allclose(fit.covariance_[np.triu_indices(4)], paper["V"], atol=0.0051)
+    ours = np.append(fit.mu_, fit.covariance_[np.triu_indices(4)])
+    printed = np.append(paper["mu"], paper["V"])
+    exact = paper["at the maximum"]
+    assert_allclose(ours[list(exact)], list(exact.values()), atol=1e-4)
+    printed[list(exact)] = list(exact.values())
+    assert_allclose(ours, printed, atol=0.005)
     assert_allclose(fit.eigenvalues_, paper["eigenvalues"], atol=0.0051)
     assert_allclose(np.linalg.norm(fit.gamma_), paper["norm"], atol=0.0051)
     # The paper rounds these so that they sum to 1.
-    assert_allclose(to_sphere.inverse_transform([fit.mu_])[0], paper["composition"], atol=0.0065)
+    assert_allclose(
+        to_sphere.inverse_transform([fit.mu_])[0], paper["composition"], atol=0.0065
+    )
 
 
 @pytest.mark.parametrize("location", SECTION_6)
@@ -56,7 +66,9 @@ def test_standard_errors_and_isotropy(rivers, location):
     errors = result.standard_error["eigenvalues"]
     assert_allclose(errors, SECTION_6[location]["errors"], rtol=0.06, atol=0.005)
     for shape in "isotropic", (1, 2):
-        assert isotropy_test(ESAGEstimator(), Y, shape=shape, random_state=0).pvalue < 0.01
+        assert (
+            isotropy_test(ESAGEstimator(), Y, shape=shape, random_state=0).pvalue < 0.01
+        )
 
 
 def test_tail_pvalues(rivers):
@@ -80,7 +92,10 @@ def test_river_log_likelihoods(rivers):
 
 
 def test_palaeomagnetic_log_likelihoods(poles, polarities):
-    for angles, convention, value in (poles, "lat_lon", -64.61880), (polarities, "dec_inc", -42.57966):
+    for angles, convention, value in (
+        (poles, "lat_lon", -64.61880),
+        (polarities, "dec_inc", -42.57966),
+    ):
         fit = make_pipeline(AnglesToSphere(convention), ESAGEstimator()).fit(angles)[-1]
         assert fit.log_likelihood_ == pytest.approx(value, abs=1e-5)
 
@@ -93,7 +108,12 @@ def test_the_polarities_are_separated(polarities):
 
 @pytest.mark.parametrize(
     "link, shape_features, value",
-    [("gamma", None, 361.8153), ("log", None, 361.8153), ("gamma", [], 333.036), ("log", [], 336.999)],
+    [
+        ("gamma", None, 361.8153),
+        ("log", None, 361.8153),
+        ("gamma", [], 333.036),
+        ("log", [], 336.999),
+    ],
 )
 def test_regression_on_location(rivers, link, shape_features, value):
     both = rivers[rivers.location.isin(["At", "LLt"])]

@@ -33,7 +33,9 @@ def test_scores_match_finite_differences(name, d, constant):
     log_f, scores = link.scores(mu, shape, Y)
     frames = link.frames(mu, shape)
     assert_allclose(log_f, frames.log_density(Y.T[..., None])[:, 0], atol=1e-9)
-    for step, score in zip(1e-6 * np.eye(d + link.size)[..., None], scores, strict=True):
+    for step, score in zip(
+        1e-6 * np.eye(d + link.size)[..., None], scores, strict=True
+    ):
         up = link.log_density(mu + step[:d], shape + step[d:], Y)
         down = link.log_density(mu - step[:d], shape - step[d:], Y)
         assert_allclose(score, (up - down) / 2e-6, rtol=1e-5, atol=1e-5)
@@ -51,15 +53,21 @@ def test_without_covariates_it_is_the_estimator(link, d):
         model.fit(W, Y)
         assert_allclose(model.bic(W, Y), plain.bic(Y), atol=1e-6, rtol=0)
         assert_allclose(model.mu_intercept_, plain.mu_, atol=1e-3)
-        assert_allclose(model.predict_distribution(W[:1]).gamma[0], plain.gamma_, atol=1e-3)
+        assert_allclose(
+            model.predict_distribution(W[:1]).gamma[0], plain.gamma_, atol=1e-3
+        )
 
 
 @both_links
 @pytest.mark.parametrize("intercept", [True, False])
 def test_group_indicators_give_the_separate_fits(link, intercept):
-    groups = [ESAG([6, 5, 4, 3 + j], random_esag(4, j).gamma).rvs(60, j) for j in range(3)]
+    groups = [
+        ESAG([6, 5, 4, 3 + j], random_esag(4, j).gamma).rvs(60, j) for j in range(3)
+    ]
     indicators = np.repeat(np.eye(3), 60, axis=0)
-    model = ESAGRegressor(link=link, fit_intercept=intercept).fit(indicators, np.vstack(groups))
+    model = ESAGRegressor(link=link, fit_intercept=intercept).fit(
+        indicators, np.vstack(groups)
+    )
     total = sum(ESAGEstimator().fit(Y).log_likelihood_ for Y in groups)
     assert_allclose(model.log_likelihood_, total, atol=1e-5, rtol=0)
     assert intercept or not model.mu_intercept_.any()
@@ -67,7 +75,9 @@ def test_group_indicators_give_the_separate_fits(link, intercept):
 
 @both_links
 def test_recovers_mu_and_V(link):
-    X, y, truth = make_esag_regression(20_000, link=link, return_distribution=True, random_state=2)
+    X, y, truth = make_esag_regression(
+        20_000, link=link, return_distribution=True, random_state=2
+    )
     found = ESAGRegressor(link=link, n_init=1).fit(X, y).predict_distribution(X)
     assert np.abs(found.mu - truth.mu).mean() < 0.04
     assert np.abs(found.covariance - truth.covariance).mean() < 0.03
@@ -86,7 +96,11 @@ def test_log_coefficients_are_as_documented():
     model = ESAGRegressor(link="log").fit(X, y)
     s = (model.gamma_intercept_ + model.gamma_coef_ @ X[0]) / np.sqrt([2, 6, 2, 2, 2])
     S = [[s[0] + s[1], s[2], s[3]], [s[2], s[1] - s[0], s[4]], [s[3], s[4], -2 * s[1]]]
-    basis, u0, u = model.reference_axes_[:-1], model.reference_axes_[-1], model.predict(X)[0]
+    basis, u0, u = (
+        model.reference_axes_[:-1],
+        model.reference_axes_[-1],
+        model.predict(X)[0],
+    )
     carried = basis - np.outer(basis @ u, u + u0) / (1 + u0 @ u)
     V = carried.T @ expm(np.array(S)) @ carried + np.outer(u, u)
     assert_allclose(model.predict_distribution(X).covariance[0], V, atol=1e-10)
@@ -95,7 +109,9 @@ def test_log_coefficients_are_as_documented():
 def test_the_log_link_turns_with_the_data():
     turn = rotation(4)
     fit, turned = (ESAGRegressor(link="log").fit(X, Y) for Y in (y, y @ turn.T))
-    assert_allclose(turned.score_samples(X, y @ turn.T), fit.score_samples(X, y), atol=1e-3)
+    assert_allclose(
+        turned.score_samples(X, y @ turn.T), fit.score_samples(X, y), atol=1e-3
+    )
 
 
 @ignore_disagreement
@@ -104,7 +120,11 @@ def test_the_log_link_turns_with_the_data():
 def test_units_and_redundant_columns_change_nothing(link, alpha):
     X, y = rugged_data()
     expected = ESAGRegressor(link=link, alpha=alpha).fit(X, y).score_samples(X, y)
-    forms = [X * [1e-9, 1e7] + [0, 1.7e9], X * [1e200, -1e-200], np.c_[X, np.full(120, 0.1)]]
+    forms = [
+        X * [1e-9, 1e7] + [0, 1.7e9],
+        X * [1e200, -1e-200],
+        np.c_[X, np.full(120, 0.1)],
+    ]
     for W in forms if alpha else [*forms, np.c_[X, X.sum(axis=1)]]:
         found = ESAGRegressor(link=link, alpha=alpha).fit(W, y).score_samples(W, y)
         assert_allclose(found, expected, atol=1e-3)
@@ -139,7 +159,11 @@ def test_features_by_name_index_or_mask():
     table = pd.DataFrame(X, columns=["depth", "pH"])
     fits = [
         ESAGRegressor(link="log", mu_features=a, gamma_features=b).fit(table, y)
-        for a, b in [(["pH"], "depth"), ([-1], [0]), ([False, True], np.array([True, False]))]
+        for a, b in [
+            (["pH"], "depth"),
+            ([-1], [0]),
+            ([False, True], np.array([True, False])),
+        ]
     ]
     for fit in fits:
         assert np.array_equal(fit.mu_coef_, fits[0].mu_coef_)
@@ -172,7 +196,10 @@ def test_disagreeing_starts_are_reported_and_the_best_is_kept():
 def test_never_worse_than_a_constant_shape(link, seed):
     X, y = make_esag_regression(150, mu_effect=seed, gamma_effect=0, random_state=seed)
     full = ESAGRegressor(link=link, n_init=1).fit(X, y)
-    assert full.log_likelihood_ >= ESAGRegressor(link=link, gamma_features=[]).fit(X, y).log_likelihood_
+    assert (
+        full.log_likelihood_
+        >= ESAGRegressor(link=link, gamma_features=[]).fit(X, y).log_likelihood_
+    )
 
 
 @both_links
@@ -230,3 +257,22 @@ def test_the_log_link_warns_opposite_its_reference():
 def test_wild_covariates_are_refused():
     with pytest.raises(ValueError, match=r"row 1 .*units"):
         ESAGRegressor(link="log").fit(X, y).predict_distribution([[0, 0], [1e9, 0]])
+
+
+@pytest.mark.parametrize("d", [2, 3, 4])
+@pytest.mark.parametrize("scale", [1e2, 1e4, 1e5])
+def test_precise_data_with_strong_effects(d, scale):
+    mu = scale * (M1.mu[:d] + X @ np.eye(2, d) + 0.3 * X[:, :1])
+    truth = ESAG(mu, M1.gamma[: (d - 2) * (d + 1) // 2])
+    Y = truth.rvs(random_state=1)
+    fit = ESAGRegressor(gamma_features=[], max_iter=100).fit(X, Y)
+    assert fit.log_likelihood_ > truth.logpdf(Y).sum()
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_directions_computed_from_the_covariates(d):
+    mu = M1.mu[:d] + X @ np.eye(2, d)
+    with pytest.raises(ValueError, match="almost exactly"):
+        ESAGRegressor(link="log").fit(X, mu)
+    with pytest.warns(ConvergenceWarning, match="rounding may decide"):
+        ESAGRegressor(shape="isotropic").fit(X, ESAG(2e6 * mu).rvs(random_state=0))

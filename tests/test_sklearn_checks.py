@@ -4,6 +4,7 @@ Where a check's data cannot be ours, it runs on a subclass that converts the dat
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.utils import estimator_checks
@@ -32,6 +33,8 @@ def without_zero_rows(X):
 
 def as_angles(X):
     """Move finite numbers into 0..180 degrees."""
+    if isinstance(X, pd.DataFrame):
+        return X.apply(as_angles)
     X = np.asarray(X)
     return np.where(np.isfinite(X), 90 + 50 * np.arctan(X), X)
 
@@ -50,7 +53,9 @@ def adapted(estimator, convert):
     names = ["fit", "transform", "score_samples", "predict_log_proba"]
     names += ["predict_proba"] * (base is ESAGMixture)
     methods = {name: converting(name) for name in names if hasattr(base, name)}
-    kind = globals()["Adapted"] = type("Adapted", (base,), {**methods, "__module__": __name__})
+    kind = globals()["Adapted"] = type(
+        "Adapted", (base,), {**methods, "__module__": __name__}
+    )
     return kind(**estimator.get_params(deep=False))
 
 
@@ -61,20 +66,43 @@ class ScalarTargetRegressor(ESAGRegressor):
         try:
             rows = X.toarray() if sparse.issparse(X) else np.asarray(X, dtype=float)
             target = np.asarray(y, dtype=float).reshape(len(rows), -1)[:, 0]
-            key = np.nan_to_num(rows.reshape(len(rows), -1).astype(np.float32)).sum(axis=1, dtype=float)
+            key = np.nan_to_num(rows.reshape(len(rows), -1).astype(np.float32)).sum(
+                axis=1, dtype=float
+            )
         except (TypeError, ValueError):  # bad on purpose, so the regressor must see it
             return y if y is None else np.eye(3)[np.arange(len(y)) % 3]
-        return np.c_[4 + 0 * key, target + 0.1 * np.sin(99 * key), 0.1 * np.cos(77 * key)]
+        return np.c_[
+            4 + 0 * key, target + 0.1 * np.sin(99 * key), 0.1 * np.cos(77 * key)
+        ]
 
     def fit(self, X, y, sample_weight=None):
-        return super().fit(X, None if y is None else self._directions(X, y), sample_weight)
+        return super().fit(
+            X, None if y is None else self._directions(X, y), sample_weight
+        )
 
     def score(self, X, y):
         return super().score(X, self._directions(X, y))
 
+    def score_samples(self, X, y=None):
+        y = np.tile([4, 0, 0], (len(X), 1)) if y is None else y
+        return super().score_samples(X, y)
+
     def predict(self, X):
         directions = super().predict(X)
         return 4 * directions[:, 1:2] / directions[:, :1]
+
+
+class PaddedClassifier(ESAGClassifier):
+    """Adds two fixed rows to each class, since one distinct row has no spread."""
+
+    def fit(self, X, y, sample_weight=None):
+        X = X.toarray() if sparse.issparse(X) else X
+        labels = np.repeat(np.unique(y), 2)
+        rows = np.random.default_rng(0).random((len(labels), X.shape[1]))
+        weights = np.ones(len(X)) if sample_weight is None else sample_weight
+        return super().fit(
+            np.r_[X, rows], np.r_[y, labels], np.r_[weights, np.ones(len(rows))]
+        )
 
 
 # alpha > 0, since many checks fit fewer rows than columns.
@@ -92,7 +120,14 @@ ESTIMATORS = [
 
 def cannot_apply(estimator):
     if isinstance(estimator, ESAGRegressor):
-        return {"check_estimators_empty_data_messages": "no covariates is a valid model"}
+        return {
+            "check_estimators_empty_data_messages": "no covariates is a valid model"
+        }
+    if isinstance(estimator, ESAGMixture):
+        reason = "it takes whatever has predict_proba for a classifier"
+        return {
+            f"check_estimator_sparse_{kind}": reason for kind in ("array", "matrix")
+        }
     return {}
 
 
@@ -106,12 +141,26 @@ def run(estimator, check):
             check(adapted(estimator, without_zero_rows))
         elif "must lie in 0..180" in story:
             check(adapted(estimator, as_angles))
+        elif "class 0 has 3 rows with identical directions" in story:
+            check(
+                PaddedClassifier(
+                    **estimator.get_params(),
+                ).set_params(tol=0)
+            )
         else:
             raise
 
 
 @parametrize_with_checks(ESTIMATORS, expected_failed_checks=cannot_apply)
 def test_check(estimator, check):
+    name = check.func.__name__ if hasattr(check, "func") else check.__name__
+    if isinstance(estimator, ESAGRegressor):
+        # These two have about as many covariates as rows, which cannot determine a
+        # shape. test_regressor.py checks weights under the full one.
+        if name == "check_regressor_multioutput":
+            estimator = ESAGRegressor(alpha=1, shape="isotropic")
+        elif "sample_weight_equivalence" in name:
+            estimator = ScalarTargetRegressor(alpha=1, shape="isotropic", tol=0)
     run(estimator, check)
 
 

@@ -138,10 +138,8 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         pooled, parts, n_failed = pooled_statistics(study, (name,), runner)
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.inner.outer, n_failed
-        self.statistic_, self.null_distribution_ = (
-            float(pooled[name][0]),
-            pooled[name][1:],
-        )
+        self.statistic_ = float(pooled[name][0])
+        self.null_distribution_ = pooled[name][1:]
         self.component_pvalues_ = parts
         self.pvalue_ = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         return self

@@ -52,5 +52,9 @@ class Density:
 
     def rho_curvature(self) -> Array:
         """Return -∂²log f/∂ρ² = 1 - t²(E - R²)."""
+        return self.sin2 + self.t * self.t * self.variance_deficit()
+
+    def variance_deficit(self) -> Array:
+        """Return 1 - (E - R²)."""
         _, _, excess, lower_excess = self._moments
-        return self.sin2 + self.t * self.t * excess * (excess - lower_excess)
+        return excess * (excess - lower_excess)

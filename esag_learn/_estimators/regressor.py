@@ -229,10 +229,8 @@ class ESAGRegressor(RegressorMixin, Estimator):
             gamma = predictors(shape, self._mean_covariates[None])[:, 0]
             shape = shape * equivalent_signs(gamma, d, guide)[:, None] + 0.0
         self.mu_intercept_, self.mu_coef_ = mu[:, 0].copy(), mu[:, 1:].copy()
-        self.gamma_intercept_, self.gamma_coef_ = (
-            shape[:, 0].copy(),
-            shape[:, 1:].copy(),
-        )
+        self.gamma_intercept_ = shape[:, 0].copy()
+        self.gamma_coef_ = shape[:, 1:].copy()
         self.log_likelihood_ = float(log_likelihood)
 
     @property
@@ -316,8 +314,8 @@ class ESAGRegressor(RegressorMixin, Estimator):
         names = column_names(y)
         if names and self._target_names and names != self._target_names:
             raise ValueError(
-                f"y has the {listing('column', names)}, but the model was fitted to the "
-                f"{listing('column', self._target_names)}. Pass them in that order."
+                f"y has the {listing('column', names)}, but the model was fitted to "
+                f"the {listing('column', self._target_names)}. Pass them in that order."
             )
         Y = as_response(y, d=len(self.mu_intercept_))
         check_same_length(len(W), Y.shape[1])

@@ -17,7 +17,7 @@ from .mixture import ESAGMixture
 from .regressor import ESAGRegressor
 
 SINGLE = ESAGEstimator, ESAGRegressor
-ANY = (*SINGLE, ESAGMixture, ESAGClassifier)
+REGRESSION = (ESAGRegressor,)
 
 
 def _inner_attribute(wrapper: Any, fitted: bool) -> str | None:

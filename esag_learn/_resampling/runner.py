@@ -70,23 +70,20 @@ class Runner:
                 count += size
                 if self._verbose:
                     bar.update(len(batch))
-        self._report(len(numbers) - count)
-        return {name: rows[:count] for name, rows in results.items()}, len(
-            numbers
-        ) - count
+        n_failed = len(numbers) - count
+        self._report(n_failed)
+        return {name: rows[:count] for name, rows in results.items()}, n_failed
 
     def _report(self, n_failed: int) -> None:
         message = (
-            f"{n_failed} of {self.n_bootstrap} bootstrap replicates could not be fitted "
-            "(too few distinct rows, a lost category, or no convergence)"
+            f"{n_failed} of {self.n_bootstrap} bootstrap replicates could not be "
+            "fitted (too few distinct rows, a lost category, or no convergence)."
         )
         remedy = "Use more rows, a simpler model, a larger alpha or a larger max_iter."
         if n_failed == self.n_bootstrap:
-            raise ValueError(f"{message}. {remedy}")
+            raise ValueError(f"{message} {remedy}")
         if n_failed:
-            warn(
-                f"{message}. The result rests on the others, and may be biased. {remedy}"
-            )
+            warn(f"{message} The result leaves them out, and may be biased. {remedy}")
 
 
 def bootstrap_pvalue(observed: float, null: Array) -> float:

@@ -48,9 +48,8 @@ class Accelerator:
         expected = length * dot(step, self._gradient)
         bend = dot(step, change)
         lack = np.maximum(0.2 * expected - bend, 0)
-        change += (lack / np.maximum(expected, 1e-300) * length)[
-            :, None
-        ] * self._gradient
+        damping = lack / np.maximum(expected, 1e-300) * length
+        change += damping[:, None] * self._gradient
         bend += lack
         # A step that had to be cut hard shows that the history misleads.
         trust = length > 0.01

@@ -97,11 +97,8 @@ def _expect(
         whitened, density, log_f = measure(frame, Y[:, rows])
         weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None])
         sums = row_sums(whitened, density, log_f, weights[:, rows])
-        scalars, products, total = (
-            scalars + sums[0],
-            products + sums[1],
-            total + mixed.sum(),
-        )
+        scalars, products = scalars + sums[0], products + sums[1]
+        total += mixed.sum()
     sizes = weights.sum(axis=1)
     alphas, scale = alpha * n / sizes, sizes[:, None, None]
     slope = slope_from(frame, scalars / scale, products / scale, alphas, shape)

@@ -91,9 +91,8 @@ def _best_climb(stack: Stack, shape: Shape, tol: float, max_iter: int) -> FrameF
     doubtful = np.flatnonzero((is_ambiguous(fit.frame) | outliers) & ~fit.degenerate)
     if doubtful.size:
         part = stack if doubtful.size == outliers.size else stack.take(doubtful)
-        _put(
-            fit, doubtful, _best_rival(_take(fit, doubtful), part, shape, tol, max_iter)
-        )
+        best = _best_rival(_take(fit, doubtful), part, shape, tol, max_iter)
+        _put(fit, doubtful, best)
     return fit
 
 
@@ -170,9 +169,8 @@ def _climb(
                 accelerator.keep(going)
         if n_iter == _PLAIN_STEPS:
             accelerator = Accelerator(slope.gradient, k)
-        step = (
-            accelerator.direction() if accelerator else slope.gradient
-        ) / slope.scale
+        ascent = accelerator.direction() if accelerator else slope.gradient
+        step = ascent / slope.scale
         frame, slope, turn, length = _search(frame, slope, step, noise, stack, shape)
         stuck = length == 0
         if accelerator:
@@ -195,9 +193,6 @@ def _search(
         low = np.flatnonzero(~rising)
         length[low] *= 0.5 if halving < _MOST_HALVINGS else 0.0
         retry, turn[low] = move(frame.take(low), length[low, None] * step[low], shape)
-        _put(
-            (new_frame, new_slope),
-            low,
-            (retry, slope_at(retry, stack.take(low), shape)),
-        )
+        _put(new_frame, low, retry)
+        _put(new_slope, low, slope_at(retry, stack.take(low), shape))
     return new_frame, new_slope, turn, length

@@ -81,6 +81,10 @@ class IsotropicLink(Link):
     def log_density(self, mu: Array, shape: Array, Y: Array) -> Array:
         return self._place(mu, Y)[0].log()
 
+    def radius_variance(self, mu: Array, Y: Array) -> Array:
+        """Return the v for which the Hessian in μ is v yyᵀ - I."""
+        return np.maximum(1 - self._place(mu, Y)[0].variance_deficit(), 0)
+
     def log_eigenvalues(self, shape: Array) -> Array:
         return np.zeros((self.d - 1, 1))
 
@@ -203,9 +207,8 @@ class LogLink(Link):
     def _basis(self, u: Array) -> Array:
         """Return (n, d, d) rows: the carried basis, then u."""
         normal, dual = self._mirror(u)
-        basis = (
-            np.eye(self.d) - normal.T[:, :, None] * dual.T[:, None]
-        ) @ self.reference
+        reflections = np.eye(self.d) - normal.T[:, :, None] * dual.T[:, None]
+        basis = reflections @ self.reference
         basis[:, -1] = u.T
         return basis
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._distribution.frame import row_chunks
 from .._typing import Array
 from .design import Design
-from .links import Link, polar
+from .links import IsotropicLink, Link, polar
 
 
 class Point(NamedTuple):
@@ -87,7 +87,28 @@ class Problem:
         return Point(theta, value, gradient, scores if len(self._chunks) == 1 else None)
 
     def information(self, point: Point) -> Array:
-        """Return a positive definite curvature: the mean outer product of scores."""
+        """Return a positive definite curvature."""
+        if isinstance(self.link, IsotropicLink):
+            curvature = self._isotropic_curvature(self.link, point.theta)
+        else:
+            curvature = self._score_products(point)
+        diagonal = np.einsum("ii->i", curvature)
+        diagonal += 2 * self._ridge + 1e-13 * diagonal + 1e-40
+        return curvature
+
+    def _isotropic_curvature(self, link: IsotropicLink, theta: Array) -> Array:
+        """Return minus the Hessian, which takes even precise data in a few steps."""
+        Z = self.designs[0].Z
+        curvature = np.kron(np.eye(link.d), (Z * self.weights) @ Z.T)
+        for rows in row_chunks(len(self.weights), self.size):
+            Y = self.Y[:, rows]
+            variance = link.radius_variance(self.predictors(theta, rows)[0], Y)
+            wide = Y[:, None] * (Z[:, rows] * np.sqrt(variance * self.weights[rows]))
+            wide = wide.reshape(self.size, -1)
+            curvature -= wide @ wide.T
+        return curvature
+
+    def _score_products(self, point: Point) -> Array:
         d, (mean, shape) = self.link.d, self.designs
         outer, pooled = np.zeros((self.size,) * 2), np.zeros((d + self.link.size,) * 2)
         for rows in row_chunks(len(self.weights), self.size):
@@ -110,8 +131,6 @@ class Problem:
             outer[j : cut : len(mean.Z), j : cut : len(mean.Z)] += pooled[:d, :d]
         for j in range(cut, cut + len(shape.Z)):
             outer[j :: len(shape.Z), j :: len(shape.Z)] += pooled[d:, d:]
-        diagonal = np.einsum("ii->i", outer)
-        diagonal += 2 * self._ridge + 1e-13 * diagonal + 1e-40
         return outer
 
     def log_sharpness(self, theta: Array) -> Array:

@@ -16,7 +16,7 @@ from .._typing import Array
 from .bfgs import Climb, climb
 from .design import make_design, predictors, snapped
 from .frame_solver import MAX_ITER, fit_frames
-from .links import make_link
+from .links import make_link, polar
 from .regression_problem import Problem
 from .regression_starts import (
     ROUGH_TOL,
@@ -60,6 +60,7 @@ class RegressionFit(NamedTuple):
     converged: bool
     degenerate: bool
     spikes: Array  # the rows whose spread has all but collapsed
+    concentration: float  # the median
 
 
 def marginal_frame(model: Model, Y: Array, weights: Array) -> Frame:
@@ -95,7 +96,7 @@ def theta_of(problem: Problem, coefficients: Array, W: Array) -> Array:
 
 
 def _constant_shape_start(problem: Problem, marginal: Frame, tol: float) -> Array:
-    """Return a θ with one shape for all rows, fitted to `tol` if that is a restriction."""
+    """Return a θ with one shape for all rows, fitted to `tol` if that restricts."""
     n = len(problem.weights)
     ones = make_design(np.empty((n, 0)), np.arange(0), problem.weights, True)
     constant = problem.variant(problem.link, ones)
@@ -198,4 +199,5 @@ def solve(
         best.converged,
         best.degenerate,
         _spikes(problem, best.theta),
+        float(np.median(polar(problem.predictors(best.theta)[0])[0])),
     )

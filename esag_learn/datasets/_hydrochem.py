@@ -87,7 +87,8 @@ def fetch_hydrochem(
         remedy = f"Get {_URL} by other means, and pass it as path=."
         if not download_if_missing:
             raise OSError(
-                f"{cached} is missing or damaged, and download_if_missing is False. {remedy}"
+                f"{cached} is missing or damaged, and download_if_missing is False. "
+                f"{remedy}"
             )
         try:
             content = download(_URL, _SHA256, cached, n_retries, delay)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._checks import check_choice, listing
-from .._estimators.regressor import ESAGRegressor
+from .._estimators.wrappers import REGRESSION
 from .._resampling.procedures import MarginalProcedure, Procedure, RegressionProcedure
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.study import Study
@@ -78,8 +78,8 @@ def isotropy_test(
     if tied.blocks == given.blocks or not given.refines(tied):
         raise ValueError(
             f"The null shape {tied.blocks} is not nested in the estimator's shape "
-            f"{given.blocks}: it must tie strictly more eigenvalues. Give the estimator "
-            "shape='full'. With 2 columns there is no shape to test."
+            f"{given.blocks}: it must tie strictly more eigenvalues. Give the "
+            "estimator shape='full'. With 2 columns there is no shape to test."
         )
     null: Procedure
     if isinstance(full, MarginalProcedure):
@@ -126,7 +126,8 @@ def covariate_test(
         Where they are dropped.
     statistic : {"lr", "roc", "d"}, default="lr"
         Twice the gain in (penalised) log-likelihood; or, with μ₀ restricted and μ₁
-        full, RoC = the mean of ‖μ₁‖/‖μ₀‖, or D = the mean of (2 - cos∠(μ₀, μ₁)) ‖μ₁‖/‖μ₀‖.
+        full, RoC = the mean of ‖μ₁‖/‖μ₀‖, or D = the mean of
+        (2 - cos∠(μ₀, μ₁)) ‖μ₁‖/‖μ₀‖.
     method : {"bootstrap", "chi2"}, default="bootstrap"
         As in `isotropy_test`.
     n_bootstrap : int, default=200
@@ -155,7 +156,7 @@ def covariate_test(
             "method='chi2' holds only for statistic='lr'. Use the bootstrap."
         )
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    study = Study(estimator, X, y, "covariate_test", (ESAGRegressor,))
+    study = Study(estimator, X, y, "covariate_test", REGRESSION)
     full = study.procedure
     assert isinstance(full, RegressionProcedure)
     dropped, names = trace_features(study.inner, X, features)
@@ -195,7 +196,7 @@ def _compare(
     low, high = null.refit(study.Y[None], streams), study.fit
     if not low["ok"][0]:
         raise ValueError(
-            "The restricted model did not converge on the data. Raise max_iter or alpha."
+            "The restricted model did not converge. Raise max_iter or alpha."
         )
     if high["objective"][0] < low["objective"][0]:
         high = full.refit(study.Y[None], streams, floor=low)

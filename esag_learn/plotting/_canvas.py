@@ -14,7 +14,8 @@ def pyplot() -> Any:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib. Install the plot extra: pip install 'esag-learn[plot]'"
+            "Plots need matplotlib. Install the plot extra: "
+            "pip install 'esag-learn[plot]'"
         ) from error
     return plt
 
@@ -22,12 +23,14 @@ def pyplot() -> Any:
 def panels(
     ax: Any, count: int = 1, size: tuple[float, float] = (5.6, 4.6), **options: Any
 ) -> list[Any]:
-    """Return the given axes as a list, or else `count` new ones of `size` inches each."""
+    """Return the given axes as a list, or `count` new ones of `size` inches."""
     if ax is not None:
         return list(np.ravel(ax))
     rows = -(-count // 4)
     columns = -(-count // rows)
-    figure = pyplot().figure(figsize=(size[0] * columns, size[1] * rows), layout="compressed")
+    figure = pyplot().figure(
+        figsize=(size[0] * columns, size[1] * rows), layout="compressed"
+    )
     return [figure.add_subplot(rows, columns, j + 1, **options) for j in range(count)]
 
 

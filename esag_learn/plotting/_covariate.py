@@ -21,7 +21,9 @@ class Covariate(NamedTuple):
         ax.set_xlabel(self.name, **LITERAL)
         if self.categories is not None:
             labels = [str(category) for category in self.categories]
-            slant = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 24 else {}
+            slant = (
+                {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 24 else {}
+            )
             ax.set_xticks(range(len(labels)), labels, **slant, **LITERAL)
             ax.set_xlim(-0.5, len(labels) - 0.5)
 

@@ -47,7 +47,9 @@ class NullDistributionDisplay(Display):
         self.statistic, self.pvalue, self._label = statistic, pvalue, label
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> "NullDistributionDisplay":
+    def from_estimator(
+        cls, estimator: Any, *, ax: Any = None
+    ) -> "NullDistributionDisplay":
         """Plot a test of fit.
 
         Parameters
@@ -69,7 +71,9 @@ class NullDistributionDisplay(Display):
             )
         check_is_fitted(test)
         label = _LABELS[test.statistic]
-        return cls(test.null_distribution_, test.statistic_, test.pvalue_, label=label).plot(ax)
+        return cls(
+            test.null_distribution_, test.statistic_, test.pvalue_, label=label
+        ).plot(ax)
 
     @classmethod
     def from_result(
@@ -87,9 +91,13 @@ class NullDistributionDisplay(Display):
         NullDistributionDisplay
         """
         if result.null_distribution is None:
-            raise ValueError("This test has no replicates. Run it with method='bootstrap'.")
+            raise ValueError(
+                "This test has no replicates. Run it with method='bootstrap'."
+            )
         label = f"Statistic ({STATISTIC_LABELS[result.statistic_name]})"
-        return cls(result.null_distribution, result.statistic, result.pvalue, label=label).plot(ax)
+        return cls(
+            result.null_distribution, result.statistic, result.pvalue, label=label
+        ).plot(ax)
 
     def plot(self, ax: Any = None) -> "NullDistributionDisplay":
         """Draw the plot.

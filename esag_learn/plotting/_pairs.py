@@ -18,7 +18,8 @@ def principal_axes(frames: Frame) -> Array:
     centre = centres.mean(axis=0)
     if np.linalg.norm(centre) < 0.3:
         # Opposite clusters are both best seen from the side.
-        centre = np.linalg.eigh(centres.T @ centres + 1e-3 * spreads.sum(axis=0))[1][:, 0]
+        _, sides = np.linalg.eigh(centres.T @ centres + 1e-3 * spreads.sum(axis=0))
+        centre = sides[:, 0]
     basis = frame_from_gamma(centre).axes
     offsets = tangent_coordinates(basis, centres.T)
     scatter = offsets @ offsets.T + basis[:-1] @ spreads.sum(axis=0) @ basis[:-1].T
@@ -41,7 +42,9 @@ class Pair(View):
         labels = []
         for j in pair:
             largest = np.argsort(-np.abs(axes[j]))[:2]
-            terms = [f"{axes[j, i]:+.2f} ".replace("-", "−") + names[i] for i in largest]
+            terms = [
+                f"{axes[j, i]:+.2f} ".replace("-", "−") + names[i] for i in largest
+            ]
             labels.append(f"Tangent axis {j + 1} (degrees)\n{' '.join(terms)} …")
         label_axes(ax, *labels)
         ax.set_aspect("equal", adjustable="datalim")

@@ -7,7 +7,7 @@ import numpy as np
 from .._checks import check_choice, check_level
 from .._columns import repeat_row, with_column
 from .._distribution.frame import Frame, unit_columns
-from .._estimators.wrappers import SINGLE, Unwrapped
+from .._estimators.wrappers import REGRESSION, Unwrapped
 from .._saving import public
 from .._tables import column_names
 from .._typing import Array, Table
@@ -97,10 +97,15 @@ class PredictionDisplay(Display):
         PredictionDisplay
         """
         check_choice("kind", kind, ["auto", "direction", "composition"])
-        inner, level = Unwrapped(estimator, SINGLE[1:], "PredictionDisplay"), check_level(level)
+        inner = Unwrapped(estimator, REGRESSION, "PredictionDisplay")
+        level = check_level(level)
         covariate = covariate_of(X, feature)
         x, values = covariate.positions, covariate.categories
-        grid = np.linspace(x.min(), x.max(), _GRID_POINTS) if values is None else np.unique(x)
+        grid = (
+            np.linspace(x.min(), x.max(), _GRID_POINTS)
+            if values is None
+            else np.unique(x)
+        )
         if at is None:
             rows = repeat_row(X, _central_row(inner.covariates(X)), len(grid))
         elif len(at) == 1:
@@ -113,7 +118,9 @@ class PredictionDisplay(Display):
         prediction = scale.unwrapped(scale.convert(frames.direction))
         ends = 0.5 + np.array([-0.5, 0.5]) * level
         band = [
-            np.quantile(scale.near(scale.convert(_draws(frames.take(i))), centre), ends, axis=0)
+            np.quantile(
+                scale.near(scale.convert(_draws(frames.take(i))), centre), ends, axis=0
+            )
             for i, centre in enumerate(prediction)
         ]
         observed = None
@@ -157,7 +164,9 @@ class PredictionDisplay(Display):
             if self._observed is not None:
                 points = self._covariate.positions + shift, self._observed[:, j]
                 ax.plot(*points, "o", ms=2.5, mew=0, alpha=0.5, color=color)
-            (line,) = ax.plot(x, self.prediction[:, j], "-" if smooth else "D", color=color)
+            (line,) = ax.plot(
+                x, self.prediction[:, j], "-" if smooth else "D", color=color
+            )
             entries.append((line, name))
         entries.append((proxy(color="0.85", lw=9), f"{percent(self._level)} band"))
         self._covariate.mark(ax)

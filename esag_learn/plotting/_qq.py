@@ -107,7 +107,8 @@ class QQDisplay(Display):
             reference = draw(frames, as_generator(random_state), n)
             expected = np.sort(place(frames, reference).t1())
             label = "T1 of a sample from the fit"
-        return cls(expected, np.sort(rows.t1()), labels=(label, "T1 of the data")).plot(ax)
+        display = cls(expected, np.sort(rows.t1()), labels=(label, "T1 of the data"))
+        return display.plot(ax)
 
     def plot(self, ax: Any = None) -> "QQDisplay":
         """Draw the plot.
@@ -127,7 +128,10 @@ class QQDisplay(Display):
             legend(ax, [(band, f"{percent(self._level)} pointwise envelope")])
             ax.set(xscale="logit", yscale="logit")
             ax.minorticks_off()
-            for axis, values in (ax.xaxis, self.expected), (ax.yaxis, np.append(observed, self.envelope)):
+            for axis, values in (
+                (ax.xaxis, self.expected),
+                (ax.yaxis, np.append(observed, self.envelope)),
+            ):
                 ticks = [x for x in _TAIL_TICKS if values.min() <= x <= values.max()]
                 axis.set_ticks(ticks, [f"{x:g}" for x in ticks])
         ends = self.expected[[0, -1]]

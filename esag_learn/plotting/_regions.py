@@ -121,7 +121,9 @@ class RegionDisplay(Display):
                 check_same_length(len(groups), len(y))
                 matches = np.ravel(y)[:, None] == model.classes_
                 if not matches.any(axis=1).all():
-                    raise ValueError("y has labels that the model has not seen. Drop those rows.")
+                    raise ValueError(
+                        "y has labels that the model has not seen. Drop those rows."
+                    )
                 groups = matches.argmax(axis=1)
         angles = {
             level: angle_with_tail(frames.d, frames.concentration, 1 - level)
@@ -158,7 +160,9 @@ class RegionDisplay(Display):
         """
         frames, angles = region._frame, np.atleast_1d(region._angle)
         frames = frames if region._angle.ndim else frames.take(None)
-        columns = np.empty((frames.d, 0)) if Y is None else as_directions(Y, "Y", d=frames.d)
+        columns = (
+            np.empty((frames.d, 0)) if Y is None else as_directions(Y, "Y", d=frames.d)
+        )
         return cls(
             columns.T,
             np.zeros(columns.shape[1], dtype=int),
@@ -176,7 +180,10 @@ class RegionDisplay(Display):
             pairs = [[i, j] for j in range(min(len(axes) - 1, 12)) for i in range(j)]
             count = min(len(pairs), 3)
             places = panels(ax, count, (4.2, 3.9) if count > 1 else (6.2, 4.6))
-            return [Pair(a, names, axes, pair) for a, pair in zip(places, pairs, strict=False)]
+            return [
+                Pair(a, names, axes, pair)
+                for a, pair in zip(places, pairs, strict=False)
+            ]
         options = {"projection": "3d"} if self.kind == "sphere" else {}
         (ax,) = panels(ax, 1, (6.6, 4.8), **options)
         if self.kind == "sphere":
@@ -208,7 +215,8 @@ class RegionDisplay(Display):
                 for angles, width in zip(self._angles.values(), widths, strict=True):
                     view.outline(self._frames.take(j), angles[j], color=color, lw=width)
         entries = [
-            (proxy(color=f"C{j}", **POINT), name) for j, name in enumerate(self._group_names)
+            (proxy(color=f"C{j}", **POINT), name)
+            for j, name in enumerate(self._group_names)
         ]
         entries += [
             (proxy(color="0.15", lw=width), f"{percent(level)} region")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._diagnostics.statistics import residuals
-from .._estimators.wrappers import SINGLE, Unwrapped
+from .._estimators.wrappers import REGRESSION, Unwrapped
 from .._saving import public
 from .._typing import Array, Table
 from ._canvas import LITERAL, Display, legend, panels
@@ -37,12 +37,20 @@ class ResidualDisplay(Display):
     (4,)
     """
 
-    def __init__(self, residuals: Array, *, covariate: Covariate, names: list[str]) -> None:
+    def __init__(
+        self, residuals: Array, *, covariate: Covariate, names: list[str]
+    ) -> None:
         self.residuals, self._covariate, self._names = residuals, covariate, names
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Table, y: Table, *, feature: int | str = 0, ax: Any = None
+        cls,
+        estimator: Any,
+        X: Table,
+        y: Table,
+        *,
+        feature: int | str = 0,
+        ax: Any = None,
     ) -> "ResidualDisplay":
         """Plot a fitted regression's residuals.
 
@@ -60,7 +68,7 @@ class ResidualDisplay(Display):
         -------
         ResidualDisplay
         """
-        inner = Unwrapped(estimator, SINGLE[1:], "ResidualDisplay")
+        inner = Unwrapped(estimator, REGRESSION, "ResidualDisplay")
         W, Y = inner.data(X, y)
         return cls(
             residuals(inner.frames(W), Y),
@@ -98,7 +106,9 @@ class ResidualDisplay(Display):
                 (line,) = ax.plot(*means, "o-" if smooth else "D", **style)
                 entries.append((line, self._names[j]))
             self._covariate.mark(ax)
-            ax.set_ylabel(f"Residual in {self._names[first]}" if alone else "Residual", **LITERAL)
+            ax.set_ylabel(
+                f"Residual in {self._names[first]}" if alone else "Residual", **LITERAL
+            )
             if not alone:
                 legend(ax, entries, outside=True)
         self._drawn_on(axes)

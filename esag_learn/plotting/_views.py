@@ -16,7 +16,12 @@ N_POINTS = 721
 POINT = {"marker": "o", "ms": 3.5, "ls": "", "alpha": 0.65}
 _GRID = {"color": "0.85", "lw": 0.6, "zorder": 0}
 _TURN = np.linspace(0, 2 * np.pi, N_POINTS)
-_RIM_PLACES = [(1, 0, "left", "center"), (0, 1, "center", "bottom"), (-1, 0, "right", "center"), (0, -1, "center", "top")]
+_RIM_PLACES = [
+    (1, 0, "left", "center"),
+    (0, 1, "center", "bottom"),
+    (-1, 0, "right", "center"),
+    (0, -1, "center", "top"),
+]
 
 
 def _part(curve: Array, keep: Array) -> Array:
@@ -57,7 +62,9 @@ class Circle(View):
         x, y = frame.direction
         arc = np.arctan2(y, x) + np.linspace(-angle, angle, N_POINTS)
         style["lw"] *= style["lw"]  # the arcs overlap, so they must differ more
-        self.ax.plot(radius * np.cos(arc), radius * np.sin(arc), solid_capstyle="butt", **style)
+        self.ax.plot(
+            radius * np.cos(arc), radius * np.sin(arc), solid_capstyle="butt", **style
+        )
 
 
 class Net(View):
@@ -77,7 +84,9 @@ class Net(View):
             style = _GRID if elevation else {"color": "0.2", "lw": 1}
             ax.plot(radius * np.cos(_TURN), radius * np.sin(_TURN), **style)
             if elevation:
-                ax.text(-0.5 * radius, 0.87 * radius, f"{elevation}°", color="0.5", size=8)
+                ax.text(
+                    -0.5 * radius, 0.87 * radius, f"{elevation}°", color="0.5", size=8
+                )
         for spoke in np.radians(np.arange(0, 180, 30)):
             ax.plot(*np.outer([np.cos(spoke), np.sin(spoke)], [-1, 1]), **_GRID)
         for label, (a, b, ha, va) in zip(rim, _RIM_PLACES, strict=True):
@@ -106,7 +115,9 @@ class Net(View):
 class Sphere(View):
     """A globe seen from `eye`. What lies behind it is drawn open and dashed."""
 
-    def __init__(self, ax: Any, names: list[str], eye: Array, convention: str | None) -> None:
+    def __init__(
+        self, ax: Any, names: list[str], eye: Array, convention: str | None
+    ) -> None:
         super().__init__(ax)
         if ax.name != "3d":
             raise ValueError("kind='sphere' needs axes made with projection='3d'.")
@@ -119,7 +130,9 @@ class Sphere(View):
         quarter = np.floor(azimuth / (np.pi / 2)) * np.pi / 2
         azimuth = np.clip(azimuth, quarter + 0.45, quarter + np.pi / 2 - 0.45)
         flat = np.cos(elevation)
-        self._eye = upright * np.array([flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)])
+        self._eye = upright * np.array(
+            [flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)]
+        )
         ax.view_init(np.degrees(elevation), np.degrees(azimuth))
         ax.set_proj_type("ortho")
         cos, sin = np.cos(_TURN), np.sin(_TURN)
@@ -134,9 +147,13 @@ class Sphere(View):
             axis.set_ticks([-1, 0, 1])
             axis.pane.set_visible(False)
         ax.grid(False)
-        ax.set(xlim=(-1, 1), ylim=(-upright[1], upright[1]), zlim=(-upright[2], upright[2]))
+        ax.set(
+            xlim=(-1, 1), ylim=(-upright[1], upright[1]), zlim=(-upright[2], upright[2])
+        )
         ax.set_box_aspect((1, 1, 1), zoom=0.88)
-        self.entries = [(proxy(color="0.3", marker="o", ms=4, lw=1, mfc="w", ls="--"), "Far side")]
+        self.entries = [
+            (proxy(color="0.3", marker="o", ms=4, lw=1, mfc="w", ls="--"), "Far side")
+        ]
 
     def points(self, Y: Array, color: str) -> None:
         near = self._eye @ Y >= 0
@@ -161,8 +178,14 @@ class Ternary(View):
                 start, end = share * a + (1 - share) * c, share * a + (1 - share) * b
                 ax.plot(*np.transpose([start, end]), **_GRID)
                 spot = start + 0.045 * (c - b)
-                ax.text(*spot, f"{share:g}", ha="center", va="center", color="0.45", size=8)
-            x, y, ha = [(-0.06, -0.1, "left"), (1.06, -0.1, "right"), (0.5, 0.9, "center")][j]
+                ax.text(
+                    *spot, f"{share:g}", ha="center", va="center", color="0.45", size=8
+                )
+            x, y, ha = [
+                (-0.06, -0.1, "left"),
+                (1.06, -0.1, "right"),
+                (0.5, 0.9, "center"),
+            ][j]
             ax.text(x, y, names[j], ha=ha, **LITERAL)
         ax.plot(*self._CORNERS[:, [0, 1, 2, 0]], color="0.2", lw=1)
         ax.set(aspect="equal", xlim=(-0.1, 1.1), ylim=(-0.13, 0.97))

@@ -124,9 +124,8 @@ class AnglesToSphere(TransformerMixin, Estimator):
             up, around = np.arctan2(Y[2], np.hypot(Y[0], Y[1])), np.arctan2(Y[1], Y[0])
             if self.convention == "dec_inc":
                 around = _full_turn(around)
-            angles = np.array([up, around])[
-                :: 1 if self.convention == "lat_lon" else -1
-            ]
+            latitude_first = self.convention == "lat_lon"
+            angles = np.array([up, around] if latitude_first else [around, up])
         else:
             tails = np.hypot.accumulate(Y[::-1], axis=0)[::-1]
             angles = np.arctan2(tails[1:], Y[:-1])

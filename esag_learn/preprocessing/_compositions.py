@@ -95,7 +95,7 @@ def _close(X: Table) -> Array:
         raise ValueError(
             f"Negative values in data: X has negative parts in "
             f"{locate(parts < 0, column_names(X))}. They are often codes for values "
-            "below the detection limit: replace them by 0 or by a fraction of the limit."
+            "below the detection limit: replace them by 0 or a fraction of the limit."
         )
     largest = parts.max(axis=1)
     check_no_zero_rows(largest, "X")

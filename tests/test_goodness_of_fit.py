@@ -1,0 +1,206 @@
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import M1, unit
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.cluster import KMeans
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn._diagnostics.statistics import anderson_darling, fit_statistics, place
+from esag_learn._resampling.runner import bootstrap_pvalue
+from esag_learn._resampling.study import Study
+from esag_learn.datasets import make_esag_regression, make_paper_sample
+from esag_learn.preprocessing import CompositionToSphere
+
+Y = M1.rvs(120, 0)
+PARTS = pd.DataFrame(
+    ESAG([5, 6, 7, 8], M1.gamma / 4).rvs(80, 0) ** 2, columns=list("abcd")
+)
+each_statistic = pytest.mark.parametrize("statistic", ["pivot", "ks", "cvm"])
+
+
+def t1(esag, Y):
+    """The paper's definitions, with matrices."""
+    u, V = esag.mean_direction, esag.covariance
+    r = Y - np.outer(Y @ u, u)
+    Q = np.einsum("ni,ij,nj->n", r, np.linalg.inv(V), r)
+    return r, Q, (esag.concentration**2 + np.trace(V)) * Q
+
+
+def test_columns_are_the_papers():
+    test = GoodnessOfFit(n_bootstrap=1).fit(3 * Y)
+    esag = test.estimator_.distribution_
+    r, Q, T1 = t1(esag, Y)
+    assert_allclose(test.residuals(Y), r, atol=1e-14)
+    assert_allclose(test.transform(Y), np.c_[Q, T1, esag.tail_probability(Y)])
+    assert test.score(Y) == pytest.approx(esag.logpdf(Y).mean())
+
+
+def test_two_sample_statistics_are_scipys():
+    frames = M1._frame.take(None).take(None)
+    ours = fit_statistics(("ks", "cvm"), frames, Y.T[None], [np.random.default_rng(5)])
+    samples = t1(M1, Y)[2], t1(M1, M1.rvs(len(Y), 5))[2]
+    assert_allclose(ours["ks"], stats.ks_2samp(*samples).statistic)
+    assert_allclose(ours["cvm"], stats.cramervonmises_2samp(*samples).statistic)
+
+
+def test_anderson_darling_is_scipys():
+    u = np.random.default_rng(0).random(50)
+    known = {"loc": 0, "scale": 1}
+    result = stats.goodness_of_fit(stats.uniform, u, known_params=known, n_mc_samples=1)
+    assert anderson_darling(u) == pytest.approx(result.statistic)
+
+
+def test_the_variance_score_is_a_derivative():
+    def log_density(variance):
+        """The angular Gaussian, by quadrature over the radius."""
+        u, r = M1.mean_direction, np.linspace(0, 30, 3001)
+        law = stats.multivariate_normal(
+            M1.mu, M1.covariance + (variance - 1) * np.outer(u, u)
+        )
+        return np.log(law.pdf(Y[:5, None] * r[:, None]) @ r**3)
+
+    slope = (log_density(1 + 1e-5) - log_density(1 - 1e-5)) / 2e-5
+    scores = place(M1._frame.take(None), Y[:5].T).variance_scores()
+    assert_allclose(scores, 2 * slope, atol=1e-6)
+
+
+def test_ties_count_and_no_pvalue_is_zero():
+    assert bootstrap_pvalue(0.3, np.array([0.1 + 0.2, 0.3, 0.2])) == 3 / 4
+    assert bootstrap_pvalue(9, np.zeros(199)) == 1 / 200
+
+
+@each_statistic
+def test_pvalues_are_uniform_under_the_model(statistic):
+    pvalues = np.array(
+        [
+            GoodnessOfFit(statistic=statistic, n_bootstrap=19, random_state=seed)
+            .fit(M1.rvs(100, 1000 + seed))
+            .pvalue_
+            for seed in range(150)
+        ]
+    )
+    assert (pvalues <= 0.1).mean() < 0.1 + 3 * 0.0245
+    assert pvalues.mean() == pytest.approx(0.525, abs=0.1)
+
+
+@each_statistic
+@pytest.mark.parametrize("model, alpha", [("M2", 0.2), ("M4", 5)])
+def test_wrong_models_are_rejected(statistic, model, alpha):
+    test = GoodnessOfFit(statistic=statistic, n_bootstrap=99, random_state=0)
+    test.fit(make_paper_sample(model, 600, alpha=alpha, random_state=0))
+    assert test.pvalue_ == 0.01
+    assert test.statistic_ > test.null_distribution_.max()
+
+
+@pytest.mark.parametrize(
+    "settings", [{"shape": "isotropic"}, {"shape": (2, 1)}, {"alpha": 0.3}, {}]
+)
+def test_replicates_refit_the_users_model(settings):
+    study, new = Study(ESAGEstimator(**settings), Y, None, "test"), M1.rvs(len(Y), 1)
+    fits = study.procedure.refit(new.T[None], [], truth=study.truth)
+    assert_allclose(
+        fits["eigenvalues"][0],
+        ESAGEstimator(**settings).fit(new).eigenvalues_,
+        rtol=1e-4,
+    )
+
+
+def test_every_place_in_a_pipeline():
+    def test(*estimator):
+        return GoodnessOfFit(*estimator, n_bootstrap=19, random_state=0)
+
+    last = make_pipeline(CompositionToSphere(), test()).fit(PARTS)
+    around = test(make_pipeline(CompositionToSphere(), ESAGEstimator())).fit(PARTS)
+    middle = make_pipeline(
+        CompositionToSphere(), test(), KMeans(2, n_init=1, random_state=0)
+    )
+    middle.set_output(transform="pandas").fit(PARTS)
+    assert last[-1].pvalue_ == around.pvalue_ == middle[1].pvalue_
+    assert_allclose(last.transform(PARTS), around.transform(PARTS))
+    assert list(middle[-1].feature_names_in_) == ["Q", "T1", "tail_probability"]
+    assert (
+        list(middle[1].feature_names_in_)
+        == list(around.feature_names_in_)
+        == list("abcd")
+    )
+    assert_array_equal(middle[:2].transform(PARTS[5:9]).index, range(5, 9))
+
+
+def test_the_given_estimator_is_not_fitted():
+    estimator = ESAGEstimator()
+    GoodnessOfFit(estimator, n_bootstrap=1).fit(Y)
+    with pytest.raises(NotFittedError):
+        estimator.score(Y)
+
+
+def test_around_a_search():
+    search = GridSearchCV(ESAGEstimator(), {"shape": ["isotropic", "full"]})
+    tests = [
+        GoodnessOfFit(x, n_bootstrap=9, random_state=0).fit(Y) for x in (search, None)
+    ]
+    assert_allclose(tests[0].null_distribution_, tests[1].null_distribution_)
+
+
+def test_failed_replicates_are_counted():
+    rows = M1.rvs(20, 0)
+    steps = ESAGEstimator().fit(rows).n_iter_
+    test = GoodnessOfFit(ESAGEstimator(max_iter=steps), n_bootstrap=100, random_state=0)
+    with pytest.warns(UserWarning, match=r"\d+ of 100 bootstrap replicates could not"):
+        test.fit(rows)
+    assert 0 < test.n_failed_ == 100 - len(test.null_distribution_)
+
+
+@each_statistic
+@pytest.mark.parametrize("link", ["gamma", "log"])
+def test_regression(statistic, link):
+    X, y = make_esag_regression(150, n_features=1, n_dims=3, link=link, random_state=0)
+    model = ESAGRegressor(link=link, n_init=2)
+    test = GoodnessOfFit(model, statistic=statistic, n_bootstrap=19, random_state=0)
+    tails = test.fit_transform(X, y)[:, 2]
+    assert_allclose(tails, test.estimator_.predict_distribution(X).tail_probability(y))
+    assert test.pvalue_ > 0.05
+    y[::8] = unit(np.random.default_rng(0).standard_normal(y[::8].shape) + y[::8] * 3)
+    assert test.fit(X, y).pvalue_ == 0.05
+
+
+def test_regression_in_wrappers():
+    X, y = make_esag_regression(100, concentration=20, random_state=0)
+    model = ESAGRegressor(gamma_features=[])
+    wrapped = TransformedTargetRegressor(
+        make_pipeline(StandardScaler(), model),
+        transformer=CompositionToSphere(),
+        check_inverse=False,
+    )
+    bare = GoodnessOfFit(model, n_bootstrap=9, random_state=0).fit(X, y)
+    outer = GoodnessOfFit(wrapped, n_bootstrap=9, random_state=0).fit(X, 100 * y**2)
+    assert outer.pvalue_ == bare.pvalue_
+    assert_allclose(outer.transform(X, y**2), bare.transform(X, y), rtol=1e-3)
+    with pytest.raises(ValueError, match="requires y"):
+        bare.transform(X)
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        ({"estimator": ESAGMixture(2)}, "got ESAGMixture.*each cluster"),
+        (
+            {"estimator": make_pipeline(StandardScaler(), ESAGMixture())},
+            "got ESAGMixture",
+        ),
+        ({"estimator": ESAGRegressor()}, "requires y"),
+        ({"statistic": "ad"}, "statistic must be one of"),
+        ({"n_bootstrap": 0}, "n_bootstrap must be"),
+        ({"n_jobs": 0}, "n_jobs must be"),
+        ({"random_state": "a"}, "random_state must be"),
+    ],
+)
+def test_errors(settings, message):
+    with pytest.raises(ValueError, match=message):
+        GoodnessOfFit(**settings).fit(Y)
