@@ -166,12 +166,13 @@ def test_regression(statistic, link):
     tails = test.fit_transform(X, y)[:, 2]
     assert_allclose(tails, test.estimator_.predict_distribution(X).tail_probability(y))
     assert test.pvalue_ > 0.05
-    y[::8] = unit(np.random.default_rng(0).standard_normal(y[::8].shape) + y[::8] * 3)
+    y[::5] = unit(np.random.default_rng(0).standard_normal(y[::5].shape) + y[::5])
     assert test.fit(X, y).pvalue_ == 0.05
 
 
 def test_regression_in_wrappers():
     X, y = make_esag_regression(100, concentration=20, random_state=0)
+    y = np.abs(y)
     model = ESAGRegressor(gamma_features=[])
     wrapped = TransformedTargetRegressor(
         make_pipeline(StandardScaler(), model),

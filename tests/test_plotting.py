@@ -145,7 +145,7 @@ def test_names_and_classes_are_shown_literally(d, kind):
     assert all(
         name in words(display) for name in [*NAMES[: min(d, 3)], *labels[[0, -1]]]
     )
-    assert_array_equal(display.groups, np.repeat([0, 1], 50))
+    assert_array_equal(display.groups, np.repeat([1, 0], 50))  # $ sorts before _
 
 
 def test_declinations_run_clockwise_from_north_and_components_get_colours():

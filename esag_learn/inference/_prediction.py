@@ -77,7 +77,8 @@ def prediction_region(
     if n_draws * n_bootstrap * len(future.axes) > _MOST_TAILS:
         raise ValueError(
             f"Calibrating {len(future.axes)} region(s) at level={level} would take "
-            f"over {_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows in at."
+            f"over {_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows "
+            "in at."
         )
     task = partial(
         future_tails, study.procedure, study.truth, covariates, future, n_draws
