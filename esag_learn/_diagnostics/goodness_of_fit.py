@@ -84,7 +84,7 @@ class GoodnessOfFit(TransformerMixin, Estimator):
     >>> from sklearn.datasets import load_iris
     >>> from esag_learn import GoodnessOfFit
     >>> X = load_iris().data
-    >>> GoodnessOfFit(random_state=0).fit(X[:50]).pvalue_ > 0.05  # one species
+    >>> GoodnessOfFit(random_state=0).fit(X[100:]).pvalue_ > 0.05  # one species
     True
     >>> GoodnessOfFit(random_state=0).fit(X).pvalue_ > 0.05  # all three
     False
