@@ -1,0 +1,39 @@
+site_name: esag-learn
+nav:
+  - Home: index.md
+  - Guide: guide.md
+  - Examples:
+      - examples/rivers.md
+      - examples/palaeomagnetism.md
+      - examples/regression.md
+  - Mathematics: mathematics.md
+  - From other software: other-software.md
+  - Limits: limits.md
+  - Evidence:
+      - speed.md
+      - simulations.md
+  - API: api.md
+  - Development: development.md
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            # Types come from the docstrings, which give shapes.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
