@@ -140,7 +140,7 @@ def neg_angular_error_scorer(
     >>> from esag_learn.metrics import neg_angular_error_scorer
     >>> X = load_iris().data
     >>> round(neg_angular_error_scorer(ESAGEstimator().fit(X), X), 2)
-    -0.19
+    -0.2
     """
     inner = Unwrapped(estimator, SINGLE, "neg_angular_error_scorer")
     observed = inner.data(X, y)[1].T

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from esag_learn import ESAG
-from esag_learn._diagnostics.statistics import place
 from esag_learn._distribution.gamma_map import equivalent_signs, gamma_size
 from esag_learn._distribution.moments import moments
+from esag_learn._resampling.fit_statistics import place
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 

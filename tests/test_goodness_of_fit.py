@@ -12,7 +12,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
-from esag_learn._diagnostics.statistics import anderson_darling, fit_statistics, place
+from esag_learn._resampling.fit_statistics import (
+    anderson_darling,
+    fit_statistics,
+    place,
+)
 from esag_learn._resampling.runner import bootstrap_pvalue
 from esag_learn._resampling.study import Study
 from esag_learn.datasets import make_esag_regression, make_paper_sample

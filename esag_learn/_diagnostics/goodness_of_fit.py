@@ -13,13 +13,19 @@ from .._distribution.frame import Frame
 from .._estimators.base import Estimator
 from .._estimators.marginal import ESAGEstimator
 from .._estimators.wrappers import SINGLE, Unwrapped
+from .._resampling.fit_statistics import (
+    PIVOT_PARTS,
+    combine_pivot,
+    fit_statistics,
+    place,
+    residuals,
+)
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.study import Study
 from .._resampling.tasks import goodness_statistics
 from .._saving import public
 from .._typing import Array, Seed, Table
 from ..metrics import log_likelihood_scorer
-from .statistics import PIVOT_PARTS, combine_pivot, fit_statistics, place, residuals
 
 
 def pooled_statistics(

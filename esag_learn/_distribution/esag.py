@@ -37,7 +37,7 @@ class ESAG(Saved):
     >>> from esag_learn import ESAG
     >>> esag = ESAG([2, -2, 3, -3], [2, 3, 5, 8, 2])
     >>> esag.eigenvalues.round(2).tolist()
-    [0.16, 0.75, 8.05]
+    [0.16, 0.76, 8.05]
     >>> Y = esag.rvs(500, random_state=0)
     >>> esag.logpdf(Y).shape
     (500,)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._diagnostics.statistics import fit_statistics
 from .._distribution.frame import Frame
 from .._distribution.pairing import draw
 from .._distribution.pivot import tail_probability
 from .._typing import Array
+from .fit_statistics import fit_statistics
 from .procedures import Procedure, select
 from .runner import Results, Streams
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import betaincinv, chdtri
 
 from .._checks import as_generator, check_choice, check_level
-from .._diagnostics.statistics import place
 from .._distribution.pairing import draw
 from .._estimators.wrappers import SINGLE, Unwrapped
+from .._resampling.fit_statistics import place
 from .._saving import public
 from .._typing import Array, Seed, Table
 from ._canvas import Display, label_axes, legend, panels, percent

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._diagnostics.statistics import residuals
 from .._estimators.wrappers import REGRESSION, Unwrapped
+from .._resampling.fit_statistics import residuals
 from .._saving import public
 from .._typing import Array, Table
 from ._canvas import LITERAL, Display, legend, panels

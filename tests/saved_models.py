@@ -1,0 +1,93 @@
+"""The pickles in `saved/`. As a script, it writes the current format's file, once."""
+
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+from sklearn.datasets import load_iris
+
+from esag_learn import (
+    ESAG,
+    ESAGClassifier,
+    ESAGEstimator,
+    ESAGMixture,
+    ESAGRegressor,
+    GoodnessOfFit,
+)
+from esag_learn._saving import FORMAT_VERSION
+from esag_learn.inference import bootstrap, isotropy_test
+from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
+
+FOLDER = Path(__file__).parent / "saved"
+
+
+def models():
+    """Return (object, expressions about it as `m`), and the names that these use."""
+    Y, labels = load_iris(return_X_y=True)
+    W, angles = labels[:, None] / 2, Y[:, :2] * 10
+    resample = {"n_bootstrap": 20, "random_state": 0}
+    marginal = "m.score_samples(Y); m.gamma_; m.covariance_; m.bic(Y); m.sample(2, 0)"
+    regression = "m.predict(W); m.score_samples(W, Y); m.gamma_coef_; m.aic(W, Y)"
+    esag = "m.logpdf(Y); m.gamma; m.covariance; m.tail_probability(Y)"
+    cases = [
+        (ESAG([7, 4, 4, 1], [2, 3, 5, 8, 2]), esag),
+        (ESAGEstimator().fit(Y).distribution_, esag),
+        (ESAG([7, 4, 4, 1]).region(0.5), "m.contains(Y); m.semi_axes; m.level"),
+        (ESAGEstimator().fit(Y), marginal),
+        (ESAGEstimator(shape=(2, 1), alpha=0.1).fit(Y), marginal),
+        (ESAGRegressor(n_init=1).fit(W, Y), regression),
+        (ESAGRegressor(link="log").fit(W, Y), regression),
+        (ESAGRegressor(shape="isotropic").fit(W, Y), regression),
+        (GoodnessOfFit(**resample).fit(Y), "m.transform(Y); m.pvalue_; m.score(Y)"),
+        (
+            GoodnessOfFit(ESAGRegressor(link="log"), **resample).fit(W, Y),
+            "m.transform(W, Y); m.residuals(W, Y); m.null_distribution_",
+        ),
+        (
+            ESAGMixture(2, random_state=0).fit(Y),
+            "m.predict_proba(Y); m.bic(Y); m.covariance_; m.weights_",
+        ),
+        (ESAGClassifier().fit(Y, labels), "m.predict(Y); m.predict_log_proba(Y)"),
+        (CompositionToSphere().fit(Y), "m.transform(Y); m.inverse_transform(Y)"),
+        (
+            AnglesToSphere("dec_inc").fit(angles),
+            "m.transform(angles); m.inverse_transform(Y[:, :3])",
+        ),
+        (
+            bootstrap(ESAGEstimator(), Y, **resample),
+            "m.standard_error['mu']; m.confidence_interval(0.8)['eigenvalues']; "
+            "m.mean_direction_region(0.8).semi_axes",
+        ),
+        (
+            isotropy_test(ESAGEstimator(), Y, **resample),
+            "m.statistic; m.pvalue; m.null_distribution",
+        ),
+    ]
+    return cases, {"Y": Y[::25], "W": W[::25], "angles": angles[::25]}
+
+
+def answer(model, expression, names):
+    return np.array(eval(expression, {**names, "m": model}), dtype=float)
+
+
+class PortablePickler(pickle.Pickler):
+    """NumPy 1 cannot read NumPy 2's pickles, so arrays become plain calls."""
+
+    def reducer_override(self, value):
+        if isinstance(value, np.ndarray):
+            return np.array, (value.tolist(), value.dtype.str)
+        if isinstance(value, np.generic):
+            return type(value), (value.item(),)
+        return NotImplemented
+
+
+if __name__ == "__main__":
+    cases, names = models()
+    records = [
+        (model, {text: answer(model, text, names) for text in questions.split("; ")})
+        for model, questions in cases
+    ]
+    PortablePickler(content := io.BytesIO(), protocol=4).dump((records, names))
+    with open(FOLDER / f"format_{FORMAT_VERSION}.pkl", "xb") as file:
+        file.write(content.getvalue())
