@@ -45,7 +45,9 @@ class Pair(View):
             terms = [
                 f"{axes[j, i]:+.2f} ".replace("-", "−") + names[i] for i in largest
             ]
-            labels.append(f"Tangent axis {j + 1} (degrees)\n{' '.join(terms)} …")
+            # Long names would run past the panel on one line.
+            gap = "\n" if sum(map(len, terms)) > 30 else " "
+            labels.append(f"Tangent axis {j + 1} (degrees)\n{gap.join(terms)} …")
         label_axes(ax, *labels)
         ax.set_aspect("equal", adjustable="datalim")
 
