@@ -107,7 +107,9 @@ def _read_cells(values: Array, name: str, names: list[str] | None) -> Array:
                     break
     if unreadable:
         example = next(iter(unreadable.values()))
-        raise ValueError(_not_numeric(name, list(unreadable), f"text ({example!r})"))
+        raise ValueError(
+            _not_numeric(name, list(unreadable), f"text or dates ({example!r})")
+        )
     return out
 
 

@@ -50,6 +50,7 @@ def test_extreme_parameters(case, rows_per_column, repeat):
 
 @settings(max_examples=40)
 @given(st.integers(2, 20), st.floats(0, 2), st.floats(0, 0.5), st.integers(0, 10**6))
+@pytest.mark.filterwarnings("ignore:The fit to X has two opposite lobes")
 def test_two_opposite_modes(d, log_rho, share, seed):
     rng = np.random.default_rng(seed)
     mode = ESAG(10**log_rho * rotation(d, seed)[0])
@@ -90,6 +91,32 @@ def test_the_other_estimators_give_no_nan_and_no_raw_warning(case, link):
     assert np.isfinite(
         [mixture.score(Y), test.statistic_, regression.score(X, Y)]
     ).all()
+
+
+def one_lobe(d):
+    """Return a two-lobed ESAG along the first axis, and its rows folded onto one."""
+    logs = np.append(np.zeros(d - 2), 8.0)
+    axes = np.roll(np.eye(d), -2, axis=0)
+    truth = ESAG._from_frame(Frame(np.array(0.5), np.exp(logs - logs.mean()), axes))
+    Y = truth.rvs(400, 0)
+    return truth, Y * np.sign(Y[:, :1])
+
+
+@pytest.mark.parametrize("d", [8, 20])
+def test_a_maximum_with_an_empty_lobe_is_passed_over(d):
+    truth, Y = one_lobe(d)
+    Y = Y[Y[:, 0] > 0.3]
+    fit = ESAGEstimator().fit(Y)
+    assert fit.score(Y) < truth.logpdf(Y).mean()
+    assert fit.converged_ and fit.mean_direction_[0] > 0.99
+    assert GoodnessOfFit(n_bootstrap=19, random_state=0).fit(Y).pvalue_ == 0.05
+
+
+def test_a_nearly_empty_lobe_gets_a_warning():
+    truth, Y = one_lobe(8)
+    Y[:8] *= -1
+    with pytest.warns(UserWarning, match=r"two opposite lobes.*holds 2% of the rows"):
+        check_fit(truth, Y)
 
 
 def test_mostly_repeated_rows_have_no_maximum():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import CATIONS, ignore_disagreement, roots
+from helpers import CATIONS, ignore_disagreement, roots, unit
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
@@ -89,6 +89,12 @@ def test_river_log_likelihoods(rivers):
     assert reached(cations(rivers, "At", "LLt")) == pytest.approx(325.882386, abs=1e-6)
     assert reached(roots(rivers.loc[:, "Na":])) >= 13306.474
     assert reached(roots(rivers.loc[:, "H":])) >= 19091.51
+
+
+@pytest.mark.parametrize("first", ["H", "Na"])
+def test_the_fit_to_many_parts_stays_with_the_rows(rivers, first):
+    Y = roots(rivers.loc[:, first:])
+    assert ESAGEstimator().fit(Y).mean_direction_ @ unit(Y.mean(axis=0)) > 0.999
 
 
 def test_palaeomagnetic_log_likelihoods(poles, polarities):

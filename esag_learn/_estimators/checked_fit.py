@@ -9,6 +9,9 @@ from .._checks import listing, warn
 from .._distribution.frame import Frame
 from .._solvers.distinct import distinct_up_to
 from .._solvers.frame_solver import DOUBTFUL_RATIO, FrameFit, fit_frames
+from .._solvers.frame_starts import is_ambiguous
+from .._solvers.frame_steps import Stack
+from .._solvers.lobes import WASTED_MASS, far_side
 from .._solvers.shapes import Shape
 from .._typing import Array
 
@@ -53,8 +56,12 @@ def checked_fit(
     tol: float,
     max_iter: int,
     start: Frame | None = None,
+    final: bool = True,
 ) -> FrameFit:
-    """Fit (d, n) unit columns, and return a stack of one fit."""
+    """Fit (d, n) unit columns, and return a stack of one fit.
+
+    A fit that is not `final` only starts a larger model, so its lobes do not matter.
+    """
     check_enough_rows(Y, weights, shape, alpha, subject)
     fit = fit_frames(
         Y[None],
@@ -83,7 +90,24 @@ def checked_fit(
             f"span a ratio of {values[-1] / values[0]:.0e}), so rounding in the data "
             f"may decide the fit. Drop redundant columns, {subject.remedy}."
         )
+    elif final and is_ambiguous(fit.frame)[0]:
+        _warn_if_lopsided(fit.frame, Y, weights, subject)
     return fit
+
+
+def _warn_if_lopsided(
+    frame: Frame, Y: Array, weights: Array | None, subject: Subject
+) -> None:
+    shares = None if weights is None else weights[None] / weights.sum()
+    expected, observed = far_side(frame, Stack(Y[None], shares, np.zeros(1)))
+    if expected[0] - observed[0] > WASTED_MASS:
+        warn(
+            f"The fit to {subject.name} has two opposite lobes: it puts "
+            f"{expected[0]:.0%} of its mass on the side that holds {observed[0]:.0%} "
+            "of the rows, so its mean direction does not describe them. Flip or drop "
+            f"reversed rows, fit several components with ESAGMixture, "
+            f"{subject.remedy}."
+        )
 
 
 def _collapse(Y: Array, subject: Subject) -> str:

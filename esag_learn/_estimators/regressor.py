@@ -187,7 +187,14 @@ class ESAGRegressor(RegressorMixin, Estimator):
         subject = Subject("y", column_names(y), "or use shape='isotropic'")
         shape = model.marginal_shape(len(Y))
         marginal = checked_fit(
-            Y, weights, shape, subject, alpha=0.0, tol=TOL, max_iter=MAX_ITER
+            Y,
+            weights,
+            shape,
+            subject,
+            alpha=0.0,
+            tol=TOL,
+            max_iter=MAX_ITER,
+            final=False,
         ).frame
         warm = self._can_go_on(model, len(Y), W.shape[1])
         reference = self.reference_axes_ if warm else reference_axes(marginal)
