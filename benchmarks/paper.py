@@ -102,8 +102,8 @@ def size(args):
         ("d = 10, n = 250", 1000, 99, marginal_test, 10, 10),
         ("‖μ‖ = 1, n = 250", 500, 99, marginal_test, 4, 1),
         ("‖μ‖ = 1000, n = 250", 1000, 99, marginal_test, 4, 1000),
-        ("regression, γ link", 400, 19, regression_test, "gamma"),
-        ("regression, log link", 400, 19, regression_test, "log"),
+        ("regression, γ link", 1600, 19, regression_test, "gamma"),
+        ("regression, log link", 1600, 19, regression_test, "log"),
     ]
 
     def row(label, count, B, function, *settings):

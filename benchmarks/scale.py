@@ -105,7 +105,7 @@ def replicates(args):
 def cores(args):
     """Two jobs against one, with the workers' start counted"""
     Y = make_paper_sample("M1", 1000, random_state=0)
-    B = 2000 if args.quick else 30_000
+    B = 2000 if args.quick else 15_000
 
     def test(n_bootstrap, n_jobs):
         return GoodnessOfFit(n_bootstrap=n_bootstrap, n_jobs=n_jobs, random_state=0)
@@ -126,11 +126,11 @@ def cores(args):
         ("test, 200 replicates", partial(test, 200)),
         ("tests inside `GridSearchCV(n_jobs=2)`", search),
     ]:
-        one, two = np.median(
-            [[seconds(make(j)) for j in (1, 2)] for _ in range(3)], axis=0
-        )
-        lines.append([work, ms(one), ms(two), f"{one / two:.2f}×"])
-    table(["work", "`n_jobs=1`", "`n_jobs=2`", "speed-up"], lines)
+        times = np.array([[seconds(make(j)) for j in (1, 2)] for _ in range(9)])
+        low, middle, high = np.quantile(times[:, 0] / times[:, 1], [0, 0.5, 1])
+        ratios = f"{middle:.2f}×", f"{low:.2f} to {high:.2f}"
+        lines.append([work, *map(ms, np.median(times, axis=0)), *ratios])
+    table(["work", "`n_jobs=1`", "`n_jobs=2`", "speed-up", "over nine rounds"], lines)
 
 
 if __name__ == "__main__":
