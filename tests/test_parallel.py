@@ -72,8 +72,10 @@ def test_jobs_change_nothing(serial, small_batches, monkeypatch, backend):
 def test_a_dask_cluster_changes_nothing(serial, small_batches):
     from dask.distributed import Client
 
-    cluster = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    with Client(n_workers=2, **cluster) as client, parallel_config(backend="dask"):
+    # Port 0 takes a free one, since another cluster may hold the default.
+    cluster = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    client = Client(n_workers=2, threads_per_worker=1, **cluster)
+    with client, parallel_config(backend="dask"):
         assert_array_equal(answers(-1), serial)
         workers = set(client.run(os.getpid).values())
         assert set(_parallel.ordered_map(process_id, range(8), -1)) <= workers
