@@ -68,10 +68,8 @@ def starts(args):
     warnings.filterwarnings("ignore", "The starts disagree")
 
     def fit(parts, **settings):
-        y, start = (
-            CompositionToSphere().fit_transform(rivers[parts]),
-            time.process_time(),
-        )
+        y = CompositionToSphere().fit_transform(rivers[parts])
+        start = time.process_time()
         value = ESAGRegressor(**settings).fit(X, y).log_likelihood_
         return value, time.process_time() - start
 

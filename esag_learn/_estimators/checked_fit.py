@@ -99,13 +99,14 @@ def _warn_if_lopsided(
     frame: Frame, Y: Array, weights: Array | None, subject: Subject
 ) -> None:
     shares = None if weights is None else weights[None] / weights.sum()
-    expected, observed = far_side(frame, Stack(Y[None], shares, np.zeros(1)))
-    if expected[0] - observed[0] > WASTED_MASS:
+    side = far_side(Stack(Y[None], shares, np.zeros(1)))
+    expected, observed = side.expected(frame)[0], side.observed[0]
+    if expected - observed > WASTED_MASS:
         warn(
             f"The fit to {subject.name} has two opposite lobes: it puts "
-            f"{expected[0]:.0%} of its mass on the side that holds {observed[0]:.0%} "
+            f"{expected:.0%} of its mass on the side that holds {observed:.0%} "
             "of the rows, so its mean direction does not describe them. Flip or drop "
-            f"reversed rows, fit several components with ESAGMixture, "
+            "reversed rows, fit several components with ESAGMixture, "
             f"{subject.remedy}."
         )
 

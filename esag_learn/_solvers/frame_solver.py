@@ -26,7 +26,7 @@ from .frame_steps import (
     sharpness,
     slope_at,
 )
-from .lobes import has_empty_lobe
+from .lobes import FarSide, far_side
 from .shapes import Shape
 
 TOL, MAX_ITER = 1e-10, 500
@@ -112,9 +112,9 @@ def _take(whole: Any, index: Any) -> Any:
     )
 
 
-def _handicap(fit: FrameFit, stack: Stack) -> Array:
+def _handicap(fit: FrameFit, side: FarSide) -> Array:
     """Rank maxima with an empty lobe last. A collapse still wins, to be reported."""
-    return 1e6 * (has_empty_lobe(fit.frame, stack) & ~fit.degenerate)
+    return 1e6 * (side.has_empty_lobe(fit.frame) & ~fit.degenerate)
 
 
 def _best_rival(
@@ -125,9 +125,10 @@ def _best_rival(
         _climb(start, stack, shape, tol, min(_TRIAL_STEPS, max_iter))
         for start in (fit.frame, *rival_starts(stack, shape))
     ]
-    best = np.max([x.objective - _handicap(x, stack) for x in trials], axis=0)
+    side = far_side(stack)
+    best = np.max([x.objective - _handicap(x, side) for x in trials], axis=0)
     # The first trial carries on from `fit`, so an unfinished `fit` has no claim.
-    held = np.where(fit.converged, _handicap(fit, stack), np.inf)
+    held = np.where(fit.converged, _handicap(fit, side), np.inf)
     for trial in trials:
         index = np.flatnonzero(trial.objective >= best - _HOPELESS)
         if index.size:
@@ -137,7 +138,7 @@ def _best_rival(
             rival.n_iter[:] += spent
             # Between two finds of one maximum, keep the first that converged.
             margin = 100 * tol * (fit.converged[index] * 1.0 - 0.5 * rival.converged)
-            handicap = _handicap(rival, part)
+            handicap = _handicap(rival, _take(side, index))
             lead = rival.objective - fit.objective[index]
             wins = lead >= margin + (handicap - held[index])
             _put(fit, index[wins], _take(rival, wins))

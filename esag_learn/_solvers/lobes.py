@@ -5,6 +5,8 @@ with heavy tails can be likelier in one such lobe than about μ, although the ot
 wastes half the mass. Then μ is at right angles to the rows, and describes none of them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -17,18 +19,25 @@ from .frame_steps import Stack
 WASTED_MASS = 0.3
 
 
-def far_side(frame: Frame, stack: Stack) -> tuple[Array, Array]:
-    """Return the (B,) expected and observed weight over 90° from the rows' mean."""
+class FarSide(NamedTuple):
+    """The hemisphere opposite to the rows' mean, for each of B data sets."""
+
+    mean: Array  # (B, 1, d)
+    observed: Array  # (B,) the weight of the rows in it
+
+    def expected(self, frame: Frame) -> Array:
+        """Return the (B,) probabilities of it."""
+        spread = np.linalg.norm(self.mean @ frame.root(), axis=(1, 2))
+        return ndtr(-(self.mean[:, 0] * frame.mu).sum(axis=1) / spread)
+
+    def has_empty_lobe(self, frame: Frame) -> Array:
+        return (self.observed == 0) & (self.expected(frame) > WASTED_MASS)
+
+
+def far_side(stack: Stack) -> FarSide:
     mean = mean_direction(stack)[:, None]
-    spread = np.linalg.norm(mean @ frame.root(), axis=(1, 2))
-    expected = ndtr(-(mean[:, 0] * frame.mu).sum(axis=1) / spread)
     observed = sum(
         (np.heaviside(-(mean @ Y)[:, 0], 0.5) * weights).sum(axis=1)
         for Y, weights in stack.chunks()
     )
-    return expected, np.asarray(observed)
-
-
-def has_empty_lobe(frame: Frame, stack: Stack) -> Array:
-    expected, observed = far_side(frame, stack)
-    return (observed == 0) & (expected > WASTED_MASS)
+    return FarSide(mean, np.asarray(observed))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._columns import column_of
 from .._estimators.features import select_columns
-from .._tables import column_names
+from .._tables import column_names, table_width
 from .._typing import Array, Table
 from ._canvas import LITERAL
 
@@ -30,7 +30,7 @@ class Covariate(NamedTuple):
 
 def covariate_of(X: Table, feature: int | str) -> Covariate:
     names = column_names(X)
-    chosen = select_columns([feature], names, np.shape(X)[1], "feature")
+    chosen = select_columns([feature], names, table_width(X, "X"), "feature")
     j = int(chosen[0])
     values, name = column_of(X, j), names[j] if names else f"x{j}"
     numeric = values.dtype.kind in "fiu" or all(
