@@ -12,7 +12,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
-from esag_learn._solvers.links import make_link
+from esag_learn._solvers.regression.links import make_link
 from esag_learn.datasets import fetch_hydrochem, make_esag_regression, make_paper_sample
 from esag_learn.inference import bootstrap
 from esag_learn.preprocessing import CompositionToSphere

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ._distribution.esag import ESAG
 from ._distribution.region import Region
+from ._support.saving import restorer
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,16 +27,17 @@ _HOMES = {
     "ESAGEstimator": "._estimators.marginal",
     "ESAGMixture": "._estimators.mixture",
     "ESAGRegressor": "._estimators.regressor",
-    "GoodnessOfFit": "._diagnostics.goodness_of_fit",
+    "GoodnessOfFit": ".inference._goodness_of_fit",
 }
+_restore = restorer(__name__)
 _SUBMODULES = ("datasets", "inference", "metrics", "plotting", "preprocessing")
 
 if TYPE_CHECKING:
-    from ._diagnostics.goodness_of_fit import GoodnessOfFit
     from ._estimators.classifier import ESAGClassifier
     from ._estimators.marginal import ESAGEstimator
     from ._estimators.mixture import ESAGMixture
     from ._estimators.regressor import ESAGRegressor
+    from .inference._goodness_of_fit import GoodnessOfFit
 else:
 
     def __getattr__(name: str) -> object:

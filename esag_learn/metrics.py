@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import check_flag
 from ._estimators.marginal import ESAGEstimator
 from ._estimators.mixture import ESAGMixture
 from ._estimators.wrappers import SINGLE, Unwrapped
-from ._tables import as_directions, weighted_mean
-from ._typing import Array, Table
+from ._input.arguments import check_flag
+from ._input.tables import as_directions, weighted_mean
+from ._support.typing import Array, Table
 
 __all__ = [
     "angular_error",

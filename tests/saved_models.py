@@ -15,7 +15,7 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn._saving import FORMAT_VERSION
+from esag_learn._support.saving import FORMAT_VERSION
 from esag_learn.inference import bootstrap, isotropy_test
 from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
 

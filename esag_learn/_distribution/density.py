@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from .._typing import Array
-from .moments import moments
+from .._support.typing import Array
+from .laws.moments import moments
 
 
 class Density:

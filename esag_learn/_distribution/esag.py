@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._checks import as_generator, check_count, check_level
-from .._saving import Saved, public
-from .._typing import Array, Seed, Table
+from .._input.arguments import as_generator, check_count, check_level
+from .._support.saving import Saved, public
+from .._support.typing import Array, Seed, Table
 from .frame import Frame
 from .gamma_map import frame_from_gamma, gamma_from_frame, gamma_size
+from .laws.gaussian_tail import angle_with_tail, tail_probability
 from .paine import frame_from_paine, paine_from_frame
 from .parameters import as_mu, frame_from_covariance, pair_with
-from .pivot import angle_with_tail, tail_probability
 from .region import Region
 from .rows import map_rows
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from .._support.typing import Array
 from .density import Density
 
 _VALUES_PER_CHUNK = 2**16

@@ -6,7 +6,7 @@ chain of rotations, and its norm is λ_{j+1}/λ_j - 1.
 
 import numpy as np
 
-from .._typing import Array
+from .._support.typing import Array
 from .frame import Frame
 from .rotations import Chain, chain_of
 

@@ -5,7 +5,7 @@ In their basis ξ₁, ξ₂ the tangent part of V⁻¹ is √(1 + |γ|²) I + [[
 
 import numpy as np
 
-from .._typing import Array
+from .._support.typing import Array
 from .frame import Frame, frame_from_tangent
 from .gamma_map import frame_from_gamma
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._support.typing import Array
 from .frame import Frame
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._checks import check_dimension, listing
-from .._typing import Array, Table
+from .._input.arguments import check_dimension
+from .._support.messages import listing
+from .._support.typing import Array, Table
 from .frame import Frame, frame_from_tangent, unit_product
 from .gamma_map import frame_from_gamma
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._checks import check_count
-from .._saving import Saved, public
-from .._typing import Array, Table
+from .._input.arguments import check_count
+from .._support.saving import Saved, public
+from .._support.typing import Array, Table
 from .frame import Frame
 from .rows import map_rows
 

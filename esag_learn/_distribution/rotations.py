@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Array
+from .._support.typing import Array
 
 
 class Chain(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._tables import as_directions, shape_of
-from .._typing import Array, Table
+from .._input.tables import as_directions, shape_of
+from .._support.typing import Array, Table
 from .frame import Frame
 
 

@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._checks import check_count, check_non_negative
-from .._saving import Saved
-from .._tables import as_directions, table_width
-from .._typing import Array, Table
+from .._input.arguments import check_count, check_non_negative
+from .._input.tables import as_directions, table_width
+from .._support.saving import Saved
+from .._support.typing import Array, Table
 
 
 class Estimator(Saved, BaseEstimator):

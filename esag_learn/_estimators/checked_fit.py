@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import listing, warn
 from .._distribution.frame import Frame
 from .._solvers.distinct import distinct_up_to
-from .._solvers.frame_solver import DOUBTFUL_RATIO, FrameFit, fit_frames
-from .._solvers.frame_starts import is_ambiguous
-from .._solvers.frame_steps import Stack
-from .._solvers.lobes import WASTED_MASS, far_side
-from .._solvers.shapes import Shape
-from .._typing import Array
+from .._solvers.marginal.lobes import WASTED_MASS, far_side
+from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.solver import DOUBTFUL_RATIO, FrameFit, fit_frames
+from .._solvers.marginal.starts import is_ambiguous
+from .._solvers.marginal.steps import Stack
+from .._support.messages import listing, warn
+from .._support.typing import Array
 
 _SHRINK = "set alpha > 0 (0.1 is a fair start), or use shape='isotropic'"
 

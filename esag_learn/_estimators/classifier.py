@@ -8,19 +8,19 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from .._checks import listing
 from .._distribution.frame import join_frames
-from .._saving import public
-from .._solvers.frame_solver import MAX_ITER, TOL
-from .._solvers.shapes import Shape
-from .._tables import (
+from .._input.tables import (
     as_directions,
     as_weights,
     check_labelled,
     check_same_length,
     column_names,
 )
-from .._typing import Array, Table
+from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.solver import MAX_ITER, TOL
+from .._support.messages import listing
+from .._support.saving import public
+from .._support.typing import Array, Table
 from .base import solver_settings
 from .checked_fit import Subject, checked_fit
 from .components import Components

@@ -4,8 +4,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._distribution.esag import ESAG
 from .._distribution.frame import Frame
-from .._solvers.em import log_joint
-from .._typing import Array, Table
+from .._solvers.mixture.em import log_joint
+from .._support.typing import Array, Table
 from .base import Estimator
 
 

@@ -6,14 +6,14 @@ import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_count, check_flag
 from .._distribution.esag import ESAG
 from .._distribution.frame import Frame
-from .._saving import public
-from .._solvers.frame_solver import MAX_ITER, TOL
-from .._solvers.shapes import Shape
-from .._tables import as_directions, as_weights, column_names, weighted_mean
-from .._typing import Array, Seed, Table
+from .._input.arguments import check_count, check_flag
+from .._input.tables import as_directions, as_weights, column_names, weighted_mean
+from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.solver import MAX_ITER, TOL
+from .._support.saving import public
+from .._support.typing import Array, Seed, Table
 from .base import Estimator, akaike, schwarz, solver_settings
 from .checked_fit import Subject, checked_fit
 

@@ -7,14 +7,15 @@ from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import as_generator, check_count, check_flag, warn
-from .._saving import public
+from .._input.arguments import as_generator, check_count, check_flag
+from .._input.tables import as_directions, column_names
 from .._solvers.distinct import label_distinct
-from .._solvers.em import MixtureFit, posterior, run_em, spread_start
-from .._solvers.frame_solver import MAX_ITER, TOL
-from .._solvers.shapes import Shape
-from .._tables import as_directions, column_names
-from .._typing import Array, Seed, Table
+from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.solver import MAX_ITER, TOL
+from .._solvers.mixture.em import MixtureFit, posterior, run_em, spread_start
+from .._support.messages import warn
+from .._support.saving import public
+from .._support.typing import Array, Seed, Table
 from .base import akaike, schwarz, solver_settings
 from .checked_fit import Subject, checked_fit
 from .components import Components

@@ -3,11 +3,11 @@
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import listing, warn
-from .._solvers.links import LogLink, polar
-from .._solvers.regression_limits import SIMPLER
-from .._solvers.regression_solver import Model, RegressionFit
-from .._typing import Array
+from .._solvers.regression.limits import SIMPLER
+from .._solvers.regression.links import LogLink, polar
+from .._solvers.regression.solver import Model, RegressionFit
+from .._support.messages import listing, warn
+from .._support.typing import Array
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.
 _DOUBTFUL, _EXACT = 2e6, 1e8

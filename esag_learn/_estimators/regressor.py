@@ -7,18 +7,18 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from .._checks import as_generator, check_choice, check_count, check_flag, listing
 from .._distribution.esag import ESAG
 from .._distribution.frame import Frame, row_chunks
 from .._distribution.gamma_map import equivalent_signs, gamma_size
-from .._parallel import check_n_jobs, ordered_map
-from .._saving import public
-from .._solvers.design import predictors
-from .._solvers.frame_solver import MAX_ITER, TOL
-from .._solvers.links import Link, LogLink, make_link, polar
-from .._solvers.regression_limits import check_enough_data, check_size
-from .._solvers.regression_solver import Model, pose, reference_axes, solve, theta_of
-from .._tables import (
+from .._input.arguments import (
+    as_generator,
+    check_choice,
+    check_count,
+    check_flag,
+    check_n_jobs,
+)
+from .._input.selection import select_columns
+from .._input.tables import (
     as_directions,
     as_matrix,
     as_weights,
@@ -28,10 +28,17 @@ from .._tables import (
     table_width,
     weighted_mean,
 )
-from .._typing import Array, Seed, Table
+from .._solvers.marginal.solver import MAX_ITER, TOL
+from .._solvers.regression.design import predictors
+from .._solvers.regression.limits import check_enough_data, check_size
+from .._solvers.regression.links import Link, LogLink, make_link, polar
+from .._solvers.regression.solver import Model, pose, reference_axes, solve, theta_of
+from .._support.messages import listing
+from .._support.parallel import ordered_map
+from .._support.saving import public
+from .._support.typing import Array, Seed, Table
 from .base import Estimator, akaike, schwarz, solver_settings
 from .checked_fit import Subject, checked_fit
-from .features import select_columns
 from .regression_report import report, warn_if_opposite
 
 

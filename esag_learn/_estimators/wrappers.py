@@ -9,8 +9,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._distribution.frame import Frame
-from .._tables import as_matrix, column_names, shape_of
-from .._typing import Array, Table
+from .._input.tables import as_matrix, column_names, shape_of
+from .._support.typing import Array, Table
 from .classifier import ESAGClassifier
 from .marginal import ESAGEstimator
 from .mixture import ESAGMixture

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._distribution.density import Density
 from .._distribution.frame import Frame
+from .._distribution.laws.gaussian_tail import tail_probability
 from .._distribution.pairing import draw, paired
-from .._distribution.pivot import tail_probability
-from .._typing import Array
+from .._support.typing import Array
 
 PIVOT_PARTS = "tails", "variance"
 

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from .._distribution.frame import Frame, join_frames
-from .._solvers.design import predictors
 from .._solvers.distinct import count_distinct
-from .._solvers.frame_solver import fit_frames
-from .._solvers.links import make_link
-from .._solvers.regression_limits import check_enough_data
-from .._solvers.regression_problem import Problem
-from .._solvers.regression_solver import Model, pose, solve, theta_of
-from .._solvers.shapes import Shape
-from .._typing import Array
+from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.solver import fit_frames
+from .._solvers.regression.design import predictors
+from .._solvers.regression.limits import check_enough_data
+from .._solvers.regression.links import make_link
+from .._solvers.regression.problem import Problem
+from .._solvers.regression.solver import Model, pose, solve, theta_of
+from .._support.typing import Array
 from .runner import Results, Streams
 
 _VALUES_PER_BATCH = 2**16

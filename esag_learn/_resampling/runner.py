@@ -7,9 +7,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._checks import as_generator, check_count, check_flag, is_integer, warn
-from .._parallel import check_n_jobs, ordered_map
-from .._typing import Array, Seed
+from .._input.arguments import (
+    as_generator,
+    check_count,
+    check_flag,
+    check_n_jobs,
+    is_integer,
+)
+from .._support.messages import warn
+from .._support.parallel import ordered_map
+from .._support.typing import Array, Seed
 
 Streams: TypeAlias = list[np.random.Generator]
 # Arrays with one row for each replicate that could be fitted; empty if none could.

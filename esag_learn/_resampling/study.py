@@ -10,11 +10,11 @@ from .._distribution.frame import Frame
 from .._estimators.base import solver_settings
 from .._estimators.regressor import ESAGRegressor, as_response
 from .._estimators.wrappers import SINGLE, Unwrapped, require
-from .._solvers.design import predictors
-from .._solvers.frame_steps import penalty
-from .._solvers.regression_solver import marginal_frame
-from .._solvers.shapes import Shape
-from .._typing import Array, Table
+from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.steps import penalty
+from .._solvers.regression.design import predictors
+from .._solvers.regression.solver import marginal_frame
+from .._support.typing import Array, Table
 from .procedures import MarginalProcedure, Procedure, RegressionProcedure
 from .runner import Results
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._distribution.frame import Frame
+from .._distribution.laws.gaussian_tail import tail_probability
 from .._distribution.pairing import draw
-from .._distribution.pivot import tail_probability
-from .._typing import Array
+from .._support.typing import Array
 from .fit_statistics import fit_statistics
 from .procedures import Procedure, select
 from .runner import Results, Streams

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._support.typing import Array
 
 
 def _runs(Y: Array) -> tuple[Array, Array]:

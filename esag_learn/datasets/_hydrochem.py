@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.datasets import get_data_home
 from sklearn.utils import Bunch
 
-from .._checks import check_count, check_non_negative
+from .._input.arguments import check_count, check_non_negative
 from ._download import checksum, download
 
 _URL = (

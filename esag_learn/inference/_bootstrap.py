@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_count, listing
 from .._distribution.frame import Frame
 from .._distribution.gamma_map import gamma_norms
+from .._input.arguments import check_choice, check_count
+from .._input.tables import check_labelled
 from .._resampling.runner import Runner
 from .._resampling.study import Study
 from .._resampling.tasks import case_fits, parametric_fits
-from .._tables import check_labelled
-from .._typing import Array, Seed, Table
+from .._support.messages import listing
+from .._support.typing import Array, Seed, Table
 from ._bootstrap_result import BootstrapResult
 
 _QUANTITIES: dict[str, Callable[[Frame], Array]] = {

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._checks import check_level
 from .._distribution.frame import Frame
 from .._distribution.region import Region
-from .._saving import Saved, public
-from .._typing import Array
+from .._input.arguments import check_level
+from .._support.saving import Saved, public
+from .._support.typing import Array
 from ._table import format_table
 
 _MOST_LINES = 40

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from .._checks import check_choice, listing
 from .._estimators.wrappers import REGRESSION
+from .._input.arguments import check_choice
 from .._resampling.procedures import MarginalProcedure, Procedure, RegressionProcedure
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.study import Study
 from .._resampling.tasks import contrast, null_contrasts
-from .._solvers.shapes import Shape
-from .._typing import Seed, Table
+from .._solvers.marginal.shapes import Shape
+from .._support.messages import listing
+from .._support.typing import Seed, Table
 from ._hypothesis_result import STATISTIC_LABELS, HypothesisResult
 from ._tracing import trace_features
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._saving import Saved, public
-from .._typing import Array
+from .._support.saving import Saved, public
+from .._support.typing import Array
 from ._table import format_table
 
 STATISTIC_LABELS = {"lr": "likelihood ratio", "roc": "RoC", "d": "D"}

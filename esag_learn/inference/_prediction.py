@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_level
-from .._distribution.pivot import angle_with_tail
+from .._distribution.laws.gaussian_tail import angle_with_tail
 from .._distribution.region import Region
+from .._input.arguments import check_level
 from .._resampling.runner import Runner
 from .._resampling.study import Study
 from .._resampling.tasks import future_tails
-from .._typing import Seed, Table
+from .._support.typing import Seed, Table
 
 # The number of simulated directions that should fall beyond the region's edge.
 _EXCEEDANCES = 400

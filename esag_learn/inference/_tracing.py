@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import listing
-from .._columns import column_of, with_column
-from .._estimators.features import select_columns
 from .._estimators.wrappers import Unwrapped
-from .._tables import column_names
-from .._typing import Array, Table
+from .._input.columns import column_of, with_column
+from .._input.selection import select_columns
+from .._input.tables import column_names
+from .._support.messages import listing
+from .._support.typing import Array, Table
 
 
 def trace_features(

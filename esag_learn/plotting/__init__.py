@@ -3,12 +3,14 @@
 Make one with a `from_...` method, which computes and draws. `plot` draws it again.
 """
 
+from .._support.saving import restorer
 from ._null import NullDistributionDisplay
 from ._prediction import PredictionDisplay
 from ._qq import QQDisplay
 from ._regions import RegionDisplay
 from ._residuals import ResidualDisplay
 
+_restore = restorer(__name__)
 __all__ = [
     "NullDistributionDisplay",
     "PredictionDisplay",

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._columns import column_of
-from .._estimators.features import select_columns
-from .._tables import column_names, table_width
-from .._typing import Array, Table
+from .._input.columns import column_of
+from .._input.selection import select_columns
+from .._input.tables import column_names, table_width
+from .._support.typing import Array, Table
 from ._canvas import LITERAL
 
 

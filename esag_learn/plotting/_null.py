@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._diagnostics.goodness_of_fit import GoodnessOfFit
-from .._saving import public
-from .._typing import Array
+from .._support.saving import public
+from .._support.typing import Array
+from ..inference._goodness_of_fit import GoodnessOfFit
 from ..inference._hypothesis_result import STATISTIC_LABELS, HypothesisResult
 from ._canvas import Display, label_axes, legend, panels
 

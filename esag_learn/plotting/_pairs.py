@@ -6,7 +6,7 @@ import numpy as np
 
 from .._distribution.frame import Frame, unit_columns
 from .._distribution.gamma_map import frame_from_gamma
-from .._typing import Array
+from .._support.typing import Array
 from ._canvas import label_axes
 from ._views import N_POINTS, POINT, View
 

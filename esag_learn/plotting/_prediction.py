@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_level
-from .._columns import repeat_row, with_column
 from .._distribution.frame import Frame, unit_columns
 from .._estimators.wrappers import REGRESSION, Unwrapped
-from .._saving import public
-from .._tables import column_names
-from .._typing import Array, Table
+from .._input.arguments import check_choice, check_level
+from .._input.columns import repeat_row, with_column
+from .._input.tables import column_names
+from .._support.saving import public
+from .._support.typing import Array, Table
 from ..preprocessing import AnglesToSphere, CompositionToSphere
 from ._canvas import Display, legend, panels, percent, proxy
 from ._covariate import Covariate, covariate_of

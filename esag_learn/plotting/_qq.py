@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, chdtri
 
-from .._checks import as_generator, check_choice, check_level
 from .._distribution.pairing import draw
 from .._estimators.wrappers import SINGLE, Unwrapped
+from .._input.arguments import as_generator, check_choice, check_level
 from .._resampling.fit_statistics import place
-from .._saving import public
-from .._typing import Array, Seed, Table
+from .._support.saving import public
+from .._support.typing import Array, Seed, Table
 from ._canvas import Display, label_axes, legend, panels, percent
 
 _LEAST_TAIL = 1e-8

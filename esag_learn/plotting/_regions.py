@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_level
 from .._distribution.frame import Frame
-from .._distribution.pivot import angle_with_tail
+from .._distribution.laws.gaussian_tail import angle_with_tail
 from .._distribution.region import Region
 from .._estimators.classifier import ESAGClassifier
 from .._estimators.marginal import ESAGEstimator
 from .._estimators.mixture import ESAGMixture
 from .._estimators.wrappers import Unwrapped
-from .._saving import public
-from .._tables import as_directions, check_same_length, column_names
-from .._typing import Array, Table
+from .._input.arguments import check_choice, check_level
+from .._input.tables import as_directions, check_same_length, column_names
+from .._support.saving import public
+from .._support.typing import Array, Table
 from ..preprocessing import AnglesToSphere, CompositionToSphere
 from ._canvas import Display, legend, panels, percent, proxy
 from ._pairs import Pair, principal_axes

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._estimators.wrappers import REGRESSION, Unwrapped
 from .._resampling.fit_statistics import residuals
-from .._saving import public
-from .._typing import Array, Table
+from .._support.saving import public
+from .._support.typing import Array, Table
 from ._canvas import LITERAL, Display, legend, panels
 from ._covariate import Covariate, covariate_of
 

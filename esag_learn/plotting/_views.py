@@ -9,7 +9,7 @@ import numpy as np
 
 from .._distribution.frame import Frame
 from .._distribution.region import Region
-from .._typing import Array
+from .._support.typing import Array
 from ._canvas import LITERAL, label_axes, proxy
 
 N_POINTS = 721

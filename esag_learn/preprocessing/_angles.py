@@ -4,11 +4,12 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_choice, check_dimension, check_flag, warn
 from .._estimators.base import Estimator
-from .._saving import public
-from .._tables import as_directions, as_matrix, column_names, locate
-from .._typing import Array, Table
+from .._input.arguments import check_choice, check_dimension, check_flag
+from .._input.tables import as_directions, as_matrix, column_names, locate
+from .._support.messages import warn
+from .._support.saving import public
+from .._support.typing import Array, Table
 
 # For each convention at d = 3: the column of the elevation, and what it is called.
 _ELEVATION = {

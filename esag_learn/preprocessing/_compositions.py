@@ -5,11 +5,17 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_dimension
 from .._estimators.base import Estimator
-from .._saving import public
-from .._tables import as_directions, as_matrix, check_no_zero_rows, column_names, locate
-from .._typing import Array, Table
+from .._input.arguments import check_dimension
+from .._input.tables import (
+    as_directions,
+    as_matrix,
+    check_no_zero_rows,
+    column_names,
+    locate,
+)
+from .._support.saving import public
+from .._support.typing import Array, Table
 
 
 @public("esag_learn.preprocessing")

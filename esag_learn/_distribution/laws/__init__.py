@@ -1,0 +1,1 @@
+"""Radial laws: what tells ESAG from its heavy-tailed relatives."""

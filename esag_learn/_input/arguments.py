@@ -1,0 +1,83 @@
+"""Checks of single arguments."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from .._support.typing import Seed
+
+MAX_DIMENSION = 2000
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be an integer >= {least}; got {value!r}.")
+    return int(value)
+
+
+def check_non_negative(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
+        raise ValueError(f"{name} must be a finite number >= 0; got {value!r}.")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        options = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {options}; got {value!r}.")
+    return value
+
+
+def check_level(level: Any) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(
+            f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}."
+        )
+    return float(level)
+
+
+def check_dimension(d: int, name: str) -> None:
+    if d < 2:
+        raise ValueError(
+            f"{name} has {d} feature(s), but a direction needs at least 2 columns. "
+            "Convert angles with esag_learn.preprocessing.AnglesToSphere."
+        )
+    if d > MAX_DIMENSION:
+        raise ValueError(
+            f"{name} has {d:,} columns, and the limit is {MAX_DIMENSION:,}. Each row "
+            "must be one direction: transpose the table if it is the other way "
+            "round, or else merge or select columns."
+        )
+
+
+def as_generator(random_state: Seed) -> np.random.Generator:
+    """Return a Generator; a RandomState or Generator that is passed in advances."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state)
+    if is_integer(random_state) and random_state >= 0:
+        return np.random.default_rng(random_state)
+    raise ValueError(
+        "random_state must be None, an integer >= 0, a RandomState or a Generator; "
+        f"got {random_state!r}."
+    )
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be None, a count, or -1 for all cores; got {n_jobs!r}."
+        )

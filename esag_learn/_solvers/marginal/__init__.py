@@ -1,0 +1,1 @@
+"""Fits without covariates, by scoring steps in the eigenframe."""

@@ -1,0 +1,43 @@
+"""Fits that place a second lobe where there are no rows.
+
+With a small ρ and one very long axis, an ESAG has a lobe at each end of that axis. Rows
+with heavy tails can be likelier in one such lobe than about μ, although the other lobe
+wastes half the mass. Then μ is at right angles to the rows, and describes none of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..._distribution.frame import Frame
+from ..._support.typing import Array
+from .starts import mean_direction
+from .steps import Stack
+
+# Such a fit expects at least this much more weight on the far side than there is.
+WASTED_MASS = 0.3
+
+
+class FarSide(NamedTuple):
+    """The hemisphere opposite to the rows' mean, for each of B data sets."""
+
+    mean: Array  # (B, 1, d)
+    observed: Array  # (B,) the weight of the rows in it
+
+    def expected(self, frame: Frame) -> Array:
+        """Return the (B,) probabilities of it."""
+        spread = np.linalg.norm(self.mean @ frame.root(), axis=(1, 2))
+        return ndtr(-(self.mean[:, 0] * frame.mu).sum(axis=1) / spread)
+
+    def has_empty_lobe(self, frame: Frame) -> Array:
+        return (self.observed == 0) & (self.expected(frame) > WASTED_MASS)
+
+
+def far_side(stack: Stack) -> FarSide:
+    mean = mean_direction(stack)[:, None]
+    observed = sum(
+        (np.heaviside(-(mean @ Y)[:, 0], 0.5) * weights).sum(axis=1)
+        for Y, weights in stack.chunks()
+    )
+    return FarSide(mean, np.asarray(observed))

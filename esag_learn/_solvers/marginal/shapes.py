@@ -1,0 +1,63 @@
+"""Shapes: the multiplicities of the ascending tangent eigenvalues."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._input.arguments import is_integer
+from ..._support.typing import Array
+
+
+class Shape:
+    """A pattern of ties, such as (1, 1, 1) for the full shape at d = 4."""
+
+    def __init__(self, blocks: tuple[int, ...]) -> None:
+        self.blocks = blocks
+        self.d = sum(blocks) + 1
+        self.isotropic = len(blocks) == 1
+        self.full = len(blocks) == self.d - 1
+
+    @classmethod
+    def parse(cls, shape: Any, d: int) -> "Shape":
+        if isinstance(shape, str):
+            if shape in ("full", "isotropic"):
+                return cls((1,) * (d - 1) if shape == "full" else (d - 1,))
+        elif np.ndim(shape) == 1 and all(is_integer(m) and m > 0 for m in shape):
+            if sum(shape) != d - 1:
+                raise ValueError(
+                    f"The multiplicities in shape={shape!r} sum to {sum(shape)}. With "
+                    f"{d} columns they must sum to {d - 1}, the number of tangent "
+                    "eigenvalues."
+                )
+            return cls(tuple(int(m) for m in shape))
+        raise ValueError(
+            "shape must be 'full', 'isotropic' or the multiplicities of the ascending "
+            f"tangent eigenvalues, such as (2, 1); got {shape!r}."
+        )
+
+    @property
+    def n_parameters(self) -> int:
+        """Count μ, the distinct eigenvalues less one, and the orientation."""
+        orientation = ((self.d - 1) ** 2 - sum(m * m for m in self.blocks)) // 2
+        return self.d + len(self.blocks) - 1 + orientation
+
+    def min_rows(self, penalised: bool) -> int:
+        """Return the fewest distinct rows that can bound the likelihood."""
+        return 2 if penalised or self.isotropic else self.d - self.blocks[0] + 2
+
+    def refines(self, other: "Shape") -> bool:
+        """Tell whether every tie in this shape is also one of `other`'s."""
+        return set(np.cumsum(other.blocks)) <= set(np.cumsum(self.blocks))
+
+    def average(self, values: Array) -> Array:
+        """Replace (..., k) values by the means of their blocks."""
+        if self.full:
+            return values
+        starts = np.cumsum((0, *self.blocks[:-1]))
+        means = np.add.reduceat(values, starts, axis=-1) / self.blocks
+        return np.repeat(means, self.blocks, axis=-1)
+
+    def between_blocks(self) -> Array:
+        """Return the (k, k) mask of pairs of eigenvalues that are not tied."""
+        block = np.repeat(np.arange(len(self.blocks)), self.blocks)
+        return block[:, None] != block

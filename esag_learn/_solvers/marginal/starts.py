@@ -1,0 +1,52 @@
+"""Starting frames. Each turns with the data, so the fit does too."""
+
+import numpy as np
+
+from ..._distribution.frame import Frame, frame_from_tangent, unit_product
+from ..._support.typing import Array
+from .shapes import Shape
+from .steps import Stack
+
+
+def _completion(u: Array) -> Array:
+    """Return (B, d, d) orthonormal rows that end in u, by one reflection."""
+    sign = np.copysign(1.0, u[:, -1:])
+    normal = u.copy()
+    normal[:, -1:] += sign
+    basis = normal[:, :, None] * (normal / (-sign * normal[:, -1:]))[:, None]
+    basis += np.eye(u.shape[1])
+    basis[:, -1] = u
+    return basis
+
+
+def mean_direction(stack: Stack) -> Array:
+    mean = sum(Y @ weights[..., None] for Y, weights in stack.chunks())
+    mean = np.asarray(mean)[..., 0]
+    mean[:, -1] += 1e-100  # rows that cancel exactly still need a direction
+    return mean / np.sqrt((mean * mean).sum(axis=1, keepdims=True))
+
+
+def start_about(u: Array, stack: Stack, shape: Shape) -> Frame:
+    """Match the mean of u·y, and the scatter in the tangent space at u."""
+    basis = _completion(u)
+    B, d = u.shape
+    scatter = np.zeros((B, d - 1, d - 1))
+    mean_cosine, behind = np.zeros(B), np.zeros(B)
+    for Y, weights in stack.chunks():
+        coordinates = basis @ Y
+        weighted = coordinates * weights[:, None]
+        scatter += weighted[:, :-1] @ coordinates[:, :-1].swapaxes(1, 2)
+        mean_cosine += weighted[:, -1].sum(axis=1)
+        behind += ((coordinates[:, -1] < 0) * weights).sum(axis=1)
+    variances, turn = np.linalg.eigh(scatter)
+    floor = np.minimum(stack.alpha, 1e3)[:, None] / (d - 1) + 1e-14
+    logs = np.log(shape.average(np.abs(variances) + floor * variances[:, -1:] + 1e-36))
+    rho = mean_cosine * np.exp(logs.sum(axis=1) / (-2 * (d - 1)))
+    # A row in the far hemisphere costs ρ²/2, however small the tangent scatter is.
+    rho /= np.sqrt(1 + rho * rho * np.abs(np.minimum(behind, 1 - behind)) / d)
+    return frame_from_tangent(rho, basis, unit_product(logs), turn)
+
+
+def is_ambiguous(frame: Frame) -> Array:
+    """Tell where the rows are so spread that another axis might serve as the mean."""
+    return frame.concentration**2 < 4 + 2 * frame.eigenvalues[:, -1]

@@ -1,0 +1,1 @@
+"""Fits of mixtures, by EM around the marginal solver's steps."""

@@ -1,0 +1,1 @@
+"""Fits with covariates, by quasi-Newton steps on the coefficients."""

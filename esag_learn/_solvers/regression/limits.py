@@ -1,0 +1,93 @@
+"""Regressions that are too large to attempt, or that the data cannot determine."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._distribution.gamma_map import gamma_size
+from ..._support.messages import listing
+from ..._support.typing import Array
+from ..distinct import distinct_up_to, label_distinct
+from .problem import Problem
+from .solver import Model
+
+MAX_PARAMETERS = 5000
+SIMPLER = (
+    "use fewer covariates (gamma_features=[] keeps the shape constant), or use "
+    "shape='isotropic'"
+)
+
+
+def check_size(model: Model, d: int) -> None:
+    """Refuse a model past the limit, before anything is allocated for it."""
+    count = d * (1 + len(model.mu_columns))
+    if model.link != "isotropic":
+        count += gamma_size(d) * (1 + len(model.shape_columns))
+    if count > MAX_PARAMETERS:
+        raise ValueError(
+            f"This model has {count:,} parameters, and the limit is "
+            f"{MAX_PARAMETERS:,}. Check that X and y have one sample a row; then "
+            f"{SIMPLER}."
+        )
+
+
+def check_enough_data(
+    problem: Problem, model: Model, W: Array, rows: Array, names: list[str] | None
+) -> None:
+    """Refuse what leaves the likelihood unbounded. `rows` numbers the caller's rows."""
+    d, n = problem.Y.shape
+    if not len(problem.designs[0].Z):
+        raise ValueError(
+            "The covariates of mu are all zero and there is no intercept. Set "
+            "fit_intercept=True."
+        )
+    if model.alpha:
+        return
+    widest = max(len(design.Z) for design in problem.designs)
+    if widest > 1 and (problem.size > n * (d - 1) or widest >= n):
+        raise ValueError(
+            f"This model has {problem.size} parameters, more than {n} sample(s) of "
+            f"{d} columns can hold. Add rows, set alpha > 0, {SIMPLER}."
+        )
+    parts = [(0, model.mu_columns, "mean", "mu_features", 2)]
+    if problem.link.size:
+        parts.append((1, model.shape_columns, "shape", "gamma_features", d + 1))
+    for part, columns, what, argument, needed in parts:
+        Z = problem.designs[part].Z
+        for members, label in _free_groups(Z, problem.weights, W, columns, names):
+            distinct = distinct_up_to(needed, problem.Y[:, members])
+            if distinct < needed:
+                raise ValueError(
+                    f"The group {label}({listing('row', rows[members])}) is too small "
+                    f"for its own {what}: it has {distinct} distinct direction(s) and "
+                    f"needs {needed}. Merge it with another group, leave it out of "
+                    f"{argument}, or set alpha > 0."
+                )
+
+
+def _free_groups(
+    Z: Array, weights: Array, W: Array, columns: Array, names: list[str] | None
+) -> Iterator[tuple[Array, str]]:
+    """Yield the masks of groups whose parameters can move alone, with a label."""
+    if len(Z) < 2:
+        return
+    covered, remainder = np.zeros(len(weights), dtype=int), []
+    for j in columns:
+        low, high = W[:, j].min(), W[:, j].max()
+        if low < high and np.all((W[:, j] == low) | (W[:, j] == high)):
+            covered += W[:, j] == high
+            for value in high, low:
+                label = (
+                    f"with {listing('column', [names[j] if names else j])} = {value:g} "
+                )
+                remainder.append((W[:, j] == value, label))
+    # The category that a one-hot coding drops, and cells of crossed factors.
+    remainder.append((covered == 0, "of the reference category "))
+    cells = label_distinct(Z)
+    leverage = np.bincount(cells, weights=weights * (Z * Z).sum(axis=0))
+    remainder += [(cells == cell, "") for cell in np.flatnonzero(leverage > 1 - 1e-8)]
+    for members, label in remainder:
+        share = weights[members].sum()
+        explained = ((Z[:, members] @ weights[members]) ** 2).sum()
+        if share and explained > (1 - 1e-8) * share:
+            yield members, label

@@ -1,0 +1,1 @@
+"""Tools that know no statistics: types, records, messages, saving and parallel work."""

@@ -1,0 +1,56 @@
+"""What keeps a pickle readable by later releases."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, TypeVar
+
+FORMAT_VERSION = 1
+
+_Class = TypeVar("_Class", bound=type)
+
+
+def restorer(module: str) -> Callable[[str], Any]:
+    """Return a public module's `_restore`. Pickles call it, so it must stay."""
+
+    def restore(name: str) -> Any:
+        return object.__new__(getattr(import_module(module), name))
+
+    restore.__module__, restore.__name__ = module, "_restore"
+    restore.__qualname__ = restore.__name__
+    return restore
+
+
+def public(module: str) -> Callable[[_Class], _Class]:
+    """Make pickles name a class by its public module, so that its file can move.
+
+    `__module__` stays true, since `inspect` finds the source by it.
+    """
+
+    def decorate(cls: Any) -> Any:
+        def reduce(self: Any, protocol: int) -> Any:
+            usual = object.__reduce_ex__(self, max(protocol, 2))
+            if type(self) is not cls:  # a user's subclass has its own home
+                return usual
+            return import_module(module)._restore, (cls.__name__,), *usual[2:]
+
+        cls.__reduce_ex__ = reduce
+        return cls
+
+    return decorate
+
+
+class Saved:
+    """Stamps pickles with a format version. Migrations belong in `__setstate__`."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was saved in format {version}, and this "
+                f"release reads formats up to {FORMAT_VERSION}. Upgrade esag-learn."
+            )
+        self.__dict__.update(state)

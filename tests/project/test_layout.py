@@ -1,0 +1,60 @@
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import esag_learn
+
+PACKAGE = Path(esag_learn.__file__).parent
+FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+# From the bottom up.
+LAYERS = [
+    {"_support"},
+    {"_input"},
+    {"_distribution"},
+    {"_solvers"},
+    {"_estimators", "preprocessing"},
+    {"_resampling", "metrics"},
+    {"inference"},
+    {"plotting", "datasets"},
+]
+
+
+def height(name):
+    part = name.split(".")[1]
+    return next(j for j, layer in enumerate(LAYERS) if part in layer)
+
+
+def imports(parts, text):
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            relative = "." * node.level + (node.module or "")
+            module = resolve_name(relative, ".".join(parts[:-1]))
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+def test_imports_point_one_way(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    own = height(".".join(parts))
+    for name in imports(parts, path.read_text(encoding="utf-8")):
+        if name.startswith("esag_learn"):
+            assert height(name) <= own, name
+        elif name.startswith("sklearn"):
+            assert own > height("esag_learn._solvers") and "._" not in name, name
+        elif name.startswith("joblib"):
+            assert path.name == "parallel.py"
+
+
+def test_extras_are_not_imported_before_use():
+    code = (
+        "import sys; from esag_learn import *; "
+        "from esag_learn import datasets, inference, metrics, plotting; "
+        "print([name for name in ('matplotlib', 'dask') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"[]"
