@@ -4,18 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from ._estimators.marginal import ESAGEstimator
 from ._estimators.mixture import ESAGMixture
+from ._estimators.scorer import Scorer
 from ._estimators.wrappers import SINGLE, Unwrapped
 from ._input.arguments import check_flag
-from ._input.tables import as_directions, weighted_mean
+from ._input.labels import check_column_order, check_row_order, label_texts
+from ._input.tables import as_directions, as_matrix, weighted_mean
 from ._support.typing import Array, Table
+from .preprocessing._compositions import CompositionToSphere
 
 __all__ = [
     "angular_error",
     "log_likelihood_scorer",
     "mean_angular_error",
     "neg_angular_error_scorer",
+    "simplex_log_likelihood_scorer",
 ]
 
 
@@ -40,6 +43,8 @@ def angular_error(y_true: Table, y_pred: Table, *, degrees: bool = False) -> Arr
     >>> errors.round().tolist()
     [45.0, 180.0]
     """
+    check_row_order(y_true=y_true, y_pred=y_pred)
+    check_column_order(y_pred, "y_pred", label_texts(y_true))
     a, b = as_directions(y_true, "y_true"), as_directions(y_pred, "y_pred")
     if a.shape != b.shape:
         raise ValueError(
@@ -74,9 +79,11 @@ def mean_angular_error(
     >>> round(mean_angular_error([[1, 0], [1, 0]], [[1, 0], [0, 1]], degrees=True))
     45
     """
+    check_row_order(y_true=y_true, sample_weight=sample_weight)
     return weighted_mean(angular_error(y_true, y_pred, degrees=degrees), sample_weight)
 
 
+@Scorer
 def log_likelihood_scorer(
     estimator: Any, X: Table, y: Table = None, sample_weight: Table = None
 ) -> float:
@@ -109,10 +116,65 @@ def log_likelihood_scorer(
     (5,)
     """
     inner = Unwrapped(estimator, (*SINGLE, ESAGMixture), "log_likelihood_scorer")
-    pair = (inner.features(X), inner.response(y))[: 1 + inner.regression]
-    return weighted_mean(inner.model.score_samples(*pair), sample_weight)
+    return weighted_mean(inner.log_densities(X, y), sample_weight)
 
 
+@Scorer
+def simplex_log_likelihood_scorer(
+    estimator: Any, X: Table, y: Table = None, sample_weight: Table = None
+) -> float:
+    """Return the mean log-density of the first d - 1 shares. Pass it as `scoring=`.
+
+    Unlike the density on the sphere, it can be compared between powers, and with any
+    other model of compositions. Mass that the model puts outside the positive orthant
+    counts against it.
+
+    Parameters
+    ----------
+    estimator : fitted ESAGEstimator, ESAGRegressor or ESAGMixture
+        Directly behind a `CompositionToSphere`, in a `Pipeline` or a
+        `TransformedTargetRegressor`.
+    X : array-like of shape (n, d) or (n, p)
+    y : array-like of shape (n, d), default=None
+        A regression's compositions.
+    sample_weight : array-like of shape (n,), default=None
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from esag_learn import ESAGEstimator
+    >>> from esag_learn.metrics import simplex_log_likelihood_scorer
+    >>> from esag_learn.preprocessing import CompositionToSphere
+    >>> X = np.random.default_rng(0).dirichlet([30, 15, 10], 500)
+    >>> model = make_pipeline(CompositionToSphere(power=0.4), ESAGEstimator()).fit(X)
+    >>> round(simplex_log_likelihood_scorer(model, X))
+    3
+    """
+    inner = Unwrapped(
+        estimator, (*SINGLE, ESAGMixture), "simplex_log_likelihood_scorer"
+    )
+    *before, last = inner.sphere_steps or [None]
+    if not isinstance(last, CompositionToSphere):
+        raise ValueError(
+            "simplex_log_likelihood_scorer needs a CompositionToSphere directly before "
+            "the model: in a Pipeline, or as a TransformedTargetRegressor's transformer. "
+            "On the sphere, use log_likelihood_scorer."
+        )
+    on_sphere, parts = (
+        inner.log_densities(X, y),
+        as_matrix(y, "y") if inner.regression else X,
+    )
+    for step in before:
+        parts = step.transform(parts)
+    return weighted_mean(on_sphere + last.log_jacobian(parts), sample_weight)
+
+
+@Scorer
 def neg_angular_error_scorer(
     estimator: Any, X: Table, y: Table = None, sample_weight: Table = None
 ) -> float:
@@ -143,9 +205,6 @@ def neg_angular_error_scorer(
     -0.2
     """
     inner = Unwrapped(estimator, SINGLE, "neg_angular_error_scorer")
-    observed = inner.data(X, y)[1].T
-    if isinstance(inner.model, ESAGEstimator):
-        predicted = np.broadcast_to(inner.model.mean_direction_, observed.shape)
-    else:
-        predicted = inner.model.predict(inner.features(X))
-    return -mean_angular_error(observed, predicted, sample_weight=sample_weight)
+    W, Y = inner.data(X, y)
+    predicted = np.broadcast_to(inner.model._directions(W), Y.shape)
+    return -mean_angular_error(Y.T, predicted.T, sample_weight=sample_weight)

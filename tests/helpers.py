@@ -9,6 +9,7 @@ from esag_learn import ESAG
 M1 = ESAG([2, -2, 3, -3], [2, 3, 5, 8, 2])
 CATIONS = ["K", "Na", "Ca", "Mg"]
 ignore_disagreement = pytest.mark.filterwarnings("ignore:The starts disagree")
+ignore_lobes = pytest.mark.filterwarnings("ignore:The fit to . has two opposite lobes")
 
 
 def reference(name):

@@ -1,4 +1,4 @@
-"""The distribution: special functions, the γ map, the density and the pivot.
+"""The distribution: the radial laws, the eigenframe, the γ map and regions.
 
 Symbols, here and in the solvers: μ = ρu with |u| = 1. V has the eigenvectors
 v_1..v_k and u, where k = d - 1, and the eigenvalues λ_1 ≤ … ≤ λ_k and 1. For a unit y,

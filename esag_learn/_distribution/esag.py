@@ -1,15 +1,20 @@
 """The frozen distribution that users see."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
-from .._input.arguments import as_generator, check_count, check_level
+from .._input.arguments import as_generator, check_count, check_df, check_level
+from .._input.labels import check_row_order
 from .._support.saving import Saved, public
 from .._support.typing import Array, Seed, Table
 from .frame import Frame
 from .gamma_map import frame_from_gamma, gamma_from_frame, gamma_size
-from .laws.gaussian_tail import angle_with_tail, tail_probability
+from .laws.base import RadialLaw
+from .laws.student import radial_law
 from .paine import frame_from_paine, paine_from_frame
 from .parameters import as_mu, frame_from_covariance, pair_with
 from .region import Region
@@ -31,6 +36,10 @@ class ESAG(Saved):
         direction.
     gamma : array-like of shape (g,) or (m, g), default=None
         Yu and Huang's g = (d - 2)(d + 1)/2 shape parameters. None is isotropy.
+    df : float, default=inf
+        A finite value, 1 or more, gives heavy tails: X is then a multivariate t with
+        these degrees of freedom, and V is its scale matrix.
+        All m distributions share it.
 
     Examples
     --------
@@ -43,28 +52,38 @@ class ESAG(Saved):
     (500,)
     """
 
-    def __init__(self, mu: Table, gamma: Table = None) -> None:
+    _ADDED_IN_FORMAT_2: ClassVar = {"_df": math.inf}
+
+    def __init__(self, mu: Table, gamma: Table = None, *, df: float = math.inf) -> None:
+        check_row_order(mu=mu, gamma=gamma)
         mu = as_mu(mu)
         if gamma is not None:
             mu, gamma = pair_with(mu, gamma, "gamma", (gamma_size(mu.shape[-1]),))
-        self._hold(frame_from_gamma(mu, gamma), mu, gamma)
+        self._store(frame_from_gamma(mu, gamma), df, mu, gamma)
 
-    def _hold(self, frame: Frame, mu: Array, gamma: Array | None) -> None:
-        self._parts = tuple(np.array(part) for part in frame)
+    def _store(self, frame: Frame, df: float, mu: Array, gamma: Array | None) -> None:
+        self._parts = tuple(np.array(part) for part in frame.parts())
+        self._df = check_df(df)
         self._mu, self._gamma = mu, gamma
 
     @classmethod
-    def _from_frame(cls, frame: Frame, mu: Array | None = None) -> "ESAG":
+    def _from_frame(
+        cls, frame: Frame, df: float = math.inf, mu: Array | None = None
+    ) -> "ESAG":
         self = cls.__new__(cls)
-        self._hold(frame, frame.mu if mu is None else mu, None)
+        self._store(frame, df, frame.mu if mu is None else mu, None)
         return self
 
     @property
     def _frame(self) -> Frame:
         return Frame(*self._parts)
 
+    @property
+    def _law(self) -> RadialLaw:
+        return radial_law(self._df)
+
     @classmethod
-    def from_covariance(cls, mu: Table, V: Table) -> "ESAG":
+    def from_covariance(cls, mu: Table, V: Table, *, df: float = math.inf) -> "ESAG":
         """Build the distribution from μ and V.
 
         Parameters
@@ -72,17 +91,19 @@ class ESAG(Saved):
         mu : array-like of shape (d,) or (m, d)
         V : array-like of shape (d, d) or (m, d, d)
             Must satisfy Vμ = μ and det V = 1, to within 1e-6.
+        df : float, default=inf
 
         Returns
         -------
         ESAG
         """
+        check_row_order(mu=mu, V=V)
         mu = as_mu(mu)
         mu, V = pair_with(mu, V, "V", mu.shape[-1:] * 2)
-        return cls._from_frame(frame_from_covariance(mu, V), mu)
+        return cls._from_frame(frame_from_covariance(mu, V), df, mu)
 
     @classmethod
-    def from_paine(cls, mu: Table, gamma: Table) -> "ESAG":
+    def from_paine(cls, mu: Table, gamma: Table, *, df: float = math.inf) -> "ESAG":
         """Build a d = 3 distribution from the parameters of Paine et al. (2018).
 
         R's `Directional` and Python's `spherical_stats` use this convention.
@@ -91,15 +112,17 @@ class ESAG(Saved):
         ----------
         mu : array-like of shape (3,) or (m, 3)
         gamma : array-like of shape (2,) or (m, 2)
+        df : float, default=inf
 
         Returns
         -------
         ESAG
         """
+        check_row_order(mu=mu, gamma=gamma)
         mu = as_mu(mu)
         _require_three(mu.shape[-1])
         mu, gamma = pair_with(mu, gamma, "gamma", (2,))
-        return cls._from_frame(frame_from_paine(mu, gamma), mu)
+        return cls._from_frame(frame_from_paine(mu, gamma), df, mu)
 
     def to_paine(self) -> Array:
         """Return (γ₁, γ₂) in the convention of `from_paine`; μ is the same in both.
@@ -126,6 +149,11 @@ class ESAG(Saved):
         if self._gamma is None:
             return gamma_from_frame(self._frame)
         return self._gamma.copy()
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom. Infinity is the Gaussian law."""
+        return self._df
 
     @property
     def covariance(self) -> Array:
@@ -165,7 +193,8 @@ class ESAG(Saved):
         -------
         ndarray of shape (n,), or a float for one direction and one distribution
         """
-        return map_rows(self._frame, Y, self._frame.log_density)
+        frame = self._frame
+        return map_rows(frame, Y, partial(frame.log_density, law=self._law))
 
     def pdf(self, Y: Table) -> Array:
         """Return the density with respect to surface area.
@@ -195,8 +224,8 @@ class ESAG(Saved):
         -------
         ndarray of shape (n,)
         """
-        frame = self._frame
-        return map_rows(frame, Y, lambda Y: tail_probability(frame.d, *frame.locate(Y)))
+        frame, tail = self._frame, self._law.tail_probability
+        return map_rows(frame, Y, lambda Y: tail(frame.d, *frame.locate(Y)))
 
     def rvs(
         self, size: int | Sequence[int] | None = None, random_state: Seed = None
@@ -216,7 +245,8 @@ class ESAG(Saved):
         """
         counts = [] if size is None else np.ravel(size).tolist()
         shape = [check_count("size", count, 0) for count in counts]
-        draws = self._frame.sample(as_generator(random_state), int(np.prod(shape)))
+        rng = as_generator(random_state)
+        draws = self._frame.sample(rng, int(np.prod(shape)), self._law)
         draws = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
         return draws.reshape(*shape, *self._mu.shape)
 
@@ -232,14 +262,15 @@ class ESAG(Saved):
         Region
         """
         level, frame = check_level(level), self._frame
-        angle = angle_with_tail(frame.d, frame.concentration, 1 - level)
+        angle = self._law.angle_with_tail(frame.d, frame.concentration, 1 - level)
         return Region(frame, angle, level)
 
     def __repr__(self) -> str:
+        df = f", df = {self._df:g}" if self._df < math.inf else ""
         if self._mu.ndim == 2:
-            return f"<{len(self._mu)} ESAG distributions with d = {self._frame.d}>"
+            return f"<{len(self._mu)} ESAG distributions with d = {self._frame.d}{df}>"
         with np.printoptions(precision=4, threshold=24):
-            return f"<ESAG with mu = {self._mu}, eigenvalues = {self.eigenvalues}>"
+            return f"<ESAG with mu = {self._mu}, eigenvalues = {self.eigenvalues}{df}>"
 
 
 def _require_three(d: int) -> None:

@@ -1,26 +1,17 @@
 """The eigenframe: the form in which every ESAG is held and computed with."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._support.memory import row_chunks
+from .._support.records import Record
 from .._support.typing import Array
-from .density import Density
-
-_VALUES_PER_CHUNK = 2**16
-
-# Once it has freed one large block, glibc reuses the memory of smaller temporaries
-# instead of mapping it afresh, which halves a bootstrap's time. No page is touched.
-np.empty(2**25 - 2**16, dtype=np.uint8)
+from .laws.base import RadialLaw
 
 
-def row_chunks(n: int, width: int) -> list[slice]:
-    """Split n rows of `width` numbers into runs whose temporaries stay in cache."""
-    size = max(_VALUES_PER_CHUNK // width, 1024)
-    return [slice(start, start + size) for start in range(0, n, size)]
-
-
-class Frame(NamedTuple):
+@dataclass(slots=True)
+class Frame(Record):
     """Any number of distributions, along the leading axes."""
 
     concentration: Array  # (...,) ρ
@@ -48,10 +39,6 @@ class Frame(NamedTuple):
         root = self.root()
         return root @ root.swapaxes(-1, -2)
 
-    def take(self, index: Any) -> "Frame":
-        """Index the leading axes."""
-        return Frame(*(part[index] for part in self))
-
     def scales(self) -> Array:
         """Return the (..., d) standard deviations along the axes."""
         scales = np.ones(self.axes.shape[:-1])
@@ -78,10 +65,10 @@ class Frame(NamedTuple):
         _, c, Q = self.locate(Y)
         return np.arctan2(np.sqrt(Q), c)
 
-    def log_density(self, Y: Array) -> Array:
+    def log_density(self, Y: Array, law: RadialLaw) -> Array:
         """Return the (..., n) log-densities."""
         parts = [
-            Density(self.d, *self.locate(Y[..., rows])).log()
+            law.density(self.d, *self.locate(Y[..., rows])).log()
             for rows in row_chunks(Y.shape[-1], self.d)
         ]
         return np.concatenate(parts, axis=-1)
@@ -90,20 +77,21 @@ class Frame(NamedTuple):
         """Return the unit columns whose whitened directions are given."""
         return unit_columns(self.root() @ whitened)
 
-    def sample(self, rng: np.random.Generator, n: int) -> Array:
+    def sample(self, rng: np.random.Generator, n: int, law: RadialLaw) -> Array:
         """Return (..., d, n) random directions."""
+        return self.unwhiten(self.sample_whitened(rng, n, law))
+
+    def sample_whitened(
+        self, rng: np.random.Generator, n: int, law: RadialLaw
+    ) -> Array:
         noise = rng.standard_normal((*self.axes.shape[:-1], n))
-        noise[..., -1, :] += self.concentration[..., None]
-        return self.unwhiten(noise)
+        scales = law.draw_scales(rng, (*self.concentration.shape, n))
+        noise[..., -1, :] += self.concentration[..., None] * scales
+        return noise
 
 
 def unit_columns(X: Array) -> Array:
     return X / np.sqrt(np.einsum("...jn,...jn->...n", X, X))[..., None, :]
-
-
-def join_frames(frames: list[Frame]) -> Frame:
-    """Concatenate along the first axis."""
-    return Frame(*map(np.concatenate, zip(*frames, strict=True)))
 
 
 def unit_product(log_eigenvalues: Array) -> Array:

@@ -60,6 +60,11 @@ class GammaRotation:
         for group in reversed(self._groups):
             group.apply(x)
 
+    def to_basis(self, x: Array) -> None:
+        """Replace coordinates along v_1..v_k by those in the paper's basis at μ."""
+        for group in self._groups:
+            group.undo(x)
+
     def pull_back(
         self, x: Array, x_bar: Array, rho_bar: Array, log_eigenvalues_bar: Array
     ) -> Array:

@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from .._support.typing import Array
+from .._support.typing import Array, Streams
 from .frame import Frame
+from .laws.base import RadialLaw
 
 
-def paired(frames: Frame, Y: Array) -> Array:
-    """Arrange (..., d, n) columns as (..., G, d, n/G), to go with (..., G) frames."""
-    if frames.concentration.shape[-1] == 1:
-        return Y[..., None, :, :]
-    return Y.swapaxes(-1, -2)[..., None]
-
-
-def draw(frames: Frame, rng: np.random.Generator, n: int) -> Array:
-    """Return (d, n) directions from (G,) frames."""
-    sample = frames.sample(rng, n // len(frames.axes))
-    return sample.swapaxes(0, 1).reshape(frames.d, n)
+def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:
+    """Return (B, d, n) directions from (G,) frames, one data set for each stream."""
+    each = n // len(frames.axes)
+    whitened = np.stack([frames.sample_whitened(rng, each, law) for rng in streams])
+    return frames.unwhiten(whitened).swapaxes(1, 2).reshape(len(streams), frames.d, n)

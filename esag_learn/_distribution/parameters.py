@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._input.arguments import check_dimension
+from .._input.cells import as_array, read_cells
 from .._support.messages import listing
 from .._support.typing import Array, Table
 from .frame import Frame, frame_from_tangent, unit_product
@@ -14,10 +15,13 @@ _TOLERANCE = 1e-6
 
 def as_parameter(values: Table, name: str, ndim: int) -> Array:
     """Return a finite copy with `ndim` axes, or one more for a stack."""
+    cells = as_array(values, name)
     try:
-        array = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
+        if cells.dtype.kind not in "fiub":
+            cells = read_cells(cells.reshape(-1, 1), name, None).reshape(cells.shape)
+    except ValueError as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from error
+    array = cells.astype(float)
     if array.ndim not in (ndim, ndim + 1) or 0 in array.shape[: array.ndim - ndim]:
         raise ValueError(
             f"{name} must be {ndim}D, or {ndim + 1}D for one distribution a row; "
@@ -75,7 +79,7 @@ def frame_from_covariance(mu: Array, V: Array) -> Frame:
                 "digits, or build the distribution from mu and gamma."
             )
 
-    rho, _, basis = frame_from_gamma(mu)
+    rho, _, basis = frame_from_gamma(mu).parts()
     rounding = 1e-14 * V.shape[-1] * np.abs(V).max(axis=(-1, -2))
     slack = _TOLERANCE + rounding
     require(np.abs(V - V.swapaxes(-1, -2)).max(axis=(-1, -2)) <= slack, "be symmetric")

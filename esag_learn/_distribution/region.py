@@ -1,12 +1,21 @@
 """Elliptical regions on the sphere."""
 
+from typing import Any, ClassVar
+
 import numpy as np
 
 from .._input.arguments import check_count
+from .._input.cells import as_array
+from .._input.labels import check_column_order
+from .._input.tables import as_directions, shape_of
+from .._support.messages import warn
+from .._support.reports import Report, data_frame, figures
 from .._support.saving import Saved, public
 from .._support.typing import Array, Table
-from .frame import Frame
+from .frame import Frame, unit_columns
 from .rows import map_rows
+
+_MOST_SHOWN = 10
 
 
 @public("esag_learn")
@@ -32,8 +41,19 @@ class Region(Saved):
     [0.18, 0.34]
     """
 
-    def __init__(self, frame: Frame, angle: Array, level: float) -> None:
-        self._parts = tuple(frame)
+    _ADDED_IN_FORMAT_2: ClassVar = {"_origin": {}}
+
+    def __init__(
+        self,
+        frame: Frame,
+        angle: Array,
+        level: float,
+        origin: dict[str, Any] | None = None,
+    ) -> None:
+        # What is known of the data: the coordinates' "names", and a transformer's
+        # "power" for compositions or its "convention" for angles.
+        self._origin = origin or {}
+        self._parts = frame.parts()
         self._angle = np.asarray(angle)
         self.level = level
 
@@ -67,13 +87,45 @@ class Region(Saved):
         Parameters
         ----------
         Y : array-like of shape (n, d) or (d,)
-            Directions, paired with regions as in `ESAG.logpdf`.
+            Directions, paired with regions as in `ESAG.logpdf`. A region lies on the
+            sphere, so compositions and angles must be transformed first.
 
         Returns
         -------
         ndarray of bool, of shape (n,)
         """
-        return map_rows(self._frame, Y, self._frame.angle) <= self._angle
+        doubt = self._check_rows(Y)
+        return map_rows(self._frame, Y, self._frame.angle, doubt) <= self._angle
+
+    def _check_rows(self, Y: Table) -> str:
+        """Object to rows that skipped the transformer. Return what is left to doubt."""
+        frame, origin = self._frame, self._origin
+        check_column_order(Y, "Y", origin.get("names"))
+        remedy = (
+            "A region lies on the sphere: pass the rows through the fitted "
+            "transformer first, as with pipeline[:-1].transform(rows)."
+        )
+        if "convention" in origin and shape_of(Y)[-1:] == (frame.d - 1,):
+            raise ValueError(f"Y has the width of raw angles. {remedy}")
+        if "power" not in origin:
+            return "scale"
+        directions = as_directions(
+            np.reshape(as_array(Y, "Y"), (-1, shape_of(Y)[-1])),
+            "Y",
+            d=frame.d,
+            doubt="",
+        )
+        lengths = np.linalg.norm(as_array(Y, "Y").astype(float), axis=-1)
+        if np.abs(lengths - 1).max() > 1e-3 and directions.min() >= 0:
+            # Were they raw, the map would bring them nearer to the regions' centre.
+            centre = frame.direction.reshape(-1, frame.d).mean(axis=0)
+            mapped = unit_columns(directions ** origin["power"])
+            if (centre @ mapped).mean() > (centre @ directions).mean():
+                warn(
+                    "The rows of Y look like raw compositions, but this region was made "
+                    f"behind a CompositionToSphere. {remedy}"
+                )
+        return ""
 
     def boundary(self, n_points: int = 200) -> Array:
         """Return points on the edge, for d <= 3.
@@ -100,6 +152,31 @@ class Region(Saved):
         height = np.cos(angle) * np.ones((1, ring.shape[1]))
         whitened = np.concatenate([np.sin(angle) * ring, height], axis=-2)
         return self._frame.unwhiten(whitened).swapaxes(-1, -2)
+
+    def _axis_rows(self) -> list[list[Any]]:
+        d, degrees = self._frame.d, np.degrees(self.semi_axes)
+        pairs = zip(self.center.reshape(-1, d), degrees.reshape(-1, d - 1), strict=True)
+        return [[self.level, *center, *semi_axes] for center, semi_axes in pairs]
+
+    def _headings(self) -> list[str]:
+        d = self._frame.d
+        centre = [f"center[{name}]" for name in self._origin.get("names") or range(d)]
+        return ["level", *centre, *(f"semi_axis_degrees[{j}]" for j in range(d - 1))]
+
+    def to_frame(self) -> Any:
+        """Return the level, the centre and the semi-axes in degrees.
+
+        Returns
+        -------
+        pandas.DataFrame with one row for each region
+        """
+        return data_frame(self._axis_rows(), self._headings())
+
+    def _repr_html_(self) -> str:
+        rows = self._axis_rows()
+        shown = [[str(j), *figures(*row)] for j, row in enumerate(rows[:_MOST_SHOWN])]
+        title = f"{len(rows)} region(s) on the sphere"
+        return Report(title, [["", *self._headings()], *shown]).html()
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=24):

@@ -25,7 +25,12 @@ class Chain(NamedTuple):
         """Rotate x in place; `sense=-1` turns each plane the other way."""
         sin = self.sin if sense > 0 else -self.sin
         for i in range(len(sin)):
-            _turn(x[i], x[i + 1], self.cos[i], sin[i])
+            turn_plane(x[i], x[i + 1], self.cos[i], sin[i])
+
+    def undo(self, x: Array) -> None:
+        """Reverse `apply`, in place."""
+        for i in reversed(range(len(self.sin))):
+            turn_plane(x[i], x[i + 1], self.cos[i], -self.sin[i])
 
     def pull_back(self, pair: Array, norm_bar: Array, sense: int = 1) -> Array:
         """Undo `apply` in place, and return the adjoint of g.
@@ -36,21 +41,21 @@ class Chain(NamedTuple):
         g_bar = np.empty((len(self.cos) + 1, *x.shape[1:]))
         for i in reversed(range(len(self.cos))):
             cos, sin = self.cos[i], self.sin[i]
-            torque = x_bar[i] * x[i + 1] - x_bar[i + 1] * x[i]
-            torque *= self.inverse_norms[i] if sense > 0 else -self.inverse_norms[i]
-            np.subtract(norm_bar * cos, torque * sin, out=g_bar[i + 1])
-            norm_bar = norm_bar * sin + torque * cos
-            _turn(pair[i], pair[i + 1], cos, -sin if sense > 0 else sin)
+            angle_bar = x_bar[i] * x[i + 1] - x_bar[i + 1] * x[i]
+            angle_bar *= self.inverse_norms[i] if sense > 0 else -self.inverse_norms[i]
+            np.subtract(norm_bar * cos, angle_bar * sin, out=g_bar[i + 1])
+            norm_bar = norm_bar * sin + angle_bar * cos
+            turn_plane(pair[i], pair[i + 1], cos, -sin if sense > 0 else sin)
         g_bar[0] = norm_bar
         return g_bar
 
 
-def _turn(first: Array, second: Array, cos: Array, sin: Array) -> None:
-    lent = sin * first
+def turn_plane(first: Array, second: Array, cos: Array, sin: Array) -> None:
+    product = sin * first
     first *= cos
     first += sin * second
     second *= cos
-    second -= lent
+    second -= product
 
 
 def chain_of(g: Array) -> Chain:

@@ -5,17 +5,20 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._input.cells import as_array
 from .._input.tables import as_directions, shape_of
 from .._support.typing import Array, Table
 from .frame import Frame
 
 
-def map_rows(frame: Frame, Y: Table, function: Callable[[Array], Array]) -> Array:
+def map_rows(
+    frame: Frame, Y: Table, function: Callable[[Array], Array], doubt: str = "scale"
+) -> Array:
     """Validate Y, and apply a function that takes (..., d, n) and gives (..., n)."""
     lead, stack = shape_of(Y)[:-1], frame.concentration.shape
     if len(lead) != 1:
-        Y = np.reshape(np.asarray(Y), (math.prod(lead), -1))
-    columns = as_directions(Y, "Y", d=frame.d)
+        Y = np.reshape(as_array(Y, "Y"), (math.prod(lead), -1))
+    columns = as_directions(Y, "Y", d=frame.d, doubt=doubt)
     if not stack:
         return function(columns).reshape(lead)[()]
     if lead and 1 not in (lead[-1], stack[0]) and lead[-1] != stack[0]:

@@ -1,6 +1,8 @@
 """One ESAG for each class."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
@@ -8,22 +10,23 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from .._distribution.frame import join_frames
-from .._input.tables import (
-    as_directions,
-    as_weights,
-    check_labelled,
-    check_same_length,
-    column_names,
-)
+from .._distribution.laws.student import radial_law
+from .._input.arguments import df_or_auto, penalty_or_auto
+from .._input.cells import as_array
+from .._input.groups import check_labelled, in_order_of
+from .._input.labels import check_row_order, column_names
+from .._input.tables import as_directions, as_weights, check_same_length
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
+from .._solvers.marginal.stack import Sample
 from .._support.messages import listing
+from .._support.records import join
 from .._support.saving import public
 from .._support.typing import Array, Table
-from .base import solver_settings
-from .checked_fit import Subject, checked_fit
+from .base import stopping_rule
+from .checked_fit import Wording, check_enough_rows, checked_fit
 from .components import Components
+from .settings import settle_marginal
 
 
 @public("esag_learn")
@@ -32,23 +35,27 @@ class ESAGClassifier(ClassifierMixin, Components):
 
     Parameters
     ----------
-    priors : array-like of shape (n_classes,), default=None
-        Probabilities in the order of `classes_`. None takes the classes' weighted
-        shares of the training rows.
+    priors : array-like of shape (n_classes,), dict or Series, default=None
+        Probabilities in the order of `classes_`, or by label. None takes the classes'
+        weighted shares of the training rows.
     shape : {"full", "isotropic"} or tuple of int, default="full"
-    alpha : float, default=0.0
+    alpha : float or "auto", default=0.0
+    df : float or "auto", default=inf
     tol : float, default=1e-10
     max_iter : int, default=500
-        These four apply to each class as in `ESAGEstimator`.
+        These five apply to each class as in `ESAGEstimator`. "auto" chooses one value
+        for all classes.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_classes,)
-        The labels that have any weight, sorted.
+        The labels, sorted. A class with no weight has the prior 0, and borrows the
+        first fitted class's distribution.
     priors_ : ndarray of shape (n_classes,)
     mu_ : ndarray of shape (n_classes, d)
     covariance_ : ndarray of shape (n_classes, d, d)
     distributions_ : list of ESAG
+    alpha_, df_ : float
     n_iter_ : int
         The most steps that any class took.
     converged_ : bool
@@ -70,13 +77,15 @@ class ESAGClassifier(ClassifierMixin, Components):
         *,
         priors: Table = None,
         shape: str | Sequence[int] = "full",
-        alpha: float = 0.0,
+        alpha: float | str = 0.0,
+        df: float | str = math.inf,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
     ) -> None:
         self.priors = priors
         self.shape = shape
         self.alpha = alpha
+        self.df = df
         self.tol = tol
         self.max_iter = max_iter
 
@@ -95,48 +104,62 @@ class ESAGClassifier(ClassifierMixin, Components):
         -------
         self
         """
-        settings = solver_settings(self)
-        Y = as_directions(X, "X", fitting=True)
-        labels = _as_labels(y)
+        alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
+        options = stopping_rule(self)
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        Y, labels = as_directions(X, "X", doubt="columns"), _as_labels(y)
         check_same_length(Y.shape[1], len(labels))
         weights = as_weights(sample_weight, len(labels))
         weights = np.ones(len(labels)) if weights is None else weights
-        classes = np.unique(labels[weights > 0])
-        if len(classes) < 2:
+        classes, members = np.unique(labels, return_inverse=True)
+        totals = np.bincount(members, weights)
+        present = np.flatnonzero(totals)
+        if len(present) < 2:
             raise ValueError(
                 "y has only one class. Pass two or more, or use ESAGEstimator."
             )
-        members = [labels == label for label in classes]
-        priors = self._check_priors(np.array([weights[m].sum() for m in members]))
+        priors = self._check_priors(classes, totals)
         shape, names = Shape.parse(self.shape, len(Y)), column_names(X)
-        fits = [
-            checked_fit(
-                Y[:, m],
-                weights[m],
-                shape,
-                Subject(listing("class", [label]), names),
-                **settings,
-            )
-            for label, m in zip(classes, members, strict=True)
-        ]
+        samples = [Sample(Y[:, members == j], weights[members == j]) for j in present]
+        wordings = [Wording(listing("class", [classes[j]]), names) for j in present]
+        for sample, wording in zip(samples, wordings, strict=True):
+            check_enough_rows(sample, shape, alpha, wording)
+        alpha, df = settle_marginal(samples, shape, alpha, df, self.max_iter)
+        fits = join(
+            [
+                checked_fit(
+                    sample, shape, radial_law(df), wording, alpha=alpha, **options
+                )
+                for sample, wording in zip(samples, wordings, strict=True)
+            ]
+        )
+
         self._note_columns(X)
-        self._hold(join_frames([fit.frame for fit in fits]))
-        self.classes_, self.priors_ = classes, priors
-        self.n_iter_ = max(1, *(int(fit.n_iter[0]) for fit in fits))
-        self.converged_ = all(fit.converged[0] for fit in fits)
+        self._note_df(df)
+        self._hold(fits.frame[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)])
+        self.classes_, self.priors_, self.alpha_ = classes, priors, alpha
+        self.n_iter_ = max(1, int(fits.n_iter.max()))
+        self.converged_ = bool(fits.converged.all())
         return self
 
-    def _check_priors(self, totals: Array) -> Array:
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
+
+    def _check_priors(self, classes: Array, totals: Array) -> Array:
         if self.priors is None:
             return totals / totals.sum()
-        priors = np.array(self.priors, dtype=float)
+        given, present = in_order_of(classes, self.priors, "priors"), totals > 0
+        priors = given
+        if len(given) == present.sum():  # one for each class that has any weight
+            priors = np.zeros(len(classes))
+            priors[present] = given
         valid = priors.shape == totals.shape and (priors >= 0).all()
-        if not valid or abs(priors.sum() - 1) > 1e-6:
+        if not valid or abs(priors.sum() - 1) > 1e-6 or not priors[present].any():
             raise ValueError(
                 f"priors must be {len(totals)} numbers >= 0 that sum to 1, one for "
                 f"each class in sorted order; got {self.priors!r}."
             )
-        return priors / priors.sum()
+        return priors * present / priors[present].sum()
 
     def predict_log_proba(self, X: Table) -> Array:
         """Return the log of each class's posterior probability.
@@ -179,13 +202,30 @@ class ESAGClassifier(ClassifierMixin, Components):
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
+    def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
+        """Return the share of rows whose class is predicted rightly.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        y : array-like of shape (n,)
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        float
+        """
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        labels = _as_labels(y)
+        return super().score(X, labels, as_weights(sample_weight, len(labels)))
+
 
 def _as_labels(y: Table) -> Array:
     if y is None:
         raise ValueError(
             "ESAGClassifier requires y to be passed, but the target y is None."
         )
-    labels = column_or_1d(y, warn=True)
+    labels = column_or_1d(as_array(y, "y") if np.ma.isMaskedArray(y) else y, warn=True)
     check_labelled(labels, "y")
     check_classification_targets(labels)
     return labels

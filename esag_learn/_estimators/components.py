@@ -6,12 +6,12 @@ from .._distribution.esag import ESAG
 from .._distribution.frame import Frame
 from .._solvers.mixture.em import log_joint
 from .._support.typing import Array, Table
-from .base import Estimator
+from .base import DensityModel
 
 
-class Components(Estimator):
+class Components(DensityModel):
     def _hold(self, frame: Frame) -> None:
-        self._parts = tuple(frame)
+        self._parts = frame.parts()
         self.mu_ = frame.mu
 
     @property
@@ -26,7 +26,7 @@ class Components(Estimator):
     @property
     def distributions_(self) -> list[ESAG]:
         frame = self._frame
-        return [ESAG._from_frame(frame.take(j)) for j in range(len(frame.axes))]
+        return [ESAG._from_frame(frame[j], self.df_) for j in range(len(frame.axes))]
 
     def _log_joint(self, X: Table, shares: Array) -> Array:
-        return log_joint(self._frame, shares, self._new_directions(X))
+        return log_joint(self._frame, shares, self._new_directions(X), self._law)

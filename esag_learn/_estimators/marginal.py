@@ -1,6 +1,9 @@
 """One ESAG for all rows."""
 
+import copy
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from sklearn.base import DensityMixin
@@ -8,18 +11,26 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._distribution.esag import ESAG
 from .._distribution.frame import Frame
-from .._input.arguments import check_count, check_flag
-from .._input.tables import as_directions, as_weights, column_names, weighted_mean
+from .._distribution.laws.student import radial_law
+from .._distribution.whitened import WhitenedRows
+from .._input.arguments import check_count, check_flag, df_or_auto, penalty_or_auto
+from .._input.labels import check_row_order, column_names
+from .._input.tables import as_directions, as_weights, weighted_mean
+from .._solvers.marginal.procedure import MarginalProcedure
+from .._solvers.marginal.scores import shape_penalty
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
+from .._solvers.marginal.stack import Sample
+from .._solvers.procedure import Fits
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import Estimator, akaike, schwarz, solver_settings
-from .checked_fit import Subject, checked_fit
+from .base import DensityModel, akaike, schwarz, stopping_rule
+from .checked_fit import Wording, check_enough_rows, checked_fit
+from .settings import settle_marginal
 
 
 @public("esag_learn")
-class ESAGEstimator(DensityMixin, Estimator):
+class ESAGEstimator(DensityMixin, DensityModel):
     """Maximum-likelihood fit of one ESAG distribution.
 
     Parameters
@@ -27,9 +38,14 @@ class ESAGEstimator(DensityMixin, Estimator):
     shape : {"full", "isotropic"} or tuple of int, default="full"
         A tuple gives the multiplicities of the d - 1 ascending tangent eigenvalues:
         (2, 1) ties the two smallest at d = 4.
-    alpha : float, default=0.0
+    alpha : float or "auto", default=0.0
         Shrinks towards isotropy: `alpha * sum(log(eigenvalues)**2)` is subtracted from
-        the mean log-likelihood. It lets fewer rows than columns be fitted.
+        the mean log-likelihood. It lets fewer rows than columns be fitted. "auto"
+        chooses it by held-out likelihood, in five folds that need no seed.
+    df : float or "auto", default=inf
+        The degrees of freedom of the projected t, 1 or more. Smaller values give
+        heavier tails, and infinity is the paper's model. "auto" chooses by likelihood,
+        from a grid that ends in infinity, and counts as a parameter in `aic` and `bic`.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=500
@@ -50,6 +66,8 @@ class ESAGEstimator(DensityMixin, Estimator):
     concentration_ : float
         The length of `mu_`.
     distribution_ : ESAG
+    alpha_, df_ : float
+        As given, or as chosen.
     log_likelihood_ : float
         The weighted sum over the training rows, without the penalty.
     n_iter_ : int
@@ -73,13 +91,15 @@ class ESAGEstimator(DensityMixin, Estimator):
         self,
         *,
         shape: str | Sequence[int] = "full",
-        alpha: float = 0.0,
+        alpha: float | str = 0.0,
+        df: float | str = math.inf,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
         warm_start: bool = False,
     ) -> None:
         self.shape = shape
         self.alpha = alpha
+        self.df = df
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -101,19 +121,26 @@ class ESAGEstimator(DensityMixin, Estimator):
         -------
         self
         """
-        settings = solver_settings(self)
-        Y = as_directions(X, "X", fitting=True)
-        weights = as_weights(sample_weight, Y.shape[1])
-        shape = Shape.parse(self.shape, len(Y))
+        alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
+        options = stopping_rule(self)
+        check_row_order(X=X, sample_weight=sample_weight)
+        Y = as_directions(X, "X", doubt="columns")
+        sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
+        shape, wording = Shape.parse(self.shape, len(Y)), Wording("X", column_names(X))
         warm = check_flag("warm_start", self.warm_start)
         if warm and getattr(self, "_blocks", None) == shape.blocks:
-            settings["start"] = self._frame.take(None)
-        subject = Subject("X", column_names(X))
-        fit = checked_fit(Y, weights, shape, subject, **settings)
+            options["start"] = self._frame[None]
+        if alpha != 0 or df is None:
+            check_enough_rows(sample, shape, alpha, wording)
+            alpha, df = settle_marginal([sample], shape, alpha, df, self.max_iter)
+        fit = checked_fit(
+            sample, shape, radial_law(df), wording, alpha=alpha, **options
+        )
+
         self._note_columns(X)
-        total = Y.shape[1] if weights is None else weights.sum()
-        self._store(fit.frame.take(0), total * fit.log_likelihood(self.alpha)[0])
-        self._blocks = shape.blocks
+        self._note_df(df)
+        self._blocks, self.alpha_ = shape.blocks, alpha
+        self._store(fit.frame[0], sample.total_weight * fit.log_likelihood(alpha)[0])
         self.n_iter_ = max(int(fit.n_iter[0]), 1)
         self.converged_ = bool(fit.converged[0])
         return self
@@ -134,7 +161,7 @@ class ESAGEstimator(DensityMixin, Estimator):
     # Computed on use: at large d these cost more than the fit.
     @property
     def distribution_(self) -> ESAG:
-        return ESAG._from_frame(self._frame)
+        return ESAG._from_frame(self._frame, self.df_)
 
     @property
     def gamma_(self) -> Array:
@@ -143,6 +170,44 @@ class ESAGEstimator(DensityMixin, Estimator):
     @property
     def covariance_(self) -> Array:
         return self._frame.covariance
+
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
+
+    def _count_parameters(self) -> int:
+        return Shape(self._blocks).n_parameters + self._df_was_chosen
+
+    # The members of `Refittable`.
+    def _directions(self, W: None) -> Array:
+        return self.mean_direction_[:, None]
+
+    def _frames(self, W: None) -> Frame:
+        return self._frame[None]
+
+    def _whiten(self, W: None, Y: Array) -> WhitenedRows:
+        return WhitenedRows.in_frames(self._frames(W), Y[None])
+
+    def _procedure(self, W: None, n: int) -> MarginalProcedure:
+        df = None if self._df_was_chosen else self.df_
+        return MarginalProcedure(
+            Shape(self._blocks), n, df, self.alpha_, **stopping_rule(self)
+        )
+
+    def _fits(self, n: int) -> Fits:
+        mean = np.array([self.log_likelihood_ / n])
+        objective = mean - shape_penalty(self.eigenvalues_, self.alpha_)
+        return Fits(
+            np.ones(1, bool), objective, mean, np.array([self.df_]), self._frame[None]
+        )
+
+    def _with_fit(self, fit: Fits, n: int) -> "ESAGEstimator":
+        model = copy.copy(self)
+        model._store(fit.parameters, float(n * fit.log_likelihood))
+        model.df_ = float(fit.df)
+        return model
+
+    def _coefficient_tables(self) -> dict[str, Array]:
+        return {}
 
     def score_samples(self, X: Table) -> Array:
         """Return each row's log-density.
@@ -155,7 +220,7 @@ class ESAGEstimator(DensityMixin, Estimator):
         -------
         ndarray of shape (n,)
         """
-        return self._frame.log_density(self._new_directions(X))
+        return self._frame.log_density(self._new_directions(X), self._law)
 
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
@@ -170,6 +235,7 @@ class ESAGEstimator(DensityMixin, Estimator):
         -------
         float
         """
+        check_row_order(X=X, sample_weight=sample_weight)
         return weighted_mean(self.score_samples(X), sample_weight)
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
@@ -197,7 +263,7 @@ class ESAGEstimator(DensityMixin, Estimator):
         -------
         float
         """
-        return akaike(self.score_samples(X), Shape(self._blocks).n_parameters)
+        return akaike(self.score_samples(X), self._count_parameters())
 
     def bic(self, X: Table) -> float:
         """Return the Bayesian criterion; lower is better. It ignores `alpha`.
@@ -210,4 +276,4 @@ class ESAGEstimator(DensityMixin, Estimator):
         -------
         float
         """
-        return schwarz(self.score_samples(X), Shape(self._blocks).n_parameters)
+        return schwarz(self.score_samples(X), self._count_parameters())

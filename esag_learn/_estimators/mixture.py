@@ -1,26 +1,43 @@
 """A mixture of ESAG distributions."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.arguments import as_generator, check_count, check_flag
-from .._input.tables import as_directions, column_names
-from .._solvers.distinct import label_distinct
+from .._distribution.laws.base import RadialLaw
+from .._distribution.laws.student import radial_law
+from .._input.arguments import (
+    as_generator,
+    check_count,
+    check_flag,
+    check_non_negative,
+    df_or_auto,
+)
+from .._input.labels import check_row_order, column_names
+from .._input.tables import as_directions, weighted_mean
+from .._solvers.df_search import least_df
 from .._solvers.marginal.shapes import Shape
-from .._solvers.marginal.solver import MAX_ITER, TOL
-from .._solvers.mixture.em import MixtureFit, posterior, run_em, spread_start
+from .._solvers.marginal.solver import MAX_ITER
+from .._solvers.marginal.stack import Sample
+from .._solvers.marginal.starts import is_ambiguous
+from .._solvers.marginal.tuning import shared_df
+from .._solvers.mixture.em import EM, MixtureFit, log_joint, posterior
+from .._solvers.mixture.solver import best_start, mixture_with_best_df
+from .._solvers.mixture.starts import spread_start
 from .._support.messages import warn
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import akaike, schwarz, solver_settings
-from .checked_fit import Subject, checked_fit
+from .base import akaike, schwarz, stopping_rule
+from .checked_fit import Wording, check_enough_rows, checked_fit
 from .components import Components
+from .lobe_check import warn_if_mean_misleads
 
-_SPARE_STARTS = 3
+_SHRINK = "set alpha > 0, or use shape='isotropic'"
 
 
 @public("esag_learn")
@@ -37,6 +54,8 @@ class ESAGMixture(DensityMixin, Components):
         Each component's shape, as in `ESAGEstimator`.
     alpha : float, default=0.0
         The penalty of `ESAGEstimator`, averaged over the components.
+    df : float or "auto", default=inf
+        As in `ESAGEstimator`. All components share it.
     n_init : int, default=3
         The number of starts, each from spherical k-means. The best is kept.
     tol : float, default=1e-5
@@ -55,6 +74,7 @@ class ESAGMixture(DensityMixin, Components):
     mu_ : ndarray of shape (n_components, d)
     covariance_ : ndarray of shape (n_components, d, d)
     distributions_ : list of ESAG
+    df_ : float
     log_likelihood_ : float
         The sum over the training rows, without the penalty.
     lower_bound_ : float
@@ -82,6 +102,7 @@ class ESAGMixture(DensityMixin, Components):
         *,
         shape: str | Sequence[int] = "full",
         alpha: float = 0.0,
+        df: float | str = math.inf,
         n_init: int = 3,
         tol: float = 1e-5,
         max_iter: int = 500,
@@ -91,6 +112,7 @@ class ESAGMixture(DensityMixin, Components):
         self.n_components = n_components
         self.shape = shape
         self.alpha = alpha
+        self.df = df
         self.n_init = n_init
         self.tol = tol
         self.max_iter = max_iter
@@ -113,14 +135,20 @@ class ESAGMixture(DensityMixin, Components):
         K = check_count("n_components", self.n_components)
         check_count("n_init", self.n_init)
         check_flag("warm_start", self.warm_start)
-        alpha = solver_settings(self)["alpha"]
-        Y = as_directions(X, "X", fitting=True)
-        shape, subject = Shape.parse(self.shape, len(Y)), Subject("X", column_names(X))
-        fit = self._best_start(Y, shape) if K > 1 else None
+        stopping_rule(self)
+        alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
+        Y = as_directions(X, "X", doubt="columns")
+        shape, wording = (
+            Shape.parse(self.shape, len(Y)),
+            Wording("X", column_names(X), _SHRINK),
+        )
+        fit, chosen = self._run_em(Y, shape, df) if K > 1 else (None, df)
         if fit is None or len(fit.shares) == 1:
             # One component needs no EM, and may need the single fit's diagnosis.
+            check_enough_rows(Sample(Y), shape, alpha, wording)
+            chosen = df or shared_df([Sample(Y)], shape, alpha / K, MAX_ITER)
             one = checked_fit(
-                Y, None, shape, subject, alpha=alpha / K, tol=TOL, max_iter=MAX_ITER
+                Sample(Y), shape, radial_law(chosen), wording, alpha=alpha / K
             )
             fit = MixtureFit(
                 one.frame, np.ones(1), one.objective.tolist(), bool(one.converged[0])
@@ -140,36 +168,51 @@ class ESAGMixture(DensityMixin, Components):
                 ConvergenceWarning,
             )
         self._note_columns(X)
+        assert chosen is not None
+        self._note_df(chosen)
         order = np.argsort(-fit.shares, kind="stable")
         # A retired component takes the first one's parameters, so that none is a spike.
-        self._hold(fit.frame.take([*order, *[order[0]] * retired]))
+        self._hold(fit.frame[[*order, *[order[0]] * retired]])
         self._blocks = shape.blocks
         self.weights_ = np.append(fit.shares[order], np.zeros(retired))
         self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
         self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
-        self.log_likelihood_ = float(self.score_samples(X).sum())
+        joint = log_joint(self._frame, self.weights_, Y, self._law)
+        responsibilities, log_densities = posterior(joint)
+        self.log_likelihood_ = float(log_densities.sum())
+        if len(order) > 1:
+            for j in np.flatnonzero(is_ambiguous(self._frame) & (self.weights_ > 0)):
+                sample = Sample(Y, responsibilities[j])
+                warn_if_mean_misleads(
+                    self._frame[[j]], sample, self._law, f"component {j}"
+                )
         return self
 
-    def _best_start(self, Y: Array, shape: Shape) -> MixtureFit:
-        K, labels = self.n_components, label_distinct(Y)
-        needed = K * (shape.min_rows(penalised=self.alpha > 0) + 1)
-        if labels.max() + 1 < needed:
+    def _run_em(
+        self, Y: Array, shape: Shape, df: float | None
+    ) -> tuple[MixtureFit, float]:
+        K, (d, n) = self.n_components, Y.shape
+        em, rng = EM(Y, K, shape, self.alpha), as_generator(self.random_state)
+        needed = K * (em.rows_needed + 1)
+        if em.n_distinct < needed:
             raise ValueError(
-                f"X has {len(labels)} sample(s), {labels.max() + 1} of them distinct, "
+                f"X has {n} sample(s), {em.n_distinct} of them distinct, "
                 f"and {K} components of this shape need {needed}. Use fewer "
-                "components, set alpha > 0, or use shape='isotropic'."
+                f"components, {_SHRINK}."
             )
-        settings = solver_settings(self)
+        go_on = partial(em.run, tol=self.tol, max_iter=self.max_iter)
         warm = self.warm_start and getattr(self, "_blocks", None) == shape.blocks
-        if warm and np.count_nonzero(self.weights_) == len(self.weights_) == K:
-            return run_em(Y, labels, (self._frame, self.weights_), shape, **settings)
-        rng, fits = as_generator(self.random_state), []
-        for attempt in range(1, self.n_init + _SPARE_STARTS + 1):
-            start = spread_start(Y, K, shape, self.alpha, rng)
-            fits.append(run_em(Y, labels, start, shape, **settings))
-            if attempt >= self.n_init and any(len(fit.shares) == K for fit in fits):
-                break
-        return max(fits, key=lambda f: (len(f.shares), f.objectives[-1]))
+        warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
+
+        def fit_afresh(law: RadialLaw) -> MixtureFit:
+            if warm:
+                return go_on(self._frame, self.weights_, law)
+            draw_start = partial(spread_start, Y, K, shape, self.alpha, rng)
+            return best_start(partial(go_on, law=law), draw_start, K, self.n_init)
+
+        if df is None:
+            return mixture_with_best_df(fit_afresh, go_on, least_df(n, K, d))
+        return fit_afresh(radial_law(df)), df
 
     def _posterior(self, X: Table) -> tuple[Array, Array]:
         check_is_fitted(self)
@@ -228,19 +271,21 @@ class ESAGMixture(DensityMixin, Components):
         """
         return self._posterior(X)[1]
 
-    def score(self, X: Table, y: Table = None) -> float:
+    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
 
         Parameters
         ----------
         X : array-like of shape (n, d)
         y : ignored
+        sample_weight : array-like of shape (n,), default=None
 
         Returns
         -------
         float
         """
-        return float(self.score_samples(X).mean())
+        check_row_order(X=X, sample_weight=sample_weight)
+        return weighted_mean(self.score_samples(X), sample_weight)
 
     def sample(
         self, n_samples: int = 1, random_state: Seed = None
@@ -267,8 +312,9 @@ class ESAGMixture(DensityMixin, Components):
         ]
         return np.vstack(draws), np.repeat(np.arange(len(counts)), counts)
 
-    def _n_parameters(self) -> int:
-        return len(self.weights_) * (Shape(self._blocks).n_parameters + 1) - 1
+    def _count_parameters(self) -> int:
+        each = Shape(self._blocks).n_parameters + 1  # with its weight
+        return len(self.weights_) * each - 1 + self._df_was_chosen
 
     def aic(self, X: Table) -> float:
         """Return Akaike's criterion; lower is better. Retired components count too.
@@ -281,7 +327,7 @@ class ESAGMixture(DensityMixin, Components):
         -------
         float
         """
-        return akaike(self.score_samples(X), self._n_parameters())
+        return akaike(self.score_samples(X), self._count_parameters())
 
     def bic(self, X: Table) -> float:
         """Return the Bayesian criterion; lower is better. Retired components count too.
@@ -294,4 +340,4 @@ class ESAGMixture(DensityMixin, Components):
         -------
         float
         """
-        return schwarz(self.score_samples(X), self._n_parameters())
+        return schwarz(self.score_samples(X), self._count_parameters())

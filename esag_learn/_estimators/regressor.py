@@ -1,55 +1,76 @@
 """Directions that depend on covariates."""
 
-from functools import partial
-from typing import Any
+import copy
+import math
+from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import RegressorMixin
+from sklearn.base import RegressorMixin, clone
 from sklearn.utils import Tags
 
 from .._distribution.esag import ESAG
-from .._distribution.frame import Frame, row_chunks
+from .._distribution.frame import Frame
 from .._distribution.gamma_map import equivalent_signs, gamma_size
+from .._distribution.whitened import WhitenedRows
 from .._input.arguments import (
     as_generator,
     check_choice,
     check_count,
     check_flag,
     check_n_jobs,
+    check_non_negative,
+    check_share,
+    check_verbose,
+    df_or_auto,
+    is_auto,
+    penalty_or_auto,
+)
+from .._input.labels import (
+    check_column_order,
+    check_row_order,
+    column_names,
+    label_texts,
 )
 from .._input.selection import select_columns
 from .._input.tables import (
     as_directions,
     as_matrix,
-    as_weights,
     check_same_length,
-    column_names,
     shape_of,
     table_width,
     weighted_mean,
 )
-from .._solvers.marginal.solver import MAX_ITER, TOL
-from .._solvers.regression.design import predictors
-from .._solvers.regression.limits import check_enough_data, check_size
-from .._solvers.regression.links import Link, LogLink, make_link, polar
-from .._solvers.regression.solver import Model, pose, reference_axes, solve, theta_of
+from .._solvers.alpha_search import PILOT_ALPHA
+from .._solvers.marginal.solver import TOL
+from .._solvers.procedure import Fits
+from .._solvers.regression.design import link_predictors, predictors
+from .._solvers.regression.limits import check_size
+from .._solvers.regression.links import Link, make_link
+from .._solvers.regression.model import Specification
+from .._solvers.regression.problem import Problem
+from .._solvers.regression.procedure import RegressionProcedure
+from .._solvers.regression.search import reference_axes
+from .._solvers.regression.solver import Regression
+from .._solvers.regression.vectors import polar
 from .._support.messages import listing
-from .._support.parallel import ordered_map
 from .._support.saving import public
+from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
-from .base import Estimator, akaike, schwarz, solver_settings
-from .checked_fit import Subject, checked_fit
-from .regression_report import report, warn_if_opposite
+from .base import DensityModel, akaike, schwarz, stopping_rule
+from .refittable import COEFFICIENT_TABLES
+from .regression_data import RegressionData
+from .regression_report import report
 
 
 @public("esag_learn")
-class ESAGRegressor(RegressorMixin, Estimator):
+class ESAGRegressor(RegressorMixin, DensityModel):
     """ESAG regression: μ and the shape are linear in covariates.
 
     Parameters
     ----------
     mu_features, gamma_features : list of str, int or bool, default=None
         The covariates of μ and of the shape. None is all columns; [] is a constant.
+        Start with `gamma_features=[]`: it is quickest, and often predicts best.
     shape : {"full", "isotropic"}, default="full"
     link : {"gamma", "log"}, default="gamma"
         "gamma" makes the paper's γ linear in the covariates, and can have many local
@@ -59,22 +80,35 @@ class ESAGRegressor(RegressorMixin, Estimator):
         A ridge: `alpha` times the sum of the squared slopes, each taken per standard
         deviation of its covariate, is subtracted from the mean log-likelihood. So it
         does not depend on the covariates' units. Try 1e-4 to 1e-1.
+    l1_ratio : float, default=0.0
+        The share of `alpha` that is a group lasso: the sum, over covariates, of the
+        lengths of their standardised slopes in μ and in the shape. A covariate then
+        leaves either part whole. Tests on the rows that selected it are not valid.
+    shape_alpha : float or "auto", default=0.0
+        The `alpha` of `ESAGEstimator`, on the shape at the mean covariates. It lets
+        fewer rows than columns of y be fitted.
+    df : float or "auto", default=inf
+        Heavy tails, as in `ESAGEstimator`.
     fit_intercept : bool, default=True
         If False, covariates are scaled by their root mean square and not centred. A
         part with no covariates is still a free constant.
     n_init : int, default=None
-        The number of starts. None is 10 when γ depends on covariates under the γ link,
-        and 1 otherwise.
+        The number of starts. None is 1, unless γ depends on covariates under the γ
+        link: then it is 10 for small problems, down to 2 for large ones. A lasso, and
+        a design that only tells groups apart, have one start.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=2000
         The most steps from one start.
     warm_start : bool, default=False
-        Climb from the previous fit alone, if it has the same columns and link.
+        Climb from the previous fit alone, if it has the same columns and link, and
+        suits the data. It makes a path of `alpha` quick.
     n_jobs : int, default=None
         Runs up to four starts at a time. It does not change the result.
     random_state : int, RandomState or Generator, default=0
         For the starts after the second.
+    verbose : bool, default=False
+        Show a progress bar over the starts.
 
     Attributes
     ----------
@@ -89,6 +123,8 @@ class ESAGRegressor(RegressorMixin, Estimator):
     reference_axes_ : ndarray of shape (d, d)
         The rows are the eigenvectors and the mean direction of the fit without
         covariates. The log link's coordinates refer to them.
+    df_, shape_alpha_ : float
+        As given, or as chosen.
     log_likelihood_ : float
         The weighted sum over the training rows, without the penalty.
     start_log_likelihoods_ : ndarray of shape (n_starts,)
@@ -112,6 +148,13 @@ class ESAGRegressor(RegressorMixin, Estimator):
     (5,)
     """
 
+    _ADDED_IN_FORMAT_2: ClassVar = {
+        "df": math.inf,
+        "l1_ratio": 0.0,
+        "shape_alpha": 0.0,
+        "verbose": False,
+    }
+    _has_covariates = True
     reference_axes_: Array
 
     def __init__(
@@ -122,6 +165,9 @@ class ESAGRegressor(RegressorMixin, Estimator):
         shape: str = "full",
         link: str = "gamma",
         alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        shape_alpha: float | str = 0.0,
+        df: float | str = math.inf,
         fit_intercept: bool = True,
         n_init: int | None = None,
         tol: float = TOL,
@@ -129,12 +175,16 @@ class ESAGRegressor(RegressorMixin, Estimator):
         warm_start: bool = False,
         n_jobs: int | None = None,
         random_state: Seed = 0,
+        verbose: bool = False,
     ) -> None:
         self.mu_features = mu_features
         self.gamma_features = gamma_features
         self.shape = shape
         self.link = link
         self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.shape_alpha = shape_alpha
+        self.df = df
         self.fit_intercept = fit_intercept
         self.n_init = n_init
         self.tol = tol
@@ -142,25 +192,35 @@ class ESAGRegressor(RegressorMixin, Estimator):
         self.warm_start = warm_start
         self.n_jobs = n_jobs
         self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
 
-    def _model(self, names: list[str] | None, p: int, d: int) -> Model:
+    def _specify(self, names: list[str] | None, p: int, d: int) -> Specification:
+        """Read the settings. A `shape_alpha` that is yet to be chosen gets a pilot."""
+        shape_alpha = penalty_or_auto("shape_alpha", self.shape_alpha)
         link = check_choice("link", self.link, ["gamma", "log"])
         mu_columns = select_columns(self.mu_features, names, p, "mu_features")
         shape_columns = select_columns(self.gamma_features, names, p, "gamma_features")
         if check_choice("shape", self.shape, ["full", "isotropic"]) != "full" or d == 2:
             link, shape_columns = "isotropic", np.arange(0)
-        return Model(
+        return Specification(
             link,
             mu_columns,
             shape_columns,
             check_flag("fit_intercept", self.fit_intercept),
+            check_non_negative("alpha", self.alpha),
+            check_share("l1_ratio", self.l1_ratio),
+            0.0
+            if link == "isotropic"
+            else PILOT_ALPHA
+            if shape_alpha is None
+            else shape_alpha,
             n_init=None if self.n_init is None else check_count("n_init", self.n_init),
-            **solver_settings(self),
+            **stopping_rule(self),
         )
 
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGRegressor":
@@ -180,56 +240,58 @@ class ESAGRegressor(RegressorMixin, Estimator):
         self
         """
         check_n_jobs(self.n_jobs)
-        rng, names = as_generator(self.random_state), column_names(X)
-        Y = as_response(y, fitting=True)
-        model = self._model(names, table_width(X, "X"), len(Y))
+        verbose = check_verbose(self.verbose)
+        df, streams = df_or_auto(self.df), [as_generator(self.random_state)]
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        Y = as_response(y, doubt="columns")
+        model = self._specify(column_names(X), table_width(X, "X"), len(Y))
         check_size(model, len(Y))
-        W = as_matrix(X, "X", min_columns=0)
-        check_same_length(len(W), Y.shape[1])
-        weights = as_weights(sample_weight, len(W))
-        weights = np.ones(len(W)) if weights is None else weights
-        rows = np.flatnonzero(weights)
-        W, Y, weights = W[rows], Y.take(rows, axis=1), weights[rows]
-
-        subject = Subject("y", column_names(y), "or use shape='isotropic'")
-        shape = model.marginal_shape(len(Y))
-        marginal = checked_fit(
-            Y,
-            weights,
-            shape,
-            subject,
-            alpha=0.0,
-            tol=TOL,
-            max_iter=MAX_ITER,
-            final=False,
-        ).frame
-        warm = self._can_go_on(model, len(Y), W.shape[1])
-        reference = self.reference_axes_ if warm else reference_axes(marginal)
-        problem = pose(model, W, Y, weights, reference)
-        check_enough_data(problem, model, W, rows, names)
-        only = theta_of(problem, self._coefficients, W) if warm else None
-        mapper = partial(ordered_map, n_jobs=self.n_jobs)
-        fit = solve(problem, model, marginal, rng, only=only, mapper=mapper)
-        report(fit, model, rows, weights.sum())
-        if isinstance(problem.link, LogLink):
-            mu = predictors(fit.coefficients[: len(Y)], W)
-            warn_if_opposite(problem.link, mu, rows)
+        data = RegressionData.read(X, y, Y, sample_weight)
+        with one_thread():
+            model, df = data.settle(model, df, is_auto(self.shape_alpha))
+            regression, problem = data.set_up(model, df)
+            start = self._warm_start(regression, problem)
+            fit = regression.solve(
+                problem, streams, start=start, n_jobs=self.n_jobs, verbose=verbose
+            )
+        report(fit[0], regression, problem, data)
 
         self._note_columns(X)
-        self._link_name, self.reference_axes_ = model.link, reference
-        self._n_parameters, self._mean_covariates = problem.size, problem.weights @ W
-        self._target_names, self._objective = column_names(y), fit.objective
-        self._store(fit.coefficients, weights.sum() * fit.log_likelihood)
-        self.start_log_likelihoods_ = weights.sum() * fit.start_objectives
-        self.n_iter_, self.converged_ = max(fit.n_iter, 1), fit.converged
+        self._note_df(df)
+        total, self.shape_alpha_ = data.sample.total_weight, model.shape_alpha
+        self._link_name, self._columns = (
+            model.link,
+            (model.mu_columns, model.shape_columns),
+        )
+        self._marginal_parts = regression.marginal.parts()
+        self.reference_axes_ = reference_axes(regression.marginal)
+        self._mean_covariates = regression.weights[0] @ data.W
+        self._target_names, self._objective = label_texts(y), float(fit.objective[0])
+        self._store(fit.coefficients[0], total * fit.log_likelihood[0])
+        self._n_parameters = (
+            regression.count_free(fit.coefficients[0]) + self._df_was_chosen
+        )
+        self.start_log_likelihoods_ = total * fit.start_objectives[0]
+        self.n_iter_, self.converged_ = (
+            max(int(fit.n_iter[0]), 1),
+            bool(fit.converged[0]),
+        )
         return self
 
-    def _can_go_on(self, model: Model, d: int, p: int) -> bool:
-        return (
+    def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
+        """Return the last fit's coefficients, if they are a start for this one."""
+        if not (
             check_flag("warm_start", self.warm_start)
-            and getattr(self, "_link_name", None) == model.link
-            and self.mu_coef_.shape == (d, p)
-        )
+            and getattr(self, "_link_name", None) == regression.model.link
+            and self.mu_coef_.shape == (problem.link.d, regression.W.shape[1])
+        ):
+            return None
+        return regression.carry_over(problem, self._coefficients, self._link)
+
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        # Inference fits a clone, so it never asks an opened model for the last two.
+        added = {"shape_alpha_": 0.0, "_columns": (), "_marginal_parts": ()}
+        return {**super()._fitted_in_format_1(state), **added}
 
     def _store(
         self, coefficients: Array, log_likelihood: float, guide: Array | None = None
@@ -249,8 +311,7 @@ class ESAGRegressor(RegressorMixin, Estimator):
 
     @property
     def _link(self) -> Link:
-        d = len(self.reference_axes_)
-        return make_link(self._link_name, d, self.reference_axes_)
+        return make_link(self._link_name, self.reference_axes_)
 
     @property
     def _coefficients(self) -> Array:
@@ -262,10 +323,9 @@ class ESAGRegressor(RegressorMixin, Estimator):
         self._check_columns(X)
         return as_matrix(X, "X", min_columns=0)
 
-    def _predictors(self, W: Array) -> list[Array]:
+    def _predictors(self, W: Array) -> tuple[Array, Array]:
         with np.errstate(over="ignore", invalid="ignore"):
-            values = predictors(self._coefficients, W)
-        mu, shape = np.split(values, [len(self.mu_intercept_)])
+            mu, shape = link_predictors(self._coefficients, W, len(self.mu_intercept_))
         limit = 100 if self._link_name == "log" else 1e20
         sane = (np.abs(mu) < 1e20).all(axis=0) & (np.abs(shape) < limit).all(axis=0)
         if not sane.all():
@@ -274,10 +334,58 @@ class ESAGRegressor(RegressorMixin, Estimator):
                 f"{listing('row', np.flatnonzero(~sane))} that the model overflows. "
                 "Check the units of those rows."
             )
-        return [mu, shape]
+        return mu, shape
+
+    # The members of `Refittable`, and of `Restrictable`.
+    def _directions(self, W: Array) -> Array:
+        return polar(self._predictors(W)[0])[1]
 
     def _frames(self, W: Array) -> Frame:
         return self._link.frames(*self._predictors(W))
+
+    def _whiten(self, W: Array, Y: Array) -> WhitenedRows:
+        return self._link.whiten_in_runs(*self._predictors(W), Y)
+
+    def _procedure(self, W: Array, n: int) -> RegressionProcedure:
+        mu_columns, shape_columns = self._columns
+        settings = copy.copy(self).set_params(
+            mu_features=mu_columns,
+            gamma_features=shape_columns,
+            shape_alpha=self.shape_alpha_,
+        )
+        model = settings._specify(None, W.shape[1], len(self.mu_intercept_))
+        df = None if self._df_was_chosen else self.df_
+        return RegressionProcedure(model, W, Frame(*self._marginal_parts), df)
+
+    def _fits(self, n: int) -> Fits:
+        figures = np.array([[self._objective], [self.log_likelihood_ / n], [self.df_]])
+        objective, mean, df = figures
+        return Fits(np.ones(1, bool), objective, mean, df, self._coefficients[None])
+
+    def _with_fit(self, fit: Fits, n: int) -> "ESAGRegressor":
+        model, d = copy.copy(self), len(self.mu_intercept_)
+        guide = predictors(self._coefficients[d:], self._mean_covariates[None])[:, 0]
+        model._store(fit.parameters, float(n * fit.log_likelihood), guide)
+        model.df_ = float(fit.df)
+        return model
+
+    def _coefficient_tables(self) -> dict[str, Array]:
+        return {name: getattr(self, f"{name}_") for name in COEFFICIENT_TABLES}
+
+    def _on_columns(self, mu_columns: Array, shape_columns: Array) -> "ESAGRegressor":
+        return clone(self).set_params(
+            mu_features=mu_columns, gamma_features=shape_columns
+        )
+
+    def _simplify(self) -> None:
+        self.set_params(
+            mu_features=[],
+            gamma_features=[],
+            shape="isotropic",
+            alpha=0.0,
+            df=math.inf,
+            verbose=False,
+        )
 
     def predict(self, X: Table) -> Array:
         """Return the mean directions.
@@ -290,7 +398,7 @@ class ESAGRegressor(RegressorMixin, Estimator):
         -------
         ndarray of shape (n, d)
         """
-        return polar(self._predictors(self._new_covariates(X))[0])[1].T
+        return self._directions(self._new_covariates(X)).T
 
     def predict_distribution(self, X: Table) -> ESAG:
         """Return each row's distribution.
@@ -306,8 +414,11 @@ class ESAGRegressor(RegressorMixin, Estimator):
         """
         W = self._new_covariates(X)
         if self._link_name == "gamma":
-            return ESAG(*(part.T for part in self._predictors(W)))
-        return ESAG._from_frame(self._frames(W))
+            mu, gamma = self._predictors(W)
+            return ESAG(
+                mu.T, np.broadcast_to(gamma.T, (len(W), len(gamma))), df=self.df_
+            )
+        return ESAG._from_frame(self._frames(W), self.df_)
 
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw one direction for each row.
@@ -323,13 +434,20 @@ class ESAGRegressor(RegressorMixin, Estimator):
         """
         return self.predict_distribution(X).rvs(random_state=random_state)
 
-    def _new_pairs(self, X: Table, y: Table) -> tuple[Array, Array]:
+    def _observations(self, X: Table, y: Table) -> tuple[Array, Array]:
+        check_row_order(X=X, y=y)
         W = self._new_covariates(X)
-        names = column_names(y)
-        if names and self._target_names and names != self._target_names:
+        names, known = column_names(y), self._target_names
+        check_column_order(y, "y", known)
+        if (
+            names
+            and known
+            and names != known
+            and not (_numbered(names) or _numbered(known))
+        ):
             raise ValueError(
                 f"y has the {listing('column', names)}, but the model was fitted to "
-                f"the {listing('column', self._target_names)}. Pass them in that order."
+                f"the {listing('column', known)}. Pass them in that order."
             )
         Y = as_response(y, d=len(self.mu_intercept_))
         check_same_length(len(W), Y.shape[1])
@@ -347,13 +465,8 @@ class ESAGRegressor(RegressorMixin, Estimator):
         -------
         ndarray of shape (n,)
         """
-        W, Y = self._new_pairs(X, y)
-        link, (mu, shape) = self._link, self._predictors(W)
-        parts = [
-            link.log_density(mu[:, rows], shape[:, rows], Y[:, rows])
-            for rows in row_chunks(len(W), link.d + link.size)
-        ]
-        return np.concatenate(parts)
+        W, Y = self._observations(X, y)
+        return self._whiten(W, Y).density(self._law).log()[0]
 
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
@@ -368,10 +481,12 @@ class ESAGRegressor(RegressorMixin, Estimator):
         -------
         float
         """
+        check_row_order(X=X, sample_weight=sample_weight)
+        check_row_order(y=y, sample_weight=sample_weight)
         return weighted_mean(self.score_samples(X, y), sample_weight)
 
     def aic(self, X: Table, y: Table) -> float:
-        """Return Akaike's criterion; lower is better. It ignores `alpha`.
+        """Return Akaike's criterion; lower is better. It ignores shrinkage.
 
         Parameters
         ----------
@@ -385,7 +500,7 @@ class ESAGRegressor(RegressorMixin, Estimator):
         return akaike(self.score_samples(X, y), self._n_parameters)
 
     def bic(self, X: Table, y: Table) -> float:
-        """Return the Bayesian criterion; lower is better. It ignores `alpha`.
+        """Return the Bayesian criterion; lower is better. It ignores shrinkage.
 
         Parameters
         ----------
@@ -397,6 +512,11 @@ class ESAGRegressor(RegressorMixin, Estimator):
         float
         """
         return schwarz(self.score_samples(X, y), self._n_parameters)
+
+
+def _numbered(names: list[str]) -> bool:
+    """Tell whether the labels are numbers, which need not match from table to table."""
+    return all(name.isdigit() for name in names)
 
 
 def as_response(y: Table, **options: Any) -> Array:

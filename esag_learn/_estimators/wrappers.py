@@ -3,24 +3,37 @@
 import copy
 from typing import Any
 
-import numpy as np
+from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._distribution.frame import Frame
-from .._input.tables import as_matrix, column_names, shape_of
+from .._input.cells import as_array
+from .._input.labels import (
+    check_column_order,
+    check_row_order,
+    column_names,
+    label_texts,
+)
+from .._input.tables import as_matrix, shape_of
 from .._support.typing import Array, Table
+from .base import Estimator
 from .classifier import ESAGClassifier
+from .column_check import warn_if_reordered
 from .marginal import ESAGEstimator
 from .mixture import ESAGMixture
-from .regressor import ESAGRegressor
+from .refittable import Restrictable
+from .regressor import ESAGRegressor, as_response
 
 SINGLE = ESAGEstimator, ESAGRegressor
 REGRESSION = (ESAGRegressor,)
 
 
 def _inner_attribute(wrapper: Any, fitted: bool) -> str | None:
+    # A frozen estimator lends out its model's attributes, so it must come first.
+    if isinstance(wrapper, FrozenEstimator):
+        return "estimator"
     if isinstance(wrapper, TransformedTargetRegressor):
         return "regressor_" if fitted else "regressor"
     if hasattr(wrapper, "refit") and hasattr(wrapper, "estimator"):  # a search
@@ -30,15 +43,55 @@ def _inner_attribute(wrapper: Any, fitted: bool) -> str | None:
     return None
 
 
-def require(estimator: Any, kinds: tuple[type, ...], caller: str) -> Any:
-    """Return the innermost model as it was configured, if it is of these kinds."""
-    while True:
-        if isinstance(estimator, Pipeline):
-            estimator = estimator.steps[-1][1]
-        elif attribute := _inner_attribute(estimator, fitted=False):
-            estimator = getattr(estimator, attribute)
-        else:
-            return _check_kind(estimator, kinds, caller)
+def layers_of(estimator: Any) -> list[Any]:
+    """Return the wrappers as they were configured, and last the innermost model."""
+    if isinstance(estimator, Pipeline):
+        return [estimator, *layers_of(estimator.steps[-1][1])]
+    attribute = _inner_attribute(estimator, fitted=False)
+    return [estimator, *(layers_of(getattr(estimator, attribute)) if attribute else [])]
+
+
+def fit_clone(
+    estimator: Any, X: Table, y: Table, kinds: tuple[type, ...], caller: str
+) -> "Unwrapped":
+    """Fit a clone of an estimator whose innermost model is of these kinds."""
+    _check_refittable(estimator, X, y, kinds, caller)
+    inner = Unwrapped(clone(estimator).fit(X, y), kinds, caller)
+    if inner.y_steps and isinstance(inner.y_steps[0], Estimator):
+        inner.y_steps[0]._labels = inner.y_steps[0]._labels or label_texts(y)
+    return inner
+
+
+def fit_steps(
+    estimator: Any, X: Table, y: Table, caller: str
+) -> tuple["Unwrapped", Restrictable]:
+    """Fit the steps about a regression, at least cost. Also return its settings."""
+    _check_refittable(estimator, X, y, REGRESSION, caller)
+    outline = clone(estimator)
+    *wrappers, model = layers_of(outline)
+    if not all(isinstance(x, Pipeline | TransformedTargetRegressor) for x in wrappers):
+        inner = fit_clone(estimator, X, y, REGRESSION, caller)  # a search must be run
+        return inner, inner.model
+    settings = clone(model)
+    model._simplify()
+    return fit_clone(outline, X, y, REGRESSION, caller), settings
+
+
+def _check_refittable(
+    estimator: Any, X: Table, y: Table, kinds: tuple[type, ...], caller: str
+) -> None:
+    *wrappers, model = layers_of(estimator)
+    if any(isinstance(layer, FrozenEstimator) for layer in wrappers):
+        raise ValueError(
+            f"{caller} fits the model to the rows it is given, which a FrozenEstimator "
+            "forbids. Pass the model itself (frozen.estimator); steps before it may "
+            "stay frozen."
+        )
+    if _check_kind(model, kinds, caller)._has_covariates and y is None:
+        as_response(y)  # for its message
+    # The steps would strip the labels before the model saw them.
+    if wrappers:
+        check_row_order(X=X, y=y)
 
 
 def _check_kind(model: Any, kinds: tuple[type, ...], caller: str) -> Any:
@@ -68,7 +121,8 @@ class Unwrapped:
                 self.x_steps += _leaves(inner)[:-1]
                 inner = _leaves(inner)[-1]
             elif attribute := _inner_attribute(inner, fitted=True):
-                check_is_fitted(inner, attribute)
+                if not hasattr(inner, attribute):
+                    check_is_fitted(inner, attribute)
                 if isinstance(inner, TransformedTargetRegressor):
                     self.y_steps += _leaves(inner.transformer_)
                 inner = getattr(inner, attribute)
@@ -76,7 +130,7 @@ class Unwrapped:
                 break
         self.model = _check_kind(inner, kinds, caller)
         check_is_fitted(self.model)
-        self.regression = isinstance(self.model, ESAGRegressor)
+        self.regression = self.model._has_covariates
 
     def features(self, X: Table) -> Table:
         """Return X as the model sees it."""
@@ -91,22 +145,38 @@ class Unwrapped:
         """Return y as the model sees it."""
         if self.y_steps and y is not None:
             # TransformedTargetRegressor fits its transformer to a bare 2D array.
-            y = as_matrix(np.asarray(y)[:, None] if len(shape_of(y)) == 1 else y, "y")
+            check_column_order(y, "y", getattr(self.y_steps[0], "_labels", None))
+            y = as_matrix(
+                as_array(y, "y")[:, None] if len(shape_of(y)) == 1 else y, "y"
+            )
             for step in self.y_steps:
                 y = step.transform(y)
         return y
 
     def data(self, X: Table, y: Table) -> tuple[Any, Array]:
         """Return the (n, p) covariates or None, and the (d, n) directions."""
-        if self.regression:
-            return self.model._new_pairs(self.features(X), self.response(y))
-        return None, self.model._new_directions(self.features(X))
+        if not self.regression:
+            return self.model._observations(self.features(X), None)
+        if self.x_steps or self.y_steps:
+            check_row_order(X=X, y=y)
+        W, Y = self.model._observations(self.features(X), self.response(y))
+        if (
+            self.y_steps
+            and column_names(y)
+            and not getattr(self.y_steps[0], "_labels", None)
+        ):
+            warn_if_reordered(self.model, self.y_steps, W, y)
+        return W, Y
 
-    def frames(self, W: Any) -> Frame:
-        """Return one distribution for each row of W, or a stack of the only one."""
-        return (
-            self.model._frames(W) if self.regression else self.model._frame.take(None)
-        )
+    def log_densities(self, X: Table, y: Table) -> Array:
+        if not self.regression:
+            return self.model.score_samples(self.features(X))
+        return self.model._whiten(*self.data(X, y)).density(self.model._law).log()[0]
+
+    @property
+    def sphere_steps(self) -> list[Any]:
+        """The steps that lead to the directions."""
+        return self.y_steps if self.regression else self.x_steps
 
     def feature_names(self, X: Table) -> list[str]:
         """Return the names of the columns that the model sees."""
@@ -118,6 +188,8 @@ class Unwrapped:
         if not self.regression:
             return self.feature_names(X)
         names = _follow(column_names(y), self.y_steps) or self.model._target_names
+        if names == [str(j) for j in range(len(names or ()))]:
+            names = None
         return _or_numbered(names, "y", len(self.model.mu_intercept_))
 
     def around(self, model: Any) -> Any:
@@ -138,6 +210,8 @@ class Unwrapped:
 
 
 def _leaves(step: Any) -> list[Any]:
+    if isinstance(step, FrozenEstimator):
+        return _leaves(step.estimator)
     if isinstance(step, Pipeline):
         return [leaf for _, inner in step.steps for leaf in _leaves(inner)]
     return [] if step is None or isinstance(step, str) else [step]

@@ -21,16 +21,48 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def check_non_negative(name: str, value: Any) -> float:
+def check_non_negative(name: str, value: Any, also: str = "") -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < np.inf:
-        raise ValueError(f"{name} must be a finite number >= 0; got {value!r}.")
+        raise ValueError(f"{name} must be {also}a finite number >= 0; got {value!r}.")
     return float(value)
+
+
+def check_share(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be a number from 0 to 1; got {value!r}.")
+    return float(value)
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_df(df: Any, also: str = "") -> float:
+    if not isinstance(df, numbers.Real) or isinstance(df, bool) or not float(df) >= 1:
+        raise ValueError(
+            f"df must be {also}a number >= 1, or inf for Gaussian tails; got {df!r}."
+        )
+    return float(df)
+
+
+def df_or_auto(df: Any) -> float | None:
+    """Return None for "auto"."""
+    return None if is_auto(df) else check_df(df, "'auto', ")
+
+
+def penalty_or_auto(name: str, value: Any) -> float | None:
+    """Return None for "auto"."""
+    return None if is_auto(value) else check_non_negative(name, value, "'auto' or ")
 
 
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
+
+
+def check_verbose(value: Any) -> bool:
+    return bool(value) if is_integer(value) else check_flag("verbose", value)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
@@ -66,8 +98,10 @@ def as_generator(random_state: Seed) -> np.random.Generator:
     """Return a Generator; a RandomState or Generator that is passed in advances."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return np.random.default_rng(random_state)
+    if random_state is None:  # NumPy's global state, as in SciPy and scikit-learn
+        return np.random.default_rng(np.random.randint(2**31 - 1, size=4))  # noqa: NPY002
+    if isinstance(random_state, np.random.Generator):
+        return random_state
     if is_integer(random_state) and random_state >= 0:
         return np.random.default_rng(random_state)
     raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.messages import listing
+from .._support.messages import listing, warn
 from .._support.typing import Array
 from .arguments import is_integer
 
@@ -26,6 +26,7 @@ def select_columns(
             )
         return np.flatnonzero(items)
     if all(is_integer(x) for x in items):
+        items = _positions(items, names or [], argument)
         outside = [x for x in items if not -p <= x < p]
         if outside:
             raise ValueError(
@@ -51,3 +52,19 @@ def select_columns(
             f"the {listing('column', names, most=20)}."
         )
     return np.flatnonzero([name in items for name in names])
+
+
+def _positions(items: list[int], names: Sequence[str], argument: str) -> list[int]:
+    """Integers are positions, unless they can only be the columns' labels."""
+    p, labelled = len(names), {x: names.index(str(x)) for x in items if str(x) in names}
+    if len(labelled) == len(set(items)) and not all(-p <= x < p for x in items):
+        return [labelled[x] for x in items]
+    unclear = [x for x, position in labelled.items() if position != x and -p <= x < p]
+    if unclear:
+        x = unclear[0]
+        warn(
+            f"{argument} holds {x}, which is taken as a position from 0: the column "
+            f"labelled {names[x]}. But another column is labelled {x}. Name the one you "
+            f"mean as text: '{x}' or '{names[x]}'."
+        )
+    return items

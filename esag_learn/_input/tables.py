@@ -1,37 +1,20 @@
 """The one place where users' tables become float arrays."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from .._support.messages import listing, warn
+from .._support.messages import listing
 from .._support.typing import Array, Table
 from .arguments import check_dimension
-
-_MISSING = "None", "nan", "<NA>", "NaT"
-
-
-def column_names(table: Table) -> list[str] | None:
-    """Return a data frame's column names, if they are all strings."""
-    names = list(getattr(table, "columns", ()))
-    return names if names and all(isinstance(x, str) for x in names) else None
-
-
-def locate(bad: Array, names: Sequence[str] | None) -> str:
-    """Say which rows and columns of an (n, p) mask are set."""
-    columns = np.flatnonzero(bad.any(axis=0))
-    labels = [names[j] for j in columns.tolist()] if names is not None else columns
-    rows = listing("row", np.flatnonzero(bad.any(axis=1)))
-    return f"{rows} (counting from 0), {listing('column', labels)}"
+from .cells import as_array, read_cells
+from .labels import column_names, locate
+from .suspicions import warn_about_columns, warn_if_categorical, warn_if_compositions
 
 
 def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
     """Return a finite (n, p) float array. It may be the caller's: do not write."""
-    if sparse.issparse(table):
-        table = table.toarray()
-    values = _as_array(table, name)
+    values = as_array(table, name)
     if values.ndim != 2:
         raise ValueError(
             f"{name} must be a 2D table with one sample a row; got shape "
@@ -46,7 +29,7 @@ def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
             f"minimum of {min_columns} is required. Pass more columns."
         )
     if values.dtype.kind not in "fiub":
-        values = _read_cells(values, name, column_names(table))
+        values = read_cells(values, name, column_names(table))
     values = values.astype(float, copy=False)
     if not np.isfinite(values).all():
         missing = np.isnan(values)
@@ -56,62 +39,9 @@ def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
             f"{name} contains {what} in {locate(bad, column_names(table))}. "
             "Drop those rows or impute the values."
         )
+    if values is not table:
+        warn_if_categorical(table, values, name)
     return values
-
-
-def _as_array(table: Table, name: str) -> Array:
-    if isinstance(table, np.ma.MaskedArray):
-        return np.ma.filled(table.astype(float), np.nan)
-    # polars would turn dates into numbers without a word.
-    schema = getattr(table, "schema", None)
-    if isinstance(schema, dict):
-        dates = [column for column, kind in schema.items() if kind.is_temporal()]
-        if dates:
-            raise ValueError(_not_numeric(name, dates, "dates or times"))
-    try:
-        values = np.asarray(table)
-    except ValueError as error:
-        raise ValueError(
-            f"The rows of {name} differ in length. Give each row the same columns."
-        ) from error
-    if values.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: pass {name} as real columns.")
-    return values
-
-
-def _not_numeric(name: str, columns: Sequence[Any], what: str) -> str:
-    return (
-        f"{name} holds {what} in {listing('column', columns)}, where numbers are "
-        "needed. Drop such columns or convert them to numbers (a categorical "
-        "covariate with OneHotEncoder)."
-    )
-
-
-def _read_cells(values: Array, name: str, names: list[str] | None) -> Array:
-    """Convert an array of objects, as mixed and nullable frames give."""
-    out = np.empty(values.shape)
-    unreadable: dict[Any, Any] = {}
-    for j, column in enumerate(values.T):
-        for i, cell in enumerate(column):
-            if cell is None or type(cell).__name__ == "NAType":
-                out[i, j] = np.nan
-            elif isinstance(cell, np.datetime64 | np.timedelta64) or hasattr(
-                cell, "isoformat"
-            ):
-                unreadable[names[j] if names else j] = str(cell)
-                break
-            else:
-                try:
-                    out[i, j] = float(cell)
-                except ValueError:
-                    unreadable[names[j] if names else j] = str(cell)
-                    break
-    if unreadable:
-        example = next(iter(unreadable.values()))
-        raise ValueError(
-            _not_numeric(name, list(unreadable), f"text or dates ({example!r})")
-        )
-    return out
 
 
 def check_no_zero_rows(sizes: Array, name: str) -> None:
@@ -123,9 +53,12 @@ def check_no_zero_rows(sizes: Array, name: str) -> None:
 
 
 def as_directions(
-    table: Table, name: str, *, d: int | None = None, fitting: bool = False
+    table: Table, name: str, *, d: int | None = None, doubt: str = "scale"
 ) -> Array:
-    """Return the rows scaled to length 1, as the columns of a new (d, n) array."""
+    """Return the rows scaled to length 1, as the columns of a new (d, n) array.
+
+    Warnings `doubt` the rows' "scale", their "columns" as well, or nothing ("").
+    """
     shape: Any = getattr(table, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
         check_dimension(shape[1], name)  # before anything is copied
@@ -144,31 +77,19 @@ def as_directions(
         check_no_zero_rows(largest, name)
         columns /= largest
         squares = np.einsum("jn,jn->n", columns, columns)
-    elif fitting and not 0.999 < least <= most < 1.001:
-        _warn_if_compositions(columns, np.sqrt(most / least) - 1, name)
+    elif doubt and not 0.999 < least <= most < 1.001:
+        warn_if_compositions(columns.T, np.sqrt(squares), name)
+        if doubt == "columns":
+            warn_about_columns(columns.T, name, column_names(table))
     columns /= np.sqrt(squares, out=squares)
     return columns
-
-
-def _warn_if_compositions(columns: Array, length_spread: float, name: str) -> None:
-    if columns.min() < 0 or columns.shape[1] < 3:
-        return
-    sums = columns.sum(axis=0)
-    # Rounded percentages miss 100 a little, but by far less than their lengths vary.
-    if sums.max() / sums.min() - 1 < min(0.03, 0.25 * length_spread):
-        warn(
-            f"The rows of {name} are non-negative and all sum to about "
-            f"{sums.mean():.4g}, so they look like raw compositions. They are being "
-            "scaled to length 1; for the square-root map, put "
-            "esag_learn.preprocessing.CompositionToSphere first."
-        )
 
 
 def as_weights(sample_weight: Table, n: int) -> Array | None:
     """Return None, or n finite weights >= 0 that are not all zero."""
     if sample_weight is None:
         return None
-    weights = np.asarray(sample_weight)
+    weights = as_array(sample_weight, "sample_weight")
     if weights.ndim == 0:
         weights = np.full(n, weights)
     if weights.shape != (n,):
@@ -200,26 +121,9 @@ def check_same_length(n_rows: int, n_targets: int) -> None:
 def shape_of(table: Table) -> tuple[int, ...]:
     """Return a table's shape, without a copy where the table knows it."""
     shape = getattr(table, "shape", None)
-    return tuple(shape) if shape is not None else _as_array(table, "the table").shape
+    return tuple(shape) if shape is not None else as_array(table, "the table").shape
 
 
 def table_width(table: Table, name: str) -> int:
     shape = shape_of(table)
     return shape[1] if len(shape) == 2 else as_matrix(table, name).shape[1]
-
-
-def check_labelled(labels: Array, name: str) -> None:
-    if labels.dtype.kind == "f":
-        missing = ~np.isfinite(labels)
-    elif labels.dtype.kind == "O":
-        missing = np.array(
-            [not isinstance(x, str) and str(x) in _MISSING for x in labels]
-        )
-    else:
-        return
-    if missing.any():
-        raise ValueError(
-            f"{name} contains NaN, None or infinity in "
-            f"{listing('row', np.flatnonzero(missing))} (counting from 0). Drop the "
-            "rows that have no label."
-        )

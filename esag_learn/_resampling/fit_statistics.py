@@ -1,50 +1,24 @@
-"""Goodness-of-fit statistics, for (..., G) frames and (..., d, n) directions."""
+"""Goodness-of-fit statistics, and how several are joined into one test."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._distribution.density import Density
-from .._distribution.frame import Frame
-from .._distribution.laws.gaussian_tail import tail_probability
-from .._distribution.pairing import draw, paired
-from .._support.typing import Array
+from .._distribution.laws.base import RadialLaw
+from .._distribution.laws.student import radial_law
+from .._distribution.pairing import draw
+from .._solvers.procedure import Fits, Procedure
+from .._support.records import by_value
+from .._support.typing import Array, Streams
+from .omnibus import normal_scores, skewness, spread, trend
+from .probes import make_probes
 
 PIVOT_PARTS = "tails", "variance"
 
 
-class Placed(NamedTuple):
-    """Where each row lies in its distribution. Methods return (..., n) arrays."""
-
-    frames: Frame
-    rho: Array
-    c: Array
-    Q: Array
-
-    def flat(self, values: Array) -> Array:
-        return values.reshape(*values.shape[:-2], -1)
-
-    def t1(self) -> Array:
-        """Return the paper's (‖μ‖² + the sum of all d eigenvalues) Q."""
-        trace = 1 + self.frames.eigenvalues.sum(axis=-1, keepdims=True)
-        return self.flat((self.rho**2 + trace) * self.Q)
-
-    def tails(self) -> Array:
-        return self.flat(tail_probability(self.frames.d, self.rho, self.c, self.Q))
-
-    def variance_scores(self) -> Array:
-        """Return twice the score for V's eigenvalue along μ, which ESAG fixes at 1."""
-        rows = Density(self.frames.d, self.rho, self.c, self.Q)
-        return self.flat(rows.rho_score() ** 2 - rows.rho_curvature())
-
-
-def place(frames: Frame, Y: Array) -> Placed:
-    return Placed(frames, *frames.locate(paired(frames, Y)))
-
-
-def residuals(frames: Frame, Y: Array) -> Array:
-    """Return the (n, d) parts of the rows that are orthogonal to their means."""
-    return Y.T - (Y.T * frames.direction).sum(axis=1, keepdims=True) * frames.direction
+def residuals(directions: Array, Y: Array) -> Array:
+    """Return the (n, d) parts of the columns that are orthogonal to their means."""
+    return (Y - (Y * directions).sum(axis=0) * directions).T
 
 
 def anderson_darling(uniforms: Array) -> Array:
@@ -61,32 +35,82 @@ def _ecdf_gaps(first: Array, second: Array) -> Array:
     return np.cumsum(np.where(order < n, 1, -1), axis=-1) / n
 
 
-def fit_statistics(
-    names: tuple[str, ...], frames: Frame, Y: Array, streams: list[np.random.Generator]
-) -> dict[str, Array]:
-    """Return (B,) values of "ks" and "cvm", or of the two parts of "pivot"."""
-    rows, results = place(frames, Y), {}
-    if "pivot" in names:
-        results["tails"] = anderson_darling(rows.tails())
-        results["variance"] = rows.variance_scores().sum(axis=-1)
-    if "ks" in names or "cvm" in names:
-        n = Y.shape[-1]
-        drawn = [draw(frames.take(b), rng, n) for b, rng in enumerate(streams)]
-        gaps = _ecdf_gaps(rows.t1(), place(frames, np.stack(drawn)).t1())
-        results["ks"] = np.abs(gaps).max(axis=-1)
-        results["cvm"] = 0.25 * (gaps * gaps).sum(axis=-1)
-    return results
+def two_sample_statistics(first: Array, second: Array) -> dict[str, Array]:
+    gaps = _ecdf_gaps(first, second)
+    return {"ks": np.abs(gaps).max(axis=-1), "cvm": 0.25 * (gaps * gaps).sum(axis=-1)}
 
 
-def combine_pivot(tails: Array, variance: Array) -> tuple[Array, Array]:
-    """Return -log10 of each sample's smaller p-value, and the (2, B + 1) p-values.
+class FitStatistics:
+    """Computes what some of "pivot", "omnibus", "ks" and "cvm" need, as `columns`."""
+
+    def __init__(self, names: Sequence[str], procedure: Procedure) -> None:
+        self._procedure, covariates = (
+            procedure,
+            procedure.covariates if "omnibus" in names else None,
+        )
+        self._probes = (
+            None if covariates is None else make_probes(covariates, procedure.shape)
+        )
+        self.parts: dict[str, tuple[str, ...]] = {}
+        if "pivot" in names:
+            self.parts["pivot"] = PIVOT_PARTS
+        if "omnibus" in names:
+            regression = () if covariates is None else ("trend", "spread")
+            self.parts["omnibus"] = *PIVOT_PARTS, "skewness", *regression
+        self.columns = list(self.parts.get("omnibus") or self.parts.get("pivot", ()))
+        self.columns += [name for name in ("ks", "cvm") if name in names]
+
+    def __call__(self, Y: Array, fits: Fits, streams: Streams) -> Array:
+        """Return (B, columns) values for (B, d, n) directions and their fits."""
+
+        def under(df: float, index: Array) -> Array:
+            own_streams = [streams[b] for b in index]
+            values = self._values(radial_law(df), Y[index], fits[index], own_streams)
+            return np.column_stack([values[name] for name in self.columns])
+
+        return by_value(fits.df, under)
+
+    def _values(
+        self, law: RadialLaw, Y: Array, fits: Fits, streams: Streams
+    ) -> dict[str, Array]:
+        procedure, values = self._procedure, {}
+        rows = procedure.whiten(fits, Y)
+        if self.parts:
+            tails = rows.tails(law)
+            values["tails"] = anderson_darling(tails)
+            values["variance"] = rows.density(law).variance_score().sum(axis=-1)
+        if "omnibus" in self.parts:
+            scores = normal_scores(rows, tails)
+            values["skewness"] = skewness(scores)
+            if self._probes:
+                values["trend"] = trend(scores, self._probes)
+                values["spread"] = spread(scores, self._probes)
+        if "ks" in self.columns or "cvm" in self.columns:
+            frames, n = procedure.frames(fits), procedure.n
+            drawn = np.vstack(
+                [draw(frames[b], [x], n, law) for b, x in enumerate(streams)]
+            )
+            values |= two_sample_statistics(
+                rows.t1(), procedure.whiten(fits, drawn).t1()
+            )
+        return values
+
+
+def combine_parts(parts: dict[str, Array]) -> tuple[Array, Array]:
+    """Return -log10 of each sample's least p-value, and the (parts, B + 1) p-values.
 
     The arguments pool the data with the B replicates, and treat them all alike, which
     keeps the size. Equal ranks are ordered by how far out the statistic lies.
     """
-    logs = np.log(tails)
-    parts = np.array([logs - logs.mean(), np.abs(variance - variance.mean())])
-    parts /= np.sqrt((parts * parts).mean(axis=1, keepdims=True)) + 1e-300
-    ranks = len(tails) - np.array([np.searchsorted(np.sort(x), x) for x in parts])
-    nudge = 0.5 - 0.5 / (1 + parts.max(axis=0))
-    return -np.log10((ranks.min(axis=0) - nudge) / len(tails)), ranks / len(tails)
+    sizes = np.array([_extremeness(name, values) for name, values in parts.items()])
+    sizes /= np.sqrt((sizes * sizes).mean(axis=1, keepdims=True)) + 1e-300
+    count = sizes.shape[1]
+    ranks = count - np.array([np.searchsorted(np.sort(x), x) for x in sizes])
+    nudge = 0.5 - 0.5 / (1 + sizes.max(axis=0))
+    return -np.log10((ranks.min(axis=0) - nudge) / count), ranks / count
+
+
+def _extremeness(name: str, values: Array) -> Array:
+    values = np.log(values) if name == "tails" else values
+    centred = values - values.mean()
+    return np.abs(centred) if name == "variance" else centred

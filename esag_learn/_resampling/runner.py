@@ -1,27 +1,34 @@
 """Runs replicates in batches, each replicate on a random stream of its own."""
 
+import copy
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._input.arguments import (
     as_generator,
     check_count,
-    check_flag,
     check_n_jobs,
-    is_integer,
+    check_verbose,
 )
+from .._support.memory import reuse_freed_memory
 from .._support.messages import warn
 from .._support.parallel import ordered_map
-from .._support.typing import Array, Seed
+from .._support.progress import progress_bar
+from .._support.records import join
+from .._support.typing import Array, Seed, Streams
 
-Streams: TypeAlias = list[np.random.Generator]
-# Arrays with one row for each replicate that could be fitted; empty if none could.
-Results: TypeAlias = dict[str, Array]
-Task: TypeAlias = Callable[[Streams], Results]
+# Returns an array or a record with a row for each replicate that could be fitted, or
+# None if none could.
+Task: TypeAlias = Callable[[Streams], Any]
+
+_REMEDY = "Use more rows, a simpler model, a larger alpha or a larger max_iter."
+# Past this share of failures, the case resamples that are left are mostly the data
+# themselves, and understate the spread.
+_MOST_FAILED_CASES = 0.5
 
 
 def _streams(entropy: list[int], numbers: range) -> Streams:
@@ -29,7 +36,8 @@ def _streams(entropy: list[int], numbers: range) -> Streams:
     return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
 
 
-def _run_batch(task: Task, entropy: list[int], numbers: range) -> Results:
+def _run_batch(task: Task, entropy: list[int], numbers: range) -> Any:
+    reuse_freed_memory()
     return task(_streams(entropy, numbers))
 
 
@@ -42,16 +50,20 @@ class Runner:
         self.n_bootstrap = check_count("n_bootstrap", n_bootstrap)
         check_n_jobs(n_jobs)
         self._n_jobs = n_jobs
-        self._verbose = (
-            verbose if is_integer(verbose) else check_flag("verbose", verbose)
-        )
+        self._verbose = check_verbose(verbose)
         self._entropy = as_generator(random_state).integers(2**32, size=4).tolist()
 
     def own_stream(self) -> Streams:
         """Return the stream that is kept for the observed data."""
         return _streams(self._entropy, range(1))
 
-    def run(self, task: Task, batch_size: int) -> tuple[Results, int]:
+    def with_at_least(self, count: int) -> "Runner":
+        """Return a quiet runner on the same streams, for a cheap task on the side."""
+        runner = copy.copy(self)
+        runner.n_bootstrap, runner._verbose = max(count, self.n_bootstrap), False
+        return runner
+
+    def run(self, task: Task, batch_size: int, cases: bool = False) -> tuple[Any, int]:
         """Return the replicates' results, and the number that failed."""
         numbers = range(1, self.n_bootstrap + 1)
         batches = [
@@ -60,37 +72,36 @@ class Runner:
         outputs = ordered_map(
             partial(_run_batch, task, self._entropy), batches, self._n_jobs
         )
-        results: Results = {}
-        count = 0
-        with closing(outputs), ExitStack() as stack:
-            if self._verbose:
-                from tqdm.auto import tqdm
-
-                bar = stack.enter_context(tqdm(total=len(numbers), desc="Bootstrap"))
+        results = []
+        with (
+            closing(outputs),
+            progress_bar(len(numbers), "Bootstrap", self._verbose) as advance,
+        ):
             for output, batch in zip(outputs, batches, strict=True):
-                size = 0
-                for name, rows in output.items():
-                    if name not in results:
-                        results[name] = np.empty((len(numbers), *rows.shape[1:]))
-                    size = len(rows)
-                    results[name][count : count + size] = rows
-                count += size
-                if self._verbose:
-                    bar.update(len(batch))
-        n_failed = len(numbers) - count
-        self._report(n_failed)
-        return {name: rows[:count] for name, rows in results.items()}, n_failed
+                if output is not None:
+                    results.append(output)
+                advance(len(batch))
+        n_failed = len(numbers) - sum(map(len, results))
+        self._report(n_failed, cases)
+        return join(results), n_failed
 
-    def _report(self, n_failed: int) -> None:
+    def _report(self, n_failed: int, cases: bool) -> None:
         message = (
             f"{n_failed} of {self.n_bootstrap} bootstrap replicates could not be "
             "fitted (too few distinct rows, a lost category, or no convergence)."
         )
-        remedy = "Use more rows, a simpler model, a larger alpha or a larger max_iter."
+        if cases and n_failed > _MOST_FAILED_CASES * self.n_bootstrap:
+            raise ValueError(
+                f"{message} The rest would give intervals that are too narrow. With so "
+                f'few rows, use bootstrap with method="parametric". {_REMEDY}'
+            )
         if n_failed == self.n_bootstrap:
-            raise ValueError(f"{message} {remedy}")
+            raise ValueError(f"{message} {_REMEDY}")
         if n_failed:
-            warn(f"{message} The result leaves them out, and may be biased. {remedy}")
+            other = ' With few rows, try method="parametric".' if cases else ""
+            warn(
+                f"{message} The result leaves them out, and may be biased. {_REMEDY}{other}"
+            )
 
 
 def bootstrap_pvalue(observed: float, null: Array) -> float:

@@ -4,20 +4,22 @@ import numpy as np
 
 from .._support.typing import Array
 
+# Multiples of one row differ by rounding once they are scaled to length 1.
+_ROUNDING = 1e-14
 
-def _runs(Y: Array) -> tuple[Array, Array]:
+
+def _runs(Y: Array, tolerance: float = _ROUNDING) -> tuple[Array, Array]:
     """Return an order that puts equal columns together, and where each run starts."""
     keys = np.sin(np.arange(1, len(Y) + 1)) @ Y
     order = keys.argsort()
     keys, starts = keys[order], np.ones(len(keys), dtype=bool)
-    # Multiples of one row differ by rounding once they are scaled to length 1.
-    starts[1:] = keys[1:] - keys[:-1] > 1e-14
+    starts[1:] = keys[1:] - keys[:-1] > tolerance
     return order, starts
 
 
-def label_distinct(Y: Array) -> Array:
+def label_distinct(Y: Array, tolerance: float = _ROUNDING) -> Array:
     """Number the distinct columns of a (d, n) array from 0."""
-    order, starts = _runs(Y)
+    order, starts = _runs(Y, tolerance)
     labels = np.empty_like(order)
     labels[order] = np.cumsum(starts) - 1
     return labels

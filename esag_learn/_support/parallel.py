@@ -3,29 +3,18 @@
 import itertools
 import time
 from collections.abc import Callable, Generator, Sequence
-from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import LokyBackend, get_active_backend
-from threadpoolctl import ThreadpoolController
+
+from .threads import one_thread
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 # Starting processes costs more than they save on less work than this, in seconds.
 _SMALL_JOB = 1.5
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Hold BLAS to one thread, so that rounding is the same wherever work is done."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _call(function: Callable[[_Item], _Result], item: _Item) -> _Result:
@@ -44,7 +33,7 @@ def ordered_map(
     done = 0
     with one_thread():
         if workers == 1:
-            yield from map(function, items)
+            yield from (_call(function, item) for item in items)
             return
         if isinstance(backend, LokyBackend) and len(items) > 2 * workers:
             # Work here for a moment, to see whether the rest is worth sending out.
@@ -54,6 +43,8 @@ def ordered_map(
                 done, spent = done + 1, time.perf_counter() - started
                 if done == len(items):
                     return
+        if hasattr(backend, "client"):  # Dask: send the function's data only once
+            function = backend.client.scatter(function, hash=False)
         calls = (delayed(_call)(function, item) for item in items[done:])
         if backend.supports_return_generator:
             yield from Parallel(n_jobs=n_jobs, return_as="generator")(calls)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -42,6 +42,9 @@ def public(module: str) -> Callable[[_Class], _Class]:
 class Saved:
     """Stamps pickles with a format version. Migrations belong in `__setstate__`."""
 
+    # What format 2 added to a class, with the values that keep format 1's behaviour.
+    _ADDED_IN_FORMAT_2: ClassVar[dict[str, Any]] = {}
+
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_format_version": FORMAT_VERSION}
 
@@ -53,4 +56,9 @@ class Saved:
                 f"This {type(self).__name__} was saved in format {version}, and this "
                 f"release reads formats up to {FORMAT_VERSION}. Upgrade esag-learn."
             )
+        if version < 2:
+            state = self._from_format_1(state)
         self.__dict__.update(state)
+
+    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {**self._ADDED_IN_FORMAT_2, **state}

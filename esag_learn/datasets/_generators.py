@@ -125,7 +125,7 @@ def make_esag_regression(
     for group in gamma_groups(d):
         gamma[group] *= (3 ** min(1, 2 / (d - 2)) - 1) / np.linalg.norm(gamma[group])
     centre = frame_from_gamma(mu[None], gamma[None])
-    mapping = make_link(link if d > 2 else "isotropic", d, centre.axes[0])
+    mapping = make_link(link if d > 2 else "isotropic", centre.axes[0])
     intercepts = mu[:, None], mapping.shape_of(centre)
     sizes = (
         0.15 * check_non_negative("mu_effect", mu_effect),

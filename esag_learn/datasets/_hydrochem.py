@@ -81,7 +81,13 @@ def fetch_hydrochem(
                 f"an unedited copy from {_URL}, or read your own table with pandas."
             )
         return _parse(content, as_frame)
-    cached = Path(get_data_home(data_home), "esag_learn", "Hydrochem.txt")
+    try:
+        cached = Path(get_data_home(data_home), "esag_learn", "Hydrochem.txt")
+    except OSError as error:
+        raise OSError(
+            f"The cache cannot be written ({error}). Pass a writable folder as "
+            "data_home=, or a copy of the file as path=."
+        ) from error
     content = _read(cached) if cached.exists() else None
     if content is None:
         remedy = f"Get {_URL} by other means, and pass it as path=."
@@ -94,7 +100,7 @@ def fetch_hydrochem(
             content = download(_URL, _SHA256, cached, n_retries, delay)
         except OSError as error:
             raise OSError(
-                f"Could not download Hydrochem.txt ({error}). Are you offline? {remedy}"
+                f"Could not download Hydrochem.txt: {error} {remedy}"
             ) from error
     return _parse(content, as_frame)
 

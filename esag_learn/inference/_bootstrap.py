@@ -8,13 +8,14 @@ import numpy as np
 
 from .._distribution.frame import Frame
 from .._distribution.gamma_map import gamma_norms
+from .._estimators.refittable import COEFFICIENT_TABLES
 from .._input.arguments import check_choice, check_count
-from .._input.tables import check_labelled
+from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner
-from .._resampling.study import Study
-from .._resampling.tasks import case_fits, parametric_fits
-from .._support.messages import listing
+from .._resampling.tasks import case_task, parametric_task
+from .._support.messages import listing, warn
 from .._support.typing import Array, Seed, Table
+from ..preprocessing._units import Units
 from ._bootstrap_result import BootstrapResult
 
 _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
@@ -25,7 +26,6 @@ _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
     "gamma_norms": lambda frame: gamma_norms(frame.eigenvalues),
     "covariance": lambda frame: frame.covariance,
 }
-_COEFFICIENTS = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
 
 
 def bootstrap(
@@ -49,6 +49,10 @@ def bootstrap(
     "mu_coef", "gamma_intercept" and "gamma_coef". Several γ give the same V, so each
     replicate's γ is first given the signs that bring it closest to the fitted one.
 
+    Behind this package's transformers the result leads with "mean_composition" or
+    "mean_angles": the mean direction in the table's own columns. Each replicate's angles
+    lie within half a turn of the estimate, so an interval may pass 0° or 360°.
+
     Parameters
     ----------
     estimator : ESAGEstimator or ESAGRegressor
@@ -56,7 +60,8 @@ def bootstrap(
     y : array-like of shape (n, d), default=None
         A regression's directions.
     method : {"cases", "parametric"}, default="cases"
-        Resample the rows, or draw from the fitted model.
+        Resample the rows, or draw from the fitted model. "cases" is refused if over
+        half of the resamples cannot be fitted, as with a handful of rows.
     groups : array-like of shape (n,), default=None
         Labels, such as sites. With them, whole groups are resampled.
     at : array-like of shape (m, p), default=None
@@ -93,43 +98,84 @@ def bootstrap(
     runner = Runner(
         check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
     )
-    study = Study(estimator, X, y, "bootstrap")
-    inner, procedure = study.inner, study.procedure
-    covariates = study.covariates_at(at)
+    observed = ObservedFit(estimator, X, y, "bootstrap")
+    inner, procedure, covariates = (
+        observed.inner,
+        observed.procedure,
+        observed.covariates_at(at),
+    )
     if inner.regression and at is None:
-        covariates = study.W.mean(axis=0, keepdims=True)
-    estimate = {name: _number(name, f(inner.outer)) for name, f in statistics.items()}
+        covariates = observed.W.mean(axis=0, keepdims=True)
+    own = {name: _number(name, f(inner.outer)) for name, f in statistics.items()}
     if method == "cases":
-        task = partial(case_fits, procedure, study.Y, _units(groups, procedure.n))
+        task = partial(case_task, procedure, observed.Y, observed.number_groups(groups))
     else:
-        task = partial(parametric_fits, procedure, study.truth)
-    fits, n_failed = runner.run(task, procedure.batch_size)
+        task = partial(parametric_task, procedure, observed.truth, None)
+    fits, n_failed = runner.run(task, procedure.batch_size, cases=method == "cases")
 
-    frame, frames = inner.frames(covariates), procedure.frames(fits, covariates)
+    frame, frames = (
+        observed.model._frames(covariates),
+        procedure.frames(fits, covariates),
+    )
     if at is None:
-        frame, frames = frame.take(0), frames.take((slice(None), 0))
-    replicates = {name: get(frames) for name, get in _QUANTITIES.items()}
+        frame, frames = frame[0], frames[:, 0]
+    estimate, replicates = _in_own_units(observed.units, frame, frames)
     estimate |= {name: get(frame)[()] for name, get in _QUANTITIES.items()}
-    if inner.regression or statistics:
-        models = [study.refitted_model(fits, b) for b in range(len(fits["ok"]))]
-        for name in _COEFFICIENTS if inner.regression else ():
-            estimate[name] = getattr(inner.model, f"{name}_")
-            replicates[name] = np.array([getattr(m, f"{name}_") for m in models])
+    replicates |= {name: get(frames) for name, get in _QUANTITIES.items()}
+    coefficients = observed.model._coefficient_tables()
+    if coefficients or statistics:
+        models = [
+            observed.model._with_fit(fits[b], observed.n) for b in range(len(fits))
+        ]
+        for name in coefficients:
+            replicates[name] = np.array([m._coefficient_tables()[name] for m in models])
         for name, f in statistics.items():
             replicates[name] = np.array(
                 [_number(name, f(inner.around(m))) for m in models]
             )
+            _warn_if_wrapped(name, replicates[name])
     # How far the fitted direction lies from each replicate's, in that one's own units.
     pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
+    labels = _axis_labels(observed, X, at is not None)
     return BootstrapResult(
-        {name: estimate[name] for name in replicates},
+        estimate | coefficients | own,
         replicates,
-        _axis_labels(study, X, y, at is not None),
+        {name: axes for name, axes in labels.items() if name not in statistics},
         "groups" if groups is not None else method,
         n_failed,
         frame,
         pivots,
+        observed.units.origin(observed.coordinate_names),
     )
+
+
+def _in_own_units(
+    units: Units, frame: Frame, frames: Frame
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the estimate and the replicates of the mean composition or angles, if any."""
+    if not (units.power or units.period):
+        return {}, {}
+    name, centre = (
+        "mean_composition" if units.power else "mean_angles",
+        units.of(frame.direction),
+    )
+    return {name: centre}, {name: units.near(units.of(frames.direction), centre)}
+
+
+def _warn_if_wrapped(name: str, values: Array) -> None:
+    """Look for replicates in two heaps that lie one whole turn apart."""
+    ordered = np.sort(values.reshape(len(values), -1), axis=0)
+    span, gap = (
+        ordered[-1] - ordered[0],
+        np.diff(ordered, axis=0).max(axis=0, initial=0),
+    )
+    for turn, unit in (360, "360°"), (2 * np.pi, "2π"):
+        if ((0.95 * turn < span) & (span <= turn) & (gap > 0.5 * turn)).any():
+            warn(
+                f"The statistic {name!r} looks like an angle that wraps round at {unit}, "
+                "so its standard error and interval mean nothing. Use 'mean_angles', "
+                "or return the angle's signed difference from a value near it."
+            )
 
 
 def _check_statistics(statistics: Any) -> Mapping[str, Callable[[Any], Any]]:
@@ -141,7 +187,7 @@ def _check_statistics(statistics: Any) -> Mapping[str, Callable[[Any], Any]]:
             "statistics must be a dict of functions, such as "
             "{'first': lambda model: model.mu_[0]}."
         )
-    taken = [name for name in statistics if name in (*_QUANTITIES, *_COEFFICIENTS)]
+    taken = [name for name in statistics if name in (*_QUANTITIES, *COEFFICIENT_TABLES)]
     if taken:
         raise ValueError(
             f"statistics reuses the built-in {listing('name', taken)}. Rename."
@@ -159,34 +205,18 @@ def _number(name: str, value: Any) -> Array:
     return array[()]
 
 
-def _units(groups: Table, n: int) -> Array:
-    """Number the things that are resampled."""
-    if groups is None:
-        return np.arange(n)
-    labels = np.asarray(groups)
-    if labels.shape != (n,):
-        raise ValueError(
-            f"groups has shape {labels.shape}, but there are {n} rows. Pass one label "
-            "a row."
-        )
-    check_labelled(labels, "groups")
-    numbers: dict[Any, int] = {}
-    units = np.array([numbers.setdefault(x, len(numbers)) for x in labels.tolist()])
-    if len(numbers) < 2:
-        raise ValueError("groups has only one label. Resampling needs several groups.")
-    return units
-
-
-def _axis_labels(study: Study, X: Table, y: Table, rows: bool) -> dict[str, list[Any]]:
+def _axis_labels(observed: ObservedFit, X: Table, rows: bool) -> dict[str, list[Any]]:
     """Return, for each quantity, the names along its axes; None means numbers."""
-    names, lead = study.inner.direction_names(X, y), [None] * rows
+    names, lead = observed.coordinate_names, [None] * rows
     labels: dict[str, list[Any]] = {
+        "mean_composition": [*lead, names],
+        "mean_angles": [*lead, observed.output_names],
         "mu": [*lead, names],
         "mean_direction": [*lead, names],
         "covariance": [*lead, names, names],
     }
-    if study.inner.regression:
-        features = study.inner.feature_names(X)
+    if observed.inner.regression:
+        features = observed.inner.feature_names(X)
         labels["mu_intercept"], labels["mu_coef"] = [names], [names, features]
         labels["gamma_coef"] = [None, features]
     return labels

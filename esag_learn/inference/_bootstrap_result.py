@@ -1,7 +1,7 @@
 """What `bootstrap` returns."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -9,16 +9,30 @@ from scipy.special import ndtr, ndtri
 from .._distribution.frame import Frame
 from .._distribution.region import Region
 from .._input.arguments import check_level
+from .._support.reports import Report, Reported, data_frame, figures
 from .._support.saving import Saved, public
 from .._support.typing import Array
-from ._table import format_table
 
-_MOST_LINES = 40
+_MOST_LINES, _MOST_TECHNICAL_LINES = 40, 8
+# Printed first, in this order. A user's own statistics follow the first two.
+_IN_OWN_UNITS = "mean_composition", "mean_angles"
+_PLAIN = "mean_direction", "concentration", "eigenvalues"
+_TECHNICAL = (
+    "mu",
+    "mu_intercept",
+    "mu_coef",
+    "gamma_norms",
+    "covariance",
+    "gamma_intercept",
+    "gamma_coef",
+)
 
 
 @public("esag_learn.inference")
-class BootstrapResult(Saved):
+class BootstrapResult(Saved, Reported):
     """Estimates with their bootstrap replicates. It comes from `bootstrap`.
+
+    It prints what is easiest to interpret first, and no constants. `to_frame` has all.
 
     Attributes
     ----------
@@ -41,6 +55,8 @@ class BootstrapResult(Saved):
     True
     """
 
+    _ADDED_IN_FORMAT_2: ClassVar = {"_origin": {}}
+
     def __init__(
         self,
         estimate: dict[str, Array],
@@ -50,10 +66,12 @@ class BootstrapResult(Saved):
         n_failed: int,
         frame: Frame,
         pivots: Array,
+        origin: dict[str, Any] | None = None,
     ) -> None:
         self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
         self._labels, self._method = labels, method
-        self._parts, self._pivots = tuple(frame), pivots
+        self._parts, self._pivots = frame.parts(), pivots
+        self._origin = origin or {}
 
     @property
     def standard_error(self) -> dict[str, Array]:
@@ -101,36 +119,72 @@ class BootstrapResult(Saved):
         level, frame = check_level(level), Frame(*self._parts)
         reach = np.quantile(self._pivots, level, axis=0, method="weibull")
         angle = np.minimum(reach / np.maximum(frame.concentration, 1e-100), np.pi)
-        return Region(frame, angle, level)
+        return Region(frame, angle, level, self._origin)
 
-    def _entries(self, name: str) -> Iterator[tuple[str, tuple[int, ...]]]:
-        """Yield the label and index of each entry that is worth printing."""
-        values = self.replicates[name]
-        axes = self._labels.get(name, [None] * (values.ndim - 1))
-        for index in np.ndindex(values.shape[1:]):
-            mirrored = name == "covariance" and index[-2] > index[-1]
-            if not mirrored and (values[(slice(None), *index)].any() or not index):
+    def _names(self) -> list[str]:
+        own = [
+            x for x in self.estimate if x not in (*_IN_OWN_UNITS, *_PLAIN, *_TECHNICAL)
+        ]
+        return [
+            x
+            for x in (*_IN_OWN_UNITS, *own, *_PLAIN, *_TECHNICAL)
+            if x in self.estimate
+        ]
+
+    def _entries(self, name: str, level: float) -> Iterator[tuple[str, list[float]]]:
+        """Yield each entry's label, with its estimate, standard error and interval."""
+        estimate, values = np.asarray(self.estimate[name]), self.replicates[name]
+        interval = _interval(name, estimate, values, 0.5 - 0.5 * level)
+        columns = estimate, values.std(axis=0, ddof=1), *interval
+        axes = self._labels.get(name, [None] * estimate.ndim)
+        for index in np.ndindex(estimate.shape):
+            if name != "covariance" or index[-2] <= index[-1]:
                 words = [
                     str(a[i] if a else i) for a, i in zip(axes, index, strict=True)
                 ]
-                yield f"{name}[{', '.join(words)}]" if index else str(name), index
+                yield ", ".join(words), [float(x[index]) for x in columns]
 
-    def __repr__(self) -> str:
-        errors, intervals = self.standard_error, self.confidence_interval()
+    def to_frame(self, level: float = 0.95) -> Any:
+        """Return every estimate, with its standard error and interval.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+
+        Returns
+        -------
+        pandas.DataFrame, indexed by quantity and entry
+        """
+        rows = [
+            [name, label, *values]
+            for name in self._names()
+            for label, values in self._entries(name, check_level(level))
+        ]
+        return data_frame(
+            rows, ["quantity", "entry", "estimate", "standard_error", "low", "high"], 2
+        )
+
+    def _report(self) -> Report:
         rows = [["", "estimate", "std. error", "95% low", "95% high"]]
-        for name, estimate in self.estimate.items():
-            columns = estimate, errors[name], *intervals[name]
-            entries = list(self._entries(name))
-            for label, index in entries[:_MOST_LINES]:
-                rows.append([label, *(f"{np.asarray(x)[index]:.4g}" for x in columns)])
-            if len(entries) > _MOST_LINES:
-                rows.append([f"... {len(entries) - _MOST_LINES} more", "", "", "", ""])
+        for name in self._names():
+            most = _MOST_TECHNICAL_LINES if name in _TECHNICAL else _MOST_LINES
+            is_own = name not in (*_PLAIN, *_TECHNICAL)
+            entries = [
+                [f"{name}[{label}]" if label else str(name), *figures(*values)]
+                for label, values in self._entries(name, 0.95)
+                if is_own or values[1] > 1e-12 * abs(values[0])
+            ]
+            rows += entries[:most]
+            if len(entries) > most:
+                rows.append(
+                    [f"... {len(entries) - most} more in to_frame()", "", "", "", ""]
+                )
         how = "Parametric bootstrap" if self._method == "parametric" else ""
         title = (
             f"{how or f'Bootstrap of {self._method}'}: {len(self._pivots)} replicates, "
             f"{self.n_failed} failed"
         )
-        return format_table(title, rows)
+        return Report(title, rows)
 
 
 def _interval(

@@ -8,40 +8,65 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._distribution.frame import Frame
 from .._estimators.base import Estimator
 from .._estimators.marginal import ESAGEstimator
 from .._estimators.wrappers import SINGLE, Unwrapped
 from .._input.arguments import check_choice
 from .._resampling.fit_statistics import (
-    PIVOT_PARTS,
-    combine_pivot,
-    fit_statistics,
-    place,
+    FitStatistics,
+    combine_parts,
     residuals,
 )
+from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._resampling.study import Study
-from .._resampling.tasks import goodness_statistics
+from .._resampling.tasks import parametric_task
+from .._solvers.distinct import label_distinct
+from .._support.messages import warn
 from .._support.saving import public
+from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
 from ..metrics import log_likelihood_scorer
+from ..preprocessing._units import Units
+from ._fit_summary import FitSummary, summarise_fit
+
+# Rounding to cells of probability p adds about n Σp³/12 to an EDF statistic whose null
+# mean is near 0.05. Past this value of n Σp³, that shows in the test's size.
+_COARSE_ROUNDING = 0.12
+# Above d = 2, rounding alone rarely gives this share of repeats.
+_MANY_REPEATS = 0.2
 
 
 def pooled_statistics(
-    study: Study, names: tuple[str, ...], runner: Runner
+    observed: ObservedFit, names: tuple[str, ...], runner: Runner
 ) -> tuple[dict[str, Array], dict[str, float], int]:
-    """Return each statistic, the data's first; the pivot's p-values; the failures."""
-    observed = fit_statistics(
-        names, study.truth.take(None), study.Y[None], runner.own_stream()
+    """Return each statistic, the data's first; the parts' p-values; the failures."""
+    procedure = observed.procedure
+    with one_thread():
+        statistics = FitStatistics(names, procedure)
+        own = statistics(observed.Y[None], observed.fit, runner.own_stream())
+    task = partial(parametric_task, procedure, observed.truth, statistics)
+    null, n_failed = runner.run(task, procedure.batch_size)
+    pooled, part_pvalues = (
+        dict(zip(statistics.columns, np.vstack([own, null]).T, strict=True)),
+        {},
     )
-    task = partial(goodness_statistics, study.procedure, study.truth, names)
-    null, n_failed = runner.run(task, study.procedure.batch_size)
-    pooled = {key: np.append(observed[key], null[key]) for key in null}
-    if "pivot" not in names:
-        return pooled, {}, n_failed
-    pooled["pivot"], pvalues = combine_pivot(*(pooled[part] for part in PIVOT_PARTS))
-    return pooled, dict(zip(PIVOT_PARTS, pvalues[:, 0].tolist(), strict=True)), n_failed
+    for name, parts in statistics.parts.items():
+        pooled[name], pvalues = combine_parts({part: pooled[part] for part in parts})
+        part_pvalues = dict(zip(parts, pvalues[:, 0].tolist(), strict=True))
+    return pooled, part_pvalues, n_failed
+
+
+def _warn_if_tied(Y: Array) -> None:
+    (d, n), counts = Y.shape, np.bincount(label_distinct(Y)).astype(float)
+    coarseness = (counts * (counts - 1) * (counts - 2)).sum() / n**2
+    if coarseness > _COARSE_ROUNDING or (
+        d > 2 and len(counts) < (1 - _MANY_REPEATS) * n
+    ):
+        warn(
+            f"The {n} rows hold only {len(counts)} distinct directions. The test takes "
+            "them as continuous, so ties from rounding or repeats can make it reject a "
+            "true model. Add uniform noise as wide as the rounding step, or drop repeats."
+        )
 
 
 @public("esag_learn")
@@ -56,9 +81,11 @@ class GoodnessOfFit(TransformerMixin, Estimator):
     estimator : ESAGEstimator or ESAGRegressor, default=None
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`, whose other
         steps are fitted once. None is `ESAGEstimator()`.
-    statistic : {"pivot", "ks", "cvm"}, default="pivot"
+    statistic : {"pivot", "omnibus", "ks", "cvm"}, default="pivot"
         "pivot" joins an Anderson–Darling test of the rows' tail probabilities to a
-        score test of the variance along μ. "ks" is Yu and Huang's Algorithm 1, and
+        score test of the variance along μ. Both look only at distances from the mean.
+        "omnibus", the one to use first, adds skewness, and in a regression a missed
+        trend (curves, interactions) and spread. "ks" is Yu and Huang's Algorithm 1, and
         "cvm" its Cramér–von Mises variant; these two compare the data with one random
         sample, so their verdict varies with the seed.
     n_bootstrap : int, default=200
@@ -71,12 +98,13 @@ class GoodnessOfFit(TransformerMixin, Estimator):
     Attributes
     ----------
     statistic_ : float
-        Large values reject. For "pivot" it is -log10 of the smaller of two p-values.
+        Large values reject. With parts, it is -log10 of their least p-value.
     pvalue_ : float
         (1 + the number of replicates at least as large)/(1 + the number fitted).
     null_distribution_ : ndarray of shape (n_bootstrap - n_failed_,)
     component_pvalues_ : dict
-        For "pivot", the p-values of "tails" and of "variance"; otherwise empty.
+        For "pivot", the p-values of "tails" and of "variance". "omnibus" adds
+        "skewness", and in a regression "trend" and "spread". Otherwise it is empty.
     n_failed_ : int
         The replicates that could not be fitted. If there are any, `fit` warns.
     estimator_ : estimator
@@ -138,23 +166,45 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         -------
         self
         """
-        name = check_choice("statistic", self.statistic, ["pivot", "ks", "cvm"])
+        name = check_choice(
+            "statistic", self.statistic, ["pivot", "omnibus", "ks", "cvm"]
+        )
         runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
-        study = Study(self._template, X, y, "GoodnessOfFit")
-        pooled, parts, n_failed = pooled_statistics(study, (name,), runner)
+        observed = ObservedFit(self._template, X, y, "GoodnessOfFit")
+        _warn_if_tied(observed.Y)
+        pooled, parts, n_failed = pooled_statistics(observed, (name,), runner)
         self._note_columns(X)
-        self.estimator_, self.n_failed_ = study.inner.outer, n_failed
+        self.estimator_, self.n_failed_ = observed.inner.outer, n_failed
         self.statistic_ = float(pooled[name][0])
         self.null_distribution_ = pooled[name][1:]
         self.component_pvalues_ = parts
         self.pvalue_ = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         return self
 
-    def _rows(self, X: Table, y: Table) -> tuple[Frame, Array]:
+    def _unwrapped(self) -> Unwrapped:
         check_is_fitted(self)
-        inner = Unwrapped(self.estimator_, SINGLE, "GoodnessOfFit")
-        W, Y = inner.data(X, y)
-        return inner.frames(W), Y
+        return Unwrapped(self.estimator_, SINGLE, "GoodnessOfFit")
+
+    def summary(self) -> FitSummary:
+        """Return the p-value of the test and of each part, and what a failure suggests.
+
+        Returns
+        -------
+        str
+            It also has `to_frame()`, and shows as a table in a notebook.
+        """
+        check_is_fitted(self)
+        inner = self._unwrapped()
+        return summarise_fit(self, inner.model._law.df, Units(inner.sphere_steps).power)
+
+    def to_frame(self) -> Any:
+        """Return `summary` as a table.
+
+        Returns
+        -------
+        pandas.DataFrame with a row for the whole test, and one for each part
+        """
+        return self.summary().to_frame()
 
     def transform(self, X: Table, y: Table = None) -> Array:
         """Return each row's Q, T1 and tail probability.
@@ -172,8 +222,9 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         -------
         ndarray of shape (n, 3)
         """
-        rows = place(*self._rows(X, y))
-        return np.column_stack([rows.flat(rows.Q), rows.t1(), rows.tails()])
+        inner = self._unwrapped()
+        rows = inner.model._whiten(*inner.data(X, y))
+        return np.vstack([rows.Q, rows.t1(), rows.tails(inner.model._law)]).T
 
     def fit_transform(self, X: Table, y: Table = None) -> Array:
         """Call `fit`, then `transform`, passing y to both.
@@ -202,21 +253,24 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         -------
         ndarray of shape (n, d)
         """
-        return residuals(*self._rows(X, y))
+        inner = self._unwrapped()
+        W, Y = inner.data(X, y)
+        return residuals(inner.model._directions(W), Y)
 
-    def score(self, X: Table, y: Table = None) -> float:
+    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the fitted model's mean log-likelihood per row.
 
         Parameters
         ----------
         X : array-like of shape (n, d) or (n, p)
         y : array-like of shape (n, d), default=None
+        sample_weight : array-like of shape (n,), default=None
 
         Returns
         -------
         float
         """
-        return log_likelihood_scorer(self, X, y)
+        return log_likelihood_scorer(self, X, y, sample_weight)
 
     def get_feature_names_out(self, input_features: Table = None) -> Array:
         """Return the names of `transform`'s columns.

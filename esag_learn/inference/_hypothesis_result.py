@@ -1,17 +1,25 @@
 """What the hypothesis tests return."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from .._support.reports import Report, Reported, data_frame
 from .._support.saving import Saved, public
 from .._support.typing import Array
-from ._table import format_table
 
-STATISTIC_LABELS = {"lr": "likelihood ratio", "roc": "RoC", "d": "D"}
+STATISTIC_LABELS = {
+    "lr": "likelihood ratio",
+    "roc": "RoC",
+    "d": "D",
+    "m": "M",
+    "score": "score statistic",
+}
+_METHOD_LABELS = {"bootstrap": "bootstrap", "chi2": "chi-squared", "flip": "sign flips"}
 
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
-class HypothesisResult(Saved):
+class HypothesisResult(Saved, Reported):
     """The outcome of `isotropy_test` or `covariate_test`.
 
     Attributes
@@ -19,17 +27,22 @@ class HypothesisResult(Saved):
     hypothesis : str
         The null hypothesis, in words.
     statistic_name : str
-        "lr", "roc" or "d".
+        "lr", "roc", "d" or "m"; or "score" for sign flips.
     statistic : float
         Large values reject.
     pvalue : float
     df : int
         The number of parameters that the null hypothesis removes.
     log_likelihood_null, log_likelihood_full : float
+        The second is NaN for sign flips, which do not fit the full model.
     null_distribution : ndarray of shape (n_bootstrap - n_failed,) or None
         None for the χ² approximation.
     n_failed : int
         The replicates that could not be fitted.
+    method : str
+        "bootstrap", "chi2" or "flip".
+    robust_pvalue : float or None
+        For `covariate_test`, the p-value by sign flips.
 
     Examples
     --------
@@ -49,18 +62,39 @@ class HypothesisResult(Saved):
     log_likelihood_full: float
     null_distribution: Array | None
     n_failed: int
+    method: str = "bootstrap"
+    robust_pvalue: float | None = None
 
-    def __repr__(self) -> str:
-        rows = [
-            ["log-likelihood, null", f"{self.log_likelihood_null:.3f}"],
-            ["log-likelihood, full", f"{self.log_likelihood_full:.3f}"],
+    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        method = "chi2" if state["null_distribution"] is None else "bootstrap"
+        return {**state, "method": method, "robust_pvalue": None}
+
+    def to_frame(self) -> Any:
+        """Return the attributes but `null_distribution`, so that tests can be stacked.
+
+        Returns
+        -------
+        pandas.DataFrame with one row
+        """
+        columns = [name for name in vars(self) if name != "null_distribution"]
+        return data_frame([[getattr(self, name) for name in columns]], columns)
+
+    def _report(self) -> Report:
+        refits = self.method != "flip"
+        rows = [["log-likelihood, null", f"{self.log_likelihood_null:.3f}"]]
+        if refits:
+            rows.append(["log-likelihood, full", f"{self.log_likelihood_full:.3f}"])
+        rows += [
             ["degrees of freedom", str(self.df)],
             [STATISTIC_LABELS[self.statistic_name], f"{self.statistic:.5g}"],
+            [f"p-value ({_METHOD_LABELS[self.method]})", f"{self.pvalue:.3g}"],
         ]
-        if self.null_distribution is None:
-            rows.append(["p-value (chi-squared)", f"{self.pvalue:.3g}"])
-        else:
-            rows.append(["p-value (bootstrap)", f"{self.pvalue:.3g}"])
-            rows.append(["replicates", str(len(self.null_distribution))])
+        if refits and self.robust_pvalue is not None:
+            rows.append(["robust p-value (sign flips)", f"{self.robust_pvalue:.3g}"])
+        if self.null_distribution is not None:
+            rows.append(
+                ["replicates" if refits else "flips", str(len(self.null_distribution))]
+            )
+        if self.method == "bootstrap":
             rows.append(["failed replicates", str(self.n_failed)])
-        return format_table(f"Null hypothesis: {self.hypothesis}", rows)
+        return Report(f"Null hypothesis: {self.hypothesis}", rows)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.laws.gaussian_tail import angle_with_tail
 from .._distribution.region import Region
 from .._input.arguments import check_level
+from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner
-from .._resampling.study import Study
-from .._resampling.tasks import future_tails
+from .._resampling.tasks import future_tails, parametric_task
+from .._support.memory import batch_size
 from .._support.typing import Seed, Table
 
 # The number of simulated directions that should fall beyond the region's edge.
@@ -70,24 +70,36 @@ def prediction_region(
     """
     level = check_level(level)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    study = Study(estimator, X, y, "prediction_region")
-    covariates = study.covariates_at(at)
-    future = study.truth if at is None else study.inner.frames(covariates)
-    n_draws = math.ceil(_EXCEEDANCES / (min(level, 1 - level) * n_bootstrap))
-    if n_draws * n_bootstrap * len(future.axes) > _MOST_TAILS:
+    observed = ObservedFit(estimator, X, y, "prediction_region")
+    procedure, truth, covariates = (
+        observed.procedure,
+        observed.truth,
+        observed.covariates_at(at),
+    )
+    future = (
+        truth
+        if at is None
+        else truth._replace(frames=observed.model._frames(covariates))
+    )
+    frames, n_draws = (
+        future.frames,
+        math.ceil(_EXCEEDANCES / (min(level, 1 - level) * n_bootstrap)),
+    )
+    if n_draws * n_bootstrap * len(frames.axes) > _MOST_TAILS:
         raise ValueError(
-            f"Calibrating {len(future.axes)} region(s) at level={level} would take "
+            f"Calibrating {len(frames.axes)} region(s) at level={level} would take "
             f"over {_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows "
             "in at."
         )
-    task = partial(
-        future_tails, study.procedure, study.truth, covariates, future, n_draws
+    summarise = partial(future_tails, procedure, covariates, future, n_draws)
+    size = min(procedure.batch_size, batch_size(frames.d * len(frames.axes) * n_draws))
+    tails, _ = runner.run(partial(parametric_task, procedure, truth, summarise), size)
+    tail = np.quantile(tails, 1 - level, axis=(0, 2))
+    angle = truth.law.angle_with_tail(frames.d, frames.concentration, tail)
+    angle, origin = (
+        np.where(tail > 0, angle, np.pi),
+        observed.units.origin(observed.coordinate_names),
     )
-    batch_size = min(study.procedure.batch_size, 1 + 2**14 // n_draws)
-    tail = np.quantile(runner.run(task, batch_size)[0]["tails"], 1 - level, axis=(0, 2))
-    angle = np.where(
-        tail > 0, angle_with_tail(future.d, future.concentration, tail), np.pi
-    )
-    if study.inner.regression:
-        return Region(future, angle, level)
-    return Region(future.take(0), angle[0], level)
+    if observed.inner.regression:
+        return Region(frames, angle, level, origin)
+    return Region(frames[0], angle[0], level, origin)

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._estimators.wrappers import Unwrapped
 from .._input.columns import column_of, with_column
+from .._input.labels import column_names
 from .._input.selection import select_columns
-from .._input.tables import column_names
+from .._input.tables import table_width
 from .._support.messages import listing
 from .._support.typing import Array, Table
 
@@ -18,7 +19,7 @@ def trace_features(
     """Return the indices of those covariates, and labels for what was asked."""
     names, derived = column_names(X), inner.feature_names(X)
     asked = [features] if isinstance(features, str) else features
-    p = np.shape(X)[1]
+    p = table_width(X, "X")
     direct = not inner.x_steps
     if inner.x_steps and np.iterable(asked):
         asked = list(asked)
@@ -31,21 +32,28 @@ def trace_features(
     labels = np.array(names or range(p), dtype=object)
     if direct:
         return chosen, list(labels[chosen])
-    reach = _reach(inner, X, p)
-    dropped = reach[chosen].any(axis=0)
-    lost = np.setdiff1d(np.flatnonzero(reach.any(axis=1)), chosen)
-    lost = lost[~reach[lost][:, ~dropped].any(axis=1)]
+    reach = reach_of_columns(inner, X)
+    lost = lost_with(reach, chosen)
     if lost.size:
         raise ValueError(
             f"The pipeline mixes {listing('column', labels[chosen])} with "
             f"{listing('column', labels[lost])}, so the first cannot be dropped alone. "
             "Test them together, or transform them apart."
         )
-    return np.flatnonzero(dropped), list(labels[chosen])
+    return np.flatnonzero(reach[chosen].any(axis=0)), list(labels[chosen])
 
 
-def _reach(inner: Unwrapped, X: Table, p: int) -> Array:
+def lost_with(reach: Array, chosen: Array) -> Array:
+    """Return the other columns that have no covariate left once the chosen are gone."""
+    others = np.setdiff1d(np.flatnonzero(reach.any(axis=1)), chosen)
+    return others[~reach[others][:, ~reach[chosen].any(axis=0)].any(axis=1)]
+
+
+def reach_of_columns(inner: Unwrapped, X: Table) -> Array:
     """Shuffle each column of X, and return the mask of the covariates that change."""
+    p = table_width(X, "X")
+    if not inner.x_steps:
+        return np.eye(p, dtype=bool)
     W, rng = inner.covariates(X), np.random.default_rng(0)
     noise = 1e-9 * np.ptp(W, axis=0)
     reach = np.zeros((p, W.shape[1]), dtype=bool)

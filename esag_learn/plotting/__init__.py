@@ -4,6 +4,7 @@ Make one with a `from_...` method, which computes and draws. `plot` draws it aga
 """
 
 from .._support.saving import restorer
+from ._effects import EffectsDisplay
 from ._null import NullDistributionDisplay
 from ._prediction import PredictionDisplay
 from ._qq import QQDisplay
@@ -12,6 +13,7 @@ from ._residuals import ResidualDisplay
 
 _restore = restorer(__name__)
 __all__ = [
+    "EffectsDisplay",
     "NullDistributionDisplay",
     "PredictionDisplay",
     "QQDisplay",

@@ -47,7 +47,8 @@ def proxy(**style: Any) -> Any:
 
 
 def legend(ax: Any, entries: Sequence[tuple[Any, str]], outside: bool = False) -> None:
-    place = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)} if outside else {}
+    gap = 1.12 if ax.name == "polar" else 1.02  # past the labels on the rim
+    place = {"loc": "upper left", "bbox_to_anchor": (gap, 1)} if outside else {}
     # matplotlib would drop a label that starts with an underscore, so set them after.
     box = ax.legend(
         [handle for handle, _ in entries], ["-"] * len(entries), frameon=False, **place

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.columns import column_of
+from .._input.columns import categories_of, column_of
+from .._input.labels import column_names
 from .._input.selection import select_columns
-from .._input.tables import column_names, table_width
+from .._input.tables import table_width
 from .._support.typing import Array, Table
 from ._canvas import LITERAL
 
@@ -33,10 +34,10 @@ def covariate_of(X: Table, feature: int | str) -> Covariate:
     chosen = select_columns([feature], names, table_width(X, "X"), "feature")
     j = int(chosen[0])
     values, name = column_of(X, j), names[j] if names else f"x{j}"
-    numeric = values.dtype.kind in "fiu" or all(
-        isinstance(x, int | float) and not isinstance(x, bool) for x in values.tolist()
-    )
-    if numeric and len(set(values.tolist())) > 2:
+    categories = categories_of(X, j)
+    if categories is None:
         return Covariate(j, name, values.astype(float), None)
-    categories, positions = np.unique(values, return_inverse=True)
-    return Covariate(j, name, positions.astype(float), categories)
+    numbered = {category: i for i, category in enumerate(categories.tolist())}
+    return Covariate(
+        j, name, np.array([numbered[x] for x in values.tolist()], float), categories
+    )

@@ -3,16 +3,19 @@
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._resampling.fit_statistics import PIVOT_PARTS
 from .._support.saving import public
 from .._support.typing import Array
 from ..inference._goodness_of_fit import GoodnessOfFit
 from ..inference._hypothesis_result import STATISTIC_LABELS, HypothesisResult
-from ._canvas import Display, label_axes, legend, panels
+from ._canvas import Display, label_axes, legend, panels, proxy
 
 _LABELS = {
+    "omnibus": "Omnibus statistic (−log₁₀ of the least p-value)",
     "pivot": "Pivot statistic (−log₁₀ of the smaller p-value)",
     "ks": "Kolmogorov–Smirnov distance",
     "cvm": "Cramér–von Mises statistic",
@@ -23,11 +26,14 @@ _LABELS = {
 class NullDistributionDisplay(Display):
     """A histogram of bootstrap statistics, with the observed one marked.
 
+    The omnibus test gets a second panel, with the p-value of each part.
+
     Attributes
     ----------
     null_distribution : ndarray of shape (n_bootstrap,)
     statistic, pvalue : float
-    ax_ : matplotlib Axes
+    component_pvalues : dict
+    ax_ : matplotlib Axes, or an array of two
     figure_ : matplotlib Figure
 
     Examples
@@ -41,8 +47,15 @@ class NullDistributionDisplay(Display):
     """
 
     def __init__(
-        self, null_distribution: Array, statistic: float, pvalue: float, *, label: str
+        self,
+        null_distribution: Array,
+        statistic: float,
+        pvalue: float,
+        *,
+        label: str,
+        component_pvalues: dict[str, float] | None = None,
     ) -> None:
+        self.component_pvalues = component_pvalues or {}
         self.null_distribution = null_distribution
         self.statistic, self.pvalue, self._label = statistic, pvalue, label
 
@@ -62,8 +75,8 @@ class NullDistributionDisplay(Display):
         NullDistributionDisplay
         """
         test = estimator
-        while isinstance(test, Pipeline):
-            test = test[-1]
+        while isinstance(test, Pipeline | FrozenEstimator):
+            test = test.estimator if isinstance(test, FrozenEstimator) else test[-1]
         if not isinstance(test, GoodnessOfFit):
             raise ValueError(
                 f"A fitted GoodnessOfFit is needed; got {type(test).__name__}. For the "
@@ -72,7 +85,11 @@ class NullDistributionDisplay(Display):
         check_is_fitted(test)
         label = _LABELS[test.statistic]
         return cls(
-            test.null_distribution_, test.statistic_, test.pvalue_, label=label
+            test.null_distribution_,
+            test.statistic_,
+            test.pvalue_,
+            label=label,
+            component_pvalues=test.component_pvalues_,
         ).plot(ax)
 
     @classmethod
@@ -110,7 +127,9 @@ class NullDistributionDisplay(Display):
         -------
         self
         """
-        (ax,), values = panels(ax, size=(5.2, 3.8)), self.null_distribution
+        parts, values = self.component_pvalues, self.null_distribution
+        axes = panels(ax, 2 if len(parts) > len(PIVOT_PARTS) else 1, (5.2, 3.8))[:2]
+        ax = axes[0]
         bins: Any = int(np.clip(np.sqrt(len(values)), 5, 40))
         distinct = np.unique(values.round(12))
         if 1 < len(distinct) < len(values) / 2:
@@ -126,7 +145,27 @@ class NullDistributionDisplay(Display):
             (bars[0], f"{len(values)} replicates under the null"),
             (line, f"Observed, p = {self.pvalue:.2g}"),
         ]
+        if len(axes) == 2 and parts:
+            self._plot_parts(axes[1])
+        elif len(parts) > len(PIVOT_PARTS):
+            entries += [
+                (proxy(ls=""), f"{name}, p = {p:.2g}") for name, p in parts.items()
+            ]
         legend(ax, entries)
         label_axes(ax, self._label, "Replicates")
-        self._drawn_on([ax])
+        self._drawn_on(axes)
         return self
+
+    def _plot_parts(self, ax: Any) -> None:
+        pvalues = np.array(list(self.component_pvalues.values()))
+        rows, colors = np.arange(len(pvalues)), np.where(pvalues <= 0.05, "C3", "0.45")
+        ax.hlines(rows, pvalues, 1, color=colors)
+        ax.scatter(pvalues, rows, color=colors, zorder=3)
+        ax.axvline(0.05, color="0.6", ls=":")
+        least = min(0.6 / (len(self.null_distribution) + 1), 0.03)
+        ax.set(xscale="log", xlim=(1.1, least), ylim=(len(rows) - 0.5, -0.5))
+        ticks = [x for x in (1, 0.3, 0.1, 0.05, 0.01, 0.001, 0.0001) if x > least]
+        ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
+        ax.minorticks_off()
+        ax.set_yticks(rows, list(self.component_pvalues))
+        ax.set_xlabel("p-value of each part")

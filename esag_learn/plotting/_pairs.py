@@ -6,9 +6,13 @@ import numpy as np
 
 from .._distribution.frame import Frame, unit_columns
 from .._distribution.gamma_map import frame_from_gamma
+from .._distribution.laws.base import RadialLaw
 from .._support.typing import Array
 from ._canvas import label_axes
+from ._draws import smooth_draws
 from ._views import N_POINTS, POINT, View
+
+_DRAWS = 20_000
 
 
 def principal_axes(frames: Frame) -> Array:
@@ -57,11 +61,25 @@ class Pair(View):
     def points(self, Y: Array, color: str) -> None:
         self.ax.plot(*self._project(Y), color=color, **POINT)
 
-    def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
-        """Draw the ring of the boundary that forms the region's silhouette."""
+    def _jacobian(self, frame: Frame) -> Array:
+        """Return, but for a factor, how whitened tangent moves show in this panel."""
         u, root = frame.direction[:, None], frame.root()[:, :-1]
         nearby = unit_columns(u + 1e-6 * root / np.abs(root).max())
-        plane = np.linalg.svd(self._project(nearby) - self._project(u))[2][:2]
+        return self._project(nearby) - self._project(u)
+
+    def ellipse(self, frame: Frame, law: RadialLaw, level: float, **style: Any) -> None:
+        """Draw the ellipse that holds `level` of the distribution, as seen here."""
+        centre = self._project(frame.direction[:, None])
+        axes, lengths, _ = np.linalg.svd(self._jacobian(frame), full_matrices=False)
+        offsets = self._project(smooth_draws(frame, law, _DRAWS)) - centre
+        size = np.quantile(np.linalg.norm((axes / lengths).T @ offsets, axis=0), level)
+        turn = np.linspace(0, 2 * np.pi, N_POINTS)
+        ring = (axes * lengths) @ np.array([np.cos(turn), np.sin(turn)])
+        self.ax.plot(*(centre + size * ring), **style)
+
+    def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
+        """Draw the ring of the boundary that forms the region's silhouette."""
+        plane = np.linalg.svd(self._jacobian(frame))[2][:2]
         turn = np.linspace(0, 2 * np.pi, N_POINTS)
         ring = np.sin(angle) * plane.T @ np.array([np.cos(turn), np.sin(turn)])
         whitened = np.vstack([ring, np.full(N_POINTS, np.cos(angle))])

@@ -4,19 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import Frame, unit_columns
 from .._estimators.wrappers import REGRESSION, Unwrapped
-from .._input.arguments import check_choice, check_level
-from .._input.columns import repeat_row, with_column
-from .._input.tables import column_names
+from .._input.arguments import check_choice, check_flag, check_level
+from .._input.columns import in_columns_of, repeat_row, with_column
+from .._input.labels import column_names
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ..preprocessing import AnglesToSphere, CompositionToSphere
-from ._canvas import Display, legend, panels, percent, proxy
+from ..preprocessing._units import Units
+from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._covariate import Covariate, covariate_of
+from ._draws import smooth_draws
 
 _GRID_POINTS = 80
 _DRAWS = 4000
+_MOST_PANELS = 20
+# A part this many times smaller than another is lost on a shared linear axis.
+_SQUASHED = 8
+_AXIS_LABELS = {
+    "share": "Proportion",
+    "degrees": "Degrees",
+    "radians": "Radians",
+    "coordinate": "Coordinate of the direction",
+}
 
 
 @public("esag_learn.plotting")
@@ -24,13 +33,14 @@ class PredictionDisplay(Display):
     """The predicted direction, composition or angles along one column of X.
 
     Each curve's band holds `level` of new observations, with the fit taken as known.
+    Parts of very different sizes that share a panel get a logarithmic axis.
 
     Attributes
     ----------
     grid : ndarray of shape (m,)
     prediction : ndarray of shape (m, n_outputs)
     band : ndarray of shape (2, m, n_outputs)
-    ax_ : matplotlib Axes
+    ax_ : matplotlib Axes, or an array of them
     figure_ : matplotlib Figure
 
     Examples
@@ -55,7 +65,9 @@ class PredictionDisplay(Display):
         names: list[str],
         label: str,
         level: float,
+        separate: bool = False,
     ) -> None:
+        self._separate = separate
         self.grid, self.prediction, self.band = grid, prediction, band
         self._observed, self._covariate = observed, covariate
         self._names, self._label, self._level = names, label, level
@@ -71,6 +83,7 @@ class PredictionDisplay(Display):
         at: Table = None,
         kind: str = "auto",
         level: float = 0.95,
+        separate: bool = False,
         ax: Any = None,
     ) -> "PredictionDisplay":
         """Plot a fitted regression over the range of one column.
@@ -87,10 +100,12 @@ class PredictionDisplay(Display):
         at : array-like of shape (1, p), default=None
             Where the other columns are held. None is the most central row of X.
         kind : {"auto", "direction", "composition"}, default="auto"
-            "composition" squares the coordinates. "auto" shows compositions or angles
-            if a `TransformedTargetRegressor` converts them.
+            "auto" shows compositions or angles if a `TransformedTargetRegressor`
+            converts them. Without one, "composition" squares the coordinates.
         level : float, default=0.95
-        ax : matplotlib Axes, default=None
+        separate : bool, default=False
+            Give each output a panel, and so a scale, of its own.
+        ax : matplotlib Axes, or several, default=None
 
         Returns
         -------
@@ -109,36 +124,40 @@ class PredictionDisplay(Display):
         if at is None:
             rows = repeat_row(X, _central_row(inner.covariates(X)), len(grid))
         elif len(at) == 1:
-            rows = repeat_row(at, 0, len(grid))
+            rows = repeat_row(in_columns_of(X, at), 0, len(grid))
         else:
             raise ValueError(f"at must be one row in X's columns; got {len(at)} rows.")
         rows = with_column(rows, covariate.column, grid if values is None else values)
-        frames = inner.frames(inner.covariates(rows))
-        scale = _Scale(kind, inner.y_steps)
-        prediction = scale.unwrapped(scale.convert(frames.direction))
+        frames, law = inner.model._frames(inner.covariates(rows)), inner.model._law
+        units = Units(inner.y_steps)
+        if kind == "direction" or (kind == "composition" and not units.power):
+            units = Units(power=0.5 if kind == "composition" else None)
+        prediction = units.of(frames.direction)
+        if units.period:
+            prediction = np.unwrap(prediction, axis=0, period=units.period)
         ends = 0.5 + np.array([-0.5, 0.5]) * level
         band = [
             np.quantile(
-                scale.near(scale.convert(_draws(frames.take(i))), centre), ends, axis=0
+                units.near(units.of(smooth_draws(frames[i], law, _DRAWS).T), centre),
+                ends,
+                axis=0,
             )
             for i, centre in enumerate(prediction)
         ]
         observed = None
         if y is not None:
             nearest = prediction[np.searchsorted(grid, x).clip(max=len(grid) - 1)]
-            observed = scale.near(scale.convert(inner.data(X, y)[1].T), nearest)
-        names = inner.direction_names(X, y)
-        if scale.angles:
-            names = column_names(y) or [f"Angle {j}" for j in range(len(names) - 1)]
+            observed = units.near(units.of(inner.data(X, y)[1].T), nearest)
         return cls(
             grid,
             prediction,
             np.swapaxes(band, 0, 1),
             observed=observed,
             covariate=covariate,
-            names=names,
-            label=scale.label,
+            names=units.names(inner.direction_names(X, y), column_names(y)),
+            label=_AXIS_LABELS[units.label],
             level=level,
+            separate=check_flag("separate", separate),
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> "PredictionDisplay":
@@ -152,62 +171,51 @@ class PredictionDisplay(Display):
         -------
         self
         """
-        (ax,), entries = panels(ax, size=(7, 4.2)), []
-        smooth, count = self._covariate.categories is None, len(self._names)
-        for j, name in enumerate(self._names):
-            color, shift = f"C{j}", 0 if smooth else 0.6 * (j + 0.5) / count - 0.3
-            x, (low, high) = self.grid + shift, self.band[..., j]
-            if smooth:
-                ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)
-            else:
-                ax.vlines(x, low, high, color=color, alpha=0.25, lw=9)
-            if self._observed is not None:
-                points = self._covariate.positions + shift, self._observed[:, j]
-                ax.plot(*points, "o", ms=2.5, mew=0, alpha=0.5, color=color)
-            (line,) = ax.plot(
-                x, self.prediction[:, j], "-" if smooth else "D", color=color
-            )
-            entries.append((line, name))
-        entries.append((proxy(color="0.85", lw=9), f"{percent(self._level)} band"))
-        self._covariate.mark(ax)
-        ax.set_ylabel(self._label)
-        legend(ax, entries, outside=True)
-        self._drawn_on([ax])
+        count = len(self._names)
+        if self._separate and ax is None:
+            axes = panels(None, min(count, _MOST_PANELS), (3.3, 2.7))
+        else:
+            axes = panels(ax, size=(7, 4.2))[:count]
+        for first, ax in enumerate(axes):
+            outputs = list(range(first, count, len(axes)))
+            entries = [self._draw(ax, j, outputs) for j in outputs]
+            self._covariate.mark(ax)
+            if self._label == _AXIS_LABELS["share"]:
+                self._keep_minor_parts_readable(ax, outputs)
+            if len(outputs) == 1 < len(axes):
+                ax.set_title(self._names[first], **LITERAL)
+                entries = []
+            if entries or ax is axes[-1]:
+                band = proxy(color="0.85", lw=9), f"{percent(self._level)} band"
+                legend(ax, [*entries, band], outside=True)
+            ax.set_ylabel(self._label)
+        self._drawn_on(axes)
         return self
+
+    def _draw(self, ax: Any, j: int, outputs: list[int]) -> tuple[Any, str]:
+        smooth, color = self._covariate.categories is None, f"C{j}"
+        shift = 0 if smooth else 0.6 * (outputs.index(j) + 0.5) / len(outputs) - 0.3
+        x, (low, high) = self.grid + shift, self.band[..., j]
+        if smooth:
+            ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)
+        else:
+            ax.vlines(x, low, high, color=color, alpha=0.25, lw=9)
+        if self._observed is not None:
+            points = self._covariate.positions + shift, self._observed[:, j]
+            ax.plot(*points, "o", ms=2.5, mew=0, alpha=0.5, color=color)
+        # The colours repeat after ten.
+        style = (["-", "--"] if smooth else ["D", "s"])[outputs.index(j) // 10 % 2]
+        (line,) = ax.plot(x, self.prediction[:, j], style, color=color, zorder=3)
+        return line, self._names[j]
+
+    def _keep_minor_parts_readable(self, ax: Any, outputs: list[int]) -> None:
+        typical = np.median(self.prediction[:, outputs], axis=0)
+        if 0 < _SQUASHED * typical.min() < typical.max():
+            ax.set_yscale("log", nonpositive="clip")
+            # Bands, and observed zeros, reach down without limit.
+            ax.set_ylim(typical.min() / 30, min(3 * self.band[..., outputs].max(), 1.2))
 
 
 def _central_row(W: Array) -> int:
     scores = (W - W.mean(axis=0)) / (W.std(axis=0) + 1e-300)
     return int((scores**2).sum(axis=1).argmin())
-
-
-def _draws(frame: Frame) -> Array:
-    """Return the same noise, shaped by V's symmetric root, so that bands are smooth."""
-    noise = np.random.default_rng(0).standard_normal((frame.d, _DRAWS))
-    return unit_columns(frame.mu[:, None] + frame.root() @ frame.axes @ noise).T
-
-
-class _Scale:
-    """The vertical axis: coordinates, proportions, or angles that wrap round."""
-
-    def __init__(self, kind: str, steps: list[Any]) -> None:
-        last = steps[-1] if steps and kind == "auto" else None
-        self.angles = last if isinstance(last, AnglesToSphere) else None
-        self.squared = kind == "composition" or isinstance(last, CompositionToSphere)
-        self.label = "Proportion" if self.squared else "Coordinate of the direction"
-        if self.angles:
-            self.period = 360 if self.angles.degrees else 2 * np.pi
-            self.label = "Degrees" if self.angles.degrees else "Radians"
-
-    def convert(self, directions: Array) -> Array:
-        if self.angles:
-            return self.angles.inverse_transform(directions)
-        return directions**2 if self.squared else directions
-
-    def unwrapped(self, values: Array) -> Array:
-        return np.unwrap(values, axis=0, period=self.period) if self.angles else values
-
-    def near(self, values: Array, centre: Array) -> Array:
-        if not self.angles:
-            return values
-        return values - self.period * np.round((values - centre) / self.period)

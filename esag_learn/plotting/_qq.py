@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv, chdtri
+from scipy.special import betaincinv, chdtri, fdtri
 
 from .._distribution.pairing import draw
 from .._estimators.wrappers import SINGLE, Unwrapped
 from .._input.arguments import as_generator, check_choice, check_level
-from .._resampling.fit_statistics import place
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from ._canvas import Display, label_axes, legend, panels, percent
@@ -74,7 +73,7 @@ class QQDisplay(Display):
         kind : {"tail", "chi2", "reference"}, default="tail"
             "tail" plots tail probabilities against uniform quantiles, on logit axes cut
             at 1e-8; outliers fall below the diagonal on the left. The others plot T1
-            against χ² or against a sample drawn from the fit.
+            against χ² (a scaled F, for heavy tails) or against a sample from the fit.
         level : float, default=0.95
             The pointwise coverage of the envelope of "tail". It takes the parameters
             as known, so on training data it is a little wide.
@@ -89,25 +88,26 @@ class QQDisplay(Display):
         check_choice("kind", kind, ["tail", "chi2", "reference"])
         inner, level = Unwrapped(estimator, SINGLE, "QQDisplay"), check_level(level)
         W, Y = inner.data(X, y)
-        frames, (d, n) = inner.frames(W), Y.shape
-        rows, ranks = place(frames, Y), np.arange(1, n + 1)
+        model, (d, n) = inner.model, Y.shape
+        rows, ranks = model._whiten(W, Y), np.arange(1, n + 1)
         if kind == "tail":
             ends = 0.5 + np.array([[-0.5], [0.5]]) * level
             return cls(
                 ranks / (n + 1),
-                np.sort(rows.tails()),
+                np.sort(rows.tails(model._law)[0]),
                 labels=("Uniform quantile", "Tail probability"),
                 envelope=betaincinv(ranks, n + 1 - ranks, ends),
                 level=level,
             ).plot(ax)
         if kind == "chi2":
-            expected = chdtri(d - 1, 1 - (ranks - 0.5) / n)
-            label = f"χ² quantile ({d - 1} d.f.)"
+            expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, model.df_)
         else:
-            reference = draw(frames, as_generator(random_state), n)
-            expected = np.sort(place(frames, reference).t1())
+            reference = draw(
+                model._frames(W), [as_generator(random_state)], n, model._law
+            )
+            expected = np.sort(model._whiten(W, reference[0]).t1()[0])
             label = "T1 of a sample from the fit"
-        display = cls(expected, np.sort(rows.t1()), labels=(label, "T1 of the data"))
+        display = cls(expected, np.sort(rows.t1()[0]), labels=(label, "T1 of the data"))
         return display.plot(ax)
 
     def plot(self, ax: Any = None) -> "QQDisplay":
@@ -140,3 +140,9 @@ class QQDisplay(Display):
         label_axes(ax, *self._labels)
         self._drawn_on([ax])
         return self
+
+
+def _t1_quantiles(levels: Array, k: int, df: float) -> tuple[Array, str]:
+    if df == np.inf:
+        return chdtri(k, 1 - levels), f"χ² quantile ({k} d.f.)"
+    return k * fdtri(k, df, levels), f"{k} × F quantile ({k} and {df:g} d.f.)"

@@ -1,37 +1,46 @@
 """Directions with their regions."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._distribution.frame import Frame
-from .._distribution.laws.gaussian_tail import angle_with_tail
 from .._distribution.region import Region
 from .._estimators.classifier import ESAGClassifier
 from .._estimators.marginal import ESAGEstimator
 from .._estimators.mixture import ESAGMixture
 from .._estimators.wrappers import Unwrapped
-from .._input.arguments import check_choice, check_level
-from .._input.tables import as_directions, check_same_length, column_names
+from .._input.arguments import check_choice, check_flag, check_level
+from .._input.cells import as_array
+from .._input.labels import check_row_order, column_names
+from .._input.tables import as_directions, check_same_length
+from .._solvers.mixture.em import log_joint
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ..preprocessing import AnglesToSphere, CompositionToSphere
+from ..preprocessing._angle_checks import ELEVATION
+from ..preprocessing._units import Units
 from ._canvas import Display, legend, panels, percent, proxy
+from ._draws import FittedDensity
 from ._pairs import Pair, principal_axes
-from ._views import POINT, Circle, Net, Sphere, Ternary, View
+from ._rose import Rose
+from ._views import POINT, Net, Sphere, Ternary, View
 
 _DIMENSIONS = {"circle": 2, "net": 3, "sphere": 3, "ternary": 3, "pairs": None}
+_MEAN_STYLE: dict[str, Any] = {"color": "C3", "lw": 1.8, "zorder": 4}
 
 
 @public("esag_learn.plotting")
 class RegionDisplay(Display):
     """Directions with elliptical regions. Components and classes get a colour each.
 
-    The kinds are "circle" (d = 2); "net" (equal-area), "sphere" and "ternary" (d = 3);
-    and "pairs" of principal tangent coordinates (d >= 3). Above d = 3 "pairs" shows a
-    region's silhouette, which holds more points than its level. "auto" chooses by the
-    dimension and by the pipeline's steps.
+    The kinds are "circle" (d = 2: a rose diagram with the fitted density); "net"
+    (equal-area), "sphere" and "ternary" (d = 3); and "pairs" of principal tangent
+    coordinates (d >= 3). "auto" chooses by the dimension and by the pipeline's steps.
+
+    Above d = 3, each of a model's curves holds its level of the distribution as that
+    panel sees it. A given `Region` is drawn as its outline, which holds more.
 
     Attributes
     ----------
@@ -63,18 +72,32 @@ class RegionDisplay(Display):
         names: list[str],
         group_names: list[str],
         steps: Sequence[Any] = (),
+        origin: dict[str, Any] | None = None,
+        density: FittedDensity | None = None,
+        mean_regions: Sequence[Region] = (),
+        contours: bool = False,
     ) -> None:
-        d, last = frames.d, steps[-1] if steps else None
+        d, self._origin = frames.d, origin or Units(steps).origin(names)
         if check_choice("kind", kind, ["auto", *_DIMENSIONS]) == "auto":
-            three = "ternary" if isinstance(last, CompositionToSphere) else "net"
+            three = "ternary" if "power" in self._origin and not contours else "net"
             kind = {2: "circle", 3: three}.get(d, "pairs")
         if d != (_DIMENSIONS[kind] or max(d, 3)):
             raise ValueError(f"kind={kind!r} cannot show d = {d}. Use kind='auto'.")
+        if contours and kind != "net":
+            raise ValueError(
+                "contours are drawn on a net, so they need d = 3 and kind='net'."
+            )
+        if not all(
+            isinstance(x, Region) and x.center.shape == (d,) for x in mean_regions
+        ):
+            raise ValueError(
+                f"mean_region must be a single Region with d = {d}, or a list of them, "
+                "such as bootstrap(...).mean_direction_region()."
+            )
         self.directions, self.groups, self.kind = directions, groups, kind
-        self._frames, self._angles = frames, angles
+        self._frames, self._angles, self._density = frames, angles, density
         self._names, self._group_names = names, group_names
-        geographic = isinstance(last, AnglesToSphere) and "_" in last.convention
-        self._convention = getattr(last, "convention", None) if geographic else None
+        self._mean_regions, self._contours = mean_regions, contours
 
     @classmethod
     def from_estimator(
@@ -85,6 +108,8 @@ class RegionDisplay(Display):
         *,
         kind: str = "auto",
         levels: float | Sequence[float] = (0.5, 0.95),
+        mean_region: Region | Sequence[Region] | None = None,
+        contours: bool = False,
         ax: Any = None,
     ) -> "RegionDisplay":
         """Plot data with a fitted model's regions.
@@ -97,6 +122,12 @@ class RegionDisplay(Display):
             A classifier's true labels. None colours by the predicted ones.
         kind : str, default="auto"
         levels : float or sequence of float, default=(0.5, 0.95)
+        mean_region : Region or list of Region, default=None
+            Confidence regions of means to add, from
+            `bootstrap(...).mean_direction_region()`.
+        contours : bool, default=False
+            On a net, shade the contours of the whole fitted density that hold `levels`,
+            in place of the regions.
         ax : matplotlib Axes, default=None
             For "pairs" it may be several, which get a pair each.
 
@@ -104,31 +135,20 @@ class RegionDisplay(Display):
         -------
         RegionDisplay
         """
-        kinds = ESAGEstimator, ESAGMixture, ESAGClassifier
-        inner = Unwrapped(estimator, kinds, "RegionDisplay")
-        model, Y = inner.model, inner.data(X, None)[1]
-        frames, groups, group_names = model._frame, np.zeros(Y.shape[1], dtype=int), []
-        if isinstance(model, ESAGEstimator):
-            frames = frames.take(None)
-        else:
-            groups = model.predict_proba(inner.features(X)).argmax(axis=1)
-        if isinstance(model, ESAGMixture):
-            frames = frames.take(model.weights_ > 0)
-            group_names = [f"Component {j}" for j in range(len(frames.axes))]
-        elif isinstance(model, ESAGClassifier):
-            group_names = [str(label) for label in model.classes_]
-            if y is not None:
-                check_same_length(len(groups), len(y))
-                matches = np.ravel(y)[:, None] == model.classes_
-                if not matches.any(axis=1).all():
-                    raise ValueError(
-                        "y has labels that the model has not seen. Drop those rows."
-                    )
-                groups = matches.argmax(axis=1)
+        inner = Unwrapped(
+            estimator, (ESAGEstimator, ESAGMixture, ESAGClassifier), "RegionDisplay"
+        )
+        check_row_order(X=X, y=y)
+        Y = inner.data(X, None)[1]
+        density, groups, group_names = _split_into_groups(inner.model, Y, y)
+        frames = density.frames
         angles = {
-            level: angle_with_tail(frames.d, frames.concentration, 1 - level)
+            level: density.law.angle_with_tail(
+                frames.d, frames.concentration, 1 - level
+            )
             for level in sorted(map(check_level, np.ravel(levels).tolist()))
         }
+        regions: Any = [] if mean_region is None else mean_region
         return cls(
             Y.T,
             groups,
@@ -138,6 +158,9 @@ class RegionDisplay(Display):
             names=inner.direction_names(X, None),
             group_names=group_names,
             steps=inner.x_steps,
+            density=density,
+            mean_regions=regions if isinstance(regions, list | tuple) else [regions],
+            contours=check_flag("contours", contours),
         ).plot(ax)
 
     @classmethod
@@ -159,18 +182,20 @@ class RegionDisplay(Display):
         RegionDisplay
         """
         frames, angles = region._frame, np.atleast_1d(region._angle)
-        frames = frames if region._angle.ndim else frames.take(None)
-        columns = (
-            np.empty((frames.d, 0)) if Y is None else as_directions(Y, "Y", d=frames.d)
-        )
+        frames = frames if region._angle.ndim else frames[None]
+        columns = np.empty((frames.d, 0))
+        if Y is not None:
+            columns = as_directions(Y, "Y", d=frames.d, doubt=region._check_rows(Y))
+        numbered = [f"x{j}" for j in range(frames.d)]
         return cls(
             columns.T,
             np.zeros(columns.shape[1], dtype=int),
             frames=frames,
             angles={region.level: angles},
             kind=kind,
-            names=column_names(Y) or [f"x{j}" for j in range(frames.d)],
+            names=column_names(Y) or region._origin.get("names", numbered),
             group_names=[],
+            origin=region._origin,
         ).plot(ax)
 
     def _views(self, ax: Any) -> list[View]:
@@ -184,15 +209,19 @@ class RegionDisplay(Display):
                 Pair(a, names, axes, pair)
                 for a, pair in zip(places, pairs, strict=False)
             ]
-        options = {"projection": "3d"} if self.kind == "sphere" else {}
-        (ax,) = panels(ax, 1, (6.6, 4.8), **options)
+        projection = {"sphere": "3d", "circle": "polar"}.get(self.kind)
+        (ax,) = panels(ax, 1, (6.6, 4.8), projection=projection)
+        convention = self._origin.get("convention")
+        if self.kind == "circle":
+            return [Rose(ax, convention == "compass", self.directions.T, self._density)]
+        convention = convention if convention in ELEVATION else None
         if self.kind == "sphere":
             # Between the overall centre and the first cluster, neither is seen edge on.
             eye = principal_axes(self._frames)[-1] + 1.2 * self._frames.direction[0]
-            return [Sphere(ax, names, eye / np.linalg.norm(eye), self._convention)]
+            return [Sphere(ax, names, eye / np.linalg.norm(eye), convention)]
         if self.kind == "net":
-            return [Net(ax, names, self._convention)]
-        return [Circle(ax, names) if self.kind == "circle" else Ternary(ax, names)]
+            return [Net(ax, names, convention)]
+        return [Ternary(ax, names, self._origin.get("power", 0.5))]
 
     def plot(self, ax: Any = None) -> "RegionDisplay":
         """Draw the plot.
@@ -207,21 +236,70 @@ class RegionDisplay(Display):
         """
         views = self._views(ax)
         widths = np.linspace(1.1, 2.2, len(self._angles))[::-1].tolist()
+        # Contours take the place of the regions.
+        curves = {} if self._contours else dict(zip(self._angles, widths, strict=True))
         for view in views:
-            for j in range(len(self._frames.axes)):
-                view.points(self.directions[self.groups == j].T, f"C{j}")
-            for j in range(len(self._frames.axes)):
-                color = f"C{j}" if self._group_names else "0.15"
-                for angles, width in zip(self._angles.values(), widths, strict=True):
-                    view.outline(self._frames.take(j), angles[j], color=color, lw=width)
+            self._draw(view, curves)
         entries = [
             (proxy(color=f"C{j}", **POINT), name)
             for j, name in enumerate(self._group_names)
         ]
+        what, outline = "region", " (outline)" if self._frames.d > 3 else ""
+        if outline:
+            what = "in this view" if self._density else "region (outline)"
         entries += [
-            (proxy(color="0.15", lw=width), f"{percent(level)} region")
-            for level, width in zip(self._angles, widths, strict=True)
+            (proxy(color="0.15", lw=width), f"{percent(level)} {what}")
+            for level, width in curves.items()
+        ]
+        entries += [
+            (proxy(**_MEAN_STYLE), f"Mean, {percent(level)} confidence{outline}")
+            for level in sorted({region.level for region in self._mean_regions})
         ]
         legend(views[-1].ax, entries + views[-1].entries, outside=True)
         self._drawn_on([view.ax for view in views])
         return self
+
+    def _draw(self, view: View, curves: dict[float, float]) -> None:
+        frames, density = self._frames, self._density
+        if self._contours and density and isinstance(view, Net):
+            view.contours(density, list(self._angles))
+        for j in range(len(frames.axes)):
+            view.points(self.directions[self.groups == j].T, f"C{j}")
+        for j, (level, width) in itertools.product(
+            range(len(frames.axes)), curves.items()
+        ):
+            style = {"color": f"C{j}" if self._group_names else "0.15", "lw": width}
+            if density and frames.d > 3 and isinstance(view, Pair):
+                view.ellipse(frames[j], density.law, level, **style)
+            else:
+                view.outline(frames[j], self._angles[level][j], **style)
+        for region in self._mean_regions:
+            view.outline(region._frame, region._angle, **_MEAN_STYLE)
+
+
+def _split_into_groups(
+    model: Any, Y: Array, y: Table
+) -> tuple[FittedDensity, Array, list[str]]:
+    """Return the living components or classes, each row's number, and their names."""
+    if isinstance(model, ESAGEstimator):
+        return (
+            FittedDensity(model._frame[None], np.ones(1), model._law),
+            np.zeros(Y.shape[1], int),
+            [],
+        )
+    is_mixture = isinstance(model, ESAGMixture)
+    shares = model.weights_ if is_mixture else model.priors_
+    alive = np.flatnonzero(shares)
+    density = FittedDensity(model._frame[alive], shares[alive], model._law)
+    groups = log_joint(*density[:2], Y, model._law).argmax(axis=0)
+    if is_mixture:
+        return density, groups, [f"Component {j}" for j in alive]
+    if y is not None:
+        check_same_length(len(groups), len(y))
+        matches = as_array(y, "y").reshape(-1, 1) == model.classes_[alive]
+        if not matches.any(axis=1).all():
+            raise ValueError(
+                "y has labels that the model has not seen, or gave no weight. Drop those rows."
+            )
+        groups = matches.argmax(axis=1)
+    return density, groups, [str(label) for label in model.classes_[alive]]

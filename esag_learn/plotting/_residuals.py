@@ -71,7 +71,7 @@ class ResidualDisplay(Display):
         inner = Unwrapped(estimator, REGRESSION, "ResidualDisplay")
         W, Y = inner.data(X, y)
         return cls(
-            residuals(inner.frames(W), Y),
+            residuals(inner.model._directions(W), Y),
             covariate=covariate_of(X, feature),
             names=inner.direction_names(X, y),
         ).plot(ax)

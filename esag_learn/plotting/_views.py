@@ -1,4 +1,4 @@
-"""Ways of showing the circle and the ordinary sphere.
+"""Ways of showing the ordinary sphere.
 
 A view draws its background when it is made. Directions are (d, n) columns.
 """
@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import Frame
+from .._distribution.frame import Frame, unit_columns
+from .._distribution.power_map import sphere_to_shares
 from .._distribution.region import Region
 from .._support.typing import Array
-from ._canvas import LITERAL, label_axes, proxy
+from ._canvas import LITERAL, percent, proxy
+from ._draws import FittedDensity
 
 N_POINTS = 721
 POINT = {"marker": "o", "ms": 3.5, "ls": "", "alpha": 0.65}
 _GRID = {"color": "0.85", "lw": 0.6, "zorder": 0}
+_CONTOUR_GRID = 501
 _TURN = np.linspace(0, 2 * np.pi, N_POINTS)
 _RIM_PLACES = [
     (1, 0, "left", "center"),
@@ -42,29 +45,6 @@ class View:
 
     def curve(self, Y: Array, **style: Any) -> None:
         raise NotImplementedError
-
-
-class Circle(View):
-    """Points on the unit circle, and regions as arcs outside it."""
-
-    def __init__(self, ax: Any, names: list[str]) -> None:
-        super().__init__(ax)
-        ax.plot(np.cos(_TURN), np.sin(_TURN), color="0.6", lw=0.8, zorder=0)
-        ax.set_aspect("equal")
-        label_axes(ax, *names)
-        self._radii: dict[str, float] = {}
-
-    def points(self, Y: Array, color: str) -> None:
-        self.ax.plot(*Y, color=color, **POINT)
-
-    def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
-        radius = self._radii.setdefault(style["color"], 1.09 + 0.07 * len(self._radii))
-        x, y = frame.direction
-        arc = np.arctan2(y, x) + np.linspace(-angle, angle, N_POINTS)
-        style["lw"] *= style["lw"]  # the arcs overlap, so they must differ more
-        self.ax.plot(
-            radius * np.cos(arc), radius * np.sin(arc), solid_capstyle="butt", **style
-        )
 
 
 class Net(View):
@@ -110,6 +90,32 @@ class Net(View):
     def curve(self, Y: Array, **style: Any) -> None:
         self.ax.plot(*_part(self._project(Y), Y[2] >= 0), **style)
         self.ax.plot(*_part(self._project(Y), Y[2] < 0), ls="--", **style)
+
+    def contours(self, density: FittedDensity, levels: list[float]) -> None:
+        """Shade the densest areas that hold each of the ascending levels."""
+        plane = np.array(np.meshgrid(*[np.linspace(-1, 1, _CONTOUR_GRID)] * 2))
+        squares = np.minimum((plane * plane).sum(axis=0), 1)
+        heights, shades = (
+            density.heights(levels)[::-1],
+            np.linspace(0.9, 0.62, len(levels)).astype(str),
+        )
+        for side in 1, -1:
+            Y = np.array(
+                [*(plane * np.sqrt(2 - squares))[self._order], side * (1 - squares)]
+            )
+            values = density.parts(unit_columns(Y.reshape(3, -1) + 1e-12)).sum(axis=0)
+            values = np.ma.masked_where(squares == 1, values.reshape(squares.shape))
+            for height, shade in zip(heights, shades, strict=True):
+                if values.max() > height:
+                    limits = [height, 2 * values.max()]
+                    self.ax.contourf(
+                        *plane, values, limits, colors=shade, zorder=float(shade) * -1
+                    )
+                    if side < 0 and values.min() < height:
+                        style = {"colors": "0.5", "linewidths": 0.6, "linestyles": "--"}
+                        self.ax.contour(*plane, values, [height], zorder=0, **style)
+        for level, shade in zip(levels, shades[::-1], strict=True):
+            self.entries.append((proxy(color=shade, lw=9), f"Densest {percent(level)}"))
 
 
 class Sphere(View):
@@ -166,12 +172,13 @@ class Sphere(View):
 
 
 class Ternary(View):
-    """Three proportions: the squares of the coordinates, in the positive octant."""
+    """Three proportions: those that map to a direction in the positive octant."""
 
     _CORNERS = np.array([[0, 1, 0.5], [0, 0, np.sqrt(0.75)]])
 
-    def __init__(self, ax: Any, names: list[str]) -> None:
+    def __init__(self, ax: Any, names: list[str], power: float) -> None:
         super().__init__(ax)
+        self._power = power
         for j in range(3):
             a, b, c = np.roll(self._CORNERS, -j, axis=1).T
             for share in 0.2, 0.4, 0.6, 0.8:
@@ -191,13 +198,16 @@ class Ternary(View):
         ax.set(aspect="equal", xlim=(-0.1, 1.1), ylim=(-0.13, 0.97))
         ax.set_axis_off()
 
+    def _project(self, Y: Array) -> Array:
+        return self._CORNERS @ sphere_to_shares(Y.T, self._power).T
+
     def points(self, Y: Array, color: str) -> None:
         if Y.size and Y.min() < -1e-12:
             raise ValueError(
                 "Some directions have negative coordinates, so they are not the square "
                 "roots of compositions. Use kind='net'."
             )
-        self.ax.plot(*(self._CORNERS @ Y**2), color=color, **POINT)
+        self.ax.plot(*self._project(Y), color=color, **POINT)
 
     def curve(self, Y: Array, **style: Any) -> None:
-        self.ax.plot(*_part(self._CORNERS @ Y**2, Y.min(axis=0) >= 0), **style)
+        self.ax.plot(*_part(self._project(Y), Y.min(axis=0) >= 0), **style)

@@ -6,24 +6,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import Estimator
 from .._input.arguments import check_choice, check_dimension, check_flag
-from .._input.tables import as_directions, as_matrix, column_names, locate
-from .._support.messages import warn
+from .._input.labels import check_column_order, column_names
+from .._input.tables import as_directions, as_matrix
 from .._support.saving import public
 from .._support.typing import Array, Table
+from ._angle_checks import ELEVATION, check_angles, warn_about_names, warn_about_units
 
-# For each convention at d = 3: the column of the elevation, and what it is called.
-_ELEVATION = {
-    "lat_lon": (0, "latitude"),
-    "lon_lat": (1, "latitude"),
-    "dec_inc": (1, "inclination"),
-}
 _AXES = {
     "lat_lon": ["x", "y", "z"],
     "lon_lat": ["x", "y", "z"],
     "dec_inc": ["north", "east", "down"],
     "circular": ["cos", "sin"],
+    "compass": ["north", "east"],
 }
-_ROUNDING = 1e-6  # π/2 in float32 is above π/2
 
 
 @public("esag_learn.preprocessing")
@@ -38,6 +33,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
         - "dec_inc": declination and inclination, to (north, east, down). The inverse
           gives declinations in 0..360.
         - "circular": one column, to (cos, sin). The inverse gives 0..360.
+        - "compass": the same for a bearing, clockwise from north, to (north, east).
         - "hyperspherical": d - 1 columns, to (cos φ₁, sin φ₁ cos φ₂, …, sin φ₁ ⋯
           sin φ_{d-1}). The last angle goes round 0..360; the others lie in 0..180.
     degrees : bool, default=True
@@ -79,6 +75,8 @@ class AnglesToSphere(TransformerMixin, Estimator):
         check_choice("convention", self.convention, [*_AXES, "hyperspherical"])
         check_flag("degrees", self.degrees)
         self._radians(X)
+        warn_about_units(as_matrix(X, "X"), column_names(X), self.degrees)
+        warn_about_names(column_names(X) or [], self.convention)
         self._note_columns(X)
         return self
 
@@ -95,8 +93,8 @@ class AnglesToSphere(TransformerMixin, Estimator):
         """
         self._check_columns(X)
         angles = self._radians(X)
-        if self.convention in _ELEVATION:
-            j, _ = _ELEVATION[self.convention]
+        if self.convention in ELEVATION:
+            j, _ = ELEVATION[self.convention]
             up, around = angles[:, j], angles[:, 1 - j]
             flat = np.cos(up)
             return np.column_stack(
@@ -120,8 +118,9 @@ class AnglesToSphere(TransformerMixin, Estimator):
         ndarray of shape (n, d - 1)
         """
         check_is_fitted(self)
-        Y = as_directions(X, "X", d=self.n_features_in_ + 1) + 0.0
-        if self.convention in _ELEVATION:
+        check_column_order(X, "X", _AXES.get(self.convention))
+        Y = as_directions(X, "X", d=self.n_features_in_ + 1, doubt="") + 0.0
+        if self.convention in ELEVATION:
             up, around = np.arctan2(Y[2], np.hypot(Y[0], Y[1])), np.arctan2(Y[1], Y[0])
             if self.convention == "dec_inc":
                 around = _full_turn(around)
@@ -158,28 +157,8 @@ class AnglesToSphere(TransformerMixin, Estimator):
                 f"X has {angles.shape[1]} feature(s), but convention="
                 f"{self.convention!r} takes {len(axes) - 1}. Select the angle columns."
             )
-        if self.degrees:
-            angles = np.radians(angles)
-        elif np.abs(angles).max() > 4 * np.pi:
-            warn(
-                f"X holds angles as large as {np.abs(angles).max():.4g} radians, which "
-                "look like degrees. If they are, set degrees=True."
-            )
-        bad = np.zeros(angles.shape, dtype=bool)
-        if self.convention in _ELEVATION:
-            j, what = _ELEVATION[self.convention]
-            bad[:, j] = np.abs(angles[:, j]) > np.pi / 2 + _ROUNDING
-            rule = f"Each {what} must lie within ±90°"
-        else:
-            bad[:, :-1] = np.abs(angles[:, :-1] - np.pi / 2) > np.pi / 2 + _ROUNDING
-            rule = "Each angle but the last must lie in 0..180°"
-        if bad.any():
-            units = "" if self.degrees else ", or in degrees (set degrees=True)"
-            raise ValueError(
-                f"{rule}, and does not in {locate(bad, names)}. Are the columns "
-                f"swapped for convention={self.convention!r}{units}?"
-            )
-        return angles
+        check_angles(angles, names, self.convention, self.degrees)
+        return np.radians(angles) if self.degrees else angles
 
 
 def _full_turn(angles: Array) -> Array:

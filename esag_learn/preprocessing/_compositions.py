@@ -1,33 +1,51 @@
-"""The square-root map."""
+"""The power map from compositions to the sphere."""
+
+import math
+import numbers
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import Estimator
-from .._input.arguments import check_dimension
-from .._input.tables import (
-    as_directions,
-    as_matrix,
-    check_no_zero_rows,
-    column_names,
-    locate,
+from .._distribution.power_map import (
+    power_log_jacobian,
+    shares_to_sphere,
+    sphere_to_shares,
 )
+from .._estimators.base import Estimator
+from .._input.arguments import check_dimension, is_auto
+from .._input.labels import check_column_order, column_names, locate
+from .._input.suspicions import warn_about_columns
+from .._input.tables import as_directions, as_matrix, check_no_zero_rows
+from .._solvers.power_search import best_power
 from .._support.saving import public
 from .._support.typing import Array, Table
 
 
 @public("esag_learn.preprocessing")
 class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
-    """Close each row to a sum of 1, and take square roots.
+    """Close each row to shares p, raise them to a power, and scale to length 1.
 
-    Proportions, percentages, counts and ppm give the same result, and parts may be 0.
-    The inverse squares each coordinate, so a direction outside the positive orthant
-    is folded back into it: its signs are dropped.
+    Proportions, percentages, counts and ppm give the same result. The inverse drops
+    signs, so a direction outside the positive orthant is folded back into it.
+
+    Parameters
+    ----------
+    power : float in (0, 1] or "auto", default=0.5
+        0.5 is the paper's square root. Towards 0, ESAG becomes the logistic-normal.
+        "auto" chooses from 0.02 to 1 by likelihood on the simplex, and needs positive
+        shares. To compare powers yourself, use
+        `esag_learn.metrics.simplex_log_likelihood_scorer`: the default score is a
+        density on the sphere, and a grid search by it always picks the smallest power.
+    zeros : "keep", "replace" or float, default="keep"
+        "replace" puts half the smallest positive value seen in `fit` in place of each
+        zero. A number is put there as it is, in X's units.
 
     Attributes
     ----------
+    power_ : float
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
@@ -42,13 +60,24 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     [[0.36, 0.64, 0.0]]
     """
 
+    _ADDED_IN_FORMAT_2: ClassVar = {"power": 0.5, "zeros": "keep"}
+
+    def __init__(
+        self, *, power: float | str = 0.5, zeros: float | str = "keep"
+    ) -> None:
+        self.power = power
+        self.zeros = zeros
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
 
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {"power_": 0.5, "_replacement": 0.0}
+
     def fit(self, X: Table, y: Table = None) -> "CompositionToSphere":
-        """Check the compositions, and note their columns.
+        """Check the compositions, and settle the power and the value for zeros.
 
         Parameters
         ----------
@@ -60,9 +89,37 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        _close(X)
+        if not is_auto(self.power) and not (
+            _is_positive(self.power) and float(self.power) <= 1
+        ):
+            raise ValueError(
+                f"power must be 'auto' or lie in (0, 1]; got {self.power!r}."
+            )
+        parts = _as_parts(X)
+        warn_about_columns(parts, "X", column_names(X))
+        replacement = self._value_for_zeros(parts)
+        if is_auto(self.power):
+            shares = _close(parts, replacement)
+            _require_positive(shares, X, "power='auto'")
+            power = best_power(shares)
+        else:
+            power = float(self.power)
         self._note_columns(X)
+        self.power_, self._replacement = power, replacement
         return self
+
+    def _value_for_zeros(self, parts: Array) -> float:
+        if _is_positive(self.zeros):
+            return float(self.zeros)
+        if not isinstance(self.zeros, str) or self.zeros not in ("keep", "replace"):
+            raise ValueError(
+                f"zeros must be 'keep', 'replace' or a number > 0; got {self.zeros!r}."
+            )
+        return 0.0 if self.zeros == "keep" else 0.5 * float(parts[parts > 0].min())
+
+    def _shares(self, X: Table) -> Array:
+        self._check_columns(X)
+        return _close(_as_parts(X), self._replacement)
 
     def transform(self, X: Table) -> Array:
         """Map compositions to unit vectors.
@@ -75,8 +132,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         ndarray of shape (n, d)
         """
-        self._check_columns(X)
-        return np.sqrt(_close(X))
+        return shares_to_sphere(self._shares(X), self.power_)
 
     def inverse_transform(self, X: Table) -> Array:
         """Map directions to proportions that sum to 1.
@@ -91,10 +147,35 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         ndarray of shape (n, d)
         """
         check_is_fitted(self)
-        return np.square(as_directions(X, "X", d=self.n_features_in_).T)
+        check_column_order(X, "X", self._labels)
+        directions = as_directions(X, "X", d=self.n_features_in_, doubt="").T
+        return sphere_to_shares(directions, self.power_)
+
+    def log_jacobian(self, X: Table) -> Array:
+        """Return what turns a log-density on the sphere into that of d - 1 shares.
+
+        It is (d - 1) log λ + Σ log(y_j/p_j), for the power λ and the transformed row y.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Positive parts, unless zeros are replaced.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        shares = self._shares(X)
+        _require_positive(shares, X, "A density on the simplex")
+        return power_log_jacobian(shares, self.power_)
 
 
-def _close(X: Table) -> Array:
+def _is_positive(value: Any) -> bool:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_number and 0 < value < math.inf
+
+
+def _as_parts(X: Table) -> Array:
     parts = as_matrix(X, "X")
     check_dimension(parts.shape[1], "X")
     if parts.min() < 0:
@@ -103,7 +184,20 @@ def _close(X: Table) -> Array:
             f"{locate(parts < 0, column_names(X))}. They are often codes for values "
             "below the detection limit: replace them by 0 or a fraction of the limit."
         )
-    largest = parts.max(axis=1)
-    check_no_zero_rows(largest, "X")
-    parts = parts / largest[:, None]  # so that the sum cannot overflow
+    check_no_zero_rows(parts.max(axis=1), "X")
+    return parts
+
+
+def _close(parts: Array, replacement: float) -> Array:
+    parts = np.where(parts > 0, parts, replacement)
+    parts /= parts.max(axis=1, keepdims=True)  # so that the sum cannot overflow
     return parts / parts.sum(axis=1, keepdims=True)
+
+
+def _require_positive(shares: Array, X: Table, purpose: str) -> None:
+    if not shares.all():
+        raise ValueError(
+            f"{purpose} needs positive shares, but X is zero in "
+            f'{locate(shares == 0, column_names(X))}. Set zeros="replace" in '
+            "CompositionToSphere, or give it a number such as half the detection limit."
+        )

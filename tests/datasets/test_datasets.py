@@ -64,7 +64,7 @@ def test_downloads_once(replies, tmp_path):
 @pytest.mark.parametrize("bad", [500, CONTENT[:40], CONTENT.replace(b"1.5", b"9.5")])
 def test_a_bad_download_leaves_nothing_and_is_retried(replies, tmp_path, bad):
     replies += [bad, bad, CONTENT]
-    with pytest.raises(OSError, match=r"offline\?.*path="):
+    with pytest.raises(OSError, match=r"(answered 500|checksum)[^?]*path="):
         fetch_hydrochem(data_home=tmp_path, n_retries=0)
     assert not [x for x in tmp_path.rglob("*") if x.is_file()]
     assert fetch_hydrochem(data_home=tmp_path, delay=0).data[0, 0] == 1.5

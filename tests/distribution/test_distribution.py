@@ -10,7 +10,7 @@ from scipy import stats
 from esag_learn import ESAG
 from esag_learn._distribution.gamma_map import equivalent_signs, gamma_size
 from esag_learn._distribution.laws.moments import moments
-from esag_learn._resampling.fit_statistics import place
+from esag_learn._distribution.whitened import WhitenedRows
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 
@@ -18,11 +18,11 @@ TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 @pytest.mark.parametrize("case", reference("parameterization"))
 def test_agrees_with_the_authors_code(case):
     esag = ESAG(case["mu"], case["gamma"])
-    rows = place(esag._frame.take(None), np.transpose(case["Y"]))
+    rows = WhitenedRows.in_frames(esag._frame[None], np.transpose(case["Y"])[None])
     assert_allclose(esag.covariance, case["V"], **TIGHT)
     assert_allclose(esag.logpdf(case["Y"]), case["logpdf"], **TIGHT)
-    assert_allclose(rows.flat(rows.Q), case["Q"], **TIGHT)
-    assert_allclose(rows.t1(), case["T1"], **TIGHT)
+    assert_allclose(rows.Q[0], case["Q"], **TIGHT)
+    assert_allclose(rows.t1()[0], case["T1"], **TIGHT)
 
 
 @pytest.mark.parametrize("case", reference("paine"))

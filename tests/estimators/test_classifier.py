@@ -40,8 +40,9 @@ def test_weights_are_repeats():
     counts = np.random.default_rng(0).integers(4, size=len(X)) * (y > 0)
     weighted = ESAGClassifier().fit(X, y, counts)
     repeated = ESAGClassifier().fit(X.repeat(counts, axis=0), y.repeat(counts))
-    assert_array_equal(weighted.classes_, [1, 2])
-    assert_allclose(weighted.predict_proba(X), repeated.predict_proba(X), atol=1e-6)
+    assert_array_equal(weighted.classes_, [0, 1, 2])
+    expected = np.c_[np.zeros(len(X)), repeated.predict_proba(X)]
+    assert_allclose(weighted.predict_proba(X), expected, atol=1e-6)
 
 
 def test_far_rows_keep_finite_log_probabilities():
@@ -54,7 +55,9 @@ def test_far_rows_keep_finite_log_probabilities():
 
 def test_a_small_class_is_named_and_the_remedy_works():
     labels = np.array(["a", "b", "rare"])[y[:103]]
-    with pytest.raises(ValueError, match=r"class 'rare' has too few rows.*alpha > 0"):
+    with pytest.raises(
+        ValueError, match=r"class 'rare' has too few rows.*alpha='auto'"
+    ):
         ESAGClassifier().fit(X[:103], labels)
     assert ESAGClassifier(alpha=0.1).fit(X[:103], labels).score(X[:103], labels) > 0.95
 

@@ -11,8 +11,10 @@ from sklearn.pipeline import make_pipeline
 
 from esag_learn import ESAG, ESAGEstimator
 from esag_learn._distribution.frame import Frame
+from esag_learn._distribution.laws.gaussian import GAUSSIAN
 from esag_learn._solvers.marginal.shapes import Shape
 from esag_learn._solvers.marginal.solver import fit_frames
+from esag_learn._solvers.marginal.stack import Stack
 from esag_learn.preprocessing import CompositionToSphere
 
 Y = M1.rvs(200, 0)
@@ -41,7 +43,7 @@ def test_a_general_optimiser_finds_nothing_better(shape, alpha):
             np.exp(logs),
             fit._axes @ expm(skew - skew.T),
         )
-        return alpha * logs @ logs - frame.log_density(Y.T).mean()
+        return alpha * logs @ logs - frame.log_density(Y.T, GAUSSIAN).mean()
 
     origin = np.zeros(7 + len(blocks))
     assert minimize(loss, origin + 0.01).fun > loss(origin) - 1e-8
@@ -90,7 +92,7 @@ def test_a_stack_equals_separate_fits():
     sets = np.stack(
         [random_esag(4, j, rho).rvs(60, j).T for j, rho in enumerate([0.1, 2, 50])]
     )
-    together = fit_frames(sets, Shape((1, 1, 1)))
+    together = fit_frames(Stack.of(sets), Shape((1, 1, 1)), GAUSSIAN)
     for j, columns in enumerate(sets):
         alone = ESAGEstimator().fit(columns.T)
         assert_allclose(together.frame.mu[j], alone.mu_, atol=1e-7)

@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
+from esag_learn._distribution.laws.student import radial_law
 from esag_learn._solvers.regression.links import make_link
 from esag_learn.datasets import make_esag_regression
 
@@ -25,19 +26,22 @@ def rugged_data():
 @pytest.mark.parametrize("constant", [False, True])
 @pytest.mark.parametrize("d", [3, 4, 7])
 @pytest.mark.parametrize("name", ["gamma", "log", "isotropic"])
-def test_scores_match_finite_differences(name, d, constant):
-    rng, link = np.random.default_rng(d), make_link(name, d, rotation(d))
+@pytest.mark.parametrize("df", [np.inf, 3])
+def test_scores_match_finite_differences(name, d, constant, df):
+    law = radial_law(df)
+    rng, link = np.random.default_rng(d), make_link(name, rotation(d))
     mu = 2 * rng.standard_normal((d, 6))
     shape = 0.5 * rng.standard_normal((link.size, 1 if constant else 6))
     Y = unit(rng.standard_normal((6, d))).T
-    log_f, scores = link.scores(mu, shape, Y)
+    log_f, scores = link.scores(mu[:, None], shape[:, None], Y[:, None], law)
+    log_f, scores = log_f[0], scores[:, 0]
     frames = link.frames(mu, shape)
-    assert_allclose(log_f, frames.log_density(Y.T[..., None])[:, 0], atol=1e-9)
+    assert_allclose(log_f, frames.log_density(Y.T[..., None], law)[:, 0], atol=1e-9)
     for step, score in zip(
         1e-6 * np.eye(d + link.size)[..., None], scores, strict=True
     ):
-        up = link.log_density(mu + step[:d], shape + step[d:], Y)
-        down = link.log_density(mu - step[:d], shape - step[d:], Y)
+        up = link.log_density(mu + step[:d], shape + step[d:], Y, law)
+        down = link.log_density(mu - step[:d], shape - step[d:], Y, law)
         assert_allclose(score, (up - down) / 2e-6, rtol=1e-5, atol=1e-5)
 
 

@@ -62,7 +62,7 @@ def adapted(estimator, convert):
 class ScalarTargetRegressor(ESAGRegressor):
     """Turns the checks' one target into a direction, with scatter that hashes X."""
 
-    def _directions(self, X, y):
+    def _as_directions(self, X, y):
         try:
             rows = X.toarray() if sparse.issparse(X) else np.asarray(X, dtype=float)
             target = np.asarray(y, dtype=float).reshape(len(rows), -1)[:, 0]
@@ -77,11 +77,11 @@ class ScalarTargetRegressor(ESAGRegressor):
 
     def fit(self, X, y, sample_weight=None):
         return super().fit(
-            X, None if y is None else self._directions(X, y), sample_weight
+            X, None if y is None else self._as_directions(X, y), sample_weight
         )
 
     def score(self, X, y):
-        return super().score(X, self._directions(X, y))
+        return super().score(X, self._as_directions(X, y))
 
     def score_samples(self, X, y=None):
         y = np.tile([4, 0, 0], (len(X), 1)) if y is None else y

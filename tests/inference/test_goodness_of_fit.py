@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import M1, unit
+from helpers import M1, ignore_disagreement, unit
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.cluster import KMeans
@@ -12,13 +12,13 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn._distribution.whitened import WhitenedRows
 from esag_learn._resampling.fit_statistics import (
     anderson_darling,
-    fit_statistics,
-    place,
+    two_sample_statistics,
 )
+from esag_learn._resampling.observed import ObservedFit
 from esag_learn._resampling.runner import bootstrap_pvalue
-from esag_learn._resampling.study import Study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.preprocessing import CompositionToSphere
 
@@ -47,9 +47,8 @@ def test_columns_are_the_papers():
 
 
 def test_two_sample_statistics_are_scipys():
-    frames = M1._frame.take(None).take(None)
-    ours = fit_statistics(("ks", "cvm"), frames, Y.T[None], [np.random.default_rng(5)])
     samples = t1(M1, Y)[2], t1(M1, M1.rvs(len(Y), 5))[2]
+    ours = two_sample_statistics(*samples)
     assert_allclose(ours["ks"], stats.ks_2samp(*samples).statistic)
     assert_allclose(ours["cvm"], stats.cramervonmises_2samp(*samples).statistic)
 
@@ -71,7 +70,11 @@ def test_the_variance_score_is_a_derivative():
         return np.log(law.pdf(Y[:5, None] * r[:, None]) @ r**3)
 
     slope = (log_density(1 + 1e-5) - log_density(1 - 1e-5)) / 2e-5
-    scores = place(M1._frame.take(None), Y[:5].T).variance_scores()
+    scores = (
+        WhitenedRows.in_frames(M1._frame[None], Y[:5].T[None])
+        .density(M1._law)
+        .variance_score()[0]
+    )
     assert_allclose(scores, 2 * slope, atol=1e-6)
 
 
@@ -107,10 +110,13 @@ def test_wrong_models_are_rejected(statistic, model, alpha):
     "settings", [{"shape": "isotropic"}, {"shape": (2, 1)}, {"alpha": 0.3}, {}]
 )
 def test_replicates_refit_the_users_model(settings):
-    study, new = Study(ESAGEstimator(**settings), Y, None, "test"), M1.rvs(len(Y), 1)
-    fits = study.procedure.refit(new.T[None], [], truth=study.truth)
+    observed, new = (
+        ObservedFit(ESAGEstimator(**settings), Y, None, "test"),
+        M1.rvs(len(Y), 1),
+    )
+    fits = observed.procedure.refit(new.T[None], [], truth=observed.truth.frames)
     assert_allclose(
-        fits["eigenvalues"][0],
+        fits.parameters.eigenvalues[0],
         ESAGEstimator(**settings).fit(new).eigenvalues_,
         rtol=1e-4,
     )
@@ -163,6 +169,7 @@ def test_failed_replicates_are_counted():
 
 @each_statistic
 @pytest.mark.parametrize("link", ["gamma", "log"])
+@ignore_disagreement
 def test_regression(statistic, link):
     X, y = make_esag_regression(150, n_features=1, n_dims=3, link=link, random_state=0)
     model = ESAGRegressor(link=link, n_init=2)

@@ -116,7 +116,8 @@ def test_ternary_contours_lie_at_their_level():
 def test_an_arc_across_the_seam():
     esag = ESAG([-3, 0.1])
     (arc,) = contours(RegionDisplay.from_region(esag.region(0.9)).ax_)
-    tails = esag.tail_probability(arc.get_xydata())
+    angles = arc.get_xdata()
+    tails = esag.tail_probability(np.c_[np.cos(angles), np.sin(angles)])
     assert_allclose([tails[0], tails[-1], tails.min(), tails.max()], [0.1, 0.1, 0.1, 1])
 
 
@@ -142,9 +143,8 @@ def test_names_and_classes_are_shown_literally(d, kind):
     display = RegionDisplay.from_estimator(
         ESAGClassifier().fit(X, labels), X, labels, kind=kind
     )
-    assert all(
-        name in words(display) for name in [*NAMES[: min(d, 3)], *labels[[0, -1]]]
-    )
+    axes = NAMES[:3] if d > 2 else ["90°"]
+    assert all(name in words(display) for name in [*axes, *labels[[0, -1]]])
     assert_array_equal(display.groups, np.repeat([1, 0], 50))  # $ sorts before _
 
 

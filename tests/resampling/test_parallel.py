@@ -14,8 +14,7 @@ from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_array_equal
 
 from esag_learn import ESAGEstimator, ESAGRegressor, GoodnessOfFit
-from esag_learn._resampling import procedures
-from esag_learn._support import parallel
+from esag_learn._support import memory, parallel
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import (
     bootstrap,
@@ -51,7 +50,7 @@ def serial():
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr(procedures, "_VALUES_PER_BATCH", 3 * Y.size)
+    monkeypatch.setattr(memory, "VALUES_IN_CACHE", 3 * Y.size)
 
 
 def process_id(_):

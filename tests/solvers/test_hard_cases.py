@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import rotation, unit
+from helpers import ignore_lobes, rotation, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
@@ -42,6 +42,7 @@ def check_fit(truth, Y):
 @settings(max_examples=150)
 @given(distributions(), st.integers(5, 20), st.booleans())
 @pytest.mark.filterwarnings("ignore:The rows of X lie almost in a subspace")
+@ignore_lobes
 def test_extreme_parameters(case, rows_per_column, repeat):
     truth, rng = case
     Y = truth.rvs(rows_per_column * len(truth.mu), rng)
@@ -50,7 +51,7 @@ def test_extreme_parameters(case, rows_per_column, repeat):
 
 @settings(max_examples=40)
 @given(st.integers(2, 20), st.floats(0, 2), st.floats(0, 0.5), st.integers(0, 10**6))
-@pytest.mark.filterwarnings("ignore:The fit to X has two opposite lobes")
+@ignore_lobes
 def test_two_opposite_modes(d, log_rho, share, seed):
     rng = np.random.default_rng(seed)
     mode = ESAG(10**log_rho * rotation(d, seed)[0])
@@ -68,6 +69,7 @@ def test_uniform_and_exactly_symmetric_rows(d):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@ignore_lobes
 def test_rows_along_a_long_arc(seed):
     """Here the mean of the rows points along the wrong axis."""
     truth = ESAG._from_frame(

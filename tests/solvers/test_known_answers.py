@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import CATIONS, ignore_disagreement, roots, unit
+from helpers import CATIONS, ignore_disagreement, ignore_lobes, roots, unit
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
 
@@ -97,6 +97,7 @@ def test_the_fit_to_many_parts_stays_with_the_rows(rivers, first):
     assert ESAGEstimator().fit(Y).mean_direction_ @ unit(Y.mean(axis=0)) > 0.999
 
 
+@ignore_lobes
 def test_palaeomagnetic_log_likelihoods(poles, polarities):
     for angles, convention, value in (
         (poles, "lat_lon", -64.61880),

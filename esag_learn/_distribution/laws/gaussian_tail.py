@@ -1,4 +1,4 @@
-"""The law of the whitened angle θ = atan2(√Q, c), which depends on ρ and d alone.
+"""ESAG's law of the whitened angle θ = atan2(√Q, c), which depends on ρ and d alone.
 
 Its tail is G_k(θ) = E Φ(s cot θ - ρ) for s ~ χ_k.
 """
@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy.special import gammaln, log_ndtr, ndtr, owens_t
 
+from ..._support.memory import row_chunks
 from ..._support.typing import Array
-from ..frame import row_chunks
 from .moments import first_moments
 
 # Trapezoid nodes for log s, in units of 1/√k about the mode. They spread out
@@ -19,7 +19,7 @@ _NODES = 3 * np.sinh(_GRID / 3)
 _LOG_WEIGHTS = np.log(0.2 * np.cosh(_GRID / 3))
 
 
-def tail_probability(d: int, rho: Array, c: Array, Q: Array) -> Array:
+def gaussian_tail(d: int, rho: Array, c: Array, Q: Array) -> Array:
     """Return the chance of a whitened angle above atan2(√Q, c)."""
     length = np.sqrt(c * c + Q)
     # The floor keeps cot θ and log sin θ finite at the two poles.
@@ -65,16 +65,3 @@ def _obtuse_tail(k: int, rho: Array, slope: Array) -> Array:
     terms = k * log_s - 0.5 * s * s + log_ndtr(-slope[:, None] * s - rho[:, None])
     constant = (k / 2 - 1) * math.log(2) + gammaln(k / 2) + 0.5 * math.log(k)
     return np.exp(terms + (_LOG_WEIGHTS - constant)).sum(axis=1)
-
-
-def angle_with_tail(d: int, rho: Array, tail: Array | float) -> Array:
-    """Return the whitened angle that is exceeded with probability `tail`."""
-    shape = np.broadcast_shapes(np.shape(rho), np.shape(tail))
-    # Bisection on log tan(θ/2) has the same relative accuracy at every ρ.
-    position, width = np.zeros(shape or 1), 40.0
-    for _ in range(54):
-        angle = 2 * np.arctan(np.exp(position))
-        wider = tail_probability(d, rho, np.cos(angle), np.sin(angle) ** 2) > tail
-        position += np.where(wider, width, -width)
-        width /= 2
-    return angle.reshape(shape)

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..._support.typing import Array
+from ..lbfgs import row_dot, two_loop
 from .steps import turned
 
 _MEMORY = 10
-
-
-def dot(a: Array, b: Array) -> Array:
-    return (a * b).sum(axis=1)
+# Powell's damping keeps at least this share of the curvature that was expected.
+_DAMPING = 0.2
+# A step that had to be cut shorter than this shows that the history misleads.
+_TRUSTED_LENGTH = 0.01
 
 
 class Accelerator:
@@ -29,15 +30,8 @@ class Accelerator:
 
     def direction(self) -> Array:
         """Return the next ascent direction, in the current axes."""
-        direction, shares = self._gradient, []
-        for step, change, inverse in reversed(self._pairs):
-            shares.append(inverse * dot(step, direction))
-            direction = direction - shares[-1][:, None] * change
-        for step, change, inverse in self._pairs:
-            share = shares.pop() - inverse * dot(change, direction)
-            direction = direction + share[:, None] * step
-        self._direction = direction
-        return turned(direction, self._turn)
+        self._direction = two_loop(self._gradient, self._pairs, lambda x: x)
+        return turned(self._direction, self._turn)
 
     def record(self, length: Array, turn: Array, gradient: Array) -> None:
         """Note a step of `length` times the last direction, and the new gradient."""
@@ -45,15 +39,14 @@ class Accelerator:
         gradient = turned(gradient, self._turn.swapaxes(1, 2))
         step, change = length[:, None] * self._direction, self._gradient - gradient
         # Where the surface is not concave, damping makes the next step longer.
-        expected = length * dot(step, self._gradient)
-        bend = dot(step, change)
-        lack = np.maximum(0.2 * expected - bend, 0)
-        damping = lack / np.maximum(expected, 1e-300) * length
+        expected = length * row_dot(step, self._gradient)
+        curvature = row_dot(step, change)
+        shortfall = np.maximum(_DAMPING * expected - curvature, 0)
+        damping = shortfall / np.maximum(expected, 1e-300) * length
         change += damping[:, None] * self._gradient
-        bend += lack
-        # A step that had to be cut hard shows that the history misleads.
-        trust = length > 0.01
-        inverse = (bend > 1e-100) / np.maximum(bend, 1e-100)
+        curvature += shortfall
+        trust = length > _TRUSTED_LENGTH
+        inverse = (curvature > 1e-100) / np.maximum(curvature, 1e-100)
         kept = [(s, y, r * trust) for s, y, r in self._pairs[1 - _MEMORY :]]
         self._pairs = [*kept, (step, change, inverse)]
         self._gradient = gradient

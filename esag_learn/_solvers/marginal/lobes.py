@@ -5,33 +5,35 @@ with heavy tails can be likelier in one such lobe than about μ, although the ot
 wastes half the mass. Then μ is at right angles to the rows, and describes none of them.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..._distribution.frame import Frame
+from ..._distribution.laws.base import RadialLaw
+from ..._support.records import Record
 from ..._support.typing import Array
+from .stack import Stack
 from .starts import mean_direction
-from .steps import Stack
 
 # Such a fit expects at least this much more weight on the far side than there is.
 WASTED_MASS = 0.3
 
 
-class FarSide(NamedTuple):
+@dataclass(slots=True)
+class FarSide(Record):
     """The hemisphere opposite to the rows' mean, for each of B data sets."""
 
     mean: Array  # (B, 1, d)
     observed: Array  # (B,) the weight of the rows in it
 
-    def expected(self, frame: Frame) -> Array:
+    def expected(self, frame: Frame, law: RadialLaw) -> Array:
         """Return the (B,) probabilities of it."""
         spread = np.linalg.norm(self.mean @ frame.root(), axis=(1, 2))
-        return ndtr(-(self.mean[:, 0] * frame.mu).sum(axis=1) / spread)
+        return law.coordinate_cdf(-(self.mean[:, 0] * frame.mu).sum(axis=1) / spread)
 
-    def has_empty_lobe(self, frame: Frame) -> Array:
-        return (self.observed == 0) & (self.expected(frame) > WASTED_MASS)
+    def has_empty_lobe(self, frame: Frame, law: RadialLaw) -> Array:
+        return (self.observed == 0) & (self.expected(frame, law) > WASTED_MASS)
 
 
 def far_side(stack: Stack) -> FarSide:

@@ -1,12 +1,15 @@
 """Further starts, for rows so spread that the likelihood has several maxima."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..._distribution.frame import Frame, row_chunks, unit_columns
+from ..._distribution.frame import Frame, unit_columns
+from ..._support.memory import row_chunks
 from ..._support.typing import Array
 from .shapes import Shape
+from .stack import Stack
 from .starts import mean_direction, start_about
-from .steps import Stack
 
 _MOST_AXES = 6
 _TYLER_STEPS = 60
@@ -28,11 +31,11 @@ def _gnomonic_start(stack: Stack, shape: Shape) -> Frame:
     active = np.arange(len(u))
     for _ in range(_CENTRE_STEPS):
         gradient, hessian = -u[active, :, None], np.eye(shape.d)
-        for Y, weights in stack.take(active).chunks():
+        for Y, weights in stack[active].chunks():
             cosines = u[active, None] @ Y
             inverse = 1 / np.maximum(cosines, _LEAST_COSINE)
-            pull = weights[:, None] * inverse * (2 - cosines * inverse)
-            gradient = gradient + Y @ pull.swapaxes(1, 2)
+            score = weights[:, None] * inverse * (2 - cosines * inverse)
+            gradient = gradient + Y @ score.swapaxes(1, 2)
             hessian = hessian + (Y * (weights[:, None] * inverse**2)) @ Y.swapaxes(1, 2)
         step = np.linalg.solve(hessian, gradient)
         u[active] += step[..., 0]
@@ -42,7 +45,7 @@ def _gnomonic_start(stack: Stack, shape: Shape) -> Frame:
     u[:, -1] += 1e-100
     u /= np.linalg.norm(u, axis=1, keepdims=True)
     points = stack.Y / np.maximum(np.abs(u[:, None] @ stack.Y), _LEAST_COSINE)
-    return start_about(u, stack._replace(Y=points), shape)
+    return start_about(u, replace(stack, Y=points), shape)
 
 
 def _tyler_starts(stack: Stack, shape: Shape) -> list[Frame]:
@@ -60,7 +63,7 @@ def _tyler_starts(stack: Stack, shape: Shape) -> list[Frame]:
     # The longest points get length 1, as the floors in `start_about` assume.
     _, inverse_scales, axes = np.linalg.svd(whitener)
     points *= inverse_scales[:, -1:, None]
-    stack = stack._replace(Y=points)
+    stack = replace(stack, Y=points)
     mean = mean_direction(stack)
     if d > _MOST_AXES:
         # The two widest axes, the two that the rows lean along, the two with λ near 1.
@@ -78,7 +81,7 @@ def _tyler_whitener(stack: Stack) -> Array:
     whitener, active = np.tile(np.eye(d), (B, 1, 1)), np.arange(B)
     for _ in range(_TYLER_STEPS):
         scatter = np.zeros((len(active), d, d))
-        for Y, weights in stack.take(active).chunks():
+        for Y, weights in stack[active].chunks():
             Z = unit_columns(whitener[active] @ Y)
             scatter += (Z * weights[:, None]) @ Z.swapaxes(1, 2)
         values, turn = np.linalg.eigh(d * scatter)

@@ -5,7 +5,7 @@ import numpy as np
 from ..._distribution.frame import Frame, frame_from_tangent, unit_product
 from ..._support.typing import Array
 from .shapes import Shape
-from .steps import Stack
+from .stack import Stack
 
 
 def _completion(u: Array) -> Array:
@@ -26,6 +26,12 @@ def mean_direction(stack: Stack) -> Array:
     return mean / np.sqrt((mean * mean).sum(axis=1, keepdims=True))
 
 
+def starting_logs(variances: Array, alpha: Array) -> Array:
+    """Return the logs of (B, k) ascending variances, evened out as a penalty would."""
+    floor = np.minimum(alpha, 1e3)[:, None] / variances.shape[1] + 1e-14
+    return np.log(np.abs(variances) + floor * variances[:, -1:] + 1e-36)
+
+
 def start_about(u: Array, stack: Stack, shape: Shape) -> Frame:
     """Match the mean of u·y, and the scatter in the tangent space at u."""
     basis = _completion(u)
@@ -39,8 +45,7 @@ def start_about(u: Array, stack: Stack, shape: Shape) -> Frame:
         mean_cosine += weighted[:, -1].sum(axis=1)
         behind += ((coordinates[:, -1] < 0) * weights).sum(axis=1)
     variances, turn = np.linalg.eigh(scatter)
-    floor = np.minimum(stack.alpha, 1e3)[:, None] / (d - 1) + 1e-14
-    logs = np.log(shape.average(np.abs(variances) + floor * variances[:, -1:] + 1e-36))
+    logs = starting_logs(shape.average(np.abs(variances)), stack.alpha)
     rho = mean_cosine * np.exp(logs.sum(axis=1) / (-2 * (d - 1)))
     # A row in the far hemisphere costs ρ²/2, however small the tangent scatter is.
     rho /= np.sqrt(1 + rho * rho * np.abs(np.minimum(behind, 1 - behind)) / d)
@@ -49,4 +54,8 @@ def start_about(u: Array, stack: Stack, shape: Shape) -> Frame:
 
 def is_ambiguous(frame: Frame) -> Array:
     """Tell where the rows are so spread that another axis might serve as the mean."""
-    return frame.concentration**2 < 4 + 2 * frame.eigenvalues[:, -1]
+    return could_be_two_lobed(frame.concentration, frame.eigenvalues[:, -1])
+
+
+def could_be_two_lobed(rho: Array, largest_eigenvalue: Array) -> Array:
+    return rho**2 < 4 + 2 * largest_eigenvalue

@@ -9,25 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.frame import Frame, row_chunks
+from ..._distribution.frame import Frame
+from ..._distribution.laws.base import RadialLaw
+from ..._support.memory import row_chunks
 from ..._support.typing import Array
+from ..distinct import label_distinct
+from ..marginal.scores import (
+    Slope,
+    row_sums,
+    shape_penalty,
+    slope_from,
+    whitened_density,
+)
 from ..marginal.shapes import Shape
 from ..marginal.solver import DOUBTFUL_RATIO, fit_frames
-from ..marginal.starts import mean_direction, start_about
-from ..marginal.steps import (
-    Slope,
-    Stack,
-    make_forwards,
-    measure,
-    move,
-    penalty,
-    row_sums,
-    safe_length,
-    sharpness,
-    slope_from,
-)
+from ..marginal.stack import Stack
+from ..marginal.steps import make_forwards, move, safe_length, sharpness
 
-_LLOYD_STEPS = 10
+# A component must rest on this many rows beyond the fewest that bound its likelihood.
+_SPARE_ROWS = 0.5
 
 
 class MixtureFit(NamedTuple):
@@ -37,10 +37,10 @@ class MixtureFit(NamedTuple):
     converged: bool
 
 
-def log_joint(frame: Frame, shares: Array, Y: Array) -> Array:
+def log_joint(frame: Frame, shares: Array, Y: Array, law: RadialLaw) -> Array:
     """Return the (K, n) logs of share times density."""
     with np.errstate(divide="ignore"):
-        return frame.log_density(Y) + np.log(shares)[:, None]
+        return frame.log_density(Y, law) + np.log(shares)[:, None]
 
 
 def posterior(joint: Array) -> tuple[Array, Array]:
@@ -50,29 +50,6 @@ def posterior(joint: Array) -> tuple[Array, Array]:
     odds = np.exp(np.maximum(joint - top, -300))
     total = odds.sum(axis=0)
     return odds / total, top + np.log(total)
-
-
-def spread_start(
-    Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
-) -> tuple[Frame, Array]:
-    """Return frames and shares from spherical k-means with greedy k-means++ seeds."""
-    n = Y.shape[1]
-    centres = Y[:, [rng.integers(n)]].T
-    gaps = np.abs(1 - centres[0] @ Y)
-    for _ in range(K - 1):
-        odds = gaps + 1e-300
-        candidates = Y[:, rng.choice(n, size=3, p=odds / odds.sum())].T
-        options = np.minimum(gaps, np.abs(1 - candidates @ Y))
-        best = options.sum(axis=1).argmin()
-        centres, gaps = np.vstack([centres, candidates[best]]), options[best]
-    for _ in range(_LLOYD_STEPS):
-        members = (centres @ Y).argmax(axis=0) == np.arange(K)[:, None]
-        # A trace of every row keeps a cluster with few members from being flat.
-        weights = members + 1e-4 / n
-        totals = weights.sum(axis=1)
-        stack = Stack(Y[None], weights / totals[:, None], np.full(K, alpha))
-        centres = mean_direction(stack)
-    return start_about(centres, stack, shape), totals / totals.sum()
 
 
 class _State(NamedTuple):
@@ -86,84 +63,81 @@ class _State(NamedTuple):
     slope: Slope
 
 
-def _expect(
-    frame: Frame, shares: Array, Y: Array, shape: Shape, alpha: float
-) -> _State:
-    """`alpha` is the penalty on each component."""
-    (d, n), K = Y.shape, len(shares)
-    weights, total = np.empty((K, n)), 0.0
-    scalars, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
-    for rows in row_chunks(n, K * d):
-        whitened, density, log_f = measure(frame, Y[:, rows])
-        weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None])
-        sums = row_sums(whitened, density, log_f, weights[:, rows])
-        scalars, products = scalars + sums[0], products + sums[1]
-        total += mixed.sum()
-    sizes = weights.sum(axis=1)
-    alphas, scale = alpha * n / sizes, sizes[:, None, None]
-    slope = slope_from(frame, scalars / scale, products / scale, alphas, shape)
-    objective = total / n - penalty(frame.eigenvalues, np.asarray(alpha)).sum()
-    return _State(frame, shares, float(objective), weights, alphas, slope)
+class EM:
+    """A mixture of K components for (d, n) unit columns."""
 
+    def __init__(self, Y: Array, K: int, shape: Shape, alpha: float) -> None:
+        self._Y, self._shape, self._alpha_each = Y, shape, alpha / K
+        self._labels = label_distinct(Y)
+        self.n_distinct = int(self._labels.max()) + 1
+        self.rows_needed = shape.min_rows(penalised=alpha > 0)
 
-def _advance(state: _State, Y: Array, shape: Shape, alpha: float) -> _State:
-    shares, step = state.weights.mean(axis=1), state.slope.gradient / state.slope.scale
-    frame, _ = move(state.frame, safe_length(step, shape.d - 1)[:, None] * step, shape)
-    new = _expect(frame, shares, Y, shape, alpha)
-    if new.objective >= state.objective:
-        return new
-    fit = fit_frames(
-        Y[None],
-        shape,
-        weights=state.weights,
-        alpha=state.alphas,
-        tol=0.0,
-        max_iter=1,
-        start=state.frame,
-    )
-    return _expect(fit.frame, shares, Y, shape, alpha)
+    def run(
+        self, frame: Frame, shares: Array, law: RadialLaw, tol: float, max_iter: int
+    ) -> MixtureFit:
+        """Climb from these components, and retire those that collapse."""
+        state = self._expect(frame, shares, law)
+        objectives: list[float] = []
+        converged = False
+        while len(state.shares) > 1:
+            support = self._support(state)
+            if support.min() < self.rows_needed + _SPARE_ROWS:
+                alive = np.arange(len(support)) != support.argmin()
+                shares = state.shares[alive] / state.shares[alive].sum()
+                state = self._expect(state.frame[alive], shares, law)
+                objectives, converged = [], False
+            elif converged or len(objectives) == max_iter:
+                break
+            else:
+                before, state = state.objective, self._maximise(state, law)
+                objectives.append(state.objective)
+                converged = abs(state.objective - before) < tol
+        make_forwards(state.frame)
+        return MixtureFit(
+            state.frame, state.shares, objectives or [state.objective], converged
+        )
 
+    def _expect(self, frame: Frame, shares: Array, law: RadialLaw) -> _State:
+        Y, (d, n), K = self._Y, self._Y.shape, len(shares)
+        weights, total = np.empty((K, n)), 0.0
+        terms, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
+        for rows in row_chunks(n, K * d):
+            whitened, density, log_f = whitened_density(frame, Y[:, rows], law)
+            weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None])
+            sums = row_sums(whitened, density, log_f, weights[:, rows])
+            terms, products = terms + sums[0], products + sums[1]
+            total += mixed.sum()
+        sizes = weights.sum(axis=1)
+        alphas, scale = self._alpha_each * n / sizes, sizes[:, None, None]
+        slope = slope_from(frame, terms / scale, products / scale, alphas, self._shape)
+        objective = total / n - shape_penalty(frame.eigenvalues, self._alpha_each).sum()
+        return _State(frame, shares, float(objective), weights, alphas, slope)
 
-def run_em(
-    Y: Array,
-    labels: Array,
-    start: tuple[Frame, Array],
-    shape: Shape,
-    *,
-    alpha: float,
-    tol: float,
-    max_iter: int,
-) -> MixtureFit:
-    """Fit (d, n) unit columns; `labels` numbers the distinct ones from 0."""
-    needed, alpha = shape.min_rows(penalised=alpha > 0), alpha / len(start[1])
-    state = _expect(*start, Y, shape, alpha)
-    objectives: list[float] = []
-    converged = False
-    while len(state.shares) > 1:
+    def _maximise(self, state: _State, law: RadialLaw) -> _State:
+        shape, shares = self._shape, state.weights.mean(axis=1)
+        step = state.slope.gradient / state.slope.scale
+        step *= safe_length(step, shape.d - 1)[:, None]
+        new = self._expect(move(state.frame, step, shape)[0], shares, law)
+        if new.objective >= state.objective:
+            return new
+        stack = Stack.of(self._Y[None], state.weights, state.alphas)
+        fit = fit_frames(stack, shape, law, tol=0.0, max_iter=1, start=state.frame)
+        return self._expect(fit.frame, shares, law)
+
+    def _support(self, state: _State) -> Array:
+        """Return how many distinct rows each component rests on; 0 if it is flat."""
+        weights, needed = state.weights, self.rows_needed
+        tied = self.n_distinct < len(self._labels)
+        if tied:
+            weights = np.array([np.bincount(self._labels, row) for row in weights])
+        totals = weights.sum(axis=1)
+        effective = totals**2 / np.einsum("kn,kn->k", weights, weights)
+        if tied:
+            # Rounded rows heap on a few values. Enough of them beside the largest
+            # heaps hold a component open, however uneven the heaps are.
+            beside = np.sort(weights, axis=1)[:, :-needed].sum(axis=1)
+            effective = np.maximum(effective, needed + beside - 1)
         values = state.frame.eigenvalues
         flat = values[:, -1] > DOUBTFUL_RATIO * values[:, 0]
         flat |= sharpness(state.frame) > DOUBTFUL_RATIO
-        support = np.where(flat, 0, _support(state.weights, labels))
-        if support.min() < needed + 0.5:
-            alive = np.arange(len(support)) != support.argmin()
-            shares = state.shares[alive] / state.shares[alive].sum()
-            state = _expect(state.frame.take(alive), shares, Y, shape, alpha)
-            objectives, converged = [], False
-        elif converged or len(objectives) == max_iter:
-            break
-        else:
-            before, state = state.objective, _advance(state, Y, shape, alpha)
-            objectives.append(state.objective)
-            converged = abs(state.objective - before) < tol
-    make_forwards(state.frame)
-    return MixtureFit(
-        state.frame, state.shares, objectives or [state.objective], converged
-    )
-
-
-def _support(weights: Array, labels: Array) -> Array:
-    """Return how many distinct rows each component rests on."""
-    if labels.max() + 1 < len(labels):
-        weights = np.array([np.bincount(labels, weights=row) for row in weights])
-    totals = weights.sum(axis=1)
-    return np.minimum(totals, totals**2 / np.einsum("kn,kn->k", weights, weights))
+        return np.where(flat, 0, np.minimum(totals, effective))

@@ -1,84 +1,166 @@
-"""BFGS in cycles, each of which starts from the problem's own curvature.
+"""Quasi-Newton ascent in cycles, each of which starts from the problem's curvature.
 
-The line search asks only for the weak Wolfe conditions, which copes with the kinks of
-the γ link. A climb has converged when a fresh cycle can gain no more than `tol`.
+A climb has converged when a fresh cycle can gain no more than about `tol`. The line
+search asks only for the weak Wolfe conditions, which copes with the kinks of the γ
+link. Data sets climb as a stack, and no one's path depends on the others.
 """
 
+import itertools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..._support.records import Record
 from ..._support.typing import Array
+from ..lbfgs import row_dot
+from .curvature import memory_for
 from .problem import Point, Problem
 
 # After this much gain per row, or this many steps, the curvature is out of date.
 _STALE_GAIN = 0.01
 _STALE_STEPS = 100
+# Past this many parameters, a curvature matrix is too dear to renew as often.
+_CHEAP_SIZE = 30
+# The Wolfe conditions: the share of the initial slope to gain, and to have used up.
+_SUFFICIENT_GAIN, _SUFFICIENT_FLATTENING = 1e-4, 0.9
 _MOST_TRIALS = 25
+_ROUNDING = 1e-14  # of the objective, relative to its size
 # Past this sharpness the likelihood is running away.
 _RUNAWAY = math.log(1e11)
+# A climb is hopeless if, at the pace of its last steps, it needs this many more.
+_PACE_STEPS, _HOPELESS_STEPS = 25, 400
+# Stands for the objective before the first step, so that the first cycle begins at once.
+_LONG_AGO = -1e300
 
 
-class Climb(NamedTuple):
+@dataclass(slots=True)
+class Climb(Record):
     theta: Array
-    objective: float
-    n_iter: int
-    converged: bool
-    degenerate: bool
+    objective: Array
+    n_iter: Array
+    converged: Array
+    degenerate: Array
 
 
-def climb(problem: Problem, theta: Array, tol: float, max_iter: int) -> Climb:
-    point, n_iter = problem.evaluate(theta), 0
-    # A large curvature matrix is too dear to renew as often.
-    stale = _STALE_GAIN * float(np.clip((problem.size / 30) ** 2, 1, 30))
-    while point.value > -np.inf and problem.log_sharpness(point.theta).max() < _RUNAWAY:
-        information = problem.information(point)
-        scale = 1 / np.sqrt(information.diagonal())
-        scale = np.outer(scale, scale)
-        inverse = np.linalg.inv(information * scale) * scale
-        before, least = point.value, max(tol, 1e-14 * abs(point.value))
-        for _ in range(_STALE_STEPS + 2 * problem.size):
-            direction = inverse @ point.gradient
-            if not direction @ point.gradient > least:
+@dataclass(slots=True)
+class _Progress(Record):
+    """The state of the data sets that are still climbing."""
+
+    number: Array
+    point: Point
+    budget: Array  # of steps
+    target: Array  # the objective that a hopeful climb is heading past
+    pace_start: Array  # the objective when the pace was last taken
+    cycle_start: Array  # the objective when the cycle began
+    cycle_steps: Array
+    stalled: Array  # the last line search found nothing
+
+
+def is_runaway(problem: Problem, theta: Array) -> Array:
+    return ~(problem.log_sharpness(theta).max(axis=1) < _RUNAWAY)
+
+
+def climb(
+    problem: Problem,
+    theta: Array,
+    tol: float,
+    max_iter: Array | int,
+    target: Array | float = -np.inf,
+) -> Climb:
+    """Climb from (B, P) starts. Give up on those that will not reach their `target`."""
+    B = len(theta)
+    stale_gain = _STALE_GAIN * np.clip((problem.size / _CHEAP_SIZE) ** 2, 1, 30)
+    memory, point = memory_for(problem, B), problem.evaluate(theta)
+    result = Climb(
+        theta.copy(),
+        np.zeros(B),
+        np.zeros(B, int),
+        np.zeros(B, bool),
+        np.zeros(B, bool),
+    )
+    now = _Progress(
+        number=np.arange(B),
+        point=point,
+        budget=np.full(B, max_iter),
+        target=np.full(B, target),
+        pace_start=np.full(B, _LONG_AGO),
+        cycle_start=np.full(B, _LONG_AGO),
+        cycle_steps=np.zeros(B, int),
+        stalled=np.ones(B, bool),
+    )
+    direction = np.zeros_like(theta)
+    for n_iter in itertools.count():
+        value, gradient = now.point.value, now.point.gradient
+        least, gain = (
+            np.maximum(tol, _ROUNDING * np.abs(value)),
+            value - now.cycle_start,
+        )
+        degenerate = value == -np.inf
+        exhausted = now.stalled | (now.cycle_steps >= _STALE_STEPS + 2 * problem.size)
+        if n_iter:
+            direction = memory.direction(gradient)
+            exhausted |= ~(row_dot(direction, gradient) > least)
+        converged = exhausted & (gain < 10 * least)
+
+        ended = np.flatnonzero(
+            (exhausted | (gain > stale_gain)) & ~converged & ~degenerate
+        )
+        if ended.size:
+            degenerate[ended] = is_runaway(problem[ended], now.point.theta[ended])
+            ended = ended[~degenerate[ended]]
+        if ended.size:
+            memory.renew(ended, problem[ended], now.point.theta[ended])
+            now.cycle_start[ended], now.cycle_steps[ended] = value[ended], 0
+            direction = memory.direction(np.nan_to_num(gradient))
+            converged[ended] = (row_dot(direction, gradient) <= least)[ended]
+
+        done = converged | degenerate | (n_iter >= now.budget)
+        if n_iter % _PACE_STEPS == 0:
+            reach = (value - now.pace_start) * (_HOPELESS_STEPS / _PACE_STEPS)
+            done |= value + reach < now.target
+            now.pace_start = value
+        if done.any():
+            status = np.full(len(value), n_iter), converged & ~degenerate, degenerate
+            result[now.number[done]] = Climb(now.point.theta, value, *status)[done]
+            if done.all():
                 break
-            if n_iter == max_iter:
-                return Climb(point.theta, point.value, n_iter, False, False)
-            old, point = point, _search(problem, point, direction)
-            if point is old:
-                break
-            n_iter += 1
-            if point.value > before + stale:
-                break
-            _update(inverse, point.theta - old.theta, old.gradient - point.gradient)
-        if point.value - before < 10 * least:
-            return Climb(point.theta, point.value, n_iter, True, False)
-    return Climb(point.theta, point.value, n_iter, False, True)
+            now, problem, direction = now[~done], problem[~done], direction[~done]
+            memory.keep(~done)
+
+        old, now.point = now.point, _line_search(problem, now.point, direction)
+        now.stalled = now.point.value == old.value
+        now.cycle_steps += 1
+        memory.record(now.point.theta - old.theta, old.gradient - now.point.gradient)
+    return result
 
 
-def _update(inverse: Array, step: Array, change: Array) -> None:
-    bend = step @ change
-    if bend > 0:
-        pushed = inverse @ change / bend
-        half = 0.5 * (1 + change @ pushed) / bend * step - pushed
-        inverse += np.array([step, half]).T @ np.array([half, step])
-
-
-def _search(problem: Problem, start: Point, direction: Array) -> Point:
-    """Return a higher point along the direction, or `start` if there is none."""
-    slope = float(start.gradient @ direction)
-    best, high, length = start, math.inf, 1.0
+def _line_search(problem: Problem, start: Point, direction: Array) -> Point:
+    """Return higher points along the directions, or the starts where there are none."""
+    B, slope = len(direction), row_dot(start.gradient, direction)
+    index = np.arange(B)  # the data sets that are still searching
+    best, length, too_long = start[index], np.ones(B), np.full(B, np.inf)
     for _ in range(_MOST_TRIALS):
-        trial = problem.evaluate(start.theta + length * direction)
-        if trial.value > max(start.value + 1e-4 * length * slope, best.value):
-            best = trial
-            if trial.gradient @ direction < 0.9 * slope:
-                break
-            length = 3 * length if high == math.inf else 0.5 * (length + high)
-        elif best is not start or length * slope < 1e-14 * (1 + abs(start.value)):
-            break
-        else:
+        base, expected = start.value[index], length * slope[index]
+        step = length[:, None] * direction[index]
+        trial = problem[index].evaluate(start.theta[index] + step)
+        had_found = best.value[index] > base
+        bar = np.maximum(base + _SUFFICIENT_GAIN * expected, best.value[index])
+        higher = trial.value > bar
+        best[index[higher]] = trial[higher]
+        with np.errstate(all="ignore"):  # where the trial overflowed
+            still_steep = (
+                row_dot(trial.gradient, step) >= _SUFFICIENT_FLATTENING * expected
+            )
             # The top of the parabola through what is known, within safe bounds.
-            high, drop = length, (start.value - trial.value) / (length * slope)
-            length *= max(0.5 / (1 + drop), 0.1)
+            shrink = np.fmax(0.5 / (1 + (base - trial.value) / expected), 0.1)
+        lengthen = higher & still_steep
+        shorten = ~higher & ~had_found & (expected >= _ROUNDING * (1 + np.abs(base)))
+        going = lengthen | shorten
+        if not going.any():
+            break
+        too_long = np.where(shorten, length, too_long)
+        longer = np.where(too_long == np.inf, 3 * length, 0.5 * (length + too_long))
+        length = np.where(shorten, length * shrink, longer)
+        index, length, too_long = index[going], length[going], too_long[going]
     return best

@@ -1,30 +1,56 @@
-"""Covariates in an orthonormal form, free of their units and of collinearity."""
+"""Covariates in a standard form, free of their units."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._support.records import Record
 from ..._support.typing import Array
 
 # Columns that sum to another one in float32 still count as collinear.
-_RANK_TOLERANCE = 3e-7
+RANK_TOLERANCE = 3e-7
 _GRID = 2.0**-23
 
 
-class Design(NamedTuple):
-    Z: Array  # (r, n) orthonormal under the weights
-    to_raw: Array  # (r, 1 + p) turns coefficients of Z into an intercept and slopes
-    ridge: Array  # (r,) what a unit coefficient adds to Σ (standardised slope)²
-    constant: bool  # Z is one row of ones
+@dataclass(slots=True)
+class Design(Record):
+    """The designs of B data sets, or one that they share."""
 
-    def at(self, rows: slice) -> Array:
-        """Return some rows of the design, or a single one if all are alike."""
-        return self.Z[:, :1] if self.constant else self.Z[:, rows]
+    Z: Array  # (B, r, n)
+    to_raw: Array  # (B, r, 1 + p) turns coefficients of Z into an intercept and slopes
+    from_raw: Array  # (B, 1 + p, r)
+    ridge: Array  # (B, r) what a unit coefficient adds to Σ (standardised slope)²
+    centre: Array  # (B, r) Z at the mean covariates
+
+    @property
+    def rank(self) -> int:
+        return self.Z.shape[1]
+
+    @property
+    def constant(self) -> bool:
+        """Tell whether Z is one row of ones."""
+        return self.rank == 1 and not self.ridge.any()
+
+    def values(self, coefficients: Array, rows: slice = slice(None)) -> Array:
+        """Turn (B, m, r) coefficients into (m, B, n) values; n is 1 for a constant."""
+        if self.constant:
+            return np.ascontiguousarray(coefficients.swapaxes(0, 1))
+        Z = self.Z[..., rows]
+        values = np.empty((coefficients.shape[1], len(coefficients), Z.shape[-1]))
+        np.matmul(coefficients, Z, out=values.swapaxes(0, 1))
+        return values
+
+    def sums(self, values: Array, rows: slice = slice(None)) -> Array:
+        """Return the (B, m, r) products of (m, B, n) values with Z."""
+        return values.swapaxes(0, 1) @ self.Z[..., rows].swapaxes(1, 2)
 
 
-def make_design(W: Array, columns: Array, weights: Array, intercept: bool) -> Design:
-    """Orthonormalise some columns of (n, p) covariates; the weights sum to 1.
+def make_design(
+    W: Array, columns: Array, weights: Array, intercept: bool, orthonormal: bool = True
+) -> Design:
+    """Standardise some columns of (n, p) covariates; the weights sum to 1.
 
+    An `orthonormal` design is also free of collinearity, but mixes the covariates.
     Without an intercept nothing is centred, and a part with no columns still gets one.
     """
     n, p = W.shape
@@ -32,48 +58,67 @@ def make_design(W: Array, columns: Array, weights: Array, intercept: bool) -> De
     X = W[:, columns]
     size = np.maximum(np.abs(X).max(axis=0), 1e-300)
     # Subtracting a row first is exact, so a constant column becomes exactly 0.
-    origin = X[0] * intercept
+    origin = X[np.argmax(weights > 0)] * intercept
     X = (X - origin) / size
     shift = (weights @ X) * intercept
     X -= shift
     spread = np.sqrt(weights @ X**2)
     inverse = (spread > 1e-15) / np.maximum(spread, 1e-15)
     X *= inverse
-    slopes = np.zeros((0, len(columns)))
-    if inverse.any():
+    if orthonormal and inverse.any():
         triangle = np.linalg.qr(X * np.sqrt(weights)[:, None], mode="r")
         _, lengths, axes = np.linalg.svd(triangle, full_matrices=False)
-        keep = lengths > _RANK_TOLERANCE * lengths[0]
-        slopes = axes[keep] / lengths[keep, None]
-    to_raw = np.zeros((len(slopes), 1 + p))
+        keep = lengths > RANK_TOLERANCE * lengths[0]
+        slopes, back = axes[keep] / lengths[keep, None], axes[keep].T * lengths[keep]
+    else:
+        slopes = np.eye(len(columns))[inverse > 0]
+        back = slopes.T
+    means = origin + shift * size
+    to_raw, from_raw = np.zeros((len(slopes), 1 + p)), np.zeros((1 + p, len(slopes)))
     to_raw[:, 1 + columns] = slopes * inverse / size
-    to_raw[:, 0] = -to_raw[:, 1 + columns] @ (origin + shift * size)
+    to_raw[:, 0] = -to_raw[:, 1 + columns] @ means
+    from_raw[1 + columns] = (spread * size)[:, None] * back
     Z, ridge = slopes @ X.T, (slopes * slopes).sum(axis=1)
     if intercept:
         Z, ridge = np.vstack([np.ones(n), Z]), np.append(0.0, ridge)
         to_raw = np.vstack([np.eye(1, 1 + p), to_raw])
-    return Design(Z, to_raw, ridge, intercept and len(Z) == 1)
+        from_raw = np.column_stack([np.append(1, weights @ W), from_raw])
+    else:
+        from_raw[0] = Z @ weights
+    return Design(Z, to_raw, from_raw, ridge, Z @ weights)[None]
 
 
-def snapped(design: Design, weights: Array, canonical: bool) -> Design:
-    """Return the design rounded, so that a change of units alters no bit of it.
+def constant_design(n: int) -> Design:
+    return make_design(np.empty((n, 0)), np.arange(0), np.full(n, 1 / n), True)
 
-    A `canonical` basis also depends only on the span, but has no ridge or raw form.
+
+def rounded(design: Design, weights: Array, canonical: bool) -> Design:
+    """Return the designs rounded, so that a change of units alters no bit of them.
+
+    They have no raw form. A `canonical` basis also depends only on the span, and so
+    has no ridge.
     """
     if design.constant:
         return design
-    Z, ridge = design.Z, design.ridge
+    Z = design.Z
     if canonical:
-        probes = np.random.default_rng(0).standard_normal(Z.shape)
-        turn, triangle = np.linalg.qr((Z * weights) @ probes.T)
-        Z = (turn * np.sign(triangle.diagonal())).T @ Z
+        probes = np.random.default_rng(0).standard_normal(Z.shape[1:])
+        turn, triangle = np.linalg.qr((Z * weights[:, None]) @ probes.T)
+        Z = (turn * np.sign(triangle.diagonal(0, 1, 2))[:, None]).swapaxes(1, 2) @ Z
     # Singular vectors have arbitrary signs.
-    Z = Z * np.where(Z @ np.sin(np.arange(1, len(weights) + 1)) < 0, -1, 1)[:, None]
-    return design._replace(
-        Z=np.round(Z / _GRID) * _GRID, ridge=ridge.astype(np.float32)
-    )
+    Z = Z * np.where(Z @ np.sin(np.arange(1, Z.shape[-1] + 1)) < 0, -1, 1)[..., None]
+    Z = np.round(Z / _GRID) * _GRID
+    centre = (Z @ weights[..., None])[..., 0]
+    return replace(design, Z=Z, ridge=design.ridge.astype(np.float32), centre=centre)
 
 
 def predictors(coefficients: Array, W: Array) -> Array:
-    """Return (outputs, n) values from (outputs, 1 + p) raw coefficients."""
-    return coefficients[:, :1] + coefficients[:, 1:] @ W.T
+    """Return (..., m, n) values from (..., m, 1 + p) raw coefficients."""
+    return coefficients[..., :1] + coefficients[..., 1:] @ W.T
+
+
+def link_predictors(coefficients: Array, W: Array, d: int) -> tuple[Array, Array]:
+    """Return μ and the shape, with one column if no slope of the shape is used."""
+    mean, shape = coefficients[..., :d, :], coefficients[..., d:, :]
+    varies = shape[..., 1:].any()
+    return predictors(mean, W), predictors(shape, W) if varies else shape[..., :1]

@@ -8,9 +8,10 @@ from ..._distribution.gamma_map import gamma_size
 from ..._support.messages import listing
 from ..._support.typing import Array
 from ..distinct import distinct_up_to, label_distinct
+from .model import Specification
 from .problem import Problem
-from .solver import Model
 
+# The side of the largest curvature matrix: 200 MB, and seconds to invert.
 MAX_PARAMETERS = 5000
 SIMPLER = (
     "use fewer covariates (gamma_features=[] keeps the shape constant), or use "
@@ -18,44 +19,76 @@ SIMPLER = (
 )
 
 
-def check_size(model: Model, d: int) -> None:
+def check_size(model: Specification, d: int) -> None:
     """Refuse a model past the limit, before anything is allocated for it."""
-    count = d * (1 + len(model.mu_columns))
-    if model.link != "isotropic":
-        count += gamma_size(d) * (1 + len(model.shape_columns))
+    mu_columns, shape_columns = len(model.mu_columns), len(model.shape_columns)
+    varying = gamma_size(d) if shape_columns else 0
+    if model.lasso:
+        count, what = (
+            max(mu_columns, shape_columns, d + varying),
+            "covariates or outputs",
+        )
+    else:
+        count, what = d * (1 + mu_columns) + varying * (1 + shape_columns), "parameters"
     if count > MAX_PARAMETERS:
         raise ValueError(
-            f"This model has {count:,} parameters, and the limit is "
-            f"{MAX_PARAMETERS:,}. Check that X and y have one sample a row; then "
-            f"{SIMPLER}."
+            f"This model has {count:,} {what}, and the limit is {MAX_PARAMETERS:,}, not "
+            "counting a constant shape. Check that X and y have one sample a row; then "
+            f"select covariates with l1_ratio, {SIMPLER}."
+        )
+
+
+def check_hessian_size(count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise ValueError(
+            f"The Hessian of {count:,} parameters is past the limit of "
+            f"{MAX_PARAMETERS:,}. Use bootstrap, or shape='isotropic'."
         )
 
 
 def check_enough_data(
-    problem: Problem, model: Model, W: Array, rows: Array, names: list[str] | None
+    problem: Problem,
+    model: Specification,
+    W: Array,
+    rows: Array,
+    names: list[str] | None,
 ) -> None:
-    """Refuse what leaves the likelihood unbounded. `rows` numbers the caller's rows."""
-    d, n = problem.Y.shape
-    if not len(problem.designs[0].Z):
+    """Refuse one data set if it leaves the likelihood unbounded.
+
+    `rows` numbers the caller's rows.
+    """
+    used = problem.weights[0] > 0
+    W, rows, weights, Y = (
+        W[used],
+        rows[used],
+        problem.weights[0, used],
+        problem.Y[0][:, used],
+    )
+    d, n = Y.shape
+    if not problem.mean.rank:
         raise ValueError(
             "The covariates of mu are all zero and there is no intercept. Set "
             "fit_intercept=True."
         )
     if model.alpha:
         return
-    widest = max(len(design.Z) for design in problem.designs)
-    if widest > 1 and (problem.size > n * (d - 1) or widest >= n):
+    widest = max(problem.mean.rank, problem.shape.rank)
+    free = problem.size - (problem.link.size if model.shape_alpha else 0)
+    if widest > 1 and (free > n * (d - 1) or widest >= n):
         raise ValueError(
             f"This model has {problem.size} parameters, more than {n} sample(s) of "
-            f"{d} columns can hold. Add rows, set alpha > 0, {SIMPLER}."
+            f"{d} columns can hold. Add rows, set alpha > 0 and shape_alpha='auto', "
+            f"{SIMPLER}."
         )
-    parts = [(0, model.mu_columns, "mean", "mu_features", 2)]
+    parts = [(problem.mean, model.mu_columns, "mean", "mu_features", 2)]
     if problem.link.size:
-        parts.append((1, model.shape_columns, "shape", "gamma_features", d + 1))
-    for part, columns, what, argument, needed in parts:
-        Z = problem.designs[part].Z
-        for members, label in _free_groups(Z, problem.weights, W, columns, names):
-            distinct = distinct_up_to(needed, problem.Y[:, members])
+        parts.append(
+            (problem.shape, model.shape_columns, "shape", "gamma_features", d + 1)
+        )
+    for design, columns, what, argument, needed in parts:
+        Z = design.Z[0][:, used]
+        for members, label in _free_groups(Z, weights, W, columns, names):
+            distinct = distinct_up_to(needed, Y[:, members])
             if distinct < needed:
                 raise ValueError(
                     f"The group {label}({listing('row', rows[members])}) is too small "

@@ -1,92 +1,104 @@
 """Links: how a row's linear predictors become its distribution.
 
-Each takes μ as a (d, n) array and g shape parameters as a (g, n) array, or (g, 1) when
-they are constant. Scores are derivatives of log f, stacked as (d + g, n).
+Each takes μ as a (d, ..., n) array, and g shape parameters as a (g, ..., n) array whose
+last axis has length 1 when they are constant. Scores are derivatives of log f, stacked
+as (d + g, ..., n). A name that ends in `_bar` is such a derivative.
 """
 
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._distribution.density import Density
 from ..._distribution.frame import Frame, frame_from_tangent
 from ..._distribution.gamma_map import (
     GammaRotation,
     frame_from_gamma,
     gamma_from_frame,
+    gamma_groups,
     gamma_size,
 )
+from ..._distribution.laws.base import RadialLaw
+from ..._distribution.whitened import WhitenedRows
+from ..._support.memory import row_chunks
 from ..._support.typing import Array
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("jn,jn->n", a, b)
-
-
-def polar(mu: Array) -> tuple[Array, Array]:
-    """Return ρ and u. Where μ is 0, u is the last axis."""
-    rho = np.sqrt(_dot(mu, mu))
-    u = mu / np.maximum(rho, 1e-150)
-    u[-1] += rho == 0
-    return rho, u
+from .bases import Basis, PaperBasis, TransportedBasis, one_for_each
+from .vectors import TracelessCoordinates, dot, polar, symmetric_eigen, times
 
 
 class Link(ABC):
-    def __init__(self, d: int) -> None:
-        self.d, self.size = d, gamma_size(d)
+    d: int
+    size: int  # g
+    basis: Basis
 
     @abstractmethod
-    def scores(self, mu: Array, shape: Array, Y: Array) -> tuple[Array, Array]:
+    def scores(
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+    ) -> tuple[Array, Array]:
         """Return log f and its derivatives."""
 
     @abstractmethod
-    def log_density(self, mu: Array, shape: Array, Y: Array) -> Array:
-        """Return log f alone."""
+    def whiten(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
+        """Whiten (d, B, n) directions by V's symmetric root, in the link's basis."""
 
     @abstractmethod
     def log_eigenvalues(self, shape: Array) -> Array:
-        """Return the (k, n) ascending log λ."""
+        """Return the (k, ..., n) log λ, in any order."""
+
+    @abstractmethod
+    def anisotropy(self, shape: Array) -> tuple[Array, Array]:
+        """Return Σ (log λ)², and its gradient."""
 
     @abstractmethod
     def frames(self, mu: Array, shape: Array) -> Frame:
-        """Return the n distributions."""
+        """Return the n distributions of (d, n) means."""
 
     @abstractmethod
     def shape_of(self, frames: Frame) -> Array:
         """Return (g, n) shape parameters that give these n distributions."""
 
-    def tangent(self, u: Array, Y: Array) -> Array:
-        """Return (k, n) coordinates in the tangent basis that the shape refers to."""
-        x = Y.copy()
-        GammaRotation(u, None).apply(x)
-        return x[:-1]
+    def whiten_in_runs(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
+        """Whiten one data set's (d, n) directions, in bounded memory."""
+        varies, runs = shape.shape[1] > 1, []
+        for rows in row_chunks(Y.shape[1], self.d + self.size * varies):
+            parts = mu[:, rows], shape[:, rows] if varies else shape, Y[:, rows]
+            runs.append(self.whiten(*(part[:, None] for part in parts)).parts())
+        rho, c, w, traces = (
+            np.concatenate(x, axis=-1) for x in zip(*runs, strict=True)
+        )
+        return WhitenedRows(rho, c, w, traces if varies else traces[:, :1])
+
+    def log_density(self, mu: Array, shape: Array, Y: Array, law: RadialLaw) -> Array:
+        """Return log f for (d, n) directions."""
+        return self.whiten_in_runs(mu, shape, Y).density(law).log()[0]
+
+    def _whitened(self, rho: Array, c: Array, w: Array, logs: Array) -> WhitenedRows:
+        return WhitenedRows(rho, c, w.swapaxes(0, 1), 1 + np.exp(logs).sum(axis=0))
 
 
 class IsotropicLink(Link):
     """V = I, which both links share."""
 
     def __init__(self, d: int) -> None:
-        self.d, self.size = d, 0
+        self.d, self.size, self.basis = d, 0, PaperBasis()
 
-    def _place(self, mu: Array, Y: Array) -> tuple[Density, Array, Array]:
+    def scores(
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+    ) -> tuple[Array, Array]:
         rho, u = polar(mu)
-        c = _dot(u, Y)
+        c = dot(u, Y)
         residual = Y - c * u
-        return Density(self.d, rho, c, _dot(residual, residual)), u, residual
-
-    def scores(self, mu: Array, shape: Array, Y: Array) -> tuple[Array, Array]:
-        rows, u, residual = self._place(mu, Y)
+        rows = law.density(self.d, rho, c, dot(residual, residual))
         return rows.log(), rows.rho_score() * u + rows.first_moment() * residual
 
-    def log_density(self, mu: Array, shape: Array, Y: Array) -> Array:
-        return self._place(mu, Y)[0].log()
-
-    def radius_variance(self, mu: Array, Y: Array) -> Array:
-        """Return the v for which the Hessian in μ is v yyᵀ - I."""
-        return np.maximum(1 - self._place(mu, Y)[0].variance_deficit(), 0)
+    def whiten(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
+        rho, c, z, _ = self.basis.locate(mu, Y)
+        return self._whitened(rho, c, z, np.zeros((self.d - 1, len(rho), 1)))
 
     def log_eigenvalues(self, shape: Array) -> Array:
-        return np.zeros((self.d - 1, 1))
+        return np.zeros((self.d - 1, *shape.shape[1:]))
+
+    def anisotropy(self, shape: Array) -> tuple[Array, Array]:
+        return np.zeros(shape.shape[1:]), shape
 
     def frames(self, mu: Array, shape: Array) -> Frame:
         return frame_from_gamma(mu.T)
@@ -98,135 +110,147 @@ class IsotropicLink(Link):
 class GammaLink(Link):
     """The paper's γ, applied as plane rotations with no matrices."""
 
-    def _place(
-        self, mu: Array, shape: Array, Y: Array
-    ) -> tuple[Density, GammaRotation, Array, Array]:
-        rotation, x = GammaRotation(mu, shape), Y.copy()
-        rotation.apply(x)
-        force = x[:-1] * np.exp(-rotation.log_eigenvalues)  # V⁻¹y along v_1..v_k
-        rows = Density(self.d, rotation.concentration, x[-1], _dot(force, x[:-1]))
-        return rows, rotation, x, force
+    def __init__(self, d: int) -> None:
+        self.d, self.size, self.basis = d, gamma_size(d), PaperBasis()
 
-    def scores(self, mu: Array, shape: Array, Y: Array) -> tuple[Array, Array]:
-        rows, rotation, x, force = self._place(mu, shape, Y)
+    def _rotate(self, mu: Array, shape: Array, Y: Array) -> tuple[GammaRotation, Array]:
+        rotation, x = GammaRotation(mu, shape), one_for_each(mu, Y)
+        rotation.apply(x)
+        return rotation, x
+
+    def scores(
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+    ) -> tuple[Array, Array]:
+        rotation, x = self._rotate(mu, shape, Y)
+        solved = x[:-1] * np.exp(-rotation.log_eigenvalues)  # V⁻¹y along v_1..v_k
+        rows = law.density(self.d, rotation.concentration, x[-1], dot(solved, x[:-1]))
         x_bar = np.empty_like(x)
-        np.multiply(force, -rows.second_moment() / rows.q, out=x_bar[:-1])
-        x_bar[-1] = rows.cosine_pull() / rows.root_q
+        np.multiply(solved, -rows.second_moment() / rows.q, out=x_bar[:-1])
+        x_bar[-1] = rows.cosine_score() / rows.root_q
         logs_bar = -0.5 * x_bar[:-1] * x[:-1]
         return rows.log(), rotation.pull_back(x, x_bar, rows.rho_score(), logs_bar)
 
-    def log_density(self, mu: Array, shape: Array, Y: Array) -> Array:
-        return self._place(mu, shape, Y)[0].log()
+    def whiten(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
+        rotation, x = self._rotate(mu, shape, Y)
+        w = x[:-1] * np.exp(-0.5 * rotation.log_eigenvalues)
+        rotation.to_basis(w)
+        return self._whitened(
+            rotation.concentration, x[-1], w, rotation.log_eigenvalues
+        )
 
     def log_eigenvalues(self, shape: Array) -> Array:
-        return GammaRotation(np.ones((self.d, shape.shape[1])), shape).log_eigenvalues
+        return GammaRotation(np.ones((self.d, *shape.shape[1:])), shape).log_eigenvalues
+
+    def anisotropy(self, shape: Array) -> tuple[Array, Array]:
+        logs, gradient = self.log_eigenvalues(shape), np.empty_like(shape)
+        for j, group in enumerate(gamma_groups(self.d)):
+            norm = np.sqrt(dot(shape[group], shape[group])) + 1e-300
+            # A group's norm raises the logs of all the eigenvalues above it.
+            norm_bar = 2 * logs[j + 1 :].sum(axis=0) / (1 + norm)
+            gradient[group] = shape[group] / norm * norm_bar
+        return dot(logs, logs), gradient
 
     def frames(self, mu: Array, shape: Array) -> Frame:
-        return frame_from_gamma(mu.T, np.broadcast_to(shape.T, (len(mu.T), self.size)))
+        if shape.shape[1] == mu.shape[1]:
+            return frame_from_gamma(mu.T, shape.T)
+        # One γ turns every row's basis alike, so its rotation is built only once.
+        one = frame_from_gamma(mu.T[:1], shape.T)
+        turn = self.basis.axes(mu[:, :1])[:, :-1] @ one.eigenvectors
+        values = np.repeat(one.eigenvalues, mu.shape[1], axis=0)
+        return frame_from_tangent(polar(mu)[0], self.basis.axes(mu), values, turn)
 
     def shape_of(self, frames: Frame, guide: Array | None = None) -> Array:
         return gamma_from_frame(frames, guide).T
 
 
 class LogLink(Link):
-    """The tangent part of V is exp S, in a basis carried from u₀ to u.
+    """The tangent part of V is exp S in a basis, and the parameters are S's."""
 
-    `reference` has the rows of that basis at u₀, then u₀. The parameters are S's
-    coordinates in an orthonormal basis of the symmetric matrices of trace 0: first
-    Helmert contrasts of the diagonal, then √2 S_ij for i < j, row by row.
-    """
+    def __init__(self, d: int, basis: Basis) -> None:
+        self.d, self.size, self.basis = d, gamma_size(d), basis
+        self.coordinates = TracelessCoordinates(d - 1)
 
-    def __init__(self, reference: Array) -> None:
-        super().__init__(len(reference))
-        self.reference, k = reference, self.d - 1
-        j = np.arange(1, k)[:, None]
-        contrasts = (np.arange(k) < j) - j * (np.arange(k) == j)
-        self._helmert = contrasts / np.sqrt(j * (j + 1))
-        self._upper = np.triu_indices(k, 1)
+    def eigen(self, shape: Array) -> tuple[Array, Array]:
+        return symmetric_eigen(self.coordinates.matrices(shape))
 
-    def _eigen(self, shape: Array) -> tuple[Array, Array]:
-        k, (i, j) = self.d - 1, self._upper
-        S = np.zeros((shape.shape[1], k, k))
-        np.einsum("nii->ni", S)[:] = shape[: k - 1].T @ self._helmert
-        S[:, j, i] = shape[k - 1 :].T / np.sqrt(2)
-        return np.linalg.eigh(S)
-
-    def _coordinates(self, S: Array) -> Array:
-        i, j = self._upper
-        diagonal = self._helmert @ np.einsum("nii->in", S)
-        return np.vstack([diagonal, np.sqrt(2) * S[:, i, j].T])
-
-    def _mirror(self, u: Array) -> tuple[Array, Array]:
-        """Return m = u + u₀ and 2m/|m|², in the reference's coordinates.
-
-        On tangent vectors, the reflection along m is the parallel transport.
-        """
-        normal = self.reference @ u
-        normal[-1] += 1
-        return normal, normal * (2 / np.maximum(_dot(normal, normal), 1e-300))
-
-    def _place(self, mu: Array, shape: Array, Y: Array) -> tuple[Density, tuple]:
-        rho, u = polar(mu)
-        normal, dual = self._mirror(u)
-        y = self.reference @ Y
-        depth = _dot(dual, y)
-        logs, turn = self._eigen(shape)
-        scales = np.exp(-0.5 * logs.T)
-        z = y[:-1] - depth * normal[:-1]
-        w = np.einsum("nij,in->jn", turn, z) * scales
-        rows = Density(self.d, rho, _dot(u, Y), _dot(w, w))
-        return rows, (u, normal, dual, y, depth, logs, turn, scales, w)
-
-    def scores(self, mu: Array, shape: Array, Y: Array) -> tuple[Array, Array]:
-        rows, state = self._place(mu, shape, Y)
-        u, normal, dual, y, depth, logs, turn, scales, w = state
+    def scores(
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+    ) -> tuple[Array, Array]:
+        tangent, (logs, turn) = self.basis.locate(mu, Y), self.eigen(shape)
+        scales = np.exp(-0.5 * logs)
+        w = _into_eigenbasis(turn, tangent.z) * scales
+        rows = law.density(self.d, tangent.rho, tangent.c, dot(w, w))
         w_bar = w * (-rows.second_moment() / rows.q)
-        z_bar = np.einsum("nij,jn->in", turn, w_bar * scales)
-        normal_bar = (depth * normal - y) * _dot(z_bar, dual[:-1])
-        normal_bar[:-1] -= depth * z_bar
-        u_bar = self.reference.T @ normal_bar + Y * (rows.cosine_pull() / rows.root_q)
-        mu_bar = (u_bar - u * _dot(u, u_bar)) / np.maximum(rows.rho, 1e-150)
-        mu_bar += rows.rho_score() * u
-        # The derivative of exp(-S) is a divided difference in S's eigenbasis.
-        gap = np.maximum(0.5 * np.abs(logs[:, :, None] - logs[:, None]), 1e-8)
-        inner = (-0.5 * w_bar.T)[:, :, None] * w.T[:, None] * (np.sinh(gap) / gap)
-        S_bar = turn @ inner @ np.ascontiguousarray(turn.swapaxes(1, 2))
-        return rows.log(), np.vstack([mu_bar, self._coordinates(S_bar)])
+        mu_bar = tangent.mu_bar(_out_of_eigenbasis(turn, w_bar * scales), rows)
+        inner = (-0.5 * w_bar)[:, None] * w * exp_derivative(logs[:, None] - logs)
+        half = np.einsum("ij...,jm...->im...", turn, inner)
+        S_bar = np.einsum("im...,jm...->ij...", half, turn)
+        return rows.log(), np.concatenate([mu_bar, self.coordinates.of(S_bar)])
 
-    def log_density(self, mu: Array, shape: Array, Y: Array) -> Array:
-        return self._place(mu, shape, Y)[0].log()
+    def whiten(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
+        (rho, c, z, _), (logs, turn) = self.basis.locate(mu, Y), self.eigen(shape)
+        w = _out_of_eigenbasis(turn, _into_eigenbasis(turn, z) * np.exp(-0.5 * logs))
+        return self._whitened(rho, c, w, logs)
 
     def log_eigenvalues(self, shape: Array) -> Array:
-        return self._eigen(shape)[0].T
+        return self.eigen(shape)[0]
 
-    def tangent(self, u: Array, Y: Array) -> Array:
-        normal, dual = self._mirror(u)
-        y = self.reference @ Y
-        return y[:-1] - _dot(dual, y) * normal[:-1]
+    def adopt(self, shape: Array, source: "LogLink") -> Array:
+        """Turn (g, m) coordinates about another reference into those about this one."""
+        assert isinstance(self.basis, TransportedBasis)
+        reference = self.basis.reference
+        turn = reference[:-1] @ source.basis.axes(reference[-1:].T)[0, :-1].T
+        S = np.moveaxis(self.coordinates.matrices(shape), -1, 0)
+        return self.coordinates.of(np.moveaxis(turn @ S @ turn.T, 0, -1))
 
-    def _basis(self, u: Array) -> Array:
-        """Return (n, d, d) rows: the carried basis, then u."""
-        normal, dual = self._mirror(u)
-        reflections = np.eye(self.d) - normal.T[:, :, None] * dual.T[:, None]
-        basis = reflections @ self.reference
-        basis[:, -1] = u.T
-        return basis
+    def anisotropy(self, shape: Array) -> tuple[Array, Array]:
+        return dot(shape, shape), 2 * shape
 
     def frames(self, mu: Array, shape: Array) -> Frame:
-        rho, u = polar(mu)
-        logs, turn = self._eigen(shape)
-        values = np.exp(logs) * np.ones((len(rho), 1))
-        return frame_from_tangent(rho, self._basis(u), values, turn)
+        S = self.coordinates.matrices(shape[..., None])[..., 0]
+        logs, turn = np.linalg.eigh(np.moveaxis(S, -1, 0))
+        values = np.exp(logs) * np.ones((mu.shape[1], 1))
+        return frame_from_tangent(polar(mu)[0], self.basis.axes(mu), values, turn)
 
     def shape_of(self, frames: Frame) -> Array:
-        turn = self._basis(frames.direction.T)[:, :-1] @ frames.eigenvectors
-        logs = np.log(frames.eigenvalues)[:, None]
-        return self._coordinates((turn * logs) @ turn.swapaxes(1, 2))
+        turn = self.basis.axes(frames.direction.T)[:, :-1] @ frames.eigenvectors
+        return self.shape_from(np.log(frames.eigenvalues), turn)
+
+    def shape_from(self, values: Array, turn: Array) -> Array:
+        """Return the (g, m) coordinates of matrices with these (m, k) eigenvalues."""
+        S = (turn * values[:, None]) @ turn.swapaxes(1, 2)
+        return self.coordinates.of(np.moveaxis(S, 0, -1)[..., None])[..., 0]
 
 
-def make_link(name: str, d: int, reference: Array | None) -> Link:
+def exp_derivative(gaps: Array) -> Array:
+    """Return what whitened products are scaled by, in the derivative of exp(-S).
+
+    It is a divided difference in S's eigenbasis, and depends on the eigenvalues' gaps.
+    """
+    half = np.maximum(0.5 * np.abs(gaps), 1e-8)
+    return np.sinh(half) / half
+
+
+def _into_eigenbasis(turn: Array, z: Array) -> Array:
+    if turn.shape[-1] == 1:  # a constant shape
+        return times(np.moveaxis(turn[..., 0], (0, 1), (-1, -2)).copy(), z)
+    return np.einsum("ij...,i...->j...", turn, z)
+
+
+def _out_of_eigenbasis(turn: Array, w: Array) -> Array:
+    return _into_eigenbasis(turn.swapaxes(0, 1), w)
+
+
+def make_link(name: str, reference: Array) -> Link:
     """Return the link called "isotropic", "gamma" or "log"."""
+    d = len(reference)
     if name == "log":
-        assert reference is not None
-        return LogLink(reference)
+        return LogLink(d, TransportedBasis(reference))
     return GammaLink(d) if name == "gamma" else IsotropicLink(d)
+
+
+def convert_shape(shape: Array, source: Link, target: Link) -> Array:
+    """Turn (g, m) shape parameters into those of another link on the same basis."""
+    if type(source) is type(target):
+        return shape
+    return target.shape_of(source.frames(np.ones((source.d, shape.shape[1])), shape))

@@ -1,140 +1,199 @@
-"""A regression's objective: the weighted mean of log f, less a ridge on the slopes.
+"""A regression's objective: the weighted mean of log f, less the smooth penalties.
 
-The unknown θ holds μ's coefficients on one design, then the shape's on another.
+The unknown θ is (B, P): for each of B data sets, μ's coefficients on one design, then
+the shape's on another.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._distribution.frame import row_chunks
+from ..._distribution.laws.base import RadialLaw
+from ..._support.memory import batch_size, row_chunks
+from ..._support.records import Record
 from ..._support.typing import Array
+from ..lbfgs import row_dot
 from .design import Design
-from .links import IsotropicLink, Link, polar
+from .links import Link
+from .vectors import dot
+
+_Problem = TypeVar("_Problem", bound="Problem")
+_Shared = TypeVar("_Shared", Array, Design)
 
 
-class Point(NamedTuple):
+@dataclass(slots=True)
+class Point(Record):
     theta: Array
-    value: float  # -inf where the objective overflows
+    value: Array  # -inf where the objective overflows
     gradient: Array
-    scores: Array | None  # each row's, kept if they are few
 
 
+def _select(part: _Shared, index: Any) -> _Shared:
+    shared = len(part.Z if isinstance(part, Design) else part) == 1
+    return part if shared else part[index]
+
+
+@dataclass
 class Problem:
-    def __init__(
-        self,
-        link: Link,
-        Y: Array,
-        weights: Array,
-        designs: tuple[Design, Design],
-        alpha: float,
-    ) -> None:
-        self.link, self.Y, self.weights = link, Y, weights
-        self.designs, self.alpha = designs, alpha
-        mean, shape = designs
-        ridges = np.tile(mean.ridge, link.d), np.tile(shape.ridge, link.size)
-        self._ridge, self._cut = alpha * np.concatenate(ridges), len(ridges[0])
-        self.size = len(self._ridge)
-        self._chunks = row_chunks(len(weights), 2 * (link.d + link.size))
+    """A stack of data sets. A leading axis of length 1 is shared by all of them."""
 
-    def variant(self, link: Link, shape: Design | None = None) -> "Problem":
-        """Return the same data and mean model, under another model of the shape."""
-        designs = self.designs[0], self.designs[1] if shape is None else shape
-        return Problem(link, self.Y, self.weights, designs, self.alpha)
+    link: Link
+    law: RadialLaw
+    Y: Array  # (B, d, n)
+    weights: Array  # (B, n), each row summing to 1
+    mean: Design
+    shape: Design
+    alpha: float  # on Σ (standardised slope)²
+    shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
+
+    def __getitem__(self: _Problem, index: Any) -> _Problem:
+        return type(self)(
+            self.link,
+            self.law,
+            _select(self.Y, index),
+            _select(self.weights, index),
+            _select(self.mean, index),
+            _select(self.shape, index),
+            self.alpha,
+            _select(self.shape_alpha, index),
+        )
+
+    def variant(self, kind: type[_Problem], **changes: Any) -> _Problem:
+        """Return the same data under another model."""
+        return kind(**{**vars(self), **changes})
+
+    @property
+    def n_sets(self) -> int:
+        return max(len(self.Y), len(self.weights))
+
+    @property
+    def n(self) -> int:
+        return self.Y.shape[-1]
+
+    @property
+    def mean_size(self) -> int:
+        return self.link.d * self.mean.rank
+
+    @property
+    def size(self) -> int:
+        return self.mean_size + self.link.size * self.shape.rank
+
+    @property
+    def row_width(self) -> int:
+        """The number of values that a pass holds for each row, roughly."""
+        return self.link.d + self.link.size
 
     def split(self, theta: Array) -> tuple[Array, Array]:
-        """Return views of the (d, r) and (g, r') coefficients."""
-        mean, shape = self.designs
+        """Return views of the (B, d, r) and (B, g, r') coefficients."""
+        B, cut = len(theta), self.mean_size
         return (
-            theta[: self._cut].reshape(self.link.d, len(mean.Z)),
-            theta[self._cut :].reshape(self.link.size, len(shape.Z)),
+            theta[:, :cut].reshape(B, self.link.d, self.mean.rank),
+            theta[:, cut:].reshape(B, self.link.size, self.shape.rank),
         )
+
+    def merge(self, A: Array, G: Array) -> Array:
+        """Reverse `split`. A single data set's coefficients serve them all."""
+        B = max(len(A), len(G), self.n_sets)
+        flat = [x.reshape(len(x), -1) for x in (A, G)]
+        return np.hstack([np.broadcast_to(x, (B, x.shape[1])) for x in flat])
 
     def predictors(
         self, theta: Array, rows: slice = slice(None)
     ) -> tuple[Array, Array]:
-        (A, G), (mean, shape) = self.split(theta), self.designs
-        return A @ mean.Z[:, rows], G @ shape.at(rows)
+        A, G = self.split(theta)
+        return self.mean.values(A, rows), self.shape.values(G, rows)
+
+    def central_predictors(self, theta: Array) -> tuple[Array, Array]:
+        """Return the (d, B) μ and the (g, B) shape at the mean covariates."""
+        A, G = self.split(theta)
+        return _at_centre(A, self.mean), _at_centre(G, self.shape)
+
+    def directions(self, rows: slice = slice(None)) -> Array:
+        return self.Y[..., rows].swapaxes(0, 1)
 
     def project(self, mu: Array, shape: Array) -> Array:
         """Return the θ whose predictors come closest to these, by least squares."""
-        parts = zip((mu, shape), self.designs, strict=True)
-        return np.concatenate([((x * self.weights) @ z.Z.T).ravel() for x, z in parts])
+        parts = [
+            x.swapaxes(0, 1) * design.centre[:, None]
+            if x.shape[-1] == 1
+            else design.sums(x * self.weights)
+            for x, design in ((mu, self.mean), (shape, self.shape))
+        ]
+        return self.merge(*parts)
 
-    def coefficients(self, theta: Array) -> Array:
-        """Return (d + g, 1 + p) intercepts and slopes, in the covariates' own units."""
-        parts = zip(self.split(theta), self.designs, strict=True)
-        return np.vstack([part @ design.to_raw for part, design in parts])
+    def ridge(self) -> Array:
+        """Return the (B or 1, P) weights of the squared coefficients in the penalty."""
+        sizes = (self.mean, self.link.d), (self.shape, self.link.size)
+        parts = [np.tile(design.ridge, count) for design, count in sizes]
+        B = max(map(len, parts))
+        return self.alpha * np.hstack(
+            [np.broadcast_to(x, (B, x.shape[1])) for x in parts]
+        )
 
-    def penalty(self, theta: Array) -> float:
-        return float(self._ridge @ theta**2)
+    def penalty(self, theta: Array) -> tuple[Array, Array]:
+        """Return the (B,) penalties and their gradients."""
+        value, gradient = np.zeros(len(theta)), np.zeros(theta.shape)
+        if self.alpha:
+            gradient += 2 * self.ridge() * theta
+            value += 0.5 * row_dot(gradient, theta)
+        if self.shape_alpha.any():
+            central = _at_centre(self.split(theta)[1], self.shape)
+            size, size_bar = self.link.anisotropy(central[..., None])
+            value += self.shape_alpha * size[:, 0]
+            factors = self.shape_alpha[:, None, None] * self.shape.centre[:, None]
+            self.split(gradient)[1][:] += size_bar.swapaxes(0, 1) * factors
+        return value, gradient
 
-    def _scores(self, theta: Array, rows: slice) -> tuple[Array, Array]:
-        return self.link.scores(*self.predictors(theta, rows), self.Y[:, rows])
+    def blocks(self: _Problem, B: int) -> Iterator[tuple[slice, _Problem]]:
+        """Yield runs of data sets whose temporaries stay in cache."""
+        size = batch_size(self.n * self.row_width)
+        for start in range(0, B, size):
+            sets = slice(start, start + size)
+            yield sets, self if size >= B else self[sets]
 
     def evaluate(self, theta: Array) -> Point:
-        d, (mean, shape) = self.link.d, self.designs
-        value, gradient = -self.penalty(theta), -2 * self._ridge * theta
-        A_bar, G_bar = self.split(gradient)
         with np.errstate(all="ignore"):  # a trial step may be absurdly long
-            for rows in self._chunks:
-                log_f, scores = self._scores(theta, rows)
-                value += float(log_f @ self.weights[rows])
-                weighted = scores * self.weights[rows]
-                A_bar += weighted[:d] @ mean.Z[:, rows].T
-                G_bar += weighted[d:] @ shape.Z[:, rows].T
-            value = value if np.isfinite(value + gradient.sum()) else -np.inf
-        return Point(theta, value, gradient, scores if len(self._chunks) == 1 else None)
+            value, gradient = (-x for x in self.penalty(theta))
+            for sets, block in self.blocks(len(theta)):
+                block.accumulate(Point(theta[sets], value[sets], gradient[sets]))
+            value[~np.isfinite(value + gradient.sum(axis=1))] = -np.inf
+        return Point(theta, value, gradient)
 
-    def information(self, point: Point) -> Array:
-        """Return a positive definite curvature."""
-        if isinstance(self.link, IsotropicLink):
-            curvature = self._isotropic_curvature(self.link, point.theta)
-        else:
-            curvature = self._score_products(point)
-        diagonal = np.einsum("ii->i", curvature)
-        diagonal += 2 * self._ridge + 1e-13 * diagonal + 1e-40
-        return curvature
+    def scores(self, theta: Array, rows: slice) -> tuple[Array, Array]:
+        mu, shape = self.predictors(theta, rows)
+        return self.link.scores(mu, shape, self.directions(rows), self.law)
 
-    def _isotropic_curvature(self, link: IsotropicLink, theta: Array) -> Array:
-        """Return minus the Hessian, which takes even precise data in a few steps."""
-        Z = self.designs[0].Z
-        curvature = np.kron(np.eye(link.d), (Z * self.weights) @ Z.T)
-        for rows in row_chunks(len(self.weights), self.size):
-            Y = self.Y[:, rows]
-            variance = link.radius_variance(self.predictors(theta, rows)[0], Y)
-            wide = Y[:, None] * (Z[:, rows] * np.sqrt(variance * self.weights[rows]))
-            wide = wide.reshape(self.size, -1)
-            curvature -= wide @ wide.T
-        return curvature
+    def accumulate(self, point: Point) -> None:
+        """Add the log-likelihood and its gradient to a point, in place."""
+        d, (A_bar, G_bar) = self.link.d, self.split(point.gradient)
+        for rows in row_chunks(self.n, 2 * self.row_width):
+            log_f, scores = self.scores(point.theta, rows)
+            point.value += row_dot(log_f, self.weights[:, rows])
+            scores *= self.weights[:, rows]
+            A_bar += self.mean.sums(scores[:d], rows)
+            G_bar += self.shape.sums(scores[d:], rows)
 
-    def _score_products(self, point: Point) -> Array:
-        d, (mean, shape) = self.link.d, self.designs
-        outer, pooled = np.zeros((self.size,) * 2), np.zeros((d + self.link.size,) * 2)
-        for rows in row_chunks(len(self.weights), self.size):
-            if point.scores is None:
-                scores = self._scores(point.theta, rows)[1]
-            else:
-                scores = point.scores[:, rows]
-            scores = scores * np.sqrt(self.weights[rows])
-            parts = (
-                scores[:d, None] * mean.Z[:, rows],
-                scores[d:, None] * shape.Z[:, rows],
-            )
-            wide = np.vstack([part.reshape(-1, scores.shape[1]) for part in parts])
-            outer += wide @ wide.T
-            pooled += scores @ scores.T
-        # With few rows the products are singular. Pooling them over rows fills in.
-        pooled *= min(1.0, (self.size / len(self.weights)) ** 2)
-        cut = self._cut
-        for j in range(len(mean.Z)):
-            outer[j : cut : len(mean.Z), j : cut : len(mean.Z)] += pooled[:d, :d]
-        for j in range(cut, cut + len(shape.Z)):
-            outer[j :: len(shape.Z), j :: len(shape.Z)] += pooled[d:, d:]
-        return outer
+    def spreads(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return each row's ρ, and the logs of its smallest and largest λ."""
+        parts = []
+        for rows in row_chunks(self.n, self.row_width):
+            mu, shape = self.predictors(theta, rows)
+            rho, logs = np.sqrt(dot(mu, mu)), self.link.log_eigenvalues(shape)
+            parts.append(np.broadcast_arrays(rho, logs.min(axis=0), logs.max(axis=0)))
+        rho, smallest, largest = np.concatenate(parts, axis=-1)
+        return rho, smallest, largest
 
     def log_sharpness(self, theta: Array) -> Array:
-        """Return, for each row, roughly minus the log of its smallest spread."""
-        mu, shape = self.predictors(theta)
-        logs = self.link.log_eigenvalues(shape)
-        return 0.5 * (np.logaddexp(np.log1p(polar(mu)[0] ** 2), logs[-1]) - logs[0])
+        """Return, for each row, roughly minus the log of its smallest spread.
+
+        It is 0 for rows without weight.
+        """
+        rho, smallest, largest = self.spreads(theta)
+        widest = np.logaddexp(np.log1p(rho * rho), largest)
+        return np.where(self.weights > 0, 0.5 * (widest - smallest), 0)
+
+
+def _at_centre(coefficients: Array, design: Design) -> Array:
+    return (coefficients * design.centre[:, None]).sum(axis=-1).T

@@ -1,203 +1,161 @@
-"""Maximum likelihood with covariates: the search over starts.
+"""Maximum likelihood with covariates: sets the problem up, and picks its solver."""
 
-The first start is the fit with a constant shape, so no fit ends below that one. Under
-the γ link the second comes from the log link. The rest, in rounds, disturb the best
-fit so far.
-"""
-
-from collections.abc import Callable, Iterable
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._distribution.frame import Frame
-from ..._support.typing import Array
-from ..marginal.shapes import Shape
-from ..marginal.solver import MAX_ITER, fit_frames
-from .bfgs import Climb, climb
-from .design import make_design, predictors, snapped
-from .links import make_link, polar
+from ..._distribution.laws.base import RadialLaw
+from ..._distribution.laws.gaussian import GAUSSIAN
+from ..._support.records import Record, join
+from ..._support.typing import Array, Streams
+from ..df_search import SEARCH_TOL
+from ..marginal.stack import as_shares
+from .bfgs import climb
+from .cells import find_cells, fit_cells
+from .constant_shape import ConstantShapeProblem
+from .design import predictors
+from .lasso import group_lengths, lasso_climb
+from .links import Link, LogLink, convert_shape, make_link
+from .model import Specification
 from .problem import Problem
-from .starts import (
-    ROUGH_TOL,
-    from_least_squares,
-    from_log_link,
-    from_marginal,
-    kicked,
-)
+from .search import Search, reference_axes, spikes
+from .starts import from_marginal, with_constant_shape
 
-Mapper: TypeAlias = Callable[[Any, list[Array]], Iterable[Climb]]
-
-_RUGGED_STARTS = 10
-_ROUND = 4
-# With less gain than this per row, the constant shape is fitted exactly as a check.
-_CLEAR_GAIN = 0.02
-# A row this much sharper than the median one is being fitted on its own.
-_SPIKE = np.log(1e4)
+# An earlier fit this far behind, in log-likelihood per row, was to other data.
+_STALE_START = 0.05
 
 
-class Model(NamedTuple):
-    link: str  # "isotropic", "gamma" or "log"
-    mu_columns: Array
-    shape_columns: Array
-    intercept: bool
-    alpha: float
-    n_init: int | None  # None: as many as the link needs
-    tol: float
-    max_iter: int
-
-    def marginal_shape(self, d: int) -> Shape:
-        return Shape.parse("isotropic" if self.link == "isotropic" else "full", d)
+@dataclass(slots=True)
+class RegressionFit(Record):
+    coefficients: Array  # (B, d + g, 1 + p) intercepts and slopes, in raw units
+    objective: Array  # the mean log-likelihood less the penalties
+    log_likelihood: Array  # the weighted mean
+    start_objectives: Array  # (B, starts)
+    n_iter: Array
+    converged: Array
+    degenerate: Array
+    spikes: Array  # (B, n) the rows whose spread has all but collapsed
 
 
-class RegressionFit(NamedTuple):
-    coefficients: Array  # (d + g, 1 + p)
-    objective: float  # the mean log-likelihood less the penalty
-    log_likelihood: float  # the weighted mean
-    start_objectives: Array
-    n_iter: int
-    converged: bool
-    degenerate: bool
-    spikes: Array  # the rows whose spread has all but collapsed
-    concentration: float  # the median
+class Regression:
+    """A model on fixed covariates, which can be fitted to any directions.
 
-
-def marginal_frame(model: Model, Y: Array, weights: Array) -> Frame:
-    shape = model.marginal_shape(len(Y))
-    return fit_frames(Y[None], shape, weights=weights[None]).frame
-
-
-def reference_axes(marginal: Frame) -> Array:
-    """Return a marginal fit's axes, with each eigenvector's largest entry positive."""
-    axes = marginal.axes[0].copy()
-    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1)
-    axes[:-1] *= np.sign(largest[:-1])
-    return axes
-
-
-def pose(model: Model, W: Array, Y: Array, weights: Array, reference: Array) -> Problem:
-    """Set up (n, p) covariates, (d, n) directions and n positive weights."""
-    weights = weights / weights.max()
-    weights /= weights.sum()
-    mean = make_design(W, model.mu_columns, weights, model.intercept)
-    shape = mean
-    if not np.array_equal(model.mu_columns, model.shape_columns):
-        shape = make_design(W, model.shape_columns, weights, model.intercept)
-    link = make_link(model.link, len(Y), reference)
-    return Problem(link, Y, weights, (mean, shape), model.alpha)
-
-
-def theta_of(problem: Problem, coefficients: Array, W: Array) -> Array:
-    """Return the θ for raw coefficients, which may lack the rows of the shape."""
-    d, values = problem.link.d, predictors(coefficients, W)
-    shape = values[d:] if len(values) > d else np.zeros((problem.link.size, 1))
-    return problem.project(values[:d], shape)
-
-
-def _constant_shape_start(problem: Problem, marginal: Frame, tol: float) -> Array:
-    """Return a θ with one shape for all rows, fitted to `tol` if that restricts."""
-    n = len(problem.weights)
-    ones = make_design(np.empty((n, 0)), np.arange(0), problem.weights, True)
-    constant = problem.variant(problem.link, ones)
-    starts = from_marginal(constant, marginal), from_least_squares(constant)
-    theta = max(starts, key=lambda theta: constant.evaluate(theta).value)
-    if constant.size == problem.size and problem.designs[1].constant:
-        return theta
-    theta = climb(constant, theta, tol, MAX_ITER).theta
-    return problem.project(*constant.predictors(theta))
-
-
-def _spikes(problem: Problem, theta: Array) -> Array:
-    sharpness = problem.log_sharpness(theta)
-    return np.flatnonzero(sharpness > np.median(sharpness) + _SPIKE)
-
-
-def _is_rugged(problem: Problem, model: Model) -> bool:
-    return model.link == "gamma" and not problem.designs[1].constant
-
-
-def _search(
-    problem: Problem,
-    model: Model,
-    marginal: Frame,
-    rng: np.random.Generator,
-    mapper: Mapper,
-) -> tuple[Climb, list[Climb]]:
-    """Return the best climb, and all of them."""
-    rugged = _is_rugged(problem, model)
-    tol = max(model.tol, 1e-4 / len(problem.weights)) if rugged else model.tol
-    ascend = partial(climb, problem, tol=tol, max_iter=model.max_iter)
-    n_init = model.n_init or (_RUGGED_STARTS if rugged else 1)
-    if not problem.link.size:  # isotropic models are concave
-        n_init = 1
-    start = _constant_shape_start(problem, marginal, ROUGH_TOL)
-    starts = [start]
-    if rugged and n_init > 1:
-        starts.append(from_log_link(problem, reference_axes(marginal), start))
-    ends: list[Climb] = []
-    ranks = []
-    while starts:
-        for end in mapper(ascend, starts):
-            sound = not end.degenerate and not _spikes(problem, end.theta).size
-            # Of maxima that only the tolerance tells apart, the first wins.
-            ranks.append((sound, end.objective - 10 * tol * len(ends)))
-            ends.append(end)
-        best = ends[ranks.index(max(ranks))]
-        more = min(_ROUND, n_init - len(ends))
-        starts = [kicked(problem, best.theta, rng) for _ in range(more)]
-    if (
-        not problem.designs[1].constant
-        and best.objective < problem.evaluate(start).value + _CLEAR_GAIN
-    ):
-        exact = _constant_shape_start(problem, marginal, model.tol)
-        if problem.evaluate(exact).value > best.objective:
-            best = ends[0] = ascend(exact)
-    return best, ends
-
-
-def solve(
-    problem: Problem,
-    model: Model,
-    marginal: Frame,
-    rng: np.random.Generator,
-    *,
-    floor: Array | None = None,
-    only: Array | None = None,
-    mapper: Mapper = map,
-) -> RegressionFit:
-    """Return the best of several climbs.
-
-    The result is no lower than the θ `floor`. With `only`, climb from there alone.
+    `marginal` is the (1,) fit without covariates. It gives a start, and the log link's
+    reference axes. `weights` are the n positive ones of the observed rows.
     """
-    if only is not None:
-        ends = [climb(problem, only, model.tol, model.max_iter)]
-        best = ends[0]
-    elif _is_rugged(problem, model):
-        # A search on a rugged surface would amplify the rounding of the covariates.
-        mean, shape = (
-            snapped(x, problem.weights, not model.alpha) for x in problem.designs
+
+    def __init__(
+        self, model: Specification, W: Array, marginal: Frame, weights: Array
+    ) -> None:
+        self.model, self.W, self.marginal = model, W, marginal
+        self.link = make_link(model.link, reference_axes(marginal))
+        self.weights = as_shares(weights)[None]
+        self.designs = model.designs(W, self.weights[0])
+        outline = self._general(np.empty((1, marginal.d, len(W))), GAUSSIAN)
+        self.n_parameters = outline.size
+        self._cells = None if model.lasso else find_cells(outline)
+
+    def _general(self, Y: Array, law: RadialLaw) -> Problem:
+        model = self.model
+        ridge = model.alpha * (1 - model.l1_ratio)
+        shape_alpha = np.array([model.shape_alpha])
+        return Problem(
+            self.link, law, Y, self.weights, *self.designs, ridge, shape_alpha
         )
-        rough = Problem(
-            problem.link, problem.Y, problem.weights, (mean, shape), model.alpha
+
+    def problem(self, Y: Array, law: RadialLaw = GAUSSIAN) -> Problem:
+        """Set up (B, d, n) directions."""
+        problem = self._general(Y, law)
+        return with_constant_shape(problem) if problem.shape.constant else problem
+
+    def solve(
+        self,
+        problem: Problem,
+        streams: Streams,
+        *,
+        start: Array | None = None,
+        rough: bool = False,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+    ) -> RegressionFit:
+        """Return the best fits. From raw `start` coefficients, climb there alone.
+
+        A `rough` fit, from one start, serves to compare settings.
+        """
+        model = self.model
+        tol = max(model.tol, SEARCH_TOL) if rough else model.tol
+        theta = None if start is None else self.theta_of(problem, start)
+        objectives = None
+        if self._cells is not None:
+            best = fit_cells(problem, self._cells, self.marginal, tol, model.max_iter)
+        elif model.lasso:
+            theta = from_marginal(problem, self.marginal) if theta is None else theta
+            settings = model.lasso, tol, model.max_iter
+            sets = range(len(theta))
+            best = join(
+                [lasso_climb(problem[[b]], theta[[b]], *settings) for b in sets]
+            )
+        elif theta is not None:
+            best = climb(problem, theta, tol, model.max_iter)
+        else:
+            n_init = 1 if rough else model.n_init
+            search = Search(self.marginal, n_init, tol, model.max_iter, n_jobs, verbose)
+            best, objectives = search.run(problem, streams)
+        with np.errstate(all="ignore"):  # a fit may have run away
+            penalty = problem.penalty(best.theta)[0]
+            penalty += model.lasso * group_lengths(problem, best.theta)
+            coefficients = self.coefficients(problem, best.theta)
+        return RegressionFit(
+            coefficients,
+            best.objective,
+            best.objective + penalty,
+            best.objective[:, None] if objectives is None else objectives,
+            best.n_iter,
+            best.converged,
+            best.degenerate,
+            spikes(problem, best.theta),
         )
-        found, ends = _search(rough, model, marginal, rng, mapper)
-        theta = problem.project(*rough.predictors(found.theta))
-        best = climb(problem, theta, model.tol, model.max_iter - found.n_iter)
-        best = best._replace(n_iter=best.n_iter + found.n_iter)
-        ends = [best if end is found else end for end in ends]
-    else:
-        best, ends = _search(problem, model, marginal, rng, mapper)
-    if floor is not None and problem.evaluate(floor).value > best.objective:
-        best = climb(problem, floor, model.tol, model.max_iter)
-    return RegressionFit(
-        problem.coefficients(best.theta),
-        best.objective,
-        best.objective + problem.penalty(best.theta),
-        np.array([end.objective for end in ends]),
-        best.n_iter,
-        best.converged,
-        best.degenerate,
-        _spikes(problem, best.theta),
-        float(np.median(polar(problem.predictors(best.theta)[0])[0])),
-    )
+
+    def coefficients(self, problem: Problem, theta: Array) -> Array:
+        """Return (B, d + g, 1 + p) intercepts and slopes, in the covariates' units."""
+        A, G = problem.split(theta)
+        mean = A @ problem.mean.to_raw
+        if not isinstance(problem, ConstantShapeProblem):
+            return np.hstack([mean, G @ problem.shape.to_raw])
+        shape = np.zeros((*G.shape[:2], mean.shape[2]))
+        shape[..., 0] = convert_shape(G[..., 0].T, problem.link, self.link).T
+        return np.hstack([mean, shape])
+
+    def theta_of(self, problem: Problem, coefficients: Array) -> Array:
+        """Reverse `coefficients`. Without the shape's rows, the shape is isotropic."""
+        d, B = self.link.d, len(coefficients)
+        A, shape = coefficients[:, :d] @ problem.mean.from_raw, coefficients[:, d:]
+        if not shape.size:
+            return problem.merge(
+                A, np.zeros((B, problem.link.size, problem.shape.rank))
+            )
+        if not isinstance(problem, ConstantShapeProblem):
+            return problem.merge(A, shape @ problem.shape.from_raw)
+        central = predictors(shape, self.weights @ self.W)[..., 0].T
+        return problem.merge(A, convert_shape(central, self.link, problem.link).T)
+
+    def carry_over(
+        self, problem: Problem, coefficients: Array, link: Link
+    ) -> Array | None:
+        """Return an earlier fit as a start, unless no covariates would do better."""
+        mean, shape = np.split(coefficients, [link.d])
+        if isinstance(self.link, LogLink) and isinstance(link, LogLink):
+            shape = self.link.adopt(shape, link)
+        start = np.vstack([mean, shape])[None]
+        with np.errstate(all="ignore"):  # the covariates may be in other units
+            theta = self.theta_of(problem, start)
+        rival = from_marginal(problem, self.marginal)
+        old, plain = (problem.evaluate(x).value[0] for x in (theta, rival))
+        return start if old >= plain - _STALE_START else None
+
+    def count_free(self, coefficients: Array) -> int:
+        """Count the parameters, less those that a lasso has set to 0."""
+        if not self.model.lasso:
+            return self.n_parameters
+        return int(np.count_nonzero(coefficients))

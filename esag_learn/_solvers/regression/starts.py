@@ -2,47 +2,82 @@
 
 import numpy as np
 
-from ..._distribution.frame import Frame, frame_from_tangent, row_chunks, unit_product
+from ..._distribution.frame import Frame
 from ..._distribution.gamma_map import gamma_groups
+from ..._distribution.laws.gaussian import GAUSSIAN
+from ..._support.memory import row_chunks
 from ..._support.typing import Array
 from ..distinct import label_distinct
+from ..lbfgs import row_dot
+from ..marginal.solver import MAX_ITER
+from ..marginal.starts import starting_logs
 from .bfgs import climb
-from .links import GammaLink, IsotropicLink, LogLink, polar
+from .constant_shape import ConstantShapeProblem
+from .design import constant_design
+from .links import GammaLink, IsotropicLink, LogLink, convert_shape, make_link
 from .problem import Problem
+from .vectors import dot, polar
 
 # Starts need no more accuracy, and no more patience, than this.
 ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
+# A perturbation's size, relative to a group's coefficients, and its least base.
+_LARGE_PERTURBATION, _SMALL_PERTURBATION, _LEAST_NORM = 1.0, 0.2, 0.3
+
+
+def with_constant_shape(problem: Problem) -> Problem:
+    """Return the same mean model, with one shape for all rows."""
+    link, design = problem.link, constant_design(problem.n)
+    if not link.size or isinstance(problem, ConstantShapeProblem):
+        return problem
+    matrix_link = LogLink(link.d, link.basis)
+    return problem.variant(ConstantShapeProblem, link=matrix_link, shape=design)
 
 
 def from_marginal(problem: Problem, marginal: Frame) -> Array:
     """Return the θ that gives every row the (1,) marginal fit."""
-    return problem.project(marginal.mu.T, problem.link.shape_of(marginal))
+    parts = marginal.mu.T, problem.link.shape_of(marginal)
+    return problem.project(*(part[..., None] for part in parts))
 
 
-def from_least_squares(problem: Problem) -> Array:
-    """Fit an isotropic model, which is concave, and take its residuals' shape."""
-    link, d = problem.link, problem.link.d
-    isotropic, nothing = problem.variant(IsotropicLink(d)), np.zeros((0, 1))
-    theta = isotropic.project(problem.Y, nothing)
-    u = polar(isotropic.predictors(theta)[0])[1]
-    variance = ((problem.Y - u) ** 2).sum(axis=0) @ problem.weights / (d - 1)
-    theta /= np.sqrt(max(variance, 1e-18))
-    if not link.size:
+def from_isotropic(problem: Problem) -> Array:
+    """Fit an isotropic Gaussian, which is concave, and take its residuals' shape.
+
+    The problem must have a constant shape.
+    """
+    link, d, weights = problem.link, problem.link.d, problem.weights
+    isotropic = problem.variant(Problem, link=IsotropicLink(d), law=GAUSSIAN)
+    Y = problem.directions()
+    theta = isotropic.project(Y, np.zeros((0, 1, 1)))
+    errors = Y - polar(isotropic.predictors(theta)[0])[1]
+    variance = row_dot(dot(errors, errors), weights) / (d - 1)
+    theta = theta / np.sqrt(np.maximum(variance, 1e-18))[:, None]
+    if not isinstance(link, LogLink):
         return theta
     theta = climb(isotropic, theta, ROUGH_TOL, _ROUGH_STEPS).theta
-    mu = isotropic.predictors(theta)[0]
-    rho, u = polar(mu)
-    scatter = np.zeros((d - 1, d - 1))
-    for rows in row_chunks(len(rho), d):
-        z = link.tangent(u[:, rows], problem.Y[:, rows]) * np.hypot(1, rho[rows])
-        scatter += (z * problem.weights[rows]) @ z.T
+    scatter = np.zeros((len(theta), d - 1, d - 1))
+    for rows in row_chunks(problem.n, d):
+        mu = isotropic.predictors(theta, rows)[0]
+        rho, _, z, _ = link.basis.locate(mu, problem.directions(rows))
+        z = (z * (np.hypot(1, rho) * np.sqrt(weights[:, rows]))).swapaxes(0, 1)
+        scatter += z @ z.swapaxes(1, 2)
     variances, turn = np.linalg.eigh(scatter)
-    logs = np.log(np.maximum(variances, 1e-12 * variances[-1] + 1e-100))
-    basis = link.frames(mu[:, :1], np.zeros((link.size, 1))).axes
-    frame = frame_from_tangent(rho[:1], basis, unit_product(logs)[None], turn)
+    logs = starting_logs(variances, problem.shape_alpha)
     # With det V = 1, ρ follows the geometric mean of the variances.
-    gain = np.sqrt(np.exp(logs).mean() / np.exp(logs.mean()))
-    return problem.project(gain * mu, link.shape_of(frame))
+    gain = np.sqrt(np.abs(variances).mean(axis=1) / np.exp(logs.mean(axis=1)))
+    return np.hstack([gain[:, None] * theta, link.shape_from(logs, turn).T])
+
+
+def from_constant_shape(problem: Problem, marginal: Frame, tol: float) -> Array:
+    """Return a θ with one shape for all rows, fitted to `tol` if that restricts."""
+    constant = with_constant_shape(problem)
+    candidates = from_marginal(constant, marginal), from_isotropic(constant)
+    first, second = (constant.evaluate(theta).value for theta in candidates)
+    theta = np.where((first >= second)[:, None], *candidates)
+    if constant is problem:
+        return theta
+    A, G = constant.split(climb(constant, theta, tol, MAX_ITER).theta)
+    shape = convert_shape(G[..., 0].T, constant.link, problem.link)
+    return problem.merge(A, shape.T[..., None] * problem.shape.centre[:, None])
 
 
 def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
@@ -50,36 +85,38 @@ def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
 
     `constant` is a θ of `problem` that gives every row the same γ.
     """
-    link, log_problem = problem.link, problem.variant(LogLink(reference))
+    link, log_link = problem.link, make_link("log", reference)
     assert isinstance(link, GammaLink)
-    mu, gamma = problem.predictors(constant)
-    frame = link.frames(*((x @ problem.weights)[:, None] for x in (mu, gamma)))
-    theta = log_problem.project(mu, log_problem.link.shape_of(frame))
-    theta = climb(log_problem, theta, ROUGH_TOL, _ROUGH_STEPS).theta
-    mu, shape = log_problem.predictors(theta)
-    centre = mu @ problem.weights, shape @ problem.weights
-    guide = link.shape_of(log_problem.link.frames(*(x[:, None] for x in centre))).T
-    parts = [
-        link.shape_of(log_problem.link.frames(mu[:, rows], shape[:, rows]), guide)
-        for rows in row_chunks(mu.shape[1], link.d**2)
-    ]
-    return problem.project(mu, np.hstack(parts))
+    smooth = problem.variant(Problem, link=log_link)
+    S = log_link.shape_of(link.frames(*problem.central_predictors(constant)))
+    G = S.T[..., None] * problem.shape.centre[:, None]
+    theta = smooth.merge(problem.split(constant)[0], G)
+    theta = climb(smooth, theta, ROUGH_TOL, _ROUGH_STEPS).theta
+    guides = link.shape_of(log_link.frames(*smooth.central_predictors(theta))).T
+    G = np.zeros(G.shape)
+    for b, guide in enumerate(guides):
+        one = smooth[[b]]
+        for rows in row_chunks(problem.n, link.d**2):
+            mu, shape = (x[:, 0] for x in one.predictors(theta[[b]], rows))
+            gamma = link.shape_of(log_link.frames(mu, shape), guide)
+            G[b] += one.shape.sums(gamma[:, None] * one.weights[:, rows], rows)[0]
+    return problem.merge(smooth.split(theta)[0], G)
 
 
-def kicked(problem: Problem, theta: Array, rng: np.random.Generator) -> Array:
-    """Disturb one or two groups of the shape's coefficients hard, the rest a little.
+def perturbed(problem: Problem, theta: Array, rng: np.random.Generator) -> Array:
+    """Disturb one or two groups of one data set's γ hard, and the rest a little.
 
     The noise is drawn for each distinct row and projected on the design. So it does not
     depend on the order of the rows, or on how the covariates are coded.
     """
-    theta, labels = theta.copy(), label_distinct(problem.Y)
-    G, Z = problem.split(theta)[1], problem.designs[1].Z
+    theta, labels = theta[None].copy(), label_distinct(problem.Y[0])
+    G, Z = problem.split(theta)[1][0], problem.shape.Z[0]
     groups = gamma_groups(problem.link.d)
-    hard = rng.integers(len(groups), size=2)
+    chosen = rng.integers(len(groups), size=2)
     for j, group in enumerate(groups):
-        strength = 1.0 if j in hard else 0.2
+        strength = _LARGE_PERTURBATION if j in chosen else _SMALL_PERTURBATION
         noise = rng.standard_normal((len(G[group]), labels.max() + 1))[:, labels]
-        kick = (noise * problem.weights) @ Z.T
-        size = strength * max(float(np.linalg.norm(G[group])), 0.3)
-        G[group] += kick * (size * np.sqrt(len(Z)) / np.linalg.norm(kick))
-    return theta
+        change = (noise * problem.weights) @ Z.T
+        size = strength * max(float(np.linalg.norm(G[group])), _LEAST_NORM)
+        G[group] += change * (size * np.sqrt(len(Z)) / np.linalg.norm(change))
+    return theta[0]

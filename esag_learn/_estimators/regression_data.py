@@ -1,0 +1,96 @@
+"""A regression's training rows, and the checked problems that are set up on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._distribution.laws.student import radial_law
+from .._input.arguments import as_generator
+from .._input.labels import column_names
+from .._input.tables import as_matrix, as_weights, check_same_length
+from .._solvers.alpha_search import can_fold, choose_alpha
+from .._solvers.df_search import first_df
+from .._solvers.marginal.stack import Sample
+from .._solvers.regression.limits import check_enough_data
+from .._solvers.regression.model import Specification
+from .._solvers.regression.problem import Problem
+from .._solvers.regression.solver import Regression
+from .._solvers.regression.tuning import HeldOutRegression, best_df, regression_least_df
+from .._support.typing import Array, Table
+from .checked_fit import Wording, checked_fit
+from .settings import has_few_rows, settle, warn_if_too_weak
+
+_SHRINK = "set shape_alpha='auto', or use shape='isotropic'"
+
+
+class RegressionData(NamedTuple):
+    """The rows that have any weight."""
+
+    W: Array  # (n, p)
+    sample: Sample
+    rows: Array  # their numbers in the caller's table
+    covariate_names: list[str] | None
+    wording: Wording
+
+    @classmethod
+    def read(
+        cls, X: Table, y: Table, Y: Array, sample_weight: Table
+    ) -> "RegressionData":
+        W = as_matrix(X, "X", min_columns=0)
+        check_same_length(len(W), Y.shape[1])
+        weights = as_weights(sample_weight, len(W))
+        weights = np.ones(len(W)) if weights is None else weights
+        rows = np.flatnonzero(weights)
+        sample = Sample(Y.take(rows, axis=1), weights[rows])
+        return cls(
+            W[rows],
+            sample,
+            rows,
+            column_names(X),
+            Wording("y", column_names(y), _SHRINK),
+        )
+
+    def set_up(self, model: Specification, df: float) -> tuple[Regression, Problem]:
+        """Fit the marginal model, and refuse a regression that has no maximum."""
+        (Y, weights), law = self.sample, radial_law(df)
+        assert weights is not None
+        shape = model.marginal_shape(len(Y))
+        marginal = checked_fit(
+            self.sample, shape, law, self.wording, alpha=model.shape_alpha, final=False
+        )
+        regression = Regression(model, self.W, marginal.frame, weights)
+        problem = regression.problem(Y[None], law)
+        check_enough_data(problem, model, self.W, self.rows, self.covariate_names)
+        return regression, problem
+
+    def settle(
+        self, model: Specification, df: float | None, choose_shrinkage: bool
+    ) -> tuple[Specification, float]:
+        """Choose `shape_alpha` if asked, and a df that is None."""
+        d, n = self.sample.Y.shape
+        least = regression_least_df(model, n, d, min(1 + len(model.mu_columns), n - 1))
+        choose_shrinkage &= model.link != "isotropic"
+        few_rows = bool(model.shape_alpha) and has_few_rows(
+            self.sample, model.marginal_shape(d)
+        )
+        if choose_shrinkage or few_rows:
+            self.set_up(model, df or first_df(least))  # for its refusals
+        if choose_shrinkage and not can_fold(*self.sample):
+            raise ValueError("shape_alpha='auto' needs three distinct rows. Add rows.")
+
+        def held_out(df: float) -> HeldOutRegression:
+            return HeldOutRegression(model, self.W, self.sample, radial_law(df))
+
+        def df_at(shape_alpha: float) -> float:
+            pilot = self.set_up(
+                model._replace(shape_alpha=shape_alpha), first_df(least)
+            )
+            return float(best_df(*pilot, [as_generator(0)])[1][0])
+
+        given = None if choose_shrinkage else model.shape_alpha
+        shape_alpha, df = settle(
+            given, df, least, lambda df: choose_alpha(held_out(df)), df_at
+        )
+        if given and few_rows:
+            warn_if_too_weak(held_out(df), given, self.sample, "shape_alpha")
+        return model._replace(shape_alpha=shape_alpha), df

@@ -1,0 +1,129 @@
+"""Turns whatever holds a table into an array, and its cells into numbers."""
+
+import re
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._support.messages import listing
+from .._support.typing import Array, Table
+from .labels import is_arrow, locate
+
+# Stricter than float(), which reads "2021_07" as 202107.
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I)
+_REMEDIES = {
+    r"[<>≤≥].*|b\.?d\.?l?\.?|n\.?d\.?|lo[dq]|tr(ace)?\.?": (
+        "That marks a detection limit. Replace it by a fraction of the limit, or by 0 "
+        "with CompositionToSphere(zeros='replace')."
+    ),
+    r"[-+\d.,\s]+%": "Strip the percent sign, and convert the column to numbers.",
+    r"[+-]?\d[\d.\s]*(,\d+)+(\.\d*)?": (
+        "That has a decimal comma or a thousands separator. Read the file with "
+        "decimal=',' or thousands=','."
+    ),
+    r"#.*|n/?a|null|none|missing|[-–—?.]*": (
+        "That is a spreadsheet error or a missing value. Correct it at the source, or "
+        "drop those rows."
+    ),
+    r"[-+−\d.]+\s*(°.*|[a-zµμ/*]+)": (
+        "Strip the unit or mark, and convert the column to numbers."
+    ),
+    r"\d+([-_/:]\d+)+.*": (
+        "That looks like a date or an identifier. Drop the column, make it the index, "
+        "or convert it to a number such as days elapsed."
+    ),
+}
+_GENERAL_REMEDY = (
+    "Drop such columns or convert them to numbers (a categorical covariate with "
+    "OneHotEncoder)."
+)
+
+
+class CellError(ValueError, TypeError):
+    """A cell of the wrong type, for which scikit-learn expects a TypeError."""
+
+
+def as_array(table: Table, name: str) -> Array:
+    """Return an array of any type, with NaN or None for whatever was masked."""
+    if type(table) is np.ndarray and table.dtype.kind != "c":
+        return table
+    if sparse.issparse(table):
+        table = table.toarray()
+    _refuse_dates(table, name)
+    try:
+        values = _without_masks(table)
+    except (TypeError, ValueError) as error:
+        if is_arrow(table):  # its columns have no common type
+            return np.array([x.to_pylist() for x in table.columns], dtype=object).T
+        raise ValueError(
+            f"The rows of {name} differ in length. Give each row the same columns."
+        ) from error
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: pass {name} as real columns.")
+    return values
+
+
+def _without_masks(table: Table) -> Array:
+    if isinstance(table, list | tuple) and any(map(np.ma.isMaskedArray, table)):
+        table = np.ma.stack(table)
+    if not np.ma.is_masked(table if np.ma.isMaskedArray(table) else 0):
+        return np.asarray(table)
+    if table.dtype.kind in "fiub":
+        return np.ma.filled(table.astype(float), np.nan)
+    cells = table.data.astype(object)
+    cells[table.mask] = None
+    return cells
+
+
+def _refuse_dates(table: Table, name: str) -> None:
+    """polars would turn dates into numbers without a word."""
+    schema = getattr(table, "schema", None)
+    if isinstance(schema, dict):
+        dates = [column for column, kind in schema.items() if kind.is_temporal()]
+        if dates:
+            raise ValueError(
+                f"{name} holds dates or times in {listing('column', dates)}, where "
+                "numbers are needed. Drop them, or convert them to days elapsed."
+            )
+
+
+def _read_cell(cell: Any) -> float | None:
+    if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
+        return np.nan
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    if isinstance(cell, str):
+        return float(cell) if _NUMBER.fullmatch(cell.strip()) else None
+    if isinstance(cell, np.datetime64 | np.timedelta64 | complex):
+        return None
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return None
+
+
+def read_cells(cells: Array, name: str, names: list[str] | None) -> Array:
+    """Convert an (n, p) array of text or objects, as mixed and nullable frames give."""
+    numbers = np.array([_read_cell(cell) for cell in cells.flat], dtype=object)
+    unreadable = np.array([x is None for x in numbers], bool).reshape(cells.shape)
+    if not unreadable.any():
+        return numbers.astype(float).reshape(cells.shape)
+    example, where = cells[unreadable][0], locate(unreadable, names)
+    is_date = isinstance(example, np.datetime64 | np.timedelta64)
+    if not (
+        is_date
+        or isinstance(example, str | bytes)
+        or hasattr(example, "days")
+        or hasattr(example, "isoformat")
+    ):
+        raise CellError(
+            f"{name} holds a {type(example).__name__} in {where}. Each cell of this "
+            "argument must be a string of digits or a number: give each value a column."
+        )
+    text = str(example).strip()
+    fitting = (x for form, x in _REMEDIES.items() if re.fullmatch(form, text, re.I))
+    raise ValueError(
+        f"{name} holds text or dates ({text!r}) in {where}, where numbers are needed. "
+        f"{next(fitting, _GENERAL_REMEDY)}"
+    )

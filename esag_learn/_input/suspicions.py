@@ -1,0 +1,105 @@
+"""Warnings about tables whose columns may not be the parts or coordinates they seem.
+
+Each takes the (n, d) numbers as the user gave them.
+"""
+
+import numpy as np
+
+from .._support.messages import warn
+from .._support.typing import Array, Table
+from .labels import categorical_columns, column_names, name_columns
+
+# Among fewer rows, each of these patterns can come by chance.
+_FEWEST_ROWS = 6
+_FEWEST_SHUFFLED_ROWS = 12
+_USUAL_TOTALS = np.array([1, 100, 1000, 1e6])
+
+
+def warn_about_columns(rows: Array, name: str, names: list[str] | None) -> None:
+    n, d = rows.shape
+    if not 1e-100 < np.abs(rows).max() < 1e100:
+        return
+    positive = rows.min() >= 0
+    if positive and min(n, d) >= 3 and _is_transposed(rows):
+        warn(
+            f"Each column of {name} sums to about {rows.sum() / d:.4g}, and its rows do "
+            "not. A row must be one sample: transpose the table."
+        )
+    if n < _FEWEST_ROWS or _rows_are_proportional(rows):
+        return
+    if (counters := _running_numbers(rows)).any():
+        warn(
+            f"{name} has a running number in {name_columns(counters, names)}, which is "
+            "being read as a measurement. Drop it, or make it the index."
+        )
+    if positive and d >= 3 and (totals := _totals(rows)).any():
+        warn(
+            f"In {name}, {name_columns(totals, names)} is the sum of the others, so it "
+            "looks like a total and not a part. Drop it."
+        )
+
+
+def _rows_are_proportional(rows: Array) -> bool:
+    """Such rows have no spread, and get an error that says so."""
+    return bool(np.linalg.matrix_rank(rows[:_FEWEST_ROWS]) < 2)
+
+
+def _running_numbers(rows: Array) -> Array:
+    found = np.zeros(rows.shape[1], dtype=bool)
+    for j in np.flatnonzero((rows[:_FEWEST_ROWS] % 1 == 0).all(axis=0)):
+        steps = np.diff(rows[:, j])
+        steps *= np.sign(steps[0])
+        found[j] = steps.min() > 0 and (steps == 1).mean() > 0.6  # rows may be dropped
+        if len(rows) >= _FEWEST_SHUFFLED_ROWS and np.ptp(rows[:, j]) == len(rows) - 1:
+            found[j] = (np.diff(np.sort(rows[:, j])) == 1).all()
+    return found
+
+
+def _totals(rows: Array) -> Array:
+    """A total is half of its row's sum, far more steadily than the parts keep shares."""
+    shares = rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300)
+    misses = np.abs(shares - 0.5)
+    near_half = (misses < 0.01).mean(axis=0) >= 0.9
+    if not near_half.any():
+        return near_half
+    usual = np.sqrt(shares[:, ~near_half].var(axis=0).sum())
+    return near_half & (np.median(misses, axis=0) < 0.1 * usual)
+
+
+def _is_transposed(rows: Array) -> bool:
+    by_column, by_row = rows.sum(axis=0), rows.sum(axis=1)
+    total, spread = by_column.mean(), np.ptp(by_column)
+    if np.ptp(by_row) < 0.05 * by_row.mean():
+        return False
+    # Long columns of like parts have like sums too, but not as like as this.
+    chance = np.sqrt(len(rows)) * rows.std()
+    is_usual = np.abs(total / _USUAL_TOTALS - 1).min() < 0.01
+    closed = is_usual and spread < min(0.05 * total, 0.15 * chance)
+    return bool(closed or (spread < 1e-9 * total and rows.size > 30))
+
+
+def warn_if_compositions(rows: Array, lengths: Array, name: str) -> None:
+    if len(rows) < 3 or rows.min() < 0:
+        return
+    sums, length_spread = rows.sum(axis=1), lengths.max() / lengths.min() - 1
+    # Rounded percentages miss 100 a little, but by far less than their lengths vary.
+    if sums.max() / sums.min() - 1 < min(0.03, 0.25 * length_spread):
+        warn(
+            f"The rows of {name} are non-negative and all sum to about "
+            f"{sums.mean():.4g}, so they look like raw compositions. They are being "
+            "scaled to length 1; for the square-root map, put "
+            "esag_learn.preprocessing.CompositionToSphere first."
+        )
+
+
+def warn_if_categorical(table: Table, rows: Array, name: str) -> None:
+    """Two categories are as good as an indicator, but more have no meaningful scale."""
+    declared = categorical_columns(table)
+    for j in np.flatnonzero(declared):
+        declared[j] = len(np.unique(rows[:, j])) > 2
+    if declared.any():
+        warn(
+            f"{name} is categorical in {name_columns(declared, column_names(table))}, "
+            "and the categories are being read as numbers. Encode a covariate with "
+            "OneHotEncoder, drop a label, or convert real numbers with astype(float)."
+        )

@@ -1,0 +1,97 @@
+"""A test of covariates by flipping signs, with one fit and no refits.
+
+The null model's scores are regressed on its design Z, and what is left is made
+orthonormal: U. The tested columns are regressed on Z too, leaving x. Each draw flips x
+by one sign a group, regresses it on Z again and makes it orthonormal: q. The statistic
+is n‖qᵀU‖², and the unflipped x gives the observed value.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._input.groups import group_sums
+from .._support.typing import Array, Streams
+from .probes import new_directions
+
+# With fewer rows than this for each score, an orthonormal U would say next to nothing.
+_ROWS_PER_SCORE = 3
+# A flipped x with less than this share left outside Z has nothing left but rounding.
+_NEGLIGIBLE = 1e-9
+
+
+class FlipBlock(NamedTuple):
+    """Some scores and their t tested columns, as sums within each of G groups."""
+
+    with_scores: Array  # (G, t, m) of xᵀU
+    with_design: Array  # (G, t, r) of xᵀZ
+    n_parameters: int
+    used: Array  # (G,) the groups in which x is not 0
+
+    def statistics(self, signs: Array) -> Array:
+        """Take (B, 1, G) signs. Each draw is a product of its own, whatever B is."""
+        G, t, _ = self.with_scores.shape
+        on_scores = (signs @ self.with_scores.reshape(G, -1)).reshape(len(signs), t, -1)
+        on_design = (signs @ self.with_design.reshape(G, -1)).reshape(len(signs), t, -1)
+        # Flips keep xᵀx = I, and U is orthogonal to Z, so only x's length changes.
+        left, axes = np.linalg.eigh(np.eye(t) - on_design @ on_design.swapaxes(1, 2))
+        squares = ((axes.swapaxes(1, 2) @ on_scores) ** 2).sum(axis=2)
+        return (squares * (left > _NEGLIGIBLE) / np.maximum(left, _NEGLIGIBLE)).sum(
+            axis=1
+        )
+
+
+class Effect(NamedTuple):
+    """What is tested in one part of the model."""
+
+    scores: Array  # (n, m)
+    whitened: Array  # the same, by the model's shape
+    tested: Array  # (n, t) orthonormal, and orthogonal to the design
+    design: Array  # (r, n) orthonormal
+
+    @property
+    def is_narrow(self) -> bool:
+        n, m = self.scores.shape
+        return _ROWS_PER_SCORE * m <= n - len(self.design)
+
+    def block(self, groups: Array, balanced: bool) -> FlipBlock:
+        n, m = self.scores.shape
+        if self.is_narrow:
+            U = new_directions(self.scores, self.design)
+        else:
+            U = self.whitened - self.design.T @ (self.design @ self.whitened)
+            U = (
+                np.asarray(np.linalg.qr(U.T, mode="r")).T if m > n else U
+            )  # the same UUᵀ
+        if balanced or not self.is_narrow:  # give each block the same null variance
+            U = U / math.sqrt(np.linalg.norm(U.T @ U) + 1e-300)
+        sums = [
+            np.stack(
+                [group_sums(x[:, None] * other, groups) for x in self.tested.T], axis=1
+            )
+            for other in (math.sqrt(n) * U, self.design.T)
+        ]
+        used = np.bincount(groups, (self.tested**2).sum(axis=1)) > _NEGLIGIBLE
+        return FlipBlock(sums[0], sums[1], m * self.tested.shape[1], used)
+
+
+def make_blocks(effects: list[Effect], groups: Array) -> list[FlipBlock]:
+    """Test μ and the shape in one block where they share their columns and design."""
+    if len(effects) == 2:
+        first, second = effects
+        joint = first._replace(scores=np.hstack([first.scores, second.scores]))
+        if joint.is_narrow and all(map(np.array_equal, first[2:], second[2:])):
+            effects = [joint]
+    return [effect.block(groups, balanced=len(effects) > 1) for effect in effects]
+
+
+def flip_statistics(blocks: list[FlipBlock], signs: Array) -> Array:
+    return np.sum([block.statistics(signs[:, None]) for block in blocks], axis=0)
+
+
+def flip_task(blocks: list[FlipBlock], streams: Streams) -> Array:
+    G = len(blocks[0].used)
+    return flip_statistics(
+        blocks, np.where([rng.random(G) < 0.5 for rng in streams], 1.0, -1.0)
+    )

@@ -1,0 +1,55 @@
+"""The choice of the shrinkage towards isotropy, by held-out likelihood."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.typing import Array
+from .distinct import distinct_up_to, label_distinct
+
+# From all but isotropic to all but unpenalised, three values to a power of ten.
+ALPHA_GRID = [float(f"{m}e{e}") for e in range(2, -5, -1) for m in (5, 2, 1)]
+# Enough to bound any shape, for fits that only prepare the search.
+PILOT_ALPHA = 1.0
+# Held-out scores are far noisier than fits to this tolerance.
+FOLD_TOL = 1e-5
+_N_FOLDS = 5
+_FEWEST_ROWS = 3  # two to fit a spread to, and one to hold out
+# The search stops this many values after the best one.
+_PATIENCE = 3
+
+
+class Folds(NamedTuple):
+    train: Array  # (folds, n) weights
+    test: Array
+    # A penalty against the mean log-likelihood must grow as the rows get fewer.
+    penalty_factor: Array  # (folds,)
+
+
+def can_fold(Y: Array, weights: Array | None) -> bool:
+    return distinct_up_to(_FEWEST_ROWS, Y, weights) == _FEWEST_ROWS
+
+
+def make_folds(Y: Array, weights: Array | None) -> Folds:
+    """Deal the distinct rows out in an order of their own.
+
+    So the folds need no seed, ignore the rows' order, and keep repeats together.
+    """
+    weights = np.ones(Y.shape[1]) if weights is None else weights
+    labels, used = np.zeros(len(weights), dtype=int), weights > 0
+    labels[used] = label_distinct(Y[:, used])
+    count = min(_N_FOLDS, labels.max() + 1)
+    held_out = labels % count == np.arange(count)[:, None]
+    train = weights * ~held_out
+    return Folds(train, weights * held_out, weights.sum() / train.sum(axis=1))
+
+
+def choose_alpha(held_out: Callable[[float], float]) -> float:
+    """Weaken the shrinkage until the held-out log-likelihood has passed its peak."""
+    scores: list[float] = []
+    for alpha in ALPHA_GRID:
+        scores.append(held_out(alpha))
+        if scores[-1] == -np.inf or len(scores) - np.argmax(scores) > _PATIENCE:
+            break
+    return ALPHA_GRID[int(np.argmax(scores))]

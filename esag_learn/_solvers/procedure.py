@@ -1,0 +1,98 @@
+"""What an estimator hands over, so that its fit can be repeated on other directions.
+
+Procedures hold no scikit-learn objects, so that workers start without that library.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._distribution.frame import Frame
+from .._distribution.whitened import WhitenedRows
+from .._support.records import Record
+from .._support.typing import Array, Streams
+from .marginal.shapes import Shape
+from .regression.influence import Influence
+
+
+@dataclass(slots=True)
+class Fits(Record):
+    """A batch of B fits. The log-likelihoods are means over the rows."""
+
+    ok: Array
+    objective: Array  # the log-likelihood less the penalties
+    log_likelihood: Array
+    df: Array
+    parameters: Any  # an array or a record, which only the procedure reads
+
+    def __len__(self) -> int:
+        return len(self.ok)
+
+
+class Procedure(Protocol):
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+
+    @property
+    def shape(self) -> Shape: ...
+
+    @property
+    def batch_size(self) -> int:
+        """The number of replicates that are best fitted as one stack."""
+
+    @property
+    def n_parameters(self) -> int: ...
+
+    @property
+    def covariates(self) -> "Covariates | None": ...
+
+    def refit(
+        self,
+        Y: Array,
+        streams: Streams,
+        *,
+        weights: Array | None = None,
+        truth: Frame | None = None,
+    ) -> Fits:
+        """Fit (B, d, n) columns, or (1, d, n) under (B, n) weights.
+
+        `truth` is the (G,) frames that Y was drawn from, if any.
+        """
+
+    def climb_from(self, Y: Array, restricted: Fits) -> Fits:
+        """Fit (B, d, n) columns, starting from a nested model's fits."""
+
+    def frames(self, fits: Fits, at: Array | None = None) -> Frame:
+        """Return (B, G) distributions: G is 1, or counts the rows of covariates."""
+
+    def means(self, fits: Fits, at: Array | None = None) -> Array:
+        """Return the (B, d, G) μ."""
+
+    def whiten(self, fits: Fits, Y: Array) -> WhitenedRows:
+        """Place (B, d, n) columns in their fitted distributions."""
+
+    def influence(self, fit: Fits, Y: Array) -> Influence:
+        """Return the large-sample errors of μ's coefficients, for one fit to (d, n)."""
+
+    def with_shape(self, shape: Shape) -> "Procedure":
+        """Return the same model with more ties among its eigenvalues."""
+
+    def chi2_obstacle(self) -> str | None:
+        """Say why Wilks' theorem fails for tests within this model, if it does."""
+
+
+class Covariates(NamedTuple):
+    W: Array  # (n, p)
+    mean_basis: Array  # (r, n) orthonormal rows that span μ's design
+    shape_basis: Array
+
+
+def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) -> Fits:
+    """Return the fits, with those that ended below a nested model's done again."""
+    low = np.flatnonzero(fits.objective < restricted.objective)
+    if low.size:
+        fits = fits[np.arange(len(Y))]
+        fits[low] = procedure.climb_from(Y[low], restricted[low])
+    return fits

@@ -1,0 +1,157 @@
+"""Positive definite curvatures of a regression's objective, from which steps start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._distribution.laws.gaussian import GAUSSIAN
+from ..._support.memory import row_chunks
+from ..._support.records import Record
+from ..._support.typing import Array
+from ..marginal.steps import diagonal_view
+from .constant_shape import ConstantShapeProblem
+from .links import IsotropicLink
+from .problem import Problem
+from .vectors import dot, polar
+
+# With fewer rows than this for each coordinate, μ's scores do not fill their space.
+_ROWS_PER_COORDINATE = 10
+
+
+class Information(NamedTuple):
+    dense: Array  # (B, P, P) over the coefficients, if it was asked for
+    pooled: Array  # (B, m, m) over the linear predictors, as if no row differed
+
+
+def score_products(
+    problem: Problem,
+    theta: Array,
+    scores_of: Callable[[slice], Array],
+    dense: bool = True,
+) -> Information:
+    """Sum the outer products of (m, B, rows) scores, for μ alone or for all of θ."""
+    B, d = len(theta), problem.link.d
+    outer = pooled = np.zeros((B, 1, 1))
+    for rows in row_chunks(problem.n, problem.row_width * problem.mean.rank):
+        scores = (scores_of(rows) * np.sqrt(problem.weights[:, rows])).swapaxes(0, 1)
+        pooled = pooled + scores @ scores.swapaxes(1, 2)
+        if dense:
+            parts = (scores[:, :d], problem.mean), (scores[:, d:], problem.shape)
+            wide = np.hstack([by_coefficient(x, y.Z[..., rows]) for x, y in parts])
+            outer = outer + wide @ wide.swapaxes(1, 2)
+    if problem.n < _ROWS_PER_COORDINATE * d:
+        pooled[:, :d, :d] += _model_information(problem, theta, pooled[:, :d, :d])
+    if dense:
+        # With few rows the products are singular. Pooling them over rows fills in.
+        share, cut = min(1.0, (outer.shape[1] / problem.n) ** 2), problem.mean_size
+        for block, part, rank in (
+            (outer[:, :cut, :cut], pooled[:, :d, :d], problem.mean.rank),
+            (outer[:, cut:, cut:], pooled[:, d:, d:], problem.shape.rank),
+        ):
+            for j in range(rank):
+                block[:, j::rank, j::rank] += share * part
+    return Information(outer, pooled)
+
+
+def by_coefficient(scores: Array, Z: Array) -> Array:
+    """Turn (B, m, n) scores into the (B, mr, n) ones of their coefficients."""
+    B, m, n = scores.shape
+    return (scores[:, :, None] * Z[:, None]).reshape(B, m * Z.shape[1], n)
+
+
+def _model_information(problem: Problem, theta: Array, pooled: Array) -> Array:
+    """Return a share of μ's information, evened out over the whitened tangent axes."""
+    frames = problem.link.frames(*problem.central_predictors(theta))
+    root, whitener = frames.root(), frames.axes / frames.scales()[..., None]
+    levels = (root * (pooled @ root)).sum(axis=1)
+    levels[:, :-1] = levels[:, :-1].mean(axis=1, keepdims=True)
+    share = min(1.0, problem.link.d / problem.n)
+    return whitener.swapaxes(1, 2) @ (share * levels[..., None] * whitener)
+
+
+def _isotropic_hessian(problem: Problem, theta: Array) -> Array:
+    """Return minus the Gaussian's Hessian, which takes precise data in a few steps.
+
+    For one row it is I - v yyᵀ, where v is the variance of the latent radius.
+    """
+    Z, weights, d = problem.mean.Z, problem.weights, problem.link.d
+    gram = (Z * weights[:, None]) @ Z.swapaxes(1, 2)
+    curvature = np.kron(np.eye(d), gram) * np.ones((len(theta), 1, 1))
+    for rows in row_chunks(problem.n, problem.size):
+        (rho, u), Y = (
+            polar(problem.predictors(theta, rows)[0]),
+            problem.directions(rows),
+        )
+        c = dot(u, Y)
+        density = GAUSSIAN.density(d, rho, c, dot(Y - c * u, Y - c * u))
+        variance = np.maximum(1 - density.variance_deficit(), 0) * weights[:, rows]
+        wide = by_coefficient((Y * np.sqrt(variance)).swapaxes(0, 1), Z[..., rows])
+        curvature -= wide @ wide.swapaxes(1, 2)
+    return curvature
+
+
+def dense_information(problem: Problem, theta: Array) -> Array:
+    """Return the (B, P, P) curvature of the log-likelihood and the penalties."""
+    if isinstance(problem.link, IsotropicLink) and problem.law == GAUSSIAN:
+        return _with_ridge(problem, _isotropic_hessian(problem, theta))
+    products = score_products(problem, theta, lambda x: problem.scores(theta, x)[1])
+    # Exact for the log link with an intercept, and a fair guess otherwise.
+    along_centre = np.tile(problem.shape.centre**2, problem.link.size)
+    on_shape = diagonal_view(products.dense)[:, problem.mean_size :]
+    on_shape += 2 * problem.shape_alpha[:, None] * along_centre
+    return _with_ridge(problem, products.dense)
+
+
+def _with_ridge(problem: Problem, curvature: Array) -> Array:
+    diagonal = diagonal_view(curvature)
+    diagonal += 2 * problem.ridge()[:, : diagonal.shape[1]] + 1e-13 * diagonal + 1e-40
+    return curvature
+
+
+def invert(curvature: Array) -> Array:
+    """Invert matrices whose rows differ greatly in scale."""
+    scale = 1 / np.sqrt(curvature.diagonal(0, 1, 2))
+    scale = scale[:, :, None] * scale[:, None]
+    return np.linalg.inv(curvature * scale) * scale
+
+
+@dataclass(slots=True)
+class ShapeCurvature(Record):
+    """The curvature in a constant S. It is diagonal in S's eigenbasis."""
+
+    turn: Array  # (B, k, k)
+    entries: Array  # (B, k, k)
+
+    def solve(self, gradient: Array) -> Array:
+        """Turn (B, k, k) gradients into Newton steps of trace 0."""
+        inverse = 1 / self.entries
+        step = (self.turn.swapaxes(1, 2) @ gradient @ self.turn) * inverse
+        along, weights = diagonal_view(step), diagonal_view(inverse)
+        along -= weights * (along.sum(axis=1) / weights.sum(axis=1))[:, None]
+        return self.turn @ step @ self.turn.swapaxes(1, 2)
+
+
+def block_information(
+    problem: ConstantShapeProblem, theta: Array, dense: bool = True
+) -> tuple[Information, ShapeCurvature]:
+    """Return the curvatures in μ's coefficients and in a constant shape."""
+    logs, turn, whitener = problem.factors(theta)
+    spread = np.zeros_like(logs)
+
+    def mu_scores(rows: slice) -> Array:
+        scores = problem.row_scores(theta, whitener, rows)
+        spread[:] += scores.scatter.diagonal(0, 1, 2)
+        return scores.mu_bar
+
+    information = score_products(problem, theta, mu_scores, dense)
+    if dense:
+        _with_ridge(problem, information.dense)
+    # Half the second derivative of exp(-S)'s entry i, by S_ij. It is ½ with no gap.
+    gaps = logs[:, :, None] - logs[:, None]
+    gaps = np.where(np.abs(gaps) < 1e-4, 1e-4, gaps)
+    one_sided = np.abs(spread)[..., None] * (np.expm1(gaps) - gaps) / gaps**2
+    entries = 0.5 * (one_sided + one_sided.swapaxes(1, 2))
+    entries += 2 * problem.shape_alpha[:, None, None] + 1e-3
+    return information, ShapeCurvature(turn, entries)

@@ -1,0 +1,171 @@
+"""The search over starts.
+
+The first start is the fit with a constant shape, so no fit ends below that one. Under
+the γ link the second comes from the log link. The rest, in rounds, perturb the best
+fit so far. A round's starts, of all data sets, climb as one stack.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._distribution.frame import Frame
+from ..._support.parallel import ordered_map
+from ..._support.progress import progress_bar
+from ..._support.records import join
+from ..._support.typing import Array, Streams
+from .bfgs import Climb, climb
+from .design import rounded
+from .links import GammaLink
+from .problem import Problem
+from .starts import ROUGH_TOL, from_constant_shape, from_log_link, perturbed
+
+_MOST_DEFAULT_STARTS = 10
+# The default search spends about this much of rows × parameters × starts.
+_DEFAULT_EFFORT = 2e5
+_ROUND = 4
+# Starts are compared to this much of the whole log-likelihood. The best is finished.
+_COMPARISON_TOL = 1e-4
+# With less gain than this per row, the constant shape is fitted exactly as a check.
+_CLEAR_GAIN = 0.02
+# A row this much sharper than the median one is being fitted on its own.
+_SPIKE = np.log(1e4)
+# Larger than any gap in log-likelihood per row, so it ranks a collapse last.
+_COLLAPSE_HANDICAP = 1e6
+
+
+def spikes(problem: Problem, theta: Array) -> Array:
+    """Return the (B, n) mask of rows whose spread has all but collapsed."""
+    with np.errstate(all="ignore"):
+        sharpness = problem.log_sharpness(theta)
+    used = np.broadcast_to(problem.weights > 0, sharpness.shape)
+    typical = [np.median(x[mask]) for x, mask in zip(sharpness, used, strict=True)]
+    return sharpness > np.array(typical)[:, None] + _SPIKE
+
+
+def is_rugged(problem: Problem) -> bool:
+    """Tell whether γ varies, which gives the likelihood kinks and local maxima."""
+    return isinstance(problem.link, GammaLink)
+
+
+def count_starts(problem: Problem, n_init: int | None) -> int:
+    if not problem.link.size:  # there is no shape to perturb
+        return 1
+    if n_init is None and is_rugged(problem):
+        affordable = _DEFAULT_EFFORT // (problem.n * problem.size)
+        return int(np.clip(affordable, 2, _MOST_DEFAULT_STARTS))
+    return n_init or 1
+
+
+class Search(NamedTuple):
+    marginal: Frame  # (1,) the fit without covariates
+    n_init: int | None  # None: as many as are worth their cost
+    tol: float
+    max_iter: int
+    n_jobs: int | None = None
+    verbose: bool = False
+
+    def run(self, problem: Problem, streams: Streams) -> tuple[Climb, Array]:
+        """Return each data set's best climb, and the (B, starts) objectives of all."""
+        if not is_rugged(problem):
+            best, objectives, _ = self._compare_starts(problem, streams, self.tol)
+            return best, objectives
+        # A search on a rugged surface would amplify the rounding of the covariates.
+        mean, shape = (
+            rounded(design, problem.weights, canonical=not problem.alpha)
+            for design in (problem.mean, problem.shape)
+        )
+        coarse = replace(problem, mean=mean, shape=shape)
+        tol = max(self.tol, _COMPARISON_TOL / problem.n)
+        found, objectives, winner = self._compare_starts(coarse, streams, tol)
+        theta = problem.project(*coarse.predictors(found.theta))
+        best = climb(problem, theta, self.tol, self.max_iter - found.n_iter)
+        best.n_iter += found.n_iter
+        objectives[np.arange(len(winner)), winner] = best.objective
+        return best, objectives
+
+    def _compare_starts(
+        self, problem: Problem, streams: Streams, tol: float
+    ) -> tuple[Climb, Array, Array]:
+        """Return the best climbs, every start's objective, and the winners' numbers."""
+        B, count = problem.n_sets, count_starts(problem, self.n_init)
+        sets = np.arange(B)
+        ends: list[Climb] = []
+        merits: list[Array] = []
+        with progress_bar(count, "Starts", self.verbose) as advance:
+            first = from_constant_shape(problem, self.marginal, ROUGH_TOL)
+            starts, target = [first], np.full(B, -np.inf)
+            if is_rugged(problem) and count > 1:
+                reference = reference_axes(self.marginal)
+                starts.append(from_log_link(problem, reference, first))
+            while starts:
+                for end in self._climb_all(problem, starts, tol, target):
+                    # Of maxima that only the tolerance tells apart, the first wins.
+                    merit = end.objective - 10 * tol * len(ends)
+                    if count > 1:
+                        unsound = end.degenerate | spikes(problem, end.theta).any(
+                            axis=1
+                        )
+                        merit -= _COLLAPSE_HANDICAP * unsound
+                    ends.append(end)
+                    merits.append(merit)
+                    advance(1)
+                winner = np.argmax(merits, axis=0)
+                best = join(ends)[winner * B + sets]
+                if self.n_init is None:
+                    target = np.max(merits, axis=0)
+                starts = [
+                    np.array(
+                        [
+                            perturbed(problem[[b]], best.theta[b], streams[b])
+                            for b in sets
+                        ]
+                    )
+                    for _ in range(min(_ROUND, count - len(ends)))
+                ]
+        objectives = np.transpose([end.objective for end in ends])
+        if not problem.shape.constant:
+            low = self._raise_to_constant_shape(problem, best, first, tol)
+            objectives[low, 0], winner[low] = best.objective[low], 0
+        return best, objectives, winner
+
+    def _climb_all(
+        self, problem: Problem, starts: list[Array], tol: float, target: Array
+    ) -> Iterator[Climb]:
+        """Yield the climbs from each (B, P) start."""
+        ascend = partial(climb, tol=tol, max_iter=self.max_iter)
+        if self.n_jobs not in (None, 1):
+            job = partial(ascend, problem, target=target)
+            yield from ordered_map(job, starts, self.n_jobs)
+            return
+        owners = np.tile(np.arange(problem.n_sets), len(starts))
+        ends = ascend(problem[owners], np.vstack(starts), target=target[owners])
+        for index in np.split(np.arange(len(owners)), len(starts)):
+            yield ends[index]
+
+    def _raise_to_constant_shape(
+        self, problem: Problem, best: Climb, first: Array, tol: float
+    ) -> Array:
+        """Redo in place the fits that ended below the exact constant-shape one."""
+        near = np.flatnonzero(
+            best.objective < problem.evaluate(first).value + _CLEAR_GAIN
+        )
+        if not near.size:
+            return near
+        exact = from_constant_shape(problem[near], self.marginal, self.tol)
+        is_low = problem[near].evaluate(exact).value > best.objective[near]
+        low = near[is_low]
+        if low.size:
+            best[low] = climb(problem[low], exact[is_low], tol, self.max_iter)
+        return low
+
+
+def reference_axes(marginal: Frame) -> Array:
+    """Return a marginal fit's axes, with each eigenvector's largest entry positive."""
+    axes = marginal.axes[0].copy()
+    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1)
+    axes[:-1] *= np.sign(largest[:-1])
+    return axes

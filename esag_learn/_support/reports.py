@@ -1,0 +1,66 @@
+"""Results as plain text, as HTML and as data frames."""
+
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+
+class Report(NamedTuple):
+    title: str
+    rows: Sequence[Sequence[str]]  # a header first, if its first cell is empty
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """Align the first column to the left, and the others to the right."""
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in self.rows
+        ]
+        return "\n".join([self.title, *(line.rstrip() for line in lines), *self.notes])
+
+    def html(self) -> str:
+        lines = [
+            f'<caption style="text-align:left">{html.escape(self.title)}</caption>'
+        ]
+        for label, *cells in self.rows:
+            tag = "td" if label else "th"
+            data = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+            lines.append(
+                f'<tr><th style="text-align:left">{html.escape(label)}</th>{data}</tr>'
+            )
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        # The classes keep notebooks from typesetting what lies between dollar signs.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<table>{''.join(lines)}</table>{notes}</div>"
+        )
+
+
+class Reported:
+    """A result that prints as a table, in a terminal or a notebook."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+
+def figures(*values: Any) -> list[str]:
+    return [f"{value:.4g}" for value in values]
+
+
+def data_frame(
+    rows: Sequence[Sequence[Any]], columns: list[str], n_index: int = 0
+) -> Any:
+    """Return a pandas frame, indexed by its first `n_index` columns."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas: pip install pandas") from error
+    frame = pd.DataFrame(rows, columns=columns)
+    return frame.set_index(columns[:n_index]) if n_index else frame

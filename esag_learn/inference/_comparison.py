@@ -1,0 +1,94 @@
+"""Tests that fit both a restricted model and the one that the user gave."""
+
+from functools import partial
+
+from scipy.special import chdtrc
+
+from .._input.arguments import check_choice
+from .._resampling.contrasts import Contrast
+from .._resampling.observed import ObservedFit
+from .._resampling.runner import Runner, bootstrap_pvalue
+from .._resampling.tasks import parametric_task, truth_of
+from .._solvers.procedure import Fits, Procedure, refit_above
+from .._support.threads import one_thread
+from .._support.typing import Array, Streams
+from ._hypothesis_result import HypothesisResult
+
+# With less n‖μ‖² than this, the data barely fix the axis that the shape is built on.
+_LEAST_SIGNAL = 25
+
+
+def check_method(method: str, statistic: str) -> None:
+    check_choice("statistic", statistic, ["lr", "roc", "d", "m"])
+    if method == "chi2" and statistic != "lr":
+        raise ValueError(
+            "method='chi2' holds only for statistic='lr'. Use the bootstrap."
+        )
+    if method == "flip" and statistic != "lr":
+        raise ValueError(
+            "method='flip' has a score statistic of its own. Leave statistic out, or use "
+            "method='bootstrap' on independent rows."
+        )
+
+
+def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
+    with one_thread():
+        low = null.refit(Y[None], streams)
+    if not low.ok[0]:
+        raise ValueError(
+            "The restricted model did not converge. Raise max_iter or alpha."
+        )
+    return low
+
+
+def compare_fits(
+    observed: ObservedFit,
+    null: Procedure,
+    hypothesis: str,
+    statistic: str,
+    method: str,
+    runner: Runner,
+) -> tuple[HypothesisResult, Fits]:
+    """Return the test's result, and the restricted fit."""
+    full, streams, Y = observed.procedure, runner.own_stream(), observed.Y[None]
+    low = fit_restricted(null, observed.Y, streams)
+    high, contrast = (
+        refit_above(full, Y, observed.fit, low),
+        Contrast(statistic, null, full),
+    )
+    value = float(contrast.between(Y, low, high, streams)[0])
+    df = full.n_parameters - null.n_parameters
+    if method == "chi2":
+        _check_chi2(full, null.means(low)[0])
+        replicates, n_failed, pvalue = None, 0, float(chdtrc(df, value))
+    else:
+        truth = truth_of(null, low)
+        task = partial(
+            parametric_task, null, truth, partial(contrast.of_replicates, truth)
+        )
+        replicates, n_failed = runner.run(task, full.batch_size)
+        pvalue = bootstrap_pvalue(value, replicates)
+    result = HypothesisResult(
+        hypothesis=hypothesis,
+        statistic_name=statistic,
+        statistic=value,
+        pvalue=pvalue,
+        df=df,
+        log_likelihood_null=float(full.n * low.log_likelihood[0]),
+        log_likelihood_full=float(full.n * high.log_likelihood[0]),
+        null_distribution=replicates,
+        n_failed=n_failed,
+        method=method,
+    )
+    return result, low
+
+
+def _check_chi2(full: Procedure, mu: Array) -> None:
+    """Refuse the cases in which Wilks' theorem fails."""
+    obstacle, signal = full.chi2_obstacle(), full.n * (mu * mu).sum(axis=0).mean()
+    if not obstacle and not full.shape.isotropic and signal < _LEAST_SIGNAL:
+        obstacle = "when the mean direction is barely determined"
+    if obstacle:
+        raise ValueError(
+            f"The chi-squared approximation does not hold {obstacle}. Use method='bootstrap'."
+        )

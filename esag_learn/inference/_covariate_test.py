@@ -1,0 +1,205 @@
+"""Tests of the effects of covariates."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._estimators.wrappers import REGRESSION, fit_steps
+from .._input.arguments import check_choice
+from .._input.groups import paired_groups
+from .._input.labels import column_names
+from .._resampling.observed import ObservedFit
+from .._resampling.runner import Runner
+from .._solvers.regression.procedure import RegressionProcedure
+from .._support.messages import listing, warn
+from .._support.typing import Seed, Table
+from ._comparison import check_method, compare_fits
+from ._flip_test import (
+    AFFECTS,
+    SIDE_FLIPS,
+    Restriction,
+    flip_test,
+    warn_if_too_few_groups,
+)
+from ._hypothesis_result import HypothesisResult
+from ._tracing import trace_features
+
+# A test that trusts the model is doubted when it rejects at the first of these levels
+# while sign flips give more than the second. The other statistics ask other questions
+# than the scores do, so they must reject more clearly.
+_REJECTS, _REJECTS_CLEARLY, _FAR_FROM_REJECTING = 0.05, 0.01, 0.25
+
+
+def covariate_test(
+    estimator: Any,
+    X: Table,
+    y: Table,
+    *,
+    features: Any,
+    affects: str = "both",
+    statistic: str = "lr",
+    method: str = "auto",
+    groups: Table = None,
+    n_bootstrap: int = 200,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> HypothesisResult:
+    """Test whether some covariates affect μ, the shape, or both.
+
+    The restricted model drops them and keeps the rest. With a group indicator this is
+    the two-sample test. On real data use `method="flip"`: the other methods trust the
+    model and independent rows, and reject far too often when either fails. No method is
+    valid for covariates that a lasso selected on the same rows.
+
+    Parameters
+    ----------
+    estimator : ESAGRegressor
+        The full model.
+    X : array-like of shape (n, p)
+    y : array-like of shape (n, d)
+    features : list of str, int or bool
+        Columns of X. In a pipeline, all that is derived from them is dropped; the
+        names of derived columns may also be given.
+    affects : {"both", "mu", "gamma", "direction"}, default="both"
+        What they might change. "direction" is the mean direction alone, whatever the
+        concentrations and shapes, as in a reversal test.
+    statistic : {"lr", "roc", "d", "m"}, default="lr"
+        Twice the gain in (penalised) log-likelihood; or, with μ₀ restricted and μ₁
+        full, RoC = the mean of ‖μ₁‖/‖μ₀‖, or D = the mean of
+        (2 - cos∠(μ₀, μ₁)) ‖μ₁‖/‖μ₀‖; or M = ‖the mean of y² - E₀y²‖², with squares
+        taken entry by entry. "flip" has a score statistic of its own.
+    method : {"auto", "flip", "bootstrap", "chi2"}, default="auto"
+        "flip" fits only the restricted model, and flips the signs of its scores. The
+        last two are as in `isotropy_test`, and also report `robust_pvalue`. "auto" is
+        "flip" with `groups` or `affects="direction"`, and otherwise "bootstrap".
+    groups : array-like of shape (n,), default=None
+        Labels of rows that are not independent, such as sites. Each gets one sign.
+    n_bootstrap : int, default=200
+        The number of replicates or flips.
+    n_jobs : int, default=None
+    random_state : int, RandomState or Generator, default=None
+    verbose : bool, default=False
+
+    Returns
+    -------
+    HypothesisResult
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGRegressor
+    >>> from esag_learn.inference import covariate_test
+    >>> y, species = (part[50:] for part in load_iris(return_X_y=True))
+    >>> model, X = ESAGRegressor(link="log"), species[:, None]
+    >>> covariate_test(model, X, y, features=[0], n_bootstrap=19).pvalue
+    0.05
+    >>> covariate_test(model, X, y, features=[0], method="flip", n_bootstrap=999).pvalue
+    0.001
+    """
+    where = AFFECTS[check_choice("affects", affects, AFFECTS)][2]
+    method = _settle_method(method, statistic, affects, groups)
+    # The χ² law needs no seed, so its flips must not make it vary from call to call.
+    seed = 0 if method == "chi2" and random_state is None else random_state
+    runner = Runner(n_bootstrap, n_jobs, seed, verbose)
+    if method == "flip":
+        return _test_by_flips(estimator, X, y, features, affects, groups, runner)
+
+    observed = ObservedFit(estimator, X, y, "covariate_test", REGRESSION)
+    full = observed.procedure
+    assert isinstance(full, RegressionProcedure)
+    dropped, names = trace_features(observed.inner, X, features)
+    restriction, what = (
+        Restriction(full.model, dropped, affects),
+        listing("feature", names),
+    )
+    null = full.restricted(restriction.null)
+    if null.n_parameters >= full.n_parameters:
+        raise ValueError(_nothing_to_test(what, where))
+    if not null.is_within(full):
+        raise ValueError(
+            f"Dropping {what} leaves a constant, which a model without an intercept "
+            "lacks, so the null model is not nested. Set fit_intercept=True."
+        )
+    hypothesis = f"no effect of {what} on {where}"
+    result, low = compare_fits(observed, null, hypothesis, statistic, method, runner)
+    rows, side = np.arange(observed.n), runner.with_at_least(SIDE_FLIPS)
+    if robust := flip_test(restriction, null, low, observed.Y, rows, side):
+        result.robust_pvalue = robust.pvalue
+        _warn_if_contradicted(result.pvalue, robust.pvalue, statistic)
+    return result
+
+
+def _settle_method(method: str, statistic: str, affects: str, groups: Table) -> str:
+    needs_flips = groups is not None or affects == "direction"
+    if check_choice("method", method, ["auto", "bootstrap", "chi2", "flip"]) == "auto":
+        method = "flip" if needs_flips else "bootstrap"
+    if method != "flip" and needs_flips:
+        cause = (
+            "takes the rows as independent, so it cannot use groups"
+            if groups is not None
+            else "cannot test the direction alone"
+        )
+        raise ValueError(f"method={method!r} {cause}. Use method='flip'.")
+    check_method(method, statistic)
+    return method
+
+
+def _nothing_to_test(what: str, where: str) -> str:
+    return (
+        f"Dropping {what} from {where} removes no parameter, so the null model is "
+        "not strictly nested. Check mu_features and gamma_features, and name all "
+        "the columns of a collinear set, such as a one-hot coding."
+    )
+
+
+def _test_by_flips(
+    estimator: Any,
+    X: Table,
+    y: Table,
+    features: Any,
+    affects: str,
+    groups: Table,
+    runner: Runner,
+) -> HypothesisResult:
+    inner, settings = fit_steps(estimator, X, y, "covariate_test")
+    (W, Y), (dropped, names) = inner.data(X, y), trace_features(inner, X, features)
+    covariates, (d, n) = inner.features(X), Y.shape
+    numbered = paired_groups(groups, X, y, n)
+    full = settings._specify(column_names(covariates), W.shape[1], d)
+    restriction = Restriction(full, dropped, affects)
+    null = settings._on_columns(
+        restriction.null.mu_columns, restriction.null.shape_columns
+    )
+    fit = null.fit(covariates, inner.response(y))._fits(n)
+    outcome = flip_test(restriction, null._procedure(W, n), fit, Y, numbered, runner)
+    what, where = listing("feature", names), AFFECTS[affects][2]
+    if outcome is None:
+        raise ValueError(_nothing_to_test(what, where))
+    warn_if_too_few_groups(outcome, what)
+    return HypothesisResult(
+        hypothesis=f"no effect of {what} on {where}",
+        statistic_name="score",
+        statistic=outcome.statistic,
+        pvalue=outcome.pvalue,
+        df=outcome.n_parameters,
+        log_likelihood_null=float(n * fit.log_likelihood[0]),
+        log_likelihood_full=math.nan,
+        null_distribution=outcome.null_distribution,
+        n_failed=0,
+        method="flip",
+        robust_pvalue=outcome.pvalue,
+    )
+
+
+def _warn_if_contradicted(pvalue: float, robust: float, statistic: str) -> None:
+    level = _REJECTS if statistic == "lr" else _REJECTS_CLEARLY
+    if pvalue <= level and robust > _FAR_FROM_REJECTING:
+        warn(
+            f"This test rejects (p = {pvalue:.2g}), but sign flips, which do not trust "
+            f"the model, are far from it (robust_pvalue = {robust:.2g}). The likely "
+            "cause is tails or skew that the model lacks, or too few rows for its "
+            "parameters. Report method='flip', with groups if rows share a site, and "
+            "try df='auto'."
+        )

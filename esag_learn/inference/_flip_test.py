@@ -1,0 +1,116 @@
+"""Sets up the test by sign flips, from a fitted null model."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._resampling.flips import Effect, flip_statistics, flip_task, make_blocks
+from .._resampling.probes import new_directions
+from .._resampling.runner import Runner, bootstrap_pvalue
+from .._solvers.procedure import Fits
+from .._solvers.regression.design import make_design
+from .._solvers.regression.model import Specification
+from .._solvers.regression.procedure import RegressionProcedure
+from .._support.memory import batch_size
+from .._support.messages import warn
+from .._support.threads import one_thread
+from .._support.typing import Array
+
+# For each value of `affects`: whether covariates leave μ and the shape, and in words.
+AFFECTS = {
+    "both": (True, True, "mu or the shape"),
+    "mu": (True, False, "mu"),
+    "gamma": (False, True, "the shape"),
+    "direction": (True, True, "the mean direction"),
+}
+# The flips behind a p-value that is reported beside another result.
+SIDE_FLIPS = 999
+# G groups have 2^(G - 1) patterns of signs, and it takes 20 to reach p = 0.05.
+FEWEST_GROUPS = 6
+
+
+class Restriction(NamedTuple):
+    """A null hypothesis: these covariates of the full model have no such effect."""
+
+    full: Specification
+    dropped: Array
+    affects: str
+
+    @property
+    def null(self) -> Specification:
+        return self.full.without(self.dropped, *AFFECTS[self.affects][:2])
+
+
+class FlipOutcome(NamedTuple):
+    statistic: float
+    null_distribution: Array
+    pvalue: float
+    n_parameters: int
+    n_groups: int  # those in which the tested columns vary
+
+
+def flip_test(
+    restriction: Restriction,
+    null: RegressionProcedure,
+    fit: Fits,
+    Y: Array,
+    groups: Array,
+    runner: Runner,
+) -> FlipOutcome | None:
+    """Return None if the null model's design leaves nothing to test."""
+    with one_thread():
+        blocks = make_blocks(_effects(restriction, null, fit, Y), groups)
+        if not blocks:
+            return None
+        G = len(blocks[0].used)
+        observed = float(flip_statistics(blocks, np.ones((1, G)))[0])
+    flipped, _ = runner.run(partial(flip_task, blocks), 4 * batch_size(G))
+    used = int(np.any([block.used for block in blocks], axis=0).sum())
+    # Random flips may miss the observed pattern, which exact enumeration would count.
+    pvalue = max(bootstrap_pvalue(observed, flipped), 0.5 ** (used - 1))
+    count = sum(block.n_parameters for block in blocks)
+    return FlipOutcome(observed, flipped, pvalue, count, used)
+
+
+def _effects(
+    restriction: Restriction, null: RegressionProcedure, fit: Fits, Y: Array
+) -> list[Effect]:
+    (full, dropped, affects), (W, mean_basis, shape_basis) = (
+        restriction,
+        null.covariates,
+    )
+    parts = []
+    if affects != "gamma":
+        parts.append(
+            (
+                "direction" if affects == "direction" else "mu",
+                full.mu_columns,
+                mean_basis,
+            )
+        )
+    if affects in ("both", "gamma"):
+        parts.append(("shape", full.shape_columns, shape_basis))
+    (exact, whitened), effects = null.effect_scores(fit, Y), []
+    for name, columns, basis in parts:
+        design = make_design(
+            W,
+            np.intersect1d(columns, dropped),
+            np.full(len(W), 1 / len(W)),
+            full.intercept,
+        )
+        tested = new_directions(design.Z[0].T, basis)
+        if tested.size and np.isin(columns, dropped).any():
+            effects.append(
+                Effect(getattr(exact, name), getattr(whitened, name), tested, basis)
+            )
+    return effects
+
+
+def warn_if_too_few_groups(outcome: FlipOutcome, what: str) -> None:
+    if outcome.n_groups < FEWEST_GROUPS:
+        warn(
+            f"The test of {what} rests on {outcome.n_groups} groups, so its p-value "
+            f"cannot fall below {0.5 ** (outcome.n_groups - 1):.3g}. It takes "
+            f"{FEWEST_GROUPS} groups to reach 0.05: sample more of them."
+        )

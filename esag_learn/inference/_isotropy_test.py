@@ -1,0 +1,76 @@
+"""Tests of ties among the tangent eigenvalues."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._input.arguments import check_choice
+from .._resampling.observed import ObservedFit
+from .._resampling.runner import Runner
+from .._solvers.marginal.shapes import Shape
+from .._support.typing import Seed, Table
+from ._comparison import check_method, compare_fits
+from ._hypothesis_result import HypothesisResult
+
+
+def isotropy_test(
+    estimator: Any,
+    X: Table,
+    y: Table = None,
+    *,
+    shape: str | Sequence[int] = "isotropic",
+    statistic: str = "lr",
+    method: str = "bootstrap",
+    n_bootstrap: int = 200,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> HypothesisResult:
+    """Test full or partial isotropy against the estimator's shape.
+
+    Heavy tails pass for anisotropy, so give the estimator `df="auto"` if the rows may
+    have them. With a penalty, the likelihoods are the penalised ones.
+
+    Parameters
+    ----------
+    estimator : ESAGEstimator or ESAGRegressor
+    X : array-like of shape (n, d) or (n, p)
+    y : array-like of shape (n, d), default=None
+        A regression's directions.
+    shape : "isotropic" or tuple of int, default="isotropic"
+        The null hypothesis, as in `ESAGEstimator`. A regression takes only "isotropic".
+    statistic : {"lr", "roc", "d", "m"}, default="lr"
+        As in `covariate_test`.
+    method : {"bootstrap", "chi2"}, default="bootstrap"
+        A parametric bootstrap under the null, or the large-sample χ² law. The latter
+        is refused where it does not hold, and rejects too often in small samples.
+    n_bootstrap : int, default=200
+    n_jobs : int, default=None
+    random_state : int, RandomState or Generator, default=None
+    verbose : bool, default=False
+
+    Returns
+    -------
+    HypothesisResult
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGEstimator
+    >>> from esag_learn.inference import isotropy_test
+    >>> isotropy_test(ESAGEstimator(), load_iris().data, random_state=0).pvalue < 0.01
+    True
+    """
+    check_method(check_choice("method", method, ["bootstrap", "chi2"]), statistic)
+    runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
+    observed = ObservedFit(estimator, X, y, "isotropy_test")
+    given, tied = observed.procedure.shape, Shape.parse(shape, len(observed.Y))
+    if tied.blocks == given.blocks or not given.refines(tied):
+        raise ValueError(
+            f"The null shape {tied.blocks} is not nested in the estimator's shape "
+            f"{given.blocks}: it must tie strictly more eigenvalues. Give the "
+            "estimator shape='full'. With 2 columns there is no shape to test."
+        )
+    hypothesis = f"the tangent eigenvalues have the multiplicities {tied.blocks}"
+    hypothesis = "the shape is isotropic" if tied.isotropic else hypothesis
+    null = observed.procedure.with_shape(tied)
+    return compare_fits(observed, null, hypothesis, statistic, method, runner)[0]

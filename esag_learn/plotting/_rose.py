@@ -1,0 +1,100 @@
+"""One angle, as a rose diagram."""
+
+from typing import Any
+
+import numpy as np
+
+from .._distribution.frame import Frame
+from .._support.typing import Array
+from ._draws import FittedDensity
+from ._views import N_POINTS, POINT, View
+
+_TURN = np.linspace(0, 2 * np.pi, N_POINTS)
+_COMPASS_POINTS = {0: "N", 90: "E", 180: "S", 270: "W"}
+# Samples from this size on get the narrow petals.
+_MANY_ROWS, _NARROW_PETAL, _WIDE_PETAL = 150, 10, 22.5
+
+
+class Rose(View):
+    """Petals and a density curve inside the unit circle, and regions as arcs outside.
+
+    Radii are square roots of densities, so that areas are proportional to counts.
+    """
+
+    def __init__(
+        self, ax: Any, compass: bool, Y: Array, density: FittedDensity | None
+    ) -> None:
+        super().__init__(ax)
+        self._compass, self._polar, self._n = compass, ax.name == "polar", Y.shape[1]
+        self._petal = np.radians(
+            _NARROW_PETAL if self._n >= _MANY_ROWS else _WIDE_PETAL
+        )
+        self._stacked = np.zeros(round(2 * np.pi / self._petal))
+        self._radii: dict[str, float] = {}
+        curve = np.zeros(1)
+        if density:
+            curve = density.parts(np.array([np.cos(_TURN), np.sin(_TURN)])).sum(axis=0)
+        self._top = max(self._histogram(Y).max(), curve.max(), 1e-9) * 1.05
+        self._draw_dial(1.12 + 0.07 * (len(density.shares) if density else 1))
+        if density:
+            (line,) = ax.plot(
+                *self._place(_TURN, np.sqrt(curve / self._top)), color="C3", lw=1.6
+            )
+            self.entries = [(line, "Fitted density")]
+
+    def _place(self, angles: Array, radii: Any) -> Array:
+        """Return coordinates for polar axes, or for ordinary ones that a user gave."""
+        if self._polar:
+            return np.array(np.broadcast_arrays(angles, radii))
+        points = radii * np.array([np.cos(angles), np.sin(angles)])
+        return points[::-1] if self._compass else points
+
+    def _draw_dial(self, rim: float) -> None:
+        ax, ticks = self.ax, np.arange(0, 360, 30)
+        words = _COMPASS_POINTS if self._compass else {}
+        labels = [f"{words.get(x, '')} {x}°".strip() for x in ticks.tolist()]
+        ax.plot(*self._place(_TURN, 1), color="0.6", lw=0.8, zorder=0)
+        if self._polar:
+            ax.set_theta_zero_location("N" if self._compass else "E")
+            ax.set_theta_direction(-1 if self._compass else 1)
+            ax.set_thetagrids(ticks, labels)
+            ax.set(ylim=(0, rim), yticks=[], axisbelow=True)
+            ax.tick_params(pad=6)
+            ax.grid(color="0.88")
+            ax.spines["polar"].set_visible(False)
+            return
+        for spot, label in zip(
+            self._place(np.radians(ticks), rim + 0.12).T, labels, strict=True
+        ):
+            ax.text(*spot, label, ha="center", va="center")
+        ax.set(
+            aspect="equal", xlim=(-rim - 0.3, rim + 0.3), ylim=(-rim - 0.2, rim + 0.2)
+        )
+        ax.set_axis_off()
+
+    def _histogram(self, Y: Array) -> Array:
+        """Return densities, in petals that are centred on round angles."""
+        petals = np.rint(np.arctan2(Y[1], Y[0]) / self._petal).astype(int) % len(
+            self._stacked
+        )
+        return np.bincount(petals, minlength=len(self._stacked)) / (
+            max(self._n, 1) * self._petal
+        )
+
+    def points(self, Y: Array, color: str) -> None:
+        below, self._stacked = self._stacked, self._stacked + self._histogram(Y)
+        for j in np.flatnonzero(self._stacked > below):
+            arc = self._petal * (j + np.linspace(-0.5, 0.5, 5))
+            radii = np.sqrt(np.repeat([below[j], self._stacked[j]], 5) / self._top)
+            corners = self._place(np.append(arc, arc[::-1]), radii)
+            self.ax.fill(*corners, color=color, alpha=0.5, ec="w", lw=0.5)
+        self.ax.plot(*self._place(np.arctan2(Y[1], Y[0]), 1), color=color, **POINT)
+
+    def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
+        radius = self._radii.setdefault(style["color"], 1.09 + 0.07 * len(self._radii))
+        x, y = frame.direction
+        arc = np.arctan2(y, x) + np.linspace(-angle, angle, N_POINTS)
+        style["lw"] *= style["lw"]  # the arcs overlap, so they must differ more
+        self.ax.plot(
+            *self._place(arc, radius), solid_capstyle="butt", clip_on=False, **style
+        )
