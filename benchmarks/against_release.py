@@ -84,7 +84,7 @@ def compare(works, rounds):
     def row(work):
         sources = release_folder().name, ROOT
         runs = [[measure(work, source) for source in sources] for _ in range(rounds)]
-        (before, theirs), (now, ours) = np.median(runs, axis=0)
+        (before, theirs), (now, ours) = np.min(runs, axis=0)  # load only adds time
         return [
             work,
             ms(before),
@@ -104,7 +104,7 @@ def regressions(args):
 
 def others(args):
     """Other work, at n = 1000 and d = 4"""
-    compare(OTHERS, rounds=1 if args.quick else 3)
+    compare(OTHERS, rounds=1 if args.quick else 5)
 
 
 def wide(args):

@@ -4,6 +4,8 @@ import argparse
 import itertools
 import math
 import time
+import warnings
+from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -16,7 +18,11 @@ def options(description, sections, data=False):
     parser.add_argument("--quick", action="store_true", help="a short, rough run")
     parser.add_argument("--jobs", type=int, default=-1, help="for the simulations")
     if data:
-        parser.add_argument("--hydrochem", help="a local copy of Hydrochem.txt")
+        parser.add_argument(
+            "--data",
+            type=Path,
+            help="the folder of tables that docs/real-data.md lists",
+        )
     args = parser.parse_args()
     if not set(args.sections) <= set(sections):
         parser.error(f"the sections are {', '.join(sections)}")
@@ -56,9 +62,15 @@ def ms(seconds):
     return f"{seconds * 1e3:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
 
 
+def quietly(function, *arguments):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return function(*arguments)
+
+
 def simulate(function, count, args, label, *settings):
     """Return function(seed, *settings) for each of `count` seeds."""
-    calls = (delayed(function)(seed, *settings) for seed in range(count))
+    calls = (delayed(quietly)(function, seed, *settings) for seed in range(count))
     results = Parallel(n_jobs=args.jobs, return_as="generator")(calls)
     return np.array(list(tqdm(results, total=count, desc=label, leave=False)))
 

@@ -8,8 +8,8 @@ from scipy import stats
 from speed import random_esag
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
+from esag_learn._resampling.observed import ObservedFit
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
-from esag_learn._resampling.study import Study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.inference._goodness_of_fit import pooled_statistics
 
@@ -29,16 +29,23 @@ POWER = {
     ("M4", 2.5): (0.75, 0.98, 1.00),
     ("M4", 5): (1.00, 1.00, 1.00),
 }
+DEPARTURES = [
+    "one coordinate is a gamma(8)",
+    "a bend",
+    "a quarter of the rows shifted by 3",
+    "a missing square in μ",
+    "a spread that grows at both ends",
+]
 
 
 def pvalues(estimator, X, y, seed, B=200):
-    """Return what GoodnessOfFit gives for "pivot" and "ks", from shared refits."""
-    names = "pivot", "ks"
+    """Return what GoodnessOfFit gives for three statistics, from shared refits."""
+    names = "pivot", "omnibus", "ks"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failed replicates are returned instead
-        study = Study(estimator, X, y, "the benchmark")
+        observed = ObservedFit(estimator, X, y, "the benchmark")
         pooled, _, failed = pooled_statistics(
-            study, names, Runner(B, None, seed, False)
+            observed, names, Runner(B, None, seed, False)
         )
     return [*(bootstrap_pvalue(pooled[x][0], pooled[x][1:]) for x in names), failed / B]
 
@@ -87,8 +94,17 @@ def marginal_test(seed, d, concentration):
     return pvalues(ESAGEstimator(), esag.rvs(250, rng), None, rng, B=99)
 
 
+def heavy_test(seed, df):
+    rng = np.random.default_rng([seed, 4])
+    Y = ESAG([2, -2, 3, -3], [2, 3, 5, 8, 2], df=4).rvs(200, rng)
+    return pvalues(ESAGEstimator(df=df), Y, None, rng, B=39)
+
+
 def regression_test(seed, link):
     rng = np.random.default_rng([seed, len(link)])
+    if link == "constant":
+        X, y = make_esag_regression(200, gamma_effect=0, random_state=rng)
+        return pvalues(ESAGRegressor(gamma_features=[]), X, y, rng, B=39)
     X, y = make_esag_regression(
         100, n_features=1, n_dims=3, link=link, random_state=rng
     )
@@ -102,38 +118,81 @@ def size(args):
         ("d = 10, n = 250", 1000, 99, marginal_test, 10, 10),
         ("‖μ‖ = 1, n = 250", 500, 99, marginal_test, 4, 1),
         ("‖μ‖ = 1000, n = 250", 1000, 99, marginal_test, 4, 1000),
-        ("regression, γ link", 1600, 19, regression_test, "gamma"),
-        ("regression, log link", 1600, 19, regression_test, "log"),
+        ("t, `df=4`, n = 200", 1000, 39, heavy_test, 4),
+        ('t, `df="auto"`, n = 200', 1000, 39, heavy_test, "auto"),
+        ("regression, constant shape", 2000, 39, regression_test, "constant"),
+        ("regression, log link", 2000, 19, regression_test, "log"),
+        ("regression, γ link", 500, 19, regression_test, "gamma"),
     ]
 
     def row(label, count, B, function, *settings):
         count //= 50 if args.quick else 1
-        pivot, ks, failed = simulate(function, count, args, label, *settings).T
-        rates = share(pivot <= 0.05), share(ks <= 0.05)
+        *pvalues, failed = simulate(function, count, args, label, *settings).T
+        rates = [share(x <= 0.05) for x in pvalues]
         return [label, count, B, *rates, f"{failed.mean():.2%}"]
 
     table(
-        ["model", "data sets", "B", '`"pivot"`', '`"ks"`', "failed replicates"],
+        [
+            "model",
+            "data sets",
+            "B",
+            '`"pivot"`',
+            '`"omnibus"`',
+            '`"ks"`',
+            "failed replicates",
+        ],
         (row(*case) for case in cases),
     )
 
 
 def power(args):
-    """Table 1: rejection rates at level 0.05, as paper / ks / pivot"""
+    """Table 1: rejection rates at level 0.05, as paper / ks / pivot / omnibus"""
     wins = []
 
     def row(model, alpha):
         yield f"({model}), α = {alpha}"
         for n, figure in zip(SIZES, POWER[model, alpha], strict=True):
-            count, label = 5 if args.quick else 300, f"{model} {alpha}, n = {n}"
+            count, label = 5 if args.quick else 500, f"{model} {alpha}, n = {n}"
             results = simulate(paper_test, count, args, label, model, alpha, n)
-            pivot, ks = (results[:, :2] <= 0.05).mean(axis=0)
-            wins.append(pivot >= figure)
-            yield f"{figure:.2f} / {ks:.2f} / **{pivot:.2f}**"
+            pivot, omnibus, ks = (results[:, :3] <= 0.05).mean(axis=0)
+            wins.append([pivot >= figure, omnibus >= figure])
+            yield f"{figure:.2f} / {ks:.2f} / {pivot:.2f} / **{omnibus:.2f}**"
 
     table(["model", *(f"n = {n}" for n in SIZES)], (row(*key) for key in POWER))
-    print(f"\nThe pivot matches or beats the paper in {sum(wins)} of 33 cells.")
+    print(
+        "\nOf 33 cells, pivot and omnibus match or beat the paper in", np.sum(wins, 0)
+    )
+
+
+def departure(seed, kind):
+    """Whitened noise about μ = (10, 0, 0, 0), with one fault."""
+    rng = np.random.default_rng([seed, len(kind)])
+    z, x = rng.standard_normal((200, 4)), rng.uniform(-1, 1, (200, 1))
+    if kind == "one coordinate is a gamma(8)":
+        z[:, 1] = (rng.gamma(8, size=200) - 8) / 8**0.5
+    elif kind == "a bend":
+        z[:, 2] += 0.3 * (z[:, 1] ** 2 - 1)
+    elif kind == "a quarter of the rows shifted by 3":
+        z[:50, 1] += 3
+    elif kind == "a missing square in μ":
+        z[:, 1:2] += x + x**2 - 1 / 3
+    else:
+        z[:, 1:] *= np.exp(0.5 * x**2)
+    Y = z + np.array([10, 0, 0, 0])
+    if kind in DEPARTURES[3:]:
+        return pvalues(ESAGRegressor(gamma_features=[]), x, Y, rng, B=99)
+    return pvalues(ESAGEstimator(), Y, None, rng, B=99)
+
+
+def departures(args):
+    """Power against skew and a wrong mean: n = 200, d = 4, 99 replicates"""
+
+    def row(kind):
+        results = simulate(departure, 10 if args.quick else 500, args, kind, kind)
+        return [kind, *(share(x <= 0.05) for x in results.T[:2])]
+
+    table(["departure", '`"pivot"`', '`"omnibus"`'], map(row, DEPARTURES))
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, convergence, chi_squared, size, power)
+    run_sections(__doc__, convergence, chi_squared, size, power, departures)

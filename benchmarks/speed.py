@@ -1,10 +1,12 @@
 """Speed beside other ways of doing the same work, on one core."""
 
+import itertools
 import warnings
 from functools import partial
 
 import baseline
 import numpy as np
+import tables
 from common import ms, race, run_sections, table
 from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
@@ -12,9 +14,11 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn._distribution.laws.gaussian import GAUSSIAN
+from esag_learn._distribution.laws.student_table import radial_table
 from esag_learn._solvers.regression.links import make_link
-from esag_learn.datasets import fetch_hydrochem, make_esag_regression, make_paper_sample
-from esag_learn.inference import bootstrap
+from esag_learn.datasets import make_esag_regression, make_paper_sample
+from esag_learn.inference import bootstrap, covariate_test
 from esag_learn.preprocessing import CompositionToSphere
 
 HEADER = ["work", "ours", "log-lik.", "other", "its time", "its log-lik.", "ratio"]
@@ -71,7 +75,7 @@ def fits(args):
 
 def resamples(args):
     """1,000 case resamples of the 67 Anoia rows"""
-    rivers = fetch_hydrochem(path=args.hydrochem, as_frame=True)
+    rivers = tables.rivers(args)
     parts = rivers.data.loc[rivers.location == "At", ["K", "Na", "Ca", "Mg"]]
     Y = CompositionToSphere().fit_transform(parts)
 
@@ -98,7 +102,7 @@ def regression(args):
     def finite_differences(data, informed):
         """Use the package's own likelihood."""
         X, y, name, flat = data
-        link = make_link(name, 4, flat.reference_axes_)
+        link = make_link(name, flat.reference_axes_)
         Z, Y = np.vstack([np.ones(len(X)), X.T]), y.T.copy()
         start, scale = np.zeros((9, 3)), len(X) if informed else 1
         start[:4, 0] = 1
@@ -107,7 +111,7 @@ def regression(args):
 
         def loss(x):
             values = x.reshape(9, 3) @ Z
-            return -link.log_density(values[:4], values[4:], Y).sum() / scale
+            return -link.log_density(values[:4], values[4:], Y, GAUSSIAN).sum() / scale
 
         with np.errstate(all="ignore"):
             return -scale * minimize(loss, start.ravel()).fun
@@ -150,6 +154,63 @@ def mixture(args):
     )
 
 
+def heavy_tails(args):
+    """Fits with heavy tails, over the Gaussian fit to Gaussian rows: n = 1000"""
+
+    def rows():
+        for d, df in itertools.product([4, 14], [4, np.inf]):
+            esag = random_esag(d, np.random.default_rng(0))
+            Y, plain = ESAG(esag.mu, esag.gamma, df=df).rvs(1000, 0), esag.rvs(1000, 0)
+            models = ESAGEstimator(df=4), ESAGEstimator(df="auto")
+            calls = [partial(model.fit, Y) for model in models]
+            (unit, _), *results = race(partial(our_fit, plain), *calls)
+            yield [d, df, *(f"{t / unit:.1f}×" for t, _ in results)] + [
+                ms(first_call(call) - t)
+                for call, (t, _) in zip(calls, results, strict=True)
+            ]
+
+    def first_call(call):
+        radial_table.cache_clear()
+        return race(call, rounds=1, seconds=0)[0][0]
+
+    header = ["d", "true df", "`df=4`", '`"auto"`', "first call adds", 'with `"auto"`']
+    table(header, rows())
+
+
+def tests(args):
+    """The omnibus test at d = 4, and 999 flips at n = 500 and d = 10"""
+    rows = []
+    Y, pair = (
+        make_paper_sample("M1", 1000, random_state=0),
+        make_esag_regression(random_state=0),
+    )
+    constant = ESAGRegressor(gamma_features=[])
+    for label, model, data in (
+        ("n = 1000", None, [Y]),
+        ("regression, n = 200", constant, pair),
+    ):
+        both = (
+            GoodnessOfFit(model, statistic=x, random_state=0)
+            for x in ("omnibus", "pivot")
+        )
+        (ours, _), (unit, _) = race(*(partial(test.fit, *data) for test in both))
+        rows.append([f"omnibus, {label}", ms(ours), "pivot", f"{ours / unit:.1f}"])
+    X, y = make_esag_regression(500, n_dims=10, link="log", random_state=0)
+    for label, model in (
+        ("constant shape", constant),
+        ("log link", ESAGRegressor(link="log")),
+    ):
+        options = {"features": [0], "method": "flip", "n_bootstrap": 999}
+        (ours, _), (unit, _) = race(
+            partial(covariate_test, model, X, y, **options),
+            partial(model.fit, X[:, 1:], y),
+        )
+        rows.append([f"flips, {label}", ms(ours), "null fit", f"{ours / unit:.1f}"])
+    table(["work", "time", "unit", "in that unit"], rows)
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
-        run_sections(__doc__, fits, resamples, regression, mixture, data=True)
+        run_sections(
+            __doc__, fits, resamples, regression, mixture, heavy_tails, tests, data=True
+        )

@@ -33,6 +33,14 @@ def _centred(logs: Array) -> Array:
     return logs - logs.sum(axis=0) / len(logs)
 
 
+def log_eigenvalues_of(norms: list[Array], shape: tuple[int, ...]) -> Array:
+    """Return the (k, ...) log λ, from the norms of γ's groups. No groups is isotropy."""
+    logs = np.zeros(shape)
+    for j, norm in enumerate(norms):
+        np.add(logs[j], np.log1p(norm), out=logs[j + 1])
+    return _centred(logs) if norms else logs
+
+
 class GammaRotation:
     """The rotation into the eigenframe of (μ, γ), held without matrices.
 
@@ -48,10 +56,8 @@ class GammaRotation:
         self._signs[0] = np.where(self._basis.inverse_norms[0] == 0, 1.0, -1.0)
         groups = [] if gamma is None else [gamma[s] for s in gamma_groups(len(mu))]
         self._groups: list[Chain] = [chain_of(group[::-1]) for group in groups]
-        logs = np.zeros((len(mu) - 1, *mu.shape[1:]))
-        for j, group in enumerate(self._groups):
-            logs[j + 1] = logs[j] + np.log1p(group.norm)
-        self.log_eigenvalues = _centred(logs)
+        norms = [group.norm for group in self._groups]
+        self.log_eigenvalues = log_eigenvalues_of(norms, (len(mu) - 1, *mu.shape[1:]))
 
     def apply(self, x: Array) -> None:
         """Replace directions by their coordinates along v_1..v_k, u."""

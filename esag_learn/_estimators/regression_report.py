@@ -11,6 +11,7 @@ from .._solvers.regression.limits import SIMPLER
 from .._solvers.regression.links import Link
 from .._solvers.regression.model import Specification
 from .._solvers.regression.problem import Problem
+from .._solvers.regression.search import AGREEMENT
 from .._solvers.regression.solver import Regression, RegressionFit
 from .._solvers.regression.vectors import polar
 from .._support.messages import listing, warn
@@ -20,8 +21,6 @@ from .regression_data import RegressionData
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.
 _DOUBTFUL, _EXACT = 2e6, 1e8
-# Starts whose whole log-likelihoods differ by less than this found one maximum.
-_AGREEMENT = 0.05
 # The lobe check looks at rows with no more than this many numbers in their frames.
 _MOST_CHECKED = 2**21
 
@@ -60,12 +59,12 @@ def _report_search(
     where = listing("row", data.rows[fit.spikes]) if fit.spikes.any() else "the rows"
     collapse = (
         f"The model fits {where} almost exactly, so the likelihood has no maximum. "
-        f"Raise alpha, drop repeated rows, {SIMPLER}."
+        f"Raise alpha or shape_alpha, drop repeated rows, {SIMPLER}."
     )
     if fit.degenerate or concentration > _EXACT:
         raise ValueError(collapse)
     shortfalls = data.sample.total_weight * (fit.objective - fit.start_objectives)
-    agree = np.abs(shortfalls) < _AGREEMENT
+    agree = np.abs(shortfalls) < AGREEMENT
     if fit.spikes.any():
         warn(collapse.replace("has no", "may have no"), ConvergenceWarning)
     elif concentration > _DOUBTFUL:
@@ -75,10 +74,22 @@ def _report_search(
             "Check that y was not computed from X.",
             ConvergenceWarning,
         )
+    elif (
+        not fit.converged
+        and model.lasso
+        and model.link == "gamma"
+        and len(model.shape_columns)
+    ):
+        warn(
+            f"The lasso did not converge in {model.max_iter} steps. Under link='gamma', "
+            "tiny slopes can turn the shape at almost no penalty, so there may be no "
+            "maximum. Use link='log' or gamma_features=[], or raise alpha or max_iter.",
+            ConvergenceWarning,
+        )
     elif not fit.converged:
         warn(
             f"The regression did not converge in {model.max_iter} steps. Raise "
-            f"max_iter, raise alpha, {SIMPLER}.",
+            f"max_iter, raise alpha or shape_alpha, {SIMPLER}.",
             ConvergenceWarning,
         )
     # Random starts often stray. What counts is that the informed ones, or most, agree.

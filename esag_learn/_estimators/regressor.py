@@ -94,8 +94,9 @@ class ESAGRegressor(RegressorMixin, DensityModel):
         part with no covariates is still a free constant.
     n_init : int, default=None
         The number of starts. None is 1, unless γ depends on covariates under the γ
-        link: then it is 10 for small problems, down to 2 for large ones. A lasso, and
-        a design that only tells groups apart, have one start.
+        link: then it is up to 10, fewer for large problems or when the starts agree,
+        and a climb that only creeps along the likelihood's kinks is ended. A lasso,
+        and a design that only tells groups apart, have one start.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=2000

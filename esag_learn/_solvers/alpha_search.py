@@ -13,11 +13,11 @@ ALPHA_GRID = [float(f"{m}e{e}") for e in range(2, -5, -1) for m in (5, 2, 1)]
 # Enough to bound any shape, for fits that only prepare the search.
 PILOT_ALPHA = 1.0
 # Held-out scores are far noisier than fits to this tolerance.
-FOLD_TOL = 1e-5
+FOLD_TOL = 1e-3
 _N_FOLDS = 5
 _FEWEST_ROWS = 3  # two to fit a spread to, and one to hold out
 # The search stops this many values after the best one.
-_PATIENCE = 3
+_PATIENCE = 2
 
 
 class Folds(NamedTuple):

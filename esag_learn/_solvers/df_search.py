@@ -42,27 +42,33 @@ def first_df(least: float) -> float:
 def choose_df(fit: Fitter, B: int, least: float) -> tuple[Any, Array]:
     """Return the best fits of B data sets, and their (B,) df, none below `least`.
 
-    Both a heavy tail and the Gaussian are fitted afresh, since their maxima can lie far
-    apart. A golden-section search then goes on from the better one.
+    A golden-section search begins at a heavy tail, where wild rows cannot mislead the
+    first fit. Each later fit starts from the best so far.
     """
-    everyone, top = np.arange(B), len(DF_GRID) - 1
-    best, at = fit(radial_law(np.inf), everyone, None), np.full(B, top)
+    first = int(np.searchsorted(DF_GRID, first_df(least)))
+    best, at = fit(radial_law(DF_GRID[first]), np.arange(B), None), np.full(B, first)
     # The best point lies strictly between these two positions on the grid.
-    below, above = np.full(B, np.searchsorted(DF_GRID, least) - 1), at + 1
-    probe, fresh = np.full(B, np.searchsorted(DF_GRID, first_df(least))), True
+    below, above = (
+        np.full(B, np.searchsorted(DF_GRID, least) - 1),
+        np.full(B, len(DF_GRID)),
+    )
     while (is_open := above - below > 2).any():
-        for position in np.unique(probe[is_open]):
-            index = np.flatnonzero(is_open & (probe == position))
-            start = None if fresh else best[index]
-            trial = fit(radial_law(DF_GRID[position]), index, start)
-            wins = _merit(trial) > _merit(best)[index] + SEARCH_TOL
+        wider_side = np.where(above - at >= at - below, above - at, below - at)
+        probe = at + np.rint(_GOLDEN_SECTION * wider_side).astype(int)
+        # A collapse is no start, and only lighter tails can avoid it.
+        kinds = np.column_stack([probe, best.degenerate])
+        for position, afresh in np.unique(kinds[is_open], axis=0):
+            index = np.flatnonzero(is_open & (kinds == (position, afresh)).all(axis=1))
+            trial = fit(
+                radial_law(DF_GRID[position]), index, None if afresh else best[index]
+            )
+            wins = _merit(trial) > _merit(best)[index]
+            wins |= bool(afresh) & (position > at[index])
             best[index[wins]] = trial[wins]
             loser = np.where(wins, at[index], position)
             at[index[wins]] = position
             below[index] = np.where(loser < at[index], loser, below[index])
             above[index] = np.where(loser > at[index], loser, above[index])
-        wider_side = np.where(above - at > at - below, above - at, below - at)
-        probe, fresh = at + np.rint(_GOLDEN_SECTION * wider_side).astype(int), False
     return best, DF_GRID[at]
 
 

@@ -23,8 +23,9 @@ from .shapes import Shape
 from .stack import Stack
 from .steps import move, safe_length, sharpness
 
-# Data that follow the model converge in this many, and need no acceleration.
-_PLAIN_STEPS = 4
+# Data that follow the model converge in this many, and need no acceleration. A given df
+# seldom suits the data as closely, so heavy tails get it sooner.
+_PLAIN_STEPS, _PLAIN_STEPS_WITH_HEAVY_TAILS = 4, 2
 _MOST_HALVINGS = 30
 # Past either of these, rounding decides the fit: the likelihood is running away.
 _MAX_EIGENVALUE_RATIO = 1e16
@@ -61,6 +62,9 @@ class FrameSolver(NamedTuple):
         accelerator: Accelerator | None = None
         slope = slope_at(frame, stack, self.shape, self.law)
         budget = np.full(B, max_iter)
+        plain_steps = (
+            _PLAIN_STEPS if self.law.df == np.inf else _PLAIN_STEPS_WITH_HEAVY_TAILS
+        )
         for n_iter in itertools.count():
             sharp, values = sharpness(frame), frame.eigenvalues
             noise = _ROUNDING * (sharp + k * k)  # as the objective feels it
@@ -84,7 +88,7 @@ class FrameSolver(NamedTuple):
                 frame, slope = frame[going], slope[going]
                 if accelerator:
                     accelerator.keep(going)
-            if n_iter == _PLAIN_STEPS:
+            if n_iter == plain_steps:
                 accelerator = Accelerator(slope.gradient, k)
             ascent = accelerator.direction() if accelerator else slope.gradient
             frame, slope, turn, length = self._halving_search(

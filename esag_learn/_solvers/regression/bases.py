@@ -31,7 +31,7 @@ class Basis(Protocol):
 
 def one_for_each(mu: Array, Y: Array) -> Array:
     """Return a copy of the directions for each data set, to be rotated in place."""
-    return np.broadcast_to(Y, np.broadcast_shapes(mu.shape, Y.shape)).copy()
+    return Y.repeat(mu.shape[1] // Y.shape[1], axis=1)
 
 
 class PaperBasis:

@@ -1,7 +1,7 @@
 """Quasi-Newton ascent in cycles, each of which starts from the problem's curvature.
 
-A climb has converged when a fresh cycle can gain no more than about `tol`. The line
-search asks only for the weak Wolfe conditions, which copes with the kinks of the γ
+A climb has converged when a fresh cycle can gain no more than about `tol`, or when one
+that met no kink predicts no more. The line search asks only for the weak Wolfe conditions, which copes with the kinks of the γ
 link. Data sets climb as a stack, and no one's path depends on the others.
 """
 
@@ -21,7 +21,7 @@ from .problem import Point, Problem
 _STALE_GAIN = 0.01
 _STALE_STEPS = 100
 # Past this many parameters, a curvature matrix is too dear to renew as often.
-_CHEAP_SIZE = 30
+_CHEAP_SIZE, _MOST_DELAY = 30, 30
 # The Wolfe conditions: the share of the initial slope to gain, and to have used up.
 _SUFFICIENT_GAIN, _SUFFICIENT_FLATTENING = 1e-4, 0.9
 _MOST_TRIALS = 25
@@ -55,6 +55,7 @@ class _Progress(Record):
     cycle_start: Array  # the objective when the cycle began
     cycle_steps: Array
     stalled: Array  # the last line search found nothing
+    smooth: Array  # every step of this cycle was taken whole, so it met no kink
 
 
 def is_runaway(problem: Problem, theta: Array) -> Array:
@@ -67,10 +68,16 @@ def climb(
     tol: float,
     max_iter: Array | int,
     target: Array | float = -np.inf,
+    creep: float = 0.0,
 ) -> Climb:
-    """Climb from (B, P) starts. Give up on those that will not reach their `target`."""
+    """Climb from (B, P) starts. Give up on those that will not reach their `target`.
+
+    A climb that gains less than `creep` over many steps is taken to have arrived.
+    """
     B = len(theta)
-    stale_gain = _STALE_GAIN * np.clip((problem.size / _CHEAP_SIZE) ** 2, 1, 30)
+    stale_gain = _STALE_GAIN * np.clip(
+        (problem.size / _CHEAP_SIZE) ** 2, 1, _MOST_DELAY
+    )
     memory, point = memory_for(problem, B), problem.evaluate(theta)
     result = Climb(
         theta.copy(),
@@ -88,6 +95,7 @@ def climb(
         cycle_start=np.full(B, _LONG_AGO),
         cycle_steps=np.zeros(B, int),
         stalled=np.ones(B, bool),
+        smooth=np.zeros(B, bool),
     )
     direction = np.zeros_like(theta)
     for n_iter in itertools.count():
@@ -98,28 +106,34 @@ def climb(
         )
         degenerate = value == -np.inf
         exhausted = now.stalled | (now.cycle_steps >= _STALE_STEPS + 2 * problem.size)
+        flat = np.zeros_like(exhausted)
         if n_iter:
             direction = memory.direction(gradient)
-            exhausted |= ~(row_dot(direction, gradient) > least)
-        converged = exhausted & (gain < 10 * least)
+            flat = ~(row_dot(direction, gradient) > least)
+        exhausted |= flat
+        converged = (exhausted & (gain < 10 * least)) | (
+            flat & now.smooth & (gain < stale_gain)
+        )
 
         ended = np.flatnonzero(
             (exhausted | (gain > stale_gain)) & ~converged & ~degenerate
         )
-        if ended.size:
+        if ended.size and n_iter:
             degenerate[ended] = is_runaway(problem[ended], now.point.theta[ended])
             ended = ended[~degenerate[ended]]
         if ended.size:
             memory.renew(ended, problem[ended], now.point.theta[ended])
             now.cycle_start[ended], now.cycle_steps[ended] = value[ended], 0
+            now.smooth[ended] = True
             direction = memory.direction(np.nan_to_num(gradient))
             converged[ended] = (row_dot(direction, gradient) <= least)[ended]
 
-        done = converged | degenerate | (n_iter >= now.budget)
+        hopeless = np.zeros_like(converged)
         if n_iter % _PACE_STEPS == 0:
-            reach = (value - now.pace_start) * (_HOPELESS_STEPS / _PACE_STEPS)
-            done |= value + reach < now.target
-            now.pace_start = value
+            pace, now.pace_start = value - now.pace_start, value
+            converged |= pace < creep
+            hopeless = value + pace * (_HOPELESS_STEPS / _PACE_STEPS) < now.target
+        done = converged | degenerate | hopeless | (n_iter >= now.budget)
         if done.any():
             status = np.full(len(value), n_iter), converged & ~degenerate, degenerate
             result[now.number[done]] = Climb(now.point.theta, value, *status)[done]
@@ -130,6 +144,7 @@ def climb(
 
         old, now.point = now.point, _line_search(problem, now.point, direction)
         now.stalled = now.point.value == old.value
+        now.smooth &= (now.point.theta == old.theta + direction).all(axis=1)
         now.cycle_steps += 1
         memory.record(now.point.theta - old.theta, old.gradient - now.point.gradient)
     return result

@@ -16,6 +16,7 @@ from ..._distribution.gamma_map import (
     gamma_from_frame,
     gamma_groups,
     gamma_size,
+    log_eigenvalues_of,
 )
 from ..._distribution.laws.base import RadialLaw
 from ..._distribution.whitened import WhitenedRows
@@ -139,7 +140,8 @@ class GammaLink(Link):
         )
 
     def log_eigenvalues(self, shape: Array) -> Array:
-        return GammaRotation(np.ones((self.d, *shape.shape[1:])), shape).log_eigenvalues
+        norms = [np.sqrt(dot(shape[x], shape[x])) for x in gamma_groups(self.d)]
+        return log_eigenvalues_of(norms, (self.d - 1, *shape.shape[1:]))
 
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         logs, gradient = self.log_eigenvalues(shape), np.empty_like(shape)

@@ -26,7 +26,7 @@ from .tuning import best_df
 
 # A rugged search stacks four starts for each replicate, and takes long enough that
 # smaller batches share out better among workers.
-_RUGGED_DIVISOR = 4
+_RUGGED_DIVISOR = 2
 
 
 class RegressionProcedure:

@@ -3,6 +3,9 @@
 The first start is the fit with a constant shape, so no fit ends below that one. Under
 the γ link the second comes from the log link. The rest, in rounds, perturb the best
 fit so far. A round's starts, of all data sets, climb as one stack.
+
+The default search is spent by its cost. It drops hopeless starts, and ends after a round
+that leaves both informed starts unbeaten. A large problem gets only the log link's.
 """
 
 from collections.abc import Iterator
@@ -15,7 +18,6 @@ import numpy as np
 from ..._distribution.frame import Frame
 from ..._support.parallel import ordered_map
 from ..._support.progress import progress_bar
-from ..._support.records import join
 from ..._support.typing import Array, Streams
 from .bfgs import Climb, climb
 from .design import rounded
@@ -29,6 +31,11 @@ _DEFAULT_EFFORT = 2e5
 _ROUND = 4
 # Starts are compared to this much of the whole log-likelihood. The best is finished.
 _COMPARISON_TOL = 1e-4
+# Along the γ link's kinks a climb can go on for thousands of steps, fitting the noise
+# of single rows. The default search ends one whose pace is below this much per row.
+_CREEP = 5e-4
+# Starts whose whole log-likelihoods differ by less than this found one maximum.
+AGREEMENT = 0.05
 # With less gain than this per row, the constant shape is fitted exactly as a check.
 _CLEAR_GAIN = 0.02
 # A row this much sharper than the median one is being fitted on its own.
@@ -56,8 +63,36 @@ def count_starts(problem: Problem, n_init: int | None) -> int:
         return 1
     if n_init is None and is_rugged(problem):
         affordable = _DEFAULT_EFFORT // (problem.n * problem.size)
-        return int(np.clip(affordable, 2, _MOST_DEFAULT_STARTS))
+        return int(np.clip(affordable, 1, _MOST_DEFAULT_STARTS))
     return n_init or 1
+
+
+class _Leaderboard:
+    """Each data set's best climb so far."""
+
+    best: Climb
+
+    def __init__(self, problem: Problem, tol: float, screen: bool) -> None:
+        self._problem, self._tol, self._screen = problem, tol, screen
+        self.merit = np.full(problem.n_sets, -np.inf)
+        self.winner = np.zeros(problem.n_sets, dtype=int)
+        self.objectives: list[Array] = []  # for each start; NaN where it was not made
+
+    def enter(self, sets: Array, end: Climb) -> None:
+        """Note where one start of these data sets ended."""
+        number = len(self.objectives)
+        # Of maxima that only the tolerance tells apart, the first wins.
+        merit = end.objective - 10 * self._tol * number
+        if self._screen:
+            has_spikes = spikes(self._problem[sets], end.theta).any(axis=1)
+            merit -= _COLLAPSE_HANDICAP * (end.degenerate | has_spikes)
+        if not number:
+            self.best = end[sets]
+        wins = merit > self.merit[sets]
+        self.best[sets[wins]] = end[wins]
+        self.merit[sets[wins]], self.winner[sets[wins]] = merit[wins], number
+        self.objectives.append(np.full(len(self.merit), np.nan))
+        self.objectives[-1][sets] = end.objective
 
 
 class Search(NamedTuple):
@@ -70,7 +105,7 @@ class Search(NamedTuple):
 
     def run(self, problem: Problem, streams: Streams) -> tuple[Climb, Array]:
         """Return each data set's best climb, and the (B, starts) objectives of all."""
-        if not is_rugged(problem):
+        if not is_rugged(problem) or self.n_init == 1:
             best, objectives, _ = self._compare_starts(problem, streams, self.tol)
             return best, objectives
         # A search on a rugged surface would amplify the rounding of the covariates.
@@ -82,61 +117,78 @@ class Search(NamedTuple):
         tol = max(self.tol, _COMPARISON_TOL / problem.n)
         found, objectives, winner = self._compare_starts(coarse, streams, tol)
         theta = problem.project(*coarse.predictors(found.theta))
-        best = climb(problem, theta, self.tol, self.max_iter - found.n_iter)
+        best = climb(
+            problem,
+            theta,
+            self.tol,
+            self.max_iter - found.n_iter,
+            creep=self._creep(problem),
+        )
         best.n_iter += found.n_iter
         objectives[np.arange(len(winner)), winner] = best.objective
         return best, objectives
+
+    def _creep(self, problem: Problem) -> float:
+        return _CREEP if self.n_init is None and is_rugged(problem) else 0.0
 
     def _compare_starts(
         self, problem: Problem, streams: Streams, tol: float
     ) -> tuple[Climb, Array, Array]:
         """Return the best climbs, every start's objective, and the winners' numbers."""
-        B, count = problem.n_sets, count_starts(problem, self.n_init)
-        sets = np.arange(B)
-        ends: list[Climb] = []
-        merits: list[Array] = []
+        count, sets = count_starts(problem, self.n_init), np.arange(problem.n_sets)
+        board = _Leaderboard(problem, tol, screen=count > 1)
         with progress_bar(count, "Starts", self.verbose) as advance:
-            first = from_constant_shape(problem, self.marginal, ROUGH_TOL)
-            starts, target = [first], np.full(B, -np.inf)
-            if is_rugged(problem) and count > 1:
-                reference = reference_axes(self.marginal)
-                starts.append(from_log_link(problem, reference, first))
+            constant = from_constant_shape(problem, self.marginal, ROUGH_TOL)
+            starts = self._informed_starts(problem, constant, count)
             while starts:
-                for end in self._climb_all(problem, starts, tol, target):
-                    # Of maxima that only the tolerance tells apart, the first wins.
-                    merit = end.objective - 10 * tol * len(ends)
-                    if count > 1:
-                        unsound = end.degenerate | spikes(problem, end.theta).any(
-                            axis=1
-                        )
-                        merit -= _COLLAPSE_HANDICAP * unsound
-                    ends.append(end)
-                    merits.append(merit)
+                drops_hopeless = self.n_init is None and board.objectives
+                target = (
+                    board.merit[sets] if drops_hopeless else np.full(len(sets), -np.inf)
+                )
+                for end in self._climb_all(problem[sets], starts, tol, target):
+                    board.enter(sets, end)
                     advance(1)
-                winner = np.argmax(merits, axis=0)
-                best = join(ends)[winner * B + sets]
-                if self.n_init is None:
-                    target = np.max(merits, axis=0)
+                if self.n_init is None and len(board.objectives) > 2:
+                    shortfall = board.best.objective - np.min(
+                        board.objectives[:2], axis=0
+                    )
+                    sets = np.flatnonzero(shortfall > AGREEMENT / problem.n)
                 starts = [
                     np.array(
                         [
-                            perturbed(problem[[b]], best.theta[b], streams[b])
+                            perturbed(problem[[b]], board.best.theta[b], streams[b])
                             for b in sets
                         ]
                     )
-                    for _ in range(min(_ROUND, count - len(ends)))
+                    for _ in range(
+                        min(_ROUND, count - len(board.objectives)) if sets.size else 0
+                    )
                 ]
-        objectives = np.transpose([end.objective for end in ends])
+        best, objectives, winner = (
+            board.best,
+            np.transpose(board.objectives),
+            board.winner,
+        )
         if not problem.shape.constant:
-            low = self._raise_to_constant_shape(problem, best, first, tol)
+            low = self._raise_to_constant_shape(problem, best, constant, tol)
             objectives[low, 0], winner[low] = best.objective[low], 0
         return best, objectives, winner
+
+    def _informed_starts(
+        self, problem: Problem, constant: Array, count: int
+    ) -> list[Array]:
+        if not is_rugged(problem) or self.n_init == 1:
+            return [constant]
+        smooth = from_log_link(problem, reference_axes(self.marginal), constant)
+        return [constant, smooth] if count > 1 else [smooth]
 
     def _climb_all(
         self, problem: Problem, starts: list[Array], tol: float, target: Array
     ) -> Iterator[Climb]:
         """Yield the climbs from each (B, P) start."""
-        ascend = partial(climb, tol=tol, max_iter=self.max_iter)
+        ascend = partial(
+            climb, tol=tol, max_iter=self.max_iter, creep=self._creep(problem)
+        )
         if self.n_jobs not in (None, 1):
             job = partial(ascend, problem, target=target)
             yield from ordered_map(job, starts, self.n_jobs)

@@ -20,6 +20,8 @@ from .vectors import dot, polar
 
 # Starts need no more accuracy, and no more patience, than this.
 ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
+# The tangent variance of rows that lie within a few degrees of their means.
+_PRECISE = 5e-3
 # A perturbation's size, relative to a group's coefficients, and its least base.
 _LARGE_PERTURBATION, _SMALL_PERTURBATION, _LEAST_NORM = 1.0, 0.2, 0.3
 
@@ -53,7 +55,12 @@ def from_isotropic(problem: Problem) -> Array:
     theta = theta / np.sqrt(np.maximum(variance, 1e-18))[:, None]
     if not isinstance(link, LogLink):
         return theta
-    theta = climb(isotropic, theta, ROUGH_TOL, _ROUGH_STEPS).theta
+    # Least squares misses how ρ varies, and that error swamps the noise of precise rows.
+    precise = np.flatnonzero(variance < _PRECISE)
+    if precise.size:
+        theta[precise] = climb(
+            isotropic[precise], theta[precise], ROUGH_TOL, _ROUGH_STEPS
+        ).theta
     scatter = np.zeros((len(theta), d - 1, d - 1))
     for rows in row_chunks(problem.n, d):
         mu = isotropic.predictors(theta, rows)[0]

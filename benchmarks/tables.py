@@ -1,0 +1,32 @@
+"""The public tables. Only the rivers can be downloaded; the rest need --data."""
+
+import sys
+
+import pandas as pd
+
+from esag_learn.datasets import fetch_hydrochem
+
+CATIONS = ["K", "Na", "Ca", "Mg"]
+
+
+def rivers(args):
+    return fetch_hydrochem(
+        path=args.data and args.data / "Hydrochem.txt", as_frame=True
+    )
+
+
+def read(args, name):
+    if not args.data:
+        sys.exit(f"This section needs {name}: give its folder with --data.")
+    return pd.read_csv(args.data / name)
+
+
+def soil_elements(args):
+    return read(args, "gemas.csv").loc[:, "Al":].dropna()
+
+
+def genera(args, count=60):
+    """Return the genera of highest mean share."""
+    counts = read(args, "hiv.csv").drop(columns="hiv")
+    shares = counts.div(counts.sum(axis=1), axis=0)
+    return counts[shares.mean().nlargest(count).index]
