@@ -28,7 +28,8 @@ from .starts import ROUGH_TOL, from_constant_shape, from_log_link, perturbed
 _MOST_DEFAULT_STARTS = 10
 # The default search spends about this much of rows × parameters × starts.
 _DEFAULT_EFFORT = 2e5
-_ROUND = 4
+# The starts in a round. The default search first probes with fewer.
+_ROUND, _PROBING_ROUND = 4, 2
 # Starts are compared to this much of the whole log-likelihood. The best is finished.
 _COMPARISON_TOL = 1e-4
 # Along the γ link's kinks a climb can go on for thousands of steps, fitting the noise
@@ -153,6 +154,8 @@ class Search(NamedTuple):
                         board.objectives[:2], axis=0
                     )
                     sets = np.flatnonzero(shortfall > AGREEMENT / problem.n)
+                made = len(board.objectives)
+                size = _PROBING_ROUND if self.n_init is None and made == 2 else _ROUND
                 starts = [
                     np.array(
                         [
@@ -160,9 +163,7 @@ class Search(NamedTuple):
                             for b in sets
                         ]
                     )
-                    for _ in range(
-                        min(_ROUND, count - len(board.objectives)) if sets.size else 0
-                    )
+                    for _ in range(min(size, count - made) if sets.size else 0)
                 ]
         best, objectives, winner = (
             board.best,
