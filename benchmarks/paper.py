@@ -152,7 +152,7 @@ def power(args):
     def row(model, alpha):
         yield f"({model}), α = {alpha}"
         for n, figure in zip(SIZES, POWER[model, alpha], strict=True):
-            count, label = 5 if args.quick else 500, f"{model} {alpha}, n = {n}"
+            count, label = 5 if args.quick else 300, f"{model} {alpha}, n = {n}"
             results = simulate(paper_test, count, args, label, model, alpha, n)
             pivot, omnibus, ks = (results[:, :3] <= 0.05).mean(axis=0)
             wins.append([pivot >= figure, omnibus >= figure])
@@ -180,12 +180,12 @@ def departure(seed, kind):
         z[:, 1:] *= np.exp(0.5 * x**2)
     Y = z + np.array([10, 0, 0, 0])
     if kind in DEPARTURES[3:]:
-        return pvalues(ESAGRegressor(gamma_features=[]), x, Y, rng, B=99)
-    return pvalues(ESAGEstimator(), Y, None, rng, B=99)
+        return pvalues(ESAGRegressor(gamma_features=[]), x, Y, rng)
+    return pvalues(ESAGEstimator(), Y, None, rng)
 
 
 def departures(args):
-    """Power against skew and a wrong mean: n = 200, d = 4, 99 replicates"""
+    """Power against skew and a wrong mean: n = 200, d = 4, 200 replicates"""
 
     def row(kind):
         results = simulate(departure, 10 if args.quick else 500, args, kind, kind)

@@ -109,7 +109,7 @@ def power(args):
 
     def row(label, model, effect):
         results = simulate(
-            true_model, 20 if args.quick else 1000, args, label, effect, model
+            true_model, 20 if args.quick else 500, args, label, effect, model
         )
         return [label, effect, *map(share, results.T)]
 

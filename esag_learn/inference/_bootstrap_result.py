@@ -169,10 +169,11 @@ class BootstrapResult(Saved, Reported):
         for name in self._names():
             most = _MOST_TECHNICAL_LINES if name in _TECHNICAL else _MOST_LINES
             is_own = name not in (*_PLAIN, *_TECHNICAL)
+            rounding = 1e-12 * max(np.abs(self.estimate[name]).max(initial=0), 1e-2)
             entries = [
                 [f"{name}[{label}]" if label else str(name), *figures(*values)]
                 for label, values in self._entries(name, 0.95)
-                if is_own or values[1] > 1e-12 * abs(values[0])
+                if is_own or values[1] > rounding
             ]
             rows += entries[:most]
             if len(entries) > most:

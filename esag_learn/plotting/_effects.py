@@ -103,7 +103,7 @@ class EffectsDisplay(Display):
         self
         """
         result, (count, outputs) = self.result, self.result.estimate.shape
-        height = 1.4 + 0.24 * min(outputs, self._max_outputs)
+        height = 1.6 + 0.24 * min(outputs, self._max_outputs)
         width = 3.3 + 0.07 * max(map(len, result.outputs))
         axes = panels(ax, count, (width, height))[:count]
         for first, ax in enumerate(axes):
@@ -133,7 +133,12 @@ class EffectsDisplay(Display):
             f"{_AXIS_LABELS[result.units]} ({percent(result.level)} interval)"
         )
         if len(features) == 1:
-            title = (
-                f"{result.features[features[0]]} (p = {result.pvalue[features[0]]:.2g})"
+            name, pvalue = result.features[features[0]], result.pvalue[features[0]]
+            column = name.rpartition(": ")[0]
+            shared = (
+                column and sum(x.startswith(f"{column}: ") for x in result.features) > 1
+            )
+            title = f"{name}\np = {pvalue:.2g}" + (
+                " for all categories" if shared else ""
             )
             ax.set_title(title, size="medium", **LITERAL)

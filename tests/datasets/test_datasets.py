@@ -70,6 +70,18 @@ def test_a_bad_download_leaves_nothing_and_is_retried(replies, tmp_path, bad):
     assert fetch_hydrochem(data_home=tmp_path, delay=0).data[0, 0] == 1.5
 
 
+def test_a_refusal_or_an_unwritable_cache_is_not_blamed_on_the_network(
+    replies, tmp_path
+):
+    replies += [404, CONTENT]
+    with pytest.raises(OSError, match=r"answered 404[^?]*$"):
+        fetch_hydrochem(data_home=tmp_path)
+    (tmp_path / "esag_learn").write_text("a file where the folder should be")
+    for home in tmp_path, tmp_path / "esag_learn":
+        with pytest.raises(OSError, match=r"cannot be written[^?]*data_home=[^?]*$"):
+            fetch_hydrochem(data_home=home)
+
+
 def test_a_damaged_cache_is_replaced(replies, tmp_path):
     replies += [CONTENT, CONTENT]
     fetch_hydrochem(data_home=tmp_path)

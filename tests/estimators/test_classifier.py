@@ -59,7 +59,9 @@ def test_a_small_class_is_named_and_the_remedy_works():
         ValueError, match=r"class 'rare' has too few rows.*alpha='auto'"
     ):
         ESAGClassifier().fit(X[:103], labels)
-    assert ESAGClassifier(alpha=0.1).fit(X[:103], labels).score(X[:103], labels) > 0.95
+    assert (
+        ESAGClassifier(alpha="auto").fit(X[:103], labels).score(X[:103], labels) > 0.95
+    )
 
 
 @pytest.mark.parametrize(

@@ -98,3 +98,13 @@ def test_warm_start_goes_on_after_a_warning(mixture):
 def test_too_many_components():
     with pytest.raises(ValueError, match=r"12 of them distinct.*Use fewer components"):
         ESAGMixture(4).fit(Y[:12])
+
+
+def test_two_modes_on_eight_compass_points():
+    rng = np.random.default_rng(0)
+    wind = np.radians(
+        (np.r_[rng.normal(60, 25, 500), rng.normal(220, 30, 500)] / 45).round() * 45
+    )
+    mixture = ESAGMixture(2, random_state=0).fit(np.c_[np.cos(wind), np.sin(wind)])
+    modes = np.degrees(np.arctan2(mixture.mu_[:, 1], mixture.mu_[:, 0])) % 360
+    assert_allclose(np.sort(modes), [60, 220], atol=5)

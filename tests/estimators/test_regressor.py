@@ -280,3 +280,34 @@ def test_directions_computed_from_the_covariates(d):
         ESAGRegressor(link="log").fit(X, mu)
     with pytest.warns(ConvergenceWarning, match="rounding may decide"):
         ESAGRegressor(shape="isotropic").fit(X, ESAG(2e6 * mu).rvs(random_state=0))
+
+
+@both_links
+@pytest.mark.parametrize("d", [3, 6])
+def test_a_constant_shape_is_at_a_maximum(link, d):
+    X, y = make_esag_regression(200, n_dims=d, link=link, random_state=1)
+    model = ESAGRegressor(link=link, gamma_features=[]).fit(X, y)
+    best, rng = model.score(X, y), np.random.default_rng(0)
+    for values in model.mu_intercept_, model.mu_coef_, model.gamma_intercept_:
+        step = 1e-3 * rng.standard_normal(values.shape)
+        for change in step, -2 * step:
+            values += change
+            assert model.score(X, y) < best
+        values += step
+
+
+def test_a_constant_shape_does_not_count_towards_the_limit():
+    X, y = make_esag_regression(
+        500, n_dims=101, link="log", gamma_effect=0, concentration=60, random_state=0
+    )
+    model = ESAGRegressor(gamma_features=[], link="log").fit(X, y)
+    assert model.converged_ and model.gamma_intercept_.size > 5000
+
+
+def test_an_explicit_number_of_starts_is_made_and_shown(capsys):
+    assert len(ESAGRegressor().fit(X, y).start_log_likelihoods_) < 7
+    assert capsys.readouterr().err == ""
+    assert (
+        len(ESAGRegressor(n_init=7, verbose=True).fit(X, y).start_log_likelihoods_) == 7
+    )
+    assert "7/7" in capsys.readouterr().err

@@ -17,7 +17,11 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
+from esag_learn.preprocessing import (
+    AnglesToSphere,
+    CompositionToSphere,
+    FlipToHemisphere,
+)
 
 # The checks' tiny random tables rightly draw warnings, and some expect to ignore them.
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -113,7 +117,9 @@ ESTIMATORS = [
     GoodnessOfFit(ESAGEstimator(alpha=1), n_bootstrap=3),
     ScalarTargetRegressor(alpha=1, n_init=2),
     ScalarTargetRegressor(alpha=1, link="log"),
+    ESAGEstimator(alpha=1, df=5),
     CompositionToSphere(),
+    FlipToHemisphere(),
     AnglesToSphere("hyperspherical"),
 ]
 

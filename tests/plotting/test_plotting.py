@@ -226,3 +226,75 @@ RegionDisplay.from_region(ESAG([1, 2, 3]).region())
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install 'esag-learn[plot]'" in run.stderr.splitlines()[-1]
+
+
+def test_a_compass_rose_has_north_up_and_true_areas():
+    bearings = np.random.default_rng(0).normal(60, 25, (2000, 1)) % 360
+    model = make_pipeline(AnglesToSphere("compass"), ESAGEstimator()).fit(bearings)
+    ax = RegionDisplay.from_estimator(model, bearings).ax_
+    assert (ax.name, ax.get_theta_direction(), ax.get_theta_offset()) == (
+        "polar",
+        -1,
+        np.pi / 2,
+    )
+    angles, radii = ax.lines[1].get_data()
+    assert np.degrees(angles[radii.argmax()]) == pytest.approx(60, abs=3)
+    petals = sum(petal.get_xy()[:, 1].max() ** 2 for petal in ax.patches) / 36
+    assert petals == pytest.approx((radii**2).mean(), rel=0.01)
+
+
+@pytest.mark.parametrize("df", [3, np.inf])
+def test_curves_in_many_dimensions_hold_their_level(df):
+    from matplotlib.path import Path
+
+    rows = ESAG(np.full(10, 6), np.full(44, 0.2), df=df).rvs(4000, 0)
+    for ax in RegionDisplay.from_estimator(ESAGEstimator(df=df).fit(rows), rows).ax_:
+        points, *curves = (line.get_xydata() for line in ax.lines)
+        assert_allclose(
+            [Path(x).contains_points(points).mean() for x in curves],
+            [0.5, 0.95],
+            atol=0.025,
+        )
+
+
+def test_a_net_with_contours_and_the_means_ellipse():
+    rows = ESAG([2, 3, 6], [2, 1]).rvs(3000, 0)
+    model = ESAGEstimator().fit(rows)
+    mean = ESAG(model.mu_ * 20).region(0.95)
+    display = RegionDisplay.from_estimator(
+        model, rows, levels=0.8, contours=True, mean_region=mean
+    )
+    assert "Mean, 95% confidence" in words(display) and "Densest 80%" in words(display)
+    (shaded,) = display.ax_.collections[0].get_paths()
+    points = rows[:, :2] / np.sqrt(1 + np.abs(rows[:, 2:]))
+    assert shaded.contains_points(points).mean() == pytest.approx(0.8, abs=0.025)
+    with pytest.raises(ValueError, match="kind='net'"):
+        RegionDisplay.from_estimator(model, rows, kind="sphere", contours=True)
+
+
+def test_ternary_regions_and_predictions_follow_the_power():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(500, 1))
+    parts = np.exp(rng.normal([0, -1, -5] + x * [0.3, 0, 0], 0.3))
+    shares, to_sphere = (
+        parts / parts.sum(axis=1, keepdims=True),
+        CompositionToSphere(power=0.1),
+    )
+    model = make_pipeline(to_sphere, ESAGEstimator()).fit(parts)
+    across, up = contours(RegionDisplay.from_estimator(model, parts, levels=0.8).ax_)[
+        0
+    ].get_data()
+    top = up / np.sqrt(0.75)
+    edge = to_sphere.transform(np.c_[1 - across - top / 2, across - top / 2, top])
+    assert_allclose(model[-1].distribution_.tail_probability(edge), 0.2, atol=1e-6)
+
+    model = TransformedTargetRegressor(
+        ESAGRegressor(gamma_features=[]), transformer=to_sphere, check_inverse=False
+    ).fit(x, parts)
+    display = PredictionDisplay.from_estimator(model, x, parts, level=0.8)
+    assert_allclose(display.prediction, model.predict(display.grid[:, None]))
+    low, high = display.band[:, np.searchsorted(display.grid, x[:, 0]).clip(max=79)]
+    assert ((low < shares) & (shares < high)).mean() == pytest.approx(0.8, abs=0.04)
+    assert display.ax_.get_yscale() == "log"
+    panels = PredictionDisplay.from_estimator(model, x, parts, separate=True).ax_
+    assert panels[2].get_ylim()[1] < 0.05 < panels[1].get_ylim()[1]

@@ -5,6 +5,9 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from threading import Event
 
 import numpy as np
 import psutil
@@ -12,13 +15,16 @@ import pytest
 from helpers import M1, ignore_disagreement
 from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info
 
 from esag_learn import ESAGEstimator, ESAGRegressor, GoodnessOfFit
 from esag_learn._support import memory, parallel
+from esag_learn._support.threads import one_thread
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import (
     bootstrap,
     covariate_test,
+    effects,
     isotropy_test,
     prediction_region,
 )
@@ -39,6 +45,17 @@ def answers(n_jobs):
         prediction_region(model, Y, **options).semi_axes,
         covariate_test(regressor, X, y, features=[0], **options).null_distribution,
         ESAGRegressor(n_jobs=n_jobs).fit(X, y).gamma_coef_,
+        bootstrap(ESAGEstimator(df="auto"), Y, **options).replicates["mu"],
+        covariate_test(
+            regressor, X, y, features=[0], method="flip", **options
+        ).null_distribution,
+        effects(ESAGRegressor(gamma_features=[], df=5), X, y, **options).low,
+        GoodnessOfFit(ESAGRegressor(link="log"), statistic="omnibus", **options)
+        .fit(X, y)
+        .null_distribution_,
+        bootstrap(ESAGRegressor(), X, y, method="parametric", **options).replicates[
+            "mu_coef"
+        ],
     ]
     return np.concatenate([np.ravel(x) for x in results])
 
@@ -51,6 +68,19 @@ def serial():
 @pytest.fixture
 def small_batches(monkeypatch):
     monkeypatch.setattr(memory, "VALUES_IN_CACHE", 3 * Y.size)
+
+
+class Counted:
+    """Stands for a task that holds large data."""
+
+    pickled = 0
+
+    def __call__(self, item):
+        return item
+
+    def __reduce__(self):
+        Counted.pickled += 1
+        return partial, (int,)
 
 
 def process_id(_):
@@ -79,6 +109,30 @@ def test_a_dask_cluster_changes_nothing(serial, small_batches):
         assert_array_equal(answers(-1), serial)
         workers = set(client.run(os.getpid).values())
         assert set(parallel.ordered_map(process_id, range(8), -1)) <= workers
+        Counted.pickled = 0
+        assert list(parallel.ordered_map(Counted(), range(40), -1)) == list(range(40))
+        assert Counted.pickled <= 2
+
+
+def test_overlapping_fits_give_the_blas_threads_back():
+    first_in, second_in, first_out = Event(), Event(), Event()
+
+    def first():
+        with one_thread():
+            first_in.set()
+            second_in.wait(30)
+        first_out.set()
+
+    def second():
+        first_in.wait(30)
+        with one_thread():
+            second_in.set()
+            first_out.wait(30)
+
+    before = threadpool_info()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda f: f(), [first, second]))
+        assert threadpool_info() == before
 
 
 def test_small_jobs_stay_in_the_process():
@@ -118,6 +172,8 @@ def test_progress(capsys):
 
 LONG_TEST = """
 import signal, sys
+from threadpoolctl import threadpool_info, threadpool_limits
+from esag_learn._support.threads import one_thread
 from esag_learn import ESAG, GoodnessOfFit
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
