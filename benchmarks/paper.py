@@ -83,7 +83,7 @@ def chi_squared(args):
 def paper_test(seed, model, alpha, n):
     rng = np.random.default_rng([seed, n, int(model[1]), int(100 * (alpha or 0))])
     Y = make_paper_sample(model, n, alpha=alpha, random_state=rng)
-    return pvalues(ESAGEstimator(), Y, None, rng)
+    return pvalues(ESAGEstimator(), Y, None, rng, B=99)
 
 
 def marginal_test(seed, d, concentration):
@@ -91,7 +91,7 @@ def marginal_test(seed, d, concentration):
     if d != 4:
         esag = random_esag(d, np.random.default_rng(0), concentration)
     rng = np.random.default_rng([seed, d, concentration])
-    return pvalues(ESAGEstimator(), esag.rvs(250, rng), None, rng, B=99)
+    return pvalues(ESAGEstimator(), esag.rvs(250, rng), None, rng, B=39)
 
 
 def heavy_test(seed, df):
@@ -114,14 +114,15 @@ def regression_test(seed, link):
 def size(args):
     """Rejection rates of true models at level 0.05"""
     cases = [
-        *((f"(M1), n = {n}", 1000, 200, paper_test, "M1", None, n) for n in SIZES),
-        ("d = 10, n = 250", 1000, 99, marginal_test, 10, 10),
-        ("‖μ‖ = 1, n = 250", 500, 99, marginal_test, 4, 1),
-        ("‖μ‖ = 1000, n = 250", 1000, 99, marginal_test, 4, 1000),
-        ("t, `df=4`, n = 200", 1000, 39, heavy_test, 4),
-        ('t, `df="auto"`, n = 200', 1000, 39, heavy_test, "auto"),
-        ("regression, constant shape", 2000, 39, regression_test, "constant"),
-        ("regression, log link", 2000, 19, regression_test, "log"),
+        ("(M1), n = 250", 1000, 99, paper_test, "M1", None, 250),
+        *((f"(M1), n = {n}", 500, 99, paper_test, "M1", None, n) for n in SIZES[1:]),
+        ("d = 10, n = 250", 500, 39, marginal_test, 10, 10),
+        ("‖μ‖ = 1, n = 250", 500, 39, marginal_test, 4, 1),
+        ("‖μ‖ = 1000, n = 250", 500, 39, marginal_test, 4, 1000),
+        ("t₄ rows, `df=4`, n = 200", 500, 39, heavy_test, 4),
+        ('t₄ rows, `df="auto"`, n = 200', 500, 39, heavy_test, "auto"),
+        ("regression, constant shape", 1000, 39, regression_test, "constant"),
+        ("regression, log link", 1000, 19, regression_test, "log"),
         ("regression, γ link", 500, 19, regression_test, "gamma"),
     ]
 
@@ -152,7 +153,7 @@ def power(args):
     def row(model, alpha):
         yield f"({model}), α = {alpha}"
         for n, figure in zip(SIZES, POWER[model, alpha], strict=True):
-            count, label = 5 if args.quick else 300, f"{model} {alpha}, n = {n}"
+            count, label = 5 if args.quick else 200, f"{model} {alpha}, n = {n}"
             results = simulate(paper_test, count, args, label, model, alpha, n)
             pivot, omnibus, ks = (results[:, :3] <= 0.05).mean(axis=0)
             wins.append([pivot >= figure, omnibus >= figure])

@@ -1,4 +1,4 @@
-"""Held-out prediction of compositions, wild rows, classifiers, and the γ link's search."""
+"""Compositions, wild rows, classifiers, and the γ link's search."""
 
 import time
 import warnings

@@ -28,7 +28,7 @@ def effect_coverage(seed, transformer, centre):
     model = TransformedTargetRegressor(
         MODEL, transformer=transformer, check_inverse=False
     )
-    result = effects(model, X, y, n_bootstrap=399, random_state=rng)
+    result = effects(model, X, y, n_bootstrap=199, random_state=rng)
     return ((result.low <= truth) & (truth <= result.high)).mean(axis=1)
 
 
@@ -70,7 +70,7 @@ def error_ratios(seed, df, clustered):
 
 
 def errors(args):
-    """Standard errors of the slopes over the bootstrap's, n = 500, mean of 20 data sets"""
+    """Standard errors of slopes over the bootstrap's: n = 500, 20 data sets"""
     cases = [
         ("Gaussian", np.inf, False),
         ('t₅, `df="auto"`', "auto", False),

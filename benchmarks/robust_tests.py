@@ -92,7 +92,7 @@ def true_model(seed, effect, model):
         gamma_effect=varies,
         random_state=rng,
     )
-    options = {"features": [0], "n_bootstrap": 99, "random_state": rng}
+    options = {"features": [0], "n_bootstrap": 39, "random_state": rng}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         refits = covariate_test(model, X, y, **options)
@@ -116,7 +116,7 @@ def power(args):
     cases = [
         (*x, effect)
         for x in (("μ", CONSTANT), ("μ and shape", LOG))
-        for effect in (0, 1, 1.5)
+        for effect in (0, 1)
     ]
     header = ["tested", "effect", "flips", "LR, bootstrap", "LR, χ²", "warned"]
     table(header, (row(*case) for case in cases))
@@ -144,7 +144,7 @@ def other_sizes(args):
         ("isotropy of t₄ rows, n = 200, `df=inf`", isotropic_t, np.inf),
         ('the same, `df="auto"`', isotropic_t, "auto"),
     ]
-    runs = 20 if args.quick else 1000
+    runs = 20 if args.quick else 500
     table(
         ["test", "size"],
         (

@@ -162,8 +162,8 @@ def simplex_log_likelihood_scorer(
     if not isinstance(last, CompositionToSphere):
         raise ValueError(
             "simplex_log_likelihood_scorer needs a CompositionToSphere directly before "
-            "the model: in a Pipeline, or as a TransformedTargetRegressor's transformer. "
-            "On the sphere, use log_likelihood_scorer."
+            "the model: in a Pipeline, or as a TransformedTargetRegressor's "
+            "transformer. On the sphere, use log_likelihood_scorer."
         )
     on_sphere, parts = (
         inner.log_densities(X, y),

@@ -34,7 +34,7 @@ def _centred(logs: Array) -> Array:
 
 
 def log_eigenvalues_of(norms: list[Array], shape: tuple[int, ...]) -> Array:
-    """Return the (k, ...) log λ, from the norms of γ's groups. No groups is isotropy."""
+    """Return the (k, ...) log λ, from the norms of γ's groups; none is isotropy."""
     logs = np.zeros(shape)
     for j, norm in enumerate(norms):
         np.add(logs[j], np.log1p(norm), out=logs[j + 1])

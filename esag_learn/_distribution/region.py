@@ -122,8 +122,8 @@ class Region(Saved):
             mapped = unit_columns(directions ** origin["power"])
             if (centre @ mapped).mean() > (centre @ directions).mean():
                 warn(
-                    "The rows of Y look like raw compositions, but this region was made "
-                    f"behind a CompositionToSphere. {remedy}"
+                    "The rows of Y look like raw compositions, but this region was "
+                    f"made behind a CompositionToSphere. {remedy}"
                 )
         return ""
 

@@ -148,7 +148,9 @@ class ESAGClassifier(ClassifierMixin, Components):
     def _check_priors(self, classes: Array, totals: Array) -> Array:
         if self.priors is None:
             return totals / totals.sum()
-        given, present = in_order_of(classes, self.priors, "priors"), totals > 0
+        given, present = np.zeros(0), totals > 0
+        if not isinstance(self.priors, str):
+            given = in_order_of(classes, self.priors, "priors")
         priors = given
         if len(given) == present.sum():  # one for each class that has any weight
             priors = np.zeros(len(classes))

@@ -41,8 +41,8 @@ def warn_if_mean_misleads(
 
     if expected - observed > WASTED_MASS:
         symptom = (
-            f"has two opposite lobes: it puts {expected:.0%} of its mass on the side that "
-            f"holds {observed:.0%} of the rows"
+            f"has two opposite lobes: it puts {expected:.0%} of its mass on the side "
+            f"that holds {observed:.0%} of the rows"
         )
     elif is_axial and from_mean > _AXIS_ADVANTAGE * (shares @ from_axis):
         symptom = (
@@ -70,7 +70,8 @@ def _remedy(
         if far < 2 * near or shares[is_far].sum() > _MOST_WILD:
             return (
                 "The rows have two polarities: reverse one with "
-                "esag_learn.preprocessing.FlipToHemisphere, or fit both with ESAGMixture."
+                "esag_learn.preprocessing.FlipToHemisphere, or fit both with "
+                "ESAGMixture."
             )
     cause = "Compositions with heavy tails" if positive else "A few wild rows"
     heavier = "df='auto'" if law.df == math.inf else "a smaller df, or df='auto'"

@@ -13,7 +13,7 @@ COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
 
 
 class Refittable(Protocol):
-    """A fitted model with one distribution for each row. W is None without covariates."""
+    """A fitted model with one distribution a row. W is None without covariates."""
 
     _has_covariates: bool
 
@@ -51,8 +51,8 @@ class Restrictable(Protocol):
     def _specify(self, names: list[str] | None, p: int, d: int) -> Specification:
         """Return what the settings mean for p covariates and d columns of y."""
 
-    def _on_columns(self, mu_columns: Array, shape_columns: Array) -> Any:
-        """Return an unfitted copy that uses only these covariates."""
+    def _on_columns(self, in_mean: Array, in_shape: Array) -> Any:
+        """Return an unfitted copy that uses only the covariates in these masks."""
 
     def _simplify(self) -> None:
         """Become the cheapest model, for when only the steps before it matter."""

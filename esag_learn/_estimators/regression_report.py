@@ -81,9 +81,10 @@ def _report_search(
         and len(model.shape_columns)
     ):
         warn(
-            f"The lasso did not converge in {model.max_iter} steps. Under link='gamma', "
-            "tiny slopes can turn the shape at almost no penalty, so there may be no "
-            "maximum. Use link='log' or gamma_features=[], or raise alpha or max_iter.",
+            f"The lasso did not converge in {model.max_iter} steps. Under "
+            "link='gamma', tiny slopes can turn the shape at almost no penalty, so "
+            "there may be no maximum. Use link='log' or gamma_features=[], or raise "
+            "alpha or max_iter.",
             ConvergenceWarning,
         )
     elif not fit.converged:

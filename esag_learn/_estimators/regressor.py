@@ -10,8 +10,6 @@ from sklearn.utils import Tags
 
 from .._distribution.esag import ESAG
 from .._distribution.frame import Frame
-from .._distribution.gamma_map import equivalent_signs, gamma_size
-from .._distribution.whitened import WhitenedRows
 from .._input.arguments import (
     as_generator,
     check_choice,
@@ -26,44 +24,33 @@ from .._input.arguments import (
     penalty_or_auto,
 )
 from .._input.labels import (
-    check_column_order,
     check_row_order,
     column_names,
     label_texts,
 )
 from .._input.selection import select_columns
 from .._input.tables import (
-    as_directions,
-    as_matrix,
-    check_same_length,
-    shape_of,
     table_width,
     weighted_mean,
 )
 from .._solvers.alpha_search import PILOT_ALPHA
 from .._solvers.marginal.solver import TOL
-from .._solvers.procedure import Fits
-from .._solvers.regression.design import link_predictors, predictors
 from .._solvers.regression.limits import check_size
-from .._solvers.regression.links import Link, make_link
 from .._solvers.regression.model import Specification
 from .._solvers.regression.problem import Problem
 from .._solvers.regression.procedure import RegressionProcedure
-from .._solvers.regression.search import reference_axes
 from .._solvers.regression.solver import Regression
-from .._solvers.regression.vectors import polar
-from .._support.messages import listing
 from .._support.saving import public
 from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
-from .base import DensityModel, akaike, schwarz, stopping_rule
-from .refittable import COEFFICIENT_TABLES
+from .base import akaike, schwarz, stopping_rule
 from .regression_data import RegressionData
 from .regression_report import report
+from .regression_state import RegressionState, as_response
 
 
 @public("esag_learn")
-class ESAGRegressor(RegressorMixin, DensityModel):
+class ESAGRegressor(RegressorMixin, RegressionState):
     """ESAG regression: μ and the shape are linear in covariates.
 
     Parameters
@@ -155,8 +142,6 @@ class ESAGRegressor(RegressorMixin, DensityModel):
         "shape_alpha": 0.0,
         "verbose": False,
     }
-    _has_covariates = True
-    reference_axes_: Array
 
     def __init__(
         self,
@@ -259,24 +244,7 @@ class ESAGRegressor(RegressorMixin, DensityModel):
 
         self._note_columns(X)
         self._note_df(df)
-        total, self.shape_alpha_ = data.sample.total_weight, model.shape_alpha
-        self._link_name, self._columns = (
-            model.link,
-            (model.mu_columns, model.shape_columns),
-        )
-        self._marginal_parts = regression.marginal.parts()
-        self.reference_axes_ = reference_axes(regression.marginal)
-        self._mean_covariates = regression.weights[0] @ data.W
-        self._target_names, self._objective = label_texts(y), float(fit.objective[0])
-        self._store(fit.coefficients[0], total * fit.log_likelihood[0])
-        self._n_parameters = (
-            regression.count_free(fit.coefficients[0]) + self._df_was_chosen
-        )
-        self.start_log_likelihoods_ = total * fit.start_objectives[0]
-        self.n_iter_, self.converged_ = (
-            max(int(fit.n_iter[0]), 1),
-            bool(fit.converged[0]),
-        )
+        self._record(fit[0], regression, data.sample.total_weight, label_texts(y))
         return self
 
     def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
@@ -289,64 +257,7 @@ class ESAGRegressor(RegressorMixin, DensityModel):
             return None
         return regression.carry_over(problem, self._coefficients, self._link)
 
-    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        # Inference fits a clone, so it never asks an opened model for the last two.
-        added = {"shape_alpha_": 0.0, "_columns": (), "_marginal_parts": ()}
-        return {**super()._fitted_in_format_1(state), **added}
-
-    def _store(
-        self, coefficients: Array, log_likelihood: float, guide: Array | None = None
-    ) -> None:
-        """Keep raw coefficients. A `guide` γ sets the signs at the mean covariates."""
-        d = len(self.reference_axes_)
-        mu, shape = coefficients[:d], coefficients[d:]
-        if self._link_name == "isotropic":
-            shape = np.zeros((gamma_size(d), mu.shape[1]))
-        elif self._link_name == "gamma":
-            gamma = predictors(shape, self._mean_covariates[None])[:, 0]
-            shape = shape * equivalent_signs(gamma, d, guide)[:, None] + 0.0
-        self.mu_intercept_, self.mu_coef_ = mu[:, 0].copy(), mu[:, 1:].copy()
-        self.gamma_intercept_ = shape[:, 0].copy()
-        self.gamma_coef_ = shape[:, 1:].copy()
-        self.log_likelihood_ = float(log_likelihood)
-
-    @property
-    def _link(self) -> Link:
-        return make_link(self._link_name, self.reference_axes_)
-
-    @property
-    def _coefficients(self) -> Array:
-        mu = np.column_stack([self.mu_intercept_, self.mu_coef_])
-        shape = np.column_stack([self.gamma_intercept_, self.gamma_coef_])
-        return np.vstack([mu, shape[: self._link.size]])
-
-    def _new_covariates(self, X: Table) -> Array:
-        self._check_columns(X)
-        return as_matrix(X, "X", min_columns=0)
-
-    def _predictors(self, W: Array) -> tuple[Array, Array]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            mu, shape = link_predictors(self._coefficients, W, len(self.mu_intercept_))
-        limit = 100 if self._link_name == "log" else 1e20
-        sane = (np.abs(mu) < 1e20).all(axis=0) & (np.abs(shape) < limit).all(axis=0)
-        if not sane.all():
-            raise ValueError(
-                f"X is so far from the training covariates in "
-                f"{listing('row', np.flatnonzero(~sane))} that the model overflows. "
-                "Check the units of those rows."
-            )
-        return mu, shape
-
-    # The members of `Refittable`, and of `Restrictable`.
-    def _directions(self, W: Array) -> Array:
-        return polar(self._predictors(W)[0])[1]
-
-    def _frames(self, W: Array) -> Frame:
-        return self._link.frames(*self._predictors(W))
-
-    def _whiten(self, W: Array, Y: Array) -> WhitenedRows:
-        return self._link.whiten_in_runs(*self._predictors(W), Y)
-
+    # The members of `Refittable` and `Restrictable` that read the settings.
     def _procedure(self, W: Array, n: int) -> RegressionProcedure:
         mu_columns, shape_columns = self._columns
         settings = copy.copy(self).set_params(
@@ -358,25 +269,8 @@ class ESAGRegressor(RegressorMixin, DensityModel):
         df = None if self._df_was_chosen else self.df_
         return RegressionProcedure(model, W, Frame(*self._marginal_parts), df)
 
-    def _fits(self, n: int) -> Fits:
-        figures = np.array([[self._objective], [self.log_likelihood_ / n], [self.df_]])
-        objective, mean, df = figures
-        return Fits(np.ones(1, bool), objective, mean, df, self._coefficients[None])
-
-    def _with_fit(self, fit: Fits, n: int) -> "ESAGRegressor":
-        model, d = copy.copy(self), len(self.mu_intercept_)
-        guide = predictors(self._coefficients[d:], self._mean_covariates[None])[:, 0]
-        model._store(fit.parameters, float(n * fit.log_likelihood), guide)
-        model.df_ = float(fit.df)
-        return model
-
-    def _coefficient_tables(self) -> dict[str, Array]:
-        return {name: getattr(self, f"{name}_") for name in COEFFICIENT_TABLES}
-
-    def _on_columns(self, mu_columns: Array, shape_columns: Array) -> "ESAGRegressor":
-        return clone(self).set_params(
-            mu_features=mu_columns, gamma_features=shape_columns
-        )
+    def _on_columns(self, in_mean: Array, in_shape: Array) -> "ESAGRegressor":
+        return clone(self).set_params(mu_features=in_mean, gamma_features=in_shape)
 
     def _simplify(self) -> None:
         self.set_params(
@@ -434,25 +328,6 @@ class ESAGRegressor(RegressorMixin, DensityModel):
         ndarray of shape (n, d)
         """
         return self.predict_distribution(X).rvs(random_state=random_state)
-
-    def _observations(self, X: Table, y: Table) -> tuple[Array, Array]:
-        check_row_order(X=X, y=y)
-        W = self._new_covariates(X)
-        names, known = column_names(y), self._target_names
-        check_column_order(y, "y", known)
-        if (
-            names
-            and known
-            and names != known
-            and not (_numbered(names) or _numbered(known))
-        ):
-            raise ValueError(
-                f"y has the {listing('column', names)}, but the model was fitted to "
-                f"the {listing('column', known)}. Pass them in that order."
-            )
-        Y = as_response(y, d=len(self.mu_intercept_))
-        check_same_length(len(W), Y.shape[1])
-        return W, Y
 
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-density, given its covariates.
@@ -513,22 +388,3 @@ class ESAGRegressor(RegressorMixin, DensityModel):
         float
         """
         return schwarz(self.score_samples(X, y), self._n_parameters)
-
-
-def _numbered(names: list[str]) -> bool:
-    """Tell whether the labels are numbers, which need not match from table to table."""
-    return all(name.isdigit() for name in names)
-
-
-def as_response(y: Table, **options: Any) -> Array:
-    if y is None:
-        raise ValueError(
-            "A regression requires y to be passed, but the target y is None. Pass the "
-            "covariates as X and the (n, d) directions as y."
-        )
-    if len(shape_of(y)) == 1:
-        raise ValueError(
-            "y is 1-D, but it must hold one direction a row, with shape (n, d) and "
-            "d >= 2. Convert angles with esag_learn.preprocessing.AnglesToSphere."
-        )
-    return as_directions(y, "y", **options)

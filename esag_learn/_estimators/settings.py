@@ -42,9 +42,10 @@ def warn_if_too_weak(
     d = len(sample.Y)
     if loss > 1 + _PLAIN_LOSS * (d - 1):
         warn(
-            f"{argument}={alpha:g} is too weak for {sample.n_used} rows of {d} columns: "
-            "the fit predicts held-out rows far worse than an isotropic one, so its "
-            f"concentration is too high and its regions too small. Use {argument}='auto'."
+            f"{argument}={alpha:g} is too weak for {sample.n_used} rows of {d} "
+            "columns: the fit predicts held-out rows far worse than an isotropic one, "
+            "so its concentration is too high and its regions too small. Use "
+            f"{argument}='auto'."
         )
 
 
@@ -58,7 +59,8 @@ def settle_marginal(
     """Return alpha and df, choosing those that are None, and checking a given alpha."""
     if alpha is None and not shape.isotropic and not any(can_fold(*x) for x in samples):
         raise ValueError(
-            "alpha='auto' needs three distinct rows. Add rows, or use shape='isotropic'."
+            "alpha='auto' needs three distinct rows. Add rows, or use "
+            "shape='isotropic'."
         )
     given = alpha
     alpha, df = settle(

@@ -24,7 +24,8 @@ from .column_check import warn_if_reordered
 from .marginal import ESAGEstimator
 from .mixture import ESAGMixture
 from .refittable import Restrictable
-from .regressor import ESAGRegressor, as_response
+from .regression_state import as_response
+from .regressor import ESAGRegressor
 
 SINGLE = ESAGEstimator, ESAGRegressor
 REGRESSION = (ESAGRegressor,)

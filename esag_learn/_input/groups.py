@@ -59,7 +59,7 @@ def group_sums(values: Array, groups: Array) -> Array:
 
 
 def in_order_of(classes: Array, values: Any, name: str) -> Array:
-    """Return one number a class. A dict, or a Series indexed by class, goes by label."""
+    """Return one number a class. A dict or a labelled Series goes by label."""
     index, wanted = row_index(values), classes.tolist()
     labels = list(values) if isinstance(values, Mapping) else index
     if labels is not None and set(labels) == set(wanted):

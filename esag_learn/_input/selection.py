@@ -64,7 +64,7 @@ def _positions(items: list[int], names: Sequence[str], argument: str) -> list[in
         x = unclear[0]
         warn(
             f"{argument} holds {x}, which is taken as a position from 0: the column "
-            f"labelled {names[x]}. But another column is labelled {x}. Name the one you "
-            f"mean as text: '{x}' or '{names[x]}'."
+            f"labelled {names[x]}. But another column is labelled {x}. Name the one "
+            f"you mean as text: '{x}' or '{names[x]}'."
         )
     return items

@@ -22,8 +22,8 @@ def warn_about_columns(rows: Array, name: str, names: list[str] | None) -> None:
     positive = rows.min() >= 0
     if positive and min(n, d) >= 3 and _is_transposed(rows):
         warn(
-            f"Each column of {name} sums to about {rows.sum() / d:.4g}, and its rows do "
-            "not. A row must be one sample: transpose the table."
+            f"Each column of {name} sums to about {rows.sum() / d:.4g}, and its rows "
+            "do not. A row must be one sample: transpose the table."
         )
     if n < _FEWEST_ROWS or _rows_are_proportional(rows):
         return
@@ -56,7 +56,7 @@ def _running_numbers(rows: Array) -> Array:
 
 
 def _totals(rows: Array) -> Array:
-    """A total is half of its row's sum, far more steadily than the parts keep shares."""
+    """A total is half of its row's sum, far more steadily than a part could be."""
     shares = rows / np.maximum(rows.sum(axis=1, keepdims=True), 1e-300)
     misses = np.abs(shares - 0.5)
     near_half = (misses < 0.01).mean(axis=0) >= 0.9

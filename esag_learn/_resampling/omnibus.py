@@ -64,7 +64,7 @@ def trend(scores: Array, probes: Probes) -> Array:
 
 
 def spread(scores: Array, probes: Probes) -> Array:
-    """Return the clearer of two dependences on the covariates: of size, and of shape."""
+    """Return the clearer of two dependences on covariates: of size, or of shape."""
     k = scores.shape[1]
     sizes = (scores * scores).sum(axis=1, keepdims=True) / math.sqrt(2 * k)
     by_size = _deviate(_squared_length(sizes @ probes.size), probes.size.shape[1])

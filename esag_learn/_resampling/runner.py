@@ -100,7 +100,8 @@ class Runner:
         if n_failed:
             other = ' With few rows, try method="parametric".' if cases else ""
             warn(
-                f"{message} The result leaves them out, and may be biased. {_REMEDY}{other}"
+                f"{message} The result leaves them out, and may be biased. "
+                f"{_REMEDY}{other}"
             )
 
 

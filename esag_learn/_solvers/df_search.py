@@ -29,9 +29,9 @@ _GOLDEN_SECTION = 0.382
 Fitter: TypeAlias = Callable[[RadialLaw, Array, Any], Any]
 
 
-def least_df(n_rows: int, n_exact: int, d: int) -> float:
+def least_df(n_rows: float, n_exact: float, d: int) -> float:
     """Return twice the df below which a spike on `n_exact` rows has no bound."""
-    return 2 * n_exact * (d - 1) / max(n_rows - n_exact, 1e-9)
+    return 2 * n_exact * (d - 1) / max(n_rows - n_exact, 1e-9 * n_rows)
 
 
 def first_df(least: float) -> float:

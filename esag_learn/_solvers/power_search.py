@@ -44,8 +44,8 @@ def best_power(shares: Array) -> float:
     d, rough = shares.shape[1], shares_to_sphere(shares, 0.5).T
     if not can_fold(rough, None):
         raise ValueError(
-            f"power='auto' needs three distinct rows, and X has {len(shares)} sample(s) "
-            "that do not give them. Add rows, or give the power."
+            f"power='auto' needs three distinct rows, and X has {len(shares)} "
+            "sample(s) that do not give them. Add rows, or give the power."
         )
     law, shape = radial_law(_PILOT_DF), Shape.parse("full", d)
 

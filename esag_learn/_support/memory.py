@@ -12,7 +12,7 @@ _LARGEST_REUSED_BLOCK = 2**25 - 2**16  # just under glibc's limit of 32 MB
 def row_chunks(n: int, width: int) -> list[slice]:
     """Split n rows of `width` numbers into runs whose temporaries stay in cache."""
     size = max(VALUES_IN_CACHE // width, _FEWEST_ROWS)
-    return [slice(start, start + size) for start in range(0, n, size)]
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def batch_size(values_each: int) -> int:

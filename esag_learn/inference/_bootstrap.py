@@ -50,8 +50,8 @@ def bootstrap(
     replicate's γ is first given the signs that bring it closest to the fitted one.
 
     Behind this package's transformers the result leads with "mean_composition" or
-    "mean_angles": the mean direction in the table's own columns. Each replicate's angles
-    lie within half a turn of the estimate, so an interval may pass 0° or 360°.
+    "mean_angles": the mean direction in the table's own columns. Each replicate's
+    angles lie within half a turn of the estimate, so an interval may pass 0° or 360°.
 
     Parameters
     ----------
@@ -152,7 +152,7 @@ def bootstrap(
 def _in_own_units(
     units: Units, frame: Frame, frames: Frame
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the estimate and the replicates of the mean composition or angles, if any."""
+    """Return the mean composition or angles, if any, and their replicates."""
     if not (units.power or units.period):
         return {}, {}
     name, centre = (
@@ -172,9 +172,10 @@ def _warn_if_wrapped(name: str, values: Array) -> None:
     for turn, unit in (360, "360°"), (2 * np.pi, "2π"):
         if ((0.95 * turn < span) & (span <= turn) & (gap > 0.5 * turn)).any():
             warn(
-                f"The statistic {name!r} looks like an angle that wraps round at {unit}, "
-                "so its standard error and interval mean nothing. Use 'mean_angles', "
-                "or return the angle's signed difference from a value near it."
+                f"The statistic {name!r} looks like an angle that wraps round at "
+                f"{unit}, so its standard error and interval mean nothing. Use "
+                "'mean_angles', or return the angle's signed difference from a value "
+                "near it."
             )
 
 

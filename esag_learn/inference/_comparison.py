@@ -26,8 +26,8 @@ def check_method(method: str, statistic: str) -> None:
         )
     if method == "flip" and statistic != "lr":
         raise ValueError(
-            "method='flip' has a score statistic of its own. Leave statistic out, or use "
-            "method='bootstrap' on independent rows."
+            "method='flip' has a score statistic of its own. Leave statistic out, or "
+            "use method='bootstrap' on independent rows."
         )
 
 
@@ -90,5 +90,6 @@ def _check_chi2(full: Procedure, mu: Array) -> None:
         obstacle = "when the mean direction is barely determined"
     if obstacle:
         raise ValueError(
-            f"The chi-squared approximation does not hold {obstacle}. Use method='bootstrap'."
+            f"The chi-squared approximation does not hold {obstacle}. Use "
+            "method='bootstrap'."
         )

@@ -169,9 +169,8 @@ def _test_by_flips(
     numbered = paired_groups(groups, X, y, n)
     full = settings._specify(column_names(covariates), W.shape[1], d)
     restriction = Restriction(full, dropped, affects)
-    null = settings._on_columns(
-        restriction.null.mu_columns, restriction.null.shape_columns
-    )
+    kept = restriction.null.mu_columns, restriction.null.shape_columns
+    null = settings._on_columns(*(np.isin(np.arange(W.shape[1]), x) for x in kept))
     fit = null.fit(covariates, inner.response(y))._fits(n)
     outcome = flip_test(restriction, null._procedure(W, n), fit, Y, numbered, runner)
     what, where = listing("feature", names), AFFECTS[affects][2]

@@ -9,7 +9,7 @@ import numpy as np
 from .._distribution.frame import unit_columns
 from .._estimators.wrappers import REGRESSION, Unwrapped
 from .._input.arguments import check_count, check_level
-from .._input.columns import categories_of, column_of, with_column
+from .._input.columns import column_of, with_column
 from .._input.labels import column_names
 from .._input.selection import select_columns
 from .._input.tables import table_width
@@ -24,10 +24,7 @@ from .._support.typing import Array, Seed, Table
 from ._comparison import fit_restricted
 from ._effects_result import EffectsResult
 from ._flip_test import SIDE_FLIPS, Restriction, flip_test, warn_if_too_few_groups
-from ._tracing import lost_with, reach_of_columns
-
-# A column with more categories than this is probably an identifier.
-_MOST_CATEGORIES = 100
+from ._tracing import MOST_CATEGORIES, categories_for, lost_with, reach_of_columns
 
 
 class _Change(NamedTuple):
@@ -99,8 +96,9 @@ def effects(
     assert isinstance(procedure, RegressionProcedure)
     if procedure.model.lasso:
         warn(
-            "Intervals and p-values are not valid after a lasso has selected covariates "
-            "on the same rows. Refit the selected ones on new rows, with l1_ratio=0."
+            "Intervals and p-values are not valid after a lasso has selected "
+            "covariates on the same rows. Refit the selected ones on new rows, with "
+            "l1_ratio=0."
         )
     p, names = table_width(X, "X"), column_names(X)
     reach, labels = (
@@ -111,7 +109,8 @@ def effects(
     used = reach[columns][:, procedure.model.mu_columns].any(axis=1)
     if not used.any() or (features is not None and not used.all()):
         raise ValueError(
-            f"The model's mu does not use the {listing('feature', [labels[j] for j in columns[~used]] or [None])}. "
+            "The model's mu does not use the "
+            f"{listing('feature', [labels[j] for j in columns[~used]] or [None])}. "
             "Name covariates that it uses, or check mu_features and the pipeline."
         )
     columns = columns[used].tolist()
@@ -141,13 +140,13 @@ def effects(
 
 
 def _changes(inner: Unwrapped, X: Table, j: int, name: str) -> list[_Change]:
-    values, categories = column_of(X, j), categories_of(X, j)
+    values, categories = column_of(X, j), categories_for(inner, X, j)
     if categories is None:
         values = values.astype(float)
         if np.ptp(values) < 0.5:
             warn(
-                f"The feature {name!r} spans only {np.ptp(values):.3g}, so one unit more "
-                "lies far outside the data. Give it smaller units."
+                f"The feature {name!r} spans only {np.ptp(values):.3g}, so one unit "
+                "more lies far outside the data. Give it smaller units."
             )
         return [
             _Change(
@@ -157,7 +156,7 @@ def _changes(inner: Unwrapped, X: Table, j: int, name: str) -> list[_Change]:
                 inner.covariates(with_column(X, j, values + 1)),
             )
         ]
-    if len(categories) > _MOST_CATEGORIES:
+    if len(categories) > MOST_CATEGORIES:
         raise ValueError(
             f"The feature {name!r} has {len(categories)} categories. Leave it out of "
             "features, or convert it to numbers."

@@ -43,9 +43,10 @@ class FitSummary(str):
 
 
 def summarise_fit(test: Any, df: float, power: float | None) -> FitSummary:
-    """Take a fitted `GoodnessOfFit`, its model's df, and the power of any compositions."""
+    """Take a fitted `GoodnessOfFit`, its model's df, and any compositions' power."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
-    # Tails that are heavy already, and directions that are no compositions, rule these out.
+    # Tails that are heavy already, and directions that are no compositions, rule these
+    # out.
     open_to = {"df": df == math.inf, "power": power is not None}
     rows = [["overall", test.pvalue_, ""]]
     for part, pvalue in parts.items():
@@ -56,8 +57,8 @@ def summarise_fit(test: Any, df: float, power: float | None) -> FitSummary:
         rows.append([part, pvalue, "; ".join(remedies)])
     verdict = "is rejected" if rejected else "is not rejected"
     title = (
-        f"Goodness of fit ({test.statistic}, {len(test.null_distribution_)} replicates): "
-        f"the model {verdict} at {_LEVEL}"
+        f"Goodness of fit ({test.statistic}, {len(test.null_distribution_)} "
+        f"replicates): the model {verdict} at {_LEVEL}"
     )
     notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
     if rejected and not parts:

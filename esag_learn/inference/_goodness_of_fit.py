@@ -65,7 +65,8 @@ def _warn_if_tied(Y: Array) -> None:
         warn(
             f"The {n} rows hold only {len(counts)} distinct directions. The test takes "
             "them as continuous, so ties from rounding or repeats can make it reject a "
-            "true model. Add uniform noise as wide as the rounding step, or drop repeats."
+            "true model. Add uniform noise as wide as the rounding step, or drop "
+            "repeats."
         )
 
 

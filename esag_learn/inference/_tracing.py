@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from .._estimators.wrappers import Unwrapped
-from .._input.columns import column_of, with_column
+from .._input.columns import categories_of, column_of, with_column
 from .._input.labels import column_names
 from .._input.selection import select_columns
 from .._input.tables import table_width
 from .._support.messages import listing
 from .._support.typing import Array, Table
+
+# A column with more categories than this is probably an identifier.
+MOST_CATEGORIES = 100
 
 
 def trace_features(
@@ -62,3 +65,22 @@ def reach_of_columns(inner: Unwrapped, X: Table) -> Array:
             shuffled = inner.covariates(with_column(X, j, column_of(X, j)[order]))
             reach[j] |= (np.abs(shuffled - W) > noise).any(axis=0)
     return reach
+
+
+def categories_for(inner: Unwrapped, X: Table, j: int) -> Array | None:
+    """Return column j's categories: those of its type, or codes that a step encodes."""
+    categories = categories_of(X, j)
+    if categories is not None or not inner.x_steps:
+        return categories
+    values = column_of(X, j)
+    if (values % 1).any() or len(np.unique(values)) > MOST_CATEGORIES:
+        return None
+    # An encoder refuses what lies between its codes, or takes it all for one unknown.
+    halfway = np.minimum(values, values.max() - 1) + 0.5
+    try:
+        between = inner.covariates(with_column(X, j, halfway))
+    except ValueError:
+        return np.unique(values)
+    unknown = inner.covariates(with_column(X, j, np.full(len(values), halfway[0])))
+    is_used = not np.array_equal(between, inner.covariates(X))
+    return np.unique(values) if is_used and np.array_equal(between, unknown) else None

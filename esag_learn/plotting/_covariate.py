@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.columns import categories_of, column_of
+from .._estimators.wrappers import Unwrapped
+from .._input.columns import column_of
 from .._input.labels import column_names
 from .._input.selection import select_columns
 from .._input.tables import table_width
 from .._support.typing import Array, Table
+from ..inference._tracing import categories_for
 from ._canvas import LITERAL
 
 
@@ -29,12 +31,12 @@ class Covariate(NamedTuple):
             ax.set_xlim(-0.5, len(labels) - 0.5)
 
 
-def covariate_of(X: Table, feature: int | str) -> Covariate:
+def covariate_of(inner: Unwrapped, X: Table, feature: int | str) -> Covariate:
     names = column_names(X)
     chosen = select_columns([feature], names, table_width(X, "X"), "feature")
     j = int(chosen[0])
     values, name = column_of(X, j), names[j] if names else f"x{j}"
-    categories = categories_of(X, j)
+    categories = categories_for(inner, X, j)
     if categories is None:
         return Covariate(j, name, values.astype(float), None)
     numbered = {category: i for i, category in enumerate(categories.tolist())}

@@ -46,7 +46,8 @@ class EffectsDisplay(Display):
     def __init__(self, result: EffectsResult, *, max_outputs: int = 20) -> None:
         if not isinstance(result, EffectsResult):
             raise ValueError(
-                f"The result of esag_learn.inference.effects is needed; got {type(result).__name__}."
+                "The result of esag_learn.inference.effects is needed; got "
+                f"{type(result).__name__}."
             )
         self.result, self._max_outputs = result, check_count("max_outputs", max_outputs)
 

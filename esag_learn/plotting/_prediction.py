@@ -114,7 +114,7 @@ class PredictionDisplay(Display):
         check_choice("kind", kind, ["auto", "direction", "composition"])
         inner = Unwrapped(estimator, REGRESSION, "PredictionDisplay")
         level = check_level(level)
-        covariate = covariate_of(X, feature)
+        covariate = covariate_of(inner, X, feature)
         x, values = covariate.positions, covariate.categories
         grid = (
             np.linspace(x.min(), x.max(), _GRID_POINTS)

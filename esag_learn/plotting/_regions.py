@@ -299,7 +299,8 @@ def _split_into_groups(
         matches = as_array(y, "y").reshape(-1, 1) == model.classes_[alive]
         if not matches.any(axis=1).all():
             raise ValueError(
-                "y has labels that the model has not seen, or gave no weight. Drop those rows."
+                "y has labels that the model has not seen, or gave no weight. Drop "
+                "those rows."
             )
         groups = matches.argmax(axis=1)
     return density, groups, [str(label) for label in model.classes_[alive]]

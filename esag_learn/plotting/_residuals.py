@@ -72,7 +72,7 @@ class ResidualDisplay(Display):
         W, Y = inner.data(X, y)
         return cls(
             residuals(inner.model._directions(W), Y),
-            covariate=covariate_of(X, feature),
+            covariate=covariate_of(inner, X, feature),
             names=inner.direction_names(X, y),
         ).plot(ax)
 

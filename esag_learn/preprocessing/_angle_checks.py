@@ -16,7 +16,8 @@ ELEVATION = {
     "dec_inc": (1, "inclination"),
 }
 _ROUNDING = 1e-6  # π/2 in float32 is above π/2
-# The usual codes for a missing value: those that no angle is, and those that one can be.
+# The usual codes for a missing value: those that no angle is, and those that one can
+# be.
 _CODES = 888, 990, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 99999, 999999
 _SMALL_CODES = -1, -9, -99, -99.9, -99.99
 # Fewer degrees than this can all lie near 0 by chance.
@@ -57,8 +58,8 @@ def check_angles(
 def _check_codes(angles: Array, names: list[str] | None, turn: float) -> None:
     def message(cells: Array) -> str:
         return (
-            f"X holds {angles[cells][0]:g} in {locate(cells, names)}, which looks like a "
-            "code for a missing value and not like an angle. Drop those rows."
+            f"X holds {angles[cells][0]:g} in {locate(cells, names)}, which looks like "
+            "a code for a missing value and not like an angle. Drop those rows."
         )
 
     def among(values: Array, codes: Sequence[float]) -> Array:

@@ -57,8 +57,8 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         scatter, axes = np.linalg.eigh(Y @ Y.T)
         if scatter[-1] < _CLEAR_AXIS * scatter[-2]:
             warn(
-                "The rows of X have no clear main axis, so which of them are reversed is "
-                "arbitrary. Fit them as they are, or with ESAGMixture."
+                "The rows of X have no clear main axis, so which of them are reversed "
+                "is arbitrary. Fit them as they are, or with ESAGMixture."
             )
         axis = axes[:, -1] * np.sign(axes[np.abs(axes[:, -1]).argmax(), -1])
         self._note_columns(X)

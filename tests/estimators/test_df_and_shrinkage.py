@@ -150,3 +150,11 @@ def test_a_regression_with_more_parts_than_rows():
     isotropic = ESAGRegressor(shape="isotropic").fit(X[:24], y[:24])
     assert model.shape_alpha_ > 0
     assert model.score(X[24:], y[24:]) > isotropic.score(X[24:], y[24:]) - 0.5
+
+
+def test_auto_avoids_tails_that_collapse_onto_repeated_rows():
+    rows = ESAG([3, 4, 5]).rvs(50, 0)
+    rows[:25] = rows[0]
+    with pytest.raises(ValueError, match="a larger df"):
+        ESAGEstimator(df=1).fit(rows)
+    assert ESAGEstimator(df="auto").fit(rows).df_ >= 4

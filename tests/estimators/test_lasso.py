@@ -77,18 +77,18 @@ def test_the_gamma_link_is_told_why_it_runs_on():
         ESAGRegressor(l1_ratio=1, alpha=0.05, max_iter=30).fit(X, y)
 
 
-@pytest.mark.parametrize("link", ["gamma", "log"])
+@pytest.mark.parametrize("settings", [{"gamma_features": []}, {"link": "log"}])
 @pytest.mark.parametrize("signs", [[1, 1, 1, -1], [1, 1, 1, 1.1]])
-def test_a_warm_start_on_other_data_reaches_the_cold_fit(link, signs):
-    W, old = make_esag_regression(300, link=link, random_state=0)
-    cold = ESAGRegressor(link=link, n_init=1).fit(W, old * signs)
-    warm = (
-        ESAGRegressor(link=link, n_init=1, warm_start=True)
-        .fit(W, old)
-        .fit(W, old * signs)
-    )
+def test_a_warm_start_on_other_data_reaches_the_cold_fit(settings, signs):
+    W, old = make_esag_regression(300, link="log", random_state=0)
+    cold = ESAGRegressor(**settings).fit(W, old * signs)
+    warm = ESAGRegressor(warm_start=True, **settings).fit(W, old).fit(W, old * signs)
     assert_allclose(warm.reference_axes_, cold.reference_axes_)
-    assert_allclose(warm.gamma_coef_, cold.gamma_coef_, atol=2e-3)
+    assert_allclose(
+        warm.score_samples(W, old * signs),
+        cold.score_samples(W, old * signs),
+        atol=2e-3,
+    )
 
 
 def test_bad_settings():

@@ -150,3 +150,19 @@ def test_categories_are_not_numbers_and_keep_their_order():
     display = PredictionDisplay.from_estimator(model, table, y)
     assert [x.get_text() for x in display.ax_.get_xticklabels()] == ["2", "0", "1"]
     assert_allclose(display.prediction, model.predict(table.iloc[[2, 0, 1]]))
+
+
+@pytest.mark.parametrize("unknown", ["error", "ignore"])
+def test_codes_that_a_step_encodes_are_categories(unknown):
+    codes = pd.DataFrame({"site": SITE % 3 + 1})
+    model = make_pipeline(OneHotEncoder(handle_unknown=unknown), MODEL).fit(codes, y)
+    assert_allclose(
+        PredictionDisplay.from_estimator(model, codes).prediction,
+        model.predict(codes[:3]),
+    )
+    assert effects(model, codes, y, n_bootstrap=2).features == [
+        "site: 2 vs 1",
+        "site: 3 vs 1",
+    ]
+    scaled = make_pipeline(StandardScaler(), MODEL)
+    assert effects(scaled, codes, y, n_bootstrap=2).features == ["site"]

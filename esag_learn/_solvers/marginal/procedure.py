@@ -17,7 +17,7 @@ from ..regression.influence import Influence, marginal_influence
 from .climb import FrameFit
 from .shapes import Shape
 from .solver import fit_frames
-from .stack import Stack
+from .stack import Sample, Stack
 from .tuning import fit_with_best_df
 
 # With this many rows a parameter, and this much of n ρ², a replicate's best maximum is
@@ -59,7 +59,11 @@ class MarginalProcedure(NamedTuple):
         if truth is not None and self._is_ample(truth):
             start = truth[np.zeros(len(Y), dtype=int)]
         if self.df is None:
-            least = least_df(self.n, 1, self.shape.d)
+            least = (
+                least_df(self.n, 1, self.shape.d)
+                if weights is None
+                else Sample(Y[0]).least_df
+            )
             fit, dfs = fit_with_best_df(
                 stack,
                 self.shape,

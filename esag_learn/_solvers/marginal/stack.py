@@ -9,6 +9,7 @@ import numpy as np
 from ..._support.memory import row_chunks
 from ..._support.typing import Array
 from ..df_search import least_df
+from ..distinct import label_distinct
 
 
 @dataclass(slots=True)
@@ -45,7 +46,7 @@ class Stack:
         runs = row_chunks(n, d)
         if self.weights is not None:
             return [(self.Y[..., rows], self.weights[:, rows]) for rows in runs]
-        equal = _equal_weights(min(n, runs[0].stop), n)
+        equal = _equal_weights(runs[0].stop, n)
         return [(self.Y[..., rows], equal[:, : n - rows.start]) for rows in runs]
 
 
@@ -73,7 +74,9 @@ class Sample(NamedTuple):
 
     @property
     def least_df(self) -> float:
-        return least_df(self.n_used, 1, len(self.Y))
+        """Allow for a spike on the heaviest heap of equal rows."""
+        heaps = np.bincount(label_distinct(self.Y), self.weights)
+        return least_df(heaps.sum(), heaps.max(), len(self.Y))
 
     @property
     def n_used(self) -> int:

@@ -53,7 +53,7 @@ class _JointFit(Record):
 
     fits: FrameFit  # (1, samples)
     objective: Array  # (1,)
-    degenerate: Array
+    degenerate: Array  # also if a fit is still running away when its steps end
 
 
 def shared_df(
@@ -76,7 +76,7 @@ def shared_df(
             ]
         )[None]
         objective = np.average(fits.objective, axis=1, weights=totals)
-        return _JointFit(fits, objective, fits.degenerate.any(axis=1))
+        return _JointFit(fits, objective, ~fits.converged.all(axis=1))
 
     return float(choose_df(fit, 1, max(x.least_df for x in samples))[1][0])
 

@@ -52,7 +52,7 @@ class PaperBasis:
 
 
 class TransportedBasis(NamedTuple):
-    """A fixed basis at u₀, carried to u by parallel transport. It is singular at -u₀."""
+    """A fixed basis at u₀, carried to u by parallel transport; singular at -u₀."""
 
     reference: Array  # (d, d) rows: the basis, then u₀
 

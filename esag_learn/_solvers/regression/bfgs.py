@@ -1,8 +1,9 @@
 """Quasi-Newton ascent in cycles, each of which starts from the problem's curvature.
 
 A climb has converged when a fresh cycle can gain no more than about `tol`, or when one
-that met no kink predicts no more. The line search asks only for the weak Wolfe conditions, which copes with the kinks of the γ
-link. Data sets climb as a stack, and no one's path depends on the others.
+that met no kink predicts no more. The line search asks only for the weak Wolfe
+conditions, which copes with the kinks of the γ link. Data sets climb as a stack, and no
+one's path depends on the others.
 """
 
 import itertools
@@ -21,7 +22,7 @@ from .problem import Point, Problem
 _STALE_GAIN = 0.01
 _STALE_STEPS = 100
 # Past this many parameters, a curvature matrix is too dear to renew as often.
-_CHEAP_SIZE, _MOST_DELAY = 30, 30
+CHEAP_SIZE, _MOST_DELAY = 30, 30
 # The Wolfe conditions: the share of the initial slope to gain, and to have used up.
 _SUFFICIENT_GAIN, _SUFFICIENT_FLATTENING = 1e-4, 0.9
 _MOST_TRIALS = 25
@@ -30,7 +31,8 @@ _ROUNDING = 1e-14  # of the objective, relative to its size
 _RUNAWAY = math.log(1e11)
 # A climb is hopeless if, at the pace of its last steps, it needs this many more.
 _PACE_STEPS, _HOPELESS_STEPS = 25, 400
-# Stands for the objective before the first step, so that the first cycle begins at once.
+# Stands for the objective before the first step, so that the first cycle begins at
+# once.
 _LONG_AGO = -1e300
 
 
@@ -75,9 +77,7 @@ def climb(
     A climb that gains less than `creep` over many steps is taken to have arrived.
     """
     B = len(theta)
-    stale_gain = _STALE_GAIN * np.clip(
-        (problem.size / _CHEAP_SIZE) ** 2, 1, _MOST_DELAY
-    )
+    stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
     memory, point = memory_for(problem, B), problem.evaluate(theta)
     result = Climb(
         theta.copy(),
@@ -162,13 +162,15 @@ def _line_search(problem: Problem, start: Point, direction: Array) -> Point:
         had_found = best.value[index] > base
         bar = np.maximum(base + _SUFFICIENT_GAIN * expected, best.value[index])
         higher = trial.value > bar
-        best[index[higher]] = trial[higher]
         with np.errstate(all="ignore"):  # where the trial overflowed
             still_steep = (
                 row_dot(trial.gradient, step) >= _SUFFICIENT_FLATTENING * expected
             )
             # The top of the parabola through what is known, within safe bounds.
             shrink = np.fmax(0.5 / (1 + (base - trial.value) / expected), 0.1)
+        if len(index) == B and higher.all() and not still_steep.any():
+            return trial
+        best[index[higher]] = trial[higher]
         lengthen = higher & still_steep
         shorten = ~higher & ~had_found & (expected >= _ROUNDING * (1 + np.abs(base)))
         going = lengthen | shorten

@@ -32,9 +32,9 @@ def check_size(model: Specification, d: int) -> None:
         count, what = d * (1 + mu_columns) + varying * (1 + shape_columns), "parameters"
     if count > MAX_PARAMETERS:
         raise ValueError(
-            f"This model has {count:,} {what}, and the limit is {MAX_PARAMETERS:,}, not "
-            "counting a constant shape. Check that X and y have one sample a row; then "
-            f"select covariates with l1_ratio, {SIMPLER}."
+            f"This model has {count:,} {what}, and the limit is {MAX_PARAMETERS:,}, "
+            "not counting a constant shape. Check that X and y have one sample a row; "
+            f"then select covariates with l1_ratio, {SIMPLER}."
         )
 
 

@@ -195,5 +195,5 @@ class RegressionProcedure:
         if model.alpha or model.shape_alpha:
             return "with a penalty"
         if model.link == "gamma" and len(model.shape_columns):
-            return "when gamma depends on covariates under link='gamma' (unlike link='log')"
+            return "for shape covariates under link='gamma' (unlike link='log')"
         return None

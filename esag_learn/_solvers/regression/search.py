@@ -4,8 +4,9 @@ The first start is the fit with a constant shape, so no fit ends below that one.
 the γ link the second comes from the log link. The rest, in rounds, perturb the best
 fit so far. A round's starts, of all data sets, climb as one stack.
 
-The default search is spent by its cost. It drops hopeless starts, and ends after a round
-that leaves both informed starts unbeaten. A large problem gets only the log link's.
+The default search is spent by its cost. It drops hopeless starts, and ends after a
+round that leaves both informed starts unbeaten. A large problem gets only the log
+link's.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from ..._distribution.frame import Frame
 from ..._support.parallel import ordered_map
 from ..._support.progress import progress_bar
 from ..._support.typing import Array, Streams
-from .bfgs import Climb, climb
+from .bfgs import CHEAP_SIZE, Climb, climb
 from .design import rounded
 from .links import GammaLink
 from .problem import Problem
@@ -95,6 +96,16 @@ class _Leaderboard:
         self.objectives.append(np.full(len(self.merit), np.nan))
         self.objectives[-1][sets] = end.objective
 
+    def unsettled(self) -> Array:
+        """Return the data sets on which one of the first two starts has been beaten."""
+        shortfall = self.best.objective - np.min(self.objectives[:2], axis=0)
+        return np.flatnonzero(shortfall > AGREEMENT / self._problem.n)
+
+    def perturbed(self, sets: Array, streams: Streams) -> Array:
+        """Return a start near each of these data sets' best climbs."""
+        problem, theta = self._problem, self.best.theta
+        return np.array([perturbed(problem[[b]], theta[b], streams[b]) for b in sets])
+
 
 class Search(NamedTuple):
     marginal: Frame  # (1,) the fit without covariates
@@ -139,37 +150,26 @@ class Search(NamedTuple):
         count, sets = count_starts(problem, self.n_init), np.arange(problem.n_sets)
         board = _Leaderboard(problem, tol, screen=count > 1)
         with progress_bar(count, "Starts", self.verbose) as advance:
-            constant = from_constant_shape(problem, self.marginal, ROUGH_TOL)
+            # For one start of a small model, a simpler fit saves less than it costs.
+            is_quick = count == 1 and problem.size <= CHEAP_SIZE
+            constant = from_constant_shape(
+                problem, self.marginal, None if is_quick else ROUGH_TOL
+            )
             starts = self._informed_starts(problem, constant, count)
+            target = np.full(len(sets), -np.inf)
             while starts:
-                drops_hopeless = self.n_init is None and board.objectives
-                target = (
-                    board.merit[sets] if drops_hopeless else np.full(len(sets), -np.inf)
-                )
                 for end in self._climb_all(problem[sets], starts, tol, target):
                     board.enter(sets, end)
                     advance(1)
-                if self.n_init is None and len(board.objectives) > 2:
-                    shortfall = board.best.objective - np.min(
-                        board.objectives[:2], axis=0
-                    )
-                    sets = np.flatnonzero(shortfall > AGREEMENT / problem.n)
-                made = len(board.objectives)
-                size = _PROBING_ROUND if self.n_init is None and made == 2 else _ROUND
-                starts = [
-                    np.array(
-                        [
-                            perturbed(problem[[b]], board.best.theta[b], streams[b])
-                            for b in sets
-                        ]
-                    )
-                    for _ in range(min(size, count - made) if sets.size else 0)
-                ]
-        best, objectives, winner = (
-            board.best,
-            np.transpose(board.objectives),
-            board.winner,
-        )
+                made, size = len(board.objectives), _ROUND
+                if self.n_init is None:
+                    sets = sets if made <= 2 else board.unsettled()
+                    size = _PROBING_ROUND if made == 2 else _ROUND
+                    target = board.merit[sets]
+                size = min(size, count - made) if sets.size else 0
+                starts = [board.perturbed(sets, streams) for _ in range(size)]
+        best, winner = board.best, board.winner
+        objectives = np.transpose(board.objectives)
         if not problem.shape.constant:
             low = self._raise_to_constant_shape(problem, best, constant, tol)
             objectives[low, 0], winner[low] = best.objective[low], 0
@@ -203,9 +203,15 @@ class Search(NamedTuple):
         self, problem: Problem, best: Climb, first: Array, tol: float
     ) -> Array:
         """Redo in place the fits that ended below the exact constant-shape one."""
-        near = np.flatnonzero(
-            best.objective < problem.evaluate(first).value + _CLEAR_GAIN
+        A, central = (
+            problem.split(best.theta)[0],
+            problem.central_predictors(best.theta)[1],
         )
+        flattened = problem.merge(
+            A, central.T[..., None] * problem.shape.centre[:, None]
+        )
+        rival = np.maximum(*(problem.evaluate(x).value for x in (first, flattened)))
+        near = np.flatnonzero(best.objective < rival + _CLEAR_GAIN)
         if not near.size:
             return near
         exact = from_constant_shape(problem[near], self.marginal, self.tol)

@@ -55,7 +55,8 @@ def from_isotropic(problem: Problem) -> Array:
     theta = theta / np.sqrt(np.maximum(variance, 1e-18))[:, None]
     if not isinstance(link, LogLink):
         return theta
-    # Least squares misses how ρ varies, and that error swamps the noise of precise rows.
+    # Least squares misses how ρ varies, and that error swamps the noise of precise
+    # rows.
     precise = np.flatnonzero(variance < _PRECISE)
     if precise.size:
         theta[precise] = climb(
@@ -74,15 +75,17 @@ def from_isotropic(problem: Problem) -> Array:
     return np.hstack([gain[:, None] * theta, link.shape_from(logs, turn).T])
 
 
-def from_constant_shape(problem: Problem, marginal: Frame, tol: float) -> Array:
-    """Return a θ with one shape for all rows, fitted to `tol` if that restricts."""
+def from_constant_shape(problem: Problem, marginal: Frame, tol: float | None) -> Array:
+    """Return a θ with one shape for all rows, fitted to any `tol` if that restricts."""
     constant = with_constant_shape(problem)
     candidates = from_marginal(constant, marginal), from_isotropic(constant)
     first, second = (constant.evaluate(theta).value for theta in candidates)
     theta = np.where((first >= second)[:, None], *candidates)
     if constant is problem:
         return theta
-    A, G = constant.split(climb(constant, theta, tol, MAX_ITER).theta)
+    if tol is not None:
+        theta = climb(constant, theta, tol, MAX_ITER).theta
+    A, G = constant.split(theta)
     shape = convert_shape(G[..., 0].T, constant.link, problem.link)
     return problem.merge(A, shape.T[..., None] * problem.shape.centre[:, None])
 
