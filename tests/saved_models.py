@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from sklearn.datasets import load_iris
+from sklearn.pipeline import make_pipeline
 
 from esag_learn import (
     ESAG,
@@ -16,8 +17,19 @@ from esag_learn import (
     GoodnessOfFit,
 )
 from esag_learn._support.saving import FORMAT_VERSION
-from esag_learn.inference import bootstrap, isotropy_test
-from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
+from esag_learn.inference import (
+    bootstrap,
+    covariate_test,
+    effects,
+    isotropy_test,
+    prediction_region,
+    standard_errors,
+)
+from esag_learn.preprocessing import (
+    AnglesToSphere,
+    CompositionToSphere,
+    FlipToHemisphere,
+)
 
 FOLDER = Path(__file__).parent / "saved"
 
@@ -63,6 +75,37 @@ def models():
             isotropy_test(ESAGEstimator(), Y, **resample),
             "m.statistic; m.pvalue; m.null_distribution",
         ),
+    ]
+    constant = ESAGRegressor(gamma_features=[], link="log")
+    behind = make_pipeline(CompositionToSphere(power=0.3), ESAGEstimator())
+    cases += [  # format 1 has only those above
+        (ESAG([7, 4, 4, 1], [2, 3, 5, 8, 2], df=3), esag),
+        (ESAGEstimator(df="auto", alpha="auto").fit(Y), marginal),
+        (
+            ESAGRegressor(
+                link="log", df=5, alpha=0.1, l1_ratio=1, shape_alpha=0.01
+            ).fit(W, Y),
+            regression,
+        ),
+        (ESAGMixture(2, df=6, random_state=0).fit(Y), "m.score_samples(Y); m.bic(Y)"),
+        (ESAGClassifier(df=6).fit(Y, labels), "m.predict_log_proba(Y)"),
+        (
+            GoodnessOfFit(statistic="omnibus", **resample).fit(Y),
+            "m.pvalue_; m.statistic_",
+        ),
+        (
+            CompositionToSphere(power="auto", zeros="replace").fit(Y),
+            "m.transform(Y * [0, 1, 1, 1]); m.log_jacobian(Y)",
+        ),
+        (FlipToHemisphere().fit(Y), "m.transform(-Y); m.polarity(Y)"),
+        (bootstrap(behind, Y, **resample), "m.standard_error['mean_composition']"),
+        (prediction_region(behind, Y, **resample), "m.semi_axes"),
+        (
+            covariate_test(constant, W, Y, features=[0], method="flip", **resample),
+            "m.statistic; m.robust_pvalue",
+        ),
+        (effects(constant, W, Y, **resample), "m.estimate; m.low; m.pvalue"),
+        (standard_errors(constant, W, Y), "m.standard_error; m.z"),
     ]
     return cases, {"Y": Y[::25], "W": W[::25], "angles": angles[::25]}
 

@@ -6,6 +6,7 @@ import joblib
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from saved_models import FOLDER, answer, models
+from sklearn.base import clone
 
 import esag_learn
 from esag_learn import ESAG, inference, preprocessing
@@ -45,6 +46,15 @@ def test_a_change_of_stored_state_needs_a_new_format(fresh):
     saved = load(saving.FORMAT_VERSION)[0]
     for (old, _), (new, _) in zip(saved, fresh[0], strict=True):
         assert vars(old).keys() == vars(new).keys()
+
+
+def test_format_1_opens_whole(fresh):
+    for (old, _), (new, _) in zip(load(1)[0], fresh[0], strict=False):
+        assert vars(old).keys() == vars(new).keys()
+        if hasattr(old, "get_params"):
+            assert repr(clone(old)) == repr(new)
+        if hasattr(old, "to_frame"):
+            assert old.to_frame().shape == new.to_frame().shape
 
 
 def test_pickles_name_no_private_code(fresh):
