@@ -62,7 +62,7 @@ def random_labels(args):
 
     def row(label, Y, groups, rows, model):
         yield label
-        for method, count in ("flip", 1000), ("bootstrap", 500):
+        for method, count in ("flip", 500), ("bootstrap", 500):
             for part in 0.5, 0.2:
                 if model is wide and method == "bootstrap":
                     yield "not run"

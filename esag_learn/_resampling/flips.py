@@ -77,12 +77,7 @@ class Effect(NamedTuple):
 
 
 def make_blocks(effects: list[Effect], groups: Array) -> list[FlipBlock]:
-    """Test μ and the shape in one block where they share their columns and design."""
-    if len(effects) == 2:
-        first, second = effects
-        joint = first._replace(scores=np.hstack([first.scores, second.scores]))
-        if joint.is_narrow and all(map(np.array_equal, first[2:], second[2:])):
-            effects = [joint]
+    """Keep μ and the shape apart: joint scores would cost power in small samples."""
     return [effect.block(groups, balanced=len(effects) > 1) for effect in effects]
 
 

@@ -21,8 +21,6 @@ from .probes import Probes
 _FARTHEST_DEVIATE, _TABLE_SIZE = 6.0, 481
 # Past this k, third moments cost too much, and rows are paired within blocks instead.
 _MOST_MOMENTS, _BLOCK_ROWS = 16, 256
-# A row paired with itself adds ‖ξ‖⁶. Past this k, that noise would swamp the skew.
-_MOST_WITH_OWN_TERMS = 4
 
 
 @lru_cache(maxsize=8)
@@ -41,7 +39,7 @@ def _squared_length(values: Array) -> Array:
 
 
 def skewness(scores: Array) -> Array:
-    """Return Mardia's sum of (ξ_i·ξ_j)³ over pairs of rows, divided by n."""
+    """Return Mardia's sum of (ξ_i·ξ_j)³ over pairs of different rows, divided by n."""
     _, k, n = scores.shape
     if k <= _MOST_MOMENTS:
         transposed = scores.swapaxes(1, 2)
@@ -52,8 +50,7 @@ def skewness(scores: Array) -> Array:
         blocks = (np.ascontiguousarray(scores[..., j::count]) for j in range(count))
         products = (block.swapaxes(1, 2) @ block for block in blocks)
         total = sum((x * x * x).sum(axis=(1, 2)) for x in products)
-    if k <= _MOST_WITH_OWN_TERMS:
-        return total / n
+    # A row paired with itself adds ‖ξ‖⁶, which speaks of tails and blurs the skew.
     lengths = (scores * scores).sum(axis=1)
     return (total - (lengths * lengths * lengths).sum(axis=1)) / n
 

@@ -28,7 +28,7 @@ from ._tracing import trace_features
 # A test that trusts the model is doubted when it rejects at the first of these levels
 # while sign flips give more than the second. The other statistics ask other questions
 # than the scores do, so they must reject more clearly.
-_REJECTS, _REJECTS_CLEARLY, _FAR_FROM_REJECTING = 0.05, 0.01, 0.25
+_REJECTS, _REJECTS_CLEARLY, _FAR_FROM_REJECTING = 0.05, 0.01, 0.4
 
 
 def covariate_test(

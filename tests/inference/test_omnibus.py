@@ -41,7 +41,7 @@ def test_skewness_is_mardias(k):
     scores = RNG.exponential(size=(k, 50))
     cubes = (scores.T @ scores) ** 3
     assert skewness(scores[None])[0] == pytest.approx(
-        (cubes.sum() - (k > 4) * cubes.trace()) / 50
+        (cubes.sum() - cubes.trace()) / 50
     )
 
 
