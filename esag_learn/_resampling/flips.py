@@ -42,29 +42,29 @@ class FlipBlock(NamedTuple):
         )
 
 
+def needs_whitening(n_scores: int, design: Array) -> bool:
+    rank, n = design.shape
+    return _ROWS_PER_SCORE * n_scores > n - rank
+
+
 class Effect(NamedTuple):
     """What is tested in one part of the model."""
 
     scores: Array  # (n, m)
-    whitened: Array  # the same, by the model's shape
+    is_whitened: bool  # by the model's shape, as `needs_whitening` asks
     tested: Array  # (n, t) orthonormal, and orthogonal to the design
     design: Array  # (r, n) orthonormal
 
-    @property
-    def is_narrow(self) -> bool:
-        n, m = self.scores.shape
-        return _ROWS_PER_SCORE * m <= n - len(self.design)
-
     def block(self, groups: Array, balanced: bool) -> FlipBlock:
         n, m = self.scores.shape
-        if self.is_narrow:
+        if not self.is_whitened:
             U = new_directions(self.scores, self.design)
         else:
-            U = self.whitened - self.design.T @ (self.design @ self.whitened)
+            U = self.scores - self.design.T @ (self.design @ self.scores)
             U = (
                 np.asarray(np.linalg.qr(U.T, mode="r")).T if m > n else U
             )  # the same UUᵀ
-        if balanced or not self.is_narrow:  # give each block the same null variance
+        if balanced or self.is_whitened:  # give each block the same null variance
             U = U / math.sqrt(np.linalg.norm(U.T @ U) + 1e-300)
         sums = [
             np.stack(

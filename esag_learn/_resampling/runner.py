@@ -31,12 +31,12 @@ _REMEDY = "Use more rows, a simpler model, a larger alpha or a larger max_iter."
 _MOST_FAILED_CASES = 0.5
 
 
-def _streams(entropy: list[int], numbers: range) -> Streams:
+def _streams(entropy: Array, numbers: range) -> Streams:
     seeds = (np.random.SeedSequence(entropy, spawn_key=(i,)) for i in numbers)
     return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
 
 
-def _run_batch(task: Task, entropy: list[int], numbers: range) -> Any:
+def _run_batch(task: Task, entropy: Array, numbers: range) -> Any:
     reuse_freed_memory()
     return task(_streams(entropy, numbers))
 
@@ -51,7 +51,9 @@ class Runner:
         check_n_jobs(n_jobs)
         self._n_jobs = n_jobs
         self._verbose = check_verbose(verbose)
-        self._entropy = as_generator(random_state).integers(2**32, size=4).tolist()
+        self._entropy = (
+            as_generator(random_state).integers(2**32, size=4).astype(np.uint32)
+        )
 
     def own_stream(self) -> Streams:
         """Return the stream that is kept for the observed data."""

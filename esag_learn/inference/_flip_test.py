@@ -1,11 +1,18 @@
 """Sets up the test by sign flips, from a fitted null model."""
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._resampling.flips import Effect, flip_statistics, flip_task, make_blocks
+from .._distribution.gamma_map import gamma_size
+from .._resampling.flips import (
+    Effect,
+    flip_statistics,
+    flip_task,
+    make_blocks,
+    needs_whitening,
+)
 from .._resampling.probes import new_directions
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._solvers.procedure import Fits
@@ -91,7 +98,8 @@ def _effects(
         )
     if affects in ("both", "gamma"):
         parts.append(("shape", full.shape_columns, shape_basis))
-    (exact, whitened), effects = null.effect_scores(fit, Y), []
+    scores, effects = cache(partial(null.effect_scores, fit, Y)), []
+    widths = {"mu": len(Y), "direction": len(Y) - 1, "shape": gamma_size(len(Y))}
     for name, columns, basis in parts:
         design = make_design(
             W,
@@ -101,8 +109,9 @@ def _effects(
         )
         tested = new_directions(design.Z[0].T, basis)
         if tested.size and np.isin(columns, dropped).any():
+            whitened = needs_whitening(widths[name], basis)
             effects.append(
-                Effect(getattr(exact, name), getattr(whitened, name), tested, basis)
+                Effect(getattr(scores(whitened), name), whitened, tested, basis)
             )
     return effects
 

@@ -35,7 +35,7 @@ def test_the_statistic_is_the_plain_recipe():
     )
     design = np.linalg.qr(Z)[0].T
     blocks = make_blocks(
-        [Effect(scores, scores, new_directions(x, design), design)], groups
+        [Effect(scores, False, new_directions(x, design), design)], groups
     )
     assert flip_statistics(blocks, signs)[0] == pytest.approx(
         60 * ((q.T @ U) ** 2).sum()

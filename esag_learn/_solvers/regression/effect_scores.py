@@ -27,9 +27,15 @@ class EffectScores(NamedTuple):
 
 
 def effect_scores(
-    link: Link, reference: Array, mu: Array, shape: Array, Y: Array, law: RadialLaw
-) -> tuple[EffectScores, EffectScores]:
-    """Return the scores, and their leading terms whitened by the model's own shape."""
+    link: Link,
+    reference: Array,
+    mu: Array,
+    shape: Array,
+    Y: Array,
+    law: RadialLaw,
+    whitened: bool,
+) -> EffectScores:
+    """Return the scores, or their leading terms `whitened` by the model's own shape."""
     basis, d = TransportedBasis(reference), link.d
     smooth, runs = LogLink(d, basis), []
     for rows in row_chunks(Y.shape[1], d * d):
@@ -39,11 +45,14 @@ def effect_scores(
         elif not link.size:
             own = np.zeros((smooth.size, 1))
         arguments = means[:, None], own[:, None], Y[:, None, rows]
-        scores = smooth.scores(*arguments, law)[1][:, 0]
-        exact = scores[:d], basis.coordinates(polar(means)[1], scores[:d]), scores[d:]
-        runs.append([*exact, *_whitened_scores(smooth, smooth.whiten(*arguments), law)])
-    parts = [np.hstack(part).T for part in zip(*runs, strict=True)]
-    return EffectScores(*parts[:3]), EffectScores(*parts[3:])
+        if whitened:
+            runs.append(_whitened_scores(smooth, smooth.whiten(*arguments), law))
+        else:
+            scores = smooth.scores(*arguments, law)[1][:, 0]
+            runs.append(
+                [scores[:d], basis.coordinates(polar(means)[1], scores[:d]), scores[d:]]
+            )
+    return EffectScores(*(np.hstack(part).T for part in zip(*runs, strict=True)))
 
 
 def _whitened_scores(link: LogLink, rows: WhitenedRows, law: RadialLaw) -> list[Array]:

@@ -167,12 +167,12 @@ class RegressionProcedure:
         )
         return self._regression.link.whiten(*(x.swapaxes(0, 1).copy() for x in parts))
 
-    def effect_scores(self, fit: Fits, Y: Array) -> tuple[EffectScores, EffectScores]:
+    def effect_scores(self, fit: Fits, Y: Array, whitened: bool) -> EffectScores:
         """Take a batch of one fit, and its (d, n) directions."""
         regression = self._regression
         mu, shape = link_predictors(fit.parameters[0], regression.W, self.d)
         reference, law = reference_axes(regression.marginal), radial_law(fit.df[0])
-        return effect_scores(regression.link, reference, mu, shape, Y, law)
+        return effect_scores(regression.link, reference, mu, shape, Y, law, whitened)
 
     def influence(self, fit: Fits, Y: Array) -> Influence:
         if self.model.lasso:
