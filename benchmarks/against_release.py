@@ -99,7 +99,9 @@ def compare(works, rounds):
 
 def regressions(args):
     """Regressions. The fit tests have 200 replicates, n = 200, d = 4, 2 covariates"""
-    compare(list(REGRESSIONS)[: 2 if args.quick else None], rounds=1)
+    compare(
+        list(REGRESSIONS)[: 2 if args.quick else None], rounds=1 if args.quick else 2
+    )
 
 
 def others(args):

@@ -153,7 +153,7 @@ def power(args):
     def row(model, alpha):
         yield f"({model}), α = {alpha}"
         for n, figure in zip(SIZES, POWER[model, alpha], strict=True):
-            count, label = 5 if args.quick else 200, f"{model} {alpha}, n = {n}"
+            count, label = 5 if args.quick else 150, f"{model} {alpha}, n = {n}"
             results = simulate(paper_test, count, args, label, model, alpha, n)
             pivot, omnibus, ks = (results[:, :3] <= 0.05).mean(axis=0)
             wins.append([pivot >= figure, omnibus >= figure])

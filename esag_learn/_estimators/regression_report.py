@@ -101,7 +101,7 @@ def _report_search(
             "short (see start_log_likelihoods_). A higher maximum may exist, but "
             "more starts tend to fit noise. Try a constant shape (gamma_features=[]) "
             "first, then the smooth link='log': on river water they predicted held-out "
-            "sites at 3.69 and 3.41 a row, where ten starts of this link gave 2.92.",
+            "sites at 3.69 and 3.41 a row, where ten starts of this link gave 2.97.",
             ConvergenceWarning,
         )
 
