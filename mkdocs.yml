@@ -4,14 +4,24 @@ nav:
   - Guide: guide.md
   - Examples:
       - examples/rivers.md
-      - examples/palaeomagnetism.md
       - examples/regression.md
-  - Mathematics: mathematics.md
+      - examples/microbiome.md
+      - examples/palaeomagnetism.md
+  - How to:
+      - input.md
+      - wide-tables.md
+      - groups.md
+      - parallel.md
+  - Mathematics:
+      - mathematics.md
+      - inference.md
   - From other software: other-software.md
   - Limits: limits.md
   - Evidence:
-      - speed.md
+      - real-data.md
       - simulations.md
+      - calibration.md
+      - speed.md
   - API: api.md
   - Development: development.md
 theme:

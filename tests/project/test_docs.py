@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import snippets
-from conftest import DATA
+from conftest import DATA, data_file
 from helpers import CATIONS
 from sklearn.utils import Bunch
 
@@ -61,8 +61,10 @@ def assert_same_output(printed, shown):
 
 
 @pytest.mark.parametrize("page", snippets.PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, monkeypatch):
     text, count = page.read_text(encoding="utf-8"), 0
+    for name in re.findall(r'read_csv\("(.*?)"', text):
+        monkeypatch.chdir(data_file(name).parent)
     for snippet, printed in snippets.run(page):
         count += 1
         if REAL_RIVERS or "fetch_hydrochem(" not in text:
