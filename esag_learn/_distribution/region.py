@@ -7,7 +7,7 @@ import numpy as np
 from .._input.arguments import check_count
 from .._input.cells import as_array
 from .._input.labels import check_column_order
-from .._input.tables import as_directions, shape_of
+from .._input.tables import as_directions, as_matrix, shape_of
 from .._support.messages import warn
 from .._support.reports import Report, data_frame, figures
 from .._support.saving import Saved, public
@@ -109,13 +109,9 @@ class Region(Saved):
             raise ValueError(f"Y has the width of raw angles. {remedy}")
         if "power" not in origin:
             return "scale"
-        directions = as_directions(
-            np.reshape(as_array(Y, "Y"), (-1, shape_of(Y)[-1])),
-            "Y",
-            d=frame.d,
-            doubt="",
-        )
-        lengths = np.linalg.norm(as_array(Y, "Y").astype(float), axis=-1)
+        rows = as_matrix(np.reshape(as_array(Y, "Y"), (-1, shape_of(Y)[-1])), "Y")
+        directions = as_directions(rows, "Y", d=frame.d, doubt="")
+        lengths = np.linalg.norm(rows, axis=1)
         if np.abs(lengths - 1).max() > 1e-3 and directions.min() >= 0:
             # Were they raw, the map would bring them nearer to the regions' centre.
             centre = frame.direction.reshape(-1, frame.d).mean(axis=0)

@@ -10,7 +10,7 @@ from .._distribution.laws.base import RadialLaw
 from .._support.typing import Array
 from ._canvas import label_axes
 from ._draws import smooth_draws
-from ._views import N_POINTS, POINT, View
+from ._views import N_POINTS, POINT, TURN, View
 
 _DRAWS = 20_000
 
@@ -73,15 +73,13 @@ class Pair(View):
         axes, lengths, _ = np.linalg.svd(self._jacobian(frame), full_matrices=False)
         offsets = self._project(smooth_draws(frame, law, _DRAWS)) - centre
         size = np.quantile(np.linalg.norm((axes / lengths).T @ offsets, axis=0), level)
-        turn = np.linspace(0, 2 * np.pi, N_POINTS)
-        ring = (axes * lengths) @ np.array([np.cos(turn), np.sin(turn)])
+        ring = (axes * lengths) @ np.array([np.cos(TURN), np.sin(TURN)])
         self.ax.plot(*(centre + size * ring), **style)
 
     def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
         """Draw the ring of the boundary that forms the region's silhouette."""
         plane = np.linalg.svd(self._jacobian(frame))[2][:2]
-        turn = np.linspace(0, 2 * np.pi, N_POINTS)
-        ring = np.sin(angle) * plane.T @ np.array([np.cos(turn), np.sin(turn)])
+        ring = np.sin(angle) * plane.T @ np.array([np.cos(TURN), np.sin(TURN)])
         whitened = np.vstack([ring, np.full(N_POINTS, np.cos(angle))])
         curve = self._project(frame.unwhiten(whitened))
         # The map tears at the point opposite to the point of contact.

@@ -7,9 +7,8 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._support.typing import Array
 from ._draws import FittedDensity
-from ._views import N_POINTS, POINT, View
+from ._views import N_POINTS, POINT, TURN, View
 
-_TURN = np.linspace(0, 2 * np.pi, N_POINTS)
 _COMPASS_POINTS = {0: "N", 90: "E", 180: "S", 270: "W"}
 # Samples from this size on get the narrow petals.
 _MANY_ROWS, _NARROW_PETAL, _WIDE_PETAL = 150, 10, 22.5
@@ -33,12 +32,12 @@ class Rose(View):
         self._radii: dict[str, float] = {}
         curve = np.zeros(1)
         if density:
-            curve = density.parts(np.array([np.cos(_TURN), np.sin(_TURN)])).sum(axis=0)
+            curve = density.parts(np.array([np.cos(TURN), np.sin(TURN)])).sum(axis=0)
         self._top = max(self._histogram(Y).max(), curve.max(), 1e-9) * 1.05
         self._draw_dial(1.12 + 0.07 * (len(density.shares) if density else 1))
         if density:
             (line,) = ax.plot(
-                *self._place(_TURN, np.sqrt(curve / self._top)), color="C3", lw=1.6
+                *self._place(TURN, np.sqrt(curve / self._top)), color="C3", lw=1.6
             )
             self.entries = [(line, "Fitted density")]
 
@@ -53,7 +52,7 @@ class Rose(View):
         ax, ticks = self.ax, np.arange(0, 360, 30)
         words = _COMPASS_POINTS if self._compass else {}
         labels = [f"{words.get(x, '')} {x}°".strip() for x in ticks.tolist()]
-        ax.plot(*self._place(_TURN, 1), color="0.6", lw=0.8, zorder=0)
+        ax.plot(*self._place(TURN, 1), color="0.6", lw=0.8, zorder=0)
         if self._polar:
             ax.set_theta_zero_location("N" if self._compass else "E")
             ax.set_theta_direction(-1 if self._compass else 1)

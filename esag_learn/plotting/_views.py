@@ -18,7 +18,7 @@ N_POINTS = 721
 POINT = {"marker": "o", "ms": 3.5, "ls": "", "alpha": 0.65}
 _GRID = {"color": "0.85", "lw": 0.6, "zorder": 0}
 _CONTOUR_GRID = 501
-_TURN = np.linspace(0, 2 * np.pi, N_POINTS)
+TURN = np.linspace(0, 2 * np.pi, N_POINTS)
 _RIM_PLACES = [
     (1, 0, "left", "center"),
     (0, 1, "center", "bottom"),
@@ -62,7 +62,7 @@ class Net(View):
         for elevation in 0, 30, 60:
             radius = np.sqrt(1 - np.sin(np.radians(elevation)))
             style = _GRID if elevation else {"color": "0.2", "lw": 1}
-            ax.plot(radius * np.cos(_TURN), radius * np.sin(_TURN), **style)
+            ax.plot(radius * np.cos(TURN), radius * np.sin(TURN), **style)
             if elevation:
                 ax.text(
                     -0.5 * radius, 0.87 * radius, f"{elevation}°", color="0.5", size=8
@@ -141,7 +141,7 @@ class Sphere(View):
         )
         ax.view_init(np.degrees(elevation), np.degrees(azimuth))
         ax.set_proj_type("ortho")
-        cos, sin = np.cos(_TURN), np.sin(_TURN)
+        cos, sin = np.cos(TURN), np.sin(TURN)
         for a in np.radians(np.arange(-90, 90, 30)):
             parallel = [np.cos(a) * cos, np.cos(a) * sin, np.sin(a) + 0 * cos]
             for line in np.array([parallel, [np.cos(a) * cos, np.sin(a) * cos, sin]]):
