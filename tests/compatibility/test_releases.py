@@ -3,22 +3,31 @@
 import json
 
 import pytest
-import release_program
+import recording
 from numpy.testing import assert_allclose
 
-RELEASE = json.loads((release_program.FOLDER / "500f2de.json").read_text("utf-8"))
+RELEASES = {
+    name: json.loads((recording.FOLDER / f"{name}.json").read_text("utf-8"))
+    for name in ("500f2de", "f37f037")
+}
 # "auto" is "bootstrap" for every call that the release accepted.
 EQUIVALENT_DEFAULTS = {("esag_learn.inference.covariate_test", "method"): "'auto'"}
 
 
+def each(section):
+    return [
+        (name, key) for name, release in RELEASES.items() for key in release[section]
+    ]
+
+
 @pytest.fixture(scope="module")
 def interface():
-    return release_program.interface()
+    return recording.interface()
 
 
-@pytest.mark.parametrize("path", RELEASE["interface"])
-def test_names_and_signatures_stay(interface, path):
-    released, now = RELEASE["interface"][path], interface[path]
+@pytest.mark.parametrize("release, path", each("interface"))
+def test_names_and_signatures_stay(interface, release, path):
+    released, now = RELEASES[release]["interface"][path], interface[path]
     by_name = {name: (kind, default) for name, kind, default in now}
     for position, (name, kind, default) in enumerate(released):
         assert by_name[name][0] == kind
@@ -28,9 +37,13 @@ def test_names_and_signatures_stay(interface, path):
     assert all(by_name[name][1] is not None for name in added)
 
 
-@pytest.mark.parametrize("part", RELEASE["answers"])
-def test_answers_stay(part):
-    pairs = zip(release_program.answers(part), RELEASE["answers"][part], strict=True)
+@pytest.mark.parametrize("release, part", each("answers"))
+def test_answers_stay(release, part):
+    pairs = zip(
+        recording.answers(release, part),
+        RELEASES[release]["answers"][part],
+        strict=True,
+    )
     # Solvers stop at a gain of 1e-10, which fixes parameters to about its root.
     iterative = part not in ("distribution", "transformers", "generators")
     tolerance = 1e-3 if iterative else 1e-8

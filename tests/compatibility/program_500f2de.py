@@ -1,17 +1,9 @@
-"""A seeded program that uses every public name of the first release.
+"""A seeded program that uses every public name of the first release."""
 
-As a script, it records the interface and the answers of whichever `esag_learn` it
-imports, once: `python release_program.py NAME` writes `NAME.json`.
-"""
-
-import inspect
-import json
-import sys
 import tempfile
-from importlib import import_module
-from pathlib import Path
 
 import numpy as np
+from recording import attributes
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.datasets import load_iris
 from sklearn.pipeline import make_pipeline
@@ -19,8 +11,6 @@ from sklearn.pipeline import make_pipeline
 import esag_learn as el
 from esag_learn import datasets, inference, metrics, plotting, preprocessing
 
-FOLDER = Path(__file__).parent
-MODULES = "", ".datasets", ".inference", ".metrics", ".plotting", ".preprocessing"
 IRIS, SPECIES = load_iris(return_X_y=True)
 Y = datasets.make_paper_sample("M1", 80, random_state=0)
 X, y = datasets.make_esag_regression(150, n_dims=3, link="log", random_state=0)
@@ -32,36 +22,6 @@ REGRESSORS = {
     "constant log": el.ESAGRegressor(link="log", gamma_features=[]),
     "isotropic": el.ESAGRegressor(shape="isotropic", mu_features=[1]),
 }
-
-
-def parameters(function):
-    return [
-        [x.name, x.kind.name, None if x.default is x.empty else repr(x.default)]
-        for x in inspect.signature(function).parameters.values()
-    ]
-
-
-def interface():
-    """Map each public name, and each public member of our own, to its parameters."""
-    found = {}
-    for suffix in MODULES:
-        module = import_module(f"esag_learn{suffix}")
-        for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
-            found[path] = parameters(value)
-            for owner in getattr(value, "__mro__", ()):
-                ours = owner.__module__.startswith("esag_learn")
-                for member in vars(owner) if ours else ():
-                    if not member.startswith(("_", "set_")):
-                        item = getattr(value, member)
-                        found[f"{path}.{member}"] = (
-                            parameters(item) if callable(item) else []
-                        )
-    return found
-
-
-def attributes(model, names):
-    return [getattr(model, name) for name in names.split()]
 
 
 def distribution():
@@ -224,32 +184,16 @@ def generators():
             yield "download_if_missing" in str(error)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (
-        distribution,
-        estimator,
-        regressor,
-        mixture_and_classifier,
-        goodness_of_fit,
-        transformers,
-        bootstraps,
-        hypothesis_tests,
-        scores,
-        plots,
-        generators,
-    )
-}
-
-
-def answers(name):
-    return [
-        [float(f"{x:.9g}") for x in np.array(value, dtype=float).ravel()]
-        for value in PARTS[name]()
-    ]
-
-
-if __name__ == "__main__":
-    record = {"interface": interface(), "answers": {x: answers(x) for x in PARTS}}
-    with open(FOLDER / f"{sys.argv[1]}.json", "x", encoding="utf-8") as file:
-        file.write(json.dumps(record).replace("]], ", "]],\n") + "\n")
+PARTS = (
+    distribution,
+    estimator,
+    regressor,
+    mixture_and_classifier,
+    goodness_of_fit,
+    transformers,
+    bootstraps,
+    hypothesis_tests,
+    scores,
+    plots,
+    generators,
+)
