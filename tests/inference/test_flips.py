@@ -158,3 +158,13 @@ def test_the_authors_statistics():
     assert covariate_test(
         CONSTANT, X, y, features=0, statistic="m", **options
     ).null_distribution.shape == (19,)
+
+
+def test_the_only_covariate_of_a_table_of_several_runs_of_rows():
+    X = np.arange(2100)[:, None] % 2
+    y = ESAG(5 + X * np.eye(18)[0]).rvs(random_state=0)
+    model = ESAGRegressor(gamma_features=[], link="log")
+    test = covariate_test(model, X, y, features=[0], method="flip", random_state=0)
+    assert test.pvalue == 1 / 201
+    marginal = ESAGEstimator().fit(y).log_likelihood_
+    assert test.log_likelihood_null == pytest.approx(marginal)

@@ -192,6 +192,8 @@ class Problem:
             mu, shape = self.predictors(theta, rows)
             rho, logs = np.sqrt(dot(mu, mu)), self.link.log_eigenvalues(shape)
             parts.append(np.broadcast_arrays(rho, logs.min(axis=0), logs.max(axis=0)))
+        if self.mean.constant and self.shape.constant:  # each run gave the one value
+            del parts[1:]
         rho, smallest, largest = np.concatenate(parts, axis=-1)
         return rho, smallest, largest
 
