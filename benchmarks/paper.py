@@ -8,8 +8,8 @@ from scipy import stats
 from speed import random_esag
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
-from esag_learn._resampling.observed import ObservedFit
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
+from esag_learn._study.study import ObservedFit
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.inference._goodness_of_fit import pooled_statistics
 

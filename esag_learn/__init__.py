@@ -6,8 +6,8 @@ The submodules are `preprocessing`, `inference`, `metrics`, `plotting` and `data
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._distribution.esag import ESAG
-from ._distribution.region import Region
+from ._frozen.esag import ESAG
+from ._frozen.region import Region
 from ._support.saving import restorer
 
 __version__ = "0.1.0"
@@ -23,20 +23,20 @@ __all__ = [
 
 # These load on first use, so that bootstrap workers start without scikit-learn.
 _HOMES = {
-    "ESAGClassifier": "._estimators.classifier",
-    "ESAGEstimator": "._estimators.marginal",
-    "ESAGMixture": "._estimators.mixture",
-    "ESAGRegressor": "._estimators.regressor",
+    "ESAGClassifier": "._sphere_models.classifier",
+    "ESAGEstimator": "._sphere_models.marginal",
+    "ESAGMixture": "._sphere_models.mixture",
+    "ESAGRegressor": "._sphere_models.regressor",
     "GoodnessOfFit": ".inference._goodness_of_fit",
 }
 _restore = restorer(__name__)
 _SUBMODULES = ("datasets", "inference", "metrics", "plotting", "preprocessing")
 
 if TYPE_CHECKING:
-    from ._estimators.classifier import ESAGClassifier
-    from ._estimators.marginal import ESAGEstimator
-    from ._estimators.mixture import ESAGMixture
-    from ._estimators.regressor import ESAGRegressor
+    from ._sphere_models.classifier import ESAGClassifier
+    from ._sphere_models.marginal import ESAGEstimator
+    from ._sphere_models.mixture import ESAGMixture
+    from ._sphere_models.regressor import ESAGRegressor
     from .inference._goodness_of_fit import GoodnessOfFit
 else:
 

@@ -1,1 +1,1 @@
-"""The bootstrap. Only `study` imports scikit-learn, so workers start without it."""
+"""The bootstrap. It knows no estimator, so workers start without scikit-learn."""

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._distribution.pairing import Truth
 from .._solvers.procedure import Fits, Procedure, refit_above
 from .._support.typing import Array, Streams
-from .tasks import Truth, truth_of
+from .tasks import truth_of
 
 # M's expectations are simulated from about this many times as many rows as the data's.
 _DRAWS_PER_ROW = 10

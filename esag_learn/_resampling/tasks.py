@@ -1,28 +1,15 @@
 """What one batch of replicates does. Each task returns None if none could be fitted."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import Frame
-from .._distribution.laws.base import RadialLaw
 from .._distribution.laws.student import radial_law
-from .._distribution.pairing import draw
+from .._distribution.pairing import Truth
 from .._solvers.procedure import Fits, Procedure
 from .._support.records import by_value
 from .._support.typing import Array, Streams
-
-
-class Truth(NamedTuple):
-    """The distributions that a parametric bootstrap draws from."""
-
-    frames: Frame  # (G,), where G is 1 or counts the rows
-    law: RadialLaw
-
-    def draw(self, streams: Streams, n: int) -> Array:
-        """Return (B, d, n) directions."""
-        return draw(self.frames, streams, n, self.law)
 
 
 def truth_of(procedure: Procedure, fit: Fits) -> Truth:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._distribution.esag import ESAG
 from .._distribution.frame import unit_columns
 from .._distribution.gamma_map import frame_from_gamma, gamma_groups, gamma_size
+from .._frozen.esag import ESAG
 from .._input.arguments import (
     as_generator,
     check_choice,

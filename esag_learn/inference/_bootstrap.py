@@ -8,11 +8,11 @@ import numpy as np
 
 from .._distribution.frame import Frame
 from .._distribution.gamma_map import gamma_norms
-from .._estimators.refittable import COEFFICIENT_TABLES
 from .._input.arguments import check_choice, check_count
-from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, parametric_task
+from .._sphere_models.refittable import COEFFICIENT_TABLES
+from .._study.study import ObservedFit
 from .._support.messages import listing, warn
 from .._support.typing import Array, Seed, Table
 from ..preprocessing._units import Units

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._distribution.frame import Frame
-from .._distribution.region import Region
+from .._frozen.region import Region
 from .._input.arguments import check_level
 from .._support.reports import Report, Reported, data_frame, figures
 from .._support.saving import Saved, public

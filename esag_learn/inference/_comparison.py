@@ -6,10 +6,10 @@ from scipy.special import chdtrc
 
 from .._input.arguments import check_choice
 from .._resampling.contrasts import Contrast
-from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.tasks import parametric_task, truth_of
 from .._solvers.procedure import Fits, Procedure, refit_above
+from .._study.study import ObservedFit
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams
 from ._hypothesis_result import HypothesisResult

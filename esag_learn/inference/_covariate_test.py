@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.wrappers import REGRESSION, fit_steps
 from .._input.arguments import check_choice
 from .._input.groups import paired_groups
 from .._input.labels import column_names
-from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner
 from .._solvers.regression.procedure import RegressionProcedure
+from .._study.study import ObservedFit
+from .._study.wrappers import REGRESSION, fit_steps
 from .._support.messages import listing, warn
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._distribution.frame import unit_columns
-from .._estimators.wrappers import REGRESSION, Unwrapped
 from .._input.arguments import check_count, check_level
 from .._input.columns import column_of, with_column
 from .._input.labels import column_names
 from .._input.selection import select_columns
 from .._input.tables import table_width
-from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task
 from .._solvers.procedure import Fits
 from .._solvers.regression.procedure import RegressionProcedure
+from .._study.study import ObservedFit
+from .._study.wrappers import REGRESSION, Unwrapped
 from .._support.memory import batch_size
 from .._support.messages import listing, warn
 from .._support.typing import Array, Seed, Table

@@ -8,19 +8,19 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import Estimator
-from .._estimators.marginal import ESAGEstimator
-from .._estimators.wrappers import SINGLE, Unwrapped
 from .._input.arguments import check_choice
 from .._resampling.fit_statistics import (
     FitStatistics,
     combine_parts,
     residuals,
 )
-from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.tasks import parametric_task
 from .._solvers.distinct import label_distinct
+from .._sphere_models.base import Estimator
+from .._sphere_models.marginal import ESAGEstimator
+from .._study.study import ObservedFit
+from .._study.wrappers import SINGLE, Unwrapped
 from .._support.messages import warn
 from .._support.saving import public
 from .._support.threads import one_thread

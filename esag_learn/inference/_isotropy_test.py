@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._input.arguments import check_choice
-from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner
 from .._solvers.marginal.shapes import Shape
+from .._study.study import ObservedFit
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits
 from ._hypothesis_result import HypothesisResult

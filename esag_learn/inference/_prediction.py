@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.region import Region
+from .._frozen.region import Region
 from .._input.arguments import check_level
-from .._resampling.observed import ObservedFit
 from .._resampling.runner import Runner
 from .._resampling.tasks import future_tails, parametric_task
+from .._study.study import ObservedFit
 from .._support.memory import batch_size
 from .._support.typing import Seed, Table
 

@@ -9,7 +9,7 @@ from scipy.special import ndtr, stdtr
 
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
-from .._resampling.observed import ObservedFit
+from .._study.study import ObservedFit
 from .._support.messages import warn
 from .._support.reports import Report, Reported, data_frame, figures
 from .._support.saving import Saved, public

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.wrappers import Unwrapped
 from .._input.columns import categories_of, column_of, with_column
 from .._input.labels import column_names
 from .._input.selection import select_columns
 from .._input.tables import table_width
+from .._study.wrappers import Unwrapped
 from .._support.messages import listing
 from .._support.typing import Array, Table
 

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._estimators.wrappers import Unwrapped
 from .._input.columns import column_of
 from .._input.labels import column_names
 from .._input.selection import select_columns
 from .._input.tables import table_width
+from .._study.wrappers import Unwrapped
 from .._support.typing import Array, Table
 from ..inference._tracing import categories_for
 from ._canvas import LITERAL

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.wrappers import REGRESSION, Unwrapped
 from .._input.arguments import check_choice, check_flag, check_level
 from .._input.columns import in_columns_of, repeat_row, with_column
 from .._input.labels import column_names
+from .._study.wrappers import REGRESSION, Unwrapped
 from .._support.saving import public
 from .._support.typing import Array, Table
 from ..preprocessing._units import Units

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import betaincinv, chdtri, fdtri
 
 from .._distribution.pairing import draw
-from .._estimators.wrappers import SINGLE, Unwrapped
 from .._input.arguments import as_generator, check_choice, check_level
+from .._study.wrappers import SINGLE, Unwrapped
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from ._canvas import Display, label_axes, legend, panels, percent

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from .._distribution.frame import Frame
-from .._distribution.region import Region
-from .._estimators.classifier import ESAGClassifier
-from .._estimators.marginal import ESAGEstimator
-from .._estimators.mixture import ESAGMixture
-from .._estimators.wrappers import Unwrapped
+from .._frozen.region import Region
 from .._input.arguments import check_choice, check_flag, check_level
 from .._input.cells import as_array
 from .._input.labels import check_row_order, column_names
 from .._input.tables import as_directions, check_same_length
+from .._responses.angle_checks import ELEVATION
 from .._solvers.mixture.em import log_joint
+from .._sphere_models.classifier import ESAGClassifier
+from .._sphere_models.marginal import ESAGEstimator
+from .._sphere_models.mixture import ESAGMixture
+from .._study.wrappers import Unwrapped
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ..preprocessing._angle_checks import ELEVATION
 from ..preprocessing._units import Units
 from ._canvas import Display, legend, panels, percent, proxy
 from ._draws import FittedDensity

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._estimators.wrappers import REGRESSION, Unwrapped
 from .._resampling.fit_statistics import residuals
+from .._study.wrappers import REGRESSION, Unwrapped
 from .._support.saving import public
 from .._support.typing import Array, Table
 from ._canvas import LITERAL, Display, legend, panels

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._distribution.frame import Frame, unit_columns
 from .._distribution.power_map import sphere_to_shares
-from .._distribution.region import Region
+from .._frozen.region import Region
 from .._support.typing import Array
 from ._canvas import LITERAL, percent, proxy
 from ._draws import FittedDensity

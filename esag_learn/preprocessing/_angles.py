@@ -4,13 +4,18 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import Estimator
 from .._input.arguments import check_choice, check_dimension, check_flag
 from .._input.labels import check_column_order, column_names
 from .._input.tables import as_directions, as_matrix
+from .._responses.angle_checks import (
+    ELEVATION,
+    check_angles,
+    warn_about_names,
+    warn_about_units,
+)
+from .._sphere_models.base import Estimator
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ._angle_checks import ELEVATION, check_angles, warn_about_names, warn_about_units
 
 _AXES = {
     "lat_lon": ["x", "y", "z"],

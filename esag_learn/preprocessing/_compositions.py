@@ -14,12 +14,12 @@ from .._distribution.power_map import (
     shares_to_sphere,
     sphere_to_shares,
 )
-from .._estimators.base import Estimator
 from .._input.arguments import check_dimension, is_auto
 from .._input.labels import check_column_order, column_names, locate
 from .._input.suspicions import warn_about_columns
 from .._input.tables import as_directions, as_matrix, check_no_zero_rows
 from .._solvers.power_search import best_power
+from .._sphere_models.base import Estimator
 from .._support.saving import public
 from .._support.typing import Array, Table
 

@@ -4,9 +4,9 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import Estimator
 from .._input.labels import check_column_order
 from .._input.tables import as_directions
+from .._sphere_models.base import Estimator
 from .._support.messages import warn
 from .._support.saving import public
 from .._support.typing import Array, Table

@@ -17,8 +17,8 @@ from esag_learn._resampling.fit_statistics import (
     anderson_darling,
     two_sample_statistics,
 )
-from esag_learn._resampling.observed import ObservedFit
 from esag_learn._resampling.runner import bootstrap_pvalue
+from esag_learn._study.study import ObservedFit
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.preprocessing import CompositionToSphere
 

@@ -13,7 +13,7 @@ _GRID = 2.0**-23
 
 
 @dataclass(slots=True)
-class Design(Record):
+class DesignMatrix(Record):
     """The designs of B data sets, or one that they share."""
 
     Z: Array  # (B, r, n)
@@ -47,7 +47,7 @@ class Design(Record):
 
 def make_design(
     W: Array, columns: Array, weights: Array, intercept: bool, orthonormal: bool = True
-) -> Design:
+) -> DesignMatrix:
     """Standardise some columns of (n, p) covariates; the weights sum to 1.
 
     An `orthonormal` design is also free of collinearity, but mixes the covariates.
@@ -85,14 +85,14 @@ def make_design(
         from_raw = np.column_stack([np.append(1, weights @ W), from_raw])
     else:
         from_raw[0] = Z @ weights
-    return Design(Z, to_raw, from_raw, ridge, Z @ weights)[None]
+    return DesignMatrix(Z, to_raw, from_raw, ridge, Z @ weights)[None]
 
 
-def constant_design(n: int) -> Design:
+def constant_design(n: int) -> DesignMatrix:
     return make_design(np.empty((n, 0)), np.arange(0), np.full(n, 1 / n), True)
 
 
-def rounded(design: Design, weights: Array, canonical: bool) -> Design:
+def rounded(design: DesignMatrix, weights: Array, canonical: bool) -> DesignMatrix:
     """Return the designs rounded, so that a change of units alters no bit of them.
 
     They have no raw form. A `canonical` basis also depends only on the span, and so

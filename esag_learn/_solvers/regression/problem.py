@@ -15,12 +15,12 @@ from ..._support.memory import batch_size, row_chunks
 from ..._support.records import Record
 from ..._support.typing import Array
 from ..lbfgs import row_dot
-from .design import Design
+from .design import DesignMatrix
 from .links import Link
 from .vectors import dot
 
 _Problem = TypeVar("_Problem", bound="Problem")
-_Shared = TypeVar("_Shared", Array, Design)
+_Shared = TypeVar("_Shared", Array, DesignMatrix)
 
 
 @dataclass(slots=True)
@@ -31,7 +31,7 @@ class Point(Record):
 
 
 def _select(part: _Shared, index: Any) -> _Shared:
-    shared = len(part.Z if isinstance(part, Design) else part) == 1
+    shared = len(part.Z if isinstance(part, DesignMatrix) else part) == 1
     return part if shared else part[index]
 
 
@@ -43,8 +43,8 @@ class Problem:
     law: RadialLaw
     Y: Array  # (B, d, n)
     weights: Array  # (B, n), each row summing to 1
-    mean: Design
-    shape: Design
+    mean: DesignMatrix
+    shape: DesignMatrix
     alpha: float  # on Σ (standardised slope)²
     shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
     _last_scores: Any = field(default=None, init=False, repr=False)
@@ -207,5 +207,5 @@ class Problem:
         return np.where(self.weights > 0, 0.5 * (widest - smallest), 0)
 
 
-def _at_centre(coefficients: Array, design: Design) -> Array:
+def _at_centre(coefficients: Array, design: DesignMatrix) -> Array:
     return (coefficients * design.centre[:, None]).sum(axis=-1).T

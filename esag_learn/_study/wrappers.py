@@ -17,15 +17,15 @@ from .._input.labels import (
     label_texts,
 )
 from .._input.tables import as_matrix, shape_of
+from .._sphere_models.base import Estimator
+from .._sphere_models.classifier import ESAGClassifier
+from .._sphere_models.marginal import ESAGEstimator
+from .._sphere_models.mixture import ESAGMixture
+from .._sphere_models.refittable import Restrictable
+from .._sphere_models.regression_state import as_response
+from .._sphere_models.regressor import ESAGRegressor
 from .._support.typing import Array, Table
-from .base import Estimator
-from .classifier import ESAGClassifier
 from .column_check import warn_if_reordered
-from .marginal import ESAGEstimator
-from .mixture import ESAGMixture
-from .refittable import Restrictable
-from .regression_state import as_response
-from .regressor import ESAGRegressor
 
 SINGLE = ESAGEstimator, ESAGRegressor
 REGRESSION = (ESAGRegressor,)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._distribution.frame import Frame, frame_from_tangent, unit_product
+from .._distribution.gamma_map import frame_from_gamma
 from .._input.arguments import check_dimension
 from .._input.cells import as_array, read_cells
 from .._support.messages import listing
 from .._support.typing import Array, Table
-from .frame import Frame, frame_from_tangent, unit_product
-from .gamma_map import frame_from_gamma
 
 _MAX_CONCENTRATION = 1e20
 _TOLERANCE = 1e-6

@@ -9,6 +9,8 @@ from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._checks.lobes import warn_if_mean_misleads
+from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.laws.base import RadialLaw
 from .._distribution.laws.student import radial_law
 from .._input.arguments import (
@@ -33,9 +35,7 @@ from .._support.messages import warn
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import akaike, schwarz, stopping_rule
-from .checked_fit import Wording, check_enough_rows, checked_fit
 from .components import Components
-from .lobe_check import warn_if_mean_misleads
 
 _SHRINK = "set alpha > 0, or use shape='isotropic'"
 

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._distribution.frame import Frame, unit_columns
 from .._input.arguments import check_count
 from .._input.cells import as_array
 from .._input.labels import check_column_order
@@ -12,7 +13,6 @@ from .._support.messages import warn
 from .._support.reports import Report, data_frame, figures
 from .._support.saving import Saved, public
 from .._support.typing import Array, Table
-from .frame import Frame, unit_columns
 from .rows import map_rows
 
 _MOST_SHOWN = 10

@@ -9,10 +9,11 @@ import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._distribution.esag import ESAG
+from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.frame import Frame
 from .._distribution.laws.student import radial_law
 from .._distribution.whitened import WhitenedRows
+from .._frozen.esag import ESAG
 from .._input.arguments import check_count, check_flag, df_or_auto, penalty_or_auto
 from .._input.labels import check_row_order, column_names
 from .._input.tables import as_directions, as_weights, weighted_mean
@@ -25,7 +26,6 @@ from .._solvers.procedure import Fits
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import DensityModel, akaike, schwarz, stopping_rule
-from .checked_fit import Wording, check_enough_rows, checked_fit
 from .settings import settle_marginal
 
 

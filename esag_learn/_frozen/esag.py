@@ -7,15 +7,15 @@ from typing import ClassVar
 
 import numpy as np
 
+from .._distribution.frame import Frame
+from .._distribution.gamma_map import frame_from_gamma, gamma_from_frame, gamma_size
+from .._distribution.laws.base import RadialLaw
+from .._distribution.laws.student import radial_law
+from .._distribution.paine import frame_from_paine, paine_from_frame
 from .._input.arguments import as_generator, check_count, check_df, check_level
 from .._input.labels import check_row_order
 from .._support.saving import Saved, public
 from .._support.typing import Array, Seed, Table
-from .frame import Frame
-from .gamma_map import frame_from_gamma, gamma_from_frame, gamma_size
-from .laws.base import RadialLaw
-from .laws.student import radial_law
-from .paine import frame_from_paine, paine_from_frame
 from .parameters import as_mu, frame_from_covariance, pair_with
 from .region import Region
 from .rows import map_rows

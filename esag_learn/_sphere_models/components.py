@@ -2,8 +2,8 @@
 
 from sklearn.utils.validation import check_is_fitted
 
-from .._distribution.esag import ESAG
 from .._distribution.frame import Frame
+from .._frozen.esag import ESAG
 from .._solvers.mixture.em import log_joint
 from .._support.typing import Array, Table
 from .base import DensityModel

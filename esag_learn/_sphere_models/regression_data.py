@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._checks.marginal import Wording, checked_fit
 from .._distribution.laws.student import radial_law
 from .._input.arguments import as_generator
 from .._input.labels import column_names
@@ -17,7 +18,6 @@ from .._solvers.regression.problem import Problem
 from .._solvers.regression.solver import Regression
 from .._solvers.regression.tuning import HeldOutRegression, best_df, regression_least_df
 from .._support.typing import Array, Table
-from .checked_fit import Wording, checked_fit
 from .settings import has_few_rows, settle, warn_if_too_weak
 
 _SHRINK = "set shape_alpha='auto', or use shape='isotropic'"

@@ -1,5 +1,7 @@
 """What users are told about a regression fit that went wrong."""
 
+from typing import Protocol
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
@@ -16,8 +18,7 @@ from .._solvers.regression.solver import Regression, RegressionFit
 from .._solvers.regression.vectors import polar
 from .._support.messages import listing, warn
 from .._support.typing import Array
-from .lobe_check import warn_if_mean_misleads
-from .regression_data import RegressionData
+from .lobes import warn_if_mean_misleads
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.
 _DOUBTFUL, _EXACT = 2e6, 1e8
@@ -25,8 +26,20 @@ _DOUBTFUL, _EXACT = 2e6, 1e8
 _MOST_CHECKED = 2**21
 
 
+class FittedRows(Protocol):
+    @property
+    def W(self) -> Array: ...
+
+    @property
+    def sample(self) -> Sample: ...
+
+    @property
+    def rows(self) -> Array:
+        """Their numbers in the caller's table."""
+
+
 def report(
-    fit: RegressionFit, regression: Regression, problem: Problem, data: RegressionData
+    fit: RegressionFit, regression: Regression, problem: Problem, data: FittedRows
 ) -> None:
     """Raise or warn about one fit that cannot be trusted."""
     link, d = regression.link, problem.link.d
@@ -54,7 +67,7 @@ def _check_lobes(
 
 
 def _report_search(
-    fit: RegressionFit, model: Specification, concentration: float, data: RegressionData
+    fit: RegressionFit, model: Specification, concentration: float, data: FittedRows
 ) -> None:
     where = listing("row", data.rows[fit.spikes]) if fit.spikes.any() else "the rows"
     collapse = (

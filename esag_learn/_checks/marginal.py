@@ -16,7 +16,7 @@ from .._solvers.marginal.stack import Sample
 from .._solvers.marginal.starts import is_ambiguous
 from .._support.messages import listing, warn
 from .._support.typing import Array
-from .lobe_check import warn_if_mean_misleads
+from .lobes import warn_if_mean_misleads
 
 _SHRINK = "set alpha='auto', or use shape='isotropic'"
 

@@ -8,8 +8,9 @@ import numpy as np
 from sklearn.base import RegressorMixin, clone
 from sklearn.utils import Tags
 
-from .._distribution.esag import ESAG
+from .._checks.regression import report
 from .._distribution.frame import Frame
+from .._frozen.esag import ESAG
 from .._input.arguments import (
     as_generator,
     check_choice,
@@ -45,7 +46,6 @@ from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
 from .base import akaike, schwarz, stopping_rule
 from .regression_data import RegressionData
-from .regression_report import report
 from .regression_state import RegressionState, as_response
 
 

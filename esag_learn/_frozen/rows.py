@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._distribution.frame import Frame
 from .._input.cells import as_array
 from .._input.tables import as_directions, shape_of
 from .._support.typing import Array, Table
-from .frame import Frame
 
 
 def map_rows(

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ._estimators.mixture import ESAGMixture
-from ._estimators.scorer import Scorer
-from ._estimators.wrappers import SINGLE, Unwrapped
-from ._input.arguments import check_flag
-from ._input.labels import check_column_order, check_row_order, label_texts
-from ._input.tables import as_directions, as_matrix, weighted_mean
-from ._support.typing import Array, Table
-from .preprocessing._compositions import CompositionToSphere
+from .._input.arguments import check_flag
+from .._input.labels import check_column_order, check_row_order, label_texts
+from .._input.tables import as_directions, as_matrix, weighted_mean
+from .._sphere_models.mixture import ESAGMixture
+from .._study.wrappers import SINGLE, Unwrapped
+from .._support.typing import Array, Table
+from ..preprocessing._compositions import CompositionToSphere
+from ._scorer import Scorer
 
 __all__ = [
     "angular_error",

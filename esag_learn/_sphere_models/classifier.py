@@ -10,6 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.laws.student import radial_law
 from .._input.arguments import df_or_auto, penalty_or_auto
 from .._input.cells import as_array
@@ -24,7 +25,6 @@ from .._support.records import join
 from .._support.saving import public
 from .._support.typing import Array, Table
 from .base import stopping_rule
-from .checked_fit import Wording, check_enough_rows, checked_fit
 from .components import Components
 from .settings import settle_marginal
 

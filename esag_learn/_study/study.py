@@ -3,14 +3,14 @@
 from functools import cached_property
 from typing import Any
 
-from .._estimators.refittable import Refittable
-from .._estimators.wrappers import SINGLE, fit_clone
+from .._distribution.pairing import Truth
 from .._input.columns import in_columns_of
 from .._input.groups import paired_groups
 from .._input.labels import column_names
+from .._sphere_models.refittable import Refittable
 from .._support.typing import Array, Table
 from ..preprocessing._units import Units
-from .tasks import Truth
+from .wrappers import SINGLE, fit_clone
 
 
 class ObservedFit:

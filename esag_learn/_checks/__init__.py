@@ -1,0 +1,1 @@
+"""Checks of a fit: what users are told when one cannot be trusted."""

@@ -1,1 +1,0 @@
-"""Estimators: they validate, call a solver and store plain attributes."""

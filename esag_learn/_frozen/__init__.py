@@ -1,0 +1,1 @@
+"""The distributions and regions that users hold."""

@@ -1,0 +1,1 @@
+"""What y holds: vectors, a composition or angles; the way to the sphere, and back."""
