@@ -13,7 +13,7 @@ from .._distribution.laws.base import RadialLaw
 from .._distribution.laws.student import radial_law
 from .._distribution.paine import frame_from_paine, paine_from_frame
 from .._input.arguments import as_generator, check_count, check_df, check_level
-from .._input.labels import check_row_order
+from .._input.pairing import check_row_order
 from .._support.saving import Saved, public
 from .._support.typing import Array, Seed, Table
 from .parameters import as_mu, frame_from_covariance, pair_with

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._support.messages import listing
 from .._support.typing import Array, Table
-from .labels import is_arrow, locate
+from .frames import frame_values, is_missing
+from .labels import locate
 
 # Stricter than float(), which reads "2021_07" as 202107.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I)
@@ -50,12 +50,10 @@ def as_array(table: Table, name: str) -> Array:
         return table
     if sparse.issparse(table):
         table = table.toarray()
-    _refuse_dates(table, name)
+    values = frame_values(table)
     try:
-        values = _without_masks(table)
+        values = _without_masks(table) if values is None else values
     except (TypeError, ValueError) as error:
-        if is_arrow(table):  # its columns have no common type
-            return np.array([x.to_pylist() for x in table.columns], dtype=object).T
         raise ValueError(
             f"The rows of {name} differ in length. Give each row the same columns."
         ) from error
@@ -68,7 +66,13 @@ def _without_masks(table: Table) -> Array:
     if isinstance(table, list | tuple) and any(map(np.ma.isMaskedArray, table)):
         table = np.ma.stack(table)
     if not np.ma.is_masked(table if np.ma.isMaskedArray(table) else 0):
-        return np.asarray(table)
+        values = np.asarray(table)
+        if values.dtype.kind in "US" and isinstance(table, list | tuple):
+            cells = np.array(
+                table, dtype=object
+            )  # NumPy spells numbers and NaN as text
+            return values if all(isinstance(x, str) for x in cells.flat) else cells
+        return values
     if table.dtype.kind in "fiub":
         return np.ma.filled(table.astype(float), np.nan)
     cells = table.data.astype(object)
@@ -76,21 +80,7 @@ def _without_masks(table: Table) -> Array:
     return cells
 
 
-def _refuse_dates(table: Table, name: str) -> None:
-    """polars would turn dates into numbers without a word."""
-    schema = getattr(table, "schema", None)
-    if isinstance(schema, dict):
-        dates = [column for column, kind in schema.items() if kind.is_temporal()]
-        if dates:
-            raise ValueError(
-                f"{name} holds dates or times in {listing('column', dates)}, where "
-                "numbers are needed. Drop them, or convert them to days elapsed."
-            )
-
-
-def _read_cell(cell: Any) -> float | None:
-    if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
-        return np.nan
+def read_cell(cell: Any) -> float | None:
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
@@ -105,7 +95,14 @@ def _read_cell(cell: Any) -> float | None:
 
 def read_cells(cells: Array, name: str, names: list[str] | None) -> Array:
     """Convert an (n, p) array of text or objects, as mixed and nullable frames give."""
-    numbers = np.array([_read_cell(cell) for cell in cells.flat], dtype=object)
+    missing = is_missing(cells).flat
+    numbers = np.array(
+        [
+            np.nan if gap else read_cell(x)
+            for x, gap in zip(cells.flat, missing, strict=True)
+        ],
+        dtype=object,
+    )
     unreadable = np.array([x is None for x in numbers], bool).reshape(cells.shape)
     if not unreadable.any():
         return numbers.astype(float).reshape(cells.shape)

@@ -8,7 +8,11 @@ import numpy as np
 from .._support.typing import Array, Table
 from .cells import as_array
 from .groups import check_labelled
-from .labels import categorical_columns, column_labels, is_arrow, is_reordering
+from .labels import categorical_columns, column_labels, is_reordering
+
+
+def is_arrow(table: Table) -> bool:
+    return type(table).__module__.startswith("pyarrow")
 
 
 def with_column(table: Table, j: int, values: Any) -> Table:

@@ -9,21 +9,13 @@ from scipy import sparse
 from .._support.messages import listing
 from .._support.typing import Array, Table
 from .cells import as_array
-from .labels import check_row_order, row_index
+from .frames import is_missing, row_index
+from .pairing import check_row_order
 from .tables import as_matrix
-
-_MISSING = "None", "nan", "<NA>", "NaT"
 
 
 def check_labelled(labels: Array, name: str) -> None:
-    if labels.dtype.kind == "f":
-        missing = ~np.isfinite(labels)
-    elif labels.dtype.kind in "OMm":
-        missing = np.array(
-            [not isinstance(x, str) and str(x) in _MISSING for x in labels]
-        )
-    else:
-        return
+    missing = ~np.isfinite(labels) if labels.dtype.kind == "f" else is_missing(labels)
     if missing.any():
         raise ValueError(
             f"{name} contains NaN, None or infinity in "

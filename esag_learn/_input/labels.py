@@ -1,29 +1,23 @@
 """The labels of rows and columns, and checks that two inputs agree about them."""
 
-import itertools
-import sys
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._support.messages import listing, warn
+from .._support.messages import listing
 from .._support.typing import Array, Table
 from .arguments import is_integer
+from .frames import NamedArray, as_frame, is_categorical
 
 
 def column_labels(table: Table) -> list[Any] | None:
     """Return the labels of a pandas, polars or Arrow table, of whatever type."""
-    if isinstance(table, np.ndarray):
-        return None
-    # An Arrow table's `columns` are its data.
-    labels = getattr(table, "column_names" if is_arrow(table) else "columns", ())
-    return list(labels) or None
-
-
-def is_arrow(table: Table) -> bool:
-    return type(table).__module__.startswith("pyarrow")
+    if isinstance(table, NamedArray):
+        return table.labels
+    frame = as_frame(table)
+    return None if frame is None else list(frame.columns) or None
 
 
 def label_texts(table: Table) -> list[str] | None:
@@ -34,10 +28,10 @@ def label_texts(table: Table) -> list[str] | None:
 def column_names(table: Table) -> list[str] | None:
     """Return the columns' labels as text, unless they only count from 0."""
     labels = column_labels(table)
-    return None if not labels or _only_count(labels) else label_texts(table)
+    return None if not labels or only_count(labels) else label_texts(table)
 
 
-def _only_count(labels: Sequence[Any]) -> bool:
+def only_count(labels: Sequence[Any]) -> bool:
     return all(is_integer(label) and label == j for j, label in enumerate(labels))
 
 
@@ -68,45 +62,8 @@ def check_column_order(table: Table, name: str, known: Sequence[str] | None) -> 
         )
 
 
-def row_index(table: Table) -> Any:
-    """Return the index of a pandas object, or None."""
-    return table.index if hasattr(table, "iloc") else None
-
-
-def check_row_order(**tables: Table) -> None:
-    """Rows are paired by position, so object to the same labels in another order."""
-    indexes = {name: row_index(x) for name, x in tables.items() if hasattr(x, "iloc")}
-    for (one, first), (other, second) in itertools.combinations(indexes.items(), 2):
-        if first.equals(second) or not is_reordering(list(first), list(second)):
-            continue
-        if _in_permutation_test():
-            return
-        row = int(np.flatnonzero(np.asarray(first != second))[0])
-        message = (
-            f"{one} and {other} have the same index labels in a different order (row "
-            f"{row} is {first.tolist()[row]!r} in one and {second.tolist()[row]!r} in "
-            "the other), but rows are paired by position. Align them, as with "
-            f"{other}.loc[{one}.index]; or pass arrays if the positions are right."
-        )
-        # A table that was rebuilt from an array counts from 0, and may be in step.
-        if not (_only_count(first) or _only_count(second)):
-            raise ValueError(message)
-        warn(message)
-
-
-def _in_permutation_test() -> bool:
-    """Tell whether scikit-learn shuffled y on purpose. It keeps y's labels."""
-    frame: Any = sys._getframe()
-    while frame and not frame.f_code.co_name.endswith("permutation_test_score"):
-        frame = frame.f_back
-    return frame is not None
-
-
 def categorical_columns(table: Table) -> Array:
     """Return the mask of the columns whose declared type is categorical."""
-    if is_arrow(table):
-        kinds = table.schema.types if column_labels(table) else []
-    else:
-        kinds = table.dtypes if column_labels(table) else []
-    declared = "categor", "enum", "dictionary"
-    return np.array([str(kind).lower().startswith(declared) for kind in kinds], bool)
+    frame = as_frame(table)
+    kinds = [] if frame is None else frame.schema.values()
+    return np.array([is_categorical(kind) for kind in kinds], bool)

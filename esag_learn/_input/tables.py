@@ -12,17 +12,29 @@ from .labels import column_names, locate
 from .suspicions import warn_about_columns, warn_if_categorical, warn_if_compositions
 
 
+def check_is_table(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"{name} must be a 2D table with one sample a row; got shape "
+            f"{shape}. Reshape your data with reshape(1, -1) if it is one "
+            "sample, or reshape(-1, 1) if it is one column."
+        )
+    if shape[0] == 0:
+        raise ValueError(f"{name} has 0 samples. Pass at least one row.")
+
+
+def refuse_missing(missing: Array, name: str, names: list[str] | None) -> None:
+    if missing.any():
+        raise ValueError(
+            f"{name} contains NaN (missing values) in {locate(missing, names)}. "
+            "Drop those rows or impute the values."
+        )
+
+
 def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
     """Return a finite (n, p) float array. It may be the caller's: do not write."""
     values = as_array(table, name)
-    if values.ndim != 2:
-        raise ValueError(
-            f"{name} must be a 2D table with one sample a row; got shape "
-            f"{values.shape}. Reshape your data with reshape(1, -1) if it is one "
-            "sample, or reshape(-1, 1) if it is one column."
-        )
-    if len(values) == 0:
-        raise ValueError(f"{name} has 0 samples. Pass at least one row.")
+    check_is_table(values.shape, name)
     if values.shape[1] < min_columns:
         raise ValueError(
             f"{name} has {values.shape[1]} feature(s) (shape={values.shape}) while a "
@@ -32,12 +44,10 @@ def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
         values = read_cells(values, name, column_names(table))
     values = values.astype(float, copy=False)
     if not np.isfinite(values).all():
-        missing = np.isnan(values)
-        what = "NaN (missing values)" if missing.any() else "infinity"
-        bad = missing if missing.any() else np.isinf(values)
+        refuse_missing(np.isnan(values), name, column_names(table))
+        where = locate(np.isinf(values), column_names(table))
         raise ValueError(
-            f"{name} contains {what} in {locate(bad, column_names(table))}. "
-            "Drop those rows or impute the values."
+            f"{name} contains infinity in {where}. Drop those rows or impute the values."
         )
     if values is not table:
         warn_if_categorical(table, values, name)

@@ -10,8 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .._input.groups import group_sums
 from .._support.typing import Array, Streams
 from .probes import new_directions
 
@@ -66,14 +66,18 @@ class Effect(NamedTuple):
             )  # the same UUᵀ
         if balanced or self.is_whitened:  # give each block the same null variance
             U = U / math.sqrt(np.linalg.norm(U.T @ U) + 1e-300)
+        # One product with the groups' indicators sums every tested column's at once.
+        t, G = self.tested.shape[1], int(groups.max()) + 1
+        places = (
+            (groups[:, None] * t + np.arange(t)).ravel(),
+            np.repeat(np.arange(n), t),
+        )
+        by_group = sparse.csr_matrix((self.tested.ravel(), places), shape=(G * t, n))
         sums = [
-            np.stack(
-                [group_sums(x[:, None] * other, groups) for x in self.tested.T], axis=1
-            )
-            for other in (math.sqrt(n) * U, self.design.T)
+            (by_group @ x).reshape(G, t, -1) for x in (math.sqrt(n) * U, self.design.T)
         ]
         used = np.bincount(groups, (self.tested**2).sum(axis=1)) > _NEGLIGIBLE
-        return FlipBlock(sums[0], sums[1], m * self.tested.shape[1], used)
+        return FlipBlock(sums[0], sums[1], m * t, used)
 
 
 def make_blocks(effects: list[Effect], groups: Array) -> list[FlipBlock]:

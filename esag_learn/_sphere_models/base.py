@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._distribution.laws.base import RadialLaw
 from .._distribution.laws.student import radial_law
 from .._input.arguments import check_count, check_non_negative, is_auto
+from .._input.frames import NamedArray
 from .._input.labels import check_column_order, column_labels, label_texts
 from .._input.tables import as_directions, table_width
 from .._support.saving import Saved
@@ -62,6 +63,8 @@ class Estimator(Saved, BaseEstimator):
 def _for_sklearn(X: Table) -> Table:
     """Hide labels that are not all strings, which scikit-learn ignores or refuses."""
     labels = column_labels(X)
+    if isinstance(X, NamedArray):
+        return X.values
     if labels and not all(isinstance(label, str) for label in labels):
         return np.empty((1, len(labels)))
     return X

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
@@ -15,12 +16,13 @@ from .._distribution.laws.student import radial_law
 from .._input.arguments import df_or_auto, penalty_or_auto
 from .._input.cells import as_array
 from .._input.groups import check_labelled, in_order_of
-from .._input.labels import check_row_order, column_names
+from .._input.labels import column_names
+from .._input.pairing import check_row_order
 from .._input.tables import as_directions, as_weights, check_same_length
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
-from .._support.messages import listing
+from .._support.messages import listing, warns_caller
 from .._support.records import join
 from .._support.saving import public
 from .._support.typing import Array, Table
@@ -89,6 +91,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         self.tol = tol
         self.max_iter = max_iter
 
+    @warns_caller
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGClassifier":
         """Fit each class.
 
@@ -227,7 +230,7 @@ def _as_labels(y: Table) -> Array:
         raise ValueError(
             "ESAGClassifier requires y to be passed, but the target y is None."
         )
-    labels = column_or_1d(as_array(y, "y") if np.ma.isMaskedArray(y) else y, warn=True)
+    labels = column_or_1d(y if sparse.issparse(y) else as_array(y, "y"), warn=True)
     check_labelled(labels, "y")
     check_classification_targets(labels)
     return labels

@@ -15,7 +15,8 @@ from .._distribution.laws.student import radial_law
 from .._distribution.whitened import WhitenedRows
 from .._frozen.esag import ESAG
 from .._input.arguments import check_count, check_flag, df_or_auto, penalty_or_auto
-from .._input.labels import check_row_order, column_names
+from .._input.labels import column_names
+from .._input.pairing import check_row_order
 from .._input.tables import as_directions, as_weights, weighted_mean
 from .._solvers.marginal.procedure import MarginalProcedure
 from .._solvers.marginal.scores import shape_penalty
@@ -23,6 +24,7 @@ from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
 from .._solvers.procedure import Fits
+from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import DensityModel, akaike, schwarz, stopping_rule
@@ -104,6 +106,7 @@ class ESAGEstimator(DensityMixin, DensityModel):
         self.max_iter = max_iter
         self.warm_start = warm_start
 
+    @warns_caller
     def fit(
         self, X: Table, y: Table = None, sample_weight: Table = None
     ) -> "ESAGEstimator":

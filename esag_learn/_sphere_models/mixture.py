@@ -20,7 +20,8 @@ from .._input.arguments import (
     check_non_negative,
     df_or_auto,
 )
-from .._input.labels import check_row_order, column_names
+from .._input.labels import column_names
+from .._input.pairing import check_row_order
 from .._input.tables import as_directions, weighted_mean
 from .._solvers.df_search import least_df
 from .._solvers.marginal.shapes import Shape
@@ -31,7 +32,7 @@ from .._solvers.marginal.tuning import shared_df
 from .._solvers.mixture.em import EM, MixtureFit, log_joint, posterior
 from .._solvers.mixture.solver import best_start, mixture_with_best_df
 from .._solvers.mixture.starts import spread_start
-from .._support.messages import warn
+from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import akaike, schwarz, stopping_rule
@@ -119,6 +120,7 @@ class ESAGMixture(DensityMixin, Components):
         self.warm_start = warm_start
         self.random_state = random_state
 
+    @warns_caller
     def fit(self, X: Table, y: Table = None) -> "ESAGMixture":
         """Fit the mixture.
 

@@ -8,7 +8,8 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._distribution.gamma_map import equivalent_signs, gamma_size
 from .._distribution.whitened import WhitenedRows
-from .._input.labels import check_column_order, check_row_order, column_names
+from .._input.labels import check_column_order, column_names
+from .._input.pairing import check_row_order
 from .._input.tables import as_directions, as_matrix, check_same_length, shape_of
 from .._solvers.procedure import Fits
 from .._solvers.regression.design import link_predictors, predictors

@@ -24,11 +24,8 @@ from .._input.arguments import (
     is_auto,
     penalty_or_auto,
 )
-from .._input.labels import (
-    check_row_order,
-    column_names,
-    label_texts,
-)
+from .._input.labels import column_names, label_texts
+from .._input.pairing import check_row_order
 from .._input.selection import select_columns
 from .._input.tables import (
     table_width,
@@ -41,6 +38,7 @@ from .._solvers.regression.model import Specification
 from .._solvers.regression.problem import Problem
 from .._solvers.regression.procedure import RegressionProcedure
 from .._solvers.regression.solver import Regression
+from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
@@ -209,6 +207,7 @@ class ESAGRegressor(RegressorMixin, RegressionState):
             **stopping_rule(self),
         )
 
+    @warns_caller
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGRegressor":
         """Fit the regression.
 

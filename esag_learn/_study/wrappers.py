@@ -10,12 +10,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._input.cells import as_array
-from .._input.labels import (
-    check_column_order,
-    check_row_order,
-    column_names,
-    label_texts,
-)
+from .._input.labels import check_column_order, column_names, label_texts
+from .._input.pairing import check_row_order
 from .._input.tables import as_matrix, shape_of
 from .._sphere_models.base import Estimator
 from .._sphere_models.classifier import ESAGClassifier

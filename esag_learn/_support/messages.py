@@ -1,12 +1,20 @@
 """The wording that all messages share."""
 
-import os
-import sys
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+# The warnings of the public call that is running, each once.
+_GATHERED: ContextVar[dict[str, type[Warning]] | None] = ContextVar(
+    "warnings", default=None
+)
 
 
 def listing(noun: str, items: Iterable[Any], most: int = 5) -> str:
@@ -21,9 +29,38 @@ def listing(noun: str, items: Iterable[Any], most: int = 5) -> str:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first caller outside this package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    gathered = _GATHERED.get()
+    if gathered is None:
+        warnings.warn(message, category, stacklevel=2)
+    else:
+        gathered[message] = category
+
+
+@contextmanager
+def gathered_warnings() -> Iterator[dict[str, type[Warning]]]:
+    """Hold back this package's warnings. They are lost unless the caller gives them."""
+    gathered: dict[str, type[Warning]] = {}
+    token = _GATHERED.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _GATHERED.reset(token)
+
+
+def warns_caller(
+    function: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, _Result]:
+    """Give a public call's warnings once each, at the line that made the call."""
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if _GATHERED.get() is not None:  # the outermost call gives them
+            return function(*args, **kwargs)
+        try:
+            with gathered_warnings() as gathered:
+                return function(*args, **kwargs)
+        finally:
+            for message, category in gathered.items():
+                warnings.warn(message, category, stacklevel=2)
+
+    return call

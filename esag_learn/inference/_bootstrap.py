@@ -13,7 +13,7 @@ from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, parametric_task
 from .._sphere_models.refittable import COEFFICIENT_TABLES
 from .._study.study import ObservedFit
-from .._support.messages import listing, warn
+from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Array, Seed, Table
 from ..preprocessing._units import Units
 from ._bootstrap_result import BootstrapResult
@@ -28,6 +28,7 @@ _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
 }
 
 
+@warns_caller
 def bootstrap(
     estimator: Any,
     X: Table,

@@ -12,7 +12,7 @@ from .._resampling.runner import Runner
 from .._solvers.regression.procedure import RegressionProcedure
 from .._study.study import ObservedFit
 from .._study.wrappers import REGRESSION, fit_steps
-from .._support.messages import listing, warn
+from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits
 from ._flip_test import (
@@ -31,6 +31,7 @@ from ._tracing import trace_features
 _REJECTS, _REJECTS_CLEARLY, _FAR_FROM_REJECTING = 0.05, 0.01, 0.4
 
 
+@warns_caller
 def covariate_test(
     estimator: Any,
     X: Table,

@@ -19,7 +19,7 @@ from .._solvers.regression.procedure import RegressionProcedure
 from .._study.study import ObservedFit
 from .._study.wrappers import REGRESSION, Unwrapped
 from .._support.memory import batch_size
-from .._support.messages import listing, warn
+from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Array, Seed, Table
 from ._comparison import fit_restricted
 from ._effects_result import EffectsResult
@@ -36,6 +36,7 @@ class _Change(NamedTuple):
     after: Array
 
 
+@warns_caller
 def effects(
     estimator: Any,
     X: Table,

@@ -21,7 +21,7 @@ from .._sphere_models.base import Estimator
 from .._sphere_models.marginal import ESAGEstimator
 from .._study.study import ObservedFit
 from .._study.wrappers import SINGLE, Unwrapped
-from .._support.messages import warn
+from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
@@ -153,6 +153,7 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         tags.input_tags, tags.target_tags = inner.input_tags, inner.target_tags
         return tags
 
+    @warns_caller
     def fit(self, X: Table, y: Table = None) -> "GoodnessOfFit":
         """Fit a clone of the estimator, and test it.
 

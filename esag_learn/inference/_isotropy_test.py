@@ -7,11 +7,13 @@ from .._input.arguments import check_choice
 from .._resampling.runner import Runner
 from .._solvers.marginal.shapes import Shape
 from .._study.study import ObservedFit
+from .._support.messages import warns_caller
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits
 from ._hypothesis_result import HypothesisResult
 
 
+@warns_caller
 def isotropy_test(
     estimator: Any,
     X: Table,

@@ -12,6 +12,7 @@ from .._resampling.runner import Runner
 from .._resampling.tasks import future_tails, parametric_task
 from .._study.study import ObservedFit
 from .._support.memory import batch_size
+from .._support.messages import warns_caller
 from .._support.typing import Seed, Table
 
 # The number of simulated directions that should fall beyond the region's edge.
@@ -19,6 +20,7 @@ _EXCEEDANCES = 400
 _MOST_TAILS = 1e8
 
 
+@warns_caller
 def prediction_region(
     estimator: Any,
     X: Table,

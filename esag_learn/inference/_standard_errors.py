@@ -10,7 +10,7 @@ from scipy.special import ndtr, stdtr
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
 from .._study.study import ObservedFit
-from .._support.messages import warn
+from .._support.messages import warn, warns_caller
 from .._support.reports import Report, Reported, data_frame, figures
 from .._support.saving import Saved, public
 from .._support.typing import Array, Table
@@ -78,6 +78,7 @@ class StandardErrors(Saved, Reported):
         return Report(f"Standard errors of mu ({self.kind})", [header, *rows])
 
 
+@warns_caller
 def standard_errors(
     estimator: Any,
     X: Table,

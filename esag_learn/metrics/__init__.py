@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._input.arguments import check_flag
-from .._input.labels import check_column_order, check_row_order, label_texts
+from .._input.labels import check_column_order, label_texts
+from .._input.pairing import check_row_order
 from .._input.tables import as_directions, as_matrix, weighted_mean
 from .._sphere_models.mixture import ESAGMixture
 from .._study.wrappers import SINGLE, Unwrapped

@@ -8,7 +8,7 @@ from typing import Any
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._input.labels import check_row_order
+from .._input.pairing import check_row_order
 from .._support.typing import Table
 
 

@@ -10,7 +10,8 @@ from .._distribution.frame import Frame
 from .._frozen.region import Region
 from .._input.arguments import check_choice, check_flag, check_level
 from .._input.cells import as_array
-from .._input.labels import check_row_order, column_names
+from .._input.labels import column_names
+from .._input.pairing import check_row_order
 from .._input.tables import as_directions, check_same_length
 from .._responses.angle_checks import ELEVATION
 from .._solvers.mixture.em import log_joint

@@ -14,6 +14,7 @@ from .._responses.angle_checks import (
     warn_about_units,
 )
 from .._sphere_models.base import Estimator
+from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Table
 
@@ -65,6 +66,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
         self.convention = convention
         self.degrees = degrees
 
+    @warns_caller
     def fit(self, X: Table, y: Table = None) -> "AnglesToSphere":
         """Check the angles, and note their columns.
 

@@ -20,6 +20,7 @@ from .._input.suspicions import warn_about_columns
 from .._input.tables import as_directions, as_matrix, check_no_zero_rows
 from .._solvers.power_search import best_power
 from .._sphere_models.base import Estimator
+from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Table
 
@@ -76,6 +77,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {"power_": 0.5, "_replacement": 0.0}
 
+    @warns_caller
     def fit(self, X: Table, y: Table = None) -> "CompositionToSphere":
         """Check the compositions, and settle the power and the value for zeros.
 

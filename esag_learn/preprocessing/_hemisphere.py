@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._input.labels import check_column_order
 from .._input.tables import as_directions
 from .._sphere_models.base import Estimator
-from .._support.messages import warn
+from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Table
 
@@ -41,6 +41,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     [True, True, True]
     """
 
+    @warns_caller
     def fit(self, X: Table, y: Table = None) -> "FlipToHemisphere":
         """Find the main axis.
 

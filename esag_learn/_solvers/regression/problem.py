@@ -5,7 +5,7 @@ the shape's on another.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -47,7 +47,6 @@ class Problem:
     shape: DesignMatrix
     alpha: float  # on Σ (standardised slope)²
     shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
-    _last_scores: Any = field(default=None, init=False, repr=False)
 
     def __getitem__(self: _Problem, index: Any) -> _Problem:
         if self.n_sets == 1:  # everything is shared
@@ -65,7 +64,7 @@ class Problem:
 
     def variant(self, kind: type[_Problem], **changes: Any) -> _Problem:
         """Return the same data under another model."""
-        given = {x.name: getattr(self, x.name) for x in fields(self) if x.init}
+        given = {x.name: getattr(self, x.name) for x in fields(self)}
         return kind(**{**given, **changes})
 
     @property
@@ -166,14 +165,9 @@ class Problem:
         return Point(theta, value, gradient)
 
     def scores(self, theta: Array, rows: slice) -> tuple[Array, Array]:
-        """Return log f and the scores, which the caller must not change."""
-        # A curvature is often wanted at the point that was evaluated last.
-        key, last = (theta.tobytes(), rows), self._last_scores
-        if last is None or last[0] != key:
-            mu, shape = self.predictors(theta, rows)
-            last = key, self.link.scores(mu, shape, self.directions(rows), self.law)
-            self._last_scores = last
-        return last[1]
+        """Return log f and the scores."""
+        mu, shape = self.predictors(theta, rows)
+        return self.link.scores(mu, shape, self.directions(rows), self.law)
 
     def accumulate(self, point: Point) -> None:
         """Add the log-likelihood and its gradient to a point, in place."""
@@ -181,7 +175,7 @@ class Problem:
         for rows in row_chunks(self.n, 2 * self.row_width):
             log_f, scores = self.scores(point.theta, rows)
             point.value += row_dot(log_f, self.weights[:, rows])
-            scores = scores * self.weights[:, rows]
+            scores *= self.weights[:, rows]
             A_bar += self.mean.sums(scores[:d], rows)
             G_bar += self.shape.sums(scores[d:], rows)
 
