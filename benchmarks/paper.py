@@ -9,7 +9,7 @@ from speed import random_esag
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
-from esag_learn._study.study import ObservedFit
+from esag_learn._study.study import fit_study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.inference._goodness_of_fit import pooled_statistics
 
@@ -43,7 +43,7 @@ def pvalues(estimator, X, y, seed, B=200):
     names = "pivot", "omnibus", "ks"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failed replicates are returned instead
-        observed = ObservedFit(estimator, X, y, "the benchmark")
+        observed = fit_study(estimator, X, y, "the benchmark")
         pooled, _, failed = pooled_statistics(
             observed, names, Runner(B, None, seed, False)
         )
@@ -153,7 +153,7 @@ def power(args):
     def row(model, alpha):
         yield f"({model}), α = {alpha}"
         for n, figure in zip(SIZES, POWER[model, alpha], strict=True):
-            count, label = 5 if args.quick else 150, f"{model} {alpha}, n = {n}"
+            count, label = 5 if args.quick else 500, f"{model} {alpha}, n = {n}"
             results = simulate(paper_test, count, args, label, model, alpha, n)
             pivot, omnibus, ks = (results[:, :3] <= 0.05).mean(axis=0)
             wins.append([pivot >= figure, omnibus >= figure])

@@ -151,7 +151,11 @@ def declared_order(series: Any) -> list[str] | None:
         return [str(x) for x in series.dtype.categories]
     if series.implementation.is_polars():  # its categories have no order of their own
         return []
-    return [str(x) for x in series.cat.get_categories().to_list()]
+    try:
+        categories = series.cat.get_categories().to_list()
+    except AttributeError:  # an Arrow dictionary inside pandas
+        categories = series.to_arrow().dictionary.to_pylist()
+    return [str(x) for x in categories]
 
 
 def series_like(series: Any, values: Array) -> Any:

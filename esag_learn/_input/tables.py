@@ -47,7 +47,8 @@ def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
         refuse_missing(np.isnan(values), name, column_names(table))
         where = locate(np.isinf(values), column_names(table))
         raise ValueError(
-            f"{name} contains infinity in {where}. Drop those rows or impute the values."
+            f"{name} contains infinity in {where}. Drop those rows or impute the "
+            "values."
         )
     if values is not table:
         warn_if_categorical(table, values, name)

@@ -88,10 +88,6 @@ class DensityModel(Estimator):
         check_is_fitted(self)
         return radial_law(self.df_)
 
-    def _observations(self, X: Table, y: Table) -> tuple[Any, Array]:
-        """Return the (n, p) covariates or None, and the (d, n) directions."""
-        return None, self._new_directions(X)
-
 
 def stopping_rule(estimator: Any) -> dict[str, Any]:
     return {

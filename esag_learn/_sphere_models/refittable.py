@@ -7,7 +7,7 @@ from .._distribution.laws.base import RadialLaw
 from .._distribution.whitened import WhitenedRows
 from .._solvers.procedure import Fits, Procedure
 from .._solvers.regression.model import Specification
-from .._support.typing import Array, Table
+from .._support.typing import Array
 
 COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
 
@@ -19,9 +19,6 @@ class Refittable(Protocol):
 
     @property
     def _law(self) -> RadialLaw: ...
-
-    def _observations(self, X: Table, y: Table) -> tuple[Any, Array]:
-        """Return the (n, p) covariates W, and the (d, n) directions."""
 
     def _directions(self, W: Any) -> Array:
         """Return the (d, G) mean directions, where G is 1 or counts the rows of W."""

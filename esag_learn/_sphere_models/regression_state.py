@@ -9,7 +9,6 @@ from .._distribution.frame import Frame
 from .._distribution.gamma_map import equivalent_signs, gamma_size
 from .._distribution.whitened import WhitenedRows
 from .._input.labels import check_column_order, column_names
-from .._input.pairing import check_row_order
 from .._input.tables import as_directions, as_matrix, check_same_length, shape_of
 from .._solvers.procedure import Fits
 from .._solvers.regression.design import link_predictors, predictors
@@ -108,9 +107,8 @@ class RegressionState(DensityModel):
     def _whiten(self, W: Array, Y: Array) -> WhitenedRows:
         return self._link.whiten_in_runs(*self._predictors(W), Y)
 
-    def _observations(self, X: Table, y: Table) -> tuple[Array, Array]:
-        check_row_order(X=X, y=y)
-        W = self._new_covariates(X)
+    def _new_response(self, y: Table, n: int) -> Array:
+        """Return the (d, n) directions that a fitted model is asked about."""
         names, known = column_names(y), self._target_names
         check_column_order(y, "y", known)
         if (
@@ -124,8 +122,8 @@ class RegressionState(DensityModel):
                 f"the {listing('column', known)}. Pass them in that order."
             )
         Y = as_response(y, d=len(self.mu_intercept_))
-        check_same_length(len(W), Y.shape[1])
-        return W, Y
+        check_same_length(n, Y.shape[1])
+        return Y
 
     def _fits(self, n: int) -> Fits:
         figures = np.array([[self._objective], [self.log_likelihood_ / n], [self.df_]])

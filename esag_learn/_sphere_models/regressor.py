@@ -340,7 +340,9 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         -------
         ndarray of shape (n,)
         """
-        W, Y = self._observations(X, y)
+        check_row_order(X=X, y=y)
+        W = self._new_covariates(X)
+        Y = self._new_response(y, len(W))
         return self._whiten(W, Y).density(self._law).log()[0]
 
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:

@@ -13,6 +13,7 @@ from .._input.labels import column_names
 from .._input.tables import as_directions, as_matrix
 from .._support.messages import listing, warn
 from .._support.typing import Array, Table
+from .wrappers import transformed
 
 # The gains in log-likelihood, for each row and in all, that chance does not give.
 _ROW_GAIN, _TOTAL_GAIN = 1.0, 20.0
@@ -20,9 +21,7 @@ _ROW_GAIN, _TOTAL_GAIN = 1.0, 20.0
 
 def warn_if_reordered(model: Any, steps: list[Any], W: Array, y: Table) -> None:
     def directions(values: Array) -> Array:
-        for step in steps:
-            values = step.transform(values)
-        return as_directions(values, "y", doubt="")
+        return as_directions(transformed(values, steps), "y", doubt="")
 
     def log_likelihood(Y: Array) -> float:
         return float(model._whiten(W, Y).density(model._law).log().sum())

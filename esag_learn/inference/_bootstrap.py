@@ -11,11 +11,11 @@ from .._distribution.gamma_map import gamma_norms
 from .._input.arguments import check_choice, check_count
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, parametric_task
+from .._responses.vectors import Response
 from .._sphere_models.refittable import COEFFICIENT_TABLES
-from .._study.study import ObservedFit
+from .._study.study import Study, fit_study
 from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Array, Seed, Table
-from ..preprocessing._units import Units
 from ._bootstrap_result import BootstrapResult
 
 _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
@@ -99,45 +99,40 @@ def bootstrap(
     runner = Runner(
         check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
     )
-    observed = ObservedFit(estimator, X, y, "bootstrap")
-    inner, procedure, covariates = (
-        observed.inner,
-        observed.procedure,
-        observed.covariates_at(at),
-    )
-    if inner.regression and at is None:
-        covariates = observed.W.mean(axis=0, keepdims=True)
-    own = {name: _number(name, f(inner.outer)) for name, f in statistics.items()}
+    study = fit_study(estimator, X, y, "bootstrap", groups=groups)
+    procedure, covariates = study.procedure, study.covariates_at(at)
+    if study.has_covariates and at is None:
+        covariates = study.W.mean(axis=0, keepdims=True)
+    own = {name: _number(name, f(study.estimator)) for name, f in statistics.items()}
     if method == "cases":
-        task = partial(case_task, procedure, observed.Y, observed.number_groups(groups))
+        task = partial(case_task, procedure, study.Y, study.groups)
     else:
-        task = partial(parametric_task, procedure, observed.truth, None)
+        task = partial(parametric_task, procedure, study.truth, None)
     fits, n_failed = runner.run(task, procedure.batch_size, cases=method == "cases")
 
     frame, frames = (
-        observed.model._frames(covariates),
+        study.frames(covariates),
         procedure.frames(fits, covariates),
     )
     if at is None:
         frame, frames = frame[0], frames[:, 0]
-    estimate, replicates = _in_own_units(observed.units, frame, frames)
+    estimate, replicates = _in_own_units(study.response, frame, frames)
     estimate |= {name: get(frame)[()] for name, get in _QUANTITIES.items()}
     replicates |= {name: get(frames) for name, get in _QUANTITIES.items()}
-    coefficients = observed.model._coefficient_tables()
-    if coefficients or statistics:
-        models = [
-            observed.model._with_fit(fits[b], observed.n) for b in range(len(fits))
-        ]
-        for name in coefficients:
-            replicates[name] = np.array([m._coefficient_tables()[name] for m in models])
+    coefficients = study.coefficient_tables()
+    if coefficients:
+        tables = [study.coefficient_tables(fits[b]) for b in range(len(fits))]
+        replicates |= {
+            name: np.array([x[name] for x in tables]) for name in coefficients
+        }
+    if statistics:
+        models = [study.estimator_with(fits[b]) for b in range(len(fits))]
         for name, f in statistics.items():
-            replicates[name] = np.array(
-                [_number(name, f(inner.around(m))) for m in models]
-            )
+            replicates[name] = np.array([_number(name, f(model)) for model in models])
             _warn_if_wrapped(name, replicates[name])
     # How far the fitted direction lies from each replicate's, in that one's own units.
     pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
-    labels = _axis_labels(observed, X, at is not None)
+    labels = _axis_labels(study, at is not None)
     return BootstrapResult(
         estimate | coefficients | own,
         replicates,
@@ -146,12 +141,12 @@ def bootstrap(
         n_failed,
         frame,
         pivots,
-        observed.units.origin(observed.coordinate_names),
+        study.response.origin(),
     )
 
 
 def _in_own_units(
-    units: Units, frame: Frame, frames: Frame
+    units: Response, frame: Frame, frames: Frame
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the mean composition or angles, if any, and their replicates."""
     if not (units.power or units.period):
@@ -207,18 +202,18 @@ def _number(name: str, value: Any) -> Array:
     return array[()]
 
 
-def _axis_labels(observed: ObservedFit, X: Table, rows: bool) -> dict[str, list[Any]]:
+def _axis_labels(study: Study, rows: bool) -> dict[str, list[Any]]:
     """Return, for each quantity, the names along its axes; None means numbers."""
-    names, lead = observed.coordinate_names, [None] * rows
+    names, lead = study.response.names, [None] * rows
     labels: dict[str, list[Any]] = {
         "mean_composition": [*lead, names],
-        "mean_angles": [*lead, observed.output_names],
+        "mean_angles": [*lead, study.response.outputs],
         "mu": [*lead, names],
         "mean_direction": [*lead, names],
         "covariance": [*lead, names, names],
     }
-    if observed.inner.regression:
-        features = observed.inner.feature_names(X)
+    if study.has_covariates:
+        features = study.design.names
         labels["mu_intercept"], labels["mu_coef"] = [names], [names, features]
         labels["gamma_coef"] = [None, features]
     return labels

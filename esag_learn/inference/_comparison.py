@@ -9,7 +9,7 @@ from .._resampling.contrasts import Contrast
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.tasks import parametric_task, truth_of
 from .._solvers.procedure import Fits, Procedure, refit_above
-from .._study.study import ObservedFit
+from .._study.study import Study
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams
 from ._hypothesis_result import HypothesisResult
@@ -42,7 +42,7 @@ def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
 
 
 def compare_fits(
-    observed: ObservedFit,
+    study: Study,
     null: Procedure,
     hypothesis: str,
     statistic: str,
@@ -50,10 +50,10 @@ def compare_fits(
     runner: Runner,
 ) -> tuple[HypothesisResult, Fits]:
     """Return the test's result, and the restricted fit."""
-    full, streams, Y = observed.procedure, runner.own_stream(), observed.Y[None]
-    low = fit_restricted(null, observed.Y, streams)
+    full, streams, Y = study.procedure, runner.own_stream(), study.Y[None]
+    low = fit_restricted(null, study.Y, streams)
     high, contrast = (
-        refit_above(full, Y, observed.fit, low),
+        refit_above(full, Y, study.fit, low),
         Contrast(statistic, null, full),
     )
     value = float(contrast.between(Y, low, high, streams)[0])

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._input.arguments import check_choice
-from .._input.groups import paired_groups
-from .._input.labels import column_names
 from .._resampling.runner import Runner
 from .._solvers.regression.procedure import RegressionProcedure
-from .._study.study import ObservedFit
-from .._study.wrappers import REGRESSION, fit_steps
+from .._study.kinds import REGRESSION
+from .._study.study import Study, fit_study, outline_study
 from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits
@@ -23,7 +21,6 @@ from ._flip_test import (
     warn_if_too_few_groups,
 )
 from ._hypothesis_result import HypothesisResult
-from ._tracing import trace_features
 
 # A test that trusts the model is doubted when it rejects at the first of these levels
 # while sign flips give more than the second. The other statistics ask other questions
@@ -105,12 +102,13 @@ def covariate_test(
     seed = 0 if method == "chi2" and random_state is None else random_state
     runner = Runner(n_bootstrap, n_jobs, seed, verbose)
     if method == "flip":
-        return _test_by_flips(estimator, X, y, features, affects, groups, runner)
+        study = outline_study(estimator, X, y, "covariate_test", groups)
+        return _test_by_flips(study, features, affects, runner)
 
-    observed = ObservedFit(estimator, X, y, "covariate_test", REGRESSION)
-    full = observed.procedure
+    study = fit_study(estimator, X, y, "covariate_test", REGRESSION)
+    full = study.procedure
     assert isinstance(full, RegressionProcedure)
-    dropped, names = trace_features(observed.inner, X, features)
+    dropped, names = study.design.trace(features)
     restriction, what = (
         Restriction(full.model, dropped, affects),
         listing("feature", names),
@@ -124,9 +122,9 @@ def covariate_test(
             "lacks, so the null model is not nested. Set fit_intercept=True."
         )
     hypothesis = f"no effect of {what} on {where}"
-    result, low = compare_fits(observed, null, hypothesis, statistic, method, runner)
-    rows, side = np.arange(observed.n), runner.with_at_least(SIDE_FLIPS)
-    if robust := flip_test(restriction, null, low, observed.Y, rows, side):
+    result, low = compare_fits(study, null, hypothesis, statistic, method, runner)
+    rows, side = np.arange(study.n), runner.with_at_least(SIDE_FLIPS)
+    if robust := flip_test(restriction, null, low, study.Y, rows, side):
         result.robust_pvalue = robust.pvalue
         _warn_if_contradicted(result.pvalue, robust.pvalue, statistic)
     return result
@@ -156,24 +154,16 @@ def _nothing_to_test(what: str, where: str) -> str:
 
 
 def _test_by_flips(
-    estimator: Any,
-    X: Table,
-    y: Table,
-    features: Any,
-    affects: str,
-    groups: Table,
-    runner: Runner,
+    study: Study, features: Any, affects: str, runner: Runner
 ) -> HypothesisResult:
-    inner, settings = fit_steps(estimator, X, y, "covariate_test")
-    (W, Y), (dropped, names) = inner.data(X, y), trace_features(inner, X, features)
-    covariates, (d, n) = inner.features(X), Y.shape
-    numbered = paired_groups(groups, X, y, n)
-    full = settings._specify(column_names(covariates), W.shape[1], d)
-    restriction = Restriction(full, dropped, affects)
-    kept = restriction.null.mu_columns, restriction.null.shape_columns
-    null = settings._on_columns(*(np.isin(np.arange(W.shape[1]), x) for x in kept))
-    fit = null.fit(covariates, inner.response(y))._fits(n)
-    outcome = flip_test(restriction, null._procedure(W, n), fit, Y, numbered, runner)
+    dropped, names = study.design.trace(features)
+    restriction, groups = (
+        Restriction(study.specification, dropped, affects),
+        study.groups,
+    )
+    null = study.restricted(restriction.null)
+    assert isinstance(null.procedure, RegressionProcedure)
+    outcome = flip_test(restriction, null.procedure, null.fit, study.Y, groups, runner)
     what, where = listing("feature", names), AFFECTS[affects][2]
     if outcome is None:
         raise ValueError(_nothing_to_test(what, where))
@@ -184,7 +174,7 @@ def _test_by_flips(
         statistic=outcome.statistic,
         pvalue=outcome.pvalue,
         df=outcome.n_parameters,
-        log_likelihood_null=float(n * fit.log_likelihood[0]),
+        log_likelihood_null=float(study.n * null.fit.log_likelihood[0]),
         log_likelihood_full=math.nan,
         null_distribution=outcome.null_distribution,
         n_failed=0,

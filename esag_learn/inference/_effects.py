@@ -6,31 +6,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._designs.design import Design
+from .._designs.variables import Variable
 from .._distribution.frame import unit_columns
 from .._input.arguments import check_count, check_level
-from .._input.columns import column_of, with_column
-from .._input.labels import column_names
-from .._input.selection import select_columns
-from .._input.tables import table_width
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task
 from .._solvers.procedure import Fits
 from .._solvers.regression.procedure import RegressionProcedure
-from .._study.study import ObservedFit
-from .._study.wrappers import REGRESSION, Unwrapped
+from .._study.kinds import REGRESSION
+from .._study.study import Study, fit_study
 from .._support.memory import batch_size
 from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Array, Seed, Table
 from ._comparison import fit_restricted
 from ._effects_result import EffectsResult
 from ._flip_test import SIDE_FLIPS, Restriction, flip_test, warn_if_too_few_groups
-from ._tracing import MOST_CATEGORIES, categories_for, lost_with, reach_of_columns
+
+# A column with more categories than this is probably an identifier.
+_MOST_CATEGORIES = 100
 
 
 class _Change(NamedTuple):
-    """One column of X, set two ways in every row."""
+    """One variable, set two ways in every row."""
 
-    column: int
+    variable: str
     label: str
     before: Array  # (n, p) the model's covariates
     after: Array
@@ -92,8 +92,8 @@ def effects(
     runner = Runner(
         check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
     )
-    observed = ObservedFit(estimator, X, y, "effects", REGRESSION)
-    numbered, procedure = observed.number_groups(groups), observed.procedure
+    study = fit_study(estimator, X, y, "effects", REGRESSION, groups)
+    numbered, procedure = study.groups, study.procedure
     assert isinstance(procedure, RegressionProcedure)
     if procedure.model.lasso:
         warn(
@@ -101,86 +101,70 @@ def effects(
             "covariates on the same rows. Refit the selected ones on new rows, with "
             "l1_ratio=0."
         )
-    p, names = table_width(X, "X"), column_names(X)
-    reach, labels = (
-        reach_of_columns(observed.inner, X),
-        names or [f"x{j}" for j in range(p)],
-    )
-    columns = select_columns(features, names, p, "features")
-    used = reach[columns][:, procedure.model.mu_columns].any(axis=1)
+    design = study.design
+    columns, labels = design.select(features), design.sheet.names
+    used = design.reach[columns][:, procedure.model.mu_columns].any(axis=1)
     if not used.any() or (features is not None and not used.all()):
         raise ValueError(
             "The model's mu does not use the "
             f"{listing('feature', [labels[j] for j in columns[~used]] or [None])}. "
             "Name covariates that it uses, or check mu_features and the pipeline."
         )
-    columns = columns[used].tolist()
-    changes = [x for j in columns for x in _changes(observed.inner, X, j, labels[j])]
+    variables = design.variables(columns[used])
+    changes = [x for v in variables for x in _changes(design, v, columns)]
     side = runner.with_at_least(SIDE_FLIPS)
-    pvalues = {
-        j: _flip_pvalue(observed, reach, j, labels[j], numbered, side) for j in columns
-    }
+    pvalues = {v.name: _flip_pvalue(study, v, side) for v in variables}
 
-    task = partial(case_task, procedure, observed.Y, numbered)
+    task = partial(case_task, procedure, study.Y, numbered)
     fits, n_failed = runner.run(task, procedure.batch_size, cases=True)
-    replicates = _average_changes(observed, fits, changes)
+    replicates = _average_changes(study, fits, changes)
     ends = np.quantile(
         replicates, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull"
     )
     return EffectsResult(
-        estimate=_average_changes(observed, observed.fit, changes)[0],
+        estimate=_average_changes(study, study.fit, changes)[0],
         low=ends[0],
         high=ends[1],
-        pvalue=np.array([pvalues[change.column] for change in changes]),
+        pvalue=np.array([pvalues[change.variable] for change in changes]),
         features=[change.label for change in changes],
-        outputs=observed.output_names,
-        units=observed.units.label,
+        outputs=study.response.outputs,
+        units=study.response.label,
         level=level,
         n_failed=n_failed,
     )
 
 
-def _changes(inner: Unwrapped, X: Table, j: int, name: str) -> list[_Change]:
-    values, categories = column_of(X, j), categories_for(inner, X, j)
-    if categories is None:
-        values = values.astype(float)
-        if np.ptp(values) < 0.5:
+def _changes(design: Design, variable: Variable, asked: Array) -> list[_Change]:
+    name, values, levels = variable.name, variable.values, variable.levels
+    if levels is None:
+        span = np.nanmax(values) - np.nanmin(values)
+        if span < 0.5:
             warn(
-                f"The feature {name!r} spans only {np.ptp(values):.3g}, so one unit "
-                "more lies far outside the data. Give it smaller units."
+                f"The feature {name!r} spans only {span:.3g}, so one unit more lies "
+                "far outside the data. Give it smaller units."
             )
-        return [
-            _Change(
-                j,
-                name,
-                inner.covariates(X),
-                inner.covariates(with_column(X, j, values + 1)),
-            )
-        ]
-    if len(categories) > MOST_CATEGORIES:
+        return [_Change(name, name, design.W, design.with_values(variable, values + 1))]
+    if len(levels) > _MOST_CATEGORIES:
         raise ValueError(
-            f"The feature {name!r} has {len(categories)} categories. Leave it out of "
+            f"The feature {name!r} has {len(levels)} categories. Leave it out of "
             "features, or convert it to numbers."
         )
     first, *others = (
-        inner.covariates(with_column(X, j, categories[[i] * len(values)]))
-        for i in range(len(categories))
+        design.with_values(variable, np.full(len(values), k))
+        for k in range(len(levels))
     )
-    words = [f"{x:g}" if isinstance(x, float) else str(x) for x in categories.tolist()]
     return [
-        _Change(j, f"{name}: {word} vs {words[0]}", first, other)
-        for word, other in zip(words[1:], others, strict=True)
+        _Change(name, f"{name}: {levels[k]} vs {levels[0]}", first, others[k - 1])
+        for k in variable.levels_in(asked)
     ]
 
 
-def _average_changes(
-    observed: ObservedFit, fits: Fits, changes: list[_Change]
-) -> Array:
+def _average_changes(study: Study, fits: Fits, changes: list[_Change]) -> Array:
     """Return (B, changes, outputs) means over the rows."""
-    units, size = observed.units, 4 * batch_size(observed.Y.size)
+    units, size = study.response, 4 * batch_size(study.Y.size)
 
     def predict(fits: Fits, W: Array) -> Array:
-        return units.of(unit_columns(observed.procedure.means(fits, W)).swapaxes(1, 2))
+        return units.of(unit_columns(study.procedure.means(fits, W)).swapaxes(1, 2))
 
     def average(fits: Fits, change: _Change) -> Array:
         gaps = predict(fits, change.after) - predict(fits, change.before)
@@ -189,9 +173,7 @@ def _average_changes(
     # An angle's change near half a turn must fall on one side in every row and refit.
     centres: dict[str, Array] = {}
     for change in changes if units.period else ():
-        gaps = predict(observed.fit, change.after) - predict(
-            observed.fit, change.before
-        )
+        gaps = predict(study.fit, change.after) - predict(study.fit, change.before)
         mean = np.exp(2j * np.pi * gaps[0] / units.period).mean(axis=0)
         centres[change.label] = np.angle(mean) * units.period / (2 * np.pi)
     batches = (fits[i : i + size] for i in range(0, len(fits), size))
@@ -200,21 +182,17 @@ def _average_changes(
     )
 
 
-def _flip_pvalue(
-    observed: ObservedFit,
-    reach: Array,
-    j: int,
-    name: str,
-    groups: Array,
-    runner: Runner,
-) -> float:
-    full, outcome = observed.procedure, None
+def _flip_pvalue(study: Study, variable: Variable, runner: Runner) -> float:
+    design, name, groups = study.design, variable.name, study.groups
+    full, outcome = study.procedure, None
     assert isinstance(full, RegressionProcedure)
-    if not lost_with(reach, np.array([j])).size:
-        restriction = Restriction(full.model, np.flatnonzero(reach[j]), "direction")
+    if not design.mixed_with(variable.columns).size:
+        restriction = Restriction(
+            full.model, design.covariates_of(variable.columns), "direction"
+        )
         null = full.restricted(restriction.null)
-        fit = fit_restricted(null, observed.Y, runner.own_stream())
-        outcome = flip_test(restriction, null, fit, observed.Y, groups, runner)
+        fit = fit_restricted(null, study.Y, runner.own_stream())
+        outcome = flip_test(restriction, null, fit, study.Y, groups, runner)
     if outcome is None:
         warn(
             f"The feature {name!r} is collinear with others, or mixed with them by the "

@@ -19,14 +19,12 @@ from .._resampling.tasks import parametric_task
 from .._solvers.distinct import label_distinct
 from .._sphere_models.base import Estimator
 from .._sphere_models.marginal import ESAGEstimator
-from .._study.study import ObservedFit
-from .._study.wrappers import SINGLE, Unwrapped
+from .._study.study import Study, fit_study, read_study
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
 from ..metrics import log_likelihood_scorer
-from ..preprocessing._units import Units
 from ._fit_summary import FitSummary, summarise_fit
 
 # Rounding to cells of probability p adds about n Σp³/12 to an EDF statistic whose null
@@ -37,14 +35,14 @@ _MANY_REPEATS = 0.2
 
 
 def pooled_statistics(
-    observed: ObservedFit, names: tuple[str, ...], runner: Runner
+    study: Study, names: tuple[str, ...], runner: Runner
 ) -> tuple[dict[str, Array], dict[str, float], int]:
     """Return each statistic, the data's first; the parts' p-values; the failures."""
-    procedure = observed.procedure
+    procedure = study.procedure
     with one_thread():
         statistics = FitStatistics(names, procedure)
-        own = statistics(observed.Y[None], observed.fit, runner.own_stream())
-    task = partial(parametric_task, procedure, observed.truth, statistics)
+        own = statistics(study.Y[None], study.fit, runner.own_stream())
+    task = partial(parametric_task, procedure, study.truth, statistics)
     null, n_failed = runner.run(task, procedure.batch_size)
     pooled, part_pvalues = (
         dict(zip(statistics.columns, np.vstack([own, null]).T, strict=True)),
@@ -172,20 +170,20 @@ class GoodnessOfFit(TransformerMixin, Estimator):
             "statistic", self.statistic, ["pivot", "omnibus", "ks", "cvm"]
         )
         runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
-        observed = ObservedFit(self._template, X, y, "GoodnessOfFit")
-        _warn_if_tied(observed.Y)
-        pooled, parts, n_failed = pooled_statistics(observed, (name,), runner)
+        study = fit_study(self._template, X, y, "GoodnessOfFit")
+        _warn_if_tied(study.Y)
+        pooled, parts, n_failed = pooled_statistics(study, (name,), runner)
         self._note_columns(X)
-        self.estimator_, self.n_failed_ = observed.inner.outer, n_failed
+        self.estimator_, self.n_failed_ = study.estimator, n_failed
         self.statistic_ = float(pooled[name][0])
         self.null_distribution_ = pooled[name][1:]
         self.component_pvalues_ = parts
         self.pvalue_ = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         return self
 
-    def _unwrapped(self) -> Unwrapped:
+    def _study(self, X: Table = None, y: Table = None) -> Study:
         check_is_fitted(self)
-        return Unwrapped(self.estimator_, SINGLE, "GoodnessOfFit")
+        return read_study(self.estimator_, X, y, "GoodnessOfFit")
 
     def summary(self) -> FitSummary:
         """Return the p-value of the test and of each part, and what a failure suggests.
@@ -195,9 +193,8 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         str
             It also has `to_frame()`, and shows as a table in a notebook.
         """
-        check_is_fitted(self)
-        inner = self._unwrapped()
-        return summarise_fit(self, inner.model._law.df, Units(inner.sphere_steps).power)
+        study = self._study()
+        return summarise_fit(self, study.law.df, study.response.power)
 
     def to_frame(self) -> Any:
         """Return `summary` as a table.
@@ -224,9 +221,9 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         -------
         ndarray of shape (n, 3)
         """
-        inner = self._unwrapped()
-        rows = inner.model._whiten(*inner.data(X, y))
-        return np.vstack([rows.Q, rows.t1(), rows.tails(inner.model._law)]).T
+        study = self._study(X, y)
+        rows = study.whitened()
+        return np.vstack([rows.Q, rows.t1(), rows.tails(study.law)]).T
 
     def fit_transform(self, X: Table, y: Table = None) -> Array:
         """Call `fit`, then `transform`, passing y to both.
@@ -255,9 +252,8 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         -------
         ndarray of shape (n, d)
         """
-        inner = self._unwrapped()
-        W, Y = inner.data(X, y)
-        return residuals(inner.model._directions(W), Y)
+        study = self._study(X, y)
+        return residuals(study.directions(), study.Y)
 
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the fitted model's mean log-likelihood per row.

@@ -6,7 +6,7 @@ from typing import Any
 from .._input.arguments import check_choice
 from .._resampling.runner import Runner
 from .._solvers.marginal.shapes import Shape
-from .._study.study import ObservedFit
+from .._study.study import fit_study
 from .._support.messages import warns_caller
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits
@@ -64,8 +64,8 @@ def isotropy_test(
     """
     check_method(check_choice("method", method, ["bootstrap", "chi2"]), statistic)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    observed = ObservedFit(estimator, X, y, "isotropy_test")
-    given, tied = observed.procedure.shape, Shape.parse(shape, len(observed.Y))
+    study = fit_study(estimator, X, y, "isotropy_test")
+    given, tied = study.procedure.shape, Shape.parse(shape, len(study.Y))
     if tied.blocks == given.blocks or not given.refines(tied):
         raise ValueError(
             f"The null shape {tied.blocks} is not nested in the estimator's shape "
@@ -74,5 +74,5 @@ def isotropy_test(
         )
     hypothesis = f"the tangent eigenvalues have the multiplicities {tied.blocks}"
     hypothesis = "the shape is isotropic" if tied.isotropic else hypothesis
-    null = observed.procedure.with_shape(tied)
-    return compare_fits(observed, null, hypothesis, statistic, method, runner)[0]
+    null = study.procedure.with_shape(tied)
+    return compare_fits(study, null, hypothesis, statistic, method, runner)[0]

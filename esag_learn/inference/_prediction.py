@@ -10,7 +10,7 @@ from .._frozen.region import Region
 from .._input.arguments import check_level
 from .._resampling.runner import Runner
 from .._resampling.tasks import future_tails, parametric_task
-from .._study.study import ObservedFit
+from .._study.study import fit_study
 from .._support.memory import batch_size
 from .._support.messages import warns_caller
 from .._support.typing import Seed, Table
@@ -72,17 +72,13 @@ def prediction_region(
     """
     level = check_level(level)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    observed = ObservedFit(estimator, X, y, "prediction_region")
+    study = fit_study(estimator, X, y, "prediction_region")
     procedure, truth, covariates = (
-        observed.procedure,
-        observed.truth,
-        observed.covariates_at(at),
+        study.procedure,
+        study.truth,
+        study.covariates_at(at),
     )
-    future = (
-        truth
-        if at is None
-        else truth._replace(frames=observed.model._frames(covariates))
-    )
+    future = truth if at is None else truth._replace(frames=study.frames(covariates))
     frames, n_draws = (
         future.frames,
         math.ceil(_EXCEEDANCES / (min(level, 1 - level) * n_bootstrap)),
@@ -100,8 +96,8 @@ def prediction_region(
     angle = truth.law.angle_with_tail(frames.d, frames.concentration, tail)
     angle, origin = (
         np.where(tail > 0, angle, np.pi),
-        observed.units.origin(observed.coordinate_names),
+        study.response.origin(),
     )
-    if observed.inner.regression:
+    if study.has_covariates:
         return Region(frames, angle, level, origin)
     return Region(frames[0], angle[0], level, origin)

@@ -9,7 +9,7 @@ from scipy.special import ndtr, stdtr
 
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
-from .._study.study import ObservedFit
+from .._study.study import fit_study
 from .._support.messages import warn, warns_caller
 from .._support.reports import Report, Reported, data_frame, figures
 from .._support.saving import Saved, public
@@ -120,10 +120,10 @@ def standard_errors(
     """
     if not check_flag("robust", robust) and groups is not None:
         raise ValueError("groups cluster the sandwich, which needs robust=True.")
-    observed = ObservedFit(estimator, X, y, "standard_errors")
-    numbered, procedure = observed.number_groups(groups), observed.procedure
-    rows, variances = procedure.influence(observed.fit, observed.Y)
-    G, n, covariates = numbered.max() + 1, observed.n, procedure.covariates
+    study = fit_study(estimator, X, y, "standard_errors", groups=groups)
+    numbered, procedure = study.groups, study.procedure
+    rows, variances = procedure.influence(study.fit, study.Y)
+    G, n, covariates = numbered.max() + 1, study.n, procedure.covariates
     if groups is not None and G < _FEWEST_GROUPS:
         warn(
             f"With {G} groups, clustered standard errors are too small. Test with "
@@ -133,11 +133,11 @@ def standard_errors(
         rank = 1 if covariates is None else len(covariates.mean_basis)
         correction = G / (G - 1) * (n - 1) / max(n - rank, 1)
         variances = correction * (group_sums(rows, numbered) ** 2).sum(axis=0)
-    tables = observed.model._coefficient_tables()
+    tables = study.coefficient_tables()
     if tables:
         estimate = np.column_stack([tables["mu_intercept"], tables["mu_coef"]])
     else:
-        estimate = observed.truth.frames.mu[0]
+        estimate = study.truth.frames.mu[0]
     errors = np.sqrt(variances).reshape(estimate.shape)
     z = estimate / np.where(errors > 0, errors, np.nan)
     return StandardErrors(
@@ -145,7 +145,7 @@ def standard_errors(
         standard_error=errors,
         z=z,
         pvalue=2 * (ndtr(-np.abs(z)) if groups is None else stdtr(G - 1, -np.abs(z))),
-        coordinates=observed.coordinate_names,
-        terms=["intercept", *observed.inner.feature_names(X)] if tables else [],
+        coordinates=study.response.names,
+        terms=["intercept", *study.design.names] if tables else [],
         kind="clustered" if groups is not None else "sandwich" if robust else "Hessian",
     )

@@ -7,11 +7,10 @@ import numpy as np
 from .._input.arguments import check_flag
 from .._input.labels import check_column_order, label_texts
 from .._input.pairing import check_row_order
-from .._input.tables import as_directions, as_matrix, weighted_mean
-from .._sphere_models.mixture import ESAGMixture
-from .._study.wrappers import SINGLE, Unwrapped
+from .._input.tables import as_directions, weighted_mean
+from .._study.kinds import DENSITIES
+from .._study.study import read_study
 from .._support.typing import Array, Table
-from ..preprocessing._compositions import CompositionToSphere
 from ._scorer import Scorer
 
 __all__ = [
@@ -116,8 +115,8 @@ def log_likelihood_scorer(
     >>> cross_val_score(model, X, y, scoring=log_likelihood_scorer).shape
     (5,)
     """
-    inner = Unwrapped(estimator, (*SINGLE, ESAGMixture), "log_likelihood_scorer")
-    return weighted_mean(inner.log_densities(X, y), sample_weight)
+    study = read_study(estimator, X, y, "log_likelihood_scorer", DENSITIES)
+    return weighted_mean(study.log_densities(), sample_weight)
 
 
 @Scorer
@@ -156,23 +155,8 @@ def simplex_log_likelihood_scorer(
     >>> round(simplex_log_likelihood_scorer(model, X))
     3
     """
-    inner = Unwrapped(
-        estimator, (*SINGLE, ESAGMixture), "simplex_log_likelihood_scorer"
-    )
-    *before, last = inner.sphere_steps or [None]
-    if not isinstance(last, CompositionToSphere):
-        raise ValueError(
-            "simplex_log_likelihood_scorer needs a CompositionToSphere directly before "
-            "the model: in a Pipeline, or as a TransformedTargetRegressor's "
-            "transformer. On the sphere, use log_likelihood_scorer."
-        )
-    on_sphere, parts = (
-        inner.log_densities(X, y),
-        as_matrix(y, "y") if inner.regression else X,
-    )
-    for step in before:
-        parts = step.transform(parts)
-    return weighted_mean(on_sphere + last.log_jacobian(parts), sample_weight)
+    study = read_study(estimator, X, y, "simplex_log_likelihood_scorer", DENSITIES)
+    return weighted_mean(study.simplex_log_densities(), sample_weight)
 
 
 @Scorer
@@ -205,7 +189,6 @@ def neg_angular_error_scorer(
     >>> round(neg_angular_error_scorer(ESAGEstimator().fit(X), X), 2)
     -0.2
     """
-    inner = Unwrapped(estimator, SINGLE, "neg_angular_error_scorer")
-    W, Y = inner.data(X, y)
-    predicted = np.broadcast_to(inner.model._directions(W), Y.shape)
-    return -mean_angular_error(Y.T, predicted.T, sample_weight=sample_weight)
+    study = read_study(estimator, X, y, "neg_angular_error_scorer")
+    predicted = np.broadcast_to(study.directions(), study.Y.shape)
+    return -mean_angular_error(study.Y.T, predicted.T, sample_weight=sample_weight)

@@ -25,6 +25,8 @@ class Scorer:
     def __call__(
         self, estimator: Any, X: Table, y: Table = None, sample_weight: Table = None
     ) -> float:
+        if self._request is False:  # without routing, a search passes them regardless
+            sample_weight = None
         check_row_order(X=X, sample_weight=sample_weight)
         check_row_order(y=y, sample_weight=sample_weight)
         return self._function(estimator, X, y, sample_weight)

@@ -2,28 +2,25 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from .._input.columns import column_of
-from .._input.labels import column_names
-from .._input.selection import select_columns
-from .._input.tables import table_width
-from .._study.wrappers import Unwrapped
-from .._support.typing import Array, Table
-from ..inference._tracing import categories_for
+from .._designs.design import Design
+from .._designs.variables import Variable
+from .._support.typing import Array
 from ._canvas import LITERAL
 
 
 class Covariate(NamedTuple):
-    column: int
     name: str
     positions: Array  # (n,) the values, or the numbers of their categories
-    categories: Array | None
+    categories: list[str] | None
+    is_date: bool = False
 
     def mark(self, ax: Any) -> None:
         ax.set_xlabel(self.name, **LITERAL)
+        if self.is_date:  # matplotlib counts days from 1970, as designs do
+            ax.xaxis_date()
+            ax.tick_params(axis="x", labelrotation=30)
         if self.categories is not None:
-            labels = [str(category) for category in self.categories]
+            labels = self.categories
             slant = (
                 {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 24 else {}
             )
@@ -31,15 +28,8 @@ class Covariate(NamedTuple):
             ax.set_xlim(-0.5, len(labels) - 0.5)
 
 
-def covariate_of(inner: Unwrapped, X: Table, feature: int | str) -> Covariate:
-    names = column_names(X)
-    chosen = select_columns([feature], names, table_width(X, "X"), "feature")
-    j = int(chosen[0])
-    values, name = column_of(X, j), names[j] if names else f"x{j}"
-    categories = categories_for(inner, X, j)
-    if categories is None:
-        return Covariate(j, name, values.astype(float), None)
-    numbered = {category: i for i, category in enumerate(categories.tolist())}
-    return Covariate(
-        j, name, np.array([numbered[x] for x in values.tolist()], float), categories
-    )
+def covariate_of(design: Design, feature: int | str) -> tuple[Variable, Covariate]:
+    j = int(design.select([feature], "feature")[0])
+    variable = design.variable(j)
+    is_date = variable.is_time and design.sheet.columns[j].values.dtype.kind == "M"
+    return variable, Covariate(variable.name, variable.values, variable.levels, is_date)

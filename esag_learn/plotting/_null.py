@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._resampling.fit_statistics import PIVOT_PARTS
+from .._study.wrappers import last_step
 from .._support.saving import public
 from .._support.typing import Array
 from ..inference._goodness_of_fit import GoodnessOfFit
@@ -74,9 +73,7 @@ class NullDistributionDisplay(Display):
         -------
         NullDistributionDisplay
         """
-        test = estimator
-        while isinstance(test, Pipeline | FrozenEstimator):
-            test = test.estimator if isinstance(test, FrozenEstimator) else test[-1]
+        test = last_step(estimator)
         if not isinstance(test, GoodnessOfFit):
             raise ValueError(
                 f"A fitted GoodnessOfFit is needed; got {type(test).__name__}. For the "

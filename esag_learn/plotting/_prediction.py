@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._input.arguments import check_choice, check_flag, check_level
-from .._input.columns import in_columns_of, repeat_row, with_column
-from .._input.labels import column_names
-from .._study.wrappers import REGRESSION, Unwrapped
+from .._responses.composition import Composition
+from .._responses.vectors import Response
+from .._study.kinds import REGRESSION
+from .._study.study import read_study
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ..preprocessing._units import Units
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._covariate import Covariate, covariate_of
 from ._draws import smooth_draws
@@ -112,26 +112,25 @@ class PredictionDisplay(Display):
         PredictionDisplay
         """
         check_choice("kind", kind, ["auto", "direction", "composition"])
-        inner = Unwrapped(estimator, REGRESSION, "PredictionDisplay")
-        level = check_level(level)
-        covariate = covariate_of(inner, X, feature)
-        x, values = covariate.positions, covariate.categories
-        grid = (
-            np.linspace(x.min(), x.max(), _GRID_POINTS)
-            if values is None
-            else np.unique(x)
-        )
+        study = read_study(estimator, X, y, "PredictionDisplay", REGRESSION)
+        design, level = study.design, check_level(level)
+        variable, covariate = covariate_of(design, feature)
+        x = covariate.positions
+        grid = np.unique(x[np.isfinite(x)])
+        if variable.levels is None:
+            grid = np.linspace(grid[0], grid[-1], _GRID_POINTS)
         if at is None:
-            rows = repeat_row(X, _central_row(inner.covariates(X)), len(grid))
-        elif len(at) == 1:
-            rows = repeat_row(in_columns_of(X, at), 0, len(grid))
-        else:
-            raise ValueError(f"at must be one row in X's columns; got {len(at)} rows.")
-        rows = with_column(rows, covariate.column, grid if values is None else values)
-        frames, law = inner.model._frames(inner.covariates(rows)), inner.model._law
-        units = Units(inner.y_steps)
-        if kind == "direction" or (kind == "composition" and not units.power):
-            units = Units(power=0.5 if kind == "composition" else None)
+            held = design.sheet.take(np.array([_central_row(design.W)]))
+        elif len(held := design.rows_of(at)) != 1:
+            raise ValueError(
+                f"at must be one row in X's columns; got {len(held)} rows."
+            )
+        W = design.with_values(variable, grid, held.take(np.zeros(len(grid), int)))
+        frames, law, units = study.frames(W), study.law, study.response
+        if kind == "direction":
+            units = Response(units.names)
+        elif kind == "composition" and not units.power:
+            units = Composition(units.names, 0.5)
         prediction = units.of(frames.direction)
         if units.period:
             prediction = np.unwrap(prediction, axis=0, period=units.period)
@@ -147,14 +146,14 @@ class PredictionDisplay(Display):
         observed = None
         if y is not None:
             nearest = prediction[np.searchsorted(grid, x).clip(max=len(grid) - 1)]
-            observed = units.near(units.of(inner.data(X, y)[1].T), nearest)
+            observed = units.near(units.of(study.Y.T), nearest)
         return cls(
             grid,
             prediction,
             np.swapaxes(band, 0, 1),
             observed=observed,
             covariate=covariate,
-            names=units.names(inner.direction_names(X, y), column_names(y)),
+            names=units.outputs,
             label=_AXIS_LABELS[units.label],
             level=level,
             separate=check_flag("separate", separate),

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, chdtri, fdtri
 
-from .._distribution.pairing import draw
 from .._input.arguments import as_generator, check_choice, check_level
-from .._study.wrappers import SINGLE, Unwrapped
+from .._study.study import read_study
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from ._canvas import Display, label_axes, legend, panels, percent
@@ -86,26 +85,23 @@ class QQDisplay(Display):
         QQDisplay
         """
         check_choice("kind", kind, ["tail", "chi2", "reference"])
-        inner, level = Unwrapped(estimator, SINGLE, "QQDisplay"), check_level(level)
-        W, Y = inner.data(X, y)
-        model, (d, n) = inner.model, Y.shape
-        rows, ranks = model._whiten(W, Y), np.arange(1, n + 1)
+        study, level = read_study(estimator, X, y, "QQDisplay"), check_level(level)
+        rows, (d, n) = study.whitened(), study.Y.shape
+        ranks = np.arange(1, n + 1)
         if kind == "tail":
             ends = 0.5 + np.array([[-0.5], [0.5]]) * level
             return cls(
                 ranks / (n + 1),
-                np.sort(rows.tails(model._law)[0]),
+                np.sort(rows.tails(study.law)[0]),
                 labels=("Uniform quantile", "Tail probability"),
                 envelope=betaincinv(ranks, n + 1 - ranks, ends),
                 level=level,
             ).plot(ax)
         if kind == "chi2":
-            expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, model.df_)
+            expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, study.law.df)
         else:
-            reference = draw(
-                model._frames(W), [as_generator(random_state)], n, model._law
-            )
-            expected = np.sort(model._whiten(W, reference[0]).t1()[0])
+            reference = study.truth.draw([as_generator(random_state)], n)
+            expected = np.sort(study.whitened(reference[0]).t1()[0])
             label = "T1 of a sample from the fit"
         display = cls(expected, np.sort(rows.t1()[0]), labels=(label, "T1 of the data"))
         return display.plot(ax)

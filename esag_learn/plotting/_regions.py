@@ -16,12 +16,12 @@ from .._input.tables import as_directions, check_same_length
 from .._responses.angle_checks import ELEVATION
 from .._solvers.mixture.em import log_joint
 from .._sphere_models.classifier import ESAGClassifier
-from .._sphere_models.marginal import ESAGEstimator
 from .._sphere_models.mixture import ESAGMixture
-from .._study.wrappers import Unwrapped
+from .._study.kinds import WITHOUT_COVARIATES
+from .._study.study import Study, read_study
+from .._study.units import response_after
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ..preprocessing._units import Units
 from ._canvas import Display, legend, panels, percent, proxy
 from ._draws import FittedDensity
 from ._pairs import Pair, principal_axes
@@ -78,7 +78,7 @@ class RegionDisplay(Display):
         mean_regions: Sequence[Region] = (),
         contours: bool = False,
     ) -> None:
-        d, self._origin = frames.d, origin or Units(steps).origin(names)
+        d, self._origin = frames.d, origin or response_after(steps, names).origin()
         if check_choice("kind", kind, ["auto", *_DIMENSIONS]) == "auto":
             three = "ternary" if "power" in self._origin and not contours else "net"
             kind = {2: "circle", 3: three}.get(d, "pairs")
@@ -136,12 +136,10 @@ class RegionDisplay(Display):
         -------
         RegionDisplay
         """
-        inner = Unwrapped(
-            estimator, (ESAGEstimator, ESAGMixture, ESAGClassifier), "RegionDisplay"
-        )
+        study = read_study(estimator, X, y, "RegionDisplay", WITHOUT_COVARIATES)
         check_row_order(X=X, y=y)
-        Y = inner.data(X, None)[1]
-        density, groups, group_names = _split_into_groups(inner.model, Y, y)
+        Y = study.Y
+        density, groups, group_names = _split_into_groups(study, y)
         frames = density.frames
         angles = {
             level: density.law.angle_with_tail(
@@ -156,9 +154,9 @@ class RegionDisplay(Display):
             frames=frames,
             angles=angles,
             kind=kind,
-            names=inner.direction_names(X, None),
+            names=study.response.names,
             group_names=group_names,
-            steps=inner.x_steps,
+            origin=study.response.origin(),
             density=density,
             mean_regions=regions if isinstance(regions, list | tuple) else [regions],
             contours=check_flag("contours", contours),
@@ -279,12 +277,13 @@ class RegionDisplay(Display):
 
 
 def _split_into_groups(
-    model: Any, Y: Array, y: Table
+    study: Study, y: Table
 ) -> tuple[FittedDensity, Array, list[str]]:
     """Return the living components or classes, each row's number, and their names."""
-    if isinstance(model, ESAGEstimator):
+    model, Y = study.model, study.Y
+    if not isinstance(model, ESAGMixture | ESAGClassifier):
         return (
-            FittedDensity(model._frame[None], np.ones(1), model._law),
+            FittedDensity(study.frames(), np.ones(1), model._law),
             np.zeros(Y.shape[1], int),
             [],
         )

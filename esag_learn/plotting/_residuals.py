@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._resampling.fit_statistics import residuals
-from .._study.wrappers import REGRESSION, Unwrapped
+from .._study.kinds import REGRESSION
+from .._study.study import read_study
 from .._support.saving import public
 from .._support.typing import Array, Table
 from ._canvas import LITERAL, Display, legend, panels
@@ -68,12 +69,11 @@ class ResidualDisplay(Display):
         -------
         ResidualDisplay
         """
-        inner = Unwrapped(estimator, REGRESSION, "ResidualDisplay")
-        W, Y = inner.data(X, y)
+        study = read_study(estimator, X, y, "ResidualDisplay", REGRESSION)
         return cls(
-            residuals(inner.model._directions(W), Y),
-            covariate=covariate_of(inner, X, feature),
-            names=inner.direction_names(X, y),
+            residuals(study.directions(), study.Y),
+            covariate=covariate_of(study.design, feature)[1],
+            names=study.response.names,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> "ResidualDisplay":
@@ -91,9 +91,13 @@ class ResidualDisplay(Display):
         axes = panels(ax, min(d, _MOST_PANELS), (3.2, 3.1))[:d]
         smooth = self._covariate.categories is None
         if smooth:
-            bins = np.array_split(np.argsort(x), int(np.clip(n // 25, 1, 10)))
+            bins = np.array_split(
+                np.argsort(x)[: np.isfinite(x).sum()], int(np.clip(n // 25, 1, 10))
+            )
         else:
-            bins = [np.flatnonzero(x == value) for value in np.unique(x)]
+            bins = [
+                np.flatnonzero(x == value) for value in np.unique(x[np.isfinite(x)])
+            ]
         for first, ax in enumerate(axes):
             coordinates, entries = range(first, d, len(axes)), []
             alone = len(coordinates) == 1

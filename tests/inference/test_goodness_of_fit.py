@@ -18,7 +18,7 @@ from esag_learn._resampling.fit_statistics import (
     two_sample_statistics,
 )
 from esag_learn._resampling.runner import bootstrap_pvalue
-from esag_learn._study.study import ObservedFit
+from esag_learn._study.study import fit_study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.preprocessing import CompositionToSphere
 
@@ -111,7 +111,7 @@ def test_wrong_models_are_rejected(statistic, model, alpha):
 )
 def test_replicates_refit_the_users_model(settings):
     observed, new = (
-        ObservedFit(ESAGEstimator(**settings), Y, None, "test"),
+        fit_study(ESAGEstimator(**settings), Y, None, "test"),
         M1.rvs(len(Y), 1),
     )
     fits = observed.procedure.refit(new.T[None], [], truth=observed.truth.frames)

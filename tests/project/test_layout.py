@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -16,7 +17,7 @@ LAYERS = [
     {"_input"},
     {"_distribution"},
     {"_solvers"},
-    {"_responses"},
+    {"_designs", "_responses"},
     {"_checks", "_frozen"},
     {"_sphere_models", "preprocessing"},
     {"_study"},
@@ -52,6 +53,23 @@ def test_imports_point_one_way(path):
             assert own > height("esag_learn._solvers") and "._" not in name, name
         elif name.startswith("joblib"):
             assert path.name == "parallel.py"
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+def test_wrappers_and_frames_are_known_in_one_room(path):
+    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+    text = path.read_text(encoding="utf-8")
+    homes = {
+        ("sklearn.pipeline", "sklearn.compose", "sklearn.frozen"): {"_study"},
+        ("sklearn.model_selection", "polars", "pyarrow"): set(),
+        ("narwhals",): {"_input"},
+        ("formulaic",): {"_designs"},
+        ("pandas",): {"_designs", "_support", "datasets"},
+    }
+    for name in imports(parts, text):
+        for libraries, rooms in homes.items():
+            assert not name.startswith(libraries) or parts[1] in rooms, name
+    assert not re.search(r"_getframe|currentframe|inspect\.stack|f_back", text)
 
 
 def test_extras_are_not_imported_before_use():

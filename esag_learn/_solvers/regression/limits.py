@@ -19,6 +19,25 @@ SIMPLER = (
 )
 
 
+class SmallGroupError(ValueError):
+    """Some rows have parameters of their own, and are too few for them."""
+
+    def __init__(self, group: str, rows: Array, problem: str) -> None:
+        super().__init__(group, rows, problem)
+        self.group, self.rows, self.problem = group, rows, problem
+
+    def __str__(self) -> str:
+        return f"The group {self.group}({listing('row', self.rows)}) {self.problem}"
+
+    def named(self, level: str | None) -> "SmallGroupError":
+        """Return the error with the name that the user knows the group by."""
+        return (
+            SmallGroupError(f"with {level} ", self.rows, self.problem)
+            if level
+            else self
+        )
+
+
 def check_size(model: Specification, d: int) -> None:
     """Refuse a model past the limit, before anything is allocated for it."""
     mu_columns, shape_columns = len(model.mu_columns), len(model.shape_columns)
@@ -90,11 +109,12 @@ def check_enough_data(
         for members, label in _free_groups(Z, weights, W, columns, names):
             distinct = distinct_up_to(needed, Y[:, members])
             if distinct < needed:
-                raise ValueError(
-                    f"The group {label}({listing('row', rows[members])}) is too small "
-                    f"for its own {what}: it has {distinct} distinct direction(s) and "
-                    f"needs {needed}. Merge it with another group, leave it out of "
-                    f"{argument}, or set alpha > 0."
+                raise SmallGroupError(
+                    label,
+                    rows[members],
+                    f"is too small for its own {what}: it has {distinct} distinct "
+                    f"direction(s) and needs {needed}. Merge it with another group, "
+                    f"leave it out of {argument}, or set alpha > 0.",
                 )
 
 

@@ -1,0 +1,1 @@
+"""What X holds: its variables, and the covariates and terms that are made from them."""

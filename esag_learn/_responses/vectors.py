@@ -1,0 +1,28 @@
+"""Directions as they are, and the base of the other responses."""
+
+from typing import Any
+
+from .._support.typing import Array
+
+
+class Response:
+    """The user's own units. `names` are those of the d coordinates on the sphere."""
+
+    label = "coordinate"
+    period = 0.0  # of an angle
+    power: float | None = None  # of a composition
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = self.outputs = names
+
+    def of(self, directions: Array) -> Array:
+        """Turn (..., d) unit vectors into (..., outputs) values."""
+        return directions
+
+    def near(self, values: Array, centre: Array | float) -> Array:
+        """Return the values that are the same as these, and nearest to the centre."""
+        return values
+
+    def origin(self) -> dict[str, Any]:
+        """Return what a saved result keeps of this, as plain values."""
+        return {"names": self.names}

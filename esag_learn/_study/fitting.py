@@ -1,0 +1,155 @@
+"""Fits a clone of the user's estimator, and words what goes wrong in their terms."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator, clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from .._input.frames import NamedArray, is_missing
+from .._input.labels import column_labels
+from .._input.pairing import check_row_order
+from .._input.sheet import Sheet, private_copy
+from .._input.tables import refuse_missing
+from .._solvers.regression.limits import SmallGroupError
+from .._sphere_models.base import Estimator
+from .._sphere_models.regression_state import as_response
+from .._support.typing import Array, Table
+from .kinds import Kinds, check_kind
+from .wrappers import Unwrapped, as_target, is_search, layers_of
+
+
+def check_refittable(
+    estimator: Any, X: Table, y: Table, kinds: Kinds, caller: str
+) -> None:
+    *wrappers, model = layers_of(estimator)
+    if any(isinstance(layer, FrozenEstimator) for layer in wrappers):
+        raise ValueError(
+            f"{caller} fits the model to the rows it is given, which a FrozenEstimator "
+            "forbids. Pass the model itself (frozen.estimator); steps before it may "
+            "stay frozen."
+        )
+    if check_kind(model, kinds, caller)._has_covariates and y is None:
+        as_response(y)  # for its message
+    # The steps would strip the labels before the model saw them.
+    if wrappers:
+        check_row_order(X=X, y=y)
+    if any(isinstance(layer, TransformedTargetRegressor) for layer in wrappers):
+        as_target(y)
+
+
+def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwrapped:
+    outer = clone(estimator)
+    *wrappers, _ = layers_of(outer)
+    if not wrappers:
+        return Unwrapped(outer.fit(X, y))
+    # Below a search, a transformer must stay where the grid's names point.
+    above = itertools.takewhile(lambda layer: not is_search(layer), wrappers)
+    targets = [
+        x for x in above if isinstance(x, TransformedTargetRegressor) and x.transformer
+    ]
+    for target in targets:
+        target.transformer = _NamingTransformer(target.transformer, column_labels(y))
+    try:
+        outer.fit(
+            private_copy(X), private_copy(y), **_groups_for_search(wrappers, groups)
+        )
+    except SmallGroupError as error:
+        raise error.named(_level_of(error.rows, Sheet(X))) from None
+    except ValueError as error:
+        if "NaN" in str(error):
+            _refuse_missing(X)
+        raise
+    for target in targets:
+        target.transformer = target.transformer.transformer
+        target.transformer_ = target.transformer_.fitted_
+    inner = Unwrapped(outer)
+    refuse_missing_labels(inner, X)
+    return inner
+
+
+class _NamingTransformer(BaseEstimator):
+    """Gives y's transformer the names that a `TransformedTargetRegressor` strips.
+
+    It also gives it the second argument of `fit`, which a frozen one demands.
+    """
+
+    def __init__(self, transformer: Any, labels: list[Any] | None) -> None:
+        self.transformer = transformer
+        self.labels = labels
+
+    def fit(self, y: Array) -> "_NamingTransformer":
+        first = self.transformer
+        first = first.steps[0][1] if isinstance(first, Pipeline) else first
+        is_named = isinstance(first, Estimator) and len(self.labels or ()) == y.shape[1]
+        table = NamedArray(y, self.labels) if is_named else y
+        self.fitted_ = clone(self.transformer).fit(table, None)
+        return self
+
+    def transform(self, y: Array) -> Table:
+        return self.fitted_.transform(y)
+
+    def inverse_transform(self, y: Array) -> Table:
+        return self.fitted_.inverse_transform(y)
+
+
+def _groups_for_search(wrappers: list[Any], groups: Table) -> dict[str, Table]:
+    """Return the argument of `fit` that takes the groups to a search's splitter."""
+    path = ""
+    for layer in wrappers if groups is not None else ():
+        if isinstance(layer, Pipeline) and not get_config()["enable_metadata_routing"]:
+            path += f"{layer.steps[-1][0]}__"
+        routing = (
+            getattr(layer.cv, "get_metadata_routing", None)
+            if is_search(layer)
+            else None
+        )
+        if routing and routing().consumes("split", ["groups"]):
+            return {f"{path}groups": groups}
+    return {}
+
+
+def _level_of(rows: Array, sheet: Sheet) -> str | None:
+    """Name the level, or the cell of two factors, that has just these rows."""
+    shared = {}
+    for column in sheet.columns:
+        labels = np.array(column.labels())
+        if len(set(labels[rows])) == 1:
+            shared[f"{column.name} = {str(labels[rows[0]])!r}"] = (
+                labels == labels[rows[0]]
+            )
+    for size in 1, 2:
+        for names in itertools.combinations(shared, size):
+            if np.all([shared[name] for name in names], axis=0).sum() == len(rows):
+                return " and ".join(names)
+    return None
+
+
+def _refuse_missing(X: Table, columns: Any = True) -> None:
+    sheet = Sheet(X)
+    refuse_missing(sheet.missing() & columns, "X", sheet.given_names)
+
+
+def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
+    """Encoders take a missing value for one more category, without a word."""
+    for step in itertools.chain.from_iterable(map(_nested, inner.x_steps)):
+        gaps = [
+            is_missing(np.asarray(x)).any() for x in getattr(step, "categories_", ())
+        ]
+        if any(gaps):
+            names = np.array(getattr(step, "feature_names_in_", [""] * len(gaps)))[gaps]
+            own = np.isin(Sheet(X).names, names)
+            _refuse_missing(X, own if own.any() else True)
+
+
+def _nested(step: Any) -> Iterator[Any]:
+    """Yield a fitted step, and all the steps inside it."""
+    yield step
+    for attribute in "steps", "transformers_", "transformer_list":
+        for _, inner, *_ in getattr(step, attribute, ()):
+            yield from _nested(inner)

@@ -1,0 +1,31 @@
+"""Which models a function takes."""
+
+from typing import Any
+
+from .._sphere_models.classifier import ESAGClassifier
+from .._sphere_models.marginal import ESAGEstimator
+from .._sphere_models.mixture import ESAGMixture
+from .._sphere_models.regressor import ESAGRegressor
+
+Kinds = tuple[type, ...]
+
+REGRESSION: Kinds = (ESAGRegressor,)
+MARGINAL: Kinds = (ESAGEstimator,)
+SINGLE: Kinds = (*MARGINAL, *REGRESSION)  # one distribution a row
+DENSITIES: Kinds = (*SINGLE, ESAGMixture)
+WITHOUT_COVARIATES: Kinds = (*MARGINAL, ESAGMixture, ESAGClassifier)
+
+
+def check_kind(model: Any, kinds: Kinds, caller: str) -> Any:
+    if isinstance(model, kinds):
+        return model
+    hint = ""
+    if isinstance(model, ESAGMixture | ESAGClassifier):
+        hint = (
+            " It works on one distribution a row. Apply it to each cluster or class "
+            "apart, or compare numbers of components with bic."
+        )
+    raise ValueError(
+        f"{caller} needs an {' or '.join(kind.__name__ for kind in kinds)}, or a "
+        f"Pipeline that ends in one; got {type(model).__name__}.{hint}"
+    )

@@ -1,0 +1,58 @@
+"""Finds the user's own units from the steps that lead to the sphere."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._input.labels import column_names
+from .._responses.composition import Composition
+from .._responses.vectors import Response
+from .._support.typing import Array, Table
+from ..preprocessing._angles import AnglesToSphere
+from ..preprocessing._compositions import CompositionToSphere
+from ..preprocessing._hemisphere import FlipToHemisphere
+from .wrappers import Unwrapped, as_target, names_after, or_numbered, transformed
+
+
+def _sphere_steps(inner: Unwrapped) -> list[Any]:
+    return inner.y_steps if inner.model._has_covariates else inner.x_steps
+
+
+def _coordinate_names(inner: Unwrapped, X: Table, y: Table) -> list[str]:
+    if not inner.model._has_covariates:
+        return inner.feature_names(X)
+    names = names_after(column_names(y), inner.y_steps) or inner.model._target_names
+    if names == [str(j) for j in range(len(names or ()))]:
+        names = None
+    return or_numbered(names, "y", len(inner.model.mu_intercept_))
+
+
+def response_of(inner: Unwrapped, X: Table, y: Table) -> Response:
+    """Return what the last of the steps to the sphere had been given."""
+    raw = column_names(y if inner.model._has_covariates else X)
+    return response_after(_sphere_steps(inner), _coordinate_names(inner, X, y), raw)
+
+
+def response_after(
+    steps: Sequence[Any], names: list[str], raw: list[str] | None = None
+) -> Response:
+    steps = [x for x in steps if not isinstance(x, FlipToHemisphere)]
+    last = steps[-1] if steps else None
+    if isinstance(last, CompositionToSphere):
+        return Composition(names, last.power_)
+    if isinstance(last, AnglesToSphere):
+        given = list(getattr(last, "feature_names_in_", ())) or raw
+        return last._response(len(names) - 1, given)
+    return Response(names)
+
+
+def log_jacobian(inner: Unwrapped, X: Table, y: Table) -> Array:
+    """Return what turns the rows' log-densities on the sphere into those of shares."""
+    *before, last = _sphere_steps(inner) or [None]
+    if not isinstance(last, CompositionToSphere):
+        raise ValueError(
+            "simplex_log_likelihood_scorer needs a CompositionToSphere directly before "
+            "the model: in a Pipeline, or as a TransformedTargetRegressor's "
+            "transformer. On the sphere, use log_likelihood_scorer."
+        )
+    parts = as_target(y) if inner.model._has_covariates else X
+    return last.log_jacobian(transformed(parts, before))
