@@ -9,7 +9,7 @@ from speed import random_esag
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
-from esag_learn._study.study import fit_study
+from esag_learn._study.reading import fit_study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.inference._goodness_of_fit import pooled_statistics
 

@@ -11,6 +11,7 @@ from scipy.stats import vonmises_fisher
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.datasets import load_iris
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
+from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegressionCV
 from sklearn.model_selection import (
     GroupKFold,
@@ -139,6 +140,7 @@ def classifiers(args):
         ],
         "QDA": [ratios, QuadraticDiscriminantAnalysis(tol=1e-12)],
         "von Mises–Fisher": [root, VonMisesFisherClassifier()],
+        "majority class": [DummyClassifier()],
     }
 
     def row(name, parts, labels, folds):

@@ -64,9 +64,6 @@ def random_labels(args):
         yield label
         for method, count in ("flip", 500), ("bootstrap", 500):
             for part in 0.5, 0.2:
-                if model is wide and method == "bootstrap":
-                    yield "not run"
-                    continue
                 runs, settings = (
                     count // (50 if args.quick else 1),
                     (Y, groups, rows, part, model, method),

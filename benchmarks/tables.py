@@ -30,3 +30,26 @@ def genera(args, count=60):
     counts = read(args, "hiv.csv").drop(columns="hiv")
     shares = counts.div(counts.sum(axis=1), axis=0)
     return counts[shares.mean().nlargest(count).index]
+
+
+def commonest(X, counts, parts):
+    """Keep the parts of highest mean share, and the rows with 20 counts of them."""
+    shares = counts.div(counts.sum(axis=1), axis=0)
+    counts = counts[shares.mean().nlargest(parts).index]
+    enough = counts.sum(axis=1) >= 20
+    return X[enough], counts[enough]
+
+
+def mite(args, parts=35):
+    table = read(args, "mite.csv")
+    return commonest(table[["SubsDens", "WatrCont", "Topo"]], table.iloc[:, 5:], parts)
+
+
+def gut(args, parts=60):
+    return commonest(read(args, "hiv_samples.csv"), genera(args), parts)
+
+
+def river_parts(args):
+    """Return the frame of the rivers, and their 13 parts without H."""
+    found = rivers(args)
+    return found.frame, found.data.drop(columns="H")

@@ -13,6 +13,9 @@ from ._support.saving import restorer
 __version__ = "0.1.0"
 __all__ = [
     "ESAG",
+    "AngleRegressor",
+    "CompositionEstimator",
+    "CompositionRegressor",
     "ESAGClassifier",
     "ESAGEstimator",
     "ESAGMixture",
@@ -23,6 +26,9 @@ __all__ = [
 
 # These load on first use, so that bootstrap workers start without scikit-learn.
 _HOMES = {
+    "AngleRegressor": "._table_models.angle_regressor",
+    "CompositionEstimator": "._table_models.composition_estimator",
+    "CompositionRegressor": "._table_models.composition_regressor",
     "ESAGClassifier": "._sphere_models.classifier",
     "ESAGEstimator": "._sphere_models.marginal",
     "ESAGMixture": "._sphere_models.mixture",
@@ -37,6 +43,9 @@ if TYPE_CHECKING:
     from ._sphere_models.marginal import ESAGEstimator
     from ._sphere_models.mixture import ESAGMixture
     from ._sphere_models.regressor import ESAGRegressor
+    from ._table_models.angle_regressor import AngleRegressor
+    from ._table_models.composition_estimator import CompositionEstimator
+    from ._table_models.composition_regressor import CompositionRegressor
     from .inference._goodness_of_fit import GoodnessOfFit
 else:
 

@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from esag_learn import ESAG
@@ -34,3 +35,27 @@ def random_esag(d, seed=0, concentration=6.0):
     rng = np.random.default_rng(seed)
     gamma = rng.standard_normal((d - 2) * (d + 1) // 2) * 3 / d
     return ESAG(concentration * unit(rng.standard_normal(d)), gamma)
+
+
+def survey(n=90, seed=0, depth=200):
+    """Return a sheet of samples, and counts with zeros in which `site` moves "a"."""
+    rng, site = np.random.default_rng(seed), np.arange(n) % 3
+    sheet = pd.DataFrame(
+        {
+            "site": np.array(["bog", "control", "dune"])[site],
+            "depth": rng.uniform(1, 9, n),
+        }
+    )
+    amounts = rng.lognormal([3, 3, 2, 0, -2], 0.6, (n, 5))
+    amounts[:, 0] *= np.array([3, 1, 1])[site]
+    counts = rng.multinomial(depth, amounts / amounts.sum(axis=1, keepdims=True))
+    return sheet, pd.DataFrame(counts, columns=[*"abcde"])
+
+
+def closed(parts):
+    parts = np.asarray(parts, dtype=float)
+    return parts / parts.sum(axis=1, keepdims=True)
+
+
+# Given settings spare a table model its search.
+GIVEN = {"power": 0.2, "df": 8, "shape_alpha": 0.05}

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,9 @@ from sklearn.pipeline import make_pipeline
 
 from esag_learn import (
     ESAG,
+    AngleRegressor,
+    CompositionEstimator,
+    CompositionRegressor,
     ESAGClassifier,
     ESAGEstimator,
     ESAGMixture,
@@ -18,15 +22,19 @@ from esag_learn import (
 )
 from esag_learn._support.saving import FORMAT_VERSION
 from esag_learn.inference import (
+    anova,
     bootstrap,
     covariate_test,
     effects,
     isotropy_test,
+    outliers,
     prediction_region,
+    reversal_test,
     standard_errors,
 )
 from esag_learn.preprocessing import (
     AnglesToSphere,
+    CompositionImputer,
     CompositionToSphere,
     FlipToHemisphere,
 )
@@ -35,9 +43,16 @@ FOLDER = Path(__file__).parent / "saved"
 
 
 def models():
+    with warnings.catch_warnings():  # the species do not lie on a line
+        warnings.filterwarnings("ignore", "The fitted centre lies far")
+        return _models()
+
+
+def _models():
     """Return (object, expressions about it as `m`), and the names that these use."""
     Y, labels = load_iris(return_X_y=True)
     W, angles = labels[:, None] / 2, Y[:, :2] * 10
+    S = np.c_[labels, Y[:, 1]]
     resample = {"n_bootstrap": 20, "random_state": 0}
     marginal = "m.score_samples(Y); m.gamma_; m.covariance_; m.bic(Y); m.sample(2, 0)"
     regression = "m.predict(W); m.score_samples(W, Y); m.gamma_coef_; m.aic(W, Y)"
@@ -107,7 +122,35 @@ def models():
         (effects(constant, W, Y, **resample), "m.estimate; m.low; m.pvalue"),
         (standard_errors(constant, W, Y), "m.standard_error; m.z"),
     ]
-    return cases, {"Y": Y[::25], "W": W[::25], "angles": angles[::25]}
+    counts = np.floor(Y * [1, 1, 1, 2])
+    table = CompositionRegressor("C(x0) + bs(x1, df=3)", power=0.3, df=6).fit(S, counts)
+    cases += [  # format 2 has only those above
+        (table, "m.predict(S); m.score_samples(S, counts); m.sample(S, 0, totals=9)"),
+        (CompositionEstimator().fit(counts), "m.mean_; m.centre_; m.score(counts)"),
+        (
+            AngleRegressor(convention="dec_inc").fit(W, angles),
+            "m.predict(W); m.score_samples(W, angles)",
+        ),
+        (CompositionImputer().fit(counts), "m.transform(counts)"),
+        (anova(table, S, counts, **resample), "m.df; m.pvalue; m.explained"),
+        (effects(table, S, counts, scale="ratio", **resample), "m.low; m.part_qvalue"),
+        (
+            prediction_region(CompositionEstimator(), counts, **resample),
+            "m.contains(counts)",
+        ),
+        (outliers(ESAGEstimator(), Y), "m.pvalue; m.too_high"),
+        (
+            reversal_test(Y * (-1) ** np.c_[:150], convention=None, **resample),
+            "m.angle",
+        ),
+    ]
+    return cases, {
+        "S": S[::25],
+        "counts": counts[::25],
+        "Y": Y[::25],
+        "W": W[::25],
+        "angles": angles[::25],
+    }
 
 
 def answer(model, expression, names):

@@ -25,8 +25,8 @@ _MOST_WILD = 0.2
 
 def warn_if_mean_misleads(
     frames: Frame, sample: Sample, law: RadialLaw, name: str
-) -> None:
-    """Take one frame for all the rows of the sample, or one for each."""
+) -> bool:
+    """Take one frame for all the rows, or one for each. Tell whether it warned."""
     Y, (d, n) = sample.Y, sample.Y.shape
     shares = np.full(n, 1 / n) if sample.weights is None else as_shares(sample.weights)
     side = far_side(sample.stack())
@@ -50,12 +50,13 @@ def warn_if_mean_misleads(
             f"{np.degrees(from_mean):.0f}° from its mean"
         )
     else:
-        return
+        return False
     remedy = _remedy(along, from_axis, shares, law, bool(Y.min() >= 0))
     warn(
         f"The fit to {name} {symptom}, so its mean direction does not describe them. "
         f"{remedy}"
     )
+    return True
 
 
 def _remedy(

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._distribution.laws.base import RadialLaw
-from .._solvers.marginal.stack import Sample
+from .._solvers.marginal.stack import Sample, as_shares
 from .._solvers.marginal.starts import could_be_two_lobed
 from .._solvers.regression.design import link_predictors
 from .._solvers.regression.limits import SIMPLER
@@ -19,11 +19,15 @@ from .._solvers.regression.vectors import polar
 from .._support.messages import listing, warn
 from .._support.typing import Array
 from .lobes import warn_if_mean_misleads
+from .marginal import Wording
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.
 _DOUBTFUL, _EXACT = 2e6, 1e8
 # The lobe check looks at rows with no more than this many numbers in their frames.
 _MOST_CHECKED = 2**21
+# A mean residual that misleads, in standard deviations; and one past chance, in errors.
+_PLAIN_BIAS, _CHANCE_BIAS = 0.3, 4.0
+_FEWEST_FOR_BIAS = 30  # with fewer rows, the fit leaves too little spread to judge by
 
 
 class FittedRows(Protocol):
@@ -32,6 +36,13 @@ class FittedRows(Protocol):
 
     @property
     def sample(self) -> Sample: ...
+
+    @property
+    def anchors(self) -> Array | None:
+        """A table model has them."""
+
+    @property
+    def wording(self) -> Wording: ...
 
     @property
     def rows(self) -> Array:
@@ -49,21 +60,48 @@ def report(
     _report_search(fit, regression.model, concentration, data)
     if regression.model.link == "log":
         _warn_if_opposite(regression.marginal.direction[0], mu, data.rows)
-    if fit.converged:
-        _check_lobes(link, mu, shape, problem.law, data.sample)
+    if not fit.converged:
+        return
+    has_lobes = _check_lobes(link, mu, shape, problem.law, data.sample)
+    # A table model calibrates its shares.
+    if not has_lobes and data.anchors is None and regression.model.intercept:
+        _warn_if_off_centre(polar(mu)[1], data)
+
+
+def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
+    """Under the model the residuals are symmetric about 0, whatever its tails."""
+    Y, shares = data.sample.Y, as_shares(np.asarray(data.sample.weights))
+    if shares @ shares > 1 / _FEWEST_FOR_BIAS:
+        return
+    residuals = Y - (Y * means).sum(axis=0) * means
+    bias = residuals @ shares
+    gaps = np.abs(bias) / np.sqrt((residuals - bias[:, None]) ** 2 @ shares + 1e-300)
+    j = int(gaps.argmax())
+    if gaps[j] > max(_PLAIN_BIAS, _CHANCE_BIAS * np.sqrt(shares @ shares)):
+        name = listing(
+            "column", [data.wording.columns[j] if data.wording.columns else j]
+        )
+        side = "above" if bias[j] > 0 else "below"
+        warn(
+            f"The fitted centre lies far from the rows of y: in {name}, they are on "
+            f"average {gaps[j]:.2g} standard deviations {side} it, so predictions will "
+            "mislead. Set df='auto' and shape_alpha='auto'; for shares, use "
+            "CompositionRegressor, whose predictions average to the observed ones."
+        )
 
 
 def _check_lobes(
     link: Link, mu: Array, shape: Array, law: RadialLaw, sample: Sample
-) -> None:
+) -> bool:
+    """Tell whether a warning was given."""
     longest = np.exp(link.log_eigenvalues(shape[:, None]).max(axis=0)[0])
     rows = np.flatnonzero(could_be_two_lobed(polar(mu)[0], longest))
     if len(rows) < max(0.1 * mu.shape[1], 5):
-        return
+        return False
     rows = rows[:: 1 + len(rows) * link.d**2 // _MOST_CHECKED]
     frames = link.frames(mu[:, rows], shape[:, rows] if shape.shape[1] > 1 else shape)
     weights = None if sample.weights is None else sample.weights[rows]
-    warn_if_mean_misleads(frames, Sample(sample.Y[:, rows], weights), law, "y")
+    return warn_if_mean_misleads(frames, Sample(sample.Y[:, rows], weights), law, "y")
 
 
 def _report_search(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.selection import select_columns
-from .._input.sheet import Sheet
+from .._input.sheet import Column, Sheet
 from .._support.messages import listing
 from .._support.typing import Array, Table
 from .variables import Variable, dummy_factors, variable_of
@@ -27,6 +27,10 @@ class Design:
     ) -> None:
         self.sheet, self._encode, self.names, self.W = sheet, encode, names, W
 
+    @cached_property
+    def columns(self) -> list[Column]:
+        return self.sheet.columns
+
     def covariates(self, rows: Sheet) -> Array:
         return self._encode(rows.native())
 
@@ -40,7 +44,7 @@ class Design:
         return np.eye(self.sheet.shape[1], dtype=bool)
 
     def _is_factor(self, j: int) -> bool:
-        column = self.sheet.columns[j]
+        column = self.columns[j]
         return (
             not column.has_scale or len(np.unique(column.values[~column.missing])) <= 2
         )
@@ -48,12 +52,12 @@ class Design:
     @cached_property
     def _dummy_factors(self) -> list[Variable]:
         used = np.flatnonzero(self.reach.any(axis=1)).tolist()
-        return dummy_factors({j: self.sheet.columns[j] for j in used})
+        return dummy_factors({j: self.columns[j] for j in used})
 
     def variable(self, j: int) -> Variable:
         """Return the variable to which column j of X belongs."""
         whole = next((x for x in self._dummy_factors if j in x.columns), None)
-        return whole or variable_of(self.sheet.columns[j], j, self._is_factor(j))
+        return whole or variable_of(self.columns[j], j, self._is_factor(j))
 
     def variables(self, columns: Array) -> list[Variable]:
         found = map(self.variable, columns.tolist())
@@ -64,6 +68,9 @@ class Design:
         return select_columns(
             features, self.sheet.given_names, self.sheet.shape[1], argument
         )
+
+    def reference_level(self, variable: Variable) -> str:
+        return (variable.levels or [""])[0]
 
     def covariates_of(self, columns: Any) -> Array:
         return np.flatnonzero(self.reach[columns].any(axis=0))
@@ -91,10 +98,8 @@ class Design:
         rows = self.sheet if rows is None else rows
         if variable.levels is None:
             return self.covariates(rows.with_numbers(variable.columns[0], values))
-        levels, index = np.unique(values, return_inverse=True)
-        sources = np.array([variable.row_with(level) for level in levels])[index]
         for j in variable.columns:
-            rows = rows.with_cells(j, self.sheet, sources)
+            rows = rows.with_cells(j, self.sheet, variable.rows_with(values))
         return self.covariates(rows)
 
     def mixed_with(self, columns: Any) -> Array:

@@ -22,18 +22,17 @@ class Variable(NamedTuple):
     levels: list[str] | None = None
     is_time: bool = False
 
-    def row_with(self, level: int) -> int:
-        return int(np.argmax(self.values == level))
+    def rows_with(self, levels: Array) -> Array:
+        """Return a row that has each of these levels."""
+        return np.unique(self.values, return_index=True)[1][levels.astype(int)]
 
     def levels_in(self, columns: Array) -> list[int]:
-        """Return the levels, but for the first, that these columns of X stand for."""
+        """Return the levels that these columns of X stand for."""
         count = len(self.levels or ())
-        if len(self.columns) == 1:
-            return list(range(1, count))
+        if set(self.columns) <= set(columns.tolist()):
+            return list(range(count))
         first = count - len(self.columns)  # 1 if a level has no dummy
-        return [
-            first + k for k, j in enumerate(self.columns) if j in columns and first + k
-        ]
+        return [first + k for k, j in enumerate(self.columns) if j in columns]
 
 
 def variable_of(column: Column, j: int, is_factor: bool) -> Variable:

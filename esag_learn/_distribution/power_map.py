@@ -21,6 +21,18 @@ def sphere_to_shares(directions: Array, power: float) -> Array:
 
 
 def power_log_jacobian(shares: Array, power: float) -> Array:
-    """Return the log of surface area for each unit volume of the first d - 1 shares."""
-    ratios = np.log(shares_to_sphere(shares, power)) - np.log(shares)
-    return (shares.shape[-1] - 1) * math.log(power) + ratios.sum(axis=-1)
+    """Return the log of surface area for each unit volume of the first d - 1 shares.
+
+    Parts that are 0 are left out, so d counts the others.
+    """
+    seen = shares > 0
+    logs = np.log(np.where(seen, shares_to_sphere(shares, power), 1))
+    ratios = logs - np.log(np.where(seen, shares, 1))
+    return (seen.sum(axis=-1) - 1) * math.log(power) + ratios.sum(axis=-1)
+
+
+def clipped_shares(points: Array, power: float) -> Array:
+    """Return shares in which a negative coordinate is a part that is absent."""
+    # A point with no positive coordinate is nearest to the corner of its largest.
+    floor = 1e-300 * (points == points.max(axis=-1, keepdims=True))
+    return sphere_to_shares(np.maximum(points, floor), power)

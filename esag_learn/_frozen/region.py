@@ -4,16 +4,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._distribution.frame import Frame, unit_columns
+from .._distribution.frame import Frame
 from .._input.arguments import check_count
-from .._input.cells import as_array
-from .._input.labels import check_column_order
-from .._input.tables import as_directions, as_matrix, shape_of
-from .._support.messages import warn
 from .._support.reports import Report, data_frame, figures
 from .._support.saving import Saved, public
 from .._support.typing import Array, Table
 from .rows import map_rows
+from .table_rows import on_sphere
 
 _MOST_SHOWN = 10
 
@@ -50,8 +47,7 @@ class Region(Saved):
         level: float,
         origin: dict[str, Any] | None = None,
     ) -> None:
-        # What is known of the data: the coordinates' "names", and a transformer's
-        # "power" for compositions or its "convention" for angles.
+        # What `Response.origin` tells of the data: their names and units.
         self._origin = origin or {}
         self._parts = frame.parts()
         self._angle = np.asarray(angle)
@@ -82,46 +78,22 @@ class Region(Saved):
         return np.arctan2(spread * np.sin(angle), np.cos(angle))
 
     def contains(self, Y: Table) -> Array:
-        """Tell which directions lie in the region.
+        """Tell which rows lie in the region.
 
         Parameters
         ----------
         Y : array-like of shape (n, d) or (d,)
-            Directions, paired with regions as in `ESAG.logpdf`. A region lies on the
-            sphere, so compositions and angles must be transformed first.
+            Rows, paired with regions as in `ESAG.logpdf`. A region that was made from
+            compositions or angles takes them in the table's units, or as unit vectors.
+            A row with hidden cells is inside if any values for them put it there.
 
         Returns
         -------
         ndarray of bool, of shape (n,)
         """
-        doubt = self._check_rows(Y)
-        return map_rows(self._frame, Y, self._frame.angle, doubt) <= self._angle
-
-    def _check_rows(self, Y: Table) -> str:
-        """Object to rows that skipped the transformer. Return what is left to doubt."""
-        frame, origin = self._frame, self._origin
-        check_column_order(Y, "Y", origin.get("names"))
-        remedy = (
-            "A region lies on the sphere: pass the rows through the fitted "
-            "transformer first, as with pipeline[:-1].transform(rows)."
-        )
-        if "convention" in origin and shape_of(Y)[-1:] == (frame.d - 1,):
-            raise ValueError(f"Y has the width of raw angles. {remedy}")
-        if "power" not in origin:
-            return "scale"
-        rows = as_matrix(np.reshape(as_array(Y, "Y"), (-1, shape_of(Y)[-1])), "Y")
-        directions = as_directions(rows, "Y", d=frame.d, doubt="")
-        lengths = np.linalg.norm(rows, axis=1)
-        if np.abs(lengths - 1).max() > 1e-3 and directions.min() >= 0:
-            # Were they raw, the map would bring them nearer to the regions' centre.
-            centre = frame.direction.reshape(-1, frame.d).mean(axis=0)
-            mapped = unit_columns(directions ** origin["power"])
-            if (centre @ mapped).mean() > (centre @ directions).mean():
-                warn(
-                    "The rows of Y look like raw compositions, but this region was "
-                    f"made behind a CompositionToSphere. {remedy}"
-                )
-        return ""
+        frame = self._frame
+        directions, doubt = on_sphere(Y, frame, self._origin)
+        return map_rows(frame, directions, frame.angle, doubt) <= self._angle
 
     def boundary(self, n_points: int = 200) -> Array:
         """Return points on the edge, for d <= 3.

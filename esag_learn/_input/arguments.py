@@ -61,7 +61,9 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def check_verbose(value: Any) -> bool:
+def check_verbose(value: Any) -> bool | str:
+    if is_auto(value):
+        return value
     return bool(value) if is_integer(value) else check_flag("verbose", value)
 
 
@@ -115,3 +117,15 @@ def check_n_jobs(n_jobs: Any) -> None:
         raise ValueError(
             f"n_jobs must be None, a count, or -1 for all cores; got {n_jobs!r}."
         )
+
+
+def is_positive(value: Any) -> bool:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_number and 0 < value < np.inf
+
+
+def power_or_auto(power: Any) -> float | None:
+    """Return None for "auto"."""
+    if not is_auto(power) and not (is_positive(power) and power <= 1):
+        raise ValueError(f"power must be 'auto' or lie in (0, 1]; got {power!r}.")
+    return None if is_auto(power) else float(power)

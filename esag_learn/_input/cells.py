@@ -14,8 +14,9 @@ from .labels import locate
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I)
 _REMEDIES = {
     r"[<>≤≥].*|b\.?d\.?l?\.?|n\.?d\.?|lo[dq]|tr(ace)?\.?": (
-        "That marks a detection limit. Replace it by a fraction of the limit, or by 0 "
-        "with CompositionToSphere(zeros='replace')."
+        "That marks a detection limit. Parts written as '<0.01' or 'n.d.' are read by "
+        "CompositionRegressor, CompositionEstimator and CompositionImputer. Elsewhere, "
+        "put a number in its place."
     ),
     r"[-+\d.,\s]+%": "Strip the percent sign, and convert the column to numbers.",
     r"[+-]?\d[\d.\s]*(,\d+)+(\.\d*)?": (
@@ -93,7 +94,9 @@ def read_cell(cell: Any) -> float | None:
         return None
 
 
-def read_cells(cells: Array, name: str, names: list[str] | None) -> Array:
+def read_cells(
+    cells: Array, name: str, names: list[str] | None, remedy: str = _GENERAL_REMEDY
+) -> Array:
     """Convert an (n, p) array of text or objects, as mixed and nullable frames give."""
     missing = is_missing(cells).flat
     numbers = np.array(
@@ -122,5 +125,5 @@ def read_cells(cells: Array, name: str, names: list[str] | None) -> Array:
     fitting = (x for form, x in _REMEDIES.items() if re.fullmatch(form, text, re.I))
     raise ValueError(
         f"{name} holds text or dates ({text!r}) in {where}, where numbers are needed. "
-        f"{next(fitting, _GENERAL_REMEDY)}"
+        f"{next(fitting, remedy)}"
     )

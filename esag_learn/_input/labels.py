@@ -1,5 +1,6 @@
 """The labels of rows and columns, and checks that two inputs agree about them."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,9 @@ from .._support.messages import listing
 from .._support.typing import Array, Table
 from .arguments import is_integer
 from .frames import NamedArray, as_frame, is_categorical
+
+ELEVATION_WORDS = r"lat(itude)?|[pvs]lat|inc(l|lination)?|plunge|elev(ation)?"
+AZIMUTH_WORDS = r"lon(g|gitude)?|lng|[pvs]lon|dec(l|lination)?|az(imuth)?|trend|bearing"
 
 
 def column_labels(table: Table) -> list[Any] | None:
@@ -67,3 +71,11 @@ def categorical_columns(table: Table) -> Array:
     frame = as_frame(table)
     kinds = [] if frame is None else frame.schema.values()
     return np.array([is_categorical(kind) for kind in kinds], bool)
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def mentions(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in _words(name))

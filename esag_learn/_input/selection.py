@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.messages import listing, warn
+from .._support.messages import listing, nearest, warn
 from .._support.typing import Array
 from .arguments import is_integer
 
@@ -48,8 +48,9 @@ def select_columns(
     unknown = [x for x in items if x not in names]
     if unknown:
         raise ValueError(
-            f"{argument} names the unknown {listing('feature', unknown)}. Choose from "
-            f"the {listing('column', names, most=20)}."
+            f"{argument} names the unknown {listing('feature', unknown)}."
+            f"{nearest(unknown[0], names)} Choose from the "
+            f"{listing('column', names, most=20)}."
         )
     return np.flatnonzero([name in items for name in names])
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from .._support.messages import warn
 from .._support.typing import Array, Table
-from .labels import categorical_columns, column_names, name_columns
+from .labels import (
+    AZIMUTH_WORDS,
+    ELEVATION_WORDS,
+    categorical_columns,
+    column_names,
+    mentions,
+    name_columns,
+)
 
 # Among fewer rows, each of these patterns can come by chance.
 _FEWEST_ROWS = 6
@@ -76,6 +83,25 @@ def _is_transposed(rows: Array) -> bool:
     is_usual = np.abs(total / _USUAL_TOTALS - 1).min() < 0.01
     closed = is_usual and spread < min(0.05 * total, 0.15 * chance)
     return bool(closed or (spread < 1e-9 * total and rows.size > 30))
+
+
+def warn_if_angles(rows: Array, name: str, names: list[str] | None) -> None:
+    if rows.shape[1] != 2 or len(rows) < _FEWEST_ROWS:
+        return
+    sizes = np.abs(rows).max(axis=0)
+    around = int(sizes.argmax())
+    in_range = (
+        sizes[1 - around] <= 90 < sizes[around] <= 360 and rows[:, around].min() >= 0
+    )
+    is_named = names and all(
+        mentions(x, f"{ELEVATION_WORDS}|{AZIMUTH_WORDS}") for x in names
+    )
+    if is_named or (in_range and not names):
+        warn(
+            f"The two columns of {name} look like angles in degrees, but are being "
+            "read as the coordinates of vectors. Put "
+            "esag_learn.preprocessing.AnglesToSphere first, or use AngleRegressor."
+        )
 
 
 def warn_if_compositions(rows: Array, lengths: Array, name: str) -> None:

@@ -9,7 +9,12 @@ from .._support.typing import Array, Table
 from .arguments import check_dimension
 from .cells import as_array, read_cells
 from .labels import column_names, locate
-from .suspicions import warn_about_columns, warn_if_categorical, warn_if_compositions
+from .suspicions import (
+    warn_about_columns,
+    warn_if_angles,
+    warn_if_categorical,
+    warn_if_compositions,
+)
 
 
 def check_is_table(shape: tuple[int, ...], name: str) -> None:
@@ -92,6 +97,7 @@ def as_directions(
         warn_if_compositions(columns.T, np.sqrt(squares), name)
         if doubt == "columns":
             warn_about_columns(columns.T, name, column_names(table))
+            warn_if_angles(columns.T, name, column_names(table))
     columns /= np.sqrt(squares, out=squares)
     return columns
 

@@ -16,11 +16,6 @@ from .probes import make_probes
 PIVOT_PARTS = "tails", "variance"
 
 
-def residuals(directions: Array, Y: Array) -> Array:
-    """Return the (n, d) parts of the columns that are orthogonal to their means."""
-    return (Y - (Y * directions).sum(axis=0) * directions).T
-
-
 def anderson_darling(uniforms: Array) -> Array:
     n = uniforms.shape[-1]
     u = np.sort(np.clip(uniforms, 1e-300, 1 - 1e-16), axis=-1)
@@ -48,6 +43,8 @@ class FitStatistics:
             procedure,
             procedure.covariates if "omnibus" in names else None,
         )
+        if covariates is not None and not covariates.W.size:
+            covariates = None
         self._probes = (
             None if covariates is None else make_probes(covariates, procedure.shape)
         )
@@ -60,8 +57,11 @@ class FitStatistics:
         self.columns = list(self.parts.get("omnibus") or self.parts.get("pivot", ()))
         self.columns += [name for name in ("ks", "cvm") if name in names]
 
-    def __call__(self, Y: Array, fits: Fits, streams: Streams) -> Array:
+    def __call__(
+        self, Y: Array, fits: Fits, streams: Streams, drawn: bool = True
+    ) -> Array:
         """Return (B, columns) values for (B, d, n) directions and their fits."""
+        Y = self._procedure.completed(fits, Y, streams, drawn)
 
         def under(df: float, index: Array) -> Array:
             own_streams = [streams[b] for b in index]

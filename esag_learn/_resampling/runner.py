@@ -1,12 +1,13 @@
 """Runs replicates in batches, each replicate on a random stream of its own."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
 
 from .._input.arguments import (
     as_generator,
@@ -31,9 +32,26 @@ _REMEDY = "Use more rows, a simpler model, a larger alpha or a larger max_iter."
 _MOST_FAILED_CASES = 0.5
 
 
+class _Seed(ISeedSequence):
+    """The words that seed one stream. Making them costs more than a flip of signs."""
+
+    def __init__(self, entropy: bytes, number: int) -> None:
+        sequence = np.random.SeedSequence(
+            np.frombuffer(entropy, np.uint32), spawn_key=(number,)
+        )
+        self._words = sequence.generate_state(3, np.uint64)
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint64) -> Array:
+        return self._words
+
+
+# The tests of one call go over the same streams.
+_seed: Callable[[bytes, int], Any] = lru_cache(maxsize=2048)(_Seed)
+
+
 def _streams(entropy: Array, numbers: range) -> Streams:
-    seeds = (np.random.SeedSequence(entropy, spawn_key=(i,)) for i in numbers)
-    return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
+    key = entropy.tobytes()
+    return [np.random.Generator(np.random.SFC64(_seed(key, i))) for i in numbers]
 
 
 def _run_batch(task: Task, entropy: Array, numbers: range) -> Any:
@@ -45,7 +63,11 @@ class Runner:
     """Checks the options that every resampling function takes, and applies them."""
 
     def __init__(
-        self, n_bootstrap: int, n_jobs: int | None, random_state: Seed, verbose: bool
+        self,
+        n_bootstrap: int,
+        n_jobs: int | None,
+        random_state: Seed,
+        verbose: bool | str,
     ) -> None:
         self.n_bootstrap = check_count("n_bootstrap", n_bootstrap)
         check_n_jobs(n_jobs)
@@ -60,9 +82,12 @@ class Runner:
         return _streams(self._entropy, range(1))
 
     def with_at_least(self, count: int) -> "Runner":
-        """Return a quiet runner on the same streams, for a cheap task on the side."""
+        """Return a runner on the same streams, for a task that is cheap as a rule."""
         runner = copy.copy(self)
-        runner.n_bootstrap, runner._verbose = max(count, self.n_bootstrap), False
+        runner.n_bootstrap, runner._verbose = (
+            max(count, self.n_bootstrap),
+            self._verbose and "auto",
+        )
         return runner
 
     def run(self, task: Task, batch_size: int, cases: bool = False) -> tuple[Any, int]:
@@ -87,6 +112,21 @@ class Runner:
         self._report(n_failed, cases)
         return join(results), n_failed
 
+    def map(
+        self, job: Callable[[Any], Any], items: Sequence[Any], label: str
+    ) -> list[Any]:
+        """Do a few fixed jobs, such as folds, with the same workers and bar."""
+        results = []
+        outputs = ordered_map(job, items, self._n_jobs)
+        with (
+            closing(outputs),
+            progress_bar(len(items), label, self._verbose) as advance,
+        ):
+            for output in outputs:
+                results.append(output)
+                advance(1)
+        return results
+
     def _report(self, n_failed: int, cases: bool) -> None:
         message = (
             f"{n_failed} of {self.n_bootstrap} bootstrap replicates could not be "
@@ -107,8 +147,12 @@ class Runner:
             )
 
 
-def bootstrap_pvalue(observed: float, null: Array) -> float:
+def bootstrap_pvalues(observed: Array, null: Array) -> Array:
     """Return (1 + the number at least as large)/(1 + the number of replicates)."""
     # What differs only by rounding is a tie.
-    extreme = null >= observed - 1e-9 * max(1.0, abs(observed))
-    return (1 + int(extreme.sum())) / (1 + len(null))
+    extreme = null >= observed - 1e-9 * np.maximum(1.0, np.abs(observed))
+    return (1 + extreme.sum(axis=0)) / (1 + len(null))
+
+
+def bootstrap_pvalue(observed: float, null: Array) -> float:
+    return float(bootstrap_pvalues(np.array(observed), null))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._distribution.laws.student import radial_law
 from .._distribution.pairing import Truth
-from .._solvers.procedure import Fits, Procedure
+from .._solvers.procedure import TRACE_WEIGHT, Fits, Procedure
 from .._support.records import by_value
 from .._support.typing import Array, Streams
 
@@ -34,16 +34,38 @@ def parametric_task(
     return summarise(Y[ok], fits[ok], [streams[b] for b in ok])
 
 
+def resampled_counts(size: int, streams: Streams) -> Array:
+    """Return how often each of `size` groups is drawn, as (B, size) floats."""
+    return np.array(
+        [np.bincount(rng.integers(size, size=size), minlength=size) for rng in streams],
+        float,
+    )
+
+
 def case_task(
-    procedure: Procedure, Y: Array, groups: Array, streams: Streams
-) -> Fits | None:
-    """Resample the groups, numbered from 0, to which the columns of Y belong."""
-    size = int(groups.max()) + 1
-    counts = [
-        np.bincount(rng.integers(size, size=size), minlength=size) for rng in streams
-    ]
-    fits = procedure.refit(Y[None], streams, weights=np.array(counts, float)[:, groups])
-    return fits[fits.ok] if fits.ok.any() else None
+    procedure: Procedure,
+    Y: Array,
+    groups: Array,
+    streams: Streams,
+    *,
+    least_weight: float = 0.0,
+    summarise: Callable[[Array, Fits], Any] | None = None,
+) -> Any:
+    """Resample the groups, numbered from 0, to which the columns of Y belong.
+
+    Return the fits, or a summary of the weights and fits.
+    """
+    weights = resampled_counts(int(groups.max()) + 1, streams)[:, groups]
+    fits = procedure.refit(Y[None], streams, weights=np.maximum(weights, least_weight))
+    if not fits.ok.any():
+        return None
+    return summarise(weights[fits.ok], fits[fits.ok]) if summarise else fits[fits.ok]
+
+
+def refit_without(procedure: Procedure, Y: Array, left_out: Array) -> Fits:
+    """Fit all but a mask of rows. A level that has no other rows still gets a fit."""
+    weights = np.where(left_out, TRACE_WEIGHT, 1.0)[None]
+    return procedure.refit(Y[None], [np.random.default_rng(0)], weights=weights)
 
 
 def future_tails(

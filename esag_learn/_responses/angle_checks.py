@@ -1,11 +1,10 @@
 """Checks that a table holds angles, in the units and the order that were stated."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._input.labels import locate
+from .._input.labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
 from .._support.messages import listing, warn
 from .._support.typing import Array
 
@@ -22,10 +21,6 @@ _CODES = 888, 990, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 99999, 
 _SMALL_CODES = -1, -9, -99, -99.9, -99.99
 # Fewer degrees than this can all lie near 0 by chance.
 _FEWEST_ROWS = 5
-_ELEVATION_WORDS = r"lat(itude)?|[pvs]lat|inc(l|lination)?|plunge|elev(ation)?"
-_AZIMUTH_WORDS = (
-    r"lon(g|gitude)?|lng|[pvs]lon|dec(l|lination)?|az(imuth)?|trend|bearing"
-)
 
 
 def check_angles(
@@ -89,18 +84,10 @@ def _check_codes(angles: Array, names: list[str] | None, turn: float) -> None:
         warn(message(small))
 
 
-def _words(name: str) -> list[str]:
-    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-
-def _mentions(name: str, pattern: str) -> bool:
-    return any(re.fullmatch(pattern, word) for word in _words(name))
-
-
 def warn_about_units(angles: Array, names: list[str] | None, degrees: bool) -> None:
     other, setting = ("radians", False) if degrees else ("degrees", True)
     pattern = r"rad(ians?)?" if degrees else r"deg(rees?)?"
-    named = [name for name in names or () if _mentions(name, pattern)]
+    named = [name for name in names or () if mentions(name, pattern)]
     if named:
         warn(
             f"The {listing('column', named)} of X seem(s) to be in {other}. If so, set "
@@ -109,7 +96,7 @@ def warn_about_units(angles: Array, names: list[str] | None, degrees: bool) -> N
     elif degrees and len(angles) >= _FEWEST_ROWS and (angles % 1).any():
         largest = np.abs(angles).max()
         if largest <= 2 * np.pi + _ROUNDING and not any(
-            _mentions(x, r"deg(rees?)?") for x in names or ()
+            mentions(x, r"deg(rees?)?") for x in names or ()
         ):
             warn(
                 f"No angle in X exceeds {largest:.3g} degrees, so they look like "
@@ -121,9 +108,7 @@ def warn_about_names(names: list[str], convention: str) -> None:
     """Compare the column that is called an elevation with the one read as such."""
     if len(names) != 2:
         return
-    votes = [
-        _mentions(x, _ELEVATION_WORDS) - _mentions(x, _AZIMUTH_WORDS) for x in names
-    ]
+    votes = [mentions(x, ELEVATION_WORDS) - mentions(x, AZIMUTH_WORDS) for x in names]
     if votes[0] == votes[1]:
         return
     named = int(votes[1] > votes[0])

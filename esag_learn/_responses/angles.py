@@ -87,11 +87,20 @@ class Angles(Response):
             angles[-1] = _full_turn(angles[-1])
         return np.moveaxis(np.degrees(angles) if self.degrees else angles, 0, -1)
 
+    def centre(self, values: Array) -> Array:
+        turns = np.exp(2j * np.pi * values / self.period).mean(axis=0)
+        return np.angle(turns) * self.period / (2 * np.pi)
+
     def near(self, values: Array, centre: Array | float) -> Array:
         return values - self.period * np.round((values - centre) / self.period)
 
     def origin(self) -> dict[str, Any]:
-        return {**super().origin(), "convention": self.convention}
+        return {
+            **super().origin(),
+            "convention": self.convention,
+            "degrees": self.degrees,
+            "outputs": self.outputs,
+        }
 
 
 def _full_turn(angles: Array) -> Array:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from .._distribution.power_map import sphere_to_shares
+from .._distribution.power_map import clipped_shares, sphere_to_shares
 from .._support.typing import Array
+from .amounts import Detection
 from .vectors import Response
 
 
@@ -11,12 +12,33 @@ class Composition(Response):
     label = "share"
     power: float
 
-    def __init__(self, names: list[str], power: float) -> None:
+    def __init__(
+        self,
+        names: list[str],
+        power: float,
+        *,
+        replacement: float = 0.0,
+        detection: Detection | None = None,
+    ) -> None:
+        """A sphere model has a `replacement` for zeros, and a table model limits."""
         super().__init__(names)
-        self.power = power
+        self.power, self.replacement, self.detection = power, replacement, detection
 
     def of(self, directions: Array) -> Array:
         return sphere_to_shares(directions, self.power)
 
+    def of_draws(self, directions: Array) -> Array:
+        return (
+            clipped_shares(directions, self.power)
+            if self.detection
+            else self.of(directions)
+        )
+
     def origin(self) -> dict[str, Any]:
-        return {**super().origin(), "power": self.power}
+        limits = {"detection": self.detection._asdict()} if self.detection else {}
+        return {
+            **super().origin(),
+            "power": self.power,
+            "replacement": self.replacement,
+            **limits,
+        }

@@ -11,9 +11,13 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._distribution.whitened import WhitenedRows
 from .._support.records import Record
+from .._support.threads import one_thread
 from .._support.typing import Array, Streams
 from .marginal.shapes import Shape
 from .regression.influence import Influence
+
+# A row of this weight has no say, unless it is all that is left of its level.
+TRACE_WEIGHT = 1e-6
 
 
 @dataclass(slots=True)
@@ -64,6 +68,14 @@ class Procedure(Protocol):
     def climb_from(self, Y: Array, restricted: Fits) -> Fits:
         """Fit (B, d, n) columns, starting from a nested model's fits."""
 
+    def completed(
+        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
+    ) -> Array:
+        """Return (B, d, n) columns in which what a table hides is drawn from the fits.
+
+        Y was `drawn` from a model, or else is the observed table.
+        """
+
     def frames(self, fits: Fits, at: Array | None = None) -> Frame:
         """Return (B, G) distributions: G is 1, or counts the rows of covariates."""
 
@@ -75,6 +87,9 @@ class Procedure(Protocol):
 
     def influence(self, fit: Fits, Y: Array) -> Influence:
         """Return the large-sample errors of μ's coefficients, for one fit to (d, n)."""
+
+    def for_fit_test(self) -> "Procedure":
+        """Return a quicker way, if any, to fit the data and replicates alike."""
 
     def with_shape(self, shape: Shape) -> "Procedure":
         """Return the same model with more ties among its eigenvalues."""
@@ -96,3 +111,13 @@ def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) ->
         fits = fits[np.arange(len(Y))]
         fits[low] = procedure.climb_from(Y[low], restricted[low])
     return fits
+
+
+def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
+    with one_thread():
+        low = null.refit(Y[None], streams)
+    if not low.ok[0]:
+        raise ValueError(
+            "The restricted model did not converge. Raise max_iter or alpha."
+        )
+    return low

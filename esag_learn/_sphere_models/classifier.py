@@ -11,9 +11,10 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+from .._checks.classifier import warn_if_overconfident
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.laws.student import radial_law
-from .._input.arguments import df_or_auto, penalty_or_auto
+from .._input.arguments import df_or_auto, is_auto, penalty_or_auto
 from .._input.cells import as_array
 from .._input.groups import check_labelled, in_order_of
 from .._input.labels import column_names
@@ -28,7 +29,7 @@ from .._support.saving import public
 from .._support.typing import Array, Table
 from .base import stopping_rule
 from .components import Components
-from .settings import settle_marginal
+from .settings import has_few_rows, settle_marginal
 
 
 @public("esag_learn")
@@ -136,6 +137,11 @@ class ESAGClassifier(ClassifierMixin, Components):
                 for sample, wording in zip(samples, wordings, strict=True)
             ]
         )
+        # A given alpha has had a check of its own, if the rows are few.
+        if is_auto(self.alpha) or not (
+            alpha and any(has_few_rows(x, shape) for x in samples)
+        ):
+            warn_if_overconfident(samples, fits.frame, shape, radial_law(df), alpha)
 
         self._note_columns(X)
         self._note_df(df)

@@ -1,5 +1,6 @@
 """A regression's training rows, and the checked problems that are set up on them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,16 +10,18 @@ from .._distribution.laws.student import radial_law
 from .._input.arguments import as_generator
 from .._input.labels import column_names
 from .._input.tables import as_matrix, as_weights, check_same_length
-from .._solvers.alpha_search import can_fold, choose_alpha
+from .._solvers.alpha_search import ALPHA_GRID, CHEAP_D, can_fold, choose_alpha
 from .._solvers.df_search import first_df
-from .._solvers.marginal.stack import Sample
+from .._solvers.marginal.stack import Sample, as_shares
+from .._solvers.regression.design import make_design
 from .._solvers.regression.limits import check_enough_data
 from .._solvers.regression.model import Specification
 from .._solvers.regression.problem import Problem
 from .._solvers.regression.solver import Regression
 from .._solvers.regression.tuning import HeldOutRegression, best_df, regression_least_df
+from .._solvers.tangent_folds import best_of, scores_without_a_fit
 from .._support.typing import Array, Table
-from .settings import has_few_rows, settle, warn_if_too_weak
+from .settings import has_few_rows, warn_if_too_weak
 
 _SHRINK = "set shape_alpha='auto', or use shape='isotropic'"
 
@@ -31,6 +34,7 @@ class RegressionData(NamedTuple):
     rows: Array  # their numbers in the caller's table
     covariate_names: list[str] | None
     wording: Wording
+    anchors: Array | None = None
 
     @classmethod
     def read(
@@ -58,7 +62,7 @@ class RegressionData(NamedTuple):
         marginal = checked_fit(
             self.sample, shape, law, self.wording, alpha=model.shape_alpha, final=False
         )
-        regression = Regression(model, self.W, marginal.frame, weights)
+        regression = Regression(model, self.W, marginal.frame, weights, self.anchors)
         problem = regression.problem(Y[None], law)
         check_enough_data(problem, model, self.W, self.rows, self.covariate_names)
         return regression, problem
@@ -73,24 +77,47 @@ class RegressionData(NamedTuple):
         few_rows = bool(model.shape_alpha) and has_few_rows(
             self.sample, model.marginal_shape(d)
         )
-        if choose_shrinkage or few_rows:
-            self.set_up(model, df or first_df(least))  # for its refusals
         if choose_shrinkage and not can_fold(*self.sample):
+            self.set_up(model, df or first_df(least))  # for its clearer refusals
             raise ValueError("shape_alpha='auto' needs three distinct rows. Add rows.")
 
         def held_out(df: float) -> HeldOutRegression:
+            self.set_up(model, df)  # for its refusals
             return HeldOutRegression(model, self.W, self.sample, radial_law(df))
 
-        def df_at(shape_alpha: float) -> float:
+        def choose(df: float, guess: float) -> float:
+            return choose_alpha(held_out(df), guess if d > CHEAP_D else None)
+
+        shape_alpha = model.shape_alpha
+        if choose_shrinkage:
+            pilot_df = df or first_df(least)
+            scores = scores_without_a_fit(
+                self.sample, self._design(model), pilot_df, ALPHA_GRID
+            )
+            shape_alpha = choose(pilot_df, best_of(scores))
+        if df is None:
             pilot = self.set_up(
                 model._replace(shape_alpha=shape_alpha), first_df(least)
             )
-            return float(best_df(*pilot, [as_generator(0)])[1][0])
-
-        given = None if choose_shrinkage else model.shape_alpha
-        shape_alpha, df = settle(
-            given, df, least, lambda df: choose_alpha(held_out(df)), df_at
-        )
-        if given and few_rows:
-            warn_if_too_weak(held_out(df), given, self.sample, "shape_alpha")
+            df = float(best_df(*pilot, [as_generator(0)])[1][0])
+            if choose_shrinkage and df != first_df(least):
+                shape_alpha = choose(df, shape_alpha)
+        if few_rows and not choose_shrinkage:
+            warn_if_too_weak(
+                partial(held_out, df),
+                shape_alpha,
+                self.sample,
+                self._design(model),
+                df,
+                "shape_alpha",
+            )
         return model._replace(shape_alpha=shape_alpha), df
+
+    def _design(self, model: Specification) -> Array:
+        """Return μ's (n, r) design."""
+        assert self.sample.weights is not None
+        return (
+            make_design(self.W, model.mu_columns, as_shares(self.sample.weights), True)
+            .Z[0]
+            .T
+        )

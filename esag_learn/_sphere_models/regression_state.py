@@ -24,13 +24,13 @@ from .refittable import COEFFICIENT_TABLES
 
 class RegressionState(DensityModel):
     _has_covariates = True
+    _target_names: list[str] | None
 
     def _record(
         self,
         fit: RegressionFit,
         regression: Regression,
         total_weight: float,
-        target_names: list[str] | None,
     ) -> None:
         """Keep one fit, as plain arrays and numbers."""
         model = regression.model
@@ -38,7 +38,6 @@ class RegressionState(DensityModel):
         self._columns = model.mu_columns, model.shape_columns
         self._marginal_parts = regression.marginal.parts()
         self._mean_covariates = regression.weights[0] @ regression.W
-        self._target_names = target_names
         self._objective = float(fit.objective)
         self._n_parameters = (
             regression.count_free(fit.coefficients) + self._df_was_chosen

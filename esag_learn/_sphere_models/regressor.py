@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -41,7 +42,7 @@ from .._solvers.regression.solver import Regression
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.threads import one_thread
-from .._support.typing import Array, Seed, Table
+from .._support.typing import Array, Seed, Streams, Table
 from .base import akaike, schwarz, stopping_rule
 from .regression_data import RegressionData
 from .regression_state import RegressionState, as_response
@@ -93,8 +94,9 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         Runs up to four starts at a time. It does not change the result.
     random_state : int, RandomState or Generator, default=0
         For the starts after the second.
-    verbose : bool, default=False
-        Show a progress bar over the starts.
+    verbose : bool or "auto", default="auto"
+        Show a progress bar over the starts. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Attributes
     ----------
@@ -159,7 +161,7 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         warm_start: bool = False,
         n_jobs: int | None = None,
         random_state: Seed = 0,
-        verbose: bool = False,
+        verbose: bool | str = "auto",
     ) -> None:
         self.mu_features = mu_features
         self.gamma_features = gamma_features
@@ -234,17 +236,29 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         data = RegressionData.read(X, y, Y, sample_weight)
         with one_thread():
             model, df = data.settle(model, df, is_auto(self.shape_alpha))
-            regression, problem = data.set_up(model, df)
-            start = self._warm_start(regression, problem)
-            fit = regression.solve(
-                problem, streams, start=start, n_jobs=self.n_jobs, verbose=verbose
-            )
-        report(fit[0], regression, problem, data)
-
+            self._solve(data, model, df, streams, self._warm_start, verbose)
         self._note_columns(X)
-        self._note_df(df)
-        self._record(fit[0], regression, data.sample.total_weight, label_texts(y))
+        self._target_names = label_texts(y)
         return self
+
+    def _solve(
+        self,
+        data: RegressionData,
+        model: Specification,
+        df: float,
+        streams: Streams,
+        find_start: Callable[[Regression, Problem], Array | None],
+        verbose: bool | str,
+    ) -> None:
+        """Fit settled settings, check the fit and keep it."""
+        regression, problem = data.set_up(model, df)
+        start = find_start(regression, problem)
+        fit = regression.solve(
+            problem, streams, start=start, n_jobs=self.n_jobs, verbose=verbose
+        )
+        report(fit[0], regression, problem, data)
+        self._note_df(df)
+        self._record(fit[0], regression, data.sample.total_weight)
 
     def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
         """Return the last fit's coefficients, if they are a start for this one."""

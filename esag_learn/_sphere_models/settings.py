@@ -1,6 +1,9 @@
 """Settings that are chosen from the data, or checked against them."""
 
 from collections.abc import Callable
+from functools import partial
+
+import numpy as np
 
 from .._distribution.laws.student import radial_law
 from .._solvers.alpha_search import ALPHA_GRID, can_fold
@@ -8,7 +11,9 @@ from .._solvers.df_search import first_df
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.stack import Sample
 from .._solvers.marginal.tuning import HeldOut, shared_alpha, shared_df
+from .._solvers.tangent_folds import scores_without_a_fit
 from .._support.messages import warn
+from .._support.typing import Array
 
 # With more rows than this for each column, a weak penalty does little harm.
 _FEW_ROWS = 2
@@ -35,12 +40,22 @@ def has_few_rows(sample: Sample, shape: Shape) -> bool:
 
 
 def warn_if_too_weak(
-    held_out: Callable[[float], float], alpha: float, sample: Sample, argument: str
+    make_held_out: Callable[[], Callable[[float], float]],
+    alpha: float,
+    sample: Sample,
+    Z: Array,
+    df: float,
+    argument: str,
 ) -> None:
     """Compare a given shrinkage with the strongest, by held-out log-likelihood."""
-    loss = (held_out(ALPHA_GRID[0]) - held_out(alpha)) / sample.total_weight
     d = len(sample.Y)
-    if loss > 1 + _PLAIN_LOSS * (d - 1):
+    plain = 1 + _PLAIN_LOSS * (d - 1)
+    # Refitting the folds costs ten fits, so it waits for a rough loss that comes near.
+    strongest, given = scores_without_a_fit(sample, Z, df, [ALPHA_GRID[0], alpha])
+    if strongest - given < 0.5 * plain:
+        return
+    held_out = make_held_out()
+    if (held_out(ALPHA_GRID[0]) - held_out(alpha)) / sample.total_weight > plain:
         warn(
             f"{argument}={alpha:g} is too weak for {sample.n_used} rows of {d} "
             "columns: the fit predicts held-out rows far worse than an isotropic one, "
@@ -73,6 +88,11 @@ def settle_marginal(
     smallest = min(samples, key=lambda sample: sample.n_used)
     if given and has_few_rows(smallest, shape):
         warn_if_too_weak(
-            HeldOut(smallest, shape, radial_law(df)), alpha, smallest, "alpha"
+            partial(HeldOut, smallest, shape, radial_law(df)),
+            alpha,
+            smallest,
+            np.ones((smallest.Y.shape[1], 1)),
+            df,
+            "alpha",
         )
     return alpha, df

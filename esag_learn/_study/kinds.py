@@ -6,11 +6,14 @@ from .._sphere_models.classifier import ESAGClassifier
 from .._sphere_models.marginal import ESAGEstimator
 from .._sphere_models.mixture import ESAGMixture
 from .._sphere_models.regressor import ESAGRegressor
+from .._table_models.angle_regressor import AngleRegressor
+from .._table_models.composition_estimator import CompositionEstimator
+from .._table_models.composition_regressor import CompositionRegressor
 
 Kinds = tuple[type, ...]
 
-REGRESSION: Kinds = (ESAGRegressor,)
-MARGINAL: Kinds = (ESAGEstimator,)
+REGRESSION: Kinds = (ESAGRegressor, CompositionRegressor, AngleRegressor)
+MARGINAL: Kinds = (ESAGEstimator, CompositionEstimator)
 SINGLE: Kinds = (*MARGINAL, *REGRESSION)  # one distribution a row
 DENSITIES: Kinds = (*SINGLE, ESAGMixture)
 WITHOUT_COVARIATES: Kinds = (*MARGINAL, ESAGMixture, ESAGClassifier)

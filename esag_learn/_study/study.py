@@ -1,71 +1,33 @@
 """All that inference and plots know of a call's model and tables."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
+from .._checks.zeros import warn_if_absent_from_level, warn_if_depth_differs
 from .._designs.design import Design
 from .._designs.probed import ProbedDesign
 from .._distribution.frame import Frame
 from .._distribution.laws.base import RadialLaw
 from .._distribution.pairing import Truth
 from .._distribution.whitened import WhitenedRows
-from .._input.frames import NamedArray
+from .._input.cells import as_array
+from .._input.frames import NamedArray, row_index
 from .._input.groups import paired_groups
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
+from .._input.tables import as_matrix, shape_of
 from .._responses.vectors import Response
 from .._solvers.procedure import Fits, Procedure
+from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
-from .._support.typing import Array, Table
+from .._solvers.regression.procedure import RegressionProcedure
+from .._support.typing import Array, Streams, Table
 from .column_check import warn_if_reordered
-from .fitting import check_refittable, fit_clone
-from .kinds import REGRESSION, SINGLE, Kinds, check_kind
-from .units import log_jacobian, response_of
-from .wrappers import Unwrapped, is_search, layers_of
-
-
-def read_study(
-    estimator: Any, X: Table, y: Table, caller: str, kinds: Kinds = SINGLE
-) -> "Study":
-    """Take a fitted estimator as it is."""
-    inner = Unwrapped(estimator)
-    check_is_fitted(check_kind(inner.model, kinds, caller))
-    return Study(inner, X, y)
-
-
-def fit_study(
-    estimator: Any,
-    X: Table,
-    y: Table,
-    caller: str,
-    kinds: Kinds = SINGLE,
-    groups: Table = None,
-) -> "Study":
-    """Fit a clone. Steps before the model are fitted here, and held fixed after."""
-    check_refittable(estimator, X, y, kinds, caller)
-    return Study(fit_clone(estimator, X, y, groups), X, y, groups)
-
-
-def outline_study(
-    estimator: Any, X: Table, y: Table, caller: str, groups: Table
-) -> "Study":
-    """Fit the steps about a regression at least cost, for `Study.restricted` alone."""
-    check_refittable(estimator, X, y, REGRESSION, caller)
-    outline = clone(estimator)
-    *wrappers, model = layers_of(outline)
-    if any(is_search(x) or hasattr(x, "_wraps_model") for x in wrappers):
-        return fit_study(estimator, X, y, caller, REGRESSION, groups)
-    settings = clone(model)
-    model._simplify()
-    study = Study(fit_clone(outline, X, y), X, y, groups)
-    study._settings = settings
-    return study
+from .units import last_composition, log_jacobian, response_of
+from .wrappers import Unwrapped
 
 
 class Study:
@@ -73,6 +35,8 @@ class Study:
 
     Each part is worked out when it is first asked for, and once.
     """
+
+    is_table = False
 
     def __init__(
         self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
@@ -113,6 +77,13 @@ class Study:
     @property
     def n(self) -> int:
         return self.Y.shape[1]
+
+    @property
+    def row_labels(self) -> list[Any]:
+        """The table's own labels, if they are plain values, or else 0 to n - 1."""
+        indexes = [x for x in map(row_index, (self._y, self._X)) if x is not None]
+        labels = indexes[0].tolist() if indexes else range(self.n)
+        return [x if isinstance(x, int | float | str) else str(x) for x in labels]
 
     @cached_property
     def groups(self) -> Array:
@@ -159,6 +130,41 @@ class Study:
     def whitened(self, Y: Array | None = None) -> WhitenedRows:
         return self.model._whiten(self.W, self.Y if Y is None else Y)
 
+    @property
+    def unmeasured(self) -> Array:
+        """The (d, n) mask of the cells of which nothing is known."""
+        return np.zeros(self.Y.shape, dtype=bool)
+
+    @property
+    def typical_directions(self) -> Array:
+        """The (d, n) directions, without the noise of drawn cells."""
+        return self.Y
+
+    def completed(
+        self, rows: Array, frames: Frame, df: float, streams: Streams
+    ) -> Array:
+        """Return some rows' (d, m) directions, completed as by `completed_in`."""
+        return self.Y[:, rows]
+
+    @cached_property
+    def observed(self) -> Array:
+        """The (n, outputs) rows in the user's units. Angles lie about their mean."""
+        values = self.response.of(self.Y.T)
+        return self.response.near(values, self.response.centre(values))
+
+    def predict(self, W: Array) -> Array:
+        """Return the (m, outputs) predictions in the user's units."""
+        return self.response.of(self.directions(W).T)
+
+    def residuals(self) -> Array:
+        """Return the (n, d) parts of the rows that are orthogonal to their means."""
+        means = self.directions()
+        return (self.Y - (self.Y * means).sum(axis=0) * means).T
+
+    @property
+    def residual_names(self) -> list[str]:
+        return self.response.names
+
     def log_densities(self) -> Array:
         """Return each row's log-density on the sphere."""
         if not self.has_covariates:
@@ -167,6 +173,19 @@ class Study:
 
     def simplex_log_densities(self) -> Array:
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
+
+    def warn_if_zeros_decide(self, covariates: Array, what: str) -> None:
+        """Doubt a sphere model's test of these covariates."""
+        to_sphere, table = last_composition(self._inner, self._X, self._y)
+        if to_sphere is None or (parts := as_matrix(table, "y")).all():
+            return
+        outline = make_design(self.W, covariates, np.full(self.n, 1 / self.n), True)
+        warn_if_depth_differs(parts, outline.Z[0, 1:].T / np.sqrt(self.n), what)
+        if to_sphere._replacement:
+            sources = np.flatnonzero(self.design.reach[:, covariates].any(axis=1))
+            warn_if_absent_from_level(
+                parts, self.response.names, self.design.variables(sources)
+            )
 
     # What resampling needs.
     @cached_property
@@ -178,6 +197,20 @@ class Study:
         """The fit to the rows, as the procedure's batch of one."""
         return self.model._fits(self.n)
 
+    def fit_as_replicate(self, streams: Streams) -> Fits:
+        """Return the fit that the procedure would make of the observed rows."""
+        return self.fit
+
+    def tables_of(self, rows: Array) -> tuple[Table, Table]:
+        """Return X and y with only these rows."""
+
+        def take(table: Table) -> Table:
+            if table is None or len(shape_of(table)) == 1:
+                return None if table is None else as_array(table, "y")[rows]
+            return Sheet(table).take(rows).native()
+
+        return take(self._X), take(self._y)
+
     @cached_property
     def truth(self) -> Truth:
         return Truth(self.frames(), self.law)
@@ -186,7 +219,7 @@ class Study:
         model = self.model if fit is None else self.model._with_fit(fit, self.n)
         return model._coefficient_tables()
 
-    def estimator_with(self, fit: Fits) -> Any:
+    def estimator_with(self, fit: Fits, shifts: Array | None = None) -> Any:
         """Return the user's wrappers around one of the procedure's fits."""
         return self._inner.around(self.model._with_fit(fit, self.n))
 
@@ -197,15 +230,14 @@ class Study:
             column_names(self._features), self.W.shape[1], len(self.Y)
         )
 
-    def restricted(self, null: Specification) -> "Study":
+    def restricted(
+        self, null: Specification, streams: Streams
+    ) -> tuple[RegressionProcedure, Fits]:
         """Fit the same rows with fewer covariates, choosing what is "auto" anew."""
         every = np.arange(self.W.shape[1])
         masks = (np.isin(every, x) for x in (null.mu_columns, null.shape_columns))
-        study = copy.copy(self)
-        study.model = self._settings._on_columns(*masks).fit(
+        model = self._settings._on_columns(*masks).fit(
             NamedArray(self.W, list(self.design.names)),
             NamedArray(self.Y.T, list(self.response.names)),
         )
-        for stale in "procedure", "fit", "truth":
-            vars(study).pop(stale, None)
-        return study
+        return model._procedure(self.W, self.n), model._fits(self.n)

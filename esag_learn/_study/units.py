@@ -35,24 +35,35 @@ def response_of(inner: Unwrapped, X: Table, y: Table) -> Response:
 def response_after(
     steps: Sequence[Any], names: list[str], raw: list[str] | None = None
 ) -> Response:
-    steps = [x for x in steps if not isinstance(x, FlipToHemisphere)]
-    last = steps[-1] if steps else None
+    others = [x for x in steps if not isinstance(x, FlipToHemisphere)]
+    last, response = others[-1] if others else None, Response(names)
     if isinstance(last, CompositionToSphere):
-        return Composition(names, last.power_)
-    if isinstance(last, AnglesToSphere):
+        response = Composition(names, last.power_, replacement=last._replacement)
+    elif isinstance(last, AnglesToSphere):
         given = list(getattr(last, "feature_names_in_", ())) or raw
-        return last._response(len(names) - 1, given)
-    return Response(names)
+        response = last._response(len(names) - 1, given)
+    if steps and isinstance(steps[-1], FlipToHemisphere):
+        response.axis = steps[-1].axis_
+    return response
 
 
 def log_jacobian(inner: Unwrapped, X: Table, y: Table) -> Array:
     """Return what turns the rows' log-densities on the sphere into those of shares."""
-    *before, last = _sphere_steps(inner) or [None]
-    if not isinstance(last, CompositionToSphere):
+    last, parts = last_composition(inner, X, y)
+    if last is None:
         raise ValueError(
             "simplex_log_likelihood_scorer needs a CompositionToSphere directly before "
             "the model: in a Pipeline, or as a TransformedTargetRegressor's "
             "transformer. On the sphere, use log_likelihood_scorer."
         )
-    parts = as_target(y) if inner.model._has_covariates else X
-    return last.log_jacobian(transformed(parts, before))
+    return last.log_jacobian(parts)
+
+
+def last_composition(
+    inner: Unwrapped, X: Table, y: Table
+) -> tuple[CompositionToSphere | None, Table]:
+    """Return a map of compositions that directly precedes the model, and its input."""
+    *before, last = _sphere_steps(inner) or [None]
+    if not isinstance(last, CompositionToSphere):
+        return None, None
+    return last, transformed(as_target(y) if inner.model._has_covariates else X, before)

@@ -1,5 +1,6 @@
 """The wording that all messages share."""
 
+import difflib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -64,3 +65,10 @@ def warns_caller(
                 warnings.warn(message, category, stacklevel=2)
 
     return call
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean ...?", if one of the known names is close."""
+    folded = {x.casefold().strip(): x for x in known}
+    close = difflib.get_close_matches(name.casefold().strip(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""

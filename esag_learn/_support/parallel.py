@@ -52,3 +52,7 @@ def ordered_map(
         with Parallel(n_jobs=n_jobs) as parallel:
             while wave := list(itertools.islice(calls, 8 * workers)):
                 yield from parallel(wave)
+
+
+def in_worker() -> bool:
+    return bool(get_active_backend()[0].nesting_level)

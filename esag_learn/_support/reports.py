@@ -54,13 +54,15 @@ def figures(*values: Any) -> list[str]:
     return [f"{value:.4g}" for value in values]
 
 
+def blank_if_nan(value: float, form: str) -> str:
+    return format(value, form) if value == value else "-"
+
+
 def data_frame(
     rows: Sequence[Sequence[Any]], columns: list[str], n_index: int = 0
 ) -> Any:
     """Return a pandas frame, indexed by its first `n_index` columns."""
-    try:
-        import pandas as pd
-    except ImportError as error:
-        raise ImportError("to_frame needs pandas: pip install pandas") from error
+    import pandas as pd
+
     frame = pd.DataFrame(rows, columns=columns)
     return frame.set_index(columns[:n_index]) if n_index else frame

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, ClassVar, TypeVar
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -58,7 +58,12 @@ class Saved:
             )
         if version < 2:
             state = self._from_format_1(state)
+        if version < 3:
+            state = self._from_format_2(state)
         self.__dict__.update(state)
+
+    def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
+        return state
 
     def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {**self._ADDED_IN_FORMAT_2, **state}

@@ -1,10 +1,12 @@
-"""Effects, standard errors, hypothesis tests and prediction regions.
+"""Tables of terms, effects, standard errors, tests, regions and outliers.
 
-Each function fits a clone of the estimator, which may be inside a `Pipeline` or a
-`TransformedTargetRegressor`. The other steps are fitted once and held fixed.
+Each function takes a table model or a sphere model, which may be inside a `Pipeline`, a
+`TransformedTargetRegressor` or a search. It fits a clone, unless it is given a table
+model that was fitted to the same rows. Other steps are fitted once and held fixed.
 """
 
 from .._support.saving import restorer
+from ._anova import AnovaResult, anova
 from ._bootstrap import bootstrap
 from ._bootstrap_result import BootstrapResult
 from ._covariate_test import covariate_test
@@ -12,19 +14,27 @@ from ._effects import effects
 from ._effects_result import EffectsResult
 from ._hypothesis_result import HypothesisResult
 from ._isotropy_test import isotropy_test
+from ._outliers import OutliersResult, outliers
 from ._prediction import prediction_region
+from ._reversal_test import ReversalResult, reversal_test
 from ._standard_errors import StandardErrors, standard_errors
 
 _restore = restorer(__name__)
 __all__ = [
+    "AnovaResult",
     "BootstrapResult",
     "EffectsResult",
     "HypothesisResult",
+    "OutliersResult",
+    "ReversalResult",
     "StandardErrors",
+    "anova",
     "bootstrap",
     "covariate_test",
     "effects",
     "isotropy_test",
+    "outliers",
     "prediction_region",
+    "reversal_test",
     "standard_errors",
 ]

@@ -1,6 +1,7 @@
 """The sampling distribution of a fit."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,14 @@ from .._input.arguments import check_choice, check_count
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, parametric_task
 from .._responses.vectors import Response
+from .._solvers.procedure import Fits
 from .._sphere_models.refittable import COEFFICIENT_TABLES
-from .._study.study import Study, fit_study
+from .._study.reading import fit_study
+from .._study.study import Study
+from .._study.table_study import PartsStudy, Recalibration
 from .._support.messages import listing, warn, warns_caller
-from .._support.typing import Array, Seed, Table
+from .._support.records import Record
+from .._support.typing import Array, Seed, Streams, Table
 from ._bootstrap_result import BootstrapResult
 
 _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
@@ -41,7 +46,7 @@ def bootstrap(
     n_bootstrap: int = 1000,
     n_jobs: int | None = None,
     random_state: Seed = None,
-    verbose: bool = False,
+    verbose: bool | str = "auto",
 ) -> BootstrapResult:
     """Estimate standard errors and confidence intervals by resampling.
 
@@ -50,9 +55,11 @@ def bootstrap(
     "mu_coef", "gamma_intercept" and "gamma_coef". Several γ give the same V, so each
     replicate's γ is first given the signs that bring it closest to the fitted one.
 
-    Behind this package's transformers the result leads with "mean_composition" or
-    "mean_angles": the mean direction in the table's own columns. Each replicate's
-    angles lie within half a turn of the estimate, so an interval may pass 0° or 360°.
+    For a table model, or behind this package's transformers, the result leads with
+    "mean_composition" or "mean_angles": the mean direction in the table's own columns.
+    The first is a centre, like the geometric mean, and not the mean of the shares; a
+    table model gives that too, as "expected_shares". Each replicate's angles lie within
+    half a turn of the estimate, so an interval may pass 0° or 360°.
 
     Parameters
     ----------
@@ -74,7 +81,7 @@ def bootstrap(
     n_bootstrap : int, default=1000
     n_jobs : int, default=None
     random_state : int, RandomState or Generator, default=None
-    verbose : bool, default=False
+    verbose : bool or "auto", default="auto"
 
     Returns
     -------
@@ -104,11 +111,7 @@ def bootstrap(
     if study.has_covariates and at is None:
         covariates = study.W.mean(axis=0, keepdims=True)
     own = {name: _number(name, f(study.estimator)) for name, f in statistics.items()}
-    if method == "cases":
-        task = partial(case_task, procedure, study.Y, study.groups)
-    else:
-        task = partial(parametric_task, procedure, study.truth, None)
-    fits, n_failed = runner.run(task, procedure.batch_size, cases=method == "cases")
+    fits, shifts, n_failed = _replicates(study, method, runner)
 
     frame, frames = (
         study.frames(covariates),
@@ -117,6 +120,17 @@ def bootstrap(
     if at is None:
         frame, frames = frame[0], frames[:, 0]
     estimate, replicates = _in_own_units(study.response, frame, frames)
+    if isinstance(study, PartsStudy):
+        W, pick = (
+            np.empty((1, 0)) if covariates is None else covariates,
+            0 if at is None else slice(None),
+        )
+        estimate["expected_shares"] = study.predict(W)[pick]
+        replicates["expected_shares"] = np.array(
+            [study.expected_shares(W, fits[b], x)[pick] for b, x in enumerate(shifts)]
+        )
+    elif study.response.power and not study.has_covariates:
+        _warn_if_far_from_mean(study, estimate["mean_composition"])
     estimate |= {name: get(frame)[()] for name, get in _QUANTITIES.items()}
     replicates |= {name: get(frames) for name, get in _QUANTITIES.items()}
     coefficients = study.coefficient_tables()
@@ -126,7 +140,7 @@ def bootstrap(
             name: np.array([x[name] for x in tables]) for name in coefficients
         }
     if statistics:
-        models = [study.estimator_with(fits[b]) for b in range(len(fits))]
+        models = [study.estimator_with(fits[b], shifts[b]) for b in range(len(fits))]
         for name, f in statistics.items():
             replicates[name] = np.array([_number(name, f(model)) for model in models])
             _warn_if_wrapped(name, replicates[name])
@@ -145,6 +159,67 @@ def bootstrap(
     )
 
 
+@dataclass(slots=True)
+class _CalibratedFits(Record):
+    fits: Fits
+    shifts: Array  # (B, d, 1 + p)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+
+def _calibrate_cases(
+    calibrate: Recalibration, weights: Array, fits: Fits
+) -> _CalibratedFits:
+    return _CalibratedFits(
+        fits, np.array([calibrate.of_cases(fits[b], x) for b, x in enumerate(weights)])
+    )
+
+
+def _calibrate_draws(
+    calibrate: Recalibration, Y: Array, fits: Fits, streams: Streams
+) -> _CalibratedFits:
+    return _CalibratedFits(
+        fits, np.array([calibrate.of_draws(fits[b], x) for b, x in enumerate(Y)])
+    )
+
+
+def _replicates(study: Study, method: str, runner: Runner) -> tuple[Fits, Any, int]:
+    """Return the refits, their calibrations if they have any, and the failures."""
+    procedure, cases, summarise = study.procedure, method == "cases", None
+    if isinstance(study, PartsStudy):
+        summarise = partial(
+            _calibrate_cases if cases else _calibrate_draws, study.recalibration
+        )
+    if cases:
+        task = partial(case_task, procedure, study.Y, study.groups, summarise=summarise)
+    else:
+        task = partial(parametric_task, procedure, study.truth, summarise)
+    found, n_failed = runner.run(task, procedure.batch_size, cases=cases)
+    return (
+        (found.fits, found.shifts, n_failed)
+        if summarise
+        else (found, [None] * len(found), n_failed)
+    )
+
+
+def _warn_if_far_from_mean(study: Study, centre: Array) -> None:
+    mean, error = (
+        study.observed.mean(axis=0),
+        study.observed.std(axis=0) / np.sqrt(study.n),
+    )
+    gaps = np.abs(centre - mean)
+    far = np.flatnonzero((gaps > 0.2 * mean) & (gaps > 4 * error))
+    if far.size:
+        j = far[gaps[far].argmax()]
+        warn(
+            "'mean_composition' is the fit's centre, like a geometric mean, and not "
+            f"the mean of the shares: for {study.response.outputs[j]!r} it is "
+            f"{centre[j]:.3g}, where the mean share is {mean[j]:.3g}. For the mean, "
+            "bootstrap a CompositionEstimator."
+        )
+
+
 def _in_own_units(
     units: Response, frame: Frame, frames: Frame
 ) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -153,9 +228,9 @@ def _in_own_units(
         return {}, {}
     name, centre = (
         "mean_composition" if units.power else "mean_angles",
-        units.of(frame.direction),
+        units.of_draws(frame.direction),
     )
-    return {name: centre}, {name: units.near(units.of(frames.direction), centre)}
+    return {name: centre}, {name: units.near(units.of_draws(frames.direction), centre)}
 
 
 def _warn_if_wrapped(name: str, values: Array) -> None:
@@ -207,6 +282,7 @@ def _axis_labels(study: Study, rows: bool) -> dict[str, list[Any]]:
     names, lead = study.response.names, [None] * rows
     labels: dict[str, list[Any]] = {
         "mean_composition": [*lead, names],
+        "expected_shares": [*lead, names],
         "mean_angles": [*lead, study.response.outputs],
         "mu": [*lead, names],
         "mean_direction": [*lead, names],

@@ -14,8 +14,8 @@ from .._support.saving import Saved, public
 from .._support.typing import Array
 
 _MOST_LINES, _MOST_TECHNICAL_LINES = 40, 8
-# Printed first, in this order. A user's own statistics follow the first two.
-_IN_OWN_UNITS = "mean_composition", "mean_angles"
+# Printed first, in this order. A user's own statistics follow the first line's.
+_IN_OWN_UNITS = "expected_shares", "mean_composition", "mean_angles"
 _PLAIN = "mean_direction", "concentration", "eigenvalues"
 _TECHNICAL = (
     "mu",
@@ -185,7 +185,10 @@ class BootstrapResult(Saved, Reported):
             f"{how or f'Bootstrap of {self._method}'}: {len(self._pivots)} replicates, "
             f"{self.n_failed} failed"
         )
-        return Report(title, rows)
+        note = "mean_composition is a centre, and not the mean share."
+        return Report(
+            title, rows, [note] if "mean_composition" in self.estimate else []
+        )
 
 
 def _interval(

@@ -8,10 +8,9 @@ from .._input.arguments import check_choice
 from .._resampling.contrasts import Contrast
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.tasks import parametric_task, truth_of
-from .._solvers.procedure import Fits, Procedure, refit_above
+from .._solvers.procedure import Fits, Procedure, fit_restricted, refit_above
 from .._study.study import Study
-from .._support.threads import one_thread
-from .._support.typing import Array, Streams
+from .._support.typing import Array
 from ._hypothesis_result import HypothesisResult
 
 # With less n‖μ‖² than this, the data barely fix the axis that the shape is built on.
@@ -31,16 +30,6 @@ def check_method(method: str, statistic: str) -> None:
         )
 
 
-def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
-    with one_thread():
-        low = null.refit(Y[None], streams)
-    if not low.ok[0]:
-        raise ValueError(
-            "The restricted model did not converge. Raise max_iter or alpha."
-        )
-    return low
-
-
 def compare_fits(
     study: Study,
     null: Procedure,
@@ -53,7 +42,7 @@ def compare_fits(
     full, streams, Y = study.procedure, runner.own_stream(), study.Y[None]
     low = fit_restricted(null, study.Y, streams)
     high, contrast = (
-        refit_above(full, Y, study.fit, low),
+        refit_above(full, Y, study.fit_as_replicate(streams), low),
         Contrast(statistic, null, full),
     )
     value = float(contrast.between(Y, low, high, streams)[0])

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._input.arguments import check_choice
+from .._resampling.fit_statistics import anderson_darling
 from .._resampling.runner import Runner
 from .._solvers.regression.procedure import RegressionProcedure
 from .._study.kinds import REGRESSION
-from .._study.study import Study, fit_study, outline_study
+from .._study.reading import fit_study, is_table_model, outline_study
+from .._study.study import Study
 from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits
@@ -26,6 +28,9 @@ from ._hypothesis_result import HypothesisResult
 # while sign flips give more than the second. The other statistics ask other questions
 # than the scores do, so they must reject more clearly.
 _REJECTS, _REJECTS_CLEARLY, _FAR_FROM_REJECTING = 0.05, 0.01, 0.4
+# It is doubted as soon as they disagree, if the rows' tail probabilities are this far
+# from uniform. A true model's are so once in 20, even with its parameters known.
+_WRONG_TAILS = 2.5
 
 
 @warns_caller
@@ -42,7 +47,7 @@ def covariate_test(
     n_bootstrap: int = 200,
     n_jobs: int | None = None,
     random_state: Seed = None,
-    verbose: bool = False,
+    verbose: bool | str = "auto",
 ) -> HypothesisResult:
     """Test whether some covariates affect μ, the shape, or both.
 
@@ -59,7 +64,7 @@ def covariate_test(
     y : array-like of shape (n, d)
     features : list of str, int or bool
         Columns of X. In a pipeline, all that is derived from them is dropped; the
-        names of derived columns may also be given.
+        names of derived columns, or of a formula's terms, may also be given.
     affects : {"both", "mu", "gamma", "direction"}, default="both"
         What they might change. "direction" is the mean direction alone, whatever the
         concentrations and shapes, as in a reversal test.
@@ -71,14 +76,15 @@ def covariate_test(
     method : {"auto", "flip", "bootstrap", "chi2"}, default="auto"
         "flip" fits only the restricted model, and flips the signs of its scores. The
         last two are as in `isotropy_test`, and also report `robust_pvalue`. "auto" is
-        "flip" with `groups` or `affects="direction"`, and otherwise "bootstrap".
+        "flip" for a table model, with `groups` or with `affects="direction"`, and
+        otherwise "bootstrap".
     groups : array-like of shape (n,), default=None
         Labels of rows that are not independent, such as sites. Each gets one sign.
     n_bootstrap : int, default=200
         The number of replicates or flips.
     n_jobs : int, default=None
     random_state : int, RandomState or Generator, default=None
-    verbose : bool, default=False
+    verbose : bool or "auto", default="auto"
 
     Returns
     -------
@@ -97,7 +103,9 @@ def covariate_test(
     0.001
     """
     where = AFFECTS[check_choice("affects", affects, AFFECTS)][2]
-    method = _settle_method(method, statistic, affects, groups)
+    method = _settle_method(
+        method, statistic, affects, groups, is_table_model(estimator)
+    )
     # The χ² law needs no seed, so its flips must not make it vary from call to call.
     seed = 0 if method == "chi2" and random_state is None else random_state
     runner = Runner(n_bootstrap, n_jobs, seed, verbose)
@@ -121,19 +129,24 @@ def covariate_test(
             f"Dropping {what} leaves a constant, which a model without an intercept "
             "lacks, so the null model is not nested. Set fit_intercept=True."
         )
+    study.warn_if_zeros_decide(dropped, what)
     hypothesis = f"no effect of {what} on {where}"
     result, low = compare_fits(study, null, hypothesis, statistic, method, runner)
     rows, side = np.arange(study.n), runner.with_at_least(SIDE_FLIPS)
     if robust := flip_test(restriction, null, low, study.Y, rows, side):
         result.robust_pvalue = robust.pvalue
-        _warn_if_contradicted(result.pvalue, robust.pvalue, statistic)
+        _warn_if_contradicted(study, result.pvalue, robust.pvalue, statistic)
     return result
 
 
-def _settle_method(method: str, statistic: str, affects: str, groups: Table) -> str:
+def _settle_method(
+    method: str, statistic: str, affects: str, groups: Table, is_table: bool
+) -> str:
     needs_flips = groups is not None or affects == "direction"
     if check_choice("method", method, ["auto", "bootstrap", "chi2", "flip"]) == "auto":
-        method = "flip" if needs_flips else "bootstrap"
+        method = (
+            "flip" if needs_flips or (is_table and statistic == "lr") else "bootstrap"
+        )
     if method != "flip" and needs_flips:
         cause = (
             "takes the rows as independent, so it cannot use groups"
@@ -161,20 +174,20 @@ def _test_by_flips(
         Restriction(study.specification, dropped, affects),
         study.groups,
     )
-    null = study.restricted(restriction.null)
-    assert isinstance(null.procedure, RegressionProcedure)
-    outcome = flip_test(restriction, null.procedure, null.fit, study.Y, groups, runner)
+    null, fit = study.restricted(restriction.null, runner.own_stream())
+    outcome = flip_test(restriction, null, fit, study.Y, groups, runner)
     what, where = listing("feature", names), AFFECTS[affects][2]
     if outcome is None:
         raise ValueError(_nothing_to_test(what, where))
     warn_if_too_few_groups(outcome, what)
+    study.warn_if_zeros_decide(dropped, what)
     return HypothesisResult(
         hypothesis=f"no effect of {what} on {where}",
         statistic_name="score",
         statistic=outcome.statistic,
         pvalue=outcome.pvalue,
         df=outcome.n_parameters,
-        log_likelihood_null=float(study.n * null.fit.log_likelihood[0]),
+        log_likelihood_null=float(study.n * fit.log_likelihood[0]),
         log_likelihood_full=math.nan,
         null_distribution=outcome.null_distribution,
         n_failed=0,
@@ -183,13 +196,23 @@ def _test_by_flips(
     )
 
 
-def _warn_if_contradicted(pvalue: float, robust: float, statistic: str) -> None:
+def _warn_if_contradicted(
+    study: Study, pvalue: float, robust: float, statistic: str
+) -> None:
     level = _REJECTS if statistic == "lr" else _REJECTS_CLEARLY
-    if pvalue <= level and robust > _FAR_FROM_REJECTING:
+    if pvalue > _REJECTS:
+        return
+    is_far = pvalue <= level and robust > _FAR_FROM_REJECTING
+    if is_far or anderson_darling(study.whitened().tails(study.law))[0] > _WRONG_TAILS:
+        doubt = (
+            "sign flips, which do not trust the model, do not"
+            if robust > _REJECTS
+            else "it trusts a model that does not fit; quote the sign flips instead"
+        )
         warn(
-            f"This test rejects (p = {pvalue:.2g}), but sign flips, which do not trust "
-            f"the model, are far from it (robust_pvalue = {robust:.2g}). The likely "
+            f"This test rejects (p = {pvalue:.2g}), but {doubt} (robust_pvalue = "
+            f"{robust:.2g}). The likely "
             "cause is tails or skew that the model lacks, or too few rows for its "
             "parameters. Report method='flip', with groups if rows share a site, and "
-            "try df='auto'."
+            "try df='auto', or a table model such as CompositionRegressor."
         )

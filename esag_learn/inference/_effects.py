@@ -1,39 +1,33 @@
 """The effects of covariates, in the user's own units."""
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._designs.design import Design
 from .._designs.variables import Variable
-from .._distribution.frame import unit_columns
-from .._input.arguments import check_count, check_level
-from .._resampling.runner import Runner
-from .._resampling.tasks import case_task
-from .._solvers.procedure import Fits
-from .._solvers.regression.procedure import RegressionProcedure
+from .._input.arguments import check_choice, check_count, check_level
+from .._resampling.leverage import Carriers, LinearDesign
+from .._resampling.runner import Runner, bootstrap_pvalues
+from .._resampling.shuffles import Shuffles
+from .._solvers.procedure import TRACE_WEIGHT
+from .._solvers.regression.model import Specification
 from .._study.kinds import REGRESSION
-from .._study.study import Study, fit_study
+from .._study.reading import fit_study
+from .._study.study import Study
+from .._study.table_study import PartsStudy
 from .._support.memory import batch_size
 from .._support.messages import listing, warn, warns_caller
+from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
-from ._comparison import fit_restricted
+from ._changes import changes_of
+from ._discoveries import qvalues
+from ._effect_intervals import by_calibration, by_refitting
 from ._effects_result import EffectsResult
-from ._flip_test import SIDE_FLIPS, Restriction, flip_test, warn_if_too_few_groups
+from ._flip_test import SIDE_FLIPS, direction_test, warn_if_penalised
 
-# A column with more categories than this is probably an identifier.
-_MOST_CATEGORIES = 100
-
-
-class _Change(NamedTuple):
-    """One variable, set two ways in every row."""
-
-    variable: str
-    label: str
-    before: Array  # (n, p) the model's covariates
-    after: Array
+# So many shuffles for each output let one alone reach a q-value of 0.05.
+_SHUFFLES_PER_OUTPUT = 20
 
 
 @warns_caller
@@ -44,34 +38,46 @@ def effects(
     *,
     features: Any = None,
     groups: Table = None,
+    reference: Any = None,
+    step: Any = None,
+    scale: str = "difference",
     level: float = 0.95,
     n_bootstrap: int = 1000,
     n_jobs: int | None = None,
     random_state: Seed = None,
-    verbose: bool = False,
+    verbose: bool | str = "auto",
 ) -> EffectsResult:
     """Say how each covariate changes the prediction, on average over the rows.
 
-    A numeric column is raised by one unit. A categorical one, or one with two values,
-    is set to each category in turn, against the first. Behind this package's
-    transformers the changes are in shares or in angles, and otherwise in coordinates
-    on the sphere. They describe the fitted model, and need not be causal.
+    A number is raised by a step. A factor, or a column with two values, is set to each
+    level in turn, against a reference. The changes are in shares or in angles for a
+    table model or behind this package's transformers, and otherwise in coordinates on
+    the sphere. They describe the fitted model, and need not be causal. Shares sum to 1,
+    so one can fall only because another rose.
 
     Parameters
     ----------
-    estimator : ESAGRegressor
+    estimator : CompositionRegressor, AngleRegressor or ESAGRegressor
     X : array-like of shape (n, p)
     y : array-like of shape (n, d)
     features : list of str, int or bool, default=None
-        Columns of X. None is all those that reach μ.
+        Columns of X. None is all those that reach μ, but for the groups themselves.
     groups : array-like of shape (n,), default=None
         Labels, such as sites. Whole groups are then resampled, and flipped.
+    reference : dict, default=None
+        The level that a factor's others are compared with, as in {"site": "control"}.
+        None is the formula's own reference, or else the first level.
+    step : "sd", float or dict of them, default=None
+        How far numbers are raised, as in {"depth": 10}. None is one unit, or for a date
+        a day, or a year if the dates span more than two.
+    scale : {"difference", "ratio"}, default="difference"
+        "ratio" gives the fold changes of the mean shares.
     level : float, default=0.95
-        Of the percentile intervals.
+        Of the intervals.
     n_bootstrap : int, default=1000
     n_jobs : int, default=None
     random_state : int, RandomState or Generator, default=None
-    verbose : bool, default=False
+    verbose : bool or "auto", default="auto"
 
     Returns
     -------
@@ -92,112 +98,135 @@ def effects(
     runner = Runner(
         check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
     )
+    ratio = check_choice("scale", scale, ["difference", "ratio"]) == "ratio"
     study = fit_study(estimator, X, y, "effects", REGRESSION, groups)
-    numbered, procedure = study.groups, study.procedure
-    assert isinstance(procedure, RegressionProcedure)
-    if procedure.model.lasso:
-        warn(
-            "Intervals and p-values are not valid after a lasso has selected "
-            "covariates on the same rows. Refit the selected ones on new rows, with "
-            "l1_ratio=0."
-        )
-    design = study.design
-    columns, labels = design.select(features), design.sheet.names
-    used = design.reach[columns][:, procedure.model.mu_columns].any(axis=1)
-    if not used.any() or (features is not None and not used.all()):
+    if ratio and not study.response.power:
         raise ValueError(
-            "The model's mu does not use the "
-            f"{listing('feature', [labels[j] for j in columns[~used]] or [None])}. "
-            "Name covariates that it uses, or check mu_features and the pipeline."
+            "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )
-    variables = design.variables(columns[used])
-    changes = [x for v in variables for x in _changes(design, v, columns)]
+    model, design = study.specification, study.design
+    warn_if_penalised(model)
+    linear = LinearDesign(study.W, model.mu_columns, model.intercept)
+    asked, variables = _variables(study, features)
+    changes = changes_of(design, variables, asked, reference, step)
     side = runner.with_at_least(SIDE_FLIPS)
-    pvalues = {v.name: _flip_pvalue(study, v, side) for v in variables}
-
-    task = partial(case_task, procedure, study.Y, numbered)
-    fits, n_failed = runner.run(task, procedure.batch_size, cases=True)
-    replicates = _average_changes(study, fits, changes)
-    ends = np.quantile(
-        replicates, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull"
+    pvalues = {x.name: _pvalue(study, model, x, side) for x in variables}
+    with one_thread():
+        tested = [linear.carrier(change.contrast) for change in changes]
+        carriers = [
+            None if x is None else linear.carriers(x, study.groups) for x in tested
+        ]
+        if isinstance(study, PartsStudy):
+            found = by_calibration(study, changes, ratio, level, runner, carriers)
+        else:
+            # A group with a level of its own must stay in the design when not drawn.
+            least = (
+                TRACE_WEIGHT
+                if study.has_groups and linear.absorbs(study.groups)
+                else 0.0
+            )
+            found = by_refitting(study, changes, ratio, level, runner, least)
+        part_pvalue = _part_pvalues(study, linear, tested, carriers, side)
+    lost = np.array([x is None for x in tested])
+    unknown = np.array([x is None or not x.df for x in carriers])
+    _warn_if_unknown(
+        [x.label for x in changes],
+        lost & np.isfinite([pvalues[x.variable] for x in changes]),
+        unknown & ~lost,
+        study,
     )
     return EffectsResult(
-        estimate=_average_changes(study, study.fit, changes)[0],
-        low=ends[0],
-        high=ends[1],
-        pvalue=np.array([pvalues[change.variable] for change in changes]),
+        estimate=found.estimate,
+        low=np.where(unknown[:, None], np.nan, found.low),
+        high=np.where(unknown[:, None], np.nan, found.high),
+        pvalue=np.where(lost, np.nan, [pvalues[x.variable] for x in changes]),
+        part_pvalue=part_pvalue,
+        part_qvalue=qvalues(part_pvalue),
         features=[change.label for change in changes],
         outputs=study.response.outputs,
         units=study.response.label,
+        scale=scale,
         level=level,
-        n_failed=n_failed,
+        n_failed=found.n_failed,
     )
 
 
-def _changes(design: Design, variable: Variable, asked: Array) -> list[_Change]:
-    name, values, levels = variable.name, variable.values, variable.levels
-    if levels is None:
-        span = np.nanmax(values) - np.nanmin(values)
-        if span < 0.5:
-            warn(
-                f"The feature {name!r} spans only {span:.3g}, so one unit more lies "
-                "far outside the data. Give it smaller units."
-            )
-        return [_Change(name, name, design.W, design.with_values(variable, values + 1))]
-    if len(levels) > _MOST_CATEGORIES:
+def _variables(study: Study, features: Any) -> tuple[Array, list[Variable]]:
+    design = study.design
+    columns = design.select(features)
+    used = design.reach[columns][:, study.specification.mu_columns].any(axis=1)
+    if not used.any() or (features is not None and not used.all()):
+        unused = [design.sheet.names[j] for j in columns[~used]]
         raise ValueError(
-            f"The feature {name!r} has {len(levels)} categories. Leave it out of "
-            "features, or convert it to numbers."
+            f"The model's mu does not use the {listing('feature', unused or [None])}. "
+            "Name covariates that it uses, or check the formula, mu_features and the "
+            "pipeline."
         )
-    first, *others = (
-        design.with_values(variable, np.full(len(values), k))
-        for k in range(len(levels))
-    )
-    return [
-        _Change(name, f"{name}: {levels[k]} vs {levels[0]}", first, others[k - 1])
-        for k in variable.levels_in(asked)
-    ]
+    variables = design.variables(columns[used])
+    others = [x for x in variables if not _is_the_groups(x, study)]
+    return columns, others if features is None and others else variables
 
 
-def _average_changes(study: Study, fits: Fits, changes: list[_Change]) -> Array:
-    """Return (B, changes, outputs) means over the rows."""
-    units, size = study.response, 4 * batch_size(study.Y.size)
-
-    def predict(fits: Fits, W: Array) -> Array:
-        return units.of(unit_columns(study.procedure.means(fits, W)).swapaxes(1, 2))
-
-    def average(fits: Fits, change: _Change) -> Array:
-        gaps = predict(fits, change.after) - predict(fits, change.before)
-        return units.near(gaps, centres.get(change.label, 0.0)).mean(axis=1)
-
-    # An angle's change near half a turn must fall on one side in every row and refit.
-    centres: dict[str, Array] = {}
-    for change in changes if units.period else ():
-        gaps = predict(study.fit, change.after) - predict(study.fit, change.before)
-        mean = np.exp(2j * np.pi * gaps[0] / units.period).mean(axis=0)
-        centres[change.label] = np.angle(mean) * units.period / (2 * np.pi)
-    batches = (fits[i : i + size] for i in range(0, len(fits), size))
-    return np.vstack(
-        [np.stack([average(x, c) for c in changes], axis=1) for x in batches]
-    )
+def _is_the_groups(variable: Variable, study: Study) -> bool:
+    G = study.groups.max() + 1
+    pairs = set(zip(variable.values.tolist(), study.groups.tolist(), strict=True))
+    return study.has_groups and len(variable.levels or ()) == len(pairs) == G
 
 
-def _flip_pvalue(study: Study, variable: Variable, runner: Runner) -> float:
-    design, name, groups = study.design, variable.name, study.groups
-    full, outcome = study.procedure, None
-    assert isinstance(full, RegressionProcedure)
-    if not design.mixed_with(variable.columns).size:
-        restriction = Restriction(
-            full.model, design.covariates_of(variable.columns), "direction"
+def _pvalue(
+    study: Study, model: Specification, variable: Variable, runner: Runner
+) -> float:
+    design, what, outcome = study.design, f"feature {variable.name!r}", None
+    if not design.mixed_with(variable.columns).size or study.is_table:
+        outcome = direction_test(
+            study, model, design.covariates_of(variable.columns), what, runner
         )
-        null = full.restricted(restriction.null)
-        fit = fit_restricted(null, study.Y, runner.own_stream())
-        outcome = flip_test(restriction, null, fit, study.Y, groups, runner)
     if outcome is None:
         warn(
-            f"The feature {name!r} is collinear with others, or mixed with them by the "
+            f"The {what} is collinear with others, or mixed with them by the "
             "pipeline, so its p-value is NaN. Test them together with covariate_test."
         )
-        return math.nan
-    warn_if_too_few_groups(outcome, f"feature {name!r}")
-    return outcome.pvalue
+    return math.nan if outcome is None else outcome.pvalue
+
+
+def _part_pvalues(
+    study: Study,
+    linear: LinearDesign,
+    tested: list[Array | None],
+    carriers: list[Carriers | None],
+    runner: Runner,
+) -> Array:
+    values = study.observed
+    pvalues = np.full((len(tested), values.shape[1]), np.nan)
+    usable = {
+        k: x / np.linalg.norm(x)
+        for k, (x, own) in enumerate(zip(tested, carriers, strict=True))
+        if x is not None and own and own.df
+    }
+    if usable:
+        shuffles = Shuffles(
+            linear.basis, np.array(list(usable.values())), values, study.groups
+        )
+        runner = runner.with_at_least(_SHUFFLES_PER_OUTPUT * values.shape[1])
+        null, _ = runner.run(shuffles.task, min(4 * batch_size(study.n), 256))
+        pvalues[list(usable)] = bootstrap_pvalues(shuffles.observed(), null)
+    return pvalues
+
+
+def _warn_if_unknown(
+    labels: list[str], lost: Array, alone: Array, study: Study
+) -> None:
+    if lost.any():
+        warn(
+            f"The {listing('change', np.array(labels)[lost])} cannot be told apart "
+            "from other terms, so there is no interval or p-value. Drop the terms that "
+            "repeat others."
+        )
+    if alone.any():
+        unit = "group" if study.has_groups else "row"
+        warn(
+            f"The {listing('change', np.array(labels)[alone])} rests on a single "
+            f"{unit}, whose own noise cannot be estimated, so the parts have no "
+            "intervals or p-values. Merge the level with another, or choose another "
+            "reference."
+        )

@@ -42,17 +42,22 @@ class FitSummary(str):
         return data_frame(self._rows, ["part", "pvalue", "suggestion"], 1)
 
 
-def summarise_fit(test: Any, df: float, power: float | None) -> FitSummary:
+def summarise_fit(
+    test: Any, df: float, power: float | None, is_table: bool
+) -> FitSummary:
     """Take a fitted `GoodnessOfFit`, its model's df, and any compositions' power."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
     # Tails that are heavy already, and directions that are no compositions, rule these
     # out.
     open_to = {"df": df == math.inf, "power": power is not None}
+    words = {**_WORDS, "shape": "a shape_formula, or splines"} if is_table else _WORDS
+    if is_table:  # it has chosen both already, as a rule
+        open_to = {"df": False, "power": False}
     rows = [["overall", test.pvalue_, ""]]
     for part, pvalue in parts.items():
         failed = rejected and pvalue <= _LEVEL
         remedies = [
-            _WORDS[x] for x in _REMEDIES[part] if failed and open_to.get(x, True)
+            words[x] for x in _REMEDIES[part] if failed and open_to.get(x, True)
         ]
         rows.append([part, pvalue, "; ".join(remedies)])
     verdict = "is rejected" if rejected else "is not rejected"

@@ -19,6 +19,7 @@ from .._solvers.procedure import Fits
 from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
 from .._solvers.regression.procedure import RegressionProcedure
+from .._study.study import Study
 from .._support.memory import batch_size
 from .._support.messages import warn
 from .._support.threads import one_thread
@@ -43,6 +44,8 @@ class Restriction(NamedTuple):
     full: Specification
     dropped: Array
     affects: str
+    # Real shifts mostly lie along the main axes, which the scores weigh least.
+    with_residuals: bool = False
 
     @property
     def null(self) -> Specification:
@@ -67,7 +70,29 @@ def flip_test(
 ) -> FlipOutcome | None:
     """Return None if the null model's design leaves nothing to test."""
     with one_thread():
-        blocks = make_blocks(_effects(restriction, null, fit, Y), groups)
+        return flip_effects(_effects(restriction, null, fit, Y), groups, runner)
+
+
+def direction_test(
+    study: Study, full: Specification, dropped: Array, what: str, runner: Runner
+) -> FlipOutcome | None:
+    """Test covariates of a fitted model for any effect on the mean direction."""
+    assert isinstance(study.procedure, RegressionProcedure)
+    restriction = Restriction(full, dropped, "direction", study.is_table)
+    study.warn_if_zeros_decide(dropped, what)
+    null = study.procedure.restricted(restriction.null)
+    fit = null.fit_for_scores(study.Y, runner.own_stream())
+    outcome = flip_test(restriction, null, fit, study.Y, study.groups, runner)
+    if outcome:
+        warn_if_too_few_groups(outcome, what)
+    return outcome
+
+
+def flip_effects(
+    effects: list[Effect], groups: Array, runner: Runner
+) -> FlipOutcome | None:
+    with one_thread():
+        blocks = make_blocks(effects, groups)
         if not blocks:
             return None
         G = len(blocks[0].used)
@@ -83,7 +108,7 @@ def flip_test(
 def _effects(
     restriction: Restriction, null: RegressionProcedure, fit: Fits, Y: Array
 ) -> list[Effect]:
-    (full, dropped, affects), (W, mean_basis, shape_basis) = (
+    (full, dropped, affects, with_residuals), (W, mean_basis, shape_basis) = (
         restriction,
         null.covariates,
     )
@@ -96,9 +121,19 @@ def _effects(
                 mean_basis,
             )
         )
-    if affects in ("both", "gamma"):
+    if affects in ("both", "gamma") and np.isin(full.shape_columns, dropped).any():
         parts.append(("shape", full.shape_columns, shape_basis))
-    scores, effects = cache(partial(null.effect_scores, fit, Y)), []
+    effects, scores = (
+        [],
+        cache(
+            partial(
+                null.effect_scores,
+                fit,
+                Y,
+                with_shape=len(parts) > 1 or affects == "gamma",
+            )
+        ),
+    )
     widths = {"mu": len(Y), "direction": len(Y) - 1, "shape": gamma_size(len(Y))}
     for name, columns, basis in parts:
         design = make_design(
@@ -113,6 +148,8 @@ def _effects(
             effects.append(
                 Effect(getattr(scores(whitened), name), whitened, tested, basis)
             )
+            if with_residuals:
+                effects.append(Effect(scores(whitened).residual, True, tested, basis))
     return effects
 
 
@@ -122,4 +159,19 @@ def warn_if_too_few_groups(outcome: FlipOutcome, what: str) -> None:
             f"The test of {what} rests on {outcome.n_groups} groups, so its p-value "
             f"cannot fall below {0.5 ** (outcome.n_groups - 1):.3g}. It takes "
             f"{FEWEST_GROUPS} groups to reach 0.05: sample more of them."
+        )
+
+
+def warn_if_penalised(model: Specification) -> None:
+    if model.lasso:
+        warn(
+            "Intervals and p-values are not valid after a lasso has selected "
+            "covariates on the same rows. Refit the selected ones on new rows, with "
+            "l1_ratio=0."
+        )
+    elif model.alpha:
+        warn(
+            f"The ridge (alpha={model.alpha:g}) shrinks each slope and passes part of "
+            "it to correlated covariates, so intervals and p-values do not hold their "
+            "level. Refit with alpha=0 to report them."
         )

@@ -12,14 +12,15 @@ from .._input.arguments import check_choice
 from .._resampling.fit_statistics import (
     FitStatistics,
     combine_parts,
-    residuals,
 )
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.tasks import parametric_task
 from .._solvers.distinct import label_distinct
+from .._solvers.procedure import fit_restricted
 from .._sphere_models.base import Estimator
 from .._sphere_models.marginal import ESAGEstimator
-from .._study.study import Study, fit_study, read_study
+from .._study.reading import fit_study, read_study
+from .._study.study import Study
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.threads import one_thread
@@ -38,10 +39,14 @@ def pooled_statistics(
     study: Study, names: tuple[str, ...], runner: Runner
 ) -> tuple[dict[str, Array], dict[str, float], int]:
     """Return each statistic, the data's first; the parts' p-values; the failures."""
-    procedure = study.procedure
+    procedure, streams = study.procedure.for_fit_test(), runner.own_stream()
     with one_thread():
         statistics = FitStatistics(names, procedure)
-        own = statistics(study.Y[None], study.fit, runner.own_stream())
+        if procedure is study.procedure:
+            fit = study.fit_as_replicate(streams)
+        else:
+            fit = fit_restricted(procedure, study.Y, streams)
+        own = statistics(study.Y[None], fit, streams, drawn=False)
     task = partial(parametric_task, procedure, study.truth, statistics)
     null, n_failed = runner.run(task, procedure.batch_size)
     pooled, part_pvalues = (
@@ -73,11 +78,13 @@ class GoodnessOfFit(TransformerMixin, Estimator):
     """Test whether an ESAG model fits, by parametric bootstrap.
 
     Each replicate is drawn from the fitted model and refitted with the same settings.
-    A small `pvalue_` is evidence against the model. Rows must be independent.
+    A small `pvalue_` is evidence against the model. Rows must be independent, unless
+    `fit` is given their groups. A table model's replicates get the table's totals,
+    limits and gaps.
 
     Parameters
     ----------
-    estimator : ESAGEstimator or ESAGRegressor, default=None
+    estimator : a table model, ESAGEstimator or ESAGRegressor, default=None
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`, whose other
         steps are fitted once. None is `ESAGEstimator()`.
     statistic : {"pivot", "omnibus", "ks", "cvm"}, default="pivot"
@@ -91,7 +98,7 @@ class GoodnessOfFit(TransformerMixin, Estimator):
     n_jobs : int, default=None
         It does not change the result.
     random_state : int, RandomState or Generator, default=None
-    verbose : bool, default=False
+    verbose : bool or "auto", default="auto"
         Show a progress bar.
 
     Attributes
@@ -133,7 +140,7 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         n_bootstrap: int = 200,
         n_jobs: int | None = None,
         random_state: Seed = None,
-        verbose: bool = False,
+        verbose: bool | str = "auto",
     ) -> None:
         self.estimator = estimator
         self.statistic = statistic
@@ -152,7 +159,7 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         return tags
 
     @warns_caller
-    def fit(self, X: Table, y: Table = None) -> "GoodnessOfFit":
+    def fit(self, X: Table, y: Table = None, groups: Table = None) -> "GoodnessOfFit":
         """Fit a clone of the estimator, and test it.
 
         Parameters
@@ -161,6 +168,9 @@ class GoodnessOfFit(TransformerMixin, Estimator):
             Directions, or a regression's covariates.
         y : array-like of shape (n, d), default=None
             A regression's directions.
+        groups : array-like of shape (n,), default=None
+            Labels, such as sites. The test then takes one row of each, at random, so
+            it needs a few dozen groups, and has only their power.
 
         Returns
         -------
@@ -170,9 +180,10 @@ class GoodnessOfFit(TransformerMixin, Estimator):
             "statistic", self.statistic, ["pivot", "omnibus", "ks", "cvm"]
         )
         runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
-        study = fit_study(self._template, X, y, "GoodnessOfFit")
-        _warn_if_tied(study.Y)
-        pooled, parts, n_failed = pooled_statistics(study, (name,), runner)
+        study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
+        tested = study if groups is None else self._one_row_a_group(study, runner)
+        _warn_if_tied(tested.Y)
+        pooled, parts, n_failed = pooled_statistics(tested, (name,), runner)
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed
         self.statistic_ = float(pooled[name][0])
@@ -180,6 +191,18 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         self.component_pvalues_ = parts
         self.pvalue_ = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         return self
+
+    def _one_row_a_group(self, study: Study, runner: Runner) -> Study:
+        order = runner.own_stream()[0].permutation(study.n)
+        rows = np.sort(order[np.unique(study.groups[order], return_index=True)[1]])
+        try:
+            return fit_study(self._template, *study.tables_of(rows), "GoodnessOfFit")
+        except ValueError as error:
+            raise ValueError(
+                f"With groups, the test fits one row of each of the {len(rows)}, and "
+                "that failed. Use a simpler model, without the groups as a term. "
+                f"{error}"
+            ) from error
 
     def _study(self, X: Table = None, y: Table = None) -> Study:
         check_is_fitted(self)
@@ -194,7 +217,7 @@ class GoodnessOfFit(TransformerMixin, Estimator):
             It also has `to_frame()`, and shows as a table in a notebook.
         """
         study = self._study()
-        return summarise_fit(self, study.law.df, study.response.power)
+        return summarise_fit(self, study.law.df, study.response.power, study.is_table)
 
     def to_frame(self) -> Any:
         """Return `summary` as a table.
@@ -242,6 +265,8 @@ class GoodnessOfFit(TransformerMixin, Estimator):
     def residuals(self, X: Table, y: Table = None) -> Array:
         """Return the part of each direction that is orthogonal to its fitted mean.
 
+        For a table model it is each row less its prediction, in shares or in angles.
+
         Parameters
         ----------
         X : array-like of shape (n, d) or (n, p)
@@ -252,8 +277,7 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         -------
         ndarray of shape (n, d)
         """
-        study = self._study(X, y)
-        return residuals(study.directions(), study.Y)
+        return self._study(X, y).residuals()
 
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the fitted model's mean log-likelihood per row.

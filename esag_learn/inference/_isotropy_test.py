@@ -6,7 +6,7 @@ from typing import Any
 from .._input.arguments import check_choice
 from .._resampling.runner import Runner
 from .._solvers.marginal.shapes import Shape
-from .._study.study import fit_study
+from .._study.reading import fit_study
 from .._support.messages import warns_caller
 from .._support.typing import Seed, Table
 from ._comparison import check_method, compare_fits
@@ -25,7 +25,7 @@ def isotropy_test(
     n_bootstrap: int = 200,
     n_jobs: int | None = None,
     random_state: Seed = None,
-    verbose: bool = False,
+    verbose: bool | str = "auto",
 ) -> HypothesisResult:
     """Test full or partial isotropy against the estimator's shape.
 
@@ -48,7 +48,7 @@ def isotropy_test(
     n_bootstrap : int, default=200
     n_jobs : int, default=None
     random_state : int, RandomState or Generator, default=None
-    verbose : bool, default=False
+    verbose : bool or "auto", default="auto"
 
     Returns
     -------

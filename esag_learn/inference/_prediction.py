@@ -5,19 +5,25 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtrc
 
+from .._distribution.frame import Frame
+from .._distribution.laws.student import radial_law
 from .._frozen.region import Region
-from .._input.arguments import check_level
+from .._input.arguments import check_choice, check_level
 from .._resampling.runner import Runner
 from .._resampling.tasks import future_tails, parametric_task
-from .._study.study import fit_study
+from .._study.reading import fit_study
+from .._study.study import Study
 from .._support.memory import batch_size
-from .._support.messages import warns_caller
-from .._support.typing import Seed, Table
+from .._support.messages import warn, warns_caller
+from .._support.typing import Array, Seed, Table
+from ._folds import N_FOLDS, held_out
 
 # The number of simulated directions that should fall beyond the region's edge.
 _EXCEEDANCES = 400
 _MOST_TAILS = 1e8
+_IMPLAUSIBLE = 0.05
 
 
 @warns_caller
@@ -28,16 +34,17 @@ def prediction_region(
     *,
     at: Table = None,
     level: float = 0.95,
+    method: str = "auto",
+    groups: Table = None,
     n_bootstrap: int = 200,
     n_jobs: int | None = None,
     random_state: Seed = None,
-    verbose: bool = False,
+    verbose: bool | str = "auto",
 ) -> Region:
-    """Return the region in which a new direction falls with probability `level`.
+    """Return the region in which a new row falls with probability `level`.
 
     `ESAG.region` takes the parameters as known, so on fitted ones it covers too little.
-    This region has the same centre and shape, and is widened until it covers `level`
-    in a parametric bootstrap.
+    This region has the same centre and shape, and is widened until it covers `level`.
 
     Parameters
     ----------
@@ -49,16 +56,23 @@ def prediction_region(
         For a regression, the covariates of the new directions, in X's columns. None is
         X itself.
     level : float, default=0.95
+    method : {"auto", "conformal", "bootstrap"}, default="auto"
+        "conformal" takes the edge from held-out rows, in ten folds, and needs no true
+        model. "bootstrap" takes it from draws of the fitted model. "auto" is
+        "conformal" for a table model or with `groups`.
+    groups : array-like of shape (n,), default=None
+        Labels, such as sites. Whole groups are held out, so the region is for a row of
+        a new group.
     n_bootstrap : int, default=200
     n_jobs : int, default=None
     random_state : int, RandomState or Generator, default=None
-    verbose : bool, default=False
+    verbose : bool or "auto", default="auto"
 
     Returns
     -------
     Region
-        For a regression it stands for m regions. It lies on the sphere, so its
-        `contains` takes directions, not raw compositions or angles.
+        For a regression it stands for m regions. Its `contains` takes rows in the
+        table's own units, or directions.
 
     Examples
     --------
@@ -72,32 +86,75 @@ def prediction_region(
     """
     level = check_level(level)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    study = fit_study(estimator, X, y, "prediction_region")
-    procedure, truth, covariates = (
-        study.procedure,
-        study.truth,
-        study.covariates_at(at),
-    )
-    future = truth if at is None else truth._replace(frames=study.frames(covariates))
-    frames, n_draws = (
-        future.frames,
-        math.ceil(_EXCEEDANCES / (min(level, 1 - level) * n_bootstrap)),
-    )
-    if n_draws * n_bootstrap * len(frames.axes) > _MOST_TAILS:
+    check_choice("method", method, ["auto", "conformal", "bootstrap"])
+    if method == "bootstrap" and groups is not None:
         raise ValueError(
-            f"Calibrating {len(frames.axes)} region(s) at level={level} would take "
-            f"over {_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows "
-            "in at."
+            "method='bootstrap' takes the rows as independent, so groups need "
+            "'conformal'."
         )
-    summarise = partial(future_tails, procedure, covariates, future, n_draws)
-    size = min(procedure.batch_size, batch_size(frames.d * len(frames.axes) * n_draws))
-    tails, _ = runner.run(partial(parametric_task, procedure, truth, summarise), size)
-    tail = np.quantile(tails, 1 - level, axis=(0, 2))
-    angle = truth.law.angle_with_tail(frames.d, frames.concentration, tail)
-    angle, origin = (
-        np.where(tail > 0, angle, np.pi),
-        study.response.origin(),
-    )
+    study = fit_study(estimator, X, y, "prediction_region", groups=groups)
+    covariates = study.covariates_at(at)
+    frames = study.frames(covariates)
+    if method == "conformal" or (
+        method == "auto" and (study.is_table or study.has_groups)
+    ):
+        tail = _conformal_tail(study, level, runner)
+    else:
+        tail = _bootstrap_tail(study, covariates, frames, level, runner)
+    angle = study.law.angle_with_tail(frames.d, frames.concentration, tail)
+    angle, origin = np.where(tail > 0, angle, np.pi), study.response.origin()
     if study.has_covariates:
         return Region(frames, angle, level, origin)
     return Region(frames[0], angle[0], level, origin)
+
+
+def _conformal_tail(study: Study, level: float, runner: Runner) -> Array:
+    """Return the tail probability that all but 1 - level of held-out rows exceed."""
+    rank = math.floor((1 - level) * (study.n + 1) + 1e-9)
+    if not rank:
+        raise ValueError(
+            f"A conformal region at level={level} needs "
+            f"{math.ceil(level / (1 - level) - 1e-9)} rows, and there are {study.n}. "
+            "Lower the level, or use method='bootstrap'."
+        )
+    folds = (
+        runner.own_stream()[0].permutation(study.groups.max() + 1)[study.groups]
+        % N_FOLDS
+    )
+    tails = [
+        radial_law(fold.df).tail_probability(len(fold.Y), *fold.locate())
+        for fold in held_out(study, folds, runner, [])
+    ]
+    return np.sort(np.concatenate(tails))[rank - 1]
+
+
+def _bootstrap_tail(
+    study: Study, covariates: Array | None, frames: Frame, level: float, runner: Runner
+) -> Array:
+    """Return, for each region, the tail at which refits cover `level` of new draws."""
+    procedure, truth, count = study.procedure, study.truth, len(frames.axes)
+    n_draws = math.ceil(_EXCEEDANCES / (min(level, 1 - level) * runner.n_bootstrap))
+    if n_draws * runner.n_bootstrap * count > _MOST_TAILS:
+        raise ValueError(
+            f"Calibrating {count} region(s) at level={level} would take "
+            f"over {_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows "
+            "in at."
+        )
+    summarise = partial(
+        future_tails, procedure, covariates, truth._replace(frames=frames), n_draws
+    )
+    size = min(procedure.batch_size, batch_size(frames.d * count * n_draws))
+    tails, _ = runner.run(partial(parametric_task, procedure, truth, summarise), size)
+    _warn_if_rows_stray(study, float(np.quantile(tails, 1 - level)), level)
+    return np.quantile(tails, 1 - level, axis=(0, 2))
+
+
+def _warn_if_rows_stray(study: Study, tail: float, level: float) -> None:
+    """The fitted rows themselves should lie outside less often than new ones do."""
+    outside = int((study.whitened().tails(study.law) < tail).sum())
+    if outside and bdtrc(outside - 1, study.n, 1 - level) < _IMPLAUSIBLE:
+        warn(
+            f"This region holds only {1 - outside / study.n:.0%} of the rows that it "
+            "was fitted to, so the model's tails are wrong and it will cover too "
+            "little. Use method='conformal', with groups if rows share a site."
+        )

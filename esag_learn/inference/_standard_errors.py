@@ -9,14 +9,19 @@ from scipy.special import ndtr, stdtr
 
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
-from .._study.study import fit_study
-from .._support.messages import warn, warns_caller
+from .._resampling.leverage import LinearDesign
+from .._study.reading import fit_study
+from .._study.study import Study
+from .._support.messages import listing, warn, warns_caller
 from .._support.reports import Report, Reported, data_frame, figures
 from .._support.saving import Saved, public
 from .._support.typing import Array, Table
+from ._flip_test import warn_if_penalised
 
 # With fewer groups, even Student's t leaves the clustered errors too small.
 _FEWEST_GROUPS = 10
+# A coefficient with fewer degrees of freedom gets Bell and McCaffrey's correction.
+_FEW_CARRIERS = 15
 
 
 @public("esag_learn.inference")
@@ -29,11 +34,14 @@ class StandardErrors(Saved, Reported):
     estimate, standard_error : ndarray of shape (d,) or (d, 1 + p)
         For a regression, the intercept comes first. What the model does not use is 0.
     z, pvalue : ndarray of the same shape
-        The two-sided test of 0; NaN for what the model does not use.
+        The two-sided test of 0; NaN for what the model does not use, and for what
+        cannot be told from other columns, or rests on one row or group.
     coordinates, terms : list of str
         The names along the two axes. Without covariates there are no terms.
     kind : str
         "Hessian", "sandwich" or "clustered".
+    units : str
+        "mu", or for a table model "share", "degrees" or "radians".
 
     Examples
     --------
@@ -51,11 +59,17 @@ class StandardErrors(Saved, Reported):
     coordinates: list[str]
     terms: list[str]
     kind: str
+    units: str = "mu"
+
+    def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {**state, "units": "mu"}
 
     def _rows(self) -> list[list[Any]]:
         columns = self.estimate, self.standard_error, self.z, self.pvalue
         values = np.column_stack([x.T.ravel() for x in columns]).tolist()
-        names = itertools.product(self.terms or ["mu"], self.coordinates)
+        names = itertools.product(
+            self.terms or ["mu" if self.units == "mu" else "mean"], self.coordinates
+        )
         return [
             [*pair, *row] for pair, row in zip(names, values, strict=True) if row[1]
         ]
@@ -75,7 +89,12 @@ class StandardErrors(Saved, Reported):
             [f"{term}[{name}]", *figures(*row)] for term, name, *row in self._rows()
         ]
         header = ["", "estimate", "std. error", "z", "p-value"]
-        return Report(f"Standard errors of mu ({self.kind})", [header, *rows])
+        what = (
+            "mu"
+            if self.units == "mu"
+            else f"linear coefficients, in {self.units}s".replace("ss", "s")
+        )
+        return Report(f"Standard errors of {what} ({self.kind})", [header, *rows])
 
 
 @warns_caller
@@ -93,6 +112,10 @@ def standard_errors(
     moves the concentration as well as the direction. For changes in shares or degrees,
     use `effects`.
 
+    A table model answers in its own units: with the coefficients of the shares' linear
+    regression on its covariates, or with the angles and their slopes at the mean
+    covariates.
+
     Parameters
     ----------
     estimator : ESAGEstimator or ESAGRegressor
@@ -103,7 +126,8 @@ def standard_errors(
         The sandwich, which holds when the model is wrong. False is the inverse Hessian.
     groups : array-like of shape (n,), default=None
         Labels, such as sites, by which the sandwich is clustered. With G of them, the
-        p-values come from Student's t on G - 1 degrees of freedom.
+        p-values come from Student's t on G - 1 degrees of freedom. A column that few
+        rows or groups carry gets a larger error, and Satterthwaite's degrees.
 
     Returns
     -------
@@ -121,31 +145,124 @@ def standard_errors(
     if not check_flag("robust", robust) and groups is not None:
         raise ValueError("groups cluster the sandwich, which needs robust=True.")
     study = fit_study(estimator, X, y, "standard_errors", groups=groups)
-    numbered, procedure = study.groups, study.procedure
-    rows, variances = procedure.influence(study.fit, study.Y)
-    G, n, covariates = numbered.max() + 1, study.n, procedure.covariates
+    if study.is_table and study.response.period and not robust:
+        raise ValueError(
+            "The errors of angles come from the sandwich, which needs robust=True."
+        )
+    G, n = study.groups.max() + 1, study.n
     if groups is not None and G < _FEWEST_GROUPS:
         warn(
             f"With {G} groups, clustered standard errors are too small. Test with "
             "covariate_test(groups=...), which needs only 6."
         )
+    linear, terms = LinearDesign(np.empty((n, 0)), np.arange(0)), []
+    if study.has_covariates:
+        model, terms = study.specification, ["intercept", *study.design.names]
+        linear = LinearDesign(study.W, model.mu_columns, model.intercept)
+    tested = [linear.carrier(x) for x in np.eye(len(terms) or 1)]
+    estimate, rows, variances = _influence(study, linear, tested)
+    if study.has_covariates:
+        warn_if_penalised(study.specification)
+    dfs = np.full(len(tested), G - 1.0 if study.has_groups else np.inf)
     if robust:  # with the usual corrections for small samples
-        rank = 1 if covariates is None else len(covariates.mean_basis)
-        correction = G / (G - 1) * (n - 1) / max(n - rank, 1)
-        variances = correction * (group_sums(rows, numbered) ** 2).sum(axis=0)
-    tables = study.coefficient_tables()
-    if tables:
-        estimate = np.column_stack([tables["mu_intercept"], tables["mu_coef"]])
-    else:
-        estimate = study.truth.frames.mu[0]
-    errors = np.sqrt(variances).reshape(estimate.shape)
-    z = estimate / np.where(errors > 0, errors, np.nan)
-    return StandardErrors(
-        estimate=estimate,
-        standard_error=errors,
-        z=z,
-        pvalue=2 * (ndtr(-np.abs(z)) if groups is None else stdtr(G - 1, -np.abs(z))),
-        coordinates=study.response.names,
-        terms=["intercept", *study.design.names] if tables else [],
-        kind="clustered" if groups is not None else "sandwich" if robust else "Hessian",
+        correction = G / (G - 1) * (n - 1) / max(n - len(linear.basis), 1)
+        sums = group_sums(rows.reshape(n, -1), study.groups).reshape(G, *estimate.shape)
+        variances = correction * (sums**2).sum(axis=0)
+        for k, x in enumerate(tested if terms else ()):
+            if (
+                x is not None
+                and (own := linear.carriers(x, study.groups)).df < _FEW_CARRIERS
+            ):
+                dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
+    is_used = np.isin(
+        np.arange(len(tested)),
+        [0, *(study.specification.mu_columns + 1 if terms else ())],
     )
+    lost = (
+        is_used
+        & np.array([x is None for x in tested])
+        & (variances.any(axis=0) | study.is_table)
+    )
+    _warn_if_unknown(terms, lost, dfs == 0, "group" if study.has_groups else "row")
+    errors = np.where(lost | (dfs == 0), np.nan, np.sqrt(variances))
+    z = estimate / np.where(errors > 0, errors, np.nan)
+    pvalue = 2 * np.where(
+        dfs < np.inf, stdtr(np.clip(dfs, 0.5, 1e9), -np.abs(z)), ndtr(-np.abs(z))
+    )
+    shape = estimate.shape if terms else -1
+    return StandardErrors(
+        estimate=estimate.reshape(shape),
+        standard_error=errors.reshape(shape),
+        z=z.reshape(shape),
+        pvalue=pvalue.reshape(shape),
+        coordinates=study.response.outputs if study.is_table else study.response.names,
+        terms=terms,
+        kind="clustered" if groups is not None else "sandwich" if robust else "Hessian",
+        units=study.response.label if study.is_table else "mu",
+    )
+
+
+def _influence(
+    study: Study, linear: LinearDesign, tested: list[Array | None]
+) -> tuple[Array, Array, Array]:
+    """Return (outputs, 1 + p) estimates, each row's errors, and a model's variances."""
+    if study.is_table and study.response.power:
+        weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
+        errors = linear.residuals(study.observed)
+        noise = (errors**2).sum(axis=0) / (study.n - len(linear.basis))
+        return (
+            (weights @ study.observed).T,
+            errors[..., None] * weights.T[:, None],
+            np.outer(noise, (weights**2).sum(axis=1)),
+        )
+    rows, variances = study.procedure.influence(study.fit, study.Y)
+    tables = study.coefficient_tables()
+    estimate = (
+        np.column_stack([tables["mu_intercept"], tables["mu_coef"]])
+        if tables
+        else study.frames().mu.T
+    )
+    rows, variances = (
+        rows.reshape(study.n, *estimate.shape),
+        variances.reshape(estimate.shape),
+    )
+    return (
+        _in_angles(study, estimate, rows)
+        if study.is_table
+        else (estimate, rows, variances)
+    )
+
+
+def _in_angles(
+    study: Study, coefficients: Array, rows: Array
+) -> tuple[Array, Array, Array]:
+    """Carry μ's coefficients over to angles, by the delta method at the mean row."""
+    to_mean = np.eye(coefficients.shape[1])
+    to_mean[1:, 0] = study.W.mean(axis=0)
+    coefficients, rows, units = coefficients @ to_mean, rows @ to_mean, study.response
+    mu, nudge = coefficients[:, 0], 1e-6 * np.linalg.norm(coefficients[:, 0])
+    up, down = (units.of(mu + x * np.eye(len(mu))) for x in (nudge, -nudge))
+    jacobian = units.near(up - down, 0.0).T / (2 * nudge)
+    estimate, rows = jacobian @ coefficients, jacobian @ rows
+    estimate[:, 0] = units.of(mu)
+    return estimate, rows, (rows**2).sum(axis=0)
+
+
+def _warn_if_unknown(terms: list[str], lost: Array, alone: Array, unit: str) -> None:
+    for mask, cause in (
+        (
+            lost,
+            "cannot be told apart from other columns. Drop those that repeat "
+            "others, such as one dummy of each factor",
+        ),
+        (
+            alone,
+            f"rests on a single {unit}, whose own noise cannot be estimated. "
+            "Sample more, or merge its level with another",
+        ),
+    ):
+        if mask.any():
+            warn(
+                "There is no standard error for the "
+                f"{listing('term', np.array(terms)[mask])}: it {cause}."
+            )

@@ -9,7 +9,7 @@ from .._input.labels import check_column_order, label_texts
 from .._input.pairing import check_row_order
 from .._input.tables import as_directions, weighted_mean
 from .._study.kinds import DENSITIES
-from .._study.study import read_study
+from .._study.reading import read_study
 from .._support.typing import Array, Table
 from ._scorer import Scorer
 
@@ -89,7 +89,8 @@ def log_likelihood_scorer(
 ) -> float:
     """Return the mean log-density on the sphere. Pass it as `scoring=`.
 
-    `TransformedTargetRegressor` needs it, since its own `score` is R².
+    `TransformedTargetRegressor` needs it, since its own `score` is R². For a table
+    model it is the model's own `score`.
 
     Parameters
     ----------

@@ -6,6 +6,7 @@ Make one with a `from_...` method, which computes and draws. `plot` draws it aga
 from .._support.saving import restorer
 from ._effects import EffectsDisplay
 from ._null import NullDistributionDisplay
+from ._ordination import OrdinationDisplay
 from ._prediction import PredictionDisplay
 from ._qq import QQDisplay
 from ._regions import RegionDisplay
@@ -15,6 +16,7 @@ _restore = restorer(__name__)
 __all__ = [
     "EffectsDisplay",
     "NullDistributionDisplay",
+    "OrdinationDisplay",
     "PredictionDisplay",
     "QQDisplay",
     "RegionDisplay",

@@ -21,12 +21,16 @@ def pyplot() -> Any:
 
 
 def panels(
-    ax: Any, count: int = 1, size: tuple[float, float] = (5.6, 4.6), **options: Any
+    ax: Any,
+    count: int = 1,
+    size: tuple[float, float] = (5.6, 4.6),
+    most_columns: int = 4,
+    **options: Any,
 ) -> list[Any]:
     """Return the given axes as a list, or `count` new ones of `size` inches."""
     if ax is not None:
         return list(np.ravel(ax))
-    rows = -(-count // 4)
+    rows = -(-count // most_columns)
     columns = -(-count // rows)
     figure = pyplot().figure(
         figsize=(size[0] * columns, size[1] * rows), layout="compressed"
@@ -55,6 +59,12 @@ def legend(ax: Any, entries: Sequence[tuple[Any, str]], outside: bool = False) -
     )
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, **LITERAL)
+
+
+def shorten(name: str, most: int = 30) -> str:
+    """Cut a long name in the middle, since names often share their beginnings."""
+    head = most // 2
+    return name if len(name) <= most else f"{name[:head]}…{name[head + 1 - most :]}"
 
 
 def percent(level: float) -> str:

@@ -1,15 +1,17 @@
 """A forest plot of effects."""
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._input.arguments import check_count
 from .._support.saving import public
-from .._support.typing import Table
+from .._support.typing import Array, Table
+from ..inference._discoveries import DISCOVERY
 from ..inference._effects import effects
 from ..inference._effects_result import EffectsResult
-from ._canvas import LITERAL, Display, panels, percent
+from ._canvas import LITERAL, Display, legend, panels, percent, proxy, shorten
 
 _AXIS_LABELS = {
     "share": "Change in share",
@@ -17,13 +19,24 @@ _AXIS_LABELS = {
     "radians": "Change in radians",
     "coordinate": "Change in coordinate",
 }
+_MOST_PANELS = 8
+# So few outputs keep the table's own order, which is the same in every panel.
+_MOST_IN_ORDER = 6
+
+
+class _Panel(NamedTuple):
+    cells: list[tuple[int, int]]  # a feature and an output for each line
+    labels: list[str]
+    title: str
 
 
 @public("esag_learn.plotting")
 class EffectsDisplay(Display):
     """A forest plot, with a panel for each feature and a line for each output.
 
-    Intervals that exclude 0 are in colour.
+    Discoveries, whose q-value is at most 0.1, are filled and in colour. Ratios are on a
+    logarithmic axis. With more than eight features, the panels are instead the outputs
+    that change most, and the lines are the features.
 
     Attributes
     ----------
@@ -61,7 +74,7 @@ class EffectsDisplay(Display):
         ----------
         result : EffectsResult
         max_outputs : int, default=20
-            With more outputs, each panel shows those that change most.
+            With more outputs, each panel shows the clearest changes, sorted.
         ax : matplotlib Axes, or one for each feature, default=None
             A single one holds all the features.
 
@@ -79,7 +92,7 @@ class EffectsDisplay(Display):
 
         Parameters
         ----------
-        estimator : ESAGRegressor
+        estimator : a regression
         X : array-like of shape (n, p)
         y : array-like of shape (n, d)
         ax : matplotlib Axes, or one for each feature, default=None
@@ -103,43 +116,149 @@ class EffectsDisplay(Display):
         -------
         self
         """
-        result, (count, outputs) = self.result, self.result.estimate.shape
-        height = 1.6 + 0.24 * min(outputs, self._max_outputs)
-        width = 3.3 + 0.07 * max(map(len, result.outputs))
-        axes = panels(ax, count, (width, height))[:count]
-        for first, ax in enumerate(axes):
-            self._draw(ax, range(first, count, len(axes)))
+        result, count = self.result, len(self.result.features)
+        if ax is None and count > _MOST_PANELS:
+            plan = self._by_output()
+        else:
+            given = count if ax is None else min(np.size(ax), count)
+            plan = [
+                self._by_feature(range(first, count, given)) for first in range(given)
+            ]
+        longest = max(len(label) for panel in plan for label in panel.labels)
+        size = 3.0 + 0.075 * longest, 1.6 + 0.2 * max(len(x.cells) for x in plan)
+        axes = panels(ax, len(plan), size, most_columns=4 if longest < 20 else 3)[
+            : len(plan)
+        ]
+        for axis, panel in zip(axes, plan, strict=True):
+            self._draw(axis, panel)
+        if np.isfinite(result.part_qvalue).any():
+            found = proxy(color="C0", marker="o", ms=5), f"q ≤ {DISCOVERY:g}"
+            legend(
+                axes[-1],
+                [found, (proxy(color="0.6", marker="o", ms=5, mfc="w"), "others")],
+                outside=True,
+            )
         self._drawn_on(axes)
         return self
 
-    def _draw(self, ax: Any, features: range) -> None:
+    def _by_feature(self, features: range) -> _Panel:
         result, cells, labels = self.result, [], []
         for i in features:
-            shown = np.sort(
-                np.argsort(-np.abs(result.estimate[i]))[: self._max_outputs]
-            )
-            prefix = f"{result.features[i]} → " if len(features) > 1 else ""
+            shown = np.sort(result._ranking(i)[: self._max_outputs])
+            if len(result.outputs) > _MOST_IN_ORDER:
+                shown = shown[np.argsort(-result.estimate[i, shown])]
+            prefix = f"{shorten(result.features[i])} → " if len(features) > 1 else ""
             cells += [(i, j) for j in shown]
-            labels += [prefix + result.outputs[j] for j in shown]
-        index, rows = tuple(np.transpose(cells)), np.arange(len(cells))
-        low, high = result.low[index], result.high[index]
-        colors = np.where(low * high > 0, "C0", "0.6")
-        ax.axvline(0, color="0.3", lw=0.8)
-        ax.hlines(rows, low, high, color=colors, lw=2)
-        ax.scatter(result.estimate[index], rows, s=22, color=colors, zorder=3)
-        ax.set_yticks(rows, labels, **LITERAL)
-        ax.set_ylim(len(rows) - 0.4, -0.6)
-        ax.locator_params(axis="x", nbins=4)
-        ax.set_xlabel(
-            f"{_AXIS_LABELS[result.units]} ({percent(result.level)} interval)"
+            labels += [prefix + shorten(result.outputs[j]) for j in shown]
+        if len(features) > 1:
+            return _Panel(cells, labels, "")
+        name, pvalue = result.features[features[0]], result.pvalue[features[0]]
+        column = name.rpartition(": ")[0]
+        is_shared = (
+            column and sum(x.startswith(f"{column}: ") for x in result.features) > 1
         )
-        if len(features) == 1:
-            name, pvalue = result.features[features[0]], result.pvalue[features[0]]
-            column = name.rpartition(": ")[0]
-            shared = (
-                column and sum(x.startswith(f"{column}: ") for x in result.features) > 1
+        return _Panel(
+            cells,
+            labels,
+            f"{shorten(name, 44)}\np = {pvalue:.2g}"
+            + " for all categories" * bool(is_shared),
+        )
+
+    def _by_output(self) -> list[_Panel]:
+        result = self.result
+        strength = (result._sizes() * (0.01 + (result.part_qvalue <= DISCOVERY))).sum(
+            axis=0
+        )
+        # The levels of one factor are sorted, and labelled without what they share.
+        splits = [
+            re.fullmatch(r"(.*?): (.*) vs (.*)", name) for name in result.features
+        ]
+        families = [f"{x[1]} vs {x[3]}" if x else "" for x in splits]
+        main = max(families, key=lambda x: families.count(x) * bool(x))
+        labels = [
+            x[2] if x and family == main else name
+            for x, family, name in zip(splits, families, result.features, strict=True)
+        ]
+        blocks, plan = [families.index(x) for x in families], []
+        for j in np.argsort(-strength, kind="stable")[
+            : min(_MOST_PANELS, self._max_outputs)
+        ]:
+            order = np.lexsort(np.array([-result.estimate[:, j], blocks]))
+            title = f"{shorten(result.outputs[j])}\n{shorten(main, 36)}".strip()
+            plan.append(
+                _Panel(
+                    [(i, j) for i in order], [shorten(labels[i]) for i in order], title
+                )
             )
-            title = f"{name}\np = {pvalue:.2g}" + (
-                " for all categories" if shared else ""
-            )
-            ax.set_title(title, size="medium", **LITERAL)
+        return plan
+
+    def _draw(self, ax: Any, panel: _Panel) -> None:
+        result, index, rows = (
+            self.result,
+            tuple(np.transpose(panel.cells)),
+            np.arange(len(panel.cells)),
+        )
+        estimate, low, high, q = (
+            x[index]
+            for x in (result.estimate, result.low, result.high, result.part_qvalue)
+        )
+        is_ratio, is_found = result.scale == "ratio", q <= DISCOVERY
+        colors = np.where(is_found, "C0", "0.6")
+        ax.axvline(float(is_ratio), color="0.3", lw=0.8)
+        ax.hlines(rows, low, high, color=colors, lw=2)
+        inside = np.isfinite(estimate) & ((estimate > 0) | (not is_ratio))
+        faces = np.where(is_found, "C0", "w")[inside]
+        ax.scatter(
+            estimate[inside],
+            rows[inside],
+            s=24,
+            color=faces,
+            edgecolors=colors[inside],
+            zorder=3,
+        )
+        ax.set_yticks(
+            rows, panel.labels, size="small" if len(rows) > 12 else None, **LITERAL
+        )
+        ax.set_ylim(len(rows) - 0.4, -0.6)
+        if is_ratio:
+            _ratio_axis(ax, estimate[inside], np.append(low, high))
+            for row in rows[
+                ~inside & ~np.isnan(estimate)
+            ]:  # a part that is absent on one side
+                edge, marker = (0.98, ">") if estimate[row] else (0.02, "<")
+                ax.plot(
+                    edge,
+                    row,
+                    marker,
+                    color=colors[row],
+                    transform=ax.get_yaxis_transform(),
+                )
+        else:
+            ax.locator_params(axis="x", nbins=4)
+        what = "Ratio of shares" if is_ratio else _AXIS_LABELS[result.units]
+        ax.set_xlabel(f"{what} ({percent(result.level)} interval)")
+        if panel.title:
+            ax.set_title(panel.title, size="medium", **LITERAL)
+
+
+def _ratio_axis(ax: Any, estimates: Array, ends: Array) -> None:
+    """Show every estimate, but cut off intervals that would squash the others."""
+    ax.set_xscale("log")
+    logs = np.log(np.append(estimates, 1.0))
+    reach = np.log(np.append(ends[ends > 0], np.exp(logs)))
+    room = max(np.ptp(logs), float(np.median(np.abs(reach))), np.log(2))
+    low, high = max(reach.min(), logs.min() - room), min(reach.max(), logs.max() + room)
+    ax.set_xlim(
+        np.exp(np.array([low, high]) + 0.06 * (high - low + 1e-9) * np.array([-1, 1]))
+    )
+    if high - low > np.log(4):
+        base = next((x for x in (2, 4, 10, 100) if high - low < 5 * np.log(x)), 1e4)
+        ticks = float(base) ** np.arange(
+            np.ceil(low / np.log(base)), high / np.log(base)
+        )
+    else:
+        from matplotlib.ticker import MaxNLocator
+
+        ticks = np.array(MaxNLocator(4).tick_values(np.exp(low), np.exp(high)))[1:-1]
+    ax.set_xticks(ticks, [f"1/{1 / x:g}" if x < 0.2 else f"{x:.10g}" for x in ticks])
+    ax.minorticks_off()

@@ -8,7 +8,7 @@ from .._distribution.frame import Frame, unit_columns
 from .._distribution.gamma_map import frame_from_gamma
 from .._distribution.laws.base import RadialLaw
 from .._support.typing import Array
-from ._canvas import label_axes
+from ._canvas import label_axes, shorten
 from ._draws import smooth_draws
 from ._views import N_POINTS, POINT, TURN, View
 
@@ -47,7 +47,8 @@ class Pair(View):
         for j in pair:
             largest = np.argsort(-np.abs(axes[j]))[:2]
             terms = [
-                f"{axes[j, i]:+.2f} ".replace("-", "−") + names[i] for i in largest
+                f"{axes[j, i]:+.2f} ".replace("-", "−") + shorten(names[i], 24)
+                for i in largest
             ]
             # Long names would run past the panel on one line.
             gap = "\n" if sum(map(len, terms)) > 30 else " "

@@ -8,16 +8,16 @@ from .._input.arguments import check_choice, check_flag, check_level
 from .._responses.composition import Composition
 from .._responses.vectors import Response
 from .._study.kinds import REGRESSION
-from .._study.study import read_study
+from .._study.reading import read_study
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ._canvas import LITERAL, Display, legend, panels, percent, proxy
+from ._canvas import LITERAL, Display, legend, panels, percent, proxy, shorten
 from ._covariate import Covariate, covariate_of
 from ._draws import smooth_draws
 
 _GRID_POINTS = 80
 _DRAWS = 4000
-_MOST_PANELS = 20
+_MOST_PANELS, _MOST_CURVES = 12, 8
 # A part this many times smaller than another is lost on a shared linear axis.
 _SQUASHED = 8
 _AXIS_LABELS = {
@@ -33,7 +33,8 @@ class PredictionDisplay(Display):
     """The predicted direction, composition or angles along one column of X.
 
     Each curve's band holds `level` of new observations, with the fit taken as known.
-    Parts of very different sizes that share a panel get a logarithmic axis.
+    Parts of very different sizes that share a panel get a logarithmic axis. Of more
+    than eight outputs, the twelve that change most get a panel each.
 
     Attributes
     ----------
@@ -90,7 +91,7 @@ class PredictionDisplay(Display):
 
         Parameters
         ----------
-        estimator : fitted ESAGRegressor, or a GoodnessOfFit around one
+        estimator : a fitted regression, or a GoodnessOfFit around one
         X : array-like of shape (n, p)
         y : array-like of shape (n, d), default=None
             Observations to show as points. They are not adjusted for the other columns,
@@ -100,8 +101,8 @@ class PredictionDisplay(Display):
         at : array-like of shape (1, p), default=None
             Where the other columns are held. None is the most central row of X.
         kind : {"auto", "direction", "composition"}, default="auto"
-            "auto" shows compositions or angles if a `TransformedTargetRegressor`
-            converts them. Without one, "composition" squares the coordinates.
+            "auto" shows the units of a table model or a `TransformedTargetRegressor`.
+            Without either, "composition" squares the coordinates.
         level : float, default=0.95
         separate : bool, default=False
             Give each output a panel, and so a scale, of its own.
@@ -131,13 +132,17 @@ class PredictionDisplay(Display):
             units = Response(units.names)
         elif kind == "composition" and not units.power:
             units = Composition(units.names, 0.5)
-        prediction = units.of(frames.direction)
+        prediction = (
+            study.predict(W) if units is study.response else units.of(frames.direction)
+        )
         if units.period:
             prediction = np.unwrap(prediction, axis=0, period=units.period)
         ends = 0.5 + np.array([-0.5, 0.5]) * level
         band = [
             np.quantile(
-                units.near(units.of(smooth_draws(frames[i], law, _DRAWS).T), centre),
+                units.near(
+                    units.of_draws(smooth_draws(frames[i], law, _DRAWS).T), centre
+                ),
                 ends,
                 axis=0,
             )
@@ -146,7 +151,10 @@ class PredictionDisplay(Display):
         observed = None
         if y is not None:
             nearest = prediction[np.searchsorted(grid, x).clip(max=len(grid) - 1)]
-            observed = units.near(units.of(study.Y.T), nearest)
+            observed = units.near(
+                study.observed if units is study.response else units.of(study.Y.T),
+                nearest,
+            )
         return cls(
             grid,
             prediction,
@@ -170,19 +178,28 @@ class PredictionDisplay(Display):
         -------
         self
         """
-        count = len(self._names)
-        if self._separate and ax is None:
-            axes = panels(None, min(count, _MOST_PANELS), (3.3, 2.7))
+        count, wider = len(self._names), self._covariate.extra_width
+        shown = list(range(count))
+        if ax is None and (
+            self._separate or count > _MOST_CURVES or (wider and count > 2)
+        ):
+            if count > _MOST_PANELS:
+                shown = np.argsort(-np.ptp(self.prediction, axis=0))[
+                    :_MOST_PANELS
+                ].tolist()
+            axes = panels(
+                None, len(shown), (3.3 + wider, 2.7), most_columns=3 if wider else 4
+            )
         else:
-            axes = panels(ax, size=(7, 4.2))[:count]
+            axes = panels(ax, size=(7 + wider, 4.2))[:count]
         for first, ax in enumerate(axes):
-            outputs = list(range(first, count, len(axes)))
+            outputs = shown[first :: len(axes)]
             entries = [self._draw(ax, j, outputs) for j in outputs]
             self._covariate.mark(ax)
             if self._label == _AXIS_LABELS["share"]:
                 self._keep_minor_parts_readable(ax, outputs)
             if len(outputs) == 1 < len(axes):
-                ax.set_title(self._names[first], **LITERAL)
+                ax.set_title(shorten(self._names[outputs[0]]), size="medium", **LITERAL)
                 entries = []
             if entries or ax is axes[-1]:
                 band = proxy(color="0.85", lw=9), f"{percent(self._level)} band"
@@ -192,20 +209,34 @@ class PredictionDisplay(Display):
         return self
 
     def _draw(self, ax: Any, j: int, outputs: list[int]) -> tuple[Any, str]:
-        smooth, color = self._covariate.categories is None, f"C{j}"
+        smooth, color = self._covariate.categories is None, f"C{outputs.index(j)}"
         shift = 0 if smooth else 0.6 * (outputs.index(j) + 0.5) / len(outputs) - 0.3
         x, (low, high) = self.grid + shift, self.band[..., j]
         if smooth:
             ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)
         else:
-            ax.vlines(x, low, high, color=color, alpha=0.25, lw=9)
+            ax.vlines(
+                x,
+                low,
+                high,
+                color=color,
+                alpha=0.25,
+                lw=5 if self._covariate.extra_width else 9,
+            )
         if self._observed is not None:
             points = self._covariate.positions + shift, self._observed[:, j]
             ax.plot(*points, "o", ms=2.5, mew=0, alpha=0.5, color=color)
         # The colours repeat after ten.
         style = (["-", "--"] if smooth else ["D", "s"])[outputs.index(j) // 10 % 2]
-        (line,) = ax.plot(x, self.prediction[:, j], style, color=color, zorder=3)
-        return line, self._names[j]
+        (line,) = ax.plot(
+            x,
+            self.prediction[:, j],
+            style,
+            color=color if smooth or len(outputs) > 1 else "0.1",
+            ms=4,
+            zorder=3,
+        )
+        return line, shorten(self._names[j])
 
     def _keep_minor_parts_readable(self, ax: Any, outputs: list[int]) -> None:
         typical = np.median(self.prediction[:, outputs], axis=0)

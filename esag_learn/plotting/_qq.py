@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betaincinv, chdtri, fdtri
 
 from .._input.arguments import as_generator, check_choice, check_level
-from .._study.study import read_study
+from .._study.reading import read_study
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from ._canvas import Display, label_axes, legend, panels, percent

@@ -6,19 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import Frame
+from .._distribution.frame import Frame, unit_columns
 from .._frozen.region import Region
+from .._frozen.table_rows import on_sphere
 from .._input.arguments import check_choice, check_flag, check_level
 from .._input.cells import as_array
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
 from .._input.tables import as_directions, check_same_length
 from .._responses.angle_checks import ELEVATION
+from .._responses.composition import Composition
 from .._solvers.mixture.em import log_joint
 from .._sphere_models.classifier import ESAGClassifier
 from .._sphere_models.mixture import ESAGMixture
 from .._study.kinds import WITHOUT_COVARIATES
-from .._study.study import Study, read_study
+from .._study.reading import read_study
+from .._study.study import Study
 from .._study.units import response_after
 from .._support.saving import public
 from .._support.typing import Array, Table
@@ -138,7 +141,11 @@ class RegionDisplay(Display):
         """
         study = read_study(estimator, X, y, "RegionDisplay", WITHOUT_COVARIATES)
         check_row_order(X=X, y=y)
-        Y = study.Y
+        Y = study.typical_directions
+        if study.is_table and isinstance(study.response, Composition) and len(Y) == 3:
+            Y = unit_columns(
+                np.maximum(Y, 0)
+            )  # an absent part lies on the triangle's edge
         density, groups, group_names = _split_into_groups(study, y)
         frames = density.frames
         angles = {
@@ -172,7 +179,7 @@ class RegionDisplay(Display):
         ----------
         region : Region
         Y : array-like of shape (n, d), default=None
-            Directions to show with it.
+            Rows to show with it, as `Region.contains` takes them.
         kind : str, default="auto"
         ax : matplotlib Axes, default=None
 
@@ -184,7 +191,8 @@ class RegionDisplay(Display):
         frames = frames if region._angle.ndim else frames[None]
         columns = np.empty((frames.d, 0))
         if Y is not None:
-            columns = as_directions(Y, "Y", d=frames.d, doubt=region._check_rows(Y))
+            rows, doubt = on_sphere(Y, region._frame, region._origin)
+            columns = as_directions(rows, "Y", d=frames.d, doubt=doubt)
         numbered = [f"x{j}" for j in range(frames.d)]
         return cls(
             columns.T,
@@ -192,7 +200,7 @@ class RegionDisplay(Display):
             frames=frames,
             angles={region.level: angles},
             kind=kind,
-            names=column_names(Y) or region._origin.get("names", numbered),
+            names=region._origin.get("names") or column_names(Y) or numbered,
             group_names=[],
             origin=region._origin,
         ).plot(ax)

@@ -4,22 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from .._resampling.fit_statistics import residuals
 from .._study.kinds import REGRESSION
-from .._study.study import read_study
+from .._study.reading import read_study
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ._canvas import LITERAL, Display, legend, panels
+from ._canvas import LITERAL, Display, legend, panels, shorten
 from ._covariate import Covariate, covariate_of
 
-_MOST_PANELS = 16
+_MOST_PANELS = 12
 
 
 @public("esag_learn.plotting")
 class ResidualDisplay(Display):
     """Each coordinate of the directional residuals, against one column of X.
 
-    A line joins their local means. It should stay near 0.
+    A line joins their local means. It should stay near 0. A table model's residuals
+    are in shares or angles.
 
     Attributes
     ----------
@@ -57,13 +57,13 @@ class ResidualDisplay(Display):
 
         Parameters
         ----------
-        estimator : fitted ESAGRegressor, or a GoodnessOfFit around one
+        estimator : a fitted regression, or a GoodnessOfFit around one
         X : array-like of shape (n, p)
         y : array-like of shape (n, d)
         feature : int or str, default=0
             A column of X, numeric or categorical. The model need not use it.
         ax : matplotlib Axes, or several, default=None
-            None makes a panel for each coordinate, up to 16; then they share panels.
+            None makes a panel for each coordinate, or for the 12 that vary most.
 
         Returns
         -------
@@ -71,9 +71,9 @@ class ResidualDisplay(Display):
         """
         study = read_study(estimator, X, y, "ResidualDisplay", REGRESSION)
         return cls(
-            residuals(study.directions(), study.Y),
+            study.residuals(),
             covariate=covariate_of(study.design, feature)[1],
-            names=study.response.names,
+            names=study.residual_names,
         ).plot(ax)
 
     def plot(self, ax: Any = None) -> "ResidualDisplay":
@@ -88,7 +88,12 @@ class ResidualDisplay(Display):
         self
         """
         (n, d), x = self.residuals.shape, self._covariate.positions
-        axes = panels(ax, min(d, _MOST_PANELS), (3.2, 3.1))[:d]
+        shown, wider = np.arange(d), self._covariate.extra_width
+        if ax is None and d > _MOST_PANELS:
+            shown = np.argsort(-self.residuals.std(axis=0))[:_MOST_PANELS]
+        axes = panels(
+            ax, len(shown), (3.2 + wider, 2.9), most_columns=3 if wider else 4
+        )[:d]
         smooth = self._covariate.categories is None
         if smooth:
             bins = np.array_split(
@@ -99,21 +104,31 @@ class ResidualDisplay(Display):
                 np.flatnonzero(x == value) for value in np.unique(x[np.isfinite(x)])
             ]
         for first, ax in enumerate(axes):
-            coordinates, entries = range(first, d, len(axes)), []
+            coordinates, entries = shown[first :: len(axes)], []
             alone = len(coordinates) == 1
             ax.axhline(0, color="0.6", lw=0.8)
             for j in coordinates:
                 values = self.residuals[:, j]
-                ax.plot(x, values, "o", ms=3, alpha=0.4, mew=0, color=f"C{j}")
+                ax.plot(
+                    x,
+                    values,
+                    "o",
+                    ms=3,
+                    alpha=0.4,
+                    mew=0,
+                    color="C0" if alone else f"C{j}",
+                )
                 means = np.transpose([(x[i].mean(), values[i].mean()) for i in bins])
                 style = {"color": "0.1" if alone else f"C{j}", "ms": 4, "zorder": 3}
                 (line,) = ax.plot(*means, "o-" if smooth else "D", **style)
                 entries.append((line, self._names[j]))
             self._covariate.mark(ax)
-            ax.set_ylabel(
-                f"Residual in {self._names[first]}" if alone else "Residual", **LITERAL
-            )
-            if not alone:
+            ax.set_ylabel("Residual")
+            if alone:
+                ax.set_title(
+                    shorten(self._names[shown[first]]), size="medium", **LITERAL
+                )
+            else:
                 legend(ax, entries, outside=True)
         self._drawn_on(axes)
         return self

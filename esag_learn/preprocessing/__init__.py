@@ -1,9 +1,15 @@
-"""Maps from compositions, angles and axes to unit vectors."""
+"""Maps from compositions, angles and axes to unit vectors, and an imputer."""
 
 from .._support.saving import restorer
 from ._angles import AnglesToSphere
 from ._compositions import CompositionToSphere
 from ._hemisphere import FlipToHemisphere
+from ._imputer import CompositionImputer
 
 _restore = restorer(__name__)
-__all__ = ["AnglesToSphere", "CompositionToSphere", "FlipToHemisphere"]
+__all__ = [
+    "AnglesToSphere",
+    "CompositionImputer",
+    "CompositionToSphere",
+    "FlipToHemisphere",
+]

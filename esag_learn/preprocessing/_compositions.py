@@ -1,7 +1,6 @@
 """The power map from compositions to the sphere."""
 
 import math
-import numbers
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,18 +8,20 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._checks.zeros import warn_about_replacement
 from .._distribution.power_map import (
     power_log_jacobian,
     shares_to_sphere,
     sphere_to_shares,
 )
-from .._input.arguments import check_dimension, is_auto
+from .._input.arguments import check_dimension, is_positive, power_or_auto
 from .._input.labels import check_column_order, column_names, locate
 from .._input.suspicions import warn_about_columns
 from .._input.tables import as_directions, as_matrix, check_no_zero_rows
+from .._responses.amounts import is_other_unit, is_whole
 from .._solvers.power_search import best_power
 from .._sphere_models.base import Estimator
-from .._support.messages import warns_caller
+from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Table
 
@@ -77,6 +78,12 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {"power_": 0.5, "_replacement": 0.0}
 
+    def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
+        # Any totals pass, since those of the fit were not kept.
+        return (
+            {**state, "_unit": (False, 0.0, math.inf)} if "power_" in state else state
+        )
+
     @warns_caller
     def fit(self, X: Table, y: Table = None) -> "CompositionToSphere":
         """Check the compositions, and settle the power and the value for zeros.
@@ -91,27 +98,23 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        if not is_auto(self.power) and not (
-            _is_positive(self.power) and float(self.power) <= 1
-        ):
-            raise ValueError(
-                f"power must be 'auto' or lie in (0, 1]; got {self.power!r}."
-            )
+        power = power_or_auto(self.power)
         parts = _as_parts(X)
         warn_about_columns(parts, "X", column_names(X))
         replacement = self._value_for_zeros(parts)
-        if is_auto(self.power):
+        warn_about_replacement(parts, replacement, column_names(X))
+        if power is None:
             shares = _close(parts, replacement)
             _require_positive(shares, X, "power='auto'")
             power = best_power(shares)
-        else:
-            power = float(self.power)
         self._note_columns(X)
         self.power_, self._replacement = power, replacement
+        totals = parts.sum(axis=1) if replacement else np.zeros(1)
+        self._unit = is_whole(parts), float(totals.min()), float(totals.max())
         return self
 
     def _value_for_zeros(self, parts: Array) -> float:
-        if _is_positive(self.zeros):
+        if is_positive(self.zeros):
             return float(self.zeros)
         if not isinstance(self.zeros, str) or self.zeros not in ("keep", "replace"):
             raise ValueError(
@@ -121,7 +124,14 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def _shares(self, X: Table) -> Array:
         self._check_columns(X)
-        return _close(_as_parts(X), self._replacement)
+        parts = _as_parts(X)
+        if self._replacement and not parts.all() and is_other_unit(parts, *self._unit):
+            warn(
+                f"Zeros are replaced by {self._replacement:.3g}, which was fitted to a "
+                "table in another unit than this one seems to be. Pass it in the unit "
+                "of fit."
+            )
+        return _close(parts, self._replacement)
 
     def transform(self, X: Table) -> Array:
         """Map compositions to unit vectors.
@@ -170,11 +180,6 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         shares = self._shares(X)
         _require_positive(shares, X, "A density on the simplex")
         return power_log_jacobian(shares, self.power_)
-
-
-def _is_positive(value: Any) -> bool:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return is_number and 0 < value < math.inf
 
 
 def _as_parts(X: Table) -> Array:

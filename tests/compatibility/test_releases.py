@@ -31,7 +31,11 @@ def test_names_and_signatures_stay(interface, release, path):
     by_name = {name: (kind, default) for name, kind, default in now}
     for position, (name, kind, default) in enumerate(released):
         assert by_name[name][0] == kind
-        assert by_name[name][1] in (default, EQUIVALENT_DEFAULTS.get((path, name), 0))
+        # A progress bar is no answer, and under "auto" it reaches no file or pipe.
+        equivalent = (
+            "'auto'" if name == "verbose" else EQUIVALENT_DEFAULTS.get((path, name), 0)
+        )
+        assert by_name[name][1] in (default, equivalent)
         assert kind == "KEYWORD_ONLY" or now[position][0] == name
     added = by_name.keys() - {name for name, _, _ in released}
     assert all(by_name[name][1] is not None for name in added)

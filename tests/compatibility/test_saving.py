@@ -48,11 +48,14 @@ def test_a_change_of_stored_state_needs_a_new_format(fresh):
         assert vars(old).keys() == vars(new).keys()
 
 
-def test_format_1_opens_whole(fresh):
-    for (old, _), (new, _) in zip(load(1)[0], fresh[0], strict=False):
+@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION))
+def test_older_formats_open_whole(fresh, version):
+    for (old, _), (new, _) in zip(load(version)[0], fresh[0], strict=False):
         assert vars(old).keys() == vars(new).keys()
         if hasattr(old, "get_params"):
-            assert repr(clone(old)) == repr(new)
+            # They keep the silence that was their default.
+            quiet = {x: False for x in new.get_params() if x.endswith("verbose")}
+            assert repr(clone(old)) == repr(clone(new).set_params(**quiet))
         if hasattr(old, "to_frame"):
             assert old.to_frame().shape == new.to_frame().shape
 

@@ -18,7 +18,7 @@ from esag_learn._resampling.fit_statistics import (
     two_sample_statistics,
 )
 from esag_learn._resampling.runner import bootstrap_pvalue
-from esag_learn._study.study import fit_study
+from esag_learn._study.reading import fit_study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 from esag_learn.preprocessing import CompositionToSphere
 

@@ -161,14 +161,18 @@ def test_raw_rows_in_a_region():
         bootstrap(model, PARTS, n_bootstrap=20).mean_direction_region(),
     )
     for region in regions:
-        for raw in PARTS, PARTS.iloc[0], PARTS.mul(np.arange(1, 81), axis=0):
-            with pytest.warns(UserWarning, match="raw compositions.*transform"):
-                region.contains(raw)
+        inside = region.contains(Y)
+        for raw in PARTS, PARTS / 100, PARTS.mul(np.arange(1, 81), axis=0):
+            assert region.contains(raw).tolist() == inside.tolist()
+        assert region.contains(PARTS.iloc[0]) == inside[0]
     assert regions[0].contains(np.sqrt(PARTS)).mean() > 0.9
     with pytest.warns(UserWarning, match="raw compositions"):
         model.fit(PARTS)[-1].distribution_.region().contains(PARTS)
     on_circle = prediction_region(
         make_pipeline(AnglesToSphere("compass"), ESAGEstimator()), ANGLES
     )
-    with pytest.raises(ValueError, match="raw angles"):
-        on_circle.contains(ANGLES)
+    directions = AnglesToSphere("compass").fit_transform(ANGLES)
+    assert (
+        on_circle.contains(ANGLES).tolist() == on_circle.contains(directions).tolist()
+    )
+    assert 0.9 < on_circle.contains(ANGLES[:, 0]).mean() < 1

@@ -20,6 +20,7 @@ LAYERS = [
     {"_designs", "_responses"},
     {"_checks", "_frozen"},
     {"_sphere_models", "preprocessing"},
+    {"_table_models"},
     {"_study"},
     {"_resampling", "metrics"},
     {"inference"},

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -211,3 +212,18 @@ def test_ctrl_c_leaves_no_workers():
             assert child.communicate(timeout=60)[0] == "stopped\n"
         finally:
             child.kill()
+
+
+@pytest.mark.parametrize(
+    "terminal, patience, shown",
+    [(True, 1e-9, True), (True, 60, False), (False, 1e-9, False)],
+)
+def test_the_bar_waits_and_stays_out_of_logs(
+    terminal, patience, shown, monkeypatch, capsys
+):
+    monkeypatch.setattr("esag_learn._support.progress._PATIENCE", patience)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
+    monkeypatch.setattr("threading.main_thread", threading.current_thread)
+    GoodnessOfFit(n_bootstrap=7).fit(Y)
+    assert bool(capsys.readouterr().err) == shown

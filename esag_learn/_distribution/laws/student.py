@@ -24,6 +24,13 @@ from .student_table import radial_table
 _AS_GOOD_AS_INFINITE = 1e22
 
 
+def angular_term(d: Array | int, df: float, integral: Array, inflation: Array) -> Array:
+    """Return g, from L and σ² - 1."""
+    log_gamma_ratio = gammaln(d / 2) - betaln(df / 2, d / 2)
+    constant = log_gamma_ratio - d / 2 * math.log(df * math.pi)
+    return integral - df / 2 * np.log1p(inflation) + constant
+
+
 class StudentDensity(Density):
     def __init__(self, df: float, d: int, rho: Array, c: Array, Q: Array) -> None:
         super().__init__(d, rho, c, Q)
@@ -34,10 +41,7 @@ class StudentDensity(Density):
         self._integral, self._slope = radial_table(d, df)(self.a / self._sigma)
 
     def angular_term(self) -> Array:
-        d, df = self.d, self._df
-        log_gamma_ratio = gammaln(d / 2) - betaln(df / 2, d / 2)
-        constant = log_gamma_ratio - d / 2 * math.log(df * math.pi)
-        return self._integral - df / 2 * np.log1p(self._inflation) + constant
+        return angular_term(self.d, self._df, self._integral, self._inflation)
 
     @cached_property
     def _first_moment(self) -> Array:

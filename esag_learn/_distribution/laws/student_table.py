@@ -18,7 +18,7 @@ from ..._support.typing import Array
 _WIDEST_CELL, _DEGREE = 0.25, 8
 # This far past log(d + ν) in z, L is within 1e-11 of its asymptote.
 _REACH = 13
-# Trapezoid nodes for log r, in widths of the peak. sinh spreads them over the tails.
+# Of the trapezoid nodes for log r, in widths of the peak.
 _STEP = 0.125
 # A cell's Chebyshev points, and the map from values there to power coefficients.
 _POINTS = 0.5 * chebyshev.chebpts1(_DEGREE + 1)
@@ -62,25 +62,49 @@ def radial_table(d: int, df: float) -> RadialTable:
     return RadialTable(width, coefficients)
 
 
-def _integrate(d: int, df: float, alpha: Array) -> Array:
-    """Return L by quadrature in log r, about the integrand's mode."""
-    power = (d + df) / 2
-    # The mode r, and r - α, each solve a quadratic.
-    ratio = d / df
-    excess = _positive_root((ratio + 1) * alpha, np.array(d))
-    mode = _positive_root((ratio - 1) * alpha, ratio * alpha * alpha + d)
-    spread = df + excess * excess
-    curvature = d + 2 * power * (mode / spread) ** 2 * (df - excess * excess)
-    width = 1 / np.sqrt(np.maximum(curvature, 0.5 * min(d, df)))
+class RadialPeak(NamedTuple):
+    """L's integrand in log r, about its mode. d may differ from row to row."""
 
+    d: Array  # (m, 1), like the other arrays
+    df: float
+    mode: Array
+    excess: Array  # the mode less α
+    width: Array
+
+    @classmethod
+    def at(cls, d: Array | int, df: float, alpha: Array) -> "RadialPeak":
+        d, alpha = np.reshape(d, (-1, 1)), alpha[:, None]
+        # The mode r, and r - α, each solve a quadratic.
+        ratio = d / df
+        excess = _positive_root((ratio + 1) * alpha, d)
+        mode = _positive_root((ratio - 1) * alpha, ratio * alpha * alpha + d)
+        spread = df + excess * excess
+        curvature = d + (d + df) * (mode / spread) ** 2 * (df - excess * excess)
+        width = 1 / np.sqrt(np.maximum(curvature, 0.5 * np.minimum(d, df)))
+        return cls(d, df, mode, excess, width)
+
+    def log_ratios(self, grid: Array) -> Array:
+        """Return the logs of r over its mode. sinh spreads a grid over the tails."""
+        return np.clip(self.width * np.sinh(grid), -100, 100)
+
+    def heights(self, grid: Array) -> Array:
+        """Return the integrand on the grid's own scale, over its value at the mode."""
+        log_ratio, excess = self.log_ratios(grid), self.excess
+        shift = self.mode * np.expm1(log_ratio)
+        growth = shift * (shift + 2 * excess) / (self.df + excess * excess)
+        decay = (self.d + self.df) / 2 * np.log1p(np.maximum(growth, -1 + 1e-16))
+        return np.exp(np.clip(self.d * log_ratio - decay, -200, 0)) * np.cosh(grid)
+
+    def log_integral(self, heights: Array, step: float) -> Array:
+        total = heights.sum(axis=1, keepdims=True) * (step * self.width)
+        decay = (self.d + self.df) / 2 * np.log1p(self.excess**2 / self.df)
+        return (self.d * np.log(self.mode) - decay + np.log(total))[:, 0]
+
+
+def _integrate(d: int, df: float, alpha: Array) -> Array:
     reach = 5 + 26 / (d + df - 1)  # the smaller the power, the longer the tails
-    grid = np.arange(-reach, reach, _STEP)
-    log_ratio = np.clip(width[:, None] * np.sinh(grid), -100, 100)
-    shift = mode[:, None] * np.expm1(log_ratio)
-    growth = shift * (shift + 2 * excess[:, None]) / spread[:, None]
-    terms = d * log_ratio - power * np.log1p(np.maximum(growth, -1 + 1e-16))
-    total = np.exp(np.clip(terms, -200, 0)) @ np.cosh(grid) * (_STEP * width)
-    return d * np.log(mode) - power * np.log1p(excess * excess / df) + np.log(total)
+    peak = RadialPeak.at(d, df, alpha)
+    return peak.log_integral(peak.heights(np.arange(-reach, reach, _STEP)), _STEP)
 
 
 def _positive_root(b: Array, c: Array) -> Array:

@@ -104,6 +104,11 @@ class MarginalProcedure(NamedTuple):
         log_likelihood = fit.log_likelihood(self.alpha)
         return Fits(fit.converged, fit.objective, log_likelihood, dfs, fit.frame)
 
+    def completed(
+        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
+    ) -> Array:
+        return Y
+
     def frames(self, fits: Fits, at: Array | None = None) -> Frame:
         return fits.parameters[:, None]
 
@@ -118,6 +123,9 @@ class MarginalProcedure(NamedTuple):
         return marginal_influence(
             fit.parameters, Y, self.shape, law, self.alpha, self.df is None
         )
+
+    def for_fit_test(self) -> "MarginalProcedure":
+        return self
 
     def with_shape(self, shape: Shape) -> "MarginalProcedure":
         return self._replace(shape=shape)

@@ -8,7 +8,7 @@ from .shapes import Shape
 from .stack import Stack
 
 
-def _completion(u: Array) -> Array:
+def completion(u: Array) -> Array:
     """Return (B, d, d) orthonormal rows that end in u, by one reflection."""
     sign = np.copysign(1.0, u[:, -1:])
     normal = u.copy()
@@ -34,7 +34,7 @@ def starting_logs(variances: Array, alpha: Array) -> Array:
 
 def start_about(u: Array, stack: Stack, shape: Shape) -> Frame:
     """Match the mean of u·y, and the scatter in the tangent space at u."""
-    basis = _completion(u)
+    basis = completion(u)
     B, d = u.shape
     scatter = np.zeros((B, d - 1, d - 1))
     mean_cosine, behind = np.zeros(B), np.zeros(B)

@@ -56,19 +56,19 @@ class TransportedBasis(NamedTuple):
 
     reference: Array  # (d, d) rows: the basis, then u₀
 
-    def _mirror(self, u: Array) -> tuple[Array, Array]:
+    def mirror(self, u: Array) -> tuple[Array, Array]:
         """Return m = u + u₀ and 2m/|m|². The reflection along m is the transport."""
         normal = (u.T + self.reference[-1]).T
         return normal, normal * (2 / np.maximum(dot(normal, normal), 1e-300))
 
     def coordinates(self, u: Array, vectors: Array) -> Array:
         """Return the (k, ..., n) coordinates of the vectors' tangent parts at u."""
-        normal, dual = self._mirror(u)
+        normal, dual = self.mirror(u)
         return times(self.reference[:-1], vectors - dot(dual, vectors) * normal)
 
     def locate(self, mu: Array, Y: Array) -> TangentRows:
         rho, u = polar(mu)
-        normal, dual = self._mirror(u)
+        normal, dual = self.mirror(u)
         depth = dot(dual, Y)
         reflected = Y - depth * normal
 
@@ -86,7 +86,7 @@ class TransportedBasis(NamedTuple):
 
     def axes(self, mu: Array) -> Array:
         u = polar(mu)[1]
-        normal, dual = self._mirror(u)
+        normal, dual = self.mirror(u)
         along = (self.reference @ normal).T
         axes = self.reference - along[:, :, None] * dual.T[:, None]
         axes[:, -1] = u.T

@@ -120,7 +120,7 @@ def climb(
         )
         if ended.size and n_iter:
             degenerate[ended] = is_runaway(problem[ended], now.point.theta[ended])
-            ended = ended[~degenerate[ended]]
+            ended = ended[~degenerate[ended] & (n_iter < now.budget[ended])]
         if ended.size:
             memory.renew(ended, problem[ended], now.point.theta[ended])
             now.cycle_start[ended], now.cycle_steps[ended] = value[ended], 0

@@ -16,6 +16,8 @@ from .problem import Problem
 def find_cells(problem: Problem) -> Array | None:
     """Number each row's cell, if every cell has its own μ and its own shape."""
     mean, shape = problem.mean, problem.shape
+    if problem.anchors is not None and problem.anchors.any():
+        return None
     if problem.alpha and not (mean.constant and shape.constant):
         return None
     if problem.link.size and shape.rank != mean.rank:

@@ -25,6 +25,7 @@ class ShapeFactors(NamedTuple):
 class RowScores(NamedTuple):
     log_f: Array  # (B, n)
     mu_bar: Array  # (d, B, n)
+    rho_score: Array  # (B, n)
     scatter: Array  # (B, k, k) the weighted sum of E wwᵀ/q
 
 
@@ -60,7 +61,7 @@ class ConstantShapeProblem(Problem):
         mu_bar = tangent.mu_bar(times(whitener.swapaxes(1, 2), w_bar), density)
         w_bar *= -self.weights[:, rows]
         scatter = w_bar.swapaxes(0, 1) @ w.transpose(1, 2, 0)
-        return RowScores(density.log(), mu_bar, scatter)
+        return RowScores(density.log(), mu_bar, density.rho_score(), scatter)
 
     def accumulate(self, point: Point) -> None:
         logs, turn, whitener = self.factors(point.theta)

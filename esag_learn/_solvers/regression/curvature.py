@@ -7,10 +7,21 @@ import numpy as np
 from ..._support.typing import Array
 from ..lbfgs import row_dot, two_loop
 from .constant_shape import ConstantShapeProblem
-from .information import ShapeCurvature, block_information, dense_information, invert
+from .information import (
+    PooledCurvature,
+    ShapeCurvature,
+    block_information,
+    dense_information,
+    invert,
+    pooled_information,
+)
 from .problem import Problem
 
 _MEMORY = 20
+# With more coefficients than this in μ, a matrix over them costs more than it saves,
+MOST_DENSE = 100
+# unless the rows' means lie so far apart that one curvature misjudges them this much.
+_MOST_DISTORTION = 30
 
 
 class Memory(Protocol):
@@ -60,22 +71,47 @@ class LimitedMemory:
     """L-BFGS for a constant shape, with no matrix over the shape's parameters."""
 
     def __init__(self, B: int, problem: ConstantShapeProblem) -> None:
-        k, cut = problem.link.d - 1, problem.mean_size
-        self._problem, self._mean = problem, np.zeros((B, cut, cut))
+        d, k = problem.link.d, problem.link.d - 1
+        self._problem, self._is_large = problem, problem.mean_size > MOST_DENSE
+        self._is_dense, self._mean = np.zeros(B, bool), np.zeros((B, 0, 0))
+        self._pooled = PooledCurvature(
+            np.zeros((B, d, d)), np.ones((B, d, problem.mean.rank)), np.ones(B)
+        )
         self._shape = ShapeCurvature(np.zeros((B, k, k)), np.ones((B, k, k)))
         self._pairs: list[tuple[Array, ...]] = []
 
     def renew(self, index: Array, problem: ConstantShapeProblem, theta: Array) -> None:
         for sets, block in problem.blocks(len(index)):
-            mean, self._shape[index[sets]] = block_information(block, theta[sets])
-            self._mean[index[sets]] = invert(mean.dense)
+            self._renew(index[sets], block, theta[sets])
         for _, _, factor in self._pairs:
             factor[index] = 0
         self._pairs = [pair for pair in self._pairs if pair[2].any()]
 
+    def _renew(self, index: Array, problem: ConstantShapeProblem, theta: Array) -> None:
+        dense = np.arange(len(index))
+        if self._is_large:
+            pooled, self._shape[index] = pooled_information(problem, theta)
+            self._pooled[index], self._is_dense[index] = pooled, False
+            dense = np.flatnonzero(pooled.distortion > _MOST_DISTORTION)
+        if dense.size:
+            mean, self._shape[index[dense]] = block_information(
+                problem[dense], theta[dense]
+            )
+            if not self._mean.size:
+                self._mean = np.zeros((len(self._is_dense), *mean.dense.shape[1:]))
+            self._mean[index[dense]], self._is_dense[index[dense]] = (
+                invert(mean.dense),
+                True,
+            )
+
     def _precondition(self, gradient: Array) -> Array:
         problem, cut = self._problem, self._problem.mean_size
-        mean = (self._mean @ gradient[:, :cut, None])[..., 0]
+        mean = (
+            (self._mean @ gradient[:, :cut, None])[..., 0] if self._mean.size else 0.0
+        )
+        if self._is_large:
+            pooled = self._pooled.solve(problem.split(gradient)[0]).reshape(-1, cut)
+            mean = np.where(self._is_dense[:, None], mean, pooled)
         shape = self._shape.solve(problem.matrices(gradient[:, cut:]))
         return np.hstack([mean, problem.coordinates(shape)])
 
@@ -88,6 +124,7 @@ class LimitedMemory:
 
     def keep(self, index: Array) -> None:
         self._mean, self._shape = self._mean[index], self._shape[index]
+        self._pooled, self._is_dense = self._pooled[index], self._is_dense[index]
         self._pairs = [tuple(part[index] for part in pair) for pair in self._pairs]
 
 

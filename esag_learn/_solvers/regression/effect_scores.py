@@ -24,6 +24,7 @@ class EffectScores(NamedTuple):
     mu: Array
     direction: Array  # the part of μ's that is tangent to the sphere
     shape: Array
+    residual: Array  # about V times the direction's: the main axes of variation lead
 
 
 def effect_scores(
@@ -34,6 +35,7 @@ def effect_scores(
     Y: Array,
     law: RadialLaw,
     whitened: bool,
+    with_shape: bool,
 ) -> EffectScores:
     """Return the scores, or their leading terms `whitened` by the model's own shape."""
     basis, d = TransportedBasis(reference), link.d
@@ -46,19 +48,27 @@ def effect_scores(
             own = np.zeros((smooth.size, 1))
         arguments = means[:, None], own[:, None], Y[:, None, rows]
         if whitened:
-            runs.append(_whitened_scores(smooth, smooth.whiten(*arguments), law))
+            runs.append(
+                _whitened_scores(smooth, smooth.whiten(*arguments), law, with_shape)
+            )
         else:
-            scores = smooth.scores(*arguments, law)[1][:, 0]
+            scores = smooth.scores(*arguments, law, with_shape)[1][:, 0]
             runs.append(
                 [scores[:d], basis.coordinates(polar(means)[1], scores[:d]), scores[d:]]
             )
+        weights = smooth.whiten(*arguments).density(law).first_moment()[0]
+        runs[-1].append(basis.coordinates(polar(means)[1], Y[:, rows]) * weights)
     return EffectScores(*(np.hstack(part).T for part in zip(*runs, strict=True)))
 
 
-def _whitened_scores(link: LogLink, rows: WhitenedRows, law: RadialLaw) -> list[Array]:
+def _whitened_scores(
+    link: LogLink, rows: WhitenedRows, law: RadialLaw, with_shape: bool
+) -> list[Array]:
     density = rows.density(law)
     z = rows.w[0] / density.root_q
     tangent = z * density.first_moment()
     radial = density.rho_score() * np.hypot(1, rows.rho) / math.sqrt(2 * len(z))
-    shape = link.coordinates.of(z[:, None] * (z * density.second_moment()))
+    shape = z[:0]
+    if with_shape:
+        shape = link.coordinates.of(z[:, None] * (z * density.second_moment()))
     return [np.vstack([tangent, radial]), tangent, shape]

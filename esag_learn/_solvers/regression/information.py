@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._distribution.frame import frame_from_tangent
 from ..._distribution.laws.gaussian import GAUSSIAN
 from ..._support.memory import row_chunks
 from ..._support.records import Record
 from ..._support.typing import Array
+from ..lbfgs import row_dot
 from ..marginal.steps import diagonal_view
 from .constant_shape import ConstantShapeProblem
 from .links import IsotropicLink
@@ -148,10 +150,53 @@ def block_information(
     information = score_products(problem, theta, mu_scores, dense)
     if dense:
         _with_ridge(problem, information.dense)
+    return information, _shape_curvature(problem, logs, turn, spread)
+
+
+@dataclass(slots=True)
+class PooledCurvature(Record):
+    """μ's curvature if every row had the central distribution. It is then diagonal."""
+
+    axes: Array  # (B, d, d) rows
+    entries: Array  # (B, d, r)
+    distortion: Array  # (B,) how far it overstates the rows' own curvature along μ
+
+    def solve(self, gradient: Array) -> Array:
+        """Turn (B, d, r) gradients into Newton steps."""
+        return self.axes.swapaxes(1, 2) @ (self.axes @ gradient / self.entries)
+
+
+def pooled_information(
+    problem: ConstantShapeProblem, theta: Array
+) -> tuple[PooledCurvature, ShapeCurvature]:
+    """Return curvatures with no matrix over μ's coefficients, in one pass."""
+    logs, turn, whitener = problem.factors(theta)
+    basis = problem.link.basis.axes(problem.central_predictors(theta)[0])
+    spread, (shared, own) = np.zeros_like(logs), np.zeros((2, len(theta)))
+    for rows in row_chunks(problem.n, problem.row_width):
+        scores, weights = (
+            problem.row_scores(theta, whitener, rows),
+            problem.weights[:, rows],
+        )
+        spread += scores.scatter.diagonal(0, 1, 2)
+        shared += row_dot(dot(basis[:, -1].T[..., None], scores.mu_bar) ** 2, weights)
+        own += row_dot(scores.rho_score**2, weights)
+    along_axes = np.column_stack([np.exp(-logs), shared + 1e-40])[..., None]
+    mean = PooledCurvature(
+        frame_from_tangent(shared, basis, logs, turn).axes,
+        along_axes + 2 * problem.alpha * problem.mean.ridge[:, None],
+        shared / (own + 1e-300),
+    )
+    return mean, _shape_curvature(problem, logs, turn, spread)
+
+
+def _shape_curvature(
+    problem: Problem, logs: Array, turn: Array, spread: Array
+) -> ShapeCurvature:
     # Half the second derivative of exp(-S)'s entry i, by S_ij. It is ½ with no gap.
     gaps = logs[:, :, None] - logs[:, None]
     gaps = np.where(np.abs(gaps) < 1e-4, 1e-4, gaps)
     one_sided = np.abs(spread)[..., None] * (np.expm1(gaps) - gaps) / gaps**2
     entries = 0.5 * (one_sided + one_sided.swapaxes(1, 2))
     entries += 2 * problem.shape_alpha[:, None, None] + 1e-3
-    return information, ShapeCurvature(turn, entries)
+    return ShapeCurvature(turn, entries)

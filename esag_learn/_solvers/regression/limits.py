@@ -100,6 +100,8 @@ def check_enough_data(
             f"{SIMPLER}."
         )
     parts = [(problem.mean, model.mu_columns, "mean", "mu_features", 2)]
+    if problem.anchors is not None:  # they bound a small group's concentration
+        parts.clear()
     if problem.link.size:
         parts.append(
             (problem.shape, model.shape_columns, "shape", "gamma_features", d + 1)

@@ -176,7 +176,7 @@ class LogLink(Link):
         return symmetric_eigen(self.coordinates.matrices(shape))
 
     def scores(
-        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw, with_shape: bool = True
     ) -> tuple[Array, Array]:
         tangent, (logs, turn) = self.basis.locate(mu, Y), self.eigen(shape)
         scales = np.exp(-0.5 * logs)
@@ -184,6 +184,8 @@ class LogLink(Link):
         rows = law.density(self.d, tangent.rho, tangent.c, dot(w, w))
         w_bar = w * (-rows.second_moment() / rows.q)
         mu_bar = tangent.mu_bar(_out_of_eigenbasis(turn, w_bar * scales), rows)
+        if not with_shape:
+            return rows.log(), mu_bar
         inner = (-0.5 * w_bar)[:, None] * w * exp_derivative(logs[:, None] - logs)
         half = np.einsum("ij...,jm...->im...", turn, inner)
         S_bar = np.einsum("im...,jm...->ij...", half, turn)

@@ -20,6 +20,7 @@ class Specification(NamedTuple):
     n_init: int | None  # None: as many as are worth their cost
     tol: float
     max_iter: int
+    most_starts: int = 10  # of the default search
 
     @property
     def lasso(self) -> float:

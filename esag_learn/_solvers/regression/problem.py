@@ -15,6 +15,7 @@ from ..._support.memory import batch_size, row_chunks
 from ..._support.records import Record
 from ..._support.typing import Array
 from ..lbfgs import row_dot
+from .anchors import anchor_penalty
 from .design import DesignMatrix
 from .links import Link
 from .vectors import dot
@@ -47,6 +48,7 @@ class Problem:
     shape: DesignMatrix
     alpha: float  # on Σ (standardised slope)²
     shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
+    anchors: Array | None = None  # (B, n) on how far each row's log ρ is from the mean
 
     def __getitem__(self: _Problem, index: Any) -> _Problem:
         if self.n_sets == 1:  # everything is shared
@@ -60,6 +62,7 @@ class Problem:
             _select(self.shape, index),
             self.alpha,
             _select(self.shape_alpha, index),
+            None if self.anchors is None else _select(self.anchors, index),
         )
 
     def variant(self, kind: type[_Problem], **changes: Any) -> _Problem:
@@ -147,6 +150,11 @@ class Problem:
             value += self.shape_alpha * size[:, 0]
             factors = self.shape_alpha[:, None, None] * self.shape.centre[:, None]
             self.split(gradient)[1][:] += size_bar.swapaxes(0, 1) * factors
+        if self.anchors is not None and self.anchors.any():
+            mu = self.mean.values(self.split(theta)[0])
+            size, mu_bar = anchor_penalty(mu, self.anchors, self.weights)
+            value += size
+            self.split(gradient)[0][:] += self.mean.sums(mu_bar)
         return value, gradient
 
     def blocks(self: _Problem, B: int) -> Iterator[tuple[slice, _Problem]]:

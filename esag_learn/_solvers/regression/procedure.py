@@ -1,5 +1,6 @@
 """Refits of a regression."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -13,8 +14,9 @@ from ..._support.records import by_value, join
 from ..._support.typing import Array, Streams
 from ..marginal.shapes import Shape
 from ..marginal.stack import as_shares
-from ..procedure import Covariates, Fits
-from .design import link_predictors, predictors
+from ..procedure import TRACE_WEIGHT, Covariates, Fits, fit_restricted
+from .anchors import anchors_for
+from .design import link_predictors, make_design, predictors
 from .effect_scores import EffectScores, effect_scores
 from .influence import Influence, influence
 from .limits import check_enough_data, check_hessian_size
@@ -36,13 +38,25 @@ class RegressionProcedure:
     """
 
     def __init__(
-        self, model: Specification, W: Array, marginal: Frame, df: float | None
+        self,
+        model: Specification,
+        W: Array,
+        marginal: Frame,
+        df: float | None,
+        anchored: bool = False,
     ) -> None:
         self.model, self.n, self.d = model, len(W), marginal.d
         self._df = df  # None: chosen again for each replicate
-        self._regression = Regression(model, W, marginal, np.ones(self.n))
+        even = np.full(self.n, 1 / self.n)
+        anchors = self._anchors(W, even) if anchored else None
+        self._regression = Regression(model, W, marginal, np.ones(self.n), anchors)
         self.shape = model.marginal_shape(self.d)
         self.n_parameters = self._regression.n_parameters
+
+    def _anchors(self, W: Array, weights: Array) -> Array:
+        return anchors_for(
+            make_design(W, self.model.mu_columns, weights, True), weights, self.d
+        )
 
     @property
     def _is_rugged(self) -> bool:
@@ -64,8 +78,18 @@ class RegressionProcedure:
         return Covariates(W, *(design.Z[0] / math.sqrt(self.n) for design in designs))
 
     def restricted(self, model: Specification) -> "RegressionProcedure":
-        regression = self._regression
-        return RegressionProcedure(model, regression.W, regression.marginal, self._df)
+        other, (W, marginal) = (
+            copy.copy(self),
+            (self._regression.W, self._regression.marginal),
+        )
+        anchored = self._regression.anchors is not None
+        RegressionProcedure.__init__(other, model, W, marginal, self._df, anchored)
+        return other
+
+    def for_fit_test(self) -> "RegressionProcedure":
+        if not self._is_rugged or self.model.n_init is not None:
+            return self
+        return self.restricted(self.model._replace(most_starts=1))
 
     def with_shape(self, shape: Shape) -> "RegressionProcedure":
         if not shape.isotropic:
@@ -86,6 +110,8 @@ class RegressionProcedure:
         problem = self._regression.problem(Y)
         if weights is None:
             return self._fit(problem, streams)
+        if problem.anchors is not None:
+            weights = np.maximum(weights, TRACE_WEIGHT)
         resamples = [self._resample(problem, row) for row in as_shares(weights)]
         size = self.d + self._regression.link.size, 1 + self._regression.W.shape[1]
         B = len(weights)
@@ -100,7 +126,8 @@ class RegressionProcedure:
         if index:
             parts = {
                 name: join([getattr(resamples[b], name) for b in index])
-                for name in ("weights", "mean", "shape")
+                for name in ("weights", "mean", "shape", "anchors")
+                if getattr(problem, name) is not None
             }
             fits[index] = self._fit(
                 replace(problem, **parts), [streams[b] for b in index]
@@ -112,6 +139,8 @@ class RegressionProcedure:
         W = self._regression.W
         mean, shape = self.model.designs(W, weights)
         resample = replace(problem, weights=weights[None], mean=mean, shape=shape)
+        if problem.anchors is not None:
+            resample.anchors = self._anchors(W, weights)
         if resample.size < problem.size:  # a category was lost
             return None
         try:
@@ -147,8 +176,14 @@ class RegressionProcedure:
 
         return by_value(dfs, solve)
 
+    def completed(
+        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
+    ) -> Array:
+        return Y
+
     def frames(self, fits: Fits, at: Array | None = None) -> Frame:
         link, W = self._regression.link, self._regression.W if at is None else at
+        W = W if W.shape[1] else W[:1]
         pairs = (link_predictors(raw, W, self.d) for raw in fits.parameters)
         return join([link.frames(*pair)[None] for pair in pairs])
 
@@ -167,12 +202,20 @@ class RegressionProcedure:
         )
         return self._regression.link.whiten(*(x.swapaxes(0, 1).copy() for x in parts))
 
-    def effect_scores(self, fit: Fits, Y: Array, whitened: bool) -> EffectScores:
+    def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
+        """Fit (d, n) directions as well as `effect_scores` needs."""
+        return fit_restricted(self, Y, streams)
+
+    def effect_scores(
+        self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
+    ) -> EffectScores:
         """Take a batch of one fit, and its (d, n) directions."""
         regression = self._regression
         mu, shape = link_predictors(fit.parameters[0], regression.W, self.d)
         reference, law = reference_axes(regression.marginal), radial_law(fit.df[0])
-        return effect_scores(regression.link, reference, mu, shape, Y, law, whitened)
+        return effect_scores(
+            regression.link, reference, mu, shape, Y, law, whitened, with_shape
+        )
 
     def influence(self, fit: Fits, Y: Array) -> Influence:
         if self.model.lasso:

@@ -26,7 +26,6 @@ from .links import GammaLink
 from .problem import Problem
 from .starts import ROUGH_TOL, from_constant_shape, from_log_link, perturbed
 
-_MOST_DEFAULT_STARTS = 10
 # The default search spends about this much of rows × parameters × starts.
 _DEFAULT_EFFORT = 2e5
 # The starts in a round. The default search first probes with fewer.
@@ -60,12 +59,12 @@ def is_rugged(problem: Problem) -> bool:
     return isinstance(problem.link, GammaLink)
 
 
-def count_starts(problem: Problem, n_init: int | None) -> int:
+def count_starts(problem: Problem, n_init: int | None, most: int) -> int:
     if not problem.link.size:  # there is no shape to perturb
         return 1
     if n_init is None and is_rugged(problem):
         affordable = _DEFAULT_EFFORT // (problem.n * problem.size)
-        return int(np.clip(affordable, 1, _MOST_DEFAULT_STARTS))
+        return int(np.clip(affordable, 1, most))
     return n_init or 1
 
 
@@ -112,8 +111,9 @@ class Search(NamedTuple):
     n_init: int | None  # None: as many as are worth their cost
     tol: float
     max_iter: int
+    most_starts: int
     n_jobs: int | None = None
-    verbose: bool = False
+    verbose: bool | str = False
 
     def run(self, problem: Problem, streams: Streams) -> tuple[Climb, Array]:
         """Return each data set's best climb, and the (B, starts) objectives of all."""
@@ -147,7 +147,10 @@ class Search(NamedTuple):
         self, problem: Problem, streams: Streams, tol: float
     ) -> tuple[Climb, Array, Array]:
         """Return the best climbs, every start's objective, and the winners' numbers."""
-        count, sets = count_starts(problem, self.n_init), np.arange(problem.n_sets)
+        count, sets = (
+            count_starts(problem, self.n_init, self.most_starts),
+            np.arange(problem.n_sets),
+        )
         board = _Leaderboard(problem, tol, screen=count > 1)
         with progress_bar(count, "Starts", self.verbose) as advance:
             # For one start of a small model, a simpler fit saves less than it costs.

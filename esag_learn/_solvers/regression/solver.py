@@ -11,7 +11,7 @@ from ..._support.records import Record, join
 from ..._support.typing import Array, Streams
 from ..df_search import SEARCH_TOL
 from ..marginal.stack import as_shares
-from .bfgs import climb
+from .bfgs import Climb, climb
 from .cells import find_cells, fit_cells
 from .constant_shape import ConstantShapeProblem
 from .design import predictors
@@ -46,9 +46,14 @@ class Regression:
     """
 
     def __init__(
-        self, model: Specification, W: Array, marginal: Frame, weights: Array
+        self,
+        model: Specification,
+        W: Array,
+        marginal: Frame,
+        weights: Array,
+        anchors: Array | None = None,
     ) -> None:
-        self.model, self.W, self.marginal = model, W, marginal
+        self.model, self.W, self.marginal, self.anchors = model, W, marginal, anchors
         self.link = make_link(model.link, reference_axes(marginal))
         self.weights = as_shares(weights)[None]
         self.designs = model.designs(W, self.weights[0])
@@ -61,7 +66,14 @@ class Regression:
         ridge = model.alpha * (1 - model.l1_ratio)
         shape_alpha = np.array([model.shape_alpha])
         return Problem(
-            self.link, law, Y, self.weights, *self.designs, ridge, shape_alpha
+            self.link,
+            law,
+            Y,
+            self.weights,
+            *self.designs,
+            ridge,
+            shape_alpha,
+            self.anchors,
         )
 
     def problem(self, Y: Array, law: RadialLaw = GAUSSIAN) -> Problem:
@@ -77,7 +89,7 @@ class Regression:
         start: Array | None = None,
         rough: bool = False,
         n_jobs: int | None = None,
-        verbose: bool = False,
+        verbose: bool | str = False,
     ) -> RegressionFit:
         """Return the best fits. From raw `start` coefficients, climb there alone.
 
@@ -89,18 +101,20 @@ class Regression:
         objectives = None
         if self._cells is not None:
             best = fit_cells(problem, self._cells, self.marginal, tol, model.max_iter)
-        elif model.lasso:
+        elif model.lasso or theta is not None:
             theta = from_marginal(problem, self.marginal) if theta is None else theta
-            settings = model.lasso, tol, model.max_iter
-            sets = range(len(theta))
-            best = join(
-                [lasso_climb(problem[[b]], theta[[b]], *settings) for b in sets]
-            )
-        elif theta is not None:
-            best = climb(problem, theta, tol, model.max_iter)
+            best = self.ascend(problem, theta, tol, model.max_iter)
         else:
             n_init = 1 if rough else model.n_init
-            search = Search(self.marginal, n_init, tol, model.max_iter, n_jobs, verbose)
+            search = Search(
+                self.marginal,
+                n_init,
+                tol,
+                model.max_iter,
+                model.most_starts,
+                n_jobs,
+                verbose,
+            )
             best, objectives = search.run(problem, streams)
         with np.errstate(all="ignore"):  # a fit may have run away
             penalty = problem.penalty(best.theta)[0]
@@ -116,6 +130,15 @@ class Regression:
             best.degenerate,
             spikes(problem, best.theta),
         )
+
+    def ascend(
+        self, problem: Problem, theta: Array, tol: float, max_iter: int
+    ) -> Climb:
+        """Climb from (B, P) starts, by the steps that the penalty needs."""
+        if not self.model.lasso:
+            return climb(problem, theta, tol, max_iter)
+        settings, sets = (self.model.lasso, tol, max_iter), range(len(theta))
+        return join([lasso_climb(problem[[b]], theta[[b]], *settings) for b in sets])
 
     def coefficients(self, problem: Problem, theta: Array) -> Array:
         """Return (B, d + g, 1 + p) intercepts and slopes, in the covariates' units."""

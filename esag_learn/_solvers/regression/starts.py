@@ -13,6 +13,7 @@ from ..marginal.solver import MAX_ITER
 from ..marginal.starts import starting_logs
 from .bfgs import climb
 from .constant_shape import ConstantShapeProblem
+from .curvature import MOST_DENSE
 from .design import constant_design
 from .links import GammaLink, IsotropicLink, LogLink, convert_shape, make_link
 from .problem import Problem
@@ -22,6 +23,8 @@ from .vectors import dot, polar
 ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
 # The tangent variance of rows that lie within a few degrees of their means.
 _PRECISE = 5e-3
+# The rows' scatter about their overall mean, over that about their own.
+_FAR_APART = 10
 # A perturbation's size, relative to a group's coefficients, and its least base.
 _LARGE_PERTURBATION, _SMALL_PERTURBATION, _LEAST_NORM = 1.0, 0.2, 0.3
 
@@ -57,7 +60,11 @@ def from_isotropic(problem: Problem) -> Array:
         return theta
     # Least squares misses how ρ varies, and that error swamps the noise of precise
     # rows.
-    precise = np.flatnonzero(variance < _PRECISE)
+    is_precise = variance < _PRECISE
+    if problem.mean_size > MOST_DENSE:  # mending it is dear, so it must be large
+        mean = (Y * weights).sum(axis=-1)
+        is_precise &= 1 - dot(mean, mean) > _FAR_APART * (d - 1) * variance
+    precise = np.flatnonzero(is_precise)
     if precise.size:
         theta[precise] = climb(
             isotropic[precise], theta[precise], ROUGH_TOL, _ROUGH_STEPS

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._distribution.laws.base import RadialLaw
 from ..._support.typing import Array, Streams
-from ..alpha_search import FOLD_TOL, PILOT_ALPHA, make_folds
+from ..alpha_search import CHEAP_D, FOLD_TOL, PILOT_ALPHA, make_folds
 from ..df_search import choose_df, least_df
 from ..marginal.solver import MAX_ITER, fit_frames
 from ..marginal.stack import Sample, as_shares
@@ -53,6 +53,7 @@ class HeldOutRegression:
         model = model._replace(shape_columns=np.arange(0), l1_ratio=0.0)
         weights = np.ones(len(W)) if sample.weights is None else sample.weights
         whole = Regression(model, W, self._marginal, weights).problem(Y[None], law)
+        self._whole = whole
         self._problem = replace(whole, weights=as_shares(self._folds.train))
         self._last: Array | None = None
 
@@ -60,8 +61,15 @@ class HeldOutRegression:
         """Return the weighted sum. Each call starts from the fits of the one before."""
         folds, start = self._folds, self._last
         problem = replace(self._problem, shape_alpha=alpha * folds.penalty_factor)
-        if start is None:
+        if start is None and problem.link.d <= CHEAP_D:
             start = from_constant_shape(problem, self._marginal, FOLD_TOL)
+        elif start is None:
+            # Each fold lies near the fit to all the rows, which costs a fifth as much.
+            whole = replace(self._whole, shape_alpha=np.array([alpha]))
+            cold = from_constant_shape(whole, self._marginal, FOLD_TOL)
+            start = climb(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
+                len(folds.train), axis=0
+            )
         fit = climb(problem, start, FOLD_TOL, MAX_ITER)
         if fit.degenerate.any():
             return -np.inf

@@ -4,6 +4,7 @@ An axis between the two counts data sets.
 """
 
 import itertools
+import math
 
 import numpy as np
 
@@ -81,18 +82,21 @@ class TracelessCoordinates:
         j = np.arange(1, k)[:, None]
         contrasts = (np.arange(k) < j) - j * (np.arange(k) == j)
         self._helmert = contrasts / np.sqrt(j * (j + 1))
-        self._k, self._upper = k, np.triu_indices(k, 1)
+        row, column = np.triu_indices(k, 1)
+        self._k, self._upper, self._lower = k, row * k + column, column * k + row
 
     def matrices(self, coordinates: Array) -> Array:
         """Turn (g, ...) coordinates into (k, k, ...) matrices."""
-        k, (i, j) = self._k, self._upper
+        k = self._k
         S = np.empty((k, k, *coordinates.shape[1:]))
         np.einsum("ii...->i...", S)[:] = times(self._helmert.T, coordinates[: k - 1])
-        S[i, j] = S[j, i] = coordinates[k - 1 :] / np.sqrt(2)
+        flat = S.reshape(k * k, *S.shape[2:])
+        flat[self._upper] = flat[self._lower] = coordinates[k - 1 :] / math.sqrt(2)
         return S
 
     def of(self, S: Array) -> Array:
         """Project (k, k, ...) symmetric matrices on the basis."""
         diagonal = np.ascontiguousarray(np.einsum("ii...->i...", S))
-        parts = times(self._helmert, diagonal), np.sqrt(2) * S[self._upper]
+        upper = S.reshape(self._k**2, *S.shape[2:]).take(self._upper, axis=0)
+        parts = times(self._helmert, diagonal), math.sqrt(2) * upper
         return np.concatenate(parts)

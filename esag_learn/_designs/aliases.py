@@ -1,0 +1,71 @@
+"""Formulas are evaluated, so each column's name gives way to an alias first."""
+
+import keyword
+import re
+
+from .._support.messages import listing, nearest
+
+_TOKEN = re.compile(
+    r"""`(?P<quoted>[^`]*)`|Q\((?P<mark>['"])(?P<called>.*?)(?P=mark)\)"""
+    r"""|'[^']*'|"[^"]*"|\.?\d[\w.]*"""
+    r"|(?P<name>[^\W\d][\w.]*)(?P<after>\s*(\(|=(?!=)))?|(?<![\w)\]])(?P<dot>\.)"
+)
+_ALIAS = re.compile(r"\b_v(\d+)_\b")
+_MODULES = "np", "contr"
+
+
+def alias(j: int) -> str:
+    return f"_v{j}_"
+
+
+def columns_in(text: str) -> list[int]:
+    return sorted({int(j) for j in _ALIAS.findall(text)})
+
+
+def factors_in(text: str) -> list[int]:
+    """Return the columns that `C()` makes into factors."""
+    return columns_in(" ".join(re.findall(r"\bC\(\s*(\w+)\s*[,)]", text)))
+
+
+def with_names(text: str, names: list[str]) -> str:
+    return _ALIAS.sub(lambda match: names[int(match[1])], text)
+
+
+def with_aliases(formula: str, names: list[str], argument: str) -> str:
+    """Return the right-hand side, in which a dot stands for every column."""
+    if not isinstance(formula, str):
+        raise ValueError(
+            f"{argument} must be text, such as 'site + depth'; got {formula!r}."
+        )
+
+    def find(name: str) -> str:
+        if name not in names:
+            raise ValueError(
+                f"{argument} uses {name!r}, which is not a column of X."
+                f"{nearest(name, names)} X has the "
+                f"{listing('column', names or [None], most=20)}; put a name with "
+                "spaces or signs in backticks."
+            )
+        return alias(names.index(name))
+
+    def replace(match: re.Match[str]) -> str:
+        name, after = match["name"], match["after"] or ""
+        if match["dot"]:
+            return f"({' + '.join(map(alias, range(len(names))))})"
+        if match["quoted"] is not None or match["called"] is not None:
+            return find(match["quoted"] or match["called"] or "")
+        if not name or (name in names and not after):
+            return find(name) if name else match[0]
+        owner, dot, member = name.partition(".")
+        if dot and owner in names and owner not in _MODULES:
+            return f"{find(owner)}.{member}{after}"
+        is_code = after or keyword.iskeyword(name) or (dot and owner in _MODULES)
+        return match[0] if is_code else find(name)
+
+    left, *_ = sides = _TOKEN.sub(lambda match: "x" * len(match[0]), formula).split("~")
+    if len(sides) > 1 and left.strip():
+        raise ValueError(
+            f"{argument} has a left-hand side ({formula!r}). Give only what follows "
+            "the ~, and pass the response to fit as y."
+        )
+    return _TOKEN.sub(replace, formula[len(left) + 1 :] if len(sides) > 1 else formula)

@@ -1,0 +1,73 @@
+"""What the covariates alone say of a contrast: whether, and how many, rows carry it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._input.groups import group_sums
+from .._solvers.regression.design import make_design
+from .._support.typing import Array
+
+_NEGLIGIBLE = 1e-6
+
+
+class Carriers(NamedTuple):
+    """Bell and McCaffrey's correction of a clustered sandwich, with a scale a group."""
+
+    scales: Array  # (G,) undo the shrinking of each group's residuals by the fit
+    df: float  # Satterthwaite's; 0 if the contrast needs a group that is fitted exactly
+
+
+class LinearDesign:
+    """The span of some of the (n, p) covariates, and of an intercept."""
+
+    def __init__(self, W: Array, columns: Array, intercept: bool = True) -> None:
+        n = len(W)
+        self._design = make_design(W, columns, np.full(n, 1 / n), intercept)[0]
+        self._used = np.append(0, 1 + columns)
+        self.basis = self._design.Z / np.sqrt(n)  # (r, n) orthonormal rows
+
+    @property
+    def leverage(self) -> Array:
+        return (self.basis**2).sum(axis=0)
+
+    def residuals(self, values: Array) -> Array:
+        return values - self.basis.T @ (self.basis @ values)
+
+    def carrier(self, contrast: Array) -> Array | None:
+        """Return the n weights by which least squares gives a contrast of coefficients.
+
+        The contrast has 1 + p entries. None means that the rows do not determine it.
+        """
+        to_raw, from_raw = self._design.to_raw, self._design.from_raw[self._used]
+        image, wanted = to_raw @ contrast, contrast[self._used]
+        # Each slope is compared per standard deviation of its covariate.
+        sizes = np.append(1, np.linalg.norm(from_raw[1:, 1:], axis=1))
+        missed = np.abs(from_raw @ image - wanted)
+        reach = np.abs(from_raw) @ np.abs(image) + sizes * np.linalg.norm(image)
+        if not image.any() or (missed > _NEGLIGIBLE * reach).any():
+            return None
+        return image @ self.basis / np.sqrt(self.basis.shape[1])
+
+    def absorbs(self, groups: Array) -> bool:
+        """Tell whether every group has a mean of its own."""
+        sums, sizes = group_sums(self.basis.T, groups), np.bincount(groups)
+        return bool(((sums**2).sum(axis=1) > (1 - _NEGLIGIBLE) * sizes).all())
+
+    def carriers(self, x: Array, groups: Array) -> Carriers:
+        own, fitted = (
+            np.bincount(groups, x * x),
+            group_sums(x[:, None] * self.basis.T, groups),
+        )
+        left = own - (fitted**2).sum(axis=1)
+        matters = own > _NEGLIGIBLE * own.sum()
+        is_exact = left < _NEGLIGIBLE * own
+        scales = np.sqrt(
+            np.where(is_exact | ~matters, 1, own / np.maximum(left, 1e-300))
+        )
+        if own[is_exact].sum() > 0.05 * own.sum():
+            return Carriers(scales, 0.0)
+        own, fitted = own * scales**2, fitted * scales[:, None]
+        lengths = (fitted**2).sum(axis=1)
+        squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
+        return Carriers(scales, float((own - lengths).sum() ** 2 / squares))

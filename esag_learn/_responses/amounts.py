@@ -1,0 +1,257 @@
+"""Reads a table of parts, with its zeros, detection limits and gaps."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._input.cells import as_array, read_cells
+from .._input.frames import row_index
+from .._input.labels import (
+    check_column_order,
+    column_names,
+    label_texts,
+    locate,
+    name_columns,
+    only_count,
+)
+from .._input.misreading import UNNAMED, check_header, check_rows
+from .._input.sheet import Sheet
+from .._input.suspicions import warn_about_columns
+from .._input.tables import check_is_table, shape_of
+from .._solvers.censored.rows import Amounts
+from .._support.messages import listing, nearest, warn
+from .._support.typing import Array, Table
+
+MAX_PARTS = 1000
+_HALF_A_READ = 0.5
+# A comma before exactly three digits may part thousands, so it is left to be refused.
+_BELOW = re.compile(
+    r"(?:<=?|≤)\s*(?![1-9]\d{0,2},\d{3}$)((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)", re.I
+)
+_NOT_DETECTED = re.compile(r"n\.?\s?d\.?|b\.?d\.?(l\.?)?|<?\s*(lo[dq]|m?dl)", re.I)
+# Totals this many times outside the range of fit are in another unit.
+_OTHER_UNIT = 3
+
+
+class Cells(NamedTuple):
+    values: Array  # (n, d): 0 below a limit, and NaN where nothing was measured
+    stated: Array  # the limit that a cell gives for itself, or NaN
+    names: list[str] | None
+
+
+def read_parts(table: Table, name: str) -> Cells:
+    shape, names = shape_of(table), column_names(table)
+    check_header(names or [], name)
+    check_is_table(shape, name)
+    values, stated = as_array(table, name), np.full(shape, np.nan)
+    if not 2 <= shape[1] <= MAX_PARTS:
+        raise ValueError(
+            f"{name} has {shape[1]:,} feature(s) (shape={shape}) while a minimum of 2 "
+            f"is required, and the limit is {MAX_PARTS:,} parts. Give one sample a row "
+            "and one part a column; merge or drop rare parts."
+        )
+    if values.dtype.kind not in "fiub":
+        check_rows(Sheet(table, name).columns, name)
+        values = values.astype(object)
+        for cell, text in np.ndenumerate(values):
+            if isinstance(text, str) and (below := _BELOW.fullmatch(text.strip())):
+                values[cell] = 0
+                stated[cell] = float(below[1].replace(",", ".")) or np.nan
+            elif isinstance(text, str) and (
+                not text.strip() or _NOT_DETECTED.fullmatch(text.strip())
+            ):
+                values[cell] = 0 if text.strip() else None
+        values = read_cells(
+            values, name, names, "Drop a column of ids or labels, or make it the index."
+        )
+    values = values.astype(float)
+    _check_values(values, name, names)
+    return Cells(values, stated, names)
+
+
+def _check_values(values: Array, name: str, names: list[str] | None) -> None:
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name} contains infinity in {locate(np.isinf(values), names)}. Correct "
+            "it."
+        )
+    if (values < 0).any():
+        raise ValueError(
+            f"Negative values in data: {name} has negative parts in "
+            f"{locate(values < 0, names)}. If they are codes, write '<0.01' or 0 for a "
+            "value below its limit, and NaN for one that was not measured."
+        )
+    if (empty := ~(values > 0).any(axis=1)).any():
+        state = (
+            "blank (NaN)" if np.isnan(values[empty]).all() else "without a seen part"
+        )
+        raise ValueError(
+            f"{name} is {state} in {listing('row', np.flatnonzero(empty))} (counting "
+            "from 0), so there is no composition there. Drop those rows from the whole "
+            "table."
+        )
+
+
+def check_parts_for_fit(cells: Cells, name: str) -> None:
+    values, _, names = cells
+    if (empty := np.count_nonzero(~np.isnan(values), axis=0) == 0).any():
+        raise ValueError(
+            f"{name} is empty (NaN) in {name_columns(empty, names)}. Drop it."
+        )
+    if unnamed := [x for x in names or () if UNNAMED.fullmatch(x)]:
+        raise ValueError(
+            f"{name} has the {listing('column', unnamed)}, which is a saved index and "
+            "not a part. Drop it, or read the file with index_col=0."
+        )
+    warn_about_columns(np.nan_to_num(values), name, names)
+    if (unseen := np.count_nonzero(values > 0, axis=0) == 0).any():
+        warn(
+            f"{name} is never above its limit in {name_columns(unseen, names)}, so the "
+            "table says only that such a part is near 0. Drop it to fit faster."
+        )
+
+
+def is_whole(values: Array) -> bool:
+    return not (np.nan_to_num(values) % 1).any()
+
+
+def is_other_unit(values: Array, were_counts: bool, least: float, most: float) -> bool:
+    """Compare rows with those of a fit, whose totals ran from `least` to `most`."""
+    if were_counts:  # half a read is half a read at any depth
+        return not is_whole(values)
+    return (
+        not least / _OTHER_UNIT
+        < np.median(np.nansum(values, axis=1))
+        < most * _OTHER_UNIT
+    )
+
+
+class Detection(NamedTuple):
+    """The limits of a fit, and what tells the unit that they are in."""
+
+    limits: Array  # (d,)
+    is_counts: bool
+    totals: Array  # the least, the median and the largest
+    hides: bool  # whether the table had any cell below its limit
+
+    @classmethod
+    def learn(cls, cells: Cells, given: Any, table: Table) -> "Detection":
+        values, stated, names = cells
+        seen = np.where(values > 0, values, np.inf)
+        is_counted = is_whole(values) and np.isnan(stated).all()
+        limits = (
+            np.full(values.shape[1], _HALF_A_READ) if is_counted else seen.min(axis=0)
+        )
+        limits[np.isinf(limits)] = seen.min()
+        for source in stated, _given_limits(given, cells, table):
+            known = ~np.isnan(source).all(axis=0)
+            limits[known] = np.nanmedian(source[:, known], axis=0)
+        below = ((values > 0) & (values < limits)).sum(axis=0) > 0.5 * (values > 0).sum(
+            axis=0
+        )
+        if given is not None and below.any():
+            raise ValueError(
+                f"detection_limits lies above most of the seen values in "
+                f"{name_columns(below, names)}. Give the limits in the table's own "
+                "units."
+            )
+        totals = np.quantile(np.nansum(values, axis=1), [0, 0.5, 1])
+        return cls(
+            limits,
+            bool(is_counted and limits.max() <= 1),
+            totals,
+            bool((values == 0).any()),
+        )
+
+    def amounts(self, cells: Cells, given: Any, table: Table, name: str) -> Amounts:
+        values, stated, _ = cells
+        needs_limit = ((values == 0) & np.isnan(stated)).any()
+        if needs_limit:
+            self._check_unit(values, name)
+        own = _given_limits(given, cells, table) if needs_limit else stated
+        limits = np.where(
+            np.isnan(stated), np.where(np.isnan(own), self.limits, own), stated
+        )
+        return Amounts(values, limits, self.is_counts and is_whole(values))
+
+    def _check_unit(self, values: Array, name: str) -> None:
+        total, (least, usual, most) = np.median(np.nansum(values, axis=1)), self.totals
+        if is_other_unit(values, self.is_counts, least, most):
+            raise ValueError(
+                f"{name} has zeros, whose detection limits were fitted to "
+                f"{'whole counts with ' if self.is_counts else ''}totals of about "
+                f"{usual:.4g}. Its own totals are about {total:.4g}, so it seems to be "
+                "in another unit. Pass it in the unit of fit, or refit."
+            )
+
+
+def _given_limits(given: Any, cells: Cells, table: Table) -> Array:
+    """Return the (n or 1, d) `detection_limits`, with NaN where there is none."""
+    (n, d), names = cells.values.shape, cells.names or []
+    if given is None:
+        return np.full((1, d), np.nan)
+    labels = row_index(given)
+    if isinstance(given, Mapping) or (
+        labels is not None
+        and np.ndim(given) == 1
+        and names
+        and not only_count(list(labels))
+    ):
+        by_name = {str(key): value for key, value in given.items()}
+        known = names or [str(j) for j in range(d)]
+        if unknown := [x for x in by_name if x not in known]:
+            raise ValueError(
+                f"detection_limits names {listing('column', unknown)}, which the table "
+                f"lacks.{nearest(unknown[0], known)} Use the names of its parts."
+            )
+        given = [by_name.get(x, np.nan) for x in known]
+    elif labels is not None and np.ndim(given) == 2:
+        check_column_order(given, "detection_limits", label_texts(table))
+        wanted = row_index(table)
+        if (
+            wanted is not None
+            and labels.is_unique
+            and (labels.get_indexer(wanted) >= 0).all()
+        ):
+            given = as_array(given, "detection_limits")[labels.get_indexer(wanted)]
+    limits = as_array(given, "detection_limits")
+    if limits.shape not in ((), (d,), (1, d), (n, d)):
+        raise ValueError(
+            f"detection_limits has the shape {limits.shape}, and the table {(n, d)}. "
+            "Give a number, one for each column, or a table of the same shape. In "
+            "cross-validation such a table must be a data frame with y's index."
+        )
+    limits = np.broadcast_to(limits, (n if limits.shape == (n, d) else 1, d))
+    limits = (
+        read_cells(limits, "detection_limits", None)
+        if limits.dtype.kind not in "fiu"
+        else limits.astype(float)
+    )
+    if (limits <= 0).any() or np.isinf(limits).any():
+        raise ValueError(
+            "detection_limits must be positive and finite. Use NaN, or leave a name "
+            "out of a dict, for a part that needs no limit."
+        )
+    return limits
+
+
+def check_same_parts(
+    table: Table, name: str, labels: list[str] | None, d: int, model: str
+) -> None:
+    check_is_table(shape_of(table), name)
+    check_header(column_names(table) or [], name)
+    check_column_order(table, name, labels)
+    names, width = column_names(table), shape_of(table)[1]
+    if width != d:
+        raise ValueError(
+            f"{name} has {width} features, but {model} is expecting {d} features as "
+            "input. Pass the parts of fit."
+        )
+    if names and labels and names != labels and not labels[0].isdigit():
+        raise ValueError(
+            f"{name} has the "
+            f"{listing('column', [x for x in names if x not in labels] or names)}, "
+            "which the model was not fitted to. Pass the parts of fit, in their order."
+        )

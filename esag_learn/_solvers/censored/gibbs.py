@@ -1,0 +1,154 @@
+"""Draws of the hidden cells, given the seen ones and a model."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from ..._distribution.frame import Frame
+from ..._support.typing import Array, Streams
+from .latent import FramedLatent, Latent
+from .radius import Radius
+from .rows import HiddenRows
+
+# From a first guess, the chain has forgotten it after this many sweeps.
+BURN_IN = 8
+_SWEEPS_TO_REST = 24
+
+
+def normal_below(bounds: Array, log_levels: Array) -> tuple[Array, Array]:
+    """Return quantiles of normals cut off at the bounds, and their log-masses."""
+    log_mass = log_ndtr(bounds)
+    return ndtri_exp(log_levels + log_mass), log_mass
+
+
+def _mean_below(bounds: Array) -> Array:
+    return -np.exp(-0.5 * bounds**2 - log_ndtr(bounds)) / math.sqrt(2 * math.pi)
+
+
+class Sampler:
+    """A Gibbs sampler for one pattern of hidden cells, which it lists part by part."""
+
+    def __init__(self, hidden: Array) -> None:
+        _, d, n = hidden.shape
+        part, b, i = np.nonzero(hidden.swapaxes(0, 1))
+        self._cells, self._owners = (b, part, i), b * n + i
+        self._places = (b * d + part) * n + i
+        edges = np.searchsorted(part, np.arange(d + 1)).tolist()
+        runs = enumerate(itertools.starmap(slice, itertools.pairwise(edges)))
+        self._runs = [(j, run) for j, run in runs if run.start < run.stop]
+        # Each data set draws its own cells' numbers, whatever else is in the stack.
+        self._from_sets = np.argsort(np.argsort(b, kind="stable"))
+        self._counts = hidden.sum(axis=(1, 2))
+
+    def chain(
+        self,
+        rows: HiddenRows,
+        latent: Latent | FramedLatent,
+        streams: Streams,
+        by_means: bool = False,
+    ) -> Iterator[HiddenRows]:
+        """Yield the rows after each sweep.
+
+        With no streams nothing is drawn: each step takes its mode, or its mean.
+        """
+        P, cells, mu = latent.precision(), self._cells, latent.mu
+        left, right, diagonal = P.left[cells], P.right[cells], P.diagonal()[cells]
+        while True:
+            radius, weight = _draw_radii(rows.Y, P.times(rows.Y), latent, streams)
+            errors = np.ascontiguousarray(radius[:, None] * rows.Y - mu)
+            flat, projections = (
+                errors.reshape(-1),
+                P.project(errors).reshape(radius.size, -1),
+            )
+            spread = 1 / np.sqrt(diagonal * weight.take(self._owners))
+            room = (
+                radius.take(self._owners) * rows.upper[cells]
+                - mu[cells]
+                - errors[cells]
+            )
+            log_levels = self._log_levels(streams)
+            for j, run in self._runs:
+                owners = self._owners[run]
+                pull = (P.shared[:, j, None] @ errors).take(owners)
+                pull += np.einsum("ik,ik->i", left[run], projections[owners])
+                to_mean = -pull / diagonal[run]
+                bound = (room[run] - to_mean) / spread[run]
+                if streams:
+                    z = normal_below(bound, log_levels[run])[0]
+                else:
+                    z = _mean_below(bound) if by_means else np.minimum(bound, 0)
+                move = to_mean + z * spread[run]
+                flat[self._places[run]] += move
+                projections[owners] += right[run] * move[:, None]
+            rows = rows.holding(
+                np.where(rows.hidden, (mu + errors) / radius[:, None], rows.Y)
+            )
+            yield rows
+
+    def _log_levels(self, streams: Streams) -> Array:
+        if not streams:
+            return np.empty(0)
+        pairs = zip(streams, self._counts, strict=True)
+        return -np.concatenate([rng.standard_exponential(m) for rng, m in pairs])[
+            self._from_sets
+        ]
+
+    def after(
+        self,
+        sweeps: int,
+        rows: HiddenRows,
+        latent: Latent | FramedLatent,
+        streams: Streams,
+    ) -> HiddenRows:
+        return next(
+            itertools.islice(self.chain(rows, latent, streams), sweeps - 1, None)
+        )
+
+
+def _draw_radii(
+    Y: Array, solved: Array, latent: Latent | FramedLatent, streams: Streams
+) -> tuple[Array, Array]:
+    """Return the (B, n) s and w, given the directions and their products with P."""
+    (B, d, n), mu, df = Y.shape, latent.mu, latent.df
+    length = np.sqrt((Y * solved).sum(axis=1))
+    along = (Y * mu).sum(axis=1) / length  # since Pμ = μ
+    across = (mu * mu).sum(axis=1) - along * along
+    if not streams:
+        weights = (df + d - 1) / (df + across) if df < np.inf else np.ones((B, n))
+        return np.maximum(along, 1) / length, weights
+    law = Radius(d, df, along.ravel(), across.ravel(), reach=4)
+    radii = law.quantiles(np.concatenate([rng.random((n, 1)) for rng in streams]))
+    weights = np.ones((B, n))
+    if df < np.inf:
+        gammas = np.array([rng.standard_gamma((df + d) / 2, n) for rng in streams])
+        weights = gammas / law.weight_rates(radii).reshape(B, n)
+    return radii.reshape(B, n) / length, weights
+
+
+def completions(
+    rows: HiddenRows, latent: Latent | FramedLatent, streams: Streams, count: int
+) -> list[Array]:
+    """Return successive (B, d, n) completions, from a first guess."""
+    chain = Sampler(rows.hidden).chain(rows, latent, streams)
+    return [x.Y for x in itertools.islice(chain, BURN_IN, BURN_IN + count)]
+
+
+def completed_in(
+    frames: Frame, df: float, rows: HiddenRows, streams: Streams, by_means: bool = False
+) -> Array:
+    """Return one data set's (d, n) directions, completed at random.
+
+    With no streams they lie as near to their means as they can, or else `by_means`
+    each hidden cell is its expected value given all the others.
+    """
+    if not rows.hidden.any():
+        return rows.Y[0]
+    chain = Sampler(rows.hidden).chain(
+        rows, FramedLatent(frames, rows.Y.shape[2], df), streams, by_means
+    )
+    return next(
+        itertools.islice(chain, BURN_IN if streams else _SWEEPS_TO_REST, None)
+    ).Y[0]

@@ -1,0 +1,1 @@
+"""What the table models add: their choice of settings, and expected shares."""

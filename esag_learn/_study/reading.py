@@ -1,0 +1,76 @@
+"""The ways to begin a study."""
+
+import copy
+from typing import Any
+
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from .._support.typing import Table
+from .._table_models.base import TableModel
+from .fitting import check_refittable, fit_clone
+from .kinds import REGRESSION, SINGLE, Kinds, check_kind
+from .study import Study
+from .table_study import study_of_table
+from .wrappers import Unwrapped, is_search, layers_of
+
+
+def read_study(
+    estimator: Any, X: Table, y: Table, caller: str, kinds: Kinds = SINGLE
+) -> "Study":
+    """Take a fitted estimator as it is."""
+    inner = Unwrapped(estimator)
+    check_is_fitted(check_kind(inner.model, kinds, caller))
+    return _study_of(inner, X, y)
+
+
+def fit_study(
+    estimator: Any,
+    X: Table,
+    y: Table,
+    caller: str,
+    kinds: Kinds = SINGLE,
+    groups: Table = None,
+) -> "Study":
+    """Fit a clone. Steps before the model are fitted here, and held fixed after."""
+    check_refittable(estimator, X, y, kinds, caller)
+    return _already_fitted(estimator, X, y, groups) or _study_of(
+        fit_clone(estimator, X, y, groups), X, y, groups
+    )
+
+
+def outline_study(
+    estimator: Any, X: Table, y: Table, caller: str, groups: Table
+) -> "Study":
+    """Fit the steps about a regression at least cost, for `Study.restricted` alone."""
+    check_refittable(estimator, X, y, REGRESSION, caller)
+    outline = clone(estimator)
+    *wrappers, model = layers_of(outline)
+    must_run = any(is_search(x) or hasattr(x, "_wraps_model") for x in wrappers)
+    if must_run or isinstance(model, TableModel):
+        return fit_study(estimator, X, y, caller, REGRESSION, groups)
+    settings = clone(model)
+    model._simplify()
+    study = Study(fit_clone(outline, X, y), X, y, groups)
+    study._settings = settings
+    return study
+
+
+def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Study:
+    make = study_of_table if isinstance(inner.model, TableModel) else Study
+    return make(inner, X, y, groups)
+
+
+def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study | None:
+    """Return the study of a table model that was fitted to these very rows."""
+    if not (isinstance(estimator, TableModel) and hasattr(estimator, "_fingerprint")):
+        return None
+    study = study_of_table(Unwrapped(copy.copy(estimator)), X, y, groups)
+    try:
+        return study if study.is_of_fitted_rows() else None
+    except ValueError:  # rows that it cannot even read
+        return None
+
+
+def is_table_model(estimator: Any) -> bool:
+    return isinstance(layers_of(estimator)[-1], TableModel)

@@ -1,0 +1,209 @@
+"""The study of a table model. Its sphere model is the regression beneath."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._designs.declared import FormulaDesign
+from .._designs.design import Design
+from .._designs.probed import ProbedDesign
+from .._distribution.frame import Frame, unit_columns
+from .._input.pairing import check_row_order
+from .._input.sheet import Sheet
+from .._responses.vectors import Response
+from .._solvers.censored.gibbs import completed_in
+from .._solvers.censored.rows import HiddenRows
+from .._solvers.procedure import TRACE_WEIGHT, Fits, fit_restricted
+from .._solvers.regression.model import Specification
+from .._solvers.regression.procedure import RegressionProcedure
+from .._solvers.tables.shares import Calibration
+from .._support.threads import one_thread
+from .._support.typing import Array, Streams, Table
+from .._table_models.parts import PartsModel
+from .study import Study
+from .wrappers import Unwrapped
+
+_COMPLETIONS_FOR_PICTURES = 30
+
+
+class TableStudy(Study):
+    """Without covariates, W has no columns."""
+
+    is_table = True
+
+    def __init__(
+        self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
+    ) -> None:
+        super().__init__(inner, X, y, groups)
+        self._table, self.model = inner.model, inner.model._sphere
+
+    @cached_property
+    def _formula_design(self) -> FormulaDesign:
+        return self._table._design(self._features)
+
+    @cached_property
+    def W(self) -> Any:
+        return (
+            self._formula_design.W
+            if self.has_covariates
+            else np.empty((len(self._rows[0]), 0))
+        )
+
+    @cached_property
+    def _rows(self) -> Any:
+        """y as the table model reads it."""
+        if not self.has_covariates:
+            return self._table._read(self._features)
+        check_row_order(X=self._X, y=self._y)
+        return self._table._read(self._inner.response(self._y), len(self.W))
+
+    @cached_property
+    def Y(self) -> Array:
+        return self._rows
+
+    def _data(self) -> tuple[Array, ...]:
+        return (self._rows,)
+
+    def is_of_fitted_rows(self) -> bool:
+        digest = self._table._digest(self.W, *self._data(), np.ones(len(self.W)))
+        return digest == self._table._fingerprint
+
+    @cached_property
+    def design(self) -> Design:
+        inner, own = self._inner, self._formula_design
+        if not inner.x_steps:
+            return own
+
+        def encode(table: Table) -> Array:
+            return self._table._design(inner.features(table)).W
+
+        return ProbedDesign(Sheet(self._X), encode, own.names, self.W)
+
+    @cached_property
+    def response(self) -> Response:
+        return self._table._response
+
+    def _covariates(self, W: Array | None) -> Array:
+        return (self.W if W is None else W) if self.has_covariates else np.empty((1, 0))
+
+    def frames(self, W: Array | None = None) -> Frame:
+        return self.model._frames(self._covariates(W))
+
+    def directions(self, W: Array | None = None) -> Array:
+        return self.model._directions(self._covariates(W))
+
+    def predict(self, W: Array) -> Array:
+        return self._table._predict(W)
+
+    def residuals(self) -> Array:
+        """Return the (n, outputs) rows less their predictions, in the user's units."""
+        return self.response.near(self.observed - self.predict(self.W), 0.0)
+
+    @property
+    def residual_names(self) -> list[str]:
+        return self.response.outputs
+
+    def log_densities(self) -> Array:
+        return self._table._log_densities(self.W, self._rows)
+
+    @cached_property
+    def procedure(self) -> RegressionProcedure:
+        return self._table._procedure(self.W, self._rows)
+
+    def coefficient_tables(self, fit: Fits | None = None) -> dict[str, Array]:
+        return super().coefficient_tables(fit) if self.has_covariates else {}
+
+    def estimator_with(self, fit: Fits, shifts: Array | None = None) -> Any:
+        return self._inner.around(self._table._with_fit(fit, self.n, shifts))
+
+    @cached_property
+    def specification(self) -> Specification:
+        return self.procedure.model
+
+    def restricted(
+        self, null: Specification, streams: Streams
+    ) -> tuple[RegressionProcedure, Fits]:
+        """Fit the same rows with fewer covariates, at the same settings."""
+        procedure = self.procedure.restricted(null)
+        return procedure, fit_restricted(procedure, self.Y, streams)
+
+
+class PartsStudy(TableStudy):
+    """Y is one completion of the hidden cells, drawn from the model."""
+
+    @cached_property
+    def Y(self) -> Array:
+        return self._table._completions(self._rows, self.W, 1)[0]
+
+    def _data(self) -> tuple[Array, ...]:
+        return self._rows[:2]
+
+    @cached_property
+    def _hidden_rows(self) -> HiddenRows:
+        return self._rows.on_sphere(self.response.power)
+
+    @property
+    def unmeasured(self) -> Array:
+        return np.isnan(self._rows.values).T
+
+    @property
+    def typical_directions(self) -> Array:
+        draws = self._table._completions(self._rows, self.W, _COMPLETIONS_FOR_PICTURES)
+        return unit_columns(np.mean(draws, axis=0))
+
+    def completed(
+        self, rows: Array, frames: Frame, df: float, streams: Streams
+    ) -> Array:
+        return completed_in(frames, df, self._hidden_rows.of_rows(rows), streams)
+
+    @cached_property
+    def observed(self) -> Array:
+        factors = self._formula_design.factors if self.has_covariates else []
+        return self._table._observed_shares(self._rows, self.W, factors)
+
+    def simplex_log_densities(self) -> Array:
+        return self.log_densities()
+
+    def fit_as_replicate(self, streams: Streams) -> Fits:
+        if not self._hidden_rows.hidden.any():
+            return self.fit
+        with one_thread():
+            return self.procedure.refit(self.Y[None], streams)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return self._table._calibration(self.W, self.observed, np.ones(self.n))
+
+    @property
+    def recalibration(self) -> "Recalibration":
+        return Recalibration(self._table, self.W, self.observed)
+
+    def expected_shares(self, W: Array, fit: Fits, shifts: Array) -> Array:
+        return self._table._with_fit(fit, self.n, shifts)._predict(W)
+
+
+class Recalibration(NamedTuple):
+    """Finds the shifts that turn a replicate's mean shares into its expected ones."""
+
+    table: Any
+    W: Array
+    shares: Array
+
+    def of_cases(self, fit: Fits, weights: Array, shares: Array | None = None) -> Array:
+        table = self.table._with_fit(fit, len(self.W), None)
+        shares = self.shares if shares is None else shares
+        return table._shifts_of(
+            table._calibration(self.W, shares, np.maximum(weights, TRACE_WEIGHT))
+        )
+
+    def of_draws(self, fit: Fits, Y: Array) -> Array:
+        return self.of_cases(
+            fit, np.ones(len(self.W)), self.table._response.of_draws(Y.T)
+        )
+
+
+def study_of_table(inner: Unwrapped, X: Table, y: Table, groups: Table) -> TableStudy:
+    return (PartsStudy if isinstance(inner.model, PartsModel) else TableStudy)(
+        inner, X, y, groups
+    )

@@ -1,0 +1,174 @@
+"""One distribution for a table of compositions."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import DensityMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._input.arguments import check_count, penalty_or_auto
+from .._input.pairing import check_row_order
+from .._input.tables import weighted_mean
+from .._support.messages import warns_caller
+from .._support.saving import public
+from .._support.typing import Array, Seed, Table
+from .parts import PartsModel
+
+
+@public("esag_learn")
+class CompositionEstimator(DensityMixin, PartsModel):
+    """`CompositionRegressor` without covariates.
+
+    Parameters
+    ----------
+    detection_limits : float, list, dict or table, default=None
+        In the table's units: one for all cells, one for each column (a dict goes by
+        name), or one for each cell. None is half a read for a table of whole numbers,
+        and otherwise each column's smallest positive value. A 0 or "n.d." lies below
+        its limit, "<0.01" lies below 0.01, and NaN was not measured.
+    power, df : float or "auto", default="auto"
+    alpha : float or "auto", default="auto"
+        The shrinkage of the shape towards isotropy.
+    random_state : int, RandomState or Generator, default=0
+        For the draws of hidden cells.
+
+    Attributes
+    ----------
+    mean_ : ndarray of shape (d,)
+        The expected shares.
+    centre_ : ndarray of shape (d,)
+        The shares of the mean direction: a typical row, like the geometric mean.
+    parts_ : list of str
+    power_, df_, alpha_ : float
+        As given, or as chosen.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (d,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import CompositionEstimator
+    >>> CompositionEstimator().fit(load_iris().data).mean_.round(2).tolist()
+    [0.43, 0.24, 0.26, 0.08]
+    """
+
+    _has_covariates = False
+
+    def __init__(
+        self,
+        *,
+        detection_limits: Any = None,
+        power: float | str = "auto",
+        df: float | str = "auto",
+        alpha: float | str = "auto",
+        random_state: Seed = 0,
+    ) -> None:
+        self.detection_limits = detection_limits
+        self.power = power
+        self.df = df
+        self.alpha = alpha
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = tags.input_tags.allow_nan = True
+        return tags
+
+    def _penalties(self) -> tuple[Any, Any, float | None]:
+        return 0.0, 0.0, penalty_or_auto("alpha", self.alpha)
+
+    @warns_caller
+    def fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> "CompositionEstimator":
+        """Fit the distribution.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The parts.
+        y : ignored
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        self
+        """
+        check_row_order(X=X, sample_weight=sample_weight)
+        self._fit_parts(None, X, sample_weight)
+        return self
+
+    @property
+    def alpha_(self) -> float:
+        check_is_fitted(self)
+        return self._sphere.shape_alpha_
+
+    @property
+    def mean_(self) -> Array:
+        check_is_fitted(self)
+        return self._predict(np.empty((1, 0)))[0]
+
+    @property
+    def centre_(self) -> Array:
+        check_is_fitted(self)
+        return self._response.of_draws(self._sphere.mu_intercept_)
+
+    def score_samples(self, X: Table) -> Array:
+        """Return each row's log-likelihood on the simplex, allowing for hidden cells.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        amounts = self._read(X)
+        return self._log_densities(np.empty((len(amounts.values), 0)), amounts)
+
+    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
+        """Return the mean of `score_samples`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        y : ignored
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        float
+        """
+        check_row_order(X=X, sample_weight=sample_weight)
+        return weighted_mean(self.score_samples(X), sample_weight)
+
+    def sample(
+        self, n_samples: int = 1, random_state: Seed = None, *, totals: Table = None
+    ) -> Array:
+        """Draw compositions, with zeros as the table had them.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, default=None
+        totals : int or array-like of shape (n_samples,), default=None
+            With them, the draws are whole counts that have these sums.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        check_is_fitted(self)
+        return self._draw(
+            np.empty((check_count("n_samples", n_samples), 0)), random_state, totals
+        )
+
+    def _chosen(self) -> dict[str, tuple[float, Any]]:
+        return {
+            "power": (self.power_, self.power),
+            "df": (self.df_, self.df),
+            "alpha": (self.alpha_, self.alpha),
+        }

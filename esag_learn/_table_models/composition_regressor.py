@@ -1,0 +1,183 @@
+"""Compositions that depend on covariates."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+
+from .._input.pairing import check_row_order
+from .._support.messages import warns_caller
+from .._support.saving import public
+from .._support.typing import Array, Seed, Table
+from .parts import PartsModel
+from .regression import TableRegressor, require_response
+
+
+@public("esag_learn")
+class CompositionRegressor(TableRegressor, PartsModel):
+    """Regression of counts, concentrations or shares on a sheet of samples.
+
+    The shares, raised to a power, follow an ESAG with heavy tails. A zero is a value
+    below its limit, so the answer does not depend on the rows' totals.
+
+    Parameters
+    ----------
+    formula : str, default=None
+        A right-hand side, such as "site + log(depth) + bs(age, df=4)". None is every
+        column of X. Text is a factor, and a date counts days. A formula is code: never
+        take one from someone you do not trust.
+    shape_formula : str, default=None
+        Likewise for the shape, under the log link. None is a constant shape.
+    detection_limits : float, list, dict or table, default=None
+        In the table's units: one for all cells, one for each column (a dict goes by
+        name), or one for each cell. None is half a read for a table of whole numbers,
+        and otherwise each column's smallest positive value. A 0 or "n.d." lies below
+        its limit, "<0.01" lies below 0.01, and NaN was not measured.
+    power : float in (0, 1] or "auto", default="auto"
+        0.5 is the square root. Towards 0 the model becomes one of log-ratios.
+    df : float or "auto", default="auto"
+        The tails' degrees of freedom; infinity is Gaussian.
+    alpha, l1_ratio : float, default=0.0
+        The ridge and the group lasso of `ESAGRegressor`.
+    shape_alpha : float or "auto", default="auto"
+        The shrinkage of the shape towards isotropy.
+    n_jobs : int, default=None
+        Spreads the search over settings. It does not change the result.
+    random_state : int, RandomState or Generator, default=0
+        For the draws of hidden cells.
+    verbose : bool or "auto", default="auto"
+        "auto" shows a progress bar after three seconds, in a terminal or a notebook.
+
+    Attributes
+    ----------
+    parts_, terms_ : list of str
+    power_, df_, shape_alpha_ : float
+        As given, or as chosen.
+    regressor_ : ESAGRegressor
+        The model on the sphere, on the formula's covariates.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (p,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from esag_learn import CompositionRegressor
+    >>> wine = load_wine(as_frame=True).frame
+    >>> phenols = wine[["flavanoids", "nonflavanoid_phenols", "proanthocyanins"]]
+    >>> model = CompositionRegressor("C(target)").fit(wine, phenols)
+    >>> model.predict(wine.iloc[[0, -1]]).round(2).tolist()
+    [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
+    """
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        shape_formula: str | None = None,
+        detection_limits: Any = None,
+        power: float | str = "auto",
+        df: float | str = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        shape_alpha: float | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.formula = formula
+        self.shape_formula = shape_formula
+        self.detection_limits = detection_limits
+        self.power = power
+        self.df = df
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.shape_alpha = shape_alpha
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output, tags.target_tags.positive_only = False, True
+        return tags
+
+    @warns_caller
+    def fit(
+        self, X: Table, y: Table, sample_weight: Table = None
+    ) -> "CompositionRegressor":
+        """Fit the regression.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+            The sheet of samples. An array's columns are called x0, x1 and so on.
+        y : array-like of shape (n, d)
+            The parts.
+        sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+        """
+        check_row_order(X=X, y=require_response(y), sample_weight=sample_weight)
+        self._fit_parts(np.asarray(X) if X is None else X, y, sample_weight)
+        return self
+
+    def predict(self, X: Table) -> Array:
+        """Return the expected shares. They average to those observed in `fit`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return self._predict(self._design(X).W)
+
+    def sample(
+        self, X: Table, random_state: Seed = None, *, totals: Table = None
+    ) -> Array:
+        """Draw one composition for each row, with zeros as the table had them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        random_state : int, RandomState or Generator, default=None
+        totals : int or array-like of shape (n,), default=None
+            With them, the draws are whole counts that have these sums.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return self._draw(self._design(X).W, random_state, totals)
+
+    def score_samples(self, X: Table, y: Table) -> Array:
+        """Return each row's log-likelihood on the simplex.
+
+        It is the density of the seen parts' shares, times the chance that the hidden
+        cells lie below their limits.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        check_row_order(X=X, y=require_response(y))
+        W = self._design(X).W
+        return self._log_densities(W, self._read(y, len(W)))
+
+    def _chosen(self) -> dict[str, tuple[float, Any]]:
+        return {
+            "power": (self.power_, self.power),
+            "df": (self.df_, self.df),
+            "shape_alpha": (self.shape_alpha_, self.shape_alpha),
+        }

@@ -1,0 +1,56 @@
+"""Each row under a fit that left it out."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._distribution.frame import Frame
+from .._resampling.runner import Runner
+from .._resampling.tasks import refit_without
+from .._study.study import Study
+from .._support.messages import listing
+from .._support.typing import Array, Streams
+
+N_FOLDS = 10
+
+
+class Fold(NamedTuple):
+    rows: Array
+    frames: Frame  # one for each of the rows, or one for all
+    df: float
+    Y: Array  # (d, rows), completed under those frames
+
+    def locate(self) -> tuple[Array, Array, Array]:
+        """Return each row's ρ, c and Q."""
+        rho, c, Q = self.frames.locate(self.Y.T[..., None])
+        return np.broadcast_to(rho, c.shape)[:, 0], c[:, 0], Q[:, 0]
+
+
+def held_out(
+    study: Study,
+    folds: Array,
+    runner: Runner,
+    streams: Streams,
+    suspect: Array | bool = False,
+) -> Iterator[Fold]:
+    """`folds` numbers each row's fold. `suspect` rows are left out of every fit."""
+    masks, procedure = [folds == k for k in np.unique(folds)], study.procedure
+    fits = runner.map(
+        partial(refit_without, procedure, study.Y),
+        [x | suspect for x in masks],
+        "Folds",
+    )
+    for mask, fit in zip(masks, fits, strict=True):
+        rows = np.flatnonzero(mask)
+        if not fit.ok[0]:
+            raise ValueError(
+                f"The model cannot be fitted without {listing('row', rows)}, so they "
+                "cannot be held out. Use more rows or groups, or a simpler model."
+            )
+        frames, df = (
+            procedure.frames(fit, None if study.W is None else study.W[rows])[0],
+            fit.df[0],
+        )
+        yield Fold(rows, frames, df, study.completed(rows, frames, df, streams))

@@ -1,0 +1,206 @@
+"""Rows that the model does not expect, and the parts that make them odd."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import fdtri, stdtr, stdtrit
+
+from .._distribution.laws.student import radial_law
+from .._resampling.leverage import LinearDesign
+from .._resampling.runner import Runner
+from .._solvers.censored.latent import FramedLatent
+from .._study.reading import fit_study
+from .._study.study import Study
+from .._support.messages import warns_caller
+from .._support.records import by_value
+from .._support.reports import Report, Reported, data_frame
+from .._support.saving import Saved, public
+from .._support.typing import Array, Table
+from ._discoveries import DISCOVERY, qvalues
+from ._folds import N_FOLDS, Fold, held_out
+
+_MOST_SHOWN = 15
+
+
+@public("esag_learn.inference")
+@dataclass(repr=False, eq=False, kw_only=True)
+class OutliersResult(Saved, Reported):
+    """A test of each row. It comes from `outliers`.
+
+    Attributes
+    ----------
+    pvalue, qvalue : ndarray of shape (n,)
+        The q-value is Benjamini and Hochberg's, among the rows.
+    part : ndarray of str, of shape (n,)
+        The part, angle or coordinate that most makes each row odd.
+    too_high : ndarray of bool, of shape (n,)
+        Whether it is higher than the rest of its row suggests.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from esag_learn import CompositionRegressor
+    >>> from esag_learn.inference import outliers
+    >>> wine = load_wine(as_frame=True).frame
+    >>> phenols = wine[["flavanoids", "nonflavanoid_phenols", "proanthocyanins"]]
+    >>> outliers(CompositionRegressor("C(target)"), wine, phenols).qvalue.shape
+    (178,)
+    """
+
+    pvalue: Array
+    qvalue: Array
+    part: Array
+    too_high: Array
+    _labels: list[Any]
+
+    def to_frame(self) -> Any:
+        """Return the attributes, under the table's own row labels.
+
+        Returns
+        -------
+        pandas.DataFrame with n rows
+        """
+        rows = zip(
+            self._labels,
+            self.pvalue,
+            self.qvalue,
+            self.part.tolist(),
+            self.too_high,
+            strict=True,
+        )
+        return data_frame(
+            list(rows), ["row", "pvalue", "qvalue", "part", "too_high"], 1
+        )
+
+    def _report(self) -> Report:
+        count, rows = (
+            int((self.qvalue <= DISCOVERY).sum()),
+            [["", "p-value", "q-value", "part", ""]],
+        )
+        for i in np.argsort(self.pvalue)[: np.clip(count, 3, _MOST_SHOWN)]:
+            side = "high" if self.too_high[i] else "low"
+            rows.append(
+                [
+                    f"row {self._labels[i]}",
+                    f"{self.pvalue[i]:.2g}",
+                    f"{self.qvalue[i]:.2g}",
+                    str(self.part[i]),
+                    side,
+                ]
+            )
+        return Report(
+            f"Outliers: {count} of {len(self.pvalue)} rows have q <= {DISCOVERY}. The "
+            "oddest are",
+            rows,
+        )
+
+
+@warns_caller
+def outliers(
+    estimator: Any,
+    X: Table,
+    y: Table = None,
+    *,
+    n_jobs: int | None = None,
+    verbose: bool | str = "auto",
+) -> OutliersResult:
+    """Find rows that lie far from the model, or have one cell at odds with the rest.
+
+    Each row is judged by a fit that leaves out both it and the rows found odd at first,
+    so a wrong cell cannot hide by bending the fit. The p-values trust the model's
+    tails: a small one is a reason to look at a row, and not to drop it.
+
+    Parameters
+    ----------
+    estimator : a table model, ESAGEstimator or ESAGRegressor
+    X : array-like of shape (n, d) or (n, p)
+    y : array-like of shape (n, d), default=None
+        A regression's response.
+    n_jobs : int, default=None
+    verbose : bool or "auto", default="auto"
+
+    Returns
+    -------
+    OutliersResult
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from esag_learn import CompositionRegressor
+    >>> from esag_learn.inference import outliers
+    >>> wine = load_wine(as_frame=True).frame
+    >>> phenols = wine[["flavanoids", "nonflavanoid_phenols", "proanthocyanins"]]
+    >>> phenols = phenols.copy()
+    >>> phenols.iloc[7, 1] *= 1000
+    >>> found = outliers(CompositionRegressor("C(target)"), wine, phenols)
+    >>> int(found.qvalue.argmin()), str(found.part[7])
+    (7, 'nonflavanoid_phenols')
+    """
+    runner, study = (
+        Runner(1, n_jobs, 0, verbose),
+        fit_study(estimator, X, y, "outliers"),
+    )
+    pvalue, scores = _judge(study, runner, False)
+    if (suspect := qvalues(pvalue) <= DISCOVERY).any() and suspect.mean() < 0.2:
+        pvalue, scores = _judge(study, runner, suspect)
+    if study.response.period:  # an angle is no coordinate
+        gaps = study.response.near(
+            study.observed - study.response.of(study.directions().T), 0.0
+        )
+        scores = gaps / np.maximum(np.median(np.abs(gaps), axis=0), 1e-300)
+    odd = np.abs(scores).argmax(axis=1)
+    return OutliersResult(
+        pvalue=pvalue,
+        qvalue=qvalues(pvalue),
+        part=np.array(study.response.outputs)[odd],
+        too_high=scores[np.arange(study.n), odd] > 0,
+        _labels=study.row_labels,
+    )
+
+
+def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, Array]:
+    """Return each row's p-value, and its cells' (n, d) scores."""
+    (d, n), W = (
+        study.Y.shape,
+        study.W if study.has_covariates else np.empty((study.n, 0)),
+    )
+    rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
+    for fold in held_out(
+        study, np.arange(n) % N_FOLDS, runner, runner.own_stream(), suspect
+    ):
+        rho[fold.rows], c[fold.rows], Q[fold.rows] = fold.locate()
+        dfs[fold.rows], scores[fold.rows] = min(fold.df, 1e6), _cell_scores(fold)
+    # Held-out rows lie further out than the model says, by the error of its estimates.
+    columns = study.specification.mu_columns if study.has_covariates else np.arange(0)
+    shrink = np.maximum(1 - LinearDesign(W, columns).leverage, 1e-6)
+    distances = shrink * rho**2 * Q / (c * c + Q)
+    excess = max(float(np.median(distances / ((d - 1) * fdtri(d - 1, dfs, 0.5)))), 1)
+    tails = by_value(
+        dfs,
+        lambda df, i: radial_law(df if df < 1e6 else np.inf).tail_probability(
+            d, rho[i], c[i], (Q * shrink / excess)[i]
+        ),
+    )
+    scores *= np.sqrt(shrink)[:, None] * ~study.unmeasured.T
+    if d == 2 or study.response.period:
+        return tails, scores
+    # Given the other cells, one cell's score is Student's t.
+    others, freedom = (
+        np.maximum(distances[:, None] - scores**2, 0),
+        dfs[:, None] + d - 2,
+    )
+    t = np.abs(scores) / np.sqrt((excess * dfs[:, None] + others) / freedom)
+    t /= max(float(np.median((t / stdtrit(freedom, 0.75))[~study.unmeasured.T])), 1)
+    cells = 2 * stdtr(freedom[:, 0], -t.max(axis=1))
+    return np.minimum(2 * np.minimum(tails, d * cells), 1), scores
+
+
+def _cell_scores(fold: Fold) -> Array:
+    """Return (rows, d) roots of what each row's distance loses if one cell is free."""
+    Y, latent = fold.Y, FramedLatent(fold.frames, len(fold.rows), fold.df)
+    P, mu = latent.precision(), latent.mu[0]
+    solved = P.times(Y[None])[0]
+    length = (Y * solved).sum(axis=0)
+    pull = solved * ((Y * mu).sum(axis=0) / length) - mu  # since Pμ = μ
+    return (pull / np.sqrt(np.maximum(P.diagonal()[0] - solved**2 / length, 1e-300))).T

@@ -1,0 +1,190 @@
+"""Whether the two polarities of a section are antipodal."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._distribution.frame import unit_columns
+from .._input.groups import group_sums, paired_groups
+from .._input.tables import table_width
+from .._resampling.runner import Runner, bootstrap_pvalue
+from .._resampling.tasks import resampled_counts
+from .._responses.angles import Angles
+from .._support.memory import batch_size
+from .._support.messages import warns_caller
+from .._support.reports import Report, Reported, data_frame
+from .._support.saving import Saved, public
+from .._support.typing import Array, Seed, Streams, Table
+from ..preprocessing._hemisphere import FlipToHemisphere
+
+_LEVEL = 0.05
+# McFadden and McElhinny's classes, by the largest critical angle of each in degrees.
+_CLASSES = {"A": 5, "B": 10, "C": 20}
+_FEWEST = 5  # of each polarity
+
+
+@public("esag_learn.inference")
+@dataclass(repr=False, eq=False, kw_only=True)
+class ReversalResult(Saved, Reported):
+    """The outcome of `reversal_test`.
+
+    Attributes
+    ----------
+    angle : float
+        Between one polarity's mean and the antipode of the other's, in degrees.
+    critical_angle : float
+        The angle past which the test rejects at 0.05, in degrees.
+    classification : str
+        "negative" if it rejects. Otherwise "A", "B" or "C" for a critical angle of up
+        to 5°, 10° or 20°, and past that "indeterminate" (McFadden and McElhinny, 1990).
+    pvalue : float
+    counts : tuple of int
+        The directions of each polarity, the commoner first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from esag_learn.inference import reversal_test
+    >>> means = np.repeat([[10, 50], [190, -50]], 40, axis=0)
+    >>> angles = np.random.default_rng(0).normal(means, [8, 5])
+    >>> reversal_test(angles, random_state=0).counts
+    (40, 40)
+    """
+
+    angle: float
+    critical_angle: float
+    classification: str
+    pvalue: float
+    counts: tuple[int, int]
+
+    def to_frame(self) -> Any:
+        """Return the attributes, so that sections can be stacked.
+
+        Returns
+        -------
+        pandas.DataFrame with one row
+        """
+        return data_frame([list(vars(self).values())], list(vars(self)))
+
+    def _report(self) -> Report:
+        rows = [
+            ["directions", f"{self.counts[0]} and {self.counts[1]}"],
+            ["angle between the means", f"{self.angle:.1f}°"],
+            ["critical angle", f"{self.critical_angle:.1f}°"],
+            ["p-value", f"{self.pvalue:.3g}"],
+            ["classification", self.classification],
+        ]
+        return Report("Reversal test", rows)
+
+
+@warns_caller
+def reversal_test(
+    X: Table,
+    *,
+    convention: str | None = "dec_inc",
+    degrees: bool = True,
+    groups: Table = None,
+    n_bootstrap: int = 1999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool | str = "auto",
+) -> ReversalResult:
+    """Test whether the mean directions of two polarities are antipodal.
+
+    Rows get their polarity from the main axis. The angle between the means is divided
+    by its standard error, and each polarity is resampled about its own mean. So they
+    need not be Fisherian, or equally scattered.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, 2)
+        Angles of both polarities.
+    convention : str or None, default="dec_inc"
+        As in `esag_learn.preprocessing.AnglesToSphere`. None is for vectors.
+    degrees : bool, default=True
+        Of X. The result is always in degrees.
+    groups : array-like of shape (n,), default=None
+        Labels, such as sites. Each then counts once in a polarity, by its mean.
+    n_bootstrap : int, default=1999
+    n_jobs : int, default=None
+    random_state : int, RandomState or Generator, default=None
+    verbose : bool or "auto", default="auto"
+
+    Returns
+    -------
+    ReversalResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from esag_learn.inference import reversal_test
+    >>> means = np.repeat([[10, 50], [190, -50]], 40, axis=0)
+    >>> angles = np.random.default_rng(0).normal(means, [8, 5])
+    >>> reversal_test(angles, random_state=0).classification
+    'A'
+    """
+    runner, vectors = Runner(n_bootstrap, n_jobs, random_state, verbose), X
+    if convention is not None:
+        response = Angles(convention, degrees, table_width(X, "X"))
+        vectors = response.directions(X, "X")
+        response.warn_if_misread(X, "X")
+    flip = FlipToHemisphere().set_output(transform="default").fit(vectors)
+    Y, polarity = flip.transform(vectors), flip.polarity(vectors)
+    numbered = paired_groups(groups, X, None, len(Y))
+    sets = [_group_means(Y[polarity == x], numbered[polarity == x]) for x in (1, -1)]
+    sets.sort(key=len, reverse=True)
+    if len(sets[1]) < _FEWEST:
+        raise ValueError(
+            f"X has {len(sets[0])} {'directions' if groups is None else 'groups'} of "
+            f"one polarity and {len(sets[1])} of the other, and the test needs "
+            f"{_FEWEST} of each. Pass both polarities as they were measured, without "
+            "flipping either."
+        )
+    means, variances = zip(
+        *(_mean_and_variance(x, np.ones((1, len(x)))) for x in sets), strict=True
+    )
+    gap, error = (
+        float(np.linalg.norm(means[0] - means[1])),
+        float(np.sqrt(np.sum(variances))),
+    )
+    null, _ = runner.run(partial(_pivots, sets, means), batch_size(Y.size))
+    pvalue = bootstrap_pvalue(gap / max(error, 1e-300), null)
+    chords = np.minimum(
+        [gap, error * np.quantile(null, 1 - _LEVEL, method="weibull")], 2
+    )
+    angle, critical = np.degrees(2 * np.arcsin(chords / 2)).tolist()
+    passed = next(
+        (name for name, most in _CLASSES.items() if critical <= most), "indeterminate"
+    )
+    return ReversalResult(
+        angle=angle,
+        critical_angle=critical,
+        classification="negative" if angle > critical else passed,
+        pvalue=pvalue,
+        counts=(len(sets[0]), len(sets[1])),
+    )
+
+
+def _group_means(Y: Array, groups: Array) -> Array:
+    if not len(Y):
+        return Y
+    return unit_columns(group_sums(Y, np.unique(groups, return_inverse=True)[1]).T).T
+
+
+def _mean_and_variance(Y: Array, counts: Array) -> tuple[Array, Array]:
+    """Return the (B, d) mean directions of resamples, and their mean squared errors."""
+    n, resultants = len(Y), counts @ Y
+    lengths = np.linalg.norm(resultants, axis=1)
+    means = resultants / lengths[:, None]
+    scatter = (counts * (1 - (means @ Y.T) ** 2)).sum(axis=1)
+    return means, np.maximum(scatter, 0) / lengths**2 * n / (n - 1)
+
+
+def _pivots(sets: list[Array], means: tuple[Array, ...], streams: Streams) -> Array:
+    (first, one), (second, other) = (
+        _mean_and_variance(x, resampled_counts(len(x), streams)) for x in sets
+    )
+    gaps = np.linalg.norm(first - means[0] - second + means[1], axis=1)
+    return gaps / np.sqrt(one + other + 1e-300)

@@ -1,0 +1,325 @@
+"""The rows on their two principal axes."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import fdtri
+
+from .._input.arguments import check_level
+from .._input.cells import as_array
+from .._input.frames import narrowed
+from .._input.groups import check_labelled
+from .._input.pairing import check_row_order
+from .._input.sheet import Column
+from .._study.kinds import DENSITIES
+from .._study.reading import read_study
+from .._study.study import Study
+from .._support.saving import public
+from .._support.typing import Array, Table
+from ._canvas import (
+    LITERAL,
+    Display,
+    label_axes,
+    legend,
+    panels,
+    percent,
+    proxy,
+    shorten,
+)
+from ._views import TURN
+
+_MOST_ARROWS = 8
+# More groups than there are colours are named at their centres.
+_MOST_IN_LEGEND = 10
+_FEWEST_FOR_REGION = 4
+
+
+@public("esag_learn.plotting")
+class OrdinationDisplay(Display):
+    """A biplot of the rows, with each group's region and the main parts as arrows.
+
+    The axes are the principal components of the rows on the model's sphere. So a small
+    power gives the usual biplot of log-ratios, and 0.5 that of Hellinger distances.
+    Hidden cells are at their expected values.
+
+    Attributes
+    ----------
+    scores : ndarray of shape (n, 2)
+    loadings : ndarray of shape (d, 2)
+    explained : ndarray of shape (2,)
+        Each axis's share of the variance.
+    groups : ndarray of shape (n,)
+        Each row's group, numbered from 0.
+    ax_ : matplotlib Axes
+    figure_ : matplotlib Figure
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import CompositionEstimator
+    >>> from esag_learn.plotting import OrdinationDisplay
+    >>> X, species = load_iris(return_X_y=True)
+    >>> model = CompositionEstimator().fit(X)
+    >>> OrdinationDisplay.from_estimator(model, X, by=species).scores.shape
+    (150, 2)
+    """
+
+    def __init__(
+        self,
+        scores: Array,
+        loadings: Array,
+        explained: Array,
+        *,
+        groups: Array,
+        levels: list[str],
+        names: list[str],
+        level: float = 0.95,
+    ) -> None:
+        self.scores, self.loadings, self.explained = scores, loadings, explained
+        self.groups, self._levels, self._names, self._level = (
+            groups,
+            levels,
+            names,
+            level,
+        )
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Table,
+        y: Table = None,
+        *,
+        by: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> "OrdinationDisplay":
+        """Plot the rows as a fitted model sees them.
+
+        Parameters
+        ----------
+        estimator : a fitted table model or sphere model
+        X : array-like of shape (n, d) or (n, p)
+        y : array-like of shape (n, d), default=None
+            A regression's response.
+        by : str, int or array-like of shape (n,), default=None
+            A column of a regression's X, or a label for each row. None is the model's
+            first factor, if it has one.
+        level : float, default=0.95
+            The share of a group's rows that its ellipse should hold.
+        ax : matplotlib Axes, default=None
+
+        Returns
+        -------
+        OrdinationDisplay
+        """
+        study = read_study(estimator, X, y, "OrdinationDisplay", DENSITIES)
+        check_row_order(X=X, by=None if np.isscalar(by) else by)
+        levels, groups = _groups(study, by)
+        rows = study.typical_directions.T
+        rows = rows - rows.mean(axis=0)
+        variances, axes = np.linalg.eigh(rows.T @ rows)
+        loadings = axes[:, :-3:-1]
+        loadings = loadings * np.sign(loadings[np.abs(loadings).argmax(axis=0), [0, 1]])
+        return cls(
+            rows @ loadings,
+            loadings,
+            variances[:-3:-1] / variances.sum(),
+            groups=groups,
+            levels=levels,
+            names=study.response.names,
+            level=check_level(level),
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> "OrdinationDisplay":
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+
+        Returns
+        -------
+        self
+        """
+        is_crowded = len(self._levels) > _MOST_IN_LEGEND
+        (ax,), entries, labels = (
+            panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6)),
+            [],
+            [],
+        )
+        size = float(np.clip(80 / np.sqrt(len(self.scores)), 2, 5))
+        for k, name in enumerate(self._levels or [""]):
+            points, color = self.scores[self.groups == k], f"C{k}"
+            style = {"marker": "o", "ls": "", "mew": 0, "color": color}
+            ax.plot(*points.T, ms=size, alpha=0.25 if is_crowded else 0.7, **style)
+            if len(points) >= _FEWEST_FOR_REGION:
+                ring = _ellipse(points, self._level, of_mean=is_crowded)
+                ax.plot(*ring, color=color, lw=0.6 if is_crowded else 1.2)
+            if is_crowded:
+                labels.append(
+                    (
+                        points.mean(axis=0),
+                        shorten(name, 12),
+                        {"color": color, "weight": "bold"},
+                    )
+                )
+            elif name:
+                entries.append((proxy(ms=5, **style), shorten(name)))
+        what = "of each mean" if is_crowded else "of the rows"
+        legend(
+            ax,
+            [
+                *entries,
+                (proxy(color="0.4", lw=1.2), f"{percent(self._level)} region\n{what}"),
+            ],
+            outside=True,
+        )
+        label_axes(
+            ax, *(f"Axis {j + 1} ({x:.0%})" for j, x in enumerate(self.explained))
+        )
+        labels = [*self._draw_arrows(ax), *labels]
+        self._frame_the_rows(ax, [point for point, *_ in labels], is_crowded)
+        _place_labels(ax, labels)
+        self._drawn_on([ax])
+        return self
+
+    def _frame_the_rows(self, ax: Any, marks: list[Array], is_crowded: bool) -> None:
+        """Many names need room, so the farthest rows then fall outside."""
+        cut = 0.025 * is_crowded
+        ends = np.vstack([np.quantile(self.scores, [cut, 1 - cut], axis=0), *marks])
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        margin = 0.12 * (high - low).max()
+        ax.set(
+            xlim=(low[0] - margin, high[0] + margin),
+            ylim=(low[1] - margin, high[1] + margin),
+            aspect="equal",
+        )
+
+    def _draw_arrows(self, ax: Any) -> list[Any]:
+        """Return the arrows' labels."""
+        lengths = np.linalg.norm(self.loadings * self.scores.std(axis=0), axis=1)
+        shown = np.argsort(-lengths)[:_MOST_ARROWS]
+        reach = np.quantile(np.linalg.norm(self.scores, axis=1), 0.95)
+        tips = (
+            self.loadings[shown]
+            * reach
+            / np.linalg.norm(self.loadings[shown], axis=1).max()
+        )
+        for tip in tips:
+            ax.annotate(
+                "",
+                tip,
+                (0, 0),
+                arrowprops={
+                    "arrowstyle": "->",
+                    "color": "0.25",
+                    "lw": 0.9,
+                    "shrinkA": 0,
+                    "shrinkB": 0,
+                },
+            )
+        return [
+            (tip, shorten(self._names[j], 24), {"color": "0.1"})
+            for tip, j in zip(tips, shown, strict=True)
+        ]
+
+
+def _groups(study: Study, by: Any) -> tuple[list[str], Array]:
+    if by is not None and not np.isscalar(by):
+        labels = as_array(by, "by")
+        if labels.shape != (study.n,):
+            raise ValueError(
+                f"by has shape {labels.shape}, but there are {study.n} rows. Pass one "
+                "label a row."
+            )
+        column = Column("by", narrowed(labels.astype(object)))
+    elif not study.has_covariates:
+        if by is not None:
+            raise ValueError(
+                "by names a column, but this model has no covariates. Pass one label a "
+                "row."
+            )
+        return [], np.zeros(study.n, dtype=int)
+    elif by is not None:
+        column = study.design.columns[study.design.select([by], "by")[0]]
+    else:
+        used = study.design.variables(np.flatnonzero(study.design.reach.any(axis=1)))
+        first = next((x for x in used if x.levels), None)
+        return (
+            (first.levels or [], first.values.astype(int))
+            if first
+            else ([], np.zeros(study.n, dtype=int))
+        )
+    check_labelled(column.values, "by")
+    levels, codes = column.levels()
+    if 2 * len(levels) > study.n:
+        raise ValueError(
+            f"by has {len(levels)} values in {study.n} rows. Pass a factor, or cut a "
+            "number into bands."
+        )
+    return levels, codes.astype(int)
+
+
+def _ellipse(points: Array, level: float, of_mean: bool) -> Array:
+    """Return Hotelling's (2, m) ring, for a new row or for the mean."""
+    n, (variances, axes) = len(points), np.linalg.eigh(np.cov(points.T))
+    size = 2 * (n - 1) / (n - 2) * fdtri(2, n - 2, level) * (1 / n + (not of_mean))
+    ring = np.sqrt(size * np.maximum(variances, 0))[:, None] * [
+        np.cos(TURN),
+        np.sin(TURN),
+    ]
+    return points.mean(axis=0)[:, None] + axes @ ring
+
+
+def _place_labels(ax: Any, labels: list[Any]) -> None:
+    """Put each label at the nearest free place about its point."""
+    ax.figure.draw_without_rendering()
+    taken: list[Any] = []
+    frame = ax.get_window_extent()
+    box = {"boxstyle": "square,pad=0.05", "fc": "w", "ec": "none", "alpha": 0.7}
+    for point, name, style in labels:
+        line = {"arrowstyle": "-", "color": style["color"], "lw": 0.5, "shrinkB": 0}
+        text = ax.annotate(
+            name,
+            point,
+            (0, 0),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            size="small",
+            bbox=box,
+            **style,
+            **LITERAL,
+        )
+        own, bearing = (
+            text.get_window_extent().padded(2),
+            np.arctan2(point[1], point[0]),
+        )
+        for step in range(96):
+            angle, radius = bearing + step % 8 * np.pi / 4, 1 + step // 8 * 0.6
+            shift = (
+                radius
+                * np.array([np.cos(angle), np.sin(angle)])
+                * own.size
+                * [0.55, 0.7]
+            )
+            place = own.translated(*shift)
+            if (
+                not place.count_overlaps(taken)
+                and frame.contains(*place.min)
+                and frame.contains(*place.max)
+            ):
+                break
+        taken.append(place)
+        text.xyann = shift * 72 / ax.figure.dpi
+        text.set_in_layout(False)
+        if radius > 1:
+            ax.annotate(
+                "",
+                point,
+                text.xyann,
+                textcoords="offset points",
+                arrowprops=line,
+                zorder=2,
+            )

@@ -1,0 +1,179 @@
+"""Fills in values that lie below their limits, or were not measured."""
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks.design import check_rows_suffice
+from .._distribution.frame import Frame
+from .._input.arguments import as_generator, check_count, check_df
+from .._responses.amounts import (
+    Detection,
+    check_parts_for_fit,
+    check_same_parts,
+    read_parts,
+)
+from .._solvers.censored.gibbs import completed_in
+from .._solvers.censored.rows import Amounts
+from .._solvers.distinct import distinct_up_to
+from .._solvers.tables.imputation import (
+    POWER,
+    fit_for_imputation,
+    in_units,
+    typical_sizes,
+)
+from .._sphere_models.base import Estimator
+from .._support.messages import warns_caller
+from .._support.saving import public
+from .._support.threads import one_thread
+from .._support.typing import Array, Seed, Streams, Table
+
+
+@public("esag_learn.preprocessing")
+class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
+    """Replace zeros, non-detects and NaN by what the rest of their rows suggest.
+
+    The other cells, and the units, stay exactly as they were. It is for analyses of
+    log-ratios: the table models need no imputation.
+
+    Parameters
+    ----------
+    detection_limits : float, list, dict or table, default=None
+        In the table's units: one for all cells, one for each column (a dict goes by
+        name), or one for each cell. None is half a read for a table of whole numbers,
+        and otherwise each column's smallest positive value. A 0 or "n.d." lies below
+        its limit, "<0.01" lies below 0.01, and NaN was not measured.
+    df : float, default=inf
+        The tails' degrees of freedom. Heavy tails put some cells far lower.
+    n_imputations : int, default=5
+        The number of tables that `sample` draws.
+    random_state : int, RandomState or Generator, default=0
+
+    Attributes
+    ----------
+    detection_limits_ : ndarray of shape (d,)
+        For the cells that state none of their own.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (d,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn.preprocessing import CompositionImputer
+    >>> X = load_iris().data
+    >>> X[X < 0.15] = 0
+    >>> filled = CompositionImputer(detection_limits=0.15).fit_transform(X)
+    >>> X[9].tolist(), bool(0.05 < filled[9, 3] < 0.15)
+    ([4.9, 3.1, 1.5, 0.0], True)
+    """
+
+    def __init__(
+        self,
+        *,
+        detection_limits: Any = None,
+        df: float = math.inf,
+        n_imputations: int = 5,
+        random_state: Seed = 0,
+    ) -> None:
+        self.detection_limits = detection_limits
+        self.df = df
+        self.n_imputations = n_imputations
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = tags.input_tags.allow_nan = True
+        return tags
+
+    @warns_caller
+    def fit(self, X: Table, y: Table = None) -> "CompositionImputer":
+        """Fit a model of the parts.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        df, cells = check_df(self.df), read_parts(X, "X")
+        check_count("n_imputations", self.n_imputations)
+        check_parts_for_fit(cells, "X")
+        detection = Detection.learn(cells, self.detection_limits, X)
+        amounts = detection.amounts(cells, self.detection_limits, X, "X")
+        distinct = distinct_up_to(3, amounts.seen_shares.T)
+        check_rows_suffice(len(cells.values), distinct, distinct, 1, 0.0)
+        sizes = typical_sizes(amounts)
+        with one_thread():
+            frame = fit_for_imputation(
+                in_units(amounts, sizes), df, as_generator(self.random_state)
+            )
+        self._note_columns(X)
+        self._parts, self._sizes, self._detection = (
+            frame.parts(),
+            sizes,
+            detection._asdict(),
+        )
+        self.detection_limits_ = detection.limits.copy()
+        return self
+
+    def _read(self, X: Table) -> Amounts:
+        check_is_fitted(self)
+        check_same_parts(X, "X", self._labels, self.n_features_in_, type(self).__name__)
+        cells = read_parts(X, "X")
+        return Detection(**self._detection).amounts(
+            cells, self.detection_limits, X, "X"
+        )
+
+    def _filled(self, amounts: Amounts, streams: Streams) -> Array:
+        scaled = in_units(amounts, self._sizes)
+        with one_thread():
+            Y = completed_in(
+                Frame(*self._parts),
+                self.df,
+                scaled.on_sphere(POWER),
+                streams,
+                by_means=True,
+            )
+        filled = np.maximum(scaled.completed(Y, POWER) * self._sizes, 1e-300)
+        return np.where(amounts.hidden, filled, amounts.values)
+
+    def transform(self, X: Table) -> Array:
+        """Fill each hidden cell with the value whose logarithm is expected.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return self._filled(self._read(X), [])
+
+    def sample(self, X: Table, random_state: Seed = None) -> Array:
+        """Draw several imputations. They take the fitted model as known.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        random_state : int, RandomState or Generator, default=None
+            None uses the imputer's own.
+
+        Returns
+        -------
+        ndarray of shape (n_imputations, n, d)
+        """
+        amounts, rng = (
+            self._read(X),
+            as_generator(self.random_state if random_state is None else random_state),
+        )
+        count = check_count("n_imputations", self.n_imputations)
+        return np.array([self._filled(amounts, [rng]) for _ in range(count)])

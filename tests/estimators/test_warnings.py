@@ -1,0 +1,109 @@
+"""The sphere models say when the paper's defaults mislead."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import data_file
+from helpers import closed
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.pipeline import make_pipeline
+
+from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
+from esag_learn.inference import bootstrap, covariate_test, prediction_region
+from esag_learn.preprocessing import CompositionToSphere, FlipToHemisphere
+
+RNG, GROUP = np.random.default_rng(0), np.repeat([[0], [1]], 40, axis=0)
+SHARES = pd.DataFrame(RNG.dirichlet([15, 30, 30, 30], 80), columns=[*"abcd"])
+CONSTANT = ESAGRegressor(link="log", gamma_features=[])
+
+
+def behind(**settings):
+    return TransformedTargetRegressor(
+        CONSTANT, transformer=CompositionToSphere(**settings), check_inverse=False
+    )
+
+
+@pytest.mark.parametrize(
+    "zeros, rows, message",
+    [
+        (0.5, 1, "larger than most"),
+        ("replace", 40, "'a' a share of about"),
+        ("replace", 80, "always zero in column 'a'"),
+    ],
+)
+def test_a_replacement_that_decides(zeros, rows, message):
+    with pytest.warns(UserWarning, match=f"{message}.*CompositionRegressor") as caught:
+        CompositionToSphere(zeros=zeros).fit_transform(
+            SHARES.assign(a=SHARES.a.mask(SHARES.index < rows, 0))
+        )
+    assert len(caught) == 1
+
+
+def test_a_replacement_in_another_unit():
+    table = SHARES.assign(a=SHARES.a.mask(SHARES.index < 2, 0))
+    with pytest.warns(UserWarning, match="another unit"):
+        CompositionToSphere(zeros="replace").fit(100 * table).transform(table)
+
+
+def test_a_part_that_one_level_lacks():
+    table = SHARES.assign(a=SHARES.a * GROUP[:, 0])
+    with pytest.warns(UserWarning, match="x0 = '0', the part 'a' is always zero"):
+        covariate_test(behind(zeros=1e-4), GROUP, table, features=[0], method="flip")
+
+
+def test_groups_of_different_depth():
+    shares = closed(0.5 ** np.arange(10) * RNG.lognormal(size=(80, 10)))
+    counts = RNG.multinomial(500 + 4500 * GROUP[:, 0], shares)
+    with pytest.warns(UserWarning, match="totals differ about 10-fold"):
+        covariate_test(
+            behind(power=0.1, zeros=0.5), GROUP, counts, features=[0], method="flip"
+        )
+
+
+@pytest.mark.parametrize("names", [["dec", "inc"], None])
+def test_degrees_are_not_vectors(names):
+    angles = pd.DataFrame(RNG.normal([120, 30], 6, (50, 2)), columns=names)
+    for model in FlipToHemisphere(), ESAGEstimator():
+        with pytest.warns(UserWarning, match="look like angles.*AnglesToSphere"):
+            model.fit(angles)
+
+
+def test_an_overconfident_classifier():
+    with pytest.warns(UserWarning, match="overconfident.*CalibratedClassifierCV"):
+        ESAGClassifier().fit(ESAG(np.full(20, 5.0)).rvs(80, 0), GROUP[:, 0])
+
+
+def test_a_centre_far_from_the_rows():
+    table = pd.read_csv(data_file("hiv.csv"))
+    with pytest.warns(UserWarning, match="centre lies far.*CompositionRegressor"):
+        behind().fit(table[["hiv"]], table.drop(columns="hiv"))
+
+
+def test_a_centre_is_not_a_mean():
+    model = make_pipeline(CompositionToSphere(power=0.02), ESAGEstimator())
+    with pytest.warns(UserWarning, match="centre.*not the mean"):
+        bootstrap(
+            model, RNG.lognormal([3, 3, 0], [0.1, 0.1, 1.5], (600, 3)), n_bootstrap=2
+        )
+
+
+def test_a_region_that_misses_its_own_rows():
+    Y = ESAG(np.full(8, 20.0), df=4).rvs(600, 0)
+    with pytest.warns(UserWarning, match="method='conformal'"):
+        prediction_region(
+            ESAGEstimator(), Y, level=0.99, n_bootstrap=20, random_state=0
+        )
+
+
+def test_a_test_that_trusts_the_wrong_tails():
+    soils = pd.read_csv(data_file("gemas.csv")).loc[:199, "Al":"Nb"]
+    coin = np.random.default_rng(1).integers(2, size=(200, 1))
+    with pytest.warns(UserWarning, match="sign flips.*do not"):
+        covariate_test(
+            ESAGRegressor(),
+            coin,
+            np.sqrt(closed(soils)),
+            features=[0],
+            n_bootstrap=19,
+            random_state=0,
+        )

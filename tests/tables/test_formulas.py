@@ -1,0 +1,160 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from helpers import GIVEN, survey
+from numpy.testing import assert_allclose
+
+from esag_learn import CompositionRegressor
+from esag_learn.inference import anova, effects
+
+X, COUNTS = survey()
+y = COUNTS + 1
+
+
+def fit(formula, table=X, **settings):
+    return CompositionRegressor(formula, **GIVEN, **settings).fit(table, y)
+
+
+@pytest.mark.parametrize(
+    "formula, terms",
+    [
+        (None, ["site", "depth"]),
+        ("~ .", ["site", "depth"]),
+        ("site * log(depth)", ["site", "log(depth)", "site:log(depth)"]),
+        ("bs(`depth`, df=4) + C(depth > 5)", ["bs(depth, df=4)", "C(depth > 5)"]),
+        (
+            "poly(depth, 2) + scale(Q('depth')):site",
+            ["poly(depth, 2)", "scale(depth):site"],
+        ),
+        ("1", []),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The covariates .* cannot be told apart")
+def test_terms_keep_their_names_and_what_they_learnt(formula, terms):
+    model = pickle.loads(pickle.dumps(fit(formula)))
+    assert model.terms_ == terms
+    assert_allclose(model.predict(X[4:5]), model.predict(X)[4:5])
+
+
+def test_a_coding_changes_no_prediction_and_sets_the_reference():
+    model = fit("C(site, contr.treatment('control'))")
+    assert_allclose(model.predict(X), fit("site").predict(X), atol=1e-5)
+    assert effects(model, X, y).features == [
+        "site: bog vs control",
+        "site: dune vs control",
+    ]
+
+
+@pytest.mark.parametrize(
+    "make", [pl.DataFrame, pa.table, lambda x: pd.DataFrame(x).to_numpy()]
+)
+def test_any_table_gives_the_same_fit(make):
+    table = make(X.to_dict("list"))
+    assert_allclose(fit(None, table).predict(table), fit(None).predict(X))
+
+
+@pytest.mark.parametrize(
+    "name", ["1/0", "a`b", "C", "log", "x + y", "__import__('os').x", "_v0_"]
+)
+def test_a_columns_name_is_never_evaluated(name):
+    table = X.rename(columns={"depth": name})
+    assert fit(None, table).terms_ == ["site", name]
+    if "`" not in name:
+        model = fit(f"C(site) + log(`{name}`)", table)
+        assert_allclose(model.predict(table), fit("site + log(depth)").predict(X))
+
+
+def test_columns_go_by_name_and_unused_ones_may_have_gaps():
+    table = X.assign(notes=None)
+    assert_allclose(
+        fit("site + depth", table).predict(X[["depth", "site"]]), fit(None).predict(X)
+    )
+
+
+def test_a_spline_stays_level_past_its_knots():
+    model = fit("bs(depth, df=4)")
+    assert_allclose(*model.predict(pd.DataFrame({"depth": [X.depth.max(), 50]})))
+
+
+@pytest.mark.parametrize(
+    "formula, table, message",
+    [
+        ("Depht", X, "'Depht'.*Did you mean 'depth'"),
+        ("log(COUNTS)", X, "'COUNTS', which is not a column"),
+        ("y ~ site", X, "left-hand side"),
+        ("site - 1", X, "no intercept"),
+        ("site +", X, "cannot be read"),
+        ("nothing(depth)", X, r"'nothing\(depth\)' cannot be applied"),
+        ("log(depth - 2)", X, r"NaN or infinity in rows.*log\(depth - 2\)"),
+        (None, X.assign(depth=X.depth.mask(X.index == 3)), "row 3 .*column 'depth'"),
+        (None, X.assign(site=X.site.mask(X.index == 3)), "keep_default_na"),
+        (None, X.assign(id=[f"S{i}" for i in range(90)]), "'id'.*looks like an id"),
+        (None, X.assign(day="01/02/2020"), "'day'.*dates as text"),
+    ],
+)
+def test_what_is_refused_is_named(formula, table, message):
+    with pytest.raises(ValueError, match=message):
+        fit(formula, table)
+
+
+@pytest.mark.parametrize(
+    "formula, new, message",
+    [
+        ("site", X.replace("dune", "Dunes"), "level 'Dunes'.*Did you mean 'dune'"),
+        ("C(np.floor(depth))", X.assign(depth=20), "cannot be applied"),
+        ("depth", X.rename(columns={"depth": "Depth"}), "lacks the covariate 'depth'"),
+        ("depth", X.assign(depth=pd.Timestamp("2020")), "was a number"),
+    ],
+)
+def test_new_rows_are_never_guessed_at(formula, new, message):
+    with pytest.raises(ValueError, match=message):
+        fit(formula).predict(new)
+
+
+@pytest.mark.parametrize("level", ["Bog", " bog", "ｂｏｇ"])
+def test_levels_that_are_spelt_alike(level):
+    with pytest.warns(UserWarning, match="differ only by case"):
+        fit("site", X.assign(site=X.site.mask(X.index < 20, level)))
+
+
+def test_a_level_of_one_row_is_named_and_stops_nothing():
+    table = X.assign(site=X.site.mask(X.index == 0, "fen"))
+    with pytest.warns(UserWarning, match="only one row for the level 'fen'"):
+        model = fit("site", table)
+    assert_allclose(model.predict(table[:1])[0], y.iloc[0] / y.iloc[0].sum(), atol=1e-4)
+    rho = np.linalg.norm(
+        model.regressor_.mu_intercept_ + model.regressor_.mu_coef_.T, axis=1
+    )
+    assert rho.max() < 2 * rho.min()
+
+
+def test_columns_that_cannot_be_told_apart():
+    table = X.assign(feet=X.depth * 3.28)
+    with pytest.warns(UserWarning, match="'depth' and 'feet' cannot be told apart"):
+        model = fit(None, table)
+    assert_allclose(model.predict(table), fit(None).predict(X), atol=1e-5)
+    assert anova(model, table, y).df.tolist() == [2, 0, 0]
+
+
+@pytest.mark.parametrize(
+    "freq, words, days", [("D", "per day", 1), ("30D", "per year", 365.25)]
+)
+def test_a_date_is_a_time(freq, words, days):
+    dates = pd.date_range("2020", periods=90, freq=freq)
+    elapsed = pd.DataFrame({"t": (dates - dates[0]).days})
+    expected = effects(fit(None, elapsed), elapsed, y, step=days).estimate
+    for column in dates, dates.as_unit("s"), dates.date, dates.strftime("%Y-%m-%d"):
+        table = pd.DataFrame({"t": column})
+        result = effects(fit(None, table), table, y)
+        assert result.features == [f"t ({words})"]
+        assert_allclose(result.estimate, expected, atol=1e-6)
+
+
+def test_too_many_levels_are_refused_before_a_matrix_is_made():
+    table = pd.DataFrame({"a": np.arange(90) % 45, "b": np.arange(90) // 2})
+    with pytest.raises(ValueError, match="limit is 999"):
+        fit("C(a) * C(b)", table)
