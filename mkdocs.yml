@@ -3,9 +3,10 @@ nav:
   - Home: index.md
   - Guide: guide.md
   - Examples:
+      - examples/microbiome.md
+      - examples/detection-limits.md
       - examples/rivers.md
       - examples/regression.md
-      - examples/microbiome.md
       - examples/palaeomagnetism.md
   - How to:
       - input.md
