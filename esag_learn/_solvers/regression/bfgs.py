@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._support.memory import VALUES_IN_CACHE
 from ..._support.records import Record
 from ..._support.typing import Array
 from ..lbfgs import row_dot
-from .curvature import memory_for
+from .curvature import FullMemory, memory_for
 from .problem import Point, Problem
 
 # After this much gain per row, or this many steps, the curvature is out of date.
@@ -78,7 +79,10 @@ def climb(
     """
     B = len(theta)
     stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
-    memory, point = memory_for(problem, B), problem.evaluate(theta)
+    memory = memory_for(problem, B)
+    # A full curvature needs the rows' scores again, so a small stack keeps them.
+    is_small = B * problem.n * problem.row_width <= VALUES_IN_CACHE
+    point = problem.evaluate(theta, is_small and isinstance(memory, FullMemory))
     result = Climb(
         theta.copy(),
         np.zeros(B),
@@ -122,7 +126,7 @@ def climb(
             degenerate[ended] = is_runaway(problem[ended], now.point.theta[ended])
             ended = ended[~degenerate[ended] & (n_iter < now.budget[ended])]
         if ended.size:
-            memory.renew(ended, problem[ended], now.point.theta[ended])
+            memory.renew(ended, problem[ended], now.point[ended])
             now.cycle_start[ended], now.cycle_steps[ended] = value[ended], 0
             now.smooth[ended] = True
             direction = memory.direction(np.nan_to_num(gradient))
@@ -158,7 +162,9 @@ def _line_search(problem: Problem, start: Point, direction: Array) -> Point:
     for _ in range(_MOST_TRIALS):
         base, expected = start.value[index], length * slope[index]
         step = length[:, None] * direction[index]
-        trial = problem[index].evaluate(start.theta[index] + step)
+        trial = problem[index].evaluate(
+            start.theta[index] + step, start.scores.size > 0
+        )
         had_found = best.value[index] > base
         bar = np.maximum(base + _SUFFICIENT_GAIN * expected, best.value[index])
         higher = trial.value > bar

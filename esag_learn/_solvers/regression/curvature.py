@@ -15,7 +15,7 @@ from .information import (
     invert,
     pooled_information,
 )
-from .problem import Problem
+from .problem import Point, Problem
 
 _MEMORY = 20
 # With more coefficients than this in μ, a matrix over them costs more than it saves,
@@ -25,8 +25,8 @@ _MOST_DISTORTION = 30
 
 
 class Memory(Protocol):
-    def renew(self, index: Array, problem: Any, theta: Array) -> None:
-        """Restart some data sets from their own curvature at θ."""
+    def renew(self, index: Array, problem: Any, point: Point) -> None:
+        """Restart some data sets from their own curvature at a point."""
 
     def direction(self, gradient: Array) -> Array:
         """Return the (B, P) ascent directions."""
@@ -50,9 +50,10 @@ class FullMemory:
     def __init__(self, B: int, size: int) -> None:
         self._inverse = np.zeros((B, size, size))
 
-    def renew(self, index: Array, problem: Problem, theta: Array) -> None:
+    def renew(self, index: Array, problem: Problem, point: Point) -> None:
         for sets, block in problem.blocks(len(index)):
-            self._inverse[index[sets]] = invert(dense_information(block, theta[sets]))
+            curvature = dense_information(block, point.theta[sets], point.scores[sets])
+            self._inverse[index[sets]] = invert(curvature)
 
     def direction(self, gradient: Array) -> Array:
         return (self._inverse @ gradient[..., None])[..., 0]
@@ -80,9 +81,9 @@ class LimitedMemory:
         self._shape = ShapeCurvature(np.zeros((B, k, k)), np.ones((B, k, k)))
         self._pairs: list[tuple[Array, ...]] = []
 
-    def renew(self, index: Array, problem: ConstantShapeProblem, theta: Array) -> None:
+    def renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:
         for sets, block in problem.blocks(len(index)):
-            self._renew(index[sets], block, theta[sets])
+            self._renew(index[sets], block, point.theta[sets])
         for _, _, factor in self._pairs:
             factor[index] = 0
         self._pairs = [pair for pair in self._pairs if pair[2].any()]

@@ -94,11 +94,22 @@ def _isotropic_hessian(problem: Problem, theta: Array) -> Array:
     return curvature
 
 
-def dense_information(problem: Problem, theta: Array) -> Array:
-    """Return the (B, P, P) curvature of the log-likelihood and the penalties."""
+def dense_information(
+    problem: Problem, theta: Array, kept: Array | None = None
+) -> Array:
+    """Return the (B, P, P) curvature of the log-likelihood and the penalties.
+
+    `kept` holds the (B, m, n) scores at θ, if they are at hand.
+    """
+
+    def scores(rows: slice) -> Array:
+        if kept is not None and kept.size:
+            return kept[..., rows].swapaxes(0, 1)
+        return problem.scores(theta, rows)[1]
+
     if isinstance(problem.link, IsotropicLink) and problem.law == GAUSSIAN:
         return _with_ridge(problem, _isotropic_hessian(problem, theta))
-    products = score_products(problem, theta, lambda x: problem.scores(theta, x)[1])
+    products = score_products(problem, theta, scores)
     # Exact for the log link with an intercept, and a fair guess otherwise.
     along_centre = np.tile(problem.shape.centre**2, problem.link.size)
     on_shape = diagonal_view(products.dense)[:, problem.mean_size :]

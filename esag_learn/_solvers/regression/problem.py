@@ -29,6 +29,7 @@ class Point(Record):
     theta: Array
     value: Array  # -inf where the objective overflows
     gradient: Array
+    scores: Array  # (B, m, n) if they were kept for the curvature, or else (B, m, 0)
 
 
 def _select(part: _Shared, index: Any) -> _Shared:
@@ -164,13 +165,14 @@ class Problem:
             sets = slice(start, start + size)
             yield sets, self if size >= B else self[sets]
 
-    def evaluate(self, theta: Array) -> Point:
+    def evaluate(self, theta: Array, keep_scores: bool = False) -> Point:
+        kept = np.empty((len(theta), self.row_width, self.n * keep_scores))
         with np.errstate(all="ignore"):  # a trial step may be absurdly long
             value, gradient = (-x for x in self.penalty(theta))
             for sets, block in self.blocks(len(theta)):
-                block.accumulate(Point(theta[sets], value[sets], gradient[sets]))
+                block.accumulate(Point(theta, value, gradient, kept)[sets])
             value[~np.isfinite(value + gradient.sum(axis=1))] = -np.inf
-        return Point(theta, value, gradient)
+        return Point(theta, value, gradient, kept)
 
     def scores(self, theta: Array, rows: slice) -> tuple[Array, Array]:
         """Return log f and the scores."""
@@ -183,6 +185,8 @@ class Problem:
         for rows in row_chunks(self.n, 2 * self.row_width):
             log_f, scores = self.scores(point.theta, rows)
             point.value += row_dot(log_f, self.weights[:, rows])
+            if point.scores.size:
+                point.scores[..., rows] = scores.swapaxes(0, 1)
             scores *= self.weights[:, rows]
             A_bar += self.mean.sums(scores[:d], rows)
             G_bar += self.shape.sums(scores[d:], rows)
