@@ -89,7 +89,7 @@ def test_a_time_moves_by_a_day(table):
 
 
 @pytest.mark.parametrize(
-    "make", [pa.table, pa.record_batch, pl.DataFrame, pd.DataFrame]
+    "make", [pa.table, pa.RecordBatch.from_pydict, pl.DataFrame, pd.DataFrame]
 )
 def test_float32_columns_are_not_mixed(make):
     table = make(dict(zip("ab", X.T.astype("float32"), strict=True)))
