@@ -17,6 +17,7 @@ from esag_learn import (
     CompositionEstimator,
     CompositionRegressor,
     ESAGEstimator,
+    ESAGRegressor,
     GoodnessOfFit,
 )
 from esag_learn.inference import anova, effects, prediction_region, reversal_test
@@ -31,8 +32,8 @@ def settled(parts, n):
     return CompositionRegressor(power=fit.power_, df=fit.df_, shape_alpha=fit.alpha_)
 
 
-def null_run(seed, model, X, y, design):
-    rng, groups = np.random.default_rng([seed, len(design)]), None
+def random_labels(rng, X, y, design):
+    groups = None
     if design == "by site":
         groups = np.unique(X.site, return_inverse=True)[1]
         sheet = pd.DataFrame({"label": (rng.permutation(30) < 15)[groups]})
@@ -45,26 +46,57 @@ def null_run(seed, model, X, y, design):
             sheet["msm"] = X.msm.to_numpy()[rows]
             sheet["label"] = rng.random(100) < np.where(sheet.msm == "MSM", 0.75, 0.25)
         y = y.to_numpy()[rows]
+    return sheet, y, groups
+
+
+def null_run(seed, model, X, y, design):
+    rng = np.random.default_rng([seed, len(design)])
+    sheet, y, groups = random_labels(rng, X, y, design)
     options = {"groups": groups, "random_state": rng}
     terms = anova(model.fit(sheet, y), sheet, y, n_bootstrap=199, **options)
     parts = effects(model, sheet, y, features="label", n_bootstrap=20, **options)
     each = (parts.part_pvalue <= 0.05).mean()
     return [
         terms.pvalue[0] <= 0.05,
-        terms.spread_pvalue[0] <= 0.05,
         each,
         (parts.part_qvalue <= 0.1).any(),
     ]
 
 
-def sizes(args):
-    """Random labels: rejections at 0.05, and runs with a false discovery at q = 0.1"""
+def null_cases(args):
     gut = tables.gut(args, 15)
     cases = [
         ("100 gut samples, 15 genera", gut, x)
         for x in ("balanced", "15% in one group", "confounded with `msm`")
     ]
     cases.append(("rivers, 13 parts", tables.river_parts(args), "by site"))
+    return cases
+
+
+def spread_run(seed, X, y, design):
+    """This test sees only the roots of the shares, so the quickest model serves."""
+    rng = np.random.default_rng([seed, len(design)])
+    sheet, y, groups = random_labels(rng, X, y, design)
+    options = {"groups": groups, "n_bootstrap": 199, "random_state": rng}
+    model = ESAGRegressor(shape="isotropic")
+    return anova(
+        model, pd.get_dummies(sheet, drop_first=True), np.sqrt(y), **options
+    ).spread_pvalue[0]
+
+
+def spread(args):
+    """Random labels: rejections at 0.05 by the test of spread"""
+
+    def row(name, data, design):
+        pvalues = simulate(spread_run, runs(args), args, design, *data, design)
+        return [name, design, share(pvalues <= 0.05)]
+
+    table(["table", "labels", "spread"], (row(*x) for x in null_cases(args)))
+
+
+def sizes(args):
+    """Random labels: rejections at 0.05, and runs with a false discovery at q = 0.1"""
+    cases = null_cases(args)
 
     def row(name, data, design):
         model = settled(data[1], 485 if design == "by site" else 100)
@@ -82,7 +114,6 @@ def sizes(args):
             "table",
             "labels",
             "`anova`",
-            "its spread test",
             "a part's test",
             "false discovery",
         ],
@@ -274,4 +305,6 @@ def true_models(args):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(__doc__, sizes, intervals, regions, power, true_models, data=True)
+    run_sections(
+        __doc__, sizes, spread, intervals, regions, power, true_models, data=True
+    )

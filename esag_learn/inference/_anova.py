@@ -167,7 +167,7 @@ def anova(
             "This model has no term to test. Give it a formula with covariates."
         )
     values = np.sqrt(study.observed) if study.response.power else study.Y.T
-    distances = _ranked_distances(_linear(study, model), values)
+    distances = _squared_distances(_linear(study, model), values)
     rows = [_test_term(study, term, terms, values, distances, runner) for term in terms]
     df, statistic, explained, pvalue, spread_pvalue = np.array(rows).T
     return AnovaResult(
@@ -184,13 +184,18 @@ def _linear(study: Study, model: Specification) -> LinearDesign:
     return LinearDesign(study.W, model.mu_columns, model.intercept)
 
 
-def _ranked_distances(linear: LinearDesign, values: Array) -> Array:
-    """Return (n, 1) ranks about 0. A row that is fitted exactly has no say."""
+def _squared_distances(linear: LinearDesign, values: Array) -> Array:
+    """Return (n, 1) values about 0. A row that is fitted exactly has no say.
+
+    Only squares are flat in the error of the fitted mean. In skewed rows, ranks or
+    plain distances pass that error off as a difference in spread.
+    """
     left = 1 - linear.leverage
-    free, ranks = left > 1e-6, np.zeros(len(left))
+    free, centred = left > 1e-6, np.zeros(len(left))
     squares = (linear.residuals(values) ** 2).sum(axis=1)[free] / left[free]
-    ranks[free] = np.argsort(np.argsort(squares)) - (free.sum() - 1) / 2
-    return ranks[:, None]
+    if squares.size and squares.any():
+        centred[free] = squares / squares.mean() - 1
+    return centred[:, None]
 
 
 def _test_term(

@@ -1,5 +1,7 @@
 """Terms, parts, regions, outliers and polarities."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +61,19 @@ def test_each_term_comes_after_those_that_do_not_contain_it():
     assert result.to_frame().explained["site"] == pytest.approx(
         added / sum_of_squares()
     )
+
+
+def test_rows_of_two_kinds_show_no_false_spread():
+    group, pvalues = np.arange(60)[:, None] % 2, []
+    for seed in range(80):
+        rng = np.random.default_rng(seed)
+        mu = np.where(rng.random((60, 1)) < 0.45, [9, 3, 3], [3, 9, 3])
+        model, Y = ESAGRegressor(shape="isotropic"), ESAG(mu).rvs(random_state=rng)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = anova(model, group, Y, n_bootstrap=99, random_state=rng)
+        pvalues.append(result.spread_pvalue[0])
+    assert np.mean(np.array(pvalues) <= 0.05) <= 0.1
 
 
 def test_a_difference_in_spread_is_no_shift():
