@@ -41,17 +41,28 @@ class Cells(NamedTuple):
     names: list[str] | None
 
 
-def read_parts(table: Table, name: str) -> Cells:
-    shape, names = shape_of(table), column_names(table)
-    check_header(names or [], name)
+def _parts_shape(table: Table, name: str) -> tuple[int, ...]:
+    shape = shape_of(table)
+    check_header(column_names(table) or [], name)
     check_is_table(shape, name)
+    return shape
+
+
+def _wrong_width(name: str, shape: tuple[int, ...]) -> ValueError:
+    return ValueError(
+        f"{name} has {shape[1]:,} feature(s) (shape={shape}) while a minimum of 2 "
+        f"is required, and the limit is {MAX_PARTS:,} parts. Give one sample a row "
+        "and one part a column; merge or drop rare parts."
+    )
+
+
+def read_parts(table: Table, name: str) -> Cells:
+    shape, names = _parts_shape(table, name), column_names(table)
+    if shape[1] > MAX_PARTS:  # before a sparse table is made dense
+        raise _wrong_width(name, shape)
     values, stated = as_array(table, name), np.full(shape, np.nan)
-    if not 2 <= shape[1] <= MAX_PARTS:
-        raise ValueError(
-            f"{name} has {shape[1]:,} feature(s) (shape={shape}) while a minimum of 2 "
-            f"is required, and the limit is {MAX_PARTS:,} parts. Give one sample a row "
-            "and one part a column; merge or drop rare parts."
-        )
+    if shape[1] < 2:
+        raise _wrong_width(name, shape)
     if values.dtype.kind not in "fiub":
         check_rows(Sheet(table, name).columns, name)
         values = values.astype(object)
@@ -240,10 +251,8 @@ def _given_limits(given: Any, cells: Cells, table: Table) -> Array:
 def check_same_parts(
     table: Table, name: str, labels: list[str] | None, d: int, model: str
 ) -> None:
-    check_is_table(shape_of(table), name)
-    check_header(column_names(table) or [], name)
+    names, width = column_names(table), _parts_shape(table, name)[1]
     check_column_order(table, name, labels)
-    names, width = column_names(table), shape_of(table)[1]
     if width != d:
         raise ValueError(
             f"{name} has {width} features, but {model} is expecting {d} features as "
