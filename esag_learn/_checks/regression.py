@@ -56,16 +56,17 @@ def report(
     link, d = regression.link, problem.link.d
     with np.errstate(all="ignore"):  # the fit may have run away
         mu, shape = link_predictors(fit.coefficients, data.W, d)
-        concentration = float(np.median(polar(mu)[0]))
+        rho, means = polar(mu)[:2]
+        concentration = float(np.median(rho))
     _report_search(fit, regression.model, concentration, data)
     if regression.model.link == "log":
-        _warn_if_opposite(regression.marginal.direction[0], mu, data.rows)
+        _warn_if_opposite(regression.marginal.direction[0], means, data.rows)
     if not fit.converged:
         return
     has_lobes = _check_lobes(link, mu, shape, problem.law, data.sample)
     # A table model calibrates its shares.
     if not has_lobes and data.anchors is None and regression.model.intercept:
-        _warn_if_off_centre(polar(mu)[1], data)
+        _warn_if_off_centre(means, data)
 
 
 def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
@@ -157,8 +158,8 @@ def _report_search(
         )
 
 
-def _warn_if_opposite(reference: Array, mu: Array, rows: Array) -> None:
-    opposite = reference @ polar(mu)[1] < -0.99
+def _warn_if_opposite(reference: Array, means: Array, rows: Array) -> None:
+    opposite = reference @ means < -0.99
     if opposite.any():
         warn(
             f"The mean direction at {listing('row', rows[opposite])} is nearly "

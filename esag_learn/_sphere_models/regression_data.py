@@ -85,16 +85,19 @@ class RegressionData(NamedTuple):
             self.set_up(model, df)  # for its refusals
             return HeldOutRegression(model, self.W, self.sample, radial_law(df))
 
-        def choose(df: float, guess: float) -> float:
-            return choose_alpha(held_out(df), guess if d > CHEAP_D else None)
+        def choose(df: float, guess: float | None = None) -> float:
+            if d <= CHEAP_D:
+                return choose_alpha(held_out(df))
+            if guess is None:
+                design = self._design(model)
+                guess = best_of(
+                    scores_without_a_fit(self.sample, design, df, ALPHA_GRID)
+                )
+            return choose_alpha(held_out(df), guess)
 
         shape_alpha = model.shape_alpha
         if choose_shrinkage:
-            pilot_df = df or first_df(least)
-            scores = scores_without_a_fit(
-                self.sample, self._design(model), pilot_df, ALPHA_GRID
-            )
-            shape_alpha = choose(pilot_df, best_of(scores))
+            shape_alpha = choose(df or first_df(least))
         if df is None:
             pilot = self.set_up(
                 model._replace(shape_alpha=shape_alpha), first_df(least)
