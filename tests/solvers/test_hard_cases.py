@@ -134,3 +134,12 @@ def test_limits_are_checked_before_anything_is_allocated():
         ESAGEstimator().fit(transposed)
     with pytest.raises(ValueError, match=r"450,009 parameters.*5,000"):
         ESAGRegressor().fit(transposed, np.ones((9, 4)))
+
+
+def test_wild_rows_do_not_slow_a_factor_of_many_levels():
+    rng, levels = np.random.default_rng(0), np.arange(1200) % 20
+    means = 1 + 0.02 * rng.standard_normal((20, 8))
+    mu = means[levels] * rng.uniform(30, 150, 20)[levels, None]
+    y = ESAG(mu, df=2.5).rvs(random_state=rng)
+    model = ESAGRegressor(link="log", gamma_features=[])
+    assert model.fit(np.eye(20)[levels], y).n_iter_ < 40

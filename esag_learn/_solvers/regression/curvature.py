@@ -72,11 +72,11 @@ class LimitedMemory:
     """L-BFGS for a constant shape, with no matrix over the shape's parameters."""
 
     def __init__(self, B: int, problem: ConstantShapeProblem) -> None:
-        d, k = problem.link.d, problem.link.d - 1
+        d, k, r = problem.link.d, problem.link.d - 1, problem.mean.rank
         self._problem, self._is_large = problem, problem.mean_size > MOST_DENSE
         self._is_dense, self._mean = np.zeros(B, bool), np.zeros((B, 0, 0))
         self._pooled = PooledCurvature(
-            np.zeros((B, d, d)), np.ones((B, d, problem.mean.rank)), np.ones(B)
+            np.zeros((B, d, d)), np.ones((B, k, r)), np.zeros((B, r, r)), np.ones(B)
         )
         self._shape = ShapeCurvature(np.zeros((B, k, k)), np.ones((B, k, k)))
         self._pairs: list[tuple[Array, ...]] = []

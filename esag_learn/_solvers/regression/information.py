@@ -166,15 +166,22 @@ def block_information(
 
 @dataclass(slots=True)
 class PooledCurvature(Record):
-    """μ's curvature if every row had the central distribution. It is then diagonal."""
+    """μ's curvature if every row had the central axes.
 
-    axes: Array  # (B, d, d) rows
-    entries: Array  # (B, d, r)
-    distortion: Array  # (B,) how far it overstates the rows' own curvature along μ
+    It is diagonal across the mean direction. Along it, each row's ρ counts.
+    """
+
+    axes: Array  # (B, d, d) rows: the tangent axes, then the mean direction
+    across: Array  # (B, d - 1, r)
+    inverse_along: Array  # (B, r, r)
+    distortion: Array  # (B,) its curvature along μ, over that of the rows' own scores
 
     def solve(self, gradient: Array) -> Array:
         """Turn (B, d, r) gradients into Newton steps."""
-        return self.axes.swapaxes(1, 2) @ (self.axes @ gradient / self.entries)
+        step = self.axes @ gradient
+        step[:, :-1] /= self.across
+        step[:, -1:] = step[:, -1:] @ self.inverse_along
+        return self.axes.swapaxes(1, 2) @ step
 
 
 def pooled_information(
@@ -183,22 +190,39 @@ def pooled_information(
     """Return curvatures with no matrix over μ's coefficients, in one pass."""
     logs, turn, whitener = problem.factors(theta)
     basis = problem.link.basis.axes(problem.central_predictors(theta)[0])
-    spread, (shared, own) = np.zeros_like(logs), np.zeros((2, len(theta)))
+    centre, spread = basis[:, -1].T[..., None], np.zeros_like(logs)
+    rho, rho_score, sideways = np.empty((3, len(theta), problem.n))
     for rows in row_chunks(problem.n, problem.row_width):
-        scores, weights = (
-            problem.row_scores(theta, whitener, rows),
-            problem.weights[:, rows],
-        )
+        scores = problem.row_scores(theta, whitener, rows)
         spread += scores.scatter.diagonal(0, 1, 2)
-        shared += row_dot(dot(basis[:, -1].T[..., None], scores.mu_bar) ** 2, weights)
-        own += row_dot(scores.rho_score**2, weights)
-    along_axes = np.column_stack([np.exp(-logs), shared + 1e-40])[..., None]
+        rho[:, rows], u = polar(problem.predictors(theta, rows)[0])
+        rho_score[:, rows] = scores.rho_score
+        # A step along the central direction also turns the other rows' means.
+        sideways[:, rows] = dot(centre, scores.mu_bar - u * scores.rho_score)
+    along = (_rho_curvatures(problem, rho, rho_score) + sideways**2) * problem.weights
+    Z, ridge = problem.mean.Z, 2 * problem.alpha * problem.mean.ridge
+    matrix = (Z * along[:, None]) @ Z.swapaxes(1, 2)
+    diagonal_view(matrix)[:] += ridge + 1e-10 * along.sum(axis=1, keepdims=True) + 1e-40
     mean = PooledCurvature(
-        frame_from_tangent(shared, basis, logs, turn).axes,
-        along_axes + 2 * problem.alpha * problem.mean.ridge[:, None],
-        shared / (own + 1e-300),
+        frame_from_tangent(np.ones(len(theta)), basis, logs, turn).axes,
+        np.exp(-logs)[..., None] + ridge[:, None],
+        invert(matrix),
+        along.sum(axis=1) / (row_dot(rho_score**2, problem.weights) + 1e-300),
     )
     return mean, _shape_curvature(problem, logs, turn, spread)
+
+
+def _rho_curvatures(problem: Problem, rho: Array, scores: Array) -> Array:
+    """Return the (B, n) curvatures in each row's ρ.
+
+    A Gaussian's is near 2k/(ρ² + 2k), and heavy tails lower it. Squared scores show by
+    how much, but a few wild rows can make them far too large.
+    """
+    twice_k = 2 * (problem.link.d - 1)
+    gaussian = twice_k / (rho * rho + twice_k)
+    share = np.minimum(row_dot(scores**2 / gaussian, problem.weights), 1)
+    anchors = 0 if problem.anchors is None else 2 * problem.anchors / (1 + rho * rho)
+    return share[:, None] * gaussian + anchors
 
 
 def _shape_curvature(
