@@ -1,6 +1,8 @@
 """Average changes of a prediction, with their intervals."""
 
+from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -55,17 +57,21 @@ def by_refitting(
         if units.period
     }
 
-    def average(fits: Fits, change: Change) -> Array:
-        after, before = predict(fits, change.after), predict(fits, change.before)
+    def average(change: Change, before: Array, after: Array) -> Array:
         if ratio:
             return after.mean(axis=1) / before.mean(axis=1)
         return units.near(after - before, centres.get(change.label, 0.0)).mean(axis=1)
 
+    def batch_averages(fits: Fits) -> Iterator[Array]:
+        # The levels of a factor share their reference.
+        for _, run in groupby(changes, key=lambda change: id(change.before)):
+            alike = list(run)
+            before = predict(fits, alike[0].before)
+            yield from (average(x, before, predict(fits, x.after)) for x in alike)
+
     def averages(fits: Fits) -> Array:
         batches = (fits[i : i + size] for i in range(0, len(fits), size))
-        return np.vstack(
-            [np.stack([average(x, c) for c in changes], axis=1) for x in batches]
-        )
+        return np.vstack([np.stack([*batch_averages(x)], axis=1) for x in batches])
 
     task = partial(
         case_task, procedure, study.Y, study.groups, least_weight=least_weight
