@@ -4,10 +4,12 @@ import warnings
 
 import numpy as np
 from common import run_sections, share, simulate, table
+from sklearn.compose import TransformedTargetRegressor
 
 from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, prediction_region
+from esag_learn.preprocessing import CompositionToSphere
 
 CONSTANT = ESAGRegressor(link="log", gamma_features=[])
 
@@ -39,6 +41,22 @@ def region(rng):
     prediction_region(ESAGEstimator(), Y, n_bootstrap=50, random_state=rng)
 
 
+def counts(rng):
+    """Sequence the model's shares to uneven depths, and test a coin toss."""
+    shares = ESAG(np.geomspace(20, 1.5, 10)).rvs(100, rng) ** 2
+    reads = rng.multinomial(rng.lognormal(8, 0.5, 100).astype(int), shares)
+    model = TransformedTargetRegressor(
+        CONSTANT, transformer=CompositionToSphere(), check_inverse=False
+    )
+    toss = rng.integers(2, size=(100, 1))
+    options = {"method": "flip", "n_bootstrap": 99, "random_state": rng}
+    covariate_test(model, toss, reads, features=[0], **options)
+
+
+def plane(rng):
+    ESAGEstimator().fit(ESAG(3 * rng.standard_normal(2)).rvs(50, rng))
+
+
 def warns(seed, work):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -53,6 +71,8 @@ def rates(args):
         "the default `covariate_test` of a true effect, n = 50": default_test,
         "a classifier, two classes of 50, d = 6": classifier,
         "a prediction region, n = 300": region,
+        "a test on counts with some zeros, n = 100, d = 10": counts,
+        "vectors in the plane, n = 50": plane,
     }
     count = 10 if args.quick else 500
     table(
