@@ -48,7 +48,9 @@ def make_folds(Y: Array, weights: Array | None) -> Folds:
 
 
 def choose_alpha(
-    held_out: Callable[[float], float], guess: float | None = None
+    held_out: Callable[[float], float],
+    guess: float | None = None,
+    advance: Callable[[int], object] = lambda count: None,
 ) -> float:
     """Weaken the shrinkage until the held-out log-likelihood has passed its peak.
 
@@ -60,6 +62,7 @@ def choose_alpha(
     for places in range(first, len(ALPHA_GRID)), range(first - 1, -1, -1):
         for at in places if best == first else ():
             scores[at] = held_out(ALPHA_GRID[at])
+            advance(1)
             best = max(sorted(scores), key=scores.__getitem__)
             if (scores[at] == -np.inf and at >= first) or (
                 abs(at - best) >= patience and scores[best] > -np.inf

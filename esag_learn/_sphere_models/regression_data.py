@@ -1,5 +1,6 @@
 """A regression's training rows, and the checked problems that are set up on them."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -68,7 +69,12 @@ class RegressionData(NamedTuple):
         return regression, problem
 
     def settle(
-        self, model: Specification, df: float | None, choose_shrinkage: bool
+        self,
+        model: Specification,
+        df: float | None,
+        choose_shrinkage: bool,
+        n_jobs: int | None,
+        advance: Callable[[int], object],
     ) -> tuple[Specification, float]:
         """Choose `shape_alpha` if asked, and a df that is None."""
         d, n = self.sample.Y.shape
@@ -83,17 +89,17 @@ class RegressionData(NamedTuple):
 
         def held_out(df: float) -> HeldOutRegression:
             self.set_up(model, df)  # for its refusals
-            return HeldOutRegression(model, self.W, self.sample, radial_law(df))
+            return HeldOutRegression(model, self.W, self.sample, radial_law(df), n_jobs)
 
         def choose(df: float, guess: float | None = None) -> float:
             if d <= CHEAP_D:
-                return choose_alpha(held_out(df))
+                return choose_alpha(held_out(df), None, advance)
             if guess is None:
                 design = self._design(model)
                 guess = best_of(
                     scores_without_a_fit(self.sample, design, df, ALPHA_GRID)
                 )
-            return choose_alpha(held_out(df), guess)
+            return choose_alpha(held_out(df), guess, advance)
 
         shape_alpha = model.shape_alpha
         if choose_shrinkage:

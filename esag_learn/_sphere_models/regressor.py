@@ -40,6 +40,7 @@ from .._solvers.regression.problem import Problem
 from .._solvers.regression.procedure import RegressionProcedure
 from .._solvers.regression.solver import Regression
 from .._support.messages import warns_caller
+from .._support.progress import progress_bar
 from .._support.saving import public
 from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Streams, Table
@@ -91,12 +92,13 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         Climb from the previous fit alone, if it has the same columns and link, and
         suits the data. It makes a path of `alpha` quick.
     n_jobs : int, default=None
-        Runs up to four starts at a time. It does not change the result.
+        Runs up to four starts at a time, and the five folds of shape_alpha="auto".
+        It does not change the result.
     random_state : int, RandomState or Generator, default=0
         For the starts after the second.
     verbose : bool or "auto", default="auto"
-        Show a progress bar over the starts. "auto" does so after three seconds, in a
-        terminal or a notebook.
+        Show a progress bar over the searches. "auto" does so after three seconds, in
+        a terminal or a notebook.
 
     Attributes
     ----------
@@ -235,7 +237,9 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         check_size(model, len(Y))
         data = RegressionData.read(X, y, Y, sample_weight)
         with one_thread():
-            model, df = data.settle(model, df, is_auto(self.shape_alpha))
+            is_search = is_auto(self.shape_alpha)
+            with progress_bar(None, "Shrinkage", is_search and verbose) as advance:
+                model, df = data.settle(model, df, is_search, self.n_jobs, advance)
             self._solve(data, model, df, streams, self._warm_start, verbose)
         self._note_columns(X)
         self._target_names = label_texts(y)

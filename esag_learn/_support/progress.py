@@ -26,7 +26,7 @@ def _is_watched() -> bool:
 
 @contextmanager
 def progress_bar(
-    total: int, label: str, verbose: bool | str
+    total: int | None, label: str, verbose: bool | str
 ) -> Iterator[Callable[[int], Any]]:
     """Yield a function that advances the bar, if one is wanted."""
     started, done, bar = time.monotonic(), 0, None

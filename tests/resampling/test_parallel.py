@@ -13,12 +13,12 @@ from threading import Event
 import numpy as np
 import psutil
 import pytest
-from helpers import M1, ignore_disagreement
+from helpers import M1, ignore_disagreement, survey
 from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
-from esag_learn import ESAGEstimator, ESAGRegressor, GoodnessOfFit
+from esag_learn import CompositionRegressor, ESAGEstimator, ESAGRegressor, GoodnessOfFit
 from esag_learn._support import memory, parallel
 from esag_learn._support.threads import one_thread
 from esag_learn.datasets import make_esag_regression
@@ -58,7 +58,17 @@ def answers(n_jobs):
             "mu_coef"
         ],
     ]
-    return np.concatenate([np.ravel(x) for x in results])
+    return np.concatenate([np.ravel(x) for x in (*results, *searches(n_jobs))])
+
+
+def searches(n_jobs):
+    wide = make_esag_regression(40, n_dims=12, gamma_effect=0, random_state=0)
+    sphere = ESAGRegressor(
+        link="log", gamma_features=[], shape_alpha="auto", n_jobs=n_jobs
+    ).fit(*wide)
+    samples, counts = survey()
+    table = CompositionRegressor(n_jobs=n_jobs).fit(samples, counts)
+    return sphere.shape_alpha_, sphere.mu_coef_, table.predict(samples)
 
 
 @pytest.fixture(scope="module")

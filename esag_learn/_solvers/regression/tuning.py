@@ -1,16 +1,19 @@
 """A regression's df and shrinkage, chosen from the data."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._distribution.laws.base import RadialLaw
+from ..._support.parallel import ordered_map
+from ..._support.records import join
 from ..._support.typing import Array, Streams
 from ..alpha_search import CHEAP_D, FOLD_TOL, PILOT_ALPHA, make_folds
 from ..df_search import choose_df, least_df
 from ..marginal.solver import MAX_ITER, fit_frames
 from ..marginal.stack import Sample, as_shares
-from .bfgs import climb
+from .bfgs import Climb, climb
 from .model import Specification
 from .problem import Problem
 from .solver import Regression, RegressionFit
@@ -45,8 +48,14 @@ class HeldOutRegression:
     """
 
     def __init__(
-        self, model: Specification, W: Array, sample: Sample, law: RadialLaw
+        self,
+        model: Specification,
+        W: Array,
+        sample: Sample,
+        law: RadialLaw,
+        n_jobs: int | None = None,
     ) -> None:
+        self._n_jobs = n_jobs
         Y, shape = sample.Y, model.marginal_shape(len(sample.Y))
         self._folds = make_folds(Y, sample.weights)
         self._marginal = fit_frames(sample.stack(PILOT_ALPHA), shape, law).frame
@@ -70,9 +79,19 @@ class HeldOutRegression:
             start = climb(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
                 len(folds.train), axis=0
             )
-        fit = climb(problem, start, FOLD_TOL, MAX_ITER)
+        fit = self._climb_folds(problem, start)
         if fit.degenerate.any():
             return -np.inf
         self._last = fit.theta
         rows = problem.link.whiten(*problem.predictors(fit.theta), problem.directions())
         return float((rows.density(problem.law).log() * folds.test).sum())
+
+    def _climb_folds(self, problem: Problem, starts: Array) -> Climb:
+        if self._n_jobs in (None, 1):
+            return climb(problem, starts, FOLD_TOL, MAX_ITER)
+        job = partial(_climb_fold, problem, starts)
+        return join(list(ordered_map(job, range(len(starts)), self._n_jobs)))
+
+
+def _climb_fold(problem: Problem, starts: Array, fold: int) -> Climb:
+    return climb(problem[[fold]], starts[[fold]], FOLD_TOL, MAX_ITER)
