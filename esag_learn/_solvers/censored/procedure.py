@@ -1,5 +1,6 @@
 """Refits of a regression to tables with hidden cells."""
 
+import copy
 from dataclasses import replace
 from itertools import islice
 
@@ -43,6 +44,7 @@ class CensoredProcedure(RegressionProcedure):
     ) -> None:
         super().__init__(model, W, marginal, df, anchored=True)
         self._amounts, self._power, self._law = amounts, power, radial_law(df)
+        self._with_likelihood = True
 
     def _rows(self, Y: Array, B: int, drawn: bool) -> HiddenRows:
         if drawn:
@@ -68,9 +70,17 @@ class CensoredProcedure(RegressionProcedure):
         rows = self._rows(problem.Y, len(streams), drawn)
         state = first_state(self._regression, replace(problem, law=self._law), rows)
         state = settled(state, streams, _ROUNDS)
-        return self._fits(state, state.log_likelihood())
+        return self._fits(state, self._with_likelihood)
 
-    def _fits(self, state: State, log_likelihood: Array) -> Fits:
+    def for_fit_test(self) -> "CensoredProcedure":
+        """Leave out the likelihood, which is dear, and which that test never reads."""
+        other = copy.copy(self)
+        other._with_likelihood = False
+        return other
+
+    def _fits(self, state: State, with_likelihood: bool) -> Fits:
+        unknown = np.full(len(state.theta), np.nan)
+        log_likelihood = state.log_likelihood() if with_likelihood else unknown
         return Fits(
             ~is_runaway(state.problem, state.theta) & (log_likelihood != -np.inf),
             log_likelihood - state.problem.penalty(state.theta)[0],
@@ -85,9 +95,7 @@ class CensoredProcedure(RegressionProcedure):
             state = first_state(
                 self._regression, self._regression.problem(rows.Y, self._law), rows
             )
-            return self._fits(
-                settled(state, streams, _ROUNDS_FOR_SCORES), np.full(1, np.nan)
-            )
+            return self._fits(settled(state, streams, _ROUNDS_FOR_SCORES), False)
 
     def climb_from(self, Y: Array, restricted: Fits) -> Fits:
         """Return the nested fits themselves: only the draws' noise put them ahead."""
