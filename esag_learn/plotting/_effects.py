@@ -248,17 +248,17 @@ def _ratio_axis(ax: Any, estimates: Array, ends: Array) -> None:
     reach = np.log(np.append(ends[ends > 0], np.exp(logs)))
     room = max(np.ptp(logs), float(np.median(np.abs(reach))), np.log(2))
     low, high = max(reach.min(), logs.min() - room), min(reach.max(), logs.max() + room)
-    ax.set_xlim(
-        np.exp(np.array([low, high]) + 0.06 * (high - low + 1e-9) * np.array([-1, 1]))
-    )
+    margin = 0.06 * (high - low + 1e-9)
+    low, high = low - margin, high + margin
+    ax.set_xlim(np.exp([low, high]))
     if high - low > np.log(4):
-        base = next((x for x in (2, 4, 10, 100) if high - low < 5 * np.log(x)), 1e4)
-        ticks = float(base) ** np.arange(
-            np.ceil(low / np.log(base)), high / np.log(base)
-        )
-    else:
+        base = next((x for x in (2, 4, 10, 100) if high - low < 6 * np.log(x)), 1e4)
+        powers = np.arange(np.ceil(low / np.log(base)), high / np.log(base))
+        ticks = float(base) ** powers
+    else:  # these steps all pass through 1
         from matplotlib.ticker import MaxNLocator
 
-        ticks = np.array(MaxNLocator(4).tick_values(np.exp(low), np.exp(high)))[1:-1]
+        locator = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10])
+        ticks = np.array(locator.tick_values(np.exp(low), np.exp(high)))[1:-1]
     ax.set_xticks(ticks, [f"1/{1 / x:g}" if x < 0.2 else f"{x:.10g}" for x in ticks])
     ax.minorticks_off()

@@ -143,11 +143,8 @@ class OrdinationDisplay(Display):
         self
         """
         is_crowded = len(self._levels) > _MOST_IN_LEGEND
-        (ax,), entries, labels = (
-            panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6)),
-            [],
-            [],
-        )
+        (ax,) = panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6))
+        entries, labels, rings = [], [], []
         size = float(np.clip(80 / np.sqrt(len(self.scores)), 2, 5))
         for k, name in enumerate(self._levels or [""]):
             points, color = self.scores[self.groups == k], f"C{k}"
@@ -156,6 +153,7 @@ class OrdinationDisplay(Display):
             if len(points) >= _FEWEST_FOR_REGION:
                 ring = _ellipse(points, self._level, of_mean=is_crowded)
                 ax.plot(*ring, color=color, lw=0.6 if is_crowded else 1.2)
+                rings += [] if is_crowded else list(ring.T)
             if is_crowded:
                 labels.append(
                     (
@@ -179,22 +177,25 @@ class OrdinationDisplay(Display):
             ax, *(f"Axis {j + 1} ({x:.0%})" for j, x in enumerate(self.explained))
         )
         labels = [*self._draw_arrows(ax), *labels]
-        self._frame_the_rows(ax, [point for point, *_ in labels], is_crowded)
+        marks = [point for point, *_ in labels]
+        self._frame_the_rows(ax, marks, rings, is_crowded)
         _place_labels(ax, labels)
         self._drawn_on([ax])
         return self
 
-    def _frame_the_rows(self, ax: Any, marks: list[Array], is_crowded: bool) -> None:
+    def _frame_the_rows(
+        self, ax: Any, marks: list[Array], rings: list[Array], is_crowded: bool
+    ) -> None:
         """Many names need room, so the farthest rows then fall outside."""
         cut = 0.025 * is_crowded
         ends = np.vstack([np.quantile(self.scores, [cut, 1 - cut], axis=0), *marks])
         low, high = ends.min(axis=0), ends.max(axis=0)
         margin = 0.12 * (high - low).max()
-        ax.set(
-            xlim=(low[0] - margin, high[0] + margin),
-            ylim=(low[1] - margin, high[1] + margin),
-            aspect="equal",
-        )
+        # A small group's region can be vast, and must not shrink the rows to a dot.
+        wanted = np.vstack([low - margin, high + margin, *(1.02 * x for x in rings)])
+        low = np.maximum(wanted.min(axis=0), low - 4 * margin)
+        high = np.minimum(wanted.max(axis=0), high + 4 * margin)
+        ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
 
     def _draw_arrows(self, ax: Any) -> list[Any]:
         """Return the arrows' labels."""

@@ -65,3 +65,18 @@ def test_an_ordination_at_the_square_root_is_hellingers():
     assert {text.get_text() for text in display.ax_.texts} >= set("abcde")
     with pytest.raises(ValueError, match="Pass a factor"):
         OrdinationDisplay.from_estimator(model, X, y + 1, by="depth")
+
+
+@pytest.mark.parametrize("power", [0.01, 0.3, 1, 4])
+def test_a_ratio_axis_has_a_tick_at_one(power):
+    result = effects(MODEL, X, y, scale="ratio", random_state=0)
+    for name in "estimate", "low", "high":
+        setattr(result, name, getattr(result, name) ** power)
+    for ax in EffectsDisplay.from_result(result).ax_:
+        assert "1" in [text.get_text() for text in ax.get_xticklabels()]
+
+
+def test_an_ordination_shows_its_regions_whole():
+    ax = OrdinationDisplay.from_estimator(MODEL, X, y, level=0.999).ax_
+    for line in ax.lines:
+        assert all(ax.viewLim.contains(*point) for point in line.get_xydata())
