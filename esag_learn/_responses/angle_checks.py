@@ -15,8 +15,7 @@ ELEVATION = {
     "dec_inc": (1, "inclination"),
 }
 _ROUNDING = 1e-6  # π/2 in float32 is above π/2
-# The usual codes for a missing value: those that no angle is, and those that one can
-# be.
+# The usual codes for a missing value: first those that cannot be angles.
 _CODES = 888, 990, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 99999, 999999
 _SMALL_CODES = -1, -9, -99, -99.9, -99.99
 # Fewer degrees than this can all lie near 0 by chance.
@@ -24,14 +23,14 @@ _FEWEST_ROWS = 5
 
 
 def check_angles(
-    angles: Array, names: list[str] | None, convention: str, degrees: bool
+    angles: Array, name: str, names: list[str] | None, convention: str, degrees: bool
 ) -> None:
     turn = 360 if degrees else 2 * np.pi
-    _check_codes(angles, names, turn)
+    _check_codes(angles, name, names, turn)
     if not degrees and np.abs(angles).max() > 2 * turn:
         warn(
-            f"X holds angles as large as {np.abs(angles).max():.4g} radians, which "
-            "look like degrees. If they are, set degrees=True."
+            f"{name} holds angles as large as {np.abs(angles).max():.4g} radians, "
+            "which look like degrees. If they are, set degrees=True."
         )
     bad, quarter = np.zeros(angles.shape, dtype=bool), turn / 4
     if convention in ELEVATION:
@@ -50,11 +49,13 @@ def check_angles(
         )
 
 
-def _check_codes(angles: Array, names: list[str] | None, turn: float) -> None:
+def _check_codes(
+    angles: Array, name: str, names: list[str] | None, turn: float
+) -> None:
     def message(cells: Array) -> str:
         return (
-            f"X holds {angles[cells][0]:g} in {locate(cells, names)}, which looks like "
-            "a code for a missing value and not like an angle. Drop those rows."
+            f"{name} holds {angles[cells][0]:g} in {locate(cells, names)}, which looks "
+            "like a code for a missing value and not like an angle. Drop those rows."
         )
 
     def among(values: Array, codes: Sequence[float]) -> Array:
@@ -84,14 +85,16 @@ def _check_codes(angles: Array, names: list[str] | None, turn: float) -> None:
         warn(message(small))
 
 
-def warn_about_units(angles: Array, names: list[str] | None, degrees: bool) -> None:
+def warn_about_units(
+    angles: Array, name: str, names: list[str] | None, degrees: bool
+) -> None:
     other, setting = ("radians", False) if degrees else ("degrees", True)
     pattern = r"rad(ians?)?" if degrees else r"deg(rees?)?"
-    named = [name for name in names or () if mentions(name, pattern)]
+    named = [x for x in names or () if mentions(x, pattern)]
     if named:
         warn(
-            f"The {listing('column', named)} of X seem(s) to be in {other}. If so, set "
-            f"degrees={setting}."
+            f"The {listing('column', named)} of {name} seem(s) to be in {other}. If "
+            f"so, set degrees={setting}."
         )
     elif degrees and len(angles) >= _FEWEST_ROWS and (angles % 1).any():
         largest = np.abs(angles).max()
@@ -99,7 +102,7 @@ def warn_about_units(angles: Array, names: list[str] | None, degrees: bool) -> N
             mentions(x, r"deg(rees?)?") for x in names or ()
         ):
             warn(
-                f"No angle in X exceeds {largest:.3g} degrees, so they look like "
+                f"No angle in {name} exceeds {largest:.3g} degrees, so they look like "
                 "radians. If they are, set degrees=False."
             )
 

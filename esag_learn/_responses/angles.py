@@ -46,7 +46,9 @@ class Angles(Response):
 
     def warn_if_misread(self, table: Table, name: str) -> None:
         """Doubt the units and the order that were stated."""
-        warn_about_units(as_matrix(table, name), column_names(table), self.degrees)
+        warn_about_units(
+            as_matrix(table, name), name, column_names(table), self.degrees
+        )
         warn_about_names(column_names(table) or [], self.convention)
 
     def directions(self, table: Table, name: str) -> Array:
@@ -58,7 +60,7 @@ class Angles(Response):
                 f"{name} has {angles.shape[1]} feature(s), but convention="
                 f"{self.convention!r} takes {len(axes) - 1}. Select the angle columns."
             )
-        check_angles(angles, column_names(table), self.convention, self.degrees)
+        check_angles(angles, name, column_names(table), self.convention, self.degrees)
         angles = np.radians(angles) if self.degrees else angles
         if self.convention in ELEVATION:
             j, _ = ELEVATION[self.convention]

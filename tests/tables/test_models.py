@@ -279,3 +279,11 @@ def test_angles_in_and_angles_out():
         X, np.radians(angles.dec)
     )
     assert_allclose(radians.predict(X[1:3]), np.radians([350, 10]), atol=0.04)
+
+
+def test_messages_about_a_regressions_angles_name_y():
+    bearings = np.random.default_rng(0).normal(2, 0.3, len(X))
+    with pytest.warns(UserWarning, match="No angle in y exceeds"):
+        AngleRegressor("site", convention="compass").fit(X, bearings)
+    with pytest.raises(ValueError, match="y holds -999 in row 0"):
+        AngleRegressor("site", convention="compass").fit(X, np.r_[-999, bearings[1:]])
