@@ -22,9 +22,8 @@ def on_sphere(Y: Table, frame: Frame, origin: dict[str, Any]) -> tuple[Table, st
     shape = shape_of(Y)
     if "convention" in origin and (shape[-1:] != (frame.d,) or not shape):
         directions = _from_angles(Y, frame.d, origin)
-        return directions[0] if len(shape) < 2 and len(
-            directions
-        ) == 1 else directions, ""
+        is_one_row = len(shape) < 2 and len(directions) == 1
+        return directions[0] if is_one_row else directions, ""
     check_column_order(Y, "Y", origin.get("names"))
     if "power" not in origin:
         return Y, "scale"

@@ -39,10 +39,8 @@ class FitStatistics:
     """Computes what some of "pivot", "omnibus", "ks" and "cvm" need, as `columns`."""
 
     def __init__(self, names: Sequence[str], procedure: Procedure) -> None:
-        self._procedure, covariates = (
-            procedure,
-            procedure.covariates if "omnibus" in names else None,
-        )
+        self._procedure = procedure
+        covariates = procedure.covariates if "omnibus" in names else None
         if covariates is not None and not covariates.W.size:
             covariates = None
         self._probes = (

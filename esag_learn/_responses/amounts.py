@@ -105,7 +105,7 @@ def _check_values(values: Array, name: str, names: list[str] | None) -> None:
         )
 
 
-def check_parts_for_fit(cells: Cells, name: str) -> None:
+def _check_parts_for_fit(cells: Cells, name: str) -> None:
     values, _, names = cells
     if (empty := np.count_nonzero(~np.isnan(values), axis=0) == 0).any():
         raise ValueError(
@@ -159,9 +159,8 @@ class Detection(NamedTuple):
         for source in stated, _given_limits(given, cells, table):
             known = ~np.isnan(source).all(axis=0)
             limits[known] = np.nanmedian(source[:, known], axis=0)
-        below = ((values > 0) & (values < limits)).sum(axis=0) > 0.5 * (values > 0).sum(
-            axis=0
-        )
+        is_seen = values > 0
+        below = (is_seen & (values < limits)).sum(axis=0) > 0.5 * is_seen.sum(axis=0)
         if given is not None and below.any():
             raise ValueError(
                 f"detection_limits lies above most of the seen values in "
@@ -175,6 +174,10 @@ class Detection(NamedTuple):
             totals,
             bool((values == 0).any()),
         )
+
+    def read(self, table: Table, name: str, given: Any) -> Amounts:
+        """Read other rows of the same parts. `given` is `detection_limits`."""
+        return self.amounts(read_parts(table, name), given, table, name)
 
     def amounts(self, cells: Cells, given: Any, table: Table, name: str) -> Amounts:
         values, stated, _ = cells
@@ -196,6 +199,15 @@ class Detection(NamedTuple):
                 f"{usual:.4g}. Its own totals are about {total:.4g}, so it seems to be "
                 "in another unit. Pass it in the unit of fit, or refit."
             )
+
+
+def learn_amounts(
+    cells: Cells, given: Any, table: Table, name: str
+) -> tuple[Detection, Amounts]:
+    """Check a table that is to be fitted, and settle its limits."""
+    _check_parts_for_fit(cells, name)
+    detection = Detection.learn(cells, given, table)
+    return detection, detection.amounts(cells, given, table, name)
 
 
 def _given_limits(given: Any, cells: Cells, table: Table) -> Array:

@@ -360,7 +360,9 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         """
         check_row_order(X=X, y=y)
         W = self._new_covariates(X)
-        Y = self._new_response(y, len(W))
+        return self._log_densities(W, self._new_response(y, len(W)))
+
+    def _log_densities(self, W: Array, Y: Array) -> Array:
         return self._whiten(W, Y).density(self._law).log()[0]
 
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:

@@ -24,7 +24,7 @@ def warn_if_reordered(model: Any, steps: list[Any], W: Array, y: Table) -> None:
         return as_directions(transformed(values, steps), "y", doubt="")
 
     def log_likelihood(Y: Array) -> float:
-        return float(model._whiten(W, Y).density(model._law).log().sum())
+        return float(model._log_densities(W, Y).sum())
 
     values = as_matrix(y, "y")
     Y, order = directions(values), np.arange(values.shape[1])[::-1]

@@ -169,7 +169,7 @@ class Study:
         """Return each row's log-density on the sphere."""
         if not self.has_covariates:
             return self.model.score_samples(self._features)
-        return self.whitened().density(self.law).log()[0]
+        return self.model._log_densities(self.W, self.Y)
 
     def simplex_log_densities(self) -> Array:
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()

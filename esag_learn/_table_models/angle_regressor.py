@@ -1,6 +1,5 @@
 """Angles that depend on covariates."""
 
-from typing import Any
 
 from .._input.cells import as_array
 from .._input.frames import NamedArray
@@ -65,6 +64,8 @@ class AngleRegressor(TableRegressor):
     >>> model.predict([[0], [1]]).round(-1).tolist()
     [350.0, 30.0]
     """
+
+    _SEARCHED = "df", "shape_alpha"
 
     def __init__(
         self,
@@ -146,7 +147,7 @@ class AngleRegressor(TableRegressor):
         return RegressionProcedure(*self._specification(W), anchored=True)
 
     def _log_densities(self, W: Array, Y: Array) -> Array:
-        return self._sphere._whiten(W, Y).density(self._sphere._law).log()[0]
+        return self._sphere._log_densities(W, Y)
 
     def predict(self, X: Table) -> Array:
         """Return the angles of the mean directions.
@@ -192,12 +193,6 @@ class AngleRegressor(TableRegressor):
         check_row_order(X=X, y=y)
         W = self._design(X).W
         return self._log_densities(W, self._read(y, len(W)))
-
-    def _chosen(self) -> dict[str, tuple[float, Any]]:
-        return {
-            "df": (self.df_, self.df),
-            "shape_alpha": (self.shape_alpha_, self.shape_alpha),
-        }
 
 
 def _as_columns(y: Table) -> Table:

@@ -47,6 +47,7 @@ _REMEDY = "or leave the shrinkage on 'auto'"
 
 class TableModel(Estimator):
     _has_covariates = True
+    _SEARCHED: tuple[str, ...]  # the settings that may be "auto"
     # Those that lack one of these settings have this value for it.
     formula: str | None = None
     shape_formula: str | None = None
@@ -182,15 +183,11 @@ class TableModel(Estimator):
     def _terms(self) -> list[str]:
         return [term["name"] for term in self._coding["terms"] if term["in_mean"]]
 
-    def _chosen(self) -> dict[str, tuple[float, Any]]:
-        """Return each setting's value, and what was given for it."""
-        raise NotImplementedError
-
     def _summary(self) -> Report:
-        rows = [
-            [name, f"{value:g}", "chosen" if isinstance(given, str) else "given"]
-            for name, (value, given) in self._chosen().items()
-        ]
+        rows = []
+        for name in self._SEARCHED:
+            source = "chosen" if isinstance(getattr(self, name), str) else "given"
+            rows.append([name, f"{getattr(self, f'{name}_'):g}", source])
         terms = self._terms
         return Report(
             "Fitted with", rows, [f"Terms: {', '.join(terms)}"] if terms else []

@@ -56,6 +56,8 @@ class CompositionEstimator(DensityMixin, PartsModel):
 
     _has_covariates = False
 
+    _SEARCHED = "power", "df", "alpha"
+
     def __init__(
         self,
         *,
@@ -165,10 +167,3 @@ class CompositionEstimator(DensityMixin, PartsModel):
         return self._draw(
             np.empty((check_count("n_samples", n_samples), 0)), random_state, totals
         )
-
-    def _chosen(self) -> dict[str, tuple[float, Any]]:
-        return {
-            "power": (self.power_, self.power),
-            "df": (self.df_, self.df),
-            "alpha": (self.alpha_, self.alpha),
-        }

@@ -70,6 +70,8 @@ class CompositionRegressor(TableRegressor, PartsModel):
     [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
     """
 
+    _SEARCHED = "power", "df", "shape_alpha"
+
     def __init__(
         self,
         formula: str | None = None,
@@ -174,10 +176,3 @@ class CompositionRegressor(TableRegressor, PartsModel):
         check_row_order(X=X, y=require_response(y))
         W = self._design(X).W
         return self._log_densities(W, self._read(y, len(W)))
-
-    def _chosen(self) -> dict[str, tuple[float, Any]]:
-        return {
-            "power": (self.power_, self.power),
-            "df": (self.df_, self.df),
-            "shape_alpha": (self.shape_alpha_, self.shape_alpha),
-        }

@@ -17,8 +17,8 @@ from .._input.misreading import check_header
 from .._input.tables import check_same_length
 from .._responses.amounts import (
     Detection,
-    check_parts_for_fit,
     check_same_parts,
+    learn_amounts,
     read_parts,
 )
 from .._responses.composition import Composition
@@ -55,9 +55,7 @@ class PartsModel(TableModel):
         n, d = cells.values.shape
         weights = weights_of(sample_weight, n)
         design = self._learn_design(np.empty((n, 0)) if X is None else X, n, d)
-        check_parts_for_fit(cells, name)
-        detection = Detection.learn(cells, self.detection_limits, table)
-        amounts = detection.amounts(cells, self.detection_limits, table, name)
+        detection, amounts = learn_amounts(cells, self.detection_limits, table, name)
         parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
         sphere, self.power_ = self._fit_sphere(design, amounts, parts, weights, power)
         self._keep(table if X is None else X, design, sphere, *amounts[:2], weights)
@@ -135,22 +133,18 @@ class PartsModel(TableModel):
         check_same_parts(
             table, name, self._part_labels, len(self.parts_), type(self).__name__
         )
-        cells = read_parts(table, name)
-        check_same_length(n or len(cells.values), len(cells.values))
-        return Detection(**self._detection).amounts(
-            cells, self.detection_limits, table, name
-        )
+        amounts = Detection(**self._detection).read(table, name, self.detection_limits)
+        check_same_length(n or len(amounts.values), len(amounts.values))
+        return amounts
 
     def _log_densities(self, W: Array, amounts: Amounts) -> Array:
         rows = amounts.on_sphere(self.power_)
         if not rows.hidden.any():
-            on_sphere = (
-                self._sphere._whiten(W, rows.Y[0]).density(self._sphere._law).log()
-            )
+            on_sphere = self._sphere._log_densities(W, rows.Y[0])
         else:
             with one_thread():
-                on_sphere = censored_log_density(rows, self._latent(W))
-        return on_sphere[0] + amounts.log_jacobian(self.power_)
+                on_sphere = censored_log_density(rows, self._latent(W))[0]
+        return on_sphere + amounts.log_jacobian(self.power_)
 
     def _draw(self, W: Array, random_state: Seed, totals: Table) -> Array:
         latent, rng = self._latent(W), as_generator(random_state)

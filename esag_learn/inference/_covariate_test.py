@@ -211,8 +211,8 @@ def _warn_if_contradicted(
         )
         warn(
             f"This test rejects (p = {pvalue:.2g}), but {doubt} (robust_pvalue = "
-            f"{robust:.2g}). The likely "
-            "cause is tails or skew that the model lacks, or too few rows for its "
-            "parameters. Report method='flip', with groups if rows share a site, and "
-            "try df='auto', or a table model such as CompositionRegressor."
+            f"{robust:.2g}). The likely cause is tails or skew that the model lacks, "
+            "or too few rows for its parameters. Report method='flip', with groups if "
+            "rows share a site, and try df='auto', or a table model such as "
+            "CompositionRegressor."
         )

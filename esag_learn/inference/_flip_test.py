@@ -108,32 +108,17 @@ def flip_effects(
 def _effects(
     restriction: Restriction, null: RegressionProcedure, fit: Fits, Y: Array
 ) -> list[Effect]:
-    (full, dropped, affects, with_residuals), (W, mean_basis, shape_basis) = (
-        restriction,
-        null.covariates,
-    )
+    full, dropped, affects, with_residuals = restriction
+    W, mean_basis, shape_basis = null.covariates
     parts = []
     if affects != "gamma":
-        parts.append(
-            (
-                "direction" if affects == "direction" else "mu",
-                full.mu_columns,
-                mean_basis,
-            )
-        )
+        name = "direction" if affects == "direction" else "mu"
+        parts.append((name, full.mu_columns, mean_basis))
     if affects in ("both", "gamma") and np.isin(full.shape_columns, dropped).any():
         parts.append(("shape", full.shape_columns, shape_basis))
-    effects, scores = (
-        [],
-        cache(
-            partial(
-                null.effect_scores,
-                fit,
-                Y,
-                with_shape=len(parts) > 1 or affects == "gamma",
-            )
-        ),
-    )
+    with_shape = len(parts) > 1 or affects == "gamma"
+    scores = cache(partial(null.effect_scores, fit, Y, with_shape=with_shape))
+    effects = []
     widths = {"mu": len(Y), "direction": len(Y) - 1, "shape": gamma_size(len(Y))}
     for name, columns, basis in parts:
         design = make_design(

@@ -89,11 +89,8 @@ class StandardErrors(Saved, Reported):
             [f"{term}[{name}]", *figures(*row)] for term, name, *row in self._rows()
         ]
         header = ["", "estimate", "std. error", "z", "p-value"]
-        what = (
-            "mu"
-            if self.units == "mu"
-            else f"linear coefficients, in {self.units}s".replace("ss", "s")
-        )
+        units = "shares" if self.units == "share" else self.units
+        what = "mu" if units == "mu" else f"linear coefficients, in {units}"
         return Report(f"Standard errors of {what} ({self.kind})", [header, *rows])
 
 

@@ -13,8 +13,8 @@ from .._distribution.frame import Frame
 from .._input.arguments import as_generator, check_count, check_df
 from .._responses.amounts import (
     Detection,
-    check_parts_for_fit,
     check_same_parts,
+    learn_amounts,
     read_parts,
 )
 from .._solvers.censored.gibbs import completed_in
@@ -105,9 +105,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         df, cells = check_df(self.df), read_parts(X, "X")
         check_count("n_imputations", self.n_imputations)
-        check_parts_for_fit(cells, "X")
-        detection = Detection.learn(cells, self.detection_limits, X)
-        amounts = detection.amounts(cells, self.detection_limits, X, "X")
+        detection, amounts = learn_amounts(cells, self.detection_limits, X, "X")
         distinct = distinct_up_to(3, amounts.seen_shares.T)
         check_rows_suffice(len(cells.values), distinct, distinct, 1, 0.0)
         sizes = typical_sizes(amounts)
@@ -127,10 +125,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _read(self, X: Table) -> Amounts:
         check_is_fitted(self)
         check_same_parts(X, "X", self._labels, self.n_features_in_, type(self).__name__)
-        cells = read_parts(X, "X")
-        return Detection(**self._detection).amounts(
-            cells, self.detection_limits, X, "X"
-        )
+        return Detection(**self._detection).read(X, "X", self.detection_limits)
 
     def _filled(self, amounts: Amounts, streams: Streams) -> Array:
         scaled = in_units(amounts, self._sizes)
