@@ -78,10 +78,8 @@ def compositions(args):
 
 def wild_error(seed, df):
     rng = np.random.default_rng(seed)
-    Y, X = (
-        np.array([0, 0, 20]) + rng.standard_normal((100, 3)),
-        rng.standard_normal((100, 1)),
-    )
+    Y = np.array([0, 0, 20]) + rng.standard_normal((100, 3))
+    X = rng.standard_normal((100, 1))
     Y[:5] = rng.standard_normal((5, 3))
     regressor = ESAGRegressor(gamma_features=[], link="log", df=df).fit(X, Y)
     means = [ESAGEstimator(df=df).fit(Y).mu_, regressor.predict([[0]])[0]]

@@ -118,10 +118,8 @@ def small_sites(args):
 
 def selection_run(seed):
     rng = np.random.default_rng(seed)
-    X, slopes = (
-        rng.standard_normal((2200, 40)),
-        np.array([[1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 1, -1]]),
-    )
+    X = rng.standard_normal((2200, 40))
+    slopes = np.array([[1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 1, -1]])
     y = ESAG(5 + 0.6 * X[:, :3] @ slopes, np.ones(5)).rvs(random_state=rng)
     path, found = ESAGRegressor(gamma_features=[], l1_ratio=1, warm_start=True), False
     for alpha in np.geomspace(2, 0.1, 20):

@@ -64,10 +64,8 @@ def random_labels(args):
         yield label
         for method, count in ("flip", 500), ("bootstrap", 500):
             for part in 0.5, 0.2:
-                runs, settings = (
-                    count // (50 if args.quick else 1),
-                    (Y, groups, rows, part, model, method),
-                )
+                runs = count // (50 if args.quick else 1)
+                settings = (Y, groups, rows, part, model, method)
                 pvalues = simulate(coin_flip, runs, args, label, *settings)
                 failed = np.isnan(pvalues)
                 yield share(pvalues[~failed] <= 0.05) + (

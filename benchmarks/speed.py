@@ -180,10 +180,8 @@ def heavy_tails(args):
 def tests(args):
     """The omnibus test at d = 4, and 999 flips at n = 500 and d = 10"""
     rows = []
-    Y, pair = (
-        make_paper_sample("M1", 1000, random_state=0),
-        make_esag_regression(random_state=0),
-    )
+    Y = make_paper_sample("M1", 1000, random_state=0)
+    pair = make_esag_regression(random_state=0)
     constant = ESAGRegressor(gamma_features=[])
     for label, model, data in (
         ("n = 1000", None, [Y]),

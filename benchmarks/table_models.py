@@ -55,10 +55,8 @@ def held_out(X, y, with_draws):
     rng = np.random.default_rng(0)
     for a, b in FOLDS.split(X):
         model = CompositionRegressor().fit(X.iloc[a], y.iloc[a])
-        predicted[0, b], predicted[3, b] = (
-            model.predict(X.iloc[b]),
-            shares[a].mean(axis=0),
-        )
+        predicted[0, b] = model.predict(X.iloc[b])
+        predicted[3, b] = shares[a].mean(axis=0)
         predicted[1, b] = multinomial_logit(W[a], shares[a], W[b])
         if not peers.ABSENT:
             predicted[2, b] = peers.dirichreg_shares(X.iloc[a], y.iloc[a], X.iloc[b])

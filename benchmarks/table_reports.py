@@ -131,10 +131,8 @@ def two_samples(rng, y, side, n, replace):
 def coverage_run(seed, model, y, side):
     rng, shares = np.random.default_rng(seed), y.div(y.sum(axis=1), axis=0)
     before, after = (shares[side == x].mean().to_numpy() for x in (0, 1))
-    common, (X, sample) = (
-        np.argsort(-shares.mean().to_numpy())[:15],
-        two_samples(rng, y, side, 100, True),
-    )
+    common = np.argsort(-shares.mean().to_numpy())[:15]
+    (X, sample) = two_samples(rng, y, side, 100, True)
     model.fit(X, sample)
     found = [
         effects(model, X, sample, scale=x, random_state=rng)
@@ -218,11 +216,9 @@ def power_run(seed, model, y, side, n):
 
 def power(args):
     """Rejections at 0.05 on subsamples of real effects"""
-    (X, gut), (peat, mites), soils = (
-        tables.gut(args, 35),
-        tables.mite(args),
-        tables.read(args, "gemas.csv"),
-    )
+    (X, gut) = tables.gut(args, 35)
+    (peat, mites) = tables.mite(args)
+    soils = tables.read(args, "gemas.csv")
     cases = [
         ("gut 35, HIV status", gut, X.status == "Pos", 40),
         ("mite 35, hummock or blanket", mites, peat.Topo == "Hummock", 16),
@@ -261,10 +257,8 @@ def grouped_fit_test(seed, with_groups):
 
 
 def antipodal(seed):
-    rng, means = (
-        np.random.default_rng(seed),
-        np.repeat([[4, 0, 7], [-2.5, 0, -4.375]], [30, 15], axis=0),
-    )
+    rng = np.random.default_rng(seed)
+    means = np.repeat([[4, 0, 7], [-2.5, 0, -4.375]], [30, 15], axis=0)
     return reversal_test(
         ESAG(means, [1, 1]).rvs(random_state=rng),
         convention=None,

@@ -55,10 +55,8 @@ class LinearDesign:
         return bool(((sums**2).sum(axis=1) > (1 - _NEGLIGIBLE) * sizes).all())
 
     def carriers(self, x: Array, groups: Array) -> Carriers:
-        own, fitted = (
-            np.bincount(groups, x * x),
-            group_sums(x[:, None] * self.basis.T, groups),
-        )
+        own = np.bincount(groups, x * x)
+        fitted = group_sums(x[:, None] * self.basis.T, groups)
         left = own - (fitted**2).sum(axis=1)
         matters = own > _NEGLIGIBLE * own.sum()
         is_exact = left < _NEGLIGIBLE * own

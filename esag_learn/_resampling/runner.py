@@ -84,10 +84,8 @@ class Runner:
     def with_at_least(self, count: int) -> "Runner":
         """Return a runner on the same streams, for a task that is cheap as a rule."""
         runner = copy.copy(self)
-        runner.n_bootstrap, runner._verbose = (
-            max(count, self.n_bootstrap),
-            self._verbose and "auto",
-        )
+        runner.n_bootstrap = max(count, self.n_bootstrap)
+        runner._verbose = self._verbose and "auto"
         return runner
 
     def run(self, task: Task, batch_size: int, cases: bool = False) -> tuple[Any, int]:

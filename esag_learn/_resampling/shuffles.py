@@ -31,10 +31,8 @@ class Shuffles(NamedTuple):
     def task(self, streams: Streams) -> Array:
         """Shuffle the groups' means among the groups, and the rest inside each."""
         G, n = self.groups.max() + 1, len(self.groups)
-        among, inside = (
-            np.array([rng.permutation(G) for rng in streams]),
-            np.arange(n)[None],
-        )
+        among = np.array([rng.permutation(G) for rng in streams])
+        inside = np.arange(n)[None]
         if self._has_groups:
             inside = np.empty((len(streams), n), dtype=int)
             keys = self.groups + np.array([rng.random(n) for rng in streams])

@@ -48,10 +48,8 @@ def choose_df(fit: Fitter, B: int, least: float) -> tuple[Any, Array]:
     first = int(np.searchsorted(DF_GRID, first_df(least)))
     best, at = fit(radial_law(DF_GRID[first]), np.arange(B), None), np.full(B, first)
     # The best point lies strictly between these two positions on the grid.
-    below, above = (
-        np.full(B, np.searchsorted(DF_GRID, least) - 1),
-        np.full(B, len(DF_GRID)),
-    )
+    below = np.full(B, np.searchsorted(DF_GRID, least) - 1)
+    above = np.full(B, len(DF_GRID))
     while (is_open := above - below > 2).any():
         wider_side = np.where(above - at >= at - below, above - at, below - at)
         probe = at + np.rint(_GOLDEN_SECTION * wider_side).astype(int)

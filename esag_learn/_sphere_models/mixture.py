@@ -140,10 +140,8 @@ class ESAGMixture(DensityMixin, Components):
         stopping_rule(self)
         alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
         Y = as_directions(X, "X", doubt="columns")
-        shape, wording = (
-            Shape.parse(self.shape, len(Y)),
-            Wording("X", column_names(X), _SHRINK),
-        )
+        shape = Shape.parse(self.shape, len(Y))
+        wording = Wording("X", column_names(X), _SHRINK)
         fit, chosen = self._run_em(Y, shape, df) if K > 1 else (None, df)
         if fit is None or len(fit.shares) == 1:
             # One component needs no EM, and may need the single fit's diagnosis.

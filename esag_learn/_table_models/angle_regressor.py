@@ -1,6 +1,5 @@
 """Angles that depend on covariates."""
 
-
 from .._input.cells import as_array
 from .._input.frames import NamedArray
 from .._input.labels import check_column_order, column_names
@@ -115,10 +114,8 @@ class AngleRegressor(TableRegressor):
         )
         Y = response.directions(table, "y").T
         response.warn_if_misread(table, "y")
-        design, weights = (
-            self._learn_design(X, *Y.T.shape),
-            weights_of(sample_weight, Y.shape[1]),
-        )
+        design = self._learn_design(X, *Y.T.shape)
+        weights = weights_of(sample_weight, Y.shape[1])
         sphere, _ = self._fit_sphere(design, Y, response.names, weights, power=1.0)
         self._keep(X, design, sphere, Y, weights)
         self._angle_names, self._is_flat = response.outputs, len(shape_of(y)) == 1

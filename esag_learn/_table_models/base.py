@@ -137,11 +137,9 @@ class TableModel(Estimator):
     ) -> None:
         """Store a fit that has succeeded."""
         self._note_columns(X)
-        self._coding, self._sphere, self.df_ = (
-            design.formula._asdict(),
-            sphere,
-            sphere.df_,
-        )
+        self._coding = design.formula._asdict()
+        self._sphere = sphere
+        self.df_ = sphere.df_
         self._fingerprint = self._digest(design.W, *data)
 
     def _digest(self, *arrays: Array) -> str:

@@ -150,10 +150,8 @@ class PartsModel(TableModel):
         latent, rng = self._latent(W), as_generator(random_state)
         noise = latent.root().times(rng.standard_normal(latent.mu.shape))[0]
         points = latent.mu[0] * self._sphere._law.draw_scales(rng, (len(W),)) + noise
-        shares, detection = (
-            clipped_shares(points.T, self.power_),
-            Detection(**self._detection),
-        )
+        shares = clipped_shares(points.T, self.power_)
+        detection = Detection(**self._detection)
         if totals is not None:
             totals = _as_totals(totals, len(W))
             limits = np.where(detection.is_counts, detection.limits, 0.5)

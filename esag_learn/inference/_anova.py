@@ -210,10 +210,8 @@ def _test_term(
         k for other in terms if term.factors < other.factors for k in other.covariates
     ]
     full = study.specification.without(np.array(above), True, True)
-    after, before = (
-        _linear(study, full),
-        _linear(study, full.without(term.covariates, True, True)),
-    )
+    after = _linear(study, full)
+    before = _linear(study, full.without(term.covariates, True, True))
     tested = new_directions(after.basis.T, before.basis)
     total = ((values - values.mean(axis=0)) ** 2).sum()
     df, explained = tested.shape[1], ((tested.T @ values) ** 2).sum() / total

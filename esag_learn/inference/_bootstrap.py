@@ -113,18 +113,14 @@ def bootstrap(
     own = {name: _number(name, f(study.estimator)) for name, f in statistics.items()}
     fits, shifts, n_failed = _replicates(study, method, runner)
 
-    frame, frames = (
-        study.frames(covariates),
-        procedure.frames(fits, covariates),
-    )
+    frame = study.frames(covariates)
+    frames = procedure.frames(fits, covariates)
     if at is None:
         frame, frames = frame[0], frames[:, 0]
     estimate, replicates = _in_own_units(study.response, frame, frames)
     if isinstance(study, PartsStudy):
-        W, pick = (
-            np.empty((1, 0)) if covariates is None else covariates,
-            0 if at is None else slice(None),
-        )
+        W = np.empty((1, 0)) if covariates is None else covariates
+        pick = 0 if at is None else slice(None)
         estimate["expected_shares"] = study.predict(W)[pick]
         replicates["expected_shares"] = np.array(
             [study.expected_shares(W, fits[b], x)[pick] for b, x in enumerate(shifts)]
@@ -204,10 +200,8 @@ def _replicates(study: Study, method: str, runner: Runner) -> tuple[Fits, Any, i
 
 
 def _warn_if_far_from_mean(study: Study, centre: Array) -> None:
-    mean, error = (
-        study.observed.mean(axis=0),
-        study.observed.std(axis=0) / np.sqrt(study.n),
-    )
+    mean = study.observed.mean(axis=0)
+    error = study.observed.std(axis=0) / np.sqrt(study.n)
     gaps = np.abs(centre - mean)
     far = np.flatnonzero((gaps > 0.2 * mean) & (gaps > 4 * error))
     if far.size:
@@ -226,20 +220,16 @@ def _in_own_units(
     """Return the mean composition or angles, if any, and their replicates."""
     if not (units.power or units.period):
         return {}, {}
-    name, centre = (
-        "mean_composition" if units.power else "mean_angles",
-        units.of_draws(frame.direction),
-    )
+    name = "mean_composition" if units.power else "mean_angles"
+    centre = units.of_draws(frame.direction)
     return {name: centre}, {name: units.near(units.of_draws(frames.direction), centre)}
 
 
 def _warn_if_wrapped(name: str, values: Array) -> None:
     """Look for replicates in two heaps that lie one whole turn apart."""
     ordered = np.sort(values.reshape(len(values), -1), axis=0)
-    span, gap = (
-        ordered[-1] - ordered[0],
-        np.diff(ordered, axis=0).max(axis=0, initial=0),
-    )
+    span = ordered[-1] - ordered[0]
+    gap = np.diff(ordered, axis=0).max(axis=0, initial=0)
     for turn, unit in (360, "360°"), (2 * np.pi, "2π"):
         if ((0.95 * turn < span) & (span <= turn) & (gap > 0.5 * turn)).any():
             warn(

@@ -83,10 +83,8 @@ def _by_name(
 
 def _raised(design: Design, variable: Variable, given: Any) -> Change:
     name, values = variable.name, variable.values
-    span, spread = (
-        np.nanmax(values) - np.nanmin(values),
-        float(np.nanstd(values, ddof=1)),
-    )
+    span = np.nanmax(values) - np.nanmin(values)
+    spread = float(np.nanstd(values, ddof=1))
     if is_positive(given):
         step, words = float(given), f"+{given:g}" + " days" * variable.is_time
     elif isinstance(given, str) and given == "sd":

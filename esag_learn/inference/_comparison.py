@@ -41,10 +41,8 @@ def compare_fits(
     """Return the test's result, and the restricted fit."""
     full, streams, Y = study.procedure, runner.own_stream(), study.Y[None]
     low = fit_restricted(null, study.Y, streams)
-    high, contrast = (
-        refit_above(full, Y, study.fit_as_replicate(streams), low),
-        Contrast(statistic, null, full),
-    )
+    high = refit_above(full, Y, study.fit_as_replicate(streams), low)
+    contrast = Contrast(statistic, null, full)
     value = float(contrast.between(Y, low, high, streams)[0])
     df = full.n_parameters - null.n_parameters
     if method == "chi2":

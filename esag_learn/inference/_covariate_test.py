@@ -117,10 +117,8 @@ def covariate_test(
     full = study.procedure
     assert isinstance(full, RegressionProcedure)
     dropped, names = study.design.trace(features)
-    restriction, what = (
-        Restriction(full.model, dropped, affects),
-        listing("feature", names),
-    )
+    restriction = Restriction(full.model, dropped, affects)
+    what = listing("feature", names)
     null = full.restricted(restriction.null)
     if null.n_parameters >= full.n_parameters:
         raise ValueError(_nothing_to_test(what, where))
@@ -170,10 +168,8 @@ def _test_by_flips(
     study: Study, features: Any, affects: str, runner: Runner
 ) -> HypothesisResult:
     dropped, names = study.design.trace(features)
-    restriction, groups = (
-        Restriction(study.specification, dropped, affects),
-        study.groups,
-    )
+    restriction = Restriction(study.specification, dropped, affects)
+    groups = study.groups
     null, fit = study.restricted(restriction.null, runner.own_stream())
     outcome = flip_test(restriction, null, fit, study.Y, groups, runner)
     what, where = listing("feature", names), AFFECTS[affects][2]

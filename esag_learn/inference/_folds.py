@@ -49,8 +49,6 @@ def held_out(
                 f"The model cannot be fitted without {listing('row', rows)}, so they "
                 "cannot be held out. Use more rows or groups, or a simpler model."
             )
-        frames, df = (
-            procedure.frames(fit, None if study.W is None else study.W[rows])[0],
-            fit.df[0],
-        )
+        frames = procedure.frames(fit, None if study.W is None else study.W[rows])[0]
+        df = fit.df[0]
         yield Fold(rows, frames, df, study.completed(rows, frames, df, streams))

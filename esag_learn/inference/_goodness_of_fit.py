@@ -49,10 +49,8 @@ def pooled_statistics(
         own = statistics(study.Y[None], fit, streams, drawn=False)
     task = partial(parametric_task, procedure, study.truth, statistics)
     null, n_failed = runner.run(task, procedure.batch_size)
-    pooled, part_pvalues = (
-        dict(zip(statistics.columns, np.vstack([own, null]).T, strict=True)),
-        {},
-    )
+    pooled = dict(zip(statistics.columns, np.vstack([own, null]).T, strict=True))
+    part_pvalues = {}
     for name, parts in statistics.parts.items():
         pooled[name], pvalues = combine_parts({part: pooled[part] for part in parts})
         part_pvalues = dict(zip(parts, pvalues[:, 0].tolist(), strict=True))

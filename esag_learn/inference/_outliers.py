@@ -74,10 +74,8 @@ class OutliersResult(Saved, Reported):
         )
 
     def _report(self) -> Report:
-        count, rows = (
-            int((self.qvalue <= DISCOVERY).sum()),
-            [["", "p-value", "q-value", "part", ""]],
-        )
+        count = int((self.qvalue <= DISCOVERY).sum())
+        rows = [["", "p-value", "q-value", "part", ""]]
         for i in np.argsort(self.pvalue)[: np.clip(count, 3, _MOST_SHOWN)]:
             side = "high" if self.too_high[i] else "low"
             rows.append(
@@ -137,10 +135,8 @@ def outliers(
     >>> int(found.qvalue.argmin()), str(found.part[7])
     (7, 'nonflavanoid_phenols')
     """
-    runner, study = (
-        Runner(1, n_jobs, 0, verbose),
-        fit_study(estimator, X, y, "outliers"),
-    )
+    runner = Runner(1, n_jobs, 0, verbose)
+    study = fit_study(estimator, X, y, "outliers")
     pvalue, scores = _judge(study, runner, False)
     if (suspect := qvalues(pvalue) <= DISCOVERY).any() and suspect.mean() < 0.2:
         pvalue, scores = _judge(study, runner, suspect)
@@ -161,10 +157,8 @@ def outliers(
 
 def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, Array]:
     """Return each row's p-value, and its cells' (n, d) scores."""
-    (d, n), W = (
-        study.Y.shape,
-        study.W if study.has_covariates else np.empty((study.n, 0)),
-    )
+    (d, n) = study.Y.shape
+    W = study.W if study.has_covariates else np.empty((study.n, 0))
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
     for fold in held_out(
         study, np.arange(n) % N_FOLDS, runner, runner.own_stream(), suspect
@@ -186,10 +180,8 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     if d == 2 or study.response.period:
         return tails, scores
     # Given the other cells, one cell's score is Student's t.
-    others, freedom = (
-        np.maximum(distances[:, None] - scores**2, 0),
-        dfs[:, None] + d - 2,
-    )
+    others = np.maximum(distances[:, None] - scores**2, 0)
+    freedom = dfs[:, None] + d - 2
     t = np.abs(scores) / np.sqrt((excess * dfs[:, None] + others) / freedom)
     t /= max(float(np.median((t / stdtrit(freedom, 0.75))[~study.unmeasured.T])), 1)
     cells = 2 * stdtr(freedom[:, 0], -t.max(axis=1))

@@ -145,10 +145,8 @@ def reversal_test(
     means, variances = zip(
         *(_mean_and_variance(x, np.ones((1, len(x)))) for x in sets), strict=True
     )
-    gap, error = (
-        float(np.linalg.norm(means[0] - means[1])),
-        float(np.sqrt(np.sum(variances))),
-    )
+    gap = float(np.linalg.norm(means[0] - means[1]))
+    error = float(np.sqrt(np.sum(variances)))
     null, _ = runner.run(partial(_pivots, sets, means), batch_size(Y.size))
     pvalue = bootstrap_pvalue(gap / max(error, 1e-300), null)
     chords = np.minimum(

@@ -219,10 +219,8 @@ def _influence(
         if tables
         else study.frames().mu.T
     )
-    rows, variances = (
-        rows.reshape(study.n, *estimate.shape),
-        variances.reshape(estimate.shape),
-    )
+    rows = rows.reshape(study.n, *estimate.shape)
+    variances = variances.reshape(estimate.shape)
     return (
         _in_angles(study, estimate, rows)
         if study.is_table

@@ -193,11 +193,9 @@ class EffectsDisplay(Display):
         return plan
 
     def _draw(self, ax: Any, panel: _Panel) -> None:
-        result, index, rows = (
-            self.result,
-            tuple(np.transpose(panel.cells)),
-            np.arange(len(panel.cells)),
-        )
+        result = self.result
+        index = tuple(np.transpose(panel.cells))
+        rows = np.arange(len(panel.cells))
         estimate, low, high, q = (
             x[index]
             for x in (result.estimate, result.low, result.high, result.part_qvalue)

@@ -76,12 +76,10 @@ class OrdinationDisplay(Display):
         level: float = 0.95,
     ) -> None:
         self.scores, self.loadings, self.explained = scores, loadings, explained
-        self.groups, self._levels, self._names, self._level = (
-            groups,
-            levels,
-            names,
-            level,
-        )
+        self.groups = groups
+        self._levels = levels
+        self._names = names
+        self._level = level
 
     @classmethod
     def from_estimator(
@@ -293,10 +291,8 @@ def _place_labels(ax: Any, labels: list[Any]) -> None:
             **style,
             **LITERAL,
         )
-        own, bearing = (
-            text.get_window_extent().padded(2),
-            np.arctan2(point[1], point[0]),
-        )
+        own = text.get_window_extent().padded(2)
+        bearing = np.arctan2(point[1], point[0])
         for step in range(96):
             angle, radius = bearing + step % 8 * np.pi / 4, 1 + step // 8 * 0.6
             shift = (

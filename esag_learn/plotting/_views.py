@@ -95,10 +95,8 @@ class Net(View):
         """Shade the densest areas that hold each of the ascending levels."""
         plane = np.array(np.meshgrid(*[np.linspace(-1, 1, _CONTOUR_GRID)] * 2))
         squares = np.minimum((plane * plane).sum(axis=0), 1)
-        heights, shades = (
-            density.heights(levels)[::-1],
-            np.linspace(0.9, 0.62, len(levels)).astype(str),
-        )
+        heights = density.heights(levels)[::-1]
+        shades = np.linspace(0.9, 0.62, len(levels)).astype(str)
         for side in 1, -1:
             Y = np.array(
                 [*(plane * np.sqrt(2 - squares))[self._order], side * (1 - squares)]

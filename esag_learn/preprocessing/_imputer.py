@@ -114,11 +114,9 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 in_units(amounts, sizes), df, as_generator(self.random_state)
             )
         self._note_columns(X)
-        self._parts, self._sizes, self._detection = (
-            frame.parts(),
-            sizes,
-            detection._asdict(),
-        )
+        self._parts = frame.parts()
+        self._sizes = sizes
+        self._detection = detection._asdict()
         self.detection_limits_ = detection.limits.copy()
         return self
 
@@ -166,9 +164,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         ndarray of shape (n_imputations, n, d)
         """
-        amounts, rng = (
-            self._read(X),
-            as_generator(self.random_state if random_state is None else random_state),
-        )
+        amounts = self._read(X)
+        rng = as_generator(self.random_state if random_state is None else random_state)
         count = check_count("n_imputations", self.n_imputations)
         return np.array([self._filled(amounts, [rng]) for _ in range(count)])

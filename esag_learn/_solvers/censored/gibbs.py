@@ -59,10 +59,8 @@ class Sampler:
         while True:
             radius, weight = _draw_radii(rows.Y, P.times(rows.Y), latent, streams)
             errors = np.ascontiguousarray(radius[:, None] * rows.Y - mu)
-            flat, projections = (
-                errors.reshape(-1),
-                P.project(errors).reshape(radius.size, -1),
-            )
+            flat = errors.reshape(-1)
+            projections = P.project(errors).reshape(radius.size, -1)
             spread = 1 / np.sqrt(diagonal * weight.take(self._owners))
             room = (
                 radius.take(self._owners) * rows.upper[cells]

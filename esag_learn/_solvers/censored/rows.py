@@ -72,11 +72,9 @@ class Amounts(NamedTuple):
 
     def on_sphere(self, power: float) -> HiddenRows:
         """Return a stack, with a first guess in each hidden cell."""
-        shares, hidden, unmeasured = (
-            self.seen_shares,
-            self.hidden,
-            np.isnan(self.values),
-        )
+        shares = self.seen_shares
+        hidden = self.hidden
+        unmeasured = np.isnan(self.values)
         limits = self.limits / self.totals
         points = np.where(
             hidden,

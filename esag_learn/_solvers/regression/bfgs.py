@@ -104,10 +104,8 @@ def climb(
     direction = np.zeros_like(theta)
     for n_iter in itertools.count():
         value, gradient = now.point.value, now.point.gradient
-        least, gain = (
-            np.maximum(tol, _ROUNDING * np.abs(value)),
-            value - now.cycle_start,
-        )
+        least = np.maximum(tol, _ROUNDING * np.abs(value))
+        gain = value - now.cycle_start
         degenerate = value == -np.inf
         exhausted = now.stalled | (now.cycle_steps >= _STALE_STEPS + 2 * problem.size)
         flat = np.zeros_like(exhausted)

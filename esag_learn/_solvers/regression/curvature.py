@@ -100,10 +100,8 @@ class LimitedMemory:
             )
             if not self._mean.size:
                 self._mean = np.zeros((len(self._is_dense), *mean.dense.shape[1:]))
-            self._mean[index[dense]], self._is_dense[index[dense]] = (
-                invert(mean.dense),
-                True,
-            )
+            self._mean[index[dense]] = invert(mean.dense)
+            self._is_dense[index[dense]] = True
 
     def _precondition(self, gradient: Array) -> Array:
         problem, cut = self._problem, self._problem.mean_size

@@ -82,10 +82,8 @@ def _isotropic_hessian(problem: Problem, theta: Array) -> Array:
     gram = (Z * weights[:, None]) @ Z.swapaxes(1, 2)
     curvature = np.kron(np.eye(d), gram) * np.ones((len(theta), 1, 1))
     for rows in row_chunks(problem.n, problem.size):
-        (rho, u), Y = (
-            polar(problem.predictors(theta, rows)[0]),
-            problem.directions(rows),
-        )
+        (rho, u) = polar(problem.predictors(theta, rows)[0])
+        Y = problem.directions(rows)
         c = dot(u, Y)
         density = GAUSSIAN.density(d, rho, c, dot(Y - c * u, Y - c * u))
         variance = np.maximum(1 - density.variance_deficit(), 0) * weights[:, rows]

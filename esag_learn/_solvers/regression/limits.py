@@ -43,10 +43,8 @@ def check_size(model: Specification, d: int) -> None:
     mu_columns, shape_columns = len(model.mu_columns), len(model.shape_columns)
     varying = gamma_size(d) if shape_columns else 0
     if model.lasso:
-        count, what = (
-            max(mu_columns, shape_columns, d + varying),
-            "covariates or outputs",
-        )
+        count = max(mu_columns, shape_columns, d + varying)
+        what = "covariates or outputs"
     else:
         count, what = d * (1 + mu_columns) + varying * (1 + shape_columns), "parameters"
     if count > MAX_PARAMETERS:
@@ -77,12 +75,10 @@ def check_enough_data(
     `rows` numbers the caller's rows.
     """
     used = problem.weights[0] > 0
-    W, rows, weights, Y = (
-        W[used],
-        rows[used],
-        problem.weights[0, used],
-        problem.Y[0][:, used],
-    )
+    W = W[used]
+    rows = rows[used]
+    weights = problem.weights[0, used]
+    Y = problem.Y[0][:, used]
     d, n = Y.shape
     if not problem.mean.rank:
         raise ValueError(

@@ -78,10 +78,8 @@ class RegressionProcedure:
         return Covariates(W, *(design.Z[0] / math.sqrt(self.n) for design in designs))
 
     def restricted(self, model: Specification) -> "RegressionProcedure":
-        other, (W, marginal) = (
-            copy.copy(self),
-            (self._regression.W, self._regression.marginal),
-        )
+        other = copy.copy(self)
+        (W, marginal) = (self._regression.W, self._regression.marginal)
         anchored = self._regression.anchors is not None
         RegressionProcedure.__init__(other, model, W, marginal, self._df, anchored)
         return other

@@ -147,10 +147,8 @@ class Search(NamedTuple):
         self, problem: Problem, streams: Streams, tol: float
     ) -> tuple[Climb, Array, Array]:
         """Return the best climbs, every start's objective, and the winners' numbers."""
-        count, sets = (
-            count_starts(problem, self.n_init, self.most_starts),
-            np.arange(problem.n_sets),
-        )
+        count = count_starts(problem, self.n_init, self.most_starts)
+        sets = np.arange(problem.n_sets)
         board = _Leaderboard(problem, tol, screen=count > 1)
         with progress_bar(count, "Starts", self.verbose) as advance:
             # For one start of a small model, a simpler fit saves less than it costs.
@@ -206,10 +204,8 @@ class Search(NamedTuple):
         self, problem: Problem, best: Climb, first: Array, tol: float
     ) -> Array:
         """Redo in place the fits that ended below the exact constant-shape one."""
-        A, central = (
-            problem.split(best.theta)[0],
-            problem.central_predictors(best.theta)[1],
-        )
+        A = problem.split(best.theta)[0]
+        central = problem.central_predictors(best.theta)[1]
         flattened = problem.merge(
             A, central.T[..., None] * problem.shape.centre[:, None]
         )
