@@ -125,7 +125,8 @@ class EffectsDisplay(Display):
                 self._by_feature(range(first, count, given)) for first in range(given)
             ]
         longest = max(len(label) for panel in plan for label in panel.labels)
-        size = 3.0 + 0.075 * longest, 1.6 + 0.2 * max(len(x.cells) for x in plan)
+        width = 3.0 + 0.075 * longest + 1.8 * (len(plan) == 1)  # the legend takes some
+        size = width, 1.6 + 0.2 * max(len(x.cells) for x in plan)
         axes = panels(ax, len(plan), size, most_columns=4 if longest < 20 else 3)[
             : len(plan)
         ]
