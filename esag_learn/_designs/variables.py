@@ -1,6 +1,5 @@
 """The things that were recorded about each row: numbers, times and factors."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -68,9 +67,18 @@ def _is_flag(column: Column) -> bool:
     return values.dtype.kind in "fiub" and np.array_equal(np.unique(values), [0, 1])
 
 
+def _shared_stem(names: list[str]) -> str:
+    """Return what all the names begin with, up to its last separator."""
+    stem = names[0]
+    while stem and not (
+        stem[-1] in _SEPARATORS and all(name.startswith(stem) for name in names)
+    ):
+        stem = stem[:-1]
+    return stem
+
+
 def _factor(names: list[str], columns: list[int], flags: Array) -> Variable | None:
-    prefix = os.path.commonprefix(names)  # noqa: RUF071 (they are not paths)
-    prefix = prefix[: max(map(prefix.rfind, _SEPARATORS)) + 1]
+    prefix = _shared_stem(names)
     counts, has_reference = flags.sum(axis=1), not flags.any(axis=0).all()
     overlap = (counts.sum() ** 2 - counts @ counts) / (2 * flags.shape[1])
     if has_reference and not prefix and overlap < _TELLING_OVERLAP:
