@@ -19,6 +19,11 @@ def check_header(names: list[str], table: str) -> None:
             f"({(unsplit or names)[0][:40]!r}). Read the file with its own separator, "
             "as with sep=';' or sep='\\t'."
         )
+    if names and names[0].startswith("```"):
+        raise ValueError(
+            f"The header of {table} is a Markdown fence ({names[0]!r}). Delete the "
+            "file's first and last lines."
+        )
     unnamed = [name for name in names if UNNAMED.fullmatch(name)]
     if len(unnamed) > max(len(names) / 2, 1):
         raise ValueError(

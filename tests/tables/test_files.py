@@ -40,6 +40,7 @@ def test_harmless_forms(text):
         (TEXT.replace(",", ";"), {}, "unsplit line"),
         (TEXT.replace(",", "\t"), {}, "unsplit line"),
         ("Survey of 2020,,,,,,\n" + TEXT, {}, "title"),
+        (f"```csv\n{TEXT}```\n", {}, "Markdown fence"),
         (TEXT + ",,,,,,\n", {}, "blank.*row 40"),
         (f"{HEADER}\n,m,n,n,n,n,n\n{BODY}", {}, "row 0 .*units"),
         (
