@@ -60,7 +60,7 @@ def test_harmless_forms(text):
             "saved index",
         ),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_what_is_misread_is_named(text, options, message):
     with pytest.raises(ValueError, match=message):
