@@ -95,12 +95,27 @@ class Design:
         self, variable: Variable, values: Array, rows: Sheet | None = None
     ) -> Array:
         """Return the covariates of X, or of other rows, with one variable set."""
+        if rows is None and variable.levels and self._stands_alone(variable):
+            # Its covariates can then be read off other rows, with no step run again.
+            W, own = self.W.copy(), self.covariates_of(variable.columns)
+            W[:, own] = self.W[:, own][variable.rows_with(values)]
+            return W
         rows = self.sheet if rows is None else rows
         if variable.levels is None:
             return self.covariates(rows.with_numbers(variable.columns[0], values))
         for j in variable.columns:
             rows = rows.with_cells(j, self.sheet, variable.rows_with(values))
         return self.covariates(rows)
+
+    def _stands_alone(self, variable: Variable) -> bool:
+        """Tell whether no other column has a say in this one's covariates."""
+        own = self.covariates_of(variable.columns)
+        others = np.delete(self.reach, variable.columns, axis=0)
+        if others[:, own].any() or np.isnan(variable.values).any():
+            return False
+        # Probing can miss what only a few rows show.
+        W = self.W[:, own]
+        return np.array_equal(W, W[variable.rows_with(variable.values)])
 
     def mixed_with(self, columns: Any) -> Array:
         """Return the other columns of X that have no covariate left without these."""
