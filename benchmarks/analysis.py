@@ -50,10 +50,15 @@ def simulated(n, d, zeros):
 
 def compare(cases):
     def row(name, X, y, permutations=999):
-        ours = np.median([analyse(X, y) for _ in range(3)], axis=0)
+        ours, theirs = [], []
+        # They take turns, so that a change in the machine's load falls on both.
+        for _ in range(5 if len(y) < 1000 else 1):
+            ours += [analyse(X, y) for _ in range(1 if len(y) < 1000 else 3)]
+            theirs += [peers.ABSENT or peers.analysis_seconds(X, y, permutations)]
+        ours = np.median(ours, axis=0)
         cells = [peers.ABSENT] * 3
         if not peers.ABSENT:
-            theirs = peers.analysis_seconds(X, y, permutations)
+            theirs = np.median(theirs, axis=0)
             cells = [*map(ms, theirs), f"{theirs.sum() / ours.sum():.1f}×"]
             if theirs[0] >= 0.95 * peers.PATIENCE:
                 cells[0], cells[2] = f"stopped at {cells[0]}", f"over {cells[2]}"
