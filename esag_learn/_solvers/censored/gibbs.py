@@ -56,6 +56,7 @@ class Sampler:
         """
         P, cells, mu = latent.precision(), self._cells, latent.mu
         left, right, diagonal = P.left[cells], P.right[cells], P.diagonal()[cells]
+        ones = np.ones(left.shape[1])
         while True:
             radius, weight = _draw_radii(rows.Y, P.times(rows.Y), latent, streams)
             errors = np.ascontiguousarray(radius[:, None] * rows.Y - mu)
@@ -70,8 +71,9 @@ class Sampler:
             log_levels = self._log_levels(streams)
             for j, run in self._runs:
                 owners = self._owners[run]
+                own = projections.take(owners, axis=0)
                 pull = (P.shared[:, j, None] @ errors).take(owners)
-                pull += np.einsum("ik,ik->i", left[run], projections[owners])
+                pull += (left[run] * own) @ ones
                 to_mean = -pull / diagonal[run]
                 bound = (room[run] - to_mean) / spread[run]
                 if streams:
@@ -80,7 +82,7 @@ class Sampler:
                     z = _mean_below(bound) if by_means else np.minimum(bound, 0)
                 move = to_mean + z * spread[run]
                 flat[self._places[run]] += move
-                projections[owners] += right[run] * move[:, None]
+                projections[owners] = own + right[run] * move[:, None]
             rows = rows.holding(
                 np.where(rows.hidden, (mu + errors) / radius[:, None], rows.Y)
             )

@@ -39,16 +39,15 @@ class ConstantShapeProblem(Problem):
     def matrices(self, coordinates: Array) -> Array:
         """Turn (B, g) coordinates into (B, k, k) matrices."""
         S = self.link.coordinates.matrices(coordinates.T.copy()[..., None])[..., 0]
-        return np.ascontiguousarray(np.moveaxis(S, -1, 0))
+        return np.ascontiguousarray(S.transpose(2, 0, 1))
 
     def coordinates(self, matrices: Array) -> Array:
-        return self.link.coordinates.of(np.moveaxis(matrices, 0, -1)[..., None])[
-            ..., 0
-        ].T
+        S = matrices.transpose(1, 2, 0)[..., None]
+        return self.link.coordinates.of(S)[..., 0].T
 
     def factors(self, theta: Array) -> ShapeFactors:
         S = self.matrices(theta[:, self.mean_size :])
-        logs, turn = np.linalg.eigh(np.nan_to_num(S))
+        logs, turn = np.linalg.eigh(S if np.isfinite(S).all() else np.nan_to_num(S))
         whitener = turn.swapaxes(1, 2) * np.exp(-0.5 * logs)[..., None]
         return ShapeFactors(logs, turn, np.ascontiguousarray(whitener))
 

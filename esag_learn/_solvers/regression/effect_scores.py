@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.laws.base import RadialLaw
+from ..._distribution.laws.base import Density, RadialLaw
 from ..._distribution.whitened import WhitenedRows
 from ..._support.memory import row_chunks
 from ..._support.typing import Array
@@ -47,24 +47,21 @@ def effect_scores(
         elif not link.size:
             own = np.zeros((smooth.size, 1))
         arguments = means[:, None], own[:, None], Y[:, None, rows]
+        placed, u = smooth.whiten(*arguments), polar(means)[1]
+        density = placed.density(law)
         if whitened:
-            runs.append(
-                _whitened_scores(smooth, smooth.whiten(*arguments), law, with_shape)
-            )
+            own_scores = _whitened_scores(smooth, placed, density, with_shape)
         else:
             scores = smooth.scores(*arguments, law, with_shape)[1][:, 0]
-            runs.append(
-                [scores[:d], basis.coordinates(polar(means)[1], scores[:d]), scores[d:]]
-            )
-        weights = smooth.whiten(*arguments).density(law).first_moment()[0]
-        runs[-1].append(basis.coordinates(polar(means)[1], Y[:, rows]) * weights)
+            own_scores = [scores[:d], basis.coordinates(u, scores[:d]), scores[d:]]
+        residual = basis.coordinates(u, Y[:, rows]) * density.first_moment()[0]
+        runs.append([*own_scores, residual])
     return EffectScores(*(np.hstack(part).T for part in zip(*runs, strict=True)))
 
 
 def _whitened_scores(
-    link: LogLink, rows: WhitenedRows, law: RadialLaw, with_shape: bool
+    link: LogLink, rows: WhitenedRows, density: Density, with_shape: bool
 ) -> list[Array]:
-    density = rows.density(law)
     z = rows.w[0] / density.root_q
     tangent = z * density.first_moment()
     radial = density.rho_score() * np.hypot(1, rows.rho) / math.sqrt(2 * len(z))
