@@ -52,9 +52,11 @@ def compare(cases):
     def row(name, X, y, permutations=999):
         ours, theirs = [], []
         # They take turns, so that a change in the machine's load falls on both.
-        for _ in range(5 if len(y) < 1000 else 1):
-            ours += [analyse(X, y) for _ in range(1 if len(y) < 1000 else 3)]
-            theirs += [peers.ABSENT or peers.analysis_seconds(X, y, permutations)]
+        rounds, ours_a_round = (5, 1) if len(y) < 1000 else (1, 3)
+        for _ in range(rounds):
+            ours += [analyse(X, y) for _ in range(ours_a_round)]
+            if not peers.ABSENT:
+                theirs.append(peers.analysis_seconds(X, y, permutations))
         ours = np.median(ours, axis=0)
         cells = [peers.ABSENT] * 3
         if not peers.ABSENT:

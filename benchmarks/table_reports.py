@@ -132,7 +132,7 @@ def coverage_run(seed, model, y, side):
     rng, shares = np.random.default_rng(seed), y.div(y.sum(axis=1), axis=0)
     before, after = (shares[side == x].mean().to_numpy() for x in (0, 1))
     common = np.argsort(-shares.mean().to_numpy())[:15]
-    (X, sample) = two_samples(rng, y, side, 100, True)
+    X, sample = two_samples(rng, y, side, 100, True)
     model.fit(X, sample)
     found = [
         effects(model, X, sample, scale=x, random_state=rng)
@@ -216,8 +216,8 @@ def power_run(seed, model, y, side, n):
 
 def power(args):
     """Rejections at 0.05 on subsamples of real effects"""
-    (X, gut) = tables.gut(args, 35)
-    (peat, mites) = tables.mite(args)
+    X, gut = tables.gut(args, 35)
+    peat, mites = tables.mite(args)
     soils = tables.read(args, "gemas.csv")
     cases = [
         ("gut 35, HIV status", gut, X.status == "Pos", 40),

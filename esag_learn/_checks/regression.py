@@ -56,7 +56,7 @@ def report(
     link, d = regression.link, problem.link.d
     with np.errstate(all="ignore"):  # the fit may have run away
         mu, shape = link_predictors(fit.coefficients, data.W, d)
-        rho, means = polar(mu)[:2]
+        rho, means = polar(mu)
         concentration = float(np.median(rho))
     _report_search(fit, regression.model, concentration, data)
     if regression.model.link == "log":

@@ -157,7 +157,7 @@ def outliers(
 
 def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, Array]:
     """Return each row's p-value, and its cells' (n, d) scores."""
-    (d, n) = study.Y.shape
+    d, n = study.Y.shape
     W = study.W if study.has_covariates else np.empty((study.n, 0))
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
     for fold in held_out(

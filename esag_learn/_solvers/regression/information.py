@@ -82,7 +82,7 @@ def _isotropic_hessian(problem: Problem, theta: Array) -> Array:
     gram = (Z * weights[:, None]) @ Z.swapaxes(1, 2)
     curvature = np.kron(np.eye(d), gram) * np.ones((len(theta), 1, 1))
     for rows in row_chunks(problem.n, problem.size):
-        (rho, u) = polar(problem.predictors(theta, rows)[0])
+        rho, u = polar(problem.predictors(theta, rows)[0])
         Y = problem.directions(rows)
         c = dot(u, Y)
         density = GAUSSIAN.density(d, rho, c, dot(Y - c * u, Y - c * u))

@@ -79,7 +79,7 @@ class RegressionProcedure:
 
     def restricted(self, model: Specification) -> "RegressionProcedure":
         other = copy.copy(self)
-        (W, marginal) = (self._regression.W, self._regression.marginal)
+        W, marginal = self._regression.W, self._regression.marginal
         anchored = self._regression.anchors is not None
         RegressionProcedure.__init__(other, model, W, marginal, self._df, anchored)
         return other
