@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and keep their answers."""
 
 import json
+from importlib import import_module
 
 import pytest
 import recording
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 
 RELEASES = {
     name: json.loads((recording.FOLDER / f"{name}.json").read_text("utf-8"))
-    for name in ("500f2de", "f37f037")
+    for name in ("500f2de", "f37f037", "edb62e6")
 }
 # "auto" is "bootstrap" for every call that the release accepted.
 EQUIVALENT_DEFAULTS = {("esag_learn.inference.covariate_test", "method"): "'auto'"}
@@ -51,5 +52,7 @@ def test_answers_stay(release, part):
     # Solvers stop at a gain of 1e-10, which fixes parameters to about its root.
     iterative = part not in ("distribution", "transformers", "generators")
     tolerance = 1e-3 if iterative else 1e-8
+    noise = getattr(import_module(f"program_{release}"), "NOISE", {})
+    tolerances = noise.get(part, (tolerance, tolerance))
     for number, (found, recorded) in enumerate(pairs):
-        assert_allclose(found, recorded, tolerance, tolerance, err_msg=f"#{number}")
+        assert_allclose(found, recorded, *tolerances, err_msg=f"#{number}")
