@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._solvers.regression.design import DesignMatrix
+from .._solvers.regression.design import ModelMatrix
 from .._support.messages import listing, warn
 from .._support.typing import Array
 
@@ -25,13 +25,13 @@ def check_rows_suffice(
         )
 
 
-def aliased(design: DesignMatrix, count: int) -> Array:
+def aliased(design: ModelMatrix, count: int) -> Array:
     """Mask the first covariates whose slopes the rows do not determine."""
     kept = np.einsum("jr,rj->j", design.from_raw[0], design.to_raw[0])
     return kept[1 : 1 + count] < 1 - 1e-6
 
 
-def warn_if_aliased(design: DesignMatrix, names: list[str]) -> None:
+def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
     if lost := [names[j] for j in np.flatnonzero(aliased(design, len(names)))]:
         warn(
             f"The {listing('covariate', lost, most=8)} cannot be told apart from each "

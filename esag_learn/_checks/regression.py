@@ -14,7 +14,7 @@ from .._solvers.regression.links import Link
 from .._solvers.regression.model import Specification
 from .._solvers.regression.problem import Problem
 from .._solvers.regression.search import AGREEMENT
-from .._solvers.regression.solver import Regression, RegressionFit
+from .._solvers.regression.solver import Maxima, Regression
 from .._solvers.regression.vectors import polar
 from .._support.messages import listing, warn
 from .._support.typing import Array
@@ -50,7 +50,7 @@ class FittedRows(Protocol):
 
 
 def report(
-    fit: RegressionFit, regression: Regression, problem: Problem, data: FittedRows
+    fit: Maxima, regression: Regression, problem: Problem, data: FittedRows
 ) -> None:
     """Raise or warn about one fit that cannot be trusted."""
     link, d = regression.link, problem.link.d
@@ -106,7 +106,7 @@ def _check_lobes(
 
 
 def _report_search(
-    fit: RegressionFit, model: Specification, concentration: float, data: FittedRows
+    fit: Maxima, model: Specification, concentration: float, data: FittedRows
 ) -> None:
     where = listing("row", data.rows[fit.spikes]) if fit.spikes.any() else "the rows"
     collapse = (

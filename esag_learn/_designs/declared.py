@@ -57,13 +57,13 @@ class FormulaDesign(Design):
         return [read.get(k) or self.sheet.column(k) for k in range(self.sheet.shape[1])]
 
     @cached_property
-    def reach(self) -> Array:
-        reach = np.zeros((self.sheet.shape[1], len(self.names)), dtype=bool)
+    def dependence(self) -> Array:
+        dependence = np.zeros((self.sheet.shape[1], len(self.names)), dtype=bool)
         for term in self.formula.terms:
-            reach[
+            dependence[
                 np.ix_([self._place[j] for j in term["columns"]], term["covariates"])
             ] = True
-        return reach
+        return dependence
 
     def _is_factor(self, j: int) -> bool:
         return j in map(self._place.get, self.formula.levels) or super()._is_factor(j)

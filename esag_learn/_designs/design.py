@@ -39,7 +39,7 @@ class Design:
         return Sheet(at, "at").in_order_of(self.sheet)
 
     @cached_property
-    def reach(self) -> Array:
+    def dependence(self) -> Array:
         """The mask of the covariates that depend on each column of X."""
         return np.eye(self.sheet.shape[1], dtype=bool)
 
@@ -51,7 +51,7 @@ class Design:
 
     @cached_property
     def _dummy_factors(self) -> list[Variable]:
-        used = np.flatnonzero(self.reach.any(axis=1)).tolist()
+        used = np.flatnonzero(self.dependence.any(axis=1)).tolist()
         return dummy_factors({j: self.columns[j] for j in used})
 
     def variable(self, j: int) -> Variable:
@@ -73,18 +73,18 @@ class Design:
         return (variable.levels or [""])[0]
 
     def covariates_of(self, columns: Any) -> Array:
-        return np.flatnonzero(self.reach[columns].any(axis=0))
+        return np.flatnonzero(self.dependence[columns].any(axis=0))
 
     @cached_property
     def terms(self) -> list[Term]:
         """The sets of covariates that depend on the same variables."""
         name_of = {
             j: variable.name
-            for variable in self.variables(np.flatnonzero(self.reach.any(axis=1)))
+            for variable in self.variables(np.flatnonzero(self.dependence.any(axis=1)))
             for j in variable.columns
         }
         found: dict[tuple[str, ...], list[int]] = {}
-        for k, sources in enumerate(self.reach.T):
+        for k, sources in enumerate(self.dependence.T):
             names = dict.fromkeys(name_of[j] for j in np.flatnonzero(sources).tolist())
             found.setdefault(tuple(names), []).append(k)
         return [
@@ -110,7 +110,7 @@ class Design:
     def _stands_alone(self, variable: Variable) -> bool:
         """Tell whether no other column has a say in this one's covariates."""
         own = self.covariates_of(variable.columns)
-        others = np.delete(self.reach, variable.columns, axis=0)
+        others = np.delete(self.dependence, variable.columns, axis=0)
         if others[:, own].any() or np.isnan(variable.values).any():
             return False
         # Probing can miss what only a few rows show.
@@ -119,9 +119,9 @@ class Design:
 
     def mixed_with(self, columns: Any) -> Array:
         """Return the other columns of X that have no covariate left without these."""
-        others = np.setdiff1d(np.flatnonzero(self.reach.any(axis=1)), columns)
-        kept = ~self.reach[columns].any(axis=0)
-        return others[~self.reach[others][:, kept].any(axis=1)]
+        others = np.setdiff1d(np.flatnonzero(self.dependence.any(axis=1)), columns)
+        kept = ~self.dependence[columns].any(axis=0)
+        return others[~self.dependence[others][:, kept].any(axis=1)]
 
     def trace(self, features: Any) -> tuple[Array, list[Any]]:
         """Return the covariates that come of some features, and the features' labels.

@@ -12,19 +12,21 @@ from .design import Design
 
 class ProbedDesign(Design):
     @cached_property
-    def reach(self) -> Array:
+    def dependence(self) -> Array:
         """Shuffle each column of X, and see which covariates change."""
         sheet, (n, p) = self.sheet, self.sheet.shape
         noise = 1e-9 * np.ptp(self.W, axis=0)
-        reach = np.zeros((p, self.W.shape[1]), dtype=bool)
+        dependence = np.zeros((p, self.W.shape[1]), dtype=bool)
         for order in np.roll(np.arange(n), 1), np.random.default_rng(0).permutation(n):
             for j in range(p):
                 shuffled = self.covariates(sheet.with_cells(j, sheet, order))
-                reach[j] |= (np.abs(shuffled - self.W) > noise).any(axis=0)
-        return reach
+                dependence[j] |= (np.abs(shuffled - self.W) > noise).any(axis=0)
+        return dependence
 
     def _is_factor(self, j: int) -> bool:
-        return super()._is_factor(j) or (self.reach[j].any() and self._is_encoded(j))
+        return super()._is_factor(j) or (
+            self.dependence[j].any() and self._is_encoded(j)
+        )
 
     def _is_encoded(self, j: int) -> bool:
         """An encoder refuses what lies between its codes, or takes it all for one."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._support.memory import row_chunks
-from .._support.records import Record
+from .._support.stacked import Stacked
 from .._support.typing import Array
 from .laws.base import RadialLaw
 
 
 @dataclass(slots=True)
-class Frame(Record):
+class Frame(Stacked):
     """Any number of distributions, along the leading axes."""
 
     concentration: Array  # (...,) ρ

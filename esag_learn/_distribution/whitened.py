@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._support.records import Record
+from .._support.stacked import Stacked
 from .._support.typing import Array
 from .frame import Frame
 from .laws.base import Density, RadialLaw
 
 
 @dataclass(slots=True)
-class WhitenedRows(Record):
+class WhitenedRows(Stacked):
     """B data sets of n rows. What all rows share has a last axis of length 1."""
 
     rho: Array  # (B, n)

@@ -8,7 +8,7 @@ from .._distribution.laws.base import RadialLaw
 from .._distribution.laws.student import radial_law
 from .._distribution.pairing import draw
 from .._solvers.procedure import Fits, Procedure
-from .._support.records import by_value
+from .._support.stacked import by_value
 from .._support.typing import Array, Streams
 from .omnibus import normal_scores, skewness, spread, trend
 from .probes import make_probes

@@ -19,7 +19,7 @@ from .._support.memory import reuse_freed_memory
 from .._support.messages import warn
 from .._support.parallel import ordered_map
 from .._support.progress import progress_bar
-from .._support.records import join
+from .._support.stacked import join
 from .._support.typing import Array, Seed, Streams
 
 # Returns an array or a record with a row for each replicate that could be fitted, or

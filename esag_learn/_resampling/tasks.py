@@ -8,7 +8,7 @@ import numpy as np
 from .._distribution.laws.student import radial_law
 from .._distribution.pairing import Truth
 from .._solvers.procedure import TRACE_WEIGHT, Fits, Procedure
-from .._support.records import by_value
+from .._support.stacked import by_value
 from .._support.typing import Array, Streams
 
 

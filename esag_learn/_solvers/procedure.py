@@ -10,7 +10,7 @@ import numpy as np
 
 from .._distribution.frame import Frame
 from .._distribution.whitened import WhitenedRows
-from .._support.records import Record
+from .._support.stacked import Stacked
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams
 from .marginal.shapes import Shape
@@ -21,7 +21,7 @@ TRACE_WEIGHT = 1e-6
 
 
 @dataclass(slots=True)
-class Fits(Record):
+class Fits(Stacked):
     """A batch of B fits. The log-likelihoods are means over the rows."""
 
     ok: Array

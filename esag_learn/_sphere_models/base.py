@@ -41,7 +41,7 @@ class Estimator(Saved, BaseEstimator):
         return {}
 
     def _note_columns(self, X: Table) -> None:
-        """Record X's columns. Call it once the fit has succeeded."""
+        """Stacked X's columns. Call it once the fit has succeeded."""
         self._labels = label_texts(X)
         if type(X) is np.ndarray and not hasattr(self, "feature_names_in_"):
             self.n_features_in_ = X.shape[1]  # the general way is a tenth of a fit

@@ -24,8 +24,8 @@ from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
 from .._support.messages import listing, warns_caller
-from .._support.records import join
 from .._support.saving import public
+from .._support.stacked import join
 from .._support.typing import Array, Table
 from .base import stopping_rule
 from .components import Components

@@ -14,7 +14,7 @@ from .._solvers.procedure import Fits
 from .._solvers.regression.design import link_predictors, predictors
 from .._solvers.regression.links import Link, make_link
 from .._solvers.regression.search import reference_axes
-from .._solvers.regression.solver import Regression, RegressionFit
+from .._solvers.regression.solver import Maxima, Regression
 from .._solvers.regression.vectors import polar
 from .._support.messages import listing
 from .._support.typing import Array, Table
@@ -28,7 +28,7 @@ class RegressionState(DensityModel):
 
     def _record(
         self,
-        fit: RegressionFit,
+        fit: Maxima,
         regression: Regression,
         total_weight: float,
     ) -> None:

@@ -182,7 +182,7 @@ class Study:
         outline = make_design(self.W, covariates, np.full(self.n, 1 / self.n), True)
         warn_if_depth_differs(parts, outline.Z[0, 1:].T / np.sqrt(self.n), what)
         if to_sphere._replacement:
-            sources = np.flatnonzero(self.design.reach[:, covariates].any(axis=1))
+            sources = np.flatnonzero(self.design.dependence[:, covariates].any(axis=1))
             warn_if_absent_from_level(
                 parts, self.response.names, self.design.variables(sources)
             )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._designs.design import Term
+from .._designs.least_squares import LeastSquares
 from .._resampling.flips import Effect
-from .._resampling.leverage import LinearDesign
 from .._resampling.probes import new_directions
 from .._resampling.runner import Runner
 from .._solvers.regression.model import Specification
@@ -121,7 +121,7 @@ def anova(
     random_state: Seed = None,
     verbose: bool | str = "auto",
 ) -> AnovaResult:
-    """Test which terms move the mean, each after all those that do not contain it.
+    """Test which terms move the mean, each after all that do not contain it (type II).
 
     The test flips the signs of the null model's scores. It needs no true model, and a
     difference in spread does not pass for a shift.
@@ -180,11 +180,11 @@ def anova(
     )
 
 
-def _linear(study: Study, model: Specification) -> LinearDesign:
-    return LinearDesign(study.W, model.mu_columns, model.intercept)
+def _linear(study: Study, model: Specification) -> LeastSquares:
+    return LeastSquares(study.W, model.mu_columns, model.intercept)
 
 
-def _squared_distances(linear: LinearDesign, values: Array) -> Array:
+def _squared_distances(linear: LeastSquares, values: Array) -> Array:
     """Return (n, 1) values about 0. A row that is fitted exactly has no say.
 
     Only squares are flat in the error of the fitted mean. In skewed rows, ranks or

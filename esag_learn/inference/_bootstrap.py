@@ -19,7 +19,7 @@ from .._study.reading import fit_study
 from .._study.study import Study
 from .._study.table_study import PartsStudy, Recalibration
 from .._support.messages import listing, warn, warns_caller
-from .._support.records import Record
+from .._support.stacked import Stacked
 from .._support.typing import Array, Seed, Streams, Table
 from ._bootstrap_result import BootstrapResult
 
@@ -156,7 +156,7 @@ def bootstrap(
 
 
 @dataclass(slots=True)
-class _CalibratedFits(Record):
+class _CalibratedFits(Stacked):
     fits: Fits
     shifts: Array  # (B, d, 1 + p)
 

@@ -117,8 +117,8 @@ class BootstrapResult(Saved, Reported):
         Region
         """
         level, frame = check_level(level), Frame(*self._parts)
-        reach = np.quantile(self._pivots, level, axis=0, method="weibull")
-        angle = np.minimum(reach / np.maximum(frame.concentration, 1e-100), np.pi)
+        radius = np.quantile(self._pivots, level, axis=0, method="weibull")
+        angle = np.minimum(radius / np.maximum(frame.concentration, 1e-100), np.pi)
         return Region(frame, angle, level, self._origin)
 
     def _names(self) -> list[str]:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from .._designs.least_squares import CR2
 from .._distribution.frame import unit_columns
 from .._input.groups import group_sums
-from .._resampling.leverage import Carriers
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, resampled_counts
 from .._solvers.procedure import Fits
@@ -89,7 +89,7 @@ def by_calibration(
     ratio: bool,
     level: float,
     runner: Runner,
-    carriers: list[Carriers | None],
+    carriers: list[CR2 | None],
 ) -> Intervals:
     """Return symmetric bootstrap-t intervals of expected shares, with no refit.
 
@@ -121,15 +121,17 @@ def by_calibration(
         before.shape
     )
     dfs = np.array([[own.df if own and own.df else np.nan] for own in carriers])
-    reach = np.maximum(critical, stdtrit(dfs, 0.5 + level / 2))
-    reach *= np.linalg.norm(errors, axis=0).reshape(before.shape)
+    margin = np.maximum(critical, stdtrit(dfs, 0.5 + level / 2))
+    margin *= np.linalg.norm(errors, axis=0).reshape(before.shape)
     if not ratio:
-        return Intervals(after - before, after - before - reach, after - before + reach)
+        return Intervals(
+            after - before, after - before - margin, after - before + margin
+        )
     floor = _ABSENT * np.maximum(
         fitted.mean(axis=0), 1e-9 * (study.observed.max(axis=0) == 0)
     )
     factor = np.exp(
-        np.where((after > floor) & (before > floor), np.minimum(reach, 50), np.nan)
+        np.where((after > floor) & (before > floor), np.minimum(margin, 50), np.nan)
     )
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate = (after * (after > floor)) / (before * (before > floor))

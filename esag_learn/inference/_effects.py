@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._designs.least_squares import CR2, LeastSquares
 from .._designs.variables import Variable
 from .._input.arguments import check_choice, check_count, check_level
-from .._resampling.leverage import Carriers, LinearDesign
 from .._resampling.runner import Runner, bootstrap_pvalues
 from .._resampling.shuffles import Shuffles
 from .._solvers.procedure import TRACE_WEIGHT
@@ -106,16 +106,14 @@ def effects(
         )
     model, design = study.specification, study.design
     warn_if_penalised(model)
-    linear = LinearDesign(study.W, model.mu_columns, model.intercept)
+    linear = LeastSquares(study.W, model.mu_columns, model.intercept)
     asked, variables = _variables(study, features)
     changes = changes_of(design, variables, asked, reference, step)
     side = runner.with_at_least(SIDE_FLIPS)
     pvalues = {x.name: _pvalue(study, model, x, side) for x in variables}
     with one_thread():
         tested = [linear.carrier(change.contrast) for change in changes]
-        carriers = [
-            None if x is None else linear.carriers(x, study.groups) for x in tested
-        ]
+        carriers = [None if x is None else linear.cr2(x, study.groups) for x in tested]
         if isinstance(study, PartsStudy):
             found = by_calibration(study, changes, ratio, level, runner, carriers)
         else:
@@ -154,7 +152,7 @@ def effects(
 def _variables(study: Study, features: Any) -> tuple[Array, list[Variable]]:
     design = study.design
     columns = design.select(features)
-    used = design.reach[columns][:, study.specification.mu_columns].any(axis=1)
+    used = design.dependence[columns][:, study.specification.mu_columns].any(axis=1)
     if not used.any() or (features is not None and not used.all()):
         unused = [design.sheet.names[j] for j in columns[~used]]
         raise ValueError(
@@ -191,9 +189,9 @@ def _pvalue(
 
 def _part_pvalues(
     study: Study,
-    linear: LinearDesign,
+    linear: LeastSquares,
     tested: list[Array | None],
-    carriers: list[Carriers | None],
+    carriers: list[CR2 | None],
     runner: Runner,
 ) -> Array:
     values = study.observed

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtri, stdtr, stdtrit
 
+from .._designs.least_squares import LeastSquares
 from .._distribution.laws.student import radial_law
-from .._resampling.leverage import LinearDesign
 from .._resampling.runner import Runner
 from .._solvers.censored.latent import FramedLatent
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._support.messages import warns_caller
-from .._support.records import by_value
 from .._support.reports import Report, Reported, data_frame
 from .._support.saving import Saved, public
+from .._support.stacked import by_value
 from .._support.typing import Array, Table
 from ._discoveries import DISCOVERY, qvalues
 from ._folds import N_FOLDS, Fold, held_out
@@ -167,7 +167,7 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
         dfs[fold.rows], scores[fold.rows] = min(fold.df, 1e6), _cell_scores(fold)
     # Held-out rows lie further out than the model says, by the error of its estimates.
     columns = study.specification.mu_columns if study.has_covariates else np.arange(0)
-    shrink = np.maximum(1 - LinearDesign(W, columns).leverage, 1e-6)
+    shrink = np.maximum(1 - LeastSquares(W, columns).leverage, 1e-6)
     distances = shrink * rho**2 * Q / (c * c + Q)
     excess = max(float(np.median(distances / ((d - 1) * fdtri(d - 1, dfs, 0.5)))), 1)
     tails = by_value(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr
 
+from .._designs.least_squares import LeastSquares
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
-from .._resampling.leverage import LinearDesign
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._support.messages import listing, warn, warns_caller
@@ -152,10 +152,10 @@ def standard_errors(
             f"With {G} groups, clustered standard errors are too small. Test with "
             "covariate_test(groups=...), which needs only 6."
         )
-    linear, terms = LinearDesign(np.empty((n, 0)), np.arange(0)), []
+    linear, terms = LeastSquares(np.empty((n, 0)), np.arange(0)), []
     if study.has_covariates:
         model, terms = study.specification, ["intercept", *study.design.names]
-        linear = LinearDesign(study.W, model.mu_columns, model.intercept)
+        linear = LeastSquares(study.W, model.mu_columns, model.intercept)
     tested = [linear.carrier(x) for x in np.eye(len(terms) or 1)]
     estimate, rows, variances = _influence(study, linear, tested)
     if study.has_covariates:
@@ -168,7 +168,7 @@ def standard_errors(
         for k, x in enumerate(tested if terms else ()):
             if (
                 x is not None
-                and (own := linear.carriers(x, study.groups)).df < _FEW_CARRIERS
+                and (own := linear.cr2(x, study.groups)).df < _FEW_CARRIERS
             ):
                 dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
     is_used = np.isin(
@@ -200,7 +200,7 @@ def standard_errors(
 
 
 def _influence(
-    study: Study, linear: LinearDesign, tested: list[Array | None]
+    study: Study, linear: LeastSquares, tested: list[Array | None]
 ) -> tuple[Array, Array, Array]:
     """Return (outputs, 1 + p) estimates, each row's errors, and a model's variances."""
     if study.is_table and study.response.power:

@@ -244,9 +244,12 @@ def _ratio_axis(ax: Any, estimates: Array, ends: Array) -> None:
     """Show every estimate, but cut off intervals that would squash the others."""
     ax.set_xscale("log")
     logs = np.log(np.append(estimates, 1.0))
-    reach = np.log(np.append(ends[ends > 0], np.exp(logs)))
-    room = max(np.ptp(logs), float(np.median(np.abs(reach))), np.log(2))
-    low, high = max(reach.min(), logs.min() - room), min(reach.max(), logs.max() + room)
+    log_ends = np.log(np.append(ends[ends > 0], np.exp(logs)))
+    room = max(np.ptp(logs), float(np.median(np.abs(log_ends))), np.log(2))
+    low, high = (
+        max(log_ends.min(), logs.min() - room),
+        min(log_ends.max(), logs.max() + room),
+    )
     margin = 0.06 * (high - low + 1e-9)
     low, high = low - margin, high + margin
     ax.set_xlim(np.exp([low, high]))

@@ -199,10 +199,10 @@ class OrdinationDisplay(Display):
         """Return the arrows' labels."""
         lengths = np.linalg.norm(self.loadings * self.scores.std(axis=0), axis=1)
         shown = np.argsort(-lengths)[:_MOST_ARROWS]
-        reach = np.quantile(np.linalg.norm(self.scores, axis=1), 0.95)
+        radius = np.quantile(np.linalg.norm(self.scores, axis=1), 0.95)
         tips = (
             self.loadings[shown]
-            * reach
+            * radius
             / np.linalg.norm(self.loadings[shown], axis=1).max()
         )
         for tip in tips:
@@ -243,7 +243,9 @@ def _groups(study: Study, by: Any) -> tuple[list[str], Array]:
     elif by is not None:
         column = study.design.columns[study.design.select([by], "by")[0]]
     else:
-        used = study.design.variables(np.flatnonzero(study.design.reach.any(axis=1)))
+        used = study.design.variables(
+            np.flatnonzero(study.design.dependence.any(axis=1))
+        )
         first = next((x for x in used if x.levels), None)
         return (
             (first.levels or [], first.values.astype(int))

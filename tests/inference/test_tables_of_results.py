@@ -20,7 +20,7 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn._resampling.leverage import LinearDesign
+from esag_learn._designs.least_squares import LeastSquares
 from esag_learn._resampling.shuffles import Shuffles
 from esag_learn.inference import (
     anova,
@@ -134,7 +134,7 @@ def test_qvalues():
 @pytest.mark.parametrize("groups", [np.arange(90), np.arange(90) // 5])
 def test_a_parts_statistic_is_the_sandwich_t(groups):
     W = np.c_[X.depth, X.site == "bog"]
-    linear, Z = LinearDesign(W, np.arange(2)), np.c_[np.ones(90), W]
+    linear, Z = LeastSquares(W, np.arange(2)), np.c_[np.ones(90), W]
     x = linear.carrier(np.array([0, 0, 1.0]))
     assert_allclose(x, np.linalg.pinv(Z)[2], atol=1e-12)
     sums = (

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..._support.memory import VALUES_IN_CACHE, row_chunks
-from ..._support.records import by_value
+from ..._support.stacked import by_value
 from ..._support.typing import Array
 from .base import RadialLaw
 

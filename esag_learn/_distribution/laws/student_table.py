@@ -17,7 +17,7 @@ from ..._support.typing import Array
 
 _WIDEST_CELL, _DEGREE = 0.25, 8
 # This far past log(d + ν) in z, L is within 1e-11 of its asymptote.
-_REACH = 13
+_TO_ASYMPTOTE = 13
 # Of the trapezoid nodes for log r, in widths of the peak.
 _STEP = 0.125
 # A cell's Chebyshev points, and the map from values there to power coefficients.
@@ -50,7 +50,7 @@ class RadialTable(NamedTuple):
 def radial_table(d: int, df: float) -> RadialTable:
     # L turns from one asymptote to the other within about √(ν/d) of 0.
     width = _WIDEST_CELL / math.ceil(math.sqrt(d / df) / 4)
-    half = math.ceil((_REACH + math.log(d + df)) / width)
+    half = math.ceil((_TO_ASYMPTOTE + math.log(d + df)) / width)
     z = width * (np.arange(-half, half + 1) + _POINTS[:, None])
     values = _integrate(d, df, np.sinh(z).ravel()).reshape(z.shape)
     centres = values[_DEGREE // 2]
@@ -102,9 +102,11 @@ class RadialPeak(NamedTuple):
 
 
 def _integrate(d: int, df: float, alpha: Array) -> Array:
-    reach = 5 + 26 / (d + df - 1)  # the smaller the power, the longer the tails
+    half_width = 5 + 26 / (d + df - 1)  # the smaller the power, the longer the tails
     peak = RadialPeak.at(d, df, alpha)
-    return peak.log_integral(peak.heights(np.arange(-reach, reach, _STEP)), _STEP)
+    return peak.log_integral(
+        peak.heights(np.arange(-half_width, half_width, _STEP)), _STEP
+    )
 
 
 def _positive_root(b: Array, c: Array) -> Array:

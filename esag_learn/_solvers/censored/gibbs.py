@@ -119,7 +119,7 @@ def _draw_radii(
     if not streams:
         weights = (df + d - 1) / (df + across) if df < np.inf else np.ones((B, n))
         return np.maximum(along, 1) / length, weights
-    law = Radius(d, df, along.ravel(), across.ravel(), reach=4)
+    law = Radius(d, df, along.ravel(), across.ravel(), half_width=4)
     radii = law.quantiles(np.concatenate([rng.random((n, 1)) for rng in streams]))
     weights = np.ones((B, n))
     if df < np.inf:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._distribution.frame import Frame
-from ..._support.records import join
+from ..._support.stacked import join
 from ..._support.typing import Array
 from ..regression.bases import TransportedBasis
 from ..regression.links import Link, LogLink

@@ -69,7 +69,7 @@ def _in_order(
     unit = whitened[:, 0] / length[:, None]
     along = (unit * whitened[:, 1]).sum(axis=1)
     across = ((whitened[:, 1] - along[:, None] * unit) ** 2).sum(axis=1)
-    law = Radius(k, df, along, across, reach=7)
+    law = Radius(k, df, along, across, half_width=7)
     log_density = (
         law.angular_term() - k * np.log(length) - (np.log(diagonal) * seen).sum(axis=1)
     )

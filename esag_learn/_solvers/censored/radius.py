@@ -18,13 +18,13 @@ class Radius:
     """
 
     def __init__(
-        self, k: Array | int, df: float, along: Array, across: Array, reach: float
+        self, k: Array | int, df: float, along: Array, across: Array, half_width: float
     ) -> None:
         self._k, self._df = k, min(df, _GAUSSIAN_DF)
         self._along, self._inflation = along[:, None], np.maximum(across, 0) / self._df
         self._scale = np.sqrt(1 + self._inflation)
         self._peak = RadialPeak.at(k, self._df, along / self._scale)
-        self._grid = np.arange(-reach, reach + _STEP / 2, _STEP)
+        self._grid = np.arange(-half_width, half_width + _STEP / 2, _STEP)
         self._heights = self._peak.heights(self._grid)
 
     def angular_term(self) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._distribution.power_map import clipped_shares, power_log_jacobian
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 
 # The usual stand-in for a value below its limit, as a share of the limit.
@@ -14,7 +14,7 @@ _FIRST_GUESS = 0.65
 
 
 @dataclass(slots=True)
-class HiddenRows(Record):
+class HiddenRows(Stacked):
     """B data sets, each with one completion of its hidden cells."""
 
     Y: Array  # (B, d, n) unit columns

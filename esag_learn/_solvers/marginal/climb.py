@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..lbfgs import row_dot
 from .acceleration import Accelerator
@@ -35,7 +35,7 @@ _ROUNDING = 2e-15
 
 
 @dataclass(slots=True)
-class FrameFit(Record):
+class FrameFit(Stacked):
     frame: Frame
     objective: Array  # (B,) the mean log-likelihood less the penalty
     n_iter: Array

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from .stack import Stack
 from .starts import mean_direction
@@ -21,7 +21,7 @@ WASTED_MASS = 0.3
 
 
 @dataclass(slots=True)
-class FarSide(Record):
+class FarSide(Stacked):
     """The hemisphere opposite to the rows' mean, for each of B data sets."""
 
     mean: Array  # (B, 1, d)

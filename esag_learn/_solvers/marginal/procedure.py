@@ -8,7 +8,7 @@ from ..._distribution.frame import Frame
 from ..._distribution.laws.student import radial_law
 from ..._distribution.whitened import WhitenedRows
 from ..._support.memory import batch_size
-from ..._support.records import by_value
+from ..._support.stacked import by_value
 from ..._support.typing import Array, Streams
 from ..df_search import least_df
 from ..distinct import count_distinct

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import Density, RadialLaw
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from .shapes import Shape
 from .stack import Stack
@@ -25,7 +25,7 @@ _LEAST_CURVATURE = 1e-8
 
 
 @dataclass(slots=True)
-class Slope(Record):
+class Slope(Stacked):
     objective: Array  # (B,) the mean log-likelihood less the penalty
     gradient: Array  # (B, 1 + k + k²), divided by `scale`
     scale: Array  # the square root of the curvature

@@ -7,7 +7,7 @@ import numpy as np
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
 from ..._distribution.laws.student import radial_law
-from ..._support.records import Record, by_value, join
+from ..._support.stacked import Stacked, by_value, join
 from ..._support.typing import Array
 from ..alpha_search import FOLD_TOL, can_fold, choose_alpha, make_folds
 from ..df_search import SEARCH_TOL, choose_df
@@ -48,7 +48,7 @@ def fit_with_best_df(
 
 
 @dataclass(slots=True)
-class _JointFit(Record):
+class _JointFit(Stacked):
     """The fits of several samples, as one data set."""
 
     fits: FrameFit  # (1, samples)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..df_search import choose_df
 from .em import MixtureFit
@@ -38,7 +38,7 @@ def best_start(
 
 
 @dataclass(slots=True)
-class _Candidate(Record):
+class _Candidate(Stacked):
     """A mixture, as the one data set of a search over df."""
 
     fit: Array  # (1,) holding a MixtureFit

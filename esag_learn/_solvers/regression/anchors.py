@@ -7,7 +7,7 @@ holds such a row's log ρ near the mean of all. Rows of ordinary leverage feel n
 import numpy as np
 
 from ..._support.typing import Array
-from .design import DesignMatrix
+from .design import ModelMatrix
 from .vectors import dot
 
 # The leverage of a row in a level of seven.
@@ -17,7 +17,7 @@ _STRENGTH = 4.0
 
 
 def anchors_for(
-    design: DesignMatrix, weights: Array, d: int, labels: Array | None = None
+    design: ModelMatrix, weights: Array, d: int, labels: Array | None = None
 ) -> Array:
     """Return the (1, n) strengths, for a design that is orthonormal under the weights.
 

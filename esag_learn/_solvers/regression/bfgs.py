@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support.memory import VALUES_IN_CACHE
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..lbfgs import row_dot
 from .curvature import FullMemory, memory_for
@@ -38,7 +38,7 @@ _LONG_AGO = -1e300
 
 
 @dataclass(slots=True)
-class Climb(Record):
+class Climb(Stacked):
     theta: Array
     objective: Array
     n_iter: Array
@@ -47,7 +47,7 @@ class Climb(Record):
 
 
 @dataclass(slots=True)
-class _Progress(Record):
+class _Progress(Stacked):
     """The state of the data sets that are still climbing."""
 
     number: Array

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 
 # Columns that sum to another one in float32 still count as collinear.
@@ -13,7 +13,7 @@ _GRID = 2.0**-23
 
 
 @dataclass(slots=True)
-class DesignMatrix(Record):
+class ModelMatrix(Stacked):
     """The designs of B data sets, or one that they share."""
 
     Z: Array  # (B, r, n)
@@ -47,7 +47,7 @@ class DesignMatrix(Record):
 
 def make_design(
     W: Array, columns: Array, weights: Array, intercept: bool, orthonormal: bool = True
-) -> DesignMatrix:
+) -> ModelMatrix:
     """Standardise some columns of (n, p) covariates; the weights sum to 1.
 
     An `orthonormal` design is also free of collinearity, but mixes the covariates.
@@ -85,14 +85,14 @@ def make_design(
         from_raw = np.column_stack([np.append(1, weights @ W), from_raw])
     else:
         from_raw[0] = Z @ weights
-    return DesignMatrix(Z, to_raw, from_raw, ridge, Z @ weights)[None]
+    return ModelMatrix(Z, to_raw, from_raw, ridge, Z @ weights)[None]
 
 
-def constant_design(n: int) -> DesignMatrix:
+def constant_design(n: int) -> ModelMatrix:
     return make_design(np.empty((n, 0)), np.arange(0), np.full(n, 1 / n), True)
 
 
-def rounded(design: DesignMatrix, weights: Array, canonical: bool) -> DesignMatrix:
+def rounded(design: ModelMatrix, weights: Array, canonical: bool) -> ModelMatrix:
     """Return the designs rounded, so that a change of units alters no bit of them.
 
     They have no raw form. A `canonical` basis also depends only on the span, and so

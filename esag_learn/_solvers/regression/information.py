@@ -9,7 +9,7 @@ import numpy as np
 from ..._distribution.frame import frame_from_tangent
 from ..._distribution.laws.gaussian import GAUSSIAN
 from ..._support.memory import row_chunks
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..lbfgs import row_dot
 from ..marginal.steps import diagonal_view
@@ -129,7 +129,7 @@ def invert(curvature: Array) -> Array:
 
 
 @dataclass(slots=True)
-class ShapeCurvature(Record):
+class ShapeCurvature(Stacked):
     """The curvature in a constant S. It is diagonal in S's eigenbasis."""
 
     turn: Array  # (B, k, k)
@@ -163,7 +163,7 @@ def block_information(
 
 
 @dataclass(slots=True)
-class PooledCurvature(Record):
+class PooledCurvature(Stacked):
     """μ's curvature if every row had the central axes.
 
     It is diagonal across the mean direction. Along it, each row's ρ counts.

@@ -11,7 +11,7 @@ from ..._support.typing import Array
 from ..lbfgs import row_dot
 from .bfgs import Climb, is_runaway
 from .constant_shape import ConstantShapeProblem
-from .design import DesignMatrix
+from .design import ModelMatrix
 from .information import ShapeCurvature, block_information, score_products
 from .problem import Point, Problem
 
@@ -34,7 +34,7 @@ def group_lengths(problem: Problem, theta: Array) -> Array:
 class _GroupMetric:
     """One curvature matrix for every covariate of a part, held by its eigenvectors."""
 
-    def __init__(self, pooled: Array, design: DesignMatrix, alpha: float) -> None:
+    def __init__(self, pooled: Array, design: ModelMatrix, alpha: float) -> None:
         values, self._axes = np.linalg.eigh(pooled)
         values = np.maximum(values, 1e-10 * values.max(initial=0))
         self._penalised = design.ridge[0] > 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support.typing import Array
 from ..marginal.shapes import Shape
-from .design import DesignMatrix, make_design
+from .design import ModelMatrix, make_design
 
 
 class Specification(NamedTuple):
@@ -36,7 +36,7 @@ class Specification(NamedTuple):
             shape_columns=np.setdiff1d(self.shape_columns, columns if in_shape else []),
         )
 
-    def designs(self, W: Array, weights: Array) -> tuple[DesignMatrix, DesignMatrix]:
+    def designs(self, W: Array, weights: Array) -> tuple[ModelMatrix, ModelMatrix]:
         """Return the designs of μ and of the shape; the n weights sum to 1."""
         options = weights, self.intercept, not self.lasso
         mean = make_design(W, self.mu_columns, *options)

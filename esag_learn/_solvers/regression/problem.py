@@ -12,20 +12,20 @@ import numpy as np
 
 from ..._distribution.laws.base import RadialLaw
 from ..._support.memory import batch_size, row_chunks
-from ..._support.records import Record
+from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..lbfgs import row_dot
 from .anchors import anchor_penalty
-from .design import DesignMatrix
+from .design import ModelMatrix
 from .links import Link
 from .vectors import dot
 
 _Problem = TypeVar("_Problem", bound="Problem")
-_Shared = TypeVar("_Shared", Array, DesignMatrix)
+_Shared = TypeVar("_Shared", Array, ModelMatrix)
 
 
 @dataclass(slots=True)
-class Point(Record):
+class Point(Stacked):
     theta: Array
     value: Array  # -inf where the objective overflows
     gradient: Array
@@ -33,7 +33,7 @@ class Point(Record):
 
 
 def _select(part: _Shared, index: Any) -> _Shared:
-    shared = len(part.Z if isinstance(part, DesignMatrix) else part) == 1
+    shared = len(part.Z if isinstance(part, ModelMatrix) else part) == 1
     return part if shared else part[index]
 
 
@@ -45,8 +45,8 @@ class Problem:
     law: RadialLaw
     Y: Array  # (B, d, n)
     weights: Array  # (B, n), each row summing to 1
-    mean: DesignMatrix
-    shape: DesignMatrix
+    mean: ModelMatrix
+    shape: ModelMatrix
     alpha: float  # on Σ (standardised slope)²
     shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
     anchors: Array | None = None  # (B, n) on how far each row's log ρ is from the mean
@@ -213,5 +213,5 @@ class Problem:
         return np.where(self.weights > 0, 0.5 * (widest - smallest), 0)
 
 
-def _at_centre(coefficients: Array, design: DesignMatrix) -> Array:
+def _at_centre(coefficients: Array, design: ModelMatrix) -> Array:
     return (coefficients * design.centre[:, None]).sum(axis=-1).T

@@ -10,7 +10,7 @@ from ..._distribution.frame import Frame
 from ..._distribution.laws.student import radial_law
 from ..._distribution.whitened import WhitenedRows
 from ..._support.memory import batch_size
-from ..._support.records import by_value, join
+from ..._support.stacked import by_value, join
 from ..._support.typing import Array, Streams
 from ..marginal.shapes import Shape
 from ..marginal.stack import as_shares

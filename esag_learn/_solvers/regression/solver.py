@@ -7,7 +7,7 @@ import numpy as np
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
 from ..._distribution.laws.gaussian import GAUSSIAN
-from ..._support.records import Record, join
+from ..._support.stacked import Stacked, join
 from ..._support.typing import Array, Streams
 from ..df_search import SEARCH_TOL
 from ..marginal.stack import as_shares
@@ -27,7 +27,7 @@ _STALE_START = 0.05
 
 
 @dataclass(slots=True)
-class RegressionFit(Record):
+class Maxima(Stacked):
     coefficients: Array  # (B, d + g, 1 + p) intercepts and slopes, in raw units
     objective: Array  # the mean log-likelihood less the penalties
     log_likelihood: Array  # the weighted mean
@@ -90,7 +90,7 @@ class Regression:
         rough: bool = False,
         n_jobs: int | None = None,
         verbose: bool | str = False,
-    ) -> RegressionFit:
+    ) -> Maxima:
         """Return the best fits. From raw `start` coefficients, climb there alone.
 
         A `rough` fit, from one start, serves to compare settings.
@@ -120,7 +120,7 @@ class Regression:
             penalty = problem.penalty(best.theta)[0]
             penalty += model.lasso * group_lengths(problem, best.theta)
             coefficients = self.coefficients(problem, best.theta)
-        return RegressionFit(
+        return Maxima(
             coefficients,
             best.objective,
             best.objective + penalty,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._distribution.laws.base import RadialLaw
 from ..._support.parallel import ordered_map
-from ..._support.records import join
+from ..._support.stacked import join
 from ..._support.typing import Array, Streams
 from ..alpha_search import CHEAP_D, FOLD_TOL, PILOT_ALPHA, make_folds
 from ..df_search import choose_df, least_df
@@ -16,7 +16,7 @@ from ..marginal.stack import Sample, as_shares
 from .bfgs import Climb, climb
 from .model import Specification
 from .problem import Problem
-from .solver import Regression, RegressionFit
+from .solver import Maxima, Regression
 from .starts import from_constant_shape
 
 
@@ -27,10 +27,10 @@ def regression_least_df(model: Specification, n: int, d: int, rank: int) -> floa
 
 def best_df(
     regression: Regression, problem: Problem, streams: Streams
-) -> tuple[RegressionFit, Array]:
+) -> tuple[Maxima, Array]:
     """Return each data set's rough fit, and its df."""
 
-    def fit(law: RadialLaw, index: Array, near: RegressionFit | None) -> RegressionFit:
+    def fit(law: RadialLaw, index: Array, near: Maxima | None) -> Maxima:
         start = None if near is None else near.coefficients
         part = replace(problem[index], law=law)
         return regression.solve(

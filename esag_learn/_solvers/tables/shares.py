@@ -17,7 +17,7 @@ from ..._distribution.stratified import stratified_uniforms
 from ..._support.memory import row_chunks
 from ..._support.typing import Array
 from ..censored.latent import Latent
-from ..regression.design import DesignMatrix, predictors
+from ..regression.design import ModelMatrix, predictors
 
 _DRAWS = 128
 # A mean from so few draws says nothing far below a part's usual share.
@@ -65,7 +65,7 @@ class Calibration(NamedTuple):
     offsets: Array
     shares: Array
     weights: Array
-    design: DesignMatrix
+    design: ModelMatrix
     alpha: float
 
     @property

@@ -11,14 +11,14 @@ from .._support.typing import Array
 _NEGLIGIBLE = 1e-6
 
 
-class Carriers(NamedTuple):
-    """Bell and McCaffrey's correction of a clustered sandwich, with a scale a group."""
+class CR2(NamedTuple):
+    """Bell and McCaffrey's correction of a clustered sandwich: a scale a group."""
 
     scales: Array  # (G,) undo the shrinking of each group's residuals by the fit
     df: float  # Satterthwaite's; 0 if the contrast needs a group that is fitted exactly
 
 
-class LinearDesign:
+class LeastSquares:
     """The span of some of the (n, p) covariates, and of an intercept."""
 
     def __init__(self, W: Array, columns: Array, intercept: bool = True) -> None:
@@ -44,8 +44,8 @@ class LinearDesign:
         # Each slope is compared per standard deviation of its covariate.
         sizes = np.append(1, np.linalg.norm(from_raw[1:, 1:], axis=1))
         missed = np.abs(from_raw @ image - wanted)
-        reach = np.abs(from_raw) @ np.abs(image) + sizes * np.linalg.norm(image)
-        if not image.any() or (missed > _NEGLIGIBLE * reach).any():
+        scale = np.abs(from_raw) @ np.abs(image) + sizes * np.linalg.norm(image)
+        if not image.any() or (missed > _NEGLIGIBLE * scale).any():
             return None
         return image @ self.basis / np.sqrt(self.basis.shape[1])
 
@@ -54,7 +54,7 @@ class LinearDesign:
         sums, sizes = group_sums(self.basis.T, groups), np.bincount(groups)
         return bool(((sums**2).sum(axis=1) > (1 - _NEGLIGIBLE) * sizes).all())
 
-    def carriers(self, x: Array, groups: Array) -> Carriers:
+    def cr2(self, x: Array, groups: Array) -> CR2:
         own = np.bincount(groups, x * x)
         fitted = group_sums(x[:, None] * self.basis.T, groups)
         left = own - (fitted**2).sum(axis=1)
@@ -64,8 +64,8 @@ class LinearDesign:
             np.where(is_exact | ~matters, 1, own / np.maximum(left, 1e-300))
         )
         if own[is_exact].sum() > 0.05 * own.sum():
-            return Carriers(scales, 0.0)
+            return CR2(scales, 0.0)
         own, fitted = own * scales**2, fitted * scales[:, None]
         lengths = (fitted**2).sum(axis=1)
         squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
-        return Carriers(scales, float((own - lengths).sum() ** 2 / squares))
+        return CR2(scales, float((own - lengths).sum() ** 2 / squares))

@@ -1,4 +1,4 @@
-"""Records of arrays that share their leading axis."""
+"""Arrays that share their leading axis, and are indexed together."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -7,13 +7,13 @@ import numpy as np
 
 from .typing import Array
 
-_Record = TypeVar("_Record", bound="Record")
+_Stacked = TypeVar("_Stacked", bound="Stacked")
 
 
-class Record:
-    """A base for dataclasses whose fields are arrays, or records of them.
+class Stacked:
+    """A base for dataclasses whose fields are arrays, or are stacked themselves.
 
-    Indexing a record indexes every field, so a stack of fits behaves like an array.
+    Indexing one indexes every field, so a stack of fits behaves like an array.
     """
 
     __slots__ = ()
@@ -23,17 +23,17 @@ class Record:
     def parts(self) -> tuple[Any, ...]:
         return tuple([getattr(self, name) for name in self.__match_args__])
 
-    def __getitem__(self: _Record, index: Any) -> _Record:
+    def __getitem__(self: _Stacked, index: Any) -> _Stacked:
         return type(self)(*[part[index] for part in self.parts()])
 
-    def __setitem__(self: _Record, index: Any, other: _Record) -> None:
+    def __setitem__(self: _Stacked, index: Any, other: _Stacked) -> None:
         for target, source in zip(self.parts(), other.parts(), strict=True):
             target[index] = source
 
 
 def join(stacks: Sequence[Any]) -> Any:
-    """Concatenate arrays, or records of one type, along the leading axis."""
-    if not isinstance(stacks[0], Record):
+    """Concatenate arrays, or stacked ones of one type, along the leading axis."""
+    if not isinstance(stacks[0], Stacked):
         return np.concatenate(stacks)
     fields = zip(*(stack.parts() for stack in stacks), strict=True)
     return type(stacks[0])(*map(join, fields))
