@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_softmax
 
-from .._distribution.frame import Frame
+from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.base import RadialLaw
 from .._solvers.alpha_search import FOLD_TOL, can_fold, make_folds
 from .._solvers.marginal.shapes import Shape
@@ -18,7 +18,11 @@ _PLAIN_RATIO, _CLEAR = 1.5, 2.5
 
 
 def warn_if_overconfident(
-    samples: list[Sample], frames: Frame, shape: Shape, law: RadialLaw, alpha: float
+    samples: list[Sample],
+    frames: EigenFrame,
+    shape: Shape,
+    law: RadialLaw,
+    alpha: float,
 ) -> None:
     """Compare the held-out log loss of the classes' fits with that of their shares."""
     is_ample = min(x.n_used for x in samples) > _AMPLE_ROWS * shape.n_parameters

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._distribution.frame import Frame
+from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.base import RadialLaw
 from .._solvers.marginal.lobes import WASTED_MASS, far_side
 from .._solvers.marginal.stack import Sample, as_shares
@@ -24,7 +24,7 @@ _MOST_WILD = 0.2
 
 
 def warn_if_mean_misleads(
-    frames: Frame, sample: Sample, law: RadialLaw, name: str
+    frames: EigenFrame, sample: Sample, law: RadialLaw, name: str
 ) -> bool:
     """Take one frame for all the rows, or one for each. Tell whether it warned."""
     Y, (d, n) = sample.Y, sample.Y.shape

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._distribution.frame import Frame
+from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.base import RadialLaw
 from .._solvers.distinct import distinct_up_to
 from .._solvers.marginal.climb import FrameFit
@@ -59,7 +59,7 @@ def checked_fit(
     alpha: float,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
-    start: Frame | None = None,
+    start: EigenFrame | None = None,
     final: bool = True,
 ) -> FrameFit:
     """Return a stack of one fit.

@@ -1,6 +1,7 @@
-"""The eigenframe: the form in which every ESAG is held and computed with."""
+"""The form in which a distribution is computed with, whatever holds its shape."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,49 +10,62 @@ from .._support.stacked import Stacked
 from .._support.typing import Array
 from .laws.base import RadialLaw
 
+if TYPE_CHECKING:
+    from .eigenframe import EigenFrame
 
-@dataclass(slots=True)
-class Frame(Stacked):
-    """Any number of distributions, along the leading axes."""
 
+class Frame(Stacked, ABC):
+    """Any number of distributions, along the leading axes.
+
+    A frame is a linear map to whitened coordinates (w, c), in which the latent vector
+    is isotropic about (0, ρ).
+    """
+
+    __slots__ = ()
     concentration: Array  # (...,) ρ
-    eigenvalues: Array  # (..., k) λ, ascending
-    axes: Array  # (..., d, d) with the rows v_1..v_k, u
+
+    @property
+    @abstractmethod
+    def direction(self) -> Array:
+        """The (..., d) mean directions."""
+
+    @property
+    @abstractmethod
+    def trace(self) -> Array:
+        """The (...,) sums of V's eigenvalues."""
+
+    @property
+    def log_determinant(self) -> Array:
+        """The (...,) logs of det V, which ESAG's constraint sets to 0."""
+        return np.zeros(self.concentration.shape)
+
+    @abstractmethod
+    def to_whitened(self, Y: Array) -> Array:
+        """Return (w, c) stacked, for the columns of a (..., d, n) array."""
+
+    @abstractmethod
+    def from_whitened(self, whitened: Array) -> Array:
+        """Reverse `to_whitened`."""
+
+    @abstractmethod
+    def in_full(self) -> "EigenFrame":
+        """Return the nearest ESAG with all its axes, which takes d × d numbers."""
 
     @property
     def d(self) -> int:
-        return self.axes.shape[-1]
+        return self.direction.shape[-1]
 
     @property
-    def direction(self) -> Array:
-        return self.axes[..., -1, :]
-
-    @property
-    def eigenvectors(self) -> Array:
-        return self.axes[..., :-1, :].swapaxes(-1, -2)
+    def count(self) -> int:
+        return self.concentration.size
 
     @property
     def mu(self) -> Array:
         return self.concentration[..., None] * self.direction
 
-    @property
-    def covariance(self) -> Array:
-        root = self.root()
-        return root @ root.swapaxes(-1, -2)
-
-    def scales(self) -> Array:
-        """Return the (..., d) standard deviations along the axes."""
-        scales = np.ones(self.axes.shape[:-1])
-        np.sqrt(self.eigenvalues, out=scales[..., :-1])
-        return scales
-
-    def root(self) -> Array:
-        """Return the matrix that maps whitened coordinates (w, c) back."""
-        return self.axes.swapaxes(-1, -2) * self.scales()[..., None, :]
-
     def whiten(self, Y: Array) -> tuple[Array, Array]:
-        """Return (w, c) stacked, and Q, for the columns of a (..., d, n) array."""
-        whitened = (self.axes / self.scales()[..., None]) @ Y
+        """Return (w, c) stacked, and Q."""
+        whitened = self.to_whitened(Y)
         w = whitened[..., :-1, :]
         return whitened, np.einsum("...jn,...jn->...n", w, w)
 
@@ -71,11 +85,11 @@ class Frame(Stacked):
             law.density(self.d, *self.locate(Y[..., rows])).log()
             for rows in row_chunks(Y.shape[-1], self.d)
         ]
-        return np.concatenate(parts, axis=-1)
+        return np.concatenate(parts, axis=-1) - 0.5 * self.log_determinant[..., None]
 
     def unwhiten(self, whitened: Array) -> Array:
         """Return the unit columns whose whitened directions are given."""
-        return unit_columns(self.root() @ whitened)
+        return unit_columns(self.from_whitened(whitened))
 
     def sample(self, rng: np.random.Generator, n: int, law: RadialLaw) -> Array:
         """Return (..., d, n) random directions."""
@@ -84,7 +98,7 @@ class Frame(Stacked):
     def sample_whitened(
         self, rng: np.random.Generator, n: int, law: RadialLaw
     ) -> Array:
-        noise = rng.standard_normal((*self.axes.shape[:-1], n))
+        noise = rng.standard_normal((*self.direction.shape, n))
         scales = law.draw_scales(rng, (*self.concentration.shape, n))
         noise[..., -1, :] += self.concentration[..., None] * scales
         return noise
@@ -92,15 +106,3 @@ class Frame(Stacked):
 
 def unit_columns(X: Array) -> Array:
     return X / np.sqrt(np.einsum("...jn,...jn->...n", X, X))[..., None, :]
-
-
-def unit_product(log_eigenvalues: Array) -> Array:
-    """Return eigenvalues in the given ratios whose product is 1."""
-    k = log_eigenvalues.shape[-1]
-    return np.exp(log_eigenvalues - log_eigenvalues.sum(axis=-1, keepdims=True) / k)
-
-
-def frame_from_tangent(rho: Array, basis: Array, values: Array, turn: Array) -> Frame:
-    """Return the frame whose eigenvectors are `turn`'s columns in `basis`'s rows."""
-    tangent = turn.swapaxes(-1, -2) @ basis[..., :-1, :]
-    return Frame(rho, values, np.concatenate([tangent, basis[..., -1:, :]], axis=-2))

@@ -7,7 +7,7 @@ chain of rotations, and its norm is λ_{j+1}/λ_j - 1.
 import numpy as np
 
 from .._support.typing import Array
-from .frame import Frame
+from .eigenframe import EigenFrame
 from .rotations import Chain, chain_of
 
 # Eigenvalues this close, relatively, count as tied.
@@ -87,7 +87,7 @@ class GammaRotation:
         return np.concatenate([mu_bar, *parts])
 
 
-def frame_from_gamma(mu: Array, gamma: Array | None = None) -> Frame:
+def frame_from_gamma(mu: Array, gamma: Array | None = None) -> EigenFrame:
     """Return the frames of (..., d) μ and (..., g) γ with the same leading axes."""
 
     def first(vectors: Array) -> Array:
@@ -97,14 +97,14 @@ def frame_from_gamma(mu: Array, gamma: Array | None = None) -> Frame:
     rotation = GammaRotation(first(mu), None if gamma is None else first(gamma))
     axes = np.moveaxis(np.broadcast_to(np.eye(d), (*mu.shape, d)), -2, 0).copy()
     rotation.apply(axes)
-    return Frame(
+    return EigenFrame(
         rotation.concentration[..., 0],
         np.exp(np.moveaxis(rotation.log_eigenvalues[..., 0], 0, -1)),
         np.ascontiguousarray(np.moveaxis(axes, 0, -2)),
     )
 
 
-def gamma_from_frame(frame: Frame, guide: Array | None = None) -> Array:
+def gamma_from_frame(frame: EigenFrame, guide: Array | None = None) -> Array:
     """Return the (..., g) γ in which each group's largest entry is positive.
 
     With a `guide` γ, each group takes the sign that points along the guide's instead.

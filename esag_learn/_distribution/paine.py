@@ -6,7 +6,7 @@ In their basis ξ₁, ξ₂ the tangent part of V⁻¹ is √(1 + |γ|²) I + [[
 import numpy as np
 
 from .._support.typing import Array
-from .frame import Frame, frame_from_tangent
+from .eigenframe import EigenFrame, frame_from_tangent
 from .gamma_map import frame_from_gamma
 
 
@@ -20,7 +20,7 @@ def _basis(u: Array) -> Array:
     return np.stack([first, second, u], axis=-2)
 
 
-def frame_from_paine(mu: Array, gamma: Array) -> Frame:
+def frame_from_paine(mu: Array, gamma: Array) -> EigenFrame:
     isotropic = frame_from_gamma(mu)
     spread = np.arcsinh(np.hypot(gamma[..., 0], gamma[..., 1]))
     half = 0.5 * np.arctan2(gamma[..., 1], gamma[..., 0])
@@ -31,7 +31,7 @@ def frame_from_paine(mu: Array, gamma: Array) -> Frame:
     return frame_from_tangent(isotropic.concentration, basis, values, turn)
 
 
-def paine_from_frame(frame: Frame) -> Array:
+def paine_from_frame(frame: EigenFrame) -> Array:
     narrow = (_basis(frame.direction) * frame.axes[..., :1, :]).sum(axis=-1)
     cos, sin = narrow[..., 0], narrow[..., 1]
     size = 0.5 * (frame.eigenvalues[..., 1] - frame.eigenvalues[..., 0])

@@ -23,8 +23,7 @@ class WhitenedRows(Stacked):
     def in_frames(cls, frames: Frame, Y: Array) -> "WhitenedRows":
         """Whiten (B, d, n) columns by (B,) frames."""
         whitened, _ = frames.whiten(Y)
-        trace = 1 + frames.eigenvalues.sum(axis=-1, keepdims=True)
-        rho = frames.concentration[:, None]
+        rho, trace = frames.concentration[:, None], frames.trace[:, None]
         return cls(rho, whitened[:, -1], whitened[:, :-1], trace)
 
     @property

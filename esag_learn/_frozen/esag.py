@@ -14,15 +14,16 @@ from .._distribution.laws.student import radial_law
 from .._distribution.paine import frame_from_paine, paine_from_frame
 from .._input.arguments import as_generator, check_count, check_df, check_level
 from .._input.pairing import check_row_order
-from .._support.saving import Saved, public
+from .._support.saving import public
 from .._support.typing import Array, Seed, Table
+from .framed import Framed
 from .parameters import as_mu, frame_from_covariance, pair_with
 from .region import Region
 from .rows import map_rows
 
 
 @public("esag_learn")
-class ESAG(Saved):
+class ESAG(Framed):
     """The elliptically symmetric angular Gaussian distribution.
 
     It is the law of X/‖X‖ for X ~ N(μ, V), where Vμ = μ and det V = 1. With a leading
@@ -62,21 +63,9 @@ class ESAG(Saved):
         self._store(frame_from_gamma(mu, gamma), df, mu, gamma)
 
     def _store(self, frame: Frame, df: float, mu: Array, gamma: Array | None) -> None:
-        self._parts = tuple(np.array(part) for part in frame.parts())
+        self._frame = type(frame)(*map(np.array, frame.parts()))
         self._df = check_df(df)
         self._mu, self._gamma = mu, gamma
-
-    @classmethod
-    def _from_frame(
-        cls, frame: Frame, df: float = math.inf, mu: Array | None = None
-    ) -> "ESAG":
-        self = cls.__new__(cls)
-        self._store(frame, df, frame.mu if mu is None else mu, None)
-        return self
-
-    @property
-    def _frame(self) -> Frame:
-        return Frame(*self._parts)
 
     @property
     def _law(self) -> RadialLaw:
@@ -100,7 +89,7 @@ class ESAG(Saved):
         check_row_order(mu=mu, V=V)
         mu = as_mu(mu)
         mu, V = pair_with(mu, V, "V", mu.shape[-1:] * 2)
-        return cls._from_frame(frame_from_covariance(mu, V), df, mu)
+        return esag_of(frame_from_covariance(mu, V), df, mu, cls)
 
     @classmethod
     def from_paine(cls, mu: Table, gamma: Table, *, df: float = math.inf) -> "ESAG":
@@ -122,7 +111,7 @@ class ESAG(Saved):
         mu = as_mu(mu)
         _require_three(mu.shape[-1])
         mu, gamma = pair_with(mu, gamma, "gamma", (2,))
-        return cls._from_frame(frame_from_paine(mu, gamma), df, mu)
+        return esag_of(frame_from_paine(mu, gamma), df, mu, cls)
 
     def to_paine(self) -> Array:
         """Return (γ₁, γ₂) in the convention of `from_paine`; μ is the same in both.
@@ -132,7 +121,7 @@ class ESAG(Saved):
         ndarray of shape (2,) or (m, 2)
         """
         _require_three(self._frame.d)
-        return paine_from_frame(self._frame)
+        return paine_from_frame(self._frame.in_full())
 
     @property
     def mu(self) -> Array:
@@ -147,7 +136,7 @@ class ESAG(Saved):
         in which each group's largest entry is positive.
         """
         if self._gamma is None:
-            return gamma_from_frame(self._frame)
+            return gamma_from_frame(self._frame.in_full())
         return self._gamma.copy()
 
     @property
@@ -158,7 +147,7 @@ class ESAG(Saved):
     @property
     def covariance(self) -> Array:
         """V, of shape (d, d)."""
-        return self._frame.covariance
+        return self._frame.in_full().covariance
 
     @property
     def mean_direction(self) -> Array:
@@ -173,12 +162,12 @@ class ESAG(Saved):
     @property
     def eigenvalues(self) -> Array:
         """V's (d - 1,) tangent eigenvalues, ascending. Their product is 1."""
-        return self._frame.eigenvalues.copy()
+        return self._frame.in_full().eigenvalues.copy()
 
     @property
     def eigenvectors(self) -> Array:
         """V's tangent eigenvectors, as the columns of a (d, d - 1) array."""
-        return self._frame.eigenvectors.copy()
+        return self._frame.in_full().eigenvectors.copy()
 
     def logpdf(self, Y: Table) -> Array:
         """Return the log-density with respect to surface area.
@@ -271,6 +260,14 @@ class ESAG(Saved):
             return f"<{len(self._mu)} ESAG distributions with d = {self._frame.d}{df}>"
         with np.printoptions(precision=4, threshold=24):
             return f"<ESAG with mu = {self._mu}, eigenvalues = {self.eigenvalues}{df}>"
+
+
+def esag_of(
+    frame: Frame, df: float = math.inf, mu: Array | None = None, kind: type[ESAG] = ESAG
+) -> ESAG:
+    esag = kind.__new__(kind)
+    esag._store(frame, df, frame.mu if mu is None else mu, None)
+    return esag
 
 
 def _require_three(d: int) -> None:

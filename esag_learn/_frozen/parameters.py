@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._distribution.frame import Frame, frame_from_tangent, unit_product
+from .._distribution.eigenframe import EigenFrame, frame_from_tangent, unit_product
 from .._distribution.gamma_map import frame_from_gamma
 from .._input.arguments import check_dimension
 from .._input.cells import as_array, read_cells
@@ -66,7 +66,7 @@ def pair_with(
     )
 
 
-def frame_from_covariance(mu: Array, V: Array) -> Frame:
+def frame_from_covariance(mu: Array, V: Array) -> EigenFrame:
     """Check ESAG's constraints, allowing for rounding in an ill-conditioned V."""
 
     def require(holds: Array, rule: str) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._input.arguments import check_count
 from .._support.reports import Report, data_frame, figures
-from .._support.saving import Saved, public
+from .._support.saving import public
 from .._support.typing import Array, Table
+from .framed import Framed
 from .rows import map_rows
 from .table_rows import on_sphere
 
@@ -16,7 +17,7 @@ _MOST_SHOWN = 10
 
 
 @public("esag_learn")
-class Region(Saved):
+class Region(Framed):
     """The directions within an elliptical cone about a centre.
 
     Regions come from `ESAG.region` and `esag_learn.inference`; they are not built
@@ -49,13 +50,9 @@ class Region(Saved):
     ) -> None:
         # What `Response.origin` tells of the data: their names and units.
         self._origin = origin or {}
-        self._parts = frame.parts()
+        self._frame = frame
         self._angle = np.asarray(angle)
         self.level = level
-
-    @property
-    def _frame(self) -> Frame:
-        return Frame(*self._parts)
 
     @property
     def center(self) -> Array:
@@ -65,7 +62,7 @@ class Region(Saved):
     @property
     def axes(self) -> Array:
         """The directions of the semi-axes, as the columns of a (d, d - 1) array."""
-        return self._frame.eigenvectors.copy()
+        return self._frame.in_full().eigenvectors.copy()
 
     @property
     def semi_axes(self) -> Array:
@@ -74,7 +71,7 @@ class Region(Saved):
         Beyond a hemisphere they exceed π/2, and descend.
         """
         angle = self._angle[..., None]
-        spread = np.sqrt(self._frame.eigenvalues)
+        spread = np.sqrt(self._frame.in_full().eigenvalues)
         return np.arctan2(spread * np.sin(angle), np.cos(angle))
 
     def contains(self, Y: Table) -> Array:

@@ -85,9 +85,9 @@ def _from_parts(table: Table, frame: Frame, origin: dict[str, Any]) -> Array:
         )
     amounts = Detection(**origin["detection"]).amounts(cells, None, table, "Y")
     frames, n = frame if frame.concentration.ndim else frame[None], len(cells.values)
-    if len(frames.axes) not in (1, n) and amounts.hidden.any():
+    if frames.count not in (1, n) and amounts.hidden.any():
         raise ValueError(
-            f"Y has {n} rows with hidden cells, for {len(frames.axes)} regions. Pass "
+            f"Y has {n} rows with hidden cells, for {frames.count} regions. Pass "
             "one row for each."
         )
     return completed_in(frames, np.inf, amounts.on_sphere(origin["power"]), []).T

@@ -2,22 +2,22 @@
 
 from sklearn.utils.validation import check_is_fitted
 
-from .._distribution.frame import Frame
-from .._frozen.esag import ESAG
+from .._distribution.eigenframe import EigenFrame
+from .._frozen.esag import ESAG, esag_of
 from .._solvers.mixture.em import log_joint
 from .._support.typing import Array, Table
 from .base import DensityModel
 
 
 class Components(DensityModel):
-    def _hold(self, frame: Frame) -> None:
+    def _hold(self, frame: EigenFrame) -> None:
         self._parts = frame.parts()
         self.mu_ = frame.mu
 
     @property
-    def _frame(self) -> Frame:
+    def _frame(self) -> EigenFrame:
         check_is_fitted(self)
-        return Frame(*self._parts)
+        return EigenFrame(*self._parts)
 
     @property
     def covariance_(self) -> Array:
@@ -26,7 +26,7 @@ class Components(DensityModel):
     @property
     def distributions_(self) -> list[ESAG]:
         frame = self._frame
-        return [ESAG._from_frame(frame[j], self.df_) for j in range(len(frame.axes))]
+        return [esag_of(frame[j], self.df_) for j in range(frame.count)]
 
     def _log_joint(self, X: Table, shares: Array) -> Array:
         return log_joint(self._frame, shares, self._new_directions(X), self._law)

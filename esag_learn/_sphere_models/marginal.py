@@ -10,10 +10,10 @@ from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
-from .._distribution.frame import Frame
+from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.student import radial_law
 from .._distribution.whitened import WhitenedRows
-from .._frozen.esag import ESAG
+from .._frozen.esag import ESAG, esag_of
 from .._input.arguments import check_count, check_flag, df_or_auto, penalty_or_auto
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
@@ -148,7 +148,7 @@ class ESAGEstimator(DensityMixin, DensityModel):
         self.converged_ = bool(fit.converged[0])
         return self
 
-    def _store(self, frame: Frame, log_likelihood: float) -> None:
+    def _store(self, frame: EigenFrame, log_likelihood: float) -> None:
         self._axes = frame.axes
         self.mu_ = frame.mu
         self.mean_direction_ = frame.direction.copy()
@@ -157,14 +157,14 @@ class ESAGEstimator(DensityMixin, DensityModel):
         self.log_likelihood_ = float(log_likelihood)
 
     @property
-    def _frame(self) -> Frame:
+    def _frame(self) -> EigenFrame:
         check_is_fitted(self)
-        return Frame(np.array(self.concentration_), self.eigenvalues_, self._axes)
+        return EigenFrame(np.array(self.concentration_), self.eigenvalues_, self._axes)
 
     # Computed on use: at large d these cost more than the fit.
     @property
     def distribution_(self) -> ESAG:
-        return ESAG._from_frame(self._frame, self.df_)
+        return esag_of(self._frame, self.df_)
 
     @property
     def gamma_(self) -> Array:
@@ -184,7 +184,7 @@ class ESAGEstimator(DensityMixin, DensityModel):
     def _directions(self, W: None) -> Array:
         return self.mean_direction_[:, None]
 
-    def _frames(self, W: None) -> Frame:
+    def _frames(self, W: None) -> EigenFrame:
         return self._frame[None]
 
     def _whiten(self, W: None, Y: Array) -> WhitenedRows:

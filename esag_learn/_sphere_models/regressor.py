@@ -10,8 +10,8 @@ from sklearn.base import RegressorMixin, clone
 from sklearn.utils import Tags
 
 from .._checks.regression import report
-from .._distribution.frame import Frame
-from .._frozen.esag import ESAG
+from .._distribution.eigenframe import EigenFrame
+from .._frozen.esag import ESAG, esag_of
 from .._input.arguments import (
     as_generator,
     check_choice,
@@ -284,7 +284,7 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         )
         model = settings._specify(None, W.shape[1], len(self.mu_intercept_))
         df = None if self._df_was_chosen else self.df_
-        return RegressionProcedure(model, W, Frame(*self._marginal_parts), df)
+        return RegressionProcedure(model, W, EigenFrame(*self._marginal_parts), df)
 
     def _on_columns(self, in_mean: Array, in_shape: Array) -> "ESAGRegressor":
         return clone(self).set_params(mu_features=in_mean, gamma_features=in_shape)
@@ -330,7 +330,7 @@ class ESAGRegressor(RegressorMixin, RegressionState):
             return ESAG(
                 mu.T, np.broadcast_to(gamma.T, (len(W), len(gamma))), df=self.df_
             )
-        return ESAG._from_frame(self._frames(W), self.df_)
+        return esag_of(self._frames(W), self.df_)
 
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw one direction for each row.

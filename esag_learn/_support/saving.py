@@ -4,9 +4,12 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, ClassVar, TypeVar
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _Class = TypeVar("_Class", bound=type)
+_RECORD = "_record"
+_RECORDS: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
 
 
 def restorer(module: str) -> Callable[[str], Any]:
@@ -39,6 +42,30 @@ def public(module: str) -> Callable[[_Class], _Class]:
     return decorate
 
 
+def stored(name: str) -> Callable[[_Class], _Class]:
+    """Let pickles hold a record as a plain dict, under a name that must not change."""
+
+    def register(cls: _Class) -> _Class:
+        _RECORDS[name], _NAMES[cls] = cls, name
+        return cls
+
+    return register
+
+
+def _plain(value: Any) -> Any:
+    if type(value) in _NAMES:
+        fields = {name: _plain(getattr(value, name)) for name in value.__match_args__}
+        return {_RECORD: _NAMES[type(value)], **fields}
+    return tuple(map(_plain, value)) if type(value) is tuple else value
+
+
+def _typed(value: Any) -> Any:
+    if type(value) is dict and _RECORD in value:
+        fields = {name: _typed(x) for name, x in value.items() if name != _RECORD}
+        return _RECORDS[value[_RECORD]](**fields)
+    return tuple(map(_typed, value)) if type(value) is tuple else value
+
+
 class Saved:
     """Stamps pickles with a format version. Migrations belong in `__setstate__`."""
 
@@ -46,7 +73,8 @@ class Saved:
     _ADDED_IN_FORMAT_2: ClassVar[dict[str, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_format_version": FORMAT_VERSION}
+        state = {name: _plain(value) for name, value in vars(self).items()}
+        return {**state, "_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -56,11 +84,14 @@ class Saved:
                 f"This {type(self).__name__} was saved in format {version}, and this "
                 f"release reads formats up to {FORMAT_VERSION}. Upgrade esag-learn."
             )
-        if version < 2:
-            state = self._from_format_1(state)
-        if version < 3:
-            state = self._from_format_2(state)
+        state = {name: _typed(value) for name, value in state.items()}
+        migrations = self._from_format_1, self._from_format_2, self._from_format_3
+        for migrate in migrations[version - 1 :]:
+            state = migrate(state)
         self.__dict__.update(state)
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        return state
 
     def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
         return state

@@ -11,7 +11,7 @@ from .._checks.design import check_rows_suffice, warn_if_aliased
 from .._checks.marginal import Wording
 from .._designs.declared import FormulaDesign
 from .._designs.formula import Formula, learn_formula
-from .._distribution.frame import Frame
+from .._distribution.eigenframe import EigenFrame
 from .._input.arguments import (
     as_generator,
     check_n_jobs,
@@ -171,11 +171,13 @@ class TableModel(Estimator):
         mu, shape = self._sphere._predictors(W)
         return Latent(self._sphere._link, mu[None], shape[None], self.df_)
 
-    def _specification(self, W: Array) -> tuple[Specification, Array, Frame, float]:
+    def _specification(
+        self, W: Array
+    ) -> tuple[Specification, Array, EigenFrame, float]:
         """Return the arguments of a procedure that repeats this fit."""
         sphere = self._sphere
         model = sphere._specify(None, W.shape[1], len(sphere.mu_intercept_))
-        return model, W, Frame(*sphere._marginal_parts), self.df_
+        return model, W, EigenFrame(*sphere._marginal_parts), self.df_
 
     @property
     def _terms(self) -> list[str]:

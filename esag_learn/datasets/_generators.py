@@ -4,7 +4,7 @@ import numpy as np
 
 from .._distribution.frame import unit_columns
 from .._distribution.gamma_map import frame_from_gamma, gamma_groups, gamma_size
-from .._frozen.esag import ESAG
+from .._frozen.esag import ESAG, esag_of
 from .._input.arguments import (
     as_generator,
     check_choice,
@@ -137,6 +137,6 @@ def make_esag_regression(
     ]
     X = rng.standard_normal((n, p))
     values = (a + b @ X.T for a, b in zip(intercepts, slopes, strict=True))
-    distribution = ESAG._from_frame(mapping.frames(*values))
+    distribution = esag_of(mapping.frames(*values))
     y = distribution.rvs(random_state=rng)
     return (X, y, distribution) if return_distribution else (X, y)

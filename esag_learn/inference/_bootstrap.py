@@ -27,9 +27,9 @@ _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
     "mu": lambda frame: frame.mu,
     "mean_direction": lambda frame: frame.direction,
     "concentration": lambda frame: frame.concentration,
-    "eigenvalues": lambda frame: frame.eigenvalues,
-    "gamma_norms": lambda frame: gamma_norms(frame.eigenvalues),
-    "covariance": lambda frame: frame.covariance,
+    "eigenvalues": lambda frame: frame.in_full().eigenvalues,
+    "gamma_norms": lambda frame: gamma_norms(frame.in_full().eigenvalues),
+    "covariance": lambda frame: frame.in_full().covariance,
 }
 
 

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._distribution.frame import Frame
+from .._frozen.framed import Framed
 from .._frozen.region import Region
 from .._input.arguments import check_level
 from .._support.reports import Report, Reported, data_frame, figures
-from .._support.saving import Saved, public
+from .._support.saving import public
 from .._support.typing import Array
 
 _MOST_LINES, _MOST_TECHNICAL_LINES = 40, 8
@@ -29,7 +30,7 @@ _TECHNICAL = (
 
 
 @public("esag_learn.inference")
-class BootstrapResult(Saved, Reported):
+class BootstrapResult(Framed, Reported):
     """Estimates with their bootstrap replicates. It comes from `bootstrap`.
 
     It prints what is easiest to interpret first, and no constants. `to_frame` has all.
@@ -70,7 +71,7 @@ class BootstrapResult(Saved, Reported):
     ) -> None:
         self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
         self._labels, self._method = labels, method
-        self._parts, self._pivots = frame.parts(), pivots
+        self._frame, self._pivots = frame, pivots
         self._origin = origin or {}
 
     @property
@@ -116,7 +117,7 @@ class BootstrapResult(Saved, Reported):
         -------
         Region
         """
-        level, frame = check_level(level), Frame(*self._parts)
+        level, frame = check_level(level), self._frame
         radius = np.quantile(self._pivots, level, axis=0, method="weibull")
         angle = np.minimum(radius / np.maximum(frame.concentration, 1e-100), np.pi)
         return Region(frame, angle, level, self._origin)

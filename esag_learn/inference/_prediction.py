@@ -132,7 +132,7 @@ def _bootstrap_tail(
     study: Study, covariates: Array | None, frames: Frame, level: float, runner: Runner
 ) -> Array:
     """Return, for each region, the tail at which refits cover `level` of new draws."""
-    procedure, truth, count = study.procedure, study.truth, len(frames.axes)
+    procedure, truth, count = study.procedure, study.truth, frames.count
     n_draws = math.ceil(_EXCEEDANCES / (min(level, 1 - level) * runner.n_bootstrap))
     if n_draws * runner.n_bootstrap * count > _MOST_TAILS:
         raise ValueError(

@@ -15,7 +15,8 @@ def smooth_draws(frame: Frame, law: RadialLaw, n: int) -> Array:
     """Return (d, n) draws that move smoothly with the frame, from one fixed noise."""
     rng = np.random.default_rng(0)
     noise, scales = rng.standard_normal((frame.d, n)), law.draw_scales(rng, (n,))
-    return unit_columns(frame.mu[:, None] * scales + frame.root() @ frame.axes @ noise)
+    full = frame.in_full()
+    return unit_columns(full.mu[:, None] * scales + full.root() @ full.axes @ noise)
 
 
 class FittedDensity(NamedTuple):

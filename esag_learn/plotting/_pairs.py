@@ -18,7 +18,7 @@ _DRAWS = 20_000
 def principal_axes(frames: Frame) -> Array:
     """Return the rows of a tangent basis, widest first, then the point of contact."""
     centres, d = frames.direction, frames.d
-    spreads = frames.covariance / (1 + frames.concentration**2)[:, None, None]
+    spreads = frames.in_full().covariance / (1 + frames.concentration**2)[:, None, None]
     centre = centres.mean(axis=0)
     if np.linalg.norm(centre) < 0.3:
         # Opposite clusters are both best seen from the side.
@@ -64,7 +64,7 @@ class Pair(View):
 
     def _jacobian(self, frame: Frame) -> Array:
         """Return, but for a factor, how whitened tangent moves show in this panel."""
-        u, root = frame.direction[:, None], frame.root()[:, :-1]
+        u, root = frame.direction[:, None], frame.in_full().root()[:, :-1]
         nearby = unit_columns(u + 1e-6 * root / np.abs(root).max())
         return self._project(nearby) - self._project(u)
 

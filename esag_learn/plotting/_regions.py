@@ -270,11 +270,9 @@ class RegionDisplay(Display):
         frames, density = self._frames, self._density
         if self._contours and density and isinstance(view, Net):
             view.contours(density, list(self._angles))
-        for j in range(len(frames.axes)):
+        for j in range(frames.count):
             view.points(self.directions[self.groups == j].T, f"C{j}")
-        for j, (level, width) in itertools.product(
-            range(len(frames.axes)), curves.items()
-        ):
+        for j, (level, width) in itertools.product(range(frames.count), curves.items()):
             style = {"color": f"C{j}" if self._group_names else "0.15", "lw": width}
             if density and frames.d > 3 and isinstance(view, Pair):
                 view.ellipse(frames[j], density.law, level, **style)

@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks.design import check_rows_suffice
-from .._distribution.frame import Frame
+from .._distribution.eigenframe import EigenFrame
 from .._input.arguments import as_generator, check_count, check_df
 from .._responses.amounts import (
     Detection,
@@ -129,7 +129,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         scaled = in_units(amounts, self._sizes)
         with one_thread():
             Y = completed_in(
-                Frame(*self._parts),
+                EigenFrame(*self._parts),
                 self.df,
                 scaled.on_sphere(POWER),
                 streams,

@@ -12,6 +12,8 @@ import esag_learn
 from esag_learn import ESAG, inference, preprocessing
 from esag_learn._support import saving
 
+SAVED = range(1, len(list(FOLDER.glob("format_*.pkl"))) + 1)
+
 
 def load(version):
     return pickle.loads((FOLDER / f"format_{version}.pkl").read_bytes())
@@ -22,7 +24,7 @@ def fresh():
     return models()
 
 
-@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", SAVED)
 def test_saved_models_give_their_saved_answers(version):
     records, names = load(version)
     for model, answers in records:
@@ -39,11 +41,11 @@ def test_every_public_class_is_saved():
         for name in module.__all__
         if name[0].isupper()
     }
-    assert {type(model) for model, _ in load(saving.FORMAT_VERSION)[0]} == public
+    assert {type(model) for model, _ in load(SAVED[-1])[0]} == public
 
 
 def test_a_change_of_stored_state_needs_a_new_format(fresh):
-    saved = load(saving.FORMAT_VERSION)[0]
+    saved = load(SAVED[-1])[0]
     for (old, _), (new, _) in zip(saved, fresh[0], strict=True):
         assert vars(old).keys() == vars(new).keys()
 
@@ -55,6 +57,7 @@ def test_older_formats_open_whole(fresh, version):
         if hasattr(old, "get_params"):
             # They keep the silence that was their default.
             quiet = {x: False for x in new.get_params() if x.endswith("verbose")}
+            quiet = quiet if version < 3 else {}
             assert repr(clone(old)) == repr(clone(new).set_params(**quiet))
         if hasattr(old, "to_frame"):
             assert old.to_frame().shape == new.to_frame().shape

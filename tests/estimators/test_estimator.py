@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from esag_learn import ESAG, ESAGEstimator
-from esag_learn._distribution.frame import Frame
+from esag_learn._distribution.eigenframe import EigenFrame
 from esag_learn._distribution.laws.gaussian import GAUSSIAN
 from esag_learn._solvers.marginal.shapes import Shape
 from esag_learn._solvers.marginal.solver import fit_frames
@@ -38,7 +38,7 @@ def test_a_general_optimiser_finds_nothing_better(shape, alpha):
         skew[np.triu_indices(4, 1)] = x[:6]
         logs = np.log(fit.eigenvalues_) + np.repeat(x[7:], blocks)
         logs -= logs.mean()
-        frame = Frame(
+        frame = EigenFrame(
             np.array(fit.concentration_ + x[6]),
             np.exp(logs),
             fit._axes @ expm(skew - skew.T),

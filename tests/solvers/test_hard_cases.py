@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
-from esag_learn._distribution.frame import Frame
+from esag_learn._distribution.eigenframe import EigenFrame
+from esag_learn._frozen.esag import esag_of
 
 
 @st.composite
@@ -29,7 +30,7 @@ def distributions(draw, largest=50):
     logs = logs.round() if draw(st.booleans()) else logs  # ties
     logs = (logs - logs.mean()) / (np.ptp(logs) or 1) * draw(st.floats(0, 10))
     rho = np.array(10 ** draw(st.floats(-3, 6)))
-    return ESAG._from_frame(Frame(rho, 10**logs, axes)), rng
+    return esag_of(EigenFrame(rho, 10**logs, axes)), rng
 
 
 def check_fit(truth, Y):
@@ -72,8 +73,8 @@ def test_uniform_and_exactly_symmetric_rows(d):
 @ignore_lobes
 def test_rows_along_a_long_arc(seed):
     """Here the mean of the rows points along the wrong axis."""
-    truth = ESAG._from_frame(
-        Frame(np.array(40.0), np.array([1e-5, 1, 1e5]), rotation(4, seed))
+    truth = esag_of(
+        EigenFrame(np.array(40.0), np.array([1e-5, 1, 1e5]), rotation(4, seed))
     )
     check_fit(truth, truth.rvs(25, seed))
 
@@ -99,7 +100,7 @@ def one_lobe(d):
     """Return a two-lobed ESAG along the first axis, and its rows folded onto one."""
     logs = np.append(np.zeros(d - 2), 8.0)
     axes = np.roll(np.eye(d), -2, axis=0)
-    truth = ESAG._from_frame(Frame(np.array(0.5), np.exp(logs - logs.mean()), axes))
+    truth = esag_of(EigenFrame(np.array(0.5), np.exp(logs - logs.mean()), axes))
     Y = truth.rvs(400, 0)
     return truth, Y * np.sign(Y[:, :1])
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
 from ..._support.stacked import join
 from ..._support.typing import Array
@@ -88,9 +89,9 @@ class FramedLatent(NamedTuple):
         return np.broadcast_to(self.frames.mu.T, (1, self.frames.d, self.n))
 
     def precision(self) -> RowMatrices:
-        if len(self.frames.axes) > 1:
-            return _own_matrices(self.frames[None], -1)
-        return _shared_matrices(_matrices(self.frames, -1), self.n)
+        if self.frames.count > 1:
+            return _own_matrices(self.frames.in_full()[None], -1)
+        return _shared_matrices(_matrices(self.frames.in_full(), -1), self.n)
 
 
 def _shared_matrices(shared: Array, n: int) -> RowMatrices:
@@ -98,7 +99,7 @@ def _shared_matrices(shared: Array, n: int) -> RowMatrices:
     return RowMatrices(shared, none, none)
 
 
-def _own_matrices(frames: Frame, exponent: float) -> RowMatrices:
+def _own_matrices(frames: EigenFrame, exponent: float) -> RowMatrices:
     B, n, d, _ = frames.axes.shape
     identity = np.broadcast_to(np.eye(d)[:, None], (B, d, n, d))
     return RowMatrices(
@@ -106,6 +107,6 @@ def _own_matrices(frames: Frame, exponent: float) -> RowMatrices:
     )
 
 
-def _matrices(frames: Frame, exponent: float) -> Array:
+def _matrices(frames: EigenFrame, exponent: float) -> Array:
     scaled = frames.axes * frames.scales()[..., None] ** exponent
     return scaled.swapaxes(-1, -2) @ scaled

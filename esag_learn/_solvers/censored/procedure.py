@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
 from ..._distribution.laws.student import radial_law
 from ..._support.threads import one_thread
@@ -37,7 +38,7 @@ class CensoredProcedure(RegressionProcedure):
         self,
         model: Specification,
         W: Array,
-        marginal: Frame,
+        marginal: EigenFrame,
         df: float,
         amounts: Amounts,
         power: float,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
@@ -36,7 +36,7 @@ _ROUNDING = 2e-15
 
 @dataclass(slots=True)
 class FrameFit(Stacked):
-    frame: Frame
+    frame: EigenFrame
     objective: Array  # (B,) the mean log-likelihood less the penalty
     n_iter: Array
     converged: Array
@@ -55,7 +55,7 @@ class FrameSolver(NamedTuple):
     law: RadialLaw
     tol: float
 
-    def climb(self, frame: Frame, stack: Stack, max_iter: Array | int) -> FrameFit:
+    def climb(self, frame: EigenFrame, stack: Stack, max_iter: Array | int) -> FrameFit:
         B, k = frame.eigenvalues.shape
         active, stuck = np.arange(B), np.zeros(B, dtype=bool)
         result: FrameFit | None = None
@@ -101,8 +101,8 @@ class FrameSolver(NamedTuple):
         return result
 
     def _halving_search(
-        self, frame: Frame, step: Array, floor: Array, stack: Stack
-    ) -> tuple[Frame, Slope, Array, Array]:
+        self, frame: EigenFrame, step: Array, floor: Array, stack: Stack
+    ) -> tuple[EigenFrame, Slope, Array, Array]:
         """Halve each step until the objective stays above `floor`.
 
         Return the new frames and slopes, the turns of the axes, and the steps'

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
@@ -27,12 +27,12 @@ class FarSide(Stacked):
     mean: Array  # (B, 1, d)
     observed: Array  # (B,) the weight of the rows in it
 
-    def expected(self, frame: Frame, law: RadialLaw) -> Array:
+    def expected(self, frame: EigenFrame, law: RadialLaw) -> Array:
         """Return the (B,) probabilities of it."""
         spread = np.linalg.norm(self.mean @ frame.root(), axis=(1, 2))
         return law.coordinate_cdf(-(self.mean[:, 0] * frame.mu).sum(axis=1) / spread)
 
-    def has_empty_lobe(self, frame: Frame, law: RadialLaw) -> Array:
+    def has_empty_lobe(self, frame: EigenFrame, law: RadialLaw) -> Array:
         return (self.observed == 0) & (self.expected(frame, law) > WASTED_MASS)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
 from ..._distribution.laws.student import radial_law
 from ..._distribution.whitened import WhitenedRows
@@ -57,7 +58,7 @@ class MarginalProcedure(NamedTuple):
     ) -> Fits:
         stack, start = Stack.of(Y, weights, self.alpha), None
         if truth is not None and self._is_ample(truth):
-            start = truth[np.zeros(len(Y), dtype=int)]
+            start = truth.in_full()[np.zeros(len(Y), dtype=int)]
         if self.df is None:
             least = (
                 least_df(self.n, 1, self.shape.d)
@@ -89,7 +90,7 @@ class MarginalProcedure(NamedTuple):
         signal = self.n * truth.concentration[0] ** 2
         return self.shape.full and enough and signal > _AMPLE_SIGNAL
 
-    def _fit(self, stack: Stack, df: float, start: Frame | None) -> Fits:
+    def _fit(self, stack: Stack, df: float, start: EigenFrame | None) -> Fits:
         fit = fit_frames(
             stack,
             self.shape,
@@ -109,7 +110,7 @@ class MarginalProcedure(NamedTuple):
     ) -> Array:
         return Y
 
-    def frames(self, fits: Fits, at: Array | None = None) -> Frame:
+    def frames(self, fits: Fits, at: Array | None = None) -> EigenFrame:
         return fits.parameters[:, None]
 
     def means(self, fits: Fits, at: Array | None = None) -> Array:

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._distribution.frame import Frame, unit_columns
+from ..._distribution.eigenframe import EigenFrame
+from ..._distribution.frame import unit_columns
 from ..._support.memory import row_chunks
 from ..._support.typing import Array
 from .shapes import Shape
@@ -17,11 +18,11 @@ _CENTRE_STEPS = 60
 _LEAST_COSINE = 1e-5
 
 
-def rival_starts(stack: Stack, shape: Shape) -> list[Frame]:
+def rival_starts(stack: Stack, shape: Shape) -> list[EigenFrame]:
     return [_gnomonic_start(stack, shape), *_tyler_starts(stack, shape)]
 
 
-def _gnomonic_start(stack: Stack, shape: Shape) -> Frame:
+def _gnomonic_start(stack: Stack, shape: Shape) -> EigenFrame:
     """Return the limit of the fit at large ρ, which suits rows along a long arc.
 
     There the points y/(u·y) are Gaussian with mean u. That u maximises the concave
@@ -48,7 +49,7 @@ def _gnomonic_start(stack: Stack, shape: Shape) -> Frame:
     return start_about(u, replace(stack, Y=points), shape)
 
 
-def _tyler_starts(stack: Stack, shape: Shape) -> list[Frame]:
+def _tyler_starts(stack: Stack, shape: Shape) -> list[EigenFrame]:
     """Return starts about the rows' mean and about their main axes.
 
     Scaled by Tyler's shape matrix, the rows resemble the Gaussian points that they

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import Density, RadialLaw
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
@@ -51,7 +51,7 @@ def shape_penalty(eigenvalues: Array, alpha: Array | float) -> Array:
 
 
 def whitened_density(
-    frame: Frame, Y: Array, law: RadialLaw
+    frame: EigenFrame, Y: Array, law: RadialLaw
 ) -> tuple[Array, Density, Array]:
     """Return the rows' whitened coordinates, their density and its log."""
     whitened, Q = frame.whiten(Y)
@@ -85,7 +85,7 @@ def row_sums(
     return buffer @ weights[..., None], whitened @ factors.swapaxes(1, 2)
 
 
-def slope_at(frame: Frame, stack: Stack, shape: Shape, law: RadialLaw) -> Slope:
+def slope_at(frame: EigenFrame, stack: Stack, shape: Shape, law: RadialLaw) -> Slope:
     """Make one pass over the rows."""
     sums = (
         row_sums(*whitened_density(frame, Y, law), weights)
@@ -99,7 +99,7 @@ def slope_at(frame: Frame, stack: Stack, shape: Shape, law: RadialLaw) -> Slope:
 
 
 def slope_from(
-    frame: Frame, terms: Array, products: Array, alpha: Array, shape: Shape
+    frame: EigenFrame, terms: Array, products: Array, alpha: Array, shape: Shape
 ) -> Slope:
     """Turn `row_sums`, under weights that sum to 1, into a slope."""
     mean = RowTerms(*terms.swapaxes(0, 1))

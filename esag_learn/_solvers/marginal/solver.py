@@ -5,7 +5,7 @@ The objective is the weighted mean of log f, less alpha Σ (log λ_j)².
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.typing import Array
 from .climb import FrameFit, FrameSolver
@@ -36,7 +36,7 @@ def fit_frames(
     *,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
-    start: Frame | None = None,
+    start: EigenFrame | None = None,
     doubt_start: bool = False,
 ) -> FrameFit:
     """Fit each data set. A `start` must have the shape's ties.

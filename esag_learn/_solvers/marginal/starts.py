@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._distribution.frame import Frame, frame_from_tangent, unit_product
+from ..._distribution.eigenframe import EigenFrame, frame_from_tangent, unit_product
 from ..._support.typing import Array
 from .shapes import Shape
 from .stack import Stack
@@ -32,7 +32,7 @@ def starting_logs(variances: Array, alpha: Array) -> Array:
     return np.log(np.abs(variances) + floor * variances[:, -1:] + 1e-36)
 
 
-def start_about(u: Array, stack: Stack, shape: Shape) -> Frame:
+def start_about(u: Array, stack: Stack, shape: Shape) -> EigenFrame:
     """Match the mean of u·y, and the scatter in the tangent space at u."""
     basis = completion(u)
     B, d = u.shape
@@ -52,7 +52,7 @@ def start_about(u: Array, stack: Stack, shape: Shape) -> Frame:
     return frame_from_tangent(rho, basis, unit_product(logs), turn)
 
 
-def is_ambiguous(frame: Frame) -> Array:
+def is_ambiguous(frame: EigenFrame) -> Array:
     """Tell where the rows are so spread that another axis might serve as the mean."""
     return could_be_two_lobed(frame.concentration, frame.eigenvalues[:, -1])
 

@@ -9,7 +9,7 @@ A step is a vector of 1 + k + k² numbers:
 
 import numpy as np
 
-from ..._distribution.frame import Frame, unit_product
+from ..._distribution.eigenframe import EigenFrame, unit_product
 from ..._support.typing import Array
 from .shapes import Shape
 
@@ -36,7 +36,7 @@ def safe_length(step: Array, k: int) -> Array:
     return _LONGEST_STEP / np.maximum(size, _LONGEST_STEP)
 
 
-def move(frame: Frame, step: Array, shape: Shape) -> tuple[Frame, Array]:
+def move(frame: EigenFrame, step: Array, shape: Shape) -> tuple[EigenFrame, Array]:
     """Take a step. Also return the rotation from old whitened axes to new ones."""
     B, k = frame.eigenvalues.shape
     change, tilt, S = split_step(step, k)
@@ -57,7 +57,7 @@ def move(frame: Frame, step: Array, shape: Shape) -> tuple[Frame, Array]:
         left, roots, right = np.linalg.svd(np.sqrt(frame.eigenvalues)[..., None] * half)
         values = unit_product(shape.average(2 * np.log(roots[:, ::-1])))
         tangent, turn = left.swapaxes(1, 2)[:, ::-1] @ tangent, right[:, ::-1]
-    return Frame(rho, values, np.concatenate([tangent, new_u], axis=1)), turn
+    return EigenFrame(rho, values, np.concatenate([tangent, new_u], axis=1)), turn
 
 
 def turned(step: Array, turn: Array) -> Array:
@@ -68,13 +68,13 @@ def turned(step: Array, turn: Array) -> Array:
     return np.concatenate([step[:, :1], tilt, S.reshape(len(step), -1)], axis=1)
 
 
-def sharpness(frame: Frame) -> Array:
+def sharpness(frame: EigenFrame) -> Array:
     """Return roughly 1 over the smallest angular spread."""
     values = frame.eigenvalues
     return np.sqrt((frame.concentration**2 + values[:, -1]) / values[:, 0])
 
 
-def make_forwards(frame: Frame) -> None:
+def make_forwards(frame: EigenFrame) -> None:
     """Make ρ positive, so that μ carries the direction even for symmetric rows."""
     rho, _, axes = frame.parts()
     axes[:, -1] *= np.copysign(1.0, rho)[:, None]

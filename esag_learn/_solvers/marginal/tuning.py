@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
 from ..._distribution.laws.student import radial_law
 from ..._support.stacked import Stacked, by_value, join
@@ -24,7 +24,7 @@ def fit_with_best_df(
     *,
     tol: float,
     max_iter: int,
-    start: Frame | None = None,
+    start: EigenFrame | None = None,
 ) -> tuple[FrameFit, Array]:
     """Return each data set's fit, and its df."""
 
@@ -87,7 +87,7 @@ class HeldOut:
     def __init__(self, sample: Sample, shape: Shape, law: RadialLaw) -> None:
         self._Y, self._shape, self._law = sample.Y, shape, law
         self._folds = make_folds(sample.Y, sample.weights)
-        self._last: Frame | None = None
+        self._last: EigenFrame | None = None
 
     def __call__(self, alpha: float) -> float:
         """Return the weighted sum. Each call starts from the fits of the one before."""

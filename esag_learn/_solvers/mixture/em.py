@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.memory import row_chunks
@@ -31,7 +32,7 @@ _SPARE_ROWS = 0.5
 
 
 class MixtureFit(NamedTuple):
-    frame: Frame  # the components that did not collapse
+    frame: EigenFrame  # the components that did not collapse
     shares: Array
     objectives: list[float]  # after each step since the last collapse
     converged: bool
@@ -55,7 +56,7 @@ def posterior(joint: Array) -> tuple[Array, Array]:
 class _State(NamedTuple):
     """The living components, and what an E-step finds about them."""
 
-    frame: Frame
+    frame: EigenFrame
     shares: Array
     objective: float
     weights: Array  # (K, n) responsibilities
@@ -73,7 +74,12 @@ class EM:
         self.rows_needed = shape.min_rows(penalised=alpha > 0)
 
     def run(
-        self, frame: Frame, shares: Array, law: RadialLaw, tol: float, max_iter: int
+        self,
+        frame: EigenFrame,
+        shares: Array,
+        law: RadialLaw,
+        tol: float,
+        max_iter: int,
     ) -> MixtureFit:
         """Climb from these components, and retire those that collapse."""
         state = self._expect(frame, shares, law)
@@ -97,7 +103,7 @@ class EM:
             state.frame, state.shares, objectives or [state.objective], converged
         )
 
-    def _expect(self, frame: Frame, shares: Array, law: RadialLaw) -> _State:
+    def _expect(self, frame: EigenFrame, shares: Array, law: RadialLaw) -> _State:
         Y, (d, n), K = self._Y, self._Y.shape, len(shares)
         weights, total = np.empty((K, n)), 0.0
         terms, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._support.typing import Array
 from ..marginal.shapes import Shape
 from ..marginal.stack import Stack
@@ -13,7 +13,7 @@ _LLOYD_STEPS = 10
 
 def spread_start(
     Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
-) -> tuple[Frame, Array]:
+) -> tuple[EigenFrame, Array]:
     """Return frames and shares from spherical k-means with greedy k-means++ seeds."""
     n = Y.shape[1]
     centres = Y[:, [rng.integers(n)]].T

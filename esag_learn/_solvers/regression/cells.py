@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._support.typing import Array
 from ..distinct import label_distinct
 from ..marginal.shapes import Shape
@@ -29,7 +29,7 @@ def find_cells(problem: Problem) -> Array | None:
 
 
 def fit_cells(
-    problem: Problem, cells: Array, marginal: Frame, tol: float, max_iter: int
+    problem: Problem, cells: Array, marginal: EigenFrame, tol: float, max_iter: int
 ) -> Climb:
     link, B = problem.link, problem.n_sets
     shape = Shape.parse("full" if link.size else "isotropic", link.d)

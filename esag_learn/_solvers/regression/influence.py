@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
 from ..._distribution.laws.student import radial_law
 from ..._support.memory import row_chunks
@@ -90,7 +90,7 @@ def _with_df(
 
 
 def marginal_influence(
-    frame: Frame,
+    frame: EigenFrame,
     Y: Array,
     shape: Shape,
     law: RadialLaw,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.frame import frame_from_tangent
+from ..._distribution.eigenframe import frame_from_tangent
 from ..._distribution.laws.gaussian import GAUSSIAN
 from ..._support.memory import row_chunks
 from ..._support.stacked import Stacked

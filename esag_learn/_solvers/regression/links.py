@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._distribution.frame import Frame, frame_from_tangent
+from ..._distribution.eigenframe import EigenFrame, frame_from_tangent
 from ..._distribution.gamma_map import (
     GammaRotation,
     frame_from_gamma,
@@ -50,11 +50,11 @@ class Link(ABC):
         """Return Σ (log λ)², and its gradient."""
 
     @abstractmethod
-    def frames(self, mu: Array, shape: Array) -> Frame:
+    def frames(self, mu: Array, shape: Array) -> EigenFrame:
         """Return the n distributions of (d, n) means."""
 
     @abstractmethod
-    def shape_of(self, frames: Frame) -> Array:
+    def shape_of(self, frames: EigenFrame) -> Array:
         """Return (g, n) shape parameters that give these n distributions."""
 
     def whiten_in_runs(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
@@ -101,11 +101,11 @@ class IsotropicLink(Link):
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         return np.zeros(shape.shape[1:]), shape
 
-    def frames(self, mu: Array, shape: Array) -> Frame:
+    def frames(self, mu: Array, shape: Array) -> EigenFrame:
         return frame_from_gamma(mu.T)
 
-    def shape_of(self, frames: Frame) -> Array:
-        return np.zeros((0, len(frames.axes)))
+    def shape_of(self, frames: EigenFrame) -> Array:
+        return np.zeros((0, frames.count))
 
 
 class GammaLink(Link):
@@ -152,7 +152,7 @@ class GammaLink(Link):
             gradient[group] = shape[group] / norm * norm_bar
         return dot(logs, logs), gradient
 
-    def frames(self, mu: Array, shape: Array) -> Frame:
+    def frames(self, mu: Array, shape: Array) -> EigenFrame:
         if shape.shape[1] == mu.shape[1]:
             return frame_from_gamma(mu.T, shape.T)
         # One γ turns every row's basis alike, so its rotation is built only once.
@@ -161,7 +161,7 @@ class GammaLink(Link):
         values = np.repeat(one.eigenvalues, mu.shape[1], axis=0)
         return frame_from_tangent(polar(mu)[0], self.basis.axes(mu), values, turn)
 
-    def shape_of(self, frames: Frame, guide: Array | None = None) -> Array:
+    def shape_of(self, frames: EigenFrame, guide: Array | None = None) -> Array:
         return gamma_from_frame(frames, guide).T
 
 
@@ -210,13 +210,13 @@ class LogLink(Link):
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         return dot(shape, shape), 2 * shape
 
-    def frames(self, mu: Array, shape: Array) -> Frame:
+    def frames(self, mu: Array, shape: Array) -> EigenFrame:
         S = self.coordinates.matrices(shape[..., None])[..., 0]
         logs, turn = np.linalg.eigh(np.moveaxis(S, -1, 0))
         values = np.exp(logs) * np.ones((mu.shape[1], 1))
         return frame_from_tangent(polar(mu)[0], self.basis.axes(mu), values, turn)
 
-    def shape_of(self, frames: Frame) -> Array:
+    def shape_of(self, frames: EigenFrame) -> Array:
         turn = self.basis.axes(frames.direction.T)[:, :-1] @ frames.eigenvectors
         return self.shape_from(np.log(frames.eigenvalues), turn)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
 from ..._distribution.laws.student import radial_law
 from ..._distribution.whitened import WhitenedRows
@@ -41,7 +42,7 @@ class RegressionProcedure:
         self,
         model: Specification,
         W: Array,
-        marginal: Frame,
+        marginal: EigenFrame,
         df: float | None,
         anchored: bool = False,
     ) -> None:
@@ -179,7 +180,7 @@ class RegressionProcedure:
     ) -> Array:
         return Y
 
-    def frames(self, fits: Fits, at: Array | None = None) -> Frame:
+    def frames(self, fits: Fits, at: Array | None = None) -> EigenFrame:
         link, W = self._regression.link, self._regression.W if at is None else at
         W = W if W.shape[1] else W[:1]
         pairs = (link_predictors(raw, W, self.d) for raw in fits.parameters)

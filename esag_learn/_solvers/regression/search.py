@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._support.parallel import ordered_map
 from ..._support.progress import progress_bar
 from ..._support.typing import Array, Streams
@@ -107,7 +107,7 @@ class _Leaderboard:
 
 
 class Search(NamedTuple):
-    marginal: Frame  # (1,) the fit without covariates
+    marginal: EigenFrame  # (1,) the fit without covariates
     n_init: int | None  # None: as many as are worth their cost
     tol: float
     max_iter: int
@@ -221,7 +221,7 @@ class Search(NamedTuple):
         return low
 
 
-def reference_axes(marginal: Frame) -> Array:
+def reference_axes(marginal: EigenFrame) -> Array:
     """Return a marginal fit's axes, with each eigenvector's largest entry positive."""
     axes = marginal.axes[0].copy()
     largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1)

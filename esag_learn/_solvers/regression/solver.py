@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
 from ..._distribution.laws.gaussian import GAUSSIAN
 from ..._support.stacked import Stacked, join
@@ -49,7 +49,7 @@ class Regression:
         self,
         model: Specification,
         W: Array,
-        marginal: Frame,
+        marginal: EigenFrame,
         weights: Array,
         anchors: Array | None = None,
     ) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.gamma_map import gamma_groups
 from ..._distribution.laws.gaussian import GAUSSIAN
 from ..._support.memory import row_chunks
@@ -38,7 +38,7 @@ def with_constant_shape(problem: Problem) -> Problem:
     return problem.variant(ConstantShapeProblem, link=matrix_link, shape=design)
 
 
-def from_marginal(problem: Problem, marginal: Frame) -> Array:
+def from_marginal(problem: Problem, marginal: EigenFrame) -> Array:
     """Return the θ that gives every row the (1,) marginal fit."""
     parts = marginal.mu.T, problem.link.shape_of(marginal)
     return problem.project(*(part[..., None] for part in parts))
@@ -82,7 +82,9 @@ def from_isotropic(problem: Problem) -> Array:
     return np.hstack([gain[:, None] * theta, link.shape_from(logs, turn).T])
 
 
-def from_constant_shape(problem: Problem, marginal: Frame, tol: float | None) -> Array:
+def from_constant_shape(
+    problem: Problem, marginal: EigenFrame, tol: float | None
+) -> Array:
     """Return a θ with one shape for all rows, fitted to any `tol` if that restricts."""
     constant = with_constant_shape(problem)
     candidates = from_marginal(constant, marginal), from_isotropic(constant)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._distribution.frame import Frame
+from ..._distribution.eigenframe import EigenFrame
 from ..._support.typing import Array
 from ..censored.em import settled
 from ..censored.rows import Amounts
@@ -26,7 +26,9 @@ def in_units(amounts: Amounts, sizes: Array) -> Amounts:
     return Amounts(amounts.values / sizes, amounts.limits / sizes, False)
 
 
-def fit_for_imputation(amounts: Amounts, df: float, rng: np.random.Generator) -> Frame:
+def fit_for_imputation(
+    amounts: Amounts, df: float, rng: np.random.Generator
+) -> EigenFrame:
     """Return the (1,) distribution of rows that are in their typical sizes."""
     (n, d), none = amounts.values.shape, np.arange(0)
     model = Specification(
