@@ -6,12 +6,12 @@ import numpy as np
 
 from .._distribution.frame import Frame
 from .._input.arguments import check_count
+from .._responses.vectors import Response
 from .._support.reports import Report, data_frame, figures
 from .._support.saving import public
 from .._support.typing import Array, Table
-from .framed import Framed
+from .framed import Framed, response_from
 from .rows import map_rows
-from .table_rows import on_sphere
 
 _MOST_SHOWN = 10
 
@@ -46,10 +46,9 @@ class Region(Framed):
         frame: Frame,
         angle: Array,
         level: float,
-        origin: dict[str, Any] | None = None,
+        origin: Response | None = None,
     ) -> None:
-        # What `Response.origin` tells of the data: their names and units.
-        self._origin = origin or {}
+        self._response = response_from(origin)
         self._frame = frame
         self._angle = np.asarray(angle)
         self.level = level
@@ -89,7 +88,7 @@ class Region(Framed):
         ndarray of bool, of shape (n,)
         """
         frame = self._frame
-        directions, doubt = on_sphere(Y, frame, self._origin)
+        directions, doubt = self._response.on_sphere(Y, frame)
         return map_rows(frame, directions, frame.angle, doubt) <= self._angle
 
     def boundary(self, n_points: int = 200) -> Array:
@@ -125,7 +124,7 @@ class Region(Framed):
 
     def _headings(self) -> list[str]:
         d = self._frame.d
-        centre = [f"center[{name}]" for name in self._origin.get("names") or range(d)]
+        centre = [f"center[{name}]" for name in self._response.names or range(d)]
         return ["level", *centre, *(f"semi_axis_degrees[{j}]" for j in range(d - 1))]
 
     def to_frame(self) -> Any:
@@ -149,3 +148,8 @@ class Region(Framed):
                 f"Region(level={self.level:g}, center={self.center}, "
                 f"semi_axes={self.semi_axes})"
             )
+
+
+def outline_of(region: Region) -> tuple[Frame, Array, Response]:
+    """Return what a picture needs: the frames, the whitened angles and the units."""
+    return region._frame, region._angle, region._response

@@ -22,6 +22,7 @@ from .._input.suspicions import warn_about_columns
 from .._input.tables import check_is_table, shape_of
 from .._solvers.censored.rows import Amounts
 from .._support.messages import listing, nearest, warn
+from .._support.saving import stored
 from .._support.typing import Array, Table
 
 MAX_PARTS = 1000
@@ -139,6 +140,7 @@ def is_other_unit(values: Array, were_counts: bool, least: float, most: float) -
     )
 
 
+@stored("detection")
 class Detection(NamedTuple):
     """The limits of a fit, and what tells the unit that they are in."""
 

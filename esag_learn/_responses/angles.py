@@ -1,12 +1,15 @@
 """Angles to unit vectors and back."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._distribution.frame import Frame
 from .._input.arguments import check_choice, check_dimension, check_flag
-from .._input.labels import column_names
-from .._input.tables import as_matrix
+from .._input.cells import as_array
+from .._input.labels import check_column_order, column_names
+from .._input.tables import as_matrix, shape_of
+from .._support.saving import stored
 from .._support.typing import Array, Table
 from .angle_checks import ELEVATION, check_angles, warn_about_names, warn_about_units
 from .vectors import Response
@@ -27,27 +30,49 @@ _ANGLE_NAMES = {
 }
 
 
+@stored("angles")
+@dataclass(frozen=True, eq=False)
 class Angles(Response):
-    """`count` angles in one convention, under their `given` names if they have any."""
+    convention: str
+    degrees: bool | None  # None for a region that was saved without its unit
+    angle_names: list[str]
 
-    def __init__(
-        self, convention: str, degrees: bool, count: int, given: list[str] | None = None
-    ) -> None:
-        self.convention = check_choice(
-            "convention", convention, [*AXES, "hyperspherical"]
-        )
-        self.degrees = check_flag("degrees", degrees)
-        super().__init__(AXES.get(convention, [f"x{j}" for j in range(count + 1)]))
+    mean_name, outputs_are_coordinates = "mean_angles", False
+
+    @classmethod
+    def named(
+        cls, convention: str, degrees: bool, count: int, given: list[str] | None = None
+    ) -> "Angles":
+        """Take `count` angles, under their `given` names if they have any."""
+        check_choice("convention", convention, [*AXES, "hyperspherical"])
         usual = _ANGLE_NAMES.get(convention, [f"angle {j}" for j in range(count)])
-        self.outputs = given if given and len(given) == count else usual
-        self.period, self.label = (
-            (360.0, "degrees") if degrees else (2 * np.pi, "radians")
+        return cls(
+            AXES.get(convention, [f"x{j}" for j in range(count + 1)]),
+            convention,
+            check_flag("degrees", degrees),
+            given if given and len(given) == count else usual,
         )
+
+    @property
+    def outputs(self) -> list[str]:
+        return self.angle_names
+
+    @property
+    def label(self) -> str:
+        return "degrees" if self.degrees else "radians"
+
+    @property
+    def axis_label(self) -> str:
+        return self.label.capitalize()
+
+    @property
+    def period(self) -> float:
+        return 360.0 if self.degrees else 2 * np.pi
 
     def warn_if_misread(self, table: Table, name: str) -> None:
         """Doubt the units and the order that were stated."""
         warn_about_units(
-            as_matrix(table, name), name, column_names(table), self.degrees
+            as_matrix(table, name), name, column_names(table), bool(self.degrees)
         )
         warn_about_names(column_names(table) or [], self.convention)
 
@@ -60,7 +85,9 @@ class Angles(Response):
                 f"{name} has {angles.shape[1]} feature(s), but convention="
                 f"{self.convention!r} takes {len(axes) - 1}. Select the angle columns."
             )
-        check_angles(angles, name, column_names(table), self.convention, self.degrees)
+        check_angles(
+            angles, name, column_names(table), self.convention, bool(self.degrees)
+        )
         angles = np.radians(angles) if self.degrees else angles
         if self.convention in ELEVATION:
             j, _ = ELEVATION[self.convention]
@@ -96,13 +123,30 @@ class Angles(Response):
     def near(self, values: Array, centre: Array | float) -> Array:
         return values - self.period * np.round((values - centre) / self.period)
 
-    def origin(self) -> dict[str, Any]:
-        return {
-            **super().origin(),
-            "convention": self.convention,
-            "degrees": self.degrees,
-            "outputs": self.outputs,
-        }
+    def unbroken(self, curve: Array) -> Array:
+        return np.unwrap(curve, axis=0, period=self.period)
+
+    def jacobian(self, mu: Array) -> Array:
+        """Return the (outputs, d) derivatives of the angles of μ."""
+        nudge = 1e-6 * np.linalg.norm(mu)
+        up, down = (self.of(mu + x * np.eye(len(mu))) for x in (nudge, -nudge))
+        return self.near(up - down, 0.0).T / (2 * nudge)
+
+    def on_sphere(self, Y: Table, frame: Frame) -> tuple[Table, str]:
+        shape = shape_of(Y)
+        if shape[-1:] == (frame.d,):
+            return super().on_sphere(Y, frame)
+        if self.degrees is None:
+            raise ValueError(
+                "Y has the width of raw angles, and this region was saved without "
+                "their unit. Pass the rows through the fitted transformer first."
+            )
+        check_column_order(Y, "Y", self.outputs)
+        table = Y if len(shape) == 2 else as_array(Y, "Y").reshape(-1, frame.d - 1)
+        rows = self.directions(table, "Y")
+        if self.axis is not None:
+            rows *= np.where(rows @ self.axis < 0, -1, 1)[:, None]
+        return rows[0] if len(shape) < 2 and len(rows) == 1 else rows, ""
 
 
 def _full_turn(angles: Array) -> Array:

@@ -1,44 +1,108 @@
 """Compositions, on the sphere by a power of their shares."""
 
-from typing import Any
+from dataclasses import dataclass
 
+import numpy as np
+
+from .._distribution.frame import Frame, unit_columns
 from .._distribution.power_map import clipped_shares, sphere_to_shares
-from .._support.typing import Array
-from .amounts import Detection
+from .._input.cells import as_array
+from .._input.labels import check_column_order
+from .._input.tables import as_directions, as_matrix, shape_of
+from .._solvers.censored.gibbs import completed_in
+from .._support.saving import stored
+from .._support.typing import Array, Table
+from .amounts import Detection, read_parts
 from .vectors import Response
 
+# Rounded tables keep their lengths, or their sums, this well.
+_ROUNDING = 1e-3
 
+
+@stored("composition")
+@dataclass(frozen=True, eq=False)
 class Composition(Response):
-    label = "share"
-    power: float
+    """A sphere model's, in which a constant replaces zeros."""
 
-    def __init__(
-        self,
-        names: list[str],
-        power: float,
-        *,
-        replacement: float = 0.0,
-        detection: Detection | None = None,
-    ) -> None:
-        """A sphere model has a `replacement` for zeros, and a table model limits."""
-        super().__init__(names)
-        self.power, self.replacement, self.detection = power, replacement, detection
+    power: float = 0.5
+    replacement: float = 0.0
+
+    mean_name, has_ratios, picture = "mean_composition", True, "ternary"
+    label, axis_label = "share", "Proportion"
 
     def of(self, directions: Array) -> Array:
         return sphere_to_shares(directions, self.power)
 
-    def of_draws(self, directions: Array) -> Array:
-        return (
-            clipped_shares(directions, self.power)
-            if self.detection
-            else self.of(directions)
-        )
+    def euclidean(self, values: Array, directions: Array) -> Array:
+        return np.sqrt(values)
 
-    def origin(self) -> dict[str, Any]:
-        limits = {"detection": self.detection._asdict()} if self.detection else {}
-        return {
-            **super().origin(),
-            "power": self.power,
-            "replacement": self.replacement,
-            **limits,
-        }
+    def on_sphere(self, Y: Table, frame: Frame) -> tuple[Table, str]:
+        check_column_order(Y, "Y", self.names)
+        shape = shape_of(Y)
+        table = Y if len(shape) == 2 else np.reshape(as_array(Y, "Y"), (-1, shape[-1]))
+        if shape[-1] != frame.d or self._are_directions(as_array(table, "Y"), frame):
+            return Y, ""
+        return self._from_parts(table, frame).reshape(shape), ""
+
+    def _are_directions(self, cells: Array, frame: Frame) -> bool:
+        rows = as_matrix(cells, "Y")
+        lengths, sums = np.linalg.norm(rows, axis=1), rows.sum(axis=1)
+        if not lengths.all():
+            return False
+        if _are_unit_vectors(rows) or rows.min() < 0:
+            return True
+        # Behind a transformer, a region has always taken directions of any length.
+        steadiness = np.ptp(lengths) / lengths.max(), np.ptp(sums) / sums.max()
+        if min(steadiness) < _ROUNDING < max(steadiness):
+            return steadiness[0] < steadiness[1]
+        if min(np.abs(sums / total - 1).max() for total in (1, 100)) < _ROUNDING:
+            return False
+        # Were they raw, the map would bring them nearer to the regions' centre.
+        directions = as_directions(rows, "Y", doubt="")
+        centre = frame.direction.reshape(-1, frame.d).mean(axis=0)
+        mapped = unit_columns(directions**self.power)
+        return (centre @ mapped).mean() <= (centre @ directions).mean()
+
+    def _from_parts(self, table: Table, frame: Frame) -> Array:
+        values = read_parts(table, "Y").values
+        return np.where(values > 0, values, self.replacement) ** self.power
+
+
+@stored("censored composition")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CensoredComposition(Composition):
+    """A table model's, in which a zero lies below a limit."""
+
+    detection: Detection
+
+    def of_draws(self, directions: Array) -> Array:
+        return clipped_shares(directions, self.power)
+
+    def drawable(self, Y: Array) -> Array:
+        """An absent part lies on the triangle's edge."""
+        return unit_columns(np.maximum(Y, 0)) if len(Y) == 3 else Y
+
+    def _are_directions(self, cells: Array, frame: Frame) -> bool:
+        return cells.dtype.kind in "fiu" and _are_unit_vectors(cells)
+
+    def _from_parts(self, table: Table, frame: Frame) -> Array:
+        amounts = self.detection.read(table, "Y", None)
+        frames = frame if frame.concentration.ndim else frame[None]
+        if frames.count not in (1, len(amounts.values)) and amounts.hidden.any():
+            raise ValueError(
+                f"Y has {len(amounts.values)} rows with hidden cells, for "
+                f"{frames.count} regions. Pass one row for each."
+            )
+        return completed_in(frames, np.inf, amounts.on_sphere(self.power), []).T
+
+
+def _are_unit_vectors(rows: Array) -> bool:
+    off_unit = np.abs(np.linalg.norm(rows, axis=1) - 1).max()
+    return bool(off_unit < min(_ROUNDING, np.abs(rows.sum(axis=1) - 1).max()))
+
+
+def as_composition(response: Response) -> Composition:
+    """Take other directions for the square roots of shares."""
+    return (
+        response if isinstance(response, Composition) else Composition(response.names)
+    )

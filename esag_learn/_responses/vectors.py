@@ -1,20 +1,39 @@
 """Directions as they are, and the base of the other responses."""
 
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
 
-from .._support.typing import Array
+from .._distribution.frame import Frame
+from .._input.labels import check_column_order
+from .._support.saving import stored
+from .._support.typing import Array, Table
 
 
+@stored("vectors")
+@dataclass(frozen=True, eq=False)
 class Response:
-    """The user's own units. `names` are those of the d coordinates on the sphere."""
+    """The user's own units, and how values in them are compared, tested and printed."""
 
-    label = "coordinate"
-    period = 0.0  # of an angle
-    power: float | None = None  # of a composition
+    names: list[str]  # of the d coordinates on the sphere
+    _: KW_ONLY
+    axis: Array | None = None  # to whose side the rows are flipped
 
-    def __init__(self, names: list[str]) -> None:
-        self.names = self.outputs = names
-        self.axis: Array | None = None  # to whose side the rows are flipped
+    mean_name: ClassVar[str | None] = None  # of the mean direction in these units
+    has_ratios: ClassVar[bool] = False
+    outputs_are_coordinates: ClassVar[bool] = True
+    picture: ClassVar[str] = "net"  # of three coordinates
+
+    @property
+    def outputs(self) -> list[str]:
+        return self.names
+
+    @property
+    def label(self) -> str:
+        return "coordinate"
+
+    @property
+    def axis_label(self) -> str:
+        return "Coordinate of the direction"
 
     def of(self, directions: Array) -> Array:
         """Turn (..., d) unit vectors into (..., outputs) values."""
@@ -32,7 +51,19 @@ class Response:
         """Return the values that are the same as these, and nearest to the centre."""
         return values
 
-    def origin(self) -> dict[str, Any]:
-        """Return what a saved result keeps of this, as plain values."""
-        flips = {} if self.axis is None else {"axis": self.axis}
-        return {"names": self.names, **flips}
+    def unbroken(self, curve: Array) -> Array:
+        """Return (m, outputs) values along a curve, without false steps."""
+        return curve
+
+    def euclidean(self, values: Array, directions: Array) -> Array:
+        """Return the rows as points whose sums of squares mean something."""
+        return directions
+
+    def drawable(self, Y: Array) -> Array:
+        """Return (d, n) rows as the picture can hold them."""
+        return Y
+
+    def on_sphere(self, Y: Table, frame: Frame) -> tuple[Table, str]:
+        """Return rows in either form as directions, and what is left to doubt."""
+        check_column_order(Y, "Y", self.names)
+        return Y, "scale"

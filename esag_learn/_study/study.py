@@ -25,6 +25,7 @@ from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
 from .._solvers.regression.procedure import RegressionProcedure
 from .._support.typing import Array, Streams, Table
+from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
 from .units import last_composition, log_jacobian, response_of
 from .wrappers import Unwrapped
@@ -181,7 +182,7 @@ class Study:
             return
         outline = make_design(self.W, covariates, np.full(self.n, 1 / self.n), True)
         warn_if_depth_differs(parts, outline.Z[0, 1:].T / np.sqrt(self.n), what)
-        if to_sphere._replacement:
+        if composition_of(to_sphere, []).replacement:
             sources = np.flatnonzero(self.design.dependence[:, covariates].any(axis=1))
             warn_if_absent_from_level(
                 parts, self.response.names, self.design.variables(sources)

@@ -141,7 +141,7 @@ class PartsStudy(TableStudy):
 
     @cached_property
     def _hidden_rows(self) -> HiddenRows:
-        return self._rows.on_sphere(self.response.power)
+        return self._rows.on_sphere(self._table.power_)
 
     @property
     def unmeasured(self) -> Array:

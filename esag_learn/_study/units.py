@@ -1,14 +1,15 @@
 """Finds the user's own units from the steps that lead to the sphere."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from .._input.labels import column_names
-from .._responses.composition import Composition
+from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._support.typing import Array, Table
 from ..preprocessing._angles import AnglesToSphere
-from ..preprocessing._compositions import CompositionToSphere
+from ..preprocessing._compositions import CompositionToSphere, composition_of
 from ..preprocessing._hemisphere import FlipToHemisphere
 from .wrappers import Unwrapped, as_target, names_after, or_numbered, transformed
 
@@ -38,12 +39,12 @@ def response_after(
     others = [x for x in steps if not isinstance(x, FlipToHemisphere)]
     last, response = others[-1] if others else None, Response(names)
     if isinstance(last, CompositionToSphere):
-        response = Composition(names, last.power_, replacement=last._replacement)
+        response = composition_of(last, names)
     elif isinstance(last, AnglesToSphere):
         given = list(getattr(last, "feature_names_in_", ())) or raw
-        response = last._response(len(names) - 1, given)
+        response = Angles.named(last.convention, last.degrees, len(names) - 1, given)
     if steps and isinstance(steps[-1], FlipToHemisphere):
-        response.axis = steps[-1].axis_
+        response = replace(response, axis=steps[-1].axis_)
     return response
 
 

@@ -1,6 +1,7 @@
 """What keeps a pickle readable by later releases."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import fields, is_dataclass
 from importlib import import_module
 from typing import Any, ClassVar, TypeVar
 
@@ -52,17 +53,21 @@ def stored(name: str) -> Callable[[_Class], _Class]:
     return register
 
 
+def _fields(record: Any) -> Sequence[str]:
+    return [x.name for x in fields(record)] if is_dataclass(record) else record._fields
+
+
 def _plain(value: Any) -> Any:
     if type(value) in _NAMES:
-        fields = {name: _plain(getattr(value, name)) for name in value.__match_args__}
-        return {_RECORD: _NAMES[type(value)], **fields}
+        content = {name: _plain(getattr(value, name)) for name in _fields(value)}
+        return {_RECORD: _NAMES[type(value)], **content}
     return tuple(map(_plain, value)) if type(value) is tuple else value
 
 
 def _typed(value: Any) -> Any:
     if type(value) is dict and _RECORD in value:
-        fields = {name: _typed(x) for name, x in value.items() if name != _RECORD}
-        return _RECORDS[value[_RECORD]](**fields)
+        content = {name: _typed(x) for name, x in value.items() if name != _RECORD}
+        return _RECORDS[value[_RECORD]](**content)
     return tuple(map(_typed, value)) if type(value) is tuple else value
 
 

@@ -109,7 +109,7 @@ class AngleRegressor(TableRegressor):
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         table = _as_columns(y)
-        response = Angles(
+        response = Angles.named(
             self.convention, self.degrees, table_width(table, "y"), column_names(table)
         )
         Y = response.directions(table, "y").T
@@ -123,7 +123,7 @@ class AngleRegressor(TableRegressor):
 
     @property
     def _response(self) -> Angles:
-        return Angles(
+        return Angles.named(
             self.convention, self.degrees, len(self._angle_names), self._angle_names
         )
 

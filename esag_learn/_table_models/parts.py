@@ -21,7 +21,7 @@ from .._responses.amounts import (
     learn_amounts,
     read_parts,
 )
-from .._responses.composition import Composition
+from .._responses.composition import CensoredComposition, Composition
 from .._solvers.censored.gibbs import completions
 from .._solvers.censored.likelihood import censored_log_density
 from .._solvers.censored.procedure import CensoredProcedure
@@ -166,7 +166,7 @@ class PartsModel(TableModel):
 
     @property
     def _response(self) -> Composition:
-        return Composition(
+        return CensoredComposition(
             self.parts_, self.power_, detection=Detection(**self._detection)
         )
 

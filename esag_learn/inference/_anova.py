@@ -166,7 +166,7 @@ def anova(
         raise ValueError(
             "This model has no term to test. Give it a formula with covariates."
         )
-    values = np.sqrt(study.observed) if study.response.power else study.Y.T
+    values = study.response.euclidean(study.observed, study.Y.T)
     distances = _squared_distances(_linear(study, model), values)
     rows = [_test_term(study, term, terms, values, distances, runner) for term in terms]
     df, statistic, explained, pvalue, spread_pvalue = np.array(rows).T

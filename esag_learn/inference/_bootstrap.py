@@ -125,7 +125,7 @@ def bootstrap(
         replicates["expected_shares"] = np.array(
             [study.expected_shares(W, fits[b], x)[pick] for b, x in enumerate(shifts)]
         )
-    elif study.response.power and not study.has_covariates:
+    elif study.response.has_ratios and not study.has_covariates:
         _warn_if_far_from_mean(study, estimate["mean_composition"])
     estimate |= {name: get(frame)[()] for name, get in _QUANTITIES.items()}
     replicates |= {name: get(frames) for name, get in _QUANTITIES.items()}
@@ -151,7 +151,7 @@ def bootstrap(
         n_failed,
         frame,
         pivots,
-        study.response.origin(),
+        study.response,
     )
 
 
@@ -218,9 +218,8 @@ def _in_own_units(
     units: Response, frame: Frame, frames: Frame
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the mean composition or angles, if any, and their replicates."""
-    if not (units.power or units.period):
+    if (name := units.mean_name) is None:
         return {}, {}
-    name = "mean_composition" if units.power else "mean_angles"
     centre = units.of_draws(frame.direction)
     return {name: centre}, {name: units.near(units.of_draws(frames.direction), centre)}
 

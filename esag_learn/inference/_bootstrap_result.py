@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._distribution.frame import Frame
-from .._frozen.framed import Framed
+from .._frozen.framed import Framed, response_from
 from .._frozen.region import Region
 from .._input.arguments import check_level
+from .._responses.vectors import Response
 from .._support.reports import Report, Reported, data_frame, figures
 from .._support.saving import public
 from .._support.typing import Array
@@ -67,12 +68,12 @@ class BootstrapResult(Framed, Reported):
         n_failed: int,
         frame: Frame,
         pivots: Array,
-        origin: dict[str, Any] | None = None,
+        origin: Response | None = None,
     ) -> None:
         self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
         self._labels, self._method = labels, method
         self._frame, self._pivots = frame, pivots
-        self._origin = origin or {}
+        self._response = response_from(origin)
 
     @property
     def standard_error(self) -> dict[str, Array]:
@@ -120,7 +121,7 @@ class BootstrapResult(Framed, Reported):
         level, frame = check_level(level), self._frame
         radius = np.quantile(self._pivots, level, axis=0, method="weibull")
         angle = np.minimum(radius / np.maximum(frame.concentration, 1e-100), np.pi)
-        return Region(frame, angle, level, self._origin)
+        return Region(frame, angle, level, self._response)
 
     def _names(self) -> list[str]:
         own = [

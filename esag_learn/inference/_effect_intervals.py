@@ -54,13 +54,12 @@ def by_refitting(
             (predict(study.fit, x.after) - predict(study.fit, x.before))[0]
         )
         for x in changes
-        if units.period
     }
 
     def average(change: Change, before: Array, after: Array) -> Array:
         if ratio:
             return after.mean(axis=1) / before.mean(axis=1)
-        return units.near(after - before, centres.get(change.label, 0.0)).mean(axis=1)
+        return units.near(after - before, centres[change.label]).mean(axis=1)
 
     def batch_averages(fits: Fits) -> Iterator[Array]:
         # The levels of a factor share their reference.

@@ -100,7 +100,7 @@ def effects(
     )
     ratio = check_choice("scale", scale, ["difference", "ratio"]) == "ratio"
     study = fit_study(estimator, X, y, "effects", REGRESSION, groups)
-    if ratio and not study.response.power:
+    if ratio and not study.response.has_ratios:
         raise ValueError(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )

@@ -100,18 +100,6 @@ class EffectsResult(Saved, Reported):
     def _values(self, i: int, j: int) -> tuple[float, float, float]:
         return self.estimate[i, j], self.low[i, j], self.high[i, j]
 
-    def _sizes(self) -> Array:
-        if self.scale == "difference":
-            return np.abs(self.estimate)
-        return np.abs(np.log(np.clip(np.nan_to_num(self.estimate, nan=1), 1e-9, 1e9)))
-
-    def _ranking(self, i: int) -> Array:
-        """Order one feature's outputs: discoveries by their size, then the rest."""
-        q, p = (
-            np.nan_to_num(x[i], nan=1) for x in (self.part_qvalue, self.part_pvalue)
-        )
-        return np.lexsort([-self._sizes()[i], np.where(q <= DISCOVERY, 0, p)])
-
     def _figures(self, i: int, j: int) -> list[str]:
         values = self._values(i, j)
         if self.scale == "difference":
@@ -131,7 +119,7 @@ class EffectsResult(Saved, Reported):
         most = int(np.clip(_MOST_LINES // count, 2, _MOST_OUTPUTS))
         for i, feature in enumerate(self.features):
             rows.append([feature, "", "", "", blank_if_nan(self.pvalue[i], ".3f"), ""])
-            for j in range(outputs) if outputs <= most else self._ranking(i)[:most]:
+            for j in range(outputs) if outputs <= most else ranking(self, i)[:most]:
                 tests = (
                     blank_if_nan(x[i, j], ".3f")
                     for x in (self.part_pvalue, self.part_qvalue)
@@ -148,3 +136,17 @@ class EffectsResult(Saved, Reported):
             f"Average {what} for one step more, or between categories ({self.units})"
         )
         return Report(title, rows, notes)
+
+
+def sizes(result: EffectsResult) -> Array:
+    if result.scale == "difference":
+        return np.abs(result.estimate)
+    return np.abs(np.log(np.clip(np.nan_to_num(result.estimate, nan=1), 1e-9, 1e9)))
+
+
+def ranking(result: EffectsResult, i: int) -> Array:
+    """Order one feature's outputs: discoveries by their size, then the rest."""
+    q, p = (
+        np.nan_to_num(x[i], nan=1) for x in (result.part_qvalue, result.part_pvalue)
+    )
+    return np.lexsort([-sizes(result)[i], np.where(q <= DISCOVERY, 0, p)])

@@ -42,14 +42,12 @@ class FitSummary(str):
         return data_frame(self._rows, ["part", "pvalue", "suggestion"], 1)
 
 
-def summarise_fit(
-    test: Any, df: float, power: float | None, is_table: bool
-) -> FitSummary:
-    """Take a fitted `GoodnessOfFit`, its model's df, and any compositions' power."""
+def summarise_fit(test: Any, df: float, has_power: bool, is_table: bool) -> FitSummary:
+    """Take a fitted `GoodnessOfFit`, and what its model is like."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
     # Tails that are heavy already, and directions that are no compositions, rule these
     # out.
-    open_to = {"df": df == math.inf, "power": power is not None}
+    open_to = {"df": df == math.inf, "power": has_power}
     words = {**_WORDS, "shape": "a shape_formula, or splines"} if is_table else _WORDS
     if is_table:  # it has chosen both already, as a rule
         open_to = {"df": False, "power": False}

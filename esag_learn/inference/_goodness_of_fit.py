@@ -215,7 +215,9 @@ class GoodnessOfFit(TransformerMixin, Estimator):
             It also has `to_frame()`, and shows as a table in a notebook.
         """
         study = self._study()
-        return summarise_fit(self, study.law.df, study.response.power, study.is_table)
+        return summarise_fit(
+            self, study.law.df, study.response.has_ratios, study.is_table
+        )
 
     def to_frame(self) -> Any:
         """Return `summary` as a table.

@@ -140,7 +140,7 @@ def outliers(
     pvalue, scores = _judge(study, runner, False)
     if (suspect := qvalues(pvalue) <= DISCOVERY).any() and suspect.mean() < 0.2:
         pvalue, scores = _judge(study, runner, suspect)
-    if study.response.period:  # an angle is no coordinate
+    if not study.response.outputs_are_coordinates:
         gaps = study.response.near(
             study.observed - study.response.of(study.directions().T), 0.0
         )
@@ -177,7 +177,7 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
         ),
     )
     scores *= np.sqrt(shrink)[:, None] * ~study.unmeasured.T
-    if d == 2 or study.response.period:
+    if d == 2 or not study.response.outputs_are_coordinates:
         return tails, scores
     # Given the other cells, one cell's score is Student's t.
     others = np.maximum(distances[:, None] - scores**2, 0)

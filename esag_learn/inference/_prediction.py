@@ -102,10 +102,10 @@ def prediction_region(
     else:
         tail = _bootstrap_tail(study, covariates, frames, level, runner)
     angle = study.law.angle_with_tail(frames.d, frames.concentration, tail)
-    angle, origin = np.where(tail > 0, angle, np.pi), study.response.origin()
+    angle = np.where(tail > 0, angle, np.pi)
     if study.has_covariates:
-        return Region(frames, angle, level, origin)
-    return Region(frames[0], angle[0], level, origin)
+        return Region(frames, angle, level, study.response)
+    return Region(frames[0], angle[0], level, study.response)
 
 
 def _conformal_tail(study: Study, level: float, runner: Runner) -> Array:

@@ -127,7 +127,7 @@ def reversal_test(
     """
     runner, vectors = Runner(n_bootstrap, n_jobs, random_state, verbose), X
     if convention is not None:
-        response = Angles(convention, degrees, table_width(X, "X"))
+        response = Angles.named(convention, degrees, table_width(X, "X"))
         vectors = response.directions(X, "X")
         response.warn_if_misread(X, "X")
     flip = FlipToHemisphere().set_output(transform="default").fit(vectors)

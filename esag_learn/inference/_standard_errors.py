@@ -10,6 +10,7 @@ from scipy.special import ndtr, stdtr
 from .._designs.least_squares import LeastSquares
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
+from .._responses.angles import Angles
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._support.messages import listing, warn, warns_caller
@@ -142,7 +143,7 @@ def standard_errors(
     if not check_flag("robust", robust) and groups is not None:
         raise ValueError("groups cluster the sandwich, which needs robust=True.")
     study = fit_study(estimator, X, y, "standard_errors", groups=groups)
-    if study.is_table and study.response.period and not robust:
+    if study.is_table and not study.response.outputs_are_coordinates and not robust:
         raise ValueError(
             "The errors of angles come from the sandwich, which needs robust=True."
         )
@@ -203,7 +204,7 @@ def _influence(
     study: Study, linear: LeastSquares, tested: list[Array | None]
 ) -> tuple[Array, Array, Array]:
     """Return (outputs, 1 + p) estimates, each row's errors, and a model's variances."""
-    if study.is_table and study.response.power:
+    if study.is_table and study.response.has_ratios:
         weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
         errors = linear.residuals(study.observed)
         noise = (errors**2).sum(axis=0) / (study.n - len(linear.basis))
@@ -235,9 +236,9 @@ def _in_angles(
     to_mean = np.eye(coefficients.shape[1])
     to_mean[1:, 0] = study.W.mean(axis=0)
     coefficients, rows, units = coefficients @ to_mean, rows @ to_mean, study.response
-    mu, nudge = coefficients[:, 0], 1e-6 * np.linalg.norm(coefficients[:, 0])
-    up, down = (units.of(mu + x * np.eye(len(mu))) for x in (nudge, -nudge))
-    jacobian = units.near(up - down, 0.0).T / (2 * nudge)
+    mu = coefficients[:, 0]
+    assert isinstance(units, Angles)
+    jacobian = units.jacobian(mu)
     estimate, rows = jacobian @ coefficients, jacobian @ rows
     estimate[:, 0] = units.of(mu)
     return estimate, rows, (rows**2).sum(axis=0)

@@ -10,15 +10,9 @@ from .._support.saving import public
 from .._support.typing import Array, Table
 from ..inference._discoveries import DISCOVERY
 from ..inference._effects import effects
-from ..inference._effects_result import EffectsResult
+from ..inference._effects_result import EffectsResult, ranking, sizes
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy, shorten
 
-_AXIS_LABELS = {
-    "share": "Change in share",
-    "degrees": "Change in degrees",
-    "radians": "Change in radians",
-    "coordinate": "Change in coordinate",
-}
 _MOST_PANELS = 8
 # So few outputs keep the table's own order, which is the same in every panel.
 _MOST_IN_ORDER = 6
@@ -145,7 +139,7 @@ class EffectsDisplay(Display):
     def _by_feature(self, features: range) -> _Panel:
         result, cells, labels = self.result, [], []
         for i in features:
-            shown = np.sort(result._ranking(i)[: self._max_outputs])
+            shown = np.sort(ranking(result, i)[: self._max_outputs])
             if len(result.outputs) > _MOST_IN_ORDER:
                 shown = shown[np.argsort(-result.estimate[i, shown])]
             prefix = f"{shorten(result.features[i])} → " if len(features) > 1 else ""
@@ -167,7 +161,7 @@ class EffectsDisplay(Display):
 
     def _by_output(self) -> list[_Panel]:
         result = self.result
-        strength = (result._sizes() * (0.01 + (result.part_qvalue <= DISCOVERY))).sum(
+        strength = (sizes(result) * (0.01 + (result.part_qvalue <= DISCOVERY))).sum(
             axis=0
         )
         # The levels of one factor are sorted, and labelled without what they share.
@@ -234,7 +228,7 @@ class EffectsDisplay(Display):
                 )
         else:
             ax.locator_params(axis="x", nbins=4)
-        what = "Ratio of shares" if is_ratio else _AXIS_LABELS[result.units]
+        what = "Ratio of shares" if is_ratio else f"Change in {result.units}"
         ax.set_xlabel(f"{what} ({percent(result.level)} interval)")
         if panel.title:
             ax.set_title(panel.title, size="medium", **LITERAL)

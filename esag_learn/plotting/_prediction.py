@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input.arguments import check_choice, check_flag, check_level
-from .._responses.composition import Composition
+from .._responses.composition import Composition, as_composition
 from .._responses.vectors import Response
 from .._study.kinds import REGRESSION
 from .._study.reading import read_study
@@ -20,12 +20,6 @@ _DRAWS = 4000
 _MOST_PANELS, _MOST_CURVES = 12, 8
 # A part this many times smaller than another is lost on a shared linear axis.
 _SQUASHED = 8
-_AXIS_LABELS = {
-    "share": "Proportion",
-    "degrees": "Degrees",
-    "radians": "Radians",
-    "coordinate": "Coordinate of the direction",
-}
 
 
 @public("esag_learn.plotting")
@@ -130,13 +124,12 @@ class PredictionDisplay(Display):
         frames, law, units = study.frames(W), study.law, study.response
         if kind == "direction":
             units = Response(units.names)
-        elif kind == "composition" and not units.power:
-            units = Composition(units.names, 0.5)
+        elif kind == "composition":
+            units = as_composition(units)
         prediction = (
             study.predict(W) if units is study.response else units.of(frames.direction)
         )
-        if units.period:
-            prediction = np.unwrap(prediction, axis=0, period=units.period)
+        prediction = units.unbroken(prediction)
         ends = 0.5 + np.array([-0.5, 0.5]) * level
         band = [
             np.quantile(
@@ -162,7 +155,7 @@ class PredictionDisplay(Display):
             observed=observed,
             covariate=covariate,
             names=units.outputs,
-            label=_AXIS_LABELS[units.label],
+            label=units.axis_label,
             level=level,
             separate=check_flag("separate", separate),
         ).plot(ax)
@@ -196,7 +189,7 @@ class PredictionDisplay(Display):
             outputs = shown[first :: len(axes)]
             entries = [self._draw(ax, j, outputs) for j in outputs]
             self._covariate.mark(ax)
-            if self._label == _AXIS_LABELS["share"]:
+            if self._label == Composition.axis_label:
                 self._keep_minor_parts_readable(ax, outputs)
             if len(outputs) == 1 < len(axes):
                 ax.set_title(shorten(self._names[outputs[0]]), size="medium", **LITERAL)

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import Frame, unit_columns
-from .._frozen.region import Region
-from .._frozen.table_rows import on_sphere
+from .._distribution.frame import Frame
+from .._frozen.framed import response_from
+from .._frozen.region import Region, outline_of
 from .._input.arguments import check_choice, check_flag, check_level
 from .._input.cells import as_array
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
 from .._input.tables import as_directions, check_same_length
 from .._responses.angle_checks import ELEVATION
-from .._responses.composition import Composition
+from .._responses.composition import as_composition
+from .._responses.vectors import Response
 from .._solvers.mixture.em import log_joint
 from .._sphere_models.classifier import ESAGClassifier
 from .._sphere_models.mixture import ESAGMixture
@@ -76,14 +77,15 @@ class RegionDisplay(Display):
         names: list[str],
         group_names: list[str],
         steps: Sequence[Any] = (),
-        origin: dict[str, Any] | None = None,
+        origin: Response | None = None,
         density: FittedDensity | None = None,
         mean_regions: Sequence[Region] = (),
         contours: bool = False,
     ) -> None:
-        d, self._origin = frames.d, origin or response_after(steps, names).origin()
+        d = frames.d
+        self._response = response_from(origin or response_after(steps, names))
         if check_choice("kind", kind, ["auto", *_DIMENSIONS]) == "auto":
-            three = "ternary" if "power" in self._origin and not contours else "net"
+            three = "net" if contours else self._response.picture
             kind = {2: "circle", 3: three}.get(d, "pairs")
         if d != (_DIMENSIONS[kind] or max(d, 3)):
             raise ValueError(f"kind={kind!r} cannot show d = {d}. Use kind='auto'.")
@@ -141,11 +143,7 @@ class RegionDisplay(Display):
         """
         study = read_study(estimator, X, y, "RegionDisplay", WITHOUT_COVARIATES)
         check_row_order(X=X, y=y)
-        Y = study.typical_directions
-        if study.is_table and isinstance(study.response, Composition) and len(Y) == 3:
-            Y = unit_columns(
-                np.maximum(Y, 0)
-            )  # an absent part lies on the triangle's edge
+        Y = study.response.drawable(study.typical_directions)
         density, groups, group_names = _split_into_groups(study, y)
         frames = density.frames
         angles = {
@@ -163,7 +161,7 @@ class RegionDisplay(Display):
             kind=kind,
             names=study.response.names,
             group_names=group_names,
-            origin=study.response.origin(),
+            origin=study.response,
             density=density,
             mean_regions=regions if isinstance(regions, list | tuple) else [regions],
             contours=check_flag("contours", contours),
@@ -187,22 +185,22 @@ class RegionDisplay(Display):
         -------
         RegionDisplay
         """
-        frames, angles = region._frame, np.atleast_1d(region._angle)
-        frames = frames if region._angle.ndim else frames[None]
+        frame, angle, response = outline_of(region)
+        frames = frame if angle.ndim else frame[None]
         columns = np.empty((frames.d, 0))
         if Y is not None:
-            rows, doubt = on_sphere(Y, region._frame, region._origin)
+            rows, doubt = response.on_sphere(Y, frame)
             columns = as_directions(rows, "Y", d=frames.d, doubt=doubt)
         numbered = [f"x{j}" for j in range(frames.d)]
         return cls(
             columns.T,
             np.zeros(columns.shape[1], dtype=int),
             frames=frames,
-            angles={region.level: angles},
+            angles={region.level: np.atleast_1d(angle)},
             kind=kind,
-            names=region._origin.get("names") or column_names(Y) or numbered,
+            names=response.names or column_names(Y) or numbered,
             group_names=[],
-            origin=region._origin,
+            origin=response,
         ).plot(ax)
 
     def _views(self, ax: Any) -> list[View]:
@@ -218,7 +216,7 @@ class RegionDisplay(Display):
             ]
         projection = {"sphere": "3d", "circle": "polar"}.get(self.kind)
         (ax,) = panels(ax, 1, (6.6, 4.8), projection=projection)
-        convention = self._origin.get("convention")
+        convention = getattr(self._response, "convention", None)
         if self.kind == "circle":
             return [Rose(ax, convention == "compass", self.directions.T, self._density)]
         convention = convention if convention in ELEVATION else None
@@ -228,7 +226,7 @@ class RegionDisplay(Display):
             return [Sphere(ax, names, eye / np.linalg.norm(eye), convention)]
         if self.kind == "net":
             return [Net(ax, names, convention)]
-        return [Ternary(ax, names, self._origin.get("power", 0.5))]
+        return [Ternary(ax, names, as_composition(self._response).power)]
 
     def plot(self, ax: Any = None) -> "RegionDisplay":
         """Draw the plot.
@@ -279,7 +277,7 @@ class RegionDisplay(Display):
             else:
                 view.outline(frames[j], self._angles[level][j], **style)
         for region in self._mean_regions:
-            view.outline(region._frame, region._angle, **_MEAN_STYLE)
+            view.outline(*outline_of(region)[:2], **_MEAN_STYLE)
 
 
 def _split_into_groups(

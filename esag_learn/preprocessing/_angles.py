@@ -117,5 +117,5 @@ class AnglesToSphere(TransformerMixin, Estimator):
         names_in = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(self._response(len(names_in)).names, dtype=object)
 
-    def _response(self, count: int, given: list[str] | None = None) -> Angles:
-        return Angles(self.convention, self.degrees, count, given)
+    def _response(self, count: int) -> Angles:
+        return Angles.named(self.convention, self.degrees, count)

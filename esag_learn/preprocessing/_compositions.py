@@ -19,6 +19,7 @@ from .._input.labels import check_column_order, column_names, locate
 from .._input.suspicions import warn_about_columns
 from .._input.tables import as_directions, as_matrix, check_no_zero_rows
 from .._responses.amounts import is_other_unit, is_whole
+from .._responses.composition import Composition
 from .._solvers.power_search import best_power
 from .._sphere_models.base import Estimator
 from .._support.messages import warn, warns_caller
@@ -180,6 +181,10 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         shares = self._shares(X)
         _require_positive(shares, X, "A density on the simplex")
         return power_log_jacobian(shares, self.power_)
+
+
+def composition_of(step: CompositionToSphere, names: list[str]) -> Composition:
+    return Composition(names, step.power_, step._replacement)
 
 
 def _as_parts(X: Table) -> Array:
