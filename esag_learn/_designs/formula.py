@@ -13,6 +13,7 @@ from .._input.misreading import check_header, check_rows
 from .._input.sheet import Column, Sheet
 from .._input.tables import as_matrix
 from .._support.messages import listing, nearest
+from .._support.saving import stored
 from .._support.typing import Array
 from .aliases import alias, columns_in, factors_in, with_aliases, with_names
 from .covariates import check_factor, check_number, read_covariate
@@ -21,6 +22,7 @@ from .covariates import check_factor, check_number, read_covariate
 Values = dict[int, Array]
 
 
+@stored("formula")
 class Formula(NamedTuple):
     """The right-hand sides of μ and of the shape. Their covariates lie side by side."""
 
@@ -32,6 +34,10 @@ class Formula(NamedTuple):
     covariates: list[str]
     n_mean: int  # how many of them are μ's
     terms: list[dict[str, Any]]  # name, covariates, factors, columns
+
+    @property
+    def term_names(self) -> list[str]:
+        return [term["name"] for term in self.terms if term["in_mean"]]
 
     def check_width(self, sheet: Sheet, model: str = "the model") -> None:
         """Columns that are not found by name must all be there."""

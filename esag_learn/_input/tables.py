@@ -8,6 +8,7 @@ from .._support.messages import listing
 from .._support.typing import Array, Table
 from .arguments import check_dimension
 from .cells import as_array, read_cells
+from .frames import NamedArray
 from .labels import column_names, locate
 from .suspicions import (
     warn_about_columns,
@@ -123,6 +124,10 @@ def as_weights(sample_weight: Table, n: int) -> Array | None:
     return weights
 
 
+def is_uneven(weights: Array | None) -> bool:
+    return weights is not None and bool(np.ptp(weights))
+
+
 def weighted_mean(values: Array, sample_weight: Table) -> float:
     return float(np.average(values, weights=as_weights(sample_weight, len(values))))
 
@@ -139,6 +144,14 @@ def shape_of(table: Table) -> tuple[int, ...]:
     """Return a table's shape, without a copy where the table knows it."""
     shape = getattr(table, "shape", None)
     return tuple(shape) if shape is not None else as_array(table, "the table").shape
+
+
+def as_columns(y: Table) -> Table:
+    """Make a vector a table of one column, under its name if it has one."""
+    if len(shape_of(y)) != 1:
+        return y
+    name = getattr(y, "name", None)
+    return NamedArray(as_array(y, "y")[:, None], [name] if name else None)
 
 
 def table_width(table: Table, name: str) -> int:

@@ -30,6 +30,13 @@ class Fits(Stacked):
     df: Array
     parameters: Any  # an array or a record, which only the procedure reads
 
+    @classmethod
+    def of_one(
+        cls, objective: float, mean: float, df: float, parameters: Any
+    ) -> "Fits":
+        objectives, means, dfs = np.array([[objective], [mean], [df]])
+        return cls(np.ones(1, bool), objectives, means, dfs, parameters[None])
+
     def __len__(self) -> int:
         return len(self.ok)
 

@@ -1,6 +1,9 @@
 """What the estimators share."""
 
+import copy
 import math
+from dataclasses import replace
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,12 +11,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._distribution.laws.base import RadialLaw
-from .._distribution.laws.student import radial_law
-from .._input.arguments import check_count, check_non_negative, is_auto
+from .._input.arguments import check_count, check_non_negative
 from .._input.frames import NamedArray
 from .._input.labels import check_column_order, column_labels, label_texts
-from .._input.tables import as_directions, table_width
+from .._input.tables import as_directions, as_matrix, table_width
 from .._support.saving import Saved
 from .._support.typing import Array, Table
 
@@ -54,11 +55,6 @@ class Estimator(Saved, BaseEstimator):
         validate_data(self, _for_sklearn(X), skip_check_array=True, reset=False)
         check_column_order(X, "X", self._labels)
 
-    def _new_directions(self, X: Table) -> Array:
-        """Return the (d, n) unit columns of rows that a fitted model is asked about."""
-        self._check_columns(X)
-        return as_directions(X, "X")
-
 
 def _for_sklearn(X: Table) -> Table:
     """Hide labels that are not all strings, which scikit-learn ignores or refuses."""
@@ -70,23 +66,85 @@ def _for_sklearn(X: Table) -> Table:
     return X
 
 
-class DensityModel(Estimator):
-    """An estimator that fits ESAG distributions. Wrappers see only these members."""
+def new_directions(model: Estimator, X: Table) -> Array:
+    """Return the (d, n) unit columns of rows that a fitted model is asked about."""
+    model._check_columns(X)
+    return as_directions(X, "X")
+
+
+def new_covariates(model: Estimator, X: Table) -> Array:
+    model._check_columns(X)
+    return as_matrix(X, "X", min_columns=0)
+
+
+def labels_of(step: Any) -> list[str] | None:
+    """Return the column labels that a step was fitted to, if it is one of ours."""
+    return step._labels if isinstance(step, Estimator) else None
+
+
+class Model(Estimator):
+    """An estimator that keeps the record of its fit, and shows that record's fields."""
+
+    _fitted: Any
+
+    def _keep(self, X: Table, fitted: Any) -> None:
+        self._note_columns(X)
+        self._fitted = fitted
+
+
+def fitted_of(model: Model) -> Any:
+    check_is_fitted(model)
+    return model._fitted
+
+
+def holding(model: Model, fitted: Any, X: Table = None) -> Any:
+    """Return a copy of the model that holds this record, made from X if given."""
+    model = copy.copy(model)
+    model._fitted = fitted
+    if X is not None:
+        model._note_columns(X)
+    return model
+
+
+class Shown:
+    """A fitted attribute: the record's field of the same name, or one on a path."""
+
+    def __init__(self, path: str = "") -> None:
+        self._path = path
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._path = self._path or name.removesuffix("_")
+
+    def __get__(self, model: Model | None, owner: type | None = None) -> Any:
+        return self if model is None else attrgetter(self._path)(fitted_of(model))
+
+    def __set__(self, model: Model, value: Any) -> None:
+        model._fitted = replace(fitted_of(model), **{self._path: value})
+
+
+class DensityModel(Model):
+    """A model of directions as they are given."""
 
     _ADDED_IN_FORMAT_2: ClassVar = {"df": math.inf}
-    _has_covariates = False
-    df: float | str
+    df_ = Shown()
 
     def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {"df_": math.inf, "_df_was_chosen": False}
 
-    def _note_df(self, df: float) -> None:
-        self.df_, self._df_was_chosen = df, is_auto(self.df)
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "df_" in state:
+            tails = taken(state, "df_ _df_was_chosen")
+            state["_fitted"] = self._record_of_format_3(state, tails)
+        return state
 
-    @property
-    def _law(self) -> RadialLaw:
-        check_is_fitted(self)
-        return radial_law(self.df_)
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        """Take the fitted attributes out of the state, and return them as a record."""
+        raise NotImplementedError
+
+
+def taken(state: dict[str, Any], names: str) -> dict[str, Any]:
+    """Pop attributes, under their names as fields."""
+    return {name.strip("_"): state.pop(name) for name in names.split()}
 
 
 def stopping_rule(estimator: Any) -> dict[str, Any]:

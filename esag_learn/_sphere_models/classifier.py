@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import column_or_1d
 
 from .._checks.classifier import warn_if_overconfident
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
@@ -23,11 +23,12 @@ from .._input.tables import as_directions, as_weights, check_same_length
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
+from .._solvers.mixture.fitted import FittedComponents
 from .._support.messages import listing, warns_caller
 from .._support.saving import public
 from .._support.stacked import join
 from .._support.typing import Array, Table
-from .base import stopping_rule
+from .base import Shown, stopping_rule
 from .components import Components
 from .settings import has_few_rows, settle_marginal
 
@@ -74,6 +75,8 @@ class ESAGClassifier(ClassifierMixin, Components):
     >>> ESAGClassifier().fit(X, y).predict(X[[0, 60, 120]]).tolist()
     [0, 1, 2]
     """
+
+    priors_ = Shown("shares")
 
     def __init__(
         self,
@@ -143,10 +146,9 @@ class ESAGClassifier(ClassifierMixin, Components):
         ):
             warn_if_overconfident(samples, fits.frame, shape, radial_law(df), alpha)
 
-        self._note_columns(X)
-        self._note_df(df)
-        self._hold(fits.frame[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)])
-        self.classes_, self.priors_, self.alpha_ = classes, priors, alpha
+        frames = fits.frame[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
+        self._keep(X, FittedComponents(frames=frames, shares=priors, df=df))
+        self.classes_, self.alpha_ = classes, alpha
         self.n_iter_ = max(1, int(fits.n_iter.max()))
         self.converged_ = bool(fits.converged.all())
         return self
@@ -183,8 +185,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         -------
         ndarray of shape (n, n_classes)
         """
-        check_is_fitted(self)
-        return log_softmax(self._log_joint(X, self.priors_), axis=0).T
+        return log_softmax(self._log_joint(X), axis=0).T
 
     def predict_proba(self, X: Table) -> Array:
         """Return each class's posterior probability.

@@ -1,32 +1,32 @@
-"""The fitted state of models that hold several distributions."""
+"""What the models that hold several distributions share."""
 
-from sklearn.utils.validation import check_is_fitted
+from typing import Any
 
 from .._distribution.eigenframe import EigenFrame
 from .._frozen.esag import ESAG, esag_of
-from .._solvers.mixture.em import log_joint
+from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array, Table
-from .base import DensityModel
+from .base import DensityModel, Shown, fitted_of, new_directions
 
 
 class Components(DensityModel):
-    def _hold(self, frame: EigenFrame) -> None:
-        self._parts = frame.parts()
-        self.mu_ = frame.mu
-
-    @property
-    def _frame(self) -> EigenFrame:
-        check_is_fitted(self)
-        return EigenFrame(*self._parts)
+    _fitted: FittedComponents
+    mu_ = Shown("frames.mu")
 
     @property
     def covariance_(self) -> Array:
-        return self._frame.covariance
+        return fitted_of(self).frames.in_full().covariance
 
     @property
     def distributions_(self) -> list[ESAG]:
-        frame = self._frame
-        return [esag_of(frame[j], self.df_) for j in range(frame.count)]
+        frames = fitted_of(self).frames
+        return [esag_of(frames[j], self.df_) for j in range(frames.count)]
 
-    def _log_joint(self, X: Table, shares: Array) -> Array:
-        return log_joint(self._frame, shares, self._new_directions(X), self._law)
+    def _log_joint(self, X: Table) -> Array:
+        return fitted_of(self).log_joint(new_directions(self, X))
+
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        del state["mu_"]
+        shares = state.pop("priors_" if "priors_" in state else "weights_")
+        frames = EigenFrame(*state.pop("_parts"))
+        return FittedComponents(frames=frames, shares=shares, **tails)

@@ -1,33 +1,43 @@
 """One ESAG for all rows."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.base import DensityMixin
-from sklearn.utils.validation import check_is_fitted
 
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.student import radial_law
-from .._distribution.whitened import WhitenedRows
 from .._frozen.esag import ESAG, esag_of
-from .._input.arguments import check_count, check_flag, df_or_auto, penalty_or_auto
+from .._input.arguments import (
+    check_count,
+    check_flag,
+    df_or_auto,
+    is_auto,
+    penalty_or_auto,
+)
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
-from .._input.tables import as_directions, as_weights, weighted_mean
-from .._solvers.marginal.procedure import MarginalProcedure
-from .._solvers.marginal.scores import shape_penalty
+from .._input.tables import as_directions, as_weights, is_uneven, weighted_mean
+from .._solvers.marginal.fitted import FittedMarginal
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
-from .._solvers.procedure import Fits
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import DensityModel, akaike, schwarz, stopping_rule
+from .base import (
+    DensityModel,
+    Shown,
+    akaike,
+    fitted_of,
+    new_directions,
+    schwarz,
+    stopping_rule,
+    taken,
+)
 from .settings import settle_marginal
 
 
@@ -89,6 +99,10 @@ class ESAGEstimator(DensityMixin, DensityModel):
     [0.77, 0.42, 0.46, 0.14]
     """
 
+    _fitted: FittedMarginal
+    mu_, mean_direction_ = Shown("frame.mu"), Shown("frame.direction")
+    alpha_, log_likelihood_, n_iter_, converged_ = Shown(), Shown(), Shown(), Shown()
+
     def __init__(
         self,
         *,
@@ -131,40 +145,42 @@ class ESAGEstimator(DensityMixin, DensityModel):
         sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
         shape, wording = Shape.parse(self.shape, len(Y)), Wording("X", column_names(X))
         warm = check_flag("warm_start", self.warm_start)
-        if warm and getattr(self, "_blocks", None) == shape.blocks:
-            options["start"] = self._frame[None]
+        last = getattr(self, "_fitted", None)
+        start = (
+            last.frames(None) if warm and last and last.blocks == shape.blocks else None
+        )
         if alpha != 0 or df is None:
             check_enough_rows(sample, shape, alpha, wording)
             alpha, df = settle_marginal([sample], shape, alpha, df, self.max_iter)
         fit = checked_fit(
-            sample, shape, radial_law(df), wording, alpha=alpha, **options
+            sample, shape, radial_law(df), wording, alpha=alpha, start=start, **options
         )
-
-        self._note_columns(X)
-        self._note_df(df)
-        self._blocks, self.alpha_ = shape.blocks, alpha
-        self._store(fit.frame[0], sample.total_weight * fit.log_likelihood(alpha)[0])
-        self.n_iter_ = max(int(fit.n_iter[0]), 1)
-        self.converged_ = bool(fit.converged[0])
+        fitted = FittedMarginal(
+            frame=fit.frame[0],
+            blocks=shape.blocks,
+            alpha=alpha,
+            df=df,
+            df_was_chosen=is_auto(self.df),
+            is_weighted=is_uneven(sample.weights),
+            log_likelihood=float(sample.total_weight * fit.log_likelihood(alpha)[0]),
+            n_iter=max(int(fit.n_iter[0]), 1),
+            converged=bool(fit.converged[0]),
+            **options,
+        )
+        self._keep(X, fitted)
         return self
 
-    def _store(self, frame: EigenFrame, log_likelihood: float) -> None:
-        self._axes = frame.axes
-        self.mu_ = frame.mu
-        self.mean_direction_ = frame.direction.copy()
-        self.concentration_ = float(frame.concentration)
-        self.eigenvalues_ = frame.eigenvalues
-        self.log_likelihood_ = float(log_likelihood)
-
-    @property
-    def _frame(self) -> EigenFrame:
-        check_is_fitted(self)
-        return EigenFrame(np.array(self.concentration_), self.eigenvalues_, self._axes)
-
-    # Computed on use: at large d these cost more than the fit.
     @property
     def distribution_(self) -> ESAG:
-        return esag_of(self._frame, self.df_)
+        return esag_of(fitted_of(self).frame, self.df_)
+
+    @property
+    def concentration_(self) -> float:
+        return float(fitted_of(self).frame.concentration)
+
+    @property
+    def eigenvalues_(self) -> Array:
+        return self.distribution_.eigenvalues
 
     @property
     def gamma_(self) -> Array:
@@ -172,45 +188,22 @@ class ESAGEstimator(DensityMixin, DensityModel):
 
     @property
     def covariance_(self) -> Array:
-        return self._frame.covariance
+        return self.distribution_.covariance
 
     def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
 
-    def _count_parameters(self) -> int:
-        return Shape(self._blocks).n_parameters + self._df_was_chosen
-
-    # The members of `Refittable`.
-    def _directions(self, W: None) -> Array:
-        return self.mean_direction_[:, None]
-
-    def _frames(self, W: None) -> EigenFrame:
-        return self._frame[None]
-
-    def _whiten(self, W: None, Y: Array) -> WhitenedRows:
-        return WhitenedRows.in_frames(self._frames(W), Y[None])
-
-    def _procedure(self, W: None, n: int) -> MarginalProcedure:
-        df = None if self._df_was_chosen else self.df_
-        return MarginalProcedure(
-            Shape(self._blocks), n, df, self.alpha_, **stopping_rule(self)
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        old = taken(state, "concentration_ eigenvalues_ _axes mu_ mean_direction_")
+        return FittedMarginal(
+            frame=EigenFrame(
+                np.array(old["concentration"]), old["eigenvalues"], old["axes"]
+            ),
+            tol=state["tol"],
+            max_iter=state["max_iter"],
+            **taken(state, "_blocks alpha_ log_likelihood_ n_iter_ converged_"),
+            **tails,
         )
-
-    def _fits(self, n: int) -> Fits:
-        mean = np.array([self.log_likelihood_ / n])
-        objective = mean - shape_penalty(self.eigenvalues_, self.alpha_)
-        return Fits(
-            np.ones(1, bool), objective, mean, np.array([self.df_]), self._frame[None]
-        )
-
-    def _with_fit(self, fit: Fits, n: int) -> "ESAGEstimator":
-        model = copy.copy(self)
-        model._store(fit.parameters, float(n * fit.log_likelihood))
-        model.df_ = float(fit.df)
-        return model
-
-    def _coefficient_tables(self) -> dict[str, Array]:
-        return {}
 
     def score_samples(self, X: Table) -> Array:
         """Return each row's log-density.
@@ -223,7 +216,7 @@ class ESAGEstimator(DensityMixin, DensityModel):
         -------
         ndarray of shape (n,)
         """
-        return self._frame.log_density(self._new_directions(X), self._law)
+        return fitted_of(self).log_densities(None, new_directions(self, X))
 
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
@@ -266,7 +259,7 @@ class ESAGEstimator(DensityMixin, DensityModel):
         -------
         float
         """
-        return akaike(self.score_samples(X), self._count_parameters())
+        return akaike(self.score_samples(X), self._fitted.n_parameters)
 
     def bic(self, X: Table) -> float:
         """Return the Bayesian criterion; lower is better. It ignores `alpha`.
@@ -279,4 +272,4 @@ class ESAGEstimator(DensityMixin, DensityModel):
         -------
         float
         """
-        return schwarz(self.score_samples(X), self._count_parameters())
+        return schwarz(self.score_samples(X), self._fitted.n_parameters)

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 
 from .._checks.lobes import warn_if_mean_misleads
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
@@ -29,13 +28,14 @@ from .._solvers.marginal.solver import MAX_ITER
 from .._solvers.marginal.stack import Sample
 from .._solvers.marginal.starts import is_ambiguous
 from .._solvers.marginal.tuning import shared_df
-from .._solvers.mixture.em import EM, MixtureFit, log_joint, posterior
+from .._solvers.mixture.em import EM, MixtureFit, posterior
+from .._solvers.mixture.fitted import FittedComponents
 from .._solvers.mixture.solver import best_start, mixture_with_best_df
 from .._solvers.mixture.starts import spread_start
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import akaike, schwarz, stopping_rule
+from .base import Shown, akaike, schwarz, stopping_rule
 from .components import Components
 
 _SHRINK = "set alpha > 0, or use shape='isotropic'"
@@ -96,6 +96,8 @@ class ESAGMixture(DensityMixin, Components):
     >>> mixture.weights_.round(2).tolist()
     [0.67, 0.33]
     """
+
+    weights_ = Shown("shares")
 
     def __init__(
         self,
@@ -167,25 +169,26 @@ class ESAGMixture(DensityMixin, Components):
                 "a larger alpha or a simpler shape.",
                 ConvergenceWarning,
             )
-        self._note_columns(X)
         assert chosen is not None
-        self._note_df(chosen)
         order = np.argsort(-fit.shares, kind="stable")
-        # A retired component takes the first one's parameters, so that none is a spike.
-        self._hold(fit.frame[[*order, *[order[0]] * retired]])
+        fitted = FittedComponents(
+            # A retired component takes the first one's, so that none is a spike.
+            frames=fit.frame[[*order, *[order[0]] * retired]],
+            shares=np.append(fit.shares[order], np.zeros(retired)),
+            df=chosen,
+            df_was_chosen=df is None,
+        )
+        self._keep(X, fitted)
         self._blocks = shape.blocks
-        self.weights_ = np.append(fit.shares[order], np.zeros(retired))
         self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
         self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
-        joint = log_joint(self._frame, self.weights_, Y, self._law)
-        responsibilities, log_densities = posterior(joint)
+        responsibilities, log_densities = posterior(fitted.log_joint(Y))
         self.log_likelihood_ = float(log_densities.sum())
         if len(order) > 1:
-            for j in np.flatnonzero(is_ambiguous(self._frame) & (self.weights_ > 0)):
+            frames = fitted.frames.in_full()
+            for j in np.flatnonzero(is_ambiguous(frames) & (fitted.shares > 0)):
                 sample = Sample(Y, responsibilities[j])
-                warn_if_mean_misleads(
-                    self._frame[[j]], sample, self._law, f"component {j}"
-                )
+                warn_if_mean_misleads(frames[[j]], sample, fitted.law, f"component {j}")
         return self
 
     def _run_em(
@@ -206,17 +209,13 @@ class ESAGMixture(DensityMixin, Components):
 
         def fit_afresh(law: RadialLaw) -> MixtureFit:
             if warm:
-                return go_on(self._frame, self.weights_, law)
+                return go_on(self._fitted.frames.in_full(), self.weights_, law)
             draw_start = partial(spread_start, Y, K, shape, self.alpha, rng)
             return best_start(partial(go_on, law=law), draw_start, K, self.n_init)
 
         if df is None:
             return mixture_with_best_df(fit_afresh, go_on, least_df(n, K, d))
         return fit_afresh(radial_law(df)), df
-
-    def _posterior(self, X: Table) -> tuple[Array, Array]:
-        check_is_fitted(self)
-        return posterior(self._log_joint(X, self.weights_))
 
     def fit_predict(self, X: Table, y: Table = None) -> Array:
         """Fit the mixture, and return each row's most probable component.
@@ -256,7 +255,7 @@ class ESAGMixture(DensityMixin, Components):
         -------
         ndarray of shape (n, n_components)
         """
-        return self._posterior(X)[0].T * (self.weights_ > 0)
+        return posterior(self._log_joint(X))[0].T * (self.weights_ > 0)
 
     def score_samples(self, X: Table) -> Array:
         """Return each row's log-density under the mixture.
@@ -269,7 +268,7 @@ class ESAGMixture(DensityMixin, Components):
         -------
         ndarray of shape (n,)
         """
-        return self._posterior(X)[1]
+        return posterior(self._log_joint(X))[1]
 
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
@@ -314,7 +313,7 @@ class ESAGMixture(DensityMixin, Components):
 
     def _count_parameters(self) -> int:
         each = Shape(self._blocks).n_parameters + 1  # with its weight
-        return len(self.weights_) * each - 1 + self._df_was_chosen
+        return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
 
     def aic(self, X: Table) -> float:
         """Return Akaike's criterion; lower is better. Retired components count too.

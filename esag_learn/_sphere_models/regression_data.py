@@ -2,26 +2,36 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks.marginal import Wording, checked_fit
+from .._checks.regression import report
 from .._distribution.laws.student import radial_law
 from .._input.arguments import as_generator
-from .._input.labels import column_names
-from .._input.tables import as_matrix, as_weights, check_same_length
+from .._input.labels import check_column_order, column_names
+from .._input.tables import (
+    as_directions,
+    as_matrix,
+    as_weights,
+    check_same_length,
+    shape_of,
+)
 from .._solvers.alpha_search import ALPHA_GRID, CHEAP_D, can_fold, choose_alpha
 from .._solvers.df_search import first_df
 from .._solvers.marginal.stack import Sample, as_shares
 from .._solvers.regression.design import make_design
+from .._solvers.regression.fitted import FittedRegression
 from .._solvers.regression.limits import check_enough_data
+from .._solvers.regression.links import Link
 from .._solvers.regression.model import Specification
 from .._solvers.regression.problem import Problem
 from .._solvers.regression.solver import Regression
 from .._solvers.regression.tuning import HeldOutRegression, best_df, regression_least_df
 from .._solvers.tangent_folds import best_of, scores_without_a_fit
-from .._support.typing import Array, Table
+from .._support.messages import listing
+from .._support.typing import Array, Streams, Table
 from .settings import has_few_rows, warn_if_too_weak
 
 _SHRINK = "set shape_alpha='auto', or use shape='isotropic'"
@@ -67,6 +77,24 @@ class RegressionData(NamedTuple):
         problem = regression.problem(Y[None], law)
         check_enough_data(problem, model, self.W, self.rows, self.covariate_names)
         return regression, problem
+
+    def fit(
+        self,
+        model: Specification,
+        df: float,
+        streams: Streams,
+        earlier: tuple[Array, Link] | None = None,
+        n_jobs: int | None = None,
+        verbose: bool | str = False,
+    ) -> FittedRegression:
+        """Fit settled settings, from any `earlier` coefficients, and check the fit."""
+        regression, problem = self.set_up(model, df)
+        start = regression.carry_over(problem, *earlier) if earlier else None
+        fit = regression.solve(
+            problem, streams, start=start, n_jobs=n_jobs, verbose=verbose
+        )[0]
+        report(fit, regression, problem, self)
+        return FittedRegression.of(fit, regression, df, self.sample.total_weight)
 
     def settle(
         self,
@@ -130,3 +158,34 @@ class RegressionData(NamedTuple):
             .Z[0]
             .T
         )
+
+
+def as_response(y: Table, **options: Any) -> Array:
+    if y is None:
+        raise ValueError(
+            "A regression requires y to be passed, but the target y is None. Pass the "
+            "covariates as X and the (n, d) directions as y."
+        )
+    if len(shape_of(y)) == 1:
+        raise ValueError(
+            "y is 1-D, but it must hold one direction a row, with shape (n, d) and "
+            "d >= 2. Convert angles with esag_learn.preprocessing.AnglesToSphere."
+        )
+    return as_directions(y, "y", **options)
+
+
+def new_response(fitted: FittedRegression, y: Table, n: int) -> Array:
+    """Return the (d, n) directions that a fitted model is asked about."""
+    names, known = column_names(y), fitted.names
+    check_column_order(y, "y", known)
+    # Labels that are numbers need not match from table to table.
+    if names != known and not any(
+        all(map(str.isdigit, x or ())) for x in (names, known)
+    ):
+        raise ValueError(
+            f"y has the {listing('column', names or ())}, but the model was fitted to "
+            f"the {listing('column', known or ())}. Pass them in that order."
+        )
+    Y = as_response(y, d=fitted.d)
+    check_same_length(n, Y.shape[1])
+    return Y

@@ -1,15 +1,13 @@
 """Directions that depend on covariates."""
 
-import copy
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import RegressorMixin, clone
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
-from .._checks.regression import report
 from .._distribution.eigenframe import EigenFrame
 from .._frozen.esag import ESAG, esag_of
 from .._input.arguments import (
@@ -29,28 +27,36 @@ from .._input.labels import column_names, label_texts
 from .._input.pairing import check_row_order
 from .._input.selection import select_columns
 from .._input.tables import (
+    is_uneven,
     table_width,
     weighted_mean,
 )
 from .._solvers.alpha_search import PILOT_ALPHA
 from .._solvers.marginal.solver import TOL
+from .._solvers.regression.fitted import FittedRegression
 from .._solvers.regression.limits import check_size
+from .._solvers.regression.links import Link
 from .._solvers.regression.model import Specification
-from .._solvers.regression.problem import Problem
-from .._solvers.regression.procedure import RegressionProcedure
-from .._solvers.regression.solver import Regression
 from .._support.messages import warns_caller
 from .._support.progress import progress_bar
 from .._support.saving import public
 from .._support.threads import one_thread
-from .._support.typing import Array, Seed, Streams, Table
-from .base import akaike, schwarz, stopping_rule
-from .regression_data import RegressionData
-from .regression_state import RegressionState, as_response
+from .._support.typing import Array, Seed, Table
+from .base import (
+    DensityModel,
+    Shown,
+    akaike,
+    fitted_of,
+    new_covariates,
+    schwarz,
+    stopping_rule,
+    taken,
+)
+from .regression_data import RegressionData, as_response, new_response
 
 
 @public("esag_learn")
-class ESAGRegressor(RegressorMixin, RegressionState):
+class ESAGRegressor(RegressorMixin, DensityModel):
     """ESAG regression: μ and the shape are linear in covariates.
 
     Parameters
@@ -145,6 +151,13 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         "verbose": False,
     }
 
+    _fitted: FittedRegression
+    mu_intercept_, mu_coef_ = Shown(), Shown()
+    gamma_intercept_, gamma_coef_ = Shown(), Shown()
+    reference_axes_, shape_alpha_ = Shown(), Shown("model.shape_alpha")
+    log_likelihood_, start_log_likelihoods_ = Shown(), Shown()
+    n_iter_, converged_ = Shown(), Shown()
+
     def __init__(
         self,
         *,
@@ -187,30 +200,6 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
 
-    def _specify(self, names: list[str] | None, p: int, d: int) -> Specification:
-        """Read the settings. A `shape_alpha` that is yet to be chosen gets a pilot."""
-        shape_alpha = penalty_or_auto("shape_alpha", self.shape_alpha)
-        link = check_choice("link", self.link, ["gamma", "log"])
-        mu_columns = select_columns(self.mu_features, names, p, "mu_features")
-        shape_columns = select_columns(self.gamma_features, names, p, "gamma_features")
-        if check_choice("shape", self.shape, ["full", "isotropic"]) != "full" or d == 2:
-            link, shape_columns = "isotropic", np.arange(0)
-        return Specification(
-            link,
-            mu_columns,
-            shape_columns,
-            check_flag("fit_intercept", self.fit_intercept),
-            check_non_negative("alpha", self.alpha),
-            check_share("l1_ratio", self.l1_ratio),
-            0.0
-            if link == "isotropic"
-            else PILOT_ALPHA
-            if shape_alpha is None
-            else shape_alpha,
-            n_init=None if self.n_init is None else check_count("n_init", self.n_init),
-            **stopping_rule(self),
-        )
-
     @warns_caller
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGRegressor":
         """Fit the regression.
@@ -233,70 +222,57 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         df, streams = df_or_auto(self.df), [as_generator(self.random_state)]
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         Y = as_response(y, doubt="columns")
-        model = self._specify(column_names(X), table_width(X, "X"), len(Y))
+        model = specify(self, column_names(X), table_width(X, "X"), len(Y))
         check_size(model, len(Y))
         data = RegressionData.read(X, y, Y, sample_weight)
         with one_thread():
             is_search = is_auto(self.shape_alpha)
             with progress_bar(None, "Shrinkage", is_search and verbose) as advance:
                 model, df = data.settle(model, df, is_search, self.n_jobs, advance)
-            self._solve(data, model, df, streams, self._warm_start, verbose)
-        self._note_columns(X)
-        self._target_names = label_texts(y)
+            earlier = self._warm_start(model, (len(Y), data.W.shape[1]))
+            fitted = data.fit(model, df, streams, earlier, self.n_jobs, verbose)
+        is_weighted = len(data.W) < Y.shape[1] or is_uneven(data.sample.weights)
+        fitted = replace(
+            fitted,
+            names=label_texts(y),
+            df_was_chosen=is_auto(self.df),
+            n_parameters=fitted.n_parameters + is_auto(self.df),
+            is_weighted=is_weighted,
+        )
+        self._keep(X, fitted)
         return self
 
-    def _solve(
-        self,
-        data: RegressionData,
-        model: Specification,
-        df: float,
-        streams: Streams,
-        find_start: Callable[[Regression, Problem], Array | None],
-        verbose: bool | str,
-    ) -> None:
-        """Fit settled settings, check the fit and keep it."""
-        regression, problem = data.set_up(model, df)
-        start = find_start(regression, problem)
-        fit = regression.solve(
-            problem, streams, start=start, n_jobs=self.n_jobs, verbose=verbose
-        )
-        report(fit[0], regression, problem, data)
-        self._note_df(df)
-        self._record(fit[0], regression, data.sample.total_weight)
-
-    def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
+    def _warm_start(
+        self, model: Specification, size: tuple[int, int]
+    ) -> tuple[Array, Link] | None:
         """Return the last fit's coefficients, if they are a start for this one."""
-        if not (
-            check_flag("warm_start", self.warm_start)
-            and getattr(self, "_link_name", None) == regression.model.link
-            and self.mu_coef_.shape == (problem.link.d, regression.W.shape[1])
-        ):
+        last = getattr(self, "_fitted", None)
+        if not (check_flag("warm_start", self.warm_start) and last):
             return None
-        return regression.carry_over(problem, self._coefficients, self._link)
+        is_alike = last.model.link == model.link and last.mu_coef.shape == size
+        return (last.coefficients, last.link) if is_alike else None
 
-    # The members of `Refittable` and `Restrictable` that read the settings.
-    def _procedure(self, W: Array, n: int) -> RegressionProcedure:
-        mu_columns, shape_columns = self._columns
-        settings = copy.copy(self).set_params(
-            mu_features=mu_columns,
-            gamma_features=shape_columns,
-            shape_alpha=self.shape_alpha_,
-        )
-        model = settings._specify(None, W.shape[1], len(self.mu_intercept_))
-        df = None if self._df_was_chosen else self.df_
-        return RegressionProcedure(model, W, EigenFrame(*self._marginal_parts), df)
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        added = {
+            "shape_alpha_": 0.0,
+            "_columns": [np.arange(0)] * 2,
+            "_marginal_parts": (),
+        }
+        return {**super()._fitted_in_format_1(state), **added}
 
-    def _on_columns(self, in_mean: Array, in_shape: Array) -> "ESAGRegressor":
-        return clone(self).set_params(mu_features=in_mean, gamma_features=in_shape)
-
-    def _simplify(self) -> None:
-        self.set_params(
-            mu_features=[],
-            gamma_features=[],
-            shape="isotropic",
-            alpha=0.0,
-            df=math.inf,
-            verbose=False,
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        settings = "fit_intercept alpha l1_ratio shape_alpha_ n_init tol max_iter"
+        model = [state.pop("_link_name"), *state.pop("_columns")]
+        model += [state[name] for name in settings.split()]
+        marginal, _ = state.pop("_marginal_parts"), state.pop("shape_alpha_")
+        return FittedRegression(
+            model=Specification(*model),
+            marginal=EigenFrame(*marginal) if marginal else None,
+            names=state.pop("_target_names"),
+            **taken(state, "mu_intercept_ mu_coef_ gamma_intercept_ gamma_coef_"),
+            **taken(state, "reference_axes_ _mean_covariates _objective _n_parameters"),
+            **taken(state, "log_likelihood_ start_log_likelihoods_ n_iter_ converged_"),
+            **tails,
         )
 
     def predict(self, X: Table) -> Array:
@@ -310,7 +286,7 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         -------
         ndarray of shape (n, d)
         """
-        return self._directions(self._new_covariates(X)).T
+        return fitted_of(self).directions(new_covariates(self, X)).T
 
     def predict_distribution(self, X: Table) -> ESAG:
         """Return each row's distribution.
@@ -324,13 +300,13 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         ESAG
             It holds n distributions.
         """
-        W = self._new_covariates(X)
-        if self._link_name == "gamma":
-            mu, gamma = self._predictors(W)
+        W = new_covariates(self, X)
+        if self._fitted.model.link == "gamma":
+            mu, gamma = self._fitted.predictors(W)
             return ESAG(
                 mu.T, np.broadcast_to(gamma.T, (len(W), len(gamma))), df=self.df_
             )
-        return esag_of(self._frames(W), self.df_)
+        return esag_of(self._fitted.frames(W), self.df_)
 
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw one direction for each row.
@@ -359,11 +335,8 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         ndarray of shape (n,)
         """
         check_row_order(X=X, y=y)
-        W = self._new_covariates(X)
-        return self._log_densities(W, self._new_response(y, len(W)))
-
-    def _log_densities(self, W: Array, Y: Array) -> Array:
-        return self._whiten(W, Y).density(self._law).log()[0]
+        W = new_covariates(self, X)
+        return self._fitted.log_densities(W, new_response(self._fitted, y, len(W)))
 
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
@@ -394,7 +367,7 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         -------
         float
         """
-        return akaike(self.score_samples(X, y), self._n_parameters)
+        return akaike(self.score_samples(X, y), self._fitted.n_parameters)
 
     def bic(self, X: Table, y: Table) -> float:
         """Return the Bayesian criterion; lower is better. It ignores shrinkage.
@@ -408,4 +381,36 @@ class ESAGRegressor(RegressorMixin, RegressionState):
         -------
         float
         """
-        return schwarz(self.score_samples(X, y), self._n_parameters)
+        return schwarz(self.score_samples(X, y), self._fitted.n_parameters)
+
+
+def specify(
+    regressor: ESAGRegressor, names: list[str] | None, p: int, d: int
+) -> Specification:
+    """Read the settings. A `shape_alpha` that is yet to be chosen gets a pilot."""
+    shape_alpha = penalty_or_auto("shape_alpha", regressor.shape_alpha)
+    link = check_choice("link", regressor.link, ["gamma", "log"])
+    mu_columns = select_columns(regressor.mu_features, names, p, "mu_features")
+    shape_columns = select_columns(regressor.gamma_features, names, p, "gamma_features")
+    if (
+        check_choice("shape", regressor.shape, ["full", "isotropic"]) != "full"
+        or d == 2
+    ):
+        link, shape_columns = "isotropic", np.arange(0)
+    return Specification(
+        link,
+        mu_columns,
+        shape_columns,
+        check_flag("fit_intercept", regressor.fit_intercept),
+        check_non_negative("alpha", regressor.alpha),
+        check_share("l1_ratio", regressor.l1_ratio),
+        0.0
+        if link == "isotropic"
+        else PILOT_ALPHA
+        if shape_alpha is None
+        else shape_alpha,
+        n_init=None
+        if regressor.n_init is None
+        else check_count("n_init", regressor.n_init),
+        **stopping_rule(regressor),
+    )

@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 from .._input.labels import column_names
 from .._input.tables import as_directions, as_matrix
+from .._solvers.fitted import Refittable
 from .._support.messages import listing, warn
 from .._support.typing import Array, Table
 from .wrappers import transformed
@@ -19,17 +20,17 @@ from .wrappers import transformed
 _ROW_GAIN, _TOTAL_GAIN = 1.0, 20.0
 
 
-def warn_if_reordered(model: Any, steps: list[Any], W: Array, y: Table) -> None:
+def warn_if_reordered(fitted: Refittable, steps: list[Any], W: Array, y: Table) -> None:
     def directions(values: Array) -> Array:
         return as_directions(transformed(values, steps), "y", doubt="")
 
     def log_likelihood(Y: Array) -> float:
-        return float(model._log_densities(W, Y).sum())
+        return float(fitted.log_densities(W, Y).sum())
 
     values = as_matrix(y, "y")
     Y, order = directions(values), np.arange(values.shape[1])[::-1]
     if len(Y) == len(order):  # a coordinate for each column: match them by size
-        predicted = model._directions(W)
+        predicted = fitted.directions(W)
         order = linear_sum_assignment(predicted @ Y.T, maximize=True)[1]
     if (order == np.arange(len(order))).all():
         return

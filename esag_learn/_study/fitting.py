@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator, clone, is_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -18,7 +18,7 @@ from .._input.sheet import Sheet, private_copy
 from .._input.tables import refuse_missing
 from .._solvers.regression.limits import SmallGroupError
 from .._sphere_models.base import Estimator
-from .._sphere_models.regression_state import as_response
+from .._sphere_models.regression_data import as_response
 from .._support.typing import Array, Table
 from .kinds import Kinds, check_kind
 from .wrappers import Unwrapped, as_target, is_search, layers_of
@@ -34,7 +34,7 @@ def check_refittable(
             "forbids. Pass the model itself (frozen.estimator); steps before it may "
             "stay frozen."
         )
-    if check_kind(model, kinds, caller)._has_covariates and y is None:
+    if is_regressor(check_kind(model, kinds, caller)) and y is None:
         as_response(y)  # for its message
     # The steps would strip the labels before the model saw them.
     if wrappers:

@@ -1,6 +1,7 @@
 """The ways to begin a study."""
 
 import copy
+import math
 from typing import Any
 
 from sklearn.base import clone
@@ -12,7 +13,7 @@ from .fitting import check_refittable, fit_clone
 from .kinds import REGRESSION, SINGLE, Kinds, check_kind
 from .study import Study
 from .table_study import study_of_table
-from .wrappers import Unwrapped, is_search, layers_of
+from .wrappers import ModelTest, Unwrapped, is_search, layers_of
 
 
 def read_study(
@@ -46,14 +47,19 @@ def outline_study(
     check_refittable(estimator, X, y, REGRESSION, caller)
     outline = clone(estimator)
     *wrappers, model = layers_of(outline)
-    must_run = any(is_search(x) or hasattr(x, "_wraps_model") for x in wrappers)
+    must_run = any(is_search(x) or isinstance(x, ModelTest) for x in wrappers)
     if must_run or isinstance(model, TableModel):
         return fit_study(estimator, X, y, caller, REGRESSION, groups)
     settings = clone(model)
-    model._simplify()
-    study = Study(fit_clone(outline, X, y), X, y, groups)
-    study._settings = settings
-    return study
+    model.set_params(
+        mu_features=[],
+        gamma_features=[],
+        shape="isotropic",
+        alpha=0.0,
+        df=math.inf,
+        verbose=False,
+    )
+    return Study(fit_clone(outline, X, y), X, y, groups, settings)
 
 
 def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Study:
@@ -63,7 +69,7 @@ def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Stu
 
 def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study | None:
     """Return the study of a table model that was fitted to these very rows."""
-    if not (isinstance(estimator, TableModel) and hasattr(estimator, "_fingerprint")):
+    if not (isinstance(estimator, TableModel) and hasattr(estimator, "df_")):
         return None
     study = study_of_table(Unwrapped(copy.copy(estimator)), X, y, groups)
     try:

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from .._checks.zeros import warn_if_absent_from_level, warn_if_depth_differs
 from .._designs.design import Design
@@ -24,6 +25,9 @@ from .._solvers.procedure import Fits, Procedure
 from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
 from .._solvers.regression.procedure import RegressionProcedure
+from .._sphere_models.base import fitted_of, labels_of, new_covariates, new_directions
+from .._sphere_models.regression_data import new_response
+from .._sphere_models.regressor import specify
 from .._support.typing import Array, Streams, Table
 from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
@@ -40,13 +44,20 @@ class Study:
     is_table = False
 
     def __init__(
-        self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
+        self,
+        inner: Unwrapped,
+        X: Table,
+        y: Table,
+        groups: Table = None,
+        settings: Any = None,
     ) -> None:
+        """`settings` is an unfitted regressor, if the fitted one was simplified."""
         self._inner, self._X, self._y, self._groups = inner, X, y, groups
+        self._settings = settings or inner.model
         self.estimator = inner.outer  # as the user wrapped it
-        self.model = self._settings = inner.model  # on the sphere
-        self.has_covariates: bool = inner.model._has_covariates
-        self.has_groups = groups is not None
+        self.sphere = fitted_of(inner.model)  # the record of the fit
+        self.classes: Array | None = getattr(inner.model, "classes_", None)
+        self.has_covariates, self.has_groups = inner.has_covariates, groups is not None
 
     @cached_property
     def _features(self) -> Table:
@@ -56,7 +67,9 @@ class Study:
     def W(self) -> Any:
         """The (n, p) covariates, or None."""
         return (
-            self.model._new_covariates(self._features) if self.has_covariates else None
+            new_covariates(self._inner.model, self._features)
+            if self.has_covariates
+            else None
         )
 
     @cached_property
@@ -64,15 +77,11 @@ class Study:
         """The (d, n) directions."""
         inner, y = self._inner, self._y
         if not self.has_covariates:
-            return self.model._new_directions(self._features)
+            return new_directions(inner.model, self._features)
         check_row_order(X=self._X, y=y)
-        Y = self.model._new_response(inner.response(y), len(self.W))
-        if (
-            inner.y_steps
-            and column_names(y)
-            and not getattr(inner.y_steps[0], "_labels", None)
-        ):
-            warn_if_reordered(self.model, inner.y_steps, self.W, y)
+        Y = new_response(self.sphere, inner.response(y), len(self.W))
+        if inner.y_steps and column_names(y) and not labels_of(inner.y_steps[0]):
+            warn_if_reordered(self.sphere, inner.y_steps, self.W, y)
         return Y
 
     @property
@@ -96,7 +105,7 @@ class Study:
         inner = self._inner
 
         def encode(table: Table) -> Array:
-            return self.model._new_covariates(inner.features(table))
+            return new_covariates(self._inner.model, inner.features(table))
 
         kind = ProbedDesign if inner.x_steps else Design
         return kind(Sheet(self._X), encode, inner.feature_names(self._X), self.W)
@@ -107,7 +116,7 @@ class Study:
 
     @property
     def law(self) -> RadialLaw:
-        return self.model._law
+        return self.sphere.law
 
     def covariates_at(self, at: Table) -> Array | None:
         """Return the model's covariates for rows given in X's own columns."""
@@ -122,14 +131,14 @@ class Study:
 
     def frames(self, W: Array | None = None) -> Frame:
         """Return the distribution of each row, or a stack of the only one."""
-        return self.model._frames(self.W if W is None else W)
+        return self.sphere.frames(self.W if W is None else W)
 
     def directions(self, W: Array | None = None) -> Array:
         """Return the (d, n) mean directions, or the (d, 1) only one."""
-        return self.model._directions(self.W if W is None else W)
+        return self.sphere.directions(self.W if W is None else W)
 
     def whitened(self, Y: Array | None = None) -> WhitenedRows:
-        return self.model._whiten(self.W, self.Y if Y is None else Y)
+        return self.sphere.whiten(self.W, self.Y if Y is None else Y)
 
     @property
     def unmeasured(self) -> Array:
@@ -168,9 +177,7 @@ class Study:
 
     def log_densities(self) -> Array:
         """Return each row's log-density on the sphere."""
-        if not self.has_covariates:
-            return self.model.score_samples(self._features)
-        return self.model._log_densities(self.W, self.Y)
+        return self.sphere.log_densities(self.W, self.Y)
 
     def simplex_log_densities(self) -> Array:
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
@@ -191,12 +198,12 @@ class Study:
     # What resampling needs.
     @cached_property
     def procedure(self) -> Procedure:
-        return self.model._procedure(self.W, self.n)
+        return self.sphere.procedure(self.W, self.n)
 
     @cached_property
     def fit(self) -> Fits:
         """The fit to the rows, as the procedure's batch of one."""
-        return self.model._fits(self.n)
+        return self.sphere.as_batch(self.n)
 
     def fit_as_replicate(self, streams: Streams) -> Fits:
         """Return the fit that the procedure would make of the observed rows."""
@@ -217,18 +224,21 @@ class Study:
         return Truth(self.frames(), self.law)
 
     def coefficient_tables(self, fit: Fits | None = None) -> dict[str, Array]:
-        model = self.model if fit is None else self.model._with_fit(fit, self.n)
-        return model._coefficient_tables()
+        sphere = self.sphere if fit is None else self.sphere.holding(fit, self.n)
+        return sphere.coefficient_tables() if self.has_covariates else {}
 
     def estimator_with(self, fit: Fits, shifts: Array | None = None) -> Any:
         """Return the user's wrappers around one of the procedure's fits."""
-        return self._inner.around(self.model._with_fit(fit, self.n))
+        return self._inner.around(self.record_with(fit, shifts))
+
+    def record_with(self, fit: Fits, shifts: Array | None) -> Any:
+        return self.sphere.holding(fit, self.n)
 
     @cached_property
     def specification(self) -> Specification:
         """What a regression's settings mean for these covariates."""
-        return self._settings._specify(
-            column_names(self._features), self.W.shape[1], len(self.Y)
+        return specify(
+            self._settings, column_names(self._features), self.W.shape[1], len(self.Y)
         )
 
     def restricted(
@@ -236,9 +246,10 @@ class Study:
     ) -> tuple[RegressionProcedure, Fits]:
         """Fit the same rows with fewer covariates, choosing what is "auto" anew."""
         every = np.arange(self.W.shape[1])
-        masks = (np.isin(every, x) for x in (null.mu_columns, null.shape_columns))
-        model = self._settings._on_columns(*masks).fit(
-            NamedArray(self.W, list(self.design.names)),
-            NamedArray(self.Y.T, list(self.response.names)),
+        model = clone(self._settings).set_params(
+            mu_features=np.isin(every, null.mu_columns),
+            gamma_features=np.isin(every, null.shape_columns),
         )
-        return model._procedure(self.W, self.n), model._fits(self.n)
+        W = NamedArray(self.W, list(self.design.names))
+        fitted = fitted_of(model.fit(W, NamedArray(self.Y.T, [*self.response.names])))
+        return fitted.procedure(self.W, self.n), fitted.as_batch(self.n)

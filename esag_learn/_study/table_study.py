@@ -1,5 +1,6 @@
 """The study of a table model. Its sphere model is the regression beneath."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from .._solvers.regression.procedure import RegressionProcedure
 from .._solvers.tables.shares import Calibration
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams, Table
-from .._table_models.parts import PartsModel
+from .._table_models.base import PartsModel, options_of
+from .._table_models.fitted_parts import FittedParts
 from .study import Study
 from .wrappers import Unwrapped
 
@@ -36,11 +38,12 @@ class TableStudy(Study):
         self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
     ) -> None:
         super().__init__(inner, X, y, groups)
-        self._table, self.model = inner.model, inner.model._sphere
+        self.table, self.sphere = self.sphere, self.sphere.sphere
+        self._options = options_of(inner.model)
 
     @cached_property
     def _formula_design(self) -> FormulaDesign:
-        return self._table._design(self._features)
+        return self.table.design(self._features, type(self._inner.model).__name__)
 
     @cached_property
     def W(self) -> Any:
@@ -53,10 +56,8 @@ class TableStudy(Study):
     @cached_property
     def _rows(self) -> Any:
         """y as the table model reads it."""
-        if not self.has_covariates:
-            return self._table._read(self._features)
         check_row_order(X=self._X, y=self._y)
-        return self._table._read(self._inner.response(self._y), len(self.W))
+        return self.table.read(self._inner.response(self._y), len(self.W))
 
     @cached_property
     def Y(self) -> Array:
@@ -66,8 +67,8 @@ class TableStudy(Study):
         return (self._rows,)
 
     def is_of_fitted_rows(self) -> bool:
-        digest = self._table._digest(self.W, *self._data(), np.ones(len(self.W)))
-        return digest == self._table._fingerprint
+        digest = self._options.fingerprint(self.W, *self._data(), np.ones(len(self.W)))
+        return digest == self.table.fingerprint
 
     @cached_property
     def design(self) -> Design:
@@ -76,25 +77,25 @@ class TableStudy(Study):
             return own
 
         def encode(table: Table) -> Array:
-            return self._table._design(inner.features(table)).W
+            return self.table.design(inner.features(table)).W
 
         return ProbedDesign(Sheet(self._X), encode, own.names, self.W)
 
     @cached_property
     def response(self) -> Response:
-        return self._table._response
+        return self.table.response
 
     def _covariates(self, W: Array | None) -> Array:
         return (self.W if W is None else W) if self.has_covariates else np.empty((1, 0))
 
     def frames(self, W: Array | None = None) -> Frame:
-        return self.model._frames(self._covariates(W))
+        return self.sphere.frames(self._covariates(W))
 
     def directions(self, W: Array | None = None) -> Array:
-        return self.model._directions(self._covariates(W))
+        return self.sphere.directions(self._covariates(W))
 
     def predict(self, W: Array) -> Array:
-        return self._table._predict(W)
+        return self.table.predict(W)
 
     def residuals(self) -> Array:
         """Return the (n, outputs) rows less their predictions, in the user's units."""
@@ -105,17 +106,14 @@ class TableStudy(Study):
         return self.response.outputs
 
     def log_densities(self) -> Array:
-        return self._table._log_densities(self.W, self._rows)
+        return self.table.log_densities(self.W, self._rows)
 
     @cached_property
     def procedure(self) -> RegressionProcedure:
-        return self._table._procedure(self.W, self._rows)
+        return self.table.procedure(self.W, self._rows)
 
-    def coefficient_tables(self, fit: Fits | None = None) -> dict[str, Array]:
-        return super().coefficient_tables(fit) if self.has_covariates else {}
-
-    def estimator_with(self, fit: Fits, shifts: Array | None = None) -> Any:
-        return self._inner.around(self._table._with_fit(fit, self.n, shifts))
+    def record_with(self, fit: Fits, shifts: Array | None) -> Any:
+        return self.table.holding(fit, self.n)
 
     @cached_property
     def specification(self) -> Specification:
@@ -132,16 +130,28 @@ class TableStudy(Study):
 class PartsStudy(TableStudy):
     """Y is one completion of the hidden cells, drawn from the model."""
 
+    table: FittedParts
+
+    @cached_property
+    def _rows(self) -> Any:
+        settings = self._options.detection_limits, type(self._inner.model).__name__
+        if not self.has_covariates:
+            return self.table.read(self._features, "X", *settings)
+        check_row_order(X=self._X, y=self._y)
+        return self.table.read(
+            self._inner.response(self._y), "y", *settings, len(self.W)
+        )
+
     @cached_property
     def Y(self) -> Array:
-        return self._table._completions(self._rows, self.W, 1)[0]
+        return self.table.completions(self._rows, self.W, 1)[0]
 
     def _data(self) -> tuple[Array, ...]:
         return self._rows[:2]
 
     @cached_property
     def _hidden_rows(self) -> HiddenRows:
-        return self._rows.on_sphere(self._table.power_)
+        return self._rows.on_sphere(self.table.response.power)
 
     @property
     def unmeasured(self) -> Array:
@@ -149,7 +159,7 @@ class PartsStudy(TableStudy):
 
     @property
     def typical_directions(self) -> Array:
-        draws = self._table._completions(self._rows, self.W, _COMPLETIONS_FOR_PICTURES)
+        draws = self.table.completions(self._rows, self.W, _COMPLETIONS_FOR_PICTURES)
         return unit_columns(np.mean(draws, axis=0))
 
     def completed(
@@ -160,7 +170,7 @@ class PartsStudy(TableStudy):
     @cached_property
     def observed(self) -> Array:
         factors = self._formula_design.factors if self.has_covariates else []
-        return self._table._observed_shares(self._rows, self.W, factors)
+        return self.table.observed_shares(self._rows, self.W, factors)
 
     def simplex_log_densities(self) -> Array:
         return self.log_densities()
@@ -173,33 +183,33 @@ class PartsStudy(TableStudy):
 
     @cached_property
     def calibration(self) -> Calibration:
-        return self._table._calibration(self.W, self.observed, np.ones(self.n))
+        return self.table.calibration(self.W, self.observed, np.ones(self.n))
 
     @property
     def recalibration(self) -> "Recalibration":
-        return Recalibration(self._table, self.W, self.observed)
+        return Recalibration(self.table, self.W, self.observed)
 
-    def expected_shares(self, W: Array, fit: Fits, shifts: Array) -> Array:
-        return self._table._with_fit(fit, self.n, shifts)._predict(W)
+    def record_with(self, fit: Fits, shifts: Array | None) -> Any:
+        return replace(self.table.holding(fit, self.n), shifts=shifts)
 
 
 class Recalibration(NamedTuple):
     """Finds the shifts that turn a replicate's mean shares into its expected ones."""
 
-    table: Any
+    table: FittedParts
     W: Array
     shares: Array
 
     def of_cases(self, fit: Fits, weights: Array, shares: Array | None = None) -> Array:
-        table = self.table._with_fit(fit, len(self.W), None)
+        table = self.table.holding(fit, len(self.W))
         shares = self.shares if shares is None else shares
-        return table._shifts_of(
-            table._calibration(self.W, shares, np.maximum(weights, TRACE_WEIGHT))
-        )
+        return table.calibrated(
+            self.W, shares, np.maximum(weights, TRACE_WEIGHT)
+        ).shifts
 
     def of_draws(self, fit: Fits, Y: Array) -> Array:
         return self.of_cases(
-            fit, np.ones(len(self.W)), self.table._response.of_draws(Y.T)
+            fit, np.ones(len(self.W)), self.table.response.of_draws(Y.T)
         )
 
 

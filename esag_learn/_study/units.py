@@ -7,6 +7,7 @@ from typing import Any
 from .._input.labels import column_names
 from .._responses.angles import Angles
 from .._responses.vectors import Response
+from .._sphere_models.base import fitted_of
 from .._support.typing import Array, Table
 from ..preprocessing._angles import AnglesToSphere
 from ..preprocessing._compositions import CompositionToSphere, composition_of
@@ -15,13 +16,13 @@ from .wrappers import Unwrapped, as_target, names_after, or_numbered, transforme
 
 
 def _sphere_steps(inner: Unwrapped) -> list[Any]:
-    return inner.y_steps if inner.model._has_covariates else inner.x_steps
+    return inner.y_steps if inner.has_covariates else inner.x_steps
 
 
 def _coordinate_names(inner: Unwrapped, X: Table, y: Table) -> list[str]:
-    if not inner.model._has_covariates:
+    if not inner.has_covariates:
         return inner.feature_names(X)
-    names = names_after(column_names(y), inner.y_steps) or inner.model._target_names
+    names = names_after(column_names(y), inner.y_steps) or fitted_of(inner.model).names
     if names == [str(j) for j in range(len(names or ()))]:
         names = None
     return or_numbered(names, "y", len(inner.model.mu_intercept_))
@@ -29,7 +30,7 @@ def _coordinate_names(inner: Unwrapped, X: Table, y: Table) -> list[str]:
 
 def response_of(inner: Unwrapped, X: Table, y: Table) -> Response:
     """Return what the last of the steps to the sphere had been given."""
-    raw = column_names(y if inner.model._has_covariates else X)
+    raw = column_names(y if inner.has_covariates else X)
     return response_after(_sphere_steps(inner), _coordinate_names(inner, X, y), raw)
 
 
@@ -67,4 +68,4 @@ def last_composition(
     *before, last = _sphere_steps(inner) or [None]
     if not isinstance(last, CompositionToSphere):
         return None, None
-    return last, transformed(as_target(y) if inner.model._has_covariates else X, before)
+    return last, transformed(as_target(y) if inner.has_covariates else X, before)

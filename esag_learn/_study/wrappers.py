@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+from sklearn.base import RegressorMixin
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -12,7 +13,19 @@ from .._input.cells import as_array
 from .._input.labels import check_column_order, column_names
 from .._input.sheet import private_copy
 from .._input.tables import as_matrix, shape_of
+from .._sphere_models.base import Estimator, holding, labels_of
+from .._sphere_models.marginal import ESAGEstimator
 from .._support.typing import Table
+
+
+class ModelTest(Estimator):
+    """An estimator of this package that fits another, as `estimator_`."""
+
+    estimator: Any
+
+    @property
+    def _template(self) -> Any:
+        return ESAGEstimator() if self.estimator is None else self.estimator
 
 
 def is_search(wrapper: Any) -> bool:
@@ -32,7 +45,7 @@ def _inner_attribute(wrapper: Any, fitted: bool) -> str | None:
                 "Set refit=True, or pass the estimator with the best_params_ set."
             )
         return "best_estimator_" if fitted else "estimator"
-    if getattr(wrapper, "_wraps_model", False):
+    if isinstance(wrapper, ModelTest):
         return "estimator_" if fitted else "_template"
     return None
 
@@ -69,7 +82,7 @@ class Unwrapped:
                 inner = getattr(inner, attribute)
             else:
                 break
-        self.model = inner
+        self.model, self.has_covariates = inner, isinstance(inner, RegressorMixin)
 
     def features(self, X: Table) -> Table:
         """Return X as the model sees it."""
@@ -79,7 +92,7 @@ class Unwrapped:
         """Return y as the model sees it."""
         if not self.y_steps or y is None:
             return y
-        check_column_order(y, "y", getattr(self.y_steps[0], "_labels", None))
+        check_column_order(y, "y", labels_of(self.y_steps[0]))
         return transformed(as_target(y), self.y_steps)
 
     def feature_names(self, X: Table) -> list[str]:
@@ -90,12 +103,12 @@ class Unwrapped:
         )
         return or_numbered(names, "x", self.model.n_features_in_)
 
-    def around(self, model: Any) -> Any:
-        """Return the same wrappers around another fitted model."""
+    def around(self, fitted: Any) -> Any:
+        """Return the same wrappers and model, around the record of another fit."""
 
         def replace(wrapper: Any) -> Any:
             if wrapper is self.model:
-                return model
+                return holding(wrapper, fitted)
             wrapper = copy.copy(wrapper)
             if isinstance(wrapper, Pipeline):
                 *head, (name, last) = wrapper.steps

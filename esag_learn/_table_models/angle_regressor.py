@@ -1,17 +1,19 @@
 """Angles that depend on covariates."""
 
-from .._input.cells import as_array
-from .._input.frames import NamedArray
-from .._input.labels import check_column_order, column_names
+from typing import Any
+
+from .._checks.marginal import Wording
+from .._input.labels import column_names
 from .._input.pairing import check_row_order
-from .._input.tables import shape_of, table_width
+from .._input.tables import as_columns, shape_of, table_width
 from .._responses.angles import Angles
-from .._solvers.regression.procedure import RegressionProcedure
+from .._sphere_models.base import fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import weights_of
-from .regression import TableRegressor, require_response
+from .base import TableRegressor, require_response
+from .fitted import FittedAngles
+from .fitting import fit_sphere, learn_design, weights_of
 
 
 @public("esag_learn")
@@ -64,6 +66,7 @@ class AngleRegressor(TableRegressor):
     [350.0, 30.0]
     """
 
+    _fitted: FittedAngles
     _SEARCHED = "df", "shape_alpha"
 
     def __init__(
@@ -108,43 +111,34 @@ class AngleRegressor(TableRegressor):
         self
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        table = _as_columns(y)
+        options, table = self._options(), as_columns(require_response(y))
         response = Angles.named(
             self.convention, self.degrees, table_width(table, "y"), column_names(table)
         )
         Y = response.directions(table, "y").T
         response.warn_if_misread(table, "y")
-        design = self._learn_design(X, *Y.T.shape)
+        design = learn_design(options, X, *Y.T.shape)
         weights = weights_of(sample_weight, Y.shape[1])
-        sphere, _ = self._fit_sphere(design, Y, response.names, weights, power=1.0)
-        self._keep(X, design, sphere, Y, weights)
-        self._angle_names, self._is_flat = response.outputs, len(shape_of(y)) == 1
+        sphere, _ = fit_sphere(
+            options, design, Y, Wording("y", response.names), weights
+        )
+        fitted = FittedAngles(
+            formula=design.formula,
+            response=response,
+            sphere=sphere,
+            is_flat=len(shape_of(y)) == 1,
+            fingerprint=options.fingerprint(design.W, Y, weights),
+        )
+        self._keep(X, fitted)
         return self
 
-    @property
-    def _response(self) -> Angles:
-        return Angles.named(
-            self.convention, self.degrees, len(self._angle_names), self._angle_names
-        )
+    def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
+        names, unit = state.pop("_angle_names"), (state["convention"], state["degrees"])
+        response = Angles.named(*unit, len(names), names)
+        return FittedAngles(response=response, is_flat=state.pop("_is_flat"), **shared)
 
-    def _read(self, y: Table, n: int) -> Array:
-        """Return the (d, n) directions that a fitted model is asked about."""
-        table = _as_columns(y)
-        check_column_order(table, "y", self._angle_names)
-        return self._sphere._new_response(self._response.directions(table, "y"), n)
-
-    def _in_angles(self, directions: Array) -> Array:
-        angles = self._response.of(directions)
-        return angles[:, 0] if self._is_flat else angles
-
-    def _predict(self, W: Array) -> Array:
-        return self._response.of(self._sphere._directions(W).T)
-
-    def _procedure(self, W: Array, Y: Array) -> RegressionProcedure:
-        return RegressionProcedure(*self._specification(W), anchored=True)
-
-    def _log_densities(self, W: Array, Y: Array) -> Array:
-        return self._sphere._log_densities(W, Y)
+    def _shaped_as_y(self, angles: Array) -> Array:
+        return angles[:, 0] if self._fitted.is_flat else angles
 
     def predict(self, X: Table) -> Array:
         """Return the angles of the mean directions.
@@ -157,8 +151,7 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,) or (n, d - 1), as y was
         """
-        W = self._design(X).W
-        return self._in_angles(self._sphere._directions(W).T)
+        return self._shaped_as_y(fitted_of(self).predict(self._covariates(X)))
 
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw angles for each row.
@@ -172,8 +165,8 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,) or (n, d - 1), as y was
         """
-        W = self._design(X).W
-        return self._in_angles(self._sphere.sample(W, random_state))
+        directions = self.regressor_.sample(self._covariates(X), random_state)
+        return self._shaped_as_y(self._fitted.response.of(directions))
 
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-density on the circle or the sphere.
@@ -188,12 +181,5 @@ class AngleRegressor(TableRegressor):
         ndarray of shape (n,)
         """
         check_row_order(X=X, y=y)
-        W = self._design(X).W
-        return self._log_densities(W, self._read(y, len(W)))
-
-
-def _as_columns(y: Table) -> Table:
-    if len(shape_of(require_response(y))) != 1:
-        return y
-    name = getattr(y, "name", None)
-    return NamedArray(as_array(y, "y")[:, None], [name] if name else None)
+        W, fitted = self._covariates(X), self._fitted
+        return fitted.log_densities(W, fitted.read(require_response(y), len(W)))

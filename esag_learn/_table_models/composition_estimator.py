@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from .._input.arguments import check_count, penalty_or_auto
+from .._input.arguments import as_generator, check_count, penalty_or_auto
 from .._input.pairing import check_row_order
 from .._input.tables import weighted_mean
+from .._sphere_models.base import Shown, fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .parts import PartsModel
+from .base import PartsModel
+from .fitting import Options, fit_parts
 
 
 @public("esag_learn")
@@ -54,7 +55,7 @@ class CompositionEstimator(DensityMixin, PartsModel):
     [0.43, 0.24, 0.26, 0.08]
     """
 
-    _has_covariates = False
+    alpha_ = Shown("sphere.model.shape_alpha")
 
     _SEARCHED = "power", "df", "alpha"
 
@@ -78,8 +79,9 @@ class CompositionEstimator(DensityMixin, PartsModel):
         tags.input_tags.positive_only = tags.input_tags.allow_nan = True
         return tags
 
-    def _penalties(self) -> tuple[Any, Any, float | None]:
-        return 0.0, 0.0, penalty_or_auto("alpha", self.alpha)
+    def _options(self) -> Options:
+        penalty_or_auto("alpha", self.alpha)  # so that a message has this name for it
+        return super()._options()._replace(alpha=0.0, shape_alpha=self.alpha)
 
     @warns_caller
     def fit(
@@ -99,23 +101,19 @@ class CompositionEstimator(DensityMixin, PartsModel):
         self
         """
         check_row_order(X=X, sample_weight=sample_weight)
-        self._fit_parts(None, X, sample_weight)
+        self._keep(X, fit_parts(self._options(), None, X, "X", sample_weight))
         return self
 
     @property
-    def alpha_(self) -> float:
-        check_is_fitted(self)
-        return self._sphere.shape_alpha_
-
-    @property
     def mean_(self) -> Array:
-        check_is_fitted(self)
-        return self._predict(np.empty((1, 0)))[0]
+        return fitted_of(self).predict(np.empty((1, 0)))[0]
 
     @property
     def centre_(self) -> Array:
-        check_is_fitted(self)
-        return self._response.of_draws(self._sphere.mu_intercept_)
+        fitted = fitted_of(self)
+        return fitted.response.of_draws(
+            fitted.sphere.directions(np.empty((1, 0)))[:, 0]
+        )
 
     def score_samples(self, X: Table) -> Array:
         """Return each row's log-likelihood on the simplex, allowing for hidden cells.
@@ -128,8 +126,8 @@ class CompositionEstimator(DensityMixin, PartsModel):
         -------
         ndarray of shape (n,)
         """
-        amounts = self._read(X)
-        return self._log_densities(np.empty((len(amounts.values), 0)), amounts)
+        amounts = self._read(X, "X")
+        return self._fitted.log_densities(np.empty((len(amounts.values), 0)), amounts)
 
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the mean of `score_samples`.
@@ -163,7 +161,5 @@ class CompositionEstimator(DensityMixin, PartsModel):
         -------
         ndarray of shape (n_samples, d)
         """
-        check_is_fitted(self)
-        return self._draw(
-            np.empty((check_count("n_samples", n_samples), 0)), random_state, totals
-        )
+        W = np.empty((check_count("n_samples", n_samples), 0))
+        return fitted_of(self).draw(W, as_generator(random_state), totals)

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
+from .._input.arguments import as_generator
 from .._input.pairing import check_row_order
+from .._sphere_models.base import fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .parts import PartsModel
-from .regression import TableRegressor, require_response
+from .base import PartsModel, TableRegressor, require_response
+from .fitting import fit_parts
 
 
 @public("esag_learn")
@@ -124,7 +126,8 @@ class CompositionRegressor(TableRegressor, PartsModel):
         self
         """
         check_row_order(X=X, y=require_response(y), sample_weight=sample_weight)
-        self._fit_parts(np.asarray(X) if X is None else X, y, sample_weight)
+        X = np.asarray(X) if X is None else X
+        self._keep(X, fit_parts(self._options(), X, y, "y", sample_weight))
         return self
 
     def predict(self, X: Table) -> Array:
@@ -138,7 +141,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         -------
         ndarray of shape (n, d)
         """
-        return self._predict(self._design(X).W)
+        return fitted_of(self).predict(self._covariates(X))
 
     def sample(
         self, X: Table, random_state: Seed = None, *, totals: Table = None
@@ -156,7 +159,9 @@ class CompositionRegressor(TableRegressor, PartsModel):
         -------
         ndarray of shape (n, d)
         """
-        return self._draw(self._design(X).W, random_state, totals)
+        return fitted_of(self).draw(
+            self._covariates(X), as_generator(random_state), totals
+        )
 
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-likelihood on the simplex.
@@ -174,5 +179,5 @@ class CompositionRegressor(TableRegressor, PartsModel):
         ndarray of shape (n,)
         """
         check_row_order(X=X, y=require_response(y))
-        W = self._design(X).W
-        return self._log_densities(W, self._read(y, len(W)))
+        W = self._covariates(X)
+        return self._fitted.log_densities(W, self._read(y, "y", len(W)))

@@ -14,7 +14,7 @@ from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, parametric_task
 from .._responses.vectors import Response
 from .._solvers.procedure import Fits
-from .._sphere_models.refittable import COEFFICIENT_TABLES
+from .._solvers.regression.fitted import COEFFICIENT_TABLES
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._study.table_study import PartsStudy, Recalibration
@@ -123,7 +123,10 @@ def bootstrap(
         pick = 0 if at is None else slice(None)
         estimate["expected_shares"] = study.predict(W)[pick]
         replicates["expected_shares"] = np.array(
-            [study.expected_shares(W, fits[b], x)[pick] for b, x in enumerate(shifts)]
+            [
+                study.record_with(fits[b], x).predict(W)[pick]
+                for b, x in enumerate(shifts)
+            ]
         )
     elif study.response.has_ratios and not study.has_covariates:
         _warn_if_far_from_mean(study, estimate["mean_composition"])

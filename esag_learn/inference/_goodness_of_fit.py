@@ -17,10 +17,9 @@ from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.tasks import parametric_task
 from .._solvers.distinct import label_distinct
 from .._solvers.procedure import fit_restricted
-from .._sphere_models.base import Estimator
-from .._sphere_models.marginal import ESAGEstimator
 from .._study.reading import fit_study, read_study
 from .._study.study import Study
+from .._study.wrappers import ModelTest
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.threads import one_thread
@@ -72,7 +71,7 @@ def _warn_if_tied(Y: Array) -> None:
 
 
 @public("esag_learn")
-class GoodnessOfFit(TransformerMixin, Estimator):
+class GoodnessOfFit(TransformerMixin, ModelTest):
     """Test whether an ESAG model fits, by parametric bootstrap.
 
     Each replicate is drawn from the fitted model and refitted with the same settings.
@@ -128,8 +127,6 @@ class GoodnessOfFit(TransformerMixin, Estimator):
     False
     """
 
-    _wraps_model = True
-
     def __init__(
         self,
         estimator: Any = None,
@@ -146,10 +143,6 @@ class GoodnessOfFit(TransformerMixin, Estimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
-
-    @property
-    def _template(self) -> Any:
-        return ESAGEstimator() if self.estimator is None else self.estimator
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self._template)

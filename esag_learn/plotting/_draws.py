@@ -1,13 +1,12 @@
 """Simulated directions from which bands and contours are read."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from .._distribution.frame import Frame, unit_columns
 from .._distribution.laws.base import RadialLaw
-from .._solvers.mixture.em import log_joint
+from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array
 
 
@@ -19,23 +18,16 @@ def smooth_draws(frame: Frame, law: RadialLaw, n: int) -> Array:
     return unit_columns(full.mu[:, None] * scales + full.root() @ full.axes @ noise)
 
 
-class FittedDensity(NamedTuple):
-    """One distribution, or a mixture of components or classes."""
+def densities(fitted: FittedComponents, Y: Array) -> Array:
+    return np.exp(fitted.log_densities(None, Y))
 
-    frames: Frame  # (K,)
-    shares: Array
-    law: RadialLaw
 
-    def parts(self, Y: Array) -> Array:
-        """Return the (K, n) densities, each times its share."""
-        return np.exp(log_joint(self.frames, self.shares, Y, self.law))
-
-    def heights(self, levels: Sequence[float], n_draws: int = 20_000) -> Array:
-        """Return the densities whose contours enclose these probabilities."""
-        counts = np.ceil(n_draws * self.shares).astype(int)
-        draws = [
-            smooth_draws(self.frames[j], self.law, n) for j, n in enumerate(counts)
-        ]
-        return np.quantile(
-            self.parts(np.hstack(draws)).sum(axis=0), 1 - np.array(levels)
-        )
+def contour_heights(
+    fitted: FittedComponents, levels: Sequence[float], n_draws: int = 20_000
+) -> Array:
+    """Return the densities whose contours enclose these probabilities."""
+    counts = np.ceil(n_draws * fitted.shares).astype(int)
+    draws = [
+        smooth_draws(fitted.frames[j], fitted.law, n) for j, n in enumerate(counts)
+    ]
+    return np.quantile(densities(fitted, np.hstack(draws)), 1 - np.array(levels))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,7 @@ from .._input.tables import as_directions, check_same_length
 from .._responses.angle_checks import ELEVATION
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
-from .._solvers.mixture.em import log_joint
-from .._sphere_models.classifier import ESAGClassifier
-from .._sphere_models.mixture import ESAGMixture
+from .._solvers.mixture.fitted import FittedComponents
 from .._study.kinds import WITHOUT_COVARIATES
 from .._study.reading import read_study
 from .._study.study import Study
@@ -27,7 +26,6 @@ from .._study.units import response_after
 from .._support.saving import public
 from .._support.typing import Array, Table
 from ._canvas import Display, legend, panels, percent, proxy
-from ._draws import FittedDensity
 from ._pairs import Pair, principal_axes
 from ._rose import Rose
 from ._views import POINT, Net, Sphere, Ternary, View
@@ -78,7 +76,7 @@ class RegionDisplay(Display):
         group_names: list[str],
         steps: Sequence[Any] = (),
         origin: Response | None = None,
-        density: FittedDensity | None = None,
+        density: FittedComponents | None = None,
         mean_regions: Sequence[Region] = (),
         contours: bool = False,
     ) -> None:
@@ -282,29 +280,26 @@ class RegionDisplay(Display):
 
 def _split_into_groups(
     study: Study, y: Table
-) -> tuple[FittedDensity, Array, list[str]]:
+) -> tuple[FittedComponents, Array, list[str]]:
     """Return the living components or classes, each row's number, and their names."""
-    model, Y = study.model, study.Y
-    if not isinstance(model, ESAGMixture | ESAGClassifier):
-        return (
-            FittedDensity(study.frames(), np.ones(1), model._law),
-            np.zeros(Y.shape[1], int),
-            [],
+    fitted, Y = study.sphere, study.Y
+    if not isinstance(fitted, FittedComponents):
+        density = FittedComponents(
+            frames=study.frames(), shares=np.ones(1), df=fitted.df
         )
-    is_mixture = isinstance(model, ESAGMixture)
-    shares = model.weights_ if is_mixture else model.priors_
-    alive = np.flatnonzero(shares)
-    density = FittedDensity(model._frame[alive], shares[alive], model._law)
-    groups = log_joint(*density[:2], Y, model._law).argmax(axis=0)
-    if is_mixture:
+        return density, np.zeros(Y.shape[1], int), []
+    alive = np.flatnonzero(fitted.shares)
+    density = replace(fitted, frames=fitted.frames[alive], shares=fitted.shares[alive])
+    groups = density.log_joint(Y).argmax(axis=0)
+    if study.classes is None:
         return density, groups, [f"Component {j}" for j in alive]
     if y is not None:
         check_same_length(len(groups), len(y))
-        matches = as_array(y, "y").reshape(-1, 1) == model.classes_[alive]
+        matches = as_array(y, "y").reshape(-1, 1) == study.classes[alive]
         if not matches.any(axis=1).all():
             raise ValueError(
                 "y has labels that the model has not seen, or gave no weight. Drop "
                 "those rows."
             )
         groups = matches.argmax(axis=1)
-    return density, groups, [str(label) for label in model.classes_[alive]]
+    return density, groups, [str(label) for label in study.classes[alive]]

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._distribution.frame import Frame
+from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array
-from ._draws import FittedDensity
+from ._draws import densities
 from ._views import N_POINTS, POINT, TURN, View
 
 _COMPASS_POINTS = {0: "N", 90: "E", 180: "S", 270: "W"}
@@ -21,7 +22,7 @@ class Rose(View):
     """
 
     def __init__(
-        self, ax: Any, compass: bool, Y: Array, density: FittedDensity | None
+        self, ax: Any, compass: bool, Y: Array, density: FittedComponents | None
     ) -> None:
         super().__init__(ax)
         self._compass, self._polar, self._n = compass, ax.name == "polar", Y.shape[1]
@@ -32,7 +33,7 @@ class Rose(View):
         self._radii: dict[str, float] = {}
         curve = np.zeros(1)
         if density:
-            curve = density.parts(np.array([np.cos(TURN), np.sin(TURN)])).sum(axis=0)
+            curve = densities(density, np.array([np.cos(TURN), np.sin(TURN)]))
         self._top = max(self._histogram(Y).max(), curve.max(), 1e-9) * 1.05
         self._draw_dial(1.12 + 0.07 * (len(density.shares) if density else 1))
         if density:

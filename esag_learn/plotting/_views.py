@@ -10,9 +10,10 @@ import numpy as np
 from .._distribution.frame import Frame, unit_columns
 from .._distribution.power_map import sphere_to_shares
 from .._frozen.region import Region
+from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array
 from ._canvas import LITERAL, percent, proxy
-from ._draws import FittedDensity
+from ._draws import contour_heights, densities
 
 N_POINTS = 721
 POINT = {"marker": "o", "ms": 3.5, "ls": "", "alpha": 0.65}
@@ -91,17 +92,17 @@ class Net(View):
         self.ax.plot(*_part(self._project(Y), Y[2] >= 0), **style)
         self.ax.plot(*_part(self._project(Y), Y[2] < 0), ls="--", **style)
 
-    def contours(self, density: FittedDensity, levels: list[float]) -> None:
+    def contours(self, density: FittedComponents, levels: list[float]) -> None:
         """Shade the densest areas that hold each of the ascending levels."""
         plane = np.array(np.meshgrid(*[np.linspace(-1, 1, _CONTOUR_GRID)] * 2))
         squares = np.minimum((plane * plane).sum(axis=0), 1)
-        heights = density.heights(levels)[::-1]
+        heights = contour_heights(density, levels)[::-1]
         shades = np.linspace(0.9, 0.62, len(levels)).astype(str)
         for side in 1, -1:
             Y = np.array(
                 [*(plane * np.sqrt(2 - squares))[self._order], side * (1 - squares)]
             )
-            values = density.parts(unit_columns(Y.reshape(3, -1) + 1e-12)).sum(axis=0)
+            values = densities(density, unit_columns(Y.reshape(3, -1) + 1e-12))
             values = np.ma.masked_where(squares == 1, values.reshape(squares.shape))
             for height, shade in zip(heights, shades, strict=True):
                 if values.max() > height:

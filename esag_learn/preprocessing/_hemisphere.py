@@ -6,7 +6,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._input.labels import check_column_order
 from .._input.tables import as_directions
-from .._sphere_models.base import Estimator
+from .._sphere_models.base import Estimator, new_directions
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Table
@@ -80,7 +80,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         ndarray of int, of shape (n,)
         """
-        return self._signs(self._new_directions(X))
+        return self._signs(new_directions(self, X))
 
     def transform(self, X: Table) -> Array:
         """Return unit vectors in the hemisphere about `axis_`.
@@ -93,7 +93,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         ndarray of shape (n, d)
         """
-        Y = self._new_directions(X)
+        Y = new_directions(self, X)
         return (Y * self._signs(Y)).T
 
     def inverse_transform(self, X: Table) -> Array:

@@ -114,22 +114,26 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 in_units(amounts, sizes), df, as_generator(self.random_state)
             )
         self._note_columns(X)
-        self._parts = frame.parts()
-        self._sizes = sizes
-        self._detection = detection._asdict()
+        self._frame, self._sizes, self._detection = frame, sizes, detection
         self.detection_limits_ = detection.limits.copy()
         return self
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "_parts" in state:
+            state["_frame"] = EigenFrame(*state.pop("_parts"))
+            state["_detection"] = Detection(**state["_detection"])
+        return state
 
     def _read(self, X: Table) -> Amounts:
         check_is_fitted(self)
         check_same_parts(X, "X", self._labels, self.n_features_in_, type(self).__name__)
-        return Detection(**self._detection).read(X, "X", self.detection_limits)
+        return self._detection.read(X, "X", self.detection_limits)
 
     def _filled(self, amounts: Amounts, streams: Streams) -> Array:
         scaled = in_units(amounts, self._sizes)
         with one_thread():
             Y = completed_in(
-                EigenFrame(*self._parts),
+                self._frame,
                 self.df,
                 scaled.on_sphere(POWER),
                 streams,

@@ -41,7 +41,7 @@ def test_a_general_optimiser_finds_nothing_better(shape, alpha):
         frame = EigenFrame(
             np.array(fit.concentration_ + x[6]),
             np.exp(logs),
-            fit._axes @ expm(skew - skew.T),
+            fit._fitted.frame.axes @ expm(skew - skew.T),
         )
         return alpha * logs @ logs - frame.log_density(Y.T, GAUSSIAN).mean()
 

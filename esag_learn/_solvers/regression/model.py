@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._support.saving import stored
 from ..._support.typing import Array
 from ..marginal.shapes import Shape
 from .design import ModelMatrix, make_design
 
 
+@stored("specification")
 class Specification(NamedTuple):
     link: str  # "isotropic", "gamma" or "log"
     mu_columns: Array

@@ -1,0 +1,57 @@
+"""The record of a table model: a formula, a response, and a fit on the sphere."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._designs.declared import FormulaDesign
+from .._designs.formula import Formula
+from .._input.labels import check_column_order
+from .._input.sheet import Sheet
+from .._input.tables import as_columns
+from .._responses.angles import Angles
+from .._responses.vectors import Response
+from .._solvers.procedure import Fits
+from .._solvers.regression.fitted import FittedRegression
+from .._solvers.regression.procedure import RegressionProcedure
+from .._sphere_models.regression_data import new_response
+from .._support.saving import stored
+from .._support.typing import Array, Table
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedTable:
+    formula: Formula
+    response: Response
+    sphere: FittedRegression
+    fingerprint: str = ""  # of the settings and rows, so that a study need not refit
+
+    def design(self, X: Table, model: str = "the model") -> FormulaDesign:
+        sheet = Sheet(X)
+        self.formula.check_width(sheet, model)
+        return FormulaDesign(sheet, self.formula)
+
+    def holding(self, fit: Fits, n: int) -> Any:
+        """Return the record of one of the procedure's fits."""
+        return replace(self, sphere=self.sphere.holding(fit, n), fingerprint="")
+
+
+@stored("angles fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedAngles(FittedTable):
+    response: Angles
+    is_flat: bool  # y had one axis
+
+    def read(self, y: Table, n: int) -> Array:
+        """Return the (d, n) directions of other rows."""
+        table = as_columns(y)
+        check_column_order(table, "y", self.response.outputs)
+        return new_response(self.sphere, self.response.directions(table, "y"), n)
+
+    def predict(self, W: Array) -> Array:
+        return self.response.of(self.sphere.directions(W).T)
+
+    def log_densities(self, W: Array, Y: Array) -> Array:
+        return self.sphere.log_densities(W, Y)
+
+    def procedure(self, W: Array, Y: Array) -> RegressionProcedure:
+        return self.sphere.procedure(W, len(W), anchored=True)
