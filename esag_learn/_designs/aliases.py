@@ -18,13 +18,10 @@ def alias(j: int) -> str:
     return f"_v{j}_"
 
 
-def columns_in(text: str) -> list[int]:
-    return sorted({int(j) for j in _ALIAS.findall(text)})
-
-
-def factors_in(text: str) -> list[int]:
-    """Return the columns that `C()` makes into factors."""
-    return columns_in(" ".join(re.findall(r"\bC\(\s*(\w+)\s*[,)]", text)))
+def place_of(name: str) -> int | None:
+    """Reverse `alias`."""
+    match = _ALIAS.fullmatch(name)
+    return int(match[1]) if match else None
 
 
 def with_names(text: str, names: list[str]) -> str:

@@ -8,23 +8,8 @@ import numpy as np
 from .._input.sheet import Column, Sheet
 from .._support.typing import Array, Table
 from .design import Design, Term
-from .formula import Formula
+from .formula import Formula, Source
 from .variables import Variable
-
-
-def terms_of(formula: Formula) -> list[Term]:
-    """Return μ's terms, each with the covariates that it has in the shape too."""
-    return [
-        Term(
-            term["name"],
-            np.concatenate(
-                [x["covariates"] for x in formula.terms if x["name"] == term["name"]]
-            ).astype(int),
-            frozenset(term["factors"]),
-        )
-        for term in formula.terms
-        if term["in_mean"]
-    ]
 
 
 class FormulaDesign(Design):
@@ -39,7 +24,7 @@ class FormulaDesign(Design):
         super().__init__(
             sheet,
             self._of_table,
-            formula.covariates,
+            list(formula.covariates),
             formula.matrix(self._values, len(sheet)),
         )
 
@@ -60,30 +45,35 @@ class FormulaDesign(Design):
     def dependence(self) -> Array:
         dependence = np.zeros((self.sheet.shape[1], len(self.names)), dtype=bool)
         for term in self.formula.terms:
-            dependence[
-                np.ix_([self._place[j] for j in term["columns"]], term["covariates"])
-            ] = True
+            for j in term.columns:
+                dependence[self._place[j], term.covariates] = True
         return dependence
 
+    @cached_property
+    def _sources(self) -> dict[int, Source]:
+        return {self._place[x.place]: x for x in self.formula.sources}
+
     def _is_factor(self, j: int) -> bool:
-        return j in map(self._place.get, self.formula.levels) or super()._is_factor(j)
+        return (
+            j in self._sources and bool(self._sources[j].levels)
+        ) or super()._is_factor(j)
 
     @cached_property
     def terms(self) -> list[Term]:
-        return terms_of(self.formula)
+        """μ's terms, each with the covariates that it has in the shape too."""
+        every = self.formula.terms
+
+        def covariates(term: Term) -> Array:
+            alike = [x for x in every if set(x.factors) == set(term.factors)]
+            return np.concatenate([x.covariates for x in alike]).astype(int)
+
+        return [x._replace(covariates=covariates(x)) for x in every if x.in_mean]
 
     def reference_level(self, variable: Variable) -> str:
-        """Return the level that the formula's own contrasts leave at 0, if one does."""
-        own = [
-            x
-            for x in self.formula.terms
-            if len(x["factors"]) == 1
-            and [self._place[j] for j in x["columns"]] == variable.columns
-        ]
-        if own and "treatment" in own[0]["name"].lower():
-            at_zero = np.flatnonzero(~self.W[:, own[0]["covariates"]].any(axis=1))
-            return (variable.levels or [""])[int(variable.values[at_zero[0]])]
-        return super().reference_level(variable)
+        own = self._sources[variable.columns[0]].reference
+        return (
+            own if own in (variable.levels or ()) else super().reference_level(variable)
+        )
 
     @property
     def factors(self) -> list[Variable]:

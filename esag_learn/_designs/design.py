@@ -9,14 +9,21 @@ import numpy as np
 from .._input.selection import select_columns
 from .._input.sheet import Column, Sheet
 from .._support.messages import listing
+from .._support.saving import stored
 from .._support.typing import Array, Table
 from .variables import Variable, dummy_factors, variable_of
 
 
+@stored("term")
 class Term(NamedTuple):
     name: str
     covariates: Array  # their numbers
-    factors: frozenset[str]  # a term contains those whose factors it has
+    factors: tuple[str, ...]
+    columns: tuple[int, ...] = ()  # of a formula's X
+    in_mean: bool = True
+
+    def contains(self, other: "Term") -> bool:
+        return set(self.factors) > set(other.factors)
 
 
 class Design:
@@ -87,9 +94,7 @@ class Design:
         for k, sources in enumerate(self.dependence.T):
             names = dict.fromkeys(name_of[j] for j in np.flatnonzero(sources).tolist())
             found.setdefault(tuple(names), []).append(k)
-        return [
-            Term(":".join(x), np.array(k), frozenset(x)) for x, k in found.items() if x
-        ]
+        return [Term(":".join(x), np.array(k), x) for x, k in found.items() if x]
 
     def with_values(
         self, variable: Variable, values: Array, rows: Sheet | None = None

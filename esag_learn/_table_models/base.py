@@ -36,7 +36,10 @@ class TableModel(Model):
     def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
         if "_sphere" in state:
             del state["df_"], state["_fingerprint"]
-            formula, sphere = Formula(**state.pop("_coding")), state.pop("_sphere")
+            formula, sphere = (
+                Formula.of_format_3(state.pop("_coding")),
+                state.pop("_sphere"),
+            )
             state["_fitted"] = self._record_of_format_3(
                 state, formula=formula, sphere=fitted_of(sphere)
             )

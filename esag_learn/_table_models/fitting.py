@@ -9,7 +9,7 @@ import numpy as np
 from .._checks.design import check_rows_suffice, warn_if_aliased
 from .._checks.marginal import Wording
 from .._designs.declared import FormulaDesign
-from .._designs.formula import learn_formula
+from .._designs.learning import learn_formula
 from .._input.arguments import (
     as_generator,
     check_n_jobs,

@@ -206,9 +206,7 @@ def _test_term(
     distances: Array,
     runner: Runner,
 ) -> list[float]:
-    above = [
-        k for other in terms if term.factors < other.factors for k in other.covariates
-    ]
+    above = [k for other in terms if other.contains(term) for k in other.covariates]
     full = study.specification.without(np.array(above), True, True)
     after = _linear(study, full)
     before = _linear(study, full.without(term.covariates, True, True))

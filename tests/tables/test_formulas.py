@@ -49,6 +49,30 @@ def test_a_coding_changes_no_prediction_and_sets_the_reference():
     ]
 
 
+@pytest.mark.parametrize("name", ["arm", "treatment"])
+@pytest.mark.parametrize(
+    "formula, reference",
+    [
+        ("{}", 1),
+        ("C({}, contr.sum)", 1),
+        ("C({}, contr.SAS)", 2),
+        ("C({}, Treatment(reference=2))", 2),
+        ("C({}, levels=[2, 1])", 2),
+        ("depth + C({}, Treatment(2)):depth", 2),
+    ],
+)
+def test_the_reference_comes_from_the_coding_alone(name, formula, reference):
+    table = X.assign(**{name: 1 + X.index % 2})
+    result = effects(fit(formula.format(name), table), table, y, features=name)
+    assert result.features == [f"{name}: {3 - reference} vs {reference}"]
+
+
+def test_a_column_that_is_taken_out_is_not_read():
+    model = fit(". - sample", X.assign(sample=[f"S{i}" for i in X.index]))
+    assert model.terms_ == ["site", "depth"]
+    assert_allclose(model.predict(X), fit(None).predict(X))
+
+
 @pytest.mark.parametrize(
     "make", [pl.DataFrame, pa.table, lambda x: pd.DataFrame(x).to_numpy()]
 )
