@@ -5,7 +5,8 @@ from scipy.special import log_softmax
 
 from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.base import RadialLaw
-from .._solvers.alpha_search import FOLD_TOL, can_fold, make_folds
+from .._solvers.alpha_search import FOLD_TOL
+from .._solvers.folds import can_fold, make_folds
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import fit_frames
 from .._solvers.marginal.stack import Sample, Stack

@@ -1,12 +1,8 @@
 """The choice of the shrinkage towards isotropy, by held-out likelihood."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
-
-from .._support.typing import Array
-from .distinct import distinct_up_to, label_distinct
 
 # From all but isotropic to all but unpenalised, three values to a power of ten.
 ALPHA_GRID = [float(f"{m}e{e}") for e in range(2, -5, -1) for m in (5, 2, 1)]
@@ -16,35 +12,8 @@ PILOT_ALPHA = 1.0
 FOLD_TOL = 1e-3
 # Up to this d, fits are cheap enough to start from cold and go down the whole grid.
 CHEAP_D = 10
-_N_FOLDS = 5
-_FEWEST_ROWS = 3  # two to fit a spread to, and one to hold out
 # A search from the strongest stops this many values after the best one.
 _PATIENCE = 2
-
-
-class Folds(NamedTuple):
-    train: Array  # (folds, n) weights
-    test: Array
-    # A penalty against the mean log-likelihood must grow as the rows get fewer.
-    penalty_factor: Array  # (folds,)
-
-
-def can_fold(Y: Array, weights: Array | None) -> bool:
-    return distinct_up_to(_FEWEST_ROWS, Y, weights) == _FEWEST_ROWS
-
-
-def make_folds(Y: Array, weights: Array | None) -> Folds:
-    """Deal the distinct rows out in an order of their own.
-
-    So the folds need no seed, ignore the rows' order, and keep repeats together.
-    """
-    weights = np.ones(Y.shape[1]) if weights is None else weights
-    labels, used = np.zeros(len(weights), dtype=int), weights > 0
-    labels[used] = label_distinct(Y[:, used])
-    count = min(_N_FOLDS, labels.max() + 1)
-    held_out = labels % count == np.arange(count)[:, None]
-    train = weights * ~held_out
-    return Folds(train, weights * held_out, weights.sum() / train.sum(axis=1))
 
 
 def choose_alpha(

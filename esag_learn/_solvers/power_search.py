@@ -7,9 +7,9 @@ import numpy as np
 from .._distribution.laws.student import radial_law
 from .._distribution.power_map import power_log_jacobian, shares_to_sphere
 from .._support.typing import Array
-from .alpha_search import can_fold
 from .df_search import SEARCH_TOL
 from .distinct import distinct_up_to
+from .folds import can_fold
 from .marginal.shapes import Shape
 from .marginal.solver import fit_frames
 from .marginal.stack import Sample

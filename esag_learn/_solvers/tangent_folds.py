@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import wrightomega
 
 from .._support.typing import Array
-from .alpha_search import ALPHA_GRID, make_folds
+from .alpha_search import ALPHA_GRID
+from .folds import make_folds
 from .marginal.stack import Sample
 from .marginal.starts import completion, mean_direction
 

@@ -18,8 +18,9 @@ from .._input.tables import (
     check_same_length,
     shape_of,
 )
-from .._solvers.alpha_search import ALPHA_GRID, CHEAP_D, can_fold, choose_alpha
+from .._solvers.alpha_search import ALPHA_GRID, CHEAP_D, choose_alpha
 from .._solvers.df_search import first_df
+from .._solvers.folds import can_fold
 from .._solvers.marginal.stack import Sample, as_shares
 from .._solvers.regression.design import make_design
 from .._solvers.regression.fitted import FittedRegression

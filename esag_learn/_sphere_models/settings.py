@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._distribution.laws.student import radial_law
-from .._solvers.alpha_search import ALPHA_GRID, can_fold
+from .._solvers.alpha_search import ALPHA_GRID
 from .._solvers.df_search import first_df
+from .._solvers.folds import can_fold
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.stack import Sample
 from .._solvers.marginal.tuning import HeldOut, shared_alpha, shared_df

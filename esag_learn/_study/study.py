@@ -95,6 +95,16 @@ class Study:
         labels = indexes[0].tolist() if indexes else range(self.n)
         return [x if isinstance(x, int | float | str) else str(x) for x in labels]
 
+    @property
+    def row_keys(self) -> Array:
+        """The (m, n) numbers, of about unit size, that tell the rows apart."""
+        W = np.empty((self.n, 0)) if self.W is None else self.W
+        return np.vstack([self._seen, (W / (1 + np.abs(W).max(axis=0))).T])
+
+    @property
+    def _seen(self) -> Array:
+        return self.Y
+
     @cached_property
     def groups(self) -> Array:
         """Each row's group, numbered from 0. Without groups, each row is its own."""

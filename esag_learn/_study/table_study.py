@@ -149,6 +149,10 @@ class PartsStudy(TableStudy):
     def _data(self) -> tuple[Array, ...]:
         return self._rows[:2]
 
+    @property
+    def _seen(self) -> Array:
+        return self._rows.seen_shares.T
+
     @cached_property
     def _hidden_rows(self) -> HiddenRows:
         return self._rows.on_sphere(self.table.response.power)

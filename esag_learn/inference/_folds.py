@@ -9,11 +9,12 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._resampling.runner import Runner
 from .._resampling.tasks import refit_without
+from .._solvers.folds import deal_folds
 from .._study.study import Study
 from .._support.messages import listing
 from .._support.typing import Array, Streams
 
-N_FOLDS = 10
+_N_FOLDS = 10
 
 
 class Fold(NamedTuple):
@@ -30,12 +31,14 @@ class Fold(NamedTuple):
 
 def held_out(
     study: Study,
-    folds: Array,
     runner: Runner,
     streams: Streams,
     suspect: Array | bool = False,
+    shuffle: np.random.Generator | None = None,
 ) -> Iterator[Fold]:
-    """`folds` numbers each row's fold. `suspect` rows are left out of every fit."""
+    """Hold out whole groups. `suspect` rows are left out of every fit."""
+    groups = study.groups if study.has_groups else None
+    folds = deal_folds(study.row_keys, _N_FOLDS, groups, shuffle)
     masks, procedure = [folds == k for k in np.unique(folds)], study.procedure
     fits = runner.map(
         partial(refit_without, procedure, study.Y),

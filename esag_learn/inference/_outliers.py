@@ -18,7 +18,7 @@ from .._support.saving import Saved, public
 from .._support.stacked import by_value
 from .._support.typing import Array, Table
 from ._discoveries import DISCOVERY, qvalues
-from ._folds import N_FOLDS, Fold, held_out
+from ._folds import Fold, held_out
 
 _MOST_SHOWN = 15
 
@@ -160,9 +160,7 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     d, n = study.Y.shape
     W = study.W if study.has_covariates else np.empty((study.n, 0))
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
-    for fold in held_out(
-        study, np.arange(n) % N_FOLDS, runner, runner.own_stream(), suspect
-    ):
+    for fold in held_out(study, runner, runner.own_stream(), suspect):
         rho[fold.rows], c[fold.rows], Q[fold.rows] = fold.locate()
         dfs[fold.rows], scores[fold.rows] = min(fold.df, 1e6), _cell_scores(fold)
     # Held-out rows lie further out than the model says, by the error of its estimates.

@@ -18,7 +18,7 @@ from .._study.study import Study
 from .._support.memory import batch_size
 from .._support.messages import warn, warns_caller
 from .._support.typing import Array, Seed, Table
-from ._folds import N_FOLDS, held_out
+from ._folds import held_out
 
 # The number of simulated directions that should fall beyond the region's edge.
 _EXCEEDANCES = 400
@@ -117,13 +117,9 @@ def _conformal_tail(study: Study, level: float, runner: Runner) -> Array:
             f"{math.ceil(level / (1 - level) - 1e-9)} rows, and there are {study.n}. "
             "Lower the level, or use method='bootstrap'."
         )
-    folds = (
-        runner.own_stream()[0].permutation(study.groups.max() + 1)[study.groups]
-        % N_FOLDS
-    )
     tails = [
         radial_law(fold.df).tail_probability(len(fold.Y), *fold.locate())
-        for fold in held_out(study, folds, runner, [])
+        for fold in held_out(study, runner, [], shuffle=runner.own_stream()[0])
     ]
     return np.sort(np.concatenate(tails))[rank - 1]
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GIVEN, closed, survey
+from helpers import GIVEN, M1, closed, survey
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.pipeline import make_pipeline
@@ -347,3 +347,25 @@ def test_polarities_that_are_not_antipodal():
     assert result.to_frame().angle[0] == pytest.approx(15, abs=3)
     with pytest.raises(ValueError, match="0 of the other"):
         reversal_test(angles[:40])
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(60) // 3])
+def test_folds_ignore_the_order_of_the_rows(groups):
+    Y, order = M1.rvs(60, 0), np.random.default_rng(0).permutation(60)
+    first, second = (
+        prediction_region(
+            ESAGEstimator(),
+            Y[x],
+            method="conformal",
+            level=0.8,
+            random_state=0,
+            groups=None if groups is None else groups[x],
+        )
+        for x in (np.arange(60), order)
+    )
+    assert_allclose(first.semi_axes, second.semi_axes, rtol=1e-4)
+    assert_allclose(
+        outliers(ESAGEstimator(), Y[order]).pvalue,
+        outliers(ESAGEstimator(), Y).pvalue[order],
+        rtol=1e-3,
+    )

@@ -9,8 +9,9 @@ from ..._distribution.laws.base import RadialLaw
 from ..._distribution.laws.student import radial_law
 from ..._support.stacked import Stacked, by_value, join
 from ..._support.typing import Array
-from ..alpha_search import FOLD_TOL, can_fold, choose_alpha, make_folds
+from ..alpha_search import FOLD_TOL, choose_alpha
 from ..df_search import SEARCH_TOL, choose_df
+from ..folds import can_fold, make_folds
 from .climb import FrameFit
 from .shapes import Shape
 from .solver import fit_frames

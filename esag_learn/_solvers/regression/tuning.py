@@ -9,8 +9,9 @@ from ..._distribution.laws.base import RadialLaw
 from ..._support.parallel import ordered_map
 from ..._support.stacked import join
 from ..._support.typing import Array, Streams
-from ..alpha_search import CHEAP_D, FOLD_TOL, PILOT_ALPHA, make_folds
+from ..alpha_search import CHEAP_D, FOLD_TOL, PILOT_ALPHA
 from ..df_search import choose_df, least_df
+from ..folds import make_folds
 from ..marginal.solver import MAX_ITER, fit_frames
 from ..marginal.stack import Sample, as_shares
 from .bfgs import Climb, climb
