@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from .._input.cells import read_cell, read_cells
+from .._input.marks import says_missing
 from .._input.misreading import UNNAMED
 from .._input.sheet import Column
 from .._support.messages import listing, warn
@@ -18,7 +19,6 @@ _OTHER_DATE = re.compile(
     r"|[A-Za-z]{3,9} \d{1,2}, \d{4})([T ]\d.*)?"
 )
 _DECIMAL = re.compile(r"[<>+\-−]?\s*\d[\d\s']*[.,]\d+.*")
-_NO_VALUE = re.compile(r"|n/a|nan|null|#.*|[?.]", re.I)
 _ID_NAME = re.compile(r"(.*[ _.])?id|index|no\.?|nr\.?", re.I)
 # A factor with a level for this share of the rows, among enough of them, names them.
 _ID_SHARE, _FEWEST_ROWS = 0.9, 6
@@ -28,9 +28,7 @@ def read_covariate(column: Column, as_factor: bool) -> Column:
     """Return the column with the type that it means. Text is a factor, as a rule."""
     values = column.values
     if values.dtype.kind == "O":
-        blank = [
-            isinstance(x, str) and bool(_NO_VALUE.fullmatch(x.strip())) for x in values
-        ]
+        blank = list(map(says_missing, values))
         column = column._replace(values=np.where(blank, np.array(None), values))
     _refuse_gaps(column)
     if values.dtype.kind != "O" or as_factor or column.declared is not None:

@@ -9,24 +9,21 @@ from scipy import sparse
 from .._support.typing import Array, Table
 from .frames import frame_values, is_missing
 from .labels import locate
+from .marks import lower_limit, says_missing
 
 # Stricter than float(), which reads "2021_07" as 202107.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I)
 _REMEDIES = {
-    r"[<>≤≥].*|b\.?d\.?l?\.?|n\.?d\.?|lo[dq]|tr(ace)?\.?": (
-        "That marks a detection limit. Parts written as '<0.01' or 'n.d.' are read by "
-        "CompositionRegressor, CompositionEstimator and CompositionImputer. Elsewhere, "
-        "put a number in its place."
-    ),
     r"[-+\d.,\s]+%": "Strip the percent sign, and convert the column to numbers.",
     r"[+-]?\d[\d.\s]*(,\d+)+(\.\d*)?": (
         "That has a decimal comma or a thousands separator. Read the file with "
         "decimal=',' or thousands=','."
     ),
-    r"#.*|n/?a|null|none|missing|[-–—?.]*": (
-        "That is a spreadsheet error or a missing value. Correct it at the source, or "
-        "drop those rows."
+    r"none|[-–—]+|tr(ace)?\.?": (
+        "That may mean a small amount or no value. Write 0 for the first, and NaN for "
+        "the second."
     ),
+    r"[>≥].*": "Upper limits are not supported. Write NaN, or the limit itself.",
     r"[-+−\d.]+\s*(°.*|[a-zµμ/*]+)": (
         "Strip the unit or mark, and convert the column to numbers."
     ),
@@ -122,8 +119,25 @@ def read_cells(
             "argument must be a string of digits or a number: give each value a column."
         )
     text = str(example).strip()
-    fitting = (x for form, x in _REMEDIES.items() if re.fullmatch(form, text, re.I))
     raise ValueError(
         f"{name} holds text or dates ({text!r}) in {where}, where numbers are needed. "
-        f"{next(fitting, remedy)}"
+        f"{_remedy_for(text) or remedy}"
     )
+
+
+def _remedy_for(text: str) -> str | None:
+    if says_missing(text):
+        return (
+            "That is a spreadsheet error or a missing value. Correct it at the source, "
+            "or drop those rows."
+        )
+    if lower_limit(text) is not None:
+        return (
+            "That marks a detection limit. Among the parts, it is read by "
+            "CompositionRegressor, CompositionEstimator and CompositionImputer. "
+            "Elsewhere, put a number in its place."
+        )
+    if text.startswith(("<", "≤")):
+        return "Write a limit as '<1250', with no unit or thousands separator."
+    fitting = (x for form, x in _REMEDIES.items() if re.fullmatch(form, text, re.I))
+    return next(fitting, None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support.messages import listing
 from .cells import read_cell
+from .marks import lower_limit
 from .sheet import Column
 
 UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
@@ -58,6 +59,4 @@ def check_rows(columns: list[Column], table: str) -> None:
 
 
 def _is_word(text: str) -> bool:
-    return read_cell(text) is None and not re.match(
-        r"\s*([<≤]|n\.?d|b\.?d)", text, re.I
-    )
+    return read_cell(text) is None and lower_limit(text) is None

@@ -1,6 +1,5 @@
 """Reads a table of parts, with its zeros, detection limits and gaps."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from .._input.labels import (
     name_columns,
     only_count,
 )
+from .._input.marks import lower_limit, says_missing
 from .._input.misreading import UNNAMED, check_header, check_rows
 from .._input.sheet import Sheet
 from .._input.suspicions import warn_about_columns
@@ -27,11 +27,6 @@ from .._support.typing import Array, Table
 
 MAX_PARTS = 1000
 _HALF_A_READ = 0.5
-# A comma before exactly three digits may part thousands, so it is left to be refused.
-_BELOW = re.compile(
-    r"(?:<=?|≤)\s*(?![1-9]\d{0,2},\d{3}$)((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)", re.I
-)
-_NOT_DETECTED = re.compile(r"n\.?\s?d\.?|b\.?d\.?(l\.?)?|<?\s*(lo[dq]|m?dl)", re.I)
 # Totals this many times outside the range of fit are in another unit.
 _OTHER_UNIT = 3
 
@@ -68,13 +63,10 @@ def read_parts(table: Table, name: str) -> Cells:
         check_rows(Sheet(table, name).columns, name)
         values = values.astype(object)
         for cell, text in np.ndenumerate(values):
-            if isinstance(text, str) and (below := _BELOW.fullmatch(text.strip())):
-                values[cell] = 0
-                stated[cell] = float(below[1].replace(",", ".")) or np.nan
-            elif isinstance(text, str) and (
-                not text.strip() or _NOT_DETECTED.fullmatch(text.strip())
-            ):
-                values[cell] = 0 if text.strip() else None
+            if (limit := lower_limit(text)) is not None:
+                values[cell], stated[cell] = 0, limit or np.nan
+            elif says_missing(text):
+                values[cell] = None
         values = read_cells(
             values, name, names, "Drop a column of ids or labels, or make it the index."
         )

@@ -139,6 +139,7 @@ def test_every_way_to_state_a_limit_gives_one_fit():
     for limits in 0.7, [1, 1, 0.7], pd.Series({"As": 0.7}), 0 * LEVELS + 0.7:
         assert_allclose(fitted(ZEROED, limits), expected)
     assert_allclose(fitted(marked("<0.7", "< 0,7", "n.d.", "BDL")), expected)
+    assert_allclose(fitted(marked("ND<0.7", "not detected", "ND (<0.7)")), expected)
     truth, naive = (closed(table)[:, 2].mean() for table in (LEVELS, ZEROED))
     assert abs(expected[2] - truth) < 0.5 * abs(naive - truth)
 
@@ -162,7 +163,8 @@ def test_a_table_of_limits_follows_the_folds():
         (ZEROED, {"Ass": 1}, "Did you mean 'As'"),
         (ZEROED, [1, 2], "shape"),
         (ZEROED, 0, "positive"),
-        (ZEROED.assign(As="<1,250"), None, "'As'"),
+        (ZEROED.assign(As="<1,250"), None, "'As'.*thousands"),
+        (ZEROED.assign(As="-"), None, "'As'.*Write 0 for"),
         (np.ones((5, 1001)), None, "limit is 1,000"),
     ],
 )
@@ -287,3 +289,12 @@ def test_messages_about_a_regressions_angles_name_y():
         AngleRegressor("site", convention="compass").fit(X, bearings)
     with pytest.raises(ValueError, match="y holds -999 in row 0"):
         AngleRegressor("site", convention="compass").fit(X, np.r_[-999, bearings[1:]])
+
+
+@pytest.mark.parametrize("text", ["", "NA", "n/a", "#N/A", "not measured", "?"])
+def test_words_for_no_value_are_cells_that_were_not_measured(text):
+    gap = LEVELS.index == 3
+    tables = (
+        LEVELS.assign(K=LEVELS.K.astype(object).mask(gap, x)) for x in (text, None)
+    )
+    assert_allclose(*(CompositionImputer().fit_transform(x) for x in tables))
