@@ -19,23 +19,23 @@ _VAST_SPREAD = 1e6
 _YEAR = 365.25
 
 
-class Change(NamedTuple):
-    """One variable, set two ways in every row."""
+class Changes(NamedTuple):
+    """One variable, set in every row to a reference, and then in other ways."""
 
-    variable: str
-    label: str
     before: Array  # (n, p) the model's covariates
-    after: Array
+    after: dict[str, Array]  # by label
 
     @property
-    def contrast(self) -> Array:
-        """The same change, as 1 + p multiples of a linear model's coefficients."""
-        return np.append(0, (self.after - self.before).mean(axis=0))
+    def contrasts(self) -> list[Array]:
+        """The same changes, as 1 + p multiples of a linear model's coefficients."""
+        return [
+            np.append(0, (W - self.before).mean(axis=0)) for W in self.after.values()
+        ]
 
 
 def changes_of(
     design: Design, variables: list[Variable], asked: Array, reference: Any, step: Any
-) -> list[Change]:
+) -> list[Changes]:
     """`asked` numbers the columns of X that were asked for."""
     if reference is not None and not isinstance(reference, Mapping):
         raise ValueError(
@@ -54,8 +54,8 @@ def changes_of(
             given = step if steps is None else steps.get(variable.name)
             changes.append(_raised(design, variable, given))
         else:
-            changes += _between_levels(
-                design, variable, asked, references.get(variable.name)
+            changes.append(
+                _between_levels(design, variable, asked, references.get(variable.name))
             )
     return changes
 
@@ -81,7 +81,7 @@ def _by_name(
     return found
 
 
-def _raised(design: Design, variable: Variable, given: Any) -> Change:
+def _raised(design: Design, variable: Variable, given: Any) -> Changes:
     name, values = variable.name, variable.values
     span = np.nanmax(values) - np.nanmin(values)
     spread = float(np.nanstd(values, ddof=1))
@@ -112,12 +112,12 @@ def _raised(design: Design, variable: Variable, given: Any) -> Change:
                 "far outside the data. Give it smaller units, or a step=."
             )
     label = f"{name} ({words})" if words else name
-    return Change(name, label, design.W, design.with_values(variable, values + step))
+    return Changes(design.W, {label: design.with_values(variable, values + step)})
 
 
 def _between_levels(
     design: Design, variable: Variable, asked: Array, reference: Any
-) -> list[Change]:
+) -> Changes:
     name, levels = variable.name, variable.levels or []
     if len(levels) > _MOST_CATEGORIES:
         raise ValueError(
@@ -139,9 +139,5 @@ def _between_levels(
             variable, np.full(len(variable.values), levels.index(level))
         )
 
-    before, wanted = set_to(base), [levels[k] for k in variable.levels_in(asked)]
-    return [
-        Change(name, f"{name}: {x} vs {base}", before, set_to(x))
-        for x in wanted
-        if x != base
-    ]
+    others = [levels[k] for k in variable.levels_in(asked) if levels[k] != base]
+    return Changes(set_to(base), {f"{name}: {x} vs {base}": set_to(x) for x in others})

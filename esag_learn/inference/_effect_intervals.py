@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from .._study.study import Study
 from .._study.table_study import PartsStudy
 from .._support.memory import batch_size
 from .._support.typing import Array, Streams
-from ._changes import Change
+from ._changes import Changes
 
 # An expected share this far below the part's mean is an absence, which has no ratio.
 _ABSENT = 1e-4
@@ -35,7 +34,7 @@ class Intervals(NamedTuple):
 
 def by_refitting(
     study: Study,
-    changes: list[Change],
+    changes: list[Changes],
     ratio: bool,
     level: float,
     runner: Runner,
@@ -48,25 +47,20 @@ def by_refitting(
     def predict(fits: Fits, W: Array) -> Array:
         return units.of(unit_columns(procedure.means(fits, W)).swapaxes(1, 2))
 
-    # An angle's change near half a turn must fall on one side in every row and refit.
-    centres = {
-        x.label: units.centre(
-            (predict(study.fit, x.after) - predict(study.fit, x.before))[0]
-        )
-        for x in changes
-    }
+    def pairs(fits: Fits) -> Iterator[tuple[Array, Array]]:
+        for change in changes:
+            before = predict(fits, change.before)
+            yield from ((before, predict(fits, W)) for W in change.after.values())
 
-    def average(change: Change, before: Array, after: Array) -> Array:
-        if ratio:
-            return after.mean(axis=1) / before.mean(axis=1)
-        return units.near(after - before, centres[change.label]).mean(axis=1)
+    # An angle's change near half a turn must fall on one side in every row and refit.
+    centres = [units.centre((after - before)[0]) for before, after in pairs(study.fit)]
 
     def batch_averages(fits: Fits) -> Iterator[Array]:
-        # The levels of a factor share their reference.
-        for _, run in groupby(changes, key=lambda change: id(change.before)):
-            alike = list(run)
-            before = predict(fits, alike[0].before)
-            yield from (average(x, before, predict(fits, x.after)) for x in alike)
+        for (before, after), centre in zip(pairs(fits), centres, strict=True):
+            if ratio:
+                yield after.mean(axis=1) / before.mean(axis=1)
+            else:
+                yield units.near(after - before, centre).mean(axis=1)
 
     def averages(fits: Fits) -> Array:
         batches = (fits[i : i + size] for i in range(0, len(fits), size))
@@ -84,7 +78,7 @@ def by_refitting(
 
 def by_calibration(
     study: PartsStudy,
-    changes: list[Change],
+    changes: list[Changes],
     ratio: bool,
     level: float,
     runner: Runner,
@@ -94,20 +88,20 @@ def by_calibration(
 
     The error of a change is that of the calibration, which is a sum over the groups.
     """
-    calibration, fitted, known = study.calibration, study.predict(study.W), {}
-    for W in (x for change in changes for x in (change.before, change.after)):
-        if id(W) not in known:  # the levels of a factor share their reference
-            shares = fitted if W is study.W else study.predict(W)
-            known[id(W)] = shares.mean(axis=0), calibration.gradient(W, shares)
-    before, after = (
-        np.array([known[id(getattr(x, side))][0] for x in changes])
-        for side in ("before", "after")
-    )
-    units = (1 / before, 1 / after) if ratio else np.ones((2, *before.shape))
-    gradients = [
-        known[id(x.after)][1] * units[1][k] - known[id(x.before)][1] * units[0][k]
-        for k, x in enumerate(changes)
-    ]
+    calibration, fitted = study.calibration, study.predict(study.W)
+
+    def mean_and_gradient(W: Array) -> tuple[Array, Array]:
+        shares = fitted if W is study.W else study.predict(W)
+        mean = shares.mean(axis=0)
+        return mean, calibration.gradient(W, shares) / (mean if ratio else 1)
+
+    means, gradients = [], []
+    for change in changes:
+        first, first_gradient = mean_and_gradient(change.before)
+        for second, gradient in map(mean_and_gradient, change.after.values()):
+            means.append([first, second])
+            gradients.append(gradient - first_gradient)
+    before, after = np.swapaxes(means, 0, 1)
     sums = [
         group_sums(rows, study.groups) * (own.scales[:, None] if own else 1)
         for rows, own in zip(

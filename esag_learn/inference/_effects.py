@@ -110,9 +110,13 @@ def effects(
     asked, variables = _variables(study, features)
     changes = changes_of(design, variables, asked, reference, step)
     side = runner.with_at_least(SIDE_FLIPS)
-    pvalues = {x.name: _pvalue(study, model, x, side) for x in variables}
+    labels = [label for change in changes for label in change.after]
+    pvalues = np.repeat(
+        [_pvalue(study, model, x, side) for x in variables],
+        [len(x.after) for x in changes],
+    )
     with one_thread():
-        tested = [linear.carrier(change.contrast) for change in changes]
+        tested = [linear.carrier(x) for change in changes for x in change.contrasts]
         carriers = [None if x is None else linear.cr2(x, study.groups) for x in tested]
         if isinstance(study, PartsStudy):
             found = by_calibration(study, changes, ratio, level, runner, carriers)
@@ -128,8 +132,8 @@ def effects(
     lost = np.array([x is None for x in tested])
     unknown = np.array([x is None or not x.df for x in carriers])
     _warn_if_unknown(
-        [x.label for x in changes],
-        lost & np.isfinite([pvalues[x.variable] for x in changes]),
+        labels,
+        lost & np.isfinite(pvalues),
         unknown & ~lost,
         study,
     )
@@ -137,10 +141,10 @@ def effects(
         estimate=found.estimate,
         low=np.where(unknown[:, None], np.nan, found.low),
         high=np.where(unknown[:, None], np.nan, found.high),
-        pvalue=np.where(lost, np.nan, [pvalues[x.variable] for x in changes]),
+        pvalue=np.where(lost, np.nan, pvalues),
         part_pvalue=part_pvalue,
         part_qvalue=qvalues(part_pvalue),
-        features=[change.label for change in changes],
+        features=labels,
         outputs=study.response.outputs,
         units=study.response.label,
         scale=scale,

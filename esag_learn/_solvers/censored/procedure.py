@@ -18,6 +18,7 @@ from ..regression.effect_scores import EffectScores
 from ..regression.model import Specification
 from ..regression.problem import Problem
 from ..regression.procedure import RegressionProcedure
+from ..regression.search import spikes
 from .em import State, first_state, settled
 from .gibbs import Sampler, completions
 from .latent import Latent
@@ -82,8 +83,11 @@ class CensoredProcedure(RegressionProcedure):
     def _fits(self, state: State, with_likelihood: bool) -> Fits:
         unknown = np.full(len(state.theta), np.nan)
         log_likelihood = state.log_likelihood() if with_likelihood else unknown
+        problem, theta = state.problem, state.theta
+        # The completed rows' own likelihood is cheap, and fails when the dear one does.
+        ok = np.isfinite(problem.evaluate(theta).value) & ~is_runaway(problem, theta)
         return Fits(
-            ~is_runaway(state.problem, state.theta) & (log_likelihood != -np.inf),
+            ok & ~spikes(problem, theta).any(axis=1) & (log_likelihood != -np.inf),
             log_likelihood - state.problem.penalty(state.theta)[0],
             log_likelihood,
             np.full(len(state.theta), self._law.df),

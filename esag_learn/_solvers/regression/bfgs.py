@@ -8,15 +8,18 @@ one's path depends on the others.
 
 import itertools
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..._support.memory import VALUES_IN_CACHE
+from ..._support.parallel import ordered_map
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..lbfgs import row_dot
-from .curvature import FullMemory, memory_for
+from .curvature import memory_for
 from .problem import Point, Problem
 
 # After this much gain per row, or this many steps, the curvature is out of date.
@@ -80,9 +83,7 @@ def climb(
     B = len(theta)
     stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
     memory = memory_for(problem, B)
-    # A full curvature needs the rows' scores again, so a small stack keeps them.
-    is_small = B * problem.n * problem.row_width <= VALUES_IN_CACHE
-    point = problem.evaluate(theta, is_small and isinstance(memory, FullMemory))
+    point = problem.evaluate(theta, memory.keeps)
     result = Climb(
         theta.copy(),
         np.zeros(B),
@@ -152,6 +153,29 @@ def climb(
     return result
 
 
+def climb_in_parts(
+    ascend: Callable[..., Climb],
+    problem: Problem,
+    theta: Array,
+    target: Array,
+    count: int,
+    n_jobs: int | None,
+) -> Iterator[Climb]:
+    """Yield the climbs of equal parts of a stack, as one or shared among workers."""
+    parts = np.split(np.arange(len(theta)), count)
+    job = partial(_climb_part, ascend, problem, theta, target)
+    if n_jobs not in (None, 1):
+        return ordered_map(job, parts, n_jobs)
+    ends = job(np.arange(len(theta)))
+    return (ends[index] for index in parts)
+
+
+def _climb_part(
+    ascend: Any, problem: Problem, theta: Array, target: Array, index: Array
+) -> Climb:
+    return ascend(problem[index], theta[index], target=target[index])
+
+
 def _line_search(problem: Problem, start: Point, direction: Array) -> Point:
     """Return higher points along the directions, or the starts where there are none."""
     B, slope = len(direction), row_dot(start.gradient, direction)
@@ -160,9 +184,7 @@ def _line_search(problem: Problem, start: Point, direction: Array) -> Point:
     for _ in range(_MOST_TRIALS):
         base, expected = start.value[index], length * slope[index]
         step = length[:, None] * direction[index]
-        trial = problem[index].evaluate(
-            start.theta[index] + step, start.scores.size > 0
-        )
+        trial = problem[index].evaluate(start.theta[index] + step, start.kept.size > 0)
         had_found = best.value[index] > base
         bar = np.maximum(base + _SUFFICIENT_GAIN * expected, best.value[index])
         higher = trial.value > bar

@@ -13,7 +13,7 @@ from ..._support.typing import Array
 from ..lbfgs import row_dot
 from .links import LogLink, exp_derivative
 from .problem import Point, Problem
-from .vectors import dot, times
+from .vectors import dot, polar, times
 
 
 class ShapeFactors(NamedTuple):
@@ -25,7 +25,9 @@ class ShapeFactors(NamedTuple):
 class RowScores(NamedTuple):
     log_f: Array  # (B, n)
     mu_bar: Array  # (d, B, n)
-    rho_score: Array  # (B, n)
+    mu: Array
+    rho: Array  # (B, n)
+    rho_score: Array
     scatter: Array  # (B, k, k) the weighted sum of E wwᵀ/q
 
 
@@ -35,6 +37,14 @@ class ConstantShapeProblem(Problem):
     @property
     def row_width(self) -> int:
         return 2 * self.link.d
+
+    @property
+    def kept_size(self) -> int:
+        return 3 * self.n + self.link.d - 1
+
+    def kept_parts(self, point: Point) -> list[Array]:
+        """Return views: each row's ρ, score for ρ and sideways score; the spread."""
+        return np.split(point.kept, self.n * np.arange(1, 4), axis=1)
 
     def matrices(self, coordinates: Array) -> Array:
         """Turn (B, g) coordinates into (B, k, k) matrices."""
@@ -60,7 +70,9 @@ class ConstantShapeProblem(Problem):
         mu_bar = tangent.mu_bar(times(whitener.swapaxes(1, 2), w_bar), density)
         w_bar *= -self.weights[:, rows]
         scatter = w_bar.swapaxes(0, 1) @ w.transpose(1, 2, 0)
-        return RowScores(density.log(), mu_bar, density.rho_score(), scatter)
+        return RowScores(
+            density.log(), mu_bar, mu, tangent.rho, density.rho_score(), scatter
+        )
 
     def accumulate(self, point: Point) -> None:
         logs, turn, whitener = self.factors(point.theta)
@@ -70,6 +82,19 @@ class ConstantShapeProblem(Problem):
             point.value += row_dot(scores.log_f, self.weights[:, rows])
             A_bar += self.mean.sums(scores.mu_bar * self.weights[:, rows], rows)
             scatter += scores.scatter
+            if point.kept.size:
+                self._keep(point, scores, rows, scatter)
         scatter *= 0.5 * exp_derivative(logs[:, :, None] - logs[:, None])
         S_bar = turn @ scatter @ turn.swapaxes(1, 2)
         point.gradient[:, self.mean_size :] += self.coordinates(S_bar)
+
+    def _keep(
+        self, point: Point, scores: RowScores, rows: slice, scatter: Array
+    ) -> None:
+        rho, rho_score, sideways, spread = self.kept_parts(point)
+        rho[:, rows], rho_score[:, rows] = scores.rho, scores.rho_score
+        spread[:] = scatter.diagonal(0, 1, 2)
+        # A step along the central direction also turns the other rows' means.
+        centre = polar(self.central_predictors(point.theta)[0])[1][..., None]
+        radial = dot(centre, scores.mu) * scores.rho_score / scores.rho
+        sideways[:, rows] = dot(centre, scores.mu_bar) - radial

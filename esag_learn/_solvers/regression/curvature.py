@@ -4,6 +4,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..._support.memory import VALUES_IN_CACHE
 from ..._support.typing import Array
 from ..lbfgs import row_dot, two_loop
 from .constant_shape import ConstantShapeProblem
@@ -25,6 +26,8 @@ _MOST_DISTORTION = 30
 
 
 class Memory(Protocol):
+    keeps: bool  # whether a point should keep what `renew` needs of its pass
+
     def renew(self, index: Array, problem: Any, point: Point) -> None:
         """Restart some data sets from their own curvature at a point."""
 
@@ -47,12 +50,13 @@ def _inverse_curvature(step: Array, change: Array) -> Array:
 class FullMemory:
     """BFGS. It remembers every step, which the kinks of the γ link need."""
 
-    def __init__(self, B: int, size: int) -> None:
-        self._inverse = np.zeros((B, size, size))
+    def __init__(self, B: int, problem: Problem) -> None:
+        self._inverse = np.zeros((B, problem.size, problem.size))
+        self.keeps = B * problem.kept_size <= VALUES_IN_CACHE
 
     def renew(self, index: Array, problem: Problem, point: Point) -> None:
         for sets, block in problem.blocks(len(index)):
-            curvature = dense_information(block, point.theta[sets], point.scores[sets])
+            curvature = dense_information(block, point.theta[sets], point.kept[sets])
             self._inverse[index[sets]] = invert(curvature)
 
     def direction(self, gradient: Array) -> Array:
@@ -73,7 +77,8 @@ class LimitedMemory:
 
     def __init__(self, B: int, problem: ConstantShapeProblem) -> None:
         d, k, r = problem.link.d, problem.link.d - 1, problem.mean.rank
-        self._problem, self._is_large = problem, problem.mean_size > MOST_DENSE
+        self._problem = problem
+        self._is_large = self.keeps = problem.mean_size > MOST_DENSE
         self._is_dense, self._mean = np.zeros(B, bool), np.zeros((B, 0, 0))
         self._pooled = PooledCurvature(
             np.zeros((B, d, d)), np.ones((B, k, r)), np.zeros((B, r, r)), np.ones(B)
@@ -83,20 +88,20 @@ class LimitedMemory:
 
     def renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:
         for sets, block in problem.blocks(len(index)):
-            self._renew(index[sets], block, point.theta[sets])
+            self._renew(index[sets], block, point[sets])
         for _, _, factor in self._pairs:
             factor[index] = 0
         self._pairs = [pair for pair in self._pairs if pair[2].any()]
 
-    def _renew(self, index: Array, problem: ConstantShapeProblem, theta: Array) -> None:
+    def _renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:
         dense = np.arange(len(index))
         if self._is_large:
-            pooled, self._shape[index] = pooled_information(problem, theta)
+            pooled, self._shape[index] = pooled_information(problem, point)
             self._pooled[index], self._is_dense[index] = pooled, False
             dense = np.flatnonzero(pooled.distortion > _MOST_DISTORTION)
         if dense.size:
             mean, self._shape[index[dense]] = block_information(
-                problem[dense], theta[dense]
+                problem[dense], point.theta[dense]
             )
             if not self._mean.size:
                 self._mean = np.zeros((len(self._is_dense), *mean.dense.shape[1:]))
@@ -130,4 +135,4 @@ class LimitedMemory:
 def memory_for(problem: Problem, B: int) -> Memory:
     if isinstance(problem, ConstantShapeProblem):
         return LimitedMemory(B, problem)
-    return FullMemory(B, problem.size)
+    return FullMemory(B, problem)

@@ -15,7 +15,7 @@ from ..lbfgs import row_dot
 from ..marginal.steps import diagonal_view
 from .constant_shape import ConstantShapeProblem
 from .links import IsotropicLink
-from .problem import Problem
+from .problem import Point, Problem
 from .vectors import dot, polar
 
 # With fewer rows than this for each coordinate, μ's scores do not fill their space.
@@ -102,7 +102,7 @@ def dense_information(
 
     def scores(rows: slice) -> Array:
         if kept is not None and kept.size:
-            return kept[..., rows].swapaxes(0, 1)
+            return kept.reshape(len(theta), -1, problem.n)[..., rows].swapaxes(0, 1)
         return problem.scores(theta, rows)[1]
 
     if isinstance(problem.link, IsotropicLink) and problem.law == GAUSSIAN:
@@ -183,20 +183,12 @@ class PooledCurvature(Stacked):
 
 
 def pooled_information(
-    problem: ConstantShapeProblem, theta: Array
+    problem: ConstantShapeProblem, point: Point
 ) -> tuple[PooledCurvature, ShapeCurvature]:
-    """Return curvatures with no matrix over μ's coefficients, in one pass."""
-    logs, turn, whitener = problem.factors(theta)
+    """Return curvatures with no matrix over μ's coefficients, from a kept pass."""
+    theta, (logs, turn, _) = point.theta, problem.factors(point.theta)
     basis = problem.link.basis.axes(problem.central_predictors(theta)[0])
-    centre, spread = basis[:, -1].T[..., None], np.zeros_like(logs)
-    rho, rho_score, sideways = np.empty((3, len(theta), problem.n))
-    for rows in row_chunks(problem.n, problem.row_width):
-        scores = problem.row_scores(theta, whitener, rows)
-        spread += scores.scatter.diagonal(0, 1, 2)
-        rho[:, rows], u = polar(problem.predictors(theta, rows)[0])
-        rho_score[:, rows] = scores.rho_score
-        # A step along the central direction also turns the other rows' means.
-        sideways[:, rows] = dot(centre, scores.mu_bar - u * scores.rho_score)
+    rho, rho_score, sideways, spread = problem.kept_parts(point)
     along = (_rho_curvatures(problem, rho, rho_score) + sideways**2) * problem.weights
     Z, ridge = problem.mean.Z, 2 * problem.alpha * problem.mean.ridge
     matrix = (Z * along[:, None]) @ Z.swapaxes(1, 2)

@@ -29,7 +29,7 @@ class Point(Stacked):
     theta: Array
     value: Array  # -inf where the objective overflows
     gradient: Array
-    scores: Array  # (B, m, n) if they were kept for the curvature, or else (B, m, 0)
+    kept: Array  # (B, m) what the curvature needs of this pass, if it was asked for
 
 
 def _select(part: _Shared, index: Any) -> _Shared:
@@ -165,8 +165,13 @@ class Problem:
             sets = slice(start, start + size)
             yield sets, self if size >= B else self[sets]
 
-    def evaluate(self, theta: Array, keep_scores: bool = False) -> Point:
-        kept = np.empty((len(theta), self.row_width, self.n * keep_scores))
+    @property
+    def kept_size(self) -> int:
+        """The number of values that a point keeps: here, the rows' scores."""
+        return self.row_width * self.n
+
+    def evaluate(self, theta: Array, keep: bool = False) -> Point:
+        kept = np.empty((len(theta), self.kept_size * keep))
         with np.errstate(all="ignore"):  # a trial step may be absurdly long
             value, gradient = (-x for x in self.penalty(theta))
             for sets, block in self.blocks(len(theta)):
@@ -185,8 +190,9 @@ class Problem:
         for rows in row_chunks(self.n, 2 * self.row_width):
             log_f, scores = self.scores(point.theta, rows)
             point.value += row_dot(log_f, self.weights[:, rows])
-            if point.scores.size:
-                point.scores[..., rows] = scores.swapaxes(0, 1)
+            if point.kept.size:
+                kept = point.kept.reshape(-1, self.row_width, self.n)
+                kept[..., rows] = scores.swapaxes(0, 1)
             scores *= self.weights[:, rows]
             A_bar += self.mean.sums(scores[:d], rows)
             G_bar += self.shape.sums(scores[d:], rows)

@@ -17,10 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame
-from ..._support.parallel import ordered_map
 from ..._support.progress import progress_bar
 from ..._support.typing import Array, Streams
-from .bfgs import CHEAP_SIZE, Climb, climb
+from .bfgs import CHEAP_SIZE, Climb, climb, climb_in_parts
 from .design import rounded
 from .links import GammaLink
 from .problem import Problem
@@ -188,17 +187,12 @@ class Search(NamedTuple):
         self, problem: Problem, starts: list[Array], tol: float, target: Array
     ) -> Iterator[Climb]:
         """Yield the climbs from each (B, P) start."""
+        owners = np.tile(np.arange(problem.n_sets), len(starts))
+        stack = problem[owners], np.vstack(starts), target[owners]
         ascend = partial(
             climb, tol=tol, max_iter=self.max_iter, creep=self._creep(problem)
         )
-        if self.n_jobs not in (None, 1):
-            job = partial(ascend, problem, target=target)
-            yield from ordered_map(job, starts, self.n_jobs)
-            return
-        owners = np.tile(np.arange(problem.n_sets), len(starts))
-        ends = ascend(problem[owners], np.vstack(starts), target=target[owners])
-        for index in np.split(np.arange(len(owners)), len(starts)):
-            yield ends[index]
+        return climb_in_parts(ascend, *stack, len(starts), self.n_jobs)
 
     def _raise_to_constant_shape(
         self, problem: Problem, best: Climb, first: Array, tol: float

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from ..._distribution.laws.base import RadialLaw
-from ..._support.parallel import ordered_map
 from ..._support.stacked import join
 from ..._support.typing import Array, Streams
 from ..alpha_search import CHEAP_D, FOLD_TOL, PILOT_ALPHA
@@ -14,7 +13,7 @@ from ..df_search import choose_df, least_df
 from ..folds import make_folds
 from ..marginal.solver import MAX_ITER, fit_frames
 from ..marginal.stack import Sample, as_shares
-from .bfgs import Climb, climb
+from .bfgs import climb, climb_in_parts
 from .model import Specification
 from .problem import Problem
 from .solver import Maxima, Regression
@@ -80,19 +79,11 @@ class HeldOutRegression:
             start = climb(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
                 len(folds.train), axis=0
             )
-        fit = self._climb_folds(problem, start)
+        ascend = partial(climb, tol=FOLD_TOL, max_iter=MAX_ITER)
+        stack = problem, start, np.full(len(start), -np.inf)
+        fit = join([*climb_in_parts(ascend, *stack, len(start), self._n_jobs)])
         if fit.degenerate.any():
             return -np.inf
         self._last = fit.theta
         rows = problem.link.whiten(*problem.predictors(fit.theta), problem.directions())
         return float((rows.density(problem.law).log() * folds.test).sum())
-
-    def _climb_folds(self, problem: Problem, starts: Array) -> Climb:
-        if self._n_jobs in (None, 1):
-            return climb(problem, starts, FOLD_TOL, MAX_ITER)
-        job = partial(_climb_fold, problem, starts)
-        return join(list(ordered_map(job, range(len(starts)), self._n_jobs)))
-
-
-def _climb_fold(problem: Problem, starts: Array, fold: int) -> Climb:
-    return climb(problem[[fold]], starts[[fold]], FOLD_TOL, MAX_ITER)
