@@ -43,6 +43,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
+            inherited_members: [score, score_samples, aic, bic, predict_proba, plot]
             merge_init_into_class: true
             show_bases: false
             show_root_full_path: false

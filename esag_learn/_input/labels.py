@@ -66,6 +66,19 @@ def check_column_order(table: Table, name: str, known: Sequence[str] | None) -> 
         )
 
 
+def check_same_names(table: Table, name: str, known: Sequence[str] | None) -> None:
+    """Also refuse other names. Labels that are numbers need not match."""
+    check_column_order(table, name, known)
+    names, known = column_names(table) or [], list(known or ())
+    if names != known and not any(all(map(str.isdigit, x)) for x in (names, known)):
+        others = [x for x in names if x not in known] or names
+        raise ValueError(
+            f"{name} has the {listing('column', others)}, "
+            f"but the model was fitted to the {listing('column', known)}. Pass them in "
+            "that order."
+        )
+
+
 def categorical_columns(table: Table) -> Array:
     """Return the mask of the columns whose declared type is categorical."""
     frame = as_frame(table)

@@ -124,6 +124,11 @@ def as_weights(sample_weight: Table, n: int) -> Array | None:
     return weights
 
 
+def weights_of(sample_weight: Table, n: int) -> Array:
+    weights = as_weights(sample_weight, n)
+    return np.ones(n) if weights is None else weights
+
+
 def is_uneven(weights: Array | None) -> bool:
     return weights is not None and bool(np.ptp(weights))
 

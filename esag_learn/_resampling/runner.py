@@ -94,35 +94,30 @@ class Runner:
         batches = [
             numbers[i : i + batch_size] for i in range(0, len(numbers), batch_size)
         ]
-        outputs = ordered_map(
-            partial(_run_batch, task, self._entropy), batches, self._n_jobs
-        )
-        results = []
-        with (
-            closing(outputs),
-            progress_bar(len(numbers), "Bootstrap", self._verbose) as advance,
-        ):
-            for output, batch in zip(outputs, batches, strict=True):
-                if output is not None:
-                    results.append(output)
-                advance(len(batch))
+        job = partial(_run_batch, task, self._entropy)
+        outputs = self.map(job, batches, "Bootstrap", [*map(len, batches)])
+        results = [output for output in outputs if output is not None]
         n_failed = len(numbers) - sum(map(len, results))
         self._report(n_failed, cases)
         return join(results), n_failed
 
     def map(
-        self, job: Callable[[Any], Any], items: Sequence[Any], label: str
+        self,
+        job: Callable[[Any], Any],
+        items: Sequence[Any],
+        label: str,
+        sizes: Sequence[int] = (),
     ) -> list[Any]:
-        """Do a few fixed jobs, such as folds, with the same workers and bar."""
-        results = []
+        """Do jobs on the workers, under a bar that counts their sizes."""
+        results, sizes = [], sizes or [1] * len(items)
         outputs = ordered_map(job, items, self._n_jobs)
         with (
             closing(outputs),
-            progress_bar(len(items), label, self._verbose) as advance,
+            progress_bar(sum(sizes), label, self._verbose) as advance,
         ):
-            for output in outputs:
+            for output, size in zip(outputs, sizes, strict=True):
                 results.append(output)
-                advance(1)
+                advance(size)
         return results
 
     def _report(self, n_failed: int, cases: bool) -> None:

@@ -9,6 +9,7 @@ from .._input.cells import as_array, read_cells
 from .._input.frames import row_index
 from .._input.labels import (
     check_column_order,
+    check_same_names,
     column_names,
     label_texts,
     locate,
@@ -257,16 +258,10 @@ def _given_limits(given: Any, cells: Cells, table: Table) -> Array:
 def check_same_parts(
     table: Table, name: str, labels: list[str] | None, d: int, model: str
 ) -> None:
-    names, width = column_names(table), _parts_shape(table, name)[1]
-    check_column_order(table, name, labels)
+    width = _parts_shape(table, name)[1]
     if width != d:
         raise ValueError(
             f"{name} has {width} features, but {model} is expecting {d} features as "
             "input. Pass the parts of fit."
         )
-    if names and labels and names != labels and not labels[0].isdigit():
-        raise ValueError(
-            f"{name} has the "
-            f"{listing('column', [x for x in names if x not in labels] or names)}, "
-            "which the model was not fitted to. Pass the parts of fit, in their order."
-        )
+    check_same_names(table, name, labels)

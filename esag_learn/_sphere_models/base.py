@@ -152,11 +152,3 @@ def stopping_rule(estimator: Any) -> dict[str, Any]:
         "tol": check_non_negative("tol", estimator.tol),
         "max_iter": check_count("max_iter", estimator.max_iter),
     }
-
-
-def akaike(log_densities: Array, n_parameters: int) -> float:
-    return float(2 * n_parameters - 2 * log_densities.sum())
-
-
-def schwarz(log_densities: Array, n_parameters: int) -> float:
-    return float(math.log(len(log_densities)) * n_parameters - 2 * log_densities.sum())

@@ -19,7 +19,7 @@ from .._input.cells import as_array
 from .._input.groups import check_labelled, in_order_of
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
-from .._input.tables import as_directions, as_weights, check_same_length
+from .._input.tables import as_directions, as_weights, check_same_length, weights_of
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
@@ -116,8 +116,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         Y, labels = as_directions(X, "X", doubt="columns"), _as_labels(y)
         check_same_length(Y.shape[1], len(labels))
-        weights = as_weights(sample_weight, len(labels))
-        weights = np.ones(len(labels)) if weights is None else weights
+        weights = weights_of(sample_weight, len(labels))
         classes, members = np.unique(labels, return_inverse=True)
         totals = np.bincount(members, weights)
         present = np.flatnonzero(totals)
@@ -186,19 +185,6 @@ class ESAGClassifier(ClassifierMixin, Components):
         ndarray of shape (n, n_classes)
         """
         return log_softmax(self._log_joint(X), axis=0).T
-
-    def predict_proba(self, X: Table) -> Array:
-        """Return each class's posterior probability.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        ndarray of shape (n, n_classes)
-        """
-        return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Table) -> Array:
         """Return the most probable class.

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from scipy.special import softmax
+
 from .._distribution.eigenframe import EigenFrame
 from .._frozen.esag import ESAG, esag_of
 from .._solvers.mixture.fitted import FittedComponents
@@ -21,6 +23,19 @@ class Components(DensityModel):
     def distributions_(self) -> list[ESAG]:
         frames = fitted_of(self).frames
         return [esag_of(frames[j], self.df_) for j in range(frames.count)]
+
+    def predict_proba(self, X: Table) -> Array:
+        """Return each class's or component's posterior probability.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes) or (n, n_components)
+        """
+        return softmax(self._log_joint(X), axis=0).T
 
     def _log_joint(self, X: Table) -> Array:
         return fitted_of(self).log_joint(new_directions(self, X))

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import DensityMixin
 
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.eigenframe import EigenFrame
@@ -20,7 +19,7 @@ from .._input.arguments import (
 )
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
-from .._input.tables import as_directions, as_weights, is_uneven, weighted_mean
+from .._input.tables import as_directions, as_weights, is_uneven
 from .._solvers.marginal.fitted import FittedMarginal
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
@@ -29,20 +28,17 @@ from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import (
-    DensityModel,
     Shown,
-    akaike,
     fitted_of,
-    new_directions,
-    schwarz,
     stopping_rule,
     taken,
 )
+from .scores import SphereDensity
 from .settings import settle_marginal
 
 
 @public("esag_learn")
-class ESAGEstimator(DensityMixin, DensityModel):
+class ESAGEstimator(SphereDensity):
     """Maximum-likelihood fit of one ESAG distribution.
 
     Parameters
@@ -205,35 +201,6 @@ class ESAGEstimator(DensityMixin, DensityModel):
             **tails,
         )
 
-    def score_samples(self, X: Table) -> Array:
-        """Return each row's log-density.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        ndarray of shape (n,)
-        """
-        return fitted_of(self).log_densities(None, new_directions(self, X))
-
-    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
-        """Return the mean log-likelihood per row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-        y : ignored
-        sample_weight : array-like of shape (n,), default=None
-
-        Returns
-        -------
-        float
-        """
-        check_row_order(X=X, sample_weight=sample_weight)
-        return weighted_mean(self.score_samples(X), sample_weight)
-
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Draw directions from the fitted distribution.
 
@@ -247,29 +214,3 @@ class ESAGEstimator(DensityMixin, DensityModel):
         ndarray of shape (n_samples, d)
         """
         return self.distribution_.rvs(check_count("n_samples", n_samples), random_state)
-
-    def aic(self, X: Table) -> float:
-        """Return Akaike's criterion; lower is better. It ignores `alpha`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        float
-        """
-        return akaike(self.score_samples(X), self._fitted.n_parameters)
-
-    def bic(self, X: Table) -> float:
-        """Return the Bayesian criterion; lower is better. It ignores `alpha`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        float
-        """
-        return schwarz(self.score_samples(X), self._fitted.n_parameters)

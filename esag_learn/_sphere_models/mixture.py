@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from sklearn.base import DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks.lobes import warn_if_mean_misleads
@@ -20,8 +19,7 @@ from .._input.arguments import (
     df_or_auto,
 )
 from .._input.labels import column_names
-from .._input.pairing import check_row_order
-from .._input.tables import as_directions, weighted_mean
+from .._input.tables import as_directions
 from .._solvers.df_search import least_df
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER
@@ -35,18 +33,20 @@ from .._solvers.mixture.starts import spread_start
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import Shown, akaike, schwarz, stopping_rule
+from .base import Shown, stopping_rule
 from .components import Components
+from .scores import SphereDensity
 
 _SHRINK = "set alpha > 0, or use shape='isotropic'"
 
 
 @public("esag_learn")
-class ESAGMixture(DensityMixin, Components):
+class ESAGMixture(SphereDensity, Components):
     """A mixture of ESAG distributions, fitted by EM.
 
     A component that collapses onto a few, repeated or coplanar rows is retired. If
-    that happens from every start, it is kept with weight 0, and the fit warns.
+    that happens from every start, it is kept with weight 0, and the fit warns. It
+    still counts in `aic` and `bic`.
 
     Parameters
     ----------
@@ -244,48 +244,6 @@ class ESAGMixture(DensityMixin, Components):
         """
         return self.predict_proba(X).argmax(axis=1)
 
-    def predict_proba(self, X: Table) -> Array:
-        """Return each component's posterior probability.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        ndarray of shape (n, n_components)
-        """
-        return posterior(self._log_joint(X))[0].T * (self.weights_ > 0)
-
-    def score_samples(self, X: Table) -> Array:
-        """Return each row's log-density under the mixture.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        ndarray of shape (n,)
-        """
-        return posterior(self._log_joint(X))[1]
-
-    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
-        """Return the mean log-likelihood per row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-        y : ignored
-        sample_weight : array-like of shape (n,), default=None
-
-        Returns
-        -------
-        float
-        """
-        check_row_order(X=X, sample_weight=sample_weight)
-        return weighted_mean(self.score_samples(X), sample_weight)
-
     def sample(
         self, n_samples: int = 1, random_state: Seed = None
     ) -> tuple[Array, Array]:
@@ -314,29 +272,3 @@ class ESAGMixture(DensityMixin, Components):
     def _count_parameters(self) -> int:
         each = Shape(self._blocks).n_parameters + 1  # with its weight
         return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
-
-    def aic(self, X: Table) -> float:
-        """Return Akaike's criterion; lower is better. Retired components count too.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        float
-        """
-        return akaike(self.score_samples(X), self._count_parameters())
-
-    def bic(self, X: Table) -> float:
-        """Return the Bayesian criterion; lower is better. Retired components count too.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-
-        Returns
-        -------
-        float
-        """
-        return schwarz(self.score_samples(X), self._count_parameters())

@@ -10,13 +10,13 @@ from .._checks.marginal import Wording, checked_fit
 from .._checks.regression import report
 from .._distribution.laws.student import radial_law
 from .._input.arguments import as_generator
-from .._input.labels import check_column_order, column_names
+from .._input.labels import check_same_names, column_names
 from .._input.tables import (
     as_directions,
     as_matrix,
-    as_weights,
     check_same_length,
     shape_of,
+    weights_of,
 )
 from .._solvers.alpha_search import ALPHA_GRID, CHEAP_D, choose_alpha
 from .._solvers.df_search import first_df
@@ -31,7 +31,6 @@ from .._solvers.regression.problem import Problem
 from .._solvers.regression.solver import Regression
 from .._solvers.regression.tuning import HeldOutRegression, best_df, regression_least_df
 from .._solvers.tangent_folds import best_of, scores_without_a_fit
-from .._support.messages import listing
 from .._support.typing import Array, Streams, Table
 from .settings import has_few_rows, warn_if_too_weak
 
@@ -54,8 +53,7 @@ class RegressionData(NamedTuple):
     ) -> "RegressionData":
         W = as_matrix(X, "X", min_columns=0)
         check_same_length(len(W), Y.shape[1])
-        weights = as_weights(sample_weight, len(W))
-        weights = np.ones(len(W)) if weights is None else weights
+        weights = weights_of(sample_weight, len(W))
         rows = np.flatnonzero(weights)
         sample = Sample(Y.take(rows, axis=1), weights[rows])
         return cls(
@@ -177,16 +175,7 @@ def as_response(y: Table, **options: Any) -> Array:
 
 def new_response(fitted: FittedRegression, y: Table, n: int) -> Array:
     """Return the (d, n) directions that a fitted model is asked about."""
-    names, known = column_names(y), fitted.names
-    check_column_order(y, "y", known)
-    # Labels that are numbers need not match from table to table.
-    if names != known and not any(
-        all(map(str.isdigit, x or ())) for x in (names, known)
-    ):
-        raise ValueError(
-            f"y has the {listing('column', names or ())}, but the model was fitted to "
-            f"the {listing('column', known or ())}. Pass them in that order."
-        )
+    check_same_names(y, "y", fitted.names)
     Y = as_response(y, d=fitted.d)
     check_same_length(n, Y.shape[1])
     return Y

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 
 from .._distribution.eigenframe import EigenFrame
@@ -29,7 +28,6 @@ from .._input.selection import select_columns
 from .._input.tables import (
     is_uneven,
     table_width,
-    weighted_mean,
 )
 from .._solvers.alpha_search import PILOT_ALPHA
 from .._solvers.marginal.solver import TOL
@@ -45,18 +43,17 @@ from .._support.typing import Array, Seed, Table
 from .base import (
     DensityModel,
     Shown,
-    akaike,
     fitted_of,
     new_covariates,
-    schwarz,
     stopping_rule,
     taken,
 )
 from .regression_data import RegressionData, as_response, new_response
+from .scores import RegressionScore, akaike, schwarz
 
 
 @public("esag_learn")
-class ESAGRegressor(RegressorMixin, DensityModel):
+class ESAGRegressor(RegressionScore, DensityModel):
     """ESAG regression: μ and the shape are linear in covariates.
 
     Parameters
@@ -197,7 +194,7 @@ class ESAGRegressor(RegressorMixin, DensityModel):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        tags.target_tags.single_output = False
         return tags
 
     @warns_caller
@@ -337,23 +334,6 @@ class ESAGRegressor(RegressorMixin, DensityModel):
         check_row_order(X=X, y=y)
         W = new_covariates(self, X)
         return self._fitted.log_densities(W, new_response(self._fitted, y, len(W)))
-
-    def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
-        """Return the mean log-likelihood per row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, p)
-        y : array-like of shape (n, d)
-        sample_weight : array-like of shape (n,), default=None
-
-        Returns
-        -------
-        float
-        """
-        check_row_order(X=X, sample_weight=sample_weight)
-        check_row_order(y=y, sample_weight=sample_weight)
-        return weighted_mean(self.score_samples(X, y), sample_weight)
 
     def aic(self, X: Table, y: Table) -> float:
         """Return Akaike's criterion; lower is better. It ignores shrinkage.

@@ -5,7 +5,7 @@ from typing import Any
 from .._checks.marginal import Wording
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
-from .._input.tables import as_columns, shape_of, table_width
+from .._input.tables import as_columns, shape_of, table_width, weights_of
 from .._responses.angles import Angles
 from .._sphere_models.base import fitted_of
 from .._support.messages import warns_caller
@@ -13,7 +13,7 @@ from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import TableRegressor, require_response
 from .fitted import FittedAngles
-from .fitting import fit_sphere, learn_design, weights_of
+from .fitting import fit_sphere, learn_design
 
 
 @public("esag_learn")

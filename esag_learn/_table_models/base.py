@@ -3,18 +3,15 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import RegressorMixin
-from sklearn.utils import Tags
 
 from .._designs.formula import Formula
 from .._input.frames import NamedArray
-from .._input.pairing import check_row_order
-from .._input.tables import weighted_mean
 from .._responses.amounts import Detection
 from .._responses.composition import CensoredComposition
 from .._solvers.censored.rows import Amounts
 from .._sphere_models.base import Model, Shown, fitted_of, holding, taken
 from .._sphere_models.regressor import ESAGRegressor
+from .._sphere_models.scores import RegressionScore
 from .._support.reports import Report
 from .._support.typing import Array, Table
 from .fitted_parts import FittedParts
@@ -103,16 +100,11 @@ class PartsModel(TableModel):
         )
 
 
-class TableRegressor(RegressorMixin, TableModel):
+class TableRegressor(RegressionScore, TableModel):
     shape_alpha_, terms_ = (
         Shown("sphere.model.shape_alpha"),
         Shown("formula.term_names"),
     )
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
 
     @property
     def regressor_(self) -> ESAGRegressor:
@@ -132,25 +124,6 @@ class TableRegressor(RegressorMixin, TableModel):
 
     def _covariates(self, X: Table) -> Array:
         return fitted_of(self).design(X, type(self).__name__).W
-
-    def score_samples(self, X: Table, y: Table) -> Array:
-        raise NotImplementedError
-
-    def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
-        """Return the mean of `score_samples`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, p)
-        y : array-like with n rows
-        sample_weight : array-like of shape (n,), default=None
-
-        Returns
-        -------
-        float
-        """
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        return weighted_mean(self.score_samples(X, y), sample_weight)
 
 
 def require_response(y: Table) -> Table:

@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import DensityMixin
 from sklearn.utils import Tags
 
 from .._input.arguments import as_generator, check_count, penalty_or_auto
 from .._input.pairing import check_row_order
-from .._input.tables import weighted_mean
 from .._sphere_models.base import Shown, fitted_of
+from .._sphere_models.scores import DensityScore
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
@@ -18,7 +17,7 @@ from .fitting import Options, fit_parts
 
 
 @public("esag_learn")
-class CompositionEstimator(DensityMixin, PartsModel):
+class CompositionEstimator(DensityScore, PartsModel):
     """`CompositionRegressor` without covariates.
 
     Parameters
@@ -128,22 +127,6 @@ class CompositionEstimator(DensityMixin, PartsModel):
         """
         amounts = self._read(X, "X")
         return self._fitted.log_densities(np.empty((len(amounts.values), 0)), amounts)
-
-    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
-        """Return the mean of `score_samples`.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, d)
-        y : ignored
-        sample_weight : array-like of shape (n,), default=None
-
-        Returns
-        -------
-        float
-        """
-        check_row_order(X=X, sample_weight=sample_weight)
-        return weighted_mean(self.score_samples(X), sample_weight)
 
     def sample(
         self, n_samples: int = 1, random_state: Seed = None, *, totals: Table = None

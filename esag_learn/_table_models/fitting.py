@@ -23,7 +23,7 @@ from .._input.arguments import (
 from .._input.labels import label_texts
 from .._input.misreading import check_header
 from .._input.sheet import Sheet
-from .._input.tables import as_weights, check_same_length, is_uneven
+from .._input.tables import check_same_length, is_uneven, weights_of
 from .._responses.amounts import learn_amounts, read_parts
 from .._responses.composition import CensoredComposition
 from .._solvers.censored.rows import Amounts
@@ -96,11 +96,6 @@ def fit_parts(
         shares = fitted.observed_shares(amounts, design.W, design.factors)
         fitted = replace(fitted, usual=usual_shares(shares, as_shares(weights)))
         return fitted.calibrated(design.W, shares, weights)
-
-
-def weights_of(sample_weight: Table, n: int) -> Array:
-    weights = as_weights(sample_weight, n)
-    return np.ones(n) if weights is None else weights
 
 
 def learn_design(options: Options, X: Table, n: int, d: int) -> FormulaDesign:

@@ -1,12 +1,15 @@
 """Figures, legends and literal text."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 # Keeps matplotlib from reading users' names as mathematics.
 LITERAL = {"parse_math": False, "usetex": False}
+
+
+_Display = TypeVar("_Display", bound="Display")
 
 
 def pyplot() -> Any:
@@ -74,6 +77,23 @@ def percent(level: float) -> str:
 class Display:
     """Every display has `ax_` (an array if there are several) and `figure_`."""
 
-    def _drawn_on(self, axes: list[Any]) -> None:
+    def _plot(self, ax: Any) -> list[Any]:
+        """Draw, and return the axes that were used."""
+        raise NotImplementedError
+
+    def plot(self: _Display, ax: Any = None) -> _Display:
+        """Draw the plot.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or several, default=None
+            As in the `from_...` methods.
+
+        Returns
+        -------
+        self
+        """
+        axes = self._plot(ax)
         self.ax_ = axes[0] if len(axes) == 1 else np.array(axes)
         self.figure_ = axes[0].figure
+        return self

@@ -99,17 +99,7 @@ class EffectsDisplay(Display):
         """
         return cls(effects(estimator, X, y, **options)).plot(ax)
 
-    def plot(self, ax: Any = None) -> "EffectsDisplay":
-        """Draw the plot.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, or one for each feature, default=None
-
-        Returns
-        -------
-        self
-        """
+    def _plot(self, ax: Any) -> list[Any]:
         result, count = self.result, len(self.result.features)
         if ax is None and count > _MOST_PANELS:
             plan = self._by_output()
@@ -133,8 +123,7 @@ class EffectsDisplay(Display):
                 [found, (proxy(color="0.6", marker="o", ms=5, mfc="w"), "others")],
                 outside=True,
             )
-        self._drawn_on(axes)
-        return self
+        return axes
 
     def _by_feature(self, features: range) -> _Panel:
         result, cells, labels = self.result, [], []

@@ -113,17 +113,7 @@ class NullDistributionDisplay(Display):
             result.null_distribution, result.statistic, result.pvalue, label=label
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> "NullDistributionDisplay":
-        """Draw the plot.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+    def _plot(self, ax: Any) -> list[Any]:
         parts, values = self.component_pvalues, self.null_distribution
         axes = panels(ax, 2 if len(parts) > len(PIVOT_PARTS) else 1, (5.2, 3.8))[:2]
         ax = axes[0]
@@ -150,8 +140,7 @@ class NullDistributionDisplay(Display):
             ]
         legend(ax, entries)
         label_axes(ax, self._label, "Replicates")
-        self._drawn_on(axes)
-        return self
+        return axes
 
     def _plot_parts(self, ax: Any) -> None:
         pvalues = np.array(list(self.component_pvalues.values()))

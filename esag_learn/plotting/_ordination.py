@@ -129,17 +129,7 @@ class OrdinationDisplay(Display):
             level=check_level(level),
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> "OrdinationDisplay":
-        """Draw the plot.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+    def _plot(self, ax: Any) -> list[Any]:
         is_crowded = len(self._levels) > _MOST_IN_LEGEND
         (ax,) = panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6))
         entries, labels, rings = [], [], []
@@ -178,8 +168,7 @@ class OrdinationDisplay(Display):
         marks = [point for point, *_ in labels]
         self._frame_the_rows(ax, marks, rings, is_crowded)
         _place_labels(ax, labels)
-        self._drawn_on([ax])
-        return self
+        return [ax]
 
     def _frame_the_rows(
         self, ax: Any, marks: list[Array], rings: list[Array], is_crowded: bool

@@ -160,17 +160,7 @@ class PredictionDisplay(Display):
             separate=check_flag("separate", separate),
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> "PredictionDisplay":
-        """Draw the plot.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+    def _plot(self, ax: Any) -> list[Any]:
         count, wider = len(self._names), self._covariate.extra_width
         shown = list(range(count))
         if ax is None and (
@@ -198,8 +188,7 @@ class PredictionDisplay(Display):
                 band = proxy(color="0.85", lw=9), f"{percent(self._level)} band"
                 legend(ax, [*entries, band], outside=True)
             ax.set_ylabel(self._label)
-        self._drawn_on(axes)
-        return self
+        return axes
 
     def _draw(self, ax: Any, j: int, outputs: list[int]) -> tuple[Any, str]:
         smooth, color = self._covariate.categories is None, f"C{outputs.index(j)}"

@@ -106,17 +106,7 @@ class QQDisplay(Display):
         display = cls(expected, np.sort(rows.t1()[0]), labels=(label, "T1 of the data"))
         return display.plot(ax)
 
-    def plot(self, ax: Any = None) -> "QQDisplay":
-        """Draw the plot.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, default=None
-
-        Returns
-        -------
-        self
-        """
+    def _plot(self, ax: Any) -> list[Any]:
         (ax,), observed = panels(ax, size=(4.8, 4.4)), self.observed
         if self.envelope is not None:
             observed = np.clip(observed, _LEAST_TAIL, 1 - _LEAST_TAIL)
@@ -134,8 +124,7 @@ class QQDisplay(Display):
         ax.plot(ends, ends, color="0.3", lw=1)
         ax.plot(self.expected, observed, "o", ms=3.5, color="C0")
         label_axes(ax, *self._labels)
-        self._drawn_on([ax])
-        return self
+        return [ax]
 
 
 def _t1_quantiles(levels: Array, k: int, df: float) -> tuple[Array, str]:

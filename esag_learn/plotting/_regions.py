@@ -226,17 +226,7 @@ class RegionDisplay(Display):
             return [Net(ax, names, convention)]
         return [Ternary(ax, names, as_composition(self._response).power)]
 
-    def plot(self, ax: Any = None) -> "RegionDisplay":
-        """Draw the plot.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, or several for "pairs", default=None
-
-        Returns
-        -------
-        self
-        """
+    def _plot(self, ax: Any) -> list[Any]:
         views = self._views(ax)
         widths = np.linspace(1.1, 2.2, len(self._angles))[::-1].tolist()
         # Contours take the place of the regions.
@@ -259,8 +249,7 @@ class RegionDisplay(Display):
             for level in sorted({region.level for region in self._mean_regions})
         ]
         legend(views[-1].ax, entries + views[-1].entries, outside=True)
-        self._drawn_on([view.ax for view in views])
-        return self
+        return [view.ax for view in views]
 
     def _draw(self, view: View, curves: dict[float, float]) -> None:
         frames, density = self._frames, self._density

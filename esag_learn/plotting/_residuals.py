@@ -76,17 +76,7 @@ class ResidualDisplay(Display):
             names=study.residual_names,
         ).plot(ax)
 
-    def plot(self, ax: Any = None) -> "ResidualDisplay":
-        """Draw the plot.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, or several, default=None
-
-        Returns
-        -------
-        self
-        """
+    def _plot(self, ax: Any) -> list[Any]:
         (n, d), x = self.residuals.shape, self._covariate.positions
         shown, wider = np.arange(d), self._covariate.extra_width
         if ax is None and d > _MOST_PANELS:
@@ -130,5 +120,4 @@ class ResidualDisplay(Display):
                 )
             else:
                 legend(ax, entries, outside=True)
-        self._drawn_on(axes)
-        return self
+        return axes

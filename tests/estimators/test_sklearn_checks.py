@@ -54,8 +54,7 @@ def adapted(estimator, convert):
         return method
 
     # The other methods pass X on to these.
-    names = ["fit", "transform", "score_samples", "predict_log_proba"]
-    names += ["predict_proba"] * (base is ESAGMixture)
+    names = ["fit", "transform", "score_samples", "predict_log_proba", "predict_proba"]
     methods = {name: converting(name) for name in names if hasattr(base, name)}
     kind = globals()["Adapted"] = type(
         "Adapted", (base,), {**methods, "__module__": __name__}

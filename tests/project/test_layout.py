@@ -80,3 +80,20 @@ def test_extras_are_not_imported_before_use():
         "print([name for name in ('matplotlib', 'dask') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"[]"
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+def test_private_members_stay_in_their_own_file(path):
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    members = [x for x in nodes if isinstance(x, ast.Attribute)]
+    own = {x.name for x in nodes if isinstance(x, ast.FunctionDef)}
+    own |= {x.attr for x in members if isinstance(x.ctx, ast.Store)}
+    own |= {"_replace", "_asdict", "_fields", "_restore"}  # public in all but name
+    foreign = [
+        ast.unparse(x)
+        for x in members
+        if re.match("_[a-z]", x.attr)
+        and x.attr not in own
+        and ast.unparse(x.value) not in ("self", "cls", "super()")
+    ]
+    assert not foreign
