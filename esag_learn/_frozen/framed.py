@@ -4,9 +4,9 @@ from typing import Any
 
 from .._distribution.eigenframe import EigenFrame
 from .._distribution.frame import Frame
-from .._responses.amounts import Detection
 from .._responses.angles import Angles
 from .._responses.composition import CensoredComposition, Composition
+from .._responses.detection import Detection
 from .._responses.vectors import Response
 from .._support.saving import Saved
 

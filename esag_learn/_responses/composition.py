@@ -12,7 +12,8 @@ from .._input.tables import as_directions, as_matrix, shape_of
 from .._solvers.censored.gibbs import completed_in
 from .._support.saving import stored
 from .._support.typing import Array, Table
-from .amounts import Detection, read_parts
+from .amounts import read_parts
+from .detection import Detection
 from .vectors import Response
 
 # Rounded tables keep their lengths, or their sums, this well.

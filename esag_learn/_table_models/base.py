@@ -6,8 +6,8 @@ import numpy as np
 
 from .._designs.formula import Formula
 from .._input.frames import NamedArray
-from .._responses.amounts import Detection
 from .._responses.composition import CensoredComposition
+from .._responses.detection import Detection
 from .._solvers.censored.rows import Amounts
 from .._sphere_models.base import Model, Shown, fitted_of, holding, taken
 from .._sphere_models.regressor import ESAGRegressor

@@ -24,8 +24,9 @@ from .._input.labels import label_texts
 from .._input.misreading import check_header
 from .._input.sheet import Sheet
 from .._input.tables import check_same_length, is_uneven, weights_of
-from .._responses.amounts import learn_amounts, read_parts
+from .._responses.amounts import read_parts
 from .._responses.composition import CensoredComposition
+from .._responses.detection import learn_amounts
 from .._solvers.censored.rows import Amounts
 from .._solvers.distinct import label_distinct
 from .._solvers.marginal.solver import TOL

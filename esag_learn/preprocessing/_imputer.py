@@ -11,12 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks.design import check_rows_suffice
 from .._distribution.eigenframe import EigenFrame
 from .._input.arguments import as_generator, check_count, check_df
-from .._responses.amounts import (
-    Detection,
-    check_same_parts,
-    learn_amounts,
-    read_parts,
-)
+from .._responses.amounts import check_same_parts, read_parts
+from .._responses.detection import Detection, learn_amounts
 from .._solvers.censored.gibbs import completed_in
 from .._solvers.censored.rows import Amounts
 from .._solvers.distinct import distinct_up_to
