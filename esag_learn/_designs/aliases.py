@@ -25,10 +25,15 @@ def place_of(name: str) -> int | None:
 
 
 def with_names(text: str, names: list[str]) -> str:
-    return _ALIAS.sub(lambda match: names[int(match[1])], text)
+    def name(match: re.Match[str]) -> str:  # a level may look like an alias
+        return names[int(match[1])] if int(match[1]) < len(names) else match[0]
+
+    return _ALIAS.sub(name, text)
 
 
-def with_aliases(formula: str, names: list[str], argument: str) -> str:
+def with_aliases(
+    formula: str, names: list[str], argument: str, repeated: list[str]
+) -> str:
     """Return the right-hand side, in which a dot stands for every column."""
     if not isinstance(formula, str):
         raise ValueError(
@@ -42,6 +47,11 @@ def with_aliases(formula: str, names: list[str], argument: str) -> str:
                 f"{nearest(name, names)} X has the "
                 f"{listing('column', names or [None], most=20)}; put a name with "
                 "spaces or signs in backticks."
+            )
+        if name in repeated:
+            raise ValueError(
+                f"{argument} uses {name!r}, and X has several columns of that name. "
+                "Rename or drop the others."
             )
         return alias(names.index(name))
 

@@ -1,4 +1,7 @@
-"""Reads each column that a formula uses as a number, a time or a factor."""
+"""Reads each column that a formula uses as a number, a time or a factor.
+
+A column's type decides. Text is a factor, unless it can be nothing else.
+"""
 
 import re
 import unicodedata
@@ -6,14 +9,15 @@ from collections import defaultdict
 
 import numpy as np
 
-from .._input.cells import read_cell, read_cells
+from .._input.cells import read_cell, read_cells, remedy_for
 from .._input.marks import says_missing
 from .._input.misreading import UNNAMED
 from .._input.sheet import Column
 from .._support.messages import listing, warn
 from .._support.typing import Array
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
+_DAY = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
 _OTHER_DATE = re.compile(
     r"(\d{1,4}[-./]\d{1,2}[-./]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ,]+\d{2,4}"
     r"|[A-Za-z]{3,9} \d{1,2}, \d{4})([T ]\d.*)?"
@@ -22,36 +26,68 @@ _DECIMAL = re.compile(r"[<>+\-−]?\s*\d[\d\s']*[.,]\d+.*")
 _ID_NAME = re.compile(r"(.*[ _.])?id|index|no\.?|nr\.?", re.I)
 # A factor with a level for this share of the rows, among enough of them, names them.
 _ID_SHARE, _FEWEST_ROWS = 0.9, 6
+# More levels than this that are whole numbers are seldom codes.
+_MANY_CODES = 10
 
 
-def read_covariate(column: Column, as_factor: bool) -> Column:
-    """Return the column with the type that it means. Text is a factor, as a rule."""
-    values = column.values
-    if values.dtype.kind == "O":
-        blank = list(map(says_missing, values))
-        column = column._replace(values=np.where(blank, np.array(None), values))
-    _refuse_gaps(column)
-    if values.dtype.kind != "O" or as_factor or column.declared is not None:
+def kind_of(column: Column, is_declared: bool, is_computed_with: bool) -> str:
+    """Return "number", "time" or "factor"."""
+    if is_declared or column.declared is not None or column.values.dtype.kind == "b":
+        return "factor"
+    if column.has_scale:
+        return "time" if column.is_time else "number"
+    cells = _without_blanks(column).values
+    if not all(isinstance(x, str | int | float | np.number) for x in cells):
+        read_cells(cells[:, None], "X", [column.name])  # for its message
+    texts = {str(x).strip() for x in cells}
+    is_no_factor = is_computed_with or 2 * len(texts) > len(cells)
+    is_time = all(map(_DAY.fullmatch, texts)) or (is_no_factor and _are_months(texts))
+    if is_time and _as_times(cells) is not None:
+        return "time"
+    are_numbers = all(read_cell(x) is not None for x in texts)
+    return (
+        "number" if is_no_factor and are_numbers and _have_decimals(texts) else "factor"
+    )
+
+
+def _are_months(texts: set[str]) -> bool:
+    """A season, such as 2010-11, ends in the next year."""
+    return all(map(_MONTH.fullmatch, texts)) and any(
+        (int(x[:4]) + 1) % 100 != int(x[5:]) for x in texts
+    )
+
+
+def _have_decimals(texts: set[str]) -> bool:
+    return 2 * sum(map(bool, map(_DECIMAL.fullmatch, texts))) > len(texts)
+
+
+def _as_times(cells: Array) -> Array | None:
+    texts = [str(x).strip() for x in cells]
+    if not all(_DAY.fullmatch(x) or _MONTH.fullmatch(x) for x in texts):
+        return None
+    try:
+        return np.array(texts, dtype="datetime64[us]")
+    except ValueError:  # no such day
+        return None
+
+
+def read_as(column: Column, kind: str) -> Column:
+    """Check a column, and convert its text to the kind that it had in fit."""
+    column = _without_blanks(column)
+    if column.values.dtype.kind != "O" or kind == "factor":
         return column
-    if not all(isinstance(x, str | int | float | np.number) for x in values):
-        read_cells(values[:, None], "X", [column.name])  # for its message
-    texts = [str(x).strip() for x in values]
-    if all(map(_ISO_DATE.fullmatch, texts)):
-        return column._replace(values=np.array(texts, dtype="datetime64[us]"))
-    dates = [x for x in texts if _OTHER_DATE.fullmatch(x)]
-    if 2 * len(dates) > len(texts):
-        raise ValueError(
-            f"The column {column.name!r} of X holds dates as text ({dates[0]!r}), "
-            "whose order of day and month is not certain. Convert it, as with "
-            "pd.to_datetime(column, dayfirst=True)."
-        )
-    decimals = sum(map(bool, map(_DECIMAL.fullmatch, texts)))
-    numbers = sum(read_cell(x) is not None for x in texts)
-    has_stray_word = 0.8 * len(texts) < numbers < len(texts) and len(set(texts)) > 10
-    if 2 * decimals > len(texts) or has_stray_word:
-        return column._replace(
-            values=read_cells(values[:, None], "X", [column.name])[:, 0]
-        )
+    if kind == "number":
+        cells = read_cells(column.values[:, None], "X", [column.name])
+        return _without_blanks(Column(column.name, cells[:, 0]))
+    times = _as_times(column.values)
+    return column if times is None else Column(column.name, times)
+
+
+def _without_blanks(column: Column) -> Column:
+    if column.values.dtype.kind == "O":
+        blank = [isinstance(x, str) and not x.strip() for x in column.values]
+        column = column._replace(values=np.where(blank, np.array(None), column.values))
+    _refuse_gaps(column)
     return column
 
 
@@ -94,12 +130,55 @@ def check_number(column: Column) -> None:
         )
 
 
+def _other_reading(column: Column, levels: list[str]) -> str | None:
+    """Say what else a column of text may be, and how to make it so."""
+    texts = {x.strip() for x in levels}
+    if 2 * sum(map(bool, map(_OTHER_DATE.fullmatch, texts))) > len(
+        texts
+    ) or _are_months(texts):
+        return (
+            f"seems to hold dates as text ({levels[0]!r}). For a time, convert it, "
+            "as with pd.to_datetime(column, dayfirst=True)."
+        )
+    words = [x for x in levels if read_cell(x) is None]
+    if not (
+        _have_decimals(texts) or len(levels) - len(words) > max(_MANY_CODES, len(words))
+    ):
+        return None
+    if not words:
+        return (
+            "seems to hold numbers as text. For a slope, convert it with astype(float)."
+        )
+    remedy = (
+        remedy_for(words[0].strip()) or "For a slope, drop those rows and convert it."
+    )
+    return f"seems to hold numbers, but for the {listing('text', words, 3)}. {remedy}"
+
+
+def doubt_factor(column: Column, is_declared: bool, is_penalised: bool) -> None:
+    """Doubt that a column is a factor. Refuse one that leaves no rows to spare."""
+    levels, n = column.levels()[0], len(column.values)
+    is_text = not is_declared and column.declared is None
+    doubt = _other_reading(column, levels) if is_text else None
+    if not doubt and n >= _FEWEST_ROWS and len(levels) > _ID_SHARE * n:
+        doubt = (
+            f"looks like an id ({levels[0]!r}, ...). Make it the index, or give a "
+            "formula without it."
+        )
+    if not doubt:
+        return
+    start = f"The column {column.name!r} of X has {len(levels)} levels in {n} rows"
+    if len(levels) > n - 2 and not is_penalised:
+        raise ValueError(f"{start}, which is too many for a factor. It {doubt}")
+    warn(f"{start}, and is being taken as a factor. But it {doubt}")
+
+
 def check_factor(name: str, levels: list[str], codes: Array) -> None:
-    if len(codes) >= _FEWEST_ROWS and len(levels) > _ID_SHARE * len(codes):
-        raise ValueError(
-            f"The column {name!r} of X has {len(levels)} levels in {len(codes)} rows "
-            f"({levels[0]!r}, ...), so it looks like an id and not a factor. Make it "
-            "the index, or give a formula without it."
+    if marks := [x for x in levels if says_missing(x)]:
+        warn(
+            f"In the column {name!r} of X, the {listing('text', marks)} may mean that "
+            "there is no value, but is being taken as a level. If it does, drop those "
+            "rows from X and y."
         )
     spellings = defaultdict(list)
     for level in levels:

@@ -4,16 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.frames import NamedArray
 from .._input.labels import locate
-from .._input.misreading import check_header
 from .._input.sheet import Column, Sheet
-from .._input.tables import as_matrix
 from .._support.messages import listing, nearest
 from .._support.saving import stored
 from .._support.typing import Array
 from .aliases import alias
-from .covariates import read_covariate
+from .covariates import read_as
 from .design import Term
 from .parsing import Side, evaluate
 
@@ -39,10 +36,6 @@ class Source(NamedTuple):
                     f"The column {column.name!r} of X was a {self.kind} in fit, "
                     "and is not one here. Give it the same type."
                 )
-            if column.values.dtype.kind == "O":
-                return as_matrix(
-                    NamedArray(column.values[:, None], [column.name]), "X"
-                )[:, 0]
             return column.numbers()
         number = {level: k for k, level in enumerate(self.levels)}
         codes = np.array([number.get(label, -1) for label in column.labels()])
@@ -124,13 +117,12 @@ class Formula(NamedTuple):
         columns = {}
         for j, name, kind, *_ in self.sources:
             if given is not None and name not in given:
-                check_header(given, "X")
                 raise ValueError(
                     f"X lacks the covariate {name!r}, which the model needs."
                     f"{nearest(name, given)} Add that column."
                 )
             column = sheet.column(j if given is None else given.index(name))
-            columns[j] = read_covariate(column._replace(name=name), kind == "factor")
+            columns[j] = read_as(column._replace(name=name), kind)
         return columns
 
     def values(self, columns: dict[int, Column]) -> Values:

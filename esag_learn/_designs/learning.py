@@ -5,33 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from .._input.misreading import check_header, check_rows
 from .._input.sheet import Column, Sheet, level_name
 from .aliases import alias, with_aliases, with_names
-from .covariates import check_factor, check_number, read_covariate
+from .covariates import check_factor, check_number, doubt_factor, kind_of, read_as
 from .design import Term
 from .formula import Formula, Source, Values
 from .parsing import Piece, Side, evaluate, parse, reference_levels
 
 
 def learn_formula(
-    sheet: Sheet, formula: str | None, shape_formula: str | None, most_covariates: int
+    sheet: Sheet,
+    formula: str | None,
+    shape_formula: str | None,
+    most_covariates: int,
+    is_penalised: bool,
 ) -> Formula:
     """`most_covariates` is checked before any matrix is made."""
     names, every = sheet.names, [[Piece(alias(j))] for j in range(sheet.shape[1])]
-    check_header(sheet.given_names or [], "X")
-    sides = [every if formula is None else _terms(formula, names, "formula")]
+    sides = [every if formula is None else _terms(formula, sheet, "formula")]
     if shape_formula is not None:
-        sides.append(_terms(shape_formula, names, "shape_formula"))
+        sides.append(_terms(shape_formula, sheet, "shape_formula"))
     pieces = {piece for terms in sides for term in terms for piece in term}
-    declared = {piece.declared for piece in pieces}
-    check_rows(sheet.columns, "X")
-    columns = {
-        j: read_covariate(sheet.columns[j], j in declared)
-        for j in sorted({j for piece in pieces for j in piece.columns})
-    }
-    sources = tuple(_source(j, x, j in declared) for j, x in columns.items())
+    sources = _sources(sheet, pieces, is_penalised)
     learnt = Formula(names, sheet.given_names is not None, sources)
+    columns = learnt.read(sheet)
     values = learnt.values(columns)
     factors = [x.place for x in sources if x.levels]
     numeric = [j for j in factors if columns[j].has_scale and not columns[j].is_time]
@@ -42,25 +39,41 @@ def learn_formula(
     return learnt
 
 
-def _terms(formula: str, names: list[str], argument: str) -> list[list[Piece]]:
-    return parse(with_aliases(formula, names, argument), names)
+def _terms(formula: str, sheet: Sheet, argument: str) -> list[list[Piece]]:
+    text = with_aliases(formula, sheet.names, argument, sheet.repeated)
+    return parse(text, sheet.names)
 
 
 def _text(terms: list[list[Piece]]) -> str:
     return " + ".join(":".join(x.quoted for x in term) for term in terms) or "1"
 
 
-def _source(j: int, column: Column, is_declared: bool) -> Source:
-    if column.has_scale and not is_declared:
-        check_number(column)
-        return Source(j, column.name, "time" if column.is_time else "number", {})
+def _sources(
+    sheet: Sheet, pieces: set[Piece], is_penalised: bool
+) -> tuple[Source, ...]:
+    declared = {piece.declared for piece in pieces}
+    computed = {j for piece in pieces if piece.column is None for j in piece.columns}
+    sources = []
+    for j in sorted({j for piece in pieces for j in piece.columns}):
+        kind = kind_of(sheet.columns[j], j in declared, j in computed)
+        column = read_as(sheet.columns[j], kind)
+        if kind == "factor":
+            doubt_factor(column, j in declared, is_penalised)
+            sources.append(Source(j, column.name, kind, _levels(column)))
+        else:
+            check_number(column)
+            sources.append(Source(j, column.name, kind, {}))
+    return tuple(sources)
+
+
+def _levels(column: Column) -> dict[str, Any]:
     labels, codes = column.levels()
     check_factor(column.name, labels, codes)
     own: list[Any] = labels
     if column.values.dtype.kind in "fiub":
         own = column.values[np.unique(codes, return_index=True)[1]].tolist()
         own = [int(x) if isinstance(x, float) and x.is_integer() else x for x in own]
-    return Source(j, column.name, "factor", dict(zip(labels, own, strict=True)))
+    return dict(zip(labels, own, strict=True))
 
 
 def _check_width(

@@ -121,11 +121,11 @@ def read_cells(
     text = str(example).strip()
     raise ValueError(
         f"{name} holds text or dates ({text!r}) in {where}, where numbers are needed. "
-        f"{_remedy_for(text) or remedy}"
+        f"{remedy_for(text) or remedy}"
     )
 
 
-def _remedy_for(text: str) -> str | None:
+def remedy_for(text: str) -> str | None:
     if says_missing(text):
         return (
             "That is a spreadsheet error or a missing value. Correct it at the source, "

@@ -3,6 +3,8 @@
 import datetime
 import math
 import numbers
+from collections import Counter
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -38,17 +40,40 @@ def _from_native(table: Table) -> Any:
     nw = narwhals()
     try:
         found = nw.from_native(table, pass_through=True, allow_series=True)
-    except nw.exceptions.DuplicateError:  # such labels tell no columns apart
-        if hasattr(table, "set_axis"):
-            return nw.from_native(table.set_axis(range(table.shape[1]), axis=1))
+    except nw.exceptions.DuplicateError:
+        names = _told_apart(_own_labels(table))
+        is_pandas = hasattr(table, "set_axis")
         return nw.from_native(
-            table.rename_columns([f"x{j}" for j in range(table.shape[1])])
+            table.set_axis(names, axis=1) if is_pandas else table.rename_columns(names)
         )
     if isinstance(found, nw.DataFrame | nw.Series):
         return found
     if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):  # a batch
         return nw.from_arrow(table, backend="pyarrow")
     return None
+
+
+def _own_labels(table: Table) -> list[str]:
+    labels = getattr(table, "column_names", None) if hasattr(table, "schema") else None
+    return [*map(str, getattr(table, "columns", ()) if labels is None else labels)]
+
+
+def repeated_labels(table: Table) -> list[str]:
+    return [name for name, count in Counter(_own_labels(table)).items() if count > 1]
+
+
+def _told_apart(labels: list[str]) -> list[str]:
+    """Number the repeats of a label, as pandas does in a file: a, a.1, a.2."""
+    taken, seen, names = set(labels), Counter[str](), []
+    for label in labels:
+        name = label
+        while seen[label] and name in taken:
+            name = f"{label}.{seen[label]}"
+            seen[label] += name in taken
+        seen[label] += 1
+        taken.add(name)
+        names.append(name)
+    return names
 
 
 def as_frame(table: Table) -> Any:
@@ -98,7 +123,8 @@ def narrowed(cells: Array) -> Array:
         return np.array(
             np.where(missing, np.array(None), cells).tolist(), "timedelta64[us]"
         )
-    if all_are(numbers.Real | np.bool_):
+    if all_are(numbers.Real | np.bool_ | Decimal):
+        cells = objects([float(x) if isinstance(x, Decimal) else x for x in cells])
         return np.array(np.where(missing, math.nan, cells).tolist())
     return np.where(missing, np.array(None), cells)
 

@@ -1,45 +1,85 @@
-"""Signs that a file was not read as the table that it holds."""
+"""Why a table cannot be used: signs that its file was not read as it was written."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
 from .._support.messages import listing
-from .cells import read_cell
-from .marks import lower_limit
-from .sheet import Column
+from .._support.typing import Table
+from .cells import as_array, read_cell
+from .frames import as_frame, row_index
+from .labels import label_texts
+from .marks import lower_limit, says_missing
+from .sheet import Column, Sheet
 
 UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 
-def check_header(names: list[str], table: str) -> None:
-    unsplit = [name for name in names if re.search(r"\t|;.*;|\|.*\||^sep=", name)]
-    if unsplit or (len(names) == 1 and names[0].count(",") > 2):
-        raise ValueError(
-            f"The header of {table} is an unsplit line "
-            f"({(unsplit or names)[0][:40]!r}). Read the file with its own separator, "
-            "as with sep=';' or sep='\\t'."
+@contextmanager
+def causes_sought(**tables: Table) -> Iterator[None]:
+    """Replace a refusal by its cause, if one of these tables shows one."""
+    try:
+        yield
+    except ValueError as error:
+        cause = next(filter(None, _causes(tables)), None)
+        if cause is None:
+            raise
+        raise ValueError(cause) from error
+
+
+def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
+    for name, table in tables.items():
+        yield _header(table, name)
+    yield _transposition(tables.get("X"), tables.get("y"))
+    for name, table in tables.items():
+        if as_frame(table) is not None and min(table.shape) > 1:
+            yield _odd_rows(Sheet(table, name).columns, name)
+
+
+def _header(content: Table, table: str) -> str | None:
+    names = label_texts(content) or []
+    is_one_text = len(names) == 1 and as_array(content, table).dtype.kind == "O"
+    if is_one_text and re.search(r"\t|[;|,].*[;|,]|^sep=", names[0]):
+        return (
+            f"The header of {table} is an unsplit line ({names[0][:40]!r}). Read the "
+            "file with its own separator, as with sep=';' or sep='\\t'."
         )
-    if names and names[0].startswith("```"):
-        raise ValueError(
+    if len(names) == 1 and names[0].startswith("```"):
+        return (
             f"The header of {table} is a Markdown fence ({names[0]!r}). Delete the "
             "file's first and last lines."
         )
     unnamed = [name for name in names if UNNAMED.fullmatch(name)]
     if len(unnamed) > max(len(names) / 2, 1):
-        raise ValueError(
+        return (
             f"Most columns of {table} have no name ({unnamed[0]!r}), as when a title "
             "stands above the header. Read the file with skiprows= or header=."
         )
+    return None
 
 
-def check_rows(columns: list[Column], table: str) -> None:
-    """Refuse blank rows, and a row of units or a second header."""
-    if len(columns) < 2:
-        return
+def _transposition(X: Table, y: Table) -> str | None:
+    shapes: list[Any] = [getattr(table, "shape", ()) for table in (X, y)]
+    if [*map(len, shapes)] != [2, 2] or shapes[0][0] == shapes[1][0]:
+        return None
+    n, index = shapes[0][0], row_index(X)
+    shared = {*map(str, () if index is None else index)} & {*(label_texts(y) or ())}
+    if n != shapes[1][1] and 2 * len(shared) <= n:
+        return None
+    return (
+        f"X has {n} rows, and y has the shape {shapes[1]}: inconsistent numbers of "
+        "samples. y seems to be transposed, with one sample a column. Pass y.T."
+    )
+
+
+def _odd_rows(columns: list[Column], table: str) -> str | None:
+    """Look for blank rows, and a row of units or a second header."""
     blank = np.all([column.missing for column in columns], axis=0)
     if blank.any():
-        raise ValueError(
+        return (
             f"{table} is blank (NaN) in {listing('row', np.flatnonzero(blank))} "
             "(counting from 0). Drop those rows from the whole table, as with "
             "dropna(how='all')."
@@ -51,12 +91,15 @@ def check_rows(columns: list[Column], table: str) -> None:
     # Only columns that are otherwise numbers can show such a row.
     odd = [x for x in words if 0 < sum(x) <= 2]
     if len(odd) >= max(2, len(columns) / 3) and (rows := np.all(odd, axis=0)).any():
-        raise ValueError(
+        return (
             f"{table} has text where numbers belong across "
             f"{listing('row', np.flatnonzero(rows))} (counting from 0), which looks "
             "like a row of units or a repeated header. Drop it, as with skiprows=[1]."
         )
+    return None
 
 
 def _is_word(text: str) -> bool:
-    return read_cell(text) is None and lower_limit(text) is None
+    return (
+        read_cell(text) is None and lower_limit(text) is None and not says_missing(text)
+    )

@@ -16,6 +16,7 @@ from .frames import (
     is_missing,
     narrowed,
     narwhals,
+    repeated_labels,
     series_like,
     values_of,
 )
@@ -91,6 +92,7 @@ class Sheet:
     def __init__(self, table: Table, name: str = "X") -> None:
         self._frame, self._is_sparse = as_frame(table), sparse.issparse(table)
         self.labels, self.given_names = column_labels(table), column_names(table)
+        self.repeated = repeated_labels(table) if self.labels else []
         self._cells = as_array(table, name) if self._frame is None else np.empty(0)
         check_is_table(self.shape, name)
         self.names = self.given_names or [f"x{j}" for j in range(self.shape[1])]

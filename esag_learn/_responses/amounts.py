@@ -12,8 +12,7 @@ from .._input.labels import (
     name_columns,
 )
 from .._input.marks import lower_limit, says_missing
-from .._input.misreading import UNNAMED, check_header, check_rows
-from .._input.sheet import Sheet
+from .._input.misreading import UNNAMED
 from .._input.suspicions import warn_about_columns
 from .._input.tables import check_is_table, shape_of
 from .._support.messages import listing, warn
@@ -30,7 +29,6 @@ class Cells(NamedTuple):
 
 def _parts_shape(table: Table, name: str) -> tuple[int, ...]:
     shape = shape_of(table)
-    check_header(column_names(table) or [], name)
     check_is_table(shape, name)
     return shape
 
@@ -51,7 +49,6 @@ def read_parts(table: Table, name: str) -> Cells:
     if shape[1] < 2:
         raise _wrong_width(name, shape)
     if values.dtype.kind not in "fiub":
-        check_rows(Sheet(table, name).columns, name)
         values = values.astype(object)
         for cell, text in np.ndenumerate(values):
             if (limit := lower_limit(text)) is not None:
@@ -96,9 +93,10 @@ def check_parts_for_fit(cells: Cells, name: str) -> None:
             f"{name} is empty (NaN) in {name_columns(empty, names)}. Drop it."
         )
     if unnamed := [x for x in names or () if UNNAMED.fullmatch(x)]:
-        raise ValueError(
-            f"{name} has the {listing('column', unnamed)}, which is a saved index and "
-            "not a part. Drop it, or read the file with index_col=0."
+        warn(
+            f"{name} has the {listing('column', unnamed)}, which looks like a saved "
+            "index, and is being read as a part. Drop it, or read the file with "
+            "index_col=0."
         )
     warn_about_columns(np.nan_to_num(values), name, names)
     if (unseen := np.count_nonzero(values > 0, axis=0) == 0).any():

@@ -14,7 +14,7 @@ from .._input.labels import (
     only_count,
 )
 from .._solvers.censored.rows import Amounts
-from .._support.messages import listing, nearest
+from .._support.messages import listing, nearest, warn
 from .._support.saving import stored
 from .._support.typing import Array, Table
 from .amounts import Cells, check_parts_for_fit, read_parts
@@ -63,7 +63,7 @@ class Detection(NamedTuple):
         is_seen = values > 0
         below = (is_seen & (values < limits)).sum(axis=0) > 0.5 * is_seen.sum(axis=0)
         if given is not None and below.any():
-            raise ValueError(
+            warn(
                 f"detection_limits lies above most of the seen values in "
                 f"{name_columns(below, names)}. Give the limits in the table's own "
                 "units."
@@ -93,13 +93,17 @@ class Detection(NamedTuple):
 
     def _check_unit(self, values: Array, name: str) -> None:
         total, (least, usual, most) = np.median(np.nansum(values, axis=1)), self.totals
-        if is_other_unit(values, self.is_counts, least, most):
-            raise ValueError(
-                f"{name} has zeros, whose detection limits were fitted to "
-                f"{'whole counts with ' if self.is_counts else ''}totals of about "
-                f"{usual:.4g}. Its own totals are about {total:.4g}, so it seems to be "
-                "in another unit. Pass it in the unit of fit, or refit."
-            )
+        if not is_other_unit(values, self.is_counts, least, most):
+            return
+        message = (
+            f"{name} has zeros, whose detection limits were fitted to "
+            f"{'whole counts with ' if self.is_counts else ''}totals of about "
+            f"{usual:.4g}. Its own totals are about {total:.4g}, so it seems to be "
+            "in another unit. Pass it in the unit of fit, or refit."
+        )
+        if self.is_counts and total <= 1 + 1e-6:  # half a read would hide nothing
+            raise ValueError(message)
+        warn(message)
 
 
 def learn_amounts(

@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._input.arguments import check_count, check_non_negative
-from .._input.frames import NamedArray
+from .._input.frames import NamedArray, repeated_labels
 from .._input.labels import check_column_order, column_labels, label_texts
 from .._input.tables import as_directions, as_matrix, table_width
 from .._support.saving import Saved
@@ -57,11 +57,11 @@ class Estimator(Saved, BaseEstimator):
 
 
 def _for_sklearn(X: Table) -> Table:
-    """Hide labels that are not all strings, which scikit-learn ignores or refuses."""
+    """Hide labels that repeat or are not all strings: scikit-learn may refuse them."""
     labels = column_labels(X)
     if isinstance(X, NamedArray):
         return X.values
-    if labels and not all(isinstance(label, str) for label in labels):
+    if labels and (repeated_labels(X) or not all(isinstance(x, str) for x in labels)):
         return np.empty((1, len(labels)))
     return X
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._checks.marginal import Wording
 from .._input.labels import column_names
+from .._input.misreading import causes_sought
 from .._input.pairing import check_row_order
 from .._input.tables import as_columns, shape_of, table_width, weights_of
 from .._responses.angles import Angles
@@ -112,13 +113,13 @@ class AngleRegressor(TableRegressor):
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         options, table = self._options(), as_columns(require_response(y))
-        response = Angles.named(
-            self.convention, self.degrees, table_width(table, "y"), column_names(table)
-        )
-        Y = response.directions(table, "y").T
-        response.warn_if_misread(table, "y")
-        design = learn_design(options, X, *Y.T.shape)
-        weights = weights_of(sample_weight, Y.shape[1])
+        with causes_sought(X=X, y=y):
+            width, names = table_width(table, "y"), column_names(table)
+            response = Angles.named(self.convention, self.degrees, width, names)
+            Y = response.directions(table, "y").T
+            response.warn_if_misread(table, "y")
+            weights = weights_of(sample_weight, Y.shape[1])
+            design = learn_design(options, X, weights, len(Y))
         sphere, _ = fit_sphere(
             options, design, Y, Wording("y", response.names), weights
         )

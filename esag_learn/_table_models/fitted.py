@@ -6,6 +6,7 @@ from typing import Any
 from .._designs.declared import FormulaDesign
 from .._designs.formula import Formula
 from .._input.labels import check_column_order
+from .._input.misreading import causes_sought
 from .._input.sheet import Sheet
 from .._input.tables import as_columns
 from .._responses.angles import Angles
@@ -26,9 +27,10 @@ class FittedTable:
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
 
     def design(self, X: Table, model: str = "the model") -> FormulaDesign:
-        sheet = Sheet(X)
-        self.formula.check_width(sheet, model)
-        return FormulaDesign(sheet, self.formula)
+        with causes_sought(X=X):
+            sheet = Sheet(X)
+            self.formula.check_width(sheet, model)
+            return FormulaDesign(sheet, self.formula)
 
     def holding(self, fit: Fits, n: int) -> Any:
         """Return the record of one of the procedure's fits."""

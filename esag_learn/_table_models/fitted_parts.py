@@ -11,6 +11,7 @@ from .._checks.zeros import FEWEST_ABSENT
 from .._designs.variables import Variable
 from .._distribution.power_map import clipped_shares
 from .._input.cells import as_array
+from .._input.misreading import causes_sought
 from .._input.tables import check_same_length
 from .._responses.amounts import check_same_parts
 from .._responses.composition import CensoredComposition
@@ -44,8 +45,9 @@ class FittedParts(FittedTable):
         self, table: Table, name: str, limits: Any, model: str, n: int | None = None
     ) -> Amounts:
         """Read other rows of the same parts. `limits` is `detection_limits`."""
-        check_same_parts(table, name, self.labels, len(self.response.names), model)
-        amounts = self.response.detection.read(table, name, limits)
+        with causes_sought(**{name: table}):
+            check_same_parts(table, name, self.labels, len(self.response.names), model)
+            amounts = self.response.detection.read(table, name, limits)
         check_same_length(n or len(amounts.values), len(amounts.values))
         return amounts
 

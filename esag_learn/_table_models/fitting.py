@@ -21,7 +21,7 @@ from .._input.arguments import (
     power_or_auto,
 )
 from .._input.labels import label_texts
-from .._input.misreading import check_header
+from .._input.misreading import causes_sought
 from .._input.sheet import Sheet
 from .._input.tables import check_same_length, is_uneven, weights_of
 from .._responses.amounts import read_parts
@@ -78,12 +78,12 @@ def fit_parts(
     options: Options, X: Table, table: Table, name: str, sample_weight: Table
 ) -> FittedParts:
     """X is None without covariates."""
-    check_header(label_texts(X) or [], "X")  # a file read wrongly shows there first
-    cells = read_parts(table, name)
-    n, d = cells.values.shape
-    weights = weights_of(sample_weight, n)
-    design = learn_design(options, np.empty((n, 0)) if X is None else X, n, d)
-    detection, amounts = learn_amounts(cells, options.detection_limits, table, name)
+    with causes_sought(**{"X": X, name: table}):
+        cells = read_parts(table, name)
+        n, d = cells.values.shape
+        weights = weights_of(sample_weight, n)
+        design = learn_design(options, np.empty((n, 0)) if X is None else X, weights, d)
+        detection, amounts = learn_amounts(cells, options.detection_limits, table, name)
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
     sphere, power = fit_sphere(options, design, amounts, Wording(name, parts), weights)
     fitted = FittedParts(
@@ -99,11 +99,12 @@ def fit_parts(
         return fitted.calibrated(design.W, shares, weights)
 
 
-def learn_design(options: Options, X: Table, n: int, d: int) -> FormulaDesign:
+def learn_design(options: Options, X: Table, weights: Array, d: int) -> FormulaDesign:
     sheet, most = Sheet(X), MAX_PARAMETERS // d - 1
-    check_same_length(len(sheet), n)
-    formula = learn_formula(sheet, options.formula, options.shape_formula, most)
-    return FormulaDesign(sheet, formula)
+    check_same_length(len(sheet), len(weights))
+    is_penalised = bool(check_non_negative("alpha", options.alpha))
+    texts = options.formula, options.shape_formula
+    return FormulaDesign(sheet, learn_formula(sheet, *texts, most, is_penalised))
 
 
 def fit_sphere(

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks.design import check_rows_suffice
 from .._distribution.eigenframe import EigenFrame
 from .._input.arguments import as_generator, check_count, check_df
+from .._input.misreading import causes_sought
 from .._responses.amounts import check_same_parts, read_parts
 from .._responses.detection import Detection, learn_amounts
 from .._solvers.censored.gibbs import completed_in
@@ -99,7 +100,8 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        df, cells = check_df(self.df), read_parts(X, "X")
+        with causes_sought(X=X):
+            df, cells = check_df(self.df), read_parts(X, "X")
         check_count("n_imputations", self.n_imputations)
         detection, amounts = learn_amounts(cells, self.detection_limits, X, "X")
         distinct = distinct_up_to(3, amounts.seen_shares.T)

@@ -54,13 +54,8 @@ def test_harmless_forms(text):
             {},
             "'id'.*ids",
         ),
-        (
-            TABLE.assign(**{"Unnamed: 0": range(40)}).to_csv(index=False),
-            {},
-            "saved index",
-        ),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_what_is_misread_is_named(text, options, message):
     with pytest.raises(ValueError, match=message):
@@ -71,6 +66,7 @@ def test_what_is_misread_is_named(text, options, message):
     "extra, message",
     [
         ({"total": TABLE.iloc[:, 2:].sum(axis=1)}, "'total' is the sum"),
+        ({"Unnamed: 0": [*range(5, 200, 5), 9]}, "saved index"),
         ({"id": range(1, 41)}, "running number in column 'id'"),
     ],
 )

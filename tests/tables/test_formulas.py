@@ -117,7 +117,11 @@ def test_a_spline_stays_level_past_its_knots():
         (None, X.assign(depth=X.depth.mask(X.index == 3)), "row 3 .*column 'depth'"),
         (None, X.assign(site=X.site.mask(X.index == 3)), "keep_default_na"),
         (None, X.assign(id=[f"S{i}" for i in range(90)]), "'id'.*looks like an id"),
-        (None, X.assign(day="01/02/2020"), "'day'.*dates as text"),
+        (
+            None,
+            X.assign(day=pd.date_range("2020", periods=90).strftime("%d/%m/%Y")),
+            "'day'.*dates as text",
+        ),
     ],
 )
 def test_what_is_refused_is_named(formula, table, message):

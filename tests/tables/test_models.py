@@ -159,7 +159,6 @@ def test_a_table_of_limits_follows_the_folds():
     [
         (ZEROED.assign(K=-LEVELS.K), None, "Negative.*'K'"),
         (ZEROED.mul(np.arange(90) != 4, axis=0), None, "without a seen part in row 4"),
-        (ZEROED, 700, "above most of the seen values"),
         (ZEROED, {"Ass": 1}, "Did you mean 'As'"),
         (ZEROED, [1, 2], "shape"),
         (ZEROED, 0, "positive"),
@@ -176,7 +175,7 @@ def test_refusals(table, limits, message):
 def test_limits_are_not_applied_in_another_unit(model):
     with pytest.raises(ValueError, match="another unit"):
         model.score(X, SHARES)
-    with pytest.raises(ValueError, match="another unit"):
+    with pytest.warns(UserWarning, match="another unit"):
         CompositionImputer().fit(ZEROED).transform(1000 * ZEROED)
 
 
