@@ -35,6 +35,7 @@ def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
     if lost := [names[j] for j in np.flatnonzero(aliased(design, len(names)))]:
         warn(
             f"The {listing('covariate', lost, most=8)} cannot be told apart from each "
-            "other, or from a constant. Predictions are sound, but their separate "
-            "effects are not known. Drop or merge the terms that repeat others."
+            "other, or from a constant, as when no row has some pair of levels. Their "
+            "separate effects are not known, nor predictions for rows unlike these. "
+            "Drop or merge the terms that repeat others."
         )

@@ -12,6 +12,8 @@ _TOKEN = re.compile(
 )
 _ALIAS = re.compile(r"\b_v(\d+)_\b")
 _MODULES = "np", "contr"
+_CODING_PLACE = re.compile(r"\bC\([^,]*,\s*(contrasts\s*=\s*)?$")
+_CODINGS = "Treatment", "Sum", "Helmert", "Poly", "Diff"
 
 
 def alias(j: int) -> str:
@@ -61,6 +63,12 @@ def with_aliases(
             return f"({' + '.join(map(alias, range(len(names))))})"
         if match["quoted"] is not None or match["called"] is not None:
             return find(match["quoted"] or match["called"] or "")
+        if (
+            name in _CODINGS
+            and not after
+            and _CODING_PLACE.search(match.string[: match.start()])
+        ):
+            return f"contr.{name.lower()}"
         if not name or (name in names and not after):
             return find(name) if name else match[0]
         owner, dot, member = name.partition(".")

@@ -21,6 +21,7 @@ class Term(NamedTuple):
     factors: tuple[str, ...]
     columns: tuple[int, ...] = ()  # of a formula's X
     in_mean: bool = True
+    is_implied: bool = False  # a margin that two terms share, which neither owns
 
     def contains(self, other: "Term") -> bool:
         return set(self.factors) > set(other.factors)

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._input.labels import locate
 from .._input.sheet import Column, Sheet
-from .._support.messages import listing, nearest
+from .._solvers.regression.design import predictors
+from .._support.messages import listing, nearest, warn
 from .._support.saving import stored
 from .._support.typing import Array
 from .aliases import alias
@@ -16,6 +17,7 @@ from .parsing import Side, evaluate
 
 # The used columns by their place in X: numbers, days, or the numbers of levels.
 Values = dict[int, Array]
+_BROKEN = 1e-3
 
 
 @stored("source")
@@ -73,6 +75,8 @@ class Formula(NamedTuple):
     sides: tuple[Side, ...] = ()
     covariates: tuple[str, ...] = ()
     terms: tuple[Term, ...] = ()
+    # (q, 1 + p) sums of μ's covariates that were 0 in every row, in standard deviations
+    relations: Array | None = None
 
     @classmethod
     def of_format_3(cls, old: dict[str, Any]) -> "Formula":
@@ -99,7 +103,9 @@ class Formula(NamedTuple):
 
     @property
     def term_names(self) -> list[str]:
-        return [term.name for term in self.terms if term.in_mean]
+        return [
+            term.name for term in self.terms if term.in_mean and not term.is_implied
+        ]
 
     def check_width(self, sheet: Sheet, model: str = "the model") -> None:
         """Columns that are not found by name must all be there."""
@@ -147,6 +153,21 @@ class Formula(NamedTuple):
                 "negative number does. Change the transform."
             )
         return W
+
+    def warn_if_undetermined(self, W: Array) -> None:
+        """Doubt rows unlike any of the fit, such as an empty cell of two factors."""
+        if self.relations is None:
+            return
+        broken = np.abs(predictors(self.relations, W)) > _BROKEN
+        if broken.any():
+            involved = np.abs(self.relations[broken.any(axis=1), 1:]).max(axis=0) > 1e-6
+            warn(
+                "The rows of fit do not determine the answer for "
+                f"{listing('row', np.flatnonzero(broken.any(axis=0)))} (counting from "
+                f"0), so it is arbitrary: none had such values of the "
+                f"{listing('covariate', np.array(self.covariates)[involved])}. Drop "
+                "the interaction, or the terms that repeat others."
+            )
 
     def _side(self, side: Side, values: Values, n: int) -> Array:
         if side.is_plain:

@@ -1,16 +1,27 @@
 """Learns a formula from the table of a fit."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
 from .._input.sheet import Column, Sheet, level_name
+from .._solvers.regression.design import make_design
+from .._support.messages import listing
+from .._support.typing import Array
 from .aliases import alias, with_aliases, with_names
 from .covariates import check_factor, check_number, doubt_factor, kind_of, read_as
 from .design import Term
 from .formula import Formula, Source, Values
-from .parsing import Piece, Side, evaluate, parse, reference_levels
+from .parsing import (
+    Piece,
+    Side,
+    evaluate,
+    parse,
+    reference_levels,
+    with_summaries_fixed,
+)
 
 
 def learn_formula(
@@ -19,8 +30,9 @@ def learn_formula(
     shape_formula: str | None,
     most_covariates: int,
     is_penalised: bool,
+    used: Array,
 ) -> Formula:
-    """`most_covariates` is checked before any matrix is made."""
+    """Only the `used` rows set knots and centres. The width is checked first."""
     names, every = sheet.names, [[Piece(alias(j))] for j in range(sheet.shape[1])]
     sides = [every if formula is None else _terms(formula, sheet, "formula")]
     if shape_formula is not None:
@@ -34,14 +46,23 @@ def learn_formula(
     numeric = [j for j in factors if columns[j].has_scale and not columns[j].is_time]
     for terms in sides:
         _check_width(terms, sources, most_covariates)
-        side = Side(_text(terms), terms == every and not factors, numeric, {}, {})
-        learnt = _with_side(learnt, side, terms, values, len(sheet))
-    return learnt
+        side = Side("", terms == every and not factors, numeric, {}, {})
+        learnt = _with_side(learnt, side, terms, values, used)
+    W = learnt.matrix(values, len(sheet))
+    if any(piece.column is None for piece in pieces):
+        _check_rows_stand_alone(learnt, values, W)
+    return (
+        learnt
+        if is_penalised
+        else learnt._replace(relations=_relations(W[used], learnt.n_mean))
+    )
 
 
 def _terms(formula: str, sheet: Sheet, argument: str) -> list[list[Piece]]:
     text = with_aliases(formula, sheet.names, argument, sheet.repeated)
-    return parse(text, sheet.names)
+    return parse(
+        text, sheet.names, {j for j, x in enumerate(sheet.columns) if x.has_scale}
+    )
 
 
 def _text(terms: list[list[Piece]]) -> str:
@@ -92,23 +113,34 @@ def _columns(term: list[Piece]) -> tuple[int, ...]:
     return tuple(sorted({j for piece in term for j in piece.columns}))
 
 
+def _shared_margins(terms: list[list[Piece]], factors: set[int]) -> list[list[Piece]]:
+    """Return what two terms both span and no term names, as sex:x and site:x do x.
+
+    Without columns of its own, it would be credited to whichever came first.
+    """
+    margins: list[list[Piece]] = []
+    pairs = list(itertools.combinations([x for x in terms if len(x) > 1], 2))
+    for first, second in pairs:
+        shared = {x.key for x in first} & {x.key for x in second}
+        others = [x for x in first + second if x.key not in shared]
+        is_named = any(shared == {x.key for x in term} for term in terms + margins)
+        is_spanned = all(x.function == "C" or x.column in factors for x in others)
+        if shared and is_spanned and not is_named:
+            margin = [x for x in first if x.key in shared]
+            pairs += [(margin, term) for term in terms + margins]
+            margins.append(margin)
+    return margins
+
+
 def _with_side(
-    learnt: Formula, side: Side, terms: list[list[Piece]], values: Values, n: int
+    learnt: Formula, side: Side, named: list[list[Piece]], values: Values, used: Array
 ) -> Formula:
     """Add one right-hand side, with its covariates, terms and references."""
+    margins = _shared_margins(named, {x.place for x in learnt.sources if x.levels})
+    terms = sorted(named + margins, key=len) if margins else named
     coded, sources = [[term[0].code] for term in terms], learnt.sources
     if not side.is_plain:
-        spec = evaluate(side, learnt.frame(side, values, n), learnt.names).model_spec
-        categories = {
-            factor: list(state["categories"])
-            for factor, (_, state) in spec.encoder_state.items()
-            if "categories" in state
-        }
-        side = side._replace(transforms=spec.transform_state, categories=categories)
-        coded = [[spec.column_names[k] for k in x] for x in spec.term_indices.values()][
-            1:
-        ]
-        references = {j: level_name(x) for j, x in reference_levels(spec).items()}
+        side, coded, references = _evaluated(learnt, side, terms, values, used)
         sources = tuple(
             x._replace(reference=x.reference or references.get(x.place, ""))
             for x in sources
@@ -116,9 +148,13 @@ def _with_side(
     covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
     for term, names in zip(terms, coded, strict=True):
         name = with_names(":".join(piece.code for piece in term), learnt.names)
-        numbers = len(covariates) + np.arange(len(names))
-        factors = tuple(x.code if x.column is None else alias(x.column) for x in term)
-        added.append(Term(name, numbers, factors, _columns(term), in_mean))
+        numbers, keys = (
+            len(covariates) + np.arange(len(names)),
+            tuple(x.key for x in term),
+        )
+        added.append(
+            Term(name, numbers, keys, _columns(term), in_mean, term in margins)
+        )
         covariates += [
             "shape: " * (not in_mean) + with_names(x, learnt.names) for x in names
         ]
@@ -128,3 +164,60 @@ def _with_side(
         covariates=tuple(covariates),
         terms=(*learnt.terms, *added),
     )
+
+
+def _evaluated(
+    learnt: Formula, side: Side, terms: list[list[Piece]], values: Values, used: Array
+) -> tuple[Side, list[list[str]], dict[int, str]]:
+    """Return the side with what it learns, its terms' covariates and references."""
+    frame = learnt.frame(side, values, len(used))
+    computed = {x for term in terms for x in term if x.column is None}
+    fixed = {x: with_summaries_fixed(x, frame[used]) for x in computed}
+    side = side._replace(
+        text=_text([[fixed.get(x, x) for x in term] for term in terms])
+    )
+    if computed and not used.all():
+        spec = evaluate(side, frame[used], learnt.names).model_spec
+        side = side._replace(transforms=spec.transform_state)
+    spec = evaluate(side, frame, learnt.names).model_spec
+    categories = {
+        factor: list(state["categories"])
+        for factor, (_, state) in spec.encoder_state.items()
+        if "categories" in state
+    }
+
+    def as_written(name: str) -> str:
+        for written, piece in fixed.items():
+            name = name.replace(piece.code, written.code)
+        return name
+
+    names = [as_written(name) for name in spec.column_names]
+    return (
+        side._replace(transforms=spec.transform_state, categories=categories),
+        [[names[k] for k in columns] for columns in spec.term_indices.values()][1:],
+        {j: level_name(x) for j, x in reference_levels(spec).items()},
+    )
+
+
+def _check_rows_stand_alone(learnt: Formula, values: Values, W: Array) -> None:
+    """Code every other row again, backwards and without the rest."""
+    rows = np.arange(len(W))[::-2]
+    again = learnt.matrix({j: x[rows] for j, x in values.items()}, len(rows))
+    moved = np.abs(again - W[rows]).max(axis=0) > 1e-9 * np.abs(W).max(axis=0)
+    if names := [x.name for x in learnt.terms if moved[x.covariates].any()]:
+        raise ValueError(
+            f"In the {listing('term', names)}, a row's value depends on the rows "
+            "beside it, and so would its prediction. Compute it beforehand, as a "
+            "column of X."
+        )
+
+
+def _relations(W: Array, n_mean: int) -> Array | None:
+    """Return what the rows' covariates always satisfy, if any are aliased."""
+    design = make_design(W, np.arange(n_mean), np.full(len(W), 1 / len(W)), True)[0]
+    if len(design.Z) > n_mean:
+        return None
+    missed = np.eye(1 + W.shape[1]) - design.from_raw @ design.to_raw
+    spreads = W.std(axis=0)[:n_mean]
+    sizes = np.where(np.ptp(W, axis=0)[:n_mean] > 0, spreads, np.abs(W[0, :n_mean]) + 1)
+    return missed[1 : 1 + n_mean] / sizes[:, None]

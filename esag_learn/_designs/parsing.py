@@ -1,4 +1,4 @@
-"""The only place that calls formulaic: to parse a right-hand side, and evaluate it."""
+"""Parses a right-hand side, and evaluates it, by formulaic."""
 
 import ast
 import copy
@@ -7,8 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._support.messages import warn
 from .._support.saving import stored
-from .aliases import place_of, with_names
+from .aliases import alias, place_of, with_names
+
+# Transforms that give several columns, and others that keep what they learn in fit.
+_SEVERAL_COLUMNS = "C", "bs", "cc", "cr", "cs", "poly", "hashed"
+_LEARNING = "center", "scale", "standardize"
 
 
 class Piece(NamedTuple):
@@ -22,10 +27,8 @@ class Piece(NamedTuple):
     @property
     def quoted(self) -> str:
         """The piece as a formula spells it."""
-        match self._nodes()[0]:
-            case ast.Name() | ast.Constant() | ast.Call(func=ast.Name()):
-                return self.code
-        return f"{{{self.code}}}"
+        is_bare = self.function or isinstance(self._nodes()[0], ast.Name | ast.Constant)
+        return self.code if is_bare else f"{{{self.code}}}"
 
     @property
     def columns(self) -> set[int]:
@@ -39,6 +42,18 @@ class Piece(NamedTuple):
             case ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
                 return place_of(name)
         return None
+
+    @property
+    def function(self) -> str | None:
+        match self._nodes()[0]:
+            case ast.Call(func=ast.Name(id=name)):
+                return name
+        return None
+
+    @property
+    def key(self) -> str:
+        """What two spellings of one thing, such as site and C(site), have in common."""
+        return self.code if self.column is None else alias(self.column)
 
     @property
     def column(self) -> int | None:
@@ -57,12 +72,17 @@ class Side(NamedTuple):
     categories: dict[str, list[Any]]
 
 
-def parse(text: str, names: list[str]) -> list[list[Piece]]:
-    """Return the terms but the intercept."""
+def parse(text: str, names: list[str], numbers: set[int]) -> list[list[Piece]]:
+    """Return the terms but the intercept. These columns of X are `numbers`."""
     import formulaic
 
     try:
-        terms = list(formulaic.SimpleFormula(formulaic.Formula(text)))
+        tokens = [
+            Piece(x.token) if x.kind.value in ("name", "python") else x.token
+            for x in formulaic.parser.DefaultFormulaParser().get_tokens(text)
+        ]
+        meant = _with_powers(tokens, numbers) or text
+        terms = list(formulaic.SimpleFormula(formulaic.Formula(meant)))
     except (
         formulaic.errors.FormulaicError,
         SyntaxError,
@@ -78,7 +98,88 @@ def parse(text: str, names: list[str]) -> list[list[Piece]]:
             f"The formula {with_names(text, names)!r} has no intercept, which a "
             "direction needs. Take out the 0 or the -1."
         )
+    _warn_if_arithmetic(tokens, names, numbers)
     return [[Piece(x.expr) for x in term.factors] for term in terms if term.degree]
+
+
+def _is_number(token: Piece | str, numbers: set[int]) -> bool:
+    if isinstance(token, str) or token.function in _SEVERAL_COLUMNS:
+        return False
+    return token.columns <= numbers
+
+
+def _with_powers(tokens: list[Piece | str], numbers: set[int]) -> str | None:
+    """Read x**2 as a square. As an interaction with itself, it would be x again."""
+    words = [x.quoted if isinstance(x, Piece) else x for x in tokens]
+    powers = [
+        i
+        for i in range(len(tokens) - 2)
+        if _is_number(tokens[i], numbers)
+        and tokens[i + 1] in ("**", "^")
+        and isinstance(tokens[i + 2], str)
+        and words[i + 2][0].isdigit()
+    ]
+    for i in powers:
+        base = (
+            words[i].replace("{", "(", 1)[:-1] + ")" if words[i][0] == "{" else words[i]
+        )
+        words[i : i + 3] = f"I({base} ** {words[i + 2]})", "", ""
+    return " ".join(words) if powers else None
+
+
+def _warn_if_arithmetic(
+    tokens: list[Piece | str], names: list[str], numbers: set[int]
+) -> None:
+    for left, sign, right in zip(tokens, tokens[1:], tokens[2:], strict=False):
+        if not (isinstance(left, Piece) and isinstance(right, Piece)):
+            continue
+        meaning = None
+        if sign == "/":
+            meaning = "nests one term in another"
+        elif sign == "-" and tokens.count(right) == 1:
+            meaning = "takes out a term that is not there"
+        elif sign in ("*", ":") and left == right:
+            meaning = "is that term alone"
+        if meaning and _is_number(left, numbers) and _is_number(right, numbers):
+            written = with_names(f"{left.code} {sign} {right.code}", names)
+            warn(
+                f"In a formula, {written!r} {meaning}. For arithmetic, write "
+                f"I({written.replace(' : ', ' * ')})."
+            )
+
+
+def with_summaries_fixed(piece: Piece, frame: Any) -> Piece:
+    """Put its value in fit in place of each summary of the rows, such as x.mean()."""
+    from formulaic.transforms import TRANSFORMS
+
+    known = {**TRANSFORMS, **_functions(), **dict(frame.items())}
+    known = {k: x for k, x in known.items() if k not in (*_SEVERAL_COLUMNS, *_LEARNING)}
+
+    class Fixer(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> Any:
+            if isinstance(node, ast.Call | ast.Subscript):
+                code = ast.unparse(node)
+                value = (
+                    _summary(code, known, len(frame)) if Piece(code).columns else None
+                )
+                if value is not None:
+                    return ast.parse(repr(value), mode="eval").body
+            return self.generic_visit(node)
+
+    tree = Fixer().generic_visit(ast.parse(piece.code, mode="eval").body)
+    return Piece(ast.unparse(tree))
+
+
+def _summary(code: str, known: dict[str, Any], n: int) -> Any:
+    """Return the finite numbers that code gives, unless there is one for each row."""
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            value = np.asarray(eval(code, known))
+    except Exception:  # formulaic will meet it too, and name it
+        return None
+    is_summary = value.dtype.kind in "fiub" and value.shape[:1] != (n,)
+    return value.tolist() if is_summary and np.isfinite(value).all() else None
 
 
 def reference_levels(spec: Any) -> dict[int, Any]:

@@ -137,7 +137,11 @@ class Study:
                 "at gives covariates, but this model has none. Leave at out, or use a "
                 "regression."
             )
-        return self.design.covariates(self.design.rows_of(at))
+        return self.checked(self.design.covariates(self.design.rows_of(at)))
+
+    def checked(self, W: Array) -> Array:
+        """Warn of other covariates for which the fit has no answer."""
+        return W
 
     def frames(self, W: Array | None = None) -> Frame:
         """Return the distribution of each row, or a stack of the only one."""

@@ -85,6 +85,10 @@ class TableStudy(Study):
     def response(self) -> Response:
         return self.table.response
 
+    def checked(self, W: Array) -> Array:
+        self.table.formula.warn_if_undetermined(W)
+        return W
+
     def _covariates(self, W: Array | None) -> Array:
         return (self.W if W is None else W) if self.has_covariates else np.empty((1, 0))
 

@@ -141,6 +141,7 @@ class AngleRegressor(TableRegressor):
     def _shaped_as_y(self, angles: Array) -> Array:
         return angles[:, 0] if self._fitted.is_flat else angles
 
+    @warns_caller
     def predict(self, X: Table) -> Array:
         """Return the angles of the mean directions.
 
@@ -154,6 +155,7 @@ class AngleRegressor(TableRegressor):
         """
         return self._shaped_as_y(fitted_of(self).predict(self._covariates(X)))
 
+    @warns_caller
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw angles for each row.
 
@@ -169,6 +171,7 @@ class AngleRegressor(TableRegressor):
         directions = self.regressor_.sample(self._covariates(X), random_state)
         return self._shaped_as_y(self._fitted.response.of(directions))
 
+    @warns_caller
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-density on the circle or the sphere.
 

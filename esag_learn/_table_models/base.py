@@ -123,7 +123,9 @@ class TableRegressor(RegressionScore, TableModel):
         )
 
     def _covariates(self, X: Table) -> Array:
-        return fitted_of(self).design(X, type(self).__name__).W
+        design = fitted_of(self).design(X, type(self).__name__)
+        design.formula.warn_if_undetermined(design.W)
+        return design.W
 
 
 def require_response(y: Table) -> Table:

@@ -130,6 +130,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         self._keep(X, fit_parts(self._options(), X, y, "y", sample_weight))
         return self
 
+    @warns_caller
     def predict(self, X: Table) -> Array:
         """Return the expected shares. They average to those observed in `fit`.
 
@@ -143,6 +144,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         """
         return fitted_of(self).predict(self._covariates(X))
 
+    @warns_caller
     def sample(
         self, X: Table, random_state: Seed = None, *, totals: Table = None
     ) -> Array:
@@ -163,6 +165,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
             self._covariates(X), as_generator(random_state), totals
         )
 
+    @warns_caller
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-likelihood on the simplex.
 

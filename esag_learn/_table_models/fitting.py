@@ -104,7 +104,9 @@ def learn_design(options: Options, X: Table, weights: Array, d: int) -> FormulaD
     check_same_length(len(sheet), len(weights))
     is_penalised = bool(check_non_negative("alpha", options.alpha))
     texts = options.formula, options.shape_formula
-    return FormulaDesign(sheet, learn_formula(sheet, *texts, most, is_penalised))
+    return FormulaDesign(
+        sheet, learn_formula(sheet, *texts, most, is_penalised, weights > 0)
+    )
 
 
 def fit_sphere(

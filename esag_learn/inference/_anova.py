@@ -168,10 +168,11 @@ def anova(
         )
     values = study.response.euclidean(study.observed, study.Y.T)
     distances = _squared_distances(_linear(study, model), values)
-    rows = [_test_term(study, term, terms, values, distances, runner) for term in terms]
+    tested = [term for term in terms if not term.is_implied]
+    rows = [_test_term(study, x, terms, values, distances, runner) for x in tested]
     df, statistic, explained, pvalue, spread_pvalue = np.array(rows).T
     return AnovaResult(
-        terms=[term.name for term in terms],
+        terms=[term.name for term in tested],
         df=df.astype(int),
         statistic=statistic,
         explained=explained,

@@ -138,7 +138,7 @@ def effects(
         study,
     )
     return EffectsResult(
-        estimate=found.estimate,
+        estimate=np.where(lost[:, None] & study.is_table, np.nan, found.estimate),
         low=np.where(unknown[:, None], np.nan, found.low),
         high=np.where(unknown[:, None], np.nan, found.high),
         pvalue=np.where(lost, np.nan, pvalues),
@@ -221,8 +221,8 @@ def _warn_if_unknown(
     if lost.any():
         warn(
             f"The {listing('change', np.array(labels)[lost])} cannot be told apart "
-            "from other terms, so there is no interval or p-value. Drop the terms that "
-            "repeat others."
+            "from other terms, or needs a combination of levels that no row has, so it "
+            "is not known. Drop the interaction, or the terms that repeat others."
         )
     if alone.any():
         unit = "group" if study.has_groups else "row"

@@ -121,7 +121,7 @@ class PredictionDisplay(Display):
                 f"at must be one row in X's columns; got {len(held)} rows."
             )
         W = design.with_values(variable, grid, held.take(np.zeros(len(grid), int)))
-        frames, law, units = study.frames(W), study.law, study.response
+        frames, law, units = study.frames(study.checked(W)), study.law, study.response
         if kind == "direction":
             units = Response(units.names)
         elif kind == "composition":

@@ -186,3 +186,79 @@ def test_too_many_levels_are_refused_before_a_matrix_is_made():
     table = pd.DataFrame({"a": np.arange(90) % 45, "b": np.arange(90) // 2})
     with pytest.raises(ValueError, match="limit is 999"):
         fit("C(a) * C(b)", table)
+
+
+@pytest.mark.parametrize("coding", ["Sum", "Helmert", "Poly", "Diff", "Treatment"])
+def test_a_coding_may_go_by_its_bare_name(coding):
+    table = X.assign(**{coding: X.depth})
+    model = fit(f"C(site, {coding}) + {coding}", table)
+    assert_allclose(model.predict(table), fit(None).predict(X), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [["site", "sex", "sex:depth", "site:depth"], ["site:sex", "site:arm", "depth"]],
+)
+def test_the_order_of_terms_changes_no_test(terms):
+    table = X.assign(sex=np.resize([*"fm"], 90), arm=np.resize([*"uuvvv"], 90))
+    first, second = (
+        anova(fit(" + ".join(x), table), table, y, random_state=0).to_frame()
+        for x in (terms, terms[::-1])
+    )
+    assert set(first.index) == set(terms)
+    assert_allclose(first, second.loc[first.index], rtol=1e-3, atol=2e-3)
+    if "sex:depth" in terms:
+        assert first.df[terms].tolist() == [2, 1, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "written, meant",
+    [
+        ("I(depth - depth.mean())", "center(depth)"),
+        ("I((depth - np.mean(depth)) ** 2)", f"I((depth - {X.depth.mean()}) ** 2)"),
+        ("{depth / max(depth)}:site", "depth:site"),
+        ("C(depth > depth.median())", f"C(depth > {X.depth.median()})"),
+        ("depth + depth**2", "poly(depth, 2)"),
+        ("depth + depth^2 + depth^3", "poly(depth, 3)"),
+        ("site + log(depth)^2", "site + I(log(depth)**2)"),
+        ("(site + depth)**2", "site * depth"),
+    ],
+)
+def test_a_formula_is_read_as_it_is_meant(written, meant):
+    model = pickle.loads(pickle.dumps(fit(written)))
+    assert_allclose(model.predict(X[4:5]), fit(meant).predict(X)[4:5], atol=1e-5)
+    assert not any("5." in x for x in model.terms_)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "depth.rank()",
+        "np.cumsum(depth)",
+        "I(depth - depth.groupby(site, observed=True).transform('mean'))",
+    ],
+)
+def test_a_term_that_needs_other_rows_is_refused(formula):
+    with pytest.raises(ValueError, match="depends on the rows beside it"):
+        fit(formula)
+
+
+@pytest.mark.parametrize("formula", ["depth / ph", "depth - ph", "depth * depth"])
+def test_arithmetic_that_is_none_draws_a_warning(formula):
+    with pytest.warns(UserWarning, match="For arithmetic, write I"):
+        fit(formula, X.assign(ph=np.sin(X.depth)))
+
+
+@pytest.mark.parametrize("formula", ["site * wet", "site:wet"])
+def test_an_empty_cell_is_named_where_it_is_asked_for(formula):
+    table = X.assign(wet=(X.index % 2 == 0) & (X.site != "dune"))
+    with pytest.warns(UserWarning, match="no row has some pair of levels"):
+        model = fit(formula, table)
+    model.predict(table)
+    new = table[:3].assign(wet=True)
+    for ask in model.predict, model.sample:
+        with pytest.warns(UserWarning, match="not determine the answer for row 2 "):
+            ask(new)
+    with pytest.warns(UserWarning, match="'site: dune vs bog'.*no row has"):
+        result = effects(model, table, y, features="site")
+    assert np.isnan(result.estimate).all(axis=1).tolist() == [False, True]
