@@ -8,6 +8,7 @@ import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone, is_regressor
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
@@ -17,8 +18,9 @@ from .._input.pairing import check_row_order
 from .._input.sheet import Sheet, private_copy
 from .._input.tables import refuse_missing
 from .._solvers.regression.limits import SmallGroupError
-from .._sphere_models.base import Estimator
+from .._sphere_models.base import Estimator, fitted_of
 from .._sphere_models.regression_data import as_response
+from .._support.messages import warn
 from .._support.typing import Array, Table
 from .kinds import Kinds, check_kind
 from .wrappers import Unwrapped, as_target, is_search, layers_of
@@ -36,11 +38,24 @@ def check_refittable(
         )
     if is_regressor(check_kind(model, kinds, caller)) and y is None:
         as_response(y)  # for its message
+    if _was_weighted(estimator):
+        warn(
+            f"This model was fitted with sample_weight, which {caller} cannot use. It "
+            "refits the model with every row counting once, so pass only the rows "
+            "that should count, and repeat those that count more."
+        )
     # The steps would strip the labels before the model saw them.
     if wrappers:
         check_row_order(X=X, y=y)
     if any(isinstance(layer, TransformedTargetRegressor) for layer in wrappers):
         as_target(y)
+
+
+def _was_weighted(estimator: Any) -> bool:
+    try:
+        return fitted_of(Unwrapped(estimator).model).is_weighted
+    except NotFittedError:
+        return False
 
 
 def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwrapped:

@@ -121,7 +121,7 @@ class AngleRegressor(TableRegressor):
             weights = weights_of(sample_weight, Y.shape[1])
             design = learn_design(options, X, weights, len(Y))
         sphere, _ = fit_sphere(
-            options, design, Y, Wording("y", response.names), weights
+            options, design, Y[:, weights > 0], Wording("y", response.names), weights
         )
         fitted = FittedAngles(
             formula=design.formula,

@@ -26,6 +26,10 @@ class FittedTable:
     sphere: FittedRegression
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
 
+    @property
+    def is_weighted(self) -> bool:
+        return self.sphere.is_weighted
+
     def design(self, X: Table, model: str = "the model") -> FormulaDesign:
         with causes_sought(X=X):
             sheet = Sheet(X)

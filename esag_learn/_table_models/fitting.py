@@ -83,7 +83,9 @@ def fit_parts(
         n, d = cells.values.shape
         weights = weights_of(sample_weight, n)
         design = learn_design(options, np.empty((n, 0)) if X is None else X, weights, d)
-        detection, amounts = learn_amounts(cells, options.detection_limits, table, name)
+        detection, amounts = learn_amounts(
+            cells, options.detection_limits, table, name, weights > 0
+        )
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
     sphere, power = fit_sphere(options, design, amounts, Wording(name, parts), weights)
     fitted = FittedParts(
@@ -94,9 +96,11 @@ def fit_parts(
         fingerprint=options.fingerprint(design.W, *amounts[:2], weights),
     )
     with one_thread():
-        shares = fitted.observed_shares(amounts, design.W, design.factors)
+        W, weights, used = design.W[weights > 0], weights[weights > 0], weights > 0
+        factors = [x._replace(values=x.values[used]) for x in design.factors]
+        shares = fitted.observed_shares(amounts, W, factors)
         fitted = replace(fitted, usual=usual_shares(shares, as_shares(weights)))
-        return fitted.calibrated(design.W, shares, weights)
+        return fitted.calibrated(W, shares, weights)
 
 
 def learn_design(options: Options, X: Table, weights: Array, d: int) -> FormulaDesign:
@@ -116,7 +120,7 @@ def fit_sphere(
     wording: Wording,
     weights: Array,
 ) -> tuple[FittedRegression, float]:
-    """Fit amounts or (d, n) directions. Return the regression and the power."""
+    """Fit the amounts or (d, n) directions that have weight. Also return the power."""
     check_n_jobs(options.n_jobs)
     d, rng = len(wording.columns or ()), as_generator(options.random_state)
     model = _specify(options, design, d)
@@ -127,7 +131,6 @@ def fit_sphere(
         0.0 if d == 2 else shape_alpha,
     )
     rows = np.flatnonzero(weights)
-    table = table.take(rows) if isinstance(table, Amounts) else table[:, rows]
     search = _search_on(
         model, design, table, weights[rows], rows, int(rng.integers(2**31))
     )
