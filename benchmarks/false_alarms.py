@@ -1,12 +1,15 @@
-"""How often the sphere models warn about data that are drawn from them."""
+"""How often sound data draw a warning."""
 
 import warnings
+from functools import partial
 
 import numpy as np
+import tables
 from common import run_sections, share, simulate, table
 from sklearn.compose import TransformedTargetRegressor
 
 from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
+from esag_learn._responses.habits import warn_about_habits
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere
@@ -81,5 +84,59 @@ def rates(args):
     )
 
 
+def sound_table(rng, kind):
+    """Return counts, shares or rounded concentrations, at times with gaps."""
+    n, d = rng.choice([12, 40, 200]), rng.choice([3, 8, 30, 300])
+    amounts = rng.lognormal(
+        rng.normal(0, rng.uniform(0.5, 3), d), rng.uniform(0.3, 1.5), (n, d)
+    )
+    shares = amounts / amounts.sum(axis=1, keepdims=True)
+    if kind == "concentrations":
+        values = (amounts * 10 ** rng.uniform(0, 3)).round(rng.integers(3))
+    else:
+        depths = rng.lognormal(rng.uniform(5, 11), 0.5, n).astype(int)
+        values = rng.multinomial(depths, shares) / (
+            depths[:, None] if kind == "shares" else 1
+        )
+    return np.where(rng.random((n, d)) < rng.choice([0, 0, 0.05]), np.nan, values)
+
+
+def habits(args):
+    """The share of sound tables in which a habit is suspected"""
+
+    def simulated(kind, rng):
+        warn_about_habits(sound_table(rng, kind), "y", None)
+
+    def real(parts, rng):
+        rows, columns = (
+            rng.permutation(x)[: rng.integers(min(x, 8) - 1, x + 1)]
+            for x in parts.shape
+        )
+        part = parts.iloc[rows, columns]
+        warn_about_habits(part.to_numpy(float), "y", list(part.columns))
+
+    cases = {
+        f"simulated {x}": partial(simulated, x)
+        for x in ("counts", "shares", "concentrations")
+    }
+    public = {
+        "rivers": tables.rivers(args).data,
+        "soils": tables.soil_elements(args),
+        "gut": tables.gut(args)[1],
+        "mite": tables.mite(args)[1],
+    }
+    cases |= {
+        f"rows and columns of the {x}": partial(real, y) for x, y in public.items()
+    }
+    count = 20 if args.quick else 2000
+    table(
+        ["tables", "warns"],
+        (
+            [x, share([warns(seed, f) for seed in range(count)])]
+            for x, f in cases.items()
+        ),
+    )
+
+
 if __name__ == "__main__":
-    run_sections(__doc__, rates)
+    run_sections(__doc__, rates, habits, data=True)

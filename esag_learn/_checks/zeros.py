@@ -5,7 +5,7 @@ from scipy.special import fdtrc
 
 from .._designs.variables import Variable
 from .._input.labels import name_columns
-from .._responses.detection import is_whole
+from .._responses.habits import is_whole
 from .._support.messages import listing, warn
 from .._support.typing import Array
 

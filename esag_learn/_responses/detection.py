@@ -13,14 +13,11 @@ from .._support.saving import stored
 from .._support.typing import Array, Table
 from .amounts import Cells, check_parts_for_fit, read_parts
 from .given_limits import GivenLimits
+from .habits import is_whole
 
 _HALF_A_READ = 0.5
 # Totals this many times outside the range of fit are in another unit.
 _OTHER_UNIT = 3
-
-
-def is_whole(values: Array) -> bool:
-    return not (np.nan_to_num(values) % 1).any()
 
 
 def is_other_unit(values: Array, were_counts: bool, least: float, most: float) -> bool:

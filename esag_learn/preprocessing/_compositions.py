@@ -19,7 +19,8 @@ from .._input.labels import check_column_order, column_names, locate
 from .._input.suspicions import warn_about_columns
 from .._input.tables import as_directions, as_matrix, check_no_zero_rows
 from .._responses.composition import Composition
-from .._responses.detection import is_other_unit, is_whole
+from .._responses.detection import is_other_unit
+from .._responses.habits import is_whole
 from .._solvers.power_search import best_power
 from .._sphere_models.base import Estimator
 from .._support.messages import warn, warns_caller

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GIVEN, M1, closed, survey
+from helpers import GIVEN, M1, closed, survey, without_zeros
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.pipeline import make_pipeline
@@ -168,7 +168,7 @@ def test_steps():
 )
 def test_wrong_options(options, message):
     with pytest.raises(ValueError, match=message):
-        effects(MODEL, X, y + 1, **options)
+        effects(MODEL, X, without_zeros(y), **options)
 
 
 @pytest.mark.parametrize("table_model", [True, False])
@@ -206,7 +206,10 @@ def test_few_treated_sites():
 
 
 def test_no_pvalue_for_a_repeated_column_and_a_warning_for_a_ridge():
-    W, Y = np.c_[X.depth, 2 * X.depth, X.site == "bog"], np.sqrt(closed(y + 1))
+    W, Y = (
+        np.c_[X.depth, 2 * X.depth, X.site == "bog"],
+        np.sqrt(closed(without_zeros(y))),
+    )
     with pytest.warns(UserWarning, match="'x0' and 'x1'.*cannot be told apart"):
         assert np.isnan(standard_errors(SPHERE, W, Y).pvalue[0]).tolist() == [
             False,

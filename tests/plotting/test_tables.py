@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import GIVEN, closed, survey
+from helpers import GIVEN, closed, survey, without_zeros
 from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
 
@@ -47,24 +47,26 @@ def test_ratios_are_on_a_log_axis_and_discoveries_are_filled():
 
 def test_many_levels_become_the_lines_of_a_few_panels():
     sheet = pd.DataFrame({"plot": [f"p{i % 15}" for i in range(90)]})
-    display = EffectsDisplay.from_estimator(CompositionRegressor(**GIVEN), sheet, y + 1)
+    display = EffectsDisplay.from_estimator(
+        CompositionRegressor(**GIVEN), sheet, without_zeros(y)
+    )
     assert len(display.ax_) == 5 and len(display.ax_[0].get_yticks()) == 14
     assert (np.diff(display.ax_[0].collections[1].get_offsets()[:, 0]) <= 0).all()
 
 
 def test_an_ordination_at_the_square_root_is_hellingers():
-    model = CompositionRegressor(power=0.5, df=8).fit(X, y + 1)
-    display, pca = OrdinationDisplay.from_estimator(model, X, y + 1), PCA(2)
+    model = CompositionRegressor(power=0.5, df=8).fit(X, without_zeros(y))
+    display, pca = OrdinationDisplay.from_estimator(model, X, without_zeros(y)), PCA(2)
     assert_allclose(
         np.abs(display.scores),
-        np.abs(pca.fit_transform(np.sqrt(closed(y + 1)))),
+        np.abs(pca.fit_transform(np.sqrt(closed(without_zeros(y))))),
         atol=1e-9,
     )
     assert_allclose(display.explained, pca.explained_variance_ratio_)
     assert display.groups[:3].tolist() == [0, 1, 2]
     assert {text.get_text() for text in display.ax_.texts} >= set("abcde")
     with pytest.raises(ValueError, match="Pass a factor"):
-        OrdinationDisplay.from_estimator(model, X, y + 1, by="depth")
+        OrdinationDisplay.from_estimator(model, X, without_zeros(y), by="depth")
 
 
 @pytest.mark.parametrize("power", [0.01, 0.3, 1, 4])

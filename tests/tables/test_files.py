@@ -4,13 +4,13 @@ import io
 
 import pandas as pd
 import pytest
-from helpers import GIVEN, survey
+from helpers import GIVEN, survey, without_zeros
 from numpy.testing import assert_allclose
 
 from esag_learn import CompositionRegressor
 
 X, y = survey(40)
-TABLE = X.join(y + 1)
+TABLE = X.join((100 * without_zeros(y)).astype(int))
 TEXT = TABLE.to_csv(index=False)
 HEADER, BODY = TEXT.split("\n", 1)
 

@@ -5,14 +5,14 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import GIVEN, survey
+from helpers import GIVEN, survey, without_zeros
 from numpy.testing import assert_allclose
 
 from esag_learn import CompositionRegressor
 from esag_learn.inference import anova, effects
 
 X, COUNTS = survey()
-y = COUNTS + 1
+y = without_zeros(COUNTS)
 
 
 def fit(formula, table=X, **settings):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import data_file
-from helpers import GIVEN, closed, survey
+from helpers import GIVEN, closed, survey, without_zeros
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -64,21 +64,23 @@ def test_what_was_chosen_is_shown(model):
 
 
 def test_without_hidden_cells_it_is_the_sphere_model():
-    ours = CompositionRegressor(**GIVEN).fit(DEPTH, y + 1)
+    ours = CompositionRegressor(**GIVEN).fit(DEPTH, without_zeros(y))
     sphere = ESAGRegressor(link="log", gamma_features=[], df=8, shape_alpha=0.05)
     theirs = TransformedTargetRegressor(
         sphere, transformer=CompositionToSphere(power=0.2), check_inverse=False
-    ).fit(DEPTH, y + 1)
-    expected = simplex_log_likelihood_scorer(theirs, DEPTH, y + 1)
-    assert ours.score(DEPTH, y + 1) == pytest.approx(expected, abs=1e-5)
-    assert simplex_log_likelihood_scorer(ours, DEPTH, y + 1) == ours.score(DEPTH, y + 1)
+    ).fit(DEPTH, without_zeros(y))
+    expected = simplex_log_likelihood_scorer(theirs, DEPTH, without_zeros(y))
+    assert ours.score(DEPTH, without_zeros(y)) == pytest.approx(expected, abs=1e-5)
+    assert simplex_log_likelihood_scorer(ours, DEPTH, without_zeros(y)) == ours.score(
+        DEPTH, without_zeros(y)
+    )
 
 
 def test_a_weight_counts_a_row_twice():
     weights = np.arange(90) % 4
     rows = np.repeat(np.arange(90), weights)
-    weighted = CompositionRegressor().fit(X, y + 1, sample_weight=weights)
-    repeated = CompositionRegressor().fit(X.iloc[rows], y.iloc[rows] + 1)
+    weighted = CompositionRegressor().fit(X, without_zeros(y), sample_weight=weights)
+    repeated = CompositionRegressor().fit(X.iloc[rows], without_zeros(y).iloc[rows])
     assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-6)
 
 
