@@ -12,7 +12,7 @@ from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.base import RadialLaw
 from .._solvers.marginal.lobes import WASTED_MASS, far_side
 from .._solvers.marginal.stack import Sample, as_shares
-from .._support.messages import warn
+from .._support.messages import caller_has, warn
 from .._support.typing import Array
 
 # The rows' main axis must be this many times closer to them than the mean is.
@@ -69,6 +69,8 @@ def _remedy(
             np.average(from_axis[x], weights=shares[x]) for x in (is_far, ~is_far)
         )
         if far < 2 * near or shares[is_far].sum() > _MOST_WILD:
+            if not caller_has("shape") and caller_has("formula"):  # a table model
+                return "The rows have two polarities: reverse one, or fit them apart."
             return (
                 "The rows have two polarities: reverse one with "
                 "esag_learn.preprocessing.FlipToHemisphere, or fit both with "
@@ -76,5 +78,8 @@ def _remedy(
             )
     cause = "Compositions with heavy tails" if positive else "A few wild rows"
     heavier = "df='auto'" if law.df == math.inf else "a smaller df, or df='auto'"
-    also = ", and a smaller power in CompositionToSphere" if positive else ""
+    power = (
+        "power" if caller_has("detection_limits") else "power in CompositionToSphere"
+    )
+    also = f", and a smaller {power}" if positive and not caller_has("degrees") else ""
     return f"{cause} do this. Use {heavier}{also}."

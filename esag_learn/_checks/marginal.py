@@ -14,7 +14,7 @@ from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER, TOL, fit_frames
 from .._solvers.marginal.stack import Sample
 from .._solvers.marginal.starts import is_ambiguous
-from .._support.messages import listing, warn
+from .._support.messages import caller_has, listing, warn
 from .._support.typing import Array
 from .lobes import warn_if_mean_misleads
 
@@ -88,7 +88,8 @@ def checked_fit(
     elif not fit.converged[0]:
         warn(
             f"The fit to {wording.name} did not converge in {fit.n_iter[0]} steps. "
-            f"Raise max_iter, {wording.remedy}.",
+            f"{'Raise max_iter' if caller_has('max_iter') else 'Add rows'}, "
+            f"{wording.remedy}.",
             ConvergenceWarning,
         )
     elif values[-1] > DOUBTFUL_RATIO * values[0]:

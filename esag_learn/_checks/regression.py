@@ -16,7 +16,7 @@ from .._solvers.regression.problem import Problem
 from .._solvers.regression.search import AGREEMENT
 from .._solvers.regression.solver import Maxima, Regression
 from .._solvers.regression.vectors import polar
-from .._support.messages import listing, warn
+from .._support.messages import listing, remedies, warn
 from .._support.typing import Array
 from .lobes import warn_if_mean_misleads
 from .marginal import Wording
@@ -109,16 +109,21 @@ def _report_search(
     fit: Maxima, model: Specification, concentration: float, data: FittedRows
 ) -> None:
     where = listing("row", data.rows[fit.spikes]) if fit.spikes.any() else "the rows"
-    collapse = (
-        f"The model fits {where} almost exactly, so the likelihood has no maximum. "
-        f"Raise alpha or shape_alpha, drop repeated rows, {SIMPLER}."
-    )
+    shrink = {"alpha": "raise alpha", "shape_alpha": "raise shape_alpha"}
+    simpler = {**shrink, "l1_ratio": "use fewer covariates", **SIMPLER}
+
+    def collapse(verb: str) -> str:
+        return (
+            f"The model fits {where} almost exactly, so the likelihood {verb} no "
+            f"maximum. {remedies('drop repeated rows', **simpler)}"
+        )
+
     if fit.degenerate or concentration > _EXACT:
-        raise ValueError(collapse)
+        raise ValueError(collapse("has"))
     shortfalls = data.sample.total_weight * (fit.objective - fit.start_objectives)
     agree = np.abs(shortfalls) < AGREEMENT
     if fit.spikes.any():
-        warn(collapse.replace("has no", "may have no"), ConvergenceWarning)
+        warn(collapse("may have"), ConvergenceWarning)
     elif concentration > _DOUBTFUL:
         warn(
             "The model fits the rows almost exactly (the concentration is about "
@@ -141,8 +146,8 @@ def _report_search(
         )
     elif not fit.converged:
         warn(
-            f"The regression did not converge in {model.max_iter} steps. Raise "
-            f"max_iter, raise alpha or shape_alpha, {SIMPLER}.",
+            f"The regression did not converge in {model.max_iter} steps. "
+            + remedies(max_iter="raise max_iter", **simpler),
             ConvergenceWarning,
         )
     # Random starts often stray. What counts is that the informed ones, or most, agree.
@@ -164,6 +169,10 @@ def _warn_if_opposite(reference: Array, means: Array, rows: Array) -> None:
         warn(
             f"The mean direction at {listing('row', rows[opposite])} is nearly "
             "opposite to the overall mean, where the log link is singular, so the "
-            "shape there turns abruptly. Use link='gamma' or shape='isotropic', or fit "
-            "the two polarities apart."
+            "shape there turns abruptly. "
+            + remedies(
+                "fit the two polarities apart",
+                link="use link='gamma'",
+                shape=SIMPLER["shape"],
+            )
         )

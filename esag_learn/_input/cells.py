@@ -121,7 +121,7 @@ def read_cells(
     text = str(example).strip()
     raise ValueError(
         f"{name} holds text or dates ({text!r}) in {where}, where numbers are needed. "
-        f"{remedy_for(text) or remedy}"
+        f"{remedy_for(text) or _if_mostly_numbers(unreadable) or remedy}"
     )
 
 
@@ -133,11 +133,17 @@ def remedy_for(text: str) -> str | None:
         )
     if lower_limit(text) is not None:
         return (
-            "That marks a detection limit. Among the parts, it is read by "
-            "CompositionRegressor, CompositionEstimator and CompositionImputer. "
-            "Elsewhere, put a number in its place."
+            "That marks a detection limit, which is read only among the parts of "
+            "CompositionRegressor, CompositionEstimator and CompositionImputer. Here, "
+            "put a number in its place."
         )
     if text.startswith(("<", "≤")):
         return "Write a limit as '<1250', with no unit or thousands separator."
     fitting = (x for form, x in _REMEDIES.items() if re.fullmatch(form, text, re.I))
     return next(fitting, None)
+
+
+def _if_mostly_numbers(unreadable: Array) -> str | None:
+    """A few odd cells do not make a column of labels."""
+    is_few = unreadable.mean(axis=0).max() <= 0.5
+    return "Put a number in its place, or drop those rows." if is_few else None

@@ -16,7 +16,7 @@ from .._input.arguments import (
     check_verbose,
 )
 from .._support.memory import reuse_freed_memory
-from .._support.messages import warn
+from .._support.messages import remedies, warn
 from .._support.parallel import ordered_map
 from .._support.progress import progress_bar
 from .._support.stacked import join
@@ -26,7 +26,6 @@ from .._support.typing import Array, Seed, Streams
 # None if none could.
 Task: TypeAlias = Callable[[Streams], Any]
 
-_REMEDY = "Use more rows, a simpler model, a larger alpha or a larger max_iter."
 # Past this share of failures, the case resamples that are left are mostly the data
 # themselves, and understate the spread.
 _MOST_FAILED_CASES = 0.5
@@ -125,19 +124,22 @@ class Runner:
             f"{n_failed} of {self.n_bootstrap} bootstrap replicates could not be "
             "fitted (too few distinct rows, a lost category, or no convergence)."
         )
+        if not n_failed:
+            return
+        parametric = {"method": 'try method="parametric"'} if cases else {}
+        remedy = remedies(
+            "use more rows or a simpler model",
+            **parametric,
+            alpha="raise alpha",
+            max_iter="raise max_iter",
+        )
         if cases and n_failed > _MOST_FAILED_CASES * self.n_bootstrap:
             raise ValueError(
-                f"{message} The rest would give intervals that are too narrow. With so "
-                f'few rows, use bootstrap with method="parametric". {_REMEDY}'
+                f"{message} The rest would give intervals that are too narrow. {remedy}"
             )
         if n_failed == self.n_bootstrap:
-            raise ValueError(f"{message} {_REMEDY}")
-        if n_failed:
-            other = ' With few rows, try method="parametric".' if cases else ""
-            warn(
-                f"{message} The result leaves them out, and may be biased. "
-                f"{_REMEDY}{other}"
-            )
+            raise ValueError(f"{message} {remedy}")
+        warn(f"{message} The result leaves them out, and may be biased. {remedy}")
 
 
 def bootstrap_pvalues(observed: Array, null: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._distribution.frame import Frame
 from .._distribution.whitened import WhitenedRows
+from .._support.messages import remedies
 from .._support.stacked import Stacked
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams
@@ -125,6 +126,7 @@ def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
         low = null.refit(Y[None], streams)
     if not low.ok[0]:
         raise ValueError(
-            "The restricted model did not converge. Raise max_iter or alpha."
+            "The restricted model did not converge. "
+            + remedies("add rows", max_iter="raise max_iter", alpha="raise alpha")
         )
     return low

@@ -1,6 +1,7 @@
 """The wording that all messages share."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,10 @@ _Result = TypeVar("_Result")
 # The warnings of the public call that is running, each once.
 _GATHERED: ContextVar[dict[str, type[Warning]] | None] = ContextVar(
     "warnings", default=None
+)
+# That call's function, and the arguments that it was given.
+_CALL: ContextVar[tuple[Callable[..., Any], list[Any]] | None] = ContextVar(
+    "call", default=None
 )
 
 
@@ -57,14 +62,33 @@ def warns_caller(
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         if _GATHERED.get() is not None:  # the outermost call gives them
             return function(*args, **kwargs)
+        token = _CALL.set((function, [*args, *kwargs.values()]))
         try:
             with gathered_warnings() as gathered:
                 return function(*args, **kwargs)
         finally:
+            _CALL.reset(token)
             for message, category in gathered.items():
                 warnings.warn(message, category, stacklevel=2)
 
     return call
+
+
+def caller_has(argument: str) -> bool:
+    """Tell whether the running call, or a model that it was given, takes this."""
+    if (call := _CALL.get()) is None:
+        return True
+    function, values = call
+    models = [x for x in values if hasattr(type(x), "get_params")]
+    settings = {key.rpartition("__")[2] for x in models for key in x.get_params()}
+    return argument in settings or argument in inspect.signature(function).parameters
+
+
+def remedies(*always: str, **by_argument: str) -> str:
+    """Join the remedies into a sentence, less those whose argument the caller lacks."""
+    *others, last = *always, *(x for key, x in by_argument.items() if caller_has(key))
+    sentence = f"{', '.join(others)}, or {last}." if others else f"{last}."
+    return sentence[0].upper() + sentence[1:]
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from .parallel import in_worker
@@ -21,7 +21,7 @@ def _is_watched() -> bool:
     if not is_main or multiprocessing.parent_process() or in_worker():
         return False
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
 
 
 @contextmanager
@@ -32,24 +32,29 @@ def progress_bar(
     started, done, bar = time.monotonic(), 0, None
     delay = _PATIENCE if verbose == "auto" else 0.0
 
-    def advance(count: int) -> None:
+    def draw(count: int) -> None:
         nonlocal done, bar
         done += count
         if bar is not None:
             bar.update(count)
-        elif (
-            verbose
-            and time.monotonic() - started >= delay
-            and (not delay or _is_watched())
-        ):
+        elif time.monotonic() - started >= delay and (not delay or _is_watched()):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that a notebook lacks widgets
                 from tqdm.auto import tqdm
+            bar = tqdm(total=total, initial=done, desc=label, leave=not delay)
 
-            bar = stack.enter_context(
-                tqdm(total=total, initial=done, desc=label, leave=not delay)
-            )
+    def advance(count: int) -> None:
+        nonlocal verbose
+        try:
+            if verbose:
+                draw(count)
+        except Exception:  # a stream that cannot be written to must not stop the job
+            verbose = False
 
-    with ExitStack() as stack:
-        advance(0)
+    advance(0)
+    try:
         yield advance
+    finally:
+        with suppress(Exception):
+            if bar is not None:
+                bar.close()

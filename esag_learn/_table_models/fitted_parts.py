@@ -24,7 +24,7 @@ from .._solvers.marginal.stack import as_shares
 from .._solvers.regression.design import make_design, predictors
 from .._solvers.regression.procedure import RegressionProcedure
 from .._solvers.tables.shares import Calibration, log_offsets, mean_shares
-from .._support.messages import warn
+from .._support.messages import remedies, warn
 from .._support.saving import stored
 from .._support.threads import one_thread
 from .._support.typing import Array, Table
@@ -79,8 +79,11 @@ class FittedParts(FittedTable):
         B, converged = calibration.solve()
         if not converged:
             warn(
-                "The expected shares did not converge to the observed ones. Drop parts "
-                "that are seen in very few rows, or set alpha > 0.",
+                "The expected shares did not converge to the observed ones. "
+                + remedies(
+                    "drop parts that are seen in very few rows",
+                    l1_ratio="set alpha > 0",
+                ),
                 ConvergenceWarning,
             )
         return replace(self, shifts=B @ calibration.design.to_raw[0])

@@ -112,7 +112,15 @@ def _raised(design: Design, variable: Variable, given: Any) -> Changes:
                 "far outside the data. Give it smaller units, or a step=."
             )
     label = f"{name} ({words})" if words else name
-    return Changes(design.W, {label: design.with_values(variable, values + step)})
+    try:
+        return Changes(design.W, {label: design.with_values(variable, values + step)})
+    except ValueError as error:  # the rows themselves have been coded already
+        raise ValueError(
+            f"The effect of {name!r} is that of a step of {step:g}, which takes it "
+            f"past the values that its transform allows. It ends at "
+            f"{np.nanmax(values):.4g}: give a smaller step=, such as "
+            f"{{{name!r}: {span / 100:.1g}}}."
+        ) from error
 
 
 def _between_levels(

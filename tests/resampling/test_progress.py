@@ -70,3 +70,25 @@ def test_a_worker_shows_none(shown):
         Parallel(2, backend="threading")(delayed(fit_test)() for _ in range(2))
 
     assert not shown(in_workers, Terminal())
+
+
+def broken(*_):
+    raise OSError("the pipe is closed")
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("verbose", ["auto", True])
+@pytest.mark.parametrize(
+    "stream",
+    [
+        None,
+        SimpleNamespace(write=len, flush=bool),
+        SimpleNamespace(write=broken, flush=broken, isatty=lambda: True),
+        SimpleNamespace(write=len, flush=bool, isatty=broken),
+    ],
+)
+def test_no_stream_stops_a_job(monkeypatch, stream, verbose):
+    monkeypatch.setattr(progress, "_PATIENCE", 1e-9)
+    monkeypatch.setattr(sys, "stderr", stream)
+    test = GoodnessOfFit(n_bootstrap=7, verbose=verbose).fit(M1.rvs(60, 0))
+    assert len(test.null_distribution_) == 7

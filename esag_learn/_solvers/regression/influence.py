@@ -10,6 +10,7 @@ from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
 from ..._distribution.laws.student import radial_law
 from ..._support.memory import row_chunks
+from ..._support.messages import remedies
 from ..._support.typing import Array
 from ..marginal.shapes import Shape
 from .constant_shape import ConstantShapeProblem
@@ -54,7 +55,8 @@ def influence(
     if np.linalg.eigvalsh(curvature)[0] <= 0:
         raise ValueError(
             "The likelihood is not curved like a maximum here, so its Hessian gives no "
-            "standard errors. Use link='log' or a constant shape, or use bootstrap."
+            "standard errors. "
+            + remedies("use bootstrap", "use a constant shape", link="use link='log'")
         )
     to_raw = np.zeros((len(curvature), problem.link.d * problem.mean.to_raw.shape[2]))
     to_raw[: len(directions)] = (

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._distribution.gamma_map import gamma_size
-from ..._support.messages import listing
+from ..._support.messages import listing, remedies
 from ..._support.typing import Array
 from ..distinct import distinct_up_to, label_distinct
 from .model import Specification
@@ -13,10 +13,12 @@ from .problem import Problem
 
 # The side of the largest curvature matrix: 200 MB, and seconds to invert.
 MAX_PARAMETERS = 5000
-SIMPLER = (
-    "use fewer covariates (gamma_features=[] keeps the shape constant), or use "
-    "shape='isotropic'"
-)
+# Remedies, by the argument that each needs.
+SIMPLER = {
+    "gamma_features": "keep the shape constant with gamma_features=[]",
+    "shape_formula": "drop any shape_formula",
+    "shape": "use shape='isotropic'",
+}
 
 
 class SmallGroupError(ValueError):
@@ -50,8 +52,8 @@ def check_size(model: Specification, d: int) -> None:
     if count > MAX_PARAMETERS:
         raise ValueError(
             f"This model has {count:,} {what}, and the limit is {MAX_PARAMETERS:,}, "
-            "not counting a constant shape. Check that X and y have one sample a row; "
-            f"then select covariates with l1_ratio, {SIMPLER}."
+            "not counting a constant shape. Check that X and y have one sample a row. "
+            + remedies("select covariates with l1_ratio", "use fewer", **SIMPLER)
         )
 
 
@@ -59,7 +61,7 @@ def check_hessian_size(count: int) -> None:
     if count > MAX_PARAMETERS:
         raise ValueError(
             f"The Hessian of {count:,} parameters is past the limit of "
-            f"{MAX_PARAMETERS:,}. Use bootstrap, or shape='isotropic'."
+            f"{MAX_PARAMETERS:,}. {remedies('use bootstrap', shape=SIMPLER['shape'])}"
         )
 
 
@@ -92,15 +94,26 @@ def check_enough_data(
     if widest > 1 and (free > n * (d - 1) or widest >= n):
         raise ValueError(
             f"This model has {problem.size} parameters, more than {n} sample(s) of "
-            f"{d} columns can hold. Add rows, set alpha > 0 and shape_alpha='auto', "
-            f"{SIMPLER}."
+            f"{d} columns can hold. "
+            + remedies(
+                "add rows",
+                "set alpha > 0 and shape_alpha='auto'",
+                "use fewer covariates",
+                **SIMPLER,
+            )
         )
     parts = [(problem.mean, model.mu_columns, "mean", "mu_features", 2)]
     if problem.anchors is not None:  # they bound a small group's concentration
         parts.clear()
     if problem.link.size:
         parts.append(
-            (problem.shape, model.shape_columns, "shape", "gamma_features", d + 1)
+            (
+                problem.shape,
+                model.shape_columns,
+                "shape",
+                "gamma_features" if problem.anchors is None else "shape_formula",
+                d + 1,
+            )
         )
     for design, columns, what, argument, needed in parts:
         Z = design.Z[0][:, used]
