@@ -37,14 +37,14 @@ def test_tables_that_only_differ_in_length():
 
 def test_an_odd_cell_is_no_column_of_ids():
     table = y.astype(object).mask(np.outer(X.index == 3, [0, 0, 1, 0, 0]) > 0, "spilt")
-    with pytest.raises(ValueError, match="'spilt'.*row 3 .*Put a number"):
+    with pytest.raises(ValueError, match=r"'spilt'.*row 3 .*Put a number"):
         CompositionRegressor().fit(X, table)
 
 
 def test_a_step_that_leaves_the_range():
     sheet = pd.DataFrame({"cover": X.depth / 10})
     model = CompositionRegressor("log(cover / (1 - cover))", **GIVEN).fit(sheet, y)
-    with pytest.raises(ValueError, match="step of 1.*smaller step=.*0.008") as refusal:
+    with pytest.raises(ValueError, match=r"step of 1.*smaller step=.*0.008") as refusal:
         effects(model, sheet, y)
     assert "NaN" not in str(refusal.value)
     assert effects(model, sheet, y, step=0.008).features == ["cover (+0.008)"]
