@@ -64,3 +64,16 @@ def closed(parts):
 
 # Given settings spare a table model its search.
 GIVEN = {"power": 0.2, "df": 8, "shape_alpha": 0.05}
+
+
+def low_rank_table(n, d, k, seed=0, df=np.inf):
+    """Return a covariate, parts whose fourth roots follow the law, and its Σ."""
+    rng = np.random.default_rng(seed)
+    X, scales = rng.normal(size=(n, 1)), rng.uniform(0.6, 1.4, d)
+    means = rng.uniform(20, 40, d) + X * rng.normal(0, 1, d)
+    loadings = rng.normal(size=(d, k))
+    noise = (rng.normal(size=(n, k)) @ loadings.T + rng.normal(size=(n, d))) * scales
+    if df < np.inf:
+        noise /= np.sqrt(rng.chisquare(df, (n, 1)) / df)
+    covariance = (np.eye(d) + loadings @ loadings.T) * np.outer(scales, scales)
+    return X, np.maximum(means + noise, 0) ** 4, means, covariance

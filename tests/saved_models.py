@@ -144,7 +144,24 @@ def _models():
             "m.angle",
         ),
     ]
+    thin = "m.score_samples(V); m.mu_; m.rank_"
+    V, full = np.cos(Y @ np.arange(280).reshape(4, 70) / 300), {"power": 0.3, "df": 6}
+    cases += [  # format 3 has only those above
+        (
+            CompositionRegressor("C(x0)", rank=2, **full).fit(S, counts),
+            "m.predict(S); m.score(S, counts); m.loadings_; m.regressor_.mu_coef_",
+        ),
+        (
+            CompositionRegressor("C(x0)", rank=None, **full).fit(S, counts),
+            "m.predict(S); m.score_samples(S, counts)",
+        ),
+        (ESAGEstimator(rank=2).fit(V[::2]), thin),
+        (ESAGEstimator(rank=2).fit(V[::2]).distribution_, "m.tail_probability(V)"),
+        (ESAGClassifier(rank=1).fit(V, labels), thin),
+        (ESAGMixture(2, rank=1, random_state=0).fit(V), thin),
+    ]
     return cases, {
+        "V": V[::25],
         "S": S[::25],
         "counts": counts[::25],
         "Y": Y[::25],

@@ -5,8 +5,9 @@ from scipy.special import log_softmax
 
 from .._distribution.eigenframe import EigenFrame
 from .._distribution.laws.base import RadialLaw
+from .._distribution.laws.choice import tabulated
 from .._solvers.alpha_search import FOLD_TOL
-from .._solvers.folds import can_fold, make_folds
+from .._solvers.folds import can_fold, enough_folds, make_folds
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import fit_frames
 from .._solvers.marginal.stack import Sample, Stack
@@ -29,24 +30,30 @@ def warn_if_overconfident(
     is_ample = min(x.n_used for x in samples) > _AMPLE_ROWS * shape.n_parameters
     if is_ample or not all(can_fold(*x) for x in samples):
         return
+    law = tabulated(law) if shape.is_thin else law
     folds = [make_folds(*sample) for sample in samples]
     if len({len(x.train) for x in folds}) > 1:
         return
-    Y, held_out = np.hstack([x.Y for x in samples]), np.hstack([x.test for x in folds])
-    log_shares = np.log([x.total_weight for x in samples]) - np.log(held_out.sum())
+    used = enough_folds(sum(x.n_used for x in samples))
+    Y, held_out = (
+        np.hstack([x.Y for x in samples]),
+        np.hstack([x.test[used] for x in folds]),
+    )
+    log_shares = log_softmax(np.log([x.total_weight for x in samples]))
     log_joint = []
     for j, (sample, (train, _, factor)) in enumerate(zip(samples, folds, strict=True)):
-        stack = Stack.of(sample.Y[None], train, alpha * factor)
+        stack = Stack.of(sample.Y[None], train[used], alpha * factor[used])
         fit = fit_frames(
-            stack, shape, law, tol=FOLD_TOL, start=frames[[j] * len(train)]
+            stack, shape, law, tol=FOLD_TOL, start=frames[[j] * len(held_out)]
         )
         if fit.degenerate.any():
             return
-        log_joint.append(log_shares[j] + fit.frame.log_density(Y, law))
+        values = np.zeros(Y.shape[1])
+        for fold, is_held_out in enumerate(held_out > 0):
+            values[is_held_out] = fit.frame[fold].log_density(Y[:, is_held_out], law)
+        log_joint.append(log_shares[j] + values)
     classes = np.repeat(np.arange(len(samples)), [x.Y.shape[1] for x in samples])
-    losses = -log_softmax(log_joint, axis=0)[
-        classes, held_out.argmax(axis=0), np.arange(len(classes))
-    ]
+    losses = -log_softmax(log_joint, axis=0)[classes, np.arange(len(classes))]
     shares = held_out.sum(axis=0) / held_out.sum()
     loss, base = shares @ losses, -shares @ log_shares[classes]
     if loss > max(

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from .._distribution.eigenframe import EigenFrame
+from .._distribution.frame import Frame
 from .._distribution.laws.base import RadialLaw
+from .._solvers.axes import leading_axes
 from .._solvers.marginal.lobes import WASTED_MASS, far_side
 from .._solvers.marginal.stack import Sample, as_shares
 from .._support.messages import caller_has, warn
@@ -24,7 +25,7 @@ _MOST_WILD = 0.2
 
 
 def warn_if_mean_misleads(
-    frames: EigenFrame, sample: Sample, law: RadialLaw, name: str
+    frames: Frame, sample: Sample, law: RadialLaw, name: str
 ) -> bool:
     """Take one frame for all the rows, or one for each. Tell whether it warned."""
     Y, (d, n) = sample.Y, sample.Y.shape
@@ -32,8 +33,8 @@ def warn_if_mean_misleads(
     side = far_side(sample.stack())
     expected, observed = (shares * side.expected(frames, law)).sum(), side.observed[0]
 
-    scatter, axes = np.linalg.eigh((Y * shares) @ Y.T)
-    along = axes[:, -1] @ Y
+    scatter, axes = leading_axes(Y * np.sqrt(shares), 1)
+    along = axes[0] @ Y
     from_axis = np.arccos(np.minimum(np.abs(along), 1))
     from_mean = shares @ np.arccos(np.clip((frames.direction.T * Y).sum(axis=0), -1, 1))
     by_chance = 1 / d + _CHANCE_MARGIN * np.sqrt(shares @ shares / d)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._distribution.eigenframe import EigenFrame
+from .._distribution.frame import Frame
 from .._distribution.laws.base import RadialLaw
 from .._solvers.distinct import distinct_up_to
 from .._solvers.marginal.climb import FrameFit
@@ -18,7 +18,7 @@ from .._support.messages import caller_has, listing, warn
 from .._support.typing import Array
 from .lobes import warn_if_mean_misleads
 
-_SHRINK = "set alpha='auto', or use shape='isotropic'"
+_SHRINK = "set alpha='auto', give a small rank, or use shape='isotropic'"
 
 
 class Wording(NamedTuple):
@@ -59,7 +59,7 @@ def checked_fit(
     alpha: float,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
-    start: EigenFrame | None = None,
+    start: Frame | None = None,
     final: bool = True,
 ) -> FrameFit:
     """Return a stack of one fit.
@@ -79,7 +79,7 @@ def checked_fit(
     )
     values = fit.frame.eigenvalues[0]
     if fit.degenerate[0]:
-        cause = _collapse(Y if weights is None else Y[:, weights > 0], wording)
+        cause = _collapse(Y if weights is None else Y[:, weights > 0], shape, wording)
         if law.df < math.inf:
             cause += " Heavy tails make that likelier, so a larger df may help."
         if not alpha:
@@ -103,8 +103,13 @@ def checked_fit(
     return fit
 
 
-def _collapse(Y: Array, wording: Wording) -> str:
+def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:
     """Say why the likelihood has no maximum."""
+    if shape.is_thin:
+        return (
+            f"Most rows of {wording.name} are identical or vary along no more than "
+            f"rank={shape.rank} axes, so the likelihood has no maximum."
+        )
     _, sizes, axes = np.linalg.svd(np.linalg.qr(Y.T, mode="r"))
     rank = np.count_nonzero(sizes > 1e-7 * sizes[0])
     if rank == len(Y):

@@ -46,6 +46,13 @@ class EigenFrame(Frame):
         """Return the matrix that maps whitened coordinates (w, c) back."""
         return self.axes.swapaxes(-1, -2) * self.scales()[..., None, :]
 
+    def times(self, X: Array, exponent: float) -> Array:
+        factors = self.scales()[..., None] ** (2 * exponent)
+        return self.axes.swapaxes(-1, -2) @ (factors * (self.axes @ X))
+
+    def precisions(self) -> Array:
+        return ((self.axes / self.scales()[..., None]) ** 2).sum(axis=-2)
+
     def to_whitened(self, Y: Array) -> Array:
         return (self.axes / self.scales()[..., None]) @ Y
 

@@ -48,6 +48,27 @@ class Frame(Stacked, ABC):
         """Reverse `to_whitened`."""
 
     @abstractmethod
+    def times(self, X: Array, exponent: float) -> Array:
+        """Multiply (..., d, n) columns by V, by its inverse, or by a root (0.5)."""
+
+    @abstractmethod
+    def precisions(self) -> Array:
+        """Return the (..., d) diagonal of V's inverse."""
+
+    @property
+    def esag_concentration(self) -> Array:
+        """The (...,) ρ of the nearest ESAG."""
+        return self.concentration
+
+    def tangent_eigenvalues(self) -> Array:
+        """Return the (..., d - 1) ascending eigenvalues of the nearest ESAG."""
+        return self.in_full().eigenvalues
+
+    def tangent_spreads(self) -> Array:
+        """Return how far whitened tangent steps reach along that ESAG's axes."""
+        return np.sqrt(self.tangent_eigenvalues())
+
+    @abstractmethod
     def in_full(self) -> "EigenFrame":
         """Return the nearest ESAG with all its axes, which takes d × d numbers."""
 

@@ -74,3 +74,14 @@ def chain_of(g: Array) -> Chain:
     inverse = np.where(empty, 0.0, 1 / np.maximum(safe, 1e-300))
     cos = np.where(empty, 1.0, g[1:] / safe)
     return Chain(cos, norms[:-1] / safe, inverse, norms[-1])
+
+
+def completion(u: Array) -> Array:
+    """Return (B, d, d) orthonormal rows that end in u, by one reflection."""
+    sign = np.copysign(1.0, u[:, -1:])
+    normal = u.copy()
+    normal[:, -1:] += sign
+    basis = normal[:, :, None] * (normal / (-sign * normal[:, -1:]))[:, None]
+    basis += np.eye(u.shape[1])
+    basis[:, -1] = u
+    return basis

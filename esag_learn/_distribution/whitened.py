@@ -26,6 +26,16 @@ class WhitenedRows(Stacked):
         rho, trace = frames.concentration[:, None], frames.trace[:, None]
         return cls(rho, whitened[:, -1], whitened[:, :-1], trace)
 
+    @classmethod
+    def each_in_own(cls, frames: Frame, Y: Array) -> "WhitenedRows":
+        """Whiten (B, d, n) columns by (B, n) frames, or by (B, 1)."""
+        whitened = frames.to_whitened(Y.swapaxes(1, 2)[..., None])[..., 0].swapaxes(
+            1, 2
+        )
+        return cls(
+            frames.concentration, whitened[:, -1], whitened[:, :-1], frames.trace
+        )
+
     @property
     def d(self) -> int:
         return self.w.shape[1] + 1

@@ -10,7 +10,7 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._distribution.gamma_map import frame_from_gamma, gamma_from_frame, gamma_size
 from .._distribution.laws.base import RadialLaw
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._distribution.paine import frame_from_paine, paine_from_frame
 from .._input.arguments import as_generator, check_count, check_df, check_level
 from .._input.pairing import check_row_order
@@ -162,7 +162,7 @@ class ESAG(Framed):
     @property
     def eigenvalues(self) -> Array:
         """V's (d - 1,) tangent eigenvalues, ascending. Their product is 1."""
-        return self._frame.in_full().eigenvalues.copy()
+        return self._frame.tangent_eigenvalues().copy()
 
     @property
     def eigenvectors(self) -> Array:

@@ -14,6 +14,7 @@ from .framed import Framed, response_from
 from .rows import map_rows
 
 _MOST_SHOWN = 10
+_MOST_PRINTED = 200  # coordinates; the semi-axes of more may take a d × d matrix
 
 
 @public("esag_learn")
@@ -70,7 +71,7 @@ class Region(Framed):
         Beyond a hemisphere they exceed π/2, and descend.
         """
         angle = self._angle[..., None]
-        spread = np.sqrt(self._frame.in_full().eigenvalues)
+        spread = self._frame.tangent_spreads()
         return np.arctan2(spread * np.sin(angle), np.cos(angle))
 
     def contains(self, Y: Table) -> Array:
@@ -136,7 +137,9 @@ class Region(Framed):
         """
         return data_frame(self._axis_rows(), self._headings())
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if self._frame.d > _MOST_PRINTED:
+            return None
         rows = self._axis_rows()
         shown = [[str(j), *figures(*row)] for j, row in enumerate(rows[:_MOST_SHOWN])]
         title = f"{len(rows)} region(s) on the sphere"
@@ -144,10 +147,12 @@ class Region(Framed):
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, threshold=24):
-            return (
-                f"Region(level={self.level:g}, center={self.center}, "
-                f"semi_axes={self.semi_axes})"
+            axes = (
+                f", semi_axes={self.semi_axes}"
+                if self._frame.d <= _MOST_PRINTED
+                else ""
             )
+            return f"Region(level={self.level:g}, center={self.center}{axes})"
 
 
 def outline_of(region: Region) -> tuple[Frame, Array, Response]:

@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._support.messages import caller_has
 from .._support.typing import Seed
 
-MAX_DIMENSION = 2000
+# With all d axes, and with a few.
+MAX_DIMENSION, MAX_THIN_DIMENSION = 2000, 50_000
+# Of a wide table, which a fit makes dense, and copies a dozen times.
+_MOST_CELLS = 10**8
 
 
 def is_integer(value: Any) -> bool:
@@ -82,17 +86,28 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
-def check_dimension(d: int, name: str) -> None:
+def check_dimension(d: int, name: str, most: int = MAX_DIMENSION) -> None:
     if d < 2:
         raise ValueError(
             f"{name} has {d} feature(s), but a direction needs at least 2 columns. "
             "Convert angles with esag_learn.preprocessing.AnglesToSphere."
         )
-    if d > MAX_DIMENSION:
+    if d > most:
+        thin = d <= MAX_THIN_DIMENSION and caller_has("rank")
+        remedy = (
+            "give a rank, such as rank='auto'" if thin else "merge or select columns"
+        )
         raise ValueError(
-            f"{name} has {d:,} columns, and the limit is {MAX_DIMENSION:,}. Each row "
+            f"{name} has {d:,} columns, and the limit is {most:,}. Each row "
             "must be one direction: transpose the table if it is the other way "
-            "round, or else merge or select columns."
+            f"round, or else {remedy}."
+        )
+
+
+def check_cells(shape: tuple[int, ...], name: str, remedy: str) -> None:
+    if (cells := shape[0] * shape[1]) > _MOST_CELLS:
+        raise ValueError(
+            f"{name} has {cells:,} cells, and the limit is {_MOST_CELLS:,}. {remedy}"
         )
 
 
@@ -129,3 +144,11 @@ def power_or_auto(power: Any) -> float | None:
     if not is_auto(power) and not (is_positive(power) and power <= 1):
         raise ValueError(f"power must be 'auto' or lie in (0, 1]; got {power!r}.")
     return None if is_auto(power) else float(power)
+
+
+def rank_or_auto(rank: Any) -> int | str | None:
+    if rank is None or is_auto(rank):
+        return rank
+    if not is_integer(rank) or rank < 0:
+        raise ValueError(f"rank must be None, 'auto' or an integer >= 0; got {rank!r}.")
+    return int(rank)

@@ -9,7 +9,7 @@ from scipy import sparse
 from .._support.typing import Array, Table
 from .frames import frame_values, is_missing
 from .labels import locate
-from .marks import lower_limit, says_missing
+from .marks import lower_limit, says_missing, upper_limit
 
 # Stricter than float(), which reads "2021_07" as 202107.
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I)
@@ -23,7 +23,6 @@ _REMEDIES = {
         "That may mean a small amount or no value. Write 0 for the first, and NaN for "
         "the second."
     ),
-    r"[>≥].*": "Upper limits are not supported. Write NaN, or the limit itself.",
     r"[-+−\d.]+\s*(°.*|[a-zµμ/*]+)": (
         "Strip the unit or mark, and convert the column to numbers."
     ),
@@ -131,14 +130,14 @@ def remedy_for(text: str) -> str | None:
             "That is a spreadsheet error or a missing value. Correct it at the source, "
             "or drop those rows."
         )
-    if lower_limit(text) is not None:
+    if lower_limit(text) is not None or upper_limit(text):
         return (
             "That marks a detection limit, which is read only among the parts of "
             "CompositionRegressor, CompositionEstimator and CompositionImputer. Here, "
             "put a number in its place."
         )
-    if text.startswith(("<", "≤")):
-        return "Write a limit as '<1250', with no unit or thousands separator."
+    if text.startswith(("<", "≤", ">", "≥")):
+        return "Write a limit as '<1250' or '>5', with no unit or thousands separator."
     fitting = (x for form, x in _REMEDIES.items() if re.fullmatch(form, text, re.I))
     return next(fitting, None)
 

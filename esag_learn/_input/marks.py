@@ -16,6 +16,7 @@ _LIMIT = r"\s*(?![1-9]\d{0,2},\d{3}\b)((?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)"
 _BELOW = re.compile(
     rf"{_NOT_DETECTED}|(?:{_NOT_DETECTED})?\s*\(?(?:<=?|≤){_LIMIT}\)?", re.I
 )
+_ABOVE = re.compile(rf"(?:>=?|≥){_LIMIT}", re.I)
 
 
 def says_missing(cell: object) -> bool:
@@ -26,3 +27,9 @@ def lower_limit(cell: object) -> float | None:
     """Return the limit that a cell lies below, 0 if it states none, or else None."""
     match = _BELOW.fullmatch(cell.strip()) if isinstance(cell, str) else None
     return float((match[1] or "0").replace(",", ".")) if match else None
+
+
+def upper_limit(cell: object) -> float | None:
+    """Return the limit that a cell lies above, or None."""
+    match = _ABOVE.fullmatch(cell.strip()) if isinstance(cell, str) else None
+    return (float(match[1].replace(",", ".")) or None) if match else None

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._support.messages import listing
+from .._support.messages import gathered_warnings, listing, warn
 from .._support.typing import Table
 from .cells import as_array, read_cell
 from .frames import as_frame, row_index
 from .labels import label_texts
-from .marks import lower_limit, says_missing
+from .marks import lower_limit, says_missing, upper_limit
 from .sheet import Column, Sheet
 
 UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
@@ -22,12 +22,17 @@ UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 def causes_sought(**tables: Table) -> Iterator[None]:
     """Replace a refusal by its cause, if one of these tables shows one."""
     try:
-        yield
+        with gathered_warnings() as held:
+            yield
     except ValueError as error:
         cause = next(filter(None, _causes(tables)), None)
         if cause is None:
             raise
+        held.clear()  # they only followed from it
         raise ValueError(cause) from error
+    finally:
+        for message, category in held.items():
+            warn(message, category)
 
 
 def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
@@ -101,5 +106,7 @@ def _odd_rows(columns: list[Column], table: str) -> str | None:
 
 def _is_word(text: str) -> bool:
     return (
-        read_cell(text) is None and lower_limit(text) is None and not says_missing(text)
+        read_cell(text) is None
+        and lower_limit(text) is None
+        and not (says_missing(text) or upper_limit(text))
     )

@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._support.messages import listing
 from .._support.typing import Array, Table
-from .arguments import check_dimension
+from .arguments import MAX_DIMENSION, MAX_THIN_DIMENSION, check_cells, check_dimension
 from .cells import as_array, read_cells
 from .frames import NamedArray
 from .labels import column_names, locate
@@ -70,7 +71,12 @@ def check_no_zero_rows(sizes: Array, name: str) -> None:
 
 
 def as_directions(
-    table: Table, name: str, *, d: int | None = None, doubt: str = "scale"
+    table: Table,
+    name: str,
+    *,
+    d: int | None = None,
+    doubt: str = "scale",
+    most: int = MAX_THIN_DIMENSION,
 ) -> Array:
     """Return the rows scaled to length 1, as the columns of a new (d, n) array.
 
@@ -78,9 +84,11 @@ def as_directions(
     """
     shape: Any = getattr(table, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
-        check_dimension(shape[1], name)  # before anything is copied
+        check_dimension(shape[1], name, most)  # before anything is copied
+        if sparse.issparse(table) and shape[1] > MAX_DIMENSION:
+            check_cells(shape, name, "Take fewer rows or columns.")
     rows = as_matrix(table, name)
-    check_dimension(rows.shape[1], name)
+    check_dimension(rows.shape[1], name, most)
     if d not in (None, rows.shape[1]):
         raise ValueError(
             f"{name} has {rows.shape[1]} columns, where directions with d = {d} are "

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._distribution.laws.base import RadialLaw
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._distribution.pairing import draw
 from .._solvers.procedure import Fits, Procedure
 from .._support.stacked import by_value

@@ -68,11 +68,14 @@ def spread(scores: Array, probes: Probes) -> Array:
     if not probes.shape.size:
         return by_size
     total = np.zeros(len(scores))
+    # With more columns than rows, the rows' own products are the smaller matrix.
+    squares = (scores.swapaxes(1, 2) @ scores) ** 2 if k > scores.shape[2] else None
     for probe in probes.shape.T:
-        scatter = (scores * probe) @ scores.swapaxes(1, 2)
-        total += 0.5 * (
-            _squared_length(scatter) - np.einsum("bjj->b", scatter) ** 2 / k
-        )
+        if squares is None:
+            length = _squared_length((scores * probe) @ scores.swapaxes(1, 2))
+        else:
+            length = squares @ probe @ probe
+        total += 0.5 * (length - 2 * (sizes[:, 0] @ probe) ** 2)
     return np.maximum(
         by_size, _deviate(total, probes.shape.shape[1] * gamma_size(k + 1))
     )

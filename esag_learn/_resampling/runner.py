@@ -142,12 +142,11 @@ class Runner:
         warn(f"{message} The result leaves them out, and may be biased. {remedy}")
 
 
-def bootstrap_pvalues(observed: Array, null: Array) -> Array:
-    """Return (1 + the number at least as large)/(1 + the number of replicates)."""
-    # What differs only by rounding is a tie.
-    extreme = null >= observed - 1e-9 * np.maximum(1.0, np.abs(observed))
-    return (1 + extreme.sum(axis=0)) / (1 + len(null))
+def is_as_extreme(observed: Array | float, null: Array) -> Array:
+    """What differs only by rounding is a tie."""
+    return null >= observed - 1e-9 * np.maximum(1.0, np.abs(observed))
 
 
 def bootstrap_pvalue(observed: float, null: Array) -> float:
-    return float(bootstrap_pvalues(np.array(observed), null))
+    """Return (1 + the number at least as large)/(1 + the number of replicates)."""
+    return float((1 + is_as_extreme(observed, null).sum()) / (1 + len(null)))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._distribution.pairing import Truth
 from .._solvers.procedure import TRACE_WEIGHT, Fits, Procedure
 from .._support.stacked import by_value

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._input.arguments import check_cells
 from .._input.cells import as_array, read_cells
 from .._input.labels import (
     check_same_names,
@@ -11,7 +12,7 @@ from .._input.labels import (
     locate,
     name_columns,
 )
-from .._input.marks import lower_limit, says_missing
+from .._input.marks import lower_limit, says_missing, upper_limit
 from .._input.misreading import UNNAMED
 from .._input.suspicions import warn_about_columns
 from .._input.tables import check_is_table, shape_of
@@ -19,41 +20,51 @@ from .._support.messages import listing, warn
 from .._support.typing import Array, Table
 from .habits import warn_about_habits
 
-MAX_PARTS = 1000
+MAX_PARTS = 50_000
 
 
 class Cells(NamedTuple):
-    values: Array  # (n, d): 0 below a limit, and NaN where nothing was measured
+    values: Array  # (n, d): 0 below a limit, and NaN above one or if not measured
     stated: Array  # the limit that a cell gives for itself, or NaN
     names: list[str] | None
 
+    @property
+    def above(self) -> Array:
+        return np.isnan(self.values) & ~np.isnan(self.stated)
 
-def _parts_shape(table: Table, name: str) -> tuple[int, ...]:
+
+def _table_shape(table: Table, name: str) -> tuple[int, ...]:
     shape = shape_of(table)
     check_is_table(shape, name)
     return shape
 
 
-def _wrong_width(name: str, shape: tuple[int, ...]) -> ValueError:
-    return ValueError(
-        f"{name} has {shape[1]:,} feature(s) (shape={shape}) while a minimum of 2 "
-        f"is required, and the limit is {MAX_PARTS:,} parts. Give one sample a row "
-        "and one part a column; merge or drop rare parts."
-    )
+def parts_shape(table: Table, name: str) -> tuple[int, ...]:
+    """Refuse a table past the limits, before a sparse one is made dense."""
+    _, d = shape = _table_shape(table, name)
+    if not 2 <= d <= MAX_PARTS:
+        if d < 2:
+            as_array(table, name)  # for the clearer message about complex numbers
+        raise ValueError(
+            f"{name} has {d:,} feature(s) (shape={shape}) while a minimum of 2 "
+            f"is required, and the limit is {MAX_PARTS:,} parts. Give one sample a row "
+            "and one part a column; merge or drop rare parts."
+        )
+    if d > 1000:
+        check_cells(shape, name, "Merge or drop rare parts.")
+    return shape
 
 
 def read_parts(table: Table, name: str) -> Cells:
-    shape, names = _parts_shape(table, name), column_names(table)
-    if shape[1] > MAX_PARTS:  # before a sparse table is made dense
-        raise _wrong_width(name, shape)
+    shape, names = parts_shape(table, name), column_names(table)
     values, stated = as_array(table, name), np.full(shape, np.nan)
-    if shape[1] < 2:
-        raise _wrong_width(name, shape)
     if values.dtype.kind not in "fiub":
         values = values.astype(object)
         for cell, text in np.ndenumerate(values):
             if (limit := lower_limit(text)) is not None:
                 values[cell], stated[cell] = 0, limit or np.nan
+            elif limit := upper_limit(text):
+                values[cell], stated[cell] = None, limit
             elif says_missing(text):
                 values[cell] = None
         values = read_cells(
@@ -88,7 +99,7 @@ def _check_values(values: Array, name: str, names: list[str] | None) -> None:
 
 
 def check_parts_for_fit(cells: Cells, name: str) -> None:
-    values, _, names = cells
+    values, names = np.where(cells.above, cells.stated, cells.values), cells.names
     if (empty := np.count_nonzero(~np.isnan(values), axis=0) == 0).any():
         raise ValueError(
             f"{name} is empty (NaN) in {name_columns(empty, names)}. Drop it."
@@ -111,7 +122,7 @@ def check_parts_for_fit(cells: Cells, name: str) -> None:
 def check_same_parts(
     table: Table, name: str, labels: list[str] | None, d: int, model: str
 ) -> None:
-    width = _parts_shape(table, name)[1]
+    width = _table_shape(table, name)[1]
     if width != d:
         raise ValueError(
             f"{name} has {width} features, but {model} is expecting {d} features as "

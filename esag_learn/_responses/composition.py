@@ -9,7 +9,7 @@ from .._distribution.power_map import clipped_shares, sphere_to_shares
 from .._input.cells import as_array
 from .._input.labels import check_column_order
 from .._input.tables import as_directions, as_matrix, shape_of
-from .._solvers.censored.gibbs import completed_in
+from .._solvers.completion import completed_in
 from .._support.saving import stored
 from .._support.typing import Array, Table
 from .amounts import read_parts
@@ -94,7 +94,7 @@ class CensoredComposition(Composition):
                 f"Y has {len(amounts.values)} rows with hidden cells, for "
                 f"{frames.count} regions. Pass one row for each."
             )
-        return completed_in(frames, np.inf, amounts.on_sphere(self.power), []).T
+        return completed_in(frames, np.inf, amounts, self.power, []).T
 
 
 def _are_unit_vectors(rows: Array) -> bool:

@@ -14,6 +14,7 @@ from .._support.typing import Array, Table
 from .amounts import Cells, check_parts_for_fit, read_parts
 from .given_limits import GivenLimits
 from .habits import is_whole
+from .reads import one_read, were_counts
 
 _HALF_A_READ = 0.5
 # Totals this many times outside the range of fit are in another unit.
@@ -43,17 +44,23 @@ class Detection(NamedTuple):
     # Of limits that were given for each cell: their checksum, and their rows' owners.
     checksum: int | None = None
     owners: Array | None = None
+    were_counts: bool = False  # so that each row has half of its own read as its limit
 
     @classmethod
     def learn(cls, cells: Cells, own: Array) -> "Detection":
         """`own` holds each cell's given limit, or NaN."""
-        values, stated, names = cells
+        values, names = cells.values, cells.names
+        stated = np.where(cells.above, np.nan, cells.stated)
         seen = np.where(values > 0, values, np.inf)
         is_counted = is_whole(values) and np.isnan(stated).all()
         limits = (
             np.full(values.shape[1], _HALF_A_READ) if is_counted else seen.min(axis=0)
         )
         limits[np.isinf(limits)] = seen.min()
+        is_free = np.isnan(stated).all() and np.isnan(own).all()
+        by_row = bool(is_free and not is_counted and were_counts(values))
+        if by_row:
+            limits[:] = _HALF_A_READ * np.median(one_read(values)[0])
         for source in stated, own:
             known = ~np.isnan(source).all(axis=0)
             limits[known] = np.nanmedian(source[:, known], axis=0)
@@ -66,7 +73,9 @@ class Detection(NamedTuple):
             )
         totals = np.quantile(np.nansum(values, axis=1), [0, 0.5, 1])
         is_counts = bool(is_counted and limits.max() <= 1)
-        return cls(limits, is_counts, totals, bool((values == 0).any()))
+        return cls(
+            limits, is_counts, totals, bool((values == 0).any()), were_counts=by_row
+        )
 
     def read(self, table: Table, name: str, given: Any) -> Amounts:
         """Read other rows of the same parts. `given` is `detection_limits`."""
@@ -74,7 +83,11 @@ class Detection(NamedTuple):
         needs_limit = (cells.values == 0) & np.isnan(cells.stated)
         if not needs_limit.any():
             return self.amounts(cells, cells.stated)
-        self._check_unit(cells.values, name)
+        if not (
+            self._goes_by_row(cells.values)
+            and (self.were_counts or were_counts(cells.values))
+        ):
+            self._check_unit(cells.values, name)
         limits = GivenLimits.read(given, cells, table)
         if self.owners is None or limits.checksum != self.checksum:
             return self.amounts(cells, limits.of_cells())
@@ -92,26 +105,31 @@ class Detection(NamedTuple):
             )
         return self.amounts(cells, own)
 
+    def _goes_by_row(self, values: Array) -> bool:
+        """Counts and their shares stand for each other."""
+        has_reads = self.is_counts and (self.limits == _HALF_A_READ).all()
+        return self.were_counts or (has_reads and not is_whole(values))
+
     def amounts(self, cells: Cells, own: Array) -> Amounts:
         values, stated, _ = cells
-        limits = np.where(
-            np.isnan(stated), np.where(np.isnan(own), self.limits, own), stated
+        read = one_read(values)[0] if self._goes_by_row(values) else None
+        usual = self.limits if read is None else _HALF_A_READ * read
+        limits = np.where(np.isnan(stated), np.where(np.isnan(own), usual, own), stated)
+        is_counts = read is not None or (self.is_counts and is_whole(values))
+        return Amounts(
+            values, limits, is_counts, cells.above if cells.above.any() else None, read
         )
-        return Amounts(values, limits, self.is_counts and is_whole(values))
 
     def _check_unit(self, values: Array, name: str) -> None:
         total, (least, usual, most) = np.median(np.nansum(values, axis=1)), self.totals
         if not is_other_unit(values, self.is_counts, least, most):
             return
-        message = (
+        warn(
             f"{name} has zeros, whose detection limits were fitted to "
             f"{'whole counts with ' if self.is_counts else ''}totals of about "
             f"{usual:.4g}. Its own totals are about {total:.4g}, so it seems to be "
             "in another unit. Pass it in the unit of fit, or refit."
         )
-        if self.is_counts and total <= 1 + 1e-6:  # half a read would hide nothing
-            raise ValueError(message)
-        warn(message)
 
 
 def learn_amounts(

@@ -10,6 +10,7 @@ from .._input.cells import as_array, read_cells
 from .._input.frames import row_index
 from .._input.labels import column_names, only_count
 from .._input.pairing import check_row_order
+from .._input.tables import shape_of
 from .._support.messages import listing, nearest
 from .._support.typing import Array, Table
 from .amounts import Cells
@@ -21,7 +22,13 @@ class GivenLimits(NamedTuple):
 
     @classmethod
     def read(cls, given: Any, cells: Cells, table: Table) -> "GivenLimits":
-        limits, n = _by_column(given, cells), len(cells.values)
+        n, d = cells.values.shape
+        if _is_by_row(given, cells, table):
+            limits = _checked(
+                as_array(given, "detection_limits").reshape(-1, 1), None
+            ).repeat(d, axis=1)
+        else:
+            limits = _by_column(given, cells)
         if len(limits) == 1:
             return cls(limits, np.zeros(n, int))
         labels, wanted = row_index(given), row_index(table)
@@ -84,13 +91,7 @@ def _by_column(given: Any, cells: Cells) -> Array:
             f"{cells.values.shape}. Give a number, one for each column, or a table of "
             "the same shape."
         )
-    if limits.dtype.kind not in "fiu":
-        limits = read_cells(limits, "detection_limits", names)
-    if (limits <= 0).any() or np.isinf(limits).any():
-        raise ValueError(
-            "detection_limits must be positive and finite. Use NaN, or leave a name "
-            "out of a dict, for a part that needs no limit."
-        )
+    limits = _checked(limits, names)
     known = cells.names or [str(j) for j in range(d)]
     if unknown := [x for x in names or () if x not in known]:
         raise ValueError(
@@ -110,3 +111,33 @@ def _part_names(given: Any, cells: Cells) -> list[str] | None:
     if labels is None or np.ndim(given) == 2:
         return column_names(given) if cells.names else None
     return [*map(str, labels)] if cells.names and not only_count(labels) else None
+
+
+def _checked(limits: Array, names: list[str] | None) -> Array:
+    if limits.dtype.kind not in "fiu":
+        limits = read_cells(limits, "detection_limits", names)
+    if (limits <= 0).any() or np.isinf(limits).any():
+        raise ValueError(
+            "detection_limits must be positive and finite. Use NaN, or leave a name "
+            "out of a dict, for a part that needs no limit."
+        )
+    return limits.astype(float)
+
+
+def _is_by_row(given: Any, cells: Cells, table: Table) -> bool:
+    """Tell one column that names no part, or a series with the table's own labels."""
+    shape = () if given is None or isinstance(given, Mapping) else shape_of(given)
+    if len(shape) == 2:
+        return shape[1] == 1 and not {*(column_names(given) or ())} & {
+            *(cells.names or ())
+        }
+    labels, wanted = row_index(given), row_index(table)
+    if (
+        labels is None
+        or wanted is None
+        or (only_count(labels) and len(labels) == cells.values.shape[1])
+    ):
+        return False
+    return set(wanted) <= set(labels) and not {*map(str, labels)} <= {
+        *(cells.names or ())
+    }

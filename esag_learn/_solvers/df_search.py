@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._distribution.laws.base import RadialLaw
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._support.typing import Array
 
 # fmt: off

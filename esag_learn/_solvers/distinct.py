@@ -40,3 +40,11 @@ def distinct_up_to(enough: int, Y: Array, weights: Array | None = None) -> int:
     if count < enough:
         count = np.count_nonzero(_runs(Y)[1])
     return min(int(count), enough)
+
+
+def distinct_rows(W: Array) -> tuple[Array, Array]:
+    """Return the rows that differ, and each row's place among them."""
+    padded = np.ascontiguousarray(np.c_[W, np.zeros(len(W))])  # W may be empty
+    keys = padded.view(f"V{padded[0].nbytes}").ravel()
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    return W[first], index.ravel()

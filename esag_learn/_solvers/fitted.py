@@ -9,10 +9,13 @@ from typing import Any
 
 from .._distribution.frame import Frame
 from .._distribution.laws.base import RadialLaw
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._distribution.whitened import WhitenedRows
 from .._support.typing import Array
 from .procedure import Fits, Procedure
+
+# Past this d, a bootstrap of a thin fit leaves out the quantities that are d × d.
+MOST_REPORTED_IN_FULL = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

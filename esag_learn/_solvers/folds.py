@@ -8,7 +8,7 @@ from .._input.groups import group_sums
 from .._support.typing import Array
 from .distinct import distinct_up_to, label_distinct
 
-_N_FOLDS = 5
+_N_FOLDS, _ENOUGH_HELD_OUT = 5, 500
 _FEWEST_ROWS = 3  # two to fit a spread to, and one to hold out
 
 
@@ -47,3 +47,8 @@ def make_folds(Y: Array, weights: Array | None) -> Folds:
     held_out = folds == np.arange(folds.max() + 1)[:, None]
     train = weights * ~held_out
     return Folds(train, weights * held_out, weights.sum() / train.sum(axis=1))
+
+
+def enough_folds(n: int) -> slice:
+    """Return as many folds as hold out enough of n rows for a rough comparison."""
+    return slice(-(-_ENOUGH_HELD_OUT * _N_FOLDS // n))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._distribution.power_map import power_log_jacobian, shares_to_sphere
 from .._support.typing import Array
 from .df_search import SEARCH_TOL

@@ -4,7 +4,7 @@ Procedures hold no scikit-learn objects, so that workers start without that libr
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from .._support.stacked import Stacked
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams
 from .marginal.shapes import Shape
+from .regression.effect_scores import EffectScores
 from .regression.influence import Influence
+from .regression.model import Specification
 
 # A row of this weight has no say, unless it is all that is left of its level.
 TRACE_WEIGHT = 1e-6
@@ -106,10 +108,36 @@ class Procedure(Protocol):
         """Say why Wilks' theorem fails for tests within this model, if it does."""
 
 
+@runtime_checkable
+class WithCovariates(Procedure, Protocol):
+    """A regression's procedure, whose covariates can be dropped and tested."""
+
+    @property
+    def model(self) -> Specification: ...
+
+    @property
+    def covariates(self) -> "Covariates": ...
+
+    def restricted(self, model: Specification) -> "WithCovariates": ...
+
+    def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
+        """Fit (d, n) directions as well as `effect_scores` needs."""
+
+    def effect_scores(
+        self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
+    ) -> EffectScores:
+        """Take a batch of one fit, and its (d, n) directions."""
+
+
 class Covariates(NamedTuple):
     W: Array  # (n, p)
     mean_basis: Array  # (r, n) orthonormal rows that span μ's design
     shape_basis: Array
+
+    def is_within(self, other: "Covariates") -> bool:
+        """Tell whether the other's designs span these."""
+        pairs = zip(self[1:], other[1:], strict=True)
+        return all(((a @ b.T) ** 2).sum() > len(a) - 1e-6 for a, b in pairs)
 
 
 def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) -> Fits:

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import wrightomega
 
+from .._distribution.rotations import completion
 from .._support.typing import Array
 from .alpha_search import ALPHA_GRID
 from .folds import make_folds
 from .marginal.stack import Sample
-from .marginal.starts import completion, mean_direction
+from .marginal.starts import mean_direction
 
 _NEWTON_STEPS = 12
 

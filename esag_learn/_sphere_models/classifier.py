@@ -6,21 +6,20 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import log_softmax
+from scipy.special import log_softmax, logsumexp
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from .._checks.classifier import warn_if_overconfident
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._input.arguments import df_or_auto, is_auto, penalty_or_auto
 from .._input.cells import as_array
 from .._input.groups import check_labelled, in_order_of
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
 from .._input.tables import as_directions, as_weights, check_same_length, weights_of
-from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
 from .._solvers.mixture.fitted import FittedComponents
@@ -30,7 +29,7 @@ from .._support.stacked import join
 from .._support.typing import Array, Table
 from .base import Shown, stopping_rule
 from .components import Components
-from .settings import has_few_rows, settle_marginal
+from .settings import has_few_rows, most_columns, settle_marginal, settle_shape
 
 
 @public("esag_learn")
@@ -43,11 +42,12 @@ class ESAGClassifier(ClassifierMixin, Components):
         Probabilities in the order of `classes_`, or by label. None takes the classes'
         weighted shares of the training rows.
     shape : {"full", "isotropic"} or tuple of int, default="full"
+    rank : int, "auto" or None, default=None
     alpha : float or "auto", default=0.0
     df : float or "auto", default=inf
     tol : float, default=1e-10
     max_iter : int, default=500
-        These five apply to each class as in `ESAGEstimator`. "auto" chooses one value
+        These six apply to each class as in `ESAGEstimator`. "auto" chooses one value
         for all classes.
 
     Attributes
@@ -60,6 +60,7 @@ class ESAGClassifier(ClassifierMixin, Components):
     covariance_ : ndarray of shape (n_classes, d, d)
     distributions_ : list of ESAG
     alpha_, df_ : float
+    rank_ : int or None
     n_iter_ : int
         The most steps that any class took.
     converged_ : bool
@@ -83,6 +84,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         *,
         priors: Table = None,
         shape: str | Sequence[int] = "full",
+        rank: int | str | None = None,
         alpha: float | str = 0.0,
         df: float | str = math.inf,
         tol: float = TOL,
@@ -90,6 +92,7 @@ class ESAGClassifier(ClassifierMixin, Components):
     ) -> None:
         self.priors = priors
         self.shape = shape
+        self.rank = rank
         self.alpha = alpha
         self.df = df
         self.tol = tol
@@ -114,7 +117,10 @@ class ESAGClassifier(ClassifierMixin, Components):
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
         options = stopping_rule(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        Y, labels = as_directions(X, "X", doubt="columns"), _as_labels(y)
+        Y, labels = (
+            as_directions(X, "X", doubt="columns", most=most_columns(self)),
+            _as_labels(y),
+        )
         check_same_length(Y.shape[1], len(labels))
         weights = weights_of(sample_weight, len(labels))
         classes, members = np.unique(labels, return_inverse=True)
@@ -125,8 +131,10 @@ class ESAGClassifier(ClassifierMixin, Components):
                 "y has only one class. Pass two or more, or use ESAGEstimator."
             )
         priors = self._check_priors(classes, totals)
-        shape, names = Shape.parse(self.shape, len(Y)), column_names(X)
         samples = [Sample(Y[:, members == j], weights[members == j]) for j in present]
+        fewest = min(x.n_used for x in samples)
+        shape, rank = settle_shape(self, len(Y), fewest, lambda: samples, alpha, df)
+        names = column_names(X)
         wordings = [Wording(listing("class", [classes[j]]), names) for j in present]
         for sample, wording in zip(samples, wordings, strict=True):
             check_enough_rows(sample, shape, alpha, wording)
@@ -147,7 +155,7 @@ class ESAGClassifier(ClassifierMixin, Components):
 
         frames = fits.frame[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
         self._keep(X, FittedComponents(frames=frames, shares=priors, df=df))
-        self.classes_, self.alpha_ = classes, alpha
+        self.classes_, self.alpha_, self.rank_ = classes, alpha, rank
         self.n_iter_ = max(1, int(fits.n_iter.max()))
         self.converged_ = bool(fits.converged.all())
         return self
@@ -172,6 +180,21 @@ class ESAGClassifier(ClassifierMixin, Components):
                 f"each class in sorted order; got {self.priors!r}."
             )
         return priors * present / priors[present].sum()
+
+    def score_samples(self, X: Table) -> Array:
+        """Return the log-density of the classes together, weighted by `priors_`.
+
+        It is low for rows that belong to no class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return logsumexp(self._log_joint(X), axis=0)
 
     def predict_log_proba(self, X: Table) -> Array:
         """Return the log of each class's posterior probability.

@@ -9,6 +9,7 @@ from .._frozen.esag import ESAG, esag_of
 from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array, Table
 from .base import DensityModel, Shown, fitted_of, new_directions
+from .settings import with_rank
 
 
 class Components(DensityModel):
@@ -39,6 +40,9 @@ class Components(DensityModel):
 
     def _log_joint(self, X: Table) -> Array:
         return fitted_of(self).log_joint(new_directions(self, X))
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._from_format_3(with_rank(state))
 
     def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
         del state["mu_"]

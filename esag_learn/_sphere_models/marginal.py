@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.eigenframe import EigenFrame
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._frozen.esag import ESAG, esag_of
 from .._input.arguments import (
     check_count,
@@ -21,7 +21,6 @@ from .._input.labels import column_names
 from .._input.pairing import check_row_order
 from .._input.tables import as_directions, as_weights, is_uneven
 from .._solvers.marginal.fitted import FittedMarginal
-from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL
 from .._solvers.marginal.stack import Sample
 from .._support.messages import warns_caller
@@ -34,7 +33,7 @@ from .base import (
     taken,
 )
 from .scores import SphereDensity
-from .settings import settle_marginal
+from .settings import most_columns, settle_marginal, settle_shape, with_rank
 
 
 @public("esag_learn")
@@ -46,6 +45,13 @@ class ESAGEstimator(SphereDensity):
     shape : {"full", "isotropic"} or tuple of int, default="full"
         A tuple gives the multiplicities of the d - 1 ascending tangent eigenvalues:
         (2, 1) ties the two smallest at d = 4.
+    rank : int, "auto" or None, default=None
+        The number of largest tangent eigenvalues that are free, the rest being tied.
+        The fit is still an exact ESAG, but holds only those axes, so it takes up to
+        50,000 columns. With at most two rows for each column the likelihood may have
+        no maximum, so the fit is one EM step from the isotropic one. "auto" chooses up
+        to 32 by held-out likelihood. None leaves the ties to `shape`, whose
+        "isotropic" is rank 0.
     alpha : float or "auto", default=0.0
         Shrinks towards isotropy: `alpha * sum(log(eigenvalues)**2)` is subtracted from
         the mean log-likelihood. It lets fewer rows than columns be fitted. "auto"
@@ -68,6 +74,7 @@ class ESAGEstimator(SphereDensity):
         Of the γ that give `covariance_`, the one in which each group's largest entry
         is positive.
     covariance_ : ndarray of shape (d, d)
+        Like `gamma_`, it is built when asked for.
     eigenvalues_ : ndarray of shape (d - 1,)
         The tangent eigenvalues, ascending.
     mean_direction_ : ndarray of shape (d,)
@@ -76,6 +83,8 @@ class ESAGEstimator(SphereDensity):
     distribution_ : ESAG
     alpha_, df_ : float
         As given, or as chosen.
+    rank_ : int or None
+        At most d - 2. None for a `shape` other than "isotropic".
     log_likelihood_ : float
         The weighted sum over the training rows, without the penalty.
     n_iter_ : int
@@ -103,6 +112,7 @@ class ESAGEstimator(SphereDensity):
         self,
         *,
         shape: str | Sequence[int] = "full",
+        rank: int | str | None = None,
         alpha: float | str = 0.0,
         df: float | str = math.inf,
         tol: float = TOL,
@@ -110,6 +120,7 @@ class ESAGEstimator(SphereDensity):
         warm_start: bool = False,
     ) -> None:
         self.shape = shape
+        self.rank = rank
         self.alpha = alpha
         self.df = df
         self.tol = tol
@@ -137,9 +148,12 @@ class ESAGEstimator(SphereDensity):
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
         options = stopping_rule(self)
         check_row_order(X=X, sample_weight=sample_weight)
-        Y = as_directions(X, "X", doubt="columns")
+        Y = as_directions(X, "X", doubt="columns", most=most_columns(self))
         sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
-        shape, wording = Shape.parse(self.shape, len(Y)), Wording("X", column_names(X))
+        shape, rank = settle_shape(
+            self, len(Y), sample.n_used, lambda: [sample], alpha, df
+        )
+        wording = Wording("X", column_names(X))
         warm = check_flag("warm_start", self.warm_start)
         last = getattr(self, "_fitted", None)
         start = (
@@ -154,6 +168,7 @@ class ESAGEstimator(SphereDensity):
         fitted = FittedMarginal(
             frame=fit.frame[0],
             blocks=shape.blocks,
+            is_one_step=shape.is_one_step,
             alpha=alpha,
             df=df,
             df_was_chosen=is_auto(self.df),
@@ -164,6 +179,7 @@ class ESAGEstimator(SphereDensity):
             **options,
         )
         self._keep(X, fitted)
+        self.rank_ = rank
         return self
 
     @property
@@ -188,6 +204,9 @@ class ESAGEstimator(SphereDensity):
 
     def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._from_format_3(with_rank(state))
 
     def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
         old = taken(state, "concentration_ eigenvalues_ _axes mu_ mean_direction_")

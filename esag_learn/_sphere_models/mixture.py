@@ -10,7 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from .._checks.lobes import warn_if_mean_misleads
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.laws.base import RadialLaw
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
+from .._distribution.thin_frame import TiedFrame
 from .._input.arguments import (
     as_generator,
     check_count,
@@ -29,15 +30,17 @@ from .._solvers.marginal.tuning import shared_df
 from .._solvers.mixture.em import EM, MixtureFit, posterior
 from .._solvers.mixture.fitted import FittedComponents
 from .._solvers.mixture.solver import best_start, mixture_with_best_df
-from .._solvers.mixture.starts import spread_start
+from .._solvers.mixture.starts import k_means, spread_start
+from .._solvers.mixture.thin_em import ThinEM
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import Shown, stopping_rule
 from .components import Components
 from .scores import SphereDensity
+from .settings import most_columns, settle_shape
 
-_SHRINK = "set alpha > 0, or use shape='isotropic'"
+_SHRINK = "set alpha > 0, give a small rank, or use shape='isotropic'"
 
 
 @public("esag_learn")
@@ -53,6 +56,9 @@ class ESAGMixture(SphereDensity, Components):
     n_components : int, default=1
     shape : {"full", "isotropic"} or tuple of int, default="full"
         Each component's shape, as in `ESAGEstimator`.
+    rank : int, "auto" or None, default=None
+        As in `ESAGEstimator`. "auto" chooses one for all components, on the clusters
+        of spherical k-means.
     alpha : float, default=0.0
         The penalty of `ESAGEstimator`, averaged over the components.
     df : float or "auto", default=inf
@@ -76,6 +82,7 @@ class ESAGMixture(SphereDensity, Components):
     covariance_ : ndarray of shape (n_components, d, d)
     distributions_ : list of ESAG
     df_ : float
+    rank_ : int or None
     log_likelihood_ : float
         The sum over the training rows, without the penalty.
     lower_bound_ : float
@@ -104,6 +111,7 @@ class ESAGMixture(SphereDensity, Components):
         n_components: int = 1,
         *,
         shape: str | Sequence[int] = "full",
+        rank: int | str | None = None,
         alpha: float = 0.0,
         df: float | str = math.inf,
         n_init: int = 3,
@@ -114,6 +122,7 @@ class ESAGMixture(SphereDensity, Components):
     ) -> None:
         self.n_components = n_components
         self.shape = shape
+        self.rank = rank
         self.alpha = alpha
         self.df = df
         self.n_init = n_init
@@ -141,10 +150,12 @@ class ESAGMixture(SphereDensity, Components):
         check_flag("warm_start", self.warm_start)
         stopping_rule(self)
         alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
-        Y = as_directions(X, "X", doubt="columns")
-        shape = Shape.parse(self.shape, len(Y))
+        Y = as_directions(X, "X", doubt="columns", most=most_columns(self))
+        rng = as_generator(self.random_state) if K > 1 else None
+        clusters = partial(_clusters, Y, K, rng)
+        shape, rank = settle_shape(self, len(Y), Y.shape[1] / K, clusters, alpha, df)
         wording = Wording("X", column_names(X), _SHRINK)
-        fit, chosen = self._run_em(Y, shape, df) if K > 1 else (None, df)
+        fit, chosen = self._run_em(Y, shape, df, rng) if rng else (None, df)
         if fit is None or len(fit.shares) == 1:
             # One component needs no EM, and may need the single fit's diagnosis.
             check_enough_rows(Sample(Y), shape, alpha, wording)
@@ -179,23 +190,23 @@ class ESAGMixture(SphereDensity, Components):
             df_was_chosen=df is None,
         )
         self._keep(X, fitted)
-        self._blocks = shape.blocks
+        self._blocks, self.rank_ = shape.blocks, rank
         self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
         self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
         responsibilities, log_densities = posterior(fitted.log_joint(Y))
         self.log_likelihood_ = float(log_densities.sum())
         if len(order) > 1:
-            frames = fitted.frames.in_full()
+            frames = fitted.frames
             for j in np.flatnonzero(is_ambiguous(frames) & (fitted.shares > 0)):
                 sample = Sample(Y, responsibilities[j])
                 warn_if_mean_misleads(frames[[j]], sample, fitted.law, f"component {j}")
         return self
 
     def _run_em(
-        self, Y: Array, shape: Shape, df: float | None
+        self, Y: Array, shape: Shape, df: float | None, rng: np.random.Generator
     ) -> tuple[MixtureFit, float]:
         K, (d, n) = self.n_components, Y.shape
-        em, rng = EM(Y, K, shape, self.alpha), as_generator(self.random_state)
+        em = (ThinEM if shape.is_thin else EM)(Y, K, shape, self.alpha)
         needed = K * (em.rows_needed + 1)
         if em.n_distinct < needed:
             raise ValueError(
@@ -206,10 +217,11 @@ class ESAGMixture(SphereDensity, Components):
         go_on = partial(em.run, tol=self.tol, max_iter=self.max_iter)
         warm = self.warm_start and getattr(self, "_blocks", None) == shape.blocks
         warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
+        warm = warm and isinstance(self._fitted.frames, TiedFrame) == shape.is_thin
 
         def fit_afresh(law: RadialLaw) -> MixtureFit:
             if warm:
-                return go_on(self._fitted.frames.in_full(), self.weights_, law)
+                return go_on(self._fitted.frames, self.weights_, law)
             draw_start = partial(spread_start, Y, K, shape, self.alpha, rng)
             return best_start(partial(go_on, law=law), draw_start, K, self.n_init)
 
@@ -272,3 +284,11 @@ class ESAGMixture(SphereDensity, Components):
     def _count_parameters(self) -> int:
         each = Shape(self._blocks).n_parameters + 1  # with its weight
         return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
+
+
+def _clusters(Y: Array, K: int, rng: np.random.Generator | None) -> list[Sample]:
+    if rng is None:
+        return [Sample(Y)]
+    members = k_means(Y, K, rng, is_thin=True)[1] > 0.5
+    # A stray row or two must not set the rank for all.
+    return [Sample(Y[:, x]) for x in members if x.sum() >= Y.shape[1] / (4 * K)]

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._checks.marginal import Wording, checked_fit
 from .._checks.regression import report
-from .._distribution.laws.student import radial_law
-from .._input.arguments import as_generator
+from .._distribution.laws.choice import radial_law
+from .._input.arguments import MAX_DIMENSION, as_generator
 from .._input.labels import check_same_names, column_names
 from .._input.tables import (
     as_directions,
@@ -170,7 +170,7 @@ def as_response(y: Table, **options: Any) -> Array:
             "y is 1-D, but it must hold one direction a row, with shape (n, d) and "
             "d >= 2. Convert angles with esag_learn.preprocessing.AnglesToSphere."
         )
-    return as_directions(y, "y", **options)
+    return as_directions(y, "y", most=MAX_DIMENSION, **options)
 
 
 def new_response(fitted: FittedRegression, y: Table, n: int) -> Array:

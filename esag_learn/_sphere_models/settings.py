@@ -2,22 +2,24 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
+from sklearn.base import is_classifier
 
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
+from .._input.arguments import MAX_DIMENSION, MAX_THIN_DIMENSION, rank_or_auto
 from .._solvers.alpha_search import ALPHA_GRID
-from .._solvers.df_search import first_df
+from .._solvers.df_search import ROBUST_DF, first_df
 from .._solvers.folds import can_fold
-from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.rank_search import shared_rank
+from .._solvers.marginal.shapes import FEW_ROWS, Shape
 from .._solvers.marginal.stack import Sample
 from .._solvers.marginal.tuning import HeldOut, shared_alpha, shared_df
 from .._solvers.tangent_folds import scores_without_a_fit
 from .._support.messages import warn
 from .._support.typing import Array
 
-# With more rows than this for each column, a weak penalty does little harm.
-_FEW_ROWS = 2
 # A held-out loss of this much, for each row and tangent axis, is plain overfitting.
 _PLAIN_LOSS = 0.5
 
@@ -36,8 +38,8 @@ def settle(
 
 
 def has_few_rows(sample: Sample, shape: Shape) -> bool:
-    few = sample.n_used <= _FEW_ROWS * shape.d and not shape.isotropic
-    return few and can_fold(*sample)
+    few = sample.n_used <= FEW_ROWS * shape.d and not shape.isotropic
+    return few and not shape.is_thin and can_fold(*sample)
 
 
 def warn_if_too_weak(
@@ -97,3 +99,50 @@ def settle_marginal(
             "alpha",
         )
     return alpha, df
+
+
+def most_columns(model: Any) -> int:
+    """Return how many columns a model with a `shape` and a `rank` takes."""
+    is_thin = model.rank is not None or _is(model.shape, "isotropic")
+    return MAX_THIN_DIMENSION if is_thin else MAX_DIMENSION
+
+
+def _is(shape: Any, word: str) -> bool:
+    return isinstance(shape, str) and shape == word
+
+
+def settle_shape(
+    model: Any,
+    d: int,
+    n: float,
+    samples: Callable[[], list[Sample]],
+    alpha: float | None,
+    df: float | None,
+) -> tuple[Shape, int | None]:
+    """Return the model's shape and its rank, if it has one.
+
+    The smallest sample has n rows, and `samples` choose "auto".
+    """
+    rank, is_isotropic = rank_or_auto(model.rank), _is(model.shape, "isotropic")
+    if is_isotropic and not rank:
+        rank = 0
+    elif rank is None:
+        return Shape.parse(model.shape, d), None
+    elif not _is(model.shape, "full"):
+        raise ValueError(
+            f"rank={rank!r} and shape={model.shape!r} both say which eigenvalues are "
+            "tied. Give only one of them."
+        )
+    if isinstance(rank, str):
+        rank = shared_rank(
+            samples(), radial_law(df or ROBUST_DF), alpha or 0.0, is_classifier(model)
+        )
+    shape = Shape.of_rank(rank, d, n)
+    return shape, shape.rank
+
+
+def with_rank(state: dict[str, Any]) -> dict[str, Any]:
+    """Add what format 4 added to a saved model."""
+    if "n_features_in_" in state:
+        state["rank_"] = 0 if _is(state["shape"], "isotropic") else None
+    return {**state, "rank": None}

@@ -21,10 +21,9 @@ from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
 from .._input.tables import as_matrix, shape_of
 from .._responses.vectors import Response
-from .._solvers.procedure import Fits, Procedure
+from .._solvers.procedure import Fits, Procedure, WithCovariates
 from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
-from .._solvers.regression.procedure import RegressionProcedure
 from .._sphere_models.base import fitted_of, labels_of, new_covariates, new_directions
 from .._sphere_models.regression_data import new_response
 from .._sphere_models.regressor import specify
@@ -223,6 +222,10 @@ class Study:
         """Return the fit that the procedure would make of the observed rows."""
         return self.fit
 
+    def of_seen_parts(self) -> "Study":
+        """Leave out parts of which the rows say nothing, if the model allows it."""
+        return self
+
     def tables_of(self, rows: Array) -> tuple[Table, Table]:
         """Return X and y with only these rows."""
 
@@ -257,7 +260,7 @@ class Study:
 
     def restricted(
         self, null: Specification, streams: Streams
-    ) -> tuple[RegressionProcedure, Fits]:
+    ) -> tuple[WithCovariates, Fits]:
         """Fit the same rows with fewer covariates, choosing what is "auto" anew."""
         every = np.arange(self.W.shape[1])
         model = clone(self._settings).set_params(

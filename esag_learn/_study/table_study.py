@@ -1,32 +1,34 @@
 """The study of a table model. Its sphere model is the regression beneath."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from .._designs.declared import FormulaDesign
 from .._designs.design import Design
+from .._designs.least_squares import LeastSquares
 from .._designs.probed import ProbedDesign
-from .._distribution.frame import Frame, unit_columns
+from .._distribution.frame import Frame
 from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
 from .._responses.vectors import Response
-from .._solvers.censored.gibbs import completed_in
-from .._solvers.censored.rows import HiddenRows
-from .._solvers.procedure import TRACE_WEIGHT, Fits, fit_restricted
+from .._solvers.completion import completed_in
+from .._solvers.procedure import TRACE_WEIGHT, Fits, WithCovariates, fit_restricted
 from .._solvers.regression.model import Specification
 from .._solvers.regression.procedure import RegressionProcedure
-from .._solvers.tables.shares import Calibration
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams, Table
 from .._table_models.base import PartsModel, options_of
 from .._table_models.fitted_parts import FittedParts
+from .._table_models.shapes import LowRankParts
 from .study import Study
 from .wrappers import Unwrapped
 
-_COMPLETIONS_FOR_PICTURES = 30
+_LOST_WEIGHT = 0.01
 
 
 class TableStudy(Study):
@@ -113,7 +115,7 @@ class TableStudy(Study):
         return self.table.log_densities(self.W, self._rows)
 
     @cached_property
-    def procedure(self) -> RegressionProcedure:
+    def procedure(self) -> WithCovariates:
         return self.table.procedure(self.W, self._rows)
 
     def record_with(self, fit: Fits, shifts: Array | None) -> Any:
@@ -125,7 +127,7 @@ class TableStudy(Study):
 
     def restricted(
         self, null: Specification, streams: Streams
-    ) -> tuple[RegressionProcedure, Fits]:
+    ) -> tuple[WithCovariates, Fits]:
         """Fit the same rows with fewer covariates, at the same settings."""
         procedure = self.procedure.restricted(null)
         return procedure, fit_restricted(procedure, self.Y, streams)
@@ -157,23 +159,20 @@ class PartsStudy(TableStudy):
     def _seen(self) -> Array:
         return self._rows.seen_shares.T
 
-    @cached_property
-    def _hidden_rows(self) -> HiddenRows:
-        return self._rows.on_sphere(self.table.response.power)
-
     @property
     def unmeasured(self) -> Array:
-        return np.isnan(self._rows.values).T
+        return (self._rows.hidden & (self._rows.sides == 0)).T
 
     @property
     def typical_directions(self) -> Array:
-        draws = self.table.completions(self._rows, self.W, _COMPLETIONS_FOR_PICTURES)
-        return unit_columns(np.mean(draws, axis=0))
+        return self.table.typical_directions(self._rows, self.W)
 
     def completed(
         self, rows: Array, frames: Frame, df: float, streams: Streams
     ) -> Array:
-        return completed_in(frames, df, self._hidden_rows.of_rows(rows), streams)
+        return completed_in(
+            frames, df, self._rows.take(rows), self.table.response.power, streams
+        )
 
     @cached_property
     def observed(self) -> Array:
@@ -184,14 +183,25 @@ class PartsStudy(TableStudy):
         return self.log_densities()
 
     def fit_as_replicate(self, streams: Streams) -> Fits:
-        if not self._hidden_rows.hidden.any():
-            return self.fit
+        if type(self.procedure) is RegressionProcedure:
+            return self.fit  # it has no noise of its own
         with one_thread():
             return self.procedure.refit(self.Y[None], streams)
 
-    @cached_property
-    def calibration(self) -> Calibration:
-        return self.table.calibration(self.W, self.observed, np.ones(self.n))
+    def of_seen_parts(self) -> "PartsStudy":
+        is_seen = self._rows.is_ever_seen
+        if is_seen.all() or not isinstance(self.table, LowRankParts):
+            return self
+        study = PartsStudy(self._inner, self._X, self._y, self._groups)
+        study._rows, study.table = (
+            self._rows.of_parts(is_seen),
+            self.table.of_parts(is_seen),
+        )
+        study.sphere = study.table.sphere
+        return study
+
+    def mean_shares_at(self, settings: list[Array]) -> Iterator[tuple[Array, Array]]:
+        return self.table.mean_shares_at(self.W, self.observed, settings)
 
     @property
     def recalibration(self) -> "Recalibration":
@@ -211,9 +221,18 @@ class Recalibration(NamedTuple):
     def of_cases(self, fit: Fits, weights: Array, shares: Array | None = None) -> Array:
         table = self.table.holding(fit, len(self.W))
         shares = self.shares if shares is None else shares
-        return table.calibrated(
-            self.W, shares, np.maximum(weights, TRACE_WEIGHT)
-        ).shifts
+        # A level that was not drawn keeps its rows, with next to no say.
+        is_drawn, Z = (
+            weights > 10 * TRACE_WEIGHT,
+            LeastSquares(self.W, table.sphere.model.mu_columns, True).basis.T,
+        )
+        is_lost = (
+            np.abs(Z @ null_space(Z[is_drawn].T @ Z[is_drawn], 1e-10)).sum(axis=1)
+            > 1e-6
+        )
+        kept = is_drawn | is_lost
+        weights = np.where(is_drawn, weights, _LOST_WEIGHT)
+        return table.calibrated(self.W[kept], shares[kept], weights[kept]).shifts
 
     def of_draws(self, fit: Fits, Y: Array) -> Array:
         return self.of_cases(

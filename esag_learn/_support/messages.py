@@ -10,6 +10,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -66,6 +67,12 @@ def warns_caller(
         try:
             with gathered_warnings() as gathered:
                 return function(*args, **kwargs)
+        except LinAlgError as error:
+            raise ValueError(
+                f"A matrix could not be decomposed ({error}), as happens when columns "
+                "are redundant or far outnumber the rows. "
+                + remedies("drop redundant columns", rank="give a small rank")
+            ) from error
         finally:
             _CALL.reset(token)
             for message, category in gathered.items():

@@ -8,13 +8,19 @@ from .._input.misreading import causes_sought
 from .._input.pairing import check_row_order
 from .._input.tables import as_columns, shape_of, table_width, weights_of
 from .._responses.angles import Angles
-from .._sphere_models.base import fitted_of
+from .._sphere_models.base import Shown, fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import TableRegressor, require_response
 from .fitted import FittedAngles
-from .fitting import fit_sphere, learn_design
+from .fitting import (
+    Regressand,
+    fitting,
+    given_settings,
+    learn_design,
+    most_for_full_shape,
+)
 
 
 @public("esag_learn")
@@ -68,6 +74,7 @@ class AngleRegressor(TableRegressor):
     """
 
     _fitted: FittedAngles
+    shape_alpha_ = Shown("sphere.model.shape_alpha")
     _SEARCHED = "df", "shape_alpha"
 
     def __init__(
@@ -119,10 +126,15 @@ class AngleRegressor(TableRegressor):
             Y = response.directions(table, "y").T
             response.warn_if_misread(table, "y")
             weights = weights_of(sample_weight, Y.shape[1])
-            design = learn_design(options, X, weights, len(Y))
-        sphere, _ = fit_sphere(
-            options, design, Y[:, weights > 0], Wording("y", response.names), weights
+            design = learn_design(options, X, weights, most_for_full_shape(len(Y)))
+        used = Y[:, weights > 0]
+        rows = Regressand.of(
+            options, design, used, weights, Wording("y", response.names)
         )
+        with fitting(options) as advance:
+            sphere, _ = rows.fit_full_shape(
+                options, [used], given_settings(options), advance
+            )
         fitted = FittedAngles(
             formula=design.formula,
             response=response,

@@ -15,7 +15,8 @@ from .._sphere_models.scores import RegressionScore
 from .._support.reports import Report
 from .._support.typing import Array, Table
 from .fitted_parts import FittedParts
-from .fitting import Options
+from .options import Options
+from .shapes import FullParts
 
 
 class TableModel(Model):
@@ -45,10 +46,17 @@ class TableModel(Model):
     def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
         raise NotImplementedError
 
+    def _shown_settings(self) -> tuple[str, ...]:
+        return self._SEARCHED
+
     def _summary(self) -> Report:
         rows = []
-        for name in self._SEARCHED:
-            source = "chosen" if isinstance(getattr(self, name), str) else "given"
+        for name in self._shown_settings():
+            source = (
+                "given"
+                if getattr(self, name) == getattr(self, f"{name}_")
+                else "chosen"
+            )
             rows.append([name, f"{getattr(self, f'{name}_'):g}", source])
         terms = self._fitted.formula.term_names
         return Report(
@@ -84,13 +92,21 @@ class PartsModel(TableModel):
     detection_limits: Any
     parts_, power_ = Shown("response.names"), Shown("response.power")
 
+    rank_, loadings_ = Shown(), Shown()
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._from_format_3({**state, "rank": "auto"})
+
+    def _shown_settings(self) -> tuple[str, ...]:
+        return self._SEARCHED if self.rank_ is None else ("power", "df", "rank")
+
     def _read(self, table: Table, name: str, n: int | None = None) -> Amounts:
         limits, model = self.detection_limits, type(self).__name__
         return fitted_of(self).read(table, name, limits, model, n)
 
     def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
         detection = Detection(**state.pop("_detection"))
-        return FittedParts(
+        return FullParts(
             response=CensoredComposition(
                 state.pop("parts_"), state.pop("power_"), detection=detection
             ),
@@ -101,14 +117,11 @@ class PartsModel(TableModel):
 
 
 class TableRegressor(RegressionScore, TableModel):
-    shape_alpha_, terms_ = (
-        Shown("sphere.model.shape_alpha"),
-        Shown("formula.term_names"),
-    )
+    terms_ = Shown("formula.term_names")
 
     @property
     def regressor_(self) -> ESAGRegressor:
-        sphere, names = fitted_of(self).sphere, self._fitted.formula.covariates
+        sphere, names = fitted_of(self).regression, self._fitted.formula.covariates
         regressor = ESAGRegressor(
             mu_features=sphere.model.mu_columns.tolist(),
             gamma_features=sphere.model.shape_columns.tolist(),

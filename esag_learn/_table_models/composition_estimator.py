@@ -13,7 +13,8 @@ from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import PartsModel
-from .fitting import Options, fit_parts
+from .options import Options
+from .parts_fitting import fit_parts
 
 
 @public("esag_learn")
@@ -23,15 +24,19 @@ class CompositionEstimator(DensityScore, PartsModel):
     Parameters
     ----------
     detection_limits : float, list, dict or table, default=None
-        In the table's units: one for all cells, one for each column (a dict goes by
-        name), or one for each cell. None is half a read for a table of whole numbers,
-        and otherwise each column's smallest positive value. A 0 or "n.d." lies below
-        its limit, "<0.01" lies below 0.01, and NaN was not measured.
+        In the table's units: one for all cells, for each column (a dict goes by name),
+        for each row, as (n, 1), or for each cell. None is half a read for counts, also
+        as shares, and otherwise each column's smallest positive value. A 0 or "n.d."
+        lies below its limit, "<0.01" below 0.01, ">5" above 5; NaN was not measured.
     power, df : float or "auto", default="auto"
     alpha : float or "auto", default="auto"
-        The shrinkage of the shape towards isotropy.
+        The shrinkage of a full shape towards isotropy.
+    rank : int, None or "auto", default="auto"
+        A number is the most latent axes, given which the parts are independent. None is
+        the full ESAG shape. "auto" is the full shape for many rows of few parts with
+        few hidden cells, and wherever `alpha` is given.
     random_state : int, RandomState or Generator, default=0
-        For the draws of hidden cells.
+        For the draws of hidden cells, to which a full shape is fitted.
 
     Attributes
     ----------
@@ -42,6 +47,10 @@ class CompositionEstimator(DensityScore, PartsModel):
     parts_ : list of str
     power_, df_, alpha_ : float
         As given, or as chosen.
+    rank_ : int or None
+        The latent axes that were needed. It is None for a full shape.
+    loadings_ : ndarray of shape (d, rank_), or None
+        How far each axis moves each part, in units of that part's own noise.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
@@ -54,7 +63,7 @@ class CompositionEstimator(DensityScore, PartsModel):
     [0.43, 0.24, 0.26, 0.08]
     """
 
-    alpha_ = Shown("sphere.model.shape_alpha")
+    alpha_ = Shown("shape_alpha")
 
     _SEARCHED = "power", "df", "alpha"
 
@@ -65,12 +74,14 @@ class CompositionEstimator(DensityScore, PartsModel):
         power: float | str = "auto",
         df: float | str = "auto",
         alpha: float | str = "auto",
+        rank: int | str | None = "auto",
         random_state: Seed = 0,
     ) -> None:
         self.detection_limits = detection_limits
         self.power = power
         self.df = df
         self.alpha = alpha
+        self.rank = rank
         self.random_state = random_state
 
     def __sklearn_tags__(self) -> Tags:

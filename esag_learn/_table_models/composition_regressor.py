@@ -7,20 +7,20 @@ from sklearn.utils import Tags
 
 from .._input.arguments import as_generator
 from .._input.pairing import check_row_order
-from .._sphere_models.base import fitted_of
+from .._sphere_models.base import Shown, fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import PartsModel, TableRegressor, require_response
-from .fitting import fit_parts
+from .parts_fitting import fit_parts
 
 
 @public("esag_learn")
 class CompositionRegressor(TableRegressor, PartsModel):
     """Regression of counts, concentrations or shares on a sheet of samples.
 
-    The shares, raised to a power, follow an ESAG with heavy tails. A zero is a value
-    below its limit, so the answer does not depend on the rows' totals.
+    The shares, raised to a power, follow an angular Gaussian with heavy tails. A zero
+    is a value below its limit, so the answer does not depend on the rows' totals.
 
     Parameters
     ----------
@@ -31,10 +31,10 @@ class CompositionRegressor(TableRegressor, PartsModel):
     shape_formula : str, default=None
         Likewise for the shape, under the log link. None is a constant shape.
     detection_limits : float, list, dict or table, default=None
-        In the table's units: one for all cells, one for each column (a dict goes by
-        name), or one for each cell. None is half a read for a table of whole numbers,
-        and otherwise each column's smallest positive value. A 0 or "n.d." lies below
-        its limit, "<0.01" lies below 0.01, and NaN was not measured.
+        In the table's units: one for all cells, for each column (a dict goes by name),
+        for each row, as (n, 1), or for each cell. None is half a read for counts, also
+        as shares, and otherwise each column's smallest positive value. A 0 or "n.d."
+        lies below its limit, "<0.01" below 0.01, ">5" above 5; NaN was not measured.
     power : float in (0, 1] or "auto", default="auto"
         0.5 is the square root. Towards 0 the model becomes one of log-ratios.
     df : float or "auto", default="auto"
@@ -42,11 +42,15 @@ class CompositionRegressor(TableRegressor, PartsModel):
     alpha, l1_ratio : float, default=0.0
         The ridge and the group lasso of `ESAGRegressor`.
     shape_alpha : float or "auto", default="auto"
-        The shrinkage of the shape towards isotropy.
+        The shrinkage of a full shape towards isotropy.
+    rank : int, None or "auto", default="auto"
+        A number is the most latent axes, given which the parts are independent. None is
+        the full ESAG shape. "auto" is the full shape for many rows of few parts with
+        few hidden cells, and wherever `shape_formula` or `shape_alpha` is given.
     n_jobs : int, default=None
-        Spreads the search over settings. It does not change the result.
+        Spreads a full shape's search over settings. It does not change the result.
     random_state : int, RandomState or Generator, default=0
-        For the draws of hidden cells.
+        For the draws of hidden cells, to which a full shape is fitted.
     verbose : bool or "auto", default="auto"
         "auto" shows a progress bar after three seconds, in a terminal or a notebook.
 
@@ -54,9 +58,15 @@ class CompositionRegressor(TableRegressor, PartsModel):
     ----------
     parts_, terms_ : list of str
     power_, df_, shape_alpha_ : float
-        As given, or as chosen.
+        As given, or as chosen. A low rank has no use for `shape_alpha_`, which is then
+        where a full shape would start: the parts over the rows, up to 1.
     regressor_ : ESAGRegressor
-        The model on the sphere, on the formula's covariates.
+        The model on the sphere, on the formula's covariates. Under a low rank it is
+        the nearest ESAG, which is d × d, and is built when it is asked for.
+    rank_ : int or None
+        The latent axes that were needed. It is None for a full shape.
+    loadings_ : ndarray of shape (d, rank_), or None
+        How far each axis moves each part, in units of that part's own noise.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (p,)
         Only when X has column names.
@@ -72,6 +82,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
     [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
     """
 
+    shape_alpha_ = Shown()
     _SEARCHED = "power", "df", "shape_alpha"
 
     def __init__(
@@ -86,6 +97,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         l1_ratio: float = 0.0,
         shape_alpha: float | str = "auto",
         n_jobs: int | None = None,
+        rank: int | str | None = "auto",
         random_state: Seed = 0,
         verbose: bool | str = "auto",
     ) -> None:
@@ -98,6 +110,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         self.l1_ratio = l1_ratio
         self.shape_alpha = shape_alpha
         self.n_jobs = n_jobs
+        self.rank = rank
         self.random_state = random_state
         self.verbose = verbose
 

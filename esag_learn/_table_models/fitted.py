@@ -23,7 +23,7 @@ from .._support.typing import Array, Table
 class FittedTable:
     formula: Formula
     response: Response
-    sphere: FittedRegression
+    sphere: Any  # the record of the regression on the sphere
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
 
     @property
@@ -45,7 +45,12 @@ class FittedTable:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedAngles(FittedTable):
     response: Angles
+    sphere: FittedRegression
     is_flat: bool  # y had one axis
+
+    @property
+    def regression(self) -> FittedRegression:
+        return self.sphere
 
     def read(self, y: Table, n: int) -> Array:
         """Return the (d, n) directions of other rows."""

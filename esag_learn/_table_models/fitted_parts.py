@@ -1,5 +1,7 @@
 """The record of a model of compositions: hidden cells, expected shares and draws."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,21 +13,20 @@ from .._checks.zeros import FEWEST_ABSENT
 from .._designs.variables import Variable
 from .._distribution.power_map import clipped_shares
 from .._input.cells import as_array
+from .._input.groups import group_sums
 from .._input.misreading import causes_sought
 from .._input.tables import check_same_length
 from .._responses.amounts import check_same_parts
 from .._responses.composition import CensoredComposition
-from .._solvers.censored.gibbs import completions
-from .._solvers.censored.latent import Latent
-from .._solvers.censored.likelihood import censored_log_density
-from .._solvers.censored.procedure import CensoredProcedure
 from .._solvers.censored.rows import Amounts, below_limits_to_zero, whole_counts
+from .._solvers.distinct import distinct_rows
 from .._solvers.marginal.stack import as_shares
+from .._solvers.procedure import WithCovariates
 from .._solvers.regression.design import make_design, predictors
-from .._solvers.regression.procedure import RegressionProcedure
-from .._solvers.tables.shares import Calibration, log_offsets, mean_shares
+from .._solvers.tables.calibration import Calibration
+from .._solvers.tables.curvature import MeanShares
+from .._solvers.tables.shares import log_offsets
 from .._support.messages import remedies, warn
-from .._support.saving import stored
 from .._support.threads import one_thread
 from .._support.typing import Array, Table
 from .fitted import FittedTable
@@ -33,9 +34,8 @@ from .fitted import FittedTable
 _COMPLETIONS = 15
 
 
-@stored("parts fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedParts(FittedTable):
+class FittedParts(FittedTable, ABC):
     response: CensoredComposition
     labels: list[str] | None  # of the table's columns
     usual: Array = field(default_factory=lambda: np.empty(0))  # each part's mean share
@@ -51,31 +51,76 @@ class FittedParts(FittedTable):
         check_same_length(n or len(amounts.values), len(amounts.values))
         return amounts
 
-    def _latent(self, W: Array) -> Latent:
-        mu, shape = self.sphere.predictors(W)
-        return Latent(self.sphere.link, mu[None], shape[None], self.sphere.df)
+    # What differs between a full shape and a low rank.
+
+    @abstractmethod
+    def _mean_shares(self, W: Array) -> Array:
+        """Return the model's own (n, d) means."""
+
+    @abstractmethod
+    def _points(self, W: Array, rng: np.random.Generator) -> Array:
+        """Draw (n, d) latent vectors."""
+
+    @abstractmethod
+    def _seen_log_densities(self, W: Array, amounts: Amounts) -> Array:
+        """Return the (n,) values on the sphere of each row's seen parts."""
+
+    @abstractmethod
+    def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]: ...
+
+    @abstractmethod
+    def typical_directions(self, amounts: Amounts, W: Array) -> Array:
+        """Return (d, n) directions with the hidden cells at their expected values."""
+
+    @abstractmethod
+    def procedure(self, W: Array, amounts: Amounts) -> WithCovariates: ...
 
     def _offsets(self, W: Array) -> Array:
-        padded = np.ascontiguousarray(np.c_[W, np.zeros(len(W))])  # W may be empty
-        keys = padded.view(f"V{padded[0].nbytes}").ravel()
-        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-        means = mean_shares(self._latent(W[first]), self.response.power)
-        return log_offsets(means, self.usual)[index.ravel()]
+        return log_offsets(self._mean_shares(W), self.usual)
 
-    def predict(self, W: Array) -> Array:
+    def _expected(self, W: Array) -> Array:
         return softmax(self._offsets(W) + predictors(self.shifts, W).T, axis=1)
 
-    def calibration(self, W: Array, shares: Array, weights: Array) -> Calibration:
-        model, weights = self.sphere.model, as_shares(weights)
-        columns = model.mu_columns
+    def predict(self, W: Array) -> Array:
+        distinct, index = distinct_rows(W)
+        return self._expected(distinct)[index]
+
+    def _calibration(self, W: Array, shares: Array, weights: Array) -> Calibration:
+        model, (distinct, index) = self.sphere.model, distinct_rows(W)
+        columns, weights = model.mu_columns, as_shares(weights)
         if model.lasso:  # what the lasso left out stays out
             columns = np.flatnonzero(self.sphere.mu_coef.any(axis=0))
-        design = make_design(W, columns, weights, True)
-        return Calibration(self._offsets(W), shares, weights, design, model.alpha)
+        totals = np.bincount(index, weights)
+        means = group_sums(shares * weights[:, None], index) / totals[:, None]
+        design = make_design(distinct, columns, totals, True)
+        return Calibration(self._offsets(distinct), means, totals, design, model.alpha)
+
+    def mean_shares_at(
+        self, W: Array, observed: Array, settings: list[Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the mean expected shares at other covariates, and each row's error."""
+        calibration, (distinct, index) = (
+            self._calibration(W, observed, np.ones(len(W))),
+            distinct_rows(W),
+        )
+        fitted = softmax(
+            calibration.offsets + predictors(self.shifts, distinct).T, axis=1
+        )
+
+        def mean_at(other: Array) -> MeanShares:
+            rows, places = distinct_rows(other)
+            shares = fitted if other is W else self._expected(rows)
+            return calibration.mean_shares(
+                rows, shares, np.bincount(places) / len(other)
+            )
+
+        means = [*map(mean_at, settings)]
+        errors = calibration.influences(fitted, index, observed, means)
+        return zip((mean.value for mean in means), errors, strict=True)
 
     def calibrated(self, W: Array, shares: Array, weights: Array) -> "FittedParts":
         """Return the record whose expected shares average to these."""
-        calibration = self.calibration(W, shares, weights)
+        calibration = self._calibration(W, shares, weights)
         B, converged = calibration.solve()
         if not converged:
             warn(
@@ -111,26 +156,19 @@ class FittedParts(FittedTable):
 
     def completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
         """Return (d, n) directions with hidden cells drawn, the same at each call."""
-        rows = amounts.on_sphere(self.response.power)
-        if not rows.hidden.any():
-            return [rows.Y[0]]
-        streams = [np.random.default_rng(0)]
-        return [Y[0] for Y in completions(rows, self._latent(W), streams, count)]
+        if not amounts.hidden.any():
+            return [amounts.on_sphere(self.response.power).Y[0]]
+        with one_thread():
+            return self._completions(amounts, W, count)
 
     def log_densities(self, W: Array, amounts: Amounts) -> Array:
-        rows = amounts.on_sphere(self.response.power)
-        if not rows.hidden.any():
-            on_sphere = self.sphere.log_densities(W, rows.Y[0])
-        else:
-            with one_thread():
-                on_sphere = censored_log_density(rows, self._latent(W))[0]
+        with one_thread():
+            on_sphere = self._seen_log_densities(W, amounts)
         return on_sphere + amounts.log_jacobian(self.response.power)
 
     def draw(self, W: Array, rng: np.random.Generator, totals: Table) -> Array:
-        latent, detection = self._latent(W), self.response.detection
-        noise = latent.root().times(rng.standard_normal(latent.mu.shape))[0]
-        points = latent.mu[0] * self.sphere.law.draw_scales(rng, (len(W),)) + noise
-        shares = clipped_shares(points.T, self.response.power)
+        shares = clipped_shares(self._points(W, rng), self.response.power)
+        detection = self.response.detection
         if totals is not None:
             totals = _as_totals(totals, len(W))
             limits = np.where(detection.is_counts, detection.limits, 0.5)
@@ -141,15 +179,6 @@ class FittedParts(FittedTable):
                 shares, detection.limits / detection.totals[1]
             )
         return shares / shares.sum(axis=1, keepdims=True)
-
-    def procedure(self, W: Array, amounts: Amounts) -> RegressionProcedure:
-        sphere = self.sphere
-        if not amounts.hidden.any():
-            return sphere.procedure(W, len(W), anchored=True)
-        assert sphere.marginal is not None
-        return CensoredProcedure(
-            sphere.model, W, sphere.marginal, sphere.df, amounts, self.response.power
-        )
 
 
 def _as_totals(totals: Table, n: int) -> Array:

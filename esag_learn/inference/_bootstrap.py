@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._distribution.eigenframe import EigenFrame
 from .._distribution.frame import Frame
 from .._distribution.gamma_map import gamma_norms
 from .._input.arguments import check_choice, check_count
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, parametric_task
 from .._responses.vectors import Response
+from .._solvers.fitted import MOST_REPORTED_IN_FULL
 from .._solvers.procedure import Fits
 from .._solvers.regression.fitted import COEFFICIENT_TABLES
 from .._study.reading import fit_study
@@ -24,12 +26,14 @@ from .._support.typing import Array, Seed, Streams, Table
 from ._bootstrap_result import BootstrapResult
 
 _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
-    "mu": lambda frame: frame.mu,
+    "mu": lambda frame: frame.esag_concentration[..., None] * frame.direction,
     "mean_direction": lambda frame: frame.direction,
-    "concentration": lambda frame: frame.concentration,
-    "eigenvalues": lambda frame: frame.in_full().eigenvalues,
-    "gamma_norms": lambda frame: gamma_norms(frame.in_full().eigenvalues),
-    "covariance": lambda frame: frame.in_full().covariance,
+    "concentration": lambda frame: frame.esag_concentration,
+}
+_OF_ALL_AXES: dict[str, Callable[[EigenFrame], Array]] = {
+    "eigenvalues": lambda frame: frame.eigenvalues,
+    "gamma_norms": lambda frame: gamma_norms(frame.eigenvalues),
+    "covariance": lambda frame: frame.covariance,
 }
 
 
@@ -54,6 +58,7 @@ def bootstrap(
     "gamma_norms" (of γ's groups) and "covariance". A regression adds "mu_intercept",
     "mu_coef", "gamma_intercept" and "gamma_coef". Several γ give the same V, so each
     replicate's γ is first given the signs that bring it closest to the fitted one.
+    A low rank of over 100 columns leaves out the eigenvalues, V and γ.
 
     For a table model, or behind this package's transformers, the result leads with
     "mean_composition" or "mean_angles": the mean direction in the table's own columns.
@@ -130,8 +135,8 @@ def bootstrap(
         )
     elif study.response.has_ratios and not study.has_covariates:
         _warn_if_far_from_mean(study, estimate["mean_composition"])
-    estimate |= {name: get(frame)[()] for name, get in _QUANTITIES.items()}
-    replicates |= {name: get(frames) for name, get in _QUANTITIES.items()}
+    estimate |= {name: x[()] for name, x in _quantities(frame).items()}
+    replicates |= _quantities(frames)
     coefficients = study.coefficient_tables()
     if coefficients:
         tables = [study.coefficient_tables(fits[b]) for b in range(len(fits))]
@@ -156,6 +161,14 @@ def bootstrap(
         pivots,
         study.response,
     )
+
+
+def _quantities(frames: Frame) -> dict[str, Array]:
+    found = {name: get(frames) for name, get in _QUANTITIES.items()}
+    if isinstance(frames, EigenFrame) or frames.d <= MOST_REPORTED_IN_FULL:
+        full = frames.in_full()
+        found |= {name: get(full) for name, get in _OF_ALL_AXES.items()}
+    return found
 
 
 @dataclass(slots=True)
@@ -251,7 +264,11 @@ def _check_statistics(statistics: Any) -> Mapping[str, Callable[[Any], Any]]:
             "statistics must be a dict of functions, such as "
             "{'first': lambda model: model.mu_[0]}."
         )
-    taken = [name for name in statistics if name in (*_QUANTITIES, *COEFFICIENT_TABLES)]
+    taken = [
+        name
+        for name in statistics
+        if name in (*_QUANTITIES, *_OF_ALL_AXES, *COEFFICIENT_TABLES)
+    ]
     if taken:
         raise ValueError(
             f"statistics reuses the built-in {listing('name', taken)}. Rename."

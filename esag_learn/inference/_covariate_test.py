@@ -8,7 +8,7 @@ import numpy as np
 from .._input.arguments import check_choice
 from .._resampling.fit_statistics import anderson_darling
 from .._resampling.runner import Runner
-from .._solvers.regression.procedure import RegressionProcedure
+from .._solvers.procedure import WithCovariates
 from .._study.kinds import REGRESSION
 from .._study.reading import fit_study, is_table_model, outline_study
 from .._study.study import Study
@@ -115,14 +115,14 @@ def covariate_test(
 
     study = fit_study(estimator, X, y, "covariate_test", REGRESSION)
     full = study.procedure
-    assert isinstance(full, RegressionProcedure)
+    assert isinstance(full, WithCovariates)
     dropped, names = study.design.trace(features)
     restriction = Restriction(full.model, dropped, affects)
     what = listing("feature", names)
     null = full.restricted(restriction.null)
     if null.n_parameters >= full.n_parameters:
         raise ValueError(_nothing_to_test(what, where))
-    if not null.is_within(full):
+    if not null.covariates.is_within(full.covariates):
         raise ValueError(
             f"Dropping {what} leaves a constant, which a model without an intercept "
             "lacks, so the null model is not nested. Set fit_intercept=True."

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from ._changes import Changes
 
 # An expected share this far below the part's mean is an absence, which has no ratio.
 _ABSENT = 1e-4
+_MOST_PIVOTS = 4096  # that are resampled at once
 
 
 class Intervals(NamedTuple):
@@ -88,29 +90,24 @@ def by_calibration(
 
     The error of a change is that of the calibration, which is a sum over the groups.
     """
-    calibration, fitted = study.calibration, study.predict(study.W)
-
-    def mean_and_gradient(W: Array) -> tuple[Array, Array]:
-        shares = fitted if W is study.W else study.predict(W)
-        mean = shares.mean(axis=0)
-        return mean, calibration.gradient(W, shares) / (mean if ratio else 1)
-
-    means, gradients = [], []
-    for change in changes:
-        first, first_gradient = mean_and_gradient(change.before)
-        for second, gradient in map(mean_and_gradient, change.after.values()):
-            means.append([first, second])
-            gradients.append(gradient - first_gradient)
-    before, after = np.swapaxes(means, 0, 1)
-    sums = [
-        group_sums(rows, study.groups) * (own.scales[:, None] if own else 1)
-        for rows, own in zip(
-            calibration.influences(fitted, gradients), carriers, strict=True
-        )
+    settings = [
+        W for change in changes for W in (change.before, *change.after.values())
     ]
+    found, owns = study.mean_shares_at(settings), iter(carriers)
+    means, sums = [], []
+    for change in changes:
+        first, first_errors = next(found)
+        for second, second_errors in islice(found, len(change.after)):
+            units = (first, second) if ratio else (1, 1)
+            rows, own = second_errors / units[1] - first_errors / units[0], next(owns)
+            means.append([first, second])
+            sums.append(
+                group_sums(rows, study.groups) * (own.scales[:, None] if own else 1)
+            )
+    before, after = np.swapaxes(means, 0, 1)
     errors = np.hstack([x - x.mean(axis=0) for x in sums])
-    pivots, _ = runner.run(partial(_pivots, errors, errors**2), 64)
-    critical = np.quantile(pivots, level, axis=0, method="weibull").reshape(
+    runs = np.array_split(errors, -(-errors.shape[1] // _MOST_PIVOTS), axis=1)
+    critical = np.hstack([_critical(x, level, runner) for x in runs]).reshape(
         before.shape
     )
     dfs = np.array([[own.df if own and own.df else np.nan] for own in carriers])
@@ -121,7 +118,7 @@ def by_calibration(
             after - before, after - before - margin, after - before + margin
         )
     floor = _ABSENT * np.maximum(
-        fitted.mean(axis=0), 1e-9 * (study.observed.max(axis=0) == 0)
+        study.observed.mean(axis=0), 1e-9 * (study.observed.max(axis=0) == 0)
     )
     factor = np.exp(
         np.where((after > floor) & (before > floor), np.minimum(margin, 50), np.nan)
@@ -129,6 +126,11 @@ def by_calibration(
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate = (after * (after > floor)) / (before * (before > floor))
     return Intervals(estimate, estimate / factor, estimate * factor)
+
+
+def _critical(errors: Array, level: float, runner: Runner) -> Array:
+    pivots, _ = runner.run(partial(_pivots, errors, errors**2), 64)
+    return np.quantile(pivots, level, axis=0, method="weibull")
 
 
 def _pivots(errors: Array, squares: Array, streams: Streams) -> Array:

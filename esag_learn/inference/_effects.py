@@ -1,6 +1,7 @@
 """The effects of covariates, in the user's own units."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._designs.least_squares import CR2, LeastSquares
 from .._designs.variables import Variable
 from .._input.arguments import check_choice, check_count, check_level
-from .._resampling.runner import Runner, bootstrap_pvalues
+from .._resampling.runner import Runner, is_as_extreme
 from .._resampling.shuffles import Shuffles
 from .._solvers.procedure import TRACE_WEIGHT
 from .._solvers.regression.model import Specification
@@ -19,7 +20,7 @@ from .._study.table_study import PartsStudy
 from .._support.memory import batch_size
 from .._support.messages import listing, warn, warns_caller
 from .._support.threads import one_thread
-from .._support.typing import Array, Seed, Table
+from .._support.typing import Array, Seed, Streams, Table
 from ._changes import changes_of
 from ._discoveries import qvalues
 from ._effect_intervals import by_calibration, by_refitting
@@ -28,6 +29,8 @@ from ._flip_test import SIDE_FLIPS, direction_test, warn_if_penalised
 
 # So many shuffles for each output let one alone reach a q-value of 0.05.
 _SHUFFLES_PER_OUTPUT = 20
+# But past a thousand outputs, shuffles × outputs stays at this.
+_MOST_SHUFFLED = 20_000_000
 
 
 @warns_caller
@@ -209,10 +212,23 @@ def _part_pvalues(
         shuffles = Shuffles(
             linear.basis, np.array(list(usable.values())), values, study.groups
         )
-        runner = runner.with_at_least(_SHUFFLES_PER_OUTPUT * values.shape[1])
-        null, _ = runner.run(shuffles.task, min(4 * batch_size(study.n), 256))
-        pvalues[list(usable)] = bootstrap_pvalues(shuffles.observed(), null)
+        d, observed = values.shape[1], shuffles.observed()
+        runner = runner.with_at_least(
+            min(_SHUFFLES_PER_OUTPUT * d, _MOST_SHUFFLED // d)
+        )
+        size = min(4 * batch_size(max(study.n, d)), 256)
+        extreme, _ = runner.run(partial(_as_extreme, shuffles, observed), size)
+        counts = sum(
+            np.unpackbits(x, axis=-1, count=d).sum(axis=0)
+            for x in np.array_split(extreme, len(extreme) // size + 1)
+        )
+        pvalues[list(usable)] = (1 + counts) / (1 + len(extreme))
     return pvalues
+
+
+def _as_extreme(shuffles: Shuffles, observed: Array, streams: Streams) -> Array:
+    """Keep one bit for each shuffle, change and output."""
+    return np.packbits(is_as_extreme(observed, shuffles.task(streams)), axis=-1)
 
 
 def _warn_if_unknown(

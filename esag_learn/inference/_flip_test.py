@@ -15,10 +15,9 @@ from .._resampling.flips import (
 )
 from .._resampling.probes import new_directions
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._solvers.procedure import Fits
+from .._solvers.procedure import Fits, WithCovariates
 from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
-from .._solvers.regression.procedure import RegressionProcedure
 from .._study.study import Study
 from .._support.memory import batch_size
 from .._support.messages import warn
@@ -62,7 +61,7 @@ class FlipOutcome(NamedTuple):
 
 def flip_test(
     restriction: Restriction,
-    null: RegressionProcedure,
+    null: WithCovariates,
     fit: Fits,
     Y: Array,
     groups: Array,
@@ -77,7 +76,7 @@ def direction_test(
     study: Study, full: Specification, dropped: Array, what: str, runner: Runner
 ) -> FlipOutcome | None:
     """Test covariates of a fitted model for any effect on the mean direction."""
-    assert isinstance(study.procedure, RegressionProcedure)
+    assert isinstance(study.procedure, WithCovariates)
     restriction = Restriction(full, dropped, "direction", study.is_table)
     study.warn_if_zeros_decide(dropped, what)
     null = study.procedure.restricted(restriction.null)
@@ -106,7 +105,7 @@ def flip_effects(
 
 
 def _effects(
-    restriction: Restriction, null: RegressionProcedure, fit: Fits, Y: Array
+    restriction: Restriction, null: WithCovariates, fit: Fits, Y: Array
 ) -> list[Effect]:
     full, dropped, affects, with_residuals = restriction
     W, mean_basis, shape_basis = null.covariates

@@ -174,7 +174,9 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
         tested = study if groups is None else self._one_row_a_group(study, runner)
         _warn_if_tied(tested.Y)
-        pooled, parts, n_failed = pooled_statistics(tested, (name,), runner)
+        pooled, parts, n_failed = pooled_statistics(
+            tested.of_seen_parts(), (name,), runner
+        )
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed
         self.statistic_ = float(pooled[name][0])

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.special import fdtri, stdtr, stdtrit
 
 from .._designs.least_squares import LeastSquares
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._resampling.runner import Runner
-from .._solvers.censored.latent import FramedLatent
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._support.messages import warns_caller
@@ -188,9 +187,8 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
 
 def _cell_scores(fold: Fold) -> Array:
     """Return (rows, d) roots of what each row's distance loses if one cell is free."""
-    Y, latent = fold.Y, FramedLatent(fold.frames, len(fold.rows), fold.df)
-    P, mu = latent.precision(), latent.mu[0]
-    solved = P.times(Y[None])[0]
-    length = (Y * solved).sum(axis=0)
-    pull = solved * ((Y * mu).sum(axis=0) / length) - mu  # since Pμ = μ
-    return (pull / np.sqrt(np.maximum(P.diagonal()[0] - solved**2 / length, 1e-300))).T
+    frames, Y = fold.frames, fold.Y.T
+    solved, pulled = (frames.times(x[..., None], -1)[..., 0] for x in (Y, frames.mu))
+    length = (Y * solved).sum(axis=1, keepdims=True)
+    pull = solved * ((Y * pulled).sum(axis=1, keepdims=True) / length) - pulled
+    return pull / np.sqrt(np.maximum(frames.precisions() - solved**2 / length, 1e-300))

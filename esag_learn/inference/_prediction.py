@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from .._distribution.frame import Frame
-from .._distribution.laws.student import radial_law
+from .._distribution.laws.choice import radial_law
 from .._frozen.region import Region
 from .._input.arguments import check_choice, check_level
 from .._resampling.runner import Runner

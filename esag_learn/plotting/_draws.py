@@ -9,13 +9,20 @@ from .._distribution.laws.base import RadialLaw
 from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array
 
+# The draws of a picture hold at most about this many numbers.
+_MOST_VALUES = 2**20
+
 
 def smooth_draws(frame: Frame, law: RadialLaw, n: int) -> Array:
     """Return (d, n) draws that move smoothly with the frame, from one fixed noise."""
     rng = np.random.default_rng(0)
     noise, scales = rng.standard_normal((frame.d, n)), law.draw_scales(rng, (n,))
-    full = frame.in_full()
-    return unit_columns(full.mu[:, None] * scales + full.root() @ full.axes @ noise)
+    return unit_columns(frame.mu[:, None] * scales + frame.times(noise, 0.5))
+
+
+def affordable(n: int, d: int) -> int:
+    """Return n draws, or fewer of very many coordinates."""
+    return min(n, max(_MOST_VALUES // d, 200))
 
 
 def densities(fitted: FittedComponents, Y: Array) -> Array:

@@ -116,13 +116,13 @@ class OrdinationDisplay(Display):
         levels, groups = _groups(study, by)
         rows = study.typical_directions.T
         rows = rows - rows.mean(axis=0)
-        variances, axes = np.linalg.eigh(rows.T @ rows)
-        loadings = axes[:, :-3:-1]
+        _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
+        loadings = axes[:2].T
         loadings = loadings * np.sign(loadings[np.abs(loadings).argmax(axis=0), [0, 1]])
         return cls(
             rows @ loadings,
             loadings,
-            variances[:-3:-1] / variances.sum(),
+            lengths[:2] ** 2 / (lengths @ lengths),
             groups=groups,
             levels=levels,
             names=study.response.names,

@@ -5,36 +5,54 @@ from typing import Any
 import numpy as np
 
 from .._distribution.frame import Frame, unit_columns
-from .._distribution.gamma_map import frame_from_gamma
 from .._distribution.laws.base import RadialLaw
 from .._support.typing import Array
 from ._canvas import label_axes, shorten
-from ._draws import smooth_draws
+from ._draws import affordable, smooth_draws
 from ._views import N_POINTS, POINT, TURN, View
 
 _DRAWS = 20_000
 
 
+# Of many coordinates, only so many axes are sought, by so many steps of iteration.
+_MOST_AXES, _STEPS = 64, 8
+
+
 def principal_axes(frames: Frame) -> Array:
-    """Return the rows of a tangent basis, widest first, then the point of contact."""
+    """Return the rows of tangent axes, widest first, then the point of contact."""
     centres, d = frames.direction, frames.d
-    spreads = frames.in_full().covariance / (1 + frames.concentration**2)[:, None, None]
     centre = centres.mean(axis=0)
-    if np.linalg.norm(centre) < 0.3:
+
+    def spread(X: Array) -> Array:
+        each = (
+            frames[j].times(X, 1) / (1 + rho**2)
+            for j, rho in enumerate(frames.concentration)
+        )
+        return sum(each, np.zeros(X.shape))
+
+    if np.linalg.norm(centre) < 0.3 and d <= _MOST_AXES:
         # Opposite clusters are both best seen from the side.
-        _, sides = np.linalg.eigh(centres.T @ centres + 1e-3 * spreads.sum(axis=0))
-        centre = sides[:, 0]
-    basis = frame_from_gamma(centre).axes
-    offsets = tangent_coordinates(basis, centres.T)
-    scatter = offsets @ offsets.T + basis[:-1] @ spreads.sum(axis=0) @ basis[:-1].T
-    axes = np.linalg.eigh(scatter)[1].T[::-1] @ basis[:-1]
-    axes *= np.sign(axes[np.arange(d - 1), np.abs(axes).argmax(axis=1)])[:, None]
-    return np.vstack([axes, basis[-1]])
+        centre = np.linalg.eigh(centres.T @ centres + 1e-3 * spread(np.eye(d)))[1][:, 0]
+    centre = unit_columns(centre[:, None] + 1e-100)[:, 0]
+    offsets = _offsets(centre, centres.T)
+
+    def scatter(X: Array) -> Array:
+        moved = offsets @ (offsets.T @ X) + spread(X)
+        return moved - np.outer(centre, centre @ moved)
+
+    basis = np.random.default_rng(0).standard_normal((d, min(d - 1, _MOST_AXES)))
+    for _ in range(_STEPS):
+        basis = np.linalg.qr(np.c_[centre, basis])[0][:, 1:]
+        held, basis = basis, scatter(basis)
+    axes = np.linalg.eigh(held.T @ basis)[1].T[::-1] @ held.T
+    axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
+    return np.vstack([axes, centre])
 
 
-def tangent_coordinates(axes: Array, Y: Array) -> Array:
-    """Return coordinates whose length is the angle from the point of contact."""
-    tangent, cosine = axes[:-1] @ Y, axes[-1] @ Y
+def _offsets(centre: Array, Y: Array) -> Array:
+    """Return tangent vectors whose length is the angle from the point of contact."""
+    cosine = centre @ Y
+    tangent = Y - np.outer(centre, cosine)
     sine = np.maximum(np.linalg.norm(tangent, axis=0), 1e-100)
     return tangent * (np.arctan2(sine, cosine) / sine)
 
@@ -57,29 +75,39 @@ class Pair(View):
         ax.set_aspect("equal", adjustable="datalim")
 
     def _project(self, Y: Array) -> Array:
-        return np.degrees(tangent_coordinates(self._axes, Y)[self._pair])
+        return np.degrees(self._axes[self._pair] @ _offsets(self._axes[-1], Y))
 
     def points(self, Y: Array, color: str) -> None:
         self.ax.plot(*self._project(Y), color=color, **POINT)
 
-    def _jacobian(self, frame: Frame) -> Array:
-        """Return, but for a factor, how whitened tangent moves show in this panel."""
-        u, root = frame.direction[:, None], frame.in_full().root()[:, :-1]
-        nearby = unit_columns(u + 1e-6 * root / np.abs(root).max())
-        return self._project(nearby) - self._project(u)
+    def _jacobian(self, frame: Frame) -> tuple[Array, Array]:
+        """Return, but for a factor, how whitened tangent moves show in this panel.
+
+        Only those in a small space show at all. Also return its (d - 1, m) basis.
+        """
+        u = frame.direction[:, None]
+        seen = np.c_[self._axes[[*self._pair, -1]].T, u]
+        basis = np.linalg.qr(frame.to_whitened(frame.times(seen, 1))[:-1])[0]
+        moves = frame.from_whitened(np.vstack([basis, np.zeros(basis.shape[1])]))
+        nearby = unit_columns(u + 1e-6 * moves / np.abs(moves).max())
+        return self._project(nearby) - self._project(u), basis
 
     def ellipse(self, frame: Frame, law: RadialLaw, level: float, **style: Any) -> None:
         """Draw the ellipse that holds `level` of the distribution, as seen here."""
         centre = self._project(frame.direction[:, None])
-        axes, lengths, _ = np.linalg.svd(self._jacobian(frame), full_matrices=False)
-        offsets = self._project(smooth_draws(frame, law, _DRAWS)) - centre
+        axes, lengths, _ = np.linalg.svd(self._jacobian(frame)[0], full_matrices=False)
+        offsets = (
+            self._project(smooth_draws(frame, law, affordable(_DRAWS, frame.d)))
+            - centre
+        )
         size = np.quantile(np.linalg.norm((axes / lengths).T @ offsets, axis=0), level)
         ring = (axes * lengths) @ np.array([np.cos(TURN), np.sin(TURN)])
         self.ax.plot(*(centre + size * ring), **style)
 
     def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
         """Draw the ring of the boundary that forms the region's silhouette."""
-        plane = np.linalg.svd(self._jacobian(frame))[2][:2]
+        jacobian, basis = self._jacobian(frame)
+        plane = np.linalg.svd(jacobian)[2][:2] @ basis.T
         ring = np.sin(angle) * plane.T @ np.array([np.cos(TURN), np.sin(TURN)])
         whitened = np.vstack([ring, np.full(N_POINTS, np.cos(angle))])
         curve = self._project(frame.unwhiten(whitened))

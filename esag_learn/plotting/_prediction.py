@@ -13,7 +13,7 @@ from .._support.saving import public
 from .._support.typing import Array, Table
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy, shorten
 from ._covariate import Covariate, covariate_of
-from ._draws import smooth_draws
+from ._draws import affordable, smooth_draws
 
 _GRID_POINTS = 80
 _DRAWS = 4000
@@ -134,7 +134,10 @@ class PredictionDisplay(Display):
         band = [
             np.quantile(
                 units.near(
-                    units.of_draws(smooth_draws(frames[i], law, _DRAWS).T), centre
+                    units.of_draws(
+                        smooth_draws(frames[i], law, affordable(_DRAWS, 4 * frames.d)).T
+                    ),
+                    centre,
                 ),
                 ends,
                 axis=0,

@@ -4,6 +4,7 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._input.arguments import MAX_DIMENSION
 from .._input.labels import check_column_order
 from .._input.tables import as_directions
 from .._sphere_models.base import Estimator, new_directions
@@ -54,7 +55,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        Y = as_directions(X, "X", doubt="columns")
+        Y = as_directions(X, "X", doubt="columns", most=MAX_DIMENSION)
         scatter, axes = np.linalg.eigh(Y @ Y.T)
         if scatter[-1] < _CLEAR_AXIS * scatter[-2]:
             warn(

@@ -9,13 +9,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks.design import check_rows_suffice
+from .._checks.low_rank import warn_if_unsettled
 from .._distribution.eigenframe import EigenFrame
 from .._input.arguments import as_generator, check_count, check_df
 from .._input.misreading import causes_sought
 from .._responses.amounts import check_same_parts, read_parts
 from .._responses.detection import Detection, learn_amounts
-from .._solvers.censored.gibbs import completed_in
 from .._solvers.censored.rows import Amounts
+from .._solvers.completion import completed_in
 from .._solvers.distinct import distinct_up_to
 from .._solvers.tables.imputation import (
     POWER,
@@ -40,15 +41,16 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     Parameters
     ----------
     detection_limits : float, list, dict or table, default=None
-        In the table's units: one for all cells, one for each column (a dict goes by
-        name), or one for each cell. None is half a read for a table of whole numbers,
-        and otherwise each column's smallest positive value. A 0 or "n.d." lies below
-        its limit, "<0.01" lies below 0.01, and NaN was not measured.
+        In the table's units: one for all cells, for each column (a dict goes by name),
+        for each row, as (n, 1), or for each cell. None is half a read for counts, also
+        as shares, and otherwise each column's smallest positive value. A 0 or "n.d."
+        lies below its limit, "<0.01" below 0.01, ">5" above 5; NaN was not measured.
     df : float, default=inf
         The tails' degrees of freedom. Heavy tails put some cells far lower.
     n_imputations : int, default=5
         The number of tables that `sample` draws.
     random_state : int, RandomState or Generator, default=0
+        For `sample`.
 
     Attributes
     ----------
@@ -108,9 +110,9 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         check_rows_suffice(len(cells.values), distinct, distinct, 1, 0.0)
         sizes = typical_sizes(amounts)
         with one_thread():
-            frame = fit_for_imputation(
-                in_units(amounts, sizes), df, as_generator(self.random_state)
-            )
+            fitted = fit_for_imputation(in_units(amounts, sizes), df)
+        warn_if_unsettled(fitted)
+        frame = fitted.frames(np.empty((1, 0)))
         self._note_columns(X)
         self._frame, self._sizes, self._detection = frame, sizes, detection
         self.detection_limits_ = detection.limits.copy()
@@ -133,7 +135,8 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             Y = completed_in(
                 self._frame,
                 self.df,
-                scaled.on_sphere(POWER),
+                scaled,
+                POWER,
                 streams,
                 by_means=True,
             )

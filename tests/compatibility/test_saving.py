@@ -12,7 +12,7 @@ import esag_learn
 from esag_learn import ESAG, inference, preprocessing
 from esag_learn._support import saving
 
-SAVED = range(1, len(list(FOLDER.glob("format_*.pkl"))) + 1)
+SAVED = range(1, saving.FORMAT_VERSION + 1)
 
 
 def load(version):

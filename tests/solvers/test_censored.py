@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 from esag_learn import ESAG, CompositionEstimator, CompositionRegressor, ESAGRegressor
-from esag_learn._distribution.laws.student import radial_law
+from esag_learn._distribution.laws.choice import radial_law
 from esag_learn._solvers.censored.gibbs import completions
 from esag_learn._solvers.censored.latent import Latent
 from esag_learn._solvers.censored.likelihood import censored_log_density

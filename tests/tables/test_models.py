@@ -166,7 +166,7 @@ def test_a_table_of_limits_follows_the_folds():
         (ZEROED, 0, "positive"),
         (ZEROED.assign(As="<1,250"), None, "'As'.*thousands"),
         (ZEROED.assign(As="-"), None, "'As'.*Write 0 for"),
-        (np.ones((5, 1001)), None, "limit is 1,000"),
+        (np.ones((5, 50_001)), None, "limit is 50,000"),
     ],
 )
 def test_refusals(table, limits, message):
@@ -174,9 +174,9 @@ def test_refusals(table, limits, message):
         CompositionEstimator(detection_limits=limits).fit(table)
 
 
-def test_limits_are_not_applied_in_another_unit(model):
-    with pytest.raises(ValueError, match="another unit"):
-        model.score(X, SHARES)
+def test_limits_are_not_applied_in_another_unit():
+    with pytest.warns(UserWarning, match="another unit"):
+        CompositionEstimator().fit(ZEROED).score(1000 * ZEROED)
     with pytest.warns(UserWarning, match="another unit"):
         CompositionImputer().fit(ZEROED).transform(1000 * ZEROED)
 
@@ -299,3 +299,11 @@ def test_words_for_no_value_are_cells_that_were_not_measured(text):
         LEVELS.assign(K=LEVELS.K.astype(object).mask(gap, x)) for x in (text, None)
     )
     assert_allclose(*(CompositionImputer().fit_transform(x) for x in tables))
+
+
+def test_shares_score_as_their_counts(model):
+    # Shares cannot show a factor that all of a row's counts have in common.
+    rows = np.gcd.reduce(y.to_numpy(), axis=1) == 1
+    assert_allclose(
+        model.score_samples(X, SHARES)[rows], model.score_samples(X, y)[rows]
+    )

@@ -13,6 +13,11 @@ from ..._support.typing import Array
 from .base import Density, RadialLaw
 from .gaussian_tail import gaussian_tail
 from .moments import moments
+from .student import StudentLaw
+
+# The recurrences take a step for each dimension. Past this many, a table is quicker.
+_MOST_RECURRED = 2000
+ALL_BUT_GAUSSIAN = StudentLaw(1e18)
 
 
 class GaussianDensity(Density):
@@ -50,10 +55,14 @@ class GaussianDensity(Density):
 class GaussianLaw(RadialLaw):
     df = math.inf
 
-    def density(self, d: int, rho: Array, c: Array, Q: Array) -> GaussianDensity:
+    def density(self, d: int, rho: Array, c: Array, Q: Array) -> Density:
+        if d > _MOST_RECURRED:
+            return ALL_BUT_GAUSSIAN.density(d, rho, c, Q)
         return GaussianDensity(d, rho, c, Q)
 
     def tail_probability(self, d: int, rho: Array, c: Array, Q: Array) -> Array:
+        if d > _MOST_RECURRED:
+            return ALL_BUT_GAUSSIAN.tail_probability(d, rho, c, Q)
         return gaussian_tail(d, rho, c, Q)
 
     def draw_scales(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

@@ -16,12 +16,8 @@ from scipy.special import betaln, gammaln, stdtr, zeta
 
 from ..._support.typing import Array
 from .base import Density, RadialLaw
-from .gaussian import GAUSSIAN
 from .quadrature_tail import AngleQuadrature
 from .student_table import radial_table
-
-# Past this, the two laws agree to rounding wherever the Gaussian density is above 0.
-_AS_GOOD_AS_INFINITE = 1e22
 
 
 def angular_term(d: Array | int, df: float, integral: Array, inflation: Array) -> Array:
@@ -78,8 +74,3 @@ class StudentLaw(RadialLaw):
         df = min(self.df, 1e6)
         power = (df + d - 1) / 2
         return float(power**2 * (zeta(2, df / 2) - zeta(2, power)))
-
-
-def radial_law(df: float) -> RadialLaw:
-    """Return the law with these degrees of freedom."""
-    return GAUSSIAN if df > _AS_GOOD_AS_INFINITE else StudentLaw(float(df))

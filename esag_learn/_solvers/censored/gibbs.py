@@ -56,7 +56,7 @@ class Sampler:
         """
         P, cells, mu = latent.precision(), self._cells, latent.mu
         left, right, diagonal = P.left[cells], P.right[cells], P.diagonal()[cells]
-        ones = np.ones(left.shape[1])
+        ones, sides = np.ones(left.shape[1]), rows.sides[cells]
         while True:
             radius, weight = _draw_radii(rows.Y, P.times(rows.Y), latent, streams)
             errors = np.ascontiguousarray(radius[:, None] * rows.Y - mu)
@@ -75,12 +75,12 @@ class Sampler:
                 pull = (P.shared[:, j, None] @ errors).take(owners)
                 pull += (left[run] * own) @ ones
                 to_mean = -pull / diagonal[run]
-                bound = (room[run] - to_mean) / spread[run]
+                bound = sides[run] * (room[run] - to_mean) / spread[run]
                 if streams:
                     z = normal_below(bound, log_levels[run])[0]
                 else:
                     z = _mean_below(bound) if by_means else np.minimum(bound, 0)
-                move = to_mean + z * spread[run]
+                move = to_mean + sides[run] * z * spread[run]
                 flat[self._places[run]] += move
                 projections[owners] = own + right[run] * move[:, None]
             rows = rows.holding(
@@ -136,14 +136,10 @@ def completions(
     return [x.Y for x in itertools.islice(chain, BURN_IN, BURN_IN + count)]
 
 
-def completed_in(
+def completed_in_full(
     frames: Frame, df: float, rows: HiddenRows, streams: Streams, by_means: bool = False
 ) -> Array:
-    """Return one data set's (d, n) directions, completed at random.
-
-    With no streams they lie as near to their means as they can, or else `by_means`
-    each hidden cell is its expected value given all the others.
-    """
+    """Return one data set's (d, n) directions, as `completed_in` describes."""
     if not rows.hidden.any():
         return rows.Y[0]
     chain = Sampler(rows.hidden).chain(

@@ -31,16 +31,18 @@ def censored_log_density(rows: HiddenRows, latent: Latent, draws: int = DRAWS) -
         # Rows with as many seen parts share most steps.
         by_count = np.argsort(rows.hidden[b].sum(axis=0), kind="stable")
         for some in np.array_split(by_count, -(-n // size)):
-            y, upper, hidden, mu, spread = (
+            y, upper, hidden, sides, mu, spread = (
                 x[b].T[some] for x in (*rows.parts(), latent.mu, spreads)
             )
             length = np.linalg.norm(y * ~hidden, axis=1, keepdims=True)
-            y, upper = y * ~hidden / length, upper / length
+            # A coordinate above its bound is, with its sign changed, one below it.
+            y, upper, mu = y * ~hidden / length, sides * upper / length, sides * mu
             # The tightest bounds go first, which makes the draws' weights most even.
             slack = ((y * mu).sum(axis=1, keepdims=True) * upper - mu) / spread
             order = np.argsort(np.where(hidden, slack, -np.inf), axis=1, kind="stable")
             each = np.arange(len(some))[:, None]
-            matrices = V.dense(b, some)[
+            signs = sides[:, :, None] * sides[:, None]
+            matrices = (signs * V.dense(b, some))[
                 each[..., None], order[..., None], order[:, None]
             ]
             vectors = (x[each, order] for x in (y, upper, ~hidden, mu))

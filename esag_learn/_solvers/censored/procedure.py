@@ -1,4 +1,4 @@
-"""Refits of a regression to tables with hidden cells."""
+"""Refits of a full shape to tables with hidden cells, which the low-rank law fills."""
 
 import copy
 from dataclasses import replace
@@ -8,50 +8,36 @@ import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
-from ..._distribution.laws.student import radial_law
 from ..._support.threads import one_thread
 from ..._support.typing import Array, Streams
+from ..low_rank.procedure import LowRankProcedure
 from ..procedure import Fits
-from ..regression.bfgs import is_runaway
 from ..regression.design import link_predictors
 from ..regression.effect_scores import EffectScores
 from ..regression.model import Specification
 from ..regression.problem import Problem
 from ..regression.procedure import RegressionProcedure
-from ..regression.search import spikes
-from .em import State, first_state, settled
 from .gibbs import Sampler, completions
 from .latent import Latent
-from .rows import Amounts, HiddenRows
+from .likelihood import ROUGH_DRAWS, censored_log_density
+from .rows import HiddenRows
 
-_ROUNDS = 8
-# Scores begin from a completion under a larger model, and need no exact maximum.
-_ROUNDS_FOR_SCORES, _SWEEPS_FOR_SCORES = 3, (2, 14)
+# A refit is the mean of the fits to so many completions, whose noise is far above _TOL.
+_COMPLETIONS, _TOL = 3, 1e-4
+_SWEEPS_FOR_SCORES = 2, 14
 
 
 class CensoredProcedure(RegressionProcedure):
-    """Directions drawn from a model are first recorded as the observed table was.
-
-    Any other directions stand for that table.
-    """
-
     def __init__(
-        self,
-        model: Specification,
-        W: Array,
-        marginal: EigenFrame,
-        df: float,
-        amounts: Amounts,
-        power: float,
+        self, model: Specification, marginal: EigenFrame, filler: LowRankProcedure
     ) -> None:
-        super().__init__(model, W, marginal, df, anchored=True)
-        self._amounts, self._power, self._law = amounts, power, radial_law(df)
-        self._with_likelihood = True
+        model = model._replace(tol=_TOL)
+        super().__init__(model, filler.W, marginal, filler.df, anchored=True)
+        self._filler, self._with_likelihood = filler.for_fit_test(), True
 
     def _rows(self, Y: Array, B: int, drawn: bool) -> HiddenRows:
-        if drawn:
-            return self._amounts.recorded(Y, self._power).on_sphere(self._power)
-        return self._amounts.on_sphere(self._power)[np.zeros(B, int)]
+        rows = self._filler.table(Y, drawn).on_sphere(self._filler.power)
+        return rows if drawn else rows[np.zeros(B, int)]
 
     def refit(
         self,
@@ -63,16 +49,35 @@ class CensoredProcedure(RegressionProcedure):
     ) -> Fits:
         if truth is None:
             return super().refit(Y, streams, weights=weights)
-        return self._em(self._regression.problem(Y), streams, drawn=True)
+        return self._fit(self._regression.problem(Y), streams, truth)
 
-    def _fit(self, problem: Problem, streams: Streams) -> Fits:
-        return self._em(problem, streams, drawn=False)
-
-    def _em(self, problem: Problem, streams: Streams, drawn: bool) -> Fits:
-        rows = self._rows(problem.Y, len(streams), drawn)
-        state = first_state(self._regression, replace(problem, law=self._law), rows)
-        state = settled(state, streams, _ROUNDS)
-        return self._fits(state, self._with_likelihood)
+    def _fit(
+        self, problem: Problem, streams: Streams, truth: Frame | None = None
+    ) -> Fits:
+        B, drawn = len(streams), truth is not None
+        filler = self._filler.restricted(self.model)
+        counts = self.n * problem.weights if np.ptp(problem.weights) else None
+        filled = filler.refit(problem.Y, streams, weights=counts, truth=truth)
+        owners = np.arange(B).repeat(_COMPLETIONS)
+        own_streams = [streams[b] for b in owners]
+        Y = np.broadcast_to(problem.Y, (B, self.d, self.n))[owners]
+        Y = filler.completed(filled[owners % len(filled)], Y, own_streams, drawn)
+        each = super()._fit(replace(problem[owners], Y=Y), own_streams)
+        raw = each.parameters.reshape(B, _COMPLETIONS, *each.parameters.shape[1:])
+        ok = each.ok.reshape(B, -1).min(axis=1)
+        fits = Fits(
+            ok, np.full(B, np.nan), np.full(B, np.nan), each.df[:B], raw.mean(axis=1)
+        )
+        if self._with_likelihood and ok.any():
+            rows = self._rows(problem.Y, B, drawn)[ok]
+            values = censored_log_density(rows, self._latent(fits[ok]), ROUGH_DRAWS)
+            weights = np.broadcast_to(problem.weights, (B, self.n))[ok]
+            fits.log_likelihood[ok] = (values * weights).sum(axis=1)
+            penalties = (
+                (each.log_likelihood - each.objective).reshape(B, -1).mean(axis=1)
+            )
+            fits.objective = fits.log_likelihood - penalties
+        return fits
 
     def for_fit_test(self) -> "CensoredProcedure":
         """Leave out the likelihood, which is dear, and which that test never reads."""
@@ -80,27 +85,9 @@ class CensoredProcedure(RegressionProcedure):
         other._with_likelihood = False
         return other
 
-    def _fits(self, state: State, with_likelihood: bool) -> Fits:
-        unknown = np.full(len(state.theta), np.nan)
-        log_likelihood = state.log_likelihood() if with_likelihood else unknown
-        problem, theta = state.problem, state.theta
-        # The completed rows' own likelihood is cheap, and fails when the dear one does.
-        ok = np.isfinite(problem.evaluate(theta).value) & ~is_runaway(problem, theta)
-        return Fits(
-            ok & ~spikes(problem, theta).any(axis=1) & (log_likelihood != -np.inf),
-            log_likelihood - state.problem.penalty(state.theta)[0],
-            log_likelihood,
-            np.full(len(state.theta), self._law.df),
-            state.coefficients,
-        )
-
     def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
-        rows = self._rows(Y, 1, drawn=False).completed_by(Y[None])
         with one_thread():
-            state = first_state(
-                self._regression, self._regression.problem(rows.Y, self._law), rows
-            )
-            return self._fits(settled(state, streams, _ROUNDS_FOR_SCORES), False)
+            return self.for_fit_test().refit(Y[None], streams)
 
     def climb_from(self, Y: Array, restricted: Fits) -> Fits:
         """Return the nested fits themselves: only the draws' noise put them ahead."""
@@ -112,7 +99,7 @@ class CensoredProcedure(RegressionProcedure):
 
     def _latent(self, fits: Fits) -> Latent:
         mu, shape = link_predictors(fits.parameters, self._regression.W, self.d)
-        return Latent(self._regression.link, mu, shape, self._law.df)
+        return Latent(self._regression.link, mu, shape, self._filler.df)
 
     def completed(
         self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True

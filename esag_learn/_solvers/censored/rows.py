@@ -1,7 +1,7 @@
 """What is known of each row: in the table's units, and on the sphere."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,32 +20,21 @@ class HiddenRows(Stacked):
     Y: Array  # (B, d, n) unit columns
     upper: Array  # the bounds of the hidden cells, on Y's scale; inf if there is none
     hidden: Array
-
-    @classmethod
-    def whole(cls, Y: Array) -> "HiddenRows":
-        return cls(Y, np.zeros(Y.shape), np.zeros(Y.shape, bool))
-
-    def of_rows(self, rows: Array) -> "HiddenRows":
-        return HiddenRows(*(part[..., rows] for part in self.parts()))
+    sides: Array  # -1 where the bound is a lower one, and otherwise 1
 
     def holding(self, points: Array) -> "HiddenRows":
         """Take other completions, in which the seen cells are still Y's."""
         lengths = np.linalg.norm(points, axis=1, keepdims=True)
-        return HiddenRows(points / lengths, self.upper / lengths, self.hidden)
+        return HiddenRows(
+            points / lengths, self.upper / lengths, self.hidden, self.sides
+        )
 
     def completed_by(self, Y: Array) -> "HiddenRows":
         """Take unit columns whose seen cells are multiples of these rows' own."""
         own, other = (
             np.where(self.hidden, 0, x).sum(axis=1, keepdims=True) for x in (self.Y, Y)
         )
-        return HiddenRows(Y, self.upper * (other / own), self.hidden)
-
-    def like(self, other: "HiddenRows", power_ratio: float) -> "HiddenRows":
-        """Put bounded cells as far below their limits as they are at another power."""
-        bounded = self.hidden & np.isfinite(self.upper)
-        with np.errstate(all="ignore"):  # where there is no bound
-            moved = self.upper * (1 - power_ratio * (1 - other.Y / other.upper))
-        return self.holding(np.where(bounded, moved, self.Y))
+        return HiddenRows(Y, self.upper * (other / own), self.hidden, self.sides)
 
 
 class Amounts(NamedTuple):
@@ -54,10 +43,24 @@ class Amounts(NamedTuple):
     values: Array  # 0 below the limit, and NaN where nothing was measured
     limits: Array  # of every cell
     is_counts: bool
+    above: Array | None = None  # the mask of the NaN that lie above their limits
+    read: Array | None = (
+        None  # (n, 1) one read, in rows that were counts and are no more
+    )
 
     @property
     def hidden(self) -> Array:
         return ~(self.values > 0)
+
+    @property
+    def is_ever_seen(self) -> Array:
+        return np.count_nonzero(self.values > 0, axis=0) > 0
+
+    @property
+    def sides(self) -> Array:
+        """1 in a cell below its limit, -1 in one above it, and otherwise 0."""
+        sides = (self.values == 0).astype(np.int8)
+        return sides if self.above is None else sides - self.above
 
     @property
     def totals(self) -> Array:
@@ -67,27 +70,45 @@ class Amounts(NamedTuple):
     def seen_shares(self) -> Array:
         return np.nan_to_num(self.values) / self.totals
 
+    def _cut(self, index: Any) -> "Amounts":
+        above = None if self.above is None else self.above[index]
+        return self._replace(
+            values=self.values[index], limits=self.limits[index], above=above
+        )
+
     def take(self, rows: Array) -> "Amounts":
-        return Amounts(self.values[rows], self.limits[rows], self.is_counts)
+        return self._cut(rows)._replace(
+            read=None if self.read is None else self.read[rows]
+        )
+
+    def of_parts(self, parts: Array) -> "Amounts":
+        return self._cut(np.s_[:, parts])
 
     def on_sphere(self, power: float) -> HiddenRows:
         """Return a stack, with a first guess in each hidden cell."""
         shares = self.seen_shares
         hidden = self.hidden
-        unmeasured = np.isnan(self.values)
+        sides = np.where(self.sides < 0, -1, 1)
+        unmeasured = np.isnan(self.values) & (sides > 0)
         limits = self.limits / self.totals
         points = np.where(
             hidden,
             np.minimum(_FIRST_GUESS * limits, shares.max(axis=-1, keepdims=True)),
             shares,
         )
+        points = np.where(sides < 0, limits / _FIRST_GUESS, points)
         if unmeasured.any():
             known = np.maximum((~unmeasured).sum(axis=-2, keepdims=True), 1)
             logs = np.where(unmeasured, 0, np.log(np.maximum(points, 1e-300)))
             points = np.where(
                 unmeasured, np.exp(logs.sum(axis=-2, keepdims=True) / known), points
             )
-        parts = points**power, np.where(unmeasured, np.inf, limits**power), hidden
+        parts = (
+            points**power,
+            np.where(unmeasured, np.inf, limits**power),
+            hidden,
+            sides,
+        )
         shape = -1, *shares.shape[-2:]
         rows = HiddenRows(*(x.reshape(shape).swapaxes(1, 2).copy() for x in parts))
         return rows.holding(rows.Y)
@@ -104,18 +125,18 @@ class Amounts(NamedTuple):
         return power_log_jacobian(self.seen_shares, power)
 
     def recorded(self, Y: Array, power: float) -> "Amounts":
-        """Return what these rows' totals, limits and gaps show of (B, d, n) draws."""
+        """Return what these rows' totals, limits and gaps show of (..., d, n) draws."""
         unmeasured = np.isnan(self.values)
-        points = np.where(unmeasured, -np.inf, Y.swapaxes(1, 2))
+        points = np.where(unmeasured, -np.inf, Y.swapaxes(-1, -2))
         values = below_limits_to_zero(
             clipped_shares(points, power) * self.totals, self.limits
         )
         if self.is_counts:
-            values = whole_counts(values, self.totals)
+            read = 1 if self.read is None else self.read
+            values = read * whole_counts(values, np.rint(self.totals / read))
         values = np.where(unmeasured, np.nan, values)
-        return Amounts(
-            values, np.broadcast_to(self.limits, values.shape), self.is_counts
-        )
+        limits = np.broadcast_to(self.limits, values.shape)
+        return self._replace(values=values, limits=limits, above=None)
 
 
 def below_limits_to_zero(values: Array, limits: Array) -> Array:
@@ -131,5 +152,11 @@ def whole_counts(values: Array, totals: Array) -> Array:
     counts = np.floor(exact)
     # A part that is present has the first claim to a count of its own.
     claims = exact - counts + ((counts == 0) & (exact > 0))
-    ranks = np.argsort(np.argsort(-claims, axis=-1), axis=-1)
-    return counts + (ranks < np.rint(totals - counts.sum(axis=-1, keepdims=True)))
+    spare = np.rint(totals - counts.sum(axis=-1, keepdims=True)).astype(int)
+    last = np.clip(values.shape[-1] - spare, 0, values.shape[-1] - 1)
+    least = np.take_along_axis(np.sort(claims, axis=-1), last, axis=-1)
+    clear, tied = claims > least, claims == least
+    return counts + (
+        clear
+        | (tied & (tied.cumsum(axis=-1) <= spare - clear.sum(axis=-1, keepdims=True)))
+    )

@@ -8,7 +8,7 @@ depends on the others.
 
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ _ROUNDING = 2e-15
 
 @dataclass(slots=True)
 class FrameFit(Stacked):
-    frame: EigenFrame
+    frame: Any  # an EigenFrame, or a TiedFrame for a thin shape
     objective: Array  # (B,) the mean log-likelihood less the penalty
     n_iter: Array
     converged: Array
@@ -45,7 +45,7 @@ class FrameFit(Stacked):
 
     def log_likelihood(self, alpha: float) -> Array:
         """Return the weighted mean log-likelihood."""
-        return self.objective + shape_penalty(self.frame.eigenvalues, alpha)
+        return self.objective + shape_penalty(self.frame.tangent_eigenvalues(), alpha)
 
 
 class FrameSolver(NamedTuple):

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from ..._distribution.eigenframe import EigenFrame
+from ..._distribution.frame import Frame
+from ..._distribution.thin_frame import TiedFrame
 from ..._distribution.whitened import WhitenedRows
 from ..._support.saving import stored
 from ..._support.typing import Array
@@ -16,7 +17,7 @@ from .shapes import Shape
 @stored("marginal fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedMarginal(Refittable):
-    frame: EigenFrame
+    frame: Frame
     blocks: tuple[int, ...]  # the multiplicities of the eigenvalues
     alpha: float
     tol: float
@@ -24,15 +25,20 @@ class FittedMarginal(Refittable):
     log_likelihood: float
     n_iter: int
     converged: bool
+    is_one_step: bool = False
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.blocks, isinstance(self.frame, TiedFrame), self.is_one_step)
 
     @property
     def n_parameters(self) -> int:
-        return Shape(self.blocks).n_parameters + self.df_was_chosen
+        return self.shape.n_parameters + self.df_was_chosen
 
     def log_densities(self, W: None, Y: Array) -> Array:
         return self.frame.log_density(Y, self.law)
 
-    def frames(self, W: None) -> EigenFrame:
+    def frames(self, W: None) -> Frame:
         return self.frame[None]
 
     def whiten(self, W: None, Y: Array) -> WhitenedRows:
@@ -40,13 +46,11 @@ class FittedMarginal(Refittable):
 
     def procedure(self, W: None, n: int) -> MarginalProcedure:
         df = None if self.df_was_chosen else self.df
-        return MarginalProcedure(
-            Shape(self.blocks), n, df, self.alpha, self.tol, self.max_iter
-        )
+        return MarginalProcedure(self.shape, n, df, self.alpha, self.tol, self.max_iter)
 
     def as_batch(self, n: int) -> Fits:
         mean = self.log_likelihood / n
-        objective = mean - shape_penalty(self.frame.eigenvalues, self.alpha)
+        objective = mean - shape_penalty(self.frame.tangent_eigenvalues(), self.alpha)
         return Fits.of_one(float(objective), mean, self.df, self.frame)
 
     def holding(self, fit: Fits, n: int) -> "FittedMarginal":

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame
+from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
@@ -27,9 +28,10 @@ class FarSide(Stacked):
     mean: Array  # (B, 1, d)
     observed: Array  # (B,) the weight of the rows in it
 
-    def expected(self, frame: EigenFrame, law: RadialLaw) -> Array:
+    def expected(self, frame: Frame, law: RadialLaw) -> Array:
         """Return the (B,) probabilities of it."""
-        spread = np.linalg.norm(self.mean @ frame.root(), axis=(1, 2))
+        variance = self.mean @ frame.times(self.mean.swapaxes(1, 2), 1)
+        spread = np.sqrt(np.abs(variance[:, 0, 0]))
         return law.coordinate_cdf(-(self.mean[:, 0] * frame.mu).sum(axis=1) / spread)
 
     def has_empty_lobe(self, frame: EigenFrame, law: RadialLaw) -> Array:

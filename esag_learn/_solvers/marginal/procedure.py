@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
-from ..._distribution.laws.student import radial_law
+from ..._distribution.laws.choice import radial_law
 from ..._distribution.whitened import WhitenedRows
 from ..._support.memory import batch_size
 from ..._support.stacked import by_value
@@ -15,6 +15,7 @@ from ..df_search import least_df
 from ..distinct import count_distinct
 from ..procedure import Fits
 from ..regression.influence import Influence, marginal_influence
+from ..regression.limits import check_hessian_size
 from .climb import FrameFit
 from .shapes import Shape
 from .solver import fit_frames
@@ -38,7 +39,8 @@ class MarginalProcedure(NamedTuple):
 
     @property
     def batch_size(self) -> int:
-        return batch_size(self.shape.d * max(self.n, self.shape.d))
+        width = self.n if self.shape.is_thin else max(self.n, self.shape.d)
+        return batch_size(self.shape.d * width)
 
     @property
     def n_parameters(self) -> int:
@@ -120,15 +122,23 @@ class MarginalProcedure(NamedTuple):
         return WhitenedRows.in_frames(fits.parameters, Y)
 
     def influence(self, fit: Fits, Y: Array) -> Influence:
-        law = radial_law(fit.df[0])
+        law, d = radial_law(fit.df[0]), self.shape.d
+        if self.shape.is_one_step:
+            raise ValueError(
+                f"With {self.n} rows of {d} columns the fit is no maximum of the "
+                "likelihood, so its curvature gives no errors. Use bootstrap."
+            )
+        check_hessian_size(d if self.shape.isotropic else d * (d + 1) // 2 - 1)
         return marginal_influence(
-            fit.parameters, Y, self.shape, law, self.alpha, self.df is None
+            fit.parameters.in_full(), Y, self.shape, law, self.alpha, self.df is None
         )
 
     def for_fit_test(self) -> "MarginalProcedure":
         return self
 
     def with_shape(self, shape: Shape) -> "MarginalProcedure":
+        if self.shape.is_thin and set(shape.blocks[1:]) <= {1}:
+            shape = Shape(shape.blocks, True, self.shape.is_one_step and shape.rank > 0)
         return self._replace(shape=shape)
 
     def chi2_obstacle(self) -> str | None:

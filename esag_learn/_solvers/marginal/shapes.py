@@ -1,5 +1,6 @@
 """Shapes: the multiplicities of the ascending tangent eigenvalues."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,21 @@ import numpy as np
 from ..._input.arguments import is_integer
 from ..._support.typing import Array
 
+# Up to this d, the solver for any shape is as quick, and it tries more starts.
+_MOST_HELD_IN_FULL = 64
+# With no more rows than this for each column, free axes can close in on a few rows,
+# and the likelihood may have no maximum.
+FEW_ROWS = 2
+
 
 class Shape:
     """A pattern of ties, such as (1, 1, 1) for the full shape at d = 4."""
 
-    def __init__(self, blocks: tuple[int, ...]) -> None:
-        self.blocks = blocks
+    def __init__(
+        self, blocks: tuple[int, ...], is_thin: bool = False, is_one_step: bool = False
+    ) -> None:
+        self.blocks, self.is_thin, self.is_one_step = blocks, is_thin, is_one_step
+        self.rank = len(blocks) - 1
         self.d = sum(blocks) + 1
         self.isotropic = len(blocks) == 1
         self.full = len(blocks) == self.d - 1
@@ -34,6 +44,14 @@ class Shape:
             "shape must be 'full', 'isotropic' or the multiplicities of the ascending "
             f"tangent eigenvalues, such as (2, 1); got {shape!r}."
         )
+
+    @classmethod
+    def of_rank(cls, rank: int, d: int, n: float = math.inf) -> "Shape":
+        """Free the largest eigenvalues. A wide frame then holds only their axes."""
+        rank = min(rank, d - 2)
+        is_one_step = rank > 0 and n <= FEW_ROWS * d
+        is_thin = is_one_step or d > _MOST_HELD_IN_FULL
+        return cls((d - 1 - rank, *[1] * rank), is_thin, is_one_step)
 
     @property
     def n_parameters(self) -> int:

@@ -5,7 +5,7 @@ The objective is the weighted mean of log f, less alpha Σ (log λ_j)².
 
 import numpy as np
 
-from ..._distribution.eigenframe import EigenFrame
+from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.typing import Array
 from .climb import FrameFit, FrameSolver
@@ -15,6 +15,7 @@ from .shapes import Shape
 from .stack import Stack
 from .starts import is_ambiguous, mean_direction, start_about
 from .steps import make_forwards
+from .thin import fit_thin
 
 TOL, MAX_ITER = 1e-10, 500
 # Past this ratio of eigenvalues, rounding in data stored as float32 may decide the fit.
@@ -36,16 +37,18 @@ def fit_frames(
     *,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
-    start: EigenFrame | None = None,
+    start: Frame | None = None,
     doubt_start: bool = False,
 ) -> FrameFit:
     """Fit each data set. A `start` must have the shape's ties.
 
     It gets no rivals, unless it is doubted, as one from other data should be.
     """
+    if shape.is_thin:
+        return fit_thin(stack, shape, law, tol, max_iter, start)
     solver = FrameSolver(shape, law, tol)
     if start is not None:
-        fit = solver.climb(start, stack, max_iter)
+        fit = solver.climb(start.in_full(), stack, max_iter)
     else:
         start, doubt_start = start_about(mean_direction(stack), stack, shape), True
         # An isotropic model has no other axis that could serve as the mean.

@@ -1,5 +1,6 @@
 """A stack of data sets, which the solver fits at once."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -39,6 +40,13 @@ class Stack:
             return self
         Y = self.Y if len(self.Y) == 1 else self.Y[index]
         return Stack(Y, None if self.weights is None else self.weights[index], alpha)
+
+    def each(self) -> Iterator[tuple[Array, Array]]:
+        """Yield each data set's rows and weights."""
+        n = self.Y.shape[-1]
+        for b in range(len(self)):
+            weights = np.full(n, 1 / n) if self.weights is None else self.weights[b]
+            yield self.Y[b % len(self.Y)], weights
 
     def chunks(self) -> list[tuple[Array, Array]]:
         """Return runs of rows with their (B or 1, m) weights."""

@@ -3,20 +3,11 @@
 import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame, frame_from_tangent, unit_product
+from ..._distribution.frame import Frame
+from ..._distribution.rotations import completion
 from ..._support.typing import Array
 from .shapes import Shape
 from .stack import Stack
-
-
-def completion(u: Array) -> Array:
-    """Return (B, d, d) orthonormal rows that end in u, by one reflection."""
-    sign = np.copysign(1.0, u[:, -1:])
-    normal = u.copy()
-    normal[:, -1:] += sign
-    basis = normal[:, :, None] * (normal / (-sign * normal[:, -1:]))[:, None]
-    basis += np.eye(u.shape[1])
-    basis[:, -1] = u
-    return basis
 
 
 def mean_direction(stack: Stack) -> Array:
@@ -52,9 +43,9 @@ def start_about(u: Array, stack: Stack, shape: Shape) -> EigenFrame:
     return frame_from_tangent(rho, basis, unit_product(logs), turn)
 
 
-def is_ambiguous(frame: EigenFrame) -> Array:
+def is_ambiguous(frame: Frame) -> Array:
     """Tell where the rows are so spread that another axis might serve as the mean."""
-    return could_be_two_lobed(frame.concentration, frame.eigenvalues[:, -1])
+    return could_be_two_lobed(frame.concentration, frame.tangent_eigenvalues()[:, -1])
 
 
 def could_be_two_lobed(rho: Array, largest_eigenvalue: Array) -> Array:

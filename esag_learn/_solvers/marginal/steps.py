@@ -8,6 +8,7 @@ A step is a vector of 1 + k + k² numbers:
 """
 
 import numpy as np
+from scipy import linalg
 
 from ..._distribution.eigenframe import EigenFrame, unit_product
 from ..._support.typing import Array
@@ -36,6 +37,15 @@ def safe_length(step: Array, k: int) -> Array:
     return _LONGEST_STEP / np.maximum(size, _LONGEST_STEP)
 
 
+def _svd(matrices: Array) -> tuple[Array, ...]:
+    """LAPACK's quick method can fail when many values tie; its slow one does not."""
+    try:
+        return tuple(np.linalg.svd(matrices))
+    except np.linalg.LinAlgError:
+        each = [linalg.svd(x, lapack_driver="gesvd") for x in matrices]
+        return tuple(map(np.array, zip(*each, strict=True)))
+
+
 def move(frame: EigenFrame, step: Array, shape: Shape) -> tuple[EigenFrame, Array]:
     """Take a step. Also return the rotation from old whitened axes to new ones."""
     B, k = frame.eigenvalues.shape
@@ -54,7 +64,7 @@ def move(frame: EigenFrame, step: Array, shape: Shape) -> tuple[EigenFrame, Arra
         half = S @ S / 8 + S / 2  # exp(S/2) to second order, always positive definite
         diagonal_view(half)[:] += 1
         # Decomposing the root of V, not V, keeps the small eigenvalues' digits.
-        left, roots, right = np.linalg.svd(np.sqrt(frame.eigenvalues)[..., None] * half)
+        left, roots, right = _svd(np.sqrt(frame.eigenvalues)[..., None] * half)
         values = unit_product(shape.average(2 * np.log(roots[:, ::-1])))
         tangent, turn = left.swapaxes(1, 2)[:, ::-1] @ tangent, right[:, ::-1]
     return EigenFrame(rho, values, np.concatenate([tangent, new_u], axis=1)), turn

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
-from ..._distribution.laws.student import radial_law
+from ..._distribution.laws.choice import radial_law
 from ..._support.stacked import Stacked, by_value, join
 from ..._support.typing import Array
 from ..alpha_search import FOLD_TOL, choose_alpha

@@ -5,18 +5,16 @@ The objective is the mean log-likelihood less alpha times the mean over componen
 the full step turns out to lower the objective, the solver's line search replaces it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.memory import row_chunks
 from ..._support.typing import Array
 from ..distinct import label_distinct
 from ..marginal.scores import (
-    Slope,
     row_sums,
     shape_penalty,
     slope_from,
@@ -32,7 +30,7 @@ _SPARE_ROWS = 0.5
 
 
 class MixtureFit(NamedTuple):
-    frame: EigenFrame  # the components that did not collapse
+    frame: Any  # the components that did not collapse
     shares: Array
     objectives: list[float]  # after each step since the last collapse
     converged: bool
@@ -53,15 +51,16 @@ def posterior(joint: Array) -> tuple[Array, Array]:
     return odds / total, top + np.log(total)
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     """The living components, and what an E-step finds about them."""
 
-    frame: EigenFrame
+    frame: Any
     shares: Array
     objective: float
     weights: Array  # (K, n) responsibilities
     alphas: Array  # (K,) the penalty against each component's own mean log f
-    slope: Slope
+    slope: Any = None  # of the full frames
+    fitted_to: Array | None = None  # the responsibilities behind each thin one
 
 
 class EM:
@@ -75,7 +74,7 @@ class EM:
 
     def run(
         self,
-        frame: EigenFrame,
+        frame: Frame,
         shares: Array,
         law: RadialLaw,
         tol: float,
@@ -103,7 +102,7 @@ class EM:
             state.frame, state.shares, objectives or [state.objective], converged
         )
 
-    def _expect(self, frame: EigenFrame, shares: Array, law: RadialLaw) -> _State:
+    def _expect(self, frame: Any, shares: Array, law: RadialLaw) -> State:
         Y, (d, n), K = self._Y, self._Y.shape, len(shares)
         weights, total = np.empty((K, n)), 0.0
         terms, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
@@ -117,9 +116,9 @@ class EM:
         alphas, scale = self._alpha_each * n / sizes, sizes[:, None, None]
         slope = slope_from(frame, terms / scale, products / scale, alphas, self._shape)
         objective = total / n - shape_penalty(frame.eigenvalues, self._alpha_each).sum()
-        return _State(frame, shares, float(objective), weights, alphas, slope)
+        return State(frame, shares, float(objective), weights, alphas, slope)
 
-    def _maximise(self, state: _State, law: RadialLaw) -> _State:
+    def _maximise(self, state: State, law: RadialLaw) -> State:
         shape, shares = self._shape, state.weights.mean(axis=1)
         step = state.slope.gradient / state.slope.scale
         step *= safe_length(step, shape.d - 1)[:, None]
@@ -130,7 +129,7 @@ class EM:
         fit = fit_frames(stack, shape, law, tol=0.0, max_iter=1, start=state.frame)
         return self._expect(fit.frame, shares, law)
 
-    def _support(self, state: _State) -> Array:
+    def _support(self, state: State) -> Array:
         """Return how many distinct rows each component rests on; 0 if it is flat."""
         weights, needed = state.weights, self.rows_needed
         tied = self.n_distinct < len(self._labels)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._distribution.eigenframe import EigenFrame
+from ..._distribution.frame import Frame
 from ..._distribution.laws.base import RadialLaw
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
@@ -23,8 +23,8 @@ def _merit(fit: MixtureFit) -> tuple[int, float]:
 
 
 def best_start(
-    run: Callable[[EigenFrame, Array], MixtureFit],
-    draw_start: Callable[[], tuple[EigenFrame, Array]],
+    run: Callable[[Frame, Array], MixtureFit],
+    draw_start: Callable[[], tuple[Frame, Array]],
     K: int,
     n_init: int,
 ) -> MixtureFit:
@@ -48,7 +48,7 @@ class _Candidate(Stacked):
 
 def mixture_with_best_df(
     fit_afresh: Callable[[RadialLaw], MixtureFit],
-    go_on: Callable[[EigenFrame, Array, RadialLaw], MixtureFit],
+    go_on: Callable[[Frame, Array, RadialLaw], MixtureFit],
     least: float,
 ) -> tuple[MixtureFit, float]:
     """Choose one df for all components."""

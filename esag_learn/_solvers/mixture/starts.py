@@ -2,33 +2,82 @@
 
 import numpy as np
 
-from ..._distribution.eigenframe import EigenFrame
+from ..._distribution.frame import Frame, unit_columns
+from ..._distribution.laws.gaussian import GAUSSIAN
+from ..._support.stacked import join
 from ..._support.typing import Array
 from ..marginal.shapes import Shape
 from ..marginal.stack import Stack
-from ..marginal.starts import mean_direction, start_about
+from ..marginal.starts import start_about
+from ..marginal.thin import thin_solver
 
-_LLOYD_STEPS = 10
+_LLOYD_STEPS, _CANDIDATES = 10, 3
+# In many dimensions EM hardly moves a row, so a start must miss no cluster.
+_SEEDS_EACH_IF_THIN = 3
 
 
-def spread_start(
-    Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
-) -> tuple[EigenFrame, Array]:
-    """Return frames and shares from spherical k-means with greedy k-means++ seeds."""
+def k_means(
+    Y: Array, K: int, rng: np.random.Generator, is_thin: bool
+) -> tuple[Array, Array]:
+    """Return spherical clusters' centres and (K, n) weights."""
+    if not is_thin:
+        return _lloyd(Y, _seeds(Y, K, rng), _LLOYD_STEPS)
+    n = Y.shape[1]
+    seeds = _seeds(Y, min(_SEEDS_EACH_IF_THIN * K, n), rng)
+    weights = _lloyd(Y, seeds, _LLOYD_STEPS // 2)[1]
+    return _lloyd(Y, _merged(weights @ Y.T, K), _LLOYD_STEPS // 2)
+
+
+def _seeds(Y: Array, K: int, rng: np.random.Generator) -> Array:
+    """Greedy k-means++."""
     n = Y.shape[1]
     centres = Y[:, [rng.integers(n)]].T
     gaps = np.abs(1 - centres[0] @ Y)
     for _ in range(K - 1):
         odds = gaps + 1e-300
-        candidates = Y[:, rng.choice(n, size=3, p=odds / odds.sum())].T
+        candidates = Y[:, rng.choice(n, size=_CANDIDATES, p=odds / odds.sum())].T
         options = np.minimum(gaps, np.abs(1 - candidates @ Y))
         best = options.sum(axis=1).argmin()
         centres, gaps = np.vstack([centres, candidates[best]]), options[best]
-    for _ in range(_LLOYD_STEPS):
-        members = (centres @ Y).argmax(axis=0) == np.arange(K)[:, None]
+    return centres
+
+
+def _lloyd(Y: Array, centres: Array, steps: int) -> tuple[Array, Array]:
+    for _ in range(steps):
+        members = (centres @ Y).argmax(axis=0) == np.arange(len(centres))[:, None]
         # A trace of every row keeps a cluster with few members from being flat.
-        weights = members + 1e-4 / n
-        totals = weights.sum(axis=1)
+        weights = members + 1e-4 / Y.shape[1]
+        centres = unit_columns(Y @ weights.T + 1e-100).T
+    return centres, weights
+
+
+def _merged(sums: Array, K: int) -> Array:
+    """Join the two clusters that lose the least resultant length, until K are left."""
+    while len(sums) > K:
+        products = sums @ sums.T
+        squares = products.diagonal()
+        joined = np.sqrt(np.abs(squares + squares[:, None] + 2 * products))
+        losses = np.sqrt(squares) + np.sqrt(squares)[:, None] - joined
+        np.fill_diagonal(losses, np.inf)
+        i, j = np.unravel_index(losses.argmin(), losses.shape)
+        sums = np.vstack([np.delete(sums, [i, j], axis=0), sums[i] + sums[j]])
+    return unit_columns(sums.T + 1e-100).T
+
+
+def spread_start(
+    Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
+) -> tuple[Frame, Array]:
+    """Return frames and shares."""
+    centres, weights = k_means(Y, K, rng, shape.is_thin)
+    totals = weights.sum(axis=1)
+    shares = totals / totals.sum()
+    if not shape.is_thin:
         stack = Stack(Y[None], weights / totals[:, None], np.full(K, alpha))
-        centres = mean_direction(stack)
-    return start_about(centres, stack, shape), totals / totals.sum()
+        return start_about(centres, stack, shape), shares
+    frames = []
+    for centre, each in zip(centres, weights, strict=True):
+        members = each.round()
+        each = members if members.sum() > shape.min_rows(penalised=False) else each
+        solver = thin_solver(Y, each, alpha, shape.rank, GAUSSIAN)
+        frames.append(solver.shaped(solver.isotropic.start(centre)).frame[None])
+    return join(frames), shares

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.laws.base import RadialLaw
-from ..._distribution.laws.student import radial_law
+from ..._distribution.laws.choice import radial_law
 from ..._support.memory import row_chunks
 from ..._support.messages import remedies
 from ..._support.typing import Array
@@ -16,7 +16,6 @@ from ..marginal.shapes import Shape
 from .constant_shape import ConstantShapeProblem
 from .design import constant_design
 from .information import by_coefficient, dense_information
-from .limits import check_hessian_size
 from .links import make_link
 from .problem import Problem
 from .starts import from_marginal
@@ -102,7 +101,6 @@ def marginal_influence(
     """Treat a (1,) marginal fit as a regression on nothing, under the log link."""
     (d, n), design = Y.shape, constant_design(Y.shape[1])
     link = make_link("isotropic" if shape.isotropic else "log", frame.axes[0])
-    check_hessian_size(d + link.size)
     kind = ConstantShapeProblem if link.size else Problem
     problem = kind(
         link,

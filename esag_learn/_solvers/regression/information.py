@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._distribution.eigenframe import frame_from_tangent
-from ..._distribution.laws.gaussian import GAUSSIAN
+from ..._distribution.laws.gaussian import GAUSSIAN, GaussianDensity
 from ..._support.memory import row_chunks
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
@@ -85,7 +85,7 @@ def _isotropic_hessian(problem: Problem, theta: Array) -> Array:
         rho, u = polar(problem.predictors(theta, rows)[0])
         Y = problem.directions(rows)
         c = dot(u, Y)
-        density = GAUSSIAN.density(d, rho, c, dot(Y - c * u, Y - c * u))
+        density = GaussianDensity(d, rho, c, dot(Y - c * u, Y - c * u))
         variance = np.maximum(1 - density.variance_deficit(), 0) * weights[:, rows]
         wide = by_coefficient((Y * np.sqrt(variance)).swapaxes(0, 1), Z[..., rows])
         curvature -= wide @ wide.swapaxes(1, 2)

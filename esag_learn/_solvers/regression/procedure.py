@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame
 from ..._distribution.frame import Frame
-from ..._distribution.laws.student import radial_law
+from ..._distribution.laws.choice import radial_law
 from ..._distribution.whitened import WhitenedRows
 from ..._support.memory import batch_size
 from ..._support.stacked import by_value, join
@@ -202,13 +202,11 @@ class RegressionProcedure:
         return self._regression.link.whiten(*(x.swapaxes(0, 1).copy() for x in parts))
 
     def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
-        """Fit (d, n) directions as well as `effect_scores` needs."""
         return fit_restricted(self, Y, streams)
 
     def effect_scores(
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
     ) -> EffectScores:
-        """Take a batch of one fit, and its (d, n) directions."""
         regression = self._regression
         mu, shape = link_predictors(fit.parameters[0], regression.W, self.d)
         reference, law = reference_axes(regression.marginal), radial_law(fit.df[0])
@@ -226,11 +224,6 @@ class RegressionProcedure:
         problem = self._regression.problem(Y[None], radial_law(fit.df[0]))
         theta = self._regression.theta_of(problem, fit.parameters)
         return influence(problem, theta, np.ones(problem.size, bool), self._df is None)
-
-    def is_within(self, other: "RegressionProcedure") -> bool:
-        """Tell whether the other's designs span this one's."""
-        pairs = zip(self.covariates[1:], other.covariates[1:], strict=True)
-        return all(((a @ b.T) ** 2).sum() > len(a) - 1e-6 for a, b in pairs)
 
     def chi2_obstacle(self) -> str | None:
         model = self.model

@@ -1,0 +1,31 @@
+"""Completes rows with hidden cells, under the distributions that they are given."""
+
+import numpy as np
+
+from .._distribution.frame import Frame
+from .._distribution.thin_frame import ThinFrame
+from .._support.typing import Array, Streams
+from .censored.gibbs import completed_in_full
+from .censored.rows import Amounts
+from .low_rank.law import completed_in_thin
+
+
+def completed_in(
+    frames: Frame,
+    df: float,
+    amounts: Amounts,
+    power: float,
+    streams: Streams,
+    by_means: bool = False,
+) -> Array:
+    """Return (d, n) directions, with the hidden cells drawn.
+
+    With no streams they are put at their expected values. Under a full shape that takes
+    `by_means`: otherwise the rows lie as near to their means as they can.
+    """
+    if isinstance(frames, ThinFrame) and amounts.hidden.any():
+        df = df if streams or by_means else np.inf  # a region knows no df
+        return completed_in_thin(
+            frames, df, amounts, power, streams[0] if streams else None
+        )
+    return completed_in_full(frames, df, amounts.on_sphere(power), streams, by_means)

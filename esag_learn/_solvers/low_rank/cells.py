@@ -1,0 +1,75 @@
+"""The cells of a table at one power, in blocks of parts that stay in cache."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from ..._support.memory import VALUES_IN_CACHE
+from ..._support.typing import Array
+from ..censored.rows import Amounts
+from .hazard import normal_hazard
+
+_FEWEST_PARTS = 64  # in a block
+
+
+class Block(NamedTuple):
+    parts: slice
+    A: Array  # (n, m)
+    seen: Array
+    bounded: Array  # the flat places of the cells past a limit
+    sides: Array  # for each of those: 1 below it, and -1 above
+    unmeasured: Array  # flat places
+
+    def slopes(self, r: Array) -> tuple[Array, Array]:
+        """Return g and c."""
+        g, c = np.negative(r, order="C"), np.ones(r.shape)
+        hazard, curvature = normal_hazard(r.take(self.bounded) * self.sides)
+        g.ravel()[self.bounded], c.ravel()[self.bounded] = (
+            hazard * self.sides,
+            curvature,
+        )
+        g.put(self.unmeasured, 0)
+        c.put(self.unmeasured, 0)
+        return g, c
+
+    def log_terms(self, r: Array, precisions: Array) -> Array:
+        """Return each row's sum of h, with the normal's constant."""
+        h = np.log(precisions / math.sqrt(2 * math.pi)) - 0.5 * r * r
+        h.put(self.bounded, log_ndtr(r.take(self.bounded) * self.sides))
+        h.put(self.unmeasured, 0)
+        return h.sum(axis=1)
+
+
+class Cells(NamedTuple):
+    logs: Array  # (n, d) of each share, or of its limit; 0 where nothing was measured
+    power: float
+    blocks: list[Block]
+    n_seen: Array  # (n,)
+
+    @classmethod
+    def of(cls, amounts: Amounts, power: float) -> "Cells":
+        values, totals = amounts.values, amounts.totals
+        seen, sides = values > 0, amounts.sides
+        known = np.where(seen, values, np.where(sides, amounts.limits, totals))
+        logs, (n, d) = np.log(known / totals), values.shape
+        width, blocks = max(VALUES_IN_CACHE // n, _FEWEST_PARTS), []
+        for start in range(0, d, width):
+            run = slice(start, start + width)
+            bounded = np.flatnonzero(sides[:, run])
+            unmeasured = np.flatnonzero(~seen[:, run] & (sides[:, run] == 0))
+            own = seen[:, run].copy(), bounded, sides[:, run].take(bounded), unmeasured
+            blocks.append(Block(run, np.empty(0), *own))
+        return cls(logs, power, blocks, seen.sum(axis=1)).at(power)
+
+    def at(self, power: float) -> "Cells":
+        blocks = [
+            x._replace(A=np.exp(power * np.ascontiguousarray(self.logs[:, x.parts])))
+            for x in self.blocks
+        ]
+        return self._replace(power=power, blocks=blocks)
+
+    @property
+    def seen(self) -> Array:
+        return np.hstack([block.seen for block in self.blocks])
