@@ -102,7 +102,7 @@ def soils(args):
 
 
 def growth(args):
-    """The fit test, ten times the rows, and 500 parts"""
+    """The fit test, and ten times the rows"""
     X, y = tables.gut(args)
     model = CompositionRegressor()
     fit = np.median([seconds(partial(model.fit, X, y)) for _ in range(3)])
@@ -113,11 +113,6 @@ def growth(args):
     print(
         f"5,000 rows over 500: time {many / few:.1f}×, memory {more / less:.1f}×",
         flush=True,
-    )
-    wide, start = partial(analyse, *simulated(200, 500, 0.7)), time.process_time()
-    most = peak(wide)
-    print(
-        f"200 × 500, 70% zeros: {ms(time.process_time() - start)}, {most / 1e6:.0f} MB"
     )
 
 

@@ -1,6 +1,6 @@
 """Tests, intervals and regions of the table models, on real rows.
 
-To save time, the power, tails and shrinkage are chosen once for each table, without the
+To save time, the power and the tails are chosen once for each table, without the
 labels, on as many rows as a run has.
 """
 
@@ -29,7 +29,7 @@ def runs(args, count=500):
 
 def settled(parts, n):
     fit = CompositionEstimator().fit(parts.sample(min(n, len(parts)), random_state=0))
-    return CompositionRegressor(power=fit.power_, df=fit.df_, shape_alpha=fit.alpha_)
+    return CompositionRegressor(power=fit.power_, df=fit.df_)
 
 
 def random_labels(rng, X, y, design):
@@ -239,9 +239,7 @@ def power(args):
 
 def censored_fit_test(seed, truth, X, totals):
     rng = np.random.default_rng(seed)
-    model = CompositionRegressor(
-        power=truth.power_, df=truth.df_, shape_alpha=truth.shape_alpha_
-    )
+    model = CompositionRegressor(power=truth.power_, df=truth.df_)
     test = GoodnessOfFit(model, statistic="omnibus", n_bootstrap=19, random_state=rng)
     return test.fit(X, truth.sample(X, rng, totals=totals)).pvalue_
 
@@ -254,6 +252,16 @@ def grouped_fit_test(seed, with_groups):
         ESAGEstimator(), statistic="omnibus", n_bootstrap=39, random_state=rng
     )
     return test.fit(5 + noise, groups=sites if with_groups else None).pvalue_
+
+
+def thin_fit_test(seed):
+    rng, spreads = np.random.default_rng(seed), np.r_[4, 3, np.ones(97)]
+    spreads = spreads / np.exp(np.log(spreads).mean())
+    rows = rng.normal(size=(60, 100)) * np.r_[spreads, 1] + 20 * np.eye(100)[-1]
+    test = GoodnessOfFit(
+        ESAGEstimator(rank=2), statistic="omnibus", n_bootstrap=19, random_state=rng
+    )
+    return test.fit(rows).pvalue_
 
 
 def antipodal(seed):
@@ -270,8 +278,21 @@ def antipodal(seed):
 def true_models(args):
     """Rejections of true hypotheses at 0.05"""
     X, y = tables.mite(args, 10)
-    truth = CompositionRegressor().fit(X, y)
+    truth, (samples, swabs) = (
+        CompositionRegressor().fit(X, y),
+        tables.study(args, "smokers"),
+    )
+    samples, swabs = tables.commonest(samples[["smoker", "sex"]], swabs, 400)
     cases = [
+        (
+            "fit test, counts drawn from the model of smokers 400",
+            200,
+            censored_fit_test,
+            CompositionRegressor().fit(samples, swabs),
+            samples,
+            swabs.sum(axis=1),
+        ),
+        ("fit test, 60 rows of 100 columns, at rank 2", 500, thin_fit_test),
         (
             "fit test, counts drawn from the model of mite 10",
             200,

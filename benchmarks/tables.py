@@ -15,10 +15,10 @@ def rivers(args):
     )
 
 
-def read(args, name):
+def read(args, name, **options):
     if not args.data:
         sys.exit(f"This section needs {name}: give its folder with --data.")
-    return pd.read_csv(args.data / name)
+    return pd.read_csv(args.data / name, **options)
 
 
 def soil_elements(args):
@@ -53,3 +53,20 @@ def river_parts(args):
     """Return the frame of the rivers, and their 13 parts without H."""
     found = rivers(args)
     return found.frame, found.data.drop(columns="H")
+
+
+FORMULAS = {
+    "haber": "condition",
+    "dune": "Management + A1",
+    "pyrifos": "C(week) * C(dose)",
+    "smokers": "smoker + sex",
+    "soil": "C(day) * C(amendment)",
+    "hmp2": "diagnosis + antibiotics + age",
+}
+
+
+def study(args, name):
+    """Return the samples and the untrimmed table of one of the studies in FORMULAS."""
+    suffix = ".gz" if name in ("smokers", "soil", "hmp2") else ""
+    files = f"{name}_samples.csv", f"{name}.csv{suffix}"
+    return tuple(read(args, x, index_col=0) for x in files)
