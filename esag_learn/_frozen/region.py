@@ -82,7 +82,8 @@ class Region(Framed):
         Y : array-like of shape (n, d) or (d,)
             Rows, paired with regions as in `ESAG.logpdf`. A region that was made from
             compositions or angles takes them in the table's units, or as unit vectors.
-            A row with hidden cells is inside if any values for them put it there.
+            A row with hidden cells is inside if any values for them put it there. Under
+            a low rank, they take their expected values instead.
 
         Returns
         -------

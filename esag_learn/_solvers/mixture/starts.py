@@ -43,8 +43,12 @@ def _seeds(Y: Array, K: int, rng: np.random.Generator) -> Array:
 
 
 def _lloyd(Y: Array, centres: Array, steps: int) -> tuple[Array, Array]:
+    nearest = None
     for _ in range(steps):
-        members = (centres @ Y).argmax(axis=0) == np.arange(len(centres))[:, None]
+        before, nearest = nearest, (centres @ Y).argmax(axis=0)
+        if before is not None and (before == nearest).all():
+            break
+        members = nearest == np.arange(len(centres))[:, None]
         # A trace of every row keeps a cluster with few members from being flat.
         weights = members + 1e-4 / Y.shape[1]
         centres = unit_columns(Y @ weights.T + 1e-100).T
