@@ -1,5 +1,6 @@
-"""R's packages as peers. It needs Rscript, DirichletReg, vegan and zCompositions."""
+"""R's packages as peers. It needs Rscript, and those that each function loads."""
 
+import re
 import shutil
 import subprocess
 import tempfile
@@ -17,6 +18,12 @@ d <- X; d$Y <- suppressWarnings(DR_data(y / rowSums(y)))
 terms <- paste(names(X), collapse = "+")
 regress <- function() do.call(DirichReg, list(as.formula(paste("Y ~", terms)), d))
 """
+_ADONIS = """
+adonis_seconds <- function(count) {
+  time <- function(count) cpu(adonis2(f, X, by = "margin", permutations = count))
+  if (count == 999) return(time(count))
+  fixed <- time(2); fixed + (time(count) - fixed) * 997 / (count - 2)
+}"""
 
 
 def _run(code, **tables):
@@ -28,9 +35,9 @@ def _run(code, **tables):
             lines.append(f'{name} <- read.csv("{name}", stringsAsFactors = TRUE)')
         lines += [code, 'write.table(result, "result", row.names = F, col.names = F)']
         Path(folder, "code.R").write_text("\n".join(lines))
-        subprocess.run(
-            ["Rscript", "code.R"], cwd=folder, check=True, capture_output=True
-        )
+        done = subprocess.run(["Rscript", "code.R"], cwd=folder, capture_output=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr.decode())
         return np.loadtxt(Path(folder, "result"))
 
 
@@ -46,12 +53,8 @@ def analysis_seconds(X, y, permutations=999):
     }}))
     setTimeLimit()
     library(vegan); p <- y / rowSums(y); f <- as.formula(paste("p ~", terms))
-    time <- function(count) cpu(adonis2(f, X, by = "margin", permutations = count))
-    spent <- time({permutations})
-    if ({permutations} < 999) {{
-      fixed <- time(2); spent <- fixed + (spent - fixed) * 997 / {permutations - 2}
-    }}
-    result <- c(seconds, spent)"""
+    {_ADONIS}
+    result <- c(seconds, adonis_seconds({permutations}))"""
     return _run(_DIRICHREG + code, X=X, y=y)
 
 
@@ -64,3 +67,37 @@ def lr_em(parts, limits):
     result <- rbind(as.matrix(filled), seconds)"""
     result = _run(code, y=parts, limits=limits)
     return result[:-1], result[-1, 0]
+
+
+def linda_qvalues(cases):
+    """Take pairs of labels and counts. A part that is never seen gets NaN."""
+    code = """
+    library(MicrobiomeStat)
+    one <- function(rows) {
+      counts <- t(rows[, -(1:2)]); seen <- rowSums(counts) > 0
+      fit <- linda(counts[seen, ], rows[, 2, drop = FALSE], "~label", verbose = FALSE)
+      replace(rep(NaN, length(seen)), seen, fit$output[[1]]$padj)
+    }
+    result <- t(sapply(split(y, y$run), one)); result[is.na(result)] <- 1"""
+    runs = [
+        pd.DataFrame(np.c_[np.full(len(y), k), label, y])
+        for k, (label, y) in enumerate(cases)
+    ]
+    return _run(code, y=pd.concat(runs).rename(columns={0: "run", 1: "label"}))
+
+
+def linda_seconds(X, y, formula):
+    """Return the processor time of `adonis2` by margin, and of `linda`."""
+    X = X.astype(dict.fromkeys(re.findall(r"C\((\w+)\)", formula), str))
+    X = X.apply(lambda x: x if x.dtype.kind in "fiu" else "level " + x.astype(str))
+    formula = re.sub(r"C\((\w+)\)", r"\1", formula)
+    code = f"""
+    library(vegan); library(MicrobiomeStat)
+    y <- y[, colSums(y) > 0]; p <- y / rowSums(y)
+    kind <- if (all(y == round(y))) "count" else "proportion"
+    f <- p ~ {formula}; parts <- t(if (kind == "count") y else p)
+    {_ADONIS}
+    result <- c(
+      adonis_seconds({999 if len(y) < 1000 else 10}),
+      cpu(linda(parts, X, "~{formula}", kind, verbose = FALSE)))"""
+    return _run(code, X=X, y=y)

@@ -24,7 +24,7 @@ class LeastSquares:
     def __init__(self, W: Array, columns: Array, intercept: bool = True) -> None:
         n = len(W)
         self._design = make_design(W, columns, np.full(n, 1 / n), intercept)[0]
-        self._used = np.append(0, 1 + columns)
+        self._used, self._has_constant = np.append(0, 1 + columns), intercept
         self.basis = self._design.Z / np.sqrt(n)  # (r, n) orthonormal rows
 
     @property
@@ -32,7 +32,28 @@ class LeastSquares:
         return (self.basis**2).sum(axis=0)
 
     def residuals(self, values: Array) -> Array:
-        return values - self.basis.T @ (self.basis @ values)
+        return residuals(self.basis, values)
+
+    def without(self, x: Array) -> Array:
+        """Return a basis of what is orthogonal to a carrier, with a constant first."""
+        kept, rest = np.split(self.basis, [int(self._has_constant)])
+        turn = np.linalg.qr(rest @ x[:, None], mode="complete")[0]
+        return np.vstack([kept, turn[:, 1:].T @ rest])
+
+    def available_weights(self, x: Array, gaps: Array) -> Array:
+        """Return a carrier's (n, d) like for the rows that have each output.
+
+        They are NaN where those rows do not determine it, and (n, 1) with no gaps.
+        """
+        if not gaps.any():
+            return x[:, None]
+        weights, wanted = np.tile(x[:, None], gaps.shape[1]), self.basis @ x
+        for j in np.flatnonzero(gaps.any(axis=0)):
+            own = self.basis * ~gaps[:, j]
+            weights[:, j] = _solved(own @ own.T, wanted) @ own
+            if np.linalg.norm(own @ weights[:, j] - wanted) > 1e-4 * np.linalg.norm(x):
+                weights[:, j] = np.nan
+        return weights
 
     def carrier(self, contrast: Array) -> Array | None:
         """Return the n weights by which least squares gives a contrast of coefficients.
@@ -49,11 +70,6 @@ class LeastSquares:
             return None
         return image @ self.basis / np.sqrt(self.basis.shape[1])
 
-    def absorbs(self, groups: Array) -> bool:
-        """Tell whether every group has a mean of its own."""
-        sums, sizes = group_sums(self.basis.T, groups), np.bincount(groups)
-        return bool(((sums**2).sum(axis=1) > (1 - _NEGLIGIBLE) * sizes).all())
-
     def cr2(self, x: Array, groups: Array) -> CR2:
         own = np.bincount(groups, x * x)
         fitted = group_sums(x[:, None] * self.basis.T, groups)
@@ -69,3 +85,24 @@ class LeastSquares:
         lengths = (fitted**2).sum(axis=1)
         squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
         return CR2(scales, float((own - lengths).sum() ** 2 / squares))
+
+
+def _solved(gram: Array, right: Array) -> Array:
+    return np.linalg.solve(gram + 1e-10 * np.eye(len(gram)), right)
+
+
+def residuals(basis: Array, values: Array) -> Array:
+    """Regress (n, d) values on orthonormal rows. A NaN is left out, and comes as 0."""
+    gaps = np.isnan(values)
+    known = np.where(gaps, 0, values) if gaps.any() else values
+    coefficients = basis @ known
+    for j in np.flatnonzero(gaps.any(axis=0)):
+        own = basis[:, ~gaps[:, j]]
+        coefficients[:, j] = _solved(own @ own.T, coefficients[:, j])
+    return (known - basis.T @ coefficients) * ~gaps
+
+
+def absorbs(basis: Array, groups: Array) -> bool:
+    """Tell whether every group has a mean of its own."""
+    sums, sizes = group_sums(basis.T, groups), np.bincount(groups)
+    return bool(((sums**2).sum(axis=1) > (1 - _NEGLIGIBLE) * sizes).all())

@@ -42,6 +42,14 @@ class FlipBlock(NamedTuple):
         )
 
 
+def narrowed(U: Array) -> Array:
+    """Return at most n columns with the same UUᵀ."""
+    if U.shape[1] <= len(U):
+        return U
+    variances, axes = np.linalg.eigh(U @ U.T)
+    return axes * np.sqrt(np.maximum(variances, 0))
+
+
 def needs_whitening(n_scores: int, design: Array) -> bool:
     rank, n = design.shape
     return _ROWS_PER_SCORE * n_scores > n - rank
@@ -55,17 +63,19 @@ class Effect(NamedTuple):
     tested: Array  # (n, t) orthonormal, and orthogonal to the design
     design: Array  # (r, n) orthonormal
 
-    def block(self, groups: Array, balanced: bool) -> FlipBlock:
-        n, m = self.scores.shape
+    def standardised(self, balanced: bool) -> Array:
+        """Return U."""
         if not self.is_whitened:
             U = new_directions(self.scores, self.design)
         else:
             U = self.scores - self.design.T @ (self.design @ self.scores)
-            U = (
-                np.asarray(np.linalg.qr(U.T, mode="r")).T if m > n else U
-            )  # the same UUᵀ
+            U = narrowed(U)
         if balanced or self.is_whitened:  # give each block the same null variance
             U = U / math.sqrt(np.linalg.norm(U.T @ U) + 1e-300)
+        return U
+
+    def block(self, groups: Array, balanced: bool) -> FlipBlock:
+        (n, m), U = self.scores.shape, self.standardised(balanced)
         # One product with the groups' indicators sums every tested column's at once.
         t, G = self.tested.shape[1], int(groups.max()) + 1
         places = (

@@ -44,3 +44,12 @@ def _within(X: Array, basis: Array, k: int) -> tuple[Array, Array]:
     coordinates = basis.T @ X
     values, turn = np.linalg.eigh(coordinates @ coordinates.T)
     return np.maximum(values[: -k - 1 : -1], 0), (basis @ turn[:, : -k - 1 : -1]).T
+
+
+def partly_whitened(E: Array) -> Array:
+    """Level the axes of (n, m) residuals that are longer than their average."""
+    is_wide = E.shape[1] > len(E)
+    variances, axes = np.linalg.eigh(E @ E.T if is_wide else E.T @ E)
+    variances = np.maximum(variances, 0)
+    columns = axes * np.sqrt(variances) if is_wide else E @ axes
+    return columns / np.sqrt(variances + variances.mean() + 1e-300)

@@ -13,6 +13,7 @@ from .._table_models.composition_regressor import CompositionRegressor
 Kinds = tuple[type, ...]
 
 REGRESSION: Kinds = (ESAGRegressor, CompositionRegressor, AngleRegressor)
+COMPOSITION_REGRESSION: Kinds = (CompositionRegressor,)
 MARGINAL: Kinds = (ESAGEstimator, CompositionEstimator)
 SINGLE: Kinds = (*MARGINAL, *REGRESSION)  # one distribution a row
 DENSITIES: Kinds = (*SINGLE, ESAGMixture)

@@ -8,8 +8,10 @@ from sklearn.base import clone
 
 from .._checks.zeros import warn_if_absent_from_level, warn_if_depth_differs
 from .._designs.design import Design
+from .._designs.hypotheses import Hypothesis
+from .._designs.least_squares import LeastSquares
 from .._designs.probed import ProbedDesign
-from .._distribution.frame import Frame
+from .._distribution.frame import Frame, unit_columns
 from .._distribution.laws.base import RadialLaw
 from .._distribution.pairing import Truth
 from .._distribution.whitened import WhitenedRows
@@ -21,6 +23,7 @@ from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
 from .._input.tables import as_matrix, shape_of
 from .._responses.vectors import Response
+from .._solvers.axes import partly_whitened
 from .._solvers.procedure import Fits, Procedure, WithCovariates
 from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
@@ -40,7 +43,7 @@ class Study:
     Each part is worked out when it is first asked for, and once.
     """
 
-    is_table = False
+    is_table = hides_cells = False
 
     def __init__(
         self,
@@ -175,6 +178,23 @@ class Study:
         values = self.response.of(self.Y.T)
         return self.response.near(values, self.response.centre(values))
 
+    @cached_property
+    def points(self) -> Array:
+        """The (n, d) rows, such that their sums of squares mean something."""
+        return self.response.euclidean(self.observed, self.Y.T)
+
+    def points_for_spread(self, tested: Array, rng: np.random.Generator) -> Array:
+        """Return them as if recorded alike along (n, t) orthonormal columns."""
+        return self.points
+
+    def scores_under(
+        self, hypothesis: Hypothesis, rng: np.random.Generator
+    ) -> list[Array]:
+        """Return blocks of (n, m) scores that need no refit. Their null mean is 0."""
+        means = unit_columns(self.Y @ hypothesis.null.T @ hypothesis.null + 1e-300)
+        tangent = (self.Y - (self.Y * means).sum(axis=0) * means).T
+        return [tangent, partly_whitened(tangent)]
+
     def predict(self, W: Array) -> Array:
         """Return the (m, outputs) predictions in the user's units."""
         return self.response.of(self.directions(W).T)
@@ -257,6 +277,14 @@ class Study:
         return specify(
             self._settings, column_names(self._features), self.W.shape[1], len(self.Y)
         )
+
+    @cached_property
+    def linear(self) -> LeastSquares:
+        """The span of μ's covariates."""
+        if not self.has_covariates:
+            return LeastSquares(np.empty((self.n, 0)), np.arange(0))
+        model = self.specification
+        return LeastSquares(self.W, model.mu_columns, model.intercept)
 
     def restricted(
         self, null: Specification, streams: Streams

@@ -1,6 +1,5 @@
 """The study of a table model. Its sphere model is the regression beneath."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,9 +9,10 @@ from scipy.linalg import null_space
 
 from .._designs.declared import FormulaDesign
 from .._designs.design import Design
+from .._designs.hypotheses import Hypothesis
 from .._designs.least_squares import LeastSquares
 from .._designs.probed import ProbedDesign
-from .._distribution.frame import Frame
+from .._distribution.frame import Frame, unit_columns
 from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
 from .._responses.vectors import Response
@@ -20,6 +20,7 @@ from .._solvers.completion import completed_in
 from .._solvers.procedure import TRACE_WEIGHT, Fits, WithCovariates, fit_restricted
 from .._solvers.regression.model import Specification
 from .._solvers.regression.procedure import RegressionProcedure
+from .._solvers.tables.unfilled import Unfilled
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams, Table
 from .._table_models.base import PartsModel, options_of
@@ -161,11 +162,51 @@ class PartsStudy(TableStudy):
 
     @property
     def unmeasured(self) -> Array:
-        return (self._rows.hidden & (self._rows.sides == 0)).T
+        return self._rows.gaps.T
+
+    @cached_property
+    def hides_cells(self) -> bool:  # type: ignore[override]
+        return bool(self._rows.hidden.any())
+
+    @cached_property
+    def unfilled(self) -> Unfilled:
+        return Unfilled(self._rows)
+
+    @cached_property
+    def measured_residuals(self) -> Array:
+        return self.residuals() * ~self._rows.gaps
+
+    @property
+    def mean_shares(self) -> Array:
+        """Of each part, in the rows that measured it. A hidden cell counts as 0."""
+        measured = (~self._rows.gaps).sum(axis=0)
+        return self._rows.seen_shares.sum(axis=0) / np.maximum(measured, 1)
+
+    @property
+    def prevalence(self) -> Array:
+        """The share of its measured cells in which each part was found."""
+        measured = ~self._rows.gaps
+        found = measured & (self._rows.sides <= 0)
+        return found.sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
 
     @property
     def typical_directions(self) -> Array:
-        return self.table.typical_directions(self._rows, self.W)
+        """No covariate has a say in the hidden cells."""
+        if not self.hides_cells:
+            return self.Y
+        return unit_columns(self.unfilled.for_pictures(self.table.response.power).T)
+
+    @cached_property
+    def points(self) -> Array:
+        return np.sqrt(self.unfilled.whole_shares)
+
+    def points_for_spread(self, tested: Array, rng: np.random.Generator) -> Array:
+        return np.sqrt(self.unfilled.levelled(tested, rng).whole_shares)
+
+    def scores_under(
+        self, hypothesis: Hypothesis, rng: np.random.Generator
+    ) -> list[Array]:
+        return self.unfilled.levelled(hypothesis.tested, rng).scores(hypothesis.null)
 
     def completed(
         self, rows: Array, frames: Frame, df: float, streams: Streams
@@ -199,9 +240,6 @@ class PartsStudy(TableStudy):
         )
         study.sphere = study.table.sphere
         return study
-
-    def mean_shares_at(self, settings: list[Array]) -> Iterator[tuple[Array, Array]]:
-        return self.table.mean_shares_at(self.W, self.observed, settings)
 
     @property
     def recalibration(self) -> "Recalibration":

@@ -1,6 +1,8 @@
 """Results as plain text, as HTML and as data frames."""
 
 import html
+import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -56,6 +58,34 @@ def figures(*values: Any) -> list[str]:
 
 def blank_if_nan(value: float, form: str) -> str:
     return format(value, form) if value == value else "-"
+
+
+def pvalue_text(value: float) -> str:
+    return "<0.001" if value < 0.00095 else blank_if_nan(value, ".3f")
+
+
+def shorten(name: str, most: int = 30) -> str:
+    """Keep a long name's end. That of a lineage is its last ranks that have a name."""
+    if len(name) <= most:
+        return name
+    ranks = re.split(r"[;|]", name)
+    if len(ranks) < 3:
+        head = most // 3
+        return f"{name[:head]}…{name[head + 1 - most :]}"
+    name = re.sub(r"([;|]\s*(\w?__|NA)?)+$", "", name)
+    end = name[1 - most :]
+    whole_ranks = re.sub(r"^[^;|]*[;|]\s*", "", end)
+    return name if len(name) <= most else f"…{whole_ranks}"
+
+
+def short_names(names: Sequence[str], most: int = 30) -> list[str]:
+    """Shorten names, and add its place to any that another then equals."""
+    short = [shorten(name, most) for name in names]
+    counts = Counter(short)
+    return [
+        f"{x} [{j}]" if counts[x] > 1 and x != name else x
+        for j, (x, name) in enumerate(zip(short, names, strict=True))
+    ]
 
 
 def data_frame(

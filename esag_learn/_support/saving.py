@@ -76,6 +76,8 @@ class Saved:
 
     # What format 2 added to a class, with the values that keep format 1's behaviour.
     _ADDED_IN_FORMAT_2: ClassVar[dict[str, Any]] = {}
+    # What any older pickle may lack. The class's own value keeps its behaviour.
+    _OPTIONAL: ClassVar[tuple[str, ...]] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: _plain(value) for name, value in vars(self).items()}
@@ -93,7 +95,7 @@ class Saved:
         migrations = self._from_format_1, self._from_format_2, self._from_format_3
         for migrate in migrations[version - 1 :]:
             state = migrate(state)
-        self.__dict__.update(state)
+        self.__dict__.update({x: getattr(self, x) for x in self._OPTIONAL}, **state)
 
     def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
         return state

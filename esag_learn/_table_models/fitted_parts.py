@@ -1,7 +1,6 @@
 """The record of a model of compositions: hidden cells, expected shares and draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +23,6 @@ from .._solvers.marginal.stack import as_shares
 from .._solvers.procedure import WithCovariates
 from .._solvers.regression.design import make_design, predictors
 from .._solvers.tables.calibration import Calibration
-from .._solvers.tables.curvature import MeanShares
 from .._solvers.tables.shares import log_offsets
 from .._support.messages import remedies, warn
 from .._support.threads import one_thread
@@ -69,10 +67,6 @@ class FittedParts(FittedTable, ABC):
     def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]: ...
 
     @abstractmethod
-    def typical_directions(self, amounts: Amounts, W: Array) -> Array:
-        """Return (d, n) directions with the hidden cells at their expected values."""
-
-    @abstractmethod
     def procedure(self, W: Array, amounts: Amounts) -> WithCovariates: ...
 
     def _offsets(self, W: Array) -> Array:
@@ -94,29 +88,6 @@ class FittedParts(FittedTable, ABC):
         means = group_sums(shares * weights[:, None], index) / totals[:, None]
         design = make_design(distinct, columns, totals, True)
         return Calibration(self._offsets(distinct), means, totals, design, model.alpha)
-
-    def mean_shares_at(
-        self, W: Array, observed: Array, settings: list[Array]
-    ) -> Iterator[tuple[Array, Array]]:
-        """Yield the mean expected shares at other covariates, and each row's error."""
-        calibration, (distinct, index) = (
-            self._calibration(W, observed, np.ones(len(W))),
-            distinct_rows(W),
-        )
-        fitted = softmax(
-            calibration.offsets + predictors(self.shifts, distinct).T, axis=1
-        )
-
-        def mean_at(other: Array) -> MeanShares:
-            rows, places = distinct_rows(other)
-            shares = fitted if other is W else self._expected(rows)
-            return calibration.mean_shares(
-                rows, shares, np.bincount(places) / len(other)
-            )
-
-        means = [*map(mean_at, settings)]
-        errors = calibration.influences(fitted, index, observed, means)
-        return zip((mean.value for mean in means), errors, strict=True)
 
     def calibrated(self, W: Array, shares: Array, weights: Array) -> "FittedParts":
         """Return the record whose expected shares average to these."""

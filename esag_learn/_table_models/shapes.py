@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._distribution.frame import unit_columns
 from .._solvers.censored.gibbs import completions
 from .._solvers.censored.latent import Latent
 from .._solvers.censored.likelihood import censored_log_density
@@ -18,8 +17,6 @@ from .._solvers.tables.shares import full_mean_shares, low_rank_mean_shares
 from .._support.saving import stored
 from .._support.typing import Array
 from .fitted_parts import FittedParts
-
-_COMPLETIONS_FOR_PICTURES = 30
 
 
 @stored("low-rank parts fit")
@@ -63,9 +60,6 @@ class LowRankParts(FittedParts):
 
     def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
         return self.sphere.completions(W, amounts, [np.random.default_rng(0)] * count)
-
-    def typical_directions(self, amounts: Amounts, W: Array) -> Array:
-        return self.sphere.completions(W, amounts, [None])[0]
 
     def procedure(self, W: Array, amounts: Amounts) -> WithCovariates:
         return self.sphere.procedure_for(W, amounts)
@@ -112,10 +106,6 @@ class FullParts(FittedParts):
             return self.filler.completions(W, amounts, streams * count)
         rows = amounts.on_sphere(self.response.power)
         return [Y[0] for Y in completions(rows, self._latent(W), streams, count)]
-
-    def typical_directions(self, amounts: Amounts, W: Array) -> Array:
-        draws = self.completions(amounts, W, _COMPLETIONS_FOR_PICTURES)
-        return unit_columns(np.mean(draws, axis=0))
 
     def procedure(self, W: Array, amounts: Amounts) -> WithCovariates:
         sphere = self.sphere

@@ -12,6 +12,7 @@ from ._bootstrap_result import BootstrapResult
 from ._covariate_test import covariate_test
 from ._effects import effects
 from ._effects_result import EffectsResult
+from ._fold_changes import fold_changes
 from ._hypothesis_result import HypothesisResult
 from ._isotropy_test import isotropy_test
 from ._outliers import OutliersResult, outliers
@@ -32,6 +33,7 @@ __all__ = [
     "bootstrap",
     "covariate_test",
     "effects",
+    "fold_changes",
     "isotropy_test",
     "outliers",
     "prediction_region",

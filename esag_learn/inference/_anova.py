@@ -6,21 +6,18 @@ from typing import Any
 import numpy as np
 
 from .._designs.design import Term
-from .._designs.least_squares import LeastSquares
-from .._resampling.flips import Effect
-from .._resampling.probes import new_directions
+from .._designs.least_squares import absorbs
 from .._resampling.runner import Runner
-from .._solvers.regression.model import Specification
 from .._study.kinds import REGRESSION
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._support.messages import warns_caller
-from .._support.reports import Report, Reported, blank_if_nan, data_frame
+from .._support.reports import Report, Reported, blank_if_nan, data_frame, pvalue_text
 from .._support.saving import Saved, public
 from .._support.typing import Array, Seed, Table
-from ._flip_test import direction_test, flip_effects, warn_if_penalised
-
-_LEVEL = 0.05
+from ._discoveries import USUAL_LEVEL, out_of_reach
+from ._flip_test import warn_if_penalised
+from ._term_tests import Shift, direction_test, hypothesis_of, spread_test
 
 
 @public("esag_learn.inference")
@@ -34,13 +31,17 @@ class AnovaResult(Saved, Reported):
     df : ndarray of int, of shape (n_terms,)
         The independent columns that each term adds to the design.
     statistic, pvalue : ndarray of shape (n_terms,)
-        The score test of the mean direction, by sign flips. They are NaN for a term
+        The score test of the mean direction. They are NaN for a term
         that repeats others, or that gives each of the `groups` a level of its own.
     explained : ndarray of shape (n_terms,)
         The share of the total sum of squares that each term adds, as R² does in
         PERMANOVA. It is that of the shares' square roots, or else of the directions.
     spread_pvalue : ndarray of shape (n_terms,)
         For no effect on how far the rows lie from their means.
+    shuffled : ndarray of bool, of shape (n_terms,)
+        Whether few rows carry the term, so that shuffles took the place of flips.
+    least_pvalue : ndarray of shape (n_terms,)
+        The least that each term's rows could give, whatever they held.
 
     Examples
     --------
@@ -59,6 +60,10 @@ class AnovaResult(Saved, Reported):
     explained: Array
     pvalue: Array
     spread_pvalue: Array
+    shuffled: Any = False
+    least_pvalue: Any = np.nan
+
+    _OPTIONAL = "shuffled", "least_pvalue"
 
     def _rows(self) -> list[tuple[Any, ...]]:
         columns = (
@@ -84,29 +89,36 @@ class AnovaResult(Saved, Reported):
         )
 
     def _report(self) -> Report:
-        rows, notes = [["", "df", "statistic", "explained", "p-value", "spread p"]], []
-        for term, df, *values in self._rows():
-            rows.append(
-                [
-                    term,
-                    str(df),
-                    *map(blank_if_nan, values, [".4g", ".1%", ".3f", ".3f"]),
-                ]
+        rows = [["", "df", "statistic", "explained", "p-value", "spread p"]]
+        for term, df, statistic, explained, *pvalues in self._rows():
+            figures = blank_if_nan(statistic, ".4g"), blank_if_nan(explained, ".1%")
+            rows.append([term, str(df), *figures, *map(pvalue_text, pvalues)])
+        shuffled = np.broadcast_to(self.shuffled, len(self.terms))
+        notes = [note for k, x in enumerate(shuffled) for note in self._notes(k, x)]
+        if shuffled.any():
+            notes.append(
+                f"Few rows carry {', '.join(np.array(self.terms)[shuffled])}, so the "
+                "test shuffles them. That assumes equal spreads."
             )
-            if np.isnan(values[2]):
-                cause = (
-                    "gives each group a level of its own"
-                    if df
-                    else "cannot be told apart from the other terms"
-                )
-                notes.append(f"{term} {cause}, so it has no test.")
-            elif values[3] <= _LEVEL:
-                notes.append(
-                    f"The spread differs with {term}. Its p-value is for a shift alone."
-                )
+        method = "shuffles" if shuffled.all() else "sign flips"
         return Report(
-            "Each term after those that do not contain it (sign flips)", rows, notes
+            f"Each term after those that do not contain it ({method})", rows, notes
         )
+
+    def _notes(self, k: int, is_shuffled: bool) -> list[str]:
+        term, least = self.terms[k], np.broadcast_to(self.least_pvalue, len(self.df))[k]
+        if np.isnan(self.pvalue[k]):
+            cause = (
+                "gives each group a level of its own"
+                if self.df[k]
+                else "cannot be told apart from the other terms"
+            )
+            return [f"{term} {cause}, so it has no test."]
+        notes = out_of_reach(term, least)
+        if self.spread_pvalue[k] <= USUAL_LEVEL:
+            meaning = "may reflect that" if is_shuffled else "is for a shift alone"
+            notes.append(f"The spread differs with {term}. Its p-value {meaning}.")
+        return notes
 
 
 @warns_caller
@@ -123,8 +135,9 @@ def anova(
 ) -> AnovaResult:
     """Test which terms move the mean, each after all that do not contain it (type II).
 
-    The test flips the signs of the null model's scores. It needs no true model, and a
-    difference in spread does not pass for a shift.
+    The test flips the signs of the null model's scores. It allows for unequal spreads,
+    depths and limits. Where few rows carry a term, a table model's test shuffles them
+    instead, and that assumes equal spreads.
 
     Parameters
     ----------
@@ -166,11 +179,9 @@ def anova(
         raise ValueError(
             "This model has no term to test. Give it a formula with covariates."
         )
-    values = study.response.euclidean(study.observed, study.Y.T)
-    distances = _squared_distances(_linear(study, model), values)
     tested = [term for term in terms if not term.is_implied]
-    rows = [_test_term(study, x, terms, values, distances, runner) for x in tested]
-    df, statistic, explained, pvalue, spread_pvalue = np.array(rows).T
+    rows = [_test_term(study, x, terms, runner) for x in tested]
+    df, explained, spread_pvalue, statistic, pvalue, least, shuffled = np.array(rows).T
     return AnovaResult(
         terms=[term.name for term in tested],
         df=df.astype(int),
@@ -178,61 +189,30 @@ def anova(
         explained=explained,
         pvalue=pvalue,
         spread_pvalue=spread_pvalue,
+        least_pvalue=least,
+        shuffled=shuffled.astype(bool),
     )
-
-
-def _linear(study: Study, model: Specification) -> LeastSquares:
-    return LeastSquares(study.W, model.mu_columns, model.intercept)
-
-
-def _squared_distances(linear: LeastSquares, values: Array) -> Array:
-    """Return (n, 1) values about 0. A row that is fitted exactly has no say.
-
-    Only squares are flat in the error of the fitted mean. In skewed rows, ranks or
-    plain distances pass that error off as a difference in spread.
-    """
-    left = 1 - linear.leverage
-    free, centred = left > 1e-6, np.zeros(len(left))
-    squares = (linear.residuals(values) ** 2).sum(axis=1)[free] / left[free]
-    if squares.size and squares.any():
-        centred[free] = squares / squares.mean() - 1
-    return centred[:, None]
 
 
 def _test_term(
-    study: Study,
-    term: Term,
-    terms: list[Term],
-    values: Array,
-    distances: Array,
-    runner: Runner,
+    study: Study, term: Term, terms: list[Term], runner: Runner
 ) -> list[float]:
     above = [k for other in terms if other.contains(term) for k in other.covariates]
     full = study.specification.without(np.array(above), True, True)
-    after = _linear(study, full)
-    before = _linear(study, full.without(term.covariates, True, True))
-    tested = new_directions(after.basis.T, before.basis)
-    total = ((values - values.mean(axis=0)) ** 2).sum()
-    df, explained = tested.shape[1], ((tested.T @ values) ** 2).sum() / total
+    hypothesis, points = hypothesis_of(study, full, term.covariates), study.points
+    null, tested = hypothesis.null, hypothesis.tested
+    total = ((points - points.mean(axis=0)) ** 2).sum()
+    df, explained = tested.shape[1], ((tested.T @ points) ** 2).sum() / total
     is_the_groups = (
         study.has_groups
-        and after.absorbs(study.groups)
-        and not before.absorbs(study.groups)
+        and absorbs(np.vstack([null, tested.T]), study.groups)
+        and not absorbs(null, study.groups)
     )
-    shift = None
-    if df and not is_the_groups:
+    shift = Shift()
+    if not is_the_groups:
         shift = direction_test(
             study, full, term.covariates, f"term {term.name!r}", runner
         )
-    if shift is None:
-        return [df, np.nan, explained, np.nan, np.nan]
-    spread = flip_effects(
-        [Effect(distances, False, tested, before.basis)], study.groups, runner
-    )
-    return [
-        df,
-        shift.statistic,
-        explained,
-        shift.pvalue,
-        spread.pvalue if spread else np.nan,
-    ]
+    if np.isnan(shift.pvalue):
+        return [df, explained, np.nan, *shift]
+    return [df, explained, spread_test(study, hypothesis, runner), *shift]

@@ -1,6 +1,7 @@
 """The changes of covariates whose effects are reported."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,23 +20,24 @@ _VAST_SPREAD = 1e6
 _YEAR = 365.25
 
 
-class Changes(NamedTuple):
-    """One variable, set in every row to a reference, and then in other ways."""
+class Change(NamedTuple):
+    """One variable, set in every row in one way and then in another."""
 
+    label: str
+    variable: Variable
     before: Array  # (n, p) the model's covariates
-    after: dict[str, Array]  # by label
+    after: Array
+    compared: Array  # (sides, n) the rows of each of two levels, or else all the rows
 
     @property
-    def contrasts(self) -> list[Array]:
-        """The same changes, as 1 + p multiples of a linear model's coefficients."""
-        return [
-            np.append(0, (W - self.before).mean(axis=0)) for W in self.after.values()
-        ]
+    def multiples(self) -> Array:
+        """The same change, as 1 + p multiples of a linear model's coefficients."""
+        return np.append(0, (self.after - self.before).mean(axis=0))
 
 
 def changes_of(
     design: Design, variables: list[Variable], asked: Array, reference: Any, step: Any
-) -> list[Changes]:
+) -> list[Change]:
     """`asked` numbers the columns of X that were asked for."""
     if reference is not None and not isinstance(reference, Mapping):
         raise ValueError(
@@ -54,9 +56,8 @@ def changes_of(
             given = step if steps is None else steps.get(variable.name)
             changes.append(_raised(design, variable, given))
         else:
-            changes.append(
-                _between_levels(design, variable, asked, references.get(variable.name))
-            )
+            base = references.get(variable.name)
+            changes += _between_levels(design, variable, asked, base)
     return changes
 
 
@@ -81,7 +82,7 @@ def _by_name(
     return found
 
 
-def _raised(design: Design, variable: Variable, given: Any) -> Changes:
+def _raised(design: Design, variable: Variable, given: Any) -> Change:
     name, values = variable.name, variable.values
     span = np.nanmax(values) - np.nanmin(values)
     spread = float(np.nanstd(values, ddof=1))
@@ -113,7 +114,7 @@ def _raised(design: Design, variable: Variable, given: Any) -> Changes:
             )
     label = f"{name} ({words})" if words else name
     try:
-        return Changes(design.W, {label: design.with_values(variable, values + step)})
+        after = design.with_values(variable, values + step)
     except ValueError as error:  # the rows themselves have been coded already
         raise ValueError(
             f"The effect of {name!r} is that of a step of {step:g}, which takes it "
@@ -121,11 +122,12 @@ def _raised(design: Design, variable: Variable, given: Any) -> Changes:
             f"{np.nanmax(values):.4g}: give a smaller step=, such as "
             f"{{{name!r}: {span / 100:.1g}}}."
         ) from error
+    return Change(label, variable, design.W, after, np.ones((1, len(values)), bool))
 
 
 def _between_levels(
     design: Design, variable: Variable, asked: Array, reference: Any
-) -> Changes:
+) -> list[Change]:
     name, levels = variable.name, variable.levels or []
     if len(levels) > _MOST_CATEGORIES:
         raise ValueError(
@@ -142,10 +144,14 @@ def _between_levels(
             f"{listing('level', levels, most=20)}."
         )
 
-    def set_to(level: str) -> Array:
-        return design.with_values(
-            variable, np.full(len(variable.values), levels.index(level))
-        )
+    @cache
+    def set_to(k: int) -> Array:
+        return design.with_values(variable, np.full(len(variable.values), k))
 
-    others = [levels[k] for k in variable.levels_in(asked) if levels[k] != base]
-    return Changes(set_to(base), {f"{name}: {x} vs {base}": set_to(x) for x in others})
+    def between(first: int, second: int) -> Change:
+        label = f"{name}: {levels[second]} vs {levels[first]}"
+        compared = variable.values == np.array([[first], [second]])
+        return Change(label, variable, set_to(first), set_to(second), compared)
+
+    first = levels.index(base)
+    return [between(first, k) for k in variable.levels_in(asked) if k != first]

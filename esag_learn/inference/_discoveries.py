@@ -6,14 +6,22 @@ from .._support.typing import Array
 
 # Tables and pictures call a q-value of at most this a discovery.
 DISCOVERY = 0.1
+USUAL_LEVEL = 0.05
 
 
 def qvalues(pvalues: Array) -> Array:
-    """Return Benjamini and Hochberg's adjusted values, along the last axis."""
-    order, count = np.argsort(-pvalues, axis=-1), pvalues.shape[-1]
-    scaled = (
-        np.take_along_axis(pvalues, order, axis=-1) * count / np.arange(count, 0, -1)
+    """Return Benjamini and Hochberg's values, among all that are not NaN."""
+    flat, result = pvalues.ravel(), np.full(pvalues.size, np.nan)
+    count = np.isfinite(flat).sum()
+    order = np.argsort(-flat)[:count]
+    result[order] = np.minimum.accumulate(flat[order] * count / np.arange(count, 0, -1))
+    return result.reshape(pvalues.shape)
+
+
+def out_of_reach(what: str, least_pvalue: float) -> list[str]:
+    """Return a note, if a design is too small for any finding."""
+    note = (
+        f"So few rows carry {what} that no p-value can fall below about "
+        f"{least_pvalue:.1g}. It cannot reach {USUAL_LEVEL}."
     )
-    result = np.empty_like(scaled)
-    np.put_along_axis(result, order, np.minimum.accumulate(scaled, axis=-1), axis=-1)
-    return result
+    return [note] if least_pvalue > USUAL_LEVEL else []

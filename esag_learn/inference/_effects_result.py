@@ -1,23 +1,36 @@
-"""What `effects` returns."""
+"""What `effects` and `fold_changes` return."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._support.reports import Report, Reported, blank_if_nan, data_frame
+from .._support.messages import listing
+from .._support.reports import (
+    Report,
+    Reported,
+    blank_if_nan,
+    data_frame,
+    pvalue_text,
+    short_names,
+    shorten,
+)
 from .._support.saving import Saved, public
 from .._support.typing import Array
-from ._discoveries import DISCOVERY
+from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach
 
 # With more outputs, only each feature's clearest changes are printed.
 _MOST_OUTPUTS, _MOST_LINES = 12, 72
+FEWEST_SEEN = 4  # the compared rows that must have a part, for its fold change
+# A larger fold, or an absence, counts as this much in the order of the parts.
+_VAST_FOLD = 30
+_LONGEST_NAME = 44
 
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
 class EffectsResult(Saved, Reported):
-    """Average changes of the prediction. It comes from `effects`.
+    """The change of each output. It comes from `effects` or `fold_changes`.
 
     Attributes
     ----------
@@ -26,8 +39,18 @@ class EffectsResult(Saved, Reported):
         By sign flips, for no effect of the whole column on the mean direction. The
         categories of one column share it.
     part_pvalue, part_qvalue : ndarray of shape (n_features, n_outputs)
-        Each output's own p-value, by shuffling; and Benjamini and Hochberg's q-value
-        among the outputs of that feature.
+        Each output's own p-value, and Benjamini and Hochberg's q-value among the
+        outputs of that feature. For a table model, an interval leaves out "no change"
+        just when that p-value is at most 1 - level. They are NaN for a part that
+        neither of the compared levels has, or that one of them never measured.
+    least_pvalue : ndarray of shape (n_features,)
+        About the least that a part's test can give in this design, for a table model.
+    mean_share, prevalence : ndarray of shape (n_outputs,), or None
+        Of a table model's parts. The second is the share of rows that have the part.
+    baseline : str or None
+        Of `fold_changes`: "typical", "total", or the parts that were named.
+    baseline_change : ndarray of shape (n_features,), or None
+        The fold change of that baseline's own share.
     features, outputs : list of str
         The names along the two axes. A category reads like "river: b vs a".
     units : str
@@ -61,6 +84,19 @@ class EffectsResult(Saved, Reported):
     part_pvalue: Array = field(default_factory=lambda: np.array(np.nan))
     part_qvalue: Array = field(default_factory=lambda: np.array(np.nan))
     scale: str = "difference"
+    least_pvalue: Any = np.nan
+    mean_share: Array | None = None
+    prevalence: Array | None = None
+    baseline: str | None = None
+    baseline_change: Array | None = None
+
+    _OPTIONAL = (
+        "least_pvalue",
+        "mean_share",
+        "prevalence",
+        "baseline",
+        "baseline_change",
+    )
 
     def __post_init__(self) -> None:
         for name in "part_pvalue", "part_qvalue":
@@ -82,26 +118,23 @@ class EffectsResult(Saved, Reported):
         -------
         pandas.DataFrame, indexed by feature and output
             "pvalue" is that of the whole column, and "part_pvalue" the output's own.
+            A table model's parts also have "mean_share" and "prevalence".
         """
-        rows = [
-            [
-                self.features[i],
-                self.outputs[j],
-                *self._values(i, j),
-                self.pvalue[i],
-                self.part_pvalue[i, j],
-                self.part_qvalue[i, j],
-            ]
-            for i, j in np.ndindex(self.estimate.shape)
-        ]
-        columns = ["estimate", "low", "high", "pvalue", "part_pvalue", "part_qvalue"]
-        return data_frame(rows, ["feature", "output", *columns], 2)
-
-    def _values(self, i: int, j: int) -> tuple[float, float, float]:
-        return self.estimate[i, j], self.low[i, j], self.high[i, j]
+        count, d = self.estimate.shape
+        columns = {
+            "feature": np.repeat(self.features, d).tolist(),
+            "output": [*self.outputs] * count,
+            **{x: getattr(self, x).ravel() for x in ("estimate", "low", "high")},
+            "pvalue": np.repeat(self.pvalue, d),
+            "part_pvalue": self.part_pvalue.ravel(),
+            "part_qvalue": self.part_qvalue.ravel(),
+        }
+        for name in ("mean_share", "prevalence") * (self.mean_share is not None):
+            columns[name] = np.tile(getattr(self, name), count)
+        return data_frame(list(zip(*columns.values(), strict=True)), [*columns], 2)
 
     def _figures(self, i: int, j: int) -> list[str]:
-        values = self._values(i, j)
+        values = self.estimate[i, j], self.low[i, j], self.high[i, j]
         if self.scale == "difference":
             return [blank_if_nan(x, "+.3g") for x in values]
         # A ratio near 1 needs the digits that its distance from 1 has.
@@ -114,39 +147,74 @@ class EffectsResult(Saved, Reported):
 
     def _report(self) -> Report:
         level, (count, outputs) = f"{100 * self.level:g}%", self.estimate.shape
-        what = "ratio" if self.scale == "ratio" else "change"
+        what = (
+            "fold" if self.baseline else "ratio" if self.scale == "ratio" else "change"
+        )
         rows = [["", what, f"{level} low", f"{level} high", "p-value", "q-value"]]
         most = int(np.clip(_MOST_LINES // count, 2, _MOST_OUTPUTS))
+        names = short_names(self.outputs, _LONGEST_NAME)
         for i, feature in enumerate(self.features):
-            rows.append([feature, "", "", "", blank_if_nan(self.pvalue[i], ".3f"), ""])
+            rows.append([feature, "", "", "", pvalue_text(self.pvalue[i]), ""])
+            if self.baseline_change is not None and self.baseline != "total":
+                moved = blank_if_nan(self.baseline_change[i], ".3g")
+                rows.append(["  (the baseline's share)", moved, "", "", "", ""])
             for j in range(outputs) if outputs <= most else ranking(self, i)[:most]:
                 tests = (
-                    blank_if_nan(x[i, j], ".3f")
-                    for x in (self.part_pvalue, self.part_qvalue)
+                    pvalue_text(x[i, j]) for x in (self.part_pvalue, self.part_qvalue)
                 )
-                rows.append([f"  {self.outputs[j]}", *self._figures(i, j), *tests])
-        notes = []
-        if outputs > most:
-            notes.append(
-                f"These are the clearest {most} of {outputs}; to_frame() has all."
-            )
-        if self.units == "share":
-            notes.append("Shares sum to 1, so one can fall only because another rose.")
+                rows.append([f"  {names[j]}", *self._figures(i, j), *tests])
         title = (
             f"Average {what} for one step more, or between categories ({self.units})"
         )
-        return Report(title, rows, notes)
+        if self.baseline:
+            title = f"Fold changes beside {baseline_words(self.baseline)}"
+        return Report(title, rows, self._notes(most))
+
+    def _notes(self, shown: int) -> list[str]:
+        notes, outputs = [], len(self.outputs)
+        if outputs > shown:
+            notes.append(
+                f"These are the leading {shown} of {outputs}; to_frame() has all, with "
+                f"{(self.part_qvalue <= DISCOVERY).sum()} at q <= {DISCOVERY}."
+            )
+        if self.mean_share is not None and np.isnan(self.part_pvalue).any():
+            rule = f"seen in {FEWEST_SEEN} of" if self.baseline else "seen in"
+            notes.append(
+                f"A part is tested only if it is {rule} the compared rows, and was "
+                "measured on both sides."
+            )
+        least = np.broadcast_to(self.least_pvalue, len(self.features))
+        if (few := least > USUAL_LEVEL).any():
+            features = listing("change", np.array(self.features)[few])
+            notes += out_of_reach(f"the {features}", least[few].min())
+        if self.units == "share" and self.baseline in (None, "total"):
+            notes.append("Shares sum to 1, so one can fall only because another rose.")
+        return notes
+
+
+def baseline_words(baseline: str) -> str:
+    usual = {"typical": "the typical part", "total": "the total"}
+    return usual.get(baseline, shorten(baseline, _LONGEST_NAME))
 
 
 def sizes(result: EffectsResult) -> Array:
-    if result.scale == "difference":
-        return np.abs(result.estimate)
-    return np.abs(np.log(np.clip(np.nan_to_num(result.estimate, nan=1), 1e-9, 1e9)))
+    """Return how much each change matters: it is large, sure, and in no mere trace."""
+    estimate, low, high = result.estimate, result.low, result.high
+    if result.scale == "ratio":
+        estimate, low, high = np.log(
+            np.clip([estimate, low, high], 1 / _VAST_FOLD, _VAST_FOLD)
+        )
+    size = np.nan_to_num(np.abs(estimate))
+    assured = np.where(np.isnan(low), size / 2, np.maximum(np.maximum(low, -high), 0))
+    if result.scale == "ratio" and result.mean_share is not None:
+        return (size + assured) * np.sqrt(result.mean_share)
+    return size + assured
 
 
 def ranking(result: EffectsResult, i: int) -> Array:
-    """Order one feature's outputs: discoveries by their size, then the rest."""
-    q, p = (
-        np.nan_to_num(x[i], nan=1) for x in (result.part_qvalue, result.part_pvalue)
+    """Order one feature's outputs: discoveries first, and the untested last."""
+    q, p = result.part_qvalue[i], result.part_pvalue[i]
+    sureness = np.where(
+        q <= DISCOVERY, 1, np.log(np.nan_to_num(p, nan=0.5) + 1e-300) ** 2
     )
-    return np.lexsort([-sizes(result)[i], np.where(q <= DISCOVERY, 0, p)])
+    return np.lexsort([-sizes(result)[i] * sureness, np.isnan(p), ~(q <= DISCOVERY)])

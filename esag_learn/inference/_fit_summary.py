@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._support.reports import Report, data_frame
+from .._support.reports import Report, data_frame, pvalue_text
 
 _LEVEL = 0.05
 # What may mend each part's failure.
@@ -67,7 +67,9 @@ def summarise_fit(test: Any, df: float, has_power: bool, is_table: bool) -> FitS
     if rejected and not parts:
         notes = ['To see why, use statistic="omnibus".']
     report = Report(
-        title, [["", "p-value"], *([x, f"{p:.3f}"] for x, p, _ in rows)], notes
+        title,
+        [["", "p-value"], *([x, pvalue_text(float(p))] for x, p, _ in rows)],
+        notes,
     )
     summary = FitSummary(report.text())
     summary._report, summary._rows = report, rows

@@ -18,7 +18,6 @@ from .._resampling.runner import Runner, bootstrap_pvalue
 from .._solvers.procedure import Fits, WithCovariates
 from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
-from .._study.study import Study
 from .._support.memory import batch_size
 from .._support.messages import warn
 from .._support.threads import one_thread
@@ -58,6 +57,10 @@ class FlipOutcome(NamedTuple):
     n_parameters: int
     n_groups: int  # those in which the tested columns vary
 
+    @property
+    def least_pvalue(self) -> float:
+        return 0.5 ** (self.n_groups - 1)
+
 
 def flip_test(
     restriction: Restriction,
@@ -69,22 +72,9 @@ def flip_test(
 ) -> FlipOutcome | None:
     """Return None if the null model's design leaves nothing to test."""
     with one_thread():
-        return flip_effects(_effects(restriction, null, fit, Y), groups, runner)
-
-
-def direction_test(
-    study: Study, full: Specification, dropped: Array, what: str, runner: Runner
-) -> FlipOutcome | None:
-    """Test covariates of a fitted model for any effect on the mean direction."""
-    assert isinstance(study.procedure, WithCovariates)
-    restriction = Restriction(full, dropped, "direction", study.is_table)
-    study.warn_if_zeros_decide(dropped, what)
-    null = study.procedure.restricted(restriction.null)
-    fit = null.fit_for_scores(study.Y, runner.own_stream())
-    outcome = flip_test(restriction, null, fit, study.Y, study.groups, runner)
-    if outcome:
-        warn_if_too_few_groups(outcome, what)
-    return outcome
+        return flip_effects(
+            restricted_effects(restriction, null, fit, Y), groups, runner
+        )
 
 
 def flip_effects(
@@ -104,7 +94,7 @@ def flip_effects(
     return FlipOutcome(observed, flipped, pvalue, count, used)
 
 
-def _effects(
+def restricted_effects(
     restriction: Restriction, null: WithCovariates, fit: Fits, Y: Array
 ) -> list[Effect]:
     full, dropped, affects, with_residuals = restriction
@@ -141,7 +131,7 @@ def warn_if_too_few_groups(outcome: FlipOutcome, what: str) -> None:
     if outcome.n_groups < FEWEST_GROUPS:
         warn(
             f"The test of {what} rests on {outcome.n_groups} groups, so its p-value "
-            f"cannot fall below {0.5 ** (outcome.n_groups - 1):.3g}. It takes "
+            f"cannot fall below {outcome.least_pvalue:.3g}. It takes "
             f"{FEWEST_GROUPS} groups to reach 0.05: sample more of them."
         )
 

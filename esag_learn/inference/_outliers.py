@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtri, stdtr, stdtrit
 
-from .._designs.least_squares import LeastSquares
 from .._distribution.laws.choice import radial_law
 from .._resampling.runner import Runner
 from .._study.reading import fit_study
@@ -157,14 +156,12 @@ def outliers(
 def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, Array]:
     """Return each row's p-value, and its cells' (n, d) scores."""
     d, n = study.Y.shape
-    W = study.W if study.has_covariates else np.empty((study.n, 0))
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
     for fold in held_out(study, runner, runner.own_stream(), suspect):
         rho[fold.rows], c[fold.rows], Q[fold.rows] = fold.locate()
         dfs[fold.rows], scores[fold.rows] = min(fold.df, 1e6), _cell_scores(fold)
     # Held-out rows lie further out than the model says, by the error of its estimates.
-    columns = study.specification.mu_columns if study.has_covariates else np.arange(0)
-    shrink = np.maximum(1 - LeastSquares(W, columns).leverage, 1e-6)
+    shrink = np.maximum(1 - study.linear.leverage, 1e-6)
     distances = shrink * rho**2 * Q / (c * c + Q)
     excess = max(float(np.median(distances / ((d - 1) * fdtri(d - 1, dfs, 0.5)))), 1)
     tails = by_value(

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr
 
-from .._designs.least_squares import LeastSquares
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
 from .._responses.angles import Angles
 from .._study.reading import fit_study
 from .._study.study import Study
+from .._study.table_study import PartsStudy
 from .._support.messages import listing, warn, warns_caller
-from .._support.reports import Report, Reported, data_frame, figures
+from .._support.reports import Report, Reported, data_frame, figures, shorten
 from .._support.saving import Saved, public
 from .._support.typing import Array, Table
 from ._flip_test import warn_if_penalised
@@ -23,6 +23,7 @@ from ._flip_test import warn_if_penalised
 _FEWEST_GROUPS = 10
 # A coefficient with fewer degrees of freedom gets Bell and McCaffrey's correction.
 _FEW_CARRIERS = 15
+_MOSTLY_SEEN = 0.9
 
 
 @public("esag_learn.inference")
@@ -87,12 +88,17 @@ class StandardErrors(Saved, Reported):
 
     def _report(self) -> Report:
         rows = [
-            [f"{term}[{name}]", *figures(*row)] for term, name, *row in self._rows()
+            [f"{term}[{shorten(name, 44)}]", *figures(*row), _pvalue_text(p)]
+            for term, name, *row, p in self._rows()
         ]
         header = ["", "estimate", "std. error", "z", "p-value"]
         units = "shares" if self.units == "share" else self.units
         what = "mu" if units == "mu" else f"linear coefficients, in {units}"
         return Report(f"Standard errors of {what} ({self.kind})", [header, *rows])
+
+
+def _pvalue_text(value: float) -> str:
+    return "<1e-300" if value < 1e-300 else figures(value)[0]
 
 
 @warns_caller
@@ -153,12 +159,10 @@ def standard_errors(
             f"With {G} groups, clustered standard errors are too small. Test with "
             "covariate_test(groups=...), which needs only 6."
         )
-    linear, terms = LeastSquares(np.empty((n, 0)), np.arange(0)), []
-    if study.has_covariates:
-        model, terms = study.specification, ["intercept", *study.design.names]
-        linear = LeastSquares(study.W, model.mu_columns, model.intercept)
+    linear = study.linear
+    terms = ["intercept", *study.design.names] if study.has_covariates else []
     tested = [linear.carrier(x) for x in np.eye(len(terms) or 1)]
-    estimate, rows, variances = _influence(study, linear, tested)
+    estimate, rows, variances = _influence(study, tested)
     if study.has_covariates:
         warn_if_penalised(study.specification)
     dfs = np.full(len(tested), G - 1.0 if study.has_groups else np.inf)
@@ -172,6 +176,8 @@ def standard_errors(
                 and (own := linear.cr2(x, study.groups)).df < _FEW_CARRIERS
             ):
                 dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
+    if isinstance(study, PartsStudy) and study.hides_cells:
+        variances = _with_hidden_cells(study, tested, estimate, variances)
     is_used = np.isin(
         np.arange(len(tested)),
         [0, *(study.specification.mu_columns + 1 if terms else ())],
@@ -200,18 +206,15 @@ def standard_errors(
     )
 
 
-def _influence(
-    study: Study, linear: LeastSquares, tested: list[Array | None]
-) -> tuple[Array, Array, Array]:
+def _influence(study: Study, tested: list[Array | None]) -> tuple[Array, Array, Array]:
     """Return (outputs, 1 + p) estimates, each row's errors, and a model's variances."""
-    if study.is_table and study.response.has_ratios:
-        weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
-        errors = linear.residuals(study.observed)
-        noise = (errors**2).sum(axis=0) / (study.n - len(linear.basis))
+    if isinstance(study, PartsStudy):
+        weights, gaps = _weights(study, tested), study.unfilled.gaps
+        errors = study.linear.residuals(np.where(gaps, np.nan, study.observed))
         return (
-            (weights @ study.observed).T,
-            errors[..., None] * weights.T[:, None],
-            np.outer(noise, (weights**2).sum(axis=1)),
+            np.einsum("ij,ijk->jk", study.observed, weights),
+            errors[..., None] * weights,
+            _pooled_variances(study, errors, weights),
         )
     rows, variances = study.procedure.influence(study.fit, study.Y)
     tables = study.coefficient_tables()
@@ -227,6 +230,39 @@ def _influence(
         if study.is_table
         else (estimate, rows, variances)
     )
+
+
+def _weights(study: PartsStudy, tested: list[Array | None]) -> Array:
+    """Return the (n, d, 1 + p) weights of least squares, on the measured cells."""
+    gaps, zeros = study.unfilled.gaps, np.zeros(study.n)
+    own = (
+        study.linear.available_weights(zeros if x is None else x, gaps) for x in tested
+    )
+    return np.broadcast_to(np.dstack([*own]), (*gaps.shape, len(tested)))
+
+
+def _pooled_variances(study: PartsStudy, errors: Array, weights: Array) -> Array:
+    spare = (~study.unfilled.gaps).sum(axis=0) - len(study.linear.basis)
+    noise = (errors**2).sum(axis=0) / np.where(spare > 0, spare, np.nan)
+    return noise[:, None] * np.einsum("ijk,ijk->jk", weights, weights)
+
+
+def _with_hidden_cells(
+    study: PartsStudy, tested: list[Array | None], estimate: Array, variances: Array
+) -> Array:
+    """Widen the slopes' errors where hidden cells make a level seem sure."""
+    unfilled, weights = study.unfilled, _weights(study, tested)
+    errors = study.linear.residuals(unfilled.shares)
+    pooled = _pooled_variances(study, errors, weights)
+    # Rows that mostly lack a part do not show how much it varies.
+    wider = np.maximum(variances, pooled * (study.prevalence[:, None] < _MOSTLY_SEEN))
+    if unfilled.unseen_variance is not None:
+        unseen = np.einsum("ij,ijk,ijk->jk", unfilled.unseen_variance, weights, weights)
+        wider += np.maximum(unseen, 0)
+    # What the filled cells add to a slope is no evidence, at two standard errors.
+    filled = estimate - np.einsum("ij,ijk->jk", np.nan_to_num(unfilled.shares), weights)
+    wider = (np.sqrt(wider) + np.abs(filled) / 2) ** 2
+    return np.column_stack([variances[:, 0], wider[:, 1:]])
 
 
 def _in_angles(

@@ -64,12 +64,6 @@ def legend(ax: Any, entries: Sequence[tuple[Any, str]], outside: bool = False) -
         text.set(text=label, **LITERAL)
 
 
-def shorten(name: str, most: int = 30) -> str:
-    """Cut a long name in the middle, since names often share their beginnings."""
-    head = most // 2
-    return name if len(name) <= most else f"{name[:head]}…{name[head + 1 - most :]}"
-
-
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 

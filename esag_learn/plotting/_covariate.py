@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 from .._designs.design import Design
 from .._designs.variables import Variable
+from .._support.reports import shorten
 from .._support.typing import Array
-from ._canvas import LITERAL, shorten
+from ._canvas import LITERAL
 
 _MANY_LEVELS = 10
 

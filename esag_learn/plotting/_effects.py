@@ -1,17 +1,21 @@
-"""A forest plot of effects."""
+"""Pictures of effects and fold changes."""
 
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.arguments import check_count
+from .._input.arguments import check_choice, check_count
+from .._support.reports import pvalue_text, short_names, shorten
 from .._support.saving import public
-from .._support.typing import Array, Table
+from .._support.typing import Table
 from ..inference._discoveries import DISCOVERY
 from ..inference._effects import effects
-from ..inference._effects_result import EffectsResult, ranking, sizes
-from ._canvas import LITERAL, Display, legend, panels, percent, proxy, shorten
+from ..inference._effects_result import EffectsResult, baseline_words, ranking, sizes
+from ._canvas import LITERAL, Display, legend, panels, percent, proxy
+from ._labels import place_labels
+from ._ratios import ratio_axis, thin_crowded_ticks
+from ._volcano import draw_volcano
 
 _MOST_PANELS = 8
 # So few outputs keep the table's own order, which is the same in every panel.
@@ -30,7 +34,8 @@ class EffectsDisplay(Display):
 
     Discoveries, whose q-value is at most 0.1, are filled and in colour. Ratios are on a
     logarithmic axis. With more than eight features, the panels are instead the outputs
-    that change most, and the lines are the features.
+    that change most, and the lines are the features. For thousands of parts,
+    `kind="volcano"` shows them all, and names the leaders.
 
     Attributes
     ----------
@@ -50,25 +55,36 @@ class EffectsDisplay(Display):
     (2,)
     """
 
-    def __init__(self, result: EffectsResult, *, max_outputs: int = 20) -> None:
+    def __init__(
+        self, result: EffectsResult, *, max_outputs: int = 20, kind: str = "forest"
+    ) -> None:
         if not isinstance(result, EffectsResult):
             raise ValueError(
-                "The result of esag_learn.inference.effects is needed; got "
+                "The result of effects or fold_changes is needed; got "
                 f"{type(result).__name__}."
             )
         self.result, self._max_outputs = result, check_count("max_outputs", max_outputs)
+        self._labels: list[Any] = []
+        self._kind = check_choice("kind", kind, ["forest", "volcano"])
 
     @classmethod
     def from_result(
-        cls, result: EffectsResult, *, max_outputs: int = 20, ax: Any = None
+        cls,
+        result: EffectsResult,
+        *,
+        max_outputs: int = 20,
+        kind: str = "forest",
+        ax: Any = None,
     ) -> "EffectsDisplay":
-        """Plot the outcome of `effects`.
+        """Plot the outcome of `effects` or `fold_changes`.
 
         Parameters
         ----------
         result : EffectsResult
         max_outputs : int, default=20
-            With more outputs, each panel shows the clearest changes, sorted.
+            With more outputs, each panel shows the leading changes, sorted: those that
+            are large, sure, and in parts that are not traces.
+        kind : {"forest", "volcano"}, default="forest"
         ax : matplotlib Axes, or one for each feature, default=None
             A single one holds all the features.
 
@@ -76,7 +92,7 @@ class EffectsDisplay(Display):
         -------
         EffectsDisplay
         """
-        return cls(result, max_outputs=max_outputs).plot(ax)
+        return cls(result, max_outputs=max_outputs, kind=kind).plot(ax)
 
     @classmethod
     def from_estimator(
@@ -100,7 +116,53 @@ class EffectsDisplay(Display):
         return cls(effects(estimator, X, y, **options)).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
+        axes = self._volcanoes(ax) if self._kind == "volcano" else self._forests(ax)
+        if np.isfinite(self.result.part_qvalue).any():
+            found = proxy(color="C0", marker="o", ms=5, ls=""), f"q ≤ {DISCOVERY:g}"
+            face = "0.7" if self._kind == "volcano" else "w"
+            other = proxy(color="0.6", marker="o", ms=5, mfc=face, ls=""), "others"
+            legend(axes[-1], [found, other], outside=True)
+        thin_crowded_ticks(axes)
+        for axis, labels in zip(axes, self._labels, strict=False):
+            place_labels(axis, labels)
+        return axes
+
+    def _volcanoes(self, ax: Any) -> list[Any]:
         result, count = self.result, len(self.result.features)
+        if ax is not None and np.size(ax) < count:
+            raise ValueError(
+                f"A volcano plot needs an Axes for each of the {count} features; got "
+                f"{np.size(ax)}. Leave ax out, or ask for fewer features."
+            )
+        axes = panels(ax, count, (6, 4.6), most_columns=3)[:count]
+        self._labels = [
+            draw_volcano(axis, result, i, self._max_outputs)
+            for i, axis in enumerate(axes)
+        ]
+        for i, axis in enumerate(axes):
+            axis.set_title(self._title(i), size="medium", **LITERAL)
+            axis.set_xlabel(self._measure(), **LITERAL)
+        return axes
+
+    def _measure(self) -> str:
+        result = self.result
+        if result.baseline:
+            return f"Fold beside {baseline_words(result.baseline)}"
+        is_ratio = result.scale == "ratio"
+        return "Ratio of shares" if is_ratio else f"Change in {result.units}"
+
+    def _title(self, i: int) -> str:
+        features = self.result.features
+        column = features[i].rpartition(": ")[0]
+        is_shared = column and sum(x.startswith(f"{column}: ") for x in features) > 1
+        pvalue = pvalue_text(self.result.pvalue[i])
+        words = f"p {'' if '<' in pvalue else '= '}{pvalue}"
+        return f"{shorten(features[i], 44)}\n{words}" + " for all categories" * bool(
+            is_shared
+        )
+
+    def _forests(self, ax: Any) -> list[Any]:
+        count, self._labels = len(self.result.features), []
         if ax is None and count > _MOST_PANELS:
             plan = self._by_output()
         else:
@@ -116,37 +178,24 @@ class EffectsDisplay(Display):
         ]
         for axis, panel in zip(axes, plan, strict=True):
             self._draw(axis, panel)
-        if np.isfinite(result.part_qvalue).any():
-            found = proxy(color="C0", marker="o", ms=5), f"q ≤ {DISCOVERY:g}"
-            legend(
-                axes[-1],
-                [found, (proxy(color="0.6", marker="o", ms=5, mfc="w"), "others")],
-                outside=True,
-            )
         return axes
 
     def _by_feature(self, features: range) -> _Panel:
         result, cells, labels = self.result, [], []
+        names = short_names(result.outputs)
         for i in features:
             shown = np.sort(ranking(result, i)[: self._max_outputs])
+            if len(result.outputs) > self._max_outputs:
+                is_known = ~np.isnan(result.estimate[i, shown])
+                shown = shown[is_known] if is_known.any() else shown
             if len(result.outputs) > _MOST_IN_ORDER:
                 shown = shown[np.argsort(-result.estimate[i, shown])]
             prefix = f"{shorten(result.features[i])} → " if len(features) > 1 else ""
             cells += [(i, j) for j in shown]
-            labels += [prefix + shorten(result.outputs[j]) for j in shown]
+            labels += [prefix + names[j] for j in shown]
         if len(features) > 1:
             return _Panel(cells, labels, "")
-        name, pvalue = result.features[features[0]], result.pvalue[features[0]]
-        column = name.rpartition(": ")[0]
-        is_shared = (
-            column and sum(x.startswith(f"{column}: ") for x in result.features) > 1
-        )
-        return _Panel(
-            cells,
-            labels,
-            f"{shorten(name, 44)}\np = {pvalue:.2g}"
-            + " for all categories" * bool(is_shared),
-        )
+        return _Panel(cells, labels, self._title(features[0]))
 
     def _by_output(self) -> list[_Panel]:
         result = self.result
@@ -187,7 +236,8 @@ class EffectsDisplay(Display):
         is_ratio, is_found = result.scale == "ratio", q <= DISCOVERY
         colors = np.where(is_found, "C0", "0.6")
         ax.axvline(float(is_ratio), color="0.3", lw=0.8)
-        ax.hlines(rows, low, high, color=colors, lw=2)
+        ends = np.clip([low, high], 1e-30, 1e30) if is_ratio else (low, high)
+        ax.hlines(rows, *ends, color=colors, lw=2)
         inside = np.isfinite(estimate) & ((estimate > 0) | (not is_ratio))
         faces = np.where(is_found, "C0", "w")[inside]
         ax.scatter(
@@ -203,7 +253,7 @@ class EffectsDisplay(Display):
         )
         ax.set_ylim(len(rows) - 0.4, -0.6)
         if is_ratio:
-            _ratio_axis(ax, estimate[inside], np.append(low, high))
+            ratio_axis(ax.xaxis, estimate[inside], np.append(low, high))
             for row in rows[
                 ~inside & ~np.isnan(estimate)
             ]:  # a part that is absent on one side
@@ -217,33 +267,8 @@ class EffectsDisplay(Display):
                 )
         else:
             ax.locator_params(axis="x", nbins=4)
-        what = "Ratio of shares" if is_ratio else f"Change in {result.units}"
-        ax.set_xlabel(f"{what} ({percent(result.level)} interval)")
+        ax.set_xlabel(
+            f"{self._measure()}\n({percent(result.level)} interval)", **LITERAL
+        )
         if panel.title:
             ax.set_title(panel.title, size="medium", **LITERAL)
-
-
-def _ratio_axis(ax: Any, estimates: Array, ends: Array) -> None:
-    """Show every estimate, but cut off intervals that would squash the others."""
-    ax.set_xscale("log")
-    logs = np.log(np.append(estimates, 1.0))
-    log_ends = np.log(np.append(ends[ends > 0], np.exp(logs)))
-    room = max(np.ptp(logs), float(np.median(np.abs(log_ends))), np.log(2))
-    low, high = (
-        max(log_ends.min(), logs.min() - room),
-        min(log_ends.max(), logs.max() + room),
-    )
-    margin = 0.06 * (high - low + 1e-9)
-    low, high = low - margin, high + margin
-    ax.set_xlim(np.exp([low, high]))
-    if high - low > np.log(4):
-        base = next((x for x in (2, 4, 10, 100) if high - low < 6 * np.log(x)), 1e4)
-        powers = np.arange(np.ceil(low / np.log(base)), high / np.log(base))
-        ticks = float(base) ** powers
-    else:  # these steps all pass through 1
-        from matplotlib.ticker import MaxNLocator
-
-        locator = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10])
-        ticks = np.array(locator.tick_values(np.exp(low), np.exp(high)))[1:-1]
-    ax.set_xticks(ticks, [f"1/{1 / x:g}" if x < 0.2 else f"{x:.10g}" for x in ticks])
-    ax.minorticks_off()

@@ -14,24 +14,25 @@ from .._input.sheet import Column
 from .._study.kinds import DENSITIES
 from .._study.reading import read_study
 from .._study.study import Study
+from .._support.reports import short_names, shorten
 from .._support.saving import public
 from .._support.typing import Array, Table
 from ._canvas import (
-    LITERAL,
     Display,
     label_axes,
     legend,
     panels,
     percent,
     proxy,
-    shorten,
 )
+from ._labels import place_labels
 from ._views import TURN
 
 _MOST_ARROWS = 8
 # More groups than there are colours are named at their centres.
 _MOST_IN_LEGEND = 10
-_FEWEST_FOR_REGION = 4
+# The region of fewer rows is so vast that it would shrink the rest to a dot.
+_FEWEST_FOR_REGION = 6
 
 
 @public("esag_learn.plotting")
@@ -40,7 +41,8 @@ class OrdinationDisplay(Display):
 
     The axes are the principal components of the rows on the model's sphere. So a small
     power gives the usual biplot of log-ratios, and 0.5 that of Hellinger distances.
-    Hidden cells are at their expected values.
+    Hidden cells are at their expected values under a fit without covariates, and
+    counts are thinned to a common depth, so that neither can part the groups.
 
     Attributes
     ----------
@@ -104,7 +106,7 @@ class OrdinationDisplay(Display):
             A column of a regression's X, or a label for each row. None is the model's
             first factor, if it has one.
         level : float, default=0.95
-            The share of a group's rows that its ellipse should hold.
+            The share of a group's rows that its ellipse should hold. It takes six rows.
         ax : matplotlib Axes, default=None
 
         Returns
@@ -141,7 +143,7 @@ class OrdinationDisplay(Display):
             if len(points) >= _FEWEST_FOR_REGION:
                 ring = _ellipse(points, self._level, of_mean=is_crowded)
                 ax.plot(*ring, color=color, lw=0.6 if is_crowded else 1.2)
-                rings += [] if is_crowded else list(ring.T)
+                rings += list(ring.T)
             if is_crowded:
                 labels.append(
                     (
@@ -153,21 +155,19 @@ class OrdinationDisplay(Display):
             elif name:
                 entries.append((proxy(ms=5, **style), shorten(name)))
         what = "of each mean" if is_crowded else "of the rows"
-        legend(
-            ax,
-            [
-                *entries,
-                (proxy(color="0.4", lw=1.2), f"{percent(self._level)} region\n{what}"),
-            ],
-            outside=True,
-        )
+        if rings:
+            region = f"{percent(self._level)} region\n{what}"
+            entries.append((proxy(color="0.4", lw=1.2), region))
+        if entries:
+            legend(ax, entries, outside=True)
         label_axes(
             ax, *(f"Axis {j + 1} ({x:.0%})" for j, x in enumerate(self.explained))
         )
         labels = [*self._draw_arrows(ax), *labels]
         marks = [point for point, *_ in labels]
         self._frame_the_rows(ax, marks, rings, is_crowded)
-        _place_labels(ax, labels)
+        ax.figure.draw_without_rendering()
+        place_labels(ax, labels)
         return [ax]
 
     def _frame_the_rows(
@@ -178,14 +178,13 @@ class OrdinationDisplay(Display):
         ends = np.vstack([np.quantile(self.scores, [cut, 1 - cut], axis=0), *marks])
         low, high = ends.min(axis=0), ends.max(axis=0)
         margin = 0.12 * (high - low).max()
-        # A small group's region can be vast, and must not shrink the rows to a dot.
-        wanted = np.vstack([low - margin, high + margin, *(1.02 * x for x in rings)])
-        low = np.maximum(wanted.min(axis=0), low - 4 * margin)
-        high = np.minimum(wanted.max(axis=0), high + 4 * margin)
+        wanted = np.vstack([low - margin, high + margin, *rings])
+        low, high = wanted.min(axis=0) - margin / 6, wanted.max(axis=0) + margin / 6
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
 
     def _draw_arrows(self, ax: Any) -> list[Any]:
         """Return the arrows' labels."""
+        names = short_names(self._names, 28)
         lengths = np.linalg.norm(self.loadings * self.scores.std(axis=0), axis=1)
         shown = np.argsort(-lengths)[:_MOST_ARROWS]
         radius = np.quantile(np.linalg.norm(self.scores, axis=1), 0.95)
@@ -208,7 +207,7 @@ class OrdinationDisplay(Display):
                 },
             )
         return [
-            (tip, shorten(self._names[j], 24), {"color": "0.1"})
+            (tip, names[j], {"color": "0.1"})
             for tip, j in zip(tips, shown, strict=True)
         ]
 
@@ -260,54 +259,3 @@ def _ellipse(points: Array, level: float, of_mean: bool) -> Array:
         np.sin(TURN),
     ]
     return points.mean(axis=0)[:, None] + axes @ ring
-
-
-def _place_labels(ax: Any, labels: list[Any]) -> None:
-    """Put each label at the nearest free place about its point."""
-    ax.figure.draw_without_rendering()
-    taken: list[Any] = []
-    frame = ax.get_window_extent()
-    box = {"boxstyle": "square,pad=0.05", "fc": "w", "ec": "none", "alpha": 0.7}
-    for point, name, style in labels:
-        line = {"arrowstyle": "-", "color": style["color"], "lw": 0.5, "shrinkB": 0}
-        text = ax.annotate(
-            name,
-            point,
-            (0, 0),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            size="small",
-            bbox=box,
-            **style,
-            **LITERAL,
-        )
-        own = text.get_window_extent().padded(2)
-        bearing = np.arctan2(point[1], point[0])
-        for step in range(96):
-            angle, radius = bearing + step % 8 * np.pi / 4, 1 + step // 8 * 0.6
-            shift = (
-                radius
-                * np.array([np.cos(angle), np.sin(angle)])
-                * own.size
-                * [0.55, 0.7]
-            )
-            place = own.translated(*shift)
-            if (
-                not place.count_overlaps(taken)
-                and frame.contains(*place.min)
-                and frame.contains(*place.max)
-            ):
-                break
-        taken.append(place)
-        text.xyann = shift * 72 / ax.figure.dpi
-        text.set_in_layout(False)
-        if radius > 1:
-            ax.annotate(
-                "",
-                point,
-                text.xyann,
-                textcoords="offset points",
-                arrowprops=line,
-                zorder=2,
-            )

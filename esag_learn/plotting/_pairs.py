@@ -6,8 +6,9 @@ import numpy as np
 
 from .._distribution.frame import Frame, unit_columns
 from .._distribution.laws.base import RadialLaw
+from .._support.reports import shorten
 from .._support.typing import Array
-from ._canvas import label_axes, shorten
+from ._canvas import label_axes
 from ._draws import affordable, smooth_draws
 from ._views import N_POINTS, POINT, TURN, View
 

@@ -9,9 +9,10 @@ from .._responses.composition import Composition, as_composition
 from .._responses.vectors import Response
 from .._study.kinds import REGRESSION
 from .._study.reading import read_study
+from .._support.reports import shorten
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ._canvas import LITERAL, Display, legend, panels, percent, proxy, shorten
+from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._covariate import Covariate, covariate_of
 from ._draws import affordable, smooth_draws
 

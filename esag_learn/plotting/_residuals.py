@@ -6,9 +6,10 @@ import numpy as np
 
 from .._study.kinds import REGRESSION
 from .._study.reading import read_study
+from .._support.reports import shorten
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ._canvas import LITERAL, Display, legend, panels, shorten
+from ._canvas import LITERAL, Display, legend, panels
 from ._covariate import Covariate, covariate_of
 
 _MOST_PANELS = 12

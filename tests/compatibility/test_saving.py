@@ -60,7 +60,10 @@ def test_older_formats_open_whole(fresh, version):
             quiet = quiet if version < 3 else {}
             assert repr(clone(old)) == repr(clone(new).set_params(**quiet))
         if hasattr(old, "to_frame"):
-            assert old.to_frame().shape == new.to_frame().shape
+            # These come from the rows, which a result does not keep.
+            lacking = ["mean_share", "prevalence"]
+            now = new.to_frame().drop(columns=lacking, errors="ignore")
+            assert old.to_frame().shape == now.shape
 
 
 def test_pickles_name_no_private_code(fresh):

@@ -20,8 +20,9 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
+from esag_learn._designs.hypotheses import Contrast
 from esag_learn._designs.least_squares import LeastSquares
-from esag_learn._resampling.shuffles import Shuffles
+from esag_learn._resampling.shuffles import PartShuffles
 from esag_learn.inference import (
     anova,
     bootstrap,
@@ -121,6 +122,8 @@ def test_effects_of_one_factor_are_those_of_its_means():
         "pvalue",
         "part_pvalue",
         "part_qvalue",
+        "mean_share",
+        "prevalence",
     ]
     assert "because another rose" in str(result)
 
@@ -142,9 +145,9 @@ def test_a_parts_statistic_is_the_sandwich_t(groups):
         .groupby(groups)
         .sum()
     )
-    found = Shuffles(
-        linear.basis, x[None] / np.linalg.norm(x), SHARES, groups
-    ).observed()
+    hypothesis = Contrast.of(linear, np.array([0, 0, 1.0]), groups).hypothesis
+    errors = SHARES - hypothesis.null.T @ hypothesis.null @ SHARES
+    found = PartShuffles(hypothesis, errors).statistics([])
     assert_allclose(found[0], (x @ SHARES) ** 2 / (sums**2).sum())
 
 

@@ -63,8 +63,18 @@ class Amounts(NamedTuple):
         return sides if self.above is None else sides - self.above
 
     @property
+    def gaps(self) -> Array:
+        """The mask of the cells that were not measured."""
+        return np.isnan(self.values) & (self.sides == 0)
+
+    @property
     def totals(self) -> Array:
         return np.nansum(self.values, axis=-1, keepdims=True)
+
+    @property
+    def depths(self) -> Array:
+        """The totals in reads, if the rows are or were counts."""
+        return self.totals if self.read is None else self.totals / self.read
 
     @property
     def seen_shares(self) -> Array:
@@ -89,7 +99,7 @@ class Amounts(NamedTuple):
         shares = self.seen_shares
         hidden = self.hidden
         sides = np.where(self.sides < 0, -1, 1)
-        unmeasured = np.isnan(self.values) & (sides > 0)
+        unmeasured = self.gaps
         limits = self.limits / self.totals
         points = np.where(
             hidden,
@@ -133,7 +143,7 @@ class Amounts(NamedTuple):
         )
         if self.is_counts:
             read = 1 if self.read is None else self.read
-            values = read * whole_counts(values, np.rint(self.totals / read))
+            values = read * whole_counts(values, np.rint(self.depths))
         values = np.where(unmeasured, np.nan, values)
         limits = np.broadcast_to(self.limits, values.shape)
         return self._replace(values=values, limits=limits, above=None)

@@ -44,13 +44,14 @@ class Block(NamedTuple):
 
 class Cells(NamedTuple):
     logs: Array  # (n, d) of each share, or of its limit; 0 where nothing was measured
+    seen: Array
     power: float
     blocks: list[Block]
     n_seen: Array  # (n,)
 
     @classmethod
-    def of(cls, amounts: Amounts, power: float) -> "Cells":
-        values, totals = amounts.values, amounts.totals
+    def of(cls, amounts: Amounts, power: float, totals: Array | None = None) -> "Cells":
+        values, totals = amounts.values, amounts.totals if totals is None else totals
         seen, sides = values > 0, amounts.sides
         known = np.where(seen, values, np.where(sides, amounts.limits, totals))
         logs, (n, d) = np.log(known / totals), values.shape
@@ -61,7 +62,7 @@ class Cells(NamedTuple):
             unmeasured = np.flatnonzero(~seen[:, run] & (sides[:, run] == 0))
             own = seen[:, run].copy(), bounded, sides[:, run].take(bounded), unmeasured
             blocks.append(Block(run, np.empty(0), *own))
-        return cls(logs, power, blocks, seen.sum(axis=1)).at(power)
+        return cls(logs, seen, power, blocks, seen.sum(axis=1)).at(power)
 
     def at(self, power: float) -> "Cells":
         blocks = [
@@ -70,6 +71,6 @@ class Cells(NamedTuple):
         ]
         return self._replace(power=power, blocks=blocks)
 
-    @property
-    def seen(self) -> Array:
-        return np.hstack([block.seen for block in self.blocks])
+    def times(self, logs: Array) -> "Cells":
+        """Multiply the shares and limits by the exponentials of these."""
+        return self._replace(logs=self.logs + logs).at(self.power)

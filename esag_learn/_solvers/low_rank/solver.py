@@ -40,18 +40,21 @@ class State(NamedTuple):
     n_rounds: int = 0
 
 
-def first_state(model: Model, cells: Cells, df: float) -> State:
-    """Fit each part alone, and take the axes from the residuals."""
-    (n, r), weights = model.Z.shape, model.weights
+def first_parts(cells: Cells, weights: Array, r: int) -> Parts:
+    """Match each part's mean and spread in its seen cells."""
     A, seen = np.hstack([x.A for x in cells.blocks]), cells.seen
     sizes = weights @ seen
     means = weights @ (A * seen) / sizes
     squares = weights @ ((A - means) ** 2 * seen) + 1e-12 * means**2
     spreads = np.sqrt((squares + POOL * squares.sum() / sizes.sum()) / (sizes + POOL))
     coefficients = np.outer(means / spreads, np.eye(1, r))
-    rows = Rows(
-        cells, model.Z, Parts(1 / spreads, coefficients, np.zeros((len(means), 0))), df
-    )
+    return Parts(1 / spreads, coefficients, np.zeros((len(means), 0)))
+
+
+def first_state(model: Model, cells: Cells, df: float) -> State:
+    """Fit each part alone, and take the axes from the residuals."""
+    (n, r), weights = model.Z.shape, model.weights
+    rows = Rows(cells, model.Z, first_parts(cells, weights, r), df)
     found = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
     ridges, penalties = np.append(0, np.full(r - 1, 10.0)), np.zeros(r)
     for _ in range(_FIRST_STEPS + 1):
@@ -72,7 +75,7 @@ def first_state(model: Model, cells: Cells, df: float) -> State:
     covariance[:, :2, :2] = found.covariance
     covariance[:, 2:, 2:] = np.diag(0.5 / (1 + variances))
     parts = Parts(
-        rows.parts.precisions, rows.parts.coefficients, np.zeros((len(means), k))
+        rows.parts.precisions, rows.parts.coefficients, np.zeros((axes.shape[1], k))
     )
     rows, found = rows._replace(parts=parts), Posterior(mode, covariance)
     return after_parts(

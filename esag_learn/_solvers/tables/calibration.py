@@ -5,15 +5,14 @@ the design. B maximises the multinomial quasi-likelihood. So the expected shares
 to the observed ones in every level of every factor, whether or not the model is true.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax, softmax
 
 from ..._support.typing import Array
-from ..regression.design import ModelMatrix, predictors
-from .curvature import Curvature, MeanShares
+from ..regression.design import ModelMatrix
+from .curvature import Curvature
 from .shares import usual_shares
 
 # It keeps B finite where a part is absent. It is per mean share.
@@ -76,17 +75,3 @@ class Calibration(NamedTuple):
             B = B + step
             B -= usual @ B  # this changes no share, and leaves the least penalty
         return B, False
-
-    def mean_shares(self, W: Array, shares: Array, weights: Array) -> MeanShares:
-        """Take the expected shares at distinct covariates, and those rows' weights."""
-        return MeanShares(shares, weights, predictors(self.design.to_raw[0], W).T)
-
-    def influences(
-        self, fitted: Array, index: Array, observed: Array, means: list[MeanShares]
-    ) -> Iterator[Array]:
-        """Yield what each of n rows adds to the (n, d) errors of these mean shares.
-
-        `fitted` is (m, d), and `index` gives each row's place among those m.
-        """
-        errors = (observed - fitted[index]) / len(index)
-        return self._curvature(fitted).influences(errors, index, means)

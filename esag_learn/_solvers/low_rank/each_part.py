@@ -1,0 +1,66 @@
+"""Each part's own censored regression: the law with no axes, and rows of known scale.
+
+Its residual e = -g has mean 0 at any depth or limit, and is 0 where nothing was
+measured. So a test of it sees no filled cell.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.typing import Array
+from .cells import Cells
+from .parts import part_step
+from .rows import Parts, Posterior, Rows
+from .solver import POOL, first_parts
+
+# Near the logarithm, but a limit far below a part's usual share has little say.
+POWER = 0.3
+# On standardised columns. It keeps b finite where a level lacks the part.
+_RIDGE = 1.0
+_MOST_STEPS, _TOL = 12, 0.01  # of the mean square step in r
+
+
+class EachPart(NamedTuple):
+    rows: Rows
+
+    @classmethod
+    def of(cls, cells: Cells) -> "EachPart":
+        """Fit a constant. Every part must be seen somewhere."""
+        ones = np.ones((len(cells.logs), 1))
+        return cls(Rows(cells, ones, first_parts(cells, ones[:, 0], 1), np.inf)).fit()
+
+    def on(self, basis: Array) -> "EachPart":
+        """Refit to (r, n) orthonormal rows, of which the first is constant."""
+        old, Z = self.rows, basis.T * np.sqrt(basis.shape[1])
+        moved = old.parts.coefficients @ (old.Z.T @ Z) / len(Z)
+        parts = Parts(old.parts.precisions, moved, old.parts.loadings)
+        return EachPart(old._replace(Z=Z, parts=parts)).fit()
+
+    def divided(self, logs: Array) -> "EachPart":
+        """Refit to amounts and limits that are divided by these (n, d) exponentials."""
+        cells = self.rows.cells.times(-logs)
+        return EachPart(self.rows._replace(cells=cells)).fit()
+
+    def fit(self) -> "EachPart":
+        rows, (n, r) = self.rows, self.rows.Z.shape
+        known = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
+        ridges = _RIDGE * (np.arange(r) > 0)
+        for _ in range(_MOST_STEPS):
+            old = rows.parts
+            new = part_step(rows, known, np.ones(n), ridges, POOL).parts
+            rows, growth = rows._replace(parts=new), new.precisions / old.precisions
+            steps = new.coefficients / growth[:, None] - old.coefficients
+            if ((steps**2).sum(axis=1) + np.log(growth) ** 2).mean() < _TOL:
+                break
+        return EachPart(rows)
+
+    def residuals(self) -> tuple[Array, Array]:
+        """Return the (n, d) e, and its slope κ in the log of the amount."""
+        rows, errors, slopes = self.rows, [], []
+        for block in rows.cells.blocks:
+            r, scaled, _ = rows.residuals(block, np.ones((len(rows.Z), 2)))
+            g, c = block.slopes(r)
+            errors.append(-g)
+            slopes.append(rows.cells.power * c * scaled)
+        return np.hstack(errors), np.hstack(slopes)

@@ -1,0 +1,99 @@
+"""Log fold changes, from each part's censored regression on a null design."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.typing import Array
+from ..low_rank.each_part import EachPart
+
+_BANDWIDTH = 1.3  # in standard errors
+_MODE_STEPS, _PARTS_FOR_MODE = 6, 150
+_MOST_STEPS, _LONGEST_STEP, _MOST_STRETCH = 4, 4.0, 3.0
+# The residuals are linear over a change in the logs that is no larger.
+_SMALL = 0.2
+_PRIOR_PARTS, _LEAST_NOISE = 10, 0.3
+
+
+class NullFit(NamedTuple):
+    """The fit once some fold changes along x have been taken out of the amounts."""
+
+    each: EachPart
+    x: Array  # (n,) what the null design leaves of the tested column
+    errors: Array  # (n, d) e
+    slopes: Array  # κ
+
+    @classmethod
+    def of(cls, each: EachPart, x: Array) -> "NullFit":
+        return cls(each, x, *each.residuals())
+
+    @property
+    def information(self) -> Array:
+        return np.maximum(self.x**2 @ self.slopes, 1e-300)
+
+    @property
+    def step(self) -> Array:
+        """The log folds that are left, to first order."""
+        return self.x @ self.errors / self.information
+
+    @property
+    def influences(self) -> Array:
+        """What each row adds to the error of that step."""
+        left = self.errors - np.outer(self.x, self.step) * self.slopes
+        return self.x[:, None] * left / self.information
+
+    @property
+    def weights(self) -> Array:
+        """A row that is noisy in its other parts has less say, as under heavy tails."""
+        squares = self.errors**2 / ((self.errors**2).mean(axis=0) + 1e-300)
+        others = squares.sum(axis=1, keepdims=True) - squares + _PRIOR_PARTS
+        return (others / (squares.shape[1] + _PRIOR_PARTS) + _LEAST_NOISE) ** -0.5
+
+    def less(self, logs: Array) -> "NullFit":
+        return self.of(self.each.divided(np.outer(self.x, logs)), self.x)
+
+    def beside_mode(self, is_used: Array) -> tuple[float, "NullFit"]:
+        """Return the typical part's log fold, and the fit that is left without it."""
+        total, fit, used = 0.0, self, surest(self.slopes, is_used)
+        for _ in range(_MOST_STEPS):
+            errors = np.linalg.norm(fit.influences, axis=0)
+            shift = float(mode_of(fit.step[used], errors[used])[0])
+            total += shift
+            if abs(shift) < _SMALL:
+                moved = fit.errors - shift * fit.x[:, None] * fit.slopes
+                return total, fit._replace(errors=moved)
+            fit = fit.less(np.array([shift]))
+        return total, fit
+
+    def solved(self) -> tuple[Array, "NullFit"]:
+        """Return the log folds that leave no slope, by the secant method."""
+        fit, longest = self, _LONGEST_STEP / np.ptp(self.x)
+        total = move = np.clip(fit.step, -longest, longest)
+        for _ in range(_MOST_STEPS):
+            if np.abs(move).max() * np.ptp(self.x) < _SMALL:
+                break
+            before, fit = fit.step, fit.less(move)
+            gain = (before - fit.step) / np.where(move, move, 1)
+            stretch = 1 / np.clip(gain, 1 / _MOST_STRETCH, _MOST_STRETCH)
+            move = np.clip(stretch * fit.step, -longest, longest)
+            total = total + move
+        return total, fit
+
+
+def mode_of(values: Array, errors: Array) -> Array:
+    """Climb from the median of (..., m) values, each as wide as its own error."""
+    least = 0.1 * np.median(errors, axis=-1, keepdims=True) + 1e-100
+    precisions = np.maximum(errors, least) ** -2.0
+    mode = np.median(values, axis=-1, keepdims=True)
+    for _ in range(_MODE_STEPS):
+        distances = (values - mode) ** 2 * precisions / (2 * _BANDWIDTH**2)
+        weights = precisions * np.exp(distances.min(axis=-1, keepdims=True) - distances)
+        weights /= weights.sum(axis=-1, keepdims=True)
+        mode = (weights * values).sum(axis=-1, keepdims=True)
+    return mode
+
+
+def surest(slopes: Array, is_used: Array) -> Array:
+    """Return the parts in which the mode is sought. The rest would hardly move it."""
+    used = np.flatnonzero(is_used)
+    return used[np.argsort(-slopes[:, used].sum(axis=0))[:_PARTS_FOR_MODE]]

@@ -1,0 +1,138 @@
+"""From a call's choice of features to its table of changes."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._designs.hypotheses import Contrast
+from .._designs.variables import Variable
+from .._resampling.runner import Runner
+from .._study.study import Study
+from .._study.table_study import PartsStudy
+from .._support.messages import listing, warn
+from .._support.typing import Array
+from ._changes import Change, changes_of
+from ._discoveries import qvalues
+from ._effects_result import EffectsResult
+from ._flip_test import warn_if_penalised
+from ._term_tests import direction_test
+
+
+class Finding(NamedTuple):
+    """What one change does to each output."""
+
+    estimate: Array
+    low: Any = np.nan
+    high: Any = np.nan
+    pvalue: Any = np.nan
+    least_pvalue: float = np.nan
+    baseline_change: float = np.nan
+
+
+class Questions(NamedTuple):
+    study: Study
+    changes: list[Change]
+    contrasts: list[Contrast | None]  # None where the rows do not determine one
+
+    @classmethod
+    def of(cls, study: Study, features: Any, reference: Any, step: Any) -> "Questions":
+        warn_if_penalised(study.specification)
+        linear = study.linear
+        asked, variables = _variables(study, features)
+        changes = changes_of(study.design, variables, asked, reference, step)
+        contrasts = [Contrast.of(linear, x.multiples, study.groups) for x in changes]
+        return cls(study, changes, contrasts)
+
+    def result(
+        self, findings: list[Finding], runner: Runner, pooled: bool, **rest: Any
+    ) -> EffectsResult:
+        """`pooled` q-values allow for all of a variable's changes together."""
+        study, d = self.study, len(self.study.response.outputs)
+        estimate, low, high, pvalues = (
+            np.array([np.broadcast_to(x[k], d) for x in findings]) for k in range(4)
+        )
+        names = np.array([x.variable.name for x in self.changes])
+        variables = {x.variable.name: x.variable for x in self.changes}
+        whole = {name: _pvalue(study, x, runner) for name, x in variables.items()}
+        pvalue, qvalue = np.array([whole[x] for x in names]), pvalues.copy()
+        for rows in names == np.c_[[*variables]] if pooled else range(len(names)):
+            qvalue[rows] = qvalues(pvalues[rows])
+        lost = np.array([x is None for x in self.contrasts])
+        self._warn_if_unknown(lost & np.isfinite(pvalue))
+        if isinstance(study, PartsStudy):
+            rest.update(mean_share=study.mean_shares, prevalence=study.prevalence)
+        return EffectsResult(
+            estimate=estimate,
+            low=low,
+            high=high,
+            pvalue=np.where(lost, np.nan, pvalue),
+            part_pvalue=pvalues,
+            part_qvalue=qvalue,
+            least_pvalue=np.array([x.least_pvalue for x in findings]),
+            features=[x.label for x in self.changes],
+            outputs=study.response.outputs,
+            units=study.response.label,
+            **rest,
+        )
+
+    def each(self, find: Callable[[Change, Contrast], Finding]) -> list[Finding]:
+        return [
+            find(change, contrast) if contrast else Finding(np.array(np.nan))
+            for change, contrast in zip(self.changes, self.contrasts, strict=True)
+        ]
+
+    def _warn_if_unknown(self, lost: Array) -> None:
+        labels = np.array([x.label for x in self.changes])
+        if lost.any():
+            warn(
+                f"The {listing('change', labels[lost])} cannot be told apart from "
+                "other terms, or needs a combination of levels that no row has, so it "
+                "is not known. Drop the interaction, or the terms that repeat others."
+            )
+        alone = np.array([x is not None and not x.cr2.df for x in self.contrasts])
+        if alone.any():
+            unit = "group" if self.study.has_groups else "row"
+            warn(
+                f"The {listing('change', labels[alone])} rests on a single {unit}, "
+                "whose own noise cannot be estimated, so the parts have no intervals "
+                "or p-values. Merge the level with another, or choose another "
+                "reference."
+            )
+
+
+def _variables(study: Study, features: Any) -> tuple[Array, list[Variable]]:
+    design = study.design
+    columns = design.select(features)
+    used = design.dependence[columns][:, study.specification.mu_columns].any(axis=1)
+    if not used.any() or (features is not None and not used.all()):
+        unused = [design.sheet.names[j] for j in columns[~used]]
+        raise ValueError(
+            f"The model's mu does not use the {listing('feature', unused or [None])}. "
+            "Name covariates that it uses, or check the formula, mu_features and the "
+            "pipeline."
+        )
+    variables = design.variables(columns[used])
+    others = [x for x in variables if not _is_the_groups(x, study)]
+    return columns, others if features is None and others else variables
+
+
+def _is_the_groups(variable: Variable, study: Study) -> bool:
+    G = study.groups.max() + 1
+    pairs = set(zip(variable.values.tolist(), study.groups.tolist(), strict=True))
+    return study.has_groups and len(variable.levels or ()) == len(pairs) == G
+
+
+def _pvalue(study: Study, variable: Variable, runner: Runner) -> float:
+    design, what, pvalue = study.design, f"feature {variable.name!r}", np.nan
+    if not design.mixed_with(variable.columns).size or study.is_table:
+        dropped = design.covariates_of(variable.columns)
+        pvalue = direction_test(
+            study, study.specification, dropped, what, runner
+        ).pvalue
+    if np.isnan(pvalue):
+        warn(
+            f"The {what} is collinear with others, or mixed with them by the "
+            "pipeline, so its p-value is NaN. Test them together with covariate_test."
+        )
+    return pvalue

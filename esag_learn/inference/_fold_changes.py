@@ -1,0 +1,195 @@
+"""Which parts change, beside a baseline."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._designs.hypotheses import Contrast
+from .._input.arguments import check_level
+from .._resampling.runner import Runner
+from .._solvers.low_rank.each_part import EachPart
+from .._solvers.tables.log_folds import NullFit
+from .._solvers.tables.unfilled import Unfilled
+from .._study.kinds import COMPOSITION_REGRESSION
+from .._study.reading import fit_study
+from .._study.table_study import PartsStudy
+from .._support.messages import warns_caller
+from .._support.threads import one_thread
+from .._support.typing import Array, Seed, Table
+from ._baselines import Baseline, warn_if_untypical
+from ._changes import Change
+from ._effects_result import FEWEST_SEEN, EffectsResult
+from ._findings import Finding, Questions
+from ._flip_test import SIDE_FLIPS
+from ._part_tests import WIDEST, PartTest, part_test
+from ._share_changes import is_measured
+
+# The censored regression alone allows for depths that differ less.
+_DEEPER = 2.0
+
+
+@warns_caller
+def fold_changes(
+    estimator: Any,
+    X: Table,
+    y: Table,
+    *,
+    features: Any = None,
+    baseline: Any = "typical",
+    reference: Any = None,
+    step: Any = None,
+    groups: Table = None,
+    level: float = 0.95,
+    n_bootstrap: int = 999,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool | str = "auto",
+) -> EffectsResult:
+    """Say by what factor each part changes, beside the typical part or a spike-in.
+
+    A share also falls when another part rises. Here each part has a censored
+    regression of its own, on its amount over the baseline's, so a zero needs no
+    pseudo-count. The fold is that of a typical row; `effects` gives that of the mean.
+    A part must be seen in four of the compared rows. If one side was counted over twice
+    as deeply, its counts are thinned for the test, but not for the estimate.
+
+    Parameters
+    ----------
+    estimator : CompositionRegressor
+    X : array-like of shape (n, p)
+    y : array-like of shape (n, d)
+    features : list of str, int or bool, default=None
+        Columns of X. None is all that the formula uses, but for the groups.
+    baseline : "typical", "total", str or list of str, default="typical"
+        "typical" takes it that many parts do not change. "total" gives the folds of
+        shares. Otherwise, name parts that every row has, such as a spike-in.
+    reference, step, groups
+        As in `effects`.
+    level : float, default=0.95
+        Of the intervals.
+    n_bootstrap : int, default=999
+        The number of shuffles. It is at least 999.
+    n_jobs : int, default=None
+    random_state : int, RandomState or Generator, default=None
+    verbose : bool or "auto", default="auto"
+
+    Returns
+    -------
+    EffectsResult
+        Its q-values allow for all the changes of one feature together.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from esag_learn import CompositionRegressor
+    >>> from esag_learn.inference import fold_changes
+    >>> rng, treated = np.random.default_rng(0), np.arange(60)[:, None] % 2
+    >>> means = rng.lognormal(4, 0.2, (60, 10)) * np.r_[8, [1] * 9] ** treated
+    >>> found = fold_changes(CompositionRegressor(), treated, rng.poisson(means))
+    >>> found.estimate[0, :3].round().tolist()
+    [8.0, 1.0, 1.0]
+    """
+    level = check_level(level)
+    runner = Runner(n_bootstrap, n_jobs, random_state, verbose).with_at_least(
+        SIDE_FLIPS
+    )
+    study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
+    assert isinstance(study, PartsStudy)
+    questions = Questions.of(study, features, reference, step)
+    with one_thread():
+        chosen = Baseline.of(study.unfilled, baseline, study.response.outputs)
+        whole = _Regressions.of(study.unfilled, chosen)
+        findings = questions.each(_Folds(study.unfilled, whole, level, runner).find)
+    if chosen.is_typical:
+        warn_if_untypical(questions.changes, findings)
+    return questions.result(
+        findings,
+        runner,
+        pooled=True,
+        scale="ratio",
+        level=level,
+        n_failed=0,
+        baseline=chosen.name,
+        baseline_change=np.array([x.baseline_change for x in findings]),
+    )
+
+
+class _Regressions(NamedTuple):
+    """The parts of one table that are seen often enough, beside its baseline."""
+
+    baseline: Baseline
+    kept: Array
+    each: EachPart
+
+    @classmethod
+    def of(cls, unfilled: Unfilled, baseline: Baseline) -> "_Regressions":
+        kept = (unfilled.amounts.values > 0).sum(axis=0) >= FEWEST_SEEN
+        kept &= ~baseline.lone_part
+        if not kept.any():
+            raise ValueError(
+                f"No part is seen in {FEWEST_SEEN} rows, so none has a fold change. "
+                "Merge parts, or use more rows."
+            )
+        return cls(baseline, kept, unfilled.each_part(kept, baseline.log_shares))
+
+    def null_fit(self, contrast: Contrast, is_known: Array) -> tuple[float, NullFit]:
+        """Also return the log fold of the baseline's share."""
+        null = NullFit.of(self.each.on(contrast.hypothesis.null), contrast.column)
+        moved = float(contrast.weights @ self.baseline.log_shares)
+        if not self.baseline.is_typical:
+            return moved, null
+        mode, null = null.beside_mode(is_known[self.kept])
+        return moved + mode, null
+
+    def of_all_parts(self, values: Array) -> Array:
+        table = np.full((*values.shape[:-1], len(self.kept)), np.nan)
+        table[..., self.kept] = values
+        return table
+
+
+class _Folds(NamedTuple):
+    unfilled: Unfilled
+    whole: _Regressions
+    level: float
+    runner: Runner
+
+    def find(self, change: Change, contrast: Contrast) -> Finding:
+        unfilled, whole = self.unfilled, self.whole
+        is_known = is_measured(unfilled, change, contrast)
+        is_known &= whole.kept & (
+            unfilled.times_seen_in(change.compared) >= FEWEST_SEEN
+        )
+        if not is_known.any():
+            return Finding(np.array(np.nan))
+        moved, null = whole.null_fit(contrast, is_known)
+        logs, last = null.solved()
+        logs = np.where(is_known, whole.of_all_parts(logs), np.nan)
+        estimate = np.where(whole.baseline.lone_part, 1, np.exp(logs))
+        if not contrast.cr2.df:
+            return Finding(estimate, baseline_change=np.exp(moved))
+        test = self._test(contrast, null, is_known).about(logs)
+        errors = whole.of_all_parts(np.sqrt(contrast.variance(last.influences)))
+        # Where t is far from 0, this error is the one that the test has.
+        errors = np.maximum(errors, np.abs(logs) / np.maximum(np.abs(test.t), 1))
+        margin = np.minimum(test.critical * errors, WIDEST)
+        low, high = np.exp(test.agreeing(logs, logs - margin, logs + margin))
+        return Finding(
+            estimate, low, high, test.pvalue, test.least_pvalue, np.exp(moved)
+        )
+
+    def _test(self, contrast: Contrast, null: NullFit, is_known: Array) -> PartTest:
+        """Shuffles need rows that are alike, so depth must not go with the column."""
+        own, rng = self.whole, self.runner.own_stream()[0]
+        thinned = self.unfilled.thinned(contrast.unit[:, None], rng, _DEEPER)
+        if thinned is not self.unfilled:
+            own = _Regressions.of(thinned, own.baseline.in_table(thinned))
+            is_known = is_known & own.kept
+            null = own.null_fit(contrast, is_known if is_known.any() else own.kept)[1]
+        weights = null.weights
+        errors, slopes = (
+            own.of_all_parts(weights * x) for x in (null.errors, null.slopes)
+        )
+        by_logs = slopes if own.baseline.is_typical else None
+        return part_test(
+            contrast, errors, is_known, self.level, self.runner, by_logs=by_logs
+        )

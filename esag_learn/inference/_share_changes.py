@@ -1,0 +1,79 @@
+"""Average changes of the expected shares. Their intervals invert their tests."""
+
+import numpy as np
+
+from .._designs.hypotheses import Contrast
+from .._resampling.runner import Runner
+from .._solvers.tables.unfilled import Unfilled
+from .._study.table_study import PartsStudy
+from .._support.typing import Array
+from ._changes import Change
+from ._findings import Finding
+from ._part_tests import WIDEST, part_test
+
+# An expected share this far below the part's mean is an absence, which has no ratio.
+_ABSENT = 1e-4
+
+
+def share_change(
+    study: PartsStudy,
+    ratio: bool,
+    level: float,
+    runner: Runner,
+    change: Change,
+    contrast: Contrast,
+) -> Finding:
+    unfilled, linear = study.unfilled, contrast.linear
+    before, after = (
+        study.predict(W).mean(axis=0) for W in (change.before, change.after)
+    )
+    weights = linear.available_weights(contrast.weights, unfilled.gaps)
+    has_rows = is_measured(unfilled, change, contrast)
+    is_known = has_rows & (unfilled.times_seen_in(change.compared) > 0)
+    estimate = _ratio(study, before, after) if ratio else after - before
+    estimate = np.where(is_known if ratio else has_rows, estimate, np.nan)
+    if not contrast.cr2.df or not is_known.any():
+        return Finding(estimate)
+
+    test = part_test(
+        contrast, unfilled.shares, is_known, level, runner, unfilled.unseen_variance
+    ).about(after - before)
+    errors = study.measured_residuals
+    variance = contrast.variance(weights * errors)
+    # What the filled cells add to the estimate is no evidence.
+    filled = (weights * np.nan_to_num(study.observed - unfilled.shares)).sum(axis=0)
+    margin = test.critical * np.maximum(np.sqrt(variance), test.error) + np.abs(filled)
+    if not ratio:
+        low, high = test.agreeing(estimate, estimate - margin, estimate + margin)
+        return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
+
+    own = linear.carrier(np.append(1, change.before.mean(axis=0)))
+    own = 1 / study.n - contrast.weights / 2 if own is None else own
+    first = linear.available_weights(own, unfilled.gaps) * errors
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(estimate)
+        relative = (first + weights * errors) / after - first / before
+        # Over the logarithmic mean, the margin reaches 1 just when the difference's
+        # reaches 0. The far end also allows for the noise of the smaller mean.
+        near = margin * np.where(
+            np.abs(logs) > 1e-9, logs / (after - before), 1 / before
+        )
+        far = np.maximum(near, test.critical * np.sqrt(contrast.variance(relative)))
+        down, up = np.minimum(np.where(logs >= 0, [near, far], [far, near]), WIDEST)
+        ends = np.exp(test.agreeing(logs, logs - down, logs + up))
+    low, high = np.where(np.isfinite(logs), ends, np.nan)
+    return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
+
+
+def is_measured(unfilled: Unfilled, change: Change, contrast: Contrast) -> Array:
+    """Tell for each part whether the rows that measured it determine a change."""
+    weights = contrast.linear.available_weights(contrast.weights, unfilled.gaps)
+    sides = change.compared[change.compared.any(axis=1)]
+    return np.isfinite(weights[0]) & (sides @ ~unfilled.gaps).all(axis=0)
+
+
+def _ratio(study: PartsStudy, before: Array, after: Array) -> Array:
+    usual = study.observed.mean(axis=0)
+    floor = _ABSENT * np.where(usual > 0, usual, 1e-9)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (after * (after > floor)) / (before * (before > floor))

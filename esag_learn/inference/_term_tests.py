@@ -1,0 +1,121 @@
+"""Tests of whether some columns move the rows' mean, or change their spread."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._designs.hypotheses import Hypothesis
+from .._designs.least_squares import LeastSquares, residuals
+from .._resampling.flips import Effect, narrowed
+from .._resampling.probes import new_directions
+from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
+from .._resampling.shuffles import (
+    scaled_distances,
+    shift_statistics,
+    spread_statistics,
+)
+from .._solvers.procedure import WithCovariates
+from .._solvers.regression.model import Specification
+from .._study.study import Study
+from .._support.memory import batch_size
+from .._support.threads import one_thread
+from .._support.typing import Array
+from ._flip_test import (
+    Restriction,
+    flip_effects,
+    restricted_effects,
+    warn_if_too_few_groups,
+)
+
+# With fewer carriers of each column, a table model's tests shuffle. Flips have too few
+# patterns for the first, and are too bold in the second.
+_FEW_FOR_SHIFT, _FEW_FOR_SPREAD = 7, 30
+
+
+class Shift(NamedTuple):
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    least_pvalue: float = np.nan  # that the design can give
+    is_shuffled: bool = False
+
+
+def hypothesis_of(study: Study, full: Specification, dropped: Array) -> Hypothesis:
+    after, before = (
+        LeastSquares(study.W, x.mu_columns, x.intercept).basis
+        for x in (full, full.without(dropped, True, True))
+    )
+    return Hypothesis(before, new_directions(after.T, before), study.groups)
+
+
+def direction_test(
+    study: Study, full: Specification, dropped: Array, what: str, runner: Runner
+) -> Shift:
+    """Test covariates of a fitted model for any effect on the mean direction."""
+    hypothesis = hypothesis_of(study, full, dropped)
+    if not hypothesis.tested.size:
+        return Shift()
+    if study.hides_cells:
+        return linear_test(study, hypothesis, what, runner)
+    assert isinstance(study.procedure, WithCovariates)
+    restriction = Restriction(full, dropped, "direction", study.is_table)
+    study.warn_if_zeros_decide(dropped, what)
+    null = study.procedure.restricted(restriction.null)
+    fit = null.fit_for_scores(study.Y, runner.own_stream())
+    with one_thread():
+        effects = restricted_effects(restriction, null, fit, study.Y)
+    return _shift_test(study, hypothesis, effects, what, runner) if effects else Shift()
+
+
+def linear_test(
+    study: Study, hypothesis: Hypothesis, what: str, runner: Runner
+) -> Shift:
+    """Do the same with scores that need no refit of the model."""
+    with one_thread():
+        blocks = study.scores_under(hypothesis, runner.own_stream()[0])
+    effects = [Effect(x, True, hypothesis.tested, hypothesis.null) for x in blocks]
+    return _shift_test(study, hypothesis, effects, what, runner)
+
+
+def _shift_test(
+    study: Study,
+    hypothesis: Hypothesis,
+    effects: list[Effect],
+    what: str,
+    runner: Runner,
+) -> Shift:
+    if not study.is_table or hypothesis.carriers >= _FEW_FOR_SHIFT:
+        flips = flip_effects(effects, study.groups, runner)
+        assert flips
+        warn_if_too_few_groups(flips, what)
+        return Shift(flips.statistic, flips.pvalue, flips.least_pvalue)
+    with one_thread():
+        U = narrowed(np.hstack([x.standardised(len(effects) > 1) for x in effects]))
+        task = partial(shift_statistics, hypothesis, U)
+        observed = task([])[0]
+    null, _ = runner.run(task, _batch_size(hypothesis))
+    least = is_as_extreme(observed[1], null[:, 1]).mean()
+    return Shift(observed[0], bootstrap_pvalue(observed[0], null[:, 0]), least, True)
+
+
+def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
+    """Distances are from the whole design's fit, which may have terms beyond these."""
+    null, tested, design = hypothesis.null, hypothesis.tested, study.linear.basis
+    points = study.points_for_spread(tested, runner.own_stream()[0])
+    errors = residuals(design, points)
+    if study.is_table and hypothesis.carriers < _FEW_FOR_SPREAD:
+        errors = narrowed(errors + tested @ (tested.T @ points))
+        others = new_directions(design.T, np.vstack([null, tested.T])).T
+        hypothesis = hypothesis._replace(null=np.vstack([null, others]))
+        task = partial(spread_statistics, hypothesis, errors)
+        return bootstrap_pvalue(
+            task([])[0], runner.run(task, _batch_size(hypothesis))[0]
+        )
+    distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))
+    effect = Effect(distances[:, None], False, tested, null)
+    flips = flip_effects([effect], study.groups, runner)
+    return flips.pvalue if flips else np.nan
+
+
+def _batch_size(hypothesis: Hypothesis) -> int:
+    return 4 * batch_size(hypothesis.tested.size)
