@@ -4,6 +4,7 @@ nav:
   - Guide: guide.md
   - Examples:
       - examples/microbiome.md
+      - examples/visits.md
       - examples/detection-limits.md
       - examples/rivers.md
       - examples/regression.md

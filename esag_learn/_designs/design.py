@@ -106,12 +106,17 @@ class Design:
             W, own = self.W.copy(), self.covariates_of(variable.columns)
             W[:, own] = self.W[:, own][variable.rows_with(values)]
             return W
+        return self.covariates(self.sheet_with(variable, values, rows))
+
+    def sheet_with(
+        self, variable: Variable, values: Array, rows: Sheet | None = None
+    ) -> Sheet:
         rows = self.sheet if rows is None else rows
         if variable.levels is None:
-            return self.covariates(rows.with_numbers(variable.columns[0], values))
+            return rows.with_numbers(variable.columns[0], values)
         for j in variable.columns:
             rows = rows.with_cells(j, self.sheet, variable.rows_with(values))
-        return self.covariates(rows)
+        return rows
 
     def _stands_alone(self, variable: Variable) -> bool:
         """Tell whether no other column has a say in this one's covariates."""

@@ -31,10 +31,17 @@ def learn_formula(
     most_covariates: int,
     is_penalised: bool,
     used: Array,
+    groups: int | None = None,
+    keeps_groups: bool = True,
 ) -> Formula:
-    """Only the `used` rows set knots and centres. The width is checked first."""
+    """Only the `used` rows set knots and centres. The width is checked first.
+
+    The column of `groups` is a term only if the formula names it, and it is kept.
+    """
     names, every = sheet.names, [[Piece(alias(j))] for j in range(sheet.shape[1])]
     sides = [every if formula is None else _terms(formula, sheet, "formula")]
+    if formula is None or not keeps_groups:
+        sides[0] = [x for x in sides[0] if _columns(x) != (groups,)]
     if shape_formula is not None:
         sides.append(_terms(shape_formula, sheet, "shape_formula"))
     pieces = {piece for terms in sides for term in terms for piece in term}

@@ -34,6 +34,11 @@ class LeastSquares:
     def residuals(self, values: Array) -> Array:
         return residuals(self.basis, values)
 
+    def determines(self, known: Array) -> Array:
+        """Tell whether each row's fitted value follows from a mask of the rows."""
+        lengths, axes = np.linalg.eigh(self.basis[:, known] @ self.basis[:, known].T)
+        return ((axes[:, lengths < 1e-10].T @ self.basis) ** 2).sum(axis=0) < 1e-10
+
     def without(self, x: Array) -> Array:
         """Return a basis of what is orthogonal to a carrier, with a constant first."""
         kept, rest = np.split(self.basis, [int(self._has_constant)])

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -89,6 +90,7 @@ def parse(text: str, names: list[str], numbers: set[int]) -> list[list[Piece]]:
         TypeError,
         ValueError,
     ) as error:
+        _refuse_random_effects(text, names)
         raise ValueError(
             f"The formula {with_names(text, names)!r} cannot be read. Join terms with "
             "+, : or *, as in 'site * log(depth)'."
@@ -100,6 +102,17 @@ def parse(text: str, names: list[str], numbers: set[int]) -> list[list[Piece]]:
         )
     _warn_if_arithmetic(tokens, names, numbers)
     return [[Piece(x.expr) for x in term.factors] for term in terms if term.degree]
+
+
+def _refuse_random_effects(text: str, names: list[str]) -> None:
+    # Of nested groups, the outermost comes first.
+    if found := re.search(r"\|+\s*(\w+)", text):
+        name = with_names(found[1], names).strip("`")
+        raise ValueError(
+            f"The formula {with_names(text, names)!r} has a random effect, which these "
+            f"models lack. Leave it out, and give the model groups={name!r}: tests "
+            "and intervals then allow for rows that belong together."
+        )
 
 
 def _is_number(token: Piece | str, numbers: set[int]) -> bool:

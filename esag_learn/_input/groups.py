@@ -8,9 +8,12 @@ from scipy import sparse
 
 from .._support.messages import listing
 from .._support.typing import Array, Table
+from .arguments import is_integer
 from .cells import as_array
 from .frames import is_missing, row_index
 from .pairing import check_row_order
+from .selection import select_columns
+from .sheet import Sheet
 from .tables import as_matrix
 
 
@@ -42,6 +45,33 @@ def paired_groups(groups: Table, X: Table, y: Table, n: int) -> Array:
     if len(seen) < 2:
         raise ValueError("groups has only one label. Resampling needs several groups.")
     return numbered
+
+
+def groups_column(name: Any, sheet: Sheet) -> int:
+    """Return the place of the column that a model's `groups` names."""
+    if not (isinstance(name, str) or is_integer(name)):
+        raise ValueError(
+            'A model\'s groups must name one column of X, as in groups="subject"; got '
+            f"a {type(name).__name__}. Put the labels in X."
+        )
+    return int(select_columns(name, sheet.names, sheet.shape[1], "groups")[0])
+
+
+def named_groups(name: Any, sheet: Sheet) -> Array:
+    labels = sheet.column(groups_column(name, sheet)).values
+    return paired_groups(labels, None, None, len(sheet))
+
+
+def is_same_partition(first: Array, second: Array) -> bool:
+    pairs = set(zip(first.tolist(), second.tolist(), strict=True))
+    return len(pairs) == len(set(first.tolist())) == len(set(second.tolist()))
+
+
+def group_means(values: Array, groups: Array) -> Array:
+    """Return each row's group's mean of (n, m) values, leaving out NaN."""
+    known = ~np.isnan(values)
+    counts = np.maximum(group_sums(known, groups), 1)
+    return (group_sums(np.where(known, values, 0), groups) / counts)[groups]
 
 
 def group_sums(values: Array, groups: Array) -> Array:

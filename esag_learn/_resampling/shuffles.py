@@ -1,7 +1,8 @@
 """Tests that shuffle what the null design Z leaves of the tested columns x.
 
-The groups' means of x are shuffled among the groups, and the rest inside each. The
-result is regressed on Z again.
+The groups' means of x are shuffled among the groups, and the rest inside each. Groups
+with one schedule swap it whole. Pairs are mixed by a random rotation, which for one
+output is Student's paired test. The result is regressed on Z again.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,21 @@ def shuffled(hypothesis: Hypothesis, streams: Streams) -> Array:
     null, x, groups = hypothesis.null, hypothesis.tested, hypothesis.groups
     if not streams:
         return x.T[None]
+    G, visits = groups.max() + 1, hypothesis.layout.visits
+    if hypothesis.is_paired:
+        moved = (
+            x * np.array([rng.standard_normal(G) for rng in streams])[:, groups, None]
+        )
+    elif visits is not None and hypothesis.moves_whole_groups:
+        moved = np.empty((len(streams), *x.shape))
+        moved[:, visits] = x[visits[np.array([rng.permutation(G) for rng in streams])]]
+    else:
+        moved = _among_and_inside(x, groups, streams)
+    moved = moved.swapaxes(1, 2).reshape(-1, len(x))
+    return (moved - moved @ null.T @ null).reshape(len(streams), -1, len(x))
+
+
+def _among_and_inside(x: Array, groups: Array, streams: Streams) -> Array:
     G, n = groups.max() + 1, len(groups)
     means = group_sums(x, groups) / np.bincount(groups)[:, None]
     moved = means[np.array([rng.permutation(G) for rng in streams])[:, groups]]
@@ -34,8 +50,7 @@ def shuffled(hypothesis: Hypothesis, streams: Streams) -> Array:
         keys = groups + np.array([rng.random(n) for rng in streams])
         inside[:, np.argsort(groups, kind="stable")] = keys.argsort(axis=1)
         moved += (x - means[groups])[inside]
-    moved = moved.swapaxes(1, 2).reshape(-1, n)
-    return (moved - moved @ null.T @ null).reshape(len(streams), -1, n)
+    return moved
 
 
 def _orthonormal(columns: Array) -> Array:

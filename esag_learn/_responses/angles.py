@@ -7,6 +7,7 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._input.arguments import check_choice, check_dimension, check_flag
 from .._input.cells import as_array
+from .._input.groups import group_sums
 from .._input.labels import check_column_order, column_names
 from .._input.tables import as_matrix, shape_of
 from .._support.saving import stored
@@ -119,6 +120,10 @@ class Angles(Response):
     def centre(self, values: Array) -> Array:
         turns = np.exp(2j * np.pi * values / self.period).mean(axis=0)
         return np.angle(turns) * self.period / (2 * np.pi)
+
+    def resultants(self, values: Array, groups: Array) -> Array:
+        """Sum each of (n, outputs) angles within groups, as complex numbers."""
+        return group_sums(np.exp(2j * np.pi * values / self.period), groups)
 
     def near(self, values: Array, centre: Array | float) -> Array:
         return values - self.period * np.round((values - centre) / self.period)

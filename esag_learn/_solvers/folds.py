@@ -40,10 +40,29 @@ def can_fold(Y: Array, weights: Array | None) -> bool:
     return distinct_up_to(_FEWEST_ROWS, Y, weights) == _FEWEST_ROWS
 
 
-def make_folds(Y: Array, weights: Array | None) -> Folds:
+def can_hold_out(Z: Array, groups: Array) -> bool:
+    """Tell whether an (n, r) design leaves the means of enough groups to predict."""
+    basis, groups = np.linalg.qr(Z)[0], np.unique(groups, return_inverse=True)[1]
+    fitted = (group_sums(basis, groups) ** 2).sum(axis=1) / np.bincount(groups)
+    return bool((fitted < 1 - 1e-6).sum() >= max(_FEWEST_ROWS, len(fitted) / 2))
+
+
+def deal_within(
+    Y: Array, count: int, groups: Array, rng: np.random.Generator | None
+) -> Array:
+    """Deal each group's rows into different folds."""
+    order = np.lexsort(
+        [deal_folds(Y, Y.shape[1], None, rng), deal_folds(Y, Y.shape[1], groups, rng)]
+    )
+    return np.argsort(order) % count
+
+
+def make_folds(Y: Array, weights: Array | None, groups: Array | None = None) -> Folds:
     weights = np.ones(Y.shape[1]) if weights is None else weights
     folds, used = np.zeros(len(weights), dtype=int), weights > 0
-    folds[used] = deal_folds(Y[:, used], _N_FOLDS)
+    if groups is not None:
+        groups = np.unique(groups[used], return_inverse=True)[1]
+    folds[used] = deal_folds(Y[:, used], _N_FOLDS, groups)
     held_out = folds == np.arange(folds.max() + 1)[:, None]
     train = weights * ~held_out
     return Folds(train, weights * held_out, weights.sum() / train.sum(axis=1))

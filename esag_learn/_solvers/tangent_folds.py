@@ -41,6 +41,7 @@ def held_out_scores(
     distances: Array,
     df: float,
     alphas: Sequence[float],
+    groups: Array | None = None,
 ) -> Array:
     """Return each penalty's held-out log-likelihood per row, but for a constant.
 
@@ -48,7 +49,7 @@ def held_out_scores(
     """
     df, k, scores = min(df, 1e9), residuals.shape[1], np.zeros(len(alphas))
     tail_weights = (df + k) / (df + distances)
-    for train, test, factor in zip(*make_folds(*sample), strict=True):
+    for train, test, factor in zip(*make_folds(*sample, groups), strict=True):
         roots = np.sqrt(train * tail_weights / train.sum())[:, None]
         errors = (
             residuals - Z @ np.linalg.lstsq(roots * Z, roots * residuals, rcond=1e-6)[0]

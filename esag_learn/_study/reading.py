@@ -7,7 +7,10 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from .._input.groups import is_same_partition, named_groups, paired_groups
+from .._input.sheet import Sheet
 from .._support.typing import Table
+from .._table_models.angle_regressor import AngleRegressor
 from .._table_models.base import TableModel
 from .fitting import check_refittable, fit_clone
 from .kinds import REGRESSION, SINGLE, Kinds, check_kind
@@ -35,8 +38,30 @@ def fit_study(
 ) -> "Study":
     """Fit a clone. Steps before the model are fitted here, and held fixed after."""
     check_refittable(estimator, X, y, kinds, caller)
-    return _already_fitted(estimator, X, y, groups) or _study_of(
-        fit_clone(estimator, X, y, groups), X, y, groups
+    if isinstance(groups, str):
+        groups = named_groups(groups, Sheet(X))
+    if study := _already_fitted(estimator, X, y, groups):
+        return study
+    try:
+        inner = fit_clone(estimator, X, y, groups)
+    except ValueError:
+        # Pairs of angles cannot pay for a heading each, and their tests need none.
+        column = (
+            _column_that_is(groups, X) if type(estimator) is AngleRegressor else None
+        )
+        if column is None:
+            raise
+        inner = fit_clone(clone(estimator).set_params(groups=column), X, y, groups)
+    return _study_of(inner, X, y, groups)
+
+
+def _column_that_is(groups: Table, X: Table) -> str | None:
+    if groups is None:
+        return None
+    sheet = Sheet(X)
+    numbers = paired_groups(groups, X, None, len(sheet))
+    return next(
+        (x.name for x in sheet.columns if is_same_partition(x.values, numbers)), None
     )
 
 
@@ -80,3 +105,9 @@ def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study 
 
 def is_table_model(estimator: Any) -> bool:
     return isinstance(layers_of(estimator)[-1], TableModel)
+
+
+def groups_of(estimator: Any) -> Any:
+    """Return the column that a table model was given as its groups, or None."""
+    model = layers_of(estimator)[-1]
+    return model.groups if isinstance(model, TableModel) else None

@@ -8,16 +8,18 @@ from sklearn.base import clone
 
 from .._checks.zeros import warn_if_absent_from_level, warn_if_depth_differs
 from .._designs.design import Design
-from .._designs.hypotheses import Hypothesis
-from .._designs.least_squares import LeastSquares
+from .._designs.hypotheses import Hypothesis, Layout
+from .._designs.least_squares import LeastSquares, absorbs, residuals
 from .._designs.probed import ProbedDesign
+from .._designs.variables import Variable
 from .._distribution.frame import Frame, unit_columns
 from .._distribution.laws.base import RadialLaw
 from .._distribution.pairing import Truth
+from .._distribution.tangents import about_group_means
 from .._distribution.whitened import WhitenedRows
 from .._input.cells import as_array
 from .._input.frames import NamedArray, row_index
-from .._input.groups import paired_groups
+from .._input.groups import is_same_partition, paired_groups
 from .._input.labels import column_names
 from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
@@ -112,6 +114,19 @@ class Study:
         """Each row's group, numbered from 0. Without groups, each row is its own."""
         return paired_groups(self._groups, self._X, self._y, self.n)
 
+    @property
+    def has_group_terms(self) -> bool:
+        return self.has_groups and absorbs(self.linear.basis, self.groups)
+
+    def is_grouped_by(self, variable: Variable) -> bool:
+        is_factor = self.has_groups and variable.levels is not None
+        return is_factor and is_same_partition(variable.values, self.groups)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """A sphere model compares whole groups, whatever varies inside them."""
+        return Layout(self.groups)
+
     @cached_property
     def design(self) -> Design:
         inner = self._inner
@@ -191,6 +206,10 @@ class Study:
         self, hypothesis: Hypothesis, rng: np.random.Generator
     ) -> list[Array]:
         """Return blocks of (n, m) scores that need no refit. Their null mean is 0."""
+        if hypothesis.is_inside:
+            turns = about_group_means(self.Y, self.groups).T
+            turns = residuals(hypothesis.null, hypothesis.centred(turns))
+            return [turns, partly_whitened(turns)]
         means = unit_columns(self.Y @ hypothesis.null.T @ hypothesis.null + 1e-300)
         tangent = (self.Y - (self.Y * means).sum(axis=0) * means).T
         return [tangent, partly_whitened(tangent)]

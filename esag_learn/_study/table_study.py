@@ -1,18 +1,19 @@
 """The study of a table model. Its sphere model is the regression beneath."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from .._designs.declared import FormulaDesign
 from .._designs.design import Design
-from .._designs.hypotheses import Hypothesis
+from .._designs.hypotheses import Hypothesis, Layout
 from .._designs.least_squares import LeastSquares
 from .._designs.probed import ProbedDesign
 from .._distribution.frame import Frame, unit_columns
+from .._input.groups import named_groups
 from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
 from .._responses.vectors import Response
@@ -43,6 +44,21 @@ class TableStudy(Study):
         super().__init__(inner, X, y, groups)
         self.table, self.sphere = self.sphere, self.sphere.sphere
         self._options = options_of(inner.model)
+        self.has_groups = self.has_groups or self._options.groups is not None
+
+    @cached_property
+    def groups(self) -> Array:
+        if self._groups is None and self.has_groups:
+            return named_groups(self._options.groups, Sheet(self._features))
+        return super().groups
+
+    @cached_property
+    def layout(self) -> Layout:
+        if self.groups.max() + 1 == self.n or not self.has_covariates:
+            return Layout(self.groups)
+        design = self.design
+        used = design.variables(np.flatnonzero(design.dependence.any(axis=1)))
+        return Layout.of(self.groups, self.W, [x.values for x in used])
 
     @cached_property
     def _formula_design(self) -> FormulaDesign:
@@ -173,8 +189,28 @@ class PartsStudy(TableStudy):
         return Unfilled(self._rows)
 
     @cached_property
-    def measured_residuals(self) -> Array:
+    def _measured_residuals(self) -> Array:
         return self.residuals() * ~self._rows.gaps
+
+    @cached_property
+    def _inside_fit(self) -> tuple[Callable[[Array], Array], Array] | None:
+        """Mundlak's device: beside its groups' means, a slope is that inside them."""
+        assert self.layout.inside_covariates is not None
+        means = self.W - self.layout.inside_covariates
+        if np.allclose(
+            self.linear.residuals(means), 0, atol=1e-9 * np.abs(means).max()
+        ):
+            return None
+        predict = self.table.predictor_given(self.W, self.observed, means)
+        return predict, (self.observed - predict(self.W)) * ~self._rows.gaps
+
+    def mean_shares_at(
+        self, before: Array, after: Array, is_inside: bool
+    ) -> tuple[Array, Array, Array]:
+        """Also return their fit's (n, d) residuals, with 0 in the gaps."""
+        inside = self._inside_fit if is_inside else None
+        predict, errors = inside or (self.predict, self._measured_residuals)
+        return predict(before).mean(axis=0), predict(after).mean(axis=0), errors
 
     @property
     def mean_shares(self) -> Array:
@@ -206,7 +242,8 @@ class PartsStudy(TableStudy):
     def scores_under(
         self, hypothesis: Hypothesis, rng: np.random.Generator
     ) -> list[Array]:
-        return self.unfilled.levelled(hypothesis.tested, rng).scores(hypothesis.null)
+        levelled = self.unfilled.levelled(hypothesis.tested, rng)
+        return levelled.scores(hypothesis.null, hypothesis.inside)
 
     def completed(
         self, rows: Array, frames: Frame, df: float, streams: Streams
@@ -260,15 +297,9 @@ class Recalibration(NamedTuple):
         table = self.table.holding(fit, len(self.W))
         shares = self.shares if shares is None else shares
         # A level that was not drawn keeps its rows, with next to no say.
-        is_drawn, Z = (
-            weights > 10 * TRACE_WEIGHT,
-            LeastSquares(self.W, table.sphere.model.mu_columns, True).basis.T,
-        )
-        is_lost = (
-            np.abs(Z @ null_space(Z[is_drawn].T @ Z[is_drawn], 1e-10)).sum(axis=1)
-            > 1e-6
-        )
-        kept = is_drawn | is_lost
+        is_drawn = weights > 10 * TRACE_WEIGHT
+        linear = LeastSquares(self.W, table.sphere.model.mu_columns)
+        kept = is_drawn | ~linear.determines(is_drawn)
         weights = np.where(is_drawn, weights, _LOST_WEIGHT)
         return table.calibrated(self.W[kept], shares[kept], weights[kept]).shifts
 

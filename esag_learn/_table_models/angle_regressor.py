@@ -45,6 +45,10 @@ class AngleRegressor(TableRegressor):
         The ridge and the group lasso of `ESAGRegressor`.
     shape_alpha : float or "auto", default="auto"
         The shrinkage of the shape towards isotropy.
+    groups : str, default=None
+        A column of X, such as "subject", whose rows are not independent. Every test,
+        interval, region and plot then uses it, unless it is given another. As a
+        term it is left out, since a linear μ cannot turn each group by the same angle.
     n_jobs : int, default=None
         Spreads the search over settings. It does not change the result.
     random_state : int, RandomState or Generator, default=0
@@ -88,6 +92,7 @@ class AngleRegressor(TableRegressor):
         alpha: float = 0.0,
         l1_ratio: float = 0.0,
         shape_alpha: float | str = "auto",
+        groups: str | None = None,
         n_jobs: int | None = None,
         random_state: Seed = 0,
         verbose: bool | str = "auto",
@@ -100,6 +105,7 @@ class AngleRegressor(TableRegressor):
         self.alpha = alpha
         self.l1_ratio = l1_ratio
         self.shape_alpha = shape_alpha
+        self.groups = groups
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

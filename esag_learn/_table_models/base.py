@@ -25,6 +25,7 @@ class TableModel(Model):
     # Those that lack one of these settings have this value for it.
     formula: str | None = None
     shape_formula: str | None = None
+    groups: Any = None
     n_jobs: int | None = None
     verbose: bool | str = "auto"
 
@@ -117,6 +118,7 @@ class PartsModel(TableModel):
 
 
 class TableRegressor(RegressionScore, TableModel):
+    _OPTIONAL = ("groups",)
     terms_ = Shown("formula.term_names")
 
     @property

@@ -47,6 +47,10 @@ class CompositionRegressor(TableRegressor, PartsModel):
         A number is the most latent axes, given which the parts are independent. None is
         the full ESAG shape. "auto" is the full shape for many rows of few parts with
         few hidden cells, and wherever `shape_formula` or `shape_alpha` is given.
+    groups : str, default=None
+        A column of X, such as "subject", whose rows are not independent. Every test,
+        interval, region and plot then uses it, unless it is given another. It need
+        not be a term.
     n_jobs : int, default=None
         Spreads a full shape's search over settings. It does not change the result.
     random_state : int, RandomState or Generator, default=0
@@ -98,6 +102,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         shape_alpha: float | str = "auto",
         n_jobs: int | None = None,
         rank: int | str | None = "auto",
+        groups: str | None = None,
         random_state: Seed = 0,
         verbose: bool | str = "auto",
     ) -> None:
@@ -111,6 +116,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         self.shape_alpha = shape_alpha
         self.n_jobs = n_jobs
         self.rank = rank
+        self.groups = groups
         self.random_state = random_state
         self.verbose = verbose
 

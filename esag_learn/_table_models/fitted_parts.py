@@ -1,6 +1,7 @@
 """The record of a model of compositions: hidden cells, expected shares and draws."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -89,20 +90,28 @@ class FittedParts(FittedTable, ABC):
         design = make_design(distinct, columns, totals, True)
         return Calibration(self._offsets(distinct), means, totals, design, model.alpha)
 
+    def predictor_given(
+        self, W: Array, shares: Array, held: Array
+    ) -> Callable[[Array], Array]:
+        """Calibrate on more covariates, which each row keeps whatever its others."""
+        n, columns = len(W), self.sphere.model.mu_columns
+        every, weights = np.append(columns, W.shape[1] + columns), np.full(n, 1 / n)
+        design = make_design(np.hstack([W, held]), every, weights, True)
+
+        def offsets(other: Array) -> Array:
+            distinct, index = distinct_rows(other)
+            return self._offsets(distinct)[index]
+
+        B = _solved(
+            Calibration(offsets(W), shares, weights, design, self.sphere.model.alpha)
+        )
+        return lambda other: softmax(
+            offsets(other) + predictors(B, np.hstack([other, held])).T, axis=1
+        )
+
     def calibrated(self, W: Array, shares: Array, weights: Array) -> "FittedParts":
         """Return the record whose expected shares average to these."""
-        calibration = self._calibration(W, shares, weights)
-        B, converged = calibration.solve()
-        if not converged:
-            warn(
-                "The expected shares did not converge to the observed ones. "
-                + remedies(
-                    "drop parts that are seen in very few rows",
-                    l1_ratio="set alpha > 0",
-                ),
-                ConvergenceWarning,
-            )
-        return replace(self, shifts=B @ calibration.design.to_raw[0])
+        return replace(self, shifts=_solved(self._calibration(W, shares, weights)))
 
     def observed_shares(
         self, amounts: Amounts, W: Array, factors: list[Variable]
@@ -150,6 +159,21 @@ class FittedParts(FittedTable, ABC):
                 shares, detection.limits / detection.totals[1]
             )
         return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _solved(calibration: Calibration) -> Array:
+    """Return the raw (d, 1 + p) shifts."""
+    B, converged = calibration.solve()
+    if not converged:
+        warn(
+            "The expected shares did not converge to the observed ones. "
+            + remedies(
+                "drop parts that are seen in very few rows",
+                l1_ratio="set alpha > 0",
+            ),
+            ConvergenceWarning,
+        )
+    return B @ calibration.design.to_raw[0]
 
 
 def _as_totals(totals: Table, n: int) -> Array:

@@ -22,6 +22,7 @@ from .._input.arguments import (
     penalty_or_auto,
     power_or_auto,
 )
+from .._input.groups import groups_column, named_groups
 from .._input.sheet import Sheet
 from .._input.tables import check_same_length, is_uneven
 from .._solvers.censored.rows import Amounts
@@ -55,9 +56,12 @@ def learn_design(
     check_same_length(len(sheet), len(weights))
     is_penalised = bool(check_non_negative("alpha", options.alpha))
     texts = options.formula, options.shape_formula
-    return FormulaDesign(
-        sheet, learn_formula(sheet, *texts, most, is_penalised, weights > 0)
-    )
+    groups = None if options.groups is None else groups_column(options.groups, sheet)
+    if groups is not None:
+        named_groups(groups, sheet)  # for its refusals
+    grouping = groups, options.convention is None
+    formula = learn_formula(sheet, *texts, most, is_penalised, weights > 0, *grouping)
+    return FormulaDesign(sheet, formula)
 
 
 def most_for_full_shape(d: int) -> int:
@@ -157,8 +161,17 @@ class Regressand(NamedTuple):
         d, count = len(self.wording.columns or ()), len(tables)
         check_size(self.model, d)
         anchors = anchors_for(self.outline, as_shares(self.weights), d, self.labels)
+        groups = None
+        if options.groups is not None:
+            groups = named_groups(options.groups, self.design.sheet)[self.rows]
         search = TableSearch(
-            self.model, self.W, self.weights, anchors, tables[0], self.n_distinct
+            self.model,
+            self.W,
+            self.weights,
+            anchors,
+            tables[0],
+            self.n_distinct,
+            groups,
         )
         given = given._replace(shape_alpha=0.0) if d == 2 else given
         best = search.run(given, d, options.n_jobs, advance)

@@ -22,6 +22,7 @@ class Options(NamedTuple):
     l1_ratio: Any = 0.0
     shape_alpha: Any = "auto"
     rank: Any = None
+    groups: Any = None
     n_jobs: int | None = None
     random_state: Seed = 0
     verbose: bool | str = "auto"

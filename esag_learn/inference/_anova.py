@@ -146,8 +146,9 @@ def anova(
         a pipeline makes.
     X : array-like of shape (n, p)
     y : array-like of shape (n, d)
-    groups : array-like of shape (n,), default=None
-        Labels of rows that are not independent, such as sites or subjects.
+    groups : str or array-like of shape (n,), default=None
+        A column of X, or labels, of rows that are not independent. None is the model's
+        own. A table model tests inside the groups whatever varies inside them.
     n_bootstrap : int, default=999
         The number of flips.
     n_jobs : int, default=None

@@ -105,13 +105,13 @@ def bootstrap(
     True
     """
     check_choice("method", method, ["cases", "parametric"])
-    if groups is not None and method != "cases":
-        raise ValueError("groups are resampled whole, which needs method='cases'.")
     statistics = _check_statistics(statistics)
     runner = Runner(
         check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
     )
     study = fit_study(estimator, X, y, "bootstrap", groups=groups)
+    if study.has_groups and method != "cases":
+        raise ValueError("groups are resampled whole, which needs method='cases'.")
     procedure, covariates = study.procedure, study.covariates_at(at)
     if study.has_covariates and at is None:
         covariates = study.W.mean(axis=0, keepdims=True)
@@ -155,7 +155,7 @@ def bootstrap(
         estimate | coefficients | own,
         replicates,
         {name: axes for name, axes in labels.items() if name not in statistics},
-        "groups" if groups is not None else method,
+        "groups" if study.has_groups else method,
         n_failed,
         frame,
         pivots,

@@ -1,5 +1,6 @@
 """The changes of covariates whose effects are reported."""
 
+import itertools
 from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
@@ -9,12 +10,14 @@ import numpy as np
 from .._designs.design import Design
 from .._designs.variables import Variable
 from .._input.arguments import is_positive
-from .._input.sheet import level_name
+from .._input.sheet import Sheet, level_name
 from .._support.messages import listing, nearest, warn
 from .._support.typing import Array
+from ._strata import Stratum
 
 # A column with more categories than this is probably an identifier.
-_MOST_CATEGORIES = 100
+_MOST_CATEGORIES, _MOST_IN_PAIRS = 100, 30
+PAIRWISE = "pairwise"
 # One unit of a covariate with a larger spread changes nothing that can be printed.
 _VAST_SPREAD = 1e6
 _YEAR = 365.25
@@ -28,21 +31,37 @@ class Change(NamedTuple):
     before: Array  # (n, p) the model's covariates
     after: Array
     compared: Array  # (sides, n) the rows of each of two levels, or else all the rows
+    stratum: Stratum | None = None
 
     @property
     def multiples(self) -> Array:
         """The same change, as 1 + p multiples of a linear model's coefficients."""
         return np.append(0, (self.after - self.before).mean(axis=0))
 
+    def within(self, stratum: Stratum) -> "Change":
+        label, compared = (
+            f"{self.label} | {stratum.label}",
+            self.compared & stratum.members,
+        )
+        return self._replace(label=label, compared=compared, stratum=stratum)
+
 
 def changes_of(
-    design: Design, variables: list[Variable], asked: Array, reference: Any, step: Any
+    design: Design,
+    variables: list[Variable],
+    asked: Array,
+    reference: Any,
+    step: Any,
+    strata: list[Stratum],
 ) -> list[Change]:
     """`asked` numbers the columns of X that were asked for."""
-    if reference is not None and not isinstance(reference, Mapping):
+    is_pairwise = isinstance(reference, str) and reference == PAIRWISE
+    if is_pairwise:
+        reference = None
+    elif reference is not None and not isinstance(reference, Mapping):
         raise ValueError(
-            f"reference must be a dict, such as {{'site': 'control'}}; got "
-            f"{reference!r}."
+            f"reference must be 'pairwise', or a dict such as {{'site': 'control'}}; "
+            f"got {reference!r}."
         )
     references = _by_name(design, reference or {}, "reference", of_factors=True)
     steps = (
@@ -51,13 +70,16 @@ def changes_of(
         else None
     )
     changes = []
-    for variable in variables:
+    each: list[Stratum | None] = [*strata] or [None]
+    for variable, stratum in itertools.product(variables, each):
+        rows = stratum.sheet if stratum else None
         if variable.levels is None:
             given = step if steps is None else steps.get(variable.name)
-            changes.append(_raised(design, variable, given))
+            own = [_raised(design, variable, given, rows)]
         else:
-            base = references.get(variable.name)
-            changes += _between_levels(design, variable, asked, base)
+            base = None if is_pairwise else references.get(variable.name)
+            own = _between_levels(design, variable, asked, base, is_pairwise, rows)
+        changes += [x.within(stratum) for x in own] if stratum else own
     return changes
 
 
@@ -82,7 +104,9 @@ def _by_name(
     return found
 
 
-def _raised(design: Design, variable: Variable, given: Any) -> Change:
+def _raised(
+    design: Design, variable: Variable, given: Any, rows: Sheet | None
+) -> Change:
     name, values = variable.name, variable.values
     span = np.nanmax(values) - np.nanmin(values)
     spread = float(np.nanstd(values, ddof=1))
@@ -114,7 +138,7 @@ def _raised(design: Design, variable: Variable, given: Any) -> Change:
             )
     label = f"{name} ({words})" if words else name
     try:
-        after = design.with_values(variable, values + step)
+        after = design.with_values(variable, values + step, rows)
     except ValueError as error:  # the rows themselves have been coded already
         raise ValueError(
             f"The effect of {name!r} is that of a step of {step:g}, which takes it "
@@ -122,17 +146,24 @@ def _raised(design: Design, variable: Variable, given: Any) -> Change:
             f"{np.nanmax(values):.4g}: give a smaller step=, such as "
             f"{{{name!r}: {span / 100:.1g}}}."
         ) from error
-    return Change(label, variable, design.W, after, np.ones((1, len(values)), bool))
+    before = design.W if rows is None else design.covariates(rows)
+    return Change(label, variable, before, after, np.ones((1, len(values)), bool))
 
 
 def _between_levels(
-    design: Design, variable: Variable, asked: Array, reference: Any
+    design: Design,
+    variable: Variable,
+    asked: Array,
+    reference: Any,
+    is_pairwise: bool,
+    rows: Sheet | None,
 ) -> list[Change]:
     name, levels = variable.name, variable.levels or []
-    if len(levels) > _MOST_CATEGORIES:
+    if len(levels) > (_MOST_IN_PAIRS if is_pairwise else _MOST_CATEGORIES):
         raise ValueError(
-            f"The feature {name!r} has {len(levels)} categories. Leave it out of "
-            "features, or convert it to numbers."
+            f"The feature {name!r} has {len(levels)} categories"
+            f"{', too many for all pairs' * is_pairwise}. Leave it out of features, or "
+            "convert it to numbers."
         )
     base = (
         design.reference_level(variable) if reference is None else level_name(reference)
@@ -146,7 +177,7 @@ def _between_levels(
 
     @cache
     def set_to(k: int) -> Array:
-        return design.with_values(variable, np.full(len(variable.values), k))
+        return design.with_values(variable, np.full(len(variable.values), k), rows)
 
     def between(first: int, second: int) -> Change:
         label = f"{name}: {levels[second]} vs {levels[first]}"
@@ -154,4 +185,7 @@ def _between_levels(
         return Change(label, variable, set_to(first), set_to(second), compared)
 
     first = levels.index(base)
+    if is_pairwise:
+        order = [first, *(k for k in range(len(levels)) if k != first)]
+        return [between(*pair) for pair in itertools.combinations(order, 2)]
     return [between(first, k) for k in variable.levels_in(asked) if k != first]

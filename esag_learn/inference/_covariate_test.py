@@ -10,7 +10,7 @@ from .._resampling.fit_statistics import anderson_darling
 from .._resampling.runner import Runner
 from .._solvers.procedure import WithCovariates
 from .._study.kinds import REGRESSION
-from .._study.reading import fit_study, is_table_model, outline_study
+from .._study.reading import fit_study, groups_of, is_table_model, outline_study
 from .._study.study import Study
 from .._support.messages import listing, warn, warns_caller
 from .._support.typing import Seed, Table
@@ -103,6 +103,7 @@ def covariate_test(
     0.001
     """
     where = AFFECTS[check_choice("affects", affects, AFFECTS)][2]
+    groups = groups_of(estimator) if groups is None else groups
     method = _settle_method(
         method, statistic, affects, groups, is_table_model(estimator)
     )

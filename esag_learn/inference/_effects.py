@@ -28,6 +28,7 @@ def effects(
     groups: Table = None,
     reference: Any = None,
     step: Any = None,
+    by: Any = None,
     scale: str = "difference",
     level: float = 0.95,
     n_bootstrap: int = 1000,
@@ -50,14 +51,20 @@ def effects(
     y : array-like of shape (n, d)
     features : list of str, int or bool, default=None
         Columns of X. None is all those that reach μ, but for the groups themselves.
-    groups : array-like of shape (n,), default=None
-        Labels, such as sites. Whole groups are then resampled, and flipped.
-    reference : dict, default=None
+    groups : str or array-like of shape (n,), default=None
+        A column of X, or labels such as sites. None is the model's own. A table model
+        estimates and tests inside the groups whatever varies inside them.
+    reference : dict or "pairwise", default=None
         The level that a factor's others are compared with, as in {"site": "control"}.
-        None is the formula's own reference, or else the first level.
+        None is the formula's own reference, or else the first level. "pairwise" gives
+        all pairs of levels.
     step : "sd", float or dict of them, default=None
         How far numbers are raised, as in {"depth": 10}. None is one unit, or for a date
         a day, or a year if the dates span more than two.
+    by : str or dict, default=None
+        A factor, or values of any column as in {"week": [0, 4]}. Each change is given
+        within each value. With this or "pairwise", q-values allow for all the changes
+        of a feature together.
     scale : {"difference", "ratio"}, default="difference"
         "ratio" gives the fold changes of the mean shares.
     level : float, default=0.95
@@ -92,13 +99,14 @@ def effects(
         raise ValueError(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )
-    questions = Questions.of(study, features, reference, step)
+    questions = Questions.of(study, features, reference, step, by)
     side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
     with one_thread():
         if isinstance(study, PartsStudy):
             findings = questions.each(partial(share_change, study, ratio, level, side))
         else:
             findings, n_failed = by_refitting(questions, ratio, level, runner)
+    pooled = by is not None or isinstance(reference, str)
     return questions.result(
-        findings, side, pooled=False, scale=scale, level=level, n_failed=n_failed
+        findings, side, pooled=pooled, scale=scale, level=level, n_failed=n_failed
     )

@@ -36,8 +36,10 @@ class EffectsResult(Saved, Reported):
     ----------
     estimate, low, high : ndarray of shape (n_features, n_outputs)
     pvalue : ndarray of shape (n_features,)
-        By sign flips, for no effect of the whole column on the mean direction. The
-        categories of one column share it.
+        For no effect of the whole column on the mean direction. The categories of one
+        column share it.
+    contrast_pvalue : ndarray of shape (n_features,)
+        Likewise for each change alone. It is the one that is printed.
     part_pvalue, part_qvalue : ndarray of shape (n_features, n_outputs)
         Each output's own p-value, and Benjamini and Hochberg's q-value among the
         outputs of that feature. For a table model, an interval leaves out "no change"
@@ -58,6 +60,10 @@ class EffectsResult(Saved, Reported):
     scale : str
         "difference" or "ratio". A part that is absent on one side has the ratio 0 or
         infinity, with no interval.
+    by : str or None
+        The variable within whose values the changes lie, as in "dose | week = 4".
+    by_values : ndarray of shape (n_features,), or None
+        Each change's value, if it is a number or a time (in days). Otherwise NaN.
     level : float
     n_failed : int
         The resamples that could not be fitted.
@@ -89,6 +95,9 @@ class EffectsResult(Saved, Reported):
     prevalence: Array | None = None
     baseline: str | None = None
     baseline_change: Array | None = None
+    contrast_pvalue: Any = None
+    by: str | None = None
+    by_values: Array | None = None
 
     _OPTIONAL = (
         "least_pvalue",
@@ -96,6 +105,9 @@ class EffectsResult(Saved, Reported):
         "prevalence",
         "baseline",
         "baseline_change",
+        "contrast_pvalue",
+        "by",
+        "by_values",
     )
 
     def __post_init__(self) -> None:
@@ -117,7 +129,8 @@ class EffectsResult(Saved, Reported):
         Returns
         -------
         pandas.DataFrame, indexed by feature and output
-            "pvalue" is that of the whole column, and "part_pvalue" the output's own.
+            "pvalue" is that of the whole column, "contrast_pvalue" that of the change,
+            and "part_pvalue" the output's own.
             A table model's parts also have "mean_share" and "prevalence".
         """
         count, d = self.estimate.shape
@@ -131,6 +144,8 @@ class EffectsResult(Saved, Reported):
         }
         for name in ("mean_share", "prevalence") * (self.mean_share is not None):
             columns[name] = np.tile(getattr(self, name), count)
+        if self.contrast_pvalue is not None:
+            columns["contrast_pvalue"] = np.repeat(self.contrast_pvalue, d)
         return data_frame(list(zip(*columns.values(), strict=True)), [*columns], 2)
 
     def _figures(self, i: int, j: int) -> list[str]:
@@ -154,7 +169,7 @@ class EffectsResult(Saved, Reported):
         most = int(np.clip(_MOST_LINES // count, 2, _MOST_OUTPUTS))
         names = short_names(self.outputs, _LONGEST_NAME)
         for i, feature in enumerate(self.features):
-            rows.append([feature, "", "", "", pvalue_text(self.pvalue[i]), ""])
+            rows.append([feature, "", "", "", pvalue_text(own_pvalue(self, i)), ""])
             if self.baseline_change is not None and self.baseline != "total":
                 moved = blank_if_nan(self.baseline_change[i], ".3g")
                 rows.append(["  (the baseline's share)", moved, "", "", "", ""])
@@ -192,6 +207,15 @@ class EffectsResult(Saved, Reported):
         return notes
 
 
+def own_pvalue(result: EffectsResult, i: int) -> float:
+    """An older result has one only where a column makes a single change."""
+    if result.contrast_pvalue is not None:
+        return result.contrast_pvalue[i]
+    column = result.features[i].rpartition(": ")[0]
+    is_shared = column and sum(x.startswith(f"{column}: ") for x in result.features) > 1
+    return np.nan if is_shared else result.pvalue[i]
+
+
 def baseline_words(baseline: str) -> str:
     usual = {"typical": "the typical part", "total": "the total"}
     return usual.get(baseline, shorten(baseline, _LONGEST_NAME))
@@ -211,10 +235,15 @@ def sizes(result: EffectsResult) -> Array:
     return size + assured
 
 
+def importance(result: EffectsResult) -> Array:
+    """Weigh those sizes by how sure they are. Discoveries are all sure enough."""
+    doubt = np.nan_to_num(result.part_pvalue, nan=0.5) + 1e-300
+    return sizes(result) * np.where(
+        result.part_qvalue <= DISCOVERY, 1e3, np.log(doubt) ** 2
+    )
+
+
 def ranking(result: EffectsResult, i: int) -> Array:
     """Order one feature's outputs: discoveries first, and the untested last."""
     q, p = result.part_qvalue[i], result.part_pvalue[i]
-    sureness = np.where(
-        q <= DISCOVERY, 1, np.log(np.nan_to_num(p, nan=0.5) + 1e-300) ** 2
-    )
-    return np.lexsort([-sizes(result)[i] * sureness, np.isnan(p), ~(q <= DISCOVERY)])
+    return np.lexsort([-importance(result)[i], np.isnan(p), ~(q <= DISCOVERY)])

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._designs.design import Design
 from .._designs.hypotheses import Contrast
+from .._designs.least_squares import LeastSquares
 from .._designs.variables import Variable
 from .._resampling.runner import Runner
 from .._study.study import Study
@@ -16,7 +18,8 @@ from ._changes import Change, changes_of
 from ._discoveries import qvalues
 from ._effects_result import EffectsResult
 from ._flip_test import warn_if_penalised
-from ._term_tests import direction_test
+from ._strata import strata_of
+from ._term_tests import direction_test, linear_test
 
 
 class Finding(NamedTuple):
@@ -36,12 +39,21 @@ class Questions(NamedTuple):
     contrasts: list[Contrast | None]  # None where the rows do not determine one
 
     @classmethod
-    def of(cls, study: Study, features: Any, reference: Any, step: Any) -> "Questions":
-        warn_if_penalised(study.specification)
-        linear = study.linear
+    def of(
+        cls, study: Study, features: Any, reference: Any, step: Any, by: Any
+    ) -> "Questions":
+        model, layout = study.specification, study.layout
+        warn_if_penalised(model)
+        strata = [] if by is None else strata_of(study.design, by)
         asked, variables = _variables(study, features)
-        changes = changes_of(study.design, variables, asked, reference, step)
-        contrasts = [Contrast.of(linear, x.multiples, study.groups) for x in changes]
+        if strata:
+            variables = _besides(strata[0].variable, variables, study.design)
+        changes = changes_of(study.design, variables, asked, reference, step, strata)
+        W = layout.inside_covariates
+        inside = None if W is None else LeastSquares(W, model.mu_columns)
+        contrasts = [
+            Contrast.of(study.linear, inside, x.multiples, layout) for x in changes
+        ]
         return cls(study, changes, contrasts)
 
     def result(
@@ -60,6 +72,12 @@ class Questions(NamedTuple):
             qvalue[rows] = qvalues(pvalues[rows])
         lost = np.array([x is None for x in self.contrasts])
         self._warn_if_unknown(lost & np.isfinite(pvalue))
+        strata = [x.stratum for x in self.changes if x.stratum]
+        if strata:
+            rest.update(
+                by=strata[0].variable.name,
+                by_values=np.array([x.position for x in strata]),
+            )
         if isinstance(study, PartsStudy):
             rest.update(mean_share=study.mean_shares, prevalence=study.prevalence)
         return EffectsResult(
@@ -67,6 +85,7 @@ class Questions(NamedTuple):
             low=low,
             high=high,
             pvalue=np.where(lost, np.nan, pvalue),
+            contrast_pvalue=self._own_pvalues(pvalue, runner),
             part_pvalue=pvalues,
             part_qvalue=qvalue,
             least_pvalue=np.array([x.least_pvalue for x in findings]),
@@ -75,6 +94,18 @@ class Questions(NamedTuple):
             units=study.response.label,
             **rest,
         )
+
+    def _own_pvalues(self, whole: Array, runner: Runner) -> Array:
+        """A change that is all that its variable does has that variable's test."""
+        study, own = self.study, np.full(len(whole), np.nan)
+        for k, (change, contrast) in enumerate(zip(*self[1:], strict=True)):
+            covariates = study.design.covariates_of(change.variable.columns)
+            is_all = np.isin(covariates, study.specification.mu_columns).sum() == 1
+            if contrast and (is_all or np.isnan(whole[k])):
+                own[k] = whole[k]
+            elif contrast:
+                own[k] = linear_test(study, contrast.hypothesis, None, runner).pvalue
+        return own
 
     def each(self, find: Callable[[Change, Contrast], Finding]) -> list[Finding]:
         return [
@@ -113,14 +144,24 @@ def _variables(study: Study, features: Any) -> tuple[Array, list[Variable]]:
             "pipeline."
         )
     variables = design.variables(columns[used])
-    others = [x for x in variables if not _is_the_groups(x, study)]
+    others = [x for x in variables if not study.is_grouped_by(x)]
     return columns, others if features is None and others else variables
 
 
-def _is_the_groups(variable: Variable, study: Study) -> bool:
-    G = study.groups.max() + 1
-    pairs = set(zip(variable.values.tolist(), study.groups.tolist(), strict=True))
-    return study.has_groups and len(variable.levels or ()) == len(pairs) == G
+def _besides(by: Variable, variables: list[Variable], design: Design) -> list[Variable]:
+    others = [x for x in variables if x.columns != by.columns]
+    if not others:
+        raise ValueError(
+            f"by={by.name!r} gives the changes of other features within its values. "
+            "Name one of those in features."
+        )
+    own = design.covariates_of(by.columns)
+    if not any(np.isin(design.covariates_of(x.columns), own).any() for x in others):
+        warn(
+            f"The model has no interaction with {by.name!r}, so it takes each change "
+            f"to be alike at every value. Write '{others[0].name} * {by.name}'."
+        )
+    return others
 
 
 def _pvalue(study: Study, variable: Variable, runner: Runner) -> float:

@@ -38,6 +38,7 @@ def fold_changes(
     baseline: Any = "typical",
     reference: Any = None,
     step: Any = None,
+    by: Any = None,
     groups: Table = None,
     level: float = 0.95,
     n_bootstrap: int = 999,
@@ -63,7 +64,7 @@ def fold_changes(
     baseline : "typical", "total", str or list of str, default="typical"
         "typical" takes it that many parts do not change. "total" gives the folds of
         shares. Otherwise, name parts that every row has, such as a spike-in.
-    reference, step, groups
+    reference, step, by, groups
         As in `effects`.
     level : float, default=0.95
         Of the intervals.
@@ -95,7 +96,7 @@ def fold_changes(
     )
     study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
     assert isinstance(study, PartsStudy)
-    questions = Questions.of(study, features, reference, step)
+    questions = Questions.of(study, features, reference, step, by)
     with one_thread():
         chosen = Baseline.of(study.unfilled, baseline, study.response.outputs)
         whole = _Regressions.of(study.unfilled, chosen)
@@ -134,7 +135,10 @@ class _Regressions(NamedTuple):
 
     def null_fit(self, contrast: Contrast, is_known: Array) -> tuple[float, NullFit]:
         """Also return the log fold of the baseline's share."""
-        null = NullFit.of(self.each.on(contrast.hypothesis.null), contrast.column)
+        hypothesis = contrast.hypothesis
+        null = NullFit.of(
+            self.each.on(hypothesis.null), contrast.column, hypothesis.inside
+        )
         moved = float(contrast.weights @ self.baseline.log_shares)
         if not self.baseline.is_typical:
             return moved, null

@@ -9,7 +9,7 @@ import numpy as np
 from .._distribution.frame import Frame
 from .._resampling.runner import Runner
 from .._resampling.tasks import refit_without
-from .._solvers.folds import deal_folds
+from .._solvers.folds import deal_folds, deal_within
 from .._study.study import Study
 from .._support.messages import listing
 from .._support.typing import Array, Streams
@@ -22,6 +22,7 @@ class Fold(NamedTuple):
     frames: Frame  # one for each of the rows, or one for all
     df: float
     Y: Array  # (d, rows), completed under those frames
+    is_foreseen: Array  # whether the other rows determine each one's mean
 
     def locate(self) -> tuple[Array, Array, Array]:
         """Return each row's ρ, c and Q."""
@@ -36,9 +37,15 @@ def held_out(
     suspect: Array | bool = False,
     shuffle: np.random.Generator | None = None,
 ) -> Iterator[Fold]:
-    """Hold out whole groups. `suspect` rows are left out of every fit."""
-    groups = study.groups if study.has_groups else None
-    folds = deal_folds(study.row_keys, _N_FOLDS, groups, shuffle)
+    """Hold out whole groups, unless each has a term of its own to be fitted.
+
+    `suspect` rows are left out of every fit.
+    """
+    if not study.has_groups:
+        folds = deal_folds(study.row_keys, _N_FOLDS, None, shuffle)
+    else:
+        deal = deal_within if study.has_group_terms else deal_folds
+        folds = deal(study.row_keys, _N_FOLDS, study.groups, shuffle)
     masks, procedure = [folds == k for k in np.unique(folds)], study.procedure
     fits = runner.map(
         partial(refit_without, procedure, study.Y),
@@ -54,4 +61,5 @@ def held_out(
             )
         frames = procedure.frames(fit, None if study.W is None else study.W[rows])[0]
         df = fit.df[0]
-        yield Fold(rows, frames, df, study.completed(rows, frames, df, streams))
+        Y = study.completed(rows, frames, df, streams)
+        yield Fold(rows, frames, df, Y, study.linear.determines(~mask)[rows])

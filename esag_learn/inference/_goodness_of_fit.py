@@ -172,7 +172,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         )
         runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
         study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
-        tested = study if groups is None else self._one_row_a_group(study, runner)
+        tested = self._one_row_a_group(study, runner) if study.has_groups else study
         _warn_if_tied(tested.Y)
         pooled, parts, n_failed = pooled_statistics(
             tested.of_seen_parts(), (name,), runner

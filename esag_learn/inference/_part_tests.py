@@ -67,7 +67,7 @@ def part_test(
     in `PartShuffles`.
     """
     hypothesis, x, df = contrast.hypothesis, contrast.unit, contrast.cr2.df
-    errors = residuals(hypothesis.null, values[:, is_tested])
+    errors = residuals(hypothesis.null, hypothesis.centred(values[:, is_tested]))
     # What the null design fits to rounding has no slope.
     errors *= (errors**2).sum(axis=0) > 1e-24 * np.nansum(values[:, is_tested] ** 2, 0)
     # The column itself, as one more output, shows how low a p-value can go.
@@ -76,8 +76,7 @@ def part_test(
         None if own is None else np.column_stack([own[:, is_tested], 0 * x])
         for own in (unseen, by_logs)
     )
-    spare = max(len(x) - len(hypothesis.null) - 1, 1)
-    shuffles = PartShuffles(hypothesis, errors, unseen, spare, by_logs)
+    shuffles = PartShuffles(hypothesis, errors, unseen, hypothesis.spare, by_logs)
     (slopes,), (plain,) = shuffles.moments([])
     corrected = contrast.variance(x[:, None] * (errors - np.outer(x, x @ errors)))
     plain = np.maximum(plain, 1e-12 * slopes**2 + 1e-300)
@@ -88,7 +87,7 @@ def part_test(
     least = float(np.mean(null[:, -1] > 1e6))
     pvalue, critical = _against_shuffles((slopes**2 / plain)[:-1], null[:, :-1], level)
     t, critical = t[:-1], critical * (np.sqrt(plain) / error)[:-1]
-    if df < _FEW_DF:
+    if df < _FEW_DF and not hypothesis.is_paired:
         pvalue = np.maximum(pvalue, 2 * stdtr(df, -np.abs(t)))
         critical = np.maximum(critical, stdtrit(df, 0.5 + level / 2))
     found = np.full((4, len(is_tested)), np.nan)

@@ -18,7 +18,7 @@ from .._study.study import Study
 from .._support.memory import batch_size
 from .._support.messages import warn, warns_caller
 from .._support.typing import Array, Seed, Table
-from ._folds import held_out
+from ._folds import Fold, held_out
 
 # The number of simulated directions that should fall beyond the region's edge.
 _EXCEEDANCES = 400
@@ -62,7 +62,7 @@ def prediction_region(
         "conformal" for a table model or with `groups`.
     groups : array-like of shape (n,), default=None
         Labels, such as sites. Whole groups are held out, so the region is for a row of
-        a new group.
+        a new group; or of a known one, if the groups are also a term.
     n_bootstrap : int, default=200
     n_jobs : int, default=None
     random_state : int, RandomState or Generator, default=None
@@ -87,12 +87,12 @@ def prediction_region(
     level = check_level(level)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
     check_choice("method", method, ["auto", "conformal", "bootstrap"])
-    if method == "bootstrap" and groups is not None:
+    study = fit_study(estimator, X, y, "prediction_region", groups=groups)
+    if method == "bootstrap" and study.has_groups:
         raise ValueError(
             "method='bootstrap' takes the rows as independent, so groups need "
             "'conformal'."
         )
-    study = fit_study(estimator, X, y, "prediction_region", groups=groups)
     covariates = study.covariates_at(at)
     frames = study.frames(covariates)
     if method == "conformal" or (
@@ -110,18 +110,28 @@ def prediction_region(
 
 def _conformal_tail(study: Study, level: float, runner: Runner) -> Array:
     """Return the tail probability that all but 1 - level of held-out rows exceed."""
-    rank = math.floor((1 - level) * (study.n + 1) + 1e-9)
+    folds = [*held_out(study, runner, [], shuffle=runner.own_stream()[0])]
+    # A held-out row's mean has the variance h/(1 - h), and a new row's only h. That
+    # matters where each group has a term.
+    shrink = 1 - study.has_group_terms * study.linear.leverage**2
+
+    def tails_of(fold: Fold) -> Array:
+        rho, c, Q = fold.locate()
+        Q = Q * np.maximum(shrink[fold.rows], 1e-6)
+        return radial_law(fold.df).tail_probability(len(fold.Y), rho, c, Q)
+
+    tails = np.hstack([*map(tails_of, folds)])
+    # The other rows fitted their own means, and would make the region too small.
+    tails = tails[np.hstack([fold.is_foreseen for fold in folds])]
+    rank = math.floor((1 - level) * (len(tails) + 1) + 1e-9)
     if not rank:
+        which = " whose levels other rows have" * (len(tails) < study.n)
         raise ValueError(
             f"A conformal region at level={level} needs "
-            f"{math.ceil(level / (1 - level) - 1e-9)} rows, and there are {study.n}. "
-            "Lower the level, or use method='bootstrap'."
+            f"{math.ceil(level / (1 - level) - 1e-9)} rows{which}, and there are "
+            f"{len(tails)}. Lower the level, or use method='bootstrap'."
         )
-    tails = [
-        radial_law(fold.df).tail_probability(len(fold.Y), *fold.locate())
-        for fold in held_out(study, runner, [], shuffle=runner.own_stream()[0])
-    ]
-    return np.sort(np.concatenate(tails))[rank - 1]
+    return np.sort(tails)[rank - 1]
 
 
 def _bootstrap_tail(

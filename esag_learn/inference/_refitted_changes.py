@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from .._designs.hypotheses import Contrast
-from .._designs.least_squares import absorbs
 from .._distribution.frame import unit_columns
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task
@@ -18,6 +17,7 @@ from ._changes import Change
 from ._findings import Finding, Questions
 from ._flip_test import SIDE_FLIPS
 from ._part_tests import part_test, shuffled_pvalues
+from ._turns import turn_inside
 
 
 def by_refitting(
@@ -25,10 +25,12 @@ def by_refitting(
 ) -> tuple[list[Finding], int]:
     """Also return the number of resamples that could not be fitted."""
     study, changes, contrasts = questions
+    side = runner.with_at_least(SIDE_FLIPS)
+    if all(x and x.is_inside for x in contrasts):
+        return questions.each(lambda _, x: turn_inside(study, x, level, side)), 0
     *ends, n_failed = _percentiles(study, changes, ratio, level, runner)
-    runner = runner.with_at_least(SIDE_FLIPS)
     findings = [
-        _tested(study, Finding(*own), contrast, level, runner)
+        _tested(study, Finding(*own), contrast, level, side)
         for contrast, *own in zip(contrasts, *ends, strict=True)
     ]
     return findings, n_failed
@@ -42,6 +44,8 @@ def _tested(
     runner: Runner,
 ) -> Finding:
     estimate = found.estimate
+    if contrast and contrast.is_inside:
+        return turn_inside(study, contrast, level, runner)
     if contrast is None or not contrast.cr2.df:
         is_lost = contrast is None and study.is_table
         return Finding(np.where(is_lost, np.nan, estimate))
@@ -81,8 +85,7 @@ def _percentiles(
         return np.vstack([np.stack([*batch_averages(x)], axis=1) for x in batches])
 
     # A group with a level of its own must stay in the design when it is not drawn.
-    is_absorbed = study.has_groups and absorbs(study.linear.basis, study.groups)
-    least = TRACE_WEIGHT * is_absorbed
+    least = TRACE_WEIGHT * study.has_group_terms
     task = partial(case_task, procedure, study.Y, study.groups, least_weight=least)
     fits, n_failed = runner.run(task, procedure.batch_size, cases=True)
     ends = np.quantile(

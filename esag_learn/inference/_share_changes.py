@@ -3,13 +3,14 @@
 import numpy as np
 
 from .._designs.hypotheses import Contrast
+from .._input.groups import group_means
 from .._resampling.runner import Runner
 from .._solvers.tables.unfilled import Unfilled
 from .._study.table_study import PartsStudy
 from .._support.typing import Array
 from ._changes import Change
 from ._findings import Finding
-from ._part_tests import WIDEST, part_test
+from ._part_tests import WIDEST, PartTest, part_test
 
 # An expected share this far below the part's mean is an absence, which has no ratio.
 _ABSENT = 1e-4
@@ -24,8 +25,8 @@ def share_change(
     contrast: Contrast,
 ) -> Finding:
     unfilled, linear = study.unfilled, contrast.linear
-    before, after = (
-        study.predict(W).mean(axis=0) for W in (change.before, change.after)
+    before, after, errors = study.mean_shares_at(
+        change.before, change.after, contrast.is_inside
     )
     weights = linear.available_weights(contrast.weights, unfilled.gaps)
     has_rows = is_measured(unfilled, change, contrast)
@@ -35,10 +36,7 @@ def share_change(
     if not contrast.cr2.df or not is_known.any():
         return Finding(estimate)
 
-    test = part_test(
-        contrast, unfilled.shares, is_known, level, runner, unfilled.unseen_variance
-    ).about(after - before)
-    errors = study.measured_residuals
+    test = _test(unfilled, contrast, is_known, level, runner).about(after - before)
     variance = contrast.variance(weights * errors)
     # What the filled cells add to the estimate is no evidence.
     filled = (weights * np.nan_to_num(study.observed - unfilled.shares)).sum(axis=0)
@@ -47,9 +45,9 @@ def share_change(
         low, high = test.agreeing(estimate, estimate - margin, estimate + margin)
         return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
 
-    own = linear.carrier(np.append(1, change.before.mean(axis=0)))
+    own = study.linear.carrier(np.append(1, change.before.mean(axis=0)))
     own = 1 / study.n - contrast.weights / 2 if own is None else own
-    first = linear.available_weights(own, unfilled.gaps) * errors
+    first = study.linear.available_weights(own, unfilled.gaps) * errors
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(estimate)
         relative = (first + weights * errors) / after - first / before
@@ -63,6 +61,22 @@ def share_change(
         ends = np.exp(test.agreeing(logs, logs - down, logs + up))
     low, high = np.where(np.isfinite(logs), ends, np.nan)
     return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
+
+
+def _test(
+    unfilled: Unfilled,
+    contrast: Contrast,
+    is_known: Array,
+    level: float,
+    runner: Runner,
+) -> PartTest:
+    settings = is_known, level, runner
+    if not contrast.is_inside:
+        return part_test(contrast, unfilled.shares, *settings, unfilled.unseen_variance)
+    # Beside its own group's mean, a share varies alike in all groups, as its log does.
+    shares = unfilled.thinned(contrast.unit[:, None], runner.own_stream()[0]).shares
+    relative = shares / (group_means(shares, contrast.layout.groups) + 1e-300)
+    return part_test(contrast, relative, *settings)._replace(error=np.zeros(1))
 
 
 def is_measured(unfilled: Unfilled, change: Change, contrast: Contrast) -> Array:

@@ -146,15 +146,15 @@ def standard_errors(
     >>> standard_errors(ESAGRegressor(link="log"), X, y).standard_error.shape
     (4, 3)
     """
-    if not check_flag("robust", robust) and groups is not None:
-        raise ValueError("groups cluster the sandwich, which needs robust=True.")
     study = fit_study(estimator, X, y, "standard_errors", groups=groups)
+    if not check_flag("robust", robust) and study.has_groups:
+        raise ValueError("groups cluster the sandwich, which needs robust=True.")
     if study.is_table and not study.response.outputs_are_coordinates and not robust:
         raise ValueError(
             "The errors of angles come from the sandwich, which needs robust=True."
         )
     G, n = study.groups.max() + 1, study.n
-    if groups is not None and G < _FEWEST_GROUPS:
+    if study.has_groups and G < _FEWEST_GROUPS:
         warn(
             f"With {G} groups, clustered standard errors are too small. Test with "
             "covariate_test(groups=...), which needs only 6."
@@ -201,7 +201,7 @@ def standard_errors(
         pvalue=pvalue.reshape(shape),
         coordinates=study.response.outputs if study.is_table else study.response.names,
         terms=terms,
-        kind="clustered" if groups is not None else "sandwich" if robust else "Hessian",
+        kind="clustered" if study.has_groups else "sandwich" if robust else "Hessian",
         units=study.response.label if study.is_table else "mu",
     )
 

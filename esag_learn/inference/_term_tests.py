@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._designs.hypotheses import Hypothesis
+from .._designs.hypotheses import LEAST_INSIDE, Hypothesis
 from .._designs.least_squares import LeastSquares, residuals
 from .._resampling.flips import Effect, narrowed
 from .._resampling.probes import new_directions
@@ -30,7 +30,7 @@ from ._flip_test import (
 
 # With fewer carriers of each column, a table model's tests shuffle. Flips have too few
 # patterns for the first, and are too bold in the second.
-_FEW_FOR_SHIFT, _FEW_FOR_SPREAD = 7, 30
+_FEW_FOR_SHIFT, _FEW_FOR_SPREAD, _FEW_PAIRS = 7, 30, 20
 
 
 class Shift(NamedTuple):
@@ -41,11 +41,32 @@ class Shift(NamedTuple):
 
 
 def hypothesis_of(study: Study, full: Specification, dropped: Array) -> Hypothesis:
+    """Compare the rows whatever their groups."""
+    return Hypothesis(*_spans(study.W, full, dropped), study.layout)
+
+
+def _spans(W: Array, full: Specification, dropped: Array) -> tuple[Array, Array]:
     after, before = (
-        LeastSquares(study.W, x.mu_columns, x.intercept).basis
+        LeastSquares(W, x.mu_columns, x.intercept).basis
         for x in (full, full.without(dropped, True, True))
     )
-    return Hypothesis(before, new_directions(after.T, before), study.groups)
+    return before, new_directions(after.T, before)
+
+
+def _inside_groups(
+    between: Hypothesis, full: Specification, dropped: Array
+) -> Hypothesis:
+    """Compare rows of the same group instead, if all the columns vary enough there."""
+    W, t = between.layout.inside_covariates, between.tested.shape[1]
+    if W is None:
+        return between
+    null, tested = _spans(W, full, dropped)
+    if (
+        tested.shape[1] < t
+        or ((tested.T @ between.tested) ** 2).sum() < LEAST_INSIDE * t
+    ):
+        return between
+    return Hypothesis(null, tested, between.layout, True)
 
 
 def direction_test(
@@ -55,7 +76,8 @@ def direction_test(
     hypothesis = hypothesis_of(study, full, dropped)
     if not hypothesis.tested.size:
         return Shift()
-    if study.hides_cells:
+    hypothesis = _inside_groups(hypothesis, full, dropped)
+    if study.hides_cells or hypothesis.is_inside:
         return linear_test(study, hypothesis, what, runner)
     assert isinstance(study.procedure, WithCovariates)
     restriction = Restriction(full, dropped, "direction", study.is_table)
@@ -68,7 +90,7 @@ def direction_test(
 
 
 def linear_test(
-    study: Study, hypothesis: Hypothesis, what: str, runner: Runner
+    study: Study, hypothesis: Hypothesis, what: str | None, runner: Runner
 ) -> Shift:
     """Do the same with scores that need no refit of the model."""
     with one_thread():
@@ -81,13 +103,14 @@ def _shift_test(
     study: Study,
     hypothesis: Hypothesis,
     effects: list[Effect],
-    what: str,
+    what: str | None,
     runner: Runner,
 ) -> Shift:
-    if not study.is_table or hypothesis.carriers >= _FEW_FOR_SHIFT:
+    if not study.is_table or not _needs_shuffles(hypothesis):
         flips = flip_effects(effects, study.groups, runner)
         assert flips
-        warn_if_too_few_groups(flips, what)
+        if what:
+            warn_if_too_few_groups(flips, what)
         return Shift(flips.statistic, flips.pvalue, flips.least_pvalue)
     with one_thread():
         U = narrowed(np.hstack([x.standardised(len(effects) > 1) for x in effects]))
@@ -95,7 +118,17 @@ def _shift_test(
         observed = task([])[0]
     null, _ = runner.run(task, _batch_size(hypothesis))
     least = is_as_extreme(observed[1], null[:, 1]).mean()
-    return Shift(observed[0], bootstrap_pvalue(observed[0], null[:, 0]), least, True)
+    pvalue = bootstrap_pvalue(observed[0], null[:, 0])
+    return Shift(observed[0], pvalue, least, not hypothesis.is_paired)
+
+
+def _needs_shuffles(hypothesis: Hypothesis) -> bool:
+    if hypothesis.is_paired:
+        return hypothesis.carriers < _FEW_PAIRS
+    # Each group has a say in every column. Flips keep its visits' dependence.
+    is_shared = hypothesis.is_inside and not hypothesis.moves_whole_groups
+    t = hypothesis.tested.shape[1] if is_shared else 1
+    return hypothesis.carriers * t < _FEW_FOR_SHIFT
 
 
 def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:

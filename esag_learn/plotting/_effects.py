@@ -11,8 +11,15 @@ from .._support.saving import public
 from .._support.typing import Table
 from ..inference._discoveries import DISCOVERY
 from ..inference._effects import effects
-from ..inference._effects_result import EffectsResult, baseline_words, ranking, sizes
+from ..inference._effects_result import (
+    EffectsResult,
+    baseline_words,
+    importance,
+    own_pvalue,
+    ranking,
+)
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
+from ._courses import draw_courses, has_course
 from ._labels import place_labels
 from ._ratios import ratio_axis, thin_crowded_ticks
 from ._volcano import draw_volcano
@@ -35,7 +42,8 @@ class EffectsDisplay(Display):
     Discoveries, whose q-value is at most 0.1, are filled and in colour. Ratios are on a
     logarithmic axis. With more than eight features, the panels are instead the outputs
     that change most, and the lines are the features. For thousands of parts,
-    `kind="volcano"` shows them all, and names the leaders.
+    `kind="volcano"` shows them all, and names the leaders. Changes `by` three or more
+    times, or other numbers, are drawn along them, with a panel for each leading output.
 
     Attributes
     ----------
@@ -116,6 +124,8 @@ class EffectsDisplay(Display):
         return cls(effects(estimator, X, y, **options)).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
+        if self._kind == "forest" and has_course(self.result):
+            return draw_courses(ax, self.result, self._max_outputs, self._measure())
         axes = self._volcanoes(ax) if self._kind == "volcano" else self._forests(ax)
         if np.isfinite(self.result.part_qvalue).any():
             found = proxy(color="C0", marker="o", ms=5, ls=""), f"q ≤ {DISCOVERY:g}"
@@ -152,14 +162,11 @@ class EffectsDisplay(Display):
         return "Ratio of shares" if is_ratio else f"Change in {result.units}"
 
     def _title(self, i: int) -> str:
-        features = self.result.features
-        column = features[i].rpartition(": ")[0]
-        is_shared = column and sum(x.startswith(f"{column}: ") for x in features) > 1
-        pvalue = pvalue_text(self.result.pvalue[i])
-        words = f"p {'' if '<' in pvalue else '= '}{pvalue}"
-        return f"{shorten(features[i], 44)}\n{words}" + " for all categories" * bool(
-            is_shared
-        )
+        name, pvalue = self.result.features[i], own_pvalue(self.result, i)
+        lines = [shorten(x, 44) for x in name.rsplit(" | ", bool(self.result.by))]
+        if not np.isnan(pvalue):
+            lines.append(f"p = {pvalue_text(pvalue)}".replace("= <", "< "))
+        return "\n".join(lines)
 
     def _forests(self, ax: Any) -> list[Any]:
         count, self._labels = len(self.result.features), []
@@ -199,9 +206,7 @@ class EffectsDisplay(Display):
 
     def _by_output(self) -> list[_Panel]:
         result = self.result
-        strength = (sizes(result) * (0.01 + (result.part_qvalue <= DISCOVERY))).sum(
-            axis=0
-        )
+        strength = importance(result).sum(axis=0)
         # The levels of one factor are sorted, and labelled without what they share.
         splits = [
             re.fullmatch(r"(.*?): (.*) vs (.*)", name) for name in result.features

@@ -8,7 +8,7 @@ from scipy.special import fdtri
 from .._input.arguments import check_level
 from .._input.cells import as_array
 from .._input.frames import narrowed
-from .._input.groups import check_labelled
+from .._input.groups import check_labelled, group_sums
 from .._input.pairing import check_row_order
 from .._input.sheet import Column
 from .._study.kinds import DENSITIES
@@ -76,12 +76,14 @@ class OrdinationDisplay(Display):
         levels: list[str],
         names: list[str],
         level: float = 0.95,
+        subjects: Array | None = None,
     ) -> None:
         self.scores, self.loadings, self.explained = scores, loadings, explained
         self.groups = groups
         self._levels = levels
         self._names = names
         self._level = level
+        self._subjects = np.arange(len(scores)) if subjects is None else subjects
 
     @classmethod
     def from_estimator(
@@ -106,7 +108,8 @@ class OrdinationDisplay(Display):
             A column of a regression's X, or a label for each row. None is the model's
             first factor, if it has one.
         level : float, default=0.95
-            The share of a group's rows that its ellipse should hold. It takes six rows.
+            The share of a group's rows that its ellipse should hold. It takes six rows,
+            or six of the model's `groups`.
         ax : matplotlib Axes, default=None
 
         Returns
@@ -129,6 +132,7 @@ class OrdinationDisplay(Display):
             levels=levels,
             names=study.response.names,
             level=check_level(level),
+            subjects=study.groups,
         ).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
@@ -140,8 +144,11 @@ class OrdinationDisplay(Display):
             points, color = self.scores[self.groups == k], f"C{k}"
             style = {"marker": "o", "ls": "", "mew": 0, "color": color}
             ax.plot(*points.T, ms=size, alpha=0.25 if is_crowded else 0.7, **style)
-            if len(points) >= _FEWEST_FOR_REGION:
-                ring = _ellipse(points, self._level, of_mean=is_crowded)
+            subjects = np.unique(self._subjects[self.groups == k], return_inverse=True)[
+                1
+            ]
+            if subjects.max() + 1 >= _FEWEST_FOR_REGION:
+                ring = _ellipse(points, subjects, self._level, of_mean=is_crowded)
                 ax.plot(*ring, color=color, lw=0.6 if is_crowded else 1.2)
                 rings += list(ring.T)
             if is_crowded:
@@ -234,7 +241,7 @@ def _groups(study: Study, by: Any) -> tuple[list[str], Array]:
         used = study.design.variables(
             np.flatnonzero(study.design.dependence.any(axis=1))
         )
-        first = next((x for x in used if x.levels), None)
+        first = next((x for x in used if x.levels and not study.is_grouped_by(x)), None)
         return (
             (first.levels or [], first.values.astype(int))
             if first
@@ -250,10 +257,12 @@ def _groups(study: Study, by: Any) -> tuple[list[str], Array]:
     return levels, codes.astype(int)
 
 
-def _ellipse(points: Array, level: float, of_mean: bool) -> Array:
+def _ellipse(points: Array, subjects: Array, level: float, of_mean: bool) -> Array:
     """Return Hotelling's (2, m) ring, for a new row or for the mean."""
-    n, (variances, axes) = len(points), np.linalg.eigh(np.cov(points.T))
-    size = 2 * (n - 1) / (n - 2) * fdtri(2, n - 2, level) * (1 / n + (not of_mean))
+    n, sums = subjects.max() + 1, group_sums(points - points.mean(axis=0), subjects)
+    scatter = sums.T @ sums * n / (n - 1) / len(points) ** 2
+    variances, axes = np.linalg.eigh(scatter if of_mean else scatter + np.cov(points.T))
+    size = 2 * (n - 1) / (n - 2) * fdtri(2, n - 2, level)
     ring = np.sqrt(size * np.maximum(variances, 0))[:, None] * [
         np.cos(TURN),
         np.sin(TURN),

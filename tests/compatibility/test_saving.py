@@ -61,7 +61,7 @@ def test_older_formats_open_whole(fresh, version):
             assert repr(clone(old)) == repr(clone(new).set_params(**quiet))
         if hasattr(old, "to_frame"):
             # These come from the rows, which a result does not keep.
-            lacking = ["mean_share", "prevalence"]
+            lacking = ["mean_share", "prevalence", "contrast_pvalue"]
             now = new.to_frame().drop(columns=lacking, errors="ignore")
             assert old.to_frame().shape == now.shape
 

@@ -20,7 +20,7 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn._designs.hypotheses import Contrast
+from esag_learn._designs.hypotheses import Contrast, Layout
 from esag_learn._designs.least_squares import LeastSquares
 from esag_learn._resampling.shuffles import PartShuffles
 from esag_learn.inference import (
@@ -124,6 +124,7 @@ def test_effects_of_one_factor_are_those_of_its_means():
         "part_qvalue",
         "mean_share",
         "prevalence",
+        "contrast_pvalue",
     ]
     assert "because another rose" in str(result)
 
@@ -145,7 +146,9 @@ def test_a_parts_statistic_is_the_sandwich_t(groups):
         .groupby(groups)
         .sum()
     )
-    hypothesis = Contrast.of(linear, np.array([0, 0, 1.0]), groups).hypothesis
+    hypothesis = Contrast.of(
+        linear, None, np.array([0, 0, 1.0]), Layout(groups)
+    ).hypothesis
     errors = SHARES - hypothesis.null.T @ hypothesis.null @ SHARES
     found = PartShuffles(hypothesis, errors).statistics([])
     assert_allclose(found[0], (x @ SHARES) ** 2 / (sums**2).sum())

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._input.groups import group_means
 from ..._support.typing import Array
 from .cells import Cells
 from .parts import part_step
@@ -18,6 +19,7 @@ from .solver import POOL, first_parts
 POWER = 0.3
 # On standardised columns. It keeps b finite where a level lacks the part.
 _RIDGE = 1.0
+_LOW = 0.2  # keeps the groups that hardly have a part from counting in full
 _MOST_STEPS, _TOL = 12, 0.01  # of the mean square step in r
 
 
@@ -55,12 +57,21 @@ class EachPart(NamedTuple):
                 break
         return EachPart(rows)
 
-    def residuals(self) -> tuple[Array, Array]:
-        """Return the (n, d) e, and its slope κ in the log of the amount."""
+    def residuals(self, inside: Array | None = None) -> tuple[Array, Array]:
+        """Return the (n, d) e, and its slope κ in the log of the amount.
+
+        `inside` groups, they are taken from each group's own level, and beside it.
+        """
         rows, errors, slopes = self.rows, [], []
         for block in rows.cells.blocks:
             r, scaled, _ = rows.residuals(block, np.ones((len(rows.Z), 2)))
             g, c = block.slopes(r)
             errors.append(-g)
             slopes.append(rows.cells.power * c * scaled)
-        return np.hstack(errors), np.hstack(slopes)
+        e, kappa = np.hstack(errors), np.hstack(slopes)
+        if inside is None:
+            return e, kappa
+        gaps = np.where(kappa + np.abs(e) > 0, 0, np.nan)
+        e = np.nan_to_num(e - group_means(e + gaps, inside) + gaps)
+        levels = group_means(kappa, inside) / (kappa.mean(axis=0) + 1e-300) + _LOW
+        return e / levels, kappa / levels

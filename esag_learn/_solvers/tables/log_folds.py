@@ -20,12 +20,13 @@ class NullFit(NamedTuple):
 
     each: EachPart
     x: Array  # (n,) what the null design leaves of the tested column
+    inside: Array | None  # the groups, if it is compared inside them
     errors: Array  # (n, d) e
     slopes: Array  # κ
 
     @classmethod
-    def of(cls, each: EachPart, x: Array) -> "NullFit":
-        return cls(each, x, *each.residuals())
+    def of(cls, each: EachPart, x: Array, inside: Array | None) -> "NullFit":
+        return cls(each, x, inside, *each.residuals(inside))
 
     @property
     def information(self) -> Array:
@@ -45,12 +46,14 @@ class NullFit(NamedTuple):
     @property
     def weights(self) -> Array:
         """A row that is noisy in its other parts has less say, as under heavy tails."""
+        if self.inside is not None:
+            return np.ones(1)
         squares = self.errors**2 / ((self.errors**2).mean(axis=0) + 1e-300)
         others = squares.sum(axis=1, keepdims=True) - squares + _PRIOR_PARTS
         return (others / (squares.shape[1] + _PRIOR_PARTS) + _LEAST_NOISE) ** -0.5
 
     def less(self, logs: Array) -> "NullFit":
-        return self.of(self.each.divided(np.outer(self.x, logs)), self.x)
+        return self.of(self.each.divided(np.outer(self.x, logs)), self.x, self.inside)
 
     def beside_mode(self, is_used: Array) -> tuple[float, "NullFit"]:
         """Return the typical part's log fold, and the fit that is left without it."""

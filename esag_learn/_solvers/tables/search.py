@@ -14,6 +14,7 @@ from ..._distribution.laws.choice import radial_law
 from ..._support.typing import Array
 from ..alpha_search import ALPHA_GRID
 from ..censored.rows import Amounts
+from ..folds import can_hold_out
 from ..grid import PILOT_DF, PILOT_POWER, POWERS, best_on_grid, usable_dfs
 from ..marginal.stack import Sample, Stack
 from ..marginal.starts import mean_direction, start_about
@@ -60,6 +61,7 @@ class TableSearch(NamedTuple):
     anchors: Array
     table: Amounts | Array  # with no hidden cell, or else (d, n) directions
     n_distinct: int  # of the rows
+    groups: Array | None = None  # are held out whole
 
     def directions(self, power: float) -> Array:
         table = self.table
@@ -112,7 +114,9 @@ class TableSearch(NamedTuple):
         advance(1)
         for name, grid in ("power", POWERS), ("df", dfs):
             if given.shape_alpha is None:
-                settings = best.settings._replace(shape_alpha=best_shape_alpha(best))
+                settings = best.settings._replace(
+                    shape_alpha=best_shape_alpha(best, self.groups)
+                )
                 best = best._replace(settings=settings)
             if getattr(given, name) is None:
                 start = getattr(best.settings, name)
@@ -123,7 +127,7 @@ class TableSearch(NamedTuple):
         return best
 
 
-def best_shape_alpha(candidate: Candidate) -> float:
+def best_shape_alpha(candidate: Candidate, groups: Array | None) -> float:
     problem, theta = candidate.problem, candidate.theta
     assert isinstance(problem, ConstantShapeProblem)
     tangent = problem.link.basis.locate(
@@ -132,6 +136,7 @@ def best_shape_alpha(candidate: Candidate) -> float:
     residuals = (tangent.z * np.hypot(1, tangent.rho))[:, 0].T
     distances = ((residuals @ problem.factors(theta).whitener[0].T) ** 2).sum(axis=1)
     sample, Z = Sample(problem.Y[0], problem.weights[0]), problem.mean.Z[0].T
-    return best_of(
-        held_out_scores(sample, Z, residuals, distances, problem.law.df, ALPHA_GRID)
-    )
+    if groups is not None and not can_hold_out(Z, groups):
+        groups = None
+    rest = distances, problem.law.df, ALPHA_GRID, groups
+    return best_of(held_out_scores(sample, Z, residuals, *rest))

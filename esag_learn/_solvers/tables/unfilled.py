@@ -119,14 +119,21 @@ class Unfilled:
         cells = Cells.of(self.amounts.of_parts(kept), POWER, self.amounts.totals)
         return EachPart.of(cells.times(logs[:, None]))
 
-    def scores(self, null: Array) -> list[Array]:
+    @cached_property
+    def _seen_parts(self) -> EachPart:
+        return self.each_part(self.is_seen)
+
+    def scores(self, null: Array, inside: Array | None) -> list[Array]:
         """Return two blocks: one sees the common parts, and the other any part.
 
-        In the first each row has length 1, so that a few odd ones cannot drown it.
+        Between groups, the rows of the first have length 1, so that a few odd ones
+        cannot drown it.
         """
-        errors = self.each_part(self.is_seen).on(null).residuals()[0]
+        errors = self._seen_parts.on(null).residuals(inside)[0]
         common = errors * self.mean_shares[self.is_seen] ** _WEIGHT
-        return [unit_columns(common.T + 1e-100).T, partly_whitened(errors)]
+        if inside is None:
+            common = unit_columns(common.T + 1e-100).T
+        return [common, partly_whitened(errors)]
 
     def for_pictures(self, power: float) -> Array:
         """Return such shares for counts of one depth, so that depth is not drawn."""
