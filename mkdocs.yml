@@ -8,6 +8,7 @@ nav:
       - examples/detection-limits.md
       - examples/rivers.md
       - examples/regression.md
+      - examples/angles.md
       - examples/palaeomagnetism.md
   - How to:
       - input.md

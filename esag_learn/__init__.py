@@ -13,6 +13,7 @@ from ._support.saving import restorer
 __version__ = "0.1.0"
 __all__ = [
     "ESAG",
+    "AngleEstimator",
     "AngleRegressor",
     "CompositionEstimator",
     "CompositionRegressor",
@@ -26,6 +27,7 @@ __all__ = [
 
 # These load on first use, so that bootstrap workers start without scikit-learn.
 _HOMES = {
+    "AngleEstimator": "._table_models.angle_estimator",
     "AngleRegressor": "._table_models.angle_regressor",
     "CompositionEstimator": "._table_models.composition_estimator",
     "CompositionRegressor": "._table_models.composition_regressor",
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from ._sphere_models.marginal import ESAGEstimator
     from ._sphere_models.mixture import ESAGMixture
     from ._sphere_models.regressor import ESAGRegressor
+    from ._table_models.angle_estimator import AngleEstimator
     from ._table_models.angle_regressor import AngleRegressor
     from ._table_models.composition_estimator import CompositionEstimator
     from ._table_models.composition_regressor import CompositionRegressor

@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 
 from esag_learn import (
     ESAG,
+    AngleEstimator,
     AngleRegressor,
     CompositionEstimator,
     CompositionRegressor,
@@ -26,6 +27,7 @@ from esag_learn.inference import (
     bootstrap,
     covariate_test,
     effects,
+    fold_changes,
     isotropy_test,
     outliers,
     prediction_region,
@@ -160,6 +162,25 @@ def _models():
         (ESAGClassifier(rank=1).fit(V, labels), thin),
         (ESAGMixture(2, rank=1, random_state=0).fit(V), thin),
     ]
+    hours = 24 * Y[:, 0] / Y[:, 0].max()
+    cases += [  # format 4 has only those above
+        (
+            AngleEstimator(convention="clock").fit(hours),
+            "m.mean_; m.alpha95_; m.centre_; m.score(W[:, 0] % 24)",
+        ),
+        (
+            AngleRegressor("x1", convention="compass", period=24, groups="x0").fit(
+                S, hours
+            ),
+            "m.predict(S)",
+        ),
+        (
+            fold_changes(
+                table, S, counts, baseline="total", reference="pairwise", **resample
+            ),
+            "m.low; m.contrast_pvalue; m.mean_share",
+        ),
+    ]
     return cases, {
         "V": V[::25],
         "S": S[::25],
@@ -178,6 +199,8 @@ class PortablePickler(pickle.Pickler):
     """NumPy 1 cannot read NumPy 2's pickles, so arrays become plain calls."""
 
     def reducer_override(self, value):
+        if isinstance(value, np.ndarray) and not value.size:
+            return np.zeros, (value.shape, value.dtype.str)
         if isinstance(value, np.ndarray):
             return np.array, (value.tolist(), value.dtype.str)
         if isinstance(value, np.generic):

@@ -71,6 +71,8 @@ def with_aliases(
             return f"contr.{name.lower()}"
         if not name or (name in names and not after):
             return find(name) if name else match[0]
+        if name == "pi":
+            return "np.pi"
         owner, dot, member = name.partition(".")
         if dot and owner in names and owner not in _MODULES:
             return f"{find(owner)}.{member}{after}"

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._distribution.frame import unit_columns
 from .._input.groups import group_sums
 from .._solvers.regression.design import make_design
 from .._support.typing import Array
@@ -111,3 +112,8 @@ def absorbs(basis: Array, groups: Array) -> bool:
     """Tell whether every group has a mean of its own."""
     sums, sizes = group_sums(basis.T, groups), np.bincount(groups)
     return bool(((sums**2).sum(axis=1) > (1 - _NEGLIGIBLE) * sizes).all())
+
+
+def null_directions(basis: Array, Y: Array) -> Array:
+    """Return the (d, n) directions of the least-squares fit to unit columns."""
+    return unit_columns(Y @ basis.T @ basis + 1e-12 * np.cos(np.c_[: len(Y)]))

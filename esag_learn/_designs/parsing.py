@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._input.arguments import is_integer, is_positive
 from .._support.messages import warn
 from .._support.saving import stored
 from .aliases import alias, place_of, with_names
 
 # Transforms that give several columns, and others that keep what they learn in fit.
-_SEVERAL_COLUMNS = "C", "bs", "cc", "cr", "cs", "poly", "hashed"
+_SEVERAL_COLUMNS = "C", "bs", "cc", "cr", "cs", "poly", "hashed", "periodic"
 _LEARNING = "center", "scale", "standardize"
 
 
@@ -247,4 +248,15 @@ def _functions() -> dict[str, Any]:
             x, *arguments, **{"extrapolation": "clip", **options}, _state=_state
         )
 
-    return {"bs": bs, "sqrt": np.sqrt, "log1p": np.log1p}
+    plain = {x: getattr(np, x) for x in ("sqrt", "log1p", "sin", "cos", "radians")}
+    return {"bs": bs, "periodic": _periodic, **plain}
+
+
+def _periodic(x: Any, period: float, harmonics: int = 1) -> dict[str, Any]:
+    if not (is_positive(period) and is_integer(harmonics) and harmonics > 0):
+        raise ValueError("write periodic(x, period, harmonics=1), with both above 0")
+    return {
+        f"{wave.__name__}{k}": wave(2 * np.pi * k * np.asarray(x, float) / period)
+        for k in range(1, harmonics + 1)
+        for wave in (np.sin, np.cos)
+    }

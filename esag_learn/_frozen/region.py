@@ -6,6 +6,7 @@ import numpy as np
 
 from .._distribution.frame import Frame
 from .._input.arguments import check_count
+from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._support.reports import Report, data_frame, figures
 from .._support.saving import public
@@ -139,14 +140,37 @@ class Region(Framed):
         return data_frame(self._axis_rows(), self._headings())
 
     def _repr_html_(self) -> str | None:
-        if self._frame.d > _MOST_PRINTED:
+        if self._frame.d > _MOST_PRINTED or self._in_angles():
             return None
         rows = self._axis_rows()
         shown = [[str(j), *figures(*row)] for j, row in enumerate(rows[:_MOST_SHOWN])]
         title = f"{len(rows)} region(s) on the sphere"
         return Report(title, [["", *self._headings()], *shown]).html()
 
+    def _in_angles(self) -> list[str]:
+        """Describe each region of angles in their own unit."""
+        units, d = self._response, self._frame.d
+        if not isinstance(units, Angles) or units.degrees is None or d > _MOST_SHOWN:
+            return []
+        centres = units.of(self.center.reshape(-1, d)[:_MOST_SHOWN])
+        widths, texts = units.in_unit(self.semi_axes.reshape(-1, d - 1)), []
+        for centre, width in zip(centres, widths, strict=False):
+            words = [
+                f"{x} {units.text(a)}"
+                for x, a in zip(units.outputs, centre, strict=True)
+            ]
+            if (width >= units.period / 2 * (1 - 1e-9)).all():
+                words.append("every direction")
+            elif d == 2:
+                words.append(f"from {units.arc_text(centre[0], width[0])}")
+            else:
+                words.append(f"semi-axes {' and '.join(map(units.text, width))}")
+            texts.append(", ".join(words))
+        return texts + ["…"] * (len(widths) > _MOST_SHOWN)
+
     def __repr__(self) -> str:
+        if texts := self._in_angles():
+            return f"Region(level={self.level:g}: {'; '.join(texts)})"
         with np.printoptions(precision=4, threshold=24):
             axes = (
                 f", semi_axes={self.semi_axes}"

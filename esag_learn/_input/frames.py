@@ -145,6 +145,17 @@ def values_of(series: Any) -> Array:
     return narrowed(objects(series.to_list()))
 
 
+def local_values(table: Table) -> Array | None:
+    """Return a lone column's timestamps in their own zone, or None if it has none."""
+    found = _from_native(table)
+    if found is None or found.shape[1:] not in ((), (1,)):
+        return None
+    series = found if len(found.shape) == 1 else found.get_column(found.columns[0])
+    cells = [] if series.dtype.is_numeric() else series.to_list()
+    has_zone = any(getattr(x, "tzinfo", None) for x in cells)
+    return objects(cells)[:, None] if has_zone else None
+
+
 def frame_values(table: Table) -> Array | None:
     """Return the cells of a frame or a series, or None if the table is neither."""
     found = _from_native(table)

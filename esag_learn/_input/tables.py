@@ -9,7 +9,7 @@ from .._support.messages import listing
 from .._support.typing import Array, Table
 from .arguments import MAX_DIMENSION, MAX_THIN_DIMENSION, check_cells, check_dimension
 from .cells import as_array, read_cells
-from .frames import NamedArray
+from .frames import NamedArray, local_values
 from .labels import column_names, locate
 from .suspicions import (
     warn_about_columns,
@@ -164,7 +164,9 @@ def as_columns(y: Table) -> Table:
     if len(shape_of(y)) != 1:
         return y
     name = getattr(y, "name", None)
-    return NamedArray(as_array(y, "y")[:, None], [name] if name else None)
+    cells = local_values(y)
+    cells = as_array(y, "y")[:, None] if cells is None else cells
+    return NamedArray(cells, [name] if name else None)
 
 
 def table_width(table: Table, name: str) -> int:

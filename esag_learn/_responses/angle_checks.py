@@ -19,13 +19,15 @@ _ROUNDING = 1e-6  # π/2 in float32 is above π/2
 _CODES = 888, 990, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 99999, 999999
 _SMALL_CODES = -1, -9, -99, -99.9, -99.99
 # Fewer degrees than this can all lie near 0 by chance.
-_FEWEST_ROWS = 5
+_FEWEST_ROWS, _FEWEST_TO_JUDGE = 5, 20
+# Bearings that put this share near both 0 and 180 would also pass them.
+_CROWDED = 0.1
 
 
 def check_angles(
-    angles: Array, name: str, names: list[str] | None, convention: str, degrees: bool
+    angles: Array, name: str, names: list[str] | None, convention: str, turn: float
 ) -> None:
-    turn = 360 if degrees else 2 * np.pi
+    degrees = turn != 2 * np.pi
     _check_codes(angles, name, names, turn)
     if not degrees and np.abs(angles).max() > 2 * turn:
         warn(
@@ -104,7 +106,58 @@ def warn_about_units(
             warn(
                 f"No angle in {name} exceeds {largest:.3g} degrees, so they look like "
                 "radians. If they are, set degrees=False."
+                + " For fractions of a day, set convention='clock', period=1."
+                * bool(largest <= 1)
             )
+
+
+def warn_about_period(angles: Array, name: str, period: float) -> None:
+    low, high = angles.min(), angles.max()
+    # Axes may be given by either end, and tight samples span little.
+    if high - low > 2.01 * period:
+        warn(
+            f"{name} runs from {low:.4g} to {high:.4g}, which is over twice the period "
+            f"of {period:g}. Give the period in the unit of {name}. Write a time such "
+            "as 1730 as '17:30'."
+        )
+    elif (
+        period > 4 * np.pi
+        and len(angles) >= _FEWEST_TO_JUDGE
+        and 0 <= low < 0.5 < high <= 1
+    ):
+        warn(f"{name} lies in 0..1, like fractions of a cycle. If it is, set period=1.")
+
+
+def warn_if_other_period(angles: Array, name: str, names: list[str] | None) -> bool:
+    """Doubt one column of degrees that looks like hours, days or axes."""
+    if angles.shape[1] != 1 or angles.min() < 0 or len(angles) < _FEWEST_ROWS:
+        return False
+    label, high, is_long = (
+        "".join(names or ()),
+        angles.max(),
+        len(angles) >= _FEWEST_TO_JUDGE,
+    )
+    if mentions(label, r"deg(rees?)?") and high <= 24:
+        return False
+    at_ends = min(np.mean(angles < 20), np.mean(angles > 160))
+    if 2 * np.pi < high <= 24 and (
+        mentions(label, r"h(ou)?rs?|times?|clock") or (is_long and angles.std() > 5.5)
+    ):
+        what, setting = "hours, as none exceeds 24", "convention='clock'"
+    elif high <= 366 and mentions(label, r"doy|yday|julian|dayofyear"):
+        what, setting = "days of the year", "period=365.25"
+    elif 90 < high <= 180 and (
+        mentions(label, r"strikes?|ax[ie]s|axial|lineations?")
+        or (is_long and at_ends > _CROWDED)
+    ):
+        what, setting = "axes, as it lies within 0..180", "period=180"
+    else:
+        return False
+    warn(
+        f"{name} is read as degrees on a whole circle, but looks like {what}. If so, "
+        f"set {setting}."
+    )
+    return True
 
 
 def warn_about_names(names: list[str], convention: str) -> None:

@@ -1,18 +1,28 @@
 """Angles to unit vectors and back."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._distribution.frame import Frame
-from .._input.arguments import check_choice, check_dimension, check_flag
+from .._input.arguments import check_choice, check_dimension, check_flag, is_positive
 from .._input.cells import as_array
 from .._input.groups import group_sums
 from .._input.labels import check_column_order, column_names
 from .._input.tables import as_matrix, shape_of
 from .._support.saving import stored
 from .._support.typing import Array, Table
-from .angle_checks import ELEVATION, check_angles, warn_about_names, warn_about_units
+from .angle_checks import (
+    ELEVATION,
+    check_angles,
+    warn_about_names,
+    warn_about_period,
+    warn_about_units,
+    warn_if_other_period,
+)
+from .clock import with_times_as_numbers
 from .vectors import Response
 
 AXES = {
@@ -21,6 +31,7 @@ AXES = {
     "dec_inc": ["north", "east", "down"],
     "circular": ["cos", "sin"],
     "compass": ["north", "east"],
+    "clock": ["midnight", "morning"],
 }
 _ANGLE_NAMES = {
     "lat_lon": ["latitude", "longitude"],
@@ -28,7 +39,9 @@ _ANGLE_NAMES = {
     "dec_inc": ["declination", "inclination"],
     "circular": ["angle"],
     "compass": ["bearing"],
+    "clock": ["time"],
 }
+_HOURS = 24.0
 
 
 @stored("angles")
@@ -37,12 +50,18 @@ class Angles(Response):
     convention: str
     degrees: bool | None  # None for a region that was saved without its unit
     angle_names: list[str]
+    cycle: float | None = None  # the period, if it is not a whole turn
 
     mean_name, outputs_are_coordinates = "mean_angles", False
 
     @classmethod
     def named(
-        cls, convention: str, degrees: bool, count: int, given: list[str] | None = None
+        cls,
+        convention: str,
+        degrees: bool,
+        count: int,
+        given: list[str] | None = None,
+        period: float | None = None,
     ) -> "Angles":
         """Take `count` angles, under their `given` names if they have any."""
         check_choice("convention", convention, [*AXES, "hyperspherical"])
@@ -52,6 +71,7 @@ class Angles(Response):
             convention,
             check_flag("degrees", degrees),
             given if given and len(given) == count else usual,
+            _checked_period(period, convention, degrees, count),
         )
 
     @property
@@ -60,7 +80,15 @@ class Angles(Response):
 
     @property
     def label(self) -> str:
-        return "degrees" if self.degrees else "radians"
+        if self.cycle is None or self.is_axial:
+            return "degrees" if self.degrees else "radians"
+        return (
+            "hours"
+            if self.cycle == _HOURS
+            else "days"
+            if 365 <= self.cycle <= 366
+            else "units"
+        )
 
     @property
     def axis_label(self) -> str:
@@ -68,28 +96,65 @@ class Angles(Response):
 
     @property
     def period(self) -> float:
+        return self.cycle or self._turn
+
+    @property
+    def _turn(self) -> float:
         return 360.0 if self.degrees else 2 * np.pi
+
+    @property
+    def is_axial(self) -> bool:
+        return self.convention != "clock" and math.isclose(2 * self.period, self._turn)
+
+    @property
+    def azimuth(self) -> int | None:
+        """The output that runs from 0 to the period, if one does."""
+        if self.convention in ELEVATION:
+            return 0 if self.convention == "dec_inc" else None
+        return len(self.outputs) - 1
+
+    def in_unit(self, radians: Any) -> Any:
+        return radians * (self.period / (2 * np.pi))
+
+    def text(self, value: float) -> str:
+        """Write one angle as a paper would."""
+        if self.convention == "clock":
+            minutes = round(value / self.period * 1440) % 1440
+            return f"{minutes // 60:02}:{minutes % 60:02}"
+        return f"{value:.1f}°" if self.label == "degrees" else f"{value:.4g}"
+
+    def arc_text(self, centre: float, half_width: float) -> str:
+        ends = np.array([centre - half_width, centre + half_width]) % self.period
+        return " to ".join(map(self.text, ends))
+
+    def _numbers(self, table: Table, name: str) -> Array:
+        if self.convention == "clock":
+            table = with_times_as_numbers(table, name, self.period)
+        return as_matrix(table, name)
 
     def warn_if_misread(self, table: Table, name: str) -> None:
         """Doubt the units and the order that were stated."""
-        warn_about_units(
-            as_matrix(table, name), name, column_names(table), bool(self.degrees)
-        )
-        warn_about_names(column_names(table) or [], self.convention)
+        angles, names = self._numbers(table, name), column_names(table)
+        if self.cycle:
+            warn_about_period(angles, name, self.cycle)
+        elif not (self.degrees and warn_if_other_period(angles, name, names)):
+            warn_about_units(angles, name, names, bool(self.degrees))
+        warn_about_names(names or [], self.convention)
 
     def directions(self, table: Table, name: str) -> Array:
         """Return the (n, d) unit vectors of a table of angles."""
-        angles, axes = as_matrix(table, name), AXES.get(self.convention)
+        angles, axes = self._numbers(table, name), AXES.get(self.convention)
         check_dimension(angles.shape[1] + 1, name)
         if axes and angles.shape[1] != len(axes) - 1:
             raise ValueError(
                 f"{name} has {angles.shape[1]} feature(s), but convention="
                 f"{self.convention!r} takes {len(axes) - 1}. Select the angle columns."
             )
-        check_angles(
-            angles, name, column_names(table), self.convention, bool(self.degrees)
-        )
-        angles = np.radians(angles) if self.degrees else angles
+        check_angles(angles, name, column_names(table), self.convention, self.period)
+        return self.directions_of(angles)
+
+    def directions_of(self, angles: Array) -> Array:
+        angles = angles * (2 * np.pi / self.period)
         if self.convention in ELEVATION:
             j, _ = ELEVATION[self.convention]
             up, around = angles[:, j], angles[:, 1 - j]
@@ -115,11 +180,11 @@ class Angles(Response):
             tails = np.hypot.accumulate(Y[::-1], axis=0)[::-1]
             angles = np.arctan2(tails[1:], Y[:-1])
             angles[-1] = _full_turn(angles[-1])
-        return np.moveaxis(np.degrees(angles) if self.degrees else angles, 0, -1)
+        return np.moveaxis(self.in_unit(angles), 0, -1)
 
     def centre(self, values: Array) -> Array:
         turns = np.exp(2j * np.pi * values / self.period).mean(axis=0)
-        return np.angle(turns) * self.period / (2 * np.pi)
+        return self.in_unit(np.angle(turns))
 
     def resultants(self, values: Array, groups: Array) -> Array:
         """Sum each of (n, outputs) angles within groups, as complex numbers."""
@@ -131,15 +196,25 @@ class Angles(Response):
     def unbroken(self, curve: Array) -> Array:
         return np.unwrap(curve, axis=0, period=self.period)
 
+    def in_one_piece(self, values: Array) -> tuple[Array, Array]:
+        """Cut each of (n, outputs) angles at its widest gap. Also return those gaps."""
+        ordered = np.sort(values % self.period, axis=0)
+        gaps = np.diff(ordered, axis=0, append=ordered[:1] + self.period)
+        before = np.take_along_axis(ordered, gaps.argmax(axis=0)[None], axis=0)
+        middle = self.near(before + (gaps.max(axis=0) - self.period) / 2, values[:1])
+        return self.near(values, middle), gaps.max(axis=0)
+
     def jacobian(self, mu: Array) -> Array:
-        """Return the (outputs, d) derivatives of the angles of μ."""
-        nudge = 1e-6 * np.linalg.norm(mu)
-        up, down = (self.of(mu + x * np.eye(len(mu))) for x in (nudge, -nudge))
-        return self.near(up - down, 0.0).T / (2 * nudge)
+        """Return the (n, d, outputs) derivatives of the angles of (n, d) means."""
+        nudges = 1e-6 * np.linalg.norm(mu, axis=1)[:, None, None]
+        up, down = (
+            self.of(mu[:, None] + x * np.eye(mu.shape[1])) for x in (nudges, -nudges)
+        )
+        return self.near(up - down, 0.0) / (2 * nudges)
 
     def on_sphere(self, Y: Table, frame: Frame) -> tuple[Table, str]:
         shape = shape_of(Y)
-        if shape[-1:] == (frame.d,):
+        if shape[-1:] == (frame.d,) and not self._are_two_angles(Y, frame):
             return super().on_sphere(Y, frame)
         if self.degrees is None:
             raise ValueError(
@@ -152,6 +227,39 @@ class Angles(Response):
         if self.axis is not None:
             rows *= np.where(rows @ self.axis < 0, -1, 1)[:, None]
         return rows[0] if len(shape) < 2 and len(rows) == 1 else rows, ""
+
+    def _are_two_angles(self, Y: Table, frame: Frame) -> bool:
+        """On a circle, two numbers are a vector only if it is a unit one, or μ."""
+        if shape_of(Y) != (2,) or self.degrees is None:
+            return False
+        cells = as_array(Y, "Y")
+        if cells.dtype.kind not in "fiu":
+            return True
+        length = np.linalg.norm(cells)
+        is_mu = np.max(frame.direction @ cells) > length * (1 - 1e-12)
+        return not (is_mu or math.isclose(length, 1, rel_tol=1e-3))
+
+
+def _checked_period(
+    period: Any, convention: str, degrees: bool, count: int
+) -> float | None:
+    if convention == "clock" and not degrees:
+        raise ValueError(
+            "convention='clock' reads hours, so degrees=False has no meaning. For "
+            "times in radians, give period=2 * math.pi."
+        )
+    if period is None:
+        return _HOURS if convention == "clock" else None
+    if not is_positive(period):
+        raise ValueError(
+            f"period must be a number > 0, such as 180 or 24; got {period!r}."
+        )
+    if count != 1 or convention in ELEVATION:
+        raise ValueError(
+            "period is for one angle, with convention='compass', 'circular' or "
+            "'clock'. For axes in space, see FlipToHemisphere."
+        )
+    return float(period)
 
 
 def _full_turn(angles: Array) -> Array:

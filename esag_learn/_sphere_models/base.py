@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._input.arguments import check_count, check_non_negative
 from .._input.frames import NamedArray, repeated_labels
 from .._input.labels import check_column_order, column_labels, label_texts
-from .._input.tables import as_directions, as_matrix, table_width
+from .._input.tables import as_columns, as_directions, as_matrix, table_width
 from .._support.saving import Saved
 from .._support.typing import Array, Table
 
@@ -42,7 +42,8 @@ class Estimator(Saved, BaseEstimator):
         return {}
 
     def _note_columns(self, X: Table) -> None:
-        """Stacked X's columns. Call it once the fit has succeeded."""
+        """Record X's columns. Call it once the fit has succeeded."""
+        X = as_columns(X)
         self._labels = label_texts(X)
         if type(X) is np.ndarray and not hasattr(self, "feature_names_in_"):
             self.n_features_in_ = X.shape[1]  # the general way is a tenth of a fit

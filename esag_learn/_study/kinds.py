@@ -6,6 +6,7 @@ from .._sphere_models.classifier import ESAGClassifier
 from .._sphere_models.marginal import ESAGEstimator
 from .._sphere_models.mixture import ESAGMixture
 from .._sphere_models.regressor import ESAGRegressor
+from .._table_models.angle_estimator import AngleEstimator
 from .._table_models.angle_regressor import AngleRegressor
 from .._table_models.composition_estimator import CompositionEstimator
 from .._table_models.composition_regressor import CompositionRegressor
@@ -14,10 +15,10 @@ Kinds = tuple[type, ...]
 
 REGRESSION: Kinds = (ESAGRegressor, CompositionRegressor, AngleRegressor)
 COMPOSITION_REGRESSION: Kinds = (CompositionRegressor,)
-MARGINAL: Kinds = (ESAGEstimator, CompositionEstimator)
+MARGINAL: Kinds = (ESAGEstimator, CompositionEstimator, AngleEstimator)
 SINGLE: Kinds = (*MARGINAL, *REGRESSION)  # one distribution a row
 DENSITIES: Kinds = (*SINGLE, ESAGMixture)
-WITHOUT_COVARIATES: Kinds = (*MARGINAL, ESAGMixture, ESAGClassifier)
+WITH_REGIONS: Kinds = (*MARGINAL, ESAGMixture, ESAGClassifier, AngleRegressor)
 
 
 def check_kind(model: Any, kinds: Kinds, caller: str) -> Any:

@@ -9,10 +9,10 @@ from sklearn.base import clone
 from .._checks.zeros import warn_if_absent_from_level, warn_if_depth_differs
 from .._designs.design import Design
 from .._designs.hypotheses import Hypothesis, Layout
-from .._designs.least_squares import LeastSquares, absorbs, residuals
+from .._designs.least_squares import LeastSquares, absorbs, null_directions, residuals
 from .._designs.probed import ProbedDesign
 from .._designs.variables import Variable
-from .._distribution.frame import Frame, unit_columns
+from .._distribution.frame import Frame
 from .._distribution.laws.base import RadialLaw
 from .._distribution.pairing import Truth
 from .._distribution.tangents import about_group_means
@@ -114,6 +114,13 @@ class Study:
         """Each row's group, numbered from 0. Without groups, each row is its own."""
         return paired_groups(self._groups, self._X, self._y, self.n)
 
+    @cached_property
+    def is_dispersed(self) -> bool:
+        """Tell whether any direction lies over 90° from their mean."""
+        return (
+            not self.response.has_ratios and (self.Y.sum(axis=1) @ self.Y).min() < 1e-9
+        )
+
     @property
     def has_group_terms(self) -> bool:
         return self.has_groups and absorbs(self.linear.basis, self.groups)
@@ -210,7 +217,7 @@ class Study:
             turns = about_group_means(self.Y, self.groups).T
             turns = residuals(hypothesis.null, hypothesis.centred(turns))
             return [turns, partly_whitened(turns)]
-        means = unit_columns(self.Y @ hypothesis.null.T @ hypothesis.null + 1e-300)
+        means = null_directions(hypothesis.null, self.Y)
         tangent = (self.Y - (self.Y * means).sum(axis=0) * means).T
         return [tangent, partly_whitened(tangent)]
 

@@ -75,8 +75,10 @@ class TableStudy(Study):
     @cached_property
     def _rows(self) -> Any:
         """y as the table model reads it."""
+        if not self.has_covariates:
+            return self.table.read(self._features, "X")
         check_row_order(X=self._X, y=self._y)
-        return self.table.read(self._inner.response(self._y), len(self.W))
+        return self.table.read(self._inner.response(self._y), "y", len(self.W))
 
     @cached_property
     def Y(self) -> Array:

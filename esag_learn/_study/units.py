@@ -43,7 +43,9 @@ def response_after(
         response = composition_of(last, names)
     elif isinstance(last, AnglesToSphere):
         given = list(getattr(last, "feature_names_in_", ())) or raw
-        response = Angles.named(last.convention, last.degrees, len(names) - 1, given)
+        response = Angles.named(
+            last.convention, last.degrees, len(names) - 1, given, last.period
+        )
     if steps and isinstance(steps[-1], FlipToHemisphere):
         response = replace(response, axis=steps[-1].axis_)
     return response

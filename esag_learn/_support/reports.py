@@ -64,6 +64,11 @@ def pvalue_text(value: float) -> str:
     return "<0.001" if value < 0.00095 else blank_if_nan(value, ".3f")
 
 
+def small_pvalue_text(value: float, digits: int) -> str:
+    """Write a p-value from a formula, which may have run out of digits."""
+    return "<1e-300" if value < 1e-300 else f"{value:.{digits}g}"
+
+
 def shorten(name: str, most: int = 30) -> str:
     """Keep a long name's end. That of a lineage is its last ranks that have a name."""
     if len(name) <= most:

@@ -5,7 +5,7 @@ from dataclasses import fields, is_dataclass
 from importlib import import_module
 from typing import Any, ClassVar, TypeVar
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
@@ -76,8 +76,8 @@ class Saved:
 
     # What format 2 added to a class, with the values that keep format 1's behaviour.
     _ADDED_IN_FORMAT_2: ClassVar[dict[str, Any]] = {}
-    # What any older pickle may lack. The class's own value keeps its behaviour.
-    _OPTIONAL: ClassVar[tuple[str, ...]] = ()
+    # What format 5 added. The class's own value keeps the older behaviour.
+    _ADDED_IN_FORMAT_5: ClassVar[tuple[str, ...]] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: _plain(value) for name, value in vars(self).items()}
@@ -92,10 +92,18 @@ class Saved:
                 f"release reads formats up to {FORMAT_VERSION}. Upgrade esag-learn."
             )
         state = {name: _typed(value) for name, value in state.items()}
-        migrations = self._from_format_1, self._from_format_2, self._from_format_3
+        migrations = (
+            self._from_format_1,
+            self._from_format_2,
+            self._from_format_3,
+            self._from_format_4,
+        )
         for migrate in migrations[version - 1 :]:
             state = migrate(state)
-        self.__dict__.update({x: getattr(self, x) for x in self._OPTIONAL}, **state)
+        self.__dict__.update(state)
+
+    def _from_format_4(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._ADDED_IN_FORMAT_5} | state
 
     def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
         return state

@@ -2,43 +2,40 @@
 
 from typing import Any
 
-from .._checks.marginal import Wording
-from .._input.labels import column_names
-from .._input.misreading import causes_sought
+import numpy as np
+
 from .._input.pairing import check_row_order
-from .._input.tables import as_columns, shape_of, table_width, weights_of
 from .._responses.angles import Angles
 from .._sphere_models.base import Shown, fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
+from .angles_fitting import fit_angles
 from .base import TableRegressor, require_response
 from .fitted import FittedAngles
-from .fitting import (
-    Regressand,
-    fitting,
-    given_settings,
-    learn_design,
-    most_for_full_shape,
-)
 
 
 @public("esag_learn")
 class AngleRegressor(TableRegressor):
-    """Regression of bearings, or of pairs such as declination and inclination.
+    """Regression of bearings, times, or pairs such as declination and inclination.
 
     Parameters
     ----------
     formula : str, default=None
-        A right-hand side, such as "site + log(depth) + bs(age, df=4)". None is every
-        column of X. Text is a factor, and a date counts days. A formula is code: never
-        take one from someone you do not trust.
+        A right-hand side, such as "site + bs(age, df=4) + periodic(hour, 24)". None is
+        every column of X. Text is a factor, and a date counts days. A formula is code:
+        never take one from someone you do not trust.
     convention : str
-        As in `esag_learn.preprocessing.AnglesToSphere`, such as "compass" or "dec_inc".
+        As in `esag_learn.preprocessing.AnglesToSphere`, such as "compass", "clock" or
+        "dec_inc".
     degrees : bool, default=True
         False means radians.
+    period : float, default=None
+        Of one angle, in its own unit: 180 for strikes, or 365.25 for days of the year.
+        Answers come in that unit. None is a whole turn, or 24 on a clock.
     shape_formula : str, default=None
-        The formula of the shape, under the log link. None is a constant shape.
+        The formula of the shape, under the log link. None is a constant shape. A circle
+        has no shape: there the spread varies with the terms of `formula`.
     df : float or "auto", default="auto"
         The tails' degrees of freedom; infinity is Gaussian.
     alpha, l1_ratio : float, default=0.0
@@ -80,6 +77,8 @@ class AngleRegressor(TableRegressor):
     _fitted: FittedAngles
     shape_alpha_ = Shown("sphere.model.shape_alpha")
     _SEARCHED = "df", "shape_alpha"
+    period: float | None = None
+    _ADDED_IN_FORMAT_5 = "groups", "period"
 
     def __init__(
         self,
@@ -87,6 +86,7 @@ class AngleRegressor(TableRegressor):
         *,
         convention: str,
         degrees: bool = True,
+        period: float | None = None,
         shape_formula: str | None = None,
         df: float | str = "auto",
         alpha: float = 0.0,
@@ -100,6 +100,7 @@ class AngleRegressor(TableRegressor):
         self.formula = formula
         self.convention = convention
         self.degrees = degrees
+        self.period = period
         self.shape_formula = shape_formula
         self.df = df
         self.alpha = alpha
@@ -125,39 +126,16 @@ class AngleRegressor(TableRegressor):
         self
         """
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        options, table = self._options(), as_columns(require_response(y))
-        with causes_sought(X=X, y=y):
-            width, names = table_width(table, "y"), column_names(table)
-            response = Angles.named(self.convention, self.degrees, width, names)
-            Y = response.directions(table, "y").T
-            response.warn_if_misread(table, "y")
-            weights = weights_of(sample_weight, Y.shape[1])
-            design = learn_design(options, X, weights, most_for_full_shape(len(Y)))
-        used = Y[:, weights > 0]
-        rows = Regressand.of(
-            options, design, used, weights, Wording("y", response.names)
+        X = np.asarray(X) if X is None else X
+        self._keep(
+            X, fit_angles(self._options(), X, require_response(y), "y", sample_weight)
         )
-        with fitting(options) as advance:
-            sphere, _ = rows.fit_full_shape(
-                options, [used], given_settings(options), advance
-            )
-        fitted = FittedAngles(
-            formula=design.formula,
-            response=response,
-            sphere=sphere,
-            is_flat=len(shape_of(y)) == 1,
-            fingerprint=options.fingerprint(design.W, Y, weights),
-        )
-        self._keep(X, fitted)
         return self
 
     def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
         names, unit = state.pop("_angle_names"), (state["convention"], state["degrees"])
         response = Angles.named(*unit, len(names), names)
         return FittedAngles(response=response, is_flat=state.pop("_is_flat"), **shared)
-
-    def _shaped_as_y(self, angles: Array) -> Array:
-        return angles[:, 0] if self._fitted.is_flat else angles
 
     @warns_caller
     def predict(self, X: Table) -> Array:
@@ -171,7 +149,7 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,) or (n, d - 1), as y was
         """
-        return self._shaped_as_y(fitted_of(self).predict(self._covariates(X)))
+        return fitted_of(self).as_given(fitted_of(self).predict(self._covariates(X)))
 
     @warns_caller
     def sample(self, X: Table, random_state: Seed = None) -> Array:
@@ -187,7 +165,7 @@ class AngleRegressor(TableRegressor):
         ndarray of shape (n,) or (n, d - 1), as y was
         """
         directions = self.regressor_.sample(self._covariates(X), random_state)
-        return self._shaped_as_y(self._fitted.response.of(directions))
+        return self._fitted.as_given(self._fitted.response.of(directions))
 
     @warns_caller
     def score_samples(self, X: Table, y: Table) -> Array:
@@ -204,4 +182,4 @@ class AngleRegressor(TableRegressor):
         """
         check_row_order(X=X, y=y)
         W, fitted = self._covariates(X), self._fitted
-        return fitted.log_densities(W, fitted.read(require_response(y), len(W)))
+        return fitted.log_densities(W, fitted.read(require_response(y), "y", len(W)))

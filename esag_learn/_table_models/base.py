@@ -1,6 +1,6 @@
 """What the table models share."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -118,7 +118,7 @@ class PartsModel(TableModel):
 
 
 class TableRegressor(RegressionScore, TableModel):
-    _OPTIONAL = ("groups",)
+    _ADDED_IN_FORMAT_5: ClassVar[tuple[str, ...]] = ("groups",)
     terms_ = Shown("formula.term_names")
 
     @property

@@ -52,11 +52,16 @@ class FittedAngles(FittedTable):
     def regression(self) -> FittedRegression:
         return self.sphere
 
-    def read(self, y: Table, n: int) -> Array:
+    def read(self, table: Table, name: str, n: int | None = None) -> Array:
         """Return the (d, n) directions of other rows."""
-        table = as_columns(y)
-        check_column_order(table, "y", self.response.outputs)
-        return new_response(self.sphere, self.response.directions(table, "y"), n)
+        table = as_columns(table)
+        check_column_order(table, name, self.response.outputs)
+        Y = self.response.directions(table, name)
+        return new_response(self.sphere, Y, len(Y) if n is None else n)
+
+    def as_given(self, angles: Array) -> Array:
+        """Drop the last axis of angles, if the table had none."""
+        return angles[..., 0][()] if self.is_flat else angles
 
     def predict(self, W: Array) -> Array:
         return self.response.of(self.sphere.directions(W).T)

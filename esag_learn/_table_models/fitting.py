@@ -38,6 +38,7 @@ from .._solvers.regression.limits import MAX_PARAMETERS, check_size
 from .._solvers.regression.model import Specification
 from .._solvers.tables.search import Settings, TableSearch
 from .._sphere_models.regression_data import RegressionData
+from .._support.messages import warn
 from .._support.progress import progress_bar
 from .._support.threads import one_thread
 from .._support.typing import Array, Table
@@ -204,6 +205,11 @@ def given_settings(options: Options) -> Settings:
 
 def _specify(options: Options, design: FormulaDesign, d: int) -> Specification:
     columns = np.split(np.arange(len(design.names)), [design.formula.n_mean])
+    if d == 2 and len(columns[1]):
+        warn(
+            "shape_formula does nothing for one angle or two parts, since a circle has "
+            "no shape. Put its terms in formula, where they also change the spread."
+        )
     return Specification(
         "log" if d > 2 else "isotropic",
         columns[0],

@@ -15,6 +15,7 @@ class Options(NamedTuple):
     shape_formula: str | None = None
     convention: str | None = None
     degrees: bool = True
+    period: float | None = None
     detection_limits: Any = None
     power: Any = 1.0
     df: Any = "auto"

@@ -19,6 +19,7 @@ from ._outliers import OutliersResult, outliers
 from ._prediction import prediction_region
 from ._reversal_test import ReversalResult, reversal_test
 from ._standard_errors import StandardErrors, standard_errors
+from ._uniformity_test import uniformity_test
 
 _restore = restorer(__name__)
 __all__ = [
@@ -39,4 +40,5 @@ __all__ = [
     "prediction_region",
     "reversal_test",
     "standard_errors",
+    "uniformity_test",
 ]

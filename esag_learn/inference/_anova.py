@@ -63,7 +63,7 @@ class AnovaResult(Saved, Reported):
     shuffled: Any = False
     least_pvalue: Any = np.nan
 
-    _OPTIONAL = "shuffled", "least_pvalue"
+    _ADDED_IN_FORMAT_5 = "shuffled", "least_pvalue"
 
     def _rows(self) -> list[tuple[Any, ...]]:
         columns = (

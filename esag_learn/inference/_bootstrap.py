@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._distribution.eigenframe import EigenFrame
 from .._distribution.frame import Frame
@@ -14,6 +15,7 @@ from .._input.arguments import check_choice, check_count
 from .._resampling.runner import Runner
 from .._resampling.tasks import case_task, parametric_task
 from .._responses.vectors import Response
+from .._solvers.angles.uniformity import rayleigh
 from .._solvers.fitted import MOST_REPORTED_IN_FULL
 from .._solvers.procedure import Fits
 from .._solvers.regression.fitted import COEFFICIENT_TABLES
@@ -112,6 +114,7 @@ def bootstrap(
     study = fit_study(estimator, X, y, "bootstrap", groups=groups)
     if study.has_groups and method != "cases":
         raise ValueError("groups are resampled whole, which needs method='cases'.")
+    _warn_if_uniform(study)
     procedure, covariates = study.procedure, study.covariates_at(at)
     if study.has_covariates and at is None:
         covariates = study.W.mean(axis=0, keepdims=True)
@@ -302,3 +305,20 @@ def _axis_labels(study: Study, rows: bool) -> dict[str, list[Any]]:
         labels["mu_intercept"], labels["mu_coef"] = [names], [names, features]
         labels["gamma_coef"] = [None, features]
     return labels
+
+
+def _warn_if_uniform(study: Study) -> None:
+    """Rayleigh's test, of the rows' means under the design."""
+    if study.response.has_ratios:
+        return
+    basis, d = study.linear.basis, len(study.Y)
+    pvalue = chdtrc(d * len(basis), d * ((study.Y @ basis.T) ** 2).sum())
+    if len(basis) == 1:
+        pvalue = rayleigh(study.Y, study.groups).pvalue
+    # A few tight rows cannot reject uniformity either, but their arc is sound.
+    if pvalue > 0.05 and np.linalg.norm(study.Y @ basis.T) ** 2 < 0.8 * study.n:
+        warn(
+            f"The rows may be uniform (Rayleigh's p = {pvalue:.2g}). They would then "
+            "have no mean, and the intervals of the mean and of the concentration do "
+            "not hold. See uniformity_test."
+        )

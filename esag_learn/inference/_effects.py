@@ -99,8 +99,8 @@ def effects(
         raise ValueError(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )
-    questions = Questions.of(study, features, reference, step, by)
     side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
+    questions = Questions.of(study, features, reference, step, by, side)
     with one_thread():
         if isinstance(study, PartsStudy):
             findings = questions.each(partial(share_change, study, ratio, level, side))
@@ -108,5 +108,5 @@ def effects(
             findings, n_failed = by_refitting(questions, ratio, level, runner)
     pooled = by is not None or isinstance(reference, str)
     return questions.result(
-        findings, side, pooled=pooled, scale=scale, level=level, n_failed=n_failed
+        findings, pooled=pooled, scale=scale, level=level, n_failed=n_failed
     )

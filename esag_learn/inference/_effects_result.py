@@ -99,7 +99,7 @@ class EffectsResult(Saved, Reported):
     by: str | None = None
     by_values: Array | None = None
 
-    _OPTIONAL = (
+    _ADDED_IN_FORMAT_5 = (
         "least_pvalue",
         "mean_share",
         "prevalence",

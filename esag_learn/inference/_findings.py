@@ -37,10 +37,18 @@ class Questions(NamedTuple):
     study: Study
     changes: list[Change]
     contrasts: list[Contrast | None]  # None where the rows do not determine one
+    pvalues: Array  # of each change's whole variable
+    own_pvalues: Array
 
     @classmethod
     def of(
-        cls, study: Study, features: Any, reference: Any, step: Any, by: Any
+        cls,
+        study: Study,
+        features: Any,
+        reference: Any,
+        step: Any,
+        by: Any,
+        runner: Runner,
     ) -> "Questions":
         model, layout = study.specification, study.layout
         warn_if_penalised(model)
@@ -54,10 +62,16 @@ class Questions(NamedTuple):
         contrasts = [
             Contrast.of(study.linear, inside, x.multiples, layout) for x in changes
         ]
-        return cls(study, changes, contrasts)
+        whole = {x.name: _pvalue(study, x, runner) for x in variables}
+        pvalues = np.array([whole[x.variable.name] for x in changes])
+        own = [
+            _own_pvalue(study, *x, runner)
+            for x in zip(changes, contrasts, pvalues, strict=True)
+        ]
+        return cls(study, changes, contrasts, pvalues, np.array(own))
 
     def result(
-        self, findings: list[Finding], runner: Runner, pooled: bool, **rest: Any
+        self, findings: list[Finding], pooled: bool, **rest: Any
     ) -> EffectsResult:
         """`pooled` q-values allow for all of a variable's changes together."""
         study, d = self.study, len(self.study.response.outputs)
@@ -65,13 +79,11 @@ class Questions(NamedTuple):
             np.array([np.broadcast_to(x[k], d) for x in findings]) for k in range(4)
         )
         names = np.array([x.variable.name for x in self.changes])
-        variables = {x.variable.name: x.variable for x in self.changes}
-        whole = {name: _pvalue(study, x, runner) for name, x in variables.items()}
-        pvalue, qvalue = np.array([whole[x] for x in names]), pvalues.copy()
-        for rows in names == np.c_[[*variables]] if pooled else range(len(names)):
+        qvalue = pvalues.copy()
+        for rows in names == np.unique(names)[:, None] if pooled else range(len(names)):
             qvalue[rows] = qvalues(pvalues[rows])
         lost = np.array([x is None for x in self.contrasts])
-        self._warn_if_unknown(lost & np.isfinite(pvalue))
+        self._warn_if_unknown(lost & np.isfinite(self.pvalues))
         strata = [x.stratum for x in self.changes if x.stratum]
         if strata:
             rest.update(
@@ -84,8 +96,8 @@ class Questions(NamedTuple):
             estimate=estimate,
             low=low,
             high=high,
-            pvalue=np.where(lost, np.nan, pvalue),
-            contrast_pvalue=self._own_pvalues(pvalue, runner),
+            pvalue=np.where(lost, np.nan, self.pvalues),
+            contrast_pvalue=self.own_pvalues,
             part_pvalue=pvalues,
             part_qvalue=qvalue,
             least_pvalue=np.array([x.least_pvalue for x in findings]),
@@ -94,18 +106,6 @@ class Questions(NamedTuple):
             units=study.response.label,
             **rest,
         )
-
-    def _own_pvalues(self, whole: Array, runner: Runner) -> Array:
-        """A change that is all that its variable does has that variable's test."""
-        study, own = self.study, np.full(len(whole), np.nan)
-        for k, (change, contrast) in enumerate(zip(*self[1:], strict=True)):
-            covariates = study.design.covariates_of(change.variable.columns)
-            is_all = np.isin(covariates, study.specification.mu_columns).sum() == 1
-            if contrast and (is_all or np.isnan(whole[k])):
-                own[k] = whole[k]
-            elif contrast:
-                own[k] = linear_test(study, contrast.hypothesis, None, runner).pvalue
-        return own
 
     def each(self, find: Callable[[Change, Contrast], Finding]) -> list[Finding]:
         return [
@@ -148,6 +148,18 @@ def _variables(study: Study, features: Any) -> tuple[Array, list[Variable]]:
     return columns, others if features is None and others else variables
 
 
+def is_curve(study: Study, change: Change) -> bool:
+    """Tell whether angles follow a number along a curve, which may go right round.
+
+    Their average turn is then no contrast of the covariates.
+    """
+    if not study.is_table or study.response.has_ratios or change.variable.levels:
+        return False
+    own = study.design.covariates_of(change.variable.columns)
+    alone = study.design.dependence[:, own].sum(axis=0) == 1
+    return bool(alone.sum() > 1)
+
+
 def _besides(by: Variable, variables: list[Variable], design: Design) -> list[Variable]:
     others = [x for x in variables if x.columns != by.columns]
     if not others:
@@ -177,3 +189,20 @@ def _pvalue(study: Study, variable: Variable, runner: Runner) -> float:
             "pipeline, so its p-value is NaN. Test them together with covariate_test."
         )
     return pvalue
+
+
+def _own_pvalue(
+    study: Study,
+    change: Change,
+    contrast: Contrast | None,
+    whole: float,
+    runner: Runner,
+) -> float:
+    """A change that is all that its variable does has that variable's test."""
+    if contrast is None:
+        return np.nan
+    covariates = study.design.covariates_of(change.variable.columns)
+    is_all = np.isin(covariates, study.specification.mu_columns).sum() == 1
+    if is_all or np.isnan(whole) or (is_curve(study, change) and not change.stratum):
+        return whole
+    return linear_test(study, contrast.hypothesis, None, runner).pvalue

@@ -96,7 +96,7 @@ def fold_changes(
     )
     study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
     assert isinstance(study, PartsStudy)
-    questions = Questions.of(study, features, reference, step, by)
+    questions = Questions.of(study, features, reference, step, by, runner)
     with one_thread():
         chosen = Baseline.of(study.unfilled, baseline, study.response.outputs)
         whole = _Regressions.of(study.unfilled, chosen)
@@ -105,7 +105,6 @@ def fold_changes(
         warn_if_untypical(questions.changes, findings)
     return questions.result(
         findings,
-        runner,
         pooled=True,
         scale="ratio",
         level=level,

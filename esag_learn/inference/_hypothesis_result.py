@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._support.reports import Report, Reported, data_frame
+from .._support.reports import Report, Reported, data_frame, small_pvalue_text
 from .._support.saving import Saved, public
 from .._support.typing import Array
 
@@ -13,21 +13,29 @@ STATISTIC_LABELS = {
     "d": "D",
     "m": "M",
     "score": "score statistic",
+    "rayleigh": "d·n·R²",
+    "v": "u of the V test",
 }
-_METHOD_LABELS = {"bootstrap": "bootstrap", "chi2": "chi-squared", "flip": "sign flips"}
+_METHOD_LABELS = {
+    "bootstrap": "bootstrap",
+    "chi2": "chi-squared",
+    "flip": "sign flips",
+    "formula": "formula",
+    "rotation": "rotations",
+}
 
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
 class HypothesisResult(Saved, Reported):
-    """The outcome of `isotropy_test` or `covariate_test`.
+    """The outcome of `isotropy_test`, `covariate_test` or `uniformity_test`.
 
     Attributes
     ----------
     hypothesis : str
         The null hypothesis, in words.
     statistic_name : str
-        "lr", "roc", "d" or "m"; or "score" for sign flips.
+        "lr", "roc", "d" or "m"; "score" for sign flips; "rayleigh" or "v".
     statistic : float
         Large values reject.
     pvalue : float
@@ -40,7 +48,7 @@ class HypothesisResult(Saved, Reported):
     n_failed : int
         The replicates that could not be fitted.
     method : str
-        "bootstrap", "chi2" or "flip".
+        "bootstrap", "chi2" or "flip"; for uniformity, "formula" or "rotation".
     robust_pvalue : float or None
         For `covariate_test`, the p-value by sign flips.
 
@@ -84,10 +92,14 @@ class HypothesisResult(Saved, Reported):
         rows = [["log-likelihood, null", f"{self.log_likelihood_null:.3f}"]]
         if refits:
             rows.append(["log-likelihood, full", f"{self.log_likelihood_full:.3f}"])
+        rows = [row for row in rows if row[1] != "nan"]
         rows += [
             ["degrees of freedom", str(self.df)],
             [STATISTIC_LABELS[self.statistic_name], f"{self.statistic:.5g}"],
-            [f"p-value ({_METHOD_LABELS[self.method]})", f"{self.pvalue:.3g}"],
+            [
+                f"p-value ({_METHOD_LABELS[self.method]})",
+                small_pvalue_text(self.pvalue, 3),
+            ],
         ]
         if refits and self.robust_pvalue is not None:
             rows.append(["robust p-value (sign flips)", f"{self.robust_pvalue:.3g}"])

@@ -11,7 +11,7 @@ from .._resampling.runner import Runner
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._support.messages import warns_caller
-from .._support.reports import Report, Reported, data_frame
+from .._support.reports import Report, Reported, data_frame, shorten, small_pvalue_text
 from .._support.saving import Saved, public
 from .._support.stacked import by_value
 from .._support.typing import Array, Table
@@ -79,9 +79,9 @@ class OutliersResult(Saved, Reported):
             rows.append(
                 [
                     f"row {self._labels[i]}",
-                    f"{self.pvalue[i]:.2g}",
-                    f"{self.qvalue[i]:.2g}",
-                    str(self.part[i]),
+                    small_pvalue_text(self.pvalue[i], 2),
+                    small_pvalue_text(self.qvalue[i], 2),
+                    shorten(str(self.part[i]), 44),
                     side,
                 ]
             )

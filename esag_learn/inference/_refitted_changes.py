@@ -14,52 +14,54 @@ from .._study.study import Study
 from .._support.memory import batch_size
 from .._support.typing import Array
 from ._changes import Change
-from ._findings import Finding, Questions
+from ._findings import Finding, Questions, is_curve
 from ._flip_test import SIDE_FLIPS
-from ._part_tests import part_test, shuffled_pvalues
-from ._turns import turn_inside
+from ._part_tests import shuffled_pvalues
+from ._turns import Turn
 
 
 def by_refitting(
     questions: Questions, ratio: bool, level: float, runner: Runner
 ) -> tuple[list[Finding], int]:
     """Also return the number of resamples that could not be fitted."""
-    study, changes, contrasts = questions
-    side = runner.with_at_least(SIDE_FLIPS)
-    if all(x and x.is_inside for x in contrasts):
-        return questions.each(lambda _, x: turn_inside(study, x, level, side)), 0
-    *ends, n_failed = _percentiles(study, changes, ratio, level, runner)
-    findings = [
-        _tested(study, Finding(*own), contrast, level, side)
-        for contrast, *own in zip(contrasts, *ends, strict=True)
-    ]
-    return findings, n_failed
+    study, changes, contrasts, _, pvalues = questions
+    side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
+    findings = [Finding(np.array(np.nan))] * len(changes)
+    if not all(x and x.is_inside for x in contrasts):
+        *ends, n_failed = _percentiles(study, changes, ratio, level, runner)
+        findings = [Finding(*own) for own in zip(*ends, strict=True)]
+    each = zip(changes, contrasts, findings, pvalues, strict=True)
+    return [_tested(study, *x, level, side) for x in each], n_failed
 
 
 def _tested(
     study: Study,
-    found: Finding,
+    change: Change,
     contrast: Contrast | None,
+    found: Finding,
+    pvalue: float,
     level: float,
     runner: Runner,
 ) -> Finding:
-    estimate = found.estimate
-    if contrast and contrast.is_inside:
-        return turn_inside(study, contrast, level, runner)
-    if contrast is None or not contrast.cr2.df:
-        is_lost = contrast is None and study.is_table
-        return Finding(np.where(is_lost, np.nan, estimate))
+    if contrast is None:
+        return Finding(np.array(np.nan) if study.is_table else found.estimate)
+    if contrast.is_inside:
+        return Turn.of(study, contrast, pvalue, level, runner).inside_groups()
+    if not contrast.cr2.df:
+        return Finding(found.estimate)
     if not study.is_table:
         return found._replace(pvalue=shuffled_pvalues(contrast, study.observed, runner))
-    every = np.ones(len(estimate), bool)
-    test = part_test(contrast, study.observed, every, level, runner).about(estimate)
-    return Finding(estimate, *test.agreeing(*found[:3]), test.pvalue, test.least_pvalue)
+    if is_curve(study, change):
+        # The resamples give both its interval and its p-value.
+        most = np.where((found.low > 0) | (found.high < 0), 1 - level, 1)
+        return found._replace(pvalue=np.minimum(found.pvalue, most))
+    return Turn.of(study, contrast, pvalue, level, runner).between_groups(found)
 
 
 def _percentiles(
     study: Study, changes: list[Change], ratio: bool, level: float, runner: Runner
-) -> tuple[Array, Array, Array, int]:
-    """Return (changes, outputs) estimates and ends, from resampled groups."""
+) -> tuple[Array, Array, Array, Array, int]:
+    """Return (changes, outputs) estimates, ends and p-values, from resampled groups."""
     procedure, units = study.procedure, study.response
     size = 4 * batch_size(study.Y.size)
 
@@ -88,7 +90,10 @@ def _percentiles(
     least = TRACE_WEIGHT * study.has_group_terms
     task = partial(case_task, procedure, study.Y, study.groups, least_weight=least)
     fits, n_failed = runner.run(task, procedure.batch_size, cases=True)
+    draws = averages(fits)
     ends = np.quantile(
-        averages(fits), [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull"
+        draws, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull"
     )
-    return averages(study.fit)[0], ends[0], ends[1], n_failed
+    beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+    pvalues = np.minimum(2 * (1 + beyond) / (1 + len(draws)), 1)
+    return averages(study.fit)[0], ends[0], ends[1], pvalues, n_failed

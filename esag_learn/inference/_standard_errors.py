@@ -14,7 +14,14 @@ from .._study.reading import fit_study
 from .._study.study import Study
 from .._study.table_study import PartsStudy
 from .._support.messages import listing, warn, warns_caller
-from .._support.reports import Report, Reported, data_frame, figures, shorten
+from .._support.reports import (
+    Report,
+    Reported,
+    data_frame,
+    figures,
+    shorten,
+    small_pvalue_text,
+)
 from .._support.saving import Saved, public
 from .._support.typing import Array, Table
 from ._flip_test import warn_if_penalised
@@ -88,17 +95,13 @@ class StandardErrors(Saved, Reported):
 
     def _report(self) -> Report:
         rows = [
-            [f"{term}[{shorten(name, 44)}]", *figures(*row), _pvalue_text(p)]
+            [f"{term}[{shorten(name, 44)}]", *figures(*row), small_pvalue_text(p, 4)]
             for term, name, *row, p in self._rows()
         ]
         header = ["", "estimate", "std. error", "z", "p-value"]
         units = "shares" if self.units == "share" else self.units
         what = "mu" if units == "mu" else f"linear coefficients, in {units}"
         return Report(f"Standard errors of {what} ({self.kind})", [header, *rows])
-
-
-def _pvalue_text(value: float) -> str:
-    return "<1e-300" if value < 1e-300 else figures(value)[0]
 
 
 @warns_caller
@@ -117,8 +120,8 @@ def standard_errors(
     use `effects`.
 
     A table model answers in its own units: with the coefficients of the shares' linear
-    regression on its covariates, or with the angles and their slopes at the mean
-    covariates.
+    regression on its covariates, or of the fitted angles'. The intercept of angles is
+    at the reference levels, and at the means of the numbers.
 
     Parameters
     ----------
@@ -226,7 +229,7 @@ def _influence(study: Study, tested: list[Array | None]) -> tuple[Array, Array, 
     rows = rows.reshape(study.n, *estimate.shape)
     variances = variances.reshape(estimate.shape)
     return (
-        _in_angles(study, estimate, rows)
+        _in_angles(study, tested, estimate, rows)
         if study.is_table
         else (estimate, rows, variances)
     )
@@ -266,17 +269,29 @@ def _with_hidden_cells(
 
 
 def _in_angles(
-    study: Study, coefficients: Array, rows: Array
+    study: Study, tested: list[Array | None], coefficients: Array, rows: Array
 ) -> tuple[Array, Array, Array]:
-    """Carry μ's coefficients over to angles, by the delta method at the mean row."""
-    to_mean = np.eye(coefficients.shape[1])
-    to_mean[1:, 0] = study.W.mean(axis=0)
-    coefficients, rows, units = coefficients @ to_mean, rows @ to_mean, study.response
-    mu = coefficients[:, 0]
+    """Regress the fitted angles on the covariates, with errors by the delta method."""
+    units, Z = study.response, np.c_[np.ones(study.n), study.W]
     assert isinstance(units, Angles)
-    jacobian = units.jacobian(mu)
-    estimate, rows = jacobian @ coefficients, jacobian @ rows
-    estimate[:, 0] = units.of(mu)
+    mu = Z @ coefficients.T
+    angles, gaps = units.in_one_piece(units.of(mu))
+    if gaps.min() < units.period / 8:
+        warn(
+            "The fitted angles go right round the circle, so no straight line "
+            "describes them, and these coefficients mean little. Use effects, or "
+            "PredictionDisplay."
+        )
+    is_level = np.isin(Z, [-1, 0, 1]).all(axis=0)
+    weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
+    weights[0] += (Z.mean(axis=0) * ~is_level) @ weights
+    estimate = (weights @ angles).T
+    estimate[:, is_level] = units.near(estimate[:, is_level], 0.0)
+    estimate[:, 0] = units.of(units.directions_of(estimate[None, :, 0]))[0]
+    by_coefficient = np.einsum(
+        "ki,ido,iq->okdq", weights, units.jacobian(mu), Z, optimize=True
+    )
+    rows = np.einsum("okdq,ndq->nok", by_coefficient, rows)
     return estimate, rows, (rows**2).sum(axis=0)
 
 

@@ -21,7 +21,9 @@ from .._study.study import Study
 from .._support.memory import batch_size
 from .._support.threads import one_thread
 from .._support.typing import Array
+from ._away import PRICE, away_pvalue
 from ._flip_test import (
+    SIDE_FLIPS,
     Restriction,
     flip_effects,
     restricted_effects,
@@ -86,13 +88,34 @@ def direction_test(
     fit = null.fit_for_scores(study.Y, runner.own_stream())
     with one_thread():
         effects = restricted_effects(restriction, null, fit, study.Y)
-    return _shift_test(study, hypothesis, effects, what, runner) if effects else Shift()
+    if not effects:
+        return Shift()
+    shift = _shift_test(study, hypothesis, effects, what, runner)
+    if not study.is_dispersed:
+        return shift
+    # A null model's tangent planes may then lie any way round, and hide a shift.
+    other = _flat_test(study, hypothesis, None, runner.with_at_least(SIDE_FLIPS)).pvalue
+    return _or_else(shift, min(other, away_pvalue(hypothesis, study.Y)), runner)
+
+
+def _or_else(shift: Shift, pvalue: float, runner: Runner) -> Shift:
+    least = max(1 / (1 + runner.n_bootstrap), shift.least_pvalue)
+    return shift._replace(pvalue=min(shift.pvalue, max(PRICE * pvalue, least)))
 
 
 def linear_test(
     study: Study, hypothesis: Hypothesis, what: str | None, runner: Runner
 ) -> Shift:
     """Do the same with scores that need no refit of the model."""
+    shift = _flat_test(study, hypothesis, what, runner)
+    if not study.is_dispersed:
+        return shift
+    return _or_else(shift, away_pvalue(hypothesis, study.Y), runner)
+
+
+def _flat_test(
+    study: Study, hypothesis: Hypothesis, what: str | None, runner: Runner
+) -> Shift:
     with one_thread():
         blocks = study.scores_under(hypothesis, runner.own_stream()[0])
     effects = [Effect(x, True, hypothesis.tested, hypothesis.null) for x in blocks]

@@ -1,19 +1,17 @@
 """The rows on their two principal axes."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import fdtri
 
 from .._input.arguments import check_level
-from .._input.cells import as_array
-from .._input.frames import narrowed
-from .._input.groups import check_labelled, group_sums
+from .._input.groups import group_sums
 from .._input.pairing import check_row_order
-from .._input.sheet import Column
 from .._study.kinds import DENSITIES
 from .._study.reading import read_study
-from .._study.study import Study
 from .._support.reports import short_names, shorten
 from .._support.saving import public
 from .._support.typing import Array, Table
@@ -26,6 +24,9 @@ from ._canvas import (
     proxy,
 )
 from ._labels import place_labels
+from ._levels import levels_of
+from ._regions import RegionDisplay
+from ._samples import has_angles
 from ._views import TURN
 
 _MOST_ARROWS = 8
@@ -42,7 +43,8 @@ class OrdinationDisplay(Display):
     The axes are the principal components of the rows on the model's sphere. So a small
     power gives the usual biplot of log-ratios, and 0.5 that of Hellinger distances.
     Hidden cells are at their expected values under a fit without covariates, and
-    counts are thinned to a common depth, so that neither can part the groups.
+    counts are thinned to a common depth, so that neither can part the groups. One
+    angle has no second axis, so a table model of it is drawn as a rose.
 
     Attributes
     ----------
@@ -83,6 +85,7 @@ class OrdinationDisplay(Display):
         self._levels = levels
         self._names = names
         self._level = level
+        self._rose: Callable[..., RegionDisplay] | None = None
         self._subjects = np.arange(len(scores)) if subjects is None else subjects
 
     @classmethod
@@ -118,13 +121,13 @@ class OrdinationDisplay(Display):
         """
         study = read_study(estimator, X, y, "OrdinationDisplay", DENSITIES)
         check_row_order(X=X, by=None if np.isscalar(by) else by)
-        levels, groups = _groups(study, by)
+        levels, groups = levels_of(study, by)
         rows = study.typical_directions.T
         rows = rows - rows.mean(axis=0)
         _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
         loadings = axes[:2].T
         loadings = loadings * np.sign(loadings[np.abs(loadings).argmax(axis=0), [0, 1]])
-        return cls(
+        display = cls(
             rows @ loadings,
             loadings,
             lengths[:2] ** 2 / (lengths @ lengths),
@@ -133,9 +136,16 @@ class OrdinationDisplay(Display):
             names=study.response.names,
             level=check_level(level),
             subjects=study.groups,
-        ).plot(ax)
+        )
+        if has_angles(study) and len(study.Y) == 2:
+            display._rose = partial(
+                RegionDisplay.from_estimator, estimator, X, y, by=by, levels=level
+            )
+        return display.plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
+        if self._rose:
+            return list(np.ravel(self._rose(ax=ax).ax_))
         is_crowded = len(self._levels) > _MOST_IN_LEGEND
         (ax,) = panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6))
         entries, labels, rings = [], [], []
@@ -217,44 +227,6 @@ class OrdinationDisplay(Display):
             (tip, names[j], {"color": "0.1"})
             for tip, j in zip(tips, shown, strict=True)
         ]
-
-
-def _groups(study: Study, by: Any) -> tuple[list[str], Array]:
-    if by is not None and not np.isscalar(by):
-        labels = as_array(by, "by")
-        if labels.shape != (study.n,):
-            raise ValueError(
-                f"by has shape {labels.shape}, but there are {study.n} rows. Pass one "
-                "label a row."
-            )
-        column = Column("by", narrowed(labels.astype(object)))
-    elif not study.has_covariates:
-        if by is not None:
-            raise ValueError(
-                "by names a column, but this model has no covariates. Pass one label a "
-                "row."
-            )
-        return [], np.zeros(study.n, dtype=int)
-    elif by is not None:
-        column = study.design.columns[study.design.select([by], "by")[0]]
-    else:
-        used = study.design.variables(
-            np.flatnonzero(study.design.dependence.any(axis=1))
-        )
-        first = next((x for x in used if x.levels and not study.is_grouped_by(x)), None)
-        return (
-            (first.levels or [], first.values.astype(int))
-            if first
-            else ([], np.zeros(study.n, dtype=int))
-        )
-    check_labelled(column.values, "by")
-    levels, codes = column.levels()
-    if 2 * len(levels) > study.n:
-        raise ValueError(
-            f"by has {len(levels)} values in {study.n} rows. Pass a factor, or cut a "
-            "number into bands."
-        )
-    return levels, codes.astype(int)
 
 
 def _ellipse(points: Array, subjects: Array, level: float, of_mean: bool) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input.arguments import check_choice, check_flag, check_level
+from .._responses.angles import Angles
 from .._responses.composition import Composition, as_composition
 from .._responses.vectors import Response
 from .._study.kinds import REGRESSION
@@ -15,6 +16,7 @@ from .._support.typing import Array, Table
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._covariate import Covariate, covariate_of
 from ._draws import affordable, smooth_draws
+from ._window import Window
 
 _GRID_POINTS = 80
 _DRAWS = 4000
@@ -29,7 +31,8 @@ class PredictionDisplay(Display):
 
     Each curve's band holds `level` of new observations, with the fit taken as known.
     Parts of very different sizes that share a panel get a logarithmic axis. Of more
-    than eight outputs, the twelve that change most get a panel each.
+    than eight outputs, the twelve that change most get a panel each. Angles have a
+    panel each, which shows at most one turn.
 
     Attributes
     ----------
@@ -62,10 +65,13 @@ class PredictionDisplay(Display):
         label: str,
         level: float,
         separate: bool = False,
+        period: float | None = None,
+        azimuth: int | None = None,
     ) -> None:
         self._separate = separate
         self.grid, self.prediction, self.band = grid, prediction, band
         self._observed, self._covariate = observed, covariate
+        self._period, self._azimuth = period, azimuth
         self._names, self._label, self._level = names, label, level
 
     @classmethod
@@ -130,7 +136,11 @@ class PredictionDisplay(Display):
         prediction = (
             study.predict(W) if units is study.response else units.of(frames.direction)
         )
-        prediction = units.unbroken(prediction)
+        period = units.period if isinstance(units, Angles) else None
+        if isinstance(units, Angles) and variable.levels:
+            prediction = units.in_one_piece(prediction)[0]
+        else:
+            prediction = units.unbroken(prediction)
         ends = 0.5 + np.array([-0.5, 0.5]) * level
         band = [
             np.quantile(
@@ -161,7 +171,10 @@ class PredictionDisplay(Display):
             names=units.outputs,
             label=units.axis_label,
             level=level,
-            separate=check_flag("separate", separate),
+            separate=check_flag("separate", separate)
+            or (bool(period) and frames.d > 2),
+            period=period,
+            azimuth=units.azimuth if isinstance(units, Angles) else None,
         ).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
@@ -197,31 +210,26 @@ class PredictionDisplay(Display):
     def _draw(self, ax: Any, j: int, outputs: list[int]) -> tuple[Any, str]:
         smooth, color = self._covariate.categories is None, f"C{outputs.index(j)}"
         shift = 0 if smooth else 0.6 * (outputs.index(j) + 0.5) / len(outputs) - 0.3
-        x, (low, high) = self.grid + shift, self.band[..., j]
-        if smooth:
-            ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)
-        else:
-            ax.vlines(
-                x,
-                low,
-                high,
-                color=color,
-                alpha=0.25,
-                lw=5 if self._covariate.extra_width else 9,
-            )
+        x, turn = self.grid + shift, Window.holding(self.prediction[:, j], self._period)
+        for low, high in turn.bands(self.band[..., j]):
+            if smooth:
+                ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)
+            else:
+                width = 5 if self._covariate.extra_width else 9
+                ax.vlines(x, low, high, color=color, alpha=0.25, lw=width)
         if self._observed is not None:
-            points = self._covariate.positions + shift, self._observed[:, j]
+            points = (
+                self._covariate.positions + shift,
+                turn.points(self._observed[:, j]),
+            )
             ax.plot(*points, "o", ms=2.5, mew=0, alpha=0.5, color=color)
         # The colours repeat after ten.
         style = (["-", "--"] if smooth else ["D", "s"])[outputs.index(j) // 10 % 2]
-        (line,) = ax.plot(
-            x,
-            self.prediction[:, j],
-            style,
-            color=color if smooth or len(outputs) > 1 else "0.1",
-            ms=4,
-            zorder=3,
-        )
+        color = color if smooth or len(outputs) > 1 else "0.1"
+        for curve in turn.curves(self.prediction[:, j]):
+            (line,) = ax.plot(x, curve, style, color=color, ms=4, zorder=3)
+        if j == self._azimuth and len(outputs) == 1:
+            turn.label(ax)
         return line, shorten(self._names[j])
 
     def _keep_minor_parts_readable(self, ax: Any, outputs: list[int]) -> None:

@@ -16,18 +16,22 @@ from .._input.labels import column_names
 from .._input.pairing import check_row_order
 from .._input.tables import as_directions, check_same_length
 from .._responses.angle_checks import ELEVATION
+from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
 from .._solvers.mixture.fitted import FittedComponents
-from .._study.kinds import WITHOUT_COVARIATES
+from .._study.kinds import WITH_REGIONS
 from .._study.reading import read_study
 from .._study.study import Study
 from .._study.units import response_after
+from .._support.reports import shorten
 from .._support.saving import public
 from .._support.typing import Array, Table
-from ._canvas import Display, legend, panels, percent, proxy
+from .._table_models.base import require_response
+from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._pairs import Pair, principal_axes
 from ._rose import Rose
+from ._samples import Mean, has_angles, split_by_level
 from ._views import POINT, Net, Sphere, Ternary, View
 
 _DIMENSIONS = {"circle": 2, "net": 3, "sphere": 3, "ternary": 3, "pairs": None}
@@ -41,6 +45,10 @@ class RegionDisplay(Display):
     The kinds are "circle" (d = 2: a rose diagram with the fitted density); "net"
     (equal-area), "sphere" and "ternary" (d = 3); and "pairs" of principal tangent
     coordinates (d >= 3). "auto" chooses by the dimension and by the pipeline's steps.
+
+    A table model of angles is drawn with each sample's mean and its 95% arc or cone, as
+    `AngleEstimator` gives them. Each level of a factor gets a rose, or a colour on the
+    net.
 
     Above d = 3, each of a model's curves holds its level of the distribution as that
     panel sees it. A given `Region` is drawn as its outline, which holds more.
@@ -79,6 +87,7 @@ class RegionDisplay(Display):
         density: FittedComponents | None = None,
         mean_regions: Sequence[Region] = (),
         contours: bool = False,
+        means: Sequence[Mean] = (),
     ) -> None:
         d = frames.d
         self._response = response_from(origin or response_after(steps, names))
@@ -102,6 +111,7 @@ class RegionDisplay(Display):
         self._frames, self._angles, self._density = frames, angles, density
         self._names, self._group_names = names, group_names
         self._mean_regions, self._contours = mean_regions, contours
+        self._means = means
 
     @classmethod
     def from_estimator(
@@ -114,16 +124,20 @@ class RegionDisplay(Display):
         levels: float | Sequence[float] = (0.5, 0.95),
         mean_region: Region | Sequence[Region] | None = None,
         contours: bool = False,
+        by: Any = None,
         ax: Any = None,
     ) -> "RegionDisplay":
         """Plot data with a fitted model's regions.
 
         Parameters
         ----------
-        estimator : fitted ESAGEstimator, ESAGMixture, ESAGClassifier or GoodnessOfFit
-        X : array-like of shape (n, d)
-        y : array-like of shape (n,), default=None
-            A classifier's true labels. None colours by the predicted ones.
+        estimator : a fitted model
+            ESAGEstimator, ESAGMixture, ESAGClassifier, CompositionEstimator,
+            AngleEstimator or AngleRegressor, or a GoodnessOfFit of one.
+        X : array-like of shape (n, d) or (n, p)
+        y : array-like of shape (n,) or (n, d - 1), default=None
+            A regression's angles, or a classifier's true labels. None colours by the
+            predicted ones.
         kind : str, default="auto"
         levels : float or sequence of float, default=(0.5, 0.95)
         mean_region : Region or list of Region, default=None
@@ -132,6 +146,9 @@ class RegionDisplay(Display):
         contours : bool, default=False
             On a net, shade the contours of the whole fitted density that hold `levels`,
             in place of the regions.
+        by : str or array-like of shape (n,), default=None
+            For a table model of angles: a column of X, or a label for each row. None is
+            the model's first factor, if it has one.
         ax : matplotlib Axes, default=None
             For "pairs" it may be several, which get a pair each.
 
@@ -139,10 +156,20 @@ class RegionDisplay(Display):
         -------
         RegionDisplay
         """
-        study = read_study(estimator, X, y, "RegionDisplay", WITHOUT_COVARIATES)
+        study = read_study(estimator, X, y, "RegionDisplay", WITH_REGIONS)
+        if study.has_covariates:
+            require_response(y)
         check_row_order(X=X, y=y)
         Y = study.response.drawable(study.typical_directions)
-        density, groups, group_names = _split_into_groups(study, y)
+        means: list[Mean] = []
+        if has_angles(study):
+            density, groups, group_names, means = split_by_level(study, by)
+        elif by is not None:
+            raise ValueError(
+                "by is for AngleEstimator and AngleRegressor. Leave it out."
+            )
+        else:
+            density, groups, group_names = _split_into_groups(study, y)
         frames = density.frames
         angles = {
             level: density.law.angle_with_tail(
@@ -163,6 +190,7 @@ class RegionDisplay(Display):
             density=density,
             mean_regions=regions if isinstance(regions, list | tuple) else [regions],
             contours=check_flag("contours", contours),
+            means=means,
         ).plot(ax)
 
     @classmethod
@@ -216,7 +244,7 @@ class RegionDisplay(Display):
         (ax,) = panels(ax, 1, (6.6, 4.8), projection=projection)
         convention = getattr(self._response, "convention", None)
         if self.kind == "circle":
-            return [Rose(ax, convention == "compass", self.directions.T, self._density)]
+            return [Rose(ax, self._dial, self.directions.T, self._density)]
         convention = convention if convention in ELEVATION else None
         if self.kind == "sphere":
             # Between the overall centre and the first cluster, neither is seen edge on.
@@ -226,7 +254,39 @@ class RegionDisplay(Display):
             return [Net(ax, names, convention)]
         return [Ternary(ax, names, as_composition(self._response).power)]
 
+    @property
+    def _dial(self) -> Angles:
+        units = self._response
+        return units if isinstance(units, Angles) else Angles.named("circular", True, 1)
+
+    def _plot_roses(self, ax: Any) -> list[Any]:
+        """Give each level a panel, with its own fitted density."""
+        assert self._density
+        count, level = len(self._means), max(self._angles)
+        axes = panels(ax, count, (3.9, 3.9), projection="polar")[:count]
+        for j, (axis, mean) in enumerate(zip(axes, self._means, strict=True)):
+            rows = self.directions[self.groups == j].T
+            own = replace(self._density, frames=self._frames[[j]], shares=np.ones(1))
+            rose = Rose(axis, self._dial, rows, own)
+            rose.points(rows, f"C{j}")
+            for angles in self._angles.values():
+                rose.outline(self._frames[j], angles[j], color="0.7", lw=1.2, alpha=0.6)
+            rose.mean(mean.frame, mean.half_width, "k")
+            for region in self._mean_regions:
+                rose.outline(*outline_of(region)[:2], **_MEAN_STYLE)
+            title = f"{shorten(self._group_names[j])}, n = {rows.shape[1]}\n{mean.text}"
+            axis.set_title(title, size="medium", pad=20, **LITERAL)
+        entries = [
+            (proxy(color="k"), "Mean, 95% arc"),
+            (proxy(color="0.7"), f"{percent(level)} region"),
+        ]
+        legend(axes[-1], entries + rose.entries, outside=True)
+        return axes
+
     def _plot(self, ax: Any) -> list[Any]:
+        count = len(self._means)
+        if self.kind == "circle" and count > 1 and (ax is None or np.size(ax) >= count):
+            return self._plot_roses(ax)
         views = self._views(ax)
         widths = np.linspace(1.1, 2.2, len(self._angles))[::-1].tolist()
         # Contours take the place of the regions.
@@ -237,11 +297,22 @@ class RegionDisplay(Display):
             (proxy(color=f"C{j}", **POINT), name)
             for j, name in enumerate(self._group_names)
         ]
+        for j, mean in enumerate(self._means):
+            if self._group_names:
+                entries[j] = (
+                    entries[j][0],
+                    f"{shorten(self._group_names[j])}:\n{mean.text}",
+                )
+            else:
+                entries.append((proxy(color="k", lw=2.5), f"Mean\n{mean.text}"))
         what, outline = "region", " (outline)" if self._frames.d > 3 else ""
         if outline:
             what = "in this view" if self._density else "region (outline)"
         entries += [
-            (proxy(color="0.15", lw=width), f"{percent(level)} {what}")
+            (
+                proxy(color="0.7" if self._means else "0.15", lw=width),
+                f"{percent(level)} {what}",
+            )
             for level, width in curves.items()
         ]
         entries += [
@@ -259,10 +330,15 @@ class RegionDisplay(Display):
             view.points(self.directions[self.groups == j].T, f"C{j}")
         for j, (level, width) in itertools.product(range(frames.count), curves.items()):
             style = {"color": f"C{j}" if self._group_names else "0.15", "lw": width}
+            style["alpha"] = 0.35 if self._means else None
             if density and frames.d > 3 and isinstance(view, Pair):
                 view.ellipse(frames[j], density.law, level, **style)
             else:
                 view.outline(frames[j], self._angles[level][j], **style)
+        for j, mean in enumerate(self._means if frames.d <= 3 else ()):
+            view.mean(
+                mean.frame, mean.half_width, f"C{j}" if self._group_names else "k"
+            )
         for region in self._mean_regions:
             view.outline(*outline_of(region)[:2], **_MEAN_STYLE)
 

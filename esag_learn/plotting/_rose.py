@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._distribution.frame import Frame
+from .._responses.angles import Angles
 from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array
 from ._draws import densities
@@ -13,6 +14,7 @@ from ._views import N_POINTS, POINT, TURN, View
 _COMPASS_POINTS = {0: "N", 90: "E", 180: "S", 270: "W"}
 # Samples from this size on get the narrow petals.
 _MANY_ROWS, _NARROW_PETAL, _WIDE_PETAL = 150, 10, 22.5
+_HOUR = 15
 
 
 class Rose(View):
@@ -22,13 +24,14 @@ class Rose(View):
     """
 
     def __init__(
-        self, ax: Any, compass: bool, Y: Array, density: FittedComponents | None
+        self, ax: Any, units: Angles, Y: Array, density: FittedComponents | None
     ) -> None:
         super().__init__(ax)
-        self._compass, self._polar, self._n = compass, ax.name == "polar", Y.shape[1]
-        self._petal = np.radians(
-            _NARROW_PETAL if self._n >= _MANY_ROWS else _WIDE_PETAL
-        )
+        self._units, self._polar, self._n = units, ax.name == "polar", Y.shape[1]
+        self._compass = units.convention in ("compass", "clock")
+        self._ends = 1 + units.is_axial  # an axis is drawn both ways
+        petal = _NARROW_PETAL if self._n >= _MANY_ROWS else _WIDE_PETAL
+        self._petal = np.radians(_HOUR if units.convention == "clock" else petal)
         self._stacked = np.zeros(round(2 * np.pi / self._petal))
         self._radii: dict[str, float] = {}
         curve = np.zeros(1)
@@ -37,9 +40,7 @@ class Rose(View):
         self._top = max(self._histogram(Y).max(), curve.max(), 1e-9) * 1.05
         self._draw_dial(1.12 + 0.07 * (len(density.shares) if density else 1))
         if density:
-            (line,) = ax.plot(
-                *self._place(TURN, np.sqrt(curve / self._top)), color="C3", lw=1.6
-            )
+            line = self._line(TURN, np.sqrt(curve / self._top), color="C3", lw=1.6)
             self.entries = [(line, "Fitted density")]
 
     def _place(self, angles: Array, radii: Any) -> Array:
@@ -49,10 +50,29 @@ class Rose(View):
         points = radii * np.array([np.cos(angles), np.sin(angles)])
         return points[::-1] if self._compass else points
 
+    def _places(self, angles: Array, radii: Any) -> list[Array]:
+        """Place the model's angles, which go once round for each period."""
+        return [
+            self._place((angles + 2 * np.pi * k) / self._ends, radii)
+            for k in range(self._ends)
+        ]
+
+    def _line(self, angles: Array, radii: Any, **style: Any) -> Any:
+        for points in self._places(angles, radii):
+            (line,) = self.ax.plot(*points, **style)
+        return line
+
+    def _label(self, tick: int) -> str:
+        units = self._units
+        if units.convention == "clock":
+            return units.text(tick / 360 * units.period)
+        if units.cycle and not units.is_axial:
+            return f"{tick / 360 * units.period:.3g}"
+        return f"{_COMPASS_POINTS.get(tick, '') * self._compass} {tick}°".strip()
+
     def _draw_dial(self, rim: float) -> None:
         ax, ticks = self.ax, np.arange(0, 360, 30)
-        words = _COMPASS_POINTS if self._compass else {}
-        labels = [f"{words.get(x, '')} {x}°".strip() for x in ticks.tolist()]
+        labels = [*map(self._label, ticks.tolist())]
         ax.plot(*self._place(TURN, 1), color="0.6", lw=0.8, zorder=0)
         if self._polar:
             ax.set_theta_zero_location("N" if self._compass else "E")
@@ -86,15 +106,21 @@ class Rose(View):
         for j in np.flatnonzero(self._stacked > below):
             arc = self._petal * (j + np.linspace(-0.5, 0.5, 5))
             radii = np.sqrt(np.repeat([below[j], self._stacked[j]], 5) / self._top)
-            corners = self._place(np.append(arc, arc[::-1]), radii)
-            self.ax.fill(*corners, color=color, alpha=0.5, ec="w", lw=0.5)
-        self.ax.plot(*self._place(np.arctan2(Y[1], Y[0]), 1), color=color, **POINT)
+            for corners in self._places(np.append(arc, arc[::-1]), radii):
+                self.ax.fill(*corners, color=color, alpha=0.5, ec="w", lw=0.5)
+        self._line(np.arctan2(Y[1], Y[0]), 1, color=color, **POINT)
+
+    def mean(self, frame: Frame, angle: float, color: str) -> None:
+        x, y = frame.direction
+        centre, radius = np.arctan2(y, x), 1.05
+        style = {"color": color, "lw": 1.6, "ls": ":" if np.isnan(angle) else "-"}
+        self._line(np.full(2, centre), np.array([0, radius]), **style)
+        arc = centre + np.linspace(-angle, angle, N_POINTS)
+        self._line(arc, radius, color=color, lw=3, solid_capstyle="butt")
 
     def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
-        radius = self._radii.setdefault(style["color"], 1.09 + 0.07 * len(self._radii))
+        radius = self._radii.setdefault(style["color"], 1.12 + 0.07 * len(self._radii))
         x, y = frame.direction
         arc = np.arctan2(y, x) + np.linspace(-angle, angle, N_POINTS)
         style["lw"] *= style["lw"]  # the arcs overlap, so they must differ more
-        self.ax.plot(
-            *self._place(arc, radius), solid_capstyle="butt", clip_on=False, **style
-        )
+        self._line(arc, radius, solid_capstyle="butt", clip_on=False, **style)

@@ -44,6 +44,14 @@ class View:
     def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
         self.curve(Region(frame, angle, 0).boundary(N_POINTS).T, **style)
 
+    def mean(self, frame: Frame, angle: float, color: str) -> None:
+        """Draw a sample's mean, and its cone unless that is NaN."""
+        self.curve(
+            frame.direction[:, None], color=color, marker="*", ms=11, mec="k", zorder=5
+        )
+        if not np.isnan(angle):
+            self.outline(frame, np.array(angle), color=color, lw=2.5, zorder=4)
+
     def curve(self, Y: Array, **style: Any) -> None:
         raise NotImplementedError
 

@@ -26,10 +26,15 @@ class AnglesToSphere(TransformerMixin, Estimator):
           gives declinations in 0..360.
         - "circular": one column, to (cos, sin). The inverse gives 0..360.
         - "compass": the same for a bearing, clockwise from north, to (north, east).
+        - "clock": one column of hours, to (midnight, morning). It also reads "17:30",
+          times and timestamps. The inverse gives 0..24.
         - "hyperspherical": d - 1 columns, to (cos φ₁, sin φ₁ cos φ₂, …, sin φ₁ ⋯
           sin φ_{d-1}). The last angle goes round 0..360; the others lie in 0..180.
     degrees : bool, default=True
         False means radians.
+    period : float, default=None
+        Of one angle, in its own unit: 180 for strikes, or 365.25 for days of the year.
+        Answers come in that unit. None is a whole turn, or 24 on a clock.
 
     Attributes
     ----------
@@ -48,9 +53,19 @@ class AnglesToSphere(TransformerMixin, Estimator):
     [[90.0, 30.0]]
     """
 
-    def __init__(self, convention: str = "lat_lon", degrees: bool = True) -> None:
+    period: float | None = None
+    _ADDED_IN_FORMAT_5 = ("period",)
+
+    def __init__(
+        self,
+        convention: str = "lat_lon",
+        degrees: bool = True,
+        *,
+        period: float | None = None,
+    ) -> None:
         self.convention = convention
         self.degrees = degrees
+        self.period = period
 
     @warns_caller
     def fit(self, X: Table, y: Table = None) -> "AnglesToSphere":
@@ -118,4 +133,4 @@ class AnglesToSphere(TransformerMixin, Estimator):
         return np.array(self._response(len(names_in)).names, dtype=object)
 
     def _response(self, count: int) -> Angles:
-        return Angles.named(self.convention, self.degrees, count)
+        return Angles.named(self.convention, self.degrees, count, None, self.period)

@@ -215,13 +215,13 @@ def test_by_without_an_interaction_warns():
 
 
 def test_all_pairs_have_their_own_pvalues():
-    X, y = survey()
+    X, y = survey(240)
     model = CompositionRegressor("site", **QUICK)
     found = effects(model, X, y, reference="pairwise", **SEEDED)
     assert found.features[2] == "site: dune vs control"
     assert_allclose(found.estimate[2], found.estimate[1] - found.estimate[0])
     assert (found.pvalue <= 0.001).all()
-    assert_array_equal(found.contrast_pvalue < 0.05, [True, True, False])
+    assert_array_equal(found.contrast_pvalue < 0.01, [True, True, False])
     assert (
         f"{found.contrast_pvalue[2]:.3f}" in str(found).split("dune vs control")[1][:60]
     )

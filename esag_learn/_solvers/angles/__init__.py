@@ -1,0 +1,1 @@
+"""The textbook statistics of a sample of directions."""

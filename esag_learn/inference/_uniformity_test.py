@@ -1,0 +1,150 @@
+"""Whether directions have any preference at all."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._input.arguments import check_choice
+from .._input.cells import as_array
+from .._input.groups import paired_groups
+from .._input.labels import column_names
+from .._input.tables import as_columns, as_directions, shape_of, table_width
+from .._resampling.runner import Runner, bootstrap_pvalue
+from .._responses.angles import Angles
+from .._solvers.angles.uniformity import (
+    Outcome,
+    one_or_two_modes,
+    rayleigh,
+    turned_at_random,
+    v_test,
+)
+from .._support.messages import warns_caller
+from .._support.typing import Array, Seed, Streams, Table
+from ._hypothesis_result import HypothesisResult
+
+
+@warns_caller
+def uniformity_test(
+    X: Table,
+    *,
+    convention: str | None = None,
+    degrees: bool = True,
+    period: float | None = None,
+    towards: Any = None,
+    method: str = "auto",
+    groups: Table = None,
+    n_bootstrap: int | None = None,
+    n_jobs: int | None = None,
+    random_state: Seed = None,
+    verbose: bool | str = "auto",
+) -> HypothesisResult:
+    """Test whether directions, of any dimension, are uniform.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, d), (n, d - 1) or (n,)
+        Vectors, or with a convention or a period, angles.
+    convention : str, default=None
+        As in `esag_learn.preprocessing.AnglesToSphere`.
+    degrees : bool, default=True
+    period : float, default=None
+        Of one angle, in its own unit.
+    towards : float or array-like, default=None
+        A direction that was expected before the rows were seen, in X's own form. It
+        gives the V test.
+    method : {"auto", "rayleigh"}, default="auto"
+        Rayleigh's test sees one mode. "auto" gives it four fifths of the level, and the
+        rest to Bingham's, which sees two opposite modes.
+    groups : array-like of shape (n,), default=None
+        Labels, such as animals. Each counts once, and may have a heading of its own.
+    n_bootstrap : int, default=None
+        None takes the p-value from a formula, which holds from five rows. A number
+        takes it from so many random rotations.
+    n_jobs : int, default=None
+    random_state : int, RandomState or Generator, default=None
+    verbose : bool or "auto", default="auto"
+
+    Returns
+    -------
+    HypothesisResult
+        Its statistic is d·n·R² for the mean resultant length R, or the V test's u.
+
+    Examples
+    --------
+    >>> from esag_learn.inference import uniformity_test
+    >>> bearings = [350, 10, 20, 40, 75, 300, 5, 15, 100]
+    >>> round(uniformity_test(bearings, convention="compass").pvalue, 3)
+    0.006
+    """
+    check_choice("method", method, ["auto", "rayleigh"])
+    runner = Runner(
+        1 if n_bootstrap is None else n_bootstrap, n_jobs, random_state, verbose
+    )
+    Y, read_one = _directions(X, convention, degrees, period)
+    if Y.shape[1] < 2:
+        raise ValueError("X has one row, and a test of uniformity needs several.")
+    units = paired_groups(groups, X, None, Y.shape[1])
+    test: Callable[[Array, Array], Outcome] = (
+        one_or_two_modes if method == "auto" else rayleigh
+    )
+    against = "one mode or two opposite ones" if method == "auto" else "one mode"
+    if towards is not None:
+        test, against = (
+            partial(v_test, towards=read_one(towards)),
+            f"a mode at {towards}",
+        )
+    found, null = test(Y, units), None
+    if n_bootstrap is not None:
+        null, _ = runner.run(partial(_surprises, test, Y, units), 256)
+        found = found._replace(pvalue=bootstrap_pvalue(_surprise(found), null[:, 0]))
+    return HypothesisResult(
+        hypothesis=f"the directions are uniform, against {against}",
+        statistic_name="rayleigh" if towards is None else "v",
+        statistic=found.statistic,
+        pvalue=found.pvalue,
+        df=found.df,
+        log_likelihood_null=np.nan,
+        log_likelihood_full=np.nan,
+        null_distribution=None if null is None else null[:, 1],
+        n_failed=0,
+        method="formula" if null is None else "rotation",
+    )
+
+
+def _directions(
+    X: Table, convention: str | None, degrees: bool, period: float | None
+) -> tuple[Array, Callable[[Any], Array]]:
+    """Return the (d, n) rows, and what reads one more in their form."""
+    if convention is None and period is None:
+        if len(shape_of(X)) == 1 or table_width(X, "X") == 1 or not degrees:
+            raise ValueError(
+                "Without a convention, X is taken for vectors. For angles, give one "
+                "such as convention='compass'."
+            )
+        Y = as_directions(X, "X")
+        return Y, lambda x: as_directions(_one_row(x), "towards", d=len(Y), doubt="")[
+            :, 0
+        ]
+    table = as_columns(X)
+    width, names = table_width(table, "X"), column_names(table)
+    units = Angles.named(convention or "circular", degrees, width, names, period)
+    Y = units.directions(table, "X").T
+    units.warn_if_misread(table, "X")
+    return Y, lambda x: units.directions(_one_row(x), "towards")[0]
+
+
+def _one_row(direction: Any) -> Array:
+    return as_array(direction, "towards").reshape(1, -1)
+
+
+def _surprise(found: Outcome) -> float:
+    return float(-np.log(found.pvalue + 1e-300))
+
+
+def _surprises(
+    test: Callable[[Array, Array], Outcome], Y: Array, groups: Array, streams: Streams
+) -> Array:
+    outcomes = (test(turned_at_random(Y, groups, rng), groups) for rng in streams)
+    return np.array([[_surprise(x), x.statistic] for x in outcomes])
