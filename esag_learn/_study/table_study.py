@@ -85,7 +85,7 @@ class TableStudy(Study):
         return self._rows
 
     def _data(self) -> tuple[Array, ...]:
-        return (self._rows,)
+        return (self._rows.astype(np.float32),)  # reading them again may round anew
 
     def is_of_fitted_rows(self) -> bool:
         digest = self._options.fingerprint(self.W, *self._data(), np.ones(len(self.W)))

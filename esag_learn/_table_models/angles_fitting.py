@@ -48,5 +48,5 @@ def fit_angles(
         response=response,
         sphere=sphere,
         is_flat=len(shape_of(angles)) == 1,
-        fingerprint=options.fingerprint(design.W, Y, weights),
+        fingerprint=options.fingerprint(design.W, Y.astype(np.float32), weights),
     )

@@ -193,6 +193,12 @@ def test_any_shift_is_found_wherever_the_cut_lies(shift, start):
     )
 
 
+def test_a_fitted_model_is_not_fitted_again(monkeypatch):
+    model = AngleRegressor(**COMPASS).fit(TWO, NOISE % 360)
+    monkeypatch.setattr(AngleRegressor, "fit", None)
+    assert anova(model, TWO, NOISE % 360).df.tolist() == [1]
+
+
 def test_opposite_vectors_and_opposite_pairs():
     Y = np.random.default_rng(0).normal(np.outer((-1) ** IS_B, [0, 6, 0, 0, 0]))
     model = ESAGRegressor(shape="isotropic")
