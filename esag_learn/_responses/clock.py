@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._input.cells import as_array
+from .._input.cells import as_array, read_cell
 from .._input.frames import NamedArray, local_values, objects
-from .._input.labels import column_labels
+from .._input.labels import column_labels, column_names, locate
 from .._support.typing import Table
 
 _DAY = np.timedelta64(1, "D")
@@ -26,6 +26,13 @@ def with_times_as_numbers(table: Table, name: str, period: float) -> Table:
     if cells.dtype.kind in "fiub":
         return table
     read = objects([_read(x, period) for x in cells.flat])
+    is_text = np.array([isinstance(x, str) and read_cell(x) is None for x in read])
+    if is_text.any():
+        raise ValueError(
+            f"{name} holds {str(read[is_text][0])!r} in "
+            f"{locate(is_text.reshape(len(cells), -1), column_names(table))}, which is "
+            f"no time of day. Write it as '17:30' or '5:30 pm', or drop those rows."
+        )
     return NamedArray(read.reshape(cells.shape), column_labels(table))
 
 

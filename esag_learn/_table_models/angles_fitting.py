@@ -38,10 +38,17 @@ def fit_angles(
         design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
     used = Y[:, weights > 0]
     rows = Regressand.of(options, design, used, weights, Wording(name, response.names))
+    given = given_settings(options)
     with fitting(options) as advance:
-        sphere, _ = rows.fit_full_shape(
-            options, [used], given_settings(options), advance
-        )
+        try:
+            sphere, _ = rows.fit_full_shape(options, [used], given, advance)
+        except ValueError:
+            if given.df is not None:
+                raise
+            # Heavy tails can close in on a heap of rounded angles.
+            sphere, _ = rows.fit_full_shape(
+                options, [used], given._replace(df=np.inf), bool
+            )
     warn_if_turning(design, rows.rows, used, sphere.directions(rows.W))
     return FittedAngles(
         formula=design.formula,

@@ -52,6 +52,13 @@ def test_the_summary_is_that_of_pmagpy():
     )
 
 
+def test_a_heap_of_rounded_bearings_has_a_summary():
+    fit = AngleEstimator(**COMPASS).fit([0] * 30 + [45] * 3 + [315] * 2)
+    assert fit.mean_ == pytest.approx(1.208, abs=1e-3) and fit.df_ == np.inf
+    with pytest.raises(ValueError, match=r"'25:10' in rows 1 and 2.*no time of day"):
+        AngleEstimator(convention="clock").fit(["17:30", "25:10", "noon", "3:00"])
+
+
 def test_weights_are_repeats():
     counts = 1 + np.arange(12) % 3
     first = AngleEstimator(**COMPASS).fit(BEARINGS, sample_weight=counts)
