@@ -8,7 +8,7 @@ from .._designs.formula import Formula
 from .._input.labels import check_column_order
 from .._input.misreading import causes_sought
 from .._input.sheet import Sheet
-from .._input.tables import as_columns
+from .._input.tables import as_columns, table_width
 from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._solvers.procedure import Fits
@@ -56,6 +56,12 @@ class FittedAngles(FittedTable):
         """Return the (d, n) directions of other rows."""
         table = as_columns(table)
         check_column_order(table, name, self.response.outputs)
+        width, wanted = table_width(table, name), len(self.response.outputs)
+        if width != wanted and n is None:
+            raise ValueError(
+                f"{name} has {width} features, but AngleEstimator is expecting "
+                f"{wanted} features as input. Pass the angles of fit."
+            )
         Y = self.response.directions(table, name)
         return new_response(self.sphere, Y, len(Y) if n is None else n)
 

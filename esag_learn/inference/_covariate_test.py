@@ -58,7 +58,7 @@ def covariate_test(
 
     Parameters
     ----------
-    estimator : ESAGRegressor
+    estimator : CompositionRegressor, AngleRegressor or ESAGRegressor
         The full model.
     X : array-like of shape (n, p)
     y : array-like of shape (n, d)

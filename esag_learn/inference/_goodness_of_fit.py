@@ -81,7 +81,9 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
 
     Parameters
     ----------
-    estimator : a table model, ESAGEstimator or ESAGRegressor, default=None
+    estimator : a model, default=None
+        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
+        AngleEstimator or AngleRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`, whose other
         steps are fitted once. None is `ESAGEstimator()`.
     statistic : {"pivot", "omnibus", "ks", "cvm"}, default="pivot"

@@ -34,7 +34,9 @@ def isotropy_test(
 
     Parameters
     ----------
-    estimator : ESAGEstimator or ESAGRegressor
+    estimator : a model
+        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
+        AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
     y : array-like of shape (n, d), default=None
         A regression's directions.

@@ -109,7 +109,9 @@ def outliers(
 
     Parameters
     ----------
-    estimator : a table model, ESAGEstimator or ESAGRegressor
+    estimator : a model
+        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
+        AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
     y : array-like of shape (n, d), default=None
         A regression's response.

@@ -94,7 +94,9 @@ def log_likelihood_scorer(
 
     Parameters
     ----------
-    estimator : fitted ESAGEstimator, ESAGRegressor or ESAGMixture
+    estimator : a fitted model
+        ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
+        CompositionRegressor, AngleEstimator or AngleRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
     X : array-like of shape (n, p)
     y : array-like of shape (n, d), default=None
@@ -132,8 +134,9 @@ def simplex_log_likelihood_scorer(
 
     Parameters
     ----------
-    estimator : fitted ESAGEstimator, ESAGRegressor or ESAGMixture
-        Directly behind a `CompositionToSphere`, in a `Pipeline` or a
+    estimator : a fitted model
+        CompositionEstimator or CompositionRegressor; or ESAGEstimator, ESAGRegressor or
+        ESAGMixture directly behind a `CompositionToSphere`, in a `Pipeline` or a
         `TransformedTargetRegressor`.
     X : array-like of shape (n, d) or (n, p)
     y : array-like of shape (n, d), default=None
@@ -170,7 +173,9 @@ def neg_angular_error_scorer(
 
     Parameters
     ----------
-    estimator : fitted ESAGEstimator or ESAGRegressor
+    estimator : a fitted model
+        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
+        AngleEstimator or AngleRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
     X : array-like of shape (n, p)
     y : array-like of shape (n, d), default=None

@@ -110,7 +110,7 @@ class EffectsDisplay(Display):
 
         Parameters
         ----------
-        estimator : a regression
+        estimator : CompositionRegressor, AngleRegressor or ESAGRegressor
         X : array-like of shape (n, p)
         y : array-like of shape (n, d)
         ax : matplotlib Axes, or one for each feature, default=None

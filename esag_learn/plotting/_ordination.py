@@ -103,7 +103,9 @@ class OrdinationDisplay(Display):
 
         Parameters
         ----------
-        estimator : a fitted table model or sphere model
+        estimator : a fitted model
+            ESAGMixture, ESAGEstimator, ESAGRegressor, CompositionEstimator,
+            CompositionRegressor, AngleEstimator or AngleRegressor.
         X : array-like of shape (n, d) or (n, p)
         y : array-like of shape (n, d), default=None
             A regression's response.

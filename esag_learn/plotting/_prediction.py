@@ -93,6 +93,7 @@ class PredictionDisplay(Display):
         Parameters
         ----------
         estimator : a fitted regression, or a GoodnessOfFit around one
+            CompositionRegressor, AngleRegressor or ESAGRegressor.
         X : array-like of shape (n, p)
         y : array-like of shape (n, d), default=None
             Observations to show as points. They are not adjusted for the other columns,

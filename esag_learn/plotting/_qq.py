@@ -65,7 +65,9 @@ class QQDisplay(Display):
 
         Parameters
         ----------
-        estimator : fitted ESAGEstimator, ESAGRegressor or GoodnessOfFit
+        estimator : a fitted model, or a GoodnessOfFit around one
+            ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
+            AngleEstimator or AngleRegressor.
         X : array-like of shape (n, d) or (n, p)
         y : array-like of shape (n, d), default=None
             A regression's directions.

@@ -59,6 +59,7 @@ class ResidualDisplay(Display):
         Parameters
         ----------
         estimator : a fitted regression, or a GoodnessOfFit around one
+            CompositionRegressor, AngleRegressor or ESAGRegressor.
         X : array-like of shape (n, p)
         y : array-like of shape (n, d)
         feature : int or str, default=0

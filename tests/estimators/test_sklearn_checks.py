@@ -1,16 +1,22 @@
-"""scikit-learn's own checks.
+"""scikit-learn's own checks, on the real classes.
 
-Where a check's data cannot be ours, it runs on a subclass that converts the data first.
+The regressors are dealt targets of their own kind. Where a check's X cannot be ours, as
+with a row of zeros, it is converted on its way in.
 """
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn.base import is_regressor
 from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from esag_learn import (
+    AngleEstimator,
+    AngleRegressor,
+    CompositionEstimator,
+    CompositionRegressor,
     ESAGClassifier,
     ESAGEstimator,
     ESAGMixture,
@@ -19,6 +25,7 @@ from esag_learn import (
 )
 from esag_learn.preprocessing import (
     AnglesToSphere,
+    CompositionImputer,
     CompositionToSphere,
     FlipToHemisphere,
 )
@@ -39,7 +46,11 @@ def as_angles(X):
     """Move finite numbers into 0..180 degrees."""
     if isinstance(X, pd.DataFrame):
         return X.apply(as_angles)
+    if sparse.issparse(X):
+        return X
     X = np.asarray(X)
+    if X.dtype.kind == "O":
+        return np.frompyfunc(lambda x: abs(x) if isinstance(x, float) else x, 1, 1)(X)
     return np.where(np.isfinite(X), 90 + 50 * np.arctan(X), X)
 
 
@@ -62,37 +73,33 @@ def adapted(estimator, convert):
     return kind(**estimator.get_params(deep=False))
 
 
-class ScalarTargetRegressor(ESAGRegressor):
-    """Turns the checks' one target into a direction, with scatter that hashes X."""
+def with_two_parts(X):
+    """Give the checks' emptiest rows a composition."""
+    if isinstance(X, pd.DataFrame):
+        return pd.DataFrame(with_two_parts(X.to_numpy()), columns=X.columns)
+    dense = X.toarray() if sparse.issparse(X) else np.array(X)
+    few = np.flatnonzero((dense > 0).sum(axis=1) < 2)
+    dense[few] = 1 + (few[:, None] + np.arange(dense.shape[1])) % 3
+    return type(X)(dense) if sparse.issparse(X) else dense
 
-    def _as_directions(self, X, y):
-        try:
-            rows = X.toarray() if sparse.issparse(X) else np.asarray(X, dtype=float)
-            target = np.asarray(y, dtype=float).reshape(len(rows), -1)[:, 0]
-            key = np.nan_to_num(rows.reshape(len(rows), -1).astype(np.float32)).sum(
-                axis=1, dtype=float
-            )
-        except (TypeError, ValueError):  # bad on purpose, so the regressor must see it
-            return y if y is None else np.eye(3)[np.arange(len(y)) % 3]
-        return np.c_[
-            4 + 0 * key, target + 0.1 * np.sin(99 * key), 0.1 * np.cos(77 * key)
-        ]
 
-    def fit(self, X, y, sample_weight=None):
-        return super().fit(
-            X, None if y is None else self._as_directions(X, y), sample_weight
-        )
+@pytest.fixture(autouse=True)
+def own_targets(monkeypatch):
+    """scikit-learn has no tag for these, so replace the step that adapts its y."""
+    usual = estimator_checks._enforce_estimator_tags_y
 
-    def score(self, X, y):
-        return super().score(X, self._as_directions(X, y))
+    def target(estimator, y):
+        if not is_regressor(estimator):
+            return usual(estimator, y)
+        y = np.asarray(y).reshape(len(y), -1)[:, :1]
+        if not np.isfinite(y.astype(float)).all():
+            return y + np.ones(2)  # bad on purpose
+        trend = np.arctan(y.astype(float))
+        values = trend + np.random.default_rng(0).normal(0, 0.3, (len(y), 3))
+        is_angles = isinstance(estimator, AngleRegressor)
+        return 40 + 10 * values[:, :2] if is_angles else 4 + values
 
-    def score_samples(self, X, y=None):
-        y = np.tile([4, 0, 0], (len(X), 1)) if y is None else y
-        return super().score_samples(X, y)
-
-    def predict(self, X):
-        directions = super().predict(X)
-        return 4 * directions[:, 1:2] / directions[:, :1]
+    monkeypatch.setattr(estimator_checks, "_enforce_estimator_tags_y", target)
 
 
 class PaddedClassifier(ESAGClassifier):
@@ -114,8 +121,15 @@ ESTIMATORS = [
     ESAGMixture(alpha=1),
     ESAGClassifier(alpha=1),
     GoodnessOfFit(ESAGEstimator(alpha=1), n_bootstrap=3),
-    ScalarTargetRegressor(alpha=1, n_init=2),
-    ScalarTargetRegressor(alpha=1, link="log"),
+    ESAGRegressor(alpha=1, n_init=2),
+    ESAGRegressor(alpha=1, link="log"),
+    ESAGEstimator(alpha=1, rank=1),
+    CompositionEstimator(power=0.5, df=8, alpha=1),
+    CompositionRegressor(power=0.5, df=8, shape_alpha=1, alpha=1),
+    CompositionRegressor(power=0.5, df=8, rank=1, alpha=1),
+    AngleRegressor(convention="lat_lon", df=8, shape_alpha=1, alpha=1),
+    AngleEstimator(convention="hyperspherical", df=8),
+    CompositionImputer(),
     ESAGEstimator(alpha=1, df=5),
     CompositionToSphere(),
     FlipToHemisphere(),
@@ -123,10 +137,44 @@ ESTIMATORS = [
 ]
 
 
+NOT_FOR_REGRESSORS = {
+    "no covariates is a valid model": "estimators_empty_data_messages",
+    "it calls score_samples without y": (
+        "methods_sample_order_invariance methods_subset_invariance"
+    ),
+    "it makes a target of its own, or expects a 1-D one": (
+        "sample_weights_pandas_series sample_weights_not_an_array supervised_y_2d "
+        "estimator_sparse_array estimator_sparse_matrix regressor_multioutput "
+        "complex_data"
+    ),
+    "its repeated rows are dealt other targets; test_models.py has weights": (
+        "sample_weight_equivalence_on_dense_data "
+        "sample_weight_equivalence_on_sparse_data"
+    ),
+}
+
+
 def cannot_apply(estimator):
-    if isinstance(estimator, ESAGRegressor):
+    if is_regressor(estimator):
         return {
-            "check_estimators_empty_data_messages": "no covariates is a valid model"
+            f"check_{name}": reason
+            for reason, names in NOT_FOR_REGRESSORS.items()
+            for name in names.split()
+            if (name, type(estimator)) != ("regressor_multioutput", ESAGRegressor)
+        }
+    if isinstance(estimator, AngleEstimator):
+        heaped = "nearly all its angles are 0, so the likelihood has no maximum"
+        return {
+            "check_fit1d": "a vector is one angle a row",
+            **{
+                f"check_estimator_sparse_{x}": heaped
+                for x in ("tag", "array", "matrix")
+            },
+            **{
+                f"check_sample_weight_equivalence_on_{x}_data": "it has 30 angles and "
+                "15 rows"
+                for x in ("dense", "sparse")
+            },
         }
     if isinstance(estimator, ESAGMixture):
         reason = "it takes whatever has predict_proba for a classifier"
@@ -141,9 +189,11 @@ def run(estimator, check):
     try:
         check(estimator)
     except (ValueError, AssertionError) as error:
-        story = f"{error} {error.__cause__}"
+        story = f"{error} {error.__cause__} {error.__context__}"
         if "is all zero in row" in story:
             check(adapted(estimator, without_zero_rows))
+        elif "without a seen part" in story:
+            check(adapted(estimator, with_two_parts))
         elif "must lie in 0..180" in story:
             check(adapted(estimator, as_angles))
         elif "class 0 has 3 rows with identical directions" in story:
@@ -158,18 +208,22 @@ def run(estimator, check):
 
 @parametrize_with_checks(ESTIMATORS, expected_failed_checks=cannot_apply)
 def test_check(estimator, check):
-    name = check.func.__name__ if hasattr(check, "func") else check.__name__
-    if isinstance(estimator, ESAGRegressor):
-        # These two have about as many covariates as rows, which cannot determine a
-        # shape. test_regressor.py checks weights under the full one.
-        if name == "check_regressor_multioutput":
-            estimator = ESAGRegressor(alpha=1, shape="isotropic")
-        elif "sample_weight_equivalence" in name:
-            estimator = ScalarTargetRegressor(alpha=1, shape="isotropic", tol=0)
     run(estimator, check)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+# The table models word their own refusals, and the regressors' score_samples needs y.
+NAMED = [
+    x
+    for x in ESTIMATORS
+    if not (
+        is_regressor(x)
+        or hasattr(x, "detection_limits")
+        or isinstance(x, AngleEstimator)
+    )
+]
+
+
+@pytest.mark.parametrize("estimator", NAMED, ids=repr)
 def test_column_name_checks(estimator):
     names = ["check_dataframe_column_names_consistency"]
     if hasattr(estimator, "transform"):
