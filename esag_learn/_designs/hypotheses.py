@@ -57,6 +57,11 @@ class Hypothesis(NamedTuple):
         return self.groups if self.is_inside else None
 
     @property
+    def design(self) -> Array:
+        """The (r + t, n) orthonormal rows of the alternative."""
+        return np.vstack([self.null, self.tested.T])
+
+    @property
     def carriers(self) -> float:
         """The effective number of groups behind each tested column."""
         leverage = np.bincount(self.groups, (self.tested**2).sum(axis=1))

@@ -38,6 +38,8 @@ from .column_check import warn_if_reordered
 from .units import last_composition, log_jacobian, response_of
 from .wrappers import Unwrapped
 
+_LEAST_SLOPE = 0.2  # beside the largest
+
 
 class Study:
     """A fitted model, its design and response, the rows and their groups.
@@ -218,7 +220,11 @@ class Study:
             turns = residuals(hypothesis.null, hypothesis.centred(turns))
             return [turns, partly_whitened(turns)]
         means = null_directions(hypothesis.null, self.Y)
-        tangent = (self.Y - (self.Y * means).sum(axis=0) * means).T
+        cosines = (self.Y * means).sum(axis=0)
+        # Scattered rows pull less on the mean. Over their mean cosine, all pull alike.
+        slopes = cosines @ hypothesis.design.T @ hypothesis.design
+        slopes = np.maximum(slopes, _LEAST_SLOPE * np.abs(slopes).max() + 1e-300)
+        tangent = ((self.Y - cosines * means) / slopes).T
         return [tangent, partly_whitened(tangent)]
 
     def predict(self, W: Array) -> Array:

@@ -206,7 +206,7 @@ def _test_term(
     df, explained = tested.shape[1], ((tested.T @ points) ** 2).sum() / total
     is_the_groups = (
         study.has_groups
-        and absorbs(np.vstack([null, tested.T]), study.groups)
+        and absorbs(hypothesis.design, study.groups)
         and not absorbs(null, study.groups)
     )
     shift = Shift()

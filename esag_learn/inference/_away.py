@@ -17,9 +17,9 @@ def away_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
     """Test whether some part of the design points away from the null's mean."""
     if hypothesis.is_inside:
         return _inside_groups(hypothesis, Y)
-    null, tested, groups = hypothesis.null, hypothesis.tested, hypothesis.groups
+    null, groups = hypothesis.null, hypothesis.groups
     cosines = (Y * null_directions(null, Y)).sum(axis=0)
-    Z = np.hstack([null.T, tested])
+    Z = hypothesis.design.T
     coefficients, leverage = Z.T @ cosines, (Z**2).sum(axis=1)
     rows = distinct_rows(Z.round(9))[0]
     if (rows @ coefficients).min() >= 0:

@@ -4,9 +4,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from .._designs.hypotheses import LEAST_INSIDE, Hypothesis
-from .._designs.least_squares import LeastSquares, residuals
+from .._designs.least_squares import LeastSquares, null_directions, residuals
 from .._resampling.flips import Effect, narrowed
 from .._resampling.probes import new_directions
 from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
@@ -33,6 +34,8 @@ from ._flip_test import (
 # With fewer carriers of each column, a table model's tests shuffle. Flips have too few
 # patterns for the first, and are too bold in the second.
 _FEW_FOR_SHIFT, _FEW_FOR_SPREAD, _FEW_PAIRS = 7, 30, 20
+_LEAST_VARIANCE = 0.04  # beside the largest
+_HINT = 0.2  # a p-value
 
 
 class Shift(NamedTuple):
@@ -79,7 +82,11 @@ def direction_test(
     if not hypothesis.tested.size:
         return Shift()
     hypothesis = _inside_groups(hypothesis, full, dropped)
-    if study.hides_cells or hypothesis.is_inside:
+    if (
+        study.hides_cells
+        or hypothesis.is_inside
+        or _angles_may_spread(study, hypothesis)
+    ):
         return linear_test(study, hypothesis, what, runner)
     assert isinstance(study.procedure, WithCovariates)
     restriction = Restriction(full, dropped, "direction", study.is_table)
@@ -96,6 +103,16 @@ def direction_test(
     # A null model's tangent planes may then lie any way round, and hide a shift.
     other = _flat_test(study, hypothesis, None, runner.with_at_least(SIDE_FLIPS)).pvalue
     return _or_else(shift, min(other, away_pvalue(hypothesis, study.Y)), runner)
+
+
+def _angles_may_spread(study: Study, hypothesis: Hypothesis) -> bool:
+    """The model's own scores resist wild rows, but are too bold if spreads differ."""
+    if not study.is_table or study.response.has_ratios:
+        return False
+    cosines = (study.Y * null_directions(hypothesis.design, study.Y)).sum(axis=0)
+    ranks = np.unique(cosines.round(12), return_inverse=True)[1]
+    statistic = ((ranks @ hypothesis.tested) ** 2).sum() / (ranks.var() + 1e-9)
+    return bool(chdtrc(hypothesis.tested.shape[1], statistic) < _HINT)
 
 
 def _or_else(shift: Shift, pvalue: float, runner: Runner) -> Shift:
@@ -118,8 +135,27 @@ def _flat_test(
 ) -> Shift:
     with one_thread():
         blocks = study.scores_under(hypothesis, runner.own_stream()[0])
+    if not (
+        study.response.has_ratios or hypothesis.is_inside or _needs_shuffles(hypothesis)
+    ):
+        hypothesis, blocks = _by_precision(hypothesis, blocks)
     effects = [Effect(x, True, hypothesis.tested, hypothesis.null) for x in blocks]
     return _shift_test(study, hypothesis, effects, what, runner)
+
+
+def _by_precision(
+    hypothesis: Hypothesis, blocks: list[Array]
+) -> tuple[Hypothesis, list[Array]]:
+    """Weight the rows, or a few scattered ones would move the null's mean too far."""
+    squares = (residuals(hypothesis.null, blocks[0]) ** 2).sum(axis=1)
+    variances = squares @ hypothesis.design.T @ hypothesis.design
+    weights = (
+        np.maximum(variances / (variances.max() + 1e-300), _LEAST_VARIANCE)[:, None]
+        ** -0.5
+    )
+    null = np.linalg.qr(weights * hypothesis.null.T)[0].T
+    tested = new_directions(weights * hypothesis.tested, null)
+    return hypothesis._replace(null=null, tested=tested), [weights * x for x in blocks]
 
 
 def _shift_test(
@@ -161,7 +197,7 @@ def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
     errors = residuals(design, points)
     if study.is_table and hypothesis.carriers < _FEW_FOR_SPREAD:
         errors = narrowed(errors + tested @ (tested.T @ points))
-        others = new_directions(design.T, np.vstack([null, tested.T])).T
+        others = new_directions(design.T, hypothesis.design).T
         hypothesis = hypothesis._replace(null=np.vstack([null, others]))
         task = partial(spread_statistics, hypothesis, errors)
         return bootstrap_pvalue(

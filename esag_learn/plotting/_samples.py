@@ -48,7 +48,9 @@ def _mean(study: Study, rows: Array) -> Mean:
     found = Summary.of(study.Y[:, rows], groups=groups if study.has_groups else None)
     angles, width = units.of(found.mean), units.in_unit(found.half_width)
     if np.isnan(width):
-        bounds = "may be uniform"
+        bounds = (
+            "no single mode" if found.uniformity_pvalue <= 0.05 else "may be uniform"
+        )
     elif len(angles) == 1:
         bounds = units.arc_text(angles[0], width)
     else:

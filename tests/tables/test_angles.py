@@ -200,6 +200,15 @@ def test_any_shift_is_found_wherever_the_cut_lies(shift, start):
     )
 
 
+def test_a_scattered_group_is_no_shift():
+    rng, model = np.random.default_rng(0), AngleRegressor(**COMPASS, df=4)
+    samples = np.degrees(rng.vonmises(0, np.where(IS_B, 1.5, 30), (120, 42))) % 360
+    pvalues = [
+        anova(model, IS_B[:, None], y, n_bootstrap=99, **SEEDED).pvalue for y in samples
+    ]
+    assert np.mean(np.array(pvalues) <= 0.05) < 0.1
+
+
 def test_a_fitted_model_is_not_fitted_again(monkeypatch):
     model = AngleRegressor(**COMPASS).fit(TWO, NOISE % 360)
     monkeypatch.setattr(AngleRegressor, "fit", None)
