@@ -38,8 +38,7 @@ def fit_study(
 ) -> "Study":
     """Fit a clone. Steps before the model are fitted here, and held fixed after."""
     check_refittable(estimator, X, y, kinds, caller)
-    if isinstance(groups, str):
-        groups = named_groups(groups, Sheet(X))
+    groups = _labels(groups, X)
     if study := _already_fitted(estimator, X, y, groups):
         return study
     try:
@@ -53,6 +52,10 @@ def fit_study(
             raise
         inner = fit_clone(clone(estimator).set_params(groups=column), X, y, groups)
     return _study_of(inner, X, y, groups)
+
+
+def _labels(groups: Table, X: Table) -> Table:
+    return named_groups(groups, Sheet(X)) if isinstance(groups, str) else groups
 
 
 def _column_that_is(groups: Table, X: Table) -> str | None:
@@ -84,7 +87,7 @@ def outline_study(
         df=math.inf,
         verbose=False,
     )
-    return Study(fit_clone(outline, X, y), X, y, groups, settings)
+    return Study(fit_clone(outline, X, y), X, y, _labels(groups, X), settings)
 
 
 def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Study:

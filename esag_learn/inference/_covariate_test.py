@@ -103,9 +103,9 @@ def covariate_test(
     0.001
     """
     where = AFFECTS[check_choice("affects", affects, AFFECTS)][2]
-    groups = groups_of(estimator) if groups is None else groups
+    named = groups_of(estimator) if groups is None else groups
     method = _settle_method(
-        method, statistic, affects, groups, is_table_model(estimator)
+        method, statistic, affects, named, is_table_model(estimator)
     )
     # The χ² law needs no seed, so its flips must not make it vary from call to call.
     seed = 0 if method == "chi2" and random_state is None else random_state
