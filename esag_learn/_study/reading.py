@@ -11,11 +11,12 @@ from .._input.groups import is_same_partition, named_groups, paired_groups
 from .._input.sheet import Sheet
 from .._support.typing import Table
 from .._table_models.angle_regressor import AngleRegressor
-from .._table_models.base import TableModel
+from .._table_models.base import PartsModel, TableModel
 from .fitting import check_refittable, fit_clone
 from .kinds import REGRESSION, SINGLE, Kinds, check_kind
+from .parts_study import PartsStudy
 from .study import Study
-from .table_study import study_of_table
+from .table_study import TableStudy
 from .wrappers import ModelTest, Unwrapped, is_search, layers_of
 
 
@@ -91,7 +92,7 @@ def outline_study(
 
 
 def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Study:
-    make = study_of_table if isinstance(inner.model, TableModel) else Study
+    make = _study_of_table if isinstance(inner.model, TableModel) else Study
     return make(inner, X, y, groups)
 
 
@@ -99,7 +100,7 @@ def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study 
     """Return the study of a table model that was fitted to these very rows."""
     if not (isinstance(estimator, TableModel) and hasattr(estimator, "df_")):
         return None
-    study = study_of_table(Unwrapped(copy.copy(estimator)), X, y, groups)
+    study = _study_of_table(Unwrapped(copy.copy(estimator)), X, y, groups)
     try:
         return study if study.is_of_fitted_rows() else None
     except ValueError:  # rows that it cannot even read
@@ -114,3 +115,9 @@ def groups_of(estimator: Any) -> Any:
     """Return the column that a table model was given as its groups, or None."""
     model = layers_of(estimator)[-1]
     return model.groups if isinstance(model, TableModel) else None
+
+
+def _study_of_table(inner: Unwrapped, X: Table, y: Table, groups: Table) -> TableStudy:
+    return (PartsStudy if isinstance(inner.model, PartsModel) else TableStudy)(
+        inner, X, y, groups
+    )

@@ -1,36 +1,25 @@
 """The study of a table model. Its sphere model is the regression beneath."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._designs.declared import FormulaDesign
 from .._designs.design import Design
-from .._designs.hypotheses import Hypothesis, Layout
-from .._designs.least_squares import LeastSquares
+from .._designs.hypotheses import Layout
 from .._designs.probed import ProbedDesign
-from .._distribution.frame import Frame, unit_columns
+from .._distribution.frame import Frame
 from .._input.groups import named_groups
 from .._input.pairing import check_row_order
 from .._input.sheet import Sheet
 from .._responses.vectors import Response
-from .._solvers.completion import completed_in
-from .._solvers.procedure import TRACE_WEIGHT, Fits, WithCovariates, fit_restricted
+from .._solvers.procedure import Fits, WithCovariates, fit_restricted
 from .._solvers.regression.model import Specification
-from .._solvers.regression.procedure import RegressionProcedure
-from .._solvers.tables.unfilled import Unfilled
-from .._support.threads import one_thread
 from .._support.typing import Array, Streams, Table
-from .._table_models.base import PartsModel, options_of
-from .._table_models.fitted_parts import FittedParts
-from .._table_models.shapes import LowRankParts
+from .._table_models.base import options_of
 from .study import Study
 from .wrappers import Unwrapped
-
-_LOST_WEIGHT = 0.01
 
 
 class TableStudy(Study):
@@ -150,168 +139,3 @@ class TableStudy(Study):
         """Fit the same rows with fewer covariates, at the same settings."""
         procedure = self.procedure.restricted(null)
         return procedure, fit_restricted(procedure, self.Y, streams)
-
-
-class PartsStudy(TableStudy):
-    """Y is one completion of the hidden cells, drawn from the model."""
-
-    table: FittedParts
-
-    @cached_property
-    def _rows(self) -> Any:
-        settings = self._options.detection_limits, type(self._inner.model).__name__
-        if not self.has_covariates:
-            return self.table.read(self._features, "X", *settings)
-        check_row_order(X=self._X, y=self._y)
-        return self.table.read(
-            self._inner.response(self._y), "y", *settings, len(self.W)
-        )
-
-    @cached_property
-    def Y(self) -> Array:
-        return self.table.completions(self._rows, self.W, 1)[0]
-
-    def _data(self) -> tuple[Array, ...]:
-        return self._rows[:2]
-
-    @property
-    def _seen(self) -> Array:
-        return self._rows.seen_shares.T
-
-    @property
-    def unmeasured(self) -> Array:
-        return self._rows.gaps.T
-
-    @cached_property
-    def hides_cells(self) -> bool:  # type: ignore[override]
-        return bool(self._rows.hidden.any())
-
-    @cached_property
-    def unfilled(self) -> Unfilled:
-        return Unfilled(self._rows)
-
-    @cached_property
-    def _measured_residuals(self) -> Array:
-        return self.residuals() * ~self._rows.gaps
-
-    @cached_property
-    def _inside_fit(self) -> tuple[Callable[[Array], Array], Array] | None:
-        """Mundlak's device: beside its groups' means, a slope is that inside them."""
-        assert self.layout.inside_covariates is not None
-        means = self.W - self.layout.inside_covariates
-        if np.allclose(
-            self.linear.residuals(means), 0, atol=1e-9 * np.abs(means).max()
-        ):
-            return None
-        predict = self.table.predictor_given(self.W, self.observed, means)
-        return predict, (self.observed - predict(self.W)) * ~self._rows.gaps
-
-    def mean_shares_at(
-        self, before: Array, after: Array, is_inside: bool
-    ) -> tuple[Array, Array, Array]:
-        """Also return their fit's (n, d) residuals, with 0 in the gaps."""
-        inside = self._inside_fit if is_inside else None
-        predict, errors = inside or (self.predict, self._measured_residuals)
-        return predict(before).mean(axis=0), predict(after).mean(axis=0), errors
-
-    @property
-    def mean_shares(self) -> Array:
-        """Of each part, in the rows that measured it. A hidden cell counts as 0."""
-        measured = (~self._rows.gaps).sum(axis=0)
-        return self._rows.seen_shares.sum(axis=0) / np.maximum(measured, 1)
-
-    @property
-    def prevalence(self) -> Array:
-        """The share of its measured cells in which each part was found."""
-        measured = ~self._rows.gaps
-        found = measured & (self._rows.sides <= 0)
-        return found.sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
-
-    @property
-    def typical_directions(self) -> Array:
-        """No covariate has a say in the hidden cells."""
-        if not self.hides_cells:
-            return self.Y
-        return unit_columns(self.unfilled.for_pictures(self.table.response.power).T)
-
-    @cached_property
-    def points(self) -> Array:
-        return np.sqrt(self.unfilled.whole_shares)
-
-    def points_for_spread(self, tested: Array, rng: np.random.Generator) -> Array:
-        return np.sqrt(self.unfilled.levelled(tested, rng).whole_shares)
-
-    def scores_under(
-        self, hypothesis: Hypothesis, rng: np.random.Generator
-    ) -> list[Array]:
-        levelled = self.unfilled.levelled(hypothesis.tested, rng)
-        return levelled.scores(hypothesis.null, hypothesis.inside)
-
-    def completed(
-        self, rows: Array, frames: Frame, df: float, streams: Streams
-    ) -> Array:
-        return completed_in(
-            frames, df, self._rows.take(rows), self.table.response.power, streams
-        )
-
-    @cached_property
-    def observed(self) -> Array:
-        factors = self._formula_design.factors if self.has_covariates else []
-        return self.table.observed_shares(self._rows, self.W, factors)
-
-    def simplex_log_densities(self) -> Array:
-        return self.log_densities()
-
-    def fit_as_replicate(self, streams: Streams) -> Fits:
-        if type(self.procedure) is RegressionProcedure:
-            return self.fit  # it has no noise of its own
-        with one_thread():
-            return self.procedure.refit(self.Y[None], streams)
-
-    def of_seen_parts(self) -> "PartsStudy":
-        is_seen = self._rows.is_ever_seen
-        if is_seen.all() or not isinstance(self.table, LowRankParts):
-            return self
-        study = PartsStudy(self._inner, self._X, self._y, self._groups)
-        study._rows, study.table = (
-            self._rows.of_parts(is_seen),
-            self.table.of_parts(is_seen),
-        )
-        study.sphere = study.table.sphere
-        return study
-
-    @property
-    def recalibration(self) -> "Recalibration":
-        return Recalibration(self.table, self.W, self.observed)
-
-    def record_with(self, fit: Fits, shifts: Array | None) -> Any:
-        return replace(self.table.holding(fit, self.n), shifts=shifts)
-
-
-class Recalibration(NamedTuple):
-    """Finds the shifts that turn a replicate's mean shares into its expected ones."""
-
-    table: FittedParts
-    W: Array
-    shares: Array
-
-    def of_cases(self, fit: Fits, weights: Array, shares: Array | None = None) -> Array:
-        table = self.table.holding(fit, len(self.W))
-        shares = self.shares if shares is None else shares
-        # A level that was not drawn keeps its rows, with next to no say.
-        is_drawn = weights > 10 * TRACE_WEIGHT
-        linear = LeastSquares(self.W, table.sphere.model.mu_columns)
-        kept = is_drawn | ~linear.determines(is_drawn)
-        weights = np.where(is_drawn, weights, _LOST_WEIGHT)
-        return table.calibrated(self.W[kept], shares[kept], weights[kept]).shifts
-
-    def of_draws(self, fit: Fits, Y: Array) -> Array:
-        return self.of_cases(
-            fit, np.ones(len(self.W)), self.table.response.of_draws(Y.T)
-        )
-
-
-def study_of_table(inner: Unwrapped, X: Table, y: Table, groups: Table) -> TableStudy:
-    return (PartsStudy if isinstance(inner.model, PartsModel) else TableStudy)(
-        inner, X, y, groups
-    )

@@ -17,7 +17,8 @@ from .._support.saving import Saved, public
 from .._support.typing import Array, Seed, Table
 from ._discoveries import USUAL_LEVEL, out_of_reach
 from ._flip_test import warn_if_penalised
-from ._term_tests import Shift, direction_test, hypothesis_of, spread_test
+from ._spread_test import spread_test
+from ._term_tests import Shift, direction_test, hypothesis_of
 
 
 @public("esag_learn.inference")

@@ -19,9 +19,9 @@ from .._solvers.angles.uniformity import rayleigh
 from .._solvers.fitted import MOST_REPORTED_IN_FULL
 from .._solvers.procedure import Fits
 from .._solvers.regression.fitted import COEFFICIENT_TABLES
+from .._study.parts_study import PartsStudy, Recalibration
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._study.table_study import PartsStudy, Recalibration
 from .._support.messages import listing, warn, warns_caller
 from .._support.stacked import Stacked
 from .._support.typing import Array, Seed, Streams, Table

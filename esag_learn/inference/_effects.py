@@ -6,8 +6,8 @@ from typing import Any
 from .._input.arguments import check_choice, check_count, check_level
 from .._resampling.runner import Runner
 from .._study.kinds import REGRESSION
+from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
-from .._study.table_study import PartsStudy
 from .._support.messages import warns_caller
 from .._support.threads import one_thread
 from .._support.typing import Seed, Table

@@ -10,8 +10,8 @@ from .._designs.hypotheses import Contrast
 from .._designs.least_squares import LeastSquares
 from .._designs.variables import Variable
 from .._resampling.runner import Runner
+from .._study.parts_study import PartsStudy
 from .._study.study import Study
-from .._study.table_study import PartsStudy
 from .._support.messages import listing, warn
 from .._support.typing import Array
 from ._changes import Change, changes_of

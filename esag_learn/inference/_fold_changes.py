@@ -11,8 +11,8 @@ from .._solvers.low_rank.each_part import EachPart
 from .._solvers.tables.log_folds import NullFit
 from .._solvers.tables.unfilled import Unfilled
 from .._study.kinds import COMPOSITION_REGRESSION
+from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
-from .._study.table_study import PartsStudy
 from .._support.messages import warns_caller
 from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table

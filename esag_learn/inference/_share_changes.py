@@ -6,7 +6,7 @@ from .._designs.hypotheses import Contrast
 from .._input.groups import group_means
 from .._resampling.runner import Runner
 from .._solvers.tables.unfilled import Unfilled
-from .._study.table_study import PartsStudy
+from .._study.parts_study import PartsStudy
 from .._support.typing import Array
 from ._changes import Change
 from ._findings import Finding

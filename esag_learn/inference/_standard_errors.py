@@ -10,9 +10,9 @@ from scipy.special import ndtr, stdtr
 from .._input.arguments import check_flag
 from .._input.groups import group_sums
 from .._responses.angles import Angles
+from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._study.table_study import PartsStudy
 from .._support.messages import listing, warn, warns_caller
 from .._support.reports import (
     Report,

@@ -1,4 +1,4 @@
-"""Tests of whether some columns move the rows' mean, or change their spread."""
+"""Tests of whether some columns move the rows' mean."""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,9 +12,7 @@ from .._resampling.flips import Effect, narrowed
 from .._resampling.probes import new_directions
 from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
 from .._resampling.shuffles import (
-    scaled_distances,
     shift_statistics,
-    spread_statistics,
 )
 from .._solvers.procedure import WithCovariates
 from .._solvers.regression.model import Specification
@@ -31,9 +29,8 @@ from ._flip_test import (
     warn_if_too_few_groups,
 )
 
-# With fewer carriers of each column, a table model's tests shuffle. Flips have too few
-# patterns for the first, and are too bold in the second.
-_FEW_FOR_SHIFT, _FEW_FOR_SPREAD, _FEW_PAIRS = 7, 30, 20
+# With fewer carriers of each column, flips have too few patterns for a table model.
+_FEW_FOR_SHIFT, _FEW_PAIRS = 7, 20
 _LEAST_VARIANCE = 0.04  # beside the largest
 _HINT = 0.2  # a p-value
 
@@ -175,7 +172,7 @@ def _shift_test(
         U = narrowed(np.hstack([x.standardised(len(effects) > 1) for x in effects]))
         task = partial(shift_statistics, hypothesis, U)
         observed = task([])[0]
-    null, _ = runner.run(task, _batch_size(hypothesis))
+    null, _ = runner.run(task, 4 * batch_size(hypothesis.tested.size))
     least = is_as_extreme(observed[1], null[:, 1]).mean()
     pvalue = bootstrap_pvalue(observed[0], null[:, 0])
     return Shift(observed[0], pvalue, least, not hypothesis.is_paired)
@@ -188,26 +185,3 @@ def _needs_shuffles(hypothesis: Hypothesis) -> bool:
     is_shared = hypothesis.is_inside and not hypothesis.moves_whole_groups
     t = hypothesis.tested.shape[1] if is_shared else 1
     return hypothesis.carriers * t < _FEW_FOR_SHIFT
-
-
-def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
-    """Distances are from the whole design's fit, which may have terms beyond these."""
-    null, tested, design = hypothesis.null, hypothesis.tested, study.linear.basis
-    points = study.points_for_spread(tested, runner.own_stream()[0])
-    errors = residuals(design, points)
-    if study.is_table and hypothesis.carriers < _FEW_FOR_SPREAD:
-        errors = narrowed(errors + tested @ (tested.T @ points))
-        others = new_directions(design.T, hypothesis.design).T
-        hypothesis = hypothesis._replace(null=np.vstack([null, others]))
-        task = partial(spread_statistics, hypothesis, errors)
-        return bootstrap_pvalue(
-            task([])[0], runner.run(task, _batch_size(hypothesis))[0]
-        )
-    distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))
-    effect = Effect(distances[:, None], False, tested, null)
-    flips = flip_effects([effect], study.groups, runner)
-    return flips.pvalue if flips else np.nan
-
-
-def _batch_size(hypothesis: Hypothesis) -> int:
-    return 4 * batch_size(hypothesis.tested.size)

@@ -1,0 +1,42 @@
+"""A test of whether some columns change how far the rows lie from their means."""
+
+from functools import partial
+
+import numpy as np
+
+from .._designs.hypotheses import Hypothesis
+from .._designs.least_squares import residuals
+from .._resampling.flips import Effect, narrowed
+from .._resampling.probes import new_directions
+from .._resampling.runner import Runner, bootstrap_pvalue
+from .._resampling.shuffles import (
+    scaled_distances,
+    spread_statistics,
+)
+from .._study.study import Study
+from .._support.memory import batch_size
+from ._flip_test import (
+    flip_effects,
+)
+
+# With fewer carriers of each column, flips are too bold, and a table model shuffles.
+_FEW_FOR_SPREAD = 30
+
+
+def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
+    """Distances are from the whole design's fit, which may have terms beyond these."""
+    null, tested, design = hypothesis.null, hypothesis.tested, study.linear.basis
+    points = study.points_for_spread(tested, runner.own_stream()[0])
+    errors = residuals(design, points)
+    if study.is_table and hypothesis.carriers < _FEW_FOR_SPREAD:
+        errors = narrowed(errors + tested @ (tested.T @ points))
+        others = new_directions(design.T, hypothesis.design).T
+        hypothesis = hypothesis._replace(null=np.vstack([null, others]))
+        task = partial(spread_statistics, hypothesis, errors)
+        return bootstrap_pvalue(
+            task([])[0], runner.run(task, 4 * batch_size(tested.size))[0]
+        )
+    distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))
+    effect = Effect(distances[:, None], False, tested, null)
+    flips = flip_effects([effect], study.groups, runner)
+    return flips.pvalue if flips else np.nan
