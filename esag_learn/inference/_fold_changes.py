@@ -51,7 +51,8 @@ def fold_changes(
     A share also falls when another part rises. Here each part has a censored
     regression of its own, on its amount over the baseline's, so a zero needs no
     pseudo-count. The fold is that of a typical row; `effects` gives that of the mean.
-    A part must be seen in four of the compared rows. If one side was counted over twice
+    A part must be seen in four of the compared rows, and if one level lacks it, its
+    interval is open at that end. If one side was counted over twice
     as deeply, its counts are thinned for the test, but not for the estimate.
 
     Parameters
@@ -176,6 +177,12 @@ class _Folds(NamedTuple):
         errors = np.maximum(errors, np.abs(logs) / np.maximum(np.abs(test.t), 1))
         margin = np.minimum(test.critical * errors, WIDEST)
         low, high = np.exp(test.agreeing(logs, logs - margin, logs + margin))
+        if len(change.compared) == 2 and change.compared.any(axis=1).all():
+            # Where a level lacks the part, no fold is too large.
+            before, after = (
+                unfilled.times_seen_in(x[None]) > 0 for x in change.compared
+            )
+            low, high = low * after, np.where(before | np.isnan(high), high, np.inf)
         return Finding(
             estimate, low, high, test.pvalue, test.least_pvalue, np.exp(moved)
         )

@@ -100,6 +100,7 @@ def test_parts_that_the_levels_lack_have_no_finding(function):
     for values in found.part_pvalue, found.part_qvalue, found.low:
         assert np.isnan(values[0, 3:5]).all() and np.isfinite(values[1, 4])
     assert found.part_qvalue[1, 3] < 0.01 and "measured on both sides" in str(found)
+    assert function is effects or found.high[1, 3] == np.inf
     assert_allclose(found.to_frame().prevalence.iloc[3:5], [1 / 3, 1])
 
 
