@@ -7,7 +7,7 @@ import numpy as np
 from .._designs.hypotheses import Contrast
 from .._input.arguments import check_level
 from .._resampling.runner import Runner
-from .._solvers.low_rank.each_part import EachPart
+from .._solvers.low_rank.each_part import POWER, POWER_FOR_SIZES, EachPart
 from .._solvers.tables.log_folds import NullFit
 from .._solvers.tables.unfilled import Unfilled
 from .._study.kinds import COMPOSITION_REGRESSION
@@ -52,8 +52,8 @@ def fold_changes(
     regression of its own, on its amount over the baseline's, so a zero needs no
     pseudo-count. The fold is that of a typical row; `effects` gives that of the mean.
     A part must be seen in four of the compared rows, and if one level lacks it, its
-    interval is open at that end. If one side was counted over twice
-    as deeply, its counts are thinned for the test, but not for the estimate.
+    interval is open at that end. If one side was counted over twice as deeply, its
+    counts are thinned for the test, but not for the estimate.
 
     Parameters
     ----------
@@ -100,8 +100,12 @@ def fold_changes(
     questions = Questions.of(study, features, reference, step, by, runner)
     with one_thread():
         chosen = Baseline.of(study.unfilled, baseline, study.response.outputs)
-        whole = _Regressions.of(study.unfilled, chosen)
-        findings = questions.each(_Folds(study.unfilled, whole, level, runner).find)
+        whole, tested = (
+            _Regressions.of(study.unfilled, chosen, x) for x in (POWER_FOR_SIZES, POWER)
+        )
+        findings = questions.each(
+            _Folds(study.unfilled, whole, tested, level, runner).find
+        )
     if chosen.is_typical:
         warn_if_untypical(questions.changes, findings)
     return questions.result(
@@ -123,7 +127,7 @@ class _Regressions(NamedTuple):
     each: EachPart
 
     @classmethod
-    def of(cls, unfilled: Unfilled, baseline: Baseline) -> "_Regressions":
+    def of(cls, unfilled: Unfilled, baseline: Baseline, power: float) -> "_Regressions":
         kept = (unfilled.amounts.values > 0).sum(axis=0) >= FEWEST_SEEN
         kept &= ~baseline.lone_part
         if not kept.any():
@@ -131,7 +135,7 @@ class _Regressions(NamedTuple):
                 f"No part is seen in {FEWEST_SEEN} rows, so none has a fold change. "
                 "Merge parts, or use more rows."
             )
-        return cls(baseline, kept, unfilled.each_part(kept, baseline.log_shares))
+        return cls(baseline, kept, unfilled.each_part(kept, baseline.log_shares, power))
 
     def null_fit(self, contrast: Contrast, is_known: Array) -> tuple[float, NullFit]:
         """Also return the log fold of the baseline's share."""
@@ -153,7 +157,8 @@ class _Regressions(NamedTuple):
 
 class _Folds(NamedTuple):
     unfilled: Unfilled
-    whole: _Regressions
+    whole: _Regressions  # for the estimates
+    tested: _Regressions
     level: float
     runner: Runner
 
@@ -171,10 +176,14 @@ class _Folds(NamedTuple):
         estimate = np.where(whole.baseline.lone_part, 1, np.exp(logs))
         if not contrast.cr2.df:
             return Finding(estimate, baseline_change=np.exp(moved))
-        test = self._test(contrast, null, is_known).about(logs)
+        test = self._test(contrast, is_known).about(logs)
         errors = whole.of_all_parts(np.sqrt(contrast.variance(last.influences)))
         # Where t is far from 0, this error is the one that the test has.
         errors = np.maximum(errors, np.abs(logs) / np.maximum(np.abs(test.t), 1))
+        if whole.baseline.is_typical:  # a mode has about twice a mean's variance
+            errors = np.sqrt(
+                errors**2 + 2 / (np.nansum((errors + 1e-9) ** -2.0) + 1e-9)
+            )
         margin = np.minimum(test.critical * errors, WIDEST)
         low, high = np.exp(test.agreeing(logs, logs - margin, logs + margin))
         if len(change.compared) == 2 and change.compared.any(axis=1).all():
@@ -187,14 +196,14 @@ class _Folds(NamedTuple):
             estimate, low, high, test.pvalue, test.least_pvalue, np.exp(moved)
         )
 
-    def _test(self, contrast: Contrast, null: NullFit, is_known: Array) -> PartTest:
+    def _test(self, contrast: Contrast, is_known: Array) -> PartTest:
         """Shuffles need rows that are alike, so depth must not go with the column."""
-        own, rng = self.whole, self.runner.own_stream()[0]
+        own, rng = self.tested, self.runner.own_stream()[0]
         thinned = self.unfilled.thinned(contrast.unit[:, None], rng, _DEEPER)
         if thinned is not self.unfilled:
-            own = _Regressions.of(thinned, own.baseline.in_table(thinned))
+            own = _Regressions.of(thinned, own.baseline.in_table(thinned), POWER)
             is_known = is_known & own.kept
-            null = own.null_fit(contrast, is_known if is_known.any() else own.kept)[1]
+        null = own.null_fit(contrast, is_known if is_known.any() else own.kept)[1]
         weights = null.weights
         errors, slopes = (
             own.of_all_parts(weights * x) for x in (null.errors, null.slopes)

@@ -153,6 +153,14 @@ def test_fold_changes_are_not_those_of_shares():
     assert_allclose(same.estimate, found.estimate, rtol=1e-6)
 
 
+def test_rare_parts_that_rise_in_a_small_group_keep_their_size():
+    rng, treated = np.random.default_rng(0), np.arange(100)[:, None] < 20
+    means = rng.lognormal(np.repeat([6, -3], [30, 20]), 2, (100, 50))
+    y = rng.poisson(means * np.repeat([1, 50], [30, 20]) ** treated)
+    logs = np.log(fold_changes(MODEL, treated, y, **SEEDED).estimate[0, 30:] / 50)
+    assert abs(np.median(logs)) < 0.5 and logs.max() < 3
+
+
 def test_baselines():
     y = community(1, FOLDS, least=2, noise=0.2)
     with pytest.warns(UserWarning, match='own share moved.*baseline="total"'):

@@ -17,6 +17,9 @@ from .solver import POOL, first_parts
 
 # Near the logarithm, but a limit far below a part's usual share has little say.
 POWER = 0.3
+# At that power the law has mass below 0, which no fold can lift above a limit. So the
+# size of a fold is found nearer to the logarithm.
+POWER_FOR_SIZES = 0.05
 # On standardised columns. It keeps b finite where a level lacks the part.
 _RIDGE = 1.0
 _LOW = 0.2  # keeps the groups that hardly have a part from counting in full

@@ -113,10 +113,12 @@ class Unfilled:
         scales = BlindFit.of(own, POWER, _RANK).log_scales()
         return np.log(own.totals / self._totals)[:, 0] - scales
 
-    def each_part(self, kept: Array, baseline: Array | float = 0.0) -> EachPart:
+    def each_part(
+        self, kept: Array, baseline: Array | float = 0.0, power: float = POWER
+    ) -> EachPart:
         """Fit a constant to some parts, beside the (n,) logs of a baseline's share."""
         logs = np.log(self.amounts.totals / self._totals)[:, 0] - baseline
-        cells = Cells.of(self.amounts.of_parts(kept), POWER, self.amounts.totals)
+        cells = Cells.of(self.amounts.of_parts(kept), power, self.amounts.totals)
         return EachPart.of(cells.times(logs[:, None]))
 
     @cached_property
