@@ -8,6 +8,7 @@ from scipy.special import fdtri, stdtr, stdtrit
 
 from .._distribution.laws.choice import radial_law
 from .._resampling.runner import Runner
+from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._support.messages import warns_caller
@@ -19,6 +20,8 @@ from ._discoveries import DISCOVERY, qvalues
 from ._folds import Fold, held_out
 
 _MOST_SHOWN = 15
+_FAR = 1.5  # a smaller t decides nothing
+_NEAR_EDGE = 1e-3  # a cosine; the tangent plane at the mean holds only one hemisphere
 
 
 @public("esag_learn.inference")
@@ -158,13 +161,24 @@ def outliers(
 def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, Array]:
     """Return each row's p-value, and its cells' (n, d) scores."""
     d, n = study.Y.shape
+    # Rows of many parts lie far from their mean. In a row's own tangent plane, the
+    # commonest part would then always look too low.
+    at_mean = study.is_table and study.response.has_ratios
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
     for fold in held_out(study, runner, runner.own_stream(), suspect):
         rho[fold.rows], c[fold.rows], Q[fold.rows] = fold.locate()
-        dfs[fold.rows], scores[fold.rows] = min(fold.df, 1e6), _cell_scores(fold)
+        dfs[fold.rows], scores[fold.rows] = (
+            min(fold.df, 1e6),
+            _cell_scores(fold, at_mean),
+        )
     # Held-out rows lie further out than the model says, by the error of its estimates.
     shrink = np.maximum(1 - study.linear.leverage, 1e-6)
-    distances = shrink * rho**2 * Q / (c * c + Q)
+    distances = (
+        shrink
+        * rho**2
+        * Q
+        / (np.maximum(c, _NEAR_EDGE * np.sqrt(Q)) ** 2 if at_mean else c * c + Q)
+    )
     excess = max(float(np.median(distances / ((d - 1) * fdtri(d - 1, dfs, 0.5)))), 1)
     tails = by_value(
         dfs,
@@ -180,14 +194,33 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     freedom = dfs[:, None] + d - 2
     t = np.abs(scores) / np.sqrt((excess * dfs[:, None] + others) / freedom)
     t /= max(float(np.median((t / stdtrit(freedom, 0.75))[~study.unmeasured.T])), 1)
+    if isinstance(study, PartsStudy) and study.hides_cells:
+        # A rare part's spread is known only from the few rows that have it.
+        rare = 1 / (1 / freedom + 1 / (1 + n * study.prevalence))
+        is_far = t > _FAR
+        tails_of_cells = np.maximum(stdtr(rare[is_far], -t[is_far]), 1e-100)
+        t[is_far] = -stdtrit(np.broadcast_to(freedom, t.shape)[is_far], tails_of_cells)
+        scores = np.sign(scores) * t
     cells = 2 * stdtr(freedom[:, 0], -t.max(axis=1))
     return np.minimum(2 * np.minimum(tails, d * cells), 1), scores
 
 
-def _cell_scores(fold: Fold) -> Array:
-    """Return (rows, d) roots of what each row's distance loses if one cell is free."""
+def _cell_scores(fold: Fold, at_mean: bool) -> Array:
+    """Return (rows, d) roots of what each row's distance loses if one cell is free.
+
+    Rows are compared with their means in the tangent plane of one or the other.
+    """
     frames, Y = fold.frames, fold.Y.T
     solved, pulled = (frames.times(x[..., None], -1)[..., 0] for x in (Y, frames.mu))
-    length = (Y * solved).sum(axis=1, keepdims=True)
-    pull = solved * ((Y * pulled).sum(axis=1, keepdims=True) / length) - pulled
-    return pull / np.sqrt(np.maximum(frames.precisions() - solved**2 / length, 1e-300))
+
+    def dot(a: Array, b: Array) -> Array:
+        return (a * b).sum(axis=1, keepdims=True)
+
+    own, shared, mean = dot(Y, solved), dot(Y, pulled), dot(frames.mu, pulled)
+    if at_mean:
+        radius = mean / np.maximum(shared, _NEAR_EDGE * np.sqrt(own * mean))
+        along = pulled**2 / mean
+    else:
+        radius, along = shared / own, solved**2 / own
+    variances = np.maximum(frames.precisions() - along, 1e-300)
+    return (radius * solved - pulled) / np.sqrt(variances)

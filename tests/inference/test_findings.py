@@ -66,6 +66,19 @@ def test_no_output_finds_random_labels(design):
     assert (outliers(model, X, y).qvalue <= 0.1).sum() <= 3
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_common_part_among_many_rare_ones_is_no_outlier():
+    means = np.r_[2000, np.full(150, 0.3)] * np.random.default_rng(0).lognormal(
+        0, 1.5, (60, 151)
+    )
+    y = (
+        CompositionRegressor(**QUICK)
+        .fit(ARM, np.floor(means))
+        .sample(ARM, 0, totals=1000)
+    )
+    assert (outliers(MODEL, ARM, y).qvalue <= 0.1).sum() <= 1
+
+
 def test_each_part_is_a_censored_regression():
     y = np.random.default_rng(0).lognormal([5, 0], [0.1, 0.6], (4000, 2))
     y[y < 0.8] = 0
