@@ -4,6 +4,7 @@ Its residual e = -g has mean 0 at any depth or limit, and is 0 where nothing was
 measured. So a test of it sees no filled cell.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ..._input.groups import group_means
 from ..._support.typing import Array
 from .cells import Cells
-from .parts import part_step
+from .parts import Moments, maximum, quadratic
 from .rows import Parts, Posterior, Rows
 from .solver import POOL, first_parts
 
@@ -48,12 +49,13 @@ class EachPart(NamedTuple):
         return EachPart(self.rows._replace(cells=cells)).fit()
 
     def fit(self) -> "EachPart":
-        rows, (n, r) = self.rows, self.rows.Z.shape
+        rows, n = self.rows, len(self.rows.Z)
         known = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
-        ridges = _RIDGE * (np.arange(r) > 0)
+        moments = Moments.of(known, rows.Z, np.ones(n))
+        products = moments.all_products()
         for _ in range(_MOST_STEPS):
             old = rows.parts
-            new = part_step(rows, known, np.ones(n), ridges, POOL).parts
+            new = _step(rows, moments, products)
             rows, growth = rows._replace(parts=new), new.precisions / old.precisions
             steps = new.coefficients / growth[:, None] - old.coefficients
             if ((steps**2).sum(axis=1) + np.log(growth) ** 2).mean() < _TOL:
@@ -78,3 +80,19 @@ class EachPart(NamedTuple):
         e = np.nan_to_num(e - group_means(e + gaps, inside) + gaps)
         levels = group_means(kappa, inside) / (kappa.mean(axis=0) + 1e-300) + _LOW
         return e / levels, kappa / levels
+
+
+def _step(rows: Rows, moments: Moments, products: Array | None) -> Parts:
+    """Take the law's step for the parts, without their variances."""
+    old, r = rows.parts, rows.Z.shape[1]
+    ridges, usual = _RIDGE * (np.arange(r) > 0), np.exp(np.log(old.precisions).mean())
+    found = []
+    for block in rows.cells.blocks:
+        count, force, H, c = quadratic(rows, block, moments, products)
+        diagonal = H.reshape(len(H), -1)[:, :: r + 2]
+        diagonal += np.append(POOL / usual**2, ridges)
+        used = (1 - ridges / diagonal[:, 1:]).sum(axis=1)
+        count = count * np.maximum(1 - used / c.sum(axis=0), 0) + POOL
+        found.append(maximum(count, force, H, partial(np.linalg.solve, H[:, 1:, 1:])))
+    values = np.vstack(found)
+    return Parts(values[:, 0], values[:, 1:], old.loadings)

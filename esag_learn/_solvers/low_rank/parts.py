@@ -4,6 +4,8 @@ A part maximises the weighted sum of h(r) - c·Var(r)/2, with c held fixed. With
 second term, an axis could explain a part away.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +38,11 @@ class Moments(NamedTuple):
         return cls(
             weights, mode, x, weights * squared, weights[:, None] * alpha_x, Z, C
         )
+
+    def all_products(self) -> Array | None:
+        """Return those of every row, if they are few enough to keep."""
+        n, q = self.x.shape
+        return self.products(slice(None)) if n * q * q <= _MOST_VALUES else None
 
     def products(self, rows: slice) -> Array:
         """Return the (rows, q²) weighted second moments of x."""
@@ -98,7 +105,7 @@ def part_step(
     moments, old = Moments.of(found, rows.Z, weights), rows.parts
     (n, q), r = moments.x.shape, rows.Z.shape[1]
     mean_doubts = np.zeros(n)
-    products = moments.products(slice(None)) if n * q * q <= _MOST_VALUES else None
+    products = moments.all_products()
     usual = np.exp(np.log(old.precisions).mean())
     before = np.column_stack(old.parts())
     after, (variances, curvatures, forces) = (
@@ -119,7 +126,7 @@ def part_step(
         used = (1 - ridges * variances[own]).sum(axis=1)
         count = count * np.maximum(1 - used / (weights @ c), 0) + pool
         mean_doubts += _mean_doubts(rows.Z, c, inverse[:, :r, :r])
-        after[own] = _maximum(count, force, H, inverse)
+        after[own] = maximum(count, force, H, partial(np.matmul, inverse))
     parts = Parts(after[:, 0], after[:, 1 : 1 + r], after[:, 1 + r :])
     return PartStep(parts, variances, curvatures, forces, mean_doubts)
 
@@ -133,11 +140,13 @@ def _mean_doubts(Z: Array, c: Array, covariances: Array) -> Array:
     )
 
 
-def _maximum(count: Array, force: Array, H: Array, inverse: Array) -> Array:
+def maximum(
+    count: Array, force: Array, H: Array, solve: Callable[[Array], Array]
+) -> Array:
     """b and l are linear in τ, and what is left for τ is a quadratic equation."""
     cross = H[:, 1:, 0]
     at_zero, per_tau = np.moveaxis(
-        inverse @ np.stack([force[:, 1:], -cross], axis=2), 2, 0
+        solve(np.stack([force[:, 1:], -cross], axis=2)), 2, 0
     )
     curvature = np.maximum(
         H[:, 0, 0] + (cross * per_tau).sum(axis=1), 1e-14 * H[:, 0, 0]
