@@ -12,6 +12,7 @@ _MODE_STEPS, _PARTS_FOR_MODE = 6, 150
 _MOST_STEPS, _LONGEST_STEP, _MOST_STRETCH = 4, 4.0, 3.0
 # The residuals are linear over a change in the logs that is no larger.
 _SMALL = 0.2
+_PRIOR_LOG = 6.0  # the standard deviation of a log fold over the whole range of x
 _PRIOR_PARTS, _LEAST_NOISE = 10, 0.3
 
 
@@ -69,16 +70,26 @@ class NullFit(NamedTuple):
         return total, fit
 
     def solved(self) -> tuple[Array, "NullFit"]:
-        """Return the log folds that leave no slope, by the secant method."""
-        fit, longest = self, _LONGEST_STEP / np.ptp(self.x)
-        total = move = np.clip(fit.step, -longest, longest)
+        """Return the log folds that leave no slope, by the secant method.
+
+        A weak prior keeps them finite where a level lacks a part.
+        """
+        span = np.ptp(self.x)
+        ridge = (span / _PRIOR_LOG) ** 2 / (self.slopes.max(axis=0) + 1e-300)
+
+        def step_of(fit: NullFit, logs: Array | float) -> Array:
+            return (fit.x @ fit.errors - ridge * logs) / (fit.information + ridge)
+
+        fit, step, longest = self, step_of(self, 0.0), _LONGEST_STEP / span
+        total = move = np.clip(step, -longest, longest)
         for _ in range(_MOST_STEPS):
-            if np.abs(move).max() * np.ptp(self.x) < _SMALL:
+            if np.abs(move).max() * span < _SMALL:
                 break
-            before, fit = fit.step, fit.less(move)
-            gain = (before - fit.step) / np.where(move, move, 1)
+            fit = fit.less(move)
+            before, step = step, step_of(fit, total)
+            gain = (before - step) / np.where(move, move, 1)
             stretch = 1 / np.clip(gain, 1 / _MOST_STRETCH, _MOST_STRETCH)
-            move = np.clip(stretch * fit.step, -longest, longest)
+            move = np.clip(stretch * step, -longest, longest)
             total = total + move
         return total, fit
 
