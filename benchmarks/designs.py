@@ -96,7 +96,10 @@ def region_run(seed, pairs, formula):
     model = CompositionRegressor(
         formula, groups="id", power=0.02, df=np.inf, shape_alpha=0.05
     )
-    region = prediction_region(model, X, y, at=at, level=0.9, random_state=seed)
+    try:
+        region = prediction_region(model, X, y, at=at, level=0.9, random_state=seed)
+    except ValueError:  # too few rows for the terms
+        return np.nan
     return region.contains(new).mean()
 
 
@@ -106,7 +109,10 @@ def regions(args):
 
     def row(pairs):
         runs = (simulate(region_run, count, args, x, pairs, x) for x in formulas)
-        return [pairs, *(f"{x.mean():.3f}" for x in runs)]
+        return [
+            pairs,
+            *(f"{np.nanmean(x):.3f} ({np.isnan(x).sum()} refused)" for x in runs),
+        ]
 
     table(["pairs", *formulas], map(row, (6, 12, 30)))
 

@@ -36,10 +36,12 @@ def held_out(
     streams: Streams,
     suspect: Array | bool = False,
     shuffle: np.random.Generator | None = None,
+    may_skip: bool = False,
 ) -> Iterator[Fold]:
     """Hold out whole groups, unless each has a term of its own to be fitted.
 
-    `suspect` rows are left out of every fit.
+    `suspect` rows are left out of every fit. If some folds fail and most do not, those
+    `may_skip`.
     """
     if not study.has_groups:
         folds = deal_folds(study.row_keys, _N_FOLDS, None, shuffle)
@@ -52,8 +54,11 @@ def held_out(
         [x | suspect for x in masks],
         "Folds",
     )
+    may_skip = may_skip and np.mean([fit.ok[0] for fit in fits]) > 0.5
     for mask, fit in zip(masks, fits, strict=True):
         rows = np.flatnonzero(mask)
+        if may_skip and not fit.ok[0]:
+            continue
         if not fit.ok[0]:
             raise ValueError(
                 f"The model cannot be fitted without {listing('row', rows)}, so they "

@@ -112,7 +112,9 @@ def prediction_region(
 
 def _conformal_tail(study: Study, level: float, runner: Runner) -> Array:
     """Return the tail probability that all but 1 - level of held-out rows exceed."""
-    folds = [*held_out(study, runner, [], shuffle=runner.own_stream()[0])]
+    # With a term for each of a few pairs, some folds leave too little to fit.
+    shuffle, may_skip = runner.own_stream()[0], study.has_group_terms
+    folds = [*held_out(study, runner, [], shuffle=shuffle, may_skip=may_skip)]
     # A held-out row's mean has the variance h/(1 - h), and a new row's only h. That
     # matters where each group has a term.
     shrink = 1 - study.has_group_terms * study.linear.leverage**2
@@ -127,11 +129,14 @@ def _conformal_tail(study: Study, level: float, runner: Runner) -> Array:
     tails = tails[np.hstack([fold.is_foreseen for fold in folds])]
     rank = math.floor((1 - level) * (len(tails) + 1) + 1e-9)
     if not rank:
-        which = " whose levels other rows have" * (len(tails) < study.n)
+        which = " that the others can predict" * (len(tails) < study.n)
+        remedy = (
+            "add rows or drop terms" if study.has_groups else "use method='bootstrap'"
+        )
         raise ValueError(
             f"A conformal region at level={level} needs "
             f"{math.ceil(level / (1 - level) - 1e-9)} rows{which}, and there are "
-            f"{len(tails)}. Lower the level, or use method='bootstrap'."
+            f"{len(tails)}. Lower the level, or {remedy}."
         )
     return np.sort(tails)[rank - 1]
 
