@@ -3,13 +3,14 @@ nav:
   - Home: index.md
   - Guide: guide.md
   - Examples:
-      - examples/microbiome.md
-      - examples/visits.md
-      - examples/detection-limits.md
+      - examples/embeddings.md
       - examples/rivers.md
       - examples/regression.md
       - examples/angles.md
       - examples/palaeomagnetism.md
+      - examples/microbiome.md
+      - examples/visits.md
+      - examples/detection-limits.md
   - How to:
       - input.md
       - wide-tables.md

@@ -79,7 +79,7 @@ def paired_table(args, function, header):
 
 def paired_parts(args):
     """Rejections at 0.05 when one of eight parts changes; 95% intervals' coverage"""
-    header = ["`effects`", "`fold_changes`", "its coverage", "its"]
+    header = ["`effects`", "`fold_changes`", "coverage, `effects`", "`fold_changes`"]
     paired_table(args, parts_run, header)
 
 

@@ -17,7 +17,6 @@ from esag_learn import (
     CompositionEstimator,
     CompositionRegressor,
     ESAGEstimator,
-    ESAGRegressor,
     GoodnessOfFit,
 )
 from esag_learn.inference import anova, effects, prediction_region, reversal_test
@@ -58,6 +57,7 @@ def null_run(seed, model, X, y, design):
     each = (parts.part_pvalue <= 0.05).mean()
     return [
         terms.pvalue[0] <= 0.05,
+        terms.spread_pvalue[0] <= 0.05,
         each,
         (parts.part_qvalue <= 0.1).any(),
     ]
@@ -67,31 +67,10 @@ def null_cases(args):
     gut = tables.gut(args, 15)
     cases = [
         ("100 gut samples, 15 genera", gut, x)
-        for x in ("balanced", "15% in one group", "confounded with `msm`")
+        for x in ("15% in one group", "confounded with `msm`")
     ]
     cases.append(("rivers, 13 parts", tables.river_parts(args), "by site"))
     return cases
-
-
-def spread_run(seed, X, y, design):
-    """This test sees only the roots of the shares, so the quickest model serves."""
-    rng = np.random.default_rng([seed, len(design)])
-    sheet, y, groups = random_labels(rng, X, y, design)
-    options = {"groups": groups, "n_bootstrap": 199, "random_state": rng}
-    model = ESAGRegressor(shape="isotropic")
-    return anova(
-        model, pd.get_dummies(sheet, drop_first=True), np.sqrt(y), **options
-    ).spread_pvalue[0]
-
-
-def spread(args):
-    """Random labels: rejections at 0.05 by the test of spread"""
-
-    def row(name, data, design):
-        pvalues = simulate(spread_run, runs(args), args, design, *data, design)
-        return [name, design, share(pvalues <= 0.05)]
-
-    table(["table", "labels", "spread"], (row(*x) for x in null_cases(args)))
 
 
 def sizes(args):
@@ -114,6 +93,7 @@ def sizes(args):
             "table",
             "labels",
             "`anova`",
+            "spread",
             "a part's test",
             "false discovery",
         ],
@@ -320,6 +300,4 @@ def true_models(args):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(
-        __doc__, sizes, spread, intervals, regions, power, true_models, data=True
-    )
+    run_sections(__doc__, sizes, intervals, regions, power, true_models, data=True)

@@ -63,7 +63,7 @@ def assert_same_output(printed, shown):
 @pytest.mark.parametrize("page", snippets.PAGES, ids=lambda page: page.name)
 def test_page(page, monkeypatch):
     text, count = page.read_text(encoding="utf-8"), 0
-    for name in re.findall(r'read_csv\("(.*?)"', text):
+    for name in re.findall(r'(?:read_csv|np.load)\("(.*?)"', text):
         monkeypatch.chdir(data_file(name).parent)
     for snippet, printed in snippets.run(page):
         count += 1
