@@ -206,7 +206,11 @@ def run(estimator, check):
             raise
 
 
-@parametrize_with_checks(ESTIMATORS, expected_failed_checks=cannot_apply)
+# Older scikit-learn gives a generator, which newer pytest refuses.
+CHECKS = parametrize_with_checks(ESTIMATORS, expected_failed_checks=cannot_apply)
+
+
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_check(estimator, check):
     run(estimator, check)
 

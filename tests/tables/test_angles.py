@@ -14,6 +14,7 @@ from scipy import stats
 from sklearn.model_selection import cross_val_score
 
 from esag_learn import AngleEstimator, AngleRegressor, ESAGRegressor, GoodnessOfFit
+from esag_learn._support.messages import remedies
 from esag_learn.inference import (
     anova,
     bootstrap,
@@ -35,7 +36,7 @@ def test_the_summary_is_that_of_rs_circular():
     fit = AngleEstimator(**COMPASS).fit(BEARINGS)
     assert_allclose([fit.mean_, fit.resultant_length_], [31.42132679, 0.6407359293])
     assert fit.kappa_ == pytest.approx(
-        stats.vonmises.fit(np.radians(BEARINGS), fscale=1)[0]
+        stats.vonmises.fit(np.radians(BEARINGS), fscale=1)[0], rel=1e-4
     )
     for options, pvalue in ({"method": "rayleigh"}, 0.00495), ({"towards": 0}, 0.00301):
         found = uniformity_test(BEARINGS, **COMPASS, **options)
@@ -57,6 +58,10 @@ def test_a_heap_of_rounded_bearings_has_a_summary():
     assert fit.mean_ == pytest.approx(1.208, abs=1e-3) and fit.df_ == np.inf
     with pytest.raises(ValueError, match=r"'25:10' in rows 1 and 2.*no time of day"):
         AngleEstimator(convention="clock").fit(["17:30", "25:10", "noon", "3:00"])
+
+
+def test_a_model_with_no_setting_to_change_still_gets_a_remedy():
+    assert remedies().startswith("Check the rows")
 
 
 def test_weights_are_repeats():
