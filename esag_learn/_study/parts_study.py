@@ -71,11 +71,14 @@ class PartsStudy(TableStudy):
         """Mundlak's device: beside its groups' means, a slope is that inside them."""
         assert self.layout.inside_covariates is not None
         means = self.W - self.layout.inside_covariates
-        if np.allclose(
-            self.linear.residuals(means), 0, atol=1e-9 * np.abs(means).max()
-        ):
+        left = np.abs(self.linear.residuals(means)).max()
+        # With a term for each group, the model's own means can pass through the rows.
+        is_plain = self.has_group_terms
+        if left <= 1e-9 * np.abs(means).max() and not is_plain:
             return None
-        predict = self.table.predictor_given(self.W, self.observed, means)
+        predict = self.table.predictor_given(
+            self.W, self.observed, means * (not is_plain), is_plain
+        )
         return predict, (self.observed - predict(self.W)) * ~self._rows.gaps
 
     def mean_shares_at(

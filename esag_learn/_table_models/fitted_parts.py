@@ -91,14 +91,19 @@ class FittedParts(FittedTable, ABC):
         return Calibration(self._offsets(distinct), means, totals, design, model.alpha)
 
     def predictor_given(
-        self, W: Array, shares: Array, held: Array
+        self, W: Array, shares: Array, held: Array, is_plain: bool = False
     ) -> Callable[[Array], Array]:
-        """Calibrate on more covariates, which each row keeps whatever its others."""
+        """Calibrate on more covariates, which each row keeps whatever its others.
+
+        If it `is_plain`, this is a multinomial logit, without the model's own means.
+        """
         n, columns = len(W), self.sphere.model.mu_columns
         every, weights = np.append(columns, W.shape[1] + columns), np.full(n, 1 / n)
         design = make_design(np.hstack([W, held]), every, weights, True)
 
         def offsets(other: Array) -> Array:
+            if is_plain:
+                return np.tile(np.log(self.usual), (len(other), 1))
             distinct, index = distinct_rows(other)
             return self._offsets(distinct)[index]
 

@@ -112,6 +112,18 @@ def test_pairs_are_as_sharp_as_the_paired_test(formula):
     assert anova(model, PAIRS, y, **SEEDED).pvalue[-1] < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*(converge|almost exactly)")
+def test_a_term_for_each_pair_does_not_narrow_an_interval():
+    y, widths = paired_parts()[:, :3], []
+    for formula in "after", "id + after":
+        model = CompositionRegressor(
+            formula, groups="id", power=0.1, df=np.inf, rank=None
+        )
+        found = effects(model, PAIRS, y, scale="ratio", **SEEDED)
+        widths.append(np.log(found.high[0, 0] / found.low[0, 0]))
+    assert 0.5 < widths[1] / widths[0] < 1.5
+
+
 def test_who_is_treated_more_is_no_effect():
     """Subjects that have more of the first part are treated at more of their visits."""
     rng, subject = np.random.default_rng(0), np.arange(200) // 5
