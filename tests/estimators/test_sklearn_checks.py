@@ -165,6 +165,7 @@ def cannot_apply(estimator):
     if isinstance(estimator, AngleEstimator):
         heaped = "nearly all its angles are 0, so the likelihood has no maximum"
         return {
+            "check_dtype_object": "ten angles under 1° make the rows all but identical",
             "check_fit1d": "a vector is one angle a row",
             **{
                 f"check_estimator_sparse_{x}": heaped
