@@ -71,6 +71,10 @@ class Design:
         found = map(self.variable, columns.tolist())
         return list({variable.columns[0]: variable for variable in found}.values())
 
+    @property
+    def used_variables(self) -> list[Variable]:
+        return self.variables(np.flatnonzero(self.dependence.any(axis=1)))
+
     def select(self, features: Any, argument: str = "features") -> Array:
         """Return the numbers of the columns of X that were asked for."""
         return select_columns(
@@ -88,7 +92,7 @@ class Design:
         """The sets of covariates that depend on the same variables."""
         name_of = {
             j: variable.name
-            for variable in self.variables(np.flatnonzero(self.dependence.any(axis=1)))
+            for variable in self.used_variables
             for j in variable.columns
         }
         found: dict[tuple[str, ...], list[int]] = {}

@@ -124,6 +124,10 @@ class Study:
         )
 
     @property
+    def is_table_of_angles(self) -> bool:
+        return self.is_table and not self.response.has_ratios
+
+    @property
     def has_group_terms(self) -> bool:
         return self.has_groups and absorbs(self.linear.basis, self.groups)
 

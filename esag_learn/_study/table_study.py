@@ -45,8 +45,7 @@ class TableStudy(Study):
     def layout(self) -> Layout:
         if self.groups.max() + 1 == self.n or not self.has_covariates:
             return Layout(self.groups)
-        design = self.design
-        used = design.variables(np.flatnonzero(design.dependence.any(axis=1)))
+        used = self.design.used_variables
         return Layout.of(self.groups, self.W, [x.values for x in used])
 
     @cached_property

@@ -86,7 +86,7 @@ def changes_of(
 def _by_name(
     design: Design, given: Mapping[Any, Any], argument: str, of_factors: bool
 ) -> dict[str, Any]:
-    used = design.variables(np.flatnonzero(design.dependence.any(axis=1)))
+    used = design.used_variables
     known, found = [x.name for x in used if bool(x.levels) == of_factors], {}
     for key, value in given.items():
         name = (

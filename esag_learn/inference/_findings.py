@@ -153,7 +153,7 @@ def is_curve(study: Study, change: Change) -> bool:
 
     Their average turn is then no contrast of the covariates.
     """
-    if not study.is_table or study.response.has_ratios or change.variable.levels:
+    if not study.is_table_of_angles or change.variable.levels:
         return False
     own = study.design.covariates_of(change.variable.columns)
     alone = study.design.dependence[:, own].sum(axis=0) == 1

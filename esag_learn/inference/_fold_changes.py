@@ -164,7 +164,8 @@ class _Folds(NamedTuple):
 
     def find(self, change: Change, contrast: Contrast) -> Finding:
         unfilled, whole = self.unfilled, self.whole
-        is_known = is_measured(unfilled, change, contrast)
+        weights = contrast.linear.available_weights(contrast.weights, unfilled.gaps)
+        is_known = is_measured(unfilled, change, weights)
         is_known &= whole.kept & (
             unfilled.times_seen_in(change.compared) >= FEWEST_SEEN
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
@@ -69,8 +70,11 @@ def _percentiles(
         return units.of(unit_columns(procedure.means(fits, W)).swapaxes(1, 2))
 
     def pairs(fits: Fits) -> Iterator[tuple[Array, Array]]:
-        for change in changes:
-            yield predict(fits, change.before), predict(fits, change.after)
+        # A factor's changes share their reference.
+        for _, run in groupby(changes, key=lambda change: id(change.before)):
+            sharing = list(run)
+            before = predict(fits, sharing[0].before)
+            yield from ((before, predict(fits, x.after)) for x in sharing)
 
     # An angle's change near half a turn must fall on one side in every row and refit.
     centres = [units.centre((after - before)[0]) for before, after in pairs(study.fit)]

@@ -29,7 +29,7 @@ def share_change(
         change.before, change.after, contrast.is_inside
     )
     weights = linear.available_weights(contrast.weights, unfilled.gaps)
-    has_rows = is_measured(unfilled, change, contrast)
+    has_rows = is_measured(unfilled, change, weights)
     is_known = has_rows & (unfilled.times_seen_in(change.compared) > 0)
     estimate = _ratio(study, before, after) if ratio else after - before
     estimate = np.where(is_known if ratio else has_rows, estimate, np.nan)
@@ -79,9 +79,8 @@ def _test(
     return part_test(contrast, relative, *settings)._replace(error=np.zeros(1))
 
 
-def is_measured(unfilled: Unfilled, change: Change, contrast: Contrast) -> Array:
+def is_measured(unfilled: Unfilled, change: Change, weights: Array) -> Array:
     """Tell for each part whether the rows that measured it determine a change."""
-    weights = contrast.linear.available_weights(contrast.weights, unfilled.gaps)
     sides = change.compared[change.compared.any(axis=1)]
     return np.isfinite(weights[0]) & (sides @ ~unfilled.gaps).all(axis=0)
 

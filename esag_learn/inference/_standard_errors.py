@@ -167,7 +167,11 @@ def standard_errors(
     linear = study.linear
     terms = ["intercept", *study.design.names] if study.has_covariates else []
     tested = [linear.carrier(x) for x in np.eye(len(terms) or 1)]
-    estimate, rows, variances = _influence(study, tested)
+    if isinstance(study, PartsStudy):
+        weights = _weights(study, tested)
+        estimate, rows, variances = _influence_on_shares(study, weights)
+    else:
+        estimate, rows, variances = _influence(study, tested)
     if study.has_covariates:
         warn_if_penalised(study.specification)
     dfs = np.full(len(tested), G - 1.0 if study.has_groups else np.inf)
@@ -182,7 +186,7 @@ def standard_errors(
             ):
                 dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
     if isinstance(study, PartsStudy) and study.hides_cells:
-        variances = _with_hidden_cells(study, tested, estimate, variances)
+        variances = _with_hidden_cells(study, weights, estimate, variances)
     is_used = np.isin(
         np.arange(len(tested)),
         [0, *(study.specification.mu_columns + 1 if terms else ())],
@@ -213,14 +217,6 @@ def standard_errors(
 
 def _influence(study: Study, tested: list[Array | None]) -> tuple[Array, Array, Array]:
     """Return (outputs, 1 + p) estimates, each row's errors, and a model's variances."""
-    if isinstance(study, PartsStudy):
-        weights, gaps = _weights(study, tested), study.unfilled.gaps
-        errors = study.linear.residuals(np.where(gaps, np.nan, study.observed))
-        return (
-            np.einsum("ij,ijk->jk", study.observed, weights),
-            errors[..., None] * weights,
-            _pooled_variances(study, errors, weights),
-        )
     rows, variances = study.procedure.influence(study.fit, study.Y)
     tables = study.coefficient_tables()
     estimate = (
@@ -234,6 +230,20 @@ def _influence(study: Study, tested: list[Array | None]) -> tuple[Array, Array, 
         _in_angles(study, tested, estimate, rows)
         if study.is_table
         else (estimate, rows, variances)
+    )
+
+
+def _influence_on_shares(
+    study: PartsStudy, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Return the same for the shares' linear regression."""
+    errors = study.linear.residuals(
+        np.where(study.unfilled.gaps, np.nan, study.observed)
+    )
+    return (
+        np.einsum("ij,ijk->jk", study.observed, weights),
+        errors[..., None] * weights,
+        _pooled_variances(study, errors, weights),
     )
 
 
@@ -253,10 +263,10 @@ def _pooled_variances(study: PartsStudy, errors: Array, weights: Array) -> Array
 
 
 def _with_hidden_cells(
-    study: PartsStudy, tested: list[Array | None], estimate: Array, variances: Array
+    study: PartsStudy, weights: Array, estimate: Array, variances: Array
 ) -> Array:
     """Widen the slopes' errors where hidden cells make a level seem sure."""
-    unfilled, weights = study.unfilled, _weights(study, tested)
+    unfilled = study.unfilled
     errors = study.linear.residuals(unfilled.shares)
     pooled = _pooled_variances(study, errors, weights)
     # Rows that mostly lack a part do not show how much it varies.

@@ -104,7 +104,7 @@ def direction_test(
 
 def _angles_may_spread(study: Study, hypothesis: Hypothesis) -> bool:
     """The model's own scores resist wild rows, but are too bold if spreads differ."""
-    if not study.is_table or study.response.has_ratios:
+    if not study.is_table_of_angles:
         return False
     cosines = (study.Y * null_directions(hypothesis.design, study.Y)).sum(axis=0)
     ranks = np.unique(cosines.round(12), return_inverse=True)[1]

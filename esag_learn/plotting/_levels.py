@@ -31,9 +31,7 @@ def levels_of(study: Study, by: Any) -> tuple[list[str], Array]:
     elif by is not None:
         column = study.design.columns[study.design.select([by], "by")[0]]
     else:
-        used = study.design.variables(
-            np.flatnonzero(study.design.dependence.any(axis=1))
-        )
+        used = study.design.used_variables
         first = next((x for x in used if x.levels and not study.is_grouped_by(x)), None)
         return (
             (first.levels or [], first.values.astype(int))

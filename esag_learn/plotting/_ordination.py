@@ -26,7 +26,6 @@ from ._canvas import (
 from ._labels import place_labels
 from ._levels import levels_of
 from ._regions import RegionDisplay
-from ._samples import has_angles
 from ._views import TURN
 
 _MOST_ARROWS = 8
@@ -139,7 +138,7 @@ class OrdinationDisplay(Display):
             level=check_level(level),
             subjects=study.groups,
         )
-        if has_angles(study) and len(study.Y) == 2:
+        if study.is_table_of_angles and len(study.Y) == 2:
             display._rose = partial(
                 RegionDisplay.from_estimator, estimator, X, y, by=by, levels=level
             )

@@ -31,7 +31,7 @@ from .._table_models.base import require_response
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._pairs import Pair, principal_axes
 from ._rose import Rose
-from ._samples import Mean, has_angles, split_by_level
+from ._samples import Mean, split_by_level
 from ._views import POINT, Net, Sphere, Ternary, View
 
 _DIMENSIONS = {"circle": 2, "net": 3, "sphere": 3, "ternary": 3, "pairs": None}
@@ -162,7 +162,7 @@ class RegionDisplay(Display):
         check_row_order(X=X, y=y)
         Y = study.response.drawable(study.typical_directions)
         means: list[Mean] = []
-        if has_angles(study):
+        if study.is_table_of_angles:
             density, groups, group_names, means = split_by_level(study, by)
         elif by is not None:
             raise ValueError(

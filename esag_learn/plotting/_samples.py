@@ -19,10 +19,6 @@ class Mean(NamedTuple):
     text: str
 
 
-def has_angles(study: Study) -> bool:
-    return study.is_table and isinstance(study.response, Angles)
-
-
 def split_by_level(
     study: Study, by: Any
 ) -> tuple[FittedComponents, Array, list[str], list[Mean]]:
