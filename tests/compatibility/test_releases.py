@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 RELEASES = {
     name: json.loads((recording.FOLDER / f"{name}.json").read_text("utf-8"))
-    for name in ("500f2de", "f37f037", "edb62e6")
+    for name in ("500f2de", "f37f037", "edb62e6", "f909e68")
 }
 # "auto" is "bootstrap" for every call that the release accepted.
 EQUIVALENT_DEFAULTS = {("esag_learn.inference.covariate_test", "method"): "'auto'"}
