@@ -9,7 +9,7 @@ from common import run_sections, share, simulate, table
 from sklearn.compose import TransformedTargetRegressor
 
 from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
-from esag_learn._responses.habits import warn_about_habits
+from esag_learn._responses.habits import warn_about_preparation
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere
@@ -105,7 +105,7 @@ def habits(args):
     """The share of sound tables in which a habit is suspected"""
 
     def simulated(kind, rng):
-        warn_about_habits(sound_table(rng, kind), "y", None)
+        warn_about_preparation(sound_table(rng, kind), "y", None)
 
     def real(parts, rng):
         rows, columns = (
@@ -113,7 +113,7 @@ def habits(args):
             for x in parts.shape
         )
         part = parts.iloc[rows, columns]
-        warn_about_habits(part.to_numpy(float), "y", list(part.columns))
+        warn_about_preparation(part.to_numpy(float), "y", list(part.columns))
 
     cases = {
         f"simulated {x}": partial(simulated, x)

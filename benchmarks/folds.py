@@ -35,7 +35,7 @@ def populations(args):
         yield name, counts.loc[:, (counts > 0).mean() >= 0.1].to_numpy()
 
 
-def thinned(seed, counts, design):
+def rarefied(seed, counts, design):
     """Return labels, counts and true folds. A part rises if the controls lose it."""
     treated, fold, share, all_rise, depth = DESIGNS[design]
     rng, d = np.random.default_rng([seed, len(design)]), counts.shape[1]
@@ -56,7 +56,7 @@ def scores(qvalues, folds):
 
 
 def our_run(seed, counts, design):
-    label, y, folds = thinned(seed, counts, design)
+    label, y, folds = rarefied(seed, counts, design)
     model = CompositionRegressor(power=0.2, df=6, rank=0)  # it has no say in the folds
     found = fold_changes(model, label[:, None], y, random_state=seed)
     low, high = found.low[0], found.high[0]
@@ -72,7 +72,7 @@ def known(args):
         ours = simulate(our_run, count, args, name, counts, design).mean(axis=0)
         theirs = [np.nan] * 2
         if not peers.ABSENT:
-            cases = [thinned(seed, counts, design) for seed in range(count)]
+            cases = [rarefied(seed, counts, design) for seed in range(count)]
             pairs = zip(peers.linda_qvalues([x[:2] for x in cases]), cases, strict=True)
             theirs = np.mean([scores(q, x[2]) for q, x in pairs], axis=0)
         figures = ours[0], theirs[0], ours[1], theirs[1], ours[2]

@@ -136,8 +136,8 @@ def regression_coverage(seed, n):
             "mu_coef"
         ]
     regions = calibrated, model.predict_distribution([[1]]).region(0.9)
-    inside = (low[:, 0] <= slope) & (slope <= high[:, 0])
-    return [*(region.contains(new).mean() for region in regions), inside.mean()]
+    within = (low[:, 0] <= slope) & (slope <= high[:, 0])
+    return [*(region.contains(new).mean() for region in regions), within.mean()]
 
 
 def coverage(args):

@@ -159,18 +159,18 @@ def imputation(args):
         truth = cases[name].to_numpy()
         limits = np.quantile(truth, 0.25, axis=0)
         limits[2::3] = 0.99 * truth[:, 2::3].min(axis=0)
-        hidden, times = truth < limits, []
+        censored, times = truth < limits, []
         for _ in range(5):
             start = time.process_time()
             ours = CompositionImputer(detection_limits=limits).fit_transform(
-                truth * ~hidden
+                truth * ~censored
             )
             times.append(time.process_time() - start)
         theirs, seconds = (
-            (np.nan, np.nan) if peers.ABSENT else peers.lr_em(truth * ~hidden, limits)
+            (np.nan, np.nan) if peers.ABSENT else peers.lr_em(truth * ~censored, limits)
         )
         errors = [
-            np.sqrt(np.mean(np.log(x / truth)[hidden] ** 2))
+            np.sqrt(np.mean(np.log(x / truth)[censored] ** 2))
             for x in (ours, theirs, 0.65 * limits)
         ]
         cells = [

@@ -26,7 +26,7 @@ def runs(args, count=500):
     return count // (50 if args.quick else 1)
 
 
-def settled(parts, n):
+def iterate(parts, n):
     fit = CompositionEstimator().fit(parts.sample(min(n, len(parts)), random_state=0))
     return CompositionRegressor(power=fit.power_, df=fit.df_)
 
@@ -78,7 +78,7 @@ def sizes(args):
     cases = null_cases(args)
 
     def row(name, data, design):
-        model = settled(data[1], 485 if design == "by site" else 100)
+        model = iterate(data[1], 485 if design == "by site" else 100)
         return [
             name,
             design,
@@ -142,7 +142,7 @@ def intervals(args):
             *map(
                 share,
                 simulate(
-                    coverage_run, runs(args), args, name, settled(y, 100), y, side
+                    coverage_run, runs(args), args, name, iterate(y, 100), y, side
                 ).T,
             ),
         ]
@@ -207,7 +207,7 @@ def power(args):
 
     def row(name, y, side, n):
         found = simulate(
-            power_run, runs(args), args, name, settled(y, n), y, side.to_numpy(), n
+            power_run, runs(args), args, name, iterate(y, n), y, side.to_numpy(), n
         )
         return [name, n, *(share(x <= 0.05) for x in found.T)]
 

@@ -30,7 +30,7 @@ def warn_if_overconfident(
     is_ample = min(x.n_used for x in samples) > _AMPLE_ROWS * shape.n_parameters
     if is_ample or not all(can_fold(*x) for x in samples):
         return
-    law = tabulated(law) if shape.is_thin else law
+    law = tabulated(law) if shape.is_low_rank else law
     folds = [make_folds(*sample) for sample in samples]
     if len({len(x.train) for x in folds}) > 1:
         return

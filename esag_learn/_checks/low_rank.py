@@ -6,7 +6,7 @@ from .._solvers.low_rank.fitted import FittedLowRank
 from .._support.messages import remedies, warn
 
 
-def warn_if_unsettled(fitted: FittedLowRank) -> None:
+def warn_if_not_converged(fitted: FittedLowRank) -> None:
     if not fitted.converged:
         warn(
             f"The low-rank fit did not converge in {fitted.n_iter} rounds. "

@@ -13,7 +13,7 @@ from .._solvers.marginal.climb import FrameFit
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER, TOL, fit_frames
 from .._solvers.marginal.stack import Sample
-from .._solvers.marginal.starts import is_ambiguous
+from .._solvers.marginal.starts import has_ambiguous_mean
 from .._support.messages import caller_has, listing, warn
 from .._support.typing import Array
 from .lobes import warn_if_mean_misleads
@@ -75,7 +75,7 @@ def checked_fit(
         tol=tol,
         max_iter=max_iter,
         start=start,
-        doubt_start=True,
+        try_other_starts=True,
     )
     values = fit.frame.eigenvalues[0]
     if fit.degenerate[0]:
@@ -98,14 +98,14 @@ def checked_fit(
             f"span a ratio of {values[-1] / values[0]:.0e}), so rounding in the data "
             f"may decide the fit. Drop redundant columns, {wording.remedy}."
         )
-    elif final and is_ambiguous(fit.frame)[0]:
+    elif final and has_ambiguous_mean(fit.frame)[0]:
         warn_if_mean_misleads(fit.frame, sample, law, wording.name)
     return fit
 
 
 def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:
     """Say why the likelihood has no maximum."""
-    if shape.is_thin:
+    if shape.is_low_rank:
         return (
             f"Most rows of {wording.name} are identical or vary along no more than "
             f"rank={shape.rank} axes, so the likelihood has no maximum."

@@ -14,7 +14,7 @@ from .._solvers.regression.links import Link
 from .._solvers.regression.model import Specification
 from .._solvers.regression.problem import Problem
 from .._solvers.regression.search import AGREEMENT
-from .._solvers.regression.solver import Maxima, Regression
+from .._solvers.regression.solver import Regression, RegressionMaxima
 from .._solvers.regression.vectors import polar
 from .._support.messages import listing, remedies, warn
 from .._support.typing import Array
@@ -38,7 +38,7 @@ class FittedRows(Protocol):
     def sample(self) -> Sample: ...
 
     @property
-    def anchors(self) -> Array | None:
+    def leverage_weights(self) -> Array | None:
         """A table model has them."""
 
     @property
@@ -50,7 +50,7 @@ class FittedRows(Protocol):
 
 
 def report(
-    fit: Maxima, regression: Regression, problem: Problem, data: FittedRows
+    fit: RegressionMaxima, regression: Regression, problem: Problem, data: FittedRows
 ) -> None:
     """Raise or warn about one fit that cannot be trusted."""
     link, d = regression.link, problem.link.d
@@ -65,7 +65,7 @@ def report(
         return
     has_lobes = _check_lobes(link, mu, shape, problem.law, data.sample)
     # A table model calibrates its shares.
-    if not has_lobes and data.anchors is None and regression.model.intercept:
+    if not has_lobes and data.leverage_weights is None and regression.model.intercept:
         _warn_if_off_centre(means, data)
 
 
@@ -106,7 +106,7 @@ def _check_lobes(
 
 
 def _report_search(
-    fit: Maxima, model: Specification, concentration: float, data: FittedRows
+    fit: RegressionMaxima, model: Specification, concentration: float, data: FittedRows
 ) -> None:
     where = listing("row", data.rows[fit.spikes]) if fit.spikes.any() else "the rows"
     shrink = {"alpha": "raise alpha", "shape_alpha": "raise shape_alpha"}

@@ -9,7 +9,7 @@ from .._support.typing import Array
 
 _TRIED = np.radians(np.arange(-1080, 1081, 30))  # over the covariate's whole range
 _FAR = np.radians(149)
-_CLEAR = 10  # nR², which uniform rows reach in 1 of 20,000 tries
+_CLEAR_RESULTANT = 10  # nR², which uniform rows reach in 1 of 20,000 tries
 _MOST_ROWS = 2000
 
 
@@ -33,7 +33,7 @@ def warn_if_turning(design: FormulaDesign, rows: Array, Y: Array, means: Array) 
         lengths = np.abs(group_sums(turned, cells)).sum(axis=0)
         # Evenly spaced values cannot tell a turn from one that is whole circles more.
         best = np.argmax(lengths * (1 - 1e-3 * np.abs(_TRIED)))
-        is_clear = lengths[best] ** 2 / len(x) > _CLEAR + 2 * cells.max()
+        is_clear = lengths[best] ** 2 / len(x) > _CLEAR_RESULTANT + 2 * cells.max()
         if (
             is_clear
             and abs(_TRIED[best]) > _FAR

@@ -87,11 +87,11 @@ def _without_blanks(column: Column) -> Column:
     if column.values.dtype.kind == "O":
         blank = [isinstance(x, str) and not x.strip() for x in column.values]
         column = column._replace(values=np.where(blank, np.array(None), column.values))
-    _refuse_gaps(column)
+    _refuse_missing(column)
     return column
 
 
-def _refuse_gaps(column: Column) -> None:
+def _refuse_missing(column: Column) -> None:
     missing = column.missing
     if missing.all():
         raise ValueError(
@@ -155,22 +155,22 @@ def _other_reading(column: Column, levels: list[str]) -> str | None:
     return f"seems to hold numbers, but for the {listing('text', words, 3)}. {remedy}"
 
 
-def doubt_factor(column: Column, is_declared: bool, is_penalised: bool) -> None:
+def check_is_factor(column: Column, is_declared: bool, is_penalised: bool) -> None:
     """Doubt that a column is a factor. Refuse one that leaves no rows to spare."""
     levels, n = column.levels()[0], len(column.values)
     is_text = not is_declared and column.declared is None
-    doubt = _other_reading(column, levels) if is_text else None
-    if not doubt and n >= _FEWEST_ROWS and len(levels) > _ID_SHARE * n:
-        doubt = (
+    check = _other_reading(column, levels) if is_text else None
+    if not check and n >= _FEWEST_ROWS and len(levels) > _ID_SHARE * n:
+        check = (
             f"looks like an id ({levels[0]!r}, ...). Make it the index, or give a "
             "formula without it."
         )
-    if not doubt:
+    if not check:
         return
     start = f"The column {column.name!r} of X has {len(levels)} levels in {n} rows"
     if len(levels) > n - 2 and not is_penalised:
-        raise ValueError(f"{start}, which is too many for a factor. It {doubt}")
-    warn(f"{start}, and is being taken as a factor. But it {doubt}")
+        raise ValueError(f"{start}, which is too many for a factor. It {check}")
+    warn(f"{start}, and is being taken as a factor. But it {check}")
 
 
 def check_factor(name: str, levels: list[str], codes: Array) -> None:

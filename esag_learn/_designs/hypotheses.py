@@ -9,21 +9,21 @@ from .._support.typing import Array
 from .least_squares import CR2, LeastSquares
 
 # What has less of its variation inside the groups is compared between them.
-LEAST_INSIDE = 0.1
-_NEGLIGIBLE = 1e-9
+LEAST_WITHIN = 0.1
+_ROUNDING = 1e-9
 
 
-class Layout(NamedTuple):
+class Clusters(NamedTuple):
     """How the rows lie in their groups."""
 
     groups: Array
-    inside_covariates: Array | None = None  # (n, p) less their groups' means
+    within_covariates: Array | None = None  # (n, p) less their groups' means
     visits: Array | None = None  # (G, m) rows, if all groups have the same schedule
 
     @classmethod
-    def of(cls, groups: Array, W: Array, variables: list[Array]) -> "Layout":
-        inside = W - group_means(W, groups)
-        inside *= np.abs(inside).max(axis=0) > _NEGLIGIBLE * np.abs(W).max(axis=0)
+    def of(cls, groups: Array, W: Array, variables: list[Array]) -> "Clusters":
+        within = W - group_means(W, groups)
+        within *= np.abs(within).max(axis=0) > _ROUNDING * np.abs(W).max(axis=0)
         first = np.unique(groups, return_index=True)[1][groups]
         varying, sizes = (
             [x for x in variables if (x != x[first]).any()],
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
                 if any(np.ptp(x[visits], axis=0).any() for x in varying)
                 else visits
             )
-        return cls(groups, inside if inside.any() else None, visits)
+        return cls(groups, within if within.any() else None, visits)
 
 
 class Hypothesis(NamedTuple):
@@ -45,16 +45,16 @@ class Hypothesis(NamedTuple):
 
     null: Array  # (r, n) orthonormal rows
     tested: Array  # (n, t) orthonormal, and orthogonal to those
-    layout: Layout
-    is_inside: bool = False  # then each group also has a mean of its own
+    layout: Clusters
+    is_within_clusters: bool = False  # then each group also has a mean of its own
 
     @property
     def groups(self) -> Array:
         return self.layout.groups
 
     @property
-    def inside(self) -> Array | None:
-        return self.groups if self.is_inside else None
+    def within(self) -> Array | None:
+        return self.groups if self.is_within_clusters else None
 
     @property
     def design(self) -> Array:
@@ -62,7 +62,7 @@ class Hypothesis(NamedTuple):
         return np.vstack([self.null, self.tested.T])
 
     @property
-    def carriers(self) -> float:
+    def effective_clusters(self) -> float:
         """The effective number of groups behind each tested column."""
         leverage = np.bincount(self.groups, (self.tested**2).sum(axis=1))
         return float(leverage.sum() / (leverage @ leverage))
@@ -71,13 +71,19 @@ class Hypothesis(NamedTuple):
     def spare(self) -> int:
         """The degrees of freedom of the residuals."""
         n, t = self.tested.shape
-        return max(n - t - len(self.null) - self.is_inside * int(self.groups.max()), 1)
+        return max(
+            n - t - len(self.null) - self.is_within_clusters * int(self.groups.max()), 1
+        )
 
     @property
     def is_paired(self) -> bool:
         """Tell whether one column is symmetric about 0 in each group."""
         x = self.tested[:, 0]
-        if not self.is_inside or self.tested.shape[1] > 1 or self.moves_whole_groups:
+        if (
+            not self.is_within_clusters
+            or self.tested.shape[1] > 1
+            or self.moves_whole_groups
+        ):
             return False
         skews = np.bincount(self.groups, x**3)
         return bool(np.abs(skews).sum() < 0.05 * (np.abs(x) ** 3).sum())
@@ -92,7 +98,11 @@ class Hypothesis(NamedTuple):
         return bool(shared < self.tested.shape[1] / 2)
 
     def centred(self, values: Array) -> Array:
-        return values - group_means(values, self.groups) if self.is_inside else values
+        return (
+            values - group_means(values, self.groups)
+            if self.is_within_clusters
+            else values
+        )
 
 
 class Contrast(NamedTuple):
@@ -100,25 +110,25 @@ class Contrast(NamedTuple):
 
     linear: LeastSquares
     weights: Array  # (n,) by which least squares gives it
-    layout: Layout
+    layout: Clusters
     cr2: CR2
-    is_inside: bool = False
+    is_within_clusters: bool = False
 
     @classmethod
     def of(
         cls,
         linear: LeastSquares,
-        inside: LeastSquares | None,
+        within: LeastSquares | None,
         multiples: Array,
-        layout: Layout,
+        layout: Clusters,
     ) -> "Contrast | None":
         """Take 1 + p multiples. None means that the rows do not determine it."""
-        x = linear.carrier(multiples)
+        x = linear.contrast_weights(multiples)
         if x is None:
             return None
-        own = inside.carrier(multiples) if inside else None
-        if inside and own is not None and x @ x >= LEAST_INSIDE * (own @ own):
-            return cls(inside, own, layout, inside.cr2(own, layout.groups), True)
+        own = within.contrast_weights(multiples) if within else None
+        if within and own is not None and x @ x >= LEAST_WITHIN * (own @ own):
+            return cls(within, own, layout, within.cr2(own, layout.groups), True)
         return cls(linear, x, layout, linear.cr2(x, layout.groups))
 
     @property
@@ -133,7 +143,9 @@ class Contrast(NamedTuple):
     @property
     def hypothesis(self) -> Hypothesis:
         null = self.linear.without(self.weights)
-        return Hypothesis(null, self.unit[:, None], self.layout, self.is_inside)
+        return Hypothesis(
+            null, self.unit[:, None], self.layout, self.is_within_clusters
+        )
 
     def variance(self, errors: Array) -> Array:
         """Return the CR2 sandwich of what each row adds to (n, d) estimates."""

@@ -11,7 +11,7 @@ from .._solvers.regression.design import make_design
 from .._support.messages import listing
 from .._support.typing import Array
 from .aliases import alias, with_aliases, with_names
-from .covariates import check_factor, check_number, doubt_factor, kind_of, read_as
+from .covariates import check_factor, check_is_factor, check_number, kind_of, read_as
 from .design import Term
 from .formula import Formula, Source, Values
 from .parsing import (
@@ -86,7 +86,7 @@ def _sources(
         kind = kind_of(sheet.columns[j], j in declared, j in computed)
         column = read_as(sheet.columns[j], kind)
         if kind == "factor":
-            doubt_factor(column, j in declared, is_penalised)
+            check_is_factor(column, j in declared, is_penalised)
             sources.append(Source(j, column.name, kind, _levels(column)))
         else:
             check_number(column)

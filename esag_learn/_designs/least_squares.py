@@ -46,22 +46,22 @@ class LeastSquares:
         turn = np.linalg.qr(rest @ x[:, None], mode="complete")[0]
         return np.vstack([kept, turn[:, 1:].T @ rest])
 
-    def available_weights(self, x: Array, gaps: Array) -> Array:
+    def available_weights(self, x: Array, missing: Array) -> Array:
         """Return a carrier's (n, d) like for the rows that have each output.
 
         They are NaN where those rows do not determine it, and (n, 1) with no gaps.
         """
-        if not gaps.any():
+        if not missing.any():
             return x[:, None]
-        weights, wanted = np.tile(x[:, None], gaps.shape[1]), self.basis @ x
-        for j in np.flatnonzero(gaps.any(axis=0)):
-            own = self.basis * ~gaps[:, j]
+        weights, wanted = np.tile(x[:, None], missing.shape[1]), self.basis @ x
+        for j in np.flatnonzero(missing.any(axis=0)):
+            own = self.basis * ~missing[:, j]
             weights[:, j] = _solved(own @ own.T, wanted) @ own
             if np.linalg.norm(own @ weights[:, j] - wanted) > 1e-4 * np.linalg.norm(x):
                 weights[:, j] = np.nan
         return weights
 
-    def carrier(self, contrast: Array) -> Array | None:
+    def contrast_weights(self, contrast: Array) -> Array | None:
         """Return the n weights by which least squares gives a contrast of coefficients.
 
         The contrast has 1 + p entries. None means that the rows do not determine it.
@@ -99,13 +99,13 @@ def _solved(gram: Array, right: Array) -> Array:
 
 def residuals(basis: Array, values: Array) -> Array:
     """Regress (n, d) values on orthonormal rows. A NaN is left out, and comes as 0."""
-    gaps = np.isnan(values)
-    known = np.where(gaps, 0, values) if gaps.any() else values
+    missing = np.isnan(values)
+    known = np.where(missing, 0, values) if missing.any() else values
     coefficients = basis @ known
-    for j in np.flatnonzero(gaps.any(axis=0)):
-        own = basis[:, ~gaps[:, j]]
+    for j in np.flatnonzero(missing.any(axis=0)):
+        own = basis[:, ~missing[:, j]]
         coefficients[:, j] = _solved(own @ own.T, coefficients[:, j])
-    return (known - basis.T @ coefficients) * ~gaps
+    return (known - basis.T @ coefficients) * ~missing
 
 
 def absorbs(basis: Array, groups: Array) -> bool:

@@ -16,7 +16,7 @@ def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:
     return frames.unwhiten(whitened).swapaxes(1, 2).reshape(len(streams), frames.d, n)
 
 
-class Truth(NamedTuple):
+class Population(NamedTuple):
     """The distributions that a parametric bootstrap draws from."""
 
     frames: Frame  # (G,), where G is 1 or counts the rows

@@ -25,10 +25,10 @@ def power_log_jacobian(shares: Array, power: float) -> Array:
 
     Parts that are 0 are left out, so d counts the others.
     """
-    seen = shares > 0
-    logs = np.log(np.where(seen, shares_to_sphere(shares, power), 1))
-    ratios = logs - np.log(np.where(seen, shares, 1))
-    return (seen.sum(axis=-1) - 1) * math.log(power) + ratios.sum(axis=-1)
+    observed = shares > 0
+    logs = np.log(np.where(observed, shares_to_sphere(shares, power), 1))
+    ratios = logs - np.log(np.where(observed, shares, 1))
+    return (observed.sum(axis=-1) - 1) * math.log(power) + ratios.sum(axis=-1)
 
 
 def clipped_shares(points: Array, power: float) -> Array:

@@ -76,7 +76,7 @@ def chain_of(g: Array) -> Chain:
     return Chain(cos, norms[:-1] / safe, inverse, norms[-1])
 
 
-def completion(u: Array) -> Array:
+def orthonormal_completion(u: Array) -> Array:
     """Return (B, d, d) orthonormal rows that end in u, by one reflection."""
     sign = np.copysign(1.0, u[:, -1:])
     normal = u.copy()

@@ -14,14 +14,14 @@ from .._support.saving import stored
 from .._support.typing import Array
 from .eigenframe import EigenFrame, frame_from_tangent, unit_product
 from .frame import Frame
-from .rotations import completion
+from .rotations import orthonormal_completion
 
 # The most numbers in the axes of frames that are asked for in full.
 _MOST_IN_FULL = 2**27
 _LEAST_REST = 1e-5
 
 
-class _Thin(Frame):
+class _LowRankFrame(Frame):
     __slots__ = ()
     scales: Array  # (..., d)
     axes: Array  # (..., k, d)
@@ -93,7 +93,9 @@ class _Thin(Frame):
                 f"This needs {self.count:,} matrices of {d:,} × {d:,} numbers, which "
                 "is too many. Ask for fewer rows, or use the low-rank attributes."
             )
-        basis = completion(self.direction.reshape(-1, d)).reshape(*lead, d, d)
+        basis = orthonormal_completion(self.direction.reshape(-1, d)).reshape(
+            *lead, d, d
+        )
         tangent = basis[..., :-1, :]
         values, turn = np.linalg.eigh(tangent @ self.times(tangent.swapaxes(-1, -2), 1))
         rho = self.esag_concentration
@@ -122,7 +124,7 @@ def _reflected(X: Array, u: Array) -> Array:
 
 @stored("thin frame")
 @dataclass(slots=True)
-class ThinFrame(_Thin):
+class FactorFrame(_LowRankFrame):
     """A diagonal plus rank k. The last three may have axes of length 1, for all."""
 
     concentration: Array
@@ -132,7 +134,7 @@ class ThinFrame(_Thin):
     variances: Array
 
     @classmethod
-    def of(cls, means: Array, scales: Array, loadings: Array) -> "ThinFrame":
+    def of(cls, means: Array, scales: Array, loadings: Array) -> "FactorFrame":
         """Take (n, d) means, (d,) scales, and (d, k) loadings in those scales."""
         axes, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
         sizes = np.linalg.norm(means, axis=1)
@@ -150,7 +152,7 @@ class ThinFrame(_Thin):
         """The latent means that go with Σ."""
         return self.mu / self._whitened_mean()[1][..., 0]
 
-    def __getitem__(self, index: Any) -> "ThinFrame":
+    def __getitem__(self, index: Any) -> "FactorFrame":
         """What all share is not copied for each."""
         shared, sizes = [], iter(self.scales.shape)
         for item in index if isinstance(index, tuple) else (index,):
@@ -158,12 +160,12 @@ class ThinFrame(_Thin):
             is_one = isinstance(item, int | np.integer)
             shared.append((0 if is_one else slice(None)) if is_shared else item)
         own = self.concentration[index], self.unit_mean[index]
-        return ThinFrame(*own, *(x[tuple(shared)] for x in self.parts()[2:]))
+        return FactorFrame(*own, *(x[tuple(shared)] for x in self.parts()[2:]))
 
 
 @stored("tied frame")
 @dataclass(slots=True)
-class TiedFrame(_Thin):
+class SpikedFrame(_LowRankFrame):
     """An exact ESAG, whose tangent eigenvalues are tied but for the k largest."""
 
     concentration: Array

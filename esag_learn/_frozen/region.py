@@ -91,8 +91,8 @@ class Region(Framed):
         ndarray of bool, of shape (n,)
         """
         frame = self._frame
-        directions, doubt = self._response.on_sphere(Y, frame)
-        return map_rows(frame, directions, frame.angle, doubt) <= self._angle
+        directions, check = self._response.on_sphere(Y, frame)
+        return map_rows(frame, directions, frame.angle, check) <= self._angle
 
     def boundary(self, n_points: int = 200) -> Array:
         """Return points on the edge, for d <= 3.

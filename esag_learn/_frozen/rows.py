@@ -12,13 +12,13 @@ from .._support.typing import Array, Table
 
 
 def map_rows(
-    frame: Frame, Y: Table, function: Callable[[Array], Array], doubt: str = "scale"
+    frame: Frame, Y: Table, function: Callable[[Array], Array], check: str = "scale"
 ) -> Array:
     """Validate Y, and apply a function that takes (..., d, n) and gives (..., n)."""
     lead, stack = shape_of(Y)[:-1], frame.concentration.shape
     if len(lead) != 1:
         Y = np.reshape(as_array(Y, "Y"), (math.prod(lead), -1))
-    columns = as_directions(Y, "Y", d=frame.d, doubt=doubt)
+    columns = as_directions(Y, "Y", d=frame.d, check=check)
     if not stack:
         return function(columns).reshape(lead)[()]
     if lead and 1 not in (lead[-1], stack[0]) and lead[-1] != stack[0]:

@@ -10,7 +10,7 @@ from .._support.messages import caller_has
 from .._support.typing import Seed
 
 # With all d axes, and with a few.
-MAX_DIMENSION, MAX_THIN_DIMENSION = 2000, 50_000
+MAX_DIMENSION, MAX_LOW_RANK_DIMENSION = 2000, 50_000
 # Of a wide table, which a fit makes dense, and copies a dozen times.
 _MOST_CELLS = 10**8
 
@@ -93,7 +93,7 @@ def check_dimension(d: int, name: str, most: int = MAX_DIMENSION) -> None:
             "Convert angles with esag_learn.preprocessing.AnglesToSphere."
         )
     if d > most:
-        thin = d <= MAX_THIN_DIMENSION and caller_has("rank")
+        thin = d <= MAX_LOW_RANK_DIMENSION and caller_has("rank")
         remedy = (
             "give a rank, such as rank='auto'" if thin else "merge or select columns"
         )

@@ -106,7 +106,7 @@ def objects(cells: Any) -> Array:
     return np.fromiter(cells, dtype=object, count=len(cells))
 
 
-def narrowed(cells: Array) -> Array:
+def with_inferred_dtype(cells: Array) -> Array:
     """Give a vector of objects the type of its cells, if all are numbers or times."""
     missing = is_missing(cells)
     kinds = set(map(type, cells[~missing]))
@@ -142,7 +142,7 @@ def values_of(series: Any) -> Array:
         if values.dtype.kind != "O":
             return values
     # A missing category has a code, which to_numpy may pass off as a value.
-    return narrowed(objects(series.to_list()))
+    return with_inferred_dtype(objects(series.to_list()))
 
 
 def local_values(table: Table) -> Array | None:

@@ -19,7 +19,7 @@ UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 
 @contextmanager
-def causes_sought(**tables: Table) -> Iterator[None]:
+def explain_misread_files(**tables: Table) -> Iterator[None]:
     """Replace a refusal by its cause, if one of these tables shows one."""
     try:
         with gathered_warnings() as held:

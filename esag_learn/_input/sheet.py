@@ -14,11 +14,11 @@ from .frames import (
     as_frame,
     declared_order,
     is_missing,
-    narrowed,
     narwhals,
     repeated_labels,
     series_like,
     values_of,
+    with_inferred_dtype,
 )
 from .labels import column_labels, column_names, is_reordering
 from .tables import check_is_table
@@ -113,7 +113,7 @@ class Sheet:
             return Column(self.names[j], values_of(series), declared_order(series))
         values = self._cells[:, j]
         if values.dtype.kind in "OUS":
-            values = narrowed(values.astype(object))
+            values = with_inferred_dtype(values.astype(object))
         return Column(self.names[j], values)
 
     @cached_property

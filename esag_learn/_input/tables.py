@@ -7,7 +7,12 @@ from scipy import sparse
 
 from .._support.messages import listing
 from .._support.typing import Array, Table
-from .arguments import MAX_DIMENSION, MAX_THIN_DIMENSION, check_cells, check_dimension
+from .arguments import (
+    MAX_DIMENSION,
+    MAX_LOW_RANK_DIMENSION,
+    check_cells,
+    check_dimension,
+)
 from .cells import as_array, read_cells
 from .frames import NamedArray, local_values
 from .labels import column_names, locate
@@ -75,8 +80,8 @@ def as_directions(
     name: str,
     *,
     d: int | None = None,
-    doubt: str = "scale",
-    most: int = MAX_THIN_DIMENSION,
+    check: str = "scale",
+    most: int = MAX_LOW_RANK_DIMENSION,
 ) -> Array:
     """Return the rows scaled to length 1, as the columns of a new (d, n) array.
 
@@ -102,9 +107,9 @@ def as_directions(
         check_no_zero_rows(largest, name)
         columns /= largest
         squares = np.einsum("jn,jn->n", columns, columns)
-    elif doubt and not 0.999 < least <= most < 1.001:
+    elif check and not 0.999 < least <= most < 1.001:
         warn_if_compositions(columns.T, np.sqrt(squares), name)
-        if doubt == "columns":
+        if check == "columns":
             warn_about_columns(columns.T, name, column_names(table))
             warn_if_angles(columns.T, name, column_names(table))
     columns /= np.sqrt(squares, out=squares)

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._distribution.pairing import Truth
+from .._distribution.pairing import Population
 from .._solvers.procedure import Fits, Procedure, refit_above
 from .._support.typing import Array, Streams
-from .tasks import truth_of
+from .tasks import population_of
 
 # M's expectations are simulated from about this many times as many rows as the data's.
 _DRAWS_PER_ROW = 10
 
 
-class Contrast(NamedTuple):
+class ModelComparison(NamedTuple):
     statistic: str  # "lr", "roc", "d" or "m"
     null: Procedure
     full: Procedure
@@ -35,13 +35,13 @@ class Contrast(NamedTuple):
         """Return M, the squared length of the mean of y² - E₀y²."""
         expected = []
         for b, rng in enumerate(streams):
-            truth = truth_of(self.null, low[[b]])
+            truth = population_of(self.null, low[[b]])
             drawn = truth.draw([rng], _DRAWS_PER_ROW * self.null.n)[0]
             expected.append((drawn * drawn).mean(axis=1))
         return (((Y * Y).mean(axis=2) - expected) ** 2).sum(axis=1)
 
     def of_replicates(
-        self, truth: Truth, Y: Array, low: Fits, streams: Streams
+        self, truth: Population, Y: Array, low: Fits, streams: Streams
     ) -> Array | None:
         """Fit the full model too, if the statistic needs it."""
         if self.statistic == "m":

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .._support.typing import Array, Streams
-from .probes import new_directions
+from .probes import orthogonal_directions
 
 # With fewer rows than this for each score, an orthonormal U would say next to nothing.
 _ROWS_PER_SCORE = 3
@@ -42,7 +42,7 @@ class FlipBlock(NamedTuple):
         )
 
 
-def narrowed(U: Array) -> Array:
+def at_most_n_columns(U: Array) -> Array:
     """Return at most n columns with the same UUᵀ."""
     if U.shape[1] <= len(U):
         return U
@@ -66,10 +66,10 @@ class Effect(NamedTuple):
     def standardised(self, balanced: bool) -> Array:
         """Return U."""
         if not self.is_whitened:
-            U = new_directions(self.scores, self.design)
+            U = orthogonal_directions(self.scores, self.design)
         else:
             U = self.scores - self.design.T @ (self.design @ self.scores)
-            U = narrowed(U)
+            U = at_most_n_columns(U)
         if balanced or self.is_whitened:  # give each block the same null variance
             U = U / math.sqrt(np.linalg.norm(U.T @ U) + 1e-300)
         return U

@@ -26,7 +26,7 @@ class Probes(NamedTuple):
     shape: Array  # the covariates, less the shape's design
 
 
-def new_directions(columns: Array, known: Array) -> Array:
+def orthogonal_directions(columns: Array, known: Array) -> Array:
     """Return an orthonormal basis of what (n, m) columns add to orthonormal rows."""
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     residuals = columns - known.T @ (known @ columns)
@@ -53,9 +53,11 @@ def make_probes(covariates: Covariates, shape: Shape) -> Probes:
     first, second = np.triu_indices(few.shape[1], 1)
     curves = np.hstack([constant.T, many, many**2])
     richer = np.hstack([curves, few**3, few[:, first] * few[:, second]])
-    unused = new_directions(_at_most(_MOST_SHAPE_PROBES, X), covariates.shape_basis)
+    unused = orthogonal_directions(
+        _at_most(_MOST_SHAPE_PROBES, X), covariates.shape_basis
+    )
     return Probes(
-        new_directions(richer, covariates.mean_basis),
-        new_directions(curves, constant),
+        orthogonal_directions(richer, covariates.mean_basis),
+        orthogonal_directions(curves, constant),
         unused if shape.d > 2 else unused[:, :0],
     )

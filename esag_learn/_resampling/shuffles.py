@@ -22,7 +22,7 @@ def _has_groups(groups: Array) -> bool:
     return groups.max() + 1 < len(groups)
 
 
-def shuffled(hypothesis: Hypothesis, streams: Streams) -> Array:
+def permuted(hypothesis: Hypothesis, streams: Streams) -> Array:
     """Return (B, t, n) columns. Without streams, they are the observed ones."""
     null, x, groups = hypothesis.null, hypothesis.tested, hypothesis.groups
     if not streams:
@@ -36,20 +36,20 @@ def shuffled(hypothesis: Hypothesis, streams: Streams) -> Array:
         moved = np.empty((len(streams), *x.shape))
         moved[:, visits] = x[visits[np.array([rng.permutation(G) for rng in streams])]]
     else:
-        moved = _among_and_inside(x, groups, streams)
+        moved = _between_and_within(x, groups, streams)
     moved = moved.swapaxes(1, 2).reshape(-1, len(x))
     return (moved - moved @ null.T @ null).reshape(len(streams), -1, len(x))
 
 
-def _among_and_inside(x: Array, groups: Array, streams: Streams) -> Array:
+def _between_and_within(x: Array, groups: Array, streams: Streams) -> Array:
     G, n = groups.max() + 1, len(groups)
     means = group_sums(x, groups) / np.bincount(groups)[:, None]
     moved = means[np.array([rng.permutation(G) for rng in streams])[:, groups]]
     if _has_groups(groups):
-        inside = np.empty((len(streams), n), dtype=int)
+        within = np.empty((len(streams), n), dtype=int)
         keys = groups + np.array([rng.random(n) for rng in streams])
-        inside[:, np.argsort(groups, kind="stable")] = keys.argsort(axis=1)
-        moved += (x - means[groups])[inside]
+        within[:, np.argsort(groups, kind="stable")] = keys.argsort(axis=1)
+        moved += (x - means[groups])[within]
     return moved
 
 
@@ -67,7 +67,7 @@ def _times(columns: Array, values: Array) -> Array:
 
 def shift_statistics(hypothesis: Hypothesis, U: Array, streams: Streams) -> Array:
     """Return (B, 2): n‖qᵀU‖² as the flips have it, and how much of x each q holds."""
-    q = _orthonormal(shuffled(hypothesis, streams))
+    q = _orthonormal(permuted(hypothesis, streams))
     return np.column_stack(
         [
             (_times(q, values) ** 2).sum(axis=(1, 2))
@@ -82,7 +82,7 @@ def spread_statistics(hypothesis: Hypothesis, errors: Array, streams: Streams) -
     `errors` are the null design's. The distances are from each q's own fit, since rows
     that share a fitted mean also share its error.
     """
-    q, null = _orthonormal(shuffled(hypothesis, streams)), hypothesis.null
+    q, null = _orthonormal(permuted(hypothesis, streams)), hypothesis.null
     slopes = _times(q, errors)
     pulls = 2 * _times(slopes, errors.T) - slopes @ slopes.swapaxes(1, 2) @ q
     squares = (errors**2).sum(axis=1) - (q * pulls).sum(axis=1)
@@ -104,7 +104,7 @@ def scaled_distances(squares: Array, leverage: Array) -> Array:
     return is_free * (squares - mean[..., None]) / np.maximum(mean[..., None], 1e-300)
 
 
-class PartShuffles(NamedTuple):
+class PermutationTestOfParts(NamedTuple):
     """A test of each output alone, whose values may be too skewed for sign flips.
 
     The statistic is the squared slope on one column, over its sandwich variance.
@@ -125,7 +125,7 @@ class PartShuffles(NamedTuple):
         return products**2 / np.maximum(variances, 1e-12 * products**2 + 1e-300)
 
     def moments(self, streams: Streams) -> tuple[Array, Array]:
-        x, y = shuffled(self.hypothesis, streams)[:, 0], self.errors
+        x, y = permuted(self.hypothesis, streams)[:, 0], self.errors
         squares, products, groups = x * x, x @ y, self.hypothesis.groups
         slopes = products / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
         if _has_groups(groups):

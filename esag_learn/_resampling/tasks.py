@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 
 from .._distribution.laws.choice import radial_law
-from .._distribution.pairing import Truth
+from .._distribution.pairing import Population
 from .._solvers.procedure import TRACE_WEIGHT, Fits, Procedure
 from .._support.stacked import by_value
 from .._support.typing import Array, Streams
 
 
-def truth_of(procedure: Procedure, fit: Fits) -> Truth:
+def population_of(procedure: Procedure, fit: Fits) -> Population:
     """Return the distributions of a batch of one."""
-    return Truth(procedure.frames(fit)[0], radial_law(fit.df[0]))
+    return Population(procedure.frames(fit)[0], radial_law(fit.df[0]))
 
 
 def parametric_task(
     procedure: Procedure,
-    truth: Truth,
+    truth: Population,
     summarise: Callable[[Array, Fits, Streams], Any] | None,
     streams: Streams,
 ) -> Any:
@@ -71,7 +71,7 @@ def refit_without(procedure: Procedure, Y: Array, left_out: Array) -> Fits:
 def future_tails(
     procedure: Procedure,
     at: Array | None,
-    future: Truth,
+    future: Population,
     n_draws: int,
     Y: Array,
     fits: Fits,

@@ -18,7 +18,7 @@ from .._input.suspicions import warn_about_columns
 from .._input.tables import check_is_table, shape_of
 from .._support.messages import listing, warn
 from .._support.typing import Array, Table
-from .habits import warn_about_habits
+from .habits import warn_about_preparation
 
 MAX_PARTS = 50_000
 
@@ -111,7 +111,7 @@ def check_parts_for_fit(cells: Cells, name: str) -> None:
             "index_col=0."
         )
     warn_about_columns(np.nan_to_num(values), name, names)
-    warn_about_habits(values, name, names)
+    warn_about_preparation(values, name, names)
     if (unseen := np.count_nonzero(values > 0, axis=0) == 0).any():
         warn(
             f"{name} is never above its limit in {name_columns(unseen, names)}, so the "

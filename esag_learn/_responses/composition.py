@@ -9,7 +9,7 @@ from .._distribution.power_map import clipped_shares, sphere_to_shares
 from .._input.cells import as_array
 from .._input.labels import check_column_order
 from .._input.tables import as_directions, as_matrix, shape_of
-from .._solvers.completion import completed_in
+from .._solvers.completion import impute
 from .._support.saving import stored
 from .._support.typing import Array, Table
 from .amounts import read_parts
@@ -59,7 +59,7 @@ class Composition(Response):
         if min(np.abs(sums / total - 1).max() for total in (1, 100)) < _ROUNDING:
             return False
         # Were they raw, the map would bring them nearer to the regions' centre.
-        directions = as_directions(rows, "Y", doubt="")
+        directions = as_directions(rows, "Y", check="")
         centre = frame.direction.reshape(-1, frame.d).mean(axis=0)
         mapped = unit_columns(directions**self.power)
         return (centre @ mapped).mean() <= (centre @ directions).mean()
@@ -89,12 +89,12 @@ class CensoredComposition(Composition):
     def _from_parts(self, table: Table, frame: Frame) -> Array:
         amounts = self.detection.read(table, "Y", None)
         frames = frame if frame.concentration.ndim else frame[None]
-        if frames.count not in (1, len(amounts.values)) and amounts.hidden.any():
+        if frames.count not in (1, len(amounts.values)) and amounts.censored.any():
             raise ValueError(
                 f"Y has {len(amounts.values)} rows with hidden cells, for "
                 f"{frames.count} regions. Pass one row for each."
             )
-        return completed_in(frames, np.inf, amounts, self.power, []).T
+        return impute(frames, np.inf, amounts, self.power, []).T
 
 
 def _are_unit_vectors(rows: Array) -> bool:

@@ -51,12 +51,14 @@ class Detection(NamedTuple):
         """`own` holds each cell's given limit, or NaN."""
         values, names = cells.values, cells.names
         stated = np.where(cells.above, np.nan, cells.stated)
-        seen = np.where(values > 0, values, np.inf)
+        observed = np.where(values > 0, values, np.inf)
         is_counted = is_whole(values) and np.isnan(stated).all()
         limits = (
-            np.full(values.shape[1], _HALF_A_READ) if is_counted else seen.min(axis=0)
+            np.full(values.shape[1], _HALF_A_READ)
+            if is_counted
+            else observed.min(axis=0)
         )
-        limits[np.isinf(limits)] = seen.min()
+        limits[np.isinf(limits)] = observed.min()
         is_free = np.isnan(stated).all() and np.isnan(own).all()
         by_row = bool(is_free and not is_counted and were_counts(values))
         if by_row:
@@ -64,7 +66,7 @@ class Detection(NamedTuple):
         for source in stated, own:
             known = ~np.isnan(source).all(axis=0)
             limits[known] = np.nanmedian(source[:, known], axis=0)
-        below = (seen < own).sum(axis=0) > 0.5 * (values > 0).sum(axis=0)
+        below = (observed < own).sum(axis=0) > 0.5 * (values > 0).sum(axis=0)
         if below.any():
             warn(
                 f"detection_limits lies above most of the seen values in "

@@ -19,17 +19,17 @@ _UNITS = {
     9: r"ppb|[uµμ]g[/_ ]?(kg|l)|ng[/_ ]?g",
 }
 # So many of the least value, and no 0, do not come by chance.
-_HEAP, _HEAP_SHARE = 8, 0.01
-_FEW_READS, _MANY_GAPS = 3, 0.25
+_FEWEST_TIED, _LEAST_TIED_SHARE = 8, 0.01
+_FEW_READS, _MANY_MISSING = 3, 0.25
 
 
 def is_whole(values: Array) -> bool:
     return not (np.nan_to_num(values) % 1).any()
 
 
-def warn_about_habits(values: Array, name: str, names: list[str] | None) -> None:
+def warn_about_preparation(values: Array, name: str, names: list[str] | None) -> None:
     has_no_zero = not (values == 0).any()
-    if has_no_zero and _gaps_are_absences(values):
+    if has_no_zero and _missing_are_absences(values):
         warn(
             f"{name} has {np.isnan(values).sum():,} NaN and not one 0, as when a pivot "
             "leaves absences empty. NaN is taken as not measured, and is filled in "
@@ -41,29 +41,32 @@ def warn_about_habits(values: Array, name: str, names: list[str] | None) -> None
     _warn_if_units_differ(name, names or [])
 
 
-def _gaps_are_absences(values: Array) -> bool:
-    gaps = np.isnan(values)
-    if gaps.sum() < _FEW_READS:
+def _missing_are_absences(values: Array) -> bool:
+    missing = np.isnan(values)
+    if missing.sum() < _FEW_READS:
         return False
     if is_whole(values):  # a part that is often seen once is also missed at times
-        singles = (values[:, gaps.any(axis=0)] == 1).sum()
-        return singles >= _FEW_READS or gaps.mean() > _MANY_GAPS
+        singles = (values[:, missing.any(axis=0)] == 1).sum()
+        return singles >= _FEW_READS or missing.mean() > _MANY_MISSING
     totals = np.nansum(values, axis=1)  # the rest of each row leaves no room
     return np.ptp(totals) < 1e-4 * totals.max()
 
 
 def _warn_if_pseudocount(values: Array, name: str) -> None:
     least = np.nanmin(values)
-    heap = np.count_nonzero(values == least)
-    if heap < max(_HEAP, _HEAP_SHARE * values.size) or not (values > least).any():
+    n_tied = np.count_nonzero(values == least)
+    if (
+        n_tied < max(_FEWEST_TIED, _LEAST_TIED_SHARE * values.size)
+        or not (values > least).any()
+    ):
         return
     # Rounded measurements lie on a grid, and thin out towards their least value.
     above = values[values > least].min()
-    steps, next_heap = least / (above - least), np.count_nonzero(values == above)
+    steps, n_next = least / (above - least), np.count_nonzero(values == above)
     is_off_grid = not np.isclose(steps, round(steps), rtol=1e-3, atol=0)
-    if is_off_grid or heap > (0.5 if least == 1 else 3) * next_heap:
+    if is_off_grid or n_tied > (0.5 if least == 1 else 3) * n_next:
         warn(
-            f"{name} has no 0, but its least value, {least:g}, comes {heap:,} times, "
+            f"{name} has no 0, but its least value, {least:g}, comes {n_tied:,} times, "
             "as when a pseudocount is added or zeros are replaced. Those cells are "
             "taken as seen, so a difference in depth can pass for an effect. Pass the "
             "zeros as they were."

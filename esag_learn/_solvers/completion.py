@@ -3,14 +3,14 @@
 import numpy as np
 
 from .._distribution.frame import Frame
-from .._distribution.thin_frame import ThinFrame
+from .._distribution.thin_frame import FactorFrame
 from .._support.typing import Array, Streams
-from .censored.gibbs import completed_in_full
+from .censored.gibbs import impute_full_shape
 from .censored.rows import Amounts
-from .low_rank.law import completed_in_thin
+from .low_rank.law import impute_low_rank
 
 
-def completed_in(
+def impute(
     frames: Frame,
     df: float,
     amounts: Amounts,
@@ -23,9 +23,9 @@ def completed_in(
     With no streams they are put at their expected values. Under a full shape that takes
     `by_means`: otherwise the rows lie as near to their means as they can.
     """
-    if isinstance(frames, ThinFrame) and amounts.hidden.any():
+    if isinstance(frames, FactorFrame) and amounts.censored.any():
         df = df if streams or by_means else np.inf  # a region knows no df
-        return completed_in_thin(
+        return impute_low_rank(
             frames, df, amounts, power, streams[0] if streams else None
         )
-    return completed_in_full(frames, df, amounts.on_sphere(power), streams, by_means)
+    return impute_full_shape(frames, df, amounts.on_sphere(power), streams, by_means)

@@ -57,7 +57,7 @@ class Refittable(Fitted):
         """Return this fit to n rows, as the procedure's batch of one."""
 
     @abstractmethod
-    def holding(self, fit: Fits, n: int) -> "Refittable":
+    def with_fit(self, fit: Fits, n: int) -> "Refittable":
         """Return the record of one of the procedure's fits."""
 
     def coefficient_tables(self) -> dict[str, Array]:

@@ -9,7 +9,7 @@ def row_dot(a: Array, b: Array) -> Array:
     return (a * b).sum(axis=-1)
 
 
-def two_loop(
+def lbfgs_direction(
     gradient: Array,
     pairs: list[tuple[Array, ...]],
     precondition: Callable[[Array], Array],

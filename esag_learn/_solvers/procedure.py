@@ -75,7 +75,7 @@ class Procedure(Protocol):
         `truth` is the (G,) frames that Y was drawn from, if any.
         """
 
-    def climb_from(self, Y: Array, restricted: Fits) -> Fits:
+    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
         """Fit (B, d, n) columns, starting from a nested model's fits."""
 
     def completed(
@@ -134,7 +134,7 @@ class Covariates(NamedTuple):
     mean_basis: Array  # (r, n) orthonormal rows that span μ's design
     shape_basis: Array
 
-    def is_within(self, other: "Covariates") -> bool:
+    def is_nested_in(self, other: "Covariates") -> bool:
         """Tell whether the other's designs span these."""
         pairs = zip(self[1:], other[1:], strict=True)
         return all(((a @ b.T) ** 2).sum() > len(a) - 1e-6 for a, b in pairs)
@@ -145,7 +145,7 @@ def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) ->
     low = np.flatnonzero(fits.objective < restricted.objective)
     if low.size:
         fits = fits[np.arange(len(Y))]
-        fits[low] = procedure.climb_from(Y[low], restricted[low])
+        fits[low] = procedure.refit_from(Y[low], restricted[low])
     return fits
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import wrightomega
 
-from .._distribution.rotations import completion
+from .._distribution.rotations import orthonormal_completion
 from .._support.typing import Array
 from .alpha_search import ALPHA_GRID
 from .folds import make_folds
@@ -67,7 +67,9 @@ def scores_without_a_fit(
     sample: Sample, Z: Array, df: float, alphas: Sequence[float]
 ) -> Array:
     """Take the rows' coordinates in the tangent space at their mean for residuals."""
-    coordinates = (completion(mean_direction(sample.stack()))[0, :-1] @ sample.Y).T
+    coordinates = (
+        orthonormal_completion(mean_direction(sample.stack()))[0, :-1] @ sample.Y
+    ).T
     return held_out_scores(
         sample, Z, coordinates, np.full(len(Z), coordinates.shape[1]), df, alphas
     )

@@ -67,13 +67,13 @@ def _for_sklearn(X: Table) -> Table:
     return X
 
 
-def new_directions(model: Estimator, X: Table) -> Array:
+def read_directions(model: Estimator, X: Table) -> Array:
     """Return the (d, n) unit columns of rows that a fitted model is asked about."""
     model._check_columns(X)
     return as_directions(X, "X")
 
 
-def new_covariates(model: Estimator, X: Table) -> Array:
+def read_covariates(model: Estimator, X: Table) -> Array:
     model._check_columns(X)
     return as_matrix(X, "X", min_columns=0)
 
@@ -83,7 +83,7 @@ def labels_of(step: Any) -> list[str] | None:
     return step._labels if isinstance(step, Estimator) else None
 
 
-class Model(Estimator):
+class RecordedEstimator(Estimator):
     """An estimator that keeps the record of its fit, and shows that record's fields."""
 
     _fitted: Any
@@ -93,12 +93,12 @@ class Model(Estimator):
         self._fitted = fitted
 
 
-def fitted_of(model: Model) -> Any:
+def fitted_of(model: RecordedEstimator) -> Any:
     check_is_fitted(model)
     return model._fitted
 
 
-def holding(model: Model, fitted: Any, X: Table = None) -> Any:
+def with_fit(model: RecordedEstimator, fitted: Any, X: Table = None) -> Any:
     """Return a copy of the model that holds this record, made from X if given."""
     model = copy.copy(model)
     model._fitted = fitted
@@ -107,7 +107,7 @@ def holding(model: Model, fitted: Any, X: Table = None) -> Any:
     return model
 
 
-class Shown:
+class FittedAttribute:
     """A fitted attribute: the record's field of the same name, or one on a path."""
 
     def __init__(self, path: str = "") -> None:
@@ -116,18 +116,20 @@ class Shown:
     def __set_name__(self, owner: type, name: str) -> None:
         self._path = self._path or name.removesuffix("_")
 
-    def __get__(self, model: Model | None, owner: type | None = None) -> Any:
+    def __get__(
+        self, model: RecordedEstimator | None, owner: type | None = None
+    ) -> Any:
         return self if model is None else attrgetter(self._path)(fitted_of(model))
 
-    def __set__(self, model: Model, value: Any) -> None:
+    def __set__(self, model: RecordedEstimator, value: Any) -> None:
         model._fitted = replace(fitted_of(model), **{self._path: value})
 
 
-class DensityModel(Model):
+class DensityModel(RecordedEstimator):
     """A model of directions as they are given."""
 
     _ADDED_IN_FORMAT_2: ClassVar = {"df": math.inf}
-    df_ = Shown()
+    df_ = FittedAttribute()
 
     def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
         return {"df_": math.inf, "_df_was_chosen": False}

@@ -27,9 +27,9 @@ from .._support.messages import listing, warns_caller
 from .._support.saving import public
 from .._support.stacked import join
 from .._support.typing import Array, Table
-from .base import Shown, stopping_rule
+from .base import FittedAttribute, stopping_rule
 from .components import Components
-from .settings import has_few_rows, most_columns, settle_marginal, settle_shape
+from .settings import choose_alpha_and_df, choose_shape, has_few_rows, most_columns
 
 
 @public("esag_learn")
@@ -77,7 +77,7 @@ class ESAGClassifier(ClassifierMixin, Components):
     [0, 1, 2]
     """
 
-    priors_ = Shown("shares")
+    priors_ = FittedAttribute("shares")
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         options = stopping_rule(self)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         Y, labels = (
-            as_directions(X, "X", doubt="columns", most=most_columns(self)),
+            as_directions(X, "X", check="columns", most=most_columns(self)),
             _as_labels(y),
         )
         check_same_length(Y.shape[1], len(labels))
@@ -133,12 +133,12 @@ class ESAGClassifier(ClassifierMixin, Components):
         priors = self._check_priors(classes, totals)
         samples = [Sample(Y[:, members == j], weights[members == j]) for j in present]
         fewest = min(x.n_used for x in samples)
-        shape, rank = settle_shape(self, len(Y), fewest, lambda: samples, alpha, df)
+        shape, rank = choose_shape(self, len(Y), fewest, lambda: samples, alpha, df)
         names = column_names(X)
         wordings = [Wording(listing("class", [classes[j]]), names) for j in present]
         for sample, wording in zip(samples, wordings, strict=True):
             check_enough_rows(sample, shape, alpha, wording)
-        alpha, df = settle_marginal(samples, shape, alpha, df, self.max_iter)
+        alpha, df = choose_alpha_and_df(samples, shape, alpha, df, self.max_iter)
         fits = join(
             [
                 checked_fit(

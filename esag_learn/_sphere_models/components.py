@@ -8,13 +8,13 @@ from .._distribution.eigenframe import EigenFrame
 from .._frozen.esag import ESAG, esag_of
 from .._solvers.mixture.fitted import FittedComponents
 from .._support.typing import Array, Table
-from .base import DensityModel, Shown, fitted_of, new_directions
+from .base import DensityModel, FittedAttribute, fitted_of, read_directions
 from .settings import with_rank
 
 
 class Components(DensityModel):
     _fitted: FittedComponents
-    mu_ = Shown("frames.mu")
+    mu_ = FittedAttribute("frames.mu")
 
     @property
     def covariance_(self) -> Array:
@@ -39,7 +39,7 @@ class Components(DensityModel):
         return softmax(self._log_joint(X), axis=0).T
 
     def _log_joint(self, X: Table) -> Array:
-        return fitted_of(self).log_joint(new_directions(self, X))
+        return fitted_of(self).log_joint(read_directions(self, X))
 
     def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
         return super()._from_format_3(with_rank(state))

@@ -27,13 +27,13 @@ from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
 from .base import (
-    Shown,
+    FittedAttribute,
     fitted_of,
     stopping_rule,
     taken,
 )
 from .scores import SphereDensity
-from .settings import most_columns, settle_marginal, settle_shape, with_rank
+from .settings import choose_alpha_and_df, choose_shape, most_columns, with_rank
 
 
 @public("esag_learn")
@@ -105,8 +105,16 @@ class ESAGEstimator(SphereDensity):
     """
 
     _fitted: FittedMarginal
-    mu_, mean_direction_ = Shown("frame.mu"), Shown("frame.direction")
-    alpha_, log_likelihood_, n_iter_, converged_ = Shown(), Shown(), Shown(), Shown()
+    mu_, mean_direction_ = (
+        FittedAttribute("frame.mu"),
+        FittedAttribute("frame.direction"),
+    )
+    alpha_, log_likelihood_, n_iter_, converged_ = (
+        FittedAttribute(),
+        FittedAttribute(),
+        FittedAttribute(),
+        FittedAttribute(),
+    )
 
     def __init__(
         self,
@@ -148,9 +156,9 @@ class ESAGEstimator(SphereDensity):
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
         options = stopping_rule(self)
         check_row_order(X=X, sample_weight=sample_weight)
-        Y = as_directions(X, "X", doubt="columns", most=most_columns(self))
+        Y = as_directions(X, "X", check="columns", most=most_columns(self))
         sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
-        shape, rank = settle_shape(
+        shape, rank = choose_shape(
             self, len(Y), sample.n_used, lambda: [sample], alpha, df
         )
         wording = Wording("X", column_names(X))
@@ -161,7 +169,7 @@ class ESAGEstimator(SphereDensity):
         )
         if alpha != 0 or df is None:
             check_enough_rows(sample, shape, alpha, wording)
-            alpha, df = settle_marginal([sample], shape, alpha, df, self.max_iter)
+            alpha, df = choose_alpha_and_df([sample], shape, alpha, df, self.max_iter)
         fit = checked_fit(
             sample, shape, radial_law(df), wording, alpha=alpha, start=start, **options
         )

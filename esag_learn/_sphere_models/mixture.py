@@ -11,7 +11,7 @@ from .._checks.lobes import warn_if_mean_misleads
 from .._checks.marginal import Wording, check_enough_rows, checked_fit
 from .._distribution.laws.base import RadialLaw
 from .._distribution.laws.choice import radial_law
-from .._distribution.thin_frame import TiedFrame
+from .._distribution.thin_frame import SpikedFrame
 from .._input.arguments import (
     as_generator,
     check_count,
@@ -25,20 +25,20 @@ from .._solvers.df_search import least_df
 from .._solvers.marginal.shapes import Shape
 from .._solvers.marginal.solver import MAX_ITER
 from .._solvers.marginal.stack import Sample
-from .._solvers.marginal.starts import is_ambiguous
+from .._solvers.marginal.starts import has_ambiguous_mean
 from .._solvers.marginal.tuning import shared_df
 from .._solvers.mixture.em import EM, MixtureFit, posterior
 from .._solvers.mixture.fitted import FittedComponents
 from .._solvers.mixture.solver import best_start, mixture_with_best_df
 from .._solvers.mixture.starts import k_means, spread_start
-from .._solvers.mixture.thin_em import ThinEM
+from .._solvers.mixture.thin_em import SpikedEM
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import Shown, stopping_rule
+from .base import FittedAttribute, stopping_rule
 from .components import Components
 from .scores import SphereDensity
-from .settings import most_columns, settle_shape
+from .settings import choose_shape, most_columns
 
 _SHRINK = "set alpha > 0, give a small rank, or use shape='isotropic'"
 
@@ -104,7 +104,7 @@ class ESAGMixture(SphereDensity, Components):
     [0.67, 0.33]
     """
 
-    weights_ = Shown("shares")
+    weights_ = FittedAttribute("shares")
 
     def __init__(
         self,
@@ -150,10 +150,10 @@ class ESAGMixture(SphereDensity, Components):
         check_flag("warm_start", self.warm_start)
         stopping_rule(self)
         alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
-        Y = as_directions(X, "X", doubt="columns", most=most_columns(self))
+        Y = as_directions(X, "X", check="columns", most=most_columns(self))
         rng = as_generator(self.random_state) if K > 1 else None
         clusters = partial(_clusters, Y, K, rng)
-        shape, rank = settle_shape(self, len(Y), Y.shape[1] / K, clusters, alpha, df)
+        shape, rank = choose_shape(self, len(Y), Y.shape[1] / K, clusters, alpha, df)
         wording = Wording("X", column_names(X), _SHRINK)
         fit, chosen = self._run_em(Y, shape, df, rng) if rng else (None, df)
         if fit is None or len(fit.shares) == 1:
@@ -197,7 +197,7 @@ class ESAGMixture(SphereDensity, Components):
         self.log_likelihood_ = float(log_densities.sum())
         if len(order) > 1:
             frames = fitted.frames
-            for j in np.flatnonzero(is_ambiguous(frames) & (fitted.shares > 0)):
+            for j in np.flatnonzero(has_ambiguous_mean(frames) & (fitted.shares > 0)):
                 sample = Sample(Y, responsibilities[j])
                 warn_if_mean_misleads(frames[[j]], sample, fitted.law, f"component {j}")
         return self
@@ -206,7 +206,7 @@ class ESAGMixture(SphereDensity, Components):
         self, Y: Array, shape: Shape, df: float | None, rng: np.random.Generator
     ) -> tuple[MixtureFit, float]:
         K, (d, n) = self.n_components, Y.shape
-        em = (ThinEM if shape.is_thin else EM)(Y, K, shape, self.alpha)
+        em = (SpikedEM if shape.is_low_rank else EM)(Y, K, shape, self.alpha)
         needed = K * (em.rows_needed + 1)
         if em.n_distinct < needed:
             raise ValueError(
@@ -217,7 +217,9 @@ class ESAGMixture(SphereDensity, Components):
         go_on = partial(em.run, tol=self.tol, max_iter=self.max_iter)
         warm = self.warm_start and getattr(self, "_blocks", None) == shape.blocks
         warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
-        warm = warm and isinstance(self._fitted.frames, TiedFrame) == shape.is_thin
+        warm = (
+            warm and isinstance(self._fitted.frames, SpikedFrame) == shape.is_low_rank
+        )
 
         def fit_afresh(law: RadialLaw) -> MixtureFit:
             if warm:
@@ -289,6 +291,6 @@ class ESAGMixture(SphereDensity, Components):
 def _clusters(Y: Array, K: int, rng: np.random.Generator | None) -> list[Sample]:
     if rng is None:
         return [Sample(Y)]
-    members = k_means(Y, K, rng, is_thin=True)[1] > 0.5
+    members = k_means(Y, K, rng, is_low_rank=True)[1] > 0.5
     # A stray row or two must not set the rank for all.
     return [Sample(Y[:, x]) for x in members if x.sum() >= Y.shape[1] / (4 * K)]

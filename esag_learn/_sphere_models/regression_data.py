@@ -45,7 +45,7 @@ class RegressionData(NamedTuple):
     rows: Array  # their numbers in the caller's table
     covariate_names: list[str] | None
     wording: Wording
-    anchors: Array | None = None
+    leverage_weights: Array | None = None
 
     @classmethod
     def read(
@@ -72,7 +72,9 @@ class RegressionData(NamedTuple):
         marginal = checked_fit(
             self.sample, shape, law, self.wording, alpha=model.shape_alpha, final=False
         )
-        regression = Regression(model, self.W, marginal.frame, weights, self.anchors)
+        regression = Regression(
+            model, self.W, marginal.frame, weights, self.leverage_weights
+        )
         problem = regression.problem(Y[None], law)
         check_enough_data(problem, model, self.W, self.rows, self.covariate_names)
         return regression, problem
@@ -95,7 +97,7 @@ class RegressionData(NamedTuple):
         report(fit, regression, problem, self)
         return FittedRegression.of(fit, regression, df, self.sample.total_weight)
 
-    def settle(
+    def choose_settings(
         self,
         model: Specification,
         df: float | None,
@@ -173,7 +175,7 @@ def as_response(y: Table, **options: Any) -> Array:
     return as_directions(y, "y", most=MAX_DIMENSION, **options)
 
 
-def new_response(fitted: FittedRegression, y: Table, n: int) -> Array:
+def read_response(fitted: FittedRegression, y: Table, n: int) -> Array:
     """Return the (d, n) directions that a fitted model is asked about."""
     check_same_names(y, "y", fitted.names)
     Y = as_response(y, d=fitted.d)

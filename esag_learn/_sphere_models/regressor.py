@@ -42,14 +42,14 @@ from .._support.threads import one_thread
 from .._support.typing import Array, Seed, Table
 from .base import (
     DensityModel,
-    Shown,
+    FittedAttribute,
     fitted_of,
-    new_covariates,
+    read_covariates,
     stopping_rule,
     taken,
 )
-from .regression_data import RegressionData, as_response, new_response
-from .scores import RegressionScore, akaike, schwarz
+from .regression_data import RegressionData, as_response, read_response
+from .scores import RegressionScore, aic, bic
 
 
 @public("esag_learn")
@@ -149,11 +149,14 @@ class ESAGRegressor(RegressionScore, DensityModel):
     }
 
     _fitted: FittedRegression
-    mu_intercept_, mu_coef_ = Shown(), Shown()
-    gamma_intercept_, gamma_coef_ = Shown(), Shown()
-    reference_axes_, shape_alpha_ = Shown(), Shown("model.shape_alpha")
-    log_likelihood_, start_log_likelihoods_ = Shown(), Shown()
-    n_iter_, converged_ = Shown(), Shown()
+    mu_intercept_, mu_coef_ = FittedAttribute(), FittedAttribute()
+    gamma_intercept_, gamma_coef_ = FittedAttribute(), FittedAttribute()
+    reference_axes_, shape_alpha_ = (
+        FittedAttribute(),
+        FittedAttribute("model.shape_alpha"),
+    )
+    log_likelihood_, start_log_likelihoods_ = FittedAttribute(), FittedAttribute()
+    n_iter_, converged_ = FittedAttribute(), FittedAttribute()
 
     def __init__(
         self,
@@ -218,14 +221,16 @@ class ESAGRegressor(RegressionScore, DensityModel):
         verbose = check_verbose(self.verbose)
         df, streams = df_or_auto(self.df), [as_generator(self.random_state)]
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        Y = as_response(y, doubt="columns")
+        Y = as_response(y, check="columns")
         model = specify(self, column_names(X), table_width(X, "X"), len(Y))
         check_size(model, len(Y))
         data = RegressionData.read(X, y, Y, sample_weight)
         with one_thread():
             is_search = is_auto(self.shape_alpha)
             with progress_bar(None, "Shrinkage", is_search and verbose) as advance:
-                model, df = data.settle(model, df, is_search, self.n_jobs, advance)
+                model, df = data.choose_settings(
+                    model, df, is_search, self.n_jobs, advance
+                )
             earlier = self._warm_start(model, (len(Y), data.W.shape[1]))
             fitted = data.fit(model, df, streams, earlier, self.n_jobs, verbose)
         is_weighted = len(data.W) < Y.shape[1] or is_uneven(data.sample.weights)
@@ -283,7 +288,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         -------
         ndarray of shape (n, d)
         """
-        return fitted_of(self).directions(new_covariates(self, X)).T
+        return fitted_of(self).directions(read_covariates(self, X)).T
 
     def predict_distribution(self, X: Table) -> ESAG:
         """Return each row's distribution.
@@ -297,7 +302,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         ESAG
             It holds n distributions.
         """
-        W = new_covariates(self, X)
+        W = read_covariates(self, X)
         if self._fitted.model.link == "gamma":
             mu, gamma = self._fitted.predictors(W)
             return ESAG(
@@ -332,8 +337,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         ndarray of shape (n,)
         """
         check_row_order(X=X, y=y)
-        W = new_covariates(self, X)
-        return self._fitted.log_densities(W, new_response(self._fitted, y, len(W)))
+        W = read_covariates(self, X)
+        return self._fitted.log_densities(W, read_response(self._fitted, y, len(W)))
 
     def aic(self, X: Table, y: Table) -> float:
         """Return Akaike's criterion; lower is better. It ignores shrinkage.
@@ -347,7 +352,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         -------
         float
         """
-        return akaike(self.score_samples(X, y), self._fitted.n_parameters)
+        return aic(self.score_samples(X, y), self._fitted.n_parameters)
 
     def bic(self, X: Table, y: Table) -> float:
         """Return the Bayesian criterion; lower is better. It ignores shrinkage.
@@ -361,7 +366,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         -------
         float
         """
-        return schwarz(self.score_samples(X, y), self._fitted.n_parameters)
+        return bic(self.score_samples(X, y), self._fitted.n_parameters)
 
 
 def specify(

@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from .._input.pairing import check_row_order
 from .._input.tables import weighted_mean
 from .._support.typing import Array, Table
-from .base import DensityModel, fitted_of, new_directions
+from .base import DensityModel, fitted_of, read_directions
 
 
 class DensityScore(DensityMixin):
@@ -74,7 +74,7 @@ class SphereDensity(DensityScore, DensityModel):
         -------
         ndarray of shape (n,)
         """
-        return fitted_of(self).log_densities(None, new_directions(self, X))
+        return fitted_of(self).log_densities(None, read_directions(self, X))
 
     def aic(self, X: Table) -> float:
         """Return Akaike's criterion; lower is better. It ignores shrinkage.
@@ -87,7 +87,7 @@ class SphereDensity(DensityScore, DensityModel):
         -------
         float
         """
-        return akaike(self.score_samples(X), self._count_parameters())
+        return aic(self.score_samples(X), self._count_parameters())
 
     def bic(self, X: Table) -> float:
         """Return the Bayesian criterion; lower is better. It ignores shrinkage.
@@ -100,12 +100,12 @@ class SphereDensity(DensityScore, DensityModel):
         -------
         float
         """
-        return schwarz(self.score_samples(X), self._count_parameters())
+        return bic(self.score_samples(X), self._count_parameters())
 
 
-def akaike(log_densities: Array, n_parameters: int) -> float:
+def aic(log_densities: Array, n_parameters: int) -> float:
     return float(2 * n_parameters - 2 * log_densities.sum())
 
 
-def schwarz(log_densities: Array, n_parameters: int) -> float:
+def bic(log_densities: Array, n_parameters: int) -> float:
     return float(math.log(len(log_densities)) * n_parameters - 2 * log_densities.sum())

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from .._distribution.laws.choice import radial_law
-from .._input.arguments import MAX_DIMENSION, MAX_THIN_DIMENSION, rank_or_auto
+from .._input.arguments import MAX_DIMENSION, MAX_LOW_RANK_DIMENSION, rank_or_auto
 from .._solvers.alpha_search import ALPHA_GRID
 from .._solvers.df_search import ROBUST_DF, first_df
 from .._solvers.folds import can_fold
@@ -24,7 +24,7 @@ from .._support.typing import Array
 _PLAIN_LOSS = 0.5
 
 
-def settle(
+def choose_settings(
     alpha: float | None,
     df: float | None,
     least: float,
@@ -39,7 +39,7 @@ def settle(
 
 def has_few_rows(sample: Sample, shape: Shape) -> bool:
     few = sample.n_used <= FEW_ROWS * shape.d and not shape.isotropic
-    return few and not shape.is_thin and can_fold(*sample)
+    return few and not shape.is_low_rank and can_fold(*sample)
 
 
 def warn_if_too_weak(
@@ -67,7 +67,7 @@ def warn_if_too_weak(
         )
 
 
-def settle_marginal(
+def choose_alpha_and_df(
     samples: list[Sample],
     shape: Shape,
     alpha: float | None,
@@ -81,7 +81,7 @@ def settle_marginal(
             "shape='isotropic'."
         )
     given = alpha
-    alpha, df = settle(
+    alpha, df = choose_settings(
         alpha,
         df,
         max(sample.least_df for sample in samples),
@@ -103,15 +103,15 @@ def settle_marginal(
 
 def most_columns(model: Any) -> int:
     """Return how many columns a model with a `shape` and a `rank` takes."""
-    is_thin = model.rank is not None or _is(model.shape, "isotropic")
-    return MAX_THIN_DIMENSION if is_thin else MAX_DIMENSION
+    is_low_rank = model.rank is not None or _is(model.shape, "isotropic")
+    return MAX_LOW_RANK_DIMENSION if is_low_rank else MAX_DIMENSION
 
 
 def _is(shape: Any, word: str) -> bool:
     return isinstance(shape, str) and shape == word
 
 
-def settle_shape(
+def choose_shape(
     model: Any,
     d: int,
     n: float,

@@ -22,7 +22,7 @@ _ROW_GAIN, _TOTAL_GAIN = 1.0, 20.0
 
 def warn_if_reordered(fitted: Refittable, steps: list[Any], W: Array, y: Table) -> None:
     def directions(values: Array) -> Array:
-        return as_directions(transformed(values, steps), "y", doubt="")
+        return as_directions(transformed(values, steps), "y", check="")
 
     def log_likelihood(Y: Array) -> float:
         return float(fitted.log_densities(W, Y).sum())

@@ -153,11 +153,13 @@ def _refuse_missing(X: Table, columns: Any = True) -> None:
 def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
     """Encoders take a missing value for one more category, without a word."""
     for step in itertools.chain.from_iterable(map(_nested, inner.x_steps)):
-        gaps = [
+        missing = [
             is_missing(np.asarray(x)).any() for x in getattr(step, "categories_", ())
         ]
-        if any(gaps):
-            names = np.array(getattr(step, "feature_names_in_", [""] * len(gaps)))[gaps]
+        if any(missing):
+            names = np.array(getattr(step, "feature_names_in_", [""] * len(missing)))[
+                missing
+            ]
             own = np.isin(Sheet(X).names, names)
             _refuse_missing(X, own if own.any() else True)
 

@@ -11,14 +11,14 @@ from .._designs.hypotheses import Hypothesis
 from .._designs.least_squares import LeastSquares
 from .._distribution.frame import Frame, unit_columns
 from .._input.pairing import check_row_order
-from .._solvers.completion import completed_in
+from .._solvers.completion import impute
 from .._solvers.procedure import TRACE_WEIGHT, Fits
 from .._solvers.regression.procedure import RegressionProcedure
-from .._solvers.tables.unfilled import Unfilled
+from .._solvers.tables.unfilled import RecordedTable
 from .._support.threads import one_thread
 from .._support.typing import Array, Streams
-from .._table_models.fitted_parts import FittedParts
-from .._table_models.shapes import LowRankParts
+from .._table_models.fitted_parts import FittedComposition
+from .._table_models.shapes import LowRankComposition
 from .table_study import TableStudy
 
 _LOST_WEIGHT = 0.01
@@ -27,7 +27,7 @@ _LOST_WEIGHT = 0.01
 class PartsStudy(TableStudy):
     """Y is one completion of the hidden cells, drawn from the model."""
 
-    table: FittedParts
+    table: FittedComposition
 
     @cached_property
     def _rows(self) -> Any:
@@ -48,29 +48,29 @@ class PartsStudy(TableStudy):
 
     @property
     def _seen(self) -> Array:
-        return self._rows.seen_shares.T
+        return self._rows.observed_shares.T
 
     @property
-    def unmeasured(self) -> Array:
-        return self._rows.gaps.T
+    def missing(self) -> Array:
+        return self._rows.missing.T
 
     @cached_property
-    def hides_cells(self) -> bool:  # type: ignore[override]
-        return bool(self._rows.hidden.any())
+    def has_censored_cells(self) -> bool:  # type: ignore[override]
+        return bool(self._rows.censored.any())
 
     @cached_property
-    def unfilled(self) -> Unfilled:
-        return Unfilled(self._rows)
+    def recorded_table(self) -> RecordedTable:
+        return RecordedTable(self._rows)
 
     @cached_property
     def _measured_residuals(self) -> Array:
-        return self.residuals() * ~self._rows.gaps
+        return self.residuals() * ~self._rows.missing
 
     @cached_property
-    def _inside_fit(self) -> tuple[Callable[[Array], Array], Array] | None:
+    def _within_fit(self) -> tuple[Callable[[Array], Array], Array] | None:
         """Mundlak's device: beside its groups' means, a slope is that inside them."""
-        assert self.layout.inside_covariates is not None
-        means = self.W - self.layout.inside_covariates
+        assert self.layout.within_covariates is not None
+        means = self.W - self.layout.within_covariates
         left = np.abs(self.linear.residuals(means)).max()
         # With a term for each group, the model's own means can pass through the rows.
         is_plain = self.has_group_terms
@@ -79,60 +79,62 @@ class PartsStudy(TableStudy):
         predict = self.table.predictor_given(
             self.W, self.observed, means * (not is_plain), is_plain
         )
-        return predict, (self.observed - predict(self.W)) * ~self._rows.gaps
+        return predict, (self.observed - predict(self.W)) * ~self._rows.missing
 
     def mean_shares_at(
-        self, before: Array, after: Array, is_inside: bool
+        self, before: Array, after: Array, is_within_clusters: bool
     ) -> tuple[Array, Array, Array]:
         """Also return their fit's (n, d) residuals, with 0 in the gaps."""
-        inside = self._inside_fit if is_inside else None
-        predict, errors = inside or (self.predict, self._measured_residuals)
+        within = self._within_fit if is_within_clusters else None
+        predict, errors = within or (self.predict, self._measured_residuals)
         return predict(before).mean(axis=0), predict(after).mean(axis=0), errors
 
     @property
     def mean_shares(self) -> Array:
         """Of each part, in the rows that measured it. A hidden cell counts as 0."""
-        measured = (~self._rows.gaps).sum(axis=0)
-        return self._rows.seen_shares.sum(axis=0) / np.maximum(measured, 1)
+        measured = (~self._rows.missing).sum(axis=0)
+        return self._rows.observed_shares.sum(axis=0) / np.maximum(measured, 1)
 
     @property
     def prevalence(self) -> Array:
         """The share of its measured cells in which each part was found."""
-        measured = ~self._rows.gaps
+        measured = ~self._rows.missing
         found = measured & (self._rows.sides <= 0)
         return found.sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
 
     @property
     def typical_directions(self) -> Array:
         """No covariate has a say in the hidden cells."""
-        if not self.hides_cells:
+        if not self.has_censored_cells:
             return self.Y
-        return unit_columns(self.unfilled.for_pictures(self.table.response.power).T)
+        return unit_columns(
+            self.recorded_table.for_pictures(self.table.response.power).T
+        )
 
     @cached_property
     def points(self) -> Array:
-        return np.sqrt(self.unfilled.whole_shares)
+        return np.sqrt(self.recorded_table.whole_shares)
 
     def points_for_spread(self, tested: Array, rng: np.random.Generator) -> Array:
-        return np.sqrt(self.unfilled.levelled(tested, rng).whole_shares)
+        return np.sqrt(self.recorded_table.made_comparable(tested, rng).whole_shares)
 
     def scores_under(
         self, hypothesis: Hypothesis, rng: np.random.Generator
     ) -> list[Array]:
-        levelled = self.unfilled.levelled(hypothesis.tested, rng)
-        return levelled.scores(hypothesis.null, hypothesis.inside)
+        table = self.recorded_table.made_comparable(hypothesis.tested, rng)
+        return table.scores(hypothesis.null, hypothesis.within)
 
     def completed(
         self, rows: Array, frames: Frame, df: float, streams: Streams
     ) -> Array:
-        return completed_in(
+        return impute(
             frames, df, self._rows.take(rows), self.table.response.power, streams
         )
 
     @cached_property
     def observed(self) -> Array:
         factors = self._formula_design.factors if self.has_covariates else []
-        return self.table.observed_shares(self._rows, self.W, factors)
+        return self.table.imputed_shares(self._rows, self.W, factors)
 
     def simplex_log_densities(self) -> Array:
         return self.log_densities()
@@ -143,14 +145,14 @@ class PartsStudy(TableStudy):
         with one_thread():
             return self.procedure.refit(self.Y[None], streams)
 
-    def of_seen_parts(self) -> "PartsStudy":
-        is_seen = self._rows.is_ever_seen
-        if is_seen.all() or not isinstance(self.table, LowRankParts):
+    def of_observed_parts(self) -> "PartsStudy":
+        is_observed = self._rows.is_ever_observed
+        if is_observed.all() or not isinstance(self.table, LowRankComposition):
             return self
         study = PartsStudy(self._inner, self._X, self._y, self._groups)
         study._rows, study.table = (
-            self._rows.of_parts(is_seen),
-            self.table.of_parts(is_seen),
+            self._rows.of_parts(is_observed),
+            self.table.of_parts(is_observed),
         )
         study.sphere = study.table.sphere
         return study
@@ -160,18 +162,18 @@ class PartsStudy(TableStudy):
         return Recalibration(self.table, self.W, self.observed)
 
     def record_with(self, fit: Fits, shifts: Array | None) -> Any:
-        return replace(self.table.holding(fit, self.n), shifts=shifts)
+        return replace(self.table.with_fit(fit, self.n), shifts=shifts)
 
 
 class Recalibration(NamedTuple):
     """Finds the shifts that turn a replicate's mean shares into its expected ones."""
 
-    table: FittedParts
+    table: FittedComposition
     W: Array
     shares: Array
 
     def of_cases(self, fit: Fits, weights: Array, shares: Array | None = None) -> Array:
-        table = self.table.holding(fit, len(self.W))
+        table = self.table.with_fit(fit, len(self.W))
         shares = self.shares if shares is None else shares
         # A level that was not drawn keeps its rows, with next to no say.
         is_drawn = weights > 10 * TRACE_WEIGHT

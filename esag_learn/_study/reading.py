@@ -11,7 +11,7 @@ from .._input.groups import is_same_partition, named_groups, paired_groups
 from .._input.sheet import Sheet
 from .._support.typing import Table
 from .._table_models.angle_regressor import AngleRegressor
-from .._table_models.base import PartsModel, TableModel
+from .._table_models.base import CompositionModel, TableModel
 from .fitting import check_refittable, fit_clone
 from .kinds import REGRESSION, SINGLE, Kinds, check_kind
 from .parts_study import PartsStudy
@@ -118,6 +118,6 @@ def groups_of(estimator: Any) -> Any:
 
 
 def _study_of_table(inner: Unwrapped, X: Table, y: Table, groups: Table) -> TableStudy:
-    return (PartsStudy if isinstance(inner.model, PartsModel) else TableStudy)(
+    return (PartsStudy if isinstance(inner.model, CompositionModel) else TableStudy)(
         inner, X, y, groups
     )

@@ -8,13 +8,13 @@ from sklearn.base import clone
 
 from .._checks.zeros import warn_if_absent_from_level, warn_if_depth_differs
 from .._designs.design import Design
-from .._designs.hypotheses import Hypothesis, Layout
+from .._designs.hypotheses import Clusters, Hypothesis
 from .._designs.least_squares import LeastSquares, absorbs, null_directions, residuals
 from .._designs.probed import ProbedDesign
 from .._designs.variables import Variable
 from .._distribution.frame import Frame
 from .._distribution.laws.base import RadialLaw
-from .._distribution.pairing import Truth
+from .._distribution.pairing import Population
 from .._distribution.tangents import about_group_means
 from .._distribution.whitened import WhitenedRows
 from .._input.cells import as_array
@@ -29,8 +29,8 @@ from .._solvers.axes import partly_whitened
 from .._solvers.procedure import Fits, Procedure, WithCovariates
 from .._solvers.regression.design import make_design
 from .._solvers.regression.model import Specification
-from .._sphere_models.base import fitted_of, labels_of, new_covariates, new_directions
-from .._sphere_models.regression_data import new_response
+from .._sphere_models.base import fitted_of, labels_of, read_covariates, read_directions
+from .._sphere_models.regression_data import read_response
 from .._sphere_models.regressor import specify
 from .._support.typing import Array, Streams, Table
 from ..preprocessing._compositions import composition_of
@@ -47,7 +47,7 @@ class Study:
     Each part is worked out when it is first asked for, and once.
     """
 
-    is_table = hides_cells = False
+    is_table = has_censored_cells = False
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Study:
     def W(self) -> Any:
         """The (n, p) covariates, or None."""
         return (
-            new_covariates(self._inner.model, self._features)
+            read_covariates(self._inner.model, self._features)
             if self.has_covariates
             else None
         )
@@ -83,9 +83,9 @@ class Study:
         """The (d, n) directions."""
         inner, y = self._inner, self._y
         if not self.has_covariates:
-            return new_directions(inner.model, self._features)
+            return read_directions(inner.model, self._features)
         check_row_order(X=self._X, y=y)
-        Y = new_response(self.sphere, inner.response(y), len(self.W))
+        Y = read_response(self.sphere, inner.response(y), len(self.W))
         if inner.y_steps and column_names(y) and not labels_of(inner.y_steps[0]):
             warn_if_reordered(self.sphere, inner.y_steps, self.W, y)
         return Y
@@ -136,16 +136,16 @@ class Study:
         return is_factor and is_same_partition(variable.values, self.groups)
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> Clusters:
         """A sphere model compares whole groups, whatever varies inside them."""
-        return Layout(self.groups)
+        return Clusters(self.groups)
 
     @cached_property
     def design(self) -> Design:
         inner = self._inner
 
         def encode(table: Table) -> Array:
-            return new_covariates(self._inner.model, inner.features(table))
+            return read_covariates(self._inner.model, inner.features(table))
 
         kind = ProbedDesign if inner.x_steps else Design
         return kind(Sheet(self._X), encode, inner.feature_names(self._X), self.W)
@@ -185,7 +185,7 @@ class Study:
         return self.sphere.whiten(self.W, self.Y if Y is None else Y)
 
     @property
-    def unmeasured(self) -> Array:
+    def missing(self) -> Array:
         """The (d, n) mask of the cells of which nothing is known."""
         return np.zeros(self.Y.shape, dtype=bool)
 
@@ -197,7 +197,7 @@ class Study:
     def completed(
         self, rows: Array, frames: Frame, df: float, streams: Streams
     ) -> Array:
-        """Return some rows' (d, m) directions, completed as by `completed_in`."""
+        """Return some rows' (d, m) directions, completed as by `impute`."""
         return self.Y[:, rows]
 
     @cached_property
@@ -219,7 +219,7 @@ class Study:
         self, hypothesis: Hypothesis, rng: np.random.Generator
     ) -> list[Array]:
         """Return blocks of (n, m) scores that need no refit. Their null mean is 0."""
-        if hypothesis.is_inside:
+        if hypothesis.is_within_clusters:
             turns = about_group_means(self.Y, self.groups).T
             turns = residuals(hypothesis.null, hypothesis.centred(turns))
             return [turns, partly_whitened(turns)]
@@ -278,7 +278,7 @@ class Study:
         """Return the fit that the procedure would make of the observed rows."""
         return self.fit
 
-    def of_seen_parts(self) -> "Study":
+    def of_observed_parts(self) -> "Study":
         """Leave out parts of which the rows say nothing, if the model allows it."""
         return self
 
@@ -293,11 +293,11 @@ class Study:
         return take(self._X), take(self._y)
 
     @cached_property
-    def truth(self) -> Truth:
-        return Truth(self.frames(), self.law)
+    def truth(self) -> Population:
+        return Population(self.frames(), self.law)
 
     def coefficient_tables(self, fit: Fits | None = None) -> dict[str, Array]:
-        sphere = self.sphere if fit is None else self.sphere.holding(fit, self.n)
+        sphere = self.sphere if fit is None else self.sphere.with_fit(fit, self.n)
         return sphere.coefficient_tables() if self.has_covariates else {}
 
     def estimator_with(self, fit: Fits, shifts: Array | None = None) -> Any:
@@ -305,7 +305,7 @@ class Study:
         return self._inner.around(self.record_with(fit, shifts))
 
     def record_with(self, fit: Fits, shifts: Array | None) -> Any:
-        return self.sphere.holding(fit, self.n)
+        return self.sphere.with_fit(fit, self.n)
 
     @cached_property
     def specification(self) -> Specification:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._designs.declared import FormulaDesign
 from .._designs.design import Design
-from .._designs.hypotheses import Layout
+from .._designs.hypotheses import Clusters
 from .._designs.probed import ProbedDesign
 from .._distribution.frame import Frame
 from .._input.groups import named_groups
@@ -42,11 +42,11 @@ class TableStudy(Study):
         return super().groups
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> Clusters:
         if self.groups.max() + 1 == self.n or not self.has_covariates:
-            return Layout(self.groups)
+            return Clusters(self.groups)
         used = self.design.used_variables
-        return Layout.of(self.groups, self.W, [x.values for x in used])
+        return Clusters.of(self.groups, self.W, [x.values for x in used])
 
     @cached_property
     def _formula_design(self) -> FormulaDesign:
@@ -126,7 +126,7 @@ class TableStudy(Study):
         return self.table.procedure(self.W, self._rows)
 
     def record_with(self, fit: Fits, shifts: Array | None) -> Any:
-        return self.table.holding(fit, self.n)
+        return self.table.with_fit(fit, self.n)
 
     @cached_property
     def specification(self) -> Specification:

@@ -13,7 +13,7 @@ from .._input.cells import as_array
 from .._input.labels import check_column_order, column_names
 from .._input.sheet import private_copy
 from .._input.tables import as_matrix, shape_of
-from .._sphere_models.base import Estimator, holding, labels_of
+from .._sphere_models.base import Estimator, labels_of, with_fit
 from .._sphere_models.marginal import ESAGEstimator
 from .._support.typing import Table
 
@@ -108,7 +108,7 @@ class Unwrapped:
 
         def replace(wrapper: Any) -> Any:
             if wrapper is self.model:
-                return holding(wrapper, fitted)
+                return with_fit(wrapper, fitted)
             wrapper = copy.copy(wrapper)
             if isinstance(wrapper, Pipeline):
                 *head, (name, last) = wrapper.steps

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._input.pairing import check_row_order
 from .._responses.angles import Angles
-from .._sphere_models.base import Shown, fitted_of
+from .._sphere_models.base import FittedAttribute, fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
@@ -75,7 +75,7 @@ class AngleRegressor(TableRegressor):
     """
 
     _fitted: FittedAngles
-    shape_alpha_ = Shown("sphere.model.shape_alpha")
+    shape_alpha_ = FittedAttribute("sphere.model.shape_alpha")
     _SEARCHED = "df", "shape_alpha"
     period: float | None = None
     _ADDED_IN_FORMAT_5 = "groups", "period"

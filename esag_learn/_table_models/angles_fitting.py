@@ -7,13 +7,13 @@ import numpy as np
 from .._checks.marginal import Wording
 from .._checks.turning import warn_if_turning
 from .._input.labels import column_names
-from .._input.misreading import causes_sought
+from .._input.misreading import explain_misread_files
 from .._input.tables import as_columns, shape_of, table_width, weights_of
 from .._responses.angles import Angles
 from .._support.typing import Table
 from .fitted import FittedAngles
 from .fitting import (
-    Regressand,
+    TableRegression,
     fitting,
     given_settings,
     learn_design,
@@ -27,7 +27,7 @@ def fit_angles(
 ) -> FittedAngles:
     """X is None without covariates."""
     table = as_columns(angles)
-    with causes_sought(**{"X": X, name: angles}):
+    with explain_misread_files(**{"X": X, name: angles}):
         unit: tuple[Any, bool] = options.convention, options.degrees
         width, names = table_width(table, name), column_names(table)
         response = Angles.named(*unit, width, names, options.period)
@@ -37,7 +37,9 @@ def fit_angles(
         sheet = np.empty((Y.shape[1], 0)) if X is None else X
         design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
     used = Y[:, weights > 0]
-    rows = Regressand.of(options, design, used, weights, Wording(name, response.names))
+    rows = TableRegression.of(
+        options, design, used, weights, Wording(name, response.names)
+    )
     given = given_settings(options)
     with fitting(options) as advance:
         try:

@@ -9,19 +9,25 @@ from .._input.frames import NamedArray
 from .._responses.composition import CensoredComposition
 from .._responses.detection import Detection
 from .._solvers.censored.rows import Amounts
-from .._sphere_models.base import Model, Shown, fitted_of, holding, taken
+from .._sphere_models.base import (
+    FittedAttribute,
+    RecordedEstimator,
+    fitted_of,
+    taken,
+    with_fit,
+)
 from .._sphere_models.regressor import ESAGRegressor
 from .._sphere_models.scores import RegressionScore
 from .._support.reports import Report
 from .._support.typing import Array, Table
-from .fitted_parts import FittedParts
+from .fitted_parts import FittedComposition
 from .options import Options
-from .shapes import FullParts
+from .shapes import FullShapeComposition
 
 
-class TableModel(Model):
+class TableModel(RecordedEstimator):
     _SEARCHED: tuple[str, ...]  # the settings that may be "auto"
-    df_ = Shown("sphere.df")
+    df_ = FittedAttribute("sphere.df")
     # Those that lack one of these settings have this value for it.
     formula: str | None = None
     shape_formula: str | None = None
@@ -88,12 +94,15 @@ def options_of(model: TableModel) -> Options:
     return model._options()
 
 
-class PartsModel(TableModel):
-    _fitted: FittedParts
+class CompositionModel(TableModel):
+    _fitted: FittedComposition
     detection_limits: Any
-    parts_, power_ = Shown("response.names"), Shown("response.power")
+    parts_, power_ = (
+        FittedAttribute("response.names"),
+        FittedAttribute("response.power"),
+    )
 
-    rank_, loadings_ = Shown(), Shown()
+    rank_, loadings_ = FittedAttribute(), FittedAttribute()
 
     def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
         return super()._from_format_3({**state, "rank": "auto"})
@@ -107,7 +116,7 @@ class PartsModel(TableModel):
 
     def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
         detection = Detection(**state.pop("_detection"))
-        return FullParts(
+        return FullShapeComposition(
             response=CensoredComposition(
                 state.pop("parts_"), state.pop("power_"), detection=detection
             ),
@@ -119,7 +128,7 @@ class PartsModel(TableModel):
 
 class TableRegressor(RegressionScore, TableModel):
     _ADDED_IN_FORMAT_5: ClassVar[tuple[str, ...]] = ("groups",)
-    terms_ = Shown("formula.term_names")
+    terms_ = FittedAttribute("formula.term_names")
 
     @property
     def regressor_(self) -> ESAGRegressor:
@@ -133,7 +142,7 @@ class TableRegressor(RegressionScore, TableModel):
             shape_alpha=sphere.model.shape_alpha,
             df=sphere.df,
         )
-        return holding(
+        return with_fit(
             regressor, sphere, NamedArray(np.empty((1, len(names))), [*names])
         )
 

@@ -7,18 +7,18 @@ from sklearn.utils import Tags
 
 from .._input.arguments import as_generator, check_count, penalty_or_auto
 from .._input.pairing import check_row_order
-from .._sphere_models.base import Shown, fitted_of
+from .._sphere_models.base import FittedAttribute, fitted_of
 from .._sphere_models.scores import DensityScore
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import PartsModel
+from .base import CompositionModel
 from .options import Options
-from .parts_fitting import fit_parts
+from .parts_fitting import fit_composition
 
 
 @public("esag_learn")
-class CompositionEstimator(DensityScore, PartsModel):
+class CompositionEstimator(DensityScore, CompositionModel):
     """`CompositionRegressor` without covariates.
 
     Parameters
@@ -63,7 +63,7 @@ class CompositionEstimator(DensityScore, PartsModel):
     [0.43, 0.24, 0.26, 0.08]
     """
 
-    alpha_ = Shown("shape_alpha")
+    alpha_ = FittedAttribute("shape_alpha")
 
     _SEARCHED = "power", "df", "alpha"
 
@@ -111,7 +111,7 @@ class CompositionEstimator(DensityScore, PartsModel):
         self
         """
         check_row_order(X=X, sample_weight=sample_weight)
-        self._keep(X, fit_parts(self._options(), None, X, "X", sample_weight))
+        self._keep(X, fit_composition(self._options(), None, X, "X", sample_weight))
         return self
 
     @property

@@ -7,16 +7,16 @@ from sklearn.utils import Tags
 
 from .._input.arguments import as_generator
 from .._input.pairing import check_row_order
-from .._sphere_models.base import Shown, fitted_of
+from .._sphere_models.base import FittedAttribute, fitted_of
 from .._support.messages import warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Seed, Table
-from .base import PartsModel, TableRegressor, require_response
-from .parts_fitting import fit_parts
+from .base import CompositionModel, TableRegressor, require_response
+from .parts_fitting import fit_composition
 
 
 @public("esag_learn")
-class CompositionRegressor(TableRegressor, PartsModel):
+class CompositionRegressor(TableRegressor, CompositionModel):
     """Regression of counts, concentrations or shares on a sheet of samples.
 
     The shares, raised to a power, follow an angular Gaussian with heavy tails. A zero
@@ -86,7 +86,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
     [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
     """
 
-    shape_alpha_ = Shown()
+    shape_alpha_ = FittedAttribute()
     _SEARCHED = "power", "df", "shape_alpha"
 
     def __init__(
@@ -146,7 +146,7 @@ class CompositionRegressor(TableRegressor, PartsModel):
         """
         check_row_order(X=X, y=require_response(y), sample_weight=sample_weight)
         X = np.asarray(X) if X is None else X
-        self._keep(X, fit_parts(self._options(), X, y, "y", sample_weight))
+        self._keep(X, fit_composition(self._options(), X, y, "y", sample_weight))
         return self
 
     @warns_caller

@@ -6,7 +6,7 @@ from typing import Any
 from .._designs.declared import FormulaDesign
 from .._designs.formula import Formula
 from .._input.labels import check_column_order
-from .._input.misreading import causes_sought
+from .._input.misreading import explain_misread_files
 from .._input.sheet import Sheet
 from .._input.tables import as_columns, table_width
 from .._responses.angles import Angles
@@ -14,7 +14,7 @@ from .._responses.vectors import Response
 from .._solvers.procedure import Fits
 from .._solvers.regression.fitted import FittedRegression
 from .._solvers.regression.procedure import RegressionProcedure
-from .._sphere_models.regression_data import new_response
+from .._sphere_models.regression_data import read_response
 from .._support.saving import stored
 from .._support.typing import Array, Table
 
@@ -31,14 +31,14 @@ class FittedTable:
         return self.sphere.is_weighted
 
     def design(self, X: Table, model: str = "the model") -> FormulaDesign:
-        with causes_sought(X=X):
+        with explain_misread_files(X=X):
             sheet = Sheet(X)
             self.formula.check_width(sheet, model)
             return FormulaDesign(sheet, self.formula)
 
-    def holding(self, fit: Fits, n: int) -> Any:
+    def with_fit(self, fit: Fits, n: int) -> Any:
         """Return the record of one of the procedure's fits."""
-        return replace(self, sphere=self.sphere.holding(fit, n), fingerprint="")
+        return replace(self, sphere=self.sphere.with_fit(fit, n), fingerprint="")
 
 
 @stored("angles fit")
@@ -63,7 +63,7 @@ class FittedAngles(FittedTable):
                 f"{wanted} features as input. Pass the angles of fit."
             )
         Y = self.response.directions(table, name)
-        return new_response(self.sphere, Y, len(Y) if n is None else n)
+        return read_response(self.sphere, Y, len(Y) if n is None else n)
 
     def as_given(self, angles: Array) -> Array:
         """Drop the last axis of angles, if the table had none."""
@@ -76,4 +76,4 @@ class FittedAngles(FittedTable):
         return self.sphere.log_densities(W, Y)
 
     def procedure(self, W: Array, Y: Array) -> RegressionProcedure:
-        return self.sphere.procedure(W, len(W), anchored=True)
+        return self.sphere.procedure(W, len(W), penalises_leverage=True)

@@ -14,7 +14,7 @@ from .._designs.variables import Variable
 from .._distribution.power_map import clipped_shares
 from .._input.cells import as_array
 from .._input.groups import group_sums
-from .._input.misreading import causes_sought
+from .._input.misreading import explain_misread_files
 from .._input.tables import check_same_length
 from .._responses.amounts import check_same_parts
 from .._responses.composition import CensoredComposition
@@ -34,7 +34,7 @@ _COMPLETIONS = 15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedParts(FittedTable, ABC):
+class FittedComposition(FittedTable, ABC):
     response: CensoredComposition
     labels: list[str] | None  # of the table's columns
     usual: Array = field(default_factory=lambda: np.empty(0))  # each part's mean share
@@ -44,7 +44,7 @@ class FittedParts(FittedTable, ABC):
         self, table: Table, name: str, limits: Any, model: str, n: int | None = None
     ) -> Amounts:
         """Read other rows of the same parts. `limits` is `detection_limits`."""
-        with causes_sought(**{name: table}):
+        with explain_misread_files(**{name: table}):
             check_same_parts(table, name, self.labels, len(self.response.names), model)
             amounts = self.response.detection.read(table, name, limits)
         check_same_length(n or len(amounts.values), len(amounts.values))
@@ -61,7 +61,7 @@ class FittedParts(FittedTable, ABC):
         """Draw (n, d) latent vectors."""
 
     @abstractmethod
-    def _seen_log_densities(self, W: Array, amounts: Amounts) -> Array:
+    def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
         """Return the (n,) values on the sphere of each row's seen parts."""
 
     @abstractmethod
@@ -114,41 +114,43 @@ class FittedParts(FittedTable, ABC):
             offsets(other) + predictors(B, np.hstack([other, held])).T, axis=1
         )
 
-    def calibrated(self, W: Array, shares: Array, weights: Array) -> "FittedParts":
+    def calibrated(
+        self, W: Array, shares: Array, weights: Array
+    ) -> "FittedComposition":
         """Return the record whose expected shares average to these."""
         return replace(self, shifts=_solved(self._calibration(W, shares, weights)))
 
-    def observed_shares(
+    def imputed_shares(
         self, amounts: Amounts, W: Array, factors: list[Variable]
     ) -> Array:
         """Return (n, d) shares. A count of 0 stays 0; other hidden cells are filled."""
-        unmeasured = np.isnan(amounts.values)
-        if not (unmeasured if amounts.is_counts else amounts.hidden).any():
-            return amounts.seen_shares
+        missing = np.isnan(amounts.values)
+        if not (missing if amounts.is_counts else amounts.censored).any():
+            return amounts.observed_shares
         draws = [
             amounts.completed(Y, self.response.power)
             for Y in self.completions(amounts, W, _COMPLETIONS)
         ]
         values = amounts.values if amounts.is_counts else np.mean(draws, axis=0)
         # With no bound above it, a cell's mean may be infinite.
-        values = np.where(unmeasured, np.median(draws, axis=0), values)
+        values = np.where(missing, np.median(draws, axis=0), values)
         groups = [x.values == k for x in factors for k in range(len(x.levels or ()))]
         for rows in np.ones(len(W), bool), *groups:
             if rows.sum() >= FEWEST_ABSENT:  # the model cannot tell how low these lie
                 below = (amounts.values[rows] == 0).any(axis=0)
-                values[np.ix_(rows, below & amounts.hidden[rows].all(axis=0))] = 0
+                values[np.ix_(rows, below & amounts.censored[rows].all(axis=0))] = 0
         return values / values.sum(axis=1, keepdims=True)
 
     def completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
         """Return (d, n) directions with hidden cells drawn, the same at each call."""
-        if not amounts.hidden.any():
+        if not amounts.censored.any():
             return [amounts.on_sphere(self.response.power).Y[0]]
         with one_thread():
             return self._completions(amounts, W, count)
 
     def log_densities(self, W: Array, amounts: Amounts) -> Array:
         with one_thread():
-            on_sphere = self._seen_log_densities(W, amounts)
+            on_sphere = self._observed_log_densities(W, amounts)
         return on_sphere + amounts.log_jacobian(self.response.power)
 
     def draw(self, W: Array, rng: np.random.Generator, totals: Table) -> Array:

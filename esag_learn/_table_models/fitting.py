@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks.design import check_rows_suffice, warn_if_aliased
-from .._checks.low_rank import warn_if_unsettled
+from .._checks.low_rank import warn_if_not_converged
 from .._checks.marginal import Wording
 from .._designs.declared import FormulaDesign
 from .._designs.learning import learn_formula
@@ -31,7 +31,7 @@ from .._solvers.low_rank.fitted import FittedLowRank
 from .._solvers.low_rank.specification import LowRank
 from .._solvers.marginal.solver import TOL
 from .._solvers.marginal.stack import Sample, as_shares
-from .._solvers.regression.anchors import anchors_for
+from .._solvers.regression.anchors import leverage_penalty_weights
 from .._solvers.regression.design import ModelMatrix, make_design
 from .._solvers.regression.fitted import FittedRegression
 from .._solvers.regression.limits import MAX_PARAMETERS, check_size
@@ -80,7 +80,7 @@ def fitting(options: Options) -> Iterator[Callable[[int], Any]]:
         yield advance
 
 
-class Regressand(NamedTuple):
+class TableRegression(NamedTuple):
     """The rows that have weight, checked against the design."""
 
     design: FormulaDesign
@@ -101,7 +101,7 @@ class Regressand(NamedTuple):
         Y: Array,
         weights: Array,
         wording: Wording,
-    ) -> "Regressand":
+    ) -> "TableRegression":
         """Y holds the (d, n) directions or shares of the rows that have weight."""
         model, rows = _specify(options, design, len(Y)), np.flatnonzero(weights)
         outline = make_design(
@@ -143,7 +143,7 @@ class Regressand(NamedTuple):
         fitted = FittedLowRank.of(
             specification, self.W, amounts, counts, *given[:2], advance
         )
-        warn_if_unsettled(fitted)
+        warn_if_not_converged(fitted)
         return replace(
             fitted,
             names=self.wording.columns,
@@ -161,7 +161,9 @@ class Regressand(NamedTuple):
         """Fit whole amounts, or a stack of (d, n) directions. Also return the power."""
         d, count = len(self.wording.columns or ()), len(tables)
         check_size(self.model, d)
-        anchors = anchors_for(self.outline, as_shares(self.weights), d, self.labels)
+        leverage_weights = leverage_penalty_weights(
+            self.outline, as_shares(self.weights), d, self.labels
+        )
         groups = None
         if options.groups is not None:
             groups = named_groups(options.groups, self.design.sheet)[self.rows]
@@ -169,7 +171,7 @@ class Regressand(NamedTuple):
             self.model,
             self.W,
             self.weights,
-            anchors,
+            leverage_weights,
             tables[0],
             self.n_distinct,
             groups,
@@ -186,7 +188,7 @@ class Regressand(NamedTuple):
             np.tile(self.rows, count),
             self.design.names,
             self.wording,
-            np.tile(anchors, count),
+            np.tile(leverage_weights, count),
         )
         loose = model._replace(tol=_STACKED_TOL) if count > 1 else model
         fitted = data.fit(

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks.marginal import Wording
 from .._input.arguments import as_generator, is_auto, rank_or_auto
 from .._input.labels import label_texts
-from .._input.misreading import causes_sought
+from .._input.misreading import explain_misread_files
 from .._input.tables import weights_of
 from .._responses.amounts import parts_shape, read_parts
 from .._responses.composition import CensoredComposition
@@ -20,32 +20,32 @@ from .._solvers.low_rank.specification import generous_rank
 from .._solvers.marginal.stack import as_shares
 from .._solvers.tables.shares import usual_shares
 from .._support.typing import Table
-from .fitted_parts import FittedParts
+from .fitted_parts import FittedComposition
 from .fitting import (
-    Regressand,
+    TableRegression,
     fitting,
     given_settings,
     learn_design,
     most_for_full_shape,
 )
 from .options import Options
-from .shapes import FullParts, LowRankParts
+from .shapes import FullShapeComposition, LowRankComposition
 
 _MOST_PARTS_IN_FULL = 1000
 # Under a low rank, each part has a matrix over the covariates.
 _MOST_COVARIATES, _MOST_VALUES = 500, 1e8
 # "auto" is the full shape with at most so many parts and so large a share of hidden
 # cells, and with so many spare rows for each part.
-_FEW_PARTS, _FEW_HIDDEN, _ROWS_PER_PART = 100, 0.02, 2.5
+_FEW_PARTS, _FEW_CENSORED, _ROWS_PER_PART = 100, 0.02, 2.5
 _COMPLETIONS = 6  # to which a full shape is fitted
 
 
-def fit_parts(
+def fit_composition(
     options: Options, X: Table, table: Table, name: str, sample_weight: Table
-) -> FittedParts:
+) -> FittedComposition:
     """X is None without covariates."""
     rank = _given_rank(options)
-    with causes_sought(**{"X": X, name: table}):
+    with explain_misread_files(**{"X": X, name: table}):
         n, d = parts_shape(table, name)
         weights = weights_of(sample_weight, n)
         sheet = np.empty((n, 0)) if X is None else X
@@ -55,8 +55,8 @@ def fit_parts(
             cells, options.detection_limits, table, name, weights > 0
         )
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
-    rows = Regressand.of(
-        options, design, amounts.seen_shares.T, weights, Wording(name, parts)
+    rows = TableRegression.of(
+        options, design, amounts.observed_shares.T, weights, Wording(name, parts)
     )
     if rank == "auto":
         rank = (
@@ -74,7 +74,7 @@ def fit_parts(
             **own,
         )
         factors = [x._replace(values=x.values[rows.rows]) for x in design.factors]
-        shares = fitted.observed_shares(amounts, rows.W, factors)
+        shares = fitted.imputed_shares(amounts, rows.W, factors)
         fitted = replace(fitted, usual=usual_shares(shares, as_shares(rows.weights)))
         return fitted.calibrated(rows.W, shares, rows.weights)
 
@@ -106,38 +106,38 @@ def _most_covariates(rank: int | str | None, d: int) -> int:
     return full if rank is None else max(full, low) if rank == "auto" else low
 
 
-def _suits_full_shape(rows: Regressand, amounts: Amounts) -> bool:
+def _suits_full_shape(rows: TableRegression, amounts: Amounts) -> bool:
     d, p = amounts.values.shape[1], rows.W.shape[1]
     if p > most_for_full_shape(d) or p > _most_for_low_rank(d):
         return p <= most_for_full_shape(d)
     has_rows = rows.n_distinct - rows.outline.rank >= _ROWS_PER_PART * d
-    hidden = as_shares(rows.weights) @ amounts.hidden.mean(axis=1)
-    return d <= _FEW_PARTS and has_rows and hidden <= _FEW_HIDDEN
+    censored = as_shares(rows.weights) @ amounts.censored.mean(axis=1)
+    return d <= _FEW_PARTS and has_rows and censored <= _FEW_CENSORED
 
 
 def _fit_shape(
     options: Options,
-    rows: Regressand,
+    rows: TableRegression,
     amounts: Amounts,
     rank: Any,
     advance: Callable[[int], Any],
-) -> tuple[type[FittedParts], float, dict[str, Any]]:
+) -> tuple[type[FittedComposition], float, dict[str, Any]]:
     """Return the kind of record, the power, and the fields that are that kind's own."""
     given, d = given_settings(options), amounts.values.shape[1]
     if rank is not None:
         low = rows.fit_low_rank(amounts, given, min(rank, d - 1), advance)
         return (
-            LowRankParts,
+            LowRankComposition,
             low.power,
             {"sphere": low, "shape_alpha": min(d / rows.n_distinct, 1.0)},
         )
-    if not amounts.hidden.any():
+    if not amounts.censored.any():
         full, power = rows.fit_full_shape(options, [amounts], given, advance)
-        return FullParts, power, {"sphere": full}
+        return FullShapeComposition, power, {"sphere": full}
     low = rows.fit_low_rank(amounts, given, generous_rank(rows.n_distinct, d), bool)
     streams = [as_generator(options.random_state)] * _COMPLETIONS
     given = given._replace(power=low.power, df=low.df)
     full, _ = rows.fit_full_shape(
         options, low.completions(rows.W, amounts, streams), given, advance
     )
-    return FullParts, low.power, {"sphere": full, "filler": low}
+    return FullShapeComposition, low.power, {"sphere": full, "filler": low}

@@ -16,12 +16,12 @@ from .._solvers.regression.fitted import FittedRegression
 from .._solvers.tables.shares import full_mean_shares, low_rank_mean_shares
 from .._support.saving import stored
 from .._support.typing import Array
-from .fitted_parts import FittedParts
+from .fitted_parts import FittedComposition
 
 
 @stored("low-rank parts fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LowRankParts(FittedParts):
+class LowRankComposition(FittedComposition):
     sphere: FittedLowRank
     shape_alpha: float  # what a full shape of this table would start from
 
@@ -39,7 +39,7 @@ class LowRankParts(FittedParts):
     def regression(self) -> FittedRegression:
         return self.sphere.in_full
 
-    def of_parts(self, kept: Array) -> "LowRankParts":
+    def of_parts(self, kept: Array) -> "LowRankComposition":
         """Return the law of some parts, for resampling. It has no expected shares."""
         return replace(self, sphere=replace(self.sphere, parts=self.sphere.parts[kept]))
 
@@ -55,8 +55,8 @@ class LowRankParts(FittedParts):
         means = means_of(parts, W) * self.sphere.law.draw_scales(rng, (n,))
         return means.T + noise / parts.precisions
 
-    def _seen_log_densities(self, W: Array, amounts: Amounts) -> Array:
-        return self.sphere.seen_log_densities(W, amounts)
+    def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
+        return self.sphere.observed_log_densities(W, amounts)
 
     def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
         return self.sphere.completions(W, amounts, [np.random.default_rng(0)] * count)
@@ -67,7 +67,7 @@ class LowRankParts(FittedParts):
 
 @stored("full parts fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FullParts(FittedParts):
+class FullShapeComposition(FittedComposition):
     sphere: FittedRegression
     # It filled the table's hidden cells. Without one, the shape itself does so.
     filler: FittedLowRank | None = None
@@ -94,9 +94,9 @@ class FullParts(FittedParts):
         noise = latent.root().times(rng.standard_normal(latent.mu.shape))[0]
         return (latent.mu[0] * self.sphere.law.draw_scales(rng, (len(W),)) + noise).T
 
-    def _seen_log_densities(self, W: Array, amounts: Amounts) -> Array:
+    def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
         rows = amounts.on_sphere(self.response.power)
-        if not rows.hidden.any():
+        if not rows.censored.any():
             return self.sphere.log_densities(W, rows.Y[0])
         return censored_log_density(rows, self._latent(W))[0]
 
@@ -109,8 +109,8 @@ class FullParts(FittedParts):
 
     def procedure(self, W: Array, amounts: Amounts) -> WithCovariates:
         sphere = self.sphere
-        if not amounts.hidden.any():
-            return sphere.procedure(W, len(W), anchored=True)
+        if not amounts.censored.any():
+            return sphere.procedure(W, len(W), penalises_leverage=True)
         assert self.filler and sphere.marginal  # a study refits a model that lacks them
         filler = self.filler.procedure_for(W, amounts)
         return CensoredProcedure(sphere.model, sphere.marginal, filler)

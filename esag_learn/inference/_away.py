@@ -15,7 +15,7 @@ PRICE = 5
 
 def away_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
     """Test whether some part of the design points away from the null's mean."""
-    if hypothesis.is_inside:
+    if hypothesis.is_within_clusters:
         return _inside_groups(hypothesis, Y)
     null, groups = hypothesis.null, hypothesis.groups
     cosines = (Y * null_directions(null, Y)).sum(axis=0)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solvers.tables.unfilled import Unfilled
+from .._solvers.tables.unfilled import RecordedTable
 from .._support.messages import listing, nearest, warn
 from .._support.typing import Array
 from ._changes import Change
@@ -22,18 +22,22 @@ class Baseline(NamedTuple):
     parts: Array  # (d,) the mask of those that were named
 
     @classmethod
-    def of(cls, unfilled: Unfilled, given: Any, names: list[str]) -> "Baseline":
-        zeros, parts = np.zeros(len(unfilled.gaps)), np.zeros(len(names), bool)
+    def of(
+        cls, recorded_table: RecordedTable, given: Any, names: list[str]
+    ) -> "Baseline":
+        zeros, parts = np.zeros(len(recorded_table.missing)), np.zeros(len(names), bool)
         if isinstance(given, str) and given in ("typical", "total"):
-            return cls(given, zeros, parts).in_table(unfilled)
+            return cls(given, zeros, parts).in_table(recorded_table)
         parts = _named_parts(given, names)
-        if (lacking := ~(unfilled.amounts.values[:, parts].sum(axis=1) > 0)).any():
+        if (
+            lacking := ~(recorded_table.amounts.values[:, parts].sum(axis=1) > 0)
+        ).any():
             raise ValueError(
                 "The baseline is below its limit, or was not measured, in "
                 f"{listing('row', np.flatnonzero(lacking))} (counting from 0). Name "
                 'more parts, drop those rows, or use baseline="typical".'
             )
-        logs = np.log(unfilled.shares[:, parts].sum(axis=1))
+        logs = np.log(recorded_table.shares[:, parts].sum(axis=1))
         return cls(" + ".join(np.array(names)[parts]), logs, parts)
 
     @property
@@ -45,11 +49,11 @@ class Baseline(NamedTuple):
         """The mask of a part that is its own baseline."""
         return self.parts & (self.parts.sum() == 1)
 
-    def in_table(self, unfilled: Unfilled) -> "Baseline":
+    def in_table(self, recorded_table: RecordedTable) -> "Baseline":
         """Take the same rows at another depth."""
         if not self.is_typical:
             return self
-        return self._replace(log_shares=unfilled.typical_shares())
+        return self._replace(log_shares=recorded_table.typical_shares())
 
 
 def _named_parts(given: Any, names: list[str]) -> Array:

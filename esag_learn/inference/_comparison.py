@@ -5,9 +5,9 @@ from functools import partial
 from scipy.special import chdtrc
 
 from .._input.arguments import check_choice
-from .._resampling.contrasts import Contrast
+from .._resampling.contrasts import ModelComparison
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._resampling.tasks import parametric_task, truth_of
+from .._resampling.tasks import parametric_task, population_of
 from .._solvers.procedure import Fits, Procedure, fit_restricted, refit_above
 from .._study.study import Study
 from .._support.typing import Array
@@ -42,16 +42,16 @@ def compare_fits(
     full, streams, Y = study.procedure, runner.own_stream(), study.Y[None]
     low = fit_restricted(null, study.Y, streams)
     high = refit_above(full, Y, study.fit_as_replicate(streams), low)
-    contrast = Contrast(statistic, null, full)
-    value = float(contrast.between(Y, low, high, streams)[0])
+    comparison = ModelComparison(statistic, null, full)
+    value = float(comparison.between(Y, low, high, streams)[0])
     df = full.n_parameters - null.n_parameters
     if method == "chi2":
         _check_chi2(full, null.means(low)[0])
         replicates, n_failed, pvalue = None, 0, float(chdtrc(df, value))
     else:
-        truth = truth_of(null, low)
+        truth = population_of(null, low)
         task = partial(
-            parametric_task, null, truth, partial(contrast.of_replicates, truth)
+            parametric_task, null, truth, partial(comparison.of_replicates, truth)
         )
         replicates, n_failed = runner.run(task, full.batch_size)
         pvalue = bootstrap_pvalue(value, replicates)

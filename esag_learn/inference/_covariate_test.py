@@ -123,7 +123,7 @@ def covariate_test(
     null = full.restricted(restriction.null)
     if null.n_parameters >= full.n_parameters:
         raise ValueError(_nothing_to_test(what, where))
-    if not null.covariates.is_within(full.covariates):
+    if not null.covariates.is_nested_in(full.covariates):
         raise ValueError(
             f"Dropping {what} leaves a constant, which a model without an intercept "
             "lacks, so the null model is not nested. Set fit_intercept=True."
@@ -201,13 +201,13 @@ def _warn_if_contradicted(
         return
     is_far = pvalue <= level and robust > _FAR_FROM_REJECTING
     if is_far or anderson_darling(study.whitened().tails(study.law))[0] > _WRONG_TAILS:
-        doubt = (
+        check = (
             "sign flips, which do not trust the model, do not"
             if robust > _REJECTS
             else "it trusts a model that does not fit; quote the sign flips instead"
         )
         warn(
-            f"This test rejects (p = {pvalue:.2g}), but {doubt} (robust_pvalue = "
+            f"This test rejects (p = {pvalue:.2g}), but {check} (robust_pvalue = "
             f"{robust:.2g}). The likely cause is tails or skew that the model lacks, "
             "or too few rows for its parameters. Report method='flip', with groups if "
             "rows share a site, and try df='auto', or a table model such as "

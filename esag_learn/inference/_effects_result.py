@@ -237,9 +237,9 @@ def sizes(result: EffectsResult) -> Array:
 
 def importance(result: EffectsResult) -> Array:
     """Weigh those sizes by how sure they are. Discoveries are all sure enough."""
-    doubt = np.nan_to_num(result.part_pvalue, nan=0.5) + 1e-300
+    check = np.nan_to_num(result.part_pvalue, nan=0.5) + 1e-300
     return sizes(result) * np.where(
-        result.part_qvalue <= DISCOVERY, 1e3, np.log(doubt) ** 2
+        result.part_qvalue <= DISCOVERY, 1e3, np.log(check) ** 2
     )
 
 

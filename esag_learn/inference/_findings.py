@@ -57,10 +57,10 @@ class Questions(NamedTuple):
         if strata:
             variables = _besides(strata[0].variable, variables, study.design)
         changes = changes_of(study.design, variables, asked, reference, step, strata)
-        W = layout.inside_covariates
-        inside = None if W is None else LeastSquares(W, model.mu_columns)
+        W = layout.within_covariates
+        within = None if W is None else LeastSquares(W, model.mu_columns)
         contrasts = [
-            Contrast.of(study.linear, inside, x.multiples, layout) for x in changes
+            Contrast.of(study.linear, within, x.multiples, layout) for x in changes
         ]
         whole = {x.name: _pvalue(study, x, runner) for x in variables}
         pvalues = np.array([whole[x.variable.name] for x in changes])

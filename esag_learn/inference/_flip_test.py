@@ -13,7 +13,7 @@ from .._resampling.flips import (
     make_blocks,
     needs_whitening,
 )
-from .._resampling.probes import new_directions
+from .._resampling.probes import orthogonal_directions
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._solvers.procedure import Fits, WithCovariates
 from .._solvers.regression.design import make_design
@@ -116,7 +116,7 @@ def restricted_effects(
             np.full(len(W), 1 / len(W)),
             full.intercept,
         )
-        tested = new_directions(design.Z[0].T, basis)
+        tested = orthogonal_directions(design.Z[0].T, basis)
         if tested.size and np.isin(columns, dropped).any():
             whitened = needs_whitening(widths[name], basis)
             effects.append(

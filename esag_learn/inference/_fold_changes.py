@@ -7,9 +7,9 @@ import numpy as np
 from .._designs.hypotheses import Contrast
 from .._input.arguments import check_level
 from .._resampling.runner import Runner
-from .._solvers.low_rank.each_part import POWER, POWER_FOR_SIZES, EachPart
-from .._solvers.tables.log_folds import NullFit
-from .._solvers.tables.unfilled import Unfilled
+from .._solvers.low_rank.each_part import POWER, POWER_FOR_SIZES, TobitRegressions
+from .._solvers.tables.log_folds import TobitNullFit
+from .._solvers.tables.unfilled import RecordedTable
 from .._study.kinds import COMPOSITION_REGRESSION
 from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
@@ -99,12 +99,13 @@ def fold_changes(
     assert isinstance(study, PartsStudy)
     questions = Questions.of(study, features, reference, step, by, runner)
     with one_thread():
-        chosen = Baseline.of(study.unfilled, baseline, study.response.outputs)
+        chosen = Baseline.of(study.recorded_table, baseline, study.response.outputs)
         whole, tested = (
-            _Regressions.of(study.unfilled, chosen, x) for x in (POWER_FOR_SIZES, POWER)
+            _Regressions.of(study.recorded_table, chosen, x)
+            for x in (POWER_FOR_SIZES, POWER)
         )
         findings = questions.each(
-            _Folds(study.unfilled, whole, tested, level, runner).find
+            _Folds(study.recorded_table, whole, tested, level, runner).find
         )
     if chosen.is_typical:
         warn_if_untypical(questions.changes, findings)
@@ -124,24 +125,32 @@ class _Regressions(NamedTuple):
 
     baseline: Baseline
     kept: Array
-    each: EachPart
+    each: TobitRegressions
 
     @classmethod
-    def of(cls, unfilled: Unfilled, baseline: Baseline, power: float) -> "_Regressions":
-        kept = (unfilled.amounts.values > 0).sum(axis=0) >= FEWEST_SEEN
+    def of(
+        cls, recorded_table: RecordedTable, baseline: Baseline, power: float
+    ) -> "_Regressions":
+        kept = (recorded_table.amounts.values > 0).sum(axis=0) >= FEWEST_SEEN
         kept &= ~baseline.lone_part
         if not kept.any():
             raise ValueError(
                 f"No part is seen in {FEWEST_SEEN} rows, so none has a fold change. "
                 "Merge parts, or use more rows."
             )
-        return cls(baseline, kept, unfilled.each_part(kept, baseline.log_shares, power))
+        return cls(
+            baseline,
+            kept,
+            recorded_table.tobit_regressions(kept, baseline.log_shares, power),
+        )
 
-    def null_fit(self, contrast: Contrast, is_known: Array) -> tuple[float, NullFit]:
+    def null_fit(
+        self, contrast: Contrast, is_known: Array
+    ) -> tuple[float, TobitNullFit]:
         """Also return the log fold of the baseline's share."""
         hypothesis = contrast.hypothesis
-        null = NullFit.of(
-            self.each.on(hypothesis.null), contrast.column, hypothesis.inside
+        null = TobitNullFit.of(
+            self.each.on(hypothesis.null), contrast.column, hypothesis.within
         )
         moved = float(contrast.weights @ self.baseline.log_shares)
         if not self.baseline.is_typical:
@@ -156,18 +165,20 @@ class _Regressions(NamedTuple):
 
 
 class _Folds(NamedTuple):
-    unfilled: Unfilled
+    recorded_table: RecordedTable
     whole: _Regressions  # for the estimates
     tested: _Regressions
     level: float
     runner: Runner
 
     def find(self, change: Change, contrast: Contrast) -> Finding:
-        unfilled, whole = self.unfilled, self.whole
-        weights = contrast.linear.available_weights(contrast.weights, unfilled.gaps)
-        is_known = is_measured(unfilled, change, weights)
+        recorded_table, whole = self.recorded_table, self.whole
+        weights = contrast.linear.available_weights(
+            contrast.weights, recorded_table.missing
+        )
+        is_known = is_measured(recorded_table, change, weights)
         is_known &= whole.kept & (
-            unfilled.times_seen_in(change.compared) >= FEWEST_SEEN
+            recorded_table.times_detected_in(change.compared) >= FEWEST_SEEN
         )
         if not is_known.any():
             return Finding(np.array(np.nan))
@@ -190,7 +201,7 @@ class _Folds(NamedTuple):
         if len(change.compared) == 2 and change.compared.any(axis=1).all():
             # Where a level lacks the part, no fold is too large.
             before, after = (
-                unfilled.times_seen_in(x[None]) > 0 for x in change.compared
+                recorded_table.times_detected_in(x[None]) > 0 for x in change.compared
             )
             low, high = low * after, np.where(before | np.isnan(high), high, np.inf)
         return Finding(
@@ -200,9 +211,9 @@ class _Folds(NamedTuple):
     def _test(self, contrast: Contrast, is_known: Array) -> PartTest:
         """Shuffles need rows that are alike, so depth must not go with the column."""
         own, rng = self.tested, self.runner.own_stream()[0]
-        thinned = self.unfilled.thinned(contrast.unit[:, None], rng, _DEEPER)
-        if thinned is not self.unfilled:
-            own = _Regressions.of(thinned, own.baseline.in_table(thinned), POWER)
+        rarefied = self.recorded_table.rarefied(contrast.unit[:, None], rng, _DEEPER)
+        if rarefied is not self.recorded_table:
+            own = _Regressions.of(rarefied, own.baseline.in_table(rarefied), POWER)
             is_known = is_known & own.kept
         null = own.null_fit(contrast, is_known if is_known.any() else own.kept)[1]
         weights = null.weights

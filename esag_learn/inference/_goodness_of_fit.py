@@ -177,7 +177,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         tested = self._one_row_a_group(study, runner) if study.has_groups else study
         _warn_if_tied(tested.Y)
         pooled, parts, n_failed = pooled_statistics(
-            tested.of_seen_parts(), (name,), runner
+            tested.of_observed_parts(), (name,), runner
         )
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed

@@ -186,15 +186,15 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
             d, rho[i], c[i], (Q * shrink / excess)[i]
         ),
     )
-    scores *= np.sqrt(shrink)[:, None] * ~study.unmeasured.T
+    scores *= np.sqrt(shrink)[:, None] * ~study.missing.T
     if d == 2 or not study.response.outputs_are_coordinates:
         return tails, scores
     # Given the other cells, one cell's score is Student's t.
     others = np.maximum(distances[:, None] - scores**2, 0)
     freedom = dfs[:, None] + d - 2
     t = np.abs(scores) / np.sqrt((excess * dfs[:, None] + others) / freedom)
-    t /= max(float(np.median((t / stdtrit(freedom, 0.75))[~study.unmeasured.T])), 1)
-    if isinstance(study, PartsStudy) and study.hides_cells:
+    t /= max(float(np.median((t / stdtrit(freedom, 0.75))[~study.missing.T])), 1)
+    if isinstance(study, PartsStudy) and study.has_censored_cells:
         # A rare part's spread is known only from the few rows that have it.
         rare = 1 / (1 / freedom + 1 / (1 + n * study.prevalence))
         is_far = t > _FAR

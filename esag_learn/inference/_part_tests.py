@@ -9,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 from .._designs.hypotheses import Contrast
 from .._designs.least_squares import residuals
 from .._resampling.runner import Runner, is_as_extreme
-from .._resampling.shuffles import PartShuffles
+from .._resampling.shuffles import PermutationTestOfParts
 from .._support.memory import batch_size
 from .._support.typing import Array, Streams
 
@@ -41,9 +41,9 @@ class PartTest(NamedTuple):
         strength = np.abs(self.t) / self.critical
         is_found = self.pvalue <= 1 - self.level
         with np.errstate(invalid="ignore"):
-            inside = size * (1 - 1 / np.maximum(strength, 1.001))
+            within = size * (1 - 1 / np.maximum(strength, 1.001))
             outside = (near - size) * np.maximum(1 - strength, 0.001)
-        near = np.where(is_found & (near <= 0), inside, near)
+        near = np.where(is_found & (near <= 0), within, near)
         near = np.where(~is_found & (near > 0), outside, near)
         return np.where(is_up, near, low), np.where(is_up, high, -near)
 
@@ -64,7 +64,7 @@ def part_test(
     """Shuffle a studentised slope. With few rows, Student's t must agree.
 
     `values` are (n, outputs), with NaN where nothing was measured. The last two are as
-    in `PartShuffles`.
+    in `PermutationTestOfParts`.
     """
     hypothesis, x, df = contrast.hypothesis, contrast.unit, contrast.cr2.df
     errors = residuals(hypothesis.null, hypothesis.centred(values[:, is_tested]))
@@ -76,7 +76,9 @@ def part_test(
         None if own is None else np.column_stack([own[:, is_tested], 0 * x])
         for own in (unseen, by_logs)
     )
-    shuffles = PartShuffles(hypothesis, errors, unseen, hypothesis.spare, by_logs)
+    shuffles = PermutationTestOfParts(
+        hypothesis, errors, unseen, hypothesis.spare, by_logs
+    )
     (slopes,), (plain,) = shuffles.moments([])
     corrected = contrast.variance(x[:, None] * (errors - np.outer(x, x @ errors)))
     plain = np.maximum(plain, 1e-12 * slopes**2 + 1e-300)
@@ -96,7 +98,7 @@ def part_test(
     return PartTest(found[0], found[1], found[2], found[3], level, least)
 
 
-def _compact(shuffles: PartShuffles, streams: Streams) -> Array:
+def _compact(shuffles: PermutationTestOfParts, streams: Streams) -> Array:
     return shuffles.statistics(streams).astype(np.float32)
 
 
@@ -116,17 +118,19 @@ def _against_shuffles(
     return pvalues, np.sqrt(ends.astype(float))
 
 
-def shuffled_pvalues(contrast: Contrast, values: Array, runner: Runner) -> Array:
+def permutation_pvalues(contrast: Contrast, values: Array, runner: Runner) -> Array:
     """Return the p-values of shuffles alone, which the sphere models report."""
     hypothesis, d = contrast.hypothesis, values.shape[1]
-    shuffles = PartShuffles(hypothesis, residuals(hypothesis.null, values))
+    shuffles = PermutationTestOfParts(hypothesis, residuals(hypothesis.null, values))
     runner = runner.with_at_least(min(_SHUFFLES_PER_OUTPUT * d, _MOST_SHUFFLED // d))
     task = partial(_as_extreme, shuffles, shuffles.statistics([])[0])
     extreme, _ = runner.run(task, _batch_size(values))
     return (1 + extreme.sum(axis=0)) / (1 + len(extreme))
 
 
-def _as_extreme(shuffles: PartShuffles, observed: Array, streams: Streams) -> Array:
+def _as_extreme(
+    shuffles: PermutationTestOfParts, observed: Array, streams: Streams
+) -> Array:
     return is_as_extreme(observed, shuffles.statistics(streams))
 
 

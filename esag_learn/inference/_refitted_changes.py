@@ -17,7 +17,7 @@ from .._support.typing import Array
 from ._changes import Change
 from ._findings import Finding, Questions, is_curve
 from ._flip_test import SIDE_FLIPS
-from ._part_tests import shuffled_pvalues
+from ._part_tests import permutation_pvalues
 from ._turns import Turn
 
 
@@ -28,7 +28,7 @@ def by_refitting(
     study, changes, contrasts, _, pvalues = questions
     side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
     findings = [Finding(np.array(np.nan))] * len(changes)
-    if not all(x and x.is_inside for x in contrasts):
+    if not all(x and x.is_within_clusters for x in contrasts):
         *ends, n_failed = _percentiles(study, changes, ratio, level, runner)
         findings = [Finding(*own) for own in zip(*ends, strict=True)]
     each = zip(changes, contrasts, findings, pvalues, strict=True)
@@ -46,12 +46,14 @@ def _tested(
 ) -> Finding:
     if contrast is None:
         return Finding(np.array(np.nan) if study.is_table else found.estimate)
-    if contrast.is_inside:
+    if contrast.is_within_clusters:
         return Turn.of(study, contrast, pvalue, level, runner).inside_groups()
     if not contrast.cr2.df:
         return Finding(found.estimate)
     if not study.is_table:
-        return found._replace(pvalue=shuffled_pvalues(contrast, study.observed, runner))
+        return found._replace(
+            pvalue=permutation_pvalues(contrast, study.observed, runner)
+        )
     if is_curve(study, change):
         # The resamples give both its interval and its p-value.
         most = np.where((found.low > 0) | (found.high < 0), 1 - level, 1)

@@ -5,7 +5,7 @@ import numpy as np
 from .._designs.hypotheses import Contrast
 from .._input.groups import group_means
 from .._resampling.runner import Runner
-from .._solvers.tables.unfilled import Unfilled
+from .._solvers.tables.unfilled import RecordedTable
 from .._study.parts_study import PartsStudy
 from .._support.typing import Array
 from ._changes import Change
@@ -24,30 +24,34 @@ def share_change(
     change: Change,
     contrast: Contrast,
 ) -> Finding:
-    unfilled, linear = study.unfilled, contrast.linear
+    recorded_table, linear = study.recorded_table, contrast.linear
     before, after, errors = study.mean_shares_at(
-        change.before, change.after, contrast.is_inside
+        change.before, change.after, contrast.is_within_clusters
     )
-    weights = linear.available_weights(contrast.weights, unfilled.gaps)
-    has_rows = is_measured(unfilled, change, weights)
-    is_known = has_rows & (unfilled.times_seen_in(change.compared) > 0)
+    weights = linear.available_weights(contrast.weights, recorded_table.missing)
+    has_rows = is_measured(recorded_table, change, weights)
+    is_known = has_rows & (recorded_table.times_detected_in(change.compared) > 0)
     estimate = _ratio(study, before, after) if ratio else after - before
     estimate = np.where(is_known if ratio else has_rows, estimate, np.nan)
     if not contrast.cr2.df or not is_known.any():
         return Finding(estimate)
 
-    test = _test(unfilled, contrast, is_known, level, runner).about(after - before)
+    test = _test(recorded_table, contrast, is_known, level, runner).about(
+        after - before
+    )
     variance = contrast.variance(weights * errors)
     # What the filled cells add to the estimate is no evidence.
-    filled = (weights * np.nan_to_num(study.observed - unfilled.shares)).sum(axis=0)
+    filled = (weights * np.nan_to_num(study.observed - recorded_table.shares)).sum(
+        axis=0
+    )
     margin = test.critical * np.maximum(np.sqrt(variance), test.error) + np.abs(filled)
     if not ratio:
         low, high = test.agreeing(estimate, estimate - margin, estimate + margin)
         return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
 
-    own = study.linear.carrier(np.append(1, change.before.mean(axis=0)))
+    own = study.linear.contrast_weights(np.append(1, change.before.mean(axis=0)))
     own = 1 / study.n - contrast.weights / 2 if own is None else own
-    first = study.linear.available_weights(own, unfilled.gaps) * errors
+    first = study.linear.available_weights(own, recorded_table.missing) * errors
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(estimate)
         relative = (first + weights * errors) / after - first / before
@@ -64,25 +68,29 @@ def share_change(
 
 
 def _test(
-    unfilled: Unfilled,
+    recorded_table: RecordedTable,
     contrast: Contrast,
     is_known: Array,
     level: float,
     runner: Runner,
 ) -> PartTest:
     settings = is_known, level, runner
-    if not contrast.is_inside:
-        return part_test(contrast, unfilled.shares, *settings, unfilled.unseen_variance)
+    if not contrast.is_within_clusters:
+        return part_test(
+            contrast, recorded_table.shares, *settings, recorded_table.counting_variance
+        )
     # Beside its own group's mean, a share varies alike in all groups, as its log does.
-    shares = unfilled.thinned(contrast.unit[:, None], runner.own_stream()[0]).shares
+    shares = recorded_table.rarefied(
+        contrast.unit[:, None], runner.own_stream()[0]
+    ).shares
     relative = shares / (group_means(shares, contrast.layout.groups) + 1e-300)
     return part_test(contrast, relative, *settings)._replace(error=np.zeros(1))
 
 
-def is_measured(unfilled: Unfilled, change: Change, weights: Array) -> Array:
+def is_measured(recorded_table: RecordedTable, change: Change, weights: Array) -> Array:
     """Tell for each part whether the rows that measured it determine a change."""
     sides = change.compared[change.compared.any(axis=1)]
-    return np.isfinite(weights[0]) & (sides @ ~unfilled.gaps).all(axis=0)
+    return np.isfinite(weights[0]) & (sides @ ~recorded_table.missing).all(axis=0)
 
 
 def _ratio(study: PartsStudy, before: Array, after: Array) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._designs.hypotheses import Hypothesis
 from .._designs.least_squares import residuals
-from .._resampling.flips import Effect, narrowed
-from .._resampling.probes import new_directions
+from .._resampling.flips import Effect, at_most_n_columns
+from .._resampling.probes import orthogonal_directions
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._resampling.shuffles import (
     scaled_distances,
@@ -28,9 +28,9 @@ def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
     null, tested, design = hypothesis.null, hypothesis.tested, study.linear.basis
     points = study.points_for_spread(tested, runner.own_stream()[0])
     errors = residuals(design, points)
-    if study.is_table and hypothesis.carriers < _FEW_FOR_SPREAD:
-        errors = narrowed(errors + tested @ (tested.T @ points))
-        others = new_directions(design.T, hypothesis.design).T
+    if study.is_table and hypothesis.effective_clusters < _FEW_FOR_SPREAD:
+        errors = at_most_n_columns(errors + tested @ (tested.T @ points))
+        others = orthogonal_directions(design.T, hypothesis.design).T
         hypothesis = hypothesis._replace(null=np.vstack([null, others]))
         task = partial(spread_statistics, hypothesis, errors)
         return bootstrap_pvalue(

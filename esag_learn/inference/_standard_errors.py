@@ -29,7 +29,7 @@ from ._flip_test import warn_if_penalised
 # With fewer groups, even Student's t leaves the clustered errors too small.
 _FEWEST_GROUPS = 10
 # A coefficient with fewer degrees of freedom gets Bell and McCaffrey's correction.
-_FEW_CARRIERS = 15
+_FEW_CLUSTERS = 15
 _MOSTLY_SEEN = 0.9
 
 
@@ -166,7 +166,7 @@ def standard_errors(
         )
     linear = study.linear
     terms = ["intercept", *study.design.names] if study.has_covariates else []
-    tested = [linear.carrier(x) for x in np.eye(len(terms) or 1)]
+    tested = [linear.contrast_weights(x) for x in np.eye(len(terms) or 1)]
     if isinstance(study, PartsStudy):
         weights = _weights(study, tested)
         estimate, rows, variances = _influence_on_shares(study, weights)
@@ -182,11 +182,11 @@ def standard_errors(
         for k, x in enumerate(tested if terms else ()):
             if (
                 x is not None
-                and (own := linear.cr2(x, study.groups)).df < _FEW_CARRIERS
+                and (own := linear.cr2(x, study.groups)).df < _FEW_CLUSTERS
             ):
                 dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
-    if isinstance(study, PartsStudy) and study.hides_cells:
-        variances = _with_hidden_cells(study, weights, estimate, variances)
+    if isinstance(study, PartsStudy) and study.has_censored_cells:
+        variances = _with_censored_cells(study, weights, estimate, variances)
     is_used = np.isin(
         np.arange(len(tested)),
         [0, *(study.specification.mu_columns + 1 if terms else ())],
@@ -238,7 +238,7 @@ def _influence_on_shares(
 ) -> tuple[Array, Array, Array]:
     """Return the same for the shares' linear regression."""
     errors = study.linear.residuals(
-        np.where(study.unfilled.gaps, np.nan, study.observed)
+        np.where(study.recorded_table.missing, np.nan, study.observed)
     )
     return (
         np.einsum("ij,ijk->jk", study.observed, weights),
@@ -249,7 +249,7 @@ def _influence_on_shares(
 
 def _weights(study: PartsStudy, tested: list[Array | None]) -> Array:
     """Return the (n, d, 1 + p) weights of least squares, on the measured cells."""
-    gaps, zeros = study.unfilled.gaps, np.zeros(study.n)
+    gaps, zeros = study.recorded_table.missing, np.zeros(study.n)
     own = (
         study.linear.available_weights(zeros if x is None else x, gaps) for x in tested
     )
@@ -257,25 +257,29 @@ def _weights(study: PartsStudy, tested: list[Array | None]) -> Array:
 
 
 def _pooled_variances(study: PartsStudy, errors: Array, weights: Array) -> Array:
-    spare = (~study.unfilled.gaps).sum(axis=0) - len(study.linear.basis)
+    spare = (~study.recorded_table.missing).sum(axis=0) - len(study.linear.basis)
     noise = (errors**2).sum(axis=0) / np.where(spare > 0, spare, np.nan)
     return noise[:, None] * np.einsum("ijk,ijk->jk", weights, weights)
 
 
-def _with_hidden_cells(
+def _with_censored_cells(
     study: PartsStudy, weights: Array, estimate: Array, variances: Array
 ) -> Array:
     """Widen the slopes' errors where hidden cells make a level seem sure."""
-    unfilled = study.unfilled
-    errors = study.linear.residuals(unfilled.shares)
+    recorded_table = study.recorded_table
+    errors = study.linear.residuals(recorded_table.shares)
     pooled = _pooled_variances(study, errors, weights)
     # Rows that mostly lack a part do not show how much it varies.
     wider = np.maximum(variances, pooled * (study.prevalence[:, None] < _MOSTLY_SEEN))
-    if unfilled.unseen_variance is not None:
-        unseen = np.einsum("ij,ijk,ijk->jk", unfilled.unseen_variance, weights, weights)
+    if recorded_table.counting_variance is not None:
+        unseen = np.einsum(
+            "ij,ijk,ijk->jk", recorded_table.counting_variance, weights, weights
+        )
         wider += np.maximum(unseen, 0)
     # What the filled cells add to a slope is no evidence, at two standard errors.
-    filled = estimate - np.einsum("ij,ijk->jk", np.nan_to_num(unfilled.shares), weights)
+    filled = estimate - np.einsum(
+        "ij,ijk->jk", np.nan_to_num(recorded_table.shares), weights
+    )
     wider = (np.sqrt(wider) + np.abs(filled) / 2) ** 2
     return np.column_stack([variances[:, 0], wider[:, 1:]])
 

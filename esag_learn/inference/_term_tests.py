@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from .._designs.hypotheses import LEAST_INSIDE, Hypothesis
+from .._designs.hypotheses import LEAST_WITHIN, Hypothesis
 from .._designs.least_squares import LeastSquares, null_directions, residuals
-from .._resampling.flips import Effect, narrowed
-from .._resampling.probes import new_directions
+from .._resampling.flips import Effect, at_most_n_columns
+from .._resampling.probes import orthogonal_directions
 from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
 from .._resampling.shuffles import (
     shift_statistics,
@@ -52,20 +52,20 @@ def _spans(W: Array, full: Specification, dropped: Array) -> tuple[Array, Array]
         LeastSquares(W, x.mu_columns, x.intercept).basis
         for x in (full, full.without(dropped, True, True))
     )
-    return before, new_directions(after.T, before)
+    return before, orthogonal_directions(after.T, before)
 
 
 def _inside_groups(
     between: Hypothesis, full: Specification, dropped: Array
 ) -> Hypothesis:
     """Compare rows of the same group instead, if all the columns vary enough there."""
-    W, t = between.layout.inside_covariates, between.tested.shape[1]
+    W, t = between.layout.within_covariates, between.tested.shape[1]
     if W is None:
         return between
     null, tested = _spans(W, full, dropped)
     if (
         tested.shape[1] < t
-        or ((tested.T @ between.tested) ** 2).sum() < LEAST_INSIDE * t
+        or ((tested.T @ between.tested) ** 2).sum() < LEAST_WITHIN * t
     ):
         return between
     return Hypothesis(null, tested, between.layout, True)
@@ -80,8 +80,8 @@ def direction_test(
         return Shift()
     hypothesis = _inside_groups(hypothesis, full, dropped)
     if (
-        study.hides_cells
-        or hypothesis.is_inside
+        study.has_censored_cells
+        or hypothesis.is_within_clusters
         or _angles_may_spread(study, hypothesis)
     ):
         return linear_test(study, hypothesis, what, runner)
@@ -133,7 +133,9 @@ def _flat_test(
     with one_thread():
         blocks = study.scores_under(hypothesis, runner.own_stream()[0])
     if not (
-        study.response.has_ratios or hypothesis.is_inside or _needs_shuffles(hypothesis)
+        study.response.has_ratios
+        or hypothesis.is_within_clusters
+        or _needs_shuffles(hypothesis)
     ):
         hypothesis, blocks = _by_precision(hypothesis, blocks)
     effects = [Effect(x, True, hypothesis.tested, hypothesis.null) for x in blocks]
@@ -151,7 +153,7 @@ def _by_precision(
         ** -0.5
     )
     null = np.linalg.qr(weights * hypothesis.null.T)[0].T
-    tested = new_directions(weights * hypothesis.tested, null)
+    tested = orthogonal_directions(weights * hypothesis.tested, null)
     return hypothesis._replace(null=null, tested=tested), [weights * x for x in blocks]
 
 
@@ -169,7 +171,9 @@ def _shift_test(
             warn_if_too_few_groups(flips, what)
         return Shift(flips.statistic, flips.pvalue, flips.least_pvalue)
     with one_thread():
-        U = narrowed(np.hstack([x.standardised(len(effects) > 1) for x in effects]))
+        U = at_most_n_columns(
+            np.hstack([x.standardised(len(effects) > 1) for x in effects])
+        )
         task = partial(shift_statistics, hypothesis, U)
         observed = task([])[0]
     null, _ = runner.run(task, 4 * batch_size(hypothesis.tested.size))
@@ -180,8 +184,8 @@ def _shift_test(
 
 def _needs_shuffles(hypothesis: Hypothesis) -> bool:
     if hypothesis.is_paired:
-        return hypothesis.carriers < _FEW_PAIRS
+        return hypothesis.effective_clusters < _FEW_PAIRS
     # Each group has a say in every column. Flips keep its visits' dependence.
-    is_shared = hypothesis.is_inside and not hypothesis.moves_whole_groups
+    is_shared = hypothesis.is_within_clusters and not hypothesis.moves_whole_groups
     t = hypothesis.tested.shape[1] if is_shared else 1
-    return hypothesis.carriers * t < _FEW_FOR_SHIFT
+    return hypothesis.effective_clusters * t < _FEW_FOR_SHIFT

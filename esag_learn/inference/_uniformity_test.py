@@ -124,7 +124,7 @@ def _directions(
                 "such as convention='compass'."
             )
         Y = as_directions(X, "X")
-        return Y, lambda x: as_directions(_one_row(x), "towards", d=len(Y), doubt="")[
+        return Y, lambda x: as_directions(_one_row(x), "towards", d=len(Y), check="")[
             :, 0
         ]
     table = as_columns(X)

@@ -11,7 +11,7 @@ from ..inference._effects_result import EffectsResult, importance
 from ._canvas import LITERAL, legend, panels, percent, proxy
 from ._ratios import ratio_axis
 
-_MOST_PANELS, _FEWEST_VALUES, _MOST_TICKS = 6, 3, 6
+_MOST_COURSES, _FEWEST_VALUES, _MOST_TICKS = 6, 3, 6
 
 
 def has_course(result: EffectsResult) -> bool:
@@ -23,7 +23,7 @@ def has_course(result: EffectsResult) -> bool:
 
 def draw_courses(ax: Any, result: EffectsResult, most: int, measure: str) -> list[Any]:
     strength = importance(result).sum(axis=0)
-    count = min(most, len(strength), _MOST_PANELS if ax is None else np.size(ax))
+    count = min(most, len(strength), _MOST_COURSES if ax is None else np.size(ax))
     axes, names = panels(ax, count, (4, 3), 3)[:count], short_names(result.outputs)
     for axis, j in zip(axes, np.argsort(-strength, kind="stable"), strict=False):
         entries = _draw(axis, result, j)

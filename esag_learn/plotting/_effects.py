@@ -243,14 +243,14 @@ class EffectsDisplay(Display):
         ax.axvline(float(is_ratio), color="0.3", lw=0.8)
         ends = np.clip([low, high], 1e-30, 1e30) if is_ratio else (low, high)
         ax.hlines(rows, *ends, color=colors, lw=2)
-        inside = np.isfinite(estimate) & ((estimate > 0) | (not is_ratio))
-        faces = np.where(is_found, "C0", "w")[inside]
+        within = np.isfinite(estimate) & ((estimate > 0) | (not is_ratio))
+        faces = np.where(is_found, "C0", "w")[within]
         ax.scatter(
-            estimate[inside],
-            rows[inside],
+            estimate[within],
+            rows[within],
             s=24,
             color=faces,
-            edgecolors=colors[inside],
+            edgecolors=colors[within],
             zorder=3,
         )
         ax.set_yticks(
@@ -258,9 +258,9 @@ class EffectsDisplay(Display):
         )
         ax.set_ylim(len(rows) - 0.4, -0.6)
         if is_ratio:
-            ratio_axis(ax.xaxis, estimate[inside], np.append(low, high))
+            ratio_axis(ax.xaxis, estimate[within], np.append(low, high))
             for row in rows[
-                ~inside & ~np.isnan(estimate)
+                ~within & ~np.isnan(estimate)
             ]:  # a part that is absent on one side
                 edge, marker = (0.98, ">") if estimate[row] else (0.02, "<")
                 ax.plot(

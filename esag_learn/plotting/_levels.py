@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._input.cells import as_array
-from .._input.frames import narrowed
+from .._input.frames import with_inferred_dtype
 from .._input.groups import check_labelled
 from .._input.sheet import Column
 from .._study.study import Study
@@ -20,7 +20,7 @@ def levels_of(study: Study, by: Any) -> tuple[list[str], Array]:
                 f"by has shape {labels.shape}, but there are {study.n} rows. Pass one "
                 "label a row."
             )
-        column = Column("by", narrowed(labels.astype(object)))
+        column = Column("by", with_inferred_dtype(labels.astype(object)))
     elif not study.has_covariates:
         if by is not None:
             raise ValueError(

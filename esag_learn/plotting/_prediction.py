@@ -211,7 +211,10 @@ class PredictionDisplay(Display):
     def _draw(self, ax: Any, j: int, outputs: list[int]) -> tuple[Any, str]:
         smooth, color = self._covariate.categories is None, f"C{outputs.index(j)}"
         shift = 0 if smooth else 0.6 * (outputs.index(j) + 0.5) / len(outputs) - 0.3
-        x, turn = self.grid + shift, Window.holding(self.prediction[:, j], self._period)
+        x, turn = (
+            self.grid + shift,
+            Window.with_fit(self.prediction[:, j], self._period),
+        )
         for low, high in turn.bands(self.band[..., j]):
             if smooth:
                 ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)

@@ -215,8 +215,8 @@ class RegionDisplay(Display):
         frames = frame if angle.ndim else frame[None]
         columns = np.empty((frames.d, 0))
         if Y is not None:
-            rows, doubt = response.on_sphere(Y, frame)
-            columns = as_directions(rows, "Y", d=frames.d, doubt=doubt)
+            rows, check = response.on_sphere(Y, frame)
+            columns = as_directions(rows, "Y", d=frames.d, check=check)
         numbered = [f"x{j}" for j in range(frames.d)]
         return cls(
             columns.T,

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._distribution.thin_frame import TiedFrame
+from .._distribution.thin_frame import SpikedFrame
 from .._responses.angles import Angles
 from .._solvers.angles.summary import Summary
 from .._solvers.mixture.fitted import FittedComponents
@@ -14,7 +14,7 @@ from ._levels import levels_of
 
 
 class Mean(NamedTuple):
-    frame: TiedFrame
+    frame: SpikedFrame
     half_width: float
     text: str
 
@@ -53,5 +53,5 @@ def _mean(study: Study, rows: Array) -> Mean:
         bounds = f"α95 {units.text(width)}" + ", may be uniform" * found.may_be_uniform
     text = f"{', '.join(map(units.text, angles))} ({bounds})"
     return Mean(
-        TiedFrame(np.array(1.0), np.ones(1), found.mean[None]), found.half_width, text
+        SpikedFrame(np.array(1.0), np.ones(1), found.mean[None]), found.half_width, text
     )

@@ -14,7 +14,7 @@ class Window(NamedTuple):
     period: float | None
 
     @classmethod
-    def holding(cls, values: Array, period: float | None) -> "Window":
+    def with_fit(cls, values: Array, period: float | None) -> "Window":
         return cls((values.min() + values.max() - (period or 0)) / 2, period)
 
     def _copies(self, values: Array) -> list[Array]:

@@ -114,7 +114,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
         """
         check_is_fitted(self)
         check_column_order(X, "X", AXES.get(self.convention))
-        Y = as_directions(X, "X", d=self.n_features_in_ + 1, doubt="")
+        Y = as_directions(X, "X", d=self.n_features_in_ + 1, check="")
         return self._response(self.n_features_in_).of(Y.T)
 
     def get_feature_names_out(self, input_features: Table = None) -> Array:

@@ -162,7 +162,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         check_is_fitted(self)
         check_column_order(X, "X", self._labels)
-        directions = as_directions(X, "X", d=self.n_features_in_, doubt="").T
+        directions = as_directions(X, "X", d=self.n_features_in_, check="").T
         return sphere_to_shares(directions, self.power_)
 
     def log_jacobian(self, X: Table) -> Array:

@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._input.arguments import MAX_DIMENSION
 from .._input.labels import check_column_order
 from .._input.tables import as_directions
-from .._sphere_models.base import Estimator, new_directions
+from .._sphere_models.base import Estimator, read_directions
 from .._support.messages import warn, warns_caller
 from .._support.saving import public
 from .._support.typing import Array, Table
@@ -55,7 +55,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        Y = as_directions(X, "X", doubt="columns", most=MAX_DIMENSION)
+        Y = as_directions(X, "X", check="columns", most=MAX_DIMENSION)
         scatter, axes = np.linalg.eigh(Y @ Y.T)
         if scatter[-1] < _CLEAR_AXIS * scatter[-2]:
             warn(
@@ -81,7 +81,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         ndarray of int, of shape (n,)
         """
-        return self._signs(new_directions(self, X))
+        return self._signs(read_directions(self, X))
 
     def transform(self, X: Table) -> Array:
         """Return unit vectors in the hemisphere about `axis_`.
@@ -94,7 +94,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         ndarray of shape (n, d)
         """
-        Y = new_directions(self, X)
+        Y = read_directions(self, X)
         return (Y * self._signs(Y)).T
 
     def inverse_transform(self, X: Table) -> Array:

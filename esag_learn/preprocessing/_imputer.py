@@ -9,14 +9,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks.design import check_rows_suffice
-from .._checks.low_rank import warn_if_unsettled
+from .._checks.low_rank import warn_if_not_converged
 from .._distribution.eigenframe import EigenFrame
 from .._input.arguments import as_generator, check_count, check_df
-from .._input.misreading import causes_sought
+from .._input.misreading import explain_misread_files
 from .._responses.amounts import check_same_parts, read_parts
 from .._responses.detection import Detection, learn_amounts
 from .._solvers.censored.rows import Amounts
-from .._solvers.completion import completed_in
+from .._solvers.completion import impute
 from .._solvers.distinct import distinct_up_to
 from .._solvers.tables.imputation import (
     POWER,
@@ -102,16 +102,16 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        with causes_sought(X=X):
+        with explain_misread_files(X=X):
             df, cells = check_df(self.df), read_parts(X, "X")
         check_count("n_imputations", self.n_imputations)
         detection, amounts = learn_amounts(cells, self.detection_limits, X, "X")
-        distinct = distinct_up_to(3, amounts.seen_shares.T)
+        distinct = distinct_up_to(3, amounts.observed_shares.T)
         check_rows_suffice(len(cells.values), distinct, distinct, 1, 0.0)
         sizes = typical_sizes(amounts)
         with one_thread():
             fitted = fit_for_imputation(in_units(amounts, sizes), df)
-        warn_if_unsettled(fitted)
+        warn_if_not_converged(fitted)
         frame = fitted.frames(np.empty((1, 0)))
         self._note_columns(X)
         self._frame, self._sizes, self._detection = frame, sizes, detection
@@ -132,7 +132,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     def _filled(self, amounts: Amounts, streams: Streams) -> Array:
         scaled = in_units(amounts, self._sizes)
         with one_thread():
-            Y = completed_in(
+            Y = impute(
                 self._frame,
                 self.df,
                 scaled,
@@ -141,7 +141,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
                 by_means=True,
             )
         filled = np.maximum(scaled.completed(Y, POWER) * self._sizes, 1e-300)
-        return np.where(amounts.hidden, filled, amounts.values)
+        return np.where(amounts.censored, filled, amounts.values)
 
     def transform(self, X: Table) -> Array:
         """Fill each hidden cell with the value whose logarithm is expected.

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 from esag_learn import CompositionRegressor, ESAGRegressor
 from esag_learn._solvers.censored.rows import Amounts
 from esag_learn._solvers.tables.levelling import at_common_limits
-from esag_learn._solvers.tables.unfilled import Unfilled
+from esag_learn._solvers.tables.unfilled import RecordedTable
 from esag_learn._support.reports import pvalue_text, short_names, shorten
 from esag_learn.inference import anova, effects, fold_changes, outliers, standard_errors
 from esag_learn.plotting import EffectsDisplay, OrdinationDisplay
@@ -83,7 +83,7 @@ def test_each_part_is_a_censored_regression():
     y = np.random.default_rng(0).lognormal([5, 0], [0.1, 0.6], (4000, 2))
     y[y < 0.8] = 0
     amounts = Amounts(y, np.full(y.shape, 0.8), False)
-    each = Unfilled(amounts).each_part(np.array([True, True])).fit().fit()
+    each = RecordedTable(amounts).tobit_regressions(np.array([True, True])).fit().fit()
     A, seen = each.rows.cells.blocks[0].A[:, 1], y[:, 1] > 0
 
     def loss(x):

@@ -8,7 +8,7 @@ from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
 from esag_learn._resampling.flips import Effect, flip_statistics, make_blocks
-from esag_learn._resampling.probes import new_directions
+from esag_learn._resampling.probes import orthogonal_directions
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, isotropy_test
 
@@ -35,7 +35,7 @@ def test_the_statistic_is_the_plain_recipe():
     )
     design = np.linalg.qr(Z)[0].T
     blocks = make_blocks(
-        [Effect(scores, False, new_directions(x, design), design)], groups
+        [Effect(scores, False, orthogonal_directions(x, design), design)], groups
     )
     assert flip_statistics(blocks, signs)[0] == pytest.approx(
         60 * ((q.T @ U) ** 2).sum()

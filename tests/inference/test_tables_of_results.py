@@ -20,9 +20,9 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn._designs.hypotheses import Contrast, Layout
+from esag_learn._designs.hypotheses import Clusters, Contrast
 from esag_learn._designs.least_squares import LeastSquares
-from esag_learn._resampling.shuffles import PartShuffles
+from esag_learn._resampling.shuffles import PermutationTestOfParts
 from esag_learn.inference import (
     anova,
     bootstrap,
@@ -139,7 +139,7 @@ def test_qvalues():
 def test_a_parts_statistic_is_the_sandwich_t(groups):
     W = np.c_[X.depth, X.site == "bog"]
     linear, Z = LeastSquares(W, np.arange(2)), np.c_[np.ones(90), W]
-    x = linear.carrier(np.array([0, 0, 1.0]))
+    x = linear.contrast_weights(np.array([0, 0, 1.0]))
     assert_allclose(x, np.linalg.pinv(Z)[2], atol=1e-12)
     sums = (
         pd.DataFrame(x[:, None] * (SHARES - Z @ np.linalg.pinv(Z) @ SHARES))
@@ -147,10 +147,10 @@ def test_a_parts_statistic_is_the_sandwich_t(groups):
         .sum()
     )
     hypothesis = Contrast.of(
-        linear, None, np.array([0, 0, 1.0]), Layout(groups)
+        linear, None, np.array([0, 0, 1.0]), Clusters(groups)
     ).hypothesis
     errors = SHARES - hypothesis.null.T @ hypothesis.null @ SHARES
-    found = PartShuffles(hypothesis, errors).statistics([])
+    found = PermutationTestOfParts(hypothesis, errors).statistics([])
     assert_allclose(found[0], (x @ SHARES) ** 2 / (sums**2).sum())
 
 

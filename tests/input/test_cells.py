@@ -161,10 +161,10 @@ def test_raw_rows_in_a_region():
         bootstrap(model, PARTS, n_bootstrap=20).mean_direction_region(),
     )
     for region in regions:
-        inside = region.contains(Y)
+        within = region.contains(Y)
         for raw in PARTS, PARTS / 100, PARTS.mul(np.arange(1, 81), axis=0):
-            assert region.contains(raw).tolist() == inside.tolist()
-        assert region.contains(PARTS.iloc[0]) == inside[0]
+            assert region.contains(raw).tolist() == within.tolist()
+        assert region.contains(PARTS.iloc[0]) == within[0]
     assert regions[0].contains(np.sqrt(PARTS)).mean() > 0.9
     with pytest.warns(UserWarning, match="raw compositions"):
         model.fit(PARTS)[-1].distribution_.region().contains(PARTS)

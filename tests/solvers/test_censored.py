@@ -12,7 +12,7 @@ from esag_learn._solvers.censored.gibbs import completions
 from esag_learn._solvers.censored.latent import Latent
 from esag_learn._solvers.censored.likelihood import censored_log_density
 from esag_learn._solvers.censored.rows import Amounts
-from esag_learn._solvers.regression.anchors import anchor_penalty
+from esag_learn._solvers.regression.anchors import leverage_penalty
 from esag_learn._solvers.regression.links import make_link
 from esag_learn._solvers.tangent_folds import shrunken_logs
 
@@ -129,9 +129,9 @@ def test_the_anchors_gradient():
     rng = np.random.default_rng(0)
     mu, step = rng.normal(3, 1, (2, 4, 1, 6))
     rest = rng.random((1, 6)), np.full((1, 6), 1 / 6)
-    up, down = (anchor_penalty(mu + x * step, *rest)[0] for x in (1e-6, -1e-6))
+    up, down = (leverage_penalty(mu + x * step, *rest)[0] for x in (1e-6, -1e-6))
     assert_allclose(
-        (anchor_penalty(mu, *rest)[1] * step).sum(), (up - down) / 2e-6, rtol=1e-5
+        (leverage_penalty(mu, *rest)[1] * step).sum(), (up - down) / 2e-6, rtol=1e-5
     )
 
 

@@ -14,11 +14,11 @@ from scipy.special import logsumexp
 from esag_learn import CompositionEstimator, CompositionRegressor
 from esag_learn._distribution.laws.choice import radial_law
 from esag_learn._solvers.censored.rows import Amounts
-from esag_learn._solvers.low_rank.cells import Cells
+from esag_learn._solvers.low_rank.cells import PoweredTable
 from esag_learn._solvers.low_rank.hazard import normal_hazard
 from esag_learn._solvers.low_rank.law import frames_of
-from esag_learn._solvers.low_rank.parts import Moments, quadratic
-from esag_learn._solvers.low_rank.rows import Parts, Posterior, Rows
+from esag_learn._solvers.low_rank.parts import LatentMoments, quadratic
+from esag_learn._solvers.low_rank.rows import FactorParameters, Posterior, RowLikelihood
 
 POWER, DF = 0.3, 6.0
 
@@ -28,14 +28,14 @@ def case(seed=0, n=6, d=12, k=2, hide=True):
     rng = np.random.default_rng(seed)
     Z = np.c_[np.ones(n), rng.normal(size=n)]
     b = np.c_[rng.uniform(5, 9, d), rng.normal(0, 0.5, d)]
-    parts = Parts(rng.uniform(0.7, 1.5, d), b, rng.normal(0, 0.7, (d, k)))
+    parts = FactorParameters(rng.uniform(0.7, 1.5, d), b, rng.normal(0, 0.7, (d, k)))
     noise = rng.normal(size=(n, k)) @ parts.loadings.T + rng.normal(size=(n, d))
     values = np.abs((Z @ b.T + noise) / parts.precisions) ** (1 / POWER)
     limits, above = values * rng.uniform(0.6, 1.6, (n, d)), np.zeros((n, d), bool)
     if hide:
         values[:, :3], values[:, 3:5], above[:, 3] = 0, np.nan, True
     amounts = Amounts(values, limits, False, above)
-    return Rows(Cells.of(amounts, POWER), Z, parts, DF), amounts
+    return RowLikelihood(PoweredTable.of(amounts, POWER), Z, parts, DF), amounts
 
 
 def differences(function, x, step=1e-5):
@@ -71,11 +71,13 @@ def test_a_rows_gradient_and_hessian(seed, k):
 def test_a_parts_gradient_and_hessian(seed):
     rows, _ = case(seed)
     mode, weights = rows.posterior().mode, np.arange(1.0, 7)
-    moments = Moments.of(Posterior(mode, np.zeros((6, 4, 4))), rows.Z, weights)
+    moments = LatentMoments.of(Posterior(mode, np.zeros((6, 4, 4))), rows.Z, weights)
 
     def at(theta):
         theta = theta.reshape(12, 5)
-        return rows._replace(parts=Parts(theta[:, 0], theta[:, 1:3], theta[:, 3:]))
+        return rows._replace(
+            parts=FactorParameters(theta[:, 0], theta[:, 1:3], theta[:, 3:])
+        )
 
     def gradient(theta):
         count, force, H, _ = quadratic(at(theta), rows.cells.blocks[0], moments, None)
@@ -98,7 +100,7 @@ def sampled_log_density(rows, amounts, found, i, draws=100_000):
     seen, sides = amounts.values[i] > 0, amounts.sides[i]
     a = np.where(seen, amounts.values[i], amounts.limits[i]) ** POWER
     a /= np.linalg.norm(a[seen])
-    length = np.linalg.norm(amounts.seen_shares[i] ** POWER)
+    length = np.linalg.norm(amounts.observed_shares[i] ** POWER)
     change = np.eye(2 + k)
     change[:2, :2] = [[1 / alpha, -1 / beta], [0, 2 / beta]]
     centre = [np.log(length * alpha / beta), 2 * np.log(beta), *phi]
@@ -145,11 +147,11 @@ def test_the_rank_is_recovered(n, d, k):
     assert model.loadings_.shape == (d, k)
 
 
-@pytest.mark.parametrize("hidden", [0, 0.3])
-def test_known_parameters_are_recovered(hidden):
+@pytest.mark.parametrize("censored", [0, 0.3])
+def test_known_parameters_are_recovered(censored):
     X, parts, means, covariance = low_rank_table(1500, 25, 2, df=6)
     # A limit on the scale of each row's latent vector is one for each cell.
-    limits = np.quantile(parts, hidden, axis=0) * np.r_[np.full(5, 1e-9), np.ones(20)]
+    limits = np.quantile(parts, censored, axis=0) * np.r_[np.full(5, 1e-9), np.ones(20)]
     model = CompositionRegressor(
         rank=2, detection_limits=np.maximum(limits, 1e-9), power=0.25
     )

@@ -46,9 +46,9 @@ def test_rows_of_limits_stay_with_their_rows(make):
     other = make({name: 1.1 * x for name, x in TABLE.items()})
     with pytest.warns(UserWarning, match="belongs to the rows of fit"):
         imputer.transform(other)
-    hidden = np.array([*TABLE.values()]).T == 0
+    censored = np.array([*TABLE.values()]).T == 0
     own = imputer.set_params(detection_limits=1.1 * LIMITS).transform(other)
-    assert_allclose(own[hidden], 1.1 * filled[hidden])
+    assert_allclose(own[censored], 1.1 * filled[censored])
 
 
 def test_limits_of_other_samples_are_refused():

@@ -187,8 +187,8 @@ def test_rows_that_say_little():
         [[20, 8, "<1e9"], [20, 8, None], [20, None, None], [20, 0, 0]],
         columns=LEVELS.columns,
     )
-    loose, unmeasured, alone, one_seen = fit.score_samples(rows)
-    assert loose == pytest.approx(unmeasured, abs=1e-6)
+    loose, missing, alone, one_seen = fit.score_samples(rows)
+    assert loose == pytest.approx(missing, abs=1e-6)
     assert alone == pytest.approx(0, abs=1e-4)
     assert one_seen < -3
 
@@ -233,16 +233,17 @@ def test_the_imputer_uses_the_rest_of_the_row():
         ),
         columns=[*"abcd"],
     )
-    hidden = truth.c < 0.4
-    table = truth.assign(c=truth.c.mask(hidden, 0))
+    censored = truth.c < 0.4
+    table = truth.assign(c=truth.c.mask(censored, 0))
     imputer = CompositionImputer(detection_limits={"c": 0.4}, n_imputations=40)
     filled = imputer.set_output(transform="pandas").fit_transform(table)
     assert (
-        np.log(filled.c / truth.c)[hidden].std() < 0.5 * np.log(truth.c[hidden]).std()
+        np.log(filled.c / truth.c)[censored].std()
+        < 0.5 * np.log(truth.c[censored]).std()
     )
     assert_allclose(imputer.transform(table[7:30]), filled[7:30])
-    low, high = np.quantile(imputer.sample(table)[:, hidden, 2], [0.1, 0.9], axis=0)
-    assert 0.6 < ((low < truth.c[hidden]) & (truth.c[hidden] < high)).mean() < 0.95
+    low, high = np.quantile(imputer.sample(table)[:, censored, 2], [0.1, 0.9], axis=0)
+    assert 0.6 < ((low < truth.c[censored]) & (truth.c[censored] < high)).mean() < 0.95
 
 
 @settings(max_examples=15)

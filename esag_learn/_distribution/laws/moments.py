@@ -16,7 +16,7 @@ from ..._support.typing import Array
 _RATIOS_PER_LOG = 12
 
 
-class Moments(NamedTuple):
+class RadialMoments(NamedTuple):
     log_m: Array  # log M_k
     ratio: Array  # r_{k+1}
     excess: Array  # r_{k+1} - a
@@ -29,7 +29,7 @@ def first_moments(a: Array) -> tuple[Array, Array]:
     return mass, np.exp(-0.5 * a * a) / (math.sqrt(2 * math.pi) * mass)
 
 
-def moments(k: int, a: Array) -> Moments:
+def moments(k: int, a: Array) -> RadialMoments:
     """Return log M_k(a) and its ratios, for k >= 1 and any real a."""
     # Going up multiplies rounding errors by about exp(2|a|√k) when a < 0.
     edge = -3.5 / math.sqrt(k)
@@ -49,7 +49,7 @@ def moments(k: int, a: Array) -> Moments:
     return result
 
 
-def _upward(k: int, a: Array) -> Moments:
+def _upward(k: int, a: Array) -> RadialMoments:
     product, excess = first_moments(a)
     log_m: Array | float = 0.0
     for j in range(1, k + 1):
@@ -60,10 +60,10 @@ def _upward(k: int, a: Array) -> Moments:
         if j % _RATIOS_PER_LOG == 0 and j < k:
             log_m += np.log(product)
             product.fill(1.0)
-    return Moments(log_m + np.log(product), a + excess, excess, lower_excess)
+    return RadialMoments(log_m + np.log(product), a + excess, excess, lower_excess)
 
 
-def _downward(k: int, a: Array, top: float) -> Moments:
+def _downward(k: int, a: Array, top: float) -> RadialMoments:
     """Run r_j = j/(r_{j+1} - a) down from far above k, for a <= top < 0."""
     start = math.ceil((math.sqrt(k + 1) - 9 / top) ** 2) + 4
     # r_j (r_j - a) = j - variance, and the variance is close to r_j/(2 r_j - a).
@@ -82,4 +82,4 @@ def _downward(k: int, a: Array, top: float) -> Moments:
         if j % _RATIOS_PER_LOG == 1:
             log_m += np.log(product)
             product.fill(1.0)
-    return Moments(log_m, upper, excess, lower_excess)
+    return RadialMoments(log_m, upper, excess, lower_excess)

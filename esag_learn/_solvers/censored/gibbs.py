@@ -11,7 +11,7 @@ from ..._distribution.frame import Frame
 from ..._support.typing import Array, Streams
 from .latent import FramedLatent, Latent
 from .radius import Radius
-from .rows import HiddenRows
+from .rows import CensoredRows
 
 # From a first guess, the chain has forgotten it after this many sweeps.
 BURN_IN = 8
@@ -31,9 +31,9 @@ def _mean_below(bounds: Array) -> Array:
 class Sampler:
     """A Gibbs sampler for one pattern of hidden cells, which it lists part by part."""
 
-    def __init__(self, hidden: Array) -> None:
-        _, d, n = hidden.shape
-        part, b, i = np.nonzero(hidden.swapaxes(0, 1))
+    def __init__(self, censored: Array) -> None:
+        _, d, n = censored.shape
+        part, b, i = np.nonzero(censored.swapaxes(0, 1))
         self._cells, self._owners = (b, part, i), b * n + i
         self._places = (b * d + part) * n + i
         edges = np.searchsorted(part, np.arange(d + 1)).tolist()
@@ -41,15 +41,15 @@ class Sampler:
         self._runs = [(j, run) for j, run in runs if run.start < run.stop]
         # Each data set draws its own cells' numbers, whatever else is in the stack.
         self._from_sets = np.argsort(np.argsort(b, kind="stable"))
-        self._counts = hidden.sum(axis=(1, 2))
+        self._counts = censored.sum(axis=(1, 2))
 
     def chain(
         self,
-        rows: HiddenRows,
+        rows: CensoredRows,
         latent: Latent | FramedLatent,
         streams: Streams,
         by_means: bool = False,
-    ) -> Iterator[HiddenRows]:
+    ) -> Iterator[CensoredRows]:
         """Yield the rows after each sweep.
 
         With no streams nothing is drawn: each step takes its mode, or its mean.
@@ -83,8 +83,8 @@ class Sampler:
                 move = to_mean + sides[run] * z * spread[run]
                 flat[self._places[run]] += move
                 projections[owners] = own + right[run] * move[:, None]
-            rows = rows.holding(
-                np.where(rows.hidden, (mu + errors) / radius[:, None], rows.Y)
+            rows = rows.with_points(
+                np.where(rows.censored, (mu + errors) / radius[:, None], rows.Y)
             )
             yield rows
 
@@ -99,10 +99,10 @@ class Sampler:
     def after(
         self,
         sweeps: int,
-        rows: HiddenRows,
+        rows: CensoredRows,
         latent: Latent | FramedLatent,
         streams: Streams,
-    ) -> HiddenRows:
+    ) -> CensoredRows:
         return next(
             itertools.islice(self.chain(rows, latent, streams), sweeps - 1, None)
         )
@@ -129,20 +129,24 @@ def _draw_radii(
 
 
 def completions(
-    rows: HiddenRows, latent: Latent | FramedLatent, streams: Streams, count: int
+    rows: CensoredRows, latent: Latent | FramedLatent, streams: Streams, count: int
 ) -> list[Array]:
     """Return successive (B, d, n) completions, from a first guess."""
-    chain = Sampler(rows.hidden).chain(rows, latent, streams)
+    chain = Sampler(rows.censored).chain(rows, latent, streams)
     return [x.Y for x in itertools.islice(chain, BURN_IN, BURN_IN + count)]
 
 
-def completed_in_full(
-    frames: Frame, df: float, rows: HiddenRows, streams: Streams, by_means: bool = False
+def impute_full_shape(
+    frames: Frame,
+    df: float,
+    rows: CensoredRows,
+    streams: Streams,
+    by_means: bool = False,
 ) -> Array:
-    """Return one data set's (d, n) directions, as `completed_in` describes."""
-    if not rows.hidden.any():
+    """Return one data set's (d, n) directions, as `impute` describes."""
+    if not rows.censored.any():
         return rows.Y[0]
-    chain = Sampler(rows.hidden).chain(
+    chain = Sampler(rows.censored).chain(
         rows, FramedLatent(frames, rows.Y.shape[2], df), streams, by_means
     )
     return next(

@@ -15,37 +15,41 @@ from ..._support.typing import Array
 from .gibbs import normal_below
 from .latent import Latent
 from .radius import Radius
-from .rows import HiddenRows
+from .rows import CensoredRows
 
 # Enough to report a likelihood, and enough to compare models on the same points.
 DRAWS, ROUGH_DRAWS = 512, 16
 _VALUES_AT_ONCE = 2**19
 
 
-def censored_log_density(rows: HiddenRows, latent: Latent, draws: int = DRAWS) -> Array:
+def censored_log_density(
+    rows: CensoredRows, latent: Latent, draws: int = DRAWS
+) -> Array:
     """Return (B, n) values, on the sphere of each row's seen parts."""
     (B, d, n), V = rows.Y.shape, latent.covariance()
     spreads, result = np.sqrt(V.diagonal()), np.empty((B, n))
     size = max(_VALUES_AT_ONCE // (d * max(d, draws)), 4)
     for b in range(B):
         # Rows with as many seen parts share most steps.
-        by_count = np.argsort(rows.hidden[b].sum(axis=0), kind="stable")
+        by_count = np.argsort(rows.censored[b].sum(axis=0), kind="stable")
         for some in np.array_split(by_count, -(-n // size)):
-            y, upper, hidden, sides, mu, spread = (
+            y, upper, censored, sides, mu, spread = (
                 x[b].T[some] for x in (*rows.parts(), latent.mu, spreads)
             )
-            length = np.linalg.norm(y * ~hidden, axis=1, keepdims=True)
+            length = np.linalg.norm(y * ~censored, axis=1, keepdims=True)
             # A coordinate above its bound is, with its sign changed, one below it.
-            y, upper, mu = y * ~hidden / length, sides * upper / length, sides * mu
+            y, upper, mu = y * ~censored / length, sides * upper / length, sides * mu
             # The tightest bounds go first, which makes the draws' weights most even.
             slack = ((y * mu).sum(axis=1, keepdims=True) * upper - mu) / spread
-            order = np.argsort(np.where(hidden, slack, -np.inf), axis=1, kind="stable")
+            order = np.argsort(
+                np.where(censored, slack, -np.inf), axis=1, kind="stable"
+            )
             each = np.arange(len(some))[:, None]
             signs = sides[:, :, None] * sides[:, None]
             matrices = (signs * V.dense(b, some))[
                 each[..., None], order[..., None], order[:, None]
             ]
-            vectors = (x[each, order] for x in (y, upper, ~hidden, mu))
+            vectors = (x[each, order] for x in (y, upper, ~censored, mu))
             result[b, some] = _in_order(matrices, *vectors, df=latent.df, draws=draws)
     return result
 
@@ -61,21 +65,30 @@ def _factor_and_whiten(V: Array, vectors: Array) -> tuple[Array, Array]:
 
 
 def _in_order(
-    V: Array, y: Array, upper: Array, seen: Array, mu: Array, *, df: float, draws: int
+    V: Array,
+    y: Array,
+    upper: Array,
+    observed: Array,
+    mu: Array,
+    *,
+    df: float,
+    draws: int,
 ) -> Array:
     """Take (m, d) rows whose seen parts come first, and the unmeasured ones last."""
     L, whitened = _factor_and_whiten(V, np.stack([y, mu], axis=1))
-    whitened = whitened * seen[:, None]
-    k, diagonal = seen.sum(axis=1), L.diagonal(0, 1, 2)
+    whitened = whitened * observed[:, None]
+    k, diagonal = observed.sum(axis=1), L.diagonal(0, 1, 2)
     length = np.linalg.norm(whitened[:, 0], axis=1)
     unit = whitened[:, 0] / length[:, None]
     along = (unit * whitened[:, 1]).sum(axis=1)
     across = ((whitened[:, 1] - along[:, None] * unit) ** 2).sum(axis=1)
     law = Radius(k, df, along, across, half_width=7)
     log_density = (
-        law.angular_term() - k * np.log(length) - (np.log(diagonal) * seen).sum(axis=1)
+        law.angular_term()
+        - k * np.log(length)
+        - (np.log(diagonal) * observed).sum(axis=1)
     )
-    bounded = ~seen & np.isfinite(upper)
+    bounded = ~observed & np.isfinite(upper)
     if not bounded.any():
         return log_density
 

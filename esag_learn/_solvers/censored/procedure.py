@@ -20,7 +20,7 @@ from ..regression.procedure import RegressionProcedure
 from .gibbs import Sampler, completions
 from .latent import Latent
 from .likelihood import ROUGH_DRAWS, censored_log_density
-from .rows import HiddenRows
+from .rows import CensoredRows
 
 # A refit is the mean of the fits to so many completions, whose noise is far above _TOL.
 _COMPLETIONS, _TOL = 3, 1e-4
@@ -32,10 +32,10 @@ class CensoredProcedure(RegressionProcedure):
         self, model: Specification, marginal: EigenFrame, filler: LowRankProcedure
     ) -> None:
         model = model._replace(tol=_TOL)
-        super().__init__(model, filler.W, marginal, filler.df, anchored=True)
+        super().__init__(model, filler.W, marginal, filler.df, penalises_leverage=True)
         self._filler, self._with_likelihood = filler.for_fit_test(), True
 
-    def _rows(self, Y: Array, B: int, drawn: bool) -> HiddenRows:
+    def _rows(self, Y: Array, B: int, drawn: bool) -> CensoredRows:
         rows = self._filler.table(Y, drawn).on_sphere(self._filler.power)
         return rows if drawn else rows[np.zeros(B, int)]
 
@@ -89,7 +89,7 @@ class CensoredProcedure(RegressionProcedure):
         with one_thread():
             return self.for_fit_test().refit(Y[None], streams)
 
-    def climb_from(self, Y: Array, restricted: Fits) -> Fits:
+    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
         """Return the nested fits themselves: only the draws' noise put them ahead."""
         lacking = self.d + self._regression.link.size - restricted.parameters.shape[1]
         return replace(
@@ -113,7 +113,7 @@ class CensoredProcedure(RegressionProcedure):
     ) -> EffectScores:
         """Average the scores over completions, which gives those of the seen cells."""
         rows = self._rows(Y, 1, drawn=False).completed_by(Y[None])
-        chain = Sampler(rows.hidden).chain(
+        chain = Sampler(rows.censored).chain(
             rows, self._latent(fit), [np.random.default_rng(0)]
         )
         total = EffectScores(*np.zeros((4, 1, 1)))

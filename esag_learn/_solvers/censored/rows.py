@@ -14,27 +14,28 @@ _FIRST_GUESS = 0.65
 
 
 @dataclass(slots=True)
-class HiddenRows(Stacked):
+class CensoredRows(Stacked):
     """B data sets, each with one completion of its hidden cells."""
 
     Y: Array  # (B, d, n) unit columns
     upper: Array  # the bounds of the hidden cells, on Y's scale; inf if there is none
-    hidden: Array
+    censored: Array
     sides: Array  # -1 where the bound is a lower one, and otherwise 1
 
-    def holding(self, points: Array) -> "HiddenRows":
+    def with_points(self, points: Array) -> "CensoredRows":
         """Take other completions, in which the seen cells are still Y's."""
         lengths = np.linalg.norm(points, axis=1, keepdims=True)
-        return HiddenRows(
-            points / lengths, self.upper / lengths, self.hidden, self.sides
+        return CensoredRows(
+            points / lengths, self.upper / lengths, self.censored, self.sides
         )
 
-    def completed_by(self, Y: Array) -> "HiddenRows":
+    def completed_by(self, Y: Array) -> "CensoredRows":
         """Take unit columns whose seen cells are multiples of these rows' own."""
         own, other = (
-            np.where(self.hidden, 0, x).sum(axis=1, keepdims=True) for x in (self.Y, Y)
+            np.where(self.censored, 0, x).sum(axis=1, keepdims=True)
+            for x in (self.Y, Y)
         )
-        return HiddenRows(Y, self.upper * (other / own), self.hidden, self.sides)
+        return CensoredRows(Y, self.upper * (other / own), self.censored, self.sides)
 
 
 class Amounts(NamedTuple):
@@ -49,11 +50,11 @@ class Amounts(NamedTuple):
     )
 
     @property
-    def hidden(self) -> Array:
+    def censored(self) -> Array:
         return ~(self.values > 0)
 
     @property
-    def is_ever_seen(self) -> Array:
+    def is_ever_observed(self) -> Array:
         return np.count_nonzero(self.values > 0, axis=0) > 0
 
     @property
@@ -63,7 +64,7 @@ class Amounts(NamedTuple):
         return sides if self.above is None else sides - self.above
 
     @property
-    def gaps(self) -> Array:
+    def missing(self) -> Array:
         """The mask of the cells that were not measured."""
         return np.isnan(self.values) & (self.sides == 0)
 
@@ -77,7 +78,7 @@ class Amounts(NamedTuple):
         return self.totals if self.read is None else self.totals / self.read
 
     @property
-    def seen_shares(self) -> Array:
+    def observed_shares(self) -> Array:
         return np.nan_to_num(self.values) / self.totals
 
     def _cut(self, index: Any) -> "Amounts":
@@ -94,34 +95,34 @@ class Amounts(NamedTuple):
     def of_parts(self, parts: Array) -> "Amounts":
         return self._cut(np.s_[:, parts])
 
-    def on_sphere(self, power: float) -> HiddenRows:
+    def on_sphere(self, power: float) -> CensoredRows:
         """Return a stack, with a first guess in each hidden cell."""
-        shares = self.seen_shares
-        hidden = self.hidden
+        shares = self.observed_shares
+        censored = self.censored
         sides = np.where(self.sides < 0, -1, 1)
-        unmeasured = self.gaps
+        missing = self.missing
         limits = self.limits / self.totals
         points = np.where(
-            hidden,
+            censored,
             np.minimum(_FIRST_GUESS * limits, shares.max(axis=-1, keepdims=True)),
             shares,
         )
         points = np.where(sides < 0, limits / _FIRST_GUESS, points)
-        if unmeasured.any():
-            known = np.maximum((~unmeasured).sum(axis=-2, keepdims=True), 1)
-            logs = np.where(unmeasured, 0, np.log(np.maximum(points, 1e-300)))
+        if missing.any():
+            known = np.maximum((~missing).sum(axis=-2, keepdims=True), 1)
+            logs = np.where(missing, 0, np.log(np.maximum(points, 1e-300)))
             points = np.where(
-                unmeasured, np.exp(logs.sum(axis=-2, keepdims=True) / known), points
+                missing, np.exp(logs.sum(axis=-2, keepdims=True) / known), points
             )
         parts = (
             points**power,
-            np.where(unmeasured, np.inf, limits**power),
-            hidden,
+            np.where(missing, np.inf, limits**power),
+            censored,
             sides,
         )
         shape = -1, *shares.shape[-2:]
-        rows = HiddenRows(*(x.reshape(shape).swapaxes(1, 2).copy() for x in parts))
-        return rows.holding(rows.Y)
+        rows = CensoredRows(*(x.reshape(shape).swapaxes(1, 2).copy() for x in parts))
+        return rows.with_points(rows.Y)
 
     def completed(self, Y: Array, power: float) -> Array:
         """Return the (n, d) table that (d, n) completed directions stand for."""
@@ -129,22 +130,22 @@ class Amounts(NamedTuple):
         ratios = Y.T / np.take_along_axis(Y.T, largest, axis=1)
         amounts = np.maximum(ratios, 0) ** (1 / power)
         amounts *= np.take_along_axis(self.values, largest, axis=1)
-        return np.where(self.hidden, amounts, self.values)
+        return np.where(self.censored, amounts, self.values)
 
     def log_jacobian(self, power: float) -> Array:
-        return power_log_jacobian(self.seen_shares, power)
+        return power_log_jacobian(self.observed_shares, power)
 
     def recorded(self, Y: Array, power: float) -> "Amounts":
         """Return what these rows' totals, limits and gaps show of (..., d, n) draws."""
-        unmeasured = np.isnan(self.values)
-        points = np.where(unmeasured, -np.inf, Y.swapaxes(-1, -2))
+        missing = np.isnan(self.values)
+        points = np.where(missing, -np.inf, Y.swapaxes(-1, -2))
         values = below_limits_to_zero(
             clipped_shares(points, power) * self.totals, self.limits
         )
         if self.is_counts:
             read = 1 if self.read is None else self.read
             values = read * whole_counts(values, np.rint(self.depths))
-        values = np.where(unmeasured, np.nan, values)
+        values = np.where(missing, np.nan, values)
         limits = np.broadcast_to(self.limits, values.shape)
         return self._replace(values=values, limits=limits, above=None)
 

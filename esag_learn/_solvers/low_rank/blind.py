@@ -7,24 +7,24 @@ import numpy as np
 from ..._support.typing import Array
 from ..censored.rows import Amounts
 from .fitting import ROUGH_TOL, solve
-from .rows import Posterior, Rows
-from .solver import Model
+from .rows import Posterior, RowLikelihood
+from .solver import FactorModel
 
 _DF = 6.0
 
 
-class BlindFit(NamedTuple):
-    rows: Rows
+class UnconditionalFit(NamedTuple):
+    rows: RowLikelihood
     found: Posterior
 
     @classmethod
-    def of(cls, amounts: Amounts, power: float, rank: int) -> "BlindFit":
+    def of(cls, amounts: Amounts, power: float, rank: int) -> "UnconditionalFit":
         """Every part must be seen somewhere."""
         ones = np.ones(len(amounts.values))
         rank = min(rank, amounts.values.shape[1] - 1)
-        model = Model(ones[:, None], np.zeros(1, int), ones, rank)
+        model = FactorModel(ones[:, None], np.zeros(1, int), ones, rank)
         state = solve(model, amounts, power, _DF, ROUGH_TOL).state
-        rows = state.rows._replace(doubts=None)
+        rows = state.rows._replace(variances_of_parts=None)
         return cls(rows, rows.step(state.found.mode)[0])
 
     def log_scales(self) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._input.groups import group_means
 from ..._support.typing import Array
-from .cells import Cells
-from .parts import Moments, maximum, quadratic
-from .rows import Parts, Posterior, Rows
+from .cells import PoweredTable
+from .parts import LatentMoments, maximum, quadratic
+from .rows import FactorParameters, Posterior, RowLikelihood
 from .solver import POOL, first_parts
 
 # Near the logarithm, but a limit far below a part's usual share has little say.
@@ -27,31 +27,33 @@ _LOW = 0.2  # keeps the groups that hardly have a part from counting in full
 _MOST_STEPS, _TOL = 12, 0.01  # of the mean square step in r
 
 
-class EachPart(NamedTuple):
-    rows: Rows
+class TobitRegressions(NamedTuple):
+    rows: RowLikelihood
 
     @classmethod
-    def of(cls, cells: Cells) -> "EachPart":
+    def of(cls, cells: PoweredTable) -> "TobitRegressions":
         """Fit a constant. Every part must be seen somewhere."""
         ones = np.ones((len(cells.logs), 1))
-        return cls(Rows(cells, ones, first_parts(cells, ones[:, 0], 1), np.inf)).fit()
+        return cls(
+            RowLikelihood(cells, ones, first_parts(cells, ones[:, 0], 1), np.inf)
+        ).fit()
 
-    def on(self, basis: Array) -> "EachPart":
+    def on(self, basis: Array) -> "TobitRegressions":
         """Refit to (r, n) orthonormal rows, of which the first is constant."""
         old, Z = self.rows, basis.T * np.sqrt(basis.shape[1])
         moved = old.parts.coefficients @ (old.Z.T @ Z) / len(Z)
-        parts = Parts(old.parts.precisions, moved, old.parts.loadings)
-        return EachPart(old._replace(Z=Z, parts=parts)).fit()
+        parts = FactorParameters(old.parts.precisions, moved, old.parts.loadings)
+        return TobitRegressions(old._replace(Z=Z, parts=parts)).fit()
 
-    def divided(self, logs: Array) -> "EachPart":
+    def divided(self, logs: Array) -> "TobitRegressions":
         """Refit to amounts and limits that are divided by these (n, d) exponentials."""
         cells = self.rows.cells.times(-logs)
-        return EachPart(self.rows._replace(cells=cells)).fit()
+        return TobitRegressions(self.rows._replace(cells=cells)).fit()
 
-    def fit(self) -> "EachPart":
+    def fit(self) -> "TobitRegressions":
         rows, n = self.rows, len(self.rows.Z)
         known = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
-        moments = Moments.of(known, rows.Z, np.ones(n))
+        moments = LatentMoments.of(known, rows.Z, np.ones(n))
         products = moments.all_products()
         for _ in range(_MOST_STEPS):
             old = rows.parts
@@ -60,9 +62,9 @@ class EachPart(NamedTuple):
             steps = new.coefficients / growth[:, None] - old.coefficients
             if ((steps**2).sum(axis=1) + np.log(growth) ** 2).mean() < _TOL:
                 break
-        return EachPart(rows)
+        return TobitRegressions(rows)
 
-    def residuals(self, inside: Array | None = None) -> tuple[Array, Array]:
+    def residuals(self, within: Array | None = None) -> tuple[Array, Array]:
         """Return the (n, d) e, and its slope κ in the log of the amount.
 
         `inside` groups, they are taken from each group's own level, and beside it.
@@ -74,15 +76,17 @@ class EachPart(NamedTuple):
             errors.append(-g)
             slopes.append(rows.cells.power * c * scaled)
         e, kappa = np.hstack(errors), np.hstack(slopes)
-        if inside is None:
+        if within is None:
             return e, kappa
-        gaps = np.where(kappa + np.abs(e) > 0, 0, np.nan)
-        e = np.nan_to_num(e - group_means(e + gaps, inside) + gaps)
-        levels = group_means(kappa, inside) / (kappa.mean(axis=0) + 1e-300) + _LOW
+        missing = np.where(kappa + np.abs(e) > 0, 0, np.nan)
+        e = np.nan_to_num(e - group_means(e + missing, within) + missing)
+        levels = group_means(kappa, within) / (kappa.mean(axis=0) + 1e-300) + _LOW
         return e / levels, kappa / levels
 
 
-def _step(rows: Rows, moments: Moments, products: Array | None) -> Parts:
+def _step(
+    rows: RowLikelihood, moments: LatentMoments, products: Array | None
+) -> FactorParameters:
     """Take the law's step for the parts, without their variances."""
     old, r = rows.parts, rows.Z.shape[1]
     ridges, usual = _RIDGE * (np.arange(r) > 0), np.exp(np.log(old.precisions).mean())
@@ -95,4 +99,4 @@ def _step(rows: Rows, moments: Moments, products: Array | None) -> Parts:
         count = count * np.maximum(1 - used / c.sum(axis=0), 0) + POOL
         found.append(maximum(count, force, H, partial(np.linalg.solve, H[:, 1:, 1:])))
     values = np.vstack(found)
-    return Parts(values[:, 0], values[:, 1:], old.loadings)
+    return FactorParameters(values[:, 0], values[:, 1:], old.loadings)

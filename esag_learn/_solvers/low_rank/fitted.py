@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._distribution.frame import unit_columns
-from ..._distribution.thin_frame import ThinFrame
+from ..._distribution.thin_frame import FactorFrame
 from ..._distribution.whitened import WhitenedRows
 from ..._support.saving import stored
 from ..._support.typing import Array
@@ -22,7 +22,7 @@ from ..regression.search import reference_axes
 from .fitting import TOL, solve
 from .law import frames_of, means_of, rows_of
 from .procedure import LowRankProcedure, padded
-from .rows import Parts
+from .rows import FactorParameters
 from .specification import LowRank
 
 # A lasso leaves the slopes of a covariate that it drops below this, in units of noise.
@@ -33,7 +33,7 @@ _DROPPED = 1e-5
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedLowRank(Refittable):
     specification: LowRank
-    parts: Parts  # with raw coefficients
+    parts: FactorParameters  # with raw coefficients
     power: float
     mean_covariates: Array
     log_likelihood: float  # of the seen cells' directions
@@ -57,13 +57,13 @@ class FittedLowRank(Refittable):
         """Fit rows whose weights count them, and choose what is None."""
         model, to_raw = specification.on(W, weights)
         parts, state = solve(model, amounts, power, df, TOL, advance)
-        rows, b = state.rows._replace(doubts=None), parts.coefficients
+        rows, b = state.rows._replace(variances_of_parts=None), parts.coefficients
         if specification.regression.lasso:
             b = b * (np.abs(b).max(axis=0) > _DROPPED)
         values = rows.log_densities(rows.posterior(state.found.mode, TOL))
         return cls(
             specification=specification,
-            parts=Parts(parts.precisions, b @ to_raw, parts.loadings),
+            parts=FactorParameters(parts.precisions, b @ to_raw, parts.loadings),
             power=rows.cells.power,
             df=rows.df,
             mean_covariates=weights @ W / weights.sum(),
@@ -80,7 +80,7 @@ class FittedLowRank(Refittable):
     def mu_coef(self) -> Array:
         return self.parts.coefficients[:, 1:] / self.parts.precisions[:, None]
 
-    def frames(self, W: Array) -> ThinFrame:
+    def frames(self, W: Array) -> FactorFrame:
         return frames_of(self.parts, W)
 
     def directions(self, W: Array) -> Array:
@@ -92,11 +92,11 @@ class FittedLowRank(Refittable):
     def log_densities(self, W: Array, Y: Array) -> Array:
         return self.frames(W).log_density(Y.T[..., None], self.law)[:, 0]
 
-    def seen_log_densities(self, W: Array, amounts: Amounts) -> Array:
+    def observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
         """Return Laplace's values, or the exact ones for rows with no hidden cell."""
-        values, whole = np.empty(len(W)), amounts.hidden.sum(axis=1) == 0
+        values, whole = np.empty(len(W)), amounts.censored.sum(axis=1) == 0
         if whole.any():
-            Y = unit_columns(amounts.take(whole).seen_shares.T ** self.power)
+            Y = unit_columns(amounts.take(whole).observed_shares.T ** self.power)
             values[whole] = self.log_densities(W[whole], Y)
         if not whole.all():
             rows = rows_of(
@@ -128,7 +128,7 @@ class FittedLowRank(Refittable):
         )
         return Fits.of_one(mean, mean, self.df, refit)
 
-    def holding(self, fit: Fits, n: int) -> "FittedLowRank":
+    def with_fit(self, fit: Fits, n: int) -> "FittedLowRank":
         total = float(n * fit.log_likelihood)
         return replace(
             self, parts=fit.parameters.law, log_likelihood=total, origin=self

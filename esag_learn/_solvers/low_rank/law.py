@@ -3,32 +3,36 @@
 import numpy as np
 
 from ..._distribution.frame import unit_columns
-from ..._distribution.thin_frame import ThinFrame
+from ..._distribution.thin_frame import FactorFrame
 from ..._support.typing import Array
 from ..censored.rows import Amounts
 from ..regression.design import predictors
-from .cells import Cells
-from .rows import Parts, Rows
+from .cells import PoweredTable
+from .rows import FactorParameters, RowLikelihood
 
 _ROWS_AT_ONCE = 256
 
 
-def means_of(parts: Parts, W: Array) -> Array:
+def means_of(parts: FactorParameters, W: Array) -> Array:
     """Return the (..., d, n) means of the latent vectors."""
     return predictors(parts.coefficients, W) / parts.precisions[..., None]
 
 
-def frames_of(parts: Parts, W: Array) -> ThinFrame:
+def frames_of(parts: FactorParameters, W: Array) -> FactorFrame:
     means = means_of(parts, W if W.shape[1] else W[:1])
-    return ThinFrame.of(means.T, 1 / parts.precisions, parts.loadings)
+    return FactorFrame.of(means.T, 1 / parts.precisions, parts.loadings)
 
 
-def rows_of(parts: Parts, W: Array, amounts: Amounts, power: float, df: float) -> Rows:
-    return Rows(Cells.of(amounts, power), np.c_[np.ones(len(W)), W], parts, df)
+def rows_of(
+    parts: FactorParameters, W: Array, amounts: Amounts, power: float, df: float
+) -> RowLikelihood:
+    return RowLikelihood(
+        PoweredTable.of(amounts, power), np.c_[np.ones(len(W)), W], parts, df
+    )
 
 
-def completed_in_thin(
-    frames: ThinFrame,
+def impute_low_rank(
+    frames: FactorFrame,
     df: float,
     amounts: Amounts,
     power: float,
@@ -44,10 +48,10 @@ def completed_in_thin(
             if len(means) > 1
             else (np.ones((len(run), 1)), means)
         )
-        rows = Rows(
-            Cells.of(amounts.take(run), power),
+        rows = RowLikelihood(
+            PoweredTable.of(amounts.take(run), power),
             Z,
-            Parts(precisions, own.T, loadings),
+            FactorParameters(precisions, own.T, loadings),
             df,
         )
         runs.append(rows.completed(rows.posterior(), rng))

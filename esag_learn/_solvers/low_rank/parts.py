@@ -12,13 +12,13 @@ import numpy as np
 
 from ..._support.typing import Array
 from .cells import Block
-from .rows import Parts, Posterior, Rows, outer_products
+from .rows import FactorParameters, Posterior, RowLikelihood, outer_products
 
 # The most numbers in the products of a run of rows.
 _MOST_VALUES = 2**22
 
 
-class Moments(NamedTuple):
+class LatentMoments(NamedTuple):
     """The rows' weighted moments of α, and of x = (βz, φ): r is αAτ - x·(b, l)."""
 
     weights: Array
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
     covariance: Array
 
     @classmethod
-    def of(cls, found: Posterior, Z: Array, weights: Array) -> "Moments":
+    def of(cls, found: Posterior, Z: Array, weights: Array) -> "LatentMoments":
         mode, C = found
         x = np.hstack([mode[:, 1:2] * Z, mode[:, 2:]])
         alpha_x = mode[:, :1] * x + np.hstack([C[:, 0, 1:2] * Z, C[:, 0, 2:]])
@@ -60,14 +60,14 @@ class Moments(NamedTuple):
 class Quadratic(NamedTuple):
     """m parts' objectives about where they stand: n_seen·log τ + force·θ - θᵀHθ/2."""
 
-    n_seen: Array  # (m,) the weight of the seen cells
+    n_observed: Array  # (m,) the weight of the seen cells
     force: Array  # (m, 1 + q)
     H: Array  # (m, 1 + q, 1 + q)
     c: Array  # (n, m)
 
 
 def quadratic(
-    rows: Rows, block: Block, moments: Moments, products: Array | None
+    rows: RowLikelihood, block: Block, moments: LatentMoments, products: Array | None
 ) -> Quadratic:
     """`products` are those of all the rows, if they are few enough to keep."""
     r = rows.residuals(block, moments.mode)[0]
@@ -87,24 +87,24 @@ def quadratic(
         )
     else:
         H[:, 1:, 1:] = (c.T @ products).reshape(-1, q, q)
-    return Quadratic(moments.weights @ block.seen, force, H, c)
+    return Quadratic(moments.weights @ block.observed, force, H, c)
 
 
 class PartStep(NamedTuple):
-    parts: Parts
+    parts: FactorParameters
     variances: Array  # (d, q) of b and l
     curvatures: Array  # (d, q) of the likelihood in each
     forces: Array  # (d, q) its slope in each, were that one 0
-    mean_doubts: Array  # (n,)
+    mean_variances: Array  # (n,)
 
 
 def part_step(
-    rows: Rows, found: Posterior, weights: Array, ridges: Array, pool: float
+    rows: RowLikelihood, found: Posterior, weights: Array, ridges: Array, pool: float
 ) -> PartStep:
     """Maximise each part's quadratic. τ is drawn to the others' as by `pool` rows."""
-    moments, old = Moments.of(found, rows.Z, weights), rows.parts
+    moments, old = LatentMoments.of(found, rows.Z, weights), rows.parts
     (n, q), r = moments.x.shape, rows.Z.shape[1]
-    mean_doubts = np.zeros(n)
+    mean_variances = np.zeros(n)
     products = moments.all_products()
     usual = np.exp(np.log(old.precisions).mean())
     before = np.column_stack(old.parts())
@@ -125,13 +125,13 @@ def part_step(
         # As in REML, the coefficients use up some of the rows that measure the noise.
         used = (1 - ridges * variances[own]).sum(axis=1)
         count = count * np.maximum(1 - used / (weights @ c), 0) + pool
-        mean_doubts += _mean_doubts(rows.Z, c, inverse[:, :r, :r])
+        mean_variances += _mean_variances(rows.Z, c, inverse[:, :r, :r])
         after[own] = maximum(count, force, H, partial(np.matmul, inverse))
-    parts = Parts(after[:, 0], after[:, 1 : 1 + r], after[:, 1 + r :])
-    return PartStep(parts, variances, curvatures, forces, mean_doubts)
+    parts = FactorParameters(after[:, 0], after[:, 1 : 1 + r], after[:, 1 + r :])
+    return PartStep(parts, variances, curvatures, forces, mean_variances)
 
 
-def _mean_doubts(Z: Array, c: Array, covariances: Array) -> Array:
+def _mean_variances(Z: Array, c: Array, covariances: Array) -> Array:
     """Return each row's Σ_j c·zᵀVz, for the parts' (m, r, r) covariances of b."""
     (n, r), flat = Z.shape, covariances.reshape(len(covariances), -1)
     runs = np.array_split(np.arange(n), -(-n * r * r // _MOST_VALUES))

@@ -19,7 +19,7 @@ from ..regression.influence import Influence
 from ..regression.model import Specification
 from .fitting import ROUGH_TOL, TOL, solve
 from .law import frames_of, rows_of
-from .rows import Parts, Posterior, Rows
+from .rows import FactorParameters, Posterior, RowLikelihood
 from .specification import LowRank
 
 # So strong a pull ties the parts' noise.
@@ -28,7 +28,7 @@ _TIED = 1e9
 
 @dataclass(slots=True)
 class Refit(Stacked):
-    law: Parts  # with raw coefficients, and loadings padded to the most axes
+    law: FactorParameters  # with raw coefficients, and loadings padded to the most axes
     mode: Array  # (n, 2 + k) each row's own, or none if some rows had no weight
     covariance: Array
 
@@ -119,10 +119,12 @@ class LowRankProcedure:
         parts, state = solve(model, amounts, self.power, self.df, tol)
         mean = math.nan
         if not self.is_rough:
-            rows = state.rows._replace(doubts=None)
+            rows = state.rows._replace(variances_of_parts=None)
             values = rows.log_densities(rows.posterior(state.found.mode, TOL))
             mean = float(np.average(values, weights=model.weights))
-        parts = Parts(parts.precisions, parts.coefficients @ to_raw, parts.loadings)
+        parts = FactorParameters(
+            parts.precisions, parts.coefficients @ to_raw, parts.loadings
+        )
         fit = Fits.of_one(
             mean,
             mean,
@@ -132,7 +134,7 @@ class LowRankProcedure:
         fit.ok[0] = state.change < tol
         return fit
 
-    def climb_from(self, Y: Array, restricted: Fits) -> Fits:
+    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
         """Return the nested fits themselves: only the shrinkage put them ahead."""
         rank = self.specification.rank
         return replace(
@@ -145,7 +147,9 @@ class LowRankProcedure:
     def _found(self, refit: Refit) -> Posterior | None:
         return Posterior(refit.mode, refit.covariance) if len(refit.mode) else None
 
-    def _placed(self, refit: Refit, amounts: Amounts) -> tuple[Rows, Posterior]:
+    def _placed(
+        self, refit: Refit, amounts: Amounts
+    ) -> tuple[RowLikelihood, Posterior]:
         rows = rows_of(refit.law, self.W, amounts, self.power, self.df)
         return rows, self._found(refit) or rows.posterior()
 
@@ -180,15 +184,15 @@ class LowRankProcedure:
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
     ) -> EffectScores:
         """The score for a row's b·z is -βg, which needs no filled cell."""
-        refit, is_seen = fit.parameters[0], self.amounts.is_ever_seen
+        refit, is_observed = fit.parameters[0], self.amounts.is_ever_observed
         rows, (mode, _) = self._placed(refit, self.amounts)
-        precisions, coefficients, loadings = refit.law[is_seen].parts()
+        precisions, coefficients, loadings = refit.law[is_observed].parts()
         axes, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
 
         def stretched(X: Array, exponent: float) -> Array:
             return X + (X @ axes * ((1 + lengths**2) ** exponent - 1)) @ axes.T
 
-        scores = stretched(mode[:, 1:2] * rows.noise(mode)[:, is_seen], 0.5)
+        scores = stretched(mode[:, 1:2] * rows.noise(mode)[:, is_observed], 0.5)
         means = unit_columns(stretched(rows.Z @ coefficients.T, -0.5).T).T
         tangent = scores - means * (scores * means).sum(axis=1, keepdims=True)
         return EffectScores(
@@ -200,7 +204,7 @@ def _each(fits: Fits) -> list[Refit]:
     return [fits.parameters[b] for b in range(len(fits))]
 
 
-def padded(parts: Parts, rank: int, found: Posterior | None) -> Refit:
+def padded(parts: FactorParameters, rank: int, found: Posterior | None) -> Refit:
     """Add idle axes, so that fits of any rank make one stack."""
     k = parts.loadings.shape[1]
     loadings = np.pad(parts.loadings, [(0, 0), (0, rank - k)])
@@ -209,5 +213,7 @@ def padded(parts: Parts, rank: int, found: Posterior | None) -> Refit:
     if found:
         mode[:, : 2 + k], covariance[:, : 2 + k, : 2 + k] = found
     return Refit(
-        Parts(parts.precisions, parts.coefficients, loadings), mode, covariance
+        FactorParameters(parts.precisions, parts.coefficients, loadings),
+        mode,
+        covariance,
     )

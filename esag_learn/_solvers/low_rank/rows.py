@@ -11,7 +11,7 @@ from ..._support.saving import stored
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..censored.gibbs import normal_below
-from .cells import Block, Cells
+from .cells import Block, PoweredTable
 
 # Laplace's method works on α and β to this power, in which a chi law is nearly normal.
 # The mode then lies above 0 even if one part is seen.
@@ -23,7 +23,7 @@ _MOST_STEPS, _TOL = 60, 1e-9
 
 @stored("low-rank law")
 @dataclass(slots=True)
-class Parts(Stacked):
+class FactorParameters(Stacked):
     precisions: Array  # (d,) τ
     coefficients: Array  # (d, r) b
     loadings: Array  # (d, k) l
@@ -34,7 +34,7 @@ class Posterior(NamedTuple):
     covariance: Array  # (n, 2 + k, 2 + k)
 
 
-class Doubts(NamedTuple):
+class PosteriorVariances(NamedTuple):
     """What the errors of b and l add to the squares of r, during a fit.
 
     Without them, rows that the design can fit exactly would take all the weight.
@@ -44,19 +44,19 @@ class Doubts(NamedTuple):
     loadings: Array  # (d, k) Var(l)
 
 
-class Rows(NamedTuple):
+class RowLikelihood(NamedTuple):
     """The rows of a table under one law."""
 
-    cells: Cells
+    cells: PoweredTable
     Z: Array  # (n, r)
-    parts: Parts
+    parts: FactorParameters
     df: float
-    doubts: Doubts | None = None
+    variances_of_parts: PosteriorVariances | None = None
 
     @property
     def _exponents(self) -> Array:
         """The (n, 2) powers of α and β."""
-        counts = self.cells.n_seen, np.full(len(self.Z), min(self.df, _GAUSSIAN_DF))
+        counts = self.cells.n_observed, np.full(len(self.Z), min(self.df, _GAUSSIAN_DF))
         return np.maximum(np.column_stack(counts), 1) - _ROOT
 
     def residuals(self, block: Block, mode: Array) -> tuple[Array, Array, Array]:
@@ -98,10 +98,10 @@ class Rows(NamedTuple):
             H[:, 0, 2:] -= by_alpha @ L
             H[:, 1, 2:] += by_beta @ L
             H[:, 2:, 2:] += (c @ outer_products(L)).reshape(n, k, k)
-            if self.doubts is not None:
-                prior[:, 2:] += c @ self.doubts.loadings[block.parts]
-        if self.doubts is not None:
-            prior[:, 1] += self.doubts.means
+            if self.variances_of_parts is not None:
+                prior[:, 2:] += c @ self.variances_of_parts.loadings[block.parts]
+        if self.variances_of_parts is not None:
+            prior[:, 1] += self.variances_of_parts.means
         H[:, 1:, 0], H[:, 2:, 1] = H[:, 0, 1:], H[:, 1, 2:]
         gradient -= prior * mode
         pull = self._exponents / mode[:, :2]
@@ -125,8 +125,8 @@ class Rows(NamedTuple):
         mode = np.zeros((len(self.Z), 2 + self.parts.loadings.shape[1]))
         for block in self.cells.blocks:
             _, scaled, means = self.residuals(block, mode)
-            have += (scaled * block.seen).sum(axis=1)
-            want += (np.maximum(means, 1) * block.seen).sum(axis=1)
+            have += (scaled * block.observed).sum(axis=1)
+            want += (np.maximum(means, 1) * block.observed).sum(axis=1)
         mode[:, 0], mode[:, 1] = want / have, 1
         return mode
 
@@ -143,12 +143,12 @@ class Rows(NamedTuple):
         """Return Laplace's (n,) values, on the sphere of each row's seen parts."""
         mode, size = found.mode, found.mode.shape[1]
         volume = np.linalg.slogdet(found.covariance)[1] + size * math.log(2 * math.pi)
-        squares = sum((x.A * x.A * x.seen).sum(axis=1) for x in self.cells.blocks)
+        squares = sum((x.A * x.A * x.observed).sum(axis=1) for x in self.cells.blocks)
         return (
             self.objective(mode)
             + 0.5 * volume
             - (1 - _ROOT) * np.log(mode[:, :2]).sum(axis=1)
-            + 0.5 * self.cells.n_seen * np.log(squares)
+            + 0.5 * self.cells.n_observed * np.log(squares)
         )
 
     def noise(self, mode: Array) -> Array:
@@ -184,5 +184,5 @@ def _drawn_noise(block: Block, r: Array, rng: np.random.Generator) -> Array:
     noise, room = r.copy(), r.take(block.bounded) * block.sides
     below = normal_below(room, -rng.standard_exponential(len(room)))[0]
     noise.put(block.bounded, below * block.sides)
-    noise.put(block.unmeasured, rng.standard_normal(len(block.unmeasured)))
+    noise.put(block.missing, rng.standard_normal(len(block.missing)))
     return noise

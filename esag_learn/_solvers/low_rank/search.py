@@ -10,32 +10,32 @@ from ..._support.typing import Array
 from ..censored.rows import Amounts
 from ..folds import deal_folds
 from ..grid import PILOT_DF, PILOT_POWER, POWERS, best_on_grid, usable_dfs
-from .cells import Cells
-from .solver import Model, State, at_power, first_state, settled
+from .cells import PoweredTable
+from .solver import EMState, FactorModel, at_power, first_state, iterate
 
 _PILOT_ROUNDS, _ROUNDS = 4, 2
 _MOST_PARTS, _MOST_ROWS, _ROWS_PER_COLUMN = 100, 300, 5
 
 
 def chosen(
-    model: Model,
+    model: FactorModel,
     amounts: Amounts,
     power: float | None,
     df: float | None,
     advance: Callable[[int], Any],
-) -> tuple[float, float, State | None]:
+) -> tuple[float, float, EMState | None]:
     """Return the power and df, and a fit at them if the sample was the whole table."""
     rows, parts = _sample(model, amounts)
     sample = amounts.take(rows).of_parts(parts)
     dfs = usable_dfs(2, model.weights.sum(), amounts.values.shape[1])
     model = model._replace(Z=model.Z[rows], weights=model.weights[rows])
-    cells = Cells.of(sample, power or PILOT_POWER)
-    state = settled(model, first_state(model, cells, df or PILOT_DF), 0, _PILOT_ROUNDS)
-    shares = sample.seen_shares
+    cells = PoweredTable.of(sample, power or PILOT_POWER)
+    state = iterate(model, first_state(model, cells, df or PILOT_DF), 0, _PILOT_ROUNDS)
+    shares = sample.observed_shares
 
-    def judged(start: State) -> tuple[float, State]:
-        state = settled(model, start, 0, _ROUNDS)
-        rows = state.rows._replace(doubts=None)
+    def judged(start: EMState) -> tuple[float, EMState]:
+        state = iterate(model, start, 0, _ROUNDS)
+        rows = state.rows._replace(variances_of_parts=None)
         found = rows.step(rows.step(state.found.mode)[0].mode)[0]
         values = rows.log_densities(found) + power_log_jacobian(
             shares, rows.cells.power
@@ -58,9 +58,9 @@ def chosen(
     return state.rows.cells.power, state.rows.df, state if is_whole else None
 
 
-def _sample(model: Model, amounts: Amounts) -> tuple[Array, Array]:
+def _sample(model: FactorModel, amounts: Amounts) -> tuple[Array, Array]:
     """Take rows by their values, and parts evenly from the rarest to the commonest."""
-    shares, (n, r) = amounts.seen_shares, model.Z.shape
+    shares, (n, r) = amounts.observed_shares, model.Z.shape
     count = -(-n // max(_MOST_ROWS, _ROWS_PER_COLUMN * r))
     rows = np.flatnonzero(deal_folds(shares.T, count) == 0)
     order = np.argsort(-model.weights[rows] @ shares[rows], kind="stable")

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._support.typing import Array
 from ..axes import leading_axes
-from .cells import Cells
+from .cells import PoweredTable
 from .parts import PartStep, part_step
-from .rows import Doubts, Parts, Posterior, Rows
+from .rows import FactorParameters, Posterior, PosteriorVariances, RowLikelihood
 
 # Each part's noise is drawn to the others' as by so many rows.
 POOL = 3.0
@@ -19,7 +19,7 @@ _LEAST_RIDGE, _MOST_RIDGE = 1e-3, 1e9
 _PARTS_AGAINST_A_SHIFT = 10
 
 
-class Model(NamedTuple):
+class FactorModel(NamedTuple):
     """What is fitted. The first column of Z is 1, and the others are standardised."""
 
     Z: Array  # (n, r)
@@ -31,8 +31,8 @@ class Model(NamedTuple):
     pool: float = POOL
 
 
-class State(NamedTuple):
-    rows: Rows
+class EMState(NamedTuple):
+    rows: RowLikelihood
     found: Posterior
     ridges: Array  # (r + k,) those that the table itself asks for
     penalties: Array  # (r,) and the user's
@@ -40,21 +40,21 @@ class State(NamedTuple):
     n_rounds: int = 0
 
 
-def first_parts(cells: Cells, weights: Array, r: int) -> Parts:
+def first_parts(cells: PoweredTable, weights: Array, r: int) -> FactorParameters:
     """Match each part's mean and spread in its seen cells."""
-    A, seen = np.hstack([x.A for x in cells.blocks]), cells.seen
-    sizes = weights @ seen
-    means = weights @ (A * seen) / sizes
-    squares = weights @ ((A - means) ** 2 * seen) + 1e-12 * means**2
+    A, observed = np.hstack([x.A for x in cells.blocks]), cells.observed
+    sizes = weights @ observed
+    means = weights @ (A * observed) / sizes
+    squares = weights @ ((A - means) ** 2 * observed) + 1e-12 * means**2
     spreads = np.sqrt((squares + POOL * squares.sum() / sizes.sum()) / (sizes + POOL))
     coefficients = np.outer(means / spreads, np.eye(1, r))
-    return Parts(1 / spreads, coefficients, np.zeros((len(means), 0)))
+    return FactorParameters(1 / spreads, coefficients, np.zeros((len(means), 0)))
 
 
-def first_state(model: Model, cells: Cells, df: float) -> State:
+def first_state(model: FactorModel, cells: PoweredTable, df: float) -> EMState:
     """Fit each part alone, and take the axes from the residuals."""
     (n, r), weights = model.Z.shape, model.weights
-    rows = Rows(cells, model.Z, first_parts(cells, weights, r), df)
+    rows = RowLikelihood(cells, model.Z, first_parts(cells, weights, r), df)
     found = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
     ridges, penalties = np.append(0, np.full(r - 1, 10.0)), np.zeros(r)
     for _ in range(_FIRST_STEPS + 1):
@@ -64,7 +64,7 @@ def first_state(model: Model, cells: Cells, df: float) -> State:
     for _ in range(_FIRST_STEPS):
         found = rows.step(found.mode)[0]
     if not model.rank:
-        return State(rows, found, ridges, penalties)
+        return EMState(rows, found, ridges, penalties)
     noise = rows.noise(found.mode)
     roots = np.sqrt(weights / weights.sum())[:, None]
     variances, axes = leading_axes((roots * noise).T, model.rank)
@@ -74,26 +74,26 @@ def first_state(model: Model, cells: Cells, df: float) -> State:
     covariance = np.zeros((n, 2 + k, 2 + k))
     covariance[:, :2, :2] = found.covariance
     covariance[:, 2:, 2:] = np.diag(0.5 / (1 + variances))
-    parts = Parts(
+    parts = FactorParameters(
         rows.parts.precisions, rows.parts.coefficients, np.zeros((axes.shape[1], k))
     )
     rows, found = rows._replace(parts=parts), Posterior(mode, covariance)
-    return after_parts(
-        model, State(rows, found, np.append(ridges, np.full(k, 3.0)), penalties)
+    return m_step(
+        model, EMState(rows, found, np.append(ridges, np.full(k, 3.0)), penalties)
     )
 
 
-def after_round(model: Model, state: State) -> State:
-    new = after_parts(model, state._replace(found=state.rows.step(state.found.mode)[0]))
+def em_step(model: FactorModel, state: EMState) -> EMState:
+    new = m_step(model, state._replace(found=state.rows.step(state.found.mode)[0]))
     block = state.rows.cells.blocks[0]
     before, after = (x.rows.residuals(block, x.found.mode)[0] for x in (state, new))
-    squares = ((after - before) ** 2 * block.seen).sum(axis=1)
+    squares = ((after - before) ** 2 * block.observed).sum(axis=1)
     return new._replace(
-        change=model.weights @ squares / (model.weights @ block.seen).sum()
+        change=model.weights @ squares / (model.weights @ block.observed).sum()
     )
 
 
-def after_parts(model: Model, state: State) -> State:
+def m_step(model: FactorModel, state: EMState) -> EMState:
     r, ridges = model.Z.shape[1], state.ridges.copy()
     ridges[:r] += state.penalties
     step = part_step(state.rows, state.found, model.weights, ridges, model.pool)
@@ -106,13 +106,15 @@ def after_parts(model: Model, state: State) -> State:
     live = _axes_above_noise(model, parts, step)
     kept = np.append([0, 1], 2 + live)
     rows = state.rows._replace(
-        parts=Parts(parts.precisions, parts.coefficients, parts.loadings[:, live]),
-        doubts=Doubts(
-            step.mean_doubts * (parts.precisions[0] / step.parts.precisions[0]) ** 2,
+        parts=FactorParameters(
+            parts.precisions, parts.coefficients, parts.loadings[:, live]
+        ),
+        variances_of_parts=PosteriorVariances(
+            step.mean_variances * (parts.precisions[0] / step.parts.precisions[0]) ** 2,
             (step.variances[:, r:] @ turn**2)[:, live],
         ),
     )
-    return State(
+    return EMState(
         rows,
         Posterior(found.mode[:, kept], found.covariance[:, kept[:, None], kept]),
         _ridges(model, parts, used)[np.append(np.arange(r), r + live)],
@@ -121,7 +123,7 @@ def after_parts(model: Model, state: State) -> State:
     )
 
 
-def _ridges(model: Model, parts: Parts, used: Array) -> Array:
+def _ridges(model: FactorModel, parts: FactorParameters, used: Array) -> Array:
     """MacKay's update: the coefficients that the rows determine, over their squares."""
     squares = (np.hstack([parts.coefficients, parts.loadings]) ** 2).sum(axis=0)
     groups = np.append(
@@ -131,7 +133,9 @@ def _ridges(model: Model, parts: Parts, used: Array) -> Array:
     return np.clip(ridges[groups], _LEAST_RIDGE, _MOST_RIDGE) * (groups > 0)
 
 
-def _axes_above_noise(model: Model, parts: Parts, step: PartStep) -> Array:
+def _axes_above_noise(
+    model: FactorModel, parts: FactorParameters, step: PartStep
+) -> Array:
     """Below a variance of √(d/n), an axis cannot be told from noise (Baik's edge)."""
     n = model.weights.sum()
     information = step.curvatures[:, 0] / n
@@ -141,8 +145,8 @@ def _axes_above_noise(model: Model, parts: Parts, step: PartStep) -> Array:
 
 
 def _recentred(
-    model: Model, parts: Parts, found: Posterior, ridges: Array
-) -> tuple[Parts, Posterior]:
+    model: FactorModel, parts: FactorParameters, found: Posterior, ridges: Array
+) -> tuple[FactorParameters, Posterior]:
     """Move the design's share of φ into b. No cell's r changes."""
     (r, k), L = (model.Z.shape[1], parts.loadings.shape[1]), parts.loadings
     if not k:
@@ -158,12 +162,14 @@ def _recentred(
     G = np.linalg.solve(left, right.T[..., None])[..., 0].T @ turn.T
     mode = found.mode.copy()
     mode[:, 2:] -= X @ G
-    return Parts(parts.precisions, parts.coefficients + L @ G.T, L), found._replace(
-        mode=mode
-    )
+    return FactorParameters(
+        parts.precisions, parts.coefficients + L @ G.T, L
+    ), found._replace(mode=mode)
 
 
-def _rescaled(model: Model, parts: Parts, found: Posterior) -> tuple[Parts, Posterior]:
+def _rescaled(
+    model: FactorModel, parts: FactorParameters, found: Posterior
+) -> tuple[FactorParameters, Posterior]:
     """Give w a mean of 1, as its law has. No cell's r changes."""
     mode, covariance = found
     size = math.sqrt(
@@ -172,14 +178,16 @@ def _rescaled(model: Model, parts: Parts, found: Posterior) -> tuple[Parts, Post
     factors = np.ones(mode.shape[1])
     factors[:2] /= size
     return (
-        Parts(size * parts.precisions, size * parts.coefficients, parts.loadings),
+        FactorParameters(
+            size * parts.precisions, size * parts.coefficients, parts.loadings
+        ),
         Posterior(mode * factors, covariance * np.outer(factors, factors)),
     )
 
 
 def _on_main_axes(
-    model: Model, parts: Parts, found: Posterior
-) -> tuple[Parts, Posterior, Array]:
+    model: FactorModel, parts: FactorParameters, found: Posterior
+) -> tuple[FactorParameters, Posterior, Array]:
     """Give φ a unit scatter, and make the loadings orthogonal, the longest first."""
     phi, shares = found.mode[:, 2:], model.weights / model.weights.sum()
     k = phi.shape[1]
@@ -194,10 +202,10 @@ def _on_main_axes(
     change = np.eye(2 + k)
     change[2:, 2:] = turn.T @ np.linalg.inv(root)
     found = Posterior(found.mode @ change.T, change @ found.covariance @ change.T)
-    return Parts(parts.precisions, parts.coefficients, L @ turn), found, turn
+    return FactorParameters(parts.precisions, parts.coefficients, L @ turn), found, turn
 
 
-def _penalties(model: Model, step: PartStep) -> Array:
+def _penalties(model: FactorModel, step: PartStep) -> Array:
     """Return the ridges that have the slope of the user's penalty where b stands."""
     r, strength = model.Z.shape[1], model.alpha * model.weights.sum()
     penalties = np.full(r, 2 * strength * (1 - model.l1_ratio))
@@ -209,28 +217,31 @@ def _penalties(model: Model, step: PartStep) -> Array:
     return penalties * (np.arange(r) > 0)
 
 
-def settled(model: Model, state: State, tol: float, most_rounds: int) -> State:
+def iterate(
+    model: FactorModel, state: EMState, tol: float, most_rounds: int
+) -> EMState:
     for _ in range(most_rounds):
-        state = after_round(model, state)
+        state = em_step(model, state)
         if state.change < tol:
             break
     return state
 
 
-def at_power(model: Model, state: State, power: float) -> State:
+def at_power(model: FactorModel, state: EMState, power: float) -> EMState:
     """Start from a fit at another power, with the same slopes in the logs."""
     rows, (mode, covariance) = state.rows, state.found
     old, ratio = rows.parts, power / rows.cells.power
     scales = mode[:, 0] / mode[:, 1]
     usual = np.exp(np.average(np.log(scales), weights=model.weights))
     A = np.hstack([x.A for x in rows.cells.blocks]) * (scales / usual)[:, None]
-    weights = model.weights[:, None] * rows.cells.seen
+    weights = model.weights[:, None] * rows.cells.observed
     typical = (weights * A).sum(axis=0) / weights.sum(axis=0)
     precisions = usual * old.precisions * typical ** (1 - ratio) / ratio
     coefficients = old.coefficients.copy()
     coefficients[:, 0] += usual * old.precisions * typical * (1 / ratio - 1)
     mode = np.column_stack([mode[:, 1] * (scales / usual) ** ratio, mode[:, 1:]])
     rows = rows._replace(
-        cells=rows.cells.at(power), parts=Parts(precisions, coefficients, old.loadings)
+        cells=rows.cells.at(power),
+        parts=FactorParameters(precisions, coefficients, old.loadings),
     )
     return state._replace(rows=rows, found=Posterior(mode, covariance))

@@ -8,7 +8,7 @@ from ..._support.saving import stored
 from ..._support.typing import Array
 from ..regression.design import make_design
 from ..regression.model import Specification
-from .solver import POOL, Model
+from .solver import POOL, FactorModel
 
 _MOST_AXES, _ROWS_PER_AXIS = 12, 5
 
@@ -26,7 +26,7 @@ class LowRank(NamedTuple):
     rank: int  # the most axes
     pool: float = POOL
 
-    def on(self, W: Array, weights: Array) -> tuple[Model, Array]:
+    def on(self, W: Array, weights: Array) -> tuple[FactorModel, Array]:
         """Return the model for these rows, and the map of b to raw coefficients."""
         shares, given = weights / weights.sum(), self.regression
         if given.alpha:  # the user's penalty is on each covariate
@@ -45,7 +45,7 @@ class LowRank(NamedTuple):
                 np.repeat(range(len(bases)), [*map(len, bases)]), return_inverse=True
             )[1]
         Z = to_raw[:, 0] + W @ to_raw[:, 1:].T
-        return Model(
+        return FactorModel(
             Z, terms, weights, self.rank, given.alpha, given.l1_ratio, self.pool
         ), to_raw
 

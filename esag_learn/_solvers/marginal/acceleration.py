@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._support.typing import Array
-from ..lbfgs import row_dot, two_loop
+from ..lbfgs import lbfgs_direction, row_dot
 from .steps import turned
 
 _MEMORY = 10
@@ -30,7 +30,7 @@ class Accelerator:
 
     def direction(self) -> Array:
         """Return the next ascent direction, in the current axes."""
-        self._direction = two_loop(self._gradient, self._pairs, lambda x: x)
+        self._direction = lbfgs_direction(self._gradient, self._pairs, lambda x: x)
         return turned(self._direction, self._turn)
 
     def record(self, length: Array, turn: Array, gradient: Array) -> None:

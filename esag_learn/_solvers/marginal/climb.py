@@ -18,10 +18,10 @@ from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..lbfgs import row_dot
 from .acceleration import Accelerator
-from .scores import Slope, shape_penalty, slope_at
+from .scores import ScoreAndInformation, score_and_information, shape_penalty
 from .shapes import Shape
 from .stack import Stack
-from .steps import move, safe_length, sharpness
+from .steps import inverse_spread, move, safe_length
 
 # Data that follow the model converge in this many, and need no acceleration. A given df
 # seldom suits the data as closely, so heavy tails get it sooner.
@@ -29,7 +29,7 @@ _PLAIN_STEPS, _PLAIN_STEPS_WITH_HEAVY_TAILS = 4, 2
 _MOST_HALVINGS = 30
 # Past either of these, rounding decides the fit: the likelihood is running away.
 _MAX_EIGENVALUE_RATIO = 1e16
-_MAX_SHARPNESS = 1e13
+_MAX_INVERSE_SPREAD = 1e13
 # The rounding error of one coordinate, with a margin.
 _ROUNDING = 2e-15
 
@@ -55,20 +55,22 @@ class FrameSolver(NamedTuple):
     law: RadialLaw
     tol: float
 
-    def climb(self, frame: EigenFrame, stack: Stack, max_iter: Array | int) -> FrameFit:
+    def maximise(
+        self, frame: EigenFrame, stack: Stack, max_iter: Array | int
+    ) -> FrameFit:
         B, k = frame.eigenvalues.shape
         active, stuck = np.arange(B), np.zeros(B, dtype=bool)
         result: FrameFit | None = None
         accelerator: Accelerator | None = None
-        slope = slope_at(frame, stack, self.shape, self.law)
+        slope = score_and_information(frame, stack, self.shape, self.law)
         budget = np.full(B, max_iter)
         plain_steps = (
             _PLAIN_STEPS if self.law.df == np.inf else _PLAIN_STEPS_WITH_HEAVY_TAILS
         )
         for n_iter in itertools.count():
-            sharp, values = sharpness(frame), frame.eigenvalues
+            sharp, values = inverse_spread(frame), frame.eigenvalues
             noise = _ROUNDING * (sharp + k * k)  # as the objective feels it
-            degenerate = (sharp > _MAX_SHARPNESS) | (
+            degenerate = (sharp > _MAX_INVERSE_SPREAD) | (
                 values[:, -1] > _MAX_EIGENVALUE_RATIO * values[:, 0]
             )
             flat = row_dot(slope.gradient, slope.gradient) < 2 * self.tol + noise**2
@@ -102,7 +104,7 @@ class FrameSolver(NamedTuple):
 
     def _halving_search(
         self, frame: EigenFrame, step: Array, floor: Array, stack: Stack
-    ) -> tuple[EigenFrame, Slope, Array, Array]:
+    ) -> tuple[EigenFrame, ScoreAndInformation, Array, Array]:
         """Halve each step until the objective stays above `floor`.
 
         Return the new frames and slopes, the turns of the axes, and the steps'
@@ -111,7 +113,7 @@ class FrameSolver(NamedTuple):
         shape, law = self.shape, self.law
         length = safe_length(step, shape.d - 1)
         moved, turn = move(frame, length[:, None] * step, shape)
-        slope = slope_at(moved, stack, shape, law)
+        slope = score_and_information(moved, stack, shape, law)
         for halving in range(1, _MOST_HALVINGS + 1):
             accepted = slope.objective >= floor
             if accepted.all():
@@ -120,5 +122,5 @@ class FrameSolver(NamedTuple):
             length[again] *= 0.5 if halving < _MOST_HALVINGS else 0.0
             shorter = length[again, None] * step[again]
             moved[again], turn[again] = move(frame[again], shorter, shape)
-            slope[again] = slope_at(moved[again], stack[again], shape, law)
+            slope[again] = score_and_information(moved[again], stack[again], shape, law)
         return moved, slope, turn, length

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..._distribution.frame import Frame
-from ..._distribution.thin_frame import TiedFrame
+from ..._distribution.thin_frame import SpikedFrame
 from ..._distribution.whitened import WhitenedRows
 from ..._support.saving import stored
 from ..._support.typing import Array
@@ -29,7 +29,7 @@ class FittedMarginal(Refittable):
 
     @property
     def shape(self) -> Shape:
-        return Shape(self.blocks, isinstance(self.frame, TiedFrame), self.is_one_step)
+        return Shape(self.blocks, isinstance(self.frame, SpikedFrame), self.is_one_step)
 
     @property
     def n_parameters(self) -> int:
@@ -53,7 +53,7 @@ class FittedMarginal(Refittable):
         objective = mean - shape_penalty(self.frame.tangent_eigenvalues(), self.alpha)
         return Fits.of_one(float(objective), mean, self.df, self.frame)
 
-    def holding(self, fit: Fits, n: int) -> "FittedMarginal":
+    def with_fit(self, fit: Fits, n: int) -> "FittedMarginal":
         total = float(n * fit.log_likelihood)
         return replace(
             self, frame=fit.parameters, log_likelihood=total, df=float(fit.df)

@@ -39,7 +39,7 @@ class MarginalProcedure(NamedTuple):
 
     @property
     def batch_size(self) -> int:
-        width = self.n if self.shape.is_thin else max(self.n, self.shape.d)
+        width = self.n if self.shape.is_low_rank else max(self.n, self.shape.d)
         return batch_size(self.shape.d * width)
 
     @property
@@ -83,7 +83,7 @@ class MarginalProcedure(NamedTuple):
             fits.ok &= count_distinct(Y[0], weights) >= needed
         return fits
 
-    def climb_from(self, Y: Array, restricted: Fits) -> Fits:
+    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
         stack, starts = Stack.of(Y, None, self.alpha), restricted.parameters
         return by_value(restricted.df, lambda df, i: self._fit(stack[i], df, starts[i]))
 
@@ -137,7 +137,7 @@ class MarginalProcedure(NamedTuple):
         return self
 
     def with_shape(self, shape: Shape) -> "MarginalProcedure":
-        if self.shape.is_thin and set(shape.blocks[1:]) <= {1}:
+        if self.shape.is_low_rank and set(shape.blocks[1:]) <= {1}:
             shape = Shape(shape.blocks, True, self.shape.is_one_step and shape.rank > 0)
         return self._replace(shape=shape)
 

@@ -13,8 +13,8 @@ from ..axes import leading_axes
 from ..folds import can_fold, enough_folds, make_folds
 from .concentration import best_concentration
 from .stack import Sample
-from .thin import thin_solver
-from .tied_values import tied_eigenvalues
+from .thin import spiked_solver
+from .tied_values import spiked_eigenvalues
 
 _RANKS = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32])
 _PILOT_TOL, _PILOT_STEPS = 1e-3, 10
@@ -73,7 +73,7 @@ class _Pilot(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, law: RadialLaw) -> "_Pilot":
         Y, weights = sample.Y, sample.weights
-        solver = thin_solver(
+        solver = spiked_solver(
             Y, np.ones(Y.shape[1]) if weights is None else weights, 0.0, 0, law
         )
         frame = solver.one_step(_PILOT_TOL, _PILOT_STEPS).end.frame
@@ -92,7 +92,7 @@ class _Pilot(NamedTuple):
         X = (Y - np.outer(u, u @ Y)) * np.sqrt(radii)
         variances, axes = leading_axes(X, max(ranks[-1], 1))
         shapes = [
-            tied_eigenvalues(variances[:k], (X * X).sum(), d, alpha) for k in ranks
+            spiked_eigenvalues(variances[:k], (X * X).sum(), d, alpha) for k in ranks
         ]
 
         def located(rows: Array) -> tuple[Array, Array]:

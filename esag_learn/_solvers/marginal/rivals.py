@@ -18,7 +18,7 @@ _CENTRE_STEPS = 60
 _LEAST_COSINE = 1e-5
 
 
-def rival_starts(stack: Stack, shape: Shape) -> list[EigenFrame]:
+def alternative_starts(stack: Stack, shape: Shape) -> list[EigenFrame]:
     return [_gnomonic_start(stack, shape), *_tyler_starts(stack, shape)]
 
 

@@ -25,7 +25,7 @@ _LEAST_CURVATURE = 1e-8
 
 
 @dataclass(slots=True)
-class Slope(Stacked):
+class ScoreAndInformation(Stacked):
     objective: Array  # (B,) the mean log-likelihood less the penalty
     gradient: Array  # (B, 1 + k + k²), divided by `scale`
     scale: Array  # the square root of the curvature
@@ -85,7 +85,9 @@ def row_sums(
     return buffer @ weights[..., None], whitened @ factors.swapaxes(1, 2)
 
 
-def slope_at(frame: EigenFrame, stack: Stack, shape: Shape, law: RadialLaw) -> Slope:
+def score_and_information(
+    frame: EigenFrame, stack: Stack, shape: Shape, law: RadialLaw
+) -> ScoreAndInformation:
     """Make one pass over the rows."""
     sums = (
         row_sums(*whitened_density(frame, Y, law), weights)
@@ -95,12 +97,12 @@ def slope_at(frame: EigenFrame, stack: Stack, shape: Shape, law: RadialLaw) -> S
     for more_terms, more_products in sums:
         terms += more_terms
         products += more_products
-    return slope_from(frame, terms, products, stack.alpha, shape)
+    return score_from_sums(frame, terms, products, stack.alpha, shape)
 
 
-def slope_from(
+def score_from_sums(
     frame: EigenFrame, terms: Array, products: Array, alpha: Array, shape: Shape
-) -> Slope:
+) -> ScoreAndInformation:
     """Turn `row_sums`, under weights that sum to 1, into a slope."""
     mean = RowTerms(*terms.swapaxes(0, 1))
     B, k = frame.eigenvalues.shape
@@ -115,7 +117,7 @@ def slope_from(
     curvature[:, :1] = mean.rho_curvature * rho_per_step * rho_per_step
 
     tilts = np.s_[:, 1 : k + 1]
-    gradient[tilts], curvature[tilts] = _tilt_slope(
+    gradient[tilts], curvature[tilts] = _tilt_score(
         frame.eigenvalues, mean, products, spread
     )
 
@@ -124,7 +126,7 @@ def slope_from(
         information = mean.shape_score_squared / spread / (2 * (k + 2))
         if alpha.any():
             objective = objective - shape_penalty(frame.eigenvalues, alpha)
-            score, information = _penalised_shape_slope(
+            score, information = _penalised_shape_score(
                 scatter, information, np.log(frame.eigenvalues), alpha, shape
             )
         else:
@@ -134,10 +136,10 @@ def slope_from(
 
     scale = np.sqrt(np.maximum(curvature, _LEAST_CURVATURE))
     log_f_variance = mean.log_f_squared - mean.log_f * mean.log_f
-    return Slope(objective, gradient / scale, scale, log_f_variance[:, 0])
+    return ScoreAndInformation(objective, gradient / scale, scale, log_f_variance[:, 0])
 
 
-def _tilt_slope(
+def _tilt_score(
     values: Array, mean: RowTerms, products: Array, spread: Array
 ) -> tuple[Array, Array]:
     """Return the (B, k) scores for the tilts, and their curvatures."""
@@ -163,7 +165,7 @@ def _shape_score(scatter: Array, shape: Shape) -> Array:
     return score
 
 
-def _penalised_shape_slope(
+def _penalised_shape_score(
     scatter: Array, information: Array, logs: Array, alpha: Array, shape: Shape
 ) -> tuple[Array, Array]:
     """Return the score for S and its (B, k, k) curvature, with the penalty's share."""

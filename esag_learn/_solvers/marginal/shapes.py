@@ -19,9 +19,16 @@ class Shape:
     """A pattern of ties, such as (1, 1, 1) for the full shape at d = 4."""
 
     def __init__(
-        self, blocks: tuple[int, ...], is_thin: bool = False, is_one_step: bool = False
+        self,
+        blocks: tuple[int, ...],
+        is_low_rank: bool = False,
+        is_one_step: bool = False,
     ) -> None:
-        self.blocks, self.is_thin, self.is_one_step = blocks, is_thin, is_one_step
+        self.blocks, self.is_low_rank, self.is_one_step = (
+            blocks,
+            is_low_rank,
+            is_one_step,
+        )
         self.rank = len(blocks) - 1
         self.d = sum(blocks) + 1
         self.isotropic = len(blocks) == 1
@@ -50,8 +57,8 @@ class Shape:
         """Free the largest eigenvalues. A wide frame then holds only their axes."""
         rank = min(rank, d - 2)
         is_one_step = rank > 0 and n <= FEW_ROWS * d
-        is_thin = is_one_step or d > _MOST_HELD_IN_FULL
-        return cls((d - 1 - rank, *[1] * rank), is_thin, is_one_step)
+        is_low_rank = is_one_step or d > _MOST_HELD_IN_FULL
+        return cls((d - 1 - rank, *[1] * rank), is_low_rank, is_one_step)
 
     @property
     def n_parameters(self) -> int:

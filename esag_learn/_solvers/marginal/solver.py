@@ -10,12 +10,12 @@ from ..._distribution.laws.base import RadialLaw
 from ..._support.typing import Array
 from .climb import FrameFit, FrameSolver
 from .lobes import FarSide, far_side
-from .rivals import rival_starts
+from .rivals import alternative_starts
 from .shapes import Shape
 from .stack import Stack
-from .starts import is_ambiguous, mean_direction, start_about
-from .steps import make_forwards
-from .thin import fit_thin
+from .starts import has_ambiguous_mean, mean_direction, start_about
+from .steps import make_rho_positive
+from .thin import fit_spiked
 
 TOL, MAX_ITER = 1e-10, 500
 # Past this ratio of eigenvalues, rounding in data stored as float32 may decide the fit.
@@ -38,47 +38,47 @@ def fit_frames(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     start: Frame | None = None,
-    doubt_start: bool = False,
+    try_other_starts: bool = False,
 ) -> FrameFit:
     """Fit each data set. A `start` must have the shape's ties.
 
     It gets no rivals, unless it is doubted, as one from other data should be.
     """
-    if shape.is_thin:
-        return fit_thin(stack, shape, law, tol, max_iter, start)
+    if shape.is_low_rank:
+        return fit_spiked(stack, shape, law, tol, max_iter, start)
     solver = FrameSolver(shape, law, tol)
     if start is not None:
-        fit = solver.climb(start.in_full(), stack, max_iter)
+        fit = solver.maximise(start.in_full(), stack, max_iter)
     else:
-        start, doubt_start = start_about(mean_direction(stack), stack, shape), True
+        start, try_other_starts = start_about(mean_direction(stack), stack, shape), True
         # An isotropic model has no other axis that could serve as the mean.
-        postponed = is_ambiguous(start) & (not shape.isotropic)
-        fit = solver.climb(start, stack, np.where(postponed, 0, max_iter))
-    if doubt_start:
-        doubtful = np.flatnonzero(_may_have_rivals(fit, solver))
+        postponed = has_ambiguous_mean(start) & (not shape.isotropic)
+        fit = solver.maximise(start, stack, np.where(postponed, 0, max_iter))
+    if try_other_starts:
+        doubtful = np.flatnonzero(_may_have_other_maxima(fit, solver))
         if doubtful.size:
-            fit[doubtful] = _best_rival(
+            fit[doubtful] = _best_of_starts(
                 fit[doubtful], stack[doubtful], solver, max_iter
             )
-    make_forwards(fit.frame)
+    make_rho_positive(fit.frame)
     return fit
 
 
-def _may_have_rivals(fit: FrameFit, solver: FrameSolver) -> Array:
+def _may_have_other_maxima(fit: FrameFit, solver: FrameSolver) -> Array:
     # Outliers, such as a few reversed rows, can also make another axis the better mean.
     # They show as a log-density that varies four times as much as it should.
     usual = solver.law.log_density_variance(solver.shape.d)
     has_outliers = fit.log_f_variance > 4 * usual + 2
-    suspect = is_ambiguous(fit.frame) | has_outliers
+    suspect = has_ambiguous_mean(fit.frame) | has_outliers
     return suspect & ~fit.degenerate & (not solver.shape.isotropic)
 
 
-def _best_rival(
+def _best_of_starts(
     best: FrameFit, stack: Stack, solver: FrameSolver, max_iter: int
 ) -> FrameFit:
     """Try every start briefly, finish the promising ones, and keep the best."""
-    starts = best.frame, *rival_starts(stack, solver.shape)
-    trials = [solver.climb(x, stack, min(_TRIAL_STEPS, max_iter)) for x in starts]
+    starts = best.frame, *alternative_starts(stack, solver.shape)
+    trials = [solver.maximise(x, stack, min(_TRIAL_STEPS, max_iter)) for x in starts]
     side = far_side(stack)
 
     def handicap(fit: FrameFit, side: FarSide) -> Array:
@@ -94,14 +94,14 @@ def _best_rival(
         if not index.size:
             continue
         spent = trial.n_iter[index]
-        rival = solver.climb(trial.frame[index], stack[index], max_iter - spent)
-        rival.n_iter += spent
-        rival_handicap = handicap(rival, side[index])
+        candidate = solver.maximise(trial.frame[index], stack[index], max_iter - spent)
+        candidate.n_iter += spent
+        candidate_handicap = handicap(candidate, side[index])
         # Between two finds of one maximum, keep the first that converged.
-        priority = best.converged[index] * 1.0 - 0.5 * rival.converged
+        priority = best.converged[index] * 1.0 - 0.5 * candidate.converged
         needed = _SAME_MAXIMUM * solver.tol * priority
-        needed += rival_handicap - best_handicap[index]
-        wins = rival.objective - best.objective[index] >= needed
-        best[index[wins]] = rival[wins]
-        best_handicap[index[wins]] = rival_handicap[wins]
+        needed += candidate_handicap - best_handicap[index]
+        wins = candidate.objective - best.objective[index] >= needed
+        best[index[wins]] = candidate[wins]
+        best_handicap[index[wins]] = candidate_handicap[wins]
     return best

@@ -83,8 +83,8 @@ class Sample(NamedTuple):
     @property
     def least_df(self) -> float:
         """Allow for a spike on the heaviest heap of equal rows."""
-        heaps = np.bincount(label_distinct(self.Y), self.weights)
-        return least_df(heaps.sum(), heaps.max(), len(self.Y))
+        ties = np.bincount(label_distinct(self.Y), self.weights)
+        return least_df(ties.sum(), ties.max(), len(self.Y))
 
     @property
     def n_used(self) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._distribution.eigenframe import EigenFrame, frame_from_tangent, unit_product
 from ..._distribution.frame import Frame
-from ..._distribution.rotations import completion
+from ..._distribution.rotations import orthonormal_completion
 from ..._support.typing import Array
 from .shapes import Shape
 from .stack import Stack
@@ -25,7 +25,7 @@ def starting_logs(variances: Array, alpha: Array) -> Array:
 
 def start_about(u: Array, stack: Stack, shape: Shape) -> EigenFrame:
     """Match the mean of u·y, and the scatter in the tangent space at u."""
-    basis = completion(u)
+    basis = orthonormal_completion(u)
     B, d = u.shape
     scatter = np.zeros((B, d - 1, d - 1))
     mean_cosine, behind = np.zeros(B), np.zeros(B)
@@ -43,7 +43,7 @@ def start_about(u: Array, stack: Stack, shape: Shape) -> EigenFrame:
     return frame_from_tangent(rho, basis, unit_product(logs), turn)
 
 
-def is_ambiguous(frame: Frame) -> Array:
+def has_ambiguous_mean(frame: Frame) -> Array:
     """Tell where the rows are so spread that another axis might serve as the mean."""
     return could_be_two_lobed(frame.concentration, frame.tangent_eigenvalues()[:, -1])
 

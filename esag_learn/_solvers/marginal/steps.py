@@ -78,13 +78,13 @@ def turned(step: Array, turn: Array) -> Array:
     return np.concatenate([step[:, :1], tilt, S.reshape(len(step), -1)], axis=1)
 
 
-def sharpness(frame: EigenFrame) -> Array:
+def inverse_spread(frame: EigenFrame) -> Array:
     """Return roughly 1 over the smallest angular spread."""
     values = frame.eigenvalues
     return np.sqrt((frame.concentration**2 + values[:, -1]) / values[:, 0])
 
 
-def make_forwards(frame: EigenFrame) -> None:
+def make_rho_positive(frame: EigenFrame) -> None:
     """Make ρ positive, so that μ carries the direction even for symmetric rows."""
     rho, _, axes = frame.parts()
     axes[:, -1] *= np.copysign(1.0, rho)[:, None]

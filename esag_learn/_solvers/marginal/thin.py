@@ -15,7 +15,7 @@ import numpy as np
 from ..._distribution.frame import Frame
 from ..._distribution.laws.base import Density, RadialLaw
 from ..._distribution.laws.choice import tabulated
-from ..._distribution.thin_frame import TiedFrame
+from ..._distribution.thin_frame import SpikedFrame
 from ..._support.stacked import join
 from ..._support.typing import Array
 from ..axes import is_exact, leading_axes
@@ -25,7 +25,7 @@ from .scores import shape_penalty
 from .shapes import Shape
 from .stack import Stack
 from .starts import could_be_two_lobed, mean_direction
-from .tied_values import tied_eigenvalues
+from .tied_values import spiked_eigenvalues
 
 # Axes beyond the free ones widen the gap on which their iteration's speed depends.
 _SPARE_AXES = 5
@@ -39,20 +39,20 @@ _ROUNDING = 2e-15
 class Position(NamedTuple):
     """One frame, and the rows in it."""
 
-    frame: TiedFrame
+    frame: SpikedFrame
     tangent: Array  # (d, n) the rows less their part along u
     density: Density
     objective: float
     axes: Array  # the free ones, and then the spare ones
 
 
-class Climb(NamedTuple):
+class SpikedMaximum(NamedTuple):
     end: Position
     n_iter: int
     is_flat: bool
 
 
-class ThinSolver(NamedTuple):
+class SpikedSolver(NamedTuple):
     """One data set, and the model for it."""
 
     Y: Array  # (d, n)
@@ -62,7 +62,7 @@ class ThinSolver(NamedTuple):
     law: RadialLaw
 
     @property
-    def isotropic(self) -> "ThinSolver":
+    def isotropic(self) -> "SpikedSolver":
         return self._replace(rank=0)
 
     def radii(self, now: Position) -> Array:
@@ -75,7 +75,7 @@ class ThinSolver(NamedTuple):
             u = mean_direction(Stack.of(self.Y[None], self.weights[None]))[0]
         return self._position(u, self.weights, None, None)
 
-    def at(self, frame: TiedFrame) -> Position:
+    def at(self, frame: SpikedFrame) -> Position:
         """Take up a frame, with its best ρ."""
         u = frame.direction
         tangent = self.Y - np.outer(u, u @ self.Y)
@@ -98,22 +98,26 @@ class ThinSolver(NamedTuple):
         u, rho = isotropic.frame.direction, float(isotropic.frame.concentration)
         return self._position(u, self.radii(isotropic), rho, None)
 
-    def one_step(self, tol: float, max_iter: int, u: Array | None = None) -> Climb:
-        climb = self.isotropic.climb(self.isotropic.start(u), tol, max_iter)
-        return climb._replace(end=self.shaped(climb.end)) if self.rank else climb
+    def one_step(
+        self, tol: float, max_iter: int, u: Array | None = None
+    ) -> SpikedMaximum:
+        maximise = self.isotropic.maximise(self.isotropic.start(u), tol, max_iter)
+        return (
+            maximise._replace(end=self.shaped(maximise.end)) if self.rank else maximise
+        )
 
-    def climb(self, now: Position, tol: float, max_iter: int) -> Climb:
+    def maximise(self, now: Position, tol: float, max_iter: int) -> SpikedMaximum:
         before, n_iter, gain = now, 0, np.inf
         while n_iter < max_iter and gain > tol and not is_collapsed(now.frame):
             # The step before gives the search for axes its momentum.
             axes = None if is_exact(self.Y) else np.vstack([now.axes, before.axes])
             before, now, n_iter = now, self.step(now, axes), n_iter + 1
             gain = now.objective - before.objective - self._noise(now)
-        return Climb(now, n_iter, gain <= tol)
+        return SpikedMaximum(now, n_iter, gain <= tol)
 
-    def summary(self, climb: Climb) -> FrameFit:
+    def summary(self, maximise: SpikedMaximum) -> FrameFit:
         """Return a stack of one fit."""
-        end, n_iter, is_flat = climb
+        end, n_iter, is_flat = maximise
         collapsed, log_f = is_collapsed(end.frame), end.density.log()
         variance = self.weights @ (log_f - self.weights @ log_f) ** 2
         status = end.objective, n_iter, is_flat and not collapsed, collapsed, variance
@@ -121,8 +125,8 @@ class ThinSolver(NamedTuple):
 
     def _noise(self, now: Position) -> float:
         values = now.frame.eigenvalues
-        sharpness = now.frame.concentration + values[-1] / values[0]
-        return _ROUNDING * (abs(now.objective) + len(self.Y) + float(sharpness))
+        inverse_spread = now.frame.concentration + values[-1] / values[0]
+        return _ROUNDING * (abs(now.objective) + len(self.Y) + float(inverse_spread))
 
     def _tilt(self, now: Position, radii: Array) -> Array:
         """Return Newton's step for u on EM's bound, with the axes carried along."""
@@ -156,7 +160,7 @@ class ThinSolver(NamedTuple):
         total = np.einsum("jn,jn->", X, X)
         # Radii that are only weights have no scale, which the penalty needs.
         scale = (d - 1) / (total + 1e-300) if rho is None else 1
-        values = tied_eigenvalues(scale * variances[:k], scale * total, d, self.alpha)
+        values = spiked_eigenvalues(scale * variances[:k], scale * total, d, self.alpha)
         return self._placed(u, tangent, values, axes, rho)
 
     def _placed(
@@ -167,28 +171,28 @@ class ThinSolver(NamedTuple):
         rest = np.einsum("jn,jn->n", tangent, tangent) - squares.sum(axis=0)
         Q = np.maximum(rest, 0) / values[0] + (1 / values[1:]) @ squares
         density = best_concentration(len(u), u @ self.Y, Q, self.weights, self.law, rho)
-        frame = TiedFrame(density.rho[0], values, np.vstack([free, u]))
+        frame = SpikedFrame(density.rho[0], values, np.vstack([free, u]))
         penalty = shape_penalty(frame.tangent_eigenvalues(), self.alpha)
         objective = float(self.weights @ density.log() - penalty)
         return Position(frame, tangent, density, objective, axes)
 
 
-def is_collapsed(frame: TiedFrame) -> bool:
+def is_collapsed(frame: SpikedFrame) -> bool:
     values = frame.eigenvalues
     is_flat = values[-1] > _MAX_EIGENVALUE_RATIO * values[0]
     return bool(is_flat or frame.concentration > _MAX_CONCENTRATION)
 
 
-def thin_solver(
+def spiked_solver(
     Y: Array, weights: Array, alpha: float, rank: int, law: RadialLaw
-) -> ThinSolver:
+) -> SpikedSolver:
     """Leave out the rows that have no weight."""
     used = weights > 0
     Y, weights = (Y, weights) if used.all() else (Y[:, used], weights[used])
-    return ThinSolver(Y, weights / weights.sum(), float(alpha), rank, tabulated(law))
+    return SpikedSolver(Y, weights / weights.sum(), float(alpha), rank, tabulated(law))
 
 
-def fit_thin(
+def fit_spiked(
     stack: Stack,
     shape: Shape,
     law: RadialLaw,
@@ -199,7 +203,7 @@ def fit_thin(
     """Fit each data set in turn."""
     fits = []
     for b, (Y, weights) in enumerate(stack.each()):
-        solver = thin_solver(Y, weights, stack.alpha[b], shape.rank, law)
+        solver = spiked_solver(Y, weights, stack.alpha[b], shape.rank, law)
         start = None if starts is None else starts[b]
         if shape.is_one_step:
             fits.append(solver.summary(solver.one_step(tol, max_iter)))
@@ -209,14 +213,14 @@ def fit_thin(
 
 
 def _best_fit(
-    solver: ThinSolver, start: Frame | None, tol: float, max_iter: int
+    solver: SpikedSolver, start: Frame | None, tol: float, max_iter: int
 ) -> FrameFit:
-    if isinstance(start, TiedFrame) and start.rank == solver.rank:
-        return solver.summary(solver.climb(solver.at(start), tol, max_iter))
-    climbs = [solver.climb(solver.start(), tol, max_iter)]
-    frame = climbs[0].end.frame
+    if isinstance(start, SpikedFrame) and start.rank == solver.rank:
+        return solver.summary(solver.maximise(solver.at(start), tol, max_iter))
+    maxima = [solver.maximise(solver.start(), tol, max_iter)]
+    frame = maxima[0].end.frame
     if solver.rank and could_be_two_lobed(frame.concentration, frame.eigenvalues[-1]):
         axis = leading_axes(solver.Y * np.sqrt(solver.weights), 1)[1][0]
         axis *= np.copysign(1, axis @ solver.Y @ solver.weights)
-        climbs.append(solver.climb(solver.start(axis), tol, max_iter))
-    return solver.summary(max(climbs, key=lambda climb: climb.end.objective))
+        maxima.append(solver.maximise(solver.start(axis), tol, max_iter))
+    return solver.summary(max(maxima, key=lambda maximise: maximise.end.objective))

@@ -4,11 +4,11 @@ import numpy as np
 
 from ..._support.typing import Array
 
-_MOST_STEPS, _LONGEST_STEP, _LAST_STEP = 100, 2.0, 1e-7
+_MOST_NEWTON_STEPS, _LONGEST_LOG_STEP, _LOG_TOL = 100, 2.0, 1e-7
 _LEAST_SHARE = 1e-18
 
 
-def tied_eigenvalues(variances: Array, total: float, d: int, alpha: float) -> Array:
+def spiked_eigenvalues(variances: Array, total: float, d: int, alpha: float) -> Array:
     """Return the tied value and then the k others ascending, with a product of 1.
 
     They minimise Σ s_j / 2λ_j + alpha (log λ_j)², over all d - 1 axes, for the scatter
@@ -21,13 +21,13 @@ def tied_eigenvalues(variances: Array, total: float, d: int, alpha: float) -> Ar
         logs = np.log(scatter)
         return np.exp(logs - counts @ logs / (d - 1))
     logs = np.zeros(len(scatter))
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_NEWTON_STEPS):
         pull = 0.5 * scatter * np.exp(-logs)
         slope, curvature = pull - 2 * alpha * logs, pull + 2 * alpha
         multiplier = counts @ (slope / curvature) / (counts @ (1 / curvature))
         step = (slope - multiplier) / curvature
         longest = np.abs(step).max()
-        logs += step / max(1, longest / _LONGEST_STEP)
-        if longest < _LAST_STEP:
+        logs += step / max(1, longest / _LONGEST_LOG_STEP)
+        if longest < _LOG_TOL:
             break
     return np.exp(logs)

@@ -16,14 +16,14 @@ from ..._support.typing import Array
 from ..distinct import label_distinct
 from ..marginal.scores import (
     row_sums,
+    score_from_sums,
     shape_penalty,
-    slope_from,
     whitened_density,
 )
 from ..marginal.shapes import Shape
 from ..marginal.solver import DOUBTFUL_RATIO, fit_frames
 from ..marginal.stack import Stack
-from ..marginal.steps import make_forwards, move, safe_length, sharpness
+from ..marginal.steps import inverse_spread, make_rho_positive, move, safe_length
 
 # A component must rest on this many rows beyond the fewest that bound its likelihood.
 _SPARE_ROWS = 0.5
@@ -51,7 +51,7 @@ def posterior(joint: Array) -> tuple[Array, Array]:
     return odds / total, top + np.log(total)
 
 
-class State(NamedTuple):
+class Expectation(NamedTuple):
     """The living components, and what an E-step finds about them."""
 
     frame: Any
@@ -81,7 +81,7 @@ class EM:
         max_iter: int,
     ) -> MixtureFit:
         """Climb from these components, and retire those that collapse."""
-        state = self._expect(frame, shares, law)
+        state = self._e_step(frame, shares, law)
         objectives: list[float] = []
         converged = False
         while len(state.shares) > 1:
@@ -89,20 +89,20 @@ class EM:
             if support.min() < self.rows_needed + _SPARE_ROWS:
                 alive = np.arange(len(support)) != support.argmin()
                 shares = state.shares[alive] / state.shares[alive].sum()
-                state = self._expect(state.frame[alive], shares, law)
+                state = self._e_step(state.frame[alive], shares, law)
                 objectives, converged = [], False
             elif converged or len(objectives) == max_iter:
                 break
             else:
-                before, state = state.objective, self._maximise(state, law)
+                before, state = state.objective, self._m_step(state, law)
                 objectives.append(state.objective)
                 converged = abs(state.objective - before) < tol
-        make_forwards(state.frame)
+        make_rho_positive(state.frame)
         return MixtureFit(
             state.frame, state.shares, objectives or [state.objective], converged
         )
 
-    def _expect(self, frame: Any, shares: Array, law: RadialLaw) -> State:
+    def _e_step(self, frame: Any, shares: Array, law: RadialLaw) -> Expectation:
         Y, (d, n), K = self._Y, self._Y.shape, len(shares)
         weights, total = np.empty((K, n)), 0.0
         terms, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
@@ -114,22 +114,24 @@ class EM:
             total += mixed.sum()
         sizes = weights.sum(axis=1)
         alphas, scale = self._alpha_each * n / sizes, sizes[:, None, None]
-        slope = slope_from(frame, terms / scale, products / scale, alphas, self._shape)
+        slope = score_from_sums(
+            frame, terms / scale, products / scale, alphas, self._shape
+        )
         objective = total / n - shape_penalty(frame.eigenvalues, self._alpha_each).sum()
-        return State(frame, shares, float(objective), weights, alphas, slope)
+        return Expectation(frame, shares, float(objective), weights, alphas, slope)
 
-    def _maximise(self, state: State, law: RadialLaw) -> State:
+    def _m_step(self, state: Expectation, law: RadialLaw) -> Expectation:
         shape, shares = self._shape, state.weights.mean(axis=1)
         step = state.slope.gradient / state.slope.scale
         step *= safe_length(step, shape.d - 1)[:, None]
-        new = self._expect(move(state.frame, step, shape)[0], shares, law)
+        new = self._e_step(move(state.frame, step, shape)[0], shares, law)
         if new.objective >= state.objective:
             return new
         stack = Stack.of(self._Y[None], state.weights, state.alphas)
         fit = fit_frames(stack, shape, law, tol=0.0, max_iter=1, start=state.frame)
-        return self._expect(fit.frame, shares, law)
+        return self._e_step(fit.frame, shares, law)
 
-    def _support(self, state: State) -> Array:
+    def _support(self, state: Expectation) -> Array:
         """Return how many distinct rows each component rests on; 0 if it is flat."""
         weights, needed = state.weights, self.rows_needed
         tied = self.n_distinct < len(self._labels)
@@ -144,5 +146,5 @@ class EM:
             effective = np.maximum(effective, needed + beside - 1)
         values = state.frame.eigenvalues
         flat = values[:, -1] > DOUBTFUL_RATIO * values[:, 0]
-        flat |= sharpness(state.frame) > DOUBTFUL_RATIO
+        flat |= inverse_spread(state.frame) > DOUBTFUL_RATIO
         return np.where(flat, 0, np.minimum(totals, effective))

@@ -9,21 +9,21 @@ from ..._support.typing import Array
 from ..marginal.shapes import Shape
 from ..marginal.stack import Stack
 from ..marginal.starts import start_about
-from ..marginal.thin import thin_solver
+from ..marginal.thin import spiked_solver
 
 _LLOYD_STEPS, _CANDIDATES = 10, 3
 # In many dimensions EM hardly moves a row, so a start must miss no cluster.
-_SEEDS_EACH_IF_THIN = 3
+_SEEDS_PER_LOW_RANK_COMPONENT = 3
 
 
 def k_means(
-    Y: Array, K: int, rng: np.random.Generator, is_thin: bool
+    Y: Array, K: int, rng: np.random.Generator, is_low_rank: bool
 ) -> tuple[Array, Array]:
     """Return spherical clusters' centres and (K, n) weights."""
-    if not is_thin:
+    if not is_low_rank:
         return _lloyd(Y, _seeds(Y, K, rng), _LLOYD_STEPS)
     n = Y.shape[1]
-    seeds = _seeds(Y, min(_SEEDS_EACH_IF_THIN * K, n), rng)
+    seeds = _seeds(Y, min(_SEEDS_PER_LOW_RANK_COMPONENT * K, n), rng)
     weights = _lloyd(Y, seeds, _LLOYD_STEPS // 2)[1]
     return _lloyd(Y, _merged(weights @ Y.T, K), _LLOYD_STEPS // 2)
 
@@ -72,16 +72,16 @@ def spread_start(
     Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
 ) -> tuple[Frame, Array]:
     """Return frames and shares."""
-    centres, weights = k_means(Y, K, rng, shape.is_thin)
+    centres, weights = k_means(Y, K, rng, shape.is_low_rank)
     totals = weights.sum(axis=1)
     shares = totals / totals.sum()
-    if not shape.is_thin:
+    if not shape.is_low_rank:
         stack = Stack(Y[None], weights / totals[:, None], np.full(K, alpha))
         return start_about(centres, stack, shape), shares
     frames = []
     for centre, each in zip(centres, weights, strict=True):
         members = each.round()
         each = members if members.sum() > shape.min_rows(penalised=False) else each
-        solver = thin_solver(Y, each, alpha, shape.rank, GAUSSIAN)
+        solver = spiked_solver(Y, each, alpha, shape.rank, GAUSSIAN)
         frames.append(solver.shaped(solver.isotropic.start(centre)).frame[None])
     return join(frames), shares

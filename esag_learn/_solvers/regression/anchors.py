@@ -16,7 +16,7 @@ _ORDINARY_LEVERAGE = 0.15
 _STRENGTH = 4.0
 
 
-def anchors_for(
+def leverage_penalty_weights(
     design: ModelMatrix, weights: Array, d: int, labels: Array | None = None
 ) -> Array:
     """Return the (1, n) strengths, for a design that is orthonormal under the weights.
@@ -30,11 +30,13 @@ def anchors_for(
     return _STRENGTH * (d - 1) * excess[None] * (not design.constant)
 
 
-def anchor_penalty(mu: Array, anchors: Array, weights: Array) -> tuple[Array, Array]:
+def leverage_penalty(
+    mu: Array, leverage_weights: Array, weights: Array
+) -> tuple[Array, Array]:
     """Return the (B,) penalties on (d, B, n) means, and their derivatives."""
     squares = dot(mu, mu)
     logs = 0.5 * np.log(squares)
     gaps = logs - (weights * logs).sum(axis=1, keepdims=True)
-    pull = weights * anchors * gaps
+    pull = weights * leverage_weights * gaps
     logs_bar = 2 * (pull - weights * pull.sum(axis=1, keepdims=True))
     return (pull * gaps).sum(axis=1), mu * (logs_bar / squares)

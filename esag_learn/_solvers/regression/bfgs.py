@@ -32,7 +32,7 @@ _SUFFICIENT_GAIN, _SUFFICIENT_FLATTENING = 1e-4, 0.9
 _MOST_TRIALS = 25
 _ROUNDING = 1e-14  # of the objective, relative to its size
 # Past this sharpness the likelihood is running away.
-_RUNAWAY = math.log(1e11)
+_DIVERGENCE = math.log(1e11)
 # A climb is hopeless if, at the pace of its last steps, it needs this many more.
 _PACE_STEPS, _HOPELESS_STEPS = 25, 400
 # Stands for the objective before the first step, so that the first cycle begins at
@@ -41,7 +41,7 @@ _LONG_AGO = -1e300
 
 
 @dataclass(slots=True)
-class Climb(Stacked):
+class Maximum(Stacked):
     theta: Array
     objective: Array
     n_iter: Array
@@ -64,18 +64,18 @@ class _Progress(Stacked):
     smooth: Array  # every step of this cycle was taken whole, so it met no kink
 
 
-def is_runaway(problem: Problem, theta: Array) -> Array:
-    return ~(problem.log_sharpness(theta).max(axis=1) < _RUNAWAY)
+def is_diverging(problem: Problem, theta: Array) -> Array:
+    return ~(problem.log_inverse_spread(theta).max(axis=1) < _DIVERGENCE)
 
 
-def climb(
+def maximise(
     problem: Problem,
     theta: Array,
     tol: float,
     max_iter: Array | int,
     target: Array | float = -np.inf,
     creep: float = 0.0,
-) -> Climb:
+) -> Maximum:
     """Climb from (B, P) starts. Give up on those that will not reach their `target`.
 
     A climb that gains less than `creep` over many steps is taken to have arrived.
@@ -84,7 +84,7 @@ def climb(
     stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
     memory = memory_for(problem, B)
     point = problem.evaluate(theta, memory.keeps)
-    result = Climb(
+    result = Maximum(
         theta.copy(),
         np.zeros(B),
         np.zeros(B, int),
@@ -122,7 +122,7 @@ def climb(
             (exhausted | (gain > stale_gain)) & ~converged & ~degenerate
         )
         if ended.size and n_iter:
-            degenerate[ended] = is_runaway(problem[ended], now.point.theta[ended])
+            degenerate[ended] = is_diverging(problem[ended], now.point.theta[ended])
             ended = ended[~degenerate[ended] & (n_iter < now.budget[ended])]
         if ended.size:
             memory.renew(ended, problem[ended], now.point[ended])
@@ -139,7 +139,7 @@ def climb(
         done = converged | degenerate | hopeless | (n_iter >= now.budget)
         if done.any():
             status = np.full(len(value), n_iter), converged & ~degenerate, degenerate
-            result[now.number[done]] = Climb(now.point.theta, value, *status)[done]
+            result[now.number[done]] = Maximum(now.point.theta, value, *status)[done]
             if done.all():
                 break
             now, problem, direction = now[~done], problem[~done], direction[~done]
@@ -153,27 +153,27 @@ def climb(
     return result
 
 
-def climb_in_parts(
-    ascend: Callable[..., Climb],
+def maximise_each_start(
+    maximise_from: Callable[..., Maximum],
     problem: Problem,
     theta: Array,
     target: Array,
     count: int,
     n_jobs: int | None,
-) -> Iterator[Climb]:
+) -> Iterator[Maximum]:
     """Yield the climbs of equal parts of a stack, as one or shared among workers."""
     parts = np.split(np.arange(len(theta)), count)
-    job = partial(_climb_part, ascend, problem, theta, target)
+    job = partial(_maximise_part, maximise_from, problem, theta, target)
     if n_jobs not in (None, 1):
         return ordered_map(job, parts, n_jobs)
     ends = job(np.arange(len(theta)))
     return (ends[index] for index in parts)
 
 
-def _climb_part(
-    ascend: Any, problem: Problem, theta: Array, target: Array, index: Array
-) -> Climb:
-    return ascend(problem[index], theta[index], target=target[index])
+def _maximise_part(
+    maximise_from: Any, problem: Problem, theta: Array, target: Array, index: Array
+) -> Maximum:
+    return maximise_from(problem[index], theta[index], target=target[index])
 
 
 def _line_search(problem: Problem, start: Point, direction: Array) -> Point:

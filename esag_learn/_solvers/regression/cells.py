@@ -8,7 +8,7 @@ from ..distinct import label_distinct
 from ..marginal.shapes import Shape
 from ..marginal.solver import fit_frames
 from ..marginal.stack import Stack
-from .bfgs import Climb
+from .bfgs import Maximum
 from .links import GammaLink
 from .problem import Problem
 
@@ -16,7 +16,7 @@ from .problem import Problem
 def find_cells(problem: Problem) -> Array | None:
     """Number each row's cell, if every cell has its own μ and its own shape."""
     mean, shape = problem.mean, problem.shape
-    if problem.anchors is not None and problem.anchors.any():
+    if problem.leverage_weights is not None and problem.leverage_weights.any():
         return None
     if problem.alpha and not (mean.constant and shape.constant):
         return None
@@ -30,7 +30,7 @@ def find_cells(problem: Problem) -> Array | None:
 
 def fit_cells(
     problem: Problem, cells: Array, marginal: EigenFrame, tol: float, max_iter: int
-) -> Climb:
+) -> Maximum:
     link, B = problem.link, problem.n_sets
     shape = Shape.parse("full" if link.size else "isotropic", link.d)
     fits, A, G = [], np.zeros((B, 1, 1)), np.zeros((B, 1, 1))
@@ -48,7 +48,7 @@ def fit_cells(
         G = G + share * values.T[..., None] * problem.shape.Z[:, None, :, members[0]]
         fits.append(fit)
     theta = problem.merge(A, G)
-    return Climb(
+    return Maximum(
         theta,
         problem.evaluate(theta).value,
         np.max([fit.n_iter for fit in fits], axis=0),

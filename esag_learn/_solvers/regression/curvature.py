@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support.memory import VALUES_IN_CACHE
 from ..._support.typing import Array
-from ..lbfgs import row_dot, two_loop
+from ..lbfgs import lbfgs_direction, row_dot
 from .constant_shape import ConstantShapeProblem
 from .information import (
     PooledCurvature,
@@ -120,7 +120,7 @@ class LimitedMemory:
         return np.hstack([mean, problem.coordinates(shape)])
 
     def direction(self, gradient: Array) -> Array:
-        return two_loop(gradient, self._pairs, self._precondition)
+        return lbfgs_direction(gradient, self._pairs, self._precondition)
 
     def record(self, step: Array, change: Array) -> None:
         pair = step, change, _inverse_curvature(step, change)

@@ -19,7 +19,7 @@ from .links import Link, make_link
 from .model import Specification
 from .procedure import RegressionProcedure
 from .search import reference_axes
-from .solver import Maxima, Regression
+from .solver import Regression, RegressionMaxima
 from .vectors import polar
 
 COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
@@ -46,7 +46,11 @@ class FittedRegression(Refittable):
 
     @classmethod
     def of(
-        cls, fit: Maxima, regression: Regression, df: float, total_weight: float
+        cls,
+        fit: RegressionMaxima,
+        regression: Regression,
+        df: float,
+        total_weight: float,
     ) -> "FittedRegression":
         centre, model = regression.weights[0] @ regression.W, regression.model
         return cls(
@@ -107,17 +111,17 @@ class FittedRegression(Refittable):
         return self.link.log_density(*self.predictors(W), Y, self.law)
 
     def procedure(
-        self, W: Array, n: int, anchored: bool = False
+        self, W: Array, n: int, penalises_leverage: bool = False
     ) -> RegressionProcedure:
         assert self.marginal is not None
         df = None if self.df_was_chosen else self.df
-        return RegressionProcedure(self.model, W, self.marginal, df, anchored)
+        return RegressionProcedure(self.model, W, self.marginal, df, penalises_leverage)
 
     def as_batch(self, n: int) -> Fits:
         mean = self.log_likelihood / n
         return Fits.of_one(self.objective, mean, self.df, self.coefficients)
 
-    def holding(self, fit: Fits, n: int) -> "FittedRegression":
+    def with_fit(self, fit: Fits, n: int) -> "FittedRegression":
         centre = self.mean_covariates
         guide = predictors(self.coefficients[self.d :], centre[None])[:, 0]
         tables = _tables(fit.parameters, self.d, self.model.link, centre, guide)

@@ -211,8 +211,12 @@ def _rho_curvatures(problem: Problem, rho: Array, scores: Array) -> Array:
     twice_k = 2 * (problem.link.d - 1)
     gaussian = twice_k / (rho * rho + twice_k)
     share = np.minimum(row_dot(scores**2 / gaussian, problem.weights), 1)
-    anchors = 0 if problem.anchors is None else 2 * problem.anchors / (1 + rho * rho)
-    return share[:, None] * gaussian + anchors
+    leverage_weights = (
+        0
+        if problem.leverage_weights is None
+        else 2 * problem.leverage_weights / (1 + rho * rho)
+    )
+    return share[:, None] * gaussian + leverage_weights
 
 
 def _shape_curvature(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._support.typing import Array
 from ..lbfgs import row_dot
-from .bfgs import Climb, is_runaway
+from .bfgs import Maximum, is_diverging
 from .constant_shape import ConstantShapeProblem
 from .design import ModelMatrix
 from .information import ShapeCurvature, block_information, score_products
@@ -99,9 +99,9 @@ class _Metric:
         return np.append(A, G)[None], mean_move + shape_move
 
 
-def lasso_climb(
+def maximise_with_lasso(
     problem: Problem, theta: Array, strength: float, tol: float, max_iter: int
-) -> Climb:
+) -> Maximum:
     """Fit one data set, from a (1, P) start. Its designs must not mix covariates."""
 
     def objective(point: Point) -> float:
@@ -109,7 +109,7 @@ def lasso_climb(
 
     best, n_iter, stiffness, converged = problem.evaluate(theta), 0, 1.0, False
     while (
-        n_iter < max_iter and not converged and not is_runaway(problem, best.theta)[0]
+        n_iter < max_iter and not converged and not is_diverging(problem, best.theta)[0]
     ):
         metric, before = _Metric(problem, best.theta, strength), objective(best)
         ahead, run = best, 0  # the extrapolated point, and the steps that built it up
@@ -127,9 +127,9 @@ def lasso_climb(
             if ahead.value[0] == -np.inf:
                 ahead, run = best, 0
         converged = objective(best) - before < max(tol, 1e-14 * abs(before))
-    degenerate = is_runaway(problem, best.theta)
+    degenerate = is_diverging(problem, best.theta)
     status = np.array([n_iter]), converged & ~degenerate, degenerate
-    return Climb(best.theta, np.array([objective(best)]), *status)
+    return Maximum(best.theta, np.array([objective(best)]), *status)
 
 
 def _proximal_step(

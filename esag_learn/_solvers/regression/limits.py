@@ -103,7 +103,7 @@ def check_enough_data(
             )
         )
     parts = [(problem.mean, model.mu_columns, "mean", "mu_features", 2)]
-    if problem.anchors is not None:  # they bound a small group's concentration
+    if problem.leverage_weights is not None:  # they bound a small group's concentration
         parts.clear()
     if problem.link.size:
         parts.append(
@@ -111,7 +111,9 @@ def check_enough_data(
                 problem.shape,
                 model.shape_columns,
                 "shape",
-                "gamma_features" if problem.anchors is None else "shape_formula",
+                "gamma_features"
+                if problem.leverage_weights is None
+                else "shape_formula",
                 d + 1,
             )
         )

@@ -15,7 +15,7 @@ from ..._support.memory import batch_size, row_chunks
 from ..._support.stacked import Stacked
 from ..._support.typing import Array
 from ..lbfgs import row_dot
-from .anchors import anchor_penalty
+from .anchors import leverage_penalty
 from .design import ModelMatrix
 from .links import Link
 from .vectors import dot
@@ -49,7 +49,9 @@ class Problem:
     shape: ModelMatrix
     alpha: float  # on Σ (standardised slope)²
     shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
-    anchors: Array | None = None  # (B, n) on how far each row's log ρ is from the mean
+    leverage_weights: Array | None = (
+        None  # (B, n) on how far each row's log ρ is from the mean
+    )
 
     def __getitem__(self: _Problem, index: Any) -> _Problem:
         if self.n_sets == 1:  # everything is shared
@@ -63,7 +65,9 @@ class Problem:
             _select(self.shape, index),
             self.alpha,
             _select(self.shape_alpha, index),
-            None if self.anchors is None else _select(self.anchors, index),
+            None
+            if self.leverage_weights is None
+            else _select(self.leverage_weights, index),
         )
 
     def variant(self, kind: type[_Problem], **changes: Any) -> _Problem:
@@ -151,9 +155,9 @@ class Problem:
             value += self.shape_alpha * size[:, 0]
             factors = self.shape_alpha[:, None, None] * self.shape.centre[:, None]
             self.split(gradient)[1][:] += size_bar.swapaxes(0, 1) * factors
-        if self.anchors is not None and self.anchors.any():
+        if self.leverage_weights is not None and self.leverage_weights.any():
             mu = self.mean.values(self.split(theta)[0])
-            size, mu_bar = anchor_penalty(mu, self.anchors, self.weights)
+            size, mu_bar = leverage_penalty(mu, self.leverage_weights, self.weights)
             value += size
             self.split(gradient)[0][:] += self.mean.sums(mu_bar)
         return value, gradient
@@ -209,7 +213,7 @@ class Problem:
         rho, smallest, largest = np.concatenate(parts, axis=-1)
         return rho, smallest, largest
 
-    def log_sharpness(self, theta: Array) -> Array:
+    def log_inverse_spread(self, theta: Array) -> Array:
         """Return, for each row, roughly minus the log of its smallest spread.
 
         It is 0 for rows without weight.

@@ -16,7 +16,7 @@ from ..._support.typing import Array, Streams
 from ..marginal.shapes import Shape
 from ..marginal.stack import as_shares
 from ..procedure import TRACE_WEIGHT, Covariates, Fits, fit_restricted
-from .anchors import anchors_for
+from .anchors import leverage_penalty_weights
 from .design import link_predictors, make_design, predictors
 from .effect_scores import EffectScores, effect_scores
 from .influence import Influence, influence
@@ -29,7 +29,7 @@ from .tuning import best_df
 
 # A rugged search stacks four starts for each replicate, and takes long enough that
 # smaller batches share out better among workers.
-_RUGGED_DIVISOR = 2
+_MULTISTART_DIVISOR = 2
 
 
 class RegressionProcedure:
@@ -44,23 +44,27 @@ class RegressionProcedure:
         W: Array,
         marginal: EigenFrame,
         df: float | None,
-        anchored: bool = False,
+        penalises_leverage: bool = False,
     ) -> None:
         self.model, self.n, self.d = model, len(W), marginal.d
         self._df = df  # None: chosen again for each replicate
         even = np.full(self.n, 1 / self.n)
-        anchors = self._anchors(W, even) if anchored else None
-        self._regression = Regression(model, W, marginal, np.ones(self.n), anchors)
+        leverage_weights = (
+            self._leverage_weights(W, even) if penalises_leverage else None
+        )
+        self._regression = Regression(
+            model, W, marginal, np.ones(self.n), leverage_weights
+        )
         self.shape = model.marginal_shape(self.d)
         self.n_parameters = self._regression.n_parameters
 
-    def _anchors(self, W: Array, weights: Array) -> Array:
-        return anchors_for(
+    def _leverage_weights(self, W: Array, weights: Array) -> Array:
+        return leverage_penalty_weights(
             make_design(W, self.model.mu_columns, weights, True), weights, self.d
         )
 
     @property
-    def _is_rugged(self) -> bool:
+    def _has_varying_gamma(self) -> bool:
         return self.model.link == "gamma" and not self._regression.designs[1].constant
 
     @property
@@ -70,7 +74,7 @@ class RegressionProcedure:
             self.n_parameters if varies else self.d * self._regression.designs[0].rank
         )
         size = batch_size(max(self.n * self.d, dense * dense // 16))
-        return max(1, size // _RUGGED_DIVISOR) if self._is_rugged else size
+        return max(1, size // _MULTISTART_DIVISOR) if self._has_varying_gamma else size
 
     @property
     def covariates(self) -> Covariates:
@@ -81,12 +85,14 @@ class RegressionProcedure:
     def restricted(self, model: Specification) -> "RegressionProcedure":
         other = copy.copy(self)
         W, marginal = self._regression.W, self._regression.marginal
-        anchored = self._regression.anchors is not None
-        RegressionProcedure.__init__(other, model, W, marginal, self._df, anchored)
+        penalises_leverage = self._regression.leverage_weights is not None
+        RegressionProcedure.__init__(
+            other, model, W, marginal, self._df, penalises_leverage
+        )
         return other
 
     def for_fit_test(self) -> "RegressionProcedure":
-        if not self._is_rugged or self.model.n_init is not None:
+        if not self._has_varying_gamma or self.model.n_init is not None:
             return self
         return self.restricted(self.model._replace(most_starts=1))
 
@@ -109,7 +115,7 @@ class RegressionProcedure:
         problem = self._regression.problem(Y)
         if weights is None:
             return self._fit(problem, streams)
-        if problem.anchors is not None:
+        if problem.leverage_weights is not None:
             weights = np.maximum(weights, TRACE_WEIGHT)
         resamples = [self._resample(problem, row) for row in as_shares(weights)]
         size = self.d + self._regression.link.size, 1 + self._regression.W.shape[1]
@@ -125,7 +131,7 @@ class RegressionProcedure:
         if index:
             parts = {
                 name: join([getattr(resamples[b], name) for b in index])
-                for name in ("weights", "mean", "shape", "anchors")
+                for name in ("weights", "mean", "shape", "leverage_weights")
                 if getattr(problem, name) is not None
             }
             fits[index] = self._fit(
@@ -138,8 +144,8 @@ class RegressionProcedure:
         W = self._regression.W
         mean, shape = self.model.designs(W, weights)
         resample = replace(problem, weights=weights[None], mean=mean, shape=shape)
-        if problem.anchors is not None:
-            resample.anchors = self._anchors(W, weights)
+        if problem.leverage_weights is not None:
+            resample.leverage_weights = self._leverage_weights(W, weights)
         if resample.size < problem.size:  # a category was lost
             return None
         try:
@@ -152,10 +158,10 @@ class RegressionProcedure:
         dfs, starts = np.full(problem.n_sets, self._df), None
         if self._df is None:
             rough, dfs = best_df(self._regression, problem, streams)
-            starts = None if self._is_rugged else rough.coefficients
+            starts = None if self._has_varying_gamma else rough.coefficients
         return self._finish(problem, streams, dfs, starts)
 
-    def climb_from(self, Y: Array, restricted: Fits) -> Fits:
+    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
         problem = self._regression.problem(Y)
         return self._finish(problem, [], restricted.df, restricted.parameters)
 

@@ -19,7 +19,7 @@ import numpy as np
 from ..._distribution.eigenframe import EigenFrame
 from ..._support.progress import progress_bar
 from ..._support.typing import Array, Streams
-from .bfgs import CHEAP_SIZE, Climb, climb, climb_in_parts
+from .bfgs import CHEAP_SIZE, Maximum, maximise, maximise_each_start
 from .design import rounded
 from .links import GammaLink
 from .problem import Problem
@@ -47,13 +47,13 @@ _COLLAPSE_HANDICAP = 1e6
 def spikes(problem: Problem, theta: Array) -> Array:
     """Return the (B, n) mask of rows whose spread has all but collapsed."""
     with np.errstate(all="ignore"):
-        sharpness = problem.log_sharpness(theta)
-    used = np.broadcast_to(problem.weights > 0, sharpness.shape)
-    typical = [np.median(x[mask]) for x, mask in zip(sharpness, used, strict=True)]
-    return sharpness > np.array(typical)[:, None] + _SPIKE
+        inverse_spread = problem.log_inverse_spread(theta)
+    used = np.broadcast_to(problem.weights > 0, inverse_spread.shape)
+    typical = [np.median(x[mask]) for x, mask in zip(inverse_spread, used, strict=True)]
+    return inverse_spread > np.array(typical)[:, None] + _SPIKE
 
 
-def is_rugged(problem: Problem) -> bool:
+def has_varying_gamma(problem: Problem) -> bool:
     """Tell whether γ varies, which gives the likelihood kinks and local maxima."""
     return isinstance(problem.link, GammaLink)
 
@@ -61,16 +61,16 @@ def is_rugged(problem: Problem) -> bool:
 def count_starts(problem: Problem, n_init: int | None, most: int) -> int:
     if not problem.link.size:  # there is no shape to perturb
         return 1
-    if n_init is None and is_rugged(problem):
+    if n_init is None and has_varying_gamma(problem):
         affordable = _DEFAULT_EFFORT // (problem.n * problem.size)
         return int(np.clip(affordable, 1, most))
     return n_init or 1
 
 
-class _Leaderboard:
+class _BestSoFar:
     """Each data set's best climb so far."""
 
-    best: Climb
+    best: Maximum
 
     def __init__(self, problem: Problem, tol: float, screen: bool) -> None:
         self._problem, self._tol, self._screen = problem, tol, screen
@@ -78,7 +78,7 @@ class _Leaderboard:
         self.winner = np.zeros(problem.n_sets, dtype=int)
         self.objectives: list[Array] = []  # for each start; NaN where it was not made
 
-    def enter(self, sets: Array, end: Climb) -> None:
+    def enter(self, sets: Array, end: Maximum) -> None:
         """Note where one start of these data sets ended."""
         number = len(self.objectives)
         # Of maxima that only the tolerance tells apart, the first wins.
@@ -94,7 +94,7 @@ class _Leaderboard:
         self.objectives.append(np.full(len(self.merit), np.nan))
         self.objectives[-1][sets] = end.objective
 
-    def unsettled(self) -> Array:
+    def with_disagreeing_starts(self) -> Array:
         """Return the data sets on which one of the first two starts has been beaten."""
         shortfall = self.best.objective - np.min(self.objectives[:2], axis=0)
         return np.flatnonzero(shortfall > AGREEMENT / self._problem.n)
@@ -114,9 +114,9 @@ class Search(NamedTuple):
     n_jobs: int | None = None
     verbose: bool | str = False
 
-    def run(self, problem: Problem, streams: Streams) -> tuple[Climb, Array]:
+    def run(self, problem: Problem, streams: Streams) -> tuple[Maximum, Array]:
         """Return each data set's best climb, and the (B, starts) objectives of all."""
-        if not is_rugged(problem) or self.n_init == 1:
+        if not has_varying_gamma(problem) or self.n_init == 1:
             best, objectives, _ = self._compare_starts(problem, streams, self.tol)
             return best, objectives
         # A search on a rugged surface would amplify the rounding of the covariates.
@@ -128,7 +128,7 @@ class Search(NamedTuple):
         tol = max(self.tol, _COMPARISON_TOL / problem.n)
         found, objectives, winner = self._compare_starts(coarse, streams, tol)
         theta = problem.project(*coarse.predictors(found.theta))
-        best = climb(
+        best = maximise(
             problem,
             theta,
             self.tol,
@@ -140,15 +140,15 @@ class Search(NamedTuple):
         return best, objectives
 
     def _creep(self, problem: Problem) -> float:
-        return _CREEP if self.n_init is None and is_rugged(problem) else 0.0
+        return _CREEP if self.n_init is None and has_varying_gamma(problem) else 0.0
 
     def _compare_starts(
         self, problem: Problem, streams: Streams, tol: float
-    ) -> tuple[Climb, Array, Array]:
+    ) -> tuple[Maximum, Array, Array]:
         """Return the best climbs, every start's objective, and the winners' numbers."""
         count = count_starts(problem, self.n_init, self.most_starts)
         sets = np.arange(problem.n_sets)
-        board = _Leaderboard(problem, tol, screen=count > 1)
+        board = _BestSoFar(problem, tol, screen=count > 1)
         with progress_bar(count, "Starts", self.verbose) as advance:
             # For one start of a small model, a simpler fit saves less than it costs.
             is_quick = count == 1 and problem.size <= CHEAP_SIZE
@@ -158,12 +158,12 @@ class Search(NamedTuple):
             starts = self._informed_starts(problem, constant, count)
             target = np.full(len(sets), -np.inf)
             while starts:
-                for end in self._climb_all(problem[sets], starts, tol, target):
+                for end in self._maximise_all(problem[sets], starts, tol, target):
                     board.enter(sets, end)
                     advance(1)
                 made, size = len(board.objectives), _ROUND
                 if self.n_init is None:
-                    sets = sets if made <= 2 else board.unsettled()
+                    sets = sets if made <= 2 else board.with_disagreeing_starts()
                     size = _PROBING_ROUND if made == 2 else _ROUND
                     target = board.merit[sets]
                 size = min(size, count - made) if sets.size else 0
@@ -178,24 +178,24 @@ class Search(NamedTuple):
     def _informed_starts(
         self, problem: Problem, constant: Array, count: int
     ) -> list[Array]:
-        if not is_rugged(problem) or self.n_init == 1:
+        if not has_varying_gamma(problem) or self.n_init == 1:
             return [constant]
         smooth = from_log_link(problem, reference_axes(self.marginal), constant)
         return [constant, smooth] if count > 1 else [smooth]
 
-    def _climb_all(
+    def _maximise_all(
         self, problem: Problem, starts: list[Array], tol: float, target: Array
-    ) -> Iterator[Climb]:
+    ) -> Iterator[Maximum]:
         """Yield the climbs from each (B, P) start."""
         owners = np.tile(np.arange(problem.n_sets), len(starts))
         stack = problem[owners], np.vstack(starts), target[owners]
-        ascend = partial(
-            climb, tol=tol, max_iter=self.max_iter, creep=self._creep(problem)
+        maximise_from = partial(
+            maximise, tol=tol, max_iter=self.max_iter, creep=self._creep(problem)
         )
-        return climb_in_parts(ascend, *stack, len(starts), self.n_jobs)
+        return maximise_each_start(maximise_from, *stack, len(starts), self.n_jobs)
 
     def _raise_to_constant_shape(
-        self, problem: Problem, best: Climb, first: Array, tol: float
+        self, problem: Problem, best: Maximum, first: Array, tol: float
     ) -> Array:
         """Redo in place the fits that ended below the exact constant-shape one."""
         A = problem.split(best.theta)[0]
@@ -203,15 +203,17 @@ class Search(NamedTuple):
         flattened = problem.merge(
             A, central.T[..., None] * problem.shape.centre[:, None]
         )
-        rival = np.maximum(*(problem.evaluate(x).value for x in (first, flattened)))
-        near = np.flatnonzero(best.objective < rival + _CLEAR_GAIN)
+        alternative = np.maximum(
+            *(problem.evaluate(x).value for x in (first, flattened))
+        )
+        near = np.flatnonzero(best.objective < alternative + _CLEAR_GAIN)
         if not near.size:
             return near
         exact = from_constant_shape(problem[near], self.marginal, self.tol)
         is_low = problem[near].evaluate(exact).value > best.objective[near]
         low = near[is_low]
         if low.size:
-            best[low] = climb(problem[low], exact[is_low], tol, self.max_iter)
+            best[low] = maximise(problem[low], exact[is_low], tol, self.max_iter)
         return low
 
 

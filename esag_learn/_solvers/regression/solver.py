@@ -11,11 +11,11 @@ from ..._support.stacked import Stacked, join
 from ..._support.typing import Array, Streams
 from ..df_search import SEARCH_TOL
 from ..marginal.stack import as_shares
-from .bfgs import Climb, climb
+from .bfgs import Maximum, maximise
 from .cells import find_cells, fit_cells
 from .constant_shape import ConstantShapeProblem
 from .design import predictors
-from .lasso import group_lengths, lasso_climb
+from .lasso import group_lengths, maximise_with_lasso
 from .links import Link, LogLink, convert_shape, make_link
 from .model import Specification
 from .problem import Problem
@@ -27,7 +27,7 @@ _STALE_START = 0.05
 
 
 @dataclass(slots=True)
-class Maxima(Stacked):
+class RegressionMaxima(Stacked):
     coefficients: Array  # (B, d + g, 1 + p) intercepts and slopes, in raw units
     objective: Array  # the mean log-likelihood less the penalties
     log_likelihood: Array  # the weighted mean
@@ -51,9 +51,14 @@ class Regression:
         W: Array,
         marginal: EigenFrame,
         weights: Array,
-        anchors: Array | None = None,
+        leverage_weights: Array | None = None,
     ) -> None:
-        self.model, self.W, self.marginal, self.anchors = model, W, marginal, anchors
+        self.model, self.W, self.marginal, self.leverage_weights = (
+            model,
+            W,
+            marginal,
+            leverage_weights,
+        )
         self.link = make_link(model.link, reference_axes(marginal))
         self.weights = as_shares(weights)[None]
         self.designs = model.designs(W, self.weights[0])
@@ -73,7 +78,7 @@ class Regression:
             *self.designs,
             ridge,
             shape_alpha,
-            self.anchors,
+            self.leverage_weights,
         )
 
     def problem(self, Y: Array, law: RadialLaw = GAUSSIAN) -> Problem:
@@ -90,7 +95,7 @@ class Regression:
         rough: bool = False,
         n_jobs: int | None = None,
         verbose: bool | str = False,
-    ) -> Maxima:
+    ) -> RegressionMaxima:
         """Return the best fits. From raw `start` coefficients, climb there alone.
 
         A `rough` fit, from one start, serves to compare settings.
@@ -103,7 +108,7 @@ class Regression:
             best = fit_cells(problem, self._cells, self.marginal, tol, model.max_iter)
         elif model.lasso or theta is not None:
             theta = from_marginal(problem, self.marginal) if theta is None else theta
-            best = self.ascend(problem, theta, tol, model.max_iter)
+            best = self.maximise_from(problem, theta, tol, model.max_iter)
         else:
             n_init = 1 if rough else model.n_init
             search = Search(
@@ -120,7 +125,7 @@ class Regression:
             penalty = problem.penalty(best.theta)[0]
             penalty += model.lasso * group_lengths(problem, best.theta)
             coefficients = self.coefficients(problem, best.theta)
-        return Maxima(
+        return RegressionMaxima(
             coefficients,
             best.objective,
             best.objective + penalty,
@@ -131,14 +136,16 @@ class Regression:
             spikes(problem, best.theta),
         )
 
-    def ascend(
+    def maximise_from(
         self, problem: Problem, theta: Array, tol: float, max_iter: int
-    ) -> Climb:
+    ) -> Maximum:
         """Climb from (B, P) starts, by the steps that the penalty needs."""
         if not self.model.lasso:
-            return climb(problem, theta, tol, max_iter)
+            return maximise(problem, theta, tol, max_iter)
         settings, sets = (self.model.lasso, tol, max_iter), range(len(theta))
-        return join([lasso_climb(problem[[b]], theta[[b]], *settings) for b in sets])
+        return join(
+            [maximise_with_lasso(problem[[b]], theta[[b]], *settings) for b in sets]
+        )
 
     def coefficients(self, problem: Problem, theta: Array) -> Array:
         """Return (B, d + g, 1 + p) intercepts and slopes, in the covariates' units."""
@@ -173,8 +180,8 @@ class Regression:
         start = np.vstack([mean, shape])[None]
         with np.errstate(all="ignore"):  # the covariates may be in other units
             theta = self.theta_of(problem, start)
-        rival = from_marginal(problem, self.marginal)
-        old, plain = (problem.evaluate(x).value[0] for x in (theta, rival))
+        alternative = from_marginal(problem, self.marginal)
+        old, plain = (problem.evaluate(x).value[0] for x in (theta, alternative))
         return start if old >= plain - _STALE_START else None
 
     def count_free(self, coefficients: Array) -> int:

@@ -11,7 +11,7 @@ from ..distinct import label_distinct
 from ..lbfgs import row_dot
 from ..marginal.solver import MAX_ITER
 from ..marginal.starts import starting_logs
-from .bfgs import climb
+from .bfgs import maximise
 from .constant_shape import ConstantShapeProblem
 from .curvature import MOST_DENSE
 from .design import constant_design
@@ -66,7 +66,7 @@ def from_isotropic(problem: Problem) -> Array:
         is_precise &= 1 - dot(mean, mean) > _FAR_APART * (d - 1) * variance
     precise = np.flatnonzero(is_precise)
     if precise.size:
-        theta[precise] = climb(
+        theta[precise] = maximise(
             isotropic[precise], theta[precise], ROUGH_TOL, _ROUGH_STEPS
         ).theta
     scatter = np.zeros((len(theta), d - 1, d - 1))
@@ -93,7 +93,7 @@ def from_constant_shape(
     if constant is problem:
         return theta
     if tol is not None:
-        theta = climb(constant, theta, tol, MAX_ITER).theta
+        theta = maximise(constant, theta, tol, MAX_ITER).theta
     A, G = constant.split(theta)
     shape = convert_shape(G[..., 0].T, constant.link, problem.link)
     return problem.merge(A, shape.T[..., None] * problem.shape.centre[:, None])
@@ -110,7 +110,7 @@ def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
     S = log_link.shape_of(link.frames(*problem.central_predictors(constant)))
     G = S.T[..., None] * problem.shape.centre[:, None]
     theta = smooth.merge(problem.split(constant)[0], G)
-    theta = climb(smooth, theta, ROUGH_TOL, _ROUGH_STEPS).theta
+    theta = maximise(smooth, theta, ROUGH_TOL, _ROUGH_STEPS).theta
     guides = link.shape_of(log_link.frames(*smooth.central_predictors(theta))).T
     G = np.zeros(G.shape)
     for b, guide in enumerate(guides):

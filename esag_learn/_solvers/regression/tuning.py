@@ -13,10 +13,10 @@ from ..df_search import choose_df, least_df
 from ..folds import make_folds
 from ..marginal.solver import MAX_ITER, fit_frames
 from ..marginal.stack import Sample, as_shares
-from .bfgs import climb, climb_in_parts
+from .bfgs import maximise, maximise_each_start
 from .model import Specification
 from .problem import Problem
-from .solver import Maxima, Regression
+from .solver import Regression, RegressionMaxima
 from .starts import from_constant_shape
 
 
@@ -27,10 +27,12 @@ def regression_least_df(model: Specification, n: int, d: int, rank: int) -> floa
 
 def best_df(
     regression: Regression, problem: Problem, streams: Streams
-) -> tuple[Maxima, Array]:
+) -> tuple[RegressionMaxima, Array]:
     """Return each data set's rough fit, and its df."""
 
-    def fit(law: RadialLaw, index: Array, near: Maxima | None) -> Maxima:
+    def fit(
+        law: RadialLaw, index: Array, near: RegressionMaxima | None
+    ) -> RegressionMaxima:
         start = None if near is None else near.coefficients
         part = replace(problem[index], law=law)
         return regression.solve(
@@ -76,12 +78,14 @@ class HeldOutRegression:
             # Each fold lies near the fit to all the rows, which costs a fifth as much.
             whole = replace(self._whole, shape_alpha=np.array([alpha]))
             cold = from_constant_shape(whole, self._marginal, FOLD_TOL)
-            start = climb(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
+            start = maximise(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
                 len(folds.train), axis=0
             )
-        ascend = partial(climb, tol=FOLD_TOL, max_iter=MAX_ITER)
+        maximise_from = partial(maximise, tol=FOLD_TOL, max_iter=MAX_ITER)
         stack = problem, start, np.full(len(start), -np.inf)
-        fit = join([*climb_in_parts(ascend, *stack, len(start), self._n_jobs)])
+        fit = join(
+            [*maximise_each_start(maximise_from, *stack, len(start), self._n_jobs)]
+        )
         if fit.degenerate.any():
             return -np.inf
         self._last = fit.theta

@@ -11,7 +11,7 @@ import numpy as np
 from ..._support.typing import Array
 
 _MOST_VALUES = 2**21
-_MOST_STEPS, _TOL = 50, 1e-6
+_MOST_CG_STEPS, _CG_TOL = 50, 1e-6
 
 
 class Curvature(NamedTuple):
@@ -49,10 +49,10 @@ class Curvature(NamedTuple):
         step, left = np.zeros(gradient.shape), gradient.copy()
         direction = guess = self._divided(left)
         first = size = (left * guess).sum()
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_CG_STEPS):
             image = (self.blocks @ direction[..., None])[..., 0]
             image -= self._by_parts(self._by_rows(direction))
-            if size <= _TOL * first or (curve := (direction * image).sum()) <= 0:
+            if size <= _CG_TOL * first or (curve := (direction * image).sum()) <= 0:
                 break
             step, left = step + size / curve * direction, left - size / curve * image
             guess = self._divided(left)

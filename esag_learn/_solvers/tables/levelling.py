@@ -31,7 +31,7 @@ def at_common_limits(amounts: Amounts) -> Amounts:
     return Amounts(values, limits, False, above if above.any() else None)
 
 
-def at_common_depth(
+def rarefy(
     amounts: Amounts, logs: Array, rng: np.random.Generator, beyond: float
 ) -> Amounts:
     """Thin counts to even out these (n,) logs, if they span a fold `beyond` this."""
@@ -39,20 +39,22 @@ def at_common_depth(
     if not amounts.is_counts or np.quantile(logs, 1 - _STRAY) < np.log(beyond):
         return amounts
     counts = amounts.values if amounts.read is None else amounts.values / amounts.read
-    seen, kept = np.nonzero(counts > 0), 0 * counts
-    kept[seen] = rng.binomial(np.rint(counts[seen]).astype(int), np.exp(-logs)[seen[0]])
+    observed, kept = np.nonzero(counts > 0), 0 * counts
+    kept[observed] = rng.binomial(
+        np.rint(counts[observed]).astype(int), np.exp(-logs)[observed[0]]
+    )
     kept = np.where((kept > 0).any(axis=1, keepdims=True), kept, counts)
     limits = amounts.limits if amounts.read is None else amounts.limits / amounts.read
     return Amounts(kept, limits, True, amounts.above)
 
 
-def with_even_gaps(amounts: Amounts, tested: Array) -> Amounts:
+def without_informative_missingness(amounts: Amounts, tested: Array) -> Amounts:
     """Drop the parts whose gaps go with (n, t) orthonormal columns that sum to 0."""
-    (n, t), gaps = tested.shape, amounts.gaps
-    if not gaps.any() or n <= t + 1:
+    (n, t), missing = tested.shape, amounts.missing
+    if not missing.any() or n <= t + 1:
         return amounts
-    explained = ((tested.T @ gaps) ** 2).sum(axis=0)
-    noise = np.maximum(n * gaps.var(axis=0) - explained, 1e-9) / (n - t - 1)
+    explained = ((tested.T @ missing) ** 2).sum(axis=0)
+    noise = np.maximum(n * missing.var(axis=0) - explained, 1e-9) / (n - t - 1)
     kept = fdtrc(t, n - t - 1, explained / t / noise) > _CLEAR
     is_usable = kept.sum() > 1 and (amounts.values[:, kept] > 0).any(axis=1).all()
     return amounts.of_parts(kept) if is_usable else amounts

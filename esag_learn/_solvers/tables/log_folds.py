@@ -5,29 +5,31 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.typing import Array
-from ..low_rank.each_part import EachPart
+from ..low_rank.each_part import TobitRegressions
 
 _BANDWIDTH = 1.3  # in standard errors
 _MODE_STEPS, _PARTS_FOR_MODE = 6, 150
-_MOST_STEPS, _LONGEST_STEP, _MOST_STRETCH = 4, 4.0, 3.0
+_MOST_SECANT_STEPS, _LONGEST_STEP, _MOST_STRETCH = 4, 4.0, 3.0
 # The residuals are linear over a change in the logs that is no larger.
 _SMALL = 0.2
 _PRIOR_LOG = 6.0  # the standard deviation of a log fold over the whole range of x
 _PRIOR_PARTS, _LEAST_NOISE = 10, 0.3
 
 
-class NullFit(NamedTuple):
+class TobitNullFit(NamedTuple):
     """The fit once some fold changes along x have been taken out of the amounts."""
 
-    each: EachPart
+    each: TobitRegressions
     x: Array  # (n,) what the null design leaves of the tested column
-    inside: Array | None  # the groups, if it is compared inside them
+    within: Array | None  # the groups, if it is compared inside them
     errors: Array  # (n, d) e
     slopes: Array  # κ
 
     @classmethod
-    def of(cls, each: EachPart, x: Array, inside: Array | None) -> "NullFit":
-        return cls(each, x, inside, *each.residuals(inside))
+    def of(
+        cls, each: TobitRegressions, x: Array, within: Array | None
+    ) -> "TobitNullFit":
+        return cls(each, x, within, *each.residuals(within))
 
     @property
     def information(self) -> Array:
@@ -47,19 +49,19 @@ class NullFit(NamedTuple):
     @property
     def weights(self) -> Array:
         """A row that is noisy in its other parts has less say, as under heavy tails."""
-        if self.inside is not None:
+        if self.within is not None:
             return np.ones(1)
         squares = self.errors**2 / ((self.errors**2).mean(axis=0) + 1e-300)
         others = squares.sum(axis=1, keepdims=True) - squares + _PRIOR_PARTS
         return (others / (squares.shape[1] + _PRIOR_PARTS) + _LEAST_NOISE) ** -0.5
 
-    def less(self, logs: Array) -> "NullFit":
-        return self.of(self.each.divided(np.outer(self.x, logs)), self.x, self.inside)
+    def less(self, logs: Array) -> "TobitNullFit":
+        return self.of(self.each.divided(np.outer(self.x, logs)), self.x, self.within)
 
-    def beside_mode(self, is_used: Array) -> tuple[float, "NullFit"]:
+    def beside_mode(self, is_used: Array) -> tuple[float, "TobitNullFit"]:
         """Return the typical part's log fold, and the fit that is left without it."""
         total, fit, used = 0.0, self, surest(self.slopes, is_used)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_SECANT_STEPS):
             errors = np.linalg.norm(fit.influences, axis=0)
             shift = float(mode_of(fit.step[used], errors[used])[0])
             total += shift
@@ -69,7 +71,7 @@ class NullFit(NamedTuple):
             fit = fit.less(np.array([shift]))
         return total, fit
 
-    def solved(self) -> tuple[Array, "NullFit"]:
+    def solved(self) -> tuple[Array, "TobitNullFit"]:
         """Return the log folds that leave no slope, by the secant method.
 
         A weak prior keeps them finite where a level lacks a part.
@@ -77,12 +79,12 @@ class NullFit(NamedTuple):
         span = np.ptp(self.x)
         ridge = (span / _PRIOR_LOG) ** 2 / (self.slopes.max(axis=0) + 1e-300)
 
-        def step_of(fit: NullFit, logs: Array | float) -> Array:
+        def step_of(fit: TobitNullFit, logs: Array | float) -> Array:
             return (fit.x @ fit.errors - ridge * logs) / (fit.information + ridge)
 
         fit, step, longest = self, step_of(self, 0.0), _LONGEST_STEP / span
         total = move = np.clip(step, -longest, longest)
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_SECANT_STEPS):
             if np.abs(move).max() * span < _SMALL:
                 break
             fit = fit.less(move)

@@ -18,7 +18,7 @@ from ..folds import can_hold_out
 from ..grid import PILOT_DF, PILOT_POWER, POWERS, best_on_grid, usable_dfs
 from ..marginal.stack import Sample, Stack
 from ..marginal.starts import mean_direction, start_about
-from ..regression.bfgs import is_runaway
+from ..regression.bfgs import is_diverging
 from ..regression.constant_shape import ConstantShapeProblem
 from ..regression.links import Link
 from ..regression.model import Specification
@@ -58,7 +58,7 @@ class TableSearch(NamedTuple):
     model: Specification
     W: Array
     weights: Array
-    anchors: Array
+    leverage_weights: Array
     table: Amounts | Array  # with no hidden cell, or else (d, n) directions
     n_distinct: int  # of the rows
     groups: Array | None = None  # are held out whole
@@ -79,7 +79,9 @@ class TableSearch(NamedTuple):
         centre = start_about(
             mean_direction(stack), stack, model.marginal_shape(Y.shape[1])
         )
-        regression = Regression(model, self.W, centre, self.weights, self.anchors)
+        regression = Regression(
+            model, self.W, centre, self.weights, self.leverage_weights
+        )
         problem, start = regression.problem(Y, radial_law(settings.df)), None
         if near and near.settings.power == settings.power:
             start = regression.carry_over(problem, *near.start)
@@ -87,11 +89,11 @@ class TableSearch(NamedTuple):
             theta = from_constant_shape(problem, centre, None)
         else:
             theta = regression.theta_of(problem, start)
-        best = regression.ascend(problem, theta, _TOL, _MOST_STEPS)
+        best = regression.maximise_from(problem, theta, _TOL, _MOST_STEPS)
         merit = float(best.objective[0])
         if isinstance(self.table, Amounts):
             merit += float(problem.weights[0] @ self.table.log_jacobian(settings.power))
-        is_sound = np.isfinite(merit) and not is_runaway(problem, best.theta)[0]
+        is_sound = np.isfinite(merit) and not is_diverging(problem, best.theta)[0]
         return merit if is_sound else -np.inf, Candidate(
             settings, regression, problem, best.theta
         )

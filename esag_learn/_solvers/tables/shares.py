@@ -9,7 +9,7 @@ from ..._support.memory import VALUES_IN_CACHE
 from ..._support.typing import Array
 from ..censored.latent import Latent
 from ..low_rank.law import means_of
-from ..low_rank.rows import Parts
+from ..low_rank.rows import FactorParameters
 
 _DRAWS = 128
 # A mean from so few draws says nothing far below a part's usual share.
@@ -45,7 +45,9 @@ def full_mean_shares(latent: Latent, power: float) -> Array:
     return means
 
 
-def low_rank_mean_shares(parts: Parts, W: Array, df: float, power: float) -> Array:
+def low_rank_mean_shares(
+    parts: FactorParameters, W: Array, df: float, power: float
+) -> Array:
     (d, k), means = parts.loadings.shape, means_of(parts, W).T
     noise = _noise(k + d, df, _DRAWS if d <= _MANY_PARTS else _FEW_DRAWS)
     noise = (parts.loadings @ noise[:k] + noise[k:]).T / parts.precisions

@@ -8,57 +8,59 @@ from ..._distribution.frame import unit_columns
 from ..._support.typing import Array
 from ..axes import partly_whitened
 from ..censored.rows import Amounts
-from ..low_rank.blind import BlindFit
-from ..low_rank.cells import Cells
-from ..low_rank.each_part import POWER, EachPart
-from .levelling import at_common_depth, at_common_limits, with_even_gaps
+from ..low_rank.blind import UnconditionalFit
+from ..low_rank.cells import PoweredTable
+from ..low_rank.each_part import POWER, TobitRegressions
+from .levelling import at_common_limits, rarefy, without_informative_missingness
 
 _RANK, _PARTS_FOR_SCALES = 3, 200
 _DEEPER = 1.3  # depths that differ less are left as they are
 _WEIGHT = 0.375  # the power of its mean share that a part weighs in a test
 
 
-class Unfilled:
+class RecordedTable:
     """Each part has one limit, unless the rows are counts."""
 
     def __init__(self, amounts: Amounts) -> None:
         self.amounts = at_common_limits(amounts)
-        self.is_seen, self.gaps = self.amounts.is_ever_seen, amounts.gaps
+        self.is_observed, self.missing = self.amounts.is_ever_observed, amounts.missing
 
-    def thinned(
+    def rarefied(
         self, tested: Array, rng: np.random.Generator, beyond: float = _DEEPER
-    ) -> "Unfilled":
+    ) -> "RecordedTable":
         """Take out the depths that go with (n, t) orthonormal columns."""
         deeper = tested @ (tested.T @ np.log(self.amounts.depths[:, 0]))
-        amounts = at_common_depth(self.amounts, deeper, rng, beyond)
-        return self if amounts is self.amounts else Unfilled(amounts)
+        amounts = rarefy(self.amounts, deeper, rng, beyond)
+        return self if amounts is self.amounts else RecordedTable(amounts)
 
-    def levelled(self, tested: Array, rng: np.random.Generator) -> "Unfilled":
+    def made_comparable(
+        self, tested: Array, rng: np.random.Generator
+    ) -> "RecordedTable":
         """Also drop the parts whose gaps go with them."""
-        amounts = with_even_gaps(self.amounts, tested)
-        return (self if amounts is self.amounts else Unfilled(amounts)).thinned(
+        amounts = without_informative_missingness(self.amounts, tested)
+        return (self if amounts is self.amounts else RecordedTable(amounts)).rarefied(
             tested, rng
         )
 
-    def times_seen_in(self, sides: Array) -> Array:
+    def times_detected_in(self, sides: Array) -> Array:
         """Count the cells of each part that are not below a limit, in (k, n) masks."""
-        found = (self.amounts.sides <= 0) & ~self.gaps
-        return found[sides.any(axis=0)].sum(axis=0)
+        detected = (self.amounts.sides <= 0) & ~self.missing
+        return detected[sides.any(axis=0)].sum(axis=0)
 
     def expected(self, power: float) -> Array:
         """Return (n, d) shares to a power, completed by a fit without covariates."""
-        values = np.zeros(self.gaps.shape)
-        fit = BlindFit.of(self.amounts.of_parts(self.is_seen), power, _RANK)
-        values[:, self.is_seen] = fit.expected()
+        values = np.zeros(self.missing.shape)
+        fit = UnconditionalFit.of(self.amounts.of_parts(self.is_observed), power, _RANK)
+        values[:, self.is_observed] = fit.expected()
         return values
 
     @cached_property
-    def _in_gaps(self) -> Array | float:
+    def _missing_amounts(self) -> Array | float:
         """What the unmeasured cells add to their rows' totals."""
-        if not self.gaps.any():
+        if not self.missing.any():
             return 0.0
         shares = np.maximum(self.expected(POWER), 0) ** (1 / POWER)
-        return self.gaps * shares * self.amounts.totals
+        return self.missing * shares * self.amounts.totals
 
     @cached_property
     def _values(self) -> Array:
@@ -66,9 +68,9 @@ class Unfilled:
         values = np.where(self.amounts.sides < 0, limits, np.nan_to_num(values))
         if not is_counts:
             values = np.where(
-                (self.amounts.sides > 0) & self.is_seen, limits / 2, values
+                (self.amounts.sides > 0) & self.is_observed, limits / 2, values
             )
-        return values + self._in_gaps
+        return values + self._missing_amounts
 
     @cached_property
     def _totals(self) -> Array:
@@ -82,14 +84,16 @@ class Unfilled:
     @cached_property
     def shares(self) -> Array:
         """Those (n, d) shares, with NaN in the gaps."""
-        return np.where(self.gaps, np.nan, self.whole_shares)
+        return np.where(self.missing, np.nan, self.whole_shares)
 
     @cached_property
     def mean_shares(self) -> Array:
-        return np.nansum(self.shares, axis=0) / np.maximum((~self.gaps).sum(axis=0), 1)
+        return np.nansum(self.shares, axis=0) / np.maximum(
+            (~self.missing).sum(axis=0), 1
+        )
 
     @cached_property
-    def unseen_variance(self) -> Array | None:
+    def counting_variance(self) -> Array | None:
         """What counting adds to each share's variance, beyond what its count shows.
 
         Shallow rows that all lack a rare part would otherwise seem sure of it.
@@ -98,49 +102,49 @@ class Unfilled:
             return None
         depths = self.amounts.depths
         of_reads = np.nansum(self.shares * depths, 0) / (
-            depths * ~self.gaps + 1e-9
+            depths * ~self.missing + 1e-9
         ).sum(0)
         usual = np.maximum(self.mean_shares, of_reads)
         return np.nan_to_num(usual - self.shares) / depths
 
     def typical_shares(self) -> Array:
         """Return the (n,) logs of what the parts that vary least hold together."""
-        seen = self.amounts.values > 0
-        kept = np.zeros(len(self.is_seen), bool)
-        kept[np.argsort(-seen.sum(axis=0), kind="stable")[:_PARTS_FOR_SCALES]] = True
-        kept[seen[~seen[:, kept].any(axis=1)].argmax(axis=1)] = True
-        own = self.amounts.of_parts(kept & self.is_seen)
-        scales = BlindFit.of(own, POWER, _RANK).log_scales()
+        observed = self.amounts.values > 0
+        kept = np.zeros(len(self.is_observed), bool)
+        kept[np.argsort(-observed.sum(axis=0), kind="stable")[:_PARTS_FOR_SCALES]] = (
+            True
+        )
+        kept[observed[~observed[:, kept].any(axis=1)].argmax(axis=1)] = True
+        own = self.amounts.of_parts(kept & self.is_observed)
+        scales = UnconditionalFit.of(own, POWER, _RANK).log_scales()
         return np.log(own.totals / self._totals)[:, 0] - scales
 
-    def each_part(
+    def tobit_regressions(
         self, kept: Array, baseline: Array | float = 0.0, power: float = POWER
-    ) -> EachPart:
+    ) -> TobitRegressions:
         """Fit a constant to some parts, beside the (n,) logs of a baseline's share."""
         logs = np.log(self.amounts.totals / self._totals)[:, 0] - baseline
-        cells = Cells.of(self.amounts.of_parts(kept), power, self.amounts.totals)
-        return EachPart.of(cells.times(logs[:, None]))
+        cells = PoweredTable.of(self.amounts.of_parts(kept), power, self.amounts.totals)
+        return TobitRegressions.of(cells.times(logs[:, None]))
 
     @cached_property
-    def _seen_parts(self) -> EachPart:
-        return self.each_part(self.is_seen)
+    def _observed_parts(self) -> TobitRegressions:
+        return self.tobit_regressions(self.is_observed)
 
-    def scores(self, null: Array, inside: Array | None) -> list[Array]:
+    def scores(self, null: Array, within: Array | None) -> list[Array]:
         """Return two blocks: one sees the common parts, and the other any part.
 
         Between groups, the rows of the first have length 1, so that a few odd ones
         cannot drown it.
         """
-        errors = self._seen_parts.on(null).residuals(inside)[0]
-        common = errors * self.mean_shares[self.is_seen] ** _WEIGHT
-        if inside is None:
+        errors = self._observed_parts.on(null).residuals(within)[0]
+        common = errors * self.mean_shares[self.is_observed] ** _WEIGHT
+        if within is None:
             common = unit_columns(common.T + 1e-100).T
         return [common, partly_whitened(errors)]
 
     def for_pictures(self, power: float) -> Array:
         """Return such shares for counts of one depth, so that depth is not drawn."""
         depths = np.log(self.amounts.depths[:, 0])
-        thinned = at_common_depth(
-            self.amounts, depths, np.random.default_rng(0), _DEEPER
-        )
-        return Unfilled(thinned).expected(power)
+        rarefied = rarefy(self.amounts, depths, np.random.default_rng(0), _DEEPER)
+        return RecordedTable(rarefied).expected(power)
