@@ -9,7 +9,7 @@ from common import run_sections, share, simulate, table
 from sklearn.compose import TransformedTargetRegressor
 
 from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
-from esag_learn._responses.habits import warn_about_preparation
+from esag_learn._validation.column_checks import warn_about_preparation
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere

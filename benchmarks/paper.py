@@ -8,10 +8,10 @@ from scipy import stats
 from speed import random_esag
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
+from esag_learn._goodness_of_fit import pooled_statistics
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
 from esag_learn._study.reading import fit_study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
-from esag_learn.inference._goodness_of_fit import pooled_statistics
 
 SECTION_3 = ESAG([2, -2, -1, -3], [-2, 5, 3, 5, -8])
 SIZES = 250, 500, 1000

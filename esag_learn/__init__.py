@@ -6,9 +6,9 @@ The submodules are `preprocessing`, `inference`, `metrics`, `plotting` and `data
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._frozen.esag import ESAG
-from ._frozen.region import Region
-from ._support.saving import restorer
+from ._esag import ESAG
+from ._persistence import restorer
+from ._region import Region
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,29 +27,27 @@ __all__ = [
 
 # These load on first use, so that bootstrap workers start without scikit-learn.
 _HOMES = {
-    "AngleEstimator": "._table_models.angle_estimator",
-    "AngleRegressor": "._table_models.angle_regressor",
-    "CompositionEstimator": "._table_models.composition_estimator",
-    "CompositionRegressor": "._table_models.composition_regressor",
-    "ESAGClassifier": "._sphere_models.classifier",
-    "ESAGEstimator": "._sphere_models.marginal",
-    "ESAGMixture": "._sphere_models.mixture",
-    "ESAGRegressor": "._sphere_models.regressor",
-    "GoodnessOfFit": ".inference._goodness_of_fit",
+    "AngleEstimator": "._angles",
+    "AngleRegressor": "._angles",
+    "CompositionEstimator": "._composition",
+    "CompositionRegressor": "._composition",
+    "ESAGClassifier": "._classifier",
+    "ESAGEstimator": "._estimator",
+    "ESAGMixture": "._mixture",
+    "ESAGRegressor": "._regressor",
+    "GoodnessOfFit": "._goodness_of_fit",
 }
 _restore = restorer(__name__)
 _SUBMODULES = ("datasets", "inference", "metrics", "plotting", "preprocessing")
 
 if TYPE_CHECKING:
-    from ._sphere_models.classifier import ESAGClassifier
-    from ._sphere_models.marginal import ESAGEstimator
-    from ._sphere_models.mixture import ESAGMixture
-    from ._sphere_models.regressor import ESAGRegressor
-    from ._table_models.angle_estimator import AngleEstimator
-    from ._table_models.angle_regressor import AngleRegressor
-    from ._table_models.composition_estimator import CompositionEstimator
-    from ._table_models.composition_regressor import CompositionRegressor
-    from .inference._goodness_of_fit import GoodnessOfFit
+    from ._angles import AngleEstimator, AngleRegressor
+    from ._classifier import ESAGClassifier
+    from ._composition import CompositionEstimator, CompositionRegressor
+    from ._estimator import ESAGEstimator
+    from ._goodness_of_fit import GoodnessOfFit
+    from ._mixture import ESAGMixture
+    from ._regressor import ESAGRegressor
 else:
 
     def __getattr__(name: str) -> object:

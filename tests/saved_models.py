@@ -21,7 +21,7 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn._support.saving import FORMAT_VERSION
+from esag_learn._persistence import FORMAT_VERSION
 from esag_learn.inference import (
     anova,
     bootstrap,

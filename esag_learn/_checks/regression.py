@@ -5,21 +5,20 @@ from typing import Protocol
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._distribution.laws.base import RadialLaw
-from .._solvers.marginal.stack import Sample, as_shares
+from .._distribution.laws import RadialLaw
+from .._solvers.marginal.samples import Sample
 from .._solvers.marginal.starts import could_be_two_lobed
-from .._solvers.regression.design import link_predictors
+from .._solvers.regression.design import Specification, link_predictors
+from .._solvers.regression.likelihood import Problem
 from .._solvers.regression.limits import SIMPLER
 from .._solvers.regression.links import Link
-from .._solvers.regression.model import Specification
-from .._solvers.regression.problem import Problem
-from .._solvers.regression.search import AGREEMENT
 from .._solvers.regression.solver import Regression, RegressionMaxima
-from .._solvers.regression.vectors import polar
-from .._support.messages import listing, remedies, warn
-from .._support.typing import Array
-from .lobes import warn_if_mean_misleads
-from .marginal import Wording
+from .._solvers.regression.starts import AGREEMENT
+from .._utils.arrays import as_shares
+from .._utils.linalg import polar
+from .._utils.messages import listing, remedies, warn
+from .._utils.typing import Array
+from .marginal import Wording, warn_if_mean_misleads
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.
 _DOUBTFUL, _EXACT = 2e6, 1e8

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._support.typing import Array
+from .._utils.typing import Array
 
 
 def shares_to_sphere(shares: Array, power: float) -> Array:

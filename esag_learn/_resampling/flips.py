@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._support.typing import Array, Streams
-from .probes import orthogonal_directions
+from .._utils.linalg import orthogonal_directions
+from .._utils.typing import Array, Streams
 
 # With fewer rows than this for each score, an orthonormal U would say next to nothing.
 _ROWS_PER_SCORE = 3

@@ -9,18 +9,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
-from .._input.arguments import (
+from .._utils.arrays import join, reuse_freed_memory
+from .._utils.messages import remedies, warn
+from .._utils.parallel import ordered_map, progress_bar
+from .._utils.typing import Array, Seed, Streams
+from .._validation.arguments import (
     as_generator,
     check_count,
     check_n_jobs,
     check_verbose,
 )
-from .._support.memory import reuse_freed_memory
-from .._support.messages import remedies, warn
-from .._support.parallel import ordered_map
-from .._support.progress import progress_bar
-from .._support.stacked import join
-from .._support.typing import Array, Seed, Streams
 
 # Returns an array or a record with a row for each replicate that could be fitted, or
 # None if none could.

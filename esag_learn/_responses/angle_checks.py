@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._input.labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
-from .._support.messages import listing, warn
-from .._support.typing import Array
+from .._utils.messages import listing, warn
+from .._utils.typing import Array
+from .._validation.labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
 
 # For each convention at d = 3: the column of the elevation, and what it is called.
 ELEVATION = {

@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._distribution.frame import Frame, unit_columns
+from .._distribution.frames import Frame
 from .._distribution.power_map import clipped_shares, sphere_to_shares
-from .._input.cells import as_array
-from .._input.labels import check_column_order
-from .._input.tables import as_directions, as_matrix, shape_of
-from .._solvers.completion import impute
-from .._support.saving import stored
-from .._support.typing import Array, Table
-from .amounts import read_parts
-from .detection import Detection
+from .._persistence import stored
+from .._solvers.censored.imputation import impute
+from .._utils.linalg import unit_columns
+from .._utils.typing import Array, Table
+from .._validation.cells import as_array
+from .._validation.labels import check_column_order
+from .._validation.tables import as_directions, as_matrix, shape_of
+from .detection_limits import Detection
+from .parts_table import read_parts
 from .vectors import Response
 
 # Rounded tables keep their lengths, or their sums, this well.

@@ -3,10 +3,10 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
-from .._distribution.frame import Frame
-from .._input.labels import check_column_order
-from .._support.saving import stored
-from .._support.typing import Array, Table
+from .._distribution.frames import Frame
+from .._persistence import stored
+from .._utils.typing import Array, Table
+from .._validation.labels import check_column_order
 
 
 @stored("vectors")

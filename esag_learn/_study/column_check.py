@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._input.labels import column_names
-from .._input.tables import as_directions, as_matrix
-from .._solvers.fitted import Refittable
-from .._support.messages import listing, warn
-from .._support.typing import Array, Table
+from .._fit import Refittable
+from .._utils.messages import listing, warn
+from .._utils.typing import Array, Table
+from .._validation.labels import column_names
+from .._validation.tables import as_directions, as_matrix
 from .wrappers import transformed
 
 # The gains in log-likelihood, for each row and in all, that chance does not give.

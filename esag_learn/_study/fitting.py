@@ -12,16 +12,15 @@ from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from .._input.frames import NamedArray, is_missing
-from .._input.labels import column_labels
-from .._input.pairing import check_row_order
-from .._input.sheet import Sheet, private_copy
-from .._input.tables import refuse_missing
+from .._base import Estimator, fitted_of
+from .._regression_data import as_response
 from .._solvers.regression.limits import SmallGroupError
-from .._sphere_models.base import Estimator, fitted_of
-from .._sphere_models.regression_data import as_response
-from .._support.messages import warn
-from .._support.typing import Array, Table
+from .._utils.messages import warn
+from .._utils.typing import Array, Table
+from .._validation.data_frames import NamedArray, is_missing
+from .._validation.labels import check_row_order, column_labels
+from .._validation.sheet import Sheet, private_copy
+from .._validation.tables import refuse_missing
 from .kinds import Kinds, check_kind
 from .wrappers import Unwrapped, as_target, is_search, layers_of
 

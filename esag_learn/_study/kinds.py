@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from .._sphere_models.classifier import ESAGClassifier
-from .._sphere_models.marginal import ESAGEstimator
-from .._sphere_models.mixture import ESAGMixture
-from .._sphere_models.regressor import ESAGRegressor
-from .._table_models.angle_estimator import AngleEstimator
-from .._table_models.angle_regressor import AngleRegressor
-from .._table_models.composition_estimator import CompositionEstimator
-from .._table_models.composition_regressor import CompositionRegressor
+from .._angles import AngleEstimator, AngleRegressor
+from .._classifier import ESAGClassifier
+from .._composition import CompositionEstimator, CompositionRegressor
+from .._estimator import ESAGEstimator
+from .._mixture import ESAGMixture
+from .._regressor import ESAGRegressor
 
 Kinds = tuple[type, ...]
 

@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._designs.hypotheses import Hypothesis
-from .._designs.least_squares import LeastSquares
-from .._distribution.frame import Frame, unit_columns
-from .._input.pairing import check_row_order
-from .._solvers.completion import impute
-from .._solvers.procedure import TRACE_WEIGHT, Fits
-from .._solvers.regression.procedure import RegressionProcedure
-from .._solvers.tables.unfilled import RecordedTable
-from .._support.threads import one_thread
-from .._support.typing import Array, Streams
-from .._table_models.fitted_parts import FittedComposition
-from .._table_models.shapes import LowRankComposition
+from .._design.contrasts import Hypothesis, LeastSquares
+from .._distribution.frames import Frame
+from .._fit import TRACE_WEIGHT, Fits
+from .._solvers.censored.imputation import impute
+from .._solvers.censored.rarefaction import RecordedTable
+from .._solvers.regression.fitted_regression import RegressionProcedure
+from .._tables.fitted_composition import FittedComposition, LowRankComposition
+from .._utils.linalg import unit_columns
+from .._utils.parallel import one_thread
+from .._utils.typing import Array, Streams
+from .._validation.labels import check_row_order
 from .table_study import TableStudy
 
 _LOST_WEIGHT = 0.01

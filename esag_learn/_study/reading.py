@@ -7,11 +7,11 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.groups import is_same_partition, named_groups, paired_groups
-from .._input.sheet import Sheet
-from .._support.typing import Table
-from .._table_models.angle_regressor import AngleRegressor
-from .._table_models.base import CompositionModel, TableModel
+from .._angles import AngleRegressor
+from .._composition import CompositionModel
+from .._tables.base import TableModel
+from .._utils.typing import Table
+from .._validation.sheet import Sheet, is_same_partition, named_groups, paired_groups
 from .fitting import check_refittable, fit_clone
 from .kinds import REGRESSION, SINGLE, Kinds, check_kind
 from .parts_study import PartsStudy

@@ -6,33 +6,32 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._checks.zeros import warn_if_absent_from_level, warn_if_depth_differs
-from .._designs.design import Design
-from .._designs.hypotheses import Clusters, Hypothesis
-from .._designs.least_squares import LeastSquares, absorbs, null_directions, residuals
-from .._designs.probed import ProbedDesign
-from .._designs.variables import Variable
-from .._distribution.frame import Frame
-from .._distribution.laws.base import RadialLaw
-from .._distribution.pairing import Population
-from .._distribution.tangents import about_group_means
-from .._distribution.whitened import WhitenedRows
-from .._input.cells import as_array
-from .._input.frames import NamedArray, row_index
-from .._input.groups import is_same_partition, paired_groups
-from .._input.labels import column_names
-from .._input.pairing import check_row_order
-from .._input.sheet import Sheet
-from .._input.tables import as_matrix, shape_of
+from .._base import fitted_of, labels_of, read_covariates, read_directions
+from .._checks.tables import warn_if_absent_from_level, warn_if_depth_differs
+from .._design.contrasts import (
+    Clusters,
+    Hypothesis,
+    LeastSquares,
+    absorbs,
+    null_directions,
+    residuals,
+)
+from .._design.design import Design, ProbedDesign, Variable
+from .._distribution.frames import Frame, Population
+from .._distribution.laws import RadialLaw
+from .._distribution.residuals import WhitenedRows, about_group_means
+from .._fit import Fits, Procedure, WithCovariates
+from .._regression_data import read_response
+from .._regressor import specify
 from .._responses.vectors import Response
-from .._solvers.axes import partly_whitened
-from .._solvers.procedure import Fits, Procedure, WithCovariates
-from .._solvers.regression.design import make_design
-from .._solvers.regression.model import Specification
-from .._sphere_models.base import fitted_of, labels_of, read_covariates, read_directions
-from .._sphere_models.regression_data import read_response
-from .._sphere_models.regressor import specify
-from .._support.typing import Array, Streams, Table
+from .._solvers.regression.design import Specification, make_design
+from .._utils.linalg import partly_whitened
+from .._utils.typing import Array, Streams, Table
+from .._validation.cells import as_array
+from .._validation.data_frames import NamedArray, row_index
+from .._validation.labels import check_row_order, column_names
+from .._validation.sheet import Sheet, is_same_partition, paired_groups
+from .._validation.tables import as_matrix, shape_of
 from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
 from .units import last_composition, log_jacobian, response_of

@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._designs.declared import FormulaDesign
-from .._designs.design import Design
-from .._designs.hypotheses import Clusters
-from .._designs.probed import ProbedDesign
-from .._distribution.frame import Frame
-from .._input.groups import named_groups
-from .._input.pairing import check_row_order
-from .._input.sheet import Sheet
+from .._design.contrasts import Clusters
+from .._design.design import Design, ProbedDesign
+from .._design.formula import FormulaDesign
+from .._distribution.frames import Frame
+from .._fit import Fits, WithCovariates, fit_restricted
 from .._responses.vectors import Response
-from .._solvers.procedure import Fits, WithCovariates, fit_restricted
-from .._solvers.regression.model import Specification
-from .._support.typing import Array, Streams, Table
-from .._table_models.base import options_of
+from .._solvers.regression.design import Specification
+from .._tables.base import options_of
+from .._utils.typing import Array, Streams, Table
+from .._validation.labels import check_row_order
+from .._validation.sheet import Sheet, named_groups
 from .study import Study
 from .wrappers import Unwrapped
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from .._input.labels import column_names
+from .._base import fitted_of
 from .._responses.angles import Angles
 from .._responses.vectors import Response
-from .._sphere_models.base import fitted_of
-from .._support.typing import Array, Table
+from .._utils.typing import Array, Table
+from .._validation.labels import column_names
 from ..preprocessing._angles import AnglesToSphere
 from ..preprocessing._compositions import CompositionToSphere, composition_of
 from ..preprocessing._hemisphere import FlipToHemisphere

@@ -9,13 +9,13 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.cells import as_array
-from .._input.labels import check_column_order, column_names
-from .._input.sheet import private_copy
-from .._input.tables import as_matrix, shape_of
-from .._sphere_models.base import Estimator, labels_of, with_fit
-from .._sphere_models.marginal import ESAGEstimator
-from .._support.typing import Table
+from .._base import Estimator, labels_of, with_fit
+from .._estimator import ESAGEstimator
+from .._utils.typing import Table
+from .._validation.cells import as_array
+from .._validation.labels import check_column_order, column_names
+from .._validation.sheet import private_copy
+from .._validation.tables import as_matrix, shape_of
 
 
 class ModelTest(Estimator):

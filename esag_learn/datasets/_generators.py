@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from .._distribution.frame import unit_columns
-from .._distribution.gamma_map import frame_from_gamma, gamma_groups, gamma_size
-from .._frozen.esag import ESAG, esag_of
-from .._input.arguments import (
+from .._distribution.parameterization import frame_from_gamma, gamma_groups, gamma_size
+from .._esag import ESAG, esag_of
+from .._solvers.regression.links import make_link
+from .._utils.linalg import unit_columns
+from .._utils.typing import Array, Seed
+from .._validation.arguments import (
     as_generator,
     check_choice,
     check_count,
     check_non_negative,
 )
-from .._solvers.regression.links import make_link
-from .._support.typing import Array, Seed
 
 _M1 = np.array([2.0, -2, 3, -3]), np.array([2.0, 3, 5, 8, 2])
 

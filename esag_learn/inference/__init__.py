@@ -5,7 +5,7 @@ Each function takes a table model or a sphere model, which may be inside a `Pipe
 model that was fitted to the same rows. Other steps are fitted once and held fixed.
 """
 
-from .._support.saving import restorer
+from .._persistence import restorer
 from ._anova import AnovaResult, anova
 from ._bootstrap import bootstrap
 from ._bootstrap_result import BootstrapResult

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._designs.design import Term
-from .._designs.least_squares import absorbs
+from .._design.contrasts import absorbs
+from .._design.design import Term
+from .._persistence import Saved, public
 from .._resampling.runner import Runner
 from .._study.kinds import REGRESSION
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._support.messages import warns_caller
-from .._support.reports import Report, Reported, blank_if_nan, data_frame, pvalue_text
-from .._support.saving import Saved, public
-from .._support.typing import Array, Seed, Table
+from .._utils.messages import warns_caller
+from .._utils.reports import Report, Reported, blank_if_nan, data_frame, pvalue_text
+from .._utils.typing import Array, Seed, Table
 from ._discoveries import USUAL_LEVEL, out_of_reach
 from ._flip_test import warn_if_penalised
 from ._spread_test import spread_test

@@ -3,11 +3,9 @@
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
-from .._designs.hypotheses import Hypothesis
-from .._designs.least_squares import null_directions, residuals
-from .._input.groups import group_sums
-from .._solvers.distinct import distinct_rows
-from .._support.typing import Array
+from .._design.contrasts import Hypothesis, null_directions, residuals
+from .._utils.arrays import distinct_rows, group_sums
+from .._utils.typing import Array
 
 # A second test's p-value counts only at this multiple, so that the size hardly moves.
 PRICE = 5

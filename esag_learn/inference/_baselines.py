@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solvers.tables.unfilled import RecordedTable
-from .._support.messages import listing, nearest, warn
-from .._support.typing import Array
+from .._solvers.censored.rarefaction import RecordedTable
+from .._utils.messages import listing, nearest, warn
+from .._utils.typing import Array
 from ._changes import Change
 from ._findings import Finding
 

@@ -8,23 +8,21 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from .._distribution.eigenframe import EigenFrame
-from .._distribution.frame import Frame
-from .._distribution.gamma_map import gamma_norms
-from .._input.arguments import check_choice, check_count
+from .._distribution.frames import EigenFrame, Frame
+from .._distribution.parameterization import gamma_norms
+from .._fit import MOST_REPORTED_IN_FULL, Fits
+from .._resampling.replicates import case_task, parametric_task
 from .._resampling.runner import Runner
-from .._resampling.tasks import case_task, parametric_task
 from .._responses.vectors import Response
-from .._solvers.angles.uniformity import rayleigh
-from .._solvers.fitted import MOST_REPORTED_IN_FULL
-from .._solvers.procedure import Fits
-from .._solvers.regression.fitted import COEFFICIENT_TABLES
+from .._solvers.circular import rayleigh
+from .._solvers.regression.fitted_regression import COEFFICIENT_TABLES
 from .._study.parts_study import PartsStudy, Recalibration
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._support.messages import listing, warn, warns_caller
-from .._support.stacked import Stacked
-from .._support.typing import Array, Seed, Streams, Table
+from .._utils.arrays import Stacked
+from .._utils.messages import listing, warn, warns_caller
+from .._utils.typing import Array, Seed, Streams, Table
+from .._validation.arguments import check_choice, check_count
 from ._bootstrap_result import BootstrapResult
 
 _QUANTITIES: dict[str, Callable[[Frame], Array]] = {

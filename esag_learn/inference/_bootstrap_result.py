@@ -6,14 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._distribution.frame import Frame
-from .._frozen.framed import Framed, response_from
-from .._frozen.region import Region
-from .._input.arguments import check_level
+from .._distribution.frames import Frame
+from .._persistence import public
+from .._region import Framed, Region, response_from
 from .._responses.vectors import Response
-from .._support.reports import Report, Reported, data_frame, figures
-from .._support.saving import public
-from .._support.typing import Array
+from .._utils.reports import Report, Reported, data_frame, figures
+from .._utils.typing import Array
+from .._validation.arguments import check_level
 
 _MOST_LINES, _MOST_TECHNICAL_LINES = 40, 8
 # Printed first, in this order. A user's own statistics follow the first line's.

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._designs.design import Design
-from .._designs.variables import Variable
-from .._input.arguments import is_positive
-from .._input.sheet import Sheet, level_name
-from .._support.messages import listing, nearest, warn
-from .._support.typing import Array
+from .._design.design import Design, Variable
+from .._utils.messages import listing, nearest, warn
+from .._utils.typing import Array
+from .._validation.arguments import is_positive
+from .._validation.sheet import Sheet, level_name
 from ._strata import Stratum
 
 # A column with more categories than this is probably an identifier.

@@ -4,13 +4,12 @@ from functools import partial
 
 from scipy.special import chdtrc
 
-from .._input.arguments import check_choice
-from .._resampling.contrasts import ModelComparison
+from .._fit import Fits, Procedure, fit_restricted, refit_above
+from .._resampling.replicates import ModelComparison, parametric_task, population_of
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._resampling.tasks import parametric_task, population_of
-from .._solvers.procedure import Fits, Procedure, fit_restricted, refit_above
 from .._study.study import Study
-from .._support.typing import Array
+from .._utils.typing import Array
+from .._validation.arguments import check_choice
 from ._hypothesis_result import HypothesisResult
 
 # With less n‖μ‖² than this, the data barely fix the axis that the shape is built on.

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._input.arguments import check_choice
-from .._resampling.fit_statistics import anderson_darling
+from .._fit import WithCovariates
+from .._resampling.fit_test import anderson_darling
 from .._resampling.runner import Runner
-from .._solvers.procedure import WithCovariates
 from .._study.kinds import REGRESSION
 from .._study.reading import fit_study, groups_of, is_table_model, outline_study
 from .._study.study import Study
-from .._support.messages import listing, warn, warns_caller
-from .._support.typing import Seed, Table
+from .._utils.messages import listing, warn, warns_caller
+from .._utils.typing import Seed, Table
+from .._validation.arguments import check_choice
 from ._comparison import check_method, compare_fits
 from ._flip_test import (
     AFFECTS,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.typing import Array
+from .._utils.typing import Array
 
 # Tables and pictures call a q-value of at most this a discovery.
 DISCOVERY = 0.1

@@ -3,14 +3,14 @@
 from functools import partial
 from typing import Any
 
-from .._input.arguments import check_choice, check_count, check_level
 from .._resampling.runner import Runner
 from .._study.kinds import REGRESSION
 from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
-from .._support.messages import warns_caller
-from .._support.threads import one_thread
-from .._support.typing import Seed, Table
+from .._utils.messages import warns_caller
+from .._utils.parallel import one_thread
+from .._utils.typing import Seed, Table
+from .._validation.arguments import check_choice, check_count, check_level
 from ._effects_result import EffectsResult
 from ._findings import Questions
 from ._flip_test import SIDE_FLIPS

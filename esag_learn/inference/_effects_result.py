@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._support.messages import listing
-from .._support.reports import (
+from .._persistence import Saved, public
+from .._utils.messages import listing
+from .._utils.reports import (
     Report,
     Reported,
     blank_if_nan,
@@ -15,8 +16,7 @@ from .._support.reports import (
     short_names,
     shorten,
 )
-from .._support.saving import Saved, public
-from .._support.typing import Array
+from .._utils.typing import Array
 from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach
 
 # With more outputs, only each feature's clearest changes are printed.

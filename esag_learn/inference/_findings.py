@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._designs.design import Design
-from .._designs.hypotheses import Contrast
-from .._designs.least_squares import LeastSquares
-from .._designs.variables import Variable
+from .._design.contrasts import Contrast, LeastSquares
+from .._design.design import Design, Variable
 from .._resampling.runner import Runner
 from .._study.parts_study import PartsStudy
 from .._study.study import Study
-from .._support.messages import listing, warn
-from .._support.typing import Array
+from .._utils.messages import listing, warn
+from .._utils.typing import Array
 from ._changes import Change, changes_of
 from ._discoveries import qvalues
 from ._effects_result import EffectsResult

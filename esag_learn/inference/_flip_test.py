@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._distribution.gamma_map import gamma_size
+from .._distribution.parameterization import gamma_size
+from .._fit import Fits, WithCovariates
 from .._resampling.flips import (
     Effect,
     flip_statistics,
@@ -13,15 +14,13 @@ from .._resampling.flips import (
     make_blocks,
     needs_whitening,
 )
-from .._resampling.probes import orthogonal_directions
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._solvers.procedure import Fits, WithCovariates
-from .._solvers.regression.design import make_design
-from .._solvers.regression.model import Specification
-from .._support.memory import batch_size
-from .._support.messages import warn
-from .._support.threads import one_thread
-from .._support.typing import Array
+from .._solvers.regression.design import Specification, make_design
+from .._utils.arrays import batch_size
+from .._utils.linalg import orthogonal_directions
+from .._utils.messages import warn
+from .._utils.parallel import one_thread
+from .._utils.typing import Array
 
 # For each value of `affects`: whether covariates leave μ and the shape, and in words.
 AFFECTS = {

@@ -4,18 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._designs.hypotheses import Contrast
-from .._input.arguments import check_level
+from .._design.contrasts import Contrast
 from .._resampling.runner import Runner
-from .._solvers.low_rank.each_part import POWER, POWER_FOR_SIZES, TobitRegressions
-from .._solvers.tables.log_folds import TobitNullFit
-from .._solvers.tables.unfilled import RecordedTable
+from .._solvers.censored.rarefaction import RecordedTable
+from .._solvers.low_rank.tobit import (
+    POWER,
+    POWER_FOR_SIZES,
+    TobitNullFit,
+    TobitRegressions,
+)
 from .._study.kinds import COMPOSITION_REGRESSION
 from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
-from .._support.messages import warns_caller
-from .._support.threads import one_thread
-from .._support.typing import Array, Seed, Table
+from .._utils.messages import warns_caller
+from .._utils.parallel import one_thread
+from .._utils.typing import Array, Seed, Table
+from .._validation.arguments import check_level
 from ._baselines import Baseline, warn_if_untypical
 from ._changes import Change
 from ._effects_result import FEWEST_SEEN, EffectsResult

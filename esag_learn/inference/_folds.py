@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._distribution.frame import Frame
+from .._distribution.frames import Frame
+from .._resampling.replicates import refit_without
 from .._resampling.runner import Runner
-from .._resampling.tasks import refit_without
-from .._solvers.folds import deal_folds, deal_within
+from .._search import deal_folds, deal_within
 from .._study.study import Study
-from .._support.messages import listing
-from .._support.typing import Array, Streams
+from .._utils.messages import listing
+from .._utils.typing import Array, Streams
 
 _N_FOLDS = 10
 

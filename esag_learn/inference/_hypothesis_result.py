@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._support.reports import Report, Reported, data_frame, small_pvalue_text
-from .._support.saving import Saved, public
-from .._support.typing import Array
+from .._persistence import Saved, public
+from .._utils.reports import Report, Reported, data_frame, small_pvalue_text
+from .._utils.typing import Array
 
 STATISTIC_LABELS = {
     "lr": "likelihood ratio",

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._input.arguments import check_choice
 from .._resampling.runner import Runner
-from .._solvers.marginal.shapes import Shape
+from .._solvers.marginal.samples import Shape
 from .._study.reading import fit_study
-from .._support.messages import warns_caller
-from .._support.typing import Seed, Table
+from .._utils.messages import warns_caller
+from .._utils.typing import Seed, Table
+from .._validation.arguments import check_choice
 from ._comparison import check_method, compare_fits
 from ._hypothesis_result import HypothesisResult
 

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtri, stdtr, stdtrit
 
-from .._distribution.laws.choice import radial_law
+from .._distribution.laws import radial_law
+from .._persistence import Saved, public
 from .._resampling.runner import Runner
 from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._support.messages import warns_caller
-from .._support.reports import Report, Reported, data_frame, shorten, small_pvalue_text
-from .._support.saving import Saved, public
-from .._support.stacked import by_value
-from .._support.typing import Array, Table
+from .._utils.arrays import by_value
+from .._utils.messages import warns_caller
+from .._utils.reports import Report, Reported, data_frame, shorten, small_pvalue_text
+from .._utils.typing import Array, Table
 from ._discoveries import DISCOVERY, qvalues
 from ._folds import Fold, held_out
 

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from .._designs.hypotheses import Contrast
-from .._designs.least_squares import residuals
+from .._design.contrasts import Contrast, residuals
+from .._resampling.permutations import PermutationTestOfParts
 from .._resampling.runner import Runner, is_as_extreme
-from .._resampling.shuffles import PermutationTestOfParts
-from .._support.memory import batch_size
-from .._support.typing import Array, Streams
+from .._utils.arrays import batch_size
+from .._utils.typing import Array, Streams
 
 # Where fewer of an output's own shuffles are as extreme, all the outputs' are pooled.
 _FEW_EXTREME = 2

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtrc
 
-from .._distribution.frame import Frame
-from .._distribution.laws.choice import radial_law
-from .._frozen.region import Region
-from .._input.arguments import check_choice, check_level
+from .._distribution.frames import Frame
+from .._distribution.laws import radial_law
+from .._region import Region
+from .._resampling.replicates import future_tails, parametric_task
 from .._resampling.runner import Runner
-from .._resampling.tasks import future_tails, parametric_task
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._support.memory import batch_size
-from .._support.messages import warn, warns_caller
-from .._support.typing import Array, Seed, Table
+from .._utils.arrays import batch_size
+from .._utils.messages import warn, warns_caller
+from .._utils.typing import Array, Seed, Table
+from .._validation.arguments import check_choice, check_level
 from ._folds import Fold, held_out
 
 # The number of simulated directions that should fall beyond the region's edge.

@@ -6,14 +6,14 @@ from itertools import groupby
 
 import numpy as np
 
-from .._designs.hypotheses import Contrast
-from .._distribution.frame import unit_columns
+from .._design.contrasts import Contrast
+from .._fit import TRACE_WEIGHT, Fits
+from .._resampling.replicates import case_task
 from .._resampling.runner import Runner
-from .._resampling.tasks import case_task
-from .._solvers.procedure import TRACE_WEIGHT, Fits
 from .._study.study import Study
-from .._support.memory import batch_size
-from .._support.typing import Array
+from .._utils.arrays import batch_size
+from .._utils.linalg import unit_columns
+from .._utils.typing import Array
 from ._changes import Change
 from ._findings import Finding, Questions, is_curve
 from ._flip_test import SIDE_FLIPS

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import unit_columns
-from .._input.groups import group_sums, paired_groups
-from .._input.tables import table_width
+from .._persistence import Saved, public
+from .._resampling.replicates import resampled_counts
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._resampling.tasks import resampled_counts
 from .._responses.angles import Angles
-from .._support.memory import batch_size
-from .._support.messages import warns_caller
-from .._support.reports import Report, Reported, data_frame
-from .._support.saving import Saved, public
-from .._support.typing import Array, Seed, Streams, Table
+from .._utils.arrays import batch_size, group_sums
+from .._utils.linalg import unit_columns
+from .._utils.messages import warns_caller
+from .._utils.reports import Report, Reported, data_frame
+from .._utils.typing import Array, Seed, Streams, Table
+from .._validation.sheet import paired_groups
+from .._validation.tables import table_width
 from ..preprocessing._hemisphere import FlipToHemisphere
 
 _LEVEL = 0.05

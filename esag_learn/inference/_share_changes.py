@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._designs.hypotheses import Contrast
-from .._input.groups import group_means
+from .._design.contrasts import Contrast
 from .._resampling.runner import Runner
-from .._solvers.tables.unfilled import RecordedTable
+from .._solvers.censored.rarefaction import RecordedTable
 from .._study.parts_study import PartsStudy
-from .._support.typing import Array
+from .._utils.arrays import group_means
+from .._utils.typing import Array
 from ._changes import Change
 from ._findings import Finding
 from ._part_tests import WIDEST, PartTest, part_test

@@ -4,20 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from .._designs.hypotheses import Hypothesis
-from .._designs.least_squares import residuals
+from .._design.contrasts import Hypothesis, residuals
 from .._resampling.flips import Effect, at_most_n_columns
-from .._resampling.probes import orthogonal_directions
+from .._resampling.permutations import scaled_distances, spread_statistics
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._resampling.shuffles import (
-    scaled_distances,
-    spread_statistics,
-)
 from .._study.study import Study
-from .._support.memory import batch_size
-from ._flip_test import (
-    flip_effects,
-)
+from .._utils.arrays import batch_size
+from .._utils.linalg import orthogonal_directions
+from ._flip_test import flip_effects
 
 # With fewer carriers of each column, flips are too bold, and a table model shuffles.
 _FEW_FOR_SPREAD = 30

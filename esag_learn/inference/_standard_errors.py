@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr
 
-from .._input.arguments import check_flag
-from .._input.groups import group_sums
+from .._persistence import Saved, public
 from .._responses.angles import Angles
 from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._support.messages import listing, warn, warns_caller
-from .._support.reports import (
+from .._utils.arrays import group_sums
+from .._utils.messages import listing, warn, warns_caller
+from .._utils.reports import (
     Report,
     Reported,
     data_frame,
@@ -22,8 +22,8 @@ from .._support.reports import (
     shorten,
     small_pvalue_text,
 )
-from .._support.saving import Saved, public
-from .._support.typing import Array, Table
+from .._utils.typing import Array, Table
+from .._validation.arguments import check_flag
 from ._flip_test import warn_if_penalised
 
 # With fewer groups, even Student's t leaves the clustered errors too small.

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._designs.design import Design
-from .._designs.variables import Variable
-from .._input.sheet import Column, Sheet, level_name
-from .._support.messages import listing, nearest
-from .._support.typing import Array
+from .._design.design import Design, Variable
+from .._utils.messages import listing, nearest
+from .._utils.typing import Array
+from .._validation.sheet import Column, Sheet, level_name
 
 _MOST_VALUES = 100
 

@@ -6,20 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from .._designs.hypotheses import LEAST_WITHIN, Hypothesis
-from .._designs.least_squares import LeastSquares, null_directions, residuals
-from .._resampling.flips import Effect, at_most_n_columns
-from .._resampling.probes import orthogonal_directions
-from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
-from .._resampling.shuffles import (
-    shift_statistics,
+from .._design.contrasts import (
+    LEAST_WITHIN,
+    Hypothesis,
+    LeastSquares,
+    null_directions,
+    residuals,
 )
-from .._solvers.procedure import WithCovariates
-from .._solvers.regression.model import Specification
+from .._fit import WithCovariates
+from .._resampling.flips import Effect, at_most_n_columns
+from .._resampling.permutations import shift_statistics
+from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
+from .._solvers.regression.design import Specification
 from .._study.study import Study
-from .._support.memory import batch_size
-from .._support.threads import one_thread
-from .._support.typing import Array
+from .._utils.arrays import batch_size
+from .._utils.linalg import orthogonal_directions
+from .._utils.parallel import one_thread
+from .._utils.typing import Array
 from ._away import PRICE, away_pvalue
 from ._flip_test import (
     SIDE_FLIPS,

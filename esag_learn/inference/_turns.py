@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from .._designs.hypotheses import Contrast
-from .._designs.least_squares import null_directions
+from .._design.contrasts import Contrast, null_directions
 from .._resampling.runner import Runner
 from .._responses.angles import Angles
 from .._study.study import Study
-from .._support.typing import Array
+from .._utils.typing import Array
 from ._away import PRICE, away_pvalue
 from ._findings import Finding
 from ._part_tests import PartTest, part_test

@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._input.arguments import check_choice
-from .._input.cells import as_array
-from .._input.groups import paired_groups
-from .._input.labels import column_names
-from .._input.tables import as_columns, as_directions, shape_of, table_width
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._responses.angles import Angles
-from .._solvers.angles.uniformity import (
+from .._solvers.circular import (
     Outcome,
     one_or_two_modes,
     rayleigh,
     turned_at_random,
     v_test,
 )
-from .._support.messages import warns_caller
-from .._support.typing import Array, Seed, Streams, Table
+from .._utils.messages import warns_caller
+from .._utils.typing import Array, Seed, Streams, Table
+from .._validation.arguments import check_choice
+from .._validation.cells import as_array
+from .._validation.labels import column_names
+from .._validation.sheet import paired_groups
+from .._validation.tables import as_columns, as_directions, shape_of, table_width
 from ._hypothesis_result import HypothesisResult
 
 

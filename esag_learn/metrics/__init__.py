@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._input.arguments import check_flag
-from .._input.labels import check_column_order, label_texts
-from .._input.pairing import check_row_order
-from .._input.tables import as_directions, weighted_mean
 from .._study.kinds import DENSITIES
 from .._study.reading import read_study
-from .._support.typing import Array, Table
+from .._utils.typing import Array, Table
+from .._validation.arguments import check_flag
+from .._validation.labels import check_column_order, check_row_order, label_texts
+from .._validation.tables import as_directions, weighted_mean
 from ._scorer import Scorer
 
 __all__ = [

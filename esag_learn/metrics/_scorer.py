@@ -8,8 +8,8 @@ from typing import Any
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._input.pairing import check_row_order
-from .._support.typing import Table
+from .._utils.typing import Table
+from .._validation.labels import check_row_order
 
 
 class Scorer:

@@ -3,7 +3,7 @@
 Make one with a `from_...` method, which computes and draws. `plot` draws it again.
 """
 
-from .._support.saving import restorer
+from .._persistence import restorer
 from ._effects import EffectsDisplay
 from ._null import NullDistributionDisplay
 from ._ordination import OrdinationDisplay

@@ -1,14 +1,19 @@
-"""Pictures of effects and fold changes."""
+"""Pictures of effects and fold changes.
+
+Changes along the times, or other numbers, within which they were found.
+
+Every output of one feature: its change against its p-value.
+"""
 
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.arguments import check_choice, check_count
-from .._support.reports import pvalue_text, short_names, shorten
-from .._support.saving import public
-from .._support.typing import Table
+from .._persistence import public
+from .._utils.reports import pvalue_text, short_names, shorten
+from .._utils.typing import Table
+from .._validation.arguments import check_choice, check_count
 from ..inference._discoveries import DISCOVERY
 from ..inference._effects import effects
 from ..inference._effects_result import (
@@ -18,11 +23,8 @@ from ..inference._effects_result import (
     own_pvalue,
     ranking,
 )
-from ._canvas import LITERAL, Display, legend, panels, percent, proxy
-from ._courses import draw_courses, has_course
-from ._labels import place_labels
-from ._ratios import ratio_axis, thin_crowded_ticks
-from ._volcano import draw_volcano
+from ._axes import ratio_axis, thin_crowded_ticks
+from ._canvas import LITERAL, Display, legend, panels, percent, place_labels, proxy
 
 _MOST_PANELS = 8
 # So few outputs keep the table's own order, which is the same in every panel.
@@ -277,3 +279,95 @@ class EffectsDisplay(Display):
         )
         if panel.title:
             ax.set_title(panel.title, size="medium", **LITERAL)
+
+
+_MOST_COURSES, _FEWEST_VALUES, _MOST_TICKS = 6, 3, 6
+
+
+def has_course(result: EffectsResult) -> bool:
+    values = result.by_values
+    if values is None or np.isnan(values).any():
+        return False
+    return len(set(values)) >= _FEWEST_VALUES
+
+
+def draw_courses(ax: Any, result: EffectsResult, most: int, measure: str) -> list[Any]:
+    strength = importance(result).sum(axis=0)
+    count = min(most, len(strength), _MOST_COURSES if ax is None else np.size(ax))
+    axes, names = panels(ax, count, (4, 3), 3)[:count], short_names(result.outputs)
+    for axis, j in zip(axes, np.argsort(-strength, kind="stable"), strict=False):
+        entries = _draw(axis, result, j)
+        axis.set_title(names[j], size="medium", **LITERAL)
+        axis.set_xlabel(result.by, **LITERAL)
+    axes[0].set_ylabel(f"{measure}\n({percent(result.level)} interval)", **LITERAL)
+    filled = proxy(color="0.3", marker="o", ms=5, ls=""), f"q ≤ {DISCOVERY:g}"
+    legend(axes[-1], [*entries, filled], outside=True)
+    return axes
+
+
+def _draw(ax: Any, result: EffectsResult, j: int) -> list[tuple[Any, str]]:
+    assert result.by_values is not None
+    splits = [x.rpartition(f" | {result.by} = ") for x in result.features]
+    changes, _, labels = np.transpose(splits)
+    places, first = np.unique(result.by_values, return_index=True)
+    estimate, low, high = (x[:, j] for x in (result.estimate, result.low, result.high))
+    is_ratio, entries = result.scale == "ratio", []
+    if is_ratio:
+        estimate = np.where((estimate > 0) & (estimate < np.inf), estimate, np.nan)
+        ratio_axis(ax.yaxis, estimate[np.isfinite(estimate)], np.append(low, high))
+    ax.axhline(float(is_ratio), color="0.3", lw=0.8)
+    distinct = [*dict.fromkeys(changes)]
+    for k, change in enumerate(distinct):
+        rows, color = np.flatnonzero(changes == change), f"C{k}"
+        rows = rows[np.argsort(result.by_values[rows])]
+        shift = 0.6 * np.diff(places).min() * ((k + 0.5) / len(distinct) - 0.5)
+        x = result.by_values[rows] + shift
+        ax.vlines(x, low[rows], high[rows], color=color, alpha=0.35)
+        ax.plot(x, estimate[rows], color=color, lw=1.2)
+        faces = np.where(result.part_qvalue[rows, j] <= DISCOVERY, color, "w")
+        ax.scatter(x, estimate[rows], 20, color=faces, edgecolors=color, zorder=3)
+        entries.append((proxy(color=color), shorten(change)))
+    if not all(_is_number(x) for x in labels):  # dates keep their own names
+        shown = np.unique(np.linspace(0, len(places) - 1, _MOST_TICKS).astype(int))
+        ax.set_xticks(places[shown], labels[first[shown]], rotation=30, ha="right")
+    return entries
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"-?[\d.]+(e[-+]\d+)?", text))
+
+
+_MOST_NAMED = 8
+
+
+def draw_volcano(ax: Any, result: EffectsResult, i: int, most: int) -> list[Any]:
+    """Return the leaders' labels. A point's area grows with the part's mean share."""
+    x, heights = (
+        result.estimate[i],
+        -np.log10(np.maximum(result.part_pvalue[i], 1e-300)),
+    )
+    is_ratio, is_found = result.scale == "ratio", result.part_qvalue[i] <= DISCOVERY
+    is_drawn, areas = ~np.isnan(x + heights), np.full(len(x), 12.0)
+    if result.mean_share is not None:
+        areas = 4 + 70 * np.sqrt(result.mean_share / result.mean_share.max())
+    is_edge = is_ratio & ((x == 0) | (x == np.inf))
+    if is_ratio:
+        ratio_axis(ax.xaxis, x[is_drawn & ~is_edge], np.empty(0))
+        x = np.clip(x, *np.exp(np.log(ax.get_xlim()) @ [[0.98, 0.02], [0.02, 0.98]]))
+    ax.axvline(float(is_ratio), color="0.3", lw=0.8)
+    for marker, own in (
+        ("o", ~is_edge),
+        ("<", is_edge & (x < 1)),
+        (">", is_edge & (x > 1)),
+    ):
+        for color, rows in ("0.7", ~is_found), ("C0", is_found):
+            rows = rows & own & is_drawn
+            style = {"color": color, "marker": marker, "alpha": 0.7, "linewidths": 0}
+            ax.scatter(x[rows], heights[rows], areas[rows], **style)
+    ax.set_ylim(0, 1.15 * heights[is_drawn].max(initial=2))
+    ax.set_ylabel("-log10 p")
+    names, leaders = short_names(result.outputs), ranking(result, i)
+    return [
+        (np.array([x[j], heights[j]]), names[j], {"color": "0.1"})
+        for j in leaders[is_found[leaders]][: min(most, _MOST_NAMED)]
+    ]

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._resampling.fit_statistics import PIVOT_PARTS
+from .._goodness_of_fit import GoodnessOfFit
+from .._persistence import public
+from .._resampling.fit_test import PIVOT_PARTS
 from .._study.wrappers import last_step
-from .._support.saving import public
-from .._support.typing import Array
-from ..inference._goodness_of_fit import GoodnessOfFit
+from .._utils.typing import Array
 from ..inference._hypothesis_result import STATISTIC_LABELS, HypothesisResult
 from ._canvas import Display, label_axes, legend, panels, proxy
 

@@ -7,24 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.special import fdtri
 
-from .._input.arguments import check_level
-from .._input.groups import group_sums
-from .._input.pairing import check_row_order
+from .._persistence import public
 from .._study.kinds import DENSITIES
 from .._study.reading import read_study
-from .._support.reports import short_names, shorten
-from .._support.saving import public
-from .._support.typing import Array, Table
-from ._canvas import (
-    Display,
-    label_axes,
-    legend,
-    panels,
-    percent,
-    proxy,
-)
-from ._labels import place_labels
-from ._levels import levels_of
+from .._utils.arrays import group_sums
+from .._utils.reports import short_names, shorten
+from .._utils.typing import Array, Table
+from .._validation.arguments import check_level
+from .._validation.labels import check_row_order
+from ._angle_samples import levels_of
+from ._canvas import Display, label_axes, legend, panels, percent, place_labels, proxy
 from ._regions import RegionDisplay
 from ._views import TURN
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import Frame, unit_columns
-from .._distribution.laws.base import RadialLaw
-from .._support.reports import shorten
-from .._support.typing import Array
+from .._distribution.frames import Frame
+from .._distribution.laws import RadialLaw
+from .._utils.linalg import unit_columns
+from .._utils.reports import shorten
+from .._utils.typing import Array
 from ._canvas import label_axes
-from ._draws import affordable, smooth_draws
-from ._views import N_POINTS, POINT, TURN, View
+from ._views import N_POINTS, POINT, TURN, View, affordable, smooth_draws
 
 _DRAWS = 20_000
 

@@ -4,19 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from .._input.arguments import check_choice, check_flag, check_level
+from .._persistence import public
 from .._responses.angles import Angles
 from .._responses.composition import Composition, as_composition
 from .._responses.vectors import Response
 from .._study.kinds import REGRESSION
 from .._study.reading import read_study
-from .._support.reports import shorten
-from .._support.saving import public
-from .._support.typing import Array, Table
+from .._utils.reports import shorten
+from .._utils.typing import Array, Table
+from .._validation.arguments import check_choice, check_flag, check_level
+from ._axes import Covariate, Window, covariate_of
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
-from ._covariate import Covariate, covariate_of
-from ._draws import affordable, smooth_draws
-from ._window import Window
+from ._views import affordable, smooth_draws
 
 _GRID_POINTS = 80
 _DRAWS = 4000

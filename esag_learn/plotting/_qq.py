@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, chdtri, fdtri
 
-from .._input.arguments import as_generator, check_choice, check_level
+from .._persistence import public
 from .._study.reading import read_study
-from .._support.saving import public
-from .._support.typing import Array, Seed, Table
+from .._utils.typing import Array, Seed, Table
+from .._validation.arguments import as_generator, check_choice, check_level
 from ._canvas import Display, label_axes, legend, panels, percent
 
 _LEAST_TAIL = 1e-8

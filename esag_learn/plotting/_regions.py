@@ -7,31 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frame import Frame
-from .._frozen.framed import response_from
-from .._frozen.region import Region, outline_of
-from .._input.arguments import check_choice, check_flag, check_level
-from .._input.cells import as_array
-from .._input.labels import column_names
-from .._input.pairing import check_row_order
-from .._input.tables import as_directions, check_same_length
+from .._distribution.frames import Frame
+from .._persistence import public
+from .._region import Region, outline_of, response_from
 from .._responses.angle_checks import ELEVATION
 from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
-from .._solvers.mixture.fitted import FittedComponents
+from .._solvers.em import FittedComponents
 from .._study.kinds import WITH_REGIONS
 from .._study.reading import read_study
 from .._study.study import Study
 from .._study.units import response_after
-from .._support.reports import shorten
-from .._support.saving import public
-from .._support.typing import Array, Table
-from .._table_models.base import require_response
+from .._tables.base import require_response
+from .._utils.reports import shorten
+from .._utils.typing import Array, Table
+from .._validation.arguments import check_choice, check_flag, check_level
+from .._validation.cells import as_array
+from .._validation.labels import check_row_order, column_names
+from .._validation.tables import as_directions, check_same_length
+from ._angle_samples import Mean, Rose, split_by_level
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._pairs import Pair, principal_axes
-from ._rose import Rose
-from ._samples import Mean, split_by_level
 from ._views import POINT, Net, Sphere, Ternary, View
 
 _DIMENSIONS = {"circle": 2, "net": 3, "sphere": 3, "ternary": 3, "pairs": None}

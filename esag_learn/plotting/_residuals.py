@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._persistence import public
 from .._study.kinds import REGRESSION
 from .._study.reading import read_study
-from .._support.reports import shorten
-from .._support.saving import public
-from .._support.typing import Array, Table
+from .._utils.reports import shorten
+from .._utils.typing import Array, Table
+from ._axes import Covariate, covariate_of
 from ._canvas import LITERAL, Display, legend, panels
-from ._covariate import Covariate, covariate_of
 
 _MOST_PANELS = 12
 

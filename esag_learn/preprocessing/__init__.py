@@ -1,6 +1,6 @@
 """Maps from compositions, angles and axes to unit vectors, and an imputer."""
 
-from .._support.saving import restorer
+from .._persistence import restorer
 from ._angles import AnglesToSphere
 from ._compositions import CompositionToSphere
 from ._hemisphere import FlipToHemisphere

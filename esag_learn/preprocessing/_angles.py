@@ -4,13 +4,13 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.labels import check_column_order
-from .._input.tables import as_directions, table_width
+from .._base import Estimator
+from .._persistence import public
 from .._responses.angles import AXES, Angles
-from .._sphere_models.base import Estimator
-from .._support.messages import warns_caller
-from .._support.saving import public
-from .._support.typing import Array, Table
+from .._utils.messages import warns_caller
+from .._utils.typing import Array, Table
+from .._validation.labels import check_column_order
+from .._validation.tables import as_directions, table_width
 
 
 @public("esag_learn.preprocessing")

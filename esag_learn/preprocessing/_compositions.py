@@ -1,6 +1,10 @@
-"""The power map from compositions to the sphere."""
+"""The power map from compositions to the sphere.
+
+The choice of the power for compositions, by likelihood on the simplex.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,24 +12,28 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks.zeros import warn_about_replacement
+from .._base import Estimator
+from .._checks.tables import warn_about_replacement
+from .._distribution.laws import radial_law
 from .._distribution.power_map import (
     power_log_jacobian,
     shares_to_sphere,
     sphere_to_shares,
 )
-from .._input.arguments import check_dimension, is_positive, power_or_auto
-from .._input.labels import check_column_order, column_names, locate
-from .._input.suspicions import warn_about_columns
-from .._input.tables import as_directions, as_matrix, check_no_zero_rows
+from .._persistence import public
 from .._responses.composition import Composition
-from .._responses.detection import is_other_unit
-from .._responses.habits import is_whole
-from .._solvers.power_search import best_power
-from .._sphere_models.base import Estimator
-from .._support.messages import warn, warns_caller
-from .._support.saving import public
-from .._support.typing import Array, Table
+from .._responses.detection_limits import is_other_unit
+from .._search import SEARCH_TOL, can_fold
+from .._solvers.marginal.samples import Sample, Shape
+from .._solvers.marginal.solver import fit_frames
+from .._solvers.marginal.tuning import HeldOut
+from .._utils.arrays import distinct_up_to
+from .._utils.messages import warn, warns_caller
+from .._utils.typing import Array, Table
+from .._validation.arguments import check_dimension, is_positive, power_or_auto
+from .._validation.column_checks import is_whole, warn_about_columns
+from .._validation.labels import check_column_order, column_names, locate
+from .._validation.tables import as_directions, as_matrix, check_no_zero_rows
 
 
 @public("esag_learn.preprocessing")
@@ -214,3 +222,59 @@ def _require_positive(shares: Array, X: Table, purpose: str) -> None:
             f'{locate(shares == 0, column_names(X))}. Set zeros="replace" in '
             "CompositionToSphere, or give it a number such as half the detection limit."
         )
+
+
+POWER_GRID = (
+    0.02,
+    0.035,
+    0.05,
+    0.075,
+    0.1,
+    0.15,
+    0.2,
+    0.25,
+    0.3,
+    0.4,
+    0.5,
+    0.6,
+    0.8,
+    1.0,
+)
+# Choosing the power under these moderate tails, and df later, matches a joint search.
+_PILOT_DF = 8.0
+# With fewer distinct rows than this for each part, the shape is shrunk.
+_ROWS_PER_PART = 2
+# The shrinkages that are tried, at each power, when the rows are few.
+_WIDE_ALPHAS = 10.0, 1.0, 0.3, 0.1, 0.03
+
+
+def best_power(shares: Array) -> float:
+    """Return the power under which a projected t gives (n, d) shares most density."""
+    d, rough = shares.shape[1], shares_to_sphere(shares, 0.5).T
+    if not can_fold(rough, None):
+        raise ValueError(
+            f"power='auto' needs three distinct rows, and X has {len(shares)} "
+            "sample(s) that do not give them. Add rows, or give the power."
+        )
+    law, shape = radial_law(_PILOT_DF), Shape.parse("full", d)
+
+    def fitted(sample: Sample) -> float:
+        fit = fit_frames(sample.stack(), shape, law, tol=SEARCH_TOL)
+        return -np.inf if fit.degenerate[0] else float(fit.objective[0])
+
+    def held_out(sample: Sample) -> float:
+        # A shrunken fit flatters its own rows, by more at some powers than at others.
+        return max(map(HeldOut(sample, shape, law), _WIDE_ALPHAS)) / len(shares)
+
+    def profile(score: Callable[[Sample], float]) -> list[float]:
+        return [
+            score(Sample(np.ascontiguousarray(shares_to_sphere(shares, power).T)))
+            + power_log_jacobian(shares, power).mean()
+            for power in POWER_GRID
+        ]
+
+    enough = _ROWS_PER_PART * d
+    scores = profile(fitted) if distinct_up_to(enough, rough) == enough else [-np.inf]
+    if min(scores) == -np.inf:
+        scores = profile(held_out)
+    return POWER_GRID[int(np.argmax(scores))]

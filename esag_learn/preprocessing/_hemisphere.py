@@ -4,13 +4,13 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.arguments import MAX_DIMENSION
-from .._input.labels import check_column_order
-from .._input.tables import as_directions
-from .._sphere_models.base import Estimator, read_directions
-from .._support.messages import warn, warns_caller
-from .._support.saving import public
-from .._support.typing import Array, Table
+from .._base import Estimator, read_directions
+from .._persistence import public
+from .._utils.messages import warn, warns_caller
+from .._utils.typing import Array, Table
+from .._validation.arguments import MAX_DIMENSION
+from .._validation.labels import check_column_order
+from .._validation.tables import as_directions
 
 # The main axis must hold this many times the scatter of the next, or it is arbitrary.
 _CLEAR_AXIS = 1.5

@@ -1,4 +1,7 @@
-"""Fills in values that lie below their limits, or were not measured."""
+"""Fills in values that lie below their limits, or were not measured.
+
+The model by which hidden cells are filled in, for those who go on to log-ratios.
+"""
 
 import math
 from typing import Any
@@ -8,27 +11,23 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks.design import check_rows_suffice
-from .._checks.low_rank import warn_if_not_converged
-from .._distribution.eigenframe import EigenFrame
-from .._input.arguments import as_generator, check_count, check_df
-from .._input.misreading import explain_misread_files
-from .._responses.amounts import check_same_parts, read_parts
-from .._responses.detection import Detection, learn_amounts
-from .._solvers.censored.rows import Amounts
-from .._solvers.completion import impute
-from .._solvers.distinct import distinct_up_to
-from .._solvers.tables.imputation import (
-    POWER,
-    fit_for_imputation,
-    in_units,
-    typical_sizes,
-)
-from .._sphere_models.base import Estimator
-from .._support.messages import warns_caller
-from .._support.saving import public
-from .._support.threads import one_thread
-from .._support.typing import Array, Seed, Streams, Table
+from .._base import Estimator
+from .._checks.tables import check_rows_suffice, warn_if_not_converged
+from .._distribution.frames import EigenFrame
+from .._persistence import public
+from .._responses.detection_limits import Detection, learn_amounts
+from .._responses.parts_table import check_same_parts, read_parts
+from .._solvers.censored.amounts import Amounts
+from .._solvers.censored.imputation import impute
+from .._solvers.low_rank.fitted_low_rank import FittedLowRank
+from .._solvers.low_rank.solver import LowRank, generous_rank
+from .._solvers.regression.design import Specification
+from .._utils.arrays import distinct_up_to
+from .._utils.messages import warns_caller
+from .._utils.parallel import one_thread
+from .._utils.typing import Array, Seed, Streams, Table
+from .._validation.arguments import as_generator, check_count, check_df
+from .._validation.misread_files import explain_misread_files
 
 
 @public("esag_learn.preprocessing")
@@ -173,3 +172,31 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         rng = as_generator(self.random_state if random_state is None else random_state)
         count = check_count("n_imputations", self.n_imputations)
         return np.array([self._filled(amounts, [rng]) for _ in range(count)])
+
+
+# Near the logarithm. Larger powers put too many hidden cells near 0.
+POWER = 0.02
+# In their typical sizes the parts have like spreads, so these are pooled more strongly.
+_POOL = 30.0
+
+
+def typical_sizes(amounts: Amounts) -> Array:
+    """Return each part's geometric mean. In these units, isotropy suits log-ratios."""
+    guesses = amounts.on_sphere(1.0).Y[0]
+    return np.exp(np.log(guesses).mean(axis=1))
+
+
+def in_units(amounts: Amounts, sizes: Array) -> Amounts:
+    return Amounts(amounts.values / sizes, amounts.limits / sizes, False, amounts.above)
+
+
+def fit_for_imputation(amounts: Amounts, df: float) -> FittedLowRank:
+    """Fit rows that are in their typical sizes."""
+    (n, d), none = amounts.values.shape, np.arange(0)
+    model = Specification("log", none, none, True, 0.0, 0.0, 0.0, 1, 0.0, 1)
+    specification = LowRank(
+        model, none, np.empty((0, 0), bool), generous_rank(n, d), _POOL
+    )
+    return FittedLowRank.of(
+        specification, np.empty((n, 0)), amounts, np.ones(n), POWER, df
+    )

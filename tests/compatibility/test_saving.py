@@ -9,10 +9,9 @@ from saved_models import FOLDER, answer, models
 from sklearn.base import clone
 
 import esag_learn
-from esag_learn import ESAG, inference, preprocessing
-from esag_learn._support import saving
+from esag_learn import ESAG, _persistence, inference, preprocessing
 
-SAVED = range(1, saving.FORMAT_VERSION + 1)
+SAVED = range(1, _persistence.FORMAT_VERSION + 1)
 
 
 def load(version):
@@ -50,7 +49,7 @@ def test_a_change_of_stored_state_needs_a_new_format(fresh):
         assert vars(old).keys() == vars(new).keys()
 
 
-@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION))
+@pytest.mark.parametrize("version", range(1, _persistence.FORMAT_VERSION))
 def test_older_formats_open_whole(fresh, version):
     for (old, _), (new, _) in zip(load(version)[0], fresh[0], strict=False):
         assert vars(old).keys() == vars(new).keys()
@@ -92,7 +91,7 @@ def test_joblib_with_read_only_memory_maps(fresh, tmp_path):
 
 def test_a_newer_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(saving, "FORMAT_VERSION", saving.FORMAT_VERSION + 1)
+        patch.setattr(_persistence, "FORMAT_VERSION", _persistence.FORMAT_VERSION + 1)
         content = pickle.dumps(ESAG([1, 2]))
     with pytest.raises(ValueError, match="Upgrade esag-learn"):
         pickle.loads(content)

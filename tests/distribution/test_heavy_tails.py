@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from esag_learn import ESAG
-from esag_learn._distribution.laws.choice import radial_law
+from esag_learn._distribution.laws import radial_law
 
 
 @pytest.mark.parametrize("case", reference("heavy_tails"))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGMixture, ESAGRegressor
-from esag_learn._solvers.df_search import DF_GRID
+from esag_learn._search import DF_GRID
 from esag_learn.datasets import make_esag_regression
 from esag_learn.metrics import angular_error
 

@@ -10,11 +10,10 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from esag_learn import ESAG, ESAGEstimator
-from esag_learn._distribution.eigenframe import EigenFrame
-from esag_learn._distribution.laws.gaussian import GAUSSIAN
-from esag_learn._solvers.marginal.shapes import Shape
+from esag_learn._distribution.frames import EigenFrame
+from esag_learn._distribution.laws import GAUSSIAN
+from esag_learn._solvers.marginal.samples import Shape, Stack
 from esag_learn._solvers.marginal.solver import fit_frames
-from esag_learn._solvers.marginal.stack import Stack
 from esag_learn.preprocessing import CompositionToSphere
 
 Y = M1.rvs(200, 0)

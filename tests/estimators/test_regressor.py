@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
-from esag_learn._distribution.laws.choice import radial_law
+from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.regression.links import make_link
 from esag_learn.datasets import make_esag_regression
 

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from esag_learn import AngleRegressor, CompositionRegressor, GoodnessOfFit, inference
-from esag_learn._solvers.folds import deal_within, make_folds
+from esag_learn._search import deal_within, make_folds
 from esag_learn.inference import anova, effects, fold_changes, prediction_region
 from esag_learn.inference._discoveries import qvalues
 from esag_learn.plotting import EffectsDisplay

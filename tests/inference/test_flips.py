@@ -8,7 +8,7 @@ from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
 from esag_learn._resampling.flips import Effect, flip_statistics, make_blocks
-from esag_learn._resampling.probes import orthogonal_directions
+from esag_learn._utils.linalg import orthogonal_directions
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, isotropy_test
 

@@ -12,11 +12,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
-from esag_learn._distribution.whitened import WhitenedRows
-from esag_learn._resampling.fit_statistics import (
-    anderson_darling,
-    two_sample_statistics,
-)
+from esag_learn._distribution.residuals import WhitenedRows
+from esag_learn._resampling.fit_test import anderson_darling, two_sample_statistics
 from esag_learn._resampling.runner import bootstrap_pvalue
 from esag_learn._study.reading import fit_study
 from esag_learn.datasets import make_esag_regression, make_paper_sample

@@ -7,8 +7,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
-from esag_learn._distribution.whitened import WhitenedRows
-from esag_learn._resampling.omnibus import normal_scores, skewness
+from esag_learn._distribution.residuals import WhitenedRows
+from esag_learn._resampling.fit_test import normal_scores, skewness
 from esag_learn.inference import bootstrap, isotropy_test, prediction_region
 from esag_learn.plotting import NullDistributionDisplay
 

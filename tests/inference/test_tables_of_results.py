@@ -20,9 +20,8 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn._designs.hypotheses import Clusters, Contrast
-from esag_learn._designs.least_squares import LeastSquares
-from esag_learn._resampling.shuffles import PermutationTestOfParts
+from esag_learn._design.contrasts import Clusters, Contrast, LeastSquares
+from esag_learn._resampling.permutations import PermutationTestOfParts
 from esag_learn.inference import (
     anova,
     bootstrap,

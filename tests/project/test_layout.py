@@ -13,17 +13,18 @@ PACKAGE = Path(esag_learn.__file__).parent
 FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 # From the bottom up.
 LAYERS = [
-    {"_support"},
-    {"_input"},
+    {"exceptions", "_utils", "_persistence"},
+    {"_validation"},
     {"_distribution"},
-    {"_solvers"},
-    {"_designs", "_responses"},
-    {"_checks", "_frozen"},
-    {"_sphere_models", "preprocessing"},
-    {"_table_models"},
+    {"_solvers", "_search", "_fit"},
+    {"_design", "_responses"},
+    {"_checks", "_esag", "_region"},
+    {"_base", "_settings", "_regression_data", "preprocessing"},
+    {"_estimator", "_regressor", "_mixture", "_classifier"},
+    {"_tables", "_angles", "_composition"},
     {"_study"},
     {"_resampling", "metrics"},
-    {"inference"},
+    {"inference", "_goodness_of_fit"},
     {"plotting", "datasets"},
 ]
 
@@ -63,9 +64,9 @@ def test_wrappers_and_frames_are_known_in_one_room(path):
     homes = {
         ("sklearn.pipeline", "sklearn.compose", "sklearn.frozen"): {"_study"},
         ("sklearn.model_selection", "polars", "pyarrow"): set(),
-        ("narwhals",): {"_input"},
-        ("formulaic",): {"_designs"},
-        ("pandas",): {"_designs", "_support", "datasets"},
+        ("narwhals",): {"_validation"},
+        ("formulaic",): {"_design"},
+        ("pandas",): {"_design", "_utils", "datasets"},
     }
     for name in imports(parts, text):
         for libraries, rooms in homes.items():

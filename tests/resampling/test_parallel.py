@@ -19,8 +19,8 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
 from esag_learn import CompositionRegressor, ESAGEstimator, ESAGRegressor, GoodnessOfFit
-from esag_learn._support import memory, parallel
-from esag_learn._support.threads import one_thread
+from esag_learn._utils import arrays, parallel
+from esag_learn._utils.parallel import one_thread
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import (
     bootstrap,
@@ -78,7 +78,7 @@ def serial():
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr(memory, "VALUES_IN_CACHE", 3 * Y.size)
+    monkeypatch.setattr(arrays, "VALUES_IN_CACHE", 3 * Y.size)
 
 
 class Counted:
@@ -184,7 +184,7 @@ def test_progress(capsys):
 LONG_TEST = """
 import signal, sys
 from threadpoolctl import threadpool_info, threadpool_limits
-from esag_learn._support.threads import one_thread
+from esag_learn._utils.parallel import one_thread
 from esag_learn import ESAG, GoodnessOfFit
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -231,7 +231,7 @@ def test_ctrl_c_leaves_no_workers():
 def test_the_bar_waits_and_stays_out_of_logs(
     terminal, patience, shown, monkeypatch, capsys
 ):
-    monkeypatch.setattr("esag_learn._support.progress._PATIENCE", patience)
+    monkeypatch.setattr("esag_learn._utils.parallel._PATIENCE", patience)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
     monkeypatch.setattr("threading.main_thread", threading.current_thread)

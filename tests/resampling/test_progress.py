@@ -9,7 +9,7 @@ from helpers import M1, survey
 from joblib import Parallel, delayed
 
 from esag_learn import CompositionRegressor, ESAGRegressor, GoodnessOfFit
-from esag_learn._support import progress
+from esag_learn._utils import parallel
 from esag_learn.datasets import make_esag_regression
 
 X, y = make_esag_regression(60, n_features=1, n_dims=3, random_state=0)
@@ -35,7 +35,7 @@ JOBS = {
 @pytest.fixture
 def shown(monkeypatch):
     def run(job, stream, patience=1e-9):
-        monkeypatch.setattr(progress, "_PATIENCE", patience)
+        monkeypatch.setattr(parallel, "_PATIENCE", patience)
         monkeypatch.setattr(sys, "stderr", stream)
         job()
         return stream.getvalue()
@@ -88,7 +88,7 @@ def broken(*_):
     ],
 )
 def test_no_stream_stops_a_job(monkeypatch, stream, verbose):
-    monkeypatch.setattr(progress, "_PATIENCE", 1e-9)
+    monkeypatch.setattr(parallel, "_PATIENCE", 1e-9)
     monkeypatch.setattr(sys, "stderr", stream)
     test = GoodnessOfFit(n_bootstrap=7, verbose=verbose).fit(M1.rvs(60, 0))
     assert len(test.null_distribution_) == 7

@@ -7,14 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 from esag_learn import ESAG, CompositionEstimator, CompositionRegressor, ESAGRegressor
-from esag_learn._distribution.laws.choice import radial_law
-from esag_learn._solvers.censored.gibbs import completions
-from esag_learn._solvers.censored.latent import Latent
-from esag_learn._solvers.censored.likelihood import censored_log_density
-from esag_learn._solvers.censored.rows import Amounts
-from esag_learn._solvers.regression.anchors import leverage_penalty
+from esag_learn._distribution.laws import radial_law
+from esag_learn._solvers.censored.amounts import Amounts
+from esag_learn._solvers.censored.imputation import completions
+from esag_learn._solvers.censored.likelihood import Latent, censored_log_density
+from esag_learn._solvers.marginal.tuning import shrunken_logs
+from esag_learn._solvers.regression.likelihood import leverage_penalty
 from esag_learn._solvers.regression.links import make_link
-from esag_learn._solvers.tangent_folds import shrunken_logs
 
 LINK = make_link(
     "log", np.linalg.qr(np.c_[[1, 1, 1, 2.0], rotation(4)[:, :3]])[0].T[::-1] * -1
@@ -150,5 +149,5 @@ def test_the_pooled_curvature_reaches_the_dense_ones_maximum(monkeypatch):
     )
     model = ESAGRegressor(link="log", gamma_features=[])
     pooled = model.fit(X, y).log_likelihood_
-    monkeypatch.setattr("esag_learn._solvers.regression.curvature.MOST_DENSE", 1000)
+    monkeypatch.setattr("esag_learn._solvers.regression.quasi_newton.MOST_DENSE", 1000)
     assert model.fit(X, y).log_likelihood_ == pytest.approx(pooled, abs=1e-4)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
-from esag_learn._distribution.eigenframe import EigenFrame
-from esag_learn._frozen.esag import esag_of
+from esag_learn._distribution.frames import EigenFrame
+from esag_learn._esag import esag_of
 
 
 @st.composite

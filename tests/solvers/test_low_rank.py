@@ -12,13 +12,17 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from esag_learn import CompositionEstimator, CompositionRegressor
-from esag_learn._distribution.laws.choice import radial_law
-from esag_learn._solvers.censored.rows import Amounts
-from esag_learn._solvers.low_rank.cells import PoweredTable
-from esag_learn._solvers.low_rank.hazard import normal_hazard
-from esag_learn._solvers.low_rank.law import frames_of
-from esag_learn._solvers.low_rank.parts import LatentMoments, quadratic
-from esag_learn._solvers.low_rank.rows import FactorParameters, Posterior, RowLikelihood
+from esag_learn._distribution.laws import radial_law
+from esag_learn._solvers.censored.amounts import Amounts
+from esag_learn._solvers.low_rank.em import LatentMoments, quadratic
+from esag_learn._solvers.low_rank.likelihood import (
+    FactorParameters,
+    Posterior,
+    PoweredTable,
+    RowLikelihood,
+    frames_of,
+    normal_hazard,
+)
 
 POWER, DF = 0.3, 6.0
 
@@ -50,7 +54,9 @@ def exact_hazard(x):
 
 
 # The table is piecewise linear, so differences of it would not give the curvature.
-untabulated = patch("esag_learn._solvers.low_rank.cells.normal_hazard", exact_hazard)
+untabulated = patch(
+    "esag_learn._solvers.low_rank.likelihood.normal_hazard", exact_hazard
+)
 
 
 @settings(max_examples=15)

@@ -14,7 +14,7 @@ from scipy import stats
 from sklearn.model_selection import cross_val_score
 
 from esag_learn import AngleEstimator, AngleRegressor, ESAGRegressor, GoodnessOfFit
-from esag_learn._support.messages import remedies
+from esag_learn._utils.messages import remedies
 from esag_learn.inference import (
     anova,
     bootstrap,

@@ -1,4 +1,10 @@
-"""The density of the seen cells' direction, times the chance of the hidden ones.
+"""Fixed points that stand for random ones, so that an integral is repeatable.
+
+Each row's μ and V, for B data sets. Rows of one shape need no matrix each.
+
+The radius and the weight of the latent vector, given its direction alone.
+
+The density of the seen cells' direction, times the chance of the hidden ones.
 
 With the seen parts first, V's Cholesky factor gives both. The first is an integral over
 the radius. The second is an orthant probability, taken by conditioning on one cell
@@ -6,16 +12,178 @@ after another (the GHK method), on the same fixed points for every row and model
 """
 
 import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, logsumexp
 
-from ..._distribution.stratified import stratified_uniforms
-from ..._support.typing import Array
-from .gibbs import normal_below
-from .latent import Latent
-from .radius import Radius
-from .rows import CensoredRows
+from ..._distribution.density import angular_term
+from ..._distribution.frames import EigenFrame, Frame
+from ..._distribution.radial_integrals import RadialPeak
+from ..._utils.arrays import join
+from ..._utils.linalg import polar
+from ..._utils.typing import Array
+from ..low_rank.likelihood import normal_below
+from ..regression.links import Link, LogLink, TransportedBasis
+from .amounts import CensoredRows
+
+
+@lru_cache(maxsize=16)
+def stratified_uniforms(dimensions: int, count: int) -> Array:
+    """Return a (dimensions, count) Latin hypercube in mirrored pairs. Do not write."""
+    # NumPy keeps this generator's stream for good, and saved models rely on it.
+    rng, half = np.random.RandomState(0), count // 2
+    strata = np.array([rng.permutation(half) for _ in range(dimensions)])
+    points = (strata + 0.5) / count
+    points = np.where(rng.random_sample(points.shape) < 0.5, points, 1 - points)
+    return np.hstack([points, 1 - points])
+
+
+class RowMatrices(NamedTuple):
+    """Row i's matrix is `shared` + left_i right_iᵀ."""
+
+    shared: Array  # (B, d, d)
+    left: Array  # (B, d, n, rank)
+    right: Array
+
+    def project(self, X: Array) -> Array:
+        """Return the (B, n, rank) products of `right` with (B, d, n) columns."""
+        return np.einsum("bjnk,bjn->bnk", self.right, X)
+
+    def times(self, X: Array) -> Array:
+        return self.shared @ X + np.einsum("bjnk,bnk->bjn", self.left, self.project(X))
+
+    def diagonal(self) -> Array:
+        own = np.einsum("bjnk,bjnk->bjn", self.left, self.right)
+        return self.shared.diagonal(0, 1, 2)[..., None] + own
+
+    def dense(self, b: int, rows: Array) -> Array:
+        """Return the (m, d, d) matrices of some rows of one data set."""
+        left, right = self.left[b][:, rows], self.right[b][:, rows]
+        return self.shared[b] + left.swapaxes(0, 1) @ right.transpose(1, 2, 0)
+
+
+class Latent(NamedTuple):
+    link: Link
+    mu: Array  # (B, d, n)
+    shape: Array  # (B, g, n or 1)
+    df: float
+
+    def covariance(self) -> RowMatrices:
+        return self._power_of_V(1)
+
+    def root(self) -> RowMatrices:
+        return self._power_of_V(0.5)
+
+    def precision(self) -> RowMatrices:
+        return self._power_of_V(-1)
+
+    def _power_of_V(self, exponent: float) -> RowMatrices:
+        link, (B, d, n) = self.link, self.mu.shape
+        if not link.size:
+            return _shared_matrices(np.broadcast_to(np.eye(d), (B, d, d)), n)
+        if (
+            self.shape.shape[2] > 1
+            or not isinstance(link, LogLink)
+            or not isinstance(link.basis, TransportedBasis)
+        ):
+            pairs = zip(self.mu, self.shape, strict=True)
+            return _own_matrices(
+                join([link.frames(*pair)[None] for pair in pairs]), exponent
+            )
+        # Transport is a reflection along m, so it changes a matrix by a rank of two.
+        centre = np.repeat(link.basis.reference[-1][:, None], B, axis=1)
+        shared = _matrices(link.frames(centre, self.shape[..., 0].T), exponent)
+        mirror = link.basis.mirror(polar(self.mu.swapaxes(0, 1))[1])
+        m, dual = (x.swapaxes(0, 1) for x in mirror)
+        image = shared @ dual
+        image -= 0.5 * (image * dual).sum(axis=1, keepdims=True) * m
+        return RowMatrices(
+            shared, -np.stack([m, image], axis=-1), np.stack([image, m], axis=-1)
+        )
+
+
+class FramedLatent(NamedTuple):
+    """One data set of n rows, with a frame for each or one for all."""
+
+    frames: Frame
+    n: int
+    df: float
+
+    @property
+    def mu(self) -> Array:
+        return np.broadcast_to(self.frames.mu.T, (1, self.frames.d, self.n))
+
+    def precision(self) -> RowMatrices:
+        if self.frames.count > 1:
+            return _own_matrices(self.frames.in_full()[None], -1)
+        return _shared_matrices(_matrices(self.frames.in_full(), -1), self.n)
+
+
+def _shared_matrices(shared: Array, n: int) -> RowMatrices:
+    none = np.zeros((*shared.shape[:2], n, 0))
+    return RowMatrices(shared, none, none)
+
+
+def _own_matrices(frames: EigenFrame, exponent: float) -> RowMatrices:
+    B, n, d, _ = frames.axes.shape
+    identity = np.broadcast_to(np.eye(d)[:, None], (B, d, n, d))
+    return RowMatrices(
+        np.zeros((B, d, d)), _matrices(frames, exponent).swapaxes(1, 2), identity
+    )
+
+
+def _matrices(frames: EigenFrame, exponent: float) -> Array:
+    scaled = frames.axes * frames.scales()[..., None] ** exponent
+    return scaled.swapaxes(-1, -2) @ scaled
+
+
+_STEP = 0.25
+# So many degrees of freedom give Gaussian tails to seven digits.
+_GAUSSIAN_DF = 1e9
+
+
+class Radius:
+    """Its law in m rows of k coordinates each, in units in which V is I.
+
+    μ has the component `along` the row's direction, and the squared length `across` it.
+    """
+
+    def __init__(
+        self, k: Array | int, df: float, along: Array, across: Array, half_width: float
+    ) -> None:
+        self._k, self._df = k, min(df, _GAUSSIAN_DF)
+        self._along, self._inflation = along[:, None], np.maximum(across, 0) / self._df
+        self._scale = np.sqrt(1 + self._inflation)
+        self._peak = RadialPeak.at(k, self._df, along / self._scale)
+        self._grid = np.arange(-half_width, half_width + _STEP / 2, _STEP)
+        self._heights = self._peak.heights(self._grid)
+
+    def angular_term(self) -> Array:
+        """Return g, which is the direction's log-density where V is I."""
+        integral = self._peak.log_integral(self._heights, _STEP)
+        return angular_term(self._k, self._df, integral, self._inflation)
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return the radii at (m or 1, draws) probabilities."""
+        ends = np.cumsum(self._heights, axis=1)
+        mass = levels * ends[:, -1:]
+        cell = (ends[:, None, :-1] < mass[..., None]).sum(axis=2)
+        end, height = (
+            np.take_along_axis(x, cell, axis=1) for x in (ends, self._heights)
+        )
+        position = self._grid[cell] + _STEP * (0.5 - (end - mass) / height)
+        return (
+            self._scale[:, None]
+            * self._peak.mode
+            * np.exp(self._peak.log_ratios(position))
+        )
+
+    def weight_rates(self, radii: Array) -> Array:
+        """Return the rates of w's gamma law, whose shape is (df + k)/2."""
+        return 0.5 * (self._df * self._scale[:, None] ** 2 + (radii - self._along) ** 2)
+
 
 # Enough to report a likelihood, and enough to compare models on the same points.
 DRAWS, ROUGH_DRAWS = 512, 16

@@ -6,21 +6,18 @@ from itertools import islice
 
 import numpy as np
 
-from ..._distribution.eigenframe import EigenFrame
-from ..._distribution.frame import Frame
-from ..._support.threads import one_thread
-from ..._support.typing import Array, Streams
-from ..low_rank.procedure import LowRankProcedure
-from ..procedure import Fits
-from ..regression.design import link_predictors
-from ..regression.effect_scores import EffectScores
-from ..regression.model import Specification
-from ..regression.problem import Problem
-from ..regression.procedure import RegressionProcedure
-from .gibbs import Sampler, completions
-from .latent import Latent
-from .likelihood import ROUGH_DRAWS, censored_log_density
-from .rows import CensoredRows
+from ..._distribution.frames import EigenFrame, Frame
+from ..._fit import Fits
+from ..._utils.parallel import one_thread
+from ..._utils.typing import Array, Streams
+from ..low_rank.fitted_low_rank import LowRankProcedure
+from ..regression.design import Specification, link_predictors
+from ..regression.fitted_regression import RegressionProcedure
+from ..regression.influence import EffectScores
+from ..regression.likelihood import Problem
+from .amounts import CensoredRows
+from .imputation import Sampler, completions
+from .likelihood import ROUGH_DRAWS, Latent, censored_log_density
 
 # A refit is the mean of the fits to so many completions, whose noise is far above _TOL.
 _COMPLETIONS, _TOL = 3, 1e-4

@@ -1,247 +1,225 @@
-"""Rounds of a step for the rows, a step for the parts, and new ridges."""
+"""What defines a low-rank model, apart from its table.
 
-import math
-from typing import NamedTuple
+A whole fit: the parts that are seen, and a stand-in for those that are not.
+
+The choice of the power and the tails, by the likelihood of a sample of the table.
+
+The fit without covariates. Nothing that comes of it can carry a label.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
-from ..._support.typing import Array
-from ..axes import leading_axes
-from .cells import PoweredTable
-from .parts import PartStep, part_step
-from .rows import FactorParameters, Posterior, PosteriorVariances, RowLikelihood
+from ..._distribution.power_map import power_log_jacobian
+from ..._persistence import stored
+from ..._search import (
+    PILOT_DF,
+    PILOT_POWER,
+    POWERS,
+    best_on_grid,
+    deal_folds,
+    usable_dfs,
+)
+from ..._utils.typing import Array
+from ..censored.amounts import Amounts
+from ..regression.design import Specification, make_design
+from .em import POOL, EMState, FactorModel, at_power, first_state, iterate
+from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
 
-# Each part's noise is drawn to the others' as by so many rows.
-POOL = 3.0
-_FIRST_STEPS = 2
-_LEAST_RIDGE, _MOST_RIDGE = 1e-3, 1e9
-# A shift along an axis is one number, so more parts than this weigh no more against it.
-_PARTS_AGAINST_A_SHIFT = 10
+_MOST_AXES, _ROWS_PER_AXIS = 12, 5
 
 
-class FactorModel(NamedTuple):
-    """What is fitted. The first column of Z is 1, and the others are standardised."""
+def generous_rank(n: int, d: int) -> int:
+    """Return the axes from which a fit starts. It drops those that it does not need."""
+    return min(_MOST_AXES, d - 1, max(n // _ROWS_PER_AXIS, 2))
 
-    Z: Array  # (n, r)
-    terms: Array  # (r,) numbers from 0; the columns that share one share a ridge
-    weights: Array  # (n,) as counts of rows
+
+@stored("low-rank specification")
+class LowRank(NamedTuple):
+    regression: Specification  # μ's columns and the penalties
+    terms: Array  # (p,) each covariate's term
+    contains: Array  # (terms, terms) whether the first contains the second
     rank: int  # the most axes
-    alpha: float = 0.0
-    l1_ratio: float = 0.0
     pool: float = POOL
 
+    def on(self, W: Array, weights: Array) -> tuple[FactorModel, Array]:
+        """Return the model for these rows, and the map of b to raw coefficients."""
+        shares, given = weights / weights.sum(), self.regression
+        if given.alpha:  # the user's penalty is on each covariate
+            design = make_design(W, given.mu_columns, shares, True, orthonormal=False)[
+                0
+            ]
+            to_raw, terms = design.to_raw, np.arange(len(design.Z))
+        else:
+            bases = [np.eye(1, 1 + W.shape[1])]
+            bases += [
+                self._basis(W, shares, x)
+                for x in np.unique(self.terms[given.mu_columns])
+            ]
+            to_raw = np.vstack(bases)
+            terms = np.unique(
+                np.repeat(range(len(bases)), [*map(len, bases)]), return_inverse=True
+            )[1]
+        Z = to_raw[:, 0] + W @ to_raw[:, 1:].T
+        return FactorModel(
+            Z, terms, weights, self.rank, given.alpha, given.l1_ratio, self.pool
+        ), to_raw
 
-class EMState(NamedTuple):
+    def _basis(self, W: Array, shares: Array, term: int) -> Array:
+        """Return an orthonormal basis of what a term adds to its margins."""
+        used = self.regression.mu_columns
+        own = make_design(W, used[self.terms[used] == term], shares, True)[0]
+        margins = make_design(
+            W, used[self.contains[term, self.terms[used]]], shares, True
+        )[0]
+        overlap = (own.Z * shares) @ margins.Z.T
+        left, axes = np.linalg.eigh(np.eye(len(own.Z)) - overlap @ overlap.T)
+        new = axes[:, left > 1e-9] / np.sqrt(left[left > 1e-9])
+        return new.T @ (own.to_raw - overlap @ margins.to_raw)
+
+
+# Of the mean square change in r. A rough fit serves for scores and for replicates.
+TOL, ROUGH_TOL, MOST_ROUNDS = 1e-4, 1e-3, 200
+
+
+class Solution(NamedTuple):
+    parts: FactorParameters  # every one, with coefficients on the model's Z
+    state: EMState  # of those that are seen
+
+
+def solve(
+    model: FactorModel,
+    amounts: Amounts,
+    power: float | None,
+    df: float | None,
+    tol: float = TOL,
+    advance: Callable[[int], Any] = bool,
+) -> Solution:
+    """Choose what is None."""
+    is_observed, state = amounts.is_ever_observed, None
+    observed = amounts if is_observed.all() else amounts.of_parts(is_observed)
+    if power is None or df is None:
+        power, df, state = chosen(model, observed, power, df, advance)
+    state = state or first_state(model, PoweredTable.of(observed, power), df)
+    state = iterate(model, state, tol, MOST_ROUNDS)
+    return Solution(_with_unobserved_parts(model, state, amounts, is_observed), state)
+
+
+def _with_unobserved_parts(
+    model: FactorModel, state: EMState, amounts: Amounts, is_observed: Array
+) -> FactorParameters:
+    """Give a part that is never seen the chance of half a row of being seen."""
+    fitted = state.rows.parts
+    if is_observed.all():
+        return fitted
+    parts = FactorParameters(
+        *(np.zeros((len(is_observed), *x.shape[1:])) for x in fitted.parts())
+    )
+    parts[is_observed] = fitted
+    sides, weights = amounts.sides[:, ~is_observed], model.weights
+    known = weights[:, None] * (sides != 0) + 1e-9
+    scales = state.found.mode[:, :1] / state.found.mode[:, 1:2]
+    limits = (
+        scales
+        * (amounts.limits[:, ~is_observed] / amounts.totals) ** state.rows.cells.power
+    )
+    chances = (weights @ (sides < 0) + 0.5) / (known.sum(axis=0) + 1)
+    tau = np.exp(np.log(fitted.precisions).mean())
+    parts.precisions[~is_observed] = tau
+    centres = np.average(tau * limits, axis=0, weights=known)
+    variances = np.average((tau * limits - centres) ** 2, axis=0, weights=known)
+    parts.coefficients[~is_observed, 0] = centres + np.sqrt(1 + variances) * ndtri(
+        chances
+    )
+    return parts
+
+
+_PILOT_ROUNDS, _ROUNDS = 4, 2
+_MOST_PARTS, _MOST_ROWS, _ROWS_PER_COLUMN = 100, 300, 5
+
+
+def chosen(
+    model: FactorModel,
+    amounts: Amounts,
+    power: float | None,
+    df: float | None,
+    advance: Callable[[int], Any],
+) -> tuple[float, float, EMState | None]:
+    """Return the power and df, and a fit at them if the sample was the whole table."""
+    rows, parts = _sample(model, amounts)
+    sample = amounts.take(rows).of_parts(parts)
+    dfs = usable_dfs(2, model.weights.sum(), amounts.values.shape[1])
+    model = model._replace(Z=model.Z[rows], weights=model.weights[rows])
+    cells = PoweredTable.of(sample, power or PILOT_POWER)
+    state = iterate(model, first_state(model, cells, df or PILOT_DF), 0, _PILOT_ROUNDS)
+    shares = sample.observed_shares
+
+    def judged(start: EMState) -> tuple[float, EMState]:
+        state = iterate(model, start, 0, _ROUNDS)
+        rows = state.rows._replace(variances_of_parts=None)
+        found = rows.step(rows.step(state.found.mode)[0].mode)[0]
+        values = rows.log_densities(found) + power_log_jacobian(
+            shares, rows.cells.power
+        )
+        return float(model.weights @ values), state
+
+    if power is None:
+        state = best_on_grid(
+            POWERS, PILOT_POWER, lambda x: judged(at_power(model, state, x))
+        )
+    advance(1)
+    if df is None:
+        state = best_on_grid(
+            dfs,
+            PILOT_DF,
+            lambda x: judged(state._replace(rows=state.rows._replace(df=x))),
+        )
+    advance(1)
+    is_whole = sample.values.shape == amounts.values.shape
+    return state.rows.cells.power, state.rows.df, state if is_whole else None
+
+
+def _sample(model: FactorModel, amounts: Amounts) -> tuple[Array, Array]:
+    """Take rows by their values, and parts evenly from the rarest to the commonest."""
+    shares, (n, r) = amounts.observed_shares, model.Z.shape
+    count = -(-n // max(_MOST_ROWS, _ROWS_PER_COLUMN * r))
+    rows = np.flatnonzero(deal_folds(shares.T, count) == 0)
+    order = np.argsort(-model.weights[rows] @ shares[rows], kind="stable")
+    order = order[shares[rows][:, order].any(axis=0)]
+    # The commonest hold the rows' scales in place.
+    top = _MOST_PARTS // 5
+    places = np.linspace(top, len(order) - 1, _MOST_PARTS - top).astype(int)
+    parts = np.sort(
+        order if len(order) <= _MOST_PARTS else np.append(order[:top], order[places])
+    )
+    return rows[shares[rows][:, parts].any(axis=1)], parts
+
+
+_DF = 6.0
+
+
+class UnconditionalFit(NamedTuple):
     rows: RowLikelihood
     found: Posterior
-    ridges: Array  # (r + k,) those that the table itself asks for
-    penalties: Array  # (r,) and the user's
-    change: float = math.inf  # the mean square of the last round's change in r
-    n_rounds: int = 0
 
+    @classmethod
+    def of(cls, amounts: Amounts, power: float, rank: int) -> "UnconditionalFit":
+        """Every part must be seen somewhere."""
+        ones = np.ones(len(amounts.values))
+        rank = min(rank, amounts.values.shape[1] - 1)
+        model = FactorModel(ones[:, None], np.zeros(1, int), ones, rank)
+        state = solve(model, amounts, power, _DF, ROUGH_TOL).state
+        rows = state.rows._replace(variances_of_parts=None)
+        return cls(rows, rows.step(state.found.mode)[0])
 
-def first_parts(cells: PoweredTable, weights: Array, r: int) -> FactorParameters:
-    """Match each part's mean and spread in its seen cells."""
-    A, observed = np.hstack([x.A for x in cells.blocks]), cells.observed
-    sizes = weights @ observed
-    means = weights @ (A * observed) / sizes
-    squares = weights @ ((A - means) ** 2 * observed) + 1e-12 * means**2
-    spreads = np.sqrt((squares + POOL * squares.sum() / sizes.sum()) / (sizes + POOL))
-    coefficients = np.outer(means / spreads, np.eye(1, r))
-    return FactorParameters(1 / spreads, coefficients, np.zeros((len(means), 0)))
+    def log_scales(self) -> Array:
+        """Return the (n,) logs of what makes the rows' shares most alike."""
+        logs = np.log(self.found.mode[:, 0] / self.found.mode[:, 1])
+        return (logs - logs.mean()) / self.rows.cells.power
 
-
-def first_state(model: FactorModel, cells: PoweredTable, df: float) -> EMState:
-    """Fit each part alone, and take the axes from the residuals."""
-    (n, r), weights = model.Z.shape, model.weights
-    rows = RowLikelihood(cells, model.Z, first_parts(cells, weights, r), df)
-    found = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
-    ridges, penalties = np.append(0, np.full(r - 1, 10.0)), np.zeros(r)
-    for _ in range(_FIRST_STEPS + 1):
-        rows = rows._replace(
-            parts=part_step(rows, found, weights, ridges, model.pool).parts
-        )
-    for _ in range(_FIRST_STEPS):
-        found = rows.step(found.mode)[0]
-    if not model.rank:
-        return EMState(rows, found, ridges, penalties)
-    noise = rows.noise(found.mode)
-    roots = np.sqrt(weights / weights.sum())[:, None]
-    variances, axes = leading_axes((roots * noise).T, model.rank)
-    variances, axes = variances[variances > 1e-9], axes[variances > 1e-9]
-    k = len(axes)
-    mode = np.hstack([found.mode, noise @ axes.T / np.sqrt(variances)])
-    covariance = np.zeros((n, 2 + k, 2 + k))
-    covariance[:, :2, :2] = found.covariance
-    covariance[:, 2:, 2:] = np.diag(0.5 / (1 + variances))
-    parts = FactorParameters(
-        rows.parts.precisions, rows.parts.coefficients, np.zeros((axes.shape[1], k))
-    )
-    rows, found = rows._replace(parts=parts), Posterior(mode, covariance)
-    return m_step(
-        model, EMState(rows, found, np.append(ridges, np.full(k, 3.0)), penalties)
-    )
-
-
-def em_step(model: FactorModel, state: EMState) -> EMState:
-    new = m_step(model, state._replace(found=state.rows.step(state.found.mode)[0]))
-    block = state.rows.cells.blocks[0]
-    before, after = (x.rows.residuals(block, x.found.mode)[0] for x in (state, new))
-    squares = ((after - before) ** 2 * block.observed).sum(axis=1)
-    return new._replace(
-        change=model.weights @ squares / (model.weights @ block.observed).sum()
-    )
-
-
-def m_step(model: FactorModel, state: EMState) -> EMState:
-    r, ridges = model.Z.shape[1], state.ridges.copy()
-    ridges[:r] += state.penalties
-    step = part_step(state.rows, state.found, model.weights, ridges, model.pool)
-    share = min(_PARTS_AGAINST_A_SHIFT / len(step.variances), 1)
-    held = share * state.ridges[:r] + state.penalties
-    parts, found = _rescaled(model, *_recentred(model, step.parts, state.found, held))
-    parts, found, turn = _on_main_axes(model, parts, found)
-    used = np.maximum(1 - ridges * step.variances, 0).sum(axis=0)
-    used[r:] = used[r:] @ turn**2
-    live = _axes_above_noise(model, parts, step)
-    kept = np.append([0, 1], 2 + live)
-    rows = state.rows._replace(
-        parts=FactorParameters(
-            parts.precisions, parts.coefficients, parts.loadings[:, live]
-        ),
-        variances_of_parts=PosteriorVariances(
-            step.mean_variances * (parts.precisions[0] / step.parts.precisions[0]) ** 2,
-            (step.variances[:, r:] @ turn**2)[:, live],
-        ),
-    )
-    return EMState(
-        rows,
-        Posterior(found.mode[:, kept], found.covariance[:, kept[:, None], kept]),
-        _ridges(model, parts, used)[np.append(np.arange(r), r + live)],
-        _penalties(model, step),
-        n_rounds=state.n_rounds + 1,
-    )
-
-
-def _ridges(model: FactorModel, parts: FactorParameters, used: Array) -> Array:
-    """MacKay's update: the coefficients that the rows determine, over their squares."""
-    squares = (np.hstack([parts.coefficients, parts.loadings]) ** 2).sum(axis=0)
-    groups = np.append(
-        model.terms, len(model.terms) + np.arange(parts.loadings.shape[1])
-    )
-    ridges = np.bincount(groups, used) / (np.bincount(groups, squares) + 1e-200)
-    return np.clip(ridges[groups], _LEAST_RIDGE, _MOST_RIDGE) * (groups > 0)
-
-
-def _axes_above_noise(
-    model: FactorModel, parts: FactorParameters, step: PartStep
-) -> Array:
-    """Below a variance of √(d/n), an axis cannot be told from noise (Baik's edge)."""
-    n = model.weights.sum()
-    information = step.curvatures[:, 0] / n
-    return np.flatnonzero(
-        information @ parts.loadings**2 > math.sqrt(information.sum() / n)
-    )
-
-
-def _recentred(
-    model: FactorModel, parts: FactorParameters, found: Posterior, ridges: Array
-) -> tuple[FactorParameters, Posterior]:
-    """Move the design's share of φ into b. No cell's r changes."""
-    (r, k), L = (model.Z.shape[1], parts.loadings.shape[1]), parts.loadings
-    if not k:
-        return parts, found
-    X = found.mode[:, 1:2] * model.Z
-    weighted = X.T * model.weights
-    # In the eigenbasis of LᵀL, each axis has a ridge regression of its own.
-    lengths, turn = np.linalg.eigh(L.T @ L)
-    right = (
-        weighted @ found.mode[:, 2:] - ridges[:, None] * (parts.coefficients.T @ L)
-    ) @ turn
-    left = weighted @ X + lengths[:, None, None] * np.diag(ridges) + 1e-9 * np.eye(r)
-    G = np.linalg.solve(left, right.T[..., None])[..., 0].T @ turn.T
-    mode = found.mode.copy()
-    mode[:, 2:] -= X @ G
-    return FactorParameters(
-        parts.precisions, parts.coefficients + L @ G.T, L
-    ), found._replace(mode=mode)
-
-
-def _rescaled(
-    model: FactorModel, parts: FactorParameters, found: Posterior
-) -> tuple[FactorParameters, Posterior]:
-    """Give w a mean of 1, as its law has. No cell's r changes."""
-    mode, covariance = found
-    size = math.sqrt(
-        np.average(mode[:, 1] ** 2 + covariance[:, 1, 1], weights=model.weights)
-    )
-    factors = np.ones(mode.shape[1])
-    factors[:2] /= size
-    return (
-        FactorParameters(
-            size * parts.precisions, size * parts.coefficients, parts.loadings
-        ),
-        Posterior(mode * factors, covariance * np.outer(factors, factors)),
-    )
-
-
-def _on_main_axes(
-    model: FactorModel, parts: FactorParameters, found: Posterior
-) -> tuple[FactorParameters, Posterior, Array]:
-    """Give φ a unit scatter, and make the loadings orthogonal, the longest first."""
-    phi, shares = found.mode[:, 2:], model.weights / model.weights.sum()
-    k = phi.shape[1]
-    if not k:
-        return parts, found, np.eye(0)
-    scatter = (phi.T * shares) @ phi + np.tensordot(
-        shares, found.covariance[:, 2:, 2:], 1
-    )
-    root = np.linalg.cholesky(scatter)
-    L = parts.loadings @ root
-    turn = np.linalg.eigh(L.T @ L)[1][:, ::-1]
-    change = np.eye(2 + k)
-    change[2:, 2:] = turn.T @ np.linalg.inv(root)
-    found = Posterior(found.mode @ change.T, change @ found.covariance @ change.T)
-    return FactorParameters(parts.precisions, parts.coefficients, L @ turn), found, turn
-
-
-def _penalties(model: FactorModel, step: PartStep) -> Array:
-    """Return the ridges that have the slope of the user's penalty where b stands."""
-    r, strength = model.Z.shape[1], model.alpha * model.weights.sum()
-    penalties = np.full(r, 2 * strength * (1 - model.l1_ratio))
-    if lasso := strength * model.l1_ratio:
-        excess = np.linalg.norm(step.forces[:, :r], axis=0) - lasso
-        lengths = np.linalg.norm(step.parts.coefficients, axis=0)
-        lengths = np.maximum(lengths, excess / step.curvatures[:, :r].max(axis=0))
-        penalties += np.where(excess > 0, lasso / (lengths + 1e-300), _MOST_RIDGE)
-    return penalties * (np.arange(r) > 0)
-
-
-def iterate(
-    model: FactorModel, state: EMState, tol: float, most_rounds: int
-) -> EMState:
-    for _ in range(most_rounds):
-        state = em_step(model, state)
-        if state.change < tol:
-            break
-    return state
-
-
-def at_power(model: FactorModel, state: EMState, power: float) -> EMState:
-    """Start from a fit at another power, with the same slopes in the logs."""
-    rows, (mode, covariance) = state.rows, state.found
-    old, ratio = rows.parts, power / rows.cells.power
-    scales = mode[:, 0] / mode[:, 1]
-    usual = np.exp(np.average(np.log(scales), weights=model.weights))
-    A = np.hstack([x.A for x in rows.cells.blocks]) * (scales / usual)[:, None]
-    weights = model.weights[:, None] * rows.cells.observed
-    typical = (weights * A).sum(axis=0) / weights.sum(axis=0)
-    precisions = usual * old.precisions * typical ** (1 - ratio) / ratio
-    coefficients = old.coefficients.copy()
-    coefficients[:, 0] += usual * old.precisions * typical * (1 / ratio - 1)
-    mode = np.column_stack([mode[:, 1] * (scales / usual) ** ratio, mode[:, 1:]])
-    rows = rows._replace(
-        cells=rows.cells.at(power),
-        parts=FactorParameters(precisions, coefficients, old.loadings),
-    )
-    return state._replace(rows=rows, found=Posterior(mode, covariance))
+    def expected(self) -> Array:
+        """Return (n, d) shares to the power, with hidden cells at their means."""
+        return self.rows.completed(self.found, None)

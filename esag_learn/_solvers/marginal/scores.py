@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.eigenframe import EigenFrame
-from ..._distribution.laws.base import Density, RadialLaw
-from ..._support.stacked import Stacked
-from ..._support.typing import Array
-from .shapes import Shape
-from .stack import Stack
-from .steps import diagonal_view
+from ..._distribution.density import Density
+from ..._distribution.frames import EigenFrame
+from ..._distribution.laws import RadialLaw
+from ..._utils.arrays import Stacked
+from ..._utils.linalg import diagonal_view
+from ..._utils.typing import Array
+from .samples import Shape, Stack
 
 # Tilts are flat where ρ = 0 and λ = 1, so curvatures need a floor.
 _LEAST_CURVATURE = 1e-8

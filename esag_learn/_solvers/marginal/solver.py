@@ -5,17 +5,20 @@ The objective is the weighted mean of log f, less alpha Σ (log λ_j)².
 
 import numpy as np
 
-from ..._distribution.frame import Frame
-from ..._distribution.laws.base import RadialLaw
-from ..._support.typing import Array
-from .climb import FrameFit, FrameSolver
-from .lobes import FarSide, far_side
-from .rivals import alternative_starts
-from .shapes import Shape
-from .stack import Stack
-from .starts import has_ambiguous_mean, mean_direction, start_about
-from .steps import make_rho_positive
-from .thin import fit_spiked
+from ..._distribution.frames import Frame
+from ..._distribution.laws import RadialLaw
+from ..._utils.typing import Array
+from .samples import Shape, Stack
+from .scoring import FrameFit, FrameSolver, make_rho_positive
+from .spiked import fit_spiked
+from .starts import (
+    FarSide,
+    alternative_starts,
+    far_side,
+    has_ambiguous_mean,
+    mean_direction,
+    start_about,
+)
 
 TOL, MAX_ITER = 1e-10, 500
 # Past this ratio of eigenvalues, rounding in data stored as float32 may decide the fit.

@@ -1,21 +1,42 @@
-"""Marginal fits whose df or shrinkage is chosen from the data."""
+"""Marginal fits whose df or shrinkage is chosen from the data.
 
+The choice of how many tangent eigenvalues are free, by held-out likelihood.
+
+One decomposition of each fold's tangent scatter serves every rank.
+
+The shrinkage of a constant shape, by cross-validation in the tangent space.
+
+There a shrunken shape has the eigenvectors of the residuals' scatter. So one
+decomposition for each fold serves every candidate, and nothing is refitted.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import wrightomega
 
-from ..._distribution.eigenframe import EigenFrame
-from ..._distribution.laws.base import RadialLaw
-from ..._distribution.laws.choice import radial_law
-from ..._support.stacked import Stacked, by_value, join
-from ..._support.typing import Array
-from ..alpha_search import FOLD_TOL, choose_alpha
-from ..df_search import SEARCH_TOL, choose_df
-from ..folds import can_fold, make_folds
-from .climb import FrameFit
-from .shapes import Shape
+from ..._distribution.frames import EigenFrame
+from ..._distribution.laws import RadialLaw, radial_law
+from ..._search import (
+    ALPHA_GRID,
+    FOLD_TOL,
+    SEARCH_TOL,
+    can_fold,
+    choose_alpha,
+    choose_df,
+    enough_folds,
+    make_folds,
+)
+from ..._utils.arrays import Stacked, by_value, join
+from ..._utils.linalg import leading_axes, orthonormal_completion
+from ..._utils.typing import Array
+from .samples import Sample, Shape, Stack
+from .scoring import FrameFit
 from .solver import fit_frames
-from .stack import Sample, Stack
+from .spiked import best_concentration, spiked_eigenvalues, spiked_solver
+from .starts import mean_direction
 
 
 def fit_with_best_df(
@@ -107,3 +128,159 @@ def shared_alpha(samples: list[Sample], shape: Shape, law: RadialLaw) -> float:
         return 0.0
     scores = [HeldOut(x, shape, law) for x in samples if can_fold(x.Y, x.weights)]
     return choose_alpha(lambda alpha: sum(score(alpha) for score in scores))
+
+
+_RANKS = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32])
+_PILOT_TOL, _PILOT_STEPS = 1e-3, 10
+
+
+def shared_rank(
+    samples: list[Sample], law: RadialLaw, alpha: float, are_classes: bool = False
+) -> int:
+    """Return the one rank under which the samples predict their own rows best.
+
+    Classes go by the rows that are told apart, and the likelihood breaks ties.
+    """
+    samples = [x for x in samples if can_fold(*x)]
+    if not samples:
+        return 0
+    d, sizes = len(samples[0].Y), [x.n_used for x in samples]
+    ranks = np.unique(np.minimum(_RANKS, min(d - 2, min(sizes) // 2)))
+    folds, pilots = (
+        [make_folds(*x) for x in samples],
+        [_Pilot.of(x, law) for x in samples],
+    )
+    likelihood, right = np.zeros((2, len(ranks)))
+    for fold in range(min(len(x.train) for x in folds))[enough_folds(sum(sizes))]:
+        tests = [x.test[fold] for x in folds]
+        held_out = [x.Y[:, w > 0] for x, w in zip(samples, tests, strict=True)]
+        owners = np.repeat(range(len(samples)), [x.shape[1] for x in held_out])
+        Y, weights, log_joint = (
+            np.hstack(held_out),
+            np.hstack([w[w > 0] for w in tests]),
+            [],
+        )
+        for j, (pilot, (train, _, factor)) in enumerate(
+            zip(pilots, folds, strict=True)
+        ):
+            own = owners == j
+            values = pilot.log_densities(
+                train[fold],
+                alpha * factor[fold],
+                ranks,
+                Y if are_classes else Y[:, own],
+            )
+            likelihood += (values[:, own] if are_classes else values) @ weights[own]
+            log_joint.append(values + np.log(samples[j].total_weight))
+        if are_classes:
+            right += (np.argmax(log_joint, axis=0) == owners) @ weights
+    return int(ranks[np.lexsort([np.nan_to_num(likelihood, nan=-np.inf), right])[-1]])
+
+
+class _Pilot(NamedTuple):
+    """The latent radii of an isotropic fit keep wild rows from setting the axes."""
+
+    Y: Array
+    radii: Array
+    law: RadialLaw
+
+    @classmethod
+    def of(cls, sample: Sample, law: RadialLaw) -> "_Pilot":
+        Y, weights = sample.Y, sample.weights
+        solver = spiked_solver(
+            Y, np.ones(Y.shape[1]) if weights is None else weights, 0.0, 0, law
+        )
+        frame = solver.one_step(_PILOT_TOL, _PILOT_STEPS).end.frame
+        density = solver.law.density(len(Y), *frame.locate(Y))
+        return cls(Y, density.second_moment() / density.q, solver.law)
+
+    def log_densities(
+        self, train: Array, alpha: float, ranks: Array, new: Array
+    ) -> Array:
+        """Return (ranks, m) values for new rows, under a fit to the weighted ones."""
+        d, used = len(self.Y), train > 0
+        Y, weights = self.Y[:, used], train[used] / train.sum()
+        radii = weights * self.radii[used]
+        u = Y @ radii
+        u /= np.linalg.norm(u) + 1e-300
+        X = (Y - np.outer(u, u @ Y)) * np.sqrt(radii)
+        variances, axes = leading_axes(X, max(ranks[-1], 1))
+        shapes = [
+            spiked_eigenvalues(variances[:k], (X * X).sum(), d, alpha) for k in ranks
+        ]
+
+        def located(rows: Array) -> tuple[Array, Array]:
+            c, squares = u @ rows, (axes @ rows) ** 2
+            Q = [
+                np.maximum(1 - c * c - squares[:k].sum(axis=0), 1e-16) / values[0]
+                + (1 / values[:0:-1]) @ squares[:k]
+                for k, values in zip(ranks, shapes, strict=True)
+            ]
+            return c, np.array(Q)
+
+        rho = best_concentration(d, *located(Y), weights, self.law).rho
+        return self.law.density(d, rho, *located(new)).log()
+
+
+_NEWTON_STEPS = 12
+
+
+def shrunken_logs(variances: Array, alphas: Array) -> Array:
+    """Return the (m, k) logs x that are best for k variances s, under m penalties.
+
+    They maximise -Σ (s exp(-x) + x)/2 - alpha Σ (x - mean x)².
+    """
+    room = 0.25 / alphas[:, None]
+    logs = np.log(np.maximum(variances, 1e-16 * variances.max()))
+    centre = np.full(room.shape, logs.mean())
+    for _ in range(_NEWTON_STEPS):
+        omega = wrightomega(np.log(room) + logs + room - centre).real
+        slope = (omega / (1 + omega)).mean(axis=1, keepdims=True)
+        centre += (omega.mean(axis=1, keepdims=True) - room) / slope
+    return centre - room + omega
+
+
+def held_out_scores(
+    sample: Sample,
+    Z: Array,
+    residuals: Array,
+    distances: Array,
+    df: float,
+    alphas: Sequence[float],
+    groups: Array | None = None,
+) -> Array:
+    """Return each penalty's held-out log-likelihood per row, but for a constant.
+
+    Z is the (n, r) design. The (n, k) residuals have these squared whitened lengths.
+    """
+    df, k, scores = min(df, 1e9), residuals.shape[1], np.zeros(len(alphas))
+    tail_weights = (df + k) / (df + distances)
+    for train, test, factor in zip(*make_folds(*sample, groups), strict=True):
+        roots = np.sqrt(train * tail_weights / train.sum())[:, None]
+        errors = (
+            residuals - Z @ np.linalg.lstsq(roots * Z, roots * residuals, rcond=1e-6)[0]
+        )
+        variances, axes = np.linalg.eigh((roots * errors).T @ (roots * errors))
+        logs = shrunken_logs(variances + 1e-300, factor * np.array(alphas))
+        held_out = (errors[test > 0] @ axes) ** 2 @ np.exp(-logs).T
+        scores -= test[test > 0] @ (
+            logs.sum(axis=1) + (df + k) * np.log1p(held_out / df)
+        )
+    return 0.5 * scores / sample.total_weight
+
+
+def scores_without_a_fit(
+    sample: Sample, Z: Array, df: float, alphas: Sequence[float]
+) -> Array:
+    """Take the rows' coordinates in the tangent space at their mean for residuals."""
+    coordinates = (
+        orthonormal_completion(mean_direction(sample.stack()))[0, :-1] @ sample.Y
+    ).T
+    return held_out_scores(
+        sample, Z, coordinates, np.full(len(Z), coordinates.shape[1]), df, alphas
+    )
+
+
+def best_of(scores: Array) -> float:
+    """Take the scores of the whole grid."""
+    return ALPHA_GRID[int(np.nanargmax(scores))]

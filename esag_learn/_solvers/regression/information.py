@@ -6,17 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.eigenframe import frame_from_tangent
-from ..._distribution.laws.gaussian import GAUSSIAN, GaussianDensity
-from ..._support.memory import row_chunks
-from ..._support.stacked import Stacked
-from ..._support.typing import Array
-from ..lbfgs import row_dot
-from ..marginal.steps import diagonal_view
-from .constant_shape import ConstantShapeProblem
+from ..._distribution.density import GaussianDensity
+from ..._distribution.frames import frame_from_tangent
+from ..._distribution.laws import GAUSSIAN
+from ..._utils.arrays import Stacked, row_chunks
+from ..._utils.linalg import diagonal_view, dot, polar, row_dot
+from ..._utils.typing import Array
+from .likelihood import ConstantShapeProblem, Point, Problem
 from .links import IsotropicLink
-from .problem import Point, Problem
-from .vectors import dot, polar
 
 # With fewer rows than this for each coordinate, μ's scores do not fill their space.
 _ROWS_PER_COORDINATE = 10

@@ -7,13 +7,12 @@ metric. The fit has converged when a whole cycle gains no more than `tol`.
 
 import numpy as np
 
-from ..._support.typing import Array
-from ..lbfgs import row_dot
-from .bfgs import Maximum, is_diverging
-from .constant_shape import ConstantShapeProblem
+from ..._utils.linalg import row_dot
+from ..._utils.typing import Array
 from .design import ModelMatrix
 from .information import ShapeCurvature, block_information, score_products
-from .problem import Point, Problem
+from .likelihood import ConstantShapeProblem, Point, Problem
+from .quasi_newton import Maximum, is_diverging
 
 _CYCLE_STEPS = 40
 _NEWTON_STEPS = 30

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._distribution.gamma_map import gamma_size
-from ..._support.messages import listing, remedies
-from ..._support.typing import Array
-from ..distinct import distinct_up_to, label_distinct
-from .model import Specification
-from .problem import Problem
+from ..._distribution.parameterization import gamma_size
+from ..._utils.arrays import distinct_up_to, label_distinct
+from ..._utils.messages import listing, remedies
+from ..._utils.typing import Array
+from .design import Specification
+from .likelihood import Problem
 
 # The side of the largest curvature matrix: 200 MB, and seconds to invert.
 MAX_PARAMETERS = 5000

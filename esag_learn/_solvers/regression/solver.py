@@ -1,26 +1,43 @@
-"""Maximum likelihood with covariates: sets the problem up, and picks its solver."""
+"""Maximum likelihood with covariates: sets the problem up, and picks its solver.
 
-from dataclasses import dataclass
+Designs that only tell groups apart. Their fit is one marginal fit for each cell.
+
+A regression's df and shrinkage, chosen from the data.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ..._distribution.eigenframe import EigenFrame
-from ..._distribution.laws.base import RadialLaw
-from ..._distribution.laws.gaussian import GAUSSIAN
-from ..._support.stacked import Stacked, join
-from ..._support.typing import Array, Streams
-from ..df_search import SEARCH_TOL
-from ..marginal.stack import as_shares
-from .bfgs import Maximum, maximise
-from .cells import find_cells, fit_cells
-from .constant_shape import ConstantShapeProblem
-from .design import predictors
+from ..._distribution.frames import EigenFrame
+from ..._distribution.laws import GAUSSIAN, RadialLaw
+from ..._search import (
+    CHEAP_D,
+    FOLD_TOL,
+    PILOT_ALPHA,
+    SEARCH_TOL,
+    choose_df,
+    least_df,
+    make_folds,
+)
+from ..._utils.arrays import Stacked, as_shares, join, label_distinct
+from ..._utils.typing import Array, Streams
+from ..marginal.samples import Sample, Shape, Stack
+from ..marginal.solver import MAX_ITER, fit_frames
+from .design import Specification, predictors
 from .lasso import group_lengths, maximise_with_lasso
-from .links import Link, LogLink, convert_shape, make_link
-from .model import Specification
-from .problem import Problem
-from .search import Search, reference_axes, spikes
-from .starts import from_marginal, with_constant_shape
+from .likelihood import ConstantShapeProblem, Problem
+from .links import GammaLink, Link, LogLink, convert_shape, make_link
+from .quasi_newton import Maximum, maximise, maximise_each_start
+from .starts import (
+    Search,
+    from_constant_shape,
+    from_marginal,
+    reference_axes,
+    spikes,
+    with_constant_shape,
+)
 
 # An earlier fit this far behind, in log-likelihood per row, was to other data.
 _STALE_START = 0.05
@@ -189,3 +206,120 @@ class Regression:
         if not self.model.lasso:
             return self.n_parameters
         return int(np.count_nonzero(coefficients))
+
+
+def find_cells(problem: Problem) -> Array | None:
+    """Number each row's cell, if every cell has its own μ and its own shape."""
+    mean, shape = problem.mean, problem.shape
+    if problem.leverage_weights is not None and problem.leverage_weights.any():
+        return None
+    if problem.alpha and not (mean.constant and shape.constant):
+        return None
+    if problem.link.size and shape.rank != mean.rank:
+        return None
+    if problem.link.size and problem.shape_alpha.any() and not mean.constant:
+        return None
+    cells = label_distinct(np.vstack([mean.Z[0], shape.Z[0]]), tolerance=1e-10)
+    return cells if cells.max() + 1 == mean.rank else None
+
+
+def fit_cells(
+    problem: Problem, cells: Array, marginal: EigenFrame, tol: float, max_iter: int
+) -> Maximum:
+    link, B = problem.link, problem.n_sets
+    shape = Shape.parse("full" if link.size else "isotropic", link.d)
+    fits, A, G = [], np.zeros((B, 1, 1)), np.zeros((B, 1, 1))
+    for cell in range(cells.max() + 1):
+        members = np.flatnonzero(cells == cell)
+        weights = np.broadcast_to(problem.weights[:, members], (B, len(members))).copy()
+        stack = Stack.of(problem.Y.take(members, axis=2), weights, problem.shape_alpha)
+        fit = fit_frames(stack, shape, problem.law, tol=tol, max_iter=max_iter)
+        if isinstance(link, GammaLink):  # keep the cells' γ on one side
+            values = link.shape_of(fit.frame, link.shape_of(marginal).T)
+        else:
+            values = link.shape_of(fit.frame)
+        share = weights.sum(axis=1)[:, None, None]
+        A = A + share * fit.frame.mu[..., None] * problem.mean.Z[:, None, :, members[0]]
+        G = G + share * values.T[..., None] * problem.shape.Z[:, None, :, members[0]]
+        fits.append(fit)
+    theta = problem.merge(A, G)
+    return Maximum(
+        theta,
+        problem.evaluate(theta).value,
+        np.max([fit.n_iter for fit in fits], axis=0),
+        np.all([fit.converged for fit in fits], axis=0),
+        np.any([fit.degenerate for fit in fits], axis=0),
+    )
+
+
+def regression_least_df(model: Specification, n: int, d: int, rank: int) -> float:
+    # Without a penalty, μ can pass exactly through as many rows as it has columns.
+    return least_df(n, 1 if model.alpha else rank, d)
+
+
+def best_df(
+    regression: Regression, problem: Problem, streams: Streams
+) -> tuple[RegressionMaxima, Array]:
+    """Return each data set's rough fit, and its df."""
+
+    def fit(
+        law: RadialLaw, index: Array, near: RegressionMaxima | None
+    ) -> RegressionMaxima:
+        start = None if near is None else near.coefficients
+        part = replace(problem[index], law=law)
+        return regression.solve(
+            part, [streams[b] for b in index], start=start, rough=True
+        )
+
+    sizes = problem.n, problem.link.d, problem.mean.rank
+    return choose_df(fit, problem.n_sets, regression_least_df(regression.model, *sizes))
+
+
+class HeldOutRegression:
+    """The cross-validated log-likelihood with a constant shape, by shape_alpha.
+
+    A lasso would slow every fold down, and a ridge of the same size stands in for it.
+    """
+
+    def __init__(
+        self,
+        model: Specification,
+        W: Array,
+        sample: Sample,
+        law: RadialLaw,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._n_jobs = n_jobs
+        Y, shape = sample.Y, model.marginal_shape(len(sample.Y))
+        self._folds = make_folds(Y, sample.weights)
+        self._marginal = fit_frames(sample.stack(PILOT_ALPHA), shape, law).frame
+        model = model._replace(shape_columns=np.arange(0), l1_ratio=0.0)
+        weights = np.ones(len(W)) if sample.weights is None else sample.weights
+        whole = Regression(model, W, self._marginal, weights).problem(Y[None], law)
+        self._whole = whole
+        self._problem = replace(whole, weights=as_shares(self._folds.train))
+        self._last: Array | None = None
+
+    def __call__(self, alpha: float) -> float:
+        """Return the weighted sum. Each call starts from the fits of the one before."""
+        folds, start = self._folds, self._last
+        problem = replace(self._problem, shape_alpha=alpha * folds.penalty_factor)
+        if start is None and problem.link.d <= CHEAP_D:
+            start = from_constant_shape(problem, self._marginal, FOLD_TOL)
+        elif start is None:
+            # Each fold lies near the fit to all the rows, which costs a fifth as much.
+            whole = replace(self._whole, shape_alpha=np.array([alpha]))
+            cold = from_constant_shape(whole, self._marginal, FOLD_TOL)
+            start = maximise(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
+                len(folds.train), axis=0
+            )
+        maximise_from = partial(maximise, tol=FOLD_TOL, max_iter=MAX_ITER)
+        stack = problem, start, np.full(len(start), -np.inf)
+        fit = join(
+            [*maximise_each_start(maximise_from, *stack, len(start), self._n_jobs)]
+        )
+        if fit.degenerate.any():
+            return -np.inf
+        self._last = fit.theta
+        rows = problem.link.whiten(*problem.predictors(fit.theta), problem.directions())
+        return float((rows.density(problem.law).log() * folds.test).sum())

@@ -1,0 +1,431 @@
+"""One distribution for a sample of angles.
+
+Angles that depend on covariates.
+
+The fit of a model of angles.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ._base import DensityScore, FittedAttribute, fitted_of
+from ._checks.marginal import Wording
+from ._checks.tables import warn_if_turning
+from ._persistence import public
+from ._responses.angles import Angles
+from ._solvers.circular import Summary
+from ._tables.base import (
+    FittedAngles,
+    Options,
+    TableModel,
+    TableRegressor,
+    require_response,
+)
+from ._tables.regression import (
+    TableRegression,
+    fitting,
+    given_settings,
+    learn_design,
+    most_for_full_shape,
+)
+from ._utils.messages import warns_caller
+from ._utils.reports import Report, pvalue_text
+from ._utils.typing import Array, Seed, Table
+from ._validation.arguments import as_generator, check_count
+from ._validation.labels import check_row_order, column_names
+from ._validation.misread_files import explain_misread_files
+from ._validation.tables import as_columns, shape_of, table_width, weights_of
+
+_NO_COVARIATES = np.empty((1, 0))
+
+
+@public("esag_learn")
+class AngleEstimator(DensityScore, TableModel):
+    """One sample of bearings, times, axes, or declinations and inclinations.
+
+    Once fitted, it prints what a paper reports: n, the mean with its 95% arc or cone,
+    R, κ and the test of uniformity.
+
+    Parameters
+    ----------
+    convention : str
+        As in `esag_learn.preprocessing.AnglesToSphere`, such as "compass", "clock" or
+        "dec_inc".
+    degrees : bool, default=True
+        False means radians.
+    period : float, default=None
+        Of one angle, in its own unit: 180 for strikes, or 365.25 for days of the year.
+        Answers come in that unit. None is a whole turn, or 24 on a clock.
+    df : float or "auto", default="auto"
+        The tails' degrees of freedom; infinity is Gaussian.
+    random_state : int, RandomState or Generator, default=0
+
+    Attributes
+    ----------
+    mean_ : float or ndarray of shape (d - 1,)
+        The angles of the rows' resultant. It is a float if X had one axis.
+    centre_ : float or ndarray of shape (d - 1,)
+        Those of the model's mean, on which wild rows pull less.
+    resultant_length_ : float
+        The mean one, from 0 to 1.
+    kappa_ : float
+        Von Mises's by maximum likelihood on a circle, and Fisher's k on a sphere.
+    alpha95_ : float
+        Half the width of the mean's 95% arc, or the radius of its cone, in the unit of
+        X. On a sphere it is Fisher's α95. Otherwise it needs no model, and is NaN if
+        the rows may be uniform.
+    df_ : float
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (d - 1,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from esag_learn import AngleEstimator
+    >>> times = ["22:40", "23:15", "23:50", "00:20", "00:35", "01:30", "21:55", "02:10"]
+    >>> round(AngleEstimator(convention="clock").fit(times).mean_, 1)
+    0.0
+    """
+
+    _fitted: FittedAngles
+    _sample: Summary
+    _SEARCHED = ("df",)
+
+    def __init__(
+        self,
+        *,
+        convention: str,
+        degrees: bool = True,
+        period: float | None = None,
+        df: float | str = "auto",
+        random_state: Seed = 0,
+    ) -> None:
+        self.convention = convention
+        self.degrees = degrees
+        self.period = period
+        self.df = df
+        self.random_state = random_state
+
+    @warns_caller
+    def fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> "AngleEstimator":
+        """Fit the distribution.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, d - 1)
+            The angles.
+        y : ignored
+        sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice, as for the bins of a histogram.
+
+        Returns
+        -------
+        self
+        """
+        check_row_order(X=X, sample_weight=sample_weight)
+        fitted = fit_angles(self._options(), None, X, "X", sample_weight)
+        Y = fitted.read(X, "X")
+        self._sample = Summary.of(Y, weights_of(sample_weight, Y.shape[1]))
+        self._keep(X, fitted)
+        return self
+
+    def _angles(self, direction: Array) -> Any:
+        angles = self._fitted.as_given(self._fitted.response.of(direction))
+        return angles if np.ndim(angles) else float(angles)
+
+    @property
+    def _summed_up(self) -> Summary:
+        fitted_of(self)
+        return self._sample
+
+    @property
+    def mean_(self) -> Any:
+        return self._angles(self._summed_up.mean)
+
+    @property
+    def centre_(self) -> Any:
+        return self._angles(fitted_of(self).sphere.directions(_NO_COVARIATES)[:, 0])
+
+    @property
+    def resultant_length_(self) -> float:
+        return self._summed_up.resultant_length
+
+    @property
+    def kappa_(self) -> float:
+        return float(self._summed_up.kappa)
+
+    @property
+    def alpha95_(self) -> float:
+        return float(fitted_of(self).response.in_unit(self._sample.half_width))
+
+    def score_samples(self, X: Table) -> Array:
+        """Return each row's log-density on the circle or the sphere.
+
+        Parameters
+        ----------
+        X : array-like of shape (n,) or (n, d - 1)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        Y = fitted_of(self).read(X, "X")
+        return self._fitted.log_densities(np.empty((Y.shape[1], 0)), Y)
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Draw angles.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, default=None
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, d - 1), as X was
+        """
+        sphere, count = fitted_of(self).sphere, check_count("n_samples", n_samples)
+        frame = sphere.frames(_NO_COVARIATES)[0]
+        return self._angles(
+            frame.sample(as_generator(random_state), count, sphere.law).T
+        )
+
+    def _summary(self) -> Report:
+        units, found, width = self._fitted.response, self._sample, self.alpha95_
+        mean, d = units.of(found.mean), len(found.mean)
+        rows = [["n", f"{found.n:g}"]]
+        rows += [
+            [f"mean {x}", units.text(a)]
+            for x, a in zip(units.outputs, mean, strict=True)
+        ]
+        bounds = "none"
+        if not np.isnan(width):
+            bounds = units.arc_text(mean[0], width) if d == 2 else units.text(width)
+        rows += [
+            [{2: "95% arc", 3: "α95"}.get(d, "95% cone"), bounds],
+            ["R" if d != 3 else "R/n", f"{found.resultant_length:.3f}"],
+            ["κ" if d != 3 else "k", f"{found.kappa:.4g}"],
+            ["Rayleigh's p", pvalue_text(found.rayleigh_pvalue)],
+            ["p of uniformity", pvalue_text(found.uniformity_pvalue)],
+        ]
+        notes = []
+        if found.may_be_uniform and found.uniformity_pvalue <= 0.05:
+            remedy = "halve the period" if d == 2 else "use FlipToHemisphere"
+            notes = [
+                f"The rows lie about an axis, and may have no mean. For it, {remedy}."
+            ]
+        elif found.may_be_uniform:
+            notes = ["The rows may be uniform, and then they have no mean."]
+        return Report("One sample of angles", rows, notes)
+
+
+@public("esag_learn")
+class AngleRegressor(TableRegressor):
+    """Regression of bearings, times, or pairs such as declination and inclination.
+
+    Parameters
+    ----------
+    formula : str, default=None
+        A right-hand side, such as "site + bs(age, df=4) + periodic(hour, 24)". None is
+        every column of X. Text is a factor, and a date counts days. A formula is code:
+        never take one from someone you do not trust.
+    convention : str
+        As in `esag_learn.preprocessing.AnglesToSphere`, such as "compass", "clock" or
+        "dec_inc".
+    degrees : bool, default=True
+        False means radians.
+    period : float, default=None
+        Of one angle, in its own unit: 180 for strikes, or 365.25 for days of the year.
+        Answers come in that unit. None is a whole turn, or 24 on a clock.
+    shape_formula : str, default=None
+        The formula of the shape, under the log link. None is a constant shape. A circle
+        has no shape: there the spread varies with the terms of `formula`.
+    df : float or "auto", default="auto"
+        The tails' degrees of freedom; infinity is Gaussian.
+    alpha, l1_ratio : float, default=0.0
+        The ridge and the group lasso of `ESAGRegressor`.
+    shape_alpha : float or "auto", default="auto"
+        The shrinkage of the shape towards isotropy.
+    groups : str, default=None
+        A column of X, such as "subject", whose rows are not independent. Every test,
+        interval, region and plot then uses it, unless it is given another. As a
+        term it is left out, since a linear μ cannot turn each group by the same angle.
+    n_jobs : int, default=None
+        Spreads the search over settings. It does not change the result.
+    random_state : int, RandomState or Generator, default=0
+    verbose : bool or "auto", default="auto"
+        "auto" shows a progress bar after three seconds, in a terminal or a notebook.
+
+    Attributes
+    ----------
+    terms_ : list of str
+    df_, shape_alpha_ : float
+        As given, or as chosen.
+    regressor_ : ESAGRegressor
+        The model on the sphere, on the formula's covariates.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (p,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from esag_learn import AngleRegressor
+    >>> X = np.repeat([[0], [1]], 200, axis=0)
+    >>> bearings = np.random.default_rng(0).normal(350 + 40 * X[:, 0], 10) % 360
+    >>> model = AngleRegressor(convention="compass").fit(X, bearings)
+    >>> model.predict([[0], [1]]).round(-1).tolist()
+    [350.0, 30.0]
+    """
+
+    _fitted: FittedAngles
+    shape_alpha_ = FittedAttribute("sphere.model.shape_alpha")
+    _SEARCHED = "df", "shape_alpha"
+    period: float | None = None
+    _ADDED_IN_FORMAT_5 = "groups", "period"
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        convention: str,
+        degrees: bool = True,
+        period: float | None = None,
+        shape_formula: str | None = None,
+        df: float | str = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        shape_alpha: float | str = "auto",
+        groups: str | None = None,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.formula = formula
+        self.convention = convention
+        self.degrees = degrees
+        self.period = period
+        self.shape_formula = shape_formula
+        self.df = df
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.shape_alpha = shape_alpha
+        self.groups = groups
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @warns_caller
+    def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "AngleRegressor":
+        """Fit the regression.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like of shape (n,) or (n, d - 1)
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        self
+        """
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        X = np.asarray(X) if X is None else X
+        self._keep(
+            X, fit_angles(self._options(), X, require_response(y), "y", sample_weight)
+        )
+        return self
+
+    def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
+        names, unit = state.pop("_angle_names"), (state["convention"], state["degrees"])
+        response = Angles.named(*unit, len(names), names)
+        return FittedAngles(response=response, is_flat=state.pop("_is_flat"), **shared)
+
+    @warns_caller
+    def predict(self, X: Table) -> Array:
+        """Return the angles of the mean directions.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, d - 1), as y was
+        """
+        return fitted_of(self).as_given(fitted_of(self).predict(self._covariates(X)))
+
+    @warns_caller
+    def sample(self, X: Table, random_state: Seed = None) -> Array:
+        """Draw angles for each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        random_state : int, RandomState or Generator, default=None
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, d - 1), as y was
+        """
+        directions = self.regressor_.sample(self._covariates(X), random_state)
+        return self._fitted.as_given(self._fitted.response.of(directions))
+
+    @warns_caller
+    def score_samples(self, X: Table, y: Table) -> Array:
+        """Return each row's log-density on the circle or the sphere.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like of shape (n,) or (n, d - 1)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        check_row_order(X=X, y=y)
+        W, fitted = self._covariates(X), self._fitted
+        return fitted.log_densities(W, fitted.read(require_response(y), "y", len(W)))
+
+
+def fit_angles(
+    options: Options, X: Table, angles: Table, name: str, sample_weight: Table
+) -> FittedAngles:
+    """X is None without covariates."""
+    table = as_columns(angles)
+    with explain_misread_files(**{"X": X, name: angles}):
+        unit: tuple[Any, bool] = options.convention, options.degrees
+        width, names = table_width(table, name), column_names(table)
+        response = Angles.named(*unit, width, names, options.period)
+        Y = response.directions(table, name).T
+        response.warn_if_misread(table, name)
+        weights = weights_of(sample_weight, Y.shape[1])
+        sheet = np.empty((Y.shape[1], 0)) if X is None else X
+        design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
+    used = Y[:, weights > 0]
+    rows = TableRegression.of(
+        options, design, used, weights, Wording(name, response.names)
+    )
+    given = given_settings(options)
+    with fitting(options) as advance:
+        try:
+            sphere, _ = rows.fit_full_shape(options, [used], given, advance)
+        except ValueError:
+            if given.df is not None:
+                raise
+            # Heavy tails can close in on a heap of rounded angles.
+            sphere, _ = rows.fit_full_shape(
+                options, [used], given._replace(df=np.inf), bool
+            )
+    warn_if_turning(design, rows.rows, used, sphere.directions(rows.W))
+    return FittedAngles(
+        formula=design.formula,
+        response=response,
+        sphere=sphere,
+        is_flat=len(shape_of(angles)) == 1,
+        fingerprint=options.fingerprint(design.W, Y.astype(np.float32), weights),
+    )

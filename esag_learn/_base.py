@@ -1,0 +1,317 @@
+"""What the estimators share.
+
+The scores that follow from each row's log-density.
+
+What the models that hold several distributions share.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import softmax
+from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ._distribution.frames import EigenFrame
+from ._esag import ESAG, esag_of
+from ._persistence import Saved
+from ._settings import with_rank
+from ._solvers.em import FittedComponents
+from ._utils.typing import Array, Table
+from ._validation.arguments import check_count, check_non_negative
+from ._validation.data_frames import NamedArray, repeated_labels
+from ._validation.labels import (
+    check_column_order,
+    check_row_order,
+    column_labels,
+    label_texts,
+)
+from ._validation.tables import (
+    as_columns,
+    as_directions,
+    as_matrix,
+    table_width,
+    weighted_mean,
+)
+
+
+class Estimator(Saved, BaseEstimator):
+    """An estimator that reads tables in this package's way."""
+
+    # BaseEstimator's own pair warns on every new version of scikit-learn, for nothing:
+    # the state here is plain arrays.
+    __getstate__ = Saved.__getstate__
+    __setstate__ = Saved.__setstate__
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "n_features_in_" in state:
+            state = {"_labels": None, **self._fitted_in_format_1(state), **state}
+        return super()._from_format_1(state)
+
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Return the fitted attributes that format 2 added."""
+        return {}
+
+    def _note_columns(self, X: Table) -> None:
+        """Record X's columns. Call it once the fit has succeeded."""
+        X = as_columns(X)
+        self._labels = label_texts(X)
+        if type(X) is np.ndarray and not hasattr(self, "feature_names_in_"):
+            self.n_features_in_ = X.shape[1]  # the general way is a tenth of a fit
+        else:
+            validate_data(self, _for_sklearn(X), skip_check_array=True)
+
+    def _check_columns(self, X: Table) -> None:
+        check_is_fitted(self)
+        table_width(X, "X")  # for its clearer message
+        validate_data(self, _for_sklearn(X), skip_check_array=True, reset=False)
+        check_column_order(X, "X", self._labels)
+
+
+def _for_sklearn(X: Table) -> Table:
+    """Hide labels that repeat or are not all strings: scikit-learn may refuse them."""
+    labels = column_labels(X)
+    if isinstance(X, NamedArray):
+        return X.values
+    if labels and (repeated_labels(X) or not all(isinstance(x, str) for x in labels)):
+        return np.empty((1, len(labels)))
+    return X
+
+
+def read_directions(model: Estimator, X: Table) -> Array:
+    """Return the (d, n) unit columns of rows that a fitted model is asked about."""
+    model._check_columns(X)
+    return as_directions(X, "X")
+
+
+def read_covariates(model: Estimator, X: Table) -> Array:
+    model._check_columns(X)
+    return as_matrix(X, "X", min_columns=0)
+
+
+def labels_of(step: Any) -> list[str] | None:
+    """Return the column labels that a step was fitted to, if it is one of ours."""
+    return step._labels if isinstance(step, Estimator) else None
+
+
+class RecordedEstimator(Estimator):
+    """An estimator that keeps the record of its fit, and shows that record's fields."""
+
+    _fitted: Any
+
+    def _keep(self, X: Table, fitted: Any) -> None:
+        self._note_columns(X)
+        self._fitted = fitted
+
+
+def fitted_of(model: RecordedEstimator) -> Any:
+    check_is_fitted(model)
+    return model._fitted
+
+
+def with_fit(model: RecordedEstimator, fitted: Any, X: Table = None) -> Any:
+    """Return a copy of the model that holds this record, made from X if given."""
+    model = copy.copy(model)
+    model._fitted = fitted
+    if X is not None:
+        model._note_columns(X)
+    return model
+
+
+class FittedAttribute:
+    """A fitted attribute: the record's field of the same name, or one on a path."""
+
+    def __init__(self, path: str = "") -> None:
+        self._path = path
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._path = self._path or name.removesuffix("_")
+
+    def __get__(
+        self, model: RecordedEstimator | None, owner: type | None = None
+    ) -> Any:
+        return self if model is None else attrgetter(self._path)(fitted_of(model))
+
+    def __set__(self, model: RecordedEstimator, value: Any) -> None:
+        model._fitted = replace(fitted_of(model), **{self._path: value})
+
+
+class DensityModel(RecordedEstimator):
+    """A model of directions as they are given."""
+
+    _ADDED_IN_FORMAT_2: ClassVar = {"df": math.inf}
+    df_ = FittedAttribute()
+
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {"df_": math.inf, "_df_was_chosen": False}
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "df_" in state:
+            tails = taken(state, "df_ _df_was_chosen")
+            state["_fitted"] = self._record_of_format_3(state, tails)
+        return state
+
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        """Take the fitted attributes out of the state, and return them as a record."""
+        raise NotImplementedError
+
+
+def taken(state: dict[str, Any], names: str) -> dict[str, Any]:
+    """Pop attributes, under their names as fields."""
+    return {name.strip("_"): state.pop(name) for name in names.split()}
+
+
+def stopping_rule(estimator: Any) -> dict[str, Any]:
+    return {
+        "tol": check_non_negative("tol", estimator.tol),
+        "max_iter": check_count("max_iter", estimator.max_iter),
+    }
+
+
+class DensityScore(DensityMixin):
+    score_samples: Callable[..., Array]
+
+    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
+        """Return the mean log-likelihood per row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        y : ignored
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        float
+        """
+        check_row_order(X=X, sample_weight=sample_weight)
+        return weighted_mean(self.score_samples(X), sample_weight)
+
+
+class RegressionScore(RegressorMixin):
+    score_samples: Callable[..., Array]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
+        """Return the mean log-likelihood per row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like with n rows
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        float
+        """
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        return weighted_mean(self.score_samples(X, y), sample_weight)
+
+
+class SphereDensity(DensityScore, DensityModel):
+    """A density of directions, with no covariates."""
+
+    def _count_parameters(self) -> int:
+        return self._fitted.n_parameters
+
+    def score_samples(self, X: Table) -> Array:
+        """Return each row's log-density.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return fitted_of(self).log_densities(None, read_directions(self, X))
+
+    def aic(self, X: Table) -> float:
+        """Return Akaike's criterion; lower is better. It ignores shrinkage.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        float
+        """
+        return aic(self.score_samples(X), self._count_parameters())
+
+    def bic(self, X: Table) -> float:
+        """Return the Bayesian criterion; lower is better. It ignores shrinkage.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        float
+        """
+        return bic(self.score_samples(X), self._count_parameters())
+
+
+def aic(log_densities: Array, n_parameters: int) -> float:
+    return float(2 * n_parameters - 2 * log_densities.sum())
+
+
+def bic(log_densities: Array, n_parameters: int) -> float:
+    return float(math.log(len(log_densities)) * n_parameters - 2 * log_densities.sum())
+
+
+class Components(DensityModel):
+    _fitted: FittedComponents
+    mu_ = FittedAttribute("frames.mu")
+
+    @property
+    def covariance_(self) -> Array:
+        return fitted_of(self).frames.in_full().covariance
+
+    @property
+    def distributions_(self) -> list[ESAG]:
+        frames = fitted_of(self).frames
+        return [esag_of(frames[j], self.df_) for j in range(frames.count)]
+
+    def predict_proba(self, X: Table) -> Array:
+        """Return each class's or component's posterior probability.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes) or (n, n_components)
+        """
+        return softmax(self._log_joint(X), axis=0).T
+
+    def _log_joint(self, X: Table) -> Array:
+        return fitted_of(self).log_joint(read_directions(self, X))
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._from_format_3(with_rank(state))
+
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        del state["mu_"]
+        shares = state.pop("priors_" if "priors_" in state else "weights_")
+        frames = EigenFrame(*state.pop("_parts"))
+        return FittedComponents(frames=frames, shares=shares, **tails)

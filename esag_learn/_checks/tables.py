@@ -1,0 +1,189 @@
+"""Checks of a table model's covariates, before it is fitted.
+
+What users are told about a low-rank fit that went wrong.
+
+A warning for directions that turn further than a linear μ can follow.
+
+Warnings for when a constant in place of zeros decides a sphere model's answer.
+"""
+
+import numpy as np
+from scipy.special import fdtrc
+from sklearn.exceptions import ConvergenceWarning
+
+from .._design.design import Variable
+from .._design.formula import FormulaDesign
+from .._solvers.low_rank.fitted_low_rank import FittedLowRank
+from .._solvers.regression.design import ModelMatrix
+from .._utils.arrays import group_sums
+from .._utils.messages import listing, remedies, warn
+from .._utils.typing import Array
+from .._validation.column_checks import is_whole
+from .._validation.labels import name_columns
+
+# Two to show a spread, besides those that the coefficients use up.
+_SPARE_ROWS = 2
+
+
+def check_rows_suffice(
+    n: int, n_directions: int, n_distinct: int, rank: int, alpha: float
+) -> None:
+    if n_directions < 3:
+        raise ValueError(
+            f"The table has {n} sample(s), of which {n_directions} differ, so there is "
+            "no spread to estimate. It takes three distinct rows."
+        )
+    if n_distinct < rank + _SPARE_ROWS and not alpha:
+        raise ValueError(
+            f"The formula has {rank} coefficients for each part, which {n} sample(s) "
+            "cannot hold. Drop terms, merge levels, or set alpha > 0."
+        )
+
+
+def aliased(design: ModelMatrix, count: int) -> Array:
+    """Mask the first covariates whose slopes the rows do not determine."""
+    kept = np.einsum("jr,rj->j", design.from_raw[0], design.to_raw[0])
+    return kept[1 : 1 + count] < 1 - 1e-6
+
+
+def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
+    if lost := [names[j] for j in np.flatnonzero(aliased(design, len(names)))]:
+        warn(
+            f"The {listing('covariate', lost, most=8)} cannot be told apart from each "
+            "other, or from a constant, as when no row has some pair of levels. Their "
+            "separate effects are not known, nor predictions for rows unlike these. "
+            "Drop or merge the terms that repeat others."
+        )
+
+
+def warn_if_not_converged(fitted: FittedLowRank) -> None:
+    if not fitted.converged:
+        warn(
+            f"The low-rank fit did not converge in {fitted.n_iter} rounds. "
+            + remedies(
+                "drop rows and parts that are seldom seen", rank="lower the rank"
+            ),
+            ConvergenceWarning,
+        )
+
+
+_TRIED = np.radians(np.arange(-1080, 1081, 30))  # over the covariate's whole range
+_FAR = np.radians(149)
+_CLEAR_RESULTANT = 10  # nR², which uniform rows reach in 1 of 20,000 tries
+_MOST_ROWS = 2000
+
+
+def warn_if_turning(design: FormulaDesign, rows: Array, Y: Array, means: Array) -> None:
+    """Y and the fitted means are (d, n), for these rows of the design."""
+    every = 1 + len(rows) // _MOST_ROWS
+    rows, Y, means = rows[::every], Y[:, ::every], means[:, ::every]
+    plane = np.array([1, 1j]) @ np.linalg.eigh(Y @ Y.T)[1][:, -2:].T
+    points, fitted = plane @ Y, np.exp(1j * np.angle(plane @ means))
+    levels = np.array([np.zeros(len(rows)), *(x.values[rows] for x in design.factors)])
+    cells = np.unique(levels, axis=1, return_inverse=True)[1].ravel()
+    alone = [x for x in design.terms if len(x.columns) == 1]
+    for term in alone:
+        x = design.W[rows, term.covariates[0]]
+        is_bent = sum(len(y.covariates) for y in alone if y.columns == term.columns) > 1
+        if is_bent or len(np.unique(x)) < 4:
+            continue
+        turned = points[:, None] * np.exp(
+            -1j * np.outer(x - x.min(), _TRIED) / np.ptp(x)
+        )
+        lengths = np.abs(group_sums(turned, cells)).sum(axis=0)
+        # Evenly spaced values cannot tell a turn from one that is whole circles more.
+        best = np.argmax(lengths * (1 - 1e-3 * np.abs(_TRIED)))
+        is_clear = lengths[best] ** 2 / len(x) > _CLEAR_RESULTANT + 2 * cells.max()
+        if (
+            is_clear
+            and abs(_TRIED[best]) > _FAR
+            and lengths[best] > (points / fitted).real.sum()
+        ):
+            warn(
+                f"The direction turns by about {abs(_TRIED[best]) / (2 * np.pi):.2g} "
+                f"of a circle along {term.name}. A linear μ cannot turn by half of "
+                f"one, so its effects mislead. Write bs({term.name}, df="
+                f"{3 + int(abs(_TRIED[best]) / np.pi * 2)}), or periodic(...) for a "
+                "covariate that is itself an angle."
+            )
+
+
+_REMEDY = (
+    "CompositionRegressor and CompositionEstimator take a zero as below its limit."
+)
+# Replaced zeros that give a part this much of a mean share make up a finding.
+_TELLING_SHARE = 0.005
+FEWEST_ABSENT = 5  # fewer rows can all lack a part by chance
+_CLEAR, _DEEPER = 0.001, 1.5  # a difference in depth: its p-value, and its ratio
+
+
+def warn_about_replacement(
+    parts: Array, replacement: float, names: list[str] | None
+) -> None:
+    zeros = parts == 0
+    if not (replacement and zeros.any()):
+        return
+    rows = parts[zeros.any(axis=1)]
+    given = (
+        zeros
+        * replacement
+        / np.where(zeros, replacement, parts).sum(axis=1, keepdims=True)
+    )
+    is_long = len(parts) >= FEWEST_ABSENT
+    if replacement > np.median(rows[rows > 0]):
+        warn(
+            f"Zeros are replaced by {replacement:.3g}, which is larger than most "
+            "values seen in their rows. Give zeros= in the table's own units. "
+            f"{_REMEDY}"
+        )
+    elif is_long and (absent := zeros.sum(axis=0) == len(parts)).any():
+        warn(
+            f"The table is always zero in {name_columns(absent, names)}, so the "
+            f"replacement alone decides that part. Drop it. {_REMEDY}"
+        )
+    elif (
+        large := (given.mean(axis=0) > _TELLING_SHARE)
+        & (zeros.sum(axis=0) >= FEWEST_ABSENT)
+    ).any():
+        warn(
+            f"Replacing zeros by {replacement:.3g} gives {name_columns(large, names)} "
+            f"a share of about {given[:, large][zeros[:, large]].mean():.1%} where it "
+            f"is absent, and the fit will predict as much. {_REMEDY}"
+        )
+
+
+def warn_if_absent_from_level(
+    parts: Array, names: list[str], factors: list[Variable]
+) -> None:
+    for factor in factors:
+        for k, level in enumerate(factor.levels or ()):
+            rows = parts[factor.values == k]
+            # Rare parts miss some level by chance.
+            absent = ~rows.any(axis=0) & (
+                (parts == 0).mean(axis=0) ** len(rows) < _CLEAR
+            )
+            if len(rows) >= FEWEST_ABSENT and absent.any():
+                warn(
+                    f"Where {factor.name} = {level!r}, the "
+                    f"{listing('part', np.array(names)[absent])} is always zero, so "
+                    f"the replacement decides its effect. {_REMEDY}"
+                )
+                return
+
+
+def warn_if_depth_differs(parts: Array, tested: Array, what: str) -> None:
+    """Take the (n, t) orthonormal columns under test, which sum to 0."""
+    (n, t), depths = tested.shape, np.log(parts.sum(axis=1))
+    if not t or n <= t + 1 or not is_whole(parts) or (parts == 0).mean() < 0.01:
+        return
+    fitted = tested @ (tested.T @ depths)
+    noise = ((depths - depths.mean() - fitted) ** 2).sum() / (n - t - 1)
+    ratio = np.exp(2 * fitted.std())
+    if (
+        ratio > _DEEPER
+        and fdtrc(t, n - t - 1, fitted @ fitted / t / (noise + 1e-300)) < _CLEAR
+    ):
+        warn(
+            f"The rows' totals differ about {ratio:.2g}-fold with {what}. Shallow rows "
+            f"have more zeros, so this test can reject for depth alone. {_REMEDY}"
+        )

@@ -1,0 +1,308 @@
+"""One ESAG for each class.
+
+The check that a classifier's probabilities mean what they say.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import log_softmax, logsumexp
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from ._base import Components, FittedAttribute, stopping_rule
+from ._checks.marginal import Wording, check_enough_rows, checked_fit
+from ._distribution.frames import EigenFrame
+from ._distribution.laws import RadialLaw, radial_law, tabulated
+from ._persistence import public
+from ._search import FOLD_TOL, can_fold, enough_folds, make_folds
+from ._settings import choose_alpha_and_df, choose_shape, has_few_rows, most_columns
+from ._solvers.em import FittedComponents
+from ._solvers.marginal.samples import Sample, Shape, Stack
+from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
+from ._utils.arrays import join
+from ._utils.messages import listing, warn, warns_caller
+from ._utils.typing import Array, Table
+from ._validation.arguments import df_or_auto, is_auto, penalty_or_auto
+from ._validation.cells import as_array
+from ._validation.labels import check_row_order, column_names
+from ._validation.sheet import check_labelled, in_order_of
+from ._validation.tables import as_directions, as_weights, check_same_length, weights_of
+
+
+@public("esag_learn")
+class ESAGClassifier(ClassifierMixin, Components):
+    """Bayes' rule with one ESAG for each class.
+
+    Parameters
+    ----------
+    priors : array-like of shape (n_classes,), dict or Series, default=None
+        Probabilities in the order of `classes_`, or by label. None takes the classes'
+        weighted shares of the training rows.
+    shape : {"full", "isotropic"} or tuple of int, default="full"
+    rank : int, "auto" or None, default=None
+    alpha : float or "auto", default=0.0
+    df : float or "auto", default=inf
+    tol : float, default=1e-10
+    max_iter : int, default=500
+        These six apply to each class as in `ESAGEstimator`. "auto" chooses one value
+        for all classes.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted. A class with no weight has the prior 0, and borrows the
+        first fitted class's distribution.
+    priors_ : ndarray of shape (n_classes,)
+    mu_ : ndarray of shape (n_classes, d)
+    covariance_ : ndarray of shape (n_classes, d, d)
+    distributions_ : list of ESAG
+    alpha_, df_ : float
+    rank_ : int or None
+    n_iter_ : int
+        The most steps that any class took.
+    converged_ : bool
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (d,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGClassifier
+    >>> X, y = load_iris(return_X_y=True)
+    >>> ESAGClassifier().fit(X, y).predict(X[[0, 60, 120]]).tolist()
+    [0, 1, 2]
+    """
+
+    priors_ = FittedAttribute("shares")
+
+    def __init__(
+        self,
+        *,
+        priors: Table = None,
+        shape: str | Sequence[int] = "full",
+        rank: int | str | None = None,
+        alpha: float | str = 0.0,
+        df: float | str = math.inf,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+    ) -> None:
+        self.priors = priors
+        self.shape = shape
+        self.rank = rank
+        self.alpha = alpha
+        self.df = df
+        self.tol = tol
+        self.max_iter = max_iter
+
+    @warns_caller
+    def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGClassifier":
+        """Fit each class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
+        y : array-like of shape (n,)
+            Labels.
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        self
+        """
+        alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
+        options = stopping_rule(self)
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        Y, labels = (
+            as_directions(X, "X", check="columns", most=most_columns(self)),
+            _as_labels(y),
+        )
+        check_same_length(Y.shape[1], len(labels))
+        weights = weights_of(sample_weight, len(labels))
+        classes, members = np.unique(labels, return_inverse=True)
+        totals = np.bincount(members, weights)
+        present = np.flatnonzero(totals)
+        if len(present) < 2:
+            raise ValueError(
+                "y has only one class. Pass two or more, or use ESAGEstimator."
+            )
+        priors = self._check_priors(classes, totals)
+        samples = [Sample(Y[:, members == j], weights[members == j]) for j in present]
+        fewest = min(x.n_used for x in samples)
+        shape, rank = choose_shape(self, len(Y), fewest, lambda: samples, alpha, df)
+        names = column_names(X)
+        wordings = [Wording(listing("class", [classes[j]]), names) for j in present]
+        for sample, wording in zip(samples, wordings, strict=True):
+            check_enough_rows(sample, shape, alpha, wording)
+        alpha, df = choose_alpha_and_df(samples, shape, alpha, df, self.max_iter)
+        fits = join(
+            [
+                checked_fit(
+                    sample, shape, radial_law(df), wording, alpha=alpha, **options
+                )
+                for sample, wording in zip(samples, wordings, strict=True)
+            ]
+        )
+        # A given alpha has had a check of its own, if the rows are few.
+        if is_auto(self.alpha) or not (
+            alpha and any(has_few_rows(x, shape) for x in samples)
+        ):
+            warn_if_overconfident(samples, fits.frame, shape, radial_law(df), alpha)
+
+        frames = fits.frame[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
+        self._keep(X, FittedComponents(frames=frames, shares=priors, df=df))
+        self.classes_, self.alpha_, self.rank_ = classes, alpha, rank
+        self.n_iter_ = max(1, int(fits.n_iter.max()))
+        self.converged_ = bool(fits.converged.all())
+        return self
+
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
+
+    def _check_priors(self, classes: Array, totals: Array) -> Array:
+        if self.priors is None:
+            return totals / totals.sum()
+        given, present = np.zeros(0), totals > 0
+        if not isinstance(self.priors, str):
+            given = in_order_of(classes, self.priors, "priors")
+        priors = given
+        if len(given) == present.sum():  # one for each class that has any weight
+            priors = np.zeros(len(classes))
+            priors[present] = given
+        valid = priors.shape == totals.shape and (priors >= 0).all()
+        if not valid or abs(priors.sum() - 1) > 1e-6 or not priors[present].any():
+            raise ValueError(
+                f"priors must be {len(totals)} numbers >= 0 that sum to 1, one for "
+                f"each class in sorted order; got {self.priors!r}."
+            )
+        return priors * present / priors[present].sum()
+
+    def score_samples(self, X: Table) -> Array:
+        """Return the log-density of the classes together, weighted by `priors_`.
+
+        It is low for rows that belong to no class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return logsumexp(self._log_joint(X), axis=0)
+
+    def predict_log_proba(self, X: Table) -> Array:
+        """Return the log of each class's posterior probability.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n, n_classes)
+        """
+        return log_softmax(self._log_joint(X), axis=0).T
+
+    def predict(self, X: Table) -> Array:
+        """Return the most probable class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        best = self.predict_log_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
+        """Return the share of rows whose class is predicted rightly.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        y : array-like of shape (n,)
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        float
+        """
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        labels = _as_labels(y)
+        return super().score(X, labels, as_weights(sample_weight, len(labels)))
+
+
+def _as_labels(y: Table) -> Array:
+    if y is None:
+        raise ValueError(
+            "ESAGClassifier requires y to be passed, but the target y is None."
+        )
+    labels = column_or_1d(y if sparse.issparse(y) else as_array(y, "y"), warn=True)
+    check_labelled(labels, "y")
+    check_classification_targets(labels)
+    return labels
+
+
+# With more rows than this for each parameter, the fits are too steady to check.
+_AMPLE_ROWS = 5
+# A loss this many times the base rate's, by this many standard errors, is no chance.
+_PLAIN_RATIO, _CLEAR = 1.5, 2.5
+
+
+def warn_if_overconfident(
+    samples: list[Sample],
+    frames: EigenFrame,
+    shape: Shape,
+    law: RadialLaw,
+    alpha: float,
+) -> None:
+    """Compare the held-out log loss of the classes' fits with that of their shares."""
+    is_ample = min(x.n_used for x in samples) > _AMPLE_ROWS * shape.n_parameters
+    if is_ample or not all(can_fold(*x) for x in samples):
+        return
+    law = tabulated(law) if shape.is_low_rank else law
+    folds = [make_folds(*sample) for sample in samples]
+    if len({len(x.train) for x in folds}) > 1:
+        return
+    used = enough_folds(sum(x.n_used for x in samples))
+    Y, held_out = (
+        np.hstack([x.Y for x in samples]),
+        np.hstack([x.test[used] for x in folds]),
+    )
+    log_shares = log_softmax(np.log([x.total_weight for x in samples]))
+    log_joint = []
+    for j, (sample, (train, _, factor)) in enumerate(zip(samples, folds, strict=True)):
+        stack = Stack.of(sample.Y[None], train[used], alpha * factor[used])
+        fit = fit_frames(
+            stack, shape, law, tol=FOLD_TOL, start=frames[[j] * len(held_out)]
+        )
+        if fit.degenerate.any():
+            return
+        values = np.zeros(Y.shape[1])
+        for fold, is_held_out in enumerate(held_out > 0):
+            values[is_held_out] = fit.frame[fold].log_density(Y[:, is_held_out], law)
+        log_joint.append(log_shares[j] + values)
+    classes = np.repeat(np.arange(len(samples)), [x.Y.shape[1] for x in samples])
+    losses = -log_softmax(log_joint, axis=0)[classes, np.arange(len(classes))]
+    shares = held_out.sum(axis=0) / held_out.sum()
+    loss, base = shares @ losses, -shares @ log_shares[classes]
+    if loss > max(
+        _PLAIN_RATIO * base, base + _CLEAR * np.linalg.norm(shares * (losses - loss))
+    ):
+        warn(
+            "The classifier is overconfident: on held-out rows its log loss is "
+            f"{loss:.2g}, where the classes' base rates score {base:.2g}. Its labels "
+            "may still be good. For probabilities, wrap it in "
+            "sklearn.calibration.CalibratedClassifierCV."
+        )

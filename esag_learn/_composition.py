@@ -1,0 +1,386 @@
+"""One distribution for a table of compositions.
+
+Compositions that depend on covariates.
+"""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Tags
+
+from ._base import DensityScore, FittedAttribute, fitted_of, taken
+from ._persistence import public
+from ._responses.composition import CensoredComposition
+from ._responses.detection_limits import Detection
+from ._solvers.censored.amounts import Amounts
+from ._tables.base import Options, TableModel, TableRegressor, require_response
+from ._tables.composition_fit import fit_composition
+from ._tables.fitted_composition import FittedComposition, FullShapeComposition
+from ._utils.messages import warns_caller
+from ._utils.typing import Array, Seed, Table
+from ._validation.arguments import as_generator, check_count, penalty_or_auto
+from ._validation.labels import check_row_order
+
+
+class CompositionModel(TableModel):
+    _fitted: FittedComposition
+    detection_limits: Any
+    parts_, power_ = (
+        FittedAttribute("response.names"),
+        FittedAttribute("response.power"),
+    )
+
+    rank_, loadings_ = FittedAttribute(), FittedAttribute()
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._from_format_3({**state, "rank": "auto"})
+
+    def _shown_settings(self) -> tuple[str, ...]:
+        return self._SEARCHED if self.rank_ is None else ("power", "df", "rank")
+
+    def _read(self, table: Table, name: str, n: int | None = None) -> Amounts:
+        limits, model = self.detection_limits, type(self).__name__
+        return fitted_of(self).read(table, name, limits, model, n)
+
+    def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
+        detection = Detection(**state.pop("_detection"))
+        return FullShapeComposition(
+            response=CensoredComposition(
+                state.pop("parts_"), state.pop("power_"), detection=detection
+            ),
+            labels=state.pop("_part_labels"),
+            **taken(state, "_usual _shifts"),
+            **shared,
+        )
+
+
+@public("esag_learn")
+class CompositionEstimator(DensityScore, CompositionModel):
+    """`CompositionRegressor` without covariates.
+
+    Parameters
+    ----------
+    detection_limits : float, list, dict or table, default=None
+        In the table's units: one for all cells, for each column (a dict goes by name),
+        for each row, as (n, 1), or for each cell. None is half a read for counts, also
+        as shares, and otherwise each column's smallest positive value. A 0 or "n.d."
+        lies below its limit, "<0.01" below 0.01, ">5" above 5; NaN was not measured.
+    power, df : float or "auto", default="auto"
+    alpha : float or "auto", default="auto"
+        The shrinkage of a full shape towards isotropy.
+    rank : int, None or "auto", default="auto"
+        A number is the most latent axes, given which the parts are independent. None is
+        the full ESAG shape. "auto" is the full shape for many rows of few parts with
+        few hidden cells, and wherever `alpha` is given.
+    random_state : int, RandomState or Generator, default=0
+        For the draws of hidden cells, to which a full shape is fitted.
+
+    Attributes
+    ----------
+    mean_ : ndarray of shape (d,)
+        The expected shares.
+    centre_ : ndarray of shape (d,)
+        The shares of the mean direction: a typical row, like the geometric mean.
+    parts_ : list of str
+    power_, df_, alpha_ : float
+        As given, or as chosen.
+    rank_ : int or None
+        The latent axes that were needed. It is None for a full shape.
+    loadings_ : ndarray of shape (d, rank_), or None
+        How far each axis moves each part, in units of that part's own noise.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (d,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import CompositionEstimator
+    >>> CompositionEstimator().fit(load_iris().data).mean_.round(2).tolist()
+    [0.43, 0.24, 0.26, 0.08]
+    """
+
+    alpha_ = FittedAttribute("shape_alpha")
+
+    _SEARCHED = "power", "df", "alpha"
+
+    def __init__(
+        self,
+        *,
+        detection_limits: Any = None,
+        power: float | str = "auto",
+        df: float | str = "auto",
+        alpha: float | str = "auto",
+        rank: int | str | None = "auto",
+        random_state: Seed = 0,
+    ) -> None:
+        self.detection_limits = detection_limits
+        self.power = power
+        self.df = df
+        self.alpha = alpha
+        self.rank = rank
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = tags.input_tags.allow_nan = True
+        return tags
+
+    def _options(self) -> Options:
+        penalty_or_auto("alpha", self.alpha)  # so that a message has this name for it
+        return super()._options()._replace(alpha=0.0, shape_alpha=self.alpha)
+
+    @warns_caller
+    def fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> "CompositionEstimator":
+        """Fit the distribution.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            The parts.
+        y : ignored
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        self
+        """
+        check_row_order(X=X, sample_weight=sample_weight)
+        self._keep(X, fit_composition(self._options(), None, X, "X", sample_weight))
+        return self
+
+    @property
+    def mean_(self) -> Array:
+        return fitted_of(self).predict(np.empty((1, 0)))[0]
+
+    @property
+    def centre_(self) -> Array:
+        fitted = fitted_of(self)
+        return fitted.response.of_draws(
+            fitted.sphere.directions(np.empty((1, 0)))[:, 0]
+        )
+
+    def score_samples(self, X: Table) -> Array:
+        """Return each row's log-likelihood on the simplex, allowing for hidden cells.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        amounts = self._read(X, "X")
+        return self._fitted.log_densities(np.empty((len(amounts.values), 0)), amounts)
+
+    def sample(
+        self, n_samples: int = 1, random_state: Seed = None, *, totals: Table = None
+    ) -> Array:
+        """Draw compositions, with zeros as the table had them.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, default=None
+        totals : int or array-like of shape (n_samples,), default=None
+            With them, the draws are whole counts that have these sums.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        W = np.empty((check_count("n_samples", n_samples), 0))
+        return fitted_of(self).draw(W, as_generator(random_state), totals)
+
+
+@public("esag_learn")
+class CompositionRegressor(TableRegressor, CompositionModel):
+    """Regression of counts, concentrations or shares on a sheet of samples.
+
+    The shares, raised to a power, follow an angular Gaussian with heavy tails. A zero
+    is a value below its limit, so the answer does not depend on the rows' totals.
+
+    Parameters
+    ----------
+    formula : str, default=None
+        A right-hand side, such as "site + log(depth) + bs(age, df=4)". None is every
+        column of X. Text is a factor, and a date counts days. A formula is code: never
+        take one from someone you do not trust.
+    shape_formula : str, default=None
+        Likewise for the shape, under the log link. None is a constant shape.
+    detection_limits : float, list, dict or table, default=None
+        In the table's units: one for all cells, for each column (a dict goes by name),
+        for each row, as (n, 1), or for each cell. None is half a read for counts, also
+        as shares, and otherwise each column's smallest positive value. A 0 or "n.d."
+        lies below its limit, "<0.01" below 0.01, ">5" above 5; NaN was not measured.
+    power : float in (0, 1] or "auto", default="auto"
+        0.5 is the square root. Towards 0 the model becomes one of log-ratios.
+    df : float or "auto", default="auto"
+        The tails' degrees of freedom; infinity is Gaussian.
+    alpha, l1_ratio : float, default=0.0
+        The ridge and the group lasso of `ESAGRegressor`.
+    shape_alpha : float or "auto", default="auto"
+        The shrinkage of a full shape towards isotropy.
+    rank : int, None or "auto", default="auto"
+        A number is the most latent axes, given which the parts are independent. None is
+        the full ESAG shape. "auto" is the full shape for many rows of few parts with
+        few hidden cells, and wherever `shape_formula` or `shape_alpha` is given.
+    groups : str, default=None
+        A column of X, such as "subject", whose rows are not independent. Every test,
+        interval, region and plot then uses it, unless it is given another. It need
+        not be a term.
+    n_jobs : int, default=None
+        Spreads a full shape's search over settings. It does not change the result.
+    random_state : int, RandomState or Generator, default=0
+        For the draws of hidden cells, to which a full shape is fitted.
+    verbose : bool or "auto", default="auto"
+        "auto" shows a progress bar after three seconds, in a terminal or a notebook.
+
+    Attributes
+    ----------
+    parts_, terms_ : list of str
+    power_, df_, shape_alpha_ : float
+        As given, or as chosen. A low rank has no use for `shape_alpha_`, which is then
+        where a full shape would start: the parts over the rows, up to 1.
+    regressor_ : ESAGRegressor
+        The model on the sphere, on the formula's covariates. Under a low rank it is
+        the nearest ESAG, which is d × d, and is built when it is asked for.
+    rank_ : int or None
+        The latent axes that were needed. It is None for a full shape.
+    loadings_ : ndarray of shape (d, rank_), or None
+        How far each axis moves each part, in units of that part's own noise.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (p,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from esag_learn import CompositionRegressor
+    >>> wine = load_wine(as_frame=True).frame
+    >>> phenols = wine[["flavanoids", "nonflavanoid_phenols", "proanthocyanins"]]
+    >>> model = CompositionRegressor("C(target)").fit(wine, phenols)
+    >>> model.predict(wine.iloc[[0, -1]]).round(2).tolist()
+    [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
+    """
+
+    shape_alpha_ = FittedAttribute()
+    _SEARCHED = "power", "df", "shape_alpha"
+
+    def __init__(
+        self,
+        formula: str | None = None,
+        *,
+        shape_formula: str | None = None,
+        detection_limits: Any = None,
+        power: float | str = "auto",
+        df: float | str = "auto",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        shape_alpha: float | str = "auto",
+        n_jobs: int | None = None,
+        rank: int | str | None = "auto",
+        groups: str | None = None,
+        random_state: Seed = 0,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.formula = formula
+        self.shape_formula = shape_formula
+        self.detection_limits = detection_limits
+        self.power = power
+        self.df = df
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.shape_alpha = shape_alpha
+        self.n_jobs = n_jobs
+        self.rank = rank
+        self.groups = groups
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output, tags.target_tags.positive_only = False, True
+        return tags
+
+    @warns_caller
+    def fit(
+        self, X: Table, y: Table, sample_weight: Table = None
+    ) -> "CompositionRegressor":
+        """Fit the regression.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+            The sheet of samples. An array's columns are called x0, x1 and so on.
+        y : array-like of shape (n, d)
+            The parts.
+        sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+        """
+        check_row_order(X=X, y=require_response(y), sample_weight=sample_weight)
+        X = np.asarray(X) if X is None else X
+        self._keep(X, fit_composition(self._options(), X, y, "y", sample_weight))
+        return self
+
+    @warns_caller
+    def predict(self, X: Table) -> Array:
+        """Return the expected shares. They average to those observed in `fit`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return fitted_of(self).predict(self._covariates(X))
+
+    @warns_caller
+    def sample(
+        self, X: Table, random_state: Seed = None, *, totals: Table = None
+    ) -> Array:
+        """Draw one composition for each row, with zeros as the table had them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        random_state : int, RandomState or Generator, default=None
+        totals : int or array-like of shape (n,), default=None
+            With them, the draws are whole counts that have these sums.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return fitted_of(self).draw(
+            self._covariates(X), as_generator(random_state), totals
+        )
+
+    @warns_caller
+    def score_samples(self, X: Table, y: Table) -> Array:
+        """Return each row's log-likelihood on the simplex.
+
+        It is the density of the seen parts' shares, times the chance that the hidden
+        cells lie below their limits.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        check_row_order(X=X, y=require_response(y))
+        W = self._covariates(X)
+        return self._fitted.log_densities(W, self._read(y, "y", len(W)))

@@ -1,0 +1,296 @@
+"""The things that were recorded about each row: numbers, times and factors.
+
+From X to a model's covariates. This design takes the columns as they are.
+
+A design made by the user's own steps. What they do is found by trying them.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._persistence import stored
+from .._utils.messages import listing
+from .._utils.typing import Array, Table
+from .._validation.arguments import select_columns
+from .._validation.sheet import Column, Sheet
+
+# Independent flags would share this many rows. If they share none, they are dummies.
+_TELLING_OVERLAP = 3
+_SEPARATORS = "_.=:[ -"
+
+
+class Variable(NamedTuple):
+    """One column of X, or all the dummies of one factor."""
+
+    name: str
+    columns: list[int]
+    values: Array  # (n,) numbers, days, or each row's level; NaN where it is missing
+    levels: list[str] | None = None
+    is_time: bool = False
+
+    def rows_with(self, levels: Array) -> Array:
+        """Return a row that has each of these levels."""
+        return np.unique(self.values, return_index=True)[1][levels.astype(int)]
+
+    def levels_in(self, columns: Array) -> list[int]:
+        """Return the levels that these columns of X stand for."""
+        count = len(self.levels or ())
+        if set(self.columns) <= set(columns.tolist()):
+            return list(range(count))
+        first = count - len(self.columns)  # 1 if a level has no dummy
+        return [first + k for k, j in enumerate(self.columns) if j in columns]
+
+
+def variable_of(column: Column, j: int, is_factor: bool) -> Variable:
+    if is_factor:
+        levels, codes = column.levels()
+        return Variable(column.name, [j], codes, levels)
+    return Variable(column.name, [j], column.numbers(), is_time=column.is_time)
+
+
+def dummy_factors(columns: dict[int, Column]) -> list[Variable]:
+    """Gather the 0/1 columns of which no row has two, as `get_dummies` makes them."""
+    flags = {j: x.values == 1 for j, x in columns.items() if _is_flag(x)}
+    sets: list[list[int]] = []
+    for j, flag in flags.items():
+        # A factor's dummies lie side by side, so the latest set has the first claim.
+        home = next(
+            (x for x in sets[::-1] if not any((flags[k] & flag).any() for k in x)), None
+        )
+        if home is None:
+            sets.append([j])
+        else:
+            home.append(j)
+    factors = (
+        _factor([columns[j].name for j in x], x, np.array([flags[j] for j in x]))
+        for x in sets
+        if len(x) > 1
+    )
+    return [factor for factor in factors if factor]
+
+
+def _is_flag(column: Column) -> bool:
+    values = column.values
+    return values.dtype.kind in "fiub" and np.array_equal(np.unique(values), [0, 1])
+
+
+def _shared_stem(names: list[str]) -> str:
+    """Return what all the names begin with, up to its last separator."""
+    stem = names[0]
+    while stem and not (
+        stem[-1] in _SEPARATORS and all(name.startswith(stem) for name in names)
+    ):
+        stem = stem[:-1]
+    return stem
+
+
+def _factor(names: list[str], columns: list[int], flags: Array) -> Variable | None:
+    prefix = _shared_stem(names)
+    counts, has_reference = flags.sum(axis=1), not flags.any(axis=0).all()
+    overlap = (counts.sum() ** 2 - counts @ counts) / (2 * flags.shape[1])
+    if has_reference and not prefix and overlap < _TELLING_OVERLAP:
+        return None
+    levels = [name.removeprefix(prefix) for name in names]
+    codes = (np.arange(len(names)) + has_reference) @ flags
+    name = prefix.rstrip(_SEPARATORS) or "/".join(names)
+    return Variable(
+        name, columns, codes.astype(float), ["reference"] * has_reference + levels
+    )
+
+
+@stored("term")
+class Term(NamedTuple):
+    name: str
+    covariates: Array  # their numbers
+    factors: tuple[str, ...]
+    columns: tuple[int, ...] = ()  # of a formula's X
+    in_mean: bool = True
+    is_implied: bool = False  # a margin that two terms share, which neither owns
+
+    def contains(self, other: "Term") -> bool:
+        return set(self.factors) > set(other.factors)
+
+
+class Design:
+    """`encode` turns a table in X's columns into (n, p) covariates, called `names`."""
+
+    def __init__(
+        self, sheet: Sheet, encode: Callable[[Table], Array], names: list[str], W: Array
+    ) -> None:
+        self.sheet, self._encode, self.names, self.W = sheet, encode, names, W
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        return self.sheet.columns
+
+    def covariates(self, rows: Sheet) -> Array:
+        return self._encode(rows.native())
+
+    def rows_of(self, at: Table) -> Sheet:
+        """Read other rows, which are given in X's own columns."""
+        return Sheet(at, "at").in_order_of(self.sheet)
+
+    @cached_property
+    def dependence(self) -> Array:
+        """The mask of the covariates that depend on each column of X."""
+        return np.eye(self.sheet.shape[1], dtype=bool)
+
+    def _is_factor(self, j: int) -> bool:
+        column = self.columns[j]
+        return (
+            not column.has_scale or len(np.unique(column.values[~column.missing])) <= 2
+        )
+
+    @cached_property
+    def _dummy_factors(self) -> list[Variable]:
+        used = np.flatnonzero(self.dependence.any(axis=1)).tolist()
+        return dummy_factors({j: self.columns[j] for j in used})
+
+    def variable(self, j: int) -> Variable:
+        """Return the variable to which column j of X belongs."""
+        whole = next((x for x in self._dummy_factors if j in x.columns), None)
+        return whole or variable_of(self.columns[j], j, self._is_factor(j))
+
+    def variables(self, columns: Array) -> list[Variable]:
+        found = map(self.variable, columns.tolist())
+        return list({variable.columns[0]: variable for variable in found}.values())
+
+    @property
+    def used_variables(self) -> list[Variable]:
+        return self.variables(np.flatnonzero(self.dependence.any(axis=1)))
+
+    def select(self, features: Any, argument: str = "features") -> Array:
+        """Return the numbers of the columns of X that were asked for."""
+        return select_columns(
+            features, self.sheet.given_names, self.sheet.shape[1], argument
+        )
+
+    def reference_level(self, variable: Variable) -> str:
+        return (variable.levels or [""])[0]
+
+    def covariates_of(self, columns: Any) -> Array:
+        return np.flatnonzero(self.dependence[columns].any(axis=0))
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The sets of covariates that depend on the same variables."""
+        name_of = {
+            j: variable.name
+            for variable in self.used_variables
+            for j in variable.columns
+        }
+        found: dict[tuple[str, ...], list[int]] = {}
+        for k, sources in enumerate(self.dependence.T):
+            names = dict.fromkeys(name_of[j] for j in np.flatnonzero(sources).tolist())
+            found.setdefault(tuple(names), []).append(k)
+        return [Term(":".join(x), np.array(k), x) for x, k in found.items() if x]
+
+    def with_values(
+        self, variable: Variable, values: Array, rows: Sheet | None = None
+    ) -> Array:
+        """Return the covariates of X, or of other rows, with one variable set."""
+        if rows is None and variable.levels and self._stands_alone(variable):
+            # Its covariates can then be read off other rows, with no step run again.
+            W, own = self.W.copy(), self.covariates_of(variable.columns)
+            W[:, own] = self.W[:, own][variable.rows_with(values)]
+            return W
+        return self.covariates(self.sheet_with(variable, values, rows))
+
+    def sheet_with(
+        self, variable: Variable, values: Array, rows: Sheet | None = None
+    ) -> Sheet:
+        rows = self.sheet if rows is None else rows
+        if variable.levels is None:
+            return rows.with_numbers(variable.columns[0], values)
+        for j in variable.columns:
+            rows = rows.with_cells(j, self.sheet, variable.rows_with(values))
+        return rows
+
+    def _stands_alone(self, variable: Variable) -> bool:
+        """Tell whether no other column has a say in this one's covariates."""
+        own = self.covariates_of(variable.columns)
+        others = np.delete(self.dependence, variable.columns, axis=0)
+        if others[:, own].any() or np.isnan(variable.values).any():
+            return False
+        # Probing can miss what only a few rows show.
+        W = self.W[:, own]
+        return np.array_equal(W, W[variable.rows_with(variable.values)])
+
+    def mixed_with(self, columns: Any) -> Array:
+        """Return the other columns of X that have no covariate left without these."""
+        others = np.setdiff1d(np.flatnonzero(self.dependence.any(axis=1)), columns)
+        kept = ~self.dependence[columns].any(axis=0)
+        return others[~self.dependence[others][:, kept].any(axis=1)]
+
+    def trace(self, features: Any) -> tuple[Array, list[Any]]:
+        """Return the covariates that come of some features, and the features' labels.
+
+        The features are columns of X, or else the names of covariates.
+        """
+        asked = [features] if isinstance(features, str) else features
+        known = self.sheet.given_names
+        if np.iterable(asked):
+            asked = list(asked)
+            named = self._named_covariates(asked)
+            if named is not None and not set(asked) <= set(known or ()):
+                return named, asked
+        chosen = self.select(asked)
+        if not chosen.size:
+            raise ValueError("features is empty. Name the covariates to test.")
+        labels = np.array(known or range(self.sheet.shape[1]), dtype=object)
+        if (lost := self.mixed_with(chosen)).size:
+            raise ValueError(
+                f"The pipeline mixes {listing('column', labels[chosen])} with "
+                f"{listing('column', labels[lost])}, so the first cannot be dropped "
+                "alone. Test them together, or transform them apart."
+            )
+        return self.covariates_of(chosen), list(labels[chosen])
+
+    def _named_covariates(self, names: list[Any]) -> Array | None:
+        """Return the covariates with these names, if they are not X's own columns."""
+        return None
+
+
+class ProbedDesign(Design):
+    @cached_property
+    def dependence(self) -> Array:
+        """Shuffle each column of X, and see which covariates change."""
+        sheet, (n, p) = self.sheet, self.sheet.shape
+        noise = 1e-9 * np.ptp(self.W, axis=0)
+        dependence = np.zeros((p, self.W.shape[1]), dtype=bool)
+        for order in np.roll(np.arange(n), 1), np.random.default_rng(0).permutation(n):
+            for j in range(p):
+                shuffled = self.covariates(sheet.with_cells(j, sheet, order))
+                dependence[j] |= (np.abs(shuffled - self.W) > noise).any(axis=0)
+        return dependence
+
+    def _is_factor(self, j: int) -> bool:
+        return super()._is_factor(j) or (
+            self.dependence[j].any() and self._is_encoded(j)
+        )
+
+    def _is_encoded(self, j: int) -> bool:
+        """An encoder refuses what lies between its codes, or takes it all for one."""
+        values = self.sheet.columns[j].numbers()
+        codes = np.unique(values[~np.isnan(values)])
+        gaps = codes[:-1] + np.diff(codes) / 2
+        between = gaps[np.searchsorted(codes, values).clip(max=len(gaps) - 1)]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of the unknown categories
+            try:
+                moved, constant = (
+                    self.covariates(self.sheet.with_numbers(j, x))
+                    for x in (between, np.full(len(values), gaps[0]))
+                )
+            except ValueError:
+                return True
+        return np.array_equal(moved, constant)
+
+    def _named_covariates(self, names: list[Any]) -> Array | None:
+        if not names or not all(name in self.names for name in names):
+            return None
+        return np.flatnonzero([name in names for name in self.names])

@@ -1,0 +1,214 @@
+"""The form in which a distribution is computed with, whatever holds its shape.
+
+The eigenframe: an ESAG held by all its axes.
+
+n rows with G distributions, where G is 1 or n.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._persistence import stored
+from .._utils.arrays import Stacked, row_chunks
+from .._utils.linalg import unit_columns
+from .._utils.typing import Array, Streams
+from .laws import RadialLaw
+
+
+class Frame(Stacked, ABC):
+    """Any number of distributions, along the leading axes.
+
+    A frame is a linear map to whitened coordinates (w, c), in which the latent vector
+    is isotropic about (0, ρ).
+    """
+
+    __slots__ = ()
+    concentration: Array  # (...,) ρ
+
+    @property
+    @abstractmethod
+    def direction(self) -> Array:
+        """The (..., d) mean directions."""
+
+    @property
+    @abstractmethod
+    def trace(self) -> Array:
+        """The (...,) sums of V's eigenvalues."""
+
+    @property
+    def log_determinant(self) -> Array:
+        """The (...,) logs of det V, which ESAG's constraint sets to 0."""
+        return np.zeros(self.concentration.shape)
+
+    @abstractmethod
+    def to_whitened(self, Y: Array) -> Array:
+        """Return (w, c) stacked, for the columns of a (..., d, n) array."""
+
+    @abstractmethod
+    def from_whitened(self, whitened: Array) -> Array:
+        """Reverse `to_whitened`."""
+
+    @abstractmethod
+    def times(self, X: Array, exponent: float) -> Array:
+        """Multiply (..., d, n) columns by V, by its inverse, or by a root (0.5)."""
+
+    @abstractmethod
+    def precisions(self) -> Array:
+        """Return the (..., d) diagonal of V's inverse."""
+
+    @property
+    def esag_concentration(self) -> Array:
+        """The (...,) ρ of the nearest ESAG."""
+        return self.concentration
+
+    def tangent_eigenvalues(self) -> Array:
+        """Return the (..., d - 1) ascending eigenvalues of the nearest ESAG."""
+        return self.in_full().eigenvalues
+
+    def tangent_spreads(self) -> Array:
+        """Return how far whitened tangent steps reach along that ESAG's axes."""
+        return np.sqrt(self.tangent_eigenvalues())
+
+    @abstractmethod
+    def in_full(self) -> "EigenFrame":
+        """Return the nearest ESAG with all its axes, which takes d × d numbers."""
+
+    @property
+    def d(self) -> int:
+        return self.direction.shape[-1]
+
+    @property
+    def count(self) -> int:
+        return self.concentration.size
+
+    @property
+    def mu(self) -> Array:
+        return self.concentration[..., None] * self.direction
+
+    def whiten(self, Y: Array) -> tuple[Array, Array]:
+        """Return (w, c) stacked, and Q."""
+        whitened = self.to_whitened(Y)
+        w = whitened[..., :-1, :]
+        return whitened, np.einsum("...jn,...jn->...n", w, w)
+
+    def locate(self, Y: Array) -> tuple[Array, Array, Array]:
+        """Return ρ, c and Q, which broadcast to (..., n)."""
+        whitened, Q = self.whiten(Y)
+        return self.concentration[..., None], whitened[..., -1, :], Q
+
+    def angle(self, Y: Array) -> Array:
+        """Return the (..., n) whitened angles from the mean direction."""
+        _, c, Q = self.locate(Y)
+        return np.arctan2(np.sqrt(Q), c)
+
+    def log_density(self, Y: Array, law: RadialLaw) -> Array:
+        """Return the (..., n) log-densities."""
+        parts = [
+            law.density(self.d, *self.locate(Y[..., rows])).log()
+            for rows in row_chunks(Y.shape[-1], self.d)
+        ]
+        return np.concatenate(parts, axis=-1) - 0.5 * self.log_determinant[..., None]
+
+    def unwhiten(self, whitened: Array) -> Array:
+        """Return the unit columns whose whitened directions are given."""
+        return unit_columns(self.from_whitened(whitened))
+
+    def sample(self, rng: np.random.Generator, n: int, law: RadialLaw) -> Array:
+        """Return (..., d, n) random directions."""
+        return self.unwhiten(self.sample_whitened(rng, n, law))
+
+    def sample_whitened(
+        self, rng: np.random.Generator, n: int, law: RadialLaw
+    ) -> Array:
+        noise = rng.standard_normal((*self.direction.shape, n))
+        scales = law.draw_scales(rng, (*self.concentration.shape, n))
+        noise[..., -1, :] += self.concentration[..., None] * scales
+        return noise
+
+
+@stored("eigenframe")
+@dataclass(slots=True)
+class EigenFrame(Frame):
+    concentration: Array  # (...,) ρ
+    eigenvalues: Array  # (..., k) λ, ascending
+    axes: Array  # (..., d, d) with the rows v_1..v_k, u
+
+    @property
+    def direction(self) -> Array:
+        return self.axes[..., -1, :]
+
+    @property
+    def trace(self) -> Array:
+        return 1 + self.eigenvalues.sum(axis=-1)
+
+    @property
+    def eigenvectors(self) -> Array:
+        return self.axes[..., :-1, :].swapaxes(-1, -2)
+
+    @property
+    def covariance(self) -> Array:
+        root = self.root()
+        return root @ root.swapaxes(-1, -2)
+
+    def in_full(self) -> "EigenFrame":
+        return self
+
+    def scales(self) -> Array:
+        """Return the (..., d) standard deviations along the axes."""
+        scales = np.ones(self.axes.shape[:-1])
+        np.sqrt(self.eigenvalues, out=scales[..., :-1])
+        return scales
+
+    def root(self) -> Array:
+        """Return the matrix that maps whitened coordinates (w, c) back."""
+        return self.axes.swapaxes(-1, -2) * self.scales()[..., None, :]
+
+    def times(self, X: Array, exponent: float) -> Array:
+        factors = self.scales()[..., None] ** (2 * exponent)
+        return self.axes.swapaxes(-1, -2) @ (factors * (self.axes @ X))
+
+    def precisions(self) -> Array:
+        return ((self.axes / self.scales()[..., None]) ** 2).sum(axis=-2)
+
+    def to_whitened(self, Y: Array) -> Array:
+        return (self.axes / self.scales()[..., None]) @ Y
+
+    def from_whitened(self, whitened: Array) -> Array:
+        return self.root() @ whitened
+
+
+def unit_product(log_eigenvalues: Array) -> Array:
+    """Return eigenvalues in the given ratios whose product is 1."""
+    k = log_eigenvalues.shape[-1]
+    return np.exp(log_eigenvalues - log_eigenvalues.sum(axis=-1, keepdims=True) / k)
+
+
+def frame_from_tangent(
+    rho: Array, basis: Array, values: Array, turn: Array
+) -> EigenFrame:
+    """Return the frame whose eigenvectors are `turn`'s columns in `basis`'s rows."""
+    tangent = turn.swapaxes(-1, -2) @ basis[..., :-1, :]
+    return EigenFrame(
+        rho, values, np.concatenate([tangent, basis[..., -1:, :]], axis=-2)
+    )
+
+
+def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:
+    """Return (B, d, n) directions from (G,) frames, one data set for each stream."""
+    each = n // frames.count
+    whitened = np.stack([frames.sample_whitened(rng, each, law) for rng in streams])
+    return frames.unwhiten(whitened).swapaxes(1, 2).reshape(len(streams), frames.d, n)
+
+
+class Population(NamedTuple):
+    """The distributions that a parametric bootstrap draws from."""
+
+    frames: Frame  # (G,), where G is 1 or counts the rows
+    law: RadialLaw
+
+    def draw(self, streams: Streams, n: int) -> Array:
+        """Return (B, d, n) directions."""
+        return draw(self.frames, streams, n, self.law)

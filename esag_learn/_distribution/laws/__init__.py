@@ -1,1 +1,0 @@
-"""Radial laws: what tells ESAG from its heavy-tailed relatives."""

@@ -1,0 +1,379 @@
+"""The frozen distribution that users see.
+
+Checks of the parameters that users give to `ESAG`.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from ._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_product
+from ._distribution.laws import RadialLaw, radial_law
+from ._distribution.parameterization import (
+    frame_from_gamma,
+    frame_from_paine,
+    gamma_from_frame,
+    gamma_size,
+    paine_from_frame,
+)
+from ._persistence import public
+from ._region import Framed, Region, map_rows
+from ._utils.messages import listing
+from ._utils.typing import Array, Seed, Table
+from ._validation.arguments import (
+    as_generator,
+    check_count,
+    check_df,
+    check_dimension,
+    check_level,
+)
+from ._validation.cells import as_array, read_cells
+from ._validation.labels import check_row_order
+
+
+@public("esag_learn")
+class ESAG(Framed):
+    """The elliptically symmetric angular Gaussian distribution.
+
+    It is the law of X/‖X‖ for X ~ N(μ, V), where Vμ = μ and det V = 1. With a leading
+    axis on `mu` or `gamma` it holds m distributions, and every attribute gains that
+    axis.
+
+    Parameters
+    ----------
+    mu : array-like of shape (d,) or (m, d)
+        The mean of X, for d >= 2. At 0 the last coordinate axis serves as the mean
+        direction.
+    gamma : array-like of shape (g,) or (m, g), default=None
+        Yu and Huang's g = (d - 2)(d + 1)/2 shape parameters. None is isotropy.
+    df : float, default=inf
+        A finite value, 1 or more, gives heavy tails: X is then a multivariate t with
+        these degrees of freedom, and V is its scale matrix.
+        All m distributions share it.
+
+    Examples
+    --------
+    >>> from esag_learn import ESAG
+    >>> esag = ESAG([2, -2, 3, -3], [2, 3, 5, 8, 2])
+    >>> esag.eigenvalues.round(2).tolist()
+    [0.16, 0.76, 8.05]
+    >>> Y = esag.rvs(500, random_state=0)
+    >>> esag.logpdf(Y).shape
+    (500,)
+    """
+
+    _ADDED_IN_FORMAT_2: ClassVar = {"_df": math.inf}
+
+    def __init__(self, mu: Table, gamma: Table = None, *, df: float = math.inf) -> None:
+        check_row_order(mu=mu, gamma=gamma)
+        mu = as_mu(mu)
+        if gamma is not None:
+            mu, gamma = pair_with(mu, gamma, "gamma", (gamma_size(mu.shape[-1]),))
+        self._store(frame_from_gamma(mu, gamma), df, mu, gamma)
+
+    def _store(self, frame: Frame, df: float, mu: Array, gamma: Array | None) -> None:
+        self._frame = type(frame)(*map(np.array, frame.parts()))
+        self._df = check_df(df)
+        self._mu, self._gamma = mu, gamma
+
+    @property
+    def _law(self) -> RadialLaw:
+        return radial_law(self._df)
+
+    @classmethod
+    def from_covariance(cls, mu: Table, V: Table, *, df: float = math.inf) -> "ESAG":
+        """Build the distribution from μ and V.
+
+        Parameters
+        ----------
+        mu : array-like of shape (d,) or (m, d)
+        V : array-like of shape (d, d) or (m, d, d)
+            Must satisfy Vμ = μ and det V = 1, to within 1e-6.
+        df : float, default=inf
+
+        Returns
+        -------
+        ESAG
+        """
+        check_row_order(mu=mu, V=V)
+        mu = as_mu(mu)
+        mu, V = pair_with(mu, V, "V", mu.shape[-1:] * 2)
+        return esag_of(frame_from_covariance(mu, V), df, mu, cls)
+
+    @classmethod
+    def from_paine(cls, mu: Table, gamma: Table, *, df: float = math.inf) -> "ESAG":
+        """Build a d = 3 distribution from the parameters of Paine et al. (2018).
+
+        R's `Directional` and Python's `spherical_stats` use this convention.
+
+        Parameters
+        ----------
+        mu : array-like of shape (3,) or (m, 3)
+        gamma : array-like of shape (2,) or (m, 2)
+        df : float, default=inf
+
+        Returns
+        -------
+        ESAG
+        """
+        check_row_order(mu=mu, gamma=gamma)
+        mu = as_mu(mu)
+        _require_three(mu.shape[-1])
+        mu, gamma = pair_with(mu, gamma, "gamma", (2,))
+        return esag_of(frame_from_paine(mu, gamma), df, mu, cls)
+
+    def to_paine(self) -> Array:
+        """Return (γ₁, γ₂) in the convention of `from_paine`; μ is the same in both.
+
+        Returns
+        -------
+        ndarray of shape (2,) or (m, 2)
+        """
+        _require_three(self._frame.d)
+        return paine_from_frame(self._frame.in_full())
+
+    @property
+    def mu(self) -> Array:
+        """μ, of shape (d,)."""
+        return self._mu.copy()
+
+    @property
+    def gamma(self) -> Array:
+        """γ, of shape (g,).
+
+        Several γ give the same V. This is the one that was passed in, or else the one
+        in which each group's largest entry is positive.
+        """
+        if self._gamma is None:
+            return gamma_from_frame(self._frame.in_full())
+        return self._gamma.copy()
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom. Infinity is the Gaussian law."""
+        return self._df
+
+    @property
+    def covariance(self) -> Array:
+        """V, of shape (d, d)."""
+        return self._frame.in_full().covariance
+
+    @property
+    def mean_direction(self) -> Array:
+        """μ/‖μ‖, of shape (d,)."""
+        return self._frame.direction.copy()
+
+    @property
+    def concentration(self) -> Array | float:
+        """‖μ‖. When it is large, the angular spread along axis j is √λ_j/‖μ‖."""
+        return self._frame.concentration.copy()[()]
+
+    @property
+    def eigenvalues(self) -> Array:
+        """V's (d - 1,) tangent eigenvalues, ascending. Their product is 1."""
+        return self._frame.tangent_eigenvalues().copy()
+
+    @property
+    def eigenvectors(self) -> Array:
+        """V's tangent eigenvectors, as the columns of a (d, d - 1) array."""
+        return self._frame.in_full().eigenvectors.copy()
+
+    def logpdf(self, Y: Table) -> Array:
+        """Return the log-density with respect to surface area.
+
+        Parameters
+        ----------
+        Y : array-like of shape (n, d), (d,) or (..., n, d)
+            Directions; rows are scaled to length 1. With m distributions, row i goes
+            with distribution i, and a single direction goes with all of them.
+
+        Returns
+        -------
+        ndarray of shape (n,), or a float for one direction and one distribution
+        """
+        frame = self._frame
+        return map_rows(frame, Y, partial(frame.log_density, law=self._law))
+
+    def pdf(self, Y: Table) -> Array:
+        """Return the density with respect to surface area.
+
+        Parameters
+        ----------
+        Y : array-like of shape (n, d)
+            As in `logpdf`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return np.exp(self.logpdf(Y))
+
+    def tail_probability(self, Y: Table) -> Array:
+        """Return the chance of a direction further out than each row.
+
+        It is uniform on (0, 1) under the model, and small for outliers.
+
+        Parameters
+        ----------
+        Y : array-like of shape (n, d)
+            As in `logpdf`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        frame, tail = self._frame, self._law.tail_probability
+        return map_rows(frame, Y, lambda Y: tail(frame.d, *frame.locate(Y)))
+
+    def rvs(
+        self, size: int | Sequence[int] | None = None, random_state: Seed = None
+    ) -> Array:
+        """Draw random directions.
+
+        Parameters
+        ----------
+        size : int or tuple of int, default=None
+            The number of draws from each distribution. None is one draw, with no
+            axis for it.
+        random_state : int, RandomState or Generator, default=None
+
+        Returns
+        -------
+        ndarray of shape (size, d), or (size, m, d) for m distributions
+        """
+        counts = [] if size is None else np.ravel(size).tolist()
+        shape = [check_count("size", count, 0) for count in counts]
+        rng = as_generator(random_state)
+        draws = self._frame.sample(rng, int(np.prod(shape)), self._law)
+        draws = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
+        return draws.reshape(*shape, *self._mu.shape)
+
+    def region(self, level: float = 0.95) -> Region:
+        """Return the elliptical region that holds exactly `level` of the probability.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+
+        Returns
+        -------
+        Region
+        """
+        level, frame = check_level(level), self._frame
+        angle = self._law.angle_with_tail(frame.d, frame.concentration, 1 - level)
+        return Region(frame, angle, level)
+
+    def __repr__(self) -> str:
+        df = f", df = {self._df:g}" if self._df < math.inf else ""
+        if self._mu.ndim == 2:
+            return f"<{len(self._mu)} ESAG distributions with d = {self._frame.d}{df}>"
+        with np.printoptions(precision=4, threshold=24):
+            return f"<ESAG with mu = {self._mu}, eigenvalues = {self.eigenvalues}{df}>"
+
+
+def esag_of(
+    frame: Frame, df: float = math.inf, mu: Array | None = None, kind: type[ESAG] = ESAG
+) -> ESAG:
+    esag = kind.__new__(kind)
+    esag._store(frame, df, frame.mu if mu is None else mu, None)
+    return esag
+
+
+def _require_three(d: int) -> None:
+    if d != 3:
+        raise ValueError(
+            f"The convention of Paine et al. exists only for d = 3, and here d = {d}. "
+            "Use ESAG(mu, gamma), which works in any dimension."
+        )
+
+
+_MAX_CONCENTRATION = 1e20
+_TOLERANCE = 1e-6
+
+
+def as_parameter(values: Table, name: str, ndim: int) -> Array:
+    """Return a finite copy with `ndim` axes, or one more for a stack."""
+    cells = as_array(values, name)
+    try:
+        if cells.dtype.kind not in "fiub":
+            cells = read_cells(cells.reshape(-1, 1), name, None).reshape(cells.shape)
+    except ValueError as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from error
+    array = cells.astype(float)
+    if array.ndim not in (ndim, ndim + 1) or 0 in array.shape[: array.ndim - ndim]:
+        raise ValueError(
+            f"{name} must be {ndim}D, or {ndim + 1}D for one distribution a row; "
+            f"got shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or infinity. Pass finite numbers.")
+    return array
+
+
+def as_mu(mu: Table) -> Array:
+    mu = as_parameter(mu, "mu", 1)
+    check_dimension(mu.shape[-1], "mu")
+    if np.abs(mu).max() > _MAX_CONCENTRATION:
+        raise ValueError(
+            f"mu has entries above {_MAX_CONCENTRATION:g}, so the spread is far below "
+            "floating-point resolution. Use a smaller mu."
+        )
+    return mu
+
+
+def pair_with(
+    mu: Array, other: Table, name: str, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Check a second parameter, and give both the same leading axis."""
+    other = as_parameter(other, name, len(shape))
+    stack = other.shape[: other.ndim - len(shape)]
+    if other.shape[len(stack) :] != shape:
+        raise ValueError(
+            f"With d = {mu.shape[-1]}, {name} must have shape {shape} for each "
+            f"distribution; got {other.shape}."
+        )
+    if stack and mu.ndim == 2 and len(mu) != stack[0]:
+        raise ValueError(
+            f"mu has {len(mu)} rows and {name} has {stack[0]}. Give them the same "
+            "number, or pass a single one of either."
+        )
+    stack = stack or mu.shape[:-1]
+    return (
+        np.broadcast_to(mu, (*stack, mu.shape[-1])).copy(),
+        np.broadcast_to(other, stack + shape).copy(),
+    )
+
+
+def frame_from_covariance(mu: Array, V: Array) -> EigenFrame:
+    """Check ESAG's constraints, allowing for rounding in an ill-conditioned V."""
+
+    def require(holds: Array, rule: str) -> None:
+        if not holds.all():
+            where = (
+                f" for {listing('row', np.flatnonzero(~holds))}" if holds.ndim else ""
+            )
+            raise ValueError(
+                f"V must {rule}, and does not{where}. If V was rounded, give more "
+                "digits, or build the distribution from mu and gamma."
+            )
+
+    rho, _, basis = frame_from_gamma(mu).parts()
+    rounding = 1e-14 * V.shape[-1] * np.abs(V).max(axis=(-1, -2))
+    slack = _TOLERANCE + rounding
+    require(np.abs(V - V.swapaxes(-1, -2)).max(axis=(-1, -2)) <= slack, "be symmetric")
+    turned = basis @ V @ basis.swapaxes(-1, -2)
+    require(
+        np.abs(turned[..., -1, :] - np.eye(mu.shape[-1])[-1]).max(axis=-1) <= slack,
+        "satisfy V mu = mu (at mu = 0, for the last coordinate axis)",
+    )
+    values, turn = np.linalg.eigh(turned[..., :-1, :-1])
+    require(values[..., 0] > 0, "be positive definite")
+    logs = np.log(values)
+    require(
+        np.abs(logs.sum(axis=-1)) <= _TOLERANCE + rounding / values[..., 0],
+        "have determinant 1",
+    )
+    return frame_from_tangent(rho, basis, unit_product(logs), turn)

@@ -1,0 +1,236 @@
+"""One ESAG for all rows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._base import FittedAttribute, SphereDensity, fitted_of, stopping_rule, taken
+from ._checks.marginal import Wording, check_enough_rows, checked_fit
+from ._distribution.frames import EigenFrame
+from ._distribution.laws import radial_law
+from ._esag import ESAG, esag_of
+from ._persistence import public
+from ._settings import choose_alpha_and_df, choose_shape, most_columns, with_rank
+from ._solvers.marginal.fitted_marginal import FittedMarginal
+from ._solvers.marginal.samples import Sample
+from ._solvers.marginal.solver import MAX_ITER, TOL
+from ._utils.messages import warns_caller
+from ._utils.typing import Array, Seed, Table
+from ._validation.arguments import (
+    check_count,
+    check_flag,
+    df_or_auto,
+    is_auto,
+    penalty_or_auto,
+)
+from ._validation.labels import check_row_order, column_names
+from ._validation.tables import as_directions, as_weights, is_uneven
+
+
+@public("esag_learn")
+class ESAGEstimator(SphereDensity):
+    """Maximum-likelihood fit of one ESAG distribution.
+
+    Parameters
+    ----------
+    shape : {"full", "isotropic"} or tuple of int, default="full"
+        A tuple gives the multiplicities of the d - 1 ascending tangent eigenvalues:
+        (2, 1) ties the two smallest at d = 4.
+    rank : int, "auto" or None, default=None
+        The number of largest tangent eigenvalues that are free, the rest being tied.
+        The fit is still an exact ESAG, but holds only those axes, so it takes up to
+        50,000 columns. With at most two rows for each column the likelihood may have
+        no maximum, so the fit is one EM step from the isotropic one. "auto" chooses up
+        to 32 by held-out likelihood. None leaves the ties to `shape`, whose
+        "isotropic" is rank 0.
+    alpha : float or "auto", default=0.0
+        Shrinks towards isotropy: `alpha * sum(log(eigenvalues)**2)` is subtracted from
+        the mean log-likelihood. It lets fewer rows than columns be fitted. "auto"
+        chooses it by held-out likelihood, in five folds that need no seed.
+    df : float or "auto", default=inf
+        The degrees of freedom of the projected t, 1 or more. Smaller values give
+        heavier tails, and infinity is the paper's model. "auto" chooses by likelihood,
+        from a grid that ends in infinity, and counts as a parameter in `aic` and `bic`.
+    tol : float, default=1e-10
+        Stop when a further step would gain less than this, per row.
+    max_iter : int, default=500
+        The most steps.
+    warm_start : bool, default=False
+        Climb from the previous fit, if it has the same dimension and shape.
+
+    Attributes
+    ----------
+    mu_ : ndarray of shape (d,)
+    gamma_ : ndarray of shape ((d - 2)(d + 1)/2,)
+        Of the γ that give `covariance_`, the one in which each group's largest entry
+        is positive.
+    covariance_ : ndarray of shape (d, d)
+        Like `gamma_`, it is built when asked for.
+    eigenvalues_ : ndarray of shape (d - 1,)
+        The tangent eigenvalues, ascending.
+    mean_direction_ : ndarray of shape (d,)
+    concentration_ : float
+        The length of `mu_`.
+    distribution_ : ESAG
+    alpha_, df_ : float
+        As given, or as chosen.
+    rank_ : int or None
+        At most d - 2. None for a `shape` other than "isotropic".
+    log_likelihood_ : float
+        The weighted sum over the training rows, without the penalty.
+    n_iter_ : int
+    converged_ : bool
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (d,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGEstimator
+    >>> model = ESAGEstimator().fit(load_iris().data)
+    >>> round(model.log_likelihood_, 2)
+    696.91
+    >>> model.mean_direction_.round(2).tolist()
+    [0.77, 0.42, 0.46, 0.14]
+    """
+
+    _fitted: FittedMarginal
+    mu_, mean_direction_ = (
+        FittedAttribute("frame.mu"),
+        FittedAttribute("frame.direction"),
+    )
+    alpha_, log_likelihood_, n_iter_, converged_ = (
+        FittedAttribute(),
+        FittedAttribute(),
+        FittedAttribute(),
+        FittedAttribute(),
+    )
+
+    def __init__(
+        self,
+        *,
+        shape: str | Sequence[int] = "full",
+        rank: int | str | None = None,
+        alpha: float | str = 0.0,
+        df: float | str = math.inf,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        warm_start: bool = False,
+    ) -> None:
+        self.shape = shape
+        self.rank = rank
+        self.alpha = alpha
+        self.df = df
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+
+    @warns_caller
+    def fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> "ESAGEstimator":
+        """Fit the distribution.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
+        y : ignored
+        sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+        """
+        alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
+        options = stopping_rule(self)
+        check_row_order(X=X, sample_weight=sample_weight)
+        Y = as_directions(X, "X", check="columns", most=most_columns(self))
+        sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
+        shape, rank = choose_shape(
+            self, len(Y), sample.n_used, lambda: [sample], alpha, df
+        )
+        wording = Wording("X", column_names(X))
+        warm = check_flag("warm_start", self.warm_start)
+        last = getattr(self, "_fitted", None)
+        start = (
+            last.frames(None) if warm and last and last.blocks == shape.blocks else None
+        )
+        if alpha != 0 or df is None:
+            check_enough_rows(sample, shape, alpha, wording)
+            alpha, df = choose_alpha_and_df([sample], shape, alpha, df, self.max_iter)
+        fit = checked_fit(
+            sample, shape, radial_law(df), wording, alpha=alpha, start=start, **options
+        )
+        fitted = FittedMarginal(
+            frame=fit.frame[0],
+            blocks=shape.blocks,
+            is_one_step=shape.is_one_step,
+            alpha=alpha,
+            df=df,
+            df_was_chosen=is_auto(self.df),
+            is_weighted=is_uneven(sample.weights),
+            log_likelihood=float(sample.total_weight * fit.log_likelihood(alpha)[0]),
+            n_iter=max(int(fit.n_iter[0]), 1),
+            converged=bool(fit.converged[0]),
+            **options,
+        )
+        self._keep(X, fitted)
+        self.rank_ = rank
+        return self
+
+    @property
+    def distribution_(self) -> ESAG:
+        return esag_of(fitted_of(self).frame, self.df_)
+
+    @property
+    def concentration_(self) -> float:
+        return float(fitted_of(self).frame.concentration)
+
+    @property
+    def eigenvalues_(self) -> Array:
+        return self.distribution_.eigenvalues
+
+    @property
+    def gamma_(self) -> Array:
+        return self.distribution_.gamma
+
+    @property
+    def covariance_(self) -> Array:
+        return self.distribution_.covariance
+
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        return super()._from_format_3(with_rank(state))
+
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        old = taken(state, "concentration_ eigenvalues_ _axes mu_ mean_direction_")
+        return FittedMarginal(
+            frame=EigenFrame(
+                np.array(old["concentration"]), old["eigenvalues"], old["axes"]
+            ),
+            tol=state["tol"],
+            max_iter=state["max_iter"],
+            **taken(state, "_blocks alpha_ log_likelihood_ n_iter_ converged_"),
+            **tails,
+        )
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Draw directions from the fitted distribution.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, default=None
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        return self.distribution_.rvs(check_count("n_samples", n_samples), random_state)

@@ -1,1 +1,0 @@
-"""The distributions and regions that users hold."""

@@ -1,0 +1,379 @@
+"""A fitted test of fit, in words.
+
+The bootstrap test of fit, as a transformer.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._fit import fit_restricted
+from ._persistence import public
+from ._resampling.fit_test import FitStatistics, combine_parts
+from ._resampling.replicates import parametric_task
+from ._resampling.runner import Runner, bootstrap_pvalue
+from ._study.reading import fit_study, read_study
+from ._study.study import Study
+from ._study.wrappers import ModelTest
+from ._utils.arrays import label_distinct
+from ._utils.messages import warn, warns_caller
+from ._utils.parallel import one_thread
+from ._utils.reports import Report, data_frame, pvalue_text
+from ._utils.typing import Array, Seed, Table
+from ._validation.arguments import check_choice
+from .metrics import log_likelihood_scorer
+
+_LEVEL = 0.05
+# What may mend each part's failure.
+_REMEDIES = {
+    "tails": ["df", "power", "mixture"],
+    "variance": ["df", "power", "mixture"],
+    "skewness": ["power", "mixture"],
+    "trend": ["splines"],
+    "spread": ["shape"],
+}
+_WORDS = {
+    "df": 'df="auto"',
+    "power": 'another power (power="auto")',
+    "mixture": "a mixture, or a missing covariate",
+    "splines": "splines or interactions of the covariates",
+    "shape": "shape covariates (gamma_features), or splines",
+}
+
+
+class FitSummary(str):
+    """Text that can also be a table. It is made by `summarise_fit`."""
+
+    _report: Report
+    _rows: list[list[Any]]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)  # so that no pickle names this private class
+
+    def _repr_html_(self) -> str:
+        return self._report.html()
+
+    def to_frame(self) -> Any:
+        return data_frame(self._rows, ["part", "pvalue", "suggestion"], 1)
+
+
+def summarise_fit(test: Any, df: float, has_power: bool, is_table: bool) -> FitSummary:
+    """Take a fitted `GoodnessOfFit`, and what its model is like."""
+    rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
+    # Tails that are heavy already, and directions that are no compositions, rule these
+    # out.
+    open_to = {"df": df == math.inf, "power": has_power}
+    words = {**_WORDS, "shape": "a shape_formula, or splines"} if is_table else _WORDS
+    if is_table:  # it has chosen both already, as a rule
+        open_to = {"df": False, "power": False}
+    rows = [["overall", test.pvalue_, ""]]
+    for part, pvalue in parts.items():
+        failed = rejected and pvalue <= _LEVEL
+        remedies = [
+            words[x] for x in _REMEDIES[part] if failed and open_to.get(x, True)
+        ]
+        rows.append([part, pvalue, "; ".join(remedies)])
+    verdict = "is rejected" if rejected else "is not rejected"
+    title = (
+        f"Goodness of fit ({test.statistic}, {len(test.null_distribution_)} "
+        f"replicates): the model {verdict} at {_LEVEL}"
+    )
+    notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
+    if rejected and not parts:
+        notes = ['To see why, use statistic="omnibus".']
+    report = Report(
+        title,
+        [["", "p-value"], *([x, pvalue_text(float(p))] for x, p, _ in rows)],
+        notes,
+    )
+    summary = FitSummary(report.text())
+    summary._report, summary._rows = report, rows
+    return summary
+
+
+# Rounding to cells of probability p adds about n Σp³/12 to an EDF statistic whose null
+# mean is near 0.05. Past this value of n Σp³, that shows in the test's size.
+_COARSE_ROUNDING = 0.12
+# Above d = 2, rounding alone rarely gives this share of repeats.
+_MANY_REPEATS = 0.2
+
+
+def pooled_statistics(
+    study: Study, names: tuple[str, ...], runner: Runner
+) -> tuple[dict[str, Array], dict[str, float], int]:
+    """Return each statistic, the data's first; the parts' p-values; the failures."""
+    procedure, streams = study.procedure.for_fit_test(), runner.own_stream()
+    with one_thread():
+        statistics = FitStatistics(names, procedure)
+        if procedure is study.procedure:
+            fit = study.fit_as_replicate(streams)
+        else:
+            fit = fit_restricted(procedure, study.Y, streams)
+        own = statistics(study.Y[None], fit, streams, drawn=False)
+    task = partial(parametric_task, procedure, study.truth, statistics)
+    null, n_failed = runner.run(task, procedure.batch_size)
+    pooled = dict(zip(statistics.columns, np.vstack([own, null]).T, strict=True))
+    part_pvalues = {}
+    for name, parts in statistics.parts.items():
+        pooled[name], pvalues = combine_parts({part: pooled[part] for part in parts})
+        part_pvalues = dict(zip(parts, pvalues[:, 0].tolist(), strict=True))
+    return pooled, part_pvalues, n_failed
+
+
+def _warn_if_tied(Y: Array) -> None:
+    (d, n), counts = Y.shape, np.bincount(label_distinct(Y)).astype(float)
+    coarseness = (counts * (counts - 1) * (counts - 2)).sum() / n**2
+    if coarseness > _COARSE_ROUNDING or (
+        d > 2 and len(counts) < (1 - _MANY_REPEATS) * n
+    ):
+        warn(
+            f"The {n} rows hold only {len(counts)} distinct directions. The test takes "
+            "them as continuous, so ties from rounding or repeats can make it reject a "
+            "true model. Add uniform noise as wide as the rounding step, or drop "
+            "repeats."
+        )
+
+
+@public("esag_learn")
+class GoodnessOfFit(TransformerMixin, ModelTest):
+    """Test whether an ESAG model fits, by parametric bootstrap.
+
+    Each replicate is drawn from the fitted model and refitted with the same settings.
+    A small `pvalue_` is evidence against the model. Rows must be independent, unless
+    `fit` is given their groups. A table model's replicates get the table's totals,
+    limits and gaps.
+
+    Parameters
+    ----------
+    estimator : a model, default=None
+        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
+        AngleEstimator or AngleRegressor.
+        It may be inside a `Pipeline` or a `TransformedTargetRegressor`, whose other
+        steps are fitted once. None is `ESAGEstimator()`.
+    statistic : {"pivot", "omnibus", "ks", "cvm"}, default="pivot"
+        "pivot" joins an Anderson–Darling test of the rows' tail probabilities to a
+        score test of the variance along μ. Both look only at distances from the mean.
+        "omnibus", the one to use first, adds skewness, and in a regression a missed
+        trend (curves, interactions) and spread. "ks" is Yu and Huang's Algorithm 1, and
+        "cvm" its Cramér–von Mises variant; these two compare the data with one random
+        sample, so their verdict varies with the seed.
+    n_bootstrap : int, default=200
+    n_jobs : int, default=None
+        It does not change the result.
+    random_state : int, RandomState or Generator, default=None
+    verbose : bool or "auto", default="auto"
+        Show a progress bar.
+
+    Attributes
+    ----------
+    statistic_ : float
+        Large values reject. With parts, it is -log10 of their least p-value.
+    pvalue_ : float
+        (1 + the number of replicates at least as large)/(1 + the number fitted).
+    null_distribution_ : ndarray of shape (n_bootstrap - n_failed_,)
+    component_pvalues_ : dict
+        For "pivot", the p-values of "tails" and of "variance". "omnibus" adds
+        "skewness", and in a regression "trend" and "spread". Otherwise it is empty.
+    n_failed_ : int
+        The replicates that could not be fitted. If there are any, `fit` warns.
+    estimator_ : estimator
+        The fitted clone.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import GoodnessOfFit
+    >>> X = load_iris().data
+    >>> GoodnessOfFit(random_state=0).fit(X[100:]).pvalue_ > 0.05  # one species
+    True
+    >>> GoodnessOfFit(random_state=0).fit(X).pvalue_ > 0.05  # all three
+    False
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        statistic: str = "pivot",
+        n_bootstrap: int = 200,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.estimator = estimator
+        self.statistic = statistic
+        self.n_bootstrap = n_bootstrap
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), get_tags(self._template)
+        tags.input_tags, tags.target_tags = inner.input_tags, inner.target_tags
+        return tags
+
+    @warns_caller
+    def fit(self, X: Table, y: Table = None, groups: Table = None) -> "GoodnessOfFit":
+        """Fit a clone of the estimator, and test it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n, p)
+            Directions, or a regression's covariates.
+        y : array-like of shape (n, d), default=None
+            A regression's directions.
+        groups : array-like of shape (n,), default=None
+            Labels, such as sites. The test then takes one row of each, at random, so
+            it needs a few dozen groups, and has only their power.
+
+        Returns
+        -------
+        self
+        """
+        name = check_choice(
+            "statistic", self.statistic, ["pivot", "omnibus", "ks", "cvm"]
+        )
+        runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
+        study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
+        tested = self._one_row_a_group(study, runner) if study.has_groups else study
+        _warn_if_tied(tested.Y)
+        pooled, parts, n_failed = pooled_statistics(
+            tested.of_observed_parts(), (name,), runner
+        )
+        self._note_columns(X)
+        self.estimator_, self.n_failed_ = study.estimator, n_failed
+        self.statistic_ = float(pooled[name][0])
+        self.null_distribution_ = pooled[name][1:]
+        self.component_pvalues_ = parts
+        self.pvalue_ = bootstrap_pvalue(self.statistic_, self.null_distribution_)
+        return self
+
+    def _one_row_a_group(self, study: Study, runner: Runner) -> Study:
+        order = runner.own_stream()[0].permutation(study.n)
+        rows = np.sort(order[np.unique(study.groups[order], return_index=True)[1]])
+        try:
+            return fit_study(self._template, *study.tables_of(rows), "GoodnessOfFit")
+        except ValueError as error:
+            raise ValueError(
+                f"With groups, the test fits one row of each of the {len(rows)}, and "
+                "that failed. Use a simpler model, without the groups as a term. "
+                f"{error}"
+            ) from error
+
+    def _study(self, X: Table = None, y: Table = None) -> Study:
+        check_is_fitted(self)
+        return read_study(self.estimator_, X, y, "GoodnessOfFit")
+
+    def summary(self) -> FitSummary:
+        """Return the p-value of the test and of each part, and what a failure suggests.
+
+        Returns
+        -------
+        str
+            It also has `to_frame()`, and shows as a table in a notebook.
+        """
+        study = self._study()
+        return summarise_fit(
+            self, study.law.df, study.response.has_ratios, study.is_table
+        )
+
+    def to_frame(self) -> Any:
+        """Return `summary` as a table.
+
+        Returns
+        -------
+        pandas.DataFrame with a row for the whole test, and one for each part
+        """
+        return self.summary().to_frame()
+
+    def transform(self, X: Table, y: Table = None) -> Array:
+        """Return each row's Q, T1 and tail probability.
+
+        Q is the residual's squared Mahalanobis length. T1 scales it to roughly χ² with
+        d - 1 degrees of freedom. The tail probability is uniform under the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n, p)
+        y : array-like of shape (n, d), default=None
+            A regression needs it.
+
+        Returns
+        -------
+        ndarray of shape (n, 3)
+        """
+        study = self._study(X, y)
+        rows = study.whitened()
+        return np.vstack([rows.Q, rows.t1(), rows.tails(study.law)]).T
+
+    def fit_transform(self, X: Table, y: Table = None) -> Array:
+        """Call `fit`, then `transform`, passing y to both.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n, p)
+        y : array-like of shape (n, d), default=None
+
+        Returns
+        -------
+        ndarray of shape (n, 3)
+        """
+        return self.fit(X, y).transform(X, y)
+
+    def residuals(self, X: Table, y: Table = None) -> Array:
+        """Return the part of each direction that is orthogonal to its fitted mean.
+
+        For a table model it is each row less its prediction, in shares or in angles.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n, p)
+        y : array-like of shape (n, d), default=None
+            A regression needs it.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return self._study(X, y).residuals()
+
+    def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
+        """Return the fitted model's mean log-likelihood per row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d) or (n, p)
+        y : array-like of shape (n, d), default=None
+        sample_weight : array-like of shape (n,), default=None
+
+        Returns
+        -------
+        float
+        """
+        return log_likelihood_scorer(self, X, y, sample_weight)
+
+    def get_feature_names_out(self, input_features: Table = None) -> Array:
+        """Return the names of `transform`'s columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the columns seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str, of shape (3,)
+        """
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        return np.array(["Q", "T1", "tail_probability"], dtype=object)

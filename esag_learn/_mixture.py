@@ -1,0 +1,302 @@
+"""A mixture of ESAG distributions."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ._base import Components, FittedAttribute, SphereDensity, stopping_rule
+from ._checks.marginal import (
+    Wording,
+    check_enough_rows,
+    checked_fit,
+    warn_if_mean_misleads,
+)
+from ._distribution.laws import RadialLaw, radial_law
+from ._distribution.low_rank_frames import SpikedFrame
+from ._persistence import public
+from ._search import least_df
+from ._settings import choose_shape, most_columns
+from ._solvers.em import (
+    EM,
+    FittedComponents,
+    MixtureFit,
+    SpikedEM,
+    best_start,
+    k_means,
+    mixture_with_best_df,
+    posterior,
+    spread_start,
+)
+from ._solvers.marginal.samples import Sample, Shape
+from ._solvers.marginal.solver import MAX_ITER
+from ._solvers.marginal.starts import has_ambiguous_mean
+from ._solvers.marginal.tuning import shared_df
+from ._utils.messages import warn, warns_caller
+from ._utils.typing import Array, Seed, Table
+from ._validation.arguments import (
+    as_generator,
+    check_count,
+    check_flag,
+    check_non_negative,
+    df_or_auto,
+)
+from ._validation.labels import column_names
+from ._validation.tables import as_directions
+
+_SHRINK = "set alpha > 0, give a small rank, or use shape='isotropic'"
+
+
+@public("esag_learn")
+class ESAGMixture(SphereDensity, Components):
+    """A mixture of ESAG distributions, fitted by EM.
+
+    A component that collapses onto a few, repeated or coplanar rows is retired. If
+    that happens from every start, it is kept with weight 0, and the fit warns. It
+    still counts in `aic` and `bic`.
+
+    Parameters
+    ----------
+    n_components : int, default=1
+    shape : {"full", "isotropic"} or tuple of int, default="full"
+        Each component's shape, as in `ESAGEstimator`.
+    rank : int, "auto" or None, default=None
+        As in `ESAGEstimator`. "auto" chooses one for all components, on the clusters
+        of spherical k-means.
+    alpha : float, default=0.0
+        The penalty of `ESAGEstimator`, averaged over the components.
+    df : float or "auto", default=inf
+        As in `ESAGEstimator`. All components share it.
+    n_init : int, default=3
+        The number of starts, each from spherical k-means. The best is kept.
+    tol : float, default=1e-5
+        Stop when a step gains less than this, per row.
+    max_iter : int, default=500
+        The most EM steps from one start.
+    warm_start : bool, default=False
+        Go on from the previous fit, if it has the same size and shape.
+    random_state : int, RandomState or Generator, default=None
+        For the starts and for `sample`.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_components,)
+        In descending order.
+    mu_ : ndarray of shape (n_components, d)
+    covariance_ : ndarray of shape (n_components, d, d)
+    distributions_ : list of ESAG
+    df_ : float
+    rank_ : int or None
+    log_likelihood_ : float
+        The sum over the training rows, without the penalty.
+    lower_bound_ : float
+        The objective: the mean log-likelihood less the penalty.
+    lower_bounds_ : list of float
+        The objective after each step, since the last component was retired.
+    n_iter_ : int
+    converged_ : bool
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (d,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGMixture
+    >>> mixture = ESAGMixture(2, random_state=0).fit(load_iris().data)
+    >>> mixture.weights_.round(2).tolist()
+    [0.67, 0.33]
+    """
+
+    weights_ = FittedAttribute("shares")
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        shape: str | Sequence[int] = "full",
+        rank: int | str | None = None,
+        alpha: float = 0.0,
+        df: float | str = math.inf,
+        n_init: int = 3,
+        tol: float = 1e-5,
+        max_iter: int = 500,
+        warm_start: bool = False,
+        random_state: Seed = None,
+    ) -> None:
+        self.n_components = n_components
+        self.shape = shape
+        self.rank = rank
+        self.alpha = alpha
+        self.df = df
+        self.n_init = n_init
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+
+    @warns_caller
+    def fit(self, X: Table, y: Table = None) -> "ESAGMixture":
+        """Fit the mixture.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        K = check_count("n_components", self.n_components)
+        check_count("n_init", self.n_init)
+        check_flag("warm_start", self.warm_start)
+        stopping_rule(self)
+        alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
+        Y = as_directions(X, "X", check="columns", most=most_columns(self))
+        rng = as_generator(self.random_state) if K > 1 else None
+        clusters = partial(_clusters, Y, K, rng)
+        shape, rank = choose_shape(self, len(Y), Y.shape[1] / K, clusters, alpha, df)
+        wording = Wording("X", column_names(X), _SHRINK)
+        fit, chosen = self._run_em(Y, shape, df, rng) if rng else (None, df)
+        if fit is None or len(fit.shares) == 1:
+            # One component needs no EM, and may need the single fit's diagnosis.
+            check_enough_rows(Sample(Y), shape, alpha, wording)
+            chosen = df or shared_df([Sample(Y)], shape, alpha / K, MAX_ITER)
+            one = checked_fit(
+                Sample(Y), shape, radial_law(chosen), wording, alpha=alpha / K
+            )
+            fit = MixtureFit(
+                one.frame, np.ones(1), one.objective.tolist(), bool(one.converged[0])
+            )
+        elif not fit.converged:
+            warn(
+                f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
+                "or use fewer components.",
+                ConvergenceWarning,
+            )
+        retired = K - len(fit.shares)
+        if retired:
+            warn(
+                f"{retired} of {K} components collapsed onto a few, "
+                "repeated or coplanar rows, and have weight 0. Use fewer components, "
+                "a larger alpha or a simpler shape.",
+                ConvergenceWarning,
+            )
+        assert chosen is not None
+        order = np.argsort(-fit.shares, kind="stable")
+        fitted = FittedComponents(
+            # A retired component takes the first one's, so that none is a spike.
+            frames=fit.frame[[*order, *[order[0]] * retired]],
+            shares=np.append(fit.shares[order], np.zeros(retired)),
+            df=chosen,
+            df_was_chosen=df is None,
+        )
+        self._keep(X, fitted)
+        self._blocks, self.rank_ = shape.blocks, rank
+        self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
+        self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
+        responsibilities, log_densities = posterior(fitted.log_joint(Y))
+        self.log_likelihood_ = float(log_densities.sum())
+        if len(order) > 1:
+            frames = fitted.frames
+            for j in np.flatnonzero(has_ambiguous_mean(frames) & (fitted.shares > 0)):
+                sample = Sample(Y, responsibilities[j])
+                warn_if_mean_misleads(frames[[j]], sample, fitted.law, f"component {j}")
+        return self
+
+    def _run_em(
+        self, Y: Array, shape: Shape, df: float | None, rng: np.random.Generator
+    ) -> tuple[MixtureFit, float]:
+        K, (d, n) = self.n_components, Y.shape
+        em = (SpikedEM if shape.is_low_rank else EM)(Y, K, shape, self.alpha)
+        needed = K * (em.rows_needed + 1)
+        if em.n_distinct < needed:
+            raise ValueError(
+                f"X has {n} sample(s), {em.n_distinct} of them distinct, "
+                f"and {K} components of this shape need {needed}. Use fewer "
+                f"components, {_SHRINK}."
+            )
+        go_on = partial(em.run, tol=self.tol, max_iter=self.max_iter)
+        warm = self.warm_start and getattr(self, "_blocks", None) == shape.blocks
+        warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
+        warm = (
+            warm and isinstance(self._fitted.frames, SpikedFrame) == shape.is_low_rank
+        )
+
+        def fit_afresh(law: RadialLaw) -> MixtureFit:
+            if warm:
+                return go_on(self._fitted.frames, self.weights_, law)
+            draw_start = partial(spread_start, Y, K, shape, self.alpha, rng)
+            return best_start(partial(go_on, law=law), draw_start, K, self.n_init)
+
+        if df is None:
+            return mixture_with_best_df(fit_afresh, go_on, least_df(n, K, d))
+        return fit_afresh(radial_law(df)), df
+
+    def fit_predict(self, X: Table, y: Table = None) -> Array:
+        """Fit the mixture, and return each row's most probable component.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        y : ignored
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return self.fit(X).predict(X)
+
+    def predict(self, X: Table) -> Array:
+        """Return each row's most probable component.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        return self.predict_proba(X).argmax(axis=1)
+
+    def sample(
+        self, n_samples: int = 1, random_state: Seed = None
+    ) -> tuple[Array, Array]:
+        """Draw directions from the mixture.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState or Generator, default=None
+            None uses the estimator's own.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, d)
+        components : ndarray of shape (n_samples,)
+            The component of each row, ascending.
+        """
+        distributions = self.distributions_
+        rng = as_generator(self.random_state if random_state is None else random_state)
+        counts = rng.multinomial(check_count("n_samples", n_samples), self.weights_)
+        draws = [
+            esag.rvs(n, rng) for esag, n in zip(distributions, counts, strict=True)
+        ]
+        return np.vstack(draws), np.repeat(np.arange(len(counts)), counts)
+
+    def _count_parameters(self) -> int:
+        each = Shape(self._blocks).n_parameters + 1  # with its weight
+        return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
+
+
+def _clusters(Y: Array, K: int, rng: np.random.Generator | None) -> list[Sample]:
+    if rng is None:
+        return [Sample(Y)]
+    members = k_means(Y, K, rng, is_low_rank=True)[1] > 0.5
+    # A stray row or two must not set the rank for all.
+    return [Sample(Y[:, x]) for x in members if x.sum() >= Y.shape[1] / (4 * K)]

@@ -1,0 +1,398 @@
+"""Directions that depend on covariates."""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.utils import Tags
+
+from ._base import (
+    DensityModel,
+    FittedAttribute,
+    RegressionScore,
+    aic,
+    bic,
+    fitted_of,
+    read_covariates,
+    stopping_rule,
+    taken,
+)
+from ._distribution.frames import EigenFrame
+from ._esag import ESAG, esag_of
+from ._persistence import public
+from ._regression_data import RegressionData, as_response, read_response
+from ._search import PILOT_ALPHA
+from ._solvers.marginal.solver import TOL
+from ._solvers.regression.design import Specification
+from ._solvers.regression.fitted_regression import FittedRegression
+from ._solvers.regression.limits import check_size
+from ._solvers.regression.links import Link
+from ._utils.messages import warns_caller
+from ._utils.parallel import one_thread, progress_bar
+from ._utils.typing import Array, Seed, Table
+from ._validation.arguments import (
+    as_generator,
+    check_choice,
+    check_count,
+    check_flag,
+    check_n_jobs,
+    check_non_negative,
+    check_share,
+    check_verbose,
+    df_or_auto,
+    is_auto,
+    penalty_or_auto,
+    select_columns,
+)
+from ._validation.labels import check_row_order, column_names, label_texts
+from ._validation.tables import is_uneven, table_width
+
+
+@public("esag_learn")
+class ESAGRegressor(RegressionScore, DensityModel):
+    """ESAG regression: μ and the shape are linear in covariates.
+
+    Parameters
+    ----------
+    mu_features, gamma_features : list of str, int or bool, default=None
+        The covariates of μ and of the shape. None is all columns; [] is a constant.
+        Start with `gamma_features=[]`: it is quickest, and often predicts best.
+    shape : {"full", "isotropic"}, default="full"
+    link : {"gamma", "log"}, default="gamma"
+        "gamma" makes the paper's γ linear in the covariates, and can have many local
+        maxima. "log" makes the matrix logarithm of V's tangent part linear, is smooth,
+        and does not depend on the order of y's columns.
+    alpha : float, default=0.0
+        A ridge: `alpha` times the sum of the squared slopes, each taken per standard
+        deviation of its covariate, is subtracted from the mean log-likelihood. So it
+        does not depend on the covariates' units. Try 1e-4 to 1e-1.
+    l1_ratio : float, default=0.0
+        The share of `alpha` that is a group lasso: the sum, over covariates, of the
+        lengths of their standardised slopes in μ and in the shape. A covariate then
+        leaves either part whole. Tests on the rows that selected it are not valid.
+    shape_alpha : float or "auto", default=0.0
+        The `alpha` of `ESAGEstimator`, on the shape at the mean covariates. It lets
+        fewer rows than columns of y be fitted.
+    df : float or "auto", default=inf
+        Heavy tails, as in `ESAGEstimator`.
+    fit_intercept : bool, default=True
+        If False, covariates are scaled by their root mean square and not centred. A
+        part with no covariates is still a free constant.
+    n_init : int, default=None
+        The number of starts. None is 1, unless γ depends on covariates under the γ
+        link: then it is up to 10, fewer for large problems or when the starts agree,
+        and a climb that only creeps along the likelihood's kinks is ended. A lasso,
+        and a design that only tells groups apart, have one start.
+    tol : float, default=1e-10
+        Stop when a further step would gain less than this, per row.
+    max_iter : int, default=2000
+        The most steps from one start.
+    warm_start : bool, default=False
+        Climb from the previous fit alone, if it has the same columns and link, and
+        suits the data. It makes a path of `alpha` quick.
+    n_jobs : int, default=None
+        Runs up to four starts at a time, and the five folds of shape_alpha="auto".
+        It does not change the result.
+    random_state : int, RandomState or Generator, default=0
+        For the starts after the second.
+    verbose : bool or "auto", default="auto"
+        Show a progress bar over the searches. "auto" does so after three seconds, in
+        a terminal or a notebook.
+
+    Attributes
+    ----------
+    mu_intercept_ : ndarray of shape (d,)
+    mu_coef_ : ndarray of shape (d, p)
+        μ = `mu_intercept_ + mu_coef_ @ x`. Unused covariates get 0.
+    gamma_intercept_ : ndarray of shape (g,)
+    gamma_coef_ : ndarray of shape (g, p)
+        Under the γ link, γ = `gamma_intercept_ + gamma_coef_ @ x`, with the signs that
+        make each group's largest entry positive at the mean covariates. Under the log
+        link they give the coordinates of log V instead.
+    reference_axes_ : ndarray of shape (d, d)
+        The rows are the eigenvectors and the mean direction of the fit without
+        covariates. The log link's coordinates refer to them.
+    df_, shape_alpha_ : float
+        As given, or as chosen.
+    log_likelihood_ : float
+        The weighted sum over the training rows, without the penalty.
+    start_log_likelihoods_ : ndarray of shape (n_starts,)
+        What each start reached, less the penalty.
+    n_iter_ : int
+        The steps of the best start.
+    converged_ : bool
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (p,)
+        Only when X has column names.
+
+    Examples
+    --------
+    >>> from esag_learn import ESAGRegressor
+    >>> from esag_learn.datasets import make_esag_regression
+    >>> X, y = make_esag_regression(300, random_state=0)
+    >>> model = ESAGRegressor(link="log").fit(X, y)
+    >>> model.predict(X[:5]).shape
+    (5, 4)
+    >>> model.predict_distribution(X[:5]).tail_probability(y[:5]).shape
+    (5,)
+    """
+
+    _ADDED_IN_FORMAT_2: ClassVar = {
+        "df": math.inf,
+        "l1_ratio": 0.0,
+        "shape_alpha": 0.0,
+        "verbose": False,
+    }
+
+    _fitted: FittedRegression
+    mu_intercept_, mu_coef_ = FittedAttribute(), FittedAttribute()
+    gamma_intercept_, gamma_coef_ = FittedAttribute(), FittedAttribute()
+    reference_axes_, shape_alpha_ = (
+        FittedAttribute(),
+        FittedAttribute("model.shape_alpha"),
+    )
+    log_likelihood_, start_log_likelihoods_ = FittedAttribute(), FittedAttribute()
+    n_iter_, converged_ = FittedAttribute(), FittedAttribute()
+
+    def __init__(
+        self,
+        *,
+        mu_features: Any = None,
+        gamma_features: Any = None,
+        shape: str = "full",
+        link: str = "gamma",
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        shape_alpha: float | str = 0.0,
+        df: float | str = math.inf,
+        fit_intercept: bool = True,
+        n_init: int | None = None,
+        tol: float = TOL,
+        max_iter: int = 2000,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = 0,
+        verbose: bool | str = "auto",
+    ) -> None:
+        self.mu_features = mu_features
+        self.gamma_features = gamma_features
+        self.shape = shape
+        self.link = link
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.shape_alpha = shape_alpha
+        self.df = df
+        self.fit_intercept = fit_intercept
+        self.n_init = n_init
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output = False
+        return tags
+
+    @warns_caller
+    def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGRegressor":
+        """Fit the regression.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+            Covariates.
+        y : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
+        sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+        """
+        check_n_jobs(self.n_jobs)
+        verbose = check_verbose(self.verbose)
+        df, streams = df_or_auto(self.df), [as_generator(self.random_state)]
+        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        Y = as_response(y, check="columns")
+        model = specify(self, column_names(X), table_width(X, "X"), len(Y))
+        check_size(model, len(Y))
+        data = RegressionData.read(X, y, Y, sample_weight)
+        with one_thread():
+            is_search = is_auto(self.shape_alpha)
+            with progress_bar(None, "Shrinkage", is_search and verbose) as advance:
+                model, df = data.choose_settings(
+                    model, df, is_search, self.n_jobs, advance
+                )
+            earlier = self._warm_start(model, (len(Y), data.W.shape[1]))
+            fitted = data.fit(model, df, streams, earlier, self.n_jobs, verbose)
+        is_weighted = len(data.W) < Y.shape[1] or is_uneven(data.sample.weights)
+        fitted = replace(
+            fitted,
+            names=label_texts(y),
+            df_was_chosen=is_auto(self.df),
+            n_parameters=fitted.n_parameters + is_auto(self.df),
+            is_weighted=is_weighted,
+        )
+        self._keep(X, fitted)
+        return self
+
+    def _warm_start(
+        self, model: Specification, size: tuple[int, int]
+    ) -> tuple[Array, Link] | None:
+        """Return the last fit's coefficients, if they are a start for this one."""
+        last = getattr(self, "_fitted", None)
+        if not (check_flag("warm_start", self.warm_start) and last):
+            return None
+        is_alike = last.model.link == model.link and last.mu_coef.shape == size
+        return (last.coefficients, last.link) if is_alike else None
+
+    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
+        added = {
+            "shape_alpha_": 0.0,
+            "_columns": [np.arange(0)] * 2,
+            "_marginal_parts": (),
+        }
+        return {**super()._fitted_in_format_1(state), **added}
+
+    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
+        settings = "fit_intercept alpha l1_ratio shape_alpha_ n_init tol max_iter"
+        model = [state.pop("_link_name"), *state.pop("_columns")]
+        model += [state[name] for name in settings.split()]
+        marginal, _ = state.pop("_marginal_parts"), state.pop("shape_alpha_")
+        return FittedRegression(
+            model=Specification(*model),
+            marginal=EigenFrame(*marginal) if marginal else None,
+            names=state.pop("_target_names"),
+            **taken(state, "mu_intercept_ mu_coef_ gamma_intercept_ gamma_coef_"),
+            **taken(state, "reference_axes_ _mean_covariates _objective _n_parameters"),
+            **taken(state, "log_likelihood_ start_log_likelihoods_ n_iter_ converged_"),
+            **tails,
+        )
+
+    def predict(self, X: Table) -> Array:
+        """Return the mean directions.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return fitted_of(self).directions(read_covariates(self, X)).T
+
+    def predict_distribution(self, X: Table) -> ESAG:
+        """Return each row's distribution.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+
+        Returns
+        -------
+        ESAG
+            It holds n distributions.
+        """
+        W = read_covariates(self, X)
+        if self._fitted.model.link == "gamma":
+            mu, gamma = self._fitted.predictors(W)
+            return ESAG(
+                mu.T, np.broadcast_to(gamma.T, (len(W), len(gamma))), df=self.df_
+            )
+        return esag_of(self._fitted.frames(W), self.df_)
+
+    def sample(self, X: Table, random_state: Seed = None) -> Array:
+        """Draw one direction for each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        random_state : int, RandomState or Generator, default=None
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return self.predict_distribution(X).rvs(random_state=random_state)
+
+    def score_samples(self, X: Table, y: Table) -> Array:
+        """Return each row's log-density, given its covariates.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like of shape (n, d)
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        check_row_order(X=X, y=y)
+        W = read_covariates(self, X)
+        return self._fitted.log_densities(W, read_response(self._fitted, y, len(W)))
+
+    def aic(self, X: Table, y: Table) -> float:
+        """Return Akaike's criterion; lower is better. It ignores shrinkage.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like of shape (n, d)
+
+        Returns
+        -------
+        float
+        """
+        return aic(self.score_samples(X, y), self._fitted.n_parameters)
+
+    def bic(self, X: Table, y: Table) -> float:
+        """Return the Bayesian criterion; lower is better. It ignores shrinkage.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+        y : array-like of shape (n, d)
+
+        Returns
+        -------
+        float
+        """
+        return bic(self.score_samples(X, y), self._fitted.n_parameters)
+
+
+def specify(
+    regressor: ESAGRegressor, names: list[str] | None, p: int, d: int
+) -> Specification:
+    """Read the settings. A `shape_alpha` that is yet to be chosen gets a pilot."""
+    shape_alpha = penalty_or_auto("shape_alpha", regressor.shape_alpha)
+    link = check_choice("link", regressor.link, ["gamma", "log"])
+    mu_columns = select_columns(regressor.mu_features, names, p, "mu_features")
+    shape_columns = select_columns(regressor.gamma_features, names, p, "gamma_features")
+    if (
+        check_choice("shape", regressor.shape, ["full", "isotropic"]) != "full"
+        or d == 2
+    ):
+        link, shape_columns = "isotropic", np.arange(0)
+    return Specification(
+        link,
+        mu_columns,
+        shape_columns,
+        check_flag("fit_intercept", regressor.fit_intercept),
+        check_non_negative("alpha", regressor.alpha),
+        check_share("l1_ratio", regressor.l1_ratio),
+        0.0
+        if link == "isotropic"
+        else PILOT_ALPHA
+        if shape_alpha is None
+        else shape_alpha,
+        n_init=None
+        if regressor.n_init is None
+        else check_count("n_init", regressor.n_init),
+        **stopping_rule(regressor),
+    )

@@ -1,0 +1,243 @@
+"""Functions of the covariates, along which residuals are searched for a pattern.
+
+The parts that the omnibus test adds to the pivot's two.
+
+They work on normal scores ξ, of shape (B, k, n). Each has the direction of a row's
+whitened residual, and the length of the χ_k quantile at its tail probability. So under
+the model ξ ~ N(0, I), whatever the radial law.
+
+Goodness-of-fit statistics, and how several are joined into one test.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, ndtr, ndtri
+
+from .._distribution.frames import draw
+from .._distribution.laws import RadialLaw, radial_law
+from .._distribution.parameterization import gamma_size
+from .._distribution.residuals import WhitenedRows
+from .._fit import Covariates, Fits, Procedure
+from .._solvers.marginal.samples import Shape
+from .._solvers.regression.design import make_design
+from .._utils.arrays import by_value
+from .._utils.linalg import RESIDUAL_TOLERANCE, orthogonal_directions
+from .._utils.typing import Array, Streams
+
+# More covariates than these give way to their principal components: the first for
+# squares and slopes, the second for cubes and products.
+_MOST_SQUARED, _MOST_CROSSED = 24, 5
+_MOST_SHAPE_PROBES = 8
+
+
+class Probes(NamedTuple):
+    """Each has n rows and orthonormal columns, which may be none."""
+
+    trend: Array  # curves, interactions and unused covariates, less μ's design
+    size: Array  # the covariates and their curves, less a constant
+    shape: Array  # the covariates, less the shape's design
+
+
+def _at_most(count: int, X: Array) -> Array:
+    if X.shape[1] <= count:
+        return X
+    components, lengths, _ = np.linalg.svd(X, full_matrices=False)
+    return components[:, lengths > RESIDUAL_TOLERANCE * lengths[0]][:, :count]
+
+
+def make_probes(covariates: Covariates, shape: Shape) -> Probes:
+    W, n = covariates.W, len(covariates.W)
+    design = make_design(
+        W, np.arange(W.shape[1]), np.full(n, 1 / n), True, orthonormal=False
+    )
+    constant, X = design.Z[0, :1] / math.sqrt(n), design.Z[0, 1:].T
+    many, few = _at_most(_MOST_SQUARED, X), _at_most(_MOST_CROSSED, X)
+    first, second = np.triu_indices(few.shape[1], 1)
+    curves = np.hstack([constant.T, many, many**2])
+    richer = np.hstack([curves, few**3, few[:, first] * few[:, second]])
+    unused = orthogonal_directions(
+        _at_most(_MOST_SHAPE_PROBES, X), covariates.shape_basis
+    )
+    return Probes(
+        orthogonal_directions(richer, covariates.mean_basis),
+        orthogonal_directions(curves, constant),
+        unused if shape.d > 2 else unused[:, :0],
+    )
+
+
+# The χ_k quantiles are tabulated against normal deviates out to this size. It also
+# bounds ξ, so that a single outlier speaks through "tails" and not through every part.
+_FARTHEST_DEVIATE, _TABLE_SIZE = 6.0, 481
+# Past this k, third moments cost too much, and rows are paired within blocks instead.
+_MOST_MOMENTS, _BLOCK_ROWS = 16, 256
+
+
+@lru_cache(maxsize=8)
+def _chi_quantiles(k: int) -> tuple[Array, Array]:
+    deviates = np.linspace(-_FARTHEST_DEVIATE, _FARTHEST_DEVIATE, _TABLE_SIZE)
+    return deviates, np.sqrt(chdtri(k, ndtr(deviates)))
+
+
+def normal_scores(rows: WhitenedRows, tails: Array) -> Array:
+    lengths = np.interp(ndtri(tails), *_chi_quantiles(rows.d - 1))
+    return rows.w * (lengths / np.maximum(np.sqrt(rows.Q), 1e-300))[:, None]
+
+
+def _squared_length(values: Array) -> Array:
+    return (values * values).sum(axis=(1, 2))
+
+
+def skewness(scores: Array) -> Array:
+    """Return Mardia's sum of (ξ_i·ξ_j)³ over pairs of different rows, divided by n."""
+    _, k, n = scores.shape
+    if k <= _MOST_MOMENTS:
+        transposed = scores.swapaxes(1, 2)
+        moments = ((scores * scores[:, j, None]) @ transposed for j in range(k))
+        total = sum(map(_squared_length, moments))
+    else:
+        count = -(-n // _BLOCK_ROWS)
+        blocks = (np.ascontiguousarray(scores[..., j::count]) for j in range(count))
+        products = (block.swapaxes(1, 2) @ block for block in blocks)
+        total = sum((x * x * x).sum(axis=(1, 2)) for x in products)
+    # A row paired with itself adds ‖ξ‖⁶, which speaks of tails and blurs the skew.
+    lengths = (scores * scores).sum(axis=1)
+    return (total - (lengths * lengths * lengths).sum(axis=1)) / n
+
+
+def trend(scores: Array, probes: Probes) -> Array:
+    """Return the squared length of ξ's projection on what μ's design lacks."""
+    return _squared_length(scores @ probes.trend)
+
+
+def spread(scores: Array, probes: Probes) -> Array:
+    """Return the clearer of two dependences on covariates: of size, or of shape."""
+    k = scores.shape[1]
+    sizes = (scores * scores).sum(axis=1, keepdims=True) / math.sqrt(2 * k)
+    by_size = _deviate(_squared_length(sizes @ probes.size), probes.size.shape[1])
+    if not probes.shape.size:
+        return by_size
+    total = np.zeros(len(scores))
+    # With more columns than rows, the rows' own products are the smaller matrix.
+    squares = (scores.swapaxes(1, 2) @ scores) ** 2 if k > scores.shape[2] else None
+    for probe in probes.shape.T:
+        if squares is None:
+            length = _squared_length((scores * probe) @ scores.swapaxes(1, 2))
+        else:
+            length = squares @ probe @ probe
+        total += 0.5 * (length - 2 * (sizes[:, 0] @ probe) ** 2)
+    return np.maximum(
+        by_size, _deviate(total, probes.shape.shape[1] * gamma_size(k + 1))
+    )
+
+
+def _deviate(chi_square: Array, df: int) -> Array:
+    """Put χ² statistics on one scale, by Wilson and Hilferty's cube root."""
+    if not df:
+        return np.zeros_like(chi_square)
+    variance = 2 / (9 * df)
+    return (np.cbrt(chi_square / df) - 1 + variance) / math.sqrt(variance)
+
+
+PIVOT_PARTS = "tails", "variance"
+
+
+def anderson_darling(uniforms: Array) -> Array:
+    n = uniforms.shape[-1]
+    u = np.sort(np.clip(uniforms, 1e-300, 1 - 1e-16), axis=-1)
+    odd = np.arange(1, 2 * n, 2) / n
+    return -n - (np.log(u) * odd + np.log1p(-u) * odd[::-1]).sum(axis=-1)
+
+
+def _ecdf_gaps(first: Array, second: Array) -> Array:
+    """Return the gap between two empirical CDFs at each of the pooled values."""
+    n = first.shape[-1]
+    order = np.argsort(np.concatenate([first, second], axis=-1), axis=-1)
+    return np.cumsum(np.where(order < n, 1, -1), axis=-1) / n
+
+
+def two_sample_statistics(first: Array, second: Array) -> dict[str, Array]:
+    gaps = _ecdf_gaps(first, second)
+    return {"ks": np.abs(gaps).max(axis=-1), "cvm": 0.25 * (gaps * gaps).sum(axis=-1)}
+
+
+class FitStatistics:
+    """Computes what some of "pivot", "omnibus", "ks" and "cvm" need, as `columns`."""
+
+    def __init__(self, names: Sequence[str], procedure: Procedure) -> None:
+        self._procedure = procedure
+        covariates = procedure.covariates if "omnibus" in names else None
+        if covariates is not None and not covariates.W.size:
+            covariates = None
+        self._probes = (
+            None if covariates is None else make_probes(covariates, procedure.shape)
+        )
+        self.parts: dict[str, tuple[str, ...]] = {}
+        if "pivot" in names:
+            self.parts["pivot"] = PIVOT_PARTS
+        if "omnibus" in names:
+            regression = () if covariates is None else ("trend", "spread")
+            self.parts["omnibus"] = *PIVOT_PARTS, "skewness", *regression
+        self.columns = list(self.parts.get("omnibus") or self.parts.get("pivot", ()))
+        self.columns += [name for name in ("ks", "cvm") if name in names]
+
+    def __call__(
+        self, Y: Array, fits: Fits, streams: Streams, drawn: bool = True
+    ) -> Array:
+        """Return (B, columns) values for (B, d, n) directions and their fits."""
+        Y = self._procedure.completed(fits, Y, streams, drawn)
+
+        def under(df: float, index: Array) -> Array:
+            own_streams = [streams[b] for b in index]
+            values = self._values(radial_law(df), Y[index], fits[index], own_streams)
+            return np.column_stack([values[name] for name in self.columns])
+
+        return by_value(fits.df, under)
+
+    def _values(
+        self, law: RadialLaw, Y: Array, fits: Fits, streams: Streams
+    ) -> dict[str, Array]:
+        procedure, values = self._procedure, {}
+        rows = procedure.whiten(fits, Y)
+        if self.parts:
+            tails = rows.tails(law)
+            values["tails"] = anderson_darling(tails)
+            values["variance"] = rows.density(law).variance_score().sum(axis=-1)
+        if "omnibus" in self.parts:
+            scores = normal_scores(rows, tails)
+            values["skewness"] = skewness(scores)
+            if self._probes:
+                values["trend"] = trend(scores, self._probes)
+                values["spread"] = spread(scores, self._probes)
+        if "ks" in self.columns or "cvm" in self.columns:
+            frames, n = procedure.frames(fits), procedure.n
+            drawn = np.vstack(
+                [draw(frames[b], [x], n, law) for b, x in enumerate(streams)]
+            )
+            values |= two_sample_statistics(
+                rows.t1(), procedure.whiten(fits, drawn).t1()
+            )
+        return values
+
+
+def combine_parts(parts: dict[str, Array]) -> tuple[Array, Array]:
+    """Return -log10 of each sample's least p-value, and the (parts, B + 1) p-values.
+
+    The arguments pool the data with the B replicates, and treat them all alike, which
+    keeps the size. Equal ranks are ordered by how far out the statistic lies.
+    """
+    sizes = np.array([_extremeness(name, values) for name, values in parts.items()])
+    sizes /= np.sqrt((sizes * sizes).mean(axis=1, keepdims=True)) + 1e-300
+    count = sizes.shape[1]
+    ranks = count - np.array([np.searchsorted(np.sort(x), x) for x in sizes])
+    nudge = 0.5 - 0.5 / (1 + sizes.max(axis=0))
+    return -np.log10((ranks.min(axis=0) - nudge) / count), ranks / count
+
+
+def _extremeness(name: str, values: Array) -> Array:
+    values = np.log(values) if name == "tails" else values
+    centred = values - values.mean()
+    return np.abs(centred) if name == "variance" else centred

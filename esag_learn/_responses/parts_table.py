@@ -1,0 +1,130 @@
+"""Reads a table of parts, with its zeros, stated limits and gaps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.messages import listing, warn
+from .._utils.typing import Array, Table
+from .._validation.arguments import check_cells
+from .._validation.cells import (
+    as_array,
+    lower_limit,
+    read_cells,
+    says_missing,
+    upper_limit,
+)
+from .._validation.column_checks import warn_about_columns, warn_about_preparation
+from .._validation.labels import check_same_names, column_names, locate, name_columns
+from .._validation.misread_files import UNNAMED
+from .._validation.tables import check_is_table, shape_of
+
+MAX_PARTS = 50_000
+
+
+class Cells(NamedTuple):
+    values: Array  # (n, d): 0 below a limit, and NaN above one or if not measured
+    stated: Array  # the limit that a cell gives for itself, or NaN
+    names: list[str] | None
+
+    @property
+    def above(self) -> Array:
+        return np.isnan(self.values) & ~np.isnan(self.stated)
+
+
+def _table_shape(table: Table, name: str) -> tuple[int, ...]:
+    shape = shape_of(table)
+    check_is_table(shape, name)
+    return shape
+
+
+def parts_shape(table: Table, name: str) -> tuple[int, ...]:
+    """Refuse a table past the limits, before a sparse one is made dense."""
+    _, d = shape = _table_shape(table, name)
+    if not 2 <= d <= MAX_PARTS:
+        if d < 2:
+            as_array(table, name)  # for the clearer message about complex numbers
+        raise ValueError(
+            f"{name} has {d:,} feature(s) (shape={shape}) while a minimum of 2 "
+            f"is required, and the limit is {MAX_PARTS:,} parts. Give one sample a row "
+            "and one part a column; merge or drop rare parts."
+        )
+    if d > 1000:
+        check_cells(shape, name, "Merge or drop rare parts.")
+    return shape
+
+
+def read_parts(table: Table, name: str) -> Cells:
+    shape, names = parts_shape(table, name), column_names(table)
+    values, stated = as_array(table, name), np.full(shape, np.nan)
+    if values.dtype.kind not in "fiub":
+        values = values.astype(object)
+        for cell, text in np.ndenumerate(values):
+            if (limit := lower_limit(text)) is not None:
+                values[cell], stated[cell] = 0, limit or np.nan
+            elif limit := upper_limit(text):
+                values[cell], stated[cell] = None, limit
+            elif says_missing(text):
+                values[cell] = None
+        values = read_cells(
+            values, name, names, "Drop a column of ids or labels, or make it the index."
+        )
+    values = values.astype(float)
+    _check_values(values, name, names)
+    return Cells(values, stated, names)
+
+
+def _check_values(values: Array, name: str, names: list[str] | None) -> None:
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name} contains infinity in {locate(np.isinf(values), names)}. Correct "
+            "it."
+        )
+    if (values < 0).any():
+        raise ValueError(
+            f"Negative values in data: {name} has negative parts in "
+            f"{locate(values < 0, names)}. If they are codes, write '<0.01' or 0 for a "
+            "value below its limit, and NaN for one that was not measured."
+        )
+    if (empty := ~(values > 0).any(axis=1)).any():
+        state = (
+            "blank (NaN)" if np.isnan(values[empty]).all() else "without a seen part"
+        )
+        raise ValueError(
+            f"{name} is {state} in {listing('row', np.flatnonzero(empty))} (counting "
+            "from 0), so there is no composition there. Drop those rows from the whole "
+            "table."
+        )
+
+
+def check_parts_for_fit(cells: Cells, name: str) -> None:
+    values, names = np.where(cells.above, cells.stated, cells.values), cells.names
+    if (empty := np.count_nonzero(~np.isnan(values), axis=0) == 0).any():
+        raise ValueError(
+            f"{name} is empty (NaN) in {name_columns(empty, names)}. Drop it."
+        )
+    if unnamed := [x for x in names or () if UNNAMED.fullmatch(x)]:
+        warn(
+            f"{name} has the {listing('column', unnamed)}, which looks like a saved "
+            "index, and is being read as a part. Drop it, or read the file with "
+            "index_col=0."
+        )
+    warn_about_columns(np.nan_to_num(values), name, names)
+    warn_about_preparation(values, name, names)
+    if (unseen := np.count_nonzero(values > 0, axis=0) == 0).any():
+        warn(
+            f"{name} is never above its limit in {name_columns(unseen, names)}, so the "
+            "table says only that such a part is near 0. Drop it to fit faster."
+        )
+
+
+def check_same_parts(
+    table: Table, name: str, labels: list[str] | None, d: int, model: str
+) -> None:
+    width = _table_shape(table, name)[1]
+    if width != d:
+        raise ValueError(
+            f"{name} has {width} features, but {model} is expecting {d} features as "
+            "input. Pass the parts of fit."
+        )
+    check_same_names(table, name, labels)

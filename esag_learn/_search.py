@@ -1,0 +1,217 @@
+"""The one way to deal rows into folds.
+
+The choice of the shrinkage towards isotropy, by held-out likelihood.
+
+The choice of the degrees of freedom by profile likelihood, on a grid.
+
+A grid lets data sets share the tables of the radial integral, and be fitted as stacks.
+
+The grids along which a table model's power and tails are chosen.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from ._distribution.laws import RadialLaw, radial_law
+from ._utils.arrays import distinct_up_to, group_sums, label_distinct
+from ._utils.parallel import ordered_map
+from ._utils.typing import Array
+
+_N_FOLDS, _ENOUGH_HELD_OUT = 5, 500
+_FEWEST_ROWS = 3  # two to fit a spread to, and one to hold out
+
+
+def deal_folds(
+    Y: Array,
+    count: int,
+    groups: Array | None = None,
+    rng: np.random.Generator | None = None,
+) -> Array:
+    """Number the fold of each column of Y, or of its group, by its values alone.
+
+    So the folds need no seed, ignore the rows' order, and keep repeats together.
+    """
+    if groups is None:
+        labels = label_distinct(Y)
+    else:
+        labels = label_distinct(group_sums(Y.T, groups).T)[groups]
+    return (rng.permutation(labels.max() + 1)[labels] if rng else labels) % count
+
+
+class Folds(NamedTuple):
+    train: Array  # (folds, n) weights
+    test: Array
+    # A penalty against the mean log-likelihood must grow as the rows get fewer.
+    penalty_factor: Array  # (folds,)
+
+
+def can_fold(Y: Array, weights: Array | None) -> bool:
+    return distinct_up_to(_FEWEST_ROWS, Y, weights) == _FEWEST_ROWS
+
+
+def can_hold_out(Z: Array, groups: Array) -> bool:
+    """Tell whether an (n, r) design leaves the means of enough groups to predict."""
+    basis, groups = np.linalg.qr(Z)[0], np.unique(groups, return_inverse=True)[1]
+    fitted = (group_sums(basis, groups) ** 2).sum(axis=1) / np.bincount(groups)
+    return bool((fitted < 1 - 1e-6).sum() >= max(_FEWEST_ROWS, len(fitted) / 2))
+
+
+def deal_within(
+    Y: Array, count: int, groups: Array, rng: np.random.Generator | None
+) -> Array:
+    """Deal each group's rows into different folds."""
+    order = np.lexsort(
+        [deal_folds(Y, Y.shape[1], None, rng), deal_folds(Y, Y.shape[1], groups, rng)]
+    )
+    return np.argsort(order) % count
+
+
+def make_folds(Y: Array, weights: Array | None, groups: Array | None = None) -> Folds:
+    weights = np.ones(Y.shape[1]) if weights is None else weights
+    folds, used = np.zeros(len(weights), dtype=int), weights > 0
+    if groups is not None:
+        groups = np.unique(groups[used], return_inverse=True)[1]
+    folds[used] = deal_folds(Y[:, used], _N_FOLDS, groups)
+    held_out = folds == np.arange(folds.max() + 1)[:, None]
+    train = weights * ~held_out
+    return Folds(train, weights * held_out, weights.sum() / train.sum(axis=1))
+
+
+def enough_folds(n: int) -> slice:
+    """Return as many folds as hold out enough of n rows for a rough comparison."""
+    return slice(-(-_ENOUGH_HELD_OUT * _N_FOLDS // n))
+
+
+# From all but isotropic to all but unpenalised, three values to a power of ten.
+ALPHA_GRID = [float(f"{m}e{e}") for e in range(2, -5, -1) for m in (5, 2, 1)]
+# Enough to bound any shape, for fits that only prepare the search.
+PILOT_ALPHA = 1.0
+# Held-out scores are far noisier than fits to this tolerance.
+FOLD_TOL = 1e-3
+# Up to this d, fits are cheap enough to start from cold and go down the whole grid.
+CHEAP_D = 10
+# A search from the strongest stops this many values after the best one.
+_PATIENCE = 2
+
+
+def choose_alpha(
+    held_out: Callable[[float], float],
+    guess: float | None = None,
+    advance: Callable[[int], object] = lambda count: None,
+) -> float:
+    """Weaken the shrinkage until the held-out log-likelihood has passed its peak.
+
+    A guess is near the peak, which may lie on either side of it.
+    """
+    scores: dict[int, float] = {}
+    first = best = 0 if guess is None else ALPHA_GRID.index(guess)
+    patience = _PATIENCE if guess is None else 1
+    for places in range(first, len(ALPHA_GRID)), range(first - 1, -1, -1):
+        for at in places if best == first else ():
+            scores[at] = held_out(ALPHA_GRID[at])
+            advance(1)
+            best = max(sorted(scores), key=scores.__getitem__)
+            if (scores[at] == -np.inf and at >= first) or (
+                abs(at - best) >= patience and scores[best] > -np.inf
+            ):
+                break
+    return ALPHA_GRID[best]
+
+
+# fmt: off
+DF_GRID = np.array([
+    1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 12, 14, 16, 20, 25,
+    30, 40, 60, 100, np.inf,
+])
+# fmt: on
+# Heavy enough to ignore wild rows, and light enough to suit Gaussian ones.
+ROBUST_DF = 4.0
+# Fits that only compare neighbours on the grid need no more accuracy than this.
+SEARCH_TOL = 1e-7
+_GOLDEN_SECTION = 0.382
+
+# Takes a law, the numbers of some data sets, and the fits to start from or None.
+# Returns a record with the fields `objective` and `degenerate`.
+Fitter: TypeAlias = Callable[[RadialLaw, Array, Any], Any]
+
+
+def least_df(n_rows: float, n_exact: float, d: int) -> float:
+    """Return twice the df below which a spike on `n_exact` rows has no bound."""
+    return 2 * n_exact * (d - 1) / max(n_rows - n_exact, 1e-9 * n_rows)
+
+
+def first_df(least: float) -> float:
+    """Return the value at which a search begins."""
+    return float(DF_GRID[np.searchsorted(DF_GRID, max(ROBUST_DF, least))])
+
+
+def choose_df(fit: Fitter, B: int, least: float) -> tuple[Any, Array]:
+    """Return the best fits of B data sets, and their (B,) df, none below `least`.
+
+    A golden-section search begins at a heavy tail, where wild rows cannot mislead the
+    first fit. Each later fit starts from the best so far.
+    """
+    first = int(np.searchsorted(DF_GRID, first_df(least)))
+    best, at = fit(radial_law(DF_GRID[first]), np.arange(B), None), np.full(B, first)
+    # The best point lies strictly between these two positions on the grid.
+    below = np.full(B, np.searchsorted(DF_GRID, least) - 1)
+    above = np.full(B, len(DF_GRID))
+    while (is_open := above - below > 2).any():
+        wider_side = np.where(above - at >= at - below, above - at, below - at)
+        probe = at + np.rint(_GOLDEN_SECTION * wider_side).astype(int)
+        # A collapse is no start, and only lighter tails can avoid it.
+        kinds = np.column_stack([probe, best.degenerate])
+        for position, afresh in np.unique(kinds[is_open], axis=0):
+            index = np.flatnonzero(is_open & (kinds == (position, afresh)).all(axis=1))
+            trial = fit(
+                radial_law(DF_GRID[position]), index, None if afresh else best[index]
+            )
+            wins = _merit(trial) > _merit(best)[index]
+            wins |= bool(afresh) & (position > at[index])
+            best[index[wins]] = trial[wins]
+            loser = np.where(wins, at[index], position)
+            at[index[wins]] = position
+            below[index] = np.where(loser < at[index], loser, below[index])
+            above[index] = np.where(loser > at[index], loser, above[index])
+    return best, DF_GRID[at]
+
+
+def _merit(fits: Any) -> Array:
+    return np.where(fits.degenerate, -np.inf, fits.objective)
+
+
+POWERS = 0.02, 0.05, 0.1, 0.15, 0.25, 0.35, 0.5, 0.7, 1.0
+DFS = 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 20.0, 40.0, np.inf
+PILOT_POWER, PILOT_DF = 0.25, 8.0
+# A shape that is fitted to few rows evens out their distances, so light tails suit them
+# and not new rows. df is kept below this multiple of the rows for each part.
+_DF_PER_ROW = 3
+_Fit = TypeVar("_Fit")
+
+
+def usable_dfs(least: float, n: float, d: int) -> list[float]:
+    first, *others = (df for df in DFS if df >= least)
+    most = max(_DF_PER_ROW * n / d, PILOT_DF)
+    return [first, *(df for df in others if min(df, 60) <= most)]
+
+
+def best_on_grid(
+    grid: Sequence[float],
+    start: float,
+    fit: Callable[[float], tuple[float, _Fit]],
+    n_jobs: int | None = None,
+) -> _Fit:
+    """Climb by the fits' merits in strides of two, and then of one."""
+    tried: dict[int, tuple[float, _Fit]] = {}
+    at = grid.index(start)
+    for stride in 2, 1:
+        while places := sorted(
+            {min(max(at + x, 0), len(grid) - 1) for x in (-stride, 0, stride)}
+            - set(tried)
+        ):
+            found = ordered_map(fit, [grid[j] for j in places], n_jobs)
+            tried |= zip(places, found, strict=True)
+            at = max(tried, key=lambda j: tried[j][0])
+    return tried[at][1]

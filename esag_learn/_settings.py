@@ -1,0 +1,149 @@
+"""Settings that are chosen from the data, or checked against them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from ._distribution.laws import radial_law
+from ._search import ALPHA_GRID, ROBUST_DF, can_fold, first_df
+from ._solvers.marginal.samples import FEW_ROWS, Sample, Shape
+from ._solvers.marginal.tuning import (
+    HeldOut,
+    scores_without_a_fit,
+    shared_alpha,
+    shared_df,
+    shared_rank,
+)
+from ._utils.messages import warn
+from ._utils.typing import Array
+from ._validation.arguments import MAX_DIMENSION, MAX_LOW_RANK_DIMENSION, rank_or_auto
+
+# A held-out loss of this much, for each row and tangent axis, is plain overfitting.
+_PLAIN_LOSS = 0.5
+
+
+def choose_settings(
+    alpha: float | None,
+    df: float | None,
+    least: float,
+    alpha_at: Callable[[float], float],
+    df_at: Callable[[float], float],
+) -> tuple[float, float]:
+    """Fill in a shrinkage and a df that are None. Each choice needs the other."""
+    if df is None:
+        df = df_at(alpha_at(first_df(least)) if alpha is None else alpha)
+    return alpha_at(df) if alpha is None else alpha, df
+
+
+def has_few_rows(sample: Sample, shape: Shape) -> bool:
+    few = sample.n_used <= FEW_ROWS * shape.d and not shape.isotropic
+    return few and not shape.is_low_rank and can_fold(*sample)
+
+
+def warn_if_too_weak(
+    make_held_out: Callable[[], Callable[[float], float]],
+    alpha: float,
+    sample: Sample,
+    Z: Array,
+    df: float,
+    argument: str,
+) -> None:
+    """Compare a given shrinkage with the strongest, by held-out log-likelihood."""
+    d = len(sample.Y)
+    plain = 1 + _PLAIN_LOSS * (d - 1)
+    # Refitting the folds costs ten fits, so it waits for a rough loss that comes near.
+    strongest, given = scores_without_a_fit(sample, Z, df, [ALPHA_GRID[0], alpha])
+    if strongest - given < 0.5 * plain:
+        return
+    held_out = make_held_out()
+    if (held_out(ALPHA_GRID[0]) - held_out(alpha)) / sample.total_weight > plain:
+        warn(
+            f"{argument}={alpha:g} is too weak for {sample.n_used} rows of {d} "
+            "columns: the fit predicts held-out rows far worse than an isotropic one, "
+            "so its concentration is too high and its regions too small. Use "
+            f"{argument}='auto'."
+        )
+
+
+def choose_alpha_and_df(
+    samples: list[Sample],
+    shape: Shape,
+    alpha: float | None,
+    df: float | None,
+    max_iter: int,
+) -> tuple[float, float]:
+    """Return alpha and df, choosing those that are None, and checking a given alpha."""
+    if alpha is None and not shape.isotropic and not any(can_fold(*x) for x in samples):
+        raise ValueError(
+            "alpha='auto' needs three distinct rows. Add rows, or use "
+            "shape='isotropic'."
+        )
+    given = alpha
+    alpha, df = choose_settings(
+        alpha,
+        df,
+        max(sample.least_df for sample in samples),
+        lambda df: shared_alpha(samples, shape, radial_law(df)),
+        lambda alpha: shared_df(samples, shape, alpha, max_iter),
+    )
+    smallest = min(samples, key=lambda sample: sample.n_used)
+    if given and has_few_rows(smallest, shape):
+        warn_if_too_weak(
+            partial(HeldOut, smallest, shape, radial_law(df)),
+            alpha,
+            smallest,
+            np.ones((smallest.Y.shape[1], 1)),
+            df,
+            "alpha",
+        )
+    return alpha, df
+
+
+def most_columns(model: Any) -> int:
+    """Return how many columns a model with a `shape` and a `rank` takes."""
+    is_low_rank = model.rank is not None or _is(model.shape, "isotropic")
+    return MAX_LOW_RANK_DIMENSION if is_low_rank else MAX_DIMENSION
+
+
+def _is(shape: Any, word: str) -> bool:
+    return isinstance(shape, str) and shape == word
+
+
+def choose_shape(
+    model: Any,
+    d: int,
+    n: float,
+    samples: Callable[[], list[Sample]],
+    alpha: float | None,
+    df: float | None,
+) -> tuple[Shape, int | None]:
+    """Return the model's shape and its rank, if it has one.
+
+    The smallest sample has n rows, and `samples` choose "auto".
+    """
+    rank, is_isotropic = rank_or_auto(model.rank), _is(model.shape, "isotropic")
+    if is_isotropic and not rank:
+        rank = 0
+    elif rank is None:
+        return Shape.parse(model.shape, d), None
+    elif not _is(model.shape, "full"):
+        raise ValueError(
+            f"rank={rank!r} and shape={model.shape!r} both say which eigenvalues are "
+            "tied. Give only one of them."
+        )
+    if isinstance(rank, str):
+        rank = shared_rank(
+            samples(), radial_law(df or ROBUST_DF), alpha or 0.0, is_classifier(model)
+        )
+    shape = Shape.of_rank(rank, d, n)
+    return shape, shape.rank
+
+
+def with_rank(state: dict[str, Any]) -> dict[str, Any]:
+    """Add what format 4 added to a saved model."""
+    if "n_features_in_" in state:
+        state["rank_"] = 0 if _is(state["shape"], "isotropic") else None
+    return {**state, "rank": None}

@@ -1,1 +1,0 @@
-"""The textbook statistics of a sample of directions."""

@@ -1,0 +1,173 @@
+"""What is known of each row: in the table's units, and on the sphere."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._distribution.power_map import clipped_shares, power_log_jacobian
+from ..._utils.arrays import Stacked
+from ..._utils.typing import Array
+
+# The usual stand-in for a value below its limit, as a share of the limit.
+_FIRST_GUESS = 0.65
+
+
+@dataclass(slots=True)
+class CensoredRows(Stacked):
+    """B data sets, each with one completion of its hidden cells."""
+
+    Y: Array  # (B, d, n) unit columns
+    upper: Array  # the bounds of the hidden cells, on Y's scale; inf if there is none
+    censored: Array
+    sides: Array  # -1 where the bound is a lower one, and otherwise 1
+
+    def with_points(self, points: Array) -> "CensoredRows":
+        """Take other completions, in which the seen cells are still Y's."""
+        lengths = np.linalg.norm(points, axis=1, keepdims=True)
+        return CensoredRows(
+            points / lengths, self.upper / lengths, self.censored, self.sides
+        )
+
+    def completed_by(self, Y: Array) -> "CensoredRows":
+        """Take unit columns whose seen cells are multiples of these rows' own."""
+        own, other = (
+            np.where(self.censored, 0, x).sum(axis=1, keepdims=True)
+            for x in (self.Y, Y)
+        )
+        return CensoredRows(Y, self.upper * (other / own), self.censored, self.sides)
+
+
+class Amounts(NamedTuple):
+    """A table of parts, with any leading axes before its (n, d)."""
+
+    values: Array  # 0 below the limit, and NaN where nothing was measured
+    limits: Array  # of every cell
+    is_counts: bool
+    above: Array | None = None  # the mask of the NaN that lie above their limits
+    read: Array | None = (
+        None  # (n, 1) one read, in rows that were counts and are no more
+    )
+
+    @property
+    def censored(self) -> Array:
+        return ~(self.values > 0)
+
+    @property
+    def is_ever_observed(self) -> Array:
+        return np.count_nonzero(self.values > 0, axis=0) > 0
+
+    @property
+    def sides(self) -> Array:
+        """1 in a cell below its limit, -1 in one above it, and otherwise 0."""
+        sides = (self.values == 0).astype(np.int8)
+        return sides if self.above is None else sides - self.above
+
+    @property
+    def missing(self) -> Array:
+        """The mask of the cells that were not measured."""
+        return np.isnan(self.values) & (self.sides == 0)
+
+    @property
+    def totals(self) -> Array:
+        return np.nansum(self.values, axis=-1, keepdims=True)
+
+    @property
+    def depths(self) -> Array:
+        """The totals in reads, if the rows are or were counts."""
+        return self.totals if self.read is None else self.totals / self.read
+
+    @property
+    def observed_shares(self) -> Array:
+        return np.nan_to_num(self.values) / self.totals
+
+    def _cut(self, index: Any) -> "Amounts":
+        above = None if self.above is None else self.above[index]
+        return self._replace(
+            values=self.values[index], limits=self.limits[index], above=above
+        )
+
+    def take(self, rows: Array) -> "Amounts":
+        return self._cut(rows)._replace(
+            read=None if self.read is None else self.read[rows]
+        )
+
+    def of_parts(self, parts: Array) -> "Amounts":
+        return self._cut(np.s_[:, parts])
+
+    def on_sphere(self, power: float) -> CensoredRows:
+        """Return a stack, with a first guess in each hidden cell."""
+        shares = self.observed_shares
+        censored = self.censored
+        sides = np.where(self.sides < 0, -1, 1)
+        missing = self.missing
+        limits = self.limits / self.totals
+        points = np.where(
+            censored,
+            np.minimum(_FIRST_GUESS * limits, shares.max(axis=-1, keepdims=True)),
+            shares,
+        )
+        points = np.where(sides < 0, limits / _FIRST_GUESS, points)
+        if missing.any():
+            known = np.maximum((~missing).sum(axis=-2, keepdims=True), 1)
+            logs = np.where(missing, 0, np.log(np.maximum(points, 1e-300)))
+            points = np.where(
+                missing, np.exp(logs.sum(axis=-2, keepdims=True) / known), points
+            )
+        parts = (
+            points**power,
+            np.where(missing, np.inf, limits**power),
+            censored,
+            sides,
+        )
+        shape = -1, *shares.shape[-2:]
+        rows = CensoredRows(*(x.reshape(shape).swapaxes(1, 2).copy() for x in parts))
+        return rows.with_points(rows.Y)
+
+    def completed(self, Y: Array, power: float) -> Array:
+        """Return the (n, d) table that (d, n) completed directions stand for."""
+        largest = np.nanargmax(self.values, axis=1)[:, None]
+        ratios = Y.T / np.take_along_axis(Y.T, largest, axis=1)
+        amounts = np.maximum(ratios, 0) ** (1 / power)
+        amounts *= np.take_along_axis(self.values, largest, axis=1)
+        return np.where(self.censored, amounts, self.values)
+
+    def log_jacobian(self, power: float) -> Array:
+        return power_log_jacobian(self.observed_shares, power)
+
+    def recorded(self, Y: Array, power: float) -> "Amounts":
+        """Return what these rows' totals, limits and gaps show of (..., d, n) draws."""
+        missing = np.isnan(self.values)
+        points = np.where(missing, -np.inf, Y.swapaxes(-1, -2))
+        values = below_limits_to_zero(
+            clipped_shares(points, power) * self.totals, self.limits
+        )
+        if self.is_counts:
+            read = 1 if self.read is None else self.read
+            values = read * whole_counts(values, np.rint(self.depths))
+        values = np.where(missing, np.nan, values)
+        limits = np.broadcast_to(self.limits, values.shape)
+        return self._replace(values=values, limits=limits, above=None)
+
+
+def below_limits_to_zero(values: Array, limits: Array) -> Array:
+    """Keep each row's largest part in any case, so that it is still a composition."""
+    return np.where(
+        (values >= limits) | (values == values.max(axis=-1, keepdims=True)), values, 0
+    )
+
+
+def whole_counts(values: Array, totals: Array) -> Array:
+    """Round rows to whole numbers with these (n, 1) totals, by largest remainders."""
+    exact = values * (totals / values.sum(axis=-1, keepdims=True))
+    counts = np.floor(exact)
+    # A part that is present has the first claim to a count of its own.
+    claims = exact - counts + ((counts == 0) & (exact > 0))
+    spare = np.rint(totals - counts.sum(axis=-1, keepdims=True)).astype(int)
+    last = np.clip(values.shape[-1] - spare, 0, values.shape[-1] - 1)
+    least = np.take_along_axis(np.sort(claims, axis=-1), last, axis=-1)
+    clear, tied = claims > least, claims == least
+    return counts + (
+        clear
+        | (tied & (tied.cumsum(axis=-1) <= spare - clear.sum(axis=-1, keepdims=True)))
+    )

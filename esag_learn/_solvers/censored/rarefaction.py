@@ -1,0 +1,206 @@
+"""Evens out what a table hides, so that rows can differ only in what they hold.
+
+A table of parts as the tests see it, with no cell filled from the covariates.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import fdtrc
+
+from ..._utils.linalg import partly_whitened, unit_columns
+from ..._utils.typing import Array
+from ..low_rank.likelihood import PoweredTable
+from ..low_rank.solver import UnconditionalFit
+from ..low_rank.tobit import POWER, TobitRegressions
+from .amounts import Amounts
+
+# The limits of so small a share of the rows do not set the common one.
+_STRAY = 0.05
+_CLEAR = 0.001
+
+
+def at_common_limits(amounts: Amounts) -> Amounts:
+    """Hide what the strictest limit of its part would have hidden. Counts stay."""
+    values, limits, is_counts, *_ = amounts
+    sides = amounts.sides
+    if is_counts or not sides.any():
+        return amounts
+    floors, ceilings = (
+        np.quantile(np.where(sides == side, limits, none), q, axis=0, method="nearest")
+        for side, none, q in ((1, 0, 1 - _STRAY), (-1, 1e300, _STRAY))
+    )
+    below, above = values < floors, (values > ceilings) | (sides < 0)
+    # A row keeps a seen part in any case.
+    is_lost = ~((values > 0) & ~below & ~above).any(axis=1, keepdims=True)
+    below, above = below & ~is_lost, np.where(is_lost, sides < 0, above)
+    limits = np.where(below, np.maximum(floors, limits * (sides > 0)), limits)
+    limits = np.where(above, np.fmin(ceilings, np.where(sides, limits, np.inf)), limits)
+    values = np.where(below, 0, np.where(above, np.nan, values))
+    return Amounts(values, limits, False, above if above.any() else None)
+
+
+def rarefy(
+    amounts: Amounts, logs: Array, rng: np.random.Generator, beyond: float
+) -> Amounts:
+    """Thin counts to even out these (n,) logs, if they span a fold `beyond` this."""
+    logs = np.maximum(logs - np.quantile(logs, _STRAY, method="lower"), 0)
+    if not amounts.is_counts or np.quantile(logs, 1 - _STRAY) < np.log(beyond):
+        return amounts
+    counts = amounts.values if amounts.read is None else amounts.values / amounts.read
+    observed, kept = np.nonzero(counts > 0), 0 * counts
+    kept[observed] = rng.binomial(
+        np.rint(counts[observed]).astype(int), np.exp(-logs)[observed[0]]
+    )
+    kept = np.where((kept > 0).any(axis=1, keepdims=True), kept, counts)
+    limits = amounts.limits if amounts.read is None else amounts.limits / amounts.read
+    return Amounts(kept, limits, True, amounts.above)
+
+
+def without_informative_missingness(amounts: Amounts, tested: Array) -> Amounts:
+    """Drop the parts whose gaps go with (n, t) orthonormal columns that sum to 0."""
+    (n, t), missing = tested.shape, amounts.missing
+    if not missing.any() or n <= t + 1:
+        return amounts
+    explained = ((tested.T @ missing) ** 2).sum(axis=0)
+    noise = np.maximum(n * missing.var(axis=0) - explained, 1e-9) / (n - t - 1)
+    kept = fdtrc(t, n - t - 1, explained / t / noise) > _CLEAR
+    is_usable = kept.sum() > 1 and (amounts.values[:, kept] > 0).any(axis=1).all()
+    return amounts.of_parts(kept) if is_usable else amounts
+
+
+_RANK, _PARTS_FOR_SCALES = 3, 200
+_DEEPER = 1.3  # depths that differ less are left as they are
+_WEIGHT = 0.375  # the power of its mean share that a part weighs in a test
+
+
+class RecordedTable:
+    """Each part has one limit, unless the rows are counts."""
+
+    def __init__(self, amounts: Amounts) -> None:
+        self.amounts = at_common_limits(amounts)
+        self.is_observed, self.missing = self.amounts.is_ever_observed, amounts.missing
+
+    def rarefied(
+        self, tested: Array, rng: np.random.Generator, beyond: float = _DEEPER
+    ) -> "RecordedTable":
+        """Take out the depths that go with (n, t) orthonormal columns."""
+        deeper = tested @ (tested.T @ np.log(self.amounts.depths[:, 0]))
+        amounts = rarefy(self.amounts, deeper, rng, beyond)
+        return self if amounts is self.amounts else RecordedTable(amounts)
+
+    def made_comparable(
+        self, tested: Array, rng: np.random.Generator
+    ) -> "RecordedTable":
+        """Also drop the parts whose gaps go with them."""
+        amounts = without_informative_missingness(self.amounts, tested)
+        return (self if amounts is self.amounts else RecordedTable(amounts)).rarefied(
+            tested, rng
+        )
+
+    def times_detected_in(self, sides: Array) -> Array:
+        """Count the cells of each part that are not below a limit, in (k, n) masks."""
+        detected = (self.amounts.sides <= 0) & ~self.missing
+        return detected[sides.any(axis=0)].sum(axis=0)
+
+    def expected(self, power: float) -> Array:
+        """Return (n, d) shares to a power, completed by a fit without covariates."""
+        values = np.zeros(self.missing.shape)
+        fit = UnconditionalFit.of(self.amounts.of_parts(self.is_observed), power, _RANK)
+        values[:, self.is_observed] = fit.expected()
+        return values
+
+    @cached_property
+    def _missing_amounts(self) -> Array | float:
+        """What the unmeasured cells add to their rows' totals."""
+        if not self.missing.any():
+            return 0.0
+        shares = np.maximum(self.expected(POWER), 0) ** (1 / POWER)
+        return self.missing * shares * self.amounts.totals
+
+    @cached_property
+    def _values(self) -> Array:
+        values, limits, is_counts, *_ = self.amounts
+        values = np.where(self.amounts.sides < 0, limits, np.nan_to_num(values))
+        if not is_counts:
+            values = np.where(
+                (self.amounts.sides > 0) & self.is_observed, limits / 2, values
+            )
+        return values + self._missing_amounts
+
+    @cached_property
+    def _totals(self) -> Array:
+        return self._values.sum(axis=1, keepdims=True)
+
+    @property
+    def whole_shares(self) -> Array:
+        """A count of 0 stays 0, and another cell below its limit is half of that."""
+        return self._values / self._totals
+
+    @cached_property
+    def shares(self) -> Array:
+        """Those (n, d) shares, with NaN in the gaps."""
+        return np.where(self.missing, np.nan, self.whole_shares)
+
+    @cached_property
+    def mean_shares(self) -> Array:
+        return np.nansum(self.shares, axis=0) / np.maximum(
+            (~self.missing).sum(axis=0), 1
+        )
+
+    @cached_property
+    def counting_variance(self) -> Array | None:
+        """What counting adds to each share's variance, beyond what its count shows.
+
+        Shallow rows that all lack a rare part would otherwise seem sure of it.
+        """
+        if not self.amounts.is_counts:
+            return None
+        depths = self.amounts.depths
+        of_reads = np.nansum(self.shares * depths, 0) / (
+            depths * ~self.missing + 1e-9
+        ).sum(0)
+        usual = np.maximum(self.mean_shares, of_reads)
+        return np.nan_to_num(usual - self.shares) / depths
+
+    def typical_shares(self) -> Array:
+        """Return the (n,) logs of what the parts that vary least hold together."""
+        observed = self.amounts.values > 0
+        kept = np.zeros(len(self.is_observed), bool)
+        kept[np.argsort(-observed.sum(axis=0), kind="stable")[:_PARTS_FOR_SCALES]] = (
+            True
+        )
+        kept[observed[~observed[:, kept].any(axis=1)].argmax(axis=1)] = True
+        own = self.amounts.of_parts(kept & self.is_observed)
+        scales = UnconditionalFit.of(own, POWER, _RANK).log_scales()
+        return np.log(own.totals / self._totals)[:, 0] - scales
+
+    def tobit_regressions(
+        self, kept: Array, baseline: Array | float = 0.0, power: float = POWER
+    ) -> TobitRegressions:
+        """Fit a constant to some parts, beside the (n,) logs of a baseline's share."""
+        logs = np.log(self.amounts.totals / self._totals)[:, 0] - baseline
+        cells = PoweredTable.of(self.amounts.of_parts(kept), power, self.amounts.totals)
+        return TobitRegressions.of(cells.times(logs[:, None]))
+
+    @cached_property
+    def _observed_parts(self) -> TobitRegressions:
+        return self.tobit_regressions(self.is_observed)
+
+    def scores(self, null: Array, within: Array | None) -> list[Array]:
+        """Return two blocks: one sees the common parts, and the other any part.
+
+        Between groups, the rows of the first have length 1, so that a few odd ones
+        cannot drown it.
+        """
+        errors = self._observed_parts.on(null).residuals(within)[0]
+        common = errors * self.mean_shares[self.is_observed] ** _WEIGHT
+        if within is None:
+            common = unit_columns(common.T + 1e-100).T
+        return [common, partly_whitened(errors)]
+
+    def for_pictures(self, power: float) -> Array:
+        """Return such shares for counts of one depth, so that depth is not drawn."""
+        depths = np.log(self.amounts.depths[:, 0])
+        rarefied = rarefy(self.amounts, depths, np.random.default_rng(0), _DEEPER)
+        return RecordedTable(rarefied).expected(power)

@@ -1,0 +1,210 @@
+"""Each part's own censored regression: the law with no axes, and rows of known scale.
+
+Its residual e = -g has mean 0 at any depth or limit, and is 0 where nothing was
+measured. So a test of it sees no filled cell.
+
+Log fold changes, from each part's censored regression on a null design.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils.arrays import group_means
+from ..._utils.typing import Array
+from .em import POOL, LatentMoments, first_parts, maximum, quadratic
+from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
+
+# Near the logarithm, but a limit far below a part's usual share has little say.
+POWER = 0.3
+# At that power the law has mass below 0, which no fold can lift above a limit. So the
+# size of a fold is found nearer to the logarithm.
+POWER_FOR_SIZES = 0.05
+# On standardised columns. It keeps b finite where a level lacks the part.
+_RIDGE = 1.0
+_LOW = 0.2  # keeps the groups that hardly have a part from counting in full
+_MOST_STEPS, _TOL = 12, 0.01  # of the mean square step in r
+
+
+class TobitRegressions(NamedTuple):
+    rows: RowLikelihood
+
+    @classmethod
+    def of(cls, cells: PoweredTable) -> "TobitRegressions":
+        """Fit a constant. Every part must be seen somewhere."""
+        ones = np.ones((len(cells.logs), 1))
+        return cls(
+            RowLikelihood(cells, ones, first_parts(cells, ones[:, 0], 1), np.inf)
+        ).fit()
+
+    def on(self, basis: Array) -> "TobitRegressions":
+        """Refit to (r, n) orthonormal rows, of which the first is constant."""
+        old, Z = self.rows, basis.T * np.sqrt(basis.shape[1])
+        moved = old.parts.coefficients @ (old.Z.T @ Z) / len(Z)
+        parts = FactorParameters(old.parts.precisions, moved, old.parts.loadings)
+        return TobitRegressions(old._replace(Z=Z, parts=parts)).fit()
+
+    def divided(self, logs: Array) -> "TobitRegressions":
+        """Refit to amounts and limits that are divided by these (n, d) exponentials."""
+        cells = self.rows.cells.times(-logs)
+        return TobitRegressions(self.rows._replace(cells=cells)).fit()
+
+    def fit(self) -> "TobitRegressions":
+        rows, n = self.rows, len(self.rows.Z)
+        known = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
+        moments = LatentMoments.of(known, rows.Z, np.ones(n))
+        products = moments.all_products()
+        for _ in range(_MOST_STEPS):
+            old = rows.parts
+            new = _step(rows, moments, products)
+            rows, growth = rows._replace(parts=new), new.precisions / old.precisions
+            steps = new.coefficients / growth[:, None] - old.coefficients
+            if ((steps**2).sum(axis=1) + np.log(growth) ** 2).mean() < _TOL:
+                break
+        return TobitRegressions(rows)
+
+    def residuals(self, within: Array | None = None) -> tuple[Array, Array]:
+        """Return the (n, d) e, and its slope κ in the log of the amount.
+
+        `inside` groups, they are taken from each group's own level, and beside it.
+        """
+        rows, errors, slopes = self.rows, [], []
+        for block in rows.cells.blocks:
+            r, scaled, _ = rows.residuals(block, np.ones((len(rows.Z), 2)))
+            g, c = block.slopes(r)
+            errors.append(-g)
+            slopes.append(rows.cells.power * c * scaled)
+        e, kappa = np.hstack(errors), np.hstack(slopes)
+        if within is None:
+            return e, kappa
+        missing = np.where(kappa + np.abs(e) > 0, 0, np.nan)
+        e = np.nan_to_num(e - group_means(e + missing, within) + missing)
+        levels = group_means(kappa, within) / (kappa.mean(axis=0) + 1e-300) + _LOW
+        return e / levels, kappa / levels
+
+
+def _step(
+    rows: RowLikelihood, moments: LatentMoments, products: Array | None
+) -> FactorParameters:
+    """Take the law's step for the parts, without their variances."""
+    old, r = rows.parts, rows.Z.shape[1]
+    ridges, usual = _RIDGE * (np.arange(r) > 0), np.exp(np.log(old.precisions).mean())
+    found = []
+    for block in rows.cells.blocks:
+        count, force, H, c = quadratic(rows, block, moments, products)
+        diagonal = H.reshape(len(H), -1)[:, :: r + 2]
+        diagonal += np.append(POOL / usual**2, ridges)
+        used = (1 - ridges / diagonal[:, 1:]).sum(axis=1)
+        count = count * np.maximum(1 - used / c.sum(axis=0), 0) + POOL
+        found.append(maximum(count, force, H, partial(np.linalg.solve, H[:, 1:, 1:])))
+    values = np.vstack(found)
+    return FactorParameters(values[:, 0], values[:, 1:], old.loadings)
+
+
+_BANDWIDTH = 1.3  # in standard errors
+_MODE_STEPS, _PARTS_FOR_MODE = 6, 150
+_MOST_SECANT_STEPS, _LONGEST_STEP, _MOST_STRETCH = 4, 4.0, 3.0
+# The residuals are linear over a change in the logs that is no larger.
+_SMALL = 0.2
+_PRIOR_LOG = 6.0  # the standard deviation of a log fold over the whole range of x
+_PRIOR_PARTS, _LEAST_NOISE = 10, 0.3
+
+
+class TobitNullFit(NamedTuple):
+    """The fit once some fold changes along x have been taken out of the amounts."""
+
+    each: TobitRegressions
+    x: Array  # (n,) what the null design leaves of the tested column
+    within: Array | None  # the groups, if it is compared inside them
+    errors: Array  # (n, d) e
+    slopes: Array  # κ
+
+    @classmethod
+    def of(
+        cls, each: TobitRegressions, x: Array, within: Array | None
+    ) -> "TobitNullFit":
+        return cls(each, x, within, *each.residuals(within))
+
+    @property
+    def information(self) -> Array:
+        return np.maximum(self.x**2 @ self.slopes, 1e-300)
+
+    @property
+    def step(self) -> Array:
+        """The log folds that are left, to first order."""
+        return self.x @ self.errors / self.information
+
+    @property
+    def influences(self) -> Array:
+        """What each row adds to the error of that step."""
+        left = self.errors - np.outer(self.x, self.step) * self.slopes
+        return self.x[:, None] * left / self.information
+
+    @property
+    def weights(self) -> Array:
+        """A row that is noisy in its other parts has less say, as under heavy tails."""
+        if self.within is not None:
+            return np.ones(1)
+        squares = self.errors**2 / ((self.errors**2).mean(axis=0) + 1e-300)
+        others = squares.sum(axis=1, keepdims=True) - squares + _PRIOR_PARTS
+        return (others / (squares.shape[1] + _PRIOR_PARTS) + _LEAST_NOISE) ** -0.5
+
+    def less(self, logs: Array) -> "TobitNullFit":
+        return self.of(self.each.divided(np.outer(self.x, logs)), self.x, self.within)
+
+    def beside_mode(self, is_used: Array) -> tuple[float, "TobitNullFit"]:
+        """Return the typical part's log fold, and the fit that is left without it."""
+        total, fit, used = 0.0, self, surest(self.slopes, is_used)
+        for _ in range(_MOST_SECANT_STEPS):
+            errors = np.linalg.norm(fit.influences, axis=0)
+            shift = float(mode_of(fit.step[used], errors[used])[0])
+            total += shift
+            if abs(shift) < _SMALL:
+                moved = fit.errors - shift * fit.x[:, None] * fit.slopes
+                return total, fit._replace(errors=moved)
+            fit = fit.less(np.array([shift]))
+        return total, fit
+
+    def solved(self) -> tuple[Array, "TobitNullFit"]:
+        """Return the log folds that leave no slope, by the secant method.
+
+        A weak prior keeps them finite where a level lacks a part.
+        """
+        span = np.ptp(self.x)
+        ridge = (span / _PRIOR_LOG) ** 2 / (self.slopes.max(axis=0) + 1e-300)
+
+        def step_of(fit: TobitNullFit, logs: Array | float) -> Array:
+            return (fit.x @ fit.errors - ridge * logs) / (fit.information + ridge)
+
+        fit, step, longest = self, step_of(self, 0.0), _LONGEST_STEP / span
+        total = move = np.clip(step, -longest, longest)
+        for _ in range(_MOST_SECANT_STEPS):
+            if np.abs(move).max() * span < _SMALL:
+                break
+            fit = fit.less(move)
+            before, step = step, step_of(fit, total)
+            gain = (before - step) / np.where(move, move, 1)
+            stretch = 1 / np.clip(gain, 1 / _MOST_STRETCH, _MOST_STRETCH)
+            move = np.clip(stretch * step, -longest, longest)
+            total = total + move
+        return total, fit
+
+
+def mode_of(values: Array, errors: Array) -> Array:
+    """Climb from the median of (..., m) values, each as wide as its own error."""
+    least = 0.1 * np.median(errors, axis=-1, keepdims=True) + 1e-100
+    precisions = np.maximum(errors, least) ** -2.0
+    mode = np.median(values, axis=-1, keepdims=True)
+    for _ in range(_MODE_STEPS):
+        distances = (values - mode) ** 2 * precisions / (2 * _BANDWIDTH**2)
+        weights = precisions * np.exp(distances.min(axis=-1, keepdims=True) - distances)
+        weights /= weights.sum(axis=-1, keepdims=True)
+        mode = (weights * values).sum(axis=-1, keepdims=True)
+    return mode
+
+
+def surest(slopes: Array, is_used: Array) -> Array:
+    """Return the parts in which the mode is sought. The rest would hardly move it."""
+    used = np.flatnonzero(is_used)
+    return used[np.argsort(-slopes[:, used].sum(axis=0))[:_PARTS_FOR_MODE]]

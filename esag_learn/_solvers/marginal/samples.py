@@ -1,0 +1,176 @@
+"""A stack of data sets, which the solver fits at once.
+
+Shapes: the multiplicities of the ascending tangent eigenvalues.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._search import least_df
+from ..._utils.arrays import as_shares, label_distinct, row_chunks
+from ..._utils.typing import Array
+from ..._validation.arguments import is_integer
+
+
+@dataclass(slots=True)
+class Stack:
+    """B data sets. A leading axis of length 1 on `Y` is shared by all of them."""
+
+    Y: Array  # (B, d, n)
+    weights: Array | None  # (B, n), each row summing to 1; None is equal weights
+    alpha: Array  # (B,) the penalty on Σ (log λ)², against the mean log-likelihood
+
+    @classmethod
+    def of(
+        cls, Y: Array, weights: Array | None = None, alpha: Array | float = 0.0
+    ) -> "Stack":
+        """Take (B, d, n) unit columns, or one (1, d, n) set under (B, n) weights."""
+        if weights is None:
+            return cls(Y, None, np.full(len(Y), alpha, dtype=float))
+        return cls(Y, as_shares(weights), np.full(len(weights), alpha, dtype=float))
+
+    def __len__(self) -> int:
+        return len(self.alpha)
+
+    def __getitem__(self, index: Array) -> "Stack":
+        """Select data sets by a mask or by ascending numbers."""
+        alpha = self.alpha[index]
+        if len(alpha) == len(self):
+            return self
+        Y = self.Y if len(self.Y) == 1 else self.Y[index]
+        return Stack(Y, None if self.weights is None else self.weights[index], alpha)
+
+    def each(self) -> Iterator[tuple[Array, Array]]:
+        """Yield each data set's rows and weights."""
+        n = self.Y.shape[-1]
+        for b in range(len(self)):
+            weights = np.full(n, 1 / n) if self.weights is None else self.weights[b]
+            yield self.Y[b % len(self.Y)], weights
+
+    def chunks(self) -> list[tuple[Array, Array]]:
+        """Return runs of rows with their (B or 1, m) weights."""
+        _, d, n = self.Y.shape
+        runs = row_chunks(n, d)
+        if self.weights is not None:
+            return [(self.Y[..., rows], self.weights[:, rows]) for rows in runs]
+        equal = _equal_weights(runs[0].stop, n)
+        return [(self.Y[..., rows], equal[:, : n - rows.start]) for rows in runs]
+
+
+@lru_cache(maxsize=4)
+def _equal_weights(m: int, n: int) -> Array:
+    return np.full((1, m), 1 / n)
+
+
+class Sample(NamedTuple):
+    """One data set, with its weights as the user gave them."""
+
+    Y: Array  # (d, n)
+    weights: Array | None = None
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.Y.shape[1] if self.weights is None else self.weights.sum())
+
+    @property
+    def least_df(self) -> float:
+        """Allow for a spike on the heaviest heap of equal rows."""
+        ties = np.bincount(label_distinct(self.Y), self.weights)
+        return least_df(ties.sum(), ties.max(), len(self.Y))
+
+    @property
+    def n_used(self) -> int:
+        return (
+            self.Y.shape[1]
+            if self.weights is None
+            else int(np.count_nonzero(self.weights))
+        )
+
+    def stack(self, alpha: float = 0.0) -> Stack:
+        weights = None if self.weights is None else self.weights[None]
+        return Stack.of(self.Y[None], weights, alpha)
+
+
+# Up to this d, the solver for any shape is as quick, and it tries more starts.
+_MOST_HELD_IN_FULL = 64
+# With no more rows than this for each column, free axes can close in on a few rows,
+# and the likelihood may have no maximum.
+FEW_ROWS = 2
+
+
+class Shape:
+    """A pattern of ties, such as (1, 1, 1) for the full shape at d = 4."""
+
+    def __init__(
+        self,
+        blocks: tuple[int, ...],
+        is_low_rank: bool = False,
+        is_one_step: bool = False,
+    ) -> None:
+        self.blocks, self.is_low_rank, self.is_one_step = (
+            blocks,
+            is_low_rank,
+            is_one_step,
+        )
+        self.rank = len(blocks) - 1
+        self.d = sum(blocks) + 1
+        self.isotropic = len(blocks) == 1
+        self.full = len(blocks) == self.d - 1
+
+    @classmethod
+    def parse(cls, shape: Any, d: int) -> "Shape":
+        if isinstance(shape, str):
+            if shape in ("full", "isotropic"):
+                return cls((1,) * (d - 1) if shape == "full" else (d - 1,))
+        elif np.ndim(shape) == 1 and all(is_integer(m) and m > 0 for m in shape):
+            if sum(shape) != d - 1:
+                raise ValueError(
+                    f"The multiplicities in shape={shape!r} sum to {sum(shape)}. With "
+                    f"{d} columns they must sum to {d - 1}, the number of tangent "
+                    "eigenvalues."
+                )
+            return cls(tuple(int(m) for m in shape))
+        raise ValueError(
+            "shape must be 'full', 'isotropic' or the multiplicities of the ascending "
+            f"tangent eigenvalues, such as (2, 1); got {shape!r}."
+        )
+
+    @classmethod
+    def of_rank(cls, rank: int, d: int, n: float = math.inf) -> "Shape":
+        """Free the largest eigenvalues. A wide frame then holds only their axes."""
+        rank = min(rank, d - 2)
+        is_one_step = rank > 0 and n <= FEW_ROWS * d
+        is_low_rank = is_one_step or d > _MOST_HELD_IN_FULL
+        return cls((d - 1 - rank, *[1] * rank), is_low_rank, is_one_step)
+
+    @property
+    def n_parameters(self) -> int:
+        """Count μ, the distinct eigenvalues less one, and the orientation."""
+        orientation = ((self.d - 1) ** 2 - sum(m * m for m in self.blocks)) // 2
+        return self.d + len(self.blocks) - 1 + orientation
+
+    def min_rows(self, penalised: bool) -> int:
+        """Return the fewest distinct rows that can bound the likelihood."""
+        return 2 if penalised or self.isotropic else self.d - self.blocks[0] + 2
+
+    def refines(self, other: "Shape") -> bool:
+        """Tell whether every tie in this shape is also one of `other`'s."""
+        return set(np.cumsum(other.blocks)) <= set(np.cumsum(self.blocks))
+
+    def average(self, values: Array) -> Array:
+        """Replace (..., k) values by the means of their blocks."""
+        if self.full:
+            return values
+        starts = np.cumsum((0, *self.blocks[:-1]))
+        means = np.add.reduceat(values, starts, axis=-1) / self.blocks
+        return np.repeat(means, self.blocks, axis=-1)
+
+    def between_blocks(self) -> Array:
+        """Return the (k, k) mask of pairs of eigenvalues that are not tied."""
+        block = np.repeat(np.arange(len(self.blocks)), self.blocks)
+        return block[:, None] != block

@@ -1,1 +1,0 @@
-"""Fits of mixtures, by EM around the marginal solver's steps."""

@@ -1,0 +1,364 @@
+"""Refits of a regression.
+
+The record of a regression: its coefficients, and the distributions they give.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._distribution.frames import EigenFrame, Frame
+from ..._distribution.laws import radial_law
+from ..._distribution.parameterization import equivalent_signs, gamma_size
+from ..._distribution.residuals import WhitenedRows
+from ..._fit import TRACE_WEIGHT, Covariates, Fits, Refittable, fit_restricted
+from ..._persistence import stored
+from ..._utils.arrays import as_shares, batch_size, by_value, join
+from ..._utils.linalg import polar
+from ..._utils.messages import listing
+from ..._utils.typing import Array, Streams
+from ..marginal.samples import Shape
+from .design import Specification, link_predictors, make_design, predictors
+from .influence import EffectScores, Influence, effect_scores, influence
+from .likelihood import Problem, leverage_penalty_weights
+from .limits import check_enough_data, check_hessian_size
+from .links import Link, make_link
+from .solver import Regression, RegressionMaxima, best_df
+from .starts import reference_axes
+
+# A rugged search stacks four starts for each replicate, and takes long enough that
+# smaller batches share out better among workers.
+_MULTISTART_DIVISOR = 2
+
+
+class RegressionProcedure:
+    """The `Procedure` whose parameters are raw (B, d + g, 1 + p) coefficients.
+
+    Each replicate gets the same search over starts as the data did.
+    """
+
+    def __init__(
+        self,
+        model: Specification,
+        W: Array,
+        marginal: EigenFrame,
+        df: float | None,
+        penalises_leverage: bool = False,
+    ) -> None:
+        self.model, self.n, self.d = model, len(W), marginal.d
+        self._df = df  # None: chosen again for each replicate
+        even = np.full(self.n, 1 / self.n)
+        leverage_weights = (
+            self._leverage_weights(W, even) if penalises_leverage else None
+        )
+        self._regression = Regression(
+            model, W, marginal, np.ones(self.n), leverage_weights
+        )
+        self.shape = model.marginal_shape(self.d)
+        self.n_parameters = self._regression.n_parameters
+
+    def _leverage_weights(self, W: Array, weights: Array) -> Array:
+        return leverage_penalty_weights(
+            make_design(W, self.model.mu_columns, weights, True), weights, self.d
+        )
+
+    @property
+    def _has_varying_gamma(self) -> bool:
+        return self.model.link == "gamma" and not self._regression.designs[1].constant
+
+    @property
+    def batch_size(self) -> int:
+        varies = not self._regression.designs[1].constant
+        dense = (
+            self.n_parameters if varies else self.d * self._regression.designs[0].rank
+        )
+        size = batch_size(max(self.n * self.d, dense * dense // 16))
+        return max(1, size // _MULTISTART_DIVISOR) if self._has_varying_gamma else size
+
+    @property
+    def covariates(self) -> Covariates:
+        W, weights = self._regression.W, self._regression.weights[0]
+        designs = self.model._replace(l1_ratio=0.0).designs(W, weights)
+        return Covariates(W, *(design.Z[0] / math.sqrt(self.n) for design in designs))
+
+    def restricted(self, model: Specification) -> "RegressionProcedure":
+        other = copy.copy(self)
+        W, marginal = self._regression.W, self._regression.marginal
+        penalises_leverage = self._regression.leverage_weights is not None
+        RegressionProcedure.__init__(
+            other, model, W, marginal, self._df, penalises_leverage
+        )
+        return other
+
+    def for_fit_test(self) -> "RegressionProcedure":
+        if not self._has_varying_gamma or self.model.n_init is not None:
+            return self
+        return self.restricted(self.model._replace(most_starts=1))
+
+    def with_shape(self, shape: Shape) -> "RegressionProcedure":
+        if not shape.isotropic:
+            raise ValueError(
+                "A regression can only be tested against shape='isotropic'."
+            )
+        model = self.model._replace(link="isotropic", shape_columns=np.arange(0))
+        return self.restricted(model)
+
+    def refit(
+        self,
+        Y: Array,
+        streams: Streams,
+        *,
+        weights: Array | None = None,
+        truth: Frame | None = None,
+    ) -> Fits:
+        problem = self._regression.problem(Y)
+        if weights is None:
+            return self._fit(problem, streams)
+        if problem.leverage_weights is not None:
+            weights = np.maximum(weights, TRACE_WEIGHT)
+        resamples = [self._resample(problem, row) for row in as_shares(weights)]
+        size = self.d + self._regression.link.size, 1 + self._regression.W.shape[1]
+        B = len(weights)
+        fits = Fits(
+            np.zeros(B, bool),
+            np.zeros(B),
+            np.zeros(B),
+            np.zeros(B),
+            np.zeros((B, *size)),
+        )
+        index = [b for b, resample in enumerate(resamples) if resample]
+        if index:
+            parts = {
+                name: join([getattr(resamples[b], name) for b in index])
+                for name in ("weights", "mean", "shape", "leverage_weights")
+                if getattr(problem, name) is not None
+            }
+            fits[index] = self._fit(
+                replace(problem, **parts), [streams[b] for b in index]
+            )
+        return fits
+
+    def _resample(self, problem: Problem, weights: Array) -> Problem | None:
+        """Return the problem under other weights, or None if they cannot be fitted."""
+        W = self._regression.W
+        mean, shape = self.model.designs(W, weights)
+        resample = replace(problem, weights=weights[None], mean=mean, shape=shape)
+        if problem.leverage_weights is not None:
+            resample.leverage_weights = self._leverage_weights(W, weights)
+        if resample.size < problem.size:  # a category was lost
+            return None
+        try:
+            check_enough_data(resample, self.model, W, np.arange(self.n), None)
+        except ValueError:
+            return None
+        return resample
+
+    def _fit(self, problem: Problem, streams: Streams) -> Fits:
+        dfs, starts = np.full(problem.n_sets, self._df), None
+        if self._df is None:
+            rough, dfs = best_df(self._regression, problem, streams)
+            starts = None if self._has_varying_gamma else rough.coefficients
+        return self._finish(problem, streams, dfs, starts)
+
+    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
+        problem = self._regression.problem(Y)
+        return self._finish(problem, [], restricted.df, restricted.parameters)
+
+    def _finish(
+        self, problem: Problem, streams: Streams, dfs: Array, starts: Array | None
+    ) -> Fits:
+        def solve(df: float, index: Array) -> Fits:
+            fit = self._regression.solve(
+                replace(problem[index], law=radial_law(df)),
+                [streams[b] for b in index] if starts is None else [],
+                start=None if starts is None else starts[index],
+            )
+            ok = fit.converged & ~fit.spikes.any(axis=1)
+            return Fits(
+                ok, fit.objective, fit.log_likelihood, dfs[index], fit.coefficients
+            )
+
+        return by_value(dfs, solve)
+
+    def completed(
+        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
+    ) -> Array:
+        return Y
+
+    def frames(self, fits: Fits, at: Array | None = None) -> EigenFrame:
+        link, W = self._regression.link, self._regression.W if at is None else at
+        W = W if W.shape[1] else W[:1]
+        pairs = (link_predictors(raw, W, self.d) for raw in fits.parameters)
+        return join([link.frames(*pair)[None] for pair in pairs])
+
+    def means(self, fits: Fits, at: Array | None = None) -> Array:
+        return predictors(
+            fits.parameters[:, : self.d], self._regression.W if at is None else at
+        )
+
+    def whiten(self, fits: Fits, Y: Array) -> WhitenedRows:
+        shape, W = fits.parameters[:, self.d :], self._regression.W
+        constant = self._regression.designs[1].constant
+        parts = (
+            self.means(fits),
+            shape[..., :1] if constant else predictors(shape, W),
+            Y,
+        )
+        return self._regression.link.whiten(*(x.swapaxes(0, 1).copy() for x in parts))
+
+    def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
+        return fit_restricted(self, Y, streams)
+
+    def effect_scores(
+        self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
+    ) -> EffectScores:
+        regression = self._regression
+        mu, shape = link_predictors(fit.parameters[0], regression.W, self.d)
+        reference, law = reference_axes(regression.marginal), radial_law(fit.df[0])
+        return effect_scores(
+            regression.link, reference, mu, shape, Y, law, whitened, with_shape
+        )
+
+    def influence(self, fit: Fits, Y: Array) -> Influence:
+        if self.model.lasso:
+            raise ValueError(
+                "Standard errors are not valid after a lasso has selected covariates. "
+                "Refit the selected ones on new rows, with l1_ratio=0."
+            )
+        check_hessian_size(self.n_parameters)
+        problem = self._regression.problem(Y[None], radial_law(fit.df[0]))
+        theta = self._regression.theta_of(problem, fit.parameters)
+        return influence(problem, theta, np.ones(problem.size, bool), self._df is None)
+
+    def chi2_obstacle(self) -> str | None:
+        model = self.model
+        if model.alpha or model.shape_alpha:
+            return "with a penalty"
+        if model.link == "gamma" and len(model.shape_columns):
+            return "for shape covariates under link='gamma' (unlike link='log')"
+        return None
+
+
+COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
+
+
+@stored("regression fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedRegression(Refittable):
+    model: Specification
+    mu_intercept: Array
+    mu_coef: Array
+    gamma_intercept: Array
+    gamma_coef: Array
+    reference_axes: Array
+    marginal: EigenFrame | None  # format 1 kept none, but a study refits such a model
+    mean_covariates: Array
+    objective: float
+    log_likelihood: float
+    start_log_likelihoods: Array
+    n_parameters: int
+    n_iter: int
+    converged: bool
+    names: list[str] | None = None  # of y's columns
+
+    @classmethod
+    def of(
+        cls,
+        fit: RegressionMaxima,
+        regression: Regression,
+        df: float,
+        total_weight: float,
+    ) -> "FittedRegression":
+        centre, model = regression.weights[0] @ regression.W, regression.model
+        return cls(
+            model=model,
+            **_tables(fit.coefficients, regression.link.d, model.link, centre),
+            reference_axes=reference_axes(regression.marginal),
+            marginal=regression.marginal,
+            mean_covariates=centre,
+            objective=float(fit.objective),
+            log_likelihood=float(total_weight * fit.log_likelihood),
+            start_log_likelihoods=total_weight * fit.start_objectives,
+            n_parameters=regression.count_free(fit.coefficients),
+            n_iter=max(int(fit.n_iter), 1),
+            converged=bool(fit.converged),
+            df=df,
+        )
+
+    @property
+    def d(self) -> int:
+        return len(self.mu_intercept)
+
+    @cached_property
+    def link(self) -> Link:
+        return make_link(self.model.link, self.reference_axes)
+
+    @property
+    def coefficients(self) -> Array:
+        mu = np.column_stack([self.mu_intercept, self.mu_coef])
+        shape = np.column_stack([self.gamma_intercept, self.gamma_coef])
+        return np.vstack([mu, shape[: self.link.size]])
+
+    def coefficient_tables(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in COEFFICIENT_TABLES}
+
+    def predictors(self, W: Array) -> tuple[Array, Array]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            mu, shape = link_predictors(self.coefficients, W, self.d)
+        limit = 100 if self.model.link == "log" else 1e20
+        sane = (np.abs(mu) < 1e20).all(axis=0) & (np.abs(shape) < limit).all(axis=0)
+        if not sane.all():
+            raise ValueError(
+                f"X is so far from the training covariates in "
+                f"{listing('row', np.flatnonzero(~sane))} that the model overflows. "
+                "Check the units of those rows."
+            )
+        return mu, shape
+
+    def directions(self, W: Array) -> Array:
+        return polar(self.predictors(W)[0])[1]
+
+    def frames(self, W: Array) -> EigenFrame:
+        return self.link.frames(*self.predictors(W))
+
+    def whiten(self, W: Array, Y: Array) -> WhitenedRows:
+        return self.link.whiten_in_runs(*self.predictors(W), Y)
+
+    def log_densities(self, W: Array, Y: Array) -> Array:
+        return self.link.log_density(*self.predictors(W), Y, self.law)
+
+    def procedure(
+        self, W: Array, n: int, penalises_leverage: bool = False
+    ) -> RegressionProcedure:
+        assert self.marginal is not None
+        df = None if self.df_was_chosen else self.df
+        return RegressionProcedure(self.model, W, self.marginal, df, penalises_leverage)
+
+    def as_batch(self, n: int) -> Fits:
+        mean = self.log_likelihood / n
+        return Fits.of_one(self.objective, mean, self.df, self.coefficients)
+
+    def with_fit(self, fit: Fits, n: int) -> "FittedRegression":
+        centre = self.mean_covariates
+        guide = predictors(self.coefficients[self.d :], centre[None])[:, 0]
+        tables = _tables(fit.parameters, self.d, self.model.link, centre, guide)
+        total = float(n * fit.log_likelihood)
+        return replace(self, **tables, log_likelihood=total, df=float(fit.df))
+
+
+def _tables(
+    coefficients: Array, d: int, link: str, centre: Array, guide: Array | None = None
+) -> dict[str, Any]:
+    """Split raw coefficients. A `guide` γ sets the signs at the mean covariates."""
+    mu, shape = coefficients[:d], coefficients[d:]
+    if link == "isotropic":
+        shape = np.zeros((gamma_size(d), mu.shape[1]))
+    elif link == "gamma":
+        gamma = predictors(shape, centre[None])[:, 0]
+        shape = shape * equivalent_signs(gamma, d, guide)[:, None] + 0.0
+    parts = mu[:, 0], mu[:, 1:], shape[:, 0], shape[:, 1:]
+    return {name: x.copy() for name, x in zip(COEFFICIENT_TABLES, parts, strict=True)}

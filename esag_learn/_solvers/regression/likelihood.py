@@ -1,0 +1,350 @@
+"""A regression's objective: the weighted mean of log f, less the smooth penalties.
+
+The unknown θ is (B, P): for each of B data sets, μ's coefficients on one design, then
+the shape's on another.
+
+A regression whose rows share one shape. A pass costs O(nd²).
+
+Under either link, the tangent part of V is then one matrix exp S in the link's basis.
+So the unknown shape is S, and the rows' scores for it are summed as a scatter matrix.
+
+Bounds the concentration of rows that have parameters almost to themselves.
+
+μ can pass through the one row of a level, and its ρ then grows without limit. A penalty
+holds such a row's log ρ near the mean of all. Rows of ordinary leverage feel none.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._distribution.laws import RadialLaw
+from ..._utils.arrays import Stacked, batch_size, row_chunks
+from ..._utils.linalg import dot, polar, row_dot, times
+from ..._utils.typing import Array
+from .design import ModelMatrix
+from .links import Link, LogLink, exp_derivative
+
+_Problem = TypeVar("_Problem", bound="Problem")
+_Shared = TypeVar("_Shared", Array, ModelMatrix)
+
+
+@dataclass(slots=True)
+class Point(Stacked):
+    theta: Array
+    value: Array  # -inf where the objective overflows
+    gradient: Array
+    kept: Array  # (B, m) what the curvature needs of this pass, if it was asked for
+
+
+def _select(part: _Shared, index: Any) -> _Shared:
+    shared = len(part.Z if isinstance(part, ModelMatrix) else part) == 1
+    return part if shared else part[index]
+
+
+@dataclass
+class Problem:
+    """A stack of data sets. A leading axis of length 1 is shared by all of them."""
+
+    link: Link
+    law: RadialLaw
+    Y: Array  # (B, d, n)
+    weights: Array  # (B, n), each row summing to 1
+    mean: ModelMatrix
+    shape: ModelMatrix
+    alpha: float  # on Σ (standardised slope)²
+    shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
+    leverage_weights: Array | None = (
+        None  # (B, n) on how far each row's log ρ is from the mean
+    )
+
+    def __getitem__(self: _Problem, index: Any) -> _Problem:
+        if self.n_sets == 1:  # everything is shared
+            return self
+        return type(self)(
+            self.link,
+            self.law,
+            _select(self.Y, index),
+            _select(self.weights, index),
+            _select(self.mean, index),
+            _select(self.shape, index),
+            self.alpha,
+            _select(self.shape_alpha, index),
+            None
+            if self.leverage_weights is None
+            else _select(self.leverage_weights, index),
+        )
+
+    def variant(self, kind: type[_Problem], **changes: Any) -> _Problem:
+        """Return the same data under another model."""
+        given = {x.name: getattr(self, x.name) for x in fields(self)}
+        return kind(**{**given, **changes})
+
+    @property
+    def n_sets(self) -> int:
+        return max(len(self.Y), len(self.weights))
+
+    @property
+    def n(self) -> int:
+        return self.Y.shape[-1]
+
+    @property
+    def mean_size(self) -> int:
+        return self.link.d * self.mean.rank
+
+    @property
+    def size(self) -> int:
+        return self.mean_size + self.link.size * self.shape.rank
+
+    @property
+    def row_width(self) -> int:
+        """The number of values that a pass holds for each row, roughly."""
+        return self.link.d + self.link.size
+
+    def split(self, theta: Array) -> tuple[Array, Array]:
+        """Return views of the (B, d, r) and (B, g, r') coefficients."""
+        B, cut = len(theta), self.mean_size
+        return (
+            theta[:, :cut].reshape(B, self.link.d, self.mean.rank),
+            theta[:, cut:].reshape(B, self.link.size, self.shape.rank),
+        )
+
+    def merge(self, A: Array, G: Array) -> Array:
+        """Reverse `split`. A single data set's coefficients serve them all."""
+        B = max(len(A), len(G), self.n_sets)
+        flat = [x.reshape(len(x), -1) for x in (A, G)]
+        return np.hstack([np.broadcast_to(x, (B, x.shape[1])) for x in flat])
+
+    def predictors(
+        self, theta: Array, rows: slice = slice(None)
+    ) -> tuple[Array, Array]:
+        A, G = self.split(theta)
+        return self.mean.values(A, rows), self.shape.values(G, rows)
+
+    def central_predictors(self, theta: Array) -> tuple[Array, Array]:
+        """Return the (d, B) μ and the (g, B) shape at the mean covariates."""
+        A, G = self.split(theta)
+        return _at_centre(A, self.mean), _at_centre(G, self.shape)
+
+    def directions(self, rows: slice = slice(None)) -> Array:
+        return self.Y[..., rows].swapaxes(0, 1)
+
+    def project(self, mu: Array, shape: Array) -> Array:
+        """Return the θ whose predictors come closest to these, by least squares."""
+        parts = [
+            x.swapaxes(0, 1) * design.centre[:, None]
+            if x.shape[-1] == 1
+            else design.sums(x * self.weights)
+            for x, design in ((mu, self.mean), (shape, self.shape))
+        ]
+        return self.merge(*parts)
+
+    def ridge(self) -> Array:
+        """Return the (B or 1, P) weights of the squared coefficients in the penalty."""
+        sizes = (self.mean, self.link.d), (self.shape, self.link.size)
+        parts = [np.tile(design.ridge, count) for design, count in sizes]
+        B = max(map(len, parts))
+        return self.alpha * np.hstack(
+            [np.broadcast_to(x, (B, x.shape[1])) for x in parts]
+        )
+
+    def penalty(self, theta: Array) -> tuple[Array, Array]:
+        """Return the (B,) penalties and their gradients."""
+        value, gradient = np.zeros(len(theta)), np.zeros(theta.shape)
+        if self.alpha:
+            gradient += 2 * self.ridge() * theta
+            value += 0.5 * row_dot(gradient, theta)
+        if self.shape_alpha.any():
+            central = _at_centre(self.split(theta)[1], self.shape)
+            size, size_bar = self.link.anisotropy(central[..., None])
+            value += self.shape_alpha * size[:, 0]
+            factors = self.shape_alpha[:, None, None] * self.shape.centre[:, None]
+            self.split(gradient)[1][:] += size_bar.swapaxes(0, 1) * factors
+        if self.leverage_weights is not None and self.leverage_weights.any():
+            mu = self.mean.values(self.split(theta)[0])
+            size, mu_bar = leverage_penalty(mu, self.leverage_weights, self.weights)
+            value += size
+            self.split(gradient)[0][:] += self.mean.sums(mu_bar)
+        return value, gradient
+
+    def blocks(self: _Problem, B: int) -> Iterator[tuple[slice, _Problem]]:
+        """Yield runs of data sets whose temporaries stay in cache."""
+        size = batch_size(self.n * self.row_width)
+        for start in range(0, B, size):
+            sets = slice(start, start + size)
+            yield sets, self if size >= B else self[sets]
+
+    @property
+    def kept_size(self) -> int:
+        """The number of values that a point keeps: here, the rows' scores."""
+        return self.row_width * self.n
+
+    def evaluate(self, theta: Array, keep: bool = False) -> Point:
+        kept = np.empty((len(theta), self.kept_size * keep))
+        with np.errstate(all="ignore"):  # a trial step may be absurdly long
+            value, gradient = (-x for x in self.penalty(theta))
+            for sets, block in self.blocks(len(theta)):
+                block.accumulate(Point(theta, value, gradient, kept)[sets])
+            value[~np.isfinite(value + gradient.sum(axis=1))] = -np.inf
+        return Point(theta, value, gradient, kept)
+
+    def scores(self, theta: Array, rows: slice) -> tuple[Array, Array]:
+        """Return log f and the scores."""
+        mu, shape = self.predictors(theta, rows)
+        return self.link.scores(mu, shape, self.directions(rows), self.law)
+
+    def accumulate(self, point: Point) -> None:
+        """Add the log-likelihood and its gradient to a point, in place."""
+        d, (A_bar, G_bar) = self.link.d, self.split(point.gradient)
+        for rows in row_chunks(self.n, 2 * self.row_width):
+            log_f, scores = self.scores(point.theta, rows)
+            point.value += row_dot(log_f, self.weights[:, rows])
+            if point.kept.size:
+                kept = point.kept.reshape(-1, self.row_width, self.n)
+                kept[..., rows] = scores.swapaxes(0, 1)
+            scores *= self.weights[:, rows]
+            A_bar += self.mean.sums(scores[:d], rows)
+            G_bar += self.shape.sums(scores[d:], rows)
+
+    def spreads(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Return each row's ρ, and the logs of its smallest and largest λ."""
+        parts = []
+        for rows in row_chunks(self.n, self.row_width):
+            mu, shape = self.predictors(theta, rows)
+            rho, logs = np.sqrt(dot(mu, mu)), self.link.log_eigenvalues(shape)
+            parts.append(np.broadcast_arrays(rho, logs.min(axis=0), logs.max(axis=0)))
+        if self.mean.constant and self.shape.constant:  # each run gave the one value
+            del parts[1:]
+        rho, smallest, largest = np.concatenate(parts, axis=-1)
+        return rho, smallest, largest
+
+    def log_inverse_spread(self, theta: Array) -> Array:
+        """Return, for each row, roughly minus the log of its smallest spread.
+
+        It is 0 for rows without weight.
+        """
+        rho, smallest, largest = self.spreads(theta)
+        widest = np.logaddexp(np.log1p(rho * rho), largest)
+        return np.where(self.weights > 0, 0.5 * (widest - smallest), 0)
+
+
+def _at_centre(coefficients: Array, design: ModelMatrix) -> Array:
+    return (coefficients * design.centre[:, None]).sum(axis=-1).T
+
+
+class ShapeFactors(NamedTuple):
+    logs: Array  # (B, k) S's eigenvalues
+    turn: Array  # (B, k, k) its eigenvectors, as columns
+    whitener: Array  # (B, k, k) from the basis to w
+
+
+class RowScores(NamedTuple):
+    log_f: Array  # (B, n)
+    mu_bar: Array  # (d, B, n)
+    mu: Array
+    rho: Array  # (B, n)
+    rho_score: Array
+    scatter: Array  # (B, k, k) the weighted sum of E wwᵀ/q
+
+
+class ConstantShapeProblem(Problem):
+    link: LogLink
+
+    @property
+    def row_width(self) -> int:
+        return 2 * self.link.d
+
+    @property
+    def kept_size(self) -> int:
+        return 3 * self.n + self.link.d - 1
+
+    def kept_parts(self, point: Point) -> list[Array]:
+        """Return views: each row's ρ, score for ρ and sideways score; the spread."""
+        return np.split(point.kept, self.n * np.arange(1, 4), axis=1)
+
+    def matrices(self, coordinates: Array) -> Array:
+        """Turn (B, g) coordinates into (B, k, k) matrices."""
+        S = self.link.coordinates.matrices(coordinates.T.copy()[..., None])[..., 0]
+        return np.ascontiguousarray(S.transpose(2, 0, 1))
+
+    def coordinates(self, matrices: Array) -> Array:
+        S = matrices.transpose(1, 2, 0)[..., None]
+        return self.link.coordinates.of(S)[..., 0].T
+
+    def factors(self, theta: Array) -> ShapeFactors:
+        S = self.matrices(theta[:, self.mean_size :])
+        logs, turn = np.linalg.eigh(S if np.isfinite(S).all() else np.nan_to_num(S))
+        whitener = turn.swapaxes(1, 2) * np.exp(-0.5 * logs)[..., None]
+        return ShapeFactors(logs, turn, np.ascontiguousarray(whitener))
+
+    def row_scores(self, theta: Array, whitener: Array, rows: slice) -> RowScores:
+        mu = self.mean.values(self.split(theta)[0], rows)
+        tangent = self.link.basis.locate(mu, self.directions(rows))
+        w = times(whitener, tangent.z)
+        density = self.law.density(self.link.d, tangent.rho, tangent.c, dot(w, w))
+        w_bar = w * (-density.second_moment() / density.q)
+        mu_bar = tangent.mu_bar(times(whitener.swapaxes(1, 2), w_bar), density)
+        w_bar *= -self.weights[:, rows]
+        scatter = w_bar.swapaxes(0, 1) @ w.transpose(1, 2, 0)
+        return RowScores(
+            density.log(), mu_bar, mu, tangent.rho, density.rho_score(), scatter
+        )
+
+    def accumulate(self, point: Point) -> None:
+        logs, turn, whitener = self.factors(point.theta)
+        A_bar, scatter = self.split(point.gradient)[0], np.zeros_like(turn)
+        for rows in row_chunks(self.n, self.row_width):
+            scores = self.row_scores(point.theta, whitener, rows)
+            point.value += row_dot(scores.log_f, self.weights[:, rows])
+            A_bar += self.mean.sums(scores.mu_bar * self.weights[:, rows], rows)
+            scatter += scores.scatter
+            if point.kept.size:
+                self._keep(point, scores, rows, scatter)
+        scatter *= 0.5 * exp_derivative(logs[:, :, None] - logs[:, None])
+        S_bar = turn @ scatter @ turn.swapaxes(1, 2)
+        point.gradient[:, self.mean_size :] += self.coordinates(S_bar)
+
+    def _keep(
+        self, point: Point, scores: RowScores, rows: slice, scatter: Array
+    ) -> None:
+        rho, rho_score, sideways, spread = self.kept_parts(point)
+        rho[:, rows], rho_score[:, rows] = scores.rho, scores.rho_score
+        spread[:] = scatter.diagonal(0, 1, 2)
+        # A step along the central direction also turns the other rows' means.
+        centre = polar(self.central_predictors(point.theta)[0])[1][..., None]
+        radial = dot(centre, scores.mu) * scores.rho_score / scores.rho
+        sideways[:, rows] = dot(centre, scores.mu_bar) - radial
+
+
+# The leverage of a row in a level of seven.
+_ORDINARY_LEVERAGE = 0.15
+# A row that is fitted exactly ends with a log ρ that is 1/(2 × this) above the mean.
+_STRENGTH = 4.0
+
+
+def leverage_penalty_weights(
+    design: ModelMatrix, weights: Array, d: int, labels: Array | None = None
+) -> Array:
+    """Return the (1, n) strengths, for a design that is orthonormal under the weights.
+
+    Rows with the same label are repeats, which count as one.
+    """
+    leverage = weights * (design.Z[0] ** 2).sum(axis=0)
+    if labels is not None:
+        leverage = np.bincount(labels, leverage)[labels]
+    excess = np.maximum(leverage - _ORDINARY_LEVERAGE, 0) / (1 - _ORDINARY_LEVERAGE)
+    return _STRENGTH * (d - 1) * excess[None] * (not design.constant)
+
+
+def leverage_penalty(
+    mu: Array, leverage_weights: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Return the (B,) penalties on (d, B, n) means, and their derivatives."""
+    squares = dot(mu, mu)
+    logs = 0.5 * np.log(squares)
+    gaps = logs - (weights * logs).sum(axis=1, keepdims=True)
+    pull = weights * leverage_weights * gaps
+    logs_bar = 2 * (pull - weights * pull.sum(axis=1, keepdims=True))
+    return (pull * gaps).sum(axis=1), mu * (logs_bar / squares)

@@ -1,0 +1,338 @@
+"""Quasi-Newton memories, each for a stack of data sets.
+
+Quasi-Newton ascent in cycles, each of which starts from the problem's curvature.
+
+A climb has converged when a fresh cycle can gain no more than about `tol`, or when one
+that met no kink predicts no more. The line search asks only for the weak Wolfe
+conditions, which copes with the kinks of the γ link. Data sets climb as a stack, and no
+one's path depends on the others.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._utils.arrays import VALUES_IN_CACHE, Stacked
+from ..._utils.linalg import lbfgs_direction, row_dot
+from ..._utils.parallel import ordered_map
+from ..._utils.typing import Array
+from .information import (
+    PooledCurvature,
+    ShapeCurvature,
+    block_information,
+    dense_information,
+    invert,
+    pooled_information,
+)
+from .likelihood import ConstantShapeProblem, Point, Problem
+
+_MEMORY = 20
+# With more coefficients than this in μ, a matrix over them costs more than it saves,
+MOST_DENSE = 100
+# unless the rows' means lie so far apart that one curvature misjudges them this much.
+_MOST_DISTORTION = 30
+
+
+class Memory(Protocol):
+    keeps: bool  # whether a point should keep what `renew` needs of its pass
+
+    def renew(self, index: Array, problem: Any, point: Point) -> None:
+        """Restart some data sets from their own curvature at a point."""
+
+    def direction(self, gradient: Array) -> Array:
+        """Return the (B, P) ascent directions."""
+
+    def record(self, step: Array, change: Array) -> None:
+        """Learn from steps, and from the fall in the gradient along them."""
+
+    def keep(self, index: Array) -> None:
+        """Drop the data sets that have finished."""
+
+
+def _inverse_curvature(step: Array, change: Array) -> Array:
+    """Return 1/(step·change), or 0 where the surface was not concave."""
+    curvature = row_dot(step, change)
+    return (curvature > 1e-200) / np.maximum(curvature, 1e-200)
+
+
+class FullMemory:
+    """BFGS. It remembers every step, which the kinks of the γ link need."""
+
+    def __init__(self, B: int, problem: Problem) -> None:
+        self._inverse = np.zeros((B, problem.size, problem.size))
+        self.keeps = B * problem.kept_size <= VALUES_IN_CACHE
+
+    def renew(self, index: Array, problem: Problem, point: Point) -> None:
+        for sets, block in problem.blocks(len(index)):
+            curvature = dense_information(block, point.theta[sets], point.kept[sets])
+            self._inverse[index[sets]] = invert(curvature)
+
+    def direction(self, gradient: Array) -> Array:
+        return (self._inverse @ gradient[..., None])[..., 0]
+
+    def record(self, step: Array, change: Array) -> None:
+        factor = _inverse_curvature(step, change)[:, None]
+        image = self.direction(change) * factor
+        half = 0.5 * (1 + row_dot(change, image)[:, None]) * factor * step - image
+        self._inverse += np.stack([step, half], axis=2) @ np.stack([half, step], axis=1)
+
+    def keep(self, index: Array) -> None:
+        self._inverse = self._inverse[index]
+
+
+class LimitedMemory:
+    """L-BFGS for a constant shape, with no matrix over the shape's parameters."""
+
+    def __init__(self, B: int, problem: ConstantShapeProblem) -> None:
+        d, k, r = problem.link.d, problem.link.d - 1, problem.mean.rank
+        self._problem = problem
+        self._is_large = self.keeps = problem.mean_size > MOST_DENSE
+        self._is_dense, self._mean = np.zeros(B, bool), np.zeros((B, 0, 0))
+        self._pooled = PooledCurvature(
+            np.zeros((B, d, d)), np.ones((B, k, r)), np.zeros((B, r, r)), np.ones(B)
+        )
+        self._shape = ShapeCurvature(np.zeros((B, k, k)), np.ones((B, k, k)))
+        self._pairs: list[tuple[Array, ...]] = []
+
+    def renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:
+        for sets, block in problem.blocks(len(index)):
+            self._renew(index[sets], block, point[sets])
+        for _, _, factor in self._pairs:
+            factor[index] = 0
+        self._pairs = [pair for pair in self._pairs if pair[2].any()]
+
+    def _renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:
+        dense = np.arange(len(index))
+        if self._is_large:
+            pooled, self._shape[index] = pooled_information(problem, point)
+            self._pooled[index], self._is_dense[index] = pooled, False
+            dense = np.flatnonzero(pooled.distortion > _MOST_DISTORTION)
+        if dense.size:
+            mean, self._shape[index[dense]] = block_information(
+                problem[dense], point.theta[dense]
+            )
+            if not self._mean.size:
+                self._mean = np.zeros((len(self._is_dense), *mean.dense.shape[1:]))
+            self._mean[index[dense]] = invert(mean.dense)
+            self._is_dense[index[dense]] = True
+
+    def _precondition(self, gradient: Array) -> Array:
+        problem, cut = self._problem, self._problem.mean_size
+        mean = (
+            (self._mean @ gradient[:, :cut, None])[..., 0] if self._mean.size else 0.0
+        )
+        if self._is_large:
+            pooled = self._pooled.solve(problem.split(gradient)[0]).reshape(-1, cut)
+            mean = np.where(self._is_dense[:, None], mean, pooled)
+        shape = self._shape.solve(problem.matrices(gradient[:, cut:]))
+        return np.hstack([mean, problem.coordinates(shape)])
+
+    def direction(self, gradient: Array) -> Array:
+        return lbfgs_direction(gradient, self._pairs, self._precondition)
+
+    def record(self, step: Array, change: Array) -> None:
+        pair = step, change, _inverse_curvature(step, change)
+        self._pairs = [*self._pairs[1 - _MEMORY :], pair]
+
+    def keep(self, index: Array) -> None:
+        self._mean, self._shape = self._mean[index], self._shape[index]
+        self._pooled, self._is_dense = self._pooled[index], self._is_dense[index]
+        self._pairs = [tuple(part[index] for part in pair) for pair in self._pairs]
+
+
+def memory_for(problem: Problem, B: int) -> Memory:
+    if isinstance(problem, ConstantShapeProblem):
+        return LimitedMemory(B, problem)
+    return FullMemory(B, problem)
+
+
+# After this much gain per row, or this many steps, the curvature is out of date.
+_STALE_GAIN = 0.01
+_STALE_STEPS = 100
+# Past this many parameters, a curvature matrix is too dear to renew as often.
+CHEAP_SIZE, _MOST_DELAY = 30, 30
+# The Wolfe conditions: the share of the initial slope to gain, and to have used up.
+_SUFFICIENT_GAIN, _SUFFICIENT_FLATTENING = 1e-4, 0.9
+_MOST_TRIALS = 25
+_ROUNDING = 1e-14  # of the objective, relative to its size
+# Past this sharpness the likelihood is running away.
+_DIVERGENCE = math.log(1e11)
+# A climb is hopeless if, at the pace of its last steps, it needs this many more.
+_PACE_STEPS, _HOPELESS_STEPS = 25, 400
+# Stands for the objective before the first step, so that the first cycle begins at
+# once.
+_LONG_AGO = -1e300
+
+
+@dataclass(slots=True)
+class Maximum(Stacked):
+    theta: Array
+    objective: Array
+    n_iter: Array
+    converged: Array
+    degenerate: Array
+
+
+@dataclass(slots=True)
+class _Progress(Stacked):
+    """The state of the data sets that are still climbing."""
+
+    number: Array
+    point: Point
+    budget: Array  # of steps
+    target: Array  # the objective that a hopeful climb is heading past
+    pace_start: Array  # the objective when the pace was last taken
+    cycle_start: Array  # the objective when the cycle began
+    cycle_steps: Array
+    stalled: Array  # the last line search found nothing
+    smooth: Array  # every step of this cycle was taken whole, so it met no kink
+
+
+def is_diverging(problem: Problem, theta: Array) -> Array:
+    return ~(problem.log_inverse_spread(theta).max(axis=1) < _DIVERGENCE)
+
+
+def maximise(
+    problem: Problem,
+    theta: Array,
+    tol: float,
+    max_iter: Array | int,
+    target: Array | float = -np.inf,
+    creep: float = 0.0,
+) -> Maximum:
+    """Climb from (B, P) starts. Give up on those that will not reach their `target`.
+
+    A climb that gains less than `creep` over many steps is taken to have arrived.
+    """
+    B = len(theta)
+    stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
+    memory = memory_for(problem, B)
+    point = problem.evaluate(theta, memory.keeps)
+    result = Maximum(
+        theta.copy(),
+        np.zeros(B),
+        np.zeros(B, int),
+        np.zeros(B, bool),
+        np.zeros(B, bool),
+    )
+    now = _Progress(
+        number=np.arange(B),
+        point=point,
+        budget=np.full(B, max_iter),
+        target=np.full(B, target),
+        pace_start=np.full(B, _LONG_AGO),
+        cycle_start=np.full(B, _LONG_AGO),
+        cycle_steps=np.zeros(B, int),
+        stalled=np.ones(B, bool),
+        smooth=np.zeros(B, bool),
+    )
+    direction = np.zeros_like(theta)
+    for n_iter in itertools.count():
+        value, gradient = now.point.value, now.point.gradient
+        least = np.maximum(tol, _ROUNDING * np.abs(value))
+        gain = value - now.cycle_start
+        degenerate = value == -np.inf
+        exhausted = now.stalled | (now.cycle_steps >= _STALE_STEPS + 2 * problem.size)
+        flat = np.zeros_like(exhausted)
+        if n_iter:
+            direction = memory.direction(gradient)
+            flat = ~(row_dot(direction, gradient) > least)
+        exhausted |= flat
+        converged = (exhausted & (gain < 10 * least)) | (
+            flat & now.smooth & (gain < stale_gain)
+        )
+
+        ended = np.flatnonzero(
+            (exhausted | (gain > stale_gain)) & ~converged & ~degenerate
+        )
+        if ended.size and n_iter:
+            degenerate[ended] = is_diverging(problem[ended], now.point.theta[ended])
+            ended = ended[~degenerate[ended] & (n_iter < now.budget[ended])]
+        if ended.size:
+            memory.renew(ended, problem[ended], now.point[ended])
+            now.cycle_start[ended], now.cycle_steps[ended] = value[ended], 0
+            now.smooth[ended] = True
+            direction = memory.direction(np.nan_to_num(gradient))
+            converged[ended] = (row_dot(direction, gradient) <= least)[ended]
+
+        hopeless = np.zeros_like(converged)
+        if n_iter % _PACE_STEPS == 0:
+            pace, now.pace_start = value - now.pace_start, value
+            converged |= pace < creep
+            hopeless = value + pace * (_HOPELESS_STEPS / _PACE_STEPS) < now.target
+        done = converged | degenerate | hopeless | (n_iter >= now.budget)
+        if done.any():
+            status = np.full(len(value), n_iter), converged & ~degenerate, degenerate
+            result[now.number[done]] = Maximum(now.point.theta, value, *status)[done]
+            if done.all():
+                break
+            now, problem, direction = now[~done], problem[~done], direction[~done]
+            memory.keep(~done)
+
+        old, now.point = now.point, _line_search(problem, now.point, direction)
+        now.stalled = now.point.value == old.value
+        now.smooth &= (now.point.theta == old.theta + direction).all(axis=1)
+        now.cycle_steps += 1
+        memory.record(now.point.theta - old.theta, old.gradient - now.point.gradient)
+    return result
+
+
+def maximise_each_start(
+    maximise_from: Callable[..., Maximum],
+    problem: Problem,
+    theta: Array,
+    target: Array,
+    count: int,
+    n_jobs: int | None,
+) -> Iterator[Maximum]:
+    """Yield the climbs of equal parts of a stack, as one or shared among workers."""
+    parts = np.split(np.arange(len(theta)), count)
+    job = partial(_maximise_part, maximise_from, problem, theta, target)
+    if n_jobs not in (None, 1):
+        return ordered_map(job, parts, n_jobs)
+    ends = job(np.arange(len(theta)))
+    return (ends[index] for index in parts)
+
+
+def _maximise_part(
+    maximise_from: Any, problem: Problem, theta: Array, target: Array, index: Array
+) -> Maximum:
+    return maximise_from(problem[index], theta[index], target=target[index])
+
+
+def _line_search(problem: Problem, start: Point, direction: Array) -> Point:
+    """Return higher points along the directions, or the starts where there are none."""
+    B, slope = len(direction), row_dot(start.gradient, direction)
+    index = np.arange(B)  # the data sets that are still searching
+    best, length, too_long = start[index], np.ones(B), np.full(B, np.inf)
+    for _ in range(_MOST_TRIALS):
+        base, expected = start.value[index], length * slope[index]
+        step = length[:, None] * direction[index]
+        trial = problem[index].evaluate(start.theta[index] + step, start.kept.size > 0)
+        had_found = best.value[index] > base
+        bar = np.maximum(base + _SUFFICIENT_GAIN * expected, best.value[index])
+        higher = trial.value > bar
+        with np.errstate(all="ignore"):  # where the trial overflowed
+            still_steep = (
+                row_dot(trial.gradient, step) >= _SUFFICIENT_FLATTENING * expected
+            )
+            # The top of the parabola through what is known, within safe bounds.
+            shrink = np.fmax(0.5 / (1 + (base - trial.value) / expected), 0.1)
+        if len(index) == B and higher.all() and not still_steep.any():
+            return trial
+        best[index[higher]] = trial[higher]
+        lengthen = higher & still_steep
+        shorten = ~higher & ~had_found & (expected >= _ROUNDING * (1 + np.abs(base)))
+        going = lengthen | shorten
+        if not going.any():
+            break
+        too_long = np.where(shorten, length, too_long)
+        longer = np.where(too_long == np.inf, 3 * length, 0.5 * (length + too_long))
+        length = np.where(shorten, length * shrink, longer)
+        index, length, too_long = index[going], length[going], too_long[going]
+    return best

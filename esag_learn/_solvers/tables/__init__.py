@@ -1,1 +1,0 @@
-"""What the table models add: their choice of settings, and expected shares."""

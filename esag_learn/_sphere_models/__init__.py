@@ -1,1 +1,0 @@
-"""The paper's models: they validate, call a solver and store plain attributes."""

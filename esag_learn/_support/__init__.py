@@ -1,1 +1,0 @@
-"""Tools that know no statistics: types, records, messages, saving and parallel work."""

@@ -1,0 +1,1 @@
+"""What the models of angles and of compositions add to a fit on the sphere."""

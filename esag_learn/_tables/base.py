@@ -1,0 +1,230 @@
+"""A table model's settings.
+
+The record of a table model: a formula, a response, and a fit on the sphere.
+
+What the table models share.
+"""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from .._base import (
+    FittedAttribute,
+    RecordedEstimator,
+    RegressionScore,
+    fitted_of,
+    with_fit,
+)
+from .._design.formula import Formula, FormulaDesign
+from .._fit import Fits
+from .._persistence import stored
+from .._regression_data import read_response
+from .._regressor import ESAGRegressor
+from .._responses.angles import Angles
+from .._responses.vectors import Response
+from .._solvers.regression.fitted_regression import (
+    FittedRegression,
+    RegressionProcedure,
+)
+from .._utils.reports import Report
+from .._utils.typing import Array, Seed, Table
+from .._validation.data_frames import NamedArray
+from .._validation.labels import check_column_order
+from .._validation.misread_files import explain_misread_files
+from .._validation.sheet import Sheet
+from .._validation.tables import as_columns, table_width
+
+
+class Options(NamedTuple):
+    """A table model's settings, as the user gave them."""
+
+    formula: str | None = None
+    shape_formula: str | None = None
+    convention: str | None = None
+    degrees: bool = True
+    period: float | None = None
+    detection_limits: Any = None
+    power: Any = 1.0
+    df: Any = "auto"
+    alpha: Any = 0.0
+    l1_ratio: Any = 0.0
+    shape_alpha: Any = "auto"
+    rank: Any = None
+    groups: Any = None
+    n_jobs: int | None = None
+    random_state: Seed = 0
+    verbose: bool | str = "auto"
+
+    def fingerprint(self, *arrays: Array) -> str:
+        """Sum up the rows, and the settings that bear on the answer."""
+        digest = hashlib.sha256(repr(self._replace(n_jobs=None, verbose="")).encode())
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedTable:
+    formula: Formula
+    response: Response
+    sphere: Any  # the record of the regression on the sphere
+    fingerprint: str = ""  # of the settings and rows, so that a study need not refit
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.sphere.is_weighted
+
+    def design(self, X: Table, model: str = "the model") -> FormulaDesign:
+        with explain_misread_files(X=X):
+            sheet = Sheet(X)
+            self.formula.check_width(sheet, model)
+            return FormulaDesign(sheet, self.formula)
+
+    def with_fit(self, fit: Fits, n: int) -> Any:
+        """Return the record of one of the procedure's fits."""
+        return replace(self, sphere=self.sphere.with_fit(fit, n), fingerprint="")
+
+
+@stored("angles fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedAngles(FittedTable):
+    response: Angles
+    sphere: FittedRegression
+    is_flat: bool  # y had one axis
+
+    @property
+    def regression(self) -> FittedRegression:
+        return self.sphere
+
+    def read(self, table: Table, name: str, n: int | None = None) -> Array:
+        """Return the (d, n) directions of other rows."""
+        table = as_columns(table)
+        check_column_order(table, name, self.response.outputs)
+        width, wanted = table_width(table, name), len(self.response.outputs)
+        if width != wanted and n is None:
+            raise ValueError(
+                f"{name} has {width} features, but AngleEstimator is expecting "
+                f"{wanted} features as input. Pass the angles of fit."
+            )
+        Y = self.response.directions(table, name)
+        return read_response(self.sphere, Y, len(Y) if n is None else n)
+
+    def as_given(self, angles: Array) -> Array:
+        """Drop the last axis of angles, if the table had none."""
+        return angles[..., 0][()] if self.is_flat else angles
+
+    def predict(self, W: Array) -> Array:
+        return self.response.of(self.sphere.directions(W).T)
+
+    def log_densities(self, W: Array, Y: Array) -> Array:
+        return self.sphere.log_densities(W, Y)
+
+    def procedure(self, W: Array, Y: Array) -> RegressionProcedure:
+        return self.sphere.procedure(W, len(W), penalises_leverage=True)
+
+
+class TableModel(RecordedEstimator):
+    _SEARCHED: tuple[str, ...]  # the settings that may be "auto"
+    df_ = FittedAttribute("sphere.df")
+    # Those that lack one of these settings have this value for it.
+    formula: str | None = None
+    shape_formula: str | None = None
+    groups: Any = None
+    n_jobs: int | None = None
+    verbose: bool | str = "auto"
+
+    def _options(self) -> Options:
+        return Options(**self.get_params(deep=False))
+
+    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "_sphere" in state:
+            del state["df_"], state["_fingerprint"]
+            formula, sphere = (
+                Formula.of_format_3(state.pop("_coding")),
+                state.pop("_sphere"),
+            )
+            state["_fitted"] = self._record_of_format_3(
+                state, formula=formula, sphere=fitted_of(sphere)
+            )
+        return state
+
+    def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
+        raise NotImplementedError
+
+    def _shown_settings(self) -> tuple[str, ...]:
+        return self._SEARCHED
+
+    def _summary(self) -> Report:
+        rows = []
+        for name in self._shown_settings():
+            source = (
+                "given"
+                if getattr(self, name) == getattr(self, f"{name}_")
+                else "chosen"
+            )
+            rows.append([name, f"{getattr(self, f'{name}_'):g}", source])
+        terms = self._fitted.formula.term_names
+        return Report(
+            "Fitted with", rows, [f"Terms: {', '.join(terms)}"] if terms else []
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"{self!r}\n{self._summary().text()}"
+            if hasattr(self, "_fitted")
+            else repr(self)
+        )
+
+    def _repr_html_inner(self) -> str:
+        return super()._repr_html_inner() + self._chosen_html()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = {**super()._repr_mimebundle_(**options), "text/plain": str(self)}
+        if "text/html" in bundle:
+            bundle["text/html"] += self._chosen_html()
+        return bundle
+
+    def _chosen_html(self) -> str:
+        return self._summary().html() if hasattr(self, "_fitted") else ""
+
+
+def options_of(model: TableModel) -> Options:
+    return model._options()
+
+
+class TableRegressor(RegressionScore, TableModel):
+    _ADDED_IN_FORMAT_5: ClassVar[tuple[str, ...]] = ("groups",)
+    terms_ = FittedAttribute("formula.term_names")
+
+    @property
+    def regressor_(self) -> ESAGRegressor:
+        sphere, names = fitted_of(self).regression, self._fitted.formula.covariates
+        regressor = ESAGRegressor(
+            mu_features=sphere.model.mu_columns.tolist(),
+            gamma_features=sphere.model.shape_columns.tolist(),
+            link="log",
+            alpha=sphere.model.alpha,
+            l1_ratio=sphere.model.l1_ratio,
+            shape_alpha=sphere.model.shape_alpha,
+            df=sphere.df,
+        )
+        return with_fit(
+            regressor, sphere, NamedArray(np.empty((1, len(names))), [*names])
+        )
+
+    def _covariates(self, X: Table) -> Array:
+        design = fitted_of(self).design(X, type(self).__name__)
+        design.formula.warn_if_undetermined(design.W)
+        return design.W
+
+
+def require_response(y: Table) -> Table:
+    if y is None:
+        raise ValueError(
+            "A regression requires y to be passed, but the target y is None. Pass the "
+            "sheet of samples as X, and the parts or angles as y."
+        )
+    return y

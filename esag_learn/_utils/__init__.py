@@ -1,0 +1,1 @@
+"""Tools that know no statistics: types, arrays, messages and parallel work."""

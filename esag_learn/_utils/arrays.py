@@ -1,0 +1,146 @@
+"""Keeps temporary arrays small, and cheap to allocate.
+
+Arrays that share their leading axis, and are indexed together.
+
+Counts of distinct directions, which decide whether a likelihood is bounded.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from .typing import Array
+
+VALUES_IN_CACHE = 2**16
+_FEWEST_ROWS = 1024  # below this, the overhead of NumPy's calls outweighs the cache
+_LARGEST_REUSED_BLOCK = 2**25 - 2**16  # just under glibc's limit of 32 MB
+
+
+def row_chunks(n: int, width: int) -> list[slice]:
+    """Split n rows of `width` numbers into runs whose temporaries stay in cache."""
+    size = max(VALUES_IN_CACHE // width, _FEWEST_ROWS)
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def batch_size(values_each: int) -> int:
+    """Return how many data sets of this size to fit as one stack."""
+    return max(1, VALUES_IN_CACHE // values_each)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Make glibc reuse the memory of temporaries, instead of mapping it afresh.
+
+    It does so once it has freed one larger block. No page of this one is touched.
+    """
+    np.empty(_LARGEST_REUSED_BLOCK, dtype=np.uint8)
+
+
+_Stacked = TypeVar("_Stacked", bound="Stacked")
+
+
+class Stacked:
+    """A base for dataclasses whose fields are arrays, or are stacked themselves.
+
+    Indexing one indexes every field, so a stack of fits behaves like an array.
+    """
+
+    __slots__ = ()
+    __match_args__: ClassVar[tuple[str, ...]]
+    __iter__ = None  # indexing would otherwise pass for iteration
+
+    def parts(self) -> tuple[Any, ...]:
+        return tuple([getattr(self, name) for name in self.__match_args__])
+
+    def __getitem__(self: _Stacked, index: Any) -> _Stacked:
+        return type(self)(*[part[index] for part in self.parts()])
+
+    def __setitem__(self: _Stacked, index: Any, other: _Stacked) -> None:
+        for target, source in zip(self.parts(), other.parts(), strict=True):
+            target[index] = source
+
+
+def join(stacks: Sequence[Any]) -> Any:
+    """Concatenate arrays, or stacked ones of one type, along the leading axis."""
+    if not isinstance(stacks[0], Stacked):
+        return np.concatenate(stacks)
+    fields = zip(*(stack.parts() for stack in stacks), strict=True)
+    return type(stacks[0])(*map(join, fields))
+
+
+def by_value(keys: Array, compute: Callable[[Any, Array], Any]) -> Any:
+    """Call `compute(key, index)` for each distinct key, and restore the keys' order."""
+    groups = {key: np.flatnonzero(keys == key) for key in np.unique(keys).tolist()}
+    results = [compute(key, index) for key, index in groups.items()]
+    if len(results) == 1:
+        return results[0]
+    return join(results)[np.argsort(np.concatenate(list(groups.values())))]
+
+
+# Multiples of one row differ by rounding once they are scaled to length 1.
+_ROUNDING = 1e-14
+
+
+def _runs(Y: Array, tolerance: float = _ROUNDING) -> tuple[Array, Array]:
+    """Return an order that puts equal columns together, and where each run starts."""
+    keys = np.sin(np.arange(1, len(Y) + 1)) @ Y
+    order = keys.argsort()
+    keys, starts = keys[order], np.ones(len(keys), dtype=bool)
+    starts[1:] = keys[1:] - keys[:-1] > tolerance
+    return order, starts
+
+
+def label_distinct(Y: Array, tolerance: float = _ROUNDING) -> Array:
+    """Number the distinct columns of a (d, n) array from 0."""
+    order, starts = _runs(Y, tolerance)
+    labels = np.empty_like(order)
+    labels[order] = np.cumsum(starts) - 1
+    return labels
+
+
+def count_distinct(Y: Array, weights: Array) -> Array:
+    """Count the distinct columns of a (d, n) array under each of (B, n) weights."""
+    order, starts = _runs(Y)
+    totals = np.add.reduceat(weights[:, order], np.flatnonzero(starts), axis=1)
+    return (totals > 0).sum(axis=1)
+
+
+def distinct_up_to(enough: int, Y: Array, weights: Array | None = None) -> int:
+    """Count distinct columns of positive weight, looking no further than needed."""
+    if weights is not None and not weights.all():
+        Y = Y[:, weights > 0]
+    count = np.count_nonzero(_runs(Y[:, : 4 * enough])[1])
+    if count < enough:
+        count = np.count_nonzero(_runs(Y)[1])
+    return min(int(count), enough)
+
+
+def distinct_rows(W: Array) -> tuple[Array, Array]:
+    """Return the rows that differ, and each row's place among them."""
+    padded = np.ascontiguousarray(np.c_[W, np.zeros(len(W))])  # W may be empty
+    keys = padded.view(f"V{padded[0].nbytes}").ravel()
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    return W[first], index.ravel()
+
+
+def group_means(values: Array, groups: Array) -> Array:
+    """Return each row's group's mean of (n, m) values, leaving out NaN."""
+    known = ~np.isnan(values)
+    counts = np.maximum(group_sums(known, groups), 1)
+    return (group_sums(np.where(known, values, 0), groups) / counts)[groups]
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    """Sum (n, m) values within numbered groups."""
+    rows = np.arange(len(groups))
+    return sparse.csr_matrix((np.ones(len(rows)), (groups, rows))) @ values
+
+
+def as_shares(weights: Array) -> Array:
+    """Scale weights to a sum of 1 along the last axis, without overflow."""
+    shares = weights / weights.max(axis=-1, keepdims=True)
+    shares /= shares.sum(axis=-1, keepdims=True)
+    return shares

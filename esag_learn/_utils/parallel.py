@@ -1,0 +1,139 @@
+"""Holds BLAS to one thread while a fit runs, and then gives the old number back.
+
+The only place that knows joblib.
+
+Progress bars.
+"""
+
+import itertools
+import multiprocessing
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import LokyBackend, get_active_backend
+from threadpoolctl import ThreadpoolController
+
+_LOCK = threading.Lock()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Make rounding the same wherever work is done.
+
+    The setting may be shared by fits that overlap in threads. One that finds the limit
+    in place must not take it for the original, so only the one that set it restores.
+    """
+    with _LOCK:
+        is_held = all(library.num_threads == 1 for library in _blas().lib_controllers)
+        limit = nullcontext() if is_held else _blas().limit(limits=1)
+    with limit:
+        yield
+
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+# Starting processes costs more than they save on less work than this, in seconds.
+_SMALL_JOB = 1.5
+
+
+def _call(function: Callable[[_Item], _Result], item: _Item) -> _Result:
+    with one_thread():
+        return function(item)
+
+
+def ordered_map(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], n_jobs: int | None
+) -> Generator[_Result, None, None]:
+    """Yield the results in order, holding only a few at a time."""
+    backend, _ = get_active_backend()
+    # Inside another parallel loop the cores are taken. A cluster schedules for itself.
+    nested = backend.nesting_level and backend.uses_threads
+    workers = 1 if nested or len(items) < 2 else effective_n_jobs(n_jobs)
+    done = 0
+    with one_thread():
+        if workers == 1:
+            yield from (_call(function, item) for item in items)
+            return
+        if isinstance(backend, LokyBackend) and len(items) > 2 * workers:
+            # Work here for a moment, to see whether the rest is worth sending out.
+            started, spent = time.perf_counter(), 0.0
+            while spent < 0.02 or spent / done * (len(items) - done) < _SMALL_JOB:
+                yield function(items[done])
+                done, spent = done + 1, time.perf_counter() - started
+                if done == len(items):
+                    return
+        if hasattr(backend, "client"):  # Dask: send the function's data only once
+            function = backend.client.scatter(function, hash=False)
+        calls = (delayed(_call)(function, item) for item in items[done:])
+        if backend.supports_return_generator:
+            yield from Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+            return
+        with Parallel(n_jobs=n_jobs) as parallel:
+            while wave := list(itertools.islice(calls, 8 * workers)):
+                yield from parallel(wave)
+
+
+def in_worker() -> bool:
+    return bool(get_active_backend()[0].nesting_level)
+
+
+# Under "auto", a job shows its bar after this many seconds.
+_PATIENCE = 3.0
+
+
+def _is_watched() -> bool:
+    """Tell whether a person may see the bar: in a terminal or a notebook."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or multiprocessing.parent_process() or in_worker():
+        return False
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()
+
+
+@contextmanager
+def progress_bar(
+    total: int | None, label: str, verbose: bool | str
+) -> Iterator[Callable[[int], Any]]:
+    """Yield a function that advances the bar, if one is wanted."""
+    started, done, bar = time.monotonic(), 0, None
+    delay = _PATIENCE if verbose == "auto" else 0.0
+
+    def draw(count: int) -> None:
+        nonlocal done, bar
+        done += count
+        if bar is not None:
+            bar.update(count)
+        elif time.monotonic() - started >= delay and (not delay or _is_watched()):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # that a notebook lacks widgets
+                from tqdm.auto import tqdm
+            bar = tqdm(total=total, initial=done, desc=label, leave=not delay)
+
+    def advance(count: int) -> None:
+        nonlocal verbose
+        try:
+            if verbose:
+                draw(count)
+        except Exception:  # a stream that cannot be written to must not stop the job
+            verbose = False
+
+    advance(0)
+    try:
+        yield advance
+    finally:
+        with suppress(Exception):
+            if bar is not None:
+                bar.close()

@@ -1,0 +1,205 @@
+"""The door through which pandas, polars and Arrow objects come."""
+
+import datetime
+import math
+import numbers
+from collections import Counter
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._utils.typing import Array, Table
+
+_MISSING_TYPES = "NoneType", "NAType", "NaTType", "MaskedConstant"
+DAY = np.timedelta64(86_400_000_000, "us")
+
+
+class NamedArray:
+    """An array with labels for its columns, for where no data frame is at hand."""
+
+    def __init__(self, values: Array, labels: list[Any] | None) -> None:
+        self.values, self.labels, self.shape = values, labels, values.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype=dtype)
+
+
+def narwhals() -> Any:
+    import narwhals.stable.v2 as nw
+
+    return nw
+
+
+def _from_native(table: Table) -> Any:
+    """Return a narwhals frame or series, or None for anything else."""
+    plain = np.ndarray | list | tuple | NamedArray
+    if table is None or isinstance(table, plain) or sparse.issparse(table):
+        return None
+    nw = narwhals()
+    try:
+        found = nw.from_native(table, pass_through=True, allow_series=True)
+    except nw.exceptions.DuplicateError:
+        names = _told_apart(_own_labels(table))
+        is_pandas = hasattr(table, "set_axis")
+        return nw.from_native(
+            table.set_axis(names, axis=1) if is_pandas else table.rename_columns(names)
+        )
+    if isinstance(found, nw.DataFrame | nw.Series):
+        return found
+    if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):  # a batch
+        return nw.from_arrow(table, backend="pyarrow")
+    return None
+
+
+def _own_labels(table: Table) -> list[str]:
+    labels = getattr(table, "column_names", None) if hasattr(table, "schema") else None
+    return [*map(str, getattr(table, "columns", ()) if labels is None else labels)]
+
+
+def repeated_labels(table: Table) -> list[str]:
+    return [name for name, count in Counter(_own_labels(table)).items() if count > 1]
+
+
+def _told_apart(labels: list[str]) -> list[str]:
+    """Number the repeats of a label, as pandas does in a file: a, a.1, a.2."""
+    taken, seen, names = set(labels), Counter[str](), []
+    for label in labels:
+        name = label
+        while seen[label] and name in taken:
+            name = f"{label}.{seen[label]}"
+            seen[label] += name in taken
+        seen[label] += 1
+        taken.add(name)
+        names.append(name)
+    return names
+
+
+def as_frame(table: Table) -> Any:
+    found = _from_native(table)
+    return found if found is not None and len(found.shape) == 2 else None
+
+
+def row_index(table: Table) -> Any:
+    """Return the index of a pandas object, or None."""
+    found = _from_native(table)
+    return None if found is None else narwhals().maybe_get_index(found)
+
+
+def is_missing(values: Array) -> Array:
+    """Return the mask of NaN, NaT, None and their like."""
+    if values.dtype.kind in "fMm":
+        return np.isnan(values)
+    if values.dtype.kind != "O":
+        return np.zeros(values.shape, dtype=bool)
+    scalars = float | np.floating | np.datetime64 | np.timedelta64
+    mask = [
+        type(x).__name__ in _MISSING_TYPES or (isinstance(x, scalars) and x != x)
+        for x in values.flat
+    ]
+    return np.array(mask, dtype=bool).reshape(values.shape)
+
+
+def objects(cells: Any) -> Array:
+    """Return a vector of these very cells, even if they are lists."""
+    return np.fromiter(cells, dtype=object, count=len(cells))
+
+
+def with_inferred_dtype(cells: Array) -> Array:
+    """Give a vector of objects the type of its cells, if all are numbers or times."""
+    missing = is_missing(cells)
+    kinds = set(map(type, cells[~missing]))
+
+    def all_are(kind: Any) -> bool:
+        return all(issubclass(x, kind) for x in kinds)
+
+    if kinds and all_are(datetime.date | np.datetime64):
+        times = [
+            None if gap else _in_utc(x) for x, gap in zip(cells, missing, strict=True)
+        ]
+        return np.array(times, dtype="datetime64[us]")
+    if kinds and all_are(datetime.timedelta | np.timedelta64):
+        return np.array(
+            np.where(missing, np.array(None), cells).tolist(), "timedelta64[us]"
+        )
+    if all_are(numbers.Real | np.bool_ | Decimal):
+        cells = objects([float(x) if isinstance(x, Decimal) else x for x in cells])
+        return np.array(np.where(missing, math.nan, cells).tolist())
+    return np.where(missing, np.array(None), cells)
+
+
+def _in_utc(time: Any) -> Any:
+    if getattr(time, "tzinfo", None) is None:
+        return time
+    return time.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+
+
+def values_of(series: Any) -> Array:
+    """Return a column's values, with NaN, NaT or None for whatever is missing."""
+    if series.dtype.is_numeric() or series.dtype.is_temporal():
+        values = series.to_numpy()
+        if values.dtype.kind != "O":
+            return values
+    # A missing category has a code, which to_numpy may pass off as a value.
+    return with_inferred_dtype(objects(series.to_list()))
+
+
+def local_values(table: Table) -> Array | None:
+    """Return a lone column's timestamps in their own zone, or None if it has none."""
+    found = _from_native(table)
+    if found is None or found.shape[1:] not in ((), (1,)):
+        return None
+    series = found if len(found.shape) == 1 else found.get_column(found.columns[0])
+    cells = [] if series.dtype.is_numeric() else series.to_list()
+    has_zone = any(getattr(x, "tzinfo", None) for x in cells)
+    return objects(cells)[:, None] if has_zone else None
+
+
+def frame_values(table: Table) -> Array | None:
+    """Return the cells of a frame or a series, or None if the table is neither."""
+    found = _from_native(table)
+    if found is None:
+        return None
+    if len(found.shape) == 1:
+        return values_of(found)
+    if not found.columns:
+        return np.empty(found.shape)
+    if all(kind.is_numeric() for kind in found.schema.values()):
+        values = found.to_numpy()
+        if values.dtype.kind != "O":
+            return values
+    columns = [values_of(series) for series in found.iter_columns()]
+    if any(x.dtype.kind not in "fiubc" for x in columns):
+        columns = [objects(x) for x in columns]
+    return np.column_stack(columns)
+
+
+def is_categorical(kind: Any) -> bool:
+    nw = narwhals()
+    return isinstance(kind, nw.Categorical | nw.Enum)
+
+
+def declared_order(series: Any) -> list[str] | None:
+    """Return a categorical column's categories as text, or None for another type."""
+    if not is_categorical(series.dtype):
+        return None
+    if isinstance(series.dtype, narwhals().Enum):
+        return [str(x) for x in series.dtype.categories]
+    if series.implementation.is_polars():  # its categories have no order of their own
+        return []
+    try:
+        categories = series.cat.get_categories().to_list()
+    except AttributeError:  # an Arrow dictionary inside pandas
+        categories = series.to_arrow().dictionary.to_pylist()
+    return [str(x) for x in categories]
+
+
+def series_like(series: Any, values: Array) -> Any:
+    """Return numbers or times as a column of the same name, and of a like type."""
+    nw, kind = narwhals(), series.dtype
+    new = nw.new_series(series.name, values, backend=series.implementation)
+    if isinstance(kind, nw.Datetime) and kind.time_zone:
+        return new.dt.replace_time_zone("UTC").dt.convert_time_zone(kind.time_zone)
+    is_alike = kind.is_temporal() if values.dtype.kind in "Mm" else kind.is_float()
+    return new.cast(kind) if is_alike else new

@@ -1,0 +1,111 @@
+"""Why a table cannot be used: signs that its file was not read as it was written."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from .._utils.messages import gathered_warnings, listing, warn
+from .._utils.typing import Table
+from .cells import as_array, lower_limit, read_cell, says_missing, upper_limit
+from .data_frames import as_frame, row_index
+from .labels import label_texts
+from .sheet import Column, Sheet
+
+UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
+
+
+@contextmanager
+def explain_misread_files(**tables: Table) -> Iterator[None]:
+    """Replace a refusal by its cause, if one of these tables shows one."""
+    try:
+        with gathered_warnings() as held:
+            yield
+    except ValueError as error:
+        cause = next(filter(None, _causes(tables)), None)
+        if cause is None:
+            raise
+        held.clear()  # they only followed from it
+        raise ValueError(cause) from error
+    finally:
+        for message, category in held.items():
+            warn(message, category)
+
+
+def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
+    for name, table in tables.items():
+        yield _header(table, name)
+    yield _transposition(tables.get("X"), tables.get("y"))
+    for name, table in tables.items():
+        if as_frame(table) is not None and min(table.shape) > 1:
+            yield _odd_rows(Sheet(table, name).columns, name)
+
+
+def _header(content: Table, table: str) -> str | None:
+    names = label_texts(content) or []
+    is_one_text = len(names) == 1 and as_array(content, table).dtype.kind == "O"
+    if is_one_text and re.search(r"\t|[;|,].*[;|,]|^sep=", names[0]):
+        return (
+            f"The header of {table} is an unsplit line ({names[0][:40]!r}). Read the "
+            "file with its own separator, as with sep=';' or sep='\\t'."
+        )
+    if len(names) == 1 and names[0].startswith("```"):
+        return (
+            f"The header of {table} is a Markdown fence ({names[0]!r}). Delete the "
+            "file's first and last lines."
+        )
+    unnamed = [name for name in names if UNNAMED.fullmatch(name)]
+    if len(unnamed) > max(len(names) / 2, 1):
+        return (
+            f"Most columns of {table} have no name ({unnamed[0]!r}), as when a title "
+            "stands above the header. Read the file with skiprows= or header=."
+        )
+    return None
+
+
+def _transposition(X: Table, y: Table) -> str | None:
+    shapes: list[Any] = [getattr(table, "shape", ()) for table in (X, y)]
+    if [*map(len, shapes)] != [2, 2] or shapes[0][0] == shapes[1][0]:
+        return None
+    n, index = shapes[0][0], row_index(X)
+    shared = {*map(str, () if index is None else index)} & {*(label_texts(y) or ())}
+    if n != shapes[1][1] and 2 * len(shared) <= n:
+        return None
+    return (
+        f"X has {n} rows, and y has the shape {shapes[1]}: inconsistent numbers of "
+        "samples. y seems to be transposed, with one sample a column. Pass y.T."
+    )
+
+
+def _odd_rows(columns: list[Column], table: str) -> str | None:
+    """Look for blank rows, and a row of units or a second header."""
+    blank = np.all([column.missing for column in columns], axis=0)
+    if blank.any():
+        return (
+            f"{table} is blank (NaN) in {listing('row', np.flatnonzero(blank))} "
+            "(counting from 0). Drop those rows from the whole table, as with "
+            "dropna(how='all')."
+        )
+    texts = [
+        x.values for x in columns if x.values.dtype.kind == "O" and len(x.values) > 3
+    ]
+    words = [[isinstance(x, str) and _is_word(x) for x in cells] for cells in texts]
+    # Only columns that are otherwise numbers can show such a row.
+    odd = [x for x in words if 0 < sum(x) <= 2]
+    if len(odd) >= max(2, len(columns) / 3) and (rows := np.all(odd, axis=0)).any():
+        return (
+            f"{table} has text where numbers belong across "
+            f"{listing('row', np.flatnonzero(rows))} (counting from 0), which looks "
+            "like a row of units or a repeated header. Drop it, as with skiprows=[1]."
+        )
+    return None
+
+
+def _is_word(text: str) -> bool:
+    return (
+        read_cell(text) is None
+        and lower_limit(text) is None
+        and not (says_missing(text) or upper_limit(text))
+    )

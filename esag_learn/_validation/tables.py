@@ -1,0 +1,179 @@
+"""The one place where users' tables become float arrays."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._utils.messages import listing
+from .._utils.typing import Array, Table
+from .arguments import (
+    MAX_DIMENSION,
+    MAX_LOW_RANK_DIMENSION,
+    check_cells,
+    check_dimension,
+)
+from .cells import as_array, read_cells
+from .column_checks import (
+    warn_about_columns,
+    warn_if_angles,
+    warn_if_categorical,
+    warn_if_compositions,
+)
+from .data_frames import NamedArray, local_values
+from .labels import column_names, locate
+
+
+def check_is_table(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        raise ValueError(
+            f"{name} must be a 2D table with one sample a row; got shape "
+            f"{shape}. Reshape your data with reshape(1, -1) if it is one "
+            "sample, or reshape(-1, 1) if it is one column."
+        )
+    if shape[0] == 0:
+        raise ValueError(f"{name} has 0 samples. Pass at least one row.")
+
+
+def refuse_missing(missing: Array, name: str, names: list[str] | None) -> None:
+    if missing.any():
+        raise ValueError(
+            f"{name} contains NaN (missing values) in {locate(missing, names)}. "
+            "Drop those rows or impute the values."
+        )
+
+
+def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
+    """Return a finite (n, p) float array. It may be the caller's: do not write."""
+    values = as_array(table, name)
+    check_is_table(values.shape, name)
+    if values.shape[1] < min_columns:
+        raise ValueError(
+            f"{name} has {values.shape[1]} feature(s) (shape={values.shape}) while a "
+            f"minimum of {min_columns} is required. Pass more columns."
+        )
+    if values.dtype.kind not in "fiub":
+        values = read_cells(values, name, column_names(table))
+    values = values.astype(float, copy=False)
+    if not np.isfinite(values).all():
+        refuse_missing(np.isnan(values), name, column_names(table))
+        where = locate(np.isinf(values), column_names(table))
+        raise ValueError(
+            f"{name} contains infinity in {where}. Drop those rows or impute the "
+            "values."
+        )
+    if values is not table:
+        warn_if_categorical(table, values, name)
+    return values
+
+
+def check_no_zero_rows(sizes: Array, name: str) -> None:
+    if not sizes.all():
+        raise ValueError(
+            f"{name} is all zero in {listing('row', np.flatnonzero(sizes == 0))} "
+            "(counting from 0), and such a row has no direction. Drop those rows."
+        )
+
+
+def as_directions(
+    table: Table,
+    name: str,
+    *,
+    d: int | None = None,
+    check: str = "scale",
+    most: int = MAX_LOW_RANK_DIMENSION,
+) -> Array:
+    """Return the rows scaled to length 1, as the columns of a new (d, n) array.
+
+    Warnings `doubt` the rows' "scale", their "columns" as well, or nothing ("").
+    """
+    shape: Any = getattr(table, "shape", ())
+    if len(shape) == 2 and shape[1] > 1:
+        check_dimension(shape[1], name, most)  # before anything is copied
+        if sparse.issparse(table) and shape[1] > MAX_DIMENSION:
+            check_cells(shape, name, "Take fewer rows or columns.")
+    rows = as_matrix(table, name)
+    check_dimension(rows.shape[1], name, most)
+    if d not in (None, rows.shape[1]):
+        raise ValueError(
+            f"{name} has {rows.shape[1]} columns, where directions with d = {d} are "
+            "expected. Pass one direction a row."
+        )
+    columns = np.array(rows.T, order="C")
+    squares = np.einsum("jn,jn->n", columns, columns)
+    least, most = squares.min(), squares.max()
+    if not 1e-200 < least <= most < 1e200:
+        largest = np.maximum(columns.max(axis=0), -columns.min(axis=0))
+        check_no_zero_rows(largest, name)
+        columns /= largest
+        squares = np.einsum("jn,jn->n", columns, columns)
+    elif check and not 0.999 < least <= most < 1.001:
+        warn_if_compositions(columns.T, np.sqrt(squares), name)
+        if check == "columns":
+            warn_about_columns(columns.T, name, column_names(table))
+            warn_if_angles(columns.T, name, column_names(table))
+    columns /= np.sqrt(squares, out=squares)
+    return columns
+
+
+def as_weights(sample_weight: Table, n: int) -> Array | None:
+    """Return None, or n finite weights >= 0 that are not all zero."""
+    if sample_weight is None:
+        return None
+    weights = as_array(sample_weight, "sample_weight")
+    if weights.ndim == 0:
+        weights = np.full(n, weights)
+    if weights.shape != (n,):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}, but there are {n} rows. "
+            "Pass one weight a row."
+        )
+    weights = as_matrix(weights[:, None], "sample_weight")[:, 0]
+    if (weights < 0).any():
+        rows = listing("row", np.flatnonzero(weights < 0))
+        raise ValueError(f"sample_weight is negative in {rows}. Use weights >= 0.")
+    if not weights.any():
+        raise ValueError("Every sample weight is zero. Give some rows a weight.")
+    return weights
+
+
+def weights_of(sample_weight: Table, n: int) -> Array:
+    weights = as_weights(sample_weight, n)
+    return np.ones(n) if weights is None else weights
+
+
+def is_uneven(weights: Array | None) -> bool:
+    return weights is not None and bool(np.ptp(weights))
+
+
+def weighted_mean(values: Array, sample_weight: Table) -> float:
+    return float(np.average(values, weights=as_weights(sample_weight, len(values))))
+
+
+def check_same_length(n_rows: int, n_targets: int) -> None:
+    if n_rows != n_targets:
+        raise ValueError(
+            f"X has {n_rows} rows and y has {n_targets}: inconsistent numbers of "
+            "samples. Pass one row of y for each row of X."
+        )
+
+
+def shape_of(table: Table) -> tuple[int, ...]:
+    """Return a table's shape, without a copy where the table knows it."""
+    shape = getattr(table, "shape", None)
+    return tuple(shape) if shape is not None else as_array(table, "the table").shape
+
+
+def as_columns(y: Table) -> Table:
+    """Make a vector a table of one column, under its name if it has one."""
+    if len(shape_of(y)) != 1:
+        return y
+    name = getattr(y, "name", None)
+    cells = local_values(y)
+    cells = as_array(y, "y")[:, None] if cells is None else cells
+    return NamedArray(cells, [name] if name else None)
+
+
+def table_width(table: Table, name: str) -> int:
+    shape = shape_of(table)
+    return shape[1] if len(shape) == 2 else as_matrix(table, name).shape[1]
