@@ -285,7 +285,6 @@ class AngleRegressor(TableRegressor):
     shape_alpha_ = FittedAttribute("sphere.model.shape_alpha")
     _SEARCHED = "df", "shape_alpha"
     period: float | None = None
-    _ADDED_IN_FORMAT_5 = "groups", "period"
 
     def __init__(
         self,
@@ -338,11 +337,6 @@ class AngleRegressor(TableRegressor):
             X, fit_angles(self._options(), X, require_response(y), "y", sample_weight)
         )
         return self
-
-    def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
-        names, unit = state.pop("_angle_names"), (state["convention"], state["degrees"])
-        response = Angles.named(*unit, len(names), names)
-        return FittedAngles(response=response, is_flat=state.pop("_is_flat"), **shared)
 
     @warns_caller
     def predict(self, X: Table) -> Array:

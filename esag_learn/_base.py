@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
@@ -18,10 +18,8 @@ from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._distribution.frames import EigenFrame
 from ._esag import ESAG, esag_of
 from ._persistence import Saved
-from ._settings import with_rank
 from ._solvers.em import FittedComponents
 from ._utils.typing import Array, Table
 from ._validation.arguments import check_count, check_non_negative
@@ -53,15 +51,6 @@ class Estimator(Saved, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        if "n_features_in_" in state:
-            state = {"_labels": None, **self._fitted_in_format_1(state), **state}
-        return super()._from_format_1(state)
-
-    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        """Return the fitted attributes that format 2 added."""
-        return {}
 
     def _note_columns(self, X: Table) -> None:
         """Record X's columns. Call it once the fit has succeeded."""
@@ -150,26 +139,7 @@ class FittedAttribute:
 class DensityModel(RecordedEstimator):
     """A model of directions as they are given."""
 
-    _ADDED_IN_FORMAT_2: ClassVar = {"df": math.inf}
     df_ = FittedAttribute()
-
-    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        return {"df_": math.inf, "_df_was_chosen": False}
-
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        if "df_" in state:
-            tails = taken(state, "df_ _df_was_chosen")
-            state["_fitted"] = self._record_of_format_3(state, tails)
-        return state
-
-    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
-        """Take the fitted attributes out of the state, and return them as a record."""
-        raise NotImplementedError
-
-
-def taken(state: dict[str, Any], names: str) -> dict[str, Any]:
-    """Pop attributes, under their names as fields."""
-    return {name.strip("_"): state.pop(name) for name in names.split()}
 
 
 def stopping_rule(estimator: Any) -> dict[str, Any]:
@@ -306,12 +276,3 @@ class Components(DensityModel):
 
     def _log_joint(self, X: Table) -> Array:
         return fitted_of(self).log_joint(read_directions(self, X))
-
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        return super()._from_format_3(with_rank(state))
-
-    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
-        del state["mu_"]
-        shares = state.pop("priors_" if "priors_" in state else "weights_")
-        frames = EigenFrame(*state.pop("_parts"))
-        return FittedComponents(frames=frames, shares=shares, **tails)

@@ -5,7 +5,6 @@ The check that a classifier's probabilities mean what they say.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -161,9 +160,6 @@ class ESAGClassifier(ClassifierMixin, Components):
         self.n_iter_ = max(1, int(fits.n_iter.max()))
         self.converged_ = bool(fits.converged.all())
         return self
-
-    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
 
     def _check_priors(self, classes: Array, totals: Array) -> Array:
         if self.priors is None:

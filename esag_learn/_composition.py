@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from ._base import DensityScore, FittedAttribute, fitted_of, taken
+from ._base import DensityScore, FittedAttribute, fitted_of
 from ._persistence import public
-from ._responses.composition import CensoredComposition
-from ._responses.detection_limits import Detection
 from ._solvers.censored.amounts import Amounts
 from ._tables.base import Options, TableModel, TableRegressor, require_response
 from ._tables.composition_fit import fit_composition
-from ._tables.fitted_composition import FittedComposition, FullShapeComposition
+from ._tables.fitted_composition import FittedComposition
 from ._utils.messages import warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count, penalty_or_auto
@@ -32,26 +30,12 @@ class CompositionModel(TableModel):
 
     rank_, loadings_ = FittedAttribute(), FittedAttribute()
 
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        return super()._from_format_3({**state, "rank": "auto"})
-
     def _shown_settings(self) -> tuple[str, ...]:
         return self._SEARCHED if self.rank_ is None else ("power", "df", "rank")
 
     def _read(self, table: Table, name: str, n: int | None = None) -> Amounts:
         limits, model = self.detection_limits, type(self).__name__
         return fitted_of(self).read(table, name, limits, model, n)
-
-    def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
-        detection = Detection(**state.pop("_detection"))
-        return FullShapeComposition(
-            response=CensoredComposition(
-                state.pop("parts_"), state.pop("power_"), detection=detection
-            ),
-            labels=state.pop("_part_labels"),
-            **taken(state, "_usual _shifts"),
-            **shared,
-        )
 
 
 @public("esag_learn")

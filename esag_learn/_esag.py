@@ -6,7 +6,6 @@ Checks of the parameters that users give to `ESAG`.
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ._distribution.parameterization import (
     paine_from_frame,
 )
 from ._persistence import public
-from ._region import Framed, Region, map_rows
+from ._region import Region, Saved, map_rows
 from ._utils.messages import listing
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
@@ -35,7 +34,7 @@ from ._validation.labels import check_row_order
 
 
 @public("esag_learn")
-class ESAG(Framed):
+class ESAG(Saved):
     """The elliptically symmetric angular Gaussian distribution.
 
     It is the law of X/‖X‖ for X ~ N(μ, V), where Vμ = μ and det V = 1. With a leading
@@ -64,8 +63,6 @@ class ESAG(Framed):
     >>> esag.logpdf(Y).shape
     (500,)
     """
-
-    _ADDED_IN_FORMAT_2: ClassVar = {"_df": math.inf}
 
     def __init__(self, mu: Table, gamma: Table = None, *, df: float = math.inf) -> None:
         check_row_order(mu=mu, gamma=gamma)

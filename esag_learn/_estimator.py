@@ -2,17 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
-from ._base import FittedAttribute, SphereDensity, fitted_of, stopping_rule, taken
+from ._base import FittedAttribute, SphereDensity, fitted_of, stopping_rule
 from ._checks.marginal import Wording, check_enough_rows, checked_fit
-from ._distribution.frames import EigenFrame
 from ._distribution.laws import radial_law
 from ._esag import ESAG, esag_of
 from ._persistence import public
-from ._settings import choose_alpha_and_df, choose_shape, most_columns, with_rank
+from ._settings import choose_alpha_and_df, choose_shape, most_columns
 from ._solvers.marginal.fitted_marginal import FittedMarginal
 from ._solvers.marginal.samples import Sample
 from ._solvers.marginal.solver import MAX_ITER, TOL
@@ -202,24 +198,6 @@ class ESAGEstimator(SphereDensity):
     @property
     def covariance_(self) -> Array:
         return self.distribution_.covariance
-
-    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        return {**super()._fitted_in_format_1(state), "alpha_": state["alpha"]}
-
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        return super()._from_format_3(with_rank(state))
-
-    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
-        old = taken(state, "concentration_ eigenvalues_ _axes mu_ mean_direction_")
-        return FittedMarginal(
-            frame=EigenFrame(
-                np.array(old["concentration"]), old["eigenvalues"], old["axes"]
-            ),
-            tol=state["tol"],
-            max_iter=state["max_iter"],
-            **taken(state, "_blocks alpha_ log_likelihood_ n_iter_ converged_"),
-            **tails,
-        )
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Draw directions from the fitted distribution.

@@ -1,16 +1,28 @@
-"""What keeps a pickle readable by later releases."""
+"""What keeps a pickle readable by later releases, and every migration of one.
 
+A pickle holds plain arrays, numbers and strings. It names its class by the public
+module, and each record inside by the name that `stored` gave it. So private code can
+move freely. When what is stored changes, `FORMAT_VERSION` rises, and one more function
+at the end of this file turns the old state into the new.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import fields, is_dataclass
 from importlib import import_module
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 FORMAT_VERSION = 5
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
-_RECORDS: dict[str, type] = {}
+_RECORDS: dict[str, Any] = {}
 _NAMES: dict[type, str] = {}
+_PUBLIC_CLASSES: set[type] = set()
+
+State = dict[str, Any]
 
 
 def restorer(module: str) -> Callable[[str], Any]:
@@ -38,6 +50,7 @@ def public(module: str) -> Callable[[_Class], _Class]:
             return import_module(module)._restore, (cls.__name__,), *usual[2:]
 
         cls.__reduce_ex__ = reduce
+        _PUBLIC_CLASSES.add(cls)
         return cls
 
     return decorate
@@ -72,18 +85,13 @@ def _typed(value: Any) -> Any:
 
 
 class Saved:
-    """Stamps pickles with a format version. Migrations belong in `__setstate__`."""
+    """An object whose pickles carry a format version, and are migrated on loading."""
 
-    # What format 2 added to a class, with the values that keep format 1's behaviour.
-    _ADDED_IN_FORMAT_2: ClassVar[dict[str, Any]] = {}
-    # What format 5 added. The class's own value keeps the older behaviour.
-    _ADDED_IN_FORMAT_5: ClassVar[tuple[str, ...]] = ()
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         state = {name: _plain(value) for name, value in vars(self).items()}
         return {**state, "_format_version": FORMAT_VERSION}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         state = dict(state)
         version = state.pop("_format_version")
         if version > FORMAT_VERSION:
@@ -91,25 +99,210 @@ class Saved:
                 f"This {type(self).__name__} was saved in format {version}, and this "
                 f"release reads formats up to {FORMAT_VERSION}. Upgrade esag-learn."
             )
-        state = {name: _typed(value) for name, value in state.items()}
-        migrations = (
-            self._from_format_1,
-            self._from_format_2,
-            self._from_format_3,
-            self._from_format_4,
+        # A user's subclass is migrated as the public class from which it derives.
+        owner = next(x for x in type(self).__mro__ if x in _PUBLIC_CLASSES).__name__
+        for migrate in _MIGRATIONS[version - 1 :]:
+            state = migrate(owner, state)
+        self.__dict__.update({name: _typed(value) for name, value in state.items()})
+
+
+# Each migration takes the name of a public class and its plain state. A setting that a
+# format added gets the value that keeps the older behaviour.
+
+_SPHERE_MODELS = "ESAGEstimator", "ESAGRegressor", "ESAGMixture", "ESAGClassifier"
+_COMPOSITION_MODELS = "CompositionEstimator", "CompositionRegressor"
+
+
+def _record(name: str, /, **content: Any) -> State:
+    return {_RECORD: name, **content}
+
+
+def _positional(name: str, values: Sequence[Any]) -> Any:
+    """Rebuild a record that an older format kept as a bare sequence."""
+    return _RECORDS[name](*values)
+
+
+def _popped(state: State, names: str) -> State:
+    """Take attributes out of the state, under their names without underscores."""
+    return {name.strip("_"): state.pop(name) for name in names.split()}
+
+
+def _to_format_2(owner: str, state: State) -> State:
+    """Add heavy tails, shrinkage, the lasso and the power of compositions."""
+    added: dict[str, State] = {
+        "ESAG": {"_df": math.inf},
+        "Region": {"_origin": {}},
+        "BootstrapResult": {"_origin": {}},
+        "ESAGRegressor": {"l1_ratio": 0.0, "shape_alpha": 0.0, "verbose": False},
+        "CompositionToSphere": {"power": 0.5, "zeros": "keep"},
+    }
+    state |= added.get(owner, {})
+    if owner in _SPHERE_MODELS:
+        state["df"] = math.inf
+    if owner == "HypothesisResult":
+        method = "chi2" if state["null_distribution"] is None else "bootstrap"
+        state |= {"method": method, "robust_pvalue": None}
+    if "n_features_in_" not in state:  # it is not a fitted estimator
+        return state
+
+    state.setdefault("_labels", None)
+    if owner in _SPHERE_MODELS:
+        state |= {"df_": math.inf, "_df_was_chosen": False}
+    if owner in ("ESAGEstimator", "ESAGClassifier"):
+        state["alpha_"] = state["alpha"]
+    elif owner == "ESAGRegressor":
+        # Only inference needs the columns and the marginal fit, and it refits.
+        none = np.arange(0)
+        state |= {"shape_alpha_": 0.0, "_columns": [none, none], "_marginal_parts": ()}
+    elif owner == "CompositionToSphere":
+        state |= {"power_": 0.5, "_replacement": 0.0}
+    return state
+
+
+def _to_format_3(owner: str, state: State) -> State:
+    """Add the units of a table, and each output's own p-value."""
+    if owner == "CompositionToSphere" and "power_" in state:
+        state["_unit"] = False, 0.0, math.inf  # the totals were not kept, so any pass
+    elif owner == "StandardErrors":
+        state["units"] = "mu"
+    elif owner == "EffectsResult":
+        unknown = np.full(state["estimate"].shape, np.nan)
+        state |= {"part_pvalue": unknown, "part_qvalue": unknown.copy()}
+        state["scale"] = "difference"
+    return state
+
+
+def _to_format_4(owner: str, state: State) -> State:
+    """Gather a fit's loose attributes into one record, and add `rank`."""
+    if owner in _SPHERE_MODELS and owner != "ESAGRegressor":
+        state["rank"] = None
+        if "n_features_in_" in state:
+            is_isotropic = isinstance(state["shape"], str) and state["shape"] != "full"
+            state["rank_"] = 0 if is_isotropic else None
+    elif owner in _COMPOSITION_MODELS:
+        state["rank"] = "auto"
+
+    if "_sphere" in state:
+        state["_fitted"] = _table_record(owner, state)
+    elif owner in _SPHERE_MODELS and "df_" in state:
+        state["_fitted"] = _sphere_record(owner, state)
+    elif "_parts" in state:
+        state["_frame"] = _positional("eigenframe", state.pop("_parts"))
+    if "_origin" in state:
+        state["_response"] = _response_record(state.pop("_origin") or {})
+    if "_detection" in state:  # an imputer's
+        state["_detection"] = _record("detection", **state["_detection"])
+    return state
+
+
+def _sphere_record(owner: str, state: State) -> State:
+    tails = _popped(state, "df_ _df_was_chosen")
+    if owner == "ESAGEstimator":
+        del state["mu_"], state["mean_direction_"]
+        rho, *shape = _popped(state, "concentration_ eigenvalues_ _axes").values()
+        return _record(
+            "marginal fit",
+            frame=_positional("eigenframe", [np.array(rho), *shape]),
+            tol=state["tol"],
+            max_iter=state["max_iter"],
+            **_popped(state, "_blocks alpha_ log_likelihood_ n_iter_ converged_"),
+            **tails,
         )
-        for migrate in migrations[version - 1 :]:
-            state = migrate(state)
-        self.__dict__.update(state)
+    if owner == "ESAGRegressor":
+        model = [state.pop("_link_name"), *state.pop("_columns")]
+        model += [state["fit_intercept"], state["alpha"], state["l1_ratio"]]
+        model += [state.pop("shape_alpha_"), state["n_init"]]
+        model += [state["tol"], state["max_iter"]]
+        marginal = state.pop("_marginal_parts")
+        return _record(
+            "regression fit",
+            model=_positional("specification", model),
+            marginal=_positional("eigenframe", marginal) if marginal else None,
+            names=state.pop("_target_names"),
+            **_popped(state, "mu_intercept_ mu_coef_ gamma_intercept_ gamma_coef_"),
+            **_popped(state, "reference_axes_ _mean_covariates _objective"),
+            **_popped(state, "log_likelihood_ start_log_likelihoods_ _n_parameters"),
+            **_popped(state, "n_iter_ converged_"),
+            **tails,
+        )
+    del state["mu_"]
+    return _record(
+        "components",
+        frames=_positional("eigenframe", state.pop("_parts")),
+        shares=state.pop("priors_" if owner == "ESAGClassifier" else "weights_"),
+        **tails,
+    )
 
-    def _from_format_4(self, state: dict[str, Any]) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._ADDED_IN_FORMAT_5} | state
 
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        return state
+def _table_record(owner: str, state: State) -> State:
+    del state["df_"], state["_fingerprint"]
+    shared = {
+        "formula": _formula_record(state.pop("_coding")),
+        # The regressor inside has been loaded, and migrated, by now.
+        "sphere": vars(state.pop("_sphere"))["_fitted"],
+    }
+    if owner == "AngleRegressor":
+        names, unit = state.pop("_angle_names"), (state["convention"], state["degrees"])
+        response = _RECORDS["angles"].named(*unit, len(names), names)
+        is_flat = state.pop("_is_flat")
+        return _record("angles fit", response=response, is_flat=is_flat, **shared)
+    response = _record(
+        "censored composition",
+        names=state.pop("parts_"),
+        power=state.pop("power_"),
+        detection=_record("detection", **state.pop("_detection")),
+    )
+    return _record(
+        "full parts fit",
+        response=response,
+        labels=state.pop("_part_labels"),
+        **_popped(state, "_usual _shifts"),
+        **shared,
+    )
 
-    def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
-        return state
 
-    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        return {**self._ADDED_IN_FORMAT_2, **state}
+def _formula_record(old: State) -> State:
+    """Format 3 kept no reference levels. Only inference needs them, and it refits."""
+    names, levels = old["names"], old["levels"]
+    return _record(
+        "formula",
+        names=names,
+        by_name=old["by_name"],
+        sources=tuple(
+            _positional("source", [j, names[j], kind, levels.get(j, {})])
+            for j, kind in old["kinds"].items()
+        ),
+        sides=tuple(_record("side", **side) for side in old["sides"]),
+        covariates=tuple(old["covariates"]),
+        terms=tuple(_record("term", **term) for term in old["terms"]),
+    )
+
+
+def _response_record(origin: State) -> State:
+    kept: State = {"names": [], **origin}
+    if "convention" in kept:
+        kept = {"degrees": None, "angle_names": kept.pop("outputs", []), **kept}
+        return _record("angles", **kept)
+    if "detection" in kept:
+        kept["detection"] = _record("detection", **kept["detection"])
+        return _record("censored composition", **kept)
+    return _record("composition" if "power" in kept else "vectors", **kept)
+
+
+def _to_format_5(owner: str, state: State) -> State:
+    """Add groups, periods, and what fold changes report."""
+    reported = "mean_share prevalence baseline baseline_change contrast_pvalue by"
+    added: dict[str, State] = {
+        "AnglesToSphere": {"period": None},
+        "AngleRegressor": {"groups": None, "period": None},
+        "CompositionRegressor": {"groups": None},
+        "AnovaResult": {"shuffled": False, "least_pvalue": math.nan},
+        "EffectsResult": {
+            "least_pvalue": math.nan,
+            **dict.fromkeys([*reported.split(), "by_values"]),
+        },
+    }
+    return added.get(owner, {}) | state
+
+
+_MIGRATIONS = _to_format_2, _to_format_3, _to_format_4, _to_format_5

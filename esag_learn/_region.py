@@ -7,15 +7,13 @@ Pairs users' rows with one distribution, or with one distribution a row.
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from ._distribution.frames import EigenFrame, Frame
+from ._distribution.frames import Frame
 from ._persistence import Saved, public
 from ._responses.angles import Angles
-from ._responses.composition import CensoredComposition, Composition
-from ._responses.detection_limits import Detection
 from ._responses.vectors import Response
 from ._utils.reports import Report, data_frame, figures
 from ._utils.typing import Array, Table
@@ -23,37 +21,12 @@ from ._validation.arguments import check_count
 from ._validation.cells import as_array
 from ._validation.tables import as_directions, shape_of
 
-
-class Framed(Saved):
-    _frame: Frame
-
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        state["_frame"] = EigenFrame(*state.pop("_parts"))
-        if "_origin" in state:
-            state["_response"] = response_from(state.pop("_origin"))
-        return state
-
-
-def response_from(origin: Response | dict[str, Any] | None) -> Response:
-    """Also read the dict that formats 2 and 3 kept of a response."""
-    if isinstance(origin, Response):
-        return origin
-    kept: dict[str, Any] = {"names": [], **(origin or {})}
-    if "convention" in kept:
-        kept = {"degrees": None, "angle_names": kept.pop("outputs", []), **kept}
-        return Angles(**kept)
-    if "detection" in kept:
-        kept["detection"] = Detection(**kept["detection"])
-        return CensoredComposition(**kept)
-    return Composition(**kept) if "power" in kept else Response(**kept)
-
-
 _MOST_SHOWN = 10
 _MOST_PRINTED = 200  # coordinates; the semi-axes of more may take a d × d matrix
 
 
 @public("esag_learn")
-class Region(Framed):
+class Region(Saved):
     """The directions within an elliptical cone about a centre.
 
     Regions come from `ESAG.region` and `esag_learn.inference`; they are not built
@@ -75,8 +48,6 @@ class Region(Framed):
     [0.18, 0.34]
     """
 
-    _ADDED_IN_FORMAT_2: ClassVar = {"_origin": {}}
-
     def __init__(
         self,
         frame: Frame,
@@ -84,7 +55,7 @@ class Region(Framed):
         level: float,
         origin: Response | None = None,
     ) -> None:
-        self._response = response_from(origin)
+        self._response = origin or Response([])
         self._frame = frame
         self._angle = np.asarray(angle)
         self.level = level

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from sklearn.utils import Tags
@@ -16,9 +16,7 @@ from ._base import (
     fitted_of,
     read_covariates,
     stopping_rule,
-    taken,
 )
-from ._distribution.frames import EigenFrame
 from ._esag import ESAG, esag_of
 from ._persistence import public
 from ._regression_data import RegressionData, as_response, read_response
@@ -138,13 +136,6 @@ class ESAGRegressor(RegressionScore, DensityModel):
     (5,)
     """
 
-    _ADDED_IN_FORMAT_2: ClassVar = {
-        "df": math.inf,
-        "l1_ratio": 0.0,
-        "shape_alpha": 0.0,
-        "verbose": False,
-    }
-
     _fitted: FittedRegression
     mu_intercept_, mu_coef_ = FittedAttribute(), FittedAttribute()
     gamma_intercept_, gamma_coef_ = FittedAttribute(), FittedAttribute()
@@ -250,29 +241,6 @@ class ESAGRegressor(RegressionScore, DensityModel):
             return None
         is_alike = last.model.link == model.link and last.mu_coef.shape == size
         return (last.coefficients, last.link) if is_alike else None
-
-    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        added = {
-            "shape_alpha_": 0.0,
-            "_columns": [np.arange(0)] * 2,
-            "_marginal_parts": (),
-        }
-        return {**super()._fitted_in_format_1(state), **added}
-
-    def _record_of_format_3(self, state: dict[str, Any], tails: dict[str, Any]) -> Any:
-        settings = "fit_intercept alpha l1_ratio shape_alpha_ n_init tol max_iter"
-        model = [state.pop("_link_name"), *state.pop("_columns")]
-        model += [state[name] for name in settings.split()]
-        marginal, _ = state.pop("_marginal_parts"), state.pop("shape_alpha_")
-        return FittedRegression(
-            model=Specification(*model),
-            marginal=EigenFrame(*marginal) if marginal else None,
-            names=state.pop("_target_names"),
-            **taken(state, "mu_intercept_ mu_coef_ gamma_intercept_ gamma_coef_"),
-            **taken(state, "reference_axes_ _mean_covariates _objective _n_parameters"),
-            **taken(state, "log_likelihood_ start_log_likelihoods_ n_iter_ converged_"),
-            **tails,
-        )
 
     def predict(self, X: Table) -> Array:
         """Return the mean directions.

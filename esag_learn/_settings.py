@@ -140,10 +140,3 @@ def choose_shape(
         )
     shape = Shape.of_rank(rank, d, n)
     return shape, shape.rank
-
-
-def with_rank(state: dict[str, Any]) -> dict[str, Any]:
-    """Add what format 4 added to a saved model."""
-    if "n_features_in_" in state:
-        state["rank_"] = 0 if _is(state["shape"], "isotropic") else None
-    return {**state, "rank": None}

@@ -81,24 +81,6 @@ class Formula(NamedTuple):
     # (q, 1 + p) sums of μ's covariates that were 0 in every row, in standard deviations
     relations: Array | None = None
 
-    @classmethod
-    def of_format_3(cls, old: dict[str, Any]) -> "Formula":
-        """It kept no references. Only a study needs them, and it refits the model."""
-        names, levels = old["names"], old["levels"]
-        sources = [
-            Source(j, names[j], x, levels.get(j, {})) for j, x in old["kinds"].items()
-        ]
-        sides = tuple(Side(**side) for side in old["sides"])
-        terms = tuple(Term(**term) for term in old["terms"])
-        return cls(
-            names,
-            old["by_name"],
-            tuple(sources),
-            sides,
-            tuple(old["covariates"]),
-            terms,
-        )
-
     @property
     def n_mean(self) -> int:
         """The number of covariates that are μ's."""

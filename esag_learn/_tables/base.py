@@ -7,7 +7,7 @@ What the table models share.
 
 import hashlib
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -139,21 +139,6 @@ class TableModel(RecordedEstimator):
     def _options(self) -> Options:
         return Options(**self.get_params(deep=False))
 
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        if "_sphere" in state:
-            del state["df_"], state["_fingerprint"]
-            formula, sphere = (
-                Formula.of_format_3(state.pop("_coding")),
-                state.pop("_sphere"),
-            )
-            state["_fitted"] = self._record_of_format_3(
-                state, formula=formula, sphere=fitted_of(sphere)
-            )
-        return state
-
-    def _record_of_format_3(self, state: dict[str, Any], **shared: Any) -> Any:
-        raise NotImplementedError
-
     def _shown_settings(self) -> tuple[str, ...]:
         return self._SEARCHED
 
@@ -196,7 +181,6 @@ def options_of(model: TableModel) -> Options:
 
 
 class TableRegressor(RegressionScore, TableModel):
-    _ADDED_IN_FORMAT_5: ClassVar[tuple[str, ...]] = ("groups",)
     terms_ = FittedAttribute("formula.term_names")
 
     @property

@@ -64,8 +64,6 @@ class AnovaResult(Saved, Reported):
     shuffled: Any = False
     least_pvalue: Any = np.nan
 
-    _ADDED_IN_FORMAT_5 = "shuffled", "least_pvalue"
-
     def _rows(self) -> list[tuple[Any, ...]]:
         columns = (
             self.df,

@@ -1,14 +1,14 @@
 """What `bootstrap` returns."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._distribution.frames import Frame
 from .._persistence import public
-from .._region import Framed, Region, response_from
+from .._region import Region, Saved
 from .._responses.vectors import Response
 from .._utils.reports import Report, Reported, data_frame, figures
 from .._utils.typing import Array
@@ -30,7 +30,7 @@ _TECHNICAL = (
 
 
 @public("esag_learn.inference")
-class BootstrapResult(Framed, Reported):
+class BootstrapResult(Saved, Reported):
     """Estimates with their bootstrap replicates. It comes from `bootstrap`.
 
     It prints what is easiest to interpret first, and no constants. `to_frame` has all.
@@ -56,8 +56,6 @@ class BootstrapResult(Framed, Reported):
     True
     """
 
-    _ADDED_IN_FORMAT_2: ClassVar = {"_origin": {}}
-
     def __init__(
         self,
         estimate: dict[str, Array],
@@ -72,7 +70,7 @@ class BootstrapResult(Framed, Reported):
         self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
         self._labels, self._method = labels, method
         self._frame, self._pivots = frame, pivots
-        self._response = response_from(origin)
+        self._response = origin or Response([])
 
     @property
     def standard_error(self) -> dict[str, Array]:

@@ -99,29 +99,9 @@ class EffectsResult(Saved, Reported):
     by: str | None = None
     by_values: Array | None = None
 
-    _ADDED_IN_FORMAT_5 = (
-        "least_pvalue",
-        "mean_share",
-        "prevalence",
-        "baseline",
-        "baseline_change",
-        "contrast_pvalue",
-        "by",
-        "by_values",
-    )
-
     def __post_init__(self) -> None:
         for name in "part_pvalue", "part_qvalue":
             setattr(self, name, getattr(self, name) + np.zeros(np.shape(self.estimate)))
-
-    def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
-        unknown = np.full(state["estimate"].shape, np.nan)
-        return {
-            **state,
-            "part_pvalue": unknown,
-            "part_qvalue": unknown.copy(),
-            "scale": "difference",
-        }
 
     def to_frame(self) -> Any:
         """Return a row for each feature and output.

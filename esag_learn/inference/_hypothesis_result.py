@@ -73,10 +73,6 @@ class HypothesisResult(Saved, Reported):
     method: str = "bootstrap"
     robust_pvalue: float | None = None
 
-    def _from_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        method = "chi2" if state["null_distribution"] is None else "bootstrap"
-        return {**state, "method": method, "robust_pvalue": None}
-
     def to_frame(self) -> Any:
         """Return the attributes but `null_distribution`, so that tests can be stacked.
 

@@ -70,9 +70,6 @@ class StandardErrors(Saved, Reported):
     kind: str
     units: str = "mu"
 
-    def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
-        return {**state, "units": "mu"}
-
     def _rows(self) -> list[list[Any]]:
         columns = self.estimate, self.standard_error, self.z, self.pvalue
         values = np.column_stack([x.T.ravel() for x in columns]).tolist()

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._distribution.frames import Frame
 from .._persistence import public
-from .._region import Region, outline_of, response_from
+from .._region import Region, outline_of
 from .._responses.angle_checks import ELEVATION
 from .._responses.angles import Angles
 from .._responses.composition import as_composition
@@ -87,7 +87,7 @@ class RegionDisplay(Display):
         means: Sequence[Mean] = (),
     ) -> None:
         d = frames.d
-        self._response = response_from(origin or response_after(steps, names))
+        self._response = origin or response_after(steps, names)
         if check_choice("kind", kind, ["auto", *_DIMENSIONS]) == "auto":
             three = "net" if contours else self._response.picture
             kind = {2: "circle", 3: three}.get(d, "pairs")

@@ -54,7 +54,6 @@ class AnglesToSphere(TransformerMixin, Estimator):
     """
 
     period: float | None = None
-    _ADDED_IN_FORMAT_5 = ("period",)
 
     def __init__(
         self,

@@ -3,9 +3,7 @@
 The choice of the power for compositions, by likelihood on the simplex.
 """
 
-import math
 from collections.abc import Callable
-from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
@@ -72,8 +70,6 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     [[0.36, 0.64, 0.0]]
     """
 
-    _ADDED_IN_FORMAT_2: ClassVar = {"power": 0.5, "zeros": "keep"}
-
     def __init__(
         self, *, power: float | str = 0.5, zeros: float | str = "keep"
     ) -> None:
@@ -84,15 +80,6 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = True
         return tags
-
-    def _fitted_in_format_1(self, state: dict[str, Any]) -> dict[str, Any]:
-        return {"power_": 0.5, "_replacement": 0.0}
-
-    def _from_format_2(self, state: dict[str, Any]) -> dict[str, Any]:
-        # Any totals pass, since those of the fit were not kept.
-        return (
-            {**state, "_unit": (False, 0.0, math.inf)} if "power_" in state else state
-        )
 
     @warns_caller
     def fit(self, X: Table, y: Table = None) -> "CompositionToSphere":

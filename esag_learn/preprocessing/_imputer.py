@@ -13,9 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator
 from .._checks.tables import check_rows_suffice, warn_if_not_converged
-from .._distribution.frames import EigenFrame
 from .._persistence import public
-from .._responses.detection_limits import Detection, learn_amounts
+from .._responses.detection_limits import learn_amounts
 from .._responses.parts_table import check_same_parts, read_parts
 from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.imputation import impute
@@ -116,12 +115,6 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self._frame, self._sizes, self._detection = frame, sizes, detection
         self.detection_limits_ = detection.limits.copy()
         return self
-
-    def _from_format_3(self, state: dict[str, Any]) -> dict[str, Any]:
-        if "_parts" in state:
-            state["_frame"] = EigenFrame(*state.pop("_parts"))
-            state["_detection"] = Detection(**state["_detection"])
-        return state
 
     def _read(self, X: Table) -> Amounts:
         check_is_fitted(self)
