@@ -1,6 +1,7 @@
 """Directional data in any dimension, with the elliptically symmetric angular Gaussian.
 
-The submodules are `preprocessing`, `inference`, `metrics`, `plotting` and `datasets`.
+The submodules are `preprocessing`, `inference`, `metrics`, `plotting`, `datasets` and
+`exceptions`.
 """
 
 from importlib import import_module
@@ -38,7 +39,14 @@ _HOMES = {
     "GoodnessOfFit": "._goodness_of_fit",
 }
 _restore = restorer(__name__)
-_SUBMODULES = ("datasets", "inference", "metrics", "plotting", "preprocessing")
+_SUBMODULES = (
+    "datasets",
+    "exceptions",
+    "inference",
+    "metrics",
+    "plotting",
+    "preprocessing",
+)
 
 if TYPE_CHECKING:
     from ._angles import AngleEstimator, AngleRegressor

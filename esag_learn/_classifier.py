@@ -31,6 +31,7 @@ from ._validation.cells import as_array
 from ._validation.labels import check_row_order, column_names
 from ._validation.sheet import check_labelled, in_order_of
 from ._validation.tables import as_directions, as_weights, check_same_length, weights_of
+from .exceptions import FitWarning
 
 
 @public("esag_learn")
@@ -300,5 +301,6 @@ def warn_if_overconfident(
             "The classifier is overconfident: on held-out rows its log loss is "
             f"{loss:.2g}, where the classes' base rates score {base:.2g}. Its labels "
             "may still be good. For probabilities, wrap it in "
-            "sklearn.calibration.CalibratedClassifierCV."
+            "sklearn.calibration.CalibratedClassifierCV.",
+            FitWarning,
         )

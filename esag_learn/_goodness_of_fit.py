@@ -26,6 +26,7 @@ from ._utils.parallel import one_thread
 from ._utils.reports import Report, data_frame, pvalue_text
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import check_choice
+from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer
 
 _LEVEL = 0.05
@@ -138,7 +139,8 @@ def _warn_if_tied(Y: Array) -> None:
             f"The {n} rows hold only {len(counts)} distinct directions. The test takes "
             "them as continuous, so ties from rounding or repeats can make it reject a "
             "true model. Add uniform noise as wide as the rounding step, or drop "
-            "repeats."
+            "repeats.",
+            InferenceWarning,
         )
 
 

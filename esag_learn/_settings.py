@@ -20,6 +20,7 @@ from ._solvers.marginal.tuning import (
 from ._utils.messages import warn
 from ._utils.typing import Array
 from ._validation.arguments import MAX_DIMENSION, MAX_LOW_RANK_DIMENSION, rank_or_auto
+from .exceptions import FitWarning
 
 # A held-out loss of this much, for each row and tangent axis, is plain overfitting.
 _PLAIN_LOSS = 0.5
@@ -64,7 +65,8 @@ def warn_if_too_weak(
             f"{argument}={alpha:g} is too weak for {sample.n_used} rows of {d} "
             "columns: the fit predicts held-out rows far worse than an isotropic one, "
             "so its concentration is too high and its regions too small. Use "
-            f"{argument}='auto'."
+            f"{argument}='auto'.",
+            FitWarning,
         )
 
 

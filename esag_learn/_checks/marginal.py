@@ -22,6 +22,7 @@ from .._utils.arrays import as_shares, distinct_up_to
 from .._utils.linalg import leading_axes
 from .._utils.messages import caller_has, listing, warn
 from .._utils.typing import Array
+from ..exceptions import FitWarning
 
 _SHRINK = "set alpha='auto', give a small rank, or use shape='isotropic'"
 
@@ -101,7 +102,8 @@ def checked_fit(
         warn(
             f"The rows of {wording.name} lie almost in a subspace (the eigenvalues "
             f"span a ratio of {values[-1] / values[0]:.0e}), so rounding in the data "
-            f"may decide the fit. Drop redundant columns, {wording.remedy}."
+            f"may decide the fit. Drop redundant columns, {wording.remedy}.",
+            FitWarning,
         )
     elif final and has_ambiguous_mean(fit.frame)[0]:
         warn_if_mean_misleads(fit.frame, sample, law, wording.name)
@@ -171,7 +173,8 @@ def warn_if_mean_misleads(
     remedy = _remedy(along, from_axis, shares, law, bool(Y.min() >= 0))
     warn(
         f"The fit to {name} {symptom}, so its mean direction does not describe them. "
-        f"{remedy}"
+        f"{remedy}",
+        FitWarning,
     )
     return True
 

@@ -18,6 +18,7 @@ from .._utils.arrays import as_shares
 from .._utils.linalg import polar
 from .._utils.messages import listing, remedies, warn
 from .._utils.typing import Array
+from ..exceptions import FitWarning
 from .marginal import Wording, warn_if_mean_misleads
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.
@@ -86,7 +87,8 @@ def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
             f"The fitted centre lies far from the rows of y: in {name}, they are on "
             f"average {gaps[j]:.2g} standard deviations {side} it, so predictions will "
             "mislead. Set df='auto' and shape_alpha='auto'; for shares, use "
-            "CompositionRegressor, whose predictions average to the observed ones."
+            "CompositionRegressor, whose predictions average to the observed ones.",
+            FitWarning,
         )
 
 
@@ -173,5 +175,6 @@ def _warn_if_opposite(reference: Array, means: Array, rows: Array) -> None:
                 "fit the two polarities apart",
                 link="use link='gamma'",
                 shape=SIMPLER["shape"],
-            )
+            ),
+            FitWarning,
         )

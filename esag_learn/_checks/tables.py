@@ -20,6 +20,7 @@ from .._utils.messages import listing, remedies, warn
 from .._utils.typing import Array
 from .._validation.column_checks import is_whole
 from .._validation.labels import name_columns
+from ..exceptions import FitWarning, InferenceWarning, InputWarning
 
 # Two to show a spread, besides those that the coefficients use up.
 _SPARE_ROWS = 2
@@ -52,7 +53,8 @@ def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
             f"The {listing('covariate', lost, most=8)} cannot be told apart from each "
             "other, or from a constant, as when no row has some pair of levels. Their "
             "separate effects are not known, nor predictions for rows unlike these. "
-            "Drop or merge the terms that repeat others."
+            "Drop or merge the terms that repeat others.",
+            InputWarning,
         )
 
 
@@ -104,7 +106,8 @@ def warn_if_turning(design: FormulaDesign, rows: Array, Y: Array, means: Array) 
                 f"of a circle along {term.name}. A linear μ cannot turn by half of "
                 f"one, so its effects mislead. Write bs({term.name}, df="
                 f"{3 + int(abs(_TRIED[best]) / np.pi * 2)}), or periodic(...) for a "
-                "covariate that is itself an angle."
+                "covariate that is itself an angle.",
+                FitWarning,
             )
 
 
@@ -134,12 +137,14 @@ def warn_about_replacement(
         warn(
             f"Zeros are replaced by {replacement:.3g}, which is larger than most "
             "values seen in their rows. Give zeros= in the table's own units. "
-            f"{_REMEDY}"
+            f"{_REMEDY}",
+            InputWarning,
         )
     elif is_long and (absent := zeros.sum(axis=0) == len(parts)).any():
         warn(
             f"The table is always zero in {name_columns(absent, names)}, so the "
-            f"replacement alone decides that part. Drop it. {_REMEDY}"
+            f"replacement alone decides that part. Drop it. {_REMEDY}",
+            InputWarning,
         )
     elif (
         large := (given.mean(axis=0) > _TELLING_SHARE)
@@ -148,7 +153,8 @@ def warn_about_replacement(
         warn(
             f"Replacing zeros by {replacement:.3g} gives {name_columns(large, names)} "
             f"a share of about {given[:, large][zeros[:, large]].mean():.1%} where it "
-            f"is absent, and the fit will predict as much. {_REMEDY}"
+            f"is absent, and the fit will predict as much. {_REMEDY}",
+            InputWarning,
         )
 
 
@@ -166,7 +172,8 @@ def warn_if_absent_from_level(
                 warn(
                     f"Where {factor.name} = {level!r}, the "
                     f"{listing('part', np.array(names)[absent])} is always zero, so "
-                    f"the replacement decides its effect. {_REMEDY}"
+                    f"the replacement decides its effect. {_REMEDY}",
+                    InferenceWarning,
                 )
                 return
 
@@ -185,5 +192,6 @@ def warn_if_depth_differs(parts: Array, tested: Array, what: str) -> None:
     ):
         warn(
             f"The rows' totals differ about {ratio:.2g}-fold with {what}. Shallow rows "
-            f"have more zeros, so this test can reject for depth alone. {_REMEDY}"
+            f"have more zeros, so this test can reject for depth alone. {_REMEDY}",
+            InferenceWarning,
         )

@@ -14,6 +14,7 @@ from .._utils.typing import Array
 from .._validation.cells import read_cell, read_cells, remedy_for, says_missing
 from .._validation.misread_files import UNNAMED
 from .._validation.sheet import Column
+from ..exceptions import InputWarning
 
 _DAY = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])")
@@ -125,7 +126,8 @@ def check_number(column: Column) -> None:
     if is_label and values.dtype.kind in "iu" and len(np.unique(values)) == len(values):
         warn(
             f"The column {name!r} of X looks like an id or a row number, and is being "
-            "used as a covariate. Make it the index, or give a formula without it."
+            "used as a covariate. Make it the index, or give a formula without it.",
+            InputWarning,
         )
 
 
@@ -169,7 +171,7 @@ def check_is_factor(column: Column, is_declared: bool, is_penalised: bool) -> No
     start = f"The column {column.name!r} of X has {len(levels)} levels in {n} rows"
     if len(levels) > n - 2 and not is_penalised:
         raise ValueError(f"{start}, which is too many for a factor. It {check}")
-    warn(f"{start}, and is being taken as a factor. But it {check}")
+    warn(f"{start}, and is being taken as a factor. But it {check}", InputWarning)
 
 
 def check_factor(name: str, levels: list[str], codes: Array) -> None:
@@ -177,7 +179,8 @@ def check_factor(name: str, levels: list[str], codes: Array) -> None:
         warn(
             f"In the column {name!r} of X, the {listing('text', marks)} may mean that "
             "there is no value, but is being taken as a level. If it does, drop those "
-            "rows from X and y."
+            "rows from X and y.",
+            InputWarning,
         )
     spellings = defaultdict(list)
     for level in levels:
@@ -188,12 +191,14 @@ def check_factor(name: str, levels: list[str], codes: Array) -> None:
                 f"In the column {name!r} of X, the levels "
                 f"{', '.join(map(ascii, alike))} differ only by case, outer spaces or "
                 "Unicode form, and are being taken as different. If they are one "
-                "level, spell them alike."
+                "level, spell them alike.",
+                InputWarning,
             )
     single = [levels[k] for k in np.flatnonzero(np.bincount(codes.astype(int)) == 1)]
     if single:
         warn(
             f"In the column {name!r} of X, there is only one row for the "
             f"{listing('level', single)}. Such a level is fitted exactly, and has no "
-            "interval. Merge it with another if you need one."
+            "interval. Merge it with another if you need one.",
+            InputWarning,
         )

@@ -14,6 +14,7 @@ from .._utils.messages import listing, nearest, warn
 from .._utils.typing import Array, Table
 from .._validation.labels import locate
 from .._validation.sheet import Column, Sheet
+from ..exceptions import InputWarning
 from .covariates import read_as
 from .design import Design, Term, Variable
 from .parsing import Side, alias, evaluate
@@ -151,7 +152,8 @@ class Formula(NamedTuple):
                 f"{listing('row', np.flatnonzero(broken.any(axis=0)))} (counting from "
                 f"0), so it is arbitrary: none had such values of the "
                 f"{listing('covariate', np.array(self.covariates)[involved])}. Drop "
-                "the interaction, or the terms that repeat others."
+                "the interaction, or the terms that repeat others.",
+                InputWarning,
             )
 
     def _side(self, side: Side, values: Values, n: int) -> Array:

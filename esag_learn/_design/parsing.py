@@ -15,6 +15,7 @@ import numpy as np
 from .._persistence import stored
 from .._utils.messages import listing, nearest, warn
 from .._validation.arguments import is_integer, is_positive
+from ..exceptions import InputWarning
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|Q\((?P<mark>['"])(?P<called>.*?)(?P=mark)\)"""
@@ -244,7 +245,8 @@ def _warn_if_arithmetic(
             written = with_names(f"{left.code} {sign} {right.code}", names)
             warn(
                 f"In a formula, {written!r} {meaning}. For arithmetic, write "
-                f"I({written.replace(' : ', ' * ')})."
+                f"I({written.replace(' : ', ' * ')}).",
+                InputWarning,
             )
 
 

@@ -19,6 +19,7 @@ from .._validation.arguments import (
     check_n_jobs,
     check_verbose,
 )
+from ..exceptions import InferenceWarning
 
 # Returns an array or a record with a row for each replicate that could be fitted, or
 # None if none could.
@@ -137,7 +138,10 @@ class Runner:
             )
         if n_failed == self.n_bootstrap:
             raise ValueError(f"{message} {remedy}")
-        warn(f"{message} The result leaves them out, and may be biased. {remedy}")
+        warn(
+            f"{message} The result leaves them out, and may be biased. {remedy}",
+            InferenceWarning,
+        )
 
 
 def is_as_extreme(observed: Array | float, null: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from .._utils.messages import listing, warn
 from .._utils.typing import Array
 from .._validation.labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
+from ..exceptions import InputWarning
 
 # For each convention at d = 3: the column of the elevation, and what it is called.
 ELEVATION = {
@@ -32,7 +33,8 @@ def check_angles(
     if not degrees and np.abs(angles).max() > 2 * turn:
         warn(
             f"{name} holds angles as large as {np.abs(angles).max():.4g} radians, "
-            "which look like degrees. If they are, set degrees=True."
+            "which look like degrees. If they are, set degrees=True.",
+            InputWarning,
         )
     bad, quarter = np.zeros(angles.shape, dtype=bool), turn / 4
     if convention in ELEVATION:
@@ -73,7 +75,7 @@ def _check_codes(
         and (sizes[~outside] <= 1.01 * turn).all()
         and len(np.unique(angles[outside])) <= 2 < (~outside).sum()
     ):
-        warn(message(outside))
+        warn(message(outside), InputWarning)
         return
     small = among(angles, _SMALL_CODES)
     others = np.where(small, np.inf, angles)
@@ -84,7 +86,7 @@ def _check_codes(
         & ((~small).sum(axis=0) >= 2 * _FEWEST_ROWS)
     )
     if small.any():
-        warn(message(small))
+        warn(message(small), InputWarning)
 
 
 def warn_about_units(
@@ -96,7 +98,8 @@ def warn_about_units(
     if named:
         warn(
             f"The {listing('column', named)} of {name} seem(s) to be in {other}. If "
-            f"so, set degrees={setting}."
+            f"so, set degrees={setting}.",
+            InputWarning,
         )
     elif degrees and len(angles) >= _FEWEST_ROWS and (angles % 1).any():
         largest = np.abs(angles).max()
@@ -107,7 +110,8 @@ def warn_about_units(
                 f"No angle in {name} exceeds {largest:.3g} degrees, so they look like "
                 "radians. If they are, set degrees=False."
                 + " For fractions of a day, set convention='clock', period=1."
-                * bool(largest <= 1)
+                * bool(largest <= 1),
+                InputWarning,
             )
 
 
@@ -118,14 +122,18 @@ def warn_about_period(angles: Array, name: str, period: float) -> None:
         warn(
             f"{name} runs from {low:.4g} to {high:.4g}, which is over twice the period "
             f"of {period:g}. Give the period in the unit of {name}. Write a time such "
-            "as 1730 as '17:30'."
+            "as 1730 as '17:30'.",
+            InputWarning,
         )
     elif (
         period > 4 * np.pi
         and len(angles) >= _FEWEST_TO_JUDGE
         and 0 <= low < 0.5 < high <= 1
     ):
-        warn(f"{name} lies in 0..1, like fractions of a cycle. If it is, set period=1.")
+        warn(
+            f"{name} lies in 0..1, like fractions of a cycle. If it is, set period=1.",
+            InputWarning,
+        )
 
 
 def warn_if_other_period(angles: Array, name: str, names: list[str] | None) -> bool:
@@ -155,7 +163,8 @@ def warn_if_other_period(angles: Array, name: str, names: list[str] | None) -> b
         return False
     warn(
         f"{name} is read as degrees on a whole circle, but looks like {what}. If so, "
-        f"set {setting}."
+        f"set {setting}.",
+        InputWarning,
     )
     return True
 
@@ -173,5 +182,6 @@ def warn_about_names(names: list[str], convention: str) -> None:
     fitting = ["'lat_lon'", "'lon_lat' or 'dec_inc'"][named]
     warn(
         f"The names of the {listing('column', names)} contradict convention="
-        f"{convention!r}. Use {fitting}, or put the columns in the convention's order."
+        f"{convention!r}. Use {fitting}, or put the columns in the convention's order.",
+        InputWarning,
     )

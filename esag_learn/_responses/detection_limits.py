@@ -20,6 +20,7 @@ from .._validation.column_checks import is_whole
 from .._validation.data_frames import row_index
 from .._validation.labels import check_row_order, column_names, name_columns, only_count
 from .._validation.tables import shape_of
+from ..exceptions import InputWarning
 from .parts_table import Cells, check_parts_for_fit, read_parts
 
 _HALF_A_READ = 0.5
@@ -77,7 +78,8 @@ class Detection(NamedTuple):
             warn(
                 f"detection_limits lies above most of the seen values in "
                 f"{name_columns(below, names)}. Give the limits in the table's own "
-                "units."
+                "units.",
+                InputWarning,
             )
         totals = np.quantile(np.nansum(values, axis=1), [0, 0.5, 1])
         is_counts = bool(is_counted and limits.max() <= 1)
@@ -109,7 +111,8 @@ class Detection(NamedTuple):
                 "detection_limits belongs to the rows of fit, and not to "
                 f"{listing('row', np.flatnonzero(lacking))} of {name}. Their zeros get "
                 "each column's median limit. Write them as '<0.01', or set "
-                "detection_limits to this table's own."
+                "detection_limits to this table's own.",
+                InputWarning,
             )
         return self.amounts(cells, own)
 
@@ -136,7 +139,8 @@ class Detection(NamedTuple):
             f"{name} has zeros, whose detection limits were fitted to "
             f"{'whole counts with ' if self.is_counts else ''}totals of about "
             f"{usual:.4g}. Its own totals are about {total:.4g}, so it seems to be "
-            "in another unit. Pass it in the unit of fit, or refit."
+            "in another unit. Pass it in the unit of fit, or refit.",
+            InputWarning,
         )
 
 

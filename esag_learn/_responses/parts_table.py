@@ -18,6 +18,7 @@ from .._validation.column_checks import warn_about_columns, warn_about_preparati
 from .._validation.labels import check_same_names, column_names, locate, name_columns
 from .._validation.misread_files import UNNAMED
 from .._validation.tables import check_is_table, shape_of
+from ..exceptions import InputWarning
 
 MAX_PARTS = 50_000
 
@@ -107,14 +108,16 @@ def check_parts_for_fit(cells: Cells, name: str) -> None:
         warn(
             f"{name} has the {listing('column', unnamed)}, which looks like a saved "
             "index, and is being read as a part. Drop it, or read the file with "
-            "index_col=0."
+            "index_col=0.",
+            InputWarning,
         )
     warn_about_columns(np.nan_to_num(values), name, names)
     warn_about_preparation(values, name, names)
     if (unseen := np.count_nonzero(values > 0, axis=0) == 0).any():
         warn(
             f"{name} is never above its limit in {name_columns(unseen, names)}, so the "
-            "table says only that such a part is near 0. Drop it to fit faster."
+            "table says only that such a part is near 0. Drop it to fit faster.",
+            InputWarning,
         )
 
 

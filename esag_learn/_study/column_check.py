@@ -14,6 +14,7 @@ from .._utils.messages import listing, warn
 from .._utils.typing import Array, Table
 from .._validation.labels import column_names
 from .._validation.tables import as_directions, as_matrix
+from ..exceptions import InputWarning
 from .wrappers import transformed
 
 # The gains in log-likelihood, for each row and in all, that chance does not give.
@@ -43,5 +44,6 @@ def warn_if_reordered(fitted: Refittable, steps: list[Any], W: Array, y: Table) 
         warn(
             "The columns of y seem to be in another order than in fit: the model suits "
             f"the {listing('column', names, most=20)}, in that order, far better. "
-            "TransformedTargetRegressor goes by position, so keep the order of fit."
+            "TransformedTargetRegressor goes by position, so keep the order of fit.",
+            InputWarning,
         )

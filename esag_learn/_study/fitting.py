@@ -21,6 +21,7 @@ from .._validation.data_frames import NamedArray, is_missing
 from .._validation.labels import check_row_order, column_labels
 from .._validation.sheet import Sheet, private_copy
 from .._validation.tables import refuse_missing
+from ..exceptions import InferenceWarning
 from .kinds import Kinds, check_kind
 from .wrappers import Unwrapped, as_target, is_search, layers_of
 
@@ -41,7 +42,8 @@ def check_refittable(
         warn(
             f"This model was fitted with sample_weight, which {caller} cannot use. It "
             "refits the model with every row counting once, so pass only the rows "
-            "that should count, and repeat those that count more."
+            "that should count, and repeat those that count more.",
+            InferenceWarning,
         )
     # The steps would strip the labels before the model saw them.
     if wrappers:

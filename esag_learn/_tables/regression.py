@@ -64,6 +64,7 @@ from .._validation.arguments import (
 )
 from .._validation.sheet import Sheet, groups_column, named_groups
 from .._validation.tables import check_same_length, is_uneven
+from ..exceptions import InputWarning
 from .base import Options
 
 # Neighbours on the grids differ by far more than this much a row.
@@ -348,7 +349,8 @@ def _specify(options: Options, design: FormulaDesign, d: int) -> Specification:
     if d == 2 and len(columns[1]):
         warn(
             "shape_formula does nothing for one angle or two parts, since a circle has "
-            "no shape. Put its terms in formula, where they also change the spread."
+            "no shape. Put its terms in formula, where they also change the spread.",
+            InputWarning,
         )
     return Specification(
         "log" if d > 2 else "isotropic",

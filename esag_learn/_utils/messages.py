@@ -35,7 +35,8 @@ def listing(noun: str, items: Iterable[Any], most: int = 5) -> str:
     return f"{plural} {', '.join(words)} and {last}"
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str, category: type[Warning]) -> None:
+    """Give a warning, or hold it for the public call that is running."""
     gathered = _GATHERED.get()
     if gathered is None:
         warnings.warn(message, category, stacklevel=2)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._utils.messages import caller_has, listing, nearest, warn
 from .._utils.typing import Array, Seed
+from ..exceptions import InputWarning
 
 # With all d axes, and with a few.
 MAX_DIMENSION, MAX_LOW_RANK_DIMENSION = 2000, 50_000
@@ -213,6 +214,7 @@ def _positions(items: list[int], names: Sequence[str], argument: str) -> list[in
         warn(
             f"{argument} holds {x}, which is taken as a position from 0: the column "
             f"labelled {names[x]}. But another column is labelled {x}. Name the one "
-            f"you mean as text: '{x}' or '{names[x]}'."
+            f"you mean as text: '{x}' or '{names[x]}'.",
+            InputWarning,
         )
     return items

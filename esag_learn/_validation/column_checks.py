@@ -13,6 +13,7 @@ import numpy as np
 
 from .._utils.messages import listing, warn
 from .._utils.typing import Array, Table
+from ..exceptions import InputWarning
 from .labels import (
     AZIMUTH_WORDS,
     ELEVATION_WORDS,
@@ -37,19 +38,22 @@ def warn_about_columns(rows: Array, name: str, names: list[str] | None) -> None:
     if positive and min(n, d) >= 3 and _is_transposed(rows):
         warn(
             f"Each column of {name} sums to about {rows.sum() / d:.4g}, and its rows "
-            "do not. A row must be one sample: transpose the table."
+            "do not. A row must be one sample: transpose the table.",
+            InputWarning,
         )
     if n < _FEWEST_ROWS or _rows_are_proportional(rows):
         return
     if (counters := _running_numbers(rows)).any():
         warn(
             f"{name} has a running number in {name_columns(counters, names)}, which is "
-            "being read as a measurement. Drop it, or make it the index."
+            "being read as a measurement. Drop it, or make it the index.",
+            InputWarning,
         )
     if positive and d >= 3 and (totals := _totals(rows)).any():
         warn(
             f"In {name}, {name_columns(totals, names)} is the sum of the others, so it "
-            "looks like a total and not a part. Drop it."
+            "looks like a total and not a part. Drop it.",
+            InputWarning,
         )
 
 
@@ -107,7 +111,8 @@ def warn_if_angles(rows: Array, name: str, names: list[str] | None) -> None:
         warn(
             f"The two columns of {name} look like angles in degrees, but are being "
             "read as the coordinates of vectors. Put "
-            "esag_learn.preprocessing.AnglesToSphere first, or use AngleRegressor."
+            "esag_learn.preprocessing.AnglesToSphere first, or use AngleRegressor.",
+            InputWarning,
         )
 
 
@@ -121,7 +126,8 @@ def warn_if_compositions(rows: Array, lengths: Array, name: str) -> None:
             f"The rows of {name} are non-negative and all sum to about "
             f"{sums.mean():.4g}, so they look like raw compositions. They are being "
             "scaled to length 1; for the square-root map, put "
-            "esag_learn.preprocessing.CompositionToSphere first."
+            "esag_learn.preprocessing.CompositionToSphere first.",
+            InputWarning,
         )
 
 
@@ -134,7 +140,8 @@ def warn_if_categorical(table: Table, rows: Array, name: str) -> None:
         warn(
             f"{name} is categorical in {name_columns(declared, column_names(table))}, "
             "and the categories are being read as numbers. Encode a covariate with "
-            "OneHotEncoder, drop a label, or convert real numbers with astype(float)."
+            "OneHotEncoder, drop a label, or convert real numbers with astype(float).",
+            InputWarning,
         )
 
 
@@ -160,7 +167,8 @@ def warn_about_preparation(values: Array, name: str, names: list[str] | None) ->
         warn(
             f"{name} has {np.isnan(values).sum():,} NaN and not one 0, as when a pivot "
             "leaves absences empty. NaN is taken as not measured, and is filled in "
-            "from the other parts. If these are absences, use fillna(0)."
+            "from the other parts. If these are absences, use fillna(0).",
+            InputWarning,
         )
     elif has_no_zero:
         _warn_if_pseudocount(values, name)
@@ -196,7 +204,8 @@ def _warn_if_pseudocount(values: Array, name: str) -> None:
             f"{name} has no 0, but its least value, {least:g}, comes {n_tied:,} times, "
             "as when a pseudocount is added or zeros are replaced. Those cells are "
             "taken as seen, so a difference in depth can pass for an effect. Pass the "
-            "zeros as they were."
+            "zeros as they were.",
+            InputWarning,
         )
 
 
@@ -216,7 +225,8 @@ def _warn_if_codes(values: Array, name: str, names: list[str] | None) -> None:
         warn(
             f"{name} holds {values[coded][0]:g} in {locate(coded, names)}, which looks "
             "like a code for a missing value, and is being read as an amount. If it is "
-            "one, write NaN."
+            "one, write NaN.",
+            InputWarning,
         )
 
 
@@ -229,5 +239,6 @@ def _warn_if_units_differ(name: str, names: list[str]) -> None:
         warn(
             f"By their names, the {listing('column', examples)} of {name} are in "
             "different units, but the parts are summed as one. Convert them to one "
-            "unit: 1% is 10,000 ppm."
+            "unit: 1% is 10,000 ppm.",
+            InputWarning,
         )

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._utils.messages import listing, warn
 from .._utils.typing import Array, Table
+from ..exceptions import InputWarning
 from .arguments import is_integer
 from .data_frames import NamedArray, as_frame, is_categorical, row_index
 
@@ -129,7 +130,7 @@ def check_row_order(**tables: Table) -> None:
         # A table that was rebuilt from an array counts from 0, and may be in step.
         if not (only_count(first) or only_count(second) or _is_permuted(first, second)):
             raise ValueError(message)
-        warn(message)
+        warn(message, InputWarning)
 
 
 def _labels(table: Table) -> list[Any] | None:

@@ -7,6 +7,7 @@ import numpy as np
 from .._solvers.censored.rarefaction import RecordedTable
 from .._utils.messages import listing, nearest, warn
 from .._utils.typing import Array
+from ..exceptions import InferenceWarning
 from ._changes import Change
 from ._findings import Finding
 
@@ -84,11 +85,13 @@ def warn_if_untypical(changes: list[Change], findings: list[Finding]) -> None:
     if scattered:
         warn(
             f"In the {listing('change', scattered)}, too few parts move together to be "
-            f"called typical. {_REMEDY}"
+            f"called typical. {_REMEDY}",
+            InferenceWarning,
         )
     if moved:
         warn(
             f"In the {listing('change', [*moved])}, the typical part's own share moved "
             f"by a factor of {', '.join(f'{x:.2g}' for x in [*moved.values()][:5])}. "
-            "If most parts did change, folds beside it mislead. " + _REMEDY
+            "If most parts did change, folds beside it mislead. " + _REMEDY,
+            InferenceWarning,
         )

@@ -23,6 +23,7 @@ from .._utils.arrays import Stacked
 from .._utils.messages import listing, warn, warns_caller
 from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.arguments import check_choice, check_count
+from ..exceptions import InferenceWarning
 from ._bootstrap_result import BootstrapResult
 
 _QUANTITIES: dict[str, Callable[[Frame], Array]] = {
@@ -229,7 +230,8 @@ def _warn_if_far_from_mean(study: Study, centre: Array) -> None:
             "'mean_composition' is the fit's centre, like a geometric mean, and not "
             f"the mean of the shares: for {study.response.outputs[j]!r} it is "
             f"{centre[j]:.3g}, where the mean share is {mean[j]:.3g}. For the mean, "
-            "bootstrap a CompositionEstimator."
+            "bootstrap a CompositionEstimator.",
+            InferenceWarning,
         )
 
 
@@ -254,7 +256,8 @@ def _warn_if_wrapped(name: str, values: Array) -> None:
                 f"The statistic {name!r} looks like an angle that wraps round at "
                 f"{unit}, so its standard error and interval mean nothing. Use "
                 "'mean_angles', or return the angle's signed difference from a value "
-                "near it."
+                "near it.",
+                InferenceWarning,
             )
 
 
@@ -320,5 +323,6 @@ def _warn_if_uniform(study: Study) -> None:
         warn(
             f"The rows may be uniform (Rayleigh's p = {pvalue:.2g}). They would then "
             "have no mean, and the intervals of the mean and of the concentration do "
-            "not hold. See uniformity_test."
+            "not hold. See uniformity_test.",
+            InferenceWarning,
         )

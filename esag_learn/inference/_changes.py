@@ -12,6 +12,7 @@ from .._utils.messages import listing, nearest, warn
 from .._utils.typing import Array
 from .._validation.arguments import is_positive
 from .._validation.sheet import Sheet, level_name
+from ..exceptions import InferenceWarning
 from ._strata import Stratum
 
 # A column with more categories than this is probably an identifier.
@@ -126,14 +127,16 @@ def _raised(
         warn(
             f"The feature {name!r} has a spread of {spread:.3g}, so one unit more "
             f"changes nothing. Its effect is given for {step:g} more; choose another "
-            "with step=."
+            "with step=.",
+            InferenceWarning,
         )
     else:
         step, words = 1.0, ""
         if span < 0.5:
             warn(
                 f"The feature {name!r} spans only {span:.3g}, so one unit more lies "
-                "far outside the data. Give it smaller units, or a step=."
+                "far outside the data. Give it smaller units, or a step=.",
+                InferenceWarning,
             )
     label = f"{name} ({words})" if words else name
     try:

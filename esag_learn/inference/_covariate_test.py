@@ -14,6 +14,7 @@ from .._study.study import Study
 from .._utils.messages import listing, warn, warns_caller
 from .._utils.typing import Seed, Table
 from .._validation.arguments import check_choice
+from ..exceptions import InferenceWarning
 from ._comparison import check_method, compare_fits
 from ._flip_test import (
     AFFECTS,
@@ -211,5 +212,6 @@ def _warn_if_contradicted(
             f"{robust:.2g}). The likely cause is tails or skew that the model lacks, "
             "or too few rows for its parameters. Report method='flip', with groups if "
             "rows share a site, and try df='auto', or a table model such as "
-            "CompositionRegressor."
+            "CompositionRegressor.",
+            InferenceWarning,
         )

@@ -12,6 +12,7 @@ from .._study.parts_study import PartsStudy
 from .._study.study import Study
 from .._utils.messages import listing, warn
 from .._utils.typing import Array
+from ..exceptions import InferenceWarning
 from ._changes import Change, changes_of
 from ._discoveries import qvalues
 from ._effects_result import EffectsResult
@@ -117,7 +118,8 @@ class Questions(NamedTuple):
             warn(
                 f"The {listing('change', labels[lost])} cannot be told apart from "
                 "other terms, or needs a combination of levels that no row has, so it "
-                "is not known. Drop the interaction, or the terms that repeat others."
+                "is not known. Drop the interaction, or the terms that repeat others.",
+                InferenceWarning,
             )
         alone = np.array([x is not None and not x.cr2.df for x in self.contrasts])
         if alone.any():
@@ -126,7 +128,8 @@ class Questions(NamedTuple):
                 f"The {listing('change', labels[alone])} rests on a single {unit}, "
                 "whose own noise cannot be estimated, so the parts have no intervals "
                 "or p-values. Merge the level with another, or choose another "
-                "reference."
+                "reference.",
+                InferenceWarning,
             )
 
 
@@ -169,7 +172,8 @@ def _besides(by: Variable, variables: list[Variable], design: Design) -> list[Va
     if not any(np.isin(design.covariates_of(x.columns), own).any() for x in others):
         warn(
             f"The model has no interaction with {by.name!r}, so it takes each change "
-            f"to be alike at every value. Write '{others[0].name} * {by.name}'."
+            f"to be alike at every value. Write '{others[0].name} * {by.name}'.",
+            InferenceWarning,
         )
     return others
 
@@ -184,7 +188,8 @@ def _pvalue(study: Study, variable: Variable, runner: Runner) -> float:
     if np.isnan(pvalue):
         warn(
             f"The {what} is collinear with others, or mixed with them by the "
-            "pipeline, so its p-value is NaN. Test them together with covariate_test."
+            "pipeline, so its p-value is NaN. Test them together with covariate_test.",
+            InferenceWarning,
         )
     return pvalue
 

@@ -21,6 +21,7 @@ from .._utils.linalg import orthogonal_directions
 from .._utils.messages import warn
 from .._utils.parallel import one_thread
 from .._utils.typing import Array
+from ..exceptions import InferenceWarning
 
 # For each value of `affects`: whether covariates leave μ and the shape, and in words.
 AFFECTS = {
@@ -131,7 +132,8 @@ def warn_if_too_few_groups(outcome: FlipOutcome, what: str) -> None:
         warn(
             f"The test of {what} rests on {outcome.n_groups} groups, so its p-value "
             f"cannot fall below {outcome.least_pvalue:.3g}. It takes "
-            f"{FEWEST_GROUPS} groups to reach 0.05: sample more of them."
+            f"{FEWEST_GROUPS} groups to reach 0.05: sample more of them.",
+            InferenceWarning,
         )
 
 
@@ -140,11 +142,13 @@ def warn_if_penalised(model: Specification) -> None:
         warn(
             "Intervals and p-values are not valid after a lasso has selected "
             "covariates on the same rows. Refit the selected ones on new rows, with "
-            "l1_ratio=0."
+            "l1_ratio=0.",
+            InferenceWarning,
         )
     elif model.alpha:
         warn(
             f"The ridge (alpha={model.alpha:g}) shrinks each slope and passes part of "
             "it to correlated covariates, so intervals and p-values do not hold their "
-            "level. Refit with alpha=0 to report them."
+            "level. Refit with alpha=0 to report them.",
+            InferenceWarning,
         )

@@ -18,6 +18,7 @@ from .._utils.arrays import batch_size
 from .._utils.messages import warn, warns_caller
 from .._utils.typing import Array, Seed, Table
 from .._validation.arguments import check_choice, check_level
+from ..exceptions import InferenceWarning
 from ._folds import Fold, held_out
 
 # The number of simulated directions that should fall beyond the region's edge.
@@ -169,5 +170,6 @@ def _warn_if_rows_stray(study: Study, tail: float, level: float) -> None:
         warn(
             f"This region holds only {1 - outside / study.n:.0%} of the rows that it "
             "was fitted to, so the model's tails are wrong and it will cover too "
-            "little. Use method='conformal', with groups if rows share a site."
+            "little. Use method='conformal', with groups if rows share a site.",
+            InferenceWarning,
         )

@@ -24,6 +24,7 @@ from .._utils.reports import (
 )
 from .._utils.typing import Array, Table
 from .._validation.arguments import check_flag
+from ..exceptions import InferenceWarning
 from ._flip_test import warn_if_penalised
 
 # With fewer groups, even Student's t leaves the clustered errors too small.
@@ -159,7 +160,8 @@ def standard_errors(
     if study.has_groups and G < _FEWEST_GROUPS:
         warn(
             f"With {G} groups, clustered standard errors are too small. Test with "
-            "covariate_test(groups=...), which needs only 6."
+            "covariate_test(groups=...), which needs only 6.",
+            InferenceWarning,
         )
     linear = study.linear
     terms = ["intercept", *study.design.names] if study.has_covariates else []
@@ -293,7 +295,8 @@ def _in_angles(
         warn(
             "The fitted angles go right round the circle, so no straight line "
             "describes them, and these coefficients mean little. Use effects, or "
-            "PredictionDisplay."
+            "PredictionDisplay.",
+            InferenceWarning,
         )
     is_level = np.isin(Z, [-1, 0, 1]).all(axis=0)
     weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
@@ -324,5 +327,6 @@ def _warn_if_unknown(terms: list[str], lost: Array, alone: Array, unit: str) -> 
         if mask.any():
             warn(
                 "There is no standard error for the "
-                f"{listing('term', np.array(terms)[mask])}: it {cause}."
+                f"{listing('term', np.array(terms)[mask])}: it {cause}.",
+                InferenceWarning,
             )

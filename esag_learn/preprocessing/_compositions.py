@@ -32,6 +32,7 @@ from .._validation.arguments import check_dimension, is_positive, power_or_auto
 from .._validation.column_checks import is_whole, warn_about_columns
 from .._validation.labels import check_column_order, column_names, locate
 from .._validation.tables import as_directions, as_matrix, check_no_zero_rows
+from ..exceptions import InputWarning
 
 
 @public("esag_learn.preprocessing")
@@ -126,7 +127,8 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
             warn(
                 f"Zeros are replaced by {self._replacement:.3g}, which was fitted to a "
                 "table in another unit than this one seems to be. Pass it in the unit "
-                "of fit."
+                "of fit.",
+                InputWarning,
             )
         return _close(parts, self._replacement)
 

@@ -11,6 +11,7 @@ from .._utils.typing import Array, Table
 from .._validation.arguments import MAX_DIMENSION
 from .._validation.labels import check_column_order
 from .._validation.tables import as_directions
+from ..exceptions import InputWarning
 
 # The main axis must hold this many times the scatter of the next, or it is arbitrary.
 _CLEAR_AXIS = 1.5
@@ -60,7 +61,8 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         if scatter[-1] < _CLEAR_AXIS * scatter[-2]:
             warn(
                 "The rows of X have no clear main axis, so which of them are reversed "
-                "is arbitrary. Fit them as they are, or with ESAGMixture."
+                "is arbitrary. Fit them as they are, or with ESAGMixture.",
+                InputWarning,
             )
         axis = axes[:, -1] * np.sign(axes[np.abs(axes[:, -1]).argmax(), -1])
         self._note_columns(X)

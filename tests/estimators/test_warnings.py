@@ -1,5 +1,7 @@
 """The sphere models say when the paper's defaults mislead."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import make_pipeline
 
 from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
+from esag_learn.exceptions import ESAGWarning, FitWarning, InputWarning
 from esag_learn.inference import bootstrap, covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere, FlipToHemisphere
 
@@ -107,3 +110,17 @@ def test_a_test_that_trusts_the_wrong_tails():
             n_bootstrap=19,
             random_state=0,
         )
+
+
+def test_one_class_of_warning_can_be_silenced_alone():
+    shares = np.random.default_rng(0).dirichlet([30] * 20, 25)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ESAGEstimator(alpha=0.001).fit(shares)
+        both = [x.category for x in caught]
+        caught.clear()
+        warnings.simplefilter("ignore", InputWarning)
+        ESAGEstimator(alpha=0.001).fit(shares)
+    assert both == [InputWarning, FitWarning]
+    assert [x.category for x in caught] == [FitWarning]
+    assert all(issubclass(x, ESAGWarning) and issubclass(x, UserWarning) for x in both)
