@@ -8,7 +8,7 @@ from scipy import stats
 from speed import random_esag
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
-from esag_learn._goodness_of_fit import pooled_statistics
+from esag_learn._goodness_of_fit import fit_test_of
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
 from esag_learn._study.reading import fit_study
 from esag_learn.datasets import make_esag_regression, make_paper_sample
@@ -44,9 +44,7 @@ def pvalues(estimator, X, y, seed, B=200):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failed replicates are returned instead
         observed = fit_study(estimator, X, y, "the benchmark")
-        pooled, _, failed = pooled_statistics(
-            observed, names, Runner(B, None, seed, False)
-        )
+        pooled, _, failed = fit_test_of(observed, names, Runner(B, None, seed, False))
     return [*(bootstrap_pvalue(pooled[x][0], pooled[x][1:]) for x in names), failed / B]
 
 

@@ -15,6 +15,7 @@ from sklearn.utils.validation import column_or_1d
 
 from ._base import Components, FittedAttribute, stopping_rule
 from ._checks.marginal import Wording, check_enough_rows, checked_fit
+from ._distribution.density import log_density
 from ._distribution.frames import EigenFrame
 from ._distribution.laws import RadialLaw, radial_law, tabulated
 from ._persistence import public
@@ -288,7 +289,7 @@ def warn_if_overconfident(
             return
         values = np.zeros(Y.shape[1])
         for fold, is_held_out in enumerate(held_out > 0):
-            values[is_held_out] = fit.frame[fold].log_density(Y[:, is_held_out], law)
+            values[is_held_out] = log_density(Y[:, is_held_out], fit.frame[fold], law)
         log_joint.append(log_shares[j] + values)
     classes = np.repeat(np.arange(len(samples)), [x.Y.shape[1] for x in samples])
     losses = -log_softmax(log_joint, axis=0)[classes, np.arange(len(classes))]

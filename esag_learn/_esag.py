@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from ._distribution.density import log_density
 from ._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_product
 from ._distribution.laws import RadialLaw, radial_law
 from ._distribution.parameterization import (
@@ -192,7 +193,7 @@ class ESAG(Saved):
         ndarray of shape (n,), or a float for one direction and one distribution
         """
         frame = self._frame
-        return map_rows(frame, Y, partial(frame.log_density, law=self._law))
+        return map_rows(frame, Y, partial(log_density, frame=frame, law=self._law))
 
     def pdf(self, Y: Table) -> Array:
         """Return the density with respect to surface area.

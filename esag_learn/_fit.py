@@ -73,7 +73,7 @@ class Procedure(Protocol):
         streams: Streams,
         *,
         weights: Array | None = None,
-        truth: Frame | None = None,
+        population: Frame | None = None,
     ) -> Fits:
         """Fit (B, d, n) columns, or (1, d, n) under (B, n) weights.
 

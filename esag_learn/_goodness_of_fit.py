@@ -4,7 +4,6 @@ The bootstrap test of fit, as a transformer.
 """
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._fit import fit_restricted
 from ._persistence import public
-from ._resampling.fit_test import FitStatistics, combine_parts
-from ._resampling.replicates import parametric_task
+from ._resampling.fit_test import (
+    FitTest,
+    bootstrap_fit_test,
+)
 from ._resampling.runner import Runner, bootstrap_pvalue
 from ._study.reading import fit_study, read_study
 from ._study.study import Study
 from ._study.wrappers import ModelTest
 from ._utils.arrays import label_distinct
 from ._utils.messages import warn, warns_caller
-from ._utils.parallel import one_thread
 from ._utils.reports import Report, data_frame, pvalue_text
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import check_choice
@@ -107,26 +107,16 @@ _COARSE_ROUNDING = 0.12
 _MANY_REPEATS = 0.2
 
 
-def pooled_statistics(
-    study: Study, names: tuple[str, ...], runner: Runner
-) -> tuple[dict[str, Array], dict[str, float], int]:
-    """Return each statistic, the data's first; the parts' p-values; the failures."""
+def fit_test_of(study: Study, names: tuple[str, ...], runner: Runner) -> FitTest:
+    """Fit the rows exactly as each replicate will be fitted, and test that fit."""
     procedure, streams = study.procedure.for_fit_test(), runner.own_stream()
-    with one_thread():
-        statistics = FitStatistics(names, procedure)
-        if procedure is study.procedure:
-            fit = study.fit_as_replicate(streams)
-        else:
-            fit = fit_restricted(procedure, study.Y, streams)
-        own = statistics(study.Y[None], fit, streams, drawn=False)
-    task = partial(parametric_task, procedure, study.truth, statistics)
-    null, n_failed = runner.run(task, procedure.batch_size)
-    pooled = dict(zip(statistics.columns, np.vstack([own, null]).T, strict=True))
-    part_pvalues = {}
-    for name, parts in statistics.parts.items():
-        pooled[name], pvalues = combine_parts({part: pooled[part] for part in parts})
-        part_pvalues = dict(zip(parts, pvalues[:, 0].tolist(), strict=True))
-    return pooled, part_pvalues, n_failed
+    if procedure is study.procedure:
+        fit = study.fit_as_replicate(streams)
+    else:
+        fit = fit_restricted(procedure, study.Y, streams)
+    return bootstrap_fit_test(
+        procedure, study.Y, fit, study.population, names, runner, streams
+    )
 
 
 def _warn_if_tied(Y: Array) -> None:
@@ -250,7 +240,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
         tested = self._one_row_a_group(study, runner) if study.has_groups else study
         _warn_if_tied(tested.Y)
-        pooled, parts, n_failed = pooled_statistics(
+        pooled, parts, n_failed = fit_test_of(
             tested.of_observed_parts(), (name,), runner
         )
         self._note_columns(X)

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._distribution.laws import RadialLaw
+from .._distribution.residuals import directional_residuals
 from .._solvers.marginal.samples import Sample
 from .._solvers.marginal.starts import could_be_two_lobed
 from .._solvers.regression.design import Specification, link_predictors
@@ -74,7 +75,7 @@ def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
     Y, shares = data.sample.Y, as_shares(np.asarray(data.sample.weights))
     if shares @ shares > 1 / _FEWEST_FOR_BIAS:
         return
-    residuals = Y - (Y * means).sum(axis=0) * means
+    residuals = directional_residuals(Y, means)
     bias = residuals @ shares
     gaps = np.abs(bias) / np.sqrt((residuals - bias[:, None]) ** 2 @ shares + 1e-300)
     j = int(gaps.argmax())

@@ -1,20 +1,56 @@
-"""Moved."""
+"""The density of the angular Gaussian and of the projected t, with its derivatives.
+
+Both are laws of the direction of X = Sμ + V^½ Z, for a standard normal Z and a positive
+scale S. Their log-density is -d/2 log q + g(ρ, t), and they differ only in g. The
+symbols are defined in this folder's `__init__`.
+
+Two derived quantities recur: R = (∂g/∂t)/ρ and E = aR + d. For the Gaussian law they
+are the first two moments of the latent radius ‖X‖, given the direction.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from .._utils.arrays import row_chunks
 from .._utils.typing import Array
 from .radial_integrals import moments, radial_table
 
+if TYPE_CHECKING:
+    from .frames import Frame
+    from .laws import RadialLaw
+
+
+def log_density(Y: Array, frame: "Frame", law: "RadialLaw") -> Array:
+    """Return log f(y | μ, V) for (..., d, n) unit columns: equation (3).
+
+    The paper's density, with respect to surface area, is
+
+        f = (2π)^(-(d-1)/2) q^(-d/2) exp{(a² - ρ²)/2} M_{d-1}(a)
+
+    where q = yᵀV⁻¹y, a = yᵀμ/√q, and M_k(a) = ∫ x^k φ(x - a) dx over x > 0. Here the
+    exponent is computed as -ρ²Q/(2q), which is equal and does not cancel at large ρ,
+    and M_{d-1} by its logarithm, since it overflows in many dimensions.
+
+    Two things go beyond the paper. Another `law` gives heavier tails, and a frame
+    whose det V is not 1 gets the factor (det V)^(-1/2).
+    """
+    parts = [
+        law.density(frame.d, *frame.locate(Y[..., rows])).log()
+        for rows in row_chunks(Y.shape[-1], frame.d)
+    ]
+    return np.concatenate(parts, axis=-1) - 0.5 * frame.log_determinant[..., None]
+
 
 class Density(ABC):
-    """The density at many rows; `rho`, `c` and `Q` broadcast together.
+    """The log-density and its derivatives at many rows, given their c and Q.
 
-    Every expression is arranged so that nothing cancels at large ρ.
+    `rho`, `c` and `Q` broadcast together. Every expression is arranged so that nothing
+    cancels at large ρ.
     """
 
     def __init__(self, d: int, rho: Array, c: Array, Q: Array) -> None:
@@ -63,6 +99,8 @@ class Density(ABC):
 
 
 class GaussianDensity(Density):
+    """ESAG's own, in which g = log M_{d-1}(a) - ρ²(1 - t²)/2 - (d - 1)/2 log 2π."""
+
     def __init__(self, d: int, rho: Array, c: Array, Q: Array) -> None:
         super().__init__(d, rho, c, Q)
         self._moments = moments(d - 1, self.a)
@@ -94,13 +132,22 @@ class GaussianDensity(Density):
 
 
 def angular_term(d: Array | int, df: float, integral: Array, inflation: Array) -> Array:
-    """Return g, from L and σ² - 1."""
+    """Return the projected t's g, from L(α) and σ² - 1."""
     log_gamma_ratio = gammaln(d / 2) - betaln(df / 2, d / 2)
     constant = log_gamma_ratio - d / 2 * math.log(df * math.pi)
     return integral - df / 2 * np.log1p(inflation) + constant
 
 
 class StudentDensity(Density):
+    """The projected t's, for S = √(χ²_ν/ν). It tends to ESAG's as ν grows.
+
+    With σ² = 1 + ρ²(1 - t²)/ν, α = a/σ and the tabulated radial integral L,
+
+        g = L(α) - ν log σ + log Γ((d + ν)/2) - log Γ(ν/2) - d/2 log νπ
+
+    No term grows with ν, so nothing cancels in the limit.
+    """
+
     def __init__(self, df: float, d: int, rho: Array, c: Array, Q: Array) -> None:
         super().__init__(d, rho, c, Q)
         self._df = df

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._persistence import stored
-from .._utils.arrays import Stacked, row_chunks
+from .._utils.arrays import Stacked
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array, Streams
 from .laws import RadialLaw
+from .residuals import q_statistic
 
 
 class Frame(Stacked, ABC):
@@ -91,8 +92,7 @@ class Frame(Stacked, ABC):
     def whiten(self, Y: Array) -> tuple[Array, Array]:
         """Return (w, c) stacked, and Q."""
         whitened = self.to_whitened(Y)
-        w = whitened[..., :-1, :]
-        return whitened, np.einsum("...jn,...jn->...n", w, w)
+        return whitened, q_statistic(whitened[..., :-1, :])
 
     def locate(self, Y: Array) -> tuple[Array, Array, Array]:
         """Return ρ, c and Q, which broadcast to (..., n)."""
@@ -103,14 +103,6 @@ class Frame(Stacked, ABC):
         """Return the (..., n) whitened angles from the mean direction."""
         _, c, Q = self.locate(Y)
         return np.arctan2(np.sqrt(Q), c)
-
-    def log_density(self, Y: Array, law: RadialLaw) -> Array:
-        """Return the (..., n) log-densities."""
-        parts = [
-            law.density(self.d, *self.locate(Y[..., rows])).log()
-            for rows in row_chunks(Y.shape[-1], self.d)
-        ]
-        return np.concatenate(parts, axis=-1) - 0.5 * self.log_determinant[..., None]
 
     def unwhiten(self, whitened: Array) -> Array:
         """Return the unit columns whose whitened directions are given."""

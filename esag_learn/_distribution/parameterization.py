@@ -1,30 +1,37 @@
-"""The paper's map from (μ, γ) to V (its Section 2), and the way back.
+"""Section 2 of the paper: the map from (μ, γ) to V, and the way back.
 
-γ has d - 2 groups of 2, 3, …, d - 1 numbers. Each group, read backwards, defines a
-chain of rotations, and its norm is λ_{j+1}/λ_j - 1.
+V must satisfy Vμ = μ and det V = 1, the constraints (1) and (2). `frame_from_gamma`
+meets them for any γ, in four steps that are each a function here. Equation numbers are
+those of Yu and Huang (arXiv 2212.05634).
 
-The d = 3 parameters (γ₁, γ₂) of Paine, Preston, Tsagris and Wood (2018).
-
-In their basis ξ₁, ξ₂ the tangent part of V⁻¹ is √(1 + |γ|²) I + [[γ₁, γ₂], [γ₂, -γ₁]].
+The end of the file converts to and from the parameters of Paine, Preston, Tsagris and
+Wood (2018), which other software uses at d = 3.
 """
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._utils.typing import Array
 from .frames import EigenFrame, frame_from_tangent
-from .plane_rotations import Chain, chain_of
+from .plane_rotations import chain_of, turn_plane
 
-# Eigenvalues this close, relatively, count as tied.
+# Eigenvalues whose ratio is within this of 1 count as tied. It is a few thousand times
+# the rounding of a double.
 _TIE = 1e-12
-# The norm given to a tied group that must still point somewhere: 1 + _TINY == 1.
+# The norm of a group that must point somewhere although its eigenvalues are tied. It is
+# so small that 1 + _TINY == 1.
 _TINY = 1e-20
 
 
 def gamma_size(d: int) -> int:
+    """Return the length of γ, which is 2 + 3 + … + (d - 1)."""
     return (d - 2) * (d + 1) // 2
 
 
 def gamma_groups(d: int) -> list[slice]:
+    """Return the slices of γ's d - 2 groups. Group j has j + 1 entries."""
     return [slice(gamma_size(j), gamma_size(j + 1)) for j in range(2, d)]
 
 
@@ -33,85 +40,130 @@ def gamma_norms(eigenvalues: Array) -> Array:
     return np.maximum(eigenvalues[..., 1:] / eigenvalues[..., :-1] - 1, 0)
 
 
-def _centred(logs: Array) -> Array:
+def mean_basis(mu: Array) -> Array:
+    """Return the orthonormal basis that the paper builds from μ: equation (5).
+
+    It normalises the vectors
+
+        u_1 = (-μ_2, μ_1, 0, …, 0)
+        u_j = (μ_1 μ_{j+1}, …, μ_j μ_{j+1}, -Σ_{k≤j} μ_k², 0, …, 0),  1 < j < d
+        u_d = μ
+
+    and takes the coordinate axis e_j where u_j is 0. The paper leaves μ = 0 open; here
+    that rule covers it too. Lengths are divided out before anything is multiplied, so
+    no μ overflows. The result is (..., d, d), with one vector a row.
+    """
+    d = mu.shape[-1]
+    norms = np.hypot.accumulate(np.abs(mu), axis=-1)  # of μ_1..μ_j
+    divisors = np.where(norms > 0, norms, 1.0)
+    # Row j holds μ_1..μ_j at length 1, and then zeros.
+    heads = np.tril(np.broadcast_to(mu[..., None, :], (*mu.shape, d)))
+    basis = heads / divisors[..., None]
+    middle = np.arange(1, d - 1)
+    basis[..., middle, :] *= (mu[..., 2:] / divisors[..., 2:])[..., None]
+    basis[..., middle, middle + 1] = -norms[..., 1:-1] / divisors[..., 2:]
+    basis[..., 0, 0] = -mu[..., 1] / divisors[..., 1]
+    basis[..., 0, 1] = mu[..., 0] / divisors[..., 1]
+    is_zero = norms[..., [1, *range(1, d)]] == 0
+    return np.where(is_zero[..., None], np.eye(d), basis)
+
+
+class SphericalParameters(NamedTuple):
+    """The radial and orientation parameters of Section 2.3."""
+
+    r: Array  # (..., d - 2) radial parameters: λ_{j+1}/λ_j - 1
+    theta: Array  # (..., d - 2) longitudes, in [-π, π]
+    phi: Array  # (..., (d - 2)(d - 3)/2) latitudes, in [0, π], group after group
+
+
+def spherical_parameters(gamma: Array, d: int) -> SphericalParameters:
+    """Return the spherical coordinates of each group of γ: Section 2.3.
+
+    For group j, whose entries are γ_{j,1}..γ_{j,j+1},
+
+        r_j = its norm
+        θ_j = atan2(γ_{j,j+1}, γ_{j,j})
+        φ_{j,k} = atan2(‖(γ_{j,k+1}, …, γ_{j,j+1})‖, γ_{j,k}),  k < j
+
+    The paper writes the same angles as arc cosines, which lose half their digits near
+    0 and π. As there, an angle is 0 where its entries all are.
+    """
+    lead = gamma.shape[:-1]
+    r, theta, phi = np.empty((*lead, d - 2)), np.empty((*lead, d - 2)), []
+    for j, entries in enumerate(gamma_groups(d)):
+        group = gamma[..., entries] + 0.0  # a negative zero would give π for 0
+        tail_norms = np.hypot.accumulate(np.abs(group[..., ::-1]), axis=-1)[..., ::-1]
+        r[..., j] = tail_norms[..., 0]
+        theta[..., j] = np.arctan2(group[..., -1], group[..., -2])
+        phi.append(np.arctan2(tail_norms[..., 1:-1], group[..., :-2]))
+    return SphericalParameters(r, theta, np.concatenate([r[..., :0], *phi], axis=-1))
+
+
+def rotation_matrix(theta: Array, phi: Array) -> Array:
+    """Return the rotation from the basis at μ to V's eigenvectors: equation (6).
+
+    With R_{i,i+1}(a) the rotation by a in the plane of coordinates i and i + 1, it is
+    the product, over the groups j from d - 2 down to 1, of
+
+        R_{1,2}(θ_j) R_{2,3}(φ_{j,j-1}) R_{3,4}(φ_{j,j-2}) ⋯ R_{j,j+1}(φ_{j,1})
+
+    The result is (..., d - 1, d - 1).
+    """
+    lead, k = theta.shape[:-1], theta.shape[-1] + 1
+    # Multiplying by a plane rotation mixes two columns, so those come first in memory.
+    columns = np.moveaxis(np.broadcast_to(np.eye(k), (*lead, k, k)), -1, 0).copy()
+    for j in range(k - 1, 0, -1):
+        latitudes = phi[..., (j - 1) * (j - 2) // 2 : j * (j - 1) // 2]
+        angles = np.concatenate([theta[..., j - 1 : j], latitudes[..., ::-1]], axis=-1)
+        cos, sin = np.cos(angles), np.sin(angles)
+        for i in range(j):
+            turn_plane(columns[i], columns[i + 1], cos[..., i, None], sin[..., i, None])
+    return np.moveaxis(columns, 0, -1)
+
+
+def log_eigenvalues_from_radii(radii: Iterable[Array], shape: tuple[int, ...]) -> Array:
+    """Return the logs of V's ascending tangent eigenvalues: equation (7).
+
+    λ_{j+1} = (1 + r_j) λ_j, and λ_1 is such that their product is 1. They are kept as
+    logs, since the product of the ratios can overflow. The result has this `shape`,
+    whose first axis counts the d - 1 eigenvalues. No radii at all is isotropy.
+    """
+    logs = np.zeros(shape)
+    for j, radius in enumerate(radii):
+        logs[j + 1] = logs[j] + np.log1p(radius)
     return logs - logs.sum(axis=0) / len(logs)
 
 
-def log_eigenvalues_of(norms: list[Array], shape: tuple[int, ...]) -> Array:
-    """Return the (k, ...) log λ, from the norms of γ's groups; none is isotropy."""
-    logs = np.zeros(shape)
-    for j, norm in enumerate(norms):
-        np.add(logs[j], np.log1p(norm), out=logs[j + 1])
-    return _centred(logs) if norms else logs
-
-
-class GammaRotation:
-    """The rotation into the eigenframe of (μ, γ), held without matrices.
-
-    The first axis of `mu`, `gamma` and every other array counts coordinates.
-    `gamma=None` is isotropy.
-    """
-
-    def __init__(self, mu: Array, gamma: Array | None) -> None:
-        self._basis = chain_of(mu)
-        self.concentration = self._basis.norm
-        # The paper reverses the first basis vector, and puts e_j where u_j is 0.
-        self._signs = np.where(self._basis.sin == 0, self._basis.cos, 1.0)
-        self._signs[0] = np.where(self._basis.inverse_norms[0] == 0, 1.0, -1.0)
-        groups = [] if gamma is None else [gamma[s] for s in gamma_groups(len(mu))]
-        self._groups: list[Chain] = [chain_of(group[::-1]) for group in groups]
-        norms = [group.norm for group in self._groups]
-        self.log_eigenvalues = log_eigenvalues_of(norms, (len(mu) - 1, *mu.shape[1:]))
-
-    def apply(self, x: Array) -> None:
-        """Replace directions by their coordinates along v_1..v_k, u."""
-        self._basis.apply(x, sense=-1)
-        x[:-1] *= self._signs
-        for group in reversed(self._groups):
-            group.apply(x)
-
-    def to_basis(self, x: Array) -> None:
-        """Replace coordinates along v_1..v_k by those in the paper's basis at μ."""
-        for group in self._groups:
-            group.undo(x)
-
-    def pull_back(
-        self, x: Array, x_bar: Array, rho_bar: Array, log_eigenvalues_bar: Array
-    ) -> Array:
-        """Return the adjoints of μ and γ, stacked."""
-        pair = np.stack([x, x_bar], axis=1)
-        logs_bar = _centred(log_eigenvalues_bar)
-        step_bar = np.zeros_like(rho_bar)
-        parts = []
-        for j, group in enumerate(self._groups):
-            step_bar -= logs_bar[j]
-            parts.append(group.pull_back(pair, step_bar / (1 + group.norm))[::-1])
-        pair[:-1] *= self._signs[:, None]
-        mu_bar = self._basis.pull_back(pair, rho_bar, sense=-1)
-        return np.concatenate([mu_bar, *parts])
-
-
 def frame_from_gamma(mu: Array, gamma: Array | None = None) -> EigenFrame:
-    """Return the frames of (..., d) μ and (..., g) γ with the same leading axes."""
+    """Return the distribution that (μ, γ) describes: the map of Section 2.
 
-    def first(vectors: Array) -> Array:
-        return np.moveaxis(vectors, -1, 0)[..., None]
+    V = Σ_j λ_j v_j v_jᵀ, equation (4), where λ_d = 1, v_d = μ/‖μ‖, and the other
+    eigenvectors are the basis at μ times the rotation. V itself is not formed: its
+    condition number can pass 1e10 on real data, and its eigenframe keeps all digits.
 
-    d = mu.shape[-1]
-    rotation = GammaRotation(first(mu), None if gamma is None else first(gamma))
-    axes = np.moveaxis(np.broadcast_to(np.eye(d), (*mu.shape, d)), -2, 0).copy()
-    rotation.apply(axes)
-    return EigenFrame(
-        rotation.concentration[..., 0],
-        np.exp(np.moveaxis(rotation.log_eigenvalues[..., 0], 0, -1)),
-        np.ascontiguousarray(np.moveaxis(axes, 0, -2)),
+    `mu` is (..., d) and `gamma` is (..., g), or None for isotropy.
+    """
+    lead, d = mu.shape[:-1], mu.shape[-1]
+    concentration, basis = np.asarray(np.hypot.reduce(mu, axis=-1)), mean_basis(mu)
+    if gamma is None:
+        return EigenFrame(concentration, np.ones((*lead, d - 1)), basis)
+    r, theta, phi = spherical_parameters(gamma, d)
+    logs = log_eigenvalues_from_radii(np.moveaxis(r, -1, 0), (d - 1, *lead))
+    eigenvalues = np.exp(np.moveaxis(logs, 0, -1))
+    return frame_from_tangent(
+        concentration, basis, eigenvalues, rotation_matrix(theta, phi)
     )
 
 
 def gamma_from_frame(frame: EigenFrame, guide: Array | None = None) -> Array:
-    """Return the (..., g) γ in which each group's largest entry is positive.
+    """Return a (..., g) γ that gives the frame's V.
 
-    With a `guide` γ, each group takes the sign that points along the guide's instead.
+    Several do, since an eigenvector's sign is free (Section 3.1). This is the one in
+    which each group's largest entry is positive, or with a `guide`, the one whose
+    groups point along the guide's.
+
+    The map jumps where a group is 0, because the group's direction also orients the
+    eigenvectors. So tied eigenvalues get a tiny group in the right direction.
     """
     d = frame.d
     gamma = np.zeros((*frame.concentration.shape, gamma_size(d)))
@@ -122,9 +174,9 @@ def gamma_from_frame(frame: EigenFrame, guide: Array | None = None) -> Array:
     # A group among the smallest, tied eigenvalues turns nothing, so it can be 0.
     idle = np.logical_and.accumulate(tied, axis=-1)
     norms = np.where(idle, 0.0, np.where(tied, _TINY, norms))
-    vectors = frame_from_gamma(frame.mu).axes[..., :-1, :] @ frame.eigenvectors
+    vectors = mean_basis(frame.mu)[..., :-1, :] @ frame.eigenvectors
     if tied.any():
-        vectors = _settle_ties(vectors, tied)
+        vectors = _break_ties(vectors, tied)
     x = np.moveaxis(vectors, -2, 0).copy()
     for j, entries in reversed(list(enumerate(gamma_groups(d)))):
         # The group's chain must carry the last eigenvector left to the last axis.
@@ -165,8 +217,8 @@ def _sign(group: Array, guide: Array | None) -> Array:
     return np.where(lead < 0, -1.0, 1.0)
 
 
-def _settle_ties(vectors: Array, tied: Array) -> Array:
-    """Pick the eigenvectors in each tied space by a rule that depends on V alone."""
+def _break_ties(vectors: Array, tied: Array) -> Array:
+    """Choose the eigenvectors of tied eigenvalues by a rule that depends on V alone."""
     k = vectors.shape[-1]
     block = np.zeros(vectors.shape[:-1])
     block[..., 1:] = np.cumsum(~tied, axis=-1)
@@ -175,8 +227,12 @@ def _settle_ties(vectors: Array, tied: Array) -> Array:
     return vectors @ np.linalg.eigh(marker + 2 * block[..., None] * np.eye(k))[1]
 
 
-def _basis(u: Array) -> Array:
-    """Return the rows ξ₁, ξ₂, u. On the first axis, take the limit from μ₂ > 0."""
+def _paine_basis(u: Array) -> Array:
+    """Return Paine's ξ₁ and ξ₂, and then u, as rows.
+
+    With m = √(u₂² + u₃²), ξ₁ = (-m, u₁u₂/m, u₁u₃/m) and ξ₂ = (0, -u₃, u₂)/m. At m = 0
+    this takes the limit from u₂ > 0.
+    """
     bearing = np.arctan2(u[..., 2] + 0.0, u[..., 1] + 0.0)
     cos, sin = np.cos(bearing), np.sin(bearing)
     m = np.hypot(u[..., 1], u[..., 2])
@@ -186,18 +242,24 @@ def _basis(u: Array) -> Array:
 
 
 def frame_from_paine(mu: Array, gamma: Array) -> EigenFrame:
+    """Return the frames of (..., 3) μ and Paine's (..., 2) γ.
+
+    In the basis ξ₁, ξ₂, the tangent part of V⁻¹ is √(1 + ‖γ‖²) I + [[γ₁, γ₂], [γ₂,
+    -γ₁]].
+    """
     isotropic = frame_from_gamma(mu)
     spread = np.arcsinh(np.hypot(gamma[..., 0], gamma[..., 1]))
     half = 0.5 * np.arctan2(gamma[..., 1], gamma[..., 0])
     cos, sin = np.cos(half), np.sin(half)
     turn = np.stack([np.stack([cos, -sin], -1), np.stack([sin, cos], -1)], axis=-2)
     values = np.exp(np.stack([-spread, spread], axis=-1))
-    basis = _basis(isotropic.direction)
+    basis = _paine_basis(isotropic.direction)
     return frame_from_tangent(isotropic.concentration, basis, values, turn)
 
 
 def paine_from_frame(frame: EigenFrame) -> Array:
-    narrow = (_basis(frame.direction) * frame.axes[..., :1, :]).sum(axis=-1)
+    """Reverse `frame_from_paine`."""
+    narrow = (_paine_basis(frame.direction) * frame.axes[..., :1, :]).sum(axis=-1)
     cos, sin = narrow[..., 0], narrow[..., 1]
     size = 0.5 * (frame.eigenvalues[..., 1] - frame.eigenvalues[..., 0])
     return size[..., None] * np.stack([cos * cos - sin * sin, 2 * cos * sin], axis=-1)

@@ -1,18 +1,44 @@
-"""Rows in the whitened coordinates of their own distributions.
-
-Rows as turns from their own groups' means.
-"""
+"""Sections 4.1 and 4.2 of the paper: the residuals, Q and T1."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._utils.arrays import Stacked, group_sums
-from .._utils.linalg import unit_columns
+from .._utils.linalg import dot, unit_columns
 from .._utils.typing import Array
 from .density import Density
-from .frames import Frame
 from .laws import RadialLaw
+
+if TYPE_CHECKING:
+    from .frames import Frame
+
+
+def directional_residuals(Y: Array, means: Array) -> Array:
+    """Return r = (I - ŷŷᵀ) y, the part of y orthogonal to its mean: equation (8).
+
+    The first axis of the rows y and of the unit means ŷ counts coordinates.
+    """
+    return Y - dot(Y, means) * means
+
+
+def q_statistic(whitened_residuals: Array) -> Array:
+    """Return Q = rᵀV⁻¹r, the residual's squared Mahalanobis length: equation (9).
+
+    It takes the (..., d - 1, n) coordinates w_j = (v_j·r)/√λ_j of the residuals along
+    V's eigenvectors, so that V is never inverted. Then Q = Σ w_j².
+    """
+    return np.einsum("...jn,...jn->...n", whitened_residuals, whitened_residuals)
+
+
+def t1_statistic(rho: Array, trace: Array, Q: Array) -> Array:
+    """Return T1 = (‖μ‖² + Σ_j λ_j) Q, which is roughly χ²_{d-1}: equation (11).
+
+    The sum is over all d eigenvalues, as in that equation and in the authors' code.
+    Steps 4 and 6 of their Algorithm 1 print it with d - 1.
+    """
+    return (rho**2 + trace) * Q
 
 
 @dataclass(slots=True)
@@ -25,14 +51,14 @@ class WhitenedRows(Stacked):
     trace: Array  # (B, n), of V
 
     @classmethod
-    def in_frames(cls, frames: Frame, Y: Array) -> "WhitenedRows":
+    def in_frames(cls, frames: "Frame", Y: Array) -> "WhitenedRows":
         """Whiten (B, d, n) columns by (B,) frames."""
         whitened, _ = frames.whiten(Y)
         rho, trace = frames.concentration[:, None], frames.trace[:, None]
         return cls(rho, whitened[:, -1], whitened[:, :-1], trace)
 
     @classmethod
-    def each_in_own(cls, frames: Frame, Y: Array) -> "WhitenedRows":
+    def each_in_own(cls, frames: "Frame", Y: Array) -> "WhitenedRows":
         """Whiten (B, d, n) columns by (B, n) frames, or by (B, 1)."""
         whitened = frames.to_whitened(Y.swapaxes(1, 2)[..., None])[..., 0].swapaxes(
             1, 2
@@ -47,11 +73,10 @@ class WhitenedRows(Stacked):
 
     @property
     def Q(self) -> Array:
-        return np.einsum("bjn,bjn->bn", self.w, self.w)
+        return q_statistic(self.w)
 
     def t1(self) -> Array:
-        """Return the paper's (‖μ‖² + the sum of all d eigenvalues) Q."""
-        return (self.rho**2 + self.trace) * self.Q
+        return t1_statistic(self.rho, self.trace, self.Q)
 
     def density(self, law: RadialLaw) -> Density:
         return law.density(self.d, self.rho, self.c, self.Q)

@@ -1,23 +1,21 @@
-"""Functions of the covariates, along which residuals are searched for a pattern.
+"""The bootstrap test of fit: the paper's Algorithm 1, and the statistics that it ranks.
 
-The parts that the omnibus test adds to the pivot's two.
-
-They work on normal scores ξ, of shape (B, k, n). Each has the direction of a row's
-whitened residual, and the length of the χ_k quantile at its tail probability. So under
-the model ξ ~ N(0, I), whatever the radial law.
-
-Goodness-of-fit statistics, and how several are joined into one test.
+The paper's statistic compares T1 with one random reference sample. The others have no
+such noise. "pivot" rests on the exact law of the whitened angle. "omnibus" adds parts
+that work on normal scores ξ, of shape (B, d - 1, n): each has the direction of a row's
+whitened residual, and the length of the χ_{d-1} quantile at its tail probability. So
+under the model ξ ~ N(0, I), whatever the radial law.
 """
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from .._distribution.frames import draw
+from .._distribution.frames import Population, draw
 from .._distribution.laws import RadialLaw, radial_law
 from .._distribution.parameterization import gamma_size
 from .._distribution.residuals import WhitenedRows
@@ -26,12 +24,74 @@ from .._solvers.marginal.samples import Shape
 from .._solvers.regression.design import make_design
 from .._utils.arrays import by_value
 from .._utils.linalg import RESIDUAL_TOLERANCE, orthogonal_directions
+from .._utils.parallel import one_thread
 from .._utils.typing import Array, Streams
+from .replicates import parametric_task
+from .runner import Runner
 
 # More covariates than these give way to their principal components: the first for
 # squares and slopes, the second for cubes and products.
 _MOST_SQUARED, _MOST_CROSSED = 24, 5
 _MOST_SHAPE_PROBES = 8
+
+
+class FitTest(NamedTuple):
+    """What `bootstrap_fit_test` finds."""
+
+    statistics: dict[str, Array]  # each on the data, and then on every replicate
+    part_pvalues: dict[str, float]  # of the parts of the last statistic that has any
+    n_failed: int
+
+
+def bootstrap_fit_test(
+    procedure: Procedure,
+    Y: Array,
+    fit: Fits,
+    population: Population,
+    names: Sequence[str],
+    runner: Runner,
+    streams: Streams,
+) -> FitTest:
+    """Test a fit by parametric bootstrap: Algorithm 1, in Section 4.3.
+
+    `fit` is the result of step 2 on the (d, n) rows Y, and `population` holds its
+    distributions. `streams` is for whatever the observed statistic draws.
+
+    With the name "ks" this is the paper's test, but for two things. A replicate is
+    ranked by its Kolmogorov–Smirnov distance and not by that distance's p-value, which
+    orders samples of one size alike. And `bootstrap_pvalue` takes the place of step
+    16's s/B, which can be 0, and which counts the frequent ties towards rejection.
+    """
+    statistics = FitStatistics(names, procedure)
+
+    # Steps 3 to 7: the statistics of the data.
+    with one_thread():
+        observed = statistics(Y[None], fit, streams, drawn=False)
+
+    # Steps 11 to 13: draw from the fit, refit, and compute them again, B times.
+    replicate = partial(parametric_task, procedure, population, statistics)
+    null, n_failed = runner.run(replicate, procedure.batch_size)
+
+    # A statistic of several parts is their least p-value, which is ranked in turn.
+    pooled = dict(zip(statistics.columns, np.vstack([observed, null]).T, strict=True))
+    part_pvalues = {}
+    for name, parts in statistics.parts.items():
+        pooled[name], pvalues = combine_parts({part: pooled[part] for part in parts})
+        part_pvalues = dict(zip(parts, pvalues[:, 0].tolist(), strict=True))
+    return FitTest(pooled, part_pvalues, n_failed)
+
+
+def compare_with_reference_sample(
+    procedure: Procedure, fits: Fits, t1: Array, law: RadialLaw, streams: Streams
+) -> dict[str, Array]:
+    """Steps 5 to 7 of Algorithm 1, for B fits whose rows have these (B, n) T1.
+
+    Draw a reference sample from each fit, find its T1 under that same fit, and return
+    the Kolmogorov–Smirnov and Cramér–von Mises distances between the two samples.
+    """
+    frames, n = procedure.frames(fits), procedure.n
+    reference = np.vstack([draw(frames[b], [x], n, law) for b, x in enumerate(streams)])
+    return two_sample_statistics(t1, procedure.whiten(fits, reference).t1())
 
 
 class Probes(NamedTuple):
@@ -213,12 +273,8 @@ class FitStatistics:
                 values["trend"] = trend(scores, self._probes)
                 values["spread"] = spread(scores, self._probes)
         if "ks" in self.columns or "cvm" in self.columns:
-            frames, n = procedure.frames(fits), procedure.n
-            drawn = np.vstack(
-                [draw(frames[b], [x], n, law) for b, x in enumerate(streams)]
-            )
-            values |= two_sample_statistics(
-                rows.t1(), procedure.whiten(fits, drawn).t1()
+            values |= compare_with_reference_sample(
+                procedure, fits, rows.t1(), law, streams
             )
         return values
 

@@ -22,13 +22,13 @@ def population_of(procedure: Procedure, fit: Fits) -> Population:
 
 def parametric_task(
     procedure: Procedure,
-    truth: Population,
+    population: Population,
     summarise: Callable[[Array, Fits, Streams], Any] | None,
     streams: Streams,
 ) -> Any:
     """Draw and refit. Return the fits, or a summary of the data, fits and streams."""
-    Y = truth.draw(streams, procedure.n)
-    fits = procedure.refit(Y, streams, truth=truth.frames)
+    Y = population.draw(streams, procedure.n)
+    fits = procedure.refit(Y, streams, population=population.frames)
     ok = np.flatnonzero(fits.ok)
     if not ok.size:
         return None
@@ -116,19 +116,19 @@ class ModelComparison(NamedTuple):
         """Return M, the squared length of the mean of y² - E₀y²."""
         expected = []
         for b, rng in enumerate(streams):
-            truth = population_of(self.null, low[[b]])
-            drawn = truth.draw([rng], _DRAWS_PER_ROW * self.null.n)[0]
+            population = population_of(self.null, low[[b]])
+            drawn = population.draw([rng], _DRAWS_PER_ROW * self.null.n)[0]
             expected.append((drawn * drawn).mean(axis=1))
         return (((Y * Y).mean(axis=2) - expected) ** 2).sum(axis=1)
 
     def of_replicates(
-        self, truth: Population, Y: Array, low: Fits, streams: Streams
+        self, population: Population, Y: Array, low: Fits, streams: Streams
     ) -> Array | None:
         """Fit the full model too, if the statistic needs it."""
         if self.statistic == "m":
             return self._moment_gaps(Y, low, streams)
         high = refit_above(
-            self.full, Y, self.full.refit(Y, streams, truth=truth.frames), low
+            self.full, Y, self.full.refit(Y, streams, population=population.frames), low
         )
         ok = high.ok
         return self.between(Y[ok], low[ok], high[ok], []) if ok.any() else None

@@ -150,5 +150,9 @@ def is_as_extreme(observed: Array | float, null: Array) -> Array:
 
 
 def bootstrap_pvalue(observed: float, null: Array) -> float:
-    """Return (1 + the number at least as large)/(1 + the number of replicates)."""
+    """Return (1 + the number at least as large)/(1 + the number of replicates).
+
+    The data count as one more draw under the null, so the p-value is never 0, and ties
+    cannot raise the test's size.
+    """
     return float((1 + is_as_extreme(observed, null).sum()) / (1 + len(null)))

@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._distribution.density import log_density
 from .._distribution.frames import Frame
 from .._distribution.laws import GAUSSIAN, RadialLaw, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
@@ -53,7 +54,7 @@ class MixtureFit(NamedTuple):
 def log_joint(frame: Frame, shares: Array, Y: Array, law: RadialLaw) -> Array:
     """Return the (K, n) logs of share times density."""
     with np.errstate(divide="ignore"):
-        return frame.log_density(Y, law) + np.log(shares)[:, None]
+        return log_density(Y, frame, law) + np.log(shares)[:, None]
 
 
 def posterior(joint: Array) -> tuple[Array, Array]:

@@ -19,7 +19,11 @@ from .._design.contrasts import (
 from .._design.design import Design, ProbedDesign, Variable
 from .._distribution.frames import Frame, Population
 from .._distribution.laws import RadialLaw
-from .._distribution.residuals import WhitenedRows, about_group_means
+from .._distribution.residuals import (
+    WhitenedRows,
+    about_group_means,
+    directional_residuals,
+)
 from .._fit import Fits, Procedure, WithCovariates
 from .._regression_data import read_response
 from .._regressor import specify
@@ -236,8 +240,7 @@ class Study:
 
     def residuals(self) -> Array:
         """Return the (n, d) parts of the rows that are orthogonal to their means."""
-        means = self.directions()
-        return (self.Y - (self.Y * means).sum(axis=0) * means).T
+        return directional_residuals(self.Y, self.directions()).T
 
     @property
     def residual_names(self) -> list[str]:
@@ -292,7 +295,7 @@ class Study:
         return take(self._X), take(self._y)
 
     @cached_property
-    def truth(self) -> Population:
+    def population(self) -> Population:
         return Population(self.frames(), self.law)
 
     def coefficient_tables(self, fit: Fits | None = None) -> dict[str, Array]:

@@ -210,7 +210,7 @@ def _replicates(study: Study, method: str, runner: Runner) -> tuple[Fits, Any, i
     if cases:
         task = partial(case_task, procedure, study.Y, study.groups, summarise=summarise)
     else:
-        task = partial(parametric_task, procedure, study.truth, summarise)
+        task = partial(parametric_task, procedure, study.population, summarise)
     found, n_failed = runner.run(task, procedure.batch_size, cases=cases)
     return (
         (found.fits, found.shifts, n_failed)

@@ -48,9 +48,12 @@ def compare_fits(
         _check_chi2(full, null.means(low)[0])
         replicates, n_failed, pvalue = None, 0, float(chdtrc(df, value))
     else:
-        truth = population_of(null, low)
+        population = population_of(null, low)
         task = partial(
-            parametric_task, null, truth, partial(comparison.of_replicates, truth)
+            parametric_task,
+            null,
+            population,
+            partial(comparison.of_replicates, population),
         )
         replicates, n_failed = runner.run(task, full.batch_size)
         pvalue = bootstrap_pvalue(value, replicates)

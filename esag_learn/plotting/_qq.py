@@ -102,7 +102,7 @@ class QQDisplay(Display):
         if kind == "chi2":
             expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, study.law.df)
         else:
-            reference = study.truth.draw([as_generator(random_state)], n)
+            reference = study.population.draw([as_generator(random_state)], n)
             expected = np.sort(study.whitened(reference[0]).t1()[0])
             label = "T1 of a sample from the fit"
         display = cls(expected, np.sort(rows.t1()[0]), labels=(label, "T1 of the data"))

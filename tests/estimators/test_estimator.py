@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from esag_learn import ESAG, ESAGEstimator
+from esag_learn._distribution.density import log_density
 from esag_learn._distribution.frames import EigenFrame
 from esag_learn._distribution.laws import GAUSSIAN
 from esag_learn._solvers.marginal.samples import Shape, Stack
@@ -42,7 +43,7 @@ def test_a_general_optimiser_finds_nothing_better(shape, alpha):
             np.exp(logs),
             fit._fitted.frame.axes @ expm(skew - skew.T),
         )
-        return alpha * logs @ logs - frame.log_density(Y.T, GAUSSIAN).mean()
+        return alpha * logs @ logs - log_density(Y.T, frame, GAUSSIAN).mean()
 
     origin = np.zeros(7 + len(blocks))
     assert minimize(loss, origin + 0.01).fun > loss(origin) - 1e-8

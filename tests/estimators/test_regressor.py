@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 
 from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
+from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.regression.links import make_link
 from esag_learn.datasets import make_esag_regression
@@ -36,7 +37,7 @@ def test_scores_match_finite_differences(name, d, constant, df):
     log_f, scores = link.scores(mu[:, None], shape[:, None], Y[:, None], law)
     log_f, scores = log_f[0], scores[:, 0]
     frames = link.frames(mu, shape)
-    assert_allclose(log_f, frames.log_density(Y.T[..., None], law)[:, 0], atol=1e-9)
+    assert_allclose(log_f, log_density(Y.T[..., None], frames, law)[:, 0], atol=1e-9)
     for step, score in zip(
         1e-6 * np.eye(d + link.size)[..., None], scores, strict=True
     ):

@@ -111,7 +111,9 @@ def test_replicates_refit_the_users_model(settings):
         fit_study(ESAGEstimator(**settings), Y, None, "test"),
         M1.rvs(len(Y), 1),
     )
-    fits = observed.procedure.refit(new.T[None], [], truth=observed.truth.frames)
+    fits = observed.procedure.refit(
+        new.T[None], [], population=observed.population.frames
+    )
     assert_allclose(
         fits.parameters.eigenvalues[0],
         ESAGEstimator(**settings).fit(new).eigenvalues_,

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 from esag_learn import ESAG, CompositionEstimator, CompositionRegressor, ESAGRegressor
+from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.censored.amounts import Amounts
 from esag_learn._solvers.censored.imputation import completions
@@ -31,7 +32,7 @@ def plane_density(df):
 
     def density(points):
         lengths = np.linalg.norm(points, axis=0)
-        return np.exp(frame.log_density(points / lengths, law)) / lengths**4
+        return np.exp(log_density(points / lengths, frame, law)) / lengths**4
 
     return density
 

@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from esag_learn import CompositionEstimator, CompositionRegressor
+from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.censored.amounts import Amounts
 from esag_learn._solvers.low_rank.em import LatentMoments, quadratic
@@ -141,7 +142,7 @@ def test_laplace_against_the_exact_density_of_whole_rows(df):
     rows, amounts = case(hide=False)
     rows, Y = rows._replace(df=df), unit(amounts.values**POWER)
     frames = frames_of(rows.parts, rows.Z[:, 1:])
-    exact = frames.log_density(Y[..., None], radial_law(df))[:, 0]
+    exact = log_density(Y[..., None], frames, radial_law(df))[:, 0]
     assert_allclose(rows.log_densities(rows.posterior()), exact, atol=0.02)
 
 

@@ -42,19 +42,19 @@ class CensoredProcedure(RegressionProcedure):
         streams: Streams,
         *,
         weights: Array | None = None,
-        truth: Frame | None = None,
+        population: Frame | None = None,
     ) -> Fits:
-        if truth is None:
+        if population is None:
             return super().refit(Y, streams, weights=weights)
-        return self._fit(self._regression.problem(Y), streams, truth)
+        return self._fit(self._regression.problem(Y), streams, population)
 
     def _fit(
-        self, problem: Problem, streams: Streams, truth: Frame | None = None
+        self, problem: Problem, streams: Streams, population: Frame | None = None
     ) -> Fits:
-        B, drawn = len(streams), truth is not None
+        B, drawn = len(streams), population is not None
         filler = self._filler.restricted(self.model)
         counts = self.n * problem.weights if np.ptp(problem.weights) else None
-        filled = filler.refit(problem.Y, streams, weights=counts, truth=truth)
+        filled = filler.refit(problem.Y, streams, weights=counts, population=population)
         owners = np.arange(B).repeat(_COMPLETIONS)
         own_streams = [streams[b] for b in owners]
         Y = np.broadcast_to(problem.Y, (B, self.d, self.n))[owners]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._distribution.density import log_density
 from ..._distribution.frames import Frame
 from ..._distribution.low_rank_frames import FactorFrame
 from ..._distribution.residuals import WhitenedRows
@@ -127,11 +128,11 @@ class LowRankProcedure:
         streams: Streams,
         *,
         weights: Array | None = None,
-        truth: Frame | None = None,
+        population: Frame | None = None,
     ) -> Fits:
         if weights is not None:
             return join([self._fit(self.amounts, x) for x in weights])
-        return join([self._fit(self.table(x, truth is not None), None) for x in Y])
+        return join([self._fit(self.table(x, population is not None), None) for x in Y])
 
     def _fit(self, amounts: Amounts, weights: Array | None) -> Fits:
         counts = np.ones(self.n) if weights is None else weights
@@ -306,7 +307,7 @@ class FittedLowRank(Refittable):
         return WhitenedRows.each_in_own(self.frames(W)[None], Y[None])
 
     def log_densities(self, W: Array, Y: Array) -> Array:
-        return self.frames(W).log_density(Y.T[..., None], self.law)[:, 0]
+        return log_density(Y.T[..., None], self.frames(W), self.law)[:, 0]
 
     def observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
         """Return Laplace's values, or the exact ones for rows with no hidden cell."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._distribution.density import log_density
 from ..._distribution.frames import EigenFrame, Frame
 from ..._distribution.laws import radial_law
 from ..._distribution.low_rank_frames import SpikedFrame
@@ -59,11 +60,11 @@ class MarginalProcedure(NamedTuple):
         streams: Streams,
         *,
         weights: Array | None = None,
-        truth: Frame | None = None,
+        population: Frame | None = None,
     ) -> Fits:
         stack, start = Stack.of(Y, weights, self.alpha), None
-        if truth is not None and self._is_ample(truth):
-            start = truth.in_full()[np.zeros(len(Y), dtype=int)]
+        if population is not None and self._is_ample(population):
+            start = population.in_full()[np.zeros(len(Y), dtype=int)]
         if self.df is None:
             least = (
                 least_df(self.n, 1, self.shape.d)
@@ -90,9 +91,9 @@ class MarginalProcedure(NamedTuple):
         stack, starts = Stack.of(Y, None, self.alpha), restricted.parameters
         return by_value(restricted.df, lambda df, i: self._fit(stack[i], df, starts[i]))
 
-    def _is_ample(self, truth: Frame) -> bool:
+    def _is_ample(self, population: Frame) -> bool:
         enough = self.n >= _AMPLE_ROWS * self.n_parameters
-        signal = self.n * truth.concentration[0] ** 2
+        signal = self.n * population.concentration[0] ** 2
         return self.shape.full and enough and signal > _AMPLE_SIGNAL
 
     def _fit(self, stack: Stack, df: float, start: EigenFrame | None) -> Fits:
@@ -172,7 +173,7 @@ class FittedMarginal(Refittable):
         return self.shape.n_parameters + self.df_was_chosen
 
     def log_densities(self, W: None, Y: Array) -> Array:
-        return self.frame.log_density(Y, self.law)
+        return log_density(Y, self.frame, self.law)
 
     def frames(self, W: None) -> Frame:
         return self.frame[None]

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import wrightomega
 
+from ..._distribution.density import log_density
 from ..._distribution.frames import EigenFrame
 from ..._distribution.laws import RadialLaw, radial_law
 from ..._search import (
@@ -119,7 +120,7 @@ class HeldOut:
         if fit.degenerate.any():
             return -np.inf
         self._last = fit.frame
-        return float((fit.frame.log_density(self._Y, self._law) * folds.test).sum())
+        return float((log_density(self._Y, fit.frame, self._law) * folds.test).sum())
 
 
 def shared_alpha(samples: list[Sample], shape: Shape, law: RadialLaw) -> float:

@@ -113,7 +113,7 @@ class RegressionProcedure:
         streams: Streams,
         *,
         weights: Array | None = None,
-        truth: Frame | None = None,
+        population: Frame | None = None,
     ) -> Fits:
         problem = self._regression.problem(Y)
         if weights is None:

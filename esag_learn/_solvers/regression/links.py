@@ -19,18 +19,72 @@ from ..._distribution.density import Density
 from ..._distribution.frames import EigenFrame, frame_from_tangent
 from ..._distribution.laws import RadialLaw
 from ..._distribution.parameterization import (
-    GammaRotation,
     frame_from_gamma,
     gamma_from_frame,
     gamma_groups,
     gamma_size,
-    log_eigenvalues_of,
+    log_eigenvalues_from_radii,
+    mean_basis,
 )
+from ..._distribution.plane_rotations import Chain, chain_of
 from ..._distribution.residuals import WhitenedRows
 from ..._utils.arrays import row_chunks
 from ..._utils.linalg import dot, polar, times
 from ..._utils.typing import Array
 from .matrix_exponential import TracelessCoordinates, symmetric_eigen
+
+
+class GammaRotation:
+    """The paper's basis and rotation, applied to each row without forming a matrix.
+
+    It gives the coordinates that `frame_from_gamma(mu, gamma).axes @ y` would, in O(d²)
+    steps a row and with no trigonometry, and it can be differentiated in reverse. The
+    basis (5) and the rotation (6) are both products of plane rotations, whose sines and
+    cosines are ratios of the entries of μ, or of one group of γ, to their partial
+    norms.
+
+    The first axis of every array counts coordinates. `gamma=None` is isotropy.
+    """
+
+    def __init__(self, mu: Array, gamma: Array | None) -> None:
+        self._basis = chain_of(mu)
+        self.concentration = self._basis.norm
+        # Equation (5) has the opposite sign in its first vector, and e_j for u_j = 0.
+        self._signs = np.where(self._basis.sin == 0, self._basis.cos, 1.0)
+        self._signs[0] = np.where(self._basis.inverse_norms[0] == 0, 1.0, -1.0)
+        groups = [] if gamma is None else [gamma[s] for s in gamma_groups(len(mu))]
+        self._groups: list[Chain] = [chain_of(group[::-1]) for group in groups]
+        norms = [group.norm for group in self._groups]
+        self.log_eigenvalues = log_eigenvalues_from_radii(
+            norms, (len(mu) - 1, *mu.shape[1:])
+        )
+
+    def apply(self, x: Array) -> None:
+        """Replace directions by their coordinates along v_1..v_k, u."""
+        self._basis.apply(x, sense=-1)
+        x[:-1] *= self._signs
+        for group in reversed(self._groups):
+            group.apply(x)
+
+    def to_basis(self, x: Array) -> None:
+        """Replace coordinates along v_1..v_k by those in the paper's basis at μ."""
+        for group in self._groups:
+            group.undo(x)
+
+    def pull_back(
+        self, x: Array, x_bar: Array, rho_bar: Array, log_eigenvalues_bar: Array
+    ) -> Array:
+        """Return the adjoints of μ and γ, stacked."""
+        pair = np.stack([x, x_bar], axis=1)
+        logs_bar = log_eigenvalues_bar - log_eigenvalues_bar.mean(axis=0)
+        step_bar = np.zeros_like(rho_bar)
+        parts = []
+        for j, group in enumerate(self._groups):
+            step_bar -= logs_bar[j]
+            parts.append(group.pull_back(pair, step_bar / (1 + group.norm))[::-1])
+        pair[:-1] *= self._signs[:, None]
+        mu_bar = self._basis.pull_back(pair, rho_bar, sense=-1)
+        return np.concatenate([mu_bar, *parts])
 
 
 class TangentRows(NamedTuple):
@@ -67,7 +121,7 @@ class PaperBasis:
         return TangentRows(rotation.concentration, x[-1], x[:-1], mu_bar)
 
     def axes(self, mu: Array) -> Array:
-        return frame_from_gamma(mu.T).axes
+        return mean_basis(mu.T)
 
 
 class TransportedBasis(NamedTuple):
@@ -227,7 +281,7 @@ class GammaLink(Link):
 
     def log_eigenvalues(self, shape: Array) -> Array:
         norms = [np.sqrt(dot(shape[x], shape[x])) for x in gamma_groups(self.d)]
-        return log_eigenvalues_of(norms, (self.d - 1, *shape.shape[1:]))
+        return log_eigenvalues_from_radii(norms, (self.d - 1, *shape.shape[1:]))
 
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         logs, gradient = self.log_eigenvalues(shape), np.empty_like(shape)
