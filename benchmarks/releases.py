@@ -1,0 +1,203 @@
+"""This checkout's time beside another's, such as an earlier release, on one core.
+
+Each runs in a process of its own, and they take turns. A workload also returns a number
+that sums up its answer, so that equal work is compared.
+"""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tables
+from common import ms, table
+from threadpoolctl import threadpool_limits
+
+import esag_learn as el
+from esag_learn import datasets, inference, preprocessing
+
+
+def log_likelihood(model, *data):
+    return model.fit(*data).log_likelihood_
+
+
+def score(model, *data):
+    return model.fit(*data).score(*(table[:50] for table in data))
+
+
+def fit_test(model, *data, **options):
+    test = el.GoodnessOfFit(model, random_state=0, **options).fit(*data)
+    return test.null_distribution_.mean()
+
+
+def random_rows(d, n, df=np.inf, concentration=10, seed=0):
+    rng = np.random.default_rng(seed)
+    mu = rng.standard_normal(d)
+    gamma = rng.standard_normal((d - 2) * (d + 1) // 2) * 2 / d
+    return el.ESAG(concentration * mu / np.linalg.norm(mu), gamma, df=df).rvs(n, rng)
+
+
+def marginal_work(args):
+    Y = datasets.make_paper_sample("M1", 1000, random_state=0)
+    for d, n in (3, 1000), (10, 1000), (4, 200_000), (100, 20_000):
+        rows = random_rows(d, n)
+        yield f"fit, {n:,} × {d}", partial(log_likelihood, el.ESAGEstimator(), rows)
+    heavy = random_rows(14, 1000, df=4)
+    for name, value in ("df", 4), ("df", "auto"), ("alpha", "auto"):
+        model = el.ESAGEstimator(**{name: value})
+        yield f"fit, {name}={value}", partial(log_likelihood, model, heavy)
+    for statistic in "pivot", "omnibus", "ks":
+        yield f"fit test, {statistic}", partial(fit_test, None, Y, statistic=statistic)
+
+    def resamples():
+        result = inference.bootstrap(el.ESAGEstimator(), Y[:67], random_state=0)
+        return result.standard_error["mu"].sum()
+
+    yield "case resamples", resamples
+    pooled = np.vstack([random_rows(10, 2000, np.inf, 4, seed) for seed in range(5)])
+    mixture = el.ESAGMixture(5, n_init=1, tol=0, max_iter=20, random_state=0)
+    yield "mixture", partial(log_likelihood, mixture, pooled)
+
+
+def regression_work(args):
+    X, y = datasets.make_esag_regression(1000, random_state=0)
+    for name, settings in {
+        "γ link, one start": {"n_init": 1},
+        "γ link": {},
+        "log link": {"link": "log"},
+        "constant shape": {"gamma_features": []},
+        "isotropic": {"shape": "isotropic"},
+        "heavy tails": {"link": "log", "df": "auto"},
+        "lasso": {"link": "log", "alpha": 0.05, "l1_ratio": 1},
+    }.items():
+        model = el.ESAGRegressor(**settings)
+        yield f"regression, {name}", partial(log_likelihood, model, X, y)
+    for name, settings in {
+        "constant shape": {"gamma_features": []},
+        "γ link": {},
+    }.items():
+        model = el.ESAGRegressor(**settings)
+        work = partial(fit_test, model, X[:200], y[:200], n_bootstrap=50)
+        yield f"regression's fit test, {name}", work
+    wide = datasets.make_esag_regression(500, n_dims=10, link="log", random_state=0)
+
+    def flips():
+        model = el.ESAGRegressor(gamma_features=[])
+        options = {"features": [0], "method": "flip", "n_bootstrap": 999}
+        return inference.covariate_test(model, *wide, **options).statistic
+
+    yield "sign flips", flips
+
+
+def real_work(args):
+    frame, parts = tables.river_parts(args)
+    X, roots = np.log(frame[["Cl", "SO4"]]), np.sqrt(parts.to_numpy())
+    for name, settings in {
+        "log link": {"link": "log"},
+        "constant shape": {"gamma_features": [], "shape_alpha": "auto"},
+        "isotropic": {"shape": "isotropic"},
+    }.items():
+        model = el.ESAGRegressor(**settings)
+        yield f"rivers, {name}", partial(log_likelihood, model, X, roots)
+    with np.load(args.data / "intents.npz") as intents:
+        rows, labels = intents["train"].astype(float), intents["train_labels"]
+    yield "intents, classifier", partial(score, el.ESAGClassifier(rank=3), rows, labels)
+    mixture = el.ESAGMixture(25, rank=3, n_init=1, random_state=0)
+    yield "intents, mixture", partial(log_likelihood, mixture, rows)
+    regressor = el.ESAGRegressor(gamma_features=[], shape_alpha=0.1)
+    work = partial(log_likelihood, regressor, rows[:, :10], rows[:, 10:70])
+    yield "intents, regression", work
+
+    mite, few_mites = tables.mite(args), tables.mite(args, parts=8)
+    model = el.CompositionRegressor()
+    yield "mite, fit", partial(score, model, *mite)
+    yield "rivers, composition", partial(score, model, X, parts)
+    yield (
+        "mite, imputer",
+        lambda: np.log(
+            preprocessing.CompositionImputer().fit_transform(mite[1])
+        ).mean(),
+    )
+    full_shape = el.CompositionRegressor(rank=None)
+    yield "mite, full shape", partial(score, full_shape, *few_mites)
+    work = partial(fit_test, full_shape, *few_mites, n_bootstrap=20)
+    yield "mite, full shape's fit test", work
+
+    def analysis(name):
+        X, y = tables.study(args, name)
+        fit = el.CompositionRegressor(tables.FORMULAS[name]).fit(X, y)
+        inference.fold_changes(fit, X, y, random_state=0)
+        return np.nansum(inference.anova(fit, X, y, random_state=0).statistic)
+
+    for name in "dune", "smokers":
+        yield f"{name}, analysis", partial(analysis, name)
+
+
+WORK = marginal_work, regression_work, real_work
+
+
+def serve(args):
+    """List the workloads, and then time each one that is named on the input."""
+    warnings.simplefilter("ignore")
+    chosen = {
+        name: work
+        for group in WORK
+        if args.data or group is not real_work
+        for name, work in group(args)
+        if re.search(args.only, name)
+    }
+    print(json.dumps(list(chosen)), flush=True)
+    for line in sys.stdin:
+        times, work = [], chosen[json.loads(line)]
+        while sum(times) < 0.15:
+            start = time.process_time()
+            answer = work()
+            times.append(time.process_time() - start)
+        print(json.dumps([min(times), float(answer)]), flush=True)
+
+
+def compare(args):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, *sys.argv, "--serve"],
+            env={**os.environ, "PYTHONPATH": str(folder)},
+            **pipes,
+        )
+        for folder in (Path(__file__).parents[1], args.other)
+    ]
+    names, _ = (json.loads(worker.stdout.readline()) for worker in workers)
+
+    def ask(worker, name):
+        print(json.dumps(name), file=worker.stdin, flush=True)
+        return json.loads(worker.stdout.readline())
+
+    def row(name):
+        turns = [[ask(x, name) for x in workers] for _ in range(args.rounds)]
+        (ours, answer), (theirs, other) = np.min(turns, axis=0)
+        times = ms(ours), ms(theirs), f"{theirs / ours:.2f}×"
+        return [name, *times, f"{answer:.8g}", f"{other:.8g}"]
+
+    header = ["work", "here", "other", "speed-up", "answer", "the other's"]
+    table(header, map(row, names))
+    for worker in workers:
+        worker.communicate()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", type=Path, help="the top folder of another checkout")
+    parser.add_argument("--data", type=Path, help="the folder of public tables")
+    parser.add_argument("--only", default="", help="a pattern for the workloads' names")
+    parser.add_argument("--rounds", type=int, default=3, help="the least time counts")
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    with threadpool_limits(1):
+        (serve if arguments.serve else compare)(arguments)
