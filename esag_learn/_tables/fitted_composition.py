@@ -20,8 +20,11 @@ from .._persistence import stored
 from .._responses.composition import CensoredComposition
 from .._responses.parts_table import check_same_parts
 from .._solvers.censored.amounts import Amounts, below_limits_to_zero, whole_counts
-from .._solvers.censored.imputation import completions
-from .._solvers.censored.likelihood import Latent, censored_log_density
+from .._solvers.censored.likelihood import (
+    Latent,
+    censored_log_density,
+    draw_censored_cells,
+)
 from .._solvers.censored.procedure import CensoredProcedure
 from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.low_rank.likelihood import means_of
@@ -291,7 +294,7 @@ class FullShapeComposition(FittedComposition):
         if self.filler:
             return self.filler.completions(W, amounts, streams * count)
         rows = amounts.on_sphere(self.response.power)
-        return [Y[0] for Y in completions(rows, self._latent(W), streams, count)]
+        return list(draw_censored_cells(rows, self._latent(W), streams, count)[:, 0])
 
     def procedure(self, W: Array, amounts: Amounts) -> WithCovariates:
         sphere = self.sphere

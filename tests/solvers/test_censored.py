@@ -10,8 +10,11 @@ from esag_learn import ESAG, CompositionEstimator, CompositionRegressor, ESAGReg
 from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.censored.amounts import Amounts
-from esag_learn._solvers.censored.imputation import completions
-from esag_learn._solvers.censored.likelihood import Latent, censored_log_density
+from esag_learn._solvers.censored.likelihood import (
+    Latent,
+    censored_log_density,
+    draw_censored_cells,
+)
 from esag_learn._solvers.marginal.tuning import shrunken_logs
 from esag_learn._solvers.regression.likelihood import leverage_penalty
 from esag_learn._solvers.regression.links import make_link
@@ -64,7 +67,7 @@ def test_the_likelihood_against_direct_integration(df, last):
 def test_draws_follow_the_conditional_law(df):
     values = np.tile([1, 1.3, 0.3, 0], (4000, 1))
     rows = Amounts(values, np.full(values.shape, 0.1), False).on_sphere(1.0)
-    Y = completions(rows, latent(df, 4000), [np.random.default_rng(0)], 1)[0][0]
+    Y = draw_censored_cells(rows, latent(df, 4000), [np.random.default_rng(0)])[0, 0]
     density, ends = plane_density(df), [-0.3, -0.1, 0, 0.1]
     mass = [
         integrate.quad(lambda x: density(np.c_[[1, 1.3, 0.3, x]])[0], -np.inf, end)[0]
@@ -76,17 +79,30 @@ def test_draws_follow_the_conditional_law(df):
     assert_allclose(Y[1] / Y[0], 1.3)
 
 
+def test_draws_of_several_cells_against_rejection_sampling():
+    """One cell lies below its limit, one above, and one is missing."""
+    values, n = [1, 0, np.nan, np.nan], 6000
+    limits, above = (
+        np.tile([1, 1.0, 0.4, 1], (n, 1)),
+        np.tile(np.arange(4) == 2, (n, 1)),
+    )
+    rows = Amounts(np.tile(values, (n, 1)), limits, False, above).on_sphere(1.0)
+    rng = np.random.default_rng(0)
+    Y = draw_censored_cells(rows, latent(5, n), [rng])[0, 0]
+    X = LINK.frames(MU[:, None], SHAPE[:, None])[0].sample(rng, 10**6, radial_law(5))
+    X = X[:, (X[0] > 0) & (X[1] < X[0]) & (X[2] > 0.4 * X[0])]
+    found, exact = (np.quantile(x[1:] / x[0], [0.1, 0.5, 0.9], axis=1) for x in (Y, X))
+    assert_allclose(found, exact, rtol=0.05, atol=0.03)
+
+
 def test_each_rows_matrix_is_its_frames():
     mu = MU[:, None] + np.random.default_rng(0).normal(size=(4, 5))
     expected = LINK.frames(mu, SHAPE[:, None]).covariance
     for shape in SHAPE[:, None], np.tile(SHAPE[:, None], 5):
         found = Latent(LINK, mu[None], shape[None], 5)
         assert_allclose(found.covariance().dense(0, np.arange(5)), expected, atol=1e-12)
-        assert_allclose(
-            found.precision().dense(0, np.arange(5)),
-            np.linalg.inv(expected),
-            atol=1e-12,
-        )
+        root = found.root().dense(0, np.arange(5))
+        assert_allclose(root @ root, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("df", [5, np.inf])

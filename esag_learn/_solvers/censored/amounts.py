@@ -29,14 +29,6 @@ class CensoredRows(Stacked):
             points / lengths, self.upper / lengths, self.censored, self.sides
         )
 
-    def completed_by(self, Y: Array) -> "CensoredRows":
-        """Take unit columns whose seen cells are multiples of these rows' own."""
-        own, other = (
-            np.where(self.censored, 0, x).sum(axis=1, keepdims=True)
-            for x in (self.Y, Y)
-        )
-        return CensoredRows(Y, self.upper * (other / own), self.censored, self.sides)
-
 
 class Amounts(NamedTuple):
     """A table of parts, with any leading axes before its (n, d)."""

@@ -12,6 +12,7 @@ after another (the GHK method), on the same fixed points for every row and model
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,8 +23,8 @@ from ..._distribution.density import angular_term
 from ..._distribution.frames import EigenFrame, Frame
 from ..._distribution.radial_integrals import RadialPeak
 from ..._utils.arrays import join
-from ..._utils.linalg import polar
-from ..._utils.typing import Array
+from ..._utils.linalg import polar, unit_columns
+from ..._utils.typing import Array, Streams
 from ..low_rank.likelihood import normal_below
 from ..regression.links import Link, LogLink, TransportedBasis
 from .amounts import CensoredRows
@@ -47,16 +48,10 @@ class RowMatrices(NamedTuple):
     left: Array  # (B, d, n, rank)
     right: Array
 
-    def project(self, X: Array) -> Array:
-        """Return the (B, n, rank) products of `right` with (B, d, n) columns."""
-        return np.einsum("bjnk,bjn->bnk", self.right, X)
-
     def times(self, X: Array) -> Array:
-        return self.shared @ X + np.einsum("bjnk,bnk->bjn", self.left, self.project(X))
-
-    def diagonal(self) -> Array:
-        own = np.einsum("bjnk,bjnk->bjn", self.left, self.right)
-        return self.shared.diagonal(0, 1, 2)[..., None] + own
+        """Multiply each of (B, d, n) columns by its own matrix."""
+        along = np.einsum("bjnk,bjn->bnk", self.right, X)
+        return self.shared @ X + np.einsum("bjnk,bnk->bjn", self.left, along)
 
     def dense(self, b: int, rows: Array) -> Array:
         """Return the (m, d, d) matrices of some rows of one data set."""
@@ -75,9 +70,6 @@ class Latent(NamedTuple):
 
     def root(self) -> RowMatrices:
         return self._power_of_V(0.5)
-
-    def precision(self) -> RowMatrices:
-        return self._power_of_V(-1)
 
     def _power_of_V(self, exponent: float) -> RowMatrices:
         link, (B, d, n) = self.link, self.mu.shape
@@ -115,10 +107,10 @@ class FramedLatent(NamedTuple):
     def mu(self) -> Array:
         return np.broadcast_to(self.frames.mu.T, (1, self.frames.d, self.n))
 
-    def precision(self) -> RowMatrices:
+    def covariance(self) -> RowMatrices:
         if self.frames.count > 1:
-            return _own_matrices(self.frames.in_full()[None], -1)
-        return _shared_matrices(_matrices(self.frames.in_full(), -1), self.n)
+            return _own_matrices(self.frames.in_full()[None], 1)
+        return _shared_matrices(_matrices(self.frames.in_full(), 1), self.n)
 
 
 def _shared_matrices(shared: Array, n: int) -> RowMatrices:
@@ -185,41 +177,88 @@ class Radius:
         return 0.5 * (self._df * self._scale[:, None] ** 2 + (radii - self._along) ** 2)
 
 
-# Enough to report a likelihood, and enough to compare models on the same points.
-DRAWS, ROUGH_DRAWS = 512, 16
+# Draws for each row: enough to report a likelihood to about 0.01, enough to compare
+# models on the same points, and the pool from which an imputation is taken.
+DRAWS, ROUGH_DRAWS, _POOL = 512, 16, 24
 _VALUES_AT_ONCE = 2**19
 
 
 def censored_log_density(
     rows: CensoredRows, latent: Latent, draws: int = DRAWS
 ) -> Array:
-    """Return (B, n) values, on the sphere of each row's seen parts."""
-    (B, d, n), V = rows.Y.shape, latent.covariance()
-    spreads, result = np.sqrt(V.diagonal()), np.empty((B, n))
+    """Return the (B, n) log-likelihoods, on the sphere of each row's observed parts."""
+    result = np.empty(rows.Y[:, 0].shape)
+    for b, some, ordered in _ordered_blocks(rows, latent, draws):
+        log_density, log_weights, _ = _condition(ordered, latent.df, draws, None)
+        result[b, some] = log_density + logsumexp(log_weights, axis=1)
+        result[b, some] -= math.log(log_weights.shape[1])
+    return result
+
+
+def draw_censored_cells(
+    rows: CensoredRows, latent: Latent | FramedLatent, streams: Streams, count: int = 1
+) -> Array:
+    """Return (count, B, d, n) directions whose censored cells are drawn.
+
+    Each is one of its row's GHK draws, chosen with a chance in proportion to its weight
+    (sampling-importance-resampling). Each data set has a stream of its own.
+    """
+    result, pool = np.tile(rows.Y, (count, 1, 1, 1)), max(_POOL, 2 * count)
+    for b, some, ordered in _ordered_blocks(rows, latent, pool, only_censored=True):
+        _, log_weights, points = _condition(ordered, latent.df, pool, streams[b])
+        noise = streams[b].gumbel(size=(count, *log_weights.shape))
+        each = np.arange(len(some))
+        chosen = points[each, :, (log_weights + noise).argmax(axis=2)]
+        chosen = chosen[:, each[:, None], np.argsort(ordered.order, axis=1)]
+        result[:, b][..., some] = unit_columns(chosen.swapaxes(1, 2))
+        result[:, b][..., some] *= rows.sides[b][:, some]
+    return result
+
+
+class _OrderedRows(NamedTuple):
+    """m rows whose observed parts come first, and whose missing ones come last.
+
+    A coordinate that lies above its bound has had its sign changed, to lie below one.
+    """
+
+    V: Array  # (m, d, d)
+    y: Array  # (m, d) of length 1, and 0 in the censored cells
+    upper: Array
+    observed: Array
+    mu: Array
+    order: Array  # the parts' own numbers
+
+
+def _ordered_blocks(
+    rows: CensoredRows,
+    latent: Latent | FramedLatent,
+    draws: int,
+    only_censored: bool = False,
+) -> Iterator[tuple[int, Array, _OrderedRows]]:
+    """Yield a data set's number, the numbers of some of its rows, and those rows."""
+    (B, d, _), covariance = rows.Y.shape, latent.covariance()
     size = max(_VALUES_AT_ONCE // (d * max(d, draws)), 4)
     for b in range(B):
-        # Rows with as many seen parts share most steps.
-        by_count = np.argsort(rows.censored[b].sum(axis=0), kind="stable")
-        for some in np.array_split(by_count, -(-n // size)):
-            y, upper, censored, sides, mu, spread = (
-                x[b].T[some] for x in (*rows.parts(), latent.mu, spreads)
+        # Rows with equally many censored cells share most steps.
+        counts = rows.censored[b].sum(axis=0)
+        by_count = np.argsort(counts, kind="stable")
+        by_count = by_count[counts[by_count] >= only_censored]
+        for start in range(0, len(by_count), size):
+            some = by_count[start : start + size]
+            y, upper, censored, sides, mu = (
+                x[b].T[some] for x in (*rows.parts(), latent.mu)
             )
+            V = sides[:, :, None] * sides[:, None] * covariance.dense(b, some)
             length = np.linalg.norm(y * ~censored, axis=1, keepdims=True)
-            # A coordinate above its bound is, with its sign changed, one below it.
             y, upper, mu = y * ~censored / length, sides * upper / length, sides * mu
             # The tightest bounds go first, which makes the draws' weights most even.
-            slack = ((y * mu).sum(axis=1, keepdims=True) * upper - mu) / spread
-            order = np.argsort(
-                np.where(censored, slack, -np.inf), axis=1, kind="stable"
-            )
+            slack = (y * mu).sum(axis=1, keepdims=True) * upper - mu
+            slack /= np.sqrt(V.diagonal(0, 1, 2))
+            order = np.where(censored, slack, -np.inf).argsort(axis=1, kind="stable")
             each = np.arange(len(some))[:, None]
-            signs = sides[:, :, None] * sides[:, None]
-            matrices = (signs * V.dense(b, some))[
-                each[..., None], order[..., None], order[:, None]
-            ]
-            vectors = (x[each, order] for x in (y, upper, ~censored, mu))
-            result[b, some] = _in_order(matrices, *vectors, df=latent.df, draws=draws)
-    return result
+            V = V[each[..., None], order[..., None], order[:, None]]
+            vectors = [x[each, order] for x in (y, upper, ~censored, mu)]
+            yield b, some, _OrderedRows._make([V, *vectors, order])
 
 
 def _factor_and_whiten(V: Array, vectors: Array) -> tuple[Array, Array]:
@@ -232,51 +271,58 @@ def _factor_and_whiten(V: Array, vectors: Array) -> tuple[Array, Array]:
     return factor[:, :d, :d], factor[:, d:, :d]
 
 
-def _in_order(
-    V: Array,
-    y: Array,
-    upper: Array,
-    observed: Array,
-    mu: Array,
-    *,
-    df: float,
-    draws: int,
-) -> Array:
-    """Take (m, d) rows whose seen parts come first, and the unmeasured ones last."""
+def _condition(
+    rows: _OrderedRows, df: float, draws: int, rng: np.random.Generator | None
+) -> tuple[Array, Array, Array]:
+    """Draw the radius, and then each censored cell given those before it (GHK).
+
+    Return the (m,) log-densities of the observed parts' directions, and the (m, draws)
+    logs of the draws' weights, whose mean is the chance that every bound holds. With an
+    `rng`, also return the (m, d, draws) latent vectors. Without one, all rows and
+    models use the same fixed points, so that likelihoods can be compared.
+    """
+    V, y, upper, observed, mu, _ = rows
+    (m, d), k = y.shape, observed.sum(axis=1)
     L, whitened = _factor_and_whiten(V, np.stack([y, mu], axis=1))
-    whitened = whitened * observed[:, None]
-    k, diagonal = observed.sum(axis=1), L.diagonal(0, 1, 2)
+    whitened, diagonal = whitened * observed[:, None], L.diagonal(0, 1, 2)
     length = np.linalg.norm(whitened[:, 0], axis=1)
     unit = whitened[:, 0] / length[:, None]
     along = (unit * whitened[:, 1]).sum(axis=1)
     across = ((whitened[:, 1] - along[:, None] * unit) ** 2).sum(axis=1)
-    law = Radius(k, df, along, across, half_width=7)
-    log_density = (
-        law.angular_term()
-        - k * np.log(length)
-        - (np.log(diagonal) * observed).sum(axis=1)
-    )
-    bounded = ~observed & np.isfinite(upper)
-    if not bounded.any():
-        return log_density
+    law = Radius(k, df, along, across, half_width=4 if rng else 7)
+    log_density = law.angular_term() - k * np.log(length)
+    log_density -= (np.log(diagonal) * observed).sum(axis=1)
+    # A missing cell has no bound, so the likelihood need not draw it.
+    is_drawn = ~observed if rng else ~observed & np.isfinite(upper)
+    if not is_drawn.any():
+        return log_density, np.zeros((m, 1)), np.empty(0)
 
-    levels = stratified_uniforms(y.shape[1] + 2, draws)
-    radii, root_weights = law.quantiles(levels[:1]), np.ones(1)
+    fixed = stratified_uniforms(d + 2, draws)
+    radii = law.quantiles(rng.random((m, draws)) if rng else fixed[:1])
+    root_weights = np.ones((1, 1))
     if df < np.inf:
-        counts, index = np.unique(k, return_inverse=True)
-        gammas = gammaincinv((df + counts[:, None]) / 2, levels[1])[index]
+        shapes, index = np.unique((df + k) / 2, return_inverse=True)
+        if rng:
+            gammas = rng.standard_gamma(shapes[index, None], (m, draws))
+        else:
+            gammas = gammaincinv(shapes[:, None], fixed[1])[index]
         root_weights = np.sqrt(gammas / law.weight_rates(radii))
-    # Given s, a hidden cell's mean is μ + s·slope - offset.
+
+    # Given the radius s, the latent vector's mean is s·slope + shift.
     slope, offset = (whitened @ L.swapaxes(1, 2)).swapaxes(0, 1)
-    gain, shift = np.where(bounded, upper - slope, np.inf), mu - offset
-    radii, log_levels = radii / length[:, None], np.log(levels[2:])
-    positions = np.flatnonzero(bounded.any(axis=0))
-    first, z = positions[0], np.zeros((len(y), y.shape[1], draws))
-    log_chances = np.zeros((len(y), draws))
+    gain, shift = np.where(is_drawn, upper - slope, np.inf), mu - offset
+    radii, log_levels = radii / length[:, None], np.log(fixed[2:])
+    positions = np.flatnonzero(is_drawn.any(axis=0))
+    first, z, log_weights = positions[0], np.zeros((m, d, draws)), np.zeros((m, draws))
     for j in positions:
         room = root_weights * (radii * gain[:, j, None] - shift[:, j, None])
         room -= (L[:, j, None, first:j] @ z[:, first:j])[:, 0]
-        drawn, log_mass = normal_below(room / diagonal[:, j, None], log_levels[j - k])
-        z[:, j] = drawn * bounded[:, j, None]
-        log_chances += log_mass
-    return log_density + logsumexp(log_chances, axis=1) - math.log(draws)
+        levels = -rng.standard_exponential((m, draws)) if rng else log_levels[j - k]
+        drawn, log_mass = normal_below(room / diagonal[:, j, None], levels)
+        z[:, j] = drawn * is_drawn[:, j, None]
+        log_weights += log_mass
+    if not rng:
+        return log_density, log_weights, np.empty(0)
+    points = radii[:, None] * np.where(observed, y, slope)[..., None]
+    points += (shift * ~observed)[..., None] + L @ z / root_weights[:, None]
+    return log_density, log_weights, points

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -16,12 +15,12 @@ from ..regression.fitted_regression import RegressionProcedure
 from ..regression.influence import EffectScores
 from ..regression.likelihood import Problem
 from .amounts import CensoredRows
-from .imputation import Sampler, completions
-from .likelihood import ROUGH_DRAWS, Latent, censored_log_density
+from .likelihood import ROUGH_DRAWS, Latent, censored_log_density, draw_censored_cells
 
 # A refit is the mean of the fits to so many completions, whose noise is far above _TOL.
 _COMPLETIONS, _TOL = 3, 1e-4
-_SWEEPS_FOR_SCORES = 2, 14
+# The scores are averaged over this many imputations.
+_IMPUTATIONS_FOR_SCORES = 12
 
 
 class CensoredProcedure(RegressionProcedure):
@@ -101,25 +100,22 @@ class CensoredProcedure(RegressionProcedure):
     def completed(
         self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
     ) -> Array:
-        return completions(
-            self._rows(Y, len(fits), drawn), self._latent(fits), streams, 1
-        )[0]
+        rows = self._rows(Y, len(fits), drawn)
+        return draw_censored_cells(rows, self._latent(fits), streams)[0]
 
     def effect_scores(
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
     ) -> EffectScores:
-        """Average the scores over completions, which gives those of the seen cells."""
-        rows = self._rows(Y, 1, drawn=False).completed_by(Y[None])
-        chain = Sampler(rows.censored).chain(
-            rows, self._latent(fit), [np.random.default_rng(0)]
+        """Return the expected scores, which are the observed cells' (Fisher)."""
+        rows, streams = self._rows(Y, 1, drawn=False), [np.random.default_rng(0)]
+        imputations = draw_censored_cells(
+            rows, self._latent(fit), streams, _IMPUTATIONS_FOR_SCORES
         )
         total = EffectScores(*np.zeros((4, 1, 1)))
-        for count, each in enumerate(islice(chain, *_SWEEPS_FOR_SCORES), 1):
-            scores = super().effect_scores(fit, each.Y[0], whitened, with_shape)
-            total = EffectScores(
-                *(x + (y - x) / count for x, y in zip(total, scores, strict=True))
-            )
-        return total
+        for each in imputations:
+            scores = super().effect_scores(fit, each[0], whitened, with_shape)
+            total = EffectScores(*map(np.add, total, scores))
+        return EffectScores(*(x / len(imputations) for x in total))
 
     def chi2_obstacle(self) -> str | None:
         return super().chi2_obstacle() or "with hidden cells, whose fits are noisy"
