@@ -8,7 +8,7 @@ What the models that hold several distributions share.
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from operator import attrgetter
 from typing import Any
 
@@ -19,6 +19,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._esag import ESAG, esag_of
+from ._fit import MOST_REPORTED_IN_FULL
 from ._persistence import Saved
 from ._solvers.em import FittedComponents
 from ._utils.typing import Array, Table
@@ -37,6 +38,9 @@ from ._validation.tables import (
     table_width,
     weighted_mean,
 )
+
+# These hold d × d numbers, and are built when they are asked for.
+_SQUARE_ATTRIBUTES = {"covariance_", "gamma_", "regressor_"}
 
 
 class Estimator(Saved, BaseEstimator):
@@ -103,6 +107,15 @@ class RecordedEstimator(Estimator):
         self._note_columns(X)
         self._fitted = fitted
 
+    def __dir__(self) -> list[str]:
+        """List the attributes, but not those that are slow to build for a wide fit.
+
+        scikit-learn's own `__dir__` reads every one, and so does its display in a notebook.
+        """
+        is_wide = hasattr(self, "_fitted") and self._fitted.d > MOST_REPORTED_IN_FULL
+        names = set(object.__dir__(self)) - (_SQUARE_ATTRIBUTES if is_wide else set())
+        return [name for name in names if hasattr(self, name)]
+
 
 def fitted_of(model: RecordedEstimator) -> Any:
     check_is_fitted(model)
@@ -119,13 +132,16 @@ def with_fit(model: RecordedEstimator, fitted: Any, X: Table = None) -> Any:
 
 
 class FittedAttribute:
-    """A fitted attribute: the record's field of the same name, or one on a path."""
+    """An attribute that is read from the record of the fit.
+
+    `path` leads to it from the record, and is by default its own name.
+    """
 
     def __init__(self, path: str = "") -> None:
         self._path = path
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._path = self._path or name.removesuffix("_")
+        self._name, self._path = name, self._path or name.removesuffix("_")
 
     def __get__(
         self, model: RecordedEstimator | None, owner: type | None = None
@@ -133,7 +149,13 @@ class FittedAttribute:
         return self if model is None else attrgetter(self._path)(fitted_of(model))
 
     def __set__(self, model: RecordedEstimator, value: Any) -> None:
-        model._fitted = replace(fitted_of(model), **{self._path: value})
+        fitted = fitted_of(model)
+        if self._path not in {field.name for field in fields(fitted)}:
+            raise AttributeError(
+                f"{self._name} is derived from the fit, and cannot be set. Refit the "
+                "model, or build a distribution with esag_learn.ESAG."
+            )
+        model._fitted = replace(fitted, **{self._path: value})
 
 
 class DensityModel(RecordedEstimator):

@@ -339,6 +339,10 @@ class FittedComponents(Fitted):
     frames: Frame  # (K,)
     shares: Array
 
+    @property
+    def d(self) -> int:
+        return self.frames.d
+
     def log_joint(self, Y: Array) -> Array:
         return log_joint(self.frames, self.shares, Y, self.law)
 

@@ -74,6 +74,10 @@ class FittedTable:
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
 
     @property
+    def d(self) -> int:
+        return len(self.response.names)
+
+    @property
     def is_weighted(self) -> bool:
         return self.sphere.is_weighted
 
@@ -137,7 +141,9 @@ class TableModel(RecordedEstimator):
     verbose: bool | str = "auto"
 
     def _options(self) -> Options:
-        return Options(**self.get_params(deep=False))
+        """Read the settings by name, since a subclass's `get_params` may lack some."""
+        names = [name for name in Options._fields if name in vars(self)]
+        return Options(**{name: getattr(self, name) for name in names})
 
     def _shown_settings(self) -> tuple[str, ...]:
         return self._SEARCHED

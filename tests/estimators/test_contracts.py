@@ -13,7 +13,19 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, permutation_test_score
 from sklearn.pipeline import make_pipeline
 
-from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGMixture, GoodnessOfFit
+from esag_learn import (
+    ESAG,
+    AngleEstimator,
+    CompositionEstimator,
+    CompositionRegressor,
+    ESAGClassifier,
+    ESAGEstimator,
+    ESAGMixture,
+    ESAGRegressor,
+    GoodnessOfFit,
+)
+from esag_learn._distribution.low_rank_frames import FactorFrame, SpikedFrame
+from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import bootstrap, isotropy_test
 from esag_learn.metrics import log_likelihood_scorer, simplex_log_likelihood_scorer
 from esag_learn.plotting import RegionDisplay
@@ -103,3 +115,47 @@ def test_a_permutation_test_may_shuffle_a_labelled_y():
         permutation_test_score(ESAGClassifier(), table, labels, n_permutations=3)[2]
         == 0.25
     )
+
+
+def test_a_fitted_attribute_is_set_or_refused_as_an_attribute():
+    X, y = make_esag_regression(100, random_state=0)
+    regressor = ESAGRegressor(gamma_features=[]).fit(X, y)
+    regressor.mu_coef_ = np.zeros((4, 2))
+    assert np.ptp(regressor.predict(X), axis=0).max() == 0
+    for model, name in (ESAGEstimator().fit(y), "mu_"), (regressor, "shape_alpha_"):
+        with pytest.raises(AttributeError, match=f"{name} is derived"):
+            setattr(model, name, 2 * getattr(model, name))
+
+
+def test_a_subclass_keeps_the_settings_that_it_fixes():
+    class SquareRoot(CompositionEstimator):
+        def __init__(self):
+            super().__init__(power=0.5, df=5, alpha=1)
+
+    class Strikes(AngleEstimator):
+        def __init__(self, label="joints"):
+            super().__init__(convention="compass", period=180)
+            self.label = label
+
+    rng = np.random.default_rng(0)
+    model = SquareRoot().fit(rng.gamma(9, 1, (60, 3)))
+    assert (model.power_, model.df_, model.alpha_) == (0.5, 5, 1)
+    assert Strikes().fit(rng.normal(170, 9, 99) % 180).mean_ == pytest.approx(
+        170, abs=3
+    )
+
+
+def test_showing_a_wide_fit_builds_no_square_matrix(monkeypatch):
+    rows = np.random.default_rng(0).gamma(5, 1, (40, 150))
+    X, labels = rows[:, :1], np.arange(40) % 2
+    models = [
+        ESAGEstimator(rank=1).fit(rows),
+        ESAGClassifier(rank=0).fit(rows, labels),
+        CompositionRegressor(power=0.5, df=8).fit(X, rows),
+    ]
+    assert "covariance_" in dir(ESAGEstimator().fit(rows[:, :3]))
+    for kind in FactorFrame, SpikedFrame:
+        monkeypatch.setattr(kind, "in_full", None)
+    for model in models:
+        assert {"df_", "fit"} < set(dir(model))
+        assert type(model).__name__ in model._repr_mimebundle_()["text/html"]

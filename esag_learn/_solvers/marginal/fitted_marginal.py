@@ -165,6 +165,10 @@ class FittedMarginal(Refittable):
     is_one_step: bool = False
 
     @property
+    def d(self) -> int:
+        return self.frame.d
+
+    @property
     def shape(self) -> Shape:
         return Shape(self.blocks, isinstance(self.frame, SpikedFrame), self.is_one_step)
 
