@@ -135,7 +135,10 @@ class ESAGClassifier(ClassifierMixin, Components):
             )
         priors = self._check_priors(classes, totals)
         samples = [Sample(Y[:, members == j], weights[members == j]) for j in present]
-        fewest = min(x.n_used for x in samples)
+
+        def fewest() -> int:
+            return min(x.n_distinct for x in samples)
+
         shape, rank = choose_shape(self, len(Y), fewest, lambda: samples, alpha, df)
         names = column_names(X)
         wordings = [Wording(listing("class", [classes[j]]), names) for j in present]
@@ -266,14 +269,14 @@ def warn_if_overconfident(
     alpha: float,
 ) -> None:
     """Compare the held-out log loss of the classes' fits with that of their shares."""
-    is_ample = min(x.n_used for x in samples) > _AMPLE_ROWS * shape.n_parameters
+    is_ample = min(x.n_distinct for x in samples) > _AMPLE_ROWS * shape.n_parameters
     if is_ample or not all(can_fold(*x) for x in samples):
         return
     law = tabulated(law) if shape.is_low_rank else law
     folds = [make_folds(*sample) for sample in samples]
     if len({len(x.train) for x in folds}) > 1:
         return
-    used = enough_folds(sum(x.n_used for x in samples))
+    used = enough_folds(sum(x.n_distinct for x in samples))
     Y, held_out = (
         np.hstack([x.Y for x in samples]),
         np.hstack([x.test[used] for x in folds]),

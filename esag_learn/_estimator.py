@@ -148,7 +148,7 @@ class ESAGEstimator(SphereDensity):
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
         sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
         shape, rank = choose_shape(
-            self, len(Y), sample.n_used, lambda: [sample], alpha, df
+            self, len(Y), lambda: sample.n_distinct, lambda: [sample], alpha, df
         )
         wording = Wording("X", column_names(X))
         warm = check_flag("warm_start", self.warm_start)

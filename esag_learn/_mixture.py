@@ -159,7 +159,9 @@ class ESAGMixture(SphereDensity, Components):
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
         rng = as_generator(self.random_state) if K > 1 else None
         clusters = partial(_clusters, Y, K, rng)
-        shape, rank = choose_shape(self, len(Y), Y.shape[1] / K, clusters, alpha, df)
+        shape, rank = choose_shape(
+            self, len(Y), lambda: Sample(Y).n_distinct / K, clusters, alpha, df
+        )
         wording = Wording("X", column_names(X), _SHRINK)
         fit, chosen = self._run_em(Y, shape, df, rng) if rng else (None, df)
         if fit is None or len(fit.shares) == 1:

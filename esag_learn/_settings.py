@@ -40,7 +40,7 @@ def choose_settings(
 
 
 def has_few_rows(sample: Sample, shape: Shape) -> bool:
-    few = sample.n_used <= FEW_ROWS * shape.d and not shape.isotropic
+    few = sample.n_distinct <= FEW_ROWS * shape.d and not shape.isotropic
     return few and not shape.is_low_rank and can_fold(*sample)
 
 
@@ -62,7 +62,7 @@ def warn_if_too_weak(
     held_out = make_held_out()
     if (held_out(ALPHA_GRID[0]) - held_out(alpha)) / sample.total_weight > plain:
         warn(
-            f"{argument}={alpha:g} is too weak for {sample.n_used} rows of {d} "
+            f"{argument}={alpha:g} is too weak for {sample.n_distinct} rows of {d} "
             "columns: the fit predicts held-out rows far worse than an isotropic one, "
             "so its concentration is too high and its regions too small. Use "
             f"{argument}='auto'.",
@@ -91,7 +91,7 @@ def choose_alpha_and_df(
         lambda df: shared_alpha(samples, shape, radial_law(df)),
         lambda alpha: shared_df(samples, shape, alpha, max_iter),
     )
-    smallest = min(samples, key=lambda sample: sample.n_used)
+    smallest = min(samples, key=lambda sample: sample.n_distinct)
     if given and has_few_rows(smallest, shape):
         warn_if_too_weak(
             partial(HeldOut, smallest, shape, radial_law(df)),
@@ -117,7 +117,7 @@ def _is(shape: Any, word: str) -> bool:
 def choose_shape(
     model: Any,
     d: int,
-    n: float,
+    count_rows: Callable[[], float],
     samples: Callable[[], list[Sample]],
     alpha: float | None,
     df: float | None,
@@ -140,5 +140,5 @@ def choose_shape(
         rank = shared_rank(
             samples(), radial_law(df or ROBUST_DF), alpha or 0.0, is_classifier(model)
         )
-    shape = Shape.of_rank(rank, d, n)
+    shape = Shape.of_rank(rank, d, count_rows())
     return shape, shape.rank

@@ -1,6 +1,7 @@
 """`rank=` in the sphere models: an exact ESAG, held thin."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
+from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
 from esag_learn import (
@@ -195,3 +197,16 @@ def test_no_lapack_failure_is_bare(monkeypatch):
     with pytest.raises(ValueError, match="rank") as raised:
         ESAGEstimator(alpha=1).fit(Y)
     assert type(raised.value) is ValueError
+
+
+@pytest.mark.parametrize("rank", [5, "auto"])
+def test_weights_are_repeats_under_a_rank(rank):
+    Y = np.random.default_rng(0).normal(size=(24, 20)) + 4 * np.eye(20)[-1]
+    labels, counts = np.arange(24) % 2, np.arange(24) % 3 + 3
+    for model in ESAGEstimator(rank=rank), ESAGClassifier(rank=rank):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The classifier is overconfident")
+            weighted = clone(model).fit(Y, labels, sample_weight=counts)
+            repeated = model.fit(Y.repeat(counts, axis=0), labels.repeat(counts))
+        assert weighted.rank_ == repeated.rank_
+        assert_allclose(weighted.score_samples(Y), repeated.score_samples(Y), rtol=1e-6)

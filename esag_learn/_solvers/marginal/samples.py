@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._search import least_df
-from ..._utils.arrays import as_shares, label_distinct, row_chunks
+from ..._utils.arrays import as_shares, distinct_up_to, label_distinct, row_chunks
 from ..._utils.typing import Array
 from ..._validation.arguments import is_integer
 
@@ -84,12 +84,9 @@ class Sample(NamedTuple):
         return least_df(ties.sum(), ties.max(), len(self.Y))
 
     @property
-    def n_used(self) -> int:
-        return (
-            self.Y.shape[1]
-            if self.weights is None
-            else int(np.count_nonzero(self.weights))
-        )
+    def n_distinct(self) -> int:
+        """The rows that differ and have weight. So a weight of 2 is as a repeat."""
+        return distinct_up_to(self.Y.shape[1], self.Y, self.weights)
 
     def stack(self, alpha: float = 0.0) -> Stack:
         weights = None if self.weights is None else self.weights[None]

@@ -145,7 +145,7 @@ def shared_rank(
     samples = [x for x in samples if can_fold(*x)]
     if not samples:
         return 0
-    d, sizes = len(samples[0].Y), [x.n_used for x in samples]
+    d, sizes = len(samples[0].Y), [x.n_distinct for x in samples]
     ranks = np.unique(np.minimum(_RANKS, min(d - 2, min(sizes) // 2)))
     folds, pilots = (
         [make_folds(*x) for x in samples],
