@@ -110,7 +110,7 @@ class RecordedEstimator(Estimator):
     def __dir__(self) -> list[str]:
         """List the attributes, but not those that are slow to build for a wide fit.
 
-        scikit-learn's own `__dir__` reads every one, and so does its display in a notebook.
+        scikit-learn's display in a notebook reads every one that is listed.
         """
         is_wide = hasattr(self, "_fitted") and self._fitted.d > MOST_REPORTED_IN_FULL
         names = set(object.__dir__(self)) - (_SQUARE_ATTRIBUTES if is_wide else set())

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
@@ -305,4 +305,24 @@ def _to_format_5(owner: str, state: State) -> State:
     return added.get(owner, {}) | state
 
 
-_MIGRATIONS = _to_format_2, _to_format_3, _to_format_4, _to_format_5
+def _to_format_6(owner: str, state: State) -> State:
+    """Rename three fields, and add the likelihood of a low rank's nearest ESAG."""
+    new_names = {
+        "filler": "imputation_model",
+        "hides": "has_censored_cells",
+        "usual": "average_shares",
+    }
+
+    def migrated(value: Any) -> Any:
+        if type(value) is not dict or _RECORD not in value:
+            return value
+        content = {new_names.get(name, name): migrated(x) for name, x in value.items()}
+        if content[_RECORD] == "low-rank fit":
+            # It needs the rows. Until a refit, the low-rank law's own stands in.
+            content["esag_log_likelihood"] = content["log_likelihood"]
+        return content
+
+    return {name: migrated(value) for name, value in state.items()}
+
+
+_MIGRATIONS = _to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6

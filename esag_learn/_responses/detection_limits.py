@@ -46,7 +46,7 @@ class Detection(NamedTuple):
     limits: Array  # (d,)
     is_counts: bool
     totals: Array  # the least, the median and the largest
-    hides: bool  # whether the table had any cell below its limit
+    has_censored_cells: bool  # whether the table had any cell below its limit
 
     # Of limits that were given for each cell: their checksum, and their rows' owners.
     checksum: int | None = None

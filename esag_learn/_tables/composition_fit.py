@@ -78,7 +78,9 @@ def fit_composition(
         )
         factors = [x._replace(values=x.values[rows.rows]) for x in design.factors]
         shares = fitted.imputed_shares(amounts, rows.W, factors)
-        fitted = replace(fitted, usual=usual_shares(shares, as_shares(rows.weights)))
+        fitted = replace(
+            fitted, average_shares=usual_shares(shares, as_shares(rows.weights))
+        )
         return fitted.calibrated(rows.W, shares, rows.weights)
 
 
@@ -143,4 +145,4 @@ def _fit_shape(
     full, _ = rows.fit_full_shape(
         options, low.completions(rows.W, amounts, streams), given, advance
     )
-    return FullShapeComposition, low.power, {"sphere": full, "filler": low}
+    return FullShapeComposition, low.power, {"sphere": full, "imputation_model": low}

@@ -52,7 +52,9 @@ _COMPLETIONS = 15
 class FittedComposition(FittedTable, ABC):
     response: CensoredComposition
     labels: list[str] | None  # of the table's columns
-    usual: Array = field(default_factory=lambda: np.empty(0))  # each part's mean share
+    average_shares: Array = field(
+        default_factory=lambda: np.empty(0)
+    )  # each part's mean share
     shifts: Array = field(default_factory=lambda: np.empty(0))  # (d, 1 + p), calibrate
 
     def read(
@@ -86,7 +88,7 @@ class FittedComposition(FittedTable, ABC):
     def procedure(self, W: Array, amounts: Amounts) -> WithCovariates: ...
 
     def _offsets(self, W: Array) -> Array:
-        return log_offsets(self._mean_shares(W), self.usual)
+        return log_offsets(self._mean_shares(W), self.average_shares)
 
     def _expected(self, W: Array) -> Array:
         return softmax(self._offsets(W) + predictors(self.shifts, W).T, axis=1)
@@ -118,7 +120,7 @@ class FittedComposition(FittedTable, ABC):
 
         def offsets(other: Array) -> Array:
             if is_plain:
-                return np.tile(np.log(self.usual), (len(other), 1))
+                return np.tile(np.log(self.average_shares), (len(other), 1))
             distinct, index = distinct_rows(other)
             return self._offsets(distinct)[index]
 
@@ -176,7 +178,7 @@ class FittedComposition(FittedTable, ABC):
             limits = np.where(detection.is_counts, detection.limits, 0.5)
             amounts = below_limits_to_zero(shares * totals, limits)
             return whole_counts(amounts, totals).astype(np.int64)
-        if detection.hides:
+        if detection.has_censored_cells:
             shares = below_limits_to_zero(
                 shares, detection.limits / detection.totals[1]
             )
@@ -259,7 +261,7 @@ class LowRankComposition(FittedComposition):
 class FullShapeComposition(FittedComposition):
     sphere: FittedRegression
     # It filled the table's hidden cells. Without one, the shape itself does so.
-    filler: FittedLowRank | None = None
+    imputation_model: FittedLowRank | None = None
 
     rank = loadings = None
 
@@ -291,8 +293,8 @@ class FullShapeComposition(FittedComposition):
 
     def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
         streams = [np.random.default_rng(0)]
-        if self.filler:
-            return self.filler.completions(W, amounts, streams * count)
+        if self.imputation_model:
+            return self.imputation_model.completions(W, amounts, streams * count)
         rows = amounts.on_sphere(self.response.power)
         return list(draw_censored_cells(rows, self._latent(W), streams, count)[:, 0])
 
@@ -300,6 +302,8 @@ class FullShapeComposition(FittedComposition):
         sphere = self.sphere
         if not amounts.censored.any():
             return sphere.procedure(W, len(W), penalises_leverage=True)
-        assert self.filler and sphere.marginal  # a study refits a model that lacks them
-        filler = self.filler.procedure_for(W, amounts)
-        return CensoredProcedure(sphere.model, sphere.marginal, filler)
+        assert (
+            self.imputation_model and sphere.marginal
+        )  # a study refits a model that lacks them
+        imputation_model = self.imputation_model.procedure_for(W, amounts)
+        return CensoredProcedure(sphere.model, sphere.marginal, imputation_model)

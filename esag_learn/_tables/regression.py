@@ -283,11 +283,13 @@ class TableRegression(NamedTuple):
             specification, self.W, amounts, counts, *given[:2], advance
         )
         warn_if_not_converged(fitted)
+        to_given_weights = self.weights.sum() / self.n_distinct
         return replace(
             fitted,
             names=self.wording.columns,
             is_weighted=self.is_weighted,
-            log_likelihood=fitted.log_likelihood * self.weights.sum() / self.n_distinct,
+            log_likelihood=fitted.log_likelihood * to_given_weights,
+            esag_log_likelihood=fitted.esag_log_likelihood * to_given_weights,
         )
 
     def fit_full_shape(

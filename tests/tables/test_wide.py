@@ -206,3 +206,13 @@ def test_a_vast_sparse_table_is_refused_before_it_is_made_dense(shape, limit):
 def test_a_full_shape_names_its_own_limit():
     with pytest.raises(ValueError, match="at most 1,000 parts"):
         CompositionRegressor(rank=None).fit(*WIDE)
+
+
+@pytest.mark.parametrize("df", [5, np.inf])
+def test_the_nearest_esag_reports_its_own_likelihood(df):
+    X, parts, *_ = low_rank_table(60, 30, 2)
+    weights = np.arange(60) % 3 + 1
+    model = CompositionRegressor(rank=2, power=0.25, df=df)
+    sphere = model.fit(X, parts, sample_weight=weights).regressor_
+    values = sphere.score_samples(X, parts**0.25)
+    assert sphere.log_likelihood_ == pytest.approx(weights @ values, rel=1e-9)

@@ -25,14 +25,28 @@ _IMPUTATIONS_FOR_SCORES = 12
 
 class CensoredProcedure(RegressionProcedure):
     def __init__(
-        self, model: Specification, marginal: EigenFrame, filler: LowRankProcedure
+        self,
+        model: Specification,
+        marginal: EigenFrame,
+        imputation_model: LowRankProcedure,
     ) -> None:
         model = model._replace(tol=_TOL)
-        super().__init__(model, filler.W, marginal, filler.df, penalises_leverage=True)
-        self._filler, self._with_likelihood = filler.for_fit_test(), True
+        super().__init__(
+            model,
+            imputation_model.W,
+            marginal,
+            imputation_model.df,
+            penalises_leverage=True,
+        )
+        self._imputation_model, self._with_likelihood = (
+            imputation_model.for_fit_test(),
+            True,
+        )
 
     def _rows(self, Y: Array, B: int, drawn: bool) -> CensoredRows:
-        rows = self._filler.table(Y, drawn).on_sphere(self._filler.power)
+        rows = self._imputation_model.table(Y, drawn).on_sphere(
+            self._imputation_model.power
+        )
         return rows if drawn else rows[np.zeros(B, int)]
 
     def refit(
@@ -51,13 +65,17 @@ class CensoredProcedure(RegressionProcedure):
         self, problem: Problem, streams: Streams, population: Frame | None = None
     ) -> Fits:
         B, drawn = len(streams), population is not None
-        filler = self._filler.restricted(self.model)
+        imputation_model = self._imputation_model.restricted(self.model)
         counts = self.n * problem.weights if np.ptp(problem.weights) else None
-        filled = filler.refit(problem.Y, streams, weights=counts, population=population)
+        filled = imputation_model.refit(
+            problem.Y, streams, weights=counts, population=population
+        )
         owners = np.arange(B).repeat(_COMPLETIONS)
         own_streams = [streams[b] for b in owners]
         Y = np.broadcast_to(problem.Y, (B, self.d, self.n))[owners]
-        Y = filler.completed(filled[owners % len(filled)], Y, own_streams, drawn)
+        Y = imputation_model.completed(
+            filled[owners % len(filled)], Y, own_streams, drawn
+        )
         each = super()._fit(replace(problem[owners], Y=Y), own_streams)
         raw = each.parameters.reshape(B, _COMPLETIONS, *each.parameters.shape[1:])
         ok = each.ok.reshape(B, -1).min(axis=1)
@@ -95,7 +113,7 @@ class CensoredProcedure(RegressionProcedure):
 
     def _latent(self, fits: Fits) -> Latent:
         mu, shape = link_predictors(fits.parameters, self._regression.W, self.d)
-        return Latent(self._regression.link, mu, shape, self._filler.df)
+        return Latent(self._regression.link, mu, shape, self._imputation_model.df)
 
     def completed(
         self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True

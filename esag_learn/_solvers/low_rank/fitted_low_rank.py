@@ -14,7 +14,7 @@ import numpy as np
 from ..._distribution.density import log_density
 from ..._distribution.frames import Frame
 from ..._distribution.low_rank_frames import FactorFrame
-from ..._distribution.residuals import WhitenedRows
+from ..._distribution.residuals import WhitenedRows, directional_residuals
 from ..._fit import (
     MOST_REPORTED_IN_FULL,
     TRACE_WEIGHT,
@@ -25,12 +25,12 @@ from ..._fit import (
 )
 from ..._persistence import stored
 from ..._utils.arrays import Stacked, join
-from ..._utils.linalg import unit_columns
+from ..._utils.linalg import dot, polar, unit_columns
 from ..._utils.parallel import one_thread
 from ..._utils.typing import Array, Streams
 from ..censored.amounts import Amounts
 from ..marginal.samples import Shape
-from ..regression.design import Specification, make_design
+from ..regression.design import Specification, make_design, predictors
 from ..regression.fitted_regression import FittedRegression
 from ..regression.influence import EffectScores, Influence
 from ..regression.links import make_link
@@ -254,6 +254,7 @@ class FittedLowRank(Refittable):
     power: float
     mean_covariates: Array
     log_likelihood: float  # of the seen cells' directions
+    esag_log_likelihood: float  # of `in_full`, with censored cells at their means
     n_iter: int
     converged: bool
     names: list[str] | None = None
@@ -278,7 +279,8 @@ class FittedLowRank(Refittable):
         if specification.regression.lasso:
             b = b * (np.abs(b).max(axis=0) > _DROPPED)
         values = rows.log_densities(rows.posterior(state.found.mode, TOL))
-        return cls(
+        fitted = cls(
+            esag_log_likelihood=math.nan,
             specification=specification,
             parts=FactorParameters(parts.precisions, b @ to_raw, parts.loadings),
             power=rows.cells.power,
@@ -288,6 +290,10 @@ class FittedLowRank(Refittable):
             n_iter=state.n_rounds,
             converged=bool(state.change < TOL),
         )
+        Y = np.zeros(amounts.values.shape)
+        Y[:, amounts.is_ever_observed] = rows.completed(state.found, None)
+        total = weights @ fitted.esag_log_densities(W, unit_columns(Y.T))
+        return replace(fitted, esag_log_likelihood=float(total))
 
     @property
     def model(self) -> Specification:
@@ -348,7 +354,11 @@ class FittedLowRank(Refittable):
     def with_fit(self, fit: Fits, n: int) -> "FittedLowRank":
         total = float(n * fit.log_likelihood)
         return replace(
-            self, parts=fit.parameters.law, log_likelihood=total, origin=self
+            self,
+            parts=fit.parameters.law,
+            log_likelihood=total,
+            esag_log_likelihood=math.nan,
+            origin=self,
         )
 
     def coefficient_tables(self) -> dict[str, Array]:
@@ -386,11 +396,23 @@ class FittedLowRank(Refittable):
             marginal=marginal,
             mean_covariates=self.mean_covariates,
             objective=np.nan,
-            log_likelihood=self.log_likelihood,
-            start_log_likelihoods=np.array([self.log_likelihood]),
+            log_likelihood=self.esag_log_likelihood,
+            start_log_likelihoods=np.array([self.esag_log_likelihood]),
             n_parameters=sum(x.size for x in self.parts.parts()) - 1,
             n_iter=self.n_iter,
             converged=self.converged,
             names=self.names,
             df=self.df,
         )
+
+    def esag_log_densities(self, W: Array, Y: Array) -> Array:
+        """Return `in_full.log_densities` of (d, n) directions, with nothing d × d."""
+        centre = self.frames(self.mean_covariates[None])
+        rho, means = polar(predictors(self._nearest_mu(), W))
+        # The log link's transport is a reflection, which takes each mean to the centre.
+        normal = means + centre.direction.T
+        residuals = directional_residuals(Y, means)
+        residuals -= normal * (2 * dot(normal, residuals) / dot(normal, normal))
+        to_unit_determinant = (centre.concentration / centre.esag_concentration) ** 2
+        Q = centre.locate(residuals)[2][0] * to_unit_determinant
+        return self.law.density(len(Y), rho, dot(Y, means), Q).log()
