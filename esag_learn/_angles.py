@@ -389,7 +389,8 @@ class AngleRegressor(TableRegressor):
 def fit_angles(
     options: Options, X: Table, angles: Table, name: str, sample_weight: Table
 ) -> FittedAngles:
-    """X is None without covariates."""
+    """Fit a model of angles. X is None without covariates."""
+    # Turn the angles into unit vectors, and code the covariates by the formula.
     table = as_columns(angles)
     with explain_misread_files(**{"X": X, name: angles}):
         unit: tuple[Any, bool] = options.convention, options.degrees
@@ -404,6 +405,8 @@ def fit_angles(
     rows = TableRegression.of(
         options, design, used, weights, Wording(name, response.names)
     )
+
+    # Choose the tails and the shrinkage, and fit the regression on the sphere.
     given = given_settings(options)
     with fitting(options) as advance:
         try:

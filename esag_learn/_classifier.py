@@ -119,11 +119,11 @@ class ESAGClassifier(ClassifierMixin, Components):
         """
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
         options = stopping_rule(self)
+
+        # Scale the rows to length 1, and split them by class.
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        Y, labels = (
-            as_directions(X, "X", check="columns", most=most_columns(self)),
-            _as_labels(y),
-        )
+        Y = as_directions(X, "X", check="columns", most=most_columns(self))
+        labels = _as_labels(y)
         check_same_length(Y.shape[1], len(labels))
         weights = weights_of(sample_weight, len(labels))
         classes, members = np.unique(labels, return_inverse=True)
@@ -136,6 +136,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         priors = self._check_priors(classes, totals)
         samples = [Sample(Y[:, members == j], weights[members == j]) for j in present]
 
+        # Choose whatever is "auto", with one value for all classes.
         def fewest() -> int:
             return min(x.n_distinct for x in samples)
 
@@ -145,6 +146,8 @@ class ESAGClassifier(ClassifierMixin, Components):
         for sample, wording in zip(samples, wordings, strict=True):
             check_enough_rows(sample, shape, alpha, wording)
         alpha, df = choose_alpha_and_df(samples, shape, alpha, df, self.max_iter)
+
+        # Fit each class by maximum likelihood.
         fits = join(
             [
                 checked_fit(
@@ -159,6 +162,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         ):
             warn_if_overconfident(samples, fits.frame, shape, radial_law(df), alpha)
 
+        # A class with no weight borrows the first one's distribution.
         frames = fits.frame[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
         self._keep(X, FittedComponents(frames=frames, shares=priors, df=df))
         self.classes_, self.alpha_, self.rank_ = classes, alpha, rank

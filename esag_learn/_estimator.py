@@ -4,14 +4,19 @@ import math
 from collections.abc import Sequence
 
 from ._base import FittedAttribute, SphereDensity, fitted_of, stopping_rule
-from ._checks.marginal import Wording, check_enough_rows, checked_fit
+from ._checks.marginal import (
+    Wording,
+    check_enough_rows,
+    report_marginal_fit,
+)
+from ._distribution.frames import Frame
 from ._distribution.laws import radial_law
 from ._esag import ESAG, esag_of
 from ._persistence import public
 from ._settings import choose_alpha_and_df, choose_shape, most_columns
 from ._solvers.marginal.fitted_marginal import FittedMarginal
-from ._solvers.marginal.samples import Sample
-from ._solvers.marginal.solver import MAX_ITER, TOL
+from ._solvers.marginal.samples import Sample, Shape
+from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
 from ._utils.messages import warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
@@ -144,24 +149,33 @@ class ESAGEstimator(SphereDensity):
         """
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
         options = stopping_rule(self)
+
+        # Scale the rows to length 1.
         check_row_order(X=X, sample_weight=sample_weight)
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
         sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
+        wording = Wording("X", column_names(X))
+
+        # Choose whatever is "auto": the rank, then the penalty and the tails.
         shape, rank = choose_shape(
             self, len(Y), lambda: sample.n_distinct, lambda: [sample], alpha, df
         )
-        wording = Wording("X", column_names(X))
-        warm = check_flag("warm_start", self.warm_start)
-        last = getattr(self, "_fitted", None)
-        start = (
-            last.frames(None) if warm and last and last.blocks == shape.blocks else None
-        )
+        check_enough_rows(sample, shape, alpha, wording)
         if alpha != 0 or df is None:
-            check_enough_rows(sample, shape, alpha, wording)
             alpha, df = choose_alpha_and_df([sample], shape, alpha, df, self.max_iter)
-        fit = checked_fit(
-            sample, shape, radial_law(df), wording, alpha=alpha, start=start, **options
+
+        # Maximise the likelihood by Fisher scoring, and say if that went wrong.
+        law, start = radial_law(df), self._warm_start(shape)
+        fit = fit_frames(
+            sample.stack(alpha),
+            shape,
+            law,
+            start=start,
+            try_other_starts=True,
+            **options,
         )
+        report_marginal_fit(fit, sample, shape, law, alpha, wording)
+
         fitted = FittedMarginal(
             frame=fit.frame[0],
             blocks=shape.blocks,
@@ -178,6 +192,13 @@ class ESAGEstimator(SphereDensity):
         self._keep(X, fitted)
         self.rank_ = rank
         return self
+
+    def _warm_start(self, shape: Shape) -> Frame | None:
+        """Return the last fit, if it is wanted as a start and has this shape."""
+        last = getattr(self, "_fitted", None)
+        if not (check_flag("warm_start", self.warm_start) and last):
+            return None
+        return last.frames(None) if last.blocks == shape.blocks else None
 
     @property
     def distribution_(self) -> ESAG:

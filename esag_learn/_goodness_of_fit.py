@@ -237,12 +237,17 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             "statistic", self.statistic, ["pivot", "omnibus", "ks", "cvm"]
         )
         runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
+
+        # Fit the model to the data.
         study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
         tested = self._one_row_a_group(study, runner) if study.has_groups else study
         _warn_if_tied(tested.Y)
+
+        # Compute the statistic on the data, and on refitted draws from the fit.
         pooled, parts, n_failed = fit_test_of(
             tested.of_observed_parts(), (name,), runner
         )
+
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed
         self.statistic_ = float(pooled[name][0])

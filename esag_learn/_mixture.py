@@ -14,6 +14,7 @@ from ._checks.marginal import (
     checked_fit,
     warn_if_mean_misleads,
 )
+from ._distribution.frames import Frame
 from ._distribution.laws import RadialLaw, radial_law
 from ._distribution.low_rank_frames import SpikedFrame
 from ._persistence import public
@@ -26,9 +27,9 @@ from ._solvers.em import (
     SpikedEM,
     best_start,
     k_means,
+    k_means_start,
     mixture_with_best_df,
     posterior,
-    spread_start,
 )
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER
@@ -156,46 +157,30 @@ class ESAGMixture(SphereDensity, Components):
         check_flag("warm_start", self.warm_start)
         stopping_rule(self)
         alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
+
+        # Scale the rows to length 1. A rank is chosen on the clusters of k-means.
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
         rng = as_generator(self.random_state) if K > 1 else None
         clusters = partial(_clusters, Y, K, rng)
         shape, rank = choose_shape(
             self, len(Y), lambda: Sample(Y).n_distinct / K, clusters, alpha, df
         )
-        wording = Wording("X", column_names(X), _SHRINK)
-        fit, chosen = self._run_em(Y, shape, df, rng) if rng else (None, df)
+
+        # Run EM from each start. One component needs no EM.
+        fit, chosen_df = self._run_em(Y, shape, df, rng) if rng else (None, math.nan)
         if fit is None or len(fit.shares) == 1:
-            # One component needs no EM, and may need the single fit's diagnosis.
-            check_enough_rows(Sample(Y), shape, alpha, wording)
-            chosen = df or shared_df([Sample(Y)], shape, alpha / K, MAX_ITER)
-            one = checked_fit(
-                Sample(Y), shape, radial_law(chosen), wording, alpha=alpha / K
-            )
-            fit = MixtureFit(
-                one.frame, np.ones(1), one.objective.tolist(), bool(one.converged[0])
-            )
+            wording = Wording("X", column_names(X), _SHRINK)
+            fit, chosen_df = _fit_one_component(Y, shape, alpha / K, df, wording)
         elif not fit.converged:
             warn(
                 f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
                 "or use fewer components.",
                 ConvergenceWarning,
             )
-        retired = K - len(fit.shares)
-        if retired:
-            warn(
-                f"{retired} of {K} components collapsed onto a few, "
-                "repeated or coplanar rows, and have weight 0. Use fewer components, "
-                "a larger alpha or a simpler shape.",
-                ConvergenceWarning,
-            )
-        assert chosen is not None
-        order = np.argsort(-fit.shares, kind="stable")
+
+        frames, shares = _heaviest_first(fit, K)
         fitted = FittedComponents(
-            # A retired component takes the first one's, so that none is a spike.
-            frames=fit.frame[[*order, *[order[0]] * retired]],
-            shares=np.append(fit.shares[order], np.zeros(retired)),
-            df=chosen,
-            df_was_chosen=df is None,
+            frames=frames, shares=shares, df=chosen_df, df_was_chosen=df is None
         )
         self._keep(X, fitted)
         self._blocks, self.rank_ = shape.blocks, rank
@@ -203,9 +188,9 @@ class ESAGMixture(SphereDensity, Components):
         self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
         responsibilities, log_densities = posterior(fitted.log_joint(Y))
         self.log_likelihood_ = float(log_densities.sum())
-        if len(order) > 1:
-            frames = fitted.frames
-            for j in np.flatnonzero(has_ambiguous_mean(frames) & (fitted.shares > 0)):
+
+        if len(fit.shares) > 1:
+            for j in np.flatnonzero(has_ambiguous_mean(frames) & (shares > 0)):
                 sample = Sample(Y, responsibilities[j])
                 warn_if_mean_misleads(frames[[j]], sample, fitted.law, f"component {j}")
         return self
@@ -222,7 +207,7 @@ class ESAGMixture(SphereDensity, Components):
                 f"and {K} components of this shape need {needed}. Use fewer "
                 f"components, {_SHRINK}."
             )
-        go_on = partial(em.run, tol=self.tol, max_iter=self.max_iter)
+        resume = partial(em.run, tol=self.tol, max_iter=self.max_iter)
         warm = self.warm_start and getattr(self, "_blocks", None) == shape.blocks
         warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
         warm = (
@@ -231,12 +216,12 @@ class ESAGMixture(SphereDensity, Components):
 
         def fit_afresh(law: RadialLaw) -> MixtureFit:
             if warm:
-                return go_on(self._fitted.frames, self.weights_, law)
-            draw_start = partial(spread_start, Y, K, shape, self.alpha, rng)
-            return best_start(partial(go_on, law=law), draw_start, K, self.n_init)
+                return resume(self._fitted.frames, self.weights_, law)
+            draw_start = partial(k_means_start, Y, K, shape, self.alpha, rng)
+            return best_start(partial(resume, law=law), draw_start, K, self.n_init)
 
         if df is None:
-            return mixture_with_best_df(fit_afresh, go_on, least_df(n, K, d))
+            return mixture_with_best_df(fit_afresh, resume, least_df(n, K, d))
         return fit_afresh(radial_law(df)), df
 
     def fit_predict(self, X: Table, y: Table = None) -> Array:
@@ -294,6 +279,31 @@ class ESAGMixture(SphereDensity, Components):
     def _count_parameters(self) -> int:
         each = Shape(self._blocks).n_parameters + 1  # with its weight
         return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
+
+
+def _fit_one_component(
+    Y: Array, shape: Shape, alpha: float, df: float | None, wording: Wording
+) -> tuple[MixtureFit, float]:
+    """Fit all the rows as `ESAGEstimator` would, with its diagnoses."""
+    check_enough_rows(Sample(Y), shape, alpha, wording)
+    df = df or shared_df([Sample(Y)], shape, alpha, MAX_ITER)
+    fit = checked_fit(Sample(Y), shape, radial_law(df), wording, alpha=alpha)
+    objectives, converged = fit.objective.tolist(), bool(fit.converged[0])
+    return MixtureFit(fit.frame, np.ones(1), objectives, converged), df
+
+
+def _heaviest_first(fit: MixtureFit, K: int) -> tuple[Frame, Array]:
+    """Return K frames and shares. Those that collapsed repeat the first, at share 0."""
+    order, n_collapsed = np.argsort(-fit.shares, kind="stable"), K - len(fit.shares)
+    if n_collapsed:
+        warn(
+            f"{n_collapsed} of {K} components collapsed onto a few, "
+            "repeated or coplanar rows, and have weight 0. Use fewer components, "
+            "a larger alpha or a simpler shape.",
+            ConvergenceWarning,
+        )
+    frames = fit.frame[[*order, *[order[0]] * n_collapsed]]
+    return frames, np.append(fit.shares[order], np.zeros(n_collapsed))
 
 
 def _clusters(Y: Array, K: int, rng: np.random.Generator | None) -> list[Sample]:

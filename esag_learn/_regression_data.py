@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._checks.marginal import Wording, checked_fit
-from ._checks.regression import report
 from ._distribution.laws import radial_law
 from ._search import ALPHA_GRID, CHEAP_D, can_fold, choose_alpha, first_df
 from ._settings import has_few_rows, warn_if_too_weak
@@ -17,7 +16,6 @@ from ._solvers.regression.design import Specification, make_design
 from ._solvers.regression.fitted_regression import FittedRegression
 from ._solvers.regression.likelihood import Problem
 from ._solvers.regression.limits import check_enough_data
-from ._solvers.regression.links import Link
 from ._solvers.regression.solver import (
     HeldOutRegression,
     Regression,
@@ -25,7 +23,7 @@ from ._solvers.regression.solver import (
     regression_least_df,
 )
 from ._utils.arrays import as_shares
-from ._utils.typing import Array, Streams, Table
+from ._utils.typing import Array, Table
 from ._validation.arguments import MAX_DIMENSION, as_generator
 from ._validation.labels import check_same_names, column_names
 from ._validation.tables import (
@@ -80,24 +78,6 @@ class RegressionData(NamedTuple):
         problem = regression.problem(Y[None], law)
         check_enough_data(problem, model, self.W, self.rows, self.covariate_names)
         return regression, problem
-
-    def fit(
-        self,
-        model: Specification,
-        df: float,
-        streams: Streams,
-        earlier: tuple[Array, Link] | None = None,
-        n_jobs: int | None = None,
-        verbose: bool | str = False,
-    ) -> FittedRegression:
-        """Fit settled settings, from any `earlier` coefficients, and check the fit."""
-        regression, problem = self.set_up(model, df)
-        start = regression.carry_over(problem, *earlier) if earlier else None
-        fit = regression.solve(
-            problem, streams, start=start, n_jobs=n_jobs, verbose=verbose
-        )[0]
-        report(fit, regression, problem, self)
-        return FittedRegression.of(fit, regression, df, self.sample.total_weight)
 
     def choose_settings(
         self,

@@ -17,6 +17,7 @@ from ._base import (
     read_covariates,
     stopping_rule,
 )
+from ._checks.regression import report_regression
 from ._esag import ESAG, esag_of
 from ._persistence import public
 from ._regression_data import RegressionData, as_response, read_response
@@ -24,8 +25,9 @@ from ._search import PILOT_ALPHA
 from ._solvers.marginal.solver import TOL
 from ._solvers.regression.design import Specification
 from ._solvers.regression.fitted_regression import FittedRegression
+from ._solvers.regression.likelihood import Problem
 from ._solvers.regression.limits import check_size
-from ._solvers.regression.links import Link
+from ._solvers.regression.solver import Regression
 from ._utils.messages import warns_caller
 from ._utils.parallel import one_thread, progress_bar
 from ._utils.typing import Array, Seed, Table
@@ -208,39 +210,53 @@ class ESAGRegressor(RegressionScore, DensityModel):
         check_n_jobs(self.n_jobs)
         verbose = check_verbose(self.verbose)
         df, streams = df_or_auto(self.df), [as_generator(self.random_state)]
+
+        # Scale y's rows to length 1, and find the covariates of μ and of the shape.
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         Y = as_response(y, check="columns")
         model = specify(self, column_names(X), table_width(X, "X"), len(Y))
         check_size(model, len(Y))
         data = RegressionData.read(X, y, Y, sample_weight)
+
         with one_thread():
+            # Choose whatever is "auto": the penalty on the shape, and the tails.
             is_search = is_auto(self.shape_alpha)
             with progress_bar(None, "Shrinkage", is_search and verbose) as advance:
                 model, df = data.choose_settings(
                     model, df, is_search, self.n_jobs, advance
                 )
-            earlier = self._warm_start(model, (len(Y), data.W.shape[1]))
-            fitted = data.fit(model, df, streams, earlier, self.n_jobs, verbose)
-        is_weighted = len(data.W) < Y.shape[1] or is_uneven(data.sample.weights)
+
+            # The fit without covariates gives a start, and the log link's reference
+            # axes.
+            regression, problem = data.set_up(model, df)
+
+            # Maximise the likelihood by BFGS, and say if that went wrong.
+            start = self._warm_start(regression, problem)
+            fit = regression.solve(
+                problem, streams, start=start, n_jobs=self.n_jobs, verbose=verbose
+            )[0]
+            report_regression(fit, regression, problem, data)
+
+        fitted = FittedRegression.of(fit, regression, df, data.sample.total_weight)
         fitted = replace(
             fitted,
             names=label_texts(y),
             df_was_chosen=is_auto(self.df),
             n_parameters=fitted.n_parameters + is_auto(self.df),
-            is_weighted=is_weighted,
+            is_weighted=len(data.W) < Y.shape[1] or is_uneven(data.sample.weights),
         )
         self._keep(X, fitted)
         return self
 
-    def _warm_start(
-        self, model: Specification, size: tuple[int, int]
-    ) -> tuple[Array, Link] | None:
-        """Return the last fit's coefficients, if they are a start for this one."""
+    def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
+        """Return the last fit's coefficients, if they are wanted and suit these rows."""
         last = getattr(self, "_fitted", None)
         if not (check_flag("warm_start", self.warm_start) and last):
             return None
-        is_alike = last.model.link == model.link and last.mu_coef.shape == size
-        return (last.coefficients, last.link) if is_alike else None
+        size = regression.link.d, regression.W.shape[1]
+        if last.model.link != regression.model.link or last.mu_coef.shape != size:
+            return None
+        return regression.carry_over(problem, last.coefficients, last.link)
 
     def predict(self, X: Table) -> Array:
         """Return the mean directions.

@@ -65,24 +65,30 @@ def checked_fit(
     alpha: float,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
-    start: Frame | None = None,
     final: bool = True,
 ) -> FrameFit:
-    """Return a stack of one fit.
+    """Check the rows, fit one distribution to them, and report on it.
 
-    A fit that is not `final` only starts a larger model, so its lobes do not matter.
+    It returns a stack of one fit. One that is not `final` only starts a larger model,
+    so it does not matter if it has two lobes.
     """
-    Y, weights = sample
     check_enough_rows(sample, shape, alpha, wording)
-    fit = fit_frames(
-        sample.stack(alpha),
-        shape,
-        law,
-        tol=tol,
-        max_iter=max_iter,
-        start=start,
-        try_other_starts=True,
-    )
+    fit = fit_frames(sample.stack(alpha), shape, law, tol=tol, max_iter=max_iter)
+    report_marginal_fit(fit, sample, shape, law, alpha, wording, final)
+    return fit
+
+
+def report_marginal_fit(
+    fit: FrameFit,
+    sample: Sample,
+    shape: Shape,
+    law: RadialLaw,
+    alpha: float,
+    wording: Wording,
+    final: bool = True,
+) -> None:
+    """Raise or warn if the fit collapsed, did not converge, or misplaces its mean."""
+    Y, weights = sample
     values = fit.frame.eigenvalues[0]
     if fit.degenerate[0]:
         cause = _collapse(Y if weights is None else Y[:, weights > 0], shape, wording)
@@ -107,7 +113,6 @@ def checked_fit(
         )
     elif final and has_ambiguous_mean(fit.frame)[0]:
         warn_if_mean_misleads(fit.frame, sample, law, wording.name)
-    return fit
 
 
 def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:

@@ -50,7 +50,7 @@ class FittedRows(Protocol):
         """Their numbers in the caller's table."""
 
 
-def report(
+def report_regression(
     fit: RegressionMaxima, regression: Regression, problem: Problem, data: FittedRows
 ) -> None:
     """Raise or warn about one fit that cannot be trusted."""

@@ -259,7 +259,7 @@ def _merged(sums: Array, K: int) -> Array:
     return unit_columns(sums.T + 1e-100).T
 
 
-def spread_start(
+def k_means_start(
     Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
 ) -> tuple[Frame, Array]:
     """Return frames and shares."""
@@ -314,7 +314,7 @@ class _Candidate(Stacked):
 
 def mixture_with_best_df(
     fit_afresh: Callable[[RadialLaw], MixtureFit],
-    go_on: Callable[[Frame, Array, RadialLaw], MixtureFit],
+    resume: Callable[[Frame, Array, RadialLaw], MixtureFit],
     least: float,
 ) -> tuple[MixtureFit, float]:
     """Choose one df for all components."""
@@ -324,7 +324,7 @@ def mixture_with_best_df(
         if near is None:
             boxed[0] = fit_afresh(law)
         else:
-            boxed[0] = go_on(near.fit[0].frame, near.fit[0].shares, law)
+            boxed[0] = resume(near.fit[0].frame, near.fit[0].shares, law)
         alive, objective = _merit(boxed[0])
         merit = np.array([objective + _RETIREMENT_HANDICAP * alive])
         return _Candidate(boxed, merit, np.zeros(1, dtype=bool))

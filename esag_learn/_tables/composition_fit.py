@@ -46,8 +46,10 @@ _COMPLETIONS = 6  # to which a full shape is fitted
 def fit_composition(
     options: Options, X: Table, table: Table, name: str, sample_weight: Table
 ) -> FittedComposition:
-    """X is None without covariates."""
+    """Fit a model of compositions. X is None without covariates."""
     rank = _given_rank(options)
+
+    # Code the covariates by the formula, and find each cell's detection limit.
     with explain_misread_files(**{"X": X, name: table}):
         n, d = parts_shape(table, name)
         weights = weights_of(sample_weight, n)
@@ -61,6 +63,8 @@ def fit_composition(
     rows = TableRegression.of(
         options, design, amounts.observed_shares.T, weights, Wording(name, parts)
     )
+
+    # Choose between a full shape and a low rank, and fit it on the sphere.
     if rank == "auto":
         rank = (
             None
@@ -76,6 +80,8 @@ def fit_composition(
             fingerprint=options.fingerprint(design.W, *amounts[:2], weights),
             **own,
         )
+
+        # Calibrate the expected shares, so that they average to the observed ones.
         factors = [x._replace(values=x.values[rows.rows]) for x in design.factors]
         shares = fitted.imputed_shares(amounts, rows.W, factors)
         fitted = replace(

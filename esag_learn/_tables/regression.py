@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks.marginal import Wording
+from .._checks.regression import report_regression
 from .._checks.tables import check_rows_suffice, warn_if_aliased, warn_if_not_converged
 from .._design.formula import FormulaDesign
 from .._design.learning import learn_formula
@@ -332,8 +333,13 @@ class TableRegression(NamedTuple):
             np.tile(leverage_weights, count),
         )
         loose = model._replace(tol=_STACKED_TOL) if count > 1 else model
-        fitted = data.fit(
-            loose, best.settings.df, [as_generator(options.random_state)], best.start
+        regression, problem = data.set_up(loose, best.settings.df)
+        streams = [as_generator(options.random_state)]
+        start = regression.carry_over(problem, *best.start)
+        fit = regression.solve(problem, streams, start=start)[0]
+        report_regression(fit, regression, problem, data)
+        fitted = FittedRegression.of(
+            fit, regression, best.settings.df, data.sample.total_weight
         )
         names, is_weighted = self.wording.columns, self.is_weighted
         return replace(

@@ -257,8 +257,8 @@ def _ordered_blocks(
             order = np.where(censored, slack, -np.inf).argsort(axis=1, kind="stable")
             each = np.arange(len(some))[:, None]
             V = V[each[..., None], order[..., None], order[:, None]]
-            vectors = [x[each, order] for x in (y, upper, ~censored, mu)]
-            yield b, some, _OrderedRows._make([V, *vectors, order])
+            y, upper, censored, mu = (x[each, order] for x in (y, upper, censored, mu))
+            yield b, some, _OrderedRows(V, y, upper, ~censored, mu, order)
 
 
 def _factor_and_whiten(V: Array, vectors: Array) -> tuple[Array, Array]:

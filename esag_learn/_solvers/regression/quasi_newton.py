@@ -10,7 +10,7 @@ one's path depends on the others.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -203,7 +203,7 @@ def maximise(
     tol: float,
     max_iter: Array | int,
     target: Array | float = -np.inf,
-    creep: float = 0.0,
+    least_pace: float = 0.0,
 ) -> Maximum:
     """Climb from (B, P) starts. Give up on those that will not reach their `target`.
 
@@ -263,7 +263,7 @@ def maximise(
         hopeless = np.zeros_like(converged)
         if n_iter % _PACE_STEPS == 0:
             pace, now.pace_start = value - now.pace_start, value
-            converged |= pace < creep
+            converged |= pace < least_pace
             hopeless = value + pace * (_HOPELESS_STEPS / _PACE_STEPS) < now.target
         done = converged | degenerate | hopeless | (n_iter >= now.budget)
         if done.any():
@@ -282,27 +282,27 @@ def maximise(
     return result
 
 
-def maximise_each_start(
-    maximise_from: Callable[..., Maximum],
+def maximise_in_parts(
     problem: Problem,
     theta: Array,
     target: Array,
     count: int,
     n_jobs: int | None,
+    options: dict[str, Any],
 ) -> Iterator[Maximum]:
-    """Yield the climbs of equal parts of a stack, as one or shared among workers."""
+    """Yield the maxima of `count` equal parts of a stack, which workers may share."""
     parts = np.split(np.arange(len(theta)), count)
-    job = partial(_maximise_part, maximise_from, problem, theta, target)
-    if n_jobs not in (None, 1):
-        return ordered_map(job, parts, n_jobs)
-    ends = job(np.arange(len(theta)))
-    return (ends[index] for index in parts)
+    if n_jobs in (None, 1):
+        ends = maximise(problem, theta, target=target, **options)
+        return (ends[index] for index in parts)
+    job = partial(_maximise_part, problem, theta, target, options)
+    return ordered_map(job, parts, n_jobs)
 
 
 def _maximise_part(
-    maximise_from: Any, problem: Problem, theta: Array, target: Array, index: Array
+    problem: Problem, theta: Array, target: Array, options: dict[str, Any], index: Array
 ) -> Maximum:
-    return maximise_from(problem[index], theta[index], target=target[index])
+    return maximise(problem[index], theta[index], target=target[index], **options)
 
 
 def _line_search(problem: Problem, start: Point, direction: Array) -> Point:

@@ -6,7 +6,6 @@ A regression's df and shrinkage, chosen from the data.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -29,11 +28,14 @@ from .design import Specification, predictors
 from .lasso import group_lengths, maximise_with_lasso
 from .likelihood import ConstantShapeProblem, Problem
 from .links import GammaLink, Link, LogLink, convert_shape, make_link
-from .quasi_newton import Maximum, maximise, maximise_each_start
+from .quasi_newton import Maximum, maximise, maximise_in_parts
 from .starts import (
-    Search,
+    Multistart,
+    first_start,
     from_constant_shape,
     from_marginal,
+    has_varying_gamma,
+    raise_to_constant_shape,
     reference_axes,
     spikes,
     with_constant_shape,
@@ -119,25 +121,32 @@ class Regression:
         """
         model = self.model
         tol = max(model.tol, SEARCH_TOL) if rough else model.tol
-        theta = None if start is None else self.theta_of(problem, start)
+        n_init = 1 if rough or not self.link.size else model.n_init
         objectives = None
         if self._cells is not None:
             best = fit_cells(problem, self._cells, self.marginal, tol, model.max_iter)
-        elif model.lasso or theta is not None:
-            theta = from_marginal(problem, self.marginal) if theta is None else theta
+        elif start is not None:
+            theta = self.theta_of(problem, start)
             best = self.maximise_from(problem, theta, tol, model.max_iter)
+        elif model.lasso:
+            theta = from_marginal(problem, self.marginal)
+            best = self.maximise_from(problem, theta, tol, model.max_iter)
+        elif n_init == 1 or (n_init is None and not has_varying_gamma(problem)):
+            theta = first_start(problem, self.marginal, n_starts=1)
+            best = maximise(problem, theta, tol, model.max_iter)
+            raise_to_constant_shape(
+                problem, best, theta, self.marginal, tol, model.max_iter
+            )
         else:
-            n_init = 1 if rough else model.n_init
-            search = Search(
+            search = Multistart(
                 self.marginal,
                 n_init,
-                tol,
                 model.max_iter,
                 model.most_starts,
                 n_jobs,
                 verbose,
             )
-            best, objectives = search.run(problem, streams)
+            best, objectives = search.run(problem, streams, tol)
         with np.errstate(all="ignore"):  # a fit may have run away
             penalty = problem.penalty(best.theta)[0]
             penalty += model.lasso * group_lengths(problem, best.theta)
@@ -313,11 +322,9 @@ class HeldOutRegression:
             start = maximise(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
                 len(folds.train), axis=0
             )
-        maximise_from = partial(maximise, tol=FOLD_TOL, max_iter=MAX_ITER)
+        options = {"tol": FOLD_TOL, "max_iter": MAX_ITER}
         stack = problem, start, np.full(len(start), -np.inf)
-        fit = join(
-            [*maximise_each_start(maximise_from, *stack, len(start), self._n_jobs)]
-        )
+        fit = join([*maximise_in_parts(*stack, len(start), self._n_jobs, options)])
         if fit.degenerate.any():
             return -np.inf
         self._last = fit.theta

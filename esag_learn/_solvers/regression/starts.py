@@ -11,9 +11,7 @@ round that leaves both informed starts unbeaten. A large problem gets only the l
 link's.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +28,7 @@ from ..marginal.starts import starting_logs
 from .design import constant_design, rounded
 from .likelihood import ConstantShapeProblem, Problem
 from .links import GammaLink, IsotropicLink, LogLink, convert_shape, make_link
-from .quasi_newton import CHEAP_SIZE, MOST_DENSE, Maximum, maximise, maximise_each_start
+from .quasi_newton import CHEAP_SIZE, MOST_DENSE, Maximum, maximise, maximise_in_parts
 
 # Starts need no more accuracy, and no more patience, than this.
 ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
@@ -162,7 +160,7 @@ _ROUND, _PROBING_ROUND = 4, 2
 _COMPARISON_TOL = 1e-4
 # Along the γ link's kinks a climb can go on for thousands of steps, fitting the noise
 # of single rows. The default search ends one whose pace is below this much per row.
-_CREEP = 5e-4
+_LEAST_PACE = 5e-4
 # Starts whose whole log-likelihoods differ by less than this found one maximum.
 AGREEMENT = 0.05
 # With less gain than this per row, the constant shape is fitted exactly as a check.
@@ -185,15 +183,6 @@ def spikes(problem: Problem, theta: Array) -> Array:
 def has_varying_gamma(problem: Problem) -> bool:
     """Tell whether γ varies, which gives the likelihood kinks and local maxima."""
     return isinstance(problem.link, GammaLink)
-
-
-def count_starts(problem: Problem, n_init: int | None, most: int) -> int:
-    if not problem.link.size:  # there is no shape to perturb
-        return 1
-    if n_init is None and has_varying_gamma(problem):
-        affordable = _DEFAULT_EFFORT // (problem.n * problem.size)
-        return int(np.clip(affordable, 1, most))
-    return n_init or 1
 
 
 class _BestSoFar:
@@ -234,116 +223,128 @@ class _BestSoFar:
         return np.array([perturbed(problem[[b]], theta[b], streams[b]) for b in sets])
 
 
-class Search(NamedTuple):
+class Multistart(NamedTuple):
+    """The search for the best of several maxima.
+
+    The first start is the fit with a constant shape, so no fit ends below that one.
+    Under the γ link the second comes from the log link. The rest, in rounds, perturb
+    the best fit so far. A round's starts, of all data sets, are maximised as one stack.
+
+    With `n_init=None` the search is limited by its cost. It drops hopeless starts, and
+    ends after a round that leaves the first two unbeaten. A large problem gets only the
+    log link's start.
+    """
+
     marginal: EigenFrame  # (1,) the fit without covariates
-    n_init: int | None  # None: as many as are worth their cost
-    tol: float
+    n_init: int | None
     max_iter: int
     most_starts: int
     n_jobs: int | None = None
     verbose: bool | str = False
 
-    def run(self, problem: Problem, streams: Streams) -> tuple[Maximum, Array]:
-        """Return each data set's best climb, and the (B, starts) objectives of all."""
-        if not has_varying_gamma(problem) or self.n_init == 1:
-            best, objectives, _ = self._compare_starts(problem, streams, self.tol)
-            return best, objectives
-        # A search on a rugged surface would amplify the rounding of the covariates.
+    @property
+    def _least_pace(self) -> float:
+        return _LEAST_PACE if self.n_init is None else 0.0
+
+    def run(
+        self, problem: Problem, streams: Streams, tol: float
+    ) -> tuple[Maximum, Array]:
+        """Return each data set's best maximum, and all (B, starts) objectives."""
+        if not has_varying_gamma(problem):
+            return self._compare_starts(problem, streams, tol)[:2]
+        # A search among many maxima would amplify the rounding of the covariates. So
+        # starts are compared on rounded designs, and the winner is finished exactly.
         mean, shape = (
             rounded(design, problem.weights, canonical=not problem.alpha)
             for design in (problem.mean, problem.shape)
         )
         coarse = replace(problem, mean=mean, shape=shape)
-        tol = max(self.tol, _COMPARISON_TOL / problem.n)
-        found, objectives, winner = self._compare_starts(coarse, streams, tol)
+        rough_tol = max(tol, _COMPARISON_TOL / problem.n)
+        found, objectives, winner = self._compare_starts(coarse, streams, rough_tol)
         theta = problem.project(*coarse.predictors(found.theta))
-        best = maximise(
-            problem,
-            theta,
-            self.tol,
-            self.max_iter - found.n_iter,
-            creep=self._creep(problem),
-        )
+        steps_left = self.max_iter - found.n_iter
+        best = maximise(problem, theta, tol, steps_left, least_pace=self._least_pace)
         best.n_iter += found.n_iter
         objectives[np.arange(len(winner)), winner] = best.objective
         return best, objectives
 
-    def _creep(self, problem: Problem) -> float:
-        return _CREEP if self.n_init is None and has_varying_gamma(problem) else 0.0
-
     def _compare_starts(
         self, problem: Problem, streams: Streams, tol: float
     ) -> tuple[Maximum, Array, Array]:
-        """Return the best climbs, every start's objective, and the winners' numbers."""
-        count = count_starts(problem, self.n_init, self.most_starts)
-        sets = np.arange(problem.n_sets)
-        board = _BestSoFar(problem, tol, screen=count > 1)
+        """Return the best maxima, every start's objective, and the winners' numbers."""
+        affordable = _DEFAULT_EFFORT // (problem.n * problem.size)
+        count = self.n_init or int(np.clip(affordable, 1, self.most_starts))
+        constant = first_start(problem, self.marginal, count)
+        starts = [constant]
+        if has_varying_gamma(problem):
+            smooth = from_log_link(problem, reference_axes(self.marginal), constant)
+            starts = [constant, smooth] if count > 1 else [smooth]
+
+        sets, target = np.arange(problem.n_sets), np.full(problem.n_sets, -np.inf)
+        so_far = _BestSoFar(problem, tol, screen=count > 1)
+        options = {
+            "tol": tol,
+            "max_iter": self.max_iter,
+            "least_pace": self._least_pace,
+        }
         with progress_bar(count, "Starts", self.verbose) as advance:
-            # For one start of a small model, a simpler fit saves less than it costs.
-            is_quick = count == 1 and problem.size <= CHEAP_SIZE
-            constant = from_constant_shape(
-                problem, self.marginal, None if is_quick else ROUGH_TOL
-            )
-            starts = self._informed_starts(problem, constant, count)
-            target = np.full(len(sets), -np.inf)
             while starts:
-                for end in self._maximise_all(problem[sets], starts, tol, target):
-                    board.enter(sets, end)
+                owners = np.tile(np.arange(len(sets)), len(starts))
+                stack = problem[sets][owners], np.vstack(starts), target[owners]
+                for end in maximise_in_parts(*stack, len(starts), self.n_jobs, options):
+                    so_far.enter(sets, end)
                     advance(1)
-                made, size = len(board.objectives), _ROUND
+                made, size = len(so_far.objectives), _ROUND
                 if self.n_init is None:
-                    sets = sets if made <= 2 else board.with_disagreeing_starts()
+                    sets = sets if made <= 2 else so_far.with_disagreeing_starts()
                     size = _PROBING_ROUND if made == 2 else _ROUND
-                    target = board.merit[sets]
+                    target = so_far.merit[sets]
                 size = min(size, count - made) if sets.size else 0
-                starts = [board.perturbed(sets, streams) for _ in range(size)]
-        best, winner = board.best, board.winner
-        objectives = np.transpose(board.objectives)
-        if not problem.shape.constant:
-            low = self._raise_to_constant_shape(problem, best, constant, tol)
-            objectives[low, 0], winner[low] = best.objective[low], 0
+                starts = [so_far.perturbed(sets, streams) for _ in range(size)]
+
+        best, winner = so_far.best, so_far.winner
+        objectives = np.transpose(so_far.objectives)
+        low = raise_to_constant_shape(
+            problem, best, constant, self.marginal, tol, self.max_iter
+        )
+        objectives[low, 0], winner[low] = best.objective[low], 0
         return best, objectives, winner
 
-    def _informed_starts(
-        self, problem: Problem, constant: Array, count: int
-    ) -> list[Array]:
-        if not has_varying_gamma(problem) or self.n_init == 1:
-            return [constant]
-        smooth = from_log_link(problem, reference_axes(self.marginal), constant)
-        return [constant, smooth] if count > 1 else [smooth]
 
-    def _maximise_all(
-        self, problem: Problem, starts: list[Array], tol: float, target: Array
-    ) -> Iterator[Maximum]:
-        """Yield the climbs from each (B, P) start."""
-        owners = np.tile(np.arange(problem.n_sets), len(starts))
-        stack = problem[owners], np.vstack(starts), target[owners]
-        maximise_from = partial(
-            maximise, tol=tol, max_iter=self.max_iter, creep=self._creep(problem)
-        )
-        return maximise_each_start(maximise_from, *stack, len(starts), self.n_jobs)
+def first_start(problem: Problem, marginal: EigenFrame, n_starts: int) -> Array:
+    """Return a θ with one shape for all rows."""
+    # For the only start of a small model, fitting that first costs more than it saves.
+    is_small = n_starts == 1 and problem.size <= CHEAP_SIZE
+    return from_constant_shape(problem, marginal, None if is_small else ROUGH_TOL)
 
-    def _raise_to_constant_shape(
-        self, problem: Problem, best: Maximum, first: Array, tol: float
-    ) -> Array:
-        """Redo in place the fits that ended below the exact constant-shape one."""
-        A = problem.split(best.theta)[0]
-        central = problem.central_predictors(best.theta)[1]
-        flattened = problem.merge(
-            A, central.T[..., None] * problem.shape.centre[:, None]
-        )
-        alternative = np.maximum(
-            *(problem.evaluate(x).value for x in (first, flattened))
-        )
-        near = np.flatnonzero(best.objective < alternative + _CLEAR_GAIN)
-        if not near.size:
-            return near
-        exact = from_constant_shape(problem[near], self.marginal, self.tol)
-        is_low = problem[near].evaluate(exact).value > best.objective[near]
-        low = near[is_low]
-        if low.size:
-            best[low] = maximise(problem[low], exact[is_low], tol, self.max_iter)
-        return low
+
+def raise_to_constant_shape(
+    problem: Problem,
+    best: Maximum,
+    start: Array,
+    marginal: EigenFrame,
+    tol: float,
+    max_iter: int,
+) -> Array:
+    """Refit in place whatever ended below the model with a constant shape.
+
+    That model is nested in this one, so such an end is a poor local maximum. Return the
+    numbers of those data sets.
+    """
+    if problem.shape.constant:
+        return np.arange(0)
+    A, central = problem.split(best.theta)[0], problem.central_predictors(best.theta)[1]
+    flattened = problem.merge(A, central.T[..., None] * problem.shape.centre[:, None])
+    lower_bound = np.maximum(*(problem.evaluate(x).value for x in (start, flattened)))
+    near = np.flatnonzero(best.objective < lower_bound + _CLEAR_GAIN)
+    if not near.size:
+        return near
+    exact = from_constant_shape(problem[near], marginal, tol)
+    is_low = problem[near].evaluate(exact).value > best.objective[near]
+    low = near[is_low]
+    if low.size:
+        best[low] = maximise(problem[low], exact[is_low], tol, max_iter)
+    return low
 
 
 def reference_axes(marginal: EigenFrame) -> Array:
