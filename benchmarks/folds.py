@@ -1,4 +1,4 @@
-"""`fold_changes` beside R's LinDA, with known changes thinned into real rows."""
+"""`fold_changes` beside R's LinDA, with known changes rarefied into real rows."""
 
 import warnings
 from functools import partial

@@ -1,4 +1,4 @@
-"""Compositions, wild rows, classifiers, and the γ link's search."""
+"""Compositions, outliers, classifiers, and the γ link's search."""
 
 import time
 import warnings
@@ -76,7 +76,7 @@ def compositions(args):
     )
 
 
-def wild_error(seed, df):
+def outlier_error(seed, df):
     rng = np.random.default_rng(seed)
     Y = np.array([0, 0, 20]) + rng.standard_normal((100, 3))
     X = rng.standard_normal((100, 1))
@@ -86,11 +86,11 @@ def wild_error(seed, df):
     return angular_error(means, [[0, 0, 1]] * 2, degrees=True)
 
 
-def wild_rows(args):
+def outlying_rows(args):
     """Median error of the mean, with 5 uniform rows in 100 about μ = (0, 0, 20)"""
 
     def row(df):
-        errors = simulate(wild_error, 10 if args.quick else 200, args, str(df), df)
+        errors = simulate(outlier_error, 10 if args.quick else 200, args, str(df), df)
         return [df, *(f"{x:.2f}°" for x in np.median(errors, axis=0))]
 
     table(["`df`", "estimator", "regressor"], map(row, [np.inf, 4, "auto"]))
@@ -205,5 +205,5 @@ def starts(args):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     run_sections(
-        __doc__, compositions, wild_rows, classifiers, links, starts, data=True
+        __doc__, compositions, outlying_rows, classifiers, links, starts, data=True
     )

@@ -112,7 +112,7 @@ def real_work(args):
     mixture = el.ESAGMixture(25, rank=3, n_init=1, random_state=0)
     yield "intents, mixture", partial(log_likelihood, mixture, rows)
     regressor = el.ESAGRegressor(gamma_features=[], shape_alpha=0.1)
-    work = partial(log_likelihood, regressor, rows[:, :10], rows[:, 10:70])
+    work = partial(log_likelihood, regressor, rows[:500, :10], rows[:500, 10:40])
     yield "intents, regression", work
 
     mite, few_mites = tables.mite(args), tables.mite(args, parts=8)

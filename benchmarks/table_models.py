@@ -106,7 +106,7 @@ def prediction(args):
     )
 
 
-def thinned_run(seed, X, counts, n, real):
+def rarefied_run(seed, X, counts, n, real):
     """Thin one group to a tenth of its reads. It differs otherwise only if `real`."""
     rng = np.random.default_rng([seed, n])
     rows = rng.permutation(len(counts))[:n]
@@ -125,11 +125,11 @@ def thinned_run(seed, X, counts, n, real):
 
 
 def depth(args):
-    """Rejections at 0.05 when half of 50 gut samples, of 60 genera, are thinned"""
+    """Rejections at 0.05 when half of 50 gut samples, of 60 genera, are rarefied"""
 
     def row(label, real, count):
         runs = simulate(
-            thinned_run,
+            rarefied_run,
             count // (50 if args.quick else 1),
             args,
             label,
@@ -147,7 +147,7 @@ def depth(args):
 
 
 def imputation(args):
-    """RMS error of the log, with the lowest quarter of two parts in three hidden"""
+    """RMS error of the log, with the lowest quarter of two parts in three censored"""
     soils = tables.soil_elements(args)
     cases = {
         "rivers 13": tables.river_parts(args)[1],

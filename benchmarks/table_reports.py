@@ -234,7 +234,7 @@ def grouped_fit_test(seed, with_groups):
     return test.fit(5 + noise, groups=sites if with_groups else None).pvalue_
 
 
-def thin_fit_test(seed):
+def low_rank_fit_test(seed):
     rng, spreads = np.random.default_rng(seed), np.r_[4, 3, np.ones(97)]
     spreads = spreads / np.exp(np.log(spreads).mean())
     rows = rng.normal(size=(60, 100)) * np.r_[spreads, 1] + 20 * np.eye(100)[-1]
@@ -272,7 +272,7 @@ def true_models(args):
             samples,
             swabs.sum(axis=1),
         ),
-        ("fit test, 60 rows of 100 columns, at rank 2", 500, thin_fit_test),
+        ("fit test, 60 rows of 100 columns, at rank 2", 500, low_rank_fit_test),
         (
             "fit test, counts drawn from the model of mite 10",
             200,

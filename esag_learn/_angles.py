@@ -1,9 +1,4 @@
-"""One distribution for a sample of angles.
-
-Angles that depend on covariates.
-
-The fit of a model of angles.
-"""
+"""`AngleEstimator` and `AngleRegressor`: bearings, times of day, and poles."""
 
 from typing import Any
 
@@ -60,13 +55,14 @@ class AngleEstimator(DensityScore, TableModel):
     df : float or "auto", default="auto"
         The tails' degrees of freedom; infinity is Gaussian.
     random_state : int, RandomState or Generator, default=0
+        It is accepted as in the other models. The fit draws nothing at random.
 
     Attributes
     ----------
     mean_ : float or ndarray of shape (d - 1,)
         The angles of the rows' resultant. It is a float if X had one axis.
     centre_ : float or ndarray of shape (d - 1,)
-        Those of the model's mean, on which wild rows pull less.
+        Those of the model's mean, on which outliers pull less.
     resultant_length_ : float
         The mean one, from 0 to 1.
     kappa_ : float
@@ -76,7 +72,9 @@ class AngleEstimator(DensityScore, TableModel):
         X. On a sphere it is Fisher's α95. Otherwise it needs no model, and is NaN if
         the rows may be uniform.
     df_ : float
+        The degrees of freedom, as given or as chosen. Infinity is Gaussian tails.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d - 1,)
         Only when X has column names.
 
@@ -118,6 +116,7 @@ class AngleEstimator(DensityScore, TableModel):
         X : array-like of shape (n,) or (n, d - 1)
             The angles.
         y : ignored
+            It is accepted for the sake of pipelines.
         sample_weight : array-like of shape (n,), default=None
             A weight of 2 counts a row twice, as for the bins of a histogram.
 
@@ -167,6 +166,7 @@ class AngleEstimator(DensityScore, TableModel):
         Parameters
         ----------
         X : array-like of shape (n,) or (n, d - 1)
+            The angles.
 
         Returns
         -------
@@ -181,7 +181,9 @@ class AngleEstimator(DensityScore, TableModel):
         Parameters
         ----------
         n_samples : int, default=1
+            The number of rows to draw.
         random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
 
         Returns
         -------
@@ -256,17 +258,20 @@ class AngleRegressor(TableRegressor):
     n_jobs : int, default=None
         Spreads the search over settings. It does not change the result.
     random_state : int, RandomState or Generator, default=0
+        It is accepted as in the other models. The fit draws nothing at random.
     verbose : bool or "auto", default="auto"
         "auto" shows a progress bar after three seconds, in a terminal or a notebook.
 
     Attributes
     ----------
     terms_ : list of str
+        The names of the terms of the formula.
     df_, shape_alpha_ : float
         As given, or as chosen.
     regressor_ : ESAGRegressor
         The model on the sphere, on the formula's covariates.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (p,)
         Only when X has column names.
 
@@ -324,8 +329,11 @@ class AngleRegressor(TableRegressor):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n,) or (n, d - 1)
+            The angles.
         sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------
@@ -345,6 +353,7 @@ class AngleRegressor(TableRegressor):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
 
         Returns
         -------
@@ -359,7 +368,9 @@ class AngleRegressor(TableRegressor):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
 
         Returns
         -------
@@ -375,7 +386,9 @@ class AngleRegressor(TableRegressor):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n,) or (n, d - 1)
+            The angles.
 
         Returns
         -------

@@ -1,9 +1,4 @@
-"""What the estimators share.
-
-The scores that follow from each row's log-density.
-
-What the models that hold several distributions share.
-"""
+"""What the estimators share: reading tables, keeping a fit, and scoring rows."""
 
 import copy
 import math
@@ -89,6 +84,7 @@ def read_directions(model: Estimator, X: Table) -> Array:
 
 
 def read_covariates(model: Estimator, X: Table) -> Array:
+    """Return the (n, p) covariates of rows that a fitted model is asked about."""
     model._check_columns(X)
     return as_matrix(X, "X", min_columns=0)
 
@@ -99,7 +95,7 @@ def labels_of(step: Any) -> list[str] | None:
 
 
 class RecordedEstimator(Estimator):
-    """An estimator that keeps the record of its fit, and shows that record's fields."""
+    """An estimator whose fit is one record, from which its attributes are read."""
 
     _fitted: Any
 
@@ -118,12 +114,13 @@ class RecordedEstimator(Estimator):
 
 
 def fitted_of(model: RecordedEstimator) -> Any:
+    """Return a model's record, or raise scikit-learn's NotFittedError."""
     check_is_fitted(model)
     return model._fitted
 
 
 def with_fit(model: RecordedEstimator, fitted: Any, X: Table = None) -> Any:
-    """Return a copy of the model that holds this record, made from X if given."""
+    """Return a copy of the model with this record, and X's columns if given."""
     model = copy.copy(model)
     model._fitted = fitted
     if X is not None:
@@ -180,8 +177,11 @@ class DensityScore(DensityMixin):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            The rows, in the form that `fit` took.
         y : ignored
+            It is accepted for the sake of pipelines.
         sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------
@@ -205,8 +205,11 @@ class RegressionScore(RegressorMixin):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like with n rows
+            The response, in the form that `fit` took.
         sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------
@@ -228,6 +231,7 @@ class SphereDensity(DensityScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -241,6 +245,7 @@ class SphereDensity(DensityScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -254,6 +259,7 @@ class SphereDensity(DensityScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -271,6 +277,8 @@ def bic(log_densities: Array, n_parameters: int) -> float:
 
 
 class Components(DensityModel):
+    """A model that holds several distributions: a mixture, or a classifier."""
+
     _fitted: FittedComponents
     mu_ = FittedAttribute("frames.mu")
 
@@ -289,6 +297,7 @@ class Components(DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------

@@ -1,7 +1,4 @@
-"""One ESAG for each class.
-
-The check that a classifier's probabilities mean what they say.
-"""
+"""`ESAGClassifier`: one ESAG for each class, and Bayes' rule."""
 
 import math
 from collections.abc import Sequence
@@ -45,13 +42,18 @@ class ESAGClassifier(ClassifierMixin, Components):
         Probabilities in the order of `classes_`, or by label. None takes the classes'
         weighted shares of the training rows.
     shape : {"full", "isotropic"} or tuple of int, default="full"
+        Which of each class's eigenvalues are tied, as in `ESAGEstimator`.
     rank : int, "auto" or None, default=None
+        The number of free eigenvalues. "auto" chooses one for all classes, by held-out
+        accuracy.
     alpha : float or "auto", default=0.0
+        The shrinkage towards isotropy. "auto" chooses one value for all classes.
     df : float or "auto", default=inf
+        The degrees of freedom. "auto" chooses one value for all classes.
     tol : float, default=1e-10
+        Stop when a further step would gain less than this, per row.
     max_iter : int, default=500
-        These six apply to each class as in `ESAGEstimator`. "auto" chooses one value
-        for all classes.
+        The most steps for each class.
 
     Attributes
     ----------
@@ -59,15 +61,23 @@ class ESAGClassifier(ClassifierMixin, Components):
         The labels, sorted. A class with no weight has the prior 0, and borrows the
         first fitted class's distribution.
     priors_ : ndarray of shape (n_classes,)
+        The classes' prior probabilities.
     mu_ : ndarray of shape (n_classes, d)
+        Each class's μ.
     covariance_ : ndarray of shape (n_classes, d, d)
+        Each class's V, built when it is asked for.
     distributions_ : list of ESAG
+        The fitted distributions, in the order of `mu_`.
     alpha_, df_ : float
+        The penalty and the degrees of freedom, as given or as chosen.
     rank_ : int or None
+        The rank, as given or as chosen. None for a `shape` other than "isotropic".
     n_iter_ : int
         The most steps that any class took.
     converged_ : bool
+        Whether the optimiser met `tol` within `max_iter` steps.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
@@ -112,6 +122,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         y : array-like of shape (n,)
             Labels.
         sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------
@@ -196,6 +207,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -209,6 +221,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -222,6 +235,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -236,8 +250,11 @@ class ESAGClassifier(ClassifierMixin, Components):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
         y : array-like of shape (n,)
+            The true labels.
         sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------

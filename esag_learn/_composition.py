@@ -1,7 +1,4 @@
-"""One distribution for a table of compositions.
-
-Compositions that depend on covariates.
-"""
+"""`CompositionEstimator` and `CompositionRegressor`: counts, amounts and shares."""
 
 from typing import Any
 
@@ -50,14 +47,16 @@ class CompositionEstimator(DensityScore, CompositionModel):
         as shares, and otherwise each column's smallest positive value. A 0 or "n.d."
         lies below its limit, "<0.01" below 0.01, ">5" above 5; NaN was not measured.
     power, df : float or "auto", default="auto"
+        The power of the shares and the degrees of freedom, as in
+        `CompositionRegressor`.
     alpha : float or "auto", default="auto"
         The shrinkage of a full shape towards isotropy.
     rank : int, None or "auto", default="auto"
         A number is the most latent axes, given which the parts are independent. None is
         the full ESAG shape. "auto" is the full shape for many rows of few parts with
-        few hidden cells, and wherever `alpha` is given.
+        few censored cells, and wherever `alpha` is given.
     random_state : int, RandomState or Generator, default=0
-        For the draws of hidden cells, to which a full shape is fitted.
+        For the draws of censored cells, to which a full shape is fitted.
 
     Attributes
     ----------
@@ -66,6 +65,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
     centre_ : ndarray of shape (d,)
         The shares of the mean direction: a typical row, like the geometric mean.
     parts_ : list of str
+        The names of the parts.
     power_, df_, alpha_ : float
         As given, or as chosen.
     rank_ : int or None
@@ -73,6 +73,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
     loadings_ : ndarray of shape (d, rank_), or None
         How far each axis moves each part, in units of that part's own noise.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
@@ -125,7 +126,9 @@ class CompositionEstimator(DensityScore, CompositionModel):
         X : array-like of shape (n, d)
             The parts.
         y : ignored
+            It is accepted for the sake of pipelines.
         sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------
@@ -147,11 +150,12 @@ class CompositionEstimator(DensityScore, CompositionModel):
         )
 
     def score_samples(self, X: Table) -> Array:
-        """Return each row's log-likelihood on the simplex, allowing for hidden cells.
+        """Return each row's log-likelihood on the simplex, allowing for censored cells.
 
         Parameters
         ----------
         X : array-like of shape (n, d)
+            The parts, as counts, concentrations or shares.
 
         Returns
         -------
@@ -168,7 +172,9 @@ class CompositionEstimator(DensityScore, CompositionModel):
         Parameters
         ----------
         n_samples : int, default=1
+            The number of rows to draw.
         random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
         totals : int or array-like of shape (n_samples,), default=None
             With them, the draws are whole counts that have these sums.
 
@@ -211,7 +217,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     rank : int, None or "auto", default="auto"
         A number is the most latent axes, given which the parts are independent. None is
         the full ESAG shape. "auto" is the full shape for many rows of few parts with
-        few hidden cells, and wherever `shape_formula` or `shape_alpha` is given.
+        few censored cells, and wherever `shape_formula` or `shape_alpha` is given.
     groups : str, default=None
         A column of X, such as "subject", whose rows are not independent. Every test,
         interval, region and plot then uses it, unless it is given another. It need
@@ -219,13 +225,14 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     n_jobs : int, default=None
         Spreads a full shape's search over settings. It does not change the result.
     random_state : int, RandomState or Generator, default=0
-        For the draws of hidden cells, to which a full shape is fitted.
+        For the draws of censored cells, to which a full shape is fitted.
     verbose : bool or "auto", default="auto"
         "auto" shows a progress bar after three seconds, in a terminal or a notebook.
 
     Attributes
     ----------
     parts_, terms_ : list of str
+        The names of the parts, and of the terms of the formula.
     power_, df_, shape_alpha_ : float
         As given, or as chosen. A low rank has no use for `shape_alpha_`, which is then
         where a full shape would start: the parts over the rows, up to 1.
@@ -237,6 +244,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     loadings_ : ndarray of shape (d, rank_), or None
         How far each axis moves each part, in units of that part's own noise.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (p,)
         Only when X has column names.
 
@@ -321,6 +329,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
 
         Returns
         -------
@@ -337,7 +346,9 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
         totals : int or array-like of shape (n,), default=None
             With them, the draws are whole counts that have these sums.
 
@@ -353,13 +364,15 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-likelihood on the simplex.
 
-        It is the density of the seen parts' shares, times the chance that the hidden
-        cells lie below their limits.
+        It is the density of the observed parts' shares, times the chance that the
+        censored cells lie below their limits.
 
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n, d)
+            The parts, as counts, concentrations or shares.
 
         Returns
         -------

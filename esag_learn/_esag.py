@@ -1,7 +1,4 @@
-"""The frozen distribution that users see.
-
-Checks of the parameters that users give to `ESAG`.
-"""
+"""`ESAG`, the distribution with given parameters."""
 
 import math
 from collections.abc import Sequence
@@ -88,9 +85,11 @@ class ESAG(Saved):
         Parameters
         ----------
         mu : array-like of shape (d,) or (m, d)
+            The mean of the latent Gaussian vector.
         V : array-like of shape (d, d) or (m, d, d)
             Must satisfy Vμ = μ and det V = 1, to within 1e-6.
         df : float, default=inf
+            The degrees of freedom. Infinity is the Gaussian law.
 
         Returns
         -------
@@ -110,8 +109,11 @@ class ESAG(Saved):
         Parameters
         ----------
         mu : array-like of shape (3,) or (m, 3)
+            The mean of the latent Gaussian vector.
         gamma : array-like of shape (2,) or (m, 2)
+            Paine's two shape parameters.
         df : float, default=inf
+            The degrees of freedom. Infinity is the Gaussian law.
 
         Returns
         -------
@@ -237,6 +239,7 @@ class ESAG(Saved):
             The number of draws from each distribution. None is one draw, with no
             axis for it.
         random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
 
         Returns
         -------
@@ -255,6 +258,7 @@ class ESAG(Saved):
         Parameters
         ----------
         level : float, default=0.95
+            The coverage, between 0 and 1.
 
         Returns
         -------
@@ -288,7 +292,9 @@ def _require_three(d: int) -> None:
         )
 
 
+# The angular spread is then 1e-20, far below what a double can hold of a direction.
 _MAX_CONCENTRATION = 1e20
+# On the constraints: a V that was stored as float32 passes.
 _TOLERANCE = 1e-6
 
 

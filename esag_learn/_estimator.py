@@ -1,4 +1,4 @@
-"""One ESAG for all rows."""
+"""`ESAGEstimator`: one ESAG for all rows, by maximum likelihood (Section 3)."""
 
 import math
 from collections.abc import Sequence
@@ -59,11 +59,12 @@ class ESAGEstimator(SphereDensity):
     max_iter : int, default=500
         The most steps.
     warm_start : bool, default=False
-        Climb from the previous fit, if it has the same dimension and shape.
+        Start from the previous fit, if it has the same dimension and shape.
 
     Attributes
     ----------
     mu_ : ndarray of shape (d,)
+        μ, the mean of the latent Gaussian vector.
     gamma_ : ndarray of shape ((d - 2)(d + 1)/2,)
         Of the γ that give `covariance_`, the one in which each group's largest entry
         is positive.
@@ -72,9 +73,11 @@ class ESAGEstimator(SphereDensity):
     eigenvalues_ : ndarray of shape (d - 1,)
         The tangent eigenvalues, ascending.
     mean_direction_ : ndarray of shape (d,)
+        The unit vector along `mu_`.
     concentration_ : float
         The length of `mu_`.
     distribution_ : ESAG
+        The fitted distribution, with its density, regions and draws.
     alpha_, df_ : float
         As given, or as chosen.
     rank_ : int or None
@@ -82,8 +85,11 @@ class ESAGEstimator(SphereDensity):
     log_likelihood_ : float
         The weighted sum over the training rows, without the penalty.
     n_iter_ : int
+        The number of steps that the optimiser took.
     converged_ : bool
+        Whether the optimiser met `tol` within `max_iter` steps.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
@@ -140,6 +146,7 @@ class ESAGEstimator(SphereDensity):
         X : array-like of shape (n, d)
             Directions; rows are scaled to length 1.
         y : ignored
+            It is accepted for the sake of pipelines.
         sample_weight : array-like of shape (n,), default=None
             A weight of 2 counts a row twice.
 
@@ -226,7 +233,9 @@ class ESAGEstimator(SphereDensity):
         Parameters
         ----------
         n_samples : int, default=1
+            The number of rows to draw.
         random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
 
         Returns
         -------

@@ -1,8 +1,8 @@
-"""What an estimator hands over, so that its fit can be repeated on other directions.
+"""What a fitted model is to the rest of the package.
 
-Procedures hold no scikit-learn objects, so that workers start without that library.
-
-The record of a fit: all that an estimator keeps, and all that a study reads.
+A `Fitted` record is all that an estimator keeps. A `Procedure` repeats that fit on
+other directions, for the bootstrap and for cross-validation. Procedures hold no
+scikit-learn objects, so that workers start without that library.
 
 W is the (n, p) covariates, which a model without any ignores, and Y the (d, n) rows.
 """
@@ -24,7 +24,8 @@ from ._utils.messages import remedies
 from ._utils.parallel import one_thread
 from ._utils.typing import Array, Streams
 
-# A row of this weight has no say, unless it is all that is left of its level.
+# The weight of a left-out row. It is too small to move the fit, but keeps a level that
+# has no other rows estimable.
 TRACE_WEIGHT = 1e-6
 
 
@@ -50,6 +51,8 @@ class Fits(Stacked):
 
 
 class Procedure(Protocol):
+    """A model with its settings and covariates, ready to be fitted to other rows."""
+
     @property
     def n(self) -> int:
         """The number of rows."""
@@ -86,7 +89,7 @@ class Procedure(Protocol):
     def completed(
         self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
     ) -> Array:
-        """Return (B, d, n) columns in which what a table hides is drawn from the fits.
+        """Return (B, d, n) columns whose censored cells are drawn from the fits.
 
         Y was `drawn` from a model, or else is the observed table.
         """
@@ -104,7 +107,10 @@ class Procedure(Protocol):
         """Return the large-sample errors of μ's coefficients, for one fit to (d, n)."""
 
     def for_fit_test(self) -> "Procedure":
-        """Return a quicker way, if any, to fit the data and replicates alike."""
+        """Return the procedure by which a fit test treats data and replicates alike.
+
+        It may leave out work that the test does not need.
+        """
 
     def with_shape(self, shape: Shape) -> "Procedure":
         """Return the same model with more ties among its eigenvalues."""
@@ -135,6 +141,8 @@ class WithCovariates(Procedure, Protocol):
 
 
 class Covariates(NamedTuple):
+    """A regression's covariates, and orthonormal bases of its two designs."""
+
     W: Array  # (n, p)
     mean_basis: Array  # (r, n) orthonormal rows that span μ's design
     shape_basis: Array
@@ -146,7 +154,7 @@ class Covariates(NamedTuple):
 
 
 def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) -> Fits:
-    """Return the fits, with those that ended below a nested model's done again."""
+    """Refit, from the nested model's estimates, the fits that ended below them."""
     low = np.flatnonzero(fits.objective < restricted.objective)
     if low.size:
         fits = fits[np.arange(len(Y))]
@@ -155,6 +163,7 @@ def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) ->
 
 
 def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
+    """Fit a null model to the observed (d, n) rows, or say that it failed."""
     with one_thread():
         low = null.refit(Y[None], streams)
     if not low.ok[0]:
@@ -165,12 +174,14 @@ def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
     return low
 
 
-# Past this d, a bootstrap of a thin fit leaves out the quantities that are d × d.
+# Past this d, quantities that are d × d are left out of reports and displays.
 MOST_REPORTED_IN_FULL = 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fitted(ABC):
+    """The record of a fit: plain arrays and numbers, which are never changed."""
+
     df: float
     df_was_chosen: bool = False
     is_weighted: bool = False
@@ -209,7 +220,7 @@ class Refittable(Fitted):
 
     @abstractmethod
     def with_fit(self, fit: Fits, n: int) -> "Refittable":
-        """Return the record of one of the procedure's fits."""
+        """Return this record with the estimates of one of the procedure's fits."""
 
     def coefficient_tables(self) -> dict[str, Array]:
         """Return the fitted quantities that no single distribution shows."""

@@ -1,6 +1,7 @@
-"""A fitted test of fit, in words.
+"""`GoodnessOfFit`: the paper's diagnostics (Section 4), as a transformer.
 
-The bootstrap test of fit, as a transformer.
+The test itself is `bootstrap_fit_test`, in `_resampling/fit_test.py`, so that its
+workers need not import scikit-learn.
 """
 
 import math
@@ -29,6 +30,7 @@ from ._validation.arguments import check_choice
 from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer
 
+# The conventional level, at which the summary words its verdict.
 _LEVEL = 0.05
 # What may mend each part's failure.
 _REMEDIES = {
@@ -141,7 +143,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     Each replicate is drawn from the fitted model and refitted with the same settings.
     A small `pvalue_` is evidence against the model. Rows must be independent, unless
     `fit` is given their groups. A table model's replicates get the table's totals,
-    limits and gaps.
+    limits and missing cells.
 
     Parameters
     ----------
@@ -158,9 +160,11 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         "cvm" its Cramér–von Mises variant; these two compare the data with one random
         sample, so their verdict varies with the seed.
     n_bootstrap : int, default=200
+        The number of bootstrap replicates.
     n_jobs : int, default=None
         It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
         Show a progress bar.
 
@@ -171,6 +175,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     pvalue_ : float
         (1 + the number of replicates at least as large)/(1 + the number fitted).
     null_distribution_ : ndarray of shape (n_bootstrap - n_failed_,)
+        The statistic of each replicate that could be fitted.
     component_pvalues_ : dict
         For "pivot", the p-values of "tails" and of "variance". "omnibus" adds
         "skewness", and in a regression "trend" and "spread". Otherwise it is empty.
@@ -179,6 +184,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     estimator_ : estimator
         The fitted clone.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only when X has column names.
 
@@ -303,6 +309,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         Parameters
         ----------
         X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
             A regression needs it.
 
@@ -320,7 +327,9 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         Parameters
         ----------
         X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
+            A regression's response.
 
         Returns
         -------
@@ -336,6 +345,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         Parameters
         ----------
         X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
             A regression needs it.
 
@@ -351,8 +361,11 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         Parameters
         ----------
         X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
+            A regression's response.
         sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------

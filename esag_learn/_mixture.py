@@ -1,4 +1,4 @@
-"""A mixture of ESAG distributions."""
+"""`ESAGMixture`: a mixture of ESAG distributions, by EM."""
 
 import math
 from collections.abc import Sequence
@@ -54,13 +54,14 @@ _SHRINK = "set alpha > 0, give a small rank, or use shape='isotropic'"
 class ESAGMixture(SphereDensity, Components):
     """A mixture of ESAG distributions, fitted by EM.
 
-    A component that collapses onto a few, repeated or coplanar rows is retired. If
+    A component that collapses onto a few, repeated or coplanar rows is dropped. If
     that happens from every start, it is kept with weight 0, and the fit warns. It
     still counts in `aic` and `bic`.
 
     Parameters
     ----------
     n_components : int, default=1
+        The number of components.
     shape : {"full", "isotropic"} or tuple of int, default="full"
         Each component's shape, as in `ESAGEstimator`.
     rank : int, "auto" or None, default=None
@@ -86,19 +87,27 @@ class ESAGMixture(SphereDensity, Components):
     weights_ : ndarray of shape (n_components,)
         In descending order.
     mu_ : ndarray of shape (n_components, d)
+        Each component's μ.
     covariance_ : ndarray of shape (n_components, d, d)
+        Each component's V, built when it is asked for.
     distributions_ : list of ESAG
+        The fitted distributions, in the order of `mu_`.
     df_ : float
+        The degrees of freedom, as given or as chosen. Infinity is Gaussian tails.
     rank_ : int or None
+        The rank, as given or as chosen. None for a `shape` other than "isotropic".
     log_likelihood_ : float
         The sum over the training rows, without the penalty.
     lower_bound_ : float
         The objective: the mean log-likelihood less the penalty.
     lower_bounds_ : list of float
-        The objective after each step, since the last component was retired.
+        The objective after each step, since the last component collapsed.
     n_iter_ : int
+        The number of EM steps from the best start.
     converged_ : bool
+        Whether the optimiser met `tol` within `max_iter` steps.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
@@ -147,6 +156,7 @@ class ESAGMixture(SphereDensity, Components):
         X : array-like of shape (n, d)
             Directions; rows are scaled to length 1.
         y : ignored
+            It is accepted for the sake of pipelines.
 
         Returns
         -------
@@ -230,7 +240,9 @@ class ESAGMixture(SphereDensity, Components):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
         y : ignored
+            It is accepted for the sake of pipelines.
 
         Returns
         -------
@@ -244,6 +256,7 @@ class ESAGMixture(SphereDensity, Components):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -259,6 +272,7 @@ class ESAGMixture(SphereDensity, Components):
         Parameters
         ----------
         n_samples : int, default=1
+            The number of rows to draw.
         random_state : int, RandomState or Generator, default=None
             None uses the estimator's own.
 

@@ -1,9 +1,4 @@
-"""What the saved objects that hold a frame share.
-
-Elliptical regions on the sphere.
-
-Pairs users' rows with one distribution, or with one distribution a row.
-"""
+"""`Region`, an elliptical region on the sphere."""
 
 import math
 from collections.abc import Callable
@@ -21,6 +16,7 @@ from ._validation.arguments import check_count
 from ._validation.cells import as_array
 from ._validation.tables import as_directions, shape_of
 
+# The regions that are printed.
 _MOST_SHOWN = 10
 _MOST_PRINTED = 200  # coordinates; the semi-axes of more may take a d × d matrix
 
@@ -88,8 +84,8 @@ class Region(Saved):
         Y : array-like of shape (n, d) or (d,)
             Rows, paired with regions as in `ESAG.logpdf`. A region that was made from
             compositions or angles takes them in the table's units, or as unit vectors.
-            A row with hidden cells is inside if any values for them put it there. Under
-            a low rank, they take their expected values instead.
+            A row with censored cells is inside if any values for them put it there.
+            Under a low rank, they take their expected values instead.
 
         Returns
         -------

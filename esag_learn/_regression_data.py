@@ -1,4 +1,4 @@
-"""A regression's training rows, and the checked problems that are set up on them."""
+"""A regression's training rows, and the likelihoods that are set up on them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -87,7 +87,7 @@ class RegressionData(NamedTuple):
         n_jobs: int | None,
         advance: Callable[[int], object],
     ) -> tuple[Specification, float]:
-        """Choose `shape_alpha` if asked, and a df that is None."""
+        """Choose `shape_alpha` by cross-validation if asked, and a df that is None."""
         d, n = self.sample.Y.shape
         least = regression_least_df(model, n, d, min(1 + len(model.mu_columns), n - 1))
         choose_shrinkage &= model.link != "isotropic"

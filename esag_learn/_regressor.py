@@ -1,4 +1,4 @@
-"""Directions that depend on covariates."""
+"""`ESAGRegressor`: μ and the shape as functions of covariates (Section 7)."""
 
 import math
 from dataclasses import replace
@@ -59,6 +59,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         The covariates of μ and of the shape. None is all columns; [] is a constant.
         Start with `gamma_features=[]`: it is quickest, and often predicts best.
     shape : {"full", "isotropic"}, default="full"
+        "isotropic" fixes V at the identity, and leaves only μ to be fitted.
     link : {"gamma", "log"}, default="gamma"
         "gamma" makes the paper's γ linear in the covariates, and can have many local
         maxima. "log" makes the matrix logarithm of V's tangent part linear, is smooth,
@@ -82,14 +83,14 @@ class ESAGRegressor(RegressionScore, DensityModel):
     n_init : int, default=None
         The number of starts. None is 1, unless γ depends on covariates under the γ
         link: then it is up to 10, fewer for large problems or when the starts agree,
-        and a climb that only creeps along the likelihood's kinks is ended. A lasso,
+        and a fit that only creeps along the likelihood's kinks is ended. A lasso,
         and a design that only tells groups apart, have one start.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=2000
         The most steps from one start.
     warm_start : bool, default=False
-        Climb from the previous fit alone, if it has the same columns and link, and
+        Start from the previous fit alone, if it has the same columns and link, and
         suits the data. It makes a path of `alpha` quick.
     n_jobs : int, default=None
         Runs up to four starts at a time, and the five folds of shape_alpha="auto".
@@ -103,9 +104,11 @@ class ESAGRegressor(RegressionScore, DensityModel):
     Attributes
     ----------
     mu_intercept_ : ndarray of shape (d,)
+        μ where every covariate is 0.
     mu_coef_ : ndarray of shape (d, p)
         μ = `mu_intercept_ + mu_coef_ @ x`. Unused covariates get 0.
     gamma_intercept_ : ndarray of shape (g,)
+        The shape parameters where every covariate is 0.
     gamma_coef_ : ndarray of shape (g, p)
         Under the γ link, γ = `gamma_intercept_ + gamma_coef_ @ x`, with the signs that
         make each group's largest entry positive at the mean covariates. Under the log
@@ -122,7 +125,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
     n_iter_ : int
         The steps of the best start.
     converged_ : bool
+        Whether the optimiser met `tol` within `max_iter` steps.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (p,)
         Only when X has column names.
 
@@ -249,7 +254,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         return self
 
     def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
-        """Return the last fit's coefficients, if they are wanted and suit these rows."""
+        """Return the last fit's coefficients, if they are wanted and suit the rows."""
         last = getattr(self, "_fitted", None)
         if not (check_flag("warm_start", self.warm_start) and last):
             return None
@@ -264,6 +269,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
 
         Returns
         -------
@@ -277,6 +283,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
 
         Returns
         -------
@@ -297,7 +304,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
 
         Returns
         -------
@@ -311,7 +320,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -327,7 +338,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -341,7 +354,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
         Parameters
         ----------
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------

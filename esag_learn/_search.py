@@ -1,12 +1,7 @@
-"""The one way to deal rows into folds.
+"""How settings are chosen: folds, grids, and the searches along them.
 
-The choice of the shrinkage towards isotropy, by held-out likelihood.
-
-The choice of the degrees of freedom by profile likelihood, on a grid.
-
-A grid lets data sets share the tables of the radial integral, and be fitted as stacks.
-
-The grids along which a table model's power and tails are chosen.
+Folds need no seed. A grid of df lets data sets share the tables of the radial integral,
+and be fitted together.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +14,8 @@ from ._utils.arrays import distinct_up_to, group_sums, label_distinct
 from ._utils.parallel import ordered_map
 from ._utils.typing import Array
 
+# Five folds, as is usual. A rough comparison stops once it has held out the second
+# number of rows, at which a mean's standard error is under 5% of the rows' spread.
 _N_FOLDS, _ENOUGH_HELD_OUT = 5, 500
 _FEWEST_ROWS = 3  # two to fit a spread to, and one to hold out
 
@@ -29,9 +26,10 @@ def deal_folds(
     groups: Array | None = None,
     rng: np.random.Generator | None = None,
 ) -> Array:
-    """Number the fold of each column of Y, or of its group, by its values alone.
+    """Return the fold of each column of Y, dealing whole groups if there are any.
 
-    So the folds need no seed, ignore the rows' order, and keep repeats together.
+    It goes by the values alone. So the folds need no seed, ignore the rows' order, and
+    keep repeated rows together.
     """
     if groups is None:
         labels = label_distinct(Y)
@@ -41,6 +39,8 @@ def deal_folds(
 
 
 class Folds(NamedTuple):
+    """Cross-validation as weights: a held-out row has the training weight 0."""
+
     train: Array  # (folds, n) weights
     test: Array
     # A penalty against the mean log-likelihood must grow as the rows get fewer.
@@ -52,7 +52,7 @@ def can_fold(Y: Array, weights: Array | None) -> bool:
 
 
 def can_hold_out(Z: Array, groups: Array) -> bool:
-    """Tell whether an (n, r) design leaves the means of enough groups to predict."""
+    """Tell whether enough groups lack a parameter of their own in an (n, r) design."""
     basis, groups = np.linalg.qr(Z)[0], np.unique(groups, return_inverse=True)[1]
     fitted = (group_sums(basis, groups) ** 2).sum(axis=1) / np.bincount(groups)
     return bool((fitted < 1 - 1e-6).sum() >= max(_FEWEST_ROWS, len(fitted) / 2))
@@ -90,7 +90,7 @@ ALPHA_GRID = [float(f"{m}e{e}") for e in range(2, -5, -1) for m in (5, 2, 1)]
 PILOT_ALPHA = 1.0
 # Held-out scores are far noisier than fits to this tolerance.
 FOLD_TOL = 1e-3
-# Up to this d, fits are cheap enough to start from cold and go down the whole grid.
+# Up to this d, fits are cheap enough to go down the whole grid with no first guess.
 CHEAP_D = 10
 # A search from the strongest stops this many values after the best one.
 _PATIENCE = 2
@@ -101,9 +101,9 @@ def choose_alpha(
     guess: float | None = None,
     advance: Callable[[int], object] = lambda count: None,
 ) -> float:
-    """Weaken the shrinkage until the held-out log-likelihood has passed its peak.
+    """Walk along the grid of penalties until the held-out likelihood has peaked.
 
-    A guess is near the peak, which may lie on either side of it.
+    The walk starts at the strongest penalty, or else goes either way from a `guess`.
     """
     scores: dict[int, float] = {}
     first = best = 0 if guess is None else ALPHA_GRID.index(guess)
@@ -126,10 +126,11 @@ DF_GRID = np.array([
     30, 40, 60, 100, np.inf,
 ])
 # fmt: on
-# Heavy enough to ignore wild rows, and light enough to suit Gaussian ones.
+# Heavy enough to ignore outliers, and light enough to suit Gaussian ones.
 ROBUST_DF = 4.0
 # Fits that only compare neighbours on the grid need no more accuracy than this.
 SEARCH_TOL = 1e-7
+# (3 - √5)/2, the share of an interval at which a golden-section search probes it.
 _GOLDEN_SECTION = 0.382
 
 # Takes a law, the numbers of some data sets, and the fits to start from or None.
@@ -138,7 +139,11 @@ Fitter: TypeAlias = Callable[[RadialLaw, Array, Any], Any]
 
 
 def least_df(n_rows: float, n_exact: float, d: int) -> float:
-    """Return twice the df below which a spike on `n_exact` rows has no bound."""
+    """Return twice the df below which the likelihood is unbounded.
+
+    It is unbounded if the fit can close in on `n_exact` of the rows, and the heavy
+    tails let it give up the others.
+    """
     return 2 * n_exact * (d - 1) / max(n_rows - n_exact, 1e-9 * n_rows)
 
 
@@ -148,10 +153,11 @@ def first_df(least: float) -> float:
 
 
 def choose_df(fit: Fitter, B: int, least: float) -> tuple[Any, Array]:
-    """Return the best fits of B data sets, and their (B,) df, none below `least`.
+    """Choose each data set's df by profile likelihood, with none below `least`.
 
-    A golden-section search begins at a heavy tail, where wild rows cannot mislead the
-    first fit. Each later fit starts from the best so far.
+    Return the best fits of the B data sets, and their (B,) df. A golden-section search
+    begins at a heavy tail, where outliers cannot mislead the first fit. Each later fit
+    starts from the best so far.
     """
     first = int(np.searchsorted(DF_GRID, first_df(least)))
     best, at = fit(radial_law(DF_GRID[first]), np.arange(B), None), np.full(B, first)
@@ -182,8 +188,10 @@ def _merit(fits: Any) -> Array:
     return np.where(fits.degenerate, -np.inf, fits.objective)
 
 
+# A table model's grids, which are about evenly spaced in the logarithm.
 POWERS = 0.02, 0.05, 0.1, 0.15, 0.25, 0.35, 0.5, 0.7, 1.0
 DFS = 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 20.0, 40.0, np.inf
+# The middle of each grid, where its search begins.
 PILOT_POWER, PILOT_DF = 0.25, 8.0
 # A shape that is fitted to few rows evens out their distances, so light tails suit them
 # and not new rows. df is kept below this multiple of the rows for each part.
@@ -192,6 +200,7 @@ _Fit = TypeVar("_Fit")
 
 
 def usable_dfs(least: float, n: float, d: int) -> list[float]:
+    """Return the values of the grid that n rows of d parts can support."""
     first, *others = (df for df in DFS if df >= least)
     most = max(_DF_PER_ROW * n / d, PILOT_DF)
     return [first, *(df for df in others if min(df, 60) <= most)]
@@ -203,7 +212,10 @@ def best_on_grid(
     fit: Callable[[float], tuple[float, _Fit]],
     n_jobs: int | None = None,
 ) -> _Fit:
-    """Climb by the fits' merits in strides of two, and then of one."""
+    """Find a local maximum on a grid, in strides of two and then of one.
+
+    `fit` returns a criterion, and the result to keep if that is the highest.
+    """
     tried: dict[int, tuple[float, _Fit]] = {}
     at = grid.index(start)
     for stride in 2, 1:

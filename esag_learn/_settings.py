@@ -1,4 +1,4 @@
-"""Settings that are chosen from the data, or checked against them."""
+"""Chooses a sphere model's settings that are "auto", and checks the given ones."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +22,8 @@ from ._utils.typing import Array
 from ._validation.arguments import MAX_DIMENSION, MAX_LOW_RANK_DIMENSION, rank_or_auto
 from .exceptions import FitWarning
 
-# A held-out loss of this much, for each row and tangent axis, is plain overfitting.
+# A held-out loss of this much, for each row and tangent axis, is clear overfitting: it
+# is what a variance that is too small by a factor of e would lose, roughly.
 _PLAIN_LOSS = 0.5
 
 
@@ -33,13 +34,14 @@ def choose_settings(
     alpha_at: Callable[[float], float],
     df_at: Callable[[float], float],
 ) -> tuple[float, float]:
-    """Fill in a shrinkage and a df that are None. Each choice needs the other."""
+    """Choose a penalty and a df that are None, each given the other."""
     if df is None:
         df = df_at(alpha_at(first_df(least)) if alpha is None else alpha)
     return alpha_at(df) if alpha is None else alpha, df
 
 
 def has_few_rows(sample: Sample, shape: Shape) -> bool:
+    """Tell whether a full shape has so few rows that a penalty may be too weak."""
     few = sample.n_distinct <= FEW_ROWS * shape.d and not shape.isotropic
     return few and not shape.is_low_rank and can_fold(*sample)
 
@@ -122,9 +124,10 @@ def choose_shape(
     alpha: float | None,
     df: float | None,
 ) -> tuple[Shape, int | None]:
-    """Return the model's shape and its rank, if it has one.
+    """Return the pattern of tied eigenvalues, and its rank if it has one.
 
-    The smallest sample has n rows, and `samples` choose "auto".
+    `count_rows` gives the distinct rows of the smallest sample, and "auto" is chosen on
+    the `samples`. Both are called only if they are needed.
     """
     rank, is_isotropic = rank_or_auto(model.rank), _is(model.shape, "isotropic")
     if is_isotropic and not rank:

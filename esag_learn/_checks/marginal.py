@@ -1,10 +1,4 @@
-"""One fit without covariates, with an explanation whenever it goes wrong.
-
-The check, for every model, that the fitted mean direction describes the rows.
-
-It fails in two ways. Heavy-tailed rows may sit in one lobe of a two-lobed fit, whose
-other lobe is empty. Or the rows have two polarities, and sit in both.
-"""
+"""Errors and warnings about a fit without covariates, and about any fitted mean."""
 
 import math
 from typing import NamedTuple
@@ -150,7 +144,12 @@ _MOST_WILD = 0.2
 def warn_if_mean_misleads(
     frames: Frame, sample: Sample, law: RadialLaw, name: str
 ) -> bool:
-    """Take one frame for all the rows, or one for each. Tell whether it warned."""
+    """Warn if the fitted mean direction does not describe the rows.
+
+    That happens in two ways. Heavy-tailed rows may sit in one lobe of a bimodal fit,
+    whose other lobe is empty. Or the rows have two polarities, and sit in both. It
+    takes one frame for all the rows, or one for each, and tells whether it warned.
+    """
     Y, (d, n) = sample.Y, sample.Y.shape
     shares = np.full(n, 1 / n) if sample.weights is None else as_shares(sample.weights)
     side = far_side(sample.stack())
@@ -188,7 +187,7 @@ def _remedy(
     along: Array, from_axis: Array, shares: Array, law: RadialLaw, positive: bool
 ) -> str:
     is_far = along * (shares @ along) < 0
-    # Reversed rows lie as near to the axis as the others do. Wild ones lie anywhere.
+    # Reversed rows lie as near to the axis as the others do. Outliers lie anywhere.
     if shares[is_far].sum() > 0:
         far, near = (
             np.average(from_axis[x], weights=shares[x]) for x in (is_far, ~is_far)
@@ -201,7 +200,7 @@ def _remedy(
                 "esag_learn.preprocessing.FlipToHemisphere, or fit both with "
                 "ESAGMixture."
             )
-    cause = "Compositions with heavy tails" if positive else "A few wild rows"
+    cause = "Compositions with heavy tails" if positive else "A few outliers"
     heavier = "df='auto'" if law.df == math.inf else "a smaller df, or df='auto'"
     power = (
         "power" if caller_has("detection_limits") else "power in CompositionToSphere"

@@ -55,7 +55,7 @@ def report_regression(
 ) -> None:
     """Raise or warn about one fit that cannot be trusted."""
     link, d = regression.link, problem.link.d
-    with np.errstate(all="ignore"):  # the fit may have run away
+    with np.errstate(all="ignore"):  # the fit may have diverged
         mu, shape = link_predictors(fit.coefficients, data.W, d)
         rho, means = polar(mu)
         concentration = float(np.median(rho))

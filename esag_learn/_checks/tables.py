@@ -1,11 +1,4 @@
-"""Checks of a table model's covariates, before it is fitted.
-
-What users are told about a low-rank fit that went wrong.
-
-A warning for directions that turn further than a linear μ can follow.
-
-Warnings for when a constant in place of zeros decides a sphere model's answer.
-"""
+"""Errors and warnings about a table's design and fit, and about replaced zeros."""
 
 import numpy as np
 from scipy.special import fdtrc
@@ -61,22 +54,27 @@ def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
 def warn_if_not_converged(fitted: FittedLowRank) -> None:
     if not fitted.converged:
         warn(
-            f"The low-rank fit did not converge in {fitted.n_iter} rounds. "
+            f"The low-rank fit did not converge in {fitted.n_iter} EM steps. "
             + remedies(
-                "drop rows and parts that are seldom seen", rank="lower the rank"
+                "drop rows and parts that are seldom detected", rank="lower the rank"
             ),
             ConvergenceWarning,
         )
 
 
 _TRIED = np.radians(np.arange(-1080, 1081, 30))  # over the covariate's whole range
+# Just under 150°, on the grid above. A straight line of μ turns by less than 180°.
 _FAR = np.radians(149)
 _CLEAR_RESULTANT = 10  # nR², which uniform rows reach in 1 of 20,000 tries
+# The check samples so many rows, for its cost.
 _MOST_ROWS = 2000
 
 
 def warn_if_turning(design: FormulaDesign, rows: Array, Y: Array, means: Array) -> None:
-    """Y and the fitted means are (d, n), for these rows of the design."""
+    """Warn if the directions turn further along a covariate than a linear μ can.
+
+    Y and the fitted means are (d, n), for these rows of the design.
+    """
     every = 1 + len(rows) // _MOST_ROWS
     rows, Y, means = rows[::every], Y[:, ::every], means[:, ::every]
     plane = np.array([1, 1j]) @ np.linalg.eigh(Y @ Y.T)[1][:, -2:].T
@@ -123,6 +121,7 @@ _CLEAR, _DEEPER = 0.001, 1.5  # a difference in depth: its p-value, and its rati
 def warn_about_replacement(
     parts: Array, replacement: float, names: list[str] | None
 ) -> None:
+    """Warn if the constant that replaces zeros will decide a sphere model's answer."""
     zeros = parts == 0
     if not (replacement and zeros.any()):
         return
@@ -136,7 +135,7 @@ def warn_about_replacement(
     if replacement > np.median(rows[rows > 0]):
         warn(
             f"Zeros are replaced by {replacement:.3g}, which is larger than most "
-            "values seen in their rows. Give zeros= in the table's own units. "
+            "positive values in their rows. Give zeros= in the table's own units. "
             f"{_REMEDY}",
             InputWarning,
         )
@@ -179,7 +178,7 @@ def warn_if_absent_from_level(
 
 
 def warn_if_depth_differs(parts: Array, tested: Array, what: str) -> None:
-    """Take the (n, t) orthonormal columns under test, which sum to 0."""
+    """Warn if depth goes with the (n, t) orthonormal tested columns, which sum to 0."""
     (n, t), depths = tested.shape, np.log(parts.sum(axis=1))
     if not t or n <= t + 1 or not is_whole(parts) or (parts == 0).mean() < 0.01:
         return

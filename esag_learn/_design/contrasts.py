@@ -1,7 +1,4 @@
-"""What the covariates alone say of a contrast: whether, and how many, rows carry it.
-
-What a test asks of the covariates: a whole term, or one contrast.
-"""
+"""Linear hypotheses and contrasts, and what the design says of their precision."""
 
 from typing import NamedTuple
 
@@ -12,6 +9,7 @@ from .._utils.arrays import group_means, group_sums
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array
 
+# A relative size that is only rounding, allowing for covariates stored as float32.
 _NEGLIGIBLE = 1e-6
 
 
@@ -44,15 +42,16 @@ class LeastSquares:
         return ((axes[:, lengths < 1e-10].T @ self.basis) ** 2).sum(axis=0) < 1e-10
 
     def without(self, x: Array) -> Array:
-        """Return a basis of what is orthogonal to a carrier, with a constant first."""
+        """Return the null design of a contrast's weights, the constant first."""
         kept, rest = np.split(self.basis, [int(self._has_constant)])
         turn = np.linalg.qr(rest @ x[:, None], mode="complete")[0]
         return np.vstack([kept, turn[:, 1:].T @ rest])
 
     def available_weights(self, x: Array, missing: Array) -> Array:
-        """Return a carrier's (n, d) like for the rows that have each output.
+        """Return a contrast's (n, d) weights on the rows where each output is measured.
 
-        They are NaN where those rows do not determine it, and (n, 1) with no gaps.
+        They are NaN where those rows do not determine it, and (n, 1) if none is
+        missing.
         """
         if not missing.any():
             return x[:, None]
@@ -101,7 +100,7 @@ def _solved(gram: Array, right: Array) -> Array:
 
 
 def residuals(basis: Array, values: Array) -> Array:
-    """Regress (n, d) values on orthonormal rows. A NaN is left out, and comes as 0."""
+    """Return the residuals of (n, d) values on orthonormal rows, with 0 for a NaN."""
     missing = np.isnan(values)
     known = np.where(missing, 0, values) if missing.any() else values
     coefficients = basis @ known
@@ -112,7 +111,7 @@ def residuals(basis: Array, values: Array) -> Array:
 
 
 def absorbs(basis: Array, groups: Array) -> bool:
-    """Tell whether every group has a mean of its own."""
+    """Tell whether a design gives every group a mean of its own."""
     sums, sizes = group_sums(basis.T, groups), np.bincount(groups)
     return bool(((sums**2).sum(axis=1) > (1 - _NEGLIGIBLE) * sizes).all())
 
@@ -122,13 +121,14 @@ def null_directions(basis: Array, Y: Array) -> Array:
     return unit_columns(Y @ basis.T @ basis + 1e-12 * np.cos(np.c_[: len(Y)]))
 
 
-# What has less of its variation inside the groups is compared between them.
+# A contrast with less of its information within clusters is made between them.
 LEAST_WITHIN = 0.1
+# Likewise, for what is left of a covariate after its clusters' means are removed.
 _ROUNDING = 1e-9
 
 
 class Clusters(NamedTuple):
-    """How the rows lie in their groups."""
+    """The groups of rows that are not independent, and how covariates vary in them."""
 
     groups: Array
     within_covariates: Array | None = None  # (n, p) less their groups' means
@@ -155,7 +155,7 @@ class Clusters(NamedTuple):
 
 
 class Hypothesis(NamedTuple):
-    """Some columns add nothing to a null design."""
+    """The hypothesis that some columns add nothing to a null design."""
 
     null: Array  # (r, n) orthonormal rows
     tested: Array  # (n, t) orthonormal, and orthogonal to those
@@ -177,7 +177,7 @@ class Hypothesis(NamedTuple):
 
     @property
     def effective_clusters(self) -> float:
-        """The effective number of groups behind each tested column."""
+        """The effective number of clusters that inform each tested column."""
         leverage = np.bincount(self.groups, (self.tested**2).sum(axis=1))
         return float(leverage.sum() / (leverage @ leverage))
 

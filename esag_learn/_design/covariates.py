@@ -120,7 +120,7 @@ def _refuse_missing(column: Column) -> None:
 
 
 def check_number(column: Column) -> None:
-    """Doubt a number that only counts the rows."""
+    """Warn of a covariate that only numbers the rows."""
     name, values = column.name, column.values
     is_label = UNNAMED.fullmatch(name) or _ID_NAME.fullmatch(name)
     if is_label and values.dtype.kind in "iu" and len(np.unique(values)) == len(values):
@@ -157,7 +157,7 @@ def _other_reading(column: Column, levels: list[str]) -> str | None:
 
 
 def check_is_factor(column: Column, is_declared: bool, is_penalised: bool) -> None:
-    """Doubt that a column is a factor. Refuse one that leaves no rows to spare."""
+    """Warn of a column that may not be a factor. Refuse one with a level a row."""
     levels, n = column.levels()[0], len(column.values)
     is_text = not is_declared and column.declared is None
     check = _other_reading(column, levels) if is_text else None

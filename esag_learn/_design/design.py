@@ -1,9 +1,4 @@
-"""The things that were recorded about each row: numbers, times and factors.
-
-From X to a model's covariates. This design takes the columns as they are.
-
-A design made by the user's own steps. What they do is found by trying them.
-"""
+"""From X to a model's covariates: variables, terms, and what depends on what."""
 
 import warnings
 from collections.abc import Callable
@@ -116,7 +111,10 @@ class Term(NamedTuple):
 
 
 class Design:
-    """`encode` turns a table in X's columns into (n, p) covariates, called `names`."""
+    """The design of a model that takes X's columns as they are.
+
+    `encode` turns a table in X's columns into the (n, p) covariates, called `names`.
+    """
 
     def __init__(
         self, sheet: Sheet, encode: Callable[[Table], Array], names: list[str], W: Array
@@ -211,7 +209,7 @@ class Design:
         return rows
 
     def _stands_alone(self, variable: Variable) -> bool:
-        """Tell whether no other column has a say in this one's covariates."""
+        """Tell whether this variable's covariates depend on no other column."""
         own = self.covariates_of(variable.columns)
         others = np.delete(self.dependence, variable.columns, axis=0)
         if others[:, own].any() or np.isnan(variable.values).any():
@@ -256,6 +254,8 @@ class Design:
 
 
 class ProbedDesign(Design):
+    """A design made by the user's own transformers, whose effect is found by trial."""
+
     @cached_property
     def dependence(self) -> Array:
         """Shuffle each column of X, and see which covariates change."""

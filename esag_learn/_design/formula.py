@@ -1,7 +1,4 @@
-"""All that a table model learns of X. It is plain data, so it outlives formulaic's.
-
-The design of a formula, which says for itself what depends on what.
-"""
+"""What a table model learns of X, as plain data, and the design that it then gives."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -21,6 +18,7 @@ from .parsing import Side, alias, evaluate
 
 # The used columns by their place in X: numbers, days, or the numbers of levels.
 Values = dict[int, Array]
+# A row that misses a relation by this many standard deviations is unlike the fit's.
 _BROKEN = 1e-3
 
 
@@ -141,7 +139,7 @@ class Formula(NamedTuple):
         return W
 
     def warn_if_undetermined(self, W: Array) -> None:
-        """Doubt rows unlike any of the fit, such as an empty cell of two factors."""
+        """Warn of rows unlike any of the fit, such as an empty cell of two factors."""
         if self.relations is None:
             return
         broken = np.abs(predictors(self.relations, W)) > _BROKEN
@@ -164,6 +162,8 @@ class Formula(NamedTuple):
 
 
 class FormulaDesign(Design):
+    """The design of a formula, whose terms say which columns they depend on."""
+
     def __init__(self, sheet: Sheet, formula: Formula) -> None:
         self.formula, self._used = formula, formula.read(sheet)
         self._values = formula.values(self._used)

@@ -1,6 +1,6 @@
-"""Formulas are evaluated, so each column's name gives way to an alias first.
+"""Parses the right-hand side of a formula, and evaluates it, by formulaic.
 
-Parses a right-hand side, and evaluates it, by formulaic.
+Formulas are evaluated as code, so each column's name is first replaced by an alias.
 """
 
 import ast
@@ -106,7 +106,7 @@ _LEARNING = "center", "scale", "standardize"
 
 
 class Piece(NamedTuple):
-    """One of the things that a term multiplies: a column, a call or a number."""
+    """One factor of a term's product: a column, a call or a number."""
 
     code: str
 

@@ -1,8 +1,7 @@
-"""The form in which a distribution is computed with, whatever holds its shape.
+"""Eigenframes: distributions held as ρ and the spectral decomposition of V.
 
-The eigenframe: an ESAG held by all its axes.
-
-n rows with G distributions, where G is 1 or n.
+`Frame` is the interface, and `EigenFrame` holds all d axes. The frames that hold only a
+few are in `low_rank_frames`.
 """
 
 from abc import ABC, abstractmethod
@@ -22,8 +21,8 @@ from .residuals import q_statistic
 class Frame(Stacked, ABC):
     """Any number of distributions, along the leading axes.
 
-    A frame is a linear map to whitened coordinates (w, c), in which the latent vector
-    is isotropic about (0, ρ).
+    A frame is a linear map to whitened coordinates (w, c), in which the latent Gaussian
+    vector has the mean (0, ρ) and the identity as its covariance.
     """
 
     __slots__ = ()
@@ -54,7 +53,7 @@ class Frame(Stacked, ABC):
 
     @abstractmethod
     def times(self, X: Array, exponent: float) -> Array:
-        """Multiply (..., d, n) columns by V, by its inverse, or by a root (0.5)."""
+        """Multiply (..., d, n) columns by V to the power 1, -1 or 0.5."""
 
     @abstractmethod
     def precisions(self) -> Array:
@@ -62,7 +61,7 @@ class Frame(Stacked, ABC):
 
     @property
     def esag_concentration(self) -> Array:
-        """The (...,) ρ of the nearest ESAG."""
+        """The (...,) ρ of the nearest ESAG, which is what `in_full` returns."""
         return self.concentration
 
     def tangent_eigenvalues(self) -> Array:
@@ -70,12 +69,12 @@ class Frame(Stacked, ABC):
         return self.in_full().eigenvalues
 
     def tangent_spreads(self) -> Array:
-        """Return how far whitened tangent steps reach along that ESAG's axes."""
+        """Return the latent standard deviations along that ESAG's tangent axes."""
         return np.sqrt(self.tangent_eigenvalues())
 
     @abstractmethod
     def in_full(self) -> "EigenFrame":
-        """Return the nearest ESAG with all its axes, which takes d × d numbers."""
+        """Return the nearest ESAG, with all d axes. An ESAG is its own nearest."""
 
     @property
     def d(self) -> int:
@@ -90,12 +89,12 @@ class Frame(Stacked, ABC):
         return self.concentration[..., None] * self.direction
 
     def whiten(self, Y: Array) -> tuple[Array, Array]:
-        """Return (w, c) stacked, and Q."""
+        """Return the (..., d, n) whitened coordinates (w, c), and Q."""
         whitened = self.to_whitened(Y)
         return whitened, q_statistic(whitened[..., :-1, :])
 
     def locate(self, Y: Array) -> tuple[Array, Array, Array]:
-        """Return ρ, c and Q, which broadcast to (..., n)."""
+        """Return ρ, c and Q, which are all that the density needs of a row."""
         whitened, Q = self.whiten(Y)
         return self.concentration[..., None], whitened[..., -1, :], Q
 
@@ -115,6 +114,7 @@ class Frame(Stacked, ABC):
     def sample_whitened(
         self, rng: np.random.Generator, n: int, law: RadialLaw
     ) -> Array:
+        """Draw (..., d, n) latent vectors, in whitened coordinates."""
         noise = rng.standard_normal((*self.direction.shape, n))
         scales = law.draw_scales(rng, (*self.concentration.shape, n))
         noise[..., -1, :] += self.concentration[..., None] * scales
@@ -124,6 +124,8 @@ class Frame(Stacked, ABC):
 @stored("eigenframe")
 @dataclass(slots=True)
 class EigenFrame(Frame):
+    """An ESAG, held by all its eigenvalues and eigenvectors."""
+
     concentration: Array  # (...,) ρ
     eigenvalues: Array  # (..., k) λ, ascending
     axes: Array  # (..., d, d) with the rows v_1..v_k, u
@@ -181,7 +183,11 @@ def unit_product(log_eigenvalues: Array) -> Array:
 def frame_from_tangent(
     rho: Array, basis: Array, values: Array, turn: Array
 ) -> EigenFrame:
-    """Return the frame whose eigenvectors are `turn`'s columns in `basis`'s rows."""
+    """Build a frame from a tangent basis, and eigenvectors expressed in it.
+
+    The rows of `basis` are the tangent basis and then u. The columns of `turn` are the
+    eigenvectors' coordinates in that basis.
+    """
     tangent = turn.swapaxes(-1, -2) @ basis[..., :-1, :]
     return EigenFrame(
         rho, values, np.concatenate([tangent, basis[..., -1:, :]], axis=-2)
@@ -189,7 +195,10 @@ def frame_from_tangent(
 
 
 def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:
-    """Return (B, d, n) directions from (G,) frames, one data set for each stream."""
+    """Draw n rows from one distribution, or one row from each of n.
+
+    The result is (B, d, n), with a data set for each of the B streams.
+    """
     each = n // frames.count
     whitened = np.stack([frames.sample_whitened(rng, each, law) for rng in streams])
     return frames.unwhiten(whitened).swapaxes(1, 2).reshape(len(streams), frames.d, n)

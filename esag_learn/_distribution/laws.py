@@ -1,33 +1,11 @@
-"""The interface behind which each radial law stands, so that no solver asks which.
+"""Radial laws: ESAG, and the heavy-tailed projected t.
 
-Every law here is that of the direction of X = Sμ + V^½ Z, for a standard normal Z and
-a positive scale S. Its log-density is -d/2 log q + g(ρ, t), and a law supplies g.
-Two derived quantities recur: R = (∂g/∂t)/ρ and E = aR + d. For the Gaussian law they
-are the first two moments of the latent radius ‖X‖, given the direction.
+Each is the law of the direction of X = Sμ + V^½ Z, for a standard normal Z and a
+positive scale S. Solvers see only the `RadialLaw` interface.
 
-ESAG's law of the whitened angle θ = atan2(√Q, c), which depends on ρ and d alone.
-
-Its tail is G_k(θ) = E Φ(s cot θ - ρ) for s ~ χ_k.
-
-The tail of the whitened angle θ for any radial law, by quadrature of its density.
-
-On the scale x = log tan(θ/2) the density has one peak and exponential tails, with a
-bend at x = 0 that is sharp in many dimensions. Each row integrates away from the peak,
-by double-exponential rules whose nodes gather at the row's own x and at the bend.
-
-The projected t, S = √(χ²_ν/ν). It tends to the Gaussian law as ν grows.
-
-With σ² = 1 + ρ²(1 - t²)/ν, α = a/σ and the tabulated radial integral L,
-
-    g = L(α) - ν log σ + log Γ((d + ν)/2) - log Γ(ν/2) - d/2 log νπ
-
-No term grows with ν, so nothing cancels in the limit.
-
-The Gaussian law, S = 1, which is the paper's ESAG.
-
-g = log M_{d-1}(a) - ρ²(1 - t²)/2 - (d - 1)/2 log 2π
-
-The law that goes with some degrees of freedom.
+Since V^(-1/2) μ = μ, the whitened angle θ = atan2(√Q, c) has a law that depends on ρ
+and d alone. Its upper tail is an exact pivot, where the paper's T1 is an approximate
+one.
 """
 
 import math
@@ -93,7 +71,11 @@ _LOG_WEIGHTS = np.log(0.2 * np.cosh(_GRID / 3))
 
 
 def gaussian_tail(d: int, rho: Array, c: Array, Q: Array) -> Array:
-    """Return the chance of a whitened angle above atan2(√Q, c)."""
+    """Return ESAG's chance of a whitened angle above atan2(√Q, c).
+
+    It is G_k(θ) = E Φ(s cot θ - ρ) for s ~ χ_k, a noncentral t probability. SciPy's own
+    returns NaN at values that are ordinary here.
+    """
     length = np.sqrt(c * c + Q)
     # The floor keeps cot θ and log sin θ finite at the two poles.
     sin = np.maximum(np.sqrt(Q) / length, 1e-150)
@@ -142,12 +124,19 @@ def _obtuse_tail(k: int, rho: Array, slope: Array) -> Array:
 
 _MARGIN = 3  # of a grid, past the shortest scale at either end
 _HALF_LINE_END = 6.4  # the log of the farthest node, in decay lengths
+# Numbers of nodes are rounded up to a multiple of this, so that rows can share a rule.
 _NODES_PER_BLOCK = 8
 _FARTHEST = 300  # keeps cosh x finite at the poles
 
 
 class AngleQuadrature(NamedTuple):
-    """Private methods take (m, 1) columns of ρ and x."""
+    """The tail of the whitened angle under any law, by quadrature of its density.
+
+    On the scale x = log tan(θ/2) the density has one peak and exponential tails, with a
+    bend at x = 0 that is sharp in many dimensions. Each row integrates away from the
+    peak, by double-exponential rules whose nodes gather at the row's own x and at the
+    bend. Private methods take (m, 1) columns of ρ and x.
+    """
 
     law: RadialLaw
     d: int
@@ -213,6 +202,8 @@ class AngleQuadrature(NamedTuple):
 
 @dataclass(frozen=True)
 class StudentLaw(RadialLaw):
+    """The projected t, in which S = √(χ²_ν/ν)."""
+
     df: float
 
     def density(self, d: int, rho: Array, c: Array, Q: Array) -> Density:
@@ -238,11 +229,14 @@ class StudentLaw(RadialLaw):
 
 # The recurrences take a step for each dimension. Past this many, a table is quicker.
 _MOST_RECURRED = 2000
+# It agrees with ESAG to about d²/ν, and its cost does not grow with d.
 ALL_BUT_GAUSSIAN = StudentLaw(1e18)
 
 
 @dataclass(frozen=True)
 class GaussianLaw(RadialLaw):
+    """The paper's ESAG, in which S = 1."""
+
     df = math.inf
 
     def density(self, d: int, rho: Array, c: Array, Q: Array) -> Density:

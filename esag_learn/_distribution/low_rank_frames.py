@@ -1,8 +1,8 @@
-"""Frames that hold only k axes, so that nothing in them is d × d.
+"""Frames whose V is a diagonal plus a low rank, so that nothing in them is d × d.
 
-V is κ²Σ, for Σ = D (I + Σ (variance_j - 1) a_j a_jᵀ) D with orthonormal axes a_j and a
-diagonal D of scales. A direction's law does not depend on κ, which is taken to give the
-mean direction a whitened length of 1.
+V is κ²Σ, for Σ = D (I + Σ_j (variance_j - 1) a_j a_jᵀ) D with orthonormal axes a_j and
+a diagonal D of scales. A direction's law does not depend on κ, which is chosen so that
+uᵀV⁻¹u = 1.
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,9 @@ from .._utils.linalg import orthonormal_completion
 from .._utils.typing import Array
 from .frames import EigenFrame, Frame, frame_from_tangent, unit_product
 
-# The most numbers in the axes of frames that are asked for in full.
+# The most numbers in the eigenvectors of `in_full`: 1 GB.
 _MOST_IN_FULL = 2**27
+# A squared length found by subtraction keeps eleven digits down to this share.
 _LEAST_REST = 1e-5
 
 
@@ -27,11 +28,12 @@ class _LowRankFrame(Frame):
     variances: Array  # (..., k)
 
     def _stretched(self, X: Array, exponent: float) -> Array:
+        """Multiply by a power of I + Σ_j (variance_j - 1) a_j a_jᵀ."""
         factors = self.variances[..., None] ** exponent - 1
         return X + self.axes.swapaxes(-1, -2) @ (factors * (self.axes @ X))
 
     def _whitened_mean(self) -> tuple[Array, Array]:
-        """Return the (..., d, 1) unit vector, and the (..., 1, 1) κ."""
+        """Return Σ^(-1/2) u as a (..., d, 1) unit vector, and its length κ."""
         mean = self._stretched((self.direction / self.scales)[..., None], -0.5)
         kappa = np.linalg.norm(mean, axis=-2, keepdims=True)
         return mean / kappa, kappa
@@ -73,7 +75,7 @@ class _LowRankFrame(Frame):
         return self.times(_reflected(X, self._whitened_mean()[0]), 0.5)
 
     def locate(self, Y: Array) -> tuple[Array, Array, Array]:
-        """Products with the rows take the place of a whitened copy for each frame."""
+        """Use matrix products with the rows, so that no frame needs a copy of them."""
         mean, kappa = self._whitened_mean()
         scales = self.scales[..., None, :]
         along = (self.axes / scales) @ Y
@@ -85,7 +87,7 @@ class _LowRankFrame(Frame):
         return self.concentration[..., None], c[..., 0, :], Q[..., 0, :]
 
     def in_full(self) -> EigenFrame:
-        """It has the tangent part of V, scaled with μ to a determinant of 1."""
+        """Keep V's tangent part, and scale it and μ together to a determinant of 1."""
         d, lead = self.d, self.concentration.shape
         if self.count * d * d > _MOST_IN_FULL:
             raise ValueError(
@@ -101,7 +103,7 @@ class _LowRankFrame(Frame):
         return frame_from_tangent(rho, basis, unit_product(np.log(values)), turn)
 
     def _size(self) -> Array:
-        """The tangent spreads' geometric mean. Their squares multiply to det V."""
+        """Return the geometric mean of the tangent standard deviations."""
         return np.exp(self.log_determinant / (2 * (self.d - 1)))
 
     @property
@@ -124,7 +126,11 @@ def _reflected(X: Array, u: Array) -> Array:
 @stored("thin frame")
 @dataclass(slots=True)
 class FactorFrame(_LowRankFrame):
-    """A diagonal plus rank k. The last three may have axes of length 1, for all."""
+    """A factor model: Σ is a diagonal plus rank k, and need not have u as an axis.
+
+    Where many distributions share one Σ, its three fields have leading axes of length
+    1.
+    """
 
     concentration: Array
     unit_mean: Array
@@ -152,7 +158,7 @@ class FactorFrame(_LowRankFrame):
         return self.mu / self._whitened_mean()[1][..., 0]
 
     def __getitem__(self, index: Any) -> "FactorFrame":
-        """What all share is not copied for each."""
+        """Select distributions, without copying a Σ that they share."""
         shared, sizes = [], iter(self.scales.shape)
         for item in index if isinstance(index, tuple) else (index,):
             is_shared = item is not None and next(sizes) == 1
@@ -165,7 +171,10 @@ class FactorFrame(_LowRankFrame):
 @stored("tied frame")
 @dataclass(slots=True)
 class SpikedFrame(_LowRankFrame):
-    """An exact ESAG, whose tangent eigenvalues are tied but for the k largest."""
+    """An exact ESAG whose tangent eigenvalues are equal, but for the k largest.
+
+    This is a spiked covariance model, as in probabilistic principal components.
+    """
 
     concentration: Array
     eigenvalues: Array  # (..., 1 + k) the tied one, and then the others ascending
@@ -195,7 +204,7 @@ class SpikedFrame(_LowRankFrame):
         return self.eigenvalues.shape[-1] - 1
 
     def locate(self, Y: Array) -> tuple[Array, Array, Array]:
-        """Q is what the axes leave of each row's length, unless rounding decides it."""
+        """Find the tied axes' share of Q by subtraction, unless that would cancel."""
         if Y.ndim == 2:  # one product then serves all the frames
             along = (self.axes.reshape(-1, self.d) @ Y).reshape(
                 *self.axes.shape[:-1], -1

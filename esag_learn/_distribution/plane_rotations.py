@@ -1,11 +1,11 @@
-"""Chains of plane rotations, which make both the paper's basis and its rotation.
+"""Products of plane (Givens) rotations, applied without forming matrices.
 
-A vector g of length m defines m - 1 rotations. With s_1 = g_1 and
-s_i = |(g_1..g_i)|, the i-th turns the coordinates i and i + 1, and has the cosine
-g_{i+1}/s_{i+1} and the sine s_i/s_{i+1}; it is the identity where s_{i+1} = 0.
+A vector g of length m defines a *chain* of m - 1 rotations. With s_1 = g_1 and s_i =
+‖(g_1..g_i)‖, the i-th turns the coordinates i and i + 1, and has the cosine
+g_{i+1}/s_{i+1} and the sine s_i/s_{i+1}. It is the identity where s_{i+1} = 0.
 
-In this file the *first* axis of an array counts coordinates, and the others
-broadcast, so each row of a regression can have a chain of its own.
+In this file the *first* axis of an array counts coordinates, and the others broadcast,
+so each row of a regression can have a chain of its own.
 """
 
 from typing import NamedTuple
@@ -33,9 +33,10 @@ class Chain(NamedTuple):
             turn_plane(x[i], x[i + 1], self.cos[i], -self.sin[i])
 
     def pull_back(self, pair: Array, norm_bar: Array, sense: int = 1) -> Array:
-        """Undo `apply` in place, and return the adjoint of g.
+        """Differentiate `apply` in reverse: undo it, and return the derivative by g.
 
-        The second axis of `pair` holds x and its adjoint.
+        The second axis of `pair` holds x, and the derivative of some function by x.
+        `norm_bar` is that function's derivative by ‖g‖.
         """
         x, x_bar = pair[:, 0], pair[:, 1]
         g_bar = np.empty((len(self.cos) + 1, *x.shape[1:]))
@@ -51,6 +52,7 @@ class Chain(NamedTuple):
 
 
 def turn_plane(first: Array, second: Array, cos: Array, sin: Array) -> None:
+    """Rotate two coordinates in place."""
     product = sin * first
     first *= cos
     first += sin * second
@@ -59,6 +61,7 @@ def turn_plane(first: Array, second: Array, cos: Array, sin: Array) -> None:
 
 
 def chain_of(g: Array) -> Chain:
+    """Return the rotations that g defines."""
     squares = g * g
     if squares[1].min() > 1e-280 and squares.max() < 1e280:
         for i in range(1, len(g)):

@@ -1,14 +1,15 @@
-"""M_k(a) = ∫ x^k φ(x - a) dx over x > 0, and the ratios of its neighbours.
+"""The integrals over the latent radius that the two densities contain.
 
-The ratios r_j = M_j/M_{j-1} obey r_{j+1} = a + j/r_j. The *excess* r_{j+1} - a is
-carried as j/r_j, so it keeps its digits when a is large.
+ESAG's is M_k(a) = ∫ x^k φ(x - a) dx over x > 0. The ratios r_j = M_j/M_{j-1} obey the
+recurrence r_{j+1} = a + j/r_j. The *excess* r_{j+1} - a is carried as j/r_j, so it
+keeps its digits when a is large.
 
-The projected t's radial integral, tabulated once for each d and ν.
+The projected t's is tabulated once for each d and ν:
 
     L(α) = log ∫ r^{d-1} (1 + (r - α)²/ν)^{-(d+ν)/2} dr over r > 0
 
 It is smooth in z = asinh α, with straight asymptotes of slope ν and d - 1. So a
-polynomial on each short cell of z gives it to about 1e-10.
+polynomial on each short interval of z gives it to about 1e-10.
 """
 
 import math
@@ -59,6 +60,7 @@ def moments(k: int, a: Array) -> RadialMoments:
 
 
 def _upward(k: int, a: Array) -> RadialMoments:
+    """Run the recurrence up from M_0, which is stable unless a is well below 0."""
     product, excess = first_moments(a)
     log_m: Array | float = 0.0
     for j in range(1, k + 1):
@@ -94,6 +96,7 @@ def _downward(k: int, a: Array, top: float) -> RadialMoments:
     return RadialMoments(log_m, upper, excess, lower_excess)
 
 
+# The intervals of z, and the polynomials' degree, that give that accuracy.
 _WIDEST_CELL, _DEGREE = 0.25, 8
 # This far past log(d + ν) in z, L is within 1e-11 of its asymptote.
 _TO_ASYMPTOTE = 13
@@ -105,6 +108,8 @@ _TO_COEFFICIENTS = np.linalg.inv(np.vander(_POINTS))
 
 
 class RadialTable(NamedTuple):
+    """L, as a polynomial on each interval of z."""
+
     width: float  # of a cell
     coefficients: Array  # (degree + 1, cells), the highest power first
 

@@ -86,9 +86,9 @@ class WhitenedRows(Stacked):
 
 
 def about_group_means(Y: Array, groups: Array) -> Array:
-    """Return (d, n) tangent vectors at one point, as long as each row's angle.
+    """Return each row's residual from its group's mean, transported to one point.
 
-    They get there from their groups' means by the shortest rotation.
+    The (d, n) results are tangent vectors there, each as long as its row's angle.
     """
     means = unit_columns(group_sums(Y.T, groups).T + 1e-12)[:, groups]
     cosines = (Y * means).sum(axis=0)

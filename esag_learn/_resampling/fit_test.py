@@ -32,6 +32,7 @@ from .runner import Runner
 # More covariates than these give way to their principal components: the first for
 # squares and slopes, the second for cubes and products.
 _MOST_SQUARED, _MOST_CROSSED = 24, 5
+# Each costs a d × d scatter matrix for every replicate.
 _MOST_SHAPE_PROBES = 8
 
 
@@ -95,7 +96,10 @@ def compare_with_reference_sample(
 
 
 class Probes(NamedTuple):
-    """Each has n rows and orthonormal columns, which may be none."""
+    """Functions of the covariates, along which residuals are searched for a pattern.
+
+    Each has n rows and orthonormal columns, which may be none.
+    """
 
     trend: Array  # curves, interactions and unused covariates, less μ's design
     size: Array  # the covariates and their curves, less a constant

@@ -1,8 +1,9 @@
-"""Tests that shuffle what the null design Z leaves of the tested columns x.
+"""Permutation tests of what the null design Z leaves of the tested columns x.
 
-The groups' means of x are shuffled among the groups, and the rest inside each. Groups
-with one schedule swap it whole. Pairs are mixed by a random rotation, which for one
-output is Student's paired test. The result is regressed on Z again.
+The clusters' means of x are permuted between clusters, and the rest within each.
+Clusters with the same schedule of visits exchange it whole. Pairs are mixed by a random
+rotation, which for one output is Student's paired test. The result is regressed on Z
+again.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from .._solvers.low_rank.tobit import mode_of, surest
 from .._utils.arrays import group_sums
 from .._utils.typing import Array, Streams
 
+# A squared length that is only rounding, for columns of length 1.
 _NEGLIGIBLE = 1e-9
 
 

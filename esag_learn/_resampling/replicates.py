@@ -1,7 +1,4 @@
-"""What one batch of replicates does. Each task returns None if none could be fitted.
-
-Statistics that compare a restricted model with a full one.
-"""
+"""What one batch of replicates does. Each task returns None if none could be fitted."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -95,6 +92,8 @@ _DRAWS_PER_ROW = 10
 
 
 class ModelComparison(NamedTuple):
+    """A statistic that compares a restricted model with a full one."""
+
     statistic: str  # "lr", "roc", "d" or "m"
     null: Procedure
     full: Procedure

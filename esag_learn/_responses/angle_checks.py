@@ -137,7 +137,7 @@ def warn_about_period(angles: Array, name: str, period: float) -> None:
 
 
 def warn_if_other_period(angles: Array, name: str, names: list[str] | None) -> bool:
-    """Doubt one column of degrees that looks like hours, days or axes."""
+    """Warn of one column of degrees that looks like hours, days or axes."""
     if angles.shape[1] != 1 or angles.min() < 0 or len(angles) < _FEWEST_ROWS:
         return False
     label, high, is_long = (

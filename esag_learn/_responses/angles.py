@@ -1,7 +1,4 @@
-"""Angles to unit vectors and back.
-
-Times of day, as text, times or timestamps.
-"""
+"""Angles and times of day, to unit vectors and back."""
 
 import datetime
 import math
@@ -143,7 +140,7 @@ class Angles(Response):
         return as_matrix(table, name)
 
     def warn_if_misread(self, table: Table, name: str) -> None:
-        """Doubt the units and the order that were stated."""
+        """Warn if the table seems to be in another unit or order than was stated."""
         angles, names = self._numbers(table, name), column_names(table)
         if self.cycle:
             warn_about_period(angles, name, self.cycle)

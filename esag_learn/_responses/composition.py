@@ -92,7 +92,7 @@ class CensoredComposition(Composition):
         frames = frame if frame.concentration.ndim else frame[None]
         if frames.count not in (1, len(amounts.values)) and amounts.censored.any():
             raise ValueError(
-                f"Y has {len(amounts.values)} rows with hidden cells, for "
+                f"Y has {len(amounts.values)} rows with censored cells, for "
                 f"{frames.count} regions. Pass one row for each."
             )
         return impute(frames, np.inf, amounts, self.power, []).T

@@ -1,9 +1,4 @@
-"""The detection limit of each cell.
-
-Reads `detection_limits`, and pairs them with a table's columns and rows.
-
-Finds the size of one read, in rows of shares that were once counts.
-"""
+"""The detection limit of each cell: given, stated in the table, or inferred from it."""
 
 import zlib
 from collections.abc import Mapping
@@ -23,6 +18,7 @@ from .._validation.tables import shape_of
 from ..exceptions import InputWarning
 from .parts_table import Cells, check_parts_for_fit, read_parts
 
+# A count of 0 stands for an amount that rounds to 0.
 _HALF_A_READ = 0.5
 # Totals this many times outside the range of fit are in another unit.
 _OTHER_UNIT = 3
@@ -76,7 +72,7 @@ class Detection(NamedTuple):
         below = (observed < own).sum(axis=0) > 0.5 * (values > 0).sum(axis=0)
         if below.any():
             warn(
-                f"detection_limits lies above most of the seen values in "
+                f"detection_limits lies above most of the observed values in "
                 f"{name_columns(below, names)}. Give the limits in the table's own "
                 "units.",
                 InputWarning,
@@ -161,6 +157,8 @@ def learn_amounts(
 
 
 class GivenLimits(NamedTuple):
+    """`detection_limits`, paired with a table's columns and rows."""
+
     limits: Array  # (1 or m, d), with NaN where there is none
     places: Array | None  # each row's own among them, by its label or its position
 
@@ -289,7 +287,9 @@ def _is_by_row(given: Any, cells: Cells, table: Table) -> bool:
 
 # Rounded shares still show whole multiples of a read, up to this many of them.
 _FEW_READS, _SLACK = 10, 0.05
+# The evidence that shares were counts: so many small cells, this share of them whole.
 _FEWEST_MULTIPLES, _MOST_OF_THEM = 10, 0.9
+# A remainder that is only rounding, and the steps of Euclid's algorithm.
 _EXACT, _MOST_DIVISIONS = 1e-4, 20
 
 

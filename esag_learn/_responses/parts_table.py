@@ -1,4 +1,4 @@
-"""Reads a table of parts, with its zeros, stated limits and gaps."""
+"""Reads a table of parts, with its zeros, stated limits and missing cells."""
 
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from .._validation.misread_files import UNNAMED
 from .._validation.tables import check_is_table, shape_of
 from ..exceptions import InputWarning
 
+# As for a low rank of vectors. With 2,000 rows it is the limit on cells.
 MAX_PARTS = 50_000
 
 
@@ -89,7 +90,9 @@ def _check_values(values: Array, name: str, names: list[str] | None) -> None:
         )
     if (empty := ~(values > 0).any(axis=1)).any():
         state = (
-            "blank (NaN)" if np.isnan(values[empty]).all() else "without a seen part"
+            "blank (NaN)"
+            if np.isnan(values[empty]).all()
+            else "without a positive part"
         )
         raise ValueError(
             f"{name} is {state} in {listing('row', np.flatnonzero(empty))} (counting "

@@ -64,6 +64,6 @@ class Response:
         return Y
 
     def on_sphere(self, Y: Table, frame: Frame) -> tuple[Table, str]:
-        """Return rows in either form as directions, and what is left to doubt."""
+        """Return rows in either form as directions, and what is left to check."""
         check_column_order(Y, "Y", self.names)
         return Y, "scale"

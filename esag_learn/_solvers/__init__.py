@@ -1,1 +1,1 @@
-"""Solvers: arrays in, arrays out. Symbols are those of `_distribution`."""
+"""Maximum likelihood: arrays in, a record out. Symbols are as in `_distribution`."""

@@ -1,9 +1,7 @@
-"""Tests that (d, n) directions are uniform.
+"""The textbook statistics of (d, n) directions: tests of uniformity, and a summary.
 
-Under that hypothesis each group is turned at random, as a whole. So a statistic is a
-sum of the groups' means, over what their own lengths make of its variance.
-
-The mean of (d, n) directions, its 95% arc or cone, and their concentration.
+Under uniformity each group is rotated at random, as a whole. So a test's statistic is a
+sum of the groups' mean vectors, over its variance given their lengths.
 """
 
 from typing import NamedTuple
@@ -72,7 +70,7 @@ def bingham(Y: Array, groups: Array, weights: Array | None = None) -> Outcome:
 
 
 def one_or_two_modes(Y: Array, groups: Array, weights: Array | None = None) -> Outcome:
-    """Join the two tests. The statistic is Rayleigh's."""
+    """Combine Rayleigh's test with Bingham's. The statistic is Rayleigh's."""
     first, second = rayleigh(Y, groups, weights), bingham(Y, groups, weights)
     pvalue = min(first.pvalue / (1 - _AXIAL_SHARE), second.pvalue / _AXIAL_SHARE)
     # They are nearly independent, so both pass together this often.
@@ -90,11 +88,14 @@ def turned_at_random(Y: Array, groups: Array, rng: np.random.Generator) -> Array
     return turned
 
 
+# The level of the arcs and cones that papers report.
 LEVEL = 0.95
 
 
 @stored("summary of angles")
 class Summary(NamedTuple):
+    """A sample's mean direction, its 95% arc or cone, and its concentration."""
+
     n: float
     mean: Array  # (d,)
     resultant_length: float

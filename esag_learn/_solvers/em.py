@@ -1,19 +1,8 @@
-"""Generalised EM for mixtures: each M-step is one step of the frame solver.
+"""Mixtures, by generalised EM: each M-step is one step of Fisher scoring.
 
-The objective is the mean log-likelihood less alpha times the mean over components of
-Σ (log λ_j)². One pass over the rows serves both the E-step and the M-step's slope. If
-the full step turns out to lower the objective, the solver's line search replaces it.
-
-EM for components that are held thin.
-
-Any component may come to have few rows, so each M-step is the one-step fit. That is no
-exact maximum, and the objective can fall slightly on its way to the fixed point.
-
-Starting components for EM.
-
-A mixture's search over starts, and over the degrees of freedom.
-
-The record of a mixture, or of a classifier's classes.
+The objective is the mean log-likelihood, less alpha times the components' mean of Σ
+(log λ_j)². One pass over the rows serves both the E-step and the M-step's score. If the
+full step lowers the objective, a line search replaces it.
 """
 
 from collections.abc import Callable
@@ -67,7 +56,7 @@ def posterior(joint: Array) -> tuple[Array, Array]:
 
 
 class Expectation(NamedTuple):
-    """The living components, and what an E-step finds about them."""
+    """The components that have not collapsed, and an E-step's results for them."""
 
     frame: Any
     shares: Array
@@ -95,7 +84,7 @@ class EM:
         tol: float,
         max_iter: int,
     ) -> MixtureFit:
-        """Climb from these components, and retire those that collapse."""
+        """Iterate from these components, and drop those that collapse."""
         state = self._e_step(frame, shares, law)
         objectives: list[float] = []
         converged = False
@@ -147,7 +136,7 @@ class EM:
         return self._e_step(fit.frame, shares, law)
 
     def _support(self, state: Expectation) -> Array:
-        """Return how many distinct rows each component rests on; 0 if it is flat."""
+        """Return each component's effective number of rows, or 0 if it is flat."""
         weights, needed = state.weights, self.rows_needed
         tied = self.n_distinct < len(self._labels)
         if tied:
@@ -168,10 +157,17 @@ class EM:
 # In many dimensions most responsibilities are far below this, beside the largest.
 _NEGLIGIBLE = 1e-8
 _FEW_MOVED = 0.1  # rows
+# Of the isotropic fit inside an M-step, which later EM steps refine.
 _TOL, _MOST_STEPS = 1e-2, 20
 
 
 class SpikedEM(EM):
+    """EM for components of low rank.
+
+    Any component may come to have few rows, so each M-step is the one-step fit. That is
+    no exact maximum, and the objective can fall slightly on its way to the fixed point.
+    """
+
     def _e_step(self, frame: SpikedFrame, shares: Array, law: RadialLaw) -> Expectation:
         weights, mixed = posterior(log_joint(frame, shares, self._Y, tabulated(law)))
         alphas = self._alpha_each / weights.mean(axis=1)
@@ -202,6 +198,7 @@ class SpikedEM(EM):
         )
 
 
+# k-means only gives a start. Its greedy seeding tries this many rows for each centre.
 _LLOYD_STEPS, _CANDIDATES = 10, 3
 # In many dimensions EM hardly moves a row, so a start must miss no cluster.
 _SEEDS_PER_LOW_RANK_COMPONENT = 3
@@ -262,7 +259,7 @@ def _merged(sums: Array, K: int) -> Array:
 def k_means_start(
     Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
 ) -> tuple[Frame, Array]:
-    """Return frames and shares."""
+    """Return starting frames and shares, from the clusters of spherical k-means."""
     centres, weights = k_means(Y, K, rng, shape.is_low_rank)
     totals = weights.sum(axis=1)
     shares = totals / totals.sum()
@@ -281,7 +278,7 @@ def k_means_start(
 # Further starts, for when a component has collapsed from each of the usual ones.
 _SPARE_STARTS = 3
 # Larger than any gap in log-likelihood per row, so it ranks fewer components last.
-_RETIREMENT_HANDICAP = 1e6
+_COLLAPSE_HANDICAP = 1e6
 
 
 def _merit(fit: MixtureFit) -> tuple[int, float]:
@@ -326,7 +323,7 @@ def mixture_with_best_df(
         else:
             boxed[0] = resume(near.fit[0].frame, near.fit[0].shares, law)
         alive, objective = _merit(boxed[0])
-        merit = np.array([objective + _RETIREMENT_HANDICAP * alive])
+        merit = np.array([objective + _COLLAPSE_HANDICAP * alive])
         return _Candidate(boxed, merit, np.zeros(1, dtype=bool))
 
     best, df = choose_df(fit, 1, least)
@@ -336,6 +333,8 @@ def mixture_with_best_df(
 @stored("components")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedComponents(Fitted):
+    """The record of a mixture, or of a classifier's classes."""
+
     frames: Frame  # (K,)
     shares: Array
 

@@ -24,7 +24,7 @@ _LOST_WEIGHT = 0.01
 
 
 class PartsStudy(TableStudy):
-    """Y is one completion of the hidden cells, drawn from the model."""
+    """Y is one imputation of the censored cells, drawn from the model."""
 
     table: FittedComposition
 
@@ -83,14 +83,14 @@ class PartsStudy(TableStudy):
     def mean_shares_at(
         self, before: Array, after: Array, is_within_clusters: bool
     ) -> tuple[Array, Array, Array]:
-        """Also return their fit's (n, d) residuals, with 0 in the gaps."""
+        """Also return their fit's (n, d) residuals, with 0 in the missing cells."""
         within = self._within_fit if is_within_clusters else None
         predict, errors = within or (self.predict, self._measured_residuals)
         return predict(before).mean(axis=0), predict(after).mean(axis=0), errors
 
     @property
     def mean_shares(self) -> Array:
-        """Of each part, in the rows that measured it. A hidden cell counts as 0."""
+        """Of each part, in the rows that measured it. A censored cell counts as 0."""
         measured = (~self._rows.missing).sum(axis=0)
         return self._rows.observed_shares.sum(axis=0) / np.maximum(measured, 1)
 
@@ -103,7 +103,7 @@ class PartsStudy(TableStudy):
 
     @property
     def typical_directions(self) -> Array:
-        """No covariate has a say in the hidden cells."""
+        """No covariate has a say in the censored cells."""
         if not self.has_censored_cells:
             return self.Y
         return unit_columns(

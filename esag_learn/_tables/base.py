@@ -1,9 +1,4 @@
-"""A table model's settings.
-
-The record of a table model: a formula, a response, and a fit on the sphere.
-
-What the table models share.
-"""
+"""What the models of angles and of compositions share: settings, record and summary."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -59,7 +54,7 @@ class Options(NamedTuple):
     verbose: bool | str = "auto"
 
     def fingerprint(self, *arrays: Array) -> str:
-        """Sum up the rows, and the settings that bear on the answer."""
+        """Return a hash of the rows, and of the settings that bear on the answer."""
         digest = hashlib.sha256(repr(self._replace(n_jobs=None, verbose="")).encode())
         for array in arrays:
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
@@ -68,6 +63,8 @@ class Options(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedTable:
+    """The record of a table model: a formula, a response, and a fit on the sphere."""
+
     formula: Formula
     response: Response
     sphere: Any  # the record of the regression on the sphere

@@ -34,10 +34,11 @@ from .regression import (
     most_for_full_shape,
 )
 
+# A full shape has d²/2 parameters, and each step decomposes a d × d matrix.
 _MOST_PARTS_IN_FULL = 1000
 # Under a low rank, each part has a matrix over the covariates.
 _MOST_COVARIATES, _MOST_VALUES = 500, 1e8
-# "auto" is the full shape with at most so many parts and so large a share of hidden
+# "auto" is the full shape with at most so many parts and so large a share of censored
 # cells, and with so many spare rows for each part.
 _FEW_PARTS, _FEW_CENSORED, _ROWS_PER_PART = 100, 0.02, 2.5
 _COMPLETIONS = 6  # to which a full shape is fitted

@@ -1,15 +1,9 @@
-"""A model's own mean shares, from the same draws for every row.
+"""Expected shares: a model's own means, calibrated to the observed shares.
 
-The calibration's curvature, with no matrix larger than the rows are many.
-
-It is D - UᵀU. D has an r × r block for each part, and U a row for each of m distinct
-rows of the design, which ties the parts together. Coefficients are (..., d, r).
-
-Expected shares: a model's own means, calibrated to the observed shares.
-
-The calibration is softmax(log m(x) + Bᵀz), where m is the model's mean and z the row of
-the design. B maximises the multinomial quasi-likelihood. So the expected shares average
-to the observed ones in every level of every factor, whether or not the model is true.
+The model's mean m(x) is simulated, from the same points for every row. The calibration
+is softmax(log m(x) + Bᵀz), where z is the row of the design, and B maximises the
+multinomial quasi-likelihood. So the expected shares average to the observed ones in
+every level of every factor, whether or not the model is true.
 """
 
 from typing import NamedTuple
@@ -24,9 +18,11 @@ from .._solvers.regression.design import ModelMatrix
 from .._utils.arrays import VALUES_IN_CACHE
 from .._utils.typing import Array
 
+# The stratified points of that simulation. The calibration takes up their bias.
 _DRAWS = 128
 # A mean from so few draws says nothing far below a part's usual share.
 _FLOOR = 0.01
+# Of a part that is never observed, beside the rarest one that is.
 _LEAST_SHARE = 1e-12
 # Past this many parts, the draws are fewer. The calibration takes up their noise.
 _MANY_PARTS, _FEW_DRAWS = 1000, 32
@@ -73,16 +69,24 @@ def log_offsets(means: Array, usual: Array) -> Array:
 
 
 def usual_shares(shares: Array, weights: Array) -> Array:
-    """Return each part's mean share, or a trace of the least where it is never seen."""
+    """Return each part's mean share, or a trace if it is never observed."""
     means = weights @ shares
     return np.where(means > 0, means, _LEAST_SHARE * means[means > 0].min())
 
 
+# The size of a temporary: 16 MB.
 _MOST_VALUES = 2**21
+# Conjugate gradients only give a Newton direction, which need not be exact.
 _MOST_CG_STEPS, _CG_TOL = 50, 1e-6
 
 
 class Curvature(NamedTuple):
+    """The calibration's Hessian, as D - UᵀU, so that no large matrix is formed.
+
+    D has an r × r block for each part. U has a row for each of m distinct rows of the
+    design, and ties the parts together. Coefficients are (..., d, r).
+    """
+
     shares: Array  # (m, d)
     roots: Array  # (m,) of the weights
     Z: Array  # (m, r)
@@ -140,7 +144,9 @@ def _by_part(values: Array, Z: Array) -> Array:
 
 # It keeps B finite where a part is absent. It is per mean share.
 _TINY_RIDGE = 1e-7
+# Of Newton's method: its steps, their length in the logits, and its relative tolerance.
 _MOST_STEPS, _LONGEST_STEP, _TOL = 100, 4.0, 1e-5
+# A logit may fall this many times as far as it may rise, since a fall cannot overflow.
 _LONGER_FALL = 3
 
 

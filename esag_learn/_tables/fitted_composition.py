@@ -1,7 +1,4 @@
-"""The record of a model of compositions: hidden cells, expected shares and draws.
-
-The two kinds of model of compositions: a full ESAG shape, and a low rank.
-"""
+"""The records of models of compositions: their expected shares, densities and draws."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -45,11 +42,14 @@ from .expected_shares import (
     low_rank_mean_shares,
 )
 
+# The imputations over which a censored cell's share is averaged.
 _COMPLETIONS = 15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedComposition(FittedTable, ABC):
+    """What a full shape and a low rank have in common."""
+
     response: CensoredComposition
     labels: list[str] | None  # of the table's columns
     average_shares: Array = field(
@@ -79,7 +79,7 @@ class FittedComposition(FittedTable, ABC):
 
     @abstractmethod
     def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
-        """Return the (n,) values on the sphere of each row's seen parts."""
+        """Return the (n,) values on the sphere of each row's observed parts."""
 
     @abstractmethod
     def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]: ...
@@ -110,9 +110,10 @@ class FittedComposition(FittedTable, ABC):
     def predictor_given(
         self, W: Array, shares: Array, held: Array, is_plain: bool = False
     ) -> Callable[[Array], Array]:
-        """Calibrate on more covariates, which each row keeps whatever its others.
+        """Return a predictor of shares that is also calibrated on `held` covariates.
 
-        If it `is_plain`, this is a multinomial logit, without the model's own means.
+        Each row keeps its own values of those. If it `is_plain`, it is a multinomial
+        logit, without the model's own means.
         """
         n, columns = len(W), self.sphere.model.mu_columns
         every, weights = np.append(columns, W.shape[1] + columns), np.full(n, 1 / n)
@@ -140,7 +141,7 @@ class FittedComposition(FittedTable, ABC):
     def imputed_shares(
         self, amounts: Amounts, W: Array, factors: list[Variable]
     ) -> Array:
-        """Return (n, d) shares. A count of 0 stays 0; other hidden cells are filled."""
+        """Return (n, d) shares with censored cells imputed. A count of 0 stays 0."""
         missing = np.isnan(amounts.values)
         if not (missing if amounts.is_counts else amounts.censored).any():
             return amounts.observed_shares
@@ -159,7 +160,7 @@ class FittedComposition(FittedTable, ABC):
         return values / values.sum(axis=1, keepdims=True)
 
     def completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
-        """Return (d, n) directions with hidden cells drawn, the same at each call."""
+        """Return (d, n) directions with censored cells drawn, the same at each call."""
         if not amounts.censored.any():
             return [amounts.on_sphere(self.response.power).Y[0]]
         with one_thread():
@@ -192,7 +193,7 @@ def _solved(calibration: Calibration) -> Array:
         warn(
             "The expected shares did not converge to the observed ones. "
             + remedies(
-                "drop parts that are seen in very few rows",
+                "drop parts that are detected in very few rows",
                 l1_ratio="set alpha > 0",
             ),
             ConvergenceWarning,
@@ -260,7 +261,7 @@ class LowRankComposition(FittedComposition):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FullShapeComposition(FittedComposition):
     sphere: FittedRegression
-    # It filled the table's hidden cells. Without one, the shape itself does so.
+    # It filled the table's censored cells. Without one, the shape itself does so.
     imputation_model: FittedLowRank | None = None
 
     rank = loadings = None

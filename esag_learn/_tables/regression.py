@@ -1,10 +1,4 @@
-"""The choice of a full shape's power, tails and shrinkage, along one path.
-
-A pilot is fitted at middling settings. Each setting then moves along its grid while the
-penalised likelihood rises.
-
-The steps of a table model's fit.
-"""
+"""A table model's regression on the sphere, and the choice of its settings."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -73,7 +67,7 @@ _TOL, _MOST_STEPS = 1e-4, 200
 
 
 class Settings(NamedTuple):
-    """None is yet to be chosen. Directions have the power 1."""
+    """A setting that is None is yet to be chosen. Directions have the power 1."""
 
     power: Any
     df: Any
@@ -88,18 +82,24 @@ class Candidate(NamedTuple):
 
     @property
     def start(self) -> tuple[Array, Link]:
-        """The raw coefficients and their link, from which another fit can climb."""
+        """The raw coefficients and their link, from which another fit can fit."""
         return self.regression.coefficients(self.problem, self.theta)[
             0
         ], self.regression.link
 
 
 class TableSearch(NamedTuple):
+    """A coordinate search for a full shape's power, tails and shrinkage.
+
+    A pilot is fitted at middling settings. Each setting then moves along its grid while
+    the penalised likelihood rises.
+    """
+
     model: Specification
     W: Array
     weights: Array
     leverage_weights: Array
-    table: Amounts | Array  # with no hidden cell, or else (d, n) directions
+    table: Amounts | Array  # with no censored cell, or else (d, n) directions
     n_distinct: int  # of the rows
     groups: Array | None = None  # are held out whole
 
@@ -110,7 +110,10 @@ class TableSearch(NamedTuple):
     def candidate(
         self, near: Candidate | None, settings: Settings
     ) -> tuple[float, Candidate]:
-        """Return a fit with its merit. Its shape is constant, and a lasso a ridge."""
+        """Fit these settings with a constant shape, and a ridge in place of a lasso.
+
+        Return the penalised likelihood, on the simplex for compositions, and the fit.
+        """
         model = self.model._replace(
             shape_alpha=settings.shape_alpha, shape_columns=np.arange(0), l1_ratio=0.0
         )
@@ -184,7 +187,7 @@ def best_shape_alpha(candidate: Candidate, groups: Array | None) -> float:
     return best_of(held_out_scores(sample, Z, residuals, *rest))
 
 
-# The completions' own noise is far above this much a row.
+# The imputations' own noise is far above this much a row.
 _STACKED_TOL, _MAX_ITER = 1e-6, 2000
 _REMEDY = "or leave the shrinkage on 'auto'"
 
@@ -192,7 +195,7 @@ _REMEDY = "or leave the shrinkage on 'auto'"
 def learn_design(
     options: Options, X: Table, weights: Array, most: int
 ) -> FormulaDesign:
-    """Refuse more than the `most` covariates."""
+    """Code X by the formula, and refuse more than `most` covariates."""
     sheet = Sheet(X)
     check_same_length(len(sheet), len(weights))
     is_penalised = bool(check_non_negative("alpha", options.alpha))
@@ -300,7 +303,10 @@ class TableRegression(NamedTuple):
         given: Settings,
         advance: Callable[[int], Any],
     ) -> tuple[FittedRegression, float]:
-        """Fit whole amounts, or a stack of (d, n) directions. Also return the power."""
+        """Fit an uncensored table, or several (d, n) imputations of one together.
+
+        Also return the power.
+        """
         d, count = len(self.wording.columns or ()), len(tables)
         check_size(self.model, d)
         leverage_weights = leverage_penalty_weights(

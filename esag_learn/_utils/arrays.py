@@ -1,8 +1,7 @@
-"""Keeps temporary arrays small, and cheap to allocate.
+"""Helpers for arrays: blocks that fit the cache, stacks, repeated rows and groups.
 
-Arrays that share their leading axis, and are indexed together.
-
-Counts of distinct directions, which decide whether a likelihood is bounded.
+A *stack* is B data sets, or their B fits, along the leading axis of every array.
+Fitting a stack at once is what makes a bootstrap cheap.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ from scipy import sparse
 
 from .typing import Array
 
+# 512 kB of doubles, which is a common size of a core's second-level cache.
 VALUES_IN_CACHE = 2**16
 _FEWEST_ROWS = 1024  # below this, the overhead of NumPy's calls outweighs the cache
 _LARGEST_REUSED_BLOCK = 2**25 - 2**16  # just under glibc's limit of 32 MB
@@ -109,7 +109,7 @@ def count_distinct(Y: Array, weights: Array) -> Array:
 
 
 def distinct_up_to(enough: int, Y: Array, weights: Array | None = None) -> int:
-    """Count distinct columns of positive weight, looking no further than needed."""
+    """Count the distinct columns that have weight, but stop at `enough`."""
     if weights is not None and not weights.all():
         Y = Y[:, weights > 0]
     count = np.count_nonzero(_runs(Y[:, : 4 * enough])[1])

@@ -1,6 +1,7 @@
-"""The recursion of limited-memory BFGS, for a stack of data sets.
+"""Linear algebra that the solvers share.
 
-The leading axes of a scatter, with no matrix larger than the rows themselves.
+`dot`, `times` and `polar` take arrays whose first axis counts coordinates and whose
+last counts rows. An axis between the two counts data sets.
 """
 
 from collections.abc import Callable
@@ -50,7 +51,10 @@ def lbfgs_direction(
     pairs: list[tuple[Array, ...]],
     precondition: Callable[[Array], Array],
 ) -> Array:
-    """Return L-BFGS directions, from (step, change of gradient, 1/their product)."""
+    """Return L-BFGS directions by the two-loop recursion, for a stack of problems.
+
+    Each pair holds a step, the change of gradient along it, and 1 over their product.
+    """
     direction, shares = gradient, []
     for step, change, inverse in reversed(pairs):
         shares.append(inverse * row_dot(step, direction))
@@ -63,7 +67,7 @@ def lbfgs_direction(
 
 
 def orthonormal_completion(u: Array) -> Array:
-    """Return (B, d, d) orthonormal rows that end in u, by one reflection."""
+    """Return (B, d, d) orthonormal rows that end in u, by a Householder reflection."""
     sign = np.copysign(1.0, u[:, -1:])
     normal = u.copy()
     normal[:, -1:] += sign
@@ -92,7 +96,7 @@ _MOST_EXACT, _SPARE_AXES, _COLD_STEPS = 200, 5, 3
 
 
 def is_exact(X: Array) -> bool:
-    """Tell whether X's axes are found in one call."""
+    """Tell whether `leading_axes` decomposes X exactly, in one call."""
     return min(X.shape) <= _MOST_EXACT
 
 
@@ -130,7 +134,10 @@ def _within(X: Array, basis: Array, k: int) -> tuple[Array, Array]:
 
 
 def partly_whitened(E: Array) -> Array:
-    """Level the axes of (n, m) residuals that are longer than their average."""
+    """Return (n, m) residuals' principal components, with the large ones shrunk.
+
+    Each is divided by the root of its variance plus the mean variance.
+    """
     is_wide = E.shape[1] > len(E)
     variances, axes = np.linalg.eigh(E @ E.T if is_wide else E.T @ E)
     variances = np.maximum(variances, 0)

@@ -95,7 +95,7 @@ def caller_has(argument: str) -> bool:
 def remedies(*always: str, **by_argument: str) -> str:
     """Join the remedies into a sentence, less those whose argument the caller lacks."""
     own = [*always, *(x for key, x in by_argument.items() if caller_has(key))]
-    *others, last = own or ["check the rows for repeats and wild values"]
+    *others, last = own or ["check the rows for repeats and outliers"]
     sentence = f"{', '.join(others)}, or {last}." if others else f"{last}."
     return sentence[0].upper() + sentence[1:]
 

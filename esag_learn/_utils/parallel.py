@@ -1,9 +1,4 @@
-"""Holds BLAS to one thread while a fit runs, and then gives the old number back.
-
-The only place that knows joblib.
-
-Progress bars.
-"""
+"""Parallel work and its progress bars. This is the only module that imports joblib."""
 
 import itertools
 import multiprocessing

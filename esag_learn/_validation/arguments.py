@@ -1,7 +1,4 @@
-"""Checks of single arguments.
-
-Selections of covariates by name, index or mask.
-"""
+"""Checks of single arguments, and selections of columns by name, index or mask."""
 
 import numbers
 from collections.abc import Collection, Sequence

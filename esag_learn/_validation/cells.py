@@ -1,7 +1,4 @@
-"""Turns whatever holds a table into an array, and its cells into numbers.
-
-What a cell's text says, when it is no number: no value, or one past a limit.
-"""
+"""Turns whatever holds a table into an array, and its cells into numbers or limits."""
 
 import re
 from typing import Any

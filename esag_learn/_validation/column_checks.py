@@ -1,10 +1,7 @@
-"""Warnings about tables whose columns may not be the parts or coordinates they seem.
+"""Warnings about columns that may not be the parts or coordinates that they seem.
 
-Each takes the (n, d) numbers as the user gave them.
-
-Warnings about habits of preparing a table of parts that change the answer.
-
-Each takes (n, d) values, with 0 below a limit and NaN where nothing was measured.
+Each takes the (n, d) numbers as the user gave them. In a table of parts, 0 lies below a
+limit and NaN is missing.
 """
 
 import re
@@ -26,7 +23,9 @@ from .labels import (
 
 # Among fewer rows, each of these patterns can come by chance.
 _FEWEST_ROWS = 6
+# So many whole numbers are very seldom a permutation of consecutive ones by chance.
 _FEWEST_SHUFFLED_ROWS = 12
+# Fractions, percentages, per mille and ppm.
 _USUAL_TOTALS = np.array([1, 100, 1000, 1e6])
 
 
@@ -154,6 +153,7 @@ _UNITS = {
 }
 # So many of the least value, and no 0, do not come by chance.
 _FEWEST_TIED, _LEAST_TIED_SHARE = 8, 0.01
+# So many NaN beside counts of 1, or this share of NaN, suggest absences.
 _FEW_READS, _MANY_MISSING = 3, 0.25
 
 
@@ -162,6 +162,7 @@ def is_whole(values: Array) -> bool:
 
 
 def warn_about_preparation(values: Array, name: str, names: list[str] | None) -> None:
+    """Warn of pseudocounts, codes for missing values, and mixed units."""
     has_no_zero = not (values == 0).any()
     if has_no_zero and _missing_are_absences(values):
         warn(
@@ -203,8 +204,8 @@ def _warn_if_pseudocount(values: Array, name: str) -> None:
         warn(
             f"{name} has no 0, but its least value, {least:g}, comes {n_tied:,} times, "
             "as when a pseudocount is added or zeros are replaced. Those cells are "
-            "taken as seen, so a difference in depth can pass for an effect. Pass the "
-            "zeros as they were.",
+            "taken as observed, so a difference in depth can pass for an effect. Pass "
+            "the zeros as they were.",
             InputWarning,
         )
 

@@ -1,4 +1,4 @@
-"""The door through which pandas, polars and Arrow objects come."""
+"""Reads pandas, polars and Arrow objects, through narwhals."""
 
 import datetime
 import math

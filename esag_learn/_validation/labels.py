@@ -106,7 +106,7 @@ _TELLING_RUN = 10
 
 
 def check_row_order(**tables: Table) -> None:
-    """Object to two inputs that put one label in different rows."""
+    """Refuse, or warn of, two inputs that put one label in different rows."""
     indexes = {name: x for name, table in tables.items() if (x := _labels(table))}
     for (one, first), (other, second) in itertools.combinations(indexes.items(), 2):
         if first == second or set(first).isdisjoint(second):
@@ -150,7 +150,7 @@ def _is_permuted(first: list[Any], second: list[Any]) -> bool:
 def _is_shuffled_fold(first: list[Any], second: list[Any]) -> bool:
     """Tell row numbers in a random order from those of a table that has slipped.
 
-    `permutation_test_score` shuffles y with its labels, and then takes folds of it.
+    `permutation_test_score` permutations y with its labels, and then takes folds of it.
     """
     if not all(map(is_integer, first + second)):
         return False

@@ -19,7 +19,7 @@ UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 @contextmanager
 def explain_misread_files(**tables: Table) -> Iterator[None]:
-    """Replace a refusal by its cause, if one of these tables shows one."""
+    """Replace an error by its likely cause, if a table shows signs of being misread."""
     try:
         with gathered_warnings() as held:
             yield

@@ -1,7 +1,4 @@
-"""A table of covariates in any form: its columns, and copies with some changed.
-
-Inputs that give each row a label: classes, and groups such as sites.
-"""
+"""The sheet of samples: a table of covariates in any form, and its rows' groups."""
 
 import copy
 from collections.abc import Mapping

@@ -85,7 +85,8 @@ def as_directions(
 ) -> Array:
     """Return the rows scaled to length 1, as the columns of a new (d, n) array.
 
-    Warnings `doubt` the rows' "scale", their "columns" as well, or nothing ("").
+    `check` says what to warn of: the rows' "scale", their "columns" too, or nothing
+    ("").
     """
     shape: Any = getattr(table, "shape", ())
     if len(shape) == 2 and shape[1] > 1:

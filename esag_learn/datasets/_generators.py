@@ -34,9 +34,11 @@ def make_paper_sample(
         scales the tangent eigenvalues so that det V = `alpha`. M4 has Vμ = `alpha` μ
         and det V = 1.
     n_samples : int, default=250
+        The number of rows to draw.
     alpha : float, default=None
         Needed for all but M1.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
 
     Returns
     -------
@@ -90,16 +92,20 @@ def make_esag_regression(
     Parameters
     ----------
     n_samples : int, default=200
+        The number of rows to draw.
     n_features : int, default=2
+        The number of covariates.
     n_dims : int, default=4
         The dimension d of the directions.
     link : {"gamma", "log"}, default="gamma"
+        How the shape depends on the covariates, as in `ESAGRegressor`.
     concentration : float, default=10.0
         ‖μ‖ at x = 0.
     mu_effect, gamma_effect : float, default=1.0
         At 1, each covariate's slope is 15% as long as μ, or 25% as long as the shape's
         parameters. At 0 there is no effect.
     return_distribution : bool, default=False
+        Whether also to return the rows' true distributions.
     random_state : int, RandomState or Generator, default=None
         One seed gives the same coefficients for every `n_samples`.
 

@@ -1,7 +1,4 @@
-"""The Llobregat basin's water samples.
-
-A checked, atomic download.
-"""
+"""The paper's river data, which are downloaded once and checked."""
 
 import hashlib
 import os
@@ -54,9 +51,11 @@ def fetch_hydrochem(
     path : str or path, default=None
         A local copy of `Hydrochem.txt` to read instead. Nothing is then cached.
     download_if_missing : bool, default=True
+        If False, raise an error when the file is not at hand.
     as_frame : bool, default=False
         Return pandas objects.
     n_retries : int, default=3
+        How often to try a failed download again.
     delay : float, default=1.0
         Seconds between tries.
 
@@ -146,7 +145,9 @@ def _parse(content: bytes, as_frame: bool) -> Bunch:
     )
 
 
+# In seconds.
 _TIMEOUT = 30
+# 16 MB, which is far above the file's size.
 _MOST_BYTES = 2**24
 
 

@@ -29,6 +29,7 @@ class AnovaResult(Saved, Reported):
     Attributes
     ----------
     terms : list of str
+        The names of the terms.
     df : ndarray of int, of shape (n_terms,)
         The independent columns that each term adds to the design.
     statistic, pvalue : ndarray of shape (n_terms,)
@@ -40,7 +41,7 @@ class AnovaResult(Saved, Reported):
     spread_pvalue : ndarray of shape (n_terms,)
         For no effect on how far the rows lie from their means.
     shuffled : ndarray of bool, of shape (n_terms,)
-        Whether few rows carry the term, so that shuffles took the place of flips.
+        Whether few rows carry the term, so that permutations took the place of flips.
     least_pvalue : ndarray of shape (n_terms,)
         The least that each term's rows could give, whatever they held.
 
@@ -97,9 +98,9 @@ class AnovaResult(Saved, Reported):
         if shuffled.any():
             notes.append(
                 f"Few rows carry {', '.join(np.array(self.terms)[shuffled])}, so the "
-                "test shuffles them. That assumes equal spreads."
+                "test permutes them. That assumes equal spreads."
             )
-        method = "shuffles" if shuffled.all() else "sign flips"
+        method = "permutations" if shuffled.all() else "sign flips"
         return Report(
             f"Each term after those that do not contain it ({method})", rows, notes
         )
@@ -135,8 +136,8 @@ def anova(
     """Test which terms move the mean, each after all that do not contain it (type II).
 
     The test flips the signs of the null model's scores. It allows for unequal spreads,
-    depths and limits. Where few rows carry a term, a table model's test shuffles them
-    instead, and that assumes equal spreads.
+    depths and limits. Where few rows carry a term, a table model's test permutations
+    them instead, and that assumes equal spreads.
 
     Parameters
     ----------
@@ -144,15 +145,21 @@ def anova(
         Without a formula, the terms are the columns of X, and any mixtures of them that
         a pipeline makes.
     X : array-like of shape (n, p)
+        The covariates.
     y : array-like of shape (n, d)
+        The response: directions, angles or parts, as the model takes them.
     groups : str or array-like of shape (n,), default=None
         A column of X, or labels, of rows that are not independent. None is the model's
-        own. A table model tests inside the groups whatever varies inside them.
+        own. A table model tests within the groups whatever varies inside them.
     n_bootstrap : int, default=999
         The number of flips.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

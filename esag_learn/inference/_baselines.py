@@ -13,6 +13,7 @@ from ._findings import Finding
 
 # Parts move together if they are within this fold of the typical one, or may be at it.
 _TOGETHER, _FEWEST_TOGETHER, _LEAST_SHARE_TOGETHER = 1.25, 4, 0.5
+# A ratio of shares that a reader would call large.
 _SEVERALFOLD = 3
 _REMEDY = 'Use baseline="total", or name parts that are known not to change.'
 

@@ -73,6 +73,7 @@ def bootstrap(
         ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
         AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
+        The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
         A regression's directions.
     method : {"cases", "parametric"}, default="cases"
@@ -87,9 +88,14 @@ def bootstrap(
         Further quantities. Each function gets a fitted estimator, in the same wrappers
         as `estimator`, and returns a number or an array.
     n_bootstrap : int, default=1000
+        The number of bootstrap replicates.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

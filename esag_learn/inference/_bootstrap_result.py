@@ -89,6 +89,7 @@ class BootstrapResult(Saved, Reported):
         Parameters
         ----------
         level : float, default=0.95
+            The coverage, between 0 and 1.
 
         Returns
         -------
@@ -110,6 +111,7 @@ class BootstrapResult(Saved, Reported):
         Parameters
         ----------
         level : float, default=0.95
+            The coverage, between 0 and 1.
 
         Returns
         -------
@@ -149,6 +151,7 @@ class BootstrapResult(Saved, Reported):
         Parameters
         ----------
         level : float, default=0.95
+            The coverage, between 0 and 1.
 
         Returns
         -------

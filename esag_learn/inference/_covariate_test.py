@@ -62,7 +62,9 @@ def covariate_test(
     estimator : CompositionRegressor, AngleRegressor or ESAGRegressor
         The full model.
     X : array-like of shape (n, p)
+        The covariates.
     y : array-like of shape (n, d)
+        The response: directions, angles or parts, as the model takes them.
     features : list of str, int or bool
         Columns of X. In a pipeline, all that is derived from them is dropped; the
         names of derived columns, or of a formula's terms, may also be given.
@@ -84,8 +86,12 @@ def covariate_test(
     n_bootstrap : int, default=200
         The number of replicates or flips.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

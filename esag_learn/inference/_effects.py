@@ -47,13 +47,16 @@ def effects(
     Parameters
     ----------
     estimator : CompositionRegressor, AngleRegressor or ESAGRegressor
+        The model, fitted or not.
     X : array-like of shape (n, p)
+        The covariates.
     y : array-like of shape (n, d)
+        The response: directions, angles or parts, as the model takes them.
     features : list of str, int or bool, default=None
         Columns of X. None is all those that reach μ, but for the groups themselves.
     groups : str or array-like of shape (n,), default=None
         A column of X, or labels such as sites. None is the model's own. A table model
-        estimates and tests inside the groups whatever varies inside them.
+        estimates and tests within the groups whatever varies inside them.
     reference : dict or "pairwise", default=None
         The level that a factor's others are compared with, as in {"site": "control"}.
         None is the formula's own reference, or else the first level. "pairwise" gives
@@ -70,9 +73,14 @@ def effects(
     level : float, default=0.95
         Of the intervals.
     n_bootstrap : int, default=1000
+        The number of resamples. Tests take at least 999 sign flips or permutations.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

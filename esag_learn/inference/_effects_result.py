@@ -35,6 +35,7 @@ class EffectsResult(Saved, Reported):
     Attributes
     ----------
     estimate, low, high : ndarray of shape (n_features, n_outputs)
+        Each change, and the ends of its confidence interval.
     pvalue : ndarray of shape (n_features,)
         For no effect of the whole column on the mean direction. The categories of one
         column share it.
@@ -65,6 +66,7 @@ class EffectsResult(Saved, Reported):
     by_values : ndarray of shape (n_features,), or None
         Each change's value, if it is a number or a time (in days). Otherwise NaN.
     level : float
+        The coverage of the intervals.
     n_failed : int
         The resamples that could not be fitted.
 
@@ -173,7 +175,7 @@ class EffectsResult(Saved, Reported):
                 f"{(self.part_qvalue <= DISCOVERY).sum()} at q <= {DISCOVERY}."
             )
         if self.mean_share is not None and np.isnan(self.part_pvalue).any():
-            rule = f"seen in {FEWEST_SEEN} of" if self.baseline else "seen in"
+            rule = f"detected in {FEWEST_SEEN} of" if self.baseline else "detected in"
             notes.append(
                 f"A part is tested only if it is {rule} the compared rows, and was "
                 "measured on both sides."

@@ -57,13 +57,16 @@ def fold_changes(
     pseudo-count. The fold is that of a typical row; `effects` gives that of the mean.
     A part must be seen in four of the compared rows, and if one level lacks it, its
     interval is open at that end. If one side was counted over twice as deeply, its
-    counts are thinned for the test, but not for the estimate.
+    counts are rarefied for the test, but not for the estimate.
 
     Parameters
     ----------
     estimator : CompositionRegressor
+        The model, fitted or not.
     X : array-like of shape (n, p)
+        The covariates.
     y : array-like of shape (n, d)
+        The parts, as counts, concentrations or shares.
     features : list of str, int or bool, default=None
         Columns of X. None is all that the formula uses, but for the groups.
     baseline : "typical", "total", str or list of str, default="typical"
@@ -74,10 +77,14 @@ def fold_changes(
     level : float, default=0.95
         Of the intervals.
     n_bootstrap : int, default=999
-        The number of shuffles. It is at least 999.
+        The number of permutations. It is at least 999.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------
@@ -139,8 +146,8 @@ class _Regressions(NamedTuple):
         kept &= ~baseline.lone_part
         if not kept.any():
             raise ValueError(
-                f"No part is seen in {FEWEST_SEEN} rows, so none has a fold change. "
-                "Merge parts, or use more rows."
+                f"No part is detected in {FEWEST_SEEN} rows, so none has a fold "
+                "change. Merge parts, or use more rows."
             )
         return cls(
             baseline,

@@ -39,6 +39,7 @@ class HypothesisResult(Saved, Reported):
     statistic : float
         Large values reject.
     pvalue : float
+        The p-value. Small values are evidence against the null hypothesis.
     df : int
         The number of parameters that the null hypothesis removes.
     log_likelihood_null, log_likelihood_full : float

@@ -38,6 +38,7 @@ def isotropy_test(
         ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
         AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
+        The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
         A regression's directions.
     shape : "isotropic" or tuple of int, default="isotropic"
@@ -48,9 +49,14 @@ def isotropy_test(
         A parametric bootstrap under the null, or the large-sample χ² law. The latter
         is refused where it does not hold, and rejects too often in small samples.
     n_bootstrap : int, default=200
+        The number of bootstrap replicates.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

@@ -116,10 +116,14 @@ def outliers(
         ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
         AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
+        The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
         A regression's response.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

@@ -12,13 +12,14 @@ from .._resampling.runner import Runner, is_as_extreme
 from .._utils.arrays import batch_size
 from .._utils.typing import Array, Streams
 
-# Where fewer of an output's own shuffles are as extreme, all the outputs' are pooled.
+# Where fewer of an output's own permutations are as extreme, all the outputs' are
+# pooled.
 _FEW_EXTREME = 2
-# With fewer degrees of freedom, shuffles are too bold if spreads differ.
+# With fewer degrees of freedom, permutations are too liberal if spreads differ.
 _FEW_DF = 25
 WIDEST = 50  # margin of a log
-# For a sphere model, so many shuffles for each output let one alone reach q = 0.05. But
-# past a thousand outputs, shuffles × outputs stays at the second.
+# For a sphere model, so many permutations for each output let one alone reach q = 0.05.
+# But past a thousand outputs, permutations × outputs stays at the second.
 _SHUFFLES_PER_OUTPUT, _MOST_SHUFFLED = 20, 20_000_000
 
 
@@ -118,7 +119,7 @@ def _against_shuffles(
 
 
 def permutation_pvalues(contrast: Contrast, values: Array, runner: Runner) -> Array:
-    """Return the p-values of shuffles alone, which the sphere models report."""
+    """Return the p-values of permutations alone, which the sphere models report."""
     hypothesis, d = contrast.hypothesis, values.shape[1]
     shuffles = PermutationTestOfParts(hypothesis, residuals(hypothesis.null, values))
     runner = runner.with_at_least(min(_SHUFFLES_PER_OUTPUT * d, _MOST_SHUFFLED // d))

@@ -53,12 +53,14 @@ def prediction_region(
         ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
         AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
+        The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
         A regression's directions.
     at : array-like of shape (m, p), default=None
         For a regression, the covariates of the new directions, in X's columns. None is
         X itself.
     level : float, default=0.95
+        The coverage, between 0 and 1.
     method : {"auto", "conformal", "bootstrap"}, default="auto"
         "conformal" takes the edge from held-out rows, in ten folds, and needs no true
         model. "bootstrap" takes it from draws of the fitted model. "auto" is
@@ -67,9 +69,14 @@ def prediction_region(
         Labels, such as sites. Whole groups are held out, so the region is for a row of
         a new group; or of a known one, if the groups are also a term.
     n_bootstrap : int, default=200
+        The number of bootstrap replicates.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

@@ -40,6 +40,7 @@ class ReversalResult(Saved, Reported):
         "negative" if it rejects. Otherwise "A", "B" or "C" for a critical angle of up
         to 5°, 10° or 20°, and past that "indeterminate" (McFadden and McElhinny, 1990).
     pvalue : float
+        The p-value. Small values are evidence against the null hypothesis.
     counts : tuple of int
         The directions of each polarity, the commoner first.
 
@@ -108,9 +109,14 @@ def reversal_test(
     groups : array-like of shape (n,), default=None
         Labels, such as sites. Each then counts once in a polarity, by its mean.
     n_bootstrap : int, default=1999
+        The number of bootstrap replicates.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

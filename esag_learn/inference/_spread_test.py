@@ -13,7 +13,8 @@ from .._utils.arrays import batch_size
 from .._utils.linalg import orthogonal_directions
 from ._flip_test import flip_effects
 
-# With fewer carriers of each column, flips are too bold, and a table model shuffles.
+# With fewer effective clusters of each column, flips are too liberal, and a table model
+# permutations.
 _FEW_FOR_SPREAD = 30
 
 

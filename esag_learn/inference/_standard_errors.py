@@ -127,6 +127,7 @@ def standard_errors(
         ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
         AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
+        The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
         A regression's directions.
     robust : bool, default=True
@@ -264,7 +265,7 @@ def _pooled_variances(study: PartsStudy, errors: Array, weights: Array) -> Array
 def _with_censored_cells(
     study: PartsStudy, weights: Array, estimate: Array, variances: Array
 ) -> Array:
-    """Widen the slopes' errors where hidden cells make a level seem sure."""
+    """Widen the slopes' errors where censored cells make a level seem sure."""
     recorded_table = study.recorded_table
     errors = study.linear.residuals(recorded_table.shares)
     pooled = _pooled_variances(study, errors, weights)

@@ -32,7 +32,8 @@ from ._flip_test import (
     warn_if_too_few_groups,
 )
 
-# With fewer carriers of each column, flips have too few patterns for a table model.
+# With fewer effective clusters of each column, flips have too few patterns for a table
+# model.
 _FEW_FOR_SHIFT, _FEW_PAIRS = 7, 20
 _LEAST_VARIANCE = 0.04  # beside the largest
 _HINT = 0.2  # a p-value
@@ -106,7 +107,7 @@ def direction_test(
 
 
 def _angles_may_spread(study: Study, hypothesis: Hypothesis) -> bool:
-    """The model's own scores resist wild rows, but are too bold if spreads differ."""
+    """Rank test for unequal dispersion, under which scores reject too often."""
     if not study.is_table_of_angles:
         return False
     cosines = (study.Y * null_directions(hypothesis.design, study.Y)).sum(axis=0)

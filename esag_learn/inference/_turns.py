@@ -38,7 +38,7 @@ class Turn(NamedTuple):
         return cls(study, study.response, contrast, pvalue, level, runner)
 
     def inside_groups(self) -> Finding:
-        """Regress the angles on what varies inside groups of different headings."""
+        """Regress the angles on what varies within groups of different headings."""
         contrast, units, angles = self.contrast, self.units, self.study.observed
         x, groups = contrast.column[:, None], contrast.layout.groups
         # The cut is put opposite to each row's own fit, lest a large turn wrap round.

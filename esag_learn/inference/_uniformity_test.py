@@ -49,6 +49,7 @@ def uniformity_test(
     convention : str, default=None
         As in `esag_learn.preprocessing.AnglesToSphere`.
     degrees : bool, default=True
+        Whether angles are in degrees. False means radians.
     period : float, default=None
         Of one angle, in its own unit.
     towards : float or array-like, default=None
@@ -63,8 +64,12 @@ def uniformity_test(
         None takes the p-value from a formula, which holds from five rows. A number
         takes it from so many random rotations.
     n_jobs : int, default=None
+        The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
+        The seed of the random draws. An integer gives the same result every time.
     verbose : bool or "auto", default="auto"
+        Whether to show a progress bar. "auto" does so after three seconds, in a
+        terminal or a notebook.
 
     Returns
     -------

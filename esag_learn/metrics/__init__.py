@@ -65,8 +65,11 @@ def mean_angular_error(
     Parameters
     ----------
     y_true, y_pred : array-like of shape (n, d)
+        The observed and the predicted directions, of any length.
     sample_weight : array-like of shape (n,), default=None
+        A weight of 2 counts a row twice.
     degrees : bool, default=False
+        Whether to answer in degrees, or else in radians.
 
     Returns
     -------
@@ -98,9 +101,11 @@ def log_likelihood_scorer(
         CompositionRegressor, AngleEstimator or AngleRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
     X : array-like of shape (n, p)
+        The covariates.
     y : array-like of shape (n, d), default=None
         For a regression.
     sample_weight : array-like of shape (n,), default=None
+        A weight of 2 counts a row twice.
 
     Returns
     -------
@@ -138,9 +143,11 @@ def simplex_log_likelihood_scorer(
         ESAGMixture directly behind a `CompositionToSphere`, in a `Pipeline` or a
         `TransformedTargetRegressor`.
     X : array-like of shape (n, d) or (n, p)
+        The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
         A regression's compositions.
     sample_weight : array-like of shape (n,), default=None
+        A weight of 2 counts a row twice.
 
     Returns
     -------
@@ -177,9 +184,11 @@ def neg_angular_error_scorer(
         AngleEstimator or AngleRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
     X : array-like of shape (n, p)
+        The covariates.
     y : array-like of shape (n, d), default=None
         For a regression.
     sample_weight : array-like of shape (n,), default=None
+        A weight of 2 counts a row twice.
 
     Returns
     -------

@@ -1,9 +1,4 @@
-"""One angle, as a rose diagram.
-
-Samples of angles, level by level, each with its mean.
-
-The levels by which a picture splits the rows.
-"""
+"""Samples of angles, level by level: rose diagrams, and each level's mean."""
 
 from typing import Any, NamedTuple
 

@@ -1,9 +1,4 @@
-"""One column of X as a horizontal axis.
-
-A logarithmic axis of ratios.
-
-An axis that shows one turn of an angle.
-"""
+"""Special axes: a column of X, the logarithm of a ratio, and one turn of an angle."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple

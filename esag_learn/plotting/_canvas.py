@@ -1,7 +1,4 @@
-"""Figures, legends and literal text.
-
-Names that are placed about their points without overlapping.
-"""
+"""Figures, legends, literal text, and labels that do not overlap."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar

@@ -1,9 +1,4 @@
-"""Pictures of effects and fold changes.
-
-Changes along the times, or other numbers, within which they were found.
-
-Every output of one feature: its change against its p-value.
-"""
+"""Pictures of effects and fold changes: forests, courses over time, and volcanoes."""
 
 import re
 from typing import Any, NamedTuple
@@ -50,8 +45,11 @@ class EffectsDisplay(Display):
     Attributes
     ----------
     result : EffectsResult
+        The result to draw.
     ax_ : matplotlib Axes, or an array of them
+        The axes that were drawn on.
     figure_ : matplotlib Figure
+        The figure that was drawn on.
 
     Examples
     --------
@@ -91,10 +89,12 @@ class EffectsDisplay(Display):
         Parameters
         ----------
         result : EffectsResult
+            The result to draw.
         max_outputs : int, default=20
             With more outputs, each panel shows the leading changes, sorted: those that
             are large, sure, and in parts that are not traces.
         kind : {"forest", "volcano"}, default="forest"
+            Intervals side by side, or each change against its p-value.
         ax : matplotlib Axes, or one for each feature, default=None
             A single one holds all the features.
 
@@ -113,9 +113,13 @@ class EffectsDisplay(Display):
         Parameters
         ----------
         estimator : CompositionRegressor, AngleRegressor or ESAGRegressor
+            The model, fitted or not.
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n, d)
+            The response: directions, angles or parts, as the model takes them.
         ax : matplotlib Axes, or one for each feature, default=None
+            Where to draw. None makes a new figure.
         **options
             For `effects`.
 

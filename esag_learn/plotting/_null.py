@@ -30,10 +30,15 @@ class NullDistributionDisplay(Display):
     Attributes
     ----------
     null_distribution : ndarray of shape (n_bootstrap,)
+        The statistic of each replicate.
     statistic, pvalue : float
+        The observed statistic, and its p-value.
     component_pvalues : dict
+        The p-value of each part of a fit test, by its name.
     ax_ : matplotlib Axes, or an array of two
+        The axes that were drawn on.
     figure_ : matplotlib Figure
+        The figure that was drawn on.
 
     Examples
     --------
@@ -67,7 +72,9 @@ class NullDistributionDisplay(Display):
         Parameters
         ----------
         estimator : fitted GoodnessOfFit, or a Pipeline that ends in one
+            The test to draw.
         ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
 
         Returns
         -------
@@ -98,7 +105,9 @@ class NullDistributionDisplay(Display):
         Parameters
         ----------
         result : HypothesisResult
+            The result to draw.
         ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
 
         Returns
         -------

@@ -33,20 +33,24 @@ class OrdinationDisplay(Display):
 
     The axes are the principal components of the rows on the model's sphere. So a small
     power gives the usual biplot of log-ratios, and 0.5 that of Hellinger distances.
-    Hidden cells are at their expected values under a fit without covariates, and
-    counts are thinned to a common depth, so that neither can part the groups. One
+    Censored cells are at their expected values under a fit without covariates, and
+    counts are rarefied to a common depth, so that neither can part the groups. One
     angle has no second axis, so a table model of it is drawn as a rose.
 
     Attributes
     ----------
     scores : ndarray of shape (n, 2)
+        Each row's coordinates on the two axes.
     loadings : ndarray of shape (d, 2)
+        Each column's weights on the two axes.
     explained : ndarray of shape (2,)
         Each axis's share of the variance.
     groups : ndarray of shape (n,)
         Each row's group, numbered from 0.
     ax_ : matplotlib Axes
+        The axes that were drawn on.
     figure_ : matplotlib Figure
+        The figure that was drawn on.
 
     Examples
     --------
@@ -98,6 +102,7 @@ class OrdinationDisplay(Display):
             ESAGMixture, ESAGEstimator, ESAGRegressor, CompositionEstimator,
             CompositionRegressor, AngleEstimator or AngleRegressor.
         X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
             A regression's response.
         by : str, int or array-like of shape (n,), default=None
@@ -107,6 +112,7 @@ class OrdinationDisplay(Display):
             The share of a group's rows that its ellipse should hold. It takes six rows,
             or six of the model's `groups`.
         ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
 
         Returns
         -------

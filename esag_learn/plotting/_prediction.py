@@ -36,10 +36,15 @@ class PredictionDisplay(Display):
     Attributes
     ----------
     grid : ndarray of shape (m,)
+        The values of the covariate at which the model is drawn.
     prediction : ndarray of shape (m, n_outputs)
+        The prediction at each value of the grid.
     band : ndarray of shape (2, m, n_outputs)
+        The lower and upper ends of the band about the prediction.
     ax_ : matplotlib Axes, or an array of them
+        The axes that were drawn on.
     figure_ : matplotlib Figure
+        The figure that was drawn on.
 
     Examples
     --------
@@ -94,6 +99,7 @@ class PredictionDisplay(Display):
         estimator : a fitted regression, or a GoodnessOfFit around one
             CompositionRegressor, AngleRegressor or ESAGRegressor.
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n, d), default=None
             Observations to show as points. They are not adjusted for the other columns,
             so they can spread wider than the band.
@@ -105,9 +111,11 @@ class PredictionDisplay(Display):
             "auto" shows the units of a table model or a `TransformedTargetRegressor`.
             Without either, "composition" squares the coordinates.
         level : float, default=0.95
+            The coverage, between 0 and 1.
         separate : bool, default=False
             Give each output a panel, and so a scale, of its own.
         ax : matplotlib Axes, or several, default=None
+            Where to draw. None makes a new figure.
 
         Returns
         -------

@@ -24,8 +24,11 @@ class QQDisplay(Display):
     expected, observed : ndarray of shape (n,)
         Both ascending.
     envelope : ndarray of shape (2, n) or None
+        The lower and upper ends of the band in which a true model would lie.
     ax_ : matplotlib Axes
+        The axes that were drawn on.
     figure_ : matplotlib Figure
+        The figure that was drawn on.
 
     Examples
     --------
@@ -69,6 +72,7 @@ class QQDisplay(Display):
             ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
             AngleEstimator or AngleRegressor.
         X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
             A regression's directions.
         kind : {"tail", "chi2", "reference"}, default="tail"
@@ -81,6 +85,7 @@ class QQDisplay(Display):
         random_state : int, RandomState or Generator, default=None
             For "reference".
         ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
 
         Returns
         -------

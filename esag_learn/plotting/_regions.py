@@ -53,11 +53,15 @@ class RegionDisplay(Display):
     Attributes
     ----------
     directions : ndarray of shape (n, d)
+        The rows, as unit vectors.
     groups : ndarray of shape (n,)
         Each row's component or class, numbered from 0.
     kind : str
+        The kind of picture that was drawn.
     ax_ : matplotlib Axes, or an array of them
+        The axes that were drawn on.
     figure_ : matplotlib Figure
+        The figure that was drawn on.
 
     Examples
     --------
@@ -132,11 +136,14 @@ class RegionDisplay(Display):
             ESAGEstimator, ESAGMixture, ESAGClassifier, CompositionEstimator,
             AngleEstimator or AngleRegressor, or a GoodnessOfFit of one.
         X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n,) or (n, d - 1), default=None
             A regression's angles, or a classifier's true labels. None colours by the
             predicted ones.
         kind : str, default="auto"
+            The kind of picture, as listed for the class.
         levels : float or sequence of float, default=(0.5, 0.95)
+            The probabilities that the regions hold.
         mean_region : Region or list of Region, default=None
             Confidence regions of means to add, from
             `bootstrap(...).mean_direction_region()`.
@@ -199,10 +206,13 @@ class RegionDisplay(Display):
         Parameters
         ----------
         region : Region
+            The region to draw.
         Y : array-like of shape (n, d), default=None
             Rows to show with it, as `Region.contains` takes them.
         kind : str, default="auto"
+            The kind of picture, as listed for the class.
         ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
 
         Returns
         -------

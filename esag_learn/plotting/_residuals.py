@@ -25,8 +25,11 @@ class ResidualDisplay(Display):
     Attributes
     ----------
     residuals : ndarray of shape (n, d)
+        The residual of each row and output.
     ax_ : matplotlib Axes, or an array of them
+        The axes that were drawn on.
     figure_ : matplotlib Figure
+        The figure that was drawn on.
 
     Examples
     --------
@@ -61,7 +64,9 @@ class ResidualDisplay(Display):
         estimator : a fitted regression, or a GoodnessOfFit around one
             CompositionRegressor, AngleRegressor or ESAGRegressor.
         X : array-like of shape (n, p)
+            The covariates.
         y : array-like of shape (n, d)
+            The response: directions, angles or parts, as the model takes them.
         feature : int or str, default=0
             A column of X, numeric or categorical. The model need not use it.
         ax : matplotlib Axes, or several, default=None

@@ -39,6 +39,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
     Attributes
     ----------
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only when X has column names.
 
@@ -73,7 +74,9 @@ class AnglesToSphere(TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d - 1)
+            The angles.
         y : ignored
+            It is accepted for the sake of pipelines.
 
         Returns
         -------
@@ -91,6 +94,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d - 1)
+            The angles.
 
         Returns
         -------

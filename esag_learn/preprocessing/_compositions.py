@@ -1,7 +1,4 @@
-"""The power map from compositions to the sphere.
-
-The choice of the power for compositions, by likelihood on the simplex.
-"""
+"""The power map from compositions to the sphere, and the choice of its power."""
 
 from collections.abc import Callable
 
@@ -57,7 +54,9 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     Attributes
     ----------
     power_ : float
+        The power, as given or as chosen.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
@@ -91,6 +90,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         X : array-like of shape (n, d)
             Parts >= 0.
         y : ignored
+            It is accepted for the sake of pipelines.
 
         Returns
         -------
@@ -138,6 +138,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            The parts, as counts, concentrations or shares.
 
         Returns
         -------

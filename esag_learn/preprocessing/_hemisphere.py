@@ -29,6 +29,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     axis_ : ndarray of shape (d,)
         The leading eigenvector of the rows' scatter, pointing where most of them do.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
@@ -50,7 +51,9 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
         y : ignored
+            It is accepted for the sake of pipelines.
 
         Returns
         -------
@@ -78,6 +81,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -91,6 +95,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------
@@ -105,6 +110,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
 
         Returns
         -------

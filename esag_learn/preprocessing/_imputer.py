@@ -1,7 +1,4 @@
-"""Fills in values that lie below their limits, or were not measured.
-
-The model by which hidden cells are filled in, for those who go on to log-ratios.
-"""
+"""Imputes values that lie below their limits, or are missing."""
 
 import math
 from typing import Any
@@ -55,6 +52,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     detection_limits_ : ndarray of shape (d,)
         For the cells that state none of their own.
     n_features_in_ : int
+        The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
@@ -94,7 +92,9 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            The parts, as counts, concentrations or shares.
         y : ignored
+            It is accepted for the sake of pipelines.
 
         Returns
         -------
@@ -136,11 +136,12 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return np.where(amounts.censored, filled, amounts.values)
 
     def transform(self, X: Table) -> Array:
-        """Fill each hidden cell with the value whose logarithm is expected.
+        """Fill each censored cell with the value whose logarithm is expected.
 
         Parameters
         ----------
         X : array-like of shape (n, d)
+            The parts, as counts, concentrations or shares.
 
         Returns
         -------
@@ -154,6 +155,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Parameters
         ----------
         X : array-like of shape (n, d)
+            The parts, as counts, concentrations or shares.
         random_state : int, RandomState or Generator, default=None
             None uses the imputer's own.
 
@@ -167,7 +169,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return np.array([self._filled(amounts, [rng]) for _ in range(count)])
 
 
-# Near the logarithm. Larger powers put too many hidden cells near 0.
+# Near the logarithm. Larger powers put too many censored cells near 0.
 POWER = 0.02
 # In their typical sizes the parts have like spreads, so these are pooled more strongly.
 _POOL = 30.0

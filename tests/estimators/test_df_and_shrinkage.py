@@ -84,7 +84,7 @@ def test_mixtures_and_classes_share_one_df():
     assert mixture.aic(rows) == pytest.approx(2 * 12 - 2 * mixture.log_likelihood_)
 
 
-def test_wild_rows_do_not_turn_the_mean():
+def test_outliers_do_not_turn_the_mean():
     rng = np.random.default_rng(0)
     rows, X = rng.normal([0, 0, 20], size=(100, 3)), rng.normal(size=(100, 1))
     rows[:5] = rng.normal(size=(5, 3))

@@ -52,7 +52,7 @@ def test_a_rank_is_the_shape_with_those_ties(rank, options):
 
 @settings(max_examples=10)
 @given(st.integers(0, 10**6), st.integers(0, 3), st.integers(12, 200))
-def test_a_thin_fit_is_an_exact_esag(seed, rank, n):
+def test_a_low_rank_fit_is_an_exact_esag(seed, rank, n):
     Y = spiked(n, 66, seed=seed)[0]
     model = ESAGEstimator(rank=rank).fit(Y)
     assert_allclose(model.covariance_ @ model.mu_, model.mu_, atol=1e-8)
@@ -121,13 +121,13 @@ def test_the_bootstrap_gives_the_spread_of_fits(method):
     assert result.mean_direction_region(0.9).contains(model.fit(Y[0]).mean_direction_)
 
 
-def test_other_reports_take_a_thin_fit():
+def test_other_reports_take_a_low_rank_fit():
     Y, model = spiked(100, 80)[0], ESAGEstimator(rank=2)
     assert (
         inference.isotropy_test(model, Y, n_bootstrap=19, random_state=0).pvalue == 0.05
     )
-    wild = np.vstack([Y, unit(np.ones(80))])
-    assert inference.outliers(model, wild).pvalue.argmin() == 100
+    with_outlier = np.vstack([Y, unit(np.ones(80))])
+    assert inference.outliers(model, with_outlier).pvalue.argmin() == 100
     region = inference.prediction_region(model, Y, level=0.8, method="conformal")
     assert region.contains(spiked(1000, 80)[0][100:]).mean() == pytest.approx(
         0.8, abs=0.12

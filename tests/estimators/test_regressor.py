@@ -16,7 +16,7 @@ X, y = make_esag_regression(200, random_state=0)
 both_links = pytest.mark.parametrize("link", ["gamma", "log"])
 
 
-def rugged_data():
+def multimodal_data():
     """The shape turns with the covariates faster than a linear γ can follow."""
     rng = np.random.default_rng(1)
     X = rng.standard_normal((120, 2))
@@ -123,7 +123,7 @@ def test_the_log_link_turns_with_the_data():
 @both_links
 @pytest.mark.parametrize("alpha", [0, 0.01])
 def test_units_and_redundant_columns_change_nothing(link, alpha):
-    X, y = rugged_data()
+    X, y = multimodal_data()
     expected = ESAGRegressor(link=link, alpha=alpha).fit(X, y).score_samples(X, y)
     forms = [
         X * [1e-9, 1e7] + [0, 1.7e9],
@@ -185,7 +185,7 @@ def test_isotropic():
 
 
 def test_disagreeing_starts_are_reported_and_the_best_is_kept():
-    X, y = rugged_data()
+    X, y = multimodal_data()
     fits = []
     for n_jobs in None, 2:
         with pytest.warns(ConvergenceWarning, match="starts disagree.*link='log'"):
@@ -259,7 +259,7 @@ def test_the_log_link_warns_opposite_its_reference():
         ESAGRegressor(link="log", gamma_features=[]).fit(flipped[:, None], Y)
 
 
-def test_wild_covariates_are_refused():
+def test_covariates_that_overflow_are_refused():
     with pytest.raises(ValueError, match=r"row 1 .*units"):
         ESAGRegressor(link="log").fit(X, y).predict_distribution([[0, 0], [1e9, 0]])
 

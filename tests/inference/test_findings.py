@@ -208,7 +208,7 @@ def test_wrong_baselines(model, baseline, message):
         fold_changes(model, ARM, community(0), baseline=baseline)
 
 
-def test_few_rows_are_shuffled_and_too_few_are_told():
+def test_few_rows_are_permuted_and_too_few_draw_a_warning():
     y = community(0, np.r_[20, np.ones(7)], d=8, least=4, noise=0.2)
     found = anova(MODEL, ARM[18:33], y[18:33], **SEEDED)
     assert found.pvalue[0] < 0.01 and "assumes equal spreads" in str(found)

@@ -112,7 +112,7 @@ def test_the_forest_plot_draws_the_intervals():
     assert len(EffectsDisplay(result).plot(display.ax_[0]).ax_.get_yticklabels()) == 6
 
 
-def test_mean_angles_wrap_and_a_users_own_are_doubted():
+def test_mean_angles_wrap_and_a_users_own_draw_a_warning():
     model = make_pipeline(
         AnglesToSphere("dec_inc"), FlipToHemisphere(), ESAGEstimator()
     )

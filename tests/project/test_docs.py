@@ -1,6 +1,8 @@
 """Every snippet of the README, the manual and the docstrings."""
 
 import doctest
+import inspect
+import itertools
 import re
 import runpy
 from importlib import import_module
@@ -92,3 +94,24 @@ def test_the_readme_main_job(capsys):
     pvalues = {words[0]: float(words[-1]) for words in lines}
     assert list(pvalues) == ["setosa", "versicolor", "virginica", "pooled"]
     assert pvalues["pooled"] < 0.01 < 0.05 < pvalues["virginica"]
+
+
+def undescribed(docstring):
+    """Yield the parameters and attributes that have a type and nothing else."""
+    lines, section = [*inspect.cleandoc(docstring).splitlines(), ""], None
+    for line, following in itertools.pairwise(lines):
+        if set(following) == {"-"}:
+            section = line
+        elif section in ("Parameters", "Attributes") and line[:1].isalpha():
+            yield from [] if following.startswith(" ") else [line]
+
+
+def test_every_parameter_and_attribute_is_described():
+    documented = [*PUBLIC.values()]
+    for value in PUBLIC.values():
+        methods = inspect.getmembers(value, inspect.isroutine)
+        documented += [x for name, x in methods if not name.startswith(("_", "set_"))]
+    ours = [x for x in documented if getattr(x, "__module__", "").startswith("esag")]
+    ours = [x for x in ours if x.__name__ != "get_metadata_routing"]
+    assert len(ours) > 100
+    assert not [(x.__qualname__, y) for x in ours for y in undescribed(x.__doc__)]

@@ -1,4 +1,4 @@
-"""The solver of hidden cells, against direct integration and known parameters."""
+"""The solver of censored cells, against direct integration and known parameters."""
 
 import numpy as np
 import pytest
@@ -141,7 +141,7 @@ def test_the_power_and_the_tails_are_found(power, df):
     assert 1 / model.df_ == pytest.approx(1 / df, abs=0.09)
 
 
-def test_the_anchors_gradient():
+def test_the_gradient_of_the_leverage_penalty():
     rng = np.random.default_rng(0)
     mu, step = rng.normal(3, 1, (2, 4, 1, 6))
     rest = rng.random((1, 6)), np.full((1, 6), 1 / 6)

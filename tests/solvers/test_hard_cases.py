@@ -137,7 +137,7 @@ def test_limits_are_checked_before_anything_is_allocated():
         ESAGRegressor().fit(transposed, np.ones((9, 4)))
 
 
-def test_wild_rows_do_not_slow_a_factor_of_many_levels():
+def test_outliers_do_not_slow_a_factor_of_many_levels():
     rng, levels = np.random.default_rng(0), np.arange(1200) % 20
     means = 1 + 0.02 * rng.standard_normal((20, 8))
     mu = means[levels] * rng.uniform(30, 150, 20)[levels, None]

@@ -53,7 +53,7 @@ def test_the_summary_is_that_of_pmagpy():
     )
 
 
-def test_a_heap_of_rounded_bearings_has_a_summary():
+def test_tied_rounded_bearings_have_a_summary():
     fit = AngleEstimator(**COMPASS).fit([0] * 30 + [45] * 3 + [315] * 2)
     assert fit.mean_ == pytest.approx(1.208, abs=1e-3) and fit.df_ == np.inf
     with pytest.raises(ValueError, match=r"'25:10' in rows 1 and 2.*no time of day"):
@@ -167,7 +167,7 @@ def test_clock_times(times):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*opposite lobes")
-def test_doubts(y, options, message):
+def test_warnings_about_a_table(y, options, message):
     with pytest.warns(UserWarning, match=message):
         AngleRegressor("1", **COMPASS, **options).fit(TWO, y)
 

@@ -92,7 +92,7 @@ def test_a_columns_name_is_never_evaluated(name):
         assert_allclose(model.predict(table), fit("site + log(depth)").predict(X))
 
 
-def test_columns_go_by_name_and_unused_ones_may_have_gaps():
+def test_columns_go_by_name_and_unused_ones_may_have_missing_values():
     table = X.assign(notes=None)
     assert_allclose(
         fit("site + depth", table).predict(X[["depth", "site"]]), fit(None).predict(X)

@@ -63,7 +63,7 @@ def test_what_was_chosen_is_shown(model):
     assert str(CompositionRegressor()) == "CompositionRegressor()"
 
 
-def test_without_hidden_cells_it_is_the_sphere_model():
+def test_without_censored_cells_it_is_the_sphere_model():
     ours = CompositionRegressor(**GIVEN).fit(DEPTH, without_zeros(y))
     sphere = ESAGRegressor(link="log", gamma_features=[], df=8, shape_alpha=0.05)
     theirs = TransformedTargetRegressor(
@@ -160,7 +160,7 @@ def test_a_table_of_limits_follows_the_folds():
     "table, limits, message",
     [
         (ZEROED.assign(K=-LEVELS.K), None, "Negative.*'K'"),
-        (ZEROED.mul(np.arange(90) != 4, axis=0), None, "without a seen part in row 4"),
+        (ZEROED.mul(np.arange(90) != 4, axis=0), None, "without a positive part in row 4"),
         (ZEROED, {"Ass": 1}, "Did you mean 'As'"),
         (ZEROED, [1, 2], "shape"),
         (ZEROED, 0, "positive"),
@@ -248,7 +248,7 @@ def test_the_imputer_uses_the_rest_of_the_row():
 
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.integers(2, 6), st.floats(-6, 6))
-def test_the_imputer_keeps_seen_cells_and_limits(seed, d, log_unit):
+def test_the_imputer_keeps_observed_cells_and_limits(seed, d, log_unit):
     rng, unit = np.random.default_rng(seed), 10**log_unit
     table = unit * rng.lognormal(size=(30, d))
     table[:, 1:][table[:, 1:] < 0.5 * unit] = 0

@@ -125,7 +125,7 @@ def test_cells_above_a_limit():
 
 
 @pytest.mark.parametrize("rank", [None, 3])
-def test_a_block_of_unmeasured_parts_is_unbiased(rank):
+def test_a_block_of_missing_parts_is_unbiased(rank):
     def error(seed):
         rng = np.random.default_rng(seed)
         whole = np.exp(

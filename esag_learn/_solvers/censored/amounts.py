@@ -15,15 +15,15 @@ _FIRST_GUESS = 0.65
 
 @dataclass(slots=True)
 class CensoredRows(Stacked):
-    """B data sets, each with one completion of its hidden cells."""
+    """B data sets on the sphere, with provisional values in the censored cells."""
 
     Y: Array  # (B, d, n) unit columns
-    upper: Array  # the bounds of the hidden cells, on Y's scale; inf if there is none
+    upper: Array  # the bounds of the censored cells, on Y's scale; inf if there is none
     censored: Array
     sides: Array  # -1 where the bound is a lower one, and otherwise 1
 
     def with_points(self, points: Array) -> "CensoredRows":
-        """Take other completions, in which the seen cells are still Y's."""
+        """Take other such values, from points whose observed cells are these rows'."""
         lengths = np.linalg.norm(points, axis=1, keepdims=True)
         return CensoredRows(
             points / lengths, self.upper / lengths, self.censored, self.sides
@@ -88,7 +88,7 @@ class Amounts(NamedTuple):
         return self._cut(np.s_[:, parts])
 
     def on_sphere(self, power: float) -> CensoredRows:
-        """Return a stack, with a first guess in each hidden cell."""
+        """Return a stack, with a first guess in each censored cell."""
         shares = self.observed_shares
         censored = self.censored
         sides = np.where(self.sides < 0, -1, 1)
@@ -128,7 +128,7 @@ class Amounts(NamedTuple):
         return power_log_jacobian(self.observed_shares, power)
 
     def recorded(self, Y: Array, power: float) -> "Amounts":
-        """Return what these rows' totals, limits and gaps show of (..., d, n) draws."""
+        """Censor and round (..., d, n) draws as this table's rows were."""
         missing = np.isnan(self.values)
         points = np.where(missing, -np.inf, Y.swapaxes(-1, -2))
         values = below_limits_to_zero(

@@ -1,14 +1,9 @@
-"""Fixed points that stand for random ones, so that an integral is repeatable.
+"""The likelihood of rows with censored cells under a full shape, and draws of them.
 
-Each row's μ and V, for B data sets. Rows of one shape need no matrix each.
-
-The radius and the weight of the latent vector, given its direction alone.
-
-The density of the seen cells' direction, times the chance of the hidden ones.
-
-With the seen parts first, V's Cholesky factor gives both. The first is an integral over
-the radius. The second is an orthant probability, taken by conditioning on one cell
-after another (the GHK method), on the same fixed points for every row and model.
+It is the density of the observed cells' direction, times the chance that the others lie
+within their bounds. With the observed parts first, V's Cholesky factor gives both. The
+first is an integral over the radius. The second is an orthant probability, found by
+conditioning on one cell after another: the Geweke–Hajivassiliou–Keane (GHK) simulator.
 """
 
 import math
@@ -60,6 +55,8 @@ class RowMatrices(NamedTuple):
 
 
 class Latent(NamedTuple):
+    """Each row's μ and V, for B data sets, as a link's linear predictors."""
+
     link: Link
     mu: Array  # (B, d, n)
     shape: Array  # (B, g, n or 1)
@@ -131,15 +128,17 @@ def _matrices(frames: EigenFrame, exponent: float) -> Array:
     return scaled.swapaxes(-1, -2) @ scaled
 
 
+# Of the trapezoid rule for the log of the radius, in widths of its peak.
 _STEP = 0.25
 # So many degrees of freedom give Gaussian tails to seven digits.
 _GAUSSIAN_DF = 1e9
 
 
 class Radius:
-    """Its law in m rows of k coordinates each, in units in which V is I.
+    """The law of the latent radius and weight, given the direction alone.
 
-    μ has the component `along` the row's direction, and the squared length `across` it.
+    It is for m rows of k coordinates each, in units in which V is I. μ has the
+    component `along` each row's direction, and the squared length `across` it.
     """
 
     def __init__(
@@ -180,6 +179,7 @@ class Radius:
 # Draws for each row: enough to report a likelihood to about 0.01, enough to compare
 # models on the same points, and the pool from which an imputation is taken.
 DRAWS, ROUGH_DRAWS, _POOL = 512, 16, 24
+# The size of a block of rows' draws: 4 MB.
 _VALUES_AT_ONCE = 2**19
 
 

@@ -1,4 +1,4 @@
-"""Refits of a full shape to tables with hidden cells, which the low-rank law fills."""
+"""Refits of a full shape to censored tables, by multiple imputation from a low rank."""
 
 import copy
 from dataclasses import replace
@@ -17,7 +17,7 @@ from ..regression.likelihood import Problem
 from .amounts import CensoredRows
 from .likelihood import ROUGH_DRAWS, Latent, censored_log_density, draw_censored_cells
 
-# A refit is the mean of the fits to so many completions, whose noise is far above _TOL.
+# A refit is the mean of the fits to so many imputations, whose noise is far above _TOL.
 _COMPLETIONS, _TOL = 3, 1e-4
 # The scores are averaged over this many imputations.
 _IMPUTATIONS_FOR_SCORES = 12
@@ -104,7 +104,7 @@ class CensoredProcedure(RegressionProcedure):
             return self.for_fit_test().refit(Y[None], streams)
 
     def refit_from(self, Y: Array, restricted: Fits) -> Fits:
-        """Return the nested fits themselves: only the draws' noise put them ahead."""
+        """Return the nested fits themselves, which are ahead only by noise."""
         lacking = self.d + self._regression.link.size - restricted.parameters.shape[1]
         return replace(
             restricted,
@@ -136,4 +136,4 @@ class CensoredProcedure(RegressionProcedure):
         return EffectScores(*(x / len(imputations) for x in total))
 
     def chi2_obstacle(self) -> str | None:
-        return super().chi2_obstacle() or "with hidden cells, whose fits are noisy"
+        return super().chi2_obstacle() or "with censored cells, whose fits are noisy"

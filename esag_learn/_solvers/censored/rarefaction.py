@@ -1,6 +1,8 @@
-"""Evens out what a table hides, so that rows can differ only in what they hold.
+"""A table of parts as the tests see it: comparable across rows, and not imputed.
 
-A table of parts as the tests see it, with no cell filled from the covariates.
+Rows can differ in their limits, their depths and which cells are missing. Where that
+goes with the tested columns, it would pass for an effect. So limits are raised to a
+common one, counts are rarefied, and such parts are dropped.
 """
 
 from functools import cached_property
@@ -15,13 +17,14 @@ from ..low_rank.solver import UnconditionalFit
 from ..low_rank.tobit import POWER, TobitRegressions
 from .amounts import Amounts
 
-# The limits of so small a share of the rows do not set the common one.
+# The strictest limits, or the shallowest depths, are ignored up to this share of rows.
 _STRAY = 0.05
+# The level of the F test by which a part's missingness goes with the tested columns.
 _CLEAR = 0.001
 
 
 def at_common_limits(amounts: Amounts) -> Amounts:
-    """Hide what the strictest limit of its part would have hidden. Counts stay."""
+    """Censor each part at its strictest limit in all rows. Counts are left alone."""
     values, limits, is_counts, *_ = amounts
     sides = amounts.sides
     if is_counts or not sides.any():
@@ -31,7 +34,7 @@ def at_common_limits(amounts: Amounts) -> Amounts:
         for side, none, q in ((1, 0, 1 - _STRAY), (-1, 1e300, _STRAY))
     )
     below, above = values < floors, (values > ceilings) | (sides < 0)
-    # A row keeps a seen part in any case.
+    # A row keeps a observed part in any case.
     is_lost = ~((values > 0) & ~below & ~above).any(axis=1, keepdims=True)
     below, above = below & ~is_lost, np.where(is_lost, sides < 0, above)
     limits = np.where(below, np.maximum(floors, limits * (sides > 0)), limits)
@@ -43,7 +46,7 @@ def at_common_limits(amounts: Amounts) -> Amounts:
 def rarefy(
     amounts: Amounts, logs: Array, rng: np.random.Generator, beyond: float
 ) -> Amounts:
-    """Thin counts to even out these (n,) logs, if they span a fold `beyond` this."""
+    """Subsample reads to remove these (n,) log-depths, if they span a fold `beyond`."""
     logs = np.maximum(logs - np.quantile(logs, _STRAY, method="lower"), 0)
     if not amounts.is_counts or np.quantile(logs, 1 - _STRAY) < np.log(beyond):
         return amounts
@@ -58,7 +61,10 @@ def rarefy(
 
 
 def without_informative_missingness(amounts: Amounts, tested: Array) -> Amounts:
-    """Drop the parts whose gaps go with (n, t) orthonormal columns that sum to 0."""
+    """Drop the parts whose missingness depends on the tested columns.
+
+    Those are (n, t), orthonormal, and sum to 0.
+    """
     (n, t), missing = tested.shape, amounts.missing
     if not missing.any() or n <= t + 1:
         return amounts
@@ -69,13 +75,14 @@ def without_informative_missingness(amounts: Amounts, tested: Array) -> Amounts:
     return amounts.of_parts(kept) if is_usable else amounts
 
 
+# The size of the unconditional fit, which is small for the sake of its cost.
 _RANK, _PARTS_FOR_SCALES = 3, 200
 _DEEPER = 1.3  # depths that differ less are left as they are
 _WEIGHT = 0.375  # the power of its mean share that a part weighs in a test
 
 
 class RecordedTable:
-    """Each part has one limit, unless the rows are counts."""
+    """A table with one censoring limit for each part, unless its rows are counts."""
 
     def __init__(self, amounts: Amounts) -> None:
         self.amounts = at_common_limits(amounts)
@@ -84,7 +91,7 @@ class RecordedTable:
     def rarefied(
         self, tested: Array, rng: np.random.Generator, beyond: float = _DEEPER
     ) -> "RecordedTable":
-        """Take out the depths that go with (n, t) orthonormal columns."""
+        """Remove the differences in depth that (n, t) orthonormal columns explain."""
         deeper = tested @ (tested.T @ np.log(self.amounts.depths[:, 0]))
         amounts = rarefy(self.amounts, deeper, rng, beyond)
         return self if amounts is self.amounts else RecordedTable(amounts)
@@ -92,7 +99,7 @@ class RecordedTable:
     def made_comparable(
         self, tested: Array, rng: np.random.Generator
     ) -> "RecordedTable":
-        """Also drop the parts whose gaps go with them."""
+        """Rarefy, and drop the parts whose missingness depends on the columns."""
         amounts = without_informative_missingness(self.amounts, tested)
         return (self if amounts is self.amounts else RecordedTable(amounts)).rarefied(
             tested, rng
@@ -112,7 +119,7 @@ class RecordedTable:
 
     @cached_property
     def _missing_amounts(self) -> Array | float:
-        """What the unmeasured cells add to their rows' totals."""
+        """What the missing cells add to their rows' totals."""
         if not self.missing.any():
             return 0.0
         shares = np.maximum(self.expected(POWER), 0) ** (1 / POWER)
@@ -134,12 +141,12 @@ class RecordedTable:
 
     @property
     def whole_shares(self) -> Array:
-        """A count of 0 stays 0, and another cell below its limit is half of that."""
+        """The (n, d) shares. A cell below its limit is half of that, or 0 reads."""
         return self._values / self._totals
 
     @cached_property
     def shares(self) -> Array:
-        """Those (n, d) shares, with NaN in the gaps."""
+        """Those (n, d) shares, with NaN in the missing cells."""
         return np.where(self.missing, np.nan, self.whole_shares)
 
     @cached_property
@@ -150,9 +157,10 @@ class RecordedTable:
 
     @cached_property
     def counting_variance(self) -> Array | None:
-        """What counting adds to each share's variance, beyond what its count shows.
+        """The Poisson variance of each share, beyond what its own count implies.
 
-        Shallow rows that all lack a rare part would otherwise seem sure of it.
+        Without it, shallow rows that all lack a rare part would seem sure of its
+        absence.
         """
         if not self.amounts.is_counts:
             return None
@@ -164,7 +172,7 @@ class RecordedTable:
         return np.nan_to_num(usual - self.shares) / depths
 
     def typical_shares(self) -> Array:
-        """Return the (n,) logs of what the parts that vary least hold together."""
+        """Return the (n,) logs of the share of the parts that vary least."""
         observed = self.amounts.values > 0
         kept = np.zeros(len(self.is_observed), bool)
         kept[np.argsort(-observed.sum(axis=0), kind="stable")[:_PARTS_FOR_SCALES]] = (
@@ -178,7 +186,7 @@ class RecordedTable:
     def tobit_regressions(
         self, kept: Array, baseline: Array | float = 0.0, power: float = POWER
     ) -> TobitRegressions:
-        """Fit a constant to some parts, beside the (n,) logs of a baseline's share."""
+        """Fit a constant to each kept part, over a baseline with these (n,) logs."""
         logs = np.log(self.amounts.totals / self._totals)[:, 0] - baseline
         cells = PoweredTable.of(self.amounts.of_parts(kept), power, self.amounts.totals)
         return TobitRegressions.of(cells.times(logs[:, None]))
@@ -188,10 +196,11 @@ class RecordedTable:
         return self.tobit_regressions(self.is_observed)
 
     def scores(self, null: Array, within: Array | None) -> list[Array]:
-        """Return two blocks: one sees the common parts, and the other any part.
+        """Return two blocks of Tobit residuals: weighted by abundance, and whitened.
 
-        Between groups, the rows of the first have length 1, so that a few odd ones
-        cannot drown it.
+        The first finds changes in the common parts, and the second in any. Between
+        clusters, the first's rows have length 1, so that a few outliers cannot dominate
+        it.
         """
         errors = self._observed_parts.on(null).residuals(within)[0]
         common = errors * self.mean_shares[self.is_observed] ** _WEIGHT
@@ -200,7 +209,7 @@ class RecordedTable:
         return [common, partly_whitened(errors)]
 
     def for_pictures(self, power: float) -> Array:
-        """Return such shares for counts of one depth, so that depth is not drawn."""
+        """Return `expected` at a common depth, so that depth is not drawn."""
         depths = np.log(self.amounts.depths[:, 0])
         rarefied = rarefy(self.amounts, depths, np.random.default_rng(0), _DEEPER)
         return RecordedTable(rarefied).expected(power)

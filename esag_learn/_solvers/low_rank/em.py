@@ -1,9 +1,10 @@
-"""Each part's own θ = (τ, b, l), given what is known of the rows.
+"""EM for the factor model.
 
-A part maximises the weighted sum of h(r) - c·Var(r)/2, with c held fixed. Without the
-second term, an axis could explain a part away.
-
-Rounds of a step for the rows, a step for the parts, and new ridges.
+The E-step is one Newton step towards each row's mode. In the M-step, each part
+maximises the weighted sum of h(r) - c·Var(r)/2, with c held fixed. Without the second
+term, a factor could explain a part away. The ridges on coefficients and loadings are
+then estimated by empirical Bayes, and factors that are no larger than noise are
+dropped.
 """
 
 import math
@@ -30,7 +31,10 @@ _MOST_VALUES = 2**22
 
 
 class LatentMoments(NamedTuple):
-    """The rows' weighted moments of α, and of x = (βz, φ): r is αAτ - x·(b, l)."""
+    """The rows' weighted posterior moments of α and of x = (βz, φ).
+
+    In these terms, r = αAτ - x·(b, l).
+    """
 
     weights: Array
     mode: Array
@@ -69,9 +73,12 @@ class LatentMoments(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """m parts' objectives about where they stand: n_seen·log τ + force·θ - θᵀHθ/2."""
+    """Quadratic approximations to m parts' objectives, in θ = (τ, b, l).
 
-    n_observed: Array  # (m,) the weight of the seen cells
+    Each is n_observed·log τ + force·θ - θᵀHθ/2.
+    """
+
+    n_observed: Array  # (m,) the weight of the observed cells
     force: Array  # (m, 1 + q)
     H: Array  # (m, 1 + q, 1 + q)
     c: Array  # (n, m)
@@ -80,10 +87,10 @@ class Quadratic(NamedTuple):
 def quadratic(
     rows: RowLikelihood, block: Block, moments: LatentMoments, products: Array | None
 ) -> Quadratic:
-    """`products` are those of all the rows, if they are few enough to keep."""
+    """Expand a block of parts' objectives. `products` may hold `all_products`."""
     r = rows.residuals(block, moments.mode)[0]
     (g, c), (n, q) = block.slopes(r), moments.x.shape
-    # Newton's working response. It is 0 in a seen cell.
+    # Newton's working response. It is 0 in a observed cell.
     g += c * r
     g *= moments.weights[:, None]
     force = np.column_stack([moments.mode[:, 0] @ (g * block.A), -g.T @ moments.x])
@@ -112,7 +119,7 @@ class PartStep(NamedTuple):
 def part_step(
     rows: RowLikelihood, found: Posterior, weights: Array, ridges: Array, pool: float
 ) -> PartStep:
-    """Maximise each part's quadratic. τ is drawn to the others' as by `pool` rows."""
+    """Maximise each part's quadratic, shrinking τ to the others' as by `pool` rows."""
     moments, old = LatentMoments.of(found, rows.Z, weights), rows.parts
     (n, q), r = moments.x.shape, rows.Z.shape[1]
     mean_variances = np.zeros(n)
@@ -154,7 +161,7 @@ def _mean_variances(Z: Array, c: Array, covariances: Array) -> Array:
 def maximum(
     count: Array, force: Array, H: Array, solve: Callable[[Array], Array]
 ) -> Array:
-    """b and l are linear in τ, and what is left for τ is a quadratic equation."""
+    """Maximise the quadratics: b and l are linear in τ, and τ solves a quadratic."""
     cross = H[:, 1:, 0]
     at_zero, per_tau = np.moveaxis(
         solve(np.stack([force[:, 1:], -cross], axis=2)), 2, 0
@@ -169,7 +176,9 @@ def maximum(
 
 # Each part's noise is drawn to the others' as by so many rows.
 POOL = 3.0
+# The steps of each kind that prepare the residuals, from which factors are started.
 _FIRST_STEPS = 2
+# Bounds on an estimated ridge. The second holds a coefficient at 0.
 _LEAST_RIDGE, _MOST_RIDGE = 1e-3, 1e9
 # A shift along an axis is one number, so more parts than this weigh no more against it.
 _PARTS_AGAINST_A_SHIFT = 10
@@ -197,7 +206,7 @@ class EMState(NamedTuple):
 
 
 def first_parts(cells: PoweredTable, weights: Array, r: int) -> FactorParameters:
-    """Match each part's mean and spread in its seen cells."""
+    """Match each part's mean and spread in its observed cells."""
     A, observed = np.hstack([x.A for x in cells.blocks]), cells.observed
     sizes = weights @ observed
     means = weights @ (A * observed) / sizes
@@ -208,7 +217,7 @@ def first_parts(cells: PoweredTable, weights: Array, r: int) -> FactorParameters
 
 
 def first_state(model: FactorModel, cells: PoweredTable, df: float) -> EMState:
-    """Fit each part alone, and take the axes from the residuals."""
+    """Fit each part alone, and start the factors from the residuals' main axes."""
     (n, r), weights = model.Z.shape, model.weights
     rows = RowLikelihood(cells, model.Z, first_parts(cells, weights, r), df)
     found = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
@@ -240,6 +249,7 @@ def first_state(model: FactorModel, cells: PoweredTable, df: float) -> EMState:
 
 
 def em_step(model: FactorModel, state: EMState) -> EMState:
+    """Take an E-step and an M-step, and measure how far the residuals moved."""
     new = m_step(model, state._replace(found=state.rows.step(state.found.mode)[0]))
     block = state.rows.cells.blocks[0]
     before, after = (x.rows.residuals(block, x.found.mode)[0] for x in (state, new))
@@ -250,6 +260,7 @@ def em_step(model: FactorModel, state: EMState) -> EMState:
 
 
 def m_step(model: FactorModel, state: EMState) -> EMState:
+    """Update the parts, standardise the factors, and estimate the ridges anew."""
     r, ridges = model.Z.shape[1], state.ridges.copy()
     ridges[:r] += state.penalties
     step = part_step(state.rows, state.found, model.weights, ridges, model.pool)
@@ -280,7 +291,7 @@ def m_step(model: FactorModel, state: EMState) -> EMState:
 
 
 def _ridges(model: FactorModel, parts: FactorParameters, used: Array) -> Array:
-    """MacKay's update: the coefficients that the rows determine, over their squares."""
+    """Return MacKay's update: effective parameters over squared coefficients."""
     squares = (np.hstack([parts.coefficients, parts.loadings]) ** 2).sum(axis=0)
     groups = np.append(
         model.terms, len(model.terms) + np.arange(parts.loadings.shape[1])
@@ -292,7 +303,7 @@ def _ridges(model: FactorModel, parts: FactorParameters, used: Array) -> Array:
 def _axes_above_noise(
     model: FactorModel, parts: FactorParameters, step: PartStep
 ) -> Array:
-    """Below a variance of √(d/n), an axis cannot be told from noise (Baik's edge)."""
+    """Return the factors above the Baik–Ben Arous–Péché threshold, √(d/n)."""
     n = model.weights.sum()
     information = step.curvatures[:, 0] / n
     return np.flatnonzero(
@@ -362,7 +373,7 @@ def _on_main_axes(
 
 
 def _penalties(model: FactorModel, step: PartStep) -> Array:
-    """Return the ridges that have the slope of the user's penalty where b stands."""
+    """Return the ridges whose gradient, at the present b, is that of the penalty."""
     r, strength = model.Z.shape[1], model.alpha * model.weights.sum()
     penalties = np.full(r, 2 * strength * (1 - model.l1_ratio))
     if lasso := strength * model.l1_ratio:
@@ -376,6 +387,7 @@ def _penalties(model: FactorModel, step: PartStep) -> Array:
 def iterate(
     model: FactorModel, state: EMState, tol: float, most_rounds: int
 ) -> EMState:
+    """Run EM until the residuals' mean squared change is below `tol`."""
     for _ in range(most_rounds):
         state = em_step(model, state)
         if state.change < tol:

@@ -1,7 +1,4 @@
-"""Refits of the low-rank law.
-
-The record of a low-rank fit.
-"""
+"""The record of a factor model, and the procedure that repeats its fit."""
 
 import math
 from collections.abc import Callable
@@ -58,9 +55,10 @@ class Refit(Stacked):
 
 @dataclass(frozen=True, eq=False)
 class LowRankProcedure:
-    """Directions drawn from a model are first recorded as the observed table was.
+    """Refits of a factor model.
 
-    Any other directions stand for that table.
+    Directions that were drawn from a model are first censored and rounded as the
+    observed table was. Any other directions stand for that table itself.
     """
 
     specification: LowRank
@@ -206,7 +204,7 @@ class LowRankProcedure:
     def effect_scores(
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
     ) -> EffectScores:
-        """The score for a row's b·z is -βg, which needs no filled cell."""
+        """Return the scores for each row's b·z: -βg, which needs no imputation."""
         refit, is_observed = fit.parameters[0], self.amounts.is_ever_observed
         rows, (mode, _) = self._placed(refit, self.amounts)
         precisions, coefficients, loadings = refit.law[is_observed].parts()
@@ -228,7 +226,7 @@ def _each(fits: Fits) -> list[Refit]:
 
 
 def padded(parts: FactorParameters, rank: int, found: Posterior | None) -> Refit:
-    """Add idle axes, so that fits of any rank make one stack."""
+    """Add factors with zero loadings, so that fits of any rank make one stack."""
     k = parts.loadings.shape[1]
     loadings = np.pad(parts.loadings, [(0, 0), (0, rank - k)])
     n = len(found.mode) if found else 0
@@ -253,7 +251,7 @@ class FittedLowRank(Refittable):
     parts: FactorParameters  # with raw coefficients
     power: float
     mean_covariates: Array
-    log_likelihood: float  # of the seen cells' directions
+    log_likelihood: float  # of the observed cells' directions
     esag_log_likelihood: float  # of `in_full`, with censored cells at their means
     n_iter: int
     converged: bool
@@ -316,7 +314,7 @@ class FittedLowRank(Refittable):
         return log_density(Y.T[..., None], self.frames(W), self.law)[:, 0]
 
     def observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
-        """Return Laplace's values, or the exact ones for rows with no hidden cell."""
+        """Return Laplace's values, or the exact ones for rows with no censored cell."""
         values, whole = np.empty(len(W)), amounts.censored.sum(axis=1) == 0
         if whole.any():
             Y = unit_columns(amounts.take(whole).observed_shares.T ** self.power)

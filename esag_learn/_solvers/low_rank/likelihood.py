@@ -1,11 +1,4 @@
-"""The slope and curvature of log Φ, from a table: a sparse fit is mostly these.
-
-The cells of a table at one power, in blocks of parts that stay in cache.
-
-Each row's own (α, β, φ), given the parts: its mode, likelihood and hidden cells.
-
-What a law's raw parameters say of any rows.
-"""
+"""The factor model's likelihood of each row, and the posterior of its (α, β, φ)."""
 
 import math
 from dataclasses import dataclass
@@ -36,7 +29,10 @@ _RISES = np.diff(_VALUES)
 
 
 def normal_hazard(x: Array) -> tuple[Array, Array]:
-    """Return φ(x)/Φ(x), and minus its derivative."""
+    """Return φ(x)/Φ(x) and minus its derivative, by interpolation in a table.
+
+    Most of the time of a fit to a sparse table goes here.
+    """
     places = np.fmax(np.minimum(x, _REACH), -_REACH)
     places += _REACH
     places *= _NODES_PER_UNIT
@@ -55,6 +51,8 @@ _FEWEST_PARTS = 64  # in a block
 
 
 class Block(NamedTuple):
+    """Some parts of a table, few enough to stay in cache."""
+
     parts: slice
     A: Array  # (n, m)
     observed: Array
@@ -63,7 +61,7 @@ class Block(NamedTuple):
     missing: Array  # flat places
 
     def slopes(self, r: Array) -> tuple[Array, Array]:
-        """Return g and c."""
+        """Return each cell's g = h′(r) and c = -h″(r)."""
         g, c = np.negative(r, order="C"), np.ones(r.shape)
         hazard, curvature = normal_hazard(r.take(self.bounded) * self.sides)
         g.ravel()[self.bounded], c.ravel()[self.bounded] = (
@@ -83,6 +81,8 @@ class Block(NamedTuple):
 
 
 class PoweredTable(NamedTuple):
+    """The shares of a table, or their limits, raised to one power."""
+
     logs: Array  # (n, d) of each share, or of its limit; 0 where nothing was measured
     observed: Array
     power: float
@@ -119,30 +119,35 @@ class PoweredTable(NamedTuple):
 
 
 # Laplace's method works on α and β to this power, in which a chi law is nearly normal.
-# The mode then lies above 0 even if one part is seen.
+# The mode then lies above 0 even if one part is observed.
 _ROOT = 2 / 3
 # So many degrees of freedom are Gaussian tails, and keep the sums' digits.
 _GAUSSIAN_DF = 1e7
+# Of Newton's method for a row's mode, whose objective is concave.
 _MOST_STEPS, _TOL = 60, 1e-9
 
 
 @stored("low-rank law")
 @dataclass(slots=True)
 class FactorParameters(Stacked):
+    """Each part's precision, coefficients and loadings."""
+
     precisions: Array  # (d,) τ
     coefficients: Array  # (d, r) b
     loadings: Array  # (d, k) l
 
 
 class Posterior(NamedTuple):
+    """Laplace's approximation to the posterior of each row's latent variables."""
+
     mode: Array  # (n, 2 + k) α, β and φ
     covariance: Array  # (n, 2 + k, 2 + k)
 
 
 class PosteriorVariances(NamedTuple):
-    """What the errors of b and l add to the squares of r, during a fit.
+    """What the uncertainty of b and l adds to the expected r², during a fit.
 
-    Without them, rows that the design can fit exactly would take all the weight.
+    Without it, rows that the design can fit exactly would take all the weight.
     """
 
     means: Array  # (n,) Σ_j c·Var(b·z), for each β²
@@ -150,7 +155,7 @@ class PosteriorVariances(NamedTuple):
 
 
 class RowLikelihood(NamedTuple):
-    """The rows of a table under one law."""
+    """The likelihood of a table's rows, at given parameters."""
 
     cells: PoweredTable
     Z: Array  # (n, r)
@@ -174,7 +179,7 @@ class RowLikelihood(NamedTuple):
         return r, scaled, means
 
     def objective(self, mode: Array) -> Array:
-        """Return the (n,) logs of what Laplace's method integrates."""
+        """Return the (n,) joint log-densities of the rows and their latents."""
         df, k = min(self.df, _GAUSSIAN_DF), mode.shape[1] - 2
         total = (self._exponents * np.log(mode[:, :2])).sum(axis=1)
         total -= 0.5 * (df * mode[:, 1] ** 2 + (mode[:, 2:] ** 2).sum(axis=1))
@@ -225,7 +230,7 @@ class RowLikelihood(NamedTuple):
         ) / 2
 
     def first_guess(self) -> Array:
-        """Match the seen cells' size to the mean's, with no axis in play."""
+        """Match the size of the observed cells to their means, with factors of 0."""
         have, want = np.full((2, len(self.Z)), 1e-12)
         mode = np.zeros((len(self.Z), 2 + self.parts.loadings.shape[1]))
         for block in self.cells.blocks:
@@ -236,6 +241,7 @@ class RowLikelihood(NamedTuple):
         return mode
 
     def posterior(self, mode: Array | None = None, tol: float = _TOL) -> Posterior:
+        """Iterate Newton's steps to each row's mode."""
         mode = self.first_guess() if mode is None else mode
         for _ in range(_MOST_STEPS):
             found, gains = self.step(mode)
@@ -245,7 +251,7 @@ class RowLikelihood(NamedTuple):
         return found
 
     def log_densities(self, found: Posterior) -> Array:
-        """Return Laplace's (n,) values, on the sphere of each row's seen parts."""
+        """Return Laplace's (n,) values, on the sphere of each row's observed parts."""
         mode, size = found.mode, found.mode.shape[1]
         volume = np.linalg.slogdet(found.covariance)[1] + size * math.log(2 * math.pi)
         squares = sum((x.A * x.A * x.observed).sum(axis=1) for x in self.cells.blocks)
@@ -262,7 +268,7 @@ class RowLikelihood(NamedTuple):
         return -np.hstack([x.slopes(self.residuals(x, mode)[0])[0] for x in blocks])
 
     def completed(self, found: Posterior, rng: np.random.Generator | None) -> Array:
-        """Return (n, d) values of a: drawn in the hidden cells, or else expected."""
+        """Return (n, d) values of a, with censored cells drawn or at their means."""
         mode, columns = found.mode, []
         if rng is not None:
             root = np.linalg.cholesky(found.covariance)
@@ -293,6 +299,7 @@ def _drawn_noise(block: Block, r: Array, rng: np.random.Generator) -> Array:
     return noise
 
 
+# Rows with a frame each get an identity matrix of this side as their design.
 _ROWS_AT_ONCE = 256
 
 
@@ -342,6 +349,9 @@ def impute_low_rank(
 
 
 def normal_below(bounds: Array, log_levels: Array) -> tuple[Array, Array]:
-    """Return quantiles of normals cut off at the bounds, and their log-masses."""
+    """Return quantiles of standard normals that are cut off above.
+
+    Also return the logs of their probabilities of lying below the bounds.
+    """
     log_mass = log_ndtr(bounds)
     return ndtri_exp(log_levels + log_mass), log_mass

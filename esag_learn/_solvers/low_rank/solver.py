@@ -1,11 +1,4 @@
-"""What defines a low-rank model, apart from its table.
-
-A whole fit: the parts that are seen, and a stand-in for those that are not.
-
-The choice of the power and the tails, by the likelihood of a sample of the table.
-
-The fit without covariates. Nothing that comes of it can carry a label.
-"""
+"""A whole fit of the factor model: its design, its power and tails, and then EM."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,16 +22,20 @@ from ..regression.design import Specification, make_design
 from .em import POOL, EMState, FactorModel, at_power, first_state, iterate
 from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
 
+# EM starts from so many factors, or one for so many rows, and drops those that it does
+# not need. The cost grows with their square.
 _MOST_AXES, _ROWS_PER_AXIS = 12, 5
 
 
 def generous_rank(n: int, d: int) -> int:
-    """Return the axes from which a fit starts. It drops those that it does not need."""
+    """Return the number of factors from which a fit starts."""
     return min(_MOST_AXES, d - 1, max(n // _ROWS_PER_AXIS, 2))
 
 
 @stored("low-rank specification")
 class LowRank(NamedTuple):
+    """All that defines a factor model, apart from its table."""
+
     regression: Specification  # μ's columns and the penalties
     terms: Array  # (p,) each covariate's term
     contains: Array  # (terms, terms) whether the first contains the second
@@ -87,7 +84,7 @@ TOL, ROUGH_TOL, MOST_ROUNDS = 1e-4, 1e-3, 200
 
 class Solution(NamedTuple):
     parts: FactorParameters  # every one, with coefficients on the model's Z
-    state: EMState  # of those that are seen
+    state: EMState  # of those that are observed
 
 
 def solve(
@@ -98,7 +95,7 @@ def solve(
     tol: float = TOL,
     advance: Callable[[int], Any] = bool,
 ) -> Solution:
-    """Choose what is None."""
+    """Fit the model, choosing a power or a df that is None."""
     is_observed, state = amounts.is_ever_observed, None
     observed = amounts if is_observed.all() else amounts.of_parts(is_observed)
     if power is None or df is None:
@@ -111,7 +108,7 @@ def solve(
 def _with_unobserved_parts(
     model: FactorModel, state: EMState, amounts: Amounts, is_observed: Array
 ) -> FactorParameters:
-    """Give a part that is never seen the chance of half a row of being seen."""
+    """Add the parts that are never observed, each expected in half a row."""
     fitted = state.rows.parts
     if is_observed.all():
         return fitted
@@ -137,7 +134,9 @@ def _with_unobserved_parts(
     return parts
 
 
+# The EM steps that a search spends on its pilot, and on each candidate.
 _PILOT_ROUNDS, _ROUNDS = 4, 2
+# The search works on a subtable of about this size, so that its cost is bounded.
 _MOST_PARTS, _MOST_ROWS, _ROWS_PER_COLUMN = 100, 300, 5
 
 
@@ -148,7 +147,10 @@ def chosen(
     df: float | None,
     advance: Callable[[int], Any],
 ) -> tuple[float, float, EMState | None]:
-    """Return the power and df, and a fit at them if the sample was the whole table."""
+    """Choose the power and df by the likelihood of a subtable.
+
+    Also return the fit at them, if the subtable was the whole table.
+    """
     rows, parts = _sample(model, amounts)
     sample = amounts.take(rows).of_parts(parts)
     dfs = usable_dfs(2, model.weights.sum(), amounts.values.shape[1])
@@ -198,16 +200,19 @@ def _sample(model: FactorModel, amounts: Amounts) -> tuple[Array, Array]:
     return rows[shares[rows][:, parts].any(axis=1)], parts
 
 
+# Moderately heavy tails, so that outlying rows do not set the factors.
 _DF = 6.0
 
 
 class UnconditionalFit(NamedTuple):
+    """The fit without covariates, which cannot leak a row's label into its cells."""
+
     rows: RowLikelihood
     found: Posterior
 
     @classmethod
     def of(cls, amounts: Amounts, power: float, rank: int) -> "UnconditionalFit":
-        """Every part must be seen somewhere."""
+        """Every part must be observed somewhere."""
         ones = np.ones(len(amounts.values))
         rank = min(rank, amounts.values.shape[1] - 1)
         model = FactorModel(ones[:, None], np.zeros(1, int), ones, rank)
@@ -216,10 +221,10 @@ class UnconditionalFit(NamedTuple):
         return cls(rows, rows.step(state.found.mode)[0])
 
     def log_scales(self) -> Array:
-        """Return the (n,) logs of what makes the rows' shares most alike."""
+        """Return the (n,) logs of the rows' estimated radii, about their mean."""
         logs = np.log(self.found.mode[:, 0] / self.found.mode[:, 1])
         return (logs - logs.mean()) / self.rows.cells.power
 
     def expected(self) -> Array:
-        """Return (n, d) shares to the power, with hidden cells at their means."""
+        """Return (n, d) shares to the power, with censored cells at their means."""
         return self.rows.completed(self.found, None)

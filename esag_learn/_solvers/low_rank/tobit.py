@@ -1,9 +1,8 @@
-"""Each part's own censored regression: the law with no axes, and rows of known scale.
+"""A Tobit regression for each part, and the log fold changes that follow from it.
 
-Its residual e = -g has mean 0 at any depth or limit, and is 0 where nothing was
-measured. So a test of it sees no filled cell.
-
-Log fold changes, from each part's censored regression on a null design.
+This is the factor model with no factors, and with rows of known scale. Its generalised
+residual e = -g has mean 0 at any depth or limit, and is 0 in a missing cell. So a test
+of it sees no imputed value.
 """
 
 from functools import partial
@@ -16,7 +15,8 @@ from ..._utils.typing import Array
 from .em import POOL, LatentMoments, first_parts, maximum, quadratic
 from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
 
-# Near the logarithm, but a limit far below a part's usual share has little say.
+# It is near the logarithm, but keeps a limit far below a part's usual share from
+# dominating.
 POWER = 0.3
 # At that power the law has mass below 0, which no fold can lift above a limit. So the
 # size of a fold is found nearer to the logarithm.
@@ -28,11 +28,13 @@ _MOST_STEPS, _TOL = 12, 0.01  # of the mean square step in r
 
 
 class TobitRegressions(NamedTuple):
+    """The fitted regressions of all the parts on one design."""
+
     rows: RowLikelihood
 
     @classmethod
     def of(cls, cells: PoweredTable) -> "TobitRegressions":
-        """Fit a constant. Every part must be seen somewhere."""
+        """Fit a constant. Every part must be observed somewhere."""
         ones = np.ones((len(cells.logs), 1))
         return cls(
             RowLikelihood(cells, ones, first_parts(cells, ones[:, 0], 1), np.inf)
@@ -65,9 +67,10 @@ class TobitRegressions(NamedTuple):
         return TobitRegressions(rows)
 
     def residuals(self, within: Array | None = None) -> tuple[Array, Array]:
-        """Return the (n, d) e, and its slope κ in the log of the amount.
+        """Return the (n, d) residuals e, and their slopes κ in the log of the amount.
 
-        `inside` groups, they are taken from each group's own level, and beside it.
+        `within` clusters, each is centred on its cluster's mean, and divided by that
+        cluster's level of the part.
         """
         rows, errors, slopes = self.rows, [], []
         for block in rows.cells.blocks:
@@ -87,7 +90,7 @@ class TobitRegressions(NamedTuple):
 def _step(
     rows: RowLikelihood, moments: LatentMoments, products: Array | None
 ) -> FactorParameters:
-    """Take the law's step for the parts, without their variances."""
+    """Take the factor model's M-step, without the posterior variances."""
     old, r = rows.parts, rows.Z.shape[1]
     ridges, usual = _RIDGE * (np.arange(r) > 0), np.exp(np.log(old.precisions).mean())
     found = []
@@ -103,16 +106,19 @@ def _step(
 
 
 _BANDWIDTH = 1.3  # in standard errors
+# Mean-shift steps towards the mode of the parts' folds, among so many parts.
 _MODE_STEPS, _PARTS_FOR_MODE = 6, 150
+# Safeguards of the secant method: its steps, their length, and their extrapolation.
 _MOST_SECANT_STEPS, _LONGEST_STEP, _MOST_STRETCH = 4, 4.0, 3.0
 # The residuals are linear over a change in the logs that is no larger.
 _SMALL = 0.2
 _PRIOR_LOG = 6.0  # the standard deviation of a log fold over the whole range of x
+# A row's noise is shrunk to the average as by so many parts, and has this floor.
 _PRIOR_PARTS, _LEAST_NOISE = 10, 0.3
 
 
 class TobitNullFit(NamedTuple):
-    """The fit once some fold changes along x have been taken out of the amounts."""
+    """The null fit, after some fold changes along x are divided out of the amounts."""
 
     each: TobitRegressions
     x: Array  # (n,) what the null design leaves of the tested column
@@ -143,7 +149,7 @@ class TobitNullFit(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """A row that is noisy in its other parts has less say, as under heavy tails."""
+        """Weights that are lower for rows whose other parts are noisy, as under a t."""
         if self.within is not None:
             return np.ones(1)
         squares = self.errors**2 / ((self.errors**2).mean(axis=0) + 1e-300)
@@ -151,10 +157,11 @@ class TobitNullFit(NamedTuple):
         return (others / (squares.shape[1] + _PRIOR_PARTS) + _LEAST_NOISE) ** -0.5
 
     def less(self, logs: Array) -> "TobitNullFit":
+        """Divide these further log folds out of the amounts, and refit."""
         return self.of(self.each.divided(np.outer(self.x, logs)), self.x, self.within)
 
     def beside_mode(self, is_used: Array) -> tuple[float, "TobitNullFit"]:
-        """Return the typical part's log fold, and the fit that is left without it."""
+        """Return the modal log fold of the parts, and the fit with it divided out."""
         total, fit, used = 0.0, self, surest(self.slopes, is_used)
         for _ in range(_MOST_SECANT_STEPS):
             errors = np.linalg.norm(fit.influences, axis=0)
@@ -167,7 +174,7 @@ class TobitNullFit(NamedTuple):
         return total, fit
 
     def solved(self) -> tuple[Array, "TobitNullFit"]:
-        """Return the log folds that leave no slope, by the secant method.
+        """Solve the score equations for the log folds, by the secant method.
 
         A weak prior keeps them finite where a level lacks a part.
         """
@@ -192,7 +199,7 @@ class TobitNullFit(NamedTuple):
 
 
 def mode_of(values: Array, errors: Array) -> Array:
-    """Climb from the median of (..., m) values, each as wide as its own error."""
+    """Find a mode of (..., m) values by mean shift, with their errors as bandwidths."""
     least = 0.1 * np.median(errors, axis=-1, keepdims=True) + 1e-100
     precisions = np.maximum(errors, least) ** -2.0
     mode = np.median(values, axis=-1, keepdims=True)
@@ -205,6 +212,6 @@ def mode_of(values: Array, errors: Array) -> Array:
 
 
 def surest(slopes: Array, is_used: Array) -> Array:
-    """Return the parts in which the mode is sought. The rest would hardly move it."""
+    """Return the parts with most information, among which the mode is sought."""
     used = np.flatnonzero(is_used)
     return used[np.argsort(-slopes[:, used].sum(axis=0))[:_PARTS_FOR_MODE]]

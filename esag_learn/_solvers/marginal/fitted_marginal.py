@@ -1,7 +1,4 @@
-"""Refits of a model without covariates.
-
-The record of a fit without covariates.
-"""
+"""The record of a fit without covariates, and the procedure that repeats it."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -92,6 +89,7 @@ class MarginalProcedure(NamedTuple):
         return by_value(restricted.df, lambda df, i: self._fit(stack[i], df, starts[i]))
 
     def _is_ample(self, population: Frame) -> bool:
+        """Tell whether replicates may start from the population alone."""
         enough = self.n >= _AMPLE_ROWS * self.n_parameters
         signal = self.n * population.concentration[0] ** 2
         return self.shape.full and enough and signal > _AMPLE_SIGNAL

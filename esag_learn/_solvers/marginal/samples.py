@@ -1,7 +1,4 @@
-"""A stack of data sets, which the solver fits at once.
-
-Shapes: the multiplicities of the ascending tangent eigenvalues.
-"""
+"""The data sets that are fitted, and patterns of tied eigenvalues."""
 
 import math
 from collections.abc import Iterator
@@ -79,7 +76,7 @@ class Sample(NamedTuple):
 
     @property
     def least_df(self) -> float:
-        """Allow for a spike on the heaviest heap of equal rows."""
+        """The least df at which the fit cannot collapse onto the most repeated row."""
         ties = np.bincount(label_distinct(self.Y), self.weights)
         return least_df(ties.sum(), ties.max(), len(self.Y))
 
@@ -93,7 +90,8 @@ class Sample(NamedTuple):
         return Stack.of(self.Y[None], weights, alpha)
 
 
-# Up to this d, the solver for any shape is as quick, and it tries more starts.
+# Up to this d, Fisher scoring is as quick as the spiked solver, and it tries more
+# starts.
 _MOST_HELD_IN_FULL = 64
 # With no more rows than this for each column, free axes can close in on a few rows,
 # and the likelihood may have no maximum.
@@ -101,7 +99,11 @@ FEW_ROWS = 2
 
 
 class Shape:
-    """A pattern of ties, such as (1, 1, 1) for the full shape at d = 4."""
+    """The multiplicities of the ascending tangent eigenvalues.
+
+    (1, 1, 1) is the full shape at d = 4, and (3,) is isotropy. Ties express the paper's
+    partial isotropy (Section 3.1) in a way that does not depend on the columns' order.
+    """
 
     def __init__(
         self,
@@ -139,7 +141,7 @@ class Shape:
 
     @classmethod
     def of_rank(cls, rank: int, d: int, n: float = math.inf) -> "Shape":
-        """Free the largest eigenvalues. A wide frame then holds only their axes."""
+        """Return the shape whose `rank` largest eigenvalues are free, for n rows."""
         rank = min(rank, d - 2)
         is_one_step = rank > 0 and n <= FEW_ROWS * d
         is_low_rank = is_one_step or d > _MOST_HELD_IN_FULL

@@ -1,10 +1,11 @@
-"""The gradient and curvature in the current eigenframe, for the moves in `steps`.
+"""The score and the information in the current eigenframe.
 
-Reflection symmetry makes the information nearly diagonal in those coordinates. With
-z = w/√q and the cosine score C = ρR - Et, a row's score is
+They are for the moves in `scoring`. Reflection symmetry makes the information nearly
+diagonal in those coordinates. With z = w/√q and the cosine score C = ρR - Et, a row's
+score is
 
-- for a tilt towards v_j: z_j (√λ_j C + Et/√λ_j);
-- for S: the traceless part of E zzᵀ/2.
+- for a tilt of u towards v_j: z_j (√λ_j C + Et/√λ_j);
+- for the shape S: the traceless part of E zzᵀ/2.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class ScoreAndInformation(Stacked):
 
 
 class RowTerms(NamedTuple):
-    """What each row adds to the slope, or the weighted sums of that."""
+    """What each row adds to the score and the information, or weighted sums of it."""
 
     log_f: Array
     log_f_squared: Array
@@ -47,6 +48,7 @@ class RowTerms(NamedTuple):
 
 
 def shape_penalty(eigenvalues: Array, alpha: Array | float) -> Array:
+    """Return alpha Σ (log λ_j)², which is 0 at isotropy."""
     return alpha * (np.log(eigenvalues) ** 2).sum(axis=-1)
 
 
@@ -88,7 +90,7 @@ def row_sums(
 def score_and_information(
     frame: EigenFrame, stack: Stack, shape: Shape, law: RadialLaw
 ) -> ScoreAndInformation:
-    """Make one pass over the rows."""
+    """Evaluate the objective, its score and its information in one pass."""
     sums = (
         row_sums(*whitened_density(frame, Y, law), weights)
         for Y, weights in stack.chunks()
@@ -103,7 +105,7 @@ def score_and_information(
 def score_from_sums(
     frame: EigenFrame, terms: Array, products: Array, alpha: Array, shape: Shape
 ) -> ScoreAndInformation:
-    """Turn `row_sums`, under weights that sum to 1, into a slope."""
+    """Finish that evaluation from `row_sums`, under weights that sum to 1."""
     mean = RowTerms(*terms.swapaxes(0, 1))
     B, k = frame.eigenvalues.shape
     gradient, curvature = np.zeros((2, B, 1 + k + k * k))

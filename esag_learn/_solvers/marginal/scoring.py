@@ -1,19 +1,14 @@
-"""Moves of an eigenframe.
+"""Fisher scoring from a given start, for a stack of data sets at once.
 
 A step is a vector of 1 + k + k² numbers:
 
 - a change of asinh ρ (ρ may turn negative on the way, which reverses u);
-- a tilt of u towards each v_j, which carries the frame along;
+- a tilt of u towards each v_j, which carries the other axes along;
 - a symmetric S of trace 0, for Λ → Λ^½ exp(S) Λ^½.
 
-Limited-memory BFGS for a stack of frames.
-
-One ascent from a given start, for a stack of data sets at once.
-
-It takes scoring steps in the current eigenframe. Steps that lower the objective are
-halved, and limited-memory BFGS takes over if a few steps were not enough. A data set is
-done when the gain that a scoring step predicts is below `tol`. No data set's path
-depends on the others.
+Steps that lower the objective are halved, and L-BFGS takes over if a few steps were not
+enough. A data set has converged when the gain that a scoring step predicts is below
+`tol`. No data set's path depends on the others.
 """
 
 import itertools
@@ -50,7 +45,7 @@ def safe_length(step: Array, k: int) -> Array:
 
 
 def _svd(matrices: Array) -> tuple[Array, ...]:
-    """LAPACK's quick method can fail when many values tie; its slow one does not."""
+    """Decompose matrices, by LAPACK's slower method if its quick one fails on ties."""
     try:
         return tuple(np.linalg.svd(matrices))
     except np.linalg.LinAlgError:
@@ -91,7 +86,7 @@ def turned(step: Array, turn: Array) -> Array:
 
 
 def inverse_spread(frame: EigenFrame) -> Array:
-    """Return roughly 1 over the smallest angular spread."""
+    """Return roughly 1 over the smallest angular standard deviation."""
     values = frame.eigenvalues
     return np.sqrt((frame.concentration**2 + values[:, -1]) / values[:, 0])
 
@@ -103,6 +98,7 @@ def make_rho_positive(frame: EigenFrame) -> None:
     np.maximum(np.abs(rho), 1e-100, out=rho)
 
 
+# The steps that L-BFGS remembers. Ten is the usual choice, as in SciPy.
 _MEMORY = 10
 # Powell's damping keeps at least this share of the curvature that was expected.
 _DAMPING = 0.2
@@ -111,10 +107,10 @@ _TRUSTED_LENGTH = 0.01
 
 
 class Accelerator:
-    """Learns what the diagonal curvature misses, from the last few steps.
+    """L-BFGS, which learns the part of the information that is not diagonal.
 
-    The eigenvectors turn at every step, so the history is kept in the whitened axes
-    of the moment at which it began.
+    The eigenvectors turn at every step, so the history is kept in the whitened axes of
+    the moment at which it began.
     """
 
     def __init__(self, gradient: Array, k: int) -> None:
@@ -155,8 +151,10 @@ class Accelerator:
 # Data that follow the model converge in this many, and need no acceleration. A given df
 # seldom suits the data as closely, so heavy tails get it sooner.
 _PLAIN_STEPS, _PLAIN_STEPS_WITH_HEAVY_TAILS = 4, 2
+# After this many, a step is a billionth of its first length.
 _MOST_HALVINGS = 30
-# Past either of these, rounding decides the fit: the likelihood is running away.
+# Past either of these, a double's sixteen digits are used up: the likelihood is
+# unbounded.
 _MAX_EIGENVALUE_RATIO = 1e16
 _MAX_INVERSE_SPREAD = 1e13
 # The rounding error of one coordinate, with a margin.
@@ -165,6 +163,8 @@ _ROUNDING = 2e-15
 
 @dataclass(slots=True)
 class FrameFit(Stacked):
+    """A stack of fits without covariates."""
+
     frame: Any  # an EigenFrame, or a TiedFrame for a thin shape
     objective: Array  # (B,) the mean log-likelihood less the penalty
     n_iter: Array
@@ -187,6 +187,7 @@ class FrameSolver(NamedTuple):
     def maximise(
         self, frame: EigenFrame, stack: Stack, max_iter: Array | int
     ) -> FrameFit:
+        """Iterate each data set until it converges, collapses or runs out of steps."""
         B, k = frame.eigenvalues.shape
         active, stuck = np.arange(B), np.zeros(B, dtype=bool)
         result: FrameFit | None = None

@@ -1,4 +1,4 @@
-"""Maximum likelihood without covariates: the choice among starts.
+"""Maximum likelihood without covariates, and the choice among its local maxima.
 
 The objective is the weighted mean of log f, less alpha Σ (log λ_j)².
 """
@@ -20,6 +20,7 @@ from .starts import (
     start_about,
 )
 
+# The estimators' defaults. A gain of 1e-10 a row fixes the parameters to about 1e-5.
 TOL, MAX_ITER = 1e-10, 500
 # Past this ratio of eigenvalues, rounding in data stored as float32 may decide the fit.
 DOUBTFUL_RATIO = 1e12
@@ -43,9 +44,11 @@ def fit_frames(
     start: Frame | None = None,
     try_other_starts: bool = False,
 ) -> FrameFit:
-    """Fit each data set. A `start` must have the shape's ties.
+    """Fit each data set of a stack.
 
-    It gets no rivals, unless it is doubted, as one from other data should be.
+    A `start` must have the shape's ties, and is the only start unless
+    `try_other_starts` is set. Other starts are tried only where the likelihood may have
+    several maxima.
     """
     if shape.is_low_rank:
         return fit_spiked(stack, shape, law, tol, max_iter, start)
@@ -68,6 +71,7 @@ def fit_frames(
 
 
 def _may_have_other_maxima(fit: FrameFit, solver: FrameSolver) -> Array:
+    """Tell where another axis of the rows might serve better as their mean."""
     # Outliers, such as a few reversed rows, can also make another axis the better mean.
     # They show as a log-density that varies four times as much as it should.
     usual = solver.law.log_density_variance(solver.shape.d)

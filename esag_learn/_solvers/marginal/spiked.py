@@ -1,15 +1,11 @@
-"""The fit of an ESAG whose tangent eigenvalues are tied but for the k largest.
+"""The fit of a spiked ESAG, whose tangent eigenvalues are equal but for the k largest.
 
-It is EM over each row's latent radius, with ρ maximised outright. Given the radii,
-the free axes are the leading ones of the tangent scatter, and u takes a Newton step.
-Nothing larger than the rows is formed.
+It is EM with each row's latent radius as the missing datum, and ρ is maximised exactly
+at every step. Given the radii, the free axes are the leading eigenvectors of the
+tangent scatter, and u takes a Newton step. Nothing larger than the rows is formed.
 
-With few rows the axes can close in on some of them without end. Then the radii and u
-stay those of the isotropic fit, and the shape takes one step.
-
-The eigenvalues that suit a tangent scatter, when all but k of them are tied.
-
-The best ρ for rows whose whitened coordinates are given.
+With few rows the likelihood is unbounded. Then the radii and u stay those of the
+isotropic fit, and the shape takes one EM step.
 """
 
 from typing import NamedTuple
@@ -31,14 +27,16 @@ from .starts import could_be_two_lobed, mean_direction
 # Axes beyond the free ones widen the gap on which their iteration's speed depends.
 _SPARE_AXES = 5
 _LENGTHS = 1, 0.25, 0.05, 0  # of the tilts that are tried
+# As a tangent: no step turns u by more than 45°.
 _LONGEST_TILT = 1.0
 # The tied variance is what the axes leave of the total, so rounding limits the ratio.
 _MAX_EIGENVALUE_RATIO, _MAX_CONCENTRATION = 1e13, 1e13
+# The rounding error of one coordinate, with a margin of ten.
 _ROUNDING = 2e-15
 
 
 class Position(NamedTuple):
-    """One frame, and the rows in it."""
+    """One iterate: a frame, with the rows' density under it."""
 
     frame: SpikedFrame
     tangent: Array  # (d, n) the rows less their part along u
@@ -77,14 +75,14 @@ class SpikedSolver(NamedTuple):
         return self._position(u, self.weights, None, None)
 
     def at(self, frame: SpikedFrame) -> Position:
-        """Take up a frame, with its best ρ."""
+        """Return the iterate with this frame's axes, and the best ρ for them."""
         u = frame.direction
         tangent = self.Y - np.outer(u, u @ self.Y)
         axes, rho = frame.axes[:-1][::-1], float(frame.concentration)
         return self._placed(u, tangent, frame.eigenvalues, axes, rho)
 
     def step(self, now: Position, axes: Array | None) -> Position:
-        """Move on. The new axes are sought from `axes`, or afresh."""
+        """Take one EM step. The new axes are iterated from `axes`, or found afresh."""
         radii = self.radii(now)
         tilt, rho = self._tilt(now, radii), float(now.frame.concentration)
         for length in _LENGTHS:
@@ -95,13 +93,14 @@ class SpikedSolver(NamedTuple):
         return new
 
     def shaped(self, isotropic: Position) -> Position:
-        """Give an isotropic position the shape that its radii suit."""
+        """Take the shape's M-step from an isotropic iterate."""
         u, rho = isotropic.frame.direction, float(isotropic.frame.concentration)
         return self._position(u, self.radii(isotropic), rho, None)
 
     def one_step(
         self, tol: float, max_iter: int, u: Array | None = None
     ) -> SpikedMaximum:
+        """Fit the isotropic model, and then take one M-step for the shape."""
         maximise = self.isotropic.maximise(self.isotropic.start(u), tol, max_iter)
         return (
             maximise._replace(end=self.shaped(maximise.end)) if self.rank else maximise
@@ -125,6 +124,7 @@ class SpikedSolver(NamedTuple):
         return FrameFit(end.frame[None], *(np.array([x]) for x in status))
 
     def _noise(self, now: Position) -> float:
+        """Return the rounding error of the objective."""
         values = now.frame.eigenvalues
         inverse_spread = now.frame.concentration + values[-1] / values[0]
         return _ROUNDING * (abs(now.objective) + len(self.Y) + float(inverse_spread))
@@ -149,7 +149,7 @@ class SpikedSolver(NamedTuple):
     def _position(
         self, u: Array, radii: Array, rho: float | None, axes: Array | None
     ) -> Position:
-        """Give u the best shape for these weighted squared radii."""
+        """Take the M-step for the shape about u, given weighted squared radii."""
         d, k = len(self.Y), self.rank
         tangent = self.Y - np.outer(u, u @ self.Y)
         if not k:
@@ -167,6 +167,7 @@ class SpikedSolver(NamedTuple):
     def _placed(
         self, u: Array, tangent: Array, values: Array, axes: Array, rho: float | None
     ) -> Position:
+        """Maximise over ρ, and evaluate the objective."""
         free = axes[: self.rank][::-1]
         squares = (free @ tangent) ** 2
         rest = np.einsum("jn,jn->n", tangent, tangent) - squares.sum(axis=0)
@@ -227,7 +228,9 @@ def _best_fit(
     return solver.summary(max(maxima, key=lambda maximise: maximise.end.objective))
 
 
+# Safeguards of Newton's method on the log-eigenvalues, whose objective is concave.
 _MOST_NEWTON_STEPS, _LONGEST_LOG_STEP, _LOG_TOL = 100, 2.0, 1e-7
+# Keeps the tied variance positive where rounding leaves nothing of the total.
 _LEAST_SHARE = 1e-18
 
 
@@ -256,16 +259,18 @@ def spiked_eigenvalues(variances: Array, total: float, d: int, alpha: float) -> 
     return np.exp(logs)
 
 
+# Newton's method in asinh ρ: its finite difference, longest step and most steps.
 _DIFFERENCE_STEP, _LONGEST_RHO_STEP, _MOST_RHO_STEPS = 1e-4, 1.0, 40
 # Newton's method leaves the square of its last step.
 _RHO_TOL = 1e-4
+# They keep ρ positive, and within what a double can resolve of an angle.
 _LEAST_RHO, _MOST_RHO = 1e-100, 1e15
 
 
 def best_concentration(
     d: int, c: Array, Q: Array, weights: Array, law: RadialLaw, rho: float | None = None
 ) -> Density:
-    """Take Newton's steps in asinh ρ, for (..., n) rows. The result's ρ is (..., 1)."""
+    """Return the density at the ρ that is best for (..., n) rows of given c and Q."""
     if rho is None:
         spread = np.median(Q, axis=-1) / (d - 1)
         start = np.abs(c @ weights) / np.sqrt(spread + _MOST_RHO**-2)

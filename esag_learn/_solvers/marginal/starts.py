@@ -1,12 +1,7 @@
-"""Starting frames. Each turns with the data, so the fit does too.
+"""Starting frames, and the check for a maximum that misplaces the mean.
 
-Further starts, for rows so spread that the likelihood has several maxima.
-
-Fits that place a second lobe where there are no rows.
-
-With a small ρ and one very long axis, an ESAG has a lobe at each end of that axis. Rows
-with heavy tails can be likelier in one such lobe than about μ, although the other lobe
-wastes half the mass. Then μ is at right angles to the rows, and describes none of them.
+Every start rotates with the data, so the fit does too. The first matches moments. The
+others are for rows so spread that the likelihood has several maxima.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +17,7 @@ from .samples import Shape, Stack
 
 
 def mean_direction(stack: Stack) -> Array:
+    """Return the (B, d) unit vectors along the rows' weighted sums."""
     mean = sum(Y @ weights[..., None] for Y, weights in stack.chunks())
     mean = np.asarray(mean)[..., 0]
     mean[:, -1] += 1e-100  # rows that cancel exactly still need a direction
@@ -60,12 +56,16 @@ def has_ambiguous_mean(frame: Frame) -> Array:
 
 
 def could_be_two_lobed(rho: Array, largest_eigenvalue: Array) -> Array:
+    """Tell whether ρ is small beside the longest axis, as it is in a bimodal ESAG."""
     return rho**2 < 4 + 2 * largest_eigenvalue
 
 
+# The most eigenvectors of Tyler's shape that are tried as the mean, for the cost.
 _MOST_AXES = 6
+# Limits on two iterations that only give starts, and so need not converge.
 _TYLER_STEPS = 60
 _CENTRE_STEPS = 60
+# The gnomonic projection divides by a cosine, which is kept above this.
 _LEAST_COSINE = 1e-5
 
 
@@ -154,13 +154,19 @@ WASTED_MASS = 0.3
 
 @dataclass(slots=True)
 class FarSide(Stacked):
-    """The hemisphere opposite to the rows' mean, for each of B data sets."""
+    """The hemisphere opposite to the rows' mean, for each of B data sets.
+
+    With a small ρ and one very long axis, an ESAG has a lobe at each end of that axis.
+    Rows with heavy tails can be likelier in one such lobe than about μ, although the
+    other lobe holds half the probability and no rows. Then μ is at right angles to the
+    rows.
+    """
 
     mean: Array  # (B, 1, d)
     observed: Array  # (B,) the weight of the rows in it
 
     def expected(self, frame: Frame, law: RadialLaw) -> Array:
-        """Return the (B,) probabilities of it."""
+        """Return the (B,) probabilities that the fits give to this hemisphere."""
         variance = self.mean @ frame.times(self.mean.swapaxes(1, 2), 1)
         spread = np.sqrt(np.abs(variance[:, 0, 0]))
         return law.coordinate_cdf(-(self.mean[:, 0] * frame.mu).sum(axis=1) / spread)

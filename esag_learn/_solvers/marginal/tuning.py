@@ -1,13 +1,6 @@
-"""Marginal fits whose df or shrinkage is chosen from the data.
+"""The choice of df, of the penalty and of the rank, for fits without covariates.
 
-The choice of how many tangent eigenvalues are free, by held-out likelihood.
-
-One decomposition of each fold's tangent scatter serves every rank.
-
-The shrinkage of a constant shape, by cross-validation in the tangent space.
-
-There a shrunken shape has the eigenvectors of the residuals' scatter. So one
-decomposition for each fold serves every candidate, and nothing is refitted.
+df goes by profile likelihood, and the other two by held-out likelihood.
 """
 
 from collections.abc import Sequence
@@ -131,16 +124,19 @@ def shared_alpha(samples: list[Sample], shape: Shape, law: RadialLaw) -> float:
     return choose_alpha(lambda alpha: sum(score(alpha) for score in scores))
 
 
+# The ranks that "auto" tries: about evenly spaced in the logarithm, from 6 on.
 _RANKS = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32])
+# The pilot fit only supplies weights, so it can be rough.
 _PILOT_TOL, _PILOT_STEPS = 1e-3, 10
 
 
 def shared_rank(
     samples: list[Sample], law: RadialLaw, alpha: float, are_classes: bool = False
 ) -> int:
-    """Return the one rank under which the samples predict their own rows best.
+    """Return the one rank under which the samples predict held-out rows best.
 
-    Classes go by the rows that are told apart, and the likelihood breaks ties.
+    For classes it goes by accuracy, and the likelihood breaks ties. One decomposition
+    of each fold's tangent scatter serves every rank.
     """
     samples = [x for x in samples if can_fold(*x)]
     if not samples:
@@ -179,7 +175,7 @@ def shared_rank(
 
 
 class _Pilot(NamedTuple):
-    """The latent radii of an isotropic fit keep wild rows from setting the axes."""
+    """An isotropic fit's expected latent radii, which weight outliers down."""
 
     Y: Array
     radii: Array
@@ -223,6 +219,7 @@ class _Pilot(NamedTuple):
         return self.law.density(d, rho, *located(new)).log()
 
 
+# For the logs' common mean, whose equation is nearly linear.
 _NEWTON_STEPS = 12
 
 
@@ -250,9 +247,12 @@ def held_out_scores(
     alphas: Sequence[float],
     groups: Array | None = None,
 ) -> Array:
-    """Return each penalty's held-out log-likelihood per row, but for a constant.
+    """Cross-validate the penalties of a constant shape, in the tangent space.
 
-    Z is the (n, r) design. The (n, k) residuals have these squared whitened lengths.
+    There a penalised shape has the eigenvectors of the residuals' scatter, so one
+    decomposition for each fold serves every penalty. Z is the (n, r) design, and
+    `distances` are the squared whitened lengths of the (n, k) residuals. Return each
+    penalty's held-out log-likelihood per row, up to a constant.
     """
     df, k, scores = min(df, 1e9), residuals.shape[1], np.zeros(len(alphas))
     tail_weights = (df + k) / (df + distances)
@@ -273,7 +273,7 @@ def held_out_scores(
 def scores_without_a_fit(
     sample: Sample, Z: Array, df: float, alphas: Sequence[float]
 ) -> Array:
-    """Take the rows' coordinates in the tangent space at their mean for residuals."""
+    """Do the same with the rows' own tangent coordinates in place of residuals."""
     coordinates = (
         orthonormal_completion(mean_direction(sample.stack()))[0, :-1] @ sample.Y
     ).T
@@ -283,5 +283,5 @@ def scores_without_a_fit(
 
 
 def best_of(scores: Array) -> float:
-    """Take the scores of the whole grid."""
+    """Return the penalty whose score is highest, given those of the whole grid."""
     return ALPHA_GRID[int(np.nanargmax(scores))]

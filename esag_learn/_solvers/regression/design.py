@@ -1,7 +1,4 @@
-"""Covariates in a standard form, free of their units.
-
-What defines a regression, apart from its data.
-"""
+"""A regression's specification, and its covariates in a form that is free of units."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,6 +12,7 @@ from ..marginal.samples import Shape
 
 # Columns that sum to another one in float32 still count as collinear.
 RANK_TOLERANCE = 3e-7
+# The resolution of a float32, to which `rounded` rounds.
 _GRID = 2.0**-23
 
 
@@ -99,10 +97,10 @@ def constant_design(n: int) -> ModelMatrix:
 
 
 def rounded(design: ModelMatrix, weights: Array, canonical: bool) -> ModelMatrix:
-    """Return the designs rounded, so that a change of units alters no bit of them.
+    """Round the designs, so that a change of the covariates' units alters no bit.
 
-    They have no raw form. A `canonical` basis also depends only on the span, and so
-    has no ridge.
+    The result cannot be turned back into raw coefficients. A `canonical` basis depends
+    only on the designs' span, and so cannot carry a ridge.
     """
     if design.constant:
         return design
@@ -132,6 +130,8 @@ def link_predictors(coefficients: Array, W: Array, d: int) -> tuple[Array, Array
 
 @stored("specification")
 class Specification(NamedTuple):
+    """All that defines a regression, apart from its data."""
+
     link: str  # "isotropic", "gamma" or "log"
     mu_columns: Array
     shape_columns: Array

@@ -1,7 +1,4 @@
-"""Refits of a regression.
-
-The record of a regression: its coefficients, and the distributions they give.
-"""
+"""The record of a regression, and the procedure that repeats its fit."""
 
 import copy
 import math
@@ -30,8 +27,8 @@ from .links import Link, make_link
 from .solver import Regression, RegressionMaxima, best_df
 from .starts import reference_axes
 
-# A rugged search stacks four starts for each replicate, and takes long enough that
-# smaller batches share out better among workers.
+# A search under the γ link stacks four starts for each replicate, and takes long enough
+# that smaller batches share out better among workers.
 _MULTISTART_DIVISOR = 2
 
 

@@ -1,10 +1,4 @@
-"""The large-sample covariance of μ's coefficients, from the Hessian and the scores.
-
-Each row's scores for its own μ and shape, which a test by sign flips works on.
-
-They are in the log link's coordinates whatever the model's link, because γ's have
-kinks and can turn abruptly from row to row.
-"""
+"""Each row's influence on the coefficients, and its scores for a test by sign flips."""
 
 import math
 from dataclasses import replace
@@ -42,7 +36,10 @@ class Influence(NamedTuple):
 def influence(
     problem: Problem, theta: Array, free: Array, df_was_chosen: bool
 ) -> Influence:
-    """Take one data set at its (1, P) maximum, and the mask of θ's free entries."""
+    """Return the influence values and the inverse Hessian at a (1, P) maximum.
+
+    `free` masks the entries of θ that were estimated.
+    """
     general, n = problem.variant(Problem), problem.n
     scores = np.hstack(
         [_coefficient_scores(general, theta, x) for x in row_chunks(n, problem.size)]
@@ -127,7 +124,11 @@ def marginal_influence(
 
 
 class EffectScores(NamedTuple):
-    """Each is (n, columns)."""
+    """Each row's scores for its own μ and shape, as (n, columns) arrays.
+
+    They are in the log link's coordinates whatever the model's link, because γ's have
+    kinks and can turn abruptly from row to row.
+    """
 
     mu: Array
     direction: Array  # the part of μ's that is tangent to the sphere

@@ -1,4 +1,4 @@
-"""Positive definite curvatures of a regression's objective, from which steps start."""
+"""Positive definite estimates of a regression's information, which scale its steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ def by_coefficient(scores: Array, Z: Array) -> Array:
 
 
 def _model_information(problem: Problem, theta: Array, pooled: Array) -> Array:
-    """Return a share of μ's information, evened out over the whitened tangent axes."""
+    """Return a regulariser for μ's information, equal on all whitened tangent axes."""
     frames = problem.link.frames(*problem.central_predictors(theta))
     root, whitener = frames.root(), frames.axes / frames.scales()[..., None]
     levels = (root * (pooled @ root)).sum(axis=1)
@@ -161,7 +161,7 @@ def block_information(
 
 @dataclass(slots=True)
 class PooledCurvature(Stacked):
-    """μ's curvature if every row had the central axes.
+    """μ's information as if every row had the axes of the mean covariates.
 
     It is diagonal across the mean direction. Along it, each row's ρ counts.
     """
@@ -203,7 +203,7 @@ def _rho_curvatures(problem: Problem, rho: Array, scores: Array) -> Array:
     """Return the (B, n) curvatures in each row's ρ.
 
     A Gaussian's is near 2k/(ρ² + 2k), and heavy tails lower it. Squared scores show by
-    how much, but a few wild rows can make them far too large.
+    how much, but a few outliers can make them far too large.
     """
     twice_k = 2 * (problem.link.d - 1)
     gaussian = twice_k / (rho * rho + twice_k)

@@ -14,7 +14,9 @@ from .information import ShapeCurvature, block_information, score_products
 from .likelihood import ConstantShapeProblem, Point, Problem
 from .quasi_newton import Maximum, is_diverging
 
+# The steps between two renewals of the metric.
 _CYCLE_STEPS = 40
+# A safeguard: that iteration converges in a few.
 _NEWTON_STEPS = 30
 # A cycle ends at a step that promises less than this share of `tol`.
 _SETTLED = 0.01
@@ -31,7 +33,7 @@ def group_lengths(problem: Problem, theta: Array) -> Array:
 
 
 class _GroupMetric:
-    """One curvature matrix for every covariate of a part, held by its eigenvectors."""
+    """One information matrix for all the covariates of μ, or of the shape."""
 
     def __init__(self, pooled: Array, design: ModelMatrix, alpha: float) -> None:
         values, self._axes = np.linalg.eigh(pooled)
@@ -134,7 +136,7 @@ def maximise_with_lasso(
 def _proximal_step(
     problem: Problem, metric: _Metric, start: Point, stiffness: float
 ) -> tuple[Point, float, float]:
-    """Stiffen the metric until it bounds the objective along the step."""
+    """Take a step, scaling the metric up until it majorises the loss along it."""
     slack = 1e-14 * (1 + np.abs(start.value))
     while True:
         theta, move = metric.step(start, stiffness)

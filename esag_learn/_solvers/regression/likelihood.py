@@ -1,17 +1,7 @@
 """A regression's objective: the weighted mean of log f, less the smooth penalties.
 
-The unknown θ is (B, P): for each of B data sets, μ's coefficients on one design, then
-the shape's on another.
-
-A regression whose rows share one shape. A pass costs O(nd²).
-
-Under either link, the tangent part of V is then one matrix exp S in the link's basis.
-So the unknown shape is S, and the rows' scores for it are summed as a scatter matrix.
-
-Bounds the concentration of rows that have parameters almost to themselves.
-
-μ can pass through the one row of a level, and its ρ then grows without limit. A penalty
-holds such a row's log ρ near the mean of all. Rows of ordinary leverage feel none.
+The unknown θ is (B, P): for each of B data sets, μ's coefficients on one design, and
+then the shape's on another.
 """
 
 from collections.abc import Iterator
@@ -33,6 +23,8 @@ _Shared = TypeVar("_Shared", Array, ModelMatrix)
 
 @dataclass(slots=True)
 class Point(Stacked):
+    """A θ, with the objective and its gradient there."""
+
     theta: Array
     value: Array  # -inf where the objective overflows
     gradient: Array
@@ -46,7 +38,10 @@ def _select(part: _Shared, index: Any) -> _Shared:
 
 @dataclass
 class Problem:
-    """A stack of data sets. A leading axis of length 1 is shared by all of them."""
+    """The objective of a stack of data sets.
+
+    A leading axis of length 1 on any field is shared by all of them.
+    """
 
     link: Link
     law: RadialLaw
@@ -182,6 +177,7 @@ class Problem:
         return self.row_width * self.n
 
     def evaluate(self, theta: Array, keep: bool = False) -> Point:
+        """Return the objective and its gradient at (B, P) values of θ."""
         kept = np.empty((len(theta), self.kept_size * keep))
         with np.errstate(all="ignore"):  # a trial step may be absurdly long
             value, gradient = (-x for x in self.penalty(theta))
@@ -221,7 +217,7 @@ class Problem:
         return rho, smallest, largest
 
     def log_inverse_spread(self, theta: Array) -> Array:
-        """Return, for each row, roughly minus the log of its smallest spread.
+        """Return roughly minus the log of each row's smallest angular deviation.
 
         It is 0 for rows without weight.
         """
@@ -250,6 +246,13 @@ class RowScores(NamedTuple):
 
 
 class ConstantShapeProblem(Problem):
+    """A regression whose rows share one shape, so that a pass costs O(nd²).
+
+    Under either link, the tangent part of V is then one matrix exp S in the link's
+    basis. So the unknown shape is S, and the rows' scores for it sum to a scatter
+    matrix.
+    """
+
     link: LogLink
 
     @property
@@ -327,9 +330,14 @@ _STRENGTH = 4.0
 def leverage_penalty_weights(
     design: ModelMatrix, weights: Array, d: int, labels: Array | None = None
 ) -> Array:
-    """Return the (1, n) strengths, for a design that is orthonormal under the weights.
+    """Return the (1, n) strengths of the penalty on rows of high leverage.
 
-    Rows with the same label are repeats, which count as one.
+    μ can pass exactly through the only row of a level, whose ρ then grows without
+    limit. The penalty holds such a row's log ρ near the mean of all. Rows of ordinary
+    leverage get none.
+
+    The design must be orthonormal under the weights. Rows with the same label are
+    repeats, which count as one.
     """
     leverage = weights * (design.Z[0] ** 2).sum(axis=0)
     if labels is not None:
@@ -341,7 +349,7 @@ def leverage_penalty_weights(
 def leverage_penalty(
     mu: Array, leverage_weights: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Return the (B,) penalties on (d, B, n) means, and their derivatives."""
+    """Return the (B,) penalties of (d, B, n) means, and their derivatives."""
     squares = dot(mu, mu)
     logs = 0.5 * np.log(squares)
     gaps = logs - (weights * logs).sum(axis=1, keepdims=True)

@@ -134,7 +134,7 @@ def check_enough_data(
 def _free_groups(
     Z: Array, weights: Array, W: Array, columns: Array, names: list[str] | None
 ) -> Iterator[tuple[Array, str]]:
-    """Yield the masks of groups whose parameters can move alone, with a label."""
+    """Yield a mask and a label for each set of rows that has parameters of its own."""
     if len(Z) < 2:
         return
     covered, remainder = np.zeros(len(weights), dtype=int), []

@@ -1,12 +1,11 @@
-"""Bases of the tangent space at each row's mean, in which a shape is expressed.
+"""Links: how a row's linear predictors become its distribution.
 
-A name that ends in `_bar` is the derivative of log f by that quantity.
+A link takes μ as a (d, ..., n) array, and g shape parameters as a (g, ..., n) array
+whose last axis has length 1 when they are constant. The shape is expressed in a basis
+of the tangent space at each row's mean.
 
-Links: how a row's linear predictors become its distribution.
-
-Each takes μ as a (d, ..., n) array, and g shape parameters as a (g, ..., n) array whose
-last axis has length 1 when they are constant. Scores are derivatives of log f, stacked
-as (d + g, ..., n). A name that ends in `_bar` is such a derivative.
+Scores are derivatives of log f, stacked as (d + g, ..., n). As in reverse-mode
+differentiation, `x_bar` is the derivative of log f by x.
 """
 
 from abc import ABC, abstractmethod
@@ -74,7 +73,7 @@ class GammaRotation:
     def pull_back(
         self, x: Array, x_bar: Array, rho_bar: Array, log_eigenvalues_bar: Array
     ) -> Array:
-        """Return the adjoints of μ and γ, stacked."""
+        """Turn derivatives by the coordinates, ρ and log λ into those by μ and γ."""
         pair = np.stack([x, x_bar], axis=1)
         logs_bar = log_eigenvalues_bar - log_eigenvalues_bar.mean(axis=0)
         step_bar = np.zeros_like(rho_bar)
@@ -88,6 +87,8 @@ class GammaRotation:
 
 
 class TangentRows(NamedTuple):
+    """Rows in the tangent basis at their means, and the way back to μ's score."""
+
     rho: Array
     c: Array
     z: Array  # (k, ..., n) the rows' coordinates in the basis
@@ -108,7 +109,7 @@ def one_for_each(mu: Array, Y: Array) -> Array:
 
 
 class PaperBasis:
-    """The basis that the paper builds from μ. It jumps where μ₁ = μ₂ = 0."""
+    """The paper's basis at μ, equation (5). It jumps where μ₁ = μ₂ = 0."""
 
     def locate(self, mu: Array, Y: Array) -> TangentRows:
         rotation, x = GammaRotation(mu, None), one_for_each(mu, Y)
@@ -306,7 +307,11 @@ class GammaLink(Link):
 
 
 class LogLink(Link):
-    """The tangent part of V is exp S in a basis, and the parameters are S's."""
+    """The tangent part of V is exp S, for a symmetric S of trace 0.
+
+    The parameters are S's coordinates. In the transported basis, the model is smooth
+    and does not depend on the order of the response's columns.
+    """
 
     def __init__(self, d: int, basis: Basis) -> None:
         self.d, self.size, self.basis = d, gamma_size(d), basis
@@ -367,9 +372,10 @@ class LogLink(Link):
 
 
 def exp_derivative(gaps: Array) -> Array:
-    """Return what whitened products are scaled by, in the derivative of exp(-S).
+    """Return sinh(x)/x at half these differences between S's eigenvalues.
 
-    It is a divided difference in S's eigenbasis, and depends on the eigenvalues' gaps.
+    In S's eigenbasis, it scales each entry of the derivative of exp(-S) (the
+    Daleckii–Krein formula).
     """
     half = np.maximum(0.5 * np.abs(gaps), 1e-8)
     return np.sinh(half) / half

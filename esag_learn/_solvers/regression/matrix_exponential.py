@@ -1,7 +1,4 @@
-"""Algebra on arrays whose first axis counts coordinates, and whose last counts rows.
-
-An axis between the two counts data sets.
-"""
+"""Symmetric matrices of trace 0, one for each row: coordinates and eigenvectors."""
 
 import itertools
 import math

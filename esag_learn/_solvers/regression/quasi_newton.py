@@ -1,11 +1,9 @@
-"""Quasi-Newton memories, each for a stack of data sets.
+"""BFGS in cycles, each of which restarts from an estimate of the information.
 
-Quasi-Newton ascent in cycles, each of which starts from the problem's curvature.
-
-A climb has converged when a fresh cycle can gain no more than about `tol`, or when one
-that met no kink predicts no more. The line search asks only for the weak Wolfe
-conditions, which copes with the kinks of the γ link. Data sets climb as a stack, and no
-one's path depends on the others.
+A fit has converged when a fresh cycle gains no more than about `tol`, or when one that
+took only whole steps predicts no more. The line search asks only for the weak Wolfe
+conditions, which copes with the kinks of the γ link. Data sets are fitted as a stack,
+and no one's path depends on the others.
 """
 
 import itertools
@@ -31,6 +29,7 @@ from .information import (
 )
 from .likelihood import ConstantShapeProblem, Point, Problem
 
+# The steps that L-BFGS remembers.
 _MEMORY = 20
 # With more coefficients than this in μ, a matrix over them costs more than it saves,
 MOST_DENSE = 100
@@ -39,6 +38,8 @@ _MOST_DISTORTION = 30
 
 
 class Memory(Protocol):
+    """An approximation to the inverse Hessian of each data set of a stack."""
+
     keeps: bool  # whether a point should keep what `renew` needs of its pass
 
     def renew(self, index: Array, problem: Any, point: Point) -> None:
@@ -158,11 +159,12 @@ _STALE_STEPS = 100
 CHEAP_SIZE, _MOST_DELAY = 30, 30
 # The Wolfe conditions: the share of the initial slope to gain, and to have used up.
 _SUFFICIENT_GAIN, _SUFFICIENT_FLATTENING = 1e-4, 0.9
+# Of a line search. Each failed trial shortens the step at least twofold.
 _MOST_TRIALS = 25
 _ROUNDING = 1e-14  # of the objective, relative to its size
-# Past this sharpness the likelihood is running away.
+# Past this sharpness the likelihood is unbounded.
 _DIVERGENCE = math.log(1e11)
-# A climb is hopeless if, at the pace of its last steps, it needs this many more.
+# A fit is hopeless if, at the pace of its last steps, it needs this many more.
 _PACE_STEPS, _HOPELESS_STEPS = 25, 400
 # Stands for the objective before the first step, so that the first cycle begins at
 # once.
@@ -171,6 +173,8 @@ _LONG_AGO = -1e300
 
 @dataclass(slots=True)
 class Maximum(Stacked):
+    """Where the optimiser ended, for each data set of a stack."""
+
     theta: Array
     objective: Array
     n_iter: Array
@@ -180,12 +184,12 @@ class Maximum(Stacked):
 
 @dataclass(slots=True)
 class _Progress(Stacked):
-    """The state of the data sets that are still climbing."""
+    """The state of the data sets that are still iterating."""
 
     number: Array
     point: Point
     budget: Array  # of steps
-    target: Array  # the objective that a hopeful climb is heading past
+    target: Array  # the objective that a hopeful fit is heading past
     pace_start: Array  # the objective when the pace was last taken
     cycle_start: Array  # the objective when the cycle began
     cycle_steps: Array
@@ -194,6 +198,7 @@ class _Progress(Stacked):
 
 
 def is_diverging(problem: Problem, theta: Array) -> Array:
+    """Tell where some row's spread has collapsed, so that there is no maximum."""
     return ~(problem.log_inverse_spread(theta).max(axis=1) < _DIVERGENCE)
 
 
@@ -205,9 +210,10 @@ def maximise(
     target: Array | float = -np.inf,
     least_pace: float = 0.0,
 ) -> Maximum:
-    """Climb from (B, P) starts. Give up on those that will not reach their `target`.
+    """Maximise the objective from (B, P) starts.
 
-    A climb that gains less than `creep` over many steps is taken to have arrived.
+    A data set is given up if, at its recent pace, it would not reach its `target`. One
+    that gains less than `least_pace` over many steps is taken to have converged.
     """
     B = len(theta)
     stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)

@@ -1,9 +1,4 @@
-"""Maximum likelihood with covariates: sets the problem up, and picks its solver.
-
-Designs that only tell groups apart. Their fit is one marginal fit for each cell.
-
-A regression's df and shrinkage, chosen from the data.
-"""
+"""Maximum likelihood with covariates: sets the problem up, and picks its optimiser."""
 
 from dataclasses import dataclass, replace
 
@@ -115,7 +110,7 @@ class Regression:
         n_jobs: int | None = None,
         verbose: bool | str = False,
     ) -> RegressionMaxima:
-        """Return the best fits. From raw `start` coefficients, climb there alone.
+        """Fit each data set. Raw `start` coefficients, if given, are the only start.
 
         A `rough` fit, from one start, serves to compare settings.
         """
@@ -147,7 +142,7 @@ class Regression:
                 verbose,
             )
             best, objectives = search.run(problem, streams, tol)
-        with np.errstate(all="ignore"):  # a fit may have run away
+        with np.errstate(all="ignore"):  # a fit may have diverged
             penalty = problem.penalty(best.theta)[0]
             penalty += model.lasso * group_lengths(problem, best.theta)
             coefficients = self.coefficients(problem, best.theta)
@@ -165,7 +160,7 @@ class Regression:
     def maximise_from(
         self, problem: Problem, theta: Array, tol: float, max_iter: int
     ) -> Maximum:
-        """Climb from (B, P) starts, by the steps that the penalty needs."""
+        """Maximise from (B, P) starts: by BFGS, or under a lasso by proximal steps."""
         if not self.model.lasso:
             return maximise(problem, theta, tol, max_iter)
         settings, sets = (self.model.lasso, tol, max_iter), range(len(theta))
@@ -199,7 +194,7 @@ class Regression:
     def carry_over(
         self, problem: Problem, coefficients: Array, link: Link
     ) -> Array | None:
-        """Return an earlier fit as a start, unless no covariates would do better."""
+        """Return an earlier fit as a start, unless the marginal fit is a better one."""
         mean, shape = np.split(coefficients, [link.d])
         if isinstance(self.link, LogLink) and isinstance(link, LogLink):
             shape = self.link.adopt(shape, link)
@@ -218,7 +213,7 @@ class Regression:
 
 
 def find_cells(problem: Problem) -> Array | None:
-    """Number each row's cell, if every cell has its own μ and its own shape."""
+    """Number each row's cell, if the design is saturated: each has its own μ and V."""
     mean, shape = problem.mean, problem.shape
     if problem.leverage_weights is not None and problem.leverage_weights.any():
         return None
@@ -235,6 +230,7 @@ def find_cells(problem: Problem) -> Array | None:
 def fit_cells(
     problem: Problem, cells: Array, marginal: EigenFrame, tol: float, max_iter: int
 ) -> Maximum:
+    """Fit a saturated design by one marginal fit for each cell."""
     link, B = problem.link, problem.n_sets
     shape = Shape.parse("full" if link.size else "isotropic", link.d)
     fits, A, G = [], np.zeros((B, 1, 1)), np.zeros((B, 1, 1))

@@ -1,15 +1,4 @@
-"""Starting values for a regression: from simpler models, or near an earlier fit.
-
-The search over starts.
-
-The first start is the fit with a constant shape, so no fit ends below that one. Under
-the γ link the second comes from the log link. The rest, in rounds, perturb the best
-fit so far. A round's starts, of all data sets, climb as one stack.
-
-The default search is spent by its cost. It drops hopeless starts, and ends after a
-round that leaves both informed starts unbeaten. A large problem gets only the log
-link's.
-"""
+"""Starting values for a regression, and the search among its local maxima."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -158,7 +147,7 @@ _DEFAULT_EFFORT = 2e5
 _ROUND, _PROBING_ROUND = 4, 2
 # Starts are compared to this much of the whole log-likelihood. The best is finished.
 _COMPARISON_TOL = 1e-4
-# Along the γ link's kinks a climb can go on for thousands of steps, fitting the noise
+# Along the γ link's kinks a fit can go on for thousands of steps, fitting the noise
 # of single rows. The default search ends one whose pace is below this much per row.
 _LEAST_PACE = 5e-4
 # Starts whose whole log-likelihoods differ by less than this found one maximum.
@@ -172,7 +161,7 @@ _COLLAPSE_HANDICAP = 1e6
 
 
 def spikes(problem: Problem, theta: Array) -> Array:
-    """Return the (B, n) mask of rows whose spread has all but collapsed."""
+    """Return the (B, n) mask of rows that the fit passes through almost exactly."""
     with np.errstate(all="ignore"):
         inverse_spread = problem.log_inverse_spread(theta)
     used = np.broadcast_to(problem.weights > 0, inverse_spread.shape)
@@ -186,7 +175,7 @@ def has_varying_gamma(problem: Problem) -> bool:
 
 
 class _BestSoFar:
-    """Each data set's best climb so far."""
+    """Each data set's highest maximum so far."""
 
     best: Maximum
 
@@ -218,7 +207,7 @@ class _BestSoFar:
         return np.flatnonzero(shortfall > AGREEMENT / self._problem.n)
 
     def perturbed(self, sets: Array, streams: Streams) -> Array:
-        """Return a start near each of these data sets' best climbs."""
+        """Return a start near each of these data sets' best maxima."""
         problem, theta = self._problem, self.best.theta
         return np.array([perturbed(problem[[b]], theta[b], streams[b]) for b in sets])
 
@@ -348,7 +337,7 @@ def raise_to_constant_shape(
 
 
 def reference_axes(marginal: EigenFrame) -> Array:
-    """Return a marginal fit's axes, with each eigenvector's largest entry positive."""
+    """Return the log link's reference: a marginal fit's axes, with fixed signs."""
     axes = marginal.axes[0].copy()
     largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1)
     axes[:-1] *= np.sign(largest[:-1])

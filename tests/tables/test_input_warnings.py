@@ -155,7 +155,7 @@ def test_repeated_names_are_numbered(make):
 
 def test_limits_that_look_wrong_are_used():
     table = y * (y > 0.8)
-    with pytest.warns(UserWarning, match="above most of the seen values"):
+    with pytest.warns(UserWarning, match="above most of the observed values"):
         imputer = CompositionImputer(detection_limits=5).fit(table)
     with pytest.warns(UserWarning, match="another unit"):
         assert imputer.transform(1000 * table).all()
