@@ -26,20 +26,20 @@ def interface():
     return recording.interface()
 
 
-@pytest.mark.parametrize("release, path", each("interface"))
-def test_names_and_signatures_stay(interface, release, path):
-    released, now = RELEASES[release]["interface"][path], interface[path]
-    by_name = {name: (kind, default) for name, kind, default in now}
-    for position, (name, kind, default) in enumerate(released):
-        assert by_name[name][0] == kind
-        # A progress bar is no answer, and under "auto" it reaches no file or pipe.
-        equivalent = (
-            "'auto'" if name == "verbose" else EQUIVALENT_DEFAULTS.get((path, name), 0)
-        )
-        assert by_name[name][1] in (default, equivalent)
-        assert kind == "KEYWORD_ONLY" or now[position][0] == name
-    added = by_name.keys() - {name for name, _, _ in released}
-    assert all(by_name[name][1] is not None for name in added)
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_signatures_stay(interface, release):
+    for path, released in RELEASES[release]["interface"].items():
+        now = interface[path]
+        by_name = {name: (kind, default) for name, kind, default in now}
+        for position, (name, kind, default) in enumerate(released):
+            assert by_name[name][0] == kind, (path, name)
+            # A progress bar is no answer, and under "auto" it reaches no file or pipe.
+            equivalent = EQUIVALENT_DEFAULTS.get((path, name), 0)
+            equivalent = "'auto'" if name == "verbose" else equivalent
+            assert by_name[name][1] in (default, equivalent), (path, name)
+            assert kind == "KEYWORD_ONLY" or now[position][0] == name, (path, name)
+        added = by_name.keys() - {name for name, _, _ in released}
+        assert all(by_name[name][1] is not None for name in added), path
 
 
 @pytest.mark.parametrize("release, part", each("answers"))

@@ -5,12 +5,17 @@ import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
-import pytest
-
 import esag_learn
 
 PACKAGE = Path(esag_learn.__file__).parent
-FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+# The text and the tree of each module, by its name.
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): (
+        text := path.read_text(encoding="utf-8"),
+        ast.parse(text),
+    )
+    for path in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+}
 # From the bottom up.
 LAYERS = [
     {"exceptions", "_utils", "_persistence"},
@@ -34,33 +39,30 @@ def height(name):
     return next(j for j, layer in enumerate(LAYERS) if part in layer)
 
 
-def imports(parts, text):
-    for node in ast.walk(ast.parse(text)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            relative = "." * node.level + (node.module or "")
-            module = resolve_name(relative, ".".join(parts[:-1]))
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+def imports():
+    """Yield each module, with each name that it imports."""
+    for module, (_, tree) in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                yield from ((module, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                relative = "." * node.level + (node.module or "")
+                source = resolve_name(relative, module.rpartition(".")[0])
+                yield from ((module, f"{source}.{alias.name}") for alias in node.names)
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
-def test_imports_point_one_way(path):
-    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
-    own = height(".".join(parts))
-    for name in imports(parts, path.read_text(encoding="utf-8")):
+def test_imports_point_one_way():
+    for module, name in imports():
         if name.startswith("esag_learn"):
-            assert height(name) <= own, name
+            assert height(name) <= height(module), (module, name)
         elif name.startswith("sklearn"):
-            assert own > height("esag_learn._solvers") and "._" not in name, name
+            assert height(module) > height("esag_learn._solvers"), (module, name)
+            assert "._" not in name, (module, name)
         elif name.startswith("joblib"):
-            assert path.name == "parallel.py"
+            assert module == "esag_learn._utils.parallel"
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
-def test_wrappers_and_frames_are_known_in_one_room(path):
-    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
-    text = path.read_text(encoding="utf-8")
+def test_wrappers_and_data_frames_are_each_known_in_one_folder():
     homes = {
         ("sklearn.pipeline", "sklearn.compose", "sklearn.frozen"): {"_study"},
         ("sklearn.model_selection", "polars", "pyarrow"): set(),
@@ -68,10 +70,15 @@ def test_wrappers_and_frames_are_known_in_one_room(path):
         ("formulaic",): {"_design"},
         ("pandas",): {"_design", "_utils", "datasets"},
     }
-    for name in imports(parts, text):
-        for libraries, rooms in homes.items():
-            assert not name.startswith(libraries) or parts[1] in rooms, name
-    assert not re.search(r"_getframe|currentframe|inspect\.stack|f_back", text)
+    for module, name in imports():
+        for libraries, folders in homes.items():
+            if name.startswith(libraries):
+                assert module.split(".")[1] in folders, (module, name)
+
+
+def test_no_code_looks_at_its_callers():
+    pattern = re.compile(r"_getframe|currentframe|inspect\.stack|f_back")
+    assert not [module for module, (text, _) in MODULES.items() if pattern.search(text)]
 
 
 def test_extras_are_not_imported_before_use():
@@ -83,18 +90,18 @@ def test_extras_are_not_imported_before_use():
     assert subprocess.check_output([sys.executable, "-c", code]).strip() == b"[]"
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
-def test_private_members_stay_in_their_own_file(path):
-    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-    members = [x for x in nodes if isinstance(x, ast.Attribute)]
-    own = {x.name for x in nodes if isinstance(x, ast.FunctionDef)}
-    own |= {x.attr for x in members if isinstance(x.ctx, ast.Store)}
-    own |= {"_replace", "_asdict", "_fields", "_restore"}  # public in all but name
-    foreign = [
-        ast.unparse(x)
-        for x in members
-        if re.match("_[a-z]", x.attr)
-        and x.attr not in own
-        and ast.unparse(x.value) not in ("self", "cls", "super()")
-    ]
-    assert not foreign
+def test_private_members_stay_in_their_own_file():
+    for module, (_, tree) in MODULES.items():
+        nodes = list(ast.walk(tree))
+        members = [x for x in nodes if isinstance(x, ast.Attribute)]
+        own = {x.name for x in nodes if isinstance(x, ast.FunctionDef)}
+        own |= {x.attr for x in members if isinstance(x.ctx, ast.Store)}
+        own |= {"_replace", "_asdict", "_fields", "_restore"}  # public in all but name
+        foreign = [
+            ast.unparse(x)
+            for x in members
+            if re.match("_[a-z]", x.attr)
+            and x.attr not in own
+            and ast.unparse(x.value) not in ("self", "cls", "super()")
+        ]
+        assert not foreign, module
