@@ -193,5 +193,11 @@ def fit_for_imputation(amounts: Amounts, df: float) -> FittedLowRank:
         model, none, np.empty((0, 0), bool), generous_rank(n, d), _POOL
     )
     return FittedLowRank.of(
-        specification, np.empty((n, 0)), amounts, np.ones(n), POWER, df
+        specification,
+        np.empty((n, 0)),
+        amounts,
+        np.ones(n),
+        POWER,
+        df,
+        only_imputes=True,
     )

@@ -269,8 +269,12 @@ class FittedLowRank(Refittable):
         power: float | None,
         df: float | None,
         advance: Callable[[int], Any] = bool,
+        only_imputes: bool = False,
     ) -> "FittedLowRank":
-        """Fit rows whose weights count them, and choose what is None."""
+        """Fit rows whose weights count them, and choose what is None.
+
+        A fit that `only_imputes` is never asked for its nearest ESAG.
+        """
         model, to_raw = specification.on(W, weights)
         parts, state = solve(model, amounts, power, df, TOL, advance)
         rows, b = state.rows._replace(variances_of_parts=None), parts.coefficients
@@ -288,6 +292,8 @@ class FittedLowRank(Refittable):
             n_iter=state.n_rounds,
             converged=bool(state.change < TOL),
         )
+        if only_imputes:
+            return fitted
         Y = np.zeros(amounts.values.shape)
         Y[:, amounts.is_ever_observed] = rows.completed(state.found, None)
         total = weights @ fitted.esag_log_densities(W, unit_columns(Y.T))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,13 +54,8 @@ class Stack:
         runs = row_chunks(n, d)
         if self.weights is not None:
             return [(self.Y[..., rows], self.weights[:, rows]) for rows in runs]
-        equal = _equal_weights(runs[0].stop, n)
+        equal = np.full((1, runs[0].stop), 1 / n)
         return [(self.Y[..., rows], equal[:, : n - rows.start]) for rows in runs]
-
-
-@lru_cache(maxsize=4)
-def _equal_weights(m: int, n: int) -> Array:
-    return np.full((1, m), 1 / n)
 
 
 class Sample(NamedTuple):

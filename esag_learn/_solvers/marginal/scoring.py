@@ -36,8 +36,6 @@ def split_step(step: Array, k: int) -> tuple[Array, Array, Array]:
 
 def safe_length(step: Array, k: int) -> Array:
     """Return the (B,) factors, at most 1, that keep steps within bounds."""
-    if np.abs(step).max() * k < _LONGEST_STEP:
-        return np.ones(len(step))
     change, tilt, S = split_step(step, k)
     squares = np.maximum((tilt * tilt).sum(axis=1), (S * S).sum(axis=2).max(axis=1))
     size = np.maximum(np.abs(change), np.sqrt(squares))
