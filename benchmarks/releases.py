@@ -96,6 +96,48 @@ def regression_work(args):
     yield "sign flips", flips
 
 
+def moving_shape(d, n=2000, p=5):
+    """Return rows whose μ and log-shape are both linear in p covariates.
+
+    ‖μ‖ is near 4, and its slopes are about 0.25 a coordinate. The intercept of the
+    log-shape has the spectral norm 1, and each slope 0.25.
+    """
+    rng = np.random.default_rng(d)
+    X, reference = rng.standard_normal((n, p)), np.eye(d)[-1]
+    mu = 4 * reference + X @ rng.normal(0, 0.25, (p, d))
+    S = rng.standard_normal((1 + p, d - 1, d - 1))
+    S += S.swapaxes(1, 2)
+    S -= np.einsum("jkk->j", S)[:, None, None] * np.eye(d - 1) / (d - 1)
+    S *= (np.r_[1, [0.25] * p] / np.linalg.norm(S, 2, axis=(1, 2)))[:, None, None]
+    logs, axes = np.linalg.eigh(np.tensordot(np.c_[np.ones(n), X], S, 1))
+    noise = rng.standard_normal((n, d))
+    noise[:, :-1] = np.einsum("nij,nj->ni", axes, np.exp(logs / 2) * noise[:, :-1])
+    # One reflection carries the tangent space at the reference to that at each mean.
+    normal = mu / np.linalg.norm(mu, axis=1, keepdims=True) + reference
+    along = (noise * normal).sum(axis=1) / (normal * normal).sum(axis=1)
+    return X, mu + noise - 2 * along[:, None] * normal
+
+
+def moving_shape_work(args):
+    model, resampling = el.ESAGRegressor(link="log"), {"n_bootstrap": args.replicates}
+
+    def errors(X, y):
+        return inference.standard_errors(model, X, y).standard_error.sum()
+
+    def likelihood_ratio(X, y):
+        options = {"features": [0], "random_state": 0, **resampling}
+        return inference.covariate_test(model, X, y, **options).null_distribution.mean()
+
+    for d in 3, 5, 8:
+        for name, work in {
+            "fit": partial(log_likelihood, model),
+            "fit with errors": errors,
+            "fit test": partial(fit_test, model, **resampling),
+            "likelihood ratio": likelihood_ratio,
+        }.items():
+            yield f"moving shape, d = {d}, {name}", partial(work, *moving_shape(d))
+
+
 def real_work(args):
     frame, parts = tables.river_parts(args)
     X, roots = np.log(frame[["Cl", "SO4"]]), np.sqrt(parts.to_numpy())
@@ -140,7 +182,7 @@ def real_work(args):
         yield f"{name}, analysis", partial(analysis, name)
 
 
-WORK = marginal_work, regression_work, real_work
+WORK = marginal_work, regression_work, moving_shape_work, real_work
 
 
 def serve(args):
@@ -197,6 +239,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="the folder of public tables")
     parser.add_argument("--only", default="", help="a pattern for the workloads' names")
     parser.add_argument("--rounds", type=int, default=3, help="the least time counts")
+    parser.add_argument("--replicates", type=int, default=200, help="of a moving shape")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     with threadpool_limits(1):

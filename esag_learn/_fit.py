@@ -206,6 +206,10 @@ class Refittable(Fitted):
         """Return the (d, n) mean directions, or the (d, 1) only one."""
         return self.frames(W).direction.T
 
+    def traces(self, W: Any) -> Array:
+        """Return the (n,) traces of V, or the (1,) only one."""
+        return self.frames(W).trace
+
     @abstractmethod
     def whiten(self, W: Any, Y: Array) -> WhitenedRows:
         """Place the rows in their distributions, as a batch of one."""

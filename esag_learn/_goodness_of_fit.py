@@ -319,7 +319,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         """
         study = self._study(X, y)
         rows = study.whitened()
-        return np.vstack([rows.Q, rows.t1(), rows.tails(study.law)]).T
+        return np.vstack([rows.Q, study.t1(), rows.tails(study.law)]).T
 
     def fit_transform(self, X: Table, y: Table = None) -> Array:
         """Call `fit`, then `transform`, passing y to both.

@@ -26,6 +26,9 @@ from .marginal import Wording, warn_if_mean_misleads
 _DOUBTFUL, _EXACT = 2e6, 1e8
 # The lobe check looks at rows with no more than this many numbers in their frames.
 _MOST_CHECKED = 2**21
+
+# Of shapes that vary it decomposes at most so many, which give a share to within 0.03.
+_MOST_DECOMPOSED = 250
 # A mean residual that misleads, in standard deviations; and one past chance, in errors.
 _PLAIN_BIAS, _CHANCE_BIAS = 0.3, 4.0
 _FEWEST_FOR_BIAS = 30  # with fewer rows, the fit leaves too little spread to judge by
@@ -97,12 +100,14 @@ def _check_lobes(
     link: Link, mu: Array, shape: Array, law: RadialLaw, sample: Sample
 ) -> bool:
     """Tell whether a warning was given."""
-    longest = np.exp(link.log_eigenvalues(shape[:, None]).max(axis=0)[0])
-    rows = np.flatnonzero(could_be_two_lobed(polar(mu)[0], longest))
-    if len(rows) < max(0.1 * mu.shape[1], 5):
+    varies, rho = shape.shape[1] > 1, polar(mu)[0]
+    rows = np.arange(len(rho))[:: 1 + varies * len(rho) // _MOST_DECOMPOSED]
+    logs = link.log_eigenvalues(shape[:, rows] if varies else shape)
+    is_suspect = could_be_two_lobed(rho[rows], np.exp(logs.max(axis=0)))
+    if is_suspect.sum() < max(0.1 * len(rows), 5):
         return False
-    rows = rows[:: 1 + len(rows) * link.d**2 // _MOST_CHECKED]
-    frames = link.frames(mu[:, rows], shape[:, rows] if shape.shape[1] > 1 else shape)
+    rows = rows[is_suspect][:: 1 + is_suspect.sum() * link.d**2 // _MOST_CHECKED]
+    frames = link.frames(mu[:, rows], shape[:, rows] if varies else shape)
     weights = None if sample.weights is None else sample.weights[rows]
     return warn_if_mean_misleads(frames, Sample(sample.Y[:, rows], weights), law, "y")
 

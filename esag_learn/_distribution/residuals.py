@@ -48,14 +48,12 @@ class WhitenedRows(Stacked):
     rho: Array  # (B, n)
     c: Array  # (B, n)
     w: Array  # (B, k, n), in a tangent basis that turns smoothly from row to row
-    trace: Array  # (B, n), of V
 
     @classmethod
     def in_frames(cls, frames: "Frame", Y: Array) -> "WhitenedRows":
         """Whiten (B, d, n) columns by (B,) frames."""
         whitened, _ = frames.whiten(Y)
-        rho, trace = frames.concentration[:, None], frames.trace[:, None]
-        return cls(rho, whitened[:, -1], whitened[:, :-1], trace)
+        return cls(frames.concentration[:, None], whitened[:, -1], whitened[:, :-1])
 
     @classmethod
     def each_in_own(cls, frames: "Frame", Y: Array) -> "WhitenedRows":
@@ -63,9 +61,7 @@ class WhitenedRows(Stacked):
         whitened = frames.to_whitened(Y.swapaxes(1, 2)[..., None])[..., 0].swapaxes(
             1, 2
         )
-        return cls(
-            frames.concentration, whitened[:, -1], whitened[:, :-1], frames.trace
-        )
+        return cls(frames.concentration, whitened[:, -1], whitened[:, :-1])
 
     @property
     def d(self) -> int:
@@ -75,8 +71,9 @@ class WhitenedRows(Stacked):
     def Q(self) -> Array:
         return q_statistic(self.w)
 
-    def t1(self) -> Array:
-        return t1_statistic(self.rho, self.trace, self.Q)
+    def t1(self, traces: Array) -> Array:
+        """Return T1, given the traces of the rows' V."""
+        return t1_statistic(self.rho, traces, self.Q)
 
     def density(self, law: RadialLaw) -> Density:
         return law.density(self.d, self.rho, self.c, self.Q)

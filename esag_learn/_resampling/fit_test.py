@@ -83,16 +83,21 @@ def bootstrap_fit_test(
 
 
 def compare_with_reference_sample(
-    procedure: Procedure, fits: Fits, t1: Array, law: RadialLaw, streams: Streams
+    procedure: Procedure,
+    fits: Fits,
+    rows: WhitenedRows,
+    law: RadialLaw,
+    streams: Streams,
 ) -> dict[str, Array]:
-    """Steps 5 to 7 of Algorithm 1, for B fits whose rows have these (B, n) T1.
+    """Steps 5 to 7 of Algorithm 1, for B fits and their own whitened rows.
 
     Draw a reference sample from each fit, find its T1 under that same fit, and return
     the Kolmogorov–Smirnov and Cramér–von Mises distances between the two samples.
     """
     frames, n = procedure.frames(fits), procedure.n
     reference = np.vstack([draw(frames[b], [x], n, law) for b, x in enumerate(streams)])
-    return two_sample_statistics(t1, procedure.whiten(fits, reference).t1())
+    both = rows, procedure.whiten(fits, reference)
+    return two_sample_statistics(*(x.t1(frames.trace) for x in both))
 
 
 class Probes(NamedTuple):
@@ -277,9 +282,7 @@ class FitStatistics:
                 values["trend"] = trend(scores, self._probes)
                 values["spread"] = spread(scores, self._probes)
         if "ks" in self.columns or "cvm" in self.columns:
-            values |= compare_with_reference_sample(
-                procedure, fits, rows.t1(), law, streams
-            )
+            values |= compare_with_reference_sample(procedure, fits, rows, law, streams)
         return values
 
 

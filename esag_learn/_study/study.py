@@ -187,6 +187,10 @@ class Study:
     def whitened(self, Y: Array | None = None) -> WhitenedRows:
         return self.sphere.whiten(self.W, self.Y if Y is None else Y)
 
+    def t1(self, Y: Array | None = None) -> Array:
+        """Return the (n,) T1 of the rows, or of other (d, n) directions."""
+        return self.whitened(Y).t1(self.sphere.traces(self.W))[0]
+
     @property
     def missing(self) -> Array:
         """The (d, n) mask of the cells of which nothing is known."""

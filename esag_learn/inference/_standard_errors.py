@@ -217,7 +217,9 @@ def standard_errors(
 
 def _influence(study: Study, tested: list[Array | None]) -> tuple[Array, Array, Array]:
     """Return (outputs, 1 + p) estimates, each row's errors, and a model's variances."""
-    rows, variances = study.procedure.influence(study.fit, study.Y)
+    found, d = study.procedure.influence(study.fit, study.Y), len(study.Y)
+    rows = found.rows[:, :d] * found.units
+    variances = found.covariances.diagonal(0, 1, 2).T[:d] * found.units**2
     tables = study.coefficient_tables()
     estimate = (
         np.column_stack([tables["mu_intercept"], tables["mu_coef"]])

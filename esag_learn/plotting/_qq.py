@@ -108,9 +108,9 @@ class QQDisplay(Display):
             expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, study.law.df)
         else:
             reference = study.population.draw([as_generator(random_state)], n)
-            expected = np.sort(study.whitened(reference[0]).t1()[0])
+            expected = np.sort(study.t1(reference[0]))
             label = "T1 of a sample from the fit"
-        display = cls(expected, np.sort(rows.t1()[0]), labels=(label, "T1 of the data"))
+        display = cls(expected, np.sort(study.t1()), labels=(label, "T1 of the data"))
         return display.plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:

@@ -22,7 +22,7 @@ def test_agrees_with_the_authors_code(case):
     assert_allclose(esag.covariance, case["V"], **TIGHT)
     assert_allclose(esag.logpdf(case["Y"]), case["logpdf"], **TIGHT)
     assert_allclose(rows.Q[0], case["Q"], **TIGHT)
-    assert_allclose(rows.t1()[0], case["T1"], **TIGHT)
+    assert_allclose(rows.t1(1 + esag.eigenvalues.sum())[0], case["T1"], **TIGHT)
 
 
 @pytest.mark.parametrize("case", reference("paine"))

@@ -160,7 +160,11 @@ def test_a_table_of_limits_follows_the_folds():
     "table, limits, message",
     [
         (ZEROED.assign(K=-LEVELS.K), None, "Negative.*'K'"),
-        (ZEROED.mul(np.arange(90) != 4, axis=0), None, "without a positive part in row 4"),
+        (
+            ZEROED.mul(np.arange(90) != 4, axis=0),
+            None,
+            "without a positive part in row 4",
+        ),
         (ZEROED, {"Ass": 1}, "Did you mean 'As'"),
         (ZEROED, [1, 2], "shape"),
         (ZEROED, 0, "positive"),

@@ -93,7 +93,9 @@ def make_design(
 
 
 def constant_design(n: int) -> ModelMatrix:
-    return make_design(np.empty((n, 0)), np.arange(0), np.full(n, 1 / n), True)
+    """Return the design of an intercept alone."""
+    one = np.ones((1, 1, 1))
+    return ModelMatrix(np.ones((1, 1, n)), one, one, np.zeros((1, 1)), one[0])
 
 
 def rounded(design: ModelMatrix, weights: Array, canonical: bool) -> ModelMatrix:

@@ -35,7 +35,7 @@ _MULTISTART_DIVISOR = 2
 class RegressionProcedure:
     """The `Procedure` whose parameters are raw (B, d + g, 1 + p) coefficients.
 
-    Each replicate gets the same search over starts as the data did.
+    Wherever the data's fit searched over starts, each replicate gets the same search.
     """
 
     def __init__(
@@ -66,6 +66,14 @@ class RegressionProcedure:
     @property
     def _has_varying_gamma(self) -> bool:
         return self.model.link == "gamma" and not self._regression.designs[1].constant
+
+    @property
+    def _starts_from_population(self) -> bool:
+        """The log link is smooth, so a replicate's maximum lies next to the truth."""
+        model = self.model
+        is_moving = model.link == "log" and not self._regression.designs[1].constant
+        is_search = model.n_init not in (None, 1) or self._df is None
+        return is_moving and not is_search and not model.lasso
 
     @property
     def batch_size(self) -> int:
@@ -113,6 +121,13 @@ class RegressionProcedure:
         population: Frame | None = None,
     ) -> Fits:
         problem = self._regression.problem(Y)
+        if population is not None and self._starts_from_population:
+            link, frames = self._regression.link, population.in_full()
+            theta = problem.project(
+                frames.mu.T[:, None], link.shape_of(frames)[:, None]
+            )
+            starts = self._regression.coefficients(problem, theta)
+            return self._finish(problem, [], np.full(len(Y), self._df), starts)
         if weights is None:
             return self._fit(problem, streams)
         if problem.leverage_weights is not None:
@@ -321,6 +336,9 @@ class FittedRegression(Refittable):
 
     def frames(self, W: Array) -> EigenFrame:
         return self.link.frames(*self.predictors(W))
+
+    def traces(self, W: Array) -> Array:
+        return self.link.traces(self.predictors(W)[1])
 
     def whiten(self, W: Array, Y: Array) -> WhitenedRows:
         return self.link.whiten_in_runs(*self.predictors(W), Y)

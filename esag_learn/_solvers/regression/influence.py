@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from ..._distribution.density import Density
 from ..._distribution.frames import EigenFrame
@@ -16,21 +17,26 @@ from ..._utils.messages import remedies
 from ..._utils.typing import Array
 from ..marginal.samples import Shape
 from .design import constant_design
-from .information import by_coefficient, dense_information
+from .information import by_coefficient
 from .likelihood import ConstantShapeProblem, Problem
 from .links import GammaLink, Link, LogLink, TransportedBasis, make_link
 from .starts import from_marginal
 
-# Differences are taken over this share of one row's standard deviation.
-_STEP = 1e-4
+# Scores are differenced over this share of one row's standard deviation. The error of a
+# forward difference is then about as much, and that of rounding seldom more.
+_STEP = 1e-6
 _DF_STEP = 1e-3  # of log df
 
 
 class Influence(NamedTuple):
-    """For the (d, 1 + p) raw coefficients, flattened."""
+    """The errors of the raw coefficients: μ's d, and then those of a shape that varies.
 
-    rows: Array  # (n, m) what each row adds to their error
-    variances: Array  # (m,) if the model is true
+    The 1 + p columns are each divided by their `unit`, so that no square overflows.
+    """
+
+    rows: Array  # (n, outputs, 1 + p) what each row adds to the error
+    covariances: Array  # (1 + p, outputs, outputs) of each column, if the model is true
+    units: Array  # (1 + p,)
 
 
 def influence(
@@ -40,44 +46,151 @@ def influence(
 
     `free` masks the entries of θ that were estimated.
     """
-    general, n = problem.variant(Problem), problem.n
-    scores = np.hstack(
-        [_coefficient_scores(general, theta, x) for x in row_chunks(n, problem.size)]
-    )
-    # In these directions the information is near I, so that one step size suits all.
-    information = dense_information(general, theta)[0][np.ix_(free, free)]
-    directions = np.zeros((free.sum(), problem.size))
-    directions[:, free] = np.linalg.inv(np.linalg.cholesky(information))
-    up, down = (
-        problem.evaluate(theta + x * directions).gradient for x in (_STEP, -_STEP)
-    )
-    curvature, scores = (down - up) / (2 * _STEP) @ directions.T, directions @ scores
+    n, general = problem.n, problem.variant(Problem)
+    runs = row_chunks(n, problem.row_width)
+    row_scores = np.hstack([general.scores(theta, x)[1][:, 0] for x in runs])
+    scores = _by_coefficients(problem, row_scores)[free]
+    curvature = -hessian(problem, theta, row_scores)[np.ix_(free, free)]
     if df_was_chosen and problem.law.df < math.inf:
-        curvature, scores = _with_df(problem, theta, directions, curvature, scores)
-    curvature = 0.5 * (curvature + curvature.T)
-    if np.linalg.eigvalsh(curvature)[0] <= 0:
+        curvature, scores = _with_df(problem, theta, free, curvature, scores)
+    inverse = np.zeros((problem.size, len(curvature)))
+    inverse[free] = _inverse_if_maximum(curvature)[: free.sum()]
+
+    designs = (
+        [problem.mean] if problem.shape.constant else [problem.mean, problem.shape]
+    )
+    units = np.max([np.abs(x.to_raw[0]).max(axis=0) for x in designs], axis=0)
+    units[units == 0] = 1
+
+    def in_raw_terms(values: Array) -> Array:
+        """Turn (m, P) values of θ into (m, outputs, 1 + p) ones."""
+        pairs = zip(problem.split(values), designs, strict=False)
+        return np.hstack([x @ (design.to_raw[0] / units) for x, design in pairs])
+
+    solved = in_raw_terms(inverse.T)
+    centred = scores - scores.mean(axis=1, keepdims=True)  # a penalty shifts the mean
+    rows = (centred.T @ solved.reshape(len(solved), -1)).reshape(n, *solved.shape[1:])
+    selector = in_raw_terms(np.eye(problem.size)[free])
+    covariances = selector.transpose(2, 1, 0) @ solved[: free.sum()].transpose(2, 0, 1)
+    return Influence(rows / n, covariances / n, units)
+
+
+def hessian(problem: Problem, theta: Array, scores: Array) -> Array:
+    """Return the objective's (P, P) Hessian at a (1, P) θ, given the (m, n) scores.
+
+    A row's score depends only on its own m = d + g linear predictors. So the scores are
+    differenced in those, with one pass for each, whatever the number of covariates.
+    With h_i the row's m × m Hessian and x_i its covariates, the sum is Σ h_i ⊗ x_i
+    x_iᵀ.
+    """
+    cut, H = problem.mean_size, np.zeros((problem.size, problem.size))
+    for rows in row_chunks(problem.n, problem.row_width + problem.link.d**2 // 4):
+        H[:cut, :cut] += _hessian_of_mean(problem, theta, scores[:, rows], rows)
+    if problem.link.size:
+        H[:, cut:] = _hessian_by_shape(problem, theta, scores)
+        H[cut:, :cut] = H[:cut, cut:].T
+    if (
+        problem.alpha
+        or problem.shape_alpha.any()
+        or problem.leverage_weights is not None
+    ):
+        steps = 100 * _STEP * np.maximum(np.abs(theta.T), 1)
+        up, down = (
+            problem.penalty(theta + x * np.eye(problem.size))[1]
+            for x in (steps, -steps)
+        )
+        H -= (up - down) / (2 * steps)
+    return 0.5 * (H + H.T)
+
+
+def _hessian_of_mean(
+    problem: Problem, theta: Array, scores: Array, rows: slice
+) -> Array:
+    """Return some rows' share of the block for μ's coefficients.
+
+    The curvature along μ can be 1e10 times less than across it. So each row is moved
+    along its own axes, each by a like share of its standard deviation there.
+    """
+    link, d, Z = problem.link, problem.link.d, problem.mean.Z[0, :, rows]
+    Y, (mu, shape) = problem.directions(rows), problem.predictors(theta, rows)
+    frames = link.frames(mu[:, 0], problem.central_predictors(theta)[1]).in_full()
+    lengths = _STEP * frames.scales().T
+    lengths[-1] *= np.hypot(1, frames.concentration)
+    changes = np.empty((Z.shape[1], d, d))
+    for j, (axis, length) in enumerate(
+        zip(frames.axes.transpose(1, 2, 0), lengths, strict=True)
+    ):
+        moved = link.scores(
+            mu + (length * axis)[:, None], shape, Y, problem.law, False
+        )[1]
+        changes[:, :, j] = ((moved[:d, 0] - scores[:d]) / length).T
+    each = (changes @ frames.axes).reshape(-1, d * d)
+    products = by_coefficient((Z * problem.weights[:, rows])[None], Z[None])[0]
+    block = (products @ each).reshape(len(Z), len(Z), d, d)
+    return block.transpose(2, 0, 3, 1).reshape(problem.mean_size, -1)
+
+
+def _hessian_by_shape(problem: Problem, theta: Array, scores: Array) -> Array:
+    """Return the log-likelihood's Hessian in the columns of the shape's θ."""
+    link, d, cut = problem.link, problem.link.d, problem.mean_size
+    # Along these directions the information is near I, so one length suits them all.
+    information = scores[d:] * problem.weights @ scores[d:].T
+    share = min(1.0, link.size / problem.n)  # with few rows it is singular
+    information += np.diag(share * information.diagonal() + 1e-12)
+    root = np.linalg.cholesky(information)
+    steps = _STEP * np.linalg.inv(root)
+
+    if isinstance(problem, ConstantShapeProblem):  # its predictors are its coefficients
+        unpenalised = replace(
+            problem, alpha=0.0, shape_alpha=np.zeros(1), leverage_weights=None
+        )
+        moves = np.pad(steps, [(1, 0), (cut, 0)])
+        gradients = unpenalised.evaluate(theta + moves).gradient
+        return (gradients[1:] - gradients[0]).T @ root.T / _STEP
+
+    changes = np.zeros((link.size, problem.size, problem.shape.rank))
+    for rows in row_chunks(problem.n, problem.row_width):
+        Y, (mu, shape) = problem.directions(rows), problem.predictors(theta, rows)
+        weighted = problem.shape.Z[0, :, rows] * problem.weights[:, rows]
+        by_mean, by_shape = (
+            by_coefficient(x.Z[..., rows], weighted[None])[0].T
+            for x in (problem.mean, problem.shape)
+        )
+        for change, step in zip(changes, steps, strict=True):
+            moved = link.scores(mu, shape + step[:, None, None], Y, problem.law)[1][
+                :, 0
+            ]
+            moved -= scores[:, rows]
+            change[:cut] += (moved[:d] @ by_mean).reshape(cut, -1)
+            change[cut:] += (moved[d:] @ by_shape).reshape(-1, len(weighted))
+    columns = np.tensordot(root / _STEP, changes, 1)
+    return columns.swapaxes(0, 1).reshape(problem.size, -1)
+
+
+def _inverse_if_maximum(curvature: Array) -> Array:
+    """Invert minus the Hessian, or say that it is not positive definite."""
+    sizes = np.sqrt(np.abs(curvature.diagonal()))
+    try:
+        factor = cho_factor(curvature / np.outer(sizes, sizes))
+    except ValueError as error:  # LinAlgError is one
         raise ValueError(
             "The likelihood is not curved like a maximum here, so its Hessian gives no "
             "standard errors. "
             + remedies("use bootstrap", "use a constant shape", link="use link='log'")
-        )
-    to_raw = np.zeros((len(curvature), problem.link.d * problem.mean.to_raw.shape[2]))
-    to_raw[: len(directions)] = (
-        problem.split(directions)[0] @ problem.mean.to_raw
-    ).reshape(len(directions), -1)
-    solved = np.linalg.solve(curvature, to_raw)
-    centred = scores - scores.mean(axis=1, keepdims=True)  # a penalty shifts the mean
-    return Influence(centred.T @ solved / n, (to_raw * solved).sum(axis=0) / n)
+        ) from error
+    return cho_solve(factor, np.diag(1 / sizes)) / sizes[:, None]
 
 
-def _coefficient_scores(problem: Problem, theta: Array, rows: slice) -> Array:
-    scores, d = problem.scores(theta, rows)[1].swapaxes(0, 1), problem.link.d
-    parts = (scores[:, :d], problem.mean), (scores[:, d:], problem.shape)
-    return np.hstack([by_coefficient(x, y.Z[..., rows]) for x, y in parts])[0]
+def _by_coefficients(problem: Problem, scores: Array) -> Array:
+    """Turn the (m, n) scores of the linear predictors into the (P, n) ones of θ."""
+    parts = zip(
+        np.split(scores, [problem.link.d]), (problem.mean, problem.shape), strict=True
+    )
+    return np.vstack([by_coefficient(x[None], design.Z)[0] for x, design in parts])
 
 
 def _with_df(
-    problem: Problem, theta: Array, directions: Array, curvature: Array, scores: Array
+    problem: Problem, theta: Array, free: Array, curvature: Array, scores: Array
 ) -> tuple[Array, Array]:
     """Border the curvature and the scores with log df, which trades off against ρ."""
     rows = problem.link.whiten(*problem.predictors(theta), problem.directions())
@@ -85,7 +198,7 @@ def _with_df(
     up, down = (rows.density(law).log()[0] for law in laws)
     score = (up - down) / (2 * _DF_STEP)
     up, down = (replace(problem, law=law).evaluate(theta).gradient[0] for law in laws)
-    cross = directions @ (down - up) / (2 * _DF_STEP)
+    cross = (down - up)[free] / (2 * _DF_STEP)
     # df comes from a grid, so the fit is not quite at the top along it. The variance
     # of the part of its score that the others do not explain is always positive.
     slopes = np.linalg.solve(curvature, cross)

@@ -13,10 +13,13 @@ from ..._utils.arrays import Stacked, row_chunks
 from ..._utils.linalg import diagonal_view, dot, polar, row_dot
 from ..._utils.typing import Array
 from .likelihood import ConstantShapeProblem, Point, Problem
-from .links import IsotropicLink
+from .links import IsotropicLink, LogLink
 
 # With fewer rows than this for each coordinate, μ's scores do not fill their space.
 _ROWS_PER_COORDINATE = 10
+
+# Beyond this spread of log-shapes, pooling took more steps on the rivers' components.
+_SIMILAR_SHAPES = 2.0
 
 
 class Information(NamedTuple):
@@ -29,28 +32,44 @@ def score_products(
     theta: Array,
     scores_of: Callable[[slice], Array],
     dense: bool = True,
+    pools_shape: bool = False,
 ) -> Information:
-    """Sum the outer products of (m, B, rows) scores, for μ alone or for all of θ."""
-    B, d = len(theta), problem.link.d
+    """Sum the outer products of (m, B, rows) scores, for μ alone or for all of θ.
+
+    If it `pools_shape`, every column of the shape's design gets the pooled matrix, and
+    the shape is taken to be orthogonal to μ, as it is in expectation.
+    """
+    B, d, cut = len(theta), problem.link.d, problem.mean_size
     outer = pooled = np.zeros((B, 1, 1))
-    for rows in row_chunks(problem.n, problem.row_width * problem.mean.rank):
+    width = d if pools_shape else problem.row_width
+    for rows in row_chunks(problem.n, width * problem.mean.rank):
         scores = (scores_of(rows) * np.sqrt(problem.weights[:, rows])).swapaxes(0, 1)
         pooled = pooled + scores @ scores.swapaxes(1, 2)
         if dense:
-            parts = (scores[:, :d], problem.mean), (scores[:, d:], problem.shape)
-            wide = np.hstack([by_coefficient(x, y.Z[..., rows]) for x, y in parts])
+            wide = by_coefficient(scores[:, :d], problem.mean.Z[..., rows])
+            if not pools_shape:
+                of_shape = by_coefficient(scores[:, d:], problem.shape.Z[..., rows])
+                wide = np.hstack([wide, of_shape])
             outer = outer + wide @ wide.swapaxes(1, 2)
     if problem.n < _ROWS_PER_COORDINATE * d:
         pooled[:, :d, :d] += _model_information(problem, theta, pooled[:, :d, :d])
-    if dense:
-        # With few rows the products are singular. Pooling them over rows fills in.
-        share, cut = min(1.0, (outer.shape[1] / problem.n) ** 2), problem.mean_size
-        for block, part, rank in (
-            (outer[:, :cut, :cut], pooled[:, :d, :d], problem.mean.rank),
-            (outer[:, cut:, cut:], pooled[:, d:, d:], problem.shape.rank),
-        ):
-            for j in range(rank):
-                block[:, j::rank, j::rank] += share * part
+    if not dense:
+        return Information(outer, pooled)
+    # With few rows the products are singular. Pooling them over rows fills in.
+    share = min(1.0, (outer.shape[1] / problem.n) ** 2)
+    if pools_shape:
+        outer, of_mean = np.zeros((B, problem.size, problem.size)), outer
+        outer[:, :cut, :cut] = of_mean
+    for block, part, rank in (
+        (outer[:, :cut, :cut], share * pooled[:, :d, :d], problem.mean.rank),
+        (
+            outer[:, cut:, cut:],
+            (pools_shape or share) * pooled[:, d:, d:],
+            problem.shape.rank,
+        ),
+    ):
+        for j in range(rank):
+            block[:, j::rank, j::rank] += part
     return Information(outer, pooled)
 
 
@@ -89,8 +108,21 @@ def _isotropic_hessian(problem: Problem, theta: Array) -> Array:
     return curvature
 
 
+def has_similar_shapes(problem: Problem, theta: Array) -> Array:
+    """Tell where one matrix describes every row's information about its shape.
+
+    The pooled matrix is then cheaper than the products of the coefficients' scores, and
+    less noisy, so that it takes fewer steps.
+    """
+    if not isinstance(problem.link, LogLink):
+        return np.zeros(len(theta), bool)
+    # On an orthonormal design, this is the root mean square of ‖S - the mean S‖.
+    slopes = problem.split(theta)[1] * (1 - problem.shape.centre[:, None] ** 2)
+    return np.linalg.norm(slopes, axis=(1, 2)) < _SIMILAR_SHAPES
+
+
 def dense_information(
-    problem: Problem, theta: Array, kept: Array | None = None
+    problem: Problem, theta: Array, kept: Array, pools_shape: bool
 ) -> Array:
     """Return the (B, P, P) curvature of the log-likelihood and the penalties.
 
@@ -98,13 +130,13 @@ def dense_information(
     """
 
     def scores(rows: slice) -> Array:
-        if kept is not None and kept.size:
+        if kept.size:
             return kept.reshape(len(theta), -1, problem.n)[..., rows].swapaxes(0, 1)
         return problem.scores(theta, rows)[1]
 
     if isinstance(problem.link, IsotropicLink) and problem.law == GAUSSIAN:
         return _with_ridge(problem, _isotropic_hessian(problem, theta))
-    products = score_products(problem, theta, scores)
+    products = score_products(problem, theta, scores, pools_shape=pools_shape)
     # Exact for the log link with an intercept, and a fair guess otherwise.
     along_centre = np.tile(problem.shape.centre**2, problem.link.size)
     on_shape = diagonal_view(products.dense)[:, problem.mean_size :]

@@ -15,7 +15,8 @@ from ..._utils.arrays import Stacked, batch_size, row_chunks
 from ..._utils.linalg import dot, polar, row_dot, times
 from ..._utils.typing import Array
 from .design import ModelMatrix
-from .links import Link, LogLink, exp_derivative
+from .links import Link, LogLink
+from .matrix_exponential import exp_derivative
 
 _Problem = TypeVar("_Problem", bound="Problem")
 _Shared = TypeVar("_Shared", Array, ModelMatrix)
@@ -205,12 +206,12 @@ class Problem:
             G_bar += self.shape.sums(scores[d:], rows)
 
     def spreads(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Return each row's ρ, and the logs of its smallest and largest λ."""
+        """Return each row's ρ, and bounds on the logs of its smallest and largest λ."""
         parts = []
         for rows in row_chunks(self.n, self.row_width):
             mu, shape = self.predictors(theta, rows)
-            rho, logs = np.sqrt(dot(mu, mu)), self.link.log_eigenvalues(shape)
-            parts.append(np.broadcast_arrays(rho, logs.min(axis=0), logs.max(axis=0)))
+            rho, logs = np.sqrt(dot(mu, mu)), self.link.log_eigenvalue_range(shape)
+            parts.append(np.broadcast_arrays(rho, *logs))
         if self.mean.constant and self.shape.constant:  # each run gave the one value
             del parts[1:]
         rho, smallest, largest = np.concatenate(parts, axis=-1)

@@ -77,10 +77,8 @@ def check_enough_data(
     `rows` numbers the caller's rows.
     """
     used = problem.weights[0] > 0
-    W = W[used]
-    rows = rows[used]
-    weights = problem.weights[0, used]
-    Y = problem.Y[0][:, used]
+    W, rows, weights = W.compress(used, axis=0), rows[used], problem.weights[0, used]
+    Y = problem.Y[0].compress(used, axis=1)
     d, n = Y.shape
     if not problem.mean.rank:
         raise ValueError(
@@ -118,9 +116,9 @@ def check_enough_data(
             )
         )
     for design, columns, what, argument, needed in parts:
-        Z = design.Z[0][:, used]
+        Z = design.Z[0].compress(used, axis=1)
         for members, label in _free_groups(Z, weights, W, columns, names):
-            distinct = distinct_up_to(needed, Y[:, members])
+            distinct = distinct_up_to(needed, Y, members)
             if distinct < needed:
                 raise SmallGroupError(
                     label,
@@ -138,22 +136,18 @@ def _free_groups(
     if len(Z) < 2:
         return
     covered, remainder = np.zeros(len(weights), dtype=int), []
-    for j in columns:
-        low, high = W[:, j].min(), W[:, j].max()
-        if low < high and np.all((W[:, j] == low) | (W[:, j] == high)):
-            covered += W[:, j] == high
-            for value in high, low:
-                label = (
-                    f"with {listing('column', [names[j] if names else j])} = {value:g} "
-                )
-                remainder.append((W[:, j] == value, label))
+    for j, values in zip(columns, W.T[columns], strict=True):
+        low, high = values.min(), values.max()
+        if low < high and np.all((values == low) | (values == high)):
+            covered += values == high
+            name = listing("column", [names[j] if names else j])
+            remainder += [(values == x, f"with {name} = {x:g} ") for x in (high, low)]
     # The category that a one-hot coding drops, and cells of crossed factors.
     remainder.append((covered == 0, "of the reference category "))
     cells = label_distinct(Z)
     leverage = np.bincount(cells, weights=weights * (Z * Z).sum(axis=0))
     remainder += [(cells == cell, "") for cell in np.flatnonzero(leverage > 1 - 1e-8)]
     for members, label in remainder:
-        share = weights[members].sum()
-        explained = ((Z[:, members] @ weights[members]) ** 2).sum()
+        share, explained = weights @ members, ((Z @ (weights * members)) ** 2).sum()
         if share and explained > (1 - 1e-8) * share:
             yield members, label

@@ -30,7 +30,13 @@ from ..._distribution.residuals import WhitenedRows
 from ..._utils.arrays import row_chunks
 from ..._utils.linalg import dot, polar, times
 from ..._utils.typing import Array
-from .matrix_exponential import TracelessCoordinates, symmetric_eigen
+from .matrix_exponential import (
+    SERIES_LIMIT,
+    Products,
+    TracelessCoordinates,
+    exp_products,
+    norm_bounds,
+)
 
 
 class GammaRotation:
@@ -174,9 +180,9 @@ class Link(ABC):
 
     @abstractmethod
     def scores(
-        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw, with_shape: bool = True
     ) -> tuple[Array, Array]:
-        """Return log f and its derivatives."""
+        """Return log f and its derivatives. The shape's may be left out if unwanted."""
 
     @abstractmethod
     def whiten(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
@@ -198,23 +204,29 @@ class Link(ABC):
     def shape_of(self, frames: EigenFrame) -> Array:
         """Return (g, n) shape parameters that give these n distributions."""
 
+    def log_eigenvalue_range(self, shape: Array) -> tuple[Array, Array]:
+        """Return bounds on each row's log λ, which are exact where it is extreme."""
+        logs = self.log_eigenvalues(shape)
+        return logs.min(axis=0), logs.max(axis=0)
+
+    def traces(self, shape: Array) -> Array:
+        """Return the sums of V's eigenvalues, for (g, n) shapes."""
+        runs = row_chunks(shape.shape[1], self.d**2)
+        sums = [np.exp(self.log_eigenvalues(shape[:, x])).sum(axis=0) for x in runs]
+        return 1 + np.concatenate(sums)
+
     def whiten_in_runs(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
         """Whiten one data set's (d, n) directions, in bounded memory."""
         varies, runs = shape.shape[1] > 1, []
         for rows in row_chunks(Y.shape[1], self.d + self.size * varies):
             parts = mu[:, rows], shape[:, rows] if varies else shape, Y[:, rows]
             runs.append(self.whiten(*(part[:, None] for part in parts)).parts())
-        rho, c, w, traces = (
-            np.concatenate(x, axis=-1) for x in zip(*runs, strict=True)
-        )
-        return WhitenedRows(rho, c, w, traces if varies else traces[:, :1])
+        whole = (np.concatenate(x, axis=-1) for x in zip(*runs, strict=True))
+        return WhitenedRows(*whole)
 
     def log_density(self, mu: Array, shape: Array, Y: Array, law: RadialLaw) -> Array:
         """Return log f for (d, n) directions."""
         return self.whiten_in_runs(mu, shape, Y).density(law).log()[0]
-
-    def _whitened(self, rho: Array, c: Array, w: Array, logs: Array) -> WhitenedRows:
-        return WhitenedRows(rho, c, w.swapaxes(0, 1), 1 + np.exp(logs).sum(axis=0))
 
 
 class IsotropicLink(Link):
@@ -224,7 +236,7 @@ class IsotropicLink(Link):
         self.d, self.size, self.basis = d, 0, PaperBasis()
 
     def scores(
-        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw, with_shape: bool = True
     ) -> tuple[Array, Array]:
         rho, u = polar(mu)
         c = dot(u, Y)
@@ -234,7 +246,7 @@ class IsotropicLink(Link):
 
     def whiten(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
         rho, c, z, _ = self.basis.locate(mu, Y)
-        return self._whitened(rho, c, z, np.zeros((self.d - 1, len(rho), 1)))
+        return WhitenedRows(rho, c, z.swapaxes(0, 1))
 
     def log_eigenvalues(self, shape: Array) -> Array:
         return np.zeros((self.d - 1, *shape.shape[1:]))
@@ -261,7 +273,7 @@ class GammaLink(Link):
         return rotation, x
 
     def scores(
-        self, mu: Array, shape: Array, Y: Array, law: RadialLaw
+        self, mu: Array, shape: Array, Y: Array, law: RadialLaw, with_shape: bool = True
     ) -> tuple[Array, Array]:
         rotation, x = self._rotate(mu, shape, Y)
         solved = x[:-1] * np.exp(-rotation.log_eigenvalues)  # V⁻¹y along v_1..v_k
@@ -276,9 +288,7 @@ class GammaLink(Link):
         rotation, x = self._rotate(mu, shape, Y)
         w = x[:-1] * np.exp(-0.5 * rotation.log_eigenvalues)
         rotation.to_basis(w)
-        return self._whitened(
-            rotation.concentration, x[-1], w, rotation.log_eigenvalues
-        )
+        return WhitenedRows(rotation.concentration, x[-1], w.swapaxes(0, 1))
 
     def log_eigenvalues(self, shape: Array) -> Array:
         norms = [np.sqrt(dot(shape[x], shape[x])) for x in gamma_groups(self.d)]
@@ -317,32 +327,42 @@ class LogLink(Link):
         self.d, self.size, self.basis = d, gamma_size(d), basis
         self.coordinates = TracelessCoordinates(d - 1)
 
-    def eigen(self, shape: Array) -> tuple[Array, Array]:
-        return symmetric_eigen(self.coordinates.matrices(shape))
+    def _products(self, shape: Array, z: Array, with_integral: bool) -> Products:
+        S, bounds = self.coordinates.matrices(shape), norm_bounds(shape, self.d - 1)
+        return exp_products(S, bounds, z, with_integral)
 
     def scores(
         self, mu: Array, shape: Array, Y: Array, law: RadialLaw, with_shape: bool = True
     ) -> tuple[Array, Array]:
-        tangent, (logs, turn) = self.basis.locate(mu, Y), self.eigen(shape)
-        scales = np.exp(-0.5 * logs)
-        w = _into_eigenbasis(turn, tangent.z) * scales
+        tangent = self.basis.locate(mu, Y)
+        w, solved, integral = self._products(shape, tangent.z, with_shape)
         rows = law.density(self.d, tangent.rho, tangent.c, dot(w, w))
-        w_bar = w * (-rows.second_moment() / rows.q)
-        mu_bar = tangent.mu_bar(_out_of_eigenbasis(turn, w_bar * scales), rows)
-        if not with_shape:
-            return rows.log(), mu_bar
-        inner = (-0.5 * w_bar)[:, None] * w * exp_derivative(logs[:, None] - logs)
-        half = np.einsum("ij...,jm...->im...", turn, inner)
-        S_bar = np.einsum("im...,jm...->ij...", half, turn)
-        return rows.log(), np.concatenate([mu_bar, self.coordinates.of(S_bar)])
+        Q_bar = -0.5 * rows.second_moment() / rows.q
+        scores = np.empty((self.d + self.size * with_shape, *Q_bar.shape))
+        scores[: self.d] = tangent.mu_bar(solved * (2 * Q_bar), rows)
+        if with_shape:
+            np.multiply(self.coordinates.of(integral), -Q_bar, out=scores[self.d :])
+        return rows.log(), scores
 
     def whiten(self, mu: Array, shape: Array, Y: Array) -> WhitenedRows:
-        (rho, c, z, _), (logs, turn) = self.basis.locate(mu, Y), self.eigen(shape)
-        w = _out_of_eigenbasis(turn, _into_eigenbasis(turn, z) * np.exp(-0.5 * logs))
-        return self._whitened(rho, c, w, logs)
+        rho, c, z, _ = self.basis.locate(mu, Y)
+        w = self._products(shape, z, with_integral=False).whitened
+        return WhitenedRows(rho, c, w.swapaxes(0, 1))
 
     def log_eigenvalues(self, shape: Array) -> Array:
-        return self.eigen(shape)[0]
+        S = np.moveaxis(
+            np.nan_to_num(self.coordinates.matrices(shape)), (0, 1), (-2, -1)
+        )
+        return np.moveaxis(np.linalg.eigvalsh(S), -1, 0)
+
+    def log_eigenvalue_range(self, shape: Array) -> tuple[Array, Array]:
+        """Decompose only the matrices that are too large for the series."""
+        largest = norm_bounds(shape, self.d - 1)
+        smallest, is_large = -largest, largest > SERIES_LIMIT
+        if is_large.any():
+            logs = self.log_eigenvalues(shape[:, is_large])
+            smallest[is_large], largest[is_large] = logs[0], logs[-1]
+        return smallest, largest
 
     def adopt(self, shape: Array, source: "LogLink") -> Array:
         """Turn (g, m) coordinates about another reference into those about this one."""
@@ -369,26 +389,6 @@ class LogLink(Link):
         """Return the (g, m) coordinates of matrices with these (m, k) eigenvalues."""
         S = (turn * values[:, None]) @ turn.swapaxes(1, 2)
         return self.coordinates.of(np.moveaxis(S, 0, -1)[..., None])[..., 0]
-
-
-def exp_derivative(gaps: Array) -> Array:
-    """Return sinh(x)/x at half these differences between S's eigenvalues.
-
-    In S's eigenbasis, it scales each entry of the derivative of exp(-S) (the
-    Daleckii–Krein formula).
-    """
-    half = np.maximum(0.5 * np.abs(gaps), 1e-8)
-    return np.sinh(half) / half
-
-
-def _into_eigenbasis(turn: Array, z: Array) -> Array:
-    if turn.shape[-1] == 1:  # a constant shape
-        return times(np.moveaxis(turn[..., 0], (0, 1), (-1, -2)).copy(), z)
-    return np.einsum("ij...,i...->j...", turn, z)
-
-
-def _out_of_eigenbasis(turn: Array, w: Array) -> Array:
-    return _into_eigenbasis(turn.swapaxes(0, 1), w)
 
 
 def make_link(name: str, reference: Array) -> Link:

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..._utils.arrays import VALUES_IN_CACHE, Stacked
+from ..._utils.arrays import VALUES_IN_CACHE, Stacked, by_value, reuse_freed_memory
 from ..._utils.linalg import lbfgs_direction, row_dot
 from ..._utils.parallel import ordered_map
 from ..._utils.typing import Array
@@ -24,6 +24,7 @@ from .information import (
     ShapeCurvature,
     block_information,
     dense_information,
+    has_similar_shapes,
     invert,
     pooled_information,
 )
@@ -70,8 +71,17 @@ class FullMemory:
 
     def renew(self, index: Array, problem: Problem, point: Point) -> None:
         for sets, block in problem.blocks(len(index)):
-            curvature = dense_information(block, point.theta[sets], point.kept[sets])
-            self._inverse[index[sets]] = invert(curvature)
+            curvature = partial(self._curvature, block, point[sets])
+            is_similar = has_similar_shapes(block, point.theta[sets])
+            self._inverse[index[sets]] = invert(by_value(is_similar, curvature))
+
+    @staticmethod
+    def _curvature(
+        problem: Problem, point: Point, is_similar: bool, sets: Array
+    ) -> Array:
+        if len(sets) < len(point.theta):
+            problem, point = problem[sets], point[sets]
+        return dense_information(problem, point.theta, point.kept, is_similar)
 
     def direction(self, gradient: Array) -> Array:
         return (self._inverse @ gradient[..., None])[..., 0]
@@ -215,6 +225,7 @@ def maximise(
     A data set is given up if, at its recent pace, it would not reach its `target`. One
     that gains less than `least_pace` over many steps is taken to have converged.
     """
+    reuse_freed_memory()
     B = len(theta)
     stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
     memory = memory_for(problem, B)

@@ -17,6 +17,7 @@ from ..marginal.starts import starting_logs
 from .design import constant_design, rounded
 from .likelihood import ConstantShapeProblem, Problem
 from .links import GammaLink, IsotropicLink, LogLink, convert_shape, make_link
+from .matrix_exponential import SERIES_LIMIT, norm_bounds
 from .quasi_newton import CHEAP_SIZE, MOST_DENSE, Maximum, maximise, maximise_in_parts
 
 # Starts need no more accuracy, and no more patience, than this.
@@ -83,17 +84,25 @@ def from_isotropic(problem: Problem) -> Array:
 
 
 def from_constant_shape(
-    problem: Problem, marginal: EigenFrame, tol: float | None
+    problem: Problem,
+    marginal: EigenFrame,
+    tol: float | None,
+    only_extreme: bool = False,
 ) -> Array:
-    """Return a θ with one shape for all rows, fitted to any `tol` if that restricts."""
+    """Return a θ with one shape for all rows, fitted to any `tol` if that restricts.
+
+    `only_extreme` leaves unfitted the shapes that the log link's series can take.
+    """
     constant = with_constant_shape(problem)
     candidates = from_marginal(constant, marginal), from_isotropic(constant)
     first, second = (constant.evaluate(theta).value for theta in candidates)
     theta = np.where((first >= second)[:, None], *candidates)
     if constant is problem:
         return theta
-    if tol is not None:
-        theta = maximise(constant, theta, tol, MAX_ITER).theta
+    bounds = norm_bounds(constant.split(theta)[1][..., 0].T, problem.link.d - 1)
+    sets = np.flatnonzero((bounds > SERIES_LIMIT) | (not only_extreme))
+    if tol is not None and sets.size:
+        theta[sets] = maximise(constant[sets], theta[sets], tol, MAX_ITER).theta
     A, G = constant.split(theta)
     shape = convert_shape(G[..., 0].T, constant.link, problem.link)
     return problem.merge(A, shape.T[..., None] * problem.shape.centre[:, None])
@@ -301,10 +310,12 @@ class Multistart(NamedTuple):
 
 
 def first_start(problem: Problem, marginal: EigenFrame, n_starts: int) -> Array:
-    """Return a θ with one shape for all rows."""
-    # For the only start of a small model, fitting that first costs more than it saves.
-    is_small = n_starts == 1 and problem.size <= CHEAP_SIZE
-    return from_constant_shape(problem, marginal, None if is_small else ROUGH_TOL)
+    """Return a θ with one shape for all rows, fitted first where that saves work."""
+    if n_starts == 1 and problem.size <= CHEAP_SIZE:
+        return from_constant_shape(problem, marginal, None)
+    # A pass by the series costs little more than one with a constant shape.
+    is_series = n_starts == 1 and isinstance(problem.link, LogLink)
+    return from_constant_shape(problem, marginal, ROUGH_TOL, only_extreme=is_series)
 
 
 def raise_to_constant_shape(
@@ -322,9 +333,13 @@ def raise_to_constant_shape(
     """
     if problem.shape.constant:
         return np.arange(0)
-    A, central = problem.split(best.theta)[0], problem.central_predictors(best.theta)[1]
-    flattened = problem.merge(A, central.T[..., None] * problem.shape.centre[:, None])
-    lower_bound = np.maximum(*(problem.evaluate(x).value for x in (start, flattened)))
+    # Any fit whose shape is held at its central value is a lower bound on that model.
+    constant, lower_bound = with_constant_shape(problem), best.objective - np.inf
+    for theta in [best.theta, start] if has_varying_gamma(problem) else [best.theta]:
+        central = problem.central_predictors(theta)[1]
+        S = convert_shape(central, problem.link, constant.link)
+        flat = constant.evaluate(constant.merge(problem.split(theta)[0], S.T))
+        lower_bound = np.maximum(lower_bound, flat.value)
     near = np.flatnonzero(best.objective < lower_bound + _CLEAR_GAIN)
     if not near.size:
         return near
