@@ -35,7 +35,15 @@ from ._validation.tables import (
 )
 
 # These hold d × d numbers, and are built when they are asked for.
-_SQUARE_ATTRIBUTES = {"covariance_", "gamma_", "regressor_"}
+_SQUARE_ATTRIBUTES = {
+    "covariance_",
+    "eigenvectors_",
+    "gamma_",
+    "gamma_intercept_",
+    "gamma_coef_",
+    "reference_axes_",
+    "regressor_",
+}
 
 
 class Estimator(Saved, BaseEstimator):
@@ -135,24 +143,27 @@ class FittedAttribute:
     """
 
     def __init__(self, path: str = "") -> None:
-        self._path = path
+        self.path = path
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name, self._path = name, self._path or name.removesuffix("_")
+        self._name, self.path = name, self.path or name.removesuffix("_")
 
     def __get__(
         self, model: RecordedEstimator | None, owner: type | None = None
     ) -> Any:
-        return self if model is None else attrgetter(self._path)(fitted_of(model))
+        return self if model is None else self.read(fitted_of(model))
+
+    def read(self, fitted: Any) -> Any:
+        return attrgetter(self.path)(fitted)
 
     def __set__(self, model: RecordedEstimator, value: Any) -> None:
         fitted = fitted_of(model)
-        if self._path not in {field.name for field in fields(fitted)}:
+        if self.path not in {field.name for field in fields(fitted)}:
             raise AttributeError(
                 f"{self._name} is derived from the fit, and cannot be set. Refit the "
                 "model, or build a distribution with esag_learn.ESAG."
             )
-        model._fitted = replace(fitted, **{self._path: value})
+        model._fitted = replace(fitted, **{self.path: value})
 
 
 class DensityModel(RecordedEstimator):

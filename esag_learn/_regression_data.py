@@ -143,7 +143,7 @@ class RegressionData(NamedTuple):
         )
 
 
-def as_response(y: Table, **options: Any) -> Array:
+def as_response(y: Table, most: int = MAX_DIMENSION, **options: Any) -> Array:
     if y is None:
         raise ValueError(
             "A regression requires y to be passed, but the target y is None. Pass the "
@@ -154,12 +154,12 @@ def as_response(y: Table, **options: Any) -> Array:
             "y is 1-D, but it must hold one direction a row, with shape (n, d) and "
             "d >= 2. Convert angles with esag_learn.preprocessing.AnglesToSphere."
         )
-    return as_directions(y, "y", most=MAX_DIMENSION, **options)
+    return as_directions(y, "y", most=most, **options)
 
 
 def read_response(fitted: FittedRegression, y: Table, n: int) -> Array:
     """Return the (d, n) directions that a fitted model is asked about."""
     check_same_names(y, "y", fitted.names)
-    Y = as_response(y, d=fitted.d)
+    Y = as_response(y, max(fitted.d, MAX_DIMENSION), d=fitted.d)
     check_same_length(n, Y.shape[1])
     return Y

@@ -32,6 +32,8 @@ from ._utils.messages import warns_caller
 from ._utils.parallel import one_thread, progress_bar
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
+    MAX_DIMENSION,
+    MAX_LOW_RANK_DIMENSION,
     as_generator,
     check_choice,
     check_count,
@@ -49,6 +51,13 @@ from ._validation.labels import check_row_order, column_names, label_texts
 from ._validation.tables import is_uneven, table_width
 
 
+class _ShapeTable(FittedAttribute):
+    """An attribute that an isotropic fit builds only when it is asked for."""
+
+    def read(self, fitted: FittedRegression) -> Array:
+        return fitted.table(self.path)
+
+
 @public("esag_learn")
 class ESAGRegressor(RegressionScore, DensityModel):
     """ESAG regression: μ and the shape are linear in covariates.
@@ -59,7 +68,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         The covariates of μ and of the shape. None is all columns; [] is a constant.
         Start with `gamma_features=[]`: it is quickest, and often predicts best.
     shape : {"full", "isotropic"}, default="full"
-        "isotropic" fixes V at the identity, and leaves only μ to be fitted.
+        "isotropic" fixes V at the identity, and leaves only μ to be fitted. It takes
+        any number of parameters, and up to 50,000 columns of y.
     link : {"gamma", "log"}, default="gamma"
         "gamma" makes the paper's γ linear in the covariates, and can have many local
         maxima. "log" makes the matrix logarithm of V's tangent part linear, is smooth,
@@ -107,6 +117,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         μ where every covariate is 0.
     mu_coef_ : ndarray of shape (d, p)
         μ = `mu_intercept_ + mu_coef_ @ x`. Unused covariates get 0.
+    coef_ : ndarray of shape (d, p)
+        `mu_coef_`, under the name that `RFE` and `SelectFromModel` look for.
     gamma_intercept_ : ndarray of shape (g,)
         The shape parameters where every covariate is 0.
     gamma_coef_ : ndarray of shape (g, p)
@@ -145,11 +157,10 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
     _fitted: FittedRegression
     mu_intercept_, mu_coef_ = FittedAttribute(), FittedAttribute()
-    gamma_intercept_, gamma_coef_ = FittedAttribute(), FittedAttribute()
-    reference_axes_, shape_alpha_ = (
-        FittedAttribute(),
-        FittedAttribute("model.shape_alpha"),
-    )
+    coef_ = FittedAttribute("mu_coef")
+    gamma_intercept_, gamma_coef_ = _ShapeTable(), _ShapeTable()
+    reference_axes_ = _ShapeTable()
+    shape_alpha_ = FittedAttribute("model.shape_alpha")
     log_likelihood_, start_log_likelihoods_ = FittedAttribute(), FittedAttribute()
     n_iter_, converged_ = FittedAttribute(), FittedAttribute()
 
@@ -218,7 +229,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
         # Scale y's rows to length 1, and find the covariates of μ and of the shape.
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        Y = as_response(y, check="columns")
+        is_isotropic = isinstance(self.shape, str) and self.shape == "isotropic"
+        most = MAX_LOW_RANK_DIMENSION if is_isotropic else MAX_DIMENSION
+        Y = as_response(y, check="columns", most=most)
         model = specify(self, column_names(X), table_width(X, "X"), len(Y))
         check_size(model, len(Y))
         data = RegressionData.read(X, y, Y, sample_weight)

@@ -31,6 +31,7 @@ _MOST_CHECKED = 2**21
 _MOST_DECOMPOSED = 250
 # A mean residual that misleads, in standard deviations; and one past chance, in errors.
 _PLAIN_BIAS, _CHANCE_BIAS = 0.3, 4.0
+_LEAST_SHARE = 1e-8  # of the residual variance, that any column is taken to have
 _FEWEST_FOR_BIAS = 30  # with fewer rows, the fit leaves too little spread to judge by
 
 
@@ -80,7 +81,9 @@ def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
         return
     residuals = directional_residuals(Y, means)
     bias = residuals @ shares
-    gaps = np.abs(bias) / np.sqrt((residuals - bias[:, None]) ** 2 @ shares + 1e-300)
+    variances = (residuals - bias[:, None]) ** 2 @ shares
+    # A column that hardly varies is judged on the scale of the others.
+    gaps = np.abs(bias) / np.sqrt(variances + _LEAST_SHARE * variances.sum() + 1e-300)
     j = int(gaps.argmax())
     if gaps[j] > max(_PLAIN_BIAS, _CHANCE_BIAS * np.sqrt(shares @ shares)):
         name = listing(

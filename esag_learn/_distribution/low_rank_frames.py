@@ -14,11 +14,23 @@ from .._persistence import stored
 from .._utils.linalg import orthonormal_completion
 from .._utils.typing import Array
 from .frames import EigenFrame, Frame, frame_from_tangent, unit_product
+from .parameterization import mean_basis
+from .plane_rotations import Chain, chain_of
+from .residuals import q_statistic
 
 # The most numbers in the eigenvectors of `in_full`: 1 GB.
 _MOST_IN_FULL = 2**27
 # A squared length found by subtraction keeps eleven digits down to this share.
 _LEAST_REST = 1e-5
+
+
+def _check_size_in_full(frame: Frame) -> None:
+    if frame.count * frame.d**2 > _MOST_IN_FULL:
+        raise ValueError(
+            f"This needs {frame.count:,} matrices of {frame.d:,} × {frame.d:,} "
+            "numbers, which is too many. Ask for fewer rows, or use the low-rank "
+            "attributes."
+        )
 
 
 class _LowRankFrame(Frame):
@@ -89,11 +101,7 @@ class _LowRankFrame(Frame):
     def in_full(self) -> EigenFrame:
         """Keep V's tangent part, and scale it and μ together to a determinant of 1."""
         d, lead = self.d, self.concentration.shape
-        if self.count * d * d > _MOST_IN_FULL:
-            raise ValueError(
-                f"This needs {self.count:,} matrices of {d:,} × {d:,} numbers, which "
-                "is too many. Ask for fewer rows, or use the low-rank attributes."
-            )
+        _check_size_in_full(self)
         basis = orthonormal_completion(self.direction.reshape(-1, d)).reshape(
             *lead, d, d
         )
@@ -223,3 +231,55 @@ class SpikedFrame(_LowRankFrame):
         return self.eigenvalues.repeat(
             [self.d - 1 - self.rank, *[1] * self.rank], axis=-1
         )
+
+
+@stored("isotropic frame")
+@dataclass(slots=True)
+class IsotropicFrame(Frame):
+    """An ESAG with V = I. It applies the paper's basis at μ as plane rotations."""
+
+    concentration: Array
+    unit_mean: Array
+
+    @property
+    def direction(self) -> Array:
+        return self.unit_mean
+
+    @property
+    def trace(self) -> Array:
+        return np.full(self.concentration.shape, float(self.d))
+
+    def times(self, X: Array, exponent: float) -> Array:
+        return X * np.ones_like(self.unit_mean)[..., None]
+
+    def precisions(self) -> Array:
+        return np.ones(self.unit_mean.shape)
+
+    def tangent_eigenvalues(self) -> Array:
+        return self.precisions()[..., 1:]
+
+    def in_full(self) -> EigenFrame:
+        _check_size_in_full(self)
+        basis = mean_basis(self.unit_mean)
+        return EigenFrame(self.concentration, self.tangent_eigenvalues(), basis)
+
+    def _chain(self) -> Chain:
+        return chain_of(np.moveaxis(self.unit_mean[..., None], -2, 0))
+
+    def to_whitened(self, Y: Array) -> Array:
+        chain, X = self._chain(), self.times(Y, 1)
+        x = np.moveaxis(X, -2, 0)
+        chain.apply(x, sense=-1)
+        X[..., :-1, :] *= np.moveaxis(chain.basis_signs(), 0, -2)
+        return X
+
+    def from_whitened(self, whitened: Array) -> Array:
+        chain, X = self._chain(), self.times(whitened, 1)
+        X[..., :-1, :] *= np.moveaxis(chain.basis_signs(), 0, -2)
+        chain.undo(np.moveaxis(X, -2, 0), sense=-1)
+        return X
+
+    def locate(self, Y: Array) -> tuple[Array, Array, Array]:
+        c = self.unit_mean[..., None, :] @ Y
+        Q = q_statistic(Y - self.unit_mean[..., None] * c)
+        return self.concentration[..., None], c[..., 0, :], Q

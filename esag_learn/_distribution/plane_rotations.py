@@ -27,10 +27,20 @@ class Chain(NamedTuple):
         for i in range(len(sin)):
             turn_plane(x[i], x[i + 1], self.cos[i], sin[i])
 
-    def undo(self, x: Array) -> None:
+    def undo(self, x: Array, sense: int = 1) -> None:
         """Reverse `apply`, in place."""
-        for i in reversed(range(len(self.sin))):
-            turn_plane(x[i], x[i + 1], self.cos[i], -self.sin[i])
+        sin = -self.sin if sense > 0 else self.sin
+        for i in reversed(range(len(sin))):
+            turn_plane(x[i], x[i + 1], self.cos[i], sin[i])
+
+    def basis_signs(self) -> Array:
+        """Return the signs that turn μ's chain into the paper's basis, equation (5).
+
+        That has the opposite sign in its first vector, and e_j where u_j is 0.
+        """
+        signs = np.where(self.sin == 0, self.cos, 1.0)
+        signs[0] = np.where(self.inverse_norms[0] == 0, 1.0, -1.0)
+        return signs
 
     def pull_back(self, pair: Array, norm_bar: Array, sense: int = 1) -> Array:
         """Differentiate `apply` in reverse: undo it, and return the derivative by g.

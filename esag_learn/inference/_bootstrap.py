@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._distribution.frames import EigenFrame, Frame
+from .._distribution.low_rank_frames import FactorFrame, SpikedFrame
 from .._distribution.parameterization import gamma_norms
 from .._fit import MOST_REPORTED_IN_FULL, Fits
 from .._resampling.replicates import case_task, parametric_task
@@ -22,7 +23,7 @@ from .._study.study import Study
 from .._utils.arrays import Stacked
 from .._utils.messages import listing, warn, warns_caller
 from .._utils.typing import Array, Seed, Streams, Table
-from .._validation.arguments import check_choice, check_count
+from .._validation.arguments import MAX_DIMENSION, check_choice, check_count
 from ..exceptions import InferenceWarning
 from ._bootstrap_result import BootstrapResult
 
@@ -175,7 +176,8 @@ def bootstrap(
 
 def _quantities(frames: Frame) -> dict[str, Array]:
     found = {name: get(frames) for name, get in _QUANTITIES.items()}
-    if isinstance(frames, EigenFrame) or frames.d <= MOST_REPORTED_IN_FULL:
+    is_low_rank = isinstance(frames, FactorFrame | SpikedFrame)
+    if frames.d <= (MOST_REPORTED_IN_FULL if is_low_rank else MAX_DIMENSION):
         full = frames.in_full()
         found |= {name: get(full) for name, get in _OF_ALL_AXES.items()}
     return found

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._distribution.frames import EigenFrame, Frame
+from ..._distribution.frames import Frame
 from ..._fit import Fits
 from ..._utils.parallel import one_thread
 from ..._utils.typing import Array, Streams
@@ -27,7 +27,7 @@ class CensoredProcedure(RegressionProcedure):
     def __init__(
         self,
         model: Specification,
-        marginal: EigenFrame,
+        marginal: Frame,
         imputation_model: LowRankProcedure,
     ) -> None:
         model = model._replace(tol=_TOL)

@@ -151,7 +151,9 @@ class Specification(NamedTuple):
         return self.alpha * self.l1_ratio
 
     def marginal_shape(self, d: int) -> Shape:
-        return Shape.parse("isotropic" if self.link == "isotropic" else "full", d)
+        return (
+            Shape.of_rank(0, d) if self.link == "isotropic" else Shape.parse("full", d)
+        )
 
     def without(self, columns: Array, in_mean: bool, in_shape: bool) -> "Specification":
         """Drop some covariates from μ, from the shape, or from both."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._distribution.frames import EigenFrame, Frame
+from ..._distribution.frames import Frame
 from ..._distribution.laws import radial_law
 from ..._distribution.parameterization import equivalent_signs, gamma_size
 from ..._distribution.residuals import WhitenedRows
@@ -22,8 +22,8 @@ from ..marginal.samples import Shape
 from .design import Specification, link_predictors, make_design, predictors
 from .influence import EffectScores, Influence, effect_scores, influence
 from .likelihood import Problem, leverage_penalty_weights
-from .limits import check_enough_data, check_hessian_size
-from .links import Link, make_link
+from .limits import MAX_PARAMETERS, check_enough_data, check_hessian_size
+from .links import IsotropicLink, Link, make_link
 from .solver import Regression, RegressionMaxima, best_df
 from .starts import reference_axes
 
@@ -42,7 +42,7 @@ class RegressionProcedure:
         self,
         model: Specification,
         W: Array,
-        marginal: EigenFrame,
+        marginal: Frame,
         df: float | None,
         penalises_leverage: bool = False,
     ) -> None:
@@ -201,7 +201,7 @@ class RegressionProcedure:
     ) -> Array:
         return Y
 
-    def frames(self, fits: Fits, at: Array | None = None) -> EigenFrame:
+    def frames(self, fits: Fits, at: Array | None = None) -> Frame:
         link, W = self._regression.link, self._regression.W if at is None else at
         W = W if W.shape[1] else W[:1]
         pairs = (link_predictors(raw, W, self.d) for raw in fits.parameters)
@@ -264,10 +264,11 @@ class FittedRegression(Refittable):
     model: Specification
     mu_intercept: Array
     mu_coef: Array
+    # An isotropic fit keeps no rows of these three, which would grow as d².
     gamma_intercept: Array
     gamma_coef: Array
     reference_axes: Array
-    marginal: EigenFrame | None  # format 1 kept none, but a study refits such a model
+    marginal: Frame | None  # format 1 kept none, but a study refits such a model
     mean_covariates: Array
     objective: float
     log_likelihood: float
@@ -289,7 +290,9 @@ class FittedRegression(Refittable):
         return cls(
             model=model,
             **_tables(fit.coefficients, regression.link.d, model.link, centre),
-            reference_axes=reference_axes(regression.marginal),
+            reference_axes=reference_axes(regression.marginal)
+            if regression.link.size
+            else np.empty((0, regression.link.d)),
             marginal=regression.marginal,
             mean_covariates=centre,
             objective=float(fit.objective),
@@ -307,6 +310,8 @@ class FittedRegression(Refittable):
 
     @cached_property
     def link(self) -> Link:
+        if self.model.link == "isotropic":
+            return IsotropicLink(self.d)
         return make_link(self.model.link, self.reference_axes)
 
     @property
@@ -315,8 +320,19 @@ class FittedRegression(Refittable):
         shape = np.column_stack([self.gamma_intercept, self.gamma_coef])
         return np.vstack([mu, shape[: self.link.size]])
 
+    def table(self, name: str) -> Array:
+        """Return a field, with the rows that an isotropic fit does not keep."""
+        kept = getattr(self, name)
+        if len(kept):
+            return kept
+        if name == "reference_axes" and self.marginal is not None:
+            return reference_axes(self.marginal)
+        return np.zeros((gamma_size(self.d), *kept.shape[1:]))
+
     def coefficient_tables(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in COEFFICIENT_TABLES}
+        is_large = self.model.link == "isotropic" and self.n_parameters > MAX_PARAMETERS
+        names = COEFFICIENT_TABLES[: 2 if is_large else None]  # γ's would be all zeros
+        return {name: self.table(name) for name in names}
 
     def predictors(self, W: Array) -> tuple[Array, Array]:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -334,7 +350,7 @@ class FittedRegression(Refittable):
     def directions(self, W: Array) -> Array:
         return polar(self.predictors(W)[0])[1]
 
-    def frames(self, W: Array) -> EigenFrame:
+    def frames(self, W: Array) -> Frame:
         return self.link.frames(*self.predictors(W))
 
     def traces(self, W: Array) -> Array:
@@ -370,9 +386,7 @@ def _tables(
 ) -> dict[str, Any]:
     """Split raw coefficients. A `guide` γ sets the signs at the mean covariates."""
     mu, shape = coefficients[:d], coefficients[d:]
-    if link == "isotropic":
-        shape = np.zeros((gamma_size(d), mu.shape[1]))
-    elif link == "gamma":
+    if link == "gamma":
         gamma = predictors(shape, centre[None])[:, 0]
         shape = shape * equivalent_signs(gamma, d, guide)[:, None] + 0.0
     parts = mu[:, 0], mu[:, 1:], shape[:, 0], shape[:, 1:]

@@ -81,7 +81,7 @@ def by_coefficient(scores: Array, Z: Array) -> Array:
 
 def _model_information(problem: Problem, theta: Array, pooled: Array) -> Array:
     """Return a regulariser for μ's information, equal on all whitened tangent axes."""
-    frames = problem.link.frames(*problem.central_predictors(theta))
+    frames = problem.link.frames(*problem.central_predictors(theta)).in_full()
     root, whitener = frames.root(), frames.axes / frames.scales()[..., None]
     levels = (root * (pooled @ root)).sum(axis=1)
     levels[:, :-1] = levels[:, :-1].mean(axis=1, keepdims=True)
@@ -229,6 +229,53 @@ def pooled_information(
         along.sum(axis=1) / (row_dot(rho_score**2, problem.weights) + 1e-300),
     )
     return mean, _shape_curvature(problem, logs, turn, spread)
+
+
+@dataclass(slots=True)
+class RadialCurvature(Stacked):
+    """An isotropic model's information, with no matrix over μ's coefficients.
+
+    On an orthonormal design it is near I, but for the steps that change the rows' ρ and
+    hardly turn them. Those are the r steps along the central direction, and the one
+    that stretches all the means alike.
+    """
+
+    centre: Array  # (B, d) the direction at the mean covariates
+    stretch: Array  # (B, d, r) the coefficients less their part along it, at length 1
+    inverse: Array  # (B, r + 1, r + 1) of the information in those steps
+    across: Array  # (B, 1, r) the information in all other steps
+
+    def solve(self, gradient: Array) -> Array:
+        """Turn (B, d, r) gradients into Newton steps."""
+        stretch = (self.stretch * gradient).sum(axis=(1, 2))[:, None, None]
+        along = np.concatenate([self.centre[:, None] @ gradient, stretch], axis=2)
+        rest = (gradient - self._steps(along)) / self.across
+        return rest + self._steps(along @ self.inverse)
+
+    def _steps(self, along: Array) -> Array:
+        return self.centre[..., None] * along[..., :-1] + self.stretch * along[..., -1:]
+
+
+def radial_information(problem: Problem, theta: Array) -> RadialCurvature:
+    """Give each row the information 1 across its mean, and that of ρ along it."""
+    A, Z = problem.split(theta)[0], problem.mean.Z
+    centre = polar(problem.central_predictors(theta)[0])[1].T
+    stretch = A - centre[..., None] * (centre[:, None] @ A)
+    stretch /= np.linalg.norm(stretch, axis=(1, 2), keepdims=True) + 1e-300
+    parts = []
+    for rows in row_chunks(problem.n, problem.row_width):
+        rho, u = polar(problem.predictors(theta, rows)[0])
+        rho_score = dot(u, problem.scores(theta, rows)[1])
+        stretched = dot(u, problem.mean.values(stretch, rows))
+        parts.append([rho, rho_score, dot(u, centre.T[..., None]), stretched])
+    rho, rho_score, cosines, stretched = np.concatenate(parts, axis=-1)
+    radial = np.concatenate([cosines[:, None] * Z, stretched[:, None]], axis=1)
+    deficit = (1 - _rho_curvatures(problem, rho, rho_score)) * problem.weights
+    matrix = -(radial * deficit[:, None]) @ radial.swapaxes(1, 2)
+    across = 1 + 2 * problem.alpha * problem.mean.ridge[:, None] + 0 * A[:, :1]
+    of_stretch = (across * stretch**2).sum(axis=(1, 2)).clip(min=1)
+    diagonal_view(matrix)[:] += np.c_[across[:, 0], of_stretch] + 1e-13
+    return RadialCurvature(centre, stretch, invert(matrix), across)
 
 
 def _rho_curvatures(problem: Problem, rho: Array, scores: Array) -> Array:

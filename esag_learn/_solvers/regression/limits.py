@@ -42,6 +42,8 @@ class SmallGroupError(ValueError):
 
 def check_size(model: Specification, d: int) -> None:
     """Refuse a model past the limit, before anything is allocated for it."""
+    if model.link == "isotropic" and not model.lasso:  # it needs no matrix over them
+        return
     mu_columns, shape_columns = len(model.mu_columns), len(model.shape_columns)
     varying = gamma_size(d) if shape_columns else 0
     if model.lasso:

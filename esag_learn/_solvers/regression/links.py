@@ -15,8 +15,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..._distribution.density import Density
-from ..._distribution.frames import EigenFrame, frame_from_tangent
+from ..._distribution.frames import EigenFrame, Frame, frame_from_tangent
 from ..._distribution.laws import RadialLaw
+from ..._distribution.low_rank_frames import IsotropicFrame
 from ..._distribution.parameterization import (
     frame_from_gamma,
     gamma_from_frame,
@@ -54,9 +55,7 @@ class GammaRotation:
     def __init__(self, mu: Array, gamma: Array | None) -> None:
         self._basis = chain_of(mu)
         self.concentration = self._basis.norm
-        # Equation (5) has the opposite sign in its first vector, and e_j for u_j = 0.
-        self._signs = np.where(self._basis.sin == 0, self._basis.cos, 1.0)
-        self._signs[0] = np.where(self._basis.inverse_norms[0] == 0, 1.0, -1.0)
+        self._signs = self._basis.basis_signs()
         groups = [] if gamma is None else [gamma[s] for s in gamma_groups(len(mu))]
         self._groups: list[Chain] = [chain_of(group[::-1]) for group in groups]
         norms = [group.norm for group in self._groups]
@@ -173,6 +172,10 @@ class TransportedBasis(NamedTuple):
         return axes
 
 
+def _for_each_shape(mu: Array, shape: Array) -> Array:
+    return np.broadcast_to(mu, (len(mu), max(mu.shape[1], shape.shape[1])))
+
+
 class Link(ABC):
     d: int
     size: int  # g
@@ -197,11 +200,14 @@ class Link(ABC):
         """Return Σ (log λ)², and its gradient."""
 
     @abstractmethod
-    def frames(self, mu: Array, shape: Array) -> EigenFrame:
-        """Return the n distributions of (d, n) means."""
+    def frames(self, mu: Array, shape: Array) -> Frame:
+        """Return the n distributions of (d, n) means and (g, n) shapes.
+
+        Either may have one column, which then serves all.
+        """
 
     @abstractmethod
-    def shape_of(self, frames: EigenFrame) -> Array:
+    def shape_of(self, frames: Frame) -> Array:
         """Return (g, n) shape parameters that give these n distributions."""
 
     def log_eigenvalue_range(self, shape: Array) -> tuple[Array, Array]:
@@ -254,10 +260,14 @@ class IsotropicLink(Link):
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         return np.zeros(shape.shape[1:]), shape
 
-    def frames(self, mu: Array, shape: Array) -> EigenFrame:
-        return frame_from_gamma(mu.T)
+    def frames(self, mu: Array, shape: Array) -> IsotropicFrame:
+        rho, u = polar(mu)
+        return IsotropicFrame(rho, u.T)
 
-    def shape_of(self, frames: EigenFrame) -> Array:
+    def log_density(self, mu: Array, shape: Array, Y: Array, law: RadialLaw) -> Array:
+        return self.scores(mu, shape, Y, law)[0]
+
+    def shape_of(self, frames: Frame) -> Array:
         return np.zeros((0, frames.count))
 
 
@@ -304,6 +314,7 @@ class GammaLink(Link):
         return dot(logs, logs), gradient
 
     def frames(self, mu: Array, shape: Array) -> EigenFrame:
+        mu = _for_each_shape(mu, shape)
         if shape.shape[1] == mu.shape[1]:
             return frame_from_gamma(mu.T, shape.T)
         # One γ turns every row's basis alike, so its rotation is built only once.
@@ -312,8 +323,8 @@ class GammaLink(Link):
         values = np.repeat(one.eigenvalues, mu.shape[1], axis=0)
         return frame_from_tangent(polar(mu)[0], self.basis.axes(mu), values, turn)
 
-    def shape_of(self, frames: EigenFrame, guide: Array | None = None) -> Array:
-        return gamma_from_frame(frames, guide).T
+    def shape_of(self, frames: Frame, guide: Array | None = None) -> Array:
+        return gamma_from_frame(frames.in_full(), guide).T
 
 
 class LogLink(Link):
@@ -378,12 +389,14 @@ class LogLink(Link):
     def frames(self, mu: Array, shape: Array) -> EigenFrame:
         S = self.coordinates.matrices(shape[..., None])[..., 0]
         logs, turn = np.linalg.eigh(np.moveaxis(S, -1, 0))
+        mu = _for_each_shape(mu, shape)
         values = np.exp(logs) * np.ones((mu.shape[1], 1))
         return frame_from_tangent(polar(mu)[0], self.basis.axes(mu), values, turn)
 
-    def shape_of(self, frames: EigenFrame) -> Array:
-        turn = self.basis.axes(frames.direction.T)[:, :-1] @ frames.eigenvectors
-        return self.shape_from(np.log(frames.eigenvalues), turn)
+    def shape_of(self, frames: Frame) -> Array:
+        full = frames.in_full()
+        turn = self.basis.axes(full.direction.T)[:, :-1] @ full.eigenvectors
+        return self.shape_from(np.log(full.eigenvalues), turn)
 
     def shape_from(self, values: Array, turn: Array) -> Array:
         """Return the (g, m) coordinates of matrices with these (m, k) eigenvalues."""

@@ -8,6 +8,7 @@ and no one's path depends on the others.
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -21,12 +22,14 @@ from ..._utils.parallel import ordered_map
 from ..._utils.typing import Array
 from .information import (
     PooledCurvature,
+    RadialCurvature,
     ShapeCurvature,
     block_information,
     dense_information,
     has_similar_shapes,
     invert,
     pooled_information,
+    radial_information,
 )
 from .likelihood import ConstantShapeProblem, Point, Problem
 
@@ -96,10 +99,68 @@ class FullMemory:
         self._inverse = self._inverse[index]
 
 
-class LimitedMemory:
-    """L-BFGS for a constant shape, with no matrix over the shape's parameters."""
+class LimitedMemory(ABC):
+    """L-BFGS: the last few steps, on top of a curvature that is cheap to apply."""
+
+    keeps = False
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[Array, ...]] = []
+
+    @abstractmethod
+    def _renew(self, index: Array, problem: Any, point: Point) -> None: ...
+
+    @abstractmethod
+    def _precondition(self, gradient: Array) -> Array: ...
+
+    def renew(self, index: Array, problem: Problem, point: Point) -> None:
+        for sets, block in problem.blocks(len(index)):
+            self._renew(index[sets], block, point[sets])
+        for _, _, factor in self._pairs:
+            factor[index] = 0
+        self._pairs = [pair for pair in self._pairs if pair[2].any()]
+
+    def direction(self, gradient: Array) -> Array:
+        return lbfgs_direction(gradient, self._pairs, self._precondition)
+
+    def record(self, step: Array, change: Array) -> None:
+        pair = step, change, _inverse_curvature(step, change)
+        self._pairs = [*self._pairs[1 - _MEMORY :], pair]
+
+    def keep(self, index: Array) -> None:
+        self._pairs = [tuple(part[index] for part in pair) for pair in self._pairs]
+
+
+class IsotropicMemory(LimitedMemory):
+    """For an isotropic model, in time and memory that are linear in d."""
+
+    def __init__(self, B: int, problem: Problem) -> None:
+        super().__init__()
+        d, r = problem.link.d, problem.mean.rank
+        self._curvature = RadialCurvature(
+            np.zeros((B, d)),
+            np.zeros((B, d, r)),
+            np.zeros((B, r + 1, r + 1)),
+            np.ones((B, 1, r)),
+        )
+
+    def _renew(self, index: Array, problem: Problem, point: Point) -> None:
+        self._curvature[index] = radial_information(problem, point.theta)
+
+    def _precondition(self, gradient: Array) -> Array:
+        by_column = gradient.reshape(self._curvature.stretch.shape)
+        return self._curvature.solve(by_column).reshape(gradient.shape)
+
+    def keep(self, index: Array) -> None:
+        super().keep(index)
+        self._curvature = self._curvature[index]
+
+
+class ConstantShapeMemory(LimitedMemory):
+    """For a constant shape, with no matrix over the shape's parameters."""
 
     def __init__(self, B: int, problem: ConstantShapeProblem) -> None:
+        super().__init__()
         d, k, r = problem.link.d, problem.link.d - 1, problem.mean.rank
         self._problem = problem
         self._is_large = self.keeps = problem.mean_size > MOST_DENSE
@@ -108,14 +169,6 @@ class LimitedMemory:
             np.zeros((B, d, d)), np.ones((B, k, r)), np.zeros((B, r, r)), np.ones(B)
         )
         self._shape = ShapeCurvature(np.zeros((B, k, k)), np.ones((B, k, k)))
-        self._pairs: list[tuple[Array, ...]] = []
-
-    def renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:
-        for sets, block in problem.blocks(len(index)):
-            self._renew(index[sets], block, point[sets])
-        for _, _, factor in self._pairs:
-            factor[index] = 0
-        self._pairs = [pair for pair in self._pairs if pair[2].any()]
 
     def _renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:
         dense = np.arange(len(index))
@@ -143,22 +196,17 @@ class LimitedMemory:
         shape = self._shape.solve(problem.matrices(gradient[:, cut:]))
         return np.hstack([mean, problem.coordinates(shape)])
 
-    def direction(self, gradient: Array) -> Array:
-        return lbfgs_direction(gradient, self._pairs, self._precondition)
-
-    def record(self, step: Array, change: Array) -> None:
-        pair = step, change, _inverse_curvature(step, change)
-        self._pairs = [*self._pairs[1 - _MEMORY :], pair]
-
     def keep(self, index: Array) -> None:
         self._mean, self._shape = self._mean[index], self._shape[index]
         self._pooled, self._is_dense = self._pooled[index], self._is_dense[index]
-        self._pairs = [tuple(part[index] for part in pair) for pair in self._pairs]
+        super().keep(index)
 
 
 def memory_for(problem: Problem, B: int) -> Memory:
     if isinstance(problem, ConstantShapeProblem):
-        return LimitedMemory(B, problem)
+        return ConstantShapeMemory(B, problem)
+    if not problem.link.size and problem.size > MOST_DENSE:
+        return IsotropicMemory(B, problem)
     return FullMemory(B, problem)
 
 

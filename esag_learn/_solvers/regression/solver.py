@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._distribution.frames import EigenFrame
+from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN, RadialLaw
 from ..._search import (
     CHEAP_D,
@@ -22,7 +22,7 @@ from ..marginal.solver import MAX_ITER, fit_frames
 from .design import Specification, predictors
 from .lasso import group_lengths, maximise_with_lasso
 from .likelihood import ConstantShapeProblem, Problem
-from .links import GammaLink, Link, LogLink, convert_shape, make_link
+from .links import GammaLink, Link, LogLink, convert_shape
 from .quasi_newton import Maximum, maximise, maximise_in_parts
 from .starts import (
     Multistart,
@@ -30,8 +30,8 @@ from .starts import (
     from_constant_shape,
     from_marginal,
     has_varying_gamma,
+    link_about,
     raise_to_constant_shape,
-    reference_axes,
     spikes,
     with_constant_shape,
 )
@@ -63,7 +63,7 @@ class Regression:
         self,
         model: Specification,
         W: Array,
-        marginal: EigenFrame,
+        marginal: Frame,
         weights: Array,
         leverage_weights: Array | None = None,
     ) -> None:
@@ -73,7 +73,7 @@ class Regression:
             marginal,
             leverage_weights,
         )
-        self.link = make_link(model.link, reference_axes(marginal))
+        self.link = link_about(model.link, marginal)
         self.weights = as_shares(weights)[None]
         self.designs = model.designs(W, self.weights[0])
         outline = self._general(np.empty((1, marginal.d, len(W))), GAUSSIAN)
@@ -228,11 +228,11 @@ def find_cells(problem: Problem) -> Array | None:
 
 
 def fit_cells(
-    problem: Problem, cells: Array, marginal: EigenFrame, tol: float, max_iter: int
+    problem: Problem, cells: Array, marginal: Frame, tol: float, max_iter: int
 ) -> Maximum:
     """Fit a saturated design by one marginal fit for each cell."""
     link, B = problem.link, problem.n_sets
-    shape = Shape.parse("full" if link.size else "isotropic", link.d)
+    shape = Shape.parse("full", link.d) if link.size else Shape.of_rank(0, link.d)
     fits, A, G = [], np.zeros((B, 1, 1)), np.zeros((B, 1, 1))
     for cell in range(cells.max() + 1):
         members = np.flatnonzero(cells == cell)

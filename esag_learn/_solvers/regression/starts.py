@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._distribution.frames import EigenFrame
+from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN
 from ..._distribution.parameterization import gamma_groups
 from ..._utils.arrays import label_distinct, row_chunks
@@ -16,7 +16,7 @@ from ..marginal.solver import MAX_ITER
 from ..marginal.starts import starting_logs
 from .design import constant_design, rounded
 from .likelihood import ConstantShapeProblem, Problem
-from .links import GammaLink, IsotropicLink, LogLink, convert_shape, make_link
+from .links import GammaLink, IsotropicLink, Link, LogLink, convert_shape, make_link
 from .matrix_exponential import SERIES_LIMIT, norm_bounds
 from .quasi_newton import CHEAP_SIZE, MOST_DENSE, Maximum, maximise, maximise_in_parts
 
@@ -39,7 +39,7 @@ def with_constant_shape(problem: Problem) -> Problem:
     return problem.variant(ConstantShapeProblem, link=matrix_link, shape=design)
 
 
-def from_marginal(problem: Problem, marginal: EigenFrame) -> Array:
+def from_marginal(problem: Problem, marginal: Frame) -> Array:
     """Return the θ that gives every row the (1,) marginal fit."""
     parts = marginal.mu.T, problem.link.shape_of(marginal)
     return problem.project(*(part[..., None] for part in parts))
@@ -85,7 +85,7 @@ def from_isotropic(problem: Problem) -> Array:
 
 def from_constant_shape(
     problem: Problem,
-    marginal: EigenFrame,
+    marginal: Frame,
     tol: float | None,
     only_extreme: bool = False,
 ) -> Array:
@@ -233,7 +233,7 @@ class Multistart(NamedTuple):
     log link's start.
     """
 
-    marginal: EigenFrame  # (1,) the fit without covariates
+    marginal: Frame  # (1,) the fit without covariates
     n_init: int | None
     max_iter: int
     most_starts: int
@@ -309,7 +309,7 @@ class Multistart(NamedTuple):
         return best, objectives, winner
 
 
-def first_start(problem: Problem, marginal: EigenFrame, n_starts: int) -> Array:
+def first_start(problem: Problem, marginal: Frame, n_starts: int) -> Array:
     """Return a θ with one shape for all rows, fitted first where that saves work."""
     if n_starts == 1 and problem.size <= CHEAP_SIZE:
         return from_constant_shape(problem, marginal, None)
@@ -322,7 +322,7 @@ def raise_to_constant_shape(
     problem: Problem,
     best: Maximum,
     start: Array,
-    marginal: EigenFrame,
+    marginal: Frame,
     tol: float,
     max_iter: int,
 ) -> Array:
@@ -351,9 +351,16 @@ def raise_to_constant_shape(
     return low
 
 
-def reference_axes(marginal: EigenFrame) -> Array:
+def reference_axes(marginal: Frame) -> Array:
     """Return the log link's reference: a marginal fit's axes, with fixed signs."""
-    axes = marginal.axes[0].copy()
+    axes = marginal.in_full().axes[0].copy()
     largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1)
     axes[:-1] *= np.sign(largest[:-1])
     return axes
+
+
+def link_about(name: str, marginal: Frame) -> Link:
+    """Return the named link. An isotropic one needs no d × d reference."""
+    if name == "isotropic":
+        return IsotropicLink(marginal.d)
+    return make_link(name, reference_axes(marginal))
