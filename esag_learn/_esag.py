@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,25 +11,29 @@ from ._distribution.density import log_density
 from ._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_product
 from ._distribution.laws import RadialLaw, radial_law
 from ._distribution.parameterization import (
+    SphericalParameters,
     frame_from_gamma,
     frame_from_paine,
     gamma_from_frame,
     gamma_size,
     paine_from_frame,
+    spherical_parameters,
 )
 from ._persistence import public
 from ._region import Region, Saved, map_rows
-from ._utils.messages import listing
+from ._utils.messages import listing, warn, warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     as_generator,
     check_count,
     check_df,
     check_dimension,
+    check_flag,
     check_level,
 )
 from ._validation.cells import as_array, read_cells
 from ._validation.labels import check_row_order
+from .exceptions import InputWarning
 
 
 @public("esag_learn")
@@ -37,7 +42,7 @@ class ESAG(Saved):
 
     It is the law of X/‖X‖ for X ~ N(μ, V), where Vμ = μ and det V = 1. With a leading
     axis on `mu` or `gamma` it holds m distributions, and every attribute gains that
-    axis.
+    axis. `len` then counts them, and indexing selects some.
 
     Parameters
     ----------
@@ -79,7 +84,10 @@ class ESAG(Saved):
         return radial_law(self._df)
 
     @classmethod
-    def from_covariance(cls, mu: Table, V: Table, *, df: float = math.inf) -> "ESAG":
+    @warns_caller
+    def from_covariance(
+        cls, mu: Table, V: Table, *, df: float = math.inf, project: bool = False
+    ) -> "ESAG":
         """Build the distribution from μ and V.
 
         Parameters
@@ -90,6 +98,10 @@ class ESAG(Saved):
             Must satisfy Vμ = μ and det V = 1, to within 1e-6.
         df : float, default=inf
             The degrees of freedom. Infinity is the Gaussian law.
+        project : bool, default=False
+            Make a V that was rounded for print meet the two constraints: its part
+            orthogonal to μ is kept, and scaled to a determinant of 1. μ stays as given.
+            A V that is too far off for rounding to explain draws a warning.
 
         Returns
         -------
@@ -98,7 +110,8 @@ class ESAG(Saved):
         check_row_order(mu=mu, V=V)
         mu = as_mu(mu)
         mu, V = pair_with(mu, V, "V", mu.shape[-1:] * 2)
-        return esag_of(frame_from_covariance(mu, V), df, mu, cls)
+        frame = frame_from_covariance(mu, V, check_flag("project", project))
+        return esag_of(frame, df, mu, cls)
 
     @classmethod
     def from_paine(cls, mu: Table, gamma: Table, *, df: float = math.inf) -> "ESAG":
@@ -180,6 +193,35 @@ class ESAG(Saved):
     def eigenvectors(self) -> Array:
         """V's tangent eigenvectors, as the columns of a (d, d - 1) array."""
         return self._frame.in_full().eigenvectors.copy()
+
+    @property
+    def spherical_parameters(self) -> SphericalParameters:
+        """The paper's radial and orientation parameters: `gamma` in polar form.
+
+        It is a named tuple: the (d - 2,) radial parameters `r`, with r_j = λ_{j+1}/λ_j
+        - 1; the (d - 2,) longitudes `theta`; and the ((d - 2)(d - 3)/2,) latitudes
+        `phi`. Angles are in radians (Yu and Huang, 2024, Section 2.3).
+        """
+        return spherical_parameters(self.gamma, self._frame.d)
+
+    def __len__(self) -> int:
+        if self._mu.ndim == 1:
+            raise TypeError("This is a single ESAG, which has no length and no items.")
+        return len(self._mu)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "ESAG":
+        rows = np.arange(len(self))[index]
+        if rows.ndim > 1 or not rows.size:
+            raise IndexError(
+                "Select one or more by a number, a slice, a mask or a list."
+            )
+        esag = type(self).__new__(type(self))
+        gamma = None if self._gamma is None else self._gamma[rows].copy()
+        esag._store(self._frame[rows], self._df, self._mu[rows].copy(), gamma)
+        return esag
 
     def logpdf(self, Y: Table) -> Array:
         """Return the log-density with respect to surface area.
@@ -296,6 +338,8 @@ def _require_three(d: int) -> None:
 _MAX_CONCENTRATION = 1e20
 # On the constraints: a V that was stored as float32 passes.
 _TOLERANCE = 1e-6
+# Two printed digits leave errors of up to a twentieth, and projection may double them.
+_MOST_ROUNDING = 0.1
 
 
 def as_parameter(values: Table, name: str, ndim: int) -> Array:
@@ -351,33 +395,43 @@ def pair_with(
     )
 
 
-def frame_from_covariance(mu: Array, V: Array) -> EigenFrame:
+def frame_from_covariance(mu: Array, V: Array, project: bool) -> EigenFrame:
     """Check ESAG's constraints, allowing for rounding in an ill-conditioned V."""
 
-    def require(holds: Array, rule: str) -> None:
-        if not holds.all():
-            where = (
-                f" for {listing('row', np.flatnonzero(~holds))}" if holds.ndim else ""
-            )
-            raise ValueError(
-                f"V must {rule}, and does not{where}. If V was rounded, give more "
-                "digits, or build the distribution from mu and gamma."
-            )
+    def require(holds: Array, rule: str, is_mended: bool = project) -> None:
+        if holds.all() or is_mended:
+            return
+        where = f" for {listing('row', np.flatnonzero(~holds))}" if holds.ndim else ""
+        remedy = "give more digits" if project else "pass project=True"
+        raise ValueError(
+            f"V must {rule}, and does not{where}. If V was rounded, {remedy}, or "
+            "build the distribution from mu and gamma."
+        )
 
     rho, _, basis = frame_from_gamma(mu).parts()
-    rounding = 1e-14 * V.shape[-1] * np.abs(V).max(axis=(-1, -2))
+    size = np.abs(V).max(axis=(-1, -2))
+    rounding = 1e-14 * V.shape[-1] * size
     slack = _TOLERANCE + rounding
     require(np.abs(V - V.swapaxes(-1, -2)).max(axis=(-1, -2)) <= slack, "be symmetric")
-    turned = basis @ V @ basis.swapaxes(-1, -2)
+    turned = basis @ (0.5 * (V + V.swapaxes(-1, -2))) @ basis.swapaxes(-1, -2)
     require(
         np.abs(turned[..., -1, :] - np.eye(mu.shape[-1])[-1]).max(axis=-1) <= slack,
         "satisfy V mu = mu (at mu = 0, for the last coordinate axis)",
     )
     values, turn = np.linalg.eigh(turned[..., :-1, :-1])
-    require(values[..., 0] > 0, "be positive definite")
+    require(values[..., 0] > 0, "be positive definite", is_mended=False)
     logs = np.log(values)
     require(
         np.abs(logs.sum(axis=-1)) <= _TOLERANCE + rounding / values[..., 0],
         "have determinant 1",
     )
-    return frame_from_tangent(rho, basis, unit_product(logs), turn)
+    frame = frame_from_tangent(rho, basis, unit_product(logs), turn)
+    if project:
+        change = (np.abs(frame.covariance - V).max(axis=(-1, -2)) / size).max()
+        if change > _MOST_ROUNDING:
+            warn(
+                f"project=True changed V by {change:.0%} of its largest entry, which "
+                "is more than rounding. Check that V and mu belong together.",
+                InputWarning,
+            )
+    return frame

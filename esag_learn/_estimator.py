@@ -72,6 +72,8 @@ class ESAGEstimator(SphereDensity):
         Like `gamma_`, it is built when asked for.
     eigenvalues_ : ndarray of shape (d - 1,)
         The tangent eigenvalues, ascending.
+    eigenvectors_ : ndarray of shape (d, d - 1)
+        Their eigenvectors, as columns. Like `gamma_`, it is built when asked for.
     mean_direction_ : ndarray of shape (d,)
         The unit vector along `mu_`.
     concentration_ : float
@@ -218,6 +220,10 @@ class ESAGEstimator(SphereDensity):
     @property
     def eigenvalues_(self) -> Array:
         return self.distribution_.eigenvalues
+
+    @property
+    def eigenvectors_(self) -> Array:
+        return self.distribution_.eigenvectors
 
     @property
     def gamma_(self) -> Array:

@@ -26,7 +26,7 @@ from ._utils.arrays import label_distinct
 from ._utils.messages import warn, warns_caller
 from ._utils.reports import Report, data_frame, pvalue_text
 from ._utils.typing import Array, Seed, Table
-from ._validation.arguments import check_choice
+from ._validation.arguments import check_choice, check_count
 from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer
 
@@ -89,6 +89,8 @@ def summarise_fit(test: Any, df: float, has_power: bool, is_table: bool) -> FitS
         f"Goodness of fit ({test.statistic}, {len(test.null_distribution_)} "
         f"replicates): the model {verdict} at {_LEVEL}"
     )
+    if math.isnan(test.pvalue_):
+        title = "Goodness of fit: there is no test, since n_bootstrap=0"
     notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
     if rejected and not parts:
         notes = ['To see why, use statistic="omnibus".']
@@ -160,7 +162,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         "cvm" its Cramér–von Mises variant; these two compare the data with one random
         sample, so their verdict varies with the seed.
     n_bootstrap : int, default=200
-        The number of bootstrap replicates.
+        The number of bootstrap replicates, up to 10⁸. With 0 there is no test: the
+        model is fitted for `transform` and `residuals`, and `pvalue_` is NaN.
     n_jobs : int, default=None
         It does not change the result.
     random_state : int, RandomState or Generator, default=None
@@ -233,7 +236,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             A regression's directions.
         groups : array-like of shape (n,), default=None
             Labels, such as sites. The test then takes one row of each, at random, so
-            it needs a few dozen groups, and has only their power.
+            it needs a few dozen groups, and has only their power. A search whose
+            splitter takes groups is given them.
 
         Returns
         -------
@@ -242,31 +246,41 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         name = check_choice(
             "statistic", self.statistic, ["pivot", "omnibus", "ks", "cvm"]
         )
-        runner = Runner(self.n_bootstrap, self.n_jobs, self.random_state, self.verbose)
+        count = check_count("n_bootstrap", self.n_bootstrap, 0)
+        runner = Runner(count or 1, self.n_jobs, self.random_state, self.verbose)
 
         # Fit the model to the data.
         study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
-        tested = self._one_row_a_group(study, runner) if study.has_groups else study
-        _warn_if_tied(tested.Y)
 
         # Compute the statistic on the data, and on refitted draws from the fit.
-        pooled, parts, n_failed = fit_test_of(
-            tested.of_observed_parts(), (name,), runner
-        )
+        pooled, parts, n_failed = FitTest({name: np.array([np.nan])}, {}, 0)
+        if count:
+            tested = self._one_row_a_group(study, runner) if study.has_groups else study
+            _warn_if_tied(tested.Y)
+            pooled, parts, n_failed = fit_test_of(
+                tested.of_observed_parts(), (name,), runner
+            )
 
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed
         self.statistic_ = float(pooled[name][0])
         self.null_distribution_ = pooled[name][1:]
         self.component_pvalues_ = parts
-        self.pvalue_ = bootstrap_pvalue(self.statistic_, self.null_distribution_)
+        self.pvalue_ = (
+            bootstrap_pvalue(self.statistic_, self.null_distribution_)
+            if count
+            else math.nan
+        )
         return self
 
     def _one_row_a_group(self, study: Study, runner: Runner) -> Study:
         order = runner.own_stream()[0].permutation(study.n)
         rows = np.sort(order[np.unique(study.groups[order], return_index=True)[1]])
         try:
-            return fit_study(self._template, *study.tables_of(rows), "GoodnessOfFit")
+            X, y = study.tables_of(rows)
+            return fit_study(
+                self._template, X, y, "GoodnessOfFit", groups=study.groups[rows]
+            )
         except ValueError as error:
             raise ValueError(
                 f"With groups, the test fits one row of each of the {len(rows)}, and "
@@ -304,7 +318,13 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         """Return each row's Q, T1 and tail probability.
 
         Q is the residual's squared Mahalanobis length. T1 scales it to roughly χ² with
-        d - 1 degrees of freedom. The tail probability is uniform under the model.
+        d - 1 degrees of freedom. The tail probability is the fitted distribution's
+        chance of a direction further out.
+
+        It would be uniform if the fit were the truth. But the fitted rows lie too near
+        their own fit, and new rows too far from it, by much when there are few rows for
+        each column. To flag new rows at a known rate, use
+        `esag_learn.inference.prediction_region`.
 
         Parameters
         ----------
@@ -318,10 +338,17 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         ndarray of shape (n, 3)
         """
         study = self._study(X, y)
+        if study.has_covariates and y is None:
+            raise ValueError(
+                "A regression's residuals need its response, but y is None. A Pipeline "
+                "passes y to its steps only while it is fitted, so call "
+                "transform(X, y) yourself, with the other steps inside: "
+                "GoodnessOfFit(make_pipeline(..., regressor))."
+            )
         rows = study.whitened()
         return np.vstack([rows.Q, study.t1(), rows.tails(study.law)]).T
 
-    def fit_transform(self, X: Table, y: Table = None) -> Array:
+    def fit_transform(self, X: Table, y: Table = None, groups: Table = None) -> Array:
         """Call `fit`, then `transform`, passing y to both.
 
         Parameters
@@ -330,12 +357,14 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
             A regression's response.
+        groups : array-like of shape (n,), default=None
+            As in `fit`. Every row is transformed.
 
         Returns
         -------
         ndarray of shape (n, 3)
         """
-        return self.fit(X, y).transform(X, y)
+        return self.fit(X, y, groups).transform(X, y)
 
     def residuals(self, X: Table, y: Table = None) -> Array:
         """Return the part of each direction that is orthogonal to its fitted mean.

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
@@ -325,4 +325,16 @@ def _to_format_6(owner: str, state: State) -> State:
     return {name: migrated(value) for name, value in state.items()}
 
 
-_MIGRATIONS = _to_format_2, _to_format_3, _to_format_4, _to_format_5, _to_format_6
+def _to_format_7(owner: str, state: State) -> State:
+    """Add Wald tests. Isotropic frames are new too, and need no migration."""
+    return {"_wald_tests": None, **state} if owner == "StandardErrors" else state
+
+
+_MIGRATIONS = (
+    _to_format_2,
+    _to_format_3,
+    _to_format_4,
+    _to_format_5,
+    _to_format_6,
+    _to_format_7,
+)

@@ -181,6 +181,16 @@ def _models():
             "m.low; m.contrast_pvalue; m.mean_share",
         ),
     ]
+    cases += [  # formats 5 and 6 have only those above
+        (
+            ESAGRegressor(shape="isotropic").fit(Y, V).predict_distribution(Y[::25]),
+            "m.logpdf(V); m.eigenvalues",
+        ),
+        (
+            standard_errors(ESAGRegressor(link="log"), W, Y),
+            "m.covariate_tests().statistic",
+        ),
+    ]
     return cases, {
         "V": V[::25],
         "S": S[::25],

@@ -71,7 +71,7 @@ class LeastSquares:
         to_raw, from_raw = self._design.to_raw, self._design.from_raw[self._used]
         image, wanted = to_raw @ contrast, contrast[self._used]
         # Each slope is compared per standard deviation of its covariate.
-        sizes = np.append(1, np.linalg.norm(from_raw[1:, 1:], axis=1))
+        sizes = np.append(1, np.hypot.reduce(from_raw[1:, 1:], axis=1, initial=0))
         missed = np.abs(from_raw @ image - wanted)
         scale = np.abs(from_raw) @ np.abs(image) + sizes * np.linalg.norm(image)
         if not image.any() or (missed > _NEGLIGIBLE * scale).any():

@@ -28,6 +28,7 @@ Task: TypeAlias = Callable[[Streams], Any]
 # Past this share of failures, the case resamples that are left are mostly the data
 # themselves, and understate the spread.
 _MOST_FAILED_CASES = 0.5
+_MOST_REPLICATES = 10**8
 
 
 class _Seed(ISeedSequence):
@@ -52,9 +53,9 @@ def _streams(entropy: Array, numbers: range) -> Streams:
     return [np.random.Generator(np.random.SFC64(_seed(key, i))) for i in numbers]
 
 
-def _run_batch(task: Task, entropy: Array, numbers: range) -> Any:
+def _run_batch(task: Task, entropy: Array, starts: range, first: int) -> Any:
     reuse_freed_memory()
-    return task(_streams(entropy, numbers))
+    return task(_streams(entropy, range(first, min(first + starts.step, starts.stop))))
 
 
 class Runner:
@@ -68,6 +69,12 @@ class Runner:
         verbose: bool | str,
     ) -> None:
         self.n_bootstrap = check_count("n_bootstrap", n_bootstrap)
+        if n_bootstrap > _MOST_REPLICATES:
+            raise ValueError(
+                f"n_bootstrap={n_bootstrap:,} is past the limit of "
+                f"{_MOST_REPLICATES:,}, since every replicate's result is kept. A "
+                "million give a p-value to within 0.001."
+            )
         check_n_jobs(n_jobs)
         self._n_jobs = n_jobs
         self._verbose = check_verbose(verbose)
@@ -88,14 +95,11 @@ class Runner:
 
     def run(self, task: Task, batch_size: int, cases: bool = False) -> tuple[Any, int]:
         """Return the replicates' results, and the number that failed."""
-        numbers = range(1, self.n_bootstrap + 1)
-        batches = [
-            numbers[i : i + batch_size] for i in range(0, len(numbers), batch_size)
-        ]
-        job = partial(_run_batch, task, self._entropy)
-        outputs = self.map(job, batches, "Bootstrap", [*map(len, batches)])
+        starts = range(1, self.n_bootstrap + 1, batch_size)  # of the batches
+        job = partial(_run_batch, task, self._entropy, starts)
+        outputs = self.map(job, starts, "Bootstrap", batch_size, self.n_bootstrap)
         results = [output for output in outputs if output is not None]
-        n_failed = len(numbers) - sum(map(len, results))
+        n_failed = self.n_bootstrap - sum(map(len, results))
         self._report(n_failed, cases)
         return join(results), n_failed
 
@@ -104,18 +108,16 @@ class Runner:
         job: Callable[[Any], Any],
         items: Sequence[Any],
         label: str,
-        sizes: Sequence[int] = (),
+        size: int = 1,
+        total: int = 0,
     ) -> list[Any]:
-        """Do jobs on the workers, under a bar that counts their sizes."""
-        results, sizes = [], sizes or [1] * len(items)
-        outputs = ordered_map(job, items, self._n_jobs)
-        with (
-            closing(outputs),
-            progress_bar(sum(sizes), label, self._verbose) as advance,
-        ):
-            for output, size in zip(outputs, sizes, strict=True):
+        """Do jobs on the workers, under a bar where each is `size` of a `total`."""
+        results: list[Any] = []
+        total, outputs = total or len(items), ordered_map(job, items, self._n_jobs)
+        with closing(outputs), progress_bar(total, label, self._verbose) as advance:
+            for output in outputs:
+                advance(min(size, total - size * len(results)))
                 results.append(output)
-                advance(size)
         return results
 
     def _report(self, n_failed: int, cases: bool) -> None:

@@ -16,7 +16,7 @@ COMPOSITION_REGRESSION: Kinds = (CompositionRegressor,)
 MARGINAL: Kinds = (ESAGEstimator, CompositionEstimator, AngleEstimator)
 SINGLE: Kinds = (*MARGINAL, *REGRESSION)  # one distribution a row
 DENSITIES: Kinds = (*SINGLE, ESAGMixture)
-WITH_REGIONS: Kinds = (*MARGINAL, ESAGMixture, ESAGClassifier, AngleRegressor)
+WITH_REGIONS: Kinds = (*SINGLE, ESAGMixture, ESAGClassifier)
 
 
 def check_kind(model: Any, kinds: Kinds, caller: str) -> Any:

@@ -136,6 +136,8 @@ def group_means(values: Array, groups: Array) -> Array:
 def group_sums(values: Array, groups: Array) -> Array:
     """Sum (n, m) values within numbered groups."""
     rows = np.arange(len(groups))
+    if np.array_equal(groups, rows):
+        return values * 1.0
     return sparse.csr_matrix((np.ones(len(rows)), (groups, rows))) @ values
 
 

@@ -55,7 +55,7 @@ def ordered_map(
     """Yield the results in order, holding only a few at a time."""
     backend, _ = get_active_backend()
     # Inside another parallel loop the cores are taken. A cluster schedules for itself.
-    nested = backend.nesting_level and backend.uses_threads
+    nested = backend.nesting_level and getattr(backend, "uses_threads", False)
     workers = 1 if nested or len(items) < 2 else effective_n_jobs(n_jobs)
     done = 0
     with one_thread():

@@ -11,6 +11,7 @@ class Report(NamedTuple):
     title: str
     rows: Sequence[Sequence[str]]  # a header first, if its first cell is empty
     notes: Sequence[str] = ()
+    then: Any = None  # a second Report, which follows this one
 
     def text(self) -> str:
         """Align the first column to the left, and the others to the right."""
@@ -19,7 +20,8 @@ class Report(NamedTuple):
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in self.rows
         ]
-        return "\n".join([self.title, *(line.rstrip() for line in lines), *self.notes])
+        after = [*self.notes, *(["", self.then.text()] if self.then else [])]
+        return "\n".join([self.title, *(line.rstrip() for line in lines), *after])
 
     def html(self) -> str:
         lines = [
@@ -36,7 +38,7 @@ class Report(NamedTuple):
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<table>{''.join(lines)}</table>{notes}</div>"
-        )
+        ) + (self.then.html() if self.then else "")
 
 
 class Reported:

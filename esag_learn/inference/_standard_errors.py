@@ -1,14 +1,17 @@
 """Large-sample standard errors, with no resampling."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, stdtr
 
+from .._design.contrasts import CR2, LeastSquares
 from .._persistence import Saved, public
 from .._responses.angles import Angles
+from .._solvers.regression.influence import Influence
 from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._study.study import Study
@@ -17,6 +20,7 @@ from .._utils.messages import listing, warn, warns_caller
 from .._utils.reports import (
     Report,
     Reported,
+    blank_if_nan,
     data_frame,
     figures,
     shorten,
@@ -26,6 +30,7 @@ from .._utils.typing import Array, Table
 from .._validation.arguments import check_flag
 from ..exceptions import InferenceWarning
 from ._flip_test import warn_if_penalised
+from ._wald import Slopes, WaldTest, wald_test
 
 # With fewer groups, even Student's t leaves the clustered errors too small.
 _FEWEST_GROUPS = 10
@@ -70,6 +75,47 @@ class StandardErrors(Saved, Reported):
     terms: list[str]
     kind: str
     units: str = "mu"
+    _wald_tests: tuple[WaldTest, ...] | None = None
+
+    def covariate_tests(self) -> Any:
+        """Return each covariate's Wald tests: of its slopes in μ, and in the shape.
+
+        The statistic bᵀC⁻¹b takes all the slopes b of one column of X at once. Their
+        covariance C is the one that gave the standard errors, so it respects `groups`.
+        The p-value is that of Hotelling's T², with Satterthwaite's degrees of freedom.
+
+        A test is left out, and its `note` says why, with fewer than eight rows for each
+        of the model's parameters, or too few groups for its slopes. So is that of the
+        shape under the γ link, whose likelihood is not smooth. `covariate_test` serves
+        in all these cases.
+
+        Returns
+        -------
+        pandas.DataFrame, indexed by covariate and part ("mu" or "shape")
+            Its columns are `df` (the number of slopes), `statistic`, `residual_df`,
+            `pvalue` and `note`.
+        """
+        if self._wald_tests is None:
+            raise ValueError(
+                "Only the standard errors of an ESAGRegressor hold these tests, and "
+                "not if an earlier release saved them. Test a table model with anova."
+            )
+        return data_frame(self._wald_tests, list(WaldTest._fields), 2)
+
+    def _wald_report(self) -> Report | None:
+        if not self._wald_tests:
+            return None
+        rows = [
+            [
+                f"{shorten(x.covariate, 44)}: {x.part}",
+                str(x.df),
+                blank_if_nan(x.statistic, ".4g"),
+                x.note or small_pvalue_text(x.pvalue, 4),
+            ]
+            for x in self._wald_tests
+        ]
+        title = "Wald tests of each covariate's slopes"
+        return Report(title, [["", "df", "statistic", "p-value"], *rows])
 
     def _rows(self) -> list[list[Any]]:
         columns = self.estimate, self.standard_error, self.z, self.pvalue
@@ -99,7 +145,8 @@ class StandardErrors(Saved, Reported):
         header = ["", "estimate", "std. error", "z", "p-value"]
         units = "shares" if self.units == "share" else self.units
         what = "mu" if units == "mu" else f"linear coefficients, in {units}"
-        return Report(f"Standard errors of {what} ({self.kind})", [header, *rows])
+        title = f"Standard errors of {what} ({self.kind})"
+        return Report(title, [header, *rows], then=self._wald_report())
 
 
 @warns_caller
@@ -115,7 +162,8 @@ def standard_errors(
 
     They hold for many rows to each parameter; with fewer, use `bootstrap`. A slope of μ
     moves the concentration as well as the direction. For changes in shares or degrees,
-    use `effects`.
+    use `effects`. For an `ESAGRegressor` the result also tests each covariate as a
+    whole: see `StandardErrors.covariate_tests`.
 
     A table model answers in its own units: with the coefficients of the shares' linear
     regression on its covariates, or of the fitted angles'. The intercept of angles is
@@ -166,12 +214,23 @@ def standard_errors(
         )
     linear = study.linear
     terms = ["intercept", *study.design.names] if study.has_covariates else []
-    tested = [linear.contrast_weights(x) for x in np.eye(len(terms) or 1)]
+    # Until the end, each coefficient is in units that keep its square in range.
+    units = _units(study)
+    tested = [linear.contrast_weights(x) for x in np.diag(1 / units)]
+    cr2s = [None if x is None else linear.cr2(x, study.groups) for x in tested]
+    wald_tests = None
     if isinstance(study, PartsStudy):
         weights = _weights(study, tested)
         estimate, rows, variances = _influence_on_shares(study, weights)
     else:
-        estimate, rows, variances = _influence(study, tested)
+        coefficients, found = _influence(study, units)
+        d = len(study.Y)
+        estimate, rows = coefficients[:d], found.rows[:, :d]
+        variances = found.covariances.diagonal(0, 1, 2).T[:d]
+        if study.is_table:
+            estimate, rows, variances = _in_angles(study, tested, units, estimate, rows)
+        elif terms:
+            wald_tests = tuple(_wald_tests(study, coefficients, found, cr2s, robust))
     if study.has_covariates:
         warn_if_penalised(study.specification)
     dfs = np.full(len(tested), G - 1.0 if study.has_groups else np.inf)
@@ -179,11 +238,8 @@ def standard_errors(
         correction = G / (G - 1) * (n - 1) / max(n - len(linear.basis), 1)
         sums = group_sums(rows.reshape(n, -1), study.groups).reshape(G, *estimate.shape)
         variances = correction * (sums**2).sum(axis=0)
-        for k, x in enumerate(tested if terms else ()):
-            if (
-                x is not None
-                and (own := linear.cr2(x, study.groups)).df < _FEW_CLUSTERS
-            ):
+        for k, own in enumerate(cr2s if terms else ()):
+            if own is not None and own.df < _FEW_CLUSTERS:
                 dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
     if isinstance(study, PartsStudy) and study.has_censored_cells:
         variances = _with_censored_cells(study, weights, estimate, variances)
@@ -204,35 +260,75 @@ def standard_errors(
     )
     shape = estimate.shape if terms else -1
     return StandardErrors(
-        estimate=estimate.reshape(shape),
-        standard_error=errors.reshape(shape),
+        estimate=(estimate * units).reshape(shape),
+        standard_error=(errors * units).reshape(shape),
         z=z.reshape(shape),
         pvalue=pvalue.reshape(shape),
         coordinates=study.response.outputs if study.is_table else study.response.names,
         terms=terms,
         kind="clustered" if study.has_groups else "sandwich" if robust else "Hessian",
         units=study.response.label if study.is_table else "mu",
+        _wald_tests=wald_tests,
     )
 
 
-def _influence(study: Study, tested: list[Array | None]) -> tuple[Array, Array, Array]:
-    """Return (outputs, 1 + p) estimates, each row's errors, and a model's variances."""
-    found, d = study.procedure.influence(study.fit, study.Y), len(study.Y)
-    rows = found.rows[:, :d] * found.units
-    variances = found.covariances.diagonal(0, 1, 2).T[:d] * found.units**2
-    tables = study.coefficient_tables()
-    estimate = (
-        np.column_stack([tables["mu_intercept"], tables["mu_coef"]])
-        if tables
-        else study.frames().mu.T
+def _units(study: Study) -> Array:
+    """Return (1 + p,) powers of two, each about 1 over the size of its covariate."""
+    if not study.has_covariates:
+        return np.ones(1)
+    return np.append(1, np.ldexp(1.0, 1 - np.frexp(np.abs(study.W).max(axis=0))[1]))
+
+
+def _influence(study: Study, units: Array) -> tuple[Array, Influence]:
+    """Return the (outputs, 1 + p) coefficients and their errors, in these units."""
+    found = study.procedure.influence(study.fit, study.Y)
+    coefficients = (
+        study.fit.parameters[0] if study.has_covariates else study.frames().mu.T
     )
-    rows = rows.reshape(study.n, *estimate.shape)
-    variances = variances.reshape(estimate.shape)
-    return (
-        _in_angles(study, tested, estimate, rows)
-        if study.is_table
-        else (estimate, rows, variances)
-    )
+    factors = found.units / units
+    covariances = found.covariances * factors[:, None, None] ** 2
+    return coefficients / units, Influence(found.rows * factors, covariances, units)
+
+
+def _wald_tests(
+    study: Study,
+    coefficients: Array,
+    found: Influence,
+    mu_cr2s: list[CR2 | None],
+    robust: bool,
+) -> Iterator[WaldTest]:
+    model, d = study.specification, len(study.Y)
+    shape_cr2s = mu_cr2s
+    if len(model.shape_columns) and not np.array_equal(
+        model.shape_columns, model.mu_columns
+    ):
+        linear = LeastSquares(study.W, model.shape_columns, model.intercept)
+        weights = map(linear.contrast_weights, np.diag(1 / found.units))
+        shape_cr2s = [
+            None if x is None else linear.cr2(x, study.groups) for x in weights
+        ]
+    rows_per_parameter = study.n / study.procedure.n_parameters
+    for j, name in enumerate(study.design.names):
+        for part, outputs, columns, cr2 in (
+            ("mu", slice(d), model.mu_columns, mu_cr2s[1 + j]),
+            ("shape", slice(d, None), model.shape_columns, shape_cr2s[1 + j]),
+        ):
+            if j not in columns:
+                continue
+            estimate = coefficients[outputs, 1 + j]
+            test = WaldTest(name, part, len(estimate))
+            if part == "shape" and model.link == "gamma":
+                yield test._replace(note="use covariate_test")
+            elif cr2 is None:
+                yield test._replace(note="repeats other columns")
+            else:
+                errors = group_sums(found.rows[:, outputs, 1 + j], study.groups)
+                covariance = (
+                    None if robust else found.covariances[1 + j, outputs, outputs]
+                )
+                slopes = Slopes(estimate, errors, covariance, cr2)
+                unit = "group" if study.has_groups else "row"
+                yield wald_test(test, slopes, rows_per_parameter, d, unit)
 
 
 def _influence_on_shares(
@@ -287,11 +383,16 @@ def _with_censored_cells(
 
 
 def _in_angles(
-    study: Study, tested: list[Array | None], coefficients: Array, rows: Array
+    study: Study,
+    tested: list[Array | None],
+    scales: Array,
+    coefficients: Array,
+    rows: Array,
 ) -> tuple[Array, Array, Array]:
     """Regress the fitted angles on the covariates, with errors by the delta method."""
     units, Z = study.response, np.c_[np.ones(study.n), study.W]
     assert isinstance(units, Angles)
+    is_level, Z = np.isin(Z, [-1, 0, 1]).all(axis=0), Z * scales
     mu = Z @ coefficients.T
     angles, gaps = units.in_one_piece(units.of(mu))
     if gaps.min() < units.period / 8:
@@ -301,7 +402,6 @@ def _in_angles(
             "PredictionDisplay.",
             InferenceWarning,
         )
-    is_level = np.isin(Z, [-1, 0, 1]).all(axis=0)
     weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
     weights[0] += (Z.mean(axis=0) * ~is_level) @ weights
     estimate = (weights @ angles).T

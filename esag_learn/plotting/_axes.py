@@ -8,6 +8,7 @@ import numpy as np
 from .._design.design import Design, Variable
 from .._utils.reports import shorten
 from .._utils.typing import Array
+from .._validation.sheet import Sheet
 from ._canvas import LITERAL
 
 _MANY_LEVELS = 10
@@ -23,6 +24,13 @@ class Covariate(NamedTuple):
     def extra_width(self) -> float:
         """The inches that a panel needs for its many levels."""
         return 0.11 * max(len(self.categories or ()) - _MANY_LEVELS, 0)
+
+    def text(self, position: float) -> str:
+        if self.categories is not None:
+            return self.categories[int(position)]
+        if self.is_date:
+            return str(np.datetime64(int(position), "D"))
+        return f"{position:.4g}"
 
     def mark(self, ax: Any) -> None:
         ax.set_xlabel(self.name, **LITERAL)
@@ -45,6 +53,12 @@ def covariate_of(design: Design, feature: int | str) -> tuple[Variable, Covariat
     variable = design.variable(j)
     is_date = variable.is_time and design.columns[j].values.dtype.kind == "M"
     return variable, Covariate(variable.name, variable.values, variable.levels, is_date)
+
+
+def central_row(design: Design) -> Sheet:
+    """Return the row of X whose standardised covariates are nearest to their mean."""
+    scores = (design.W - design.W.mean(axis=0)) / (design.W.std(axis=0) + 1e-300)
+    return design.sheet.take((scores**2).sum(axis=1).argmin(keepdims=True))
 
 
 _MOST_TICKS = 5

@@ -13,7 +13,7 @@ from .._study.reading import read_study
 from .._utils.reports import shorten
 from .._utils.typing import Array, Table
 from .._validation.arguments import check_choice, check_flag, check_level
-from ._axes import Covariate, Window, covariate_of
+from ._axes import Covariate, Window, central_row, covariate_of
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._views import affordable, smooth_draws
 
@@ -130,7 +130,7 @@ class PredictionDisplay(Display):
         if variable.levels is None:
             grid = np.linspace(grid[0], grid[-1], _GRID_POINTS)
         if at is None:
-            held = design.sheet.take(np.array([_central_row(design.W)]))
+            held = central_row(design)
         elif len(held := design.rows_of(at)) != 1:
             raise ValueError(
                 f"at must be one row in X's columns; got {len(held)} rows."
@@ -249,8 +249,3 @@ class PredictionDisplay(Display):
             ax.set_yscale("log", nonpositive="clip")
             # Bands, and observed zeros, reach down without limit.
             ax.set_ylim(typical.min() / 30, min(3 * self.band[..., outputs].max(), 1.2))
-
-
-def _central_row(W: Array) -> int:
-    scores = (W - W.mean(axis=0)) / (W.std(axis=0) + 1e-300)
-    return int((scores**2).sum(axis=1).argmin())

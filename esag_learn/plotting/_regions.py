@@ -27,11 +27,13 @@ from .._validation.cells import as_array
 from .._validation.labels import check_row_order, column_names
 from .._validation.tables import as_directions, check_same_length
 from ._angle_samples import Mean, Rose, split_by_level
+from ._axes import central_row, covariate_of
 from ._canvas import LITERAL, Display, legend, panels, percent, proxy
 from ._pairs import Pair, principal_axes
 from ._views import POINT, Net, Sphere, Ternary, View
 
 _DIMENSIONS = {"circle": 2, "net": 3, "sphere": 3, "ternary": 3, "pairs": None}
+_PERCENTILES = 10, 50, 90
 _MEAN_STYLE: dict[str, Any] = {"color": "C3", "lw": 1.8, "zorder": 4}
 
 
@@ -55,7 +57,7 @@ class RegionDisplay(Display):
     directions : ndarray of shape (n, d)
         The rows, as unit vectors.
     groups : ndarray of shape (n,)
-        Each row's component or class, numbered from 0.
+        Each row's component, class or nearest value of `feature`, numbered from 0.
     kind : str
         The kind of picture that was drawn.
     ax_ : matplotlib Axes, or an array of them
@@ -126,6 +128,7 @@ class RegionDisplay(Display):
         mean_region: Region | Sequence[Region] | None = None,
         contours: bool = False,
         by: Any = None,
+        feature: int | str | None = None,
         ax: Any = None,
     ) -> "RegionDisplay":
         """Plot data with a fitted model's regions.
@@ -133,12 +136,11 @@ class RegionDisplay(Display):
         Parameters
         ----------
         estimator : a fitted model
-            ESAGEstimator, ESAGMixture, ESAGClassifier, CompositionEstimator,
-            AngleEstimator or AngleRegressor, or a GoodnessOfFit of one.
+            Any of this package's models, or a GoodnessOfFit of one.
         X : array-like of shape (n, d) or (n, p)
             The rows that the model describes, or a regression's covariates.
-        y : array-like of shape (n,) or (n, d - 1), default=None
-            A regression's angles, or a classifier's true labels. None colours by the
+        y : array-like with n rows, default=None
+            A regression's response, or a classifier's true labels. None colours by the
             predicted ones.
         kind : str, default="auto"
             The kind of picture, as listed for the class.
@@ -153,6 +155,11 @@ class RegionDisplay(Display):
         by : str or array-like of shape (n,), default=None
             For a table model of angles: a column of X, or a label for each row. None is
             the model's first factor, if it has one.
+        feature : int or str, default=None
+            For a regression, a column of X. The regions are drawn at its 10th, 50th and
+            90th percentiles, or at each of its levels, with the other columns held at
+            X's most central row. Rows take the colour of the nearest value. None is the
+            first column, but an `AngleRegressor` is then split as `by` says.
         ax : matplotlib Axes, default=None
             For "pairs" it may be several, which get a pair each.
 
@@ -166,12 +173,19 @@ class RegionDisplay(Display):
         check_row_order(X=X, y=y)
         Y = study.response.drawable(study.typical_directions)
         means: list[Mean] = []
-        if study.is_table_of_angles:
+        if feature is not None and (by is not None or not study.has_covariates):
+            raise ValueError(
+                "feature needs a regression, and takes the place of by. Leave one out."
+            )
+        if study.is_table_of_angles and feature is None:
             density, groups, group_names, means = split_by_level(study, by)
         elif by is not None:
             raise ValueError(
-                "by is for AngleEstimator and AngleRegressor. Leave it out."
+                "by is for AngleEstimator and AngleRegressor. Leave it out, or for "
+                "another regression give feature."
             )
+        elif study.has_covariates:
+            density, groups, group_names = _along_covariate(study, feature or 0)
         else:
             density, groups, group_names = _split_into_groups(study, y)
         frames = density.frames
@@ -348,6 +362,27 @@ class RegionDisplay(Display):
             )
         for region in self._mean_regions:
             view.outline(*outline_of(region)[:2], **_MEAN_STYLE)
+
+
+def _along_covariate(
+    study: Study, feature: int | str
+) -> tuple[FittedComponents, Array, list[str]]:
+    """Return the distributions at a few values, each row's nearest, and their names."""
+    design = study.design
+    variable, covariate = covariate_of(design, feature)
+    x = covariate.positions
+    values = np.unique(x[np.isfinite(x)])
+    if covariate.categories is None and len(values) > len(_PERCENTILES):
+        values = np.unique(np.nanpercentile(x, _PERCENTILES, method="nearest"))
+    held = central_row(design).take(np.zeros(len(values), int))
+    frames = study.frames(study.checked(design.with_values(variable, values, held)))
+    groups = np.abs(x - values[:, None]).argmin(axis=0)
+    density = FittedComponents(
+        frames=frames[np.arange(len(values)) % frames.count],
+        shares=np.bincount(groups, minlength=len(values)) / len(x),
+        df=study.sphere.df,
+    )
+    return density, groups, [f"{covariate.name} = {covariate.text(v)}" for v in values]
 
 
 def _split_into_groups(

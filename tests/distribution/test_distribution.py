@@ -180,3 +180,40 @@ def test_seeds(make):
 def test_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_batch_can_be_indexed():
+    rng = np.random.default_rng(0)
+    mu, gamma, y = (
+        rng.normal(size=(6, 4)),
+        rng.normal(size=(6, 5)),
+        rng.normal(size=(6, 4)),
+    )
+    batch = ESAG(mu, gamma, df=3)
+    assert len(batch) == len(list(batch)) == 6
+    assert batch[-2].logpdf(y[4]) == pytest.approx(batch.logpdf(y)[4])
+    assert np.array_equal(batch[[1, 3]].gamma, gamma[[1, 3]])
+    assert np.allclose(batch[2:].covariance, batch.covariance[2:])
+    assert batch and batch[0]
+    with pytest.raises(TypeError, match="single"):
+        len(batch[0])
+
+
+def test_the_papers_printed_covariance_can_be_entered():
+    mu = [3.27, 8.56, 9.01, 5.78]
+    V = [
+        [0.63, 1.50, -0.71, -0.90],
+        [1.50, 5.36, -2.66, -3.17],
+        [-0.71, -2.66, 2.43, 2.10],
+        [-0.90, -3.17, 2.10, 2.91],
+    ]
+    with pytest.raises(ValueError, match="project=True"):
+        ESAG.from_covariance(mu, V)
+    esag = ESAG.from_covariance(mu, V, project=True)
+    assert np.allclose(esag.eigenvalues, [0.19, 0.54, 9.61], rtol=0.02)
+    assert np.allclose(esag.covariance @ mu, mu)
+    assert np.allclose(
+        1 + esag.spherical_parameters.r, esag.eigenvalues[1:] / esag.eigenvalues[:-1]
+    )
+    with pytest.warns(UserWarning, match="more than rounding"):
+        ESAG.from_covariance(mu, 2 * np.array(V), project=True)

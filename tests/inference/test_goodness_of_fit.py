@@ -2,12 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import M1, ignore_disagreement, unit
+from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -193,7 +194,7 @@ def test_regression_in_wrappers():
     outer = GoodnessOfFit(wrapped, n_bootstrap=9, random_state=0).fit(X, 100 * y**2)
     assert outer.pvalue_ == bare.pvalue_
     assert_allclose(outer.transform(X, y**2), bare.transform(X, y), rtol=1e-3)
-    with pytest.raises(ValueError, match="requires y"):
+    with pytest.raises(ValueError, match="need its response"):
         bare.transform(X)
 
 
@@ -207,7 +208,7 @@ def test_regression_in_wrappers():
         ),
         ({"estimator": ESAGRegressor()}, "requires y"),
         ({"statistic": "ad"}, "statistic must be one of"),
-        ({"n_bootstrap": 0}, "n_bootstrap must be"),
+        ({"n_bootstrap": -1}, "n_bootstrap must be"),
         ({"n_jobs": 0}, "n_jobs must be"),
         ({"random_state": "a"}, "random_state must be"),
     ],
@@ -215,3 +216,46 @@ def test_regression_in_wrappers():
 def test_errors(settings, message):
     with pytest.raises(ValueError, match=message):
         GoodnessOfFit(**settings).fit(Y)
+
+
+def test_without_replicates_it_only_transforms():
+    Y = M1.rvs(80, 0)
+    plain = GoodnessOfFit(n_bootstrap=0).fit(Y)
+    assert np.isnan(plain.pvalue_)
+    assert "no test" in plain.summary()
+    assert np.array_equal(
+        plain.transform(Y), GoodnessOfFit(n_bootstrap=5).fit_transform(Y)
+    )
+    with pytest.raises(ValueError, match="past the limit"):
+        GoodnessOfFit(n_bootstrap=10**9).fit(Y)
+
+
+def test_groups_reach_a_search_by_every_way_of_fitting():
+    X, y = make_esag_regression(240, random_state=0)
+    search = GridSearchCV(
+        ESAGRegressor(gamma_features=[]), {"alpha": [0, 0.1]}, cv=GroupKFold(3)
+    )
+    test, sites = (
+        GoodnessOfFit(search, n_bootstrap=9, random_state=0),
+        np.arange(240) // 3,
+    )
+    expected = test.fit(X, y, groups=sites).statistic_
+    assert test.fit_transform(X, y, groups=sites).shape == (240, 3)
+    assert test.statistic_ == expected
+    pipeline = make_pipeline("passthrough", test)
+    pipeline.fit_transform(X, y, goodnessoffit__groups=sites)
+    assert pipeline[-1].statistic_ == expected
+    with pytest.raises(ValueError, match="Pipeline passes y"):
+        pipeline.transform(X)
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading", "sequential"])
+def test_any_backend_works_inside_a_loop(backend):
+    Y = M1.rvs(60, 0)
+
+    def statistic():
+        with parallel_config(backend=backend):
+            return GoodnessOfFit(n_bootstrap=5, random_state=0).fit(Y).statistic_
+
+    nested = Parallel(2, backend="threading")(delayed(statistic)() for _ in range(2))
+    assert nested == [statistic()] * 2

@@ -186,9 +186,9 @@ def test_regression_errors_match_the_bootstrap(settings):
         np.c_[resampled["mu_intercept"], resampled["mu_coef"]],
         rtol=0.2,
     )
-    assert result.to_frame().pvalue["depth"].lt(0.05).tolist()[
-        1
-    ] and "unused" not in str(result)
+    assert result.to_frame().pvalue["depth"].iloc[1] < 0.05
+    # It is no covariate of μ, so only the test of the shape's slopes names it.
+    assert "unused" not in str(result).replace("unused: shape", "")
 
 
 def test_tied_shapes_clusters_and_refusals():

@@ -298,3 +298,16 @@ def test_ternary_regions_and_predictions_follow_the_power():
     assert display.ax_.get_yscale() == "log"
     panels = PredictionDisplay.from_estimator(model, x, parts, separate=True).ax_
     assert panels[2].get_ylim()[1] < 0.05 < panels[1].get_ylim()[1]
+
+
+@pytest.mark.parametrize("d", [2, 3, 4])
+def test_regions_along_a_covariate(d):
+    X, y = make_esag_regression(200, n_dims=d, link="log", random_state=0)
+    model = ESAGRegressor(link="log").fit(X, y)
+    display = RegionDisplay.from_estimator(model, X, y, feature=1)
+    assert np.all(np.diff(display.groups[X[:, 1].argsort()]) >= 0)
+    legend = np.ravel(display.ax_)[-1].get_legend() or display.figure_.legends[0]
+    middle = np.percentile(X[:, 1], 50, method="nearest")
+    assert legend.get_texts()[1].get_text() == f"x1 = {middle:.4g}"
+    with pytest.raises(ValueError, match="feature needs a regression"):
+        RegionDisplay.from_estimator(ESAGEstimator().fit(y), y, feature=0)

@@ -338,6 +338,9 @@ class FittedRegression(Refittable):
         with np.errstate(over="ignore", invalid="ignore"):
             mu, shape = link_predictors(self.coefficients, W, self.d)
         limit = 100 if self.model.link == "log" else 1e20
+        # A fit that did not converge can be extreme at its own rows.
+        central = predictors(self.coefficients[self.d :], self.mean_covariates[None])
+        limit += 2 * np.abs(central)
         sane = (np.abs(mu) < 1e20).all(axis=0) & (np.abs(shape) < limit).all(axis=0)
         if not sane.all():
             raise ValueError(

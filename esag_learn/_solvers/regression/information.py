@@ -18,7 +18,7 @@ from .links import IsotropicLink, LogLink
 # With fewer rows than this for each coordinate, μ's scores do not fill their space.
 _ROWS_PER_COORDINATE = 10
 
-# Beyond this spread of log-shapes, pooling took more steps on the rivers' components.
+# Set by hand: at this spread of log-shapes, rows' variances differ about sevenfold.
 _SIMILAR_SHAPES = 2.0
 
 

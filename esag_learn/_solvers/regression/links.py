@@ -59,9 +59,8 @@ class GammaRotation:
         groups = [] if gamma is None else [gamma[s] for s in gamma_groups(len(mu))]
         self._groups: list[Chain] = [chain_of(group[::-1]) for group in groups]
         norms = [group.norm for group in self._groups]
-        self.log_eigenvalues = log_eigenvalues_from_radii(
-            norms, (len(mu) - 1, *mu.shape[1:])
-        )
+        rows = np.broadcast_shapes(mu.shape[1:], *(norm.shape for norm in norms))
+        self.log_eigenvalues = log_eigenvalues_from_radii(norms, (len(mu) - 1, *rows))
 
     def apply(self, x: Array) -> None:
         """Replace directions by their coordinates along v_1..v_k, u."""

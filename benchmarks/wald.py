@@ -1,0 +1,53 @@
+"""The size of `StandardErrors.covariate_tests`, where no covariate has any effect."""
+
+import numpy as np
+from common import run_sections, share, simulate, table
+
+from esag_learn import ESAG, ESAGRegressor
+from esag_learn.datasets import fetch_hydrochem
+from esag_learn.inference import standard_errors
+
+DESIGNS = "numbers", "indicators", "heavy tails", "groups of 5", "rivers"
+COVARIATES = 3
+
+
+def rejections(seed, d, n, design, real):
+    """Return the shares of the tests of μ and of the shape that reject at 0.05."""
+    rng, groups = np.random.default_rng(seed), None
+    gamma = rng.normal(0, 0.5, (d - 2) * (d + 1) // 2)
+    truth = ESAG(6 * np.eye(d)[0], gamma, df=5 if design == "heavy tails" else np.inf)
+    X, y = rng.standard_normal((n, COVARIATES)), truth.rvs(n, rng)
+    if design == "indicators":
+        X = X > 0.7
+    elif design == "groups of 5":
+        groups = np.arange(n) // 5
+        X, y = X[groups], y + 0.7 * truth.rvs(n, rng)[groups]
+    elif design == "rivers":
+        y = real[rng.choice(len(real), n, replace=n > len(real)), :d]
+    errors = standard_errors(ESAGRegressor(link="log"), X, y, groups=groups)
+    pvalues = errors.covariate_tests().pvalue
+    return [(pvalues[:, x].dropna() < 0.05).mean() for x in ("mu", "shape")]
+
+
+def size(args):
+    """Size at 0.05, at the fewest rows that are tested: eight for each parameter."""
+    real = None
+    if args.data:
+        rivers = fetch_hydrochem(path=args.data / "Hydrochem.txt", as_frame=True).frame
+        real = np.sqrt(
+            rivers[["K", "Na", "Ca", "Mg", "Cl", "SO4", "HCO3", "NO3"]].to_numpy()
+        )
+
+    def row(d, design):
+        n = 8 * (1 + COVARIATES) * (d + (d - 2) * (d + 1) // 2)
+        runs = 30 if args.quick else 600 if d < 8 else 200
+        found = simulate(rejections, runs, args, design, d, n, design, real)
+        return d, n, design, *(share(x[np.isfinite(x)]) for x in found.T)
+
+    designs = DESIGNS[: None if args.data else -1]
+    rows = (row(d, design) for d in (3, 5, 8) for design in designs)
+    table(["d", "n", "design", "μ", "shape"], rows)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, size, data=True)
