@@ -26,11 +26,11 @@ from ._solvers.em import (
     MixtureFit,
     SpikedEM,
     best_start,
-    k_means,
     k_means_start,
     mixture_with_best_df,
     posterior,
 )
+from ._solvers.k_means import k_means
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER
 from ._solvers.marginal.starts import has_ambiguous_mean
