@@ -96,13 +96,13 @@ def regression_work(args):
     yield "sign flips", flips
 
 
-def moving_shape(d, n=2000, p=5):
+def moving_shape(d, n=2000, p=5, seed=None):
     """Return rows whose μ and log-shape are both linear in p covariates.
 
     ‖μ‖ is near 4, and its slopes are about 0.25 a coordinate. The intercept of the
     log-shape has the spectral norm 1, and each slope 0.25.
     """
-    rng = np.random.default_rng(d)
+    rng = np.random.default_rng(seed or d)
     X, reference = rng.standard_normal((n, p)), np.eye(d)[-1]
     mu = 4 * reference + X @ rng.normal(0, 0.25, (p, d))
     S = rng.standard_normal((1 + p, d - 1, d - 1))

@@ -19,9 +19,13 @@ __all__ = [
     "CompositionEstimator",
     "CompositionRegressor",
     "ESAGClassifier",
+    "ESAGClassifierCV",
     "ESAGEstimator",
+    "ESAGEstimatorCV",
     "ESAGMixture",
+    "ESAGOutlierDetector",
     "ESAGRegressor",
+    "ESAGRegressorCV",
     "GoodnessOfFit",
     "Region",
 ]
@@ -36,6 +40,10 @@ _HOMES = {
     "ESAGEstimator": "._estimator",
     "ESAGMixture": "._mixture",
     "ESAGRegressor": "._regressor",
+    "ESAGClassifierCV": "._cross_validated",
+    "ESAGEstimatorCV": "._cross_validated",
+    "ESAGRegressorCV": "._cross_validated",
+    "ESAGOutlierDetector": "._outlier_detector",
     "GoodnessOfFit": "._goodness_of_fit",
 }
 _restore = restorer(__name__)
@@ -52,9 +60,11 @@ if TYPE_CHECKING:
     from ._angles import AngleEstimator, AngleRegressor
     from ._classifier import ESAGClassifier
     from ._composition import CompositionEstimator, CompositionRegressor
+    from ._cross_validated import ESAGClassifierCV, ESAGEstimatorCV, ESAGRegressorCV
     from ._estimator import ESAGEstimator
     from ._goodness_of_fit import GoodnessOfFit
     from ._mixture import ESAGMixture
+    from ._outlier_detector import ESAGOutlierDetector
     from ._regressor import ESAGRegressor
 else:
 

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._esag import ESAG, esag_of
 from ._fit import MOST_REPORTED_IN_FULL
 from ._persistence import Saved
-from ._solvers.em import FittedComponents
+from ._solvers.em import FittedComponents, log_joint
 from ._utils.typing import Array, Table
 from ._validation.arguments import check_count, check_non_negative
 from ._validation.data_frames import NamedArray, repeated_labels
@@ -314,7 +314,11 @@ class Components(DensityModel):
         -------
         ndarray of shape (n, n_classes) or (n, n_components)
         """
-        return softmax(self._log_joint(X), axis=0).T
+        return softmax(self._log_odds(X), axis=0).T
 
-    def _log_joint(self, X: Table) -> Array:
-        return fitted_of(self).log_joint(read_directions(self, X))
+    def _log_odds(self, X: Table) -> Array:
+        """Return the (K, n) log posterior probabilities, up to each row's constant."""
+        fitted, Y = fitted_of(self), read_directions(self, X)
+        return log_joint(
+            fitted.frames, fitted.shares, Y, fitted.law, fitted.temperature
+        )

@@ -5,26 +5,43 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from ._base import Components, FittedAttribute, stopping_rule
-from ._checks.marginal import Wording, check_enough_rows, checked_fit
+from ._base import (
+    Components,
+    FittedAttribute,
+    fitted_of,
+    read_directions,
+    stopping_rule,
+)
+from ._checks.marginal import (
+    Wording,
+    check_spread,
+    checked_fit,
+    report_shrunk_fit,
+)
 from ._distribution.density import log_density
-from ._distribution.frames import EigenFrame
+from ._distribution.frames import EigenFrame, Frame
 from ._distribution.laws import RadialLaw, radial_law, tabulated
 from ._persistence import public
 from ._search import FOLD_TOL, can_fold, enough_folds, make_folds
-from ._settings import choose_alpha_and_df, choose_shape, has_few_rows, most_columns
+from ._settings import (
+    choose_all,
+    has_few_rows,
+    most_columns,
+    read_shrinkage,
+)
 from ._solvers.em import FittedComponents
-from ._solvers.marginal.samples import Sample, Shape, Stack
+from ._solvers.marginal.samples import Sample, Shape, Stack, by_class
 from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
+from ._solvers.shrunk.closed_form import Residuals, fit_shrunk
 from ._utils.arrays import join
-from ._utils.messages import listing, warn, warns_caller
+from ._utils.messages import fit_remedies, listing, warn, warns_caller
 from ._utils.typing import Array, Table
-from ._validation.arguments import df_or_auto, is_auto, penalty_or_auto
+from ._validation.arguments import df_or_auto, is_auto, is_positive, penalty_or_auto
 from ._validation.cells import as_array
 from ._validation.labels import check_row_order, column_names
 from ._validation.sheet import check_labelled, in_order_of
@@ -50,6 +67,18 @@ class ESAGClassifier(ClassifierMixin, Components):
         The shrinkage towards isotropy. "auto" chooses one value for all classes.
     df : float or "auto", default=inf
         The degrees of freedom. "auto" chooses one value for all classes.
+    shrinkage : float or None, default=None
+        None is maximum likelihood. A number δ in (0, 1] gives class k the shape of
+        (1 - δ)(π S + (1 - π) S_k) + δ s² I. S_k is its tangent scatter, S is the pool
+        of those, with the mean eigenvalue s², and π is `pooling`. It replaces `shape`,
+        `rank` and `alpha`, and fits even a class of one row. `ESAGClassifierCV`
+        chooses it, and the next two.
+    pooling : float, default=0.0
+        From 0, for each class's own scatter, to 1, for a shared one. It needs
+        `shrinkage`.
+    temperature : float, default=1.0
+        The log-densities are divided by it before Bayes' rule. In many dimensions,
+        probabilities are far too sure of themselves at 1. `score_samples` ignores it.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=500
@@ -100,6 +129,9 @@ class ESAGClassifier(ClassifierMixin, Components):
         rank: int | str | None = None,
         alpha: float | str = 0.0,
         df: float | str = math.inf,
+        shrinkage: float | None = None,
+        pooling: float = 0.0,
+        temperature: float = 1.0,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
     ) -> None:
@@ -108,6 +140,9 @@ class ESAGClassifier(ClassifierMixin, Components):
         self.rank = rank
         self.alpha = alpha
         self.df = df
+        self.shrinkage = shrinkage
+        self.pooling = pooling
+        self.temperature = temperature
         self.tol = tol
         self.max_iter = max_iter
 
@@ -129,56 +164,62 @@ class ESAGClassifier(ClassifierMixin, Components):
         self
         """
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
-        options = stopping_rule(self)
+        (shrinkage, pooling), options = read_shrinkage(self), stopping_rule(self)
+        if not is_positive(self.temperature):
+            raise ValueError(
+                f"temperature must be a finite number > 0; got {self.temperature!r}. "
+                + fit_remedies("leave it at 1")
+            )
 
         # Scale the rows to length 1, and split them by class.
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
-        labels = _as_labels(y)
-        check_same_length(Y.shape[1], len(labels))
-        weights = weights_of(sample_weight, len(labels))
-        classes, members = np.unique(labels, return_inverse=True)
+        classes, members, weights = read_classes(y, sample_weight, Y.shape[1])
         totals = np.bincount(members, weights)
-        present = np.flatnonzero(totals)
-        if len(present) < 2:
-            raise ValueError(
-                "y has only one class. Pass two or more, or use ESAGEstimator."
+        priors, present = self._check_priors(classes, totals), np.flatnonzero(totals)
+        samples = by_class(Y, weights, members)
+        names = [listing("class", [classes[j]]) for j in present]
+        wordings = [Wording(name, column_names(X)) for name in names]
+
+        frames: Frame
+        if shrinkage is None:
+            # Choose whatever is "auto" for all classes, and maximise each likelihood.
+            shape, rank, alpha, df = choose_all(self, samples, wordings, alpha, df)
+            fits = join(
+                [
+                    checked_fit(
+                        sample, shape, radial_law(df), wording, alpha=alpha, **options
+                    )
+                    for sample, wording in zip(samples, wordings, strict=True)
+                ]
             )
-        priors = self._check_priors(classes, totals)
-        samples = [Sample(Y[:, members == j], weights[members == j]) for j in present]
-
-        # Choose whatever is "auto", with one value for all classes.
-        def fewest() -> int:
-            return min(x.n_distinct for x in samples)
-
-        shape, rank = choose_shape(self, len(Y), fewest, lambda: samples, alpha, df)
-        names = column_names(X)
-        wordings = [Wording(listing("class", [classes[j]]), names) for j in present]
-        for sample, wording in zip(samples, wordings, strict=True):
-            check_enough_rows(sample, shape, alpha, wording)
-        alpha, df = choose_alpha_and_df(samples, shape, alpha, df, self.max_iter)
-
-        # Fit each class by maximum likelihood.
-        fits = join(
-            [
-                checked_fit(
-                    sample, shape, radial_law(df), wording, alpha=alpha, **options
+            frames, n_iter, converged = (
+                fits.frame,
+                fits.n_iter.max(),
+                fits.converged.all(),
+            )
+            # A given alpha has had a check of its own, if the rows are few.
+            if is_auto(self.alpha) or not (
+                alpha and any(has_few_rows(x, shape) for x in samples)
+            ):
+                warn_if_overconfident(
+                    samples, fits.frame, shape, radial_law(df), alpha, self.temperature
                 )
-                for sample, wording in zip(samples, wordings, strict=True)
-            ]
-        )
-        # A given alpha has had a check of its own, if the rows are few.
-        if is_auto(self.alpha) or not (
-            alpha and any(has_few_rows(x, shape) for x in samples)
-        ):
-            warn_if_overconfident(samples, fits.frame, shape, radial_law(df), alpha)
+        else:
+            check_spread(samples, wordings[0])
+            rows = [Residuals.about_mean(*sample) for sample in samples]
+            frames, df = fit_shrunk(rows, shrinkage, pooling, df)
+            rank, n_iter, converged = None, 1, True
+            report_shrunk_fit(frames, samples, df, names)
 
         # A class with no weight borrows the first one's distribution.
-        frames = fits.frame[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
-        self._keep(X, FittedComponents(frames=frames, shares=priors, df=df))
+        frames = frames[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
+        fitted = FittedComponents(
+            frames=frames, shares=priors, df=df, temperature=float(self.temperature)
+        )
+        self._keep(X, fitted)
         self.classes_, self.alpha_, self.rank_ = classes, alpha, rank
-        self.n_iter_ = max(1, int(fits.n_iter.max()))
-        self.converged_ = bool(fits.converged.all())
+        self.n_iter_, self.converged_ = max(1, int(n_iter)), bool(converged)
         return self
 
     def _check_priors(self, classes: Array, totals: Array) -> Array:
@@ -213,7 +254,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         -------
         ndarray of shape (n,)
         """
-        return logsumexp(self._log_joint(X), axis=0)
+        return fitted_of(self).log_densities(None, read_directions(self, X))
 
     def predict_log_proba(self, X: Table) -> Array:
         """Return the log of each class's posterior probability.
@@ -227,7 +268,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         -------
         ndarray of shape (n, n_classes)
         """
-        return log_softmax(self._log_joint(X), axis=0).T
+        return log_softmax(self._log_odds(X), axis=0).T
 
     def predict(self, X: Table) -> Array:
         """Return the most probable class.
@@ -265,6 +306,19 @@ class ESAGClassifier(ClassifierMixin, Components):
         return super().score(X, labels, as_weights(sample_weight, len(labels)))
 
 
+def read_classes(y: Table, sample_weight: Table, n: int) -> tuple[Array, Array, Array]:
+    """Return the sorted labels, each row's place among them, and the rows' weights."""
+    labels = _as_labels(y)
+    check_same_length(n, len(labels))
+    weights = weights_of(sample_weight, n)
+    classes, members = np.unique(labels, return_inverse=True)
+    if np.count_nonzero(np.bincount(members, weights)) < 2:
+        raise ValueError(
+            "y has only one class. Pass two or more, or use ESAGEstimator."
+        )
+    return classes, members, weights
+
+
 def _as_labels(y: Table) -> Array:
     if y is None:
         raise ValueError(
@@ -288,6 +342,7 @@ def warn_if_overconfident(
     shape: Shape,
     law: RadialLaw,
     alpha: float,
+    temperature: float,
 ) -> None:
     """Compare the held-out log loss of the classes' fits with that of their shares."""
     is_ample = min(x.n_distinct for x in samples) > _AMPLE_ROWS * shape.n_parameters
@@ -303,7 +358,9 @@ def warn_if_overconfident(
         np.hstack([x.test[used] for x in folds]),
     )
     log_shares = log_softmax(np.log([x.total_weight for x in samples]))
-    log_joint = []
+    classes = np.repeat(np.arange(len(samples)), [x.Y.shape[1] for x in samples])
+    # Running sums, since a matrix of classes by rows can be huge.
+    own, total = np.zeros(len(classes)), np.full(len(classes), -np.inf)
     for j, (sample, (train, _, factor)) in enumerate(zip(samples, folds, strict=True)):
         stack = Stack.of(sample.Y[None], train[used], alpha * factor[used])
         fit = fit_frames(
@@ -314,9 +371,9 @@ def warn_if_overconfident(
         values = np.zeros(Y.shape[1])
         for fold, is_held_out in enumerate(held_out > 0):
             values[is_held_out] = log_density(Y[:, is_held_out], fit.frame[fold], law)
-        log_joint.append(log_shares[j] + values)
-    classes = np.repeat(np.arange(len(samples)), [x.Y.shape[1] for x in samples])
-    losses = -log_softmax(log_joint, axis=0)[classes, np.arange(len(classes))]
+        log_odds = log_shares[j] + values / temperature
+        own[classes == j], total = log_odds[classes == j], np.logaddexp(total, log_odds)
+    losses = total - own
     shares = held_out.sum(axis=0) / held_out.sum()
     loss, base = shares @ losses, -shares @ log_shares[classes]
     if loss > max(
@@ -325,7 +382,10 @@ def warn_if_overconfident(
         warn(
             "The classifier is overconfident: on held-out rows its log loss is "
             f"{loss:.2g}, where the classes' base rates score {base:.2g}. Its labels "
-            "may still be good. For probabilities, wrap it in "
-            "sklearn.calibration.CalibratedClassifierCV.",
+            "may still be good. "
+            + fit_remedies(
+                "raise temperature",
+                "wrap it in sklearn.calibration.CalibratedClassifierCV",
+            ),
             FitWarning,
         )

@@ -2,28 +2,36 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from ._base import FittedAttribute, SphereDensity, fitted_of, stopping_rule
 from ._checks.marginal import (
     Wording,
-    check_enough_rows,
+    check_spread,
     report_marginal_fit,
+    report_shrunk_fit,
+    warn_if_centred,
 )
 from ._distribution.frames import Frame
 from ._distribution.laws import radial_law
 from ._esag import ESAG, esag_of
 from ._persistence import public
-from ._settings import choose_alpha_and_df, choose_shape, most_columns
+from ._settings import (
+    choose_all,
+    most_columns,
+    read_shrinkage,
+)
 from ._solvers.marginal.fitted_marginal import FittedMarginal
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
+from ._solvers.shrunk.fitted_shrunk import FittedShrunk
 from ._utils.messages import warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     check_count,
     check_flag,
     df_or_auto,
-    is_auto,
     penalty_or_auto,
 )
 from ._validation.labels import check_row_order, column_names
@@ -54,6 +62,12 @@ class ESAGEstimator(SphereDensity):
         The degrees of freedom of the projected t, 1 or more. Smaller values give
         heavier tails, and infinity is the paper's model. "auto" chooses by likelihood,
         from a grid that ends in infinity, and counts as a parameter in `aic` and `bic`.
+    shrinkage : float or None, default=None
+        None is maximum likelihood. A number δ in (0, 1] takes the mean direction from
+        the rows, and the shape from (1 - δ) S + δ s² I, for their tangent scatter S
+        with the mean eigenvalue s². This needs no iteration, suits few rows, and takes
+        up to 50,000 columns. It replaces `shape`, `rank` and `alpha`.
+        `ESAGEstimatorCV` chooses it.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=500
@@ -125,6 +139,7 @@ class ESAGEstimator(SphereDensity):
         rank: int | str | None = None,
         alpha: float | str = 0.0,
         df: float | str = math.inf,
+        shrinkage: float | None = None,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
         warm_start: bool = False,
@@ -133,6 +148,7 @@ class ESAGEstimator(SphereDensity):
         self.rank = rank
         self.alpha = alpha
         self.df = df
+        self.shrinkage = shrinkage
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -157,7 +173,7 @@ class ESAGEstimator(SphereDensity):
         self
         """
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
-        options = stopping_rule(self)
+        shrinkage, options = read_shrinkage(self)[0], stopping_rule(self)
 
         # Scale the rows to length 1.
         check_row_order(X=X, sample_weight=sample_weight)
@@ -165,13 +181,33 @@ class ESAGEstimator(SphereDensity):
         sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
         wording = Wording("X", column_names(X))
 
-        # Choose whatever is "auto": the rank, then the penalty and the tails.
-        shape, rank = choose_shape(
-            self, len(Y), lambda: sample.n_distinct, lambda: [sample], alpha, df
-        )
-        check_enough_rows(sample, shape, alpha, wording)
-        if alpha != 0 or df is None:
-            alpha, df = choose_alpha_and_df([sample], shape, alpha, df, self.max_iter)
+        if shrinkage is None:
+            fitted, rank = self._maximise(sample, alpha, df, wording, options)
+        else:
+            check_spread([sample], wording)
+            fitted, rank = FittedShrunk.of(sample, shrinkage, df), None
+            report_shrunk_fit(fitted.frames(None), [sample], fitted.df, ["X"])
+        if shrinkage or fitted.alpha:
+            warn_if_centred(Y, "X")
+        flags: Any = {
+            "df_was_chosen": df is None,
+            "is_weighted": is_uneven(sample.weights),
+        }
+        self._keep(X, replace(fitted, **flags))
+        self.rank_ = rank
+        return self
+
+    def _maximise(
+        self,
+        sample: Sample,
+        alpha: float | None,
+        df: float | None,
+        wording: Wording,
+        options: Any,
+    ) -> tuple[FittedMarginal, int | None]:
+        """Return the maximum-likelihood fit, and its rank if it has one."""
+        # Choose whatever is "auto": the rank, the penalty and the tails.
+        shape, rank, alpha, df = choose_all(self, [sample], [wording], alpha, df)
 
         # Maximise the likelihood by Fisher scoring, and say if that went wrong.
         law, start = radial_law(df), self._warm_start(shape)
@@ -191,21 +227,19 @@ class ESAGEstimator(SphereDensity):
             is_one_step=shape.is_one_step,
             alpha=alpha,
             df=df,
-            df_was_chosen=is_auto(self.df),
-            is_weighted=is_uneven(sample.weights),
             log_likelihood=float(sample.total_weight * fit.log_likelihood(alpha)[0]),
             n_iter=max(int(fit.n_iter[0]), 1),
             converged=bool(fit.converged[0]),
             **options,
         )
-        self._keep(X, fitted)
-        self.rank_ = rank
-        return self
+        return fitted, rank
 
     def _warm_start(self, shape: Shape) -> Frame | None:
         """Return the last fit, if it is wanted as a start and has this shape."""
         last = getattr(self, "_fitted", None)
         if not (check_flag("warm_start", self.warm_start) and last):
+            return None
+        if isinstance(last, FittedShrunk):
             return None
         return last.frames(None) if last.blocks == shape.blocks else None
 

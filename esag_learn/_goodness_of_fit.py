@@ -138,6 +138,9 @@ def _warn_if_tied(Y: Array) -> None:
         )
 
 
+_REJECTS = 0.05
+
+
 @public("esag_learn")
 class GoodnessOfFit(TransformerMixin, ModelTest):
     """Test whether an ESAG model fits, by parametric bootstrap.
@@ -271,6 +274,14 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             if count
             else math.nan
         )
+        if self.pvalue_ <= _REJECTS and getattr(study.sphere, "shrinkage", None):
+            warn(
+                "The replicates were drawn from the shrunk fit, which is rounder than "
+                "the rows. So this rejects that law, and with many columns it often "
+                "does so for a true ESAG. To test the family, fit a plain model with "
+                "shrinkage=None.",
+                InferenceWarning,
+            )
         return self
 
     def _one_row_a_group(self, study: Study, runner: Runner) -> Study:

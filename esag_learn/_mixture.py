@@ -11,31 +11,36 @@ from ._base import Components, FittedAttribute, SphereDensity, stopping_rule
 from ._checks.marginal import (
     Wording,
     check_enough_rows,
+    check_spread,
     checked_fit,
-    warn_if_mean_misleads,
+    report_shrunk_fit,
+    warn_about_mean,
 )
-from ._distribution.frames import Frame
+from ._distribution.frames import EigenFrame, Frame
 from ._distribution.laws import RadialLaw, radial_law
 from ._distribution.low_rank_frames import SpikedFrame
 from ._persistence import public
 from ._search import least_df
-from ._settings import choose_shape, most_columns
+from ._settings import choose_shape, most_columns, read_shrinkage
 from ._solvers.em import (
+    DISAGREEMENT,
     EM,
     FittedComponents,
     MixtureFit,
+    ShrunkEM,
     SpikedEM,
     best_start,
-    k_means_start,
     mixture_with_best_df,
     posterior,
 )
 from ._solvers.k_means import k_means
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER
-from ._solvers.marginal.starts import has_ambiguous_mean
 from ._solvers.marginal.tuning import shared_df
-from ._utils.messages import warn, warns_caller
+from ._solvers.shrunk.closed_form import ShrunkFrames
+from ._solvers.shrunk.fitted_shrunk import shrunk_batch
+from ._utils.arrays import as_shares
+from ._utils.messages import remedies, warn, warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     as_generator,
@@ -44,10 +49,15 @@ from ._validation.arguments import (
     check_non_negative,
     df_or_auto,
 )
-from ._validation.labels import column_names
-from ._validation.tables import as_directions
+from ._validation.labels import check_row_order, column_names
+from ._validation.tables import as_directions, is_uneven, weights_of
 
-_SHRINK = "set alpha > 0, give a small rank, or use shape='isotropic'"
+_SHRINK = (
+    "set shrinkage=0.1 with pooling=0.5",
+    "set alpha > 0",
+    "set rank='auto'",
+    "use shape='isotropic'",
+)
 
 
 @public("esag_learn")
@@ -71,10 +81,16 @@ class ESAGMixture(SphereDensity, Components):
         The penalty of `ESAGEstimator`, averaged over the components.
     df : float or "auto", default=inf
         As in `ESAGEstimator`. All components share it.
+    shrinkage, pooling : float, default=None and 0.0
+        As in `ESAGClassifier`, with the responsibilities as weights. With many columns,
+        start from `shrinkage=0.1, pooling=0.5, df=16`.
     n_init : int, default=3
-        The number of starts, each from spherical k-means. The best is kept.
+        The number of starts from spherical k-means. Others, for thin clusters, are
+        followed if they promise more. The best is kept, and the fit warns if no other
+        came near it.
     tol : float, default=1e-5
-        Stop when a step gains less than this, per row.
+        Stop when a step gains less than this, per row. With `shrinkage`, stop when it
+        moves less than 100 times this share of the rows.
     max_iter : int, default=500
         The most EM steps from one start.
     warm_start : bool, default=False
@@ -97,7 +113,7 @@ class ESAGMixture(SphereDensity, Components):
     rank_ : int or None
         The rank, as given or as chosen. None for a `shape` other than "isotropic".
     log_likelihood_ : float
-        The sum over the training rows, without the penalty.
+        The weighted sum over the training rows, without the penalty.
     lower_bound_ : float
         The objective: the mean log-likelihood less the penalty.
     lower_bounds_ : list of float
@@ -130,6 +146,8 @@ class ESAGMixture(SphereDensity, Components):
         rank: int | str | None = None,
         alpha: float = 0.0,
         df: float | str = math.inf,
+        shrinkage: float | None = None,
+        pooling: float = 0.0,
         n_init: int = 3,
         tol: float = 1e-5,
         max_iter: int = 500,
@@ -141,6 +159,8 @@ class ESAGMixture(SphereDensity, Components):
         self.rank = rank
         self.alpha = alpha
         self.df = df
+        self.shrinkage = shrinkage
+        self.pooling = pooling
         self.n_init = n_init
         self.tol = tol
         self.max_iter = max_iter
@@ -148,7 +168,9 @@ class ESAGMixture(SphereDensity, Components):
         self.random_state = random_state
 
     @warns_caller
-    def fit(self, X: Table, y: Table = None) -> "ESAGMixture":
+    def fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> "ESAGMixture":
         """Fit the mixture.
 
         Parameters
@@ -157,6 +179,8 @@ class ESAGMixture(SphereDensity, Components):
             Directions; rows are scaled to length 1.
         y : ignored
             It is accepted for the sake of pipelines.
+        sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------
@@ -167,74 +191,116 @@ class ESAGMixture(SphereDensity, Components):
         check_flag("warm_start", self.warm_start)
         stopping_rule(self)
         alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
+        shrinkage, pooling = read_shrinkage(self)
 
         # Scale the rows to length 1. A rank is chosen on the clusters of k-means.
+        check_row_order(X=X, sample_weight=sample_weight)
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
+        weights = weights_of(sample_weight, Y.shape[1])
+        sample, wording = (
+            _with_mean_weight_1(Y, weights),
+            Wording("X", column_names(X), _SHRINK),
+        )
         rng = as_generator(self.random_state) if K > 1 else None
-        clusters = partial(_clusters, Y, K, rng)
+        clusters = partial(_clusters, sample, K, rng)
         shape, rank = choose_shape(
-            self, len(Y), lambda: Sample(Y).n_distinct / K, clusters, alpha, df
+            self, len(Y), lambda: sample.n_distinct / K, clusters, alpha, df
         )
 
         # Run EM from each start. One component needs no EM.
-        fit, chosen_df = self._run_em(Y, shape, df, rng) if rng else (None, math.nan)
-        if fit is None or len(fit.shares) == 1:
-            wording = Wording("X", column_names(X), _SHRINK)
-            fit, chosen_df = _fit_one_component(Y, shape, alpha / K, df, wording)
-        elif not fit.converged:
-            warn(
-                f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
-                "or use fewer components.",
-                ConvergenceWarning,
+        fit, chosen_df = None, math.nan
+        if rng:
+            em = (
+                ShrunkEM(sample, K, shrinkage, pooling)
+                if shrinkage
+                else (SpikedEM if shape.is_low_rank else EM)(sample, K, shape, alpha)
             )
+            fit, chosen_df = self._run_em(em, sample, shape, df, rng, wording)
+        if fit is None or len(fit.shares) == 1:
+            fit, chosen_df = _fit_one_component(
+                sample, shape, alpha / K, shrinkage, df, wording
+            )
+        else:
+            self._report_search(fit)
 
         frames, shares = _heaviest_first(fit, K)
         fitted = FittedComponents(
-            frames=frames, shares=shares, df=chosen_df, df_was_chosen=df is None
+            frames=frames,
+            shares=shares,
+            df=chosen_df,
+            df_was_chosen=df is None,
+            is_weighted=is_uneven(weights),
         )
         self._keep(X, fitted)
         self._blocks, self.rank_ = shape.blocks, rank
         self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
         self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
         responsibilities, log_densities = posterior(fitted.log_joint(Y))
-        self.log_likelihood_ = float(log_densities.sum())
+        self.log_likelihood_ = float(log_densities @ weights)
 
-        if len(fit.shares) > 1:
-            for j in np.flatnonzero(has_ambiguous_mean(frames) & (shares > 0)):
-                sample = Sample(Y, responsibilities[j])
-                warn_if_mean_misleads(frames[[j]], sample, fitted.law, f"component {j}")
+        if len(fit.shares) > 1 and not shrinkage:
+            for j in np.flatnonzero(shares):
+                members = Sample(Y, responsibilities[j] * weights)
+                warn_about_mean(frames[[j]], members, fitted.law, f"component {j}")
         return self
 
     def _run_em(
-        self, Y: Array, shape: Shape, df: float | None, rng: np.random.Generator
+        self,
+        em: EM,
+        sample: Sample,
+        shape: Shape,
+        df: float | None,
+        rng: np.random.Generator,
+        wording: Wording,
     ) -> tuple[MixtureFit, float]:
-        K, (d, n) = self.n_components, Y.shape
-        em = (SpikedEM if shape.is_low_rank else EM)(Y, K, shape, self.alpha)
+        K, (d, n) = self.n_components, sample.Y.shape
         needed = K * (em.rows_needed + 1)
         if em.n_distinct < needed:
+            others = () if self.shrinkage else wording.remedies
             raise ValueError(
-                f"X has {n} sample(s), {em.n_distinct} of them distinct, "
-                f"and {K} components of this shape need {needed}. Use fewer "
-                f"components, {_SHRINK}."
+                f"X has {n} sample(s), {em.n_distinct} of them distinct, and {K} "
+                f"components of this shape need {needed}. "
+                + remedies("use fewer components", *others)
             )
         resume = partial(em.run, tol=self.tol, max_iter=self.max_iter)
+        kind = (
+            ShrunkFrames
+            if self.shrinkage
+            else SpikedFrame
+            if shape.is_low_rank
+            else EigenFrame
+        )
         warm = self.warm_start and getattr(self, "_blocks", None) == shape.blocks
         warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
-        warm = (
-            warm and isinstance(self._fitted.frames, SpikedFrame) == shape.is_low_rank
-        )
+        warm = warm and isinstance(self._fitted.frames, kind)
 
         def fit_afresh(law: RadialLaw) -> MixtureFit:
             if warm:
                 return resume(self._fitted.frames, self.weights_, law)
-            draw_start = partial(k_means_start, Y, K, shape, self.alpha, rng)
-            return best_start(partial(resume, law=law), draw_start, K, self.n_init)
+            return best_start(em, K, self.n_init, rng, law, self.tol, self.max_iter)
 
         if df is None:
             return mixture_with_best_df(fit_afresh, resume, least_df(n, K, d))
         return fit_afresh(radial_law(df)), df
 
-    def fit_predict(self, X: Table, y: Table = None) -> Array:
+    def _report_search(self, fit: MixtureFit) -> None:
+        if not fit.converged:
+            warn(
+                f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
+                "or use fewer components.",
+                ConvergenceWarning,
+            )
+        elif fit.lead > DISAGREEMENT:
+            warn(
+                f"The starts disagree: the best is {fit.lead:.2g} a row ahead of all "
+                "the others, so a better clustering may exist. Raise n_init, or try "
+                "another n_components.",
+                ConvergenceWarning,
+            )
+
+    def fit_predict(
+        self, X: Table, y: Table = None, sample_weight: Table = None
+    ) -> Array:
         """Fit the mixture, and return each row's most probable component.
 
         Parameters
@@ -243,12 +309,14 @@ class ESAGMixture(SphereDensity, Components):
             Directions; rows are scaled to length 1.
         y : ignored
             It is accepted for the sake of pipelines.
+        sample_weight : array-like of shape (n,), default=None
+            A weight of 2 counts a row twice.
 
         Returns
         -------
         ndarray of shape (n,)
         """
-        return self.fit(X).predict(X)
+        return self.fit(X, y, sample_weight).predict(X)
 
     def predict(self, X: Table) -> Array:
         """Return each row's most probable component.
@@ -295,13 +363,32 @@ class ESAGMixture(SphereDensity, Components):
         return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
 
 
+def _with_mean_weight_1(Y: Array, weights: Array) -> Sample:
+    if not is_uneven(weights):
+        return Sample(Y)
+    used = weights > 0
+    return Sample(Y.compress(used, axis=1), as_shares(weights[used]) * used.sum())
+
+
 def _fit_one_component(
-    Y: Array, shape: Shape, alpha: float, df: float | None, wording: Wording
+    sample: Sample,
+    shape: Shape,
+    alpha: float,
+    shrinkage: float | None,
+    df: float | None,
+    wording: Wording,
 ) -> tuple[MixtureFit, float]:
     """Fit all the rows as `ESAGEstimator` would, with its diagnoses."""
-    check_enough_rows(Sample(Y), shape, alpha, wording)
-    df = df or shared_df([Sample(Y)], shape, alpha, MAX_ITER)
-    fit = checked_fit(Sample(Y), shape, radial_law(df), wording, alpha=alpha)
+    if shrinkage:
+        check_spread([sample], wording)
+        one = shrunk_batch(sample, shrinkage, df)
+        report_shrunk_fit(one.parameters, [sample], one.df[0], [wording.name])
+        return MixtureFit(
+            one.parameters, np.ones(1), one.objective.tolist(), True
+        ), float(one.df[0])
+    check_enough_rows(sample, shape, alpha, wording)
+    df = df or shared_df([sample], shape, alpha, MAX_ITER)
+    fit = checked_fit(sample, shape, radial_law(df), wording, alpha=alpha)
     objectives, converged = fit.objective.tolist(), bool(fit.converged[0])
     return MixtureFit(fit.frame, np.ones(1), objectives, converged), df
 
@@ -320,9 +407,13 @@ def _heaviest_first(fit: MixtureFit, K: int) -> tuple[Frame, Array]:
     return frames, np.append(fit.shares[order], np.zeros(n_collapsed))
 
 
-def _clusters(Y: Array, K: int, rng: np.random.Generator | None) -> list[Sample]:
+def _clusters(sample: Sample, K: int, rng: np.random.Generator | None) -> list[Sample]:
     if rng is None:
-        return [Sample(Y)]
-    members = k_means(Y, K, rng, is_low_rank=True)[1] > 0.5
+        return [sample]
+    (Y, weights), members = sample, k_means(sample, K, rng, is_wide=True)[1] > 0.5
     # A stray row or two must not set the rank for all.
-    return [Sample(Y[:, x]) for x in members if x.sum() >= Y.shape[1] / (4 * K)]
+    return [
+        Sample(Y[:, x], None if weights is None else weights[x])
+        for x in members
+        if x.sum() >= Y.shape[1] / (4 * K)
+    ]

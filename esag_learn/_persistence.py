@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
@@ -330,6 +330,17 @@ def _to_format_7(owner: str, state: State) -> State:
     return {"_wald_tests": None, **state} if owner == "StandardErrors" else state
 
 
+def _to_format_8(owner: str, state: State) -> State:
+    """Add the shrunk shape, and the classifier's temperature."""
+    added: dict[str, State] = {
+        "ESAGEstimator": {"shrinkage": None},
+        "ESAGRegressor": {"shrinkage": None},
+        "ESAGMixture": {"shrinkage": None, "pooling": 0.0},
+        "ESAGClassifier": {"shrinkage": None, "pooling": 0.0, "temperature": 1.0},
+    }
+    return added.get(owner, {}) | state
+
+
 _MIGRATIONS = (
     _to_format_2,
     _to_format_3,
@@ -337,4 +348,5 @@ _MIGRATIONS = (
     _to_format_5,
     _to_format_6,
     _to_format_7,
+    _to_format_8,
 )

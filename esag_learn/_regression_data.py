@@ -34,7 +34,7 @@ from ._validation.tables import (
     weights_of,
 )
 
-_SHRINK = "set shape_alpha='auto', or use shape='isotropic'"
+_SHRINK = "set shape_alpha='auto'", "use shape='isotropic'"
 
 
 class RegressionData(NamedTuple):

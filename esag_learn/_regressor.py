@@ -17,20 +17,23 @@ from ._base import (
     read_covariates,
     stopping_rule,
 )
-from ._checks.regression import report_regression
+from ._checks.marginal import check_spread, warn_if_centred
+from ._checks.regression import report_regression, report_shrunk_regression
 from ._esag import ESAG, esag_of
 from ._persistence import public
 from ._regression_data import RegressionData, as_response, read_response
 from ._search import PILOT_ALPHA
+from ._settings import read_shrinkage
 from ._solvers.marginal.solver import TOL
 from ._solvers.regression.design import Specification
 from ._solvers.regression.fitted_regression import FittedRegression
 from ._solvers.regression.likelihood import Problem
 from ._solvers.regression.limits import check_size
 from ._solvers.regression.solver import Regression
+from ._solvers.shrunk.regression import FittedShrunkRegression
 from ._utils.messages import warns_caller
 from ._utils.parallel import one_thread, progress_bar
-from ._utils.typing import Array, Seed, Table
+from ._utils.typing import Array, Seed, Streams, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,
@@ -87,6 +90,12 @@ class ESAGRegressor(RegressionScore, DensityModel):
         fewer rows than columns of y be fitted.
     df : float or "auto", default=inf
         Heavy tails, as in `ESAGEstimator`.
+    shrinkage : float or None, default=None
+        None is maximum likelihood. A number in (0, 1] makes μ a multiple of the ridge
+        regression of the unit rows, and shrinks the scatter of its leave-one-out
+        residuals as in `ESAGEstimator`. It needs `link="log"` and `gamma_features=[]`.
+        `alpha` is then the ridge of least squares: the mean squared error is penalised.
+        At 1, it takes up to 50,000 columns of y. `ESAGRegressorCV` chooses it.
     fit_intercept : bool, default=True
         If False, covariates are scaled by their root mean square and not centred. A
         part with no covariates is still a free constant.
@@ -175,6 +184,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         l1_ratio: float = 0.0,
         shape_alpha: float | str = 0.0,
         df: float | str = math.inf,
+        shrinkage: float | None = None,
         fit_intercept: bool = True,
         n_init: int | None = None,
         tol: float = TOL,
@@ -192,6 +202,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         self.l1_ratio = l1_ratio
         self.shape_alpha = shape_alpha
         self.df = df
+        self.shrinkage = shrinkage
         self.fit_intercept = fit_intercept
         self.n_init = n_init
         self.tol = tol
@@ -224,47 +235,64 @@ class ESAGRegressor(RegressionScore, DensityModel):
         self
         """
         check_n_jobs(self.n_jobs)
-        verbose = check_verbose(self.verbose)
+        verbose, shrinkage = check_verbose(self.verbose), read_shrinkage(self)[0]
         df, streams = df_or_auto(self.df), [as_generator(self.random_state)]
 
         # Scale y's rows to length 1, and find the covariates of μ and of the shape.
         check_row_order(X=X, y=y, sample_weight=sample_weight)
-        is_isotropic = isinstance(self.shape, str) and self.shape == "isotropic"
+        is_isotropic = np.array_equal(self.shape, "isotropic") or shrinkage == 1
         most = MAX_LOW_RANK_DIMENSION if is_isotropic else MAX_DIMENSION
         Y = as_response(y, check="columns", most=most)
         model = specify(self, column_names(X), table_width(X, "X"), len(Y))
-        check_size(model, len(Y))
+        if shrinkage is None:
+            check_size(model, len(Y))
         data = RegressionData.read(X, y, Y, sample_weight)
 
         with one_thread():
-            # Choose whatever is "auto": the penalty on the shape, and the tails.
-            is_search = is_auto(self.shape_alpha)
-            with progress_bar(None, "Shrinkage", is_search and verbose) as advance:
-                model, df = data.choose_settings(
-                    model, df, is_search, self.n_jobs, advance
+            if shrinkage is None:
+                fitted = self._maximise(model, data, df, streams, verbose)
+            else:
+                check_spread([data.sample], data.wording)
+                fitted = FittedShrunkRegression.in_closed_form(
+                    model, data.W, data.sample, shrinkage, df
                 )
-
-            # The fit without covariates gives a start, and the log link's reference
-            # axes.
-            regression, problem = data.set_up(model, df)
-
-            # Maximise the likelihood by BFGS, and say if that went wrong.
-            start = self._warm_start(regression, problem)
-            fit = regression.solve(
-                problem, streams, start=start, n_jobs=self.n_jobs, verbose=verbose
-            )[0]
-            report_regression(fit, regression, problem, data)
-
-        fitted = FittedRegression.of(fit, regression, df, data.sample.total_weight)
+                report_shrunk_regression(fitted, data)
+        if shrinkage or fitted.model.shape_alpha:
+            warn_if_centred(Y, "y")
         fitted = replace(
             fitted,
             names=label_texts(y),
-            df_was_chosen=is_auto(self.df),
-            n_parameters=fitted.n_parameters + is_auto(self.df),
+            df_was_chosen=df is None,
+            n_parameters=fitted.n_parameters + (df is None),
             is_weighted=len(data.W) < Y.shape[1] or is_uneven(data.sample.weights),
         )
         self._keep(X, fitted)
         return self
+
+    def _maximise(
+        self,
+        model: Specification,
+        data: RegressionData,
+        df: float | None,
+        streams: Streams,
+        verbose: bool | str,
+    ) -> FittedRegression:
+        """Return the maximum-likelihood fit."""
+        # Choose whatever is "auto": the penalty on the shape, and the tails.
+        is_search = is_auto(self.shape_alpha)
+        with progress_bar(None, "Shrinkage", is_search and verbose) as advance:
+            model, df = data.choose_settings(model, df, is_search, self.n_jobs, advance)
+
+        # The fit without covariates gives a start, and the log link's reference axes.
+        regression, problem = data.set_up(model, df)
+
+        # Maximise the likelihood by BFGS, and say if that went wrong.
+        start = self._warm_start(regression, problem)
+        fit = regression.solve(
+            problem, streams, start=start, n_jobs=self.n_jobs, verbose=verbose
+        )[0]
+        report_regression(fit, regression, problem, data)
+        return FittedRegression.of(fit, regression, df, data.sample.total_weight)
 
     def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
         """Return the last fit's coefficients, if they are wanted and suit the rows."""
@@ -386,10 +414,14 @@ def specify(
     link = check_choice("link", regressor.link, ["gamma", "log"])
     mu_columns = select_columns(regressor.mu_features, names, p, "mu_features")
     shape_columns = select_columns(regressor.gamma_features, names, p, "gamma_features")
-    if (
-        check_choice("shape", regressor.shape, ["full", "isotropic"]) != "full"
-        or d == 2
-    ):
+    shape = check_choice("shape", regressor.shape, ["full", "isotropic"])
+    is_shrunk = regressor.shrinkage is not None
+    if is_shrunk and (link != "log" or len(shape_columns)):
+        raise ValueError(
+            "shrinkage gives a constant shape in the log link's basis. Set link='log' "
+            "and gamma_features=[] with it, or use ESAGRegressorCV."
+        )
+    if shape == "isotropic" or d == 2 or (is_shrunk and d > MAX_DIMENSION):
         link, shape_columns = "isotropic", np.arange(0)
     return Specification(
         link,

@@ -5,12 +5,13 @@ and be fitted together.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from ._distribution.laws import RadialLaw, radial_law
-from ._utils.arrays import distinct_up_to, group_sums, label_distinct
+from ._utils.arrays import as_shares, distinct_up_to, group_sums, label_distinct
 from ._utils.parallel import ordered_map
 from ._utils.typing import Array
 
@@ -46,6 +47,10 @@ class Folds(NamedTuple):
     # A penalty against the mean log-likelihood must grow as the rows get fewer.
     penalty_factor: Array  # (folds,)
 
+    @classmethod
+    def of(cls, train: Array, test: Array) -> "Folds":
+        return cls(train, test, (train + test).sum(axis=1) / train.sum(axis=1))
+
 
 def can_fold(Y: Array, weights: Array | None) -> bool:
     return distinct_up_to(_FEWEST_ROWS, Y, weights) == _FEWEST_ROWS
@@ -75,13 +80,104 @@ def make_folds(Y: Array, weights: Array | None, groups: Array | None = None) -> 
         groups = np.unique(groups[used], return_inverse=True)[1]
     folds[used] = deal_folds(Y[:, used], _N_FOLDS, groups)
     held_out = folds == np.arange(folds.max() + 1)[:, None]
-    train = weights * ~held_out
-    return Folds(train, weights * held_out, weights.sum() / train.sum(axis=1))
+    return Folds.of(weights * ~held_out, weights * held_out)
 
 
 def enough_folds(n: int) -> slice:
     """Return as many folds as hold out enough of n rows for a rough comparison."""
     return slice(-(-_ENOUGH_HELD_OUT * _N_FOLDS // n))
+
+
+def split_classes(
+    Y: Array, weights: Array, count: int, groups: Array | None, classes: Array
+) -> Folds:
+    """Return up to `count` folds that share out each class, and keep groups whole.
+
+    There are no more folds than the smallest class has distinct rows, or groups. A
+    class with only one is never held out.
+    """
+    used = np.flatnonzero(weights)
+    keys, classes = Y[:, used], classes[used]
+    if groups is None:
+        units = label_distinct(keys)
+    else:
+        numbers = np.unique(groups[used], return_inverse=True)[1]
+        units = deal_folds(keys * as_shares(weights[used]), len(used), numbers)
+    pairs = np.unique(np.c_[classes, units], axis=0)
+    sizes = np.bincount(pairs[:, 0])
+    count = (
+        min(count, sizes[sizes > 1].min(initial=len(used))) if sizes.max() > 1 else 0
+    )
+    # Deal the units in the order of their classes. One in several goes by the smallest.
+    pairs = pairs[np.lexsort([pairs[:, 1], pairs[:, 0], sizes[pairs[:, 0]]])]
+    first = np.unique(pairs[:, 1], return_index=True)[1]
+    turns = np.zeros(units.max() + 1, dtype=int)
+    turns[pairs[first, 1]] = np.argsort(np.argsort(first))
+    folds = np.full(len(weights), -1)
+    folds[used] = np.where(sizes[classes] > 1, turns[units] % max(count, 1), -1)
+    held_out = folds == np.arange(count)[:, None]
+    return Folds.of(weights * ~held_out, weights * held_out)
+
+
+# Takes a fold's (n,) training weights and its held-out ones. Returns (G, m) sums over
+# the held-out rows: m measures for each of the G settings that share the fold's work.
+Criterion: TypeAlias = Callable[[Array, Array], Array]
+
+
+def cross_validate(
+    criteria: Sequence[Criterion],
+    folds: Folds,
+    n_jobs: int | None = None,
+    advance: Callable[[int], object] = lambda count: None,
+) -> Array:
+    """Return the (folds, G, m) sums, with the settings of all the criteria in turn."""
+    count = len(folds.train)
+    tasks = [
+        partial(criterion, train, test)
+        for train, test in zip(folds.train, folds.test, strict=True)
+        for criterion in criteria
+    ]
+    sums = []
+    for found in ordered_map(_run, tasks, n_jobs):
+        sums.append(found)
+        advance(1)
+    return np.concatenate(sums).reshape(count, -1, sums[0].shape[1])
+
+
+def _run(task: Callable[[], Array]) -> Array:
+    return task()
+
+
+_Fit = TypeVar("_Fit")
+
+
+def climb(
+    grid: Sequence[float],
+    start: float,
+    criterion: Callable[[float], tuple[float, _Fit]],
+    moves: Sequence[Sequence[int]],
+    n_jobs: int | None = None,
+) -> _Fit:
+    """Find a local maximum on a grid, where trying all of it would cost too much.
+
+    `criterion` returns a score, and the result to keep if that is the highest. Each of
+    the `moves` is a set of steps from the best place so far, which are tried together.
+    The first move that reaches a new place is taken, until none does.
+    """
+    tried: dict[int, tuple[float, _Fit]] = {}
+    best = grid.index(start)
+    while True:
+        reached = (
+            sorted(
+                {min(max(best + x, 0), len(grid) - 1) for x in (0, *move)} - set(tried)
+            )
+            for move in moves
+        )
+        if not (places := next(filter(None, reached), None)):
+            return tried[best][1]
+        found = ordered_map(criterion, [grid[j] for j in places], n_jobs)
+        tried |= zip(places, found, strict=True)
+        best = max(sorted(tried), key=lambda j: tried[j][0])
 
 
 # From all but isotropic to all but unpenalised, three values to a power of ten.
@@ -92,8 +188,8 @@ PILOT_ALPHA = 1.0
 FOLD_TOL = 1e-3
 # Up to this d, fits are cheap enough to go down the whole grid with no first guess.
 CHEAP_D = 10
-# A search from the strongest stops this many values after the best one.
-_PATIENCE = 2
+# From this many rows, the error of ρ costs about 0.001 a row. A search uses no more.
+ROWS_FOR_RHO = 500
 
 
 def choose_alpha(
@@ -101,23 +197,22 @@ def choose_alpha(
     guess: float | None = None,
     advance: Callable[[int], object] = lambda count: None,
 ) -> float:
-    """Walk along the grid of penalties until the held-out likelihood has peaked.
+    """Climb along the grid of penalties until the held-out likelihood has peaked.
 
-    The walk starts at the strongest penalty, or else goes either way from a `guess`.
+    From the strongest penalty it looks two values ahead. From a `guess` it looks one
+    value either way.
     """
-    scores: dict[int, float] = {}
-    first = best = 0 if guess is None else ALPHA_GRID.index(guess)
-    patience = _PATIENCE if guess is None else 1
-    for places in range(first, len(ALPHA_GRID)), range(first - 1, -1, -1):
-        for at in places if best == first else ():
-            scores[at] = held_out(ALPHA_GRID[at])
-            advance(1)
-            best = max(sorted(scores), key=scores.__getitem__)
-            if (scores[at] == -np.inf and at >= first) or (
-                abs(at - best) >= patience and scores[best] > -np.inf
-            ):
-                break
-    return ALPHA_GRID[best]
+    failed = 0.0  # the strongest penalty under which a fit collapsed
+
+    def criterion(alpha: float) -> tuple[float, float]:
+        nonlocal failed
+        score = held_out(alpha) if alpha > failed else -np.inf
+        failed = max(failed, alpha) if score == -np.inf else failed
+        advance(1)
+        return score, alpha
+
+    moves = [[0], [1], [2]] if guess is None else [[0], [1], [-1]]
+    return climb(ALPHA_GRID, guess or ALPHA_GRID[0], criterion, moves, n_jobs=1)
 
 
 # fmt: off
@@ -193,10 +288,11 @@ POWERS = 0.02, 0.05, 0.1, 0.15, 0.25, 0.35, 0.5, 0.7, 1.0
 DFS = 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 20.0, 40.0, np.inf
 # The middle of each grid, where its search begins.
 PILOT_POWER, PILOT_DF = 0.25, 8.0
+# Its moves: two places either way, and then one.
+STRIDES = (-2, 2), (-1, 1)
 # A shape that is fitted to few rows evens out their distances, so light tails suit them
 # and not new rows. df is kept below this multiple of the rows for each part.
 _DF_PER_ROW = 3
-_Fit = TypeVar("_Fit")
 
 
 def usable_dfs(least: float, n: float, d: int) -> list[float]:
@@ -204,26 +300,3 @@ def usable_dfs(least: float, n: float, d: int) -> list[float]:
     first, *others = (df for df in DFS if df >= least)
     most = max(_DF_PER_ROW * n / d, PILOT_DF)
     return [first, *(df for df in others if min(df, 60) <= most)]
-
-
-def best_on_grid(
-    grid: Sequence[float],
-    start: float,
-    fit: Callable[[float], tuple[float, _Fit]],
-    n_jobs: int | None = None,
-) -> _Fit:
-    """Find a local maximum on a grid, in strides of two and then of one.
-
-    `fit` returns a criterion, and the result to keep if that is the highest.
-    """
-    tried: dict[int, tuple[float, _Fit]] = {}
-    at = grid.index(start)
-    for stride in 2, 1:
-        while places := sorted(
-            {min(max(at + x, 0), len(grid) - 1) for x in (-stride, 0, stride)}
-            - set(tried)
-        ):
-            found = ordered_map(fit, [grid[j] for j in places], n_jobs)
-            tried |= zip(places, found, strict=True)
-            at = max(tried, key=lambda j: tried[j][0])
-    return tried[at][1]

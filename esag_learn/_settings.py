@@ -5,8 +5,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import is_classifier
+from sklearn.base import is_classifier, is_regressor
 
+from ._checks.marginal import Wording, check_enough_rows
 from ._distribution.laws import radial_law
 from ._search import ALPHA_GRID, ROBUST_DF, can_fold, first_df
 from ._solvers.marginal.samples import FEW_ROWS, Sample, Shape
@@ -17,9 +18,16 @@ from ._solvers.marginal.tuning import (
     shared_df,
     shared_rank,
 )
-from ._utils.messages import warn
+from ._utils.messages import fit_remedies, warn
 from ._utils.typing import Array
-from ._validation.arguments import MAX_DIMENSION, MAX_LOW_RANK_DIMENSION, rank_or_auto
+from ._validation.arguments import (
+    MAX_DIMENSION,
+    MAX_LOW_RANK_DIMENSION,
+    check_share,
+    check_shrinkage,
+    is_auto,
+    rank_or_auto,
+)
 from .exceptions import FitWarning
 
 # A held-out loss of this much, for each row and tangent axis, is clear overfitting: it
@@ -66,8 +74,8 @@ def warn_if_too_weak(
         warn(
             f"{argument}={alpha:g} is too weak for {sample.n_distinct} rows of {d} "
             "columns: the fit predicts held-out rows far worse than an isotropic one, "
-            "so its concentration is too high and its regions too small. Use "
-            f"{argument}='auto'.",
+            "so its concentration is too high and its regions too small. "
+            + fit_remedies(f"use {argument}='auto'"),
             FitWarning,
         )
 
@@ -106,9 +114,33 @@ def choose_alpha_and_df(
     return alpha, df
 
 
+def read_shrinkage(model: Any) -> tuple[float | None, float]:
+    """Return `shrinkage` and `pooling`, and refuse settings that clash with them."""
+    shrinkage = check_shrinkage(model.shrinkage)
+    pooling = check_share("pooling", getattr(model, "pooling", 0.0))
+    if shrinkage is None:
+        if pooling:
+            raise ValueError(
+                f"pooling={pooling:g} needs a shrinkage, since maximum likelihood "
+                "pools nothing. Set shrinkage=0.1, or leave pooling at 0."
+            )
+        return None, 0.0
+    others: dict[str, Any] = {"shape": "full", "rank": None, "alpha": 0.0}
+    if is_regressor(model):
+        others = {"shape": "full", "shape_alpha": 0.0, "l1_ratio": 0.0}
+    for name, default in others.items():
+        if not np.array_equal(value := getattr(model, name), default):
+            raise ValueError(
+                f"shrinkage takes the place of {name}, but {name}={value!r}. Leave "
+                f"{name} at {default!r}, or set shrinkage=None."
+            )
+    return shrinkage, pooling
+
+
 def most_columns(model: Any) -> int:
     """Return how many columns a model with a `shape` and a `rank` takes."""
     is_low_rank = model.rank is not None or _is(model.shape, "isotropic")
+    is_low_rank |= model.shrinkage is not None
     return MAX_LOW_RANK_DIMENSION if is_low_rank else MAX_DIMENSION
 
 
@@ -140,8 +172,46 @@ def choose_shape(
             "tied. Give only one of them."
         )
     if isinstance(rank, str):
+        law = radial_law(df or ROBUST_DF)
         rank = shared_rank(
-            samples(), radial_law(df or ROBUST_DF), alpha or 0.0, is_classifier(model)
+            samples(), law, alpha or 0.0, is_classifier(model), count_rows()
         )
     shape = Shape.of_rank(rank, d, count_rows())
     return shape, shape.rank
+
+
+def choose_all(
+    model: Any,
+    samples: list[Sample],
+    wordings: list[Wording],
+    alpha: float | None,
+    df: float | None,
+) -> tuple[Shape, int | None, float, float]:
+    """Return the shape, rank, alpha and df of an estimator or a classifier.
+
+    A rank must suit the df that is finally used. So where both are "auto", each is
+    chosen in turn, until a rank comes up again.
+    """
+
+    def shape_under(df: float | None) -> tuple[Shape, int | None]:
+        shape, rank = choose_shape(
+            model,
+            len(samples[0].Y),
+            lambda: min(x.n_distinct for x in samples),
+            lambda: samples,
+            alpha,
+            df,
+        )
+        for sample, wording in zip(samples, wordings, strict=True):
+            check_enough_rows(sample, shape, alpha, wording)
+        return shape, rank
+
+    (shape, rank), tried = shape_under(df), []
+    if alpha == 0 and df is not None:
+        return shape, rank, 0.0, df
+    while rank not in tried:
+        tried.append(rank)
+        chosen = choose_alpha_and_df(samples, shape, alpha, df, model.max_iter)
+        if df is None and is_auto(model.rank):
+            shape, rank = shape_under(chosen[1])
+    return shape, rank, *chosen

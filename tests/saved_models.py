@@ -16,9 +16,13 @@ from esag_learn import (
     CompositionEstimator,
     CompositionRegressor,
     ESAGClassifier,
+    ESAGClassifierCV,
     ESAGEstimator,
+    ESAGEstimatorCV,
     ESAGMixture,
+    ESAGOutlierDetector,
     ESAGRegressor,
+    ESAGRegressorCV,
     GoodnessOfFit,
 )
 from esag_learn._persistence import FORMAT_VERSION
@@ -39,6 +43,7 @@ from esag_learn.preprocessing import (
     CompositionImputer,
     CompositionToSphere,
     FlipToHemisphere,
+    ProfilesToSphere,
 )
 
 FOLDER = Path(__file__).parent / "saved"
@@ -190,6 +195,31 @@ def _models():
             standard_errors(ESAGRegressor(link="log"), W, Y),
             "m.covariate_tests().statistic",
         ),
+    ]
+    shrunk = {"shrinkage": 0.2, "df": 8}
+    ridge = {"link": "log", "gamma_features": [], "alpha": 0.1, **shrunk}
+    cases += [  # format 7 has only those above
+        (ESAGEstimator(**shrunk).fit(Y), marginal),
+        (ESAGEstimator(**shrunk).fit(V[::10]), "m.score_samples(V); m.mu_"),
+        (ESAGRegressor(**ridge).fit(W, Y), regression),
+        (
+            ESAGMixture(2, pooling=0.5, random_state=0, **shrunk).fit(Y),
+            "m.predict_proba(Y); m.covariance_",
+        ),
+        (
+            ESAGClassifier(pooling=0.5, temperature=3, **shrunk).fit(
+                V[::10], labels[::10]
+            ),
+            "m.predict_log_proba(V); m.mu_",
+        ),
+        (ESAGEstimatorCV(dfs=[8]).fit(Y), marginal + "; m.best_score_"),
+        (
+            ESAGClassifierCV(dfs=[8]).fit(Y, labels),
+            "m.predict_log_proba(Y); m.classes_",
+        ),
+        (ESAGRegressorCV(dfs=[8]).fit(W, Y), regression),
+        (ESAGOutlierDetector(ESAGEstimator(**shrunk)).fit(Y), "m.decision_function(Y)"),
+        (ProfilesToSphere().fit(Y), "m.transform(Y); m.inverse_transform(Y[:, :3])"),
     ]
     return cases, {
         "V": V[::25],

@@ -7,18 +7,19 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._distribution.frames import Frame
-from .._distribution.laws import RadialLaw
+from .._distribution.laws import RadialLaw, radial_law
 from .._solvers.marginal.samples import Sample, Shape
 from .._solvers.marginal.scoring import FrameFit
 from .._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER, TOL, fit_frames
 from .._solvers.marginal.starts import WASTED_MASS, far_side, has_ambiguous_mean
-from .._utils.arrays import as_shares, distinct_up_to
-from .._utils.linalg import leading_axes
-from .._utils.messages import caller_has, listing, warn
+from .._solvers.shrunk.closed_form import has_spread
+from .._utils.arrays import distinct_up_to
+from .._utils.linalg import angles, leading_axes
+from .._utils.messages import caller_has, fit_remedies, listing, warn
 from .._utils.typing import Array
-from ..exceptions import FitWarning
+from ..exceptions import FitWarning, InputWarning
 
-_SHRINK = "set alpha='auto', give a small rank, or use shape='isotropic'"
+_SHRINK = "set alpha='auto'", "set rank='auto'", "use shape='isotropic'"
 
 
 class Wording(NamedTuple):
@@ -26,7 +27,10 @@ class Wording(NamedTuple):
 
     name: str = "X"
     columns: list[str] | None = None
-    remedy: str = _SHRINK
+    remedies: tuple[str, ...] = _SHRINK  # for a shape that the rows cannot determine
+
+    def advice(self, *more: str, **by_argument: str) -> str:
+        return fit_remedies(*self.remedies, *more, **by_argument)
 
 
 def check_enough_rows(
@@ -42,12 +46,22 @@ def check_enough_rows(
         cause = f"{n} sample(s)" if n < 2 else f"{n} rows with identical directions"
         raise ValueError(
             f"{wording.name} has {cause}, so there is no spread to estimate. Add rows "
-            "that differ: alpha helps only from two distinct rows on."
+            "that differ: alpha and shrinkage help only from two distinct rows on."
         )
     raise ValueError(
         f"{wording.name} has too few rows: {distinct} distinct, where this shape needs "
-        f"{needed} for {shape.d} columns. Add rows, {wording.remedy}."
+        f"{needed} for {shape.d} columns. {wording.advice('add rows')}"
     )
+
+
+def check_spread(samples: list[Sample], wording: Wording) -> None:
+    """Refuse a shrunk fit unless some sample has two rows that differ."""
+    if not any(has_spread(*x) for x in samples):
+        check_enough_rows(samples[0], Shape.of_rank(0, len(samples[0].Y)), 0.0, wording)
+        raise ValueError(
+            f"Nearly all the weight of {wording.name} is on one row, so there is no "
+            "spread to estimate. Use more even weights."
+        )
 
 
 def checked_fit(
@@ -72,6 +86,17 @@ def checked_fit(
     return fit
 
 
+def report_shrunk_fit(
+    frames: Frame, samples: list[Sample], df: float, names: list[str]
+) -> None:
+    """A shrunk fit takes its mean from the rows, so only two polarities mislead it."""
+    for k, (direction, sample) in enumerate(
+        zip(frames.direction, samples, strict=True)
+    ):
+        if (direction @ sample.Y < 0).any():
+            warn_if_mean_misleads(frames[k][None], sample, radial_law(df), names[k])
+
+
 def report_marginal_fit(
     fit: FrameFit,
     sample: Sample,
@@ -82,31 +107,59 @@ def report_marginal_fit(
     final: bool = True,
 ) -> None:
     """Raise or warn if the fit collapsed, did not converge, or misplaces its mean."""
-    Y, weights = sample
+    Y = sample.Y if sample.weights is None else sample.Y[:, sample.weights > 0]
     values = fit.frame.eigenvalues[0]
+    is_flat = values[-1] > DOUBTFUL_RATIO * values[0]
     if fit.degenerate[0]:
-        cause = _collapse(Y if weights is None else Y[:, weights > 0], shape, wording)
+        cause = _collapse(Y, shape, wording)
         if law.df < math.inf:
             cause += " Heavy tails make that likelier, so a larger df may help."
         if not alpha:
-            raise ValueError(f"{cause} Drop redundant columns, {wording.remedy}.")
-        warn(f"{cause} Raise alpha, or drop repeated rows.", ConvergenceWarning)
+            raise ValueError(f"{cause} {_advice_on_subspace(Y, wording)}")
+        warn(f"{cause} {_advice_on_subspace(Y, wording)}", ConvergenceWarning)
     elif not fit.converged[0]:
         warn(
             f"The fit to {wording.name} did not converge in {fit.n_iter[0]} steps. "
-            f"{'Raise max_iter' if caller_has('max_iter') else 'Add rows'}, "
-            f"{wording.remedy}.",
+            + wording.advice("add rows", max_iter="raise max_iter"),
             ConvergenceWarning,
         )
-    elif values[-1] > DOUBTFUL_RATIO * values[0]:
+    elif is_flat:
         warn(
             f"The rows of {wording.name} lie almost in a subspace (the eigenvalues "
             f"span a ratio of {values[-1] / values[0]:.0e}), so rounding in the data "
-            f"may decide the fit. Drop redundant columns, {wording.remedy}.",
+            f"may decide the fit. {_advice_on_subspace(Y, wording)}",
             FitWarning,
         )
-    elif final and has_ambiguous_mean(fit.frame)[0]:
-        warn_if_mean_misleads(fit.frame, sample, law, wording.name)
+    elif final:
+        warn_about_mean(fit.frame, sample, law, wording.name)
+
+
+# Rows that were centred and then rounded for print still sum to less than this, beside
+# the typical sum of a random unit vector, which is 1.
+_CENTRED = 1e-3
+_PROFILES = (
+    "Each row sums to 0, as centred profiles do. Put "
+    "esag_learn.preprocessing.ProfilesToSphere before the model, which drops the "
+    "direction in which they cannot vary."
+)
+
+
+def _is_centred(Y: Array) -> bool:
+    return bool(np.abs(Y.sum(axis=0)).max() < _CENTRED)
+
+
+def _advice_on_subspace(Y: Array, wording: Wording) -> str:
+    return _PROFILES if _is_centred(Y) else wording.advice("drop redundant columns")
+
+
+def warn_if_centred(Y: Array, name: str) -> None:
+    """Doubt a fit that gives centred rows a variance which they cannot have."""
+    if Y.shape[1] > 1 and _is_centred(Y):
+        warn(
+            f"The rows of {name} lie in a subspace, so their likelihood is inflated. "
+            + _PROFILES,
+            InputWarning,
+        )
 
 
 def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:
@@ -133,6 +186,38 @@ def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:
     )
 
 
+def warn_about_mean(frame: Frame, sample: Sample, law: RadialLaw, name: str) -> None:
+    """Warn, once, if the mean of a (1,) fit does not describe its rows."""
+    if not (
+        has_ambiguous_mean(frame)[0] and warn_if_mean_misleads(frame, sample, law, name)
+    ):
+        _warn_if_far_from_rows(frame.direction[0], sample, name)
+
+
+# Rows are this much further from a mean that lies off by about half of their spread.
+_FURTHER = 1.15
+_BEYOND_CHANCE = 3.0  # standard errors
+
+
+def _warn_if_far_from_rows(direction: Array, sample: Sample, name: str) -> None:
+    """Maximum likelihood can use μ to aim the shape, and leave the rows behind."""
+    Y, shares = sample.Y, sample.shares
+    mean = Y @ shares
+    squared_error = (1 - mean @ mean) * (shares @ shares)
+    gap = mean - np.linalg.norm(mean) * direction
+    if gap @ gap <= _BEYOND_CHANCE**2 * squared_error:
+        return
+    from_fit, from_own = (angles(x[:, None], Y) @ shares for x in (direction, mean))
+    if from_fit > _FURTHER * from_own:
+        warn(
+            f"The mean direction of the fit to {name} lies far from the rows. They are "
+            f"on average {np.degrees(from_fit):.3g}° from it, and "
+            f"{np.degrees(from_own):.3g}° from their own mean. "
+            + fit_remedies("set shrinkage=0.1", "set df='auto'"),
+            FitWarning,
+        )
+
+
 # The rows' main axis must be this many times closer to them than the mean is.
 _AXIS_ADVANTAGE = 2.5
 # And it must hold this share of their scatter, well beyond what chance gives.
@@ -150,8 +235,7 @@ def warn_if_mean_misleads(
     whose other lobe is empty. Or the rows have two polarities, and sit in both. It
     takes one frame for all the rows, or one for each, and tells whether it warned.
     """
-    Y, (d, n) = sample.Y, sample.Y.shape
-    shares = np.full(n, 1 / n) if sample.weights is None else as_shares(sample.weights)
+    Y, d, shares = sample.Y, len(sample.Y), sample.shares
     side = far_side(sample.stack())
     expected, observed = (shares * side.expected(frames, law)).sum(), side.observed[0]
 
@@ -168,10 +252,9 @@ def warn_if_mean_misleads(
             f"that holds {observed:.0%} of the rows"
         )
     elif is_axial and from_mean > _AXIS_ADVANTAGE * (shares @ from_axis):
-        symptom = (
-            "has two opposite lobes, and the rows lie on average "
-            f"{np.degrees(from_mean):.0f}° from its mean"
-        )
+        symptom = f"lies on average {np.degrees(from_mean):.0f}° from the rows"
+        if has_ambiguous_mean(frames).any():
+            symptom = f"has two opposite lobes, and {symptom}"
     else:
         return False
     remedy = _remedy(along, from_axis, shares, law, bool(Y.min() >= 0))
@@ -201,9 +284,11 @@ def _remedy(
                 "ESAGMixture."
             )
     cause = "Compositions with heavy tails" if positive else "A few outliers"
-    heavier = "df='auto'" if law.df == math.inf else "a smaller df, or df='auto'"
-    power = (
-        "power" if caller_has("detection_limits") else "power in CompositionToSphere"
-    )
-    also = f", and a smaller {power}" if positive and not caller_has("degrees") else ""
-    return f"{cause} do this. Use {heavier}{also}."
+    heavier = [
+        "set df='auto'",
+        *["use a smaller df"] * (law.df < math.inf and caller_has("df")),
+    ]
+    if positive and not caller_has("degrees"):
+        where = "" if caller_has("detection_limits") else " in CompositionToSphere"
+        heavier.append(f"use a smaller power{where}")
+    return f"{cause} do this. {fit_remedies(*heavier)}"

@@ -9,15 +9,17 @@ from .._distribution.laws import RadialLaw
 from .._distribution.residuals import directional_residuals
 from .._solvers.marginal.samples import Sample
 from .._solvers.marginal.starts import could_be_two_lobed
-from .._solvers.regression.design import Specification, link_predictors
+from .._solvers.regression.design import Specification, link_predictors, make_design
+from .._solvers.regression.fitted_regression import FittedRegression
 from .._solvers.regression.likelihood import Problem
 from .._solvers.regression.limits import SIMPLER
 from .._solvers.regression.links import Link
 from .._solvers.regression.solver import Regression, RegressionMaxima
 from .._solvers.regression.starts import AGREEMENT
+from .._solvers.shrunk.regression import Ridge
 from .._utils.arrays import as_shares
-from .._utils.linalg import polar
-from .._utils.messages import listing, remedies, warn
+from .._utils.linalg import angles, polar
+from .._utils.messages import fit_remedies, listing, remedies, warn
 from .._utils.typing import Array
 from ..exceptions import FitWarning
 from .marginal import Wording, warn_if_mean_misleads
@@ -33,6 +35,8 @@ _MOST_DECOMPOSED = 250
 _PLAIN_BIAS, _CHANCE_BIAS = 0.3, 4.0
 _LEAST_SHARE = 1e-8  # of the residual variance, that any column is taken to have
 _FEWEST_FOR_BIAS = 30  # with fewer rows, the fit leaves too little spread to judge by
+# A fit must gain this share of what a ridge gains, under the best of these penalties.
+_LEAST_GAIN, _RIDGES = 0.5, (0.001, 0.1, 1.0, 10.0)
 
 
 class FittedRows(Protocol):
@@ -70,8 +74,52 @@ def report_regression(
         return
     has_lobes = _check_lobes(link, mu, shape, problem.law, data.sample)
     # A table model calibrates its shares.
-    if not has_lobes and data.leverage_weights is None and regression.model.intercept:
+    if has_lobes or data.leverage_weights is not None or not regression.model.intercept:
+        return
+    if not _warn_if_ridge_predicts_better(means, regression, data):
         _warn_if_off_centre(means, data)
+
+
+def report_shrunk_regression(fitted: FittedRegression, data: FittedRows) -> None:
+    """It predicts as a ridge does, so only the transport of its shape can go wrong."""
+    if fitted.link.size:
+        _warn_if_opposite(
+            fitted.reference_axes[-1], fitted.directions(data.W), data.rows
+        )
+
+
+def _warn_if_ridge_predicts_better(
+    means: Array, regression: Regression, data: FittedRows
+) -> bool:
+    """Compare what the fit and a ridge gain, in angle, over the rows' mean direction.
+
+    On diffuse rows, maximum likelihood can use μ to aim the shape, and predict badly.
+    The ridge is judged on left-out rows. Tell whether a warning was given.
+    """
+    Y, shares, model = data.sample.Y, data.sample.shares, regression.model
+    design = regression.designs[0]
+    if model.lasso:
+        design = make_design(data.W, model.mu_columns, shares, True)
+    ridge = Ridge(design[0], Y, shares)
+    constant, fitted = angles((Y @ shares)[:, None], Y), angles(means, Y) @ shares
+    gain = constant @ shares - fitted
+    at_most = (constant - angles(ridge.at(0, design.Z[0]), Y)) @ shares
+    if gain >= _LEAST_GAIN * at_most:
+        return False
+    gains = [constant - angles(ridge.left_out(x)[0], Y) for x in _RIDGES]
+    best = max(gains, key=shares.dot)
+    error = np.linalg.norm(shares * (best - best @ shares))
+    if gain >= _LEAST_GAIN * (best @ shares) or best @ shares < _CHANCE_BIAS * error:
+        return False
+    misses = np.degrees([fitted, constant @ shares, (constant - best) @ shares])
+    warn(
+        "The predictions are little or no better than a constant. They miss the rows "
+        "of y by {:.3g}° on average, where the mean direction misses by {:.3g}°, and a "
+        "ridge regression by {:.3g}°. ".format(*misses)
+        + fit_remedies(*["lower alpha"] * bool(model.alpha), "use shape='isotropic'"),
+        FitWarning,
+    )
+    return True
 
 
 def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
@@ -93,8 +141,13 @@ def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
         warn(
             f"The fitted centre lies far from the rows of y: in {name}, they are on "
             f"average {gaps[j]:.2g} standard deviations {side} it, so predictions will "
-            "mislead. Set df='auto' and shape_alpha='auto'; for shares, use "
-            "CompositionRegressor, whose predictions average to the observed ones.",
+            "mislead. "
+            + fit_remedies(
+                "set df='auto'",
+                "set shape_alpha='auto'",
+                "for shares, use CompositionRegressor, whose predictions average to "
+                "the observed ones",
+            ),
             FitWarning,
         )
 
@@ -125,7 +178,7 @@ def _report_search(
     def collapse(verb: str) -> str:
         return (
             f"The model fits {where} almost exactly, so the likelihood {verb} no "
-            f"maximum. {remedies('drop repeated rows', **simpler)}"
+            f"maximum. {fit_remedies('drop repeated rows', **simpler)}"
         )
 
     if fit.degenerate or concentration > _EXACT:
@@ -150,14 +203,16 @@ def _report_search(
         warn(
             f"The lasso did not converge in {model.max_iter} steps. Under "
             "link='gamma', tiny slopes can turn the shape at almost no penalty, so "
-            "there may be no maximum. Use link='log' or gamma_features=[], or raise "
-            "alpha or max_iter.",
+            "there may be no maximum. "
+            + fit_remedies(
+                "use link='log'", "use gamma_features=[]", "raise alpha or max_iter"
+            ),
             ConvergenceWarning,
         )
     elif not fit.converged:
         warn(
             f"The regression did not converge in {model.max_iter} steps. "
-            + remedies(max_iter="raise max_iter", **simpler),
+            + fit_remedies(max_iter="raise max_iter", **simpler),
             ConvergenceWarning,
         )
     # Random starts often stray. What counts is that the informed ones, or most, agree.
@@ -166,9 +221,10 @@ def _report_search(
             f"The starts disagree: {agree.sum()} of {len(agree)} reached the best "
             f"log-likelihood, and the median one fell {np.median(shortfalls):.3g} "
             "short (see start_log_likelihoods_). A higher maximum may exist, but "
-            "more starts tend to fit noise. Try a constant shape (gamma_features=[]) "
-            "first, then the smooth link='log': on river water they predicted held-out "
-            "sites at 3.69 and 3.41 a row, where ten starts of this link gave 2.97.",
+            "more starts tend to fit noise. "
+            + fit_remedies(
+                "try a constant shape (gamma_features=[])", "try the smooth link='log'"
+            ),
             ConvergenceWarning,
         )
 

@@ -13,24 +13,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._distribution.density import log_density
-from .._distribution.frames import Frame
+from .._distribution.frames import EigenFrame, Frame
 from .._distribution.laws import GAUSSIAN, RadialLaw, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
 from .._fit import Fitted
 from .._persistence import stored
-from .._search import choose_df
-from .._utils.arrays import Stacked, join, label_distinct, row_chunks
+from .._search import SEARCH_TOL, choose_df
+from .._utils.arrays import Stacked, as_shares, join, label_distinct, row_chunks
+from .._utils.linalg import unit_columns
 from .._utils.typing import Array
-from .k_means import k_means
-from .marginal.samples import Shape, Stack
+from .k_means import k_means, thin_clusters
+from .marginal.samples import Sample, Shape, Stack
 from .marginal.scores import row_sums, score_from_sums, shape_penalty, whitened_density
 from .marginal.scoring import inverse_spread, make_rho_positive, move, safe_length
 from .marginal.solver import DOUBTFUL_RATIO, fit_frames
 from .marginal.spiked import spiked_solver
 from .marginal.starts import start_about
+from .shrunk.closed_form import Residuals, fit_shrunk
 
 # A component must rest on this many rows beyond the fewest that bound its likelihood.
 _SPARE_ROWS = 0.5
+# Most fits end within this many EM steps. One that does not may be creeping along a
+# ridge of a component's own likelihood, so each later M-step goes on towards its
+# maximum.
+_QUICK_STEPS = 100
+_ROWS_FOR_THIN = 10  # for each column
 
 
 class MixtureFit(NamedTuple):
@@ -38,12 +45,15 @@ class MixtureFit(NamedTuple):
     shares: Array
     objectives: list[float]  # after each step since the last collapse
     converged: bool
+    lead: float = 0.0  # of the objective, over the best of the other starts
 
 
-def log_joint(frame: Frame, shares: Array, Y: Array, law: RadialLaw) -> Array:
-    """Return the (K, n) logs of share times density."""
+def log_joint(
+    frame: Frame, shares: Array, Y: Array, law: RadialLaw, temperature: float = 1.0
+) -> Array:
+    """Return the (K, n) logs of share times density, to the power 1/temperature."""
     with np.errstate(divide="ignore"):
-        return log_density(Y, frame, law) + np.log(shares)[:, None]
+        return log_density(Y, frame, law) / temperature + np.log(shares)[:, None]
 
 
 def posterior(joint: Array) -> tuple[Array, Array]:
@@ -70,11 +80,44 @@ class Expectation(NamedTuple):
 class EM:
     """A mixture of K components for (d, n) unit columns."""
 
-    def __init__(self, Y: Array, K: int, shape: Shape, alpha: float) -> None:
-        self._Y, self._shape, self._alpha_each = Y, shape, alpha / K
-        self._labels = label_distinct(Y)
+    moves_few_rows = False  # if so, starts can be compared before any step
+
+    def __init__(self, sample: Sample, K: int, shape: Shape, alpha: float) -> None:
+        """The sample's weights, if it has any, are positive and have the mean 1."""
+        self._sample, self._K, self._shape = sample, K, shape
+        self._Y, self._alpha_each = sample.Y, alpha / K
+        self._weights = (
+            np.ones(sample.Y.shape[1]) if sample.weights is None else sample.weights
+        )
+        self._labels = label_distinct(sample.Y)
         self.n_distinct = int(self._labels.max()) + 1
         self.rows_needed = shape.min_rows(penalised=alpha > 0)
+
+    @property
+    def can_find_thin(self) -> bool:
+        """Tell whether there are rows enough to look for thin clusters."""
+        return self._shape.d > 2 and self.n_distinct > _ROWS_FOR_THIN * self._shape.d
+
+    def start(self, rng: np.random.Generator, law: RadialLaw) -> tuple[Frame, Array]:
+        """Return frames and shares from the clusters of spherical k-means."""
+        centres, members = k_means(self._sample, self._K, rng, self._shape.is_low_rank)
+        weights = members * self._weights
+        return self._frames_of(centres, members, law), as_shares(weights.sum(axis=1))
+
+    def thin_start(
+        self, rng: np.random.Generator, law: RadialLaw
+    ) -> tuple[Frame, Array]:
+        """Return a start for thin clusters that lie side by side."""
+        members = thin_clusters(self._sample, self._K, rng)
+        weights = members * self._weights
+        centres = unit_columns(self._Y @ weights.T + 1e-100).T
+        return self._frames_of(centres, members, law), as_shares(weights.sum(axis=1))
+
+    def _frames_of(self, centres: Array, members: Array, law: RadialLaw) -> Frame:
+        stack = Stack.of(
+            self._Y[None], members * self._weights, self._K * self._alpha_each
+        )
+        return start_about(centres, stack, self._shape)
 
     def run(
         self,
@@ -98,13 +141,17 @@ class EM:
             elif converged or len(objectives) == max_iter:
                 break
             else:
-                before, state = state.objective, self._m_step(state, law)
+                before, state = state, self._m_step(state, law, len(objectives))
                 objectives.append(state.objective)
-                converged = abs(state.objective - before) < tol
-        make_rho_positive(state.frame)
+                converged = self._change(before, state) < tol
+        if isinstance(state.frame, EigenFrame):
+            make_rho_positive(state.frame)
         return MixtureFit(
             state.frame, state.shares, objectives or [state.objective], converged
         )
+
+    def _change(self, before: Expectation, after: Expectation) -> float:
+        return abs(after.objective - before.objective)
 
     def _e_step(self, frame: Any, shares: Array, law: RadialLaw) -> Expectation:
         Y, (d, n), K = self._Y, self._Y.shape, len(shares)
@@ -113,9 +160,10 @@ class EM:
         for rows in row_chunks(n, K * d):
             whitened, density, log_f = whitened_density(frame, Y[:, rows], law)
             weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None])
+            weights[:, rows] *= self._weights[rows]
             sums = row_sums(whitened, density, log_f, weights[:, rows])
             terms, products = terms + sums[0], products + sums[1]
-            total += mixed.sum()
+            total += float(mixed @ self._weights[rows])
         sizes = weights.sum(axis=1)
         alphas, scale = self._alpha_each * n / sizes, sizes[:, None, None]
         slope = score_from_sums(
@@ -124,15 +172,17 @@ class EM:
         objective = total / n - shape_penalty(frame.eigenvalues, self._alpha_each).sum()
         return Expectation(frame, shares, float(objective), weights, alphas, slope)
 
-    def _m_step(self, state: Expectation, law: RadialLaw) -> Expectation:
+    def _m_step(self, state: Expectation, law: RadialLaw, n_iter: int) -> Expectation:
         shape, shares = self._shape, state.weights.mean(axis=1)
-        step = state.slope.gradient / state.slope.scale
-        step *= safe_length(step, shape.d - 1)[:, None]
-        new = self._e_step(move(state.frame, step, shape)[0], shares, law)
-        if new.objective >= state.objective:
-            return new
+        if n_iter < _QUICK_STEPS:
+            step = state.slope.gradient / state.slope.scale
+            step *= safe_length(step, shape.d - 1)[:, None]
+            new = self._e_step(move(state.frame, step, shape)[0], shares, law)
+            if new.objective >= state.objective:
+                return new
         stack = Stack.of(self._Y[None], state.weights, state.alphas)
-        fit = fit_frames(stack, shape, law, tol=0.0, max_iter=1, start=state.frame)
+        tol, steps = (0.0, 1) if n_iter < _QUICK_STEPS else (SEARCH_TOL, _MOST_STEPS)
+        fit = fit_frames(stack, shape, law, tol=tol, max_iter=steps, start=state.frame)
         return self._e_step(fit.frame, shares, law)
 
     def _support(self, state: Expectation) -> Array:
@@ -148,16 +198,19 @@ class EM:
             # heaps hold a component open, however uneven the heaps are.
             beside = np.sort(weights, axis=1)[:, :-needed].sum(axis=1)
             effective = np.maximum(effective, needed + beside - 1)
-        values = state.frame.eigenvalues
-        flat = values[:, -1] > DOUBTFUL_RATIO * values[:, 0]
-        flat |= inverse_spread(state.frame) > DOUBTFUL_RATIO
-        return np.where(flat, 0, np.minimum(totals, effective))
+        return np.where(self._is_flat(state.frame), 0, np.minimum(totals, effective))
+
+    def _is_flat(self, frame: Any) -> Array:
+        flat = frame.eigenvalues[:, -1] > DOUBTFUL_RATIO * frame.eigenvalues[:, 0]
+        return flat | (inverse_spread(frame) > DOUBTFUL_RATIO)
 
 
 # In many dimensions most responsibilities are far below this, beside the largest.
 _NEGLIGIBLE = 1e-8
+# A mean and a scatter, unlike a likelihood, hardly feel a row with this little weight.
+_LEAST_RESPONSIBILITY = 1e-4
 _FEW_MOVED = 0.1  # rows
-# Of the isotropic fit inside an M-step, which later EM steps refine.
+# Of a fit inside an M-step, which later EM steps refine.
 _TOL, _MOST_STEPS = 1e-2, 20
 
 
@@ -168,15 +221,25 @@ class SpikedEM(EM):
     no exact maximum, and the objective can fall slightly on its way to the fixed point.
     """
 
+    def _frames_of(self, centres: Array, members: Array, law: RadialLaw) -> Frame:
+        frames, alpha = [], self._K * self._alpha_each
+        for centre, each in zip(centres, members, strict=True):
+            is_enough = each.round().sum() > self._shape.min_rows(penalised=False)
+            weights = (each.round() if is_enough else each) * self._weights
+            solver = spiked_solver(self._Y, weights, alpha, self._shape.rank, GAUSSIAN)
+            frames.append(solver.shaped(solver.isotropic.start(centre)).frame[None])
+        return join(frames)
+
     def _e_step(self, frame: SpikedFrame, shares: Array, law: RadialLaw) -> Expectation:
         weights, mixed = posterior(log_joint(frame, shares, self._Y, tabulated(law)))
+        weights, mixed = weights * self._weights, mixed * self._weights
         alphas = self._alpha_each / weights.mean(axis=1)
         penalty = shape_penalty(frame.tangent_eigenvalues(), self._alpha_each).sum()
         return Expectation(
             frame, shares, float(mixed.mean() - penalty), weights, alphas
         )
 
-    def _m_step(self, state: Expectation, law: RadialLaw) -> Expectation:
+    def _m_step(self, state: Expectation, law: RadialLaw, n_iter: int) -> Expectation:
         """Refit only the components whose rows have changed."""
         frames, fitted_to = deepcopy(state.frame), state.weights.copy()
         for j, weights in enumerate(state.weights):
@@ -198,27 +261,58 @@ class SpikedEM(EM):
         )
 
 
-def k_means_start(
-    Y: Array, K: int, shape: Shape, alpha: float, rng: np.random.Generator
-) -> tuple[Frame, Array]:
-    """Return starting frames and shares, from the clusters of spherical k-means."""
-    centres, weights = k_means(Y, K, rng, shape.is_low_rank)
-    totals = weights.sum(axis=1)
-    shares = totals / totals.sum()
-    if not shape.is_low_rank:
-        stack = Stack(Y[None], weights / totals[:, None], np.full(K, alpha))
-        return start_about(centres, stack, shape), shares
-    frames = []
-    for centre, each in zip(centres, weights, strict=True):
-        members = each.round()
-        each = members if members.sum() > shape.min_rows(penalised=False) else each
-        solver = spiked_solver(Y, each, alpha, shape.rank, GAUSSIAN)
-        frames.append(solver.shaped(solver.isotropic.start(centre)).frame[None])
-    return join(frames), shares
+class ShrunkEM(EM):
+    """EM whose M-step is the shrunk shape, with the responsibilities as weights.
+
+    That is no ascent of the likelihood, so it stops on the responsibilities.
+    """
+
+    moves_few_rows = True
+
+    def __init__(
+        self, sample: Sample, K: int, shrinkage: float, pooling: float
+    ) -> None:
+        super().__init__(sample, K, Shape((len(sample.Y) - 1,), is_low_rank=True), 0.0)
+        self._settings = shrinkage, pooling
+
+    def _frames_of(self, centres: Array, members: Array, law: RadialLaw) -> Frame:
+        return self._fit(members * self._weights, law)
+
+    def _fit(self, weights: Array, law: RadialLaw) -> Frame:
+        counts = weights > _LEAST_RESPONSIBILITY * weights.max(axis=1, keepdims=True)
+        classes = [
+            Residuals.about_mean(self._Y.compress(used, axis=1), each[used])
+            for each, used in zip(weights, counts, strict=True)
+        ]
+        return fit_shrunk(classes, *self._settings, law.df)[0]
+
+    def _e_step(self, frame: Any, shares: Array, law: RadialLaw) -> Expectation:
+        weights, mixed = posterior(log_joint(frame, shares, self._Y, tabulated(law)))
+        objective = float(np.mean(mixed * self._weights))
+        return Expectation(
+            frame, shares, objective, weights * self._weights, 0 * shares
+        )
+
+    def _m_step(self, state: Expectation, law: RadialLaw, n_iter: int) -> Expectation:
+        return self._e_step(
+            self._fit(state.weights, law), state.weights.mean(axis=1), law
+        )
+
+    def _change(self, before: Expectation, after: Expectation) -> float:
+        """Return a hundredth of the share of the rows that moved, to suit `tol`."""
+        return (
+            float(np.abs(after.weights - before.weights).sum(axis=0).mean() / 2) / 100
+        )
+
+    def _is_flat(self, frame: Any) -> Array:
+        return frame.concentration > DOUBTFUL_RATIO
 
 
 # Further starts, for when a component has collapsed from each of the usual ones.
 _SPARE_STARTS = 3
+_TRIAL_STEPS = 3
+# Two maxima this far apart, in log-likelihood a row, are different clusterings.
+DISAGREEMENT = 0.1
 # Larger than any gap in log-likelihood per row, so it ranks fewer components last.
 _COLLAPSE_HANDICAP = 1e6
 
@@ -228,18 +322,33 @@ def _merit(fit: MixtureFit) -> tuple[int, float]:
 
 
 def best_start(
-    run: Callable[[Frame, Array], MixtureFit],
-    draw_start: Callable[[], tuple[Frame, Array]],
+    em: EM,
     K: int,
     n_init: int,
+    rng: np.random.Generator,
+    law: RadialLaw,
+    tol: float,
+    max_iter: int,
 ) -> MixtureFit:
     """Return the best fit among those that kept the most components."""
-    fits = []
+    fits, steps = [], 0 if em.moves_few_rows else max_iter
     for attempt in range(1, n_init + _SPARE_STARTS + 1):
-        fits.append(run(*draw_start()))
+        fits.append(em.run(*em.start(rng, law), law, tol, steps))
         if attempt >= n_init and any(len(fit.shares) == K for fit in fits):
             break
-    return max(fits, key=_merit)
+    # A thin start is followed only if its first steps already beat the others' ends.
+    count, to_beat = max(map(_merit, fits))
+    for _ in range(n_init if em.can_find_thin else 0):
+        trial = em.run(*em.thin_start(rng, law), law, tol, min(steps, _TRIAL_STEPS))
+        if _merit(trial) <= (count, to_beat + DISAGREEMENT):
+            break
+        fits.append(em.run(trial.frame, trial.shares, law, tol, steps))
+    best, *others = sorted(fits, key=_merit, reverse=True)
+    rivals = [x.objectives[-1] for x in others if len(x.shares) == len(best.shares)]
+    lead = best.objectives[-1] - rivals[0] if rivals else 0.0
+    if not steps:
+        best = em.run(best.frame, best.shares, law, tol, max_iter)
+    return best._replace(lead=lead)
 
 
 @dataclass(slots=True)
@@ -263,7 +372,8 @@ def mixture_with_best_df(
         if near is None:
             boxed[0] = fit_afresh(law)
         else:
-            boxed[0] = resume(near.fit[0].frame, near.fit[0].shares, law)
+            last = near.fit[0]
+            boxed[0] = resume(last.frame, last.shares, law)._replace(lead=last.lead)
         alive, objective = _merit(boxed[0])
         merit = np.array([objective + _COLLAPSE_HANDICAP * alive])
         return _Candidate(boxed, merit, np.zeros(1, dtype=bool))
@@ -279,6 +389,7 @@ class FittedComponents(Fitted):
 
     frames: Frame  # (K,)
     shares: Array
+    temperature: float = 1.0  # of the posterior probabilities
 
     @property
     def d(self) -> int:

@@ -2,52 +2,112 @@
 
 import numpy as np
 
-from .._utils.linalg import unit_columns
+from .._utils.linalg import orthonormal_completion, polar, unit_columns
 from .._utils.typing import Array
+from .marginal.samples import Sample
 
 # k-means only gives a start. Its greedy seeding tries this many rows for each centre.
 _LLOYD_STEPS, _CANDIDATES = 10, 3
 # In many dimensions EM hardly moves a row, so a start must miss no cluster.
-_SEEDS_PER_LOW_RANK_COMPONENT = 3
+_SEEDS_EACH = 3
+_THIN_STARTS = 3  # of each kind
+# At 3, a Gaussian's kurtosis, the descent is FastICA's, which also finds maxima.
+_DAMPING = 4.0
 
 
 def k_means(
-    Y: Array, K: int, rng: np.random.Generator, is_low_rank: bool
+    sample: Sample, K: int, rng: np.random.Generator, is_wide: bool
 ) -> tuple[Array, Array]:
-    """Return spherical clusters' centres and (K, n) weights."""
-    if not is_low_rank:
-        return _lloyd(Y, _seeds(Y, K, rng), _LLOYD_STEPS)
-    n = Y.shape[1]
-    seeds = _seeds(Y, min(_SEEDS_PER_LOW_RANK_COMPONENT * K, n), rng)
-    weights = _lloyd(Y, seeds, _LLOYD_STEPS // 2)[1]
-    return _lloyd(Y, _merged(weights @ Y.T, K), _LLOYD_STEPS // 2)
+    """Return spherical clusters' centres, and their (K, n) memberships.
+
+    If it `is_wide`, it makes more clusters than are wanted, and merges them.
+    """
+    if not is_wide:
+        return _lloyd(sample, _seeds(sample, K, rng), _LLOYD_STEPS)
+    count = min(_SEEDS_EACH * K, sample.Y.shape[1])
+    members = _lloyd(sample, _seeds(sample, count, rng), _LLOYD_STEPS // 2)[1]
+    return _lloyd(sample, _merged(_sums(sample, members), K), _LLOYD_STEPS // 2)
 
 
-def _seeds(Y: Array, K: int, rng: np.random.Generator) -> Array:
+def thin_clusters(sample: Sample, K: int, rng: np.random.Generator) -> Array:
+    """Return the memberships of clusters whose pooled scatter has a small determinant.
+
+    Plain k-means cuts long clusters across when they lie side by side. This criterion,
+    Friedman and Rubin's (1967), does not depend on the axes' scales. Its search starts
+    from slices across the least kurtotic directions, and from random centres.
+    """
+    Y, shares = sample.Y, sample.shares
+    tangent = orthonormal_completion(polar(Y @ shares[:, None])[1].T)[0, :-1] @ Y
+    variances, axes = np.linalg.eigh(tangent * shares @ tangent.T)
+    X = (axes / np.sqrt(np.abs(variances) + 1e-12 * variances[-1])).T @ tangent
+
+    ranks = (_least_kurtotic(X, shares) @ X).argsort(axis=1).argsort(axis=1)
+    centres = X.T[rng.integers(len(shares), size=(_THIN_STARTS, K))]
+    nearest = (centres @ X - 0.5 * (centres**2).sum(axis=2)[..., None]).argmax(axis=1)
+    labels = np.vstack([ranks * K // len(shares), nearest])
+    for _ in range(_LLOYD_STEPS):
+        members = _members(labels, K)
+        sizes = (members @ shares)[..., None]
+        means = members @ (X * shares).T / sizes
+        # The pooled scatter W is I less that of the means, so K × K matrices invert it.
+        core = np.eye(K) * (1 + 1e-9) - sizes * means @ means.swapaxes(1, 2)
+        solved = np.linalg.solve(core.swapaxes(1, 2), means)  # the means times W⁻¹
+        offsets = 0.5 * (solved * means).sum(axis=2)[..., None]
+        labels = (solved @ X - offsets).argmax(axis=1)
+    return members[np.linalg.slogdet(core)[1].argmin()]
+
+
+def _least_kurtotic(X: Array, shares: Array) -> Array:
+    """Return a few directions of low kurtosis, as rows, for whitened (k, n) columns.
+
+    Each axis starts a descent. Clusters of like size have a kurtosis well below 3.
+    """
+    directions = np.eye(len(X))
+    for _ in range(_LLOYD_STEPS):
+        along = directions @ X
+        slope = (along * along * along * shares) @ X.T
+        directions = unit_columns((_DAMPING * directions - slope).T).T
+    kurtoses = (directions @ X) ** 4 @ shares
+    return directions[kurtoses.argsort()[:_THIN_STARTS]]
+
+
+def _members(labels: Array, K: int) -> Array:
+    """A trace of every row keeps a cluster with few members from being flat."""
+    return (labels[..., None, :] == np.arange(K)[:, None]) + 1e-4 / labels.shape[-1]
+
+
+def _sums(sample: Sample, members: Array) -> Array:
+    weights = members if sample.weights is None else members * sample.weights
+    return weights @ sample.Y.T
+
+
+def _seeds(sample: Sample, K: int, rng: np.random.Generator) -> Array:
     """Greedy k-means++."""
-    n = Y.shape[1]
-    centres = Y[:, [rng.integers(n)]].T
+    Y, n = sample.Y, sample.Y.shape[1]
+    first = (
+        rng.integers(n) if sample.weights is None else rng.choice(n, p=sample.shares)
+    )
+    weights = np.ones(n) if sample.weights is None else sample.weights
+    centres = Y[:, int(first)][None]
     gaps = np.abs(1 - centres[0] @ Y)
     for _ in range(K - 1):
-        odds = gaps + 1e-300
+        odds = gaps * weights + 1e-300
         candidates = Y[:, rng.choice(n, size=_CANDIDATES, p=odds / odds.sum())].T
         options = np.minimum(gaps, np.abs(1 - candidates @ Y))
-        best = options.sum(axis=1).argmin()
+        best = (options * weights).sum(axis=1).argmin()
         centres, gaps = np.vstack([centres, candidates[best]]), options[best]
     return centres
 
 
-def _lloyd(Y: Array, centres: Array, steps: int) -> tuple[Array, Array]:
+def _lloyd(sample: Sample, centres: Array, steps: int) -> tuple[Array, Array]:
     nearest = None
     for _ in range(steps):
-        before, nearest = nearest, (centres @ Y).argmax(axis=0)
+        before, nearest = nearest, (centres @ sample.Y).argmax(axis=0)
         if before is not None and (before == nearest).all():
             break
-        members = nearest == np.arange(len(centres))[:, None]
-        # A trace of every row keeps a cluster with few members from being flat.
-        weights = members + 1e-4 / Y.shape[1]
-        centres = unit_columns(Y @ weights.T + 1e-100).T
-    return centres, weights
+        members = _members(nearest, len(centres))
+        centres = unit_columns(_sums(sample, members).T + 1e-100).T
+    return centres, members
 
 
 def _merged(sums: Array, K: int) -> Array:

@@ -13,6 +13,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .._base import Estimator, fitted_of
+from .._model_search import ModelSearch
 from .._regression_data import as_response
 from .._solvers.regression.limits import SmallGroupError
 from .._utils.messages import warn
@@ -73,7 +74,7 @@ def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwra
         target.transformer = _NamingTransformer(target.transformer, column_labels(y))
     try:
         outer.fit(
-            private_copy(X), private_copy(y), **_groups_for_search(wrappers, groups)
+            private_copy(X), private_copy(y), **groups_for_search(wrappers, groups)
         )
     except SmallGroupError as error:
         raise error.named(_level_of(error.rows, Sheet(X))) from None
@@ -114,7 +115,7 @@ class _NamingTransformer(BaseEstimator):
         return self.fitted_.inverse_transform(y)
 
 
-def _groups_for_search(wrappers: list[Any], groups: Table) -> dict[str, Table]:
+def groups_for_search(wrappers: list[Any], groups: Table) -> dict[str, Table]:
     """Return the argument of `fit` that takes the groups to a search's splitter."""
     path = ""
     for layer in wrappers if groups is not None else ():
@@ -125,7 +126,8 @@ def _groups_for_search(wrappers: list[Any], groups: Table) -> dict[str, Table]:
             if is_search(layer)
             else None
         )
-        if routing and routing().consumes("split", ["groups"]):
+        is_own = isinstance(layer, ModelSearch) and not routing
+        if is_own or (routing and routing().consumes("split", ["groups"])):
             return {f"{path}groups": groups}
     return {}
 

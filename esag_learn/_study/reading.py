@@ -85,6 +85,7 @@ def outline_study(
         gamma_features=[],
         shape="isotropic",
         alpha=0.0,
+        shrinkage=None,
         df=math.inf,
         verbose=False,
     )

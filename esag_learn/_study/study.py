@@ -31,11 +31,10 @@ from .._responses.vectors import Response
 from .._solvers.regression.design import Specification, make_design
 from .._utils.linalg import partly_whitened
 from .._utils.typing import Array, Streams, Table
-from .._validation.cells import as_array
 from .._validation.data_frames import NamedArray, row_index
 from .._validation.labels import check_row_order, column_names
-from .._validation.sheet import Sheet, is_same_partition, paired_groups
-from .._validation.tables import as_matrix, shape_of
+from .._validation.sheet import Sheet, is_same_partition, paired_groups, take_rows
+from .._validation.tables import as_matrix
 from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
 from .units import last_composition, log_jacobian, response_of
@@ -290,13 +289,7 @@ class Study:
 
     def tables_of(self, rows: Array) -> tuple[Table, Table]:
         """Return X and y with only these rows."""
-
-        def take(table: Table) -> Table:
-            if table is None or len(shape_of(table)) == 1:
-                return None if table is None else as_array(table, "y")[rows]
-            return Sheet(table).take(rows).native()
-
-        return take(self._X), take(self._y)
+        return take_rows(self._X, rows), take_rows(self._y, rows)
 
     @cached_property
     def population(self) -> Population:

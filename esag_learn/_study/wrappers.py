@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator, labels_of, with_fit
 from .._estimator import ESAGEstimator
+from .._model_search import ModelSearch
 from .._utils.typing import Table
 from .._validation.cells import as_array
 from .._validation.labels import check_column_order, column_names
@@ -29,7 +30,8 @@ class ModelTest(Estimator):
 
 
 def is_search(wrapper: Any) -> bool:
-    return hasattr(wrapper, "refit") and hasattr(wrapper, "estimator")
+    is_foreign = hasattr(wrapper, "refit") and hasattr(wrapper, "estimator")
+    return is_foreign or isinstance(wrapper, ModelSearch)
 
 
 def _inner_attribute(wrapper: Any, fitted: bool) -> str | None:
@@ -38,6 +40,8 @@ def _inner_attribute(wrapper: Any, fitted: bool) -> str | None:
         return "estimator"
     if isinstance(wrapper, TransformedTargetRegressor):
         return "regressor_" if fitted else "regressor"
+    if isinstance(wrapper, ModelSearch):
+        return "best_estimator_" if fitted else "_template"
     if is_search(wrapper):
         if not wrapper.refit:
             raise ValueError(
@@ -61,6 +65,14 @@ def layers_of(estimator: Any) -> list[Any]:
 def last_step(estimator: Any) -> Any:
     """Return what a pipeline ends in, frozen or not."""
     return (_leaves(estimator) or [estimator])[-1]
+
+
+def with_chosen_settings(fitted: Any) -> Any:
+    """Return the estimator with any search that it ends in replaced by its choice."""
+    if isinstance(fitted, Pipeline):
+        *head, (name, last) = fitted.steps
+        return Pipeline([*head, (name, with_chosen_settings(last))])
+    return with_chosen_settings(fitted.best_estimator_) if is_search(fitted) else fitted
 
 
 class Unwrapped:

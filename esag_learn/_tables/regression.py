@@ -20,8 +20,9 @@ from .._search import (
     PILOT_DF,
     PILOT_POWER,
     POWERS,
-    best_on_grid,
+    STRIDES,
     can_hold_out,
+    climb,
     usable_dfs,
 )
 from .._solvers.censored.amounts import Amounts
@@ -165,8 +166,8 @@ class TableSearch(NamedTuple):
                 best = best._replace(settings=settings)
             if getattr(given, name) is None:
                 start = getattr(best.settings, name)
-                best = best_on_grid(
-                    grid, start, partial(self._moved, best, name), n_jobs
+                best = climb(
+                    grid, start, partial(self._moved, best, name), STRIDES, n_jobs
                 )
             advance(1)
         return best
@@ -189,7 +190,7 @@ def best_shape_alpha(candidate: Candidate, groups: Array | None) -> float:
 
 # The imputations' own noise is far above this much a row.
 _STACKED_TOL, _MAX_ITER = 1e-6, 2000
-_REMEDY = "or leave the shrinkage on 'auto'"
+_REMEDIES = ("leave the shrinkage on 'auto'",)
 
 
 def learn_design(
@@ -262,7 +263,7 @@ class TableRegression(NamedTuple):
             model,
             rows,
             *own,
-            wording._replace(remedy=_REMEDY),
+            wording._replace(remedies=_REMEDIES),
             is_uneven(weights),
         )
 

@@ -101,6 +101,19 @@ def label_distinct(Y: Array, tolerance: float = _ROUNDING) -> Array:
     return labels
 
 
+def merge_repeats(Y: Array, weights: Array | None) -> Array:
+    """Return weights that give the first of equal columns the weight of them all."""
+    labels = label_distinct(Y)
+    merged = np.zeros(len(labels))
+    merged[np.unique(labels, return_index=True)[1]] = np.bincount(labels, weights)
+    return merged
+
+
+def row_keys(Y: Array, W: Array) -> Array:
+    """Return (d + p, n) numbers, of about unit size, that tell the rows apart."""
+    return np.vstack([Y, (W / (1e-300 + np.abs(W).max(axis=0))).T])
+
+
 def count_distinct(Y: Array, weights: Array) -> Array:
     """Count the distinct columns of a (d, n) array under each of (B, n) weights."""
     order, starts = _runs(Y)

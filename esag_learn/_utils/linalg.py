@@ -33,6 +33,12 @@ def polar(mu: Array) -> tuple[Array, Array]:
     return rho, u
 
 
+def angles(means: Array, Y: Array) -> Array:
+    """Return the angles from (d, n) or (d, 1) vectors of any length to unit columns."""
+    gaps = Y - polar(means)[1]
+    return 2 * np.arcsin(np.minimum(np.sqrt(dot(gaps, gaps)) / 2, 1))
+
+
 def unit_columns(X: Array) -> Array:
     return X / np.sqrt(np.einsum("...jn,...jn->...n", X, X))[..., None, :]
 

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,11 @@ _GATHERED: ContextVar[dict[str, type[Warning]] | None] = ContextVar(
 _CALL: ContextVar[tuple[Callable[..., Any], list[Any]] | None] = ContextVar(
     "call", default=None
 )
+
+
+# A setting as a message spells it, such as df='auto' or gamma_features=[].
+_SETTING = re.compile(r"(\w+)=('\w+'|\[\]|None|\d+(?:\.\d+)?)")
+_PLAIN_MODELS = "ESAGEstimator", "ESAGClassifier", "ESAGRegressor"
 
 
 def listing(noun: str, items: Iterable[Any], most: int = 5) -> str:
@@ -82,22 +88,51 @@ def warns_caller(
     return call
 
 
+def _caller_settings() -> dict[str, Any]:
+    """Return the settings of the models that the running call was given."""
+    values = call[1] if (call := _CALL.get()) else []
+    models = [x for x in values if hasattr(type(x), "get_params")]
+    return {
+        key.rpartition("__")[2]: value
+        for model in models
+        for key, value in model.get_params().items()
+    }
+
+
 def caller_has(argument: str) -> bool:
     """Tell whether the running call, or a model that it was given, takes this."""
     if (call := _CALL.get()) is None:
         return True
-    function, values = call
-    models = [x for x in values if hasattr(type(x), "get_params")]
-    settings = {key.rpartition("__")[2] for x in models for key in x.get_params()}
-    return argument in settings or argument in inspect.signature(function).parameters
+    parameters = inspect.signature(call[0]).parameters
+    return argument in _caller_settings() or argument in parameters
+
+
+def _is_followed(remedy: str) -> bool:
+    """Tell whether the caller has already made a setting that the remedy spells out."""
+    settings = _caller_settings()
+    return any(repr(settings.get(name)) == x for name, x in _SETTING.findall(remedy))
 
 
 def remedies(*always: str, **by_argument: str) -> str:
-    """Join the remedies into a sentence, less those whose argument the caller lacks."""
+    """Join the remedies into a sentence.
+
+    It leaves out those whose argument the caller lacks, or has set as they advise.
+    """
     own = [*always, *(x for key, x in by_argument.items() if caller_has(key))]
+    own = [x for x in own if not _is_followed(x)]
     *others, last = own or ["check the rows for repeats and outliers"]
     sentence = f"{', '.join(others)}, or {last}." if others else f"{last}."
     return sentence[0].upper() + sentence[1:]
+
+
+def fit_remedies(*always: str, **by_argument: str) -> str:
+    """Do the same for a poor fit, whose first remedy is a model that tunes itself."""
+    values = call[1] if (call := _CALL.get()) else []
+    given = [*values, *_caller_settings().values()]
+    names = {kind.__name__ for x in given for kind in type(x).__mro__}
+    tuned = [f"use {name}CV" for name in _PLAIN_MODELS if name in names]
+    own = [x for x in always if all(caller_has(key) for key, _ in _SETTING.findall(x))]
+    return remedies(*tuned, *own, **by_argument)
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

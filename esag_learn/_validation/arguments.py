@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.messages import caller_has, listing, nearest, warn
+from .._utils.messages import fit_remedies, listing, nearest, warn
 from .._utils.typing import Array, Seed
 from ..exceptions import InputWarning
 
@@ -36,6 +36,15 @@ def check_share(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{name} must be a number from 0 to 1; got {value!r}.")
     return float(value)
+
+
+def check_shrinkage(value: Any, name: str = "shrinkage") -> float | None:
+    if value is not None and not (is_positive(value) and value <= 1):
+        raise ValueError(
+            f"{name} must be None, for maximum likelihood, or a number in (0, 1]; got "
+            f"{value!r}. " + fit_remedies("give a number such as 0.1")
+        )
+    return None if value is None else float(value)
 
 
 def is_auto(value: Any) -> bool:
@@ -94,14 +103,14 @@ def check_dimension(d: int, name: str, most: int = MAX_DIMENSION) -> None:
             "Convert angles with esag_learn.preprocessing.AnglesToSphere."
         )
     if d > most:
-        thin = d <= MAX_LOW_RANK_DIMENSION and caller_has("rank")
-        remedy = (
-            "give a rank, such as rank='auto'" if thin else "merge or select columns"
-        )
+        remedy = "Merge or select columns."
+        if d <= MAX_LOW_RANK_DIMENSION:
+            remedy = fit_remedies(
+                "give a rank, such as rank='auto'", "merge or select columns"
+            )
         raise ValueError(
-            f"{name} has {d:,} columns, and the limit is {most:,}. Each row "
-            "must be one direction: transpose the table if it is the other way "
-            f"round, or else {remedy}."
+            f"{name} has {d:,} columns, and the limit is {most:,}. {remedy} Each row "
+            "must be one direction: transpose the table if it is the other way round."
         )
 
 

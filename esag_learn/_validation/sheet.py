@@ -25,7 +25,7 @@ from .data_frames import (
     with_inferred_dtype,
 )
 from .labels import check_row_order, column_labels, column_names, is_reordering
-from .tables import as_matrix, check_is_table
+from .tables import as_matrix, check_is_table, shape_of
 
 _EPOCH = np.datetime64(0, "us")
 
@@ -255,3 +255,12 @@ def in_order_of(classes: Array, values: Any, name: str) -> Array:
             f"{listing('class', wanted)}. Give one number for each class."
         )
     return as_matrix(as_array(values, name).reshape(-1, 1), name)[:, 0]
+
+
+def take_rows(table: Table, rows: Array) -> Table:
+    """Return some rows of a table or a vector, with its columns' names and kinds."""
+    if table is None or len(shape_of(table)) == 1:
+        return None if table is None else as_array(table, "y")[rows]
+    return (
+        table[rows] if type(table) is np.ndarray else Sheet(table).take(rows).native()
+    )

@@ -5,6 +5,7 @@ from ._angles import AnglesToSphere
 from ._compositions import CompositionToSphere
 from ._hemisphere import FlipToHemisphere
 from ._imputer import CompositionImputer
+from ._profiles import ProfilesToSphere
 
 _restore = restorer(__name__)
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "CompositionImputer",
     "CompositionToSphere",
     "FlipToHemisphere",
+    "ProfilesToSphere",
 ]

@@ -51,6 +51,7 @@ def test_optimality_conditions(settings, l1_ratio):
         assert (np.linalg.norm(pull[:, ~used], axis=0) <= alpha * l1_ratio + 1e-4).all()
 
 
+@pytest.mark.filterwarnings("ignore:The predictions are little or no better")
 def test_a_warm_path_holds_the_true_set_and_equals_cold_fits():
     path, supports = ESAGRegressor(link="log", l1_ratio=1, warm_start=True), []
     for alpha in np.geomspace(2, 0.25, 8):

@@ -40,6 +40,11 @@ def test_it_is_a_weighted_sum_of_densities(mixture):
     )
 
 
+# One ESAG for several clusters has its mean far from the rows, and says so.
+one_for_several = pytest.mark.filterwarnings("ignore:The mean direction of the fit")
+
+
+@one_for_several
 def test_bic_finds_the_number_of_components():
     criteria = [ESAGMixture(k, random_state=0).fit(Y).bic(Y) for k in range(1, 6)]
     assert np.argmin(criteria) + 1 == 3
@@ -54,6 +59,7 @@ def test_samples(mixture):
 
 
 @pytest.mark.parametrize("shape", ["full", "isotropic", (2, 1)])
+@one_for_several
 def test_one_component_is_the_estimator(shape):
     one, single = ESAGMixture(shape=shape).fit(Y), ESAGEstimator(shape=shape).fit(Y)
     assert_allclose(one.mu_[0], single.mu_)
@@ -76,6 +82,7 @@ def test_em_never_lowers_its_objective(seed, k, alpha, shape):
 
 
 @pytest.mark.parametrize("alpha", [0, 0.1])
+@one_for_several
 def test_a_spike_is_retired(alpha):
     rows = np.vstack([ESAG([9, 0, 0]).rvs(100, 0), np.tile([0, 0, 1], (15, 1))])
     with pytest.warns(ConvergenceWarning, match="1 of 2 components collapsed"):

@@ -18,9 +18,13 @@ from esag_learn import (
     CompositionEstimator,
     CompositionRegressor,
     ESAGClassifier,
+    ESAGClassifierCV,
     ESAGEstimator,
+    ESAGEstimatorCV,
     ESAGMixture,
+    ESAGOutlierDetector,
     ESAGRegressor,
+    ESAGRegressorCV,
     GoodnessOfFit,
 )
 from esag_learn.preprocessing import (
@@ -66,6 +70,7 @@ def adapted(estimator, convert):
 
     # The other methods pass X on to these.
     names = ["fit", "transform", "score_samples", "predict_log_proba", "predict_proba"]
+    names += ["predict"] * hasattr(estimator, "cv")
     methods = {name: converting(name) for name in names if hasattr(base, name)}
     kind = globals()["Adapted"] = type(
         "Adapted", (base,), {**methods, "__module__": __name__}
@@ -131,6 +136,12 @@ ESTIMATORS = [
     AngleEstimator(convention="hyperspherical", df=8),
     CompositionImputer(),
     ESAGEstimator(alpha=1, df=5),
+    ESAGEstimator(shrinkage=0.5),
+    ESAGClassifier(shrinkage=0.5, pooling=0.5),
+    ESAGEstimatorCV(dfs=[8]),
+    ESAGClassifierCV(dfs=[8]),
+    ESAGRegressorCV(dfs=[8]),
+    ESAGOutlierDetector(ESAGEstimator(shrinkage=0.5)),
     CompositionToSphere(),
     FlipToHemisphere(),
     AnglesToSphere("hyperspherical"),
@@ -160,7 +171,8 @@ def cannot_apply(estimator):
             f"check_{name}": reason
             for reason, names in NOT_FOR_REGRESSORS.items()
             for name in names.split()
-            if (name, type(estimator)) != ("regressor_multioutput", ESAGRegressor)
+            if name != "regressor_multioutput"
+            or not isinstance(estimator, ESAGRegressor | ESAGRegressorCV)
         }
     if isinstance(estimator, AngleEstimator):
         heaped = "nearly all its angles are 0, so the likelihood has no maximum"
@@ -177,6 +189,9 @@ def cannot_apply(estimator):
                 for x in ("dense", "sparse")
             },
         }
+    if isinstance(estimator, ESAGOutlierDetector):
+        reason = "the threshold comes from held-out scores, not from the training ones"
+        return {f"check_outliers_{x}": reason for x in ("train", "fit_predict")}
     if isinstance(estimator, ESAGMixture):
         reason = "it takes whatever has predict_proba for a classifier"
         return {

@@ -25,11 +25,12 @@ LAYERS = [
     {"_design", "_responses"},
     {"_checks", "_esag", "_region"},
     {"_base", "_settings", "_regression_data", "preprocessing"},
-    {"_estimator", "_regressor", "_mixture", "_classifier"},
+    {"_estimator", "_regressor", "_mixture", "_classifier", "_model_search"},
+    {"_cross_validated"},
     {"_tables", "_angles", "_composition"},
     {"_study"},
     {"_resampling", "metrics"},
-    {"inference", "_goodness_of_fit"},
+    {"inference", "_goodness_of_fit", "_outlier_detector"},
     {"plotting", "datasets"},
 ]
 

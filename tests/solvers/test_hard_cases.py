@@ -53,6 +53,7 @@ def test_extreme_parameters(case, rows_per_column, repeat):
 @settings(max_examples=40)
 @given(st.integers(2, 20), st.floats(0, 2), st.floats(0, 0.5), st.integers(0, 10**6))
 @ignore_lobes
+@pytest.mark.filterwarnings("ignore:The mean direction of the fit")
 def test_two_opposite_modes(d, log_rho, share, seed):
     rng = np.random.default_rng(seed)
     mode = ESAG(10**log_rho * rotation(d, seed)[0])

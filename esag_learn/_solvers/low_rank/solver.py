@@ -12,7 +12,8 @@ from ..._search import (
     PILOT_DF,
     PILOT_POWER,
     POWERS,
-    best_on_grid,
+    STRIDES,
+    climb,
     deal_folds,
     usable_dfs,
 )
@@ -169,15 +170,16 @@ def chosen(
         return float(model.weights @ values), state
 
     if power is None:
-        state = best_on_grid(
-            POWERS, PILOT_POWER, lambda x: judged(at_power(model, state, x))
+        state = climb(
+            POWERS, PILOT_POWER, lambda x: judged(at_power(model, state, x)), STRIDES
         )
     advance(1)
     if df is None:
-        state = best_on_grid(
+        state = climb(
             dfs,
             PILOT_DF,
             lambda x: judged(state._replace(rows=state.rows._replace(df=x))),
+            STRIDES,
         )
     advance(1)
     is_whole = sample.values.shape == amounts.values.shape

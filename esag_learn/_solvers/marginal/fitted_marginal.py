@@ -1,7 +1,6 @@
 """The record of a fit without covariates, and the procedure that repeats it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +27,8 @@ from .tuning import fit_with_best_df
 _AMPLE_ROWS, _AMPLE_SIGNAL = 10, 400
 
 
-class MarginalProcedure(NamedTuple):
+@dataclass(frozen=True)
+class MarginalProcedure:
     """The `Procedure` whose parameters are (B,) frames."""
 
     shape: Shape
@@ -141,7 +141,7 @@ class MarginalProcedure(NamedTuple):
     def with_shape(self, shape: Shape) -> "MarginalProcedure":
         if self.shape.is_low_rank and set(shape.blocks[1:]) <= {1}:
             shape = Shape(shape.blocks, True, self.shape.is_one_step and shape.rank > 0)
-        return self._replace(shape=shape)
+        return replace(self, shape=shape)
 
     def chi2_obstacle(self) -> str | None:
         if self.alpha:

@@ -69,6 +69,11 @@ class Sample(NamedTuple):
         return float(self.Y.shape[1] if self.weights is None else self.weights.sum())
 
     @property
+    def shares(self) -> Array:
+        n = self.Y.shape[1]
+        return np.full(n, 1 / n) if self.weights is None else as_shares(self.weights)
+
+    @property
     def least_df(self) -> float:
         """The least df at which the fit cannot collapse onto the most repeated row."""
         ties = np.bincount(label_distinct(self.Y), self.weights)
@@ -82,6 +87,14 @@ class Sample(NamedTuple):
     def stack(self, alpha: float = 0.0) -> Stack:
         weights = None if self.weights is None else self.weights[None]
         return Stack.of(self.Y[None], weights, alpha)
+
+
+def by_class(Y: Array, weights: Array, classes: Array) -> list[Sample]:
+    """Split the rows that have any weight, by ascending numbers of their classes."""
+    used = np.flatnonzero(weights)
+    used = used[np.argsort(classes[used], kind="stable")]
+    parts = np.split(used, np.flatnonzero(np.diff(classes[used])) + 1)
+    return [Sample(Y.take(rows, axis=1), weights[rows]) for rows in parts]
 
 
 # Up to this d, Fisher scoring is as quick as the spiked solver, and it tries more

@@ -268,19 +268,28 @@ _LEAST_RHO, _MOST_RHO = 1e-100, 1e15
 
 
 def best_concentration(
-    d: int, c: Array, Q: Array, weights: Array, law: RadialLaw, rho: float | None = None
+    d: int,
+    c: Array,
+    Q: Array,
+    weights: Array,
+    law: RadialLaw,
+    rho: Array | float | None = None,
+    lengths: Array | float = 1.0,
 ) -> Density:
-    """Return the density at the ρ that is best for (..., n) rows of given c and Q."""
+    """Return the density at the ρ that is best for (..., n) rows of given c and Q.
+
+    `rho` is a start. In a regression, each row's ρ is that times its own of `lengths`.
+    """
     if rho is None:
         spread = np.median(Q, axis=-1) / (d - 1)
         start = np.abs(c @ weights) / np.sqrt(spread + _MOST_RHO**-2)
     else:
         start = np.full(Q.shape[:-1], rho)
-    position = np.arcsinh(start)
+    position, pulls = np.arcsinh(start), weights * lengths
     for _ in range(_MOST_RHO_STEPS):
         pair = np.stack([position, position + _DIFFERENCE_STEP])
-        scores = law.density(d, np.sinh(pair)[..., None], c, Q).rho_score() @ weights
-        here, beside = scores * np.cosh(pair)
+        rows = law.density(d, np.sinh(pair)[..., None] * lengths, c, Q)
+        here, beside = rows.rho_score() @ pulls * np.cosh(pair)
         curvature = np.maximum(
             (here - beside) / _DIFFERENCE_STEP, np.abs(here) / _LONGEST_RHO_STEP
         )
@@ -290,4 +299,4 @@ def best_concentration(
         position, step = moved, np.abs(moved - position).max()
         if step < _RHO_TOL:
             break
-    return law.density(d, np.sinh(position)[..., None], c, Q)
+    return law.density(d, np.sinh(position)[..., None] * lengths, c, Q)

@@ -5,6 +5,7 @@ df goes by profile likelihood, and the other two by held-out likelihood.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,11 @@ from ..._search import (
     ALPHA_GRID,
     FOLD_TOL,
     SEARCH_TOL,
+    Folds,
     can_fold,
     choose_alpha,
     choose_df,
+    cross_validate,
     enough_folds,
     make_folds,
 )
@@ -131,47 +134,70 @@ _PILOT_TOL, _PILOT_STEPS = 1e-3, 10
 
 
 def shared_rank(
-    samples: list[Sample], law: RadialLaw, alpha: float, are_classes: bool = False
+    samples: list[Sample], law: RadialLaw, alpha: float, are_classes: bool, n: float
 ) -> int:
     """Return the one rank under which the samples predict held-out rows best.
 
-    For classes it goes by accuracy, and the likelihood breaks ties. One decomposition
-    of each fold's tangent scatter serves every rank.
+    For classes it goes by accuracy, and the likelihood breaks ties. A rank is passed
+    over if it leaves some sample without a fit; the smallest has n distinct rows.
     """
-    samples = [x for x in samples if can_fold(*x)]
-    if not samples:
+    foldable = [x for x in samples if can_fold(*x)]
+    if not foldable:
         return 0
-    d, sizes = len(samples[0].Y), [x.n_distinct for x in samples]
+    d, sizes = len(samples[0].Y), [x.n_distinct for x in foldable]
     ranks = np.unique(np.minimum(_RANKS, min(d - 2, min(sizes) // 2)))
-    folds, pilots = (
-        [make_folds(*x) for x in samples],
-        [_Pilot.of(x, law) for x in samples],
+    each = [make_folds(*x) for x in foldable]
+    used = range(min(len(x.train) for x in each))[enough_folds(sum(sizes))]
+    folds = Folds.of(*(np.hstack([x[part][used] for x in each]) for part in (0, 1)))
+    pilots = [_Pilot.of(x, law) for x in foldable]
+    criterion = partial(_held_out_ranks, pilots, ranks, alpha, are_classes)
+    likelihood, right = cross_validate([criterion], folds, n_jobs=1).sum(axis=0).T
+    order = np.lexsort([np.nan_to_num(likelihood, nan=-np.inf), right])[::-1]
+    for rank in ranks[order].tolist():
+        shape = Shape.of_rank(rank, d, n)
+        if not rank or all(_has_maximum(x, shape, law, alpha) for x in samples):
+            break
+    return int(rank)
+
+
+def _has_maximum(sample: Sample, shape: Shape, law: RadialLaw, alpha: float) -> bool:
+    if sample.n_distinct < shape.min_rows(penalised=alpha > 0):
+        return False
+    return not fit_frames(sample.stack(alpha), shape, law, tol=SEARCH_TOL).degenerate[0]
+
+
+def _held_out_ranks(
+    pilots: list["_Pilot"],
+    ranks: Array,
+    alpha: float,
+    are_classes: bool,
+    train: Array,
+    test: Array,
+) -> Array:
+    """Return each rank's held-out log-likelihood, and its weight of right labels.
+
+    One decomposition of each sample's tangent scatter serves every rank.
+    """
+    samples = np.repeat(range(len(pilots)), [x.Y.shape[1] for x in pilots])
+    Y = np.hstack([x.Y[:, test[samples == j] > 0] for j, x in enumerate(pilots)])
+    owners, weights = samples[test > 0], test[test > 0]
+    likelihood, highest = (
+        np.zeros(len(ranks)),
+        np.full((len(ranks), len(owners)), -np.inf),
     )
-    likelihood, right = np.zeros((2, len(ranks)))
-    for fold in range(min(len(x.train) for x in folds))[enough_folds(sum(sizes))]:
-        tests = [x.test[fold] for x in folds]
-        held_out = [x.Y[:, w > 0] for x, w in zip(samples, tests, strict=True)]
-        owners = np.repeat(range(len(samples)), [x.shape[1] for x in held_out])
-        Y, weights, log_joint = (
-            np.hstack(held_out),
-            np.hstack([w[w > 0] for w in tests]),
-            [],
+    labels = np.zeros(highest.shape, dtype=int)
+    for j, pilot in enumerate(pilots):
+        own, own_train = owners == j, train[samples == j]
+        total = own_train.sum() + weights[own].sum()
+        penalty = alpha * total / own_train.sum()
+        values = pilot.log_densities(
+            own_train, penalty, ranks, Y if are_classes else Y[:, own]
         )
-        for j, (pilot, (train, _, factor)) in enumerate(
-            zip(pilots, folds, strict=True)
-        ):
-            own = owners == j
-            values = pilot.log_densities(
-                train[fold],
-                alpha * factor[fold],
-                ranks,
-                Y if are_classes else Y[:, own],
-            )
-            likelihood += (values[:, own] if are_classes else values) @ weights[own]
-            log_joint.append(values + np.log(samples[j].total_weight))
-        if are_classes:
-            right += (np.argmax(log_joint, axis=0) == owners) @ weights
-    return int(ranks[np.lexsort([np.nan_to_num(likelihood, nan=-np.inf), right])[-1]])
+        likelihood += (values[:, own] if are_classes else values) @ weights[own]
+        if are_classes:  # a running maximum, since classes by rows can be huge
+            labels[values + np.log(total) > highest] = j
+            highest = np.fmax(highest, values + np.log(total))
+    return np.c_[likelihood, (labels == owners) @ weights * are_classes]
 
 
 class _Pilot(NamedTuple):

@@ -317,11 +317,12 @@ class FittedRegression(Refittable):
     @property
     def coefficients(self) -> Array:
         mu = np.column_stack([self.mu_intercept, self.mu_coef])
-        shape = np.column_stack([self.gamma_intercept, self.gamma_coef])
-        return np.vstack([mu, shape[: self.link.size]])
+        if not self.link.size:
+            return mu
+        return np.vstack([mu, np.c_[self.gamma_intercept, self.table("gamma_coef")]])
 
     def table(self, name: str) -> Array:
-        """Return a field, with the rows that an isotropic fit does not keep."""
+        """Return a field, with the rows of zeros that a wide fit does not keep."""
         kept = getattr(self, name)
         if len(kept):
             return kept
@@ -335,12 +336,15 @@ class FittedRegression(Refittable):
         return {name: self.table(name) for name in names}
 
     def predictors(self, W: Array) -> tuple[Array, Array]:
+        """Return μ and the shape, which has one column if it is constant."""
+        shape = central = self.gamma_intercept[: self.link.size, None]
         with np.errstate(over="ignore", invalid="ignore"):
-            mu, shape = link_predictors(self.coefficients, W, self.d)
-        limit = 100 if self.model.link == "log" else 1e20
+            mu = self.mu_intercept[:, None] + self.mu_coef @ W.T
+            if self.gamma_coef.any():
+                shape = shape + self.gamma_coef @ W.T
+                central = central + self.gamma_coef @ self.mean_covariates[:, None]
         # A fit that did not converge can be extreme at its own rows.
-        central = predictors(self.coefficients[self.d :], self.mean_covariates[None])
-        limit += 2 * np.abs(central)
+        limit = (100 if self.model.link == "log" else 1e20) + 2 * np.abs(central)
         sane = (np.abs(mu) < 1e20).all(axis=0) & (np.abs(shape) < limit).all(axis=0)
         if not sane.all():
             raise ValueError(

@@ -46,9 +46,7 @@ def influence(
 
     `free` masks the entries of θ that were estimated.
     """
-    n, general = problem.n, problem.variant(Problem)
-    runs = row_chunks(n, problem.row_width)
-    row_scores = np.hstack([general.scores(theta, x)[1][:, 0] for x in runs])
+    n, row_scores = problem.n, _row_scores(problem, theta)
     scores = _by_coefficients(problem, row_scores)[free]
     curvature = -hessian(problem, theta, row_scores)[np.ix_(free, free)]
     if df_was_chosen and problem.law.df < math.inf:
@@ -73,6 +71,16 @@ def influence(
     selector = in_raw_terms(np.eye(problem.size)[free])
     covariances = selector.transpose(2, 1, 0) @ solved[: free.sum()].transpose(2, 0, 1)
     return Influence(rows / n, covariances / n, units)
+
+
+def _row_scores(problem: Problem, theta: Array) -> Array:
+    general, runs = problem.variant(Problem), row_chunks(problem.n, problem.row_width)
+    return np.hstack([general.scores(theta, x)[1][:, 0] for x in runs])
+
+
+def inverse_information(problem: Problem, theta: Array) -> Array:
+    """Return the (P, P) covariance of a (1, P) maximum, times the number of rows."""
+    return _inverse_if_maximum(-hessian(problem, theta, _row_scores(problem, theta)))
 
 
 def hessian(problem: Problem, theta: Array, scores: Array) -> Array:

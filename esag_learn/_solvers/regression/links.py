@@ -27,7 +27,7 @@ from ..._distribution.parameterization import (
     mean_basis,
 )
 from ..._distribution.plane_rotations import Chain, chain_of
-from ..._distribution.residuals import WhitenedRows
+from ..._distribution.residuals import WhitenedRows, directional_residuals
 from ..._utils.arrays import row_chunks
 from ..._utils.linalg import dot, polar, times
 from ..._utils.typing import Array
@@ -129,15 +129,25 @@ class PaperBasis:
         return mean_basis(mu.T)
 
 
+def _mirror(u: Array, reference: Array) -> tuple[Array, Array]:
+    """Return m = u + u₀ and 2m/|m|². The reflection along m is the transport."""
+    normal = (u.T + reference).T
+    return normal, normal * (2 / np.maximum(dot(normal, normal), 1e-300))
+
+
+def transported_residuals(Y: Array, u: Array, reference: Array) -> Array:
+    """Carry the (d, n) rows' residuals from their means u to one direction u₀."""
+    residuals, (normal, dual) = directional_residuals(Y, u), _mirror(u, reference)
+    return residuals - dot(dual, residuals) * normal
+
+
 class TransportedBasis(NamedTuple):
     """A fixed basis at u₀, carried to u by parallel transport; singular at -u₀."""
 
     reference: Array  # (d, d) rows: the basis, then u₀
 
     def mirror(self, u: Array) -> tuple[Array, Array]:
-        """Return m = u + u₀ and 2m/|m|². The reflection along m is the transport."""
-        normal = (u.T + self.reference[-1]).T
-        return normal, normal * (2 / np.maximum(dot(normal, normal), 1e-300))
+        return _mirror(u, self.reference[-1])
 
     def coordinates(self, u: Array, vectors: Array) -> Array:
         """Return the (k, ..., n) coordinates of the vectors' tangent parts at u."""

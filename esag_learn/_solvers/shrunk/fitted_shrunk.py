@@ -1,0 +1,95 @@
+"""The record of a shrunk fit to one sample, and the procedure that repeats it."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+from ..._distribution.density import log_density
+from ..._distribution.frames import Frame
+from ..._distribution.laws import radial_law, tabulated
+from ..._fit import Fits
+from ..._persistence import stored
+from ..._utils.arrays import join
+from ..._utils.typing import Array, Streams
+from ..marginal.fitted_marginal import FittedMarginal, MarginalProcedure
+from ..marginal.samples import Sample, Shape
+from .closed_form import Residuals, fit_shrunk
+
+
+def refuse_errors() -> NoReturn:
+    raise ValueError(
+        "A fit with shrinkage is no maximum of the likelihood, so its curvature gives "
+        "no errors. Use bootstrap, or fit a plain model with shrinkage=None."
+    )
+
+
+def refuse_isotropy_test() -> NoReturn:
+    raise ValueError(
+        "Shrinkage draws the shape towards isotropy, which is the hypothesis to be "
+        "tested. Test a plain model with shrinkage=None; if rows are few, give a rank."
+    )
+
+
+def shrunk_batch(sample: Sample, shrinkage: float, df: float | None) -> Fits:
+    """Fit one sample, as a batch of one."""
+    rows = Residuals.about_mean(*sample)
+    is_usable = bool(rows.divisor)
+    if not is_usable:  # a resample of one row: it keeps its place, and is not used
+        rows = Residuals.about_mean(sample.Y, None)
+    frames, df = fit_shrunk([rows], shrinkage, 1.0, df)
+    mean = log_density(sample.Y, frames, tabulated(radial_law(df)))[0] @ rows.shares
+    fit = Fits.of_one(mean, mean, df, frames[0])
+    fit.ok[0] = is_usable
+    return fit
+
+
+@dataclass(frozen=True)
+class ShrunkProcedure(MarginalProcedure):
+    shrinkage: float
+
+    def refit(
+        self,
+        Y: Array,
+        streams: Streams,
+        *,
+        weights: Array | None = None,
+        population: Frame | None = None,
+    ) -> Fits:
+        samples = (
+            map(Sample, Y) if weights is None else (Sample(Y[0], w) for w in weights)
+        )
+        return join([shrunk_batch(x, self.shrinkage, self.df) for x in samples])
+
+    def influence(self, fit: Fits, Y: Array) -> NoReturn:
+        refuse_errors()
+
+    def with_shape(self, shape: Shape) -> NoReturn:
+        refuse_isotropy_test()
+
+
+@stored("shrunk fit")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedShrunk(FittedMarginal):
+    shrinkage: float
+
+    @classmethod
+    def of(cls, sample: Sample, shrinkage: float, df: float | None) -> "FittedShrunk":
+        fit = shrunk_batch(sample, shrinkage, df)[0]
+        frame = fit.parameters
+        rank = len(frame.eigenvalues) - 1
+        return cls(
+            frame=frame,
+            blocks=Shape.of_rank(rank, frame.d).blocks,
+            shrinkage=shrinkage,
+            df=float(fit.df),
+            log_likelihood=float(sample.total_weight * fit.log_likelihood),
+            alpha=0.0,
+            tol=0.0,
+            max_iter=1,
+            n_iter=1,
+            converged=True,
+        )
+
+    def procedure(self, W: None, n: int) -> ShrunkProcedure:
+        return ShrunkProcedure(
+            **vars(super().procedure(W, n)), shrinkage=self.shrinkage
+        )
