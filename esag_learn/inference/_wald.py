@@ -46,6 +46,9 @@ def wald_test(
     rows' n(d - 1) coordinates that the parameters leave free. It is taken to be a
     Wishart matrix on Satterthwaite's ν degrees of freedom. Then (ν - q + 1) W/(νq) has
     the F distribution on q and ν - q + 1 degrees of freedom.
+
+    That ν assumes Gaussian scores. Heavy-tailed ones let a few rows carry C, so ν is at
+    most q(q + 2)/Σh², for their leverages h in C. This is n for n Gaussian rows.
     """
     q, nu = test.df, slopes.cr2.df
     if rows_per_parameter < _ROWS_PER_PARAMETER:
@@ -56,6 +59,8 @@ def wald_test(
     if covariance is None:
         errors = slopes.errors * slopes.cr2.scales[:, None]
         covariance = errors.T @ errors / (1 - 1 / (rows_per_parameter * (d - 1)))
+        leverages = (np.linalg.qr(errors)[0] ** 2).sum(axis=1)
+        nu = min(nu, q * (q + 2) / (leverages @ leverages))
     statistic = float(slopes.estimate @ np.linalg.solve(covariance, slopes.estimate))
     residual_df = nu - q + 1
     pvalue = float(fdtrc(q, residual_df, statistic * residual_df / (nu * q)))
