@@ -25,7 +25,13 @@ from .._solvers.marginal.tuning import HeldOut
 from .._utils.arrays import distinct_up_to
 from .._utils.messages import warn, warns_caller
 from .._utils.typing import Array, Table
-from .._validation.arguments import check_dimension, is_positive, power_or_auto
+from .._validation.arguments import (
+    MAX_DIMENSION,
+    MAX_LOW_RANK_DIMENSION,
+    check_dimension,
+    is_positive,
+    power_or_auto,
+)
 from .._validation.column_checks import is_whole, warn_about_columns
 from .._validation.labels import check_column_order, column_names, locate
 from .._validation.tables import as_directions, as_matrix, check_no_zero_rows
@@ -102,6 +108,12 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         replacement = self._value_for_zeros(parts)
         warn_about_replacement(parts, replacement, column_names(X))
         if power is None:
+            if parts.shape[1] > MAX_DIMENSION:
+                raise ValueError(
+                    f"power='auto' fits a full shape, which takes {MAX_DIMENSION:,} "
+                    f"columns, and X has {parts.shape[1]:,}. Give the power, or use "
+                    "CompositionEstimator, which chooses it at any width."
+                )
             shares = _close(parts, replacement)
             _require_positive(shares, X, "power='auto'")
             power = best_power(shares)
@@ -188,7 +200,7 @@ def composition_of(step: CompositionToSphere, names: list[str]) -> Composition:
 
 def _as_parts(X: Table) -> Array:
     parts = as_matrix(X, "X")
-    check_dimension(parts.shape[1], "X")
+    check_dimension(parts.shape[1], "X", MAX_LOW_RANK_DIMENSION)
     if parts.min() < 0:
         raise ValueError(
             f"Negative values in data: X has negative parts in "

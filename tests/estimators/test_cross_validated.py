@@ -30,7 +30,7 @@ from esag_learn._search import split_classes
 from esag_learn.datasets import make_esag_regression
 from esag_learn.exceptions import FitWarning, InputWarning
 from esag_learn.metrics import mean_angular_error
-from esag_learn.preprocessing import ProfilesToSphere
+from esag_learn.preprocessing import CompositionToSphere, ProfilesToSphere
 
 DIGITS, LABELS = load_digits(return_X_y=True)
 DIGITS = unit(DIGITS)
@@ -262,3 +262,12 @@ def test_a_mixture_finds_thin_clusters_side_by_side(d, K):
 def test_a_mixture_says_when_its_starts_disagree():
     with pytest.warns(ConvergenceWarning, match="starts disagree"):
         ESAGMixture(6, shape="isotropic", n_init=2, random_state=0).fit(DIGITS[:300])
+
+
+def test_wide_counts_go_through_a_pipeline():
+    rng, labels = np.random.default_rng(0), np.arange(30) % 2
+    counts = rng.poisson(rng.gamma(0.5, 1, (2, 2500))[labels])
+    model = make_pipeline(CompositionToSphere(), ESAGClassifierCV(dfs=[8]))
+    assert model.fit(counts[:20], labels[:20]).score(counts[20:], labels[20:]) == 1
+    with pytest.raises(ValueError, match="Give the power"):
+        CompositionToSphere(power="auto").fit(counts)
