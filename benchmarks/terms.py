@@ -178,7 +178,7 @@ def rates(measure, designs, args, columns, runs=RUNS):
         values = simulate(
             measure, 60 if args.quick else runs, args, name, design, found
         )
-        yield name, *(f"{x:.3f}" for x in values.mean(axis=0)[columns])
+        yield name, *(f"{x:.3g}" for x in values.mean(axis=0)[columns])
 
 
 def size(args):
@@ -203,6 +203,27 @@ def parts_power(args):
     table(
         ["design", "fold_changes", "effects"],
         rates(of_parts, designs, args, [2, 5], RUNS // 2),
+    )
+
+
+def of_estimates(seed, design, _):
+    """Return the squared errors of the first part's log fold, and of the others'."""
+    make, shift = design
+    model, X, y = make(np.random.default_rng(seed), None, shift)
+    logs = np.log(fold_changes(model, X, y, random_state=seed).estimate[0])
+    return (logs[0] - shift) ** 2, np.mean(logs[1:] ** 2)
+
+
+def accuracy(args):
+    """Mean squared errors of log folds beside the typical part"""
+    designs = {
+        "eight pairs": (pairs, 1.5),
+        "converts": (converts, 1.5),
+        "third level": (noisy_third_level, 1.5),
+    }
+    table(
+        ["design", "the changed part", "the others"],
+        rates(of_estimates, designs, args, [0, 1], RUNS // 8),
     )
 
 
@@ -261,4 +282,4 @@ def angles(args):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, size, power, parts, parts_power, angles, data=True)
+    run_sections(__doc__, size, power, parts, parts_power, accuracy, angles, data=True)

@@ -30,6 +30,7 @@ from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count
 from ._validation.labels import check_row_order, column_names
 from ._validation.misread_files import explain_misread_files
+from ._validation.sheet import paired_groups
 from ._validation.tables import as_columns, shape_of, table_width, weights_of
 
 _NO_COVARIATES = np.empty((1, 0))
@@ -107,7 +108,11 @@ class AngleEstimator(DensityScore, TableModel):
 
     @warns_caller
     def fit(
-        self, X: Table, y: Table = None, sample_weight: Table = None
+        self,
+        X: Table,
+        y: Table = None,
+        sample_weight: Table = None,
+        groups: Table = None,
     ) -> "AngleEstimator":
         """Fit the distribution.
 
@@ -119,15 +124,28 @@ class AngleEstimator(DensityScore, TableModel):
             It is accepted for the sake of pipelines.
         sample_weight : array-like of shape (n,), default=None
             A weight of 2 counts a row twice, as for the bins of a histogram.
+        groups : array-like of shape (n,), default=None
+            Labels, such as animals or nights, of rows that are not independent. The
+            arc or cone, and the tests of uniformity, then allow for them.
 
         Returns
         -------
         self
         """
         check_row_order(X=X, sample_weight=sample_weight)
+        if groups is not None and sample_weight is not None:
+            raise ValueError(
+                "groups and sample_weight cannot be given together. Repeat the rows "
+                "that count more."
+            )
         fitted = fit_angles(self._options(), None, X, "X", sample_weight)
         Y = fitted.read(X, "X")
-        self._sample = Summary.of(Y, weights_of(sample_weight, Y.shape[1]))
+        if groups is None:
+            self._sample = Summary.of(Y, weights_of(sample_weight, Y.shape[1]))
+        else:
+            self._sample = Summary.of(
+                Y, None, paired_groups(groups, X, None, Y.shape[1])
+            )
         self._keep(X, fitted)
         return self
 
@@ -376,7 +394,16 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,) or (n, d - 1), as y was
         """
-        directions = self.regressor_.sample(self._covariates(X), random_state)
+        W = self._covariates(X)
+        clusters, sphere = self._clusters(X, len(W)), self._fitted.sphere
+        if clusters.ratio:  # a group's rows share part of their latent noise
+            frames, rng = sphere.frames(W), as_generator(random_state)
+            noise = frames.times(clusters.draw_normals(rng, sphere.d)[..., None], 0.5)
+            directions = (
+                frames.mu * sphere.law.draw_scales(rng, (len(W), 1)) + noise[..., 0]
+            )
+        else:
+            directions = self.regressor_.sample(W, random_state)
         return self._fitted.as_given(self._fitted.response.of(directions))
 
     @warns_caller
@@ -437,5 +464,6 @@ def fit_angles(
         response=response,
         sphere=sphere,
         is_flat=len(shape_of(angles)) == 1,
+        group_ratio=rows.group_ratio(options, used.T),
         fingerprint=options.fingerprint(design.W, Y.astype(np.float32), weights),
     )

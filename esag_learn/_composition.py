@@ -220,8 +220,8 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         few censored cells, and wherever `shape_formula` or `shape_alpha` is given.
     groups : str, default=None
         A column of X, such as "subject", whose rows are not independent. Every test,
-        interval, region and plot then uses it, unless it is given another. It need
-        not be a term.
+        interval, region and plot then uses it, unless it is given another. Each
+        group has a random intercept, which `sample` draws anew. It need not be a term.
     n_jobs : int, default=None
         Spreads a full shape's search over settings. It does not change the result.
     random_state : int, RandomState or Generator, default=0
@@ -356,9 +356,8 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         -------
         ndarray of shape (n, d)
         """
-        return fitted_of(self).draw(
-            self._covariates(X), as_generator(random_state), totals
-        )
+        W, rng = self._covariates(X), as_generator(random_state)
+        return fitted_of(self).draw(W, rng, totals, self._clusters(X, len(W)))
 
     @warns_caller
     def score_samples(self, X: Table, y: Table) -> Array:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
@@ -341,6 +341,20 @@ def _to_format_8(owner: str, state: State) -> State:
     return added.get(owner, {}) | state
 
 
+def _to_format_9(owner: str, state: State) -> State:
+    """Add how a report was made. An older table model draws its rows independently."""
+    added: dict[str, State] = {
+        "AnovaResult": {"method": "", "_remarks": ()},
+        "EffectsResult": {
+            "method": "",
+            "_remarks": (),
+            "_slope_units": None,
+            "_side_prevalence": None,
+        },
+    }
+    return added.get(owner, {}) | state
+
+
 _MIGRATIONS = (
     _to_format_2,
     _to_format_3,
@@ -349,4 +363,5 @@ _MIGRATIONS = (
     _to_format_6,
     _to_format_7,
     _to_format_8,
+    _to_format_9,
 )

@@ -1,20 +1,25 @@
-"""Linear hypotheses and contrasts, and what the design says of their precision."""
+"""Contrasts of a linear model, and what the design says of their precision."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from .._solvers.regression.design import make_design
-from .._utils.arrays import group_means, group_sums
+from .._utils.arrays import group_sums
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array
+from .clusters import Clusters, Hypothesis
 
 # A relative size that is only rounding, allowing for covariates stored as float32.
 _NEGLIGIBLE = 1e-6
 
 
 class CR2(NamedTuple):
-    """Bell and McCaffrey's correction of a clustered sandwich: a scale a group."""
+    """Bell and McCaffrey's correction, cut down to one scale for each group.
+
+    It is exact for single rows. The sphere models use it; `adjusted_contrasts` is
+    whole.
+    """
 
     scales: Array  # (G,) undo the shrinking of each group's residuals by the fit
     df: float  # Satterthwaite's; 0 if the contrast needs a group that is fitted exactly
@@ -89,10 +94,53 @@ class LeastSquares:
         )
         if own[is_exact].sum() > 0.05 * own.sum():
             return CR2(scales, 0.0)
-        own, fitted = own * scales**2, fitted * scales[:, None]
-        lengths = (fitted**2).sum(axis=1)
-        squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
-        return CR2(scales, float((own - lengths).sum() ** 2 / squares))
+        return CR2(scales, _satterthwaite(self.basis, x * scales[groups], groups))
+
+
+def _satterthwaite(basis: Array, adjusted: Array, groups: Array) -> float:
+    """Return the degrees of freedom of a sandwich with these (n,) weights."""
+    own, fitted = (
+        np.bincount(groups, adjusted**2),
+        group_sums(adjusted[:, None] * basis.T, groups),
+    )
+    lengths = (fitted**2).sum(axis=1)
+    squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
+    return float((own - lengths).sum() ** 2 / max(squares, 1e-300))
+
+
+def adjusted_contrasts(basis: Array, x: Array, groups: Array) -> tuple[Array, float]:
+    """Apply Bell and McCaffrey's (2002) CR2 correction to a contrast's (n,) weights.
+
+    It multiplies group g's residuals by (I - H_gg)^(-1/2), for the hat matrix H. That
+    is as if the group had a contrast of its own. Return those (G, r) contrasts of the
+    orthonormal basis, and Satterthwaite's degrees of freedom. These are 0 if the
+    contrast needs a group that is fitted exactly.
+    """
+    contrast, sizes, order = (
+        basis @ x,
+        np.bincount(groups),
+        np.argsort(groups, kind="stable"),
+    )
+    adjusted, ends, lost = np.tile(contrast, (len(sizes), 1)), np.cumsum(sizes), 0.0
+    for size in np.unique(sizes):
+        own = np.flatnonzero(sizes == size)
+        rows = basis.T[
+            order[ends[own, None] - 1 - np.arange(size)]
+        ]  # (groups, size, r)
+        if size == 1:
+            lengths = np.linalg.norm(rows, axis=2)
+            axes = rows / np.maximum(lengths[..., None], 1e-300)
+        else:
+            _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
+        along, free = axes @ contrast, 1 - lengths**2
+        is_exact = free < _NEGLIGIBLE
+        lost += (along[is_exact] ** 2).sum()
+        factors = np.maximum(free, _NEGLIGIBLE) ** -0.5 * ~is_exact
+        adjusted[own] += np.einsum("gk,gkr->gr", (factors - 1) * along, axes)
+    if lost > 0.05 * contrast @ contrast:
+        return adjusted, 0.0
+    weights = (adjusted[groups] * basis.T).sum(axis=1)
+    return adjusted, _satterthwaite(basis, weights, groups)
 
 
 def _solved(gram: Array, right: Array) -> Array:
@@ -121,102 +169,8 @@ def null_directions(basis: Array, Y: Array) -> Array:
     return unit_columns(Y @ basis.T @ basis + 1e-12 * np.cos(np.c_[: len(Y)]))
 
 
-# A contrast with less of its information within clusters is made between them.
-LEAST_WITHIN = 0.1
-# Likewise, for what is left of a covariate after its clusters' means are removed.
-_ROUNDING = 1e-9
-
-
-class Clusters(NamedTuple):
-    """The groups of rows that are not independent, and how covariates vary in them."""
-
-    groups: Array
-    within_covariates: Array | None = None  # (n, p) less their groups' means
-    visits: Array | None = None  # (G, m) rows, if all groups have the same schedule
-
-    @classmethod
-    def of(cls, groups: Array, W: Array, variables: list[Array]) -> "Clusters":
-        within = W - group_means(W, groups)
-        within *= np.abs(within).max(axis=0) > _ROUNDING * np.abs(W).max(axis=0)
-        first = np.unique(groups, return_index=True)[1][groups]
-        varying, sizes = (
-            [x for x in variables if (x != x[first]).any()],
-            np.bincount(groups),
-        )
-        visits = None
-        if varying and not np.ptp(sizes):
-            visits = np.lexsort([*varying, groups]).reshape(len(sizes), -1)
-            visits = (
-                None
-                if any(np.ptp(x[visits], axis=0).any() for x in varying)
-                else visits
-            )
-        return cls(groups, within if within.any() else None, visits)
-
-
-class Hypothesis(NamedTuple):
-    """The hypothesis that some columns add nothing to a null design."""
-
-    null: Array  # (r, n) orthonormal rows
-    tested: Array  # (n, t) orthonormal, and orthogonal to those
-    layout: Clusters
-    is_within_clusters: bool = False  # then each group also has a mean of its own
-
-    @property
-    def groups(self) -> Array:
-        return self.layout.groups
-
-    @property
-    def within(self) -> Array | None:
-        return self.groups if self.is_within_clusters else None
-
-    @property
-    def design(self) -> Array:
-        """The (r + t, n) orthonormal rows of the alternative."""
-        return np.vstack([self.null, self.tested.T])
-
-    @property
-    def effective_clusters(self) -> float:
-        """The effective number of clusters that inform each tested column."""
-        leverage = np.bincount(self.groups, (self.tested**2).sum(axis=1))
-        return float(leverage.sum() / (leverage @ leverage))
-
-    @property
-    def spare(self) -> int:
-        """The degrees of freedom of the residuals."""
-        n, t = self.tested.shape
-        return max(
-            n - t - len(self.null) - self.is_within_clusters * int(self.groups.max()), 1
-        )
-
-    @property
-    def is_paired(self) -> bool:
-        """Tell whether one column is symmetric about 0 in each group."""
-        x = self.tested[:, 0]
-        if (
-            not self.is_within_clusters
-            or self.tested.shape[1] > 1
-            or self.moves_whole_groups
-        ):
-            return False
-        skews = np.bincount(self.groups, x**3)
-        return bool(np.abs(skews).sum() < 0.05 * (np.abs(x) ** 3).sum())
-
-    @property
-    def moves_whole_groups(self) -> bool:
-        """Tell whether the columns set some groups' schedules against others'."""
-        visits = self.layout.visits
-        if visits is None:
-            return False
-        shared = len(visits) * (self.tested[visits].mean(axis=0) ** 2).sum()
-        return bool(shared < self.tested.shape[1] / 2)
-
-    def centred(self, values: Array) -> Array:
-        return (
-            values - group_means(values, self.groups)
-            if self.is_within_clusters
-            else values
-        )
+# The compared rows carry a contrast if they hold this share of its squared weights.
+_CARRIED = 0.9
 
 
 class Contrast(NamedTuple):
@@ -224,43 +178,68 @@ class Contrast(NamedTuple):
 
     linear: LeastSquares
     weights: Array  # (n,) by which least squares gives it
-    layout: Clusters
-    cr2: CR2
-    is_within_clusters: bool = False
+    hypothesis: Hypothesis  # that it is 0
 
     @classmethod
     def of(
         cls,
         linear: LeastSquares,
-        within: LeastSquares | None,
         multiples: Array,
-        layout: Clusters,
+        clusters: Clusters,
+        compared: Array | None,
     ) -> "Contrast | None":
         """Take 1 + p multiples. None means that the rows do not determine it."""
         x = linear.contrast_weights(multiples)
         if x is None:
             return None
-        own = within.contrast_weights(multiples) if within else None
-        if within and own is not None and x @ x >= LEAST_WITHIN * (own @ own):
-            return cls(within, own, layout, within.cr2(own, layout.groups), True)
-        return cls(linear, x, layout, linear.cr2(x, layout.groups))
-
-    @property
-    def unit(self) -> Array:
-        return self.weights / np.linalg.norm(self.weights)
+        unit = x / np.linalg.norm(x)
+        if compared is not None and (compared.all() or compared @ unit**2 < _CARRIED):
+            compared = None
+        return cls(
+            linear, x, Hypothesis(linear.without(x), unit[:, None], clusters, compared)
+        )
 
     @property
     def column(self) -> Array:
         """The covariate whose slope it is, less what the others say of that."""
         return self.weights / (self.weights @ self.weights)
 
+    def generalised(self, clusters: Clusters) -> "GeneralisedContrast":
+        """Return its estimator by generalised least squares, under the clusters' r."""
+        hypothesis = self.hypothesis.decorrelated(clusters)
+        x, design = hypothesis.tested[:, 0], hypothesis.design
+        weights = x / (x @ clusters.decorrelated(self.column[:, None]))
+        adjusted, df = adjusted_contrasts(design, weights, clusters.groups)
+        adjusted = (adjusted[clusters.groups] * design.T).sum(axis=1)
+        return GeneralisedContrast(hypothesis, weights, adjusted, df)
+
+
+class GeneralisedContrast(NamedTuple):
+    """A contrast of rows that have been decorrelated."""
+
+    hypothesis: Hypothesis
+    weights: Array  # (n,) that give its estimate
+    adjusted: Array  # (n,) those under the CR2 correction
+    df: float
+
     @property
-    def hypothesis(self) -> Hypothesis:
-        null = self.linear.without(self.weights)
-        return Hypothesis(
-            null, self.unit[:, None], self.layout, self.is_within_clusters
-        )
+    def row_weights(self) -> Array:
+        """The (n,) weights that give its estimate from the rows as they are."""
+        return self.hypothesis.clusters.decorrelated(self.weights[:, None])[:, 0]
 
     def variance(self, errors: Array) -> Array:
-        """Return the CR2 sandwich of what each row adds to (n, d) estimates."""
-        return self.cr2.scales**2 @ group_sums(errors, self.layout.groups) ** 2
+        """Return the CR2 sandwich, given (n, d) residuals of decorrelated rows."""
+        sums = group_sums(self.adjusted[:, None] * errors, self.hypothesis.groups)
+        return (sums**2).sum(axis=0)
+
+    def error(self, values: Array) -> Array:
+        """Return its standard error for (n, d) values, with NaN in missing cells."""
+        decorrelated, squares = (
+            self.hypothesis.clusters.decorrelated(values),
+            self.weights**2,
+        )
+        variance = self.variance(residuals(self.hypothesis.design, decorrelated))
+        # The measured rows must then make up the whole of the weights.
+        return (
+            np.sqrt(variance) * squares.sum() / (squares @ ~np.isnan(values) + 1e-300)
+        )

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._utils.arrays import Stacked, group_sums
-from .._utils.linalg import dot, unit_columns
+from .._utils.arrays import Stacked
+from .._utils.linalg import dot
 from .._utils.typing import Array
 from .density import Density
 from .laws import RadialLaw
@@ -80,21 +80,3 @@ class WhitenedRows(Stacked):
 
     def tails(self, law: RadialLaw) -> Array:
         return law.tail_probability(self.d, self.rho, self.c, self.Q)
-
-
-def about_group_means(Y: Array, groups: Array) -> Array:
-    """Return each row's residual from its group's mean, transported to one point.
-
-    The (d, n) results are tangent vectors there, each as long as its row's angle.
-    """
-    means = unit_columns(group_sums(Y.T, groups).T + 1e-12)[:, groups]
-    cosines = (Y * means).sum(axis=0)
-    tangents = Y - cosines * means
-    sines = np.linalg.norm(tangents, axis=0)
-    tangents *= np.arctan2(sines, cosines) / np.maximum(sines, 1e-300)
-    # A point off the axes, so that no mean of rounded angles lies just opposite to it.
-    centre = unit_columns(
-        means.mean(axis=1, keepdims=True) + 1e-4 * np.cos(np.c_[: len(Y)])
-    )
-    between = means + centre
-    return tangents - between * (centre.T @ tangents) / (1 + centre.T @ means)

@@ -1,17 +1,18 @@
-"""Permutation tests of what the null design Z leaves of the tested columns x.
+"""Resampling of what the null design Z leaves of the tested columns x.
 
-The clusters' means of x are permuted between clusters, and the rest within each.
-Clusters with the same schedule of visits exchange it whole. Pairs are mixed by a random
-rotation, which for one output is Student's paired test. The result is regressed on Z
+A permutation moves whole rows, whole groups, or whole schedules of visits. A flip
+multiplies each group's x by a random sign. A rotation multiplies it by a random normal,
+which for pairs and one output is Student's paired test. The result is regressed on Z
 again.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .._design.contrasts import Hypothesis
+from .._design.clusters import FLIPS, PERMUTATIONS, Hypothesis
 from .._solvers.low_rank.tobit import mode_of, surest
 from .._utils.arrays import group_sums
 from .._utils.typing import Array, Streams
@@ -20,39 +21,43 @@ from .._utils.typing import Array, Streams
 _NEGLIGIBLE = 1e-9
 
 
-def _has_groups(groups: Array) -> bool:
-    return groups.max() + 1 < len(groups)
-
-
-def permuted(hypothesis: Hypothesis, streams: Streams) -> Array:
+def resampled(hypothesis: Hypothesis, scheme: str, streams: Streams) -> Array:
     """Return (B, t, n) columns. Without streams, they are the observed ones."""
-    null, x, groups = hypothesis.null, hypothesis.tested, hypothesis.groups
+    null, x, clusters = hypothesis.null, hypothesis.tested, hypothesis.clusters
     if not streams:
         return x.T[None]
-    G, visits = groups.max() + 1, hypothesis.layout.visits
-    if hypothesis.is_paired:
-        moved = (
-            x * np.array([rng.standard_normal(G) for rng in streams])[:, groups, None]
-        )
-    elif visits is not None and hypothesis.moves_whole_groups:
-        moved = np.empty((len(streams), *x.shape))
-        moved[:, visits] = x[visits[np.array([rng.permutation(G) for rng in streams])]]
+    if scheme == PERMUTATIONS:
+        moved = _permuted(hypothesis, streams).swapaxes(1, 2).reshape(-1, len(x))
+        moved = clusters.decorrelated(moved.T).T
     else:
-        moved = _between_and_within(x, groups, streams)
-    moved = moved.swapaxes(1, 2).reshape(-1, len(x))
+        factors = np.array([rng.standard_normal(clusters.n_groups) for rng in streams])
+        factors = np.sign(factors) if scheme == FLIPS else factors
+        moved = (x.T * factors[:, None, clusters.groups]).reshape(-1, len(x))
     return (moved - moved @ null.T @ null).reshape(len(streams), -1, len(x))
 
 
-def _between_and_within(x: Array, groups: Array, streams: Streams) -> Array:
-    G, n = groups.max() + 1, len(groups)
+def _permuted(hypothesis: Hypothesis, streams: Streams) -> Array:
+    """Return (B, n, t) columns. Groups that hold no compared row keep their own."""
+    x, clusters, compared = hypothesis.columns, hypothesis.clusters, hypothesis.compared
+    groups, visits = clusters.groups, clusters.visits
+    orders = np.tile(np.arange(clusters.n_groups), (len(streams), 1))
+    movable = np.unique(groups if compared is None else groups[compared])
+    orders[:, movable] = movable[
+        np.array([rng.permutation(len(movable)) for rng in streams])
+    ]
+    if visits is not None and hypothesis.sets_schedules_apart:
+        moved = np.empty((len(streams), *x.shape))
+        moved[:, visits] = x[visits[orders]]
+        return moved
     means = group_sums(x, groups) / np.bincount(groups)[:, None]
-    moved = means[np.array([rng.permutation(G) for rng in streams])[:, groups]]
-    if _has_groups(groups):
-        within = np.empty((len(streams), n), dtype=int)
-        keys = groups + np.array([rng.random(n) for rng in streams])
-        within[:, np.argsort(groups, kind="stable")] = keys.argsort(axis=1)
-        moved += (x - means[groups])[within]
-    return moved
+    rest = x - means[groups]
+    if not clusters.have_intercepts and not clusters.are_rows:
+        # A sphere model's test of each output permutes the rest inside the groups.
+        places = np.empty((len(streams), len(x)), dtype=int)
+        keys = groups + np.array([rng.random(len(x)) for rng in streams])
+        places[:, np.argsort(groups, kind="stable")] = keys.argsort(axis=1)
+        rest = rest[places]
+    return means[orders[:, groups]] + rest
 
 
 def _orthonormal(columns: Array) -> Array:
@@ -67,9 +72,11 @@ def _times(columns: Array, values: Array) -> Array:
     return (columns.reshape(-1, n) @ values).reshape(B, t, -1)
 
 
-def shift_statistics(hypothesis: Hypothesis, U: Array, streams: Streams) -> Array:
+def shift_statistics(
+    hypothesis: Hypothesis, scheme: str, U: Array, streams: Streams
+) -> Array:
     """Return (B, 2): n‖qᵀU‖² as the flips have it, and how much of x each q holds."""
-    q = _orthonormal(permuted(hypothesis, streams))
+    q = _orthonormal(resampled(hypothesis, scheme, streams))
     return np.column_stack(
         [
             (_times(q, values) ** 2).sum(axis=(1, 2))
@@ -78,13 +85,15 @@ def shift_statistics(hypothesis: Hypothesis, U: Array, streams: Streams) -> Arra
     )
 
 
-def spread_statistics(hypothesis: Hypothesis, errors: Array, streams: Streams) -> Array:
+def spread_statistics(
+    hypothesis: Hypothesis, scheme: str, errors: Array, streams: Streams
+) -> Array:
     """Return the share of the rows' squared distances that q explains.
 
     `errors` are the null design's. The distances are from each q's own fit, since rows
     that share a fitted mean also share its error.
     """
-    q, null = _orthonormal(permuted(hypothesis, streams)), hypothesis.null
+    q, null = _orthonormal(resampled(hypothesis, scheme, streams)), hypothesis.null
     slopes = _times(q, errors)
     pulls = 2 * _times(slopes, errors.T) - slopes @ slopes.swapaxes(1, 2) @ q
     squares = (errors**2).sum(axis=1) - (q * pulls).sum(axis=1)
@@ -106,18 +115,20 @@ def scaled_distances(squares: Array, leverage: Array) -> Array:
     return is_free * (squares - mean[..., None]) / np.maximum(mean[..., None], 1e-300)
 
 
-class PermutationTestOfParts(NamedTuple):
-    """A test of each output alone, whose values may be too skewed for sign flips.
+@dataclass
+class StudentisedSlopes:
+    """A test of each output alone.
 
     The statistic is the squared slope on one column, over its sandwich variance.
     """
 
     hypothesis: Hypothesis
+    scheme: str
     errors: Array  # (n, outputs) orthogonal to the null design
     unseen: Array | None = None  # likewise: variances that the errors do not show
-    # With degrees of freedom, the variance is at least the pooled one. Otherwise a few
-    # rows that all lack a part would seem sure of it.
-    spare: float = np.inf
+    # If so, the variance is at least the one that the compared rows have when pooled.
+    # Otherwise a few rows that all lack a part would seem sure of it.
+    has_floor: bool = False
     # With the errors' slopes in the logs, each draw is tested beside its own mode.
     by_logs: Array | None = None
 
@@ -126,11 +137,30 @@ class PermutationTestOfParts(NamedTuple):
         products, variances = self.moments(streams)
         return products**2 / np.maximum(variances, 1e-12 * products**2 + 1e-300)
 
+    @cached_property
+    def _pooled(self) -> tuple[Array, float]:
+        """The compared rows' sums of squares, and their degrees of freedom.
+
+        For a comparison inside groups, they are those inside the groups.
+        """
+        clusters, compared = self.hypothesis.clusters, self.hypothesis.compared
+        errors, design, free = (
+            self.errors,
+            self.hypothesis.design.T,
+            np.ones(len(self.errors)),
+        )
+        if self.hypothesis.is_within_groups:
+            errors, design = clusters.within(errors), clusters.within(design)
+            free -= 1 / np.bincount(clusters.groups)[clusters.groups]
+        rows = slice(None) if compared is None else compared
+        spare = free[rows].sum() - (design[rows] ** 2).sum()
+        return (errors[rows] ** 2).sum(axis=0), max(float(spare), 1.0)
+
     def moments(self, streams: Streams) -> tuple[Array, Array]:
-        x, y = permuted(self.hypothesis, streams)[:, 0], self.errors
+        x, y = resampled(self.hypothesis, self.scheme, streams)[:, 0], self.errors
         squares, products, groups = x * x, x @ y, self.hypothesis.groups
         slopes = products / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
-        if _has_groups(groups):
+        if not self.hypothesis.clusters.are_rows:
             (B, n), G = x.shape, groups.max() + 1
             places = (np.arange(B)[:, None] * G + groups).ravel(), np.tile(range(n), B)
             by_group = sparse.csr_matrix((x.ravel(), places), shape=(B * G, n))
@@ -140,9 +170,13 @@ class PermutationTestOfParts(NamedTuple):
         else:
             variances = squares @ (y * y) - 2 * slopes * ((squares * x) @ y)
             variances += slopes**2 * (squares * squares).sum(axis=1, keepdims=True)
-        pooled = (y * y).sum(axis=0) - slopes * products
-        pooled *= squares.sum(axis=1, keepdims=True) / self.spare
-        variances = np.maximum(variances, pooled.clip(0))
+        if self.has_floor:
+            total, spare = self._pooled
+            pooled = (
+                (total - slopes * products) * squares.sum(axis=1, keepdims=True) / spare
+            )
+            variances = np.maximum(variances, pooled)
+        variances = np.maximum(variances, 0)
         if self.unseen is not None:
             variances += np.maximum(squares @ self.unseen, 0)
         if self.by_logs is not None:

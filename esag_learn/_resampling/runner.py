@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from functools import lru_cache, partial
 from typing import Any, TypeAlias
 
@@ -92,6 +92,12 @@ class Runner:
         runner.n_bootstrap = max(count, self.n_bootstrap)
         runner._verbose = self._verbose and "auto"
         return runner
+
+    def progress(
+        self, label: str, total: int
+    ) -> AbstractContextManager[Callable[[int], Any]]:
+        """Return a bar for a report of many short jobs, shown if they take long."""
+        return progress_bar(total, label, self._verbose and "auto")
 
     def run(self, task: Task, batch_size: int, cases: bool = False) -> tuple[Any, int]:
         """Return the replicates' results, and the number that failed."""

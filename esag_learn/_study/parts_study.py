@@ -1,15 +1,15 @@
 """The study of a model of compositions."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._design.contrasts import Hypothesis, LeastSquares
+from .._design.contrasts import LeastSquares
 from .._distribution.frames import Frame
-from .._fit import TRACE_WEIGHT, Fits
+from .._fit import TRACE_WEIGHT, Fits, WithCovariates
+from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.imputation import impute
 from .._solvers.censored.rarefaction import RecordedTable
 from .._solvers.regression.fitted_regression import RegressionProcedure
@@ -61,33 +61,6 @@ class PartsStudy(TableStudy):
     def recorded_table(self) -> RecordedTable:
         return RecordedTable(self._rows)
 
-    @cached_property
-    def _measured_residuals(self) -> Array:
-        return self.residuals() * ~self._rows.missing
-
-    @cached_property
-    def _within_fit(self) -> tuple[Callable[[Array], Array], Array] | None:
-        """Mundlak's device: beside its groups' means, a slope is that inside them."""
-        assert self.layout.within_covariates is not None
-        means = self.W - self.layout.within_covariates
-        left = np.abs(self.linear.residuals(means)).max()
-        # With a term for each group, the model's own means can pass through the rows.
-        is_plain = self.has_group_terms
-        if left <= 1e-9 * np.abs(means).max() and not is_plain:
-            return None
-        predict = self.table.predictor_given(
-            self.W, self.observed, means * (not is_plain), is_plain
-        )
-        return predict, (self.observed - predict(self.W)) * ~self._rows.missing
-
-    def mean_shares_at(
-        self, before: Array, after: Array, is_within_clusters: bool
-    ) -> tuple[Array, Array, Array]:
-        """Also return their fit's (n, d) residuals, with 0 in the missing cells."""
-        within = self._within_fit if is_within_clusters else None
-        predict, errors = within or (self.predict, self._measured_residuals)
-        return predict(before).mean(axis=0), predict(after).mean(axis=0), errors
-
     @property
     def mean_shares(self) -> Array:
         """Of each part, in the rows that measured it. A censored cell counts as 0."""
@@ -96,10 +69,17 @@ class PartsStudy(TableStudy):
 
     @property
     def prevalence(self) -> Array:
-        """The share of its measured cells in which each part was found."""
+        return self.prevalence_in(np.ones(self.n, bool))
+
+    @cached_property
+    def _measured_and_found(self) -> Array:
         measured = ~self._rows.missing
-        found = measured & (self._rows.sides <= 0)
-        return found.sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
+        return np.array([measured, measured & (self._rows.sides <= 0)])
+
+    def prevalence_in(self, rows: Array) -> Array:
+        """Return the share of some rows' measured cells that have each part."""
+        measured, found = self._measured_and_found[:, rows].sum(axis=1)
+        return found / np.maximum(measured, 1)
 
     @property
     def typical_directions(self) -> Array:
@@ -114,14 +94,16 @@ class PartsStudy(TableStudy):
     def points(self) -> Array:
         return np.sqrt(self.recorded_table.whole_shares)
 
-    def points_for_spread(self, tested: Array, rng: np.random.Generator) -> Array:
-        return np.sqrt(self.recorded_table.made_comparable(tested, rng).whole_shares)
+    def points_for_spread(self, tested: Array) -> list[Array]:
+        tables = self.recorded_table.made_comparable(tested)
+        return [np.sqrt(RecordedTable(x).whole_shares) for x in tables]
 
-    def scores_under(
-        self, hypothesis: Hypothesis, rng: np.random.Generator
-    ) -> list[Array]:
-        table = self.recorded_table.made_comparable(hypothesis.tested, rng)
-        return table.scores(hypothesis.null, hypothesis.within)
+    def procedure_on(self, amounts: Amounts) -> WithCovariates:
+        """Return the way to fit the model to another record of the same rows."""
+        is_same = np.array_equal(amounts.values, self._rows.values, equal_nan=True)
+        return (
+            self.procedure if is_same else self.table.factor_procedure(self.W, amounts)
+        )
 
     def completed(
         self, rows: Array, frames: Frame, df: float, streams: Streams

@@ -8,20 +8,16 @@ from sklearn.base import clone
 
 from .._base import fitted_of, labels_of, read_covariates, read_directions
 from .._checks.tables import warn_if_absent_from_level, warn_if_depth_differs
+from .._design.clusters import Clusters
 from .._design.contrasts import (
-    Clusters,
-    Hypothesis,
     LeastSquares,
     absorbs,
-    null_directions,
-    residuals,
 )
 from .._design.design import Design, ProbedDesign, Variable
 from .._distribution.frames import Frame, Population
 from .._distribution.laws import RadialLaw
 from .._distribution.residuals import (
     WhitenedRows,
-    about_group_means,
     directional_residuals,
 )
 from .._fit import Fits, Procedure, WithCovariates
@@ -29,7 +25,6 @@ from .._regression_data import read_response
 from .._regressor import specify
 from .._responses.vectors import Response
 from .._solvers.regression.design import Specification, make_design
-from .._utils.linalg import partly_whitened
 from .._utils.typing import Array, Streams, Table
 from .._validation.data_frames import NamedArray, row_index
 from .._validation.labels import check_row_order, column_names
@@ -39,8 +34,6 @@ from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
 from .units import last_composition, log_jacobian, response_of
 from .wrappers import Unwrapped
-
-_LEAST_SLOPE = 0.2  # beside the largest
 
 
 class Study:
@@ -118,13 +111,6 @@ class Study:
         """Each row's group, numbered from 0. Without groups, each row is its own."""
         return paired_groups(self._groups, self._X, self._y, self.n)
 
-    @cached_property
-    def is_dispersed(self) -> bool:
-        """Tell whether any direction lies over 90° from their mean."""
-        return (
-            not self.response.has_ratios and (self.Y.sum(axis=1) @ self.Y).min() < 1e-9
-        )
-
     @property
     def is_table_of_angles(self) -> bool:
         return self.is_table and not self.response.has_ratios
@@ -138,8 +124,7 @@ class Study:
         return is_factor and is_same_partition(variable.values, self.groups)
 
     @cached_property
-    def layout(self) -> Clusters:
-        """A sphere model compares whole groups, whatever varies inside them."""
+    def clusters(self) -> Clusters:
         return Clusters(self.groups)
 
     @cached_property
@@ -217,25 +202,9 @@ class Study:
         """The (n, d) rows, such that their sums of squares mean something."""
         return self.response.euclidean(self.observed, self.Y.T)
 
-    def points_for_spread(self, tested: Array, rng: np.random.Generator) -> Array:
-        """Return them as if recorded alike along (n, t) orthonormal columns."""
-        return self.points
-
-    def scores_under(
-        self, hypothesis: Hypothesis, rng: np.random.Generator
-    ) -> list[Array]:
-        """Return blocks of (n, m) scores that need no refit. Their null mean is 0."""
-        if hypothesis.is_within_clusters:
-            turns = about_group_means(self.Y, self.groups).T
-            turns = residuals(hypothesis.null, hypothesis.centred(turns))
-            return [turns, partly_whitened(turns)]
-        means = null_directions(hypothesis.null, self.Y)
-        cosines = (self.Y * means).sum(axis=0)
-        # Scattered rows pull less on the mean. Over their mean cosine, all pull alike.
-        slopes = cosines @ hypothesis.design.T @ hypothesis.design
-        slopes = np.maximum(slopes, _LEAST_SLOPE * np.abs(slopes).max() + 1e-300)
-        tangent = ((self.Y - cosines * means) / slopes).T
-        return [tangent, partly_whitened(tangent)]
+    def points_for_spread(self, tested: Array) -> list[Array]:
+        """Return versions of them, recorded alike along (n, t) orthonormal columns."""
+        return [self.points]
 
     def predict(self, W: Array) -> Array:
         """Return the (m, outputs) predictions in the user's units."""

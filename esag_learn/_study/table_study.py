@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._design.contrasts import Clusters
+from .._design.clusters import Clusters
 from .._design.design import Design, ProbedDesign
 from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
@@ -40,11 +40,13 @@ class TableStudy(Study):
         return super().groups
 
     @cached_property
-    def layout(self) -> Clusters:
-        if self.groups.max() + 1 == self.n or not self.has_covariates:
-            return Clusters(self.groups)
-        used = self.design.used_variables
-        return Clusters.of(self.groups, self.W, [x.values for x in used])
+    def clusters(self) -> Clusters:
+        used = (
+            self.design.used_variables
+            if self.has_covariates and self.has_groups
+            else []
+        )
+        return Clusters.with_intercepts(self.groups, [x.values for x in used])
 
     @cached_property
     def _formula_design(self) -> FormulaDesign:

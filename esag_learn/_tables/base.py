@@ -13,6 +13,7 @@ from .._base import (
     fitted_of,
     with_fit,
 )
+from .._design.clusters import Clusters
 from .._design.formula import Formula, FormulaDesign
 from .._fit import Fits
 from .._persistence import stored
@@ -29,7 +30,7 @@ from .._utils.typing import Array, Seed, Table
 from .._validation.data_frames import NamedArray
 from .._validation.labels import check_column_order
 from .._validation.misread_files import explain_misread_files
-from .._validation.sheet import Sheet
+from .._validation.sheet import Sheet, named_groups
 from .._validation.tables import as_columns, table_width
 
 
@@ -69,6 +70,7 @@ class FittedTable:
     response: Response
     sphere: Any  # the record of the regression on the sphere
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
+    group_ratio: float = 0.0  # the variance between groups, over that within them
 
     @property
     def d(self) -> int:
@@ -206,6 +208,14 @@ class TableRegressor(RegressionScore, TableModel):
         design = fitted_of(self).design(X, type(self).__name__)
         design.formula.warn_if_undetermined(design.W)
         return design.W
+
+    def _clusters(self, X: Table, n: int) -> Clusters:
+        """Return the groups of rows that are to be drawn. Without the column, none."""
+        ratio, sheet = fitted_of(self).group_ratio, Sheet(X)
+        is_absent = isinstance(self.groups, str) and self.groups not in sheet.names
+        if not ratio or self.groups is None or is_absent:
+            return Clusters(np.arange(n))
+        return Clusters(named_groups(self.groups, sheet), True, ratio=ratio)
 
 
 def require_response(y: Table) -> Table:

@@ -14,7 +14,7 @@ from .._responses.parts_table import parts_shape, read_parts
 from .._solvers.censored.amounts import Amounts
 from .._solvers.low_rank.solver import generous_rank
 from .._utils.arrays import as_shares
-from .._utils.typing import Table
+from .._utils.typing import Array, Table
 from .._validation.arguments import as_generator, is_auto, rank_or_auto
 from .._validation.labels import label_texts
 from .._validation.misread_files import explain_misread_files
@@ -79,6 +79,7 @@ def fit_composition(
             response=CensoredComposition(parts, power, detection=detection),
             labels=label_texts(table),
             fingerprint=options.fingerprint(design.W, *amounts[:2], weights),
+            group_ratio=rows.group_ratio(options, _as_points(amounts, power)),
             **own,
         )
 
@@ -89,6 +90,11 @@ def fit_composition(
             fitted, average_shares=usual_shares(shares, as_shares(rows.weights))
         )
         return fitted.calibrated(rows.W, shares, rows.weights)
+
+
+def _as_points(amounts: Amounts, power: float) -> Array:
+    """Return the (n, d) shares to the power, with NaN where nothing was measured."""
+    return np.where(np.isnan(amounts.values), np.nan, amounts.observed_shares**power)
 
 
 def _given_rank(options: Options) -> int | str | None:

@@ -1,7 +1,6 @@
 """The records of models of compositions: their expected shares, densities and draws."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ from scipy.special import softmax
 from sklearn.exceptions import ConvergenceWarning
 
 from .._checks.tables import FEWEST_ABSENT
+from .._design.clusters import Clusters
 from .._design.design import Variable
 from .._distribution.power_map import clipped_shares
 from .._fit import WithCovariates
@@ -23,8 +23,9 @@ from .._solvers.censored.likelihood import (
     draw_censored_cells,
 )
 from .._solvers.censored.procedure import CensoredProcedure
-from .._solvers.low_rank.fitted_low_rank import FittedLowRank
+from .._solvers.low_rank.fitted_low_rank import FittedLowRank, LowRankProcedure
 from .._solvers.low_rank.likelihood import means_of
+from .._solvers.low_rank.solver import LowRank, generous_rank
 from .._solvers.regression.design import make_design, predictors
 from .._solvers.regression.fitted_regression import FittedRegression
 from .._utils.arrays import as_shares, distinct_rows, group_sums
@@ -74,7 +75,7 @@ class FittedComposition(FittedTable, ABC):
         """Return the model's own (n, d) means."""
 
     @abstractmethod
-    def _points(self, W: Array, rng: np.random.Generator) -> Array:
+    def _points(self, W: Array, rng: np.random.Generator, clusters: Clusters) -> Array:
         """Draw (n, d) latent vectors."""
 
     @abstractmethod
@@ -86,6 +87,21 @@ class FittedComposition(FittedTable, ABC):
 
     @abstractmethod
     def procedure(self, W: Array, amounts: Amounts) -> WithCovariates: ...
+
+    def factor_procedure(self, W: Array, amounts: Amounts) -> LowRankProcedure:
+        """Return the way to fit the factor model, which takes any censored table."""
+        sphere, (n, d) = self.sphere, amounts.values.shape
+        if isinstance(sphere, FittedLowRank):
+            specification = sphere.specification._replace(
+                rank=min(sphere.specification.rank, d - 1)
+            )
+        else:
+            specification = LowRank.of(
+                self.formula.terms, sphere.model, generous_rank(n, d)
+            )
+        return LowRankProcedure(
+            specification, W, amounts, self.response.power, sphere.df
+        )
 
     def _offsets(self, W: Array) -> Array:
         return log_offsets(self._mean_shares(W), self.average_shares)
@@ -106,31 +122,6 @@ class FittedComposition(FittedTable, ABC):
         means = group_sums(shares * weights[:, None], index) / totals[:, None]
         design = make_design(distinct, columns, totals, True)
         return Calibration(self._offsets(distinct), means, totals, design, model.alpha)
-
-    def predictor_given(
-        self, W: Array, shares: Array, held: Array, is_plain: bool = False
-    ) -> Callable[[Array], Array]:
-        """Return a predictor of shares that is also calibrated on `held` covariates.
-
-        Each row keeps its own values of those. If it `is_plain`, it is a multinomial
-        logit, without the model's own means.
-        """
-        n, columns = len(W), self.sphere.model.mu_columns
-        every, weights = np.append(columns, W.shape[1] + columns), np.full(n, 1 / n)
-        design = make_design(np.hstack([W, held]), every, weights, True)
-
-        def offsets(other: Array) -> Array:
-            if is_plain:
-                return np.tile(np.log(self.average_shares), (len(other), 1))
-            distinct, index = distinct_rows(other)
-            return self._offsets(distinct)[index]
-
-        B = _solved(
-            Calibration(offsets(W), shares, weights, design, self.sphere.model.alpha)
-        )
-        return lambda other: softmax(
-            offsets(other) + predictors(B, np.hstack([other, held])).T, axis=1
-        )
 
     def calibrated(
         self, W: Array, shares: Array, weights: Array
@@ -171,8 +162,15 @@ class FittedComposition(FittedTable, ABC):
             on_sphere = self._observed_log_densities(W, amounts)
         return on_sphere + amounts.log_jacobian(self.response.power)
 
-    def draw(self, W: Array, rng: np.random.Generator, totals: Table) -> Array:
-        shares = clipped_shares(self._points(W, rng), self.response.power)
+    def draw(
+        self,
+        W: Array,
+        rng: np.random.Generator,
+        totals: Table,
+        clusters: Clusters | None = None,
+    ) -> Array:
+        points = self._points(W, rng, clusters or Clusters(np.arange(len(W))))
+        shares = clipped_shares(points, self.response.power)
         detection = self.response.detection
         if totals is not None:
             totals = _as_totals(totals, len(W))
@@ -240,10 +238,10 @@ class LowRankComposition(FittedComposition):
             self.sphere.parts, W, self.sphere.df, self.sphere.power
         )
 
-    def _points(self, W: Array, rng: np.random.Generator) -> Array:
+    def _points(self, W: Array, rng: np.random.Generator, clusters: Clusters) -> Array:
         parts, n = self.sphere.parts, len(W)
-        noise = rng.standard_normal((n, len(parts.precisions)))
-        noise += rng.standard_normal((n, parts.loadings.shape[1])) @ parts.loadings.T
+        noise = clusters.draw_normals(rng, len(parts.precisions))
+        noise += clusters.draw_normals(rng, parts.loadings.shape[1]) @ parts.loadings.T
         means = means_of(parts, W) * self.sphere.law.draw_scales(rng, (n,))
         return means.T + noise / parts.precisions
 
@@ -281,9 +279,10 @@ class FullShapeComposition(FittedComposition):
     def _mean_shares(self, W: Array) -> Array:
         return full_mean_shares(self._latent(W), self.response.power)
 
-    def _points(self, W: Array, rng: np.random.Generator) -> Array:
+    def _points(self, W: Array, rng: np.random.Generator, clusters: Clusters) -> Array:
         latent = self._latent(W)
-        noise = latent.root().times(rng.standard_normal(latent.mu.shape))[0]
+        normals = clusters.draw_normals(rng, self.d, by_column=True)
+        noise = latent.root().times(normals.T[None])[0]
         return (latent.mu[0] * self.sphere.law.draw_scales(rng, (len(W),)) + noise).T
 
     def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:

@@ -11,6 +11,8 @@ import numpy as np
 from .._checks.marginal import Wording
 from .._checks.regression import report_regression
 from .._checks.tables import check_rows_suffice, warn_if_aliased, warn_if_not_converged
+from .._design.clusters import Clusters
+from .._design.contrasts import LeastSquares
 from .._design.formula import FormulaDesign
 from .._design.learning import learn_formula
 from .._distribution.laws import radial_law
@@ -271,6 +273,15 @@ class TableRegression(NamedTuple):
     def n_distinct(self) -> int:
         return int(self.labels.max()) + 1
 
+    def group_ratio(self, options: Options, points: Array) -> float:
+        """Estimate the groups' variance ratio from the residuals of (n, d) points."""
+        if options.groups is None:
+            return 0.0
+        groups = named_groups(options.groups, self.design.sheet)[self.rows]
+        clusters = Clusters(np.unique(groups, return_inverse=True)[1], True)
+        errors = LeastSquares(self.W, self.model.mu_columns).residuals(points)
+        return clusters.fitted_to(errors).ratio
+
     def fit_low_rank(
         self,
         amounts: Amounts,
@@ -278,10 +289,7 @@ class TableRegression(NamedTuple):
         rank: int,
         advance: Callable[[int], Any],
     ) -> FittedLowRank:
-        terms = [x for x in self.design.formula.terms if x.in_mean]
-        owners = np.repeat(np.arange(len(terms)), [len(x.covariates) for x in terms])
-        contains = np.array([[x.contains(y) for y in terms] for x in terms], bool)
-        specification = LowRank(self.model, owners, contains, rank)
+        specification = LowRank.of(self.design.formula.terms, self.model, rank)
         # The priors count rows, so the weights' own scale must not matter.
         counts = self.n_distinct * as_shares(self.weights)
         fitted = FittedLowRank.of(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._design.clusters import PERMUTATIONS
 from .._design.contrasts import absorbs
 from .._design.design import Term
 from .._persistence import Saved, public
@@ -15,10 +16,11 @@ from .._study.study import Study
 from .._utils.messages import warns_caller
 from .._utils.reports import Report, Reported, blank_if_nan, data_frame, pvalue_text
 from .._utils.typing import Array, Seed, Table
-from ._discoveries import USUAL_LEVEL, out_of_reach
+from ._discoveries import USUAL_LEVEL, out_of_reach, thinning_note
 from ._flip_test import warn_if_penalised
+from ._methods import few_groups, method_of_terms
 from ._spread_test import spread_test
-from ._term_tests import Shift, direction_test, hypothesis_of
+from ._term_tests import Shift, TermTest
 
 
 @public("esag_learn.inference")
@@ -44,6 +46,8 @@ class AnovaResult(Saved, Reported):
         Whether few rows carry the term, so that permutations took the place of flips.
     least_pvalue : ndarray of shape (n_terms,)
         The least that each term's rows could give, whatever they held.
+    method : str
+        How the tests were made, with references.
 
     Examples
     --------
@@ -64,6 +68,8 @@ class AnovaResult(Saved, Reported):
     spread_pvalue: Array
     shuffled: Any = False
     least_pvalue: Any = np.nan
+    method: str = ""
+    _remarks: Any = ()
 
     def _rows(self) -> list[tuple[Any, ...]]:
         columns = (
@@ -100,7 +106,13 @@ class AnovaResult(Saved, Reported):
                 f"Few rows carry {', '.join(np.array(self.terms)[shuffled])}, so the "
                 "test permutes them. That assumes equal spreads."
             )
+        notes += [*self._remarks, *thinning_note(self.method)]
         method = "permutations" if shuffled.all() else "sign flips"
+        method = (
+            "rotations"
+            if "rotations" in self.method and "flips" not in self.method
+            else method
+        )
         return Report(
             f"Each term after those that do not contain it ({method})", rows, notes
         )
@@ -136,7 +148,7 @@ def anova(
     """Test which terms move the mean, each after all that do not contain it (type II).
 
     The test flips the signs of the null model's scores. It allows for unequal spreads,
-    depths and limits. Where few rows carry a term, a table model's test permutations
+    depths and limits. Where few rows carry a term, a table model permutes
     them instead, and that assumes equal spreads.
 
     Parameters
@@ -150,7 +162,7 @@ def anova(
         The response: directions, angles or parts, as the model takes them.
     groups : str or array-like of shape (n,), default=None
         A column of X, or labels, of rows that are not independent. None is the model's
-        own. A table model tests within the groups whatever varies inside them.
+        own. A table model gives each a random intercept, and flips them whole.
     n_bootstrap : int, default=999
         The number of flips.
     n_jobs : int, default=None
@@ -187,26 +199,34 @@ def anova(
             "This model has no term to test. Give it a formula with covariates."
         )
     tested = [term for term in terms if not term.is_implied]
-    rows = [_test_term(study, x, terms, runner) for x in tested]
-    df, explained, spread_pvalue, statistic, pvalue, least, shuffled = np.array(rows).T
+    rows, names = [], [term.name for term in tested]
+    with runner.progress("Terms", len(tested)) as advance:
+        for term in tested:
+            rows.append(_test_term(study, term, terms, runner))
+            advance(1)
+    df, explained, spread_pvalue, shifts = zip(*rows, strict=True)
     return AnovaResult(
-        terms=[term.name for term in tested],
-        df=df.astype(int),
-        statistic=statistic,
-        explained=explained,
-        pvalue=pvalue,
-        spread_pvalue=spread_pvalue,
-        least_pvalue=least,
-        shuffled=shuffled.astype(bool),
+        terms=names,
+        df=np.array(df),
+        statistic=np.array([x.statistic for x in shifts]),
+        explained=np.array(explained),
+        pvalue=np.array([x.pvalue for x in shifts]),
+        spread_pvalue=np.array(spread_pvalue),
+        least_pvalue=np.array([x.least_pvalue for x in shifts]),
+        shuffled=np.array([x.scheme == PERMUTATIONS for x in shifts]),
+        method=method_of_terms(study, shifts),
+        _remarks=few_groups(study, names, shifts),
     )
 
 
 def _test_term(
     study: Study, term: Term, terms: list[Term], runner: Runner
-) -> list[float]:
+) -> tuple[int, float, float, Shift]:
+    """Return its df, its share explained, the p-value of spread, and the shift."""
     above = [k for other in terms if other.contains(term) for k in other.covariates]
     full = study.specification.without(np.array(above), True, True)
-    hypothesis, points = hypothesis_of(study, full, term.covariates), study.points
+    test = TermTest(study, full, term.covariates, f"term {term.name!r}", runner)
+    hypothesis, points = test.hypothesis, study.points
     null, tested = hypothesis.null, hypothesis.tested
     total = ((points - points.mean(axis=0)) ** 2).sum()
     df, explained = tested.shape[1], ((tested.T @ points) ** 2).sum() / total
@@ -215,11 +235,8 @@ def _test_term(
         and absorbs(hypothesis.design, study.groups)
         and not absorbs(null, study.groups)
     )
-    shift = Shift()
-    if not is_the_groups:
-        shift = direction_test(
-            study, full, term.covariates, f"term {term.name!r}", runner
-        )
-    if np.isnan(shift.pvalue):
-        return [df, explained, np.nan, *shift]
-    return [df, explained, spread_test(study, hypothesis, runner), *shift]
+    shift = Shift() if is_the_groups else test.whole()
+    spread = (
+        np.nan if np.isnan(shift.pvalue) else spread_test(study, hypothesis, runner)
+    )
+    return df, explained, spread, shift

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
-from .._design.contrasts import Hypothesis, null_directions, residuals
+from .._design.clusters import Hypothesis
+from .._design.contrasts import null_directions, residuals
 from .._utils.arrays import distinct_rows, group_sums
 from .._utils.typing import Array
 
@@ -13,7 +14,7 @@ PRICE = 5
 
 def away_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
     """Test whether some part of the design points away from the null's mean."""
-    if hypothesis.is_within_clusters:
+    if hypothesis.clusters.ratio == np.inf:
         return _inside_groups(hypothesis, Y)
     null, groups = hypothesis.null, hypothesis.groups
     cosines = (Y * null_directions(null, Y)).sum(axis=0)

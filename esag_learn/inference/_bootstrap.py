@@ -144,6 +144,15 @@ def bootstrap(
                 for b, x in enumerate(shifts)
             ]
         )
+    elif study.is_table and not study.has_covariates:
+        # The summary's mean is the rows' resultant. The fit's centre resists outliers.
+        units = study.response
+        for found in estimate, replicates:
+            found["centre_angles"] = found["mean_angles"]
+        estimate["mean_angles"] = units.of(study.Y.sum(axis=1))
+        replicates["mean_angles"] = units.near(
+            units.of(shifts), estimate["mean_angles"]
+        )
     elif study.response.has_ratios and not study.has_covariates:
         _warn_if_far_from_mean(study, estimate["mean_composition"])
     estimate |= {name: x[()] for name, x in _quantities(frame).items()}
@@ -161,6 +170,11 @@ def bootstrap(
             _warn_if_wrapped(name, replicates[name])
     # How far the fitted direction lies from each replicate's, in that one's own units.
     pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
+    if study.is_table and study.has_covariates:
+        # A flexible formula can pass through a resample's repeated rows, which makes
+        # its concentration far too high. So the distance is in the units of the fit
+        # itself.
+        pivots = frame.concentration * frame.angle(frames.direction[..., None])[..., 0]
     labels = _axis_labels(study, at is not None)
     return BootstrapResult(
         estimate | coefficients | own,
@@ -186,7 +200,9 @@ def _quantities(frames: Frame) -> dict[str, Array]:
 @dataclass(slots=True)
 class _CalibratedFits(Stacked):
     fits: Fits
-    shifts: Array  # (B, d, 1 + p)
+    shifts: (
+        Array  # (B, d, 1 + p) of expected shares, or the (B, d) resultants of angles
+    )
 
     def __len__(self) -> int:
         return len(self.fits)
@@ -208,12 +224,25 @@ def _calibrate_draws(
     )
 
 
+def _resultants_of_cases(Y: Array, weights: Array, fits: Fits) -> _CalibratedFits:
+    return _CalibratedFits(fits, weights @ Y.T)
+
+
+def _resultants_of_draws(Y: Array, fits: Fits, streams: Streams) -> _CalibratedFits:
+    return _CalibratedFits(fits, Y.sum(axis=2))
+
+
 def _replicates(study: Study, method: str, runner: Runner) -> tuple[Fits, Any, int]:
     """Return the refits, their calibrations if they have any, and the failures."""
-    procedure, cases, summarise = study.procedure, method == "cases", None
+    procedure, cases = study.procedure, method == "cases"
+    summarise: Any = None
     if isinstance(study, PartsStudy):
         summarise = partial(
             _calibrate_cases if cases else _calibrate_draws, study.recalibration
+        )
+    elif study.is_table and not study.has_covariates:
+        summarise = (
+            partial(_resultants_of_cases, study.Y) if cases else _resultants_of_draws
         )
     if cases:
         task = partial(case_task, procedure, study.Y, study.groups, summarise=summarise)
@@ -307,6 +336,7 @@ def _axis_labels(study: Study, rows: bool) -> dict[str, list[Any]]:
         "mean_composition": [*lead, names],
         "expected_shares": [*lead, names],
         "mean_angles": [*lead, study.response.outputs],
+        "centre_angles": [study.response.outputs],
         "mu": [*lead, names],
         "mean_direction": [*lead, names],
         "covariance": [*lead, names, names],

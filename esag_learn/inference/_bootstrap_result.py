@@ -16,7 +16,7 @@ from .._validation.arguments import check_level
 
 _MOST_LINES, _MOST_TECHNICAL_LINES = 40, 8
 # Printed first, in this order. A user's own statistics follow the first line's.
-_IN_OWN_UNITS = "expected_shares", "mean_composition", "mean_angles"
+_IN_OWN_UNITS = "expected_shares", "mean_composition", "mean_angles", "centre_angles"
 _PLAIN = "mean_direction", "concentration", "eigenvalues"
 _TECHNICAL = (
     "mu",

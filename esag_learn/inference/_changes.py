@@ -1,7 +1,7 @@
 """The changes of covariates whose effects are reported."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from .._utils.typing import Array
 from .._validation.arguments import is_positive
 from .._validation.sheet import Sheet, level_name
 from ..exceptions import InferenceWarning
-from ._strata import Stratum
+from ._strata import Stratum, strata_of
 
 # A column with more categories than this is probably an identifier.
 _MOST_CATEGORIES, _MOST_IN_PAIRS = 100, 30
@@ -32,11 +32,19 @@ class Change(NamedTuple):
     after: Array
     compared: Array  # (sides, n) the rows of each of two levels, or else all the rows
     stratum: Stratum | None = None
+    # In an interaction: the same change at another level, from which it differs.
+    base: "Change | None" = None
+    unit: str = ""  # of a slope, if its label does not give it
 
     @property
     def multiples(self) -> Array:
         """The same change, as 1 + p multiples of a linear model's coefficients."""
-        return np.append(0, (self.after - self.before).mean(axis=0))
+        own = np.append(0, (self.after - self.before).mean(axis=0))
+        return own - self.base.multiples if self.base else own
+
+    def of(self, measure: Callable[["Change"], Array]) -> Array:
+        """Return a measure of the change, less that of its base if it has one."""
+        return measure(self) - measure(self.base) if self.base else measure(self)
 
     def within(self, stratum: Stratum) -> "Change":
         label, compared = (
@@ -81,6 +89,32 @@ def changes_of(
             own = _between_levels(design, variable, asked, base, is_pairwise, rows)
         changes += [x.within(stratum) for x in own] if stratum else own
     return changes
+
+
+def interactions_of(
+    design: Design, pair: list[Variable], reference: Any, step: Any
+) -> list[Change]:
+    """Return how far one variable's changes differ between the levels of a factor."""
+    factor, other = pair if pair[0].levels else pair[::-1]
+    if not factor.levels:
+        raise ValueError(
+            f"Neither {factor.name!r} nor {other.name!r} is a factor. Give the changes "
+            f"of one at values of the other, with by={{{other.name!r}: [...]}}."
+        )
+    strata = strata_of(design, {factor.columns[0]: None})
+    every = np.array([*factor.columns, *other.columns])
+    within = [changes_of(design, [other], every, reference, step, [x]) for x in strata]
+    found = []
+    for between in changes_of(design, [factor], every, reference, step, []):
+        first, second = (int(factor.values[rows][0]) for rows in between.compared)
+        for base, own in zip(within[first], within[second], strict=True):
+            alone = own.label.removesuffix(f" | {strata[second].label}")
+            label = f"{alone}{own.unit} × {between.label}"
+            compared = np.vstack([base.compared, own.compared])
+            found.append(
+                Change(label, other, own.before, own.after, compared, base=base)
+            )
+    return found
 
 
 def _by_name(
@@ -149,7 +183,14 @@ def _raised(
             f"{{{name!r}: {span / 100:.1g}}}."
         ) from error
     before = design.W if rows is None else design.covariates(rows)
-    return Change(label, variable, before, after, np.ones((1, len(values)), bool))
+    return Change(
+        label,
+        variable,
+        before,
+        after,
+        np.ones((1, len(values)), bool),
+        unit="" if words else " (+1)",
+    )
 
 
 def _between_levels(

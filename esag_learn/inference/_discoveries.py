@@ -25,3 +25,10 @@ def out_of_reach(what: str, least_pvalue: float) -> list[str]:
         f"{least_pvalue:.1g}. It cannot reach {USUAL_LEVEL}."
     )
     return [note] if least_pvalue > USUAL_LEVEL else []
+
+
+def thinning_note(method: str) -> list[str]:
+    """Return a note, if a result's method says that counts were thinned."""
+    return ["Depths differ, so counts were thinned for the tests."] * (
+        "thinned" in method
+    )

@@ -1,6 +1,5 @@
 """The effects of covariates, in the user's own units."""
 
-from functools import partial
 from typing import Any
 
 from .._resampling.runner import Runner
@@ -15,7 +14,8 @@ from ._effects_result import EffectsResult
 from ._findings import Questions
 from ._flip_test import SIDE_FLIPS
 from ._refitted_changes import by_refitting
-from ._share_changes import share_change
+from ._share_changes import ShareChanges
+from ._turns import Turns
 
 
 @warns_caller
@@ -54,9 +54,11 @@ def effects(
         The response: directions, angles or parts, as the model takes them.
     features : list of str, int or bool, default=None
         Columns of X. None is all those that reach μ, but for the groups themselves.
+        For a table model, "arm:month" asks how far the change with one differs between
+        the levels of the other.
     groups : str or array-like of shape (n,), default=None
         A column of X, or labels such as sites. None is the model's own. A table model
-        estimates and tests within the groups whatever varies inside them.
+        gives each group a random intercept, or for angles a heading of its own.
     reference : dict or "pairwise", default=None
         The level that a factor's others are compared with, as in {"site": "control"}.
         None is the formula's own reference, or else the first level. "pairwise" gives
@@ -73,7 +75,7 @@ def effects(
     level : float, default=0.95
         Of the intervals.
     n_bootstrap : int, default=1000
-        The number of resamples. Tests take at least 999 sign flips or permutations.
+        The number of a sphere model's refits. Tests take at least 999 resamples.
     n_jobs : int, default=None
         The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
@@ -111,7 +113,9 @@ def effects(
     questions = Questions.of(study, features, reference, step, by, side)
     with one_thread():
         if isinstance(study, PartsStudy):
-            findings = questions.each(partial(share_change, study, ratio, level, side))
+            findings = questions.each(ShareChanges(study, ratio, level, side).find)
+        elif study.is_table:
+            findings = questions.each(Turns(study, level, side).find)
         else:
             findings, n_failed = by_refitting(questions, ratio, level, runner)
     pooled = by is not None or isinstance(reference, str)

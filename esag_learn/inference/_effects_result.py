@@ -17,7 +17,7 @@ from .._utils.reports import (
     shorten,
 )
 from .._utils.typing import Array
-from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach
+from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach, thinning_note
 
 # With more outputs, only each feature's clearest changes are printed.
 _MOST_OUTPUTS, _MOST_LINES = 12, 72
@@ -69,6 +69,8 @@ class EffectsResult(Saved, Reported):
         The coverage of the intervals.
     n_failed : int
         The resamples that could not be fitted.
+    method : str
+        How the estimates, intervals and tests were made, with references.
 
     Examples
     --------
@@ -100,6 +102,10 @@ class EffectsResult(Saved, Reported):
     contrast_pvalue: Any = None
     by: str | None = None
     by_values: Array | None = None
+    method: str = ""
+    _remarks: Any = ()
+    _slope_units: Any = None  # of each feature whose label lacks one
+    _side_prevalence: Array | None = None  # (2, n_features, n_outputs)
 
     def __post_init__(self) -> None:
         for name in "part_pvalue", "part_qvalue":
@@ -113,7 +119,8 @@ class EffectsResult(Saved, Reported):
         pandas.DataFrame, indexed by feature and output
             "pvalue" is that of the whole column, "contrast_pvalue" that of the change,
             and "part_pvalue" the output's own.
-            A table model's parts also have "mean_share" and "prevalence".
+            A table model's parts also have "mean_share" and "prevalence". To filter
+            outputs by their own p-values, `summary_frame` is safer.
         """
         count, d = self.estimate.shape
         columns = {
@@ -129,6 +136,34 @@ class EffectsResult(Saved, Reported):
         if self.contrast_pvalue is not None:
             columns["contrast_pvalue"] = np.repeat(self.contrast_pvalue, d)
         return data_frame(list(zip(*columns.values(), strict=True)), [*columns], 2)
+
+    def summary_frame(self) -> Any:
+        """Return the printed table, whole: a row for each feature and output.
+
+        Returns
+        -------
+        pandas.DataFrame, indexed by feature and output
+            "pvalue" and "qvalue" are the output's own. Fold changes also have each
+            side's prevalence, as "prevalence_before" and "prevalence_after", and
+            "censored". That marks a fold for which one side mostly lacks the part, so
+            that its size is an extrapolation below the limit.
+        """
+        own = self.to_frame()[["estimate", "low", "high", "part_pvalue", "part_qvalue"]]
+        table = own.rename(columns=lambda name: name.removeprefix("part_"))
+        if self.baseline and self._side_prevalence is not None:
+            before, after = self._side_prevalence.reshape(2, -1)
+            table = table.assign(
+                prevalence_before=before,
+                prevalence_after=after,
+                censored=self._is_censored.ravel(),
+            )
+        return table
+
+    @property
+    def _is_censored(self) -> Array:
+        if not self.baseline or self._side_prevalence is None:
+            return np.zeros(self.estimate.shape, dtype=bool)
+        return (self._side_prevalence.min(axis=0) < 0.5) & np.isfinite(self.estimate)
 
     def _figures(self, i: int, j: int) -> list[str]:
         values = self.estimate[i, j], self.low[i, j], self.high[i, j]
@@ -149,9 +184,12 @@ class EffectsResult(Saved, Reported):
         )
         rows = [["", what, f"{level} low", f"{level} high", "p-value", "q-value"]]
         most = int(np.clip(_MOST_LINES // count, 2, _MOST_OUTPUTS))
-        names = short_names(self.outputs, _LONGEST_NAME)
+        names, is_censored = short_names(self.outputs, _LONGEST_NAME), self._is_censored
         for i, feature in enumerate(self.features):
-            rows.append([feature, "", "", "", pvalue_text(own_pvalue(self, i)), ""])
+            unit = self._slope_units[i] if self._slope_units else ""
+            rows.append(
+                [feature + unit, "", "", "", pvalue_text(own_pvalue(self, i)), ""]
+            )
             if self.baseline_change is not None and self.baseline != "total":
                 moved = blank_if_nan(self.baseline_change[i], ".3g")
                 rows.append(["  (the baseline's share)", moved, "", "", "", ""])
@@ -159,20 +197,28 @@ class EffectsResult(Saved, Reported):
                 tests = (
                     pvalue_text(x[i, j]) for x in (self.part_pvalue, self.part_qvalue)
                 )
-                rows.append([f"  {names[j]}", *self._figures(i, j), *tests])
+                mark = " *" * int(is_censored[i, j])
+                rows.append([f"  {names[j]}{mark}", *self._figures(i, j), *tests])
         title = (
             f"Average {what} for one step more, or between categories ({self.units})"
         )
         if self.baseline:
             title = f"Fold changes beside {baseline_words(self.baseline)}"
-        return Report(title, rows, self._notes(most))
+        notes = self._notes(most)
+        if any(row[0].endswith(" *") for row in rows):
+            notes.insert(
+                0, "* One side mostly lacks the part, so the fold's size means little."
+            )
+        return Report(
+            title, rows, [*notes, *self._remarks, *thinning_note(self.method)]
+        )
 
     def _notes(self, shown: int) -> list[str]:
         notes, outputs = [], len(self.outputs)
         if outputs > shown:
             notes.append(
-                f"These are the leading {shown} of {outputs}; to_frame() has all, with "
-                f"{(self.part_qvalue <= DISCOVERY).sum()} at q <= {DISCOVERY}."
+                f"These are the leading {shown} of {outputs}; summary_frame() has all, "
+                f"with {(self.part_qvalue <= DISCOVERY).sum()} at q <= {DISCOVERY}."
             )
         if self.mean_share is not None and np.isnan(self.part_pvalue).any():
             rule = f"detected in {FEWEST_SEEN} of" if self.baseline else "detected in"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._design.contrasts import Contrast, LeastSquares
+from .._design.contrasts import Contrast
 from .._design.design import Design, Variable
 from .._resampling.runner import Runner
 from .._study.parts_study import PartsStudy
@@ -13,12 +13,13 @@ from .._study.study import Study
 from .._utils.messages import listing, warn
 from .._utils.typing import Array
 from ..exceptions import InferenceWarning
-from ._changes import Change, changes_of
+from ._changes import Change, changes_of, interactions_of
 from ._discoveries import qvalues
 from ._effects_result import EffectsResult
 from ._flip_test import warn_if_penalised
+from ._methods import few_groups, method_of_changes
 from ._strata import strata_of
-from ._term_tests import direction_test, linear_test
+from ._term_tests import Shift, TermTest
 
 
 class Finding(NamedTuple):
@@ -30,6 +31,9 @@ class Finding(NamedTuple):
     pvalue: Any = np.nan
     least_pvalue: float = np.nan
     baseline_change: float = np.nan
+    scheme: str = ""  # of the outputs' tests; empty if there are none
+    is_rarefied: bool = False
+    is_alone: bool = False  # it rests on one row or group
 
 
 class Questions(NamedTuple):
@@ -37,7 +41,9 @@ class Questions(NamedTuple):
     changes: list[Change]
     contrasts: list[Contrast | None]  # None where the rows do not determine one
     pvalues: Array  # of each change's whole variable
-    own_pvalues: Array
+    own_tests: list[Shift]  # of each change alone
+    families: list[str]  # the variable or interaction of each change
+    runner: Runner
 
     @classmethod
     def of(
@@ -49,25 +55,60 @@ class Questions(NamedTuple):
         by: Any,
         runner: Runner,
     ) -> "Questions":
-        model, layout = study.specification, study.layout
+        model, design = study.specification, study.design
         warn_if_penalised(model)
-        strata = [] if by is None else strata_of(study.design, by)
-        asked, variables = _variables(study, features)
+        pairs, features = _interactions(study, features, by)
+        strata = [] if by is None else strata_of(design, by)
+        asked, variables = (
+            _variables(study, features) if not pairs or features else (np.arange(0), [])
+        )
         if strata:
-            variables = _besides(strata[0].variable, variables, study.design)
-        changes = changes_of(study.design, variables, asked, reference, step, strata)
-        W = layout.within_covariates
-        within = None if W is None else LeastSquares(W, model.mu_columns)
-        contrasts = [
-            Contrast.of(study.linear, within, x.multiples, layout) for x in changes
-        ]
-        whole = {x.name: _pvalue(study, x, runner) for x in variables}
-        pvalues = np.array([whole[x.variable.name] for x in changes])
-        own = [
-            _own_pvalue(study, *x, runner)
-            for x in zip(changes, contrasts, pvalues, strict=True)
-        ]
-        return cls(study, changes, contrasts, pvalues, np.array(own))
+            variables = _besides(strata[0].variable, variables, design)
+
+        # Each variable or interaction is a family of changes, with one fit of its null
+        # model.
+        families = []
+        for variable in variables:
+            changes = changes_of(design, [variable], asked, reference, step, strata)
+            dropped = design.covariates_of(variable.columns)
+            if design.mixed_with(variable.columns).size and not study.is_table:
+                dropped = dropped[:0]
+            families.append((variable.name, dropped, changes))
+        for name, pair in pairs.items():
+            dropped = _shared_covariates(design, pair)
+            families.append(
+                (name, dropped, interactions_of(design, pair, reference, step))
+            )
+
+        found: list[tuple[Any, ...]] = []
+        with runner.progress("Tests", sum(len(x[2]) for x in families)) as advance:
+            for name, dropped, changes in families:
+                test = TermTest(study, model, dropped, f"feature {name!r}", runner)
+                whole = _whole(test, name)
+                is_single = np.isin(dropped, model.mu_columns).sum() == 1
+                for change in changes:
+                    compared = (
+                        change.compared.sum(axis=0) > 0 if study.is_table else None
+                    )
+                    contrast = Contrast.of(
+                        study.linear, change.multiples, study.clusters, compared
+                    )
+                    # A change that is all that its variable does has that variable's
+                    # test.
+                    is_whole = is_single or (
+                        is_curve(study, change) and not change.stratum
+                    )
+                    own = whole if contrast else Shift()
+                    if contrast and not is_whole and np.isfinite(whole.pvalue):
+                        own = test.of_contrast(contrast.hypothesis)
+                    found.append((change, contrast, whole.pvalue, own, name))
+                    advance(1)
+        changes, contrasts, pvalues, own_tests, names = map(
+            list, zip(*found, strict=True)
+        )
+        return cls(
+            study, changes, contrasts, np.array(pvalues), own_tests, names, runner
+        )
 
     def result(
         self, findings: list[Finding], pooled: bool, **rest: Any
@@ -77,12 +118,14 @@ class Questions(NamedTuple):
         estimate, low, high, pvalues = (
             np.array([np.broadcast_to(x[k], d) for x in findings]) for k in range(4)
         )
-        names = np.array([x.variable.name for x in self.changes])
+        names = np.array(self.families)
         qvalue = pvalues.copy()
         for rows in names == np.unique(names)[:, None] if pooled else range(len(names)):
             qvalue[rows] = qvalues(pvalues[rows])
         lost = np.array([x is None for x in self.contrasts])
-        self._warn_if_unknown(lost & np.isfinite(self.pvalues))
+        self._warn_if_unknown(
+            lost & np.isfinite(self.pvalues), np.array([x.is_alone for x in findings])
+        )
         strata = [x.stratum for x in self.changes if x.stratum]
         if strata:
             rest.update(
@@ -91,12 +134,24 @@ class Questions(NamedTuple):
             )
         if isinstance(study, PartsStudy):
             rest.update(mean_share=study.mean_shares, prevalence=study.prevalence)
+            sides = (
+                [(x.base or x).compared[-1 if x.base else 0] for x in self.changes],
+                [x.compared[-1] for x in self.changes],
+            )
+            rest["_side_prevalence"] = np.array(
+                [[*map(study.prevalence_in, x)] for x in sides]
+            )
         return EffectsResult(
             estimate=estimate,
             low=low,
             high=high,
             pvalue=np.where(lost, np.nan, self.pvalues),
-            contrast_pvalue=self.own_pvalues,
+            contrast_pvalue=np.array([x.pvalue for x in self.own_tests]),
+            method=method_of_changes(
+                study, self.own_tests, findings, rest.get("baseline")
+            ),
+            _slope_units=[x.unit for x in self.changes],
+            _remarks=few_groups(study, [x.label for x in self.changes], self.own_tests),
             part_pvalue=pvalues,
             part_qvalue=qvalue,
             least_pvalue=np.array([x.least_pvalue for x in findings]),
@@ -107,12 +162,16 @@ class Questions(NamedTuple):
         )
 
     def each(self, find: Callable[[Change, Contrast], Finding]) -> list[Finding]:
-        return [
-            find(change, contrast) if contrast else Finding(np.array(np.nan))
-            for change, contrast in zip(self.changes, self.contrasts, strict=True)
-        ]
+        findings = []
+        with self.runner.progress("Changes", len(self.changes)) as advance:
+            for change, contrast in zip(self.changes, self.contrasts, strict=True):
+                findings.append(
+                    find(change, contrast) if contrast else Finding(np.array(np.nan))
+                )
+                advance(1)
+        return findings
 
-    def _warn_if_unknown(self, lost: Array) -> None:
+    def _warn_if_unknown(self, lost: Array, alone: Array) -> None:
         labels = np.array([x.label for x in self.changes])
         if lost.any():
             warn(
@@ -121,7 +180,6 @@ class Questions(NamedTuple):
                 "is not known. Drop the interaction, or the terms that repeat others.",
                 InferenceWarning,
             )
-        alone = np.array([x is not None and not x.cr2.df for x in self.contrasts])
         if alone.any():
             unit = "group" if self.study.has_groups else "row"
             warn(
@@ -178,34 +236,50 @@ def _besides(by: Variable, variables: list[Variable], design: Design) -> list[Va
     return others
 
 
-def _pvalue(study: Study, variable: Variable, runner: Runner) -> float:
-    design, what, pvalue = study.design, f"feature {variable.name!r}", np.nan
-    if not design.mixed_with(variable.columns).size or study.is_table:
-        dropped = design.covariates_of(variable.columns)
-        pvalue = direction_test(
-            study, study.specification, dropped, what, runner
-        ).pvalue
-    if np.isnan(pvalue):
+def _interactions(
+    study: Study, features: Any, by: Any
+) -> tuple[dict[str, list[Variable]], Any]:
+    """Split off the features that name an interaction, such as "arm:month"."""
+    design, names = study.design, study.design.sheet.names
+    asked = [features] if isinstance(features, str) else features
+    if not isinstance(asked, list | tuple):
+        return {}, features
+    pairs, others = {}, []
+    for name in asked:
+        parts = [x.strip() for x in name.split(":")] if isinstance(name, str) else []
+        if len(parts) != 2 or name in names:
+            others.append(name)
+            continue
+        pair = [design.variable(int(design.select([x])[0])) for x in parts]
+        shared = _shared_covariates(design, pair)
+        if not study.is_table or by is not None:
+            raise ValueError(
+                f"The interaction {name!r} needs a table model, and no by. Ask for "
+                f"features={parts[1]!r} with by={parts[0]!r} instead."
+            )
+        if (
+            parts[0] == parts[1]
+            or not np.isin(shared, study.specification.mu_columns).any()
+        ):
+            raise ValueError(
+                f"The model has no interaction {name!r}. Write '{parts[0]} * "
+                f"{parts[1]}' in its formula."
+            )
+        pairs[name] = pair
+    return pairs, others
+
+
+def _shared_covariates(design: Design, pair: list[Variable]) -> Array:
+    first, second = (design.covariates_of(x.columns) for x in pair)
+    return np.intersect1d(first, second)
+
+
+def _whole(test: TermTest, name: str) -> Shift:
+    shift = test.whole()
+    if np.isnan(shift.pvalue):
         warn(
-            f"The {what} is collinear with others, or mixed with them by the "
+            f"The feature {name!r} is collinear with others, or mixed with them by the "
             "pipeline, so its p-value is NaN. Test them together with covariate_test.",
             InferenceWarning,
         )
-    return pvalue
-
-
-def _own_pvalue(
-    study: Study,
-    change: Change,
-    contrast: Contrast | None,
-    whole: float,
-    runner: Runner,
-) -> float:
-    """A change that is all that its variable does has that variable's test."""
-    if contrast is None:
-        return np.nan
-    covariates = study.design.covariates_of(change.variable.columns)
-    is_all = np.isin(covariates, study.specification.mu_columns).sum() == 1
-    if is_all or np.isnan(whole) or (is_curve(study, change) and not change.stratum):
-        return whole
-    return linear_test(study, contrast.hypothesis, None, runner).pvalue
+    return shift

@@ -42,8 +42,6 @@ class Restriction(NamedTuple):
     full: Specification
     dropped: Array
     affects: str
-    # Real shifts mostly lie along the main axes, which the scores weigh least.
-    with_residuals: bool = False
 
     @property
     def null(self) -> Specification:
@@ -97,7 +95,7 @@ def flip_effects(
 def restricted_effects(
     restriction: Restriction, null: WithCovariates, fit: Fits, Y: Array
 ) -> list[Effect]:
-    full, dropped, affects, with_residuals = restriction
+    full, dropped, affects = restriction
     W, mean_basis, shape_basis = null.covariates
     parts = []
     if affects != "gamma":
@@ -122,8 +120,6 @@ def restricted_effects(
             effects.append(
                 Effect(getattr(scores(whitened), name), whitened, tested, basis)
             )
-            if with_residuals:
-                effects.append(Effect(scores(whitened).residual, True, tested, basis))
     return effects
 
 

@@ -4,14 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._design.contrasts import Contrast
+from .._design.contrasts import Contrast, GeneralisedContrast
 from .._resampling.runner import Runner
+from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.rarefaction import RecordedTable
 from .._solvers.low_rank.tobit import (
     POWER,
     POWER_FOR_SIZES,
     TobitNullFit,
     TobitRegressions,
+    noise_weights,
 )
 from .._study.kinds import COMPOSITION_REGRESSION
 from .._study.parts_study import PartsStudy
@@ -30,6 +32,9 @@ from ._share_changes import is_measured
 
 # The censored regression alone allows for depths that differ less.
 _DEEPER = 2.0
+# Beside the mean slope, this keeps a group that hardly has a part from counting in
+# full.
+_LOW_LEVEL = 0.2
 
 
 @warns_caller
@@ -131,6 +136,12 @@ def fold_changes(
     )
 
 
+class _NullFit(NamedTuple):
+    fit: TobitNullFit
+    contrast: GeneralisedContrast
+    mode: float  # the typical part's log fold, which has been divided out
+
+
 class _Regressions(NamedTuple):
     """The parts of one table that are seen often enough, beside its baseline."""
 
@@ -152,22 +163,22 @@ class _Regressions(NamedTuple):
         return cls(
             baseline,
             kept,
-            recorded_table.tobit_regressions(kept, baseline.log_shares, power),
+            TobitRegressions.of(
+                recorded_table.powered(kept, baseline.log_shares, power)
+            ),
         )
 
-    def null_fit(
-        self, contrast: Contrast, is_known: Array
-    ) -> tuple[float, TobitNullFit]:
-        """Also return the log fold of the baseline's share."""
+    def null_fit(self, contrast: Contrast, is_known: Array) -> "_NullFit":
+        """Fit the null design, whose residuals give the groups' variance ratio."""
         hypothesis = contrast.hypothesis
-        null = TobitNullFit.of(
-            self.each.on(hypothesis.null), contrast.column, hypothesis.within
+        fit = TobitNullFit.of(
+            self.each.on(hypothesis.null), contrast.column, contrast.weights
         )
-        moved = float(contrast.weights @ self.baseline.log_shares)
-        if not self.baseline.is_typical:
-            return moved, null
-        mode, null = null.beside_mode(is_known[self.kept])
-        return moved + mode, null
+        own = contrast.generalised(hypothesis.clusters.fitted_to(fit.errors))
+        fit, mode = fit._replace(weights=own.row_weights), 0.0
+        if self.baseline.is_typical:
+            mode, fit = fit.beside_mode(is_known[self.kept])
+        return _NullFit(fit, own, mode)
 
     def of_all_parts(self, values: Array) -> Array:
         table = np.full((*values.shape[:-1], len(self.kept)), np.nan)
@@ -183,55 +194,84 @@ class _Folds(NamedTuple):
     runner: Runner
 
     def find(self, change: Change, contrast: Contrast) -> Finding:
-        recorded_table, whole = self.recorded_table, self.whole
-        weights = contrast.linear.available_weights(
-            contrast.weights, recorded_table.missing
-        )
-        is_known = is_measured(recorded_table, change, weights)
-        is_known &= whole.kept & (
-            recorded_table.times_detected_in(change.compared) >= FEWEST_SEEN
-        )
+        table, whole = self.recorded_table, self.whole
+        weights = contrast.linear.available_weights(contrast.weights, table.missing)
+        is_known = is_measured(table, change, weights) & whole.kept
+        is_known &= table.times_detected_in(change.compared) >= FEWEST_SEEN
         if not is_known.any():
             return Finding(np.array(np.nan))
-        moved, null = whole.null_fit(contrast, is_known)
-        logs, last = null.solved()
+
+        # Solve each part's score equation for its log fold.
+        null = whole.null_fit(contrast, is_known)
+        moved = np.exp(null.fit.weights @ whole.baseline.log_shares + null.mode)
+        logs, last = null.fit.solved()
         logs = np.where(is_known, whole.of_all_parts(logs), np.nan)
         estimate = np.where(whole.baseline.lone_part, 1, np.exp(logs))
-        if not contrast.cr2.df:
-            return Finding(estimate, baseline_change=np.exp(moved))
-        test = self._test(contrast, is_known).about(logs)
-        errors = whole.of_all_parts(np.sqrt(contrast.variance(last.influences)))
-        # Where t is far from 0, this error is the one that the test has.
-        errors = np.maximum(errors, np.abs(logs) / np.maximum(np.abs(test.t), 1))
+        if not null.contrast.df:
+            return Finding(estimate, baseline_change=moved, is_alone=True)
+
+        # Test that it is 0, and invert that test.
+        rarefactions = table.rarefactions(contrast.hypothesis.tested, _DEEPER)
+        test = self._test(contrast, rarefactions, is_known).about(logs)
+        errors = whole.of_all_parts(null.contrast.error(last.working_residuals))
         if whole.baseline.is_typical:  # a mode has about twice a mean's variance
             errors = np.sqrt(
                 errors**2 + 2 / (np.nansum((errors + 1e-9) ** -2.0) + 1e-9)
             )
-        margin = np.minimum(test.critical * errors, WIDEST)
-        low, high = np.exp(test.agreeing(logs, logs - margin, logs + margin))
-        if len(change.compared) == 2 and change.compared.any(axis=1).all():
-            # Where a level lacks the part, no fold is too large.
-            before, after = (
-                recorded_table.times_detected_in(x[None]) > 0 for x in change.compared
+        low, high = np.exp(
+            np.clip(test.interval(logs, errors), logs - WIDEST, logs + WIDEST)
+        )
+        if len(change.compared) > 1 and change.compared.any(axis=1).all():
+            # Where a side lacks the part, no fold is too large in that side's
+            # direction.
+            lacks = np.array(
+                [table.times_detected_in(x[None]) == 0 for x in change.compared]
             )
-            low, high = low * after, np.where(before | np.isnan(high), high, np.inf)
+            is_after = change.compared @ contrast.weights > 0
+            if change.variable.levels:
+                low = low * ~lacks[is_after].any(axis=0)
+                high = np.where(
+                    lacks[~is_after].any(axis=0) & ~np.isnan(high), np.inf, high
+                )
         return Finding(
-            estimate, low, high, test.pvalue, test.least_pvalue, np.exp(moved)
+            estimate,
+            low,
+            high,
+            test.pvalue,
+            test.least_pvalue,
+            moved,
+            test.scheme,
+            bool(rarefactions),
         )
 
-    def _test(self, contrast: Contrast, is_known: Array) -> PartTest:
-        """Shuffles need rows that are alike, so depth must not go with the column."""
-        own, rng = self.tested, self.runner.own_stream()[0]
-        rarefied = self.recorded_table.rarefied(contrast.unit[:, None], rng, _DEEPER)
-        if rarefied is not self.recorded_table:
-            own = _Regressions.of(rarefied, own.baseline.in_table(rarefied), POWER)
+    def _test(
+        self,
+        contrast: Contrast,
+        rarefactions: list[Amounts],
+        is_known: Array,
+    ) -> PartTest:
+        """Resampled rows must be alike, so depth must not go with the column."""
+        own, tables = self.tested, [RecordedTable(x) for x in rarefactions]
+        if tables:
+            own = _Regressions.of(tables[0], own.baseline.in_table(tables[0]), POWER)
             is_known = is_known & own.kept
-        null = own.null_fit(contrast, is_known if is_known.any() else own.kept)[1]
-        weights = null.weights
-        errors, slopes = (
-            own.of_all_parts(weights * x) for x in (null.errors, null.slopes)
+        null = own.null_fit(contrast, is_known if is_known.any() else own.kept)
+        # One null fit serves all the rarefactions.
+        others = (
+            x.powered(own.kept, own.baseline.log_shares, POWER) for x in tables[1:]
         )
+        fits = [null.fit, *(null.fit.on_table(x, null.mode) for x in others)]
+        errors = np.mean([x.errors for x in fits], axis=0)
+        slopes = np.mean([x.slopes for x in fits], axis=0)
+        clusters = contrast.hypothesis.clusters
+        errors, slopes = (
+            clusters.on_common_scale(x, slopes, _LOW_LEVEL) for x in (errors, slopes)
+        )
+        # Weights that differed inside a group would keep its intercept from cancelling.
+        weights = noise_weights(errors) if clusters.are_rows else 1
+        errors, slopes = (own.of_all_parts(weights * x) for x in (errors, slopes))
+        errors[self.recorded_table.missing] = np.nan
         by_logs = slopes if own.baseline.is_typical else None
         return part_test(
-            contrast, errors, is_known, self.level, self.runner, by_logs=by_logs
+            null.contrast, errors, is_known, self.level, self.runner, by_logs=by_logs
         )

@@ -1,4 +1,4 @@
-"""Average changes of a predicted direction, with intervals from refits."""
+"""A sphere model's average changes, with intervals from refits."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,7 +6,6 @@ from itertools import groupby
 
 import numpy as np
 
-from .._design.contrasts import Contrast
 from .._fit import TRACE_WEIGHT, Fits
 from .._resampling.replicates import case_task
 from .._resampling.runner import Runner
@@ -15,56 +14,33 @@ from .._utils.arrays import batch_size
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array
 from ._changes import Change
-from ._findings import Finding, Questions, is_curve
+from ._findings import Finding, Questions
 from ._flip_test import SIDE_FLIPS
 from ._part_tests import permutation_pvalues
-from ._turns import Turn
 
 
 def by_refitting(
     questions: Questions, ratio: bool, level: float, runner: Runner
 ) -> tuple[list[Finding], int]:
     """Also return the number of resamples that could not be fitted."""
-    study, changes, contrasts, _, pvalues = questions
-    side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
-    findings = [Finding(np.array(np.nan))] * len(changes)
-    if not all(x and x.is_within_clusters for x in contrasts):
-        *ends, n_failed = _percentiles(study, changes, ratio, level, runner)
-        findings = [Finding(*own) for own in zip(*ends, strict=True)]
-    each = zip(changes, contrasts, findings, pvalues, strict=True)
-    return [_tested(study, *x, level, side) for x in each], n_failed
-
-
-def _tested(
-    study: Study,
-    change: Change,
-    contrast: Contrast | None,
-    found: Finding,
-    pvalue: float,
-    level: float,
-    runner: Runner,
-) -> Finding:
-    if contrast is None:
-        return Finding(np.array(np.nan) if study.is_table else found.estimate)
-    if contrast.is_within_clusters:
-        return Turn.of(study, contrast, pvalue, level, runner).inside_groups()
-    if not contrast.cr2.df:
-        return Finding(found.estimate)
-    if not study.is_table:
-        return found._replace(
-            pvalue=permutation_pvalues(contrast, study.observed, runner)
-        )
-    if is_curve(study, change):
-        # The resamples give both its interval and its p-value.
-        most = np.where((found.low > 0) | (found.high < 0), 1 - level, 1)
-        return found._replace(pvalue=np.minimum(found.pvalue, most))
-    return Turn.of(study, contrast, pvalue, level, runner).between_groups(found)
+    study, side = questions.study, runner.with_at_least(SIDE_FLIPS)
+    *ends, n_failed = _percentiles(study, questions.changes, ratio, level, runner)
+    findings = []
+    for contrast, estimate, low, high in zip(questions.contrasts, *ends, strict=True):
+        if contrast is None:
+            findings.append(Finding(estimate))
+        elif not study.linear.cr2(contrast.weights, study.groups).df:
+            findings.append(Finding(estimate, is_alone=True))
+        else:
+            pvalues = permutation_pvalues(contrast, study.observed, side)
+            findings.append(Finding(estimate, low, high, pvalues))
+    return findings, n_failed
 
 
 def _percentiles(
     study: Study, changes: list[Change], ratio: bool, level: float, runner: Runner
-) -> tuple[Array, Array, Array, Array, int]:
-    """Return (changes, outputs) estimates, ends and p-values, from resampled groups."""
+) -> tuple[Array, Array, Array, int]:
+    """Return (changes, outputs) estimates and ends, from resampled groups."""
     procedure, units = study.procedure, study.response
     size = 4 * batch_size(study.Y.size)
 
@@ -100,6 +76,4 @@ def _percentiles(
     ends = np.quantile(
         draws, [0.5 - level / 2, 0.5 + level / 2], axis=0, method="weibull"
     )
-    beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
-    pvalues = np.minimum(2 * (1 + beyond) / (1 + len(draws)), 1)
-    return averages(study.fit)[0], ends[0], ends[1], pvalues, n_failed
+    return averages(study.fit)[0], ends[0], ends[1], n_failed

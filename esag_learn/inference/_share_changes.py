@@ -1,100 +1,190 @@
 """Average changes of the expected shares. Their intervals invert their tests."""
 
+from functools import cached_property
+
 import numpy as np
 
-from .._design.contrasts import Contrast
+from .._design.contrasts import Contrast, GeneralisedContrast, residuals
 from .._resampling.runner import Runner
 from .._solvers.censored.rarefaction import RecordedTable
 from .._study.parts_study import PartsStudy
-from .._utils.arrays import group_means
+from .._utils.arrays import group_sums
 from .._utils.typing import Array
 from ._changes import Change
 from ._findings import Finding
-from ._part_tests import WIDEST, PartTest, part_test
+from ._part_tests import WIDEST, part_test
 
 # An expected share this far below the part's mean is an absence, which has no ratio.
 _ABSENT = 1e-4
+# Beside the part's mean, this keeps a group that hardly has it from counting in full.
+_LOW_LEVEL = 0.02
 
 
-def share_change(
-    study: PartsStudy,
-    ratio: bool,
-    level: float,
-    runner: Runner,
-    change: Change,
-    contrast: Contrast,
-) -> Finding:
-    recorded_table, linear = study.recorded_table, contrast.linear
-    before, after, errors = study.mean_shares_at(
-        change.before, change.after, contrast.is_within_clusters
-    )
-    weights = linear.available_weights(contrast.weights, recorded_table.missing)
-    has_rows = is_measured(recorded_table, change, weights)
-    is_known = has_rows & (recorded_table.times_detected_in(change.compared) > 0)
-    estimate = _ratio(study, before, after) if ratio else after - before
-    estimate = np.where(is_known if ratio else has_rows, estimate, np.nan)
-    if not contrast.cr2.df or not is_known.any():
-        return Finding(estimate)
+class ShareChanges:
+    """What the changes of one study have in common."""
 
-    test = _test(recorded_table, contrast, is_known, level, runner).about(
-        after - before
-    )
-    variance = contrast.variance(weights * errors)
-    # What the filled cells add to the estimate is no evidence.
-    filled = (weights * np.nan_to_num(study.observed - recorded_table.shares)).sum(
-        axis=0
-    )
-    margin = test.critical * np.maximum(np.sqrt(variance), test.error) + np.abs(filled)
-    if not ratio:
-        low, high = test.agreeing(estimate, estimate - margin, estimate + margin)
-        return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
+    def __init__(
+        self, study: PartsStudy, ratio: bool, level: float, runner: Runner
+    ) -> None:
+        self._study, self._table = study, study.recorded_table
+        self._ratio, self._options = ratio, (level, runner)
+        self._means: dict[int, Array] = {}
 
-    own = study.linear.contrast_weights(np.append(1, change.before.mean(axis=0)))
-    own = 1 / study.n - contrast.weights / 2 if own is None else own
-    first = study.linear.available_weights(own, recorded_table.missing) * errors
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(estimate)
-        relative = (first + weights * errors) / after - first / before
-        # Over the logarithmic mean, the margin reaches 1 just when the difference's
-        # reaches 0. The far end also allows for the noise of the smaller mean.
-        near = margin * np.where(
-            np.abs(logs) > 1e-9, logs / (after - before), 1 / before
+    def find(self, change: Change, contrast: Contrast) -> Finding:
+        study, table = self._study, self._table
+        weights = contrast.linear.available_weights(contrast.weights, table.missing)
+        has_rows = is_measured(table, change, weights)
+        is_known = has_rows & (table.times_detected_in(change.compared) > 0)
+        shares, is_rarefied = self._tested_shares(contrast)
+        clusters = study.clusters
+        if not clusters.are_rows:
+            clusters = clusters.fitted_to(study.linear.residuals(shares))
+        own = contrast.generalised(clusters)
+
+        # Estimate the change.
+        before, after = self._mean_shares(change)
+        if not clusters.are_rows:
+            before, after = self._moved_apart(before, after, own, shares, weights)
+        difference, logs = after - before, self._log_ratio(before, after)
+        if change.base:
+            first, second = self._mean_shares(change.base)
+            with np.errstate(invalid="ignore"):  # the part may be absent at both levels
+                difference = difference - (second - first)
+                logs = logs - self._log_ratio(first, second)
+        estimate = np.exp(logs) if self._ratio else difference
+        estimate = np.where(is_known if self._ratio else has_rows, estimate, np.nan)
+        if not own.df or not is_known.any():
+            return Finding(estimate, is_alone=not own.df)
+
+        # Test that it is 0, and invert that test.
+        if self._ratio and change.base:
+            values = self._relative_shares + np.outer(
+                contrast.column, np.nan_to_num(logs, posinf=0, neginf=0)
+            )
+            test = part_test(
+                own, values, is_known & np.isfinite(logs), *self._options
+            ).about(logs)
+            error = test.error
+        else:
+            unseen = None if is_rarefied else table.counting_variance
+            test = part_test(own, shares, is_known, *self._options, unseen).about(
+                difference
+            )
+            errors = self._residuals if clusters.are_rows else shares
+            # What imputed cells add to the estimate is no evidence, at two errors.
+            imputed = (weights * self._imputed).sum(axis=0)
+            error = np.maximum(own.error(errors), test.error) + np.abs(imputed) / 2
+            if self._ratio:
+                delta = self._error_of_log(change, contrast, own, errors, before, after)
+                error = np.fmax(delta, 2 * error / (before + after + 1e-300))
+        low, high = test.interval(logs if self._ratio else estimate, error)
+        if self._ratio:
+            low, high = _as_ratios(logs, low, high)
+        return Finding(
+            estimate,
+            low,
+            high,
+            test.pvalue,
+            test.least_pvalue,
+            scheme=test.scheme,
+            is_rarefied=is_rarefied,
         )
-        far = np.maximum(near, test.critical * np.sqrt(contrast.variance(relative)))
-        down, up = np.minimum(np.where(logs >= 0, [near, far], [far, near]), WIDEST)
-        ends = np.exp(test.agreeing(logs, logs - down, logs + up))
-    low, high = np.where(np.isfinite(logs), ends, np.nan)
-    return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
 
+    def _mean_shares(self, change: Change) -> list[Array]:
+        """Return them before and after. A factor's changes share their reference."""
+        for W in change.before, change.after:
+            if id(W) not in self._means:
+                self._means[id(W)] = self._study.predict(W).mean(axis=0)
+        return [self._means[id(W)] for W in (change.before, change.after)]
 
-def _test(
-    recorded_table: RecordedTable,
-    contrast: Contrast,
-    is_known: Array,
-    level: float,
-    runner: Runner,
-) -> PartTest:
-    settings = is_known, level, runner
-    if not contrast.is_within_clusters:
-        return part_test(
-            contrast, recorded_table.shares, *settings, recorded_table.counting_variance
+    @cached_property
+    def _imputed(self) -> Array:
+        return np.nan_to_num(self._study.observed - self._table.shares)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        """The (n, d) shares less the model's, with NaN in missing cells."""
+        return np.where(self._table.missing, np.nan, self._study.residuals())
+
+    @cached_property
+    def _relative_shares(self) -> Array:
+        """The shares over the model's. A ratio of ratios is linear in these."""
+        expected = self._study.predict(self._study.W)
+        return self._table.shares / np.maximum(
+            expected, _ABSENT * expected.mean(axis=0) + 1e-300
         )
-    # Beside its own group's mean, a share varies alike in all groups, as its log does.
-    shares = recorded_table.rarefied(
-        contrast.unit[:, None], runner.own_stream()[0]
-    ).shares
-    relative = shares / (group_means(shares, contrast.layout.groups) + 1e-300)
-    return part_test(contrast, relative, *settings)._replace(error=np.zeros(1))
+
+    def _tested_shares(self, contrast: Contrast) -> tuple[Array, bool]:
+        """Return the (n, d) recorded shares, and tell whether they were rarefied.
+
+        A share is unbiased at any depth, but not once it is divided by its group's.
+        """
+        clusters, x = self._study.clusters, contrast.hypothesis.tested
+        if contrast.hypothesis.shares_within[0] < 1e-9:
+            return self._table.shares, False
+        rarefied = [RecordedTable(amounts) for amounts in self._table.rarefactions(x)]
+        each = [
+            clusters.on_common_scale(x.shares, x.shares, _LOW_LEVEL)
+            for x in rarefied or [self._table]
+        ]
+        return np.mean(each, axis=0), bool(rarefied)
+
+    def _moved_apart(
+        self,
+        before: Array,
+        after: Array,
+        own: GeneralisedContrast,
+        shares: Array,
+        weights: Array,
+    ) -> tuple[Array, Array]:
+        """Add what generalised least squares adds to the ordinary estimate.
+
+        Each side takes its share of that, so that neither falls below 0.
+        """
+        shares = own.hypothesis.clusters.decorrelated(shares)
+        measured = np.where(np.isnan(shares), np.nan, own.weights[:, None])
+        x = residuals(own.hypothesis.null, measured)
+        scale = own.weights @ own.weights / ((x * x).sum(axis=0) + 1e-300)
+        gain = np.nansum(scale * x * shares - weights * self._table.shares, axis=0)
+        gain = np.clip(gain / (before + after + 1e-300), -0.99, 0.99)
+        return before * (1 - gain), after * (1 + gain)
+
+    def _log_ratio(self, before: Array, after: Array) -> Array:
+        usual = self._study.observed.mean(axis=0)
+        floor = _ABSENT * np.where(usual > 0, usual, 1e-9)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log((after * (after > floor)) / (before * (before > floor)))
+
+    def _error_of_log(
+        self,
+        change: Change,
+        contrast: Contrast,
+        own: GeneralisedContrast,
+        errors: Array,
+        before: Array,
+        after: Array,
+    ) -> Array:
+        """Return the log ratio's, from the difference's and the first mean's."""
+        study, hypothesis = self._study, own.hypothesis
+        first = study.linear.contrast_weights(np.append(1, change.before.mean(axis=0)))
+        first = 1 / study.n - contrast.weights / 2 if first is None else first
+        of_first = first[:, None] * study.linear.residuals(errors)
+        errors = residuals(hypothesis.design, hypothesis.clusters.decorrelated(errors))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rows = (
+                own.adjusted[:, None] * errors + of_first
+            ) / after - of_first / before
+            return np.linalg.norm(group_sums(rows, study.groups), axis=0)
+
+
+def _as_ratios(logs: Array, low: Array, high: Array) -> Array:
+    """A part that is absent on one side has no interval."""
+    with np.errstate(invalid="ignore"):
+        ends = np.clip([low, high], logs - WIDEST, logs + WIDEST)
+    return np.where(np.isfinite(logs), np.exp(ends), np.nan)
 
 
 def is_measured(recorded_table: RecordedTable, change: Change, weights: Array) -> Array:
     """Tell for each part whether the rows that measured it determine a change."""
     sides = change.compared[change.compared.any(axis=1)]
     return np.isfinite(weights[0]) & (sides @ ~recorded_table.missing).all(axis=0)
-
-
-def _ratio(study: PartsStudy, before: Array, after: Array) -> Array:
-    usual = study.observed.mean(axis=0)
-    floor = _ABSENT * np.where(usual > 0, usual, 1e-9)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return (after * (after > floor)) / (before * (before > floor))

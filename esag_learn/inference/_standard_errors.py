@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr
 
-from .._design.contrasts import CR2, LeastSquares
+from .._design.contrasts import CR2, LeastSquares, adjusted_contrasts
 from .._persistence import Saved, public
 from .._responses.angles import Angles
 from .._solvers.regression.influence import Influence
@@ -238,9 +238,11 @@ def standard_errors(
         correction = G / (G - 1) * (n - 1) / max(n - len(linear.basis), 1)
         sums = group_sums(rows.reshape(n, -1), study.groups).reshape(G, *estimate.shape)
         variances = correction * (sums**2).sum(axis=0)
-        for k, own in enumerate(cr2s if terms else ()):
-            if own is not None and own.df < _FEW_CLUSTERS:
+        for k, (x, own) in enumerate(zip(tested, cr2s, strict=True) if terms else ()):
+            if x is not None and own is not None and own.df < _FEW_CLUSTERS:
                 dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
+                if study.is_table and study.has_groups:
+                    dfs[k], variances[:, k] = _whole_cr2(study, x, sums[..., k])
     if isinstance(study, PartsStudy) and study.has_censored_cells:
         variances = _with_censored_cells(study, weights, estimate, variances)
     is_used = np.isin(
@@ -270,6 +272,18 @@ def standard_errors(
         units=study.response.label if study.is_table else "mu",
         _wald_tests=wald_tests,
     )
+
+
+def _whole_cr2(study: Study, x: Array, sums: Array) -> tuple[float, Array]:
+    """Return a contrast's df and variances, given its groups' (G, outputs) influences.
+
+    The correction is that of least squares, applied to the rows' residuals.
+    """
+    basis, groups = study.linear.basis, study.groups
+    adjusted, df = adjusted_contrasts(basis, x, groups)
+    change = (adjusted[groups] * basis.T).sum(axis=1) - x
+    errors = study.linear.residuals(study.residuals())
+    return df, ((sums + group_sums(change[:, None] * errors, groups)) ** 2).sum(axis=0)
 
 
 def _units(study: Study) -> Array:

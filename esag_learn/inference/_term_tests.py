@@ -1,23 +1,22 @@
-"""Tests of whether some columns move the rows' mean."""
+"""The score test of whether some columns move the rows' mean direction.
 
-from functools import partial
+It resamples the tested columns against the null model's scores. This is Goeman's global
+test, with the sign flips of Hemerik, Goeman and Finos (2020).
+"""
+
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
-from .._design.contrasts import (
-    LEAST_WITHIN,
-    Hypothesis,
-    LeastSquares,
-    null_directions,
-    residuals,
-)
+from .._design.clusters import FLIPS, Hypothesis
+from .._design.contrasts import LeastSquares, residuals
 from .._fit import WithCovariates
 from .._resampling.flips import Effect, at_most_n_columns
 from .._resampling.permutations import shift_statistics
 from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
 from .._solvers.regression.design import Specification
+from .._study.parts_study import PartsStudy
 from .._study.study import Study
 from .._utils.arrays import batch_size
 from .._utils.linalg import orthogonal_directions
@@ -31,126 +30,195 @@ from ._flip_test import (
     restricted_effects,
     warn_if_too_few_groups,
 )
+from ._headings import has_headings, with_headings
+from ._null_scores import (
+    Scores,
+    angle_scores,
+    composition_scores,
+    heading_scores,
+    tangent_scores,
+)
 
-# With fewer effective clusters of each column, flips have too few patterns for a table
-# model.
-_FEW_FOR_SHIFT, _FEW_PAIRS = 7, 20
+# With fewer effective clusters for each column, flips have too few patterns.
+_FEW_FOR_SHIFT = 7
 _LEAST_VARIANCE = 0.04  # beside the largest
-_HINT = 0.2  # a p-value
 
 
 class Shift(NamedTuple):
+    """A test's result, and how it was made."""
+
     statistic: float = np.nan
     pvalue: float = np.nan
     least_pvalue: float = np.nan  # that the design can give
-    is_shuffled: bool = False
+    scheme: str = FLIPS
+    effective_clusters: float = np.inf
+    is_rarefied: bool = False
+    has_headings: bool = False
 
 
 def hypothesis_of(study: Study, full: Specification, dropped: Array) -> Hypothesis:
-    """Compare the rows whatever their groups."""
-    return Hypothesis(*_spans(study.W, full, dropped), study.layout)
-
-
-def _spans(W: Array, full: Specification, dropped: Array) -> tuple[Array, Array]:
     after, before = (
-        LeastSquares(W, x.mu_columns, x.intercept).basis
+        LeastSquares(study.W, x.mu_columns, x.intercept).basis
         for x in (full, full.without(dropped, True, True))
     )
-    return before, orthogonal_directions(after.T, before)
+    return Hypothesis(before, orthogonal_directions(after.T, before), study.clusters)
 
 
-def _inside_groups(
-    between: Hypothesis, full: Specification, dropped: Array
-) -> Hypothesis:
-    """Compare rows of the same group instead, if all the columns vary enough there."""
-    W, t = between.layout.within_covariates, between.tested.shape[1]
-    if W is None:
-        return between
-    null, tested = _spans(W, full, dropped)
-    if (
-        tested.shape[1] < t
-        or ((tested.T @ between.tested) ** 2).sum() < LEAST_WITHIN * t
-    ):
-        return between
-    return Hypothesis(null, tested, between.layout, True)
+class TermTest:
+    """The test of some covariates of a model, and of any one contrast among them."""
+
+    def __init__(
+        self,
+        study: Study,
+        full: Specification,
+        dropped: Array,
+        what: str,
+        runner: Runner,
+    ) -> None:
+        self._study, self._what, self._runner = study, what, runner
+        self._restriction = Restriction(full, dropped, "direction")
+        self.hypothesis = hypothesis_of(study, full, dropped)
+
+    def whole(self) -> Shift:
+        study, hypothesis = self._study, self.hypothesis
+        if not hypothesis.tested.size:
+            return Shift()
+        if not study.is_table:
+            return self._of_sphere_model()
+        if isinstance(study, PartsStudy):
+            return self._resample(hypothesis, self._of_parts, self._what)
+        if has_headings(hypothesis):
+            return self._of_turns(hypothesis, self._what)
+        scores = angle_scores(study, self._restriction.null, hypothesis, self._runner)
+        return self._or_away(
+            self._of_directions(hypothesis, scores, self._what), hypothesis
+        )
+
+    def of_contrast(self, hypothesis: Hypothesis) -> Shift:
+        """Test one contrast, with no further fit."""
+        study = self._study
+        if isinstance(study, PartsStudy):
+            return self._resample(hypothesis, self._of_parts)
+        if has_headings(hypothesis):
+            return self._of_turns(hypothesis, None)
+        shift = self._of_directions(hypothesis, tangent_scores(study.Y, hypothesis))
+        return (
+            self._or_away(shift, hypothesis)
+            if study.is_table or _is_dispersed(study)
+            else shift
+        )
+
+    @cached_property
+    def _of_parts(self) -> Scores:
+        assert isinstance(self._study, PartsStudy)
+        return composition_scores(
+            self._study, self._restriction.null, self.hypothesis, self._runner
+        )
+
+    def _of_turns(self, hypothesis: Hypothesis, what: str | None) -> Shift:
+        scores = heading_scores(self._study, hypothesis)
+        hypothesis = hypothesis._replace(clusters=with_headings(hypothesis.clusters))
+        shift = self._resample(hypothesis, scores, what)._replace(has_headings=True)
+        return self._or_away(shift, hypothesis.decorrelated(hypothesis.clusters))
+
+    def _of_directions(
+        self, hypothesis: Hypothesis, scores: Scores, what: str | None = None
+    ) -> Shift:
+        is_flipped = self._scheme(hypothesis) == FLIPS
+        has_intercepts = (
+            hypothesis.clusters.have_intercepts and not hypothesis.clusters.are_rows
+        )
+        if is_flipped and not has_intercepts and not self._study.response.has_ratios:
+            hypothesis, scores = _by_precision(hypothesis, scores)
+        return self._resample(hypothesis, scores, what)
+
+    def _of_sphere_model(self) -> Shift:
+        study, runner = self._study, self._runner
+        assert isinstance(study.procedure, WithCovariates)
+        study.warn_if_zeros_decide(self._restriction.dropped, self._what)
+        null = study.procedure.restricted(self._restriction.null)
+        fit = null.fit_for_scores(study.Y, runner.own_stream())
+        with one_thread():
+            effects = restricted_effects(self._restriction, null, fit, study.Y)
+        if not effects:
+            return Shift()
+        shift = self._flip(effects, self._what)
+        if not _is_dispersed(study):
+            return shift
+        # A null model's tangent planes may then lie any way round, and hide a shift.
+        side = TermTest(
+            study, *self._restriction[:2], self._what, runner.with_at_least(SIDE_FLIPS)
+        )
+        other = side._of_directions(
+            self.hypothesis, tangent_scores(study.Y, self.hypothesis)
+        )
+        return self._or_away(shift, self.hypothesis, other.pvalue)
+
+    def _or_away(
+        self, shift: Shift, hypothesis: Hypothesis, other: float = 1.0
+    ) -> Shift:
+        """Scores vanish at the antipode, so a second test stands beside them."""
+        pvalue = PRICE * min(other, away_pvalue(hypothesis, self._study.Y))
+        least = max(1 / (1 + self._runner.n_bootstrap), shift.least_pvalue)
+        return shift._replace(pvalue=min(shift.pvalue, max(pvalue, least)))
+
+    def _scheme(self, hypothesis: Hypothesis) -> str:
+        return hypothesis.scheme(_FEW_FOR_SHIFT) if self._study.is_table else FLIPS
+
+    def _resample(
+        self, hypothesis: Hypothesis, scores: Scores, what: str | None = None
+    ) -> Shift:
+        """Decorrelate the rows, and resample the columns against their scores."""
+        clusters, scheme = hypothesis.clusters, self._scheme(hypothesis)
+        with one_thread():
+            if not clusters.are_rows:
+                clusters = clusters.fitted_to(
+                    residuals(hypothesis.null, scores.blocks[0])
+                )
+            own = hypothesis.decorrelated(clusters)
+        effects = [
+            Effect(clusters.decorrelated(x), is_whitened, own.tested, own.null)
+            for x, is_whitened in zip(scores.blocks, scores.are_whitened, strict=True)
+        ]
+        shift = (
+            self._flip(effects, what)
+            if scheme == FLIPS
+            else self._permute(own, scheme, effects)
+        )
+        return shift._replace(
+            scheme=scheme,
+            effective_clusters=hypothesis.effective_clusters,
+            is_rarefied=scores.is_rarefied,
+        )
+
+    def _flip(self, effects: list[Effect], what: str | None) -> Shift:
+        flips = flip_effects(effects, self._study.groups, self._runner)
+        assert flips
+        if what:
+            warn_if_too_few_groups(flips, what)
+        return Shift(flips.statistic, flips.pvalue, flips.least_pvalue)
+
+    def _permute(
+        self, hypothesis: Hypothesis, scheme: str, effects: list[Effect]
+    ) -> Shift:
+        with one_thread():
+            U = np.hstack([x.standardised(len(effects) > 1) for x in effects])
+            task = partial(shift_statistics, hypothesis, scheme, at_most_n_columns(U))
+            observed = task([])[0]
+        null, _ = self._runner.run(task, 4 * batch_size(hypothesis.tested.size))
+        least = is_as_extreme(observed[1], null[:, 1]).mean()
+        return Shift(observed[0], bootstrap_pvalue(observed[0], null[:, 0]), least)
 
 
-def direction_test(
-    study: Study, full: Specification, dropped: Array, what: str, runner: Runner
-) -> Shift:
-    """Test covariates of a fitted model for any effect on the mean direction."""
-    hypothesis = hypothesis_of(study, full, dropped)
-    if not hypothesis.tested.size:
-        return Shift()
-    hypothesis = _inside_groups(hypothesis, full, dropped)
-    if (
-        study.has_censored_cells
-        or hypothesis.is_within_clusters
-        or _angles_may_spread(study, hypothesis)
-    ):
-        return linear_test(study, hypothesis, what, runner)
-    assert isinstance(study.procedure, WithCovariates)
-    restriction = Restriction(full, dropped, "direction", study.is_table)
-    study.warn_if_zeros_decide(dropped, what)
-    null = study.procedure.restricted(restriction.null)
-    fit = null.fit_for_scores(study.Y, runner.own_stream())
-    with one_thread():
-        effects = restricted_effects(restriction, null, fit, study.Y)
-    if not effects:
-        return Shift()
-    shift = _shift_test(study, hypothesis, effects, what, runner)
-    if not study.is_dispersed:
-        return shift
-    # A null model's tangent planes may then lie any way round, and hide a shift.
-    other = _flat_test(study, hypothesis, None, runner.with_at_least(SIDE_FLIPS)).pvalue
-    return _or_else(shift, min(other, away_pvalue(hypothesis, study.Y)), runner)
+def _is_dispersed(study: Study) -> bool:
+    """Tell whether any direction lies over 90° from their mean."""
+    Y = study.Y
+    return not study.response.has_ratios and (Y.sum(axis=1) @ Y).min() < 1e-9
 
 
-def _angles_may_spread(study: Study, hypothesis: Hypothesis) -> bool:
-    """Rank test for unequal dispersion, under which scores reject too often."""
-    if not study.is_table_of_angles:
-        return False
-    cosines = (study.Y * null_directions(hypothesis.design, study.Y)).sum(axis=0)
-    ranks = np.unique(cosines.round(12), return_inverse=True)[1]
-    statistic = ((ranks @ hypothesis.tested) ** 2).sum() / (ranks.var() + 1e-9)
-    return bool(chdtrc(hypothesis.tested.shape[1], statistic) < _HINT)
-
-
-def _or_else(shift: Shift, pvalue: float, runner: Runner) -> Shift:
-    least = max(1 / (1 + runner.n_bootstrap), shift.least_pvalue)
-    return shift._replace(pvalue=min(shift.pvalue, max(PRICE * pvalue, least)))
-
-
-def linear_test(
-    study: Study, hypothesis: Hypothesis, what: str | None, runner: Runner
-) -> Shift:
-    """Do the same with scores that need no refit of the model."""
-    shift = _flat_test(study, hypothesis, what, runner)
-    if not study.is_dispersed:
-        return shift
-    return _or_else(shift, away_pvalue(hypothesis, study.Y), runner)
-
-
-def _flat_test(
-    study: Study, hypothesis: Hypothesis, what: str | None, runner: Runner
-) -> Shift:
-    with one_thread():
-        blocks = study.scores_under(hypothesis, runner.own_stream()[0])
-    if not (
-        study.response.has_ratios
-        or hypothesis.is_within_clusters
-        or _needs_shuffles(hypothesis)
-    ):
-        hypothesis, blocks = _by_precision(hypothesis, blocks)
-    effects = [Effect(x, True, hypothesis.tested, hypothesis.null) for x in blocks]
-    return _shift_test(study, hypothesis, effects, what, runner)
-
-
-def _by_precision(
-    hypothesis: Hypothesis, blocks: list[Array]
-) -> tuple[Hypothesis, list[Array]]:
+def _by_precision(hypothesis: Hypothesis, scores: Scores) -> tuple[Hypothesis, Scores]:
     """Weight the rows, or a few scattered ones would move the null's mean too far."""
-    squares = (residuals(hypothesis.null, blocks[0]) ** 2).sum(axis=1)
+    squares = (residuals(hypothesis.null, scores.blocks[0]) ** 2).sum(axis=1)
     variances = squares @ hypothesis.design.T @ hypothesis.design
     weights = (
         np.maximum(variances / (variances.max() + 1e-300), _LEAST_VARIANCE)[:, None]
@@ -158,38 +226,5 @@ def _by_precision(
     )
     null = np.linalg.qr(weights * hypothesis.null.T)[0].T
     tested = orthogonal_directions(weights * hypothesis.tested, null)
-    return hypothesis._replace(null=null, tested=tested), [weights * x for x in blocks]
-
-
-def _shift_test(
-    study: Study,
-    hypothesis: Hypothesis,
-    effects: list[Effect],
-    what: str | None,
-    runner: Runner,
-) -> Shift:
-    if not study.is_table or not _needs_shuffles(hypothesis):
-        flips = flip_effects(effects, study.groups, runner)
-        assert flips
-        if what:
-            warn_if_too_few_groups(flips, what)
-        return Shift(flips.statistic, flips.pvalue, flips.least_pvalue)
-    with one_thread():
-        U = at_most_n_columns(
-            np.hstack([x.standardised(len(effects) > 1) for x in effects])
-        )
-        task = partial(shift_statistics, hypothesis, U)
-        observed = task([])[0]
-    null, _ = runner.run(task, 4 * batch_size(hypothesis.tested.size))
-    least = is_as_extreme(observed[1], null[:, 1]).mean()
-    pvalue = bootstrap_pvalue(observed[0], null[:, 0])
-    return Shift(observed[0], pvalue, least, not hypothesis.is_paired)
-
-
-def _needs_shuffles(hypothesis: Hypothesis) -> bool:
-    if hypothesis.is_paired:
-        return hypothesis.effective_clusters < _FEW_PAIRS
-    # Each group has a say in every column. Flips keep its visits' dependence.
-    is_shared = hypothesis.is_within_clusters and not hypothesis.moves_whole_groups
-    t = hypothesis.tested.shape[1] if is_shared else 1
-    return hypothesis.effective_clusters * t < _FEW_FOR_SHIFT
+    weighted = hypothesis._replace(null=null, tested=tested, plain=hypothesis.tested)
+    return weighted, scores._replace(blocks=[weights * x for x in scores.blocks])

@@ -1,106 +1,106 @@
-"""Changes of angles, whose tests and intervals agree wherever the cut lies."""
+"""Changes of angles. Their tests and intervals come from the rows' residual turns."""
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
-from .._design.contrasts import Contrast, null_directions
+from .._design.contrasts import Contrast
 from .._resampling.runner import Runner
 from .._responses.angles import Angles
 from .._study.study import Study
+from .._utils.arrays import group_means
+from .._utils.linalg import dot
 from .._utils.typing import Array
-from ._away import PRICE, away_pvalue
+from ._changes import Change
 from ._findings import Finding
-from ._part_tests import PartTest, part_test
+from ._headings import fit_turns, has_headings, rough_turns, with_headings
+from ._null_scores import fitted_slopes, in_radians
+from ._part_tests import part_test
 
-_TRIED_TURNS = 24
+_LEAST_COSINE = 0.1
 
 
-class Turn(NamedTuple):
-    study: Study
-    units: Angles
-    contrast: Contrast
-    pvalue: float  # of the direction as a whole
-    level: float
-    runner: Runner
+class Turns:
+    """What the changes of one study share. Its angles are in radians."""
 
-    @classmethod
-    def of(
-        cls,
-        study: Study,
-        contrast: Contrast,
-        pvalue: float,
-        level: float,
-        runner: Runner,
-    ) -> "Turn":
+    def __init__(self, study: Study, level: float, runner: Runner) -> None:
         assert isinstance(study.response, Angles)
-        return cls(study, study.response, contrast, pvalue, level, runner)
+        self._study, self._units = study, study.response
+        self._level, self._runner = level, runner
 
-    def inside_groups(self) -> Finding:
-        """Regress the angles on what varies within groups of different headings."""
-        contrast, units, angles = self.contrast, self.units, self.study.observed
-        x, groups = contrast.column[:, None], contrast.layout.groups
-        # The cut is put opposite to each row's own fit, lest a large turn wrap round.
-        turns = (
-            (np.arange(_TRIED_TURNS) / _TRIED_TURNS - 0.5) * units.period / np.ptp(x)
+    @cached_property
+    def _about_the_fit(self) -> Array:
+        """Each row's (n, outputs) influence on the angles of its fitted mean.
+
+        It is the row's tangent residual, over the mean cosine of rows like it.
+        """
+        study = self._study
+        means = study.directions()
+        slopes = fitted_slopes(dot(study.Y, means), study.linear.basis)
+        tangent = np.einsum("dn,ndo->no", study.Y, self._units.jacobian(means.T))
+        return tangent / self._units.in_unit(slopes[:, None])
+
+    @cached_property
+    def _about_headings(self) -> tuple[Array, Array]:
+        """The (n, outputs) turns inside the groups, and the rows' influences."""
+        study, clusters = self._study, with_headings(self._study.clusters)
+        angles, W = in_radians(study), study.W[:, study.specification.mu_columns]
+        start = rough_turns(angles, W, clusters)
+        turns, errors = fit_turns(
+            angles, start, clusters.span_of(study.linear.basis), clusters
         )
-        lengths = [np.abs(units.resultants(angles - b * x, groups)) for b in turns]
-        drift = x * turns[np.sum(lengths, axis=1).argmax(axis=0)]
-        unwrapped = drift + self._about_means(angles - drift)
-        estimate = contrast.weights @ unwrapped
-        if not contrast.cr2.df:
-            return Finding(estimate)
-        test = self._test(self._about_means(angles), estimate)
-        errors = contrast.linear.residuals(contrast.hypothesis.centred(unwrapped))
-        variance = contrast.variance(contrast.weights[:, None] * errors)
-        margin = stdtrit(contrast.cr2.df, 0.5 + self.level / 2) * np.sqrt(variance)
-        return self._agreeing(test, estimate, estimate - margin, estimate + margin)
-
-    def between_groups(self, found: Finding) -> Finding:
-        """Test a change whose interval came from refits."""
-        estimate, units, df = found.estimate, self.units, self.contrast.cr2.df
-        means = units.of(null_directions(self.contrast.hypothesis.null, self.study.Y).T)
-        test = self._test(units.near(self.study.observed - means, 0.0), estimate)
-        # Resamples of few rows vary too little, by about Student's factor.
-        tail = 0.5 + self.level / 2
-        factor = stdtrit(df, tail) / ndtri(tail) * np.sqrt(1 + 1 / df)
-        low, high = (
-            estimate + factor * (x - estimate) for x in (found.low, found.high)
+        # A heading follows its own rows, so their cosine to each other is the fair one.
+        sizes = np.bincount(clusters.groups)[clusters.groups, None]
+        pairs = (sizes * group_means(np.cos(errors), clusters.groups) ** 2 - 1).sum(
+            axis=0
         )
-        return self._agreeing(test, estimate, low, high)
+        slopes = np.sqrt(np.maximum(pairs / (sizes - 1).sum(), _LEAST_COSINE**2))
+        return turns, np.sin(errors) / slopes
 
-    def _about_means(self, angles: Array) -> Array:
-        units, groups = self.units, self.contrast.layout.groups
-        means = units.in_unit(np.angle(units.resultants(angles, groups)))
-        return units.near(angles - means[groups], 0.0)
+    def _average_turn(self, change: Change) -> Array:
+        """A turn near half a circle must fall on one side in every row."""
+        turns = self._study.predict(change.after) - self._study.predict(change.before)
+        return self._units.near(turns, self._units.centre(turns)).mean(axis=0)
 
-    def _test(self, turns: Array, estimate: Array) -> PartTest:
-        """`turns` are the (n, outputs) angles from the null's means."""
-        every, period = np.ones(len(estimate), bool), self.units.period
-        test = part_test(self.contrast, turns, every, self.level, self.runner)
-        if len(estimate) == 1:  # a lone angle is the direction
-            pvalue = np.array([self.pvalue])
-            t = test.critical * ndtri(pvalue / 2) / ndtri(0.5 - self.level / 2)
-            return test._replace(pvalue=pvalue, t=t)
-        # Past a quarter turn, the sign of a slope depends on the cut.
-        test = test.about(estimate * (np.abs(estimate) < period / 4))
-        hypothesis = self.contrast.hypothesis
-        away = np.array(
-            [
-                away_pvalue(hypothesis, np.array([np.cos(x), np.sin(x)]))
-                for x in 2 * np.pi * self.study.observed.T / period
-            ]
+    def find(self, change: Change, contrast: Contrast) -> Finding:
+        units, is_level = self._units, bool(change.variable.levels)
+        if has_headings(contrast.hypothesis):
+            own = contrast.generalised(with_headings(self._study.clusters))
+            turns, influences = self._about_headings
+            estimate = own.weights @ turns
+        else:
+            influences, clusters = self._about_the_fit, self._study.clusters
+            own = contrast.generalised(clusters.fitted_to(influences))
+            estimate = change.of(self._average_turn) / units.in_unit(1.0)
+            # Generalised least squares adds this to the estimate. Without groups it is
+            # 0.
+            estimate += (own.row_weights - contrast.weights) @ influences
+        if is_level:  # the short way round
+            estimate = np.angle(np.exp(1j * estimate))
+        if not own.df:
+            return Finding(units.in_unit(estimate), is_alone=True)
+
+        # As for a mean direction (Fisher and Lewis, 1983), it is the sine of the error
+        # that is near normal. So scattered rows can leave any turn possible.
+        size = (
+            np.sin(np.clip(estimate, -np.pi / 2, np.pi / 2)) if is_level else estimate
         )
-        least = max(test.least_pvalue, 1 / (1 + self.runner.n_bootstrap))
-        return test._replace(
-            pvalue=np.minimum(test.pvalue, np.maximum(PRICE * away, least))
+        values = influences + np.outer(
+            contrast.column, size - own.row_weights @ influences
         )
-
-    def _agreeing(
-        self, test: PartTest, estimate: Array, low: Array, high: Array
-    ) -> Finding:
-        half = self.units.period / 2  # an arc is at most the whole circle
-        ends = np.clip([low, high], estimate - half, estimate + half)
-        low, high = test.agreeing(estimate, *ends)
-        return Finding(estimate, low, high, test.pvalue, test.least_pvalue)
+        test = part_test(
+            own,
+            values,
+            np.ones(len(size), bool),
+            self._level,
+            self._runner,
+            has_floor=own.hypothesis.is_within_groups,
+        )
+        margin = test.critical * test.error
+        if is_level:
+            margin = np.where(margin < 1, np.arcsin(np.minimum(margin, 1)), np.pi)
+        low, high = estimate - margin, estimate + margin
+        estimate, low, high = units.in_unit(np.array([estimate, low, high]))
+        return Finding(
+            estimate, low, high, test.pvalue, test.least_pvalue, scheme=test.scheme
+        )

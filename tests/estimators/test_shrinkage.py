@@ -166,7 +166,9 @@ def test_the_regression_predicts_as_the_ridge(n, p):
 
 
 def test_the_regression_scores_new_rows_as_maximum_likelihood_does():
-    X, y = make_esag_regression(4000, concentration=40, link="log", random_state=0)
+    X, y = make_esag_regression(
+        4000, concentration=40, mu_effect=0.3, link="log", random_state=0
+    )
     scores = [
         ESAGRegressor(shrinkage=x, **RIDGE).fit(X[::2], y[::2]).score(X[1::2], y[1::2])
         for x in (None, 1e-4)

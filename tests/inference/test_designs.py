@@ -132,6 +132,9 @@ def test_who_is_treated_more_is_no_effect():
     y = rng.lognormal(np.outer(level, [1, 0, 0, 0]), 0.2)
     model = CompositionRegressor("drug", **QUICK)
     assert effects(model, X, y, scale="ratio").estimate[0, 0] > 1.5
+    # A random intercept removes most of that confounding, and a term all of it.
+    assert effects(model, X, y, groups="id", scale="ratio").estimate[0, 0] < 1.2
+    model.set_params(formula="drug + C(id)")
     found = effects(model, X, y, groups="id", scale="ratio", **SEEDED)
     assert 0.9 < found.low[0, 0] < 1 < found.high[0, 0] < 1.1
 

@@ -13,6 +13,7 @@ from scipy import optimize, stats
 from esag_learn import CompositionRegressor, ESAGRegressor
 from esag_learn._solvers.censored.amounts import Amounts
 from esag_learn._solvers.censored.rarefaction import RecordedTable, at_common_limits
+from esag_learn._solvers.low_rank.tobit import TobitRegressions
 from esag_learn._utils.reports import pvalue_text, short_names, shorten
 from esag_learn.inference import anova, effects, fold_changes, outliers, standard_errors
 from esag_learn.plotting import EffectsDisplay, OrdinationDisplay
@@ -27,6 +28,9 @@ def community(seed, folds=1, d=24, least=-3, noise=0.8):
     rng = np.random.default_rng(seed)
     means = rng.lognormal(np.linspace(6, least, d), noise, (60, d))
     return pd.DataFrame(rng.poisson(means * folds**IS_B)).add_prefix("t").astype(float)
+
+
+DESIGNS = ["three levels", "depth", "limits", "gaps"]
 
 
 def null_case(seed, design):
@@ -45,7 +49,7 @@ def null_case(seed, design):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("design", ["three levels", "depth", "limits", "gaps"])
+@pytest.mark.parametrize("design", DESIGNS)
 def test_no_output_finds_random_labels(design):
     """A new output belongs here."""
     terms, parts, discoveries = [], [], []
@@ -66,6 +70,17 @@ def test_no_output_finds_random_labels(design):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_random_labels_are_found_about_once_in_twenty():
+    """A size of 0.12 would fail this three times in four."""
+    results = [
+        anova(*null_case(seed, DESIGNS[seed % len(DESIGNS)]), n_bootstrap=39, **SEEDED)
+        for seed in range(100, 250)
+    ]
+    rejections = np.array([[x.pvalue[0], x.spread_pvalue[0]] for x in results]) <= 0.05
+    assert rejections.mean(axis=0).max() <= 0.1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_common_part_among_many_rare_ones_is_no_outlier():
     means = np.r_[2000, np.full(150, 0.3)] * np.random.default_rng(0).lognormal(
         0, 1.5, (60, 151)
@@ -82,7 +97,13 @@ def test_each_part_is_a_censored_regression():
     y = np.random.default_rng(0).lognormal([5, 0], [0.1, 0.6], (4000, 2))
     y[y < 0.8] = 0
     amounts = Amounts(y, np.full(y.shape, 0.8), False)
-    each = RecordedTable(amounts).tobit_regressions(np.array([True, True])).fit().fit()
+    each = (
+        TobitRegressions.of(
+            RecordedTable(amounts).powered(np.ones(2, bool), np.zeros(4000), 0.3)
+        )
+        .fit()
+        .fit()
+    )
     A, seen = each.rows.cells.blocks[0].A[:, 1], y[:, 1] > 0
 
     def loss(x):

@@ -20,8 +20,9 @@ from esag_learn import (
     ESAGRegressor,
     GoodnessOfFit,
 )
-from esag_learn._design.contrasts import Clusters, Contrast, LeastSquares
-from esag_learn._resampling.permutations import PermutationTestOfParts
+from esag_learn._design.clusters import FLIPS, Clusters
+from esag_learn._design.contrasts import Contrast, LeastSquares
+from esag_learn._resampling.permutations import StudentisedSlopes
 from esag_learn.inference import (
     anova,
     bootstrap,
@@ -146,10 +147,10 @@ def test_a_parts_statistic_is_the_sandwich_t(groups):
         .sum()
     )
     hypothesis = Contrast.of(
-        linear, None, np.array([0, 0, 1.0]), Clusters(groups)
+        linear, np.array([0, 0, 1.0]), Clusters(groups), None
     ).hypothesis
     errors = SHARES - hypothesis.null.T @ hypothesis.null @ SHARES
-    found = PermutationTestOfParts(hypothesis, errors).statistics([])
+    found = StudentisedSlopes(hypothesis, FLIPS, errors).statistics([])
     assert_allclose(found[0], (x @ SHARES) ** 2 / (sums**2).sum())
 
 

@@ -55,10 +55,10 @@ def test_failed_resamples_get_the_callers_own_remedies():
     bearings = np.repeat([-20, -10, 0, -10, 0, 10, 20], [1, 7, 2, 3, 3, 3, 1])
     arguments = AngleRegressor("group", convention="compass"), sheet, bearings
     options = {"n_bootstrap": 100, "random_state": 0}
-    advice = said(lambda: effects(*arguments, **options))
-    assert "could not be fitted" in advice
-    assert not re.search(f"method|{SPHERE_ONLY}", advice)
-    assert "method=" in said(lambda: bootstrap(*arguments, **options))
+    assert not said(lambda: effects(*arguments, **options))  # it needs no refits
+    advice = said(lambda: bootstrap(*arguments, **options))
+    assert "could not be fitted" in advice and "method=" in advice
+    assert not re.search(SPHERE_ONLY, advice)
 
 
 def test_a_table_model_gets_no_advice_for_a_sphere_model():

@@ -10,11 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import fdtrc
 
-from ..._utils.linalg import partly_whitened, unit_columns
 from ..._utils.typing import Array
 from ..low_rank.likelihood import PoweredTable
 from ..low_rank.solver import UnconditionalFit
-from ..low_rank.tobit import POWER, TobitRegressions
 from .amounts import Amounts
 
 # The strictest limits, or the shallowest depths, are ignored up to this share of rows.
@@ -75,10 +73,11 @@ def without_informative_missingness(amounts: Amounts, tested: Array) -> Amounts:
     return amounts.of_parts(kept) if is_usable else amounts
 
 
-# The size of the unconditional fit, which is small for the sake of its cost.
-_RANK, _PARTS_FOR_SCALES = 3, 200
+# The unconditional fit's power, and its size, which is small for the sake of its cost.
+_POWER, _RANK, _PARTS_FOR_SCALES = 0.3, 3, 200
 _DEEPER = 1.3  # depths that differ less are left as they are
-_WEIGHT = 0.375  # the power of its mean share that a part weighs in a test
+# Their mean has a fifth of the noise that one subsample adds. Each costs a pass.
+_RAREFACTIONS = 5
 
 
 class RecordedTable:
@@ -88,22 +87,30 @@ class RecordedTable:
         self.amounts = at_common_limits(amounts)
         self.is_observed, self.missing = self.amounts.is_ever_observed, amounts.missing
 
-    def rarefied(
-        self, tested: Array, rng: np.random.Generator, beyond: float = _DEEPER
-    ) -> "RecordedTable":
-        """Remove the differences in depth that (n, t) orthonormal columns explain."""
-        deeper = tested @ (tested.T @ np.log(self.amounts.depths[:, 0]))
-        amounts = rarefy(self.amounts, deeper, rng, beyond)
-        return self if amounts is self.amounts else RecordedTable(amounts)
+    def rarefactions(self, tested: Array, beyond: float = _DEEPER) -> list[Amounts]:
+        """Remove the differences in depth that (n, t) orthonormal columns explain.
 
-    def made_comparable(
-        self, tested: Array, rng: np.random.Generator
-    ) -> "RecordedTable":
-        """Rarefy, and drop the parts whose missingness depends on the columns."""
+        Return several subsamples of the reads, or none if the depths are alike. Tests
+        average over them. They are always the same ones, so no seed decides a finding.
+        """
+        deeper = tested @ (tested.T @ np.log(self.amounts.depths[:, 0]))
+        rng = np.random.default_rng(0)
+        first = rarefy(self.amounts, deeper, rng, beyond)
+        if first is self.amounts:
+            return []
+        return [
+            first,
+            *(
+                rarefy(self.amounts, deeper, rng, beyond)
+                for _ in range(_RAREFACTIONS - 1)
+            ),
+        ]
+
+    def made_comparable(self, tested: Array) -> list[Amounts]:
+        """Drop the parts whose missingness depends on the columns, and rarefy."""
         amounts = without_informative_missingness(self.amounts, tested)
-        return (self if amounts is self.amounts else RecordedTable(amounts)).rarefied(
-            tested, rng
-        )
+        own = self if amounts is self.amounts else RecordedTable(amounts)
+        return own.rarefactions(tested) or [own.amounts]
 
     def times_detected_in(self, sides: Array) -> Array:
         """Count the cells of each part that are not below a limit, in (k, n) masks."""
@@ -122,7 +129,7 @@ class RecordedTable:
         """What the missing cells add to their rows' totals."""
         if not self.missing.any():
             return 0.0
-        shares = np.maximum(self.expected(POWER), 0) ** (1 / POWER)
+        shares = np.maximum(self.expected(_POWER), 0) ** (1 / _POWER)
         return self.missing * shares * self.amounts.totals
 
     @cached_property
@@ -180,33 +187,14 @@ class RecordedTable:
         )
         kept[observed[~observed[:, kept].any(axis=1)].argmax(axis=1)] = True
         own = self.amounts.of_parts(kept & self.is_observed)
-        scales = UnconditionalFit.of(own, POWER, _RANK).log_scales()
+        scales = UnconditionalFit.of(own, _POWER, _RANK).log_scales()
         return np.log(own.totals / self._totals)[:, 0] - scales
 
-    def tobit_regressions(
-        self, kept: Array, baseline: Array | float = 0.0, power: float = POWER
-    ) -> TobitRegressions:
-        """Fit a constant to each kept part, over a baseline with these (n,) logs."""
+    def powered(self, kept: Array, baseline: Array, power: float) -> PoweredTable:
+        """Return the kept parts' powers, over a baseline with these (n,) logs."""
         logs = np.log(self.amounts.totals / self._totals)[:, 0] - baseline
         cells = PoweredTable.of(self.amounts.of_parts(kept), power, self.amounts.totals)
-        return TobitRegressions.of(cells.times(logs[:, None]))
-
-    @cached_property
-    def _observed_parts(self) -> TobitRegressions:
-        return self.tobit_regressions(self.is_observed)
-
-    def scores(self, null: Array, within: Array | None) -> list[Array]:
-        """Return two blocks of Tobit residuals: weighted by abundance, and whitened.
-
-        The first finds changes in the common parts, and the second in any. Between
-        clusters, the first's rows have length 1, so that a few outliers cannot dominate
-        it.
-        """
-        errors = self._observed_parts.on(null).residuals(within)[0]
-        common = errors * self.mean_shares[self.is_observed] ** _WEIGHT
-        if within is None:
-            common = unit_columns(common.T + 1e-100).T
-        return [common, partly_whitened(errors)]
+        return cells.times(logs[:, None])
 
     def for_pictures(self, power: float) -> Array:
         """Return `expected` at a common depth, so that depth is not drawn."""

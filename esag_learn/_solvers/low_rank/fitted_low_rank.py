@@ -205,9 +205,20 @@ class LowRankProcedure:
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
     ) -> EffectScores:
         """Return the scores for each row's b·z: -βg, which needs no imputation."""
-        refit, is_observed = fit.parameters[0], self.amounts.is_ever_observed
-        rows, (mode, _) = self._placed(refit, self.amounts)
-        precisions, coefficients, loadings = refit.law[is_observed].parts()
+        rows, (mode, _) = self._placed(fit.parameters[0], self.amounts)
+        return self._scores(fit.parameters[0].law, rows, mode)
+
+    def scores_of_table(self, fit: Fits, amounts: Amounts) -> EffectScores:
+        """Return them under the same fit, for another record of the same rows."""
+        refit = fit.parameters[0]
+        rows = rows_of(refit.law, self.W, amounts, self.power, self.df)
+        return self._scores(refit.law, rows, rows.posterior(refit.mode, ROUGH_TOL).mode)
+
+    def _scores(
+        self, law: FactorParameters, rows: RowLikelihood, mode: Array
+    ) -> EffectScores:
+        is_observed = self.amounts.is_ever_observed
+        precisions, coefficients, loadings = law[is_observed].parts()
         axes, lengths, _ = np.linalg.svd(loadings, full_matrices=False)
 
         def stretched(X: Array, exponent: float) -> Array:

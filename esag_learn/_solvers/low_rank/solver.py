@@ -1,6 +1,6 @@
 """A whole fit of the factor model: its design, its power and tails, and then EM."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +42,16 @@ class LowRank(NamedTuple):
     contains: Array  # (terms, terms) whether the first contains the second
     rank: int  # the most axes
     pool: float = POOL
+
+    @classmethod
+    def of(
+        cls, terms: Sequence[Any], regression: Specification, rank: int
+    ) -> "LowRank":
+        """Take a formula's terms, of which those in μ count."""
+        terms = [x for x in terms if x.in_mean]
+        owners = np.repeat(np.arange(len(terms)), [len(x.covariates) for x in terms])
+        contains = np.array([[x.contains(y) for y in terms] for x in terms], bool)
+        return cls(regression, owners, contains, rank)
 
     def on(self, W: Array, weights: Array) -> tuple[FactorModel, Array]:
         """Return the model for these rows, and the map of b to raw coefficients."""

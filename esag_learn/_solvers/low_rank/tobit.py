@@ -10,20 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.arrays import group_means
 from ..._utils.typing import Array
 from .em import POOL, LatentMoments, first_parts, maximum, quadratic
 from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
 
 # It is near the logarithm, but keeps a limit far below a part's usual share from
-# dominating.
-POWER = 0.3
-# At that power the law has mass below 0, which no fold can lift above a limit. So the
-# size of a fold is found nearer to the logarithm.
+# dominating a test.
+POWER = 0.2
+# At that power the law has mass below 0, which no fold can lift above a limit: a rare
+# part's fiftyfold rise is then misjudged twofold. So sizes are found nearer the
+# logarithm.
 POWER_FOR_SIZES = 0.05
 # On standardised columns. It keeps b finite where a level lacks the part.
 _RIDGE = 1.0
-_LOW = 0.2  # keeps the groups that hardly have a part from counting in full
 _MOST_STEPS, _TOL = 12, 0.01  # of the mean square step in r
 
 
@@ -66,25 +65,15 @@ class TobitRegressions(NamedTuple):
                 break
         return TobitRegressions(rows)
 
-    def residuals(self, within: Array | None = None) -> tuple[Array, Array]:
-        """Return the (n, d) residuals e, and their slopes κ in the log of the amount.
-
-        `within` clusters, each is centred on its cluster's mean, and divided by that
-        cluster's level of the part.
-        """
+    def residuals(self) -> tuple[Array, Array]:
+        """Return the (n, d) residuals e, and their slopes κ in the log amount."""
         rows, errors, slopes = self.rows, [], []
         for block in rows.cells.blocks:
             r, scaled, _ = rows.residuals(block, np.ones((len(rows.Z), 2)))
             g, c = block.slopes(r)
             errors.append(-g)
             slopes.append(rows.cells.power * c * scaled)
-        e, kappa = np.hstack(errors), np.hstack(slopes)
-        if within is None:
-            return e, kappa
-        missing = np.where(kappa + np.abs(e) > 0, 0, np.nan)
-        e = np.nan_to_num(e - group_means(e + missing, within) + missing)
-        levels = group_means(kappa, within) / (kappa.mean(axis=0) + 1e-300) + _LOW
-        return e / levels, kappa / levels
+        return np.hstack(errors), np.hstack(slopes)
 
 
 def _step(
@@ -115,6 +104,15 @@ _SMALL = 0.2
 _PRIOR_LOG = 6.0  # the standard deviation of a log fold over the whole range of x
 # A row's noise is shrunk to the average as by so many parts, and has this floor.
 _PRIOR_PARTS, _LEAST_NOISE = 10, 0.3
+# Under generalised least squares, the terms of a rare part's information can cancel.
+_LEAST_INFORMATION = 0.1
+
+
+def noise_weights(errors: Array) -> Array:
+    """Return (n, d) weights, lower in rows whose other parts are noisy."""
+    squares = errors**2 / ((errors**2).mean(axis=0) + 1e-300)
+    others = squares.sum(axis=1, keepdims=True) - squares + _PRIOR_PARTS
+    return (others / (squares.shape[1] + _PRIOR_PARTS) + _LEAST_NOISE) ** -0.5
 
 
 class TobitNullFit(NamedTuple):
@@ -122,54 +120,56 @@ class TobitNullFit(NamedTuple):
 
     each: TobitRegressions
     x: Array  # (n,) what the null design leaves of the tested column
-    within: Array | None  # the groups, if it is compared inside them
+    weights: Array  # (n,) that give its slope: x/(x·x), unless rows are correlated
     errors: Array  # (n, d) e
     slopes: Array  # κ
+    pending: float = 0.0  # a small log fold that is out of e, but not the amounts
 
     @classmethod
-    def of(
-        cls, each: TobitRegressions, x: Array, within: Array | None
-    ) -> "TobitNullFit":
-        return cls(each, x, within, *each.residuals(within))
+    def of(cls, each: TobitRegressions, x: Array, weights: Array) -> "TobitNullFit":
+        return cls(each, x, weights, *each.residuals())
 
     @property
     def information(self) -> Array:
-        return np.maximum(self.x**2 @ self.slopes, 1e-300)
+        """How fast each part's weighted residuals fall as its log fold rises."""
+        products = self.weights * self.x
+        least = _LEAST_INFORMATION * np.abs(products) @ self.slopes
+        return np.maximum(products @ self.slopes, least + 1e-300)
 
     @property
     def step(self) -> Array:
         """The log folds that are left, to first order."""
-        return self.x @ self.errors / self.information
+        return self.weights @ self.errors / self.information
 
     @property
-    def influences(self) -> Array:
-        """What each row adds to the error of that step."""
+    def working_residuals(self) -> Array:
+        """The (n, d) residuals after that step, on the scale of the log folds."""
         left = self.errors - np.outer(self.x, self.step) * self.slopes
-        return self.x[:, None] * left / self.information
-
-    @property
-    def weights(self) -> Array:
-        """Weights that are lower for rows whose other parts are noisy, as under a t."""
-        if self.within is not None:
-            return np.ones(1)
-        squares = self.errors**2 / ((self.errors**2).mean(axis=0) + 1e-300)
-        others = squares.sum(axis=1, keepdims=True) - squares + _PRIOR_PARTS
-        return (others / (squares.shape[1] + _PRIOR_PARTS) + _LEAST_NOISE) ** -0.5
+        return left / self.information
 
     def less(self, logs: Array) -> "TobitNullFit":
         """Divide these further log folds out of the amounts, and refit."""
-        return self.of(self.each.divided(np.outer(self.x, logs)), self.x, self.within)
+        return self.of(
+            self.each.divided(np.outer(self.x, logs + self.pending)),
+            self.x,
+            self.weights,
+        )
+
+    def on_table(self, cells: PoweredTable, log_fold: float) -> "TobitNullFit":
+        """Keep the fit, for another table of the rows with a fold divided out."""
+        rows = self.each.rows._replace(cells=cells.times(-log_fold * self.x[:, None]))
+        return self.of(TobitRegressions(rows), self.x, self.weights)
 
     def beside_mode(self, is_used: Array) -> tuple[float, "TobitNullFit"]:
         """Return the modal log fold of the parts, and the fit with it divided out."""
         total, fit, used = 0.0, self, surest(self.slopes, is_used)
         for _ in range(_MOST_SECANT_STEPS):
-            errors = np.linalg.norm(fit.influences, axis=0)
+            errors = np.sqrt(fit.weights**2 @ fit.working_residuals**2)
             shift = float(mode_of(fit.step[used], errors[used])[0])
             total += shift
             if abs(shift) < _SMALL:
                 moved = fit.errors - shift * fit.x[:, None] * fit.slopes
-                return total, fit._replace(errors=moved)
+                return total, fit._replace(errors=moved, pending=shift)
             fit = fit.less(np.array([shift]))
         return total, fit
 
@@ -179,10 +179,11 @@ class TobitNullFit(NamedTuple):
         A weak prior keeps them finite where a level lacks a part.
         """
         span = np.ptp(self.x)
-        ridge = (span / _PRIOR_LOG) ** 2 / (self.slopes.max(axis=0) + 1e-300)
+        variance = self.weights @ self.weights
+        ridge = variance * (span / _PRIOR_LOG) ** 2 / (self.slopes.max(axis=0) + 1e-300)
 
         def step_of(fit: TobitNullFit, logs: Array | float) -> Array:
-            return (fit.x @ fit.errors - ridge * logs) / (fit.information + ridge)
+            return (fit.weights @ fit.errors - ridge * logs) / (fit.information + ridge)
 
         fit, step, longest = self, step_of(self, 0.0), _LONGEST_STEP / span
         total = move = np.clip(step, -longest, longest)
