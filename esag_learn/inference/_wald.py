@@ -59,7 +59,9 @@ def wald_test(
     if covariance is None:
         errors = slopes.errors * slopes.cr2.scales[:, None]
         covariance = errors.T @ errors / (1 - 1 / (rows_per_parameter * (d - 1)))
-        leverages = (np.linalg.qr(errors)[0] ** 2).sum(axis=1)
+        leverages = np.einsum(
+            "gj,gj->g", errors @ np.linalg.inv(errors.T @ errors), errors
+        )
         nu = min(nu, q * (q + 2) / (leverages @ leverages))
     statistic = float(slopes.estimate @ np.linalg.solve(covariance, slopes.estimate))
     residual_df = nu - q + 1
