@@ -161,9 +161,16 @@ class Hypothesis(NamedTuple):
 
     @property
     def effective_clusters(self) -> float:
-        """The effective number of clusters that inform the tested columns."""
+        """The effective number of clusters that inform the tested columns.
+
+        A random intercept lets a large group count for little more than a small one.
+        """
         leverage = np.bincount(self.groups, (self.columns**2).sum(axis=1))
-        return float(leverage.sum() ** 2 / (leverage @ leverage))
+        counts = [
+            x.sum() ** 2 / (x @ x)
+            for x in (leverage, leverage / np.bincount(self.groups))
+        ]
+        return float(max(counts))
 
     @property
     def shares_within(self) -> Array:
