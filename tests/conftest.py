@@ -5,6 +5,7 @@ import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from esag_learn.datasets import fetch_hydrochem
 
@@ -37,6 +38,13 @@ def poles():
 @pytest.fixture(scope="session")
 def polarities():
     return np.loadtxt(data_file("revtest_example.txt"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread(request):
+    """The workers fill the cores. Tests of parallel work keep the usual threads."""
+    with threadpool_limits(None if request.path.parent.name == "resampling" else 1):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -120,14 +120,15 @@ class PaddedClassifier(ESAGClassifier):
         )
 
 
-# alpha > 0, since many checks fit fewer rows than columns.
+# alpha > 0, since many checks fit fewer rows than columns. Some have no maximum, and
+# would use up any number of steps.
 ESTIMATORS = [
     ESAGEstimator(alpha=1),
     ESAGMixture(alpha=1),
     ESAGClassifier(alpha=1),
     GoodnessOfFit(ESAGEstimator(alpha=1), n_bootstrap=3),
-    ESAGRegressor(alpha=1, n_init=2),
-    ESAGRegressor(alpha=1, link="log"),
+    ESAGRegressor(alpha=1, n_init=2, max_iter=200),
+    ESAGRegressor(alpha=1, link="log", max_iter=200),
     ESAGEstimator(alpha=1, rank=1),
     CompositionEstimator(power=0.5, df=8, alpha=1),
     CompositionRegressor(power=0.5, df=8, shape_alpha=1, alpha=1),
