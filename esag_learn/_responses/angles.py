@@ -10,7 +10,6 @@ import numpy as np
 
 from .._distribution.frames import Frame
 from .._persistence import stored
-from .._utils.arrays import group_sums
 from .._utils.typing import Array, Table
 from .._validation.arguments import (
     check_choice,
@@ -192,10 +191,6 @@ class Angles(Response):
     def centre(self, values: Array) -> Array:
         turns = np.exp(2j * np.pi * values / self.period).mean(axis=0)
         return self.in_unit(np.angle(turns))
-
-    def resultants(self, values: Array, groups: Array) -> Array:
-        """Sum each of (n, outputs) angles within groups, as complex numbers."""
-        return group_sums(np.exp(2j * np.pi * values / self.period), groups)
 
     def near(self, values: Array, centre: Array | float) -> Array:
         return values - self.period * np.round((values - centre) / self.period)

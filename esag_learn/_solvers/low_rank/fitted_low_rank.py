@@ -11,7 +11,7 @@ import numpy as np
 from ..._distribution.density import log_density
 from ..._distribution.frames import Frame
 from ..._distribution.low_rank_frames import FactorFrame
-from ..._distribution.residuals import WhitenedRows, directional_residuals
+from ..._distribution.residuals import WhitenedRows
 from ..._fit import (
     MOST_REPORTED_IN_FULL,
     TRACE_WEIGHT,
@@ -30,7 +30,7 @@ from ..marginal.samples import Shape
 from ..regression.design import Specification, make_design, predictors
 from ..regression.fitted_regression import FittedRegression
 from ..regression.influence import EffectScores, Influence
-from ..regression.links import make_link
+from ..regression.links import make_link, transported_residuals
 from ..regression.starts import reference_axes
 from .likelihood import (
     FactorParameters,
@@ -424,10 +424,7 @@ class FittedLowRank(Refittable):
         """Return `in_full.log_densities` of (d, n) directions, with nothing d × d."""
         centre = self.frames(self.mean_covariates[None])
         rho, means = polar(predictors(self._nearest_mu(), W))
-        # The log link's transport is a reflection, which takes each mean to the centre.
-        normal = means + centre.direction.T
-        residuals = directional_residuals(Y, means)
-        residuals -= normal * (2 * dot(normal, residuals) / dot(normal, normal))
+        residuals = transported_residuals(Y, means, centre.direction[0])
         to_unit_determinant = (centre.concentration / centre.esag_concentration) ** 2
         Q = centre.locate(residuals)[2][0] * to_unit_determinant
         return self.law.density(len(Y), rho, dot(Y, means), Q).log()
