@@ -131,8 +131,10 @@ class WithCovariates(Procedure, Protocol):
 
     def restricted(self, model: Specification) -> "WithCovariates": ...
 
-    def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
-        """Fit (d, n) directions as well as `effect_scores` needs."""
+    def fit_for_scores(
+        self, Y: Array, streams: Streams, weights: Array | None = None
+    ) -> Fits:
+        """Fit (d, n) directions, under (1, n) weights, as `effect_scores` needs."""
 
     def effect_scores(
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
@@ -162,10 +164,12 @@ def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) ->
     return fits
 
 
-def fit_restricted(null: Procedure, Y: Array, streams: Streams) -> Fits:
+def fit_restricted(
+    null: Procedure, Y: Array, streams: Streams, weights: Array | None = None
+) -> Fits:
     """Fit a null model to the observed (d, n) rows, or say that it failed."""
     with one_thread():
-        low = null.refit(Y[None], streams)
+        low = null.refit(Y[None], streams, weights=weights)
     if not low.ok[0]:
         raise ValueError(
             "The restricted model did not converge. "

@@ -69,6 +69,15 @@ class Clusters(NamedTuple):
         ratio = (between / (G - 1) / (within / (n - G)) - 1) / usual_size
         return self._replace(ratio=float(np.clip(ratio, 0, _MOST_RATIO)))
 
+    def row_weights(self, residuals: Array) -> Array | None:
+        """Return the (1, n) weights 1/(1 + mr) of a mean, scaled to average 1.
+
+        None means that they are even. `residuals` are as in `fitted_to`.
+        """
+        sizes = np.bincount(self.groups)[self.groups]
+        weights = 1 / (1 + sizes * self.fitted_to(residuals).ratio)
+        return weights[None] / weights.mean() if np.ptp(weights) else None
+
     def decorrelated(self, values: Array) -> Array:
         """Subtract θ times each group's mean from (n, m) values. NaN stays NaN."""
         if not self.ratio:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.clusters import Hypothesis
-from .._design.contrasts import null_directions
+from .._design.contrasts import null_directions, residuals
 from .._fit import WithCovariates
 from .._resampling.flips import needs_whitening
 from .._resampling.runner import Runner
@@ -102,7 +102,8 @@ def composition_scores(
     procedure = study.procedure_on(first).restricted(null)
     # A factor model reads its own table, and needs no imputation.
     Y = np.empty(0) if isinstance(procedure, LowRankProcedure) else study.Y
-    fit = procedure.fit_for_scores(Y, runner.own_stream())
+    weights = hypothesis.clusters.row_weights(residuals(hypothesis.null, study.points))
+    fit = procedure.fit_for_scores(Y, runner.own_stream(), weights)
     d = int(first.is_ever_observed.sum())
     whitened = needs_whitening(d - 1, hypothesis.null)
     with one_thread():

@@ -99,9 +99,11 @@ class CensoredProcedure(RegressionProcedure):
         other._with_likelihood = False
         return other
 
-    def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
+    def fit_for_scores(
+        self, Y: Array, streams: Streams, weights: Array | None = None
+    ) -> Fits:
         with one_thread():
-            return self.for_fit_test().refit(Y[None], streams)
+            return self.for_fit_test().refit(Y[None], streams, weights=weights)
 
     def refit_from(self, Y: Array, restricted: Fits) -> Fits:
         """Return the nested fits themselves, which are ahead only by noise."""

@@ -197,9 +197,11 @@ class LowRankProcedure:
     def whiten(self, fits: Fits, Y: Array) -> WhitenedRows:
         return WhitenedRows.each_in_own(self.frames(fits), Y)
 
-    def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
+    def fit_for_scores(
+        self, Y: Array, streams: Streams, weights: Array | None = None
+    ) -> Fits:
         with one_thread():
-            return self.for_fit_test().refit(Y[None], streams)
+            return self.for_fit_test().refit(Y[None], streams, weights=weights)
 
     def effect_scores(
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool

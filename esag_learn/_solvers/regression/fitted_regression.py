@@ -222,8 +222,10 @@ class RegressionProcedure:
         )
         return self._regression.link.whiten(*(x.swapaxes(0, 1).copy() for x in parts))
 
-    def fit_for_scores(self, Y: Array, streams: Streams) -> Fits:
-        return fit_restricted(self, Y, streams)
+    def fit_for_scores(
+        self, Y: Array, streams: Streams, weights: Array | None = None
+    ) -> Fits:
+        return fit_restricted(self, Y, streams, weights)
 
     def effect_scores(
         self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
