@@ -13,7 +13,7 @@ from esag_learn import AngleRegressor, CompositionRegressor
 from esag_learn.inference import anova, effects, fold_changes
 
 GIVEN = {"power": 0.25, "df": 8, "rank": 2}
-PARTS, RUNS = 12, 400
+PARTS, RUNS = 12, 1000
 
 
 def levels(is_second):
@@ -223,7 +223,7 @@ def accuracy(args):
     }
     table(
         ["design", "the changed part", "the others"],
-        rates(of_estimates, designs, args, [0, 1], RUNS // 8),
+        rates(of_estimates, designs, args, [0, 1], RUNS // 20),
     )
 
 
@@ -277,7 +277,7 @@ def angles(args):
     """Turns of bearings: rejections at 0.05, and the coverage of 95% intervals"""
     table(
         ["turn", "the term", "the first contrast", "covers"],
-        rates(of_angles, ANGLES, args, [0, 1, 2]),
+        rates(of_angles, ANGLES, args, [0, 1, 2], RUNS // 2),
     )
 
 

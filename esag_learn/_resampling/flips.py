@@ -30,16 +30,15 @@ class FlipBlock(NamedTuple):
     used: Array  # (G,) the groups in which x is not 0
 
     def statistics(self, signs: Array) -> Array:
-        """Take (B, 1, G) signs. Each draw is a product of its own, whatever B is."""
+        """Take (B, G) signs."""
         G, t, _ = self.with_scores.shape
         on_scores = (signs @ self.with_scores.reshape(G, -1)).reshape(len(signs), t, -1)
         on_design = (signs @ self.with_design.reshape(G, -1)).reshape(len(signs), t, -1)
         # Flips keep xᵀx = I, and U is orthogonal to Z, so only x's length changes.
         left, axes = np.linalg.eigh(np.eye(t) - on_design @ on_design.swapaxes(1, 2))
         squares = ((axes.swapaxes(1, 2) @ on_scores) ** 2).sum(axis=2)
-        return (squares * (left > _NEGLIGIBLE) / np.maximum(left, _NEGLIGIBLE)).sum(
-            axis=1
-        )
+        shares = squares * (left > _NEGLIGIBLE) / np.maximum(left, _NEGLIGIBLE)
+        return shares.sum(axis=1)
 
 
 def at_most_n_columns(U: Array) -> Array:
@@ -96,11 +95,11 @@ def make_blocks(effects: list[Effect], groups: Array) -> list[FlipBlock]:
 
 
 def flip_statistics(blocks: list[FlipBlock], signs: Array) -> Array:
-    return np.sum([block.statistics(signs[:, None]) for block in blocks], axis=0)
+    return np.sum([block.statistics(signs) for block in blocks], axis=0)
 
 
 def flip_task(blocks: list[FlipBlock], streams: Streams) -> Array:
-    G = len(blocks[0].used)
-    return flip_statistics(
-        blocks, np.where([rng.random(G) < 0.5 for rng in streams], 1.0, -1.0)
-    )
+    uniforms = np.empty((len(streams), len(blocks[0].used)))
+    for rng, row in zip(streams, uniforms, strict=True):
+        rng.random(out=row)
+    return flip_statistics(blocks, 2.0 * (uniforms < 0.5) - 1)

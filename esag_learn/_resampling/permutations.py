@@ -33,7 +33,8 @@ def resampled(hypothesis: Hypothesis, scheme: str, streams: Streams) -> Array:
         factors = np.array([rng.standard_normal(clusters.n_groups) for rng in streams])
         factors = np.sign(factors) if scheme == FLIPS else factors
         moved = (x.T * factors[:, None, clusters.groups]).reshape(-1, len(x))
-    return (moved - moved @ null.T @ null).reshape(len(streams), -1, len(x))
+    moved -= moved @ null.T @ null
+    return moved.reshape(len(streams), -1, len(x))
 
 
 def _permuted(hypothesis: Hypothesis, streams: Streams) -> Array:
@@ -42,16 +43,16 @@ def _permuted(hypothesis: Hypothesis, streams: Streams) -> Array:
     groups, visits = clusters.groups, clusters.visits
     orders = np.tile(np.arange(clusters.n_groups), (len(streams), 1))
     movable = np.unique(groups if compared is None else groups[compared])
-    orders[:, movable] = movable[
-        np.array([rng.permutation(len(movable)) for rng in streams])
-    ]
+    orders[:, movable] = [rng.permutation(movable) for rng in streams]
     if visits is not None and hypothesis.sets_schedules_apart:
         moved = np.empty((len(streams), *x.shape))
         moved[:, visits] = x[visits[orders]]
         return moved
     means = group_sums(x, groups) / np.bincount(groups)[:, None]
+    if clusters.are_rows:
+        return means[orders.take(groups, axis=1)]
     rest = x - means[groups]
-    if not clusters.have_intercepts and not clusters.are_rows:
+    if not clusters.have_intercepts:
         # A sphere model's test of each output permutes the rest inside the groups.
         places = np.empty((len(streams), len(x)), dtype=int)
         keys = groups + np.array([rng.random(len(x)) for rng in streams])

@@ -61,6 +61,16 @@ def in_radians(study: Study) -> Array:
     return study.observed * (2 * np.pi / study.response.period)  # type: ignore[attr-defined]
 
 
+def _weights(study: Study, hypothesis: Hypothesis) -> Array | None:
+    """Weight the null fit by the random intercept, or large groups would set it.
+
+    Their scores would then cancel each other, and flips would take that for an effect.
+    """
+    if hypothesis.clusters.are_rows:
+        return None
+    return hypothesis.clusters.row_weights(residuals(hypothesis.null, study.points))
+
+
 def angle_scores(
     study: Study, null: Specification, hypothesis: Hypothesis, runner: Runner
 ) -> Scores:
@@ -72,7 +82,7 @@ def angle_scores(
     procedure, Y = study.procedure, study.Y
     assert isinstance(procedure, WithCovariates)
     procedure = procedure.restricted(null)
-    fit = procedure.fit_for_scores(Y, runner.own_stream())
+    fit = procedure.fit_for_scores(Y, runner.own_stream(), _weights(study, hypothesis))
     means = unit_columns(procedure.means(fit)[0])
     cosines = dot(Y, means)
     tangent = Y - cosines * means
@@ -102,8 +112,7 @@ def composition_scores(
     procedure = study.procedure_on(first).restricted(null)
     # A factor model reads its own table, and needs no imputation.
     Y = np.empty(0) if isinstance(procedure, LowRankProcedure) else study.Y
-    weights = hypothesis.clusters.row_weights(residuals(hypothesis.null, study.points))
-    fit = procedure.fit_for_scores(Y, runner.own_stream(), weights)
+    fit = procedure.fit_for_scores(Y, runner.own_stream(), _weights(study, hypothesis))
     d = int(first.is_ever_observed.sum())
     whitened = needs_whitening(d - 1, hypothesis.null)
     with one_thread():

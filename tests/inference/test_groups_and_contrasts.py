@@ -252,3 +252,11 @@ def test_one_sample_of_angles_takes_groups_and_its_bootstrap_has_its_mean():
         [found["mean_angles"][0], found["centre_angles"][0]],
         [model.mean_, model.centre_],
     )
+
+
+def test_long_subjects_do_not_set_the_null_fit():
+    groups = np.repeat(np.arange(6), [40, 40, 1, 1, 1, 1])
+    weights = Clusters(groups, True, ratio=2.0).row_weights(np.zeros((84, 1)))[0]
+    covariance = np.eye(84) + 2.0 * (groups == groups[:, None])
+    by_least_squares = np.linalg.solve(covariance, np.ones(84))
+    assert_allclose(weights, by_least_squares / by_least_squares.mean())

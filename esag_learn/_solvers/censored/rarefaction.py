@@ -41,21 +41,28 @@ def at_common_limits(amounts: Amounts) -> Amounts:
     return Amounts(values, limits, False, above if above.any() else None)
 
 
-def rarefy(
-    amounts: Amounts, logs: Array, rng: np.random.Generator, beyond: float
-) -> Amounts:
-    """Subsample reads to remove these (n,) log-depths, if they span a fold `beyond`."""
+def rarefy(amounts: Amounts, logs: Array, beyond: float, count: int) -> list[Amounts]:
+    """Subsample the reads `count` times, to remove these (n,) log-depths.
+
+    There are no subsamples unless the depths span the fold `beyond`. They are always
+    the same ones, so that no seed decides a finding.
+    """
     logs = np.maximum(logs - np.quantile(logs, _STRAY, method="lower"), 0)
     if not amounts.is_counts or np.quantile(logs, 1 - _STRAY) < np.log(beyond):
-        return amounts
+        return []
     counts = amounts.values if amounts.read is None else amounts.values / amounts.read
-    observed, kept = np.nonzero(counts > 0), 0 * counts
-    kept[observed] = rng.binomial(
-        np.rint(counts[observed]).astype(int), np.exp(-logs)[observed[0]]
-    )
-    kept = np.where((kept > 0).any(axis=1, keepdims=True), kept, counts)
     limits = amounts.limits if amounts.read is None else amounts.limits / amounts.read
-    return Amounts(kept, limits, True, amounts.above)
+    observed, rng = np.nonzero(counts > 0), np.random.default_rng(0)
+    reads, chances = np.rint(counts[observed]).astype(int), np.exp(-logs)[observed[0]]
+
+    def subsample() -> Amounts:
+        kept = 0 * counts
+        kept[observed] = rng.binomial(reads, chances)
+        is_emptied = ~(kept > 0).any(axis=1)
+        kept[is_emptied] = counts[is_emptied]
+        return Amounts(kept, limits, True, amounts.above)
+
+    return [subsample() for _ in range(count)]
 
 
 def without_informative_missingness(amounts: Amounts, tested: Array) -> Amounts:
@@ -90,21 +97,11 @@ class RecordedTable:
     def rarefactions(self, tested: Array, beyond: float = _DEEPER) -> list[Amounts]:
         """Remove the differences in depth that (n, t) orthonormal columns explain.
 
-        Return several subsamples of the reads, or none if the depths are alike. Tests
-        average over them. They are always the same ones, so no seed decides a finding.
+        Return several subsamples for a test to average over, or none if depths are
+        alike.
         """
         deeper = tested @ (tested.T @ np.log(self.amounts.depths[:, 0]))
-        rng = np.random.default_rng(0)
-        first = rarefy(self.amounts, deeper, rng, beyond)
-        if first is self.amounts:
-            return []
-        return [
-            first,
-            *(
-                rarefy(self.amounts, deeper, rng, beyond)
-                for _ in range(_RAREFACTIONS - 1)
-            ),
-        ]
+        return rarefy(self.amounts, deeper, beyond, _RAREFACTIONS)
 
     def made_comparable(self, tested: Array) -> list[Amounts]:
         """Drop the parts whose missingness depends on the columns, and rarefy."""
@@ -199,5 +196,5 @@ class RecordedTable:
     def for_pictures(self, power: float) -> Array:
         """Return `expected` at a common depth, so that depth is not drawn."""
         depths = np.log(self.amounts.depths[:, 0])
-        rarefied = rarefy(self.amounts, depths, np.random.default_rng(0), _DEEPER)
+        (rarefied,) = rarefy(self.amounts, depths, _DEEPER, 1) or [self.amounts]
         return RecordedTable(rarefied).expected(power)
