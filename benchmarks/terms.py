@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import tables
 from common import run_sections, simulate, table
+from rivals import permanova
 
 from esag_learn import AngleRegressor, CompositionRegressor
 from esag_learn.inference import anova, effects, fold_changes
@@ -161,6 +162,13 @@ def of_terms(seed, design, found):
     return result.pvalue[0] <= 0.05, result.spread_pvalue[0] <= 0.05
 
 
+def beside_permanova(seed, design, found):
+    rng = np.random.default_rng(seed)
+    _, X, y = design(rng, found)
+    rivals = (permanova(y, X.x == "b", x, rng) for x in ("braycurtis", "euclidean"))
+    return of_terms(seed, design, found)[0], *(p <= 0.05 for p in rivals)
+
+
 def of_parts(seed, design, found):
     """Return for each report: parts rejected, any discovery, the first rejected."""
     model, X, y = design(np.random.default_rng(seed), found)
@@ -187,8 +195,11 @@ def size(args):
 
 
 def power(args):
-    """How often it finds an effect"""
-    table(["design", "shift"], rates(of_terms, EFFECT, args, [0]))
+    """How often it finds an effect; and for real ones, how often PERMANOVA does"""
+    simulated, real = dict([*EFFECT.items()][:4]), dict([*EFFECT.items()][4:])
+    table(["design", "`anova`"], rates(of_terms, simulated, args, [0]))
+    header = ["design", "`anova`", "Bray–Curtis", "log-ratios"]
+    table(header, rates(beside_permanova, real, args, [0, 1, 2], RUNS // 2))
 
 
 def parts(args):
