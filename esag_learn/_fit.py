@@ -1,25 +1,27 @@
 """What a fitted model is to the rest of the package.
 
-A `Fitted` record is all that an estimator keeps. A `Procedure` repeats that fit on
-other directions, for the bootstrap and for cross-validation. Procedures hold no
-scikit-learn objects, so that workers start without that library.
+An estimator keeps a `Fitted` record of plain arrays. At some rows' covariates, that
+record gives a `Fit`, from which every draw, refit, score and tail probability follows.
+A `Fit` holds no scikit-learn object, so that workers start without that library.
 
 W is the (n, p) covariates, which a model without any ignores, and Y the (d, n) rows.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ._distribution.frames import Frame
+from ._distribution.frames import Frame, draw
 from ._distribution.laws import RadialLaw, radial_law
 from ._distribution.residuals import WhitenedRows
 from ._solvers.marginal.samples import Shape
 from ._solvers.regression.design import Specification
 from ._solvers.regression.influence import EffectScores, Influence
-from ._utils.arrays import Stacked
+from ._utils.arrays import Stacked, by_value
 from ._utils.messages import remedies
 from ._utils.parallel import one_thread
 from ._utils.typing import Array, Streams
@@ -30,19 +32,19 @@ TRACE_WEIGHT = 1e-6
 
 
 @dataclass(slots=True)
-class Fits(Stacked):
-    """A batch of B fits. The log-likelihoods are means over the rows."""
+class Estimates(Stacked):
+    """B sets of estimates. The log-likelihoods are means over the rows."""
 
     ok: Array
     objective: Array  # the log-likelihood less the penalties
     log_likelihood: Array
     df: Array
-    parameters: Any  # an array or a record, which only the procedure reads
+    parameters: Any  # an array or a record, which only their own `Fit` reads
 
     @classmethod
     def of_one(
         cls, objective: float, mean: float, df: float, parameters: Any
-    ) -> "Fits":
+    ) -> "Estimates":
         objectives, means, dfs = np.array([[objective], [mean], [df]])
         return cls(np.ones(1, bool), objectives, means, dfs, parameters[None])
 
@@ -50,96 +52,181 @@ class Fits(Stacked):
         return len(self.ok)
 
 
-class Procedure(Protocol):
-    """A model with its settings and covariates, ready to be fitted to other rows."""
+_Fit = TypeVar("_Fit", bound="Fit")
+
+
+class Fit(ABC):
+    """A model with its settings, the covariates of n rows, and B sets of estimates.
+
+    B is 1 for the fit to the data, and counts the replicates after `refit`.
+    """
+
+    n: int
+    estimates: Estimates
 
     @property
-    def n(self) -> int:
-        """The number of rows."""
-
-    @property
-    def shape(self) -> Shape: ...
-
-    @property
+    @abstractmethod
     def batch_size(self) -> int:
         """The number of replicates that are best fitted as one stack."""
 
     @property
+    @abstractmethod
     def n_parameters(self) -> int: ...
 
+    @abstractmethod
+    def estimate(
+        self, Y: Array, streams: Streams, weights: Array | None, source: "Fit | None"
+    ) -> Estimates:
+        """Do the work of `refit`."""
+
+    @abstractmethod
+    def frames(self, at: Array | None = None) -> Frame:
+        """Return (B, G) distributions: G is 1, or counts the rows of covariates."""
+
+    @abstractmethod
+    def whiten(self, Y: Array) -> WhitenedRows:
+        """Place (B, d, n) columns in their fitted distributions."""
+
+    @abstractmethod
+    def influence(self, Y: Array) -> Influence:
+        """Return the large-sample errors of μ's coefficients, for (d, n) rows."""
+
+    @abstractmethod
+    def with_shape(self, shape: Shape) -> "Fit":
+        """Return the model with more ties among its eigenvalues, ready for `refit`."""
+
+    @abstractmethod
+    def refit_from(self, Y: Array, nested: Estimates) -> Estimates:
+        """Fit (B, d, n) columns, starting from a nested model's estimates."""
+
+    @abstractmethod
+    def chi2_obstacle(self) -> str | None:
+        """Say why Wilks' theorem fails for tests within this model, if it does."""
+
+    shape: Shape
+
     @property
-    def covariates(self) -> "Covariates | None": ...
+    def covariates(self) -> "Covariates | None":
+        return None
+
+    def having(self: _Fit, estimates: Estimates) -> _Fit:
+        """Return the same model with other estimates."""
+        other = copy.copy(self)
+        other.estimates = estimates
+        vars(other).pop("distributions", None)
+        return other
+
+    def __getitem__(self: _Fit, index: Any) -> _Fit:
+        return self.having(self.estimates[index])
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    @property
+    def ok(self) -> Array:
+        return self.estimates.ok
+
+    @property
+    def law(self) -> RadialLaw:
+        """That of the first estimates."""
+        return radial_law(self.estimates.df[0])
+
+    @cached_property
+    def distributions(self) -> Frame:
+        """The (G,) frames of the first estimates."""
+        return self.frames()[0]
+
+    def sample(self, streams: Streams, n: int | None = None) -> Array:
+        """Draw (B, d, n) rows from the first estimates, a data set for each stream."""
+        return draw(self.distributions, streams, n or self.n, self.law)
 
     def refit(
-        self,
+        self: _Fit,
         Y: Array,
         streams: Streams,
         *,
         weights: Array | None = None,
-        population: Frame | None = None,
-    ) -> Fits:
-        """Fit (B, d, n) columns, or (1, d, n) under (B, n) weights.
+        source: "Fit | None" = None,
+    ) -> _Fit:
+        """Fit (B, d, n) columns, or (1, d, n) under (B, n) weights, in the same way.
 
-        `truth` is the (G,) frames that Y was drawn from, if any.
+        `source` is the fit that Y was drawn from, if any.
         """
+        return self.having(self.estimate(Y, streams, weights, source))
 
-    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
-        """Fit (B, d, n) columns, starting from a nested model's fits."""
+    def refit_to_data(
+        self: _Fit, Y: Array, streams: Streams, weights: Array | None = None
+    ) -> _Fit:
+        """Fit the observed (d, n) rows, or say that it failed."""
+        with one_thread():
+            fit = self.refit(Y[None], streams, weights=weights)
+        if not fit.ok[0]:
+            raise ValueError(
+                "The restricted model did not converge. "
+                + remedies("add rows", max_iter="raise max_iter", alpha="raise alpha")
+            )
+        return fit
 
-    def completed(
-        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
-    ) -> Array:
-        """Return (B, d, n) columns whose censored cells are drawn from the fits.
+    def at_least(self: _Fit, nested: "Fit", Y: Array) -> _Fit:
+        """Refit, from a nested model's estimates, those that ended below them."""
+        low = np.flatnonzero(self.estimates.objective < nested.estimates.objective)
+        if not low.size:
+            return self
+        estimates = self.estimates[np.arange(len(Y))]
+        estimates[low] = self.refit_from(Y[low], nested.estimates[low])
+        return self.having(estimates)
+
+    def means(self, at: Array | None = None) -> Array:
+        """Return the (B, d, G) μ."""
+        return self.frames(at).mu.swapaxes(1, 2)
+
+    def tail_probabilities(self, Y: Array, at: Array | None = None) -> Array:
+        """Return the (B, G, m) chances of lying further out than (B, G, d, m) rows."""
+
+        def under(df: float, index: Array) -> Array:
+            frames = self[index].frames(at)
+            return radial_law(df).tail_probability(frames.d, *frames.locate(Y[index]))
+
+        return by_value(self.estimates.df, under)
+
+    def completed(self, Y: Array, streams: Streams, drawn: bool = True) -> Array:
+        """Return (B, d, n) columns whose censored cells are drawn from the fit.
 
         Y was `drawn` from a model, or else is the observed table.
         """
+        return Y
 
-    def frames(self, fits: Fits, at: Array | None = None) -> Frame:
-        """Return (B, G) distributions: G is 1, or counts the rows of covariates."""
-
-    def means(self, fits: Fits, at: Array | None = None) -> Array:
-        """Return the (B, d, G) μ."""
-
-    def whiten(self, fits: Fits, Y: Array) -> WhitenedRows:
-        """Place (B, d, n) columns in their fitted distributions."""
-
-    def influence(self, fit: Fits, Y: Array) -> Influence:
-        """Return the large-sample errors of μ's coefficients, for one fit to (d, n)."""
-
-    def for_fit_test(self) -> "Procedure":
-        """Return the procedure by which a fit test treats data and replicates alike.
+    def for_fit_test(self: _Fit) -> _Fit:
+        """Return the way in which a fit test treats data and replicates alike.
 
         It may leave out work that the test does not need.
         """
-
-    def with_shape(self, shape: Shape) -> "Procedure":
-        """Return the same model with more ties among its eigenvalues."""
-
-    def chi2_obstacle(self) -> str | None:
-        """Say why Wilks' theorem fails for tests within this model, if it does."""
+        return self
 
 
-@runtime_checkable
-class WithCovariates(Procedure, Protocol):
-    """A regression's procedure, whose covariates can be dropped and tested."""
+class FitWithCovariates(Fit):
+    """A regression, whose covariates can be dropped and tested."""
+
+    model: Specification
 
     @property
-    def model(self) -> Specification: ...
-
-    @property
+    @abstractmethod
     def covariates(self) -> "Covariates": ...
 
-    def restricted(self, model: Specification) -> "WithCovariates": ...
+    @abstractmethod
+    def restricted(self, model: Specification) -> "FitWithCovariates":
+        """Return a model with fewer covariates, ready for `refit`."""
 
-    def fit_for_scores(
-        self, Y: Array, streams: Streams, weights: Array | None = None
-    ) -> Fits:
-        """Fit (d, n) directions, under (1, n) weights, as `effect_scores` needs."""
+    @abstractmethod
+    def scores(self, Y: Array, whitened: bool, with_shape: bool) -> EffectScores:
+        """Return the (d, n) rows' scores, each for its own mean and shape."""
 
-    def effect_scores(
-        self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
-    ) -> EffectScores:
-        """Take a batch of one fit, and its (d, n) directions."""
+    def refit_for_scores(
+        self: _Fit, Y: Array, streams: Streams, weights: Array | None = None
+    ) -> _Fit:
+        """Fit the observed (d, n) rows, under (1, n) weights, as `scores` needs."""
+        with one_thread():
+            return self.for_fit_test().refit(Y[None], streams, weights=weights)
 
 
 class Covariates(NamedTuple):
@@ -153,29 +240,6 @@ class Covariates(NamedTuple):
         """Tell whether the other's designs span these."""
         pairs = zip(self[1:], other[1:], strict=True)
         return all(((a @ b.T) ** 2).sum() > len(a) - 1e-6 for a, b in pairs)
-
-
-def refit_above(procedure: Procedure, Y: Array, fits: Fits, restricted: Fits) -> Fits:
-    """Refit, from the nested model's estimates, the fits that ended below them."""
-    low = np.flatnonzero(fits.objective < restricted.objective)
-    if low.size:
-        fits = fits[np.arange(len(Y))]
-        fits[low] = procedure.refit_from(Y[low], restricted[low])
-    return fits
-
-
-def fit_restricted(
-    null: Procedure, Y: Array, streams: Streams, weights: Array | None = None
-) -> Fits:
-    """Fit a null model to the observed (d, n) rows, or say that it failed."""
-    with one_thread():
-        low = null.refit(Y[None], streams, weights=weights)
-    if not low.ok[0]:
-        raise ValueError(
-            "The restricted model did not converge. "
-            + remedies("add rows", max_iter="raise max_iter", alpha="raise alpha")
-        )
-    return low
 
 
 # Past this d, quantities that are d × d are left out of reports and displays.
@@ -219,16 +283,12 @@ class Refittable(Fitted):
         """Place the rows in their distributions, as a batch of one."""
 
     @abstractmethod
-    def procedure(self, W: Any, n: int) -> Procedure:
-        """Return the way to repeat this fit on n other rows."""
+    def as_fit(self, W: Any, n: int) -> Fit:
+        """Return the fit at the covariates of the n rows that it was made from."""
 
     @abstractmethod
-    def as_batch(self, n: int) -> Fits:
-        """Return this fit to n rows, as the procedure's batch of one."""
-
-    @abstractmethod
-    def with_fit(self, fit: Fits, n: int) -> "Refittable":
-        """Return this record with the estimates of one of the procedure's fits."""
+    def having(self, estimates: Estimates, n: int) -> "Refittable":
+        """Return this record with one set of a refit's estimates."""
 
     def coefficient_tables(self) -> dict[str, Array]:
         """Return the fitted quantities that no single distribution shows."""

@@ -12,7 +12,6 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._fit import fit_restricted
 from ._persistence import public
 from ._resampling.fit_test import (
     FitTest,
@@ -113,14 +112,12 @@ _MANY_REPEATS = 0.2
 
 def fit_test_of(study: Study, names: tuple[str, ...], runner: Runner) -> FitTest:
     """Fit the rows exactly as each replicate will be fitted, and test that fit."""
-    procedure, streams = study.procedure.for_fit_test(), runner.own_stream()
-    if procedure is study.procedure:
+    fit, streams = study.fit.for_fit_test(), runner.own_stream()
+    if fit is study.fit:
         fit = study.fit_as_replicate(streams)
     else:
-        fit = fit_restricted(procedure, study.Y, streams)
-    return bootstrap_fit_test(
-        procedure, study.Y, fit, study.population, names, runner, streams
-    )
+        fit = fit.refit_to_data(study.Y, streams)
+    return bootstrap_fit_test(fit, study.Y, study.fit, names, runner, streams)
 
 
 def _warn_if_tied(Y: Array) -> None:
@@ -274,7 +271,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             if count
             else math.nan
         )
-        if self.pvalue_ <= _REJECTS and getattr(study.sphere, "shrinkage", None):
+        if self.pvalue_ <= _REJECTS and study.is_shrunk:
             warn(
                 "The replicates were drawn from the shrunk fit, which is rounder than "
                 "the rows. So this rejects that law, and with many columns it often "

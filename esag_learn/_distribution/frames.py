@@ -6,7 +6,6 @@ few are in `low_rank_frames`.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -202,14 +201,3 @@ def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:
     each = n // frames.count
     whitened = np.stack([frames.sample_whitened(rng, each, law) for rng in streams])
     return frames.unwhiten(whitened).swapaxes(1, 2).reshape(len(streams), frames.d, n)
-
-
-class Population(NamedTuple):
-    """The distributions that a parametric bootstrap draws from."""
-
-    frames: Frame  # (G,), where G is 1 or counts the rows
-    law: RadialLaw
-
-    def draw(self, streams: Streams, n: int) -> Array:
-        """Return (B, d, n) directions."""
-        return draw(self.frames, streams, n, self.law)

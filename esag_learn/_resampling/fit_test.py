@@ -15,11 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from .._distribution.frames import Population, draw
-from .._distribution.laws import RadialLaw, radial_law
+from .._distribution.frames import draw
 from .._distribution.parameterization import gamma_size
 from .._distribution.residuals import WhitenedRows
-from .._fit import Covariates, Fits, Procedure
+from .._fit import Covariates, Fit
 from .._solvers.marginal.samples import Shape
 from .._solvers.regression.design import make_design
 from .._utils.arrays import by_value
@@ -45,33 +44,33 @@ class FitTest(NamedTuple):
 
 
 def bootstrap_fit_test(
-    procedure: Procedure,
+    fit: Fit,
     Y: Array,
-    fit: Fits,
-    population: Population,
+    source: Fit,
     names: Sequence[str],
     runner: Runner,
     streams: Streams,
 ) -> FitTest:
     """Test a fit by parametric bootstrap: Algorithm 1, in Section 4.3.
 
-    `fit` is the result of step 2 on the (d, n) rows Y, and `population` holds its
-    distributions. `streams` is for whatever the observed statistic draws.
+    `fit` is the result of step 2 on the (d, n) rows Y, and replicates are drawn from
+    `source`, which is the user's own fit. `streams` is for whatever the observed
+    statistic draws.
 
     With the name "ks" this is the paper's test, but for two things. A replicate is
     ranked by its Kolmogorov–Smirnov distance and not by that distance's p-value, which
     orders samples of one size alike. And `bootstrap_pvalue` takes the place of step
     16's s/B, which can be 0, and which counts the frequent ties towards rejection.
     """
-    statistics = FitStatistics(names, procedure)
+    statistics = FitStatistics(names, fit)
 
     # Steps 3 to 7: the statistics of the data.
     with one_thread():
         observed = statistics(Y[None], fit, streams, drawn=False)
 
     # Steps 11 to 13: draw from the fit, refit, and compute them again, B times.
-    replicate = partial(parametric_task, procedure, population, statistics)
-    null, n_failed = runner.run(replicate, procedure.batch_size)
+    replicate = partial(parametric_task, fit, statistics, source=source)
+    null, n_failed = runner.run(replicate, fit.batch_size)
 
     # A statistic of several parts is their least p-value, which is ranked in turn.
     pooled = dict(zip(statistics.columns, np.vstack([observed, null]).T, strict=True))
@@ -83,20 +82,18 @@ def bootstrap_fit_test(
 
 
 def compare_with_reference_sample(
-    procedure: Procedure,
-    fits: Fits,
-    rows: WhitenedRows,
-    law: RadialLaw,
-    streams: Streams,
+    fits: Fit, rows: WhitenedRows, streams: Streams
 ) -> dict[str, Array]:
     """Steps 5 to 7 of Algorithm 1, for B fits and their own whitened rows.
 
     Draw a reference sample from each fit, find its T1 under that same fit, and return
     the Kolmogorov–Smirnov and Cramér–von Mises distances between the two samples.
     """
-    frames, n = procedure.frames(fits), procedure.n
-    reference = np.vstack([draw(frames[b], [x], n, law) for b, x in enumerate(streams)])
-    both = rows, procedure.whiten(fits, reference)
+    frames = fits.frames()
+    reference = np.vstack(
+        [draw(frames[b], [x], fits.n, fits.law) for b, x in enumerate(streams)]
+    )
+    both = rows, fits.whiten(reference)
     return two_sample_statistics(*(x.t1(frames.trace) for x in both))
 
 
@@ -236,13 +233,12 @@ def two_sample_statistics(first: Array, second: Array) -> dict[str, Array]:
 class FitStatistics:
     """Computes what some of "pivot", "omnibus", "ks" and "cvm" need, as `columns`."""
 
-    def __init__(self, names: Sequence[str], procedure: Procedure) -> None:
-        self._procedure = procedure
-        covariates = procedure.covariates if "omnibus" in names else None
+    def __init__(self, names: Sequence[str], fit: Fit) -> None:
+        covariates = fit.covariates if "omnibus" in names else None
         if covariates is not None and not covariates.W.size:
             covariates = None
         self._probes = (
-            None if covariates is None else make_probes(covariates, procedure.shape)
+            None if covariates is None else make_probes(covariates, fit.shape)
         )
         self.parts: dict[str, tuple[str, ...]] = {}
         if "pivot" in names:
@@ -254,23 +250,19 @@ class FitStatistics:
         self.columns += [name for name in ("ks", "cvm") if name in names]
 
     def __call__(
-        self, Y: Array, fits: Fits, streams: Streams, drawn: bool = True
+        self, Y: Array, fits: Fit, streams: Streams, drawn: bool = True
     ) -> Array:
         """Return (B, columns) values for (B, d, n) directions and their fits."""
-        Y = self._procedure.completed(fits, Y, streams, drawn)
+        Y = fits.completed(Y, streams, drawn)
 
         def under(df: float, index: Array) -> Array:
-            own_streams = [streams[b] for b in index]
-            values = self._values(radial_law(df), Y[index], fits[index], own_streams)
+            values = self._values(Y[index], fits[index], [streams[b] for b in index])
             return np.column_stack([values[name] for name in self.columns])
 
-        return by_value(fits.df, under)
+        return by_value(fits.estimates.df, under)
 
-    def _values(
-        self, law: RadialLaw, Y: Array, fits: Fits, streams: Streams
-    ) -> dict[str, Array]:
-        procedure, values = self._procedure, {}
-        rows = procedure.whiten(fits, Y)
+    def _values(self, Y: Array, fits: Fit, streams: Streams) -> dict[str, Array]:
+        rows, law, values = fits.whiten(Y), fits.law, {}
         if self.parts:
             tails = rows.tails(law)
             values["tails"] = anderson_darling(tails)
@@ -282,7 +274,7 @@ class FitStatistics:
                 values["trend"] = trend(scores, self._probes)
                 values["spread"] = spread(scores, self._probes)
         if "ks" in self.columns or "cvm" in self.columns:
-            values |= compare_with_reference_sample(procedure, fits, rows, law, streams)
+            values |= compare_with_reference_sample(fits, rows, streams)
         return values
 
 

@@ -14,9 +14,8 @@ from .._utils.typing import Table
 from .._validation.sheet import Sheet, is_same_partition, named_groups, paired_groups
 from .fitting import check_refittable, fit_clone
 from .kinds import REGRESSION, SINGLE, Kinds, check_kind
-from .parts_study import PartsStudy
 from .study import Study
-from .table_study import TableStudy
+from .table_study import PartsStudy, TableStudy
 from .wrappers import ModelTest, Unwrapped, is_search, layers_of
 
 

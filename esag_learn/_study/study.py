@@ -14,17 +14,18 @@ from .._design.contrasts import (
     absorbs,
 )
 from .._design.design import Design, ProbedDesign, Variable
-from .._distribution.frames import Frame, Population
+from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
 from .._distribution.residuals import (
     WhitenedRows,
     directional_residuals,
 )
-from .._fit import Fits, Procedure, WithCovariates
+from .._fit import Estimates, Fit, FitWithCovariates, Refittable
 from .._regression_data import read_response
 from .._regressor import specify
 from .._responses.vectors import Response
 from .._solvers.regression.design import Specification, make_design
+from .._solvers.regression.fitted_regression import FittedRegression
 from .._utils.typing import Array, Streams, Table
 from .._validation.data_frames import NamedArray, row_index
 from .._validation.labels import check_row_order, column_names
@@ -32,6 +33,7 @@ from .._validation.sheet import Sheet, is_same_partition, paired_groups, take_ro
 from .._validation.tables import as_matrix
 from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
+from .parts import Parts
 from .units import last_composition, log_jacobian, response_of
 from .wrappers import Unwrapped
 
@@ -42,7 +44,9 @@ class Study:
     Each part is worked out when it is first asked for, and once.
     """
 
-    is_table = has_censored_cells = False
+    # Sphere models keep their released tests and intervals, so reports ask for this.
+    is_table = False
+    parts: "Parts | None" = None  # of a model of compositions
 
     def __init__(
         self,
@@ -56,7 +60,7 @@ class Study:
         self._inner, self._X, self._y, self._groups = inner, X, y, groups
         self._settings = settings or inner.model
         self.estimator = inner.outer  # as the user wrapped it
-        self.sphere = fitted_of(inner.model)  # the record of the fit
+        self.record: Refittable = fitted_of(inner.model)  # of the fit on the sphere
         self.classes: Array | None = getattr(inner.model, "classes_", None)
         self.has_covariates, self.has_groups = inner.has_covariates, groups is not None
 
@@ -80,9 +84,10 @@ class Study:
         if not self.has_covariates:
             return read_directions(inner.model, self._features)
         check_row_order(X=self._X, y=y)
-        Y = read_response(self.sphere, inner.response(y), len(self.W))
+        assert isinstance(self.record, FittedRegression)
+        Y = read_response(self.record, inner.response(y), len(self.W))
         if inner.y_steps and column_names(y) and not labels_of(inner.y_steps[0]):
-            warn_if_reordered(self.sphere, inner.y_steps, self.W, y)
+            warn_if_reordered(self.record, inner.y_steps, self.W, y)
         return Y
 
     @property
@@ -143,7 +148,7 @@ class Study:
 
     @property
     def law(self) -> RadialLaw:
-        return self.sphere.law
+        return self.record.law
 
     def covariates_at(self, at: Table) -> Array | None:
         """Return the model's covariates for rows given in X's own columns."""
@@ -162,18 +167,18 @@ class Study:
 
     def frames(self, W: Array | None = None) -> Frame:
         """Return the distribution of each row, or a stack of the only one."""
-        return self.sphere.frames(self.W if W is None else W)
+        return self.record.frames(self.W if W is None else W)
 
     def directions(self, W: Array | None = None) -> Array:
         """Return the (d, n) mean directions, or the (d, 1) only one."""
-        return self.sphere.directions(self.W if W is None else W)
+        return self.record.directions(self.W if W is None else W)
 
     def whitened(self, Y: Array | None = None) -> WhitenedRows:
-        return self.sphere.whiten(self.W, self.Y if Y is None else Y)
+        return self.record.whiten(self.W, self.Y if Y is None else Y)
 
     def t1(self, Y: Array | None = None) -> Array:
         """Return the (n,) T1 of the rows, or of other (d, n) directions."""
-        return self.whitened(Y).t1(self.sphere.traces(self.W))[0]
+        return self.whitened(Y).t1(self.record.traces(self.W))[0]
 
     @property
     def missing(self) -> Array:
@@ -220,7 +225,7 @@ class Study:
 
     def log_densities(self) -> Array:
         """Return each row's log-density on the sphere."""
-        return self.sphere.log_densities(self.W, self.Y)
+        return self.record.log_densities(self.W, self.Y)
 
     def simplex_log_densities(self) -> Array:
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
@@ -240,16 +245,20 @@ class Study:
 
     # What resampling needs.
     @cached_property
-    def procedure(self) -> Procedure:
-        return self.sphere.procedure(self.W, self.n)
+    def fit(self) -> Fit:
+        return self.record.as_fit(self.W, self.n)
 
-    @cached_property
-    def fit(self) -> Fits:
-        """The fit to the rows, as the procedure's batch of one."""
-        return self.sphere.as_batch(self.n)
+    @property
+    def regression(self) -> FitWithCovariates:
+        assert isinstance(self.fit, FitWithCovariates)
+        return self.fit
 
-    def fit_as_replicate(self, streams: Streams) -> Fits:
-        """Return the fit that the procedure would make of the observed rows."""
+    @property
+    def is_shrunk(self) -> bool:
+        return bool(getattr(self.record, "shrinkage", None))
+
+    def fit_as_replicate(self, streams: Streams) -> Fit:
+        """Return the fit that `refit` would make of the observed rows."""
         return self.fit
 
     def of_observed_parts(self) -> "Study":
@@ -260,20 +269,22 @@ class Study:
         """Return X and y with only these rows."""
         return take_rows(self._X, rows), take_rows(self._y, rows)
 
-    @cached_property
-    def population(self) -> Population:
-        return Population(self.frames(), self.law)
+    def coefficient_tables(
+        self, estimates: Estimates | None = None
+    ) -> dict[str, Array]:
+        if not self.has_covariates:
+            return {}
+        record = (
+            self.record if estimates is None else self.record.having(estimates, self.n)
+        )
+        return record.coefficient_tables()
 
-    def coefficient_tables(self, fit: Fits | None = None) -> dict[str, Array]:
-        sphere = self.sphere if fit is None else self.sphere.with_fit(fit, self.n)
-        return sphere.coefficient_tables() if self.has_covariates else {}
+    def estimator_with(self, estimates: Estimates, shifts: Array | None) -> Any:
+        """Return the user's wrappers around one set of a refit's estimates."""
+        return self._inner.around(self.record_with(estimates, shifts))
 
-    def estimator_with(self, fit: Fits, shifts: Array | None = None) -> Any:
-        """Return the user's wrappers around one of the procedure's fits."""
-        return self._inner.around(self.record_with(fit, shifts))
-
-    def record_with(self, fit: Fits, shifts: Array | None) -> Any:
-        return self.sphere.with_fit(fit, self.n)
+    def record_with(self, estimates: Estimates, shifts: Array | None) -> Any:
+        return self.record.having(estimates, self.n)
 
     @cached_property
     def specification(self) -> Specification:
@@ -290,9 +301,7 @@ class Study:
         model = self.specification
         return LeastSquares(self.W, model.mu_columns, model.intercept)
 
-    def restricted(
-        self, null: Specification, streams: Streams
-    ) -> tuple[WithCovariates, Fits]:
+    def restricted(self, null: Specification, streams: Streams) -> FitWithCovariates:
         """Fit the same rows with fewer covariates, choosing what is "auto" anew."""
         every = np.arange(self.W.shape[1])
         model = clone(self._settings).set_params(
@@ -301,4 +310,4 @@ class Study:
         )
         W = NamedArray(self.W, list(self.design.names))
         fitted = fitted_of(model.fit(W, NamedArray(self.Y.T, [*self.response.names])))
-        return fitted.procedure(self.W, self.n), fitted.as_batch(self.n)
+        return fitted.as_fit(self.W, self.n)

@@ -1,21 +1,30 @@
-"""The study of a table model. Its sphere model is the regression beneath."""
+"""How a study reads the rows of a table model: angles, or the parts of a whole."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._base import fitted_of
 from .._design.clusters import Clusters
 from .._design.design import Design, ProbedDesign
 from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
-from .._fit import Fits, WithCovariates, fit_restricted
+from .._fit import Estimates, Fit, FitWithCovariates
 from .._responses.vectors import Response
+from .._solvers.censored.imputation import impute
+from .._solvers.censored.rarefaction import RecordedTable
 from .._solvers.regression.design import Specification
+from .._solvers.regression.fitted_regression import RegressionFit
 from .._tables.base import options_of
+from .._tables.fitted_composition import FittedComposition, LowRankComposition
+from .._utils.linalg import unit_columns
+from .._utils.parallel import one_thread
 from .._utils.typing import Array, Streams, Table
 from .._validation.labels import check_row_order
 from .._validation.sheet import Sheet, named_groups
+from .parts import Parts
 from .study import Study
 from .wrappers import Unwrapped
 
@@ -29,7 +38,8 @@ class TableStudy(Study):
         self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
     ) -> None:
         super().__init__(inner, X, y, groups)
-        self.table, self.sphere = self.sphere, self.sphere.sphere
+        self.table = fitted_of(inner.model)
+        self.record = self.table.sphere
         self._options = options_of(inner.model)
         self.has_groups = self.has_groups or self._options.groups is not None
 
@@ -102,10 +112,10 @@ class TableStudy(Study):
         return (self.W if W is None else W) if self.has_covariates else np.empty((1, 0))
 
     def frames(self, W: Array | None = None) -> Frame:
-        return self.sphere.frames(self._covariates(W))
+        return self.record.frames(self._covariates(W))
 
     def directions(self, W: Array | None = None) -> Array:
-        return self.sphere.directions(self._covariates(W))
+        return self.record.directions(self._covariates(W))
 
     def predict(self, W: Array) -> Array:
         return self.table.predict(W)
@@ -122,19 +132,102 @@ class TableStudy(Study):
         return self.table.log_densities(self.W, self._rows)
 
     @cached_property
-    def procedure(self) -> WithCovariates:
-        return self.table.procedure(self.W, self._rows)
+    def fit(self) -> Fit:
+        return self.table.as_fit(self.W, self._rows)
 
-    def record_with(self, fit: Fits, shifts: Array | None) -> Any:
-        return self.table.with_fit(fit, self.n)
+    def record_with(self, estimates: Estimates, shifts: Array | None) -> Any:
+        return self.table.having(estimates, self.n)
 
     @cached_property
     def specification(self) -> Specification:
-        return self.procedure.model
+        return self.regression.model
 
-    def restricted(
-        self, null: Specification, streams: Streams
-    ) -> tuple[WithCovariates, Fits]:
+    def restricted(self, null: Specification, streams: Streams) -> FitWithCovariates:
         """Fit the same rows with fewer covariates, at the same settings."""
-        procedure = self.procedure.restricted(null)
-        return procedure, fit_restricted(procedure, self.Y, streams)
+        return self.regression.restricted(null).refit_to_data(self.Y, streams)
+
+
+class PartsStudy(TableStudy):
+    """Y is one imputation of the censored cells, drawn from the model."""
+
+    table: FittedComposition
+
+    @cached_property
+    def _rows(self) -> Any:
+        settings = self._options.detection_limits, type(self._inner.model).__name__
+        if not self.has_covariates:
+            return self.table.read(self._features, "X", *settings)
+        check_row_order(X=self._X, y=self._y)
+        return self.table.read(
+            self._inner.response(self._y), "y", *settings, len(self.W)
+        )
+
+    @cached_property
+    def parts(self) -> Parts:  # type: ignore[override]
+        return Parts(self.table, self._rows)
+
+    @cached_property
+    def Y(self) -> Array:
+        return self.table.completions(self._rows, self.W, 1)[0]
+
+    def _data(self) -> tuple[Array, ...]:
+        return self._rows[:2]
+
+    @property
+    def _seen(self) -> Array:
+        return self._rows.observed_shares.T
+
+    @property
+    def missing(self) -> Array:
+        return self._rows.missing.T
+
+    @property
+    def typical_directions(self) -> Array:
+        """No covariate has a say in the censored cells."""
+        if not self.parts.has_censored_cells:
+            return self.Y
+        return unit_columns(self.parts.table.for_pictures(self.table.response.power).T)
+
+    @cached_property
+    def points(self) -> Array:
+        return np.sqrt(self.parts.table.whole_shares)
+
+    def points_for_spread(self, tested: Array) -> list[Array]:
+        tables = self.parts.table.made_comparable(tested)
+        return [np.sqrt(RecordedTable(x).whole_shares) for x in tables]
+
+    def completed(
+        self, rows: Array, frames: Frame, df: float, streams: Streams
+    ) -> Array:
+        return impute(
+            frames, df, self._rows.take(rows), self.table.response.power, streams
+        )
+
+    @cached_property
+    def observed(self) -> Array:
+        factors = self._formula_design.factors if self.has_covariates else []
+        return self.table.imputed_shares(self._rows, self.W, factors)
+
+    def simplex_log_densities(self) -> Array:
+        return self.log_densities()
+
+    def fit_as_replicate(self, streams: Streams) -> Fit:
+        if type(self.fit) is RegressionFit:
+            return self.fit  # it has no noise of its own
+        with one_thread():
+            return self.fit.refit(self.Y[None], streams)
+
+    def of_observed_parts(self) -> "PartsStudy":
+        is_observed = self._rows.is_ever_observed
+        if is_observed.all() or not isinstance(self.table, LowRankComposition):
+            return self
+        study = PartsStudy(self._inner, self._X, self._y, self._groups)
+        study._rows, study.table = (
+            self._rows.of_parts(is_observed),
+            self.table.of_parts(is_observed),
+        )
+        study.record = study.table.sphere
+        return study
+
+    def record_with(self, estimates: Estimates, shifts: Array | None) -> Any:
+        return replace(self.table.having(estimates, self.n), shifts=shifts)

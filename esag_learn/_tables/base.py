@@ -15,15 +15,16 @@ from .._base import (
 )
 from .._design.clusters import Clusters
 from .._design.formula import Formula, FormulaDesign
-from .._fit import Fits
+from .._fit import Estimates
 from .._persistence import stored
 from .._regression_data import read_response
 from .._regressor import ESAGRegressor
 from .._responses.angles import Angles
 from .._responses.vectors import Response
+from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.regression.fitted_regression import (
     FittedRegression,
-    RegressionProcedure,
+    RegressionFit,
 )
 from .._utils.reports import Report
 from .._utils.typing import Array, Seed, Table
@@ -68,7 +69,9 @@ class FittedTable:
 
     formula: Formula
     response: Response
-    sphere: Any  # the record of the regression on the sphere
+    sphere: (
+        FittedRegression | FittedLowRank
+    )  # the record of the regression on the sphere
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
     group_ratio: float = 0.0  # the variance between groups, over that within them
 
@@ -86,9 +89,9 @@ class FittedTable:
             self.formula.check_width(sheet, model)
             return FormulaDesign(sheet, self.formula)
 
-    def with_fit(self, fit: Fits, n: int) -> Any:
-        """Return the record of one of the procedure's fits."""
-        return replace(self, sphere=self.sphere.with_fit(fit, n), fingerprint="")
+    def having(self, estimates: Estimates, n: int) -> Any:
+        """Return this record with one set of a refit's estimates."""
+        return replace(self, sphere=self.sphere.having(estimates, n), fingerprint="")
 
 
 @stored("angles fit")
@@ -125,8 +128,8 @@ class FittedAngles(FittedTable):
     def log_densities(self, W: Array, Y: Array) -> Array:
         return self.sphere.log_densities(W, Y)
 
-    def procedure(self, W: Array, Y: Array) -> RegressionProcedure:
-        return self.sphere.procedure(W, len(W), penalises_leverage=True)
+    def as_fit(self, W: Array, Y: Array) -> RegressionFit:
+        return self.sphere.as_fit(W, len(W), penalises_leverage=True)
 
 
 class TableModel(RecordedEstimator):

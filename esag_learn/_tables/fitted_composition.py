@@ -12,18 +12,18 @@ from .._checks.tables import FEWEST_ABSENT
 from .._design.clusters import Clusters
 from .._design.design import Variable
 from .._distribution.power_map import clipped_shares
-from .._fit import WithCovariates
+from .._fit import FitWithCovariates
 from .._persistence import stored
 from .._responses.composition import CensoredComposition
 from .._responses.parts_table import check_same_parts
 from .._solvers.censored.amounts import Amounts, below_limits_to_zero, whole_counts
+from .._solvers.censored.full_shape import CensoredFit
 from .._solvers.censored.likelihood import (
     Latent,
     censored_log_density,
     draw_censored_cells,
 )
-from .._solvers.censored.procedure import CensoredProcedure
-from .._solvers.low_rank.fitted_low_rank import FittedLowRank, LowRankProcedure
+from .._solvers.low_rank.fitted_low_rank import FittedLowRank, LowRankFit
 from .._solvers.low_rank.likelihood import means_of
 from .._solvers.low_rank.solver import LowRank, generous_rank
 from .._solvers.regression.design import make_design, predictors
@@ -86,10 +86,10 @@ class FittedComposition(FittedTable, ABC):
     def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]: ...
 
     @abstractmethod
-    def procedure(self, W: Array, amounts: Amounts) -> WithCovariates: ...
+    def as_fit(self, W: Array, amounts: Amounts) -> FitWithCovariates: ...
 
-    def factor_procedure(self, W: Array, amounts: Amounts) -> LowRankProcedure:
-        """Return the way to fit the factor model, which takes any censored table."""
+    def factor_model(self, W: Array, amounts: Amounts) -> LowRankFit:
+        """Return the factor model of any censored table, ready for `refit`."""
         sphere, (n, d) = self.sphere, amounts.values.shape
         if isinstance(sphere, FittedLowRank):
             specification = sphere.specification._replace(
@@ -99,9 +99,7 @@ class FittedComposition(FittedTable, ABC):
             specification = LowRank.of(
                 self.formula.terms, sphere.model, generous_rank(n, d)
             )
-        return LowRankProcedure(
-            specification, W, amounts, self.response.power, sphere.df
-        )
+        return LowRankFit(specification, W, amounts, self.response.power, sphere.df)
 
     def _offsets(self, W: Array) -> Array:
         return log_offsets(self._mean_shares(W), self.average_shares)
@@ -251,8 +249,8 @@ class LowRankComposition(FittedComposition):
     def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
         return self.sphere.completions(W, amounts, [np.random.default_rng(0)] * count)
 
-    def procedure(self, W: Array, amounts: Amounts) -> WithCovariates:
-        return self.sphere.procedure_for(W, amounts)
+    def as_fit(self, W: Array, amounts: Amounts) -> FitWithCovariates:
+        return self.sphere.as_fit(W, amounts)
 
 
 @stored("full parts fit")
@@ -298,12 +296,12 @@ class FullShapeComposition(FittedComposition):
         rows = amounts.on_sphere(self.response.power)
         return list(draw_censored_cells(rows, self._latent(W), streams, count)[:, 0])
 
-    def procedure(self, W: Array, amounts: Amounts) -> WithCovariates:
+    def as_fit(self, W: Array, amounts: Amounts) -> FitWithCovariates:
         sphere = self.sphere
         if not amounts.censored.any():
-            return sphere.procedure(W, len(W), penalises_leverage=True)
-        assert (
-            self.imputation_model and sphere.marginal
-        )  # a study refits a model that lacks them
-        imputation_model = self.imputation_model.procedure_for(W, amounts)
-        return CensoredProcedure(sphere.model, sphere.marginal, imputation_model)
+            return sphere.as_fit(W, len(W), penalises_leverage=True)
+        # A study refits a model that lacks these.
+        assert self.imputation_model and sphere.marginal
+        imputation_model = self.imputation_model.as_fit(W, amounts)
+        fit = CensoredFit(sphere.model, sphere.marginal, imputation_model)
+        return fit.having(sphere.estimates(len(W)))

@@ -20,7 +20,7 @@ from ._discoveries import USUAL_LEVEL, out_of_reach, thinning_note
 from ._flip_test import warn_if_penalised
 from ._methods import few_groups, method_of_terms
 from ._spread_test import spread_test
-from ._term_tests import Shift, TermTest
+from ._term_tests import Shift, term_test
 
 
 @public("esag_learn.inference")
@@ -225,7 +225,7 @@ def _test_term(
     """Return its df, its share explained, the p-value of spread, and the shift."""
     above = [k for other in terms if other.contains(term) for k in other.covariates]
     full = study.specification.without(np.array(above), True, True)
-    test = TermTest(study, full, term.covariates, f"term {term.name!r}", runner)
+    test = term_test(study, full, term.covariates, f"term {term.name!r}", runner)
     hypothesis, points = test.hypothesis, study.points
     null, tested = hypothesis.null, hypothesis.tested
     total = ((points - points.mean(axis=0)) ** 2).sum()

@@ -11,13 +11,13 @@ from scipy.special import chdtrc
 from .._distribution.frames import EigenFrame, Frame
 from .._distribution.low_rank_frames import FactorFrame, SpikedFrame
 from .._distribution.parameterization import gamma_norms
-from .._fit import MOST_REPORTED_IN_FULL, Fits
+from .._fit import MOST_REPORTED_IN_FULL, Estimates, Fit
 from .._resampling.replicates import case_task, parametric_task
 from .._resampling.runner import Runner
 from .._responses.vectors import Response
 from .._solvers.circular import rayleigh
 from .._solvers.regression.fitted_regression import COEFFICIENT_TABLES
-from .._study.parts_study import PartsStudy, Recalibration
+from .._study.parts import Recalibration
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import Stacked
@@ -123,25 +123,25 @@ def bootstrap(
     if study.has_groups and method != "cases":
         raise ValueError("groups are resampled whole, which needs method='cases'.")
     _warn_if_uniform(study)
-    procedure, covariates = study.procedure, study.covariates_at(at)
+    covariates = study.covariates_at(at)
     if study.has_covariates and at is None:
         covariates = study.W.mean(axis=0, keepdims=True)
     own = {name: _number(name, f(study.estimator)) for name, f in statistics.items()}
-    fits, shifts, n_failed = _replicates(study, method, runner)
+    fits, extra, n_failed = _replicates(study, method, runner)
 
     frame = study.frames(covariates)
-    frames = procedure.frames(fits, covariates)
+    frames = study.fit.having(fits).frames(covariates)
     if at is None:
         frame, frames = frame[0], frames[:, 0]
     estimate, replicates = _in_own_units(study.response, frame, frames)
-    if isinstance(study, PartsStudy):
+    if study.parts:
         W = np.empty((1, 0)) if covariates is None else covariates
         pick = 0 if at is None else slice(None)
         estimate["expected_shares"] = study.predict(W)[pick]
         replicates["expected_shares"] = np.array(
             [
                 study.record_with(fits[b], x).predict(W)[pick]
-                for b, x in enumerate(shifts)
+                for b, x in enumerate(extra)
             ]
         )
     elif study.is_table and not study.has_covariates:
@@ -150,9 +150,7 @@ def bootstrap(
         for found in estimate, replicates:
             found["centre_angles"] = found["mean_angles"]
         estimate["mean_angles"] = units.of(study.Y.sum(axis=1))
-        replicates["mean_angles"] = units.near(
-            units.of(shifts), estimate["mean_angles"]
-        )
+        replicates["mean_angles"] = units.near(units.of(extra), estimate["mean_angles"])
     elif study.response.has_ratios and not study.has_covariates:
         _warn_if_far_from_mean(study, estimate["mean_composition"])
     estimate |= {name: x[()] for name, x in _quantities(frame).items()}
@@ -164,7 +162,7 @@ def bootstrap(
             name: np.array([x[name] for x in tables]) for name in coefficients
         }
     if statistics:
-        models = [study.estimator_with(fits[b], shifts[b]) for b in range(len(fits))]
+        models = [study.estimator_with(fits[b], extra[b]) for b in range(len(fits))]
         for name, f in statistics.items():
             replicates[name] = np.array([_number(name, f(model)) for model in models])
             _warn_if_wrapped(name, replicates[name])
@@ -198,62 +196,51 @@ def _quantities(frames: Frame) -> dict[str, Array]:
 
 
 @dataclass(slots=True)
-class _CalibratedFits(Stacked):
-    fits: Fits
-    shifts: (
-        Array  # (B, d, 1 + p) of expected shares, or the (B, d) resultants of angles
-    )
+class _Replicates(Stacked):
+    estimates: Estimates
+    # The (B, d, 1 + p) shifts of expected shares, or else the rows' (B, d) resultants.
+    extra: Array
 
     def __len__(self) -> int:
-        return len(self.fits)
+        return len(self.estimates)
 
 
-def _calibrate_cases(
-    calibrate: Recalibration, weights: Array, fits: Fits
-) -> _CalibratedFits:
-    return _CalibratedFits(
-        fits, np.array([calibrate.of_cases(fits[b], x) for b, x in enumerate(weights)])
+def _of_cases(
+    calibrate: Recalibration | None, Y: Array, weights: Array, refits: Fit
+) -> _Replicates:
+    found = refits.estimates
+    if calibrate is None:
+        return _Replicates(found, weights @ Y.T)
+    return _Replicates(
+        found,
+        np.array([calibrate.of_cases(found[b], x) for b, x in enumerate(weights)]),
     )
 
 
-def _calibrate_draws(
-    calibrate: Recalibration, Y: Array, fits: Fits, streams: Streams
-) -> _CalibratedFits:
-    return _CalibratedFits(
-        fits, np.array([calibrate.of_draws(fits[b], x) for b, x in enumerate(Y)])
+def _of_draws(
+    calibrate: Recalibration | None, Y: Array, refits: Fit, streams: Streams
+) -> _Replicates:
+    found = refits.estimates
+    if calibrate is None:
+        return _Replicates(found, Y.sum(axis=2))
+    return _Replicates(
+        found, np.array([calibrate.of_draws(found[b], x) for b, x in enumerate(Y)])
     )
 
 
-def _resultants_of_cases(Y: Array, weights: Array, fits: Fits) -> _CalibratedFits:
-    return _CalibratedFits(fits, weights @ Y.T)
-
-
-def _resultants_of_draws(Y: Array, fits: Fits, streams: Streams) -> _CalibratedFits:
-    return _CalibratedFits(fits, Y.sum(axis=2))
-
-
-def _replicates(study: Study, method: str, runner: Runner) -> tuple[Fits, Any, int]:
-    """Return the refits, their calibrations if they have any, and the failures."""
-    procedure, cases = study.procedure, method == "cases"
-    summarise: Any = None
-    if isinstance(study, PartsStudy):
-        summarise = partial(
-            _calibrate_cases if cases else _calibrate_draws, study.recalibration
-        )
-    elif study.is_table and not study.has_covariates:
-        summarise = (
-            partial(_resultants_of_cases, study.Y) if cases else _resultants_of_draws
-        )
-    if cases:
-        task = partial(case_task, procedure, study.Y, study.groups, summarise=summarise)
+def _replicates(
+    study: Study, method: str, runner: Runner
+) -> tuple[Estimates, Array, int]:
+    """Return the refits' estimates, what `_Replicates` adds, and the failures."""
+    fit, parts = study.fit, study.parts
+    calibrate = Recalibration(parts.record, study.W, study.observed) if parts else None
+    if method == "cases":
+        summarise = partial(_of_cases, calibrate, study.Y)
+        task = partial(case_task, fit, study.Y, study.groups, summarise)
     else:
-        task = partial(parametric_task, procedure, study.population, summarise)
-    found, n_failed = runner.run(task, procedure.batch_size, cases=cases)
-    return (
-        (found.fits, found.shifts, n_failed)
-        if summarise
-        else (found, [None] * len(found), n_failed)
-    )
+        task = partial(parametric_task, fit, partial(_of_draws, calibrate))
+    found, n_failed = runner.run(task, fit.batch_size, cases=method == "cases")
+    return found.estimates, found.extra, n_failed
 
 
 def _warn_if_far_from_mean(study: Study, centre: Array) -> None:

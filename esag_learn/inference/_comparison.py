@@ -1,11 +1,12 @@
 """Tests that fit both a restricted model and the one that the user gave."""
 
 from functools import partial
+from typing import TypeVar
 
 from scipy.special import chdtrc
 
-from .._fit import Fits, Procedure, fit_restricted, refit_above
-from .._resampling.replicates import ModelComparison, parametric_task, population_of
+from .._fit import Fit
+from .._resampling.replicates import compare_replicates, comparison, parametric_task
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._study.study import Study
 from .._utils.typing import Array
@@ -14,6 +15,9 @@ from ._hypothesis_result import HypothesisResult
 
 # With less n‖μ‖² than this, the data barely fix the axis that the shape is built on.
 _LEAST_SIGNAL = 25
+
+
+_Fit = TypeVar("_Fit", bound=Fit)
 
 
 def check_method(method: str, statistic: str) -> None:
@@ -31,30 +35,24 @@ def check_method(method: str, statistic: str) -> None:
 
 def compare_fits(
     study: Study,
-    null: Procedure,
+    null: _Fit,
     hypothesis: str,
     statistic: str,
     method: str,
     runner: Runner,
-) -> tuple[HypothesisResult, Fits]:
-    """Return the test's result, and the restricted fit."""
-    full, streams, Y = study.procedure, runner.own_stream(), study.Y[None]
-    low = fit_restricted(null, study.Y, streams)
-    high = refit_above(full, Y, study.fit_as_replicate(streams), low)
-    comparison = ModelComparison(statistic, null, full)
-    value = float(comparison.between(Y, low, high, streams)[0])
+) -> tuple[HypothesisResult, _Fit]:
+    """Fit the restricted model. Return the test's result, and that fit."""
+    streams, Y = runner.own_stream(), study.Y[None]
+    null = null.refit_to_data(study.Y, streams)
+    full = study.fit_as_replicate(streams).at_least(null, Y)
+    value = float(comparison(statistic, Y, null, full, streams)[0])
     df = full.n_parameters - null.n_parameters
     if method == "chi2":
-        _check_chi2(full, null.means(low)[0])
+        _check_chi2(full, null.means()[0])
         replicates, n_failed, pvalue = None, 0, float(chdtrc(df, value))
     else:
-        population = population_of(null, low)
-        task = partial(
-            parametric_task,
-            null,
-            population,
-            partial(comparison.of_replicates, population),
-        )
+        compare = partial(compare_replicates, statistic, full, null)
+        task = partial(parametric_task, null, compare)
         replicates, n_failed = runner.run(task, full.batch_size)
         pvalue = bootstrap_pvalue(value, replicates)
     result = HypothesisResult(
@@ -63,16 +61,16 @@ def compare_fits(
         statistic=value,
         pvalue=pvalue,
         df=df,
-        log_likelihood_null=float(full.n * low.log_likelihood[0]),
-        log_likelihood_full=float(full.n * high.log_likelihood[0]),
+        log_likelihood_null=float(full.n * null.estimates.log_likelihood[0]),
+        log_likelihood_full=float(full.n * full.estimates.log_likelihood[0]),
         null_distribution=replicates,
         n_failed=n_failed,
         method=method,
     )
-    return result, low
+    return result, null
 
 
-def _check_chi2(full: Procedure, mu: Array) -> None:
+def _check_chi2(full: Fit, mu: Array) -> None:
     """Refuse the cases in which Wilks' theorem fails."""
     obstacle, signal = full.chi2_obstacle(), full.n * (mu * mu).sum(axis=0).mean()
     if not obstacle and not full.shape.isotropic and signal < _LEAST_SIGNAL:

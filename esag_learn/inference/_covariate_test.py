@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._fit import WithCovariates
 from .._resampling.fit_test import anderson_darling
 from .._resampling.runner import Runner
 from .._study.kinds import REGRESSION
@@ -122,8 +121,7 @@ def covariate_test(
         return _test_by_flips(study, features, affects, runner)
 
     study = fit_study(estimator, X, y, "covariate_test", REGRESSION)
-    full = study.procedure
-    assert isinstance(full, WithCovariates)
+    full = study.regression
     dropped, names = study.design.trace(features)
     restriction = Restriction(full.model, dropped, affects)
     what = listing("feature", names)
@@ -137,9 +135,9 @@ def covariate_test(
         )
     study.warn_if_zeros_decide(dropped, what)
     hypothesis = f"no effect of {what} on {where}"
-    result, low = compare_fits(study, null, hypothesis, statistic, method, runner)
+    result, null = compare_fits(study, null, hypothesis, statistic, method, runner)
     rows, side = np.arange(study.n), runner.with_at_least(SIDE_FLIPS)
-    if robust := flip_test(restriction, null, low, study.Y, rows, side):
+    if robust := flip_test(restriction, null, study.Y, rows, side):
         result.robust_pvalue = robust.pvalue
         _warn_if_contradicted(study, result.pvalue, robust.pvalue, statistic)
     return result
@@ -178,8 +176,8 @@ def _test_by_flips(
     dropped, names = study.design.trace(features)
     restriction = Restriction(study.specification, dropped, affects)
     groups = study.groups
-    null, fit = study.restricted(restriction.null, runner.own_stream())
-    outcome = flip_test(restriction, null, fit, study.Y, groups, runner)
+    null = study.restricted(restriction.null, runner.own_stream())
+    outcome = flip_test(restriction, null, study.Y, groups, runner)
     what, where = listing("feature", names), AFFECTS[affects][2]
     if outcome is None:
         raise ValueError(_nothing_to_test(what, where))
@@ -191,7 +189,7 @@ def _test_by_flips(
         statistic=outcome.statistic,
         pvalue=outcome.pvalue,
         df=outcome.n_parameters,
-        log_likelihood_null=float(study.n * fit.log_likelihood[0]),
+        log_likelihood_null=float(study.n * null.estimates.log_likelihood[0]),
         log_likelihood_full=math.nan,
         null_distribution=outcome.null_distribution,
         n_failed=0,

@@ -4,7 +4,6 @@ from typing import Any
 
 from .._resampling.runner import Runner
 from .._study.kinds import REGRESSION
-from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._utils.messages import warns_caller
 from .._utils.parallel import one_thread
@@ -112,8 +111,10 @@ def effects(
     side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
     questions = Questions.of(study, features, reference, step, by, side)
     with one_thread():
-        if isinstance(study, PartsStudy):
-            findings = questions.each(ShareChanges(study, ratio, level, side).find)
+        if study.parts:
+            findings = questions.each(
+                ShareChanges(study, study.parts, ratio, level, side).find
+            )
         elif study.is_table:
             findings = questions.each(Turns(study, level, side).find)
         else:

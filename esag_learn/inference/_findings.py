@@ -8,7 +8,6 @@ import numpy as np
 from .._design.contrasts import Contrast
 from .._design.design import Design, Variable
 from .._resampling.runner import Runner
-from .._study.parts_study import PartsStudy
 from .._study.study import Study
 from .._utils.messages import listing, warn
 from .._utils.typing import Array
@@ -19,7 +18,7 @@ from ._effects_result import EffectsResult
 from ._flip_test import warn_if_penalised
 from ._methods import few_groups, method_of_changes
 from ._strata import strata_of
-from ._term_tests import Shift, TermTest
+from ._term_tests import Shift, TermTest, term_test
 
 
 class Finding(NamedTuple):
@@ -83,7 +82,7 @@ class Questions(NamedTuple):
         found: list[tuple[Any, ...]] = []
         with runner.progress("Tests", sum(len(x[2]) for x in families)) as advance:
             for name, dropped, changes in families:
-                test = TermTest(study, model, dropped, f"feature {name!r}", runner)
+                test = term_test(study, model, dropped, f"feature {name!r}", runner)
                 whole = _whole(test, name)
                 is_single = np.isin(dropped, model.mu_columns).sum() == 1
                 for change in changes:
@@ -132,14 +131,14 @@ class Questions(NamedTuple):
                 by=strata[0].variable.name,
                 by_values=np.array([x.position for x in strata]),
             )
-        if isinstance(study, PartsStudy):
-            rest.update(mean_share=study.mean_shares, prevalence=study.prevalence)
+        if parts := study.parts:
+            rest.update(mean_share=parts.mean_shares, prevalence=parts.prevalence)
             sides = (
                 [(x.base or x).compared[-1 if x.base else 0] for x in self.changes],
                 [x.compared[-1] for x in self.changes],
             )
             rest["_side_prevalence"] = np.array(
-                [[*map(study.prevalence_in, x)] for x in sides]
+                [[*map(parts.prevalence_in, x)] for x in sides]
             )
         return EffectsResult(
             estimate=estimate,

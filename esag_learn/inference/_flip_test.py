@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._distribution.parameterization import gamma_size
-from .._fit import Fits, WithCovariates
+from .._fit import FitWithCovariates
 from .._resampling.flips import (
     Effect,
     flip_statistics,
@@ -62,17 +62,14 @@ class FlipOutcome(NamedTuple):
 
 def flip_test(
     restriction: Restriction,
-    null: WithCovariates,
-    fit: Fits,
+    null: FitWithCovariates,
     Y: Array,
     groups: Array,
     runner: Runner,
 ) -> FlipOutcome | None:
     """Return None if the null model's design leaves nothing to test."""
     with one_thread():
-        return flip_effects(
-            restricted_effects(restriction, null, fit, Y), groups, runner
-        )
+        return flip_effects(restricted_effects(restriction, null, Y), groups, runner)
 
 
 def flip_effects(
@@ -93,7 +90,7 @@ def flip_effects(
 
 
 def restricted_effects(
-    restriction: Restriction, null: WithCovariates, fit: Fits, Y: Array
+    restriction: Restriction, null: FitWithCovariates, Y: Array
 ) -> list[Effect]:
     full, dropped, affects = restriction
     W, mean_basis, shape_basis = null.covariates
@@ -104,7 +101,7 @@ def restricted_effects(
     if affects in ("both", "gamma") and np.isin(full.shape_columns, dropped).any():
         parts.append(("shape", full.shape_columns, shape_basis))
     with_shape = len(parts) > 1 or affects == "gamma"
-    scores = cache(partial(null.effect_scores, fit, Y, with_shape=with_shape))
+    scores = cache(partial(null.scores, Y, with_shape=with_shape))
     effects = []
     widths = {"mu": len(Y), "direction": len(Y) - 1, "shape": gamma_size(len(Y))}
     for name, columns, basis in parts:

@@ -16,7 +16,6 @@ from .._solvers.low_rank.tobit import (
     noise_weights,
 )
 from .._study.kinds import COMPOSITION_REGRESSION
-from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._utils.messages import warns_caller
 from .._utils.parallel import one_thread
@@ -112,17 +111,15 @@ def fold_changes(
         SIDE_FLIPS
     )
     study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
-    assert isinstance(study, PartsStudy)
+    assert study.parts
+    table = study.parts.table
     questions = Questions.of(study, features, reference, step, by, runner)
     with one_thread():
-        chosen = Baseline.of(study.recorded_table, baseline, study.response.outputs)
+        chosen = Baseline.of(table, baseline, study.response.outputs)
         whole, tested = (
-            _Regressions.of(study.recorded_table, chosen, x)
-            for x in (POWER_FOR_SIZES, POWER)
+            _Regressions.of(table, chosen, x) for x in (POWER_FOR_SIZES, POWER)
         )
-        findings = questions.each(
-            _Folds(study.recorded_table, whole, tested, level, runner).find
-        )
+        findings = questions.each(_Folds(table, whole, tested, level, runner).find)
     if chosen.is_typical:
         warn_if_untypical(questions.changes, findings)
     return questions.result(

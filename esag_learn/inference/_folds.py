@@ -48,9 +48,9 @@ def held_out(
     else:
         deal = deal_within if study.has_group_terms else deal_folds
         folds = deal(study.row_keys, _N_FOLDS, study.groups, shuffle)
-    masks, procedure = [folds == k for k in np.unique(folds)], study.procedure
+    masks = [folds == k for k in np.unique(folds)]
     fits = runner.map(
-        partial(refit_without, procedure, study.Y),
+        partial(refit_without, study.fit, study.Y),
         [x | suspect for x in masks],
         "Folds",
     )
@@ -64,7 +64,8 @@ def held_out(
                 f"The model cannot be fitted without {listing('row', rows)}, so they "
                 "cannot be held out. Use more rows or groups, or a simpler model."
             )
-        frames = procedure.frames(fit, None if study.W is None else study.W[rows])[0]
+        at = None if study.W is None else study.W[rows]
+        frames = study.fit.having(fit).frames(at)[0]
         df = fit.df[0]
         Y = study.completed(rows, frames, df, streams)
         yield Fold(rows, frames, df, Y, study.linear.determines(~mask)[rows])

@@ -73,7 +73,7 @@ def isotropy_test(
     check_method(check_choice("method", method, ["bootstrap", "chi2"]), statistic)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
     study = fit_study(estimator, X, y, "isotropy_test")
-    given, tied = study.procedure.shape, Shape.parse(shape, len(study.Y))
+    given, tied = study.fit.shape, Shape.parse(shape, len(study.Y))
     if tied.blocks == given.blocks or not given.refines(tied):
         raise ValueError(
             f"The null shape {tied.blocks} is not nested in the estimator's shape "
@@ -82,5 +82,5 @@ def isotropy_test(
         )
     hypothesis = f"the tangent eigenvalues have the multiplicities {tied.blocks}"
     hypothesis = "the shape is isotropic" if tied.isotropic else hypothesis
-    null = study.procedure.with_shape(tied)
+    null = study.fit.with_shape(tied)
     return compare_fits(study, null, hypothesis, statistic, method, runner)[0]

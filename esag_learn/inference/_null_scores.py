@@ -10,12 +10,11 @@ import numpy as np
 
 from .._design.clusters import Hypothesis
 from .._design.contrasts import null_directions, residuals
-from .._fit import WithCovariates
 from .._resampling.flips import needs_whitening
 from .._resampling.runner import Runner
-from .._solvers.low_rank.fitted_low_rank import LowRankProcedure
+from .._solvers.low_rank.fitted_low_rank import LowRankFit
 from .._solvers.regression.design import Specification
-from .._study.parts_study import PartsStudy
+from .._study.parts import Parts
 from .._study.study import Study
 from .._utils.linalg import dot, partly_whitened, unit_columns
 from .._utils.parallel import one_thread
@@ -79,19 +78,17 @@ def angle_scores(
     That rate is lower among scattered rows, so the error of the null's mean would
     otherwise pass for a shift wherever spreads differ.
     """
-    procedure, Y = study.procedure, study.Y
-    assert isinstance(procedure, WithCovariates)
-    procedure = procedure.restricted(null)
-    fit = procedure.fit_for_scores(Y, runner.own_stream(), _weights(study, hypothesis))
-    means = unit_columns(procedure.means(fit)[0])
+    Y, weights = study.Y, _weights(study, hypothesis)
+    fit = study.regression.restricted(null).refit_for_scores(
+        Y, runner.own_stream(), weights
+    )
+    means = unit_columns(fit.means()[0])
     cosines = dot(Y, means)
     tangent = Y - cosines * means
     sines = np.maximum(np.linalg.norm(tangent, axis=0), 1e-12)
     further = unit_columns(Y + _NUDGE * (cosines * tangent / sines - sines * means))
     with one_thread():
-        scores, nudged = (
-            procedure.effect_scores(fit, x, True, False) for x in (Y, further)
-        )
+        scores, nudged = (fit.scores(x, True, False) for x in (Y, further))
     sizes, others = np.linalg.norm(scores.direction, axis=1), len(Y) - 2
     along = (np.linalg.norm(nudged.direction, axis=1) - sizes) / _NUDGE
     slopes = fitted_slopes(along + others * sizes * cosines / sines, hypothesis.design)
@@ -101,25 +98,29 @@ def angle_scores(
 
 
 def composition_scores(
-    study: PartsStudy, null: Specification, hypothesis: Hypothesis, runner: Runner
+    study: Study,
+    parts: Parts,
+    null: Specification,
+    hypothesis: Hypothesis,
+    runner: Runner,
 ) -> Scores:
     """Return the null model's own, and its residuals, which see the common parts.
 
     The law has no counting noise. So counts are rarefied as far as their depth goes
     with the tested columns, and the scores are averaged over several subsamples.
     """
-    first, *others = study.recorded_table.made_comparable(hypothesis.tested)
-    procedure = study.procedure_on(first).restricted(null)
+    first, *others = parts.table.made_comparable(hypothesis.tested)
+    is_same = np.array_equal(first.values, parts.amounts.values, equal_nan=True)
+    model = study.regression if is_same else parts.record.factor_model(study.W, first)
     # A factor model reads its own table, and needs no imputation.
-    Y = np.empty(0) if isinstance(procedure, LowRankProcedure) else study.Y
-    fit = procedure.fit_for_scores(Y, runner.own_stream(), _weights(study, hypothesis))
-    d = int(first.is_ever_observed.sum())
-    whitened = needs_whitening(d - 1, hypothesis.null)
+    Y = np.empty(0) if isinstance(model, LowRankFit) else study.Y
+    weights = _weights(study, hypothesis)
+    fit = model.restricted(null).refit_for_scores(Y, runner.own_stream(), weights)
+    whitened = needs_whitening(int(first.is_ever_observed.sum()) - 1, hypothesis.null)
     with one_thread():
-        each = [procedure.effect_scores(fit, Y, whitened, False)]
-        each += [procedure.scores_of_table(fit, x) for x in others]  # type: ignore[attr-defined]
-    direction, residual = (
-        np.mean([getattr(x, name) for x in each], axis=0)
-        for name in ("direction", "residual")
-    )
+        each = [fit.scores(Y, whitened, False)]
+        if isinstance(fit, LowRankFit):  # as it is wherever there are others
+            each += map(fit.scores_of_table, others)
+    direction = np.mean([x.direction for x in each], axis=0)
+    residual = np.mean([x.residual for x in each], axis=0)
     return Scores([direction, residual], [whitened, True], bool(others))

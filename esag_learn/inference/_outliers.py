@@ -9,7 +9,6 @@ from scipy.special import fdtri, stdtr, stdtrit
 from .._distribution.laws import radial_law
 from .._persistence import Saved, public
 from .._resampling.runner import Runner
-from .._study.parts_study import PartsStudy
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import by_value
@@ -167,7 +166,7 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     d, n = study.Y.shape
     # Rows of many parts lie far from their mean. In a row's own tangent plane, the
     # commonest part would then always look too low.
-    at_mean = study.is_table and study.response.has_ratios
+    at_mean = study.parts is not None
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
     for fold in held_out(study, runner, runner.own_stream(), suspect):
         rho[fold.rows], c[fold.rows], Q[fold.rows] = fold.locate()
@@ -198,9 +197,9 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     freedom = dfs[:, None] + d - 2
     t = np.abs(scores) / np.sqrt((excess * dfs[:, None] + others) / freedom)
     t /= max(float(np.median((t / stdtrit(freedom, 0.75))[~study.missing.T])), 1)
-    if isinstance(study, PartsStudy) and study.has_censored_cells:
+    if study.parts and study.parts.has_censored_cells:
         # A rare part's spread is known only from the few rows that have it.
-        rare = 1 / (1 / freedom + 1 / (1 + n * study.prevalence))
+        rare = 1 / (1 / freedom + 1 / (1 + n * study.parts.prevalence))
         is_far = t > _FAR
         tails_of_cells = np.maximum(stdtr(rare[is_far], -t[is_far]), 1e-100)
         t[is_far] = -stdtrit(np.broadcast_to(freedom, t.shape)[is_far], tails_of_cells)

@@ -153,7 +153,7 @@ def _bootstrap_tail(
     study: Study, covariates: Array | None, frames: Frame, level: float, runner: Runner
 ) -> Array:
     """Return, for each region, the tail at which refits cover `level` of new draws."""
-    procedure, population, count = study.procedure, study.population, frames.count
+    fit, count = study.fit, frames.count
     n_draws = math.ceil(_EXCEEDANCES / (min(level, 1 - level) * runner.n_bootstrap))
     if n_draws * runner.n_bootstrap * count > _MOST_TAILS:
         raise ValueError(
@@ -161,13 +161,9 @@ def _bootstrap_tail(
             f"over {_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows "
             "in at."
         )
-    summarise = partial(
-        future_tails, procedure, covariates, population._replace(frames=frames), n_draws
-    )
-    size = min(procedure.batch_size, batch_size(frames.d * count * n_draws))
-    tails, _ = runner.run(
-        partial(parametric_task, procedure, population, summarise), size
-    )
+    summarise = partial(future_tails, covariates, frames, fit.law, n_draws)
+    size = min(fit.batch_size, batch_size(frames.d * count * n_draws))
+    tails, _ = runner.run(partial(parametric_task, fit, summarise), size)
     _warn_if_rows_stray(study, float(np.quantile(tails, 1 - level)), level)
     return np.quantile(tails, 1 - level, axis=(0, 2))
 

@@ -7,7 +7,8 @@ import numpy as np
 from .._design.contrasts import Contrast, GeneralisedContrast, residuals
 from .._resampling.runner import Runner
 from .._solvers.censored.rarefaction import RecordedTable
-from .._study.parts_study import PartsStudy
+from .._study.parts import Parts
+from .._study.study import Study
 from .._utils.arrays import group_sums
 from .._utils.typing import Array
 from ._changes import Change
@@ -24,9 +25,9 @@ class ShareChanges:
     """What the changes of one study have in common."""
 
     def __init__(
-        self, study: PartsStudy, ratio: bool, level: float, runner: Runner
+        self, study: Study, parts: Parts, ratio: bool, level: float, runner: Runner
     ) -> None:
-        self._study, self._table = study, study.recorded_table
+        self._study, self._table = study, parts.table
         self._ratio, self._options = ratio, (level, runner)
         self._means: dict[int, Array] = {}
 

@@ -12,7 +12,7 @@ from .._design.contrasts import CR2, LeastSquares, adjusted_contrasts
 from .._persistence import Saved, public
 from .._responses.angles import Angles
 from .._solvers.regression.influence import Influence
-from .._study.parts_study import PartsStudy
+from .._study.parts import Parts
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import group_sums
@@ -219,7 +219,7 @@ def standard_errors(
     tested = [linear.contrast_weights(x) for x in np.diag(1 / units)]
     cr2s = [None if x is None else linear.cr2(x, study.groups) for x in tested]
     wald_tests = None
-    if isinstance(study, PartsStudy):
+    if parts := study.parts:
         weights = _weights(study, tested)
         estimate, rows, variances = _influence_on_shares(study, weights)
     else:
@@ -243,8 +243,8 @@ def standard_errors(
                 dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
                 if study.is_table and study.has_groups:
                     dfs[k], variances[:, k] = _whole_cr2(study, x, sums[..., k])
-    if isinstance(study, PartsStudy) and study.has_censored_cells:
-        variances = _with_censored_cells(study, weights, estimate, variances)
+    if parts and parts.has_censored_cells:
+        variances = _with_censored_cells(study, parts, weights, estimate, variances)
     is_used = np.isin(
         np.arange(len(tested)),
         [0, *(study.specification.mu_columns + 1 if terms else ())],
@@ -295,9 +295,11 @@ def _units(study: Study) -> Array:
 
 def _influence(study: Study, units: Array) -> tuple[Array, Influence]:
     """Return the (outputs, 1 + p) coefficients and their errors, in these units."""
-    found = study.procedure.influence(study.fit, study.Y)
+    found = study.fit.influence(study.Y)
     coefficients = (
-        study.fit.parameters[0] if study.has_covariates else study.frames().mu.T
+        study.fit.estimates.parameters[0]
+        if study.has_covariates
+        else study.frames().mu.T
     )
     factors = found.units / units
     covariances = found.covariances * factors[:, None, None] ** 2
@@ -321,7 +323,7 @@ def _wald_tests(
         shape_cr2s = [
             None if x is None else linear.cr2(x, study.groups) for x in weights
         ]
-    rows_per_parameter = study.n / study.procedure.n_parameters
+    rows_per_parameter = study.n / study.fit.n_parameters
     for j, name in enumerate(study.design.names):
         for part, outputs, columns, cr2 in (
             ("mu", slice(d), model.mu_columns, mu_cr2s[1 + j]),
@@ -345,13 +347,9 @@ def _wald_tests(
                 yield wald_test(test, slopes, rows_per_parameter, d, unit)
 
 
-def _influence_on_shares(
-    study: PartsStudy, weights: Array
-) -> tuple[Array, Array, Array]:
+def _influence_on_shares(study: Study, weights: Array) -> tuple[Array, Array, Array]:
     """Return the same for the shares' linear regression."""
-    errors = study.linear.residuals(
-        np.where(study.recorded_table.missing, np.nan, study.observed)
-    )
+    errors = study.linear.residuals(np.where(study.missing.T, np.nan, study.observed))
     return (
         np.einsum("ij,ijk->jk", study.observed, weights),
         errors[..., None] * weights,
@@ -359,30 +357,30 @@ def _influence_on_shares(
     )
 
 
-def _weights(study: PartsStudy, tested: list[Array | None]) -> Array:
+def _weights(study: Study, tested: list[Array | None]) -> Array:
     """Return the (n, d, 1 + p) weights of least squares, on the measured cells."""
-    gaps, zeros = study.recorded_table.missing, np.zeros(study.n)
+    gaps, zeros = study.missing.T, np.zeros(study.n)
     own = (
         study.linear.available_weights(zeros if x is None else x, gaps) for x in tested
     )
     return np.broadcast_to(np.dstack([*own]), (*gaps.shape, len(tested)))
 
 
-def _pooled_variances(study: PartsStudy, errors: Array, weights: Array) -> Array:
-    spare = (~study.recorded_table.missing).sum(axis=0) - len(study.linear.basis)
+def _pooled_variances(study: Study, errors: Array, weights: Array) -> Array:
+    spare = (~study.missing.T).sum(axis=0) - len(study.linear.basis)
     noise = (errors**2).sum(axis=0) / np.where(spare > 0, spare, np.nan)
     return noise[:, None] * np.einsum("ijk,ijk->jk", weights, weights)
 
 
 def _with_censored_cells(
-    study: PartsStudy, weights: Array, estimate: Array, variances: Array
+    study: Study, parts: Parts, weights: Array, estimate: Array, variances: Array
 ) -> Array:
     """Widen the slopes' errors where censored cells make a level seem sure."""
-    recorded_table = study.recorded_table
+    recorded_table = parts.table
     errors = study.linear.residuals(recorded_table.shares)
     pooled = _pooled_variances(study, errors, weights)
     # Rows that mostly lack a part do not show how much it varies.
-    wider = np.maximum(variances, pooled * (study.prevalence[:, None] < _MOSTLY_SEEN))
+    wider = np.maximum(variances, pooled * (parts.prevalence[:, None] < _MOSTLY_SEEN))
     if recorded_table.counting_variance is not None:
         unseen = np.einsum(
             "ij,ijk,ijk->jk", recorded_table.counting_variance, weights, weights

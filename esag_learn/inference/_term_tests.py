@@ -4,6 +4,8 @@ It resamples the tested columns against the null model's scores. This is Goeman'
 test, with the sign flips of Hemerik, Goeman and Finos (2020).
 """
 
+import copy
+from abc import ABC, abstractmethod
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -11,12 +13,10 @@ import numpy as np
 
 from .._design.clusters import FLIPS, Hypothesis
 from .._design.contrasts import LeastSquares, residuals
-from .._fit import WithCovariates
 from .._resampling.flips import Effect, at_most_n_columns
 from .._resampling.permutations import shift_statistics
 from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
 from .._solvers.regression.design import Specification
-from .._study.parts_study import PartsStudy
 from .._study.study import Study
 from .._utils.arrays import batch_size
 from .._utils.linalg import orthogonal_directions
@@ -64,7 +64,15 @@ def hypothesis_of(study: Study, full: Specification, dropped: Array) -> Hypothes
     return Hypothesis(before, orthogonal_directions(after.T, before), study.clusters)
 
 
-class TermTest:
+def term_test(
+    study: Study, full: Specification, dropped: Array, what: str, runner: Runner
+) -> "TermTest":
+    """Return the test of the `dropped` covariates. Its scores suit the response."""
+    kind = _OfParts if study.parts else _OfAngles if study.is_table else _OfSphereModel
+    return kind(study, full, dropped, what, runner)
+
+
+class TermTest(ABC):
     """The test of some covariates of a model, and of any one contrast among them."""
 
     def __init__(
@@ -80,46 +88,17 @@ class TermTest:
         self.hypothesis = hypothesis_of(study, full, dropped)
 
     def whole(self) -> Shift:
-        study, hypothesis = self._study, self.hypothesis
-        if not hypothesis.tested.size:
-            return Shift()
-        if not study.is_table:
-            return self._of_sphere_model()
-        if isinstance(study, PartsStudy):
-            return self._resample(hypothesis, self._of_parts, self._what)
-        if has_headings(hypothesis):
-            return self._of_turns(hypothesis, self._what)
-        scores = angle_scores(study, self._restriction.null, hypothesis, self._runner)
-        return self._or_away(
-            self._of_directions(hypothesis, scores, self._what), hypothesis
-        )
+        return self._whole() if self.hypothesis.tested.size else Shift()
 
+    @abstractmethod
+    def _whole(self) -> Shift: ...
+
+    @abstractmethod
     def of_contrast(self, hypothesis: Hypothesis) -> Shift:
         """Test one contrast, with no further fit."""
-        study = self._study
-        if isinstance(study, PartsStudy):
-            return self._resample(hypothesis, self._of_parts)
-        if has_headings(hypothesis):
-            return self._of_turns(hypothesis, None)
-        shift = self._of_directions(hypothesis, tangent_scores(study.Y, hypothesis))
-        return (
-            self._or_away(shift, hypothesis)
-            if study.is_table or _is_dispersed(study)
-            else shift
-        )
 
-    @cached_property
-    def _of_parts(self) -> Scores:
-        assert isinstance(self._study, PartsStudy)
-        return composition_scores(
-            self._study, self._restriction.null, self.hypothesis, self._runner
-        )
-
-    def _of_turns(self, hypothesis: Hypothesis, what: str | None) -> Shift:
-        scores = heading_scores(self._study, hypothesis)
-        hypothesis = hypothesis._replace(clusters=with_headings(hypothesis.clusters))
-        shift = self._resample(hypothesis, scores, what)._replace(has_headings=True)
-        return self._or_away(shift, hypothesis.decorrelated(hypothesis.clusters))
+    def _scheme(self, hypothesis: Hypothesis) -> str:
+        return hypothesis.scheme(_FEW_FOR_SHIFT)
 
     def _of_directions(
         self, hypothesis: Hypothesis, scores: Scores, what: str | None = None
@@ -132,28 +111,6 @@ class TermTest:
             hypothesis, scores = _by_precision(hypothesis, scores)
         return self._resample(hypothesis, scores, what)
 
-    def _of_sphere_model(self) -> Shift:
-        study, runner = self._study, self._runner
-        assert isinstance(study.procedure, WithCovariates)
-        study.warn_if_zeros_decide(self._restriction.dropped, self._what)
-        null = study.procedure.restricted(self._restriction.null)
-        fit = null.fit_for_scores(study.Y, runner.own_stream())
-        with one_thread():
-            effects = restricted_effects(self._restriction, null, fit, study.Y)
-        if not effects:
-            return Shift()
-        shift = self._flip(effects, self._what)
-        if not _is_dispersed(study):
-            return shift
-        # A null model's tangent planes may then lie any way round, and hide a shift.
-        side = TermTest(
-            study, *self._restriction[:2], self._what, runner.with_at_least(SIDE_FLIPS)
-        )
-        other = side._of_directions(
-            self.hypothesis, tangent_scores(study.Y, self.hypothesis)
-        )
-        return self._or_away(shift, self.hypothesis, other.pvalue)
-
     def _or_away(
         self, shift: Shift, hypothesis: Hypothesis, other: float = 1.0
     ) -> Shift:
@@ -161,9 +118,6 @@ class TermTest:
         pvalue = PRICE * min(other, away_pvalue(hypothesis, self._study.Y))
         least = max(1 / (1 + self._runner.n_bootstrap), shift.least_pvalue)
         return shift._replace(pvalue=min(shift.pvalue, max(pvalue, least)))
-
-    def _scheme(self, hypothesis: Hypothesis) -> str:
-        return hypothesis.scheme(_FEW_FOR_SHIFT) if self._study.is_table else FLIPS
 
     def _resample(
         self, hypothesis: Hypothesis, scores: Scores, what: str | None = None
@@ -208,6 +162,77 @@ class TermTest:
         null, _ = self._runner.run(task, 4 * batch_size(hypothesis.tested.size))
         least = is_as_extreme(observed[1], null[:, 1]).mean()
         return Shift(observed[0], bootstrap_pvalue(observed[0], null[:, 0]), least)
+
+
+class _OfParts(TermTest):
+    @cached_property
+    def _scores(self) -> Scores:
+        study, null = self._study, self._restriction.null
+        assert study.parts
+        return composition_scores(
+            study, study.parts, null, self.hypothesis, self._runner
+        )
+
+    def _whole(self) -> Shift:
+        return self._resample(self.hypothesis, self._scores, self._what)
+
+    def of_contrast(self, hypothesis: Hypothesis) -> Shift:
+        return self._resample(hypothesis, self._scores)
+
+
+class _OfAngles(TermTest):
+    def _whole(self) -> Shift:
+        hypothesis, null = self.hypothesis, self._restriction.null
+        if has_headings(hypothesis):
+            return self._of_turns(hypothesis, self._what)
+        scores = angle_scores(self._study, null, hypothesis, self._runner)
+        shift = self._of_directions(hypothesis, scores, self._what)
+        return self._or_away(shift, hypothesis)
+
+    def of_contrast(self, hypothesis: Hypothesis) -> Shift:
+        if has_headings(hypothesis):
+            return self._of_turns(hypothesis, None)
+        scores = tangent_scores(self._study.Y, hypothesis)
+        return self._or_away(self._of_directions(hypothesis, scores), hypothesis)
+
+    def _of_turns(self, hypothesis: Hypothesis, what: str | None) -> Shift:
+        scores = heading_scores(self._study, hypothesis)
+        hypothesis = hypothesis._replace(clusters=with_headings(hypothesis.clusters))
+        shift = self._resample(hypothesis, scores, what)._replace(has_headings=True)
+        return self._or_away(shift, hypothesis.decorrelated(hypothesis.clusters))
+
+
+class _OfSphereModel(TermTest):
+    """The released tests, which always flip."""
+
+    def _scheme(self, hypothesis: Hypothesis) -> str:
+        return FLIPS
+
+    def _whole(self) -> Shift:
+        study, runner = self._study, self._runner
+        study.warn_if_zeros_decide(self._restriction.dropped, self._what)
+        null = study.regression.restricted(self._restriction.null)
+        null = null.refit_for_scores(study.Y, runner.own_stream())
+        with one_thread():
+            effects = restricted_effects(self._restriction, null, study.Y)
+        if not effects:
+            return Shift()
+        shift = self._flip(effects, self._what)
+        if not _is_dispersed(study):
+            return shift
+        # A null model's tangent planes may then lie any way round, and hide a shift.
+        side = copy.copy(self)
+        side._runner = runner.with_at_least(SIDE_FLIPS)
+        other = side._of_directions(
+            self.hypothesis, tangent_scores(study.Y, self.hypothesis)
+        )
+        return self._or_away(shift, self.hypothesis, other.pvalue)
+
+    def of_contrast(self, hypothesis: Hypothesis) -> Shift:
+        shift = self._of_directions(
+            hypothesis, tangent_scores(self._study.Y, hypothesis)
+        )
+        return self._or_away(shift, hypothesis) if _is_dispersed(self._study) else shift
 
 
 def _is_dispersed(study: Study) -> bool:

@@ -148,7 +148,7 @@ def split_by_level(
     density = FittedComponents(
         frames=frames[np.arange(len(W)) % frames.count],
         shares=np.mean(members, axis=1),
-        df=study.sphere.df,
+        df=study.law.df,
     )
     return density, codes, names, [_mean(study, rows) for rows in members]
 

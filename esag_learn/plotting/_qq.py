@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, chdtri, fdtri
 
+from .._distribution.frames import draw
 from .._persistence import public
 from .._study.reading import read_study
 from .._utils.typing import Array, Seed, Table
@@ -107,7 +108,7 @@ class QQDisplay(Display):
         if kind == "chi2":
             expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, study.law.df)
         else:
-            reference = study.population.draw([as_generator(random_state)], n)
+            reference = draw(study.frames(), [as_generator(random_state)], n, study.law)
             expected = np.sort(study.t1(reference[0]))
             label = "T1 of a sample from the fit"
         display = cls(expected, np.sort(study.t1()), labels=(label, "T1 of the data"))

@@ -380,7 +380,7 @@ def _along_covariate(
     density = FittedComponents(
         frames=frames[np.arange(len(values)) % frames.count],
         shares=np.bincount(groups, minlength=len(values)) / len(x),
-        df=study.sphere.df,
+        df=study.law.df,
     )
     return density, groups, [f"{covariate.name} = {covariate.text(v)}" for v in values]
 
@@ -389,7 +389,7 @@ def _split_into_groups(
     study: Study, y: Table
 ) -> tuple[FittedComponents, Array, list[str]]:
     """Return the living components or classes, each row's number, and their names."""
-    fitted, Y = study.sphere, study.Y
+    fitted, Y = study.record, study.Y
     if not isinstance(fitted, FittedComponents):
         density = FittedComponents(
             frames=study.frames(), shares=np.ones(1), df=fitted.df

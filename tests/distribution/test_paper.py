@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from esag_learn import ESAG, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit, _fit
 from esag_learn._distribution import frames, parameterization, residuals
 from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import GAUSSIAN
@@ -91,7 +91,7 @@ def test_algorithm_1_on_the_same_random_samples(monkeypatch):
         return noted_draw
 
     monkeypatch.setattr(fit_test, "draw", noting("reference"))
-    monkeypatch.setattr(frames, "draw", noting("replicate"))
+    monkeypatch.setattr(_fit, "draw", noting("replicate"))
     Y = ESAG([1, 3, 5], [2, 1]).rvs(60, random_state=0)
     test = GoodnessOfFit(statistic="ks", n_bootstrap=B, random_state=0).fit(Y)
     observed, replicates, pvalue = baseline.algorithm_1(

@@ -112,9 +112,7 @@ def test_replicates_refit_the_users_model(settings):
         fit_study(ESAGEstimator(**settings), Y, None, "test"),
         M1.rvs(len(Y), 1),
     )
-    fits = observed.procedure.refit(
-        new.T[None], [], population=observed.population.frames
-    )
+    fits = observed.fit.refit(new.T[None], [], source=observed.fit).estimates
     assert_allclose(
         fits.parameters.eigenvalues[0],
         ESAGEstimator(**settings).fit(new).eigenvalues_,

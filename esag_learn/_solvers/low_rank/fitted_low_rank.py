@@ -1,4 +1,4 @@
-"""The record of a factor model, and the procedure that repeats its fit."""
+"""The record of a factor model, and its `Fit`."""
 
 import math
 from collections.abc import Callable
@@ -16,14 +16,14 @@ from ..._fit import (
     MOST_REPORTED_IN_FULL,
     TRACE_WEIGHT,
     Covariates,
-    Fits,
-    Procedure,
+    Estimates,
+    Fit,
+    FitWithCovariates,
     Refittable,
 )
 from ..._persistence import stored
 from ..._utils.arrays import Stacked, join
 from ..._utils.linalg import dot, polar, unit_columns
-from ..._utils.parallel import one_thread
 from ..._utils.typing import Array, Streams
 from ..censored.amounts import Amounts
 from ..marginal.samples import Shape
@@ -53,9 +53,9 @@ class Refit(Stacked):
     covariance: Array
 
 
-@dataclass(frozen=True, eq=False)
-class LowRankProcedure:
-    """Refits of a factor model.
+@dataclass(eq=False)
+class LowRankFit(FitWithCovariates):
+    """A factor model of one observed table.
 
     Directions that were drawn from a model are first censored and rounded as the
     observed table was. Any other directions stand for that table itself.
@@ -70,17 +70,9 @@ class LowRankProcedure:
 
     batch_size = 1
 
-    @property
-    def model(self) -> Specification:
-        return self.specification.regression
-
-    @property
-    def n(self) -> int:
-        return len(self.W)
-
-    @property
-    def shape(self) -> Shape:
-        return self.model.marginal_shape(self.amounts.values.shape[1])
+    def __post_init__(self) -> None:
+        self.model, self.n = self.specification.regression, len(self.W)
+        self.shape = self.model.marginal_shape(self.amounts.values.shape[1])
 
     @property
     def n_parameters(self) -> int:
@@ -96,43 +88,38 @@ class LowRankProcedure:
         )
         return Covariates(self.W, Z, Z[:1])
 
-    def restricted(self, model: Specification) -> "LowRankProcedure":
+    def restricted(self, model: Specification) -> "LowRankFit":
         return replace(
             self, specification=self.specification._replace(regression=model)
         )
 
-    def with_shape(self, shape: Shape) -> "LowRankProcedure":
+    def with_shape(self, shape: Shape) -> "LowRankFit":
         if not shape.isotropic:
             raise ValueError("A low rank can only be tested against shape='isotropic'.")
         model = self.model._replace(link="isotropic")
         tied = self.specification._replace(regression=model, rank=0, pool=_TIED)
         return replace(self, specification=tied)
 
-    def for_fit_test(self) -> "LowRankProcedure":
+    def for_fit_test(self) -> "LowRankFit":
         return replace(self, is_rough=True)
 
     def chi2_obstacle(self) -> str | None:
         return "under a low rank, which shrinks its parameters"
 
-    def influence(self, fit: Fits, Y: Array) -> Influence:
+    def influence(self, Y: Array) -> Influence:
         raise NotImplementedError("the errors of shares need no Hessian")
 
     def table(self, Y: Array, drawn: bool) -> Amounts:
         return self.amounts.recorded(Y, self.power) if drawn else self.amounts
 
-    def refit(
-        self,
-        Y: Array,
-        streams: Streams,
-        *,
-        weights: Array | None = None,
-        population: Frame | None = None,
-    ) -> Fits:
+    def estimate(
+        self, Y: Array, streams: Streams, weights: Array | None, source: Fit | None
+    ) -> Estimates:
         if weights is not None:
             return join([self._fit(self.amounts, x) for x in weights])
-        return join([self._fit(self.table(x, population is not None), None) for x in Y])
+        return join([self._fit(self.table(x, source is not None), None) for x in Y])
 
-    def _fit(self, amounts: Amounts, weights: Array | None) -> Fits:
+    def _fit(self, amounts: Amounts, weights: Array | None) -> Estimates:
         counts = np.ones(self.n) if weights is None else weights
         used, tol = counts > 10 * TRACE_WEIGHT, ROUGH_TOL if self.is_rough else TOL
         model, to_raw = self.specification.on(self.W[used], counts[used])
@@ -146,7 +133,7 @@ class LowRankProcedure:
         parts = FactorParameters(
             parts.precisions, parts.coefficients @ to_raw, parts.loadings
         )
-        fit = Fits.of_one(
+        fit = Estimates.of_one(
             mean,
             mean,
             self.df,
@@ -155,15 +142,11 @@ class LowRankProcedure:
         fit.ok[0] = state.change < tol
         return fit
 
-    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
+    def refit_from(self, Y: Array, nested: Estimates) -> Estimates:
         """Return the nested fits themselves: only the shrinkage put them ahead."""
-        rank = self.specification.rank
-        return replace(
-            restricted,
-            parameters=join(
-                [padded(x.law, rank, self._found(x))[None] for x in _each(restricted)]
-            ),
-        )
+        rank, each = self.specification.rank, _each(nested)
+        stack = join([padded(x.law, rank, self._found(x))[None] for x in each])
+        return replace(nested, parameters=stack)
 
     def _found(self, refit: Refit) -> Posterior | None:
         return Posterior(refit.mode, refit.covariance) if len(refit.mode) else None
@@ -174,12 +157,10 @@ class LowRankProcedure:
         rows = rows_of(refit.law, self.W, amounts, self.power, self.df)
         return rows, self._found(refit) or rows.posterior()
 
-    def completed(
-        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
-    ) -> Array:
+    def completed(self, Y: Array, streams: Streams, drawn: bool = True) -> Array:
         placed = (
             self._placed(x, self.table(y, drawn))
-            for x, y in zip(_each(fits), Y, strict=True)
+            for x, y in zip(_each(self.estimates), Y, strict=True)
         )
         values = [
             rows.completed(found, rng).T
@@ -187,32 +168,21 @@ class LowRankProcedure:
         ]
         return unit_columns(np.array(values))
 
-    def frames(self, fits: Fits, at: Array | None = None) -> Frame:
+    def frames(self, at: Array | None = None) -> Frame:
         W = self.W if at is None else at
-        return join([frames_of(x.law, W)[None] for x in _each(fits)])
+        return join([frames_of(x.law, W)[None] for x in _each(self.estimates)])
 
-    def means(self, fits: Fits, at: Array | None = None) -> Array:
-        return self.frames(fits, at).mu.swapaxes(1, 2)
+    def whiten(self, Y: Array) -> WhitenedRows:
+        return WhitenedRows.each_in_own(self.frames(), Y)
 
-    def whiten(self, fits: Fits, Y: Array) -> WhitenedRows:
-        return WhitenedRows.each_in_own(self.frames(fits), Y)
-
-    def fit_for_scores(
-        self, Y: Array, streams: Streams, weights: Array | None = None
-    ) -> Fits:
-        with one_thread():
-            return self.for_fit_test().refit(Y[None], streams, weights=weights)
-
-    def effect_scores(
-        self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
-    ) -> EffectScores:
+    def scores(self, Y: Array, whitened: bool, with_shape: bool) -> EffectScores:
         """Return the scores for each row's b·z: -βg, which needs no imputation."""
-        rows, (mode, _) = self._placed(fit.parameters[0], self.amounts)
-        return self._scores(fit.parameters[0].law, rows, mode)
+        rows, (mode, _) = self._placed(self.estimates.parameters[0], self.amounts)
+        return self._scores(self.estimates.parameters[0].law, rows, mode)
 
-    def scores_of_table(self, fit: Fits, amounts: Amounts) -> EffectScores:
+    def scores_of_table(self, amounts: Amounts) -> EffectScores:
         """Return them under the same fit, for another record of the same rows."""
-        refit = fit.parameters[0]
+        refit = self.estimates.parameters[0]
         rows = rows_of(refit.law, self.W, amounts, self.power, self.df)
         return self._scores(refit.law, rows, rows.posterior(refit.mode, ROUGH_TOL).mode)
 
@@ -234,7 +204,7 @@ class LowRankProcedure:
         )
 
 
-def _each(fits: Fits) -> list[Refit]:
+def _each(fits: Estimates) -> list[Refit]:
     return [fits.parameters[b] for b in range(len(fits))]
 
 
@@ -355,24 +325,18 @@ class FittedLowRank(Refittable):
         found = rows.posterior(tol=TOL)
         return [unit_columns(rows.completed(found, rng).T) for rng in streams]
 
-    def procedure(self, W: Array, n: int) -> Procedure:
-        raise NotImplementedError("a refit needs the table: see procedure_for")
+    def as_fit(self, W: Array, amounts: Amounts) -> LowRankFit:  # type: ignore[override]
+        """It needs the observed table, whose limits and totals its replicates get."""
+        mean = self.log_likelihood / len(W)
+        refit = padded(self.parts, self.specification.rank, None)
+        fit = LowRankFit(self.specification, W, amounts, self.power, self.df)
+        return fit.having(Estimates.of_one(mean, mean, self.df, refit))
 
-    def procedure_for(self, W: Array, amounts: Amounts) -> LowRankProcedure:
-        return LowRankProcedure(self.specification, W, amounts, self.power, self.df)
-
-    def as_batch(self, n: int) -> Fits:
-        mean, refit = (
-            self.log_likelihood / n,
-            padded(self.parts, self.specification.rank, None),
-        )
-        return Fits.of_one(mean, mean, self.df, refit)
-
-    def with_fit(self, fit: Fits, n: int) -> "FittedLowRank":
-        total = float(n * fit.log_likelihood)
+    def having(self, estimates: Estimates, n: int) -> "FittedLowRank":
+        total = float(n * estimates.log_likelihood)
         return replace(
             self,
-            parts=fit.parameters.law,
+            parts=estimates.parameters.law,
             log_likelihood=total,
             esag_log_likelihood=math.nan,
             origin=self,

@@ -1,4 +1,4 @@
-"""The record of a fit without covariates, and the procedure that repeats it."""
+"""The record of a fit without covariates, and its `Fit`."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from ..._distribution.frames import EigenFrame, Frame
 from ..._distribution.laws import radial_law
 from ..._distribution.low_rank_frames import SpikedFrame
 from ..._distribution.residuals import WhitenedRows
-from ..._fit import Fits, Refittable
+from ..._fit import Estimates, Fit, Refittable
 from ..._persistence import stored
 from ..._search import least_df
 from ..._utils.arrays import batch_size, by_value, count_distinct
@@ -27,9 +27,9 @@ from .tuning import fit_with_best_df
 _AMPLE_ROWS, _AMPLE_SIGNAL = 10, 400
 
 
-@dataclass(frozen=True)
-class MarginalProcedure:
-    """The `Procedure` whose parameters are (B,) frames."""
+@dataclass(eq=False)
+class MarginalFit(Fit):
+    """Its parameters are (B,) frames."""
 
     shape: Shape
     n: int
@@ -47,21 +47,12 @@ class MarginalProcedure:
     def n_parameters(self) -> int:
         return self.shape.n_parameters
 
-    @property
-    def covariates(self) -> None:
-        return None
-
-    def refit(
-        self,
-        Y: Array,
-        streams: Streams,
-        *,
-        weights: Array | None = None,
-        population: Frame | None = None,
-    ) -> Fits:
+    def estimate(
+        self, Y: Array, streams: Streams, weights: Array | None, source: Fit | None
+    ) -> Estimates:
         stack, start = Stack.of(Y, weights, self.alpha), None
-        if population is not None and self._is_ample(population):
-            start = population.in_full()[np.zeros(len(Y), dtype=int)]
+        if source is not None and self._is_ample(source.distributions):
+            start = source.distributions.in_full()[np.zeros(len(Y), dtype=int)]
         if self.df is None:
             least = (
                 least_df(self.n, 1, self.shape.d)
@@ -84,9 +75,9 @@ class MarginalProcedure:
             fits.ok &= count_distinct(Y[0], weights) >= needed
         return fits
 
-    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
-        stack, starts = Stack.of(Y, None, self.alpha), restricted.parameters
-        return by_value(restricted.df, lambda df, i: self._fit(stack[i], df, starts[i]))
+    def refit_from(self, Y: Array, nested: Estimates) -> Estimates:
+        stack, starts = Stack.of(Y, None, self.alpha), nested.parameters
+        return by_value(nested.df, lambda df, i: self._fit(stack[i], df, starts[i]))
 
     def _is_ample(self, population: Frame) -> bool:
         """Tell whether replicates may start from the population alone."""
@@ -94,7 +85,7 @@ class MarginalProcedure:
         signal = self.n * population.concentration[0] ** 2
         return self.shape.full and enough and signal > _AMPLE_SIGNAL
 
-    def _fit(self, stack: Stack, df: float, start: EigenFrame | None) -> Fits:
+    def _fit(self, stack: Stack, df: float, start: EigenFrame | None) -> Estimates:
         fit = fit_frames(
             stack,
             self.shape,
@@ -105,26 +96,18 @@ class MarginalProcedure:
         )
         return self._summarise(fit, np.full(len(stack), df))
 
-    def _summarise(self, fit: FrameFit, dfs: Array) -> Fits:
+    def _summarise(self, fit: FrameFit, dfs: Array) -> Estimates:
         log_likelihood = fit.log_likelihood(self.alpha)
-        return Fits(fit.converged, fit.objective, log_likelihood, dfs, fit.frame)
+        return Estimates(fit.converged, fit.objective, log_likelihood, dfs, fit.frame)
 
-    def completed(
-        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
-    ) -> Array:
-        return Y
+    def frames(self, at: Array | None = None) -> EigenFrame:
+        return self.estimates.parameters[:, None]
 
-    def frames(self, fits: Fits, at: Array | None = None) -> EigenFrame:
-        return fits.parameters[:, None]
+    def whiten(self, Y: Array) -> WhitenedRows:
+        return WhitenedRows.in_frames(self.estimates.parameters, Y)
 
-    def means(self, fits: Fits, at: Array | None = None) -> Array:
-        return fits.parameters.mu[..., None]
-
-    def whiten(self, fits: Fits, Y: Array) -> WhitenedRows:
-        return WhitenedRows.in_frames(fits.parameters, Y)
-
-    def influence(self, fit: Fits, Y: Array) -> Influence:
-        law, d = radial_law(fit.df[0]), self.shape.d
+    def influence(self, Y: Array) -> Influence:
+        law, d = self.law, self.shape.d
         if self.shape.is_one_step:
             raise ValueError(
                 f"With {self.n} rows of {d} columns the fit is no maximum of the "
@@ -132,13 +115,15 @@ class MarginalProcedure:
             )
         check_hessian_size(d if self.shape.isotropic else d * (d + 1) // 2 - 1)
         return marginal_influence(
-            fit.parameters.in_full(), Y, self.shape, law, self.alpha, self.df is None
+            self.estimates.parameters.in_full(),
+            Y,
+            self.shape,
+            law,
+            self.alpha,
+            self.df is None,
         )
 
-    def for_fit_test(self) -> "MarginalProcedure":
-        return self
-
-    def with_shape(self, shape: Shape) -> "MarginalProcedure":
+    def with_shape(self, shape: Shape) -> "MarginalFit":
         if self.shape.is_low_rank and set(shape.blocks[1:]) <= {1}:
             shape = Shape(shape.blocks, True, self.shape.is_one_step and shape.rank > 0)
         return replace(self, shape=shape)
@@ -183,17 +168,12 @@ class FittedMarginal(Refittable):
     def whiten(self, W: None, Y: Array) -> WhitenedRows:
         return WhitenedRows.in_frames(self.frames(W), Y[None])
 
-    def procedure(self, W: None, n: int) -> MarginalProcedure:
-        df = None if self.df_was_chosen else self.df
-        return MarginalProcedure(self.shape, n, df, self.alpha, self.tol, self.max_iter)
-
-    def as_batch(self, n: int) -> Fits:
-        mean = self.log_likelihood / n
+    def as_fit(self, W: None, n: int) -> MarginalFit:
+        df, mean = None if self.df_was_chosen else self.df, self.log_likelihood / n
         objective = mean - shape_penalty(self.frame.tangent_eigenvalues(), self.alpha)
-        return Fits.of_one(float(objective), mean, self.df, self.frame)
+        fit = MarginalFit(self.shape, n, df, self.alpha, self.tol, self.max_iter)
+        return fit.having(Estimates.of_one(float(objective), mean, self.df, self.frame))
 
-    def with_fit(self, fit: Fits, n: int) -> "FittedMarginal":
-        total = float(n * fit.log_likelihood)
-        return replace(
-            self, frame=fit.parameters, log_likelihood=total, df=float(fit.df)
-        )
+    def having(self, estimates: Estimates, n: int) -> "FittedMarginal":
+        total, df = float(n * estimates.log_likelihood), float(estimates.df)
+        return replace(self, frame=estimates.parameters, log_likelihood=total, df=df)

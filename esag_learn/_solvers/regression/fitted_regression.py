@@ -1,4 +1,4 @@
-"""The record of a regression, and the procedure that repeats its fit."""
+"""The record of a regression, and its `Fit`."""
 
 import copy
 import math
@@ -12,7 +12,14 @@ from ..._distribution.frames import Frame
 from ..._distribution.laws import radial_law
 from ..._distribution.parameterization import equivalent_signs, gamma_size
 from ..._distribution.residuals import WhitenedRows
-from ..._fit import TRACE_WEIGHT, Covariates, Fits, Refittable, fit_restricted
+from ..._fit import (
+    TRACE_WEIGHT,
+    Covariates,
+    Estimates,
+    Fit,
+    FitWithCovariates,
+    Refittable,
+)
 from ..._persistence import stored
 from ..._utils.arrays import as_shares, batch_size, by_value, join
 from ..._utils.linalg import polar
@@ -32,8 +39,8 @@ from .starts import reference_axes
 _MULTISTART_DIVISOR = 2
 
 
-class RegressionProcedure:
-    """The `Procedure` whose parameters are raw (B, d + g, 1 + p) coefficients.
+class RegressionFit(FitWithCovariates):
+    """Its parameters are raw (B, d + g, 1 + p) coefficients.
 
     Wherever the data's fit searched over starts, each replicate gets the same search.
     """
@@ -56,7 +63,10 @@ class RegressionProcedure:
             model, W, marginal, np.ones(self.n), leverage_weights
         )
         self.shape = model.marginal_shape(self.d)
-        self.n_parameters = self._regression.n_parameters
+
+    @property
+    def n_parameters(self) -> int:
+        return self._regression.n_parameters
 
     def _leverage_weights(self, W: Array, weights: Array) -> Array:
         return leverage_penalty_weights(
@@ -68,7 +78,7 @@ class RegressionProcedure:
         return self.model.link == "gamma" and not self._regression.designs[1].constant
 
     @property
-    def _starts_from_population(self) -> bool:
+    def _starts_from_source(self) -> bool:
         """The log link is smooth, so a replicate's maximum lies next to the truth."""
         model = self.model
         is_moving = model.link == "log" and not self._regression.designs[1].constant
@@ -90,21 +100,19 @@ class RegressionProcedure:
         designs = self.model._replace(l1_ratio=0.0).designs(W, weights)
         return Covariates(W, *(design.Z[0] / math.sqrt(self.n) for design in designs))
 
-    def restricted(self, model: Specification) -> "RegressionProcedure":
+    def restricted(self, model: Specification) -> "RegressionFit":
         other = copy.copy(self)
         W, marginal = self._regression.W, self._regression.marginal
         penalises_leverage = self._regression.leverage_weights is not None
-        RegressionProcedure.__init__(
-            other, model, W, marginal, self._df, penalises_leverage
-        )
+        RegressionFit.__init__(other, model, W, marginal, self._df, penalises_leverage)
         return other
 
-    def for_fit_test(self) -> "RegressionProcedure":
+    def for_fit_test(self) -> "RegressionFit":
         if not self._has_varying_gamma or self.model.n_init is not None:
             return self
         return self.restricted(self.model._replace(most_starts=1))
 
-    def with_shape(self, shape: Shape) -> "RegressionProcedure":
+    def with_shape(self, shape: Shape) -> "RegressionFit":
         if not shape.isotropic:
             raise ValueError(
                 "A regression can only be tested against shape='isotropic'."
@@ -112,17 +120,12 @@ class RegressionProcedure:
         model = self.model._replace(link="isotropic", shape_columns=np.arange(0))
         return self.restricted(model)
 
-    def refit(
-        self,
-        Y: Array,
-        streams: Streams,
-        *,
-        weights: Array | None = None,
-        population: Frame | None = None,
-    ) -> Fits:
+    def estimate(
+        self, Y: Array, streams: Streams, weights: Array | None, source: Fit | None
+    ) -> Estimates:
         problem = self._regression.problem(Y)
-        if population is not None and self._starts_from_population:
-            link, frames = self._regression.link, population.in_full()
+        if source is not None and self._starts_from_source:
+            link, frames = self._regression.link, source.distributions.in_full()
             theta = problem.project(
                 frames.mu.T[:, None], link.shape_of(frames)[:, None]
             )
@@ -135,7 +138,7 @@ class RegressionProcedure:
         resamples = [self._resample(problem, row) for row in as_shares(weights)]
         size = self.d + self._regression.link.size, 1 + self._regression.W.shape[1]
         B = len(weights)
-        fits = Fits(
+        fits = Estimates(
             np.zeros(B, bool),
             np.zeros(B),
             np.zeros(B),
@@ -169,83 +172,75 @@ class RegressionProcedure:
             return None
         return resample
 
-    def _fit(self, problem: Problem, streams: Streams) -> Fits:
+    def _fit(self, problem: Problem, streams: Streams) -> Estimates:
         dfs, starts = np.full(problem.n_sets, self._df), None
         if self._df is None:
             rough, dfs = best_df(self._regression, problem, streams)
             starts = None if self._has_varying_gamma else rough.coefficients
         return self._finish(problem, streams, dfs, starts)
 
-    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
+    def refit_from(self, Y: Array, nested: Estimates) -> Estimates:
         problem = self._regression.problem(Y)
-        return self._finish(problem, [], restricted.df, restricted.parameters)
+        return self._finish(problem, [], nested.df, nested.parameters)
 
     def _finish(
         self, problem: Problem, streams: Streams, dfs: Array, starts: Array | None
-    ) -> Fits:
-        def solve(df: float, index: Array) -> Fits:
+    ) -> Estimates:
+        def solve(df: float, index: Array) -> Estimates:
             fit = self._regression.solve(
                 replace(problem[index], law=radial_law(df)),
                 [streams[b] for b in index] if starts is None else [],
                 start=None if starts is None else starts[index],
             )
             ok = fit.converged & ~fit.spikes.any(axis=1)
-            return Fits(
+            return Estimates(
                 ok, fit.objective, fit.log_likelihood, dfs[index], fit.coefficients
             )
 
         return by_value(dfs, solve)
 
-    def completed(
-        self, fits: Fits, Y: Array, streams: Streams, drawn: bool = True
-    ) -> Array:
-        return Y
-
-    def frames(self, fits: Fits, at: Array | None = None) -> Frame:
+    def frames(self, at: Array | None = None) -> Frame:
         link, W = self._regression.link, self._regression.W if at is None else at
         W = W if W.shape[1] else W[:1]
-        pairs = (link_predictors(raw, W, self.d) for raw in fits.parameters)
+        pairs = (link_predictors(raw, W, self.d) for raw in self.estimates.parameters)
         return join([link.frames(*pair)[None] for pair in pairs])
 
-    def means(self, fits: Fits, at: Array | None = None) -> Array:
-        return predictors(
-            fits.parameters[:, : self.d], self._regression.W if at is None else at
-        )
+    def means(self, at: Array | None = None) -> Array:
+        W = self._regression.W if at is None else at
+        return predictors(self.estimates.parameters[:, : self.d], W)
 
-    def whiten(self, fits: Fits, Y: Array) -> WhitenedRows:
-        shape, W = fits.parameters[:, self.d :], self._regression.W
+    def whiten(self, Y: Array) -> WhitenedRows:
+        shape, W = self.estimates.parameters[:, self.d :], self._regression.W
         constant = self._regression.designs[1].constant
         parts = (
-            self.means(fits),
+            self.means(),
             shape[..., :1] if constant else predictors(shape, W),
             Y,
         )
         return self._regression.link.whiten(*(x.swapaxes(0, 1).copy() for x in parts))
 
-    def fit_for_scores(
+    def refit_for_scores(
         self, Y: Array, streams: Streams, weights: Array | None = None
-    ) -> Fits:
-        return fit_restricted(self, Y, streams, weights)
+    ) -> "RegressionFit":
+        return self.refit_to_data(Y, streams, weights)
 
-    def effect_scores(
-        self, fit: Fits, Y: Array, whitened: bool, with_shape: bool
-    ) -> EffectScores:
+    def scores(self, Y: Array, whitened: bool, with_shape: bool) -> EffectScores:
         regression = self._regression
-        mu, shape = link_predictors(fit.parameters[0], regression.W, self.d)
-        reference, law = reference_axes(regression.marginal), radial_law(fit.df[0])
+        mu, shape = link_predictors(self.estimates.parameters[0], regression.W, self.d)
+        reference, law = reference_axes(regression.marginal), self.law
         return effect_scores(
             regression.link, reference, mu, shape, Y, law, whitened, with_shape
         )
 
-    def influence(self, fit: Fits, Y: Array) -> Influence:
+    def influence(self, Y: Array) -> Influence:
         if self.model.lasso:
             raise ValueError(
                 "Standard errors are not valid after a lasso has selected covariates. "
                 "Refit the selected ones on new rows, with l1_ratio=0."
             )
         check_hessian_size(self.n_parameters)
-        problem = self._regression.problem(Y[None], radial_law(fit.df[0]))
-        theta = self._regression.theta_of(problem, fit.parameters)
+        problem = self._regression.problem(Y[None], self.law)
+        theta = self._regression.theta_of(problem, self.estimates.parameters)
         return influence(problem, theta, np.ones(problem.size, bool), self._df is None)
 
     def chi2_obstacle(self) -> str | None:
@@ -371,23 +366,24 @@ class FittedRegression(Refittable):
     def log_densities(self, W: Array, Y: Array) -> Array:
         return self.link.log_density(*self.predictors(W), Y, self.law)
 
-    def procedure(
+    def as_fit(
         self, W: Array, n: int, penalises_leverage: bool = False
-    ) -> RegressionProcedure:
+    ) -> RegressionFit:
         assert self.marginal is not None
         df = None if self.df_was_chosen else self.df
-        return RegressionProcedure(self.model, W, self.marginal, df, penalises_leverage)
+        fit = RegressionFit(self.model, W, self.marginal, df, penalises_leverage)
+        return fit.having(self.estimates(n))
 
-    def as_batch(self, n: int) -> Fits:
+    def estimates(self, n: int) -> Estimates:
         mean = self.log_likelihood / n
-        return Fits.of_one(self.objective, mean, self.df, self.coefficients)
+        return Estimates.of_one(self.objective, mean, self.df, self.coefficients)
 
-    def with_fit(self, fit: Fits, n: int) -> "FittedRegression":
+    def having(self, estimates: Estimates, n: int) -> "FittedRegression":
         centre = self.mean_covariates
         guide = predictors(self.coefficients[self.d :], centre[None])[:, 0]
-        tables = _tables(fit.parameters, self.d, self.model.link, centre, guide)
-        total = float(n * fit.log_likelihood)
-        return replace(self, **tables, log_likelihood=total, df=float(fit.df))
+        tables = _tables(estimates.parameters, self.d, self.model.link, centre, guide)
+        total = float(n * estimates.log_likelihood)
+        return replace(self, **tables, log_likelihood=total, df=float(estimates.df))
 
 
 def _tables(

@@ -1,16 +1,15 @@
-"""The record of a shrunk fit to one sample, and the procedure that repeats it."""
+"""The record of a shrunk fit to one sample, and its `Fit`."""
 
 from dataclasses import dataclass
 from typing import NoReturn
 
 from ..._distribution.density import log_density
-from ..._distribution.frames import Frame
 from ..._distribution.laws import radial_law, tabulated
-from ..._fit import Fits
+from ..._fit import Estimates, Fit
 from ..._persistence import stored
 from ..._utils.arrays import join
 from ..._utils.typing import Array, Streams
-from ..marginal.fitted_marginal import FittedMarginal, MarginalProcedure
+from ..marginal.fitted_marginal import FittedMarginal, MarginalFit
 from ..marginal.samples import Sample, Shape
 from .closed_form import Residuals, fit_shrunk
 
@@ -29,7 +28,12 @@ def refuse_isotropy_test() -> NoReturn:
     )
 
 
-def shrunk_batch(sample: Sample, shrinkage: float, df: float | None) -> Fits:
+def samples_of(Y: Array, weights: Array | None) -> list[Sample]:
+    """Split (B, d, n) columns, or (1, d, n) under (B, n) weights."""
+    return [*map(Sample, Y)] if weights is None else [Sample(Y[0], w) for w in weights]
+
+
+def shrunk_batch(sample: Sample, shrinkage: float, df: float | None) -> Estimates:
     """Fit one sample, as a batch of one."""
     rows = Residuals.about_mean(*sample)
     is_usable = bool(rows.divisor)
@@ -37,29 +41,23 @@ def shrunk_batch(sample: Sample, shrinkage: float, df: float | None) -> Fits:
         rows = Residuals.about_mean(sample.Y, None)
     frames, df = fit_shrunk([rows], shrinkage, 1.0, df)
     mean = log_density(sample.Y, frames, tabulated(radial_law(df)))[0] @ rows.shares
-    fit = Fits.of_one(mean, mean, df, frames[0])
+    fit = Estimates.of_one(mean, mean, df, frames[0])
     fit.ok[0] = is_usable
     return fit
 
 
-@dataclass(frozen=True)
-class ShrunkProcedure(MarginalProcedure):
+@dataclass(eq=False)
+class ShrunkFit(MarginalFit):
     shrinkage: float
 
-    def refit(
-        self,
-        Y: Array,
-        streams: Streams,
-        *,
-        weights: Array | None = None,
-        population: Frame | None = None,
-    ) -> Fits:
-        samples = (
-            map(Sample, Y) if weights is None else (Sample(Y[0], w) for w in weights)
+    def estimate(
+        self, Y: Array, streams: Streams, weights: Array | None, source: Fit | None
+    ) -> Estimates:
+        return join(
+            [shrunk_batch(x, self.shrinkage, self.df) for x in samples_of(Y, weights)]
         )
-        return join([shrunk_batch(x, self.shrinkage, self.df) for x in samples])
 
-    def influence(self, fit: Fits, Y: Array) -> NoReturn:
+    def influence(self, Y: Array) -> NoReturn:
         refuse_errors()
 
     def with_shape(self, shape: Shape) -> NoReturn:
@@ -89,7 +87,7 @@ class FittedShrunk(FittedMarginal):
             converged=True,
         )
 
-    def procedure(self, W: None, n: int) -> ShrunkProcedure:
-        return ShrunkProcedure(
-            **vars(super().procedure(W, n)), shrinkage=self.shrinkage
-        )
+    def as_fit(self, W: None, n: int) -> ShrunkFit:
+        plain = super().as_fit(W, n)
+        settings = plain.shape, n, plain.df, plain.alpha, plain.tol, plain.max_iter
+        return ShrunkFit(*settings, self.shrinkage).having(plain.estimates)

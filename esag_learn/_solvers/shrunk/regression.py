@@ -10,9 +10,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..._distribution.frames import Frame
 from ..._distribution.laws import radial_law, tabulated
-from ..._fit import Fits
+from ..._fit import Estimates, Fit
 from ..._persistence import stored
 from ..._utils.arrays import as_shares, join, merge_repeats, row_keys
 from ..._utils.linalg import dot, polar
@@ -20,11 +19,11 @@ from ..._utils.messages import fit_remedies
 from ..._utils.typing import Array, Streams
 from ..marginal.samples import Sample, Shape
 from ..regression.design import ModelMatrix, Specification, make_design, predictors
-from ..regression.fitted_regression import FittedRegression, RegressionProcedure
+from ..regression.fitted_regression import FittedRegression, RegressionFit
 from ..regression.links import Link, transported_residuals
 from ..regression.starts import link_about, reference_axes
 from .closed_form import Residuals, fit_shrunk
-from .fitted_shrunk import refuse_errors, refuse_isotropy_test, shrunk_batch
+from .fitted_shrunk import refuse_errors, refuse_isotropy_test, samples_of, shrunk_batch
 
 # A row whose leverage is this near to 1 has a coefficient of its own, and no residual.
 _OWN_COEFFICIENT = 1e-8
@@ -112,23 +111,15 @@ def shrunk_regression(
     return mean, shape, df, float(log_f @ ridge.shares)
 
 
-class ShrunkRegressionProcedure(RegressionProcedure):
+class ShrunkRegressionFit(RegressionFit):
     shrinkage: float
 
-    def refit(
-        self,
-        Y: Array,
-        streams: Streams,
-        *,
-        weights: Array | None = None,
-        population: Frame | None = None,
-    ) -> Fits:
-        samples = (
-            map(Sample, Y) if weights is None else (Sample(Y[0], w) for w in weights)
-        )
-        return join([self._one(sample) for sample in samples])
+    def estimate(
+        self, Y: Array, streams: Streams, weights: Array | None, source: Fit | None
+    ) -> Estimates:
+        return join([self._one(sample) for sample in samples_of(Y, weights)])
 
-    def _one(self, sample: Sample) -> Fits:
+    def _one(self, sample: Sample) -> Estimates:
         own, link = self._regression, self._regression.link
         raw = np.zeros((link.d + link.size, 1 + own.W.shape[1]))
         settings = link, own.marginal.direction[0], self.shrinkage, self._df
@@ -137,13 +128,13 @@ class ShrunkRegressionProcedure(RegressionProcedure):
                 self.model, own.W, sample, *settings
             )
         except ValueError:  # a resample may have too few rows, and is then not used
-            return replace(Fits.of_one(0.0, 0.0, 1.0, raw), ok=np.zeros(1, bool))
-        return Fits.of_one(mean, mean, df, raw)
+            return replace(Estimates.of_one(0.0, 0.0, 1.0, raw), ok=np.zeros(1, bool))
+        return Estimates.of_one(mean, mean, df, raw)
 
-    def refit_from(self, Y: Array, restricted: Fits) -> Fits:
-        return self.refit(Y, [])
+    def refit_from(self, Y: Array, nested: Estimates) -> Estimates:
+        return self.estimate(Y, [], None, None)
 
-    def influence(self, fit: Fits, Y: Array) -> NoReturn:
+    def influence(self, Y: Array) -> NoReturn:
         refuse_errors()
 
     def with_shape(self, shape: Shape) -> NoReturn:
@@ -198,9 +189,9 @@ class FittedShrunkRegression(FittedRegression):
             converged=True,
         )
 
-    def procedure(self, W: Array, n: int, *_: Any) -> ShrunkRegressionProcedure:
+    def as_fit(self, W: Array, n: int, *_: Any) -> ShrunkRegressionFit:
         assert self.marginal is not None
         df = None if self.df_was_chosen else self.df
-        procedure = ShrunkRegressionProcedure(self.model, W, self.marginal, df)
-        procedure.shrinkage = self.shrinkage
-        return procedure
+        fit = ShrunkRegressionFit(self.model, W, self.marginal, df)
+        fit.shrinkage = self.shrinkage
+        return fit.having(self.estimates(n))

@@ -1,0 +1,75 @@
+"""The observed table of a model of compositions, as reports see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._design.contrasts import LeastSquares
+from .._fit import TRACE_WEIGHT, Estimates
+from .._solvers.censored.amounts import Amounts
+from .._solvers.censored.rarefaction import RecordedTable
+from .._tables.fitted_composition import FittedComposition
+from .._utils.typing import Array
+
+_LOST_WEIGHT = 0.01
+
+
+@dataclass
+class Parts:
+    record: FittedComposition
+    amounts: Amounts
+
+    @cached_property
+    def has_censored_cells(self) -> bool:
+        return bool(self.amounts.censored.any())
+
+    @cached_property
+    def table(self) -> RecordedTable:
+        return RecordedTable(self.amounts)
+
+    @property
+    def mean_shares(self) -> Array:
+        """Of each part, in the rows that measured it. A censored cell counts as 0."""
+        measured = (~self.amounts.missing).sum(axis=0)
+        return self.amounts.observed_shares.sum(axis=0) / np.maximum(measured, 1)
+
+    @property
+    def prevalence(self) -> Array:
+        return self.prevalence_in(np.ones(len(self.amounts.values), bool))
+
+    @cached_property
+    def _measured_and_found(self) -> Array:
+        measured = ~self.amounts.missing
+        return np.array([measured, measured & (self.amounts.sides <= 0)])
+
+    def prevalence_in(self, rows: Array) -> Array:
+        """Return the share of some rows' measured cells that have each part."""
+        measured, found = self._measured_and_found[:, rows].sum(axis=1)
+        return found / np.maximum(measured, 1)
+
+
+class Recalibration(NamedTuple):
+    """Finds the shifts that turn a replicate's mean shares into its expected ones."""
+
+    table: FittedComposition
+    W: Array
+    shares: Array
+
+    def of_cases(
+        self, estimates: Estimates, weights: Array, shares: Array | None = None
+    ) -> Array:
+        table = self.table.having(estimates, len(self.W))
+        shares = self.shares if shares is None else shares
+        # A level that was not drawn keeps its rows, with next to no say.
+        is_drawn = weights > 10 * TRACE_WEIGHT
+        linear = LeastSquares(self.W, table.sphere.model.mu_columns)
+        kept = is_drawn | ~linear.determines(is_drawn)
+        weights = np.where(is_drawn, weights, _LOST_WEIGHT)
+        return table.calibrated(self.W[kept], shares[kept], weights[kept]).shifts
+
+    def of_draws(self, estimates: Estimates, Y: Array) -> Array:
+        return self.of_cases(
+            estimates, np.ones(len(self.W)), self.table.response.of_draws(Y.T)
+        )
