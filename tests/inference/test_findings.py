@@ -1,5 +1,7 @@
 """Findings are really there, and their reports can be printed as they are."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,12 +51,11 @@ def null_case(seed, design):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("design", DESIGNS)
-def test_no_output_finds_random_labels(design):
-    """A new output belongs here."""
+def test_no_output_finds_random_labels():
+    """A new output belongs here. The bounds are two errors above the nominal rates."""
     terms, parts, discoveries = [], [], []
-    for seed in range(12):
-        model, X, y = case = null_case(seed, design)
+    for design, seed in itertools.product(DESIGNS, range(12)):
+        case = null_case(seed, design)
         found = anova(*case, n_bootstrap=99, **SEEDED)
         picture = OrdinationDisplay.from_estimator(*case, ax=Figure().subplots())
         sides = [picture.scores[picture.groups == k, 0] for k in set(picture.groups)]
@@ -62,11 +63,15 @@ def test_no_output_finds_random_labels(design):
         tables = [f(*case, **SEEDED) for f in (effects, fold_changes)]
         each = [x.part_pvalue for x in tables], standard_errors(*case).pvalue[:, 1:]
         parts.append([np.mean(x <= 0.05) for x in (*each[0], each[1])])
-        discoveries.append([(x.part_qvalue <= 0.1).sum() for x in tables])
-    assert (np.array(terms) <= 0.05).sum(axis=0).max() <= 3
-    assert np.mean(parts, axis=0).max() < 0.09
-    assert np.count_nonzero(discoveries, axis=0).max() <= 4
-    assert (outliers(model, X, y).qvalue <= 0.1).sum() <= 3
+        discoveries.append([(x.part_qvalue <= 0.1).any() for x in tables])
+        if not seed:
+            assert (outliers(*case).qvalue <= 0.1).sum() <= 3
+    runs = len(terms)
+    for found, rate in (np.array(terms) <= 0.05, 0.05), (discoveries, 0.1):
+        assert np.mean(found, axis=0).max() <= rate + 2 * np.sqrt(
+            rate * (1 - rate) / runs
+        )
+    assert np.reshape(parts, (len(DESIGNS), -1, 3)).mean(axis=1).max() < 0.09
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
