@@ -16,7 +16,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._esag import ESAG, esag_of
 from ._fit import MOST_REPORTED_IN_FULL
 from ._persistence import Saved
-from ._solvers.em import FittedComponents, log_joint
+from ._solvers.em import log_joint
+from ._solvers.fitted_components import FittedComponents
 from ._utils.typing import Array, Table
 from ._validation.arguments import check_count, check_non_negative
 from ._validation.data_frames import NamedArray, repeated_labels

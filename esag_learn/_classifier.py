@@ -34,7 +34,7 @@ from ._settings import (
     most_columns,
     read_shrinkage,
 )
-from ._solvers.em import FittedComponents
+from ._solvers.fitted_components import FittedComponents
 from ._solvers.marginal.samples import Sample, Shape, Stack, by_class
 from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
 from ._solvers.shrunk.closed_form import Residuals, fit_shrunk

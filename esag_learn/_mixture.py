@@ -25,14 +25,14 @@ from ._settings import choose_shape, most_columns, read_shrinkage
 from ._solvers.em import (
     DISAGREEMENT,
     EM,
-    FittedComponents,
-    MixtureFit,
+    EMResult,
     ShrunkEM,
     SpikedEM,
     best_start,
     mixture_with_best_df,
     posterior,
 )
+from ._solvers.fitted_components import FittedComponents
 from ._solvers.k_means import k_means
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER
@@ -252,7 +252,7 @@ class ESAGMixture(SphereDensity, Components):
         df: float | None,
         rng: np.random.Generator,
         wording: Wording,
-    ) -> tuple[MixtureFit, float]:
+    ) -> tuple[EMResult, float]:
         K, (d, n) = self.n_components, sample.Y.shape
         needed = K * (em.rows_needed + 1)
         if em.n_distinct < needed:
@@ -274,7 +274,7 @@ class ESAGMixture(SphereDensity, Components):
         warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
         warm = warm and isinstance(self._fitted.frames, kind)
 
-        def fit_afresh(law: RadialLaw) -> MixtureFit:
+        def fit_afresh(law: RadialLaw) -> EMResult:
             if warm:
                 return resume(self._fitted.frames, self.weights_, law)
             return best_start(em, K, self.n_init, rng, law, self.tol, self.max_iter)
@@ -283,7 +283,7 @@ class ESAGMixture(SphereDensity, Components):
             return mixture_with_best_df(fit_afresh, resume, least_df(n, K, d))
         return fit_afresh(radial_law(df)), df
 
-    def _report_search(self, fit: MixtureFit) -> None:
+    def _report_search(self, fit: EMResult) -> None:
         if not fit.converged:
             warn(
                 f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
@@ -377,23 +377,23 @@ def _fit_one_component(
     shrinkage: float | None,
     df: float | None,
     wording: Wording,
-) -> tuple[MixtureFit, float]:
+) -> tuple[EMResult, float]:
     """Fit all the rows as `ESAGEstimator` would, with its diagnoses."""
     if shrinkage:
         check_spread([sample], wording)
         one = shrunk_batch(sample, shrinkage, df)
         report_shrunk_fit(one.parameters, [sample], one.df[0], [wording.name])
-        return MixtureFit(
+        return EMResult(
             one.parameters, np.ones(1), one.objective.tolist(), True
         ), float(one.df[0])
     check_enough_rows(sample, shape, alpha, wording)
     df = df or shared_df([sample], shape, alpha, MAX_ITER)
     fit = checked_fit(sample, shape, radial_law(df), wording, alpha=alpha)
     objectives, converged = fit.objective.tolist(), bool(fit.converged[0])
-    return MixtureFit(fit.frame, np.ones(1), objectives, converged), df
+    return EMResult(fit.frame, np.ones(1), objectives, converged), df
 
 
-def _heaviest_first(fit: MixtureFit, K: int) -> tuple[Frame, Array]:
+def _heaviest_first(fit: EMResult, K: int) -> tuple[Frame, Array]:
     """Return K frames and shares. Those that collapsed repeat the first, at share 0."""
     order, n_collapsed = np.argsort(-fit.shares, kind="stable"), K - len(fit.shares)
     if n_collapsed:

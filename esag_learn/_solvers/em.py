@@ -16,8 +16,6 @@ from .._distribution.density import log_density
 from .._distribution.frames import EigenFrame, Frame
 from .._distribution.laws import GAUSSIAN, RadialLaw, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
-from .._fit import Fitted
-from .._persistence import stored
 from .._search import SEARCH_TOL, choose_df
 from .._utils.arrays import Stacked, as_shares, join, label_distinct, row_chunks
 from .._utils.linalg import unit_columns
@@ -40,7 +38,7 @@ _QUICK_STEPS = 100
 _ROWS_FOR_THIN = 10  # for each column
 
 
-class MixtureFit(NamedTuple):
+class EMResult(NamedTuple):
     frame: Any  # the components that did not collapse
     shares: Array
     objectives: list[float]  # after each step since the last collapse
@@ -126,7 +124,7 @@ class EM:
         law: RadialLaw,
         tol: float,
         max_iter: int,
-    ) -> MixtureFit:
+    ) -> EMResult:
         """Iterate from these components, and drop those that collapse."""
         state = self._e_step(frame, shares, law)
         objectives: list[float] = []
@@ -146,7 +144,7 @@ class EM:
                 converged = self._change(before, state) < tol
         if isinstance(state.frame, EigenFrame):
             make_rho_positive(state.frame)
-        return MixtureFit(
+        return EMResult(
             state.frame, state.shares, objectives or [state.objective], converged
         )
 
@@ -317,7 +315,7 @@ DISAGREEMENT = 0.1
 _COLLAPSE_HANDICAP = 1e6
 
 
-def _merit(fit: MixtureFit) -> tuple[int, float]:
+def _merit(fit: EMResult) -> tuple[int, float]:
     return len(fit.shares), fit.objectives[-1]
 
 
@@ -329,7 +327,7 @@ def best_start(
     law: RadialLaw,
     tol: float,
     max_iter: int,
-) -> MixtureFit:
+) -> EMResult:
     """Return the best fit among those that kept the most components."""
     fits, steps = [], 0 if em.moves_few_rows else max_iter
     for attempt in range(1, n_init + _SPARE_STARTS + 1):
@@ -355,16 +353,16 @@ def best_start(
 class _Candidate(Stacked):
     """A mixture, as the one data set of a search over df."""
 
-    fit: Array  # (1,) holding a MixtureFit
+    fit: Array  # (1,) holding a EMResult
     objective: Array
     degenerate: Array
 
 
 def mixture_with_best_df(
-    fit_afresh: Callable[[RadialLaw], MixtureFit],
-    resume: Callable[[Frame, Array, RadialLaw], MixtureFit],
+    fit_afresh: Callable[[RadialLaw], EMResult],
+    resume: Callable[[Frame, Array, RadialLaw], EMResult],
     least: float,
-) -> tuple[MixtureFit, float]:
+) -> tuple[EMResult, float]:
     """Choose one df for all components."""
 
     def fit(law: RadialLaw, _: Array, near: _Candidate | None) -> _Candidate:
@@ -380,23 +378,3 @@ def mixture_with_best_df(
 
     best, df = choose_df(fit, 1, least)
     return best.fit[0], float(df[0])
-
-
-@stored("components")
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FittedComponents(Fitted):
-    """The record of a mixture, or of a classifier's classes."""
-
-    frames: Frame  # (K,)
-    shares: Array
-    temperature: float = 1.0  # of the posterior probabilities
-
-    @property
-    def d(self) -> int:
-        return self.frames.d
-
-    def log_joint(self, Y: Array) -> Array:
-        return log_joint(self.frames, self.shares, Y, self.law)
-
-    def log_densities(self, W: None, Y: Array) -> Array:
-        return posterior(self.log_joint(Y))[1]

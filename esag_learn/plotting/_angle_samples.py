@@ -8,7 +8,7 @@ from .._distribution.frames import Frame
 from .._distribution.low_rank_frames import SpikedFrame
 from .._responses.angles import Angles
 from .._solvers.circular import Summary
-from .._solvers.em import FittedComponents
+from .._solvers.fitted_components import FittedComponents
 from .._study.study import Study
 from .._utils.typing import Array
 from .._validation.cells import as_array

@@ -14,7 +14,7 @@ from .._responses.angle_checks import ELEVATION
 from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
-from .._solvers.em import FittedComponents
+from .._solvers.fitted_components import FittedComponents
 from .._study.kinds import WITH_REGIONS
 from .._study.reading import read_study
 from .._study.study import Study

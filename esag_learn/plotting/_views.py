@@ -14,7 +14,7 @@ from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
 from .._distribution.power_map import sphere_to_shares
 from .._region import Region
-from .._solvers.em import FittedComponents
+from .._solvers.fitted_components import FittedComponents
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array
 from ._canvas import LITERAL, percent, proxy
