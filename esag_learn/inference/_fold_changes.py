@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._design.contrasts import Contrast, GeneralisedContrast
 from .._resampling.runner import Runner
@@ -215,15 +216,16 @@ class _Folds(NamedTuple):
             errors = np.sqrt(
                 errors**2 + 2 / (np.nansum((errors + 1e-9) ** -2.0) + 1e-9)
             )
-        low, high = np.exp(
-            np.clip(test.interval(logs, errors), logs - WIDEST, logs + WIDEST)
-        )
+        # As for a Poisson count, k detections give an error with 2k degrees of freedom.
+        detected = np.array([table.times_detected_in(x[None]) for x in change.compared])
+        beyond = stdtrit(2 * np.maximum(detected.min(axis=0), 1), 0.5 + self.level / 2)
+        beyond = beyond if change.compared.any(axis=1).all() else 0.0
+        ends = test.interval(logs, errors, beyond)
+        low, high = np.exp(np.clip(ends, logs - WIDEST, logs + WIDEST))
         if len(change.compared) > 1 and change.compared.any(axis=1).all():
             # Where a side lacks the part, no fold is too large in that side's
             # direction.
-            lacks = np.array(
-                [table.times_detected_in(x[None]) == 0 for x in change.compared]
-            )
+            lacks = detected == 0
             is_after = change.compared @ contrast.weights > 0
             if change.variable.levels:
                 low = low * ~lacks[is_after].any(axis=0)

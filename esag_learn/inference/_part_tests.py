@@ -40,19 +40,23 @@ class PartTest(NamedTuple):
             pvalue=np.where(is_other, 1.0, self.pvalue),
         )
 
-    def interval(self, estimate: Array, error: Array) -> tuple[Array, Array]:
+    def interval(
+        self, estimate: Array, error: Array, beyond: Array | float = 0.0
+    ) -> tuple[Array, Array]:
         """Return the values of the contrast at which |t| is at most the critical one.
 
         t is 0 at the estimate, and leaves it at the rate 1/error. At "no change" it has
         the tested value. Between the two it is interpolated by a rational function, and
         beyond them it is linear. If t is the estimate over its error, this is the usual
-        estimate ± critical × error.
+        estimate ± critical × error. Resamples say nothing of the side away from "no
+        change", so there the critical value is at least `beyond`.
         """
         size, t, c = np.abs(estimate), np.abs(self.t), self.critical
         with np.errstate(divide="ignore", invalid="ignore"):
             between = c * error * size / (size * (1 - c / t) + c * error)
             near = np.where(c < t, np.nan_to_num(between), size + (c - t) * error)
-            down, up = np.where(estimate >= 0, [near, c * error], [c * error, near])
+            far = np.maximum(c, beyond) * error
+            down, up = np.where(estimate >= 0, [near, far], [far, near])
             return estimate - down, estimate + up
 
 
