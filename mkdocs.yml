@@ -8,6 +8,7 @@ nav:
       - examples/regression.md
       - examples/angles.md
       - examples/palaeomagnetism.md
+      - examples/joints.md
       - examples/microbiome.md
       - examples/visits.md
       - examples/detection-limits.md

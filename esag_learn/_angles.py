@@ -1,37 +1,29 @@
 """`AngleEstimator` and `AngleRegressor`: bearings, times of day, and poles."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ._base import DensityScore, FittedAttribute, fitted_of
-from ._checks.marginal import Wording
-from ._checks.tables import warn_if_turning
 from ._persistence import public
-from ._responses.angles import Angles
 from ._solvers.circular import Summary
+from ._solvers.fitted_components import FittedComponents
+from ._tables.angle_fit import fit_angles
+from ._tables.angle_summary import fabric_rows, sample_rows
 from ._tables.base import (
     FittedAngles,
-    Options,
     TableModel,
     TableRegressor,
     require_response,
 )
-from ._tables.regression import (
-    TableRegression,
-    fitting,
-    given_settings,
-    learn_design,
-    most_for_full_shape,
-)
 from ._utils.messages import warns_caller
-from ._utils.reports import Report, pvalue_text
+from ._utils.reports import Report
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count
-from ._validation.labels import check_row_order, column_names
-from ._validation.misread_files import explain_misread_files
+from ._validation.labels import check_row_order
 from ._validation.sheet import paired_groups
-from ._validation.tables import as_columns, shape_of, table_width, weights_of
+from ._validation.tables import weights_of
 
 _NO_COVARIATES = np.empty((1, 0))
 
@@ -41,37 +33,59 @@ class AngleEstimator(DensityScore, TableModel):
     """One sample of bearings, times, axes, or declinations and inclinations.
 
     Once fitted, it prints what a paper reports: n, the mean with its 95% arc or cone,
-    R, κ and the test of uniformity.
+    R, κ and the test of uniformity. For lines and planes it prints their orientation
+    tensor, and whether they form a cluster or a girdle.
 
     Parameters
     ----------
     convention : str
         As in `esag_learn.preprocessing.AnglesToSphere`, such as "compass", "clock" or
-        "dec_inc".
+        "dec_inc". Under "trend_plunge", "strike_dip" and "dip_direction_dip" the rows
+        are axes. Planes are fitted by their poles, and answered as planes.
     degrees : bool, default=True
         False means radians.
     period : float, default=None
         Of one angle, in its own unit: 180 for strikes, or 365.25 for days of the year.
         Answers come in that unit. None is a whole turn, or 24 on a clock.
+    n_components : int or "auto", default=1
+        The number of modes, such as peaks of activity or sets of joints. "auto" takes
+        the one with the least BIC. With one, a clear second mode draws a warning.
     df : float or "auto", default="auto"
-        The tails' degrees of freedom; infinity is Gaussian.
+        The tails' degrees of freedom; infinity is Gaussian. All components share it.
     random_state : int, RandomState or Generator, default=0
-        It is accepted as in the other models. The fit draws nothing at random.
+        The seed of a mixture's starts.
 
     Attributes
     ----------
     mean_ : float or ndarray of shape (d - 1,)
-        The angles of the rows' resultant. It is a float if X had one axis.
+        The angles of the rows' resultant. It is a float if X had one axis. For axes it
+        is the first of `principal_axes_`.
     centre_ : float or ndarray of shape (d - 1,)
-        Those of the model's mean, on which outliers pull less.
+        Those of the model's mean, on which outliers pull less. In a mixture it is the
+        first of `modes_`.
+    n_components_ : int
+        As given, or as chosen.
+    modes_ : ndarray of shape (n_components_,) or (n_components_, d - 1)
+        The angles of each component's mean, the heaviest first. For a girdle that is
+        fitted as one component it is `mean_`.
+    weights_ : ndarray of shape (n_components_,)
+        Their shares of the rows.
+    median_, std_ : float
+        For one angle: the median, and the circular standard deviation √(-2 log R), in
+        the unit of X.
+    principal_values_ : ndarray of shape (3,)
+        For two angles: the eigenvalues of the orientation tensor, the largest first.
+    principal_axes_ : ndarray of shape (3, 2)
+        Its eigenvectors, as trend and plunge. The last is the pole of a girdle.
     resultant_length_ : float
         The mean one, from 0 to 1.
     kappa_ : float
-        Von Mises's by maximum likelihood on a circle, and Fisher's k on a sphere.
+        Von Mises's by maximum likelihood on a circle, and Fisher's k on a sphere. Axes
+        are first turned to one side, as they are for `resultant_length_`.
     alpha95_ : float
         Half the width of the mean's 95% arc, or the radius of its cone, in the unit of
-        X. On a sphere it is Fisher's α95. Otherwise it needs no model, and is NaN if
-        the rows may be uniform.
+        X. For directions on a sphere it is Fisher's α95. Otherwise it needs no model,
+        and is NaN if the rows may have no mean.
     df_ : float
         The degrees of freedom, as given or as chosen. Infinity is Gaussian tails.
     n_features_in_ : int
@@ -97,12 +111,14 @@ class AngleEstimator(DensityScore, TableModel):
         convention: str,
         degrees: bool = True,
         period: float | None = None,
+        n_components: int | str = 1,
         df: float | str = "auto",
         random_state: Seed = 0,
     ) -> None:
         self.convention = convention
         self.degrees = degrees
         self.period = period
+        self.n_components = n_components
         self.df = df
         self.random_state = random_state
 
@@ -140,12 +156,11 @@ class AngleEstimator(DensityScore, TableModel):
             )
         fitted = fit_angles(self._options(), None, X, "X", sample_weight)
         Y = fitted.read(X, "X")
+        n, axial = Y.shape[1], fitted.response.is_fabric
         if groups is None:
-            self._sample = Summary.of(Y, weights_of(sample_weight, Y.shape[1]))
+            self._sample = Summary.of(Y, weights_of(sample_weight, n), None, axial)
         else:
-            self._sample = Summary.of(
-                Y, None, paired_groups(groups, X, None, Y.shape[1])
-            )
+            self._sample = Summary.of(Y, None, paired_groups(groups, X, None, n), axial)
         self._keep(X, fitted)
         return self
 
@@ -163,8 +178,67 @@ class AngleEstimator(DensityScore, TableModel):
         return self._angles(self._summed_up.mean)
 
     @property
+    def _modes(self) -> Array:
+        """A single law of axes may model a girdle by two lobes, about any mean."""
+        sphere = fitted_of(self).sphere
+        if (
+            isinstance(sphere, FittedComponents)
+            and self.n_components_ == 1
+            and sphere.has_two_lobes
+        ):
+            return self._sample.mean[None]
+        return sphere.directions(_NO_COVARIATES).T
+
+    @property
     def centre_(self) -> Any:
-        return self._angles(fitted_of(self).sphere.directions(_NO_COVARIATES)[:, 0])
+        return self._angles(self._modes[0])
+
+    @property
+    def weights_(self) -> Array:
+        sphere = fitted_of(self).sphere
+        return (
+            sphere.alive().shares
+            if isinstance(sphere, FittedComponents)
+            else np.ones(1)
+        )
+
+    @property
+    def n_components_(self) -> int:
+        return len(self.weights_)
+
+    @property
+    def modes_(self) -> Array:
+        return self._angles(self._modes)
+
+    def _summary_for(self, count: int, name: str) -> Summary:
+        if len(self._summed_up.mean) != count + 1:
+            raise AttributeError(f"{name} is for rows of {count} angle(s).")
+        return self._sample
+
+    @property
+    def median_(self) -> float:
+        median = self._summary_for(1, "median_").median
+        return float(
+            self._fitted.response.of(np.array([np.cos(median), np.sin(median)]))[0]
+        )
+
+    @property
+    def std_(self) -> float:
+        R = self._summary_for(1, "std_").resultant_length
+        return float(
+            self._fitted.response.in_unit(np.sqrt(-2 * np.log(R)) if R else np.inf)
+        )
+
+    @property
+    def principal_values_(self) -> Array:
+        values = self._summary_for(2, "principal_values_").principal_values
+        return np.full(3, np.nan) if values is None else values
+
+    @property
+    def principal_axes_(self) -> Array:
+        axes = self._summary_for(2, "principal_axes_").principal_axes
+        lines = replace(self._fitted.response, convention="trend_plunge")
+        return np.full((3, 2), np.nan) if axes is None else lines.of(axes)
 
     @property
     def resultant_length_(self) -> float:
@@ -208,43 +282,50 @@ class AngleEstimator(DensityScore, TableModel):
         ndarray of shape (n_samples,) or (n_samples, d - 1), as X was
         """
         sphere, count = fitted_of(self).sphere, check_count("n_samples", n_samples)
-        frame = sphere.frames(_NO_COVARIATES)[0]
+        rng = as_generator(random_state)
+        if isinstance(sphere, FittedComponents):
+            return self._angles(
+                rng.permutation(sphere.as_fit(None, count).sample([rng])[0].T)
+            )
         return self._angles(
-            frame.sample(as_generator(random_state), count, sphere.law).T
+            sphere.frames(_NO_COVARIATES)[0].sample(rng, count, sphere.law).T
         )
 
     def _summary(self) -> Report:
-        units, found, width = self._fitted.response, self._sample, self.alpha95_
-        mean, d = units.of(found.mean), len(found.mean)
-        rows = [["n", f"{found.n:g}"]]
-        rows += [
-            [f"mean {x}", units.text(a)]
-            for x, a in zip(units.outputs, mean, strict=True)
-        ]
-        bounds = "none"
-        if not np.isnan(width):
-            bounds = units.arc_text(mean[0], width) if d == 2 else units.text(width)
-        rows += [
-            [{2: "95% arc", 3: "α95"}.get(d, "95% cone"), bounds],
-            ["R" if d != 3 else "R/n", f"{found.resultant_length:.3f}"],
-            ["κ" if d != 3 else "k", f"{found.kappa:.4g}"],
-            ["Rayleigh's p", pvalue_text(found.rayleigh_pvalue)],
-            ["p of uniformity", pvalue_text(found.uniformity_pvalue)],
-        ]
-        notes = []
-        if found.may_be_uniform and found.uniformity_pvalue <= 0.05:
-            remedy = "halve the period" if d == 2 else "use FlipToHemisphere"
-            notes = [
-                f"The rows lie about an axis, and may have no mean. For it, {remedy}."
-            ]
-        elif found.may_be_uniform:
-            notes = ["The rows may be uniform, and then they have no mean."]
-        return Report("One sample of angles", rows, notes)
+        units, found = self._fitted.response, self._sample
+        if units.is_fabric:
+            rows, notes = fabric_rows(units, found, self.principal_axes_)
+        else:
+            rows, notes = sample_rows(units, found, self.n_components_ > 1)
+            if len(found.mean) == 2 and not np.isnan(found.median):
+                spread = f"{self.std_:.3g} {units.label}".replace(" degrees", "°")
+                if units.convention == "clock":
+                    spread = f"{24 * self.std_ / units.period:.3g} hours"
+                rows[4:4] = [
+                    ["median", units.text(self.median_)],
+                    ["circular SD", spread],
+                ]
+        if self.n_components_ > 1:
+            modes = self.modes_.reshape(self.n_components_, -1)
+            for k, (angles, share) in enumerate(
+                zip(modes, self.weights_, strict=True), 1
+            ):
+                rows.append(
+                    [f"mode {k} ({share:.0%})", ", ".join(map(units.text, angles))]
+                )
+        sphere = self._fitted.sphere
+        settings = sphere.settings if isinstance(sphere, FittedComponents) else None
+        if settings and sphere.d > 2 and settings.shape.isotropic:
+            notes.append("The fitted law is isotropic about each mode.")
+        return Report("One sample of angles", [["n", f"{found.n:g}"], *rows], notes)
 
 
 @public("esag_learn")
 class AngleRegressor(TableRegressor):
     """Regression of bearings, times, or pairs such as declination and inclination.
+
+    The model has one mode, and its tests compare mean directions only. It warns if the
+    rows of a level have several.
 
     Parameters
     ----------
@@ -395,7 +476,7 @@ class AngleRegressor(TableRegressor):
         ndarray of shape (n,) or (n, d - 1), as y was
         """
         W = self._covariates(X)
-        clusters, sphere = self._clusters(X, len(W)), self._fitted.sphere
+        clusters, sphere = self._clusters(X, len(W)), self._fitted.regression
         if clusters.ratio:  # a group's rows share part of their latent noise
             frames, rng = sphere.frames(W), as_generator(random_state)
             noise = frames.times(clusters.draw_normals(rng, sphere.d)[..., None], 0.5)
@@ -424,46 +505,3 @@ class AngleRegressor(TableRegressor):
         check_row_order(X=X, y=y)
         W, fitted = self._covariates(X), self._fitted
         return fitted.log_densities(W, fitted.read(require_response(y), "y", len(W)))
-
-
-def fit_angles(
-    options: Options, X: Table, angles: Table, name: str, sample_weight: Table
-) -> FittedAngles:
-    """Fit a model of angles. X is None without covariates."""
-    # Turn the angles into unit vectors, and code the covariates by the formula.
-    table = as_columns(angles)
-    with explain_misread_files(**{"X": X, name: angles}):
-        unit: tuple[Any, bool] = options.convention, options.degrees
-        width, names = table_width(table, name), column_names(table)
-        response = Angles.named(*unit, width, names, options.period)
-        Y = response.directions(table, name).T
-        response.warn_if_misread(table, name)
-        weights = weights_of(sample_weight, Y.shape[1])
-        sheet = np.empty((Y.shape[1], 0)) if X is None else X
-        design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
-    used = Y[:, weights > 0]
-    rows = TableRegression.of(
-        options, design, used, weights, Wording(name, response.names)
-    )
-
-    # Choose the tails and the shrinkage, and fit the regression on the sphere.
-    given = given_settings(options)
-    with fitting(options) as advance:
-        try:
-            sphere, _ = rows.fit_full_shape(options, [used], given, advance)
-        except ValueError:
-            if given.df is not None:
-                raise
-            # Heavy tails can close in on a heap of rounded angles.
-            sphere, _ = rows.fit_full_shape(
-                options, [used], given._replace(df=np.inf), bool
-            )
-    warn_if_turning(design, rows.rows, used, sphere.directions(rows.W))
-    return FittedAngles(
-        formula=design.formula,
-        response=response,
-        sphere=sphere,
-        is_flat=len(shape_of(angles)) == 1,
-        group_ratio=rows.group_ratio(options, used.T),
-        fingerprint=options.fingerprint(design.W, Y.astype(np.float32), weights),
-    )

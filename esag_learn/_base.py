@@ -16,7 +16,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._esag import ESAG, esag_of
 from ._fit import MOST_REPORTED_IN_FULL
 from ._persistence import Saved
-from ._solvers.em import log_joint
 from ._solvers.fitted_components import FittedComponents
 from ._utils.typing import Array, Table
 from ._validation.arguments import check_count, check_non_negative
@@ -319,7 +318,5 @@ class Components(DensityModel):
 
     def _log_odds(self, X: Table) -> Array:
         """Return the (K, n) log posterior probabilities, up to each row's constant."""
-        fitted, Y = fitted_of(self), read_directions(self, X)
-        return log_joint(
-            fitted.frames, fitted.shares, Y, fitted.law, fitted.temperature
-        )
+        fitted = fitted_of(self)
+        return fitted.log_joint(read_directions(self, X), fitted.temperature)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ._base import FittedAttribute, SphereDensity, fitted_of, stopping_rule
 from ._checks.marginal import (
     Wording,
@@ -13,6 +15,7 @@ from ._checks.marginal import (
     report_shrunk_fit,
     warn_if_centred,
 )
+from ._components import fit_components, on_one_side, with_random_signs
 from ._distribution.frames import Frame
 from ._distribution.laws import radial_law
 from ._esag import ESAG, esag_of
@@ -22,6 +25,8 @@ from ._settings import (
     most_columns,
     read_shrinkage,
 )
+from ._solvers.em import MixtureSettings
+from ._solvers.fitted_components import FittedAxis
 from ._solvers.marginal.fitted_marginal import FittedMarginal
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
@@ -29,6 +34,7 @@ from ._solvers.shrunk.fitted_shrunk import FittedShrunk
 from ._utils.messages import warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
+    as_generator,
     check_count,
     check_flag,
     df_or_auto,
@@ -36,6 +42,9 @@ from ._validation.arguments import (
 )
 from ._validation.labels import check_row_order, column_names
 from ._validation.tables import as_directions, as_weights, is_uneven
+
+# EM nears the maximum of a girdle so slowly that smaller gains are not worth its steps.
+_LEAST_EM_TOL = 1e-7
 
 
 @public("esag_learn")
@@ -68,6 +77,10 @@ class ESAGEstimator(SphereDensity):
         with the mean eigenvalue s². This needs no iteration, suits few rows, and takes
         up to 50,000 columns. It replaces `shape`, `rank` and `alpha`.
         `ESAGEstimatorCV` chooses it.
+    axial : bool, default=False
+        Whether y and -y are one axis, as for lineations or the poles of planes. The
+        density is then (f(y) + f(-y))/2, and `mu_` gives one end of the mean axis.
+        It is fitted by EM, and `distribution_` is f.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=500
@@ -120,7 +133,7 @@ class ESAGEstimator(SphereDensity):
     [0.77, 0.42, 0.46, 0.14]
     """
 
-    _fitted: FittedMarginal
+    _fitted: FittedMarginal | FittedAxis
     mu_, mean_direction_ = (
         FittedAttribute("frame.mu"),
         FittedAttribute("frame.direction"),
@@ -140,6 +153,7 @@ class ESAGEstimator(SphereDensity):
         alpha: float | str = 0.0,
         df: float | str = math.inf,
         shrinkage: float | None = None,
+        axial: bool = False,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
         warm_start: bool = False,
@@ -149,6 +163,7 @@ class ESAGEstimator(SphereDensity):
         self.alpha = alpha
         self.df = df
         self.shrinkage = shrinkage
+        self.axial = axial
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
@@ -181,7 +196,10 @@ class ESAGEstimator(SphereDensity):
         sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
         wording = Wording("X", column_names(X))
 
-        if shrinkage is None:
+        fitted: FittedMarginal | FittedAxis
+        if check_flag("axial", self.axial):
+            fitted, rank = self._fit_axes(sample, alpha, df, wording, options)
+        elif shrinkage is None:
             fitted, rank = self._maximise(sample, alpha, df, wording, options)
         else:
             check_spread([sample], wording)
@@ -234,12 +252,40 @@ class ESAGEstimator(SphereDensity):
         )
         return fitted, rank
 
+    def _fit_axes(
+        self,
+        sample: Sample,
+        alpha: float | None,
+        df: float | None,
+        wording: Wording,
+        options: Any,
+    ) -> tuple[FittedAxis, int | None]:
+        """Return the fit to axes, and its rank if it has one."""
+        # The rank and the penalty are chosen on the rows turned to one side.
+        turned, shrinkage = on_one_side(sample), read_shrinkage(self)[0]
+        if shrinkage:
+            shape, rank, alpha = Shape.of_rank(len(sample.Y), len(sample.Y)), None, 0.0
+        else:
+            shape, rank, alpha, _ = choose_all(self, [turned], [wording], alpha, df)
+        options = {**options, "tol": max(options["tol"], _LEAST_EM_TOL)}
+        settings = MixtureSettings.of(
+            1, shape, alpha=alpha, shrinkage=shrinkage, axial=True, **options
+        )
+        fitted, fit = fit_components(
+            settings, sample, df, wording, np.random.default_rng(0)
+        )
+        total = (
+            sample.total_weight * sample.shares @ fitted.log_densities(None, sample.Y)
+        )
+        ending: Any = {"n_iter": len(fit.objectives), "converged": fit.converged}
+        return FittedAxis(**vars(fitted), **ending, log_likelihood=float(total)), rank
+
     def _warm_start(self, shape: Shape) -> Frame | None:
         """Return the last fit, if it is wanted as a start and has this shape."""
         last = getattr(self, "_fitted", None)
         if not (check_flag("warm_start", self.warm_start) and last):
             return None
-        if isinstance(last, FittedShrunk):
+        if isinstance(last, FittedShrunk | FittedAxis):
             return None
         return last.frames(None) if last.blocks == shape.blocks else None
 
@@ -281,4 +327,8 @@ class ESAGEstimator(SphereDensity):
         -------
         ndarray of shape (n_samples, d)
         """
-        return self.distribution_.rvs(check_count("n_samples", n_samples), random_state)
+        count = check_count("n_samples", n_samples)
+        if not isinstance(fitted_of(self), FittedAxis):
+            return self.distribution_.rvs(count, random_state)
+        rng = as_generator(random_state)
+        return with_random_signs(self.distribution_.rvs(count, rng), rng)

@@ -81,7 +81,7 @@ class Fit(ABC):
 
     @abstractmethod
     def frames(self, at: Array | None = None) -> Frame:
-        """Return (B, G) distributions: G is 1, or counts the rows of covariates."""
+        """Return (B, G) distributions. G counts rows of covariates, or components."""
 
     @abstractmethod
     def whiten(self, Y: Array) -> WhitenedRows:
@@ -180,6 +180,14 @@ class Fit(ABC):
         """Return the (B, d, G) μ."""
         return self.frames(at).mu.swapaxes(1, 2)
 
+    def components(self, Y: Array) -> tuple[WhitenedRows, Array | None]:
+        """Return `whiten`; or for a mixture the weighted rows of each component."""
+        return self.whiten(Y), None
+
+    def own_frames(self, Y: Array, at: Array | None) -> tuple[Frame, Array]:
+        """Return the distributions of m rows, or one for all; and the (d, m) rows."""
+        return self.frames(at)[0], Y
+
     def tail_probabilities(self, Y: Array, at: Array | None = None) -> Array:
         """Return the (B, G, m) chances of lying further out than (B, G, d, m) rows."""
 
@@ -262,34 +270,62 @@ class Fitted(ABC):
     def log_densities(self, W: Any, Y: Array) -> Array:
         """Return the (n,) values on the sphere."""
 
-
-class Refittable(Fitted):
-    """A fit with one distribution a row, which can be repeated on other rows."""
-
     @abstractmethod
-    def frames(self, W: Any) -> Frame:
-        """Return one distribution for each row of W, or a stack of the only one."""
+    def distributions(self, W: Any) -> Frame:
+        """Return a distribution for each row of W or component, or the only one."""
 
     def directions(self, W: Any) -> Array:
-        """Return the (d, n) mean directions, or the (d, 1) only one."""
-        return self.frames(W).direction.T
-
-    def traces(self, W: Any) -> Array:
-        """Return the (n,) traces of V, or the (1,) only one."""
-        return self.frames(W).trace
+        """Return their mean directions, as columns."""
+        return self.distributions(W).direction.T
 
     @abstractmethod
-    def whiten(self, W: Any, Y: Array) -> WhitenedRows:
-        """Place the rows in their distributions, as a batch of one."""
+    def locate(self, W: Any, Y: Array) -> "Located":
+        """Place each row in its own distribution."""
+
+    def sorted_tails(self, W: Any, Y: Array) -> Array:
+        """Return n ascending tail probabilities, which are uniform under the model."""
+        return np.sort(self.locate(W, Y).rows.tails(self.law)[0])
 
     @abstractmethod
     def as_fit(self, W: Any, n: int) -> Fit:
         """Return the fit at the covariates of the n rows that it was made from."""
 
     @abstractmethod
-    def having(self, estimates: Estimates, n: int) -> "Refittable":
+    def having(self, estimates: Estimates, n: int) -> "Fitted":
         """Return this record with one set of a refit's estimates."""
 
     def coefficient_tables(self) -> dict[str, Array]:
         """Return the fitted quantities that no single distribution shows."""
         return {}
+
+
+class Located(NamedTuple):
+    """n rows in their own distributions. What all share has a last axis of length 1."""
+
+    rows: WhitenedRows  # a batch of one
+    directions: Array  # (d, n) the means
+    traces: Array  # (n,) of V
+
+    @property
+    def t1(self) -> Array:
+        return self.rows.t1(self.traces)[0]
+
+
+class Unimodal(Fitted):
+    """A record with one distribution a row."""
+
+    @abstractmethod
+    def frames(self, W: Any) -> Frame:
+        """Return one distribution for each row of W, or a stack of the only one."""
+
+    def distributions(self, W: Any) -> Frame:
+        return self.frames(W)
+
+    def locate(self, W: Any, Y: Array) -> Located:
+        frames = self.frames(W)
+        place = (
+            WhitenedRows.in_frames(frames, Y[None])
+            if frames.count == 1
+            else WhitenedRows.each_in_own(frames[None], Y[None])
+        )
+        return Located(place, frames.direction.T, frames.trace)

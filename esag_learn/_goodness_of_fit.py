@@ -18,6 +18,7 @@ from ._resampling.fit_test import (
     bootstrap_fit_test,
 )
 from ._resampling.runner import Runner, bootstrap_pvalue
+from ._study.kinds import DENSITIES
 from ._study.reading import fit_study, read_study
 from ._study.study import Study
 from ._study.wrappers import ModelTest
@@ -67,14 +68,15 @@ class FitSummary(str):
         return data_frame(self._rows, ["part", "pvalue", "suggestion"], 1)
 
 
-def summarise_fit(test: Any, df: float, has_power: bool, is_table: bool) -> FitSummary:
-    """Take a fitted `GoodnessOfFit`, and what its model is like."""
+def summarise_fit(test: Any, study: Study) -> FitSummary:
+    """Take a fitted `GoodnessOfFit`, and the study of its model."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
     # Tails that are heavy already, and directions that are no compositions, rule these
     # out.
-    open_to = {"df": df == math.inf, "power": has_power}
-    words = {**_WORDS, "shape": "a shape_formula, or splines"} if is_table else _WORDS
-    if is_table:  # it has chosen both already, as a rule
+    open_to = {"df": study.law.df == math.inf, "power": study.response.has_ratios}
+    words = {**_WORDS, "mixture": "more components"} if study.mixture else {**_WORDS}
+    if study.is_table:  # it has chosen both already, as a rule
+        words["shape"] = "a shape_formula, or splines"
         open_to = {"df": False, "power": False}
     rows = [["overall", test.pvalue_, ""]]
     for part, pvalue in parts.items():
@@ -145,13 +147,14 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     Each replicate is drawn from the fitted model and refitted with the same settings.
     A small `pvalue_` is evidence against the model. Rows must be independent, unless
     `fit` is given their groups. A table model's replicates get the table's totals,
-    limits and missing cells.
+    limits and missing cells. In a mixture, each component's statistics weight the rows
+    by their responsibilities, and are added up.
 
     Parameters
     ----------
     estimator : a model, default=None
-        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
-        AngleEstimator or AngleRegressor.
+        ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
+        CompositionRegressor, AngleEstimator or AngleRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`, whose other
         steps are fitted once. None is `ESAGEstimator()`.
     statistic : {"pivot", "omnibus", "ks", "cvm"}, default="pivot"
@@ -250,10 +253,17 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         runner = Runner(count or 1, self.n_jobs, self.random_state, self.verbose)
 
         # Fit the model to the data.
-        study = fit_study(self._template, X, y, "GoodnessOfFit", groups=groups)
+        study = fit_study(
+            self._template, X, y, "GoodnessOfFit", DENSITIES, groups=groups
+        )
 
         # Compute the statistic on the data, and on refitted draws from the fit.
         pooled, parts, n_failed = FitTest({name: np.array([np.nan])}, {}, 0)
+        if study.mixture and count and name in ("ks", "cvm"):
+            raise ValueError(
+                f"statistic={name!r} compares T1, which has no one law in a mixture or "
+                "for axes. Use statistic='omnibus'."
+            )
         if count:
             tested = self._one_row_a_group(study, runner) if study.has_groups else study
             _warn_if_tied(tested.Y)
@@ -287,7 +297,12 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         try:
             X, y = study.tables_of(rows)
             return fit_study(
-                self._template, X, y, "GoodnessOfFit", groups=study.groups[rows]
+                self._template,
+                X,
+                y,
+                "GoodnessOfFit",
+                DENSITIES,
+                groups=study.groups[rows],
             )
         except ValueError as error:
             raise ValueError(
@@ -298,7 +313,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
 
     def _study(self, X: Table = None, y: Table = None) -> Study:
         check_is_fitted(self)
-        return read_study(self.estimator_, X, y, "GoodnessOfFit")
+        return read_study(self.estimator_, X, y, "GoodnessOfFit", DENSITIES)
 
     def summary(self) -> FitSummary:
         """Return the p-value of the test and of each part, and what a failure suggests.
@@ -308,10 +323,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         str
             It also has `to_frame()`, and shows as a table in a notebook.
         """
-        study = self._study()
-        return summarise_fit(
-            self, study.law.df, study.response.has_ratios, study.is_table
-        )
+        return summarise_fit(self, self._study())
 
     def to_frame(self) -> Any:
         """Return `summary` as a table.
@@ -327,7 +339,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
 
         Q is the residual's squared Mahalanobis length. T1 scales it to roughly χ² with
         d - 1 degrees of freedom. The tail probability is the fitted distribution's
-        chance of a direction further out.
+        chance of a direction further out. In a mixture, a row is measured from the
+        component in which it lies least far out.
 
         It would be uniform if the fit were the truth. But the fitted rows lie too near
         their own fit, and new rows too far from it, by much when there are few rows for
@@ -353,8 +366,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
                 "transform(X, y) yourself, with the other steps inside: "
                 "GoodnessOfFit(make_pipeline(..., regressor))."
             )
-        rows = study.whitened()
-        return np.vstack([rows.Q, study.t1(), rows.tails(study.law)]).T
+        found = study.located()
+        return np.vstack([found.rows.Q, found.t1, found.rows.tails(study.law)]).T
 
     def fit_transform(self, X: Table, y: Table = None, groups: Table = None) -> Array:
         """Call `fit`, then `transform`, passing y to both.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,37 +11,24 @@ from sklearn.exceptions import ConvergenceWarning
 from ._base import Components, FittedAttribute, SphereDensity, stopping_rule
 from ._checks.marginal import (
     Wording,
-    check_enough_rows,
-    check_spread,
-    checked_fit,
-    report_shrunk_fit,
     warn_about_mean,
 )
-from ._distribution.frames import EigenFrame, Frame
-from ._distribution.laws import RadialLaw, radial_law
+from ._components import fit_components, on_one_side, with_random_signs
+from ._distribution.frames import EigenFrame
 from ._distribution.low_rank_frames import SpikedFrame
 from ._persistence import public
-from ._search import least_df
 from ._settings import choose_shape, most_columns, read_shrinkage
 from ._solvers.em import (
     DISAGREEMENT,
-    EM,
-    EMResult,
-    ShrunkEM,
-    SpikedEM,
-    best_start,
-    mixture_with_best_df,
+    MixtureSettings,
     posterior,
+    with_opposites,
 )
 from ._solvers.fitted_components import FittedComponents
-from ._solvers.k_means import k_means
+from ._solvers.k_means import axial_k_means, k_means
 from ._solvers.marginal.samples import Sample, Shape
-from ._solvers.marginal.solver import MAX_ITER
-from ._solvers.marginal.tuning import shared_df
 from ._solvers.shrunk.closed_form import ShrunkFrames
-from ._solvers.shrunk.fitted_shrunk import shrunk_batch
-from ._utils.arrays import as_shares
-from ._utils.messages import remedies, warn, warns_caller
+from ._utils.messages import warn, warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     as_generator,
@@ -84,6 +72,9 @@ class ESAGMixture(SphereDensity, Components):
     shrinkage, pooling : float, default=None and 0.0
         As in `ESAGClassifier`, with the responsibilities as weights. With many columns,
         start from `shrinkage=0.1, pooling=0.5, df=16`.
+    axial : bool, default=False
+        Whether y and -y are one axis, as for lineations or the poles of planes. The
+        density is then (f(y) + f(-y))/2, and `mu_` gives one end of the mean axis.
     n_init : int, default=3
         The number of starts from spherical k-means. Others, for thin clusters, are
         followed if they promise more. The best is kept, and the fit warns if no other
@@ -148,6 +139,7 @@ class ESAGMixture(SphereDensity, Components):
         df: float | str = math.inf,
         shrinkage: float | None = None,
         pooling: float = 0.0,
+        axial: bool = False,
         n_init: int = 3,
         tol: float = 1e-5,
         max_iter: int = 500,
@@ -161,6 +153,7 @@ class ESAGMixture(SphereDensity, Components):
         self.df = df
         self.shrinkage = shrinkage
         self.pooling = pooling
+        self.axial = axial
         self.n_init = n_init
         self.tol = tol
         self.max_iter = max_iter
@@ -187,116 +180,74 @@ class ESAGMixture(SphereDensity, Components):
         self
         """
         K = check_count("n_components", self.n_components)
-        check_count("n_init", self.n_init)
+        n_init, axial = (
+            check_count("n_init", self.n_init),
+            check_flag("axial", self.axial),
+        )
         check_flag("warm_start", self.warm_start)
-        stopping_rule(self)
         alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
-        shrinkage, pooling = read_shrinkage(self)
+        options, (shrinkage, pooling) = stopping_rule(self), read_shrinkage(self)
 
         # Scale the rows to length 1. A rank is chosen on the clusters of k-means.
         check_row_order(X=X, sample_weight=sample_weight)
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
         weights = weights_of(sample_weight, Y.shape[1])
         sample, wording = (
-            _with_mean_weight_1(Y, weights),
+            Sample(Y, weights).with_mean_weight_1(),
             Wording("X", column_names(X), _SHRINK),
         )
-        rng = as_generator(self.random_state) if K > 1 else None
-        clusters = partial(_clusters, sample, K, rng)
+        # One component draws nothing, and must leave a caller's generator as it was.
+        rng = as_generator(self.random_state if K > 1 else 0)
+        clusters = partial(_clusters, sample, K, rng, axial)
         shape, rank = choose_shape(
             self, len(Y), lambda: sample.n_distinct / K, clusters, alpha, df
         )
 
-        # Run EM from each start. One component needs no EM.
-        fit, chosen_df = None, math.nan
-        if rng:
-            em = (
-                ShrunkEM(sample, K, shrinkage, pooling)
-                if shrinkage
-                else (SpikedEM if shape.is_low_rank else EM)(sample, K, shape, alpha)
-            )
-            fit, chosen_df = self._run_em(em, sample, shape, df, rng, wording)
-        if fit is None or len(fit.shares) == 1:
-            fit, chosen_df = _fit_one_component(
-                sample, shape, alpha / K, shrinkage, df, wording
-            )
-        else:
-            self._report_search(fit)
-
-        frames, shares = _heaviest_first(fit, K)
-        fitted = FittedComponents(
-            frames=frames,
-            shares=shares,
-            df=chosen_df,
-            df_was_chosen=df is None,
-            is_weighted=is_uneven(weights),
+        # Run EM from each start.
+        settings = MixtureSettings.of(
+            K,
+            shape,
+            alpha=alpha,
+            shrinkage=shrinkage,
+            pooling=pooling,
+            axial=axial,
+            **options,
         )
-        self._keep(X, fitted)
-        self._blocks, self.rank_ = shape.blocks, rank
-        self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
-        self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
-        responsibilities, log_densities = posterior(fitted.log_joint(Y))
-        self.log_likelihood_ = float(log_densities @ weights)
-
-        if len(fit.shares) > 1 and not shrinkage:
-            for j in np.flatnonzero(shares):
-                members = Sample(Y, responsibilities[j] * weights)
-                warn_about_mean(frames[[j]], members, fitted.law, f"component {j}")
-        return self
-
-    def _run_em(
-        self,
-        em: EM,
-        sample: Sample,
-        shape: Shape,
-        df: float | None,
-        rng: np.random.Generator,
-        wording: Wording,
-    ) -> tuple[EMResult, float]:
-        K, (d, n) = self.n_components, sample.Y.shape
-        needed = K * (em.rows_needed + 1)
-        if em.n_distinct < needed:
-            others = () if self.shrinkage else wording.remedies
-            raise ValueError(
-                f"X has {n} sample(s), {em.n_distinct} of them distinct, and {K} "
-                f"components of this shape need {needed}. "
-                + remedies("use fewer components", *others)
-            )
-        resume = partial(em.run, tol=self.tol, max_iter=self.max_iter)
-        kind = (
-            ShrunkFrames
-            if self.shrinkage
-            else SpikedFrame
-            if shape.is_low_rank
-            else EigenFrame
-        )
-        warm = self.warm_start and getattr(self, "_blocks", None) == shape.blocks
-        warm = warm and np.count_nonzero(self.weights_) == len(self.weights_) == K
-        warm = warm and isinstance(self._fitted.frames, kind)
-
-        def fit_afresh(law: RadialLaw) -> EMResult:
-            if warm:
-                return resume(self._fitted.frames, self.weights_, law)
-            return best_start(em, K, self.n_init, rng, law, self.tol, self.max_iter)
-
-        if df is None:
-            return mixture_with_best_df(fit_afresh, resume, least_df(n, K, d))
-        return fit_afresh(radial_law(df)), df
-
-    def _report_search(self, fit: EMResult) -> None:
-        if not fit.converged:
-            warn(
-                f"EM did not converge in {self.max_iter} steps. Raise max_iter or tol, "
-                "or use fewer components.",
-                ConvergenceWarning,
-            )
-        elif fit.lead > DISAGREEMENT:
+        start = self._warm_start(settings)
+        fitted, fit = fit_components(settings, sample, df, wording, rng, n_init, start)
+        if fit.converged and fit.lead > DISAGREEMENT:
             warn(
                 f"The starts disagree: the best is {fit.lead:.2g} a row ahead of all "
                 "the others, so a better clustering may exist. Raise n_init, or try "
                 "another n_components.",
                 ConvergenceWarning,
             )
+
+        self._keep(X, replace(fitted, is_weighted=is_uneven(weights)))
+        self._blocks, self.rank_ = shape.blocks, rank
+        self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
+        self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
+        responsibilities, log_densities = posterior(fitted.log_joint(Y))
+        self.log_likelihood_ = float(log_densities @ weights)
+
+        if len(fit.shares) > 1 and not shrinkage and not axial:
+            for j in np.flatnonzero(fitted.shares):
+                members = Sample(Y, responsibilities[j] * weights)
+                warn_about_mean(
+                    fitted.frames[[j]], members, fitted.law, f"component {j}"
+                )
+        return self
+
+    def _warm_start(self, settings: MixtureSettings) -> FittedComponents | None:
+        """Return the last fit, if it is wanted as a start and is of this kind."""
+        if not self.warm_start or getattr(self, "_blocks", None) != settings.blocks:
+            return None
+        last, plain = self._fitted, SpikedFrame if settings.is_low_rank else EigenFrame
+        is_whole = (
+            np.count_nonzero(last.shares) == len(last.shares) == settings.n_components
+        )
+        kind = ShrunkFrames if settings.shrinkage else plain
+        return last if is_whole and isinstance(last.frames, kind) else None
 
     def fit_predict(
         self, X: Table, y: Table = None, sample_weight: Table = None
@@ -356,64 +307,32 @@ class ESAGMixture(SphereDensity, Components):
         draws = [
             esag.rvs(n, rng) for esag, n in zip(distributions, counts, strict=True)
         ]
-        return np.vstack(draws), np.repeat(np.arange(len(counts)), counts)
+        rows = (
+            with_random_signs(np.vstack(draws), rng)
+            if self._fitted.axial
+            else np.vstack(draws)
+        )
+        return rows, np.repeat(np.arange(len(counts)), counts)
 
     def _count_parameters(self) -> int:
         each = Shape(self._blocks).n_parameters + 1  # with its weight
         return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
 
 
-def _with_mean_weight_1(Y: Array, weights: Array) -> Sample:
-    if not is_uneven(weights):
-        return Sample(Y)
-    used = weights > 0
-    return Sample(Y.compress(used, axis=1), as_shares(weights[used]) * used.sum())
-
-
-def _fit_one_component(
-    sample: Sample,
-    shape: Shape,
-    alpha: float,
-    shrinkage: float | None,
-    df: float | None,
-    wording: Wording,
-) -> tuple[EMResult, float]:
-    """Fit all the rows as `ESAGEstimator` would, with its diagnoses."""
-    if shrinkage:
-        check_spread([sample], wording)
-        one = shrunk_batch(sample, shrinkage, df)
-        report_shrunk_fit(one.parameters, [sample], one.df[0], [wording.name])
-        return EMResult(
-            one.parameters, np.ones(1), one.objective.tolist(), True
-        ), float(one.df[0])
-    check_enough_rows(sample, shape, alpha, wording)
-    df = df or shared_df([sample], shape, alpha, MAX_ITER)
-    fit = checked_fit(sample, shape, radial_law(df), wording, alpha=alpha)
-    objectives, converged = fit.objective.tolist(), bool(fit.converged[0])
-    return EMResult(fit.frame, np.ones(1), objectives, converged), df
-
-
-def _heaviest_first(fit: EMResult, K: int) -> tuple[Frame, Array]:
-    """Return K frames and shares. Those that collapsed repeat the first, at share 0."""
-    order, n_collapsed = np.argsort(-fit.shares, kind="stable"), K - len(fit.shares)
-    if n_collapsed:
-        warn(
-            f"{n_collapsed} of {K} components collapsed onto a few, "
-            "repeated or coplanar rows, and have weight 0. Use fewer components, "
-            "a larger alpha or a simpler shape.",
-            ConvergenceWarning,
-        )
-    frames = fit.frame[[*order, *[order[0]] * n_collapsed]]
-    return frames, np.append(fit.shares[order], np.zeros(n_collapsed))
-
-
-def _clusters(sample: Sample, K: int, rng: np.random.Generator | None) -> list[Sample]:
-    if rng is None:
-        return [sample]
-    (Y, weights), members = sample, k_means(sample, K, rng, is_wide=True)[1] > 0.5
+def _clusters(
+    sample: Sample, K: int, rng: np.random.Generator, axial: bool
+) -> list[Sample]:
+    if K == 1:
+        return [on_one_side(sample) if axial else sample]
+    (Y, weights), n = sample, sample.Y.shape[1]
+    if axial:
+        Y, weights = with_opposites(Y), None if weights is None else weights.repeat(2)
+        members = axial_k_means(Sample(Y, weights), K, rng)[1] > 0.5
+    else:
+        members = k_means(sample, K, rng, is_wide=True)[1] > 0.5
     # A stray row or two must not set the rank for all.
     return [
         Sample(Y[:, x], None if weights is None else weights[x])
         for x in members
-        if x.sum() >= Y.shape[1] / (4 * K)
+        if x.sum() >= n / (4 * K)
     ]

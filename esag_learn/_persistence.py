@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
@@ -355,6 +355,16 @@ def _to_format_9(owner: str, state: State) -> State:
     return added.get(owner, {}) | state
 
 
+def _to_format_10(owner: str, state: State) -> State:
+    """Add axes, and angles with several modes."""
+    added: dict[str, State] = {
+        "ESAGEstimator": {"axial": False},
+        "ESAGMixture": {"axial": False},
+        "AngleEstimator": {"n_components": 1},
+    }
+    return added.get(owner, {}) | state
+
+
 _MIGRATIONS = (
     _to_format_2,
     _to_format_3,
@@ -364,4 +374,5 @@ _MIGRATIONS = (
     _to_format_7,
     _to_format_8,
     _to_format_9,
+    _to_format_10,
 )

@@ -13,7 +13,6 @@ from ._settings import has_few_rows, warn_if_too_weak
 from ._solvers.marginal.samples import Sample
 from ._solvers.marginal.tuning import best_of, scores_without_a_fit
 from ._solvers.regression.design import Specification, make_design
-from ._solvers.regression.fitted_regression import FittedRegression
 from ._solvers.regression.likelihood import Problem
 from ._solvers.regression.limits import check_enough_data
 from ._solvers.regression.solver import (
@@ -157,9 +156,9 @@ def as_response(y: Table, most: int = MAX_DIMENSION, **options: Any) -> Array:
     return as_directions(y, "y", most=most, **options)
 
 
-def read_response(fitted: FittedRegression, y: Table, n: int) -> Array:
-    """Return the (d, n) directions that a fitted model is asked about."""
-    check_same_names(y, "y", fitted.names)
-    Y = as_response(y, max(fitted.d, MAX_DIMENSION), d=fitted.d)
+def read_response(y: Table, n: int, d: int, names: list[str] | None) -> Array:
+    """Return the (d, n) directions that a model with these columns is asked about."""
+    check_same_names(y, "y", names)
+    Y = as_response(y, max(d, MAX_DIMENSION), d=d)
     check_same_length(n, Y.shape[1])
     return Y

@@ -371,7 +371,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
         """
         check_row_order(X=X, y=y)
         W = read_covariates(self, X)
-        return self._fitted.log_densities(W, read_response(self._fitted, y, len(W)))
+        return self._fitted.log_densities(
+            W, read_response(y, len(W), self._fitted.d, self._fitted.names)
+        )
 
     def aic(self, X: Table, y: Table) -> float:
         """Return Akaike's criterion; lower is better. It ignores shrinkage.

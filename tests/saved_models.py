@@ -221,6 +221,19 @@ def _models():
         (ESAGOutlierDetector(ESAGEstimator(**shrunk)).fit(Y), "m.decision_function(Y)"),
         (ProfilesToSphere().fit(Y), "m.transform(Y); m.inverse_transform(Y[:, :3])"),
     ]
+    planes = np.c_[100 * Y[:, 0], 90 * Y[:, 1] / Y[:, 1].max()]
+    cases += [  # format 9 has only those above
+        (ESAGEstimator(axial=True).fit(Y), marginal + "; m.score_samples(-Y)"),
+        (ESAGMixture(2, axial=True, random_state=0).fit(Y), "m.predict_proba(-Y)"),
+        (
+            AngleEstimator(convention="clock", n_components=2, df=8).fit(hours),
+            "m.modes_; m.weights_; m.median_; m.score(W[:, 0] % 24)",
+        ),
+        (
+            AngleEstimator(convention="strike_dip", df=8).fit(planes),
+            "m.mean_; m.principal_axes_; m.principal_values_; m.sample(2, 0)",
+        ),
+    ]
     return cases, {
         "V": V[::25],
         "S": S[::25],

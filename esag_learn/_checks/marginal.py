@@ -257,7 +257,7 @@ def warn_if_mean_misleads(
             symptom = f"has two opposite lobes, and {symptom}"
     else:
         return False
-    remedy = _remedy(along, from_axis, shares, law, bool(Y.min() >= 0))
+    remedy = _remedy(along, from_axis, shares, law, Y)
     warn(
         f"The fit to {name} {symptom}, so its mean direction does not describe them. "
         f"{remedy}",
@@ -267,8 +267,9 @@ def warn_if_mean_misleads(
 
 
 def _remedy(
-    along: Array, from_axis: Array, shares: Array, law: RadialLaw, positive: bool
+    along: Array, from_axis: Array, shares: Array, law: RadialLaw, Y: Array
 ) -> str:
+    d, positive = len(Y), Y.min() >= 0
     is_far = along * (shares @ along) < 0
     # Reversed rows lie as near to the axis as the others do. Outliers lie anywhere.
     if shares[is_far].sum() > 0:
@@ -276,13 +277,7 @@ def _remedy(
             np.average(from_axis[x], weights=shares[x]) for x in (is_far, ~is_far)
         )
         if far < 2 * near or shares[is_far].sum() > _MOST_WILD:
-            if not caller_has("shape") and caller_has("formula"):  # a table model
-                return "The rows have two polarities: reverse one, or fit them apart."
-            return (
-                "The rows have two polarities: reverse one with "
-                "esag_learn.preprocessing.FlipToHemisphere, or fit both with "
-                "ESAGMixture."
-            )
+            return _remedy_for_two_sides(d)
     cause = "Compositions with heavy tails" if positive else "A few outliers"
     heavier = [
         "set df='auto'",
@@ -292,3 +287,16 @@ def _remedy(
         where = "" if caller_has("detection_limits") else " in CompositionToSphere"
         heavier.append(f"use a smaller power{where}")
     return f"{cause} do this. {fit_remedies(*heavier)}"
+
+
+def _remedy_for_two_sides(d: int) -> str:
+    """Opposite times of day or bearings are two modes, which must not be flipped."""
+    is_table = not caller_has("shape")
+    both = "fit them apart"
+    if not is_table or caller_has("n_components"):
+        both = "set n_components='auto'" if is_table else "fit both with ESAGMixture"
+    if d == 2:
+        return f"The rows have two opposite modes: {both}."
+    flip = "" if is_table else " with esag_learn.preprocessing.FlipToHemisphere"
+    axes = " If they are axes, set axial=True." * caller_has("axial")
+    return f"The rows have two polarities: reverse one{flip}, or {both}.{axes}"

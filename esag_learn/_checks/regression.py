@@ -72,7 +72,9 @@ def report_regression(
         _warn_if_opposite(regression.marginal.direction[0], means, data.rows)
     if not fit.converged:
         return
-    has_lobes = _check_lobes(link, mu, shape, problem.law, data.sample)
+    has_lobes = _check_lobes(
+        link, mu, shape, problem.law, data.sample, data.wording.name
+    )
     # A table model calibrates its shares.
     if has_lobes or data.leverage_weights is not None or not regression.model.intercept:
         return
@@ -153,7 +155,7 @@ def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
 
 
 def _check_lobes(
-    link: Link, mu: Array, shape: Array, law: RadialLaw, sample: Sample
+    link: Link, mu: Array, shape: Array, law: RadialLaw, sample: Sample, name: str
 ) -> bool:
     """Tell whether a warning was given."""
     varies, rho = shape.shape[1] > 1, polar(mu)[0]
@@ -165,7 +167,7 @@ def _check_lobes(
     rows = rows[is_suspect][:: 1 + is_suspect.sum() * link.d**2 // _MOST_CHECKED]
     frames = link.frames(mu[:, rows], shape[:, rows] if varies else shape)
     weights = None if sample.weights is None else sample.weights[rows]
-    return warn_if_mean_misleads(frames, Sample(sample.Y[:, rows], weights), law, "y")
+    return warn_if_mean_misleads(frames, Sample(sample.Y[:, rows], weights), law, name)
 
 
 def _report_search(

@@ -6,6 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._design.design import Variable
 from .._design.formula import FormulaDesign
+from .._solvers.circular import has_several_modes
 from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.regression.design import ModelMatrix
 from .._utils.arrays import group_sums
@@ -62,6 +63,53 @@ def warn_if_not_converged(fitted: FittedLowRank) -> None:
         )
 
 
+def _main_plane(Y: Array) -> Array:
+    """Return what maps (d, n) rows to complex numbers, in the plane that holds most."""
+    return np.array([1, 1j]) @ np.linalg.eigh(Y @ Y.T)[1][:, -2:].T
+
+
+def _is_multimodal(Y: Array, weights: Array, means: Array, axial: bool = False) -> bool:
+    plane, power = _main_plane(Y), 1 + axial
+    turns, centres = (np.exp(1j * power * np.angle(plane @ x)) for x in (Y, means))
+    return has_several_modes(turns, weights, centres)
+
+
+def warn_if_several_modes(Y: Array, weights: Array, axial: bool) -> bool:
+    """Doubt a single component for one sample of angles, and tell whether it did."""
+    if found := _is_multimodal(Y, weights, Y[:, :1], axial):
+        polarities = " If they are two polarities, reverse one." * (
+            len(Y) > 2 and not axial
+        )
+        warn(
+            "The rows have several modes, which one mean and one concentration do "
+            f"not describe. Set n_components='auto'.{polarities}",
+            FitWarning,
+        )
+    return found
+
+
+def warn_if_levels_have_modes(
+    design: FormulaDesign, rows: Array, Y: Array, weights: Array, means: Array
+) -> None:
+    """Doubt a regression whose (d, n) rows have several modes about their means."""
+    levels = {
+        f" where {x.name} = {level!r}": x.values[rows] == k
+        for x in design.factors
+        for k, level in enumerate(x.levels or ())
+    }
+    means = np.broadcast_to(means, Y.shape)
+    for where, own in (levels or {"": np.ones(len(rows), bool)}).items():
+        if own.sum() > 2 and _is_multimodal(Y[:, own], weights[own], means[:, own]):
+            warn(
+                f"The angles have several modes{where}. This model has one, and its "
+                "tests compare mean directions only, so they can miss any other "
+                "difference. To see the modes, fit "
+                "AngleEstimator(n_components='auto') to each level.",
+                FitWarning,
+            )
+            return
+
+
 _TRIED = np.radians(np.arange(-1080, 1081, 30))  # over the covariate's whole range
 # Just under 150°, on the grid above. A straight line of μ turns by less than 180°.
 _FAR = np.radians(149)
@@ -77,7 +125,7 @@ def warn_if_turning(design: FormulaDesign, rows: Array, Y: Array, means: Array) 
     """
     every = 1 + len(rows) // _MOST_ROWS
     rows, Y, means = rows[::every], Y[:, ::every], means[:, ::every]
-    plane = np.array([1, 1j]) @ np.linalg.eigh(Y @ Y.T)[1][:, -2:].T
+    plane = _main_plane(Y)
     points, fitted = plane @ Y, np.exp(1j * np.angle(plane @ means))
     levels = np.array([np.zeros(len(rows)), *(x.values[rows] for x in design.factors)])
     cells = np.unique(levels, axis=1, return_inverse=True)[1].ravel()

@@ -157,9 +157,14 @@ def _squared_length(values: Array) -> Array:
     return (values * values).sum(axis=(1, 2))
 
 
-def skewness(scores: Array) -> Array:
-    """Return Mardia's sum of (ξ_i·ξ_j)³ over pairs of different rows, divided by n."""
+def skewness(scores: Array, weights: Array | None = None) -> Array:
+    """Return Mardia's sum of (ξ_i·ξ_j)³ over pairs of different rows, divided by n.
+
+    (B, n) weights count the rows.
+    """
     _, k, n = scores.shape
+    size = n if weights is None else weights.sum(axis=1)
+    scores = scores if weights is None else scores * np.cbrt(weights)[:, None]
     if k <= _MOST_MOMENTS:
         transposed = scores.swapaxes(1, 2)
         moments = ((scores * scores[:, j, None]) @ transposed for j in range(k))
@@ -171,7 +176,7 @@ def skewness(scores: Array) -> Array:
         total = sum((x * x * x).sum(axis=(1, 2)) for x in products)
     # A row paired with itself adds ‖ξ‖⁶, which speaks of tails and blurs the skew.
     lengths = (scores * scores).sum(axis=1)
-    return (total - (lengths * lengths * lengths).sum(axis=1)) / n
+    return (total - (lengths * lengths * lengths).sum(axis=1)) / size
 
 
 def trend(scores: Array, probes: Probes) -> Array:
@@ -211,11 +216,19 @@ def _deviate(chi_square: Array, df: int) -> Array:
 PIVOT_PARTS = "tails", "variance"
 
 
-def anderson_darling(uniforms: Array) -> Array:
-    n = uniforms.shape[-1]
-    u = np.sort(np.clip(uniforms, 1e-300, 1 - 1e-16), axis=-1)
-    odd = np.arange(1, 2 * n, 2) / n
-    return -n - (np.log(u) * odd + np.log1p(-u) * odd[::-1]).sum(axis=-1)
+def anderson_darling(uniforms: Array, weights: Array | None = None) -> Array:
+    """Return A² of (..., n) values, whose weights count them."""
+    u, n = np.clip(uniforms, 1e-300, 1 - 1e-16), uniforms.shape[-1]
+    if weights is None:
+        u, weights = np.sort(u, axis=-1), np.ones(n)
+    else:
+        order = np.argsort(u, axis=-1)
+        u, weights = (np.take_along_axis(x, order, axis=-1) for x in (u, weights))
+    total = weights.sum(axis=-1)
+    # Twice the weighted distribution function, halfway up each of its steps.
+    twice = (2 * np.cumsum(weights, axis=-1) - weights) / total[..., None]
+    terms = twice * np.log(u) + (2 - twice) * np.log1p(-u)
+    return -total - (weights * terms).sum(axis=-1)
 
 
 def _ecdf_gaps(first: Array, second: Array) -> Array:
@@ -262,19 +275,24 @@ class FitStatistics:
         return by_value(fits.estimates.df, under)
 
     def _values(self, Y: Array, fits: Fit, streams: Streams) -> dict[str, Array]:
-        rows, law, values = fits.whiten(Y), fits.law, {}
+        (rows, weights), law, values = fits.components(Y), fits.law, {}
         if self.parts:
             tails = rows.tails(law)
-            values["tails"] = anderson_darling(tails)
-            values["variance"] = rows.density(law).variance_score().sum(axis=-1)
+            values["tails"] = anderson_darling(tails, weights)
+            each = rows.density(law).variance_score()
+            values["variance"] = (each if weights is None else each * weights).sum(
+                axis=-1
+            )
         if "omnibus" in self.parts:
             scores = normal_scores(rows, tails)
-            values["skewness"] = skewness(scores)
+            values["skewness"] = skewness(scores, weights)
             if self._probes:
                 values["trend"] = trend(scores, self._probes)
                 values["spread"] = spread(scores, self._probes)
         if "ks" in self.columns or "cvm" in self.columns:
             values |= compare_with_reference_sample(fits, rows, streams)
+        if weights is not None:  # add up a mixture's components
+            values = {name: x.sum(keepdims=True) for name, x in values.items()}
         return values
 
 

@@ -14,7 +14,13 @@ ELEVATION = {
     "lat_lon": (0, "latitude"),
     "lon_lat": (1, "latitude"),
     "dec_inc": (1, "inclination"),
+    "trend_plunge": (1, "plunge"),
+    "strike_dip": (1, "dip"),
+    "dip_direction_dip": (1, "dip"),
 }
+# For planes: the part of a turn from the first angle to the trend of the downward pole.
+PLANES = {"strike_dip": -0.25, "dip_direction_dip": 0.5}
+AXIAL = "trend_plunge", *PLANES
 _ROUNDING = 1e-6  # π/2 in float32 is above π/2
 # The usual codes for a missing value: first those that cannot be angles.
 _CODES = 888, 990, 999, 999.9, 999.99, 8888, 9999, 9999.9, 32767, 32768, 99999, 999999
@@ -37,7 +43,10 @@ def check_angles(
             InputWarning,
         )
     bad, quarter = np.zeros(angles.shape, dtype=bool), turn / 4
-    if convention in ELEVATION:
+    if convention in PLANES:
+        bad[:, 1] = np.abs(angles[:, 1] - quarter / 2) > quarter / 2 * (1 + _ROUNDING)
+        rule = "Each dip must lie in 0..90°"
+    elif convention in ELEVATION:
         j, what = ELEVATION[convention]
         bad[:, j] = np.abs(angles[:, j]) > quarter * (1 + _ROUNDING)
         rule = f"Each {what} must lie within ±90°"
@@ -173,6 +182,8 @@ def warn_about_names(names: list[str], convention: str) -> None:
     """Compare the column that is called an elevation with the one read as such."""
     if len(names) != 2:
         return
+    if _warn_if_axial(names, convention):
+        return
     votes = [mentions(x, ELEVATION_WORDS) - mentions(x, AZIMUTH_WORDS) for x in names]
     if votes[0] == votes[1]:
         return
@@ -185,3 +196,35 @@ def warn_about_names(names: list[str], convention: str) -> None:
         f"{convention!r}. Use {fitting}, or put the columns in the convention's order.",
         InputWarning,
     )
+
+
+def _role(name: str) -> str | None:
+    is_dip = mentions(name, "dips?")
+    if mentions(name, r"dipdir\w*|dipaz\w*") or (
+        is_dip and mentions(name, r"dir\w*|az\w*")
+    ):
+        return "dip_direction"
+    return next(
+        (x for x in ("dip", "strike", "trend", "plunge") if mentions(name, f"{x}s?")),
+        None,
+    )
+
+
+def _warn_if_axial(names: list[str], convention: str) -> bool:
+    """Tell whether two columns are named as lines or planes, and warn if misread."""
+    roles = [str(_role(x)) for x in names]
+    given, swapped = "_".join(roles), "_".join(roles[::-1])
+    wanted = given if given in AXIAL else swapped
+    if wanted in AXIAL and given != convention:
+        what = (
+            "planes, which are fitted by their poles"
+            if wanted in PLANES
+            else "lines with no sign"
+        )
+        order = ", with the columns in that order" * (wanted != given)
+        warn(
+            f"The {listing('column', names)} seem to describe {what}, but are read by "
+            f"convention={convention!r}. Use convention={wanted!r}{order}.",
+            InputWarning,
+        )
+    return wanted in AXIAL

@@ -22,7 +22,9 @@ from .._validation.data_frames import NamedArray, local_values, objects
 from .._validation.labels import check_column_order, column_labels, column_names, locate
 from .._validation.tables import as_matrix, shape_of
 from .angle_checks import (
+    AXIAL,
     ELEVATION,
+    PLANES,
     check_angles,
     warn_about_names,
     warn_about_period,
@@ -35,6 +37,7 @@ AXES = {
     "lat_lon": ["x", "y", "z"],
     "lon_lat": ["x", "y", "z"],
     "dec_inc": ["north", "east", "down"],
+    **{name: ["north", "east", "down"] for name in AXIAL},
     "circular": ["cos", "sin"],
     "compass": ["north", "east"],
     "clock": ["midnight", "morning"],
@@ -43,6 +46,9 @@ _ANGLE_NAMES = {
     "lat_lon": ["latitude", "longitude"],
     "lon_lat": ["longitude", "latitude"],
     "dec_inc": ["declination", "inclination"],
+    "trend_plunge": ["trend", "plunge"],
+    "strike_dip": ["strike", "dip"],
+    "dip_direction_dip": ["dip direction", "dip"],
     "circular": ["angle"],
     "compass": ["bearing"],
     "clock": ["time"],
@@ -113,10 +119,20 @@ class Angles(Response):
         return self.convention != "clock" and math.isclose(2 * self.period, self._turn)
 
     @property
+    def is_fabric(self) -> bool:
+        """Whether the rows are lines or planes in space, which have no sign."""
+        return self.convention in AXIAL
+
+    @property
+    def points_down(self) -> bool:
+        """Whether the coordinates are north, east and down."""
+        return self.is_fabric or self.convention == "dec_inc"
+
+    @property
     def azimuth(self) -> int | None:
         """The output that runs from 0 to the period, if one does."""
         if self.convention in ELEVATION:
-            return 0 if self.convention == "dec_inc" else None
+            return 0 if self.points_down else None
         return len(self.outputs) - 1
 
     def in_unit(self, radians: Any) -> Any:
@@ -164,6 +180,11 @@ class Angles(Response):
         if self.convention in ELEVATION:
             j, _ = ELEVATION[self.convention]
             up, around = angles[:, j], angles[:, 1 - j]
+            if self.convention in PLANES:
+                up, around = (
+                    np.pi / 2 - up,
+                    around + 2 * np.pi * PLANES[self.convention],
+                )
             flat = np.cos(up)
             return np.column_stack(
                 [flat * np.cos(around), flat * np.sin(around), np.sin(up)]
@@ -174,10 +195,21 @@ class Angles(Response):
         return Y
 
     def of(self, directions: Array) -> Array:
+        if self.is_fabric:  # an axis is named by its lower end
+            directions = np.where(directions[..., 2:] < 0, -directions, directions)
+        return self.of_draws(directions)
+
+    def of_draws(self, directions: Array) -> Array:
+        """An axis past the horizon gets a plunge below 0, or a dip over 90°."""
         Y = np.moveaxis(directions, -1, 0) + 0.0  # no negative zeros
         if self.convention in ELEVATION:
             up, around = np.arctan2(Y[2], np.hypot(Y[0], Y[1])), np.arctan2(Y[1], Y[0])
-            if self.convention == "dec_inc":
+            if self.convention in PLANES:
+                around = np.angle(
+                    np.exp(1j * (around - 2 * np.pi * PLANES[self.convention]))
+                )
+                up = np.pi / 2 - up
+            if self.points_down:
                 around = _full_turn(around)
             angles = np.array(
                 [up, around] if self.convention == "lat_lon" else [around, up]
@@ -259,7 +291,7 @@ def _checked_period(
     if count != 1 or convention in ELEVATION:
         raise ValueError(
             "period is for one angle, with convention='compass', 'circular' or "
-            "'clock'. For axes in space, see FlipToHemisphere."
+            "'clock'. For axes in space, use convention='trend_plunge'."
         )
     return float(period)
 

@@ -3,24 +3,30 @@
 The objective is the mean log-likelihood, less alpha times the components' mean of Σ
 (log λ_j)². One pass over the rows serves both the E-step and the M-step's score. If the
 full step lowers the objective, a line search replaces it.
+
+An axis is y or -y, so its density is (f(y) + f(-y))/2. EM then works on both copies of
+each row, and the responsibilities are shared among the copies as well as the
+components.
 """
 
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._distribution.density import log_density
 from .._distribution.frames import EigenFrame, Frame
-from .._distribution.laws import GAUSSIAN, RadialLaw, tabulated
+from .._distribution.laws import GAUSSIAN, RadialLaw, radial_law, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
-from .._search import SEARCH_TOL, choose_df
+from .._persistence import stored
+from .._search import SEARCH_TOL, choose_df, least_df
 from .._utils.arrays import Stacked, as_shares, join, label_distinct, row_chunks
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array
-from .k_means import k_means, thin_clusters
+from .k_means import axial_k_means, k_means, thin_clusters
 from .marginal.samples import Sample, Shape, Stack
 from .marginal.scores import row_sums, score_from_sums, shape_penalty, whitened_density
 from .marginal.scoring import inverse_spread, make_rho_positive, move, safe_length
@@ -54,13 +60,28 @@ def log_joint(
         return log_density(Y, frame, law) / temperature + np.log(shares)[:, None]
 
 
-def posterior(joint: Array) -> tuple[Array, Array]:
-    """Return the (K, n) responsibilities and the (n,) log-densities."""
+def posterior(joint: Array, copies: int = 1) -> tuple[Array, Array]:
+    """Return the (K, n) responsibilities and the (n,) log-densities.
+
+    Runs of `copies` columns stand for one row. Their responsibilities sum to `copies`,
+    and each is given that row's log-density.
+    """
+    if copies > 1:
+        K, by_copy = len(joint), joint.reshape(len(joint), -1, copies).swapaxes(1, 2)
+        weights, totals = posterior(by_copy.reshape(K * copies, -1))
+        weights = weights.reshape(K, copies, -1).swapaxes(1, 2).reshape(K, -1)
+        return copies * weights, (totals - np.log(copies)).repeat(copies)
     top = joint.max(axis=0)
     # Subnormal weights would slow every product that they enter.
     odds = np.exp(np.maximum(joint - top, -300))
     total = odds.sum(axis=0)
     return odds / total, top + np.log(total)
+
+
+def with_opposites(Y: Array) -> Array:
+    """Return (d, 2n) columns: each row and its opposite, whichever was given."""
+    signs = np.sign(Y[np.abs(Y).argmax(axis=0), np.arange(Y.shape[1])])
+    return (Y[..., None] * (signs[:, None] * [1, -1])).reshape(len(Y), -1)
 
 
 class Expectation(NamedTuple):
@@ -80,25 +101,36 @@ class EM:
 
     moves_few_rows = False  # if so, starts can be compared before any step
 
-    def __init__(self, sample: Sample, K: int, shape: Shape, alpha: float) -> None:
+    def __init__(
+        self, sample: Sample, K: int, shape: Shape, alpha: float, axial: bool
+    ) -> None:
         """The sample's weights, if it has any, are positive and have the mean 1."""
-        self._sample, self._K, self._shape = sample, K, shape
-        self._Y, self._alpha_each = sample.Y, alpha / K
-        self._weights = (
-            np.ones(sample.Y.shape[1]) if sample.weights is None else sample.weights
-        )
-        self._labels = label_distinct(sample.Y)
+        (Y, weights), self._copies = sample, 2 if axial else 1
+        if axial:
+            Y, weights = (
+                with_opposites(Y),
+                None if weights is None else weights.repeat(2),
+            )
+        self._sample, self._K, self._shape = Sample(Y, weights), K, shape
+        self._Y, self._alpha_each = Y, alpha / K
+        self._weights = np.ones(Y.shape[1]) if weights is None else weights
+        self._labels = label_distinct(Y[:, :: self._copies]).repeat(self._copies)
         self.n_distinct = int(self._labels.max()) + 1
         self.rows_needed = shape.min_rows(penalised=alpha > 0)
 
     @property
     def can_find_thin(self) -> bool:
         """Tell whether there are rows enough to look for thin clusters."""
-        return self._shape.d > 2 and self.n_distinct > _ROWS_FOR_THIN * self._shape.d
+        d = self._shape.d
+        return self._copies == 1 and d > 2 and self.n_distinct > _ROWS_FOR_THIN * d
 
     def start(self, rng: np.random.Generator, law: RadialLaw) -> tuple[Frame, Array]:
         """Return frames and shares from the clusters of spherical k-means."""
-        centres, members = k_means(self._sample, self._K, rng, self._shape.is_low_rank)
+        if self._copies > 1:
+            centres, members = axial_k_means(self._sample, self._K, rng)
+        else:
+            is_wide = self._shape.is_low_rank
+            centres, members = k_means(self._sample, self._K, rng, is_wide)
         weights = members * self._weights
         return self._frames_of(centres, members, law), as_shares(weights.sum(axis=1))
 
@@ -129,9 +161,10 @@ class EM:
         state = self._e_step(frame, shares, law)
         objectives: list[float] = []
         converged = False
-        while len(state.shares) > 1:
+        # One component of directions is left to the solver that tries other starts.
+        while len(state.shares) > 1 or self._K == 1 or self._copies > 1:
             support = self._support(state)
-            if support.min() < self.rows_needed + _SPARE_ROWS:
+            if len(support) > 1 and support.min() < self.rows_needed + _SPARE_ROWS:
                 alive = np.arange(len(support)) != support.argmin()
                 shares = state.shares[alive] / state.shares[alive].sum()
                 state = self._e_step(state.frame[alive], shares, law)
@@ -153,11 +186,12 @@ class EM:
 
     def _e_step(self, frame: Any, shares: Array, law: RadialLaw) -> Expectation:
         Y, (d, n), K = self._Y, self._Y.shape, len(shares)
-        weights, total = np.empty((K, n)), 0.0
+        weights, total, copies = np.empty((K, n)), 0.0, self._copies
         terms, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
-        for rows in row_chunks(n, K * d):
+        for run in row_chunks(n // copies, K * d * copies):
+            rows = slice(copies * run.start, copies * run.stop)
             whitened, density, log_f = whitened_density(frame, Y[:, rows], law)
-            weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None])
+            weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None], copies)
             weights[:, rows] *= self._weights[rows]
             sums = row_sums(whitened, density, log_f, weights[:, rows])
             terms, products = terms + sums[0], products + sums[1]
@@ -185,7 +219,7 @@ class EM:
 
     def _support(self, state: Expectation) -> Array:
         """Return each component's effective number of rows, or 0 if it is flat."""
-        weights, needed = state.weights, self.rows_needed
+        weights, needed = state.weights / self._copies, self.rows_needed
         tied = self.n_distinct < len(self._labels)
         if tied:
             weights = np.array([np.bincount(self._labels, row) for row in weights])
@@ -229,7 +263,8 @@ class SpikedEM(EM):
         return join(frames)
 
     def _e_step(self, frame: SpikedFrame, shares: Array, law: RadialLaw) -> Expectation:
-        weights, mixed = posterior(log_joint(frame, shares, self._Y, tabulated(law)))
+        joint = log_joint(frame, shares, self._Y, tabulated(law))
+        weights, mixed = posterior(joint, self._copies)
         weights, mixed = weights * self._weights, mixed * self._weights
         alphas = self._alpha_each / weights.mean(axis=1)
         penalty = shape_penalty(frame.tangent_eigenvalues(), self._alpha_each).sum()
@@ -268,9 +303,10 @@ class ShrunkEM(EM):
     moves_few_rows = True
 
     def __init__(
-        self, sample: Sample, K: int, shrinkage: float, pooling: float
+        self, sample: Sample, K: int, shrinkage: float, pooling: float, axial: bool
     ) -> None:
-        super().__init__(sample, K, Shape((len(sample.Y) - 1,), is_low_rank=True), 0.0)
+        shape = Shape((len(sample.Y) - 1,), is_low_rank=True)
+        super().__init__(sample, K, shape, 0.0, axial)
         self._settings = shrinkage, pooling
 
     def _frames_of(self, centres: Array, members: Array, law: RadialLaw) -> Frame:
@@ -285,7 +321,8 @@ class ShrunkEM(EM):
         return fit_shrunk(classes, *self._settings, law.df)[0]
 
     def _e_step(self, frame: Any, shares: Array, law: RadialLaw) -> Expectation:
-        weights, mixed = posterior(log_joint(frame, shares, self._Y, tabulated(law)))
+        joint = log_joint(frame, shares, self._Y, tabulated(law))
+        weights, mixed = posterior(joint, self._copies)
         objective = float(np.mean(mixed * self._weights))
         return Expectation(
             frame, shares, objective, weights * self._weights, 0 * shares
@@ -293,7 +330,9 @@ class ShrunkEM(EM):
 
     def _m_step(self, state: Expectation, law: RadialLaw, n_iter: int) -> Expectation:
         return self._e_step(
-            self._fit(state.weights, law), state.weights.mean(axis=1), law
+            self._fit(state.weights / self._copies, law),
+            state.weights.mean(axis=1),
+            law,
         )
 
     def _change(self, before: Expectation, after: Expectation) -> float:
@@ -304,6 +343,56 @@ class ShrunkEM(EM):
 
     def _is_flat(self, frame: Any) -> Array:
         return frame.concentration > DOUBTFUL_RATIO
+
+
+@stored("mixture settings")
+class MixtureSettings(NamedTuple):
+    """All that EM needs to be told, but for the tails."""
+
+    n_components: int
+    blocks: tuple[int, ...]  # these three are the `Shape`
+    is_low_rank: bool
+    is_one_step: bool
+    alpha: float = 0.0
+    shrinkage: float | None = None
+    pooling: float = 0.0
+    axial: bool = False
+    tol: float = 1e-5
+    max_iter: int = 500
+
+    @classmethod
+    def of(cls, n_components: int, shape: Shape, **rest: Any) -> "MixtureSettings":
+        ties = shape.blocks, shape.is_low_rank, shape.is_one_step
+        return cls(n_components, *ties, **rest)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.blocks, self.is_low_rank, self.is_one_step)
+
+    def em(self, sample: Sample) -> EM:
+        """Take rows with any weights."""
+        sample, K = sample.with_mean_weight_1(), self.n_components
+        if self.shrinkage:
+            return ShrunkEM(sample, K, self.shrinkage, self.pooling, self.axial)
+        kind = SpikedEM if self.is_low_rank else EM
+        return kind(sample, K, self.shape, self.alpha, self.axial)
+
+    def resume(
+        self, em: EM, frames: Frame, shares: Array, df: float | None, n: int
+    ) -> tuple[EMResult, float]:
+        """Run EM on n rows from these components. Choose df anew if it is None."""
+        return self.under_best_df(em, partial(self._run, em, frames, shares), df, n)
+
+    def _run(self, em: EM, frames: Frame, shares: Array, law: RadialLaw) -> EMResult:
+        return em.run(deepcopy(frames), shares, law, self.tol, self.max_iter)
+
+    def under_best_df(
+        self, em: EM, fit: Callable[[RadialLaw], EMResult], df: float | None, n: int
+    ) -> tuple[EMResult, float]:
+        if df is not None:
+            return fit(radial_law(df)), df
+        least = least_df(n, self.n_components, self.shape.d)
+        return mixture_with_best_df(fit, partial(self._run, em), least)
 
 
 # Further starts, for when a component has collapsed from each of the usual ones.

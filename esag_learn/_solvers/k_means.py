@@ -1,8 +1,10 @@
 """Spherical k-means, which gives a mixture its starts."""
 
+from typing import Any
+
 import numpy as np
 
-from .._utils.linalg import orthonormal_completion, polar, unit_columns
+from .._utils.linalg import leading_axes, orthonormal_completion, polar, unit_columns
 from .._utils.typing import Array
 from .marginal.samples import Sample
 
@@ -27,6 +29,28 @@ def k_means(
     count = min(_SEEDS_EACH * K, sample.Y.shape[1])
     members = _lloyd(sample, _seeds(sample, count, rng), _LLOYD_STEPS // 2)[1]
     return _lloyd(sample, _merged(_sums(sample, members), K), _LLOYD_STEPS // 2)
+
+
+def axial_k_means(
+    sample: Sample, K: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Do the same for columns that hold each row and then its opposite.
+
+    Only the copy that is nearer to a centre is a member. A single centre starts at the
+    leading eigenvector of Σ yyᵀ.
+    """
+    Y, pairs = sample.Y, 2 * np.arange(sample.Y.shape[1] // 2)
+    if K == 1:
+        centres = leading_axes(Y * np.sqrt(sample.shares), 1)[1]
+    else:
+        centres = _seeds(sample, K, rng, np.abs)
+    for _ in range(_LLOYD_STEPS if K > 1 else 1):
+        cosines = centres @ Y
+        is_nearer = np.zeros(Y.shape[1], bool)
+        is_nearer[pairs + cosines.max(axis=0).reshape(-1, 2).argmax(axis=1)] = True
+        members = _members(np.where(is_nearer, cosines.argmax(axis=0), -1), K)
+        centres = unit_columns(_sums(sample, members).T + 1e-100).T
+    return centres, members
 
 
 def thin_clusters(sample: Sample, K: int, rng: np.random.Generator) -> Array:
@@ -81,19 +105,21 @@ def _sums(sample: Sample, members: Array) -> Array:
     return weights @ sample.Y.T
 
 
-def _seeds(sample: Sample, K: int, rng: np.random.Generator) -> Array:
-    """Greedy k-means++."""
+def _seeds(
+    sample: Sample, K: int, rng: np.random.Generator, fold: Any = np.asarray
+) -> Array:
+    """Greedy k-means++. For axes, the cosines are folded by their absolute value."""
     Y, n = sample.Y, sample.Y.shape[1]
     first = (
         rng.integers(n) if sample.weights is None else rng.choice(n, p=sample.shares)
     )
     weights = np.ones(n) if sample.weights is None else sample.weights
     centres = Y[:, int(first)][None]
-    gaps = np.abs(1 - centres[0] @ Y)
+    gaps = np.abs(1 - fold(centres[0] @ Y))
     for _ in range(K - 1):
         odds = gaps * weights + 1e-300
         candidates = Y[:, rng.choice(n, size=_CANDIDATES, p=odds / odds.sum())].T
-        options = np.minimum(gaps, np.abs(1 - candidates @ Y))
+        options = np.minimum(gaps, np.abs(1 - fold(candidates @ Y)))
         best = (options * weights).sum(axis=1).argmin()
         centres, gaps = np.vstack([centres, candidates[best]]), options[best]
     return centres

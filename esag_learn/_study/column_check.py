@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._fit import Refittable
+from .._fit import Fitted
 from .._utils.messages import listing, warn
 from .._utils.typing import Array, Table
 from .._validation.labels import column_names
@@ -21,7 +21,7 @@ from .wrappers import transformed
 _ROW_GAIN, _TOTAL_GAIN = 1.0, 20.0
 
 
-def warn_if_reordered(fitted: Refittable, steps: list[Any], W: Array, y: Table) -> None:
+def warn_if_reordered(fitted: Fitted, steps: list[Any], W: Array, y: Table) -> None:
     def directions(values: Array) -> Array:
         return as_directions(transformed(values, steps), "y", check="")
 

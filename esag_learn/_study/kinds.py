@@ -8,6 +8,8 @@ from .._composition import CompositionEstimator, CompositionRegressor
 from .._estimator import ESAGEstimator
 from .._mixture import ESAGMixture
 from .._regressor import ESAGRegressor
+from .._solvers.fitted_components import refuse_mixture
+from .study import Study
 
 Kinds = tuple[type, ...]
 
@@ -22,13 +24,17 @@ WITH_REGIONS: Kinds = (*SINGLE, ESAGMixture, ESAGClassifier)
 def check_kind(model: Any, kinds: Kinds, caller: str) -> Any:
     if isinstance(model, kinds):
         return model
-    hint = ""
-    if isinstance(model, ESAGMixture | ESAGClassifier):
-        hint = (
-            " It works on one distribution a row. Apply it to each cluster or class "
-            "apart, or compare numbers of components with bic."
-        )
+    if isinstance(model, ESAGMixture) and kinds == SINGLE:
+        refuse_mixture(caller)
+    hint = " Apply it to each class apart." * isinstance(model, ESAGClassifier)
     raise ValueError(
         f"{caller} needs an {' or '.join(kind.__name__ for kind in kinds)}, or a "
         f"Pipeline that ends in one; got {type(model).__name__}.{hint}"
     )
+
+
+def check_study(study: Study, kinds: Kinds, caller: str) -> Study:
+    """Refuse axes and modes where a mixture would be refused."""
+    if study.mixture and ESAGMixture not in kinds:
+        refuse_mixture(caller)
+    return study

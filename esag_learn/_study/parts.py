@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._design.contrasts import LeastSquares
+from .._distribution.frames import Frame
 from .._fit import TRACE_WEIGHT, Estimates
 from .._solvers.censored.amounts import Amounts
+from .._solvers.censored.imputation import impute
 from .._solvers.censored.rarefaction import RecordedTable
 from .._tables.fitted_composition import FittedComposition
-from .._utils.typing import Array
+from .._utils.typing import Array, Streams
 
 _LOST_WEIGHT = 0.01
 
@@ -28,6 +30,13 @@ class Parts:
     @cached_property
     def table(self) -> RecordedTable:
         return RecordedTable(self.amounts)
+
+    def completed(
+        self, rows: Array, frames: Frame, df: float, streams: Streams
+    ) -> Array:
+        """Return some rows' (d, m) directions, completed by `impute`."""
+        power = self.record.response.power
+        return impute(frames, df, self.amounts.take(rows), power, streams)
 
     @property
     def mean_shares(self) -> Array:

@@ -13,7 +13,7 @@ from .._tables.base import TableModel
 from .._utils.typing import Table
 from .._validation.sheet import Sheet, is_same_partition, named_groups, paired_groups
 from .fitting import check_refittable, fit_clone
-from .kinds import REGRESSION, SINGLE, Kinds, check_kind
+from .kinds import REGRESSION, SINGLE, Kinds, check_kind, check_study
 from .study import Study
 from .table_study import PartsStudy, TableStudy
 from .wrappers import ModelTest, Unwrapped, is_search, layers_of
@@ -25,7 +25,7 @@ def read_study(
     """Take a fitted estimator as it is."""
     inner = Unwrapped(estimator)
     check_is_fitted(check_kind(inner.model, kinds, caller))
-    return _study_of(inner, X, y)
+    return check_study(_study_of(inner, X, y), kinds, caller)
 
 
 def fit_study(
@@ -40,7 +40,7 @@ def fit_study(
     check_refittable(estimator, X, y, kinds, caller)
     groups = _labels(groups, X)
     if study := _already_fitted(estimator, X, y, groups):
-        return study
+        return check_study(study, kinds, caller)
     try:
         inner = fit_clone(estimator, X, y, groups)
     except ValueError:
@@ -51,7 +51,7 @@ def fit_study(
         if column is None:
             raise
         inner = fit_clone(clone(estimator).set_params(groups=column), X, y, groups)
-    return _study_of(inner, X, y, groups)
+    return check_study(_study_of(inner, X, y, groups), kinds, caller)
 
 
 def _labels(groups: Table, X: Table) -> Table:

@@ -17,13 +17,15 @@ from .._design.design import Design, ProbedDesign, Variable
 from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
 from .._distribution.residuals import (
-    WhitenedRows,
     directional_residuals,
 )
-from .._fit import Estimates, Fit, FitWithCovariates, Refittable
+from .._fit import Estimates, Fit, Fitted, FitWithCovariates, Located
+from .._mixture import ESAGMixture
 from .._regression_data import read_response
 from .._regressor import specify
 from .._responses.vectors import Response
+from .._solvers.em import with_opposites
+from .._solvers.fitted_components import FittedComponents
 from .._solvers.regression.design import Specification, make_design
 from .._solvers.regression.fitted_regression import FittedRegression
 from .._utils.typing import Array, Streams, Table
@@ -60,7 +62,7 @@ class Study:
         self._inner, self._X, self._y, self._groups = inner, X, y, groups
         self._settings = settings or inner.model
         self.estimator = inner.outer  # as the user wrapped it
-        self.record: Refittable = fitted_of(inner.model)  # of the fit on the sphere
+        self.record: Fitted = fitted_of(inner.model)  # of the fit on the sphere
         self.classes: Array | None = getattr(inner.model, "classes_", None)
         self.has_covariates, self.has_groups = inner.has_covariates, groups is not None
 
@@ -85,7 +87,9 @@ class Study:
             return read_directions(inner.model, self._features)
         check_row_order(X=self._X, y=y)
         assert isinstance(self.record, FittedRegression)
-        Y = read_response(self.record, inner.response(y), len(self.W))
+        Y = read_response(
+            inner.response(y), len(self.W), self.record.d, self.record.names
+        )
         if inner.y_steps and column_names(y) and not labels_of(inner.y_steps[0]):
             warn_if_reordered(self.record, inner.y_steps, self.W, y)
         return Y
@@ -109,7 +113,8 @@ class Study:
 
     @property
     def _seen(self) -> Array:
-        return self.Y
+        is_axial = self.mixture and self.mixture.axial
+        return with_opposites(self.Y)[:, ::2] if is_axial else self.Y
 
     @cached_property
     def groups(self) -> Array:
@@ -166,19 +171,36 @@ class Study:
         return W
 
     def frames(self, W: Array | None = None) -> Frame:
-        """Return the distribution of each row, or a stack of the only one."""
-        return self.record.frames(self.W if W is None else W)
+        """Return the distribution of each row or component, or the only one."""
+        return self.record.distributions(self.W if W is None else W)
 
     def directions(self, W: Array | None = None) -> Array:
         """Return the (d, n) mean directions, or the (d, 1) only one."""
         return self.record.directions(self.W if W is None else W)
 
-    def whitened(self, Y: Array | None = None) -> WhitenedRows:
-        return self.record.whiten(self.W, self.Y if Y is None else Y)
+    def located(self, Y: Array | None = None) -> Located:
+        """Place the rows, or other (d, n) directions, in their own distributions."""
+        return self.record.locate(self.W, self.Y if Y is None else Y)
 
-    def t1(self, Y: Array | None = None) -> Array:
-        """Return the (n,) T1 of the rows, or of other (d, n) directions."""
-        return self.whitened(Y).t1(self.record.traces(self.W))[0]
+    def tails(self) -> Array:
+        """Return the rows' (n,) tail probabilities."""
+        return self.located().rows.tails(self.law)[0]
+
+    @property
+    def row_directions(self) -> Array:
+        """The (d, n) means that the rows are measured from, or the (d, 1) only one."""
+        return self.located().directions if self.mixture else self.directions()
+
+    @property
+    def mixture(self) -> FittedComponents | None:
+        """The record, if it is of components, classes or axes."""
+        return self.record if isinstance(self.record, FittedComponents) else None
+
+    @property
+    def has_components(self) -> bool:
+        """Whether the model reports its distributions along an axis of components."""
+        mixture, is_mixture = self.mixture, isinstance(self._inner.model, ESAGMixture)
+        return is_mixture or bool(mixture and len(mixture.shares) > 1)
 
     @property
     def missing(self) -> Array:
@@ -189,12 +211,6 @@ class Study:
     def typical_directions(self) -> Array:
         """The (d, n) directions, without the noise of drawn cells."""
         return self.Y
-
-    def completed(
-        self, rows: Array, frames: Frame, df: float, streams: Streams
-    ) -> Array:
-        """Return some rows' (d, m) directions, completed as by `impute`."""
-        return self.Y[:, rows]
 
     @cached_property
     def observed(self) -> Array:
@@ -217,7 +233,7 @@ class Study:
 
     def residuals(self) -> Array:
         """Return the (n, d) parts of the rows that are orthogonal to their means."""
-        return directional_residuals(self.Y, self.directions()).T
+        return directional_residuals(self.Y, self.row_directions).T
 
     @property
     def residual_names(self) -> list[str]:

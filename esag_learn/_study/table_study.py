@@ -13,7 +13,6 @@ from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
 from .._fit import Estimates, Fit, FitWithCovariates
 from .._responses.vectors import Response
-from .._solvers.censored.imputation import impute
 from .._solvers.censored.rarefaction import RecordedTable
 from .._solvers.regression.design import Specification
 from .._solvers.regression.fitted_regression import RegressionFit
@@ -112,7 +111,7 @@ class TableStudy(Study):
         return (self.W if W is None else W) if self.has_covariates else np.empty((1, 0))
 
     def frames(self, W: Array | None = None) -> Frame:
-        return self.record.frames(self._covariates(W))
+        return self.record.distributions(self._covariates(W))
 
     def directions(self, W: Array | None = None) -> Array:
         return self.record.directions(self._covariates(W))
@@ -122,7 +121,12 @@ class TableStudy(Study):
 
     def residuals(self) -> Array:
         """Return the (n, outputs) rows less their predictions, in the user's units."""
-        return self.response.near(self.observed - self.predict(self.W), 0.0)
+        expected = (
+            self.response.of_draws(self.row_directions.T)
+            if self.mixture
+            else self.predict(self.W)
+        )
+        return self.response.near(self.observed - expected, 0.0)
 
     @property
     def residual_names(self) -> list[str]:
@@ -195,13 +199,6 @@ class PartsStudy(TableStudy):
     def points_for_spread(self, tested: Array) -> list[Array]:
         tables = self.parts.table.made_comparable(tested)
         return [np.sqrt(RecordedTable(x).whole_shares) for x in tables]
-
-    def completed(
-        self, rows: Array, frames: Frame, df: float, streams: Streams
-    ) -> Array:
-        return impute(
-            frames, df, self._rows.take(rows), self.table.response.power, streams
-        )
 
     @cached_property
     def observed(self) -> Array:

@@ -15,16 +15,16 @@ from .._base import (
 )
 from .._design.clusters import Clusters
 from .._design.formula import Formula, FormulaDesign
-from .._fit import Estimates
+from .._fit import Estimates, Fit
 from .._persistence import stored
 from .._regression_data import read_response
 from .._regressor import ESAGRegressor
 from .._responses.angles import Angles
 from .._responses.vectors import Response
+from .._solvers.fitted_components import FittedComponents
 from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.regression.fitted_regression import (
     FittedRegression,
-    RegressionFit,
 )
 from .._utils.reports import Report
 from .._utils.typing import Array, Seed, Table
@@ -54,10 +54,15 @@ class Options(NamedTuple):
     n_jobs: int | None = None
     random_state: Seed = 0
     verbose: bool | str = "auto"
+    n_components: Any = 1
 
     def fingerprint(self, *arrays: Array) -> str:
         """Return a hash of the rows, and of the settings that bear on the answer."""
-        digest = hashlib.sha256(repr(self._replace(n_jobs=None, verbose="")).encode())
+        # The default is left out, so that an older model keeps its hash.
+        text = repr(self._replace(n_jobs=None, verbose="")).replace(
+            ", n_components=1)", ")"
+        )
+        digest = hashlib.sha256(text.encode())
         for array in arrays:
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
         return digest.hexdigest()
@@ -69,9 +74,7 @@ class FittedTable:
 
     formula: Formula
     response: Response
-    sphere: (
-        FittedRegression | FittedLowRank
-    )  # the record of the regression on the sphere
+    sphere: FittedRegression | FittedLowRank | FittedComponents
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
     group_ratio: float = 0.0  # the variance between groups, over that within them
 
@@ -98,11 +101,12 @@ class FittedTable:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedAngles(FittedTable):
     response: Angles
-    sphere: FittedRegression
+    sphere: FittedRegression | FittedComponents  # the latter for modes, or for axes
     is_flat: bool  # y had one axis
 
     @property
     def regression(self) -> FittedRegression:
+        assert isinstance(self.sphere, FittedRegression)
         return self.sphere
 
     def read(self, table: Table, name: str, n: int | None = None) -> Array:
@@ -116,7 +120,7 @@ class FittedAngles(FittedTable):
                 f"{wanted} features as input. Pass the angles of fit."
             )
         Y = self.response.directions(table, name)
-        return read_response(self.sphere, Y, len(Y) if n is None else n)
+        return read_response(Y, len(Y) if n is None else n, self.d, None)
 
     def as_given(self, angles: Array) -> Array:
         """Drop the last axis of angles, if the table had none."""
@@ -128,7 +132,9 @@ class FittedAngles(FittedTable):
     def log_densities(self, W: Array, Y: Array) -> Array:
         return self.sphere.log_densities(W, Y)
 
-    def as_fit(self, W: Array, Y: Array) -> RegressionFit:
+    def as_fit(self, W: Array, Y: Array) -> Fit:
+        if isinstance(self.sphere, FittedComponents):
+            return self.sphere.as_fit(W, len(W))
         return self.sphere.as_fit(W, len(W), penalises_leverage=True)
 
 

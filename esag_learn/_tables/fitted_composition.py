@@ -52,6 +52,7 @@ class FittedComposition(FittedTable, ABC):
     """What a full shape and a low rank have in common."""
 
     response: CensoredComposition
+    sphere: FittedRegression | FittedLowRank
     labels: list[str] | None  # of the table's columns
     average_shares: Array = field(
         default_factory=lambda: np.empty(0)

@@ -17,6 +17,7 @@ from .._resampling.runner import Runner
 from .._responses.vectors import Response
 from .._solvers.circular import rayleigh
 from .._solvers.regression.fitted_regression import COEFFICIENT_TABLES
+from .._study.kinds import DENSITIES
 from .._study.parts import Recalibration
 from .._study.reading import fit_study
 from .._study.study import Study
@@ -60,6 +61,8 @@ def bootstrap(
     "gamma_norms" (of γ's groups) and "covariance". A regression adds "mu_intercept",
     "mu_coef", "gamma_intercept" and "gamma_coef". Several γ give the same V, so each
     replicate's γ is first given the signs that bring it closest to the fitted one.
+    A mixture adds "weights", and its quantities gain a leading axis for the components.
+    Its replicates start from the fit, and so keep the components' order.
     A low rank of over 100 columns leaves out the eigenvalues, V and γ.
 
     For a table model, or behind this package's transformers, the result leads with
@@ -71,8 +74,8 @@ def bootstrap(
     Parameters
     ----------
     estimator : a model
-        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
-        AngleEstimator or AngleRegressor.
+        ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
+        CompositionRegressor, AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
         The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
@@ -119,7 +122,7 @@ def bootstrap(
     runner = Runner(
         check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
     )
-    study = fit_study(estimator, X, y, "bootstrap", groups=groups)
+    study = fit_study(estimator, X, y, "bootstrap", DENSITIES, groups)
     if study.has_groups and method != "cases":
         raise ValueError("groups are resampled whole, which needs method='cases'.")
     _warn_if_uniform(study)
@@ -131,10 +134,15 @@ def bootstrap(
 
     frame = study.frames(covariates)
     frames = study.fit.having(fits).frames(covariates)
-    if at is None:
+    has_rows = at is not None or study.has_components
+    if not has_rows:
         frame, frames = frame[0], frames[:, 0]
     estimate, replicates = _in_own_units(study.response, frame, frames)
-    if study.parts:
+    if study.mixture:
+        if study.has_components:
+            estimate["weights"] = study.fit.estimates.parameters.shares[0]
+            replicates["weights"] = fits.parameters.shares
+    elif study.parts:
         W = np.empty((1, 0)) if covariates is None else covariates
         pick = 0 if at is None else slice(None)
         estimate["expected_shares"] = study.predict(W)[pick]
@@ -173,7 +181,7 @@ def bootstrap(
         # its concentration far too high. So the distance is in the units of the fit
         # itself.
         pivots = frame.concentration * frame.angle(frames.direction[..., None])[..., 0]
-    labels = _axis_labels(study, at is not None)
+    labels = _axis_labels(study, has_rows)
     return BootstrapResult(
         estimate | coefficients | own,
         replicates,
@@ -337,7 +345,7 @@ def _axis_labels(study: Study, rows: bool) -> dict[str, list[Any]]:
 
 def _warn_if_uniform(study: Study) -> None:
     """Rayleigh's test, of the rows' means under the design."""
-    if study.response.has_ratios:
+    if study.response.has_ratios or study.mixture:
         return
     basis, d = study.linear.basis, len(study.Y)
     pvalue = chdtrc(d * len(basis), d * ((study.Y @ basis.T) ** 2).sum())

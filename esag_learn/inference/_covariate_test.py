@@ -205,7 +205,7 @@ def _warn_if_contradicted(
     if pvalue > _REJECTS:
         return
     is_far = pvalue <= level and robust > _FAR_FROM_REJECTING
-    if is_far or anderson_darling(study.whitened().tails(study.law))[0] > _WRONG_TAILS:
+    if is_far or anderson_darling(study.tails()) > _WRONG_TAILS:
         check = (
             "sign flips, which do not trust the model, do not"
             if robust > _REJECTS

@@ -65,7 +65,10 @@ def held_out(
                 "cannot be held out. Use more rows or groups, or a simpler model."
             )
         at = None if study.W is None else study.W[rows]
-        frames = study.fit.having(fit).frames(at)[0]
-        df = fit.df[0]
-        Y = study.completed(rows, frames, df, streams)
+        df, (frames, Y) = (
+            fit.df[0],
+            study.fit.having(fit).own_frames(study.Y[:, rows], at),
+        )
+        if study.parts:
+            Y = study.parts.completed(rows, frames, df, streams)
         yield Fold(rows, frames, df, Y, study.linear.determines(~mask)[rows])

@@ -14,6 +14,7 @@ STATISTIC_LABELS = {
     "m": "M",
     "score": "score statistic",
     "rayleigh": "d·n·R²",
+    "bingham": "Bingham's statistic",
     "v": "u of the V test",
 }
 _METHOD_LABELS = {
@@ -35,7 +36,7 @@ class HypothesisResult(Saved, Reported):
     hypothesis : str
         The null hypothesis, in words.
     statistic_name : str
-        "lr", "roc", "d" or "m"; "score" for sign flips; "rayleigh" or "v".
+        "lr", "roc", "d" or "m"; "score" for sign flips; "rayleigh", "bingham" or "v".
     statistic : float
         Large values reject.
     pvalue : float

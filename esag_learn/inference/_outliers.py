@@ -9,6 +9,7 @@ from scipy.special import fdtri, stdtr, stdtrit
 from .._distribution.laws import radial_law
 from .._persistence import Saved, public
 from .._resampling.runner import Runner
+from .._study.kinds import DENSITIES
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import by_value
@@ -107,13 +108,14 @@ def outliers(
 
     Each row is judged by a fit that leaves out both it and the rows found odd at first,
     so a wrong cell cannot hide by bending the fit. The p-values trust the model's
-    tails: a small one is a reason to look at a row, and not to drop it.
+    tails: a small one is a reason to look at a row, and not to drop it. In a mixture,
+    a row is judged by the component in which it lies least far out.
 
     Parameters
     ----------
     estimator : a model
-        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
-        AngleEstimator or AngleRegressor.
+        ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
+        CompositionRegressor, AngleEstimator or AngleRegressor.
     X : array-like of shape (n, d) or (n, p)
         The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
@@ -142,13 +144,13 @@ def outliers(
     (7, 'nonflavanoid_phenols')
     """
     runner = Runner(1, n_jobs, 0, verbose)
-    study = fit_study(estimator, X, y, "outliers")
+    study = fit_study(estimator, X, y, "outliers", DENSITIES)
     pvalue, scores = _judge(study, runner, False)
     if (suspect := qvalues(pvalue) <= DISCOVERY).any() and suspect.mean() < 0.2:
         pvalue, scores = _judge(study, runner, suspect)
     if not study.response.outputs_are_coordinates:
         gaps = study.response.near(
-            study.observed - study.response.of(study.directions().T), 0.0
+            study.observed - study.response.of_draws(study.row_directions.T), 0.0
         )
         scores = gaps / np.maximum(np.median(np.abs(gaps), axis=0), 1e-300)
     odd = np.abs(scores).argmax(axis=1)

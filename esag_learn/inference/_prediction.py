@@ -170,7 +170,7 @@ def _bootstrap_tail(
 
 def _warn_if_rows_stray(study: Study, tail: float, level: float) -> None:
     """The fitted rows themselves should lie outside less often than new ones do."""
-    outside = int((study.whitened().tails(study.law) < tail).sum())
+    outside = int((study.tails() < tail).sum())
     if outside and bdtrc(outside - 1, study.n, 1 - level) < _IMPLAUSIBLE:
         warn(
             f"This region holds only {1 - outside / study.n:.0%} of the rows that it "

@@ -9,6 +9,7 @@ import numpy as np
 from .._persistence import Saved, public
 from .._resampling.replicates import resampled_counts
 from .._resampling.runner import Runner, bootstrap_pvalue
+from .._responses.angle_checks import AXIAL
 from .._responses.angles import Angles
 from .._utils.arrays import batch_size, group_sums
 from .._utils.linalg import unit_columns
@@ -132,6 +133,11 @@ def reversal_test(
     'A'
     """
     runner, vectors = Runner(n_bootstrap, n_jobs, random_state, verbose), X
+    if convention in AXIAL:
+        raise ValueError(
+            f"Under convention={convention!r} the rows have no sign, and so no "
+            "polarity. For declinations and inclinations, use 'dec_inc'."
+        )
     if convention is not None:
         response = Angles.named(convention, degrees, table_width(X, "X"))
         vectors = response.directions(X, "X")

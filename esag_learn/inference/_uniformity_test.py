@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._resampling.runner import Runner, bootstrap_pvalue
+from .._responses.angle_checks import AXIAL
 from .._responses.angles import Angles
 from .._solvers.circular import (
     Outcome,
-    one_or_two_modes,
+    any_modes,
     rayleigh,
     turned_at_random,
     v_test,
@@ -56,8 +57,9 @@ def uniformity_test(
         A direction that was expected before the rows were seen, in X's own form. It
         gives the V test.
     method : {"auto", "rayleigh"}, default="auto"
-        Rayleigh's test sees one mode. "auto" gives it four fifths of the level, and the
-        rest to Bingham's, which sees two opposite modes.
+        Rayleigh's test sees one mode. "auto" gives it three quarters of the level. The
+        rest goes to Bingham's test, which sees two opposite modes, and to the higher
+        harmonics, which see more. Lines and planes are tested by the even ones alone.
     groups : array-like of shape (n,), default=None
         Labels, such as animals. Each counts once, and may have a heading of its own.
     n_bootstrap : int, default=None
@@ -74,7 +76,8 @@ def uniformity_test(
     Returns
     -------
     HypothesisResult
-        Its statistic is d·n·R² for the mean resultant length R, or the V test's u.
+        Its statistic is d·n·R² for the mean resultant length R, or the V test's u. For
+        lines and planes it is Bingham's.
 
     Examples
     --------
@@ -88,13 +91,19 @@ def uniformity_test(
         1 if n_bootstrap is None else n_bootstrap, n_jobs, random_state, verbose
     )
     Y, read_one = _directions(X, convention, degrees, period)
+    axial = convention in AXIAL
+    if axial and (towards is not None or method != "auto"):
+        raise ValueError(
+            f"Under convention={convention!r} the rows have no sign, so Rayleigh's "
+            "test and the V test have no meaning. Leave method and towards out."
+        )
     if Y.shape[1] < 2:
         raise ValueError("X has one row, and a test of uniformity needs several.")
     units = paired_groups(groups, X, None, Y.shape[1])
     test: Callable[[Array, Array], Outcome] = (
-        one_or_two_modes if method == "auto" else rayleigh
+        partial(any_modes, axial=axial) if method == "auto" else rayleigh
     )
-    against = "one mode or two opposite ones" if method == "auto" else "one mode"
+    against = "any number of modes" if method == "auto" else "one mode"
     if towards is not None:
         test, against = (
             partial(v_test, towards=read_one(towards)),
@@ -106,7 +115,7 @@ def uniformity_test(
         found = found._replace(pvalue=bootstrap_pvalue(_surprise(found), null[:, 0]))
     return HypothesisResult(
         hypothesis=f"the directions are uniform, against {against}",
-        statistic_name="rayleigh" if towards is None else "v",
+        statistic_name="bingham" if axial else "rayleigh" if towards is None else "v",
         statistic=found.statistic,
         pvalue=found.pvalue,
         df=found.df,

@@ -7,6 +7,7 @@ from scipy.special import betaincinv, chdtri, fdtri
 
 from .._distribution.frames import draw
 from .._persistence import public
+from .._study.kinds import DENSITIES
 from .._study.reading import read_study
 from .._utils.typing import Array, Seed, Table
 from .._validation.arguments import as_generator, check_choice, check_level
@@ -70,8 +71,8 @@ class QQDisplay(Display):
         Parameters
         ----------
         estimator : a fitted model, or a GoodnessOfFit around one
-            ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
-            AngleEstimator or AngleRegressor.
+            ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
+            CompositionRegressor, AngleEstimator or AngleRegressor.
         X : array-like of shape (n, d) or (n, p)
             The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
@@ -93,14 +94,22 @@ class QQDisplay(Display):
         QQDisplay
         """
         check_choice("kind", kind, ["tail", "chi2", "reference"])
-        study, level = read_study(estimator, X, y, "QQDisplay"), check_level(level)
-        rows, (d, n) = study.whitened(), study.Y.shape
+        study, level = (
+            read_study(estimator, X, y, "QQDisplay", DENSITIES),
+            check_level(level),
+        )
+        d, n = study.Y.shape
+        if study.mixture and kind != "tail":
+            raise ValueError(
+                f"kind={kind!r} compares T1, which has no one law in a mixture or for "
+                "axes. Use kind='tail'."
+            )
         ranks = np.arange(1, n + 1)
         if kind == "tail":
             ends = 0.5 + np.array([[-0.5], [0.5]]) * level
             return cls(
                 ranks / (n + 1),
-                np.sort(rows.tails(study.law)[0]),
+                study.record.sorted_tails(study.W, study.Y),
                 labels=("Uniform quantile", "Tail probability"),
                 envelope=betaincinv(ranks, n + 1 - ranks, ends),
                 level=level,
@@ -109,9 +118,11 @@ class QQDisplay(Display):
             expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, study.law.df)
         else:
             reference = draw(study.frames(), [as_generator(random_state)], n, study.law)
-            expected = np.sort(study.t1(reference[0]))
+            expected = np.sort(study.located(reference[0]).t1)
             label = "T1 of a sample from the fit"
-        display = cls(expected, np.sort(study.t1()), labels=(label, "T1 of the data"))
+        display = cls(
+            expected, np.sort(study.located().t1), labels=(label, "T1 of the data")
+        )
         return display.plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:

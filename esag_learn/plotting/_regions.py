@@ -10,7 +10,7 @@ import numpy as np
 from .._distribution.frames import Frame
 from .._persistence import public
 from .._region import Region, outline_of
-from .._responses.angle_checks import ELEVATION
+from .._responses.angle_checks import AXIAL, ELEVATION
 from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
@@ -47,7 +47,8 @@ class RegionDisplay(Display):
 
     A table model of angles is drawn with each sample's mean and its 95% arc or cone, as
     `AngleEstimator` gives them. Each level of a factor gets a rose, or a colour on the
-    net.
+    net. With several components, each gets a colour, and is named by its mode and its
+    share. Lines, and the poles of planes, are drawn on the lower hemisphere.
 
     Above d = 3, each of a model's curves holds its level of the distribution as that
     panel sees it. A given `Region` is drawn as its outline, which holds more.
@@ -177,7 +178,14 @@ class RegionDisplay(Display):
             raise ValueError(
                 "feature needs a regression, and takes the place of by. Leave one out."
             )
-        if study.is_table_of_angles and feature is None:
+        if study.mixture and by is not None:
+            raise ValueError(
+                "by cannot split components or axes, whose model has no levels. Fit "
+                "and draw each level apart."
+            )
+        if study.mixture and study.mixture.axial:
+            Y = Y * study.mixture.nearest(Y)[1]
+        if study.is_table_of_angles and feature is None and not study.mixture:
             density, groups, group_names, means = split_by_level(study, by)
         elif by is not None:
             raise ValueError(
@@ -266,13 +274,20 @@ class RegionDisplay(Display):
         convention = getattr(self._response, "convention", None)
         if self.kind == "circle":
             return [Rose(ax, self._dial, self.directions.T, self._density)]
-        convention = convention if convention in ELEVATION else None
+        axial = convention in AXIAL or bool(self._density and self._density.axial)
+        convention = (
+            "dec_inc"
+            if convention in AXIAL
+            else convention
+            if convention in ELEVATION
+            else None
+        )
         if self.kind == "sphere":
             # Between the overall centre and the first cluster, neither is seen edge on.
             eye = principal_axes(self._frames)[-1] + 1.2 * self._frames.direction[0]
             return [Sphere(ax, names, eye / np.linalg.norm(eye), convention)]
         if self.kind == "net":
-            return [Net(ax, names, convention)]
+            return [Net(ax, names, convention, axial)]
         return [Ternary(ax, names, as_composition(self._response).power)]
 
     @property
@@ -389,15 +404,23 @@ def _split_into_groups(
     study: Study, y: Table
 ) -> tuple[FittedComponents, Array, list[str]]:
     """Return the living components or classes, each row's number, and their names."""
-    fitted, Y = study.record, study.Y
-    if not isinstance(fitted, FittedComponents):
+    fitted, Y, units = study.mixture, study.Y, study.response
+    if fitted is None:
         density = FittedComponents(
-            frames=study.frames(), shares=np.ones(1), df=fitted.df
+            frames=study.frames(), shares=np.ones(1), df=study.law.df
         )
         return density, np.zeros(Y.shape[1], int), []
-    alive = np.flatnonzero(fitted.shares)
-    density = replace(fitted, frames=fitted.frames[alive], shares=fitted.shares[alive])
+    alive, density = np.flatnonzero(fitted.shares), fitted.alive()
     groups = density.log_joint(Y).argmax(axis=0)
+    if study.is_table and isinstance(units, Angles) and study.has_components:
+        modes = zip(units.of(density.frames.direction), density.shares, strict=True)
+        return (
+            density,
+            groups,
+            [f"{', '.join(map(units.text, x))} ({w:.0%})" for x, w in modes],
+        )
+    if not study.has_components:
+        return density, groups, []
     if study.classes is None:
         return density, groups, [f"Component {j}" for j in alive]
     if y is not None:

@@ -61,11 +61,16 @@ class View:
 
 
 class Net(View):
-    """Lambert's equal-area net. The far hemisphere is drawn open and dashed."""
+    """Lambert's equal-area net. The far hemisphere is drawn open and dashed.
 
-    def __init__(self, ax: Any, names: list[str], convention: str | None) -> None:
+    Axes are drawn by their end on the near one.
+    """
+
+    def __init__(
+        self, ax: Any, names: list[str], convention: str | None, axial: bool
+    ) -> None:
         super().__init__(ax)
-        self._order = [1, 0] if convention == "dec_inc" else [0, 1]
+        self._order, self._axial = [1, 0] if convention == "dec_inc" else [0, 1], axial
         x, y, z = names
         rim, sides = [f"+{x}", f"+{y}", f"−{x}", f"−{y}"], [f"{z} ≥ 0", f"{z} < 0"]
         if convention == "dec_inc":
@@ -91,18 +96,23 @@ class Net(View):
             (proxy(color="0.3", marker="o", ms=4, lw=1), sides[0]),
             (proxy(color="0.3", marker="o", ms=4, lw=1, mfc="w", ls="--"), sides[1]),
         ]
+        if axial:
+            side = "Lower hemisphere" if convention == "dec_inc" else sides[0]
+            self.entries = [(proxy(ls=""), side)]
 
     def _project(self, Y: Array) -> Array:
         return Y[self._order] / np.sqrt(1 + np.abs(Y[2]))
 
     def points(self, Y: Array, color: str) -> None:
+        Y = np.where(Y[2] < 0, -Y, Y) if self._axial else Y
         near = Y[2] >= 0
         self.ax.plot(*self._project(Y[:, near]), color=color, **POINT)
         self.ax.plot(*self._project(Y[:, ~near]), color=color, mfc="w", **POINT)
 
     def curve(self, Y: Array, **style: Any) -> None:
         self.ax.plot(*_part(self._project(Y), Y[2] >= 0), **style)
-        self.ax.plot(*_part(self._project(Y), Y[2] < 0), ls="--", **style)
+        far, style = (-Y, style) if self._axial else (Y, {"ls": "--", **style})
+        self.ax.plot(*_part(self._project(far), Y[2] < 0), **style)
 
     def contours(self, density: FittedComponents, levels: list[float]) -> None:
         """Shade the densest areas that hold each of the ascending levels."""
@@ -110,7 +120,7 @@ class Net(View):
         squares = np.minimum((plane * plane).sum(axis=0), 1)
         heights = contour_heights(density, levels)[::-1]
         shades = np.linspace(0.9, 0.62, len(levels)).astype(str)
-        for side in 1, -1:
+        for side in (1,) if self._axial else (1, -1):
             Y = np.array(
                 [*(plane * np.sqrt(2 - squares))[self._order], side * (1 - squares)]
             )

@@ -10,7 +10,7 @@ from .._responses.angles import AXES, Angles
 from .._utils.messages import warns_caller
 from .._utils.typing import Array, Table
 from .._validation.labels import check_column_order
-from .._validation.tables import as_directions, table_width
+from .._validation.tables import as_columns, as_directions, table_width
 
 
 @public("esag_learn.preprocessing")
@@ -24,6 +24,9 @@ class AnglesToSphere(TransformerMixin, Estimator):
           at the north pole. The inverse gives longitudes in -180..180.
         - "dec_inc": declination and inclination, to (north, east, down). The inverse
           gives declinations in 0..360.
+        - "trend_plunge": the same for lines. "strike_dip" (by the right-hand rule) and
+          "dip_direction_dip": planes, to their downward poles. These three have no
+          sign, so a sphere model needs `axial=True`.
         - "circular": one column, to (cos, sin). The inverse gives 0..360.
         - "compass": the same for a bearing, clockwise from north, to (north, east).
         - "clock": one column of hours, to (midnight, morning). It also reads "17:30",
@@ -73,7 +76,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, d - 1)
+        X : array-like of shape (n, d - 1) or (n,)
             The angles.
         y : ignored
             It is accepted for the sake of pipelines.
@@ -82,6 +85,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
         -------
         self
         """
+        X = self._as_table(X)
         response = self._response(table_width(X, "X"))
         response.directions(X, "X")
         response.warn_if_misread(X, "X")
@@ -93,13 +97,14 @@ class AnglesToSphere(TransformerMixin, Estimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, d - 1)
+        X : array-like of shape (n, d - 1) or (n,)
             The angles.
 
         Returns
         -------
         ndarray of shape (n, d)
         """
+        X = self._as_table(X)
         self._check_columns(X)
         return self._response(self.n_features_in_).directions(X, "X")
 
@@ -134,6 +139,13 @@ class AnglesToSphere(TransformerMixin, Estimator):
         """
         names_in = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         return np.array(self._response(len(names_in)).names, dtype=object)
+
+    def _as_table(self, X: Table) -> Table:
+        """A convention of one angle also takes a bare column."""
+        is_one = (
+            isinstance(self.convention, str) and len(AXES.get(self.convention, ())) == 2
+        )
+        return as_columns(X) if is_one else X
 
     def _response(self, count: int) -> Angles:
         return Angles.named(self.convention, self.degrees, count, None, self.period)

@@ -27,7 +27,7 @@ def test_a_mean_that_describes_no_rows(fit, Y, advice):
 
 
 def test_two_polarities_on_a_circle():
-    with pytest.warns(UserWarning, match="FlipToHemisphere"):
+    with pytest.warns(UserWarning, match="opposite modes: fit both with ESAGMixture"):
         ESAGEstimator().fit(BOTH[:, 1:])
 
 

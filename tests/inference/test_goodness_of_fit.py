@@ -199,11 +199,7 @@ def test_regression_in_wrappers():
 @pytest.mark.parametrize(
     "settings, message",
     [
-        ({"estimator": ESAGMixture(2)}, "got ESAGMixture.*each cluster"),
-        (
-            {"estimator": make_pipeline(StandardScaler(), ESAGMixture())},
-            "got ESAGMixture",
-        ),
+        ({"estimator": ESAGMixture(), "statistic": "ks"}, "statistic='omnibus'"),
         ({"estimator": ESAGRegressor()}, "requires y"),
         ({"statistic": "ad"}, "statistic must be one of"),
         ({"n_bootstrap": -1}, "n_bootstrap must be"),

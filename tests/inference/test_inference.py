@@ -224,7 +224,7 @@ MODEL = ESAGEstimator()
 @pytest.mark.parametrize(
     "call, message",
     [
-        (lambda: bootstrap(ESAGMixture(), Y), "got ESAGMixture"),
+        (lambda: isotropy_test(ESAGMixture(), Y), "a mixture.*bic"),
         (lambda: bootstrap(MODEL, Y, groups=[1, 2]), "one label a row"),
         (lambda: bootstrap(MODEL, Y, groups=np.ones(200)), "only one label"),
         (

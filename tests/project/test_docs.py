@@ -5,6 +5,7 @@ import inspect
 import itertools
 import re
 import runpy
+import warnings
 from importlib import import_module
 
 import numpy as np
@@ -25,6 +26,7 @@ PUBLIC = {
     for name in import_module(module).__all__
 }
 REAL_RIVERS = (DATA / "Hydrochem.txt").exists()
+SAID_TO_WARN = {"angles.md": ".*several modes", "rivers.md": ".*could not be fitted"}
 NUMBER = re.compile(r"-?\d+(?:\.(\d*))?")
 
 
@@ -67,6 +69,8 @@ def test_page(page, monkeypatch):
     text, count = page.read_text(encoding="utf-8"), 0
     for name in re.findall(r'(?:read_csv|np.load)\("(.*?)"', text):
         monkeypatch.chdir(data_file(name).parent)
+    if page.name in SAID_TO_WARN:
+        warnings.filterwarnings("ignore", SAID_TO_WARN[page.name])
     for snippet, printed in snippets.run(page):
         count += 1
         if REAL_RIVERS or "fetch_hydrochem(" not in text:

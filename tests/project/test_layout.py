@@ -24,7 +24,7 @@ LAYERS = [
     {"_solvers", "_search", "_fit"},
     {"_design", "_responses"},
     {"_checks", "_esag", "_region"},
-    {"_base", "_settings", "_regression_data", "preprocessing"},
+    {"_base", "_settings", "_components", "_regression_data", "preprocessing"},
     {"_estimator", "_regressor", "_mixture", "_classifier", "_model_search"},
     {"_cross_validated"},
     {"_tables", "_angles", "_composition"},

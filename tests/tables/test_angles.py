@@ -167,6 +167,7 @@ def test_clock_times(times):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*opposite lobes")
+@pytest.mark.filterwarnings("ignore:The angles have several modes")
 def test_warnings_about_a_table(y, options, message):
     with pytest.warns(UserWarning, match=message):
         AngleRegressor("1", **COMPASS, **options).fit(TWO, y)

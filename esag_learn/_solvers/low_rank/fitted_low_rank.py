@@ -19,7 +19,7 @@ from ..._fit import (
     Estimates,
     Fit,
     FitWithCovariates,
-    Refittable,
+    Unimodal,
 )
 from ..._persistence import stored
 from ..._utils.arrays import Stacked, join
@@ -229,7 +229,7 @@ _DROPPED = 1e-5
 
 @stored("low-rank fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedLowRank(Refittable):
+class FittedLowRank(Unimodal):
     specification: LowRank
     parts: FactorParameters  # with raw coefficients
     power: float
@@ -295,9 +295,6 @@ class FittedLowRank(Refittable):
 
     def directions(self, W: Array) -> Array:
         return unit_columns(means_of(self.parts, W))
-
-    def whiten(self, W: Array, Y: Array) -> WhitenedRows:
-        return WhitenedRows.each_in_own(self.frames(W)[None], Y[None])
 
     def log_densities(self, W: Array, Y: Array) -> Array:
         return log_density(Y.T[..., None], self.frames(W), self.law)[:, 0]

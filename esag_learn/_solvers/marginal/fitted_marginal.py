@@ -9,7 +9,7 @@ from ..._distribution.frames import EigenFrame, Frame
 from ..._distribution.laws import radial_law
 from ..._distribution.low_rank_frames import SpikedFrame
 from ..._distribution.residuals import WhitenedRows
-from ..._fit import Estimates, Fit, Refittable
+from ..._fit import Estimates, Fit, Unimodal
 from ..._persistence import stored
 from ..._search import least_df
 from ..._utils.arrays import batch_size, by_value, count_distinct
@@ -136,7 +136,7 @@ class MarginalFit(Fit):
 
 @stored("marginal fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedMarginal(Refittable):
+class FittedMarginal(Unimodal):
     frame: Frame
     blocks: tuple[int, ...]  # the multiplicities of the eigenvalues
     alpha: float
@@ -164,9 +164,6 @@ class FittedMarginal(Refittable):
 
     def frames(self, W: None) -> Frame:
         return self.frame[None]
-
-    def whiten(self, W: None, Y: Array) -> WhitenedRows:
-        return WhitenedRows.in_frames(self.frames(W), Y[None])
 
     def as_fit(self, W: None, n: int) -> MarginalFit:
         df, mean = None if self.df_was_chosen else self.df, self.log_likelihood / n

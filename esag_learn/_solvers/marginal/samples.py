@@ -84,6 +84,15 @@ class Sample(NamedTuple):
         """The rows that differ and have weight. So a weight of 2 is as a repeat."""
         return distinct_up_to(self.Y.shape[1], self.Y, self.weights)
 
+    def with_mean_weight_1(self) -> "Sample":
+        """Drop the rows that have no weight, and scale the weights of the others."""
+        if self.weights is None or not np.ptp(self.weights):
+            return Sample(self.Y)
+        used = self.weights > 0
+        return Sample(
+            self.Y.compress(used, axis=1), as_shares(self.weights[used]) * used.sum()
+        )
+
     def stack(self, alpha: float = 0.0) -> Stack:
         weights = None if self.weights is None else self.weights[None]
         return Stack.of(self.Y[None], weights, alpha)
@@ -180,3 +189,8 @@ class Shape:
         """Return the (k, k) mask of pairs of eigenvalues that are not tied."""
         block = np.repeat(np.arange(len(self.blocks)), self.blocks)
         return block[:, None] != block
+
+
+def samples_of(Y: Array, weights: Array | None) -> list[Sample]:
+    """Split (B, d, n) columns, or (1, d, n) under (B, n) weights."""
+    return [*map(Sample, Y)] if weights is None else [Sample(Y[0], w) for w in weights]

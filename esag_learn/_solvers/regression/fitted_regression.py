@@ -18,7 +18,8 @@ from ..._fit import (
     Estimates,
     Fit,
     FitWithCovariates,
-    Refittable,
+    Located,
+    Unimodal,
 )
 from ..._persistence import stored
 from ..._utils.arrays import as_shares, batch_size, by_value, join
@@ -257,7 +258,7 @@ COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
 
 @stored("regression fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedRegression(Refittable):
+class FittedRegression(Unimodal):
     model: Specification
     mu_intercept: Array
     mu_coef: Array
@@ -357,11 +358,10 @@ class FittedRegression(Refittable):
     def frames(self, W: Array) -> Frame:
         return self.link.frames(*self.predictors(W))
 
-    def traces(self, W: Array) -> Array:
-        return self.link.traces(self.predictors(W)[1])
-
-    def whiten(self, W: Array, Y: Array) -> WhitenedRows:
-        return self.link.whiten_in_runs(*self.predictors(W), Y)
+    def locate(self, W: Array, Y: Array) -> Located:
+        mu, shape = self.predictors(W)
+        rows = self.link.whiten_in_runs(mu, shape, Y)
+        return Located(rows, polar(mu)[1], self.link.traces(shape))
 
     def log_densities(self, W: Array, Y: Array) -> Array:
         return self.link.log_density(*self.predictors(W), Y, self.law)

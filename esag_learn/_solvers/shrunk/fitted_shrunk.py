@@ -10,7 +10,7 @@ from ..._persistence import stored
 from ..._utils.arrays import join
 from ..._utils.typing import Array, Streams
 from ..marginal.fitted_marginal import FittedMarginal, MarginalFit
-from ..marginal.samples import Sample, Shape
+from ..marginal.samples import Sample, Shape, samples_of
 from .closed_form import Residuals, fit_shrunk
 
 
@@ -26,11 +26,6 @@ def refuse_isotropy_test() -> NoReturn:
         "Shrinkage draws the shape towards isotropy, which is the hypothesis to be "
         "tested. Test a plain model with shrinkage=None; if rows are few, give a rank."
     )
-
-
-def samples_of(Y: Array, weights: Array | None) -> list[Sample]:
-    """Split (B, d, n) columns, or (1, d, n) under (B, n) weights."""
-    return [*map(Sample, Y)] if weights is None else [Sample(Y[0], w) for w in weights]
 
 
 def shrunk_batch(sample: Sample, shrinkage: float, df: float | None) -> Estimates:

@@ -17,13 +17,13 @@ from ..._utils.arrays import as_shares, join, merge_repeats, row_keys
 from ..._utils.linalg import dot, polar
 from ..._utils.messages import fit_remedies
 from ..._utils.typing import Array, Streams
-from ..marginal.samples import Sample, Shape
+from ..marginal.samples import Sample, Shape, samples_of
 from ..regression.design import ModelMatrix, Specification, make_design, predictors
 from ..regression.fitted_regression import FittedRegression, RegressionFit
 from ..regression.links import Link, transported_residuals
 from ..regression.starts import link_about, reference_axes
 from .closed_form import Residuals, fit_shrunk
-from .fitted_shrunk import refuse_errors, refuse_isotropy_test, samples_of, shrunk_batch
+from .fitted_shrunk import refuse_errors, refuse_isotropy_test, shrunk_batch
 
 # A row whose leverage is this near to 1 has a coefficient of its own, and no residual.
 _OWN_COEFFICIENT = 1e-8
