@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._responses.angle_checks import AXIAL
 from .._responses.angles import Angles
 from .._solvers.circular import (
     Outcome,
@@ -18,6 +17,7 @@ from .._solvers.circular import (
 )
 from .._utils.messages import warns_caller
 from .._utils.typing import Array, Seed, Streams, Table
+from .._validation.angle_checks import AXIAL
 from .._validation.arguments import check_choice
 from .._validation.cells import as_array
 from .._validation.labels import column_names

@@ -10,7 +10,6 @@ import numpy as np
 from .._distribution.frames import Frame
 from .._persistence import public
 from .._region import Region, outline_of
-from .._responses.angle_checks import AXIAL, ELEVATION
 from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
@@ -22,6 +21,7 @@ from .._study.units import response_after
 from .._tables.base import require_response
 from .._utils.reports import shorten
 from .._utils.typing import Array, Table
+from .._validation.angle_checks import AXIAL, ELEVATION
 from .._validation.arguments import check_choice, check_flag, check_level
 from .._validation.cells import as_array
 from .._validation.labels import check_row_order, column_names

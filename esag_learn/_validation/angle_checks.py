@@ -6,8 +6,8 @@ import numpy as np
 
 from .._utils.messages import listing, warn
 from .._utils.typing import Array
-from .._validation.labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
 from ..exceptions import InputWarning
+from .labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
 
 # For each convention at d = 3: the column of the elevation, and what it is called.
 ELEVATION = {
