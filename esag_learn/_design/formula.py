@@ -14,7 +14,8 @@ from .._validation.sheet import Column, Sheet
 from ..exceptions import InputWarning
 from .covariates import read_as
 from .design import Design, Term, Variable
-from .parsing import Side, alias, evaluate
+from .evaluation import evaluate
+from .parsing import Side, alias
 
 # The used columns by their place in X: numbers, days, or the numbers of levels.
 Values = dict[int, Array]

@@ -12,17 +12,15 @@ from .._utils.typing import Array
 from .._validation.sheet import Column, Sheet, level_name
 from .covariates import check_factor, check_is_factor, check_number, kind_of, read_as
 from .design import Term
+from .evaluation import evaluate, reference_levels, with_summaries_fixed
 from .formula import Formula, Source, Values
 from .parsing import (
     Piece,
     Side,
     alias,
-    evaluate,
     parse,
-    reference_levels,
     with_aliases,
     with_names,
-    with_summaries_fixed,
 )
 
 
