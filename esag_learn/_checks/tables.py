@@ -43,11 +43,19 @@ def aliased(design: ModelMatrix, count: int) -> Array:
 
 def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
     if lost := [names[j] for j in np.flatnonzero(aliased(design, len(names)))]:
+        remedy = "Drop or merge the terms that repeat others."
+        if any("**" in x for x in lost):
+            remedy = (
+                "Powers of a large number, such as a year, are nearly alike: "
+                "centre it, or write poly(x, 3)."
+            )
+        elif any(x.startswith(("cr(", "cs(", "cc(")) for x in lost):
+            remedy = 'A spline may repeat a constant: give it constraints="center".'
         warn(
             f"The {listing('covariate', lost, most=8)} cannot be told apart from each "
             "other, or from a constant, as when no row has some pair of levels. Their "
             "separate effects are not known, nor predictions for rows unlike these. "
-            "Drop or merge the terms that repeat others.",
+            + remedy,
             InputWarning,
         )
 

@@ -1,7 +1,6 @@
 """From X to a model's covariates: variables, terms, and what depends on what."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -256,6 +255,8 @@ class Design:
 class ProbedDesign(Design):
     """A design made by the user's own transformers, whose effect is found by trial."""
 
+    categories: Sequence[Array] = ()  # of each column that an encoder is known to take
+
     @cached_property
     def dependence(self) -> Array:
         """Shuffle each column of X, and see which covariates change."""
@@ -277,17 +278,17 @@ class ProbedDesign(Design):
         """An encoder refuses what lies between its codes, or takes it all for one."""
         values = self.sheet.columns[j].numbers()
         codes = np.unique(values[~np.isnan(values)])
+        if any(np.array_equal(codes, x) for x in self.categories):
+            return True  # and the encoder would warn of the trial below
         gaps = codes[:-1] + np.diff(codes) / 2
         between = gaps[np.searchsorted(codes, values).clip(max=len(gaps) - 1)]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of the unknown categories
-            try:
-                moved, constant = (
-                    self.covariates(self.sheet.with_numbers(j, x))
-                    for x in (between, np.full(len(values), gaps[0]))
-                )
-            except ValueError:
-                return True
+        try:
+            moved, constant = (
+                self.covariates(self.sheet.with_numbers(j, x))
+                for x in (between, np.full(len(values), gaps[0]))
+            )
+        except ValueError:
+            return True
         return np.array_equal(moved, constant)
 
     def _named_covariates(self, names: list[Any]) -> Array | None:

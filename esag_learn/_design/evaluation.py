@@ -2,47 +2,80 @@
 
 import ast
 import copy
-import warnings
+import re
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from .._utils.messages import listing
+from .._utils.typing import Array
 from .._validation.arguments import is_integer, is_positive
 from .parsing import LEARNING, SEVERAL_COLUMNS, Piece, Side, with_names
 
 
-def with_summaries_fixed(piece: Piece, frame: Any) -> Piece:
-    """Put its value in fit in place of each summary of the rows, such as x.mean()."""
-    from formulaic.transforms import TRANSFORMS
+def as_meant(piece: Piece, frame: Any, drops_column: bool) -> Piece:
+    """Rewrite a piece so that formulaic gives it the meaning that a reader expects.
 
-    known = {**TRANSFORMS, **_functions(), **dict(frame.items())}
-    known = {k: x for k, x in known.items() if k not in (*SEVERAL_COLUMNS, *LEARNING)}
+    A summary of the rows, such as x.mean(), is replaced by its value in fit.
+    formulaic's exp10(x) is x¹⁰, and it takes no array of text for a factor. A natural
+    or cyclic spline's columns sum to 1, so it `drops_column` where the model has that
+    constant.
+    """
+    known = _known(frame)
 
     class Fixer(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> Any:
             if isinstance(node, ast.Call | ast.Subscript):
                 code = ast.unparse(node)
-                value = (
-                    _summary(code, known, len(frame)) if Piece(code).columns else None
-                )
-                if value is not None:
-                    return ast.parse(repr(value), mode="eval").body
+                value = _value(code, known) if Piece(code).columns else None
+                if value is not None and _is_summary(value, len(frame)):
+                    return ast.parse(repr(value.tolist()), mode="eval").body
             return self.generic_visit(node)
 
     tree = Fixer().generic_visit(ast.parse(piece.code, mode="eval").body)
-    return Piece(ast.unparse(tree))
+    code = re.sub(r"(?<![\w.])exp10\(", "np.power(10.0, ", ast.unparse(tree))
+    value = _value(code, known)
+    if value is not None and value.dtype.kind in "US":
+        code = f"C({code})"
+    if (
+        piece.function in ("cr", "cs", "cc")
+        and drops_column
+        and "constraints" not in code
+    ):
+        code = f"{code[:-1]}, drop_first=True)"
+    return Piece(code)
 
 
-def _summary(code: str, known: dict[str, Any], n: int) -> Any:
-    """Return the finite numbers that code gives, unless there is one for each row."""
+def count_levels(piece: Piece, frame: Any) -> int | None:
+    """Return the number of levels of a factor that C() makes of a computed value."""
+    if piece.function != "C" or not (piece.call and piece.call.args):
+        return None
+    value = _value(ast.unparse(piece.call.args[0]), _known(frame))
+    return None if value is None else len(set(map(str, value.flat)))
+
+
+def _known(frame: Any) -> dict[str, Any]:
+    """Return the columns, and the functions that learn nothing from them."""
+    from formulaic.transforms import TRANSFORMS
+
+    known = {**TRANSFORMS, **_functions(), **dict(frame.items())}
+    known["exp10"] = partial(np.power, 10.0)
+    return {k: x for k, x in known.items() if k not in (*SEVERAL_COLUMNS, *LEARNING)}
+
+
+def _value(code: str, known: dict[str, Any]) -> Array | None:
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            value = np.asarray(eval(code, known))
+        with np.errstate(all="ignore"):
+            return np.asarray(eval(code, known))
     except Exception:  # formulaic will meet it too, and name it
         return None
-    is_summary = value.dtype.kind in "fiub" and value.shape[:1] != (n,)
-    return value.tolist() if is_summary and np.isfinite(value).all() else None
+
+
+def _is_summary(value: Array, n: int) -> bool:
+    """Tell finite numbers that are not one for each row."""
+    is_numbers = value.dtype.kind in "fiub" and value.shape[:1] != (n,)
+    return is_numbers and bool(np.isfinite(value).all())
 
 
 def reference_levels(spec: Any) -> dict[int, Any]:
@@ -60,8 +93,19 @@ def reference_levels(spec: Any) -> dict[int, Any]:
 
 
 def evaluate(side: Side, frame: Any, names: list[str]) -> Any:
+    from formulaic.errors import FormulaicError
+
+    try:
+        for factor, categories in side.categories.items():
+            _refuse_unseen(Piece(factor), categories, side, frame)
+        return _matrix(side, frame)
+    except (FormulaicError, ValueError, TypeError) as error:
+        text = f"The formula {side.text!r} cannot be applied to X: {error}"
+        raise ValueError(with_names(text, names)) from error
+
+
+def _matrix(side: Side, frame: Any) -> Any:
     from formulaic import ModelSpec
-    from formulaic.errors import DataMismatchWarning, FormulaicError
     from formulaic.parser.types import Factor
 
     spec = ModelSpec(
@@ -74,21 +118,37 @@ def evaluate(side: Side, frame: Any, names: list[str]) -> Any:
             for factor, categories in side.categories.items()
         },
     )
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)  # an unseen category
-            return spec.get_model_matrix(frame, context=_functions())
-    except (FormulaicError, DataMismatchWarning, ValueError) as error:
+    with np.errstate(all="ignore"):
+        return spec.get_model_matrix(frame, context={**_functions()})
+
+
+def _refuse_unseen(piece: Piece, categories: list[Any], side: Side, frame: Any) -> None:
+    """formulaic would code a level that it has not seen as the reference.
+
+    The levels of X's own columns have been checked. A computed factor is coded alone.
+    """
+    if piece.column is not None:
+        return
+    is_declared = piece.function == "C" and piece.call and piece.call.args
+    code = ast.unparse(piece.call.args[0]) if piece.call and is_declared else piece.code
+    alone = side._replace(text=f"C({code})", categories={})
+    for _, state in _matrix(alone, frame).model_spec.encoder_state.values():
+        _check_levels(state.get("categories", ()), categories)
+
+
+def _check_levels(values: Any, levels: Any) -> None:
+    if unseen := [x for x in dict.fromkeys(values) if x not in list(levels)]:
         raise ValueError(
-            with_names(
-                f"The formula {side.text!r} cannot be applied to X: {error}", names
-            )
-        ) from error
+            f"a factor has the {listing('level', unseen)}, which the model was not "
+            "fitted to. Drop those rows, or merge rare levels."
+        )
 
 
+@cache
 def _functions() -> dict[str, Any]:
     """Return all that a formula sees, besides its columns and formulaic's own."""
-    from formulaic.transforms import basis_spline, stateful_transform
+    import pandas as pd
+    from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
     @stateful_transform
     def bs(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
@@ -97,8 +157,29 @@ def _functions() -> dict[str, Any]:
             x, *arguments, **{"extrapolation": "clip", **options}, _state=_state
         )
 
+    def cubic(name: str) -> Any:
+        @stateful_transform
+        def spline(
+            x: Any,
+            *arguments: Any,
+            drop_first: bool = False,
+            _state: Any = None,
+            **options: Any,
+        ) -> Any:
+            columns = TRANSFORMS[name](x, *arguments, **options, _state=_state)
+            return dict([*columns.items()][1:]) if drop_first else columns
+
+        return spline
+
+    def factor(values: Any, *arguments: Any, **options: Any) -> Any:
+        values = pd.Series(values) if type(values) is np.ndarray else values
+        if options.get("levels") is not None:
+            _check_levels(values, options["levels"])
+        return TRANSFORMS["C"](values, *arguments, **options)
+
     plain = {x: getattr(np, x) for x in ("sqrt", "log1p", "sin", "cos", "radians")}
-    return {"bs": bs, "periodic": _periodic, **plain}
+    splines = {x: cubic(x) for x in ("cr", "cs", "cc") if x in TRANSFORMS}
+    return {"bs": bs, "C": factor, "periodic": _periodic, **splines, **plain}
 
 
 def _periodic(x: Any, period: float, harmonics: int = 1) -> dict[str, Any]:

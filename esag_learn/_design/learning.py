@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections import defaultdict
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from .._utils.typing import Array
 from .._validation.sheet import Column, Sheet, level_name
 from .covariates import check_factor, check_is_factor, check_number, kind_of, read_as
 from .design import Term
-from .evaluation import evaluate, reference_levels, with_summaries_fixed
+from .evaluation import as_meant, count_levels, evaluate, reference_levels
 from .formula import Formula, Source, Values
 from .parsing import (
     Piece,
@@ -52,9 +54,9 @@ def learn_formula(
     factors = [x.place for x in sources if x.levels]
     numeric = [j for j in factors if columns[j].has_scale and not columns[j].is_time]
     for terms in sides:
-        _check_width(terms, sources, most_covariates)
         side = Side("", terms == every and not factors, numeric, {}, {})
-        learnt = _with_side(learnt, side, terms, values, used)
+        _check_width(learnt, side, terms, values, most_covariates)
+        learnt = _with_side(learnt, side, terms, values, used, is_penalised)
     W = learnt.matrix(values, len(sheet))
     if any(piece.column is None for piece in pieces):
         _check_rows_stand_alone(learnt, values, W)
@@ -105,13 +107,21 @@ def _levels(column: Column) -> dict[str, Any]:
 
 
 def _check_width(
-    terms: list[list[Piece]], sources: tuple[Source, ...], most: int
+    learnt: Formula, side: Side, terms: list[list[Piece]], values: Values, most: int
 ) -> None:
-    counts = {x.place: len(x.levels) - 1 for x in sources if x.levels}
-    width = sum(math.prod(counts.get(j, 1) for j in _columns(term)) for term in terms)
-    if width > most:
+    levels = {x.place: len(x.levels) for x in learnt.sources if x.levels}
+
+    @cache
+    def width(piece: Piece) -> int:
+        count = None if piece.column is None else levels.get(piece.column)
+        if piece.column is None and piece.function == "C" and values:
+            n = len(next(iter(values.values())))
+            count = count_levels(piece, learnt.frame(side, values, n))
+        return piece.width if count is None else count - 1
+
+    if (total := sum(math.prod(map(width, term)) for term in terms)) > most:
         raise ValueError(
-            f"The formula makes {width:,} covariates, and with this y the limit is "
+            f"The formula makes {total:,} covariates, and with this y the limit is "
             f"{most:,}. Merge levels, drop terms, or merge rare parts."
         )
 
@@ -125,29 +135,48 @@ def _shared_margins(terms: list[list[Piece]], factors: set[int]) -> list[list[Pi
 
     Without columns of its own, it would be credited to whichever came first.
     """
-    margins: list[list[Piece]] = []
-    pairs = list(itertools.combinations([x for x in terms if len(x) > 1], 2))
-    for first, second in pairs:
-        shared = {x.key for x in first} & {x.key for x in second}
-        others = [x for x in first + second if x.key not in shared]
-        is_named = any(shared == {x.key for x in term} for term in terms + margins)
-        is_spanned = all(x.function == "C" or x.column in factors for x in others)
-        if shared and is_spanned and not is_named:
-            margin = [x for x in first if x.key in shared]
-            pairs += [(margin, term) for term in terms + margins]
-            margins.append(margin)
+
+    def keys(term: list[Piece]) -> frozenset[str]:
+        return frozenset(x.key for x in term)
+
+    def numbers(term: list[Piece]) -> frozenset[str]:
+        return keys([x for x in term if x.function != "C" and x.column not in factors])
+
+    named, margins = {frozenset(), *map(keys, terms)}, []
+    if all(own - {key} in named for own in named for key in own):
+        return []
+    # Two terms span what they share only if they differ in factors alone.
+    alike = defaultdict(list)
+    for term in terms:
+        alike[numbers(term)].append(term)
+    for family in alike.values():
+        pairs = list(itertools.combinations([x for x in family if len(x) > 1], 2))
+        for first, second in pairs:
+            if (shared := keys(first) & keys(second)) not in named:
+                margin = [x for x in first if x.key in shared]
+                pairs += [(margin, term) for term in family]
+                family.append(margin)
+                margins.append(margin)
+                named.add(shared)
     return margins
 
 
 def _with_side(
-    learnt: Formula, side: Side, named: list[list[Piece]], values: Values, used: Array
+    learnt: Formula,
+    side: Side,
+    named: list[list[Piece]],
+    values: Values,
+    used: Array,
+    is_penalised: bool,
 ) -> Formula:
     """Add one right-hand side, with its covariates, terms and references."""
     margins = _shared_margins(named, {x.place for x in learnt.sources if x.levels})
     terms = sorted(named + margins, key=len) if margins else named
     coded, sources = [[term[0].code] for term in terms], learnt.sources
     if not side.is_plain:
-        side, coded, references = _evaluated(learnt, side, terms, values, used)
+        side, coded, references = _evaluated(
+            learnt, side, terms, values, used, is_penalised
+        )
         sources = tuple(
             x._replace(reference=x.reference or references.get(x.place, ""))
             for x in sources
@@ -174,12 +203,23 @@ def _with_side(
 
 
 def _evaluated(
-    learnt: Formula, side: Side, terms: list[list[Piece]], values: Values, used: Array
+    learnt: Formula,
+    side: Side,
+    terms: list[list[Piece]],
+    values: Values,
+    used: Array,
+    is_penalised: bool,
 ) -> tuple[Side, list[list[str]], dict[int, str]]:
     """Return the side with what it learns, its terms' covariates and references."""
     frame = learnt.frame(side, values, len(used))
     computed = {x for term in terms for x in term if x.column is None}
-    fixed = {x: with_summaries_fixed(x, frame[used]) for x in computed}
+    # A piece's constant is in the model if each of its terms is there without it too.
+    named = {frozenset(), *map(frozenset, terms)}
+    lacking = {x for term in terms for x in term if frozenset(term) - {x} not in named}
+    fixed = {
+        x: as_meant(x, frame[used], not is_penalised and x not in lacking)
+        for x in computed
+    }
     side = side._replace(
         text=_text([[fixed.get(x, x) for x in term] for term in terms])
     )

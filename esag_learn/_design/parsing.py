@@ -4,8 +4,11 @@ Formulas are evaluated as code, so each column's name is first replaced by an al
 """
 
 import ast
+import itertools
 import keyword
+import math
 import re
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from .._persistence import stored
@@ -100,13 +103,51 @@ SEVERAL_COLUMNS = "C", "bs", "cc", "cr", "cs", "poly", "hashed", "periodic"
 LEARNING = "center", "scale", "standardize"
 
 
+# The argument that sets a transform's width: its name, its place, and the columns of
+# each.
+_WIDTHS = {
+    **dict.fromkeys(["bs", "cc", "cr", "cs"], ("df", 1, 1)),
+    "poly": ("degree", 1, 1),
+    "hashed": ("levels", 1, 1),
+    "periodic": ("harmonics", 2, 2),
+}
+
+
+@lru_cache(maxsize=4096)
+def _nodes_of(code: str) -> list[ast.AST]:
+    nodes = list(ast.walk(ast.parse(code, mode="eval").body))
+    if sum(isinstance(x, ast.BinOp | ast.UnaryOp) for x in nodes) > _MOST_OPERATIONS:
+        raise ValueError(
+            f"A term of the formula has over {_MOST_OPERATIONS} operations. Compute "
+            "it beforehand, as a column of X."
+        )
+    return nodes
+
+
 class Piece(NamedTuple):
     """One factor of a term's product: a column, a call or a number."""
 
     code: str
 
     def _nodes(self) -> list[ast.AST]:
-        return list(ast.walk(ast.parse(self.code, mode="eval").body))
+        return _nodes_of(self.code)
+
+    @property
+    def call(self) -> ast.Call | None:
+        top = self._nodes()[0]
+        return top if isinstance(top, ast.Call) else None
+
+    @property
+    def width(self) -> int:
+        """The columns that a spline or its like asks for, where a literal says so."""
+        if not self.call or self.function not in _WIDTHS:
+            return 1
+        name, place, factor = _WIDTHS[self.function]
+        given = [x.value for x in self.call.keywords if x.arg == name]
+        match given or self.call.args[place : place + 1]:
+            case [ast.Constant(value=int(count))]:
+                return factor * count
+        return 1
 
     @property
     def quoted(self) -> str:
@@ -160,24 +201,34 @@ def parse(text: str, names: list[str], numbers: set[int]) -> list[list[Piece]]:
     """Return the terms but the intercept. These columns of X are `numbers`."""
     import formulaic
 
+    _check_length(text)
     try:
         tokens = [
             Piece(x.token) if x.kind.value in ("name", "python") else x.token
             for x in formulaic.parser.DefaultFormulaParser().get_tokens(text)
         ]
         meant = _with_powers(tokens, numbers) or text
-        terms = list(formulaic.SimpleFormula(formulaic.Formula(meant)))
+        is_small = _count_terms(meant) <= _MOST_TERMS
+        terms = (
+            list(formulaic.SimpleFormula(formulaic.Formula(meant))) if is_small else []
+        )
     except (
         formulaic.errors.FormulaicError,
         SyntaxError,
         TypeError,
         ValueError,
+        RecursionError,
     ) as error:
         _refuse_random_effects(text, names)
         raise ValueError(
-            f"The formula {with_names(text, names)!r} cannot be read. Join terms with "
-            "+, : or *, as in 'site * log(depth)'."
+            f"The formula {with_names(text, names)[:200]!r} cannot be read. Join "
+            "terms with +, : or *, as in 'site * log(depth)'."
         ) from error
+    if not is_small:
+        raise ValueError(
+            f"The formula expands to over {_MOST_TERMS:,} terms. Write the "
+            "interactions that you need, or all pairs as (a + b + c)**2."
+        )
     if all(term.degree for term in terms):
         raise ValueError(
             f"The formula {with_names(text, names)!r} has no intercept, which a "
@@ -185,6 +236,46 @@ def parse(text: str, names: list[str], numbers: set[int]) -> list[list[Piece]]:
         )
     _warn_if_arithmetic(tokens, names, numbers)
     return [[Piece(x.expr) for x in term.factors] for term in terms if term.degree]
+
+
+# Far past any model's limit on covariates, and far short of a long wait.
+_MOST_TERMS, _MOST_CHARACTERS = 10_000, 100_000
+_MOST_BRACKETS, _MOST_OPERATIONS = 30, 200  # one inside another; in one term
+
+
+def _check_length(text: str) -> None:
+    signs = re.findall(r"[(){}\[\]]", text[:_MOST_CHARACTERS])
+    depths = itertools.accumulate((x in "({[") - (x in ")}]") for x in signs)
+    if len(text) > _MOST_CHARACTERS or max(depths, default=0) > _MOST_BRACKETS:
+        raise ValueError(
+            f"The formula is too long, or nests over {_MOST_BRACKETS} brackets. Write "
+            "a dot for every column, and compute long expressions beforehand, as "
+            "columns of X."
+        )
+
+
+def _count_terms(text: str) -> float:
+    """Return a bound on the terms that expanding a formula would build."""
+    from formulaic.parser import DefaultFormulaParser
+
+    # Children come after their parents, so the reverse order needs no recursion.
+    nodes: list[Any] = [DefaultFormulaParser().get_ast(text)]
+    counts: dict[int, float] = {}
+    for node in nodes:
+        nodes += getattr(node, "args", ())
+    for node in reversed(nodes):
+        sizes = [counts[id(x)] for x in getattr(node, "args", ())]
+        sign = node.operator.symbol if len(sizes) == 2 else "+"
+        if sign in ("**", "^"):  # it runs through every tuple, ten to a term's cost
+            power = str(getattr(node.args[1], "token", ""))
+            count = sizes[0] ** min(int(power) if power.isdigit() else 1, 50) / 10
+            count = max(count, sizes[0])
+        elif sign in ("*", ":"):
+            count = math.prod(sizes) + (sign == "*") * sum(sizes)
+        else:
+            count = sum(sizes) or 1
+        counts[id(node)] = min(float(count), 2.0 * _MOST_TERMS)
+    return max(counts.values())
 
 
 def _refuse_random_effects(text: str, names: list[str]) -> None:

@@ -1,7 +1,6 @@
 """Fits a clone of the user's estimator, and words what goes wrong in their terms."""
 
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from .._validation.sheet import Sheet, private_copy
 from .._validation.tables import refuse_missing
 from ..exceptions import InferenceWarning
 from .kinds import Kinds, check_kind
-from .wrappers import Unwrapped, as_target, is_search, layers_of
+from .wrappers import Unwrapped, as_target, is_search, layers_of, nested_steps
 
 
 def check_refittable(
@@ -155,7 +154,7 @@ def _refuse_missing(X: Table, columns: Any = True) -> None:
 
 def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
     """Encoders take a missing value for one more category, without a word."""
-    for step in itertools.chain.from_iterable(map(_nested, inner.x_steps)):
+    for step in itertools.chain.from_iterable(map(nested_steps, inner.x_steps)):
         missing = [
             is_missing(np.asarray(x)).any() for x in getattr(step, "categories_", ())
         ]
@@ -165,11 +164,3 @@ def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
             ]
             own = np.isin(Sheet(X).names, names)
             _refuse_missing(X, own if own.any() else True)
-
-
-def _nested(step: Any) -> Iterator[Any]:
-    """Yield a fitted step, and all the steps inside it."""
-    yield step
-    for attribute in "steps", "transformers_", "transformer_list":
-        for _, inner, *_ in getattr(step, attribute, ()):
-            yield from _nested(inner)

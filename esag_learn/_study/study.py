@@ -1,5 +1,6 @@
 """All that inference and plots know of a call's model and tables."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +38,7 @@ from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
 from .parts import Parts
 from .units import last_composition, log_jacobian, response_of
-from .wrappers import Unwrapped
+from .wrappers import Unwrapped, nested_steps
 
 
 class Study:
@@ -144,8 +145,18 @@ class Study:
         def encode(table: Table) -> Array:
             return read_covariates(self._inner.model, inner.features(table))
 
-        kind = ProbedDesign if inner.x_steps else Design
-        return kind(Sheet(self._X), encode, inner.feature_names(self._X), self.W)
+        if inner.x_steps:
+            return self.probed(encode, inner.feature_names(self._X))
+        return Design(Sheet(self._X), encode, inner.feature_names(self._X), self.W)
+
+    def probed(self, encode: Callable[[Table], Array], names: list[str]) -> Design:
+        """Return the design that the user's own steps make."""
+        design = ProbedDesign(Sheet(self._X), encode, names, self.W)
+        steps = (x for step in self._inner.x_steps for x in nested_steps(step))
+        design.categories = [
+            x for step in steps for x in getattr(step, "categories_", ())
+        ]
+        return design
 
     @cached_property
     def response(self) -> Response:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import fitted_of
 from .._design.clusters import Clusters
-from .._design.design import Design, ProbedDesign
+from .._design.design import Design
 from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
 from .._fit import Estimates, Fit, FitWithCovariates
@@ -97,7 +97,7 @@ class TableStudy(Study):
         def encode(table: Table) -> Array:
             return self.table.design(inner.features(table)).W
 
-        return ProbedDesign(Sheet(self._X), encode, own.names, self.W)
+        return self.probed(encode, own.names)
 
     @cached_property
     def response(self) -> Response:

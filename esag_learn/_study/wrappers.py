@@ -1,6 +1,7 @@
 """Sees through pipelines and their like to the model inside."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 from sklearn.base import RegressorMixin
@@ -164,3 +165,11 @@ def names_after(names: list[str] | None, steps: list[Any]) -> list[str] | None:
 def or_numbered(names: list[str] | None, prefix: str, count: int) -> list[str]:
     fits = names is not None and len(names) == count
     return list(names or ()) if fits else [f"{prefix}{j}" for j in range(count)]
+
+
+def nested_steps(step: Any) -> Iterator[Any]:
+    """Yield a fitted step, and all the steps inside it."""
+    yield step
+    for attribute in "steps", "transformers_", "transformer_list":
+        for _, inner, *_ in getattr(step, attribute, ()):
+            yield from nested_steps(inner)

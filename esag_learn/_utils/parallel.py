@@ -5,10 +5,11 @@ import multiprocessing
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -112,10 +113,7 @@ def progress_bar(
         if bar is not None:
             bar.update(count)
         elif time.monotonic() - started >= delay and (not delay or _is_watched()):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # that a notebook lacks widgets
-                from tqdm.auto import tqdm
-            bar = tqdm(total=total, initial=done, desc=label, leave=not delay)
+            bar = _bar_class()(total=total, initial=done, desc=label, leave=not delay)
 
     def advance(count: int) -> None:
         nonlocal verbose
@@ -132,3 +130,9 @@ def progress_bar(
         with suppress(Exception):
             if bar is not None:
                 bar.close()
+
+
+def _bar_class() -> Any:
+    """tqdm's own choice would warn in a notebook that lacks widgets."""
+    has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets")
+    return import_module("tqdm.notebook" if has_widgets else "tqdm").tqdm

@@ -106,3 +106,10 @@ def test_private_members_stay_in_their_own_file():
             and ast.unparse(x.value) not in ("self", "cls", "super()")
         ]
         assert not foreign, module
+
+
+def test_no_warning_filter_is_touched():
+    """Filters belong to the whole process, and users fit in threads."""
+    for name, (_, tree) in MODULES.items():
+        used = {x.attr for x in ast.walk(tree) if isinstance(x, ast.Attribute)}
+        assert not used & {"catch_warnings", "simplefilter", "filterwarnings"}, name

@@ -8,7 +8,7 @@ import pytest
 from helpers import GIVEN, survey, without_zeros
 from numpy.testing import assert_allclose
 
-from esag_learn import CompositionRegressor
+from esag_learn import AngleRegressor, CompositionRegressor
 from esag_learn.inference import anova, effects
 
 X, COUNTS = survey()
@@ -262,3 +262,66 @@ def test_an_empty_cell_is_named_where_it_is_asked_for(formula):
     with pytest.warns(UserWarning, match="'site: dune vs bog'.*no row has"):
         result = effects(model, table, y, features="site")
     assert np.isnan(result.estimate).all(axis=1).tolist() == [False, True]
+
+
+def _bearings(formula, n=60, **options):
+    rng = np.random.default_rng(0)
+    sheet = pd.DataFrame(rng.uniform(-1, 1, (n, 20))).add_prefix("x")
+    sheet["arm"], sheet["year"] = np.tile(["a", "b"], n // 2), 2015 + np.arange(n) % 10
+    y = rng.normal(90 + 5 * 10**sheet.x0, 3)
+    return AngleRegressor(formula, convention="compass", df=8, **options).fit(
+        sheet, y
+    ), sheet
+
+
+@pytest.mark.parametrize(
+    "formula, same",
+    [
+        ("exp10(x0)", "I(10 ** x0)"),
+        ("I(exp10(x0) - exp10(x0).mean())", "I(10 ** x0)"),
+        ("np.where(x0 > 0, 'hi', 'lo')", "I(x0 > 0)"),
+        ("C(np.where(x0 > 0, 'hi', 'lo'))", "I(x0 > 0)"),
+        ("C(np.where(x0 > 0, 1, 0))", "I(x0 > 0)"),
+        ("cr(x0, df=4)", "cr(x0, df=3, constraints='center')"),
+        ("arm * cc(x0, df=4)", "arm * cc(x0, df=3, constraints='center')"),
+    ],
+)
+def test_formulas_mean_what_they_say(formula, same):
+    (model, sheet), (other, _) = _bearings(formula), _bearings(same)
+    assert_allclose(model.predict(sheet[:3]), other.predict(sheet[:3]), atol=1e-3)
+    assert len(model.regressor_.mu_coef_.T) == len(other.regressor_.mu_coef_.T)
+
+
+def test_powers_of_a_year_are_told_to_be_centred():
+    with pytest.warns(UserWarning, match="centre it"):
+        _bearings("year + year**2 + year**3")
+
+
+@pytest.mark.parametrize(
+    "formula", ["C(year // 5)", "C(year // 5, Treatment(404))", "C(center(year) // 5)"]
+)
+def test_an_unseen_computed_level_is_refused(formula):
+    model, sheet = _bearings(formula)
+    known = model.predict(sheet)[0]
+    assert model.predict(sheet[:1])[0] == pytest.approx(known)
+    with pytest.raises(ValueError, match="was not fitted to"):
+        model.predict(sheet[:1].assign(year=2040))
+
+
+@pytest.mark.parametrize(
+    "formula, message",
+    [
+        (" * ".join(f"x{j}" for j in range(20)), "over 10,000 terms"),
+        ("(x0 + x1 + x2 + x3 + x4 + x5)**12", "over 10,000 terms"),
+        ("x0 + " * 30_000 + "x1", "too long"),
+        ("(" * 500 + "x0" + ")" * 500, "brackets"),
+        ("I(" + "x0 + " * 250 + "x1)", "operations|cannot be read"),
+        ("bs(x0, df=1000000)", "1,000,000 covariates"),
+        ("periodic(x0, 1, 500):poly(x1, 9)", "9,000 covariates"),
+        ("C(x0 * 2):C(x1 * 2)", "3,481 covariates"),
+    ],
+    ids=lambda x: x[:20],
+)
+def test_a_huge_formula_is_refused_before_it_is_built(formula, message):
+    with pytest.raises(ValueError, match=message):
+        _bearings(formula)
