@@ -4,12 +4,14 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import tables
 from common import run_sections, share, simulate, table
 from sklearn.compose import TransformedTargetRegressor
 
 from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
-from esag_learn._validation.column_checks import warn_about_preparation
+from esag_learn._validation.doubts import DOUBTS
+from esag_learn._validation.seen import Seen
 from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere
@@ -101,11 +103,30 @@ def sound_table(rng, kind):
     return np.where(rng.random((n, d)) < rng.choice([0, 0, 0.05]), np.nan, values)
 
 
-def habits(args):
-    """The share of sound tables in which a habit is suspected"""
+def sound_angles(rng):
+    """Return bearings or hours, at times rounded, with one mode or two."""
+    n, period = rng.choice([12, 40, 200]), rng.choice([360, 24])
+    modes = rng.uniform(0, 2 * np.pi, rng.integers(1, 3))
+    angles = (
+        rng.vonmises(rng.choice(modes, n), rng.choice([0.5, 3, 30]))
+        / (2 * np.pi)
+        * period
+    )
+    angles = (angles % period).round(rng.integers(3))[:, None]
+    is_clock = period == 24
+    return Seen(
+        angles,
+        "y",
+        convention="clock" if is_clock else "compass",
+        period=24 if is_clock else None,
+    )
+
+
+def doubts(args):
+    """The share of sound tables that draw any doubt, and the commonest doubt"""
 
     def simulated(kind, rng):
-        warn_about_preparation(sound_table(rng, kind), "y", None)
+        return Seen(sound_table(rng, kind), "y")
 
     def real(parts, rng):
         rows, columns = (
@@ -113,30 +134,53 @@ def habits(args):
             for x in parts.shape
         )
         part = parts.iloc[rows, columns]
-        warn_about_preparation(part.to_numpy(float), "y", list(part.columns))
+        return Seen(part.to_numpy(float), "y", list(part.columns), part.index)
 
-    cases = {
-        f"simulated {x}": partial(simulated, x)
-        for x in ("counts", "shares", "concentrations")
-    }
+    def visits(rng):  # the index is the subject, whose rounded bearings may repeat
+        bearings = np.degrees(rng.vonmises(1, 5, (40, 1))).round(-1) % 360
+        return Seen(
+            bearings, "y", None, pd.Index(np.arange(40) // 4), convention="compass"
+        )
+
     public = {
         "rivers": tables.rivers(args).data,
         "soils": tables.soil_elements(args),
         "gut": tables.gut(args)[1],
         "mite": tables.mite(args)[1],
+        "dune": tables.study(args, "dune")[1],
+        "pyrifos": tables.study(args, "pyrifos")[1],
+    }
+    # A part that some rows never detect is a fact, and no suspicion.
+    of_parts = [
+        x
+        for x in DOUBTS["amounts"] + DOUBTS["censored parts"]
+        if x.__name__ != "never_detected"
+    ]
+    cases = {
+        f"simulated {x}": (partial(simulated, x), of_parts)
+        for x in ("counts", "shares", "concentrations")
     }
     cases |= {
-        f"rows and columns of the {x}": partial(real, y) for x, y in public.items()
+        f"rows and columns of the {x}": (partial(real, y), of_parts)
+        for x, y in public.items()
     }
-    count = 20 if args.quick else 2000
+    cases |= {
+        "simulated angles": (sound_angles, DOUBTS["angles"]),
+        "rounded bearings by subject": (visits, DOUBTS["angles"]),
+    }
+
+    def row(name, make, checks):
+        seen = (
+            make(np.random.default_rng(x)) for x in range(20 if args.quick else 2000)
+        )
+        found = np.array([[bool(check(x)) for check in checks] for x in seen])
+        commonest = checks[found.sum(axis=0).argmax()].__name__ if found.any() else ""
+        return name, share(found.any(axis=1)), commonest
+
     table(
-        ["tables", "warns"],
-        (
-            [x, share([warns(seed, f) for seed in range(count)])]
-            for x, f in cases.items()
-        ),
+        ["tables", "warns", "most often"], (row(x, *case) for x, case in cases.items())
     )
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, rates, habits, data=True)
+    run_sections(__doc__, rates, doubts, data=True)

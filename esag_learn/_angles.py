@@ -21,7 +21,10 @@ from ._utils.messages import warns_caller
 from ._utils.reports import Report
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count
+from ._validation.doubts import warn_of_doubts
 from ._validation.labels import check_row_order
+from ._validation.misread_files import reads_tables
+from ._validation.seen import Seen
 from ._validation.sheet import paired_groups
 from ._validation.tables import weights_of
 
@@ -122,7 +125,7 @@ class AngleEstimator(DensityScore, TableModel):
         self.df = df
         self.random_state = random_state
 
-    @warns_caller
+    @reads_tables
     def fit(
         self,
         X: Table,
@@ -158,7 +161,9 @@ class AngleEstimator(DensityScore, TableModel):
         Y = fitted.read(X, "X")
         n, axial = Y.shape[1], fitted.response.is_fabric
         if groups is None:
-            self._sample = Summary.of(Y, weights_of(sample_weight, n), None, axial)
+            weights = weights_of(sample_weight, n)
+            warn_of_doubts(Seen(weights, "sample_weight"), "counts of rows")
+            self._sample = Summary.of(Y, weights, None, axial)
         else:
             self._sample = Summary.of(Y, None, paired_groups(groups, X, None, n), axial)
         self._keep(X, fitted)
@@ -299,8 +304,8 @@ class AngleEstimator(DensityScore, TableModel):
             rows, notes = sample_rows(units, found, self.n_components_ > 1)
             if len(found.mean) == 2 and not np.isnan(found.median):
                 spread = f"{self.std_:.3g} {units.label}".replace(" degrees", "°")
-                if units.convention == "clock":
-                    spread = f"{24 * self.std_ / units.period:.3g} hours"
+                if units.hours:
+                    spread = f"{units.hours * self.std_ / units.period:.3g} hours"
                 rows[4:4] = [
                     ["median", units.text(self.median_)],
                     ["circular SD", spread],
@@ -421,7 +426,7 @@ class AngleRegressor(TableRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    @warns_caller
+    @reads_tables
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "AngleRegressor":
         """Fit the regression.
 

@@ -19,7 +19,7 @@ from ._persistence import Saved
 from ._solvers.fitted_components import FittedComponents
 from ._utils.typing import Array, Table
 from ._validation.arguments import check_count, check_non_negative
-from ._validation.data_frames import NamedArray, repeated_labels
+from ._validation.data_frames import NamedArray, as_data_frame, repeated_labels
 from ._validation.labels import (
     check_column_order,
     check_row_order,
@@ -77,6 +77,7 @@ class Estimator(Saved, BaseEstimator):
 
 def _for_sklearn(X: Table) -> Table:
     """Hide labels that repeat or are not all strings: scikit-learn may refuse them."""
+    X = as_data_frame(X)
     labels = column_labels(X)
     if isinstance(X, NamedArray):
         return X.values

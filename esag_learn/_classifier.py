@@ -39,11 +39,12 @@ from ._solvers.marginal.samples import Sample, Shape, Stack, by_class
 from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
 from ._solvers.shrunk.closed_form import Residuals, fit_shrunk
 from ._utils.arrays import join
-from ._utils.messages import fit_remedies, listing, warn, warns_caller
+from ._utils.messages import fit_remedies, listing, warn
 from ._utils.typing import Array, Table
 from ._validation.arguments import df_or_auto, is_auto, is_positive, penalty_or_auto
 from ._validation.cells import as_array
 from ._validation.labels import check_row_order, column_names
+from ._validation.misread_files import reads_tables
 from ._validation.sheet import check_labelled, in_order_of
 from ._validation.tables import as_directions, as_weights, check_same_length, weights_of
 from .exceptions import FitWarning
@@ -146,7 +147,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         self.tol = tol
         self.max_iter = max_iter
 
-    @warns_caller
+    @reads_tables
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGClassifier":
         """Fit each class.
 

@@ -15,6 +15,7 @@ from ._utils.messages import warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count, penalty_or_auto
 from ._validation.labels import check_row_order
+from ._validation.misread_files import reads_tables
 
 
 class CompositionModel(TableModel):
@@ -115,7 +116,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
         penalty_or_auto("alpha", self.alpha)  # so that a message has this name for it
         return super()._options()._replace(alpha=0.0, shape_alpha=self.alpha)
 
-    @warns_caller
+    @reads_tables
     def fit(
         self, X: Table, y: Table = None, sample_weight: Table = None
     ) -> "CompositionEstimator":
@@ -298,7 +299,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         tags.target_tags.single_output, tags.target_tags.positive_only = False, True
         return tags
 
-    @warns_caller
+    @reads_tables
     def fit(
         self, X: Table, y: Table, sample_weight: Table = None
     ) -> "CompositionRegressor":

@@ -31,7 +31,6 @@ from ._solvers.regression.candidates import (
     held_out_ridges,
 )
 from ._utils.arrays import row_keys
-from ._utils.messages import warns_caller
 from ._utils.typing import Table
 from ._validation.arguments import (
     MAX_DIMENSION,
@@ -42,6 +41,7 @@ from ._validation.arguments import (
     check_shrinkage,
 )
 from ._validation.labels import check_row_order, column_names
+from ._validation.misread_files import reads_tables
 from ._validation.tables import as_directions, as_matrix, check_same_length, weights_of
 
 # The default grids. They were set on simulated rows, sentence embeddings,
@@ -175,7 +175,7 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    @warns_caller
+    @reads_tables
     def fit(
         self,
         X: Table,
@@ -309,7 +309,7 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    @warns_caller
+    @reads_tables
     def fit(
         self, X: Table, y: Table, sample_weight: Table = None, groups: Table = None
     ) -> "ESAGClassifierCV":
@@ -456,7 +456,7 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
 
-    @warns_caller
+    @reads_tables
     def fit(
         self, X: Table, y: Table, sample_weight: Table = None, groups: Table = None
     ) -> "ESAGRegressorCV":

@@ -31,7 +31,6 @@ from ._solvers.marginal.fitted_marginal import FittedMarginal
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
 from ._solvers.shrunk.fitted_shrunk import FittedShrunk
-from ._utils.messages import warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     as_generator,
@@ -41,6 +40,7 @@ from ._validation.arguments import (
     penalty_or_auto,
 )
 from ._validation.labels import check_row_order, column_names
+from ._validation.misread_files import reads_tables
 from ._validation.tables import as_directions, as_weights, is_uneven
 
 # EM nears the maximum of a girdle so slowly that smaller gains are not worth its steps.
@@ -168,7 +168,7 @@ class ESAGEstimator(SphereDensity):
         self.max_iter = max_iter
         self.warm_start = warm_start
 
-    @warns_caller
+    @reads_tables
     def fit(
         self, X: Table, y: Table = None, sample_weight: Table = None
     ) -> "ESAGEstimator":

@@ -28,7 +28,7 @@ from ._solvers.fitted_components import FittedComponents
 from ._solvers.k_means import axial_k_means, k_means
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.shrunk.closed_form import ShrunkFrames
-from ._utils.messages import warn, warns_caller
+from ._utils.messages import warn
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     as_generator,
@@ -38,6 +38,7 @@ from ._validation.arguments import (
     df_or_auto,
 )
 from ._validation.labels import check_row_order, column_names
+from ._validation.misread_files import reads_tables
 from ._validation.tables import as_directions, is_uneven, weights_of
 
 _SHRINK = (
@@ -160,7 +161,7 @@ class ESAGMixture(SphereDensity, Components):
         self.warm_start = warm_start
         self.random_state = random_state
 
-    @warns_caller
+    @reads_tables
     def fit(
         self, X: Table, y: Table = None, sample_weight: Table = None
     ) -> "ESAGMixture":

@@ -134,11 +134,29 @@ class Region(Saved):
     def to_frame(self) -> Any:
         """Return the level, the centre and the semi-axes in degrees.
 
+        A region of angles also has its centre in their own unit, under their names.
+        An arc has its ends, "from" and "to".
+
         Returns
         -------
         pandas.DataFrame with one row for each region
         """
-        return data_frame(self._axis_rows(), self._headings())
+        table, units, d = (
+            data_frame(self._axis_rows(), self._headings()),
+            self._response,
+            self._frame.d,
+        )
+        if not isinstance(units, Angles) or units.degrees is None:
+            return table
+        centres = units.of(self.center.reshape(-1, d))
+        columns = dict(zip(units.outputs, centres.T, strict=True))
+        if d == 2:
+            ends = centres + units.in_unit(self.semi_axes.reshape(-1, 1)) * [-1, 1]
+            columns["from"], columns["to"] = ends.T % units.period
+        return table.join(
+            data_frame([*zip(*columns.values(), strict=True)], [*columns]),
+            rsuffix="_angle",
+        )
 
     def _repr_html_(self) -> str | None:
         if self._frame.d > _MOST_PRINTED or self._in_angles():

@@ -31,7 +31,6 @@ from ._solvers.regression.likelihood import Problem
 from ._solvers.regression.limits import check_size
 from ._solvers.regression.solver import Regression
 from ._solvers.shrunk.regression import FittedShrunkRegression
-from ._utils.messages import warns_caller
 from ._utils.parallel import one_thread, progress_bar
 from ._utils.typing import Array, Seed, Streams, Table
 from ._validation.arguments import (
@@ -51,6 +50,7 @@ from ._validation.arguments import (
     select_columns,
 )
 from ._validation.labels import check_row_order, column_names, label_texts
+from ._validation.misread_files import reads_tables
 from ._validation.tables import is_uneven, table_width
 
 
@@ -217,7 +217,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         tags.target_tags.single_output = False
         return tags
 
-    @warns_caller
+    @reads_tables
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGRegressor":
         """Fit the regression.
 

@@ -4,15 +4,15 @@ A column's type decides. Text is a factor, unless it can be nothing else.
 """
 
 import re
-import unicodedata
-from collections import defaultdict
 
 import numpy as np
 
 from .._utils.messages import listing, warn
 from .._utils.typing import Array
 from .._validation.cells import read_cell, read_cells, remedy_for, says_missing
-from .._validation.misread_files import UNNAMED
+from .._validation.doubts import warn_of_doubts
+from .._validation.labels import UNNAMED
+from .._validation.seen import Seen
 from .._validation.sheet import Column
 from ..exceptions import InputWarning
 
@@ -182,18 +182,9 @@ def check_factor(name: str, levels: list[str], codes: Array) -> None:
             "rows from X and y.",
             InputWarning,
         )
-    spellings = defaultdict(list)
-    for level in levels:
-        spellings[unicodedata.normalize("NFKC", level).strip().casefold()].append(level)
-    for alike in spellings.values():
-        if len(alike) > 1:
-            warn(
-                f"In the column {name!r} of X, the levels "
-                f"{', '.join(map(ascii, alike))} differ only by case, outer spaces or "
-                "Unicode form, and are being taken as different. If they are one "
-                "level, spell them alike.",
-                InputWarning,
-            )
+    warn_of_doubts(
+        Seen(np.array(levels, object), f"the column {name!r} of X"), "labels"
+    )
     single = [levels[k] for k in np.flatnonzero(np.bincount(codes.astype(int)) == 1)]
     if single:
         warn(

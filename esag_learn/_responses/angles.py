@@ -14,10 +14,6 @@ from .._validation.angle_checks import (
     ELEVATION,
     PLANES,
     check_angles,
-    warn_about_names,
-    warn_about_period,
-    warn_about_units,
-    warn_if_other_period,
 )
 from .._validation.arguments import (
     check_choice,
@@ -26,9 +22,12 @@ from .._validation.arguments import (
     is_positive,
 )
 from .._validation.cells import as_array
+from .._validation.data_frames import row_index
+from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names
+from .._validation.seen import Seen
 from .._validation.tables import as_matrix, shape_of
-from .times import with_times_as_numbers
+from .times import hours_in, with_points_as_numbers, with_times_as_numbers
 from .vectors import Response
 
 AXES = {
@@ -92,13 +91,9 @@ class Angles(Response):
     def label(self) -> str:
         if self.cycle is None or self.is_axial:
             return "degrees" if self.degrees else "radians"
-        return (
-            "hours"
-            if self.cycle == _HOURS
-            else "days"
-            if 365 <= self.cycle <= 366
-            else "units"
-        )
+        if self.cycle in (_HOURS, self.hours):
+            return "hours"
+        return "days" if 365 <= self.cycle <= 366 else "units"
 
     @property
     def axis_label(self) -> str:
@@ -111,6 +106,11 @@ class Angles(Response):
     @property
     def _turn(self) -> float:
         return 360.0 if self.degrees else 2 * np.pi
+
+    @property
+    def hours(self) -> int | None:
+        """The hours that a clock's face shows, unless it counts days or months."""
+        return hours_in(self.period) if self.convention == "clock" else None
 
     @property
     def is_axial(self) -> bool:
@@ -138,8 +138,8 @@ class Angles(Response):
 
     def text(self, value: float) -> str:
         """Write one angle as a paper would."""
-        if self.convention == "clock":
-            minutes = round(value / self.period * 1440) % 1440
+        if self.hours:
+            minutes = round(value / self.period * self.hours * 60) % (self.hours * 60)
             return f"{minutes // 60:02}:{minutes % 60:02}"
         return f"{value:.1f}°" if self.label == "degrees" else f"{value:.4g}"
 
@@ -148,18 +148,27 @@ class Angles(Response):
         return " to ".join(map(self.text, ends))
 
     def _numbers(self, table: Table, name: str) -> Array:
-        if self.convention == "clock":
+        if self.convention == "clock" or (
+            self.label == "days" and len(self.outputs) == 1
+        ):
             table = with_times_as_numbers(table, name, self.period)
+        elif self.convention == "compass":
+            turn = 2 * self.period if self.is_axial else self.period
+            table = with_points_as_numbers(table, name, turn)
         return as_matrix(table, name)
 
     def warn_if_misread(self, table: Table, name: str) -> None:
         """Warn if the table seems to be in another unit or order than was stated."""
-        angles, names = self._numbers(table, name), column_names(table)
-        if self.cycle:
-            warn_about_period(angles, name, self.cycle)
-        elif not (self.degrees and warn_if_other_period(angles, name, names)):
-            warn_about_units(angles, name, names, bool(self.degrees))
-        warn_about_names(names or [], self.convention)
+        unit = self.convention, bool(self.degrees), self.cycle
+        seen = Seen(
+            self._numbers(table, name),
+            name,
+            column_names(table),
+            row_index(table),
+            False,
+            *unit,
+        )
+        warn_of_doubts(seen, "angles")
 
     def directions(self, table: Table, name: str) -> Array:
         """Return the (n, d) unit vectors of a table of angles."""

@@ -145,7 +145,10 @@ def learn_amounts(
 ) -> tuple[Detection, Amounts]:
     """Check the rows that are to be fitted, and return their limits and amounts."""
     kept = Cells(cells.values[used], cells.stated[used], cells.names)
-    check_parts_for_fit(kept, name)
+    labels = row_index(table)
+    check_parts_for_fit(
+        kept, name, None if labels is None else labels[used], given is not None
+    )
     limits = GivenLimits.read(given, cells, table)
     own = limits.of_cells()[used]
     detection = Detection.learn(kept, own)

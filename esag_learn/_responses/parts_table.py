@@ -1,10 +1,10 @@
 """Reads a table of parts, with its zeros, stated limits and missing cells."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.messages import listing, warn
+from .._utils.messages import listing
 from .._utils.typing import Array, Table
 from .._validation.arguments import check_cells
 from .._validation.cells import (
@@ -14,14 +14,20 @@ from .._validation.cells import (
     says_missing,
     upper_limit,
 )
-from .._validation.column_checks import warn_about_columns, warn_about_preparation
+from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_same_names, column_names, locate, name_columns
-from .._validation.misread_files import UNNAMED
+from .._validation.part_checks import remedy_for_negatives
+from .._validation.seen import Seen
 from .._validation.tables import check_is_table, shape_of
-from ..exceptions import InputWarning
 
 # As for a low rank of vectors. With 2,000 rows it is the limit on cells.
 MAX_PARTS = 50_000
+
+
+_CODES = (
+    "If they are codes, write '<0.01' or 0 for a value below its limit, and NaN for "
+    "one that was not measured."
+)
 
 
 class Cells(NamedTuple):
@@ -85,8 +91,8 @@ def _check_values(values: Array, name: str, names: list[str] | None) -> None:
     if (values < 0).any():
         raise ValueError(
             f"Negative values in data: {name} has negative parts in "
-            f"{locate(values < 0, names)}. If they are codes, write '<0.01' or 0 for a "
-            "value below its limit, and NaN for one that was not measured."
+            f"{locate(values < 0, names)}. "
+            + (remedy_for_negatives(values, name) or _CODES)
         )
     if (empty := ~(values > 0).any(axis=1)).any():
         state = (
@@ -101,27 +107,15 @@ def _check_values(values: Array, name: str, names: list[str] | None) -> None:
         )
 
 
-def check_parts_for_fit(cells: Cells, name: str) -> None:
-    values, names = np.where(cells.above, cells.stated, cells.values), cells.names
-    if (empty := np.count_nonzero(~np.isnan(values), axis=0) == 0).any():
+def check_parts_for_fit(cells: Cells, name: str, labels: Any, has_limits: bool) -> None:
+    values = np.where(cells.above, cells.stated, cells.values)
+    if (empty := np.isnan(values).all(axis=0)).any():
         raise ValueError(
-            f"{name} is empty (NaN) in {name_columns(empty, names)}. Drop it."
+            f"{name} is empty (NaN) in {name_columns(empty, cells.names)}. Drop it."
         )
-    if unnamed := [x for x in names or () if UNNAMED.fullmatch(x)]:
-        warn(
-            f"{name} has the {listing('column', unnamed)}, which looks like a saved "
-            "index, and is being read as a part. Drop it, or read the file with "
-            "index_col=0.",
-            InputWarning,
-        )
-    warn_about_columns(np.nan_to_num(values), name, names)
-    warn_about_preparation(values, name, names)
-    if (unseen := np.count_nonzero(values > 0, axis=0) == 0).any():
-        warn(
-            f"{name} is never above its limit in {name_columns(unseen, names)}, so the "
-            "table says only that such a part is near 0. Drop it to fit faster.",
-            InputWarning,
-        )
+    has_limits = has_limits or not np.isnan(cells.stated).all()
+    seen = Seen(values, name, cells.names, labels, has_limits)
+    warn_of_doubts(seen, "amounts", "censored parts")
 
 
 def check_same_parts(

@@ -11,6 +11,7 @@ from .._angles import AngleRegressor
 from .._composition import CompositionModel
 from .._tables.base import TableModel
 from .._utils.typing import Table
+from .._validation.data_frames import as_data_frame
 from .._validation.sheet import Sheet, is_same_partition, named_groups, paired_groups
 from .fitting import check_refittable, fit_clone
 from .kinds import REGRESSION, SINGLE, Kinds, check_kind, check_study
@@ -23,7 +24,7 @@ def read_study(
     estimator: Any, X: Table, y: Table, caller: str, kinds: Kinds = SINGLE
 ) -> "Study":
     """Take a fitted estimator as it is."""
-    inner = Unwrapped(estimator)
+    inner, X, y = Unwrapped(estimator), as_data_frame(X), as_data_frame(y)
     check_is_fitted(check_kind(inner.model, kinds, caller))
     return check_study(_study_of(inner, X, y), kinds, caller)
 
@@ -37,6 +38,7 @@ def fit_study(
     groups: Table = None,
 ) -> "Study":
     """Fit a clone. Steps before the model are fitted here, and held fixed after."""
+    X, y = as_data_frame(X), as_data_frame(y)
     check_refittable(estimator, X, y, kinds, caller)
     groups = _labels(groups, X)
     if study := _already_fitted(estimator, X, y, groups):

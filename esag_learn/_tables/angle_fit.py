@@ -21,7 +21,6 @@ from .._utils.messages import gathered_warnings, warn
 from .._utils.typing import Array, Table
 from .._validation.arguments import as_generator, df_or_auto, is_auto, is_integer
 from .._validation.labels import column_names
-from .._validation.misread_files import explain_misread_files
 from .._validation.tables import as_columns, shape_of, table_width, weights_of
 from .base import FittedAngles, Options
 from .regression import (
@@ -42,15 +41,14 @@ def fit_angles(
     """Fit a model of angles. X is None without covariates."""
     # Turn the angles into unit vectors, and code the covariates by the formula.
     table = as_columns(angles)
-    with explain_misread_files(**{"X": X, name: angles}):
-        unit: tuple[Any, bool] = options.convention, options.degrees
-        width, names = table_width(table, name), column_names(table)
-        response = Angles.named(*unit, width, names, options.period)
-        Y = response.directions(table, name).T
-        response.warn_if_misread(table, name)
-        weights = weights_of(sample_weight, Y.shape[1])
-        sheet = np.empty((Y.shape[1], 0)) if X is None else X
-        design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
+    unit: tuple[Any, bool] = options.convention, options.degrees
+    width, names = table_width(table, name), column_names(table)
+    response = Angles.named(*unit, width, names, options.period)
+    Y = response.directions(table, name).T
+    response.warn_if_misread(table, name)
+    weights = weights_of(sample_weight, Y.shape[1])
+    sheet = np.empty((Y.shape[1], 0)) if X is None else X
+    design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
     used, wording = (
         Sample(Y[:, weights > 0], weights[weights > 0]),
         Wording(name, response.names, ()),

@@ -17,7 +17,6 @@ from .._utils.arrays import as_shares
 from .._utils.typing import Array, Table
 from .._validation.arguments import as_generator, is_auto, rank_or_auto
 from .._validation.labels import label_texts
-from .._validation.misread_files import explain_misread_files
 from .._validation.tables import weights_of
 from .base import Options
 from .expected_shares import usual_shares
@@ -51,15 +50,14 @@ def fit_composition(
     rank = _given_rank(options)
 
     # Code the covariates by the formula, and find each cell's detection limit.
-    with explain_misread_files(**{"X": X, name: table}):
-        n, d = parts_shape(table, name)
-        weights = weights_of(sample_weight, n)
-        sheet = np.empty((n, 0)) if X is None else X
-        design = learn_design(options, sheet, weights, _most_covariates(rank, d))
-        cells = read_parts(table, name)
-        detection, amounts = learn_amounts(
-            cells, options.detection_limits, table, name, weights > 0
-        )
+    n, d = parts_shape(table, name)
+    weights = weights_of(sample_weight, n)
+    sheet = np.empty((n, 0)) if X is None else X
+    design = learn_design(options, sheet, weights, _most_covariates(rank, d))
+    cells = read_parts(table, name)
+    detection, amounts = learn_amounts(
+        cells, options.detection_limits, table, name, weights > 0
+    )
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
     rows = TableRegression.of(
         options, design, amounts.observed_shares.T, weights, Wording(name, parts)

@@ -7,6 +7,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 
+def one_line(text: str) -> str:
+    """A wrapped header of a spreadsheet holds a line break."""
+    return re.sub(r"\r\n|[\t\n\v\f\r\x85\u2028\u2029]", " ", text)
+
+
 class Report(NamedTuple):
     title: str
     rows: Sequence[Sequence[str]]  # a header first, if its first cell is empty
@@ -15,13 +20,19 @@ class Report(NamedTuple):
 
     def text(self) -> str:
         """Align the first column to the left, and the others to the right."""
-        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+        rows = [[*map(one_line, row)] for row in self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in self.rows
+            for row in rows
         ]
-        after = [*self.notes, *(["", self.then.text()] if self.then else [])]
-        return "\n".join([self.title, *(line.rstrip() for line in lines), *after])
+        after = [
+            *map(one_line, self.notes),
+            *(["", self.then.text()] if self.then else []),
+        ]
+        return "\n".join(
+            [one_line(self.title), *(line.rstrip() for line in lines), *after]
+        )
 
     def html(self) -> str:
         lines = [
@@ -73,6 +84,7 @@ def small_pvalue_text(value: float, digits: int) -> str:
 
 def shorten(name: str, most: int = 30) -> str:
     """Keep a long name's end. That of a lineage is its last ranks that have a name."""
+    name = one_line(name)
     if len(name) <= most:
         return name
     ranks = re.split(r"[;|]", name)

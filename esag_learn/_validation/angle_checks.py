@@ -8,6 +8,7 @@ from .._utils.messages import listing, warn
 from .._utils.typing import Array
 from ..exceptions import InputWarning
 from .labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
+from .seen import Seen
 
 # For each convention at d = 3: the column of the elevation, and what it is called.
 ELEVATION = {
@@ -98,106 +99,6 @@ def _check_codes(
         warn(message(small), InputWarning)
 
 
-def warn_about_units(
-    angles: Array, name: str, names: list[str] | None, degrees: bool
-) -> None:
-    other, setting = ("radians", False) if degrees else ("degrees", True)
-    pattern = r"rad(ians?)?" if degrees else r"deg(rees?)?"
-    named = [x for x in names or () if mentions(x, pattern)]
-    if named:
-        warn(
-            f"The {listing('column', named)} of {name} seem(s) to be in {other}. If "
-            f"so, set degrees={setting}.",
-            InputWarning,
-        )
-    elif degrees and len(angles) >= _FEWEST_ROWS and (angles % 1).any():
-        largest = np.abs(angles).max()
-        if largest <= 2 * np.pi + _ROUNDING and not any(
-            mentions(x, r"deg(rees?)?") for x in names or ()
-        ):
-            warn(
-                f"No angle in {name} exceeds {largest:.3g} degrees, so they look like "
-                "radians. If they are, set degrees=False."
-                + " For fractions of a day, set convention='clock', period=1."
-                * bool(largest <= 1),
-                InputWarning,
-            )
-
-
-def warn_about_period(angles: Array, name: str, period: float) -> None:
-    low, high = angles.min(), angles.max()
-    # Axes may be given by either end, and tight samples span little.
-    if high - low > 2.01 * period:
-        warn(
-            f"{name} runs from {low:.4g} to {high:.4g}, which is over twice the period "
-            f"of {period:g}. Give the period in the unit of {name}. Write a time such "
-            "as 1730 as '17:30'.",
-            InputWarning,
-        )
-    elif (
-        period > 4 * np.pi
-        and len(angles) >= _FEWEST_TO_JUDGE
-        and 0 <= low < 0.5 < high <= 1
-    ):
-        warn(
-            f"{name} lies in 0..1, like fractions of a cycle. If it is, set period=1.",
-            InputWarning,
-        )
-
-
-def warn_if_other_period(angles: Array, name: str, names: list[str] | None) -> bool:
-    """Warn of one column of degrees that looks like hours, days or axes."""
-    if angles.shape[1] != 1 or angles.min() < 0 or len(angles) < _FEWEST_ROWS:
-        return False
-    label, high, is_long = (
-        "".join(names or ()),
-        angles.max(),
-        len(angles) >= _FEWEST_TO_JUDGE,
-    )
-    if mentions(label, r"deg(rees?)?") and high <= 24:
-        return False
-    at_ends = min(np.mean(angles < 20), np.mean(angles > 160))
-    if 2 * np.pi < high <= 24 and (
-        mentions(label, r"h(ou)?rs?|times?|clock") or (is_long and angles.std() > 5.5)
-    ):
-        what, setting = "hours, as none exceeds 24", "convention='clock'"
-    elif high <= 366 and mentions(label, r"doy|yday|julian|dayofyear"):
-        what, setting = "days of the year", "period=365.25"
-    elif 90 < high <= 180 and (
-        mentions(label, r"strikes?|ax[ie]s|axial|lineations?")
-        or (is_long and at_ends > _CROWDED)
-    ):
-        what, setting = "axes, as it lies within 0..180", "period=180"
-    else:
-        return False
-    warn(
-        f"{name} is read as degrees on a whole circle, but looks like {what}. If so, "
-        f"set {setting}.",
-        InputWarning,
-    )
-    return True
-
-
-def warn_about_names(names: list[str], convention: str) -> None:
-    """Compare the column that is called an elevation with the one read as such."""
-    if len(names) != 2:
-        return
-    if _warn_if_axial(names, convention):
-        return
-    votes = [mentions(x, ELEVATION_WORDS) - mentions(x, AZIMUTH_WORDS) for x in names]
-    if votes[0] == votes[1]:
-        return
-    named = int(votes[1] > votes[0])
-    if convention in ELEVATION and ELEVATION[convention][0] == named:
-        return
-    fitting = ["'lat_lon'", "'lon_lat' or 'dec_inc'"][named]
-    warn(
-        f"The names of the {listing('column', names)} contradict convention="
-        f"{convention!r}. Use {fitting}, or put the columns in the convention's order.",
-        InputWarning,
-    )
-
-
 def _role(name: str) -> str | None:
     is_dip = mentions(name, "dips?")
     if mentions(name, r"dipdir\w*|dipaz\w*") or (
@@ -210,21 +111,134 @@ def _role(name: str) -> str | None:
     )
 
 
-def _warn_if_axial(names: list[str], convention: str) -> bool:
-    """Tell whether two columns are named as lines or planes, and warn if misread."""
+def other_unit(seen: Seen) -> str | None:
+    """Doubt the unit of angles. The likeliest reading is the only one that is named."""
+    if seen.period:
+        return _outside_period(seen, seen.period)
+    return (seen.degrees and _other_period(seen)) or _degrees_or_radians(seen)
+
+
+def _degrees_or_radians(seen: Seen) -> str | None:
+    (angles, name, names), largest = seen[:3], np.abs(seen.values).max()
+    other, pattern = (
+        ("radians", r"rad(ians?)?") if seen.degrees else ("degrees", r"deg(rees?)?")
+    )
+    if named := [x for x in names or () if mentions(x, pattern)]:
+        return (
+            f"The {listing('column', named)} of {name} seem(s) to be in {other}. If "
+            f"so, set degrees={not seen.degrees}."
+        )
+    is_small = (
+        len(angles) >= _FEWEST_ROWS
+        and (angles % 1).any()
+        and largest <= 2 * np.pi + _ROUNDING
+    )
+    if not (seen.degrees and is_small) or any(
+        mentions(x, r"deg(rees?)?") for x in names or ()
+    ):
+        return None
+    days = " For fractions of a day, set convention='clock', period=1." * bool(
+        largest <= 1
+    )
+    return (
+        f"No angle in {name} exceeds {largest:.3g} degrees, so they look like "
+        f"radians. If they are, set degrees=False.{days}"
+    )
+
+
+def _outside_period(seen: Seen, period: float) -> str | None:
+    angles, name = seen.values, seen.name
+    low, high = angles.min(), angles.max()
+    # Axes may be given by either end, and tight samples span little.
+    if high - low > 2.01 * period:
+        return (
+            f"{name} runs from {low:.4g} to {high:.4g}, which is over twice the "
+            f"period of {period:g}. Give the period in the unit of {name}. Write a "
+            "time such as 1730 as '17:30'."
+        )
+    if period < 3 * np.pi or len(angles) < _FEWEST_TO_JUDGE:
+        return None
+    if 0 <= low < 0.5 < high <= 1:
+        return (
+            f"{name} lies in 0..1, like fractions of a cycle. If it is, set period=1."
+        )
+    # Radians fill one turn to both its ends, where real times would pass them.
+    start = -np.pi if low < 0 else 0
+    slack = min(low - start, start + 2 * np.pi - high), high - low
+    if slack[0] > -_ROUNDING and slack[1] > 5.9 and (angles % 1).any():
+        return (
+            f"{name} just fills a range of 2π, like radians. If it is, set period=2 * "
+            "math.pi."
+        )
+    return None
+
+
+def _other_period(seen: Seen) -> str | None:
+    """Doubt one column of degrees that looks like sectors, hours, days or axes."""
+    angles, label = seen.values, "".join(seen.names or ())
+    if angles.shape[1] != 1 or angles.min() < 0 or len(angles) < _FEWEST_ROWS:
+        return None
+    high, is_long = angles.max(), len(angles) >= _FEWEST_TO_JUDGE
+    if mentions(label, r"deg(rees?)?") and high <= 36:
+        return None
+    at_ends = min(np.mean(angles < 20), np.mean(angles > 160))
+    sectors = high + 1 - angles.min()  # if they count from 0 or 1
+    is_coded = is_long and angles.min() <= 1 and not (angles % 1).any()
+    if 2 * np.pi < high <= 24 and mentions(label, r"h(ou)?rs?|times?|clock"):
+        what, setting = "hours, as none exceeds 24", "convention='clock'"
+    elif is_coded and sectors in (8, 12, 16, 36):
+        what, setting = (
+            f"the numbers of {sectors:g} sectors or months",
+            f"period={sectors:g}",
+        )
+    elif 2 * np.pi < high <= 24 and is_long and angles.std() > 5.5:
+        what, setting = "hours, as none exceeds 24", "convention='clock'"
+    elif high <= 366 and mentions(label, r"doy|yday|julian|dayofyear"):
+        what, setting = "days of the year", "period=365.25"
+    elif 90 < high <= 180 and (
+        mentions(label, r"strikes?|ax[ie]s|axial|lineations?")
+        or (is_long and at_ends > _CROWDED)
+    ):
+        what, setting = "axes, as it lies within 0..180", "period=180"
+    else:
+        return None
+    return (
+        f"{seen.name} is read as degrees on a whole circle, but looks like {what}. If "
+        f"so, set {setting}."
+    )
+
+
+def other_convention(seen: Seen) -> str | None:
+    """Compare the names of two columns with what they are read as."""
+    names, convention = seen.names or [], seen.convention
+    if len(names) != 2:
+        return None
     roles = [str(_role(x)) for x in names]
     given, swapped = "_".join(roles), "_".join(roles[::-1])
-    wanted = given if given in AXIAL else swapped
-    if wanted in AXIAL and given != convention:
+    if (wanted := given if given in AXIAL else swapped) in AXIAL:
         what = (
             "planes, which are fitted by their poles"
             if wanted in PLANES
             else "lines with no sign"
         )
         order = ", with the columns in that order" * (wanted != given)
-        warn(
-            f"The {listing('column', names)} seem to describe {what}, but are read by "
-            f"convention={convention!r}. Use convention={wanted!r}{order}.",
-            InputWarning,
+        return (
+            None
+            if given == convention
+            else (
+                f"The {listing('column', names)} seem to describe {what}, but are "
+                f"read by convention={convention!r}. Use convention={wanted!r}{order}."
+            )
         )
-    return wanted in AXIAL
+    votes = [mentions(x, ELEVATION_WORDS) - mentions(x, AZIMUTH_WORDS) for x in names]
+    named = int(votes[1] > votes[0])
+    if votes[0] == votes[1] or (
+        convention in ELEVATION and ELEVATION[convention][0] == named
+    ):
+        return None
+    fitting = ["'lat_lon'", "'lon_lat' or 'dec_inc'"][named]
+    return (
+        f"The names of the {listing('column', names)} contradict "
+        f"convention={convention!r}. Use {fitting}, or put the columns in the "
+        "convention's order."
+    )

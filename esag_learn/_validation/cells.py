@@ -22,6 +22,12 @@ _REMEDIES = {
         "That may mean a small amount or no value. Write 0 for the first, and NaN for "
         "the second."
     ),
+    r"[\d.]+\s*\(?uj?\)?|u\s*[\d.]+": (
+        "A laboratory's U means not detected at that limit: write '0.1 U' as '<0.1'."
+    ),
+    r"[ns]?[ns]?[ew]|[ew][ns][ew]|[ns]": (
+        "That is a compass point, which is read under convention='compass'."
+    ),
     r"[-+−\d.]+\s*(°.*|[a-zµμ/*]+)": (
         "Strip the unit or mark, and convert the column to numbers."
     ),

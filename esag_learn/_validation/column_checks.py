@@ -1,14 +1,11 @@
-"""Warnings about columns that may not be the parts or coordinates that they seem.
+"""Doubts about columns that may not be the parts or coordinates that they seem.
 
-Each takes the (n, d) numbers as the user gave them. In a table of parts, 0 lies below a
-limit and NaN is missing.
+Each returns its message, or None. `doubts.py` lists them.
 """
-
-import re
 
 import numpy as np
 
-from .._utils.messages import listing, warn
+from .._utils.messages import warn
 from .._utils.typing import Array, Table
 from ..exceptions import InputWarning
 from .labels import (
@@ -16,10 +13,10 @@ from .labels import (
     ELEVATION_WORDS,
     categorical_columns,
     column_names,
-    locate,
     mentions,
     name_columns,
 )
+from .seen import Seen
 
 # Among fewer rows, each of these patterns can come by chance.
 _FEWEST_ROWS = 6
@@ -29,31 +26,46 @@ _FEWEST_SHUFFLED_ROWS = 12
 _USUAL_TOTALS = np.array([1, 100, 1000, 1e6])
 
 
-def warn_about_columns(rows: Array, name: str, names: list[str] | None) -> None:
-    n, d = rows.shape
-    if not 1e-100 < np.abs(rows).max() < 1e100:
-        return
-    positive = rows.min() >= 0
-    if positive and min(n, d) >= 3 and _is_transposed(rows):
-        warn(
-            f"Each column of {name} sums to about {rows.sum() / d:.4g}, and its rows "
-            "do not. A row must be one sample: transpose the table.",
-            InputWarning,
-        )
-    if n < _FEWEST_ROWS or _rows_are_proportional(rows):
-        return
-    if (counters := _running_numbers(rows)).any():
-        warn(
-            f"{name} has a running number in {name_columns(counters, names)}, which is "
-            "being read as a measurement. Drop it, or make it the index.",
-            InputWarning,
-        )
-    if positive and d >= 3 and (totals := _totals(rows)).any():
-        warn(
-            f"In {name}, {name_columns(totals, names)} is the sum of the others, so it "
-            "looks like a total and not a part. Drop it.",
-            InputWarning,
-        )
+def _numbers(seen: Seen, fewest: int = _FEWEST_ROWS) -> Array | None:
+    """Return the rows with 0 for NaN, unless they are too few or too odd to judge."""
+    rows = np.nan_to_num(seen.values) if np.isnan(seen.values).any() else seen.values
+    if len(rows) < fewest or not 1e-100 < np.abs(rows).max() < 1e100:
+        return None
+    return None if fewest == _FEWEST_ROWS and _rows_are_proportional(rows) else rows
+
+
+def transposed(seen: Seen) -> str | None:
+    rows = _numbers(seen, 3)
+    if rows is None or rows.shape[1] < 3 or rows.min() < 0 or not _is_transposed(rows):
+        return None
+    return (
+        f"Each column of {seen.name} sums to about {rows.sum() / rows.shape[1]:.4g}, "
+        "and its rows do not. A row must be one sample: transpose the table."
+    )
+
+
+def running_number(seen: Seen) -> str | None:
+    if (rows := _numbers(seen)) is None or not (found := _running_numbers(rows)).any():
+        return None
+    return (
+        f"{seen.name} has a running number in {name_columns(found, seen.names)}, "
+        "which is being read as a measurement. Drop it, or make it the index."
+    )
+
+
+def total_column(seen: Seen) -> str | None:
+    rows = _numbers(seen)
+    if (
+        rows is None
+        or rows.shape[1] < 3
+        or rows.min() < 0
+        or not (found := _totals(rows)).any()
+    ):
+        return None
+    return (
+        f"In {seen.name}, {name_columns(found, seen.names)} is the sum of the others, "
+        "so it looks like a total and not a part. Drop it."
+    )
 
 
 def _rows_are_proportional(rows: Array) -> bool:
@@ -95,39 +107,43 @@ def _is_transposed(rows: Array) -> bool:
     return bool(closed or (spread < 1e-9 * total and rows.size > 30))
 
 
-def warn_if_angles(rows: Array, name: str, names: list[str] | None) -> None:
+def angles_as_vectors(seen: Seen) -> str | None:
+    rows, names = seen.values, seen.names
     if rows.shape[1] != 2 or len(rows) < _FEWEST_ROWS:
-        return
+        return None
     sizes = np.abs(rows).max(axis=0)
     around = int(sizes.argmax())
     in_range = (
         sizes[1 - around] <= 90 < sizes[around] <= 360 and rows[:, around].min() >= 0
     )
     is_named = names and all(
-        mentions(x, f"{ELEVATION_WORDS}|{AZIMUTH_WORDS}") for x in names
+        mentions(x, f"{ELEVATION_WORDS}|{AZIMUTH_WORDS}|strike|dip") for x in names
     )
-    if is_named or (in_range and not names):
-        warn(
-            f"The two columns of {name} look like angles in degrees, but are being "
-            "read as the coordinates of vectors. Put "
-            "esag_learn.preprocessing.AnglesToSphere first, or use AngleRegressor.",
-            InputWarning,
-        )
+    if not (is_named or (in_range and not names)):
+        return None
+    return (
+        f"The two columns of {seen.name} look like angles in degrees, but are being "
+        "read as the coordinates of vectors. Put "
+        "esag_learn.preprocessing.AnglesToSphere first, or use AngleRegressor."
+    )
 
 
-def warn_if_compositions(rows: Array, lengths: Array, name: str) -> None:
+def shares_as_vectors(seen: Seen) -> str | None:
+    rows = seen.values
     if len(rows) < 3 or rows.min() < 0:
-        return
-    sums, length_spread = rows.sum(axis=1), lengths.max() / lengths.min() - 1
+        return None
+    sums, lengths = rows.sum(axis=1), np.sqrt(np.einsum("nj,nj->n", rows, rows))
     # Rounded percentages miss 100 a little, but by far less than their lengths vary.
-    if sums.max() / sums.min() - 1 < min(0.03, 0.25 * length_spread):
-        warn(
-            f"The rows of {name} are non-negative and all sum to about "
-            f"{sums.mean():.4g}, so they look like raw compositions. They are being "
-            "scaled to length 1; for the square-root map, put "
-            "esag_learn.preprocessing.CompositionToSphere first.",
-            InputWarning,
-        )
+    if not sums.max() / sums.min() - 1 < min(
+        0.03, 0.25 * (lengths.max() / lengths.min() - 1)
+    ):
+        return None
+    return (
+        f"The rows of {seen.name} are non-negative and all sum to about "
+        f"{sums.mean():.4g}, so they look like raw compositions. They are being "
+        "scaled to length 1; for the square-root map, put "
+        "esag_learn.preprocessing.CompositionToSphere first."
+    )
 
 
 def warn_if_categorical(table: Table, rows: Array, name: str) -> None:
@@ -144,102 +160,5 @@ def warn_if_categorical(table: Table, rows: Array, name: str) -> None:
         )
 
 
-_CODES = 999, 999.9, 999.99, 8888, 9999, 9999.9, 9999.99, 32767, 99999, 999999
-# By the power of ten that turns each into a fraction.
-_UNITS = {
-    2: r"pct|percent|%",
-    6: r"ppm|mg[/_ ]?(kg|l)|[uµμ]g[/_ ]?g",
-    9: r"ppb|[uµμ]g[/_ ]?(kg|l)|ng[/_ ]?g",
-}
-# So many of the least value, and no 0, do not come by chance.
-_FEWEST_TIED, _LEAST_TIED_SHARE = 8, 0.01
-# So many NaN beside counts of 1, or this share of NaN, suggest absences.
-_FEW_READS, _MANY_MISSING = 3, 0.25
-
-
 def is_whole(values: Array) -> bool:
     return not (np.nan_to_num(values) % 1).any()
-
-
-def warn_about_preparation(values: Array, name: str, names: list[str] | None) -> None:
-    """Warn of pseudocounts, codes for missing values, and mixed units."""
-    has_no_zero = not (values == 0).any()
-    if has_no_zero and _missing_are_absences(values):
-        warn(
-            f"{name} has {np.isnan(values).sum():,} NaN and not one 0, as when a pivot "
-            "leaves absences empty. NaN is taken as not measured, and is filled in "
-            "from the other parts. If these are absences, use fillna(0).",
-            InputWarning,
-        )
-    elif has_no_zero:
-        _warn_if_pseudocount(values, name)
-    _warn_if_codes(values, name, names)
-    _warn_if_units_differ(name, names or [])
-
-
-def _missing_are_absences(values: Array) -> bool:
-    missing = np.isnan(values)
-    if missing.sum() < _FEW_READS:
-        return False
-    if is_whole(values):  # a part that is often seen once is also missed at times
-        singles = (values[:, missing.any(axis=0)] == 1).sum()
-        return singles >= _FEW_READS or missing.mean() > _MANY_MISSING
-    totals = np.nansum(values, axis=1)  # the rest of each row leaves no room
-    return np.ptp(totals) < 1e-4 * totals.max()
-
-
-def _warn_if_pseudocount(values: Array, name: str) -> None:
-    least = np.nanmin(values)
-    n_tied = np.count_nonzero(values == least)
-    if (
-        n_tied < max(_FEWEST_TIED, _LEAST_TIED_SHARE * values.size)
-        or not (values > least).any()
-    ):
-        return
-    # Rounded measurements lie on a grid, and thin out towards their least value.
-    above = values[values > least].min()
-    steps, n_next = least / (above - least), np.count_nonzero(values == above)
-    is_off_grid = not np.isclose(steps, round(steps), rtol=1e-3, atol=0)
-    if is_off_grid or n_tied > (0.5 if least == 1 else 3) * n_next:
-        warn(
-            f"{name} has no 0, but its least value, {least:g}, comes {n_tied:,} times, "
-            "as when a pseudocount is added or zeros are replaced. Those cells are "
-            "taken as observed, so a difference in depth can pass for an effect. Pass "
-            "the zeros as they were.",
-            InputWarning,
-        )
-
-
-def _warn_if_codes(values: Array, name: str, names: list[str] | None) -> None:
-    large = values >= min(_CODES)
-    coded = np.zeros(values.shape, bool)
-    coded[large] = np.isin(values[large].round(2), _CODES)
-    if not coded.any():
-        return
-    others = np.where(coded, 0, np.nan_to_num(values))
-    coded &= values > 2 * others.max(axis=0)
-    # Counts reach such a value once by chance.
-    coded &= (
-        (coded.sum(axis=0) > 1) | (values > 2 * others.max()) | (not is_whole(others))
-    )
-    if coded.any():
-        warn(
-            f"{name} holds {values[coded][0]:g} in {locate(coded, names)}, which looks "
-            "like a code for a missing value, and is being read as an amount. If it is "
-            "one, write NaN.",
-            InputWarning,
-        )
-
-
-def _warn_if_units_differ(name: str, names: list[str]) -> None:
-    examples = []
-    for unit in _UNITS.values():
-        pattern = re.compile(rf"(?:(?<![a-z])|(?=%))({unit})[\])]?\s*$", re.I)
-        examples += [x for x in names if pattern.search(x)][:1]
-    if len(examples) > 1:
-        warn(
-            f"By their names, the {listing('column', examples)} of {name} are in "
-            "different units, but the parts are summed as one. Convert them to one "
-            "unit: 1% is 10,000 ppm.",
-            InputWarning,
-        )

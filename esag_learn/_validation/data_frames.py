@@ -1,4 +1,4 @@
-"""Reads pandas, polars and Arrow objects, through narwhals."""
+"""Reads pandas, polars and Arrow objects through narwhals; also AnnData and BIOM."""
 
 import datetime
 import math
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.typing import Array, Table
+from .arguments import check_cells
 
 _MISSING_TYPES = "NoneType", "NAType", "NaTType", "MaskedConstant"
 DAY = np.timedelta64(86_400_000_000, "us")
@@ -32,12 +33,27 @@ def narwhals() -> Any:
     return nw
 
 
+def container_of(table: Table) -> str | None:
+    """Return "AnnData", "Table" for BIOM's, or None, without importing either."""
+    known = ("anndata", "AnnData"), ("biom", "Table")
+    kinds = ((x.__module__.partition(".")[0], x.__name__) for x in type(table).__mro__)
+    return next((kind[1] for kind in kinds if kind in known), None)
+
+
+def as_data_frame(table: Table) -> Table:
+    """Return an AnnData or a BIOM table with a sample a row, and any other as it is."""
+    if type(table) is np.ndarray or not (kind := container_of(table)):
+        return table
+    check_cells(table.shape, "The table", "Merge or drop rare parts.")
+    return table.to_df() if kind == "AnnData" else table.to_dataframe(dense=True).T
+
+
 def _from_native(table: Table) -> Any:
     """Return a narwhals frame or series, or None for anything else."""
     plain = np.ndarray | list | tuple | NamedArray
     if table is None or isinstance(table, plain) or sparse.issparse(table):
         return None
-    nw = narwhals()
+    nw, table = narwhals(), as_data_frame(table)
     try:
         found = nw.from_native(table, pass_through=True, allow_series=True)
     except nw.exceptions.DuplicateError:

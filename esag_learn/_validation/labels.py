@@ -17,6 +17,7 @@ from ..exceptions import InputWarning
 from .arguments import is_integer
 from .data_frames import NamedArray, as_frame, is_categorical, row_index
 
+UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 ELEVATION_WORDS = r"lat(itude)?|[pvs]lat|inc(l|lination)?|plunge|elev(ation)?"
 AZIMUTH_WORDS = r"lon(g|gitude)?|lng|[pvs]lon|dec(l|lination)?|az(imuth)?|trend|bearing"
 
@@ -50,7 +51,7 @@ def locate(bad: Array, names: Sequence[str] | None) -> str:
     return f"{rows} (counting from 0), {name_columns(bad.sum(axis=0) > 0, names)}"
 
 
-def name_columns(mask: Array, names: Sequence[str] | None) -> str:
+def name_columns(mask: Any, names: Sequence[str] | None) -> str:
     columns = np.flatnonzero(mask).tolist()
     return listing("column", [names[j] for j in columns] if names else columns)
 

@@ -1,20 +1,22 @@
 """Why a table cannot be used: signs that its file was not read as it was written."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
-from .._utils.messages import gathered_warnings, listing, warn
+from .._utils.messages import gathered_warnings, listing, warn, warns_caller
 from .._utils.typing import Table
 from .cells import as_array, lower_limit, read_cell, says_missing, upper_limit
-from .data_frames import as_frame, row_index
-from .labels import label_texts
+from .data_frames import as_data_frame, as_frame, row_index
+from .labels import UNNAMED, label_texts
 from .sheet import Column, Sheet
 
-UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 @contextmanager
@@ -34,19 +36,41 @@ def explain_misread_files(**tables: Table) -> Iterator[None]:
             warn(message, category)
 
 
+def reads_tables(fit: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a `fit(X, y)` name a misread file, and give its warnings at the caller."""
+
+    @wraps(fit)
+    def call(model: Any, *args: Any, **kwargs: Any) -> _Result:
+        args = tuple(map(as_data_frame, args))
+        kwargs = {name: as_data_frame(x) for name, x in kwargs.items()}
+        given = {**dict(zip("Xy", args, strict=False)), **kwargs}
+        with explain_misread_files(X=given.get("X"), y=given.get("y")):
+            return cast(Any, fit)(model, *args, **kwargs)
+
+    return warns_caller(cast(Any, call))
+
+
 def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
     for name, table in tables.items():
         yield _header(table, name)
     yield _transposition(tables.get("X"), tables.get("y"))
     for name, table in tables.items():
         if as_frame(table) is not None and min(table.shape) > 1:
+            yield _taxonomy(table, name)
             yield _odd_rows(Sheet(table, name).columns, name)
 
 
 def _header(content: Table, table: str) -> str | None:
     names = label_texts(content) or []
-    is_one_text = len(names) == 1 and as_array(content, table).dtype.kind == "O"
-    if is_one_text and re.search(r"\t|[;|,].*[;|,]|^sep=", names[0]):
+    cells = as_array(content, table) if len(names) == 1 else np.empty(0)
+    marks = [
+        x
+        for x in ";|,"
+        if names and x in names[0] and all(x in str(c) for c in cells.flat)
+    ]
+    if cells.dtype.kind == "O" and (
+        marks or re.search(r"\t|[;|,].*[;|,]|^sep=", names[0])
+    ):
         return (
             f"The header of {table} is an unsplit line ({names[0][:40]!r}). Read the "
             "file with its own separator, as with sep=';' or sep='\\t'."
@@ -75,8 +99,24 @@ def _transposition(X: Table, y: Table) -> str | None:
         return None
     return (
         f"X has {n} rows, and y has the shape {shapes[1]}: inconsistent numbers of "
-        "samples. y seems to be transposed, with one sample a column. Pass y.T."
+        "samples. y seems to be transposed, with one sample a column. Transpose it: "
+        "y.T, or y.transpose() for a BIOM table."
     )
+
+
+def _taxonomy(content: Table, table: str) -> str | None:
+    """Look for the row of lineages that a transposed table of taxa ends in."""
+    cells = as_array(
+        Sheet(content, table).take(np.array([0, -1]) % content.shape[0]).native(), table
+    )
+    for row, own in zip(("first", "last"), cells, strict=True):
+        if np.mean([bool(re.search(r"\w__|;.*;", str(x))) for x in own]) > 0.5:
+            cut = "1:" if row == "first" else ":-1"
+            return (
+                f"The {row} row of {table} holds lineages ({str(own[0])[:40]!r}), and "
+                f"is no sample. Drop it, as with {table}[{cut}].astype(float)."
+            )
+    return None
 
 
 def _odd_rows(columns: list[Column], table: str) -> str | None:

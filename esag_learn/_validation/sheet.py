@@ -18,13 +18,16 @@ from .data_frames import (
     declared_order,
     is_missing,
     narwhals,
+    objects,
     repeated_labels,
     row_index,
     series_like,
     values_of,
     with_inferred_dtype,
 )
+from .doubts import warn_of_doubts
 from .labels import check_row_order, column_labels, column_names, is_reordering
+from .seen import Seen
 from .tables import as_matrix, check_is_table, shape_of
 
 _EPOCH = np.datetime64(0, "us")
@@ -215,6 +218,7 @@ def paired_groups(groups: Table, X: Table, y: Table, n: int) -> Array:
     check_labelled(labels, "groups")
     seen: dict[Any, int] = {}
     numbered = np.array([seen.setdefault(x, len(seen)) for x in labels.tolist()])
+    warn_of_doubts(Seen(objects([*seen]), "groups"), "labels")
     if len(seen) < 2:
         raise ValueError("groups has only one label. Resampling needs several groups.")
     return numbered

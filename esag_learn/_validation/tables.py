@@ -14,14 +14,17 @@ from .arguments import (
     check_dimension,
 )
 from .cells import as_array, read_cells
-from .column_checks import (
-    warn_about_columns,
-    warn_if_angles,
-    warn_if_categorical,
-    warn_if_compositions,
+from .column_checks import warn_if_categorical
+from .data_frames import (
+    NamedArray,
+    as_data_frame,
+    container_of,
+    local_values,
+    row_index,
 )
-from .data_frames import NamedArray, local_values
-from .labels import column_names, locate
+from .doubts import warn_of_doubts
+from .labels import column_names, locate, name_columns
+from .seen import Seen
 
 
 def check_is_table(shape: tuple[int, ...], name: str) -> None:
@@ -36,6 +39,12 @@ def check_is_table(shape: tuple[int, ...], name: str) -> None:
 
 
 def refuse_missing(missing: Array, name: str, names: list[str] | None) -> None:
+    if len(missing) > 1 and (empty := missing.all(axis=0)).any() and not empty.all():
+        raise ValueError(
+            f"{name} is empty (NaN) in {name_columns(empty, names)}, as when each "
+            "line of a file ends in a separator. Drop that column, as with "
+            "dropna(axis=1, how='all')."
+        )
     if missing.any():
         raise ValueError(
             f"{name} contains NaN (missing values) in {locate(missing, names)}. "
@@ -88,6 +97,7 @@ def as_directions(
     `check` says what to warn of: the rows' "scale", their "columns" too, or nothing
     ("").
     """
+    table = as_data_frame(table)
     shape: Any = getattr(table, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
         check_dimension(shape[1], name, most)  # before anything is copied
@@ -109,10 +119,10 @@ def as_directions(
         columns /= largest
         squares = np.einsum("jn,jn->n", columns, columns)
     elif check and not 0.999 < least <= most < 1.001:
-        warn_if_compositions(columns.T, np.sqrt(squares), name)
-        if check == "columns":
-            warn_about_columns(columns.T, name, column_names(table))
-            warn_if_angles(columns.T, name, column_names(table))
+        seen = Seen(columns.T, name, column_names(table))
+        warn_of_doubts(seen, "scale", *["vectors"] * (check == "columns"))
+    if check == "columns":
+        warn_of_doubts(Seen(rows, name, row_labels=row_index(table)), "rows")
     columns /= np.sqrt(squares, out=squares)
     return columns
 
@@ -162,6 +172,8 @@ def check_same_length(n_rows: int, n_targets: int) -> None:
 def shape_of(table: Table) -> tuple[int, ...]:
     """Return a table's shape, without a copy where the table knows it."""
     shape = getattr(table, "shape", None)
+    if shape and container_of(table) == "Table":  # BIOM has a sample in each column
+        return shape[::-1]
     return tuple(shape) if shape is not None else as_array(table, "the table").shape
 
 

@@ -146,16 +146,18 @@ class EffectsResult(Saved, Reported):
             "pvalue" and "qvalue" are the output's own. Fold changes also have each
             side's prevalence, as "prevalence_before" and "prevalence_after", and
             "censored". That marks a fold for which one side mostly lacks the part, so
-            that its size is an extrapolation below the limit.
+            that its size is an extrapolation below the limit. "baseline_change" is the
+            fold of the baseline's own share.
         """
         own = self.to_frame()[["estimate", "low", "high", "part_pvalue", "part_qvalue"]]
         table = own.rename(columns=lambda name: name.removeprefix("part_"))
-        if self.baseline and self._side_prevalence is not None:
+        if self.baseline_change is not None and self._side_prevalence is not None:
             before, after = self._side_prevalence.reshape(2, -1)
             table = table.assign(
                 prevalence_before=before,
                 prevalence_after=after,
                 censored=self._is_censored.ravel(),
+                baseline_change=np.repeat(self.baseline_change, len(self.outputs)),
             )
         return table
 

@@ -7,9 +7,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import Estimator
 from .._persistence import public
 from .._responses.angles import AXES, Angles
-from .._utils.messages import warns_caller
 from .._utils.typing import Array, Table
 from .._validation.labels import check_column_order
+from .._validation.misread_files import reads_tables
 from .._validation.tables import as_columns, as_directions, table_width
 
 
@@ -70,7 +70,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
         self.degrees = degrees
         self.period = period
 
-    @warns_caller
+    @reads_tables
     def fit(self, X: Table, y: Table = None) -> "AnglesToSphere":
         """Check the angles, and note their columns.
 

@@ -23,7 +23,7 @@ from .._solvers.marginal.samples import Sample, Shape
 from .._solvers.marginal.solver import fit_frames
 from .._solvers.marginal.tuning import HeldOut
 from .._utils.arrays import distinct_up_to
-from .._utils.messages import warn, warns_caller
+from .._utils.messages import warn
 from .._utils.typing import Array, Table
 from .._validation.arguments import (
     MAX_DIMENSION,
@@ -32,10 +32,20 @@ from .._validation.arguments import (
     is_positive,
     power_or_auto,
 )
-from .._validation.column_checks import is_whole, warn_about_columns
+from .._validation.column_checks import is_whole
+from .._validation.data_frames import row_index
+from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names, locate
+from .._validation.misread_files import reads_tables
+from .._validation.part_checks import remedy_for_negatives
+from .._validation.seen import Seen
 from .._validation.tables import as_directions, as_matrix, check_no_zero_rows
 from ..exceptions import InputWarning
+
+_CODES = (
+    "They are often codes for values below the detection limit: replace them by 0 or "
+    "a fraction of the limit."
+)
 
 
 @public("esag_learn.preprocessing")
@@ -87,7 +97,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         tags.input_tags.positive_only = True
         return tags
 
-    @warns_caller
+    @reads_tables
     def fit(self, X: Table, y: Table = None) -> "CompositionToSphere":
         """Check the compositions, and settle the power and the value for zeros.
 
@@ -104,7 +114,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         power = power_or_auto(self.power)
         parts = _as_parts(X)
-        warn_about_columns(parts, "X", column_names(X))
+        warn_of_doubts(Seen(parts, "X", column_names(X), row_index(X)), "amounts")
         replacement = self._value_for_zeros(parts)
         warn_about_replacement(parts, replacement, column_names(X))
         if power is None:
@@ -204,8 +214,8 @@ def _as_parts(X: Table) -> Array:
     if parts.min() < 0:
         raise ValueError(
             f"Negative values in data: X has negative parts in "
-            f"{locate(parts < 0, column_names(X))}. They are often codes for values "
-            "below the detection limit: replace them by 0 or a fraction of the limit."
+            f"{locate(parts < 0, column_names(X))}. "
+            + (remedy_for_negatives(parts, "X") or _CODES)
         )
     check_no_zero_rows(parts.max(axis=1), "X")
     return parts

@@ -6,10 +6,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator, read_directions
 from .._persistence import public
-from .._utils.messages import warn, warns_caller
+from .._utils.messages import warn
 from .._utils.typing import Array, Table
 from .._validation.arguments import MAX_DIMENSION
 from .._validation.labels import check_column_order
+from .._validation.misread_files import reads_tables
 from .._validation.tables import as_directions
 from ..exceptions import InputWarning
 
@@ -44,7 +45,7 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     [True, True, True]
     """
 
-    @warns_caller
+    @reads_tables
     def fit(self, X: Table, y: Table = None) -> "FlipToHemisphere":
         """Find the main axis.
 

@@ -19,11 +19,10 @@ from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.low_rank.solver import LowRank, generous_rank
 from .._solvers.regression.design import Specification
 from .._utils.arrays import distinct_up_to
-from .._utils.messages import warns_caller
 from .._utils.parallel import one_thread
 from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.arguments import as_generator, check_count, check_df
-from .._validation.misread_files import explain_misread_files
+from .._validation.misread_files import explain_misread_files, reads_tables
 
 
 @public("esag_learn.preprocessing")
@@ -85,7 +84,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         tags.input_tags.positive_only = tags.input_tags.allow_nan = True
         return tags
 
-    @warns_caller
+    @reads_tables
     def fit(self, X: Table, y: Table = None) -> "CompositionImputer":
         """Fit a model of the parts.
 

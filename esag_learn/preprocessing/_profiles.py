@@ -9,6 +9,7 @@ from .._persistence import public
 from .._utils.linalg import unit_columns
 from .._utils.messages import listing
 from .._utils.typing import Array, Table
+from .._validation.misread_files import reads_tables
 from .._validation.tables import as_directions, as_matrix
 
 
@@ -39,6 +40,7 @@ class ProfilesToSphere(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
     [-0.53, -0.27, 0.8]
     """
 
+    @reads_tables
     def fit(self, X: Table, y: Table = None) -> "ProfilesToSphere":
         """Note the columns.
 

@@ -178,6 +178,7 @@ def test_wrong_options(options, message):
 
 
 @pytest.mark.parametrize("table_model", [True, False])
+@pytest.mark.filterwarnings("ignore:.*Hellinger")
 def test_before_and_after(table_model):
     rng, subject, after = (
         np.random.default_rng(0),

@@ -76,6 +76,7 @@ def test_without_censored_cells_it_is_the_sphere_model():
     )
 
 
+@pytest.mark.filterwarnings("ignore:y repeats earlier rows")
 def test_a_weight_counts_a_row_twice():
     weights = np.arange(90) % 4
     rows = np.repeat(np.arange(90), weights)

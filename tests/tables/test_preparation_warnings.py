@@ -60,5 +60,6 @@ def test_a_habit_is_named(model, table, message):
         named("Ba_ppm", "Sr_mg/kg", "Happm"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*nothing lies between 0 and 30")
 def test_what_is_sound_passes(table):
     assert np.isfinite(CompositionImputer().fit_transform(table)).all()
