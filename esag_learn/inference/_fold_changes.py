@@ -260,17 +260,22 @@ class _Folds(NamedTuple):
             x.powered(own.kept, own.baseline.log_shares, POWER) for x in tables[1:]
         )
         fits = [null.fit, *(null.fit.on_table(x, null.mode) for x in others)]
-        errors = np.mean([x.errors for x in fits], axis=0)
-        slopes = np.mean([x.slopes for x in fits], axis=0)
         clusters = contrast.hypothesis.clusters
-        errors, slopes = (
-            clusters.on_common_scale(x, slopes, _LOW_LEVEL) for x in (errors, slopes)
-        )
-        # Weights that differed inside a group would keep its intercept from cancelling.
-        weights = noise_weights(errors) if clusters.are_rows else 1
-        errors, slopes = (own.of_all_parts(weights * x) for x in (errors, slopes))
-        errors[self.recorded_table.missing] = np.nan
-        by_logs = slopes if own.baseline.is_typical else None
+
+        def weighted(fit: TobitNullFit) -> Array:
+            errors, slopes = (
+                clusters.on_common_scale(x, fit.slopes, _LOW_LEVEL)
+                for x in (fit.errors, fit.slopes)
+            )
+            # Weights that differed inside a group would keep its intercept from
+            # cancelling.
+            weights = noise_weights(errors) if clusters.are_rows else 1
+            both = own.of_all_parts(weights * np.array([errors, slopes]))
+            both[0, self.recorded_table.missing] = np.nan
+            return both
+
+        errors, slopes = zip(*map(weighted, fits), strict=True)
+        by_logs = np.mean(slopes, axis=0) if own.baseline.is_typical else None
         return part_test(
-            null.contrast, errors, is_known, self.level, self.runner, by_logs=by_logs
+            null.contrast, [*errors], is_known, self.level, self.runner, by_logs=by_logs
         )

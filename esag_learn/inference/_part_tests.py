@@ -62,7 +62,7 @@ class PartTest(NamedTuple):
 
 def part_test(
     contrast: GeneralisedContrast,
-    values: Array,
+    versions: list[Array],
     is_tested: Array,
     level: float,
     runner: Runner,
@@ -72,31 +72,37 @@ def part_test(
 ) -> PartTest:
     """Resample a studentised slope. With few rows, Student's t must agree.
 
-    `values` are (n, outputs), with NaN where nothing was measured. The last three are
-    as in `StudentisedSlopes`.
+    `versions` hold (n, outputs) values, with NaN where nothing was measured: one, or
+    one for each rarefaction. Their slopes and variances are averaged. Only the first is
+    resampled, since rows that were averaged would differ in spread with their depth.
+    The last three are as in `StudentisedSlopes`.
     """
     hypothesis, x = contrast.hypothesis, contrast.hypothesis.tested[:, 0]
     # Single parts are too skewed for flips, so these are taken only where they must be.
-    scheme, values = hypothesis.scheme(fewest=np.inf), values[:, is_tested]
-    errors = residuals(hypothesis.null, hypothesis.clusters.decorrelated(values))
-    # What the null design fits to rounding has no slope.
-    errors *= (errors**2).sum(axis=0) > 1e-24 * np.nansum(values**2, axis=0)
-    # The column itself, as one more output, shows how low a p-value can go.
-    errors = np.column_stack([errors, x])
+    scheme, scale = hypothesis.scheme(fewest=np.inf), np.linalg.norm(contrast.weights)
     unseen, by_logs = (
         None if own is None else np.column_stack([own[:, is_tested], 0 * x])
         for own in (unseen, by_logs)
     )
-    statistic = StudentisedSlopes(
-        hypothesis, scheme, errors, unseen, has_floor, by_logs
-    )
-    (slopes,), (plain,) = statistic.moments([])
-    scale = np.linalg.norm(contrast.weights)
-    corrected = contrast.variance(errors - np.outer(x, x @ errors)) / scale**2
-    plain = np.maximum(plain, 1e-12 * slopes**2 + 1e-300)
-    error = np.sqrt(np.maximum(corrected, plain))
 
-    null, _ = runner.run(partial(_compact, statistic), _batch_size(errors))
+    def statistic_of(values: Array) -> StudentisedSlopes:
+        errors = residuals(hypothesis.null, hypothesis.clusters.decorrelated(values))
+        # What the null design fits to rounding has no slope.
+        errors *= (errors**2).sum(axis=0) > 1e-24 * np.nansum(values**2, axis=0)
+        # The column itself, as one more output, shows how low a p-value can go.
+        errors = np.column_stack([errors, x])
+        return StudentisedSlopes(hypothesis, scheme, errors, unseen, has_floor, by_logs)
+
+    def moments(own: StudentisedSlopes) -> Array:
+        (slopes,), (plain,) = own.moments([])
+        corrected = contrast.variance(own.errors - np.outer(x, x @ own.errors))
+        return np.array([slopes, plain, corrected / scale**2])
+
+    statistics = [statistic_of(values[:, is_tested]) for values in versions]
+    slopes, plain, corrected = np.mean([*map(moments, statistics)], axis=0)
+    plain = np.maximum(plain, 1e-12 * slopes**2 + 1e-300)
+    error, first = np.sqrt(np.maximum(corrected, plain)), statistics[0]
+    null, _ = runner.run(partial(_compact, first), _batch_size(first.errors))
     least = float(np.mean(null[:, -1] > 1e6))
     pvalue, critical = _against_resamples((slopes**2 / plain)[:-1], null[:, :-1], level)
     t, critical = (slopes / error)[:-1], critical * (np.sqrt(plain) / error)[:-1]

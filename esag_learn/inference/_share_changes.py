@@ -36,7 +36,8 @@ class ShareChanges:
         weights = contrast.linear.available_weights(contrast.weights, table.missing)
         has_rows = is_measured(table, change, weights)
         is_known = has_rows & (table.times_detected_in(change.compared) > 0)
-        shares, is_rarefied = self._tested_shares(contrast)
+        versions = self._tested_shares(contrast)
+        shares, is_rarefied = np.mean(versions, axis=0), len(versions) > 1
         clusters = study.clusters
         if not clusters.are_rows:
             clusters = clusters.fitted_to(study.linear.residuals(shares))
@@ -63,12 +64,12 @@ class ShareChanges:
                 contrast.column, np.nan_to_num(logs, posinf=0, neginf=0)
             )
             test = part_test(
-                own, values, is_known & np.isfinite(logs), *self._options
+                own, [values], is_known & np.isfinite(logs), *self._options
             ).about(logs)
             error = test.error
         else:
             unseen = None if is_rarefied else table.counting_variance
-            test = part_test(own, shares, is_known, *self._options, unseen).about(
+            test = part_test(own, versions, is_known, *self._options, unseen).about(
                 difference
             )
             errors = self._residuals if clusters.are_rows else shares
@@ -115,20 +116,19 @@ class ShareChanges:
             expected, _ABSENT * expected.mean(axis=0) + 1e-300
         )
 
-    def _tested_shares(self, contrast: Contrast) -> tuple[Array, bool]:
-        """Return the (n, d) recorded shares, and tell whether they were rarefied.
+    def _tested_shares(self, contrast: Contrast) -> list[Array]:
+        """Return the (n, d) recorded shares, or those of several rarefactions.
 
         A share is unbiased at any depth, but not once it is divided by its group's.
         """
         clusters, x = self._study.clusters, contrast.hypothesis.tested
         if contrast.hypothesis.shares_within[0] < 1e-9:
-            return self._table.shares, False
+            return [self._table.shares]
         rarefied = [RecordedTable(amounts) for amounts in self._table.rarefactions(x)]
-        each = [
+        return [
             clusters.on_common_scale(x.shares, x.shares, _LOW_LEVEL)
             for x in rarefied or [self._table]
         ]
-        return np.mean(each, axis=0), bool(rarefied)
 
     def _moved_apart(
         self,

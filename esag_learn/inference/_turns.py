@@ -90,7 +90,7 @@ class Turns:
         )
         test = part_test(
             own,
-            values,
+            [values],
             np.ones(len(size), bool),
             self._level,
             self._runner,

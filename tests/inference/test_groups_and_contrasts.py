@@ -1,5 +1,7 @@
 """Random intercepts, CR2, and the contrasts of table models, against plain formulas."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -260,3 +262,16 @@ def test_long_subjects_do_not_set_the_null_fit():
     covariance = np.eye(84) + 2.0 * (groups == groups[:, None])
     by_least_squares = np.linalg.solve(covariance, np.ones(84))
     assert_allclose(weights, by_least_squares / by_least_squares.mean())
+
+
+def test_rarefied_rows_are_resampled_as_they_were_drawn():
+    """Averaged subsamples vary less than shallow rows, and their skew then misleads."""
+    rng, is_deep = np.random.default_rng(0), np.arange(60) >= 30
+    means = rng.lognormal(-1, 0.5, 1500) * np.where(is_deep, 20, 1)[:, None]
+    model = CompositionRegressor(power=0.2, df=8, rank=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of parts that are never seen
+        found = fold_changes(
+            model, is_deep[:, None], rng.poisson(means), random_state=0
+        )
+    assert np.nanmin(found.part_qvalue) > 0.1
