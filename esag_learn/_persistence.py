@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 
 _Class = TypeVar("_Class", bound=type)
 _RECORD = "_record"
@@ -365,6 +365,11 @@ def _to_format_10(owner: str, state: State) -> State:
     return added.get(owner, {}) | state
 
 
+def _to_format_11(owner: str, state: State) -> State:
+    """Add ceilings to the calibration of shares. An older model keeps its answers."""
+    return state
+
+
 _MIGRATIONS = (
     _to_format_2,
     _to_format_3,
@@ -375,4 +380,5 @@ _MIGRATIONS = (
     _to_format_8,
     _to_format_9,
     _to_format_10,
+    _to_format_11,
 )

@@ -143,6 +143,21 @@ def adjusted_contrasts(basis: Array, x: Array, groups: Array) -> tuple[Array, fl
     return adjusted, _satterthwaite(basis, weights, groups)
 
 
+def fitted_errors(
+    basis: Array, at: Array, errors: Array, groups: Array
+) -> tuple[Array, Array]:
+    """Return the CR2 errors of least squares at m points, and their degrees of freedom.
+
+    `at` holds their (m, r) coordinates in the basis, and `errors` the (n,) residuals.
+    """
+    # The correction is linear in the contrast, so it is found once for each of r.
+    each = (adjusted_contrasts(basis, x, groups)[0] for x in basis)
+    weights = at @ np.array([(x[groups] * basis.T).sum(axis=1) for x in each])
+    sums = group_sums((weights * errors).T, groups)
+    dfs = [_satterthwaite(basis, x, groups) for x in weights]
+    return np.linalg.norm(sums, axis=0), np.array(dfs)
+
+
 def _solved(gram: Array, right: Array) -> Array:
     return np.linalg.solve(gram + 1e-10 * np.eye(len(gram)), right)
 

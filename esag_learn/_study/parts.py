@@ -60,7 +60,10 @@ class Parts:
 
 
 class Recalibration(NamedTuple):
-    """Finds the shifts that turn a replicate's mean shares into its expected ones."""
+    """Finds the shifts that turn a replicate's mean shares into its expected ones.
+
+    Their ceilings are one more column.
+    """
 
     table: FittedComposition
     W: Array
@@ -76,7 +79,8 @@ class Recalibration(NamedTuple):
         linear = LeastSquares(self.W, table.sphere.model.mu_columns)
         kept = is_drawn | ~linear.determines(is_drawn)
         weights = np.where(is_drawn, weights, _LOST_WEIGHT)
-        return table.calibrated(self.W[kept], shares[kept], weights[kept]).shifts
+        table = table.calibrated(self.W[kept], shares[kept], weights[kept])
+        return np.c_[table.shifts, table.ceilings]
 
     def of_draws(self, estimates: Estimates, Y: Array) -> Array:
         return self.of_cases(

@@ -254,6 +254,13 @@ class Study:
         """Return each row's log-density on the sphere."""
         return self.record.log_densities(self.W, self.Y)
 
+    def is_of_fitted_rows(self) -> bool:
+        """Tell whether a regression is the unweighted fit to these very rows."""
+        record = self.record
+        if not isinstance(record, FittedRegression) or record.marginal is None:
+            return False
+        return bool(np.isclose(self.log_densities().sum(), record.log_likelihood, 1e-9))
+
     def simplex_log_densities(self) -> Array:
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
 
@@ -306,18 +313,21 @@ class Study:
         )
         return record.coefficient_tables()
 
-    def estimator_with(self, estimates: Estimates, shifts: Array | None) -> Any:
+    def estimator_with(self, estimates: Estimates, shifts: Array) -> Any:
         """Return the user's wrappers around one set of a refit's estimates."""
         return self._inner.around(self.record_with(estimates, shifts))
 
-    def record_with(self, estimates: Estimates, shifts: Array | None) -> Any:
+    def record_with(self, estimates: Estimates, shifts: Array) -> Any:
         return self.record.having(estimates, self.n)
 
     @cached_property
     def specification(self) -> Specification:
         """What a regression's settings mean for these covariates."""
         return specify(
-            self._settings, column_names(self._features), self.W.shape[1], len(self.Y)
+            self._settings,
+            column_names(self._features),
+            self.W.shape[1],
+            len(self.response.names),
         )
 
     @cached_property

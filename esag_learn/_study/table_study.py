@@ -139,12 +139,12 @@ class TableStudy(Study):
     def fit(self) -> Fit:
         return self.table.as_fit(self.W, self._rows)
 
-    def record_with(self, estimates: Estimates, shifts: Array | None) -> Any:
+    def record_with(self, estimates: Estimates, shifts: Array) -> Any:
         return self.table.having(estimates, self.n)
 
     @cached_property
     def specification(self) -> Specification:
-        return self.regression.model
+        return self.table.sphere.model
 
     def restricted(self, null: Specification, streams: Streams) -> FitWithCovariates:
         """Fit the same rows with fewer covariates, at the same settings."""
@@ -226,5 +226,6 @@ class PartsStudy(TableStudy):
         study.record = study.table.sphere
         return study
 
-    def record_with(self, estimates: Estimates, shifts: Array | None) -> Any:
-        return replace(self.table.having(estimates, self.n), shifts=shifts)
+    def record_with(self, estimates: Estimates, shifts: Array) -> Any:
+        record = self.table.having(estimates, self.n)
+        return replace(record, shifts=shifts[:, :-1], ceilings=shifts[:, -1])

@@ -45,6 +45,8 @@ from .expected_shares import (
 
 # The imputations over which a censored cell's share is averaged.
 _COMPLETIONS = 15
+# How far a shift of the logits may pass the highest that it is in the rows of fit.
+_HEADROOM = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,6 +60,8 @@ class FittedComposition(FittedTable, ABC):
         default_factory=lambda: np.empty(0)
     )  # each part's mean share
     shifts: Array = field(default_factory=lambda: np.empty(0))  # (d, 1 + p), calibrate
+    # The (d,) most that each shift may be. A model saved before format 11 has none.
+    ceilings: Array | None = None
 
     def read(
         self, table: Table, name: str, limits: Any, model: str, n: int | None = None
@@ -106,7 +110,9 @@ class FittedComposition(FittedTable, ABC):
         return log_offsets(self._mean_shares(W), self.average_shares)
 
     def _expected(self, W: Array) -> Array:
-        return softmax(self._offsets(W) + predictors(self.shifts, W).T, axis=1)
+        shifts = predictors(self.shifts, W).T
+        shifts = shifts if self.ceilings is None else np.minimum(shifts, self.ceilings)
+        return softmax(self._offsets(W) + shifts, axis=1)
 
     def predict(self, W: Array) -> Array:
         distinct, index = distinct_rows(W)
@@ -126,7 +132,11 @@ class FittedComposition(FittedTable, ABC):
         self, W: Array, shares: Array, weights: Array
     ) -> "FittedComposition":
         """Return the record whose expected shares average to these."""
-        return replace(self, shifts=_solved(self._calibration(W, shares, weights)))
+        shifts = _solved(self._calibration(W, shares, weights))
+        # A rare part's shift must be very low in most rows, so it can soar between
+        # them.
+        highest = predictors(shifts, distinct_rows(W)[0]).max(axis=1)
+        return replace(self, shifts=shifts, ceilings=highest + _HEADROOM)
 
     def imputed_shares(
         self, amounts: Amounts, W: Array, factors: list[Variable]

@@ -206,7 +206,7 @@ def _quantities(frames: Frame) -> dict[str, Array]:
 @dataclass(slots=True)
 class _Replicates(Stacked):
     estimates: Estimates
-    # The (B, d, 1 + p) shifts of expected shares, or else the rows' (B, d) resultants.
+    # The (B, d, 2 + p) shifts of expected shares, or else the rows' (B, d) resultants.
     extra: Array
 
     def __len__(self) -> int:

@@ -16,6 +16,7 @@ _MOST_VALUES = 100
 class Stratum(NamedTuple):
     variable: Variable
     label: str
+    value: float  # the number, or that of the level
     position: float  # on a scale, such as time; NaN for a category
     sheet: Sheet  # X, with that value in every row
     members: Array  # the mask of the rows that have the level, or else of all
@@ -55,7 +56,9 @@ def strata_of(design: Design, by: Any) -> list[Stratum]:
             members = variable.values == value
             position = column.numbers()[members][0] if column.has_scale else np.nan
         sheet = design.sheet_with(variable, np.full(len(members), value))
-        return Stratum(variable, f"{variable.name} = {label}", position, sheet, members)
+        return Stratum(
+            variable, f"{variable.name} = {label}", value, position, sheet, members
+        )
 
     return [*map(stratum, values, labels)]
 

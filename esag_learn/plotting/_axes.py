@@ -9,9 +9,9 @@ from .._design.design import Design, Variable
 from .._utils.reports import shorten
 from .._utils.typing import Array
 from .._validation.sheet import Sheet
-from ._canvas import LITERAL
+from ._canvas import LITERAL, lay_out
 
-_MANY_LEVELS = 10
+_MANY_LEVELS, _MOST_HELD = 10, 6
 
 
 class Covariate(NamedTuple):
@@ -61,6 +61,23 @@ def central_row(design: Design) -> Sheet:
     return design.sheet.take((scores**2).sum(axis=1).argmin(keepdims=True))
 
 
+def held_words(design: Design, held: Sheet, varied: list[Variable]) -> str:
+    """Say at which values a row holds the other columns that the model uses."""
+    moving = {j for x in varied for j in x.columns}
+    used = np.flatnonzero(design.dependence.any(axis=1)).tolist()
+    others = [j for j in used if j not in moving]
+    names, lines = design.sheet.names, []
+    for j in others[:_MOST_HELD]:
+        column = held.column(
+            held.names.index(names[j]) if names[j] in held.names else j
+        )
+        is_float = column.values.dtype.kind == "f"
+        value = f"{column.values[0]:.4g}" if is_float else column.labels()[0]
+        lines.append(f"{shorten(names[j], 20)} = {shorten(value, 20)}")
+    more = [f"and {len(others) - _MOST_HELD} more"] * (len(others) > _MOST_HELD)
+    return "\n".join(["Held at", *lines, *more]) if lines else ""
+
+
 _MOST_TICKS = 5
 
 
@@ -100,7 +117,7 @@ def _label(ratio: float) -> str:
 
 def thin_crowded_ticks(axes: list[Any]) -> None:
     """Leave out ticks of a ratio axis, counting from 1, until no labels touch."""
-    axes[0].figure.draw_without_rendering()
+    lay_out(axes[0])
     for ax in axes:
         ticks, labels = ax.get_xticks(), ax.get_xticklabels()
         if ax.get_xscale() != "log":
@@ -126,7 +143,8 @@ class Window(NamedTuple):
 
     def _copies(self, values: Array) -> list[Array]:
         assert self.period
-        first, last = (np.array([values.min(), values.max()]) - self.low) // self.period
+        known = np.append(values[np.isfinite(values)], self.low + self.period / 2)
+        first, last = (np.array([known.min(), known.max()]) - self.low) // self.period
         return [values - k * self.period for k in np.arange(first, last + 1)]
 
     def points(self, values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,6 +40,50 @@ def panels(
         figsize=(size[0] * columns, size[1] * rows), layout="compressed"
     )
     return [figure.add_subplot(rows, columns, j + 1, **options) for j in range(count)]
+
+
+# What each Axes shows. The key is its title, which is replaced when it is cleared.
+_DRAWN: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
+
+
+def remember(ax: Any, kind: str, content: Any) -> None:
+    """Note what a panel shows, so that a second drawing can add to it."""
+    _DRAWN.setdefault(ax.title, {})[kind] = content
+
+
+def recall(ax: Any, kind: str) -> Any:
+    """Return what `remember` was told of a panel of this kind, or None."""
+    return _DRAWN.get(ax.title, {}).get(kind)
+
+
+def claim(ax: Any, kind: str, content: Any) -> None:
+    """Refuse to draw over a panel whose axes mean something else."""
+    if (old := recall(ax, kind)) is not None and old != content:
+        raise ValueError(
+            f"These axes already show other {kind}, so the two drawings cannot share "
+            "them. Pass new axes, or leave ax out."
+        )
+    remember(ax, kind, content)
+
+
+def outputs_on(axes: list[Any], names: list[str]) -> list[list[int]] | None:
+    """Return the outputs that each panel already shows, unless none has been drawn."""
+    known = [recall(ax, "outputs") for ax in axes]
+    if not any(known):
+        return None
+    if not all(known) or not {x for own in known for x in own} <= set(names):
+        if len(axes) == 1:  # its legend names every curve
+            return None
+        raise ValueError(
+            "These axes already show other outputs. Pass the axes of a display of "
+            "the same outputs, or new ones."
+        )
+    return [[*map(names.index, own)] for own in known]
+
+
+def lay_out(ax: Any) -> None:
+    """Place everything on the page. The Axes may belong to a SubFigure."""
+    ax.figure.figure.draw_without_rendering()
 
 
 def label_axes(ax: Any, x: str, y: str) -> None:

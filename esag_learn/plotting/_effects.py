@@ -19,7 +19,18 @@ from ..inference._effects_result import (
     ranking,
 )
 from ._axes import ratio_axis, thin_crowded_ticks
-from ._canvas import LITERAL, Display, legend, panels, percent, place_labels, proxy
+from ._canvas import (
+    LITERAL,
+    Display,
+    claim,
+    legend,
+    outputs_on,
+    panels,
+    percent,
+    place_labels,
+    proxy,
+    remember,
+)
 
 _MOST_PANELS = 8
 # So few outputs keep the table's own order, which is the same in every panel.
@@ -237,6 +248,7 @@ class EffectsDisplay(Display):
         return plan
 
     def _draw(self, ax: Any, panel: _Panel) -> None:
+        claim(ax, "lines", panel.labels)
         result = self.result
         index = tuple(np.transpose(panel.cells))
         rows = np.arange(len(panel.cells))
@@ -299,7 +311,11 @@ def draw_courses(ax: Any, result: EffectsResult, most: int, measure: str) -> lis
     strength = importance(result).sum(axis=0)
     count = min(most, len(strength), _MOST_COURSES if ax is None else np.size(ax))
     axes, names = panels(ax, count, (4, 3), 3)[:count], short_names(result.outputs)
-    for axis, j in zip(axes, np.argsort(-strength, kind="stable"), strict=False):
+    leaders = np.argsort(-strength, kind="stable")[:, None]
+    for axis, (j, *_) in zip(
+        axes, outputs_on(axes, result.outputs) or leaders, strict=False
+    ):
+        remember(axis, "outputs", [result.outputs[j]])
         entries = _draw(axis, result, j)
         axis.set_title(names[j], size="medium", **LITERAL)
         axis.set_xlabel(result.by, **LITERAL)

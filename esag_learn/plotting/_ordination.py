@@ -16,7 +16,17 @@ from .._utils.typing import Array, Table
 from .._validation.arguments import check_level
 from .._validation.labels import check_row_order
 from ._angle_samples import levels_of
-from ._canvas import Display, label_axes, legend, panels, percent, place_labels, proxy
+from ._canvas import (
+    Display,
+    claim,
+    label_axes,
+    lay_out,
+    legend,
+    panels,
+    percent,
+    place_labels,
+    proxy,
+)
 from ._regions import RegionDisplay
 from ._views import TURN
 
@@ -147,6 +157,7 @@ class OrdinationDisplay(Display):
             return list(np.ravel(self._rose(ax=ax).ax_))
         is_crowded = len(self._levels) > _MOST_IN_LEGEND
         (ax,) = panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6))
+        claim(ax, "principal axes", self.loadings.round(6).tolist())
         entries, labels, rings = [], [], []
         size = float(np.clip(80 / np.sqrt(len(self.scores)), 2, 5))
         for k, name in enumerate(self._levels or [""]):
@@ -182,7 +193,7 @@ class OrdinationDisplay(Display):
         labels = [*self._draw_arrows(ax), *labels]
         marks = [point for point, *_ in labels]
         self._frame_the_rows(ax, marks, rings, is_crowded)
-        ax.figure.draw_without_rendering()
+        lay_out(ax)
         place_labels(ax, labels)
         return [ax]
 

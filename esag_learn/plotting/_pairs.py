@@ -9,7 +9,7 @@ from .._distribution.laws import RadialLaw
 from .._utils.linalg import unit_columns
 from .._utils.reports import shorten
 from .._utils.typing import Array
-from ._canvas import label_axes
+from ._canvas import label_axes, recall, remember
 from ._views import N_POINTS, POINT, TURN, View, affordable, smooth_draws
 
 _DRAWS = 20_000
@@ -61,6 +61,9 @@ def _offsets(centre: Array, Y: Array) -> Array:
 class Pair(View):
     def __init__(self, ax: Any, names: list[str], axes: Array, pair: list[int]) -> None:
         super().__init__(ax)
+        old = recall(ax, "tangent axes")  # a second drawing keeps the first one's view
+        axes, pair = old if old and old[0].shape[1] == axes.shape[1] else (axes, pair)
+        remember(ax, "tangent axes", (axes, pair))
         self._axes, self._pair = axes, pair
         labels = []
         for j in pair:

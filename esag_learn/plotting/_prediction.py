@@ -1,6 +1,7 @@
 """A regression's prediction along a covariate."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,31 @@ from .._responses.angles import Angles
 from .._responses.composition import Composition, as_composition
 from .._responses.vectors import Response
 from .._study.kinds import REGRESSION
-from .._study.reading import read_study
+from .._study.reading import fit_study, read_study
+from .._study.study import Study
 from .._utils.reports import shorten
 from .._utils.typing import Array, Table
-from .._validation.arguments import check_choice, check_flag, check_level
-from ._axes import Covariate, Window, central_row, covariate_of
-from ._canvas import LITERAL, Display, legend, panels, percent, proxy
+from .._validation.arguments import (
+    check_choice,
+    check_flag,
+    check_level,
+    select_columns,
+)
+from ..inference._flip_test import warn_if_penalised
+from ..inference._mean_errors import direction_margins, has_clear_bearing, share_band
+from ..inference._strata import Stratum, strata_of
+from ._axes import Covariate, Window, central_row, covariate_of, held_words
+from ._canvas import (
+    LITERAL,
+    Display,
+    legend,
+    outputs_on,
+    panels,
+    percent,
+    proxy,
+    recall,
+    remember,
+)
 from ._views import affordable, smooth_draws
 
 _GRID_POINTS = 80
@@ -22,13 +42,28 @@ _DRAWS = 4000
 _MOST_PANELS, _MOST_CURVES = 12, 8
 # A part this many times smaller than another is lost on a shared linear axis.
 _SQUASHED = 8
+_BANDS = {"prediction": "{} of new rows", "mean": "{} confidence\nband of the mean"}
+
+
+class Curves(NamedTuple):
+    """How the curves of a display are named, and where they are drawn."""
+
+    labels: list[str]  # of the levels of `by`; one empty label without it
+    members: Array  # (levels, n) each level's rows
+    is_drawn: Array  # (levels, m, outputs)
+    shown: list[int] | None = None  # the outputs, if they were chosen
+    band: str = "prediction"
+    held: str = ""
 
 
 @public("esag_learn.plotting")
 class PredictionDisplay(Display):
     """The predicted direction, composition or angles along one column of X.
 
-    Each curve's band holds `level` of new observations, with the fit taken as known.
+    The legend says which band is drawn, and where the other columns are held. A
+    bearing has no curve where its mean is not clear. A second display on the first
+    one's axes adds to the panels of the same outputs.
+
     Parts of very different sizes that share a panel get a logarithmic axis. Of more
     than eight outputs, the twelve that change most get a panel each. Angles have a
     panel each, which shows at most one turn.
@@ -38,9 +73,12 @@ class PredictionDisplay(Display):
     grid : ndarray of shape (m,)
         The values of the covariate at which the model is drawn.
     prediction : ndarray of shape (m, n_outputs)
-        The prediction at each value of the grid.
+        The prediction at each value of the grid. With `by`, its shape is
+        (n_levels, m, n_outputs).
     band : ndarray of shape (2, m, n_outputs)
-        The lower and upper ends of the band about the prediction.
+        The lower and upper ends of the band; with `by`, (2, n_levels, m, n_outputs).
+        A confidence band is NaN where it is not known, and for parts that are not
+        drawn.
     ax_ : matplotlib Axes, or an array of them
         The axes that were drawn on.
     figure_ : matplotlib Figure
@@ -71,7 +109,12 @@ class PredictionDisplay(Display):
         separate: bool = False,
         period: float | None = None,
         azimuth: int | None = None,
+        curves: Curves | None = None,
     ) -> None:
+        rows = np.ones((1, len(covariate.positions)), bool)
+        self._curves = curves or Curves(
+            [""], rows, np.ones((1, *prediction.shape), bool)
+        )
         self._separate = separate
         self.grid, self.prediction, self.band = grid, prediction, band
         self._observed, self._covariate = observed, covariate
@@ -90,6 +133,9 @@ class PredictionDisplay(Display):
         kind: str = "auto",
         level: float = 0.95,
         separate: bool = False,
+        by: Any = None,
+        outputs: Any = None,
+        band: str = "prediction",
         ax: Any = None,
     ) -> "PredictionDisplay":
         """Plot a fitted regression over the range of one column.
@@ -114,6 +160,15 @@ class PredictionDisplay(Display):
             The coverage, between 0 and 1.
         separate : bool, default=False
             Give each output a panel, and so a scale, of its own.
+        by : str or dict, default=None
+            A factor, or values of any column as in {"dose": [0, 6]}. Each gets a curve,
+            over the range of its own rows, and each output gets a panel.
+        outputs : list of str or int, default=None
+            The outputs to draw, each in a panel of its own.
+        band : {"prediction", "mean"}, default="prediction"
+            "prediction" holds `level` of new rows, with the fit taken as known. "mean"
+            is a pointwise confidence band for the curve, which allows for the model's
+            `groups`. It needs y, and refits the model unless these are its own rows.
         ax : matplotlib Axes, or several, default=None
             Where to draw. None makes a new figure.
 
@@ -122,130 +177,284 @@ class PredictionDisplay(Display):
         PredictionDisplay
         """
         check_choice("kind", kind, ["auto", "direction", "composition"])
+        level, separate = check_level(level), check_flag("separate", separate)
         study = read_study(estimator, X, y, "PredictionDisplay", REGRESSION)
-        design, level = study.design, check_level(level)
+        if check_choice("band", band, ["prediction", "mean"]) == "mean":
+            if y is None:
+                raise ValueError(
+                    "band='mean' is found from the rows' residuals. Pass y."
+                )
+            if not study.is_of_fitted_rows():
+                study = fit_study(estimator, X, y, "PredictionDisplay", REGRESSION)
+            warn_if_penalised(study.specification)
+        design, units = study.design, study.response
+        if kind != "auto":
+            units = (
+                Response(units.names) if kind == "direction" else as_composition(units)
+            )
+
+        # Code a grid of the feature, for each level of `by`.
         variable, covariate = covariate_of(design, feature)
         x = covariate.positions
         grid = np.unique(x[np.isfinite(x)])
         if variable.levels is None:
             grid = np.linspace(grid[0], grid[-1], _GRID_POINTS)
-        if at is None:
-            held = central_row(design)
-        elif len(held := design.rows_of(at)) != 1:
+        held = central_row(design) if at is None else design.rows_of(at)
+        if len(held) != 1:
             raise ValueError(
                 f"at must be one row in X's columns; got {len(held)} rows."
             )
-        W = design.with_values(variable, grid, held.take(np.zeros(len(grid), int)))
-        frames, law, units = study.frames(study.checked(W)), study.law, study.response
-        if kind == "direction":
-            units = Response(units.names)
-        elif kind == "composition":
-            units = as_composition(units)
-        prediction = (
-            study.predict(W) if units is study.response else units.of(frames.direction)
-        )
-        period = units.period if isinstance(units, Angles) else None
-        if isinstance(units, Angles) and variable.levels:
-            prediction = units.in_one_piece(prediction)[0]
-        else:
-            prediction = units.unbroken(prediction)
-        ends = 0.5 + np.array([-0.5, 0.5]) * level
-        band = [
-            np.quantile(
-                units.near(
-                    units.of_draws(
-                        smooth_draws(frames[i], law, affordable(_DRAWS, 4 * frames.d)).T
-                    ),
-                    centre,
-                ),
-                ends,
-                axis=0,
+        strata = [] if by is None else strata_of(design, by)
+        if strata and strata[0].variable.columns == variable.columns:
+            raise ValueError(
+                f"feature and by are both {variable.name!r}. Name two columns."
             )
-            for i, centre in enumerate(prediction)
+        rows = held.take(np.zeros(len(grid), int))
+        sheets = [
+            design.sheet_with(s.variable, np.full(len(grid), s.value), rows)
+            for s in strata
         ]
+        Ws = [
+            study.checked(design.with_values(variable, grid, s))
+            for s in sheets or [rows]
+        ]
+
+        # Predict, choose the outputs, and find their bands.
+        prediction = _predictions(study, Ws, units, bool(variable.levels))
+        shown = _chosen(outputs, units.outputs, prediction, ax)
+        find = (
+            _new_rows_band if band == "prediction" else partial(_mean_band, shown=shown)
+        )
+        ends = np.stack(
+            [
+                find(study, W, units, own, level)
+                for W, own in zip(Ws, prediction, strict=True)
+            ],
+            axis=1,
+        )
+
+        members = _members(strata, len(x))
+        is_drawn = np.ones(prediction.shape, bool)
+        for k, W in enumerate(Ws):
+            if strata and strata[k].variable.levels and not variable.levels:
+                own, step = x[members[k]], (grid[1] - grid[0]) / 2
+                is_drawn[k] = (
+                    (np.nanmin(own) - step <= grid) & (grid <= np.nanmax(own) + step)
+                )[:, None]
+            if isinstance(units, Angles) and units.azimuth is not None:
+                is_drawn[k, :, units.azimuth] &= has_clear_bearing(study, W, units)
         observed = None
         if y is not None:
-            nearest = prediction[np.searchsorted(grid, x).clip(max=len(grid) - 1)]
+            nearest = prediction[
+                members.argmax(axis=0), np.searchsorted(grid, x).clip(max=len(grid) - 1)
+            ]
             observed = units.near(
                 study.observed if units is study.response else units.of(study.Y.T),
                 nearest,
             )
+
+        period = units.period if isinstance(units, Angles) else None
+        words = held_words(design, held, [variable, *(s.variable for s in strata[:1])])
+        labels = [s.label for s in strata] or [""]
         return cls(
             grid,
-            prediction,
-            np.swapaxes(band, 0, 1),
+            prediction if strata else prediction[0],
+            ends if strata else ends[:, 0],
             observed=observed,
             covariate=covariate,
             names=units.outputs,
             label=units.axis_label,
             level=level,
-            separate=check_flag("separate", separate)
-            or (bool(period) and frames.d > 2),
+            separate=separate
+            or bool(strata)
+            or outputs is not None
+            or (bool(period) and len(units.outputs) > 1),
             period=period,
             azimuth=units.azimuth if isinstance(units, Angles) else None,
+            curves=Curves(labels, members, is_drawn, shown, band, words),
         ).plot(ax)
 
-    def _plot(self, ax: Any) -> list[Any]:
+    @property
+    def _predictions(self) -> Array:
+        return self.prediction.reshape(self._curves.is_drawn.shape)
+
+    def _panels(self, ax: Any) -> tuple[list[Any], list[list[int]]]:
+        """Return the axes, and the outputs of each."""
         count, wider = len(self._names), self._covariate.extra_width
-        shown = list(range(count))
-        if ax is None and (
-            self._separate or count > _MOST_CURVES or (wider and count > 2)
-        ):
-            if count > _MOST_PANELS:
-                shown = np.argsort(-np.ptp(self.prediction, axis=0))[
-                    :_MOST_PANELS
-                ].tolist()
-            axes = panels(
-                None, len(shown), (3.3 + wider, 2.7), most_columns=3 if wider else 4
-            )
+        shown = self._curves.shown or _chosen(None, self._names, self._predictions, ax)
+        if ax is not None:
+            axes = panels(ax)[: len(shown)]
+        elif (self._separate or count > _MOST_CURVES or (wider and count > 2)) and len(
+            shown
+        ) > 1:
+            width = 3.3 + wider + 2 / min(len(shown), 4)  # the legend takes some
+            axes = panels(None, len(shown), (width, 2.9), 3 if wider else 4)
         else:
-            axes = panels(ax, size=(7 + wider, 4.2))[:count]
-        for first, ax in enumerate(axes):
-            outputs = shown[first :: len(axes)]
-            entries = [self._draw(ax, j, outputs) for j in outputs]
+            axes = panels(None, size=(7 + wider, 4.2))
+        if len(self._curves.labels) > 1 and len(axes) < len(shown):
+            raise ValueError(
+                f"With by, each output needs an Axes: there are {len(shown)} outputs "
+                f"and {len(axes)} axes. Name fewer in outputs, or leave ax out."
+            )
+        return axes, [shown[k :: len(axes)] for k in range(len(axes))]
+
+    def _plot(self, ax: Any) -> list[Any]:
+        (axes, dealt), curves = self._panels(ax), self._curves
+        is_by = bool(curves.labels[0])
+        for ax, outputs in zip(axes, dealt, strict=True):
+            # A second drawing goes on with the first one's colours and legend.
+            first, entries = recall(ax, "curves") or (0, [])
+            lines = [(k, j) for j in outputs for k in range(len(curves.labels))]
+            is_titled = len(outputs) == 1 and (len(axes) > 1 or is_by)
+            for place, (k, j) in enumerate(lines):
+                line = self._draw(ax, k, j, first + place, place, len(lines))
+                if is_by or not is_titled:
+                    entries = [
+                        *entries,
+                        (line, shorten(curves.labels[k] or self._names[j])),
+                    ]
+            if curves.held:
+                sample = (
+                    line
+                    if len(lines) == 1 and is_titled and not is_by
+                    else proxy(ls="")
+                )
+                entries = [*entries, (sample, curves.held)]
+            remember(ax, "curves", (first + len(lines), entries))
+            remember(ax, "outputs", [self._names[j] for j in outputs])
             self._covariate.mark(ax)
+            ax.set_ylabel(self._label)
             if self._label == Composition.axis_label:
                 self._keep_minor_parts_readable(ax, outputs)
-            if len(outputs) == 1 < len(axes):
+            if is_titled:
                 ax.set_title(shorten(self._names[outputs[0]]), size="medium", **LITERAL)
-                entries = []
-            if entries or ax is axes[-1]:
-                band = proxy(color="0.85", lw=9), f"{percent(self._level)} band"
-                legend(ax, [*entries, band], outside=True)
-            ax.set_ylabel(self._label)
+            if not is_titled or ax is axes[-1]:
+                what = _BANDS[curves.band].format(percent(self._level))
+                legend(ax, [*entries, (proxy(color="0.85", lw=9), what)], outside=True)
         return axes
 
-    def _draw(self, ax: Any, j: int, outputs: list[int]) -> tuple[Any, str]:
-        smooth, color = self._covariate.categories is None, f"C{outputs.index(j)}"
-        shift = 0 if smooth else 0.6 * (outputs.index(j) + 0.5) / len(outputs) - 0.3
-        x, turn = (
-            self.grid + shift,
-            Window.with_fit(self.prediction[:, j], self._period),
+    def _draw(
+        self, ax: Any, k: int, j: int, colour: int, place: int, count: int
+    ) -> Any:
+        """Draw output j at level k, as one of a panel's `count` curves."""
+        smooth, color, curves = (
+            self._covariate.categories is None,
+            f"C{colour}",
+            self._curves,
         )
-        for low, high in turn.bands(self.band[..., j]):
+        shift = 0 if smooth else 0.6 * (place + 0.5) / count - 0.3
+        x, is_drawn = self.grid + shift, curves.is_drawn[k, :, j]
+        turn = Window.with_fit(self._predictions[..., j], self._period)
+        ends = self.band.reshape(2, *curves.is_drawn.shape)[:, k, :, j]
+        for low, high in turn.bands(np.where(is_drawn, ends, np.nan)):
             if smooth:
                 ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)
             else:
                 width = 5 if self._covariate.extra_width else 9
                 ax.vlines(x, low, high, color=color, alpha=0.25, lw=width)
         if self._observed is not None:
+            rows, faint = curves.members[k], 0.5 if len(self._observed) < 500 else 0.2
             points = (
-                self._covariate.positions + shift,
-                turn.points(self._observed[:, j]),
+                self._covariate.positions[rows] + shift,
+                turn.points(self._observed[rows, j]),
             )
-            ax.plot(*points, "o", ms=2.5, mew=0, alpha=0.5, color=color)
+            ax.plot(*points, "o", ms=2.5, mew=0, alpha=faint, color=color)
         # The colours repeat after ten.
-        style = (["-", "--"] if smooth else ["D", "s"])[outputs.index(j) // 10 % 2]
-        color = color if smooth or len(outputs) > 1 else "0.1"
-        for curve in turn.curves(self.prediction[:, j]):
-            (line,) = ax.plot(x, curve, style, color=color, ms=4, zorder=3)
-        if j == self._azimuth and len(outputs) == 1:
+        style = (["-", "--"] if smooth else ["D", "s"])[colour // 10 % 2]
+        color = color if smooth or count > 1 or colour else "0.1"
+        for curve in turn.curves(self._predictions[k, :, j]):
+            (line,) = ax.plot(
+                x, np.where(is_drawn, curve, np.nan), style, color=color, ms=4, zorder=3
+            )
+        if j == self._azimuth and count == len(curves.labels):
             turn.label(ax)
-        return line, shorten(self._names[j])
+        return proxy(color=color, ls=line.get_ls(), marker=line.get_marker(), ms=4)
 
     def _keep_minor_parts_readable(self, ax: Any, outputs: list[int]) -> None:
-        typical = np.median(self.prediction[:, outputs], axis=0)
+        typical = np.median(self._predictions[..., outputs], axis=(0, 1))
         if 0 < _SQUASHED * typical.min() < typical.max():
             ax.set_yscale("log", nonpositive="clip")
             # Bands, and observed zeros, reach down without limit.
-            ax.set_ylim(typical.min() / 30, min(3 * self.band[..., outputs].max(), 1.2))
+            top = np.nanmax([*self.band[..., outputs].ravel(), typical.max()])
+            ax.set_ylim(typical.min() / 30, min(3 * top, 1.2))
+
+
+def _predictions(
+    study: Study, Ws: list[Array], units: Response, is_factor: bool
+) -> Array:
+    """Return (levels, m, outputs) values. Angles lie near each other."""
+    found = np.array(
+        [
+            study.predict(W)
+            if units is study.response
+            else units.of(study.directions(W).T)
+            for W in Ws
+        ]
+    )
+    if not isinstance(units, Angles):
+        return found
+    if is_factor:
+        return units.in_one_piece(np.vstack([*found]))[0].reshape(found.shape)
+    found = np.array([*map(units.unbroken, found)])
+    means = found.mean(axis=1, keepdims=True)
+    return found + (units.near(means, means[0]) - means)
+
+
+def _chosen(outputs: Any, names: list[str], prediction: Array, ax: Any) -> list[int]:
+    """Return those asked for, those that the axes show, or those that change most."""
+    axes = [] if ax is None else [*np.ravel(ax)]
+    drawn = [j for own in outputs_on(axes, names) or () for j in own]
+    if outputs is not None:
+        asked = [outputs] if np.isscalar(outputs) else outputs
+        chosen = [
+            int(select_columns([x], names, len(names), "outputs")[0]) for x in asked
+        ]
+        if not chosen or (len(axes) > 1 and drawn and drawn != chosen):
+            raise ValueError(
+                "outputs must name some outputs, and on a display's axes the ones "
+                "that it shows."
+            )
+        return chosen
+    if drawn and len(drawn) == len(axes):
+        return drawn
+    most = len(axes) or _MOST_PANELS
+    if len(names) <= _MOST_PANELS or most == 1:
+        return [*range(len(names))]
+    return np.argsort(-np.ptp(prediction, axis=(0, 1)))[:most].tolist()
+
+
+def _members(strata: list[Stratum], n: int) -> Array:
+    """Give each row to its level, or to the nearest of the values of a number."""
+    if not strata or strata[0].variable.levels:
+        return np.array([x.members for x in strata] or [np.ones(n, bool)])
+    gaps = np.abs([x.value - x.variable.values for x in strata])
+    return gaps.argmin(axis=0) == np.arange(len(strata))[:, None]
+
+
+def _new_rows_band(
+    study: Study, W: Array, units: Response, prediction: Array, level: float
+) -> Array:
+    frames, ends = study.frames(W), []
+    for i, centre in enumerate(prediction):
+        draws = smooth_draws(frames[i], study.law, affordable(_DRAWS, 4 * frames.d))
+        values = units.near(units.of_draws(draws.T), centre)
+        ends.append(np.quantile(values, [0.5 - level / 2, 0.5 + level / 2], axis=0))
+    return np.swapaxes(ends, 0, 1)
+
+
+def _mean_band(
+    study: Study,
+    W: Array,
+    units: Response,
+    prediction: Array,
+    level: float,
+    shown: list[int],
+) -> Array:
+    if study.parts and units is study.response:
+        return share_band(study, W, shown, level)
+    if study.parts:
+        raise ValueError(
+            "band='mean' is for the expected shares. Leave kind on 'auto'."
+        )
+    margins = direction_margins(study, W, units, level)
+    return prediction + np.array([-margins, margins])

@@ -28,8 +28,18 @@ from .._validation.labels import check_row_order, column_names
 from .._validation.tables import as_directions, check_same_length
 from ._angle_samples import Mean, Rose, split_by_level
 from ._axes import central_row, covariate_of
-from ._canvas import LITERAL, Display, legend, panels, percent, proxy
+from ._canvas import (
+    LITERAL,
+    Display,
+    lay_out,
+    legend,
+    panels,
+    percent,
+    place_labels,
+    proxy,
+)
 from ._pairs import Pair, principal_axes
+from ._paths import Path
 from ._views import POINT, Net, Sphere, Ternary, View
 
 _DIMENSIONS = {"circle": 2, "net": 3, "sphere": 3, "ternary": 3, "pairs": None}
@@ -49,6 +59,8 @@ class RegionDisplay(Display):
     `AngleEstimator` gives them. Each level of a factor gets a rose, or a colour on the
     net. With several components, each gets a colour, and is named by its mode and its
     share. Lines, and the poles of planes, are drawn on the lower hemisphere.
+
+    A net closes in on rows that lie near together.
 
     Above d = 3, each of a model's curves holds its level of the distribution as that
     panel sees it. A given `Region` is drawn as its outline, which holds more.
@@ -92,6 +104,7 @@ class RegionDisplay(Display):
         mean_regions: Sequence[Region] = (),
         contours: bool = False,
         means: Sequence[Mean] = (),
+        path: Path | None = None,
     ) -> None:
         d = frames.d
         self._response = origin or response_after(steps, names)
@@ -115,7 +128,7 @@ class RegionDisplay(Display):
         self._frames, self._angles, self._density = frames, angles, density
         self._names, self._group_names = names, group_names
         self._mean_regions, self._contours = mean_regions, contours
-        self._means = means
+        self._means, self._path = means, path
 
     @classmethod
     def from_estimator(
@@ -160,7 +173,9 @@ class RegionDisplay(Display):
             For a regression, a column of X. The regions are drawn at its 10th, 50th and
             90th percentiles, or at each of its levels, with the other columns held at
             X's most central row. Rows take the colour of the nearest value. None is the
-            first column, but an `AngleRegressor` is then split as `by` says.
+            first column, but an `AngleRegressor` with a factor is then split as `by`
+            says. On a net, a number also gets the path of the mean, with its 95%
+            confidence ellipses if these are the rows of an unpenalised fit.
         ax : matplotlib Axes, default=None
             For "pairs" it may be several, which get a pair each.
 
@@ -178,6 +193,18 @@ class RegionDisplay(Display):
             raise ValueError(
                 "feature needs a regression, and takes the place of by. Leave one out."
             )
+        path, is_net = None, kind in ("auto", "net") and study.response.picture == "net"
+        if (
+            study.is_table_of_angles
+            and study.has_covariates
+            and feature is None
+            and by is None
+        ):
+            used = [
+                x for x in study.design.used_variables if not study.is_grouped_by(x)
+            ]
+            if is_net and len(Y) == 3 and used and not any(x.levels for x in used):
+                feature = int(used[0].columns[0])
         if study.mixture and by is not None:
             raise ValueError(
                 "by cannot split components or axes, whose model has no levels. Fit "
@@ -194,6 +221,7 @@ class RegionDisplay(Display):
             )
         elif study.has_covariates:
             density, groups, group_names = _along_covariate(study, feature or 0)
+            path = Path.of(study, feature or 0) if is_net or kind == "net" else None
         else:
             density, groups, group_names = _split_into_groups(study, y)
         frames = density.frames
@@ -217,6 +245,7 @@ class RegionDisplay(Display):
             mean_regions=regions if isinstance(regions, list | tuple) else [regions],
             contours=check_flag("contours", contours),
             means=means,
+            path=path,
         ).plot(ax)
 
     @classmethod
@@ -325,10 +354,18 @@ class RegionDisplay(Display):
             return self._plot_roses(ax)
         views = self._views(ax)
         widths = np.linspace(1.1, 2.2, len(self._angles))[::-1].tolist()
-        # Contours take the place of the regions.
-        curves = {} if self._contours else dict(zip(self._angles, widths, strict=True))
+        # Contours take the place of the regions, and so does the path of some angles.
+        is_replaced = self._contours or (
+            self._path and isinstance(self._response, Angles)
+        )
+        curves = {} if is_replaced else dict(zip(self._angles, widths, strict=True))
+        labels = []
         for view in views:
             self._draw(view, curves)
+            if isinstance(view, Net):
+                labels = self._path.draw(view) if self._path else []
+                if not self._contours:
+                    view.close_in()
         entries = [
             (proxy(color=f"C{j}", **POINT), name)
             for j, name in enumerate(self._group_names)
@@ -356,6 +393,9 @@ class RegionDisplay(Display):
             for level in sorted({region.level for region in self._mean_regions})
         ]
         legend(views[-1].ax, entries + views[-1].entries, outside=True)
+        if labels:
+            lay_out(views[0].ax)
+            place_labels(views[0].ax, labels)
         return [view.ax for view in views]
 
     def _draw(self, view: View, curves: dict[float, float]) -> None:

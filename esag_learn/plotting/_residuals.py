@@ -10,7 +10,7 @@ from .._study.reading import read_study
 from .._utils.reports import shorten
 from .._utils.typing import Array, Table
 from ._axes import Covariate, covariate_of
-from ._canvas import LITERAL, Display, legend, panels
+from ._canvas import LITERAL, Display, legend, outputs_on, panels, remember
 
 _MOST_PANELS = 12
 
@@ -100,9 +100,12 @@ class ResidualDisplay(Display):
             bins = [
                 np.flatnonzero(x == value) for value in np.unique(x[np.isfinite(x)])
             ]
-        for first, ax in enumerate(axes):
-            coordinates, entries = shown[first :: len(axes)], []
-            alone = len(coordinates) == 1
+        dealt = [shown[k :: len(axes)].tolist() for k in range(len(axes))]
+        for ax, coordinates in zip(
+            axes, outputs_on(axes, self._names) or dealt, strict=True
+        ):
+            remember(ax, "outputs", [self._names[j] for j in coordinates])
+            alone, entries = len(coordinates) == 1, []
             ax.axhline(0, color="0.6", lw=0.8)
             for j in coordinates:
                 values = self.residuals[:, j]
@@ -123,7 +126,7 @@ class ResidualDisplay(Display):
             ax.set_ylabel("Residual")
             if alone:
                 ax.set_title(
-                    shorten(self._names[shown[first]]), size="medium", **LITERAL
+                    shorten(self._names[coordinates[0]]), size="medium", **LITERAL
                 )
             else:
                 legend(ax, entries, outside=True)

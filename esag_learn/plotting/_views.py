@@ -23,6 +23,7 @@ N_POINTS = 721
 POINT = {"marker": "o", "ms": 3.5, "ls": "", "alpha": 0.65}
 _GRID = {"color": "0.85", "lw": 0.6, "zorder": 0}
 _CONTOUR_GRID = 501
+_TIGHT = 0.7  # of the net's radius
 TURN = np.linspace(0, 2 * np.pi, N_POINTS)
 _RIM_PLACES = [
     (1, 0, "left", "center"),
@@ -71,6 +72,8 @@ class Net(View):
     ) -> None:
         super().__init__(ax)
         self._order, self._axial = [1, 0] if convention == "dec_inc" else [0, 1], axial
+        self._sides: set[bool] = set()  # of the rows; True is the near one
+        self._is_fresh, self._convention = not ax.has_data(), convention
         x, y, z = names
         rim, sides = [f"+{x}", f"+{y}", f"−{x}", f"−{y}"], [f"{z} ≥ 0", f"{z} < 0"]
         if convention == "dec_inc":
@@ -90,6 +93,7 @@ class Net(View):
         for label, (a, b, ha, va) in zip(rim, _RIM_PLACES, strict=True):
             turn = 90 if a and len(label) > 5 else 0
             ax.text(1.03 * a, 1.03 * b, label, ha=ha, va=va, rotation=turn, **LITERAL)
+        self._background = [*ax.lines, *ax.texts]
         ax.set(aspect="equal", xlim=(-1.22, 1.16), ylim=(-1.12, 1.12))
         ax.set_axis_off()
         self.entries = [
@@ -100,19 +104,83 @@ class Net(View):
             side = "Lower hemisphere" if convention == "dec_inc" else sides[0]
             self.entries = [(proxy(ls=""), side)]
 
-    def _project(self, Y: Array) -> Array:
+    def project(self, Y: Array) -> Array:
         return Y[self._order] / np.sqrt(1 + np.abs(Y[2]))
 
     def points(self, Y: Array, color: str) -> None:
         Y = np.where(Y[2] < 0, -Y, Y) if self._axial else Y
         near = Y[2] >= 0
-        self.ax.plot(*self._project(Y[:, near]), color=color, **POINT)
-        self.ax.plot(*self._project(Y[:, ~near]), color=color, mfc="w", **POINT)
+        self._sides |= set(near.tolist())
+        self.ax.plot(*self.project(Y[:, near]), color=color, **POINT)
+        self.ax.plot(*self.project(Y[:, ~near]), color=color, mfc="w", **POINT)
 
     def curve(self, Y: Array, **style: Any) -> None:
-        self.ax.plot(*_part(self._project(Y), Y[2] >= 0), **style)
+        self.ax.plot(*_part(self.project(Y), Y[2] >= 0), **style)
         far, style = (-Y, style) if self._axial else (Y, {"ls": "--", **style})
-        self.ax.plot(*_part(self._project(far), Y[2] < 0), **style)
+        self.ax.plot(*_part(self.project(far), Y[2] < 0), **style)
+
+    def close_in(self) -> None:
+        """Show only the part of a new net that was drawn on, if it is small."""
+        drawn = [x.get_xydata() for x in self.ax.lines if x not in self._background]
+        points = np.vstack([np.empty((0, 2)), *drawn])
+        points = points[np.isfinite(points).all(axis=1)]
+        if (
+            not (self._is_fresh and len(points))
+            or np.ptp(points, axis=0).max() > _TIGHT
+        ):
+            return
+        centre = (points.min(axis=0) + points.max(axis=0)) / 2
+        half = max(0.58 * np.ptp(points, axis=0).max(), 1e-3)
+        for artist in self._background:
+            artist.remove()
+        self._draw_fine_grid(centre, half)
+        (left, low), (right, high) = centre - half, centre + half
+        self.ax.set(xlim=(left, right), ylim=(low, high), xticks=[], yticks=[])
+        self.ax.set_axis_on()
+
+    def _draw_fine_grid(self, centre: Array, half: float) -> None:
+        """Draw labelled parallels and meridians, for a square about the centre."""
+        from matplotlib.ticker import MaxNLocator
+
+        def place(around: Any, up: Any) -> Array:
+            around, up = np.radians(np.broadcast_arrays(around, up))
+            return self.project(
+                np.array(
+                    [
+                        np.cos(up) * np.cos(around),
+                        np.cos(up) * np.sin(around),
+                        np.sin(up),
+                    ]
+                )
+            )
+
+        square = centre[:, None] + half * np.mgrid[-1:1:21j, -1:1:21j].reshape(2, -1)
+        first, second = square[self._order]
+        middle = np.degrees(np.arctan2(*centre[self._order][::-1]))
+        around = (
+            (np.degrees(np.arctan2(second, first)) - middle + 180) % 360 - 180 + middle
+        )
+        up = np.degrees(np.arcsin(np.maximum(1 - first**2 - second**2, 0)))
+        ticks = MaxNLocator(6, steps=[1, 2, 3, 5, 10]).tick_values
+        names = ("D", "I") if self._convention == "dec_inc" else ("lon", "lat")
+        sign = "±" if len(self._sides) != 1 else "" if True in self._sides else "−"
+        lines = [
+            (place(x, np.linspace(0, 90, N_POINTS)), f"{names[0]} {x % 360:g}°")
+            for x in ticks(around.min(), around.max())
+        ]
+        lines += [
+            (place(middle - np.degrees(TURN), x), f"{names[1]} {sign}{x:g}°")
+            for x in ticks(up.min(), up.max())
+            if 0 <= x < 90
+        ]
+        for line, label in lines:
+            self.ax.plot(*line, **_GRID)
+            if (
+                seen := line[:, (np.abs(line.T - centre) < 0.88 * half).all(axis=1)]
+            ).size:
+                self.ax.text(
+                    *seen[:, 0], label, color="0.5", size=8, ha="center", va="center"
+                )
 
     def contours(self, density: FittedComponents, levels: list[float]) -> None:
         """Shade the densest areas that hold each of the ascending levels."""

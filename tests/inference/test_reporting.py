@@ -109,6 +109,9 @@ def test_the_forest_plot_draws_the_intervals():
             np.array(ax.collections[0].get_segments())[..., 0], np.c_[low, high]
         )
         assert [x.get_text() for x in ax.get_yticklabels()] == list(PARTS)
+    with pytest.raises(ValueError, match="already show other lines"):
+        EffectsDisplay(result).plot(display.ax_[0])
+    display.ax_[0].clear()
     assert len(EffectsDisplay(result).plot(display.ax_[0]).ax_.get_yticklabels()) == 6
 
 

@@ -1,0 +1,118 @@
+"""Pointwise confidence bands and ellipses about a regression's mean.
+
+They come from the sandwich, clustered by the groups, with Satterthwaite's degrees of
+freedom. They are NaN where the rows do not determine the mean, or one group does alone.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtri, expit, fdtri, logit, stdtrit
+
+from .._design.contrasts import fitted_errors
+from .._responses.angles import Angles
+from .._responses.vectors import Response
+from .._study.study import Study
+from .._utils.arrays import group_sums
+from .._utils.linalg import orthonormal_completion, unit_columns
+from .._utils.typing import Array
+
+_NUDGE = 1e-6
+_LEAST_SHARE = 1e-9
+
+
+def _weights(study: Study, W: Array) -> list[Array | None]:
+    return [study.linear.contrast_weights(np.append(1, w)) for w in W]
+
+
+def _errors_of_mu(study: Study, W: Array) -> Iterator[tuple[Array, Array, float]]:
+    """Yield μ at each row of W, what each group adds to its error, and their df."""
+    found, d = study.fit.influence(study.Y), len(study.Y)
+    rows = (found.rows[:, :d] * found.units).reshape(study.n, -1)
+    sums = group_sums(rows, study.groups).reshape(-1, d, len(found.units))
+    for w, mu, x in zip(W, study.fit.means(W)[0].T, _weights(study, W), strict=True):
+        cr2 = None if x is None else study.linear.cr2(x, study.groups)
+        scales, df = (
+            (cr2.scales, cr2.df or np.nan) if cr2 else (np.ones(len(sums)), np.nan)
+        )
+        yield mu, scales[:, None] * (sums @ np.append(1, w)), df
+
+
+def direction_margins(study: Study, W: Array, units: Response, level: float) -> Array:
+    """Return the (m, outputs) half-widths of the mean direction's band."""
+    margins = []
+    for mu, errors, df in _errors_of_mu(study, W):
+        values = units.of_draws(unit_columns(np.vstack([mu, mu + _NUDGE * errors]).T).T)
+        changes = units.near(values[1:] - values[0], 0.0) / _NUDGE
+        margins.append(stdtrit(df, 0.5 + level / 2) * np.linalg.norm(changes, axis=0))
+    if not isinstance(units, Angles):
+        return np.array(margins)
+    # It is the sine of an angle's error that is near normal.
+    sines = np.array(margins) / units.in_unit(1.0)
+    return units.in_unit(np.arcsin(np.where(sines < 1, sines, np.nan)))
+
+
+def share_band(study: Study, W: Array, parts: list[int], level: float) -> Array:
+    """Return the (2, m, d) ends for some parts' expected shares, and NaN for the rest.
+
+    Each part is taken as a quasi-binomial regression, whose logit is near normal. The
+    band ends at the largest share that was seen.
+    """
+    fitted, wanted = (
+        np.clip(study.predict(x), _LEAST_SHARE, 1 - _LEAST_SHARE) for x in (study.W, W)
+    )
+    basis, ends = study.linear.basis, np.full((2, *wanted.shape), np.nan)
+    at = np.array(
+        [
+            np.full(len(basis), np.nan) if x is None else basis @ x
+            for x in _weights(study, W)
+        ]
+    )
+    for j in parts:
+        roots = np.sqrt(fitted[:, j] * (1 - fitted[:, j]))
+        errors = (study.observed[:, j] - fitted[:, j]) / roots
+        weighted, triangle = np.linalg.qr((basis * roots * ~study.missing[j]).T)
+        own = at @ np.linalg.pinv(triangle)
+        error, df = fitted_errors(weighted.T, own, errors, study.groups)
+        margin = stdtrit(np.where(df > 0.5, df, np.nan), 0.5 + level / 2) * error
+        ends[..., j] = expit(logit(wanted[:, j]) + np.array([-margin, margin]))
+        # Where the rows lack a part, its logit has no error that means anything.
+        highest = np.maximum(study.observed[:, j].max(), wanted[:, j])
+        ends[1, :, j] = np.minimum(ends[1, :, j], highest)
+    return ends
+
+
+def mean_ellipses(study: Study, W: Array, level: float) -> list[Array]:
+    """Return the (3, points) outlines of Hotelling's regions of mean directions."""
+    turn, outlines = np.linspace(0, 2 * np.pi, 61), []
+    for mu, errors, df in _errors_of_mu(study, W):
+        length = np.linalg.norm(mu)
+        tangent = orthonormal_completion(mu[None] / length)[0, :-1]
+        variances, axes = np.linalg.eigh(tangent @ errors.T @ errors @ tangent.T)
+        squares = (
+            2 * df / (df - 1) * fdtri(2, df - 1, level) * variances
+            if df > 1
+            else np.nan
+        )
+        if np.max(squares) < length**2:
+            ring = (
+                (axes * np.sqrt(np.abs(squares)))
+                @ [np.cos(turn), np.sin(turn)]
+                / length
+            )
+            outlines.append(
+                tangent.T @ ring
+                + np.outer(mu / length, np.sqrt(1 - (ring**2).sum(axis=0)))
+            )
+    return outlines
+
+
+def has_clear_bearing(study: Study, W: Array, units: Angles) -> Array:
+    """Tell where the mean's part in the plane of its azimuth differs from 0.
+
+    Near 0, each row carries the information π/4 about each of its coordinates.
+    """
+    mu = study.frames(W).mu
+    plane = mu[:, :2] if units.points_down else mu[:, -2:]
+    leverages = np.array([np.inf if x is None else x @ x for x in _weights(study, W)])
+    return np.pi / 4 * (plane**2).sum(axis=1) > chdtri(2, 0.05) * leverages
