@@ -9,7 +9,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numpy as np
 
 from .._utils.messages import gathered_warnings, listing, warn, warns_caller
-from .._utils.typing import Table
+from .._utils.typing import Array, Table
 from .cells import as_array, lower_limit, read_cell, says_missing, upper_limit
 from .data_frames import as_data_frame, as_frame, row_index
 from .labels import UNNAMED, label_texts
@@ -62,15 +62,12 @@ def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
 
 def _header(content: Table, table: str) -> str | None:
     names = label_texts(content) or []
-    cells = as_array(content, table) if len(names) == 1 else np.empty(0)
-    marks = [
-        x
-        for x in ";|,"
-        if names and x in names[0] and all(x in str(c) for c in cells.flat)
-    ]
-    if cells.dtype.kind == "O" and (
-        marks or re.search(r"\t|[;|,].*[;|,]|^sep=", names[0])
-    ):
+    if names and names[0].startswith("sep="):
+        return (
+            f"The header of {table} is a spreadsheet's {names[0]!r} line. Read the "
+            "file with skiprows=1, and with the separator that it names."
+        )
+    if len(names) == 1 and _is_unsplit(names[0], as_array(content, table)):
         return (
             f"The header of {table} is an unsplit line ({names[0][:40]!r}). Read the "
             "file with its own separator, as with sep=';' or sep='\\t'."
@@ -87,6 +84,14 @@ def _header(content: Table, table: str) -> str | None:
             "stands above the header. Read the file with skiprows= or header=."
         )
     return None
+
+
+def _is_unsplit(name: str, cells: Array) -> bool:
+    """With decimal commas, pandas makes an index of all but each line's last digits."""
+    if cells.dtype.kind != "O":
+        return bool(re.search(r"\t|;.*;", name))
+    in_every_line = (x in name and all(x in str(c) for c in cells.flat) for x in ";|,")
+    return any(in_every_line) or bool(re.search(r"\t|[;|,].*[;|,]", name))
 
 
 def _transposition(X: Table, y: Table) -> str | None:
@@ -131,6 +136,11 @@ def _odd_rows(columns: list[Column], table: str) -> str | None:
     texts = [
         x.values for x in columns if x.values.dtype.kind == "O" and len(x.values) > 3
     ]
+    if any(re.fullmatch(r"(grand )?totals?|sum", str(x[-1]), re.I) for x in texts):
+        return (
+            f"The last row of {table} is a total, and no sample. Drop it, as with "
+            "[:-1]."
+        )
     words = [[isinstance(x, str) and _is_word(x) for x in cells] for cells in texts]
     # Only columns that are otherwise numbers can show such a row.
     odd = [x for x in words if 0 < sum(x) <= 2]

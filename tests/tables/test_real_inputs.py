@@ -81,9 +81,12 @@ TEXT = COUNTS.iloc[:, :2].to_csv(index=False)
         (TEXT.replace(",", ";"), "unsplit line"),
         ("Table 1,,\n" + TEXT.replace("\n", ",3\n"), "a title"),
         (TEXT.replace("\n", "\nmg,mg\n", 1), "row of units"),
+        ("sep=,\n" + TEXT, "skiprows=1"),
+        (COUNTS.iloc[:, :3].to_csv(index=False, sep=";", decimal=","), "unsplit line"),
+        (TEXT + "Total,500\n", "last row of . is a total"),
         (TEXT.replace("\n", ",\n"), "is empty.*Drop (it|that column)"),
     ],
-    ids=["semicolons", "title", "units", "trailing comma"],
+    ids=["semicolons", "title", "units", "sep", "commas", "total", "trailing comma"],
 )
 def test_every_model_names_a_misread_file(text, cause):
     for fit in FITS:
