@@ -151,7 +151,7 @@ def _run(task: Callable[[], Array]) -> Array:
 _Fit = TypeVar("_Fit")
 
 
-def climb(
+def maximise_on_grid(
     grid: Sequence[float],
     start: float,
     criterion: Callable[[float], tuple[float, _Fit]],
@@ -212,7 +212,9 @@ def choose_alpha(
         return score, alpha
 
     moves = [[0], [1], [2]] if guess is None else [[0], [1], [-1]]
-    return climb(ALPHA_GRID, guess or ALPHA_GRID[0], criterion, moves, n_jobs=1)
+    return maximise_on_grid(
+        ALPHA_GRID, guess or ALPHA_GRID[0], criterion, moves, n_jobs=1
+    )
 
 
 # fmt: off

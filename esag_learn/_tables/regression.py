@@ -24,7 +24,7 @@ from .._search import (
     POWERS,
     STRIDES,
     can_hold_out,
-    climb,
+    maximise_on_grid,
     usable_dfs,
 )
 from .._solvers.censored.amounts import Amounts
@@ -168,7 +168,7 @@ class TableSearch(NamedTuple):
                 best = best._replace(settings=settings)
             if getattr(given, name) is None:
                 start = getattr(best.settings, name)
-                best = climb(
+                best = maximise_on_grid(
                     grid, start, partial(self._moved, best, name), STRIDES, n_jobs
                 )
             advance(1)

@@ -9,7 +9,7 @@ from .._utils.messages import listing, nearest, warn
 from .._utils.typing import Array
 from ..exceptions import InferenceWarning
 from ._changes import Change
-from ._findings import Finding
+from ._contrasts import EstimatedChange
 
 # Parts move together if they are within this fold of the typical one, or may be at it.
 _TOGETHER, _FEWEST_TOGETHER, _LEAST_SHARE_TOGETHER = 1.25, 4, 0.5
@@ -71,9 +71,9 @@ def _named_parts(given: Any, names: list[str]) -> Array:
     return np.isin(names, wanted)
 
 
-def warn_if_untypical(changes: list[Change], findings: list[Finding]) -> None:
+def warn_if_untypical(changes: list[Change], estimated: list[EstimatedChange]) -> None:
     scattered, moved = [], {}
-    for change, found in zip(changes, findings, strict=True):
+    for change, found in zip(changes, estimated, strict=True):
         logs = np.log(found.estimate)
         is_together = (np.abs(logs) < np.log(_TOGETHER)) | (found.pvalue > 0.05)
         tested = np.isfinite(logs + found.pvalue).sum()

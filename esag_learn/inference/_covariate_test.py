@@ -25,7 +25,7 @@ from ._flip_test import (
 from ._hypothesis_result import HypothesisResult
 
 # A test that trusts the model is doubted when it rejects at the first of these levels
-# while sign flips give more than the second. The other statistics ask other questions
+# while sign flips give more than the second. The other statistics ask other contrasts
 # than the scores do, so they must reject more clearly.
 _REJECTS, _REJECTS_CLEARLY, _FAR_FROM_REJECTING = 0.05, 0.01, 0.4
 # It is doubted as soon as they disagree, if the rows' tail probabilities are this far

@@ -9,8 +9,8 @@ from .._utils.messages import warns_caller
 from .._utils.parallel import one_thread
 from .._utils.typing import Seed, Table
 from .._validation.arguments import check_choice, check_count, check_level
+from ._contrasts import Contrasts
 from ._effects_result import EffectsResult
-from ._findings import Questions
 from ._flip_test import SIDE_FLIPS
 from ._refitted_changes import by_refitting
 from ._share_changes import ShareChanges
@@ -109,17 +109,17 @@ def effects(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )
     side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
-    questions = Questions.of(study, features, reference, step, by, side)
+    contrasts = Contrasts.of(study, features, reference, step, by, side)
     with one_thread():
         if study.parts:
-            findings = questions.each(
+            estimated = contrasts.each(
                 ShareChanges(study, study.parts, ratio, level, side).find
             )
         elif study.is_table:
-            findings = questions.each(Turns(study, level, side).find)
+            estimated = contrasts.each(Turns(study, level, side).find)
         else:
-            findings, n_failed = by_refitting(questions, ratio, level, runner)
+            estimated, n_failed = by_refitting(contrasts, ratio, level, runner)
     pooled = by is not None or isinstance(reference, str)
-    return questions.result(
-        findings, pooled=pooled, scale=scale, level=level, n_failed=n_failed
+    return contrasts.result(
+        estimated, pooled=pooled, scale=scale, level=level, n_failed=n_failed
     )

@@ -24,8 +24,8 @@ from .._utils.typing import Array, Seed, Table
 from .._validation.arguments import check_level
 from ._baselines import Baseline, warn_if_untypical
 from ._changes import Change
+from ._contrasts import Contrasts, EstimatedChange
 from ._effects_result import FEWEST_SEEN, EffectsResult
-from ._findings import Finding, Questions
 from ._flip_test import SIDE_FLIPS
 from ._part_tests import WIDEST, PartTest, part_test
 from ._share_changes import is_measured
@@ -114,23 +114,23 @@ def fold_changes(
     study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
     assert study.parts
     table = study.parts.table
-    questions = Questions.of(study, features, reference, step, by, runner)
+    contrasts = Contrasts.of(study, features, reference, step, by, runner)
     with one_thread():
         chosen = Baseline.of(table, baseline, study.response.outputs)
         whole, tested = (
             _Regressions.of(table, chosen, x) for x in (POWER_FOR_SIZES, POWER)
         )
-        findings = questions.each(_Folds(table, whole, tested, level, runner).find)
+        estimated = contrasts.each(_Folds(table, whole, tested, level, runner).find)
     if chosen.is_typical:
-        warn_if_untypical(questions.changes, findings)
-    return questions.result(
-        findings,
+        warn_if_untypical(contrasts.changes, estimated)
+    return contrasts.result(
+        estimated,
         pooled=True,
         scale="ratio",
         level=level,
         n_failed=0,
         baseline=chosen.name,
-        baseline_change=np.array([x.baseline_change for x in findings]),
+        baseline_change=np.array([x.baseline_change for x in estimated]),
     )
 
 
@@ -191,13 +191,13 @@ class _Folds(NamedTuple):
     level: float
     runner: Runner
 
-    def find(self, change: Change, contrast: Contrast) -> Finding:
+    def find(self, change: Change, contrast: Contrast) -> EstimatedChange:
         table, whole = self.recorded_table, self.whole
         weights = contrast.linear.available_weights(contrast.weights, table.missing)
         is_known = is_measured(table, change, weights) & whole.kept
         is_known &= table.times_detected_in(change.compared) >= FEWEST_SEEN
         if not is_known.any():
-            return Finding(np.array(np.nan))
+            return EstimatedChange(np.array(np.nan))
 
         # Solve each part's score equation for its log fold.
         null = whole.null_fit(contrast, is_known)
@@ -206,7 +206,7 @@ class _Folds(NamedTuple):
         logs = np.where(is_known, whole.of_all_parts(logs), np.nan)
         estimate = np.where(whole.baseline.lone_part, 1, np.exp(logs))
         if not null.contrast.df:
-            return Finding(estimate, baseline_change=moved, is_alone=True)
+            return EstimatedChange(estimate, baseline_change=moved, is_alone=True)
 
         # Test that it is 0, and invert that test.
         rarefactions = table.rarefactions(contrast.hypothesis.tested, _DEEPER)
@@ -232,7 +232,7 @@ class _Folds(NamedTuple):
                 high = np.where(
                     lacks[~is_after].any(axis=0) & ~np.isnan(high), np.inf, high
                 )
-        return Finding(
+        return EstimatedChange(
             estimate,
             low,
             high,

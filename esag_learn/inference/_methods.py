@@ -52,7 +52,7 @@ def method_of_terms(study: Study, tests: Sequence[Shift]) -> str:
 
 
 def method_of_changes(
-    study: Study, tests: Sequence[Shift], findings: Sequence[Any], baseline: str | None
+    study: Study, tests: Sequence[Shift], estimated: Sequence[Any], baseline: str | None
 ) -> str:
     """Describe the estimates, their intervals, and the tests."""
     if baseline:
@@ -67,8 +67,8 @@ def method_of_changes(
     if study.is_table:
         how = (
             "Each output was tested by its studentised slope, calibrated by "
-            f"{_resampling(study, [x.scheme for x in findings])}. Its interval inverts "
-            "that test, with CR2 errors (Bell and McCaffrey, 2002)."
+            f"{_resampling(study, [x.scheme for x in estimated])}. Its interval "
+            "inverts that test, with CR2 errors (Bell and McCaffrey, 2002)."
         )
     sentences = [
         what,
@@ -76,7 +76,7 @@ def method_of_changes(
         "q-values are Benjamini and Hochberg's (1995).",
         method_of_terms(study, tests),
     ]
-    if any(x.is_rarefied for x in findings) and _RAREFIED not in sentences[-1]:
+    if any(x.is_rarefied for x in estimated) and _RAREFIED not in sentences[-1]:
         sentences.append(_RAREFIED)
     return " ".join(sentences)
 

@@ -14,27 +14,27 @@ from .._utils.arrays import batch_size
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array
 from ._changes import Change
-from ._findings import Finding, Questions
+from ._contrasts import Contrasts, EstimatedChange
 from ._flip_test import SIDE_FLIPS
 from ._part_tests import permutation_pvalues
 
 
 def by_refitting(
-    questions: Questions, ratio: bool, level: float, runner: Runner
-) -> tuple[list[Finding], int]:
+    contrasts: Contrasts, ratio: bool, level: float, runner: Runner
+) -> tuple[list[EstimatedChange], int]:
     """Also return the number of resamples that could not be fitted."""
-    study, side = questions.study, runner.with_at_least(SIDE_FLIPS)
-    *ends, n_failed = _percentiles(study, questions.changes, ratio, level, runner)
-    findings = []
-    for contrast, estimate, low, high in zip(questions.contrasts, *ends, strict=True):
+    study, side = contrasts.study, runner.with_at_least(SIDE_FLIPS)
+    *ends, n_failed = _percentiles(study, contrasts.changes, ratio, level, runner)
+    estimated = []
+    for contrast, estimate, low, high in zip(contrasts.contrasts, *ends, strict=True):
         if contrast is None:
-            findings.append(Finding(estimate))
+            estimated.append(EstimatedChange(estimate))
         elif not study.linear.cr2(contrast.weights, study.groups).df:
-            findings.append(Finding(estimate, is_alone=True))
+            estimated.append(EstimatedChange(estimate, is_alone=True))
         else:
             pvalues = permutation_pvalues(contrast, study.observed, side)
-            findings.append(Finding(estimate, low, high, pvalues))
-    return findings, n_failed
+            estimated.append(EstimatedChange(estimate, low, high, pvalues))
+    return estimated, n_failed
 
 
 def _percentiles(

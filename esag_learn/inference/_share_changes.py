@@ -12,7 +12,7 @@ from .._study.study import Study
 from .._utils.arrays import group_sums
 from .._utils.typing import Array
 from ._changes import Change
-from ._findings import Finding
+from ._contrasts import EstimatedChange
 from ._part_tests import WIDEST, part_test
 
 # An expected share this far below the part's mean is an absence, which has no ratio.
@@ -31,7 +31,7 @@ class ShareChanges:
         self._ratio, self._options = ratio, (level, runner)
         self._means: dict[int, Array] = {}
 
-    def find(self, change: Change, contrast: Contrast) -> Finding:
+    def find(self, change: Change, contrast: Contrast) -> EstimatedChange:
         study, table = self._study, self._table
         weights = contrast.linear.available_weights(contrast.weights, table.missing)
         has_rows = is_measured(table, change, weights)
@@ -56,7 +56,7 @@ class ShareChanges:
         estimate = np.exp(logs) if self._ratio else difference
         estimate = np.where(is_known if self._ratio else has_rows, estimate, np.nan)
         if not own.df or not is_known.any():
-            return Finding(estimate, is_alone=not own.df)
+            return EstimatedChange(estimate, is_alone=not own.df)
 
         # Test that it is 0, and invert that test.
         if self._ratio and change.base:
@@ -82,7 +82,7 @@ class ShareChanges:
         low, high = test.interval(logs if self._ratio else estimate, error)
         if self._ratio:
             low, high = _as_ratios(logs, low, high)
-        return Finding(
+        return EstimatedChange(
             estimate,
             low,
             high,

@@ -22,7 +22,7 @@ from .._utils.arrays import batch_size
 from .._utils.linalg import orthogonal_directions
 from .._utils.parallel import one_thread
 from .._utils.typing import Array
-from ._away import PRICE, away_pvalue
+from ._antipode_test import ANTIPODE_FACTOR, antipode_pvalue
 from ._flip_test import (
     SIDE_FLIPS,
     Restriction,
@@ -111,11 +111,13 @@ class TermTest(ABC):
             hypothesis, scores = _by_precision(hypothesis, scores)
         return self._resample(hypothesis, scores, what)
 
-    def _or_away(
+    def _with_antipode_test(
         self, shift: Shift, hypothesis: Hypothesis, other: float = 1.0
     ) -> Shift:
         """Scores vanish at the antipode, so a second test stands beside them."""
-        pvalue = PRICE * min(other, away_pvalue(hypothesis, self._study.Y))
+        pvalue = ANTIPODE_FACTOR * min(
+            other, antipode_pvalue(hypothesis, self._study.Y)
+        )
         least = max(1 / (1 + self._runner.n_bootstrap), shift.least_pvalue)
         return shift._replace(pvalue=min(shift.pvalue, max(pvalue, least)))
 
@@ -187,19 +189,23 @@ class _OfAngles(TermTest):
             return self._of_turns(hypothesis, self._what)
         scores = angle_scores(self._study, null, hypothesis, self._runner)
         shift = self._of_directions(hypothesis, scores, self._what)
-        return self._or_away(shift, hypothesis)
+        return self._with_antipode_test(shift, hypothesis)
 
     def of_contrast(self, hypothesis: Hypothesis) -> Shift:
         if has_headings(hypothesis):
             return self._of_turns(hypothesis, None)
         scores = tangent_scores(self._study.Y, hypothesis)
-        return self._or_away(self._of_directions(hypothesis, scores), hypothesis)
+        return self._with_antipode_test(
+            self._of_directions(hypothesis, scores), hypothesis
+        )
 
     def _of_turns(self, hypothesis: Hypothesis, what: str | None) -> Shift:
         scores = heading_scores(self._study, hypothesis)
         hypothesis = hypothesis._replace(clusters=with_headings(hypothesis.clusters))
         shift = self._resample(hypothesis, scores, what)._replace(has_headings=True)
-        return self._or_away(shift, hypothesis.decorrelated(hypothesis.clusters))
+        return self._with_antipode_test(
+            shift, hypothesis.decorrelated(hypothesis.clusters)
+        )
 
 
 class _OfSphereModel(TermTest):
@@ -226,13 +232,17 @@ class _OfSphereModel(TermTest):
         other = side._of_directions(
             self.hypothesis, tangent_scores(study.Y, self.hypothesis)
         )
-        return self._or_away(shift, self.hypothesis, other.pvalue)
+        return self._with_antipode_test(shift, self.hypothesis, other.pvalue)
 
     def of_contrast(self, hypothesis: Hypothesis) -> Shift:
         shift = self._of_directions(
             hypothesis, tangent_scores(self._study.Y, hypothesis)
         )
-        return self._or_away(shift, hypothesis) if _is_dispersed(self._study) else shift
+        return (
+            self._with_antipode_test(shift, hypothesis)
+            if _is_dispersed(self._study)
+            else shift
+        )
 
 
 def _is_dispersed(study: Study) -> bool:

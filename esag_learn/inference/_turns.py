@@ -12,7 +12,7 @@ from .._utils.arrays import group_means
 from .._utils.linalg import dot
 from .._utils.typing import Array
 from ._changes import Change
-from ._findings import Finding
+from ._contrasts import EstimatedChange
 from ._headings import fit_turns, has_headings, rough_turns, with_headings
 from ._null_scores import fitted_slopes, in_radians
 from ._part_tests import part_test
@@ -62,7 +62,7 @@ class Turns:
         turns = self._study.predict(change.after) - self._study.predict(change.before)
         return self._units.near(turns, self._units.centre(turns)).mean(axis=0)
 
-    def find(self, change: Change, contrast: Contrast) -> Finding:
+    def find(self, change: Change, contrast: Contrast) -> EstimatedChange:
         units, is_level = self._units, bool(change.variable.levels)
         if has_headings(contrast.hypothesis):
             own = contrast.generalised(with_headings(self._study.clusters))
@@ -78,7 +78,7 @@ class Turns:
         if is_level:  # the short way round
             estimate = np.angle(np.exp(1j * estimate))
         if not own.df:
-            return Finding(units.in_unit(estimate), is_alone=True)
+            return EstimatedChange(units.in_unit(estimate), is_alone=True)
 
         # As for a mean direction (Fisher and Lewis, 1983), it is the sine of the error
         # that is near normal. So scattered rows can leave any turn possible.
@@ -101,6 +101,6 @@ class Turns:
             margin = np.where(margin < 1, np.arcsin(np.minimum(margin, 1)), np.pi)
         low, high = estimate - margin, estimate + margin
         estimate, low, high = units.in_unit(np.array([estimate, low, high]))
-        return Finding(
+        return EstimatedChange(
             estimate, low, high, test.pvalue, test.least_pvalue, scheme=test.scheme
         )

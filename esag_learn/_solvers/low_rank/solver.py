@@ -13,8 +13,8 @@ from ..._search import (
     PILOT_POWER,
     POWERS,
     STRIDES,
-    climb,
     deal_folds,
+    maximise_on_grid,
     usable_dfs,
 )
 from ..._utils.typing import Array
@@ -180,12 +180,12 @@ def chosen(
         return float(model.weights @ values), state
 
     if power is None:
-        state = climb(
+        state = maximise_on_grid(
             POWERS, PILOT_POWER, lambda x: judged(at_power(model, state, x)), STRIDES
         )
     advance(1)
     if df is None:
-        state = climb(
+        state = maximise_on_grid(
             dfs,
             PILOT_DF,
             lambda x: judged(state._replace(rows=state.rows._replace(df=x))),

@@ -101,10 +101,8 @@ class SpikedSolver(NamedTuple):
         self, tol: float, max_iter: int, u: Array | None = None
     ) -> SpikedMaximum:
         """Fit the isotropic model, and then take one M-step for the shape."""
-        maximise = self.isotropic.maximise(self.isotropic.start(u), tol, max_iter)
-        return (
-            maximise._replace(end=self.shaped(maximise.end)) if self.rank else maximise
-        )
+        maximum = self.isotropic.maximise(self.isotropic.start(u), tol, max_iter)
+        return maximum._replace(end=self.shaped(maximum.end)) if self.rank else maximum
 
     def maximise(self, now: Position, tol: float, max_iter: int) -> SpikedMaximum:
         before, n_iter, gain = now, 0, np.inf
@@ -115,9 +113,9 @@ class SpikedSolver(NamedTuple):
             gain = now.objective - before.objective - self._noise(now)
         return SpikedMaximum(now, n_iter, gain <= tol)
 
-    def summary(self, maximise: SpikedMaximum) -> FrameFit:
+    def summary(self, maximum: SpikedMaximum) -> FrameFit:
         """Return a stack of one fit."""
-        end, n_iter, is_flat = maximise
+        end, n_iter, is_flat = maximum
         collapsed, log_f = is_collapsed(end.frame), end.density.log()
         variance = self.weights @ (log_f - self.weights @ log_f) ** 2
         status = end.objective, n_iter, is_flat and not collapsed, collapsed, variance
@@ -225,7 +223,7 @@ def _best_fit(
         axis = leading_axes(solver.Y * np.sqrt(solver.weights), 1)[1][0]
         axis *= np.copysign(1, axis @ solver.Y @ solver.weights)
         maxima.append(solver.maximise(solver.start(axis), tol, max_iter))
-    return solver.summary(max(maxima, key=lambda maximise: maximise.end.objective))
+    return solver.summary(max(maxima, key=lambda maximum: maximum.end.objective))
 
 
 # Safeguards of Newton's method on the log-eigenvalues, whose objective is concave.

@@ -9,10 +9,10 @@ from .._utils.arrays import distinct_rows, group_sums
 from .._utils.typing import Array
 
 # A second test's p-value counts only at this multiple, so that the size hardly moves.
-PRICE = 5
+ANTIPODE_FACTOR = 5
 
 
-def away_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
+def antipode_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
     """Test whether some part of the design points away from the null's mean."""
     if hypothesis.clusters.ratio == np.inf:
         return _inside_groups(hypothesis, Y)

@@ -21,7 +21,7 @@ from ._strata import strata_of
 from ._term_tests import Shift, TermTest, term_test
 
 
-class Finding(NamedTuple):
+class EstimatedChange(NamedTuple):
     """What one change does to each output."""
 
     estimate: Array
@@ -35,7 +35,7 @@ class Finding(NamedTuple):
     is_alone: bool = False  # it rests on one row or group
 
 
-class Questions(NamedTuple):
+class Contrasts(NamedTuple):
     study: Study
     changes: list[Change]
     contrasts: list[Contrast | None]  # None where the rows do not determine one
@@ -53,7 +53,7 @@ class Questions(NamedTuple):
         step: Any,
         by: Any,
         runner: Runner,
-    ) -> "Questions":
+    ) -> "Contrasts":
         model, design = study.specification, study.design
         warn_if_penalised(model)
         pairs, features = _interactions(study, features, by)
@@ -110,12 +110,12 @@ class Questions(NamedTuple):
         )
 
     def result(
-        self, findings: list[Finding], pooled: bool, **rest: Any
+        self, estimated: list[EstimatedChange], pooled: bool, **rest: Any
     ) -> EffectsResult:
         """`pooled` q-values allow for all of a variable's changes together."""
         study, d = self.study, len(self.study.response.outputs)
         estimate, low, high, pvalues = (
-            np.array([np.broadcast_to(x[k], d) for x in findings]) for k in range(4)
+            np.array([np.broadcast_to(x[k], d) for x in estimated]) for k in range(4)
         )
         names = np.array(self.families)
         qvalue = pvalues.copy()
@@ -123,7 +123,7 @@ class Questions(NamedTuple):
             qvalue[rows] = qvalues(pvalues[rows])
         lost = np.array([x is None for x in self.contrasts])
         self._warn_if_unknown(
-            lost & np.isfinite(self.pvalues), np.array([x.is_alone for x in findings])
+            lost & np.isfinite(self.pvalues), np.array([x.is_alone for x in estimated])
         )
         strata = [x.stratum for x in self.changes if x.stratum]
         if strata:
@@ -147,28 +147,32 @@ class Questions(NamedTuple):
             pvalue=np.where(lost, np.nan, self.pvalues),
             contrast_pvalue=np.array([x.pvalue for x in self.own_tests]),
             method=method_of_changes(
-                study, self.own_tests, findings, rest.get("baseline")
+                study, self.own_tests, estimated, rest.get("baseline")
             ),
             _slope_units=[x.unit for x in self.changes],
             _remarks=few_groups(study, [x.label for x in self.changes], self.own_tests),
             part_pvalue=pvalues,
             part_qvalue=qvalue,
-            least_pvalue=np.array([x.least_pvalue for x in findings]),
+            least_pvalue=np.array([x.least_pvalue for x in estimated]),
             features=[x.label for x in self.changes],
             outputs=study.response.outputs,
             units=study.response.label,
             **rest,
         )
 
-    def each(self, find: Callable[[Change, Contrast], Finding]) -> list[Finding]:
-        findings = []
+    def each(
+        self, find: Callable[[Change, Contrast], EstimatedChange]
+    ) -> list[EstimatedChange]:
+        estimated = []
         with self.runner.progress("Changes", len(self.changes)) as advance:
             for change, contrast in zip(self.changes, self.contrasts, strict=True):
-                findings.append(
-                    find(change, contrast) if contrast else Finding(np.array(np.nan))
+                estimated.append(
+                    find(change, contrast)
+                    if contrast
+                    else EstimatedChange(np.array(np.nan))
                 )
                 advance(1)
-        return findings
+        return estimated
 
     def _warn_if_unknown(self, lost: Array, alone: Array) -> None:
         labels = np.array([x.label for x in self.changes])
