@@ -67,7 +67,9 @@ def _header(content: Table, table: str) -> str | None:
             f"The header of {table} is a spreadsheet's {names[0]!r} line. Read the "
             "file with skiprows=1, and with the separator that it names."
         )
-    if len(names) == 1 and _is_unsplit(names[0], as_array(content, table)):
+    if len(names) == 1 and _is_unsplit(
+        names[0], as_array(content, table), row_index(content)
+    ):
         return (
             f"The header of {table} is an unsplit line ({names[0][:40]!r}). Read the "
             "file with its own separator, as with sep=';' or sep='\\t'."
@@ -86,10 +88,11 @@ def _header(content: Table, table: str) -> str | None:
     return None
 
 
-def _is_unsplit(name: str, cells: Array) -> bool:
+def _is_unsplit(name: str, cells: Array, index: Any) -> bool:
     """With decimal commas, pandas makes an index of all but each line's last digits."""
     if cells.dtype.kind != "O":
-        return bool(re.search(r"\t|;.*;", name))
+        start = "" if index is None else "".join(map(str, np.ravel(index[:1].tolist())))
+        return any(x in name and x in start for x in ";\t")
     in_every_line = (x in name and all(x in str(c) for c in cells.flat) for x in ";|,")
     return any(in_every_line) or bool(re.search(r"\t|[;|,].*[;|,]", name))
 
