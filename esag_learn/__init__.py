@@ -11,7 +11,7 @@ from ._esag import ESAG
 from ._persistence import restorer
 from ._region import Region
 
-__version__ = "0.1.0"
+__version__ = "0.5.0"
 __all__ = [
     "ESAG",
     "AngleEstimator",

@@ -96,6 +96,26 @@ class AngleEstimator(DensityScore, TableModel):
     feature_names_in_ : ndarray of shape (d - 1,)
         Only when X has column names.
 
+    See Also
+    --------
+    AngleRegressor : Takes covariates.
+    esag_learn.inference.uniformity_test : Tests whether there is any preferred
+        direction.
+
+    Notes
+    -----
+    The mean, R, κ and the arc or cone are the textbook statistics of the rows. The
+    modes, the density and the draws are those of the fitted projected t, or of a
+    mixture of them.
+
+    References
+    ----------
+    Fisher and Lewis (1983). Estimating the common mean direction of several circular or
+    spherical distributions with differing dispersions. Biometrika 70, 333–341.
+
+    Woodcock (1977). Specification of fabric shapes using an eigenvalue method.
+    Geological Society of America Bulletin 88(9), 1231–1236.
+
     Examples
     --------
     >>> from esag_learn import AngleEstimator
@@ -378,6 +398,17 @@ class AngleRegressor(TableRegressor):
         The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (p,)
         Only when X has column names.
+
+    See Also
+    --------
+    esag_learn.inference.anova : Tests each term.
+    esag_learn.inference.effects : Gives turns, in the unit of the angles.
+
+    Notes
+    -----
+    The angles become unit vectors, which follow a projected t whose μ is linear in the
+    formula's covariates. On a circle with Gaussian tails, this is projected normal
+    regression.
 
     Examples
     --------

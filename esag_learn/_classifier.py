@@ -111,6 +111,20 @@ class ESAGClassifier(ClassifierMixin, Components):
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
+    See Also
+    --------
+    ESAGClassifierCV : Chooses the shrinkage, the pooling and the temperature.
+
+    Notes
+    -----
+    This is the counterpart of quadratic discriminant analysis on the sphere. With
+    `shrinkage`, it is that of Friedman's regularised discriminant analysis.
+
+    References
+    ----------
+    Friedman (1989). Regularized discriminant analysis. Journal of the American
+    Statistical Association 84(405), 165–175.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

@@ -192,7 +192,8 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     """Regression of counts, concentrations or shares on a sheet of samples.
 
     The shares, raised to a power, follow an angular Gaussian with heavy tails. A zero
-    is a value below its limit, so the answer does not depend on the rows' totals.
+    is a value below its limit. For counts that limit is half a read, so a zero says
+    more in a deep row than in a shallow one, and the fit depends on the rows' totals.
 
     Parameters
     ----------
@@ -248,6 +249,17 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (p,)
         Only when X has column names.
+
+    See Also
+    --------
+    esag_learn.inference.anova : Tests each term.
+    esag_learn.inference.effects : Gives changes of the mean shares.
+    esag_learn.inference.fold_changes : Says which parts change.
+
+    Notes
+    -----
+    Counts have no counting noise in the model, beyond their censoring. So the tests
+    rarefy them where depth differs with the tested term.
 
     Examples
     --------

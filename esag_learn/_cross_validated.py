@@ -46,7 +46,8 @@ from ._validation.tables import as_directions, as_matrix, check_same_length, wei
 
 # The default grids. They were set on simulated rows, sentence embeddings,
 # scikit-learn's digits, wine and breast cancer, and gut genera. None is maximum
-# likelihood. fmt: off
+# likelihood.
+# fmt: off
 _SHRINKAGES = (
     1.0,
     0.9,

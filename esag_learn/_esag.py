@@ -56,6 +56,19 @@ class ESAG(Saved):
         these degrees of freedom, and V is its scale matrix.
         All m distributions share it.
 
+    See Also
+    --------
+    ESAGEstimator : Fits it to rows.
+
+    References
+    ----------
+    Yu and Huang (2024). A new parameterization for elliptically symmetric angular
+    Gaussian distributions of arbitrary dimension. Electronic Journal of Statistics
+    18(1), 301–334.
+
+    Paine, Preston, Tsagris and Wood (2018). An elliptically symmetric angular Gaussian
+    distribution. Statistics and Computing 28(3), 689–697.
+
     Examples
     --------
     >>> from esag_learn import ESAG

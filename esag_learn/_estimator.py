@@ -122,6 +122,27 @@ class ESAGEstimator(SphereDensity):
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
+    See Also
+    --------
+    ESAGEstimatorCV : Chooses the settings, and suits few rows or many columns.
+    GoodnessOfFit : Tests the fit.
+    esag_learn.inference.bootstrap : Gives intervals and regions.
+
+    Notes
+    -----
+    The rows are taken as independent draws of X/‖X‖, for X ~ N(μ, V) with Vμ = μ and
+    det V = 1. So μ/‖μ‖ is the mean direction, and the angular spread along V's j-th
+    axis is about √λ_j/‖μ‖. The likelihood is maximised by Fisher scoring.
+
+    The defaults give the paper's model. For real rows we recommend `df="auto"`, which
+    keeps that model unless heavier tails fit better.
+
+    References
+    ----------
+    Yu and Huang (2024). A new parameterization for elliptically symmetric angular
+    Gaussian distributions of arbitrary dimension. Electronic Journal of Statistics
+    18(1), 301–334.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

@@ -71,9 +71,9 @@ class FitSummary(str):
 def summarise_fit(test: Any, study: Study) -> FitSummary:
     """Take a fitted `GoodnessOfFit`, and the study of its model."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
-    # Tails that are heavy already, and directions that are no compositions, rule these
-    # out.
-    open_to = {"df": study.law.df == math.inf, "power": study.response.has_ratios}
+    # Advise neither a df that was chosen already, nor a power without shares.
+    is_gaussian = study.law.df == math.inf and not study.record.df_was_chosen
+    open_to = {"df": is_gaussian, "power": study.response.has_ratios}
     words = {**_WORDS, "mixture": "more components"} if study.mixture else {**_WORDS}
     if study.is_table:  # it has chosen both already, as a rule
         words["shape"] = "a shape_formula, or splines"
@@ -137,9 +137,6 @@ def _warn_if_tied(Y: Array) -> None:
         )
 
 
-_REJECTS = 0.05
-
-
 @public("esag_learn")
 class GoodnessOfFit(TransformerMixin, ModelTest):
     """Test whether an ESAG model fits, by parametric bootstrap.
@@ -161,9 +158,9 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         "pivot" joins an Anderson–Darling test of the rows' tail probabilities to a
         score test of the variance along μ. Both look only at distances from the mean.
         "omnibus", the one to use first, adds skewness, and in a regression a missed
-        trend (curves, interactions) and spread. "ks" is Yu and Huang's Algorithm 1, and
-        "cvm" its Cramér–von Mises variant; these two compare the data with one random
-        sample, so their verdict varies with the seed.
+        trend (curves, interactions) and spread. "ks" follows Yu and Huang's Algorithm
+        1, and "cvm" its Cramér–von Mises variant; these two compare the data with one
+        random sample, so their verdict varies with the seed.
     n_bootstrap : int, default=200
         The number of bootstrap replicates, up to 10⁸. With 0 there is no test: the
         model is fitted for `transform` and `residuals`, and `pvalue_` is NaN.
@@ -193,6 +190,27 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only when X has column names.
+
+    See Also
+    --------
+    esag_learn.plotting.QQDisplay : Shows where the tails fail.
+    esag_learn.inference.outliers : Tests each row.
+
+    Notes
+    -----
+    The null hypothesis is that the rows are independent draws from some member of the
+    estimator's family. The test allows for the estimated parameters, since each
+    replicate is refitted.
+
+    "ks" differs from Algorithm 1 in two ways. A replicate that ties with the data
+    counts against rejection, and T1 sums all d eigenvalues of V, as the paper's
+    definition does.
+
+    References
+    ----------
+    Yu and Huang (2024). A new parameterization for elliptically symmetric angular
+    Gaussian distributions of arbitrary dimension. Electronic Journal of Statistics
+    18(1), 301–334.
 
     Examples
     --------
@@ -281,7 +299,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             if count
             else math.nan
         )
-        if self.pvalue_ <= _REJECTS and study.is_shrunk:
+        if self.pvalue_ <= _LEVEL and study.is_shrunk:
             warn(
                 "The replicates were drawn from the shrunk fit, which is rounder than "
                 "the rows. So this rejects that law, and with many columns it often "

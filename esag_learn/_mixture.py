@@ -119,6 +119,16 @@ class ESAGMixture(SphereDensity, Components):
     feature_names_in_ : ndarray of shape (d,)
         Only when X has column names.
 
+    See Also
+    --------
+    GoodnessOfFit : Tests the whole mixture.
+    AngleEstimator : Takes angles, and can choose the number of components.
+
+    Notes
+    -----
+    The density is Σ w_k f_k(y), for weights w_k and ESAG densities f_k. EM finds a
+    local maximum of its likelihood. Compare numbers of components by `bic`.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

@@ -152,6 +152,25 @@ class ESAGRegressor(RegressionScore, DensityModel):
     feature_names_in_ : ndarray of shape (p,)
         Only when X has column names.
 
+    See Also
+    --------
+    ESAGRegressorCV : Chooses the covariates and the settings.
+    esag_learn.inference.anova : Tests each covariate, without trusting the tails.
+    esag_learn.inference.standard_errors : Gives errors and Wald tests.
+
+    Notes
+    -----
+    Given its covariates x, a row is ESAG with μ = a + Bx. A slope can thus change the
+    concentration ‖μ‖ as well as the mean direction. The rows are taken as independent.
+
+    The defaults give the model of Yu and Huang (2025). For real rows we recommend
+    `link="log", df="auto"`.
+
+    References
+    ----------
+    Yu and Huang (2025). Regression analysis of elliptically symmetric directional data.
+    Computational Statistics & Data Analysis 208, 108167.
+
     Examples
     --------
     >>> from esag_learn import ESAGRegressor

@@ -197,7 +197,7 @@ def choose_alpha(
     guess: float | None = None,
     advance: Callable[[int], object] = lambda count: None,
 ) -> float:
-    """Climb along the grid of penalties until the held-out likelihood has peaked.
+    """Go along the grid of penalties until the held-out likelihood has peaked.
 
     From the strongest penalty it looks two values ahead. From a `guess` it looks one
     value either way.

@@ -2,7 +2,7 @@
 
 V must satisfy Vμ = μ and det V = 1, the constraints (1) and (2). `frame_from_gamma`
 meets them for any γ, in four steps that are each a function here. Equation numbers are
-those of Yu and Huang (arXiv 2212.05634).
+those of Yu and Huang (2024), as in arXiv 2212.05634.
 
 The end of the file converts to and from the parameters of Paine, Preston, Tsagris and
 Wood (2018), which other software uses at d = 3.

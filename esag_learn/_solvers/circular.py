@@ -15,7 +15,6 @@ from .._persistence import stored
 from .._utils.arrays import group_sums
 from .._utils.typing import Array
 
-# The share of the level that goes to two opposite modes.
 # The share of the level that goes to one mode. Degree j + 1 gets 1/(j(j + 1)) of the
 # rest.
 _ONE_MODE = 0.75

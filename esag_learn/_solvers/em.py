@@ -93,7 +93,7 @@ class Expectation(NamedTuple):
     weights: Array  # (K, n) responsibilities
     alphas: Array  # (K,) the penalty against each component's own mean log f
     slope: Any = None  # of the full frames
-    fitted_to: Array | None = None  # the responsibilities behind each thin one
+    fitted_to: Array | None = None  # the responsibilities behind each of low rank
 
 
 class EM:
@@ -442,7 +442,7 @@ def best_start(
 class _Candidate(Stacked):
     """A mixture, as the one data set of a search over df."""
 
-    fit: Array  # (1,) holding a EMResult
+    fit: Array  # (1,) holding an EMResult
     objective: Array
     degenerate: Array
 

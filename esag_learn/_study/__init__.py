@@ -1,1 +1,1 @@
-"""Reads a call's model and tables once. No other room knows scikit-learn's wrappers."""
+"""Reads a call's model and tables once. Only this folder knows about pipelines."""

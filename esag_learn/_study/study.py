@@ -47,7 +47,7 @@ class Study:
     Each part is worked out when it is first asked for, and once.
     """
 
-    # Sphere models keep their released tests and intervals, so reports ask for this.
+    # Table models and sphere models have different tests and intervals.
     is_table = False
     parts: "Parts | None" = None  # of a model of compositions
 

@@ -85,7 +85,7 @@ class Candidate(NamedTuple):
 
     @property
     def start(self) -> tuple[Array, Link]:
-        """The raw coefficients and their link, from which another fit can fit."""
+        """The raw coefficients and their link, from which another fit can start."""
         return self.regression.coefficients(self.problem, self.theta)[
             0
         ], self.regression.link

@@ -151,7 +151,7 @@ def _is_permuted(first: list[Any], second: list[Any]) -> bool:
 def _is_shuffled_fold(first: list[Any], second: list[Any]) -> bool:
     """Tell row numbers in a random order from those of a table that has slipped.
 
-    `permutation_test_score` permutations y with its labels, and then takes folds of it.
+    `permutation_test_score` permutes y with its labels, and then takes folds of it.
     """
     if not all(map(is_integer, first + second)):
         return False

@@ -177,6 +177,26 @@ def anova(
     -------
     AnovaResult
 
+    See Also
+    --------
+    effects : Gives the size of each change.
+    covariate_test : Also tests the shape.
+
+    Notes
+    -----
+    It needs independent rows or groups, and a formula that can follow the mean. It does
+    not need the model's tails or shape. The result's `method` says how it was made, in
+    words for a paper.
+
+    References
+    ----------
+    Goeman, van de Geer, de Kort and van Houwelingen (2004). A global test for groups of
+    genes: testing association with a clinical outcome. Bioinformatics 20(1), 93–99.
+
+    Hemerik, Goeman and Finos (2020). Robust testing in generalized linear models by
+    sign flipping score contributions. Journal of the Royal Statistical Society B 82(3),
+    841–864.
+
     Examples
     --------
     >>> from sklearn.datasets import load_wine

@@ -1,4 +1,4 @@
-"""A test for the largest shifts, at which tangent scores vanish."""
+"""A test for shifts of about 180°, at which tangent scores vanish."""
 
 import numpy as np
 from scipy.special import fdtrc, stdtr
@@ -8,7 +8,8 @@ from .._design.contrasts import null_directions, residuals
 from .._utils.arrays import distinct_rows, group_sums
 from .._utils.typing import Array
 
-# A second test's p-value counts only at this multiple, so that the size hardly moves.
+# This test's p-value is multiplied by it, so that it adds little to the score test's
+# size.
 ANTIPODE_FACTOR = 5
 
 

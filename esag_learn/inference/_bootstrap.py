@@ -105,6 +105,10 @@ def bootstrap(
     -------
     BootstrapResult
 
+    See Also
+    --------
+    standard_errors : Needs no resampling.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

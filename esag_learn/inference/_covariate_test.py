@@ -96,6 +96,24 @@ def covariate_test(
     -------
     HypothesisResult
 
+    See Also
+    --------
+    anova : Tests every term of a model.
+
+    Notes
+    -----
+    M's expectation is simulated from ten draws a row, so M varies with the seed, and
+    has less power than the other statistics. Its p-value allows for that noise.
+
+    References
+    ----------
+    Yu and Huang (2025). Regression analysis of elliptically symmetric directional data.
+    Computational Statistics & Data Analysis 208, 108167.
+
+    Hemerik, Goeman and Finos (2020). Robust testing in generalized linear models by
+    sign flipping score contributions. Journal of the Royal Statistical Society B 82(3),
+    841–864.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

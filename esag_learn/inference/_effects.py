@@ -87,6 +87,22 @@ def effects(
     -------
     EffectsResult
 
+    See Also
+    --------
+    anova : Tests whole terms.
+    esag_learn.plotting.EffectsDisplay : Draws the result.
+
+    Notes
+    -----
+    The estimate is an average marginal effect. For a table model, each interval inverts
+    a resampling test of the output's studentised slope, with CR2 errors. For a sphere
+    model, it is a percentile interval from refits.
+
+    References
+    ----------
+    Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28(2), 169–181.
+
     Examples
     --------
     >>> from esag_learn import ESAGRegressor

@@ -96,6 +96,26 @@ def fold_changes(
     EffectsResult
         Its q-values allow for all the changes of one feature together.
 
+    See Also
+    --------
+    effects : Gives changes of the mean shares.
+
+    Notes
+    -----
+    Each part has a Tobit regression of its amount to a small power, so the fold is
+    close to a ratio of geometric means. For a number it is per `step`, which is one
+    unit by default. Where the compared rows differ greatly in spread, the tests reject
+    too often.
+
+    References
+    ----------
+    Tobin (1958). Estimation of relationships for limited dependent variables.
+    Econometrica 26(1), 24–36.
+
+    Benjamini and Hochberg (1995). Controlling the false discovery rate: a practical and
+    powerful approach to multiple testing. Journal of the Royal Statistical Society B
+    57(1), 289–300.
+
     Examples
     --------
     >>> import numpy as np

@@ -62,6 +62,15 @@ def isotropy_test(
     -------
     HypothesisResult
 
+    See Also
+    --------
+    covariate_test : Defines the statistics.
+
+    References
+    ----------
+    Yu and Huang (2025). Regression analysis of elliptically symmetric directional data.
+    Computational Statistics & Data Analysis 208, 108167.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

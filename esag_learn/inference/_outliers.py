@@ -130,6 +130,10 @@ def outliers(
     -------
     OutliersResult
 
+    See Also
+    --------
+    esag_learn.ESAGOutlierDetector : Flags new rows, without trusting the model.
+
     Examples
     --------
     >>> from sklearn.datasets import load_wine
@@ -218,10 +222,14 @@ def _cell_scores(fold: Fold, at_mean: bool) -> Array:
     frames, Y = fold.frames, fold.Y.T
     solved, pulled = (frames.times(x[..., None], -1)[..., 0] for x in (Y, frames.mu))
 
-    def dot(a: Array, b: Array) -> Array:
+    def row_sum(a: Array, b: Array) -> Array:
         return (a * b).sum(axis=1, keepdims=True)
 
-    own, shared, mean = dot(Y, solved), dot(Y, pulled), dot(frames.mu, pulled)
+    own, shared, mean = (
+        row_sum(Y, solved),
+        row_sum(Y, pulled),
+        row_sum(frames.mu, pulled),
+    )
     if at_mean:
         radius = mean / np.maximum(shared, _NEAR_EDGE * np.sqrt(own * mean))
         along = pulled**2 / mean

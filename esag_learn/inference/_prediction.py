@@ -84,6 +84,10 @@ def prediction_region(
         For a regression it stands for m regions. Its `contains` takes rows in the
         table's own units, or directions.
 
+    See Also
+    --------
+    esag_learn.ESAG.region : Takes the parameters as known.
+
     Examples
     --------
     >>> from sklearn.datasets import load_iris

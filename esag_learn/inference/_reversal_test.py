@@ -123,6 +123,17 @@ def reversal_test(
     -------
     ReversalResult
 
+    Notes
+    -----
+    Only the classes are McFadden and McElhinny's. Their test, which PmagPy has as
+    `reversal_test_MM1990`, takes the directions as Fisherian. With few sites the two
+    often give different classes.
+
+    References
+    ----------
+    McFadden and McElhinny (1990). Classification of the reversal test in
+    palaeomagnetism. Geophysical Journal International 103(3), 725–729.
+
     Examples
     --------
     >>> import numpy as np

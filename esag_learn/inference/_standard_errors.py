@@ -189,6 +189,15 @@ def standard_errors(
     -------
     StandardErrors
 
+    See Also
+    --------
+    bootstrap : Serves with few rows, or with `shrinkage`.
+
+    References
+    ----------
+    Bell and McCaffrey (2002). Bias reduction in standard errors for linear regression
+    with multi-stage samples. Survey Methodology 28(2), 169–181.
+
     Examples
     --------
     >>> from esag_learn import ESAGRegressor

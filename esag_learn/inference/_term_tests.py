@@ -209,7 +209,7 @@ class _OfAngles(TermTest):
 
 
 class _OfSphereModel(TermTest):
-    """The released tests, which always flip."""
+    """Sphere models always flip, and give their groups no random intercept."""
 
     def _scheme(self, hypothesis: Hypothesis) -> str:
         return FLIPS

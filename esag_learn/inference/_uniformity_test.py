@@ -79,6 +79,11 @@ def uniformity_test(
         Its statistic is d·n·R² for the mean resultant length R, or the V test's u. For
         lines and planes it is Bingham's.
 
+    References
+    ----------
+    Jupp (2001). Modifications of the Rayleigh and Bingham tests for uniformity of
+    directions. Journal of Multivariate Analysis 77.
+
     Examples
     --------
     >>> from esag_learn.inference import uniformity_test

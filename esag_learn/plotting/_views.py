@@ -1,8 +1,6 @@
 """Ways of showing the ordinary sphere.
 
 A view draws its background when it is made. Directions are (d, n) columns.
-
-Simulated directions from which bands and contours are read.
 """
 
 from collections.abc import Sequence

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.datasets import load_iris
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
@@ -253,3 +254,11 @@ def test_any_backend_works_inside_a_loop(backend):
 
     nested = Parallel(2, backend="threading")(delayed(statistic)() for _ in range(2))
     assert nested == [statistic()] * 2
+
+
+@pytest.mark.parametrize("df", [np.inf, "auto"])
+def test_heavier_tails_are_advised_only_if_they_were_not_tried(df):
+    test = GoodnessOfFit(ESAGEstimator(df=df), statistic="omnibus", random_state=0)
+    test.fit(load_iris().data[50:])
+    assert test.estimator_.df_ == np.inf and test.component_pvalues_["tails"] < 0.05
+    assert ('df="auto"' in test.summary()) == (df != "auto")

@@ -1,15 +1,12 @@
 """Values for censored cells, under the distributions that their rows are given."""
 
-import math
-
 import numpy as np
-from scipy.special import log_ndtr
 
 from ..._distribution.frames import Frame
 from ..._distribution.low_rank_frames import FactorFrame
 from ..._utils.linalg import dot
 from ..._utils.typing import Array, Streams
-from ..low_rank.likelihood import impute_low_rank
+from ..low_rank.likelihood import impute_low_rank, inverse_mills_ratio
 from .amounts import Amounts, CensoredRows
 from .likelihood import FramedLatent, draw_censored_cells
 
@@ -65,12 +62,7 @@ def _sweep(frames: Frame, df: float, rows: CensoredRows, by_means: bool) -> Arra
             mean = errors[j, i] - dot(own, errors[:, i]) / own[j]
             spread = sides[j, i] / np.sqrt(own[j] * weight[i])
             bound = (limits[j, i] - mean) / spread
-            z = _mean_below(bound) if by_means else np.minimum(bound, 0)
+            z = -inverse_mills_ratio(bound) if by_means else np.minimum(bound, 0)
             errors[j, i] = mean + z * spread
         rows = rows.with_points(np.where(censored, (mu + errors) / radius, Y)[None])
     return rows.Y[0]
-
-
-def _mean_below(bounds: Array) -> Array:
-    """Return the means of standard normals that are cut off above."""
-    return -np.exp(-0.5 * bounds**2 - log_ndtr(bounds)) / math.sqrt(2 * math.pi)

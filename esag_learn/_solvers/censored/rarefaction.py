@@ -32,7 +32,7 @@ def at_common_limits(amounts: Amounts) -> Amounts:
         for side, none, q in ((1, 0, 1 - _STRAY), (-1, 1e300, _STRAY))
     )
     below, above = values < floors, (values > ceilings) | (sides < 0)
-    # A row keeps a observed part in any case.
+    # A row keeps an observed part in any case.
     is_lost = ~((values > 0) & ~below & ~above).any(axis=1, keepdims=True)
     below, above = below & ~is_lost, np.where(is_lost, sides < 0, above)
     limits = np.where(below, np.maximum(floors, limits * (sides > 0)), limits)

@@ -90,7 +90,7 @@ def quadratic(
     """Expand a block of parts' objectives. `products` may hold `all_products`."""
     r = rows.residuals(block, moments.mode)[0]
     (g, c), (n, q) = block.slopes(r), moments.x.shape
-    # Newton's working response. It is 0 in a observed cell.
+    # Newton's working response. It is 0 in an observed cell.
     g += c * r
     g *= moments.weights[:, None]
     force = np.column_stack([moments.mode[:, 0] @ (g * block.A), -g.T @ moments.x])

@@ -19,12 +19,13 @@ from ..regression.design import predictors
 _REACH, _NODES_PER_UNIT = 9, 1024
 
 
-def _exact(x: Array) -> Array:
+def inverse_mills_ratio(x: Array) -> Array:
+    """Return φ(x)/Φ(x): minus the mean of a standard normal that is below x."""
     return math.sqrt(2 / math.pi) / erfcx(x * -math.sqrt(0.5))
 
 
 _NODES = np.arange(2 * _REACH * _NODES_PER_UNIT + 2) / _NODES_PER_UNIT - _REACH
-_VALUES = _exact(_NODES)
+_VALUES = inverse_mills_ratio(_NODES)
 _RISES = np.diff(_VALUES)
 
 
@@ -41,7 +42,7 @@ def normal_hazard(x: Array) -> tuple[Array, Array]:
     places *= _RISES.take(nodes)
     hazard = np.add(places, _VALUES.take(nodes), out=places)
     if x.size and x.min() < -_REACH:
-        hazard[x < -_REACH] = _exact(x[x < -_REACH])
+        hazard[x < -_REACH] = inverse_mills_ratio(x[x < -_REACH])
     curvature = hazard + x
     curvature *= hazard
     return hazard, np.minimum(curvature, 1, out=curvature)

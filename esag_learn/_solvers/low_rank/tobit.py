@@ -156,7 +156,7 @@ class TobitNullFit(NamedTuple):
         )
 
     def on_table(self, cells: PoweredTable, log_fold: float) -> "TobitNullFit":
-        """Keep the fit, for another table of the rows with a fold divided out."""
+        """Apply this fit to another rarefaction, with a log fold divided out of it."""
         rows = self.each.rows._replace(cells=cells.times(-log_fold * self.x[:, None]))
         return self.of(TobitRegressions(rows), self.x, self.weights)
 

@@ -163,7 +163,7 @@ _ROUNDING = 2e-15
 class FrameFit(Stacked):
     """A stack of fits without covariates."""
 
-    frame: Any  # an EigenFrame, or a TiedFrame for a thin shape
+    frame: Any  # an EigenFrame, or a SpikedFrame for a low rank
     objective: Array  # (B,) the mean log-likelihood less the penalty
     n_iter: Array
     converged: Array

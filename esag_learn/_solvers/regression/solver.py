@@ -36,7 +36,7 @@ from .starts import (
     with_constant_shape,
 )
 
-# An earlier fit this far behind, in log-likelihood per row, was to other data.
+# A warm start this far behind, in log-likelihood per row, is taken to be of other data.
 _STALE_START = 0.05
 
 
