@@ -26,13 +26,9 @@ DESIGNS = {
 }
 
 
-def populations(args):
+def prevalent(counts):
     """Leave out the parts seen in under a tenth of the rows, for LinDA's sake."""
-    for name, counts in (
-        ("gut", tables.gut(args)[1]),
-        ("smokers", tables.study(args, "smokers")[1]),
-    ):
-        yield name, counts.loc[:, (counts > 0).mean() >= 0.1].to_numpy()
+    return counts.loc[:, (counts > 0).mean() >= 0.1].to_numpy().round().astype(int)
 
 
 def rarefied(seed, counts, design):
@@ -64,8 +60,7 @@ def our_run(seed, counts, design):
     return [*scores(found.part_qvalue[0], folds), covers.mean()]
 
 
-def known(args):
-    """Power and the share of discoveries that are false, at q = 0.1; and coverage"""
+def compare(args, populations):
     count = 6 if args.quick else RUNS
 
     def row(name, counts, design):
@@ -80,8 +75,20 @@ def known(args):
 
     table(
         ["table", "design", "power", "LinDA's", "false", "LinDA's", "coverage"],
-        (row(*x, design) for x in populations(args) for design in DESIGNS),
+        (row(*x, design) for x in populations.items() for design in DESIGNS),
     )
+
+
+def known(args):
+    """Power, the share of discoveries that are false at q = 0.1, and coverage"""
+    gut, smokers = tables.gut(args)[1], tables.study(args, "smokers")[1]
+    compare(args, {"gut": prevalent(gut), "smokers": prevalent(smokers)})
+
+
+def unseen(args):
+    """The same, on two tables on which no setting was chosen"""
+    soil, pyrifos = (prevalent(tables.study(args, x)[1]) for x in ("soil", "pyrifos"))
+    compare(args, {"soil, every eighth OTU": soil[:, ::8], "pyrifos": pyrifos})
 
 
 def times(args):
@@ -110,4 +117,4 @@ def times(args):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(__doc__, known, times, data=True)
+    run_sections(__doc__, known, unseen, times, data=True)
