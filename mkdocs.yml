@@ -3,9 +3,9 @@ nav:
   - Home: index.md
   - Guide: guide.md
   - Examples:
-      - examples/embeddings.md
       - examples/rivers.md
       - examples/regression.md
+      - examples/embeddings.md
       - examples/angles.md
       - examples/palaeomagnetism.md
       - examples/joints.md
@@ -17,7 +17,7 @@ nav:
       - wide-tables.md
       - groups.md
       - parallel.md
-  - Mathematics:
+  - Methods:
       - mathematics.md
       - inference.md
   - From other software: other-software.md
@@ -27,6 +27,7 @@ nav:
       - simulations.md
       - calibration.md
       - speed.md
+  - References: references.md
   - API: api.md
   - Development: development.md
 theme:
