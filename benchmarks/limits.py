@@ -3,7 +3,7 @@
 import resource
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 import numpy as np
 from common import ms, run_sections, table
@@ -16,6 +16,8 @@ from esag_learn import (
     ESAGEstimatorCV,
     ESAGRegressor,
 )
+
+MOST_SECONDS = 300
 
 
 def counts(rng, n, d):
@@ -51,6 +53,7 @@ CASES = {
 def measure(name, scale):
     model, make, n, d, p = CASES[name]
     n, d, p = n // scale, max(d // scale, 3), -(-p // scale)
+    resource.setrlimit(resource.RLIMIT_CPU, (MOST_SECONDS, MOST_SECONDS))
     rng = np.random.default_rng(0)
     tables = [rng.normal(size=(n, p))] * bool(p) + [make(rng, n, d)]
     warnings.simplefilter("ignore")
@@ -67,7 +70,10 @@ def fits(args):
 
     def row(name):
         with ProcessPoolExecutor(1) as pool:
-            return pool.submit(measure, name, 10 if args.quick else 1).result()
+            try:
+                return pool.submit(measure, name, 10 if args.quick else 1).result()
+            except BrokenExecutor:
+                return [name, "", "", f"stopped at {MOST_SECONDS} s", ""]
 
     table(["rows", "size", "covariates", "time", "memory"], map(row, CASES))
 
