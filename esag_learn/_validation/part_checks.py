@@ -11,12 +11,12 @@ from .labels import UNNAMED, locate, name_columns
 from .seen import Seen
 
 _CODES = 999, 999.9, 999.99, 8888, 9999, 9999.9, 9999.99, 32767, 99999, 999999
-# By the power of ten that turns each into a fraction.
-_UNITS = {
-    2: r"pct|percent|%",
-    6: r"ppm|mg[/_ ]?(kg|l)|[uµμ]g[/_ ]?g",
-    9: r"ppb|[uµμ]g[/_ ]?(kg|l)|ng[/_ ]?g",
-}
+# Parts in a hundred, in a million and in a billion.
+_UNITS = (
+    r"pct|percent|%",
+    r"ppm|mg[/_ ]?(kg|l)|[uµμ]g[/_ ]?g",
+    r"ppb|[uµμ]g[/_ ]?(kg|l)|ng[/_ ]?g",
+)
 # So many of the least value, and no 0, do not come by chance.
 _FEWEST_TIED, _LEAST_TIED_SHARE = 8, 0.01
 # So many NaN beside counts of 1, or this share of NaN, suggest absences.
@@ -90,7 +90,7 @@ def code_for_missing(seen: Seen) -> str | None:
 
 def mixed_units(seen: Seen) -> str | None:
     examples = []
-    for unit in _UNITS.values():
+    for unit in _UNITS:
         pattern = re.compile(rf"(?:(?<![a-z])|(?=%))({unit})[\])]?\s*$", re.I)
         examples += [x for x in seen.names or () if pattern.search(x)][:1]
     if len(examples) < 2:
