@@ -14,7 +14,7 @@ from ._checks.marginal import (
 )
 from ._distribution.frames import EigenFrame, Frame
 from ._distribution.laws import radial_law
-from ._solvers.em import EMResult, MixtureSettings, best_start, with_opposites
+from ._solvers.em import EMResult, MixtureSettings, at_fixed_ends, best_start
 from ._solvers.fitted_components import FittedComponents
 from ._solvers.marginal.samples import Sample, Shape
 from ._solvers.marginal.solver import MAX_ITER
@@ -106,7 +106,7 @@ def _run_em(
 
 def on_one_side(sample: Sample) -> Sample:
     """Turn axes to the side of their principal axis, whichever ends were given."""
-    Y = with_opposites(sample.Y)[:, ::2]
+    Y = at_fixed_ends(sample.Y)
     axis = leading_axes(Y * np.sqrt(sample.shares), 1)[1][0]
     return sample._replace(Y=Y * np.where(axis @ Y < 0, -1, 1))
 

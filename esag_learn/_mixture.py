@@ -22,7 +22,7 @@ from ._solvers.em import (
     DISAGREEMENT,
     MixtureSettings,
     posterior,
-    with_opposites,
+    with_both_ends,
 )
 from ._solvers.fitted_components import FittedComponents
 from ._solvers.k_means import axial_k_means, k_means
@@ -337,7 +337,7 @@ def _clusters(
         return [on_one_side(sample) if axial else sample]
     (Y, weights), n = sample, sample.Y.shape[1]
     if axial:
-        Y, weights = with_opposites(Y), None if weights is None else weights.repeat(2)
+        Y, weights = with_both_ends(sample)
         members = axial_k_means(Sample(Y, weights), K, rng)[1] > 0.5
     else:
         members = k_means(sample, K, rng, is_wide=True)[1] > 0.5

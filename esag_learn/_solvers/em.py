@@ -78,10 +78,20 @@ def posterior(joint: Array, copies: int = 1) -> tuple[Array, Array]:
     return odds / total, top + np.log(total)
 
 
+def at_fixed_ends(Y: Array) -> Array:
+    """Give each of (d, n) axes the same end, whichever was given."""
+    return Y * np.sign(Y[np.abs(Y).argmax(axis=0), np.arange(Y.shape[1])])
+
+
 def with_opposites(Y: Array) -> Array:
     """Return (d, 2n) columns: each row and its opposite, whichever was given."""
-    signs = np.sign(Y[np.abs(Y).argmax(axis=0), np.arange(Y.shape[1])])
-    return (Y[..., None] * (signs[:, None] * [1, -1])).reshape(len(Y), -1)
+    return (at_fixed_ends(Y)[..., None] * [1, -1]).reshape(len(Y), -1)
+
+
+def with_both_ends(sample: Sample) -> Sample:
+    """Add each row's opposite, under the same weight."""
+    Y, weights = sample
+    return Sample(with_opposites(Y), None if weights is None else weights.repeat(2))
 
 
 class Expectation(NamedTuple):
@@ -105,12 +115,8 @@ class EM:
         self, sample: Sample, K: int, shape: Shape, alpha: float, axial: bool
     ) -> None:
         """The sample's weights, if it has any, are positive and have the mean 1."""
-        (Y, weights), self._copies = sample, 2 if axial else 1
-        if axial:
-            Y, weights = (
-                with_opposites(Y),
-                None if weights is None else weights.repeat(2),
-            )
+        Y, weights = with_both_ends(sample) if axial else sample
+        self._copies = 2 if axial else 1
         self._sample, self._K, self._shape = Sample(Y, weights), K, shape
         self._Y, self._alpha_each = Y, alpha / K
         self._weights = np.ones(Y.shape[1]) if weights is None else weights

@@ -25,7 +25,7 @@ from .._mixture import ESAGMixture
 from .._regression_data import read_response
 from .._regressor import specify
 from .._responses.vectors import Response
-from .._solvers.em import with_opposites
+from .._solvers.em import at_fixed_ends
 from .._solvers.fitted_components import FittedComponents
 from .._solvers.regression.design import Specification, make_design
 from .._solvers.regression.fitted_regression import FittedRegression
@@ -115,7 +115,7 @@ class Study:
     @property
     def _seen(self) -> Array:
         is_axial = self.mixture and self.mixture.axial
-        return with_opposites(self.Y)[:, ::2] if is_axial else self.Y
+        return at_fixed_ends(self.Y) if is_axial else self.Y
 
     @cached_property
     def groups(self) -> Array:
