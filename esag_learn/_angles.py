@@ -11,12 +11,7 @@ from ._solvers.circular import Summary
 from ._solvers.fitted_components import FittedComponents
 from ._tables.angle_fit import fit_angles
 from ._tables.angle_summary import fabric_rows, sample_rows
-from ._tables.base import (
-    FittedAngles,
-    TableModel,
-    TableRegressor,
-    require_response,
-)
+from ._tables.base import FittedAngles, TableModel, TableRegressor, require_response
 from ._utils.messages import warns_caller
 from ._utils.reports import Report
 from ._utils.typing import Array, Seed, Table

@@ -17,23 +17,13 @@ from ._base import (
     read_directions,
     stopping_rule,
 )
-from ._checks.marginal import (
-    Wording,
-    check_spread,
-    checked_fit,
-    report_shrunk_fit,
-)
+from ._checks.marginal import Wording, check_spread, checked_fit, report_shrunk_fit
 from ._distribution.density import log_density
 from ._distribution.frames import EigenFrame, Frame
 from ._distribution.laws import RadialLaw, radial_law, tabulated
 from ._persistence import public
 from ._search import FOLD_TOL, can_fold, enough_folds, make_folds
-from ._settings import (
-    choose_all,
-    has_few_rows,
-    most_columns,
-    read_shrinkage,
-)
+from ._settings import choose_all, has_few_rows, most_columns, read_shrinkage
 from ._solvers.fitted_components import FittedComponents
 from ._solvers.marginal.samples import Sample, Shape, Stack, by_class
 from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames

@@ -19,8 +19,8 @@ from ._distribution.parameterization import (
     paine_from_frame,
     spherical_parameters,
 )
-from ._persistence import public
-from ._region import Region, Saved, map_rows
+from ._persistence import Saved, public
+from ._region import Region, map_rows
 from ._utils.messages import listing, warn, warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (

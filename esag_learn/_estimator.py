@@ -20,11 +20,7 @@ from ._distribution.frames import Frame
 from ._distribution.laws import radial_law
 from ._esag import ESAG, esag_of
 from ._persistence import public
-from ._settings import (
-    choose_all,
-    most_columns,
-    read_shrinkage,
-)
+from ._settings import choose_all, most_columns, read_shrinkage
 from ._solvers.em import MixtureSettings
 from ._solvers.fitted_components import FittedAxis
 from ._solvers.marginal.fitted_marginal import FittedMarginal

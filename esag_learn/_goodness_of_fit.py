@@ -13,10 +13,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._persistence import public
-from ._resampling.fit_test import (
-    FitTest,
-    bootstrap_fit_test,
-)
+from ._resampling.fit_test import FitTest, bootstrap_fit_test
 from ._resampling.runner import Runner, bootstrap_pvalue
 from ._study.kinds import DENSITIES
 from ._study.reading import fit_study, read_study

@@ -9,21 +9,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ._base import Components, FittedAttribute, SphereDensity, stopping_rule
-from ._checks.marginal import (
-    Wording,
-    warn_about_mean,
-)
+from ._checks.marginal import Wording, warn_about_mean
 from ._components import fit_components, on_one_side, with_random_signs
 from ._distribution.frames import EigenFrame
 from ._distribution.low_rank_frames import SpikedFrame
 from ._persistence import public
 from ._settings import choose_shape, most_columns, read_shrinkage
-from ._solvers.em import (
-    DISAGREEMENT,
-    MixtureSettings,
-    posterior,
-    with_both_ends,
-)
+from ._solvers.em import DISAGREEMENT, MixtureSettings, posterior, with_both_ends
 from ._solvers.fitted_components import FittedComponents
 from ._solvers.k_means import axial_k_means, k_means
 from ._solvers.marginal.samples import Sample, Shape

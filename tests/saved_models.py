@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from new_process import answer
 from sklearn.datasets import load_iris
 from sklearn.pipeline import make_pipeline
 
@@ -242,10 +243,6 @@ def _models():
         "W": W[::25],
         "angles": angles[::25],
     }
-
-
-def answer(model, expression, names):
-    return np.array(eval(expression, {**names, "m": model}), dtype=float)
 
 
 class PortablePickler(pickle.Pickler):

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._persistence import stored
 from .._utils.messages import listing
 from .._utils.typing import Array, Table
 from .._validation.arguments import select_columns
@@ -96,7 +95,6 @@ def _factor(names: list[str], columns: list[int], flags: Array) -> Variable | No
     )
 
 
-@stored("term")
 class Term(NamedTuple):
     name: str
     covariates: Array  # their numbers

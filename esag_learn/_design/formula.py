@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._persistence import stored
 from .._solvers.regression.design import predictors
 from .._utils.messages import listing, nearest, warn
 from .._utils.typing import Array, Table
@@ -23,7 +22,6 @@ Values = dict[int, Array]
 _BROKEN = 1e-3
 
 
-@stored("source")
 class Source(NamedTuple):
     """A column of X that the formula uses."""
 
@@ -68,7 +66,6 @@ class Source(NamedTuple):
         )
 
 
-@stored("formula")
 class Formula(NamedTuple):
     """The right-hand sides of μ and of the shape. Their covariates lie side by side."""
 

@@ -16,14 +16,7 @@ from .covariates import check_factor, check_is_factor, check_number, kind_of, re
 from .design import Term
 from .evaluation import as_meant, count_levels, evaluate, reference_levels
 from .formula import Formula, Source, Values
-from .parsing import (
-    Piece,
-    Side,
-    alias,
-    parse,
-    with_aliases,
-    with_names,
-)
+from .parsing import Piece, Side, alias, parse, with_aliases, with_names
 
 
 def learn_formula(

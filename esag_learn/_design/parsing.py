@@ -11,7 +11,6 @@ import re
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from .._persistence import stored
 from .._utils.messages import listing, nearest, warn
 from ..exceptions import InputWarning
 
@@ -186,7 +185,6 @@ class Piece(NamedTuple):
         return place_of(self.code) if self.declared is None else self.declared
 
 
-@stored("side")
 class Side(NamedTuple):
     """A right-hand side, with what it learnt of the rows."""
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._persistence import stored
 from .._utils.arrays import Stacked
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array, Streams
@@ -120,7 +119,6 @@ class Frame(Stacked, ABC):
         return noise
 
 
-@stored("eigenframe")
 @dataclass(slots=True)
 class EigenFrame(Frame):
     """An ESAG, held by all its eigenvalues and eigenvectors."""

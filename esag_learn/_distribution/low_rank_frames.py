@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._persistence import stored
 from .._utils.linalg import orthonormal_completion
 from .._utils.typing import Array
 from .frames import EigenFrame, Frame, frame_from_tangent, unit_product
@@ -131,7 +130,6 @@ def _reflected(X: Array, u: Array) -> Array:
     return X - normal * (normal.swapaxes(-1, -2) @ X / half_square)
 
 
-@stored("thin frame")
 @dataclass(slots=True)
 class FactorFrame(_LowRankFrame):
     """A factor model: Σ is a diagonal plus rank k, and need not have u as an axis.
@@ -176,7 +174,6 @@ class FactorFrame(_LowRankFrame):
         return FactorFrame(*own, *(x[tuple(shared)] for x in self.parts()[2:]))
 
 
-@stored("tied frame")
 @dataclass(slots=True)
 class SpikedFrame(_LowRankFrame):
     """An exact ESAG whose tangent eigenvalues are equal, but for the k largest.
@@ -233,7 +230,6 @@ class SpikedFrame(_LowRankFrame):
         )
 
 
-@stored("isotropic frame")
 @dataclass(slots=True)
 class IsotropicFrame(Frame):
     """An ESAG with V = I. It applies the paper's basis at μ as plane rotations."""

@@ -7,14 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._distribution.frames import Frame
-from .._persistence import stored
 from .._utils.typing import Array, Table
-from .._validation.angle_checks import (
-    AXIAL,
-    ELEVATION,
-    PLANES,
-    check_angles,
-)
+from .._validation.angle_checks import AXIAL, ELEVATION, PLANES, check_angles
 from .._validation.arguments import (
     check_choice,
     check_dimension,
@@ -53,7 +47,6 @@ _ANGLE_NAMES = {
 _HOURS = 24.0
 
 
-@stored("angles")
 @dataclass(frozen=True, eq=False)
 class Angles(Response):
     convention: str

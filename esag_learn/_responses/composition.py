@@ -6,7 +6,6 @@ import numpy as np
 
 from .._distribution.frames import Frame
 from .._distribution.power_map import clipped_shares, sphere_to_shares
-from .._persistence import stored
 from .._solvers.censored.imputation import impute
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array, Table
@@ -21,7 +20,6 @@ from .vectors import Response
 _ROUNDING = 1e-3
 
 
-@stored("composition")
 @dataclass(frozen=True, eq=False)
 class Composition(Response):
     """A sphere model's, in which a constant replaces zeros."""
@@ -70,7 +68,6 @@ class Composition(Response):
         return np.where(values > 0, values, self.replacement) ** self.power
 
 
-@stored("censored composition")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CensoredComposition(Composition):
     """A table model's, in which a zero lies below a limit."""

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._persistence import stored
 from .._solvers.censored.amounts import Amounts
 from .._utils.messages import listing, nearest, warn
 from .._utils.typing import Array, Table
@@ -35,7 +34,6 @@ def is_other_unit(values: Array, were_counts: bool, least: float, most: float) -
     )
 
 
-@stored("detection")
 class Detection(NamedTuple):
     """The limits of a fit, and what tells the unit that they are in."""
 

@@ -4,12 +4,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
 from .._distribution.frames import Frame
-from .._persistence import stored
 from .._utils.typing import Array, Table
 from .._validation.labels import check_column_order
 
 
-@stored("vectors")
 @dataclass(frozen=True, eq=False)
 class Response:
     """The user's own units, and how values in them are compared, tested and printed."""

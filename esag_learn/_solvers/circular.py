@@ -11,7 +11,6 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, fdtri, i0e, i1e, ndtr
 
-from .._persistence import stored
 from .._utils.arrays import group_sums
 from .._utils.typing import Array
 
@@ -219,7 +218,6 @@ def turned_at_random(Y: Array, groups: Array, rng: np.random.Generator) -> Array
 LEVEL = 0.95
 
 
-@stored("summary of angles")
 class Summary(NamedTuple):
     """A sample's mean direction, its 95% arc or cone, and its concentration."""
 

@@ -21,7 +21,6 @@ from .._distribution.density import log_density
 from .._distribution.frames import EigenFrame, Frame
 from .._distribution.laws import GAUSSIAN, RadialLaw, radial_law, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
-from .._persistence import stored
 from .._search import SEARCH_TOL, choose_df, least_df
 from .._utils.arrays import Stacked, as_shares, join, label_distinct, row_chunks
 from .._utils.linalg import unit_columns
@@ -351,7 +350,6 @@ class ShrunkEM(EM):
         return frame.concentration > DOUBTFUL_RATIO
 
 
-@stored("mixture settings")
 class MixtureSettings(NamedTuple):
     """All that EM needs to be told, but for the tails."""
 

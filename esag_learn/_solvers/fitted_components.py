@@ -13,7 +13,6 @@ from .._distribution.density import log_density
 from .._distribution.frames import Frame
 from .._distribution.residuals import WhitenedRows
 from .._fit import Estimates, Fit, Fitted, Located
-from .._persistence import stored
 from .._utils.arrays import Stacked, join
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array, Streams
@@ -29,7 +28,6 @@ class Mixtures(Stacked):
     shares: Array
 
 
-@stored("components")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedComponents(Fitted):
     """The record of a mixture, or of a classifier's classes."""
@@ -133,7 +131,6 @@ class FittedComponents(Fitted):
         return replace(self, frames=frames, shares=shares, df=float(estimates.df))
 
 
-@stored("single component")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedAxis(FittedComponents):
     """One distribution of axes, with what `ESAGEstimator` reports of any fit."""

@@ -10,16 +10,11 @@ from sklearn.base import clone
 from .._base import fitted_of, labels_of, read_covariates, read_directions
 from .._checks.tables import warn_if_absent_from_level, warn_if_depth_differs
 from .._design.clusters import Clusters
-from .._design.contrasts import (
-    LeastSquares,
-    absorbs,
-)
+from .._design.contrasts import LeastSquares, absorbs
 from .._design.design import Design, ProbedDesign, Variable
 from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
-from .._distribution.residuals import (
-    directional_residuals,
-)
+from .._distribution.residuals import directional_residuals
 from .._fit import Estimates, Fit, Fitted, FitWithCovariates, Located
 from .._mixture import ESAGMixture
 from .._regression_data import read_response

@@ -16,16 +16,13 @@ from .._base import (
 from .._design.clusters import Clusters
 from .._design.formula import Formula, FormulaDesign
 from .._fit import Estimates, Fit
-from .._persistence import stored
 from .._regression_data import read_response
 from .._regressor import ESAGRegressor
 from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._solvers.fitted_components import FittedComponents
 from .._solvers.low_rank.fitted_low_rank import FittedLowRank
-from .._solvers.regression.fitted_regression import (
-    FittedRegression,
-)
+from .._solvers.regression.fitted_regression import FittedRegression
 from .._utils.reports import Report
 from .._utils.typing import Array, Seed, Table
 from .._validation.data_frames import NamedArray
@@ -58,10 +55,7 @@ class Options(NamedTuple):
 
     def fingerprint(self, *arrays: Array) -> str:
         """Return a hash of the rows, and of the settings that bear on the answer."""
-        # The default is left out, so that an older model keeps its hash.
-        text = repr(self._replace(n_jobs=None, verbose="")).replace(
-            ", n_components=1)", ")"
-        )
+        text = repr(self._replace(n_jobs=None, verbose=""))
         digest = hashlib.sha256(text.encode())
         for array in arrays:
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
@@ -97,7 +91,6 @@ class FittedTable:
         return replace(self, sphere=self.sphere.having(estimates, n), fingerprint="")
 
 
-@stored("angles fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedAngles(FittedTable):
     response: Angles

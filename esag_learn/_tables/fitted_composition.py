@@ -13,7 +13,6 @@ from .._design.clusters import Clusters
 from .._design.design import Variable
 from .._distribution.power_map import clipped_shares
 from .._fit import FitWithCovariates
-from .._persistence import stored
 from .._responses.composition import CensoredComposition
 from .._responses.parts_table import check_same_parts
 from .._solvers.censored.amounts import Amounts, below_limits_to_zero, whole_counts
@@ -218,7 +217,6 @@ def _as_totals(totals: Table, n: int) -> Array:
     return np.broadcast_to(values, (n,)).astype(float)[:, None]
 
 
-@stored("low-rank parts fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LowRankComposition(FittedComposition):
     sphere: FittedLowRank
@@ -264,7 +262,6 @@ class LowRankComposition(FittedComposition):
         return self.sphere.as_fit(W, amounts)
 
 
-@stored("full parts fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FullShapeComposition(FittedComposition):
     sphere: FittedRegression

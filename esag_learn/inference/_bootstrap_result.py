@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._distribution.frames import Frame
-from .._persistence import public
-from .._region import Region, Saved
+from .._persistence import Saved, public
+from .._region import Region
 from .._responses.vectors import Response
 from .._utils.reports import Report, Reported, data_frame, figures
 from .._utils.typing import Array

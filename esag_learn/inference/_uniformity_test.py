@@ -8,13 +8,7 @@ import numpy as np
 
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._responses.angles import Angles
-from .._solvers.circular import (
-    Outcome,
-    any_modes,
-    rayleigh,
-    turned_at_random,
-    v_test,
-)
+from .._solvers.circular import Outcome, any_modes, rayleigh, turned_at_random, v_test
 from .._utils.messages import warns_caller
 from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.angle_checks import AXIAL

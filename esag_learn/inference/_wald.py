@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import fdtrc
 
 from .._design.contrasts import CR2
-from .._persistence import stored
 from .._utils.typing import Array
 
 # The sandwich takes the Hessian as known. With fewer rows than this for each of the
@@ -17,7 +16,6 @@ _ROWS_PER_PARAMETER = 8
 _DF_PER_SLOPE = 2
 
 
-@stored("wald test")
 class WaldTest(NamedTuple):
     covariate: str
     part: str  # "mu" or "shape"

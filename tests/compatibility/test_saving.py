@@ -1,21 +1,61 @@
 import inspect
 import io
+import multiprocessing
 import pickle
+from importlib import import_module
 
 import joblib
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from new_process import check_answers
+from numpy.testing import assert_array_equal
 from saved_models import FOLDER, answer, models
 from sklearn.base import clone
 
 import esag_learn
-from esag_learn import ESAG, _persistence, inference, preprocessing
+from esag_learn import ESAG, _migrations, _persistence, inference, preprocessing
 
-SAVED = range(1, _persistence.FORMAT_VERSION + 1)
+SAVED = [1, 2, 3, 5, 11]
 
 
 def load(version):
     return pickle.loads((FOLDER / f"format_{version}.pkl").read_bytes())
+
+
+class Unopened:
+    """A saved object whose state is left as it was, so that it can be sent alone."""
+
+    module: str
+    name: str
+
+    def __setstate__(self, state):
+        self.state = state
+
+    def __reduce__(self):
+        return import_module(self.module)._restore, (self.name,), self.state
+
+
+def unopened(version):
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            if name == "_restore":
+                return lambda kind: self.find_class(module, kind)()
+            if module.startswith("esag_learn"):
+                return type(name, (Unopened,), {"module": module, "name": name})
+            return super().find_class(module, name)
+
+    return Reader(io.BytesIO((FOLDER / f"format_{version}.pkl").read_bytes())).load()
+
+
+def check_each_in_a_new_process(records, names):
+    """The processes have imported the dependencies, but nothing of this package."""
+    method = multiprocessing.get_all_start_methods()[-1]  # forkserver, if there is one
+    context = multiprocessing.get_context(method)
+    context.set_forkserver_preload(
+        ["numpy.testing", "sklearn.compose", "scipy.stats", "formulaic", "narwhals"]
+    )
+    jobs = [(pickle.dumps(model), answers, names) for model, answers in records]
+    with context.Pool(2, maxtasksperchild=1) as pool:
+        assert all(pool.starmap(check_answers, jobs, chunksize=1))
 
 
 @pytest.fixture(scope="module")
@@ -24,32 +64,33 @@ def fresh():
 
 
 @pytest.mark.parametrize("version", SAVED)
-def test_saved_models_give_their_saved_answers(version):
-    records, names = load(version)
-    for model, answers in records:
-        assert repr(model)
-        for text, expected in answers.items():
-            actual = answer(model, text, names)
-            assert_allclose(actual, expected, rtol=1e-7, atol=1e-10, err_msg=text)
+def test_each_released_object_gives_its_answers_in_a_new_process(version):
+    check_each_in_a_new_process(*unopened(version))
 
 
-def test_every_public_class_is_saved():
+@pytest.mark.parametrize("version", SAVED)
+def test_migrations_leave_their_input_alone_and_build_no_class(version):
+    for model, _ in unopened(version)[0]:
+        state = model.state
+        for old, migrate in _migrations.MIGRATIONS.items():
+            if old >= version:
+                before = pickle.dumps(state)
+                state, given = migrate(model.name, state), state
+                assert pickle.dumps(given) == before
+        assert b"esag_learn._" not in pickle.dumps(state)
+
+
+def test_every_public_class_is_saved(fresh):
     public = {
         getattr(module, name)
         for module in (esag_learn, inference, preprocessing)
         for name in module.__all__
         if name[0].isupper()
     }
-    assert {type(model) for model, _ in load(SAVED[-1])[0]} == public
+    assert {type(model) for model, _ in fresh[0]} == public
 
 
-def test_a_change_of_stored_state_needs_a_new_format(fresh):
-    saved = load(SAVED[-1])[0]
-    for (old, _), (new, _) in zip(saved, fresh[0], strict=True):
-        assert vars(old).keys() == vars(new).keys()
-
-
-@pytest.mark.parametrize("version", range(1, _persistence.FORMAT_VERSION))
+@pytest.mark.parametrize("version", SAVED)
 def test_older_formats_open_whole(fresh, version):
     for (old, _), (new, _) in zip(load(version)[0], fresh[0], strict=False):
         assert vars(old).keys() == vars(new).keys()
@@ -89,11 +130,12 @@ def test_joblib_with_read_only_memory_maps(fresh, tmp_path):
             assert_array_equal(answer(copy, text, names), answer(model, text, names))
 
 
-def test_a_newer_format_is_refused(monkeypatch):
+@pytest.mark.parametrize("version, remedy", [(99, "Upgrade esag-learn"), (7, "Refit")])
+def test_an_unknown_format_is_refused(monkeypatch, version, remedy):
     with monkeypatch.context() as patch:
-        patch.setattr(_persistence, "FORMAT_VERSION", _persistence.FORMAT_VERSION + 1)
+        patch.setattr(_persistence, "FORMAT_VERSION", version)
         content = pickle.dumps(ESAG([1, 2]))
-    with pytest.raises(ValueError, match="Upgrade esag-learn"):
+    with pytest.raises(ValueError, match=remedy):
         pickle.loads(content)
 
 

@@ -21,7 +21,6 @@ from ..._fit import (
     FitWithCovariates,
     Unimodal,
 )
-from ..._persistence import stored
 from ..._utils.arrays import Stacked, join
 from ..._utils.linalg import dot, polar, unit_columns
 from ..._utils.typing import Array, Streams
@@ -227,7 +226,6 @@ def padded(parts: FactorParameters, rank: int, found: Posterior | None) -> Refit
 _DROPPED = 1e-5
 
 
-@stored("low-rank fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedLowRank(Unimodal):
     specification: LowRank

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import erfcx, gammaln, log_ndtr, ndtri_exp
 
 from ..._distribution.low_rank_frames import FactorFrame
-from ..._persistence import stored
 from ..._utils.arrays import VALUES_IN_CACHE, Stacked
 from ..._utils.linalg import unit_columns
 from ..._utils.typing import Array
@@ -128,7 +127,6 @@ _GAUSSIAN_DF = 1e7
 _MOST_STEPS, _TOL = 60, 1e-9
 
 
-@stored("low-rank law")
 @dataclass(slots=True)
 class FactorParameters(Stacked):
     """Each part's precision, coefficients and loadings."""

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._distribution.power_map import power_log_jacobian
-from ..._persistence import stored
 from ..._search import (
     PILOT_DF,
     PILOT_POWER,
@@ -33,7 +32,6 @@ def generous_rank(n: int, d: int) -> int:
     return min(_MOST_AXES, d - 1, max(n // _ROWS_PER_AXIS, 2))
 
 
-@stored("low-rank specification")
 class LowRank(NamedTuple):
     """All that defines a factor model, apart from its table."""
 

@@ -10,7 +10,6 @@ from ..._distribution.laws import radial_law
 from ..._distribution.low_rank_frames import SpikedFrame
 from ..._distribution.residuals import WhitenedRows
 from ..._fit import Estimates, Fit, Unimodal
-from ..._persistence import stored
 from ..._search import least_df
 from ..._utils.arrays import batch_size, by_value, count_distinct
 from ..._utils.typing import Array, Streams
@@ -134,7 +133,6 @@ class MarginalFit(Fit):
         return None if self.shape.full else "against a shape that has ties of its own"
 
 
-@stored("marginal fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedMarginal(Unimodal):
     frame: Frame

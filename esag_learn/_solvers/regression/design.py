@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._persistence import stored
 from ..._utils.arrays import Stacked
 from ..._utils.typing import Array
 from ..marginal.samples import Shape
@@ -130,7 +129,6 @@ def link_predictors(coefficients: Array, W: Array, d: int) -> tuple[Array, Array
     return predictors(mean, W), predictors(shape, W) if varies else shape[..., :1]
 
 
-@stored("specification")
 class Specification(NamedTuple):
     """All that defines a regression, apart from its data."""
 

@@ -21,7 +21,6 @@ from ..._fit import (
     Located,
     Unimodal,
 )
-from ..._persistence import stored
 from ..._utils.arrays import as_shares, batch_size, by_value, join
 from ..._utils.linalg import polar
 from ..._utils.messages import listing
@@ -256,7 +255,6 @@ class RegressionFit(FitWithCovariates):
 COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
 
 
-@stored("regression fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedRegression(Unimodal):
     model: Specification

@@ -21,7 +21,6 @@ import numpy as np
 from ..._distribution.frames import EigenFrame, Frame, unit_product
 from ..._distribution.laws import RadialLaw, radial_law, tabulated
 from ..._distribution.low_rank_frames import SpikedFrame
-from ..._persistence import stored
 from ..._search import DF_GRID
 from ..._utils.arrays import as_shares, batch_size, join, merge_repeats
 from ..._utils.linalg import orthonormal_completion, polar
@@ -77,7 +76,6 @@ class Residuals(NamedTuple):
         )
 
 
-@stored("scatters")
 class Scatters(NamedTuple):
     """The classes' means and scatters, along the m axes of their pool.
 
@@ -301,7 +299,6 @@ def _root_of_scatter(rows: Residuals) -> Array:
     return turn * np.sqrt(np.maximum(values, 0))
 
 
-@stored("shrunk frames")
 @dataclass
 class ShrunkFrames(Frame):
     """K laws with shrunk shapes, held as their scatters.

@@ -6,7 +6,6 @@ from typing import NoReturn
 from ..._distribution.density import log_density
 from ..._distribution.laws import radial_law, tabulated
 from ..._fit import Estimates, Fit
-from ..._persistence import stored
 from ..._utils.arrays import join
 from ..._utils.typing import Array, Streams
 from ..marginal.fitted_marginal import FittedMarginal, MarginalFit
@@ -59,7 +58,6 @@ class ShrunkFit(MarginalFit):
         refuse_isotropy_test()
 
 
-@stored("shrunk fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedShrunk(FittedMarginal):
     shrinkage: float

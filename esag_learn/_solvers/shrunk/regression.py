@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._distribution.laws import radial_law, tabulated
 from ..._fit import Estimates, Fit
-from ..._persistence import stored
 from ..._utils.arrays import as_shares, join, merge_repeats, row_keys
 from ..._utils.linalg import dot, polar
 from ..._utils.messages import fit_remedies
@@ -144,7 +143,6 @@ class ShrunkRegressionFit(RegressionFit):
         return "with shrinkage"
 
 
-@stored("shrunk regression")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedShrunkRegression(FittedRegression):
     """It keeps no rows of `gamma_coef`, which would be d²p/2 zeros."""

@@ -1,0 +1,282 @@
+"""The migrations of saved state, from each released format to the next.
+
+Each takes the name of a public class and its state, and returns a new dict. None builds
+a class of this package, so the code can move without touching them. A setting that a
+format added gets the value that keeps the older behaviour.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+RECORD = "_record"  # the key under which a record's dict holds its name
+
+_SPHERE_MODELS = "ESAGEstimator", "ESAGRegressor", "ESAGMixture", "ESAGClassifier"
+_COMPOSITION_MODELS = "CompositionEstimator", "CompositionRegressor"
+
+
+def _record(name: str, /, **content: Any) -> State:
+    return {RECORD: name, **content}
+
+
+def is_record(value: Any) -> bool:
+    return type(value) is dict and RECORD in value
+
+
+def _positional(name: str, fields: str, values: Sequence[Any]) -> State:
+    """Name the values of a record that an older format kept as a bare sequence."""
+    return _record(name, **dict(zip(fields.split(), values, strict=True)))
+
+
+def _eigenframe(values: Sequence[Any]) -> State:
+    return _positional("eigenframe", "concentration eigenvalues axes", values)
+
+
+def _popped(state: State, names: str) -> State:
+    """Take attributes out of the state, under their names without underscores."""
+    return {name.strip("_"): state.pop(name) for name in names.split()}
+
+
+def _to_format_2(owner: str, state: State) -> State:
+    """Add heavy tails, shrinkage, the lasso and the power of compositions."""
+    added: dict[str, State] = {
+        "ESAG": {"_df": math.inf},
+        "Region": {"_origin": {}},
+        "BootstrapResult": {"_origin": {}},
+        "ESAGRegressor": {"l1_ratio": 0.0, "shape_alpha": 0.0, "verbose": False},
+        "CompositionToSphere": {"power": 0.5, "zeros": "keep"},
+    }
+    state = state | added.get(owner, {})
+    if owner in _SPHERE_MODELS:
+        state["df"] = math.inf
+    if owner == "HypothesisResult":
+        method = "chi2" if state["null_distribution"] is None else "bootstrap"
+        state |= {"method": method, "robust_pvalue": None}
+    if "n_features_in_" not in state:  # it is not a fitted estimator
+        return state
+
+    state.setdefault("_labels", None)
+    if owner in _SPHERE_MODELS:
+        state |= {"df_": math.inf, "_df_was_chosen": False}
+    if owner in ("ESAGEstimator", "ESAGClassifier"):
+        state["alpha_"] = state["alpha"]
+    elif owner == "ESAGRegressor":
+        # Only inference needs the columns and the marginal fit, and it refits.
+        none = np.arange(0)
+        state |= {"shape_alpha_": 0.0, "_columns": [none, none], "_marginal_parts": ()}
+    elif owner == "CompositionToSphere":
+        state |= {"power_": 0.5, "_replacement": 0.0}
+    return state
+
+
+def _to_format_3(owner: str, state: State) -> State:
+    """Add the units of a table, and each output's own p-value."""
+    state = dict(state)
+    if owner == "CompositionToSphere" and "power_" in state:
+        state["_unit"] = False, 0.0, math.inf  # the totals were not kept, so any pass
+    elif owner == "StandardErrors":
+        state["units"] = "mu"
+    elif owner == "EffectsResult":
+        unknown = np.full(state["estimate"].shape, np.nan)
+        state |= {"part_pvalue": unknown, "part_qvalue": unknown.copy()}
+        state["scale"] = "difference"
+    return state
+
+
+def _in_records(owner: str, state: State) -> State:
+    """Gather a fit's loose attributes into one record, and add `rank`."""
+    if owner in _SPHERE_MODELS and owner != "ESAGRegressor":
+        state["rank"] = None
+        if "n_features_in_" in state:
+            is_isotropic = isinstance(state["shape"], str) and state["shape"] != "full"
+            state["rank_"] = 0 if is_isotropic else None
+    elif owner in _COMPOSITION_MODELS:
+        state["rank"] = "auto"
+
+    if "_sphere" in state:
+        state["_fitted"] = _table_record(owner, state)
+    elif owner in _SPHERE_MODELS and "df_" in state:
+        state["_fitted"] = _sphere_record(owner, state)
+    elif "_parts" in state:
+        state["_frame"] = _eigenframe(state.pop("_parts"))
+    if "_origin" in state:
+        state["_response"] = _response_record(state.pop("_origin") or {})
+    if "_detection" in state:  # an imputer's
+        state["_detection"] = _record("detection", **state["_detection"])
+    return state
+
+
+def _sphere_record(owner: str, state: State) -> State:
+    tails = _popped(state, "df_ _df_was_chosen")
+    if owner == "ESAGEstimator":
+        del state["mu_"], state["mean_direction_"]
+        rho, *shape = _popped(state, "concentration_ eigenvalues_ _axes").values()
+        return _record(
+            "marginal fit",
+            frame=_eigenframe([np.array(rho), *shape]),
+            tol=state["tol"],
+            max_iter=state["max_iter"],
+            **_popped(state, "_blocks alpha_ log_likelihood_ n_iter_ converged_"),
+            **tails,
+        )
+    if owner == "ESAGRegressor":
+        model = [state.pop("_link_name"), *state.pop("_columns")]
+        model += [state["fit_intercept"], state["alpha"], state["l1_ratio"]]
+        model += [state.pop("shape_alpha_"), state["n_init"]]
+        model += [state["tol"], state["max_iter"]]
+        fields = "link mu_columns shape_columns intercept alpha l1_ratio shape_alpha"
+        fields += " n_init tol max_iter"
+        marginal = state.pop("_marginal_parts")
+        return _record(
+            "regression fit",
+            model=_positional("specification", fields, model),
+            marginal=_eigenframe(marginal) if marginal else None,
+            names=state.pop("_target_names"),
+            **_popped(state, "mu_intercept_ mu_coef_ gamma_intercept_ gamma_coef_"),
+            **_popped(state, "reference_axes_ _mean_covariates _objective"),
+            **_popped(state, "log_likelihood_ start_log_likelihoods_ _n_parameters"),
+            **_popped(state, "n_iter_ converged_"),
+            **tails,
+        )
+    del state["mu_"]
+    return _record(
+        "components",
+        frames=_eigenframe(state.pop("_parts")),
+        shares=state.pop("priors_" if owner == "ESAGClassifier" else "weights_"),
+        **tails,
+    )
+
+
+def _table_record(owner: str, state: State) -> State:
+    del state["df_"], state["_fingerprint"]
+    shared = {
+        "formula": _formula_record(state.pop("_coding")),
+        # The regressor inside is a saved object too, and migrates itself.
+        "sphere": _record("fit of", model=state.pop("_sphere")),
+    }
+    if owner == "AngleRegressor":
+        angles, convention = state.pop("_angle_names"), state["convention"]
+        response = _record(
+            "named angles",
+            convention=convention,
+            degrees=state["degrees"],
+            count=len(angles),
+            given=angles,
+        )
+        is_flat = state.pop("_is_flat")
+        return _record("angles fit", response=response, is_flat=is_flat, **shared)
+    response = _record(
+        "censored composition",
+        names=state.pop("parts_"),
+        power=state.pop("power_"),
+        detection=_record("detection", **state.pop("_detection")),
+    )
+    return _record(
+        "full parts fit",
+        response=response,
+        labels=state.pop("_part_labels"),
+        **_popped(state, "_usual _shifts"),
+        **shared,
+    )
+
+
+def _formula_record(old: State) -> State:
+    """Format 3 kept no reference levels. Only inference needs them, and it refits."""
+    names, levels = old["names"], old["levels"]
+    return _record(
+        "formula",
+        names=names,
+        by_name=old["by_name"],
+        sources=tuple(
+            _positional(
+                "source",
+                "place name kind levels",
+                [j, names[j], kind, levels.get(j, {})],
+            )
+            for j, kind in old["kinds"].items()
+        ),
+        sides=tuple(_record("side", **side) for side in old["sides"]),
+        covariates=tuple(old["covariates"]),
+        terms=tuple(_record("term", **term) for term in old["terms"]),
+    )
+
+
+def _response_record(origin: State) -> State:
+    kept: State = {"names": [], **origin}
+    if "convention" in kept:
+        kept = {"degrees": None, "angle_names": kept.pop("outputs", []), **kept}
+        return _record("angles", **kept)
+    if "detection" in kept:
+        kept["detection"] = _record("detection", **kept["detection"])
+        return _record("censored composition", **kept)
+    return _record("composition" if "power" in kept else "vectors", **kept)
+
+
+def _to_format_5(owner: str, state: State) -> State:
+    """Add records, groups, periods, and what fold changes report."""
+    reported = "mean_share prevalence baseline baseline_change contrast_pvalue by"
+    added: dict[str, State] = {
+        "AnglesToSphere": {"period": None},
+        "AngleRegressor": {"groups": None, "period": None},
+        "CompositionRegressor": {"groups": None},
+        "AnovaResult": {"shuffled": False, "least_pvalue": math.nan},
+        "EffectsResult": {
+            "least_pvalue": math.nan,
+            **dict.fromkeys([*reported.split(), "by_values"]),
+        },
+    }
+    return added.get(owner, {}) | _in_records(owner, dict(state))
+
+
+def _to_format_11(owner: str, state: State) -> State:
+    """Add the shrunk shape, axes, modes, Wald tests, and how a report was made."""
+    report = {"method": "", "_remarks": ()}
+    added: dict[str, State] = {
+        "ESAGEstimator": {"shrinkage": None, "axial": False},
+        "ESAGRegressor": {"shrinkage": None},
+        "ESAGMixture": {"shrinkage": None, "pooling": 0.0, "axial": False},
+        "ESAGClassifier": {"shrinkage": None, "pooling": 0.0, "temperature": 1.0},
+        "AngleEstimator": {"n_components": 1},
+        "StandardErrors": {"_wald_tests": None},
+        "AnovaResult": report,
+        "EffectsResult": {**report, "_slope_units": None, "_side_prevalence": None},
+    }
+    return added.get(owner, {}) | _with_records(state, _renamed_for_11)
+
+
+def _with_records(state: State, change: Callable[[State], State]) -> State:
+    """Apply a change to every record in the state, the inner ones first."""
+    return {
+        name: change(_with_records(x, change)) if is_record(x) else x
+        for name, x in state.items()
+    }
+
+
+def _renamed_for_11(record: State) -> State:
+    new_names = {
+        "filler": "imputation_model",
+        "hides": "has_censored_cells",
+        "usual": "average_shares",
+    }
+    record = {new_names.get(name, name): x for name, x in record.items()}
+    if record[RECORD] == "low-rank fit":
+        # It needs the rows. Until a refit, the low-rank law's own stands in.
+        record["esag_log_likelihood"] = record["log_likelihood"]
+    return record
+
+
+def _to_format_12(owner: str, state: State) -> State:
+    return state
+
+
+# By the format that each reads.
+MIGRATIONS = {
+    1: _to_format_2,
+    2: _to_format_3,
+    3: _to_format_5,
+    5: _to_format_11,
+    11: _to_format_12,
+}
