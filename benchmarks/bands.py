@@ -7,9 +7,10 @@ import pandas as pd
 import tables
 from common import run_sections, share, simulate, table
 from matplotlib.figure import Figure
+from pinned import ml_regressor
 from scipy.special import softmax
 
-from esag_learn import ESAG, AngleRegressor, CompositionRegressor, ESAGRegressor
+from esag_learn import ESAG, AngleRegressor, CompositionRegressor
 from esag_learn.plotting import PredictionDisplay
 
 RUNS, PARTS = 200, 4
@@ -81,7 +82,7 @@ def of_vectors(seed, n):
     y = ESAG(np.array([4, 0, 1]) + np.outer(X.time, [-1, 3, 0]), [0.5, 0.3]).rvs(
         random_state=rng
     )
-    found = bands(ESAGRegressor(link="log", gamma_features=[]), X, y)
+    found = bands(ml_regressor(link="log", gamma_features=[]), X, y)
     mu = np.array([4, 0, 1]) + np.outer(found.grid, [-1, 3, 0])
     return covers(found.band, mu / np.linalg.norm(mu, axis=1, keepdims=True))
 

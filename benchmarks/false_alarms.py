@@ -7,28 +7,26 @@ import numpy as np
 import pandas as pd
 import tables
 from common import run_sections, share, simulate, table
+from pinned import gamma_regression, ml_classifier, ml_estimator, ml_regressor
 from sklearn.compose import TransformedTargetRegressor
 
-from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
+from esag_learn import ESAG
 from esag_learn._validation.doubts import DOUBTS
 from esag_learn._validation.seen import Seen
-from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere
 
-CONSTANT = ESAGRegressor(link="log", gamma_features=[])
+CONSTANT = ml_regressor(link="log", gamma_features=[])
 
 
 def regression(rng):
     CONSTANT.fit(
-        *make_esag_regression(
-            100, n_dims=10, link="log", gamma_effect=0, random_state=rng
-        )
+        *gamma_regression(100, n_dims=10, link="log", gamma_effect=0, random_state=rng)
     )
 
 
 def default_test(rng):
-    X, y = make_esag_regression(
+    X, y = gamma_regression(
         50, n_features=1, link="log", mu_effect=0.35, gamma_effect=0, random_state=rng
     )
     covariate_test(CONSTANT, X, y, features=[0], n_bootstrap=39, random_state=rng)
@@ -36,14 +34,14 @@ def default_test(rng):
 
 def classifier(rng):
     labels = np.arange(100) % 2
-    ESAGClassifier().fit(
+    ml_classifier().fit(
         ESAG(4 + labels[:, None] * np.eye(6)[0]).rvs(random_state=rng), labels
     )
 
 
 def region(rng):
     Y = ESAG([2, -2, 3, -3], [2, 3, 5, 8, 2]).rvs(300, rng)
-    prediction_region(ESAGEstimator(), Y, n_bootstrap=50, random_state=rng)
+    prediction_region(ml_estimator(), Y, n_bootstrap=50, random_state=rng)
 
 
 def counts(rng):
@@ -59,7 +57,7 @@ def counts(rng):
 
 
 def plane(rng):
-    ESAGEstimator().fit(ESAG(3 * rng.standard_normal(2)).rvs(50, rng))
+    ml_estimator().fit(ESAG(3 * rng.standard_normal(2)).rvs(50, rng))
 
 
 def warns(seed, work):

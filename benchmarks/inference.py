@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 from common import run_sections, share, simulate, table
+from pinned import gamma_regression, ml_estimator, ml_regressor
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
-from esag_learn.datasets import make_esag_regression
+from esag_learn import ESAG
 from esag_learn.inference import (
     bootstrap,
     covariate_test,
@@ -21,7 +21,7 @@ def isotropy(rng, n, effect, shape, **options):
     gamma = [effect, 0, 0, 0, 0 if shape == "isotropic" else 4]
     Y = ESAG(M1.mu, gamma).rvs(n, rng)
     test = isotropy_test(
-        ESAGEstimator(), Y, shape=shape, n_bootstrap=99, random_state=rng, **options
+        ml_estimator(), Y, shape=shape, n_bootstrap=99, random_state=rng, **options
     )
     return test.pvalue
 
@@ -29,12 +29,12 @@ def isotropy(rng, n, effect, shape, **options):
 def regression_isotropy(rng, n, effect):
     X = rng.standard_normal((n, 1))
     y = ESAG([5, 5, 5] + X * [1, -1, 0], [effect, 0]).rvs(random_state=rng)
-    model = ESAGRegressor(gamma_features=[])
+    model = ml_regressor(gamma_features=[])
     return isotropy_test(model, X, y, n_bootstrap=19, random_state=rng).pvalue
 
 
 def covariate(rng, n, effect, settings, affects, **options):
-    X, y = make_esag_regression(
+    X, y = gamma_regression(
         n,
         n_features=1,
         n_dims=3,
@@ -45,7 +45,7 @@ def covariate(rng, n, effect, settings, affects, **options):
         else effect * (2 if affects == "gamma" else 1),
         random_state=rng,
     )
-    model = ESAGRegressor(**settings)
+    model = ml_regressor(**settings)
     options |= {"affects": affects, "n_bootstrap": 19, "random_state": rng}
     return covariate_test(model, X, y, features=[0], **options).pvalue
 
@@ -101,7 +101,7 @@ def tests(args):
 def marginal_coverage(seed, n):
     rng = np.random.default_rng([seed, n])
     Y, new = M1.rvs(n, rng), M1.rvs(2000, rng)
-    model = ESAGEstimator().fit(Y)
+    model = ml_estimator().fit(Y)
     regions = (
         prediction_region(model, Y, level=0.9, random_state=rng),
         model.distribution_.region(0.9),
@@ -127,7 +127,7 @@ def regression_coverage(seed, n):
     X, slope = rng.standard_normal((n, 1)), np.array([1, 1, 0, 0])
     y = ESAG(2 * M1.mu + X * slope, M1.gamma).rvs(random_state=rng)
     new = ESAG(2 * M1.mu + slope, M1.gamma).rvs(2000, rng)
-    model = ESAGRegressor(gamma_features=[]).fit(X, y)
+    model = ml_regressor(gamma_features=[]).fit(X, y)
     options = {"n_bootstrap": 99, "random_state": rng}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -7,14 +7,13 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 
 import numpy as np
 from common import ms, run_sections, table
+from pinned import ml_estimator, ml_regressor
 from threadpoolctl import threadpool_limits
 
 from esag_learn import (
     CompositionEstimator,
     CompositionRegressor,
-    ESAGEstimator,
     ESAGEstimatorCV,
-    ESAGRegressor,
 )
 
 MOST_SECONDS = 300
@@ -43,10 +42,10 @@ CASES = {
         1000,
         3,
     ),
-    "vectors, full shape": (ESAGEstimator(), vectors, 6000, 2000, 0),
-    "vectors, `rank=3`": (ESAGEstimator(rank=3), vectors, 2000, 50_000, 0),
+    "vectors, full shape": (ml_estimator(), vectors, 6000, 2000, 0),
+    "vectors, `rank=3`": (ml_estimator(rank=3), vectors, 2000, 50_000, 0),
     "vectors, `ESAGEstimatorCV`": (ESAGEstimatorCV(), vectors, 2000, 50_000, 0),
-    "vectors, a moving shape": (ESAGRegressor(link="log"), vectors, 3000, 30, 9),
+    "vectors, a moving shape": (ml_regressor(link="log"), vectors, 3000, 30, 9),
 }
 
 

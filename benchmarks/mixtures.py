@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import tables
 from common import ms, race, run_sections, share, simulate, table
+from pinned import ml_estimator, ml_mixture
 from scipy.optimize import minimize
 from scipy.special import i0e, logsumexp
 from sklearn.model_selection import KFold
 from threadpoolctl import threadpool_limits
 
-from esag_learn import ESAG, AngleEstimator, ESAGEstimator, ESAGMixture, GoodnessOfFit
+from esag_learn import ESAG, AngleEstimator, GoodnessOfFit
 from esag_learn.preprocessing import AnglesToSphere
 
 RUNS, FOLDS = 400, KFold(10, shuffle=True, random_state=0)
@@ -20,16 +21,16 @@ FIRST, NEAR = ESAG([10, 0, 0], [0.5, 0.3]), ESAG([9.5, 3, 0], [-0.3, 0.2])
 FAR, THIRD = ESAG([6, 8, 0], [0.8, -0.2]), ESAG([6, 0, 8], [0.2, 0.6])
 # The components, the rows of each, and the model.
 DESIGNS = {
-    "two that overlap": ([FIRST, NEAR], [200, 200], ESAGMixture(2)),
-    "two apart, 80 rows and 20": ([FIRST, FAR], [80, 20], ESAGMixture(2)),
-    "three apart": ([FIRST, FAR, THIRD], [100] * 3, ESAGMixture(3)),
-    "two on a circle": ([ESAG([3, 0]), ESAG([-1, 2])], [120, 80], ESAGMixture(2)),
-    "two sets of axes": ([FIRST, FAR], [100, 100], ESAGMixture(2, axial=True)),
-    "two for three": ([FIRST, FAR, THIRD], [100] * 3, ESAGMixture(2)),
+    "two that overlap": ([FIRST, NEAR], [200, 200], ml_mixture(2)),
+    "two apart, 80 rows and 20": ([FIRST, FAR], [80, 20], ml_mixture(2)),
+    "three apart": ([FIRST, FAR, THIRD], [100] * 3, ml_mixture(3)),
+    "two on a circle": ([ESAG([3, 0]), ESAG([-1, 2])], [120, 80], ml_mixture(2)),
+    "two sets of axes": ([FIRST, FAR], [100, 100], ml_mixture(2, axial=True)),
+    "two for three": ([FIRST, FAR, THIRD], [100] * 3, ml_mixture(2)),
     "two for three, the third small": (
         [FIRST, FAR, THIRD],
         [100, 100, 30],
-        ESAGMixture(2),
+        ml_mixture(2),
     ),
 }
 
@@ -152,7 +153,7 @@ def axes(args):
         return by_model(model, *map(to_poles.inverse_transform, (train, test)))
 
     scorers = [
-        partial(by_model, ESAGEstimator(axial=True)),
+        partial(by_model, ml_estimator(axial=True)),
         partial(by_sets, 1),
         partial(by_sets, "auto"),
         by_bingham,

@@ -4,14 +4,15 @@ import warnings
 
 import numpy as np
 from common import run_sections, share, simulate, table
+from pinned import gamma_regression, ml_estimator, ml_regressor
 from scipy import stats
 from speed import random_esag
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._goodness_of_fit import fit_test_of
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
 from esag_learn._study.reading import fit_study
-from esag_learn.datasets import make_esag_regression, make_paper_sample
+from esag_learn.datasets import make_paper_sample
 
 SECTION_3 = ESAG([2, -2, -1, -3], [-2, 5, 3, 5, -8])
 SIZES = 250, 500, 1000
@@ -49,7 +50,7 @@ def pvalues(estimator, X, y, seed, B=200):
 
 
 def errors(seed, n):
-    fit = ESAGEstimator().fit(SECTION_3.rvs(n, np.random.default_rng([seed, n])))
+    fit = ml_estimator().fit(SECTION_3.rvs(n, np.random.default_rng([seed, n])))
     gaps = fit.mu_ - SECTION_3.mu, fit.covariance_ - SECTION_3.covariance
     return [np.linalg.norm(gap) for gap in gaps]
 
@@ -81,7 +82,7 @@ def chi_squared(args):
 def paper_test(seed, model, alpha, n):
     rng = np.random.default_rng([seed, n, int(model[1]), int(100 * (alpha or 0))])
     Y = make_paper_sample(model, n, alpha=alpha, random_state=rng)
-    return pvalues(ESAGEstimator(), Y, None, rng, B=99)
+    return pvalues(ml_estimator(), Y, None, rng, B=99)
 
 
 def marginal_test(seed, d, concentration):
@@ -89,24 +90,22 @@ def marginal_test(seed, d, concentration):
     if d != 4:
         esag = random_esag(d, np.random.default_rng(0), concentration)
     rng = np.random.default_rng([seed, d, concentration])
-    return pvalues(ESAGEstimator(), esag.rvs(250, rng), None, rng, B=39)
+    return pvalues(ml_estimator(), esag.rvs(250, rng), None, rng, B=39)
 
 
 def heavy_test(seed, df):
     rng = np.random.default_rng([seed, 4])
     Y = ESAG([2, -2, 3, -3], [2, 3, 5, 8, 2], df=4).rvs(200, rng)
-    return pvalues(ESAGEstimator(df=df), Y, None, rng, B=39)
+    return pvalues(ml_estimator(df=df), Y, None, rng, B=39)
 
 
 def regression_test(seed, link):
     rng = np.random.default_rng([seed, len(link)])
     if link == "constant":
-        X, y = make_esag_regression(200, gamma_effect=0, random_state=rng)
-        return pvalues(ESAGRegressor(gamma_features=[]), X, y, rng, B=39)
-    X, y = make_esag_regression(
-        100, n_features=1, n_dims=3, link=link, random_state=rng
-    )
-    return pvalues(ESAGRegressor(link=link), X, y, rng, B=19)
+        X, y = gamma_regression(200, gamma_effect=0, random_state=rng)
+        return pvalues(ml_regressor(gamma_features=[]), X, y, rng, B=39)
+    X, y = gamma_regression(100, n_features=1, n_dims=3, link=link, random_state=rng)
+    return pvalues(ml_regressor(link=link), X, y, rng, B=19)
 
 
 def size(args):
@@ -179,8 +178,8 @@ def departure(seed, kind):
         z[:, 1:] *= np.exp(0.5 * x**2)
     Y = z + np.array([10, 0, 0, 0])
     if kind in DEPARTURES[3:]:
-        return pvalues(ESAGRegressor(gamma_features=[]), x, Y, rng)
-    return pvalues(ESAGEstimator(), Y, None, rng)
+        return pvalues(ml_regressor(gamma_features=[]), x, Y, rng)
+    return pvalues(ml_estimator(), Y, None, rng)
 
 
 def departures(args):

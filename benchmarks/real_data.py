@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import tables
 from common import ms, run_sections, simulate, table
+from pinned import ml_classifier, ml_estimator, ml_regressor
 from rivals import dirichlet, log_ratios, logistic_normal, logistic_t
 from scipy.stats import vonmises_fisher
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -24,7 +25,6 @@ from sklearn.model_selection import (
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from esag_learn import ESAGClassifier, ESAGEstimator, ESAGRegressor
 from esag_learn.metrics import angular_error, simplex_log_likelihood_scorer
 from esag_learn.preprocessing import CompositionToSphere
 
@@ -56,9 +56,7 @@ def compositions(args):
             ("auto", np.inf),
             ("auto", "auto"),
         ):
-            model = make_pipeline(
-                CompositionToSphere(power=power), ESAGEstimator(df=df)
-            )
+            model = make_pipeline(CompositionToSphere(power=power), ml_estimator(df=df))
             scores = cross_val_score(
                 model, parts, cv=folds, scoring=simplex_log_likelihood_scorer
             )
@@ -81,8 +79,8 @@ def outlier_error(seed, df):
     Y = np.array([0, 0, 20]) + rng.standard_normal((100, 3))
     X = rng.standard_normal((100, 1))
     Y[:5] = rng.standard_normal((5, 3))
-    regressor = ESAGRegressor(gamma_features=[], link="log", df=df).fit(X, Y)
-    means = [ESAGEstimator(df=df).fit(Y).mu_, regressor.predict([[0]])[0]]
+    regressor = ml_regressor(gamma_features=[], link="log", df=df).fit(X, Y)
+    means = [ml_estimator(df=df).fit(Y).mu_, regressor.predict([[0]])[0]]
     return angular_error(means, [[0, 0, 1]] * 2, degrees=True)
 
 
@@ -124,10 +122,10 @@ def classifiers(args):
     ]
     root, ratios = CompositionToSphere(), FunctionTransformer(log_ratios)
     models = {
-        "ESAG, defaults": [root, ESAGClassifier()],
+        "ESAG, defaults": [root, ml_classifier()],
         'ESAG, all `"auto"`': [
             CompositionToSphere(power="auto"),
-            ESAGClassifier(alpha="auto", df="auto"),
+            ml_classifier(alpha="auto", df="auto"),
         ],
         "logistic regression": [
             FunctionTransformer(
@@ -165,10 +163,10 @@ def links(args):
     X = np.log(rivers.data[["Cl", "SO4"]])
     y = CompositionToSphere().fit_transform(rivers.data[tables.CATIONS])
     models = {
-        "constant shape": ESAGRegressor(gamma_features=[], link="log"),
-        "log link": ESAGRegressor(link="log"),
-        "γ link, 1 start": ESAGRegressor(n_init=1),
-        "γ link, 10 starts": ESAGRegressor(n_init=10),
+        "constant shape": ml_regressor(gamma_features=[], link="log"),
+        "log link": ml_regressor(link="log"),
+        "γ link, 1 start": ml_regressor(n_init=1),
+        "γ link, 10 starts": ml_regressor(n_init=10),
     }
     folds = {"cv": GroupKFold(5), "groups": rivers.site}
     table(
@@ -185,7 +183,7 @@ def starts(args):
     def fit(parts, **settings):
         y = CompositionToSphere().fit_transform(rivers[parts])
         start = time.process_time()
-        value = ESAGRegressor(**settings).fit(X, y).log_likelihood_
+        value = ml_regressor(**settings).fit(X, y).log_likelihood_
         return value, time.process_time() - start
 
     def row(parts):

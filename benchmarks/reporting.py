@@ -2,14 +2,15 @@
 
 import numpy as np
 from common import run_sections, share, simulate, table
+from pinned import ml_estimator, ml_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import GridSearchCV
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
+from esag_learn import ESAG
 from esag_learn.inference import bootstrap, effects, standard_errors
 from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
 
-MODEL = ESAGRegressor(gamma_features=[])
+MODEL = ml_regressor(gamma_features=[])
 SLOPES = np.array([[1.0, -1, 0], [0, 1, 1.5]])
 
 
@@ -57,7 +58,7 @@ def error_ratios(seed, df, clustered):
         X = X[groups]
         mu = 8 + X @ SLOPES + 0.7 * rng.standard_normal((50, 3))[groups]
     y = ESAG(mu, [1, 0.5], df=5 if df == "auto" else df).rvs(random_state=rng)
-    model = ESAGRegressor(gamma_features=[], df=df)
+    model = ml_regressor(gamma_features=[], df=df)
     resampled = bootstrap(model, X, y, groups=groups, n_bootstrap=200, random_state=rng)
     both = [
         standard_errors(model, X, y, robust=False),
@@ -91,7 +92,7 @@ def site_coverage(seed, n, gamma):
     for shape in "isotropic", "full":
         options = {"method": "parametric", "n_bootstrap": 199, "random_state": rng}
         region = bootstrap(
-            ESAGEstimator(shape=shape), Y, **options
+            ml_estimator(shape=shape), Y, **options
         ).mean_direction_region()
         row += [region.contains(truth.mu), np.degrees(region.semi_axes.max())]
     length = np.linalg.norm(Y.sum(axis=0))
@@ -121,13 +122,13 @@ def selection_run(seed):
     X = rng.standard_normal((2200, 40))
     slopes = np.array([[1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 1, -1]])
     y = ESAG(5 + 0.6 * X[:, :3] @ slopes, np.ones(5)).rvs(random_state=rng)
-    path, found = ESAGRegressor(gamma_features=[], l1_ratio=1, warm_start=True), False
+    path, found = ml_regressor(gamma_features=[], l1_ratio=1, warm_start=True), False
     for alpha in np.geomspace(2, 0.1, 20):
         used = path.set_params(alpha=alpha).fit(X[:200], y[:200]).mu_coef_.any(axis=0)
         found |= np.flatnonzero(used).tolist() == [0, 1, 2]
     scores = []
     for l1_ratio in 1, 0:
-        model = ESAGRegressor(gamma_features=[], l1_ratio=l1_ratio)
+        model = ml_regressor(gamma_features=[], l1_ratio=l1_ratio)
         search = GridSearchCV(model, {"alpha": np.geomspace(0.03, 3, 9)}).fit(
             X[:200], y[:200]
         )

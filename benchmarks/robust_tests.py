@@ -5,14 +5,14 @@ import warnings
 import numpy as np
 import tables
 from common import run_sections, share, simulate, table
+from pinned import gamma_regression, ml_estimator, ml_regressor
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
-from esag_learn.datasets import make_esag_regression
+from esag_learn import ESAG
 from esag_learn.inference import covariate_test, isotropy_test
 from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
 
-LOG = ESAGRegressor(link="log")
-CONSTANT = ESAGRegressor(link="log", gamma_features=[])
+LOG = ml_regressor(link="log")
+CONSTANT = ml_regressor(link="log", gamma_features=[])
 
 
 def coin_flip(seed, Y, groups, rows, share, model, method):
@@ -45,7 +45,7 @@ def random_labels(args):
     root, rivers = CompositionToSphere().fit_transform, tables.rivers(args)
     soils = root(tables.soil_elements(args).iloc[:, :10])
     wind = AnglesToSphere("compass").fit_transform(tables.read(args, "wind.csv"))
-    wide = ESAGRegressor(link="log", gamma_features=[], shape_alpha=0.5)
+    wide = ml_regressor(link="log", gamma_features=[], shape_alpha=0.5)
     cases = [
         ("200 soils, 10 elements", soils, None, 200, LOG),
         ("gut, 10 genera", root(tables.genera(args, 10)), None, None, LOG),
@@ -79,7 +79,7 @@ def random_labels(args):
 def true_model(seed, effect, model):
     rng = np.random.default_rng([seed, int(10 * effect)])
     varies = effect * (model.gamma_features is None)
-    X, y = make_esag_regression(
+    X, y = gamma_regression(
         50,
         n_features=1,
         link="log",
@@ -128,7 +128,7 @@ def isotropic_t(seed, df):
     rng = np.random.default_rng([seed, 4])
     Y = ESAG([5, 5, 5, 5], df=4).rvs(200, rng)
     return isotropy_test(
-        ESAGEstimator(df=df), Y, n_bootstrap=19, random_state=rng
+        ml_estimator(df=df), Y, n_bootstrap=19, random_state=rng
     ).pvalue
 
 

@@ -8,12 +8,13 @@ from functools import partial
 import numpy as np
 from common import ms, race, run_sections, table
 from joblib.externals.loky import get_reusable_executor
+from pinned import ml_estimator, ml_mixture, ml_regressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from speed import random_esag
 from threadpoolctl import threadpool_limits
 
-from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn.datasets import make_esag_regression, make_paper_sample
 
 
@@ -30,18 +31,18 @@ def rows(args):
     warnings.simplefilter("ignore", ConvergenceWarning)
     rng = np.random.default_rng(0)
     components = [random_esag(10, rng, 4) for _ in range(5)]
-    mixture = ESAGMixture(5, n_init=1, tol=0, max_iter=10, random_state=0)
+    mixture = ml_mixture(5, n_init=1, tol=0, max_iter=10, random_state=0)
     cases = [
         (
             "fit, d = 4",
-            ESAGEstimator(),
+            ml_estimator(),
             10**5,
             lambda n: [make_paper_sample("M1", n, random_state=0)],
         ),
         *(
             (
                 f"regression, {link} link, one start",
-                ESAGRegressor(link=link, n_init=1),
+                ml_regressor(link=link, n_init=1),
                 10**4,
                 partial(make_esag_regression, link=link, random_state=0),
             )
@@ -83,7 +84,7 @@ def columns(args):
         esag = ESAG(30 * mu / np.linalg.norm(mu), size * gamma)
         Y = esag.rvs(20_000, 0)
         (fit, _), (logpdf, _) = race(
-            partial(ESAGEstimator().fit, Y), partial(esag.logpdf, Y)
+            partial(ml_estimator().fit, Y), partial(esag.logpdf, Y)
         )
         ratio = esag.eigenvalues[-1] / esag.eigenvalues[0]
         lines.append([f"{ratio:,.0f}", ms(fit), ms(logpdf), f"{fit / logpdf:.1f}"])

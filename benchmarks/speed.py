@@ -8,16 +8,17 @@ import baseline
 import numpy as np
 import tables
 from common import ms, race, run_sections, table
+from pinned import gamma_regression, ml_estimator, ml_regressor
 from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
-from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, ESAGMixture, GoodnessOfFit
 from esag_learn._distribution.laws import GAUSSIAN
 from esag_learn._distribution.radial_integrals import radial_table
 from esag_learn._solvers.regression.links import make_link
-from esag_learn.datasets import make_esag_regression, make_paper_sample
+from esag_learn.datasets import make_paper_sample
 from esag_learn.inference import bootstrap, covariate_test
 from esag_learn.preprocessing import CompositionToSphere
 
@@ -37,7 +38,7 @@ def row(work, other, ours, theirs, inputs, **timing):
 
 
 def our_fit(Y):
-    return ESAGEstimator().fit(Y).log_likelihood_
+    return ml_estimator().fit(Y).log_likelihood_
 
 
 def random_esag(d, rng, concentration=10):
@@ -80,7 +81,7 @@ def resamples(args):
     Y = CompositionToSphere().fit_transform(parts)
 
     def ours(Y):
-        bootstrap(ESAGEstimator(), Y, random_state=0)
+        bootstrap(ml_estimator(), Y, random_state=0)
         return np.nan
 
     def five_fits(Y):
@@ -97,7 +98,7 @@ def regression(args):
 
     def ours(data):
         X, y, link, _ = data
-        return ESAGRegressor(link=link, n_init=1).fit(X, y).log_likelihood_
+        return ml_regressor(link=link, n_init=1).fit(X, y).log_likelihood_
 
     def finite_differences(data, informed):
         """Use the package's own likelihood."""
@@ -120,8 +121,8 @@ def regression(args):
     for link in "gamma", "log":
         inputs = []
         for seed in SEEDS[:1] if args.quick else SEEDS:
-            X, y = make_esag_regression(1000, link=link, random_state=seed)
-            flat = ESAGRegressor(link=link, mu_features=[], gamma_features=[]).fit(X, y)
+            X, y = gamma_regression(1000, link=link, random_state=seed)
+            flat = ml_regressor(link=link, mu_features=[], gamma_features=[]).fit(X, y)
             inputs.append((X, y, link, flat))
         for informed, other in enumerate(["BFGS, the paper's start", "BFGS, helped"]):
             theirs = partial(finite_differences, informed=informed)
@@ -161,7 +162,7 @@ def heavy_tails(args):
         for d, df in itertools.product([4, 14], [4, np.inf]):
             esag = random_esag(d, np.random.default_rng(0))
             Y, plain = ESAG(esag.mu, esag.gamma, df=df).rvs(1000, 0), esag.rvs(1000, 0)
-            models = ESAGEstimator(df=4), ESAGEstimator(df="auto")
+            models = ml_estimator(df=4), ml_estimator(df="auto")
             calls = [partial(model.fit, Y) for model in models]
             (unit, _), *results = race(partial(our_fit, plain), *calls)
             yield [d, df, *(f"{t / unit:.1f}×" for t, _ in results)] + [
@@ -181,8 +182,8 @@ def tests(args):
     """The omnibus test at d = 4, and 999 flips at n = 500 and d = 10"""
     rows = []
     Y = make_paper_sample("M1", 1000, random_state=0)
-    pair = make_esag_regression(random_state=0)
-    constant = ESAGRegressor(gamma_features=[])
+    pair = gamma_regression(random_state=0)
+    constant = ml_regressor(gamma_features=[])
     for label, model, data in (
         ("n = 1000", None, [Y]),
         ("regression, n = 200", constant, pair),
@@ -193,10 +194,10 @@ def tests(args):
         )
         (ours, _), (unit, _) = race(*(partial(test.fit, *data) for test in both))
         rows.append([f"omnibus, {label}", ms(ours), "pivot", f"{ours / unit:.1f}"])
-    X, y = make_esag_regression(500, n_dims=10, link="log", random_state=0)
+    X, y = gamma_regression(500, n_dims=10, link="log", random_state=0)
     for label, model in (
         ("constant shape", constant),
-        ("log link", ESAGRegressor(link="log")),
+        ("log link", ml_regressor(link="log")),
     ):
         options = {"features": [0], "method": "flip", "n_bootstrap": 999}
         (ours, _), (unit, _) = race(

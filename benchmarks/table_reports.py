@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import tables
 from common import run_sections, share, simulate, table
+from pinned import ml_estimator
 from rivals import permanova
 
 from esag_learn import (
     ESAG,
     CompositionEstimator,
     CompositionRegressor,
-    ESAGEstimator,
     GoodnessOfFit,
 )
 from esag_learn.inference import anova, effects, prediction_region, reversal_test
@@ -229,7 +229,7 @@ def grouped_fit_test(seed, with_groups):
     rng, sites = np.random.default_rng(seed), np.arange(400) // 10
     noise = (rng.normal(size=(40, 4))[sites] + rng.normal(size=(400, 4))) / np.sqrt(2)
     test = GoodnessOfFit(
-        ESAGEstimator(), statistic="omnibus", n_bootstrap=39, random_state=rng
+        ml_estimator(), statistic="omnibus", n_bootstrap=39, random_state=rng
     )
     return test.fit(5 + noise, groups=sites if with_groups else None).pvalue_
 
@@ -239,7 +239,7 @@ def low_rank_fit_test(seed):
     spreads = spreads / np.exp(np.log(spreads).mean())
     rows = rng.normal(size=(60, 100)) * np.r_[spreads, 1] + 20 * np.eye(100)[-1]
     test = GoodnessOfFit(
-        ESAGEstimator(rank=2), statistic="omnibus", n_bootstrap=19, random_state=rng
+        ml_estimator(rank=2), statistic="omnibus", n_bootstrap=19, random_state=rng
     )
     return test.fit(rows).pvalue_
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import tables
 from common import ms, quietly, run_sections, simulate, table
+from pinned import ml_estimator, ml_mixture, ml_regressor
 from releases import moving_shape
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.linear_model import LogisticRegressionCV, RidgeCV
@@ -17,11 +18,8 @@ from threadpoolctl import threadpool_limits
 
 from esag_learn import (
     ESAGClassifierCV,
-    ESAGEstimator,
     ESAGEstimatorCV,
-    ESAGMixture,
     ESAGOutlierDetector,
-    ESAGRegressor,
     ESAGRegressorCV,
     GoodnessOfFit,
 )
@@ -137,7 +135,7 @@ def estimator(args):
         label = pd.Series(splits[0][1]).mode()[0]
         models = (
             ESAGEstimatorCV(),
-            *(ESAGEstimator(df="auto", **{x: "auto"}) for x in ("rank", "alpha")),
+            *(ml_estimator(df="auto", **{x: "auto"}) for x in ("rank", "alpha")),
         )
         wide = splits[0][0].shape[1] > 100
         scores = np.mean(
@@ -168,7 +166,7 @@ def regressor(args):
     frame = tables.rivers(args).frame
     X = pd.get_dummies(frame.river, dtype=float).join(np.log(frame[["Cl", "SO4"]]))
     y, folds = np.sqrt(frame[tables.CATIONS]), frame.groupby("site").ngroup() % 5
-    for model in ESAGRegressorCV(), ESAGRegressor():
+    for model in ESAGRegressorCV(), ml_regressor():
         scores = []
         for new in (folds == j for j in range(5)):
             sites = {"groups": frame.site[~new]} if hasattr(model, "cv") else {}
@@ -228,7 +226,7 @@ def mixture(args):
     X, y = load_digits(return_X_y=True)
     X, found = normalize(X), []
     for seed in range(100, 110):
-        ours = ESAGMixture(10, shrinkage=0.1, pooling=0.5, df=16, random_state=seed)
+        ours = ml_mixture(10, shrinkage=0.1, pooling=0.5, df=16, random_state=seed)
         peer = GaussianMixture(10, covariance_type="tied", random_state=seed)
         fits = timed(ours, X), timed(peer, X)
         found.append([[adjusted_rand_score(y, x.predict(X)), t] for x, t in fits])

@@ -2,8 +2,9 @@
 
 import numpy as np
 from common import run_sections, share, simulate, table
+from pinned import ml_regressor
 
-from esag_learn import ESAG, ESAGRegressor
+from esag_learn import ESAG
 from esag_learn.datasets import fetch_hydrochem
 from esag_learn.inference import standard_errors
 
@@ -24,7 +25,7 @@ def rejections(seed, d, n, design, real):
         X, y = X[groups], y + 0.7 * truth.rvs(n, rng)[groups]
     elif design == "rivers":
         y = real[rng.choice(len(real), n, replace=n > len(real)), :d]
-    errors = standard_errors(ESAGRegressor(link="log"), X, y, groups=groups)
+    errors = standard_errors(ml_regressor(link="log"), X, y, groups=groups)
     pvalues = errors.covariate_tests().pvalue
     return [(pvalues[:, x].dropna() < 0.05).mean() for x in ("mu", "shape")]
 

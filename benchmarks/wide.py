@@ -9,6 +9,7 @@ import numpy as np
 import tables
 from analysis import seconds, simulated
 from common import ms, race, run_sections, table
+from pinned import ml_classifier, ml_mixture
 from scale import peak
 from sklearn.cluster import KMeans
 from sklearn.linear_model import LogisticRegression
@@ -16,7 +17,7 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 from table_models import FOLDS, other_tables
 from threadpoolctl import threadpool_limits
 
-from esag_learn import CompositionRegressor, ESAGClassifier, ESAGMixture, GoodnessOfFit
+from esag_learn import CompositionRegressor, ESAGClassifier, GoodnessOfFit
 
 
 def likelihood_tables(args):
@@ -147,7 +148,7 @@ def embeddings(args):
     both = np.vstack([new, rows["unrelated"]]).astype(float)
     is_related = np.arange(len(both)) < len(new)
     models = [LogisticRegression(), LogisticRegression(C=100)]
-    models += [ESAGClassifier(rank=x) for x in (0, 3, "auto")]
+    models += [ml_classifier(rank=x) for x in (0, 3, "auto")]
 
     def row(spent, model):
         if isinstance(model, ESAGClassifier):
@@ -172,7 +173,7 @@ def embeddings(args):
         spent = seconds(partial(model.set_params(random_state=seed).fit, X))
         return adjusted_rand_score(y, model.predict(X)), spent
 
-    models = KMeans(25, n_init=3), ESAGMixture(25, rank=3)
+    models = KMeans(25, n_init=3), ml_mixture(25, rank=3)
     runs = np.array([[clustered(x, seed) for x in models] for seed in range(10)])
     print()
     table(
@@ -180,7 +181,7 @@ def embeddings(args):
         (
             [name, f"{x[0].mean():.3f}", f"{x[0].min():.3f}", ms(np.median(x[1]))]
             for name, x in zip(
-                ["`KMeans(25, n_init=3)`", "`ESAGMixture(25, rank=3)`"],
+                ["`KMeans(25, n_init=3)`", "`ml_mixture(25, rank=3)`"],
                 runs.transpose(1, 2, 0),
                 strict=True,
             )

@@ -9,6 +9,7 @@ from ._base import DensityScore, FittedAttribute, fitted_of
 from ._persistence import public
 from ._solvers.circular import Summary
 from ._solvers.fitted_components import FittedComponents
+from ._solvers.marginal.samples import Sample
 from ._tables.angle_fit import fit_angles
 from ._tables.angle_summary import fabric_rows, sample_rows
 from ._tables.base import FittedAngles, TableModel, TableRegressor, require_response
@@ -16,10 +17,8 @@ from ._utils.messages import warns_caller
 from ._utils.reports import Report
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count
-from ._validation.doubts import warn_of_doubts
 from ._validation.labels import check_row_order
 from ._validation.misread_files import reads_tables
-from ._validation.seen import Seen
 from ._validation.sheet import paired_groups
 from ._validation.tables import weights_of
 
@@ -45,9 +44,10 @@ class AngleEstimator(DensityScore, TableModel):
     period : float, default=None
         Of one angle, in its own unit: 180 for strikes, or 365.25 for days of the year.
         Answers come in that unit. None is a whole turn, or 24 on a clock.
-    n_components : int or "auto", default=1
-        The number of modes, such as peaks of activity or sets of joints. "auto" takes
-        the one with the least BIC. With one, a clear second mode draws a warning.
+    n_components : int or "auto", default="auto"
+        The number of components, for peaks of activity or sets of joints. "auto" takes
+        the mixture with the least BIC, if its density has several peaks. Whatever
+        needs a single distribution, such as `prediction_region`, reads "auto" as 1.
     df : float or "auto", default="auto"
         The tails' degrees of freedom; infinity is Gaussian. All components share it.
     random_state : int, RandomState or Generator, default=0
@@ -63,10 +63,10 @@ class AngleEstimator(DensityScore, TableModel):
         first of `modes_`.
     n_components_ : int
         As given, or as chosen.
-    modes_ : ndarray of shape (n_components_,) or (n_components_, d - 1)
-        The angles of each component's mean, the heaviest first. For a girdle that is
-        fitted as one component it is `mean_`.
-    weights_ : ndarray of shape (n_components_,)
+    modes_ : ndarray of shape (n_modes,) or (n_modes, d - 1)
+        The angles of the density's peaks, the heaviest first. Components that share a
+        peak are one mode. For a girdle that is fitted as one component it is `mean_`.
+    weights_ : ndarray of shape (n_modes,)
         Their shares of the rows.
     median_, std_ : float
         For one angle: the median, and the circular standard deviation √(-2 log R), in
@@ -129,7 +129,7 @@ class AngleEstimator(DensityScore, TableModel):
         convention: str,
         degrees: bool = True,
         period: float | None = None,
-        n_components: int | str = 1,
+        n_components: int | str = "auto",
         df: float | str = "auto",
         random_state: Seed = 0,
     ) -> None:
@@ -157,10 +157,11 @@ class AngleEstimator(DensityScore, TableModel):
         y : ignored
             It is accepted for the sake of pipelines.
         sample_weight : array-like of shape (n,), default=None
-            A weight of 2 counts a row twice, as for the bins of a histogram.
+            Whole weights count rows, as for the bins of a histogram. Others, such as
+            wind speeds, count together as Kish's effective number of rows.
         groups : array-like of shape (n,), default=None
             Labels, such as animals or nights, of rows that are not independent. The
-            arc or cone, and the tests of uniformity, then allow for them.
+            modes, the arc or cone, and the tests of uniformity then allow for them.
 
         Returns
         -------
@@ -172,15 +173,16 @@ class AngleEstimator(DensityScore, TableModel):
                 "groups and sample_weight cannot be given together. Repeat the rows "
                 "that count more."
             )
-        fitted = fit_angles(self._options(), None, X, "X", sample_weight)
-        Y = fitted.read(X, "X")
-        n, axial = Y.shape[1], fitted.response.is_fabric
-        if groups is None:
-            weights = weights_of(sample_weight, n)
-            warn_of_doubts(Seen(weights, "sample_weight"), "counts of rows")
-            self._sample = Summary.of(Y, weights, None, axial)
-        else:
-            self._sample = Summary.of(Y, None, paired_groups(groups, X, None, n), axial)
+        fitted = fit_angles(self._options(), None, X, "X", sample_weight, groups)
+        Y, sphere = fitted.read(X, "X"), fitted.sphere
+        counts: Any = Sample(Y, weights_of(sample_weight, Y.shape[1])).counts
+        numbers = None
+        if groups is not None:
+            counts, numbers = None, paired_groups(groups, X, None, Y.shape[1])
+        self._sample = Summary.of(Y, counts, numbers, fitted.response.is_fabric)
+        self._peaks = None
+        if isinstance(sphere, FittedComponents) and sphere.shares[1:].any():
+            self._peaks = sphere.peaks()
         self._keep(X, fitted)
         return self
 
@@ -201,11 +203,9 @@ class AngleEstimator(DensityScore, TableModel):
     def _modes(self) -> Array:
         """A single law of axes may model a girdle by two lobes, about any mean."""
         sphere = fitted_of(self).sphere
-        if (
-            isinstance(sphere, FittedComponents)
-            and self.n_components_ == 1
-            and sphere.has_two_lobes
-        ):
+        if self._peaks:
+            return self._peaks[0]
+        if isinstance(sphere, FittedComponents) and sphere.has_two_lobes:
             return self._sample.mean[None]
         return sphere.directions(_NO_COVARIATES).T
 
@@ -215,16 +215,12 @@ class AngleEstimator(DensityScore, TableModel):
 
     @property
     def weights_(self) -> Array:
-        sphere = fitted_of(self).sphere
-        return (
-            sphere.alive().shares
-            if isinstance(sphere, FittedComponents)
-            else np.ones(1)
-        )
+        fitted_of(self)
+        return self._peaks[1] if self._peaks else np.ones(1)
 
     @property
     def n_components_(self) -> int:
-        return len(self.weights_)
+        return fitted_of(self).sphere.distributions(_NO_COVARIATES).count
 
     @property
     def modes_(self) -> Array:
@@ -316,7 +312,7 @@ class AngleEstimator(DensityScore, TableModel):
         if units.is_fabric:
             rows, notes = fabric_rows(units, found, self.principal_axes_)
         else:
-            rows, notes = sample_rows(units, found, self.n_components_ > 1)
+            rows, notes = sample_rows(units, found, len(self.weights_) > 1)
             if len(found.mean) == 2 and not np.isnan(found.median):
                 spread = f"{self.std_:.3g} {units.label}".replace(" degrees", "°")
                 if units.hours:
@@ -325,8 +321,8 @@ class AngleEstimator(DensityScore, TableModel):
                     ["median", units.text(self.median_)],
                     ["circular SD", spread],
                 ]
-        if self.n_components_ > 1:
-            modes = self.modes_.reshape(self.n_components_, -1)
+        if len(self.weights_) > 1:
+            modes = self.modes_.reshape(len(self.weights_), -1)
             for k, (angles, share) in enumerate(
                 zip(modes, self.weights_, strict=True), 1
             ):
@@ -337,7 +333,9 @@ class AngleEstimator(DensityScore, TableModel):
         settings = sphere.settings if isinstance(sphere, FittedComponents) else None
         if settings and sphere.d > 2 and settings.shape.isotropic:
             notes.append("The fitted law is isotropic about each mode.")
-        return Report("One sample of angles", [["n", f"{found.n:g}"], *rows], notes)
+        is_whole = abs(found.n - round(found.n)) < 1e-6
+        n = f"{found.n:.0f}" if is_whole else f"{found.n:.1f} (effective)"
+        return Report("One sample of angles", [["n", n], *rows], notes)
 
 
 @public("esag_learn")

@@ -1,7 +1,7 @@
 """`ESAGClassifier`: one ESAG for each class, and Bayes' rule."""
 
-import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,18 +18,19 @@ from ._base import (
     stopping_rule,
 )
 from ._checks.marginal import Wording, check_spread, checked_fit, report_shrunk_fit
-from ._distribution.density import log_density
-from ._distribution.frames import EigenFrame, Frame
-from ._distribution.laws import RadialLaw, radial_law, tabulated
+from ._distribution.frames import Frame
+from ._distribution.laws import radial_law
 from ._persistence import public
-from ._search import FOLD_TOL, can_fold, enough_folds, make_folds
-from ._settings import choose_all, has_few_rows, most_columns, read_shrinkage
+from ._search import CLASS_DFS, CLASS_SHRINKAGES, POOLINGS, enough_folds, split_classes
+from ._settings import choose_all, most_columns, read_shrinkage
+from ._solvers.candidates import TEMPERATURES, ShrunkFamily, held_out_log_loss
 from ._solvers.fitted_components import FittedComponents
-from ._solvers.marginal.samples import Sample, Shape, Stack, by_class
-from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
+from ._solvers.marginal.samples import Sample, by_class
+from ._solvers.marginal.solver import MAX_ITER, TOL
 from ._solvers.shrunk.closed_form import Residuals, fit_shrunk
 from ._utils.arrays import join
-from ._utils.messages import fit_remedies, listing, warn
+from ._utils.messages import listing
+from ._utils.parallel import one_thread
 from ._utils.typing import Array, Table
 from ._validation.arguments import df_or_auto, is_auto, is_positive, penalty_or_auto
 from ._validation.cells import as_array
@@ -37,7 +38,6 @@ from ._validation.labels import check_row_order, column_names
 from ._validation.misread_files import reads_tables
 from ._validation.sheet import check_labelled, in_order_of
 from ._validation.tables import as_directions, as_weights, check_same_length, weights_of
-from .exceptions import FitWarning
 
 
 @public("esag_learn")
@@ -56,20 +56,21 @@ class ESAGClassifier(ClassifierMixin, Components):
         accuracy.
     alpha : float or "auto", default=0.0
         The shrinkage towards isotropy. "auto" chooses one value for all classes.
-    df : float or "auto", default=inf
+    df : float or "auto", default="auto"
         The degrees of freedom. "auto" chooses one value for all classes.
-    shrinkage : float or None, default=None
+    shrinkage : float, "auto" or None, default="auto"
         None is maximum likelihood. A number δ in (0, 1] gives class k the shape of
         (1 - δ)(π S + (1 - π) S_k) + δ s² I. S_k is its tangent scatter, S is the pool
-        of those, with the mean eigenvalue s², and π is `pooling`. It replaces `shape`,
-        `rank` and `alpha`, and fits even a class of one row. `ESAGClassifierCV`
-        chooses it, and the next two.
-    pooling : float, default=0.0
-        From 0, for each class's own scatter, to 1, for a shared one. It needs
-        `shrinkage`.
-    temperature : float, default=1.0
-        The log-densities are divided by it before Bayes' rule. In many dimensions,
-        probabilities are far too sure of themselves at 1. `score_samples` ignores it.
+        of those, with the mean eigenvalue s², and π is `pooling`. It fits even a class
+        of one row. "auto" chooses it with `df` and the next two, by held-out log-loss
+        on folds that need no seed. It is None once `shape`, `rank` or `alpha` is set.
+    pooling : float or "auto", default="auto"
+        From 0, for each class's own scatter, to 1, for a shared one. "auto" is 0 under
+        maximum likelihood, and beside a given `shrinkage`.
+    temperature : float or "auto", default="auto"
+        The log-densities are divided by it before Bayes' rule, since in many dimensions
+        they are far too sure. "auto" is 1 where `pooling` is 0 by that rule.
+        `score_samples` ignores it.
     tol : float, default=1e-10
         Stop when a further step would gain less than this, per row.
     max_iter : int, default=500
@@ -90,6 +91,8 @@ class ESAGClassifier(ClassifierMixin, Components):
         The fitted distributions, in the order of `mu_`.
     alpha_, df_ : float
         The penalty and the degrees of freedom, as given or as chosen.
+    shrinkage_, pooling_, temperature_ : float
+        As given, or as chosen. A `shrinkage_` of None is maximum likelihood.
     rank_ : int or None
         The rank, as given or as chosen. None for a `shape` other than "isotropic".
     n_iter_ : int
@@ -103,7 +106,7 @@ class ESAGClassifier(ClassifierMixin, Components):
 
     See Also
     --------
-    ESAGClassifierCV : Chooses the shrinkage, the pooling and the temperature.
+    ESAGClassifierCV : Takes other grids, folds and groups.
 
     Notes
     -----
@@ -124,7 +127,7 @@ class ESAGClassifier(ClassifierMixin, Components):
     [0, 1, 2]
     """
 
-    priors_ = FittedAttribute("shares")
+    priors_, temperature_ = FittedAttribute("shares"), FittedAttribute()
 
     def __init__(
         self,
@@ -133,10 +136,10 @@ class ESAGClassifier(ClassifierMixin, Components):
         shape: str | Sequence[int] = "full",
         rank: int | str | None = None,
         alpha: float | str = 0.0,
-        df: float | str = math.inf,
-        shrinkage: float | None = None,
-        pooling: float = 0.0,
-        temperature: float = 1.0,
+        df: float | str = "auto",
+        shrinkage: float | str | None = "auto",
+        pooling: float | str = "auto",
+        temperature: float | str = "auto",
         tol: float = TOL,
         max_iter: int = MAX_ITER,
     ) -> None:
@@ -170,10 +173,11 @@ class ESAGClassifier(ClassifierMixin, Components):
         """
         alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
         (shrinkage, pooling), options = read_shrinkage(self), stopping_rule(self)
-        if not is_positive(self.temperature):
+        temperature: Any = None if is_auto(self.temperature) else self.temperature
+        if not (is_auto(self.temperature) or is_positive(temperature)):
             raise ValueError(
-                f"temperature must be a finite number > 0; got {self.temperature!r}. "
-                + fit_remedies("leave it at 1")
+                "temperature must be 'auto' or a finite number > 0; got "
+                f"{temperature!r}."
             )
 
         # Scale the rows to length 1, and split them by class.
@@ -203,27 +207,26 @@ class ESAGClassifier(ClassifierMixin, Components):
                 fits.n_iter.max(),
                 fits.converged.all(),
             )
-            # A given alpha has had a check of its own, if the rows are few.
-            if is_auto(self.alpha) or not (
-                alpha and any(has_few_rows(x, shape) for x in samples)
-            ):
-                warn_if_overconfident(
-                    samples, fits.frame, shape, radial_law(df), alpha, self.temperature
-                )
         else:
             check_spread(samples, wordings[0])
+            if is_auto(shrinkage):
+                shrinkage, pooling, df, temperature = _least_log_loss(
+                    Sample(Y, weights), members, pooling, df, temperature
+                )
             rows = [Residuals.about_mean(*sample) for sample in samples]
-            frames, df = fit_shrunk(rows, shrinkage, pooling, df)
+            n = sum(sample.n_rows for sample in samples)
+            frames, df = fit_shrunk(rows, shrinkage, pooling, df, n)
             rank, n_iter, converged = None, 1, True
             report_shrunk_fit(frames, samples, df, names)
 
         # A class with no weight borrows the first one's distribution.
         frames = frames[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
         fitted = FittedComponents(
-            frames=frames, shares=priors, df=df, temperature=float(self.temperature)
+            frames=frames, shares=priors, df=df, temperature=float(temperature or 1)
         )
         self._keep(X, fitted)
         self.classes_, self.alpha_, self.rank_ = classes, alpha, rank
+        self.shrinkage_, self.pooling_ = shrinkage, pooling
         self.n_iter_, self.converged_ = max(1, int(n_iter)), bool(converged)
         return self
 
@@ -311,6 +314,33 @@ class ESAGClassifier(ClassifierMixin, Components):
         return super().score(X, labels, as_weights(sample_weight, len(labels)))
 
 
+def _least_log_loss(
+    sample: Sample,
+    classes: Array,
+    pooling: float | None,
+    df: float | None,
+    temperature: float | None,
+) -> tuple[float, float, float, float]:
+    """Return the best shrinkage, and those three, on as many folds as are needed."""
+    poolings = POOLINGS if pooling is None else [pooling]
+    family = ShrunkFamily(CLASS_SHRINKAGES, poolings, [df] if df else CLASS_DFS)
+    temperatures = np.array([temperature], float) if temperature else TEMPERATURES
+    folds, n = (
+        split_classes(sample.Y, sample.shares, 5, None, classes),
+        sample.n_distinct,
+    )
+    scores = np.zeros((len(family.settings), len(temperatures)))
+    with one_thread():
+        for train, test, _ in [*zip(*folds, strict=True)][enough_folds(n // 4 + 1)]:
+            sums = held_out_log_loss(
+                family, sample.Y, classes, 1 / n, temperatures, train, test
+            )
+            scores += np.nan_to_num(sums[:, 1:])
+    j, k = np.unravel_index(scores.argmax(), scores.shape)
+    best = family.settings[j]
+    return best["shrinkage"], best["pooling"], best["df"], temperatures[k]
+
+
 def read_classes(y: Table, sample_weight: Table, n: int) -> tuple[Array, Array, Array]:
     """Return the sorted labels, each row's place among them, and the rows' weights."""
     labels = _as_labels(y)
@@ -333,64 +363,3 @@ def _as_labels(y: Table) -> Array:
     check_labelled(labels, "y")
     check_classification_targets(labels)
     return labels
-
-
-# With more rows than this for each parameter, the fits are too steady to check.
-_AMPLE_ROWS = 5
-# A loss this many times the base rate's, by this many standard errors, is no chance.
-_PLAIN_RATIO, _CLEAR = 1.5, 2.5
-
-
-def warn_if_overconfident(
-    samples: list[Sample],
-    frames: EigenFrame,
-    shape: Shape,
-    law: RadialLaw,
-    alpha: float,
-    temperature: float,
-) -> None:
-    """Compare the held-out log loss of the classes' fits with that of their shares."""
-    is_ample = min(x.n_distinct for x in samples) > _AMPLE_ROWS * shape.n_parameters
-    if is_ample or not all(can_fold(*x) for x in samples):
-        return
-    law = tabulated(law) if shape.is_low_rank else law
-    folds = [make_folds(*sample) for sample in samples]
-    if len({len(x.train) for x in folds}) > 1:
-        return
-    used = enough_folds(sum(x.n_distinct for x in samples))
-    Y, held_out = (
-        np.hstack([x.Y for x in samples]),
-        np.hstack([x.test[used] for x in folds]),
-    )
-    log_shares = log_softmax(np.log([x.total_weight for x in samples]))
-    classes = np.repeat(np.arange(len(samples)), [x.Y.shape[1] for x in samples])
-    # Running sums, since a matrix of classes by rows can be huge.
-    own, total = np.zeros(len(classes)), np.full(len(classes), -np.inf)
-    for j, (sample, (train, _, factor)) in enumerate(zip(samples, folds, strict=True)):
-        stack = Stack.of(sample.Y[None], train[used], alpha * factor[used])
-        fit = fit_frames(
-            stack, shape, law, tol=FOLD_TOL, start=frames[[j] * len(held_out)]
-        )
-        if fit.degenerate.any():
-            return
-        values = np.zeros(Y.shape[1])
-        for fold, is_held_out in enumerate(held_out > 0):
-            values[is_held_out] = log_density(Y[:, is_held_out], fit.frame[fold], law)
-        log_odds = log_shares[j] + values / temperature
-        own[classes == j], total = log_odds[classes == j], np.logaddexp(total, log_odds)
-    losses = total - own
-    shares = held_out.sum(axis=0) / held_out.sum()
-    loss, base = shares @ losses, -shares @ log_shares[classes]
-    if loss > max(
-        _PLAIN_RATIO * base, base + _CLEAR * np.linalg.norm(shares * (losses - loss))
-    ):
-        warn(
-            "The classifier is overconfident: on held-out rows its log loss is "
-            f"{loss:.2g}, where the classes' base rates score {base:.2g}. Its labels "
-            "may still be good. "
-            + fit_remedies(
-                "raise temperature",
-                "wrap it in sklearn.calibration.CalibratedClassifierCV",
-            ),
-            FitWarning,
-        )

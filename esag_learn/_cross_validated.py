@@ -15,6 +15,14 @@ from ._model_search import ModelSearch, Results, delegated, read_grid
 from ._persistence import public
 from ._regression_data import as_response
 from ._regressor import ESAGRegressor
+from ._search import (
+    CLASS_DFS,
+    CLASS_SHRINKAGES,
+    COARSE_DFS,
+    POOLINGS,
+    RIDGES,
+    SHRINKAGES,
+)
 from ._solvers.candidates import (
     TEMPERATURES,
     Family,
@@ -23,6 +31,7 @@ from ._solvers.candidates import (
     held_out_likelihood,
     held_out_log_loss,
 )
+from ._solvers.defaults import MOST_ANGLE_LOST, mean_strays
 from ._solvers.marginal.samples import Sample, by_class
 from ._solvers.regression.candidates import (
     Rows,
@@ -44,45 +53,7 @@ from ._validation.labels import check_row_order, column_names
 from ._validation.misread_files import reads_tables
 from ._validation.tables import as_directions, as_matrix, check_same_length, weights_of
 
-# The default grids. They were set on simulated rows, sentence embeddings,
-# scikit-learn's digits, wine and breast cancer, and gut genera. None is maximum
-# likelihood.
-# fmt: off
-_SHRINKAGES = (
-    1.0,
-    0.9,
-    0.8,
-    0.7,
-    0.6,
-    0.5,
-    0.4,
-    0.3,
-    0.2,
-    0.14,
-    0.1,
-    0.07,
-    0.05,
-    0.03,
-    0.02,
-    0.01,
-    0.005,
-    0.002,
-    1e-3,
-    3e-4,
-    1e-4,
-    1e-5,
-    1e-6,
-    1e-7,
-    1e-8,
-    None,
-)
-# fmt: on
-_DFS = 1.0, 2.0, 4.0, 8.0, 16.0, 40.0, math.inf
-# Classes cost more for each setting, and their labels depend less on it.
-_CLASS_SHRINKAGES = 1.0, 0.7, 0.4, 0.2, 0.05, 0.003, 1e-5, None
-_CLASS_DFS, _POOLINGS = (4.0, 16.0, math.inf), (1.0, 0.5, 0.0)
 _REGRESSION_DFS = 2.0, 4.0, 8.0, 16.0, math.inf
-_ALPHAS = 1e3, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6
 
 
 def _families(
@@ -202,9 +173,9 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         self
         """
         shrinkages = read_grid(
-            "shrinkages", self.shrinkages, _SHRINKAGES, check_shrinkage
+            "shrinkages", self.shrinkages, (*SHRINKAGES, None), check_shrinkage
         )
-        dfs = read_grid("dfs", self.dfs, _DFS, check_df)
+        dfs = read_grid("dfs", self.dfs, COARSE_DFS, check_df)
         check_row_order(X=X, sample_weight=sample_weight)
         Y = as_directions(X, "X")
         weights = weights_of(sample_weight, Y.shape[1])
@@ -222,6 +193,11 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         )
         self._refit(results, results.best, X, None, sample_weight)
         return self
+
+    def _strays(self, model: Any, X: Table, sample_weight: Table) -> bool:
+        Y = as_directions(X, "X", check="")
+        sample = Sample(Y, weights_of(sample_weight, Y.shape[1]))
+        return mean_strays(model.mean_direction_[:, None], sample)
 
 
 @public("esag_learn")
@@ -332,12 +308,12 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         self
         """
         shrinkages = read_grid(
-            "shrinkages", self.shrinkages, _CLASS_SHRINKAGES, check_shrinkage
+            "shrinkages", self.shrinkages, (*CLASS_SHRINKAGES, None), check_shrinkage
         )
         poolings = read_grid(
-            "poolings", self.poolings, _POOLINGS, partial(check_share, "pooling")
+            "poolings", self.poolings, POOLINGS, partial(check_share, "pooling")
         )
-        dfs = read_grid("dfs", self.dfs, _CLASS_DFS, check_df)
+        dfs = read_grid("dfs", self.dfs, CLASS_DFS, check_df)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
         Y = as_directions(X, "X")
         _, classes, weights = read_classes(y, sample_weight, Y.shape[1])
@@ -346,7 +322,10 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         families = _families(by_class(Y, weights, classes), shrinkages, poolings, dfs)
         settings = [x for family in families for x in family.settings]
         doubt = 1 / Sample(Y, weights).n_distinct
-        criteria = [partial(held_out_log_loss, x, Y, classes, doubt) for x in families]
+        criteria = [
+            partial(held_out_log_loss, x, Y, classes, doubt, TEMPERATURES)
+            for x in families
+        ]
         sums = self._cross_validate(
             criteria, folds, len(settings), 1 + len(TEMPERATURES)
         )
@@ -479,7 +458,7 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         self
         """
         alphas = read_grid(
-            "alphas", self.alphas, _ALPHAS, partial(check_non_negative, "alpha")
+            "alphas", self.alphas, RIDGES, partial(check_non_negative, "alpha")
         )
         dfs = read_grid("dfs", self.dfs, _REGRESSION_DFS, check_df)
         check_row_order(X=X, y=y, sample_weight=sample_weight)
@@ -488,7 +467,7 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         )
         check_same_length(len(rows.W), rows.Y.shape[1])
         default = (
-            (*_SHRINKAGES[::2], None)
+            (*SHRINKAGES[::2], None)
             if 2 < len(rows.Y) <= MAX_DIMENSION
             else (1.0, None)
         )
@@ -544,15 +523,10 @@ def _named(settings: dict[str, Any], names: list[str] | None) -> dict[str, Any]:
     return named
 
 
-# On diffuse rows the likelihood can prefer a fit that predicts far worse. This is the
-# most, in degrees, that a better likelihood may cost.
-_MOST_ANGLE_LOST = 0.5
-
-
 def _best_regression(results: Results, p: int) -> int:
     """Take the fewest covariates within one standard error of the best likelihood."""
     misses = np.where(results.eligible, results.columns["mean_test_angle"], np.inf)
-    results.eligible &= ~(misses > np.fmin.reduce(misses) + _MOST_ANGLE_LOST)
+    results.eligible &= ~(misses > np.fmin.reduce(misses) + MOST_ANGLE_LOST)
     near = results.near_best()
     df = results.settings[near[0]]["df"]
 

@@ -1,8 +1,8 @@
-"""`ESAGEstimator`: one ESAG for all rows, by maximum likelihood (Section 3)."""
+"""`ESAGEstimator`: one ESAG for all rows (Section 3)."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,18 +21,24 @@ from ._distribution.laws import radial_law
 from ._esag import ESAG, esag_of
 from ._persistence import public
 from ._settings import choose_all, most_columns, read_shrinkage
+from ._solvers.candidates import LikelihoodFamily
+from ._solvers.defaults import Pilot, has_ample_rows, left_out_score, mean_strays
 from ._solvers.em import MixtureSettings
 from ._solvers.fitted_components import FittedAxis
 from ._solvers.marginal.fitted_marginal import FittedMarginal
 from ._solvers.marginal.samples import Sample, Shape
-from ._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
+from ._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER, TOL, fit_frames
+from ._solvers.shrunk.closed_form import Residuals
 from ._solvers.shrunk.fitted_shrunk import FittedShrunk
+from ._utils.messages import attempt
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
+    MAX_DIMENSION,
     as_generator,
     check_count,
     check_flag,
     df_or_auto,
+    is_auto,
     penalty_or_auto,
 )
 from ._validation.labels import check_row_order, column_names
@@ -45,7 +51,7 @@ _LEAST_EM_TOL = 1e-7
 
 @public("esag_learn")
 class ESAGEstimator(SphereDensity):
-    """Maximum-likelihood fit of one ESAG distribution.
+    """One ESAG distribution, by maximum likelihood wherever that is sound.
 
     Parameters
     ----------
@@ -63,16 +69,18 @@ class ESAGEstimator(SphereDensity):
         Shrinks towards isotropy: `alpha * sum(log(eigenvalues)**2)` is subtracted from
         the mean log-likelihood. It lets fewer rows than columns be fitted. "auto"
         chooses it by held-out likelihood, in five folds that need no seed.
-    df : float or "auto", default=inf
+    df : float or "auto", default="auto"
         The degrees of freedom of the projected t, 1 or more. Smaller values give
-        heavier tails, and infinity is the paper's model. "auto" chooses by likelihood,
-        from a grid that ends in infinity, and counts as a parameter in `aic` and `bic`.
-    shrinkage : float or None, default=None
+        heavier tails, and infinity is the paper's model. "auto" keeps infinity unless
+        BIC prefers a finite value, and counts as a parameter in `aic` and `bic`.
+    shrinkage : float, "auto" or None, default="auto"
         None is maximum likelihood. A number δ in (0, 1] takes the mean direction from
         the rows, and the shape from (1 - δ) S + δ s² I, for their tangent scatter S
         with the mean eigenvalue s². This needs no iteration, suits few rows, and takes
-        up to 50,000 columns. It replaces `shape`, `rank` and `alpha`.
-        `ESAGEstimatorCV` chooses it.
+        up to 50,000 columns. "auto" shrinks if that predicts left-out rows clearly
+        better, if the likelihood has no maximum, or if its mean strays from the rows.
+        It is None once `shape`, `rank`, `alpha` or `axial` is set. Set None to compare
+        models by `log_likelihood_`, `aic` or `bic`.
     axial : bool, default=False
         Whether y and -y are one axis, as for lineations or the poles of planes. The
         density is then (f(y) + f(-y))/2, and `mu_` gives one end of the mean axis.
@@ -105,6 +113,8 @@ class ESAGEstimator(SphereDensity):
         The fitted distribution, with its density, regions and draws.
     alpha_, df_ : float
         As given, or as chosen.
+    shrinkage_ : float or None
+        As given, or as chosen. None is maximum likelihood.
     rank_ : int or None
         At most d - 2. None for a `shape` other than "isotropic".
     log_likelihood_ : float
@@ -120,7 +130,7 @@ class ESAGEstimator(SphereDensity):
 
     See Also
     --------
-    ESAGEstimatorCV : Chooses the settings, and suits few rows or many columns.
+    ESAGEstimatorCV : Chooses the settings by cross-validation, with groups too.
     GoodnessOfFit : Tests the fit.
     esag_learn.inference.bootstrap : Gives intervals and regions.
 
@@ -130,8 +140,7 @@ class ESAGEstimator(SphereDensity):
     det V = 1. So μ/‖μ‖ is the mean direction, and the angular spread along V's j-th
     axis is about √λ_j/‖μ‖. The likelihood is maximised by Fisher scoring.
 
-    The defaults give the paper's model. For real rows we recommend `df="auto"`, which
-    keeps that model unless heavier tails fit better.
+    The paper's model is `ESAGEstimator(df=np.inf, shrinkage=None)`.
 
     References
     ----------
@@ -144,8 +153,8 @@ class ESAGEstimator(SphereDensity):
     >>> from sklearn.datasets import load_iris
     >>> from esag_learn import ESAGEstimator
     >>> model = ESAGEstimator().fit(load_iris().data)
-    >>> round(model.log_likelihood_, 2)
-    696.91
+    >>> model.df_, model.shrinkage_, round(model.log_likelihood_, 2)
+    (inf, None, 696.91)
     >>> model.mean_direction_.round(2).tolist()
     [0.77, 0.42, 0.46, 0.14]
     """
@@ -168,8 +177,8 @@ class ESAGEstimator(SphereDensity):
         shape: str | Sequence[int] = "full",
         rank: int | str | None = None,
         alpha: float | str = 0.0,
-        df: float | str = math.inf,
-        shrinkage: float | None = None,
+        df: float | str = "auto",
+        shrinkage: float | str | None = "auto",
         axial: bool = False,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
@@ -220,10 +229,10 @@ class ESAGEstimator(SphereDensity):
             fitted, rank = self._maximise(sample, alpha, df, wording, options)
         else:
             check_spread([sample], wording)
-            fitted, rank = FittedShrunk.of(sample, shrinkage, df), None
-            report_shrunk_fit(fitted.frames(None), [sample], fitted.df, ["X"])
-        if shrinkage or fitted.alpha:
+            fitted, rank = self._shrink(sample, shrinkage, df, wording, options), None
+        if isinstance(fitted, FittedShrunk) or fitted.alpha:
             warn_if_centred(Y, "X")
+
         flags: Any = {
             "df_was_chosen": df is None,
             "is_weighted": is_uneven(sample.weights),
@@ -231,6 +240,37 @@ class ESAGEstimator(SphereDensity):
         self._keep(X, replace(fitted, **flags))
         self.rank_ = rank
         return self
+
+    def _shrink(
+        self,
+        sample: Sample,
+        shrinkage: Any,
+        df: float | None,
+        wording: Wording,
+        options: Any,
+    ) -> FittedMarginal:
+        """Return the closed form; or under "auto", a sound likelihood maximum."""
+        if is_auto(shrinkage):
+            rows = cache(lambda: Residuals.about_mean(*sample))
+            pilot, d = cache(lambda: Pilot.of(rows(), df)), len(sample.Y)
+            n = min(sample.n_rows, sample.n_distinct)
+            is_ample = has_ample_rows(n, d * (d + 1) // 2 - 1)
+            if is_ample or (d <= MAX_DIMENSION and LikelihoodFamily.suits([sample])):
+
+                def is_best(found: tuple[FittedMarginal, Any]) -> bool:
+                    if not (is_sound := _is_sound(found[0], sample)) or is_ample:
+                        return is_sound
+                    placed = found[0].locate(None, sample.Y).rows, found[0].law
+                    score = left_out_score(*placed, rows().shares, rows().inflation)
+                    return not pilot().beats(score)
+
+                fit = partial(self._maximise, sample, 0.0, df, wording, options)
+                if found := attempt(fit, is_best):
+                    return found[0]
+            shrinkage = pilot().shrinkage
+        fitted = FittedShrunk.of(sample, shrinkage, df)
+        report_shrunk_fit(fitted.frames(None), [sample], fitted.df, ["X"])
+        return fitted
 
     def _maximise(
         self,
@@ -307,6 +347,10 @@ class ESAGEstimator(SphereDensity):
         return last.frames(None) if last.blocks == shape.blocks else None
 
     @property
+    def shrinkage_(self) -> float | None:
+        return getattr(fitted_of(self), "shrinkage", None)
+
+    @property
     def distribution_(self) -> ESAG:
         return esag_of(fitted_of(self).frame, self.df_)
 
@@ -349,3 +393,9 @@ class ESAGEstimator(SphereDensity):
             return self.distribution_.rvs(count, random_state)
         rng = as_generator(random_state)
         return with_random_signs(self.distribution_.rvs(count, rng), rng)
+
+
+def _is_sound(fitted: FittedMarginal, sample: Sample) -> bool:
+    values = fitted.frame.tangent_eigenvalues()
+    has_maximum = values[-1] < DOUBTFUL_RATIO * values[0] and fitted.n_iter < MAX_ITER
+    return has_maximum and not mean_strays(fitted.frame.direction[:, None], sample)

@@ -16,7 +16,7 @@ from ._persistence import public
 from ._resampling.fit_test import FitTest, bootstrap_fit_test
 from ._resampling.runner import Runner, bootstrap_pvalue
 from ._study.kinds import DENSITIES
-from ._study.reading import fit_study, read_study
+from ._study.reading import fit_study, read_study, with_one_mode
 from ._study.study import Study
 from ._study.wrappers import ModelTest
 from ._utils.arrays import label_distinct
@@ -85,13 +85,13 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     verdict = "is rejected" if rejected else "is not rejected"
     title = (
         f"Goodness of fit ({test.statistic}, {len(test.null_distribution_)} "
-        f"replicates): the model {verdict} at {_LEVEL}"
+        f"replicates): {test._law} {verdict} at {_LEVEL}"
     )
     if math.isnan(test.pvalue_):
         title = "Goodness of fit: there is no test, since n_bootstrap=0"
     notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
     if rejected and not parts:
-        notes = ['To see why, use statistic="omnibus".']
+        notes = ['To see why, leave statistic at "omnibus".']
     report = Report(
         title,
         [["", "p-value"], *([x, pvalue_text(float(p))] for x, p, _ in rows)],
@@ -117,6 +117,12 @@ def fit_test_of(study: Study, names: tuple[str, ...], runner: Runner) -> FitTest
     else:
         fit = fit.refit_to_data(study.Y, streams)
     return bootstrap_fit_test(fit, study.Y, study.fit, names, runner, streams)
+
+
+def _law_in_words(study: Study) -> str:
+    df = study.law.df
+    law = "ESAG" if df == math.inf else f"projected t (df = {df:g})"
+    return f"the shrunk {law}" if study.is_shrunk else f"the {law}"
 
 
 def _warn_if_tied(Y: Array) -> None:
@@ -150,14 +156,16 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
         CompositionRegressor, AngleEstimator or AngleRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`, whose other
-        steps are fitted once. None is `ESAGEstimator()`.
-    statistic : {"pivot", "omnibus", "ks", "cvm"}, default="pivot"
+        steps are fitted once. None is the paper's ESAG, with Gaussian tails. A
+        shrinkage or a set of μ's covariates that the model chose is not tested: the
+        p-value is that of maximum likelihood, and is refused if there is no maximum.
+    statistic : {"omnibus", "pivot", "ks", "cvm"}, default="omnibus"
         "pivot" joins an Anderson–Darling test of the rows' tail probabilities to a
         score test of the variance along μ. Both look only at distances from the mean.
-        "omnibus", the one to use first, adds skewness, and in a regression a missed
-        trend (curves, interactions) and spread. "ks" follows Yu and Huang's Algorithm
-        1, and "cvm" its Cramér–von Mises variant; these two compare the data with one
-        random sample, so their verdict varies with the seed.
+        "omnibus" adds skewness, and in a regression a missed trend (curves,
+        interactions) and spread. "ks" follows Yu and Huang's Algorithm 1, and "cvm" its
+        Cramér–von Mises variant; these two compare the data with one random sample, so
+        their verdict varies with the seed.
     n_bootstrap : int, default=200
         The number of bootstrap replicates, up to 10⁸. With 0 there is no test: the
         model is fitted for `transform` and `residuals`, and `pvalue_` is NaN.
@@ -224,7 +232,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         self,
         estimator: Any = None,
         *,
-        statistic: str = "pivot",
+        statistic: str = "omnibus",
         n_bootstrap: int = 200,
         n_jobs: int | None = None,
         random_state: Seed = None,
@@ -268,19 +276,23 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         runner = Runner(count or 1, self.n_jobs, self.random_state, self.verbose)
 
         # Fit the model to the data.
-        study = fit_study(
-            self._template, X, y, "GoodnessOfFit", DENSITIES, groups=groups
-        )
+        needs_t1 = count and name in ("ks", "cvm")
+        model = with_one_mode(self._template) if needs_t1 else self._template
+        tested = study = fit_study(model, X, y, "GoodnessOfFit", DENSITIES, groups)
 
         # Compute the statistic on the data, and on refitted draws from the fit.
         pooled, parts, n_failed = FitTest({name: np.array([np.nan])}, {}, 0)
-        if study.mixture and count and name in ("ks", "cvm"):
+        if study.mixture and needs_t1:
             raise ValueError(
                 f"statistic={name!r} compares T1, which has no one law in a mixture or "
                 "for axes. Use statistic='omnibus'."
             )
         if count:
             tested = self._one_row_a_group(study, runner) if study.has_groups else study
+            tested = tested.for_test(
+                "Add rows, or give a shrinkage to test that very law. n_bootstrap=0 "
+                "gives the residuals without a test."
+            )
             _warn_if_tied(tested.Y)
             pooled, parts, n_failed = fit_test_of(
                 tested.of_observed_parts(), (name,), runner
@@ -288,6 +300,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
 
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed
+        self._law = _law_in_words(tested)
         self.statistic_ = float(pooled[name][0])
         self.null_distribution_ = pooled[name][1:]
         self.component_pvalues_ = parts
@@ -296,12 +309,12 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             if count
             else math.nan
         )
-        if self.pvalue_ <= _LEVEL and study.is_shrunk:
+        if self.pvalue_ <= _LEVEL and tested.is_shrunk:
             warn(
                 "The replicates were drawn from the shrunk fit, which is rounder than "
                 "the rows. So this rejects that law, and with many columns it often "
-                "does so for a true ESAG. To test the family, fit a plain model with "
-                "shrinkage=None.",
+                "does so for a true ESAG. To test the family, leave shrinkage at "
+                "'auto'.",
                 InferenceWarning,
             )
         return self

@@ -269,7 +269,24 @@ def _renamed_for_11(record: State) -> State:
 
 
 def _to_format_12(owner: str, state: State) -> State:
+    """Add what the defaults report of their choices."""
+    state, is_fitted = _with_records(state, _record_for_12), "_fitted" in state
+    if owner in ("ESAGMixture", "ESAGClassifier") and is_fitted:
+        state |= {"shrinkage_": state["shrinkage"], "pooling_": state["pooling"]}
+    elif owner == "ESAGOutlierDetector" and "estimator_" in state:
+        state["estimators_"] = [state["estimator_"]]
+    elif owner == "GoodnessOfFit" and "pvalue_" in state:
+        state["_law"] = "the model"
+    elif owner == "AngleEstimator" and is_fitted:
+        sphere, state["_peaks"] = state["_fitted"]["sphere"], None
+        if np.count_nonzero(shares := sphere.get("shares", 1)) > 1:
+            means = sphere["frames"]["axes"][:, -1]
+            state["_peaks"] = means[shares > 0], shares[shares > 0]
     return state
+
+
+def _record_for_12(record: State) -> State:
+    return {name: x for name, x in record.items() if name != "most_starts"}
 
 
 # By the format that each reads.

@@ -1,9 +1,9 @@
 """`ESAGMixture`: a mixture of ESAG distributions, by EM."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -15,30 +15,43 @@ from ._distribution.frames import EigenFrame
 from ._distribution.low_rank_frames import SpikedFrame
 from ._persistence import public
 from ._settings import choose_shape, most_columns, read_shrinkage
-from ._solvers.em import DISAGREEMENT, MixtureSettings, posterior, with_both_ends
+from ._solvers.em import (
+    DISAGREEMENT,
+    EMResult,
+    MixtureSettings,
+    posterior,
+    with_both_ends,
+)
 from ._solvers.fitted_components import FittedComponents
 from ._solvers.k_means import axial_k_means, k_means
-from ._solvers.marginal.samples import Sample, Shape
+from ._solvers.marginal.samples import FEW_ROWS, Sample, Shape
 from ._solvers.shrunk.closed_form import ShrunkFrames
-from ._utils.messages import warn
+from ._utils.messages import attempt, warn
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
+    MAX_DIMENSION,
     as_generator,
     check_count,
     check_flag,
     check_non_negative,
     df_or_auto,
+    is_auto,
 )
 from ._validation.labels import check_row_order, column_names
 from ._validation.misread_files import reads_tables
 from ._validation.tables import as_directions, is_uneven, weights_of
 
 _SHRINK = (
-    "set shrinkage=0.1 with pooling=0.5",
+    "set shrinkage='auto'",
     "set alpha > 0",
     "set rank='auto'",
     "use shape='isotropic'",
 )
+
+
+# Held-out likelihood does not pick the best clusters, so these are fixed. They were set
+# on scikit-learn's digits.
+_SHRINKAGE, _POOLING = 0.1, 0.5
 
 
 @public("esag_learn")
@@ -46,8 +59,8 @@ class ESAGMixture(SphereDensity, Components):
     """A mixture of ESAG distributions, fitted by EM.
 
     A component that collapses onto a few, repeated or coplanar rows is dropped. If
-    that happens from every start, it is kept with weight 0, and the fit warns. It
-    still counts in `aic` and `bic`.
+    that happens from every start, and shrinking is ruled out or does not help, it is
+    kept with weight 0, and the fit warns. It still counts in `aic` and `bic`.
 
     Parameters
     ----------
@@ -60,11 +73,12 @@ class ESAGMixture(SphereDensity, Components):
         of spherical k-means.
     alpha : float, default=0.0
         The penalty of `ESAGEstimator`, averaged over the components.
-    df : float or "auto", default=inf
+    df : float or "auto", default="auto"
         As in `ESAGEstimator`. All components share it.
-    shrinkage, pooling : float, default=None and 0.0
-        As in `ESAGClassifier`, with the responsibilities as weights. With many columns,
-        start from `shrinkage=0.1, pooling=0.5, df=16`.
+    shrinkage, pooling : float, "auto" or None, default="auto"
+        As in `ESAGClassifier`, with the responsibilities as weights. "auto" is maximum
+        likelihood, unless a component has under two rows a column or collapses: then
+        it is `shrinkage=0.1, pooling=0.5`. Set `shrinkage=None` to compare likelihoods.
     axial : bool, default=False
         Whether y and -y are one axis, as for lineations or the poles of planes. The
         density is then (f(y) + f(-y))/2, and `mu_` gives one end of the mean axis.
@@ -94,6 +108,8 @@ class ESAGMixture(SphereDensity, Components):
         The fitted distributions, in the order of `mu_`.
     df_ : float
         The degrees of freedom, as given or as chosen. Infinity is Gaussian tails.
+    shrinkage_, pooling_ : float
+        As given, or as chosen. A `shrinkage_` of None is maximum likelihood.
     rank_ : int or None
         The rank, as given or as chosen. None for a `shape` other than "isotropic".
     log_likelihood_ : float
@@ -139,9 +155,9 @@ class ESAGMixture(SphereDensity, Components):
         shape: str | Sequence[int] = "full",
         rank: int | str | None = None,
         alpha: float = 0.0,
-        df: float | str = math.inf,
-        shrinkage: float | None = None,
-        pooling: float = 0.0,
+        df: float | str = "auto",
+        shrinkage: float | str | None = "auto",
+        pooling: float | str = "auto",
         axial: bool = False,
         n_init: int = 3,
         tol: float = 1e-5,
@@ -196,28 +212,30 @@ class ESAGMixture(SphereDensity, Components):
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
         weights = weights_of(sample_weight, Y.shape[1])
         sample, wording = (
-            Sample(Y, weights).with_mean_weight_1(),
+            Sample(Y[:, weights > 0], weights[weights > 0]),
             Wording("X", column_names(X), _SHRINK),
         )
-        # One component draws nothing, and must leave a caller's generator as it was.
-        rng = as_generator(self.random_state if K > 1 else 0)
-        clusters = partial(_clusters, sample, K, rng, axial)
+        rng = as_generator(self.random_state)
+        clusters = partial(_clusters, sample.with_mean_weight_1(), K, rng, axial)
         shape, rank = choose_shape(
             self, len(Y), lambda: sample.n_distinct / K, clusters, alpha, df
         )
 
         # Run EM from each start.
-        settings = MixtureSettings.of(
-            K,
-            shape,
-            alpha=alpha,
-            shrinkage=shrinkage,
-            pooling=pooling,
-            axial=axial,
-            **options,
-        )
-        start = self._warm_start(settings)
-        fitted, fit = fit_components(settings, sample, df, wording, rng, n_init, start)
+        plain = MixtureSettings.of(K, shape, alpha=alpha, axial=axial, **options)
+
+        def run(shrinkage: Any, pooling: Any) -> tuple[FittedComponents, EMResult]:
+            settings = plain._replace(shrinkage=shrinkage, pooling=pooling)
+            start = self._warm_start(settings)
+            return fit_components(settings, sample, df, wording, rng, n_init, start)
+
+        found = None
+        if is_auto(shrinkage) and not pooling and _may_hold(sample, K):
+            found = attempt(partial(run, None, 0.0), lambda x: _has_rows(x[0], sample))
+        if is_auto(shrinkage):
+            shrinkage = None if found else _SHRINKAGE
+            pooling = _POOLING if pooling is None and not found else pooling or 0.0
+        fitted, fit = found or run(shrinkage, pooling)
         if fit.converged and fit.lead > DISAGREEMENT:
             warn(
                 f"The starts disagree: the best is {fit.lead:.2g} a row ahead of all "
@@ -228,6 +246,7 @@ class ESAGMixture(SphereDensity, Components):
 
         self._keep(X, replace(fitted, is_weighted=is_uneven(weights)))
         self._blocks, self.rank_ = shape.blocks, rank
+        self.shrinkage_, self.pooling_ = shrinkage, pooling
         self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
         self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
         responsibilities, log_densities = posterior(fitted.log_joint(Y))
@@ -320,6 +339,17 @@ class ESAGMixture(SphereDensity, Components):
     def _count_parameters(self) -> int:
         each = Shape(self._blocks).n_parameters + 1  # with its weight
         return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
+
+
+def _may_hold(sample: Sample, K: int) -> bool:
+    """Tell whether the rows are enough for K full shapes, and span all the columns."""
+    d = len(sample.Y)
+    has_rows = d <= MAX_DIMENSION and sample.n_distinct >= FEW_ROWS * d * K
+    return has_rows and sample.spans_all_columns
+
+
+def _has_rows(fitted: FittedComponents, sample: Sample) -> bool:
+    return bool(fitted.shares.min() * sample.n_rows >= FEW_ROWS * fitted.d)
 
 
 def _clusters(

@@ -183,6 +183,9 @@ class ModelSearch(Estimator):
         with progress_bar(total, "Cross-validation", verbose) as advance:
             return cross_validate(criteria, folds, self.n_jobs, advance)
 
+    def _strays(self, model: Any, X: Table, sample_weight: Table) -> bool:
+        return False
+
     def _refit(
         self,
         results: Results,
@@ -207,6 +210,7 @@ class ModelSearch(Estimator):
             with gathered_warnings() as warnings, one_thread():
                 try:
                     model.fit(X, y, sample_weight)
+                    is_sound = not self._strays(model, X, sample_weight)
                 except ValueError:
                     if not may_fail:
                         raise

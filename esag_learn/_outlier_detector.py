@@ -7,45 +7,56 @@ from sklearn.base import OutlierMixin, clone, is_classifier, is_regressor
 from sklearn.utils.validation import check_is_fitted
 
 from ._base import Estimator
+from ._classifier import read_classes
 from ._cross_validated import ESAGEstimatorCV
+from ._distribution.laws import radial_law
 from ._persistence import public
-from ._search import deal_folds
-from ._study.fitting import groups_for_search
+from ._search import ROBUST_DF, deal_folds, fold_masks
+from ._solvers.marginal.samples import Sample, Shape
+from ._solvers.marginal.solver import fit_frames
+from ._study.fitting import groups_argument
+from ._study.kinds import WITH_REGIONS
+from ._study.reading import read_study
 from ._study.wrappers import layers_of, with_chosen_settings
-from ._utils.messages import gathered_warnings, warn, warns_caller
+from ._utils.messages import gathered_warnings, warns_caller
 from ._utils.typing import Array, Table
 from ._validation.arguments import is_positive
 from ._validation.sheet import paired_groups, take_rows
-from .exceptions import FitWarning
 
-# Each fold's fit lacks a tenth of the rows, so its scores are a little too low.
 _N_FOLDS = 10
+# The rough fit only ranks the rows.
+_RANKING_TOL = 1e-4
 
 
 @public("esag_learn")
 class ESAGOutlierDetector(OutlierMixin, Estimator):
     """Flag the rows whose density is low.
 
-    The threshold is a quantile of held-out log-densities, in ten folds. So about a
-    share `contamination` of new rows of the same kind are flagged, even if the model is
-    wrong.
+    A tight batch of outliers would become an axis of the fitted shape. So the share
+    `contamination` that lies farthest out under a round fit with heavy tails is set
+    aside, in each class or component, and the rest is fitted in ten folds. The
+    threshold is a quantile of all the rows' held-out log-densities. New rows are scored
+    by the same ten fits, so about `contamination` of them are flagged, even if the
+    model is wrong.
 
     Parameters
     ----------
     estimator : estimator, default=None
         A model with `score_samples(X)`, or a pipeline that ends in one. None is
-        `ESAGEstimatorCV()`. A search runs once, and the folds keep its settings.
+        `ESAGEstimatorCV()`. A search, or "auto", runs once, and the folds keep its
+        settings.
     contamination : float, default=0.05
         The share of rows to flag, above 0 and at most 0.5.
 
     Attributes
     ----------
     estimator_ : estimator
-        A clone of `estimator`, fitted to all the rows.
+        A clone of `estimator`, fitted to the rows that were not set aside.
+    estimators_ : list of estimator
+        The folds' fits. A new row's score is the mean of theirs.
     held_out_scores_ : ndarray of shape (n,)
-        Each training row's log-density under the fit without its fold. With many
-        columns, rows score far higher under their own fit, so find the outliers among
-        them by `held_out_scores_ < offset_`.
+        Each training row's log-density under the fit without its fold. Rows score
+        higher under their own fit, so `fit_predict` goes by these.
     offset_ : float
         The `contamination` quantile of those scores.
     n_features_in_ : int
@@ -102,17 +113,31 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
                 "use esag_learn.inference.outliers."
             )
         y = y if is_classifier(model) else None
-        model.fit(X, y, **groups_for_search(layers_of(model), groups))
-        scores = _held_out_scores(model, X, y, groups)
+        first = clone(model)
+        first.fit(X, y, **groups_argument(first, groups))
+        # Repeated rows have one score, which keeps them together whatever kind X is.
+        scores = np.array(first.score_samples(X))
+        numbers = None if groups is None else paired_groups(groups, X, y, len(scores))
+        folds = deal_folds(scores.astype(np.float32)[None] * 1.0, _N_FOLDS, numbers)
+
+        is_kept = ~_farthest(first, X, y, len(scores), self.contamination)
+        kept = None if numbers is None else numbers[is_kept]
+        model = _fit_part(model, X, y, is_kept, kept) if not is_kept.all() else first
+        plain, fits = with_chosen_settings(model), []
+        for is_out in fold_masks(folds):
+            fits.append(_fit_part(plain, X, y, is_kept & ~is_out))
+            scores[is_out] = fits[-1].score_samples(
+                take_rows(X, np.flatnonzero(is_out))
+            )
 
         self._note_columns(X)
-        self.estimator_, self.held_out_scores_ = model, scores
+        self.estimator_, self.estimators_, self.held_out_scores_ = model, fits, scores
         self.offset_ = float(np.quantile(scores, self.contamination))
         return self
 
     @warns_caller
     def fit_predict(self, X: Table, y: Table = None, groups: Table = None) -> Array:
-        """Fit, and predict the same rows. It warns if their own fit hides outliers.
+        """Fit, and flag the same rows by their held-out scores.
 
         Parameters
         ----------
@@ -127,16 +152,8 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
         -------
         ndarray of int, of shape (n,)
         """
-        labels = self.fit(X, y, groups).predict(X)
-        own, held_out = (labels < 0).sum(), (self.held_out_scores_ < self.offset_).sum()
-        if 2 * own + 1 < held_out:
-            warn(
-                f"The rows score higher under their own fit, so only {own} are "
-                f"flagged, where {held_out} are when held out. For the outliers among "
-                "these rows, use held_out_scores_ < offset_.",
-                FitWarning,
-            )
-        return labels
+        self.fit(X, y, groups)
+        return np.where(self.held_out_scores_ < self.offset_, -1, 1)
 
     def score_samples(self, X: Table) -> Array:
         """Return each row's log-density. Lower is more abnormal.
@@ -151,7 +168,7 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
         ndarray of shape (n,)
         """
         check_is_fitted(self)
-        return self.estimator_.score_samples(X)
+        return np.mean([fit.score_samples(X) for fit in self.estimators_], axis=0)
 
     def decision_function(self, X: Table) -> Array:
         """Return the log-density less `offset_`, which is negative for an outlier.
@@ -182,23 +199,35 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
         return np.where(self.decision_function(X) < 0, -1, 1)
 
 
-def _held_out_scores(model: Any, X: Table, y: Table, groups: Table) -> Array:
-    """Score each row under a fit, with the same settings, that has not seen it."""
-    scores = np.array(model.score_samples(X))
-    numbers = None if groups is None else paired_groups(groups, X, y, len(scores))
-    # Repeated rows have one score, which keeps them together whatever kind X is.
-    folds = deal_folds(scores.astype(np.float32)[None] * 1.0, _N_FOLDS, numbers)
-    plain = with_chosen_settings(model)
-    for fold in range(folds.max() + 1):
-        train, test = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-        try:
-            with gathered_warnings():  # the fit to all the rows has given them
-                fit = clone(plain).fit(take_rows(X, train), take_rows(y, train))
-        except ValueError as error:
-            raise ValueError(
-                f"The threshold needs held-out rows, but the model could not be fitted "
-                f"to {len(train)} of the {len(scores)} sample(s). Add rows or groups. "
-                f"{error}"
-            ) from error
-        scores[test] = fit.score_samples(take_rows(X, test))
-    return scores
+def _farthest(model: Any, X: Table, y: Table, n: int, share: float) -> Array:
+    """Mask that share of each class's or component's rows which lies farthest out."""
+    is_far = np.zeros(n, bool)
+    if not isinstance(layers_of(model)[-1], WITH_REGIONS):  # its rows are no directions
+        return is_far
+    study = read_study(model, X, None, "ESAGOutlierDetector", WITH_REGIONS)
+    Y, labels = study.typical_directions, np.zeros(n)
+    if y is not None:
+        labels = read_classes(y, None, n)[1]
+    elif study.mixture:
+        labels, signs = study.mixture.nearest(Y)
+        Y = Y * signs
+    shape, law = Shape.of_rank(0, len(Y)), radial_law(ROBUST_DF)
+    for rows in (np.flatnonzero(labels == x) for x in np.unique(labels)):
+        if count := int(share * len(rows)):
+            fit = fit_frames(Sample(Y[:, rows]).stack(), shape, law, tol=_RANKING_TOL)
+            cosines = fit.frame.direction[0] @ Y[:, rows]
+            is_far[rows] = cosines < np.sort(cosines)[count]
+    return is_far
+
+
+def _fit_part(model: Any, X: Table, y: Table, mask: Array, groups: Table = None) -> Any:
+    model, rows = clone(model), np.flatnonzero(mask)
+    try:
+        with gathered_warnings():  # the fit to all the rows has given them
+            options = groups_argument(model, groups)
+            return model.fit(take_rows(X, rows), take_rows(y, rows), **options)
+    except ValueError as error:
+        raise ValueError(
+            "The threshold needs held-out rows, but the model could not be fitted to "
+            f"{len(rows)} of the {len(mask)} sample(s). Add rows or groups. {error}"
+        ) from error

@@ -1,30 +1,29 @@
 """A regression's training rows, and the likelihoods that are set up on them."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._checks.marginal import Wording, checked_fit
 from ._distribution.laws import radial_law
-from ._search import ALPHA_GRID, CHEAP_D, can_fold, choose_alpha, first_df
-from ._settings import has_few_rows, warn_if_too_weak
+from ._distribution.parameterization import gamma_size
+from ._search import CHEAP_D, FOLD_TOL, can_fold, choose_alpha, first_df
+from ._solvers.defaults import covariates_that_move
 from ._solvers.marginal.samples import Sample
-from ._solvers.marginal.tuning import best_of, scores_without_a_fit
-from ._solvers.regression.design import Specification, make_design
+from ._solvers.regression.design import Specification, link_predictors
 from ._solvers.regression.likelihood import Problem
-from ._solvers.regression.limits import check_enough_data
+from ._solvers.regression.limits import MAX_PARAMETERS, check_enough_data
 from ._solvers.regression.solver import (
     HeldOutRegression,
     Regression,
     best_df,
     regression_least_df,
 )
-from ._utils.arrays import as_shares
 from ._utils.typing import Array, Table
-from ._validation.arguments import MAX_DIMENSION, as_generator
+from ._validation.arguments import MAX_DIMENSION
 from ._validation.labels import check_same_names, column_names
+from ._validation.sheet import paired_groups
 from ._validation.tables import (
     as_directions,
     as_matrix,
@@ -33,7 +32,7 @@ from ._validation.tables import (
     weights_of,
 )
 
-_SHRINK = "set shape_alpha='auto'", "use shape='isotropic'"
+_SHRINK = "set shrinkage='auto'", "set shape_alpha='auto'", "use shape='isotropic'"
 
 
 class RegressionData(NamedTuple):
@@ -45,27 +44,42 @@ class RegressionData(NamedTuple):
     covariate_names: list[str] | None
     wording: Wording
     leverage_weights: Array | None = None
+    groups: Array | None = None  # numbered from 0
 
     @classmethod
     def read(
-        cls, X: Table, y: Table, Y: Array, sample_weight: Table
+        cls, X: Table, y: Table, Y: Array, sample_weight: Table, groups: Table
     ) -> "RegressionData":
         W = as_matrix(X, "X", min_columns=0)
         check_same_length(len(W), Y.shape[1])
         weights = weights_of(sample_weight, len(W))
         rows = np.flatnonzero(weights)
         sample = Sample(Y.take(rows, axis=1), weights[rows])
+        if groups is not None:
+            numbers = paired_groups(groups, X, y, len(W))[rows]
+            groups = np.unique(numbers, return_inverse=True)[1]
         return cls(
             W[rows],
             sample,
             rows,
             column_names(X),
             Wording("y", column_names(y), _SHRINK),
+            groups=groups,
         )
 
-    def set_up(self, model: Specification, df: float) -> tuple[Regression, Problem]:
-        """Fit the marginal model, and refuse a regression that has no maximum."""
-        (Y, weights), law = self.sample, radial_law(df)
+    @property
+    def n_units(self) -> float:
+        """The number of rows, or of groups."""
+        return self.sample.n_rows if self.groups is None else self.groups.max() + 1.0
+
+    def set_up(
+        self, model: Specification, df: float | None
+    ) -> tuple[Regression, Problem]:
+        """Fit the marginal model, and refuse a regression that has no maximum.
+
+        A df that is yet to be chosen is taken as heavy, so that no outlier turns it.
+        """
+        (Y, weights), law = self.sample, radial_law(df or self._robust_df(model))
         assert weights is not None
         shape = model.marginal_shape(len(Y))
         marginal = checked_fit(
@@ -78,68 +92,53 @@ class RegressionData(NamedTuple):
         check_enough_data(problem, model, self.W, self.rows, self.covariate_names)
         return regression, problem
 
-    def choose_settings(
-        self,
-        model: Specification,
-        df: float | None,
-        choose_shrinkage: bool,
-        n_jobs: int | None,
-        advance: Callable[[int], object],
-    ) -> tuple[Specification, float]:
-        """Choose `shape_alpha` by cross-validation if asked, and a df that is None."""
+    def _robust_df(self, model: Specification) -> float:
         d, n = self.sample.Y.shape
-        least = regression_least_df(model, n, d, min(1 + len(model.mu_columns), n - 1))
-        choose_shrinkage &= model.link != "isotropic"
-        few_rows = bool(model.shape_alpha) and has_few_rows(
-            self.sample, model.marginal_shape(d)
-        )
-        if choose_shrinkage and not can_fold(*self.sample):
-            self.set_up(model, df or first_df(least))  # for its clearer refusals
-            raise ValueError("shape_alpha='auto' needs three distinct rows. Add rows.")
+        rank = min(1 + len(model.mu_columns), n - 1)
+        return first_df(regression_least_df(model, n, d, rank))
 
-        def held_out(df: float) -> HeldOutRegression:
+    def with_best_shape_alpha(
+        self, model: Specification, df: float | None, advance: Callable[[int], object]
+    ) -> Specification:
+        """Choose `shape_alpha` by cross-validation, and again under its best df."""
+
+        def under(df: float, model: Specification) -> Specification:
             self.set_up(model, df)  # for its refusals
-            return HeldOutRegression(model, self.W, self.sample, radial_law(df), n_jobs)
-
-        def choose(df: float, guess: float | None = None) -> float:
-            if d <= CHEAP_D:
-                return choose_alpha(held_out(df), None, advance)
-            if guess is None:
-                design = self._design(model)
-                guess = best_of(
-                    scores_without_a_fit(self.sample, design, df, ALPHA_GRID)
+            if not can_fold(*self.sample):
+                raise ValueError(
+                    "shape_alpha='auto' needs three distinct rows. Add rows."
                 )
-            return choose_alpha(held_out(df), guess, advance)
+            held_out = HeldOutRegression(model, self.W, self.sample, radial_law(df))
+            guess = model.shape_alpha if len(self.sample.Y) > CHEAP_D else None
+            return model._replace(shape_alpha=choose_alpha(held_out, guess, advance))
 
-        shape_alpha = model.shape_alpha
-        if choose_shrinkage:
-            shape_alpha = choose(df or first_df(least))
+        model = under(df or self._robust_df(model), model)
         if df is None:
-            pilot = self.set_up(
-                model._replace(shape_alpha=shape_alpha), first_df(least)
-            )
-            df = float(best_df(*pilot, [as_generator(0)])[1][0])
-            if choose_shrinkage and df != first_df(least):
-                shape_alpha = choose(df, shape_alpha)
-        if few_rows and not choose_shrinkage:
-            warn_if_too_weak(
-                partial(held_out, df),
-                shape_alpha,
-                self.sample,
-                self._design(model),
-                df,
-                "shape_alpha",
-            )
-        return model._replace(shape_alpha=shape_alpha), df
+            model = under(best_df(*self.set_up(model, None), self.n_units)[1][0], model)
+        return model
 
-    def _design(self, model: Specification) -> Array:
-        """Return μ's (n, r) design."""
-        assert self.sample.weights is not None
-        return (
-            make_design(self.W, model.mu_columns, as_shares(self.sample.weights), True)
-            .Z[0]
-            .T
+    def shape_covariates(
+        self, model: Specification, df: float | None
+    ) -> tuple[Array, Array] | None:
+        """Return any columns that move the shape, and μ under a constant shape."""
+        (d, n), p = self.sample.Y.shape, self.W.shape[1]
+        # The shape stays under a parameter for every two rows, and the limit of size.
+        g, room = (
+            gamma_size(d),
+            min(self.sample.n_rows / 2, MAX_PARAMETERS - d * (1 + p)),
         )
+        if not (model.link == "log" and model.intercept and p and room >= 2 * g):
+            return None
+        regression, problem = self.set_up(model, df)
+        fit = regression.solve(problem, [], rough_tol=FOLD_TOL)
+        mu, shape = link_predictors(fit.coefficients[0], self.W, d)
+        stacked = mu[:, None], shape[:, None], self.sample.Y[:, None]
+        scores = regression.link.scores(*stacked, problem.law)[1][d:, 0].T
+        groups = np.arange(n) if self.groups is None else self.groups
+        chosen = covariates_that_move(
+            scores, self.W, self.sample, groups, int(room // g) - 1
+        )
+        return (np.array(chosen), mu) if chosen else None
 
 
 def as_response(y: Table, most: int = MAX_DIMENSION, **options: Any) -> Array:

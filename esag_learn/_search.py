@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from ._distribution.laws import RadialLaw, radial_law
+from ._distribution.laws import GAUSSIAN, RadialLaw, radial_law
 from ._utils.arrays import as_shares, distinct_up_to, group_sums, label_distinct
 from ._utils.parallel import ordered_map
 from ._utils.typing import Array
@@ -37,6 +37,10 @@ def deal_folds(
     else:
         labels = label_distinct(group_sums(Y.T, groups).T)[groups]
     return (rng.permutation(labels.max() + 1)[labels] if rng else labels) % count
+
+
+def fold_masks(folds: Any) -> list[Array]:
+    return [folds == k for k in np.unique(folds)]
 
 
 class Folds(NamedTuple):
@@ -227,12 +231,14 @@ DF_GRID = np.array([
 ROBUST_DF = 4.0
 # Fits that only compare neighbours on the grid need no more accuracy than this.
 SEARCH_TOL = 1e-7
+# Of the whole log-likelihood, for fits that compare values of df.
+_DF_TOL = 0.01
 # (3 - √5)/2, the share of an interval at which a golden-section search probes it.
 _GOLDEN_SECTION = 0.382
 
-# Takes a law, the numbers of some data sets, and the fits to start from or None.
-# Returns a record with the fields `objective` and `degenerate`.
-Fitter: TypeAlias = Callable[[RadialLaw, Array, Any], Any]
+# Takes a law, the numbers of some data sets, the fits to start from or None, and a
+# tolerance. Returns a record with the fields `objective` and `degenerate`.
+Fitter: TypeAlias = Callable[[RadialLaw, Array, Any, float], Any]
 
 
 def least_df(n_rows: float, n_exact: float, d: int) -> float:
@@ -249,15 +255,59 @@ def first_df(least: float) -> float:
     return float(DF_GRID[np.searchsorted(DF_GRID, max(ROBUST_DF, least))])
 
 
-def choose_df(fit: Fitter, B: int, least: float) -> tuple[Any, Array]:
+def cost_of_tails(dfs: Any, n: float) -> Array:
+    """Return what a finite df must gain a row, by BIC, over Gaussian tails."""
+    return np.isfinite(dfs) * np.log(max(n, 2)) / (2 * n)
+
+
+def choose_df(
+    fit: Fitter,
+    B: int,
+    least: float,
+    n: float,
+    d: int,
+    is_doubtful: Callable[[Any], Array | bool],
+) -> tuple[Any, Array]:
+    """Return the best fits of B data sets of n rows by BIC, and their (B,) df.
+
+    The profile likelihood is searched only if a slightly heavier tail gains on the
+    Gaussian fit, or if that fit `is_doubtful`, as one that outliers have turned is.
+    """
+    tol = _DF_TOL / n
+    best, dfs = fit(GAUSSIAN, np.arange(B), None, tol), np.full(B, np.inf)
+    is_open = best.degenerate | is_doubtful(best)
+    if (index := np.flatnonzero(~is_open)).size:
+        probe = fit(radial_law(_probe_df(least, n, d)), index, best[index], 10 * tol)
+        is_open[index] = probe.objective - best.objective[index] > 0.2 * np.log(n) / n
+    if (index := np.flatnonzero(is_open)).size:
+        heavy, found = _likeliest_df(fit, index, least, tol)
+        wins = _merit(heavy) - cost_of_tails(found, n) > _merit(best)[index]
+        best[index[wins]], dfs[index[wins]] = heavy[wins], found[wins]
+    return best, dfs
+
+
+def _probe_df(least: float, n: float, d: int) -> float:
+    """Return a df that gains over log(n)/5 whenever any could win by BIC.
+
+    The log-likelihood is nearly a parabola in 1/df, with the information (d² - 1)/2 a
+    row. One that peaks above log(n)/2 is past log(n)/5 from 0.25 to 1.75 times
+    √(log n) standard errors, and diffuse rows have less information than that.
+    """
+    df = np.sqrt(n * (d * d - 1) / 2 / np.log(max(n, 2))) / 1.5
+    return DF_GRID[min(np.searchsorted(DF_GRID, max(df, least)), len(DF_GRID) - 2)]
+
+
+def _likeliest_df(
+    fit: Fitter, sets: Array, least: float, tol: float
+) -> tuple[Any, Array]:
     """Choose each data set's df by profile likelihood, with none below `least`.
 
-    Return the best fits of the B data sets, and their (B,) df. A golden-section search
-    begins at a heavy tail, where outliers cannot mislead the first fit. Each later fit
-    starts from the best so far.
+    A golden-section search begins at a heavy tail, where outliers cannot mislead the
+    first fit. Each later fit starts from the best so far.
     """
-    first = int(np.searchsorted(DF_GRID, first_df(least)))
-    best, at = fit(radial_law(DF_GRID[first]), np.arange(B), None), np.full(B, first)
+    first, B = int(np.searchsorted(DF_GRID, first_df(least))), len(sets)
+    best = fit(radial_law(DF_GRID[first]), sets, None, tol)
+    at = np.full(B, first)
     # The best point lies strictly between these two positions on the grid.
     below = np.full(B, np.searchsorted(DF_GRID, least) - 1)
     above = np.full(B, len(DF_GRID))
@@ -268,9 +318,8 @@ def choose_df(fit: Fitter, B: int, least: float) -> tuple[Any, Array]:
         kinds = np.column_stack([probe, best.degenerate])
         for position, afresh in np.unique(kinds[is_open], axis=0):
             index = np.flatnonzero(is_open & (kinds == (position, afresh)).all(axis=1))
-            trial = fit(
-                radial_law(DF_GRID[position]), index, None if afresh else best[index]
-            )
+            near = None if afresh else best[index]
+            trial = fit(radial_law(DF_GRID[position]), sets[index], near, tol)
             wins = _merit(trial) > _merit(best)[index]
             wins |= bool(afresh) & (position > at[index])
             best[index[wins]] = trial[wins]
@@ -302,3 +351,18 @@ def usable_dfs(least: float, n: float, d: int) -> list[float]:
     first, *others = (df for df in DFS if df >= least)
     most = max(_DF_PER_ROW * n / d, PILOT_DF)
     return [first, *(df for df in others if min(df, 60) <= most)]
+
+
+# The grids of the shrunk closed form. They were set on simulated rows, sentence
+# embeddings, scikit-learn's digits, wine and breast cancer, and gut genera.
+# fmt: off
+SHRINKAGES = (
+    1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.02,
+    0.01, 0.005, 0.002, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8,
+)
+# fmt: on
+COARSE_DFS = 1.0, 2.0, 4.0, 8.0, 16.0, 40.0, np.inf
+RIDGES = 1e3, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 1e-6
+# Classes cost more for each setting, and their labels depend less on it.
+CLASS_SHRINKAGES = 1.0, 0.7, 0.4, 0.2, 0.05, 0.003, 1e-5
+CLASS_DFS, POOLINGS = (4.0, 16.0, np.inf), (1.0, 0.5, 0.0)

@@ -1,7 +1,6 @@
 """Chooses a sphere model's settings that are "auto", and checks the given ones."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,9 @@ from sklearn.base import is_classifier, is_regressor
 
 from ._checks.marginal import Wording, check_enough_rows
 from ._distribution.laws import radial_law
-from ._search import ALPHA_GRID, ROBUST_DF, can_fold, first_df
-from ._solvers.marginal.samples import FEW_ROWS, Sample, Shape
-from ._solvers.marginal.tuning import (
-    HeldOut,
-    scores_without_a_fit,
-    shared_alpha,
-    shared_df,
-    shared_rank,
-)
-from ._utils.messages import fit_remedies, warn
-from ._utils.typing import Array
+from ._search import ROBUST_DF, can_fold, first_df
+from ._solvers.marginal.samples import Sample, Shape
+from ._solvers.marginal.tuning import shared_alpha, shared_df, shared_rank
 from ._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,
@@ -28,56 +19,6 @@ from ._validation.arguments import (
     is_auto,
     rank_or_auto,
 )
-from .exceptions import FitWarning
-
-# A held-out loss of this much, for each row and tangent axis, is clear overfitting: it
-# is what a variance that is too small by a factor of e would lose, roughly.
-_PLAIN_LOSS = 0.5
-
-
-def choose_settings(
-    alpha: float | None,
-    df: float | None,
-    least: float,
-    alpha_at: Callable[[float], float],
-    df_at: Callable[[float], float],
-) -> tuple[float, float]:
-    """Choose a penalty and a df that are None, each given the other."""
-    if df is None:
-        df = df_at(alpha_at(first_df(least)) if alpha is None else alpha)
-    return alpha_at(df) if alpha is None else alpha, df
-
-
-def has_few_rows(sample: Sample, shape: Shape) -> bool:
-    """Tell whether a full shape has so few rows that a penalty may be too weak."""
-    few = sample.n_distinct <= FEW_ROWS * shape.d and not shape.isotropic
-    return few and not shape.is_low_rank and can_fold(*sample)
-
-
-def warn_if_too_weak(
-    make_held_out: Callable[[], Callable[[float], float]],
-    alpha: float,
-    sample: Sample,
-    Z: Array,
-    df: float,
-    argument: str,
-) -> None:
-    """Compare a given shrinkage with the strongest, by held-out log-likelihood."""
-    d = len(sample.Y)
-    plain = 1 + _PLAIN_LOSS * (d - 1)
-    # Refitting the folds costs ten fits, so it waits for a rough loss that comes near.
-    strongest, given = scores_without_a_fit(sample, Z, df, [ALPHA_GRID[0], alpha])
-    if strongest - given < 0.5 * plain:
-        return
-    held_out = make_held_out()
-    if (held_out(ALPHA_GRID[0]) - held_out(alpha)) / sample.total_weight > plain:
-        warn(
-            f"{argument}={alpha:g} is too weak for {sample.n_distinct} rows of {d} "
-            "columns: the fit predicts held-out rows far worse than an isotropic one, "
-            "so its concentration is too high and its regions too small. "
-            + fit_remedies(f"use {argument}='auto'"),
-            FitWarning,
-        )
 
 
 def choose_alpha_and_df(
@@ -87,60 +28,58 @@ def choose_alpha_and_df(
     df: float | None,
     max_iter: int,
 ) -> tuple[float, float]:
-    """Return alpha and df, choosing those that are None, and checking a given alpha."""
+    """Return alpha and df, choosing those that are None, each given the other."""
     if alpha is None and not shape.isotropic and not any(can_fold(*x) for x in samples):
         raise ValueError(
             "alpha='auto' needs three distinct rows. Add rows, or use "
             "shape='isotropic'."
         )
-    given = alpha
-    alpha, df = choose_settings(
-        alpha,
-        df,
-        max(sample.least_df for sample in samples),
-        lambda df: shared_alpha(samples, shape, radial_law(df)),
-        lambda alpha: shared_df(samples, shape, alpha, max_iter),
-    )
-    smallest = min(samples, key=lambda sample: sample.n_distinct)
-    if given and has_few_rows(smallest, shape):
-        warn_if_too_weak(
-            partial(HeldOut, smallest, shape, radial_law(df)),
-            alpha,
-            smallest,
-            np.ones((smallest.Y.shape[1], 1)),
-            df,
-            "alpha",
-        )
-    return alpha, df
+    if df is None:
+        pilot = alpha
+        if pilot is None:
+            robust = radial_law(first_df(max(x.least_df for x in samples)))
+            pilot = shared_alpha(samples, shape, robust)
+        df = shared_df(samples, shape, pilot, max_iter)
+    return shared_alpha(samples, shape, radial_law(df)) if alpha is None else alpha, df
 
 
-def read_shrinkage(model: Any) -> tuple[float | None, float]:
-    """Return `shrinkage` and `pooling`, and refuse settings that clash with them."""
-    shrinkage = check_shrinkage(model.shrinkage)
-    pooling = check_share("pooling", getattr(model, "pooling", 0.0))
-    if shrinkage is None:
-        if pooling:
-            raise ValueError(
-                f"pooling={pooling:g} needs a shrinkage, since maximum likelihood "
-                "pools nothing. Set shrinkage=0.1, or leave pooling at 0."
-            )
-        return None, 0.0
-    others: dict[str, Any] = {"shape": "full", "rank": None, "alpha": 0.0}
+def read_shrinkage(model: Any) -> tuple[Any, Any]:
+    """Return `shrinkage`, which may stay "auto", and a `pooling` or None for "auto".
+
+    "auto" yields to the settings of maximum likelihood, and a number refuses them.
+    """
+    pooling = getattr(model, "pooling", "auto")
+    pooling = None if is_auto(pooling) else check_share("pooling", pooling)
+    defaults: dict[str, Any] = {"shape": "full", "rank": None, "alpha": 0.0}
     if is_regressor(model):
-        others = {"shape": "full", "shape_alpha": 0.0, "l1_ratio": 0.0}
-    for name, default in others.items():
-        if not np.array_equal(value := getattr(model, name), default):
-            raise ValueError(
-                f"shrinkage takes the place of {name}, but {name}={value!r}. Leave "
-                f"{name} at {default!r}, or set shrinkage=None."
-            )
-    return shrinkage, pooling
+        defaults = {"shape": "full", "shape_alpha": 0.0, "l1_ratio": 0.0}
+    rivals = [
+        k for k, x in defaults.items() if not np.array_equal(getattr(model, k), x)
+    ]
+    if not is_auto(model.shrinkage):
+        shrinkage = check_shrinkage(model.shrinkage, "'auto', ")
+    elif pooling or not (rivals or getattr(model, "axial", False)):
+        shrinkage = model.shrinkage
+    else:
+        shrinkage = None
+    if shrinkage is None and pooling:
+        raise ValueError(
+            f"pooling={pooling:g} needs a shrinkage, since maximum likelihood pools "
+            "nothing. Leave shrinkage or pooling at 'auto'."
+        )
+    if shrinkage and rivals:
+        raise ValueError(
+            f"shrinkage takes the place of {rivals[0]}, but {rivals[0]}="
+            f"{getattr(model, rivals[0])!r}. Leave it at {defaults[rivals[0]]!r}, or "
+            "set shrinkage=None and no pooling."
+        )
+    return shrinkage, pooling if is_auto(shrinkage) else pooling or 0.0
 
 
 def most_columns(model: Any) -> int:
     """Return how many columns a model with a `shape` and a `rank` takes."""
     is_low_rank = model.rank is not None or _is(model.shape, "isotropic")
-    is_low_rank |= model.shrinkage is not None
+    is_low_rank |= read_shrinkage(model)[0] is not None
     return MAX_LOW_RANK_DIMENSION if is_low_rank else MAX_DIMENSION
 
 

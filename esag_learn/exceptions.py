@@ -44,11 +44,12 @@ class FitWarning(ESAGWarning):
     --------
     >>> import warnings
     >>> from esag_learn import ESAG, ESAGEstimator
-    >>> few_rows = ESAG([5] * 20).rvs(25, random_state=0)
+    >>> rows = ESAG([0, 0, 9]).rvs(100, random_state=0)
+    >>> rows[::2] *= -1
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always")
-    ...     model = ESAGEstimator(alpha=0.001).fit(few_rows)
-    >>> caught[0].category.__name__  # the shrinkage is too weak
+    ...     model = ESAGEstimator().fit(rows)
+    >>> caught[0].category.__name__  # the rows have two polarities
     'FitWarning'
     """
 

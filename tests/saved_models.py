@@ -2,11 +2,11 @@
 
 import io
 import pickle
-import warnings
 from pathlib import Path
 
 import numpy as np
 from new_process import answer
+from pinned import ml_classifier, ml_estimator, ml_mixture, ml_regressor
 from sklearn.datasets import load_iris
 from sklearn.pipeline import make_pipeline
 
@@ -20,7 +20,6 @@ from esag_learn import (
     ESAGClassifierCV,
     ESAGEstimator,
     ESAGEstimatorCV,
-    ESAGMixture,
     ESAGOutlierDetector,
     ESAGRegressor,
     ESAGRegressorCV,
@@ -51,12 +50,6 @@ FOLDER = Path(__file__).parent / "saved"
 
 
 def models():
-    with warnings.catch_warnings():  # the species do not lie on a line
-        warnings.filterwarnings("ignore", "The fitted centre lies far")
-        return _models()
-
-
-def _models():
     """Return (object, expressions about it as `m`), and the names that these use."""
     Y, labels = load_iris(return_X_y=True)
     W, angles = labels[:, None] / 2, Y[:, :2] * 10
@@ -67,51 +60,56 @@ def _models():
     esag = "m.logpdf(Y); m.gamma; m.covariance; m.tail_probability(Y)"
     cases = [
         (ESAG([7, 4, 4, 1], [2, 3, 5, 8, 2]), esag),
-        (ESAGEstimator().fit(Y).distribution_, esag),
+        (ml_estimator().fit(Y).distribution_, esag),
         (ESAG([7, 4, 4, 1]).region(0.5), "m.contains(Y); m.semi_axes; m.level"),
-        (ESAGEstimator().fit(Y), marginal),
-        (ESAGEstimator(shape=(2, 1), alpha=0.1).fit(Y), marginal),
-        (ESAGRegressor(n_init=1).fit(W, Y), regression),
-        (ESAGRegressor(link="log").fit(W, Y), regression),
-        (ESAGRegressor(shape="isotropic").fit(W, Y), regression),
-        (GoodnessOfFit(**resample).fit(Y), "m.transform(Y); m.pvalue_; m.score(Y)"),
+        (ml_estimator().fit(Y), marginal),
+        (ml_estimator(shape=(2, 1), alpha=0.1).fit(Y), marginal),
+        (ml_regressor(n_init=1).fit(W, Y), regression),
+        (ml_regressor(link="log").fit(W, Y), regression),
+        (ml_regressor(shape="isotropic").fit(W, Y), regression),
         (
-            GoodnessOfFit(ESAGRegressor(link="log"), **resample).fit(W, Y),
+            GoodnessOfFit(statistic="pivot", **resample).fit(Y),
+            "m.transform(Y); m.pvalue_; m.score(Y)",
+        ),
+        (
+            GoodnessOfFit(ml_regressor(link="log"), statistic="pivot", **resample).fit(
+                W, Y
+            ),
             "m.transform(W, Y); m.residuals(W, Y); m.null_distribution_",
         ),
         (
-            ESAGMixture(2, random_state=0).fit(Y),
+            ml_mixture(2, random_state=0).fit(Y),
             "m.predict_proba(Y); m.bic(Y); m.covariance_; m.weights_",
         ),
-        (ESAGClassifier().fit(Y, labels), "m.predict(Y); m.predict_log_proba(Y)"),
+        (ml_classifier().fit(Y, labels), "m.predict(Y); m.predict_log_proba(Y)"),
         (CompositionToSphere().fit(Y), "m.transform(Y); m.inverse_transform(Y)"),
         (
             AnglesToSphere("dec_inc").fit(angles),
             "m.transform(angles); m.inverse_transform(Y[:, :3])",
         ),
         (
-            bootstrap(ESAGEstimator(), Y, **resample),
+            bootstrap(ml_estimator(), Y, **resample),
             "m.standard_error['mu']; m.confidence_interval(0.8)['eigenvalues']; "
             "m.mean_direction_region(0.8).semi_axes",
         ),
         (
-            isotropy_test(ESAGEstimator(), Y, **resample),
+            isotropy_test(ml_estimator(), Y, **resample),
             "m.statistic; m.pvalue; m.null_distribution",
         ),
     ]
-    constant = ESAGRegressor(gamma_features=[], link="log")
-    behind = make_pipeline(CompositionToSphere(power=0.3), ESAGEstimator())
+    constant = ml_regressor(gamma_features=[], link="log")
+    behind = make_pipeline(CompositionToSphere(power=0.3), ml_estimator())
     cases += [  # format 1 has only those above
         (ESAG([7, 4, 4, 1], [2, 3, 5, 8, 2], df=3), esag),
-        (ESAGEstimator(df="auto", alpha="auto").fit(Y), marginal),
+        (ml_estimator(df="auto", alpha="auto").fit(Y), marginal),
         (
-            ESAGRegressor(
-                link="log", df=5, alpha=0.1, l1_ratio=1, shape_alpha=0.01
-            ).fit(W, Y),
+            ml_regressor(link="log", df=5, alpha=0.1, l1_ratio=1, shape_alpha=0.01).fit(
+                W, Y
+            ),
             regression,
         ),
-        (ESAGMixture(2, df=6, random_state=0).fit(Y), "m.score_samples(Y); m.bic(Y)"),
-        (ESAGClassifier(df=6).fit(Y, labels), "m.predict_log_proba(Y)"),
+        (ml_mixture(2, df=6, random_state=0).fit(Y), "m.score_samples(Y); m.bic(Y)"),
+        (ml_classifier(df=6).fit(Y, labels), "m.predict_log_proba(Y)"),
         (
             GoodnessOfFit(statistic="omnibus", **resample).fit(Y),
             "m.pvalue_; m.statistic_",
@@ -146,7 +144,7 @@ def _models():
             prediction_region(CompositionEstimator(), counts, **resample),
             "m.contains(counts)",
         ),
-        (outliers(ESAGEstimator(), Y), "m.pvalue; m.too_high"),
+        (outliers(ml_estimator(), Y), "m.pvalue; m.too_high"),
         (
             reversal_test(Y * (-1) ** np.c_[:150], convention=None, **resample),
             "m.angle",
@@ -163,15 +161,15 @@ def _models():
             CompositionRegressor("C(x0)", rank=None, **full).fit(S, counts),
             "m.predict(S); m.score_samples(S, counts)",
         ),
-        (ESAGEstimator(rank=2).fit(V[::2]), thin),
-        (ESAGEstimator(rank=2).fit(V[::2]).distribution_, "m.tail_probability(V)"),
-        (ESAGClassifier(rank=1).fit(V, labels), thin),
-        (ESAGMixture(2, rank=1, random_state=0).fit(V), thin),
+        (ml_estimator(rank=2).fit(V[::2]), thin),
+        (ml_estimator(rank=2).fit(V[::2]).distribution_, "m.tail_probability(V)"),
+        (ml_classifier(rank=1).fit(V, labels), thin),
+        (ml_mixture(2, rank=1, random_state=0).fit(V), thin),
     ]
     hours = 24 * Y[:, 0] / Y[:, 0].max()
     cases += [  # format 4 has only those above
         (
-            AngleEstimator(convention="clock").fit(hours),
+            AngleEstimator(convention="clock", n_components=1).fit(hours),
             "m.mean_; m.alpha95_; m.centre_; m.score(W[:, 0] % 24)",
         ),
         (
@@ -189,26 +187,26 @@ def _models():
     ]
     cases += [  # formats 5 and 6 have only those above
         (
-            ESAGRegressor(shape="isotropic").fit(Y, V).predict_distribution(Y[::25]),
+            ml_regressor(shape="isotropic").fit(Y, V).predict_distribution(Y[::25]),
             "m.logpdf(V); m.eigenvalues",
         ),
         (
-            standard_errors(ESAGRegressor(link="log"), W, Y),
+            standard_errors(ml_regressor(link="log"), W, Y),
             "m.covariate_tests().statistic",
         ),
     ]
     shrunk = {"shrinkage": 0.2, "df": 8}
     ridge = {"link": "log", "gamma_features": [], "alpha": 0.1, **shrunk}
     cases += [  # format 7 has only those above
-        (ESAGEstimator(**shrunk).fit(Y), marginal),
-        (ESAGEstimator(**shrunk).fit(V[::10]), "m.score_samples(V); m.mu_"),
-        (ESAGRegressor(**ridge).fit(W, Y), regression),
+        (ml_estimator(**shrunk).fit(Y), marginal),
+        (ml_estimator(**shrunk).fit(V[::10]), "m.score_samples(V); m.mu_"),
+        (ml_regressor(**ridge).fit(W, Y), regression),
         (
-            ESAGMixture(2, pooling=0.5, random_state=0, **shrunk).fit(Y),
+            ml_mixture(2, pooling=0.5, random_state=0, **shrunk).fit(Y),
             "m.predict_proba(Y); m.covariance_",
         ),
         (
-            ESAGClassifier(pooling=0.5, temperature=3, **shrunk).fit(
+            ml_classifier(pooling=0.5, temperature=3, **shrunk).fit(
                 V[::10], labels[::10]
             ),
             "m.predict_log_proba(V); m.mu_",
@@ -219,21 +217,26 @@ def _models():
             "m.predict_log_proba(Y); m.classes_",
         ),
         (ESAGRegressorCV(dfs=[8]).fit(W, Y), regression),
-        (ESAGOutlierDetector(ESAGEstimator(**shrunk)).fit(Y), "m.decision_function(Y)"),
+        (ESAGOutlierDetector(ml_estimator(**shrunk)).fit(Y), "m.decision_function(Y)"),
         (ProfilesToSphere().fit(Y), "m.transform(Y); m.inverse_transform(Y[:, :3])"),
     ]
     planes = np.c_[100 * Y[:, 0], 90 * Y[:, 1] / Y[:, 1].max()]
     cases += [  # format 9 has only those above
-        (ESAGEstimator(axial=True).fit(Y), marginal + "; m.score_samples(-Y)"),
-        (ESAGMixture(2, axial=True, random_state=0).fit(Y), "m.predict_proba(-Y)"),
+        (ml_estimator(axial=True).fit(Y), marginal + "; m.score_samples(-Y)"),
+        (ml_mixture(2, axial=True, random_state=0).fit(Y), "m.predict_proba(-Y)"),
         (
             AngleEstimator(convention="clock", n_components=2, df=8).fit(hours),
             "m.modes_; m.weights_; m.median_; m.score(W[:, 0] % 24)",
         ),
         (
-            AngleEstimator(convention="strike_dip", df=8).fit(planes),
+            AngleEstimator(convention="strike_dip", n_components=1, df=8).fit(planes),
             "m.mean_; m.principal_axes_; m.principal_values_; m.sample(2, 0)",
         ),
+    ]
+    cases += [  # format 11 has only those above
+        (ESAGEstimator().fit(V[::10]), "m.score_samples(V); m.shrinkage_"),
+        (ESAGRegressor().fit(S, Y, groups=np.arange(150) // 15), "m.predict(S)"),
+        (ESAGClassifier().fit(Y, labels), "m.predict_proba(Y); m.temperature_"),
     ]
     return cases, {
         "V": V[::25],

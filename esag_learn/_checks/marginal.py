@@ -14,12 +14,12 @@ from .._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER, TOL, fit_frames
 from .._solvers.marginal.starts import WASTED_MASS, far_side, has_ambiguous_mean
 from .._solvers.shrunk.closed_form import has_spread
 from .._utils.arrays import distinct_up_to
-from .._utils.linalg import angles, leading_axes
-from .._utils.messages import caller_has, fit_remedies, listing, warn
+from .._utils.linalg import leading_axes
+from .._utils.messages import caller_has, listing, remedies, warn
 from .._utils.typing import Array
 from ..exceptions import FitWarning, InputWarning
 
-_SHRINK = "set alpha='auto'", "set rank='auto'", "use shape='isotropic'"
+_SHRINK = "set shrinkage='auto'", "set alpha='auto'", "use shape='isotropic'"
 
 
 class Wording(NamedTuple):
@@ -30,7 +30,7 @@ class Wording(NamedTuple):
     remedies: tuple[str, ...] = _SHRINK  # for a shape that the rows cannot determine
 
     def advice(self, *more: str, **by_argument: str) -> str:
-        return fit_remedies(*self.remedies, *more, **by_argument)
+        return remedies(*self.remedies, *more, **by_argument)
 
 
 def check_enough_rows(
@@ -112,6 +112,8 @@ def report_marginal_fit(
     is_flat = values[-1] > DOUBTFUL_RATIO * values[0]
     if fit.degenerate[0]:
         cause = _collapse(Y, shape, wording)
+        if sample.n_distinct > 2 * (effective := 1 / (sample.shares**2).sum()):
+            cause += f" Under these weights, it rests on about {effective:.0f} rows."
         if law.df < math.inf:
             cause += " Heavy tails make that likelier, so a larger df may help."
         if not alpha:
@@ -187,35 +189,9 @@ def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:
 
 
 def warn_about_mean(frame: Frame, sample: Sample, law: RadialLaw, name: str) -> None:
-    """Warn, once, if the mean of a (1,) fit does not describe its rows."""
-    if not (
-        has_ambiguous_mean(frame)[0] and warn_if_mean_misleads(frame, sample, law, name)
-    ):
-        _warn_if_far_from_rows(frame.direction[0], sample, name)
-
-
-# Rows are this much further from a mean that lies off by about half of their spread.
-_FURTHER = 1.15
-_BEYOND_CHANCE = 3.0  # standard errors
-
-
-def _warn_if_far_from_rows(direction: Array, sample: Sample, name: str) -> None:
-    """Maximum likelihood can use μ to aim the shape, and leave the rows behind."""
-    Y, shares = sample.Y, sample.shares
-    mean = Y @ shares
-    squared_error = (1 - mean @ mean) * (shares @ shares)
-    gap = mean - np.linalg.norm(mean) * direction
-    if gap @ gap <= _BEYOND_CHANCE**2 * squared_error:
-        return
-    from_fit, from_own = (angles(x[:, None], Y) @ shares for x in (direction, mean))
-    if from_fit > _FURTHER * from_own:
-        warn(
-            f"The mean direction of the fit to {name} lies far from the rows. They are "
-            f"on average {np.degrees(from_fit):.3g}° from it, and "
-            f"{np.degrees(from_own):.3g}° from their own mean. "
-            + fit_remedies("set shrinkage=0.1", "set df='auto'"),
-            FitWarning,
-        )
+    """Warn if a (1,) fit has two lobes, and its mean does not describe the rows."""
+    if has_ambiguous_mean(frame)[0]:
+        warn_if_mean_misleads(frame, sample, law, name)
 
 
 # The rows' main axis must be this many times closer to them than the mean is.
@@ -286,7 +262,7 @@ def _remedy(
     if positive and not caller_has("degrees"):
         where = "" if caller_has("detection_limits") else " in CompositionToSphere"
         heavier.append(f"use a smaller power{where}")
-    return f"{cause} do this. {fit_remedies(*heavier)}"
+    return f"{cause} do this. {remedies(*heavier)}"
 
 
 def _remedy_for_two_sides(d: int) -> str:

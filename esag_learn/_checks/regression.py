@@ -5,21 +5,19 @@ from typing import Protocol
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
-from .._distribution.residuals import directional_residuals
 from .._solvers.marginal.samples import Sample
 from .._solvers.marginal.starts import could_be_two_lobed
-from .._solvers.regression.design import Specification, link_predictors, make_design
+from .._solvers.regression.design import Specification, link_predictors
 from .._solvers.regression.fitted_regression import FittedRegression
 from .._solvers.regression.likelihood import Problem
 from .._solvers.regression.limits import SIMPLER
 from .._solvers.regression.links import Link
 from .._solvers.regression.solver import Regression, RegressionMaxima
 from .._solvers.regression.starts import AGREEMENT
-from .._solvers.shrunk.regression import Ridge
-from .._utils.arrays import as_shares
-from .._utils.linalg import angles, polar
-from .._utils.messages import fit_remedies, listing, remedies, warn
+from .._utils.linalg import polar
+from .._utils.messages import listing, remedies, warn
 from .._utils.typing import Array
 from ..exceptions import FitWarning
 from .marginal import Wording, warn_if_mean_misleads
@@ -31,12 +29,9 @@ _MOST_CHECKED = 2**21
 
 # Of shapes that vary it decomposes at most so many, which give a share to within 0.03.
 _MOST_DECOMPOSED = 250
-# A mean residual that misleads, in standard deviations; and one past chance, in errors.
-_PLAIN_BIAS, _CHANCE_BIAS = 0.3, 4.0
-_LEAST_SHARE = 1e-8  # of the residual variance, that any column is taken to have
-_FEWEST_FOR_BIAS = 30  # with fewer rows, the fit leaves too little spread to judge by
-# A fit must gain this share of what a ridge gains, under the best of these penalties.
-_LEAST_GAIN, _RIDGES = 0.5, (0.001, 0.1, 1.0, 10.0)
+# Where the log link is singular, a shape turns abruptly. That shows past this ratio of
+# its variances.
+_FAR_FROM_ROUND = 2.0
 
 
 class FittedRows(Protocol):
@@ -45,10 +40,6 @@ class FittedRows(Protocol):
 
     @property
     def sample(self) -> Sample: ...
-
-    @property
-    def leverage_weights(self) -> Array | None:
-        """A table model has them."""
 
     @property
     def wording(self) -> Wording: ...
@@ -69,105 +60,31 @@ def report_regression(
         concentration = float(np.median(rho))
     _report_search(fit, regression.model, concentration, data)
     if regression.model.link == "log":
-        _warn_if_opposite(regression.marginal.direction[0], means, data.rows)
-    if not fit.converged:
-        return
-    has_lobes = _check_lobes(
-        link, mu, shape, problem.law, data.sample, data.wording.name
-    )
-    # A table model calibrates its shares.
-    if has_lobes or data.leverage_weights is not None or not regression.model.intercept:
-        return
-    if not _warn_if_ridge_predicts_better(means, regression, data):
-        _warn_if_off_centre(means, data)
+        _warn_if_opposite(link, regression.marginal, means, shape, data.rows)
+    if fit.converged:
+        _check_lobes(link, mu, shape, problem.law, data.sample, data.wording.name)
 
 
 def report_shrunk_regression(fitted: FittedRegression, data: FittedRows) -> None:
     """It predicts as a ridge does, so only the transport of its shape can go wrong."""
-    if fitted.link.size:
-        _warn_if_opposite(
-            fitted.reference_axes[-1], fitted.directions(data.W), data.rows
-        )
-
-
-def _warn_if_ridge_predicts_better(
-    means: Array, regression: Regression, data: FittedRows
-) -> bool:
-    """Compare what the fit and a ridge gain, in angle, over the rows' mean direction.
-
-    On diffuse rows, maximum likelihood can use μ to aim the shape, and predict badly.
-    The ridge is judged on left-out rows. Tell whether a warning was given.
-    """
-    Y, shares, model = data.sample.Y, data.sample.shares, regression.model
-    design = regression.designs[0]
-    if model.lasso:
-        design = make_design(data.W, model.mu_columns, shares, True)
-    ridge = Ridge(design[0], Y, shares)
-    constant, fitted = angles((Y @ shares)[:, None], Y), angles(means, Y) @ shares
-    gain = constant @ shares - fitted
-    at_most = (constant - angles(ridge.at(0, design.Z[0]), Y)) @ shares
-    if gain >= _LEAST_GAIN * at_most:
-        return False
-    gains = [constant - angles(ridge.left_out(x)[0], Y) for x in _RIDGES]
-    best = max(gains, key=shares.dot)
-    error = np.linalg.norm(shares * (best - best @ shares))
-    if gain >= _LEAST_GAIN * (best @ shares) or best @ shares < _CHANCE_BIAS * error:
-        return False
-    misses = np.degrees([fitted, constant @ shares, (constant - best) @ shares])
-    warn(
-        "The predictions are little or no better than a constant. They miss the rows "
-        "of y by {:.3g}° on average, where the mean direction misses by {:.3g}°, and a "
-        "ridge regression by {:.3g}°. ".format(*misses)
-        + fit_remedies(*["lower alpha"] * bool(model.alpha), "use shape='isotropic'"),
-        FitWarning,
-    )
-    return True
-
-
-def _warn_if_off_centre(means: Array, data: FittedRows) -> None:
-    """Under the model the residuals are symmetric about 0, whatever its tails."""
-    Y, shares = data.sample.Y, as_shares(np.asarray(data.sample.weights))
-    if shares @ shares > 1 / _FEWEST_FOR_BIAS:
-        return
-    residuals = directional_residuals(Y, means)
-    bias = residuals @ shares
-    variances = (residuals - bias[:, None]) ** 2 @ shares
-    # A column that hardly varies is judged on the scale of the others.
-    gaps = np.abs(bias) / np.sqrt(variances + _LEAST_SHARE * variances.sum() + 1e-300)
-    j = int(gaps.argmax())
-    if gaps[j] > max(_PLAIN_BIAS, _CHANCE_BIAS * np.sqrt(shares @ shares)):
-        name = listing(
-            "column", [data.wording.columns[j] if data.wording.columns else j]
-        )
-        side = "above" if bias[j] > 0 else "below"
-        warn(
-            f"The fitted centre lies far from the rows of y: in {name}, they are on "
-            f"average {gaps[j]:.2g} standard deviations {side} it, so predictions will "
-            "mislead. "
-            + fit_remedies(
-                "set df='auto'",
-                "set shape_alpha='auto'",
-                "for shares, use CompositionRegressor, whose predictions average to "
-                "the observed ones",
-            ),
-            FitWarning,
-        )
+    if fitted.link.size and fitted.marginal:
+        mu, shape = fitted.predictors(data.W)
+        _warn_if_opposite(fitted.link, fitted.marginal, polar(mu)[1], shape, data.rows)
 
 
 def _check_lobes(
     link: Link, mu: Array, shape: Array, law: RadialLaw, sample: Sample, name: str
-) -> bool:
-    """Tell whether a warning was given."""
+) -> None:
     varies, rho = shape.shape[1] > 1, polar(mu)[0]
     rows = np.arange(len(rho))[:: 1 + varies * len(rho) // _MOST_DECOMPOSED]
     logs = link.log_eigenvalues(shape[:, rows] if varies else shape)
     is_suspect = could_be_two_lobed(rho[rows], np.exp(logs.max(axis=0)))
     if is_suspect.sum() < max(0.1 * len(rows), 5):
-        return False
+        return
     rows = rows[is_suspect][:: 1 + is_suspect.sum() * link.d**2 // _MOST_CHECKED]
     frames = link.frames(mu[:, rows], shape[:, rows] if varies else shape)
     weights = None if sample.weights is None else sample.weights[rows]
-    return warn_if_mean_misleads(frames, Sample(sample.Y[:, rows], weights), law, name)
+    warn_if_mean_misleads(frames, Sample(sample.Y[:, rows], weights), law, name)
 
 
 def _report_search(
@@ -180,7 +97,7 @@ def _report_search(
     def collapse(verb: str) -> str:
         return (
             f"The model fits {where} almost exactly, so the likelihood {verb} no "
-            f"maximum. {fit_remedies('drop repeated rows', **simpler)}"
+            f"maximum. {remedies('drop repeated rows', **simpler)}"
         )
 
     if fit.degenerate or concentration > _EXACT:
@@ -206,7 +123,7 @@ def _report_search(
             f"The lasso did not converge in {model.max_iter} steps. Under "
             "link='gamma', tiny slopes can turn the shape at almost no penalty, so "
             "there may be no maximum. "
-            + fit_remedies(
+            + remedies(
                 "use link='log'", "use gamma_features=[]", "raise alpha or max_iter"
             ),
             ConvergenceWarning,
@@ -214,7 +131,7 @@ def _report_search(
     elif not fit.converged:
         warn(
             f"The regression did not converge in {model.max_iter} steps. "
-            + fit_remedies(max_iter="raise max_iter", **simpler),
+            + remedies(max_iter="raise max_iter", **simpler),
             ConvergenceWarning,
         )
     # Random starts often stray. What counts is that the informed ones, or most, agree.
@@ -224,16 +141,21 @@ def _report_search(
             f"log-likelihood, and the median one fell {np.median(shortfalls):.3g} "
             "short (see start_log_likelihoods_). A higher maximum may exist, but "
             "more starts tend to fit noise. "
-            + fit_remedies(
+            + remedies(
                 "try a constant shape (gamma_features=[])", "try the smooth link='log'"
             ),
             ConvergenceWarning,
         )
 
 
-def _warn_if_opposite(reference: Array, means: Array, rows: Array) -> None:
-    opposite = reference @ means < -0.99
-    if opposite.any():
+def _warn_if_opposite(
+    link: Link, marginal: Frame, means: Array, shape: Array, rows: Array
+) -> None:
+    opposite = marginal.direction[0] @ means < -0.99
+    if not opposite.any():
+        return
+    logs = link.log_eigenvalues(shape[:, opposite] if shape.shape[1] > 1 else shape)
+    if np.ptp(logs, axis=0).max() > np.log(_FAR_FROM_ROUND):
         warn(
             f"The mean direction at {listing('row', rows[opposite])} is nearly "
             "opposite to the overall mean, where the log link is singular, so the "

@@ -112,7 +112,7 @@ def warn_if_levels_have_modes(
                 f"The angles have several modes{where}. This model has one, and its "
                 "tests compare mean directions only, so they can miss any other "
                 "difference. To see the modes, fit "
-                "AngleEstimator(n_components='auto') to each level.",
+                "AngleEstimator to each level.",
                 FitWarning,
             )
             return

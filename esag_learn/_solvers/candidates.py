@@ -16,7 +16,7 @@ from .._search import FOLD_TOL, ROWS_FOR_RHO
 from .._utils.arrays import batch_size, join
 from .._utils.typing import Array
 from .marginal.samples import FEW_ROWS, Sample, Shape, by_class
-from .marginal.solver import DOUBTFUL_RATIO, fit_frames
+from .marginal.solver import fit_frames
 from .shrunk.closed_form import Residuals, Training, has_spread
 
 LogDensities: TypeAlias = Callable[[Array], Array]
@@ -72,8 +72,7 @@ class LikelihoodFamily(NamedTuple):
             d > _ALWAYS_CHEAP and sum(sizes) * d * d > _MOST_WORK
         ):
             return False
-        scatters = (np.linalg.eigvalsh(x.Y * x.shares @ x.Y.T) for x in classes)
-        return all(x[-1] < DOUBTFUL_RATIO * x[0] for x in scatters)
+        return all(x.spans_all_columns for x in classes)
 
     @property
     def settings(self) -> list[dict[str, Any]]:
@@ -131,7 +130,13 @@ TEMPERATURES = 2 ** np.arange(0, 12.5, 0.5)
 
 
 def held_out_log_loss(
-    family: Family, Y: Array, classes: Array, doubt: float, train: Array, test: Array
+    family: Family,
+    Y: Array,
+    classes: Array,
+    doubt: float,
+    temperatures: Array,
+    train: Array,
+    test: Array,
 ) -> Array:
     """Return each setting's sums of weights, and of minus the loss at each temperature.
 
@@ -142,11 +147,11 @@ def held_out_log_loss(
     present = np.flatnonzero(totals)
     scored = np.flatnonzero(test * np.isin(classes, present))
     priors = (totals[present] / totals.sum()).astype(np.float32)
-    sums = np.zeros((len(family.settings), 1 + len(TEMPERATURES)))
+    sums = np.zeros((len(family.settings), 1 + len(temperatures)))
     sums[:, 0] = test[scored].sum()
     log_densities = family.fit(by_class(Y, train, classes))
     if log_densities is None:
-        return sums * np.r_[1, TEMPERATURES * np.nan]
+        return sums * np.r_[1, temperatures * np.nan]
     for rows in _runs(scored, len(sums) * len(present)) if scored.size else ():
         values, own = log_densities(Y[:, rows]), np.searchsorted(present, classes[rows])
         values -= values.max(axis=1, keepdims=True)
@@ -155,7 +160,7 @@ def held_out_log_loss(
         of_density = np.tensordot(values, targets, 2)
         of_prior = np.log(priors) @ targets.sum(axis=1)
         values = values.astype(np.float32)  # which halves the time of what follows
-        for j, temperature in enumerate(TEMPERATURES.tolist(), 1):
+        for j, temperature in enumerate(temperatures.tolist(), 1):
             # The floor avoids subnormal numbers, which are slow.
             total = priors @ np.exp(np.maximum(values / temperature, -60))
             sums[:, j] += (

@@ -113,7 +113,8 @@ class EM:
     def __init__(
         self, sample: Sample, K: int, shape: Shape, alpha: float, axial: bool
     ) -> None:
-        """The sample's weights, if it has any, are positive and have the mean 1."""
+        self.d, self.n_rows = len(sample.Y), sample.n_rows
+        sample = sample.with_mean_weight_1()
         Y, weights = with_both_ends(sample) if axial else sample
         self._copies = 2 if axial else 1
         self._sample, self._K, self._shape = Sample(Y, weights), K, shape
@@ -126,8 +127,8 @@ class EM:
     @property
     def can_find_thin(self) -> bool:
         """Tell whether there are rows enough to look for thin clusters."""
-        d = self._shape.d
-        return self._copies == 1 and d > 2 and self.n_distinct > _ROWS_FOR_THIN * d
+        has_rows = self.n_distinct > _ROWS_FOR_THIN * self.d
+        return self._copies == 1 and self.d > 2 and has_rows
 
     def start(self, rng: np.random.Generator, law: RadialLaw) -> tuple[Frame, Array]:
         """Return frames and shares from the clusters of spherical k-means."""
@@ -323,7 +324,7 @@ class ShrunkEM(EM):
             Residuals.about_mean(self._Y.compress(used, axis=1), each[used])
             for each, used in zip(weights, counts, strict=True)
         ]
-        return fit_shrunk(classes, *self._settings, law.df)[0]
+        return fit_shrunk(classes, *self._settings, law.df, self.n_rows)[0]
 
     def _e_step(self, frame: Any, shares: Array, law: RadialLaw) -> Expectation:
         joint = log_joint(frame, shares, self._Y, tabulated(law))
@@ -375,7 +376,7 @@ class MixtureSettings(NamedTuple):
 
     def em(self, sample: Sample) -> EM:
         """Take rows with any weights."""
-        sample, K = sample.with_mean_weight_1(), self.n_components
+        K = self.n_components
         if self.shrinkage:
             return ShrunkEM(sample, K, self.shrinkage, self.pooling, self.axial)
         kind = SpikedEM if self.is_low_rank else EM
@@ -396,7 +397,7 @@ class MixtureSettings(NamedTuple):
         if df is not None:
             return fit(radial_law(df)), df
         least = least_df(n, self.n_components, self.shape.d)
-        return mixture_with_best_df(fit, partial(self._run, em), least)
+        return mixture_with_best_df(fit, partial(self._run, em), least, em)
 
 
 # Further starts, for when a component has collapsed from each of the usual ones.
@@ -455,10 +456,13 @@ def mixture_with_best_df(
     fit_afresh: Callable[[RadialLaw], EMResult],
     resume: Callable[[Frame, Array, RadialLaw], EMResult],
     least: float,
+    em: EM,
 ) -> tuple[EMResult, float]:
     """Choose one df for all components."""
 
-    def fit(law: RadialLaw, _: Array, near: _Candidate | None) -> _Candidate:
+    def fit(
+        law: RadialLaw, _: Array, near: _Candidate | None, tol: float
+    ) -> _Candidate:
         boxed = np.empty(1, dtype=object)
         if near is None:
             boxed[0] = fit_afresh(law)
@@ -469,5 +473,6 @@ def mixture_with_best_df(
         merit = np.array([objective + _COLLAPSE_HANDICAP * alive])
         return _Candidate(boxed, merit, np.zeros(1, dtype=bool))
 
-    best, df = choose_df(fit, 1, least)
+    # Under Gaussian tails, outliers can take a component of their own.
+    best, df = choose_df(fit, 1, least, em.n_rows, em.d, lambda _: True)
     return best.fit[0], float(df[0])

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
+from scipy.optimize import minimize
 
 from .._distribution.density import log_density
 from .._distribution.frames import Frame
@@ -20,6 +21,7 @@ from .em import MixtureSettings, log_joint, posterior, with_opposites
 from .marginal.samples import Sample, samples_of
 
 _NEGLIGIBLE = 1e-6  # a responsibility
+_SAME_PEAK = 0.05  # standard deviations apart
 
 
 @dataclass(slots=True)
@@ -78,6 +80,37 @@ class FittedComponents(Fitted):
         )
         at_mean, beside = log_density(unit_columns(points), frames, self.law).T
         return bool((beside > at_mean).any())
+
+    def peaks(self) -> tuple[Array, Array]:
+        """Return the density's (m, d) peaks, and their shares, the heaviest first.
+
+        Each component's share goes to the peak that is reached uphill from its mean.
+        """
+        own = self.alive()
+        found: dict[tuple[float, ...], float] = {}
+        for k, share in enumerate(own.shares):
+            peak, spread = (
+                own._uphill_from(own.frames[k]),
+                1 / own.frames.concentration[k],
+            )
+            cosines = {x: abs(peak @ x) if self.axial else peak @ x for x in found}
+            least = np.cos(_SAME_PEAK * min(spread, 1))
+            key = next((x for x in found if cosines[x] > least), tuple(peak))
+            found[key] = found.get(key, 0.0) + share
+        order = sorted(found, key=lambda x: -found[x])
+        return np.array(order), np.array([found[x] for x in order])
+
+    def _uphill_from(self, frame: Frame) -> Array:
+        # A unit of x is half a standard deviation, so that no step leaps a valley.
+        def point(x: Array) -> Array:
+            return frame.unwhiten(
+                np.r_[x / 2, np.hypot(1, frame.concentration)][:, None]
+            )
+
+        top = minimize(
+            lambda x: -self.log_densities(None, point(x))[0], np.zeros(self.d - 1)
+        )
+        return point(top.x)[:, 0]
 
     def components(self, Y: Array) -> tuple[WhitenedRows, Array]:
         """Place the rows in each of K components, with their (K, m) responsibilities.

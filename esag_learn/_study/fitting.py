@@ -11,9 +11,11 @@ from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
+from .._angles import AngleEstimator
 from .._base import Estimator, fitted_of
 from .._model_search import ModelSearch
 from .._regression_data import as_response
+from .._regressor import ESAGRegressor
 from .._solvers.regression.limits import SmallGroupError
 from .._utils.messages import warn
 from .._utils.typing import Array, Table
@@ -62,8 +64,9 @@ def _was_weighted(estimator: Any) -> bool:
 def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwrapped:
     outer = clone(estimator)
     *wrappers, _ = layers_of(outer)
+    options = groups_argument(outer, groups)
     if not wrappers:
-        return Unwrapped(outer.fit(X, y))
+        return Unwrapped(outer.fit(X, y, **options))
     # Below a search, a transformer must stay where the grid's names point.
     above = itertools.takewhile(lambda layer: not is_search(layer), wrappers)
     targets = [
@@ -72,9 +75,7 @@ def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwra
     for target in targets:
         target.transformer = _NamingTransformer(target.transformer, column_labels(y))
     try:
-        outer.fit(
-            private_copy(X), private_copy(y), **groups_for_search(wrappers, groups)
-        )
+        outer.fit(private_copy(X), private_copy(y), **options)
     except SmallGroupError as error:
         raise error.named(_level_of(error.rows, Sheet(X))) from None
     except ValueError as error:
@@ -114,20 +115,23 @@ class _NamingTransformer(BaseEstimator):
         return self.fitted_.inverse_transform(y)
 
 
-def groups_for_search(wrappers: list[Any], groups: Table) -> dict[str, Table]:
-    """Return the argument of `fit` that takes the groups to a search's splitter."""
-    path = ""
-    for layer in wrappers if groups is not None else ():
-        if isinstance(layer, Pipeline) and not get_config()["enable_metadata_routing"]:
+def groups_argument(estimator: Any, groups: Table) -> dict[str, Table]:
+    """Return the argument of `fit` that takes the groups to whatever chooses by them.
+
+    The estimator must be a clone, since under metadata routing it is made to ask.
+    """
+    path, is_routed = "", get_config()["enable_metadata_routing"]
+    for layer in layers_of(estimator) if groups is not None else ():
+        if isinstance(layer, Pipeline) and not is_routed:
             path += f"{layer.steps[-1][0]}__"
-        routing = (
-            getattr(layer.cv, "get_metadata_routing", None)
-            if is_search(layer)
-            else None
-        )
-        is_own = isinstance(layer, ModelSearch) and not routing
-        if is_own or (routing and routing().consumes("split", ["groups"])):
+        elif isinstance(layer, ModelSearch | ESAGRegressor | AngleEstimator):
+            if is_routed:
+                layer.set_fit_request(groups=True)
             return {f"{path}groups": groups}
+        elif is_search(layer):
+            routing = getattr(layer.cv, "get_metadata_routing", None)
+            takes_them = routing and routing().consumes("split", ["groups"])
+            return {f"{path}groups": groups} if takes_them else {}
     return {}
 
 

@@ -1,7 +1,6 @@
 """The ways to begin a study."""
 
 import copy
-import math
 from typing import Any
 
 from sklearn.base import clone
@@ -9,15 +8,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._angles import AngleRegressor
 from .._composition import CompositionModel
+from .._mixture import ESAGMixture
 from .._tables.base import TableModel
 from .._utils.typing import Table
+from .._validation.arguments import is_auto
 from .._validation.data_frames import as_data_frame
 from .._validation.sheet import Sheet, is_same_partition, named_groups, paired_groups
 from .fitting import check_refittable, fit_clone
-from .kinds import REGRESSION, SINGLE, Kinds, check_kind, check_study
+from .kinds import SINGLE, Kinds, check_kind, check_study
 from .study import Study
 from .table_study import PartsStudy, TableStudy
-from .wrappers import ModelTest, Unwrapped, is_search, layers_of
+from .wrappers import Unwrapped, layers_of
 
 
 def read_study(
@@ -41,6 +42,7 @@ def fit_study(
     X, y = as_data_frame(X), as_data_frame(y)
     check_refittable(estimator, X, y, kinds, caller)
     groups = _labels(groups, X)
+    estimator = estimator if ESAGMixture in kinds else with_one_mode(estimator)
     if study := _already_fitted(estimator, X, y, groups):
         return check_study(study, kinds, caller)
     try:
@@ -54,6 +56,15 @@ def fit_study(
             raise
         inner = fit_clone(clone(estimator).set_params(groups=column), X, y, groups)
     return check_study(_study_of(inner, X, y, groups), kinds, caller)
+
+
+def with_one_mode(estimator: Any) -> Any:
+    """Read n_components="auto" as 1, for whatever refuses mixtures."""
+    if not is_auto(getattr(layers_of(estimator)[-1], "n_components", 1)):
+        return estimator
+    estimator = clone(estimator)
+    layers_of(estimator)[-1].set_params(n_components=1)
+    return estimator
 
 
 def _labels(groups: Table, X: Table) -> Table:
@@ -70,29 +81,6 @@ def _column_that_is(groups: Table, X: Table) -> str | None:
     )
 
 
-def outline_study(
-    estimator: Any, X: Table, y: Table, caller: str, groups: Table
-) -> "Study":
-    """Fit the steps about a regression at least cost, for `Study.restricted` alone."""
-    check_refittable(estimator, X, y, REGRESSION, caller)
-    outline = clone(estimator)
-    *wrappers, model = layers_of(outline)
-    must_run = any(is_search(x) or isinstance(x, ModelTest) for x in wrappers)
-    if must_run or isinstance(model, TableModel):
-        return fit_study(estimator, X, y, caller, REGRESSION, groups)
-    settings = clone(model)
-    model.set_params(
-        mu_features=[],
-        gamma_features=[],
-        shape="isotropic",
-        alpha=0.0,
-        shrinkage=None,
-        df=math.inf,
-        verbose=False,
-    )
-    return Study(fit_clone(outline, X, y), X, y, _labels(groups, X), settings)
-
-
 def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Study:
     make = _study_of_table if isinstance(inner.model, TableModel) else Study
     return make(inner, X, y, groups)
@@ -107,10 +95,6 @@ def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study 
         return study if study.is_of_fitted_rows() else None
     except ValueError:  # rows that it cannot even read
         return None
-
-
-def is_table_model(estimator: Any) -> bool:
-    return isinstance(layers_of(estimator)[-1], TableModel)
 
 
 def groups_of(estimator: Any) -> Any:

@@ -1,6 +1,8 @@
 """All that inference and plots know of a call's model and tables."""
 
+import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,12 +20,13 @@ from .._distribution.residuals import directional_residuals
 from .._fit import Estimates, Fit, Fitted, FitWithCovariates, Located
 from .._mixture import ESAGMixture
 from .._regression_data import read_response
-from .._regressor import specify
 from .._responses.vectors import Response
 from .._solvers.em import at_fixed_ends
 from .._solvers.fitted_components import FittedComponents
+from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.regression.design import Specification, make_design
 from .._solvers.regression.fitted_regression import FittedRegression
+from .._utils.messages import attempt
 from .._utils.typing import Array, Streams, Table
 from .._validation.data_frames import NamedArray, row_index
 from .._validation.labels import check_row_order, column_names
@@ -52,11 +55,9 @@ class Study:
         X: Table,
         y: Table,
         groups: Table = None,
-        settings: Any = None,
     ) -> None:
-        """`settings` is an unfitted regressor, if the fitted one was simplified."""
         self._inner, self._X, self._y, self._groups = inner, X, y, groups
-        self._settings = settings or inner.model
+        self._holds_df = True  # or else each replicate chooses it, if the fit did
         self.estimator = inner.outer  # as the user wrapped it
         self.record: Fitted = fitted_of(inner.model)  # of the fit on the sphere
         self.classes: Array | None = getattr(inner.model, "classes_", None)
@@ -275,7 +276,50 @@ class Study:
     # What resampling needs.
     @cached_property
     def fit(self) -> Fit:
-        return self.record.as_fit(self.W, self.n)
+        record = (
+            replace(self.record, df_was_chosen=False) if self._holds_df else self.record
+        )
+        return record.as_fit(self.W, self.n)
+
+    def for_test(self, remedy: str | None) -> "Study":
+        """Return the study without what the model chose for the sake of prediction.
+
+        Shrinkage and the selection of μ's covariates would spoil a test. Where the
+        likelihood has no maximum, the test is refused with its `remedy`. One without a
+        remedy does not trust the shape, which then stays shrunk.
+        """
+        study, model = copy.copy(self), self._inner.model
+        study._holds_df = False
+        for name in "fit", "linear":
+            vars(study).pop(name, None)
+        if not (undone := self._inner.choices_undone()):
+            return study
+
+        def refit(**changes: Any) -> Fitted:
+            tables = [NamedArray(self.Y.T, [*self.response.names])]
+            if self.has_covariates:
+                tables.insert(0, NamedArray(self.W, [*self.design.names]))
+            return fitted_of(clone(model).set_params(**undone | changes).fit(*tables))
+
+        if self.has_covariates:
+            used = np.isin(range(self.W.shape[1]), self.specification.shape_columns)
+            undone["gamma_features"] = used
+        record = attempt(refit)
+        if record is None and remedy:
+            raise ValueError(
+                "The likelihood has no maximum for these rows, and a shrunk fit would "
+                f"not give this its stated level. {remedy}"
+            )
+        study.record = record or refit(
+            shrinkage=model.shrinkage_ or 0.1, alpha=0.0, gamma_features=[]
+        )
+        return study
+
+    @property
+    def selects_shape(self) -> bool:
+        """Whether the rows chose the shape's covariates, so others may be tried."""
+        is_free = self.specification.link == "log" and not self.is_shrunk
+        return is_free and self._inner.selects_shape
 
     @property
     def regression(self) -> FitWithCovariates:
@@ -315,15 +359,10 @@ class Study:
     def record_with(self, estimates: Estimates, shifts: Array) -> Any:
         return self.record.having(estimates, self.n)
 
-    @cached_property
+    @property
     def specification(self) -> Specification:
-        """What a regression's settings mean for these covariates."""
-        return specify(
-            self._settings,
-            column_names(self._features),
-            self.W.shape[1],
-            len(self.response.names),
-        )
+        assert isinstance(self.record, FittedRegression | FittedLowRank)
+        return self.record.model
 
     @cached_property
     def linear(self) -> LeastSquares:
@@ -332,14 +371,3 @@ class Study:
             return LeastSquares(np.empty((self.n, 0)), np.arange(0))
         model = self.specification
         return LeastSquares(self.W, model.mu_columns, model.intercept)
-
-    def restricted(self, null: Specification, streams: Streams) -> FitWithCovariates:
-        """Fit the same rows with fewer covariates, choosing what is "auto" anew."""
-        every = np.arange(self.W.shape[1])
-        model = clone(self._settings).set_params(
-            mu_features=np.isin(every, null.mu_columns),
-            gamma_features=np.isin(every, null.shape_columns),
-        )
-        W = NamedArray(self.W, list(self.design.names))
-        fitted = fitted_of(model.fit(W, NamedArray(self.Y.T, [*self.response.names])))
-        return fitted.as_fit(self.W, self.n)

@@ -11,10 +11,9 @@ from .._design.clusters import Clusters
 from .._design.design import Design
 from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
-from .._fit import Estimates, Fit, FitWithCovariates
+from .._fit import Estimates, Fit
 from .._responses.vectors import Response
 from .._solvers.censored.rarefaction import RecordedTable
-from .._solvers.regression.design import Specification
 from .._solvers.regression.fitted_regression import RegressionFit
 from .._tables.base import options_of
 from .._tables.fitted_composition import FittedComposition, LowRankComposition
@@ -141,14 +140,6 @@ class TableStudy(Study):
 
     def record_with(self, estimates: Estimates, shifts: Array) -> Any:
         return self.table.having(estimates, self.n)
-
-    @cached_property
-    def specification(self) -> Specification:
-        return self.table.sphere.model
-
-    def restricted(self, null: Specification, streams: Streams) -> FitWithCovariates:
-        """Fit the same rows with fewer covariates, at the same settings."""
-        return self.regression.restricted(null).refit_to_data(self.Y, streams)
 
 
 class PartsStudy(TableStudy):

@@ -1,10 +1,11 @@
 """Sees through pipelines and their like to the model inside."""
 
 import copy
+import math
 from collections.abc import Iterator
 from typing import Any
 
-from sklearn.base import RegressorMixin
+from sklearn.base import RegressorMixin, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -13,7 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import Estimator, labels_of, with_fit
 from .._estimator import ESAGEstimator
 from .._model_search import ModelSearch
+from .._regressor import ESAGRegressor, selects_shape
 from .._utils.typing import Table
+from .._validation.arguments import is_auto
 from .._validation.cells import as_array
 from .._validation.labels import check_column_order, column_names
 from .._validation.sheet import private_copy
@@ -27,7 +30,8 @@ class ModelTest(Estimator):
 
     @property
     def _template(self) -> Any:
-        return ESAGEstimator() if self.estimator is None else self.estimator
+        paper = ESAGEstimator(df=math.inf, shrinkage=None)
+        return paper if self.estimator is None else self.estimator
 
 
 def is_search(wrapper: Any) -> bool:
@@ -69,11 +73,18 @@ def last_step(estimator: Any) -> Any:
 
 
 def with_chosen_settings(fitted: Any) -> Any:
-    """Return the estimator with any search that it ends in replaced by its choice."""
+    """Return an unfitted estimator that holds what a search or "auto" chose."""
     if isinstance(fitted, Pipeline):
         *head, (name, last) = fitted.steps
         return Pipeline([*head, (name, with_chosen_settings(last))])
-    return with_chosen_settings(fitted.best_estimator_) if is_search(fitted) else fitted
+    if is_search(fitted):
+        return with_chosen_settings(fitted.best_estimator_)
+    chosen = {
+        name: getattr(fitted, f"{name}_")
+        for name, value in fitted.get_params(deep=False).items()
+        if is_auto(value) and hasattr(fitted, f"{name}_")
+    }
+    return clone(fitted).set_params(**chosen)
 
 
 class Unwrapped:
@@ -96,6 +107,32 @@ class Unwrapped:
             else:
                 break
         self.model, self.has_covariates = inner, isinstance(inner, RegressorMixin)
+
+    @property
+    def _own_search(self) -> Any:
+        return next(
+            (x for x in layers_of(self.outer) if isinstance(x, ModelSearch)), None
+        )
+
+    @property
+    def selects_shape(self) -> bool:
+        is_plain = isinstance(self.model, ESAGRegressor) and selects_shape(self.model)
+        return is_plain or self._own_search is not None
+
+    def choices_undone(self) -> dict[str, Any]:
+        """Return the settings that undo a choice of shrinkage or of μ's covariates."""
+        model, search = self.model, self._own_search
+        if search is None:
+            is_chosen = getattr(model, "shrinkage_", None) and is_auto(model.shrinkage)
+            return {"shrinkage": None} if is_chosen else {}
+        undone: dict[str, Any] = {}
+        if search.dfs is None or len(search.dfs) > 1:
+            undone["df"] = "auto"
+        if search.shrinkages is None or None in search.shrinkages:
+            undone["shrinkage"] = None
+        if self.has_covariates and (search.alphas is None or len(search.alphas) > 1):
+            undone["alpha"] = 0.0
+        return undone | ({"mu_features": None} if self.has_covariates else {})
 
     def features(self, X: Table) -> Table:
         """Return X as the model sees it."""

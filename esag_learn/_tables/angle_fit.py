@@ -11,6 +11,7 @@ from .._checks.tables import (
     warn_if_turning,
 )
 from .._components import fit_components
+from .._design.clusters import Clusters
 from .._design.formula import FormulaDesign
 from .._responses.angles import Angles
 from .._solvers.em import MixtureSettings
@@ -21,6 +22,7 @@ from .._utils.messages import gathered_warnings, warn
 from .._utils.typing import Array, Table
 from .._validation.arguments import as_generator, df_or_auto, is_auto, is_integer
 from .._validation.labels import column_names
+from .._validation.sheet import paired_groups
 from .._validation.tables import as_columns, shape_of, table_width, weights_of
 from .base import FittedAngles, Options
 from .regression import (
@@ -36,7 +38,12 @@ _MOST_COMPONENTS, _PATIENCE = 12, 2
 
 
 def fit_angles(
-    options: Options, X: Table, angles: Table, name: str, sample_weight: Table
+    options: Options,
+    X: Table,
+    angles: Table,
+    name: str,
+    sample_weight: Table,
+    groups: Table = None,
 ) -> FittedAngles:
     """Fit a model of angles. X is None without covariates."""
     # Turn the angles into unit vectors, and code the covariates by the formula.
@@ -47,6 +54,10 @@ def fit_angles(
     Y = response.directions(table, name).T
     response.warn_if_misread(table, name)
     weights = weights_of(sample_weight, Y.shape[1])
+    weights = Sample(Y, weights).counts if X is None else weights
+    groups = (
+        None if groups is None else paired_groups(groups, angles, None, len(weights))
+    )
     sheet = np.empty((Y.shape[1], 0)) if X is None else X
     design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
     used, wording = (
@@ -70,9 +81,9 @@ def fit_angles(
             means = sphere.directions(design.W[rows])
             warn_if_levels_have_modes(design, rows, used.Y, weights[rows], means)
     else:
-        sphere = _fit_sample(
-            options, design, used, weights, response.is_fabric, wording
-        )
+        axial, voters = response.is_fabric, _as_independent(used, groups)
+        choice = _choose_modes(options, voters, axial, wording)
+        sphere = _fit_sample(options, design, used, weights, choice, axial, wording)
     return FittedAngles(
         formula=design.formula,
         response=response,
@@ -83,16 +94,27 @@ def fit_angles(
     )
 
 
+def _as_independent(sample: Sample, groups: Array | None) -> Sample:
+    """Weight a group's rows down, as far as their first two moments go together."""
+    if groups is None:
+        return sample
+    Y = sample.Y
+    moments = np.vstack([Y, Y * Y, Y * np.roll(Y, 1, axis=0)]).T
+    r = Clusters(groups, True).fitted_to(moments - moments.mean(axis=0)).ratio
+    return Sample(Y, (1 + r) / (1 + r * np.bincount(groups)[groups]))
+
+
 def _fit_sample(
     options: Options,
     design: FormulaDesign,
     used: Sample,
     weights: Array,
+    choice: "_Candidate",
     axial: bool,
     wording: Wording,
 ) -> FittedRegression | FittedComponents:
     """One mode of directions is the regression without covariates."""
-    choice, sphere = _choose_modes(options, used, axial, wording), None
+    sphere = None
     is_single, is_pair = choice.n_components == 1, used.Y.shape[1] == 2
     with gathered_warnings() as doubts:
         if is_single and not axial and not is_pair:
@@ -103,7 +125,16 @@ def _fit_sample(
         for message, category in doubts.items():
             warn(message, category)
     df = df_or_auto(options.df) or (np.inf if is_pair else None)
-    return sphere or _fit_modes(options, used, choice, axial, df, wording)
+    fitted = sphere or _fit_modes(options, used, choice, axial, df, wording)
+    # Components with one peak only trace the tails or the skew of a single mode.
+    is_chosen = is_auto(options.n_components) and not is_single
+    if (
+        is_chosen
+        and isinstance(fitted, FittedComponents)
+        and len(fitted.peaks()[1]) == 1
+    ):
+        return _fit_sample(options, design, used, weights, _SINGLE, axial, wording)
+    return fitted
 
 
 def _fit_regression(
@@ -136,6 +167,9 @@ class _Candidate(NamedTuple):
     bic: float
     n_components: int
     shape: str
+
+
+_SINGLE = _Candidate(0.0, 1, "full")
 
 
 def _fit_modes(
@@ -171,13 +205,15 @@ def _choose_modes(
 
     def scored(count: int, shape: str) -> _Candidate:
         choice, df = _Candidate(np.inf, count, shape), df_or_auto(options.df) or np.inf
+        size = count * (Shape.parse(shape, d).n_parameters + 1) - 1
+        if is_auto(given) and size >= n - 1:
+            return choice
         with gathered_warnings():  # only the chosen fit's own matter
             fitted = _fit_modes(options, sample, choice, axial, df, wording)
         # The mean of a component with two lobes is no mode.
         if count > 1 and (not fitted.shares.all() or fitted.has_two_lobes):
             return choice
         total = n * sample.shares @ fitted.log_densities(None, sample.Y)
-        size = fitted.as_fit(None, n_rows).n_parameters
         # Hurvich and Tsai's factor keeps a few close rows from passing for a mode.
         penalty = size * np.log(n) * n / max(n - size - 1, 1)
         return choice._replace(bic=penalty - 2 * total)

@@ -44,7 +44,7 @@ def sample_rows(units: Angles, found: Summary, shows_modes: bool) -> Lines:
     axes = (
         "halve the period" if len(found.mean) == 2 else "use convention='trend_plunge'"
     )
-    remedy = f" Set n_components='auto'; or if they are axes, {axes}."
+    remedy = f" If they are axes, {axes}."
     return rows, [
         "The rows have several modes, and may have no mean."
         + remedy * (not shows_modes)

@@ -201,6 +201,7 @@ class TableRegressor(RegressionScore, TableModel):
             l1_ratio=sphere.model.l1_ratio,
             shape_alpha=sphere.model.shape_alpha,
             df=sphere.df,
+            shrinkage=None,
         )
         return with_fit(
             regressor, sphere, NamedArray(np.empty((1, len(names))), [*names])

@@ -27,7 +27,6 @@ _CALL: ContextVar[tuple[Callable[..., Any], list[Any]] | None] = ContextVar(
 
 # A setting as a message spells it, such as df='auto' or gamma_features=[].
 _SETTING = re.compile(r"(\w+)=('\w+'|\[\]|None|\d+(?:\.\d+)?)")
-_PLAIN_MODELS = "ESAGEstimator", "ESAGClassifier", "ESAGRegressor"
 
 
 def listing(noun: str, items: Iterable[Any], most: int = 5) -> str:
@@ -59,6 +58,22 @@ def gathered_warnings() -> Iterator[dict[str, type[Warning]]]:
         yield gathered
     finally:
         _GATHERED.reset(token)
+
+
+def attempt(
+    fit: Callable[[], _Result], is_sound: Callable[[Any], Any] = bool
+) -> _Result | None:
+    """Return a fit and give its warnings; or None, if it is refused or not sound."""
+    with gathered_warnings() as gathered:
+        try:
+            found = fit()
+        except ValueError:
+            return None
+    if not is_sound(found):
+        return None
+    for message, category in gathered.items():
+        warn(message, category)
+    return found
 
 
 def warns_caller(
@@ -107,10 +122,13 @@ def caller_has(argument: str) -> bool:
     return argument in _caller_settings() or argument in parameters
 
 
-def _is_followed(remedy: str) -> bool:
-    """Tell whether the caller has already made a setting that the remedy spells out."""
+def _is_open(remedy: str) -> bool:
+    """Tell whether the caller has a remedy's settings, and at other values."""
     settings = _caller_settings()
-    return any(repr(settings.get(name)) == x for name, x in _SETTING.findall(remedy))
+    return all(
+        caller_has(name) and repr(settings.get(name)) != x
+        for name, x in _SETTING.findall(remedy)
+    )
 
 
 def remedies(*always: str, **by_argument: str) -> str:
@@ -119,20 +137,10 @@ def remedies(*always: str, **by_argument: str) -> str:
     It leaves out those whose argument the caller lacks, or has set as they advise.
     """
     own = [*always, *(x for key, x in by_argument.items() if caller_has(key))]
-    own = [x for x in own if not _is_followed(x)]
+    own = [x for x in own if _is_open(x)]
     *others, last = own or ["check the rows for repeats and outliers"]
     sentence = f"{', '.join(others)}, or {last}." if others else f"{last}."
     return sentence[0].upper() + sentence[1:]
-
-
-def fit_remedies(*always: str, **by_argument: str) -> str:
-    """Do the same for a poor fit, whose first remedy is a model that tunes itself."""
-    values = call[1] if (call := _CALL.get()) else []
-    given = [*values, *_caller_settings().values()]
-    names = {kind.__name__ for x in given for kind in type(x).__mro__}
-    tuned = [f"use {name}CV" for name in _PLAIN_MODELS if name in names]
-    own = [x for x in always if all(caller_has(key) for key, _ in _SETTING.findall(x))]
-    return remedies(*tuned, *own, **by_argument)
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.messages import fit_remedies, listing, nearest, warn
+from .._utils.messages import listing, nearest, remedies, warn
 from .._utils.typing import Array, Seed
 from ..exceptions import InputWarning
 
@@ -38,11 +38,11 @@ def check_share(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_shrinkage(value: Any, name: str = "shrinkage") -> float | None:
+def check_shrinkage(value: Any, also: str = "") -> float | None:
     if value is not None and not (is_positive(value) and value <= 1):
         raise ValueError(
-            f"{name} must be None, for maximum likelihood, or a number in (0, 1]; got "
-            f"{value!r}. " + fit_remedies("give a number such as 0.1")
+            f"shrinkage must be {also}None for maximum likelihood, or a number in "
+            f"(0, 1]; got {value!r}."
         )
     return None if value is None else float(value)
 
@@ -105,7 +105,7 @@ def check_dimension(d: int, name: str, most: int = MAX_DIMENSION) -> None:
     if d > most:
         remedy = "Merge or select columns."
         if d <= MAX_LOW_RANK_DIMENSION:
-            remedy = fit_remedies(
+            remedy = remedies(
                 "give a rank, such as rank='auto'", "merge or select columns"
             )
         raise ValueError(

@@ -74,18 +74,6 @@ def spelt_apart(seen: Seen) -> str | None:
     )
 
 
-def weights_that_are_no_counts(seen: Seen) -> str | None:
-    weights = seen.values
-    if np.allclose(weights, weights.round()):
-        return None
-    return (
-        "sample_weight is not whole, but each weight counts as so many rows: here "
-        f"{weights.sum():.4g}, for {len(weights)}. The mean holds for any weights, "
-        "such as speeds, but its arc and the p-values do not. For those, fit without "
-        "weights."
-    )
-
-
 _OF_COLUMNS = [
     column_checks.transposed,
     column_checks.running_number,
@@ -114,7 +102,6 @@ DOUBTS: dict[str, list[Callable[[Seen], str | None]]] = {
     ],
     "angles": [angle_checks.other_unit, angle_checks.other_convention, copied_rows],
     "labels": [spelt_apart],
-    "counts of rows": [weights_that_are_no_counts],
 }
 
 

@@ -77,7 +77,7 @@ def make_esag_regression(
     *,
     n_features: int = 2,
     n_dims: int = 4,
-    link: str = "gamma",
+    link: str = "log",
     concentration: float = 10.0,
     mu_effect: float = 1.0,
     gamma_effect: float = 1.0,
@@ -97,7 +97,7 @@ def make_esag_regression(
         The number of covariates.
     n_dims : int, default=4
         The dimension d of the directions.
-    link : {"gamma", "log"}, default="gamma"
+    link : {"log", "gamma"}, default="log"
         How the shape depends on the covariates, as in `ESAGRegressor`.
     concentration : float, default=10.0
         ‖μ‖ at x = 0.

@@ -208,7 +208,7 @@ def anova(
     [0.001]
     """
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    study = fit_study(estimator, X, y, "anova", REGRESSION, groups)
+    study = fit_study(estimator, X, y, "anova", REGRESSION, groups).for_test(None)
     model = study.specification
     warn_if_penalised(model)
     terms = [

@@ -36,15 +36,24 @@ def check_method(method: str, statistic: str) -> None:
 def compare_fits(
     study: Study,
     null: _Fit,
+    full: Fit | None,
     hypothesis: str,
     statistic: str,
     method: str,
     runner: Runner,
 ) -> tuple[HypothesisResult, _Fit]:
-    """Fit the restricted model. Return the test's result, and that fit."""
+    """Fit the restricted model, and the full one if it is not the study's own.
+
+    Return the test's result, and the restricted fit.
+    """
     streams, Y = runner.own_stream(), study.Y[None]
     null = null.refit_to_data(study.Y, streams)
-    full = study.fit_as_replicate(streams).at_least(null, Y)
+    full = (
+        study.fit_as_replicate(streams)
+        if full is None
+        else full.refit_to_data(Y[0], streams)
+    )
+    full = full.at_least(null, Y)
     value = float(comparison(statistic, Y, null, full, streams)[0])
     df = full.n_parameters - null.n_parameters
     if method == "chi2":

@@ -8,11 +8,11 @@ import numpy as np
 from .._resampling.fit_test import anderson_darling
 from .._resampling.runner import Runner
 from .._study.kinds import REGRESSION
-from .._study.reading import fit_study, groups_of, is_table_model, outline_study
+from .._study.reading import fit_study, groups_of
 from .._study.study import Study
 from .._utils.messages import listing, warn, warns_caller
 from .._utils.typing import Seed, Table
-from .._validation.arguments import check_choice
+from .._validation.arguments import check_choice, is_auto
 from ..exceptions import InferenceWarning
 from ._comparison import check_method, compare_fits
 from ._flip_test import (
@@ -41,7 +41,7 @@ def covariate_test(
     *,
     features: Any,
     affects: str = "both",
-    statistic: str = "lr",
+    statistic: str = "auto",
     method: str = "auto",
     groups: Table = None,
     n_bootstrap: int = 200,
@@ -52,9 +52,9 @@ def covariate_test(
     """Test whether some covariates affect μ, the shape, or both.
 
     The restricted model drops them and keeps the rest. With a group indicator this is
-    the two-sample test. On real data use `method="flip"`: the other methods trust the
-    model and independent rows, and reject far too often when either fails. No method is
-    valid for covariates that a lasso selected on the same rows.
+    the two-sample test. By default it flips the signs of that model's scores. A named
+    `statistic` trusts the model and independent rows, and rejects far too often when
+    either fails. None is valid for covariates that a lasso selected on the same rows.
 
     Parameters
     ----------
@@ -70,16 +70,15 @@ def covariate_test(
     affects : {"both", "mu", "gamma", "direction"}, default="both"
         What they might change. "direction" is the mean direction alone, whatever the
         concentrations and shapes, as in a reversal test.
-    statistic : {"lr", "roc", "d", "m"}, default="lr"
-        Twice the gain in (penalised) log-likelihood; or, with μ₀ restricted and μ₁
-        full, RoC = the mean of ‖μ₁‖/‖μ₀‖, or D = the mean of
-        (2 - cos∠(μ₀, μ₁)) ‖μ₁‖/‖μ₀‖; or M = ‖the mean of y² - E₀y²‖², with squares
-        taken entry by entry. "flip" has a score statistic of its own.
+    statistic : {"auto", "lr", "roc", "d", "m"}, default="auto"
+        "auto" is the score statistic of the flips, or under another `method` "lr":
+        twice the gain in (penalised) log-likelihood. With μ₀ restricted and μ₁ full,
+        RoC is the mean of ‖μ₁‖/‖μ₀‖, and D that of (2 - cos∠(μ₀, μ₁)) ‖μ₁‖/‖μ₀‖. M is
+        ‖the mean of y² - E₀y²‖², with squares taken entry by entry.
     method : {"auto", "flip", "bootstrap", "chi2"}, default="auto"
-        "flip" fits only the restricted model, and flips the signs of its scores. The
-        last two are as in `isotropy_test`, and also report `robust_pvalue`. "auto" is
-        "flip" for a table model, with `groups` or with `affects="direction"`, and
-        otherwise "bootstrap".
+        The last two are as in `isotropy_test`, and also report `robust_pvalue`. "auto"
+        is "bootstrap" for a named `statistic`, unless there are `groups` or
+        `affects="direction"`, and otherwise "flip".
     groups : array-like of shape (n,), default=None
         Labels of rows that are not independent, such as sites. Each gets one sign.
     n_bootstrap : int, default=200
@@ -120,29 +119,31 @@ def covariate_test(
     >>> from esag_learn import ESAGRegressor
     >>> from esag_learn.inference import covariate_test
     >>> y, species = (part[50:] for part in load_iris(return_X_y=True))
-    >>> model, X = ESAGRegressor(link="log"), species[:, None]
-    >>> covariate_test(model, X, y, features=[0], n_bootstrap=19).pvalue
-    0.05
-    >>> covariate_test(model, X, y, features=[0], method="flip", n_bootstrap=999).pvalue
+    >>> X = species[:, None]
+    >>> covariate_test(ESAGRegressor(), X, y, features=[0], n_bootstrap=999).pvalue
     0.001
     """
     where = AFFECTS[check_choice("affects", affects, AFFECTS)][2]
     named = groups_of(estimator) if groups is None else groups
-    method = _settle_method(
-        method, statistic, affects, named, is_table_model(estimator)
-    )
+    method = _settle_method(method, statistic, affects, named)
+    statistic = "lr" if is_auto(statistic) else statistic
+    check_method(method, statistic)
     # The χ² law needs no seed, so its flips must not make it vary from call to call.
     seed = 0 if method == "chi2" and random_state is None else random_state
     runner = Runner(n_bootstrap, n_jobs, seed, verbose)
+    study = fit_study(estimator, X, y, "covariate_test", REGRESSION, groups).for_test(
+        None if method == "flip" else "Leave statistic and method at 'auto'."
+    )
+    model, (dropped, names) = study.specification, study.design.trace(features)
+    full, what = study.regression, listing("feature", names)
+    if affects in ("both", "gamma") and study.selects_shape:
+        model = model._replace(shape_columns=np.union1d(model.shape_columns, dropped))
+    restriction = Restriction(model, dropped, affects)
     if method == "flip":
-        study = outline_study(estimator, X, y, "covariate_test", groups)
-        return _test_by_flips(study, features, affects, runner)
+        return _test_by_flips(study, restriction, what, runner)
 
-    study = fit_study(estimator, X, y, "covariate_test", REGRESSION)
-    full = study.regression
-    dropped, names = study.design.trace(features)
-    restriction = Restriction(full.model, dropped, affects)
-    what = listing("feature", names)
+    is_wider = len(model.shape_columns) > len(full.model.shape_columns)
+    full = full.restricted(model) if is_wider else full
     null = full.restricted(restriction.null)
     if null.n_parameters >= full.n_parameters:
         raise ValueError(_nothing_to_test(what, where))
@@ -153,7 +154,9 @@ def covariate_test(
         )
     study.warn_if_zeros_decide(dropped, what)
     hypothesis = f"no effect of {what} on {where}"
-    result, null = compare_fits(study, null, hypothesis, statistic, method, runner)
+    result, null = compare_fits(
+        study, null, full if is_wider else None, hypothesis, statistic, method, runner
+    )
     rows, side = np.arange(study.n), runner.with_at_least(SIDE_FLIPS)
     if robust := flip_test(restriction, null, study.Y, rows, side):
         result.robust_pvalue = robust.pvalue
@@ -161,14 +164,10 @@ def covariate_test(
     return result
 
 
-def _settle_method(
-    method: str, statistic: str, affects: str, groups: Table, is_table: bool
-) -> str:
+def _settle_method(method: str, statistic: str, affects: str, groups: Table) -> str:
     needs_flips = groups is not None or affects == "direction"
     if check_choice("method", method, ["auto", "bootstrap", "chi2", "flip"]) == "auto":
-        method = (
-            "flip" if needs_flips or (is_table and statistic == "lr") else "bootstrap"
-        )
+        method = "flip" if needs_flips or is_auto(statistic) else "bootstrap"
     if method != "flip" and needs_flips:
         cause = (
             "takes the rows as independent, so it cannot use groups"
@@ -176,7 +175,6 @@ def _settle_method(
             else "cannot test the direction alone"
         )
         raise ValueError(f"method={method!r} {cause}. Use method='flip'.")
-    check_method(method, statistic)
     return method
 
 
@@ -189,14 +187,12 @@ def _nothing_to_test(what: str, where: str) -> str:
 
 
 def _test_by_flips(
-    study: Study, features: Any, affects: str, runner: Runner
+    study: Study, restriction: Restriction, what: str, runner: Runner
 ) -> HypothesisResult:
-    dropped, names = study.design.trace(features)
-    restriction = Restriction(study.specification, dropped, affects)
-    groups = study.groups
-    null = study.restricted(restriction.null, runner.own_stream())
-    outcome = flip_test(restriction, null, study.Y, groups, runner)
-    what, where = listing("feature", names), AFFECTS[affects][2]
+    null = study.regression.restricted(restriction.null)
+    null = null.refit_to_data(study.Y, runner.own_stream())
+    outcome = flip_test(restriction, null, study.Y, study.groups, runner)
+    dropped, where = restriction.dropped, AFFECTS[restriction.affects][2]
     if outcome is None:
         raise ValueError(_nothing_to_test(what, where))
     warn_if_too_few_groups(outcome, what)
@@ -232,8 +228,7 @@ def _warn_if_contradicted(
         warn(
             f"This test rejects (p = {pvalue:.2g}), but {check} (robust_pvalue = "
             f"{robust:.2g}). The likely cause is tails or skew that the model lacks, "
-            "or too few rows for its parameters. Report method='flip', with groups if "
-            "rows share a site, and try df='auto', or a table model such as "
-            "CompositionRegressor.",
+            "or too few rows for its parameters. Leave statistic and method at 'auto', "
+            "and give groups if rows share a site.",
             InferenceWarning,
         )

@@ -109,8 +109,7 @@ def effects(
     >>> from esag_learn.datasets import make_esag_regression
     >>> from esag_learn.inference import effects
     >>> X, y = make_esag_regression(random_state=0)
-    >>> model = ESAGRegressor(gamma_features=[])
-    >>> result = effects(model, X, y, n_bootstrap=200, random_state=0)
+    >>> result = effects(ESAGRegressor(), X, y, n_bootstrap=200, random_state=0)
     >>> result.estimate.shape, result.pvalue.tolist()
     ((2, 4), [0.001, 0.001])
     """
@@ -119,7 +118,7 @@ def effects(
         check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
     )
     ratio = check_choice("scale", scale, ["difference", "ratio"]) == "ratio"
-    study = fit_study(estimator, X, y, "effects", REGRESSION, groups)
+    study = fit_study(estimator, X, y, "effects", REGRESSION, groups).for_test(None)
     if ratio and not study.response.has_ratios:
         raise ValueError(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."

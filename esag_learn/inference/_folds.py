@@ -9,7 +9,7 @@ import numpy as np
 from .._distribution.frames import Frame
 from .._resampling.replicates import refit_without
 from .._resampling.runner import Runner
-from .._search import deal_folds, deal_within
+from .._search import deal_folds, deal_within, fold_masks
 from .._study.study import Study
 from .._utils.messages import listing
 from .._utils.typing import Array, Streams
@@ -48,7 +48,7 @@ def held_out(
     else:
         deal = deal_within if study.has_group_terms else deal_folds
         folds = deal(study.row_keys, _N_FOLDS, study.groups, shuffle)
-    masks = [folds == k for k in np.unique(folds)]
+    masks = fold_masks(folds)
     fits = runner.map(
         partial(refit_without, study.fit, study.Y),
         [x | suspect for x in masks],

@@ -29,8 +29,9 @@ def isotropy_test(
 ) -> HypothesisResult:
     """Test full or partial isotropy against the estimator's shape.
 
-    Heavy tails pass for anisotropy, so give the estimator `df="auto"` if the rows may
-    have them. With a penalty, the likelihoods are the penalised ones.
+    Heavy tails pass for anisotropy, so leave the estimator's `df` at "auto". A
+    shrinkage that it chose is not used. With a penalty, the likelihoods are the
+    penalised ones.
 
     Parameters
     ----------
@@ -81,7 +82,9 @@ def isotropy_test(
     """
     check_method(check_choice("method", method, ["bootstrap", "chi2"]), statistic)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    study = fit_study(estimator, X, y, "isotropy_test")
+    study = fit_study(estimator, X, y, "isotropy_test").for_test(
+        "Add rows, or give the estimator a small rank."
+    )
     given, tied = study.fit.shape, Shape.parse(shape, len(study.Y))
     if tied.blocks == given.blocks or not given.refines(tied):
         raise ValueError(
@@ -92,4 +95,4 @@ def isotropy_test(
     hypothesis = f"the tangent eigenvalues have the multiplicities {tied.blocks}"
     hypothesis = "the shape is isotropic" if tied.isotropic else hypothesis
     null = study.fit.with_shape(tied)
-    return compare_fits(study, null, hypothesis, statistic, method, runner)[0]
+    return compare_fits(study, null, None, hypothesis, statistic, method, runner)[0]

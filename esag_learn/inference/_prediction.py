@@ -15,7 +15,7 @@ from .._resampling.runner import Runner
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import batch_size
-from .._utils.messages import warn, warns_caller
+from .._utils.messages import attempt, warn, warns_caller
 from .._utils.typing import Array, Seed, Table
 from .._validation.arguments import check_choice, check_level
 from ..exceptions import InferenceWarning
@@ -64,7 +64,7 @@ def prediction_region(
     method : {"auto", "conformal", "bootstrap"}, default="auto"
         "conformal" takes the edge from held-out rows, in ten folds, and needs no true
         model. "bootstrap" takes it from draws of the fitted model. "auto" is
-        "conformal" for a table model or with `groups`.
+        "conformal" unless the rows are too few for it, as under 19 are at 0.95.
     groups : array-like of shape (n,), default=None
         Labels, such as sites. Whole groups are held out, so the region is for a row of
         a new group; or of a known one, if the groups are also a term.
@@ -109,11 +109,13 @@ def prediction_region(
         )
     covariates = study.covariates_at(at)
     frames = study.frames(covariates)
-    if method == "conformal" or (
-        method == "auto" and (study.is_table or study.has_groups)
-    ):
-        tail = _conformal_tail(study, level, runner)
-    else:
+    conformal = partial(_conformal_tail, study, level, runner)
+    tail = None
+    if method == "conformal" or study.has_groups:
+        tail = conformal()
+    elif method == "auto":
+        tail = attempt(conformal, np.isfinite)
+    if tail is None:
         tail = _bootstrap_tail(study, covariates, frames, level, runner)
     angle = study.law.angle_with_tail(frames.d, frames.concentration, tail)
     angle = np.where(tail > 0, angle, np.pi)

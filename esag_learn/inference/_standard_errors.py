@@ -11,6 +11,8 @@ from scipy.special import ndtr, stdtr
 from .._design.contrasts import CR2, LeastSquares, adjusted_contrasts
 from .._persistence import Saved, public
 from .._responses.angles import Angles
+from .._solvers.defaults import mean_strays
+from .._solvers.marginal.samples import Sample
 from .._solvers.regression.influence import Influence
 from .._study.parts import Parts
 from .._study.reading import fit_study
@@ -160,7 +162,8 @@ def standard_errors(
 ) -> StandardErrors:
     """Return the standard errors of μ or its coefficients at once, from the Hessian.
 
-    They hold for many rows to each parameter; with fewer, use `bootstrap`. A slope of μ
+    They are those of maximum likelihood, even if the model chose to shrink, and hold
+    for many rows to each parameter; with fewer, use `bootstrap`. A slope of μ
     moves the concentration as well as the direction. For changes in shares or degrees,
     use `effects`. For an `ESAGRegressor` the result also tests each covariate as a
     whole: see `StandardErrors.covariate_tests`.
@@ -204,10 +207,20 @@ def standard_errors(
     >>> from esag_learn.datasets import make_esag_regression
     >>> from esag_learn.inference import standard_errors
     >>> X, y = make_esag_regression(300, random_state=0)
-    >>> standard_errors(ESAGRegressor(link="log"), X, y).standard_error.shape
+    >>> standard_errors(ESAGRegressor(), X, y).standard_error.shape
     (4, 3)
     """
-    study = fit_study(estimator, X, y, "standard_errors", groups=groups)
+    given = fit_study(estimator, X, y, "standard_errors", groups=groups)
+    study = given.for_test("Use bootstrap.")
+    if given.is_shrunk and mean_strays(
+        study.directions(),
+        Sample(study.Y),
+        given.directions() if given.has_covariates else None,
+    ):
+        raise ValueError(
+            "Maximum likelihood puts the mean far from these rows, so its curvature "
+            "gives no errors for the fit that was chosen. Use bootstrap."
+        )
     if not check_flag("robust", robust) and study.has_groups:
         raise ValueError("groups cluster the sandwich, which needs robust=True.")
     if study.is_table and not study.response.outputs_are_coordinates and not robust:

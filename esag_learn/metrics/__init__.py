@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._study.kinds import DENSITIES
-from .._study.reading import read_study
+from .._study.kinds import DENSITIES, SINGLE
+from .._study.reading import read_study, with_one_mode
 from .._utils.typing import Array, Table
 from .._validation.arguments import check_flag
 from .._validation.labels import check_column_order, check_row_order, label_texts
@@ -175,7 +175,8 @@ def neg_angular_error_scorer(
 ) -> float:
     """Return minus the mean angle to the predicted direction. Pass it as `scoring=`.
 
-    The angle is in radians, on the sphere: after any transformer of y.
+    The angle is in radians, on the sphere: after any transformer of y. If an
+    `AngleEstimator` found several modes by itself, it is to the nearest.
 
     Parameters
     ----------
@@ -203,6 +204,8 @@ def neg_angular_error_scorer(
     >>> round(neg_angular_error_scorer(ESAGEstimator().fit(X), X), 2)
     -0.2
     """
-    study = read_study(estimator, X, y, "neg_angular_error_scorer")
-    predicted = np.broadcast_to(study.directions(), study.Y.shape)
+    has_auto_modes = with_one_mode(estimator) is not estimator
+    kinds = DENSITIES if has_auto_modes else SINGLE
+    study = read_study(estimator, X, y, "neg_angular_error_scorer", kinds)
+    predicted = np.broadcast_to(study.row_directions, study.Y.shape)
     return -mean_angular_error(study.Y.T, predicted.T, sample_weight=sample_weight)

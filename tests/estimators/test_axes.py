@@ -5,20 +5,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from pinned import ml_estimator, ml_mixture
 from scipy.optimize import minimize
 
-from esag_learn import ESAG, ESAGEstimator, ESAGMixture, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn.inference import bootstrap, outliers, prediction_region
 
 LAW, OTHER = ESAG([3, 1, 0.2], [0.8, -0.4]), ESAG([0, 1, 6], [0.2, 0.1])
 Y = LAW.rvs(200, random_state=0)
 SETS = np.vstack([ESAG([7, 1, 0], [0.5, 0]).rvs(120, 0), OTHER.rvs(60, 1)])
 MODELS = [
-    ESAGEstimator(axial=True),
-    ESAGEstimator(axial=True, df="auto", alpha="auto"),
-    ESAGEstimator(axial=True, shrinkage=0.2),
-    ESAGMixture(2, axial=True, random_state=0),
-    ESAGMixture(2, axial=True, random_state=0, shrinkage=0.1, pooling=0.5),
+    ml_estimator(axial=True),
+    ml_estimator(axial=True, df="auto", alpha="auto"),
+    ml_estimator(axial=True, shrinkage=0.2),
+    ml_mixture(2, axial=True, random_state=0),
+    ml_mixture(2, axial=True, random_state=0, shrinkage=0.1, pooling=0.5),
 ]
 
 
@@ -31,7 +32,7 @@ def axial_log_densities(law, rows):
 
 
 def test_the_fit_is_the_maximum_that_a_general_optimiser_finds():
-    fit = ESAGEstimator(axial=True).fit(turned_over(Y, 0))
+    fit = ml_estimator(axial=True).fit(turned_over(Y, 0))
     best = minimize(
         lambda x: -axial_log_densities(ESAG(x[:3], x[3:]), Y).sum(),
         [3, 1, 0.2, 0.8, -0.4],
@@ -52,15 +53,15 @@ def test_turning_rows_over_changes_no_answer(model, seed):
 
 def test_a_weight_counts_an_axis_again():
     counts = np.arange(200) % 3
-    weighted = ESAGEstimator(axial=True).fit(Y, sample_weight=counts)
-    repeated = ESAGEstimator(axial=True).fit(Y.repeat(counts, axis=0))
+    weighted = ml_estimator(axial=True).fit(Y, sample_weight=counts)
+    repeated = ml_estimator(axial=True).fit(Y.repeat(counts, axis=0))
     assert_allclose(weighted.mu_, repeated.mu_, rtol=1e-6)
     assert weighted.log_likelihood_ == pytest.approx(repeated.log_likelihood_)
 
 
 def test_many_columns_under_a_low_rank():
     rows = np.random.default_rng(0).normal(size=(60, 100)) + 30 * np.eye(100)[0]
-    fit = ESAGEstimator(axial=True, rank=2).fit(turned_over(rows, 0))
+    fit = ml_estimator(axial=True, rank=2).fit(turned_over(rows, 0))
     assert abs(fit.mean_direction_[0]) > 0.99
 
 

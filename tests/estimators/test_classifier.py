@@ -2,10 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pinned import ml_classifier, ml_estimator
 from sklearn.datasets import load_iris
 from sklearn.model_selection import cross_val_score
-
-from esag_learn import ESAGClassifier, ESAGEstimator
 
 X, y = load_iris(return_X_y=True)
 
@@ -13,8 +12,8 @@ X, y = load_iris(return_X_y=True)
 @pytest.mark.parametrize("settings", [{}, {"shape": "isotropic"}, {"alpha": 0.1}])
 @pytest.mark.parametrize("priors", [None, [0.7, 0.2, 0.1]])
 def test_it_is_bayes_rule(settings, priors):
-    model = ESAGClassifier(priors=priors, **settings).fit(X[20:], y[20:])
-    fits = [ESAGEstimator(**settings).fit(X[20:][y[20:] == j]) for j in range(3)]
+    model = ml_classifier(priors=priors, **settings).fit(X[20:], y[20:])
+    fits = [ml_estimator(**settings).fit(X[20:][y[20:] == j]) for j in range(3)]
     joint = np.transpose([fit.distribution_.pdf(X) for fit in fits]) * (
         priors or [30, 50, 50]
     )
@@ -25,21 +24,21 @@ def test_it_is_bayes_rule(settings, priors):
 
 
 def test_cross_validated_accuracy():
-    assert cross_val_score(ESAGClassifier(), X, y).mean() > 0.95
+    assert cross_val_score(ml_classifier(), X, y).mean() > 0.95
 
 
 @pytest.mark.parametrize("kind", [list, np.array, pd.Categorical, pd.Series])
 @pytest.mark.parametrize("names", [["c", "a", "b"], [7, -1, 3], [True, False, False]])
 def test_labels(kind, names):
     labels = [names[j] for j in y]
-    predicted = ESAGClassifier().fit(X, kind(labels)).predict(X[[0, 60]])
+    predicted = ml_classifier().fit(X, kind(labels)).predict(X[[0, 60]])
     assert predicted.tolist() == names[:2]
 
 
 def test_weights_are_repeats():
     counts = np.random.default_rng(0).integers(4, size=len(X)) * (y > 0)
-    weighted = ESAGClassifier().fit(X, y, counts)
-    repeated = ESAGClassifier().fit(X.repeat(counts, axis=0), y.repeat(counts))
+    weighted = ml_classifier().fit(X, y, counts)
+    repeated = ml_classifier().fit(X.repeat(counts, axis=0), y.repeat(counts))
     assert_array_equal(weighted.classes_, [0, 1, 2])
     expected = np.c_[np.zeros(len(X)), repeated.predict_proba(X)]
     assert_allclose(weighted.predict_proba(X), expected, atol=1e-6)
@@ -47,7 +46,7 @@ def test_weights_are_repeats():
 
 def test_far_rows_keep_finite_log_probabilities():
     logs = (
-        ESAGClassifier().fit(X, y).predict_log_proba([[-1, -1, -1, -1], [1, -1, 1, -1]])
+        ml_classifier().fit(X, y).predict_log_proba([[-1, -1, -1, -1], [1, -1, 1, -1]])
     )
     assert np.isfinite(logs).all()
     assert_allclose(np.exp(logs).sum(axis=1), 1)
@@ -58,9 +57,9 @@ def test_a_small_class_is_named_and_the_remedy_works():
     with pytest.raises(
         ValueError, match=r"class 'rare' has too few rows.*alpha='auto'"
     ):
-        ESAGClassifier().fit(X[:103], labels)
+        ml_classifier().fit(X[:103], labels)
     assert (
-        ESAGClassifier(alpha="auto").fit(X[:103], labels).score(X[:103], labels) > 0.95
+        ml_classifier(alpha="auto").fit(X[:103], labels).score(X[:103], labels) > 0.95
     )
 
 
@@ -76,4 +75,4 @@ def test_a_small_class_is_named_and_the_remedy_works():
 )
 def test_errors(priors, labels, message):
     with pytest.raises(ValueError, match=message):
-        ESAGClassifier(priors=priors).fit(X, labels)
+        ml_classifier(priors=priors).fit(X, labels)

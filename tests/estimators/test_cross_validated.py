@@ -28,7 +28,7 @@ from esag_learn import (
 )
 from esag_learn._search import split_classes
 from esag_learn.datasets import make_esag_regression
-from esag_learn.exceptions import FitWarning, InputWarning
+from esag_learn.exceptions import InputWarning
 from esag_learn.metrics import mean_angular_error
 from esag_learn.preprocessing import CompositionToSphere, ProfilesToSphere
 
@@ -107,12 +107,8 @@ def diffuse():
     return X, unit(y * np.geomspace(3, 0.4, 8))
 
 
-def test_on_diffuse_rows_the_plain_regression_warns_and_the_search_predicts_well():
+def test_on_diffuse_rows_the_search_predicts_well():
     X, y = diffuse()
-    with pytest.warns(
-        FitWarning, match="no better than a constant.* Use ESAGRegressorCV"
-    ):
-        ESAGRegressor(gamma_features=[]).fit(X[:400], y[:400])
     ours, ridge = (
         mean_angular_error(
             y[400:], unit(x.fit(X[:400], y[:400]).predict(X[400:])), degrees=True
@@ -184,16 +180,12 @@ def test_bad_grids(options, message):
         ESAGEstimatorCV(**options).fit(M1.rvs(20, 0))
 
 
-def test_refusals_name_the_search_first_and_no_setting_that_is_set():
-    with pytest.raises(ValueError, match=r"\. Use ESAGClassifierCV, "):
-        ESAGClassifier().fit(DIGITS, LABELS)
-    with pytest.raises(ValueError, match=r"2,000\. Use ESAGEstimatorCV, "):
-        ESAGEstimator().fit(np.eye(3, 2001))
-    with pytest.warns(FitWarning, match="far from the rows.* Use ESAGEstimatorCV, "):
-        ESAGEstimator(rank=3).fit(DIGITS[LABELS == 1])
+def test_refusals_name_the_default_first_and_no_setting_that_is_set():
+    with pytest.raises(ValueError, match=r"\. Set shrinkage='auto', "):
+        ESAGClassifier(shrinkage=None).fit(DIGITS, LABELS)
     X, y = make_esag_regression(100, random_state=0)
-    with pytest.warns(ConvergenceWarning, match="Use ESAGRegressorCV") as caught:
-        ESAGRegressor(gamma_features=[], max_iter=1).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter") as caught:
+        ESAGRegressor(gamma_features=[], max_iter=1, df=np.inf).fit(X, y)
     assert "gamma_features" not in str(caught[0].message)
 
 
@@ -226,7 +218,7 @@ def test_profiles():
     with pytest.raises(ValueError, match="constant in row 1"):
         to_sphere.transform([X[0], [0.1] * 6])
     with pytest.raises(ValueError, match="ProfilesToSphere"):
-        ESAGEstimator().fit(centred)
+        ESAGEstimator(shrinkage=None).fit(centred)
     with pytest.warns(InputWarning, match="ProfilesToSphere"):
         ESAGEstimatorCV().fit(centred)
     assert make_pipeline(to_sphere, ESAGEstimator()).fit(centred)[-1].converged_
@@ -240,12 +232,8 @@ def test_the_detector_flags_its_share_of_new_rows():
     assert np.mean(detector.predict(Y[300:, ::-1]) < 0) > 0.8
     assert_allclose(
         detector.decision_function(Y[:3]) + detector.offset_,
-        detector.estimator_.score_samples(Y[:3]),
+        np.mean([x.score_samples(Y[:3]) for x in detector.estimators_], axis=0),
     )
-    with pytest.warns(FitWarning, match="held_out_scores_"):
-        ESAGOutlierDetector(
-            ESAGEstimator(shrinkage=0.3), contamination=0.2
-        ).fit_predict(Y[:40])
     with pytest.raises(ValueError, match="contamination"):
         ESAGOutlierDetector(contamination=0.6).fit(Y)
 

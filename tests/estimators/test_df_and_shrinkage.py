@@ -2,11 +2,17 @@ import numpy as np
 import pytest
 from helpers import M1, ignore_lobes
 from numpy.testing import assert_allclose
+from pinned import (
+    gamma_regression,
+    ml_classifier,
+    ml_estimator,
+    ml_mixture,
+    ml_regressor,
+)
 from scipy.optimize import minimize
 
-from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGMixture, ESAGRegressor
+from esag_learn import ESAG
 from esag_learn._search import DF_GRID
-from esag_learn.datasets import make_esag_regression
 from esag_learn.metrics import angular_error
 
 T4 = ESAG(M1.mu, M1.gamma, df=4)
@@ -15,7 +21,7 @@ WIDE = 30 / np.sqrt(40) + np.random.default_rng(0).normal(size=(510, 40))
 
 
 def test_a_general_optimiser_finds_nothing_better():
-    fit = ESAGEstimator(df=4).fit(Y)
+    fit = ml_estimator(df=4).fit(Y)
     best = minimize(
         lambda x: -ESAG(x[:4], x[4:], df=4).logpdf(Y).mean(), [*M1.mu, *M1.gamma]
     )
@@ -26,23 +32,23 @@ def test_a_general_optimiser_finds_nothing_better():
 @pytest.mark.parametrize("df", [1, 4, 15, np.inf])
 def test_auto_is_the_best_of_the_grid_and_counts_as_a_parameter(df):
     rows = ESAG(3 * M1.mu, M1.gamma, df=df).rvs(500, 1)
-    auto = ESAGEstimator(df="auto").fit(rows)
+    auto = ml_estimator(df="auto").fit(rows)
     near = DF_GRID[
         (auto.df_ / 3 < DF_GRID) & (3 * auto.df_ + 1 > DF_GRID) | (auto.df_ == DF_GRID)
     ]
     assert all(
-        ESAGEstimator(df=x).fit(rows).score(rows) <= auto.score(rows) + 1e-6
+        ml_estimator(df=x).fit(rows).score(rows) <= auto.score(rows) + 1e-6
         for x in near
     )
     assert 1 / auto.df_ == pytest.approx(1 / df, rel=0.3, abs=0.04)
     assert auto.aic(rows) == pytest.approx(
-        ESAGEstimator(df=auto.df_).fit(rows).aic(rows) + 2
+        ml_estimator(df=auto.df_).fit(rows).aic(rows) + 2
     )
 
 
 def test_auto_can_choose_infinity():
     light = 10 + np.random.default_rng(0).uniform(-1, 1, (300, 3))
-    assert ESAGEstimator(df="auto").fit(light).df_ == np.inf
+    assert ml_estimator(df="auto").fit(light).df_ == np.inf
 
 
 @pytest.mark.parametrize(
@@ -59,13 +65,13 @@ def test_regressions_find_the_tails(settings):
     gamma = None if "shape" in settings else [1, 1]
     truth = ESAG([8, 6, 7] + X * [1, -1, 0], gamma, df=3)
     y = truth.rvs(random_state=1)
-    model = ESAGRegressor(df="auto", **settings).fit(X, y)
+    model = ml_regressor(df="auto", **settings).fit(X, y)
     assert 2.5 <= model.df_ <= 4
     assert_allclose(model.mu_coef_[:, 0], [1, -1, 0], atol=0.35)
     assert_allclose(
         model.predict_distribution(X).logpdf(y).sum(), model.log_likelihood_
     )
-    fixed = ESAGRegressor(df=model.df_, **settings).fit(X, y)
+    fixed = ml_regressor(df=model.df_, **settings).fit(X, y)
     assert model.bic(X, y) == pytest.approx(fixed.bic(X, y) + np.log(1500))
 
 
@@ -74,12 +80,12 @@ def test_mixtures_and_classes_share_one_df():
         [ESAG(mu, [1, 0], df=3).rvs(600, 0) for mu in ([12, 0, 3], [0, 12, 3])]
     )
     labels = np.repeat([0, 1], 600)
-    mixture = ESAGMixture(2, df="auto", random_state=0).fit(rows)
-    classifier = ESAGClassifier(df="auto").fit(rows, labels)
+    mixture = ml_mixture(2, df="auto", random_state=0).fit(rows)
+    classifier = ml_classifier(df="auto").fit(rows, labels)
     for model in mixture, classifier:
         assert 2.5 <= model.df_ == model.distributions_[1].df <= 4
     assert_allclose(
-        classifier.mu_[0], ESAGEstimator(df=classifier.df_).fit(rows[:600]).mu_
+        classifier.mu_[0], ml_estimator(df=classifier.df_).fit(rows[:600]).mu_
     )
     assert mixture.aic(rows) == pytest.approx(2 * 12 - 2 * mixture.log_likelihood_)
 
@@ -88,51 +94,37 @@ def test_outliers_do_not_turn_the_mean():
     rng = np.random.default_rng(0)
     rows, X = rng.normal([0, 0, 20], size=(100, 3)), rng.normal(size=(100, 1))
     rows[:5] = rng.normal(size=(5, 3))
-    regressor = ESAGRegressor(gamma_features=[], df="auto").fit(X, rows)
-    means = [ESAGEstimator(df="auto").fit(rows).mu_, regressor.mu_intercept_]
+    regressor = ml_regressor(gamma_features=[], df="auto").fit(X, rows)
+    means = [ml_estimator(df="auto").fit(rows).mu_, regressor.mu_intercept_]
     assert angular_error(means, [[0, 0, 1]] * 2, degrees=True).max() < 1
 
 
 @ignore_lobes
 def test_a_tiny_sample_gets_no_df_that_would_collapse_it():
-    assert ESAGEstimator(df="auto", shape="isotropic").fit(T4.rvs(3, 0)).converged_
+    assert ml_estimator(df="auto", shape="isotropic").fit(T4.rvs(3, 0)).converged_
 
 
 def test_auto_alpha_on_a_wide_table():
-    model = ESAGEstimator(alpha="auto").fit(WIDE[:10])
+    model = ml_estimator(alpha="auto").fit(WIDE[:10])
     assert 28 < model.concentration_ < 36
     assert model.distribution_.region(0.95).contains(WIDE[10:]).mean() > 0.6
-    assert ESAGEstimator(alpha="auto").fit(WIDE[9::-1]).alpha_ == model.alpha_
-    assert_allclose(ESAGEstimator(alpha=model.alpha_).fit(WIDE[:10]).mu_, model.mu_)
+    assert ml_estimator(alpha="auto").fit(WIDE[9::-1]).alpha_ == model.alpha_
+    assert_allclose(ml_estimator(alpha=model.alpha_).fit(WIDE[:10]).mu_, model.mu_)
 
 
 def test_auto_alpha_leaves_a_clear_shape_alone():
-    assert ESAGEstimator(alpha="auto").fit(M1.rvs(500, 0)).alpha_ <= 0.005
-
-
-def test_a_weak_alpha_is_reported_by_every_estimator():
-    with pytest.raises(ValueError, match="alpha='auto'"):
-        ESAGEstimator().fit(WIDE[:10])
-    two = np.arange(20) % 2
-    for model, data in (
-        (ESAGEstimator(alpha=0.1), [WIDE[:10]]),
-        (ESAGClassifier(alpha=0.1), [WIDE[:20], two]),
-        (ESAGRegressor(shape_alpha=0.1, gamma_features=[]), [two[:, None], WIDE[:20]]),
-    ):
-        with pytest.warns(UserWarning, match=r"alpha=0.1 is too weak.*alpha='auto'"):
-            model.fit(*data)
-    assert ESAGClassifier(alpha="auto").fit(WIDE[:20], two).alpha_ > 1
+    assert ml_estimator(alpha="auto").fit(M1.rvs(500, 0)).alpha_ <= 0.005
 
 
 @pytest.mark.parametrize("link", ["gamma", "log"])
 def test_shape_alpha_is_the_estimators_penalty(link):
-    X, y = make_esag_regression(100, n_features=1, gamma_effect=0.3, random_state=0)
-    plain = ESAGRegressor(link=link, mu_features=[], gamma_features=[], shape_alpha=0.2)
+    X, y = gamma_regression(100, n_features=1, gamma_effect=0.3, random_state=0)
+    plain = ml_regressor(link=link, mu_features=[], gamma_features=[], shape_alpha=0.2)
     assert_allclose(
-        plain.fit(X, y).mu_intercept_, ESAGEstimator(alpha=0.2).fit(y).mu_, atol=1e-3
+        plain.fit(X, y).mu_intercept_, ml_estimator(alpha=0.2).fit(y).mu_, atol=1e-3
     )
     for features in [], None:
-        model = ESAGRegressor(
+        model = ml_regressor(
             link=link, gamma_features=features, shape_alpha=0.2, n_init=1
         ).fit(X, y)
         logs = np.log(model.predict_distribution(X.mean(axis=0)[None]).eigenvalues)
@@ -141,13 +133,13 @@ def test_shape_alpha_is_the_estimators_penalty(link):
 
 
 def test_a_regression_with_more_parts_than_rows():
-    X, y = make_esag_regression(
+    X, y = gamma_regression(
         400, n_dims=30, gamma_effect=0, concentration=40, random_state=0
     )
-    model = ESAGRegressor(gamma_features=[], link="log", shape_alpha="auto").fit(
+    model = ml_regressor(gamma_features=[], link="log", shape_alpha="auto").fit(
         X[:24], y[:24]
     )
-    isotropic = ESAGRegressor(shape="isotropic").fit(X[:24], y[:24])
+    isotropic = ml_regressor(shape="isotropic").fit(X[:24], y[:24])
     assert model.shape_alpha_ > 0
     assert model.score(X[24:], y[24:]) > isotropic.score(X[24:], y[24:]) - 0.5
 
@@ -156,5 +148,5 @@ def test_auto_avoids_tails_that_collapse_onto_repeated_rows():
     rows = ESAG([3, 4, 5]).rvs(50, 0)
     rows[:25] = rows[0]
     with pytest.raises(ValueError, match="a larger df"):
-        ESAGEstimator(df=1).fit(rows)
-    assert ESAGEstimator(df="auto").fit(rows).df_ >= 4
+        ml_estimator(df=1).fit(rows)
+    assert ml_estimator(df="auto").fit(rows).df_ >= 4

@@ -6,10 +6,10 @@ import pickle
 import numpy as np
 import pytest
 from helpers import CATIONS, roots, unit
+from pinned import gamma_regression, ml_regressor
 from scipy.optimize import minimize
 
-from esag_learn import ESAG, ESAGRegressor, GoodnessOfFit
-from esag_learn.datasets import make_esag_regression
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn.inference import covariate_test
 
 pytestmark = pytest.mark.filterwarnings(
@@ -33,14 +33,14 @@ FEATURES = list(itertools.product([[], [0], None], [[], [1], None]))
 @pytest.mark.parametrize("df", [np.inf, 5])
 @pytest.mark.parametrize("link", LINKS)
 def test_the_product_of_settings(link, df, penalty, indicators):
-    X, y = make_esag_regression(
+    X, y = gamma_regression(
         120, n_dims=3, mu_effect=0.2, gamma_effect=0.1, random_state=0
     )
     X = (X > 0) * 1.0 if indicators else X
     settings = {**LINKS[link], **PENALTIES[penalty], "df": df}
     few = {"n_bootstrap": 2, "random_state": 0}
     for mu, gamma in FEATURES[:: 3 if link == "isotropic" else 1]:
-        model = ESAGRegressor(mu_features=mu, gamma_features=gamma, **settings)
+        model = ml_regressor(mu_features=mu, gamma_features=gamma, **settings)
         model.fit(X, y)
         assert model.log_likelihood_ == pytest.approx(
             model.predict_distribution(X).logpdf(y).sum()
@@ -63,7 +63,13 @@ def test_the_two_rivers_of_the_second_paper(rivers, link, affects, ratio):
     two = rivers[rivers.location.isin(["At", "LLt"])]
     X, y = np.c_[two.location == "At"] * 1.0, roots(two[CATIONS])
     result = covariate_test(
-        ESAGRegressor(link=link), X, y, features=[0], affects=affects, n_bootstrap=3
+        ml_regressor(link=link),
+        X,
+        y,
+        features=[0],
+        affects=affects,
+        statistic="lr",
+        n_bootstrap=3,
     )
     assert result.statistic == pytest.approx(ratio, abs=0.05)
 
@@ -73,7 +79,7 @@ def test_a_large_isotropic_fit_is_the_maximum(df):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80, 9))
     y = unit(3 + X @ rng.normal(size=(9, 12)) + rng.normal(size=(80, 12)))
-    model = ESAGRegressor(shape="isotropic", df=df).fit(X, y)
+    model = ml_regressor(shape="isotropic", df=df).fit(X, y)
 
     def loss(theta):
         mu = np.c_[np.ones(80), X] @ theta.reshape(10, 12)
@@ -90,15 +96,15 @@ def test_an_isotropic_regression_has_no_cap():
     group, means = np.arange(300) % 5, rng.normal(size=(5, 2500))
     y = means[group] + rng.normal(size=(300, 2500))
     X = np.c_[np.eye(5)[group], rng.normal(size=300)]
-    model = ESAGRegressor(shape="isotropic").fit(X, y)
+    model = ml_regressor(shape="isotropic").fit(X, y)
     assert (model.predict(X) * unit(means)[group]).sum(axis=1).min() > 0.9
     assert model.sample(X[:3], 0).shape == (3, 2500)
     assert len(pickle.dumps(model)) < 20 * model.mu_coef_.nbytes
 
 
 def test_isotropic_draws_are_those_of_the_distribution():
-    X, y = make_esag_regression(50, random_state=0)
-    model = ESAGRegressor(shape="isotropic").fit(X, y)
+    X, y = gamma_regression(50, random_state=0)
+    model = ml_regressor(shape="isotropic").fit(X, y)
     plain = ESAG(model.mu_intercept_ + X @ model.coef_.T)
     assert np.allclose(model.sample(X, 0), plain.rvs(random_state=0))
     own = model.predict_distribution(X)
@@ -114,5 +120,5 @@ def test_a_column_of_zeros_is_not_off_centre():
     X = rng.integers(0, 2, (2000, 1)) * 1.0
     y = rng.normal(size=30) + X * rng.normal(size=30) + rng.normal(size=(2000, 30))
     y[:, [7, 20]] = 0
-    model = ESAGRegressor(shape="isotropic").fit(X, y)  # a warning would fail it
+    model = ml_regressor(shape="isotropic").fit(X, y)  # a warning would fail it
     assert np.abs(model.predict(X)[:, 7]).max() < 1e-6

@@ -1,18 +1,19 @@
 import numpy as np
 import pytest
+from pinned import ml_classifier, ml_estimator, ml_mixture, ml_regressor
 
-from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGMixture, ESAGRegressor
+from esag_learn import ESAG
 
 RNG = np.random.default_rng(0)
 WILD = np.vstack([RNG.normal(size=(5, 3)), RNG.normal([0, 0, 20], size=(95, 3))])
 BOTH = RNG.normal([0, 0, 8], size=(100, 3)) * np.repeat([1, -1], [55, 45])[:, None]
 X, CLEAN = RNG.normal(size=(100, 1)), RNG.normal([9, 0, 0], size=(100, 3))
 FITS = {
-    "estimator": lambda Y: ESAGEstimator().fit(Y),
-    "mixture": lambda Y: ESAGMixture().fit(Y),
-    "class": lambda Y: ESAGClassifier().fit(np.r_[CLEAN, Y], np.repeat([0, 1], 100)),
-    "log link": lambda Y: ESAGRegressor(link="log", gamma_features=[]).fit(X, Y),
-    "gamma link": lambda Y: ESAGRegressor(gamma_features=[]).fit(X, Y),
+    "estimator": lambda Y: ml_estimator().fit(Y),
+    "mixture": lambda Y: ml_mixture().fit(Y),
+    "class": lambda Y: ml_classifier().fit(np.r_[CLEAN, Y], np.repeat([0, 1], 100)),
+    "log link": lambda Y: ml_regressor(link="log", gamma_features=[]).fit(X, Y),
+    "gamma link": lambda Y: ml_regressor(gamma_features=[]).fit(X, Y),
 }
 
 
@@ -28,12 +29,12 @@ def test_a_mean_that_describes_no_rows(fit, Y, advice):
 
 def test_two_polarities_on_a_circle():
     with pytest.warns(UserWarning, match="opposite modes: fit both with ESAGMixture"):
-        ESAGEstimator().fit(BOTH[:, 1:])
+        ml_estimator().fit(BOTH[:, 1:])
 
 
 def test_a_component_that_spans_both_polarities():
     with pytest.warns(UserWarning, match="component . has two opposite lobes"):
-        ESAGMixture(2, random_state=0, n_init=10).fit(
+        ml_mixture(2, random_state=0, n_init=10).fit(
             np.r_[BOTH, np.repeat(CLEAN, 2, axis=0) + np.array([40, 0, 0])]
         )
 
@@ -42,6 +43,4 @@ def test_a_component_that_spans_both_polarities():
 @pytest.mark.parametrize("rho", [0, 1])
 def test_diffuse_rows_stay_quiet(d, rho):
     for seed in range(10):
-        assert (
-            ESAGEstimator().fit(ESAG(rho * np.eye(d)[0]).rvs(15 * d, seed)).converged_
-        )
+        assert ml_estimator().fit(ESAG(rho * np.eye(d)[0]).rvs(15 * d, seed)).converged_

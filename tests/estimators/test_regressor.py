@@ -3,16 +3,16 @@ import pandas as pd
 import pytest
 from helpers import M1, ignore_disagreement, random_esag, rotation, unit
 from numpy.testing import assert_allclose
+from pinned import gamma_regression, ml_estimator, ml_regressor
 from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
+from esag_learn import ESAG
 from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.regression.links import make_link
-from esag_learn.datasets import make_esag_regression
 
-X, y = make_esag_regression(200, random_state=0)
+X, y = gamma_regression(200, random_state=0)
 both_links = pytest.mark.parametrize("link", ["gamma", "log"])
 
 
@@ -50,10 +50,10 @@ def test_scores_match_finite_differences(name, d, constant, df):
 @pytest.mark.parametrize("d", [2, 3, 5])
 def test_without_covariates_it_is_the_estimator(link, d):
     Y = random_esag(d).rvs(200, 0)
-    plain = ESAGEstimator().fit(Y)
+    plain = ml_estimator().fit(Y)
     for model, W in (
-        (ESAGRegressor(link=link, mu_features=[], gamma_features=[]), X),
-        (ESAGRegressor(link=link), X[:, :0]),
+        (ml_regressor(link=link, mu_features=[], gamma_features=[]), X),
+        (ml_regressor(link=link), X[:, :0]),
     ):
         model.fit(W, Y)
         assert_allclose(model.bic(W, Y), plain.bic(Y), atol=1e-6, rtol=0)
@@ -70,26 +70,26 @@ def test_group_indicators_give_the_separate_fits(link, intercept):
         ESAG([6, 5, 4, 3 + j], random_esag(4, j).gamma).rvs(60, j) for j in range(3)
     ]
     indicators = np.repeat(np.eye(3), 60, axis=0)
-    model = ESAGRegressor(link=link, fit_intercept=intercept).fit(
+    model = ml_regressor(link=link, fit_intercept=intercept).fit(
         indicators, np.vstack(groups)
     )
-    total = sum(ESAGEstimator().fit(Y).log_likelihood_ for Y in groups)
+    total = sum(ml_estimator().fit(Y).log_likelihood_ for Y in groups)
     assert_allclose(model.log_likelihood_, total, atol=1e-5, rtol=0)
     assert intercept or not model.mu_intercept_.any()
 
 
 @both_links
 def test_recovers_mu_and_V(link):
-    X, y, truth = make_esag_regression(
+    X, y, truth = gamma_regression(
         20_000, link=link, return_distribution=True, random_state=2
     )
-    found = ESAGRegressor(link=link, n_init=1).fit(X, y).predict_distribution(X)
+    found = ml_regressor(link=link, n_init=1).fit(X, y).predict_distribution(X)
     assert np.abs(found.mu - truth.mu).mean() < 0.04
     assert np.abs(found.covariance - truth.covariance).mean() < 0.03
 
 
 def test_gamma_coefficients_are_the_papers():
-    model = ESAGRegressor().fit(X, y)
+    model = ml_regressor().fit(X, y)
     mu = model.mu_intercept_ + X @ model.mu_coef_.T
     gamma = model.gamma_intercept_ + X @ model.gamma_coef_.T
     assert_allclose(ESAG(mu, gamma).logpdf(y).sum(), model.log_likelihood_)
@@ -98,7 +98,7 @@ def test_gamma_coefficients_are_the_papers():
 
 
 def test_log_coefficients_are_as_documented():
-    model = ESAGRegressor(link="log").fit(X, y)
+    model = ml_regressor(link="log").fit(X, y)
     s = (model.gamma_intercept_ + model.gamma_coef_ @ X[0]) / np.sqrt([2, 6, 2, 2, 2])
     S = [[s[0] + s[1], s[2], s[3]], [s[2], s[1] - s[0], s[4]], [s[3], s[4], -2 * s[1]]]
     basis, u0, u = (
@@ -113,7 +113,7 @@ def test_log_coefficients_are_as_documented():
 
 def test_the_log_link_turns_with_the_data():
     turn = rotation(4)
-    fit, turned = (ESAGRegressor(link="log").fit(X, Y) for Y in (y, y @ turn.T))
+    fit, turned = (ml_regressor(link="log").fit(X, Y) for Y in (y, y @ turn.T))
     assert_allclose(
         turned.score_samples(X, y @ turn.T), fit.score_samples(X, y), atol=1e-3
     )
@@ -124,21 +124,21 @@ def test_the_log_link_turns_with_the_data():
 @pytest.mark.parametrize("alpha", [0, 0.01])
 def test_units_and_redundant_columns_change_nothing(link, alpha):
     X, y = multimodal_data()
-    expected = ESAGRegressor(link=link, alpha=alpha).fit(X, y).score_samples(X, y)
+    expected = ml_regressor(link=link, alpha=alpha).fit(X, y).score_samples(X, y)
     forms = [
         X * [1e-9, 1e7] + [0, 1.7e9],
         X * [1e200, -1e-200],
         np.c_[X, np.full(120, 0.1)],
     ]
     for W in forms if alpha else [*forms, np.c_[X, X.sum(axis=1)]]:
-        found = ESAGRegressor(link=link, alpha=alpha).fit(W, y).score_samples(W, y)
+        found = ml_regressor(link=link, alpha=alpha).fit(W, y).score_samples(W, y)
         assert_allclose(found, expected, atol=1e-3)
 
 
 @both_links
 def test_weights_are_repeats(link):
     counts = np.random.default_rng(0).integers(3, size=200)
-    model = ESAGRegressor(link=link, alpha=0.01)
+    model = ml_regressor(link=link, alpha=0.01)
     weighted = model.fit(X, y, sample_weight=counts).mu_coef_, model.log_likelihood_
     model.fit(X.repeat(counts, axis=0), y.repeat(counts, axis=0))
     assert_allclose(weighted[0], model.mu_coef_, atol=1e-3)
@@ -147,7 +147,7 @@ def test_weights_are_repeats(link):
 
 def test_the_ridge_is_on_standardised_slopes():
     W, alpha = X * [10, 0.1], 0.05
-    model = ESAGRegressor(link="log", alpha=alpha).fit(W, y)
+    model = ml_regressor(link="log", alpha=alpha).fit(W, y)
 
     def objective():
         slopes = np.vstack([model.mu_coef_, model.gamma_coef_]) * W.std(axis=0)
@@ -163,7 +163,7 @@ def test_the_ridge_is_on_standardised_slopes():
 def test_features_by_name_index_or_mask():
     table = pd.DataFrame(X, columns=["depth", "pH"])
     fits = [
-        ESAGRegressor(link="log", mu_features=a, gamma_features=b).fit(table, y)
+        ml_regressor(link="log", mu_features=a, gamma_features=b).fit(table, y)
         for a, b in [
             (["pH"], "depth"),
             ([-1], [0]),
@@ -178,7 +178,7 @@ def test_features_by_name_index_or_mask():
 
 
 def test_isotropic():
-    model = ESAGRegressor(shape="isotropic").fit(X, y)
+    model = ml_regressor(shape="isotropic").fit(X, y)
     assert_allclose(model.predict_distribution(X).eigenvalues, 1)
     assert not model.gamma_coef_.any()
     assert_allclose(model.aic(X, y), 24 - 2 * model.log_likelihood_)
@@ -189,7 +189,7 @@ def test_disagreeing_starts_are_reported_and_the_best_is_kept():
     fits = []
     for n_jobs in None, 2:
         with pytest.warns(ConvergenceWarning, match="starts disagree.*link='log'"):
-            fits.append(ESAGRegressor(n_jobs=n_jobs).fit(X, y))
+            fits.append(ml_regressor(n_init=10, n_jobs=n_jobs).fit(X, y))
     reached = fits[0].start_log_likelihoods_
     assert len(reached) == 10
     assert_allclose(fits[0].log_likelihood_, reached.max(), atol=0.01, rtol=0)
@@ -199,17 +199,17 @@ def test_disagreeing_starts_are_reported_and_the_best_is_kept():
 @both_links
 @pytest.mark.parametrize("seed", range(6))
 def test_never_worse_than_a_constant_shape(link, seed):
-    X, y = make_esag_regression(150, mu_effect=seed, gamma_effect=0, random_state=seed)
-    full = ESAGRegressor(link=link, n_init=1).fit(X, y)
+    X, y = gamma_regression(150, mu_effect=seed, gamma_effect=0, random_state=seed)
+    full = ml_regressor(link=link, n_init=1).fit(X, y)
     assert (
         full.log_likelihood_
-        >= ESAGRegressor(link=link, gamma_features=[]).fit(X, y).log_likelihood_
+        >= ml_regressor(link=link, gamma_features=[]).fit(X, y).log_likelihood_
     )
 
 
 @both_links
 def test_warm_start_goes_on_after_a_warning(link):
-    model = ESAGRegressor(link=link, n_init=1, max_iter=3, warm_start=True)
+    model = ml_regressor(link=link, n_init=1, max_iter=3, warm_start=True)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         first = model.fit(X, y).log_likelihood_
     with pytest.warns(ConvergenceWarning):
@@ -242,26 +242,30 @@ CODED = np.c_[np.arange(200) >= 100, (np.arange(200) < 100) & (np.arange(200) > 
 )
 def test_errors(settings, X, y, message):
     with pytest.raises(ValueError, match=message):
-        ESAGRegressor(**settings).fit(X, y)
+        ml_regressor(**settings).fit(X, y)
 
 
 def test_the_remedies_work():
-    assert ESAGRegressor(link="log", alpha=0.1).fit(SMALL, y).converged_
-    assert ESAGRegressor(link="log", gamma_features=["x"]).fit(SMALL, y).converged_
-    assert ESAGRegressor(link="log", alpha=0.1).fit(X[:8], y[:8]).converged_
+    assert ml_regressor(link="log", alpha=0.1).fit(SMALL, y).converged_
+    assert ml_regressor(link="log", gamma_features=["x"]).fit(SMALL, y).converged_
+    assert ml_regressor(link="log", alpha=0.1).fit(X[:8], y[:8]).converged_
 
 
-def test_the_log_link_warns_opposite_its_reference():
-    flipped = np.arange(200) < 20
-    Y = ESAG([3, 0, 0]).rvs(200, 0) * np.where(flipped, -1, 1)[:, None]
-    Y[:20] = ESAG(-30 * ESAGEstimator().fit(Y).mean_direction_).rvs(20, 1)
+def test_the_log_link_warns_opposite_its_reference_unless_the_shape_is_round():
+    X = np.random.default_rng(0).normal(size=(1000, 3))
+    model = ml_regressor(link="log", gamma_features=[])
+    model.fit(X, ESAG(8 * X + [0, 0, 3]).rvs(random_state=1))
+    noise = np.random.default_rng(1).normal(0, [3, 0.3, 1], X.shape)
+    mu = 8 * X + [0, 0, 8]
+    mirror = unit(unit(mu) + np.array([0, 0, 1]))  # it carries the noise to each mean
+    noise -= 2 * mirror * (mirror * noise).sum(axis=1, keepdims=True)
     with pytest.warns(UserWarning, match="opposite.*link='gamma'"):
-        ESAGRegressor(link="log", gamma_features=[]).fit(flipped[:, None], Y)
+        model.fit(X, mu + noise)
 
 
 def test_covariates_that_overflow_are_refused():
     with pytest.raises(ValueError, match=r"row 1 .*units"):
-        ESAGRegressor(link="log").fit(X, y).predict_distribution([[0, 0], [1e9, 0]])
+        ml_regressor(link="log").fit(X, y).predict_distribution([[0, 0], [1e9, 0]])
 
 
 @pytest.mark.parametrize("d", [2, 3, 4])
@@ -270,7 +274,7 @@ def test_precise_data_with_strong_effects(d, scale):
     mu = scale * (M1.mu[:d] + X @ np.eye(2, d) + 0.3 * X[:, :1])
     truth = ESAG(mu, M1.gamma[: (d - 2) * (d + 1) // 2])
     Y = truth.rvs(random_state=1)
-    fit = ESAGRegressor(gamma_features=[], max_iter=100).fit(X, Y)
+    fit = ml_regressor(gamma_features=[], max_iter=100).fit(X, Y)
     assert fit.log_likelihood_ > truth.logpdf(Y).sum()
 
 
@@ -278,16 +282,16 @@ def test_precise_data_with_strong_effects(d, scale):
 def test_directions_computed_from_the_covariates(d):
     mu = M1.mu[:d] + X @ np.eye(2, d)
     with pytest.raises(ValueError, match="almost exactly"):
-        ESAGRegressor(link="log").fit(X, mu)
+        ml_regressor(link="log").fit(X, mu)
     with pytest.warns(ConvergenceWarning, match="rounding may decide"):
-        ESAGRegressor(shape="isotropic").fit(X, ESAG(2e6 * mu).rvs(random_state=0))
+        ml_regressor(shape="isotropic").fit(X, ESAG(2e6 * mu).rvs(random_state=0))
 
 
 @both_links
 @pytest.mark.parametrize("d", [3, 6])
 def test_a_constant_shape_is_at_a_maximum(link, d):
-    X, y = make_esag_regression(200, n_dims=d, link=link, random_state=1)
-    model = ESAGRegressor(link=link, gamma_features=[]).fit(X, y)
+    X, y = gamma_regression(200, n_dims=d, link=link, random_state=1)
+    model = ml_regressor(link=link, gamma_features=[]).fit(X, y)
     best, rng = model.score(X, y), np.random.default_rng(0)
     for values in model.mu_intercept_, model.mu_coef_, model.gamma_intercept_:
         step = 1e-3 * rng.standard_normal(values.shape)
@@ -298,17 +302,17 @@ def test_a_constant_shape_is_at_a_maximum(link, d):
 
 
 def test_a_constant_shape_does_not_count_towards_the_limit():
-    X, y = make_esag_regression(
+    X, y = gamma_regression(
         500, n_dims=101, link="log", gamma_effect=0, concentration=60, random_state=0
     )
-    model = ESAGRegressor(gamma_features=[], link="log").fit(X, y)
+    model = ml_regressor(gamma_features=[], link="log").fit(X, y)
     assert model.converged_ and model.gamma_intercept_.size > 5000
 
 
 def test_an_explicit_number_of_starts_is_made_and_shown(capsys):
-    assert len(ESAGRegressor().fit(X, y).start_log_likelihoods_) < 7
+    assert len(ml_regressor().fit(X, y).start_log_likelihoods_) < 7
     assert capsys.readouterr().err == ""
     assert (
-        len(ESAGRegressor(n_init=7, verbose=True).fit(X, y).start_log_likelihoods_) == 7
+        len(ml_regressor(n_init=7, verbose=True).fit(X, y).start_log_likelihoods_) == 7
     )
     assert "7/7" in capsys.readouterr().err

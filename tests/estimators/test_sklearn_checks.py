@@ -120,15 +120,16 @@ class PaddedClassifier(ESAGClassifier):
         )
 
 
-# alpha > 0, since many checks fit fewer rows than columns. Some have no maximum, and
-# would use up any number of steps.
+# Maximum likelihood gets alpha > 0, since many checks fit fewer rows than columns.
 ESTIMATORS = [
-    ESAGEstimator(alpha=1),
-    ESAGMixture(alpha=1),
-    ESAGClassifier(alpha=1),
-    GoodnessOfFit(ESAGEstimator(alpha=1), n_bootstrap=3),
-    ESAGRegressor(alpha=1, n_init=2, max_iter=200),
-    ESAGRegressor(alpha=1, link="log", max_iter=200),
+    ESAGEstimator(),
+    ESAGMixture(),
+    ESAGClassifier(),
+    ESAGRegressor(),
+    GoodnessOfFit(n_bootstrap=3),
+    ESAGOutlierDetector(),
+    ESAGClassifier(alpha=1, df=np.inf),
+    ESAGRegressor(alpha=1, link="gamma", df=np.inf, max_iter=200),
     ESAGEstimator(alpha=1, rank=1),
     CompositionEstimator(power=0.5, df=8, alpha=1),
     CompositionRegressor(power=0.5, df=8, shape_alpha=1, alpha=1),
@@ -137,12 +138,9 @@ ESTIMATORS = [
     AngleEstimator(convention="hyperspherical", df=8),
     CompositionImputer(),
     ESAGEstimator(alpha=1, df=5),
-    ESAGEstimator(shrinkage=0.5),
-    ESAGClassifier(shrinkage=0.5, pooling=0.5),
     ESAGEstimatorCV(dfs=[8]),
     ESAGClassifierCV(dfs=[8]),
     ESAGRegressorCV(dfs=[8]),
-    ESAGOutlierDetector(ESAGEstimator(shrinkage=0.5)),
     CompositionToSphere(),
     FlipToHemisphere(),
     AnglesToSphere("hyperspherical"),

@@ -7,17 +7,18 @@ import pandas as pd
 import pytest
 from conftest import data_file
 from helpers import closed
+from pinned import ml_estimator, ml_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.pipeline import make_pipeline
 
-from esag_learn import ESAG, ESAGClassifier, ESAGEstimator, ESAGRegressor
+from esag_learn import ESAG
 from esag_learn.exceptions import ESAGWarning, FitWarning, InputWarning
 from esag_learn.inference import bootstrap, covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere, FlipToHemisphere
 
 RNG, GROUP = np.random.default_rng(0), np.repeat([[0], [1]], 40, axis=0)
 SHARES = pd.DataFrame(RNG.dirichlet([15, 30, 30, 30], 80), columns=[*"abcd"])
-CONSTANT = ESAGRegressor(link="log", gamma_features=[])
+CONSTANT = ml_regressor(link="log", gamma_features=[])
 
 
 def behind(**settings):
@@ -66,24 +67,13 @@ def test_groups_of_different_depth():
 @pytest.mark.parametrize("names", [["dec", "inc"], None])
 def test_degrees_are_not_vectors(names):
     angles = pd.DataFrame(RNG.normal([120, 30], 6, (50, 2)), columns=names)
-    for model in FlipToHemisphere(), ESAGEstimator():
+    for model in FlipToHemisphere(), ml_estimator():
         with pytest.warns(UserWarning, match="look like angles.*AnglesToSphere"):
             model.fit(angles)
 
 
-def test_an_overconfident_classifier():
-    with pytest.warns(UserWarning, match="overconfident.*CalibratedClassifierCV"):
-        ESAGClassifier().fit(ESAG(np.full(20, 5.0)).rvs(80, 0), GROUP[:, 0])
-
-
-def test_a_centre_far_from_the_rows():
-    table = pd.read_csv(data_file("hiv.csv"))
-    with pytest.warns(UserWarning, match="centre lies far.*CompositionRegressor"):
-        behind().fit(table[["hiv"]], table.drop(columns="hiv"))
-
-
 def test_a_centre_is_not_a_mean():
-    model = make_pipeline(CompositionToSphere(power=0.02), ESAGEstimator())
+    model = make_pipeline(CompositionToSphere(power=0.02), ml_estimator())
     with pytest.warns(UserWarning, match="centre.*not the mean"):
         bootstrap(
             model, RNG.lognormal([3, 3, 0], [0.1, 0.1, 1.5], (600, 3)), n_bootstrap=2
@@ -94,7 +84,12 @@ def test_a_region_that_misses_its_own_rows():
     Y = ESAG(np.full(8, 20.0), df=4).rvs(600, 0)
     with pytest.warns(UserWarning, match="method='conformal'"):
         prediction_region(
-            ESAGEstimator(), Y, level=0.99, n_bootstrap=20, random_state=0
+            ml_estimator(),
+            Y,
+            level=0.99,
+            method="bootstrap",
+            n_bootstrap=20,
+            random_state=0,
         )
 
 
@@ -103,10 +98,11 @@ def test_a_test_that_trusts_the_wrong_tails():
     coin = np.random.default_rng(1).integers(2, size=(200, 1))
     with pytest.warns(UserWarning, match="sign flips.*do not"):
         covariate_test(
-            ESAGRegressor(),
+            ml_regressor(),
             coin,
             np.sqrt(closed(soils)),
             features=[0],
+            statistic="lr",
             n_bootstrap=19,
             random_state=0,
         )
@@ -114,13 +110,15 @@ def test_a_test_that_trusts_the_wrong_tails():
 
 def test_one_class_of_warning_can_be_silenced_alone():
     shares = np.random.default_rng(0).dirichlet([30] * 20, 25)
+    shares[:, 0] = shares[:, 1] + 3e-7 * shares[:, 0]
+    shares = closed(shares)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        ESAGEstimator(alpha=0.001).fit(shares)
+        ml_estimator().fit(shares)
         both = [x.category for x in caught]
         caught.clear()
         warnings.simplefilter("ignore", InputWarning)
-        ESAGEstimator(alpha=0.001).fit(shares)
+        ml_estimator().fit(shares)
     assert both == [InputWarning, FitWarning]
     assert [x.category for x in caught] == [FitWarning]
     assert all(issubclass(x, ESAGWarning) and issubclass(x, UserWarning) for x in both)

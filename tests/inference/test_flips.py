@@ -2,18 +2,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import M1, rotation
+from pinned import gamma_regression, ml_estimator, ml_regressor
 from sklearn.compose import make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor
+from esag_learn import ESAG, ESAGRegressor
 from esag_learn._resampling.flips import Effect, flip_statistics, make_blocks
 from esag_learn._utils.linalg import orthogonal_directions
-from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, isotropy_test
 
-X, y = make_esag_regression(120, link="log", mu_effect=0.5, random_state=0)
-LOG, CONSTANT = ESAGRegressor(link="log"), ESAGRegressor(gamma_features=[], link="log")
+X, y = gamma_regression(120, link="log", mu_effect=0.5, random_state=0)
+LOG, CONSTANT = ml_regressor(link="log"), ml_regressor(gamma_features=[], link="log")
 
 
 def flips(model, X, y, features=0, **options):
@@ -68,7 +68,7 @@ def test_the_size_holds_with_sites_and_skew(between):
     ],
 )
 def test_every_model_finds_a_true_effect(settings):
-    assert flips(ESAGRegressor(**settings), X, y).pvalue == 0.01
+    assert flips(ml_regressor(**settings), X, y).pvalue == 0.01
 
 
 def test_units_and_rotations_change_nothing():
@@ -106,7 +106,7 @@ def test_pipelines_and_several_columns():
 
 
 def test_more_parts_than_rows():
-    rng, model = np.random.default_rng(0), ESAGRegressor(link="log", shape_alpha=10)
+    rng, model = np.random.default_rng(0), ESAGRegressor()
     x, Y = rng.normal(size=(24, 1)), rng.normal(6, size=(24, 40))
     assert flips(model, x, Y).pvalue > 0.05
     assert flips(model, x, Y + x * np.resize([0.6, -0.6], 40)).pvalue == 0.01
@@ -135,7 +135,7 @@ def test_auto_and_what_is_refused():
 def test_the_other_methods_report_the_flips_and_warn_when_contradicted():
     rng = np.random.default_rng(0)
     heavy, x = ESAG(30 * np.ones(6), df=2).rvs(200, rng), rng.random((200, 1)) < 0.5
-    with pytest.warns(UserWarning, match="sign flips.*method='flip'.*df='auto'"):
+    with pytest.warns(UserWarning, match="sign flips.*method at 'auto'"):
         result = covariate_test(LOG, x, heavy, features=0, method="chi2")
     assert result.pvalue < 0.001
     assert result.robust_pvalue == flips(LOG, x, heavy, n_bootstrap=999).pvalue
@@ -143,7 +143,7 @@ def test_the_other_methods_report_the_flips_and_warn_when_contradicted():
 
 def test_the_authors_statistics():
     Y, options = M1.rvs(200, 0), {"n_bootstrap": 19, "random_state": 0}
-    full, null = (ESAGEstimator(shape=shape).fit(Y) for shape in ("full", "isotropic"))
+    full, null = (ml_estimator(shape=shape).fit(Y) for shape in ("full", "isotropic"))
     ratio = full.concentration_ / null.concentration_
     gaps = (Y**2).mean(axis=0) - (null.sample(200_000, 0) ** 2).mean(axis=0)
     expected = {
@@ -151,9 +151,9 @@ def test_the_authors_statistics():
         "d": ratio * (2 - full.mean_direction_ @ null.mean_direction_),
     }
     for name, value in expected.items():
-        result = isotropy_test(ESAGEstimator(), Y, statistic=name, **options)
+        result = isotropy_test(ml_estimator(), Y, statistic=name, **options)
         assert (result.statistic, result.pvalue) == (pytest.approx(value), 0.05)
-    m = isotropy_test(ESAGEstimator(), Y, statistic="m", **options).statistic
+    m = isotropy_test(ml_estimator(), Y, statistic="m", **options).statistic
     assert np.sqrt(m) == pytest.approx(np.linalg.norm(gaps), abs=0.01)
     assert covariate_test(
         CONSTANT, X, y, features=0, statistic="m", **options
@@ -163,8 +163,8 @@ def test_the_authors_statistics():
 def test_the_only_covariate_of_a_table_of_several_runs_of_rows():
     X = np.arange(2100)[:, None] % 2
     y = ESAG(5 + X * np.eye(18)[0]).rvs(random_state=0)
-    model = ESAGRegressor(gamma_features=[], link="log")
+    model = ml_regressor(gamma_features=[], link="log")
     test = covariate_test(model, X, y, features=[0], method="flip", random_state=0)
     assert test.pvalue == 1 / 201
-    marginal = ESAGEstimator().fit(y).log_likelihood_
+    marginal = ml_estimator().fit(y).log_likelihood_
     assert test.log_likelihood_null == pytest.approx(marginal)

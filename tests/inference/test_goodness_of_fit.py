@@ -4,6 +4,7 @@ import pytest
 from helpers import M1, ignore_disagreement, unit
 from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
+from pinned import gamma_regression, ml_estimator, ml_mixture, ml_regressor
 from scipy import stats
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor
@@ -13,12 +14,12 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._distribution.residuals import WhitenedRows
 from esag_learn._resampling.fit_test import anderson_darling, two_sample_statistics
 from esag_learn._resampling.runner import bootstrap_pvalue
 from esag_learn._study.reading import fit_study
-from esag_learn.datasets import make_esag_regression, make_paper_sample
+from esag_learn.datasets import make_paper_sample
 from esag_learn.preprocessing import CompositionToSphere
 
 Y = M1.rvs(120, 0)
@@ -110,13 +111,13 @@ def test_wrong_models_are_rejected(statistic, model, alpha):
 )
 def test_replicates_refit_the_users_model(settings):
     observed, new = (
-        fit_study(ESAGEstimator(**settings), Y, None, "test"),
+        fit_study(ml_estimator(**settings), Y, None, "test"),
         M1.rvs(len(Y), 1),
     )
     fits = observed.fit.refit(new.T[None], [], source=observed.fit).estimates
     assert_allclose(
         fits.parameters.eigenvalues[0],
-        ESAGEstimator(**settings).fit(new).eigenvalues_,
+        ml_estimator(**settings).fit(new).eigenvalues_,
         rtol=1e-4,
     )
 
@@ -126,7 +127,7 @@ def test_every_place_in_a_pipeline():
         return GoodnessOfFit(*estimator, n_bootstrap=19, random_state=0)
 
     last = make_pipeline(CompositionToSphere(), test()).fit(PARTS)
-    around = test(make_pipeline(CompositionToSphere(), ESAGEstimator())).fit(PARTS)
+    around = test(make_pipeline(CompositionToSphere(), ml_estimator())).fit(PARTS)
     middle = make_pipeline(
         CompositionToSphere(), test(), KMeans(2, n_init=1, random_state=0)
     )
@@ -143,14 +144,14 @@ def test_every_place_in_a_pipeline():
 
 
 def test_the_given_estimator_is_not_fitted():
-    estimator = ESAGEstimator()
+    estimator = ml_estimator()
     GoodnessOfFit(estimator, n_bootstrap=1).fit(Y)
     with pytest.raises(NotFittedError):
         estimator.score(Y)
 
 
 def test_around_a_search():
-    search = GridSearchCV(ESAGEstimator(), {"shape": ["isotropic", "full"]})
+    search = GridSearchCV(ml_estimator(), {"shape": ["isotropic", "full"]})
     tests = [
         GoodnessOfFit(x, n_bootstrap=9, random_state=0).fit(Y) for x in (search, None)
     ]
@@ -159,8 +160,8 @@ def test_around_a_search():
 
 def test_failed_replicates_are_counted():
     rows = M1.rvs(20, 0)
-    steps = ESAGEstimator().fit(rows).n_iter_
-    test = GoodnessOfFit(ESAGEstimator(max_iter=steps), n_bootstrap=100, random_state=0)
+    steps = ml_estimator().fit(rows).n_iter_
+    test = GoodnessOfFit(ml_estimator(max_iter=steps), n_bootstrap=100, random_state=0)
     with pytest.warns(UserWarning, match=r"\d+ of 100 bootstrap replicates could not"):
         test.fit(rows)
     assert 0 < test.n_failed_ == 100 - len(test.null_distribution_)
@@ -170,8 +171,8 @@ def test_failed_replicates_are_counted():
 @pytest.mark.parametrize("link", ["gamma", "log"])
 @ignore_disagreement
 def test_regression(statistic, link):
-    X, y = make_esag_regression(150, n_features=1, n_dims=3, link=link, random_state=0)
-    model = ESAGRegressor(link=link, n_init=2)
+    X, y = gamma_regression(150, n_features=1, n_dims=3, link=link, random_state=0)
+    model = ml_regressor(link=link, n_init=2)
     test = GoodnessOfFit(model, statistic=statistic, n_bootstrap=19, random_state=0)
     tails = test.fit_transform(X, y)[:, 2]
     assert_allclose(tails, test.estimator_.predict_distribution(X).tail_probability(y))
@@ -181,9 +182,9 @@ def test_regression(statistic, link):
 
 
 def test_regression_in_wrappers():
-    X, y = make_esag_regression(100, concentration=20, random_state=0)
+    X, y = gamma_regression(100, concentration=20, random_state=0)
     y = np.abs(y)
-    model = ESAGRegressor(gamma_features=[])
+    model = ml_regressor(gamma_features=[])
     wrapped = TransformedTargetRegressor(
         make_pipeline(StandardScaler(), model),
         transformer=CompositionToSphere(),
@@ -200,8 +201,8 @@ def test_regression_in_wrappers():
 @pytest.mark.parametrize(
     "settings, message",
     [
-        ({"estimator": ESAGMixture(), "statistic": "ks"}, "statistic='omnibus'"),
-        ({"estimator": ESAGRegressor()}, "requires y"),
+        ({"estimator": ml_mixture(), "statistic": "ks"}, "statistic='omnibus'"),
+        ({"estimator": ml_regressor()}, "requires y"),
         ({"statistic": "ad"}, "statistic must be one of"),
         ({"n_bootstrap": -1}, "n_bootstrap must be"),
         ({"n_jobs": 0}, "n_jobs must be"),
@@ -226,9 +227,9 @@ def test_without_replicates_it_only_transforms():
 
 
 def test_groups_reach_a_search_by_every_way_of_fitting():
-    X, y = make_esag_regression(240, random_state=0)
+    X, y = gamma_regression(240, random_state=0)
     search = GridSearchCV(
-        ESAGRegressor(gamma_features=[]), {"alpha": [0, 0.1]}, cv=GroupKFold(3)
+        ml_regressor(gamma_features=[]), {"alpha": [0, 0.1]}, cv=GroupKFold(3)
     )
     test, sites = (
         GoodnessOfFit(search, n_bootstrap=9, random_state=0),
@@ -258,7 +259,7 @@ def test_any_backend_works_inside_a_loop(backend):
 
 @pytest.mark.parametrize("df", [np.inf, "auto"])
 def test_heavier_tails_are_advised_only_if_they_were_not_tried(df):
-    test = GoodnessOfFit(ESAGEstimator(df=df), statistic="omnibus", random_state=0)
+    test = GoodnessOfFit(ml_estimator(df=df), statistic="omnibus", random_state=0)
     test.fit(load_iris().data[50:])
     assert test.estimator_.df_ == np.inf and test.component_pvalues_["tails"] < 0.05
     assert ('df="auto"' in test.summary()) == (df != "auto")

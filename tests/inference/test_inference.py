@@ -3,14 +3,14 @@ import pandas as pd
 import pytest
 from helpers import M1, ignore_disagreement, unit
 from numpy.testing import assert_allclose
+from pinned import gamma_regression, ml_estimator, ml_mixture, ml_regressor
 from scipy import stats
 from sklearn.compose import make_column_transformer
 from sklearn.decomposition import PCA
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
-from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor
-from esag_learn.datasets import make_esag_regression
+from esag_learn import ESAG
 from esag_learn.inference import (
     bootstrap,
     covariate_test,
@@ -20,16 +20,16 @@ from esag_learn.inference import (
 from esag_learn.preprocessing import CompositionToSphere
 
 Y = M1.rvs(200, 0)
-W, y = make_esag_regression(120, n_features=1, n_dims=3, link="log", random_state=0)
+W, y = gamma_regression(120, n_features=1, n_dims=3, link="log", random_state=0)
 X = pd.DataFrame({"depth": W[:, 0], "noise": np.random.default_rng(1).random(120)})
-LOG, CONSTANT = ESAGRegressor(link="log"), ESAGRegressor(gamma_features=[])
+LOG, CONSTANT = ml_regressor(link="log"), ml_regressor(gamma_features=[])
 
 
 @pytest.mark.parametrize("method", ["cases", "parametric"])
 def test_standard_errors_match_repeated_samples(method):
-    fits = [ESAGEstimator().fit(M1.rvs(1000, seed)) for seed in range(1, 201)]
+    fits = [ml_estimator().fit(M1.rvs(1000, seed)) for seed in range(1, 201)]
     result = bootstrap(
-        ESAGEstimator(), M1.rvs(1000, 0), method=method, n_bootstrap=300, random_state=0
+        ml_estimator(), M1.rvs(1000, 0), method=method, n_bootstrap=300, random_state=0
     )
     for name in "mu", "concentration", "eigenvalues", "covariance":
         spread = np.std([getattr(fit, f"{name}_") for fit in fits], axis=0)
@@ -45,10 +45,10 @@ def test_standard_errors_match_repeated_samples(method):
 
 def test_groups_undo_repeated_rows():
     options = {"n_bootstrap": 50, "random_state": 0}
-    plain = bootstrap(ESAGEstimator(), Y, **options)
+    plain = bootstrap(ml_estimator(), Y, **options)
     sites = np.repeat([f"site {i}" for i in range(len(Y))], 4)
     grouped = bootstrap(
-        ESAGEstimator(), np.repeat(Y, 4, axis=0), groups=sites, **options
+        ml_estimator(), np.repeat(Y, 4, axis=0), groups=sites, **options
     )
     assert_allclose(grouped.replicates["mu"], plain.replicates["mu"], rtol=1e-4)
 
@@ -57,7 +57,7 @@ def test_statistics_get_the_users_wrappers_and_tables_get_their_names():
     parts = pd.DataFrame(
         ESAG([5, 6, 7]).rvs(50, 0) ** 2, columns=["sand", "silt", "clay"]
     )
-    model = make_pipeline(CompositionToSphere(), ESAGEstimator())
+    model = make_pipeline(CompositionToSphere(), ml_estimator())
     statistics = {"share": lambda fit: fit[0].inverse_transform([fit[-1].mu_])[0]}
     result = bootstrap(
         model, parts, statistics=statistics, n_bootstrap=20, random_state=0
@@ -74,7 +74,7 @@ def test_statistics_get_the_users_wrappers_and_tables_get_their_names():
 def test_the_mean_direction_region_covers():
     def covers(seed):
         result = bootstrap(
-            ESAGEstimator(), M1.rvs(80, seed), n_bootstrap=59, random_state=seed
+            ml_estimator(), M1.rvs(80, seed), n_bootstrap=59, random_state=seed
         )
         return result.mean_direction_region(0.8).contains(M1.mu)
 
@@ -98,7 +98,7 @@ def test_gamma_is_aligned_before_its_spread_is_taken():
 
 def test_lost_categories_and_rows_are_counted():
     rare = np.arange(len(y))[:, None] < 3
-    for model, data in (CONSTANT, (rare, y)), (ESAGEstimator(), (Y[:7],)):
+    for model, data in (CONSTANT, (rare, y)), (ml_estimator(), (Y[:7],)):
         with pytest.warns(UserWarning, match="of 40 bootstrap replicates could not"):
             result = bootstrap(model, *data, n_bootstrap=40, random_state=0)
         assert 0 < result.n_failed == 40 - len(result.replicates["mu"])
@@ -106,10 +106,8 @@ def test_lost_categories_and_rows_are_counted():
 
 @pytest.mark.parametrize("shape, df", [("isotropic", 5), ((2, 1), 2), ((1, 2), 2)])
 def test_isotropy_is_a_likelihood_ratio(shape, df):
-    result = isotropy_test(ESAGEstimator(), Y, shape=shape, method="chi2")
-    full, null = (
-        ESAGEstimator(shape=x).fit(Y).log_likelihood_ for x in ("full", shape)
-    )
+    result = isotropy_test(ml_estimator(), Y, shape=shape, method="chi2")
+    full, null = (ml_estimator(shape=x).fit(Y).log_likelihood_ for x in ("full", shape))
     assert result.statistic == pytest.approx(2 * (full - null))
     assert result.df == df
     assert_allclose(result.pvalue, stats.chi2(df).sf(result.statistic))
@@ -118,7 +116,7 @@ def test_isotropy_is_a_likelihood_ratio(shape, df):
 @pytest.mark.parametrize("shape", ["isotropic", (2, 1)])
 def test_the_null_distribution_is_near_chi_squared(shape):
     result = isotropy_test(
-        ESAGEstimator(), M1.rvs(600, 0), shape=shape, n_bootstrap=400, random_state=0
+        ml_estimator(), M1.rvs(600, 0), shape=shape, n_bootstrap=400, random_state=0
     )
     assert (
         stats.kstest(result.null_distribution, stats.chi2(result.df).cdf).pvalue > 0.01
@@ -129,7 +127,7 @@ def test_the_null_distribution_is_near_chi_squared(shape):
 
 def test_isotropy_in_a_regression():
     result = isotropy_test(LOG, X, y, n_bootstrap=19, random_state=0)
-    null = ESAGRegressor(shape="isotropic").fit(X, y)
+    null = ml_regressor(shape="isotropic").fit(X, y)
     assert result.log_likelihood_null == pytest.approx(null.log_likelihood_)
     assert (result.df, result.pvalue) == (6, 0.05)
 
@@ -144,7 +142,7 @@ def test_covariates_are_dropped_where_asked(affects, df):
         for part in ("mu", "gamma")
         if affects in (part, "both")
     }
-    null = ESAGRegressor(link="log", **kept).fit(X, y)
+    null = ml_regressor(link="log", **kept).fit(X, y)
     assert result.statistic == pytest.approx(
         2 * (LOG.fit(X, y).log_likelihood_ - null.log_likelihood_)
     )
@@ -157,7 +155,7 @@ def test_an_effect_is_found_and_noise_is_not(statistic):
     result = covariate_test(CONSTANT, X, y, features="depth", **options)
     assert result.pvalue == 0.05
     assert covariate_test(CONSTANT, X, y, features=[1], **options).pvalue > 0.05
-    fits = CONSTANT, ESAGRegressor(mu_features=["noise"], gamma_features=[])
+    fits = CONSTANT, ml_regressor(mu_features=["noise"], gamma_features=[])
     full, null = (fit.fit(X, y).predict_distribution(X).mu for fit in fits)
     ratio = np.linalg.norm(full, axis=1) / np.linalg.norm(null, axis=1)
     expected = {"roc": ratio, "d": ratio * (2 - (unit(full) * unit(null)).sum(axis=1))}
@@ -170,11 +168,11 @@ def test_an_effect_is_found_and_noise_is_not(statistic):
 def test_two_samples(link):
     other = ESAG(M1.mu + 0.5, M1.gamma).rvs(80, 1)
     both, group = np.vstack([Y, other]), np.repeat([[0], [1]], [len(Y), 80], axis=0)
-    model = ESAGRegressor(link=link, n_init=2)
+    model = ml_regressor(link=link, n_init=2)
     result = covariate_test(
-        model, group, both, features=[0], n_bootstrap=9, random_state=0
+        model, group, both, features=[0], statistic="lr", n_bootstrap=9, random_state=0
     )
-    a, b, pooled = (ESAGEstimator().fit(x).log_likelihood_ for x in (Y, other, both))
+    a, b, pooled = (ml_estimator().fit(x).log_likelihood_ for x in (Y, other, both))
     assert result.statistic == pytest.approx(2 * (a + b - pooled), abs=1e-4)
     assert (result.df, result.pvalue) == (9, 0.1)
     assert result.null_distribution.min() > 0
@@ -199,9 +197,9 @@ def test_prediction_regions_cover_where_fitted_ones_do_not():
     for seed in range(1, 61):
         rows = M1.rvs(30, seed)
         calibrated = prediction_region(
-            ESAGEstimator(), rows, level=0.9, n_bootstrap=60, random_state=seed
+            ml_estimator(), rows, level=0.9, n_bootstrap=60, random_state=seed
         )
-        fitted = ESAGEstimator().fit(rows).distribution_.region(0.9)
+        fitted = ml_estimator().fit(rows).distribution_.region(0.9)
         shares.append([region.contains(new).mean() for region in (calibrated, fitted)])
     calibrated, fitted = np.mean(shares, axis=0)
     assert 0.88 < calibrated < 0.92
@@ -210,7 +208,9 @@ def test_prediction_regions_cover_where_fitted_ones_do_not():
 
 def test_prediction_regions_widen_away_from_the_data():
     at = pd.DataFrame({"depth": [0, 0], "noise": [0.5, 5]})
-    region = prediction_region(CONSTANT, X, y, at=at, n_bootstrap=40, random_state=0)
+    region = prediction_region(
+        CONSTANT, X, y, at=at, method="bootstrap", n_bootstrap=40, random_state=0
+    )
     fitted = CONSTANT.fit(X, y).predict_distribution(at).region(0.95)
     near, far = (region.semi_axes / fitted.semi_axes)[:, 0]
     assert 0.98 < near < 1.15 < far
@@ -218,13 +218,13 @@ def test_prediction_regions_widen_away_from_the_data():
     assert region.boundary(50).shape == (2, 50, 3)
 
 
-MODEL = ESAGEstimator()
+MODEL = ml_estimator()
 
 
 @pytest.mark.parametrize(
     "call, message",
     [
-        (lambda: isotropy_test(ESAGMixture(), Y), "a mixture.*bic"),
+        (lambda: isotropy_test(ml_mixture(), Y), "a mixture.*bic"),
         (lambda: bootstrap(MODEL, Y, groups=[1, 2]), "one label a row"),
         (lambda: bootstrap(MODEL, Y, groups=np.ones(200)), "only one label"),
         (
@@ -244,16 +244,16 @@ MODEL = ESAGEstimator()
         (lambda: prediction_region(MODEL, Y, at=[[1]]), "this model has none"),
         (lambda: isotropy_test(MODEL, Y, shape="full"), "not nested"),
         (
-            lambda: isotropy_test(ESAGEstimator(shape=(1, 2)), Y, shape=(2, 1)),
+            lambda: isotropy_test(ml_estimator(shape=(1, 2)), Y, shape=(2, 1)),
             "not nested",
         ),
         (lambda: isotropy_test(MODEL, Y[:, :2]), "no shape to test"),
         (
-            lambda: isotropy_test(ESAGEstimator(alpha=0.1), Y, method="chi2"),
+            lambda: isotropy_test(ml_estimator(alpha=0.1), Y, method="chi2"),
             "with a penalty",
         ),
         (
-            lambda: isotropy_test(ESAGEstimator(shape=(2, 1)), Y, method="chi2"),
+            lambda: isotropy_test(ml_estimator(shape=(2, 1)), Y, method="chi2"),
             "ties of its own",
         ),
         (lambda: covariate_test(MODEL, X, y, features=[0]), "needs an ESAGRegressor"),
@@ -274,7 +274,7 @@ MODEL = ESAGEstimator()
         ),
         (
             lambda: covariate_test(
-                ESAGRegressor(n_init=1), X, y, features=[0], method="chi2"
+                ml_regressor(n_init=1), X, y, features=[0], method="chi2"
             ),
             "link='gamma'",
         ),

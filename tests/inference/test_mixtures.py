@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from pinned import ml_estimator, ml_mixture
 from scipy import stats
 
-from esag_learn import ESAG, ESAGEstimator, ESAGMixture, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._resampling.fit_test import anderson_darling, skewness
 from esag_learn.inference import bootstrap, outliers, standard_errors
 from esag_learn.plotting import QQDisplay
@@ -16,7 +17,7 @@ LAWS = (
     ESAG([6, 8, 0], [0.8, -0.2]),
     ESAG([6, 0, 8], [0.2, 0.6]),
 )
-TWO = ESAGMixture(2, random_state=0)
+TWO = ml_mixture(2, random_state=0)
 
 
 def rows(sizes, seed=0, laws=LAWS):
@@ -60,14 +61,14 @@ def test_one_component_is_the_plain_model():
     X = rows([100])
     both = (
         GoodnessOfFit(x, n_bootstrap=0).fit_transform(X)
-        for x in (ESAGMixture(), ESAGEstimator())
+        for x in (ml_mixture(), ml_estimator())
     )
     assert_allclose(*both, rtol=1e-4)
 
 
 @pytest.mark.parametrize("settings", [{"df": "auto"}, {"shrinkage": 0.1}, {"rank": 0}])
 def test_replicates_keep_their_labels(settings):
-    model = ESAGMixture(2, random_state=0, **settings)
+    model = ml_mixture(2, random_state=0, **settings)
     first = {"first": lambda m: m.mu_[0, 1] / m.mu_[0, 0]}
     result = bootstrap(
         model, rows([51, 49]), n_bootstrap=30, random_state=0, statistics=first

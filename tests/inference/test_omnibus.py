@@ -2,17 +2,18 @@ import numpy as np
 import pytest
 from helpers import M1
 from numpy.testing import assert_allclose
+from pinned import ml_estimator, ml_regressor
 from scipy import stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._distribution.residuals import WhitenedRows
 from esag_learn._resampling.fit_test import normal_scores, skewness
 from esag_learn.inference import bootstrap, isotropy_test, prediction_region
 from esag_learn.plotting import NullDistributionDisplay
 
-RNG, CONSTANT = np.random.default_rng(0), ESAGRegressor(gamma_features=[])
+RNG, CONSTANT = np.random.default_rng(0), ml_regressor(gamma_features=[])
 x, NOISE, MU = (
     RNG.uniform(-1, 1, (400, 1)),
     RNG.normal(size=(400, 4)),
@@ -66,7 +67,8 @@ def test_each_departure_shows_in_its_part(part, y, advice):
 
 def test_the_pivots_parts_are_unchanged():
     Y = M1.rvs(100, 0)
-    pivot = GoodnessOfFit(n_bootstrap=99, random_state=0).fit(Y).component_pvalues_
+    test = GoodnessOfFit(statistic="pivot", n_bootstrap=99, random_state=0)
+    pivot = test.fit(Y).component_pvalues_
     parts = omnibus(None, Y).component_pvalues_
     assert (
         list(parts) == ["tails", "variance", "skewness"]
@@ -93,10 +95,10 @@ def test_pvalues_are_uniform_in_a_regression():
 @pytest.mark.parametrize(
     "model, X",
     [
-        (ESAGRegressor(link="log"), x > 0),
+        (ml_regressor(link="log"), x > 0),
         (CONSTANT, np.eye(3)[np.arange(400) % 3]),
         (make_pipeline(SplineTransformer(), CONSTANT), x),
-        (ESAGRegressor(shape="isotropic"), RNG.normal(size=(400, 30))),
+        (ml_regressor(shape="isotropic"), RNG.normal(size=(400, 30))),
         (CONSTANT, x[:, :0]),
     ],
 )
@@ -114,7 +116,7 @@ def test_the_display_shows_the_parts():
 
 @pytest.mark.parametrize("df", [4, "auto"])
 def test_resampling_follows_heavy_tails(df):
-    truth, model = ESAG(3 * MU, df=4), ESAGEstimator(df=df)
+    truth, model = ESAG(3 * MU, df=4), ml_estimator(df=df)
     Y, options = truth.rvs(300, 1), {"n_bootstrap": 39, "random_state": 0}
     assert omnibus(model, Y, n_bootstrap=39).pvalue_ > 0.05
     assert GoodnessOfFit(model, statistic="ks", **options).fit(Y).pvalue_ > 0.05

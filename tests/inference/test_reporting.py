@@ -5,12 +5,13 @@ import pandas as pd
 import pytest
 from helpers import M1
 from numpy.testing import assert_allclose
+from pinned import ml_estimator, ml_regressor
 from scipy.optimize import approx_fprime
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from esag_learn import ESAG, ESAGEstimator, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn.inference import (
     bootstrap,
     covariate_test,
@@ -25,7 +26,7 @@ from esag_learn.preprocessing import (
     FlipToHemisphere,
 )
 
-RNG, CONSTANT = np.random.default_rng(0), ESAGRegressor(gamma_features=[])
+RNG, CONSTANT = np.random.default_rng(0), ml_regressor(gamma_features=[])
 X = pd.DataFrame(
     {
         "depth": RNG.normal(50, 3, 300),
@@ -116,9 +117,7 @@ def test_the_forest_plot_draws_the_intervals():
 
 
 def test_mean_angles_wrap_and_a_users_own_draw_a_warning():
-    model = make_pipeline(
-        AnglesToSphere("dec_inc"), FlipToHemisphere(), ESAGEstimator()
-    )
+    model = make_pipeline(AnglesToSphere("dec_inc"), FlipToHemisphere(), ml_estimator())
     angles = ANGLES - [np.degrees(np.arctan2(*Y.mean(axis=0)[[1, 0]])), 0]
     own = {"dec": lambda fit: fit[0].inverse_transform([fit[-1].mu_])[0, 0]}
     with pytest.warns(UserWarning, match="'dec' looks like an angle that wraps"):
@@ -132,7 +131,7 @@ def test_mean_angles_wrap_and_a_users_own_draw_a_warning():
 
 def test_mean_composition_leads_and_constants_are_left_out():
     model = make_pipeline(
-        CompositionToSphere(power=0.25), ESAGEstimator(shape="isotropic")
+        CompositionToSphere(power=0.25), ml_estimator(shape="isotropic")
     )
     result = bootstrap(model, PARTS, n_bootstrap=20, random_state=0)
     assert next(iter(result.estimate)) == "mean_composition"
@@ -147,9 +146,9 @@ def test_mean_composition_leads_and_constants_are_left_out():
 def test_a_site_of_four_specimens():
     site = ESAG([0, 0, 10]).rvs(4, 1)
     with pytest.raises(ValueError, match='method="parametric"'):
-        bootstrap(ESAGEstimator(), site, random_state=0)
+        bootstrap(ml_estimator(), site, random_state=0)
     region = bootstrap(
-        ESAGEstimator(shape="isotropic"), site, method="parametric", random_state=0
+        ml_estimator(shape="isotropic"), site, method="parametric", random_state=0
     ).mean_direction_region()
     length = np.linalg.norm(site.sum(axis=0))
     alpha_95 = np.arccos(1 - (4 - length) / length * (20 ** (1 / 3) - 1))
@@ -159,7 +158,7 @@ def test_a_site_of_four_specimens():
 @pytest.mark.parametrize("df", [np.inf, 5])
 def test_marginal_errors_match_finite_differences(df):
     rows = ESAG(M1.mu, M1.gamma, df=6).rvs(300, 0)
-    fit = ESAGEstimator(df=df).fit(rows)
+    fit = ml_estimator(df=df).fit(rows)
     best = np.append(fit.mu_, fit.gamma_)
 
     def scores(x):
@@ -181,7 +180,7 @@ def test_marginal_errors_match_finite_differences(df):
     [{"gamma_features": []}, {"link": "log"}, {"shape": "isotropic", "df": 6}],
 )
 def test_regression_errors_match_the_bootstrap(settings):
-    model = ESAGRegressor(mu_features=["depth"], **settings)
+    model = ml_regressor(mu_features=["depth"], **settings)
     result = standard_errors(model, W, Y)
     resampled = bootstrap(model, W, Y, n_bootstrap=200, random_state=0).standard_error
     assert_allclose(
@@ -196,7 +195,7 @@ def test_regression_errors_match_the_bootstrap(settings):
 
 def test_tied_shapes_clusters_and_refusals():
     rows, copies = M1.rvs(400, 0), np.arange(1600) // 4
-    model = ESAGEstimator(shape=(2, 1))
+    model = ml_estimator(shape=(2, 1))
     errors = standard_errors(model, rows).standard_error
     assert_allclose(
         errors,
@@ -211,7 +210,7 @@ def test_tied_shapes_clusters_and_refusals():
     with pytest.raises(ValueError, match="robust=True"):
         standard_errors(model, rows, robust=False, groups=copies)
     with pytest.raises(ValueError, match="not valid after a lasso"):
-        standard_errors(ESAGRegressor(link="log", alpha=0.1, l1_ratio=1), W, Y)
+        standard_errors(ml_regressor(link="log", alpha=0.1, l1_ratio=1), W, Y)
 
 
 def test_every_result_is_a_table_with_escaped_names():
@@ -224,7 +223,7 @@ def test_every_result_is_a_table_with_escaped_names():
         effects(CONSTANT, table, PARTS, **options),
         standard_errors(CONSTANT, table, PARTS),
         covariate_test(CONSTANT, table, PARTS, features="<b>", method="flip"),
-        prediction_region(ESAGEstimator(), PARTS, **options),
+        prediction_region(ml_estimator(), PARTS, **options),
     ]
     for result in [*named, GoodnessOfFit(**options).fit(Y).summary()]:
         page = result._repr_html_()

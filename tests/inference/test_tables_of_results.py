@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import GIVEN, M1, closed, survey, without_zeros
 from numpy.testing import assert_allclose, assert_array_equal
+from pinned import ml_estimator, ml_regressor
 from scipy import stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
@@ -16,8 +17,6 @@ from esag_learn import (
     AngleRegressor,
     CompositionEstimator,
     CompositionRegressor,
-    ESAGEstimator,
-    ESAGRegressor,
     GoodnessOfFit,
 )
 from esag_learn._design.clusters import FLIPS, Clusters
@@ -40,7 +39,7 @@ X, y = survey()
 SHARES, SEED = closed(y), {"random_state": 0}
 MODEL, SPHERE = (
     CompositionRegressor(**GIVEN),
-    ESAGRegressor(link="log", gamma_features=[]),
+    ml_regressor(link="log", gamma_features=[]),
 )
 BY_SITE = CompositionRegressor("site", **GIVEN).fit(X, y)
 
@@ -69,7 +68,7 @@ def test_rows_of_two_kinds_show_no_false_spread():
     for seed in range(80):
         rng = np.random.default_rng(seed)
         mu = np.where(rng.random((60, 1)) < 0.45, [9, 3, 3], [3, 9, 3])
-        model, Y = ESAGRegressor(shape="isotropic"), ESAG(mu).rvs(random_state=rng)
+        model, Y = ml_regressor(shape="isotropic"), ESAG(mu).rvs(random_state=rng)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = anova(model, group, Y, n_bootstrap=99, random_state=rng)
@@ -227,7 +226,7 @@ def test_no_pvalue_for_a_repeated_column_and_a_warning_for_a_ridge():
     with pytest.warns(UserWarning, match="collinear"):
         result = effects(SPHERE, W, Y, n_bootstrap=5)
     assert np.isnan(result.part_pvalue[:, 0]).tolist() == [True, True, False]
-    ridge = ESAGRegressor(link="log", gamma_features=[], alpha=0.1)
+    ridge = ml_regressor(link="log", gamma_features=[], alpha=0.1)
     for call in standard_errors, anova:
         with pytest.warns(UserWarning, match="ridge"):
             call(ridge, W[:, 1:], Y)
@@ -264,7 +263,7 @@ def test_groups_widen_a_region():
     new = 8 + rng.normal(0, 1.044, (3000, 8))
     by_row, by_site = (
         prediction_region(
-            ESAGEstimator(), Y, level=0.9, method="conformal", groups=x, **SEED
+            ml_estimator(), Y, level=0.9, method="conformal", groups=x, **SEED
         )
         for x in (None, site)
     )
@@ -364,7 +363,7 @@ def test_folds_ignore_the_order_of_the_rows(groups):
     Y, order = M1.rvs(60, 0), np.random.default_rng(0).permutation(60)
     first, second = (
         prediction_region(
-            ESAGEstimator(),
+            ml_estimator(),
             Y[x],
             method="conformal",
             level=0.8,
@@ -375,7 +374,7 @@ def test_folds_ignore_the_order_of_the_rows(groups):
     )
     assert_allclose(first.semi_axes, second.semi_axes, rtol=1e-4)
     assert_allclose(
-        outliers(ESAGEstimator(), Y[order]).pvalue,
-        outliers(ESAGEstimator(), Y).pvalue[order],
+        outliers(ml_estimator(), Y[order]).pvalue,
+        outliers(ml_estimator(), Y).pvalue[order],
         rtol=1e-3,
     )

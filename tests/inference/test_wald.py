@@ -2,17 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import M1
+from pinned import gamma_regression, ml_estimator, ml_regressor
 
-from esag_learn import ESAGEstimator, ESAGRegressor
-from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import covariate_test, standard_errors
 
-LOG = ESAGRegressor(link="log")
+LOG = ml_regressor(link="log")
 
 
 @pytest.fixture(scope="module")
 def rows():
-    X, y = make_esag_regression(1500, n_features=1, link="log", random_state=0)
+    X, y = gamma_regression(1500, n_features=1, link="log", random_state=0)
     noise = np.random.default_rng(0).normal(size=1500)
     return pd.DataFrame({"dose": X[:, 0], "noise": noise}), y
 
@@ -62,9 +61,9 @@ def test_it_says_what_it_cannot_test(rows):
 
     assert notes(LOG, X[:100], y[:100]) == ["too few rows"] * 4
     assert notes(LOG, X, y, groups=np.arange(1500) % 10)[1] == "too few groups"
-    assert notes(ESAGRegressor(n_init=1), X[["noise"]], M1.rvs(1500, 0)) == [
+    assert notes(ml_regressor(n_init=1), X[["noise"]], M1.rvs(1500, 0)) == [
         "",
         "use covariate_test",
     ]
     with pytest.raises(ValueError, match="ESAGRegressor"):
-        standard_errors(ESAGEstimator(), y).covariate_tests()
+        standard_errors(ml_estimator(), y).covariate_tests()

@@ -16,12 +16,12 @@ import pytest
 from helpers import M1, ignore_disagreement, survey
 from joblib import Parallel, delayed, parallel_config
 from numpy.testing import assert_array_equal
+from pinned import gamma_regression, ml_estimator, ml_regressor
 from threadpoolctl import threadpool_info
 
-from esag_learn import CompositionRegressor, ESAGEstimator, ESAGRegressor, GoodnessOfFit
+from esag_learn import CompositionRegressor, GoodnessOfFit
 from esag_learn._utils import arrays, parallel
 from esag_learn._utils.parallel import one_thread
-from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import (
     bootstrap,
     covariate_test,
@@ -32,12 +32,12 @@ from esag_learn.inference import (
 
 pytestmark = ignore_disagreement
 Y = M1.rvs(60, 0)
-X, y = make_esag_regression(60, n_features=1, n_dims=3, random_state=0)
+X, y = gamma_regression(60, n_features=1, n_dims=3, random_state=0)
 
 
 def answers(n_jobs):
     options = {"n_bootstrap": 12, "random_state": 0, "n_jobs": n_jobs}
-    model, regressor = ESAGEstimator(), ESAGRegressor(n_init=3)
+    model, regressor = ml_estimator(), ml_regressor(n_init=3)
     results = [
         GoodnessOfFit(**options).fit(Y).null_distribution_,
         GoodnessOfFit(statistic="cvm", **options).fit(Y).null_distribution_,
@@ -45,16 +45,16 @@ def answers(n_jobs):
         isotropy_test(model, Y, shape=(2, 1), **options).null_distribution,
         prediction_region(model, Y, **options).semi_axes,
         covariate_test(regressor, X, y, features=[0], **options).null_distribution,
-        ESAGRegressor(n_jobs=n_jobs).fit(X, y).gamma_coef_,
-        bootstrap(ESAGEstimator(df="auto"), Y, **options).replicates["mu"],
+        ml_regressor(n_jobs=n_jobs).fit(X, y).gamma_coef_,
+        bootstrap(ml_estimator(df="auto"), Y, **options).replicates["mu"],
         covariate_test(
             regressor, X, y, features=[0], method="flip", **options
         ).null_distribution,
-        effects(ESAGRegressor(gamma_features=[], df=5), X, y, **options).low,
-        GoodnessOfFit(ESAGRegressor(link="log"), statistic="omnibus", **options)
+        effects(ml_regressor(gamma_features=[], df=5), X, y, **options).low,
+        GoodnessOfFit(ml_regressor(link="log"), statistic="omnibus", **options)
         .fit(X, y)
         .null_distribution_,
-        bootstrap(ESAGRegressor(), X, y, method="parametric", **options).replicates[
+        bootstrap(ml_regressor(), X, y, method="parametric", **options).replicates[
             "mu_coef"
         ],
     ]
@@ -62,8 +62,8 @@ def answers(n_jobs):
 
 
 def searches(n_jobs):
-    wide = make_esag_regression(40, n_dims=12, gamma_effect=0, random_state=0)
-    sphere = ESAGRegressor(
+    wide = gamma_regression(40, n_dims=12, gamma_effect=0, random_state=0)
+    sphere = ml_regressor(
         link="log", gamma_features=[], shape_alpha="auto", n_jobs=n_jobs
     ).fit(*wide)
     samples, counts = survey()

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from helpers import rotation
 from numpy.testing import assert_allclose
+from pinned import ml_regressor
 from scipy import integrate
 
-from esag_learn import ESAG, CompositionEstimator, CompositionRegressor, ESAGRegressor
+from esag_learn import ESAG, CompositionEstimator, CompositionRegressor
 from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.censored.amounts import Amounts
@@ -120,7 +121,7 @@ def test_parameters_are_recovered_from_a_censored_table(df):
     model = CompositionRegressor(detection_limits=0.01, power=0.5, df=df).fit(
         X[kept], parts[kept]
     )
-    whole = ESAGRegressor(link="log", gamma_features=[], df=df).fit(X, Y)
+    whole = ml_regressor(link="log", gamma_features=[], df=df).fit(X, Y)
     ours, theirs = (
         x.predict_distribution([[0], [1]]) for x in (model.regressor_, whole)
     )
@@ -164,7 +165,7 @@ def test_the_pooled_curvature_reaches_the_dense_ones_maximum(monkeypatch):
     y = ESAG(8 + X @ rng.normal(0, 0.7, (11, 10)), rng.normal(0, 0.3, 44)).rvs(
         random_state=rng
     )
-    model = ESAGRegressor(link="log", gamma_features=[])
+    model = ml_regressor(link="log", gamma_features=[])
     pooled = model.fit(X, y).log_likelihood_
     monkeypatch.setattr("esag_learn._solvers.regression.quasi_newton.MOST_DENSE", 1000)
     assert model.fit(X, y).log_likelihood_ == pytest.approx(pooled, abs=1e-4)

@@ -7,9 +7,10 @@ import pytest
 from helpers import ignore_lobes, rotation, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pinned import ml_estimator, ml_mixture, ml_regressor
 from sklearn.exceptions import ConvergenceWarning
 
-from esag_learn import ESAG, ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._distribution.frames import EigenFrame
 from esag_learn._esag import esag_of
 
@@ -34,7 +35,7 @@ def distributions(draw, largest=50):
 
 
 def check_fit(truth, Y):
-    fit = ESAGEstimator().fit(Y)
+    fit = ml_estimator().fit(Y)
     assert np.isfinite(fit.gamma_).all()
     assert np.isfinite(fit.distribution_.tail_probability(Y)).all()
     assert fit.score(Y) >= truth.logpdf(Y).mean() - 1e-7
@@ -88,8 +89,8 @@ def test_the_other_estimators_give_no_nan_and_no_raw_warning(case, link):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", ".*(subspace|bootstrap replicates|opposite)")
-        regression = ESAGRegressor(link=link, n_init=2, max_iter=200).fit(X, Y)
-        mixture = ESAGMixture(2, n_init=1, max_iter=20, random_state=0).fit(Y)
+        regression = ml_regressor(link=link, n_init=2, max_iter=200).fit(X, Y)
+        mixture = ml_mixture(2, n_init=1, max_iter=20, random_state=0).fit(Y)
         test = GoodnessOfFit(n_bootstrap=5, random_state=0).fit(Y)
     assert regression.log_likelihood_ >= truth.logpdf(Y).sum() - 1e-3
     assert np.isfinite(
@@ -110,7 +111,7 @@ def one_lobe(d):
 def test_a_maximum_with_an_empty_lobe_is_passed_over(d):
     truth, Y = one_lobe(d)
     Y = Y[Y[:, 0] > 0.3]
-    fit = ESAGEstimator().fit(Y)
+    fit = ml_estimator().fit(Y)
     assert fit.score(Y) < truth.logpdf(Y).mean()
     assert fit.converged_ and fit.mean_direction_[0] > 0.99
     assert GoodnessOfFit(n_bootstrap=19, random_state=0).fit(Y).pvalue_ == 0.05
@@ -127,15 +128,15 @@ def test_mostly_repeated_rows_have_no_maximum():
     Y = ESAG([3, 3, 3]).rvs(40, 0)
     Y[:36] = Y[0]
     with pytest.raises(ValueError, match=r"Most rows of X are identical.*alpha"):
-        ESAGEstimator().fit(Y)
+        ml_estimator().fit(Y)
 
 
 def test_limits_are_checked_before_anything_is_allocated():
     transposed = np.broadcast_to(1.0, (10**6, 50_000))  # 400 GB if it were copied
     with pytest.raises(ValueError, match=r"50,000 columns.*2,000.*transpose"):
-        ESAGEstimator().fit(transposed)
+        ml_estimator().fit(transposed)
     with pytest.raises(ValueError, match=r"450,009 parameters.*5,000"):
-        ESAGRegressor().fit(transposed, np.ones((9, 4)))
+        ml_regressor().fit(transposed, np.ones((9, 4)))
 
 
 def test_outliers_do_not_slow_a_factor_of_many_levels():
@@ -143,5 +144,5 @@ def test_outliers_do_not_slow_a_factor_of_many_levels():
     means = 1 + 0.02 * rng.standard_normal((20, 8))
     mu = means[levels] * rng.uniform(30, 150, 20)[levels, None]
     y = ESAG(mu, df=2.5).rvs(random_state=rng)
-    model = ESAGRegressor(link="log", gamma_features=[])
+    model = ml_regressor(link="log", gamma_features=[])
     assert model.fit(np.eye(20)[levels], y).n_iter_ < 40

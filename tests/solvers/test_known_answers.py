@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from helpers import CATIONS, ignore_disagreement, ignore_lobes, roots, unit
 from numpy.testing import assert_allclose
+from pinned import ml_estimator, ml_mixture, ml_regressor
 from sklearn.pipeline import make_pipeline
 
-from esag_learn import ESAGEstimator, ESAGMixture, ESAGRegressor, GoodnessOfFit
+from esag_learn import GoodnessOfFit
 from esag_learn.inference import bootstrap, isotropy_test
 from esag_learn.preprocessing import AnglesToSphere, CompositionToSphere
 
@@ -43,7 +44,7 @@ def cations(rivers, *locations):
 @pytest.mark.parametrize("location", SECTION_6)
 def test_section_6(rivers, location):
     paper, parts = SECTION_6[location], rivers.loc[rivers.location == location, CATIONS]
-    to_sphere, fit = make_pipeline(CompositionToSphere(), ESAGEstimator()).fit(parts)
+    to_sphere, fit = make_pipeline(CompositionToSphere(), ml_estimator()).fit(parts)
     assert_allclose(fit.log_likelihood_, paper["log_likelihood"], atol=1e-6, rtol=0)
     ours = np.append(fit.mu_, fit.covariance_[np.triu_indices(4)])
     printed = np.append(paper["mu"], paper["V"])
@@ -62,12 +63,12 @@ def test_section_6(rivers, location):
 @pytest.mark.parametrize("location", SECTION_6)
 def test_standard_errors_and_isotropy(rivers, location):
     Y = cations(rivers, location)
-    result = bootstrap(ESAGEstimator(), Y, n_bootstrap=2000, random_state=0)
+    result = bootstrap(ml_estimator(), Y, n_bootstrap=2000, random_state=0)
     errors = result.standard_error["eigenvalues"]
     assert_allclose(errors, SECTION_6[location]["errors"], rtol=0.06, atol=0.005)
     for shape in "isotropic", (1, 2):
         assert (
-            isotropy_test(ESAGEstimator(), Y, shape=shape, random_state=0).pvalue < 0.01
+            isotropy_test(ml_estimator(), Y, shape=shape, random_state=0).pvalue < 0.01
         )
 
 
@@ -84,7 +85,7 @@ def test_tail_pvalues(rivers):
 
 def test_river_log_likelihoods(rivers):
     def reached(Y):
-        return ESAGEstimator().fit(Y).log_likelihood_
+        return ml_estimator().fit(Y).log_likelihood_
 
     assert reached(cations(rivers, "At", "LLt")) == pytest.approx(325.882386, abs=1e-6)
     assert reached(roots(rivers.loc[:, "Na":])) >= 13306.474
@@ -94,7 +95,7 @@ def test_river_log_likelihoods(rivers):
 @pytest.mark.parametrize("first", ["H", "Na"])
 def test_the_fit_to_many_parts_stays_with_the_rows(rivers, first):
     Y = roots(rivers.loc[:, first:])
-    assert ESAGEstimator().fit(Y).mean_direction_ @ unit(Y.mean(axis=0)) > 0.999
+    assert ml_estimator().fit(Y).mean_direction_ @ unit(Y.mean(axis=0)) > 0.999
 
 
 @ignore_lobes
@@ -103,12 +104,12 @@ def test_palaeomagnetic_log_likelihoods(poles, polarities):
         (poles, "lat_lon", -64.61880),
         (polarities, "dec_inc", -42.57966),
     ):
-        fit = make_pipeline(AnglesToSphere(convention), ESAGEstimator()).fit(angles)[-1]
+        fit = make_pipeline(AnglesToSphere(convention), ml_estimator()).fit(angles)[-1]
         assert fit.log_likelihood_ == pytest.approx(value, abs=1e-5)
 
 
 def test_the_polarities_are_separated(polarities):
-    model = make_pipeline(AnglesToSphere("dec_inc"), ESAGMixture(2, random_state=0))
+    model = make_pipeline(AnglesToSphere("dec_inc"), ml_mixture(2, random_state=0))
     northerly = np.cos(np.radians(polarities[:, 0])) > 0
     assert np.array_equal(model.fit_predict(polarities) == 0, northerly)
 
@@ -124,7 +125,7 @@ def test_the_polarities_are_separated(polarities):
 )
 def test_regression_on_location(rivers, link, shape_features, value):
     both = rivers[rivers.location.isin(["At", "LLt"])]
-    model = ESAGRegressor(link=link, gamma_features=shape_features)
+    model = ml_regressor(link=link, gamma_features=shape_features)
     model.fit(both[["location"]] == "At", roots(both[CATIONS]))
     assert model.log_likelihood_ == pytest.approx(value, abs=5e-4)
 
@@ -143,5 +144,8 @@ def test_regression_on_location(rivers, link, shape_features, value):
 )
 def test_regression_on_anions(rivers, link, shape_features, more, least):
     X, y = np.log(rivers[["Cl", "SO4"]]), roots(rivers[CATIONS + more])
-    model = ESAGRegressor(link=link, gamma_features=shape_features).fit(X, y)
+    n_init = 10 if link == "gamma" and shape_features is None else None
+    model = ml_regressor(link=link, gamma_features=shape_features, n_init=n_init).fit(
+        X, y
+    )
     assert model.predict_distribution(X).logpdf(y).sum() >= least

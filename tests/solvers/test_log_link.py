@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pinned import gamma_regression, ml_regressor
 from scipy.linalg import expm, expm_frechet
 
-from esag_learn import ESAG, ESAGRegressor
+from esag_learn import ESAG
 from esag_learn._solvers.regression.matrix_exponential import (
     TracelessCoordinates,
     exp_products,
     norm_bounds,
 )
-from esag_learn.datasets import make_esag_regression
 from esag_learn.inference import standard_errors
 
 
@@ -43,10 +43,10 @@ def test_the_series_agrees_with_the_whole_exponential(k, size, seed):
 @pytest.mark.parametrize("link", ["gamma", "log"])
 @pytest.mark.parametrize("mu_features", [None, []])
 def test_the_hessian_is_that_of_the_likelihood(link, df, mu_features):
-    X, y = make_esag_regression(
+    X, y = gamma_regression(
         300, n_features=1, n_dims=3, mu_effect=0.1, gamma_effect=0.2, random_state=1
     )
-    model = ESAGRegressor(link=link, df=df, n_init=1, mu_features=mu_features)
+    model = ml_regressor(link=link, df=df, n_init=1, mu_features=mu_features)
     errors = standard_errors(model, X, y, robust=False).standard_error
     model.fit(X, y)
     table = np.vstack(
@@ -86,7 +86,7 @@ def test_an_extreme_shape_is_recovered():
     V = np.exp(np.c_[logs, np.zeros(1500)])[:, None] * np.eye(4)
     truth = ESAG.from_covariance(mu, V)
     y = truth.rvs(random_state=0)
-    model = ESAGRegressor(link="log").fit(X, y)
+    model = ml_regressor(link="log").fit(X, y)
     assert 0 < model.log_likelihood_ - truth.logpdf(y).sum() < 25  # 18 parameters
     fitted = model.predict_distribution(X).eigenvalues
     assert np.abs(np.log(fitted) - logs).max() < 0.3

@@ -7,13 +7,14 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
+from pinned import ml_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from esag_learn import ESAGRegressor, GoodnessOfFit
+from esag_learn import GoodnessOfFit
 from esag_learn.inference import covariate_test, effects
 from esag_learn.metrics import log_likelihood_scorer
 from esag_learn.plotting import PredictionDisplay
@@ -23,7 +24,7 @@ RNG, SITES = np.random.default_rng(0), np.arange(96) // 6
 X = pd.DataFrame({"depth": RNG.normal(20, 5, 96)}, index=RNG.permutation(96))
 PARTS = pd.DataFrame(RNG.dirichlet([30, 15, 10], 96), X.index, [*"abc"])
 y = np.sqrt(PARTS)
-MODEL, FEW = ESAGRegressor(shape="isotropic"), {"n_bootstrap": 3, "random_state": 0}
+MODEL, FEW = ml_regressor(shape="isotropic"), {"n_bootstrap": 3, "random_state": 0}
 
 
 def behind(transformer):
@@ -111,7 +112,7 @@ def test_a_scorer_that_declines_weights_does_so_without_routing():
 
 def test_a_level_that_is_too_small_is_named():
     soil = pd.DataFrame({"soil": ["clay"] * 47 + ["loam"] * 47 + ["peat"] * 2}, X.index)
-    model = make_pipeline(OneHotEncoder(sparse_output=False), ESAGRegressor(link="log"))
+    model = make_pipeline(OneHotEncoder(sparse_output=False), ml_regressor(link="log"))
     with pytest.raises(ValueError, match=r"soil = 'peat' \(rows 94 and 95\)"):
         effects(model, soil, y)
     with pytest.raises(ValueError, match="soil_peat"):

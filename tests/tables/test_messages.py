@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import GIVEN, survey
+from pinned import ml_regressor
 
-from esag_learn import AngleRegressor, CompositionRegressor, ESAGRegressor
+from esag_learn import AngleRegressor, CompositionRegressor
 from esag_learn.inference import bootstrap, effects
 
 X, y = survey()
@@ -76,5 +77,5 @@ def test_a_table_model_gets_no_advice_for_a_sphere_model():
         assert advice
         assert not re.search(SPHERE_ONLY, advice)
     assert "gamma_features" in said(
-        lambda: ESAGRegressor().fit(W, np.c_[angles, W[:, 0]])
+        lambda: ml_regressor().fit(W, np.c_[angles, W[:, 0]])
     )

@@ -64,7 +64,7 @@ def test_two_peaks_warn_once_and_are_not_told_to_flip():
     with pytest.warns(
         FitWarning, match="several modes.*n_components='auto'.$"
     ) as caught:
-        AngleEstimator(convention="clock").fit(HOURS)
+        AngleEstimator(convention="clock", n_components=1).fit(HOURS)
     assert len(caught) == 1
     sites = pd.DataFrame({"site": ["a", "b"] * 150})
     with pytest.warns(FitWarning) as caught:
@@ -154,8 +154,8 @@ def test_one_vertical_set_stays_one():
 def test_joint_sets():
     planes = as_angles(np.vstack([VERTICAL, POLES]), "strike_dip")
     with pytest.warns(FitWarning, match="n_components"):
-        AngleEstimator(convention="strike_dip").fit(planes)
-    model = AngleEstimator(convention="strike_dip", n_components="auto").fit(planes)
+        AngleEstimator(convention="strike_dip", n_components=1).fit(planes)
+    model = AngleEstimator(convention="strike_dip").fit(planes)
     assert_allclose(model.weights_, [0.6, 0.4], atol=0.01)
     assert_allclose(model.modes_[1], [90, 26.6], atol=3)
 

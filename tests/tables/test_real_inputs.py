@@ -168,13 +168,6 @@ def test_ids_that_differ_by_spaces_or_case():
         CompositionRegressor("arm", groups="id", **QUICK).fit(sheet, COUNTS)
 
 
-def test_weights_that_are_no_counts():
-    bearings, model = RNG.normal(90, 30, 24), AngleEstimator(convention="compass")
-    with pytest.warns(InputWarning, match="counts as so many rows"):
-        model.fit(bearings, sample_weight=RNG.gamma(2, 5, 24))
-    assert "48" in str(model.fit(bearings, sample_weight=np.full(24, 2)))
-
-
 def read(cells, period, convention="clock"):
     to_sphere = AnglesToSphere(convention, period=period)
     return to_sphere.inverse_transform(to_sphere.fit_transform(cells))[:, 0]

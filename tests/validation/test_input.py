@@ -3,13 +3,10 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from pinned import ml_classifier, ml_estimator, ml_mixture, ml_regressor
 from scipy import sparse
 
 from esag_learn import (
-    ESAGClassifier,
-    ESAGEstimator,
-    ESAGMixture,
-    ESAGRegressor,
     GoodnessOfFit,
 )
 from esag_learn.preprocessing import CompositionToSphere
@@ -43,12 +40,12 @@ FORMS = {
     "mixed lengths": lambda x: x * 10.0 ** np.linspace(-200, 200, len(x))[:, None],
 }
 USES = {
-    "estimator": lambda T: ESAGEstimator().fit(T).score_samples(T),
-    "mixture": lambda T: ESAGMixture(2, random_state=0).fit(T).score_samples(T),
-    "classifier": lambda T: ESAGClassifier().fit(T, OTHER).predict_proba(T),
+    "estimator": lambda T: ml_estimator().fit(T).score_samples(T),
+    "mixture": lambda T: ml_mixture(2, random_state=0).fit(T).score_samples(T),
+    "classifier": lambda T: ml_classifier().fit(T, OTHER).predict_proba(T),
     "test": lambda T: GoodnessOfFit(n_bootstrap=2).fit_transform(T),
     "response": lambda T: (
-        ESAGRegressor(link="log").fit(OTHER[:, None], T).predict([[1]])
+        ml_regressor(link="log").fit(OTHER[:, None], T).predict([[1]])
     ),
     "compositions": lambda T: CompositionToSphere().fit_transform(T),
 }
@@ -111,11 +108,11 @@ def test_bad_cells_are_named(use, table, message):
 )
 def test_rows_that_cannot_be_fitted(table, message):
     with pytest.raises(ValueError, match=message):
-        ESAGEstimator().fit(table)
+        ml_estimator().fit(table)
 
 
 def test_alpha_is_a_remedy_for_a_subspace():
-    assert ESAGEstimator(alpha=0.1).fit(spoiled(1).assign(K=0)).converged_
+    assert ml_estimator(alpha=0.1).fit(spoiled(1).assign(K=0)).converged_
 
 
 @pytest.mark.parametrize("total, digits", [(1, 12), (100, 1), (1e6, 0)])
@@ -125,7 +122,7 @@ def test_raw_compositions_get_a_warning(total, digits, d):
         digits
     )
     with pytest.warns(UserWarning, match="CompositionToSphere") as caught:
-        ESAGEstimator().fit(parts)
+        ml_estimator().fit(parts)
     assert caught[0].filename == __file__
 
 
@@ -139,13 +136,13 @@ def test_raw_compositions_get_a_warning(total, digits, d):
 )
 def test_bad_weights(weights, message):
     with pytest.raises(ValueError, match=message):
-        ESAGEstimator().fit(COUNTS, sample_weight=weights)
+        ml_estimator().fit(COUNTS, sample_weight=weights)
 
 
 def test_reordered_columns_are_refused():
     table = spoiled(1)
     with pytest.raises(ValueError, match="same order"):
-        ESAGEstimator().fit(table).score(table[NAMES[::-1]])
+        ml_estimator().fit(table).score(table[NAMES[::-1]])
     X = OTHER[:, None]
     with pytest.raises(ValueError, match="in that order"):
-        ESAGRegressor(link="log").fit(X, table).score(X, table[NAMES[::-1]])
+        ml_regressor(link="log").fit(X, table).score(X, table[NAMES[::-1]])

@@ -62,6 +62,7 @@ class MarginalFit(Fit):
                 stack,
                 self.shape,
                 least,
+                self.n,
                 tol=self.tol,
                 max_iter=self.max_iter,
                 start=start,

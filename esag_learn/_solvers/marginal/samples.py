@@ -74,6 +74,20 @@ class Sample(NamedTuple):
         return np.full(n, 1 / n) if self.weights is None else as_shares(self.weights)
 
     @property
+    def n_rows(self) -> float:
+        """Whole weights count rows. Others count by Kish's effective number."""
+        weights = self.weights
+        if weights is None or (weights == weights.round()).all():
+            return self.total_weight
+        return float(1 / (self.shares @ self.shares))
+
+    @property
+    def counts(self) -> Array:
+        """The weights, scaled to add up to `n_rows`."""
+        weights = np.ones(self.Y.shape[1]) if self.weights is None else self.weights
+        return weights * (self.n_rows / self.total_weight)
+
+    @property
     def least_df(self) -> float:
         """The least df at which the fit cannot collapse onto the most repeated row."""
         ties = np.bincount(label_distinct(self.Y), self.weights)
@@ -83,6 +97,12 @@ class Sample(NamedTuple):
     def n_distinct(self) -> int:
         """The rows that differ and have weight. So a weight of 2 is as a repeat."""
         return distinct_up_to(self.Y.shape[1], self.Y, self.weights)
+
+    @property
+    def spans_all_columns(self) -> bool:
+        """Whether the rows lie in no subspace, as far as a double can tell."""
+        variances = np.linalg.eigvalsh(self.Y * self.shares @ self.Y.T)
+        return bool(variances[0] > 1e-15 * variances[-1])
 
     def with_mean_weight_1(self) -> "Sample":
         """Drop the rows that have no weight, and scale the weights of the others."""

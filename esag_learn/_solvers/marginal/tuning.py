@@ -1,6 +1,6 @@
 """The choice of df, of the penalty and of the rank, for fits without covariates.
 
-df goes by profile likelihood, and the other two by held-out likelihood.
+df goes by BIC, and the other two by held-out likelihood.
 """
 
 from collections.abc import Sequence
@@ -27,19 +27,20 @@ from ..._search import (
     make_folds,
 )
 from ..._utils.arrays import Stacked, by_value, join
-from ..._utils.linalg import leading_axes, orthonormal_completion
+from ..._utils.linalg import leading_axes
 from ..._utils.typing import Array
 from .samples import Sample, Shape, Stack
 from .scoring import FrameFit
 from .solver import fit_frames
 from .spiked import best_concentration, spiked_eigenvalues, spiked_solver
-from .starts import mean_direction
+from .starts import has_ambiguous_mean
 
 
 def fit_with_best_df(
     stack: Stack,
     shape: Shape,
     least: float,
+    n: float,
     *,
     tol: float,
     max_iter: int,
@@ -47,11 +48,13 @@ def fit_with_best_df(
 ) -> tuple[FrameFit, Array]:
     """Return each data set's fit, and its df."""
 
-    def fit(law: RadialLaw, index: Array, near: FrameFit | None) -> FrameFit:
+    def fit(
+        law: RadialLaw, index: Array, near: FrameFit | None, tol: float
+    ) -> FrameFit:
         first = None if start is None else start[index]
         first = first if near is None else near.frame
         return fit_frames(
-            stack[index], shape, law, tol=SEARCH_TOL, max_iter=max_iter, start=first
+            stack[index], shape, law, tol=tol, max_iter=max_iter, start=first
         )
 
     def finish(df: float, index: Array) -> FrameFit:
@@ -62,7 +65,9 @@ def fit_with_best_df(
         final.n_iter += rough.n_iter[index]
         return final
 
-    rough, dfs = choose_df(fit, len(stack), least)
+    rough, dfs = choose_df(
+        fit, len(stack), least, n, shape.d, lambda x: has_ambiguous_mean(x.frame)
+    )
     return by_value(dfs, finish), dfs
 
 
@@ -82,22 +87,24 @@ def shared_df(
     stacks = [sample.stack(alpha) for sample in samples]
     totals = [sample.total_weight for sample in samples]
 
-    def fit(law: RadialLaw, _: Array, near: _JointFit | None) -> _JointFit:
+    def fit(law: RadialLaw, _: Array, near: _JointFit | None, tol: float) -> _JointFit:
         starts = [
             None if near is None else near.fits.frame[:, j] for j in range(len(stacks))
         ]
         fits = join(
             [
-                fit_frames(
-                    x, shape, law, tol=SEARCH_TOL, max_iter=max_iter, start=start
-                )
+                fit_frames(x, shape, law, tol=tol, max_iter=max_iter, start=start)
                 for x, start in zip(stacks, starts, strict=True)
             ]
         )[None]
         objective = np.average(fits.objective, axis=1, weights=totals)
         return _JointFit(fits, objective, ~fits.converged.all(axis=1))
 
-    return float(choose_df(fit, 1, max(x.least_df for x in samples))[1][0])
+    def is_doubtful(joint: _JointFit) -> bool:
+        return bool(has_ambiguous_mean(joint.fits.frame[0]).any())
+
+    least, n = max(x.least_df for x in samples), sum(x.n_rows for x in samples)
+    return float(choose_df(fit, 1, least, n, shape.d, is_doubtful)[1][0])
 
 
 class HeldOut:
@@ -294,18 +301,6 @@ def held_out_scores(
             logs.sum(axis=1) + (df + k) * np.log1p(held_out / df)
         )
     return 0.5 * scores / sample.total_weight
-
-
-def scores_without_a_fit(
-    sample: Sample, Z: Array, df: float, alphas: Sequence[float]
-) -> Array:
-    """Do the same with the rows' own tangent coordinates in place of residuals."""
-    coordinates = (
-        orthonormal_completion(mean_direction(sample.stack()))[0, :-1] @ sample.Y
-    ).T
-    return held_out_scores(
-        sample, Z, coordinates, np.full(len(Z), coordinates.shape[1]), df, alphas
-    )
 
 
 def best_of(scores: Array) -> float:

@@ -37,7 +37,9 @@ class Rows(NamedTuple):
         return self.W[used], Sample(self.Y.take(used, axis=1), weights[used])
 
     def ridge(self, weights: Array) -> Ridge:
-        return Ridge.of(*self.weighted(weights), np.arange(self.W.shape[1]), True)
+        every = np.arange(self.W.shape[1])
+        model = Specification("log", every, every[:0], True, 0, 0, 0, None, 0, 1)
+        return Ridge(model, *self.weighted(weights))
 
 
 def _sums(new: Sample, log_f: Array, means: Array) -> Array:
@@ -97,7 +99,7 @@ class ShrunkRegressions(NamedTuple):
 _THRESHOLDS = 0.0, 2.0, 4.0, 16.0, 64.0
 # Set by hand: each parameter needs this many of the rows' n(d - 1) coordinates, and a
 # search takes seconds up to this many parameters that are fitted by BFGS.
-_COORDINATES_EACH, _MOST_PARAMETERS = 5, 300
+COORDINATES_EACH, _MOST_PARAMETERS = 5, 300
 # A fit that needs more steps than this is all but unbounded, and no candidate.
 _MAX_ITER = 300
 
@@ -157,7 +159,7 @@ class Selections(NamedTuple):
         size = d * (1 + p) + gamma_size(d) * (1 + p * self.shape_moves)
         if size > _MOST_PARAMETERS or (self.shape_moves and not p * gamma_size(d)):
             return False
-        return _COORDINATES_EACH * size <= _count_distinct(
+        return COORDINATES_EACH * size <= _count_distinct(
             *self.rows.weighted(weights)
         ) * (d - 1)
 

@@ -1,6 +1,6 @@
 """A regression's specification, and its covariates in a form that is free of units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,6 @@ from ..marginal.samples import Shape
 
 # Columns that sum to another one in float32 still count as collinear.
 RANK_TOLERANCE = 3e-7
-# The resolution of a float32, to which `rounded` rounds.
-_GRID = 2.0**-23
 
 
 @dataclass(slots=True)
@@ -97,26 +95,6 @@ def constant_design(n: int) -> ModelMatrix:
     return ModelMatrix(np.ones((1, 1, n)), one, one, np.zeros((1, 1)), one[0])
 
 
-def rounded(design: ModelMatrix, weights: Array, canonical: bool) -> ModelMatrix:
-    """Round the designs, so that a change of the covariates' units alters no bit.
-
-    The result cannot be turned back into raw coefficients. A `canonical` basis depends
-    only on the designs' span, and so cannot carry a ridge.
-    """
-    if design.constant:
-        return design
-    Z = design.Z
-    if canonical:
-        probes = np.random.default_rng(0).standard_normal(Z.shape[1:])
-        turn, triangle = np.linalg.qr((Z * weights[:, None]) @ probes.T)
-        Z = (turn * np.sign(triangle.diagonal(0, 1, 2))[:, None]).swapaxes(1, 2) @ Z
-    # Singular vectors have arbitrary signs.
-    Z = Z * np.where(Z @ np.sin(np.arange(1, Z.shape[-1] + 1)) < 0, -1, 1)[..., None]
-    Z = np.round(Z / _GRID) * _GRID
-    centre = (Z @ weights[..., None])[..., 0]
-    return replace(design, Z=Z, ridge=design.ridge.astype(np.float32), centre=centre)
-
-
 def predictors(coefficients: Array, W: Array) -> Array:
     """Return (..., m, n) values from (..., m, 1 + p) raw coefficients."""
     return coefficients[..., :1] + coefficients[..., 1:] @ W.T
@@ -139,10 +117,9 @@ class Specification(NamedTuple):
     alpha: float
     l1_ratio: float
     shape_alpha: float
-    n_init: int | None  # None: as many as are worth their cost
+    n_init: int | None  # None: only the informed starts
     tol: float
     max_iter: int
-    most_starts: int = 10  # of the default search
 
     @property
     def lasso(self) -> float:

@@ -34,10 +34,6 @@ from .links import IsotropicLink, Link, make_link
 from .solver import Regression, RegressionMaxima, best_df
 from .starts import reference_axes
 
-# A search under the γ link stacks four starts for each replicate, and takes long enough
-# that smaller batches share out better among workers.
-_MULTISTART_DIVISOR = 2
-
 
 class RegressionFit(FitWithCovariates):
     """Its parameters are raw (B, d + g, 1 + p) coefficients.
@@ -91,8 +87,7 @@ class RegressionFit(FitWithCovariates):
         dense = (
             self.n_parameters if varies else self.d * self._regression.designs[0].rank
         )
-        size = batch_size(max(self.n * self.d, dense * dense // 16))
-        return max(1, size // _MULTISTART_DIVISOR) if self._has_varying_gamma else size
+        return batch_size(max(self.n * self.d, dense * dense // 16))
 
     @property
     def covariates(self) -> Covariates:
@@ -106,11 +101,6 @@ class RegressionFit(FitWithCovariates):
         penalises_leverage = self._regression.leverage_weights is not None
         RegressionFit.__init__(other, model, W, marginal, self._df, penalises_leverage)
         return other
-
-    def for_fit_test(self) -> "RegressionFit":
-        if not self._has_varying_gamma or self.model.n_init is not None:
-            return self
-        return self.restricted(self.model._replace(most_starts=1))
 
     def with_shape(self, shape: Shape) -> "RegressionFit":
         if not shape.isotropic:
@@ -175,7 +165,7 @@ class RegressionFit(FitWithCovariates):
     def _fit(self, problem: Problem, streams: Streams) -> Estimates:
         dfs, starts = np.full(problem.n_sets, self._df), None
         if self._df is None:
-            rough, dfs = best_df(self._regression, problem, streams)
+            rough, dfs = best_df(self._regression, problem, self.n)
             starts = None if self._has_varying_gamma else rough.coefficients
         return self._finish(problem, streams, dfs, starts)
 

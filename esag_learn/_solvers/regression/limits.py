@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._distribution.parameterization import gamma_size
 from ..._utils.arrays import distinct_up_to, label_distinct
-from ..._utils.messages import fit_remedies, listing, remedies
+from ..._utils.messages import listing, remedies
 from ..._utils.typing import Array
 from .design import Specification
 from .likelihood import Problem
@@ -55,7 +55,7 @@ def check_size(model: Specification, d: int) -> None:
         raise ValueError(
             f"This model has {count:,} {what}, and the limit is {MAX_PARAMETERS:,}, "
             "not counting a constant shape. Check that X and y have one sample a row. "
-            + fit_remedies("select covariates with l1_ratio", "use fewer", **SIMPLER)
+            + remedies("select covariates with l1_ratio", "use fewer", **SIMPLER)
         )
 
 
@@ -95,7 +95,7 @@ def check_enough_data(
         raise ValueError(
             f"This model has {problem.size} parameters, more than {n} sample(s) of "
             f"{d} columns can hold. "
-            + fit_remedies(
+            + remedies(
                 "add rows",
                 "set alpha > 0",
                 "set shape_alpha='auto'",
@@ -128,7 +128,7 @@ def check_enough_data(
                     rows[members],
                     f"is too small for its own {what}: it has {distinct} distinct "
                     f"direction(s) and needs {needed}. "
-                    + fit_remedies(
+                    + remedies(
                         "merge it with another group",
                         f"leave it out of {argument}",
                         "set alpha > 0",

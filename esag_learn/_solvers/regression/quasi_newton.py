@@ -9,7 +9,6 @@ and no one's path depends on the others.
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -18,7 +17,6 @@ import numpy as np
 
 from ..._utils.arrays import VALUES_IN_CACHE, Stacked, by_value, reuse_freed_memory
 from ..._utils.linalg import lbfgs_direction, row_dot
-from ..._utils.parallel import ordered_map
 from ..._utils.typing import Array
 from .information import (
     PooledCurvature,
@@ -222,8 +220,7 @@ _MOST_TRIALS = 25
 _ROUNDING = 1e-14  # of the objective, relative to its size
 # Past this sharpness the likelihood is unbounded.
 _DIVERGENCE = math.log(1e11)
-# A fit is hopeless if, at the pace of its last steps, it needs this many more.
-_PACE_STEPS, _HOPELESS_STEPS = 25, 400
+_PACE_STEPS = 25
 # Stands for the objective before the first step, so that the first cycle begins at
 # once.
 _LONG_AGO = -1e300
@@ -247,7 +244,6 @@ class _Progress(Stacked):
     number: Array
     point: Point
     budget: Array  # of steps
-    target: Array  # the objective that a hopeful fit is heading past
     pace_start: Array  # the objective when the pace was last taken
     cycle_start: Array  # the objective when the cycle began
     cycle_steps: Array
@@ -265,13 +261,11 @@ def maximise(
     theta: Array,
     tol: float,
     max_iter: Array | int,
-    target: Array | float = -np.inf,
     least_pace: float = 0.0,
 ) -> Maximum:
     """Maximise the objective from (B, P) starts.
 
-    A data set is given up if, at its recent pace, it would not reach its `target`. One
-    that gains less than `least_pace` over many steps is taken to have converged.
+    A data set that gains less than `least_pace` over many steps has converged.
     """
     reuse_freed_memory()
     B = len(theta)
@@ -289,7 +283,6 @@ def maximise(
         number=np.arange(B),
         point=point,
         budget=np.full(B, max_iter),
-        target=np.full(B, target),
         pace_start=np.full(B, _LONG_AGO),
         cycle_start=np.full(B, _LONG_AGO),
         cycle_steps=np.zeros(B, int),
@@ -325,12 +318,10 @@ def maximise(
             direction = memory.direction(np.nan_to_num(gradient))
             converged[ended] = (row_dot(direction, gradient) <= least)[ended]
 
-        hopeless = np.zeros_like(converged)
         if n_iter % _PACE_STEPS == 0:
             pace, now.pace_start = value - now.pace_start, value
             converged |= pace < least_pace
-            hopeless = value + pace * (_HOPELESS_STEPS / _PACE_STEPS) < now.target
-        done = converged | degenerate | hopeless | (n_iter >= now.budget)
+        done = converged | degenerate | (n_iter >= now.budget)
         if done.any():
             status = np.full(len(value), n_iter), converged & ~degenerate, degenerate
             result[now.number[done]] = Maximum(now.point.theta, value, *status)[done]
@@ -345,29 +336,6 @@ def maximise(
         now.cycle_steps += 1
         memory.record(now.point.theta - old.theta, old.gradient - now.point.gradient)
     return result
-
-
-def maximise_in_parts(
-    problem: Problem,
-    theta: Array,
-    target: Array,
-    count: int,
-    n_jobs: int | None,
-    options: dict[str, Any],
-) -> Iterator[Maximum]:
-    """Yield the maxima of `count` equal parts of a stack, which workers may share."""
-    parts = np.split(np.arange(len(theta)), count)
-    if n_jobs in (None, 1):
-        ends = maximise(problem, theta, target=target, **options)
-        return (ends[index] for index in parts)
-    job = partial(_maximise_part, problem, theta, target, options)
-    return ordered_map(job, parts, n_jobs)
-
-
-def _maximise_part(
-    problem: Problem, theta: Array, target: Array, options: dict[str, Any], index: Array
-) -> Maximum:
-    return maximise(problem[index], theta[index], target=target[index], **options)
 
 
 def _line_search(problem: Problem, start: Point, direction: Array) -> Point:

@@ -6,26 +6,19 @@ import numpy as np
 
 from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN, RadialLaw
-from ..._search import (
-    CHEAP_D,
-    FOLD_TOL,
-    PILOT_ALPHA,
-    SEARCH_TOL,
-    choose_df,
-    least_df,
-    make_folds,
-)
+from ..._search import CHEAP_D, FOLD_TOL, PILOT_ALPHA, choose_df, least_df, make_folds
 from ..._utils.arrays import Stacked, as_shares, join, label_distinct
 from ..._utils.typing import Array, Streams
 from ..marginal.samples import Sample, Shape, Stack
 from ..marginal.solver import MAX_ITER, fit_frames
+from ..marginal.starts import could_be_two_lobed
 from .design import Specification, predictors
 from .lasso import group_lengths, maximise_with_lasso
 from .likelihood import ConstantShapeProblem, Problem
 from .links import GammaLink, Link, LogLink, convert_shape
-from .quasi_newton import Maximum, maximise, maximise_in_parts
+from .quasi_newton import Maximum, maximise
 from .starts import (
-    Multistart,
+    best_of_starts,
     first_start,
     from_constant_shape,
     from_marginal,
@@ -106,17 +99,17 @@ class Regression:
         streams: Streams,
         *,
         start: Array | None = None,
-        rough: bool = False,
+        rough_tol: float = 0.0,
         n_jobs: int | None = None,
         verbose: bool | str = False,
     ) -> RegressionMaxima:
         """Fit each data set. Raw `start` coefficients, if given, are the only start.
 
-        A `rough` fit, from one start, serves to compare settings.
+        A fit to a `rough_tol`, from one start, serves to compare settings.
         """
         model = self.model
-        tol = max(model.tol, SEARCH_TOL) if rough else model.tol
-        n_init = 1 if rough or not self.link.size else model.n_init
+        tol = max(model.tol, rough_tol)
+        n_init = 1 if rough_tol or not self.link.size else model.n_init
         objectives = None
         if self._cells is not None:
             best = fit_cells(problem, self._cells, self.marginal, tol, model.max_iter)
@@ -133,15 +126,9 @@ class Regression:
                 problem, best, theta, self.marginal, tol, model.max_iter
             )
         else:
-            search = Multistart(
-                self.marginal,
-                n_init,
-                model.max_iter,
-                model.most_starts,
-                n_jobs,
-                verbose,
+            best, objectives = best_of_starts(
+                problem, self.marginal, model, streams, n_jobs, verbose
             )
-            best, objectives = search.run(problem, streams, tol)
         with np.errstate(all="ignore"):  # a fit may have diverged
             penalty = problem.penalty(best.theta)[0]
             penalty += model.lasso * group_lengths(problem, best.theta)
@@ -263,21 +250,28 @@ def regression_least_df(model: Specification, n: int, d: int, rank: int) -> floa
 
 
 def best_df(
-    regression: Regression, problem: Problem, streams: Streams
+    regression: Regression, problem: Problem, n: float
 ) -> tuple[RegressionMaxima, Array]:
-    """Return each data set's rough fit, and its df."""
+    """Return each data set's rough fit, and its df. BIC counts n rows."""
 
     def fit(
-        law: RadialLaw, index: Array, near: RegressionMaxima | None
+        law: RadialLaw, index: Array, near: RegressionMaxima | None, tol: float
     ) -> RegressionMaxima:
         start = None if near is None else near.coefficients
         part = replace(problem[index], law=law)
-        return regression.solve(
-            part, [streams[b] for b in index], start=start, rough=True
-        )
+        return regression.solve(part, [], start=start, rough_tol=tol)
 
-    sizes = problem.n, problem.link.d, problem.mean.rank
-    return choose_df(fit, problem.n_sets, regression_least_df(regression.model, *sizes))
+    def is_doubtful(fits: RegressionMaxima) -> Array:
+        central = predictors(fits.coefficients, regression.weights @ regression.W)[
+            ..., 0
+        ].T
+        with np.errstate(all="ignore"):  # a fit may have diverged
+            longest = np.exp(regression.link.log_eigenvalue_range(central[d:])[1])
+            return could_be_two_lobed(np.linalg.norm(central[:d], axis=0), longest)
+
+    d = problem.link.d
+    least = regression_least_df(regression.model, problem.n, d, problem.mean.rank)
+    return choose_df(fit, problem.n_sets, least, n, d, is_doubtful)
 
 
 class HeldOutRegression:
@@ -292,9 +286,7 @@ class HeldOutRegression:
         W: Array,
         sample: Sample,
         law: RadialLaw,
-        n_jobs: int | None = None,
     ) -> None:
-        self._n_jobs = n_jobs
         Y, shape = sample.Y, model.marginal_shape(len(sample.Y))
         self._folds = make_folds(Y, sample.weights)
         self._marginal = fit_frames(sample.stack(PILOT_ALPHA), shape, law).frame
@@ -318,9 +310,7 @@ class HeldOutRegression:
             start = maximise(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
                 len(folds.train), axis=0
             )
-        options = {"tol": FOLD_TOL, "max_iter": MAX_ITER}
-        stack = problem, start, np.full(len(start), -np.inf)
-        fit = join([*maximise_in_parts(*stack, len(start), self._n_jobs, options)])
+        fit = maximise(problem, start, FOLD_TOL, MAX_ITER)
         if fit.degenerate.any():
             return -np.inf
         self._last = fit.theta

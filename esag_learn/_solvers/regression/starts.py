@@ -1,24 +1,24 @@
 """Starting values for a regression, and the search among its local maxima."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN
 from ..._distribution.parameterization import gamma_groups
-from ..._utils.arrays import label_distinct, row_chunks
+from ..._utils.arrays import join, label_distinct, row_chunks
 from ..._utils.linalg import dot, polar, row_dot
-from ..._utils.parallel import progress_bar
+from ..._utils.parallel import ordered_map, progress_bar
 from ..._utils.typing import Array, Streams
 from ..marginal.solver import MAX_ITER
 from ..marginal.starts import starting_logs
-from .design import constant_design, rounded
+from .design import Specification, constant_design
 from .likelihood import ConstantShapeProblem, Problem
 from .links import GammaLink, IsotropicLink, Link, LogLink, convert_shape, make_link
 from .matrix_exponential import SERIES_LIMIT, norm_bounds
-from .quasi_newton import CHEAP_SIZE, MOST_DENSE, Maximum, maximise, maximise_in_parts
+from .quasi_newton import CHEAP_SIZE, MOST_DENSE, Maximum, maximise
 
 # Starts need no more accuracy, and no more patience, than this.
 ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
@@ -150,14 +150,8 @@ def perturbed(problem: Problem, theta: Array, rng: np.random.Generator) -> Array
     return theta[0]
 
 
-# The default search spends about this much of rows × parameters × starts.
-_DEFAULT_EFFORT = 2e5
-# The starts in a round. The default search first probes with fewer.
-_ROUND, _PROBING_ROUND = 4, 2
-# Starts are compared to this much of the whole log-likelihood. The best is finished.
-_COMPARISON_TOL = 1e-4
 # Along the γ link's kinks a fit can go on for thousands of steps, fitting the noise
-# of single rows. The default search ends one whose pace is below this much per row.
+# of single rows. Without `n_init`, it ends one whose pace is below this much per row.
 _LEAST_PACE = 5e-4
 # Starts whose whole log-likelihoods differ by less than this found one maximum.
 AGREEMENT = 0.05
@@ -183,130 +177,55 @@ def has_varying_gamma(problem: Problem) -> bool:
     return isinstance(problem.link, GammaLink)
 
 
-class _BestSoFar:
-    """Each data set's highest maximum so far."""
-
-    best: Maximum
-
-    def __init__(self, problem: Problem, tol: float, screen: bool) -> None:
-        self._problem, self._tol, self._screen = problem, tol, screen
-        self.merit = np.full(problem.n_sets, -np.inf)
-        self.winner = np.zeros(problem.n_sets, dtype=int)
-        self.objectives: list[Array] = []  # for each start; NaN where it was not made
-
-    def enter(self, sets: Array, end: Maximum) -> None:
-        """Note where one start of these data sets ended."""
-        number = len(self.objectives)
-        # Of maxima that only the tolerance tells apart, the first wins.
-        merit = end.objective - 10 * self._tol * number
-        if self._screen:
-            has_spikes = spikes(self._problem[sets], end.theta).any(axis=1)
-            merit -= _COLLAPSE_HANDICAP * (end.degenerate | has_spikes)
-        if not number:
-            self.best = end[sets]
-        wins = merit > self.merit[sets]
-        self.best[sets[wins]] = end[wins]
-        self.merit[sets[wins]], self.winner[sets[wins]] = merit[wins], number
-        self.objectives.append(np.full(len(self.merit), np.nan))
-        self.objectives[-1][sets] = end.objective
-
-    def with_disagreeing_starts(self) -> Array:
-        """Return the data sets on which one of the first two starts has been beaten."""
-        shortfall = self.best.objective - np.min(self.objectives[:2], axis=0)
-        return np.flatnonzero(shortfall > AGREEMENT / self._problem.n)
-
-    def perturbed(self, sets: Array, streams: Streams) -> Array:
-        """Return a start near each of these data sets' best maxima."""
-        problem, theta = self._problem, self.best.theta
-        return np.array([perturbed(problem[[b]], theta[b], streams[b]) for b in sets])
-
-
-class Multistart(NamedTuple):
-    """The search for the best of several maxima.
+def best_of_starts(
+    problem: Problem,
+    marginal: Frame,
+    model: Specification,
+    streams: Streams,
+    n_jobs: int | None,
+    verbose: bool | str,
+) -> tuple[Maximum, Array]:
+    """Return each data set's best maximum, and all the (B, starts) objectives.
 
     The first start is the fit with a constant shape, so no fit ends below that one.
-    Under the γ link the second comes from the log link. The rest, in rounds, perturb
-    the best fit so far. A round's starts, of all data sets, are maximised as one stack.
-
-    With `n_init=None` the search is limited by its cost. It drops hopeless starts, and
-    ends after a round that leaves the first two unbeaten. A large problem gets only the
-    log link's start.
+    Under the γ link the second comes from the log link. Any others perturb the better.
     """
-
-    marginal: Frame  # (1,) the fit without covariates
-    n_init: int | None
-    max_iter: int
-    most_starts: int
-    n_jobs: int | None = None
-    verbose: bool | str = False
-
-    @property
-    def _least_pace(self) -> float:
-        return _LEAST_PACE if self.n_init is None else 0.0
-
-    def run(
-        self, problem: Problem, streams: Streams, tol: float
-    ) -> tuple[Maximum, Array]:
-        """Return each data set's best maximum, and all (B, starts) objectives."""
-        if not has_varying_gamma(problem):
-            return self._compare_starts(problem, streams, tol)[:2]
-        # A search among many maxima would amplify the rounding of the covariates. So
-        # starts are compared on rounded designs, and the winner is finished exactly.
-        mean, shape = (
-            rounded(design, problem.weights, canonical=not problem.alpha)
-            for design in (problem.mean, problem.shape)
+    starts = [first_start(problem, marginal, n_starts=2)]
+    if has_varying_gamma(problem):
+        starts.append(from_log_link(problem, reference_axes(marginal), starts[0]))
+    count, pace = model.n_init or len(starts), 0.0 if model.n_init else _LEAST_PACE
+    limits: Any = {"tol": model.tol, "max_iter": model.max_iter}
+    climb = partial(maximise, problem, least_pace=pace, **limits)
+    ends = [*ordered_map(climb, starts, n_jobs)]
+    informed = _best_end(problem, ends, model.tol).theta
+    others = [
+        np.array(
+            [perturbed(problem[[b]], x, streams[b]) for b, x in enumerate(informed)]
         )
-        coarse = replace(problem, mean=mean, shape=shape)
-        rough_tol = max(tol, _COMPARISON_TOL / problem.n)
-        found, objectives, winner = self._compare_starts(coarse, streams, rough_tol)
-        theta = problem.project(*coarse.predictors(found.theta))
-        steps_left = self.max_iter - found.n_iter
-        best = maximise(problem, theta, tol, steps_left, least_pace=self._least_pace)
-        best.n_iter += found.n_iter
-        objectives[np.arange(len(winner)), winner] = best.objective
-        return best, objectives
+        for _ in range(count - len(starts))
+    ]
+    with progress_bar(count, "Starts", verbose) as advance:
+        advance(len(starts))
+        for end in ordered_map(climb, others, n_jobs):
+            ends.append(end)
+            advance(1)
+    best = _best_end(problem, ends, model.tol)
+    objectives = np.transpose([end.objective for end in ends])
+    low = raise_to_constant_shape(problem, best, starts[0], marginal, **limits)
+    objectives[low, 0] = best.objective[low]
+    return best, objectives
 
-    def _compare_starts(
-        self, problem: Problem, streams: Streams, tol: float
-    ) -> tuple[Maximum, Array, Array]:
-        """Return the best maxima, every start's objective, and the winners' numbers."""
-        affordable = _DEFAULT_EFFORT // (problem.n * problem.size)
-        count = self.n_init or int(np.clip(affordable, 1, self.most_starts))
-        constant = first_start(problem, self.marginal, count)
-        starts = [constant]
-        if has_varying_gamma(problem):
-            smooth = from_log_link(problem, reference_axes(self.marginal), constant)
-            starts = [constant, smooth] if count > 1 else [smooth]
 
-        sets, target = np.arange(problem.n_sets), np.full(problem.n_sets, -np.inf)
-        so_far = _BestSoFar(problem, tol, screen=count > 1)
-        options = {
-            "tol": tol,
-            "max_iter": self.max_iter,
-            "least_pace": self._least_pace,
-        }
-        with progress_bar(count, "Starts", self.verbose) as advance:
-            while starts:
-                owners = np.tile(np.arange(len(sets)), len(starts))
-                stack = problem[sets][owners], np.vstack(starts), target[owners]
-                for end in maximise_in_parts(*stack, len(starts), self.n_jobs, options):
-                    so_far.enter(sets, end)
-                    advance(1)
-                made, size = len(so_far.objectives), _ROUND
-                if self.n_init is None:
-                    sets = sets if made <= 2 else so_far.with_disagreeing_starts()
-                    size = _PROBING_ROUND if made == 2 else _ROUND
-                    target = so_far.merit[sets]
-                size = min(size, count - made) if sets.size else 0
-                starts = [so_far.perturbed(sets, streams) for _ in range(size)]
-
-        best, winner = so_far.best, so_far.winner
-        objectives = np.transpose(so_far.objectives)
-        low = raise_to_constant_shape(
-            problem, best, constant, self.marginal, tol, self.max_iter
-        )
-        objectives[low, 0], winner[low] = best.objective[low], 0
-        return best, objectives, winner
+def _best_end(problem: Problem, ends: list[Maximum], tol: float) -> Maximum:
+    """Of maxima that only the tolerance tells apart, the first wins."""
+    merits = [
+        end.objective
+        - 10 * tol * number
+        - _COLLAPSE_HANDICAP * (end.degenerate | spikes(problem, end.theta).any(axis=1))
+        for number, end in enumerate(ends)
+    ]
+    B = problem.n_sets
+    return join(ends)[B * np.argmax(merits, axis=0) + np.arange(B)]
 
 
 def first_start(problem: Problem, marginal: Frame, n_starts: int) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 from ..._distribution.frames import EigenFrame, Frame, unit_product
 from ..._distribution.laws import RadialLaw, radial_law, tabulated
 from ..._distribution.low_rank_frames import SpikedFrame
-from ..._search import DF_GRID
+from ..._search import DF_GRID, cost_of_tails, fold_masks
 from ..._utils.arrays import as_shares, batch_size, join, merge_repeats
 from ..._utils.linalg import orthonormal_completion, polar
 from ..._utils.typing import Array
@@ -52,6 +52,7 @@ class Residuals(NamedTuple):
     inflation: Array  # (n,) f, by which its residual grows
     cosines: Array  # (n,) its cosine to its mean
     lengths: Array  # (n,) its ρ, as a multiple of the one that is fitted
+    folds: Array | None = None  # (n,) if whole groups are left out, and not single rows
 
     @classmethod
     def about_mean(cls, Y: Array, weights: Array | None) -> "Residuals":
@@ -100,7 +101,7 @@ class Scatters(NamedTuple):
             own = 1 - np.asarray(poolings) if root.size else 0.0
             of_pool, of_class = (1 - delta) * (1 - own), (1 - delta) * own
             shapes.append(ShrunkShape(self, mean, floor, of_pool, of_class, root))
-        return ShrunkShapes(self, shapes)
+        return ShrunkShapes(self, shapes, delta)
 
 
 class ShrunkShape:
@@ -178,6 +179,7 @@ class ShrunkShapes(NamedTuple):
 
     scatters: Scatters
     each: list[ShrunkShape]
+    shrinkages: Array
 
     def locate(self, Y: Array) -> tuple[Array, Array]:
         """Return the (K, 1, n) cosines and the (K, G, n) Q of (d, n) new rows."""
@@ -244,6 +246,8 @@ class Training:
         its squared distance m into f² m/(1 - f w m). A class of one row has no spread
         to measure, and takes the distances of all the other classes' rows.
         """
+        if (rows := self._classes[0]).folds is not None:
+            return [_left_out_by_fold(rows, self.scatters.d, shapes.shrinkages)]
         placed: dict[int, LeftOut] = {}
         for k, (rows, shape) in enumerate(zip(self._classes, shapes.each, strict=True)):
             if rows.divisor:
@@ -280,6 +284,22 @@ class Training:
             fits = [_fit_rho(d, *x, law) for x in zip(placed, starts, strict=True)]
             starts, likelihoods = zip(*fits, strict=True)
             yield np.array(starts), weights @ np.array(likelihoods)
+
+
+def _left_out_by_fold(rows: Residuals, d: int, shrinkages: Array) -> LeftOut:
+    """Place each row of a single class under the shape of the other folds' rows."""
+    Q, m = np.empty((len(shrinkages), len(rows.shares))), len(rows.Z)
+    for is_out in fold_masks(rows.folds):
+        others = rows.Z[:, ~is_out] * np.sqrt(as_shares(rows.shares[~is_out]))
+        pool, turn = np.linalg.eigh(others @ others.T)
+        axes, mean = (
+            np.empty((m, d)),
+            (rows.mean @ turn)[None],
+        )  # only their size counts
+        scatters = Scatters(axes, np.maximum(pool, 1e-32), mean, (np.empty((m, 0)),))
+        shape = scatters.shapes(shrinkages, 1.0).each[0]
+        Q[:, is_out] = shape.size[:, None] * shape.distances(turn.T @ rows.Z[:, is_out])
+    return LeftOut(rows.cosines, Q, rows.shares, rows.lengths)
 
 
 def _fit_rho(
@@ -366,14 +386,17 @@ class ShrunkFrames(Frame):
 
 
 def fit_shrunk(
-    classes: Sequence[Residuals], shrinkage: float, pooling: float, df: float | None
+    classes: Sequence[Residuals],
+    shrinkage: float,
+    pooling: float,
+    df: float | None,
+    n: float,
 ) -> tuple[ShrunkFrames, float]:
-    """Return the classes' laws and df. One that is None goes by left-out likelihood."""
+    """Return the classes' laws and df. One that is None goes by BIC for n rows."""
     training = Training(classes, pools_all=pooling == 1)
     shapes = training.scatters.shapes(shrinkage, pooling)
     dfs = DF_GRID.tolist() if df is None else [df]
     rhos, likelihoods = zip(*training.concentrations(shapes, dfs), strict=True)
-    best = int(np.argmax(likelihoods))
-    return ShrunkFrames(rhos[best][:, 0], training.scatters, shrinkage, pooling), dfs[
-        best
-    ]
+    best = int(np.argmax(np.ravel(likelihoods) - cost_of_tails(dfs, n)))
+    frames = ShrunkFrames(rhos[best][:, 0], training.scatters, shrinkage, pooling)
+    return frames, dfs[best]

@@ -33,7 +33,7 @@ def shrunk_batch(sample: Sample, shrinkage: float, df: float | None) -> Estimate
     is_usable = bool(rows.divisor)
     if not is_usable:  # a resample of one row: it keeps its place, and is not used
         rows = Residuals.about_mean(sample.Y, None)
-    frames, df = fit_shrunk([rows], shrinkage, 1.0, df)
+    frames, df = fit_shrunk([rows], shrinkage, 1.0, df, sample.n_rows)
     mean = log_density(sample.Y, frames, tabulated(radial_law(df)))[0] @ rows.shares
     fit = Estimates.of_one(mean, mean, df, frames[0])
     fit.ok[0] = is_usable
