@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-from common import run_sections, share, simulate, table
 from pinned import gamma_regression, ml_estimator, ml_regressor
 
 from esag_learn import ESAG
@@ -46,6 +45,7 @@ def covariate(rng, n, effect, settings, affects, **options):
         random_state=rng,
     )
     model = ml_regressor(**settings)
+    options = {"statistic": "lr", **options}
     options |= {"affects": affects, "n_bootstrap": 19, "random_state": rng}
     return covariate_test(model, X, y, features=[0], **options).pvalue
 
@@ -80,22 +80,6 @@ def rejects(seed, number, n, effect):
         warnings.simplefilter("ignore")
         rng = np.random.default_rng([seed, number, n, effect])
         return test(rng, n, effect, *arguments, **options) <= 0.05
-
-
-def tests(args):
-    """Rejection rates at level 0.05"""
-
-    def row(number):
-        label, count, *_ = TESTS[number]
-        yield label
-        for n, effect in (50, 0), (250, 0), (50, 1), (50, 2):
-            runs = count // (4 if effect else 1) // (20 if args.quick else 1)
-            yield share(simulate(rejects, runs, args, label, number, n, effect))
-
-    table(
-        ["test", "size, n = 50", "size, n = 250", "power, effect 1", "power, effect 2"],
-        map(row, range(len(TESTS))),
-    )
 
 
 def marginal_coverage(seed, n):
@@ -140,28 +124,29 @@ def regression_coverage(seed, n):
     return [*(region.contains(new).mean() for region in regions), within.mean()]
 
 
-def coverage(args):
-    """Coverage at level 0.9, d = 4"""
-    columns = []
+def designs(args):
+    for number, (name, runs, *_) in enumerate(TESTS):
+        for n, effect in (50, 0), (250, 0), (50, 1), (50, 2):
+            count = runs // 4 if effect else runs
+            yield (
+                f"{name}, n = {n}, effect {effect}",
+                "rejects",
+                count,
+                rejects,
+                number,
+                n,
+                effect,
+            )
+    regions = "prediction_region; ESAG.region"
+    marginal = (
+        f"{regions}; the mean's region; mu; concentration; eigenvalues; covariance"
+    )
     for n in 30, 250:
-        cut = 20 if args.quick else 1
-        first = simulate(marginal_coverage, 1000 // cut, args, f"n = {n}", n)
-        second = simulate(regression_coverage, 150 // cut, args, f"n = {n}", n)
-        columns.append([share(values) for values in (*first.T, *second.T)])
-    labels = [
-        "`prediction_region`",
-        "`ESAG.region`, uncalibrated",
-        "`mean_direction_region`",
-        *(
-            f"intervals for `{x}`"
-            for x in ("mu", "concentration", "eigenvalues", "covariance")
-        ),
-        "regression, `prediction_region`",
-        "regression, uncalibrated",
-        "regression, intervals for `mu_coef`",
-    ]
-    table(["", "n = 30", "n = 250"], zip(labels, *columns, strict=True))
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, tests, coverage)
+        yield f"90% coverage, n = {n}", marginal, 1000, marginal_coverage, n
+        yield (
+            f"90% coverage in a regression, n = {n}",
+            f"{regions}; mu_coef",
+            150,
+            regression_coverage,
+            n,
+        )

@@ -1,7 +1,6 @@
 """Coverage of effects, standard errors and small sites, and selection by the lasso."""
 
 import numpy as np
-from common import run_sections, share, simulate, table
 from pinned import ml_estimator, ml_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import GridSearchCV
@@ -33,22 +32,6 @@ def effect_coverage(seed, transformer, centre):
     return ((result.low <= truth) & (truth <= result.high)).mean(axis=1)
 
 
-def effect_intervals(args):
-    """Coverage of the 95% intervals of `effects`, n = 200"""
-    cases = [
-        ("shares", CompositionToSphere(), np.array([8, 10, 7])),
-        ("degrees, about north", AnglesToSphere("dec_inc"), np.array([8, 0, 6])),
-    ]
-
-    def row(label, *settings):
-        results = simulate(
-            effect_coverage, 10 if args.quick else 500, args, label, *settings
-        )
-        return [label, *map(share, results.T)]
-
-    table(["units", "numeric covariate", "indicator"], (row(*case) for case in cases))
-
-
 def error_ratios(seed, df, clustered):
     rng = np.random.default_rng(seed)
     groups = np.arange(500) // 10 if clustered else None
@@ -70,21 +53,6 @@ def error_ratios(seed, df, clustered):
     ]
 
 
-def errors(args):
-    """Standard errors of slopes over the bootstrap's: n = 500, 20 data sets"""
-    cases = [
-        ("Gaussian", np.inf, False),
-        ('t₅, `df="auto"`', "auto", False),
-        ("50 sites of 10", np.inf, True),
-    ]
-
-    def row(label, *settings):
-        ratios = simulate(error_ratios, 2 if args.quick else 20, args, label, *settings)
-        return [label, *(f"{x:.2f}" for x in ratios.mean(axis=0))]
-
-    table(["rows", "Hessian", "sandwich or clustered"], (row(*case) for case in cases))
-
-
 def site_coverage(seed, n, gamma):
     rng = np.random.default_rng([seed, n])
     truth = ESAG([0, 0, 8], [gamma, 0])
@@ -98,23 +66,6 @@ def site_coverage(seed, n, gamma):
     length = np.linalg.norm(Y.sum(axis=0))
     alpha_95 = np.arccos(1 - (n - length) / length * (20 ** (1 / (n - 1)) - 1))
     return [*row, np.arccos(Y[:, 2].sum() / length) <= alpha_95, np.degrees(alpha_95)]
-
-
-def small_sites(args):
-    """Coverage (and median largest radius) of 95% regions for a site's mean, κ = 64"""
-
-    def row(n, gamma):
-        results = simulate(
-            site_coverage, 20 if args.quick else 1000, args, f"n = {n}", n, gamma
-        )
-        pairs = zip(results.T[::2], results.T[1::2], strict=True)
-        cells = [
-            f"{covers.mean():.3f} ({np.median(size):.1f}°)" for covers, size in pairs
-        ]
-        return [n, "round" if not gamma else "2 : 1", *cells]
-
-    header = ["specimens", "scatter", "isotropic", "full shape", "Fisher's α₉₅"]
-    table(header, (row(n, gamma) for gamma in (0, 3) for n in (5, 8)))
 
 
 def selection_run(seed):
@@ -136,17 +87,27 @@ def selection_run(seed):
     return [found, *scores, scores[0] > scores[1]]
 
 
-def selection(args):
-    """Three true covariates among 40, n = 200, over 20 data sets"""
-    results = simulate(selection_run, 2 if args.quick else 20, args, "lasso")
-    header = [
-        "path holds the true set",
-        "lasso's held-out score",
-        "ridge's",
-        "lasso wins",
-    ]
-    table(header, [[f"{x:.2f}" for x in results.mean(axis=0)]])
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, effect_intervals, errors, small_sites, selection)
+def designs(args):
+    for name, step, centre in (
+        ("shares", CompositionToSphere(), [8, 10, 7]),
+        ("degrees", AnglesToSphere("dec_inc"), [8, 0, 6]),
+    ):
+        outputs = "a number's covers; an indicator's covers"
+        yield (
+            f"effects in {name}",
+            outputs,
+            500,
+            effect_coverage,
+            step,
+            np.array(centre),
+        )
+    for df, clustered in (np.inf, False), ("auto", False), (np.inf, True):
+        name = f"errors over the bootstrap's, df = {df}" + (
+            ", 50 sites" if clustered else ""
+        )
+        yield name, "Hessian; sandwich", 20, error_ratios, df, clustered
+    outputs = "isotropic covers; its radius; full covers; full radius; α95 covers; α95"
+    for gamma in 0, 3:
+        for n in 5, 8:
+            yield f"a site of {n}, γ = {gamma}", outputs, 1000, site_coverage, n, gamma
+    yield "the lasso", "finds the set; score; the ridge's; wins", 20, selection_run

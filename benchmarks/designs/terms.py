@@ -7,7 +7,6 @@ so do not change them. To measure another checkout, put that on PYTHONPATH.
 import numpy as np
 import pandas as pd
 import tables
-from common import run_sections, simulate, table
 from rivals import permanova
 
 from esag_learn import AngleRegressor, CompositionRegressor
@@ -180,62 +179,12 @@ def of_parts(seed, design, found):
     return figures
 
 
-def rates(measure, designs, args, columns, runs=RUNS):
-    found = real_tables(args) if measure is not of_angles else None
-    for name, design in designs.items():
-        values = simulate(
-            measure, 60 if args.quick else runs, args, name, design, found
-        )
-        yield name, *(f"{x:.3g}" for x in values.mean(axis=0)[columns])
-
-
-def size(args):
-    """How often `anova` rejects at 0.05 where the means are equal"""
-    table(["design", "shift", "spread"], rates(of_terms, NO_EFFECT, args, [0, 1]))
-
-
-def power(args):
-    """How often it finds an effect; and for real ones, how often PERMANOVA does"""
-    simulated, real = dict([*EFFECT.items()][:4]), dict([*EFFECT.items()][4:])
-    table(["design", "`anova`"], rates(of_terms, simulated, args, [0]))
-    header = ["design", "`anova`", "Bray–Curtis", "log-ratios"]
-    table(header, rates(beside_permanova, real, args, [0, 1, 2], RUNS // 2))
-
-
-def parts(args):
-    """Parts whose 95% intervals miss "no change", and runs with any q <= 0.1"""
-    header = ["design", "fold_changes", "discovery", "effects", "discovery"]
-    table(header, rates(of_parts, NO_EFFECT, args, [0, 1, 3, 4], RUNS // 2))
-
-
-def parts_power(args):
-    """How often the one part that changes is found at 0.05"""
-    designs = dict(list(EFFECT.items())[1:4])
-    table(
-        ["design", "fold_changes", "effects"],
-        rates(of_parts, designs, args, [2, 5], RUNS // 2),
-    )
-
-
 def of_estimates(seed, design, _):
     """Return the squared errors of the first part's log fold, and of the others'."""
     make, shift = design
     model, X, y = make(np.random.default_rng(seed), None, shift)
     logs = np.log(fold_changes(model, X, y, random_state=seed).estimate[0])
     return (logs[0] - shift) ** 2, np.mean(logs[1:] ** 2)
-
-
-def accuracy(args):
-    """Mean squared errors of log folds beside the typical part"""
-    designs = {
-        "eight pairs": (pairs, 1.5),
-        "converts": (converts, 1.5),
-        "third level": (noisy_third_level, 1.5),
-    }
-    table(
-        ["design", "the changed part", "the others"],
-        rates(of_estimates, designs, args, [0, 1], RUNS // 20),
-    )
 
 
 def bearings(sizes, kappas, turns, birds=False):
@@ -284,13 +233,33 @@ def of_angles(seed, design, _):
     )
 
 
-def angles(args):
-    """Turns of bearings: rejections at 0.05, and the coverage of 95% intervals"""
-    table(
-        ["turn", "the term", "the first contrast", "covers"],
-        rates(of_angles, ANGLES, args, [0, 1, 2], RUNS // 2),
-    )
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, size, power, parts, parts_power, accuracy, angles, data=True)
+def designs(args):
+    found = real_tables(args)
+    parts = "fold_changes; its discovery; its first; effects; a discovery; the first"
+    for name, design in NO_EFFECT.items():
+        yield f"no effect, {name}", "shift; spread", RUNS, of_terms, design, found
+        yield f"no effect on parts, {name}", parts, RUNS // 2, of_parts, design, found
+    for number, (name, design) in enumerate(EFFECT.items()):
+        outputs = "anova; Bray–Curtis; log-ratios"
+        if number < 4:
+            yield f"an effect, {name}", "shift; spread", RUNS, of_terms, design, found
+        else:
+            yield (
+                f"an effect, {name}",
+                outputs,
+                RUNS // 2,
+                beside_permanova,
+                design,
+                found,
+            )
+        if 0 < number < 4:
+            yield f"one part changes, {name}", parts, RUNS // 2, of_parts, design, found
+    for make in pairs, converts, noisy_third_level:
+        name, outputs = (
+            f"squared errors, {make.__name__}",
+            "the changed part; the others",
+        )
+        yield name, outputs, RUNS // 20, of_estimates, (make, 1.5), None
+    for name, design in ANGLES.items():
+        outputs = "the term; the first contrast; covers"
+        yield f"a turn, {name}", outputs, RUNS // 2, of_angles, design, None

@@ -1,13 +1,9 @@
 """Paired designs beside Student's paired test, and a study of repeated visits."""
 
-import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import tables
-from analysis import seconds
-from common import ms, run_sections, simulate, table
 from scipy import stats
 from scipy.special import softmax
 
@@ -15,7 +11,6 @@ from esag_learn import AngleRegressor, CompositionRegressor
 from esag_learn.inference import anova, effects, fold_changes, prediction_region
 
 RUNS, PARTS, SUBJECTS, NOISE = 400, 8, 0.7, 0.3
-HMP2 = "diagnosis + dysbiosisnonIBD + dysbiosisUC + dysbiosisCD + antibiotics + age"
 
 
 def sheet(pairs):
@@ -67,27 +62,6 @@ def angles_run(seed, pairs, is_real):
     ]
 
 
-def paired_table(args, function, header):
-    def row(pairs, is_real):
-        count = RUNS // (10 if args.quick else 1)
-        rates = simulate(function, count, args, "pairs", pairs, is_real).mean(axis=0)
-        return [pairs, "real" if is_real else "none", *(f"{x:.3f}" for x in rates)]
-
-    rows = (row(pairs, x) for x in (False, True) for pairs in (6, 12, 30))
-    table(["pairs", "change", "paired t", "`anova`", *header], rows)
-
-
-def paired_parts(args):
-    """Rejections at 0.05 when one of eight parts changes; 95% intervals' coverage"""
-    header = ["`effects`", "`fold_changes`", "coverage, `effects`", "`fold_changes`"]
-    paired_table(args, parts_run, header)
-
-
-def paired_angles(args):
-    """The same for a turn, when each subject has a heading of its own"""
-    paired_table(args, angles_run, ["`effects`", "coverage"])
-
-
 def region_run(seed, pairs, formula):
     rng, X = np.random.default_rng([seed, pairs]), sheet(pairs)
     centres, at = rng.normal(0, SUBJECTS, (pairs, 3)), pd.concat([X] * 10)
@@ -103,29 +77,22 @@ def region_run(seed, pairs, formula):
     return region.contains(new).mean()
 
 
-def regions(args):
-    """90% regions' coverage of new subjects, or of known ones that are a term"""
-    count, formulas = 4 if args.quick else 40, ["after", "after + C(id)"]
-
-    def row(pairs):
-        runs = (simulate(region_run, count, args, x, pairs, x) for x in formulas)
-        return [
-            pairs,
-            *(f"{np.nanmean(x):.3f} ({np.isnan(x).sum()} refused)" for x in runs),
-        ]
-
-    table(["pairs", *formulas], map(row, (6, 12, 30)))
-
-
-def visits(args):
-    """The whole analysis of hmp2 by subject, in processor time"""
-    X, y = tables.study(args, "hmp2")
-    model = CompositionRegressor(HMP2, groups="subject")
-    steps = CompositionRegressor.fit, anova, partial(fold_changes, baseline="total")
-    times = [ms(seconds(partial(x, model, X, y))) for x in steps]
-    table(["fit", "`anova`", "`fold_changes`"], [times])
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    run_sections(__doc__, paired_parts, paired_angles, regions, visits, data=True)
+def designs(args):
+    of_parts = (
+        "paired t; anova; effects; fold_changes; effects cover; fold changes cover"
+    )
+    for pairs in 6, 12, 30:
+        for is_real in False, True:
+            name = f"{pairs} pairs, {'a' if is_real else 'no'} change"
+            yield f"{name}, parts", of_parts, RUNS, parts_run, pairs, is_real
+            outputs = "paired t; anova; effects; covers"
+            yield f"{name}, angles", outputs, RUNS, angles_run, pairs, is_real
+        for formula in "after", "after + C(id)":
+            yield (
+                f"{pairs} pairs, {formula}",
+                "90% region",
+                40,
+                region_run,
+                pairs,
+                formula,
+            )

@@ -1,11 +1,8 @@
 """Pointwise coverage of the confidence bands about a regression's mean."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import tables
-from common import run_sections, share, simulate, table
 from matplotlib.figure import Figure
 from pinned import ml_regressor
 from scipy.special import softmax
@@ -103,8 +100,7 @@ def of_real_rows(seed, subjects, y):
     return covers(bands(model, X, y[rows], outputs=common).band, y.mean(axis=0))
 
 
-def coverage(args):
-    """How often 95% bands hold the true mean, averaged along the curves"""
+def designs(args):
     samples, species = tables.study(args, "hmp2")
     shares = species.div(species.sum(axis=1), axis=0).to_numpy()
     cases = {
@@ -115,22 +111,7 @@ def coverage(args):
         "bearings, 200 rows, κ = 1": (of_bearings, 200, 1, 1),
         "bearings, 12 subjects × 6 visits": (of_bearings, 12, 6),
         "vectors, 40 rows": (of_vectors, 40),
-        "hmp2, 30 subjects, six commonest species": (
-            of_real_rows,
-            samples.subject.to_numpy(),
-            shares,
-        ),
+        "hmp2, 30 subjects": (of_real_rows, samples.subject.to_numpy(), shares),
     }
-    runs = 10 if args.quick else RUNS
-    table(
-        ["rows", "covers"],
-        (
-            [x, share(simulate(f, runs, args, x, *rest))]
-            for x, (f, *rest) in cases.items()
-        ),
-    )
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    run_sections(__doc__, coverage, data=True)
+    for name, call in cases.items():
+        yield name, "covers", RUNS, *call

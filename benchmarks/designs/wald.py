@@ -1,11 +1,10 @@
 """The size of `StandardErrors.covariate_tests`, where no covariate has any effect."""
 
 import numpy as np
-from common import run_sections, share, simulate, table
+import tables
 from pinned import ml_regressor
 
 from esag_learn import ESAG
-from esag_learn.datasets import fetch_hydrochem
 from esag_learn.inference import standard_errors
 
 DESIGNS = "numbers", "indicators", "heavy tails", "groups of 5", "rivers"
@@ -30,25 +29,11 @@ def rejections(seed, d, n, design, real):
     return [(pvalues[:, x].dropna() < 0.05).mean() for x in ("mu", "shape")]
 
 
-def size(args):
-    """Size at 0.05, at the fewest rows that are tested: eight for each parameter."""
-    real = None
-    if args.data:
-        rivers = fetch_hydrochem(path=args.data / "Hydrochem.txt", as_frame=True).frame
-        real = np.sqrt(
-            rivers[["K", "Na", "Ca", "Mg", "Cl", "SO4", "HCO3", "NO3"]].to_numpy()
-        )
-
-    def row(d, design):
-        n = 8 * (1 + COVARIATES) * (d + (d - 2) * (d + 1) // 2)
-        runs = 30 if args.quick else 600 if d < 8 else 200
-        found = simulate(rejections, runs, args, design, d, n, design, real)
-        return d, n, design, *(share(x[np.isfinite(x)]) for x in found.T)
-
-    designs = DESIGNS[: None if args.data else -1]
-    rows = (row(d, design) for d in (3, 5, 8) for design in designs)
-    table(["d", "n", "design", "μ", "shape"], rows)
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, size, data=True)
+def designs(args):
+    parts = ["K", "Na", "Ca", "Mg", "Cl", "SO4", "HCO3", "NO3"]
+    real = np.sqrt(tables.rivers(args).frame[parts].to_numpy())
+    for d in 3, 5, 8:
+        n = 8 * (1 + COVARIATES) * (d + (d - 2) * (d + 1) // 2)  # the fewest tested
+        for design in DESIGNS:
+            runs = 600 if d < 8 else 200
+            yield f"{design}, d = {d}", "μ; shape", runs, rejections, d, n, design, real

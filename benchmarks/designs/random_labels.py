@@ -3,12 +3,9 @@
 Odd seeds pass counts as shares. The power and the tails are chosen once for a table.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import tables
-from common import run_sections, simulate, table
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -27,8 +24,6 @@ DESIGNS = [
 RUNS = {"haber": 50, "dune": 50, "mite": 50, "gut": 50, "pyrifos": 50, "hmp2": 30}
 RUNS |= {"smokers": 20, "soil": 10}
 MOST_ROWS, HMP2_READS = 400, 5000
-TESTS = ["`anova`", "spread", "ordination", "`effects`", "`fold_changes`", "errors"]
-DISCOVERIES = ["discovery, `effects`", "`fold_changes`"]
 
 
 def counts_of(args, name):
@@ -89,24 +84,6 @@ def settings_for(y):
     return {"power": fit.power_, "df": fit.df_}
 
 
-def nulls(args):
-    """Rejections at 0.05, and runs with any discovery at q = 0.1"""
-    found = {}
-    for name, count in RUNS.items():
-        y, count = counts_of(args, name), max(count // (10 if args.quick else 1), 2)
-        settings = settings_for(y)
-        for design in DESIGNS:
-            found[name, design] = simulate(
-                null_run, count, args, name, settings, y, design
-            )
-
-    def row(key):
-        runs = np.vstack([x for keys, x in found.items() if key in keys])
-        return [key, len(runs), *(f"{x:.3f}" for x in runs.mean(axis=0))]
-
-    table(["", "runs", *TESTS, *DISCOVERIES], map(row, [*RUNS, *DESIGNS]))
-
-
 def outlier_run(seed, settings, y):
     X, y, limits = labelled(seed // 6, y, DESIGNS[seed % 6])
     model = CompositionRegressor(detection_limits=limits, **settings).fit(X, y)
@@ -117,22 +94,13 @@ def outlier_run(seed, settings, y):
     return [is_named.mean(), stats.fisher_exact(cells).pvalue <= 0.05, own.any()]
 
 
-def odd_rows(args):
-    """`outliers` under each design in turn, and on draws from the fitted model"""
-
-    def row(name, count):
-        y, count = counts_of(args, name), 6 if args.quick else count
-        runs = simulate(outlier_run, count, args, name, settings_for(y), y)
-        return [name, count, *(f"{x:.3f}" for x in runs.mean(axis=0))]
-
-    counts = {"haber": 48, "dune": 48, "mite": 48, "gut": 48, "pyrifos": 24}
-    counts |= {"hmp2": 24, "smokers": 12, "soil": 6}
-    table(
-        ["", "runs", "rows named", "they go with the label", "any in own draws"],
-        (row(*x) for x in counts.items()),
-    )
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    run_sections(__doc__, nulls, odd_rows, data=True)
+def designs(args):
+    outputs = "anova; spread; ordination; effects; fold_changes; errors"
+    outputs += "; a discovery in effects; a discovery in fold_changes"
+    for name, runs in RUNS.items():
+        y = counts_of(args, name)
+        settings = settings_for(y)
+        for design in DESIGNS:
+            yield f"{name}, {design}", outputs, runs, null_run, settings, y, design
+        odd = "rows named; they go with the label; any in own draws"
+        yield f"{name}, outliers", odd, runs, outlier_run, settings, y
