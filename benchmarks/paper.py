@@ -9,7 +9,7 @@ from scipy import stats
 from speed import random_esag
 
 from esag_learn import ESAG, GoodnessOfFit
-from esag_learn._goodness_of_fit import fit_test_of
+from esag_learn._resampling.fit_test import bootstrap_fit_test
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
 from esag_learn._study.reading import fit_study
 from esag_learn.datasets import make_paper_sample
@@ -45,7 +45,10 @@ def pvalues(estimator, X, y, seed, B=200):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # failed replicates are returned instead
         observed = fit_study(estimator, X, y, "the benchmark")
-        pooled, _, failed = fit_test_of(observed, names, Runner(B, None, seed, False))
+        runner = Runner(B, None, seed, False)
+        pooled, _, failed = bootstrap_fit_test(
+            observed.model, observed.rows, names, runner
+        )
     return [*(bootstrap_pvalue(pooled[x][0], pooled[x][1:]) for x in names), failed / B]
 
 

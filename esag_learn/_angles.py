@@ -1,18 +1,20 @@
 """`AngleEstimator` and `AngleRegressor`: bearings, times of day, and poles."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ._base import DensityScore, FittedAttribute, fitted_of
+from ._base import DensityScore, attribute, fitted_of
+from ._models.mixture import Mixture
 from ._persistence import public
+from ._rows import Rows
+from ._settings import require_response
 from ._solvers.circular import Summary
-from ._solvers.fitted_components import FittedComponents
-from ._solvers.marginal.samples import Sample
 from ._tables.angle_fit import fit_angles
 from ._tables.angle_summary import fabric_rows, sample_rows
-from ._tables.base import FittedAngles, TableModel, TableRegressor, require_response
+from ._tables.base import AngleRecord, TableModel, TableRegressor
 from ._utils.messages import warns_caller
 from ._utils.reports import Report
 from ._utils.typing import Array, Seed, Table
@@ -119,7 +121,7 @@ class AngleEstimator(DensityScore, TableModel):
     0.0
     """
 
-    _fitted: FittedAngles
+    _fitted: AngleRecord
     _sample: Summary
     _SEARCHED = ("df",)
 
@@ -175,14 +177,14 @@ class AngleEstimator(DensityScore, TableModel):
             )
         fitted = fit_angles(self._options(), None, X, "X", sample_weight, groups)
         Y, sphere = fitted.read(X, "X"), fitted.sphere
-        counts: Any = Sample(Y, weights_of(sample_weight, Y.shape[1])).counts
+        counts: Any = Rows(Y, weights_of(sample_weight, Y.shape[1])).counts
         numbers = None
         if groups is not None:
             counts, numbers = None, paired_groups(groups, X, None, Y.shape[1])
         self._sample = Summary.of(Y, counts, numbers, fitted.response.is_fabric)
         self._peaks = None
-        if isinstance(sphere, FittedComponents) and sphere.shares[1:].any():
-            self._peaks = sphere.peaks()
+        if isinstance(sphere, Mixture) and sphere.first.shares[1:].any():
+            self._peaks = sphere.first.peaks()
         self._keep(X, fitted)
         return self
 
@@ -205,7 +207,7 @@ class AngleEstimator(DensityScore, TableModel):
         sphere = fitted_of(self).sphere
         if self._peaks:
             return self._peaks[0]
-        if isinstance(sphere, FittedComponents) and sphere.has_two_lobes:
+        if isinstance(sphere, Mixture) and sphere.first.has_two_lobes:
             return self._sample.mean[None]
         return sphere.directions(_NO_COVARIATES).T
 
@@ -299,13 +301,8 @@ class AngleEstimator(DensityScore, TableModel):
         """
         sphere, count = fitted_of(self).sphere, check_count("n_samples", n_samples)
         rng = as_generator(random_state)
-        if isinstance(sphere, FittedComponents):
-            return self._angles(
-                rng.permutation(sphere.as_fit(None, count).sample([rng])[0].T)
-            )
-        return self._angles(
-            sphere.frames(_NO_COVARIATES)[0].sample(rng, count, sphere.law).T
-        )
+        rows = Rows(np.empty((sphere.d, count)), W=_NO_COVARIATES)
+        return self._angles(rng.permutation(sphere.sample(rows, [rng]).Y[0].T))
 
     def _summary(self) -> Report:
         units, found = self._fitted.response, self._sample
@@ -330,8 +327,7 @@ class AngleEstimator(DensityScore, TableModel):
                     [f"mode {k} ({share:.0%})", ", ".join(map(units.text, angles))]
                 )
         sphere = self._fitted.sphere
-        settings = sphere.settings if isinstance(sphere, FittedComponents) else None
-        if settings and sphere.d > 2 and settings.shape.isotropic:
+        if isinstance(sphere, Mixture) and sphere.d > 2 and sphere.shape.isotropic:
             notes.append("The fitted law is isotropic about each mode.")
         is_whole = abs(found.n - round(found.n)) < 1e-6
         n = f"{found.n:.0f}" if is_whole else f"{found.n:.1f} (effective)"
@@ -414,8 +410,8 @@ class AngleRegressor(TableRegressor):
     [350.0, 30.0]
     """
 
-    _fitted: FittedAngles
-    shape_alpha_ = FittedAttribute("sphere.model.shape_alpha")
+    _fitted: AngleRecord
+    shape_alpha_ = attribute(lambda x: x.sphere.specification.shape_alpha)
     _SEARCHED = "df", "shape_alpha"
     period: float | None = None
 
@@ -505,15 +501,10 @@ class AngleRegressor(TableRegressor):
         ndarray of shape (n,) or (n, d - 1), as y was
         """
         W = self._covariates(X)
-        clusters, sphere = self._clusters(X, len(W)), self._fitted.regression
-        if clusters.ratio:  # a group's rows share part of their latent noise
-            frames, rng = sphere.frames(W), as_generator(random_state)
-            noise = frames.times(clusters.draw_normals(rng, sphere.d)[..., None], 0.5)
-            directions = (
-                frames.mu * sphere.law.draw_scales(rng, (len(W), 1)) + noise[..., 0]
-            )
-        else:
-            directions = self.regressor_.sample(W, random_state)
+        rng = as_generator(random_state)
+        # A group's rows share part of their latent noise.
+        normals = partial(self._clusters(X, len(W)).draw_normals, rng)
+        directions = self._fitted.sphere.points(W, rng, normals)
         return self._fitted.as_given(self._fitted.response.of(directions))
 
     @warns_caller

@@ -3,8 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import fields, replace
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,11 +12,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._esag import ESAG, esag_of
-from ._fit import MOST_REPORTED_IN_FULL
+from ._models.base import MOST_REPORTED_IN_FULL, Model
+from ._models.mixture import Mixture
 from ._persistence import Saved
-from ._solvers.fitted_components import FittedComponents
+from ._rows import Rows
 from ._utils.typing import Array, Table
-from ._validation.arguments import check_count, check_non_negative
+from ._validation.arguments import check_flag
 from ._validation.data_frames import NamedArray, as_data_frame, repeated_labels
 from ._validation.labels import (
     check_column_order,
@@ -137,47 +136,30 @@ def with_fit(model: RecordedEstimator, fitted: Any, X: Table = None) -> Any:
     return model
 
 
-class FittedAttribute:
-    """An attribute that is read from the record of the fit.
-
-    `path` leads to it from the record, and is by default its own name.
-    """
-
-    def __init__(self, path: str = "") -> None:
-        self.path = path
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name, self.path = name, self.path or name.removesuffix("_")
-
-    def __get__(
-        self, model: RecordedEstimator | None, owner: type | None = None
-    ) -> Any:
-        return self if model is None else self.read(fitted_of(model))
-
-    def read(self, fitted: Any) -> Any:
-        return attrgetter(self.path)(fitted)
-
-    def __set__(self, model: RecordedEstimator, value: Any) -> None:
-        fitted = fitted_of(model)
-        if self.path not in {field.name for field in fields(fitted)}:
-            raise AttributeError(
-                f"{self._name} is derived from the fit, and cannot be set. Refit the "
-                "model, or build a distribution with esag_learn.ESAG."
-            )
-        model._fitted = replace(fitted, **{self.path: value})
+def attribute(read: Callable[[Any], Any]) -> Any:
+    """Return an attribute that is read from the record of the fit."""
+    return property(lambda model: read(fitted_of(model)))
 
 
 class DensityModel(RecordedEstimator):
-    """A model of directions as they are given."""
+    """A model of directions as they are given. Its record is a `Model`."""
 
-    df_ = FittedAttribute()
+    df_ = attribute(lambda x: float(x.dfs[0]))
+    shrinkage_ = attribute(lambda x: x.shrinkage)
+    n_iter_ = attribute(lambda x: max(int(x.n_iter[0]), 1))
+    converged_ = attribute(lambda x: bool(x.converged[0]))
+
+    def _count_parameters(self) -> int:
+        return self._fitted.n_parameters + (self._fitted.df is None)
+
+    def _last_fit(self) -> Any:
+        """Return the last fit, if it is wanted as a start."""
+        is_wanted = check_flag("warm_start", vars(self)["warm_start"])
+        return getattr(self, "_fitted", None) if is_wanted else None
 
 
-def stopping_rule(estimator: Any) -> dict[str, Any]:
-    return {
-        "tol": check_non_negative("tol", estimator.tol),
-        "max_iter": check_count("max_iter", estimator.max_iter),
-    }
+def total_log_likelihood(fitted: Model) -> float:
+    return float(fitted.total_weight * fitted.log_likelihood[0])
 
 
 class DensityScore(DensityMixin):
@@ -234,8 +216,7 @@ class RegressionScore(RegressorMixin):
 class SphereDensity(DensityScore, DensityModel):
     """A density of directions, with no covariates."""
 
-    def _count_parameters(self) -> int:
-        return self._fitted.n_parameters
+    log_likelihood_ = attribute(total_log_likelihood)
 
     def score_samples(self, X: Table) -> Array:
         """Return each row's log-density.
@@ -249,7 +230,7 @@ class SphereDensity(DensityScore, DensityModel):
         -------
         ndarray of shape (n,)
         """
-        return fitted_of(self).log_densities(None, read_directions(self, X))
+        return fitted_of(self).log_density(Rows(read_directions(self, X)))
 
     def aic(self, X: Table) -> float:
         """Return Akaike's criterion; lower is better. It ignores shrinkage.
@@ -288,19 +269,20 @@ def bic(log_densities: Array, n_parameters: int) -> float:
     return float(math.log(len(log_densities)) * n_parameters - 2 * log_densities.sum())
 
 
-class Components(DensityModel):
+class SeveralDensities(DensityModel):
     """A model that holds several distributions: a mixture, or a classifier."""
 
-    _fitted: FittedComponents
-    mu_ = FittedAttribute("frames.mu")
+    _fitted: Mixture
+    mu_ = attribute(lambda x: x.first.frames.mu)
+    pooling_ = attribute(lambda x: x.pooling)
 
     @property
     def covariance_(self) -> Array:
-        return fitted_of(self).frames.in_full().covariance
+        return fitted_of(self).first.frames.in_full().covariance
 
     @property
     def distributions_(self) -> list[ESAG]:
-        frames = fitted_of(self).frames
+        frames = fitted_of(self).first.frames
         return [esag_of(frames[j], self.df_) for j in range(frames.count)]
 
     def predict_proba(self, X: Table) -> Array:
@@ -319,5 +301,5 @@ class Components(DensityModel):
 
     def _log_odds(self, X: Table) -> Array:
         """Return the (K, n) log posterior probabilities, up to each row's constant."""
-        fitted = fitted_of(self)
-        return fitted.log_joint(read_directions(self, X), fitted.temperature)
+        temperature = getattr(self, "temperature_", 1.0)
+        return fitted_of(self).first.log_joint(read_directions(self, X), temperature)

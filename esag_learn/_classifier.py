@@ -10,38 +10,33 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from ._base import (
-    Components,
-    FittedAttribute,
-    fitted_of,
-    read_directions,
-    stopping_rule,
-)
-from ._checks.marginal import Wording, check_spread, checked_fit, report_shrunk_fit
-from ._distribution.frames import Frame
-from ._distribution.laws import radial_law
+from ._base import SeveralDensities, attribute, fitted_of, read_directions
+from ._candidates import least_log_loss
+from ._checks.fits import checked_fit
+from ._models.mixture import Components, Mixture
+from ._models.refusals import check_spread
 from ._persistence import public
-from ._search import CLASS_DFS, CLASS_SHRINKAGES, POOLINGS, enough_folds, split_classes
-from ._settings import choose_all, most_columns, read_shrinkage
-from ._solvers.candidates import TEMPERATURES, ShrunkFamily, held_out_log_loss
-from ._solvers.fitted_components import FittedComponents
-from ._solvers.marginal.samples import Sample, by_class
+from ._rows import Rows
+from ._settings import (
+    most_columns,
+    read_rows,
+    read_shrinkage,
+    stopping_rule,
+    with_shape,
+)
+from ._solvers.marginal.shape import Shape
 from ._solvers.marginal.solver import MAX_ITER, TOL
-from ._solvers.shrunk.closed_form import Residuals, fit_shrunk
-from ._utils.arrays import join
-from ._utils.messages import listing
-from ._utils.parallel import one_thread
 from ._utils.typing import Array, Table
-from ._validation.arguments import df_or_auto, is_auto, is_positive, penalty_or_auto
+from ._validation.arguments import df_or_auto, is_auto, is_positive
 from ._validation.cells import as_array
-from ._validation.labels import check_row_order, column_names
+from ._validation.labels import check_row_order
 from ._validation.misread_files import reads_tables
 from ._validation.sheet import check_labelled, in_order_of
-from ._validation.tables import as_directions, as_weights, check_same_length, weights_of
+from ._validation.tables import as_directions, as_weights, check_same_length, shape_of
 
 
 @public("esag_learn")
-class ESAGClassifier(ClassifierMixin, Components):
+class ESAGClassifier(ClassifierMixin, SeveralDensities):
     """Bayes' rule with one ESAG for each class.
 
     Parameters
@@ -127,7 +122,8 @@ class ESAGClassifier(ClassifierMixin, Components):
     [0, 1, 2]
     """
 
-    priors_, temperature_ = FittedAttribute("shares"), FittedAttribute()
+    priors_ = attribute(lambda x: x.first.shares)
+    alpha_ = attribute(lambda x: x.alpha)
 
     def __init__(
         self,
@@ -171,8 +167,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         -------
         self
         """
-        alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
-        (shrinkage, pooling), options = read_shrinkage(self), stopping_rule(self)
+        (shrinkage, pooling), df = read_shrinkage(self), df_or_auto(self.df)
         temperature: Any = None if is_auto(self.temperature) else self.temperature
         if not (is_auto(self.temperature) or is_positive(temperature)):
             raise ValueError(
@@ -180,54 +175,36 @@ class ESAGClassifier(ClassifierMixin, Components):
                 f"{temperature!r}."
             )
 
-        # Scale the rows to length 1, and split them by class.
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        Y = as_directions(X, "X", check="columns", most=most_columns(self))
-        classes, members, weights = read_classes(y, sample_weight, Y.shape[1])
-        totals = np.bincount(members, weights)
-        priors, present = self._check_priors(classes, totals), np.flatnonzero(totals)
-        samples = by_class(Y, weights, members)
-        names = [listing("class", [classes[j]]) for j in present]
-        wordings = [Wording(name, column_names(X)) for name in names]
+        rows, classes, totals = read_classes(
+            X, y, sample_weight, None, most_columns(self)
+        )
+        priors, K = self._check_priors(classes, totals), np.count_nonzero(totals)
 
-        frames: Frame
-        if shrinkage is None:
-            # Choose whatever is "auto" for all classes, and maximise each likelihood.
-            shape, rank, alpha, df = choose_all(self, samples, wordings, alpha, df)
-            fits = join(
-                [
-                    checked_fit(
-                        sample, shape, radial_law(df), wording, alpha=alpha, **options
-                    )
-                    for sample, wording in zip(samples, wordings, strict=True)
-                ]
+        # Choose whatever is "auto" for all classes, and fit each.
+        if is_auto(shrinkage):
+            check_spread(rows)
+            shrinkage, pooling, df, temperature = least_log_loss(
+                rows, pooling, df, temperature
             )
-            frames, n_iter, converged = (
-                fits.frame,
-                fits.n_iter.max(),
-                fits.converged.all(),
-            )
-        else:
-            check_spread(samples, wordings[0])
-            if is_auto(shrinkage):
-                shrinkage, pooling, df, temperature = _least_log_loss(
-                    Sample(Y, weights), members, pooling, df, temperature
-                )
-            rows = [Residuals.about_mean(*sample) for sample in samples]
-            n = sum(sample.n_rows for sample in samples)
-            frames, df = fit_shrunk(rows, shrinkage, pooling, df, n)
-            rank, n_iter, converged = None, 1, True
-            report_shrunk_fit(frames, samples, df, names)
+        model = Mixture(
+            n_components=int(K),
+            shape=Shape((rows.d - 1,)),
+            df=df,
+            shrinkage=shrinkage,
+            pooling=pooling,
+            **stopping_rule(self),
+        )
+        model, rank = with_shape(model, self, rows)
+        fitted = checked_fit(model, rows)
 
         # A class with no weight borrows the first one's distribution.
-        frames = frames[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
-        fitted = FittedComponents(
-            frames=frames, shares=priors, df=df, temperature=float(temperature or 1)
+        frames = fitted.first.frames[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
+        self._keep(
+            X, fitted.with_components(Components(frames, priors, fitted.first.df))
         )
-        self._keep(X, fitted)
-        self.classes_, self.alpha_, self.rank_ = classes, alpha, rank
-        self.shrinkage_, self.pooling_ = shrinkage, pooling
-        self.n_iter_, self.converged_ = max(1, int(n_iter)), bool(converged)
+        self.classes_ = classes
+        self.rank_ = rank
+        self.temperature_ = float(temperature or 1)
         return self
 
     def _check_priors(self, classes: Array, totals: Array) -> Array:
@@ -262,7 +239,7 @@ class ESAGClassifier(ClassifierMixin, Components):
         -------
         ndarray of shape (n,)
         """
-        return fitted_of(self).log_densities(None, read_directions(self, X))
+        return fitted_of(self).first.log_densities(read_directions(self, X))
 
     def predict_log_proba(self, X: Table) -> Array:
         """Return the log of each class's posterior probability.
@@ -314,44 +291,23 @@ class ESAGClassifier(ClassifierMixin, Components):
         return super().score(X, labels, as_weights(sample_weight, len(labels)))
 
 
-def _least_log_loss(
-    sample: Sample,
-    classes: Array,
-    pooling: float | None,
-    df: float | None,
-    temperature: float | None,
-) -> tuple[float, float, float, float]:
-    """Return the best shrinkage, and those three, on as many folds as are needed."""
-    poolings = POOLINGS if pooling is None else [pooling]
-    family = ShrunkFamily(CLASS_SHRINKAGES, poolings, [df] if df else CLASS_DFS)
-    temperatures = np.array([temperature], float) if temperature else TEMPERATURES
-    folds, n = (
-        split_classes(sample.Y, sample.shares, 5, None, classes),
-        sample.n_distinct,
-    )
-    scores = np.zeros((len(family.settings), len(temperatures)))
-    with one_thread():
-        for train, test, _ in [*zip(*folds, strict=True)][enough_folds(n // 4 + 1)]:
-            sums = held_out_log_loss(
-                family, sample.Y, classes, 1 / n, temperatures, train, test
-            )
-            scores += np.nan_to_num(sums[:, 1:])
-    j, k = np.unravel_index(scores.argmax(), scores.shape)
-    best = family.settings[j]
-    return best["shrinkage"], best["pooling"], best["df"], temperatures[k]
-
-
-def read_classes(y: Table, sample_weight: Table, n: int) -> tuple[Array, Array, Array]:
-    """Return the sorted labels, each row's place among them, and the rows' weights."""
-    labels = _as_labels(y)
-    check_same_length(n, len(labels))
-    weights = weights_of(sample_weight, n)
+def read_classes(
+    X: Table, y: Table, sample_weight: Table, groups: Table, most: int
+) -> tuple[Rows, Array, Array]:
+    """Return the rows with their classes, the sorted labels, and their weights."""
+    check_row_order(X=X, y=y, sample_weight=sample_weight)
+    Y = as_directions(X, "X", check="columns", most=most)
+    rows, labels = read_rows(X, None, Y, sample_weight, groups)[0], _as_labels(y)
+    check_same_length(shape_of(X)[0], len(labels))
     classes, members = np.unique(labels, return_inverse=True)
-    if np.count_nonzero(np.bincount(members, weights)) < 2:
+    totals = np.bincount(members[rows.numbers], rows.weights, len(classes))
+    if np.count_nonzero(totals) < 2:
         raise ValueError(
             "y has only one class. Pass two or more, or use ESAGEstimator."
         )
-    return classes, members, weights
+    rows.classes = (np.cumsum(totals > 0) - 1)[members[rows.numbers]]
+    rows.wording = rows.wording._replace(classes=classes[totals > 0].tolist())
+    return rows, classes, totals
 
 
 def _as_labels(y: Table) -> Array:

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from ._base import DensityScore, FittedAttribute, fitted_of
+from ._base import DensityScore, attribute, fitted_of
 from ._persistence import public
+from ._settings import require_response
 from ._solvers.censored.amounts import Amounts
-from ._tables.base import Options, TableModel, TableRegressor, require_response
+from ._tables.base import Options, TableModel, TableRegressor
 from ._tables.composition_fit import fit_composition
-from ._tables.fitted_composition import FittedComposition
+from ._tables.fitted_composition import CompositionRecord
 from ._utils.messages import warns_caller
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count, penalty_or_auto
@@ -18,15 +19,21 @@ from ._validation.labels import check_row_order
 from ._validation.misread_files import reads_tables
 
 
-class CompositionModel(TableModel):
-    _fitted: FittedComposition
-    detection_limits: Any
-    parts_, power_ = (
-        FittedAttribute("response.names"),
-        FittedAttribute("response.power"),
+def _shape_alpha(record: CompositionRecord) -> Any:
+    return (
+        record.shape_alpha
+        if record.is_low_rank
+        else record.sphere.specification.shape_alpha
     )
 
-    rank_, loadings_ = FittedAttribute(), FittedAttribute()
+
+class CompositionModel(TableModel):
+    _fitted: CompositionRecord
+    detection_limits: Any
+    parts_ = attribute(lambda x: x.response.names)
+    power_ = attribute(lambda x: x.response.power)
+    loadings_ = attribute(lambda x: x.loadings)
+    rank_ = attribute(lambda x: x.loadings.shape[1] if x.is_low_rank else None)
 
     def _shown_settings(self) -> tuple[str, ...]:
         return self._SEARCHED if self.rank_ is None else ("power", "df", "rank")
@@ -86,7 +93,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
     [0.43, 0.24, 0.26, 0.08]
     """
 
-    alpha_ = FittedAttribute("shape_alpha")
+    alpha_ = attribute(_shape_alpha)
 
     _SEARCHED = "power", "df", "alpha"
 
@@ -272,7 +279,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
     """
 
-    shape_alpha_ = FittedAttribute()
+    shape_alpha_ = attribute(_shape_alpha)
     _SEARCHED = "power", "df", "shape_alpha"
 
     def __init__(

@@ -1,6 +1,5 @@
 """The sphere models that choose their own settings, by cross-validation."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -9,38 +8,35 @@ import numpy as np
 from sklearn.base import ClassifierMixin, DensityMixin, RegressorMixin
 from sklearn.utils import Tags
 
+from ._base import fitted_of
+from ._candidates import (
+    CLASS_DFS,
+    CLASS_SHRINKAGES,
+    PENALISED,
+    SELECTIONS,
+    Family,
+    Selection,
+    held_out_likelihood,
+    held_out_log_loss,
+    held_out_ridges,
+    held_out_selections,
+    held_out_shrunk,
+    specifications,
+)
 from ._classifier import ESAGClassifier, read_classes
+from ._defaults import MOST_ANGLE_LOST, has_ample_rows, is_sound, suits_likelihood
+from ._distribution.parameterization import gamma_size
 from ._estimator import ESAGEstimator
 from ._model_search import ModelSearch, Results, delegated, read_grid
 from ._persistence import public
-from ._regression_data import as_response
 from ._regressor import ESAGRegressor
-from ._search import (
-    CLASS_DFS,
-    CLASS_SHRINKAGES,
-    COARSE_DFS,
-    POOLINGS,
-    RIDGES,
-    SHRINKAGES,
-)
-from ._solvers.candidates import (
-    TEMPERATURES,
-    Family,
-    LikelihoodFamily,
-    ShrunkFamily,
-    held_out_likelihood,
-    held_out_log_loss,
-)
-from ._solvers.defaults import MOST_ANGLE_LOST, mean_strays
-from ._solvers.marginal.samples import Sample, by_class
-from ._solvers.regression.candidates import (
-    Rows,
-    Selections,
-    ShrunkRegressions,
-    held_out_ridges,
-)
-from ._utils.arrays import row_keys
-from ._utils.typing import Table
+from ._rows import Rows
+from ._select import DFS, PILOT_DF, POOLINGS, RIDGES, SHRINKAGES, TEMPERATURES
+from ._settings import as_response, read_rows
+from ._solvers.regression.design import Specification
+from ._utils.messages import gathered_warnings
+from ._utils.parallel import one_thread
+from ._utils.typing import Array, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,
@@ -49,23 +45,21 @@ from ._validation.arguments import (
     check_share,
     check_shrinkage,
 )
-from ._validation.labels import check_row_order, column_names
+from ._validation.labels import column_names
 from ._validation.misread_files import reads_tables
-from ._validation.tables import as_directions, as_matrix, check_same_length, weights_of
+from ._validation.tables import as_directions
 
-_REGRESSION_DFS = 2.0, 4.0, 8.0, 16.0, math.inf
+# Set by hand: a search of likelihoods takes seconds up to this many parameters.
+_MOST_PARAMETERS = 600
 
 
 def _families(
-    classes: list[Sample],
-    shrinkages: list[Any],
-    poolings: Sequence[float],
-    dfs: list[float],
+    rows: Rows, shrinkages: list[Any], poolings: Any, dfs: list[float]
 ) -> list[Family]:
     numbers = [x for x in shrinkages if x is not None]
-    families: list[Family] = [ShrunkFamily(numbers, poolings, dfs)] if numbers else []
-    if None in shrinkages and (not numbers or LikelihoodFamily.suits(classes)):
-        families.append(LikelihoodFamily(dfs))
+    families = [Family(numbers, poolings, dfs)] if numbers else []
+    if None in shrinkages and (not numbers or suits_likelihood(rows)):
+        families.append(Family([None], [0.0], dfs))
     return families
 
 
@@ -84,8 +78,8 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         is tried only with over two rows a column, and where it is affordable. The
         default is 25 values from 1 to 1e-8, and None.
     dfs : sequence of float, default=None
-        The values of `df` to try. The default is 1, 2, 4, 8, 16, 40 and infinity.
-    cv : int, splitter or iterable of (train, test), default=5
+        The values of `df` to try. The default is 1, 2, 4, 8, 20 and infinity.
+    cv : int, None, splitter or iterable of (train, test), default=5
         A number of folds, which need no seed. They keep repeated rows and `groups`
         together, and are fewer if the rows, or the smallest class's, are too few.
     n_jobs : int, default=None
@@ -99,7 +93,7 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
     best_estimator_ : ESAGEstimator
         The fit to all the rows under the best settings.
     best_params_ : dict
-        Those settings, which give the same fit on the plain class.
+        Those settings, which give the same fit on the plain class, with any `groups`.
     best_score_ : float
         Their held-out score, as a mean over the rows. Higher is better.
     best_index_ : int
@@ -107,7 +101,7 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
     cv_results_ : dict of columns
         One entry for each candidate, as in `GridSearchCV`. A score of NaN means that
         some fold had no fit. A candidate is not "eligible" if it was passed over, as
-        maximum likelihood is when its fit to all the rows draws a warning.
+        maximum likelihood is when all the rows give it no sound maximum.
     n_features_in_ : int
         The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -175,29 +169,36 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         shrinkages = read_grid(
             "shrinkages", self.shrinkages, (*SHRINKAGES, None), check_shrinkage
         )
-        dfs = read_grid("dfs", self.dfs, COARSE_DFS, check_df)
-        check_row_order(X=X, sample_weight=sample_weight)
-        Y = as_directions(X, "X")
-        weights = weights_of(sample_weight, Y.shape[1])
-        folds = self._folds(X, y, groups, Y, weights)
+        dfs = read_grid("dfs", self.dfs, DFS[::2], check_df)
+        with gathered_warnings():  # the plain class gives them
+            Y = as_directions(X, "X", most=MAX_LOW_RANK_DIMENSION)
+            rows = read_rows(X, None, Y, sample_weight, groups)[0]
 
-        families = _families([Sample(Y, weights)], shrinkages, [1.0], dfs)
+        families = _families(rows, shrinkages, [1.0], dfs)
         settings = [
             {"shrinkage": x["shrinkage"], "df": x["df"]}
             for family in families
             for x in family.settings
         ]
-        criteria = [partial(held_out_likelihood, x, Y) for x in families]
+        criteria = [partial(held_out_likelihood, x) for x in families]
+        folds = self._folds(rows, X, y, groups)
         results = Results(
-            settings, self._cross_validate(criteria, folds, len(settings), 2)
+            settings, self._cross_validate(criteria, rows, folds, len(settings), 2)
         )
-        self._refit(results, results.best, X, None, sample_weight)
-        return self
 
-    def _strays(self, model: Any, X: Table, sample_weight: Table) -> bool:
-        Y = as_directions(X, "X", check="")
-        sample = Sample(Y, weights_of(sample_weight, Y.shape[1]))
-        return mean_strays(model.mean_direction_[:, None], sample)
+        def is_good(model: Any) -> bool:
+            return is_sound(fitted_of(model), rows)
+
+        self._refit(
+            results,
+            results.best,
+            X,
+            None,
+            is_good,
+            sample_weight=sample_weight,
+            groups=groups,
+        )
+        return self
 
 
 @public("esag_learn")
@@ -217,10 +218,10 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
     poolings : sequence of float, default=None
         The values of `pooling` to try. The default is 1, 0.5 and 0.
     dfs : sequence of float, default=None
-        The values of `df` to try. The default is 4, 16 and infinity.
+        The values of `df` to try. The default is 4, 12 and infinity.
     priors : array-like of shape (n_classes,), dict or Series, default=None
         As in `ESAGClassifier`. The search itself uses the classes' shares of the rows.
-    cv : int, splitter or iterable of (train, test), default=5
+    cv : int, None, splitter or iterable of (train, test), default=5
         A number of folds, which need no seed. They keep repeated rows and `groups`
         together, and are fewer if the rows, or the smallest class's, are too few.
     n_jobs : int, default=None
@@ -234,7 +235,7 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
     best_estimator_ : ESAGClassifier
         The fit to all the rows under the best settings.
     best_params_ : dict
-        Those settings, which give the same fit on the plain class.
+        Those settings, which give the same fit on the plain class, with any `groups`.
     best_score_ : float
         Their held-out score, as a mean over the rows. Higher is better.
     best_index_ : int
@@ -242,7 +243,7 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
     cv_results_ : dict of columns
         One entry for each candidate, as in `GridSearchCV`. A score of NaN means that
         some fold had no fit. A candidate is not "eligible" if it was passed over, as
-        maximum likelihood is when its fit to all the rows draws a warning.
+        maximum likelihood is when all the rows give it no sound maximum.
     n_features_in_ : int
         The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -314,21 +315,18 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
             "poolings", self.poolings, POOLINGS, partial(check_share, "pooling")
         )
         dfs = read_grid("dfs", self.dfs, CLASS_DFS, check_df)
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        Y = as_directions(X, "X")
-        _, classes, weights = read_classes(y, sample_weight, Y.shape[1])
-        folds = self._folds(X, y, groups, Y, weights, classes)
+        with gathered_warnings():  # the plain class gives them
+            rows = read_classes(X, y, sample_weight, groups, MAX_LOW_RANK_DIMENSION)[0]
 
-        families = _families(by_class(Y, weights, classes), shrinkages, poolings, dfs)
+        families = _families(rows, shrinkages, poolings, dfs)
+        doubt = 1 / rows.n_distinct
         settings = [x for family in families for x in family.settings]
-        doubt = 1 / Sample(Y, weights).n_distinct
         criteria = [
-            partial(held_out_log_loss, x, Y, classes, doubt, TEMPERATURES)
-            for x in families
+            partial(held_out_log_loss, x, doubt, TEMPERATURES) for x in families
         ]
-        sums = self._cross_validate(
-            criteria, folds, len(settings), 1 + len(TEMPERATURES)
-        )
+        folds = self._folds(rows, X, y, groups)
+        size = (len(settings), 1 + len(TEMPERATURES))
+        sums = self._cross_validate(criteria, rows, folds, *size)
 
         # Give each setting its best temperature.
         best = np.nan_to_num(sums.sum(axis=0)[:, 1:]).argmax(axis=1)
@@ -339,7 +337,7 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         ]
         at_best = sums[:, np.arange(len(best)), 1 + best]
         results = Results(settings, np.stack([sums[..., 0], at_best], axis=-1))
-        self._refit(results, results.best, X, y, sample_weight)
+        self._refit(results, results.best, X, y, sample_weight=sample_weight)
         return self
 
 
@@ -347,10 +345,10 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
 class ESAGRegressorCV(RegressorMixin, ModelSearch):
     """`ESAGRegressor` under the log link, with its settings and covariates chosen.
 
-    It compares two kinds of fit, under each `df`. One is a ridge on all the covariates,
+    It compares two kinds of fit, and their tails. One is a ridge on all the covariates,
     with a shrunk constant shape; its `alpha` is chosen by held-out angle. The other is
-    maximum likelihood, on nested sets of covariates for μ and for the shape, which
-    backward elimination finds anew in each fold.
+    maximum likelihood, on sets of covariates for μ and for the shape that forward
+    score tests find anew in each fold, and under light ridges if the rows are few.
 
     A candidate is passed over if its predictions miss by half a degree more than the
     best do. Of those within one standard error of the best held-out likelihood, it
@@ -363,11 +361,11 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         The ridges to try. The default is twelve values from 1,000 to 1e-6.
     shrinkages : sequence of float or None, default=None
         The values of `shrinkage` to try, among which None is maximum likelihood. That
-        is tried only with rows to spare, and up to 300 parameters. The default is 13
+        is tried only with rows to spare, and up to 600 parameters. The default is 13
         values from 1 to 1e-8, and None. Past 2,000 columns of y, only 1 is possible.
     dfs : sequence of float, default=None
-        The values of `df` to try. The default is 2, 4, 8, 16 and infinity.
-    cv : int, splitter or iterable of (train, test), default=5
+        The values of `df` to try. The default is 2, 4, 8, 20 and infinity.
+    cv : int, None, splitter or iterable of (train, test), default=5
         A number of folds, which need no seed. They keep repeated rows and `groups`
         together, and are fewer if the rows, or the smallest class's, are too few.
     n_jobs : int, default=None
@@ -379,10 +377,9 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
     Attributes
     ----------
     best_estimator_ : ESAGRegressor
-        The fit to all the rows under the best settings. Tests on these rows do not
-        allow for the choice of covariates.
+        The fit to all the rows under the best settings.
     best_params_ : dict
-        Those settings, which give the same fit on the plain class.
+        Those settings, which give the same fit on the plain class, with any `groups`.
     best_score_ : float
         Their held-out score, as a mean over the rows. Higher is better.
     best_index_ : int
@@ -390,7 +387,7 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
     cv_results_ : dict of columns
         One entry for each candidate, as in `GridSearchCV`. A score of NaN means that
         some fold had no fit. A candidate is not "eligible" if it was passed over, as
-        maximum likelihood is when its fit to all the rows draws a warning.
+        maximum likelihood is when all the rows give it no sound maximum.
     n_features_in_ : int
         The number of columns of X in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -460,58 +457,73 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         alphas = read_grid(
             "alphas", self.alphas, RIDGES, partial(check_non_negative, "alpha")
         )
-        dfs = read_grid("dfs", self.dfs, _REGRESSION_DFS, check_df)
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        rows = Rows(
-            as_matrix(X, "X", min_columns=0), as_response(y, MAX_LOW_RANK_DIMENSION)
+        dfs = read_grid("dfs", self.dfs, DFS[2::2], check_df)
+        with gathered_warnings():  # the plain class gives them
+            Y = as_response(y, MAX_LOW_RANK_DIMENSION)
+            rows = read_rows(X, y, Y, sample_weight, groups)[0]
+        default = SHRINKAGES[::2] if 2 < rows.d <= MAX_DIMENSION else (1.0,)
+        shrinkages = read_grid(
+            "shrinkages", self.shrinkages, (*default, None), check_shrinkage
         )
-        check_same_length(len(rows.W), rows.Y.shape[1])
-        default = (
-            (*SHRINKAGES[::2], None)
-            if 2 < len(rows.Y) <= MAX_DIMENSION
-            else (1.0, None)
-        )
-        shrinkages = read_grid("shrinkages", self.shrinkages, default, check_shrinkage)
-        weights = weights_of(sample_weight, len(rows.W))
-        folds = self._folds(X, y, groups, row_keys(rows.Y, rows.W), weights)
+        folds, p = self._folds(rows, X, y, groups), rows.W.shape[1]
+        settings: list[dict[str, Any]] = []
+        sums: list[Array] = []
+
+        def compare(criterion: Any, added: list[dict[str, Any]]) -> Results:
+            settings.extend(_named(x, column_names(X)) for x in added)
+            sums.append(self._cross_validate([criterion], rows, folds, len(added), 3))
+            results = Results(settings, np.hstack(sums))
+            results.columns["mean_test_angle"] = np.degrees(results.mean(2))
+            return results
+
+        def compare_selections(
+            selections: list[Selection], dfs: list[float]
+        ) -> Results:
+            with gathered_warnings(), one_thread():
+                chosen = specifications(selections, dfs[0], rows)
+            added = [_of_likelihood(x, df) for x in chosen for df in dfs]
+            return compare(partial(held_out_selections, selections, dfs), added)
 
         # The likelihood asks for too strong a ridge, so that goes by angle.
-        criteria: list[Any] = []
-        settings: list[Any] = []
         if numbers := [x for x in shrinkages if x is not None]:
-            sums = self._cross_validate(
-                [partial(held_out_ridges, rows, alphas)], folds, len(alphas), 3
+            misses = self._cross_validate(
+                [partial(held_out_ridges, alphas)], rows, folds, len(alphas), 3
             )
-            alpha = alphas[int(sums[..., 2].sum(axis=0).argmin())]
-            criteria.append(ShrunkRegressions(rows, alpha, numbers, dfs))
-            settings += criteria[0].settings
-        for shape_moves in (False, True) if None in shrinkages else ():
-            family = Selections(rows, shape_moves, dfs)
-            if family.suits(weights) or not criteria:
-                # A moving shape is the costliest, so its df goes by all the rows' fit.
-                family = family.at_likeliest_df(weights) if shape_moves else family
-                criteria.append(family)
-                settings += family.settings(weights)
+            alpha = alphas[misses[..., 2].sum(axis=0).argmin()]
+            family = Family(numbers, [1.0], dfs)
+            shared: Any = {"alpha": alpha, "mu_features": None, "gamma_features": []}
+            added = [
+                {"shrinkage": x["shrinkage"], "df": x["df"], **shared}
+                for x in family.settings
+            ]
+            results = compare(partial(held_out_shrunk, family, alpha), added)
 
-        sums = self._cross_validate(criteria, folds, len(settings), 3)
-        exist = [j for j, x in enumerate(settings) if x]
-        if not exist:
-            raise ValueError(
-                "The likelihood has no maximum for these rows and covariates. Give "
-                "shrinkages some numbers, or leave it at None."
-            )
-        results = Results(
-            [_named(settings[j], column_names(X)) for j in exist], sums[:, exist]
-        )
-        results.columns["mean_test_angle"] = np.degrees(results.mean(2))
-        self._refit(
-            results,
-            partial(_best_regression, results, rows.W.shape[1]),
-            X,
-            y,
-            sample_weight,
-        )
+        # The sets of covariates are compared under one df, and the best under the rest.
+        is_small = rows.d * (1 + p) + gamma_size(rows.d) <= _MOST_PARAMETERS
+        if None in shrinkages and (
+            not numbers or (is_small and suits_likelihood(rows, None, p))
+        ):
+            selections = SELECTIONS + PENALISED * (not has_ample_rows(rows, p))
+            first = len(settings)
+            df, *others = sorted(dfs, key=lambda x: abs(1 / x - 1 / PILOT_DF))
+            results = compare_selections(selections, [df])
+            results.eligible[:first] = False
+            best = selections[_best_regression(results, p) - first]
+            results.eligible[:] = True
+            results = compare_selections([best], others) if others else results
+        choose = partial(_best_regression, results, p)
+        self._refit(results, choose, X, y, sample_weight=sample_weight, groups=groups)
         return self
+
+
+def _of_likelihood(model: Specification, df: float) -> dict[str, Any]:
+    return {
+        "shrinkage": None,
+        "df": df,
+        "alpha": model.alpha,
+        "mu_features": model.mu_columns.tolist(),
+        "gamma_features": model.shape_columns.tolist(),
+    }
 
 
 def _named(settings: dict[str, Any], names: list[str] | None) -> dict[str, Any]:

@@ -2,48 +2,38 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ._base import FittedAttribute, SphereDensity, fitted_of, stopping_rule
-from ._checks.marginal import (
-    Wording,
-    check_spread,
-    report_marginal_fit,
-    report_shrunk_fit,
-    warn_if_centred,
-)
-from ._components import fit_components, on_one_side, with_random_signs
-from ._distribution.frames import Frame
-from ._distribution.laws import radial_law
+from ._base import SphereDensity, attribute, fitted_of
+from ._checks.fits import checked_fit, warn_if_centred
+from ._defaults import likeliest_or_shrunk
 from ._esag import ESAG, esag_of
+from ._models.marginal import Marginal
+from ._models.mixture import Mixture, on_one_side
 from ._persistence import public
-from ._settings import choose_all, most_columns, read_shrinkage
-from ._solvers.candidates import LikelihoodFamily
-from ._solvers.defaults import Pilot, has_ample_rows, left_out_score, mean_strays
-from ._solvers.em import MixtureSettings
-from ._solvers.fitted_components import FittedAxis
-from ._solvers.marginal.fitted_marginal import FittedMarginal
-from ._solvers.marginal.samples import Sample, Shape
-from ._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER, TOL, fit_frames
-from ._solvers.shrunk.closed_form import Residuals
-from ._solvers.shrunk.fitted_shrunk import FittedShrunk
-from ._utils.messages import attempt
+from ._rows import Rows
+from ._settings import (
+    most_columns,
+    read_rows,
+    read_shrinkage,
+    stopping_rule,
+    with_shape,
+)
+from ._solvers.marginal.shape import Shape
+from ._solvers.marginal.solver import MAX_ITER, TOL
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
-    MAX_DIMENSION,
     as_generator,
     check_count,
     check_flag,
     df_or_auto,
     is_auto,
-    penalty_or_auto,
 )
-from ._validation.labels import check_row_order, column_names
 from ._validation.misread_files import reads_tables
-from ._validation.tables import as_directions, as_weights, is_uneven
+from ._validation.tables import as_directions
 
 # EM nears the maximum of a girdle so slowly that smaller gains are not worth its steps.
 _LEAST_EM_TOL = 1e-7
@@ -130,7 +120,7 @@ class ESAGEstimator(SphereDensity):
 
     See Also
     --------
-    ESAGEstimatorCV : Chooses the settings by cross-validation, with groups too.
+    ESAGEstimatorCV : Chooses the settings on grids and folds of your own.
     GoodnessOfFit : Tests the fit.
     esag_learn.inference.bootstrap : Gives intervals and regions.
 
@@ -159,17 +149,13 @@ class ESAGEstimator(SphereDensity):
     [0.77, 0.42, 0.46, 0.14]
     """
 
-    _fitted: FittedMarginal | FittedAxis
-    mu_, mean_direction_ = (
-        FittedAttribute("frame.mu"),
-        FittedAttribute("frame.direction"),
-    )
-    alpha_, log_likelihood_, n_iter_, converged_ = (
-        FittedAttribute(),
-        FittedAttribute(),
-        FittedAttribute(),
-        FittedAttribute(),
-    )
+    # Under metadata routing, groups that are meant for a splitter must not be refused.
+    __metadata_request__fit: ClassVar = {"groups": False}
+    _fitted: Marginal | Mixture
+    mu_ = attribute(lambda x: x.distributions().mu[0])
+    mean_direction_ = attribute(lambda x: x.distributions().direction[0])
+    concentration_ = attribute(lambda x: float(x.distributions().concentration[0]))
+    alpha_ = attribute(lambda x: x.alpha)
 
     def __init__(
         self,
@@ -196,7 +182,11 @@ class ESAGEstimator(SphereDensity):
 
     @reads_tables
     def fit(
-        self, X: Table, y: Table = None, sample_weight: Table = None
+        self,
+        X: Table,
+        y: Table = None,
+        sample_weight: Table = None,
+        groups: Table = None,
     ) -> "ESAGEstimator":
         """Fit the distribution.
 
@@ -208,155 +198,47 @@ class ESAGEstimator(SphereDensity):
             It is accepted for the sake of pipelines.
         sample_weight : array-like of shape (n,), default=None
             A weight of 2 counts a row twice.
+        groups : array-like of shape (n,), default=None
+            Labels of subjects or sites. The choice of a shrinkage leaves them out
+            whole, so that it and the spread suit new groups.
 
         Returns
         -------
         self
         """
-        alpha, df = penalty_or_auto("alpha", self.alpha), df_or_auto(self.df)
-        shrinkage, options = read_shrinkage(self)[0], stopping_rule(self)
-
-        # Scale the rows to length 1.
-        check_row_order(X=X, sample_weight=sample_weight)
+        shrinkage, limits = read_shrinkage(self)[0], stopping_rule(self)
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
-        sample = Sample(Y, as_weights(sample_weight, Y.shape[1]))
-        wording = Wording("X", column_names(X))
+        rows, is_weighted = read_rows(X, None, Y, sample_weight, groups)
 
-        fitted: FittedMarginal | FittedAxis
-        if check_flag("axial", self.axial):
-            fitted, rank = self._fit_axes(sample, alpha, df, wording, options)
-        elif shrinkage is None:
-            fitted, rank = self._maximise(sample, alpha, df, wording, options)
+        # Choose whatever is "auto" of the rank and the penalty.
+        is_axial = check_flag("axial", self.axial)
+        model: Any = Marginal(
+            shape=Shape((rows.d - 1,)), df=df_or_auto(self.df), **limits
+        )
+        model, rank = with_shape(model, self, on_one_side(rows) if is_axial else rows)
+
+        # Maximise the likelihood by Fisher scoring, or take the shrunk closed form.
+        last = self._last_fit()
+        is_start = isinstance(last, Marginal) and last.shape == model.shape
+        start = last if is_start and not last.shrinkage else None
+        if is_axial:
+            fitted = _fit_axes(replace(model, shrinkage=shrinkage), rows)
+        elif is_auto(shrinkage):
+            fitted = likeliest_or_shrunk(
+                model, rows, partial(checked_fit, model, rows, (), start)
+            )
         else:
-            check_spread([sample], wording)
-            fitted, rank = self._shrink(sample, shrinkage, df, wording, options), None
-        if isinstance(fitted, FittedShrunk) or fitted.alpha:
-            warn_if_centred(Y, "X")
+            fitted = checked_fit(replace(model, shrinkage=shrinkage), rows, (), start)
+        if fitted.shrinkage or fitted.alpha:
+            warn_if_centred(rows)
 
-        flags: Any = {
-            "df_was_chosen": df is None,
-            "is_weighted": is_uneven(sample.weights),
-        }
-        self._keep(X, replace(fitted, **flags))
+        self._keep(X, replace(fitted, is_weighted=is_weighted))
         self.rank_ = rank
         return self
 
-    def _shrink(
-        self,
-        sample: Sample,
-        shrinkage: Any,
-        df: float | None,
-        wording: Wording,
-        options: Any,
-    ) -> FittedMarginal:
-        """Return the closed form; or under "auto", a sound likelihood maximum."""
-        if is_auto(shrinkage):
-            rows = cache(lambda: Residuals.about_mean(*sample))
-            pilot, d = cache(lambda: Pilot.of(rows(), df)), len(sample.Y)
-            n = min(sample.n_rows, sample.n_distinct)
-            is_ample = has_ample_rows(n, d * (d + 1) // 2 - 1)
-            if is_ample or (d <= MAX_DIMENSION and LikelihoodFamily.suits([sample])):
-
-                def is_best(found: tuple[FittedMarginal, Any]) -> bool:
-                    if not (is_sound := _is_sound(found[0], sample)) or is_ample:
-                        return is_sound
-                    placed = found[0].locate(None, sample.Y).rows, found[0].law
-                    score = left_out_score(*placed, rows().shares, rows().inflation)
-                    return not pilot().beats(score)
-
-                fit = partial(self._maximise, sample, 0.0, df, wording, options)
-                if found := attempt(fit, is_best):
-                    return found[0]
-            shrinkage = pilot().shrinkage
-        fitted = FittedShrunk.of(sample, shrinkage, df)
-        report_shrunk_fit(fitted.frames(None), [sample], fitted.df, ["X"])
-        return fitted
-
-    def _maximise(
-        self,
-        sample: Sample,
-        alpha: float | None,
-        df: float | None,
-        wording: Wording,
-        options: Any,
-    ) -> tuple[FittedMarginal, int | None]:
-        """Return the maximum-likelihood fit, and its rank if it has one."""
-        # Choose whatever is "auto": the rank, the penalty and the tails.
-        shape, rank, alpha, df = choose_all(self, [sample], [wording], alpha, df)
-
-        # Maximise the likelihood by Fisher scoring, and say if that went wrong.
-        law, start = radial_law(df), self._warm_start(shape)
-        fit = fit_frames(
-            sample.stack(alpha),
-            shape,
-            law,
-            start=start,
-            try_other_starts=True,
-            **options,
-        )
-        report_marginal_fit(fit, sample, shape, law, alpha, wording)
-
-        fitted = FittedMarginal(
-            frame=fit.frame[0],
-            blocks=shape.blocks,
-            is_one_step=shape.is_one_step,
-            alpha=alpha,
-            df=df,
-            log_likelihood=float(sample.total_weight * fit.log_likelihood(alpha)[0]),
-            n_iter=max(int(fit.n_iter[0]), 1),
-            converged=bool(fit.converged[0]),
-            **options,
-        )
-        return fitted, rank
-
-    def _fit_axes(
-        self,
-        sample: Sample,
-        alpha: float | None,
-        df: float | None,
-        wording: Wording,
-        options: Any,
-    ) -> tuple[FittedAxis, int | None]:
-        """Return the fit to axes, and its rank if it has one."""
-        # The rank and the penalty are chosen on the rows turned to one side.
-        turned, shrinkage = on_one_side(sample), read_shrinkage(self)[0]
-        if shrinkage:
-            shape, rank, alpha = Shape.of_rank(len(sample.Y), len(sample.Y)), None, 0.0
-        else:
-            shape, rank, alpha, _ = choose_all(self, [turned], [wording], alpha, df)
-        options = {**options, "tol": max(options["tol"], _LEAST_EM_TOL)}
-        settings = MixtureSettings.of(
-            1, shape, alpha=alpha, shrinkage=shrinkage, axial=True, **options
-        )
-        fitted, fit = fit_components(
-            settings, sample, df, wording, np.random.default_rng(0)
-        )
-        total = (
-            sample.total_weight * sample.shares @ fitted.log_densities(None, sample.Y)
-        )
-        ending: Any = {"n_iter": len(fit.objectives), "converged": fit.converged}
-        return FittedAxis(**vars(fitted), **ending, log_likelihood=float(total)), rank
-
-    def _warm_start(self, shape: Shape) -> Frame | None:
-        """Return the last fit, if it is wanted as a start and has this shape."""
-        last = getattr(self, "_fitted", None)
-        if not (check_flag("warm_start", self.warm_start) and last):
-            return None
-        if isinstance(last, FittedShrunk | FittedAxis):
-            return None
-        return last.frames(None) if last.blocks == shape.blocks else None
-
-    @property
-    def shrinkage_(self) -> float | None:
-        return getattr(fitted_of(self), "shrinkage", None)
-
     @property
     def distribution_(self) -> ESAG:
-        return esag_of(fitted_of(self).frame, self.df_)
-
-    @property
-    def concentration_(self) -> float:
-        return float(fitted_of(self).frame.concentration)
+        return esag_of(fitted_of(self).distributions()[0], self.df_)
 
     @property
     def eigenvalues_(self) -> Array:
@@ -389,13 +271,17 @@ class ESAGEstimator(SphereDensity):
         ndarray of shape (n_samples, d)
         """
         count = check_count("n_samples", n_samples)
-        if not isinstance(fitted_of(self), FittedAxis):
-            return self.distribution_.rvs(count, random_state)
-        rng = as_generator(random_state)
-        return with_random_signs(self.distribution_.rvs(count, rng), rng)
+        if isinstance(fitted := fitted_of(self), Mixture):
+            return fitted.first.draws(count, as_generator(random_state))[0].T
+        return self.distribution_.rvs(count, random_state)
 
 
-def _is_sound(fitted: FittedMarginal, sample: Sample) -> bool:
-    values = fitted.frame.tangent_eigenvalues()
-    has_maximum = values[-1] < DOUBTFUL_RATIO * values[0] and fitted.n_iter < MAX_ITER
-    return has_maximum and not mean_strays(fitted.frame.direction[:, None], sample)
+def _fit_axes(model: Marginal, rows: Rows) -> Mixture:
+    """Fit the same law by EM, on both ends of each axis."""
+    shared = {
+        x: getattr(model, x) for x in ("shape", "alpha", "df", "shrinkage", "max_iter")
+    }
+    axes = Mixture(
+        n_components=1, axial=True, tol=max(model.tol, _LEAST_EM_TOL), **shared
+    )
+    return checked_fit(axes, rows, [np.random.default_rng(0)]).heaviest_first()

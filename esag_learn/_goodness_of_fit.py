@@ -69,7 +69,7 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     """Take a fitted `GoodnessOfFit`, and the study of its model."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
     # Advise neither a df that was chosen already, nor a power without shares.
-    is_gaussian = study.law.df == math.inf and not study.record.df_was_chosen
+    is_gaussian = study.law.df == math.inf and study.chosen.df is not None
     open_to = {"df": is_gaussian, "power": study.response.has_ratios}
     words = {**_WORDS, "mixture": "more components"} if study.mixture else {**_WORDS}
     if study.is_table:  # it has chosen both already, as a rule
@@ -107,16 +107,6 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
 _COARSE_ROUNDING = 0.12
 # Above d = 2, rounding alone rarely gives this share of repeats.
 _MANY_REPEATS = 0.2
-
-
-def fit_test_of(study: Study, names: tuple[str, ...], runner: Runner) -> FitTest:
-    """Fit the rows exactly as each replicate will be fitted, and test that fit."""
-    fit, streams = study.fit.for_fit_test(), runner.own_stream()
-    if fit is study.fit:
-        fit = study.fit_as_replicate(streams)
-    else:
-        fit = fit.refit_to_data(study.Y, streams)
-    return bootstrap_fit_test(fit, study.Y, study.fit, names, runner, streams)
 
 
 def _law_in_words(study: Study) -> str:
@@ -294,8 +284,9 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
                 "gives the residuals without a test."
             )
             _warn_if_tied(tested.Y)
-            pooled, parts, n_failed = fit_test_of(
-                tested.of_observed_parts(), (name,), runner
+            tested = tested.of_observed_parts()
+            pooled, parts, n_failed = bootstrap_fit_test(
+                tested.model, tested.rows, (name,), runner
             )
 
         self._note_columns(X)

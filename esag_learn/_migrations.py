@@ -269,24 +269,158 @@ def _renamed_for_11(record: State) -> State:
 
 
 def _to_format_12(owner: str, state: State) -> State:
-    """Add what the defaults report of their choices."""
-    state, is_fitted = _with_records(state, _record_for_12), "_fitted" in state
-    if owner in ("ESAGMixture", "ESAGClassifier") and is_fitted:
-        state |= {"shrinkage_": state["shrinkage"], "pooling_": state["pooling"]}
-    elif owner == "ESAGOutlierDetector" and "estimator_" in state:
+    """Turn each record of a fit into a `Model`, and add what the defaults report."""
+    state = dict(state)
+    if owner == "ESAGOutlierDetector" and "estimator_" in state:
         state["estimators_"] = [state["estimator_"]]
     elif owner == "GoodnessOfFit" and "pvalue_" in state:
         state["_law"] = "the model"
-    elif owner == "AngleEstimator" and is_fitted:
-        sphere, state["_peaks"] = state["_fitted"]["sphere"], None
+    if (old := state.get("_fitted")) is None:
+        return state
+    if owner in ("ESAGMixture", "ESAGClassifier"):
+        state["_fitted"] = _components_of(owner, old, state)
+    else:
+        state["_fitted"] = _model_of(old)
+    if owner == "AngleEstimator":
+        sphere, state["_peaks"] = old["sphere"], None
         if np.count_nonzero(shares := sphere.get("shares", 1)) > 1:
-            means = sphere["frames"]["axes"][:, -1]
-            state["_peaks"] = means[shares > 0], shares[shares > 0]
+            state["_peaks"] = (
+                sphere["frames"]["axes"][shares > 0, -1],
+                shares[shares > 0],
+            )
     return state
 
 
-def _record_for_12(record: State) -> State:
-    return {name: x for name, x in record.items() if name != "most_starts"}
+def _model_of(old: State) -> State:
+    kind = old[RECORD]
+    if kind in ("marginal fit", "shrunk fit"):
+        frame = {
+            k: x if k == RECORD else np.asarray(x)[None]
+            for k, x in old["frame"].items()
+        }
+        shape = _shape(
+            old["blocks"], frame[RECORD] != "eigenframe", old.get("is_one_step")
+        )
+        settings = {x: old[x] for x in ("alpha", "tol", "max_iter")}
+        return _model("marginal", old, frame, shape=shape, **settings)
+    if kind in ("regression fit", "shrunk regression"):
+        return _regression_of(old)
+    if kind in ("components", "single component"):
+        return _mixture_of(old, old["settings"])
+    if kind == "low-rank fit":
+        own = old["specification"]
+        return _model(
+            "factor",
+            old,
+            _record("objects", items=(_record("solved", law=old["parts"]),)),
+            specification=_specification(own["regression"]),
+            centre=old["mean_covariates"],
+            **{x: own[x] for x in ("terms", "contains", "rank", "pool")},
+            **{x: old[x] for x in ("power", "esag_log_likelihood")},
+        )
+    if kind == "fit of":
+        return old
+    table = {**old, "sphere": _model_of(old["sphere"])}
+    if table["sphere"][RECORD] == "regression":
+        imputer = table.get("imputation_model")
+        table["sphere"] |= {
+            "penalises_leverage": True,
+            "imputer": imputer and _model_of(imputer),
+        }
+    table.pop("imputation_model", None)
+    return (
+        table
+        if kind == "angles fit"
+        else {"shape_alpha": None, **table, RECORD: "parts fit"}
+    )
+
+
+def _model(name: str, old: State, parameters: State, **settings: Any) -> State:
+    """The total weight was not kept. As 1, it makes the sum stand for the mean."""
+    total, converged = old.get("log_likelihood", math.nan), old.get("converged", True)
+    results = {
+        "dfs": old["df"],
+        "objective": old.get("objective", total),
+        "log_likelihood": total,
+        "n_iter": old.get("n_iter", 1),
+        "converged": converged,
+        "degenerate": False,
+        "ok": converged,
+    }
+    return _record(
+        name,
+        df=None if old.get("df_was_chosen") else old["df"],
+        parameters=parameters,
+        total_weight=1.0,
+        **{key: np.array([x]) for key, x in results.items()},
+        **{x: old[x] for x in ("shrinkage", "is_weighted", "names") if x in old}
+        | settings,
+    )
+
+
+def _shape(blocks: Sequence[int], is_low_rank: bool, is_one_step: Any) -> State:
+    return _positional(
+        "shape",
+        "blocks is_low_rank is_one_step",
+        [blocks, is_low_rank, bool(is_one_step)],
+    )
+
+
+def _specification(old: State) -> State:
+    return {name: x for name, x in old.items() if name != "most_starts"}
+
+
+def _regression_of(old: State) -> State:
+    mean = np.c_[old["mu_intercept"], old["mu_coef"]]
+    shape = old["gamma_intercept"][:, None]
+    if old["model"]["link"] == "isotropic":
+        shape = shape[:0]
+    elif old["gamma_coef"].any():
+        shape = np.c_[shape, old["gamma_coef"]]
+    # Format 1 kept only the axes of the fit without covariates.
+    axes = np.ones(1), np.ones((1, len(mean) - 1)), old["reference_axes"][None]
+    return _model(
+        "regression",
+        old,
+        _record("coefficients", mean=mean[None], shape=shape[None]),
+        specification=_specification(old["model"]),
+        marginal=old["marginal"] or _eigenframe(axes),
+        size=old["n_parameters"] - old.get("df_was_chosen", False),
+        centre=old["mean_covariates"],
+        start_objectives=old["start_log_likelihoods"],
+    )
+
+
+def _mixture_of(old: State, settings: State) -> State:
+    axial = settings.get("axial", False)
+    density = _record(
+        "components", axial=axial, **{x: old[x] for x in ("frames", "shares", "df")}
+    )
+    kept = "alpha shrinkage pooling axial tol max_iter"
+    return _model(
+        "mixture",
+        old,
+        _record("objects", items=(density,)),
+        n_components=len(old["shares"]),
+        shape=_shape(
+            settings["blocks"],
+            settings.get("is_low_rank", False),
+            settings.get("is_one_step"),
+        ),
+        **{x: settings[x] for x in kept.split() if x in settings},
+    )
+
+
+def _components_of(owner: str, old: State, state: State) -> State:
+    """Move a mixture's or a classifier's loose attributes into its model."""
+    ending = _popped(state, "n_iter_ converged_")
+    if owner == "ESAGMixture":
+        ending |= _popped(state, "log_likelihood_")
+        own = {"blocks": state.pop("_blocks")}
+    else:
+        state["temperature_"] = old.get("temperature", 1.0)
+        own = {"blocks": (state["n_features_in_"] - 1,), "alpha": state.pop("alpha_")}
+    return _mixture_of(old | ending, old.get("settings") or state | own)
 
 
 # By the format that each reads.

@@ -6,27 +6,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from ._base import Components, FittedAttribute, SphereDensity, stopping_rule
-from ._checks.marginal import Wording, warn_about_mean
-from ._components import fit_components, on_one_side, with_random_signs
-from ._distribution.frames import EigenFrame
-from ._distribution.low_rank_frames import SpikedFrame
+from ._base import SeveralDensities, SphereDensity, attribute, fitted_of
+from ._checks.fits import checked_fit, report_components
+from ._models.mixture import Mixture, on_one_side
 from ._persistence import public
-from ._settings import choose_shape, most_columns, read_shrinkage
-from ._solvers.em import (
-    DISAGREEMENT,
-    EMResult,
-    MixtureSettings,
-    posterior,
-    with_both_ends,
+from ._rows import Rows
+from ._settings import (
+    most_columns,
+    read_rows,
+    read_shrinkage,
+    stopping_rule,
+    with_shape,
 )
-from ._solvers.fitted_components import FittedComponents
-from ._solvers.k_means import axial_k_means, k_means
-from ._solvers.marginal.samples import FEW_ROWS, Sample, Shape
-from ._solvers.shrunk.closed_form import ShrunkFrames
-from ._utils.messages import attempt, warn
+from ._solvers.em import with_both_ends
+from ._solvers.k_means import spherical_clusters
+from ._solvers.marginal.shape import FEW_ROWS, Shape
+from ._utils.messages import attempt
 from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
@@ -37,17 +33,8 @@ from ._validation.arguments import (
     df_or_auto,
     is_auto,
 )
-from ._validation.labels import check_row_order, column_names
 from ._validation.misread_files import reads_tables
-from ._validation.tables import as_directions, is_uneven, weights_of
-
-_SHRINK = (
-    "set shrinkage='auto'",
-    "set alpha > 0",
-    "set rank='auto'",
-    "use shape='isotropic'",
-)
-
+from ._validation.tables import as_directions
 
 # Held-out likelihood does not pick the best clusters, so these are fixed. They were set
 # on scikit-learn's digits.
@@ -55,7 +42,7 @@ _SHRINKAGE, _POOLING = 0.1, 0.5
 
 
 @public("esag_learn")
-class ESAGMixture(SphereDensity, Components):
+class ESAGMixture(SphereDensity, SeveralDensities):
     """A mixture of ESAG distributions, fitted by EM.
 
     A component that collapses onto a few, repeated or coplanar rows is dropped. If
@@ -146,7 +133,7 @@ class ESAGMixture(SphereDensity, Components):
     [0.67, 0.33]
     """
 
-    weights_ = FittedAttribute("shares")
+    weights_ = attribute(lambda x: x.first.shares)
 
     def __init__(
         self,
@@ -198,78 +185,61 @@ class ESAGMixture(SphereDensity, Components):
         -------
         self
         """
-        K = check_count("n_components", self.n_components)
-        n_init, axial = (
-            check_count("n_init", self.n_init),
-            check_flag("axial", self.axial),
-        )
-        check_flag("warm_start", self.warm_start)
-        alpha, df = check_non_negative("alpha", self.alpha), df_or_auto(self.df)
-        options, (shrinkage, pooling) = stopping_rule(self), read_shrinkage(self)
-
-        # Scale the rows to length 1. A rank is chosen on the clusters of k-means.
-        check_row_order(X=X, sample_weight=sample_weight)
+        check_non_negative("alpha", self.alpha)
+        shrinkage, pooling = read_shrinkage(self)
         Y = as_directions(X, "X", check="columns", most=most_columns(self))
-        weights = weights_of(sample_weight, Y.shape[1])
-        sample, wording = (
-            Sample(Y[:, weights > 0], weights[weights > 0]),
-            Wording("X", column_names(X), _SHRINK),
+        rows, is_weighted = read_rows(X, None, Y, sample_weight, None)
+        rows.wording = rows.wording._replace(
+            remedies=("set alpha > 0", "set rank='auto'", "use shape='isotropic'")
         )
-        rng = as_generator(self.random_state)
-        clusters = partial(_clusters, sample.with_mean_weight_1(), K, rng, axial)
-        shape, rank = choose_shape(
-            self, len(Y), lambda: sample.n_distinct / K, clusters, alpha, df
+        model = Mixture(
+            n_components=check_count("n_components", self.n_components),
+            shape=Shape((rows.d - 1,)),
+            df=df_or_auto(self.df),
+            axial=check_flag("axial", self.axial),
+            n_init=check_count("n_init", self.n_init),
+            **stopping_rule(self),
         )
+
+        # A rank is chosen on the clusters of k-means.
+        K, rng = model.n_components, as_generator(self.random_state)
+        clusters = _clusters(rows, K, rng, model.axial) if is_auto(self.rank) else rows
+        model, rank = with_shape(model, self, clusters, rows.n_distinct / K)
+
+        def run(shrinkage: Any, pooling: float) -> Mixture:
+            own = replace(model, shrinkage=shrinkage, pooling=pooling)
+            last = self._last_fit()
+            is_alike = last and (last.shape, bool(last.shrinkage)) == (
+                own.shape,
+                bool(shrinkage),
+            )
+            is_start = (
+                is_alike
+                and np.count_nonzero(last.first.shares) == last.n_components == K
+            )
+            return checked_fit(own, rows, [rng], last if is_start else None)
+
+        def has_rows(fitted: Mixture) -> bool:
+            shares = fitted.first.shares
+            return len(shares) == K and shares.min() * rows.n_rows >= FEW_ROWS * rows.d
 
         # Run EM from each start.
-        plain = MixtureSettings.of(K, shape, alpha=alpha, axial=axial, **options)
-
-        def run(shrinkage: Any, pooling: Any) -> tuple[FittedComponents, EMResult]:
-            settings = plain._replace(shrinkage=shrinkage, pooling=pooling)
-            start = self._warm_start(settings)
-            return fit_components(settings, sample, df, wording, rng, n_init, start)
-
-        found = None
-        if is_auto(shrinkage) and not pooling and _may_hold(sample, K):
-            found = attempt(partial(run, None, 0.0), lambda x: _has_rows(x[0], sample))
-        if is_auto(shrinkage):
-            shrinkage = None if found else _SHRINKAGE
-            pooling = _POOLING if pooling is None and not found else pooling or 0.0
-        fitted, fit = found or run(shrinkage, pooling)
-        if fit.converged and fit.lead > DISAGREEMENT:
-            warn(
-                f"The starts disagree: the best is {fit.lead:.2g} a row ahead of all "
-                "the others, so a better clustering may exist. Raise n_init, or try "
-                "another n_components.",
-                ConvergenceWarning,
+        if not is_auto(shrinkage):
+            fitted = run(shrinkage, pooling)
+        else:
+            is_enough = (
+                rows.d <= MAX_DIMENSION and rows.n_distinct >= FEW_ROWS * rows.d * K
             )
+            may_hold = not pooling and is_enough and rows.spans_all_columns
+            plain = attempt(partial(run, None, 0.0), has_rows) if may_hold else None
+            fitted = plain or run(_SHRINKAGE, _POOLING if pooling is None else pooling)
+        report_components(fitted, rows)
 
-        self._keep(X, replace(fitted, is_weighted=is_uneven(weights)))
-        self._blocks, self.rank_ = shape.blocks, rank
-        self.shrinkage_, self.pooling_ = shrinkage, pooling
-        self.lower_bounds_, self.lower_bound_ = fit.objectives, fit.objectives[-1]
-        self.n_iter_, self.converged_ = len(fit.objectives), fit.converged
-        responsibilities, log_densities = posterior(fitted.log_joint(Y))
-        self.log_likelihood_ = float(log_densities @ weights)
-
-        if len(fit.shares) > 1 and not shrinkage and not axial:
-            for j in np.flatnonzero(fitted.shares):
-                members = Sample(Y, responsibilities[j] * weights)
-                warn_about_mean(
-                    fitted.frames[[j]], members, fitted.law, f"component {j}"
-                )
+        self._keep(X, replace(fitted.heaviest_first(), is_weighted=is_weighted))
+        ending, self.rank_ = fitted.first.ending, rank
+        self.lower_bounds_ = getattr(ending, "objectives", fitted.objective.tolist())
+        self.lower_bound_ = self.lower_bounds_[-1]
         return self
-
-    def _warm_start(self, settings: MixtureSettings) -> FittedComponents | None:
-        """Return the last fit, if it is wanted as a start and is of this kind."""
-        if not self.warm_start or getattr(self, "_blocks", None) != settings.blocks:
-            return None
-        last, plain = self._fitted, SpikedFrame if settings.is_low_rank else EigenFrame
-        is_whole = (
-            np.count_nonzero(last.shares) == len(last.shares) == settings.n_components
-        )
-        kind = ShrunkFrames if settings.shrinkage else plain
-        return last if is_whole and isinstance(last.frames, kind) else None
 
     def fit_predict(
         self, X: Table, y: Table = None, sample_weight: Table = None
@@ -323,49 +293,18 @@ class ESAGMixture(SphereDensity, Components):
         components : ndarray of shape (n_samples,)
             The component of each row, ascending.
         """
-        distributions = self.distributions_
         rng = as_generator(self.random_state if random_state is None else random_state)
-        counts = rng.multinomial(check_count("n_samples", n_samples), self.weights_)
-        draws = [
-            esag.rvs(n, rng) for esag, n in zip(distributions, counts, strict=True)
-        ]
-        rows = (
-            with_random_signs(np.vstack(draws), rng)
-            if self._fitted.axial
-            else np.vstack(draws)
+        Y, labels = fitted_of(self).first.draws(
+            check_count("n_samples", n_samples), rng
         )
-        return rows, np.repeat(np.arange(len(counts)), counts)
-
-    def _count_parameters(self) -> int:
-        each = Shape(self._blocks).n_parameters + 1  # with its weight
-        return len(self.weights_) * each - 1 + self._fitted.df_was_chosen
+        return Y.T, labels
 
 
-def _may_hold(sample: Sample, K: int) -> bool:
-    """Tell whether the rows are enough for K full shapes, and span all the columns."""
-    d = len(sample.Y)
-    has_rows = d <= MAX_DIMENSION and sample.n_distinct >= FEW_ROWS * d * K
-    return has_rows and sample.spans_all_columns
-
-
-def _has_rows(fitted: FittedComponents, sample: Sample) -> bool:
-    return bool(fitted.shares.min() * sample.n_rows >= FEW_ROWS * fitted.d)
-
-
-def _clusters(
-    sample: Sample, K: int, rng: np.random.Generator, axial: bool
-) -> list[Sample]:
+def _clusters(rows: Rows, K: int, rng: np.random.Generator, axial: bool) -> Rows:
     if K == 1:
-        return [on_one_side(sample) if axial else sample]
-    (Y, weights), n = sample, sample.Y.shape[1]
-    if axial:
-        Y, weights = with_both_ends(sample)
-        members = axial_k_means(Sample(Y, weights), K, rng)[1] > 0.5
-    else:
-        members = k_means(sample, K, rng, is_wide=True)[1] > 0.5
+        return on_one_side(rows) if axial else rows
+    n, rows = rows.n, with_both_ends(rows) if axial else rows
+    is_member = spherical_clusters(rows, K, rng, axial, is_wide=True)[1] > 0.5
     # A stray row or two must not set the rank for all.
-    return [
-        Sample(Y[:, x], None if weights is None else weights[x])
-        for x in members
-        if x.sum() >= n / (4 * K)
-    ]
+    is_member &= is_member.sum(axis=1, keepdims=True) >= n / (4 * K)
+    return replace(rows, classes=is_member.argmax(axis=0)).take(is_member.any(axis=0))

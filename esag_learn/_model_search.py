@@ -1,22 +1,23 @@
 """The search that the cross-validated classes share: folds, results and the refit."""
 
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.stats import rankdata
+from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted
 
 from ._base import Estimator
-from ._search import Criterion, Folds, cross_validate, split_classes
-from ._utils.arrays import as_shares
-from ._utils.messages import gathered_warnings, warn
+from ._rows import Rows
+from ._select import N_FOLDS, make_folds, run_all
+from ._utils.messages import attempt, gathered_warnings, warn
 from ._utils.parallel import one_thread, progress_bar
 from ._utils.typing import Array, Table
 from ._validation.arguments import check_count, check_n_jobs, check_verbose, is_integer
-from ._validation.sheet import paired_groups
-from .exceptions import FitWarning, InputWarning
+from ._validation.tables import shape_of
+from .exceptions import FitWarning
 
 
 def read_grid(
@@ -115,6 +116,8 @@ def delegated(plain: type, names: str) -> list[Any]:
 class ModelSearch(Estimator):
     """A model that holds a plain one, whose settings it chose on held-out rows."""
 
+    # Under metadata routing, they go to the folds unasked, as in `LassoCV`.
+    __metadata_request__fit: ClassVar = {"groups": True}
     _PLAIN: ClassVar[type]
     cv: Any
     n_jobs: int | None
@@ -136,27 +139,10 @@ class ModelSearch(Estimator):
             f"{type(self).__name__!r} object has no attribute {name!r}"
         )
 
-    def _folds(
-        self,
-        X: Table,
-        y: Table,
-        groups: Table,
-        keys: Array,
-        weights: Array,
-        classes: Array | None = None,
-    ) -> Folds:
-        """Return the folds. The (m, n) `keys` tell the rows apart."""
-        n, weights = len(weights), as_shares(weights)
-        numbers = None if groups is None else paired_groups(groups, X, y, n)
-        if is_integer(self.cv):
-            count = check_count("cv", self.cv, least=2)
-            if numbers is not None and not np.ptp(numbers[weights > 0]):
-                raise ValueError(
-                    "groups has only one label, so no group can be held out. Leave "
-                    "groups out, or pass labels that differ."
-                )
-            classes = np.zeros(n, dtype=int) if classes is None else classes
-            return split_classes(keys, weights, count, numbers, classes)
+    def _folds(self, rows: Rows, X: Table, y: Table, groups: Table) -> list[Any]:
+        """Return each fold's training weights and held-out ones."""
+        if self.cv is None or is_integer(self.cv):
+            return make_folds(rows, check_count("cv", self.cv or N_FOLDS, least=2))
         if isinstance(self.cv, str) or not (
             hasattr(self.cv, "split") or np.iterable(self.cv)
         ):
@@ -164,27 +150,44 @@ class ModelSearch(Estimator):
                 "cv must be a number of folds, a splitter such as GroupKFold(), or a "
                 f"list of (train, test) indices; got {self.cv!r}."
             )
-        splits = self.cv.split(X, y, groups) if hasattr(self.cv, "split") else self.cv
+        n = shape_of(X)[0]
+        try:
+            splits = [
+                [np.arange(n)[x] for x in pair]
+                for pair in check_cv(self.cv).split(X, y, groups)
+            ]
+        except IndexError:
+            raise ValueError(
+                f"cv lists rows beyond these {n}, as when a test fits only some rows. "
+                "Give a number of folds or a splitter."
+            ) from None
+        if not splits:
+            raise ValueError(
+                "cv gave no folds, as a generator does once it is spent. Give a list."
+            )
         counts = [
-            [np.bincount(np.arange(n)[x], minlength=n) for x in pair] for pair in splits
+            [np.bincount(x, minlength=n)[rows.numbers] for x in pair] for pair in splits
         ]
-        parts = np.reshape(counts, (-1, 2, n)) * weights
-        parts = parts[parts.any(axis=2).all(axis=1)]
-        return Folds.of(parts[:, 0], parts[:, 1])
+        return [x * rows.counts for x in np.array(counts) if x.any(axis=1).all()]
 
     def _cross_validate(
-        self, criteria: Sequence[Criterion], folds: Folds, *shape: int
+        self,
+        criteria: Sequence[Callable[[Rows, Rows], Array]],
+        rows: Rows,
+        folds: list[Any],
+        *shape: int,
     ) -> Array:
-        """Return the (folds, *shape) sums of the criteria."""
+        """Return the (folds, *shape) sums, with each criterion's settings in turn."""
         check_n_jobs(self.n_jobs)
-        total, verbose = len(criteria) * len(folds.train), check_verbose(self.verbose)
-        if not total:
-            return np.zeros((0, *shape))
-        with progress_bar(total, "Cross-validation", verbose) as advance:
-            return cross_validate(criteria, folds, self.n_jobs, advance)
-
-    def _strays(self, model: Any, X: Table, sample_weight: Table) -> bool:
-        return False
+        tasks = [partial(_in_fold, x, rows, fold) for fold in folds for x in criteria]
+        sums = [np.zeros((0, shape[1]))]
+        with progress_bar(
+            len(tasks), "Cross-validation", check_verbose(self.verbose)
+        ) as advance:
+            for found in run_all(tasks, self.n_jobs):
+                sums.append(found)
+                advance(1)
+        return np.concatenate(sums).reshape(len(folds), *shape)
 
     def _refit(
         self,
@@ -192,7 +195,8 @@ class ModelSearch(Estimator):
         choose: Callable[[], int],
         X: Table,
         y: Table,
-        sample_weight: Table,
+        is_sound: Callable[[Any], bool] = bool,
+        **options: Table,
     ) -> None:
         """Fit all the rows under the chosen settings, and keep the results.
 
@@ -203,23 +207,18 @@ class ModelSearch(Estimator):
             best = choose()
             settings = results.settings[best]
             is_same = np.array([_same(x, settings) for x in results.settings])
+            fit = partial(self._PLAIN(**settings).fit, X, y, **options)
             may_fail = (
                 settings["shrinkage"] is None and (results.eligible & ~is_same).any()
             )
-            model, is_sound = self._PLAIN(**settings), True
-            with gathered_warnings() as warnings, one_thread():
-                try:
-                    model.fit(X, y, sample_weight)
-                    is_sound = not self._strays(model, X, sample_weight)
-                except ValueError:
-                    if not may_fail:
-                        raise
-                    is_sound = False
-            if not may_fail or (is_sound and set(warnings.values()) <= {InputWarning}):
-                break
+            with one_thread():
+                if (
+                    model := attempt(fit, lambda x: x.converged_ and is_sound(x))
+                    if may_fail
+                    else fit()
+                ):
+                    break
             results.eligible &= ~is_same
-        for message, category in warnings.items():
-            warn(message, category)
         if np.isnan(results.scores[best]):
             warn(
                 "No candidate could be fitted to every fold, so nothing was compared, "
@@ -230,6 +229,11 @@ class ModelSearch(Estimator):
         self.best_estimator_, self.best_params_ = model, dict(settings)
         self.best_index_, self.best_score_ = best, float(results.scores[best])
         self.cv_results_ = results.as_columns()
+
+
+def _in_fold(criterion: Callable[[Rows, Rows], Array], rows: Rows, fold: Any) -> Array:
+    with gathered_warnings():
+        return criterion(*map(rows.weighted, fold))
 
 
 def _same(a: dict[str, Any], b: dict[str, Any]) -> bool:

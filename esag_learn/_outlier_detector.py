@@ -7,13 +7,12 @@ from sklearn.base import OutlierMixin, clone, is_classifier, is_regressor
 from sklearn.utils.validation import check_is_fitted
 
 from ._base import Estimator
-from ._classifier import read_classes
 from ._cross_validated import ESAGEstimatorCV
-from ._distribution.laws import radial_law
+from ._models.marginal import Marginal
 from ._persistence import public
-from ._search import ROBUST_DF, deal_folds, fold_masks
-from ._solvers.marginal.samples import Sample, Shape
-from ._solvers.marginal.solver import fit_frames
+from ._rows import Rows
+from ._select import ROBUST_DF, deal_folds, fold_masks
+from ._solvers.marginal.shape import Shape
 from ._study.fitting import groups_argument
 from ._study.kinds import WITH_REGIONS
 from ._study.reading import read_study
@@ -21,6 +20,7 @@ from ._study.wrappers import layers_of, with_chosen_settings
 from ._utils.messages import gathered_warnings, warns_caller
 from ._utils.typing import Array, Table
 from ._validation.arguments import is_positive
+from ._validation.cells import as_array
 from ._validation.sheet import paired_groups, take_rows
 
 _N_FOLDS = 10
@@ -205,17 +205,17 @@ def _farthest(model: Any, X: Table, y: Table, n: int, share: float) -> Array:
     if not isinstance(layers_of(model)[-1], WITH_REGIONS):  # its rows are no directions
         return is_far
     study = read_study(model, X, None, "ESAGOutlierDetector", WITH_REGIONS)
-    Y, labels = study.typical_directions, np.zeros(n)
+    Y, labels = study.typical_directions, np.zeros(n, np.intp)
     if y is not None:
-        labels = read_classes(y, None, n)[1]
+        labels = np.unique(as_array(y, "y").ravel(), return_inverse=True)[1]
     elif study.mixture:
         labels, signs = study.mixture.nearest(Y)
         Y = Y * signs
-    shape, law = Shape.of_rank(0, len(Y)), radial_law(ROBUST_DF)
+    ranking = Marginal(shape=Shape.of_rank(0, len(Y)), df=ROBUST_DF)
     for rows in (np.flatnonzero(labels == x) for x in np.unique(labels)):
         if count := int(share * len(rows)):
-            fit = fit_frames(Sample(Y[:, rows]).stack(), shape, law, tol=_RANKING_TOL)
-            cosines = fit.frame.direction[0] @ Y[:, rows]
+            fit = ranking.fit(Rows(Y[:, rows]), tol=_RANKING_TOL)
+            cosines = fit.directions()[:, 0] @ Y[:, rows]
             is_far[rows] = cosines < np.sort(cosines)[count]
     return is_far
 

@@ -12,6 +12,8 @@ from importlib import import_module
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ._migrations import MIGRATIONS, RECORD, State, is_record
 
 FORMAT_VERSION = 12
@@ -32,25 +34,24 @@ _RECORDS = {
     "detection": "_responses.detection_limits:Detection",
     "vectors": "_responses.vectors:Response",
     "summary of angles": "_solvers.circular:Summary",
-    "mixture settings": "_solvers.em:MixtureSettings",
-    "components": "_solvers.fitted_components:FittedComponents",
-    "single component": "_solvers.fitted_components:FittedAxis",
-    "low-rank fit": "_solvers.low_rank.fitted_low_rank:FittedLowRank",
     "low-rank law": "_solvers.low_rank.likelihood:FactorParameters",
-    "low-rank specification": "_solvers.low_rank.solver:LowRank",
-    "marginal fit": "_solvers.marginal.fitted_marginal:FittedMarginal",
     "specification": "_solvers.regression.design:Specification",
-    "regression fit": "_solvers.regression.fitted_regression:FittedRegression",
     "scatters": "_solvers.shrunk.closed_form:Scatters",
     "shrunk frames": "_solvers.shrunk.closed_form:ShrunkFrames",
-    "shrunk fit": "_solvers.shrunk.fitted_shrunk:FittedShrunk",
-    "shrunk regression": "_solvers.shrunk.regression:FittedShrunkRegression",
-    "angles fit": "_tables.base:FittedAngles",
-    "low-rank parts fit": "_tables.fitted_composition:LowRankComposition",
-    "full parts fit": "_tables.fitted_composition:FullShapeComposition",
+    "angles fit": "_tables.base:AngleRecord",
     "wald test": "inference._wald:WaldTest",
+    "parts fit": "_tables.fitted_composition:CompositionRecord",
+    "shape": "_solvers.marginal.shape:Shape",
+    "marginal": "_models.marginal:Marginal",
+    "regression": "_models.regression:Regression",
+    "coefficients": "_models.regression:Coefficients",
+    "mixture": "_models.mixture:Mixture",
+    "components": "_models.mixture:Components",
+    "factor": "_models.factor:Factor",
+    "solved": "_models.factor:Solved",
+    "objects": "_utils.arrays:boxed",
     # Only migrations write these two.
-    "fit of": "_base:fitted_of",
+    "fit of": "_tables.base:sphere_of",
     "named angles": "_responses.angles:Angles.named",
 }
 _NAMES = {f"esag_learn.{path}": name for name, path in _RECORDS.items()}
@@ -93,9 +94,15 @@ def _fields(record: Any) -> Sequence[str]:
     return [x.name for x in fields(record)] if is_dataclass(record) else record._fields
 
 
+def _name_of(value: Any) -> str | None:
+    return _NAMES.get(f"{type(value).__module__}:{type(value).__name__}")
+
+
 def _plain(value: Any) -> Any:
-    if name := _NAMES.get(f"{type(value).__module__}:{type(value).__name__}"):
+    if name := _name_of(value):
         return {RECORD: name, **{x: _plain(getattr(value, x)) for x in _fields(value)}}
+    if isinstance(value, np.ndarray) and value.size == 1 and _name_of(value.item()):
+        return {RECORD: "objects", "items": (_plain(value.item()),)}
     return tuple(map(_plain, value)) if type(value) is tuple else value
 
 

@@ -141,11 +141,9 @@ class Region(Saved):
         -------
         pandas.DataFrame with one row for each region
         """
-        table, units, d = (
-            data_frame(self._axis_rows(), self._headings()),
-            self._response,
-            self._frame.d,
-        )
+        table = data_frame(self._axis_rows(), self._headings())
+        units = self._response
+        d = self._frame.d
         if not isinstance(units, Angles) or units.degrees is None:
             return table
         centres = units.of(self.center.reshape(-1, d))

@@ -1,7 +1,7 @@
 """`ESAGRegressor`: μ and the shape as functions of covariates (Section 7)."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,33 +9,36 @@ from sklearn.utils import Tags
 
 from ._base import (
     DensityModel,
-    FittedAttribute,
     RegressionScore,
     aic,
+    attribute,
     bic,
     fitted_of,
     read_covariates,
+    total_log_likelihood,
+)
+from ._checks.fits import checked_fit, refuse_too_few, warn_if_centred
+from ._defaults import is_sound, likeliest_or_shrunk, with_shape_covariates
+from ._distribution.frames import draw
+from ._esag import ESAG, esag_of
+from ._models.refusals import check_size, check_spread
+from ._models.regression import COEFFICIENT_TABLES, Coefficients, Regression
+from ._persistence import public
+from ._rows import Rows
+from ._settings import (
+    as_response,
+    read_response,
+    read_rows,
+    read_shrinkage,
     stopping_rule,
 )
-from ._checks.marginal import check_spread, warn_if_centred
-from ._checks.regression import report_regression, report_shrunk_regression
-from ._distribution.parameterization import gamma_size
-from ._esag import ESAG, esag_of
-from ._persistence import public
-from ._regression_data import RegressionData, as_response, read_response
-from ._search import PILOT_ALPHA
-from ._settings import read_shrinkage
-from ._solvers.candidates import LikelihoodFamily
-from ._solvers.defaults import has_ample_rows, left_out_score, mean_strays
-from ._solvers.marginal.solver import MAX_ITER, TOL
-from ._solvers.regression.candidates import COORDINATES_EACH
+from ._solvers.marginal.solver import TOL
 from ._solvers.regression.design import Specification
-from ._solvers.regression.fitted_regression import FittedRegression
-from ._solvers.regression.likelihood import Problem
-from ._solvers.regression.limits import check_size
-from ._solvers.regression.solver import Regression, best_df
-from ._solvers.regression.starts import has_varying_gamma
-from ._solvers.shrunk.regression import FittedShrunkRegression, Ridge
+from ._solvers.regression.starts import reference_axes
+from ._solvers.shrunk.ridge import Ridge
+from ._tuning import with_best_penalty
+from ._utils.arrays import row_chunks
+from ._utils.linalg import unit_columns
 from ._utils.messages import attempt
 from ._utils.parallel import one_thread, progress_bar
 from ._utils.typing import Array, Seed, Table
@@ -56,14 +59,21 @@ from ._validation.arguments import (
 )
 from ._validation.labels import check_row_order, column_names, label_texts
 from ._validation.misread_files import reads_tables
-from ._validation.tables import is_uneven, table_width
+from ._validation.tables import table_width
 
 
-class _ShapeTable(FittedAttribute):
-    """An attribute that an isotropic fit builds only when it is asked for."""
+def _table(name: str) -> Any:
+    """Return one of the tables of coefficients, which a user may also set."""
 
-    def read(self, fitted: FittedRegression) -> Array:
-        return fitted.table(self.path)
+    def write(model: Any, values: Array) -> None:
+        fitted = fitted_of(model)
+        tables = {x: fitted.table(x) for x in COEFFICIENT_TABLES} | {name: values}
+        a, B, c, G = tables.values()
+        shape = np.c_[c, G][: fitted.link.size]
+        parameters = Coefficients(np.c_[a, B][None], shape[None])
+        model._fitted = replace(fitted, parameters=parameters)
+
+    return property(lambda model: fitted_of(model).table(name), write)
 
 
 @public("esag_learn")
@@ -197,15 +207,16 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
     # Under metadata routing, groups that are meant for a splitter must not be refused.
     __metadata_request__fit: ClassVar = {"groups": False}
-    _fitted: FittedRegression
-    mu_intercept_, mu_coef_ = FittedAttribute(), FittedAttribute()
-    coef_ = FittedAttribute("mu_coef")
-    gamma_intercept_, gamma_coef_ = _ShapeTable(), _ShapeTable()
-    reference_axes_ = _ShapeTable()
-    alpha_ = FittedAttribute("model.alpha")
-    shape_alpha_ = FittedAttribute("model.shape_alpha")
-    log_likelihood_, start_log_likelihoods_ = FittedAttribute(), FittedAttribute()
-    n_iter_, converged_ = FittedAttribute(), FittedAttribute()
+    _fitted: Regression
+    mu_intercept_, mu_coef_, gamma_intercept_, gamma_coef_ = map(
+        _table, COEFFICIENT_TABLES
+    )
+    coef_ = mu_coef_
+    reference_axes_ = attribute(lambda x: reference_axes(x.marginal))
+    alpha_ = attribute(lambda x: x.specification.alpha)
+    shape_alpha_ = attribute(lambda x: x.specification.shape_alpha)
+    log_likelihood_ = attribute(total_log_likelihood)
+    start_log_likelihoods_ = attribute(lambda x: x.total_weight * x.start_objectives)
 
     def __init__(
         self,
@@ -274,143 +285,84 @@ class ESAGRegressor(RegressionScore, DensityModel):
         self
         """
         check_n_jobs(self.n_jobs)
-        check_verbose(self.verbose)
-        shrinkage, df = _shrinkage_of(self), df_or_auto(self.df)
-
-        # Scale y's rows to length 1, and find the covariates of μ and of the shape.
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
+        shrinkage, verbose = _shrinkage_of(self), check_verbose(self.verbose)
         is_round = np.array_equal(self.shape, "isotropic") or shrinkage in (1, "auto")
         most = MAX_LOW_RANK_DIMENSION if is_round else MAX_DIMENSION
-        Y = as_response(y, check="columns", most=most)
-        model = specify(self, column_names(X), table_width(X, "X"), len(Y))
-        if shrinkage is None:
-            check_size(model, len(Y))
-        data = RegressionData.read(X, y, Y, sample_weight, groups)
+        Y = as_response(y, most, check="columns")
+        specification = specify(self, column_names(X), table_width(X, "X"), len(Y))
+        if shrinkage is None:  # before X is copied
+            check_size(specification, len(Y))
+        rows, is_weighted = read_rows(X, y, Y, sample_weight, groups)
+        model = Regression(
+            specification=specification,
+            df=df_or_auto(self.df),
+            n_jobs=self.n_jobs,
+            verbose=verbose,
+        )
 
         with one_thread():
             if shrinkage is None:
-                fitted = self._select_and_maximise(model, data, df)
+                fitted = self._maximise(model, rows)
             else:
-                fitted = self._shrink(model, data, shrinkage, df)
-        if isinstance(fitted, FittedShrunkRegression) or fitted.model.shape_alpha:
-            warn_if_centred(Y, "y")
+                fitted = self._shrink(model, rows, shrinkage)
+        if fitted.shrinkage or fitted.specification.shape_alpha:
+            warn_if_centred(rows)
 
-        fitted = replace(
-            fitted,
-            names=label_texts(y),
-            df_was_chosen=df is None,
-            n_parameters=fitted.n_parameters + (df is None),
-            is_weighted=len(data.W) < Y.shape[1] or is_uneven(data.sample.weights),
-        )
-        self._keep(X, fitted)
+        notes: Any = {"names": label_texts(y), "is_weighted": is_weighted}
+        self._keep(X, replace(fitted, n_jobs=None, verbose=False, **notes))
         return self
 
-    def _shrink(
-        self,
-        model: Specification,
-        data: RegressionData,
-        shrinkage: Any,
-        df: float | None,
-    ) -> FittedRegression:
+    def _shrink(self, model: Regression, rows: Rows, shrinkage: Any) -> Regression:
         """Return the closed form; or under "auto", a sound likelihood maximum."""
-        W, sample, d = data.W, data.sample, len(data.sample.Y)
-        check_spread([sample], data.wording)
-        ridge = Ridge(model, W, sample, data.groups)
-        alpha = ridge.best_alpha() if is_auto(self.alpha) else model.alpha
+        check_spread(rows)
+        spec = model.specification
+        ridge = Ridge(rows, spec.mu_columns, spec.intercept)
+        alpha = ridge.best_alpha() if is_auto(self.alpha) else spec.alpha
+        ridged = model.restricted(spec._replace(alpha=alpha))
         if is_auto(shrinkage):
-            pilot = cache(partial(ridge.pilot, alpha, df))
-            rank, own = len(ridge.design.Z), ridge.left_out(alpha)[0]
-            size, (shares, inflation) = d * rank + gamma_size(d), ridge.inflations()
-            is_ample = has_ample_rows(ridge.n_units, size)
-            # The rows' number, as their leverage shows it. Groups can make it far less.
-            n = rank / max(1 - np.exp(-shares @ np.log(inflation)), rank / len(W))
-
-            def is_best(fitted: FittedRegression) -> bool:
-                if not (is_sound := _is_sound(data, own, fitted)) or is_ample:
-                    return is_sound
-                placed = fitted.locate(W, sample.Y).rows, fitted.law
-                score = left_out_score(*placed, shares, inflation)
-                # That leaves out the slopes of ρ and of the shape, and a group's shape.
-                others = (fitted.n_parameters - size + rank - 1) / n
-                return not pilot().beats(
-                    score - others - gamma_size(d) * (1 / n - 1 / len(W))
-                )
-
-            has_room = n * (d - 1) >= COORDINATES_EACH * size
-            is_worth_it = is_ample or (has_room and LikelihoodFamily.suits([sample]))
-            fit = partial(self._select_and_maximise, model, data, df)
-            if is_worth_it and (fitted := attempt(fit, is_best)):
-                return fitted
-            shrinkage = pilot().shrinkage
-        fitted = FittedShrunkRegression.in_closed_form(
-            model._replace(alpha=alpha), W, sample, shrinkage, df, data.groups
-        )
-        report_shrunk_regression(fitted, data)
-        return fitted
-
-    def _select_and_maximise(
-        self, model: Specification, data: RegressionData, df: float | None
-    ) -> FittedRegression:
-        """Under "auto", let the shape follow the covariates that move it, if any."""
-        check_size(model, len(data.sample.Y))
-        if is_auto(self.shape_alpha) and model.link != "isotropic":
-            with progress_bar(None, "Shrinkage", self.verbose) as advance:
-                model = data.with_best_shape_alpha(model, df, advance)
-        found = selects_shape(self) and attempt(
-            partial(data.shape_covariates, model, df)
-        )
-        if found:
-            columns, own = found
-            fit = partial(
-                self._maximise, model._replace(shape_columns=columns), data, df
+            return likeliest_or_shrunk(
+                ridged, rows, partial(self._maximise, model, rows), ridge
             )
-            if moving := attempt(fit, partial(_is_sound, data, own)):
-                return moving
-        return self._maximise(model, data, df)
+        return checked_fit(replace(ridged, shrinkage=shrinkage), rows)
 
-    def _maximise(
-        self,
-        model: Specification,
-        data: RegressionData,
-        df: float | None,
-    ) -> FittedRegression:
-        """Return the maximum-likelihood fit."""
-        # The fit without covariates gives a start, and the log link's reference axes.
-        regression, problem = data.set_up(model, df)
-        start = None
-        if df is None:
-            rough, dfs = best_df(regression, problem, data.n_units)
-            df, link = float(dfs[0]), regression.link
-            regression, problem = data.set_up(model, df)
-            if model.n_init is None and not has_varying_gamma(problem):
-                start = regression.carry_over(problem, rough.coefficients[0], link)
-        start = self._warm_start(regression, problem) if start is None else start
+    def _maximise(self, model: Regression, rows: Rows) -> Regression:
+        """Choose the shape's penalty and covariates, if they are "auto", and fit."""
+        refuse_too_few(model, rows)
+        if is_auto(self.shape_alpha) and model.specification.link != "isotropic":
+            with progress_bar(None, "Shrinkage", self.verbose) as advance:
+                model = with_best_penalty(model, rows, advance)
+        start, size = self._last_fit(), (rows.d, rows.W.shape[1])
+        if start and (start.specification.link, start.mu_coef.shape) != (
+            model.specification.link,
+            size,
+        ):
+            start = None
+        fit = partial(
+            checked_fit,
+            rows=rows,
+            streams=[as_generator(self.random_state)],
+            start=start,
+        )
+        if selects_shape(self) and (
+            found := attempt(partial(with_shape_covariates, model, rows))
+        ):
+            moving, own = found
+            if fitted := attempt(
+                partial(fit, moving), partial(is_sound, rows=rows, own=own)
+            ):
+                return fitted
+        return fit(model)
 
-        # Maximise the likelihood by BFGS, and say if that went wrong.
-        streams = [as_generator(self.random_state)]
-        fit = regression.solve(
-            problem, streams, start=start, n_jobs=self.n_jobs, verbose=self.verbose
-        )[0]
-        report_regression(fit, regression, problem, data)
-        return FittedRegression.of(fit, regression, df, data.sample.total_weight)
-
-    def _warm_start(self, regression: Regression, problem: Problem) -> Array | None:
-        """Return the last fit's coefficients, if they are wanted and suit the rows."""
-        last = getattr(self, "_fitted", None)
-        if not (check_flag("warm_start", self.warm_start) and last):
-            return None
-        size = regression.link.d, regression.W.shape[1]
-        if last.model.link != regression.model.link or last.mu_coef.shape != size:
-            return None
-        return regression.carry_over(problem, last.coefficients, last.link)
-
-    @property
-    def shrinkage_(self) -> float | None:
-        return getattr(fitted_of(self), "shrinkage", None)
+    def _count_parameters(self) -> int:
+        """Count those that a lasso has not set to 0."""
+        fitted = self._fitted
+        if not fitted.specification.lasso:
+            return super()._count_parameters()
+        return int(np.count_nonzero(fitted.parameters.joined)) + (fitted.df is None)
 
     @property
     def gamma_features_(self) -> list[Any]:
-        columns = fitted_of(self).model.shape_columns
+        columns = fitted_of(self).specification.shape_columns
         names = getattr(self, "feature_names_in_", None)
         return (columns if names is None else names[columns]).tolist()
 
@@ -442,12 +394,12 @@ class ESAGRegressor(RegressionScore, DensityModel):
             It holds n distributions.
         """
         W = read_covariates(self, X)
-        if self._fitted.model.link == "gamma":
-            mu, gamma = self._fitted.predictors(W)
-            return ESAG(
-                mu.T, np.broadcast_to(gamma.T, (len(W), len(gamma))), df=self.df_
-            )
-        return esag_of(self._fitted.frames(W), self.df_)
+        frames = self._fitted.distributions(W)
+        if self._fitted.specification.link != "gamma":
+            return esag_of(frames, self.df_)
+        return ESAG(
+            frames.mu, self.gamma_intercept_ + W @ self.gamma_coef_.T, df=self.df_
+        )
 
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw one direction for each row.
@@ -463,7 +415,14 @@ class ESAGRegressor(RegressionScore, DensityModel):
         -------
         ndarray of shape (n, d)
         """
-        return self.predict_distribution(X).rvs(random_state=random_state)
+        W, fitted = read_covariates(self, X), self._fitted
+        rng, spec = as_generator(random_state), fitted.specification
+        if spec.link != "gamma" and not len(spec.shape_columns):
+            return unit_columns(fitted.points(W, rng).T).T
+        # Each row has a matrix of its own, so few are held at once.
+        runs = row_chunks(len(W), fitted.d**2)
+        frames = (fitted.distributions(W[x]) for x in runs)
+        return np.vstack([draw(x, [rng], x.count, fitted.law)[0].T for x in frames])
 
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-density, given its covariates.
@@ -481,9 +440,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         """
         check_row_order(X=X, y=y)
         W = read_covariates(self, X)
-        return self._fitted.log_densities(
-            W, read_response(y, len(W), self._fitted.d, self._fitted.names)
-        )
+        Y = read_response(y, len(W), self._fitted.d, self._fitted.names)
+        return self._fitted.log_density(Rows(Y, W=W))
 
     def aic(self, X: Table, y: Table) -> float:
         """Return Akaike's criterion; lower is better. It ignores shrinkage.
@@ -499,7 +457,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         -------
         float
         """
-        return aic(self.score_samples(X, y), self._fitted.n_parameters)
+        return aic(self.score_samples(X, y), self._count_parameters())
 
     def bic(self, X: Table, y: Table) -> float:
         """Return the Bayesian criterion; lower is better. It ignores shrinkage.
@@ -515,13 +473,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         -------
         float
         """
-        return bic(self.score_samples(X, y), self._fitted.n_parameters)
-
-
-def _is_sound(data: RegressionData, own: Array, fitted: FittedRegression) -> bool:
-    """Tell whether a fit has a maximum whose means stay as near as the rows' `own`."""
-    has_maximum = fitted.converged or fitted.model.max_iter < MAX_ITER
-    return has_maximum and not mean_strays(fitted.directions(data.W), data.sample, own)
+        return bic(self.score_samples(X, y), self._count_parameters())
 
 
 def _shrinkage_of(regressor: ESAGRegressor) -> Any:
@@ -565,11 +517,7 @@ def specify(
         check_flag("fit_intercept", regressor.fit_intercept),
         penalty_or_auto("alpha", regressor.alpha) or 0.0,
         check_share("l1_ratio", regressor.l1_ratio),
-        0.0
-        if link == "isotropic"
-        else PILOT_ALPHA
-        if shape_alpha is None
-        else shape_alpha,
+        0.0 if link == "isotropic" else 1.0 if shape_alpha is None else shape_alpha,
         n_init=None
         if regressor.n_init is None
         else check_count("n_init", regressor.n_init),

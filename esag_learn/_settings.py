@@ -1,46 +1,94 @@
-"""Chooses a sphere model's settings that are "auto", and checks the given ones."""
+"""Reads a sphere model's rows and settings, and chooses its rank and penalty."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier, is_regressor
 
-from ._checks.marginal import Wording, check_enough_rows
-from ._distribution.laws import radial_law
-from ._search import ROBUST_DF, can_fold, first_df
-from ._solvers.marginal.samples import Sample, Shape
-from ._solvers.marginal.tuning import shared_alpha, shared_df, shared_rank
+from ._checks.fits import refuse_too_few
+from ._rows import Rows, Wording
+from ._select import ROBUST_DF
+from ._solvers.marginal.shape import Shape
+from ._tuning import best_rank, with_best_penalty
+from ._utils.typing import Array, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,
+    check_count,
+    check_non_negative,
     check_share,
     check_shrinkage,
     is_auto,
+    penalty_or_auto,
     rank_or_auto,
+)
+from ._validation.labels import check_row_order, check_same_names, column_names
+from ._validation.sheet import paired_groups
+from ._validation.tables import (
+    as_directions,
+    as_matrix,
+    as_weights,
+    check_same_length,
+    is_uneven,
+    shape_of,
 )
 
 
-def choose_alpha_and_df(
-    samples: list[Sample],
-    shape: Shape,
-    alpha: float | None,
-    df: float | None,
-    max_iter: int,
-) -> tuple[float, float]:
-    """Return alpha and df, choosing those that are None, each given the other."""
-    if alpha is None and not shape.isotropic and not any(can_fold(*x) for x in samples):
+def read_rows(
+    X: Table, y: Table, Y: Array, sample_weight: Table, groups: Table
+) -> tuple[Rows, bool]:
+    """Return the rows that have weight, and whether the weights were uneven.
+
+    The (d, n) directions Y were read from y, or from X if y is None.
+    """
+    check_row_order(X=X, y=y, sample_weight=sample_weight)
+    if y is None:
+        W, wording = None, Wording("X", column_names(X))
+    else:
+        W = as_matrix(X, "X", min_columns=0)
+        check_same_length(len(W), Y.shape[1])
+        remedies = "set shape_alpha='auto'", "use shape='isotropic'"
+        wording = Wording("y", column_names(y), remedies, column_names(X))
+    groups = None if groups is None else paired_groups(groups, X, y, Y.shape[1])
+    rows = Rows(Y, W=W, groups=groups, wording=wording)
+    weights = as_weights(sample_weight, Y.shape[1])
+    if weights is None:
+        return rows, False
+    return rows.weighted(weights), is_uneven(weights)
+
+
+def require_response(y: Table) -> Table:
+    if y is None:
         raise ValueError(
-            "alpha='auto' needs three distinct rows. Add rows, or use "
-            "shape='isotropic'."
+            "A regression requires y to be passed, but the target y is None. Pass the "
+            "covariates as X, and the directions, angles or parts as y."
         )
-    if df is None:
-        pilot = alpha
-        if pilot is None:
-            robust = radial_law(first_df(max(x.least_df for x in samples)))
-            pilot = shared_alpha(samples, shape, robust)
-        df = shared_df(samples, shape, pilot, max_iter)
-    return shared_alpha(samples, shape, radial_law(df)) if alpha is None else alpha, df
+    return y
+
+
+def as_response(y: Table, most: int = MAX_DIMENSION, **options: Any) -> Array:
+    if len(shape_of(require_response(y))) == 1:
+        raise ValueError(
+            "y is 1-D, but it must hold one direction a row, with shape (n, d) and "
+            "d >= 2. Convert angles with esag_learn.preprocessing.AnglesToSphere."
+        )
+    return as_directions(y, "y", most=most, **options)
+
+
+def read_response(y: Table, n: int, d: int, names: list[str] | None) -> Array:
+    """Return the (d, n) directions that a model with these columns is asked about."""
+    check_same_names(y, "y", names)
+    Y = as_response(y, max(d, MAX_DIMENSION), d=d)
+    check_same_length(n, Y.shape[1])
+    return Y
+
+
+def stopping_rule(estimator: Any) -> dict[str, Any]:
+    return {
+        "tol": check_non_negative("tol", estimator.tol),
+        "max_iter": check_count("max_iter", estimator.max_iter),
+    }
 
 
 def read_shrinkage(model: Any) -> tuple[Any, Any]:
@@ -87,70 +135,46 @@ def _is(shape: Any, word: str) -> bool:
     return isinstance(shape, str) and shape == word
 
 
-def choose_shape(
-    model: Any,
-    d: int,
-    count_rows: Callable[[], float],
-    samples: Callable[[], list[Sample]],
-    alpha: float | None,
-    df: float | None,
-) -> tuple[Shape, int | None]:
-    """Return the pattern of tied eigenvalues, and its rank if it has one.
+def with_shape(
+    model: Any, estimator: Any, rows: Rows, n: Any = None
+) -> tuple[Any, int | None]:
+    """Give a model the estimator's ties and penalty. Also return any rank.
 
-    `count_rows` gives the distinct rows of the smallest sample, and "auto" is chosen on
-    the `samples`. Both are called only if they are needed.
+    What is "auto" is chosen on the `rows`, or on their classes. A low rank depends on
+    the smallest one's distinct rows, unless n gives their number.
     """
-    rank, is_isotropic = rank_or_auto(model.rank), _is(model.shape, "isotropic")
-    if is_isotropic and not rank:
+    rank = rank_or_auto(estimator.rank)
+    alpha = penalty_or_auto("alpha", estimator.alpha)
+    if _is(estimator.shape, "isotropic") and not rank:
         rank = 0
-    elif rank is None:
-        return Shape.parse(model.shape, d), None
-    elif not _is(model.shape, "full"):
+    elif rank is not None and not _is(estimator.shape, "full"):
         raise ValueError(
-            f"rank={rank!r} and shape={model.shape!r} both say which eigenvalues are "
-            "tied. Give only one of them."
+            f"rank={rank!r} and shape={estimator.shape!r} both say which eigenvalues "
+            "are tied. Give only one of them."
         )
-    if isinstance(rank, str):
-        law = radial_law(df or ROBUST_DF)
-        rank = shared_rank(
-            samples(), law, alpha or 0.0, is_classifier(model), count_rows()
-        )
-    shape = Shape.of_rank(rank, d, count_rows())
-    return shape, shape.rank
 
+    def tuned(shape: Shape) -> Any:
+        found = replace(model, shape=shape, alpha=1.0 if alpha is None else alpha)
+        if alpha is not None or shape.isotropic:
+            return found.penalised(alpha or 0.0)
+        refuse_too_few(found, rows)
+        return with_best_penalty(found, rows)
 
-def choose_all(
-    model: Any,
-    samples: list[Sample],
-    wordings: list[Wording],
-    alpha: float | None,
-    df: float | None,
-) -> tuple[Shape, int | None, float, float]:
-    """Return the shape, rank, alpha and df of an estimator or a classifier.
+    if rank is None:
+        return tuned(Shape.parse(estimator.shape, rows.d)), None
+    n = n or min(x.n_distinct for x in rows.by_class())
 
-    A rank must suit the df that is finally used. So where both are "auto", each is
-    chosen in turn, until a rank comes up again.
-    """
+    def of_best_rank(df: float) -> Any:
+        chosen = best_rank(rows, alpha or 0.0, df, n, is_classifier(estimator))
+        return tuned(Shape.of_rank(chosen, rows.d, n))
 
-    def shape_under(df: float | None) -> tuple[Shape, int | None]:
-        shape, rank = choose_shape(
-            model,
-            len(samples[0].Y),
-            lambda: min(x.n_distinct for x in samples),
-            lambda: samples,
-            alpha,
-            df,
-        )
-        for sample, wording in zip(samples, wordings, strict=True):
-            check_enough_rows(sample, shape, alpha, wording)
-        return shape, rank
-
-    (shape, rank), tried = shape_under(df), []
-    if alpha == 0 and df is not None:
-        return shape, rank, 0.0, df
-    while rank not in tried:
-        tried.append(rank)
-        chosen = choose_alpha_and_df(samples, shape, alpha, df, model.max_iter)
-        if df is None and is_auto(model.rank):
-            shape, rank = shape_under(chosen[1])
-    return shape, rank, *chosen
+    if not isinstance(rank, str):
+        found = tuned(Shape.of_rank(rank, rows.d, n))
+    else:
+        found = of_best_rank(model.df or ROBUST_DF)
+        # A rank must suit the df that is finally used.
+        if model.df is None and not hasattr(estimator, "n_components"):
+            refuse_too_few(found, rows)
+            df = found.fit(rows).dfs[0]
+            found = found if df == ROBUST_DF else of_best_rank(df)
+    return found, found.shape.rank

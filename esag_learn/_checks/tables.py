@@ -6,8 +6,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._design.design import Variable
 from .._design.formula import FormulaDesign
+from .._models.factor import Factor
 from .._solvers.circular import has_several_modes
-from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.regression.design import ModelMatrix
 from .._utils.arrays import group_sums
 from .._utils.messages import listing, remedies, warn
@@ -60,10 +60,10 @@ def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
         )
 
 
-def warn_if_not_converged(fitted: FittedLowRank) -> None:
-    if not fitted.converged:
+def warn_if_not_converged(fitted: Factor) -> None:
+    if not fitted.converged[0]:
         warn(
-            f"The low-rank fit did not converge in {fitted.n_iter} EM steps. "
+            f"The low-rank fit did not converge in {fitted.n_iter[0]} EM steps. "
             + remedies(
                 "drop rows and parts that are seldom detected", rank="lower the rank"
             ),

@@ -30,10 +30,8 @@ class Clusters(NamedTuple):
     @classmethod
     def with_intercepts(cls, groups: Array, variables: list[Array]) -> "Clusters":
         """`variables` hold the (n,) values of the design, which make the schedule."""
-        first, sizes = (
-            np.unique(groups, return_index=True)[1][groups],
-            np.bincount(groups),
-        )
+        first = np.unique(groups, return_index=True)[1][groups]
+        sizes = np.bincount(groups)
         varying = [x for x in variables if (x != x[first]).any()]
         if not varying or np.ptp(sizes):
             return cls(groups, True)
@@ -103,25 +101,16 @@ class Clusters(NamedTuple):
         """
         if self.are_rows:
             return values
-        levels, means = (
-            group_means(sizes, self.groups),
-            group_means(values, self.groups),
-        )
+        levels = group_means(sizes, self.groups)
+        means = group_means(values, self.groups)
         levels = levels / (levels.mean(axis=0) + 1e-300)
         weights = 1 / (levels + least)
         weights /= (weights * levels).mean(axis=0) + 1e-300
         return means + (values - means) * weights
 
-    def draw_normals(
-        self, rng: np.random.Generator, width: int, by_column: bool = False
-    ) -> Array:
+    def draw_normals(self, rng: np.random.Generator, width: int) -> Array:
         """Return (n, width) standard normals, correlated in groups as r says."""
-        shape = len(self.groups), width
-        own = (
-            rng.standard_normal(shape[::-1]).T
-            if by_column
-            else rng.standard_normal(shape)
-        )
+        own = rng.standard_normal((len(self.groups), width))
         if not self.ratio:
             return own
         shared = rng.standard_normal((self.n_groups, width))[self.groups]

@@ -99,10 +99,8 @@ class LeastSquares:
 
 def _satterthwaite(basis: Array, adjusted: Array, groups: Array) -> float:
     """Return the degrees of freedom of a sandwich with these (n,) weights."""
-    own, fitted = (
-        np.bincount(groups, adjusted**2),
-        group_sums(adjusted[:, None] * basis.T, groups),
-    )
+    own = np.bincount(groups, adjusted**2)
+    fitted = group_sums(adjusted[:, None] * basis.T, groups)
     lengths = (fitted**2).sum(axis=1)
     squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
     return float((own - lengths).sum() ** 2 / max(squares, 1e-300))
@@ -116,11 +114,9 @@ def adjusted_contrasts(basis: Array, x: Array, groups: Array) -> tuple[Array, fl
     orthonormal basis, and Satterthwaite's degrees of freedom. These are 0 if the
     contrast needs a group that is fitted exactly.
     """
-    contrast, sizes, order = (
-        basis @ x,
-        np.bincount(groups),
-        np.argsort(groups, kind="stable"),
-    )
+    contrast = basis @ x
+    sizes = np.bincount(groups)
+    order = np.argsort(groups, kind="stable")
     adjusted, ends, lost = np.tile(contrast, (len(sizes), 1)), np.cumsum(sizes), 0.0
     for size in np.unique(sizes):
         own = np.flatnonzero(sizes == size)
@@ -249,10 +245,8 @@ class GeneralisedContrast(NamedTuple):
 
     def error(self, values: Array) -> Array:
         """Return its standard error for (n, d) values, with NaN in missing cells."""
-        decorrelated, squares = (
-            self.hypothesis.clusters.decorrelated(values),
-            self.weights**2,
-        )
+        decorrelated = self.hypothesis.clusters.decorrelated(values)
+        squares = self.weights**2
         variance = self.variance(residuals(self.hypothesis.design, decorrelated))
         # The measured rows must then make up the whole of the weights.
         return (

@@ -177,10 +177,8 @@ def _with_side(
     covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
     for term, names in zip(terms, coded, strict=True):
         name = with_names(":".join(piece.code for piece in term), learnt.names)
-        numbers, keys = (
-            len(covariates) + np.arange(len(names)),
-            tuple(x.key for x in term),
-        )
+        numbers = len(covariates) + np.arange(len(names))
+        keys = tuple(x.key for x in term)
         added.append(
             Term(name, numbers, keys, _columns(term), in_mean, term in margins)
         )

@@ -9,8 +9,9 @@ under the model ξ ~ N(0, I), whatever the radial law.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
@@ -18,9 +19,9 @@ from scipy.special import chdtri, ndtr, ndtri
 from .._distribution.frames import draw
 from .._distribution.parameterization import gamma_size
 from .._distribution.residuals import WhitenedRows
-from .._fit import Covariates, Fit
-from .._solvers.marginal.samples import Shape
-from .._solvers.regression.design import make_design
+from .._models.base import Model
+from .._rows import Rows
+from .._solvers.regression.design import Specification, make_design
 from .._utils.arrays import by_value
 from .._utils.linalg import RESIDUAL_TOLERANCE, orthogonal_directions
 from .._utils.parallel import one_thread
@@ -44,33 +45,29 @@ class FitTest(NamedTuple):
 
 
 def bootstrap_fit_test(
-    fit: Fit,
-    Y: Array,
-    source: Fit,
-    names: Sequence[str],
-    runner: Runner,
-    streams: Streams,
+    model: Model, rows: Rows, names: Sequence[str], runner: Runner
 ) -> FitTest:
     """Test a fit by parametric bootstrap: Algorithm 1, in Section 4.3.
 
-    `fit` is the result of step 2 on the (d, n) rows Y, and replicates are drawn from
-    `source`, which is the user's own fit. `streams` is for whatever the observed
-    statistic draws.
+    The replicates are drawn from the fitted `model`. They and the rows are then fitted
+    in exactly the same way.
 
     With the name "ks" this is the paper's test, but for two things. A replicate is
     ranked by its Kolmogorov–Smirnov distance and not by that distance's p-value, which
     orders samples of one size alike. And `bootstrap_pvalue` takes the place of step
     16's s/B, which can be 0, and which counts the frequent ties towards rejection.
     """
-    statistics = FitStatistics(names, fit)
+    statistics, rough = FitStatistics(names, model, rows), model.roughly()
 
-    # Steps 3 to 7: the statistics of the data.
+    # Steps 2 to 7: the statistics of the data.
     with one_thread():
-        observed = statistics(Y[None], fit, streams, drawn=False)
+        streams = runner.own_stream()
+        fit = rough.refit(rows, streams) if rows.tables else model
+        observed = statistics(rows, fit, streams)
 
     # Steps 11 to 13: draw from the fit, refit, and compute them again, B times.
-    replicate = partial(parametric_task, fit, statistics, source=source)
-    null, n_failed = runner.run(replicate, fit.batch_size)
+    replicate = partial(parametric_task, rough, rows, statistics)
+    null, n_failed = runner.run(replicate, model.batch_size(rows))
 
     # A statistic of several parts is their least p-value, which is ranked in turn.
     pooled = dict(zip(statistics.columns, np.vstack([observed, null]).T, strict=True))
@@ -82,18 +79,18 @@ def bootstrap_fit_test(
 
 
 def compare_with_reference_sample(
-    fits: Fit, rows: WhitenedRows, streams: Streams
+    fits: Model, given: Rows, rows: WhitenedRows, streams: Streams
 ) -> dict[str, Array]:
     """Steps 5 to 7 of Algorithm 1, for B fits and their own whitened rows.
 
     Draw a reference sample from each fit, find its T1 under that same fit, and return
     the Kolmogorov–Smirnov and Cramér–von Mises distances between the two samples.
     """
-    frames = fits.frames()
+    frames = fits.frames(given.W)
     reference = np.vstack(
-        [draw(frames[b], [x], fits.n, fits.law) for b, x in enumerate(streams)]
+        [draw(frames[b], [x], given.n, fits.law) for b, x in enumerate(streams)]
     )
-    both = rows, fits.whiten(reference)
+    both = rows, fits.whiten(replace(given, Y=reference))
     return two_sample_statistics(*(x.t1(frames.trace) for x in both))
 
 
@@ -115,8 +112,8 @@ def _at_most(count: int, X: Array) -> Array:
     return components[:, lengths > RESIDUAL_TOLERANCE * lengths[0]][:, :count]
 
 
-def make_probes(covariates: Covariates, shape: Shape) -> Probes:
-    W, n = covariates.W, len(covariates.W)
+def make_probes(model: Specification, W: Array, d: int) -> Probes:
+    n, (mean_basis, shape_basis) = len(W), model.bases(W)
     design = make_design(
         W, np.arange(W.shape[1]), np.full(n, 1 / n), True, orthonormal=False
     )
@@ -125,13 +122,11 @@ def make_probes(covariates: Covariates, shape: Shape) -> Probes:
     first, second = np.triu_indices(few.shape[1], 1)
     curves = np.hstack([constant.T, many, many**2])
     richer = np.hstack([curves, few**3, few[:, first] * few[:, second]])
-    unused = orthogonal_directions(
-        _at_most(_MOST_SHAPE_PROBES, X), covariates.shape_basis
-    )
+    unused = orthogonal_directions(_at_most(_MOST_SHAPE_PROBES, X), shape_basis)
     return Probes(
-        orthogonal_directions(richer, covariates.mean_basis),
+        orthogonal_directions(richer, mean_basis),
         orthogonal_directions(curves, constant),
-        unused if shape.d > 2 else unused[:, :0],
+        unused if d > 2 else unused[:, :0],
     )
 
 
@@ -246,36 +241,31 @@ def two_sample_statistics(first: Array, second: Array) -> dict[str, Array]:
 class FitStatistics:
     """Computes what some of "pivot", "omnibus", "ks" and "cvm" need, as `columns`."""
 
-    def __init__(self, names: Sequence[str], fit: Fit) -> None:
-        covariates = fit.covariates if "omnibus" in names else None
-        if covariates is not None and not covariates.W.size:
-            covariates = None
-        self._probes = (
-            None if covariates is None else make_probes(covariates, fit.shape)
-        )
+    def __init__(self, names: Sequence[str], model: Any, rows: Rows) -> None:
+        self._probes = None
+        if "omnibus" in names and rows.W is not None and rows.W.size:
+            self._probes = make_probes(model.specification, rows.W, rows.d)
         self.parts: dict[str, tuple[str, ...]] = {}
         if "pivot" in names:
             self.parts["pivot"] = PIVOT_PARTS
         if "omnibus" in names:
-            regression = () if covariates is None else ("trend", "spread")
+            regression = ("trend", "spread") if self._probes else ()
             self.parts["omnibus"] = *PIVOT_PARTS, "skewness", *regression
         self.columns = list(self.parts.get("omnibus") or self.parts.get("pivot", ()))
         self.columns += [name for name in ("ks", "cvm") if name in names]
 
-    def __call__(
-        self, Y: Array, fits: Fit, streams: Streams, drawn: bool = True
-    ) -> Array:
-        """Return (B, columns) values for (B, d, n) directions and their fits."""
-        Y = fits.completed(Y, streams, drawn)
+    def __call__(self, rows: Rows, fits: Model, streams: Streams) -> Array:
+        """Return (B, columns) values for a stack of data sets and their fits."""
+        rows = replace(rows, Y=fits.completed(rows, streams))
 
         def under(df: float, index: Array) -> Array:
-            values = self._values(Y[index], fits[index], [streams[b] for b in index])
+            values = self._values(rows[index], fits[index], [streams[b] for b in index])
             return np.column_stack([values[name] for name in self.columns])
 
-        return by_value(fits.estimates.df, under)
+        return by_value(fits.dfs, under)
 
-    def _values(self, Y: Array, fits: Fit, streams: Streams) -> dict[str, Array]:
-        (rows, weights), law, values = fits.components(Y), fits.law, {}
+    def _values(self, given: Rows, fits: Model, streams: Streams) -> dict[str, Array]:
+        (rows, weights), law, values = fits.components(given), fits.law, {}
         if self.parts:
             tails = rows.tails(law)
             values["tails"] = anderson_darling(tails, weights)
@@ -290,7 +280,7 @@ class FitStatistics:
                 values["trend"] = trend(scores, self._probes)
                 values["spread"] = spread(scores, self._probes)
         if "ks" in self.columns or "cvm" in self.columns:
-            values |= compare_with_reference_sample(fits, rows, streams)
+            values |= compare_with_reference_sample(fits, given, rows, streams)
         if weights is not None:  # add up a mixture's components
             values = {name: x.sum(keepdims=True) for name, x in values.items()}
         return values

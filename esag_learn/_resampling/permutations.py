@@ -145,11 +145,9 @@ class StudentisedSlopes:
         For a comparison inside groups, they are those inside the groups.
         """
         clusters, compared = self.hypothesis.clusters, self.hypothesis.compared
-        errors, design, free = (
-            self.errors,
-            self.hypothesis.design.T,
-            np.ones(len(self.errors)),
-        )
+        errors = self.errors
+        design = self.hypothesis.design.T
+        free = np.ones(len(self.errors))
         if self.hypothesis.is_within_groups:
             errors, design = clusters.within(errors), clusters.within(design)
             free -= 1 / np.bincount(clusters.groups)[clusters.groups]

@@ -1,28 +1,43 @@
 """What one batch of replicates does. Each task returns None if none could be fitted."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._distribution.frames import Frame
+from .._distribution.frames import Frame, draw
 from .._distribution.laws import RadialLaw
-from .._fit import TRACE_WEIGHT, Estimates, Fit
+from .._models.base import TRACE_WEIGHT, Model
+from .._rows import Rows
 from .._utils.typing import Array, Streams
+
+Summarise: TypeAlias = Callable[[Rows, Model, Streams], Any]
+
+
+def _of_those_fitted(
+    summarise: Summarise, rows: Rows, fits: Model, streams: Streams
+) -> Any:
+    ok = np.flatnonzero(fits.ok)
+    return (
+        summarise(rows[ok], fits[ok], [streams[b] for b in ok.tolist()])
+        if ok.size
+        else None
+    )
 
 
 def parametric_task(
-    fit: Fit,
-    summarise: Callable[[Array, Fit, Streams], Any],
+    model: Model,
+    rows: Rows,
+    summarise: Summarise,
     streams: Streams,
-    source: Fit | None = None,
+    source: Model | None = None,
 ) -> Any:
-    """Draw from the fit or another `source`, refit, and summarise rows and refits."""
-    source = fit if source is None else source
-    Y = source.sample(streams)
-    refits = fit.refit(Y, streams, source=source)
-    ok = np.flatnonzero(refits.ok)
-    return summarise(Y[ok], refits[ok], [streams[b] for b in ok]) if ok.size else None
+    """Draw from the model or another `source`, refit, and summarise rows and refits."""
+    drawn = (source or model).sample(rows, streams)
+    return _of_those_fitted(
+        summarise, drawn, model.refit(drawn, streams, source or model), streams
+    )
 
 
 def resampled_counts(size: int, streams: Streams) -> Array:
@@ -34,27 +49,29 @@ def resampled_counts(size: int, streams: Streams) -> Array:
 
 
 def case_task(
-    fit: Fit,
-    Y: Array,
-    groups: Array,
-    summarise: Callable[[Array, Fit], Any],
+    model: Model,
+    rows: Rows,
+    summarise: Summarise,
     streams: Streams,
     least_weight: float = 0.0,
 ) -> Any:
-    """Resample the rows' groups, refit, and summarise the weights and the refits."""
+    """Resample the rows or their groups, refit, and summarise likewise."""
+    groups = np.arange(rows.n) if rows.groups is None else rows.groups
     weights = resampled_counts(int(groups.max()) + 1, streams)[:, groups]
-    refits = fit.refit(Y[None], streams, weights=np.maximum(weights, least_weight))
-    return summarise(weights[refits.ok], refits[refits.ok]) if refits.ok.any() else None
+    resamples = replace(rows, weights=np.maximum(weights, least_weight))
+    return _of_those_fitted(
+        summarise, resamples, model.refit(resamples, streams), streams
+    )
 
 
-def refit_without(fit: Fit, Y: Array, left_out: Array) -> Estimates:
+def refit_without(model: Model, rows: Rows, left_out: Array) -> Model:
     """Fit all but a mask of rows. A level that has no other rows still gets a fit."""
     weights = np.where(left_out, TRACE_WEIGHT, 1.0)[None]
-    return fit.estimate(Y[None], [np.random.default_rng(0)], weights, None)
+    return model.refit(replace(rows, weights=weights), [np.random.default_rng(0)])
 
 
-def estimates_of(weights: Array, refits: Fit) -> Estimates:
-    return refits.estimates
+def fits_alone(rows: Rows, fits: Model, streams: Streams) -> Model:
+    return fits
 
 
 def future_tails(
@@ -62,8 +79,8 @@ def future_tails(
     future: Frame,
     law: RadialLaw,
     n_draws: int,
-    Y: Array,
-    refits: Fit,
+    rows: Rows,
+    refits: Model,
     streams: Streams,
 ) -> Array:
     """Return the tail probabilities, under each refit, of new draws from `future`."""
@@ -75,19 +92,21 @@ def future_tails(
 _DRAWS_PER_ROW = 10
 
 
-def comparison(name: str, Y: Array, null: Fit, full: Fit, streams: Streams) -> Array:
+def comparison(
+    name: str, rows: Rows, null: Model, full: Model, streams: Streams
+) -> Array:
     """Return the (B,) values of "lr", "roc", "d" or "m", given both models' fits."""
     if name == "m":  # the squared length of the mean of y² - E₀y²
+        count = _DRAWS_PER_ROW * rows.n
         draws = (
-            null[[b]].sample([x], _DRAWS_PER_ROW * null.n)[0]
+            draw(null[[b]].frames(rows.W)[0], [x], count, null[[b]].law)[0]
             for b, x in enumerate(streams)
         )
         expected = [(x * x).mean(axis=1) for x in draws]
-        return (((Y * Y).mean(axis=2) - expected) ** 2).sum(axis=1)
+        return (((rows.stack().Y ** 2).mean(axis=2) - expected) ** 2).sum(axis=1)
     if name == "lr":
-        gains = full.estimates.objective - null.estimates.objective
-        return 2 * full.n * np.maximum(gains, 0)
-    before, after = null.means(), full.means()
+        return 2 * rows.n * np.maximum(full.objective - null.objective, 0)
+    before, after = null.means(rows.W), full.means(rows.W)
     length = np.maximum(np.linalg.norm(before, axis=1), 1e-100)
     ratio = np.linalg.norm(after, axis=1) / length
     if name == "d":  # the ratio times 2 - cos
@@ -96,11 +115,11 @@ def comparison(name: str, Y: Array, null: Fit, full: Fit, streams: Streams) -> A
 
 
 def compare_replicates(
-    name: str, full: Fit, source: Fit, Y: Array, null: Fit, streams: Streams
+    name: str, full: Model, source: Model, rows: Rows, null: Model, streams: Streams
 ) -> Array | None:
     """Fit the full model to draws from `source` too, if the statistic needs it."""
     if name == "m":
-        return comparison(name, Y, null, full, streams)
-    full = full.refit(Y, streams, source=source).at_least(null, Y)
+        return comparison(name, rows, null, full, streams)
+    full = full.refit(rows, streams, source).at_least(null, rows)
     ok = full.ok
-    return comparison(name, Y[ok], null[ok], full[ok], []) if ok.any() else None
+    return comparison(name, rows[ok], null[ok], full[ok], []) if ok.any() else None

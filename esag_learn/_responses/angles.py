@@ -181,10 +181,8 @@ class Angles(Response):
             j, _ = ELEVATION[self.convention]
             up, around = angles[:, j], angles[:, 1 - j]
             if self.convention in PLANES:
-                up, around = (
-                    np.pi / 2 - up,
-                    around + 2 * np.pi * PLANES[self.convention],
-                )
+                up = np.pi / 2 - up
+                around = around + 2 * np.pi * PLANES[self.convention]
             flat = np.cos(up)
             return np.column_stack(
                 [flat * np.cos(around), flat * np.sin(around), np.sin(up)]

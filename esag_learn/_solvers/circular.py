@@ -260,10 +260,8 @@ class Summary(NamedTuple):
         length = min(float(np.linalg.norm(resultant)) / n, 1)
         mean = axes[0] if axial else resultant / (n * length) if length > 0 else Y[:, 0]
         units = np.arange(Y.shape[1]) if groups is None else groups
-        pvalue, width = (
-            (bingham if axial else rayleigh)(Y, units, weights).pvalue,
-            np.nan,
-        )
+        pvalue = (bingham if axial else rayleigh)(Y, units, weights).pvalue
+        width = np.nan
         if axial:  # each row's influence on the eigenvector
             errors = (mean @ Y * (axes[1:] @ Y)).T / (values[0] - values[1:] + 1e-100)
             width = _sandwich_cone(errors, counts, groups, 2)

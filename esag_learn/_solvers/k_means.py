@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._rows import Rows
 from .._utils.linalg import leading_axes, orthonormal_completion, polar, unit_columns
 from .._utils.typing import Array
-from .marginal.samples import Sample
 
 # k-means only gives a start. Its greedy seeding tries this many rows for each centre.
 _LLOYD_STEPS, _CANDIDATES = 10, 3
@@ -17,13 +17,15 @@ _THIN_STARTS = 3  # of each kind
 _DAMPING = 4.0
 
 
-def k_means(
-    sample: Sample, K: int, rng: np.random.Generator, is_wide: bool
+def spherical_clusters(
+    sample: Rows, K: int, rng: np.random.Generator, axial: bool, is_wide: bool
 ) -> tuple[Array, Array]:
     """Return spherical clusters' centres, and their (K, n) memberships.
 
     If it `is_wide`, it makes more clusters than are wanted, and merges them.
     """
+    if axial:
+        return _axial_k_means(sample, K, rng)
     if not is_wide:
         return _lloyd(sample, _seeds(sample, K, rng), _LLOYD_STEPS)
     count = min(_SEEDS_EACH * K, sample.Y.shape[1])
@@ -31,8 +33,8 @@ def k_means(
     return _lloyd(sample, _merged(_sums(sample, members), K), _LLOYD_STEPS // 2)
 
 
-def axial_k_means(
-    sample: Sample, K: int, rng: np.random.Generator
+def _axial_k_means(
+    sample: Rows, K: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Do the same for columns that hold each row and then its opposite.
 
@@ -53,7 +55,7 @@ def axial_k_means(
     return centres, members
 
 
-def thin_clusters(sample: Sample, K: int, rng: np.random.Generator) -> Array:
+def thin_clusters(sample: Rows, K: int, rng: np.random.Generator) -> Array:
     """Return the memberships of clusters whose pooled scatter has a small determinant.
 
     Plain k-means cuts long clusters across when they lie side by side. This criterion,
@@ -100,13 +102,13 @@ def _members(labels: Array, K: int) -> Array:
     return (labels[..., None, :] == np.arange(K)[:, None]) + 1e-4 / labels.shape[-1]
 
 
-def _sums(sample: Sample, members: Array) -> Array:
+def _sums(sample: Rows, members: Array) -> Array:
     weights = members if sample.weights is None else members * sample.weights
     return weights @ sample.Y.T
 
 
 def _seeds(
-    sample: Sample, K: int, rng: np.random.Generator, fold: Any = np.asarray
+    sample: Rows, K: int, rng: np.random.Generator, fold: Any = np.asarray
 ) -> Array:
     """Greedy k-means++. For axes, the cosines are folded by their absolute value."""
     Y, n = sample.Y, sample.Y.shape[1]
@@ -125,7 +127,7 @@ def _seeds(
     return centres
 
 
-def _lloyd(sample: Sample, centres: Array, steps: int) -> tuple[Array, Array]:
+def _lloyd(sample: Rows, centres: Array, steps: int) -> tuple[Array, Array]:
     nearest = None
     for _ in range(steps):
         before, nearest = nearest, (centres @ sample.Y).argmax(axis=0)

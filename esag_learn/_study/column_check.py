@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from .._fit import Fitted
+from .._models.base import Model
+from .._rows import Rows
 from .._utils.messages import listing, warn
 from .._utils.typing import Array, Table
 from .._validation.labels import column_names
@@ -21,12 +22,12 @@ from .wrappers import transformed
 _ROW_GAIN, _TOTAL_GAIN = 1.0, 20.0
 
 
-def warn_if_reordered(fitted: Fitted, steps: list[Any], W: Array, y: Table) -> None:
+def warn_if_reordered(fitted: Model, steps: list[Any], W: Array, y: Table) -> None:
     def directions(values: Array) -> Array:
         return as_directions(transformed(values, steps), "y", check="")
 
     def log_likelihood(Y: Array) -> float:
-        return float(fitted.log_densities(W, Y).sum())
+        return float(fitted.log_density(Rows(Y, W=W)).sum())
 
     values = as_matrix(y, "y")
     Y, order = directions(values), np.arange(values.shape[1])[::-1]

@@ -13,10 +13,11 @@ from sklearn.pipeline import Pipeline
 
 from .._angles import AngleEstimator
 from .._base import Estimator, fitted_of
+from .._estimator import ESAGEstimator
 from .._model_search import ModelSearch
-from .._regression_data import as_response
+from .._models.refusals import SmallGroupError
 from .._regressor import ESAGRegressor
-from .._solvers.regression.limits import SmallGroupError
+from .._settings import require_response
 from .._utils.messages import warn
 from .._utils.typing import Array, Table
 from .._validation.data_frames import NamedArray, is_missing
@@ -39,7 +40,7 @@ def check_refittable(
             "stay frozen."
         )
     if is_regressor(check_kind(model, kinds, caller)) and y is None:
-        as_response(y)  # for its message
+        require_response(y)
     if _was_weighted(estimator):
         warn(
             f"This model was fitted with sample_weight, which {caller} cannot use. It "
@@ -124,7 +125,9 @@ def groups_argument(estimator: Any, groups: Table) -> dict[str, Table]:
     for layer in layers_of(estimator) if groups is not None else ():
         if isinstance(layer, Pipeline) and not is_routed:
             path += f"{layer.steps[-1][0]}__"
-        elif isinstance(layer, ModelSearch | ESAGRegressor | AngleEstimator):
+        elif isinstance(
+            layer, ModelSearch | ESAGEstimator | ESAGRegressor | AngleEstimator
+        ):
             if is_routed:
                 layer.set_fit_request(groups=True)
             return {f"{path}groups": groups}

@@ -1,6 +1,6 @@
 """Which models a function takes."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 from .._angles import AngleEstimator, AngleRegressor
 from .._classifier import ESAGClassifier
@@ -8,7 +8,6 @@ from .._composition import CompositionEstimator, CompositionRegressor
 from .._estimator import ESAGEstimator
 from .._mixture import ESAGMixture
 from .._regressor import ESAGRegressor
-from .._solvers.fitted_components import refuse_mixture
 from .study import Study
 
 Kinds = tuple[type, ...]
@@ -19,6 +18,14 @@ MARGINAL: Kinds = (ESAGEstimator, CompositionEstimator, AngleEstimator)
 SINGLE: Kinds = (*MARGINAL, *REGRESSION)  # one distribution a row
 DENSITIES: Kinds = (*SINGLE, ESAGMixture)
 WITH_REGIONS: Kinds = (*SINGLE, ESAGMixture, ESAGClassifier)
+
+
+def refuse_mixture(caller: str) -> NoReturn:
+    raise ValueError(
+        f"{caller} works on one distribution a row, and this model is a mixture, or is "
+        "of axes. Use bootstrap for errors and regions of its means, GoodnessOfFit to "
+        "test it, and bic to compare shapes or numbers of components."
+    )
 
 
 def check_kind(model: Any, kinds: Kinds, caller: str) -> Any:

@@ -1,18 +1,18 @@
 """The observed table of a model of compositions, as reports see it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._design.contrasts import LeastSquares
 from .._distribution.frames import Frame
-from .._fit import TRACE_WEIGHT, Estimates
+from .._models.base import TRACE_WEIGHT, Model
 from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.imputation import impute
 from .._solvers.censored.rarefaction import RecordedTable
-from .._tables.fitted_composition import FittedComposition
+from .._tables.fitted_composition import CompositionRecord
 from .._utils.typing import Array, Streams
 
 _LOST_WEIGHT = 0.01
@@ -20,7 +20,7 @@ _LOST_WEIGHT = 0.01
 
 @dataclass
 class Parts:
-    record: FittedComposition
+    record: CompositionRecord
     amounts: Amounts
 
     @cached_property
@@ -65,24 +65,22 @@ class Recalibration(NamedTuple):
     Their ceilings are one more column.
     """
 
-    table: FittedComposition
+    table: CompositionRecord
     W: Array
     shares: Array
 
-    def of_cases(
-        self, estimates: Estimates, weights: Array, shares: Array | None = None
-    ) -> Array:
-        table = self.table.having(estimates, len(self.W))
+    def of_cases(self, fit: Any, weights: Array, shares: Array | None = None) -> Array:
+        table = replace(self.table, sphere=fit)
         shares = self.shares if shares is None else shares
         # A level that was not drawn keeps its rows, with next to no say.
         is_drawn = weights > 10 * TRACE_WEIGHT
-        linear = LeastSquares(self.W, table.sphere.model.mu_columns)
+        linear = LeastSquares(self.W, fit.specification.mu_columns)
         kept = is_drawn | ~linear.determines(is_drawn)
         weights = np.where(is_drawn, weights, _LOST_WEIGHT)
         table = table.calibrated(self.W[kept], shares[kept], weights[kept])
         return np.c_[table.shifts, table.ceilings]
 
-    def of_draws(self, estimates: Estimates, Y: Array) -> Array:
+    def of_draws(self, fit: Model, Y: Array) -> Array:
         return self.of_cases(
-            estimates, np.ones(len(self.W)), self.table.response.of_draws(Y.T)
+            fit, np.ones(len(self.W)), self.table.response.of_draws(Y.T)
         )

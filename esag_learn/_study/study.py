@@ -2,14 +2,19 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
-from .._base import fitted_of, labels_of, read_covariates, read_directions
+from .._base import (
+    fitted_of,
+    labels_of,
+    read_covariates,
+    read_directions,
+    total_log_likelihood,
+)
 from .._checks.tables import warn_if_absent_from_level, warn_if_depth_differs
 from .._design.clusters import Clusters
 from .._design.contrasts import LeastSquares, absorbs
@@ -17,17 +22,16 @@ from .._design.design import Design, ProbedDesign, Variable
 from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
 from .._distribution.residuals import directional_residuals
-from .._fit import Estimates, Fit, Fitted, FitWithCovariates, Located
 from .._mixture import ESAGMixture
-from .._regression_data import read_response
+from .._models.base import Located, Model
+from .._models.mixture import Components, Mixture
 from .._responses.vectors import Response
+from .._rows import Rows
+from .._settings import read_response
 from .._solvers.em import at_fixed_ends
-from .._solvers.fitted_components import FittedComponents
-from .._solvers.low_rank.fitted_low_rank import FittedLowRank
 from .._solvers.regression.design import Specification, make_design
-from .._solvers.regression.fitted_regression import FittedRegression
 from .._utils.messages import attempt
-from .._utils.typing import Array, Streams, Table
+from .._utils.typing import Array, Table
 from .._validation.data_frames import NamedArray, row_index
 from .._validation.labels import check_row_order, column_names
 from .._validation.sheet import Sheet, is_same_partition, paired_groups, take_rows
@@ -57,9 +61,10 @@ class Study:
         groups: Table = None,
     ) -> None:
         self._inner, self._X, self._y, self._groups = inner, X, y, groups
-        self._holds_df = True  # or else each replicate chooses it, if the fit did
         self.estimator = inner.outer  # as the user wrapped it
-        self.record: Fitted = fitted_of(inner.model)  # of the fit on the sphere
+        self.record = fitted_of(inner.model)
+        self.chosen: Any = getattr(self.record, "sphere", self.record)  # a `Model`
+        self.model: Any = _alive(self.chosen)  # replicates need no empty component
         self.classes: Array | None = getattr(inner.model, "classes_", None)
         self.has_covariates, self.has_groups = inner.has_covariates, groups is not None
 
@@ -83,13 +88,16 @@ class Study:
         if not self.has_covariates:
             return read_directions(inner.model, self._features)
         check_row_order(X=self._X, y=y)
-        assert isinstance(self.record, FittedRegression)
         Y = read_response(
-            inner.response(y), len(self.W), self.record.d, self.record.names
+            inner.response(y), len(self.W), self.model.d, self.model.names
         )
         if inner.y_steps and column_names(y) and not labels_of(inner.y_steps[0]):
-            warn_if_reordered(self.record, inner.y_steps, self.W, y)
+            warn_if_reordered(self.model, inner.y_steps, self.W, y)
         return Y
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.Y, W=self.W, groups=self.groups if self.has_groups else None)
 
     @property
     def n(self) -> int:
@@ -160,7 +168,7 @@ class Study:
 
     @property
     def law(self) -> RadialLaw:
-        return self.record.law
+        return self.model.law
 
     def covariates_at(self, at: Table) -> Array | None:
         """Return the model's covariates for rows given in X's own columns."""
@@ -179,15 +187,15 @@ class Study:
 
     def frames(self, W: Array | None = None) -> Frame:
         """Return the distribution of each row or component, or the only one."""
-        return self.record.distributions(self.W if W is None else W)
+        return self.model.distributions(self.W if W is None else W)
 
     def directions(self, W: Array | None = None) -> Array:
         """Return the (d, n) mean directions, or the (d, 1) only one."""
-        return self.record.directions(self.W if W is None else W)
+        return self.model.directions(self.W if W is None else W)
 
     def located(self, Y: Array | None = None) -> Located:
         """Place the rows, or other (d, n) directions, in their own distributions."""
-        return self.record.locate(self.W, self.Y if Y is None else Y)
+        return self.model.locate(self.rows if Y is None else Rows(Y, W=self.W))
 
     def tails(self) -> Array:
         """Return the rows' (n,) tail probabilities."""
@@ -199,9 +207,9 @@ class Study:
         return self.located().directions if self.mixture else self.directions()
 
     @property
-    def mixture(self) -> FittedComponents | None:
-        """The record, if it is of components, classes or axes."""
-        return self.record if isinstance(self.record, FittedComponents) else None
+    def mixture(self) -> Components | None:
+        """The density, if it is of components, classes or axes."""
+        return self.chosen.first if isinstance(self.chosen, Mixture) else None
 
     @property
     def has_components(self) -> bool:
@@ -248,14 +256,12 @@ class Study:
 
     def log_densities(self) -> Array:
         """Return each row's log-density on the sphere."""
-        return self.record.log_densities(self.W, self.Y)
+        return self.model.log_density(Rows(self.Y, W=self.W))
 
     def is_of_fitted_rows(self) -> bool:
         """Tell whether a regression is the unweighted fit to these very rows."""
-        record = self.record
-        if not isinstance(record, FittedRegression) or record.marginal is None:
-            return False
-        return bool(np.isclose(self.log_densities().sum(), record.log_likelihood, 1e-9))
+        total = total_log_likelihood(self.model)
+        return bool(np.isclose(self.log_densities().sum(), total, 1e-9))
 
     def simplex_log_densities(self) -> Array:
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
@@ -274,13 +280,6 @@ class Study:
             )
 
     # What resampling needs.
-    @cached_property
-    def fit(self) -> Fit:
-        record = (
-            replace(self.record, df_was_chosen=False) if self._holds_df else self.record
-        )
-        return record.as_fit(self.W, self.n)
-
     def for_test(self, remedy: str | None) -> "Study":
         """Return the study without what the model chose for the sake of prediction.
 
@@ -288,14 +287,12 @@ class Study:
         likelihood has no maximum, the test is refused with its `remedy`. One without a
         remedy does not trust the shape, which then stays shrunk.
         """
-        study, model = copy.copy(self), self._inner.model
-        study._holds_df = False
-        for name in "fit", "linear":
-            vars(study).pop(name, None)
         if not (undone := self._inner.choices_undone()):
-            return study
+            return self
+        study, model = copy.copy(self), self._inner.model
+        vars(study).pop("linear", None)
 
-        def refit(**changes: Any) -> Fitted:
+        def refit(**changes: Any) -> Model:
             tables = [NamedArray(self.Y.T, [*self.response.names])]
             if self.has_covariates:
                 tables.insert(0, NamedArray(self.W, [*self.design.names]))
@@ -310,9 +307,13 @@ class Study:
                 "The likelihood has no maximum for these rows, and a shrunk fit would "
                 f"not give this its stated level. {remedy}"
             )
-        study.record = record or refit(
-            shrinkage=model.shrinkage_ or 0.1, alpha=0.0, gamma_features=[]
-        )
+        shrunk: dict[str, Any] = {
+            "shrinkage": model.shrinkage_ or 0.1,
+            "alpha": 0.0,
+            "gamma_features": [],
+        }
+        study.chosen = record or refit(**shrunk)
+        study.model = _alive(study.chosen)
         return study
 
     @property
@@ -322,17 +323,8 @@ class Study:
         return is_free and self._inner.selects_shape
 
     @property
-    def regression(self) -> FitWithCovariates:
-        assert isinstance(self.fit, FitWithCovariates)
-        return self.fit
-
-    @property
     def is_shrunk(self) -> bool:
-        return bool(getattr(self.record, "shrinkage", None))
-
-    def fit_as_replicate(self, streams: Streams) -> Fit:
-        """Return the fit that `refit` would make of the observed rows."""
-        return self.fit
+        return bool(self.model.shrinkage)
 
     def of_observed_parts(self) -> "Study":
         """Leave out parts of which the rows say nothing, if the model allows it."""
@@ -342,27 +334,16 @@ class Study:
         """Return X and y with only these rows."""
         return take_rows(self._X, rows), take_rows(self._y, rows)
 
-    def coefficient_tables(
-        self, estimates: Estimates | None = None
-    ) -> dict[str, Array]:
-        if not self.has_covariates:
-            return {}
-        record = (
-            self.record if estimates is None else self.record.having(estimates, self.n)
-        )
-        return record.coefficient_tables()
+    def estimator_with(self, fit: Model, shifts: Array) -> Any:
+        """Return the user's wrappers around one refit."""
+        return self._inner.around(self.record_with(fit, shifts))
 
-    def estimator_with(self, estimates: Estimates, shifts: Array) -> Any:
-        """Return the user's wrappers around one set of a refit's estimates."""
-        return self._inner.around(self.record_with(estimates, shifts))
-
-    def record_with(self, estimates: Estimates, shifts: Array) -> Any:
-        return self.record.having(estimates, self.n)
+    def record_with(self, fit: Model, shifts: Array) -> Any:
+        return fit
 
     @property
     def specification(self) -> Specification:
-        assert isinstance(self.record, FittedRegression | FittedLowRank)
-        return self.record.model
+        return self.model.specification
 
     @cached_property
     def linear(self) -> LeastSquares:
@@ -371,3 +352,7 @@ class Study:
             return LeastSquares(np.empty((self.n, 0)), np.arange(0))
         model = self.specification
         return LeastSquares(self.W, model.mu_columns, model.intercept)
+
+
+def _alive(model: Model) -> Model:
+    return model.alive() if isinstance(model, Mixture) else model

@@ -6,20 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base import fitted_of
 from .._design.clusters import Clusters
 from .._design.design import Design
 from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
-from .._fit import Estimates, Fit
+from .._models.base import Model
 from .._responses.vectors import Response
+from .._rows import Rows
 from .._solvers.censored.rarefaction import RecordedTable
-from .._solvers.regression.fitted_regression import RegressionFit
 from .._tables.base import options_of
-from .._tables.fitted_composition import FittedComposition, LowRankComposition
+from .._tables.fitted_composition import CompositionRecord
 from .._utils.linalg import unit_columns
-from .._utils.parallel import one_thread
-from .._utils.typing import Array, Streams, Table
+from .._utils.typing import Array, Table
 from .._validation.labels import check_row_order
 from .._validation.sheet import Sheet, named_groups
 from .parts import Parts
@@ -36,8 +34,7 @@ class TableStudy(Study):
         self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
     ) -> None:
         super().__init__(inner, X, y, groups)
-        self.table = fitted_of(inner.model)
-        self.record = self.table.sphere
+        self.table = self.record
         self._options = options_of(inner.model)
         self.has_groups = self.has_groups or self._options.groups is not None
 
@@ -110,10 +107,10 @@ class TableStudy(Study):
         return (self.W if W is None else W) if self.has_covariates else np.empty((1, 0))
 
     def frames(self, W: Array | None = None) -> Frame:
-        return self.record.distributions(self._covariates(W))
+        return self.model.distributions(self._covariates(W))
 
     def directions(self, W: Array | None = None) -> Array:
-        return self.record.directions(self._covariates(W))
+        return self.model.directions(self._covariates(W))
 
     def predict(self, W: Array) -> Array:
         return self.table.predict(W)
@@ -134,18 +131,14 @@ class TableStudy(Study):
     def log_densities(self) -> Array:
         return self.table.log_densities(self.W, self._rows)
 
-    @cached_property
-    def fit(self) -> Fit:
-        return self.table.as_fit(self.W, self._rows)
-
-    def record_with(self, estimates: Estimates, shifts: Array) -> Any:
-        return self.table.having(estimates, self.n)
+    def record_with(self, fit: Model, shifts: Array) -> Any:
+        return replace(self.table, sphere=fit, fingerprint="")
 
 
 class PartsStudy(TableStudy):
     """Y is one imputation of the censored cells, drawn from the model."""
 
-    table: FittedComposition
+    table: CompositionRecord
 
     @cached_property
     def _rows(self) -> Any:
@@ -199,24 +192,20 @@ class PartsStudy(TableStudy):
     def simplex_log_densities(self) -> Array:
         return self.log_densities()
 
-    def fit_as_replicate(self, streams: Streams) -> Fit:
-        if type(self.fit) is RegressionFit:
-            return self.fit  # it has no noise of its own
-        with one_thread():
-            return self.fit.refit(self.Y[None], streams)
+    @cached_property
+    def rows(self) -> Rows:
+        return replace(self.table.rows(self.W, self._rows), Y=self.Y)
 
     def of_observed_parts(self) -> "PartsStudy":
         is_observed = self._rows.is_ever_observed
-        if is_observed.all() or not isinstance(self.table, LowRankComposition):
+        if is_observed.all() or not self.table.is_low_rank:
             return self
         study = PartsStudy(self._inner, self._X, self._y, self._groups)
-        study._rows, study.table = (
-            self._rows.of_parts(is_observed),
-            self.table.of_parts(is_observed),
-        )
-        study.record = study.table.sphere
+        study.model = self.model.with_law(self.model.first[is_observed])
+        study._rows = self._rows.of_parts(is_observed)
+        study.table = replace(self.table, sphere=study.model)
         return study
 
-    def record_with(self, estimates: Estimates, shifts: Array) -> Any:
-        record = self.table.having(estimates, self.n)
+    def record_with(self, fit: Model, shifts: Array) -> Any:
+        record = super().record_with(fit, shifts)
         return replace(record, shifts=shifts[:, :-1], ceilings=shifts[:, -1])

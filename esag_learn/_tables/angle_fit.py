@@ -1,40 +1,51 @@
 """The fit of a model of angles: a regression on the sphere, or a mixture."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks.marginal import Wording
+from .._checks.fits import checked_fit
 from .._checks.tables import (
     warn_if_levels_have_modes,
     warn_if_several_modes,
     warn_if_turning,
 )
-from .._components import fit_components
 from .._design.clusters import Clusters
 from .._design.formula import FormulaDesign
+from .._models.base import Model
+from .._models.mixture import Mixture
+from .._models.regression import Regression
 from .._responses.angles import Angles
-from .._solvers.em import MixtureSettings
-from .._solvers.fitted_components import FittedComponents
-from .._solvers.marginal.samples import Sample, Shape
-from .._solvers.regression.fitted_regression import FittedRegression
-from .._utils.messages import gathered_warnings, warn
+from .._rows import Rows, Wording
+from .._select import select_one
+from .._solvers.marginal.shape import Shape
+from .._utils.messages import attempt, gathered_warnings, warn
 from .._utils.typing import Array, Table
 from .._validation.arguments import as_generator, df_or_auto, is_auto, is_integer
 from .._validation.labels import column_names
 from .._validation.sheet import paired_groups
-from .._validation.tables import as_columns, shape_of, table_width, weights_of
-from .base import FittedAngles, Options
+from .._validation.tables import (
+    as_columns,
+    is_uneven,
+    shape_of,
+    table_width,
+    weights_of,
+)
+from .base import AngleRecord, Options
 from .regression import (
-    TableRegression,
+    fit_full_shape,
     fitting,
     given_settings,
+    group_ratio,
     learn_design,
     most_for_full_shape,
+    table_rows,
 )
 
-# "auto" tries up to so many components, and stops after so many that do not lower BIC.
-_MOST_COMPONENTS, _PATIENCE = 12, 2
+# "auto" tries up to so many components, and stops after two that do not lower BIC.
+_MOST_COMPONENTS = 12
 
 
 def fit_angles(
@@ -44,7 +55,7 @@ def fit_angles(
     name: str,
     sample_weight: Table,
     groups: Table = None,
-) -> FittedAngles:
+) -> AngleRecord:
     """Fit a model of angles. X is None without covariates."""
     # Turn the angles into unit vectors, and code the covariates by the formula.
     table = as_columns(angles)
@@ -54,17 +65,13 @@ def fit_angles(
     Y = response.directions(table, name).T
     response.warn_if_misread(table, name)
     weights = weights_of(sample_weight, Y.shape[1])
-    weights = Sample(Y, weights).counts if X is None else weights
+    weights = Rows(Y, weights).counts if X is None else weights
     groups = (
         None if groups is None else paired_groups(groups, angles, None, len(weights))
     )
     sheet = np.empty((Y.shape[1], 0)) if X is None else X
     design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
-    used, wording = (
-        Sample(Y[:, weights > 0], weights[weights > 0]),
-        Wording(name, response.names, ()),
-    )
-
+    used = Rows(Y, wording=Wording(name, response.names, ())).weighted(weights)
     if X is not None and response.is_fabric:
         raise ValueError(
             f"Under convention={response.convention!r} the rows have no sign, and a "
@@ -72,161 +79,140 @@ def fit_angles(
             "form one cluster, regress them with ESAGRegressor after AnglesToSphere "
             "and FlipToHemisphere."
         )
-    sphere: FittedRegression | FittedComponents
+    sphere: Model
     ratio = 0.0
     if X is not None:
-        sphere, ratio = _fit_regression(options, design, used.Y, weights, wording)
+        sphere, ratio = _fit_regression(options, design, used, weights)
         if options.groups is None:  # groups have headings of their own
-            rows = np.flatnonzero(weights)
-            means = sphere.directions(design.W[rows])
-            warn_if_levels_have_modes(design, rows, used.Y, weights[rows], means)
+            means = sphere.directions(design.W[used.numbers])
+            warn_if_levels_have_modes(design, used.numbers, used.Y, used.weights, means)
     else:
-        axial, voters = response.is_fabric, _as_independent(used, groups)
-        choice = _choose_modes(options, voters, axial, wording)
-        sphere = _fit_sample(options, design, used, weights, choice, axial, wording)
-    return FittedAngles(
+        axial = response.is_fabric
+        choice = _choose_modes(options, _as_independent(used, groups), axial)
+        sphere = _fit_sample(options, design, used, weights, choice, axial)
+    return AngleRecord(
         formula=design.formula,
         response=response,
-        sphere=sphere,
+        sphere=replace(sphere, is_weighted=is_uneven(weights), names=response.names),
         is_flat=len(shape_of(angles)) == 1,
         group_ratio=ratio,
         fingerprint=options.fingerprint(design.W, Y.astype(np.float32), weights),
     )
 
 
-def _as_independent(sample: Sample, groups: Array | None) -> Sample:
+def _as_independent(sample: Rows, groups: Array | None) -> Rows:
     """Weight a group's rows down, as far as their first two moments go together."""
     if groups is None:
         return sample
     Y = sample.Y
     moments = np.vstack([Y, Y * Y, Y * np.roll(Y, 1, axis=0)]).T
     r = Clusters(groups, True).fitted_to(moments - moments.mean(axis=0)).ratio
-    return Sample(Y, (1 + r) / (1 + r * np.bincount(groups)[groups]))
+    return sample.weighted((1 + r) / (1 + r * np.bincount(groups)[groups]))
+
+
+class _Modes(NamedTuple):
+    number: int
+    shape: str
 
 
 def _fit_sample(
     options: Options,
     design: FormulaDesign,
-    used: Sample,
+    used: Rows,
     weights: Array,
-    choice: "_Candidate",
+    choice: _Modes,
     axial: bool,
-    wording: Wording,
-) -> FittedRegression | FittedComponents:
+) -> Model:
     """One mode of directions is the regression without covariates."""
-    sphere = None
-    is_single, is_pair = choice.n_components == 1, used.Y.shape[1] == 2
+    is_single, is_pair, sphere = choice.number == 1, used.n == 2, None
     with gathered_warnings() as doubts:
         if is_single and not axial and not is_pair:
-            sphere = _fit_regression(options, design, used.Y, weights, wording)[0]
+            sphere = _fit_regression(options, design, used, weights)[0]
     is_doubted = is_single and not is_auto(options.n_components)
     # Any other doubt about a single mode would follow from this one.
-    if not (is_doubted and warn_if_several_modes(used.Y, weights[weights > 0], axial)):
+    if not (is_doubted and warn_if_several_modes(used.Y, used.weights, axial)):
         for message, category in doubts.items():
             warn(message, category)
+    if sphere:
+        return sphere
     df = df_or_auto(options.df) or (np.inf if is_pair else None)
-    fitted = sphere or _fit_modes(options, used, choice, axial, df, wording)
+    modes = _fit_modes(options, used, choice, axial, df)
     # Components with one peak only trace the tails or the skew of a single mode.
-    is_chosen = is_auto(options.n_components) and not is_single
     if (
-        is_chosen
-        and isinstance(fitted, FittedComponents)
-        and len(fitted.peaks()[1]) == 1
+        is_auto(options.n_components)
+        and not is_single
+        and len(modes.first.peaks()[1]) == 1
     ):
-        return _fit_sample(options, design, used, weights, _SINGLE, axial, wording)
-    return fitted
+        return _fit_sample(options, design, used, weights, _Modes(1, "full"), axial)
+    return modes
 
 
 def _fit_regression(
-    options: Options,
-    design: FormulaDesign,
-    used: Array,
-    weights: Array,
-    wording: Wording,
-) -> tuple[FittedRegression, float]:
+    options: Options, design: FormulaDesign, used: Rows, weights: Array
+) -> tuple[Regression, float]:
     """Choose the tails and the shrinkage, and fit. Also return the groups' ratio."""
-    rows, given = (
-        TableRegression.of(options, design, used, weights, wording),
-        given_settings(options),
-    )
+    rows, model = table_rows(options, design, used.Y, weights, used.wording)
+    given = given_settings(options)
     with fitting(options) as advance:
-        try:
-            sphere, _ = rows.fit_full_shape(options, [used], given, advance)
-        except ValueError:
-            if given.df is not None:
-                raise
-            # Heavy tails can close in on a heap of rounded angles.
-            sphere, _ = rows.fit_full_shape(
-                options, [used], given._replace(df=np.inf), bool
-            )
-    warn_if_turning(design, rows.rows, used, sphere.directions(rows.W))
-    return sphere, rows.group_ratio(options, used.T)
-
-
-class _Candidate(NamedTuple):
-    bic: float
-    n_components: int
-    shape: str
-
-
-_SINGLE = _Candidate(0.0, 1, "full")
+        fit = partial(fit_full_shape, options, model, rows, [used.Y], advance=advance)
+        # Heavy tails can close in on a heap of rounded angles.
+        found = (
+            None
+            if given.df
+            else attempt(partial(fit, given), lambda x: x[0].converged[0])
+        )
+        sphere = (found or fit(given._replace(df=given.df or np.inf)))[0]
+    warn_if_turning(design, rows.numbers, used.Y, sphere.directions(rows.W))
+    return sphere, group_ratio(rows, model, used.Y.T)
 
 
 def _fit_modes(
-    options: Options,
-    sample: Sample,
-    choice: _Candidate,
-    axial: bool,
-    df: float | None,
-    wording: Wording,
-) -> FittedComponents:
+    options: Options, rows: Rows, choice: _Modes, axial: bool, df: float | None
+) -> Mixture:
     """Fit a mixture. Each log-eigenvalue of a shape has a standard normal prior."""
-    shape = Shape.parse(choice.shape, len(sample.Y))
-    alpha = 0.0 if shape.isotropic else 0.5 * choice.n_components / sample.total_weight
-    settings = MixtureSettings.of(choice.n_components, shape, alpha=alpha, axial=axial)
-    return fit_components(
-        settings, sample, df, wording, as_generator(options.random_state)
-    )[0]
+    shape = Shape.parse(choice.shape, rows.d)
+    alpha = 0.0 if shape.isotropic else 0.5 * choice.number / rows.total_weight
+    model = Mixture(
+        n_components=choice.number, shape=shape, alpha=alpha, axial=axial, df=df
+    )
+    return checked_fit(
+        model, rows, [as_generator(options.random_state)]
+    ).heaviest_first()
 
 
-def _choose_modes(
-    options: Options, sample: Sample, axial: bool, wording: Wording
-) -> _Candidate:
+def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
     """Return the shape, and the number if it is "auto", with the least BIC."""
-    given, (d, n_rows), n = options.n_components, sample.Y.shape, sample.total_weight
+    given, n = options.n_components, rows.total_weight
     if not (is_auto(given) or (is_integer(given) and given >= 1)):
         raise ValueError(
             f"n_components must be 'auto' or a whole number >= 1; got {given!r}."
         )
-    if n_rows == 2 or given == 1:  # two rows show a spread, but no shape
-        return _Candidate(
-            0.0, 1 if is_auto(given) else given, "isotropic" if n_rows == 2 else "full"
+    if rows.n == 2 or given == 1:  # two rows show a spread, but no shape
+        return _Modes(
+            1 if is_auto(given) else given, "isotropic" if rows.n == 2 else "full"
         )
 
-    def scored(count: int, shape: str) -> _Candidate:
-        choice, df = _Candidate(np.inf, count, shape), df_or_auto(options.df) or np.inf
-        size = count * (Shape.parse(shape, d).n_parameters + 1) - 1
+    def merit(choice: _Modes) -> float:
+        size = choice.number * (Shape.parse(choice.shape, rows.d).n_parameters + 1) - 1
         if is_auto(given) and size >= n - 1:
-            return choice
+            return -np.inf
         with gathered_warnings():  # only the chosen fit's own matter
-            fitted = _fit_modes(options, sample, choice, axial, df, wording)
+            fitted = _fit_modes(
+                options, rows, choice, axial, df_or_auto(options.df) or np.inf
+            )
         # The mean of a component with two lobes is no mode.
-        if count > 1 and (not fitted.shares.all() or fitted.has_two_lobes):
-            return choice
-        total = n * sample.shares @ fitted.log_densities(None, sample.Y)
+        if choice.number > 1 and (
+            not fitted.first.shares.all() or fitted.first.has_two_lobes
+        ):
+            return -np.inf
         # Hurvich and Tsai's factor keeps a few close rows from passing for a mode.
-        penalty = size * np.log(n) * n / max(n - size - 1, 1)
-        return choice._replace(bic=penalty - 2 * total)
+        return 2 * fitted.log_likelihood[0] - size * np.log(n) / max(n - size - 1, 1)
 
-    def best_of(count: int) -> _Candidate:
-        shapes = ["isotropic", "full"] if count > 1 and d > 2 else ["full"]
-        return min((scored(count, x) for x in shapes), key=lambda x: x.bic)
+    def best_of(count: int, _: Any = None) -> tuple[float, _Modes]:
+        shapes = ["isotropic", "full"] if count > 1 and rows.d > 2 else ["full"]
+        return max((merit(_Modes(count, x)), _Modes(count, x)) for x in shapes)
 
     if not is_auto(given):
-        return best_of(given)
-    best = best_of(1)
-    for count in range(2, min(_MOST_COMPONENTS, sample.n_distinct // 3) + 1):
-        if count > best.n_components + _PATIENCE:
-            break
-        best = min(best, best_of(count))
-    return best
+        return best_of(given)[1]
+    counts = range(1, max(min(_MOST_COMPONENTS, rows.n_distinct // 3), 1) + 1)
+    return select_one(counts, 1, best_of, moves=((1,), (2,)))

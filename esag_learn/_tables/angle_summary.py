@@ -11,11 +11,9 @@ Lines = tuple[list[list[str]], list[str]]
 
 
 def _mean_rows(units: Angles, found: Summary) -> list[list[str]]:
-    mean, d, width = (
-        units.of(found.mean),
-        len(found.mean),
-        units.in_unit(found.half_width),
-    )
+    mean = units.of(found.mean)
+    d = len(found.mean)
+    width = units.in_unit(found.half_width)
     rows = [
         [f"mean {x}", units.text(a)] for x, a in zip(units.outputs, mean, strict=True)
     ]
@@ -54,10 +52,8 @@ def sample_rows(units: Angles, found: Summary, shows_modes: bool) -> Lines:
 def fabric_rows(units: Angles, found: Summary, axes: Array) -> Lines:
     """`axes` holds the trend and plunge of the three principal axes."""
     assert found.principal_values is not None
-    is_girdle, texts = (
-        found.fabric_shape < 1,
-        [", ".join(map(units.text, x)) for x in axes],
-    )
+    is_girdle = found.fabric_shape < 1
+    texts = [", ".join(map(units.text, x)) for x in axes]
     rows = [] if is_girdle else _mean_rows(units, found)
     rows += [
         [f"axis {k + 1} (eigenvalue {value:.3f})", texts[k]]

@@ -6,23 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import (
-    FittedAttribute,
-    RecordedEstimator,
-    RegressionScore,
-    fitted_of,
-    with_fit,
-)
+from .._base import RecordedEstimator, RegressionScore, attribute, fitted_of, with_fit
 from .._design.clusters import Clusters
 from .._design.formula import Formula, FormulaDesign
-from .._fit import Estimates, Fit
-from .._regression_data import read_response
+from .._models.regression import Regression
 from .._regressor import ESAGRegressor
 from .._responses.angles import Angles
 from .._responses.vectors import Response
-from .._solvers.fitted_components import FittedComponents
-from .._solvers.low_rank.fitted_low_rank import FittedLowRank
-from .._solvers.regression.fitted_regression import FittedRegression
+from .._rows import Rows
+from .._settings import read_response
 from .._utils.reports import Report
 from .._utils.typing import Array, Seed, Table
 from .._validation.data_frames import NamedArray
@@ -63,12 +55,12 @@ class Options(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedTable:
+class TableRecord:
     """The record of a table model: a formula, a response, and a fit on the sphere."""
 
     formula: Formula
     response: Response
-    sphere: FittedRegression | FittedLowRank | FittedComponents
+    sphere: Any  # a `Model`
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
     group_ratio: float = 0.0  # the variance between groups, over that within them
 
@@ -86,20 +78,14 @@ class FittedTable:
             self.formula.check_width(sheet, model)
             return FormulaDesign(sheet, self.formula)
 
-    def having(self, estimates: Estimates, n: int) -> Any:
-        """Return this record with one set of a refit's estimates."""
-        return replace(self, sphere=self.sphere.having(estimates, n), fingerprint="")
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedAngles(FittedTable):
+class AngleRecord(TableRecord):
     response: Angles
-    sphere: FittedRegression | FittedComponents  # the latter for modes, or for axes
     is_flat: bool  # y had one axis
 
     @property
-    def regression(self) -> FittedRegression:
-        assert isinstance(self.sphere, FittedRegression)
+    def regression(self) -> Regression:
         return self.sphere
 
     def read(self, table: Table, name: str, n: int | None = None) -> Array:
@@ -123,17 +109,12 @@ class FittedAngles(FittedTable):
         return self.response.of(self.sphere.directions(W).T)
 
     def log_densities(self, W: Array, Y: Array) -> Array:
-        return self.sphere.log_densities(W, Y)
-
-    def as_fit(self, W: Array, Y: Array) -> Fit:
-        if isinstance(self.sphere, FittedComponents):
-            return self.sphere.as_fit(W, len(W))
-        return self.sphere.as_fit(W, len(W), penalises_leverage=True)
+        return self.sphere.log_density(Rows(Y, W=W))
 
 
 class TableModel(RecordedEstimator):
     _SEARCHED: tuple[str, ...]  # the settings that may be "auto"
-    df_ = FittedAttribute("sphere.df")
+    df_ = attribute(lambda x: float(x.sphere.dfs[0]))
     # Those that lack one of these settings have this value for it.
     formula: str | None = None
     shape_formula: str | None = None
@@ -188,23 +169,24 @@ def options_of(model: TableModel) -> Options:
 
 
 class TableRegressor(RegressionScore, TableModel):
-    terms_ = FittedAttribute("formula.term_names")
+    terms_ = attribute(lambda x: x.formula.term_names)
 
     @property
     def regressor_(self) -> ESAGRegressor:
         sphere, names = fitted_of(self).regression, self._fitted.formula.covariates
+        model = sphere.specification
         regressor = ESAGRegressor(
-            mu_features=sphere.model.mu_columns.tolist(),
-            gamma_features=sphere.model.shape_columns.tolist(),
-            link="log",
-            alpha=sphere.model.alpha,
-            l1_ratio=sphere.model.l1_ratio,
-            shape_alpha=sphere.model.shape_alpha,
+            mu_features=model.mu_columns.tolist(),
+            gamma_features=model.shape_columns.tolist(),
+            alpha=model.alpha,
+            l1_ratio=model.l1_ratio,
+            shape_alpha=model.shape_alpha,
             df=sphere.df,
             shrinkage=None,
         )
+        plain = replace(sphere, penalises_leverage=False, imputer=None)
         return with_fit(
-            regressor, sphere, NamedArray(np.empty((1, len(names))), [*names])
+            regressor, plain, NamedArray(np.empty((1, len(names))), [*names])
         )
 
     def _covariates(self, X: Table) -> Array:
@@ -221,10 +203,6 @@ class TableRegressor(RegressionScore, TableModel):
         return Clusters(named_groups(self.groups, sheet), True, ratio=ratio)
 
 
-def require_response(y: Table) -> Table:
-    if y is None:
-        raise ValueError(
-            "A regression requires y to be passed, but the target y is None. Pass the "
-            "sheet of samples as X, and the parts or angles as y."
-        )
-    return y
+def sphere_of(model: ESAGRegressor) -> Regression:
+    """Take the fit out of the regressor that a table model held in format 3."""
+    return replace(fitted_of(model), penalises_leverage=True)

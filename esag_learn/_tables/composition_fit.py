@@ -1,36 +1,35 @@
 """The fit of a model of compositions."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._checks.marginal import Wording
+from .._checks.tables import warn_if_not_converged
+from .._models.factor import Factor
 from .._responses.composition import CensoredComposition
 from .._responses.detection_limits import learn_amounts
 from .._responses.parts_table import parts_shape, read_parts
+from .._rows import Rows, Wording
 from .._solvers.censored.amounts import Amounts
 from .._solvers.low_rank.solver import generous_rank
-from .._utils.arrays import as_shares
+from .._solvers.regression.design import Specification
 from .._utils.typing import Array, Table
 from .._validation.arguments import as_generator, is_auto, rank_or_auto
 from .._validation.labels import label_texts
-from .._validation.tables import weights_of
+from .._validation.tables import is_uneven, weights_of
 from .base import Options
 from .expected_shares import usual_shares
-from .fitted_composition import (
-    FittedComposition,
-    FullShapeComposition,
-    LowRankComposition,
-)
+from .fitted_composition import CompositionRecord
 from .regression import (
-    TableRegression,
+    fit_full_shape,
     fitting,
     given_settings,
+    group_ratio,
     learn_design,
     most_for_full_shape,
+    table_rows,
 )
 
 # A full shape has d²/2 parameters, and each step decomposes a d × d matrix.
@@ -45,7 +44,7 @@ _COMPLETIONS = 6  # to which a full shape is fitted
 
 def fit_composition(
     options: Options, X: Table, table: Table, name: str, sample_weight: Table
-) -> FittedComposition:
+) -> CompositionRecord:
     """Fit a model of compositions. X is None without covariates."""
     rank = _given_rank(options)
 
@@ -59,35 +58,61 @@ def fit_composition(
         cells, options.detection_limits, table, name, weights > 0
     )
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
-    rows = TableRegression.of(
+    rows, model = table_rows(
         options, design, amounts.observed_shares.T, weights, Wording(name, parts)
     )
 
     # Choose between a full shape and a low rank, and fit it on the sphere.
-    if rank == "auto":
-        rank = (
-            None
-            if _suits_full_shape(rows, amounts)
-            else generous_rank(rows.n_distinct, d)
-        )
+    n_distinct = rows.repeats.max() + 1
+    if rank == "auto" and _suits_full_shape(rows, model, amounts):
+        rank = None
+    most = min(rank, d - 1) if isinstance(rank, int) else generous_rank(n_distinct, d)
+    given, low = given_settings(options), None
     with fitting(options) as advance:
-        kind, power, own = _fit_shape(options, rows, amounts, rank, advance)
-        fitted = kind(
+        if rank is not None or amounts.censored.any():
+            factors = Factor.of(
+                design.formula.terms,
+                specification=model,
+                rank=most,
+                power=given.power,
+                df=given.df,
+            )
+            low = _fit_factors(factors, replace(rows, tables=[amounts]))
+            given = given._replace(power=low.power, df=low.df)
+        sphere: Any = low
+        power = given.power
+        if rank is None:
+            tables: Any = [amounts]
+            if low:
+                rng = as_generator(options.random_state)
+                tables = low.completions(
+                    replace(rows, tables=tables), rng, _COMPLETIONS
+                )
+            sphere, power = fit_full_shape(options, model, rows, tables, given, advance)
+            sphere = replace(sphere, imputer=low)
+        fitted = CompositionRecord(
             formula=design.formula,
             response=CensoredComposition(parts, power, detection=detection),
+            sphere=replace(sphere, names=parts, is_weighted=is_uneven(weights)),
+            shape_alpha=None if rank is None else min(d / n_distinct, 1.0),
             labels=label_texts(table),
             fingerprint=options.fingerprint(design.W, *amounts[:2], weights),
-            group_ratio=rows.group_ratio(options, _as_points(amounts, power)),
-            **own,
+            group_ratio=group_ratio(rows, model, _as_points(amounts, power)),
         )
 
         # Calibrate the expected shares, so that they average to the observed ones.
-        factors = [x._replace(values=x.values[rows.rows]) for x in design.factors]
-        shares = fitted.imputed_shares(amounts, rows.W, factors)
-        fitted = replace(
-            fitted, average_shares=usual_shares(shares, as_shares(rows.weights))
-        )
+        variables = [x._replace(values=x.values[rows.numbers]) for x in design.factors]
+        shares = fitted.imputed_shares(amounts, rows.W, variables)
+        fitted = replace(fitted, average_shares=usual_shares(shares, rows.shares))
         return fitted.calibrated(rows.W, shares, rows.weights)
+
+
+def _fit_factors(model: Factor, rows: Rows) -> Factor:
+    # The priors count rows, so the weights' own scale must not matter.
+    counted = replace(rows, weights=(rows.repeats.max() + 1) * rows.shares)
+    fitted = model.fit(counted)
+    warn_if_not_converged(fitted)
+    return replace(fitted.for_keeping(counted), total_weight=rows.total_weight)
 
 
 def _as_points(amounts: Amounts, power: float) -> Array:
@@ -122,38 +147,12 @@ def _most_covariates(rank: int | str | None, d: int) -> int:
     return full if rank is None else max(full, low) if rank == "auto" else low
 
 
-def _suits_full_shape(rows: TableRegression, amounts: Amounts) -> bool:
+def _suits_full_shape(rows: Rows, model: Specification, amounts: Amounts) -> bool:
     d, p = amounts.values.shape[1], rows.W.shape[1]
     if p > most_for_full_shape(d) or p > _most_for_low_rank(d):
         return p <= most_for_full_shape(d)
-    has_rows = rows.n_distinct - rows.outline.rank >= _ROWS_PER_PART * d
-    censored = as_shares(rows.weights) @ amounts.censored.mean(axis=1)
-    return d <= _FEW_PARTS and has_rows and censored <= _FEW_CENSORED
-
-
-def _fit_shape(
-    options: Options,
-    rows: TableRegression,
-    amounts: Amounts,
-    rank: Any,
-    advance: Callable[[int], Any],
-) -> tuple[type[FittedComposition], float, dict[str, Any]]:
-    """Return the kind of record, the power, and the fields that are that kind's own."""
-    given, d = given_settings(options), amounts.values.shape[1]
-    if rank is not None:
-        low = rows.fit_low_rank(amounts, given, min(rank, d - 1), advance)
-        return (
-            LowRankComposition,
-            low.power,
-            {"sphere": low, "shape_alpha": min(d / rows.n_distinct, 1.0)},
-        )
-    if not amounts.censored.any():
-        full, power = rows.fit_full_shape(options, [amounts], given, advance)
-        return FullShapeComposition, power, {"sphere": full}
-    low = rows.fit_low_rank(amounts, given, generous_rank(rows.n_distinct, d), bool)
-    streams = [as_generator(options.random_state)] * _COMPLETIONS
-    given = given._replace(power=low.power, df=low.df)
-    full, _ = rows.fit_full_shape(
-        options, low.completions(rows.W, amounts, streams), given, advance
+    has_rows = (
+        rows.repeats.max() + 1 - len(model.bases(rows.W)[0]) >= _ROWS_PER_PART * d
     )
-    return FullShapeComposition, low.power, {"sphere": full, "imputation_model": low}
+    censored = rows.shares @ amounts.censored.mean(axis=1)
+    return d <= _FEW_PARTS and has_rows and censored <= _FEW_CENSORED

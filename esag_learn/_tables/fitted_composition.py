@@ -1,7 +1,7 @@
 """The records of models of compositions: their expected shares, densities and draws."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +12,14 @@ from .._checks.tables import FEWEST_ABSENT
 from .._design.clusters import Clusters
 from .._design.design import Variable
 from .._distribution.power_map import clipped_shares
-from .._fit import FitWithCovariates
+from .._models.factor import Factor
+from .._models.regression import Regression
 from .._responses.composition import CensoredComposition
 from .._responses.parts_table import check_same_parts
+from .._rows import Rows
 from .._solvers.censored.amounts import Amounts, below_limits_to_zero, whole_counts
-from .._solvers.censored.full_shape import CensoredFit
-from .._solvers.censored.likelihood import (
-    Latent,
-    censored_log_density,
-    draw_censored_cells,
-)
-from .._solvers.low_rank.fitted_low_rank import FittedLowRank, LowRankFit
-from .._solvers.low_rank.likelihood import means_of
-from .._solvers.low_rank.solver import LowRank, generous_rank
+from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import make_design, predictors
-from .._solvers.regression.fitted_regression import FittedRegression
 from .._utils.arrays import as_shares, distinct_rows, group_sums
 from .._utils.messages import remedies, warn
 from .._utils.parallel import one_thread
@@ -34,7 +27,7 @@ from .._utils.typing import Array, Table
 from .._validation.cells import as_array
 from .._validation.misread_files import explain_misread_files
 from .._validation.tables import check_same_length
-from .base import FittedTable
+from .base import TableRecord
 from .expected_shares import (
     Calibration,
     full_mean_shares,
@@ -49,11 +42,11 @@ _HEADROOM = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FittedComposition(FittedTable, ABC):
-    """What a full shape and a low rank have in common."""
+class CompositionRecord(TableRecord):
+    """Its `sphere` is a `Regression` for a full shape, or a `Factor` for a low rank."""
 
     response: CensoredComposition
-    sphere: FittedRegression | FittedLowRank
+    shape_alpha: float | None  # under a low rank, what a full shape would start from
     labels: list[str] | None  # of the table's columns
     average_shares: Array = field(
         default_factory=lambda: np.empty(0)
@@ -72,41 +65,49 @@ class FittedComposition(FittedTable, ABC):
         check_same_length(n or len(amounts.values), len(amounts.values))
         return amounts
 
-    # What differs between a full shape and a low rank.
+    @property
+    def is_low_rank(self) -> bool:
+        return isinstance(self.sphere, Factor)
 
-    @abstractmethod
-    def _mean_shares(self, W: Array) -> Array:
-        """Return the model's own (n, d) means."""
+    @property
+    def loadings(self) -> Array | None:
+        """In units of each part's own noise, with each axis's largest positive."""
+        if not self.is_low_rank:
+            return None
+        L = self.sphere.first.loadings
+        return L * np.sign(L[np.abs(L).argmax(axis=0), range(L.shape[1])])
 
-    @abstractmethod
-    def _points(self, W: Array, rng: np.random.Generator, clusters: Clusters) -> Array:
-        """Draw (n, d) latent vectors."""
+    @property
+    def regression(self) -> Regression:
+        return self.sphere.nearest if self.is_low_rank else self.sphere
 
-    @abstractmethod
-    def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
-        """Return the (n,) values on the sphere of each row's observed parts."""
+    def rows(self, W: Array, amounts: Amounts) -> Rows:
+        """A model that reads the table itself gets only its shares as directions."""
+        power = self.response.power
+        if self.is_low_rank or amounts.censored.any():
+            return Rows(amounts.observed_shares.T, W=W, tables=[amounts], power=power)
+        return Rows(amounts.on_sphere(power).Y[0], W=W)
 
-    @abstractmethod
-    def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]: ...
-
-    @abstractmethod
-    def as_fit(self, W: Array, amounts: Amounts) -> FitWithCovariates: ...
-
-    def factor_model(self, W: Array, amounts: Amounts) -> LowRankFit:
-        """Return the factor model of any censored table, ready for `refit`."""
-        sphere, (n, d) = self.sphere, amounts.values.shape
-        if isinstance(sphere, FittedLowRank):
-            specification = sphere.specification._replace(
-                rank=min(sphere.specification.rank, d - 1)
-            )
-        else:
-            specification = LowRank.of(
-                self.formula.terms, sphere.model, generous_rank(n, d)
-            )
-        return LowRankFit(specification, W, amounts, self.response.power, sphere.df)
+    def factor_model(self, n: int, d: int) -> Factor:
+        """Return the factor model for any censored table of this size, ready to fit."""
+        if self.is_low_rank:
+            return replace(self.sphere, rank=min(self.sphere.rank, d - 1))
+        settings = {"specification": self.sphere.specification, "df": self.sphere.df}
+        return Factor.of(
+            self.formula.terms,
+            rank=generous_rank(n, d),
+            power=self.response.power,
+            **settings,
+        )
 
     def _offsets(self, W: Array) -> Array:
-        return log_offsets(self._mean_shares(W), self.average_shares)
+        sphere, power = self.sphere, self.response.power
+        if self.is_low_rank:
+            means = low_rank_mean_shares(sphere.first, W, sphere.df, power)
+        else:
+            sphere.predictors(W)  # for its refusal of an overflow
+            means = full_mean_shares(sphere.latent(W), power)
+        return log_offsets(means, self.average_shares)
 
     def _expected(self, W: Array) -> Array:
         shifts = predictors(self.shifts, W).T
@@ -118,7 +119,7 @@ class FittedComposition(FittedTable, ABC):
         return self._expected(distinct)[index]
 
     def _calibration(self, W: Array, shares: Array, weights: Array) -> Calibration:
-        model, (distinct, index) = self.sphere.model, distinct_rows(W)
+        model, (distinct, index) = self.sphere.specification, distinct_rows(W)
         columns, weights = model.mu_columns, as_shares(weights)
         if model.lasso:  # what the lasso left out stays out
             columns = np.flatnonzero(self.sphere.mu_coef.any(axis=0))
@@ -129,7 +130,7 @@ class FittedComposition(FittedTable, ABC):
 
     def calibrated(
         self, W: Array, shares: Array, weights: Array
-    ) -> "FittedComposition":
+    ) -> "CompositionRecord":
         """Return the record whose expected shares average to these."""
         shifts = _solved(self._calibration(W, shares, weights))
         # A rare part's shift must be very low in most rows, so it can soar between
@@ -158,16 +159,18 @@ class FittedComposition(FittedTable, ABC):
                 values[np.ix_(rows, below & amounts.censored[rows].all(axis=0))] = 0
         return values / values.sum(axis=1, keepdims=True)
 
-    def completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
+    def completions(self, amounts: Amounts, W: Array, count: int) -> Array:
         """Return (d, n) directions with censored cells drawn, the same at each call."""
         if not amounts.censored.any():
-            return [amounts.on_sphere(self.response.power).Y[0]]
+            return amounts.on_sphere(self.response.power).Y
         with one_thread():
-            return self._completions(amounts, W, count)
+            return self.sphere.completions(
+                self.rows(W, amounts), np.random.default_rng(0), count
+            )
 
     def log_densities(self, W: Array, amounts: Amounts) -> Array:
         with one_thread():
-            on_sphere = self._observed_log_densities(W, amounts)
+            on_sphere = self.sphere.log_density(self.rows(W, amounts))
         return on_sphere + amounts.log_jacobian(self.response.power)
 
     def draw(
@@ -177,7 +180,8 @@ class FittedComposition(FittedTable, ABC):
         totals: Table,
         clusters: Clusters | None = None,
     ) -> Array:
-        points = self._points(W, rng, clusters or Clusters(np.arange(len(W))))
+        normals = partial((clusters or Clusters(np.arange(len(W)))).draw_normals, rng)
+        points = self.sphere.points(W, rng, normals)
         shares = clipped_shares(points, self.response.power)
         detection = self.response.detection
         if totals is not None:
@@ -215,101 +219,3 @@ def _as_totals(totals: Table, n: int) -> Array:
             f"totals must be a whole number >= 1, or one for each of the {n} rows."
         )
     return np.broadcast_to(values, (n,)).astype(float)[:, None]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LowRankComposition(FittedComposition):
-    sphere: FittedLowRank
-    shape_alpha: float  # what a full shape of this table would start from
-
-    @property
-    def rank(self) -> int:
-        return self.sphere.parts.loadings.shape[1]
-
-    @property
-    def loadings(self) -> Array:
-        """In units of each part's own noise, with each axis's largest positive."""
-        L = self.sphere.parts.loadings
-        return L * np.sign(L[np.abs(L).argmax(axis=0), range(self.rank)])
-
-    @property
-    def regression(self) -> FittedRegression:
-        return self.sphere.in_full
-
-    def of_parts(self, kept: Array) -> "LowRankComposition":
-        """Return the law of some parts, for resampling. It has no expected shares."""
-        return replace(self, sphere=replace(self.sphere, parts=self.sphere.parts[kept]))
-
-    def _mean_shares(self, W: Array) -> Array:
-        return low_rank_mean_shares(
-            self.sphere.parts, W, self.sphere.df, self.sphere.power
-        )
-
-    def _points(self, W: Array, rng: np.random.Generator, clusters: Clusters) -> Array:
-        parts, n = self.sphere.parts, len(W)
-        noise = clusters.draw_normals(rng, len(parts.precisions))
-        noise += clusters.draw_normals(rng, parts.loadings.shape[1]) @ parts.loadings.T
-        means = means_of(parts, W) * self.sphere.law.draw_scales(rng, (n,))
-        return means.T + noise / parts.precisions
-
-    def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
-        return self.sphere.observed_log_densities(W, amounts)
-
-    def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
-        return self.sphere.completions(W, amounts, [np.random.default_rng(0)] * count)
-
-    def as_fit(self, W: Array, amounts: Amounts) -> FitWithCovariates:
-        return self.sphere.as_fit(W, amounts)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FullShapeComposition(FittedComposition):
-    sphere: FittedRegression
-    # It filled the table's censored cells. Without one, the shape itself does so.
-    imputation_model: FittedLowRank | None = None
-
-    rank = loadings = None
-
-    @property
-    def shape_alpha(self) -> float:
-        return self.sphere.model.shape_alpha
-
-    @property
-    def regression(self) -> FittedRegression:
-        return self.sphere
-
-    def _latent(self, W: Array) -> Latent:
-        mu, shape = self.sphere.predictors(W)
-        return Latent(self.sphere.link, mu[None], shape[None], self.sphere.df)
-
-    def _mean_shares(self, W: Array) -> Array:
-        return full_mean_shares(self._latent(W), self.response.power)
-
-    def _points(self, W: Array, rng: np.random.Generator, clusters: Clusters) -> Array:
-        latent = self._latent(W)
-        normals = clusters.draw_normals(rng, self.d, by_column=True)
-        noise = latent.root().times(normals.T[None])[0]
-        return (latent.mu[0] * self.sphere.law.draw_scales(rng, (len(W),)) + noise).T
-
-    def _observed_log_densities(self, W: Array, amounts: Amounts) -> Array:
-        rows = amounts.on_sphere(self.response.power)
-        if not rows.censored.any():
-            return self.sphere.log_densities(W, rows.Y[0])
-        return censored_log_density(rows, self._latent(W))[0]
-
-    def _completions(self, amounts: Amounts, W: Array, count: int) -> list[Array]:
-        streams = [np.random.default_rng(0)]
-        if self.imputation_model:
-            return self.imputation_model.completions(W, amounts, streams * count)
-        rows = amounts.on_sphere(self.response.power)
-        return list(draw_censored_cells(rows, self._latent(W), streams, count)[:, 0])
-
-    def as_fit(self, W: Array, amounts: Amounts) -> FitWithCovariates:
-        sphere = self.sphere
-        if not amounts.censored.any():
-            return sphere.as_fit(W, len(W), penalises_leverage=True)
-        # A study refits a model that lacks these.
-        assert self.imputation_model and sphere.marginal
-        imputation_model = self.imputation_model.as_fit(W, amounts)
-        fit = CensoredFit(sphere.model, sphere.marginal, imputation_model)
-        return fit.having(sphere.estimates(len(W)))

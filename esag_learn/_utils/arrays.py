@@ -4,7 +4,7 @@ A *stack* is B data sets, or their B fits, along the leading axis of every array
 Fitting a stack at once is what makes a bootstrap cheap.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, ClassVar, TypeVar
 
@@ -55,8 +55,11 @@ class Stacked:
     def parts(self) -> tuple[Any, ...]:
         return tuple([getattr(self, name) for name in self.__match_args__])
 
+    def with_parts(self: _Stacked, parts: Iterable[Any]) -> _Stacked:
+        return type(self)(*parts)
+
     def __getitem__(self: _Stacked, index: Any) -> _Stacked:
-        return type(self)(*[part[index] for part in self.parts()])
+        return self.with_parts([part[index] for part in self.parts()])
 
     def __setitem__(self: _Stacked, index: Any, other: _Stacked) -> None:
         for target, source in zip(self.parts(), other.parts(), strict=True):
@@ -68,7 +71,12 @@ def join(stacks: Sequence[Any]) -> Any:
     if not isinstance(stacks[0], Stacked):
         return np.concatenate(stacks)
     fields = zip(*(stack.parts() for stack in stacks), strict=True)
-    return type(stacks[0])(*map(join, fields))
+    return stacks[0].with_parts(map(join, fields))
+
+
+def boxed(items: Sequence[Any]) -> Array:
+    """Return a stack of any objects, for results whose sizes differ."""
+    return np.fromiter(items, object, len(items))
 
 
 def by_value(keys: Array, compute: Callable[[Any, Array], Any]) -> Any:
@@ -107,11 +115,6 @@ def merge_repeats(Y: Array, weights: Array | None) -> Array:
     merged = np.zeros(len(labels))
     merged[np.unique(labels, return_index=True)[1]] = np.bincount(labels, weights)
     return merged
-
-
-def row_keys(Y: Array, W: Array) -> Array:
-    """Return (d + p, n) numbers, of about unit size, that tell the rows apart."""
-    return np.vstack([Y, (W / (1e-300 + np.abs(W).max(axis=0))).T])
 
 
 def count_distinct(Y: Array, weights: Array) -> Array:

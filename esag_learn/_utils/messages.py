@@ -60,9 +60,7 @@ def gathered_warnings() -> Iterator[dict[str, type[Warning]]]:
         _GATHERED.reset(token)
 
 
-def attempt(
-    fit: Callable[[], _Result], is_sound: Callable[[Any], Any] = bool
-) -> _Result | None:
+def attempt(fit: Callable[[], Any], is_sound: Callable[[Any], Any] = bool) -> Any:
     """Return a fit and give its warnings; or None, if it is refused or not sound."""
     with gathered_warnings() as gathered:
         try:

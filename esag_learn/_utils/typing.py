@@ -1,5 +1,6 @@
 """Type aliases."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,4 +11,4 @@ Array: TypeAlias = NDArray[Any]
 Table: TypeAlias = Any
 Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
 # One random generator for each data set of a stack.
-Streams: TypeAlias = list[np.random.Generator]
+Streams: TypeAlias = Sequence[np.random.Generator]

@@ -187,10 +187,8 @@ def _other_period(seen: Seen) -> str | None:
     if 2 * np.pi < high <= 24 and mentions(label, r"h(ou)?rs?|times?|clock"):
         what, setting = "hours, as none exceeds 24", "convention='clock'"
     elif is_coded and sectors in (8, 12, 16, 36):
-        what, setting = (
-            f"the numbers of {sectors:g} sectors or months",
-            f"period={sectors:g}",
-        )
+        what = f"the numbers of {sectors:g} sectors or months"
+        setting = f"period={sectors:g}"
     elif 2 * np.pi < high <= 24 and is_long and angles.std() > 5.5:
         what, setting = "hours, as none exceeds 24", "convention='clock'"
     elif high <= 366 and mentions(label, r"doy|yday|julian|dayofyear"):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._utils.typing import Array, Table
+from .arguments import check_cells
 from .data_frames import frame_values, is_missing
 from .labels import locate
 
@@ -51,6 +52,7 @@ def as_array(table: Table, name: str) -> Array:
     if type(table) is np.ndarray and table.dtype.kind != "c":
         return table
     if sparse.issparse(table):
+        check_cells(table.shape, name, "Take fewer rows or columns.")
         table = table.toarray()
     values = frame_values(table)
     try:

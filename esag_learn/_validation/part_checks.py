@@ -185,10 +185,8 @@ def transformed_parts(seen: Seen) -> str | None:
         return None
     sums, squares = rows.sum(axis=1), (np.minimum(rows, 1e100) ** 2).sum(axis=1)
     if np.abs(squares - 1).max() < 1e-3 and np.ptp(sums) > 0.02:
-        what, inverse = (
-            "the square roots of shares (Hellinger's transform)",
-            f"{seen.name}**2",
-        )
+        what = "the square roots of shares (Hellinger's transform)"
+        inverse = f"{seen.name}**2"
     elif 1 < rows.max() < 20 and _are_nearly_whole(np.expm1(rows[rows > 0])):
         what, inverse = "log(1 + count)", f"np.expm1({seen.name}).round()"
     else:

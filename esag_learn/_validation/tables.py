@@ -3,16 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._utils.messages import listing
 from .._utils.typing import Array, Table
-from .arguments import (
-    MAX_DIMENSION,
-    MAX_LOW_RANK_DIMENSION,
-    check_cells,
-    check_dimension,
-)
+from .arguments import MAX_LOW_RANK_DIMENSION, check_dimension
 from .cells import as_array, read_cells
 from .column_checks import warn_if_categorical
 from .data_frames import (
@@ -101,8 +95,6 @@ def as_directions(
     shape: Any = getattr(table, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
         check_dimension(shape[1], name, most)  # before anything is copied
-        if sparse.issparse(table) and shape[1] > MAX_DIMENSION:
-            check_cells(shape, name, "Take fewer rows or columns.")
     rows = as_matrix(table, name)
     check_dimension(rows.shape[1], name, most)
     if d not in (None, rows.shape[1]):

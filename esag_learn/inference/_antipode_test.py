@@ -43,10 +43,8 @@ def antipode_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
     size = len(groups) / (groups.max() + 1)
     df = np.minimum(1 / ((rows**2).sum(axis=1) * size), groups.max() + 1) - 1
     t, df = np.where(df > 0.5, np.minimum(t, 0), 0), np.maximum(df, 0.5)
-    bonferroni, scheffe = (
-        len(rows) * stdtr(df, t),
-        fdtrc(Z.shape[1], df, t**2 / Z.shape[1]),
-    )
+    bonferroni = len(rows) * stdtr(df, t)
+    scheffe = fdtrc(Z.shape[1], df, t**2 / Z.shape[1])
     return float(np.minimum(bonferroni, scheffe).min())
 
 

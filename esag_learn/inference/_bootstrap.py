@@ -11,12 +11,13 @@ from scipy.special import chdtrc
 from .._distribution.frames import EigenFrame, Frame
 from .._distribution.low_rank_frames import FactorFrame, SpikedFrame
 from .._distribution.parameterization import gamma_norms
-from .._fit import MOST_REPORTED_IN_FULL, Estimates, Fit
+from .._models.base import MOST_REPORTED_IN_FULL, Model
+from .._models.regression import COEFFICIENT_TABLES
 from .._resampling.replicates import case_task, parametric_task
 from .._resampling.runner import Runner
 from .._responses.vectors import Response
+from .._rows import Rows
 from .._solvers.circular import rayleigh
-from .._solvers.regression.fitted_regression import COEFFICIENT_TABLES
 from .._study.kinds import DENSITIES
 from .._study.parts import Recalibration
 from .._study.reading import fit_study
@@ -137,22 +138,22 @@ def bootstrap(
     fits, extra, n_failed = _replicates(study, method, runner)
 
     frame = study.frames(covariates)
-    frames = study.fit.having(fits).frames(covariates)
+    W = np.empty((1, 0)) if covariates is None else covariates
+    frames = fits.frames(W)
     has_rows = at is not None or study.has_components
     if not has_rows:
         frame, frames = frame[0], frames[:, 0]
     estimate, replicates = _in_own_units(study.response, frame, frames)
     if study.mixture:
         if study.has_components:
-            estimate["weights"] = study.fit.estimates.parameters.shares[0]
-            replicates["weights"] = fits.parameters.shares
+            estimate["weights"] = study.model.first.shares
+            replicates["weights"] = np.array([x.shares for x in fits.parameters])
     elif study.parts:
-        W = np.empty((1, 0)) if covariates is None else covariates
         pick = 0 if at is None else slice(None)
         estimate["expected_shares"] = study.predict(W)[pick]
         replicates["expected_shares"] = np.array(
             [
-                study.record_with(fits[b], x).predict(W)[pick]
+                study.record_with(fits[[b]], x).predict(W)[pick]
                 for b, x in enumerate(extra)
             ]
         )
@@ -167,14 +168,14 @@ def bootstrap(
         _warn_if_far_from_mean(study, estimate["mean_composition"])
     estimate |= {name: x[()] for name, x in _quantities(frame).items()}
     replicates |= _quantities(frames)
-    coefficients = study.coefficient_tables()
+    coefficients = study.model.coefficient_tables() if study.has_covariates else {}
     if coefficients:
-        tables = [study.coefficient_tables(fits[b]) for b in range(len(fits))]
+        tables = [fits[[b]].coefficient_tables(study.model) for b in range(len(fits))]
         replicates |= {
             name: np.array([x[name] for x in tables]) for name in coefficients
         }
     if statistics:
-        models = [study.estimator_with(fits[b], extra[b]) for b in range(len(fits))]
+        models = [study.estimator_with(fits[[b]], extra[b]) for b in range(len(fits))]
         for name, f in statistics.items():
             replicates[name] = np.array([_number(name, f(model)) for model in models])
             _warn_if_wrapped(name, replicates[name])
@@ -209,50 +210,41 @@ def _quantities(frames: Frame) -> dict[str, Array]:
 
 @dataclass(slots=True)
 class _Replicates(Stacked):
-    estimates: Estimates
+    fits: Model
     # The (B, d, 2 + p) shifts of expected shares, or else the rows' (B, d) resultants.
     extra: Array
 
     def __len__(self) -> int:
-        return len(self.estimates)
+        return len(self.fits)
 
 
-def _of_cases(
-    calibrate: Recalibration | None, Y: Array, weights: Array, refits: Fit
+def _summed_up(
+    calibrate: Recalibration | None, rows: Rows, fits: Model, streams: Streams
 ) -> _Replicates:
-    found = refits.estimates
+    each = enumerate(rows.each())
     if calibrate is None:
-        return _Replicates(found, weights @ Y.T)
+        return _Replicates(fits, np.array([x.Y @ x.shares for _, x in each]))
+    if rows.has_own_weights:
+        return _Replicates(
+            fits, np.array([calibrate.of_cases(fits[[b]], x.weights) for b, x in each])
+        )
     return _Replicates(
-        found,
-        np.array([calibrate.of_cases(found[b], x) for b, x in enumerate(weights)]),
+        fits, np.array([calibrate.of_draws(fits[[b]], x.Y) for b, x in each])
     )
 
 
-def _of_draws(
-    calibrate: Recalibration | None, Y: Array, refits: Fit, streams: Streams
-) -> _Replicates:
-    found = refits.estimates
-    if calibrate is None:
-        return _Replicates(found, Y.sum(axis=2))
-    return _Replicates(
-        found, np.array([calibrate.of_draws(found[b], x) for b, x in enumerate(Y)])
-    )
-
-
-def _replicates(
-    study: Study, method: str, runner: Runner
-) -> tuple[Estimates, Array, int]:
-    """Return the refits' estimates, what `_Replicates` adds, and the failures."""
-    fit, parts = study.fit, study.parts
+def _replicates(study: Study, method: str, runner: Runner) -> tuple[Model, Array, int]:
+    """Return the refits, what `_Replicates` adds, and the number of failures."""
+    model, parts, is_cases = study.model, study.parts, method == "cases"
     calibrate = Recalibration(parts.record, study.W, study.observed) if parts else None
-    if method == "cases":
-        summarise = partial(_of_cases, calibrate, study.Y)
-        task = partial(case_task, fit, study.Y, study.groups, summarise)
-    else:
-        task = partial(parametric_task, fit, partial(_of_draws, calibrate))
-    found, n_failed = runner.run(task, fit.batch_size, cases=method == "cases")
-    return found.estimates, found.extra, n_failed
+    task = partial(
+        case_task if is_cases else parametric_task,
+        model,
+        study.rows,
+        partial(_summed_up, calibrate),
+    )
+    found, n_failed = runner.run(task, model.batch_size(study.rows), cases=is_cases)
+    return found.fits, found.extra, n_failed
 
 
 def _warn_if_far_from_mean(study: Study, centre: Array) -> None:

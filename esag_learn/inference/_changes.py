@@ -47,10 +47,8 @@ class Change(NamedTuple):
         return measure(self) - measure(self.base) if self.base else measure(self)
 
     def within(self, stratum: Stratum) -> "Change":
-        label, compared = (
-            f"{self.label} | {stratum.label}",
-            self.compared & stratum.members,
-        )
+        label = f"{self.label} | {stratum.label}"
+        compared = self.compared & stratum.members
         return self._replace(label=label, compared=compared, stratum=stratum)
 
 

@@ -1,23 +1,21 @@
 """Tests that fit both a restricted model and the one that the user gave."""
 
 from functools import partial
-from typing import TypeVar
+from typing import Any
 
 from scipy.special import chdtrc
 
-from .._fit import Fit
+from .._models.base import Model
 from .._resampling.replicates import compare_replicates, comparison, parametric_task
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._study.study import Study
+from .._utils.parallel import one_thread
 from .._utils.typing import Array
 from .._validation.arguments import check_choice
 from ._hypothesis_result import HypothesisResult
 
 # With less n‖μ‖² than this, the data barely fix the axis that the shape is built on.
 _LEAST_SIGNAL = 25
-
-
-_Fit = TypeVar("_Fit", bound=Fit)
 
 
 def check_method(method: str, statistic: str) -> None:
@@ -35,34 +33,27 @@ def check_method(method: str, statistic: str) -> None:
 
 def compare_fits(
     study: Study,
-    null: _Fit,
-    full: Fit | None,
+    null: Model,
+    full: Model,
     hypothesis: str,
     statistic: str,
     method: str,
     runner: Runner,
-) -> tuple[HypothesisResult, _Fit]:
-    """Fit the restricted model, and the full one if it is not the study's own.
-
-    Return the test's result, and the restricted fit.
-    """
-    streams, Y = runner.own_stream(), study.Y[None]
-    null = null.refit_to_data(study.Y, streams)
-    full = (
-        study.fit_as_replicate(streams)
-        if full is None
-        else full.refit_to_data(Y[0], streams)
-    )
-    full = full.at_least(null, Y)
-    value = float(comparison(statistic, Y, null, full, streams)[0])
+) -> tuple[HypothesisResult, Model]:
+    """Fit both models. Return the test's result, and the restricted fit."""
+    streams, rows = runner.own_stream(), study.rows
+    null = null.refit_to_data(rows, streams)
+    with one_thread():
+        full = full.refit(rows, streams).at_least(null, rows)
+    value = float(comparison(statistic, rows, null, full, streams)[0])
     df = full.n_parameters - null.n_parameters
     if method == "chi2":
-        _check_chi2(full, null.means()[0])
+        _check_chi2(full, null.means(rows.W)[0], rows.n)
         replicates, n_failed, pvalue = None, 0, float(chdtrc(df, value))
     else:
         compare = partial(compare_replicates, statistic, full, null)
-        task = partial(parametric_task, null, compare)
-        replicates, n_failed = runner.run(task, full.batch_size)
+        task = partial(parametric_task, null, rows, compare)
+        replicates, n_failed = runner.run(task, full.batch_size(rows))
         pvalue = bootstrap_pvalue(value, replicates)
     result = HypothesisResult(
         hypothesis=hypothesis,
@@ -70,8 +61,8 @@ def compare_fits(
         statistic=value,
         pvalue=pvalue,
         df=df,
-        log_likelihood_null=float(full.n * null.estimates.log_likelihood[0]),
-        log_likelihood_full=float(full.n * full.estimates.log_likelihood[0]),
+        log_likelihood_null=float(rows.n * null.log_likelihood[0]),
+        log_likelihood_full=float(rows.n * full.log_likelihood[0]),
         null_distribution=replicates,
         n_failed=n_failed,
         method=method,
@@ -79,9 +70,9 @@ def compare_fits(
     return result, null
 
 
-def _check_chi2(full: Fit, mu: Array) -> None:
+def _check_chi2(full: Any, mu: Array, n: int) -> None:
     """Refuse the cases in which Wilks' theorem fails."""
-    obstacle, signal = full.chi2_obstacle(), full.n * (mu * mu).sum(axis=0).mean()
+    obstacle, signal = full.chi2_obstacle(), n * (mu * mu).sum(axis=0).mean()
     if not obstacle and not full.shape.isotropic and signal < _LEAST_SIGNAL:
         obstacle = "when the mean direction is barely determined"
     if obstacle:

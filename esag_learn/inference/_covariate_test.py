@@ -135,19 +135,18 @@ def covariate_test(
         None if method == "flip" else "Leave statistic and method at 'auto'."
     )
     model, (dropped, names) = study.specification, study.design.trace(features)
-    full, what = study.regression, listing("feature", names)
+    what = listing("feature", names)
     if affects in ("both", "gamma") and study.selects_shape:
         model = model._replace(shape_columns=np.union1d(model.shape_columns, dropped))
     restriction = Restriction(model, dropped, affects)
     if method == "flip":
         return _test_by_flips(study, restriction, what, runner)
 
-    is_wider = len(model.shape_columns) > len(full.model.shape_columns)
-    full = full.restricted(model) if is_wider else full
-    null = full.restricted(restriction.null)
-    if null.n_parameters >= full.n_parameters:
+    full, null = (study.model.restricted(x) for x in (model, restriction.null))
+    pairs = [*zip(restriction.null.bases(study.W), model.bases(study.W), strict=True)]
+    if sum(len(a) for a, _ in pairs) >= sum(len(b) for _, b in pairs):
         raise ValueError(_nothing_to_test(what, where))
-    if not null.covariates.is_nested_in(full.covariates):
+    if any(((a @ b.T) ** 2).sum() < len(a) - 1e-6 for a, b in pairs):
         raise ValueError(
             f"Dropping {what} leaves a constant, which a model without an intercept "
             "lacks, so the null model is not nested. Set fit_intercept=True."
@@ -155,10 +154,10 @@ def covariate_test(
     study.warn_if_zeros_decide(dropped, what)
     hypothesis = f"no effect of {what} on {where}"
     result, null = compare_fits(
-        study, null, full if is_wider else None, hypothesis, statistic, method, runner
+        study, null, full, hypothesis, statistic, method, runner
     )
     rows, side = np.arange(study.n), runner.with_at_least(SIDE_FLIPS)
-    if robust := flip_test(restriction, null, study.Y, rows, side):
+    if robust := flip_test(restriction, null, study.rows, rows, side):
         result.robust_pvalue = robust.pvalue
         _warn_if_contradicted(study, result.pvalue, robust.pvalue, statistic)
     return result
@@ -189,9 +188,9 @@ def _nothing_to_test(what: str, where: str) -> str:
 def _test_by_flips(
     study: Study, restriction: Restriction, what: str, runner: Runner
 ) -> HypothesisResult:
-    null = study.regression.restricted(restriction.null)
-    null = null.refit_to_data(study.Y, runner.own_stream())
-    outcome = flip_test(restriction, null, study.Y, study.groups, runner)
+    null = study.model.restricted(restriction.null)
+    null = null.refit_to_data(study.rows, runner.own_stream())
+    outcome = flip_test(restriction, null, study.rows, study.groups, runner)
     dropped, where = restriction.dropped, AFFECTS[restriction.affects][2]
     if outcome is None:
         raise ValueError(_nothing_to_test(what, where))
@@ -203,7 +202,7 @@ def _test_by_flips(
         statistic=outcome.statistic,
         pvalue=outcome.pvalue,
         df=outcome.n_parameters,
-        log_likelihood_null=float(study.n * null.estimates.log_likelihood[0]),
+        log_likelihood_null=float(study.n * null.log_likelihood[0]),
         log_likelihood_full=math.nan,
         null_distribution=outcome.null_distribution,
         n_failed=0,

@@ -1,12 +1,11 @@
 """Sets up the test by sign flips, from a fitted null model."""
 
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._distribution.parameterization import gamma_size
-from .._fit import FitWithCovariates
 from .._resampling.flips import (
     Effect,
     flip_statistics,
@@ -15,6 +14,7 @@ from .._resampling.flips import (
     needs_whitening,
 )
 from .._resampling.runner import Runner, bootstrap_pvalue
+from .._rows import Rows
 from .._solvers.regression.design import Specification, make_design
 from .._utils.arrays import batch_size
 from .._utils.linalg import orthogonal_directions
@@ -62,14 +62,14 @@ class FlipOutcome(NamedTuple):
 
 def flip_test(
     restriction: Restriction,
-    null: FitWithCovariates,
-    Y: Array,
+    null: Any,
+    rows: Rows,
     groups: Array,
     runner: Runner,
 ) -> FlipOutcome | None:
     """Return None if the null model's design leaves nothing to test."""
     with one_thread():
-        return flip_effects(restricted_effects(restriction, null, Y), groups, runner)
+        return flip_effects(restricted_effects(restriction, null, rows), groups, runner)
 
 
 def flip_effects(
@@ -89,11 +89,10 @@ def flip_effects(
     return FlipOutcome(observed, flipped, pvalue, count, used)
 
 
-def restricted_effects(
-    restriction: Restriction, null: FitWithCovariates, Y: Array
-) -> list[Effect]:
+def restricted_effects(restriction: Restriction, null: Any, rows: Rows) -> list[Effect]:
     full, dropped, affects = restriction
-    W, mean_basis, shape_basis = null.covariates
+    W, d = rows.W, rows.d
+    mean_basis, shape_basis = null.specification.bases(W)
     parts = []
     if affects != "gamma":
         name = "direction" if affects == "direction" else "mu"
@@ -101,9 +100,9 @@ def restricted_effects(
     if affects in ("both", "gamma") and np.isin(full.shape_columns, dropped).any():
         parts.append(("shape", full.shape_columns, shape_basis))
     with_shape = len(parts) > 1 or affects == "gamma"
-    scores = cache(partial(null.scores, Y, with_shape=with_shape))
+    scores = cache(partial(null.scores, rows, with_shape=with_shape))
     effects = []
-    widths = {"mu": len(Y), "direction": len(Y) - 1, "shape": gamma_size(len(Y))}
+    widths = {"mu": d, "direction": d - 1, "shape": gamma_size(d)}
     for name, columns, basis in parts:
         design = make_design(
             W,

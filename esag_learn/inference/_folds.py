@@ -1,6 +1,7 @@
 """Each row under a fit that left it out."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from .._distribution.frames import Frame
 from .._resampling.replicates import refit_without
 from .._resampling.runner import Runner
-from .._search import deal_folds, deal_within, fold_masks
+from .._select import deal_folds, deal_within, fold_masks
 from .._study.study import Study
 from .._utils.messages import listing
 from .._utils.typing import Array, Streams
@@ -50,7 +51,7 @@ def held_out(
         folds = deal(study.row_keys, _N_FOLDS, study.groups, shuffle)
     masks = fold_masks(folds)
     fits = runner.map(
-        partial(refit_without, study.fit, study.Y),
+        partial(refit_without, study.model, study.rows),
         [x | suspect for x in masks],
         "Folds",
     )
@@ -64,11 +65,8 @@ def held_out(
                 f"The model cannot be fitted without {listing('row', rows)}, so they "
                 "cannot be held out. Use more rows or groups, or a simpler model."
             )
-        at = None if study.W is None else study.W[rows]
-        df, (frames, Y) = (
-            fit.df[0],
-            study.fit.having(fit).own_frames(study.Y[:, rows], at),
-        )
+        df = fit.dfs[0]
+        frames, Y = fit.own_frames(replace(study.rows, tables=()).take(rows))
         if study.parts:
             Y = study.parts.completed(rows, frames, df, streams)
         yield Fold(rows, frames, df, Y, study.linear.determines(~mask)[rows])

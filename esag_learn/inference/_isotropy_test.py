@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._resampling.runner import Runner
-from .._solvers.marginal.samples import Shape
+from .._solvers.marginal.shape import Shape
 from .._study.reading import fit_study
 from .._utils.messages import warns_caller
 from .._utils.typing import Seed, Table
@@ -85,7 +85,12 @@ def isotropy_test(
     study = fit_study(estimator, X, y, "isotropy_test").for_test(
         "Add rows, or give the estimator a small rank."
     )
-    given, tied = study.fit.shape, Shape.parse(shape, len(study.Y))
+    if study.is_shrunk:
+        raise ValueError(
+            "Shrinkage draws the shape towards isotropy, which is the hypothesis to be "
+            "tested. Test a model with shrinkage=None; if rows are few, give a rank."
+        )
+    given, tied = study.model.shape, Shape.parse(shape, len(study.Y))
     if tied.blocks == given.blocks or not given.refines(tied):
         raise ValueError(
             f"The null shape {tied.blocks} is not nested in the estimator's shape "
@@ -94,5 +99,7 @@ def isotropy_test(
         )
     hypothesis = f"the tangent eigenvalues have the multiplicities {tied.blocks}"
     hypothesis = "the shape is isotropic" if tied.isotropic else hypothesis
-    null = study.fit.with_shape(tied)
-    return compare_fits(study, null, None, hypothesis, statistic, method, runner)[0]
+    null = study.model.with_shape(tied)
+    return compare_fits(
+        study, null, study.model, hypothesis, statistic, method, runner
+    )[0]

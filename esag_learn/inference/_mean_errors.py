@@ -27,10 +27,10 @@ def _weights(study: Study, W: Array) -> list[Array | None]:
 
 def _errors_of_mu(study: Study, W: Array) -> Iterator[tuple[Array, Array, float]]:
     """Yield μ at each row of W, what each group adds to its error, and their df."""
-    found, d = study.fit.influence(study.Y), len(study.Y)
+    found, d = study.model.influence(study.rows), len(study.Y)
     rows = (found.rows[:, :d] * found.units).reshape(study.n, -1)
     sums = group_sums(rows, study.groups).reshape(-1, d, len(found.units))
-    for w, mu, x in zip(W, study.fit.means(W)[0].T, _weights(study, W), strict=True):
+    for w, mu, x in zip(W, study.model.means(W)[0].T, _weights(study, W), strict=True):
         cr2 = None if x is None else study.linear.cr2(x, study.groups)
         scales, df = (
             (cr2.scales, cr2.df or np.nan) if cr2 else (np.ones(len(sums)), np.nan)

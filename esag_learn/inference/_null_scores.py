@@ -4,6 +4,7 @@ A row's score is the derivative of its log-density by its own mean direction, un
 fit without the tested columns. A censored cell enters by its hazard, so none is filled.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._design.clusters import Hypothesis
 from .._design.contrasts import null_directions, residuals
 from .._resampling.flips import needs_whitening
 from .._resampling.runner import Runner
-from .._solvers.low_rank.fitted_low_rank import LowRankFit
+from .._rows import Rows
 from .._solvers.regression.design import Specification
 from .._study.parts import Parts
 from .._study.study import Study
@@ -78,17 +79,17 @@ def angle_scores(
     That rate is lower among scattered rows, so the error of the null's mean would
     otherwise pass for a shift wherever spreads differ.
     """
-    Y, weights = study.Y, _weights(study, hypothesis)
-    fit = study.regression.restricted(null).refit_for_scores(
-        Y, runner.own_stream(), weights
-    )
-    means = unit_columns(fit.means()[0])
+    Y, weighted = study.Y, replace(study.rows, weights=_weights(study, hypothesis))
+    fit = study.model.restricted(null).refit_to_data(weighted, runner.own_stream())
+    means = unit_columns(fit.means(study.W)[0])
     cosines = dot(Y, means)
     tangent = Y - cosines * means
     sines = np.maximum(np.linalg.norm(tangent, axis=0), 1e-12)
     further = unit_columns(Y + _NUDGE * (cosines * tangent / sines - sines * means))
     with one_thread():
-        scores, nudged = (fit.scores(x, True, False) for x in (Y, further))
+        scores, nudged = (
+            fit.scores(Rows(x, W=study.W), True, False) for x in (Y, further)
+        )
     sizes, others = np.linalg.norm(scores.direction, axis=1), len(Y) - 2
     along = (np.linalg.norm(nudged.direction, axis=1) - sizes) / _NUDGE
     slopes = fitted_slopes(along + others * sizes * cosines / sines, hypothesis.design)
@@ -111,16 +112,16 @@ def composition_scores(
     """
     first, *others = parts.table.made_comparable(hypothesis.tested)
     is_same = np.array_equal(first.values, parts.amounts.values, equal_nan=True)
-    model = study.regression if is_same else parts.record.factor_model(study.W, first)
-    # A factor model reads its own table, and needs no imputation.
-    Y = np.empty(0) if isinstance(model, LowRankFit) else study.Y
-    weights = _weights(study, hypothesis)
-    fit = model.restricted(null).refit_for_scores(Y, runner.own_stream(), weights)
+    model, rows = study.model, study.rows
+    if not is_same:
+        model = parts.record.factor_model(*first.values.shape)
+        rows = Rows(first.values.T, W=study.W, tables=[first], power=model.power)
+    weighted = replace(rows, weights=_weights(study, hypothesis))
     whitened = needs_whitening(int(first.is_ever_observed.sum()) - 1, hypothesis.null)
     with one_thread():
-        each = [fit.scores(Y, whitened, False)]
-        if isinstance(fit, LowRankFit):  # as it is wherever there are others
-            each += map(fit.scores_of_table, others)
+        fit = model.restricted(null).roughly().refit(weighted, runner.own_stream())
+        tables = [rows, *(replace(rows, tables=[x]) for x in others)]
+        each = [fit.scores(x, whitened, False) for x in tables]
     direction = np.mean([x.direction for x in each], axis=0)
     residual = np.mean([x.residual for x in each], axis=0)
     return Scores([direction, residual], [whitened, True], bool(others))

@@ -225,11 +225,9 @@ def _cell_scores(fold: Fold, at_mean: bool) -> Array:
     def row_sum(a: Array, b: Array) -> Array:
         return (a * b).sum(axis=1, keepdims=True)
 
-    own, shared, mean = (
-        row_sum(Y, solved),
-        row_sum(Y, pulled),
-        row_sum(frames.mu, pulled),
-    )
+    own = row_sum(Y, solved)
+    shared = row_sum(Y, pulled)
+    mean = row_sum(frames.mu, pulled)
     if at_mean:
         radius = mean / np.maximum(shared, _NEAR_EDGE * np.sqrt(own * mean))
         along = pulled**2 / mean

@@ -159,7 +159,7 @@ def _bootstrap_tail(
     study: Study, covariates: Array | None, frames: Frame, level: float, runner: Runner
 ) -> Array:
     """Return, for each region, the tail at which refits cover `level` of new draws."""
-    fit, count = study.fit, frames.count
+    fit, count = study.model, frames.count
     n_draws = math.ceil(_EXCEEDANCES / (min(level, 1 - level) * runner.n_bootstrap))
     if n_draws * runner.n_bootstrap * count > _MOST_TAILS:
         raise ValueError(
@@ -168,8 +168,8 @@ def _bootstrap_tail(
             "in at."
         )
     summarise = partial(future_tails, covariates, frames, fit.law, n_draws)
-    size = min(fit.batch_size, batch_size(frames.d * count * n_draws))
-    tails, _ = runner.run(partial(parametric_task, fit, summarise), size)
+    size = min(fit.batch_size(study.rows), batch_size(frames.d * count * n_draws))
+    tails, _ = runner.run(partial(parametric_task, fit, study.rows, summarise), size)
     _warn_if_rows_stray(study, float(np.quantile(tails, 1 - level)), level)
     return np.quantile(tails, 1 - level, axis=(0, 2))
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtr
 
+from .._defaults import mean_strays
 from .._design.contrasts import CR2, LeastSquares, adjusted_contrasts
 from .._persistence import Saved, public
 from .._responses.angles import Angles
-from .._solvers.defaults import mean_strays
-from .._solvers.marginal.samples import Sample
+from .._rows import Rows
 from .._solvers.regression.influence import Influence
 from .._study.parts import Parts
 from .._study.reading import fit_study
@@ -214,7 +214,7 @@ def standard_errors(
     study = given.for_test("Use bootstrap.")
     if given.is_shrunk and mean_strays(
         study.directions(),
-        Sample(study.Y),
+        Rows(study.Y),
         given.directions() if given.has_covariates else None,
     ):
         raise ValueError(
@@ -317,9 +317,9 @@ def _units(study: Study) -> Array:
 
 def _influence(study: Study, units: Array) -> tuple[Array, Influence]:
     """Return the (outputs, 1 + p) coefficients and their errors, in these units."""
-    found = study.fit.influence(study.Y)
+    found = study.model.influence(study.rows)
     coefficients = (
-        study.fit.estimates.parameters[0]
+        study.model.parameters.joined[0]
         if study.has_covariates
         else study.frames().mu.T
     )
@@ -345,7 +345,7 @@ def _wald_tests(
         shape_cr2s = [
             None if x is None else linear.cr2(x, study.groups) for x in weights
         ]
-    rows_per_parameter = study.n / study.fit.n_parameters
+    rows_per_parameter = study.n / study.model.n_parameters
     for j, name in enumerate(study.design.names):
         for part, outputs, columns, cr2 in (
             ("mu", slice(d), model.mu_columns, mu_cr2s[1 + j]),

@@ -217,10 +217,10 @@ class _OfSphereModel(TermTest):
     def _whole(self) -> Shift:
         study, runner = self._study, self._runner
         study.warn_if_zeros_decide(self._restriction.dropped, self._what)
-        null = study.regression.restricted(self._restriction.null)
-        null = null.refit_for_scores(study.Y, runner.own_stream())
+        null = study.model.restricted(self._restriction.null)
+        null = null.refit_to_data(study.rows, runner.own_stream())
         with one_thread():
-            effects = restricted_effects(self._restriction, null, study.Y)
+            effects = restricted_effects(self._restriction, null, study.rows)
         if not effects:
             return Shift()
         shift = self._flip(effects, self._what)

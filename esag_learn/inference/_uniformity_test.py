@@ -104,10 +104,8 @@ def uniformity_test(
     )
     against = "any number of modes" if method == "auto" else "one mode"
     if towards is not None:
-        test, against = (
-            partial(v_test, towards=read_one(towards)),
-            f"a mode at {towards}",
-        )
+        test = partial(v_test, towards=read_one(towards))
+        against = f"a mode at {towards}"
     found, null = test(Y, units), None
     if n_bootstrap is not None:
         null, _ = runner.run(partial(_surprises, test, Y, units), 256)

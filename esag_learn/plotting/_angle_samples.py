@@ -6,9 +6,9 @@ import numpy as np
 
 from .._distribution.frames import Frame
 from .._distribution.low_rank_frames import SpikedFrame
+from .._models.mixture import Components
 from .._responses.angles import Angles
 from .._solvers.circular import Summary
-from .._solvers.fitted_components import FittedComponents
 from .._study.study import Study
 from .._utils.typing import Array
 from .._validation.cells import as_array
@@ -29,7 +29,7 @@ class Rose(View):
     """
 
     def __init__(
-        self, ax: Any, units: Angles, Y: Array, density: FittedComponents | None
+        self, ax: Any, units: Angles, Y: Array, density: Components | None
     ) -> None:
         super().__init__(ax)
         self._units, self._polar, self._n = units, ax.name == "polar", Y.shape[1]
@@ -139,13 +139,13 @@ class Mean(NamedTuple):
 
 def split_by_level(
     study: Study, by: Any
-) -> tuple[FittedComponents, Array, list[str], list[Mean]]:
+) -> tuple[Components, Array, list[str], list[Mean]]:
     """A level's distribution is the model's at its mean covariates."""
     names, codes = levels_of(study, by)
     members = [codes == k for k in range(len(names) or 1)]
     W = np.array([study.W[rows].mean(axis=0) for rows in members])
     frames = study.frames(W)
-    density = FittedComponents(
+    density = Components(
         frames=frames[np.arange(len(W)) % frames.count],
         shares=np.mean(members, axis=1),
         df=study.law.df,
@@ -154,10 +154,8 @@ def split_by_level(
 
 
 def _mean(study: Study, rows: Array) -> Mean:
-    units, groups = (
-        study.response,
-        np.unique(study.groups[rows], return_inverse=True)[1],
-    )
+    units = study.response
+    groups = np.unique(study.groups[rows], return_inverse=True)[1]
     assert isinstance(units, Angles)
     found = Summary.of(study.Y[:, rows], groups=groups if study.has_groups else None)
     angles, width = units.of(found.mean), units.in_unit(found.half_width)

@@ -362,10 +362,8 @@ _MOST_NAMED = 8
 
 def draw_volcano(ax: Any, result: EffectsResult, i: int, most: int) -> list[Any]:
     """Return the leaders' labels. A point's area grows with the part's mean share."""
-    x, heights = (
-        result.estimate[i],
-        -np.log10(np.maximum(result.part_pvalue[i], 1e-300)),
-    )
+    x = result.estimate[i]
+    heights = -np.log10(np.maximum(result.part_pvalue[i], 1e-300))
     is_ratio, is_found = result.scale == "ratio", result.part_qvalue[i] <= DISCOVERY
     is_drawn, areas = ~np.isnan(x + heights), np.full(len(x), 12.0)
     if result.mean_share is not None:

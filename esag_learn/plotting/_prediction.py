@@ -337,11 +337,9 @@ class PredictionDisplay(Display):
         self, ax: Any, k: int, j: int, colour: int, place: int, count: int
     ) -> Any:
         """Draw output j at level k, as one of a panel's `count` curves."""
-        smooth, color, curves = (
-            self._covariate.categories is None,
-            f"C{colour}",
-            self._curves,
-        )
+        smooth = self._covariate.categories is None
+        color = f"C{colour}"
+        curves = self._curves
         shift = 0 if smooth else 0.6 * (place + 0.5) / count - 0.3
         x, is_drawn = self.grid + shift, curves.is_drawn[k, :, j]
         turn = Window.with_fit(self._predictions[..., j], self._period)

@@ -94,10 +94,8 @@ class QQDisplay(Display):
         QQDisplay
         """
         check_choice("kind", kind, ["tail", "chi2", "reference"])
-        study, level = (
-            read_study(estimator, X, y, "QQDisplay", DENSITIES),
-            check_level(level),
-        )
+        study = read_study(estimator, X, y, "QQDisplay", DENSITIES)
+        level = check_level(level)
         d, n = study.Y.shape
         if study.mixture and kind != "tail":
             raise ValueError(
@@ -109,7 +107,7 @@ class QQDisplay(Display):
             ends = 0.5 + np.array([[-0.5], [0.5]]) * level
             return cls(
                 ranks / (n + 1),
-                study.record.sorted_tails(study.W, study.Y),
+                study.model.sorted_tails(study.rows),
                 labels=("Uniform quantile", "Tail probability"),
                 envelope=betaincinv(ranks, n + 1 - ranks, ends),
                 level=level,

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._distribution.frames import Frame
+from .._models.mixture import Components
 from .._persistence import public
 from .._region import Region, outline_of
 from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
-from .._solvers.fitted_components import FittedComponents
+from .._settings import require_response
 from .._study.kinds import WITH_REGIONS
 from .._study.reading import read_study
 from .._study.study import Study
 from .._study.units import response_after
-from .._tables.base import require_response
 from .._utils.reports import shorten
 from .._utils.typing import Array, Table
 from .._validation.angle_checks import AXIAL, ELEVATION
@@ -100,7 +100,7 @@ class RegionDisplay(Display):
         group_names: list[str],
         steps: Sequence[Any] = (),
         origin: Response | None = None,
-        density: FittedComponents | None = None,
+        density: Components | None = None,
         mean_regions: Sequence[Region] = (),
         contours: bool = False,
         means: Sequence[Mean] = (),
@@ -421,7 +421,7 @@ class RegionDisplay(Display):
 
 def _along_covariate(
     study: Study, feature: int | str
-) -> tuple[FittedComponents, Array, list[str]]:
+) -> tuple[Components, Array, list[str]]:
     """Return the distributions at a few values, each row's nearest, and their names."""
     design = study.design
     variable, covariate = covariate_of(design, feature)
@@ -432,7 +432,7 @@ def _along_covariate(
     held = central_row(design).take(np.zeros(len(values), int))
     frames = study.frames(study.checked(design.with_values(variable, values, held)))
     groups = np.abs(x - values[:, None]).argmin(axis=0)
-    density = FittedComponents(
+    density = Components(
         frames=frames[np.arange(len(values)) % frames.count],
         shares=np.bincount(groups, minlength=len(values)) / len(x),
         df=study.law.df,
@@ -440,15 +440,11 @@ def _along_covariate(
     return density, groups, [f"{covariate.name} = {covariate.text(v)}" for v in values]
 
 
-def _split_into_groups(
-    study: Study, y: Table
-) -> tuple[FittedComponents, Array, list[str]]:
+def _split_into_groups(study: Study, y: Table) -> tuple[Components, Array, list[str]]:
     """Return the living components or classes, each row's number, and their names."""
     fitted, Y, units = study.mixture, study.Y, study.response
     if fitted is None:
-        density = FittedComponents(
-            frames=study.frames(), shares=np.ones(1), df=study.law.df
-        )
+        density = Components(frames=study.frames(), shares=np.ones(1), df=study.law.df)
         return density, np.zeros(Y.shape[1], int), []
     alive, density = np.flatnonzero(fitted.shares), fitted.alive()
     groups = density.log_joint(Y).argmax(axis=0)

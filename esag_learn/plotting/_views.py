@@ -11,8 +11,8 @@ import numpy as np
 from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
 from .._distribution.power_map import sphere_to_shares
+from .._models.mixture import Components
 from .._region import Region
-from .._solvers.fitted_components import FittedComponents
 from .._utils.linalg import unit_columns
 from .._utils.typing import Array
 from ._canvas import LITERAL, percent, proxy
@@ -180,7 +180,7 @@ class Net(View):
                     *seen[:, 0], label, color="0.5", size=8, ha="center", va="center"
                 )
 
-    def contours(self, density: FittedComponents, levels: list[float]) -> None:
+    def contours(self, density: Components, levels: list[float]) -> None:
         """Shade the densest areas that hold each of the ascending levels."""
         plane = np.array(np.meshgrid(*[np.linspace(-1, 1, _CONTOUR_GRID)] * 2))
         squares = np.minimum((plane * plane).sum(axis=0), 1)
@@ -316,12 +316,12 @@ def affordable(n: int, d: int) -> int:
     return min(n, max(_MOST_VALUES // d, 200))
 
 
-def densities(fitted: FittedComponents, Y: Array) -> Array:
-    return np.exp(fitted.log_densities(None, Y))
+def densities(fitted: Components, Y: Array) -> Array:
+    return np.exp(fitted.log_densities(Y))
 
 
 def contour_heights(
-    fitted: FittedComponents, levels: Sequence[float], n_draws: int = 20_000
+    fitted: Components, levels: Sequence[float], n_draws: int = 20_000
 ) -> Array:
     """Return the densities whose contours enclose these probabilities."""
     counts = np.ceil(n_draws * fitted.shares).astype(int)

@@ -1,6 +1,7 @@
 """The power map from compositions to the sphere, and the choice of its power."""
 
-from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
@@ -9,20 +10,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator
 from .._checks.tables import warn_about_replacement
-from .._distribution.laws import radial_law
+from .._defaults import best_shrinkage
 from .._distribution.power_map import (
     power_log_jacobian,
     shares_to_sphere,
     sphere_to_shares,
 )
+from .._models.marginal import Marginal
 from .._persistence import public
 from .._responses.composition import Composition
 from .._responses.detection_limits import is_other_unit
-from .._search import SEARCH_TOL, can_fold
-from .._solvers.marginal.samples import Sample, Shape
-from .._solvers.marginal.solver import fit_frames
-from .._solvers.marginal.tuning import HeldOut
-from .._utils.arrays import distinct_up_to
+from .._rows import Rows
+from .._select import PILOT_DF, PILOT_POWER, POWERS, SEARCH_TOL, can_fold, select_one
+from .._solvers.marginal.shape import FEW_ROWS, Shape
+from .._solvers.shrunk.closed_form import Residuals
 from .._utils.messages import warn
 from .._utils.typing import Array, Table
 from .._validation.arguments import (
@@ -236,57 +237,28 @@ def _require_positive(shares: Array, X: Table, purpose: str) -> None:
         )
 
 
-POWER_GRID = (
-    0.02,
-    0.035,
-    0.05,
-    0.075,
-    0.1,
-    0.15,
-    0.2,
-    0.25,
-    0.3,
-    0.4,
-    0.5,
-    0.6,
-    0.8,
-    1.0,
-)
-# Choosing the power under these moderate tails, and df later, matches a joint search.
-_PILOT_DF = 8.0
-# With fewer distinct rows than this for each part, the shape is shrunk.
-_ROWS_PER_PART = 2
-# The shrinkages that are tried, at each power, when the rows are few.
-_WIDE_ALPHAS = 10.0, 1.0, 0.3, 0.1, 0.03
-
-
 def best_power(shares: Array) -> float:
-    """Return the power under which a projected t gives (n, d) shares most density."""
-    d, rough = shares.shape[1], shares_to_sphere(shares, 0.5).T
-    if not can_fold(rough, None):
+    """Return the power under which a projected t gives (n, d) shares most density.
+
+    Choosing it under moderate tails, and df later, matches a joint search.
+    """
+    rough = Rows(shares_to_sphere(shares, 0.5).T)
+    if not can_fold(rough):
         raise ValueError(
             f"power='auto' needs three distinct rows, and X has {len(shares)} "
             "sample(s) that do not give them. Add rows, or give the power."
         )
-    law, shape = radial_law(_PILOT_DF), Shape.parse("full", d)
+    model = Marginal(shape=Shape.parse("full", rough.d), df=PILOT_DF)
 
-    def fitted(sample: Sample) -> float:
-        fit = fit_frames(sample.stack(), shape, law, tol=SEARCH_TOL)
-        return -np.inf if fit.degenerate[0] else float(fit.objective[0])
+    def score(is_shrunk: bool, power: float, _: Any = None) -> tuple[float, float]:
+        rows = Rows(np.ascontiguousarray(shares_to_sphere(shares, power).T))
+        if is_shrunk:  # such a fit flatters its own rows, so they are left out
+            mean = best_shrinkage(Residuals.about_mean(rows), PILOT_DF)[1]
+        else:
+            fit = model.fit(rows, tol=SEARCH_TOL)
+            mean = -np.inf if fit.degenerate[0] else fit.objective[0]
+        return mean + power_log_jacobian(shares, power).mean(), power
 
-    def held_out(sample: Sample) -> float:
-        # A shrunken fit flatters its own rows, by more at some powers than at others.
-        return max(map(HeldOut(sample, shape, law), _WIDE_ALPHAS)) / len(shares)
-
-    def profile(score: Callable[[Sample], float]) -> list[float]:
-        return [
-            score(Sample(np.ascontiguousarray(shares_to_sphere(shares, power).T)))
-            + power_log_jacobian(shares, power).mean()
-            for power in POWER_GRID
-        ]
-
-    enough = _ROWS_PER_PART * d
-    scores = profile(fitted) if distinct_up_to(enough, rough) == enough else [-np.inf]
-    if min(scores) == -np.inf:
-        scores = profile(held_out)
-    return POWER_GRID[int(np.argmax(scores))]
+    is_few = rough.n_distinct < FEW_ROWS * rough.d
+    is_shrunk = is_few or score(False, PILOT_POWER)[0] == -np.inf
+    return select_one(POWERS, PILOT_POWER, partial(score, is_shrunk))

@@ -10,13 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator
 from .._checks.tables import check_rows_suffice, warn_if_not_converged
+from .._models.factor import Factor
 from .._persistence import public
 from .._responses.detection_limits import learn_amounts
 from .._responses.parts_table import check_same_parts, read_parts
+from .._rows import Rows
 from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.imputation import impute
-from .._solvers.low_rank.fitted_low_rank import FittedLowRank
-from .._solvers.low_rank.solver import LowRank, generous_rank
+from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import Specification
 from .._utils.arrays import distinct_up_to
 from .._utils.parallel import one_thread
@@ -109,7 +110,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         with one_thread():
             fitted = fit_for_imputation(in_units(amounts, sizes), df)
         warn_if_not_converged(fitted)
-        frame = fitted.frames(np.empty((1, 0)))
+        frame = fitted.distributions(np.empty((1, 0)))
         self._note_columns(X)
         self._frame, self._sizes, self._detection = frame, sizes, detection
         self.detection_limits_ = detection.limits.copy()
@@ -184,19 +185,14 @@ def in_units(amounts: Amounts, sizes: Array) -> Amounts:
     return Amounts(amounts.values / sizes, amounts.limits / sizes, False, amounts.above)
 
 
-def fit_for_imputation(amounts: Amounts, df: float) -> FittedLowRank:
+def fit_for_imputation(amounts: Amounts, df: float) -> Factor:
     """Fit rows that are in their typical sizes."""
     (n, d), none = amounts.values.shape, np.arange(0)
-    model = Specification("log", none, none, True, 0.0, 0.0, 0.0, 1, 0.0, 1)
-    specification = LowRank(
-        model, none, np.empty((0, 0), bool), generous_rank(n, d), _POOL
-    )
-    return FittedLowRank.of(
-        specification,
-        np.empty((n, 0)),
-        amounts,
-        np.ones(n),
-        POWER,
-        df,
-        only_imputes=True,
-    )
+    settings: Any = {
+        "rank": generous_rank(n, d),
+        "pool": _POOL,
+        "power": POWER,
+        "df": df,
+    }
+    model = Factor.of([], specification=Specification("log", none, none), **settings)
+    return model.fit(Rows(amounts.values.T, W=np.empty((n, 0)), tables=[amounts]))

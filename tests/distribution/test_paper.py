@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from esag_learn import ESAG, GoodnessOfFit, _fit
+from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._distribution import frames, parameterization, residuals
 from esag_learn._distribution.density import log_density
 from esag_learn._distribution.laws import GAUSSIAN
+from esag_learn._models import base
 from esag_learn._resampling import fit_test
 from esag_learn._solvers.regression.links import GammaRotation
 
@@ -91,7 +92,7 @@ def test_algorithm_1_on_the_same_random_samples(monkeypatch):
         return noted_draw
 
     monkeypatch.setattr(fit_test, "draw", noting("reference"))
-    monkeypatch.setattr(_fit, "draw", noting("replicate"))
+    monkeypatch.setattr(base, "draw", noting("replicate"))
     Y = ESAG([1, 3, 5], [2, 1]).rvs(60, random_state=0)
     test = GoodnessOfFit(statistic="ks", n_bootstrap=B, random_state=0).fit(Y)
     observed, replicates, pvalue = baseline.algorithm_1(

@@ -123,7 +123,7 @@ def test_a_fitted_attribute_is_set_or_refused_as_an_attribute():
     regressor.mu_coef_ = np.zeros((4, 2))
     assert np.ptp(regressor.predict(X), axis=0).max() == 0
     for model, name in (ESAGEstimator().fit(y), "mu_"), (regressor, "shape_alpha_"):
-        with pytest.raises(AttributeError, match=f"{name} is derived"):
+        with pytest.raises(AttributeError, match=r"setter|can't set"):
             setattr(model, name, 2 * getattr(model, name))
 
 

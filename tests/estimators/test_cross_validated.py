@@ -1,5 +1,8 @@
 """The classes that tune themselves, the detector, and the advice that names them."""
 
+import tracemalloc
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +10,9 @@ from helpers import M1, rotation, unit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.linalg import helmert
+from sklearn import config_context
 from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import RidgeCV
@@ -16,6 +21,7 @@ from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from esag_learn import (
+    ESAG,
     ESAGClassifier,
     ESAGClassifierCV,
     ESAGEstimator,
@@ -26,7 +32,8 @@ from esag_learn import (
     ESAGRegressorCV,
     GoodnessOfFit,
 )
-from esag_learn._search import split_classes
+from esag_learn._rows import Rows
+from esag_learn._select import make_folds
 from esag_learn.datasets import make_esag_regression
 from esag_learn.exceptions import InputWarning
 from esag_learn.metrics import mean_angular_error
@@ -137,11 +144,14 @@ def test_folds_keep_groups_whole_and_every_class_in_training(seed, has_groups):
     groups = rng.integers(12, size=40) if has_groups else np.arange(40)
     classes = rng.integers(4, size=40)[groups]
     Y = unit(rng.normal(size=(40, 3))).T
-    folds = split_classes(Y, np.ones(40), 5, groups if has_groups else None, classes)
+    groups, classes = (np.unique(x, return_inverse=True)[1] for x in (groups, classes))
+    folds = np.array(
+        make_folds(Rows(Y, groups=groups if has_groups else None, classes=classes))
+    )
     sizes = np.array([len(set(groups[classes == k])) for k in set(classes)])
-    assert len(folds.train) == min(5, sizes[sizes > 1].min())
-    assert folds.test.sum(axis=0).max() == 1
-    for train, test in zip(folds.train > 0, folds.test > 0, strict=True):
+    assert len(folds) == min(5, sizes[sizes > 1].min())
+    assert folds[:, 1].sum(axis=0).max() == 1
+    for train, test in folds > 0:
         assert not set(groups[train]) & set(groups[test])
         assert set(classes[train]) == set(classes)
 
@@ -260,3 +270,55 @@ def test_wide_counts_go_through_a_pipeline():
     assert model.fit(counts[:20], labels[:20]).score(counts[20:], labels[20:]) == 1
     with pytest.raises(ValueError, match="Give the power"):
         CompositionToSphere(power="auto").fit(counts)
+
+
+def test_folds_may_be_left_out_or_listed_but_not_spent():
+    y = make_esag_regression(60, random_state=0)[1]
+    assert (
+        ESAGEstimatorCV(cv=None).fit(y).best_params_
+        == ESAGEstimatorCV().fit(y).best_params_
+    )
+    folds = KFold(3).split(y)
+    search = ESAGEstimatorCV(cv=folds).fit(y)
+    with pytest.raises(ValueError, match="spent"):
+        search.fit(y)
+    listed = ESAGEstimatorCV(cv=list(KFold(3).split(y)))
+    assert listed.fit(y).best_params_ == search.best_params_
+
+
+def test_groups_are_routed_to_the_folds_and_to_the_final_fit():
+    rng, groups = np.random.default_rng(0), np.arange(200) // 10
+    X = rng.normal(size=(20, 6))[groups]
+    y = 8 + X[:, :3] + rng.normal(size=(20, 3))[groups] + rng.normal(0, 0.1, (200, 3))
+    plain = ESAGRegressorCV().fit(X, y, groups=groups)
+    with config_context(enable_metadata_routing=True):
+        routed = make_pipeline(ESAGRegressorCV()).fit(X, y, groups=groups)
+    again = ESAGRegressor(**plain.best_params_).fit(X, y, groups=groups)
+    assert routed.score(X, y) == plain.score(X, y) == again.score(X, y)
+    assert plain.score(X, y) != ESAGRegressorCV().fit(X, y).score(X, y)
+
+
+def test_rows_that_cover_the_sphere_get_the_best_candidate():
+    y = ESAG([0.3, 0, 1], [3, 1]).rvs(400, 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        search = ESAGEstimatorCV().fit(y)
+    assert search.best_score_ > np.nanmax(search.cv_results_["mean_test_score"]) - 0.02
+
+
+def test_a_huge_sparse_table_is_refused_before_it_is_made_dense():
+    X = sparse.csr_matrix((20_000, 50_000))
+    with pytest.raises(ValueError, match="1,000,000,000 cells"):
+        ESAGRegressorCV().fit(X, np.ones((20_000, 3)))
+
+
+@pytest.mark.parametrize("settings", [{"shrinkage": 0.5}, {"shape": "isotropic"}])
+def test_a_draw_needs_no_matrix_for_each_row(settings):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(1000, 2)), 3 + rng.normal(size=(1000, 80))
+    model = ESAGRegressor(**settings).fit(X, y)
+    tracemalloc.start()
+    model.sample(X, 0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30 * y.nbytes

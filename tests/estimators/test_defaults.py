@@ -24,9 +24,8 @@ from esag_learn import (
     ESAGRegressorCV,
     GoodnessOfFit,
 )
-from esag_learn._solvers.marginal.samples import Sample
-from esag_learn._solvers.regression.design import Specification
-from esag_learn._solvers.shrunk.regression import Ridge
+from esag_learn._rows import Rows
+from esag_learn._solvers.shrunk.ridge import Ridge
 from esag_learn.inference import (
     anova,
     covariate_test,
@@ -176,8 +175,7 @@ def test_groups_keep_the_spread_honest():
 def test_groups_are_left_out_as_by_refitting():
     X, y, groups = visits(10, 0)
     Y, every = unit(y).T, np.arange(3)
-    model = Specification("log", every, every[:0], True, 0, 0, 0, None, 0, 1)
-    found = Ridge(model, X, Sample(Y), groups).left_out(0)[0]
+    found = Ridge(Rows(Y, W=X, groups=groups), every).left_out(0)[0]
     Z = np.c_[np.ones(100), X[:, :3]]
     refit = np.linalg.lstsq(Z[10:], Y.T[10:], rcond=None)[0]
     assert_allclose(found.T[:10], Z[:10] @ refit, atol=1e-6)

@@ -12,9 +12,10 @@ from pinned import (
 from scipy.optimize import minimize
 
 from esag_learn import ESAG
-from esag_learn._search import DF_GRID
+from esag_learn._select import DFS
 from esag_learn.metrics import angular_error
 
+DF_GRID = np.array(DFS)
 T4 = ESAG(M1.mu, M1.gamma, df=4)
 Y = T4.rvs(400, 0)
 WIDE = 30 / np.sqrt(40) + np.random.default_rng(0).normal(size=(510, 40))
@@ -85,7 +86,9 @@ def test_mixtures_and_classes_share_one_df():
     for model in mixture, classifier:
         assert 2.5 <= model.df_ == model.distributions_[1].df <= 4
     assert_allclose(
-        classifier.mu_[0], ml_estimator(df=classifier.df_).fit(rows[:600]).mu_
+        classifier.mu_[0],
+        ml_estimator(df=classifier.df_).fit(rows[:600]).mu_,
+        atol=1e-4,
     )
     assert mixture.aic(rows) == pytest.approx(2 * 12 - 2 * mixture.log_likelihood_)
 

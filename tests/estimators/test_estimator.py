@@ -14,7 +14,8 @@ from esag_learn import ESAG
 from esag_learn._distribution.density import log_density
 from esag_learn._distribution.frames import EigenFrame
 from esag_learn._distribution.laws import GAUSSIAN
-from esag_learn._solvers.marginal.samples import Shape, Stack
+from esag_learn._rows import Rows
+from esag_learn._solvers.marginal.shape import Shape
 from esag_learn._solvers.marginal.solver import fit_frames
 from esag_learn.preprocessing import CompositionToSphere
 
@@ -42,7 +43,7 @@ def test_a_general_optimiser_finds_nothing_better(shape, alpha):
         frame = EigenFrame(
             np.array(fit.concentration_ + x[6]),
             np.exp(logs),
-            fit._fitted.frame.axes @ expm(skew - skew.T),
+            fit._fitted.parameters.axes[0] @ expm(skew - skew.T),
         )
         return alpha * logs @ logs - log_density(Y.T, frame, GAUSSIAN).mean()
 
@@ -93,7 +94,7 @@ def test_a_stack_equals_separate_fits():
     sets = np.stack(
         [random_esag(4, j, rho).rvs(60, j).T for j, rho in enumerate([0.1, 2, 50])]
     )
-    together = fit_frames(Stack.of(sets), Shape((1, 1, 1)), GAUSSIAN)
+    together = fit_frames(Rows(sets).stack(), Shape((1, 1, 1)), GAUSSIAN)
     for j, columns in enumerate(sets):
         alone = ml_estimator().fit(columns.T)
         assert_allclose(together.frame.mu[j], alone.mu_, atol=1e-7)

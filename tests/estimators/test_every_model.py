@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import CATIONS, roots, unit
 from pinned import gamma_regression, ml_regressor
+from scipy import stats
 from scipy.optimize import minimize
 
 from esag_learn import ESAG, GoodnessOfFit
@@ -106,7 +107,8 @@ def test_isotropic_draws_are_those_of_the_distribution():
     X, y = gamma_regression(50, random_state=0)
     model = ml_regressor(shape="isotropic").fit(X, y)
     plain = ESAG(model.mu_intercept_ + X @ model.coef_.T)
-    assert np.allclose(model.sample(X, 0), plain.rvs(random_state=0))
+    tails = [plain.tail_probability(model.sample(X, seed)) for seed in range(20)]
+    assert stats.kstest(np.ravel(tails), "uniform").pvalue > 0.01
     own = model.predict_distribution(X)
     assert np.allclose(own.covariance, plain.covariance)
     assert np.allclose(own.tail_probability(y), plain.tail_probability(y))

@@ -102,7 +102,7 @@ def test_warm_start_goes_on_after_a_warning(mixture):
 
 
 def test_too_many_components():
-    with pytest.raises(ValueError, match=r"12 of them distinct.*Use fewer components"):
+    with pytest.raises(ValueError, match=r"12 of them distinct.*use fewer components"):
         ml_mixture(4).fit(Y[:12])
 
 

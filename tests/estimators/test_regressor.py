@@ -293,12 +293,13 @@ def test_a_constant_shape_is_at_a_maximum(link, d):
     X, y = gamma_regression(200, n_dims=d, link=link, random_state=1)
     model = ml_regressor(link=link, gamma_features=[]).fit(X, y)
     best, rng = model.score(X, y), np.random.default_rng(0)
-    for values in model.mu_intercept_, model.mu_coef_, model.gamma_intercept_:
+    for name in "mu_intercept_", "mu_coef_", "gamma_intercept_":
+        values = getattr(model, name)
         step = 1e-3 * rng.standard_normal(values.shape)
-        for change in step, -2 * step:
-            values += change
+        for change in step, -step:
+            setattr(model, name, values + change)
             assert model.score(X, y) < best
-        values += step
+        setattr(model, name, values)
 
 
 def test_a_constant_shape_does_not_count_towards_the_limit():

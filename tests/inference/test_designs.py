@@ -10,7 +10,8 @@ from scipy import stats
 from sklearn.base import clone
 
 from esag_learn import AngleRegressor, CompositionRegressor, GoodnessOfFit, inference
-from esag_learn._search import deal_within, make_folds
+from esag_learn._rows import Rows
+from esag_learn._select import deal_within, make_folds
 from esag_learn.inference import anova, effects, fold_changes, prediction_region
 from esag_learn.inference._discoveries import qvalues
 from esag_learn.plotting import EffectsDisplay
@@ -79,7 +80,7 @@ def test_shrinkage_is_chosen_on_whole_groups():
     assert by_group > 3 * by_row
     assert all(
         np.ptp(x.reshape(12, 10), axis=1).max() == 0
-        for x in make_folds(logs.T, None, subject).test
+        for _, x in make_folds(Rows(logs.T, groups=subject))
     )
     assert_array_equal(
         np.sort(deal_within(logs.T, 10, subject, None).reshape(12, 10)),

@@ -18,6 +18,7 @@ from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._distribution.residuals import WhitenedRows
 from esag_learn._resampling.fit_test import anderson_darling, two_sample_statistics
 from esag_learn._resampling.runner import bootstrap_pvalue
+from esag_learn._rows import Rows
 from esag_learn._study.reading import fit_study
 from esag_learn.datasets import make_paper_sample
 from esag_learn.preprocessing import CompositionToSphere
@@ -114,7 +115,7 @@ def test_replicates_refit_the_users_model(settings):
         fit_study(ml_estimator(**settings), Y, None, "test"),
         M1.rvs(len(Y), 1),
     )
-    fits = observed.fit.refit(new.T[None], [], source=observed.fit).estimates
+    fits = observed.model.refit(Rows(new.T[None]), [], source=observed.model)
     assert_allclose(
         fits.parameters.eigenvalues[0],
         ml_estimator(**settings).fit(new).eigenvalues_,

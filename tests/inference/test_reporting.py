@@ -208,7 +208,7 @@ def test_tied_shapes_clusters_and_refusals():
         rtol=1e-3,
     )
     with pytest.raises(ValueError, match="robust=True"):
-        standard_errors(model, rows, robust=False, groups=copies)
+        standard_errors(model, rows[copies], robust=False, groups=copies)
     with pytest.raises(ValueError, match="not valid after a lasso"):
         standard_errors(ml_regressor(link="log", alpha=0.1, l1_ratio=1), W, Y)
 

@@ -16,9 +16,9 @@ from esag_learn._solvers.censored.likelihood import (
     censored_log_density,
     draw_censored_cells,
 )
-from esag_learn._solvers.marginal.tuning import shrunken_logs
 from esag_learn._solvers.regression.likelihood import leverage_penalty
 from esag_learn._solvers.regression.links import make_link
+from esag_learn._tuning import shrunken_logs
 
 LINK = make_link(
     "log", np.linalg.qr(np.c_[[1, 1, 1, 2.0], rotation(4)[:, :3]])[0].T[::-1] * -1

@@ -126,10 +126,8 @@ def part_step(
     products = moments.all_products()
     usual = np.exp(np.log(old.precisions).mean())
     before = np.column_stack(old.parts())
-    after, (variances, curvatures, forces) = (
-        before.copy(),
-        np.empty((3, len(before), q)),
-    )
+    after = before.copy()
+    variances, curvatures, forces = np.empty((3, len(before), q))
     for block in rows.cells.blocks:
         count, force, H, c = quadratic(rows, block, moments, products)
         own, diagonal = block.parts, H.reshape(len(H), -1)[:, :: q + 2]

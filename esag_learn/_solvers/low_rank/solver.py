@@ -1,25 +1,15 @@
 """A whole fit of the factor model: its design, its power and tails, and then EM."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..._distribution.power_map import power_log_jacobian
-from ..._search import (
-    PILOT_DF,
-    PILOT_POWER,
-    POWERS,
-    STRIDES,
-    deal_folds,
-    maximise_on_grid,
-    usable_dfs,
-)
+from ..._select import PILOT_DF, PILOT_POWER, POWERS, deal_folds, select_one, usable_dfs
 from ..._utils.typing import Array
 from ..censored.amounts import Amounts
-from ..regression.design import Specification, make_design
-from .em import POOL, EMState, FactorModel, at_power, first_state, iterate
+from .em import EMState, FactorModel, at_power, first_state, iterate
 from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
 
 # EM starts from so many factors, or one for so many rows, and drops those that it does
@@ -32,63 +22,8 @@ def generous_rank(n: int, d: int) -> int:
     return min(_MOST_AXES, d - 1, max(n // _ROWS_PER_AXIS, 2))
 
 
-class LowRank(NamedTuple):
-    """All that defines a factor model, apart from its table."""
-
-    regression: Specification  # μ's columns and the penalties
-    terms: Array  # (p,) each covariate's term
-    contains: Array  # (terms, terms) whether the first contains the second
-    rank: int  # the most axes
-    pool: float = POOL
-
-    @classmethod
-    def of(
-        cls, terms: Sequence[Any], regression: Specification, rank: int
-    ) -> "LowRank":
-        """Take a formula's terms, of which those in μ count."""
-        terms = [x for x in terms if x.in_mean]
-        owners = np.repeat(np.arange(len(terms)), [len(x.covariates) for x in terms])
-        contains = np.array([[x.contains(y) for y in terms] for x in terms], bool)
-        return cls(regression, owners, contains, rank)
-
-    def on(self, W: Array, weights: Array) -> tuple[FactorModel, Array]:
-        """Return the model for these rows, and the map of b to raw coefficients."""
-        shares, given = weights / weights.sum(), self.regression
-        if given.alpha:  # the user's penalty is on each covariate
-            design = make_design(W, given.mu_columns, shares, True, orthonormal=False)[
-                0
-            ]
-            to_raw, terms = design.to_raw, np.arange(len(design.Z))
-        else:
-            bases = [np.eye(1, 1 + W.shape[1])]
-            bases += [
-                self._basis(W, shares, x)
-                for x in np.unique(self.terms[given.mu_columns])
-            ]
-            to_raw = np.vstack(bases)
-            terms = np.unique(
-                np.repeat(range(len(bases)), [*map(len, bases)]), return_inverse=True
-            )[1]
-        Z = to_raw[:, 0] + W @ to_raw[:, 1:].T
-        return FactorModel(
-            Z, terms, weights, self.rank, given.alpha, given.l1_ratio, self.pool
-        ), to_raw
-
-    def _basis(self, W: Array, shares: Array, term: int) -> Array:
-        """Return an orthonormal basis of what a term adds to its margins."""
-        used = self.regression.mu_columns
-        own = make_design(W, used[self.terms[used] == term], shares, True)[0]
-        margins = make_design(
-            W, used[self.contains[term, self.terms[used]]], shares, True
-        )[0]
-        overlap = (own.Z * shares) @ margins.Z.T
-        left, axes = np.linalg.eigh(np.eye(len(own.Z)) - overlap @ overlap.T)
-        new = axes[:, left > 1e-9] / np.sqrt(left[left > 1e-9])
-        return new.T @ (own.to_raw - overlap @ margins.to_raw)
-
-
 # Of the mean square change in r. A rough fit serves for scores and for replicates.
-TOL, ROUGH_TOL, MOST_ROUNDS = 1e-4, 1e-3, 200
+FINAL_TOL, ROUGH_TOL, MOST_ROUNDS = 1e-4, 1e-3, 200
 
 
 class Solution(NamedTuple):
@@ -101,14 +36,13 @@ def solve(
     amounts: Amounts,
     power: float | None,
     df: float | None,
-    tol: float = TOL,
-    advance: Callable[[int], Any] = bool,
+    tol: float,
 ) -> Solution:
     """Fit the model, choosing a power or a df that is None."""
     is_observed, state = amounts.is_ever_observed, None
     observed = amounts if is_observed.all() else amounts.of_parts(is_observed)
     if power is None or df is None:
-        power, df, state = chosen(model, observed, power, df, advance)
+        power, df, state = chosen(model, observed, power, df)
     state = state or first_state(model, PoweredTable.of(observed, power), df)
     state = iterate(model, state, tol, MOST_ROUNDS)
     return Solution(_with_unobserved_parts(model, state, amounts, is_observed), state)
@@ -154,7 +88,6 @@ def chosen(
     amounts: Amounts,
     power: float | None,
     df: float | None,
-    advance: Callable[[int], Any],
 ) -> tuple[float, float, EMState | None]:
     """Choose the power and df by the likelihood of a subtable.
 
@@ -178,18 +111,15 @@ def chosen(
         return float(model.weights @ values), state
 
     if power is None:
-        state = maximise_on_grid(
-            POWERS, PILOT_POWER, lambda x: judged(at_power(model, state, x)), STRIDES
+        state = select_one(
+            POWERS, PILOT_POWER, lambda x, _: judged(at_power(model, state, x))
         )
-    advance(1)
     if df is None:
-        state = maximise_on_grid(
+        state = select_one(
             dfs,
             PILOT_DF,
-            lambda x: judged(state._replace(rows=state.rows._replace(df=x))),
-            STRIDES,
+            lambda x, _: judged(state._replace(rows=state.rows._replace(df=x))),
         )
-    advance(1)
     is_whole = sample.values.shape == amounts.values.shape
     return state.rows.cells.power, state.rows.df, state if is_whole else None
 

@@ -16,10 +16,11 @@ import numpy as np
 from ..._distribution.density import Density
 from ..._distribution.frames import EigenFrame
 from ..._distribution.laws import RadialLaw
+from ..._rows import Rows
 from ..._utils.arrays import Stacked
 from ..._utils.linalg import diagonal_view
 from ..._utils.typing import Array
-from .samples import Shape, Stack
+from .shape import Shape
 
 # Tilts are flat where ρ = 0 and λ = 1, so curvatures need a floor.
 _LEAST_CURVATURE = 1e-8
@@ -88,7 +89,7 @@ def row_sums(
 
 
 def score_and_information(
-    frame: EigenFrame, stack: Stack, shape: Shape, law: RadialLaw
+    frame: EigenFrame, stack: Rows, shape: Shape, law: RadialLaw
 ) -> ScoreAndInformation:
     """Evaluate the objective, its score and its information in one pass."""
     sums = (

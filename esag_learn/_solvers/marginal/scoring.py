@@ -20,11 +20,12 @@ from scipy import linalg
 
 from ..._distribution.frames import EigenFrame, unit_product
 from ..._distribution.laws import RadialLaw
+from ..._rows import Rows
 from ..._utils.arrays import Stacked
 from ..._utils.linalg import diagonal_view, lbfgs_direction, row_dot
 from ..._utils.typing import Array
-from .samples import Shape, Stack
-from .scores import ScoreAndInformation, score_and_information, shape_penalty
+from .scores import ScoreAndInformation, score_and_information
+from .shape import Shape
 
 # No step changes a log-scale by much more than this.
 _LONGEST_STEP = 1.5
@@ -160,7 +161,7 @@ _ROUNDING = 2e-15
 
 
 @dataclass(slots=True)
-class FrameFit(Stacked):
+class FrameMaxima(Stacked):
     """A stack of fits without covariates."""
 
     frame: Any  # an EigenFrame, or a SpikedFrame for a low rank
@@ -169,10 +170,6 @@ class FrameFit(Stacked):
     converged: Array
     degenerate: Array  # the spread collapsed in some direction
     log_f_variance: Array
-
-    def log_likelihood(self, alpha: float) -> Array:
-        """Return the weighted mean log-likelihood."""
-        return self.objective + shape_penalty(self.frame.tangent_eigenvalues(), alpha)
 
 
 class FrameSolver(NamedTuple):
@@ -183,12 +180,12 @@ class FrameSolver(NamedTuple):
     tol: float
 
     def maximise(
-        self, frame: EigenFrame, stack: Stack, max_iter: Array | int
-    ) -> FrameFit:
+        self, frame: EigenFrame, stack: Rows, max_iter: Array | int
+    ) -> FrameMaxima:
         """Iterate each data set until it converges, collapses or runs out of steps."""
         B, k = frame.eigenvalues.shape
         active, stuck = np.arange(B), np.zeros(B, dtype=bool)
-        result: FrameFit | None = None
+        result: FrameMaxima | None = None
         accelerator: Accelerator | None = None
         slope = score_and_information(frame, stack, self.shape, self.law)
         budget = np.full(B, max_iter)
@@ -206,7 +203,7 @@ class FrameSolver(NamedTuple):
             if done.any():
                 counts = np.full(len(active), n_iter)
                 status = flat & ~degenerate, degenerate, slope.log_f_variance
-                now = FrameFit(frame, slope.objective, counts, *status)
+                now = FrameMaxima(frame, slope.objective, counts, *status)
                 if result is None:
                     result = now[active]
                 else:
@@ -231,7 +228,7 @@ class FrameSolver(NamedTuple):
         return result
 
     def _halving_search(
-        self, frame: EigenFrame, step: Array, floor: Array, stack: Stack
+        self, frame: EigenFrame, step: Array, floor: Array, stack: Rows
     ) -> tuple[EigenFrame, ScoreAndInformation, Array, Array]:
         """Halve each step until the objective stays above `floor`.
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..._distribution.frames import Frame
 from ..._distribution.laws import RadialLaw
+from ..._rows import Rows
 from ..._utils.typing import Array
-from .samples import Shape, Stack
-from .scoring import FrameFit, FrameSolver, make_rho_positive
+from .scoring import FrameMaxima, FrameSolver, make_rho_positive
+from .shape import Shape
 from .spiked import fit_spiked
 from .starts import (
     FarSide,
@@ -35,15 +36,14 @@ _SAME_MAXIMUM = 100
 
 
 def fit_frames(
-    stack: Stack,
+    stack: Rows,
     shape: Shape,
     law: RadialLaw,
-    *,
     tol: float = TOL,
     max_iter: int = MAX_ITER,
     start: Frame | None = None,
     try_other_starts: bool = False,
-) -> FrameFit:
+) -> FrameMaxima:
     """Fit each data set of a stack.
 
     A `start` must have the shape's ties, and is the only start unless
@@ -70,7 +70,7 @@ def fit_frames(
     return fit
 
 
-def _may_have_other_maxima(fit: FrameFit, solver: FrameSolver) -> Array:
+def _may_have_other_maxima(fit: FrameMaxima, solver: FrameSolver) -> Array:
     """Tell where another axis of the rows might serve better as their mean."""
     # Outliers, such as a few reversed rows, can also make another axis the better mean.
     # They show as a log-density that varies four times as much as it should.
@@ -81,14 +81,14 @@ def _may_have_other_maxima(fit: FrameFit, solver: FrameSolver) -> Array:
 
 
 def _best_of_starts(
-    best: FrameFit, stack: Stack, solver: FrameSolver, max_iter: int
-) -> FrameFit:
+    best: FrameMaxima, stack: Rows, solver: FrameSolver, max_iter: int
+) -> FrameMaxima:
     """Try every start briefly, finish the promising ones, and keep the best."""
     starts = best.frame, *alternative_starts(stack, solver.shape)
     trials = [solver.maximise(x, stack, min(_TRIAL_STEPS, max_iter)) for x in starts]
     side = far_side(stack)
 
-    def handicap(fit: FrameFit, side: FarSide) -> Array:
+    def handicap(fit: FrameMaxima, side: FarSide) -> Array:
         # A collapse is not handicapped: it must win, so that it is reported.
         empty = side.has_empty_lobe(fit.frame, solver.law) & ~fit.degenerate
         return _EMPTY_LOBE_HANDICAP * empty

@@ -16,12 +16,13 @@ from ..._distribution.density import Density
 from ..._distribution.frames import Frame
 from ..._distribution.laws import RadialLaw, tabulated
 from ..._distribution.low_rank_frames import SpikedFrame
+from ..._rows import Rows
 from ..._utils.arrays import join
 from ..._utils.linalg import is_exact, leading_axes
 from ..._utils.typing import Array
-from .samples import Shape, Stack
 from .scores import shape_penalty
-from .scoring import FrameFit
+from .scoring import FrameMaxima
+from .shape import Shape
 from .starts import could_be_two_lobed, mean_direction
 
 # Axes beyond the free ones widen the gap on which their iteration's speed depends.
@@ -71,7 +72,7 @@ class SpikedSolver(NamedTuple):
     def start(self, u: Array | None = None) -> Position:
         """Begin about u, or else about the rows' mean."""
         if u is None:
-            u = mean_direction(Stack.of(self.Y[None], self.weights[None]))[0]
+            u = mean_direction(Rows(self.Y, self.weights).stack())[0]
         return self._position(u, self.weights, None, None)
 
     def at(self, frame: SpikedFrame) -> Position:
@@ -113,13 +114,13 @@ class SpikedSolver(NamedTuple):
             gain = now.objective - before.objective - self._noise(now)
         return SpikedMaximum(now, n_iter, gain <= tol)
 
-    def summary(self, maximum: SpikedMaximum) -> FrameFit:
+    def summary(self, maximum: SpikedMaximum) -> FrameMaxima:
         """Return a stack of one fit."""
         end, n_iter, is_flat = maximum
         collapsed, log_f = is_collapsed(end.frame), end.density.log()
         variance = self.weights @ (log_f - self.weights @ log_f) ** 2
         status = end.objective, n_iter, is_flat and not collapsed, collapsed, variance
-        return FrameFit(end.frame[None], *(np.array([x]) for x in status))
+        return FrameMaxima(end.frame[None], *(np.array([x]) for x in status))
 
     def _noise(self, now: Position) -> float:
         """Return the rounding error of the objective."""
@@ -193,17 +194,17 @@ def spiked_solver(
 
 
 def fit_spiked(
-    stack: Stack,
+    stack: Rows,
     shape: Shape,
     law: RadialLaw,
     tol: float,
     max_iter: int,
     starts: Frame | None,
-) -> FrameFit:
+) -> FrameMaxima:
     """Fit each data set in turn."""
     fits = []
-    for b, (Y, weights) in enumerate(stack.each()):
-        solver = spiked_solver(Y, weights, stack.alpha[b], shape.rank, law)
+    for b, rows in enumerate(stack.each()):
+        solver = spiked_solver(rows.Y, rows.shares, stack.alpha[b], shape.rank, law)
         start = None if starts is None else starts[b]
         if shape.is_one_step:
             fits.append(solver.summary(solver.one_step(tol, max_iter)))
@@ -214,7 +215,7 @@ def fit_spiked(
 
 def _best_fit(
     solver: SpikedSolver, start: Frame | None, tol: float, max_iter: int
-) -> FrameFit:
+) -> FrameMaxima:
     if isinstance(start, SpikedFrame) and start.rank == solver.rank:
         return solver.summary(solver.maximise(solver.at(start), tol, max_iter))
     maxima = [solver.maximise(solver.start(), tol, max_iter)]

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_product
 from ..._distribution.laws import RadialLaw
+from ..._rows import Rows
 from ..._utils.arrays import Stacked, row_chunks
 from ..._utils.linalg import orthonormal_completion, unit_columns
 from ..._utils.typing import Array
-from .samples import Shape, Stack
+from .shape import Shape
 
 
-def mean_direction(stack: Stack) -> Array:
+def mean_direction(stack: Rows) -> Array:
     """Return the (B, d) unit vectors along the rows' weighted sums."""
     mean = sum(Y @ weights[..., None] for Y, weights in stack.chunks())
     mean = np.asarray(mean)[..., 0]
@@ -30,7 +31,7 @@ def starting_logs(variances: Array, alpha: Array) -> Array:
     return np.log(np.abs(variances) + floor * variances[:, -1:] + 1e-36)
 
 
-def start_about(u: Array, stack: Stack, shape: Shape) -> EigenFrame:
+def start_about(u: Array, stack: Rows, shape: Shape) -> EigenFrame:
     """Match the mean of u·y, and the scatter in the tangent space at u."""
     basis = orthonormal_completion(u)
     B, d = u.shape
@@ -69,11 +70,11 @@ _CENTRE_STEPS = 60
 _LEAST_COSINE = 1e-5
 
 
-def alternative_starts(stack: Stack, shape: Shape) -> list[EigenFrame]:
+def alternative_starts(stack: Rows, shape: Shape) -> list[EigenFrame]:
     return [_gnomonic_start(stack, shape), *_tyler_starts(stack, shape)]
 
 
-def _gnomonic_start(stack: Stack, shape: Shape) -> EigenFrame:
+def _gnomonic_start(stack: Rows, shape: Shape) -> EigenFrame:
     """Return the limit of the fit at large ρ, which suits rows along a long arc.
 
     There the points y/(u·y) are Gaussian with mean u. That u maximises the concave
@@ -100,7 +101,7 @@ def _gnomonic_start(stack: Stack, shape: Shape) -> EigenFrame:
     return start_about(u, replace(stack, Y=points), shape)
 
 
-def _tyler_starts(stack: Stack, shape: Shape) -> list[EigenFrame]:
+def _tyler_starts(stack: Rows, shape: Shape) -> list[EigenFrame]:
     """Return starts about the rows' mean and about their main axes.
 
     Scaled by Tyler's shape matrix, the rows resemble the Gaussian points that they
@@ -127,7 +128,7 @@ def _tyler_starts(stack: Stack, shape: Shape) -> list[EigenFrame]:
     return [start_about(u, stack, shape) for u in (mean, *axes.swapaxes(0, 1))]
 
 
-def _tyler_whitener(stack: Stack) -> Array:
+def _tyler_whitener(stack: Rows) -> Array:
     """Return matrices A for which the directions of Ay have a round scatter."""
     B, d = len(stack.alpha), stack.Y.shape[1]
     whitener, active = np.tile(np.eye(d), (B, 1, 1)), np.arange(B)
@@ -175,7 +176,7 @@ class FarSide(Stacked):
         return (self.observed == 0) & (self.expected(frame, law) > WASTED_MASS)
 
 
-def far_side(stack: Stack) -> FarSide:
+def far_side(stack: Rows) -> FarSide:
     mean = mean_direction(stack)[:, None]
     observed = sum(
         (np.heaviside(-(mean @ Y)[:, 0], 0.5) * weights).sum(axis=1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._utils.arrays import Stacked
 from ..._utils.typing import Array
-from ..marginal.samples import Shape
+from ..marginal.shape import Shape
 
 # Columns that sum to another one in float32 still count as collinear.
 RANK_TOLERANCE = 3e-7
@@ -100,26 +100,19 @@ def predictors(coefficients: Array, W: Array) -> Array:
     return coefficients[..., :1] + coefficients[..., 1:] @ W.T
 
 
-def link_predictors(coefficients: Array, W: Array, d: int) -> tuple[Array, Array]:
-    """Return μ and the shape, with one column if no slope of the shape is used."""
-    mean, shape = coefficients[..., :d, :], coefficients[..., d:, :]
-    varies = shape[..., 1:].any()
-    return predictors(mean, W), predictors(shape, W) if varies else shape[..., :1]
-
-
 class Specification(NamedTuple):
     """All that defines a regression, apart from its data."""
 
     link: str  # "isotropic", "gamma" or "log"
     mu_columns: Array
     shape_columns: Array
-    intercept: bool
-    alpha: float
-    l1_ratio: float
-    shape_alpha: float
-    n_init: int | None  # None: only the informed starts
-    tol: float
-    max_iter: int
+    intercept: bool = True
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    shape_alpha: float = 0.0
+    n_init: int | None = None  # None: only the informed starts
+    tol: float = 1e-10
+    max_iter: int = 2000
 
     @property
     def lasso(self) -> float:
@@ -130,12 +123,24 @@ class Specification(NamedTuple):
             Shape.of_rank(0, d) if self.link == "isotropic" else Shape.parse("full", d)
         )
 
+    def without_shape(self, tied: Shape) -> "Specification":
+        if not tied.isotropic:
+            raise ValueError(
+                "A regression can only be tested against shape='isotropic'."
+            )
+        return self._replace(link="isotropic", shape_columns=np.arange(0))
+
     def without(self, columns: Array, in_mean: bool, in_shape: bool) -> "Specification":
         """Drop some covariates from μ, from the shape, or from both."""
         return self._replace(
             mu_columns=np.setdiff1d(self.mu_columns, columns if in_mean else []),
             shape_columns=np.setdiff1d(self.shape_columns, columns if in_shape else []),
         )
+
+    def bases(self, W: Array) -> tuple[Array, Array]:
+        """Return (r, n) orthonormal rows that span μ's design, and the shape's."""
+        designs = self._replace(l1_ratio=0.0).designs(W, np.full(len(W), 1 / len(W)))
+        return designs[0].Z[0] / np.sqrt(len(W)), designs[1].Z[0] / np.sqrt(len(W))
 
     def designs(self, W: Array, weights: Array) -> tuple[ModelMatrix, ModelMatrix]:
         """Return the designs of μ and of the shape; the n weights sum to 1."""

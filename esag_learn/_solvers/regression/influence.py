@@ -15,7 +15,7 @@ from ..._utils.arrays import row_chunks
 from ..._utils.linalg import polar
 from ..._utils.messages import remedies
 from ..._utils.typing import Array
-from ..marginal.samples import Shape
+from ..marginal.shape import Shape
 from .design import constant_design
 from .information import by_coefficient
 from .likelihood import ConstantShapeProblem, Problem

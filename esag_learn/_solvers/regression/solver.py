@@ -1,26 +1,24 @@
 """Maximum likelihood with covariates: sets the problem up, and picks its optimiser."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN, RadialLaw
-from ..._search import CHEAP_D, FOLD_TOL, PILOT_ALPHA, choose_df, least_df, make_folds
+from ..._rows import Rows
 from ..._utils.arrays import Stacked, as_shares, join, label_distinct
 from ..._utils.typing import Array, Streams
-from ..marginal.samples import Sample, Shape, Stack
-from ..marginal.solver import MAX_ITER, fit_frames
-from ..marginal.starts import could_be_two_lobed
+from ..marginal.shape import Shape
+from ..marginal.solver import fit_frames
 from .design import Specification, predictors
 from .lasso import group_lengths, maximise_with_lasso
 from .likelihood import ConstantShapeProblem, Problem
-from .links import GammaLink, Link, LogLink, convert_shape
+from .links import GammaLink, convert_shape
 from .quasi_newton import Maximum, maximise
 from .starts import (
     best_of_starts,
     first_start,
-    from_constant_shape,
     from_marginal,
     has_varying_gamma,
     link_about,
@@ -45,7 +43,7 @@ class RegressionMaxima(Stacked):
     spikes: Array  # (B, n) the rows whose spread has all but collapsed
 
 
-class Regression:
+class RegressionSolver:
     """A model on fixed covariates, which can be fitted to any directions.
 
     `marginal` is the (1,) fit without covariates. It gives a start, and the log link's
@@ -60,12 +58,10 @@ class Regression:
         weights: Array,
         leverage_weights: Array | None = None,
     ) -> None:
-        self.model, self.W, self.marginal, self.leverage_weights = (
-            model,
-            W,
-            marginal,
-            leverage_weights,
-        )
+        self.model = model
+        self.W = W
+        self.marginal = marginal
+        self.leverage_weights = leverage_weights
         self.link = link_about(model.link, marginal)
         self.weights = as_shares(weights)[None]
         self.designs = model.designs(W, self.weights[0])
@@ -178,25 +174,15 @@ class Regression:
         central = predictors(shape, self.weights @ self.W)[..., 0].T
         return problem.merge(A, convert_shape(central, self.link, problem.link).T)
 
-    def carry_over(
-        self, problem: Problem, coefficients: Array, link: Link
-    ) -> Array | None:
-        """Return an earlier fit as a start, unless the marginal fit is a better one."""
-        mean, shape = np.split(coefficients, [link.d])
-        if isinstance(self.link, LogLink) and isinstance(link, LogLink):
-            shape = self.link.adopt(shape, link)
-        start = np.vstack([mean, shape])[None]
+    def is_stale(self, problem: Problem, start: Array) -> bool:
+        """Tell whether the marginal fit is a better start than these coefficients."""
         with np.errstate(all="ignore"):  # the covariates may be in other units
-            theta = self.theta_of(problem, start)
-        alternative = from_marginal(problem, self.marginal)
-        old, plain = (problem.evaluate(x).value[0] for x in (theta, alternative))
-        return start if old >= plain - _STALE_START else None
-
-    def count_free(self, coefficients: Array) -> int:
-        """Count the parameters, less those that a lasso has set to 0."""
-        if not self.model.lasso:
-            return self.n_parameters
-        return int(np.count_nonzero(coefficients))
+            thetas = (
+                self.theta_of(problem, start),
+                from_marginal(problem, self.marginal),
+            )
+        old, plain = (problem.evaluate(x).value[0] for x in thetas)
+        return not old >= plain - _STALE_START
 
 
 def find_cells(problem: Problem) -> Array | None:
@@ -224,7 +210,9 @@ def fit_cells(
     for cell in range(cells.max() + 1):
         members = np.flatnonzero(cells == cell)
         weights = np.broadcast_to(problem.weights[:, members], (B, len(members))).copy()
-        stack = Stack.of(problem.Y.take(members, axis=2), weights, problem.shape_alpha)
+        stack = Rows(problem.Y.take(members, axis=2), weights).stack(
+            problem.shape_alpha
+        )
         fit = fit_frames(stack, shape, problem.law, tol=tol, max_iter=max_iter)
         if isinstance(link, GammaLink):  # keep the cells' γ on one side
             values = link.shape_of(fit.frame, link.shape_of(marginal).T)
@@ -242,77 +230,3 @@ def fit_cells(
         np.all([fit.converged for fit in fits], axis=0),
         np.any([fit.degenerate for fit in fits], axis=0),
     )
-
-
-def regression_least_df(model: Specification, n: int, d: int, rank: int) -> float:
-    # Without a penalty, μ can pass exactly through as many rows as it has columns.
-    return least_df(n, 1 if model.alpha else rank, d)
-
-
-def best_df(
-    regression: Regression, problem: Problem, n: float
-) -> tuple[RegressionMaxima, Array]:
-    """Return each data set's rough fit, and its df. BIC counts n rows."""
-
-    def fit(
-        law: RadialLaw, index: Array, near: RegressionMaxima | None, tol: float
-    ) -> RegressionMaxima:
-        start = None if near is None else near.coefficients
-        part = replace(problem[index], law=law)
-        return regression.solve(part, [], start=start, rough_tol=tol)
-
-    def is_doubtful(fits: RegressionMaxima) -> Array:
-        central = predictors(fits.coefficients, regression.weights @ regression.W)[
-            ..., 0
-        ].T
-        with np.errstate(all="ignore"):  # a fit may have diverged
-            longest = np.exp(regression.link.log_eigenvalue_range(central[d:])[1])
-            return could_be_two_lobed(np.linalg.norm(central[:d], axis=0), longest)
-
-    d = problem.link.d
-    least = regression_least_df(regression.model, problem.n, d, problem.mean.rank)
-    return choose_df(fit, problem.n_sets, least, n, d, is_doubtful)
-
-
-class HeldOutRegression:
-    """The cross-validated log-likelihood with a constant shape, by shape_alpha.
-
-    A lasso would slow every fold down, and a ridge of the same size stands in for it.
-    """
-
-    def __init__(
-        self,
-        model: Specification,
-        W: Array,
-        sample: Sample,
-        law: RadialLaw,
-    ) -> None:
-        Y, shape = sample.Y, model.marginal_shape(len(sample.Y))
-        self._folds = make_folds(Y, sample.weights)
-        self._marginal = fit_frames(sample.stack(PILOT_ALPHA), shape, law).frame
-        model = model._replace(shape_columns=np.arange(0), l1_ratio=0.0)
-        weights = np.ones(len(W)) if sample.weights is None else sample.weights
-        whole = Regression(model, W, self._marginal, weights).problem(Y[None], law)
-        self._whole = whole
-        self._problem = replace(whole, weights=as_shares(self._folds.train))
-        self._last: Array | None = None
-
-    def __call__(self, alpha: float) -> float:
-        """Return the weighted sum. Each call starts from the fits of the one before."""
-        folds, start = self._folds, self._last
-        problem = replace(self._problem, shape_alpha=alpha * folds.penalty_factor)
-        if start is None and problem.link.d <= CHEAP_D:
-            start = from_constant_shape(problem, self._marginal, FOLD_TOL)
-        elif start is None:
-            # Each fold lies near the fit to all the rows, which costs a fifth as much.
-            whole = replace(self._whole, shape_alpha=np.array([alpha]))
-            cold = from_constant_shape(whole, self._marginal, FOLD_TOL)
-            start = maximise(whole, cold, FOLD_TOL, MAX_ITER).theta.repeat(
-                len(folds.train), axis=0
-            )
-        fit = maximise(problem, start, FOLD_TOL, MAX_ITER)
-        if fit.degenerate.any():
-            return -np.inf
-        self._last = fit.theta
-        rows = problem.link.whiten(*problem.predictors(fit.theta), problem.directions())
-        return float((rows.density(problem.law).log() * folds.test).sum())

@@ -21,7 +21,7 @@ from .matrix_exponential import SERIES_LIMIT, norm_bounds
 from .quasi_newton import CHEAP_SIZE, MOST_DENSE, Maximum, maximise
 
 # Starts need no more accuracy, and no more patience, than this.
-ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
+_ROUGH_TOL, _ROUGH_STEPS = 1e-3, 100
 # The tangent variance of rows that lie within a few degrees of their means.
 _PRECISE = 5e-3
 # The rows' scatter about their overall mean, over that about their own.
@@ -68,7 +68,7 @@ def from_isotropic(problem: Problem) -> Array:
     precise = np.flatnonzero(is_precise)
     if precise.size:
         theta[precise] = maximise(
-            isotropic[precise], theta[precise], ROUGH_TOL, _ROUGH_STEPS
+            isotropic[precise], theta[precise], _ROUGH_TOL, _ROUGH_STEPS
         ).theta
     scatter = np.zeros((len(theta), d - 1, d - 1))
     for rows in row_chunks(problem.n, d):
@@ -119,7 +119,7 @@ def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
     S = log_link.shape_of(link.frames(*problem.central_predictors(constant)))
     G = S.T[..., None] * problem.shape.centre[:, None]
     theta = smooth.merge(problem.split(constant)[0], G)
-    theta = maximise(smooth, theta, ROUGH_TOL, _ROUGH_STEPS).theta
+    theta = maximise(smooth, theta, _ROUGH_TOL, _ROUGH_STEPS).theta
     guides = link.shape_of(log_link.frames(*smooth.central_predictors(theta))).T
     G = np.zeros(G.shape)
     for b, guide in enumerate(guides):
@@ -234,7 +234,7 @@ def first_start(problem: Problem, marginal: Frame, n_starts: int) -> Array:
         return from_constant_shape(problem, marginal, None)
     # A pass by the series costs little more than one with a constant shape.
     is_series = n_starts == 1 and isinstance(problem.link, LogLink)
-    return from_constant_shape(problem, marginal, ROUGH_TOL, only_extreme=is_series)
+    return from_constant_shape(problem, marginal, _ROUGH_TOL, only_extreme=is_series)
 
 
 def raise_to_constant_shape(

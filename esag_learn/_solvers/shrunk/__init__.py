@@ -1,5 +1,4 @@
 """The shrunk shape: an estimator in closed form, for few rows or many columns.
 
-`closed_form` has the formula. The other modules apply it to one sample, to classes and
-mixtures, and to a regression.
+`closed_form` has the formula, and `ridge` gives it the residuals of a regression.
 """

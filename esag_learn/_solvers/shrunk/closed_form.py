@@ -21,7 +21,8 @@ import numpy as np
 from ..._distribution.frames import EigenFrame, Frame, unit_product
 from ..._distribution.laws import RadialLaw, radial_law, tabulated
 from ..._distribution.low_rank_frames import SpikedFrame
-from ..._search import DF_GRID, cost_of_tails, fold_masks
+from ..._rows import Rows
+from ..._select import DFS, can_hold_out, cost_of_tails, deal_folds, fold_masks
 from ..._utils.arrays import as_shares, batch_size, join, merge_repeats
 from ..._utils.linalg import orthonormal_completion, polar
 from ..._utils.typing import Array
@@ -33,11 +34,20 @@ _LEAST_SHRINKAGE = 1e-12
 _ALONE = 1e-6
 # Rows are placed in runs of this many cache sizes, which keeps the products efficient.
 _RUN = 32
+# Groups are left out in up to this many folds.
+_GROUP_FOLDS = 10
 
 
-def has_spread(Y: Array, weights: Array | None) -> bool:
+def has_spread(rows: Rows) -> bool:
     """Tell whether leaving any one row out leaves another."""
-    return bool(as_shares(merge_repeats(Y, weights)).max() <= 1 - _ALONE)
+    return bool(as_shares(merge_repeats(rows.Y, rows.weights)).max() <= 1 - _ALONE)
+
+
+def group_folds(rows: Rows, design: Array) -> Array | None:
+    """Return the folds of the groups, if an (n, r) design can predict a new group."""
+    if rows.groups is None or not can_hold_out(design, rows.groups):
+        return None
+    return deal_folds(rows.keys * rows.shares, _GROUP_FOLDS, rows.groups)
 
 
 class Residuals(NamedTuple):
@@ -55,9 +65,9 @@ class Residuals(NamedTuple):
     folds: Array | None = None  # (n,) if whole groups are left out, and not single rows
 
     @classmethod
-    def about_mean(cls, Y: Array, weights: Array | None) -> "Residuals":
-        """Take (d, n) unit columns. Repeats count as one row, with all their weight."""
-        weights = merge_repeats(Y, weights)
+    def about_mean(cls, rows: Rows) -> "Residuals":
+        """Repeats count as one row, with all their weight."""
+        Y, weights = rows.Y, merge_repeats(rows.Y, rows.weights)
         shares = as_shares(weights)
         resultant, u = polar((Y @ shares)[:, None])
         c, u = u[:, 0] @ Y, u[:, 0]
@@ -65,6 +75,10 @@ class Residuals(NamedTuple):
         along = resultant - shares * c  # the others' resultant is along·u - share·z
         across = shares * np.einsum("jn,jn->n", Z, Z)
         length = np.sqrt(along**2 + shares * across)
+        folds = group_folds(rows, np.ones((rows.n, 1)))
+        for is_out in fold_masks(folds) if folds is not None else ():
+            pull = Z[:, is_out] @ shares[is_out] / max(1 - shares[is_out].sum(), _ALONE)
+            Z[:, is_out] += pull[:, None]  # the mean moves away from a group left out
         return cls(
             u,
             Z,
@@ -74,6 +88,7 @@ class Residuals(NamedTuple):
             inflation=1 / np.maximum(1 - shares, _ALONE),
             cosines=(along * c - across) / np.maximum(length, 1e-300),
             lengths=np.ones(len(c)),
+            folds=folds,
         )
 
 
@@ -158,10 +173,8 @@ class ShrunkShape:
 
     def frame(self, concentration: Array) -> Frame:
         """Return the ESAG under the first setting, by its eigenvectors."""
-        (m, d), tangent = (
-            self._axes.shape,
-            orthonormal_completion(self.mean[None])[0, :-1],
-        )
+        m, d = self._axes.shape
+        tangent = orthonormal_completion(self.mean[None])[0, :-1]
         sigma = (
             np.diag(self._diagonal[0]) + self.of_class[0] * self._root @ self._root.T
         )
@@ -246,7 +259,7 @@ class Training:
         its squared distance m into f² m/(1 - f w m). A class of one row has no spread
         to measure, and takes the distances of all the other classes' rows.
         """
-        if (rows := self._classes[0]).folds is not None:
+        if (rows := self._classes[0]).folds is not None and len(self._classes) == 1:
             return [_left_out_by_fold(rows, self.scatters.d, shapes.shrinkages)]
         placed: dict[int, LeftOut] = {}
         for k, (rows, shape) in enumerate(zip(self._classes, shapes.each, strict=True)):
@@ -290,7 +303,7 @@ def _left_out_by_fold(rows: Residuals, d: int, shrinkages: Array) -> LeftOut:
     """Place each row of a single class under the shape of the other folds' rows."""
     Q, m = np.empty((len(shrinkages), len(rows.shares))), len(rows.Z)
     for is_out in fold_masks(rows.folds):
-        others = rows.Z[:, ~is_out] * np.sqrt(as_shares(rows.shares[~is_out]))
+        others = rows.Z[:, ~is_out] * np.sqrt(as_shares(rows.shares[~is_out] + 1e-300))
         pool, turn = np.linalg.eigh(others @ others.T)
         axes, mean = (
             np.empty((m, d)),
@@ -395,7 +408,7 @@ def fit_shrunk(
     """Return the classes' laws and df. One that is None goes by BIC for n rows."""
     training = Training(classes, pools_all=pooling == 1)
     shapes = training.scatters.shapes(shrinkage, pooling)
-    dfs = DF_GRID.tolist() if df is None else [df]
+    dfs = DFS if df is None else [df]
     rhos, likelihoods = zip(*training.concentrations(shapes, dfs), strict=True)
     best = int(np.argmax(np.ravel(likelihoods) - cost_of_tails(dfs, n)))
     frames = ShrunkFrames(rhos[best][:, 0], training.scatters, shrinkage, pooling)

@@ -1,15 +1,19 @@
-"""Regressions that are too large to attempt, or that the data cannot determine."""
+"""Models that are too large to attempt, or that the rows cannot determine."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..._distribution.parameterization import gamma_size
-from ..._utils.arrays import distinct_up_to, label_distinct
-from ..._utils.messages import listing, remedies
-from ..._utils.typing import Array
-from .design import Specification
-from .likelihood import Problem
+from .._distribution.parameterization import gamma_size
+from .._rows import Rows, Wording
+from .._solvers.marginal.shape import Shape
+from .._solvers.regression.design import Specification
+from .._solvers.regression.likelihood import Problem
+from .._solvers.shrunk.closed_form import has_spread
+from .._utils.arrays import distinct_up_to, label_distinct
+from .._utils.messages import listing, remedies
+from .._utils.typing import Array
 
 # The side of the largest curvature matrix: 200 MB, and seconds to invert.
 MAX_PARAMETERS = 5000
@@ -67,20 +71,11 @@ def check_hessian_size(count: int) -> None:
         )
 
 
-def check_enough_data(
-    problem: Problem,
-    model: Specification,
-    W: Array,
-    rows: Array,
-    names: list[str] | None,
-) -> None:
-    """Refuse one data set if it leaves the likelihood unbounded.
-
-    `rows` numbers the caller's rows.
-    """
-    used = problem.weights[0] > 0
-    W, rows, weights = W.compress(used, axis=0), rows[used], problem.weights[0, used]
-    Y = problem.Y[0].compress(used, axis=1)
+def check_enough_data(problem: Problem, model: Specification, given: Rows) -> None:
+    """Refuse one data set if it leaves the likelihood unbounded."""
+    used, names = problem.weights[0] > 0, given.wording.covariates
+    W, rows = given.W.compress(used, axis=0), given.numbers[used]
+    Y, weights = problem.Y[0].compress(used, axis=1), problem.weights[0, used]
     d, n = Y.shape
     if not problem.mean.rank:
         raise ValueError(
@@ -158,3 +153,97 @@ def _free_groups(
         share, explained = weights @ members, ((Z @ (weights * members)) ** 2).sum()
         if share and explained > (1 - 1e-8) * share:
             yield members, label
+
+
+def check_enough_rows(rows: Rows, shape: Shape, alpha: float | None) -> None:
+    """Refuse too few rows. An `alpha` of None is yet to be chosen."""
+    Y, weights, wording = rows.Y, rows.weights, rows.wording
+    needed = shape.min_rows(penalised=alpha != 0)
+    distinct = distinct_up_to(needed, Y, weights)
+    if distinct >= needed:
+        return
+    n = Y.shape[1] if weights is None else np.count_nonzero(weights)
+    if distinct < 2:
+        cause = f"{n} sample(s)" if n < 2 else f"{n} rows with identical directions"
+        raise ValueError(
+            f"{wording.name} has {cause}, so there is no spread to estimate. Add rows "
+            "that differ: alpha and shrinkage help only from two distinct rows on."
+        )
+    raise ValueError(
+        f"{wording.name} has too few rows: {distinct} distinct, where this shape needs "
+        f"{needed} for {shape.d} columns. {wording.advice('add rows')}"
+    )
+
+
+def check_spread(rows: Rows) -> None:
+    """Refuse a shrunk fit unless some class has two rows that differ."""
+    if not any(map(has_spread, classes := rows.by_class())):
+        check_enough_rows(classes[0], Shape.of_rank(0, rows.d), 0.0)
+        raise ValueError(
+            f"Nearly all the weight of {rows.wording.name} is on one row, so there is "
+            "no spread to estimate. Use more even weights."
+        )
+
+
+def collapse_message(rows: Rows, shape: Shape, df: float) -> str:
+    """Say why the likelihood has no maximum, and what to do."""
+    cause = _collapse(rows.Y, shape, rows.wording)
+    if rows.n_distinct > 2 * (effective := 1 / (rows.shares**2).sum()):
+        cause += f" Under these weights, it rests on about {effective:.0f} rows."
+    if df < math.inf:
+        cause += " Heavy tails make that likelier, so a larger df may help."
+    return f"{cause} {advice_on_subspace(rows)}"
+
+
+# Rows that were centred and then rounded for print still sum to less than this, beside
+# the typical sum of a random unit vector, which is 1.
+_CENTRED = 1e-3
+PROFILES = (
+    "Each row sums to 0, as centred profiles do. Put "
+    "esag_learn.preprocessing.ProfilesToSphere before the model, which drops the "
+    "direction in which they cannot vary."
+)
+
+
+def is_centred(Y: Array) -> bool:
+    return bool(np.abs(Y.sum(axis=0)).max() < _CENTRED)
+
+
+def advice_on_subspace(rows: Rows) -> str:
+    return (
+        PROFILES
+        if is_centred(rows.Y)
+        else rows.wording.advice("drop redundant columns")
+    )
+
+
+def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:
+    """Say why the likelihood has no maximum."""
+    if shape.is_low_rank:
+        return (
+            f"Most rows of {wording.name} are identical or vary along no more than "
+            f"rank={shape.rank} axes, so the likelihood has no maximum."
+        )
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(Y.T, mode="r"))
+    rank = np.count_nonzero(sizes > 1e-7 * sizes[0])
+    if rank == len(Y):
+        return (
+            f"Most rows of {wording.name} are identical or lie in a subspace (as when "
+            "a part is nearly always zero), so the likelihood has no maximum."
+        )
+    involved = np.flatnonzero(np.abs(axes[rank:]).max(axis=0) > 1e-4)
+    labels = [wording.columns[j] for j in involved] if wording.columns else involved
+    state = "is always zero" if len(involved) == 1 else "are zero or linearly dependent"
+    return (
+        f"The rows of {wording.name} lie in a subspace of dimension {rank}, not "
+        f"{len(Y)}: {listing('column', labels)} {state}. So the likelihood has no "
+        "maximum."
+    )
+
+
+def refuse_errors(shrinkage: float | None) -> None:
+    if shrinkage:
+        raise ValueError(
+            "A fit with shrinkage is no maximum of the likelihood, so its curvature "
+            "gives no errors. Use bootstrap, or fit a plain model with shrinkage=None."
+        )

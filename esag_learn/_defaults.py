@@ -1,0 +1,234 @@
+"""What "auto" chooses, with no seed: whether to shrink, and the shape's covariates.
+
+The aim is maximum likelihood wherever it is sound, and the shrunk closed form
+elsewhere. The closed form is the pilot, since one decomposition gives its left-out
+likelihood under every shrinkage and every df.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from ._checks.fits import checked_fit
+from ._distribution.parameterization import gamma_size
+from ._models.base import Model
+from ._models.refusals import MAX_PARAMETERS
+from ._models.regression import Regression
+from ._rows import Rows
+from ._select import DFS, FOLD_TOL, ROWS_FOR_RHO, SHRINKAGES, first_df
+from ._solvers.marginal.shape import FEW_ROWS
+from ._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER
+from ._solvers.regression.design import RANK_TOLERANCE
+from ._solvers.shrunk.closed_form import Residuals, Training
+from ._solvers.shrunk.ridge import Ridge
+from ._utils.arrays import group_sums
+from ._utils.linalg import angles
+from ._utils.messages import attempt
+from ._utils.typing import Array
+from ._validation.arguments import MAX_DIMENSION
+
+# What shrinking must gain a row, left out, to take the place of maximum likelihood.
+_LEAST_GAIN = 0.1
+# Rows in a subspace are the likelier the less they are shrunk, so they stop here.
+_LEAST_FOR_SUBSPACE = 0.002
+# A step of maximum likelihood costs nd² for n rows. Up to here, the search takes
+# seconds. In a few dimensions it costs no more than the shrunk shapes, whatever n is.
+_MOST_WORK, _ALWAYS_CHEAP = 1e8, 20
+# Set by hand: a regression needs this many of the n(d - 1) coordinates a parameter.
+_COORDINATES_EACH = 5
+
+
+def suits_likelihood(rows: Rows, n: float | None = None, n_slopes: int = 0) -> bool:
+    """Tell whether each class has a maximum, with rows to spare, that is affordable."""
+    d, classes = rows.d, rows.by_class()
+    if d > MAX_DIMENSION or (d > _ALWAYS_CHEAP and rows.n * d * d > _MOST_WORK):
+        return False
+    size = d * (1 + n_slopes) + gamma_size(d)
+    n = n or min(rows.n_units, rows.n_distinct)
+    if n_slopes and n * (d - 1) < _COORDINATES_EACH * size:
+        return False
+    return all(x.n_distinct > FEW_ROWS * d and x.spans_all_columns for x in classes)
+
+
+def has_ample_rows(rows: Rows, n_columns: int) -> bool:
+    """Maximum likelihood loses P/2n a row to the truth, so no pilot can gain more."""
+    size = rows.d * (1 + n_columns) + gamma_size(rows.d)
+    return size / (2 * min(rows.n_units, rows.n_distinct)) <= _LEAST_GAIN
+
+
+def likeliest_or_shrunk(
+    model: Any, rows: Rows, maximise: Callable[[], Any], ridge: Ridge | None = None
+) -> Any:
+    """Return what `maximise` gives, if that is sound, or else the shrunk `model`.
+
+    A regression comes with its `ridge`, and with the best alpha for it.
+    """
+    alpha = model.specification.alpha if ridge else 0.0
+    own = ridge.left_out(alpha)[0] if ridge else None
+    rank = len(ridge.design.Z) if ridge else 1
+    is_ample = has_ample_rows(rows, rank - 1)
+    if is_ample and (
+        fitted := attempt(maximise, partial(is_sound, rows=rows, own=own))
+    ):
+        return fitted
+
+    # Beside the shrunk shape, the rows must count as their leverage shows.
+    plain = ridge or Ridge(rows, np.arange(0))
+    residuals = (
+        ridge.residuals(alpha, ridge.mean) if ridge else Residuals.about_mean(rows)
+    )
+    is_round = residuals is None or (ridge and rows.d > MAX_DIMENSION)
+    shrinkage, score = (
+        (1.0, np.inf) if is_round else best_shrinkage(residuals, model.df)
+    )
+    shares, inflation = plain.inflations()
+    n = rank / max(1 - np.exp(-shares @ np.log(inflation)), rank / rows.n)
+
+    def is_better(fitted: Any) -> bool:
+        # The leverages leave out the slopes of ρ and of the shape, and groups' shapes.
+        g = gamma_size(rows.d)
+        others = (fitted.n_parameters - (rows.d - 1) * rank - 1) / n - g / rows.n
+        left_out = _left_out_score(fitted, rows, shares, inflation) - others
+        return is_sound(fitted, rows, own) and score - left_out < _LEAST_GAIN
+
+    may_win = not is_ample and suits_likelihood(rows, n, rank - 1)
+    fitted = may_win and attempt(maximise, is_better)
+    return fitted or checked_fit(replace(model, shrinkage=shrinkage), rows)
+
+
+def best_shrinkage(rows: Any, df: float | None) -> tuple[float, float]:
+    """Return that of some `Residuals`, and its left-out log-likelihood a row."""
+    training, dfs = Training([rows]), DFS[::2] if df is None else [df]
+    pool, k = training.scatters.pool, len(rows.mean) - 1
+    is_full = np.count_nonzero(pool * DOUBTFUL_RATIO > pool.max()) >= k
+
+    def scores(shrinkages: Any, dfs: Any, most: int | None) -> Array:
+        shapes = training.scatters.shapes(shrinkages, 1.0)
+        return np.array([x for _, x in training.concentrations(shapes, dfs, most)])
+
+    grid = [x for x in SHRINKAGES if is_full or x >= _LEAST_FOR_SUBSPACE]
+    table = scores(grid, dfs, ROWS_FOR_RHO)
+    i, j = np.unravel_index(table.argmax(), table.shape)
+    return grid[j], float(scores(grid[j], [dfs[i]], None)[0, 0])
+
+
+def _left_out_score(fitted: Model, rows: Rows, w: Array, f: Array) -> float:
+    """Approximate the left-out likelihood of a maximum, from the rows placed in it.
+
+    w holds their shares. Leaving a row out multiplies its residual by f, and takes its
+    leverage h out of the shape.
+    """
+    placed, k = fitted.locate(rows).rows, rows.d - 1
+    density = placed.density(fitted.law)
+    h = np.minimum(w * density.second_moment()[0] * density.sin2[0], 1 - 1e-9)
+    Q = placed.Q[0] * f**2 * (1 - w) / (1 - h)
+    log_f = fitted.law.density(rows.d, placed.rho[0], placed.c[0], Q).log()
+    return float(w @ (log_f + 0.5 * (k * np.log1p(-w) - np.log1p(-h))))
+
+
+def is_sound(fitted: Any, rows: Rows, own: Array | None = None) -> bool:
+    """Tell whether a fit has a maximum, whose means do not stray from the rows.
+
+    One that a small `max_iter` has cut short is given the benefit of the doubt.
+    """
+    values = getattr(fitted, "marginal", fitted.parameters).eigenvalues[0]
+    is_running = not fitted.converged[0] and fitted.n_iter[0] >= MAX_ITER
+    if is_running or values[-1] > DOUBTFUL_RATIO * values[0]:
+        return False
+    return not mean_strays(fitted.directions(rows.W), rows, own)
+
+
+# A mean strays if the rows lie further from it by this share, and by so many errors.
+_FURTHER, _BEYOND_CHANCE = 0.02, 3.0
+# Left-out predictions are at a disadvantage, so a lead of this many degrees is enough.
+MOST_ANGLE_LOST = 0.5
+
+
+def mean_strays(means: Array, rows: Rows, own: Array | None = None) -> bool:
+    """Tell whether the rows lie clearly further from some means than from their own.
+
+    Maximum likelihood can use μ to aim the shape, and leave the rows behind. Means are
+    (d, n) or (d, 1), and `own` is by default the rows' resultant.
+    """
+    Y, shares = rows.Y, rows.shares
+    from_own = angles(Y @ shares[:, None] if own is None else own, Y)
+    excess = angles(means, Y) - from_own
+    mean = shares @ excess
+    error = np.sqrt(shares @ (excess - mean) ** 2 / rows.n_rows)
+    chance = min(
+        _BEYOND_CHANCE * error, np.inf if own is None else np.radians(MOST_ANGLE_LOST)
+    )
+    return bool(mean > max(_FURTHER * (shares @ from_own), chance))
+
+
+# The chance that any covariate is let into a shape which none of them moves.
+_LEVEL = 0.05
+
+
+def with_shape_covariates(
+    model: Regression, rows: Rows
+) -> tuple[Regression, Array] | None:
+    """Return the model with the covariates that move its shape, and the old means."""
+    spec, g, p = model.specification, gamma_size(rows.d), rows.W.shape[1]
+    # The shape stays under a parameter for every two rows, and the limit of size.
+    room = min(rows.n_rows / 2, MAX_PARAMETERS - rows.d * (1 + p))
+    if not (spec.link == "log" and spec.intercept and p and room >= 2 * g):
+        return None
+    scores, means = _rough_scores(model, rows)
+    chosen: list[int] = []
+    for column, statistic in forward_score_tests(scores[:, rows.d :], rows):
+        # A significant gain must also pass Akaike's criterion, corrected for few rows.
+        size = g * (2 + len(chosen))
+        akaike = 2 * g / max(1 - 2 * size / rows.n_rows, 1e-3)
+        if size > room or statistic < max(chdtri(g, _LEVEL / p), akaike):
+            break
+        chosen.append(column)
+    moving = model.restricted(spec._replace(shape_columns=np.array(sorted(chosen))))
+    return (moving, means) if chosen else None
+
+
+def mean_score_tests(model: Regression, rows: Rows) -> Iterator[tuple[int, float]]:
+    """Order the covariates for μ, under the fit without any."""
+    none = model.restricted(model.specification._replace(mu_columns=np.arange(0)))
+    scores = _rough_scores(none, rows)[0][:, : rows.d]
+    axes = np.linalg.eigh(scores.T * rows.shares @ scores)[1]
+    return forward_score_tests(scores @ axes, rows)
+
+
+def _rough_scores(model: Regression, rows: Rows) -> tuple[Array, Array]:
+    """Return the (n, d + g) scores and the (d, n) μ of a rough, robust fit."""
+    df = model.df or first_df(model.least_df(rows))
+    fit = replace(model, df=df).fit(rows, tol=FOLD_TOL)
+    mu, shape = fit.predictors(rows.W)
+    scores = fit.link.scores(mu[:, None], shape[:, None], rows.Y[:, None], fit.law)[1]
+    return scores[:, 0].T, mu
+
+
+def forward_score_tests(scores: Array, rows: Rows) -> Iterator[tuple[int, float]]:
+    """Yield the covariates that most go with (n, g) scores, with their statistics.
+
+    For a centred covariate x, Σ_a (Σ_i x_i s_ia)² / Σ_i (x_i s_ia)² is about χ² with g
+    degrees of freedom. The products are summed within groups first. Each covariate is
+    regressed out of the others, and of the scores, before the next is sought.
+    """
+    shares, W = rows.shares, rows.W
+    X = (W - W[0]) / (np.abs(W).max(axis=0) + 1e-300)
+    X, scores = X - shares @ X, scores - shares @ scores
+    least = RANK_TOLERANCE**2 * (shares @ X**2)
+    # A whole weight stands for that many independent rows, and any other for one.
+    each = shares / rows.n_rows if rows.n_rows == rows.total_weight else shares**2
+    while (is_new := shares @ X**2 > least).any():
+        if rows.groups is None:
+            variances = X.T**2 * each @ scores**2
+        else:
+            sums = (group_sums(scores * x[:, None], rows.groups) for x in X.T * shares)
+            variances = np.array([(x * x).sum(axis=0) for x in sums])
+        statistics = ((X.T * shares @ scores) ** 2 / (variances + 1e-300)).sum(axis=1)
+        best = int(np.argmax(np.where(is_new, statistics, -1)))
+        yield best, statistics[best]
+        x = X[:, best] / np.sqrt(shares @ X[:, best] ** 2)
+        X, scores = (a - np.outer(x, (shares * x) @ a) for a in (X, scores))

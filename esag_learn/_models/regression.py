@@ -1,0 +1,481 @@
+"""μ and the shape as functions of covariates, under a full or isotropic shape."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._distribution.frames import Frame, draw
+from .._distribution.laws import radial_law, tabulated
+from .._distribution.parameterization import equivalent_signs, gamma_size
+from .._distribution.residuals import WhitenedRows
+from .._rows import Rows
+from .._select import first_df, least_df
+from .._solvers.censored.amounts import CensoredRows
+from .._solvers.censored.likelihood import (
+    ROUGH_DRAWS,
+    Latent,
+    censored_log_density,
+    draw_censored_cells,
+)
+from .._solvers.marginal.shape import Shape
+from .._solvers.marginal.solver import fit_frames
+from .._solvers.marginal.starts import could_be_two_lobed
+from .._solvers.regression.design import Specification, make_design, predictors
+from .._solvers.regression.influence import (
+    EffectScores,
+    Influence,
+    effect_scores,
+    influence,
+)
+from .._solvers.regression.likelihood import Problem, leverage_penalty_weights
+from .._solvers.regression.links import Link, LogLink, transported_residuals
+from .._solvers.regression.solver import RegressionSolver
+from .._solvers.regression.starts import link_about, reference_axes
+from .._solvers.shrunk.closed_form import fit_shrunk
+from .._solvers.shrunk.ridge import Ridge
+from .._utils.arrays import Stacked, as_shares, batch_size, join
+from .._utils.linalg import dot, polar
+from .._utils.messages import listing
+from .._utils.typing import Array, Streams
+from .base import TRACE_WEIGHT, Located, Model
+from .marginal import Marginal
+from .refusals import (
+    MAX_PARAMETERS,
+    check_enough_data,
+    check_enough_rows,
+    check_hessian_size,
+    collapse_message,
+    refuse_errors,
+)
+
+COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
+# A replicate with censored cells is fitted to so many imputations, whose noise is far
+# above that tolerance. Scores are averaged over more.
+_IMPUTATIONS, _IMPUTED_TOL, _IMPUTATIONS_FOR_SCORES = 3, 1e-4, 12
+
+
+@dataclass(slots=True)
+class Coefficients(Stacked):
+    """Intercepts and slopes, in the covariates' units."""
+
+    mean: Array  # (B, d, 1 + p)
+    shape: Array  # (B, g, 1 + p); or (B, g, 1) if it is constant
+
+    @property
+    def joined(self) -> Array:
+        lacking = self.mean.shape[2] - self.shape.shape[2]
+        return np.hstack(
+            [self.mean, np.pad(self.shape, [(0, 0), (0, 0), (0, lacking)])]
+        )
+
+    def at(self, W: Array) -> tuple[Array, Array]:
+        """Return the (B, d, n) μ and the shape, with one column if it is constant."""
+        is_constant = self.shape.shape[-1] == 1
+        return predictors(self.mean, W), self.shape if is_constant else predictors(
+            self.shape, W
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Regression(Model):
+    """Its parameters are `Coefficients`.
+
+    Under a shrinkage, μ(x) is κ times the ridge regression of the unit rows, and the
+    constant shape is the shrunk scatter of the left-out residuals, carried to the log
+    link's reference by parallel transport. κ maximises their likelihood.
+    """
+
+    specification: Specification
+    # The (1,) fit without covariates, which gives a start and the log link's axes. The
+    # first fit finds it, and refits keep it.
+    marginal: Any = None
+    penalises_leverage: bool = False
+    imputer: Any = None  # the `Factor` model that fills censored cells
+    is_rough: bool = False  # then censored rows get no likelihood, which is dear
+    n_jobs: int | None = None  # for the starts
+    verbose: bool | str = False
+
+    # Of the first data set.
+    size: int = 0  # the number of coefficients that the designs leave free
+    centre: Any = None  # the (p,) mean covariates
+    start_objectives: Any = None
+    spikes: Any = ()  # the numbers of the rows whose spread has all but collapsed
+
+    @property
+    def d(self) -> int:
+        return self.marginal.d
+
+    @property
+    def n_parameters(self) -> int:
+        return self.size
+
+    @property
+    def shape(self) -> Shape:
+        return self.specification.marginal_shape(self.d)
+
+    @cached_property
+    def link(self) -> Link:
+        return link_about(self.specification.link, self.marginal)
+
+    @property
+    def mu_coef(self) -> Array:
+        return self.parameters.mean[0, :, 1:]
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether there is one maximum near the truth, and so one start."""
+        model = self.specification
+        has_kinks = model.link == "gamma" and len(model.shape_columns)
+        return not has_kinks and model.n_init in (None, 1)
+
+    def batch_size(self, rows: Rows) -> int:
+        is_moving = len(self.specification.shape_columns)
+        dense = self.size - (0 if is_moving else self.link.size)
+        return batch_size(max(rows.n * rows.d, dense * dense // 16))
+
+    def least_df(self, rows: Rows) -> float:
+        # Without a penalty, μ can pass exactly through as many rows as it has columns.
+        model = self.specification
+        rank = 1 if model.alpha else min(1 + len(model.mu_columns), rows.n - 1)
+        return least_df(rows.n, rank, rows.d)
+
+    def restricted(self, specification: Specification) -> "Regression":
+        """Return the model with other covariates."""
+        return replace(self, specification=specification)
+
+    def penalised(self, alpha: float) -> "Regression":
+        return self.restricted(self.specification._replace(shape_alpha=alpha))
+
+    def with_shape(self, shape: Shape) -> "Regression":
+        return self.restricted(self.specification.without_shape(shape))
+
+    def roughly(self) -> "Regression":
+        return replace(self, is_rough=True)
+
+    def start_for(self, rows: Rows, source: Any) -> Model | None:
+        model = self.specification
+        is_dear = len(model.shape_columns) and not model.lasso and not rows.tables
+        return source if is_dear and self._is_smooth else None
+
+    # Fitting.
+
+    def fit(
+        self, rows: Rows, streams: Streams = (), start: Any = None, tol: float = 0.0
+    ) -> "Regression":
+        if self.shrinkage:
+            return join([self._in_closed_form(x, self.shrinkage) for x in rows.each()])
+        if rows.tables:
+            return self._by_imputation(rows, streams)
+        return super().fit(rows, streams, start, tol)
+
+    def _fit(
+        self, rows: Rows, df: float, streams: Streams, start: Any, tol: float
+    ) -> "Regression":
+        model, law, stack = self.specification, radial_law(df), rows.stack()
+        marginal = (
+            self.marginal
+            or (tol and start and start.marginal)
+            or self._marginal_of(rows, None if tol else df)
+        )
+        solver = self._solver(rows, marginal)
+        problem, is_usable = solver.problem(stack.Y, law), True
+        if self.marginal is None and not (tol and start):
+            check_enough_data(problem, model, rows)
+        if rows.has_own_weights:
+            problem, is_usable = self._resampled(problem, rows)
+        if start:
+            is_foreign = start.marginal is not marginal
+            start = start.in_axes_of(solver.link)
+            start = start[np.arange(len(rows)) % len(start)]
+            start = (
+                None
+                if is_foreign and not tol and solver.is_stale(problem, start)
+                else start
+            )
+        found = solver.solve(
+            problem,
+            streams,
+            start=start,
+            rough_tol=tol,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        mean, shape = np.split(found.coefficients, [rows.d], axis=1)
+        fitted = replace(
+            self,
+            marginal=marginal,
+            size=solver.n_parameters,
+            centre=solver.weights[0] @ rows.W,
+            start_objectives=found.start_objectives[0],
+            spikes=np.flatnonzero(found.spikes[0]),
+        )
+        return fitted._ended(
+            Coefficients(mean, shape if len(model.shape_columns) else shape[..., :1]),
+            df,
+            found.objective,
+            found.log_likelihood,
+            found.n_iter,
+            found.converged,
+            found.degenerate,
+            is_usable & ~found.spikes.any(axis=1),
+        )
+
+    def _finish(
+        self, rows: Rows, streams: Streams, rough: "Regression"
+    ) -> "Regression":
+        return self._fit(
+            rows, rough.dfs[0], streams, rough if self._is_smooth else None, 0.0
+        )
+
+    def _is_doubtful(self) -> Array:
+        with np.errstate(all="ignore"):  # a fit may have diverged
+            mu, shape = (x[..., 0].T for x in self.parameters.at(self.centre[None]))
+            longest = np.exp(self.link.log_eigenvalue_range(shape)[1])
+            return could_be_two_lobed(np.linalg.norm(mu, axis=0), longest)
+
+    def _marginal_of(self, rows: Rows, df: float | None) -> Frame:
+        """A search takes heavy tails here, so that no outlier turns its reference."""
+        rows = replace(rows, weights=None) if rows.has_own_weights else rows
+        model, df = self.specification, df or first_df(self.least_df(rows))
+        shape = model.marginal_shape(rows.d)
+        check_enough_rows(rows, shape, model.shape_alpha)
+        found = fit_frames(rows.stack(model.shape_alpha), shape, radial_law(df))
+        if found.degenerate[0] and not model.shape_alpha:
+            raise ValueError(collapse_message(rows, shape, df))
+        return found.frame
+
+    def _solver(self, rows: Rows, marginal: Frame) -> RegressionSolver:
+        shares = np.full(rows.n, 1 / rows.n) if rows.has_own_weights else rows.shares
+        leverage = self._leverage_weights(rows, shares)
+        return RegressionSolver(self.specification, rows.W, marginal, shares, leverage)
+
+    def _leverage_weights(self, rows: Rows, shares: Array) -> Array | None:
+        if not self.penalises_leverage:
+            return None
+        design = make_design(rows.W, self.specification.mu_columns, shares, True)
+        return leverage_penalty_weights(design, shares, rows.d, rows.repeats)
+
+    def _resampled(self, whole: Problem, rows: Rows) -> tuple[Problem, Any]:
+        """Give each data set its own weights and designs, and tell which can be fitted.
+
+        The others keep their places, as the whole.
+        """
+
+        def under(shares: Array) -> Problem:
+            mean, shape = self.specification.designs(rows.W, shares)
+            shape = whole.shape if whole.shape.constant else shape
+            problem = replace(whole, weights=shares[None], mean=mean, shape=shape)
+            problem.leverage_weights = self._leverage_weights(rows, shares)
+            try:
+                check_enough_data(problem, self.specification, rows)
+            except ValueError:
+                return whole
+            has_levels = (mean.rank, shape.rank) == (whole.mean.rank, whole.shape.rank)
+            return problem if has_levels else whole
+
+        least = TRACE_WEIGHT if self.penalises_leverage else 0.0
+        each = [*map(under, as_shares(np.maximum(rows.weights, least)))]
+        parts = {
+            name: join([getattr(x, name) for x in each])
+            for name in ("weights", "mean", "shape", "leverage_weights")
+            if getattr(whole, name) is not None
+        }
+        return replace(whole, **parts), np.array([x is not whole for x in each])
+
+    def in_axes_of(self, link: Link) -> Array:
+        """Return the (B, d + g, 1 + p) coefficients, about another link's reference."""
+        joined, own = self.parameters.joined, self.link
+        if isinstance(link, LogLink) and isinstance(own, LogLink):
+            for x in joined:
+                x[self.d :] = link.adopt(x[self.d :], own)
+        return joined
+
+    def _in_closed_form(self, rows: Rows, shrinkage: float) -> "Regression":
+        model = self.specification
+        plain = Marginal(shape=Shape((rows.d - 1,)), shrinkage=shrinkage, df=self.df)
+        marginal = self.marginal or plain.fit(Rows(rows.Y, rows.weights)).parameters
+        fitted = replace(self, marginal=marginal, centre=rows.shares @ rows.W)
+        link, reference = fitted.link, marginal.direction[0]
+        ridge = Ridge(rows, model.mu_columns, model.intercept)
+        mean = ridge.coefficients(model.alpha)
+        if (residuals := ridge.residuals(model.alpha, reference)) is None:
+            none = Coefficients(mean[None], np.zeros((1, link.size, 1)))
+            return fitted._ended(none, 1.0, 0.0, 0.0, converged=False, degenerate=True)
+        frames, df = fit_shrunk([residuals], shrinkage, 1.0, self.df, ridge.n_units)
+        mean *= frames.concentration[0]
+
+        # In the transported basis, the rows' laws differ only in ρ.
+        lengths, u = polar(predictors(mean, rows.W))
+        Q = frames.locate(transported_residuals(rows.Y, u, reference))[2][0]
+        density = tabulated(radial_law(df)).density(rows.d, lengths, dot(u, rows.Y), Q)
+        score = density.log() @ rows.shares
+        size = rows.d * len(ridge.design.Z) + link.size
+        fitted = replace(fitted, size=size, start_objectives=np.array([score]))
+        return fitted._ended(
+            Coefficients(mean[None], link.shape_of(frames)[None]), df, score, score
+        )
+
+    def _by_imputation(self, rows: Rows, streams: Streams) -> "Regression":
+        """Fit several imputations of the censored cells together."""
+        filled = self.imputer.restricted(self.specification).roughly().fit(rows)
+        completions = [filled.completed(rows, streams) for _ in range(_IMPUTATIONS)]
+        loose = self.restricted(self.specification._replace(tol=_IMPUTED_TOL))
+        fits = loose.fit(rows.tiled(completions), streams)
+        mean = np.full(len(fits), np.nan)
+        for b, one in enumerate(() if self.is_rough else rows.each()):
+            if fits.ok[b]:
+                latent = fits[[b]].latent(rows.W)
+                values = censored_log_density(_bounds(one), latent, ROUGH_DRAWS)
+                mean[b] = values[0] @ one.shares
+        penalty = fits.log_likelihood - fits.objective
+        return replace(fits, objective=mean - penalty, log_likelihood=mean)
+
+    # Distributions.
+
+    def predictors(self, W: Array) -> tuple[Array, Array]:
+        """Return the first fit's μ and shape, unless they overflow."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            mu, shape = self.parameters[0].at(W)
+            central = self.parameters[0].at(self.centre[None])[1]
+        # A fit that did not converge can be extreme at its own rows.
+        limit = (100 if self.specification.link == "log" else 1e20) + 2 * np.abs(
+            central
+        )
+        sane = (np.abs(mu) < 1e20).all(axis=0) & (np.abs(shape) < limit).all(axis=0)
+        if not sane.all():
+            raise ValueError(
+                f"X is so far from the training covariates in "
+                f"{listing('row', np.flatnonzero(~sane))} that the model overflows. "
+                "Check the units of those rows."
+            )
+        return mu, shape
+
+    def latent(self, W: Array) -> Latent:
+        mu, shape = self.parameters.at(W)
+        return Latent(self.link, mu, shape, self.dfs[0])
+
+    def frames(self, W: Any = None) -> Frame:
+        pairs = zip(*self.parameters.at(W if W.shape[1] else W[:1]), strict=True)
+        return join([self.link.frames(*pair)[None] for pair in pairs])
+
+    def distributions(self, W: Any = None) -> Frame:
+        return self.link.frames(*self.predictors(W))
+
+    def directions(self, W: Any = None) -> Array:
+        return polar(self.predictors(W)[0])[1]
+
+    def means(self, W: Any = None) -> Array:
+        return predictors(self.parameters.mean, W)
+
+    def points(self, W: Array, rng: np.random.Generator, normals: Any = None) -> Array:
+        """Draw (n, d) latent vectors. `normals` draws (n, m) standard ones, given m."""
+        mu, shape = self.predictors(W)
+        noise = (
+            normals(self.d) if normals else rng.standard_normal((len(W), self.d))
+        ).T
+        if self.link.size:
+            root = Latent(self.link, mu[None], shape[None], self.dfs[0]).root()
+            noise = root.times(noise[None])[0]
+        return (mu * self.law.draw_scales(rng, (len(W),)) + noise).T
+
+    def sample(self, rows: Rows, streams: Streams) -> Rows:
+        return rows.with_draws(draw(self.frames(rows.W)[0], streams, rows.n, self.law))
+
+    def whiten(self, rows: Rows) -> WhitenedRows:
+        parts = *self.parameters.at(rows.W), rows.stack().Y
+        return self.link.whiten(*(x.swapaxes(0, 1).copy() for x in parts))
+
+    def locate(self, rows: Rows) -> Located:
+        mu, shape = self.predictors(rows.W)
+        placed = self.link.whiten_in_runs(mu, shape, rows.Y)
+        return Located(placed, polar(mu)[1], self.link.traces(shape))
+
+    def log_density(self, rows: Rows) -> Array:
+        if rows.tables:
+            return censored_log_density(_bounds(rows), self.latent(rows.W))[0]
+        return self.link.log_density(*self.predictors(rows.W), rows.Y, self.law)
+
+    def completed(self, rows: Rows, streams: Streams) -> Array:
+        if not rows.tables:
+            return rows.stack().Y
+        return draw_censored_cells(_bounds(rows), self.latent(rows.W), streams)[0]
+
+    def completions(self, rows: Rows, rng: np.random.Generator, count: int) -> Array:
+        """Return (count, d, n) imputations of one table."""
+        if self.imputer:
+            return self.imputer.completions(rows, rng, count)
+        return draw_censored_cells(_bounds(rows), self.latent(rows.W), [rng], count)[
+            :, 0
+        ]
+
+    def coefficient_tables(self, guide: Any = None) -> dict[str, Array]:
+        is_large = self.specification.link == "isotropic" and self.size > MAX_PARAMETERS
+        names = COEFFICIENT_TABLES[: 2 if is_large else None]  # γ's would be all zeros
+        return {name: self.table(name, guide) for name in names}
+
+    def table(self, name: str, guide: Any = None) -> Array:
+        """Return one of the first fit's tables. A `guide` fit sets γ's signs."""
+        mean, shape = self.parameters[0].parts()
+        if name.startswith("mu"):
+            return mean[:, 0] if name == "mu_intercept" else mean[:, 1:]
+        if self.specification.link == "gamma":
+            gamma = self.predictors(self.centre[None])[1][:, 0]
+            guide = (
+                guide
+                and guide.table("gamma_intercept")
+                + guide.table("gamma_coef") @ self.centre
+            )
+            shape = shape * equivalent_signs(gamma, self.d, guide)[:, None] + 0.0
+        if name == "gamma_intercept":
+            return shape[:, 0] if len(shape) else np.zeros(gamma_size(self.d))
+        is_constant = shape.shape[1] == 1
+        return (
+            np.zeros((gamma_size(self.d), len(self.centre)))
+            if is_constant
+            else shape[:, 1:]
+        )
+
+    # Inference.
+
+    def scores(self, rows: Rows, whitened: bool, with_shape: bool) -> EffectScores:
+        """Return the rows' scores, each for its own mean and shape.
+
+        With censored cells they are the expected ones, which are those of the observed
+        cells (Fisher's identity).
+        """
+        tables: Any = [rows.Y]
+        if rows.tables:
+            own, rng = replace(self, imputer=None), np.random.default_rng(0)
+            tables = own.completions(rows, rng, _IMPUTATIONS_FOR_SCORES)
+        fit = self.link, reference_axes(self.marginal), *self.predictors(rows.W)
+        each = [effect_scores(*fit, Y, self.law, whitened, with_shape) for Y in tables]
+        return EffectScores(*(np.mean(x, axis=0) for x in zip(*each, strict=True)))
+
+    def influence(self, rows: Rows) -> Influence:
+        """Return the large-sample errors of the coefficients."""
+        refuse_errors(self.shrinkage)
+        if self.specification.lasso:
+            raise ValueError(
+                "Standard errors are not valid after a lasso has selected covariates. "
+                "Refit the selected ones on new rows, with l1_ratio=0."
+            )
+        check_hessian_size(self.size)
+        solver = self._solver(rows, self.marginal)
+        problem = solver.problem(rows.stack().Y, self.law)
+        theta = solver.theta_of(problem, self.parameters.joined)
+        return influence(problem, theta, np.ones(problem.size, bool), self.df is None)
+
+    def chi2_obstacle(self) -> str | None:
+        model = self.specification
+        if model.alpha or model.shape_alpha or self.shrinkage:
+            return "with a penalty or a shrinkage"
+        if model.link == "gamma" and len(model.shape_columns):
+            return "for shape covariates under link='gamma' (unlike link='log')"
+        return self.imputer and "with censored cells, whose fits are noisy"
+
+
+def _bounds(rows: Rows) -> CensoredRows:
+    tables = [x.on_sphere(rows.power) for x in rows.tables]
+    return join(tables)[np.arange(len(rows)) % len(tables)]
