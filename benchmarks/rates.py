@@ -33,7 +33,7 @@ def designs(args):
 
 
 def measured(name, outputs, values):
-    """Return a row for each output. A run that gave NaN was refused, and is left out."""
+    """Return a row for each output. A run that was refused gives NaN."""
     frame = pd.DataFrame(np.reshape(values, (len(values), -1)).astype(float))
     errors = frame.std(ddof=0) / np.sqrt(frame.count())
     rows = zip(outputs.split("; "), frame.mean(), errors, strict=True)
