@@ -16,7 +16,7 @@ import pandas as pd
 from common import quietly, simulate, table
 from threadpoolctl import threadpool_limits
 
-FAMILIES = "terms pairs fold_changes random_labels bands flips refitting reporting wald"
+FAMILIES = sorted(x.stem for x in Path(__file__).with_name("designs").glob("[a-z]*.py"))
 RECORD = Path(__file__).with_name("rates.csv")
 COLUMNS = ["design", "output", "runs", "rate", "error"]
 # Of a difference of two runs. Among 700 outputs, chance passes it once in 20 times.
@@ -24,7 +24,7 @@ STANDARD_ERRORS = 4
 
 
 def designs(args):
-    for family in FAMILIES.split():
+    for family in FAMILIES:
         for name, *rest in quietly(
             list, import_module(f"designs.{family}").designs(args)
         ):

@@ -72,7 +72,7 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     is_gaussian = study.law.df == math.inf and study.chosen.df is not None
     open_to = {"df": is_gaussian, "power": study.response.has_ratios}
     words = {**_WORDS, "mixture": "more components"} if study.mixture else {**_WORDS}
-    if study.is_table:  # it has chosen both already, as a rule
+    if study.has_formula:  # it has chosen both already, as a rule
         words["shape"] = "a shape_formula, or splines"
         open_to = {"df": False, "power": False}
     rows = [["overall", test.pvalue_, ""]]

@@ -275,6 +275,15 @@ def _to_format_12(owner: str, state: State) -> State:
         state["estimators_"] = [state["estimator_"]]
     elif owner == "GoodnessOfFit" and "pvalue_" in state:
         state["_law"] = "the model"
+    elif owner in ("AnovaResult", "EffectsResult"):  # these were read from `method`
+        method = state["method"]
+        if "thinned" in method:
+            note = "Depths differ, so counts were thinned for the tests."
+            state["_remarks"] = [*state["_remarks"], note]
+        if owner == "AnovaResult":
+            is_rotated = "rotations" in method and "flips" not in method
+            usual = "permutations" if np.all(state["shuffled"]) else "sign flips"
+            state["_scheme"] = "rotations" if is_rotated else usual
     if (old := state.get("_fitted")) is None:
         return state
     if owner in ("ESAGMixture", "ESAGClassifier"):

@@ -93,7 +93,10 @@ class Region(Saved):
         """
         frame = self._frame
         directions, check = self._response.on_sphere(Y, frame)
-        return map_rows(frame, directions, frame.angle, check) <= self._angle
+        angles = map_rows(
+            frame, directions, lambda x: frame.angle(self._response.folded(x)), check
+        )
+        return angles <= self._angle
 
     def boundary(self, n_points: int = 200) -> Array:
         """Return points on the edge, for d <= 3.

@@ -1,6 +1,6 @@
 """Groups of rows that are not independent, and linear hypotheses about such rows.
 
-A table model gives each group a random intercept. With the ratio r of the variance
+Each group has a random intercept. With the ratio r of the variance
 between groups to that within them, subtracting θ = 1 - 1/√(1 + mr) times the mean of a
 group of m rows makes them uncorrelated: this is generalised least squares. The tests
 then resample whole groups, which is valid whether or not that correlation is right.
@@ -23,21 +23,21 @@ class Clusters(NamedTuple):
     """Each row's group. Without groups, each row is its own."""
 
     groups: Array  # (n,) numbered from 0
-    have_intercepts: bool = False  # as a table model's do; a sphere model's r stays 0
+
     visits: Array | None = None  # (G, m) rows, if all groups have the same schedule
     ratio: float = 0.0  # r; infinity gives each group a free mean
 
     @classmethod
-    def with_intercepts(cls, groups: Array, variables: list[Array]) -> "Clusters":
+    def with_schedule(cls, groups: Array, variables: list[Array]) -> "Clusters":
         """`variables` hold the (n,) values of the design, which make the schedule."""
         first = np.unique(groups, return_index=True)[1][groups]
         sizes = np.bincount(groups)
         varying = [x for x in variables if (x != x[first]).any()]
         if not varying or np.ptp(sizes):
-            return cls(groups, True)
+            return cls(groups)
         visits = np.lexsort([*varying, groups]).reshape(len(sizes), -1)
         is_shared = not any(np.ptp(x[visits], axis=0).any() for x in varying)
-        return cls(groups, True, visits if is_shared else None)
+        return cls(groups, visits if is_shared else None)
 
     @property
     def n_groups(self) -> int:
@@ -56,7 +56,7 @@ class Clusters(NamedTuple):
 
         It is pooled over the columns, each of which counts alike.
         """
-        if not self.have_intercepts or self.are_rows or self.n_groups < 2 or self.ratio:
+        if self.are_rows or self.n_groups < 2 or self.ratio:
             return self
         (n, _), G, sizes = residuals.shape, self.n_groups, np.bincount(self.groups)
         values = np.nan_to_num(residuals)
@@ -189,7 +189,7 @@ class Hypothesis(NamedTuple):
         return bool(len(visits) * (x[visits].mean(axis=0) ** 2).sum() < x.shape[1] / 2)
 
     def scheme(self, fewest: float) -> str:
-        """Say how a table model resamples the columns. The design alone decides.
+        """Say how the columns are resampled. The design alone decides.
 
         Flips need `fewest` effective clusters for each column. With fewer, whole rows,
         groups or schedules are permuted, if they can be. Visits never are.

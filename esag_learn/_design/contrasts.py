@@ -14,17 +14,6 @@ from .clusters import Clusters, Hypothesis
 _NEGLIGIBLE = 1e-6
 
 
-class CR2(NamedTuple):
-    """Bell and McCaffrey's correction, cut down to one scale for each group.
-
-    It is exact for single rows. The sphere models use it; `adjusted_contrasts` is
-    whole.
-    """
-
-    scales: Array  # (G,) undo the shrinking of each group's residuals by the fit
-    df: float  # Satterthwaite's; 0 if the contrast needs a group that is fitted exactly
-
-
 class LeastSquares:
     """The span of some of the (n, p) covariates, and of an intercept."""
 
@@ -68,6 +57,10 @@ class LeastSquares:
                 weights[:, j] = np.nan
         return weights
 
+    def slope_weights(self, units: Array) -> list[Array | None]:
+        """Return `contrast_weights` for each coefficient, in its unit."""
+        return [*map(self.contrast_weights, np.diag(1 / units))]
+
     def contrast_weights(self, contrast: Array) -> Array | None:
         """Return the n weights by which least squares gives a contrast of coefficients.
 
@@ -83,75 +76,85 @@ class LeastSquares:
             return None
         return image @ self.basis / np.sqrt(self.basis.shape[1])
 
-    def cr2(self, x: Array, groups: Array) -> CR2:
-        own = np.bincount(groups, x * x)
-        fitted = group_sums(x[:, None] * self.basis.T, groups)
-        left = own - (fitted**2).sum(axis=1)
-        matters = own > _NEGLIGIBLE * own.sum()
-        is_exact = left < _NEGLIGIBLE * own
-        scales = np.sqrt(
-            np.where(is_exact | ~matters, 1, own / np.maximum(left, 1e-300))
-        )
-        if own[is_exact].sum() > 0.05 * own.sum():
-            return CR2(scales, 0.0)
-        return CR2(scales, _satterthwaite(self.basis, x * scales[groups], groups))
 
-
-def _satterthwaite(basis: Array, adjusted: Array, groups: Array) -> float:
-    """Return the degrees of freedom of a sandwich with these (n,) weights."""
-    own = np.bincount(groups, adjusted**2)
-    fitted = group_sums(adjusted[:, None] * basis.T, groups)
-    lengths = (fitted**2).sum(axis=1)
-    squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
-    return float((own - lengths).sum() ** 2 / max(squares, 1e-300))
-
-
-def adjusted_contrasts(basis: Array, x: Array, groups: Array) -> tuple[Array, float]:
-    """Apply Bell and McCaffrey's (2002) CR2 correction to a contrast's (n,) weights.
+class CR2:
+    """Bell and McCaffrey's (2002) correction of a sandwich, on (r, n) orthonormal rows.
 
     It multiplies group g's residuals by (I - H_gg)^(-1/2), for the hat matrix H. That
-    is as if the group had a contrast of its own. Return those (G, r) contrasts of the
-    orthonormal basis, and Satterthwaite's degrees of freedom. These are 0 if the
-    contrast needs a group that is fitted exactly.
+    is as if the group's rows had other weights in a contrast.
     """
-    contrast = basis @ x
-    sizes = np.bincount(groups)
-    order = np.argsort(groups, kind="stable")
-    adjusted, ends, lost = np.tile(contrast, (len(sizes), 1)), np.cumsum(sizes), 0.0
-    for size in np.unique(sizes):
-        own = np.flatnonzero(sizes == size)
-        rows = basis.T[
-            order[ends[own, None] - 1 - np.arange(size)]
-        ]  # (groups, size, r)
-        if size == 1:
-            lengths = np.linalg.norm(rows, axis=2)
-            axes = rows / np.maximum(lengths[..., None], 1e-300)
-        else:
-            _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
-        along, free = axes @ contrast, 1 - lengths**2
-        is_exact = free < _NEGLIGIBLE
-        lost += (along[is_exact] ** 2).sum()
-        factors = np.maximum(free, _NEGLIGIBLE) ** -0.5 * ~is_exact
-        adjusted[own] += np.einsum("gk,gkr->gr", (factors - 1) * along, axes)
-    if lost > 0.05 * contrast @ contrast:
-        return adjusted, 0.0
-    weights = (adjusted[groups] * basis.T).sum(axis=1)
-    return adjusted, _satterthwaite(basis, weights, groups)
+
+    def __init__(self, basis: Array, groups: Array) -> None:
+        self._basis, self._groups, self._adjusted = (
+            basis,
+            groups,
+            np.empty(basis.shape[::-1]),
+        )
+        sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
+        for size in np.unique(sizes):
+            members = order[np.cumsum(sizes)[sizes == size, None] - 1 - np.arange(size)]
+            rows = basis.T[members]  # (groups, size, r)
+            if size == 1:
+                axes, lengths = np.ones((len(rows), 1, 1)), np.linalg.norm(rows, axis=2)
+            else:
+                axes, lengths, _ = np.linalg.svd(rows, full_matrices=False)
+            free = 1 - lengths**2
+            factors = np.maximum(free, _NEGLIGIBLE) ** -0.5 * (free > _NEGLIGIBLE)
+            self._adjusted[members] = (
+                axes * factors[:, None] @ (axes.swapaxes(1, 2) @ rows)
+            )
+
+    def of(self, x: Array) -> tuple[Array, float]:
+        """Return a contrast's adjusted (n,) weights, and Satterthwaite's df.
+
+        The df are 0 if the contrast needs a group that is fitted exactly.
+        """
+        adjusted = self._adjusted @ (self._basis @ x)
+        own = np.bincount(self._groups, adjusted**2)
+        fitted = group_sums(adjusted[:, None] * self._basis.T, self._groups)
+        lengths = (fitted**2).sum(axis=1)
+        if (mean := (own - lengths).sum()) < 0.95 * (x @ x):
+            return adjusted, 0.0
+        squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
+        return adjusted, float(mean**2 / max(squares, 1e-300))
 
 
-def fitted_errors(
-    basis: Array, at: Array, errors: Array, groups: Array
-) -> tuple[Array, Array]:
-    """Return the CR2 errors of least squares at m points, and their degrees of freedom.
+class Sandwich:
+    """The errors of contrasts, from the rows' (n, outputs, 1 + p) influence values.
 
-    `at` holds their (m, r) coordinates in the basis, and `errors` the (n,) residuals.
+    Coefficients are in the (1 + p,) `units`, which keep their squares in range.
     """
-    # The correction is linear in the contrast, so it is found once for each of r.
-    each = (adjusted_contrasts(basis, x, groups)[0] for x in basis)
-    weights = at @ np.array([(x[groups] * basis.T).sum(axis=1) for x in each])
-    sums = group_sums((weights * errors).T, groups)
-    dfs = [_satterthwaite(basis, x, groups) for x in weights]
-    return np.linalg.norm(sums, axis=0), np.array(dfs)
+
+    def __init__(
+        self, linear: LeastSquares, groups: Array, influence: Array, units: Array
+    ) -> None:
+        self._linear, self._groups, self._units = linear, groups, units
+        self._cr2, n = CR2(linear.basis, groups), len(groups)
+        self.sums = group_sums(influence.reshape(n, -1), groups).reshape(
+            groups.max() + 1, *influence.shape[1:]
+        )
+        # The residuals that would have this influence on least squares.
+        weights = np.array(
+            [np.zeros(n) if x is None else x for x in linear.slope_weights(units)]
+        )
+        squares = (weights**2).sum(axis=0)[:, None] + 1e-300
+        self._residuals = np.einsum("iok,ki->io", influence, weights) / squares
+
+    def errors(self, multiples: Array) -> tuple[Array, float]:
+        """Return what each group adds to the (outputs,) errors, and the df.
+
+        The df are NaN if the rows do not determine the contrast.
+        """
+        sums, x = (
+            self.sums @ multiples,
+            self._linear.contrast_weights(multiples / self._units),
+        )
+        if x is None:
+            return sums, np.nan
+        adjusted, df = self._cr2.of(x)
+        return sums + group_sums(
+            (adjusted - x)[:, None] * self._residuals, self._groups
+        ), df
 
 
 def _solved(gram: Array, right: Array) -> Array:
@@ -220,8 +223,7 @@ class Contrast(NamedTuple):
         hypothesis = self.hypothesis.decorrelated(clusters)
         x, design = hypothesis.tested[:, 0], hypothesis.design
         weights = x / (x @ clusters.decorrelated(self.column[:, None]))
-        adjusted, df = adjusted_contrasts(design, weights, clusters.groups)
-        adjusted = (adjusted[clusters.groups] * design.T).sum(axis=1)
+        adjusted, df = CR2(design, clusters.groups).of(weights)
         return GeneralisedContrast(hypothesis, weights, adjusted, df)
 
 

@@ -205,7 +205,7 @@ class Model(Stacked, ABC):
         """Fit the observed rows, or say that it failed."""
         with one_thread():
             fit = self.refit(rows, streams)
-        if not fit.ok[0]:
+        if not (fit.ok[0] or rows.tables):  # a rough fit to censored cells may go on
             raise ValueError(
                 "The restricted model did not converge. "
                 + remedies("add rows", max_iter="raise max_iter", alpha="raise alpha")

@@ -48,17 +48,11 @@ def resampled_counts(size: int, streams: Streams) -> Array:
     )
 
 
-def case_task(
-    model: Model,
-    rows: Rows,
-    summarise: Summarise,
-    streams: Streams,
-    least_weight: float = 0.0,
-) -> Any:
+def case_task(model: Model, rows: Rows, summarise: Summarise, streams: Streams) -> Any:
     """Resample the rows or their groups, refit, and summarise likewise."""
     groups = np.arange(rows.n) if rows.groups is None else rows.groups
     weights = resampled_counts(int(groups.max()) + 1, streams)[:, groups]
-    resamples = replace(rows, weights=np.maximum(weights, least_weight))
+    resamples = replace(rows, weights=weights)
     return _of_those_fitted(
         summarise, resamples, model.refit(resamples, streams), streams
     )
@@ -68,10 +62,6 @@ def refit_without(model: Model, rows: Rows, left_out: Array) -> Model:
     """Fit all but a mask of rows. A level that has no other rows still gets a fit."""
     weights = np.where(left_out, TRACE_WEIGHT, 1.0)[None]
     return model.refit(replace(rows, weights=weights), [np.random.default_rng(0)])
-
-
-def fits_alone(rows: Rows, fits: Model, streams: Streams) -> Model:
-    return fits
 
 
 def future_tails(

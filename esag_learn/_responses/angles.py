@@ -256,8 +256,6 @@ class Angles(Response):
         check_column_order(Y, "Y", self.outputs)
         table = Y if len(shape) == 2 else as_array(Y, "Y").reshape(-1, frame.d - 1)
         rows = self.directions(table, "Y")
-        if self.axis is not None:
-            rows *= np.where(rows @ self.axis < 0, -1, 1)[:, None]
         return rows[0] if len(shape) < 2 and len(rows) == 1 else rows, ""
 
     def _are_two_angles(self, Y: Table, frame: Frame) -> bool:

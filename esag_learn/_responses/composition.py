@@ -33,9 +33,6 @@ class Composition(Response):
     def of(self, directions: Array) -> Array:
         return sphere_to_shares(directions, self.power)
 
-    def euclidean(self, values: Array, directions: Array) -> Array:
-        return np.sqrt(values)
-
     def on_sphere(self, Y: Table, frame: Frame) -> tuple[Table, str]:
         check_column_order(Y, "Y", self.names)
         shape = shape_of(Y)

@@ -3,9 +3,14 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from .._distribution.frames import Frame
+from .._utils.linalg import unit_columns
 from .._utils.typing import Array, Table
 from .._validation.labels import check_column_order
+
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +58,18 @@ class Response:
         """Return (m, outputs) values along a curve, without false steps."""
         return curve
 
-    def euclidean(self, values: Array, directions: Array) -> Array:
-        """Return the rows as points whose sums of squares mean something."""
-        return directions
+    def changes(self, means: Array, steps: Array) -> Array:
+        """Return what (n, d) steps from (n, d) or (1, d) means add, to first order."""
+        ends = (unit_columns((means + x * steps).T).T for x in (_NUDGE, -_NUDGE))
+        return self.near(np.subtract(*map(self.of_draws, ends)), 0.0) / (2 * _NUDGE)
+
+    def folded(self, Y: Array) -> Array:
+        """Turn (..., d, n) rows to the model's side, if they are axes."""
+        return (
+            Y
+            if self.axis is None
+            else Y * np.where(self.axis @ Y < 0, -1, 1)[..., None, :]
+        )
 
     def drawable(self, Y: Array) -> Array:
         """Return (d, n) rows as the picture can hold them."""

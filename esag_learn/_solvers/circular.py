@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
     statistic: float
     df: int
     pvalue: float
+    degree: int = 1  # of the harmonics behind the statistic
 
 
 def _group_means(Y: Array, groups: Array) -> Array:
@@ -131,7 +132,7 @@ def _higher_degrees(Y: Array, groups: Array, weights: Array | None) -> list[Outc
 def any_modes(
     Y: Array, groups: Array, weights: Array | None = None, axial: bool = False
 ) -> Outcome:
-    """Combine the tests of each degree of harmonics. The statistic is the first one's.
+    """Combine the tests of each degree of harmonics, and give the decisive statistic.
 
     Degree 1 is Rayleigh's test, and degree 2 Bingham's. Axes have only even degrees.
     """
@@ -140,10 +141,11 @@ def any_modes(
     tests = tests[1::2] if axial else tests
     j = np.arange(1, len(tests))
     shares = np.append(_ONE_MODE, (1 - _ONE_MODE) / (j * (j + 1)))
-    least = min(x.pvalue / share for x, share in zip(tests, shares, strict=True))
+    ratios = np.array([x.pvalue for x in tests]) / shares
+    least, k = ratios.min(), int(ratios.argmin())
     # The degrees are nearly independent, so some one passes its bar this often.
     pvalue = -np.expm1(np.log1p(-np.minimum(least * shares, 1 - 1e-16)).sum())
-    return tests[0]._replace(pvalue=float(pvalue))
+    return tests[k]._replace(pvalue=float(pvalue), degree=(1 + k) * (1 + axial))
 
 
 # A second mode is clear if the rows between it and the first are fewer by so many

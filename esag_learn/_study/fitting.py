@@ -18,13 +18,11 @@ from .._model_search import ModelSearch
 from .._models.refusals import SmallGroupError
 from .._regressor import ESAGRegressor
 from .._settings import require_response
-from .._utils.messages import warn
 from .._utils.typing import Array, Table
 from .._validation.data_frames import NamedArray, is_missing
 from .._validation.labels import check_row_order, column_labels
 from .._validation.sheet import Sheet, private_copy
 from .._validation.tables import refuse_missing
-from ..exceptions import InferenceWarning
 from .kinds import Kinds, check_kind
 from .wrappers import Unwrapped, as_target, is_search, layers_of, nested_steps
 
@@ -42,13 +40,11 @@ def check_refittable(
     if is_regressor(check_kind(model, kinds, caller)) and y is None:
         require_response(y)
     if _was_weighted(estimator):
-        warn(
-            f"This model was fitted with sample_weight, which {caller} cannot use. It "
-            "refits the model with every row counting once, so pass only the rows "
-            "that should count, and repeat those that count more.",
-            InferenceWarning,
+        raise ValueError(
+            f"This model was fitted with uneven sample_weight, which {caller} cannot "
+            "use. For a test in which every row counts once, pass clone(model), and "
+            "only the rows that should count."
         )
-    # The steps would strip the labels before the model saw them.
     if wrappers:
         check_row_order(X=X, y=y)
     if any(isinstance(layer, TransformedTargetRegressor) for layer in wrappers):

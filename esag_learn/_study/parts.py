@@ -22,14 +22,11 @@ _LOST_WEIGHT = 0.01
 class Parts:
     record: CompositionRecord
     amounts: Amounts
+    table: RecordedTable
 
     @cached_property
     def has_censored_cells(self) -> bool:
         return bool(self.amounts.censored.any())
-
-    @cached_property
-    def table(self) -> RecordedTable:
-        return RecordedTable(self.amounts)
 
     def completed(
         self, rows: Array, frames: Frame, df: float, streams: Streams

@@ -24,19 +24,26 @@ from .._distribution.laws import RadialLaw
 from .._distribution.residuals import directional_residuals
 from .._mixture import ESAGMixture
 from .._models.base import Located, Model
+from .._models.factor import Factor
 from .._models.mixture import Components, Mixture
+from .._responses.angles import Angles
+from .._responses.composition import as_composition
+from .._responses.detection_limits import Detection
+from .._responses.parts_table import Cells
 from .._responses.vectors import Response
 from .._rows import Rows
 from .._settings import read_response
+from .._solvers.censored.amounts import Amounts
+from .._solvers.censored.rarefaction import RecordedTable
 from .._solvers.em import at_fixed_ends
-from .._solvers.regression.design import Specification, make_design
+from .._solvers.low_rank.solver import generous_rank
+from .._solvers.regression.design import Specification
 from .._utils.messages import attempt
 from .._utils.typing import Array, Table
 from .._validation.data_frames import NamedArray, row_index
 from .._validation.labels import check_row_order, column_names
 from .._validation.sheet import Sheet, is_same_partition, paired_groups, take_rows
 from .._validation.tables import as_matrix
-from ..preprocessing._compositions import composition_of
 from .column_check import warn_if_reordered
 from .parts import Parts
 from .units import last_composition, log_jacobian, response_of
@@ -49,8 +56,8 @@ class Study:
     Each part is worked out when it is first asked for, and once.
     """
 
-    # Table models and sphere models have different tests and intervals.
-    is_table = False
+    # A table model has terms, and reports its coefficients in the user's units.
+    has_formula = False
     parts: "Parts | None" = None  # of a model of compositions
 
     def __init__(
@@ -127,8 +134,8 @@ class Study:
         return paired_groups(self._groups, self._X, self._y, self.n)
 
     @property
-    def is_table_of_angles(self) -> bool:
-        return self.is_table and not self.response.has_ratios
+    def has_angles(self) -> bool:
+        return isinstance(self.response, Angles)
 
     @property
     def has_group_terms(self) -> bool:
@@ -140,7 +147,12 @@ class Study:
 
     @cached_property
     def clusters(self) -> Clusters:
-        return Clusters(self.groups)
+        used = (
+            self.design.used_variables
+            if self.has_covariates and self.has_groups
+            else []
+        )
+        return Clusters.with_schedule(self.groups, [x.values for x in used])
 
     @cached_property
     def design(self) -> Design:
@@ -234,13 +246,59 @@ class Study:
         return self.response.near(values, self.response.centre(values))
 
     @cached_property
+    def amounts(self) -> Amounts:
+        """A composition's parts, before any were replaced."""
+        to_sphere, table = last_composition(self._inner, self._X, self._y)
+        values = as_matrix(table, "y") if to_sphere else self.observed
+        cells = Cells(values, np.full(values.shape, np.nan), None)
+        return Detection.learn(cells, cells.stated).amounts(cells, cells.stated)
+
+    @cached_property
+    def recorded(self) -> RecordedTable:
+        return RecordedTable(self.amounts)
+
+    def comparable(self, tested: Array) -> tuple[Any, list[Rows]]:
+        """Return a model, and rows that are recorded alike along orthonormal columns.
+
+        The law has no counting noise. So counts are rarefied, several times, as far as
+        their depth goes with the columns.
+        """
+        if not self.response.has_ratios:
+            return self.model, [self.rows]
+        tables = self.recorded.made_comparable(tested)
+        if np.array_equal(tables[0].values, self.amounts.values, equal_nan=True):
+            return self.model, [self.rows]
+        model = self.factor_model(*tables[0].values.shape)
+        return model, [
+            Rows(x.values.T, W=self.W, tables=[x], power=model.power) for x in tables
+        ]
+
+    def factor_model(self, n: int, d: int) -> Factor:
+        p, units = self.W.shape[1], as_composition(self.response)
+        return Factor(
+            specification=self.specification,
+            terms=np.arange(p),
+            contains=np.eye(p, dtype=bool),
+            rank=generous_rank(n, d),
+            power=units.power,
+            df=self.law.df,
+        )
+
+    @cached_property
     def points(self) -> Array:
         """The (n, d) rows, such that their sums of squares mean something."""
-        return self.response.euclidean(self.observed, self.Y.T)
+        return (
+            np.sqrt(self.recorded.whole_shares)
+            if self.response.has_ratios
+            else self.Y.T
+        )
 
     def points_for_spread(self, tested: Array) -> list[Array]:
         """Return versions of them, recorded alike along (n, t) orthonormal columns."""
-        return [self.points]
+        if not self.response.has_ratios:
+            return [self.points]
+        tables = self.recorded.made_comparable(tested)
+        return [np.sqrt(RecordedTable(x).whole_shares) for x in tables]
 
     def predict(self, W: Array) -> Array:
         """Return the (m, outputs) predictions in the user's units."""
@@ -266,14 +324,16 @@ class Study:
     def simplex_log_densities(self) -> Array:
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
 
-    def warn_if_zeros_decide(self, covariates: Array, what: str) -> None:
-        """Doubt a sphere model's test of these covariates."""
-        to_sphere, table = last_composition(self._inner, self._X, self._y)
-        if to_sphere is None or (parts := as_matrix(table, "y")).all():
+    def warn_if_zeros_decide(self, covariates: Array, what: str | None = None) -> None:
+        """Doubt replaced zeros; and their depth, for `what` trusts the fit itself."""
+        to_sphere = last_composition(self._inner, self._X, self._y)[0]
+        if to_sphere is None or (parts := self.amounts.values).all():
             return
-        outline = make_design(self.W, covariates, np.full(self.n, 1 / self.n), True)
-        warn_if_depth_differs(parts, outline.Z[0, 1:].T / np.sqrt(self.n), what)
-        if composition_of(to_sphere, []).replacement:
+        if what:
+            warn_if_depth_differs(
+                parts, LeastSquares(self.W, covariates).basis[1:].T, what
+            )
+        if as_composition(self.response).replacement:
             sources = np.flatnonzero(self.design.dependence[:, covariates].any(axis=1))
             warn_if_absent_from_level(
                 parts, self.response.names, self.design.variables(sources)

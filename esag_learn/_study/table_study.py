@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._design.clusters import Clusters
 from .._design.design import Design
 from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
 from .._models.base import Model
+from .._models.factor import Factor
 from .._responses.vectors import Response
 from .._rows import Rows
-from .._solvers.censored.rarefaction import RecordedTable
+from .._solvers.censored.amounts import Amounts
 from .._tables.base import options_of
 from .._tables.fitted_composition import CompositionRecord
 from .._utils.linalg import unit_columns
@@ -28,7 +28,7 @@ from .wrappers import Unwrapped
 class TableStudy(Study):
     """Without covariates, W has no columns."""
 
-    is_table = True
+    has_formula = True
 
     def __init__(
         self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
@@ -43,15 +43,6 @@ class TableStudy(Study):
         if self._groups is None and self.has_groups:
             return named_groups(self._options.groups, Sheet(self._features))
         return super().groups
-
-    @cached_property
-    def clusters(self) -> Clusters:
-        used = (
-            self.design.used_variables
-            if self.has_covariates and self.has_groups
-            else []
-        )
-        return Clusters.with_intercepts(self.groups, [x.values for x in used])
 
     @cached_property
     def _formula_design(self) -> FormulaDesign:
@@ -151,8 +142,15 @@ class PartsStudy(TableStudy):
         )
 
     @cached_property
+    def amounts(self) -> Amounts:
+        return self._rows
+
+    def factor_model(self, n: int, d: int) -> Factor:
+        return self.table.factor_model(n, d)
+
+    @cached_property
     def parts(self) -> Parts:  # type: ignore[override]
-        return Parts(self.table, self._rows)
+        return Parts(self.table, self._rows, self.recorded)
 
     @cached_property
     def Y(self) -> Array:
@@ -175,14 +173,6 @@ class PartsStudy(TableStudy):
         if not self.parts.has_censored_cells:
             return self.Y
         return unit_columns(self.parts.table.for_pictures(self.table.response.power).T)
-
-    @cached_property
-    def points(self) -> Array:
-        return np.sqrt(self.parts.table.whole_shares)
-
-    def points_for_spread(self, tested: Array) -> list[Array]:
-        tables = self.parts.table.made_comparable(tested)
-        return [np.sqrt(RecordedTable(x).whole_shares) for x in tables]
 
     @cached_property
     def observed(self) -> Array:

@@ -106,7 +106,7 @@ def _as_independent(sample: Rows, groups: Array | None) -> Rows:
         return sample
     Y = sample.Y
     moments = np.vstack([Y, Y * Y, Y * np.roll(Y, 1, axis=0)]).T
-    r = Clusters(groups, True).fitted_to(moments - moments.mean(axis=0)).ratio
+    r = Clusters(groups).fitted_to(moments - moments.mean(axis=0)).ratio
     return sample.weighted((1 + r) / (1 + r * np.bincount(groups)[groups]))
 
 

@@ -200,7 +200,7 @@ class TableRegressor(RegressionScore, TableModel):
         is_absent = isinstance(self.groups, str) and self.groups not in sheet.names
         if not ratio or self.groups is None or is_absent:
             return Clusters(np.arange(n))
-        return Clusters(named_groups(self.groups, sheet), True, ratio=ratio)
+        return Clusters(named_groups(self.groups, sheet), ratio=ratio)
 
 
 def sphere_of(model: ESAGRegressor) -> Regression:

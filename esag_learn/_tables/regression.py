@@ -121,7 +121,7 @@ def group_ratio(rows: Rows, model: Specification, points: Array) -> float:
     if rows.groups is None:
         return 0.0
     errors = LeastSquares(rows.W, model.mu_columns).residuals(points)
-    return Clusters(rows.groups, True).fitted_to(errors).ratio
+    return Clusters(rows.groups).fitted_to(errors).ratio
 
 
 def fit_full_shape(

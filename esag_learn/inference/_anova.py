@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._design.clusters import PERMUTATIONS
+from .._design.clusters import FLIPS, PERMUTATIONS, ROTATIONS
 from .._design.contrasts import absorbs
 from .._design.design import Term
 from .._persistence import Saved, public
@@ -16,11 +16,10 @@ from .._study.study import Study
 from .._utils.messages import warns_caller
 from .._utils.reports import Report, Reported, blank_if_nan, data_frame, pvalue_text
 from .._utils.typing import Array, Seed, Table
-from ._discoveries import USUAL_LEVEL, out_of_reach, thinning_note
-from ._flip_test import warn_if_penalised
-from ._methods import few_groups, method_of_terms
+from ._discoveries import USUAL_LEVEL, out_of_reach
+from ._methods import method_of_terms, remarks
 from ._spread_test import spread_test
-from ._term_tests import Shift, term_test
+from ._term_tests import Shift, TermTest, warn_if_penalised
 
 
 @public("esag_learn.inference")
@@ -69,6 +68,7 @@ class AnovaResult(Saved, Reported):
     shuffled: Any = False
     least_pvalue: Any = np.nan
     method: str = ""
+    _scheme: str
     _remarks: Any = ()
 
     def _rows(self) -> list[tuple[Any, ...]]:
@@ -106,15 +106,11 @@ class AnovaResult(Saved, Reported):
                 f"Few rows carry {', '.join(np.array(self.terms)[shuffled])}, so the "
                 "test permutes them. That assumes equal spreads."
             )
-        notes += [*self._remarks, *thinning_note(self.method)]
-        method = "permutations" if shuffled.all() else "sign flips"
-        method = (
-            "rotations"
-            if "rotations" in self.method and "flips" not in self.method
-            else method
-        )
+        notes += self._remarks
         return Report(
-            f"Each term after those that do not contain it ({method})", rows, notes
+            f"Each term after those that do not contain it ({self._scheme})",
+            rows,
+            notes,
         )
 
     def _notes(self, k: int, is_shuffled: bool) -> list[str]:
@@ -148,8 +144,8 @@ def anova(
     """Test which terms move the mean, each after all that do not contain it (type II).
 
     The test flips the signs of the null model's scores. It allows for unequal spreads,
-    depths and limits. Where few rows carry a term, a table model permutes
-    them instead, and that assumes equal spreads.
+    depths and limits. Where few rows carry a term, it permutes them instead, and that
+    assumes equal spreads.
 
     Parameters
     ----------
@@ -162,7 +158,7 @@ def anova(
         The response: directions, angles or parts, as the model takes them.
     groups : str or array-like of shape (n,), default=None
         A column of X, or labels, of rows that are not independent. None is the model's
-        own. A table model gives each a random intercept, and flips them whole.
+        own. Each has a random intercept, and is flipped whole.
     n_bootstrap : int, default=999
         The number of flips.
     n_jobs : int, default=None
@@ -235,7 +231,10 @@ def anova(
         least_pvalue=np.array([x.least_pvalue for x in shifts]),
         shuffled=np.array([x.scheme == PERMUTATIONS for x in shifts]),
         method=method_of_terms(study, shifts),
-        _remarks=few_groups(study, names, shifts),
+        _scheme=min(
+            (x.scheme for x in shifts), key=[FLIPS, ROTATIONS, PERMUTATIONS].index
+        ),
+        _remarks=remarks(study, names, shifts),
     )
 
 
@@ -245,7 +244,8 @@ def _test_term(
     """Return its df, its share explained, the p-value of spread, and the shift."""
     above = [k for other in terms if other.contains(term) for k in other.covariates]
     full = study.specification.without(np.array(above), True, True)
-    test = term_test(study, full, term.covariates, f"term {term.name!r}", runner)
+    test = TermTest(study, full, term.covariates, runner)
+    study.warn_if_zeros_decide(term.covariates)
     hypothesis, points = test.hypothesis, study.points
     null, tested = hypothesis.null, hypothesis.tested
     total = ((points - points.mean(axis=0)) ** 2).sum()
@@ -255,7 +255,7 @@ def _test_term(
         and absorbs(hypothesis.design, study.groups)
         and not absorbs(null, study.groups)
     )
-    shift = Shift() if is_the_groups else test.whole()
+    shift = Shift() if is_the_groups else test.whole(f"term {term.name!r}")
     spread = (
         np.nan if np.isnan(shift.pvalue) else spread_test(study, hypothesis, runner)
     )

@@ -157,7 +157,7 @@ def bootstrap(
                 for b, x in enumerate(extra)
             ]
         )
-    elif study.is_table and not study.has_covariates:
+    elif study.has_formula and not study.has_covariates:
         # The summary's mean is the rows' resultant. The fit's centre resists outliers.
         units = study.response
         for found in estimate, replicates:
@@ -181,7 +181,7 @@ def bootstrap(
             _warn_if_wrapped(name, replicates[name])
     # How far the fitted direction lies from each replicate's, in that one's own units.
     pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
-    if study.is_table and study.has_covariates:
+    if study.has_formula and study.has_covariates:
         # A flexible formula can pass through a resample's repeated rows, which makes
         # its concentration far too high. So the distance is in the units of the fit
         # itself.

@@ -39,8 +39,8 @@ def compare_fits(
     statistic: str,
     method: str,
     runner: Runner,
-) -> tuple[HypothesisResult, Model]:
-    """Fit both models. Return the test's result, and the restricted fit."""
+) -> HypothesisResult:
+    """Fit both models, and compare them."""
     streams, rows = runner.own_stream(), study.rows
     null = null.refit_to_data(rows, streams)
     with one_thread():
@@ -55,7 +55,7 @@ def compare_fits(
         task = partial(parametric_task, null, rows, compare)
         replicates, n_failed = runner.run(task, full.batch_size(rows))
         pvalue = bootstrap_pvalue(value, replicates)
-    result = HypothesisResult(
+    return HypothesisResult(
         hypothesis=hypothesis,
         statistic_name=statistic,
         statistic=value,
@@ -67,7 +67,6 @@ def compare_fits(
         n_failed=n_failed,
         method=method,
     )
-    return result, null
 
 
 def _check_chi2(full: Any, mu: Array, n: int) -> None:

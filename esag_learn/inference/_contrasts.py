@@ -15,10 +15,9 @@ from ..exceptions import InferenceWarning
 from ._changes import Change, changes_of, interactions_of
 from ._discoveries import qvalues
 from ._effects_result import EffectsResult
-from ._flip_test import warn_if_penalised
-from ._methods import few_groups, method_of_changes
+from ._methods import method_of_changes, remarks
 from ._strata import strata_of
-from ._term_tests import Shift, TermTest, term_test
+from ._term_tests import Shift, TermTest, warn_if_penalised
 
 
 class EstimatedChange(NamedTuple):
@@ -69,8 +68,13 @@ class Contrasts(NamedTuple):
         families = []
         for variable in variables:
             changes = changes_of(design, [variable], asked, reference, step, strata)
+            if not changes:
+                raise ValueError(
+                    f"The feature is the reference level of {variable.name!r}. Name "
+                    "its other dummies, or choose another with reference=."
+                )
             dropped = design.covariates_of(variable.columns)
-            if design.mixed_with(variable.columns).size and not study.is_table:
+            if design.mixed_with(variable.columns).size and not study.has_formula:
                 dropped = dropped[:0]
             families.append((variable.name, dropped, changes))
         for name, pair in pairs.items():
@@ -82,13 +86,12 @@ class Contrasts(NamedTuple):
         found: list[tuple[Any, ...]] = []
         with runner.progress("Tests", sum(len(x[2]) for x in families)) as advance:
             for name, dropped, changes in families:
-                test = term_test(study, model, dropped, f"feature {name!r}", runner)
+                test = TermTest(study, model, dropped, runner)
+                study.warn_if_zeros_decide(dropped, f"feature {name!r}")
                 whole = _whole(test, name)
                 is_single = np.isin(dropped, model.mu_columns).sum() == 1
                 for change in changes:
-                    compared = (
-                        change.compared.sum(axis=0) > 0 if study.is_table else None
-                    )
+                    compared = change.compared.sum(axis=0) > 0
                     contrast = Contrast.of(
                         study.linear, change.multiples, study.clusters, compared
                     )
@@ -99,7 +102,7 @@ class Contrasts(NamedTuple):
                     )
                     own = whole if contrast else Shift()
                     if contrast and not is_whole and np.isfinite(whole.pvalue):
-                        own = test.of_contrast(contrast.hypothesis)
+                        own = test.of(contrast.hypothesis)
                     found.append((change, contrast, whole.pvalue, own, name))
                     advance(1)
         changes, contrasts, pvalues, own_tests, names = map(
@@ -150,7 +153,9 @@ class Contrasts(NamedTuple):
                 study, self.own_tests, estimated, rest.get("baseline")
             ),
             _slope_units=[x.unit for x in self.changes],
-            _remarks=few_groups(study, [x.label for x in self.changes], self.own_tests),
+            _remarks=remarks(
+                study, [x.label for x in self.changes], self.own_tests, estimated
+            ),
             part_pvalue=pvalues,
             part_qvalue=qvalue,
             least_pvalue=np.array([x.least_pvalue for x in estimated]),
@@ -215,7 +220,7 @@ def is_curve(study: Study, change: Change) -> bool:
 
     Their average turn is then no contrast of the covariates.
     """
-    if not study.is_table_of_angles or change.variable.levels:
+    if not study.has_angles or change.variable.levels:
         return False
     own = study.design.covariates_of(change.variable.columns)
     alone = study.design.dependence[:, own].sum(axis=0) == 1
@@ -255,9 +260,9 @@ def _interactions(
             continue
         pair = [design.variable(int(design.select([x])[0])) for x in parts]
         shared = _shared_covariates(design, pair)
-        if not study.is_table or by is not None:
+        if by is not None:
             raise ValueError(
-                f"The interaction {name!r} needs a table model, and no by. Ask for "
+                f"The interaction {name!r} takes no by. Ask for "
                 f"features={parts[1]!r} with by={parts[0]!r} instead."
             )
         if (
@@ -278,7 +283,7 @@ def _shared_covariates(design: Design, pair: list[Variable]) -> Array:
 
 
 def _whole(test: TermTest, name: str) -> Shift:
-    shift = test.whole()
+    shift = test.whole(f"feature {name!r}")
     if np.isnan(shift.pvalue):
         warn(
             f"The feature {name!r} is collinear with others, or mixed with them by the "

@@ -1,12 +1,16 @@
 """Tests of the effects of covariates."""
 
-import math
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from .._design.clusters import FLIPS, Hypothesis
+from .._distribution.parameterization import gamma_size
+from .._resampling.columns import needs_whitening
 from .._resampling.fit_test import anderson_darling
 from .._resampling.runner import Runner
+from .._solvers.regression.design import Specification
 from .._study.kinds import REGRESSION
 from .._study.reading import fit_study, groups_of
 from .._study.study import Study
@@ -15,14 +19,9 @@ from .._utils.typing import Seed, Table
 from .._validation.arguments import check_choice, is_auto
 from ..exceptions import InferenceWarning
 from ._comparison import check_method, compare_fits
-from ._flip_test import (
-    AFFECTS,
-    SIDE_FLIPS,
-    Restriction,
-    flip_test,
-    warn_if_too_few_groups,
-)
 from ._hypothesis_result import HypothesisResult
+from ._null_scores import NullFit, Scores
+from ._term_tests import SIDE_FLIPS, hypothesis_of, score_test
 
 # A test that trusts the model is doubted when it rejects at the first of these levels
 # while sign flips give more than the second. The other statistics ask other contrasts
@@ -31,6 +30,14 @@ _REJECTS, _REJECTS_CLEARLY, _FAR_FROM_REJECTING = 0.05, 0.01, 0.4
 # It is doubted as soon as they disagree, if the rows' tail probabilities are this far
 # from uniform. A true model's are so once in 20, even with its parameters known.
 _WRONG_TAILS = 2.5
+
+# For each value of `affects`: whether covariates leave μ and the shape, and in words.
+_AFFECTS = {
+    "both": (True, True, "mu or the shape"),
+    "mu": (True, False, "mu"),
+    "gamma": (False, True, "the shape"),
+    "direction": (True, True, "the mean direction"),
+}
 
 
 @warns_caller
@@ -123,7 +130,7 @@ def covariate_test(
     >>> covariate_test(ESAGRegressor(), X, y, features=[0], n_bootstrap=999).pvalue
     0.001
     """
-    where = AFFECTS[check_choice("affects", affects, AFFECTS)][2]
+    in_mu, in_shape, where = _AFFECTS[check_choice("affects", affects, _AFFECTS)]
     named = groups_of(estimator) if groups is None else groups
     method = _settle_method(method, statistic, affects, named)
     statistic = "lr" if is_auto(statistic) else statistic
@@ -138,28 +145,43 @@ def covariate_test(
     what = listing("feature", names)
     if affects in ("both", "gamma") and study.selects_shape:
         model = model._replace(shape_columns=np.union1d(model.shape_columns, dropped))
-    restriction = Restriction(model, dropped, affects)
-    if method == "flip":
-        return _test_by_flips(study, restriction, what, runner)
-
-    full, null = (study.model.restricted(x) for x in (model, restriction.null))
-    pairs = [*zip(restriction.null.bases(study.W), model.bases(study.W), strict=True)]
-    if sum(len(a) for a, _ in pairs) >= sum(len(b) for _, b in pairs):
-        raise ValueError(_nothing_to_test(what, where))
-    if any(((a @ b.T) ** 2).sum() < len(a) - 1e-6 for a, b in pairs):
+    null, hypothesis = (
+        model.without(dropped, in_mu, in_shape),
+        f"no effect of {what} on {where}",
+    )
+    pairs = [*zip(null.bases(study.W), model.bases(study.W), strict=True)]
+    if method != "flip" and any(
+        ((a @ b.T) ** 2).sum() < len(a) - 1e-6 for a, b in pairs
+    ):
         raise ValueError(
             f"Dropping {what} leaves a constant, which a model without an intercept "
             "lacks, so the null model is not nested. Set fit_intercept=True."
         )
-    study.warn_if_zeros_decide(dropped, what)
-    hypothesis = f"no effect of {what} on {where}"
-    result, null = compare_fits(
-        study, null, full, hypothesis, statistic, method, runner
+    mu, shape = (hypothesis_of(*x, study.clusters) for x in pairs)
+    is_dropped = [
+        np.isin(x, dropped).any() for x in (model.mu_columns, model.shape_columns)
+    ]
+    parts = (
+        {"direction" if affects == "direction" else "mu": mu}
+        if in_mu and is_dropped[0]
+        else {}
     )
-    rows, side = np.arange(study.n), runner.with_at_least(SIDE_FLIPS)
-    if robust := flip_test(restriction, null, study.rows, rows, side):
-        result.robust_pvalue = robust.pvalue
-        _warn_if_contradicted(study, result.pvalue, robust.pvalue, statistic)
+    parts |= {"shape": shape} if affects in ("both", "gamma") and is_dropped[1] else {}
+    if not (parts := {name: x for name, x in parts.items() if x.tested.size}):
+        raise ValueError(
+            f"Dropping {what} from {where} removes no parameter, so the null model is "
+            "not strictly nested. Check mu_features and gamma_features, and name all "
+            "the columns of a collinear set, such as a one-hot coding."
+        )
+    study.warn_if_zeros_decide(dropped, None if method == "flip" else what)
+    if method == "flip":
+        return _by_flips(study, null, parts, hypothesis, runner, what)
+
+    models = study.model.restricted(null), study.model.restricted(model)
+    result = compare_fits(study, *models, hypothesis, statistic, method, runner)
+    side = runner.with_at_least(SIDE_FLIPS)
+    result.robust_pvalue = _by_flips(study, null, parts, hypothesis, side).pvalue
+    _warn_if_contradicted(study, result.pvalue, result.robust_pvalue, statistic)
     return result
 
 
@@ -177,37 +199,40 @@ def _settle_method(method: str, statistic: str, affects: str, groups: Table) -> 
     return method
 
 
-def _nothing_to_test(what: str, where: str) -> str:
-    return (
-        f"Dropping {what} from {where} removes no parameter, so the null model is "
-        "not strictly nested. Check mu_features and gamma_features, and name all "
-        "the columns of a collinear set, such as a one-hot coding."
-    )
-
-
-def _test_by_flips(
-    study: Study, restriction: Restriction, what: str, runner: Runner
+def _by_flips(
+    study: Study,
+    null: Specification,
+    parts: dict[str, Hypothesis],
+    hypothesis: str,
+    runner: Runner,
+    what: str | None = None,
 ) -> HypothesisResult:
-    null = study.model.restricted(restriction.null)
-    null = null.refit_to_data(study.rows, runner.own_stream())
-    outcome = flip_test(restriction, null, study.rows, study.groups, runner)
-    dropped, where = restriction.dropped, AFFECTS[restriction.affects][2]
-    if outcome is None:
-        raise ValueError(_nothing_to_test(what, where))
-    warn_if_too_few_groups(outcome, what)
-    study.warn_if_zeros_decide(dropped, what)
+    """Test each of the `parts` of the model by the scores of that name."""
+    fit = NullFit(study, null, next(iter(parts.values())), runner)
+    scores = cache(partial(fit.scores, with_shape="shape" in parts))
+    widths = {"mu": fit.d, "direction": fit.d - 1, "shape": gamma_size(fit.d)}
+    blocks, df = [], 0
+    for name, own in parts.items():
+        whitened = needs_whitening(widths[name], own.null)
+        if (block := getattr(scores(whitened), name)).size:
+            blocks.append((own, Scores([block], [whitened])))
+            df += block.shape[1] * own.tested.shape[1]
+    if not blocks:
+        raise ValueError(
+            "The rows' depths or limits go with these features, and would pass for a "
+            "change of shape. Rarefy the counts, or use common limits."
+        )
+    found = score_test(blocks, FLIPS, runner, what)
     return HypothesisResult(
-        hypothesis=f"no effect of {what} on {where}",
+        hypothesis=hypothesis,
         statistic_name="score",
-        statistic=outcome.statistic,
-        pvalue=outcome.pvalue,
-        df=outcome.n_parameters,
-        log_likelihood_null=float(study.n * null.log_likelihood[0]),
-        log_likelihood_full=math.nan,
-        null_distribution=outcome.null_distribution,
-        n_failed=0,
+        statistic=found.statistic,
+        pvalue=found.pvalue,
+        df=df,
+        log_likelihood_null=float(study.n * fit.model.log_likelihood[0]),
+        null_distribution=found.null_distribution,
         method="flip",
-        robust_pvalue=outcome.pvalue,
+        robust_pvalue=found.pvalue,
     )
 
 

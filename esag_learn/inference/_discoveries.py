@@ -1,6 +1,7 @@
 """Control of false discoveries among many tests."""
 
 import numpy as np
+from scipy.stats import false_discovery_control
 
 from .._utils.typing import Array
 
@@ -11,11 +12,9 @@ USUAL_LEVEL = 0.05
 
 def qvalues(pvalues: Array) -> Array:
     """Return Benjamini and Hochberg's values, among all that are not NaN."""
-    flat, result = pvalues.ravel(), np.full(pvalues.size, np.nan)
-    count = np.isfinite(flat).sum()
-    order = np.argsort(-flat)[:count]
-    result[order] = np.minimum.accumulate(flat[order] * count / np.arange(count, 0, -1))
-    return result.reshape(pvalues.shape)
+    result, is_tested = pvalues.copy(), np.isfinite(pvalues)
+    result[is_tested] = false_discovery_control(pvalues[is_tested])
+    return result
 
 
 def out_of_reach(what: str, least_pvalue: float) -> list[str]:
@@ -25,10 +24,3 @@ def out_of_reach(what: str, least_pvalue: float) -> list[str]:
         f"{least_pvalue:.1g}. It cannot reach {USUAL_LEVEL}."
     )
     return [note] if least_pvalue > USUAL_LEVEL else []
-
-
-def thinning_note(method: str) -> list[str]:
-    """Return a note, if a result's method says that counts were thinned."""
-    return ["Depths differ, so counts were thinned for the tests."] * (
-        "thinned" in method
-    )

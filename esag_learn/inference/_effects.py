@@ -11,10 +11,9 @@ from .._utils.typing import Seed, Table
 from .._validation.arguments import check_choice, check_count, check_level
 from ._contrasts import Contrasts
 from ._effects_result import EffectsResult
-from ._flip_test import SIDE_FLIPS
-from ._refitted_changes import by_refitting
+from ._mean_changes import MeanChanges
 from ._share_changes import ShareChanges
-from ._turns import Turns
+from ._term_tests import SIDE_FLIPS
 
 
 @warns_caller
@@ -53,11 +52,11 @@ def effects(
         The response: directions, angles or parts, as the model takes them.
     features : list of str, int or bool, default=None
         Columns of X. None is all those that reach μ, but for the groups themselves.
-        For a table model, "arm:month" asks how far the change with one differs between
-        the levels of the other.
+        "arm:month" asks how far the change with one differs between the levels of the
+        other.
     groups : str or array-like of shape (n,), default=None
-        A column of X, or labels such as sites. None is the model's own. A table model
-        gives each group a random intercept, or for angles a heading of its own.
+        A column of X, or labels such as sites. None is the model's own. Each group has
+        a random intercept, or for angles a heading of its own.
     reference : dict or "pairwise", default=None
         The level that a factor's others are compared with, as in {"site": "control"}.
         None is the formula's own reference, or else the first level. "pairwise" gives
@@ -74,7 +73,7 @@ def effects(
     level : float, default=0.95
         Of the intervals.
     n_bootstrap : int, default=1000
-        The number of a sphere model's refits. Tests take at least 999 resamples.
+        The number of resamples. It is at least 999.
     n_jobs : int, default=None
         The number of parallel workers; -1 is all cores. It does not change the result.
     random_state : int, RandomState or Generator, default=None
@@ -94,9 +93,8 @@ def effects(
 
     Notes
     -----
-    The estimate is an average marginal effect. For a table model, each interval inverts
-    a resampling test of the output's studentised slope, with CR2 errors. For a sphere
-    model, it is a percentile interval from refits.
+    The estimate is an average marginal effect. Each interval inverts a resampling test
+    of the output's studentised slope, with CR2 errors.
 
     References
     ----------
@@ -109,7 +107,7 @@ def effects(
     >>> from esag_learn.datasets import make_esag_regression
     >>> from esag_learn.inference import effects
     >>> X, y = make_esag_regression(random_state=0)
-    >>> result = effects(ESAGRegressor(), X, y, n_bootstrap=200, random_state=0)
+    >>> result = effects(ESAGRegressor(), X, y, random_state=0)
     >>> result.estimate.shape, result.pvalue.tolist()
     ((2, 4), [0.001, 0.001])
     """
@@ -123,18 +121,10 @@ def effects(
         raise ValueError(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )
-    side, n_failed = runner.with_at_least(SIDE_FLIPS), 0
+    side = runner.with_at_least(SIDE_FLIPS)
     contrasts = Contrasts.of(study, features, reference, step, by, side)
+    changes = ShareChanges if study.parts else MeanChanges
     with one_thread():
-        if study.parts:
-            estimated = contrasts.each(
-                ShareChanges(study, study.parts, ratio, level, side).find
-            )
-        elif study.is_table:
-            estimated = contrasts.each(Turns(study, level, side).find)
-        else:
-            estimated, n_failed = by_refitting(contrasts, ratio, level, runner)
+        estimated = contrasts.each(changes(study, ratio, level, side).find)
     pooled = by is not None or isinstance(reference, str)
-    return contrasts.result(
-        estimated, pooled=pooled, scale=scale, level=level, n_failed=n_failed
-    )
+    return contrasts.result(estimated, pooled=pooled, scale=scale, level=level)

@@ -1,6 +1,6 @@
 """What `effects` and `fold_changes` return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._utils.reports import (
     shorten,
 )
 from .._utils.typing import Array
-from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach, thinning_note
+from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach
 
 # With more outputs, only each feature's clearest changes are printed.
 _MOST_OUTPUTS, _MOST_LINES = 12, 72
@@ -43,11 +43,11 @@ class EffectsResult(Saved, Reported):
         Likewise for each change alone. It is the one that is printed.
     part_pvalue, part_qvalue : ndarray of shape (n_features, n_outputs)
         Each output's own p-value, and Benjamini and Hochberg's q-value among the
-        outputs of that feature. For a table model, an interval leaves out "no change"
+        outputs of that feature. An interval leaves out "no change"
         just when that p-value is at most 1 - level. They are NaN for a part that
         neither of the compared levels has, or that one of them never measured.
     least_pvalue : ndarray of shape (n_features,)
-        About the least that a part's test can give in this design, for a table model.
+        About the least that a part's test can give in this design.
     mean_share, prevalence : ndarray of shape (n_outputs,), or None
         Of a table model's parts. The second is the share of rows that have the part.
     baseline : str or None
@@ -68,7 +68,7 @@ class EffectsResult(Saved, Reported):
     level : float
         The coverage of the intervals.
     n_failed : int
-        The resamples that could not be fitted.
+        It is 0, since no resample needs a fit.
     method : str
         How the estimates, intervals and tests were made, with references.
 
@@ -90,9 +90,9 @@ class EffectsResult(Saved, Reported):
     outputs: list[str]
     units: str
     level: float
-    n_failed: int
-    part_pvalue: Array = field(default_factory=lambda: np.array(np.nan))
-    part_qvalue: Array = field(default_factory=lambda: np.array(np.nan))
+    n_failed: int = 0
+    part_pvalue: Array
+    part_qvalue: Array
     scale: str = "difference"
     least_pvalue: Any = np.nan
     mean_share: Array | None = None
@@ -107,27 +107,22 @@ class EffectsResult(Saved, Reported):
     _slope_units: Any = None  # of each feature whose label lacks one
     _side_prevalence: Array | None = None  # (2, n_features, n_outputs)
 
-    def __post_init__(self) -> None:
-        for name in "part_pvalue", "part_qvalue":
-            setattr(self, name, getattr(self, name) + np.zeros(np.shape(self.estimate)))
-
     def to_frame(self) -> Any:
         """Return a row for each feature and output.
 
         Returns
         -------
         pandas.DataFrame, indexed by feature and output
-            "pvalue" is that of the whole column, "contrast_pvalue" that of the change,
-            and "part_pvalue" the output's own.
-            A table model's parts also have "mean_share" and "prevalence". To filter
-            outputs by their own p-values, `summary_frame` is safer.
+            "term_pvalue" is that of the whole column, "contrast_pvalue" that of the
+            change, and "part_pvalue" the output's own. A table model's parts also have
+            "mean_share" and "prevalence".
         """
         count, d = self.estimate.shape
         columns = {
             "feature": np.repeat(self.features, d).tolist(),
             "output": [*self.outputs] * count,
             **{x: getattr(self, x).ravel() for x in ("estimate", "low", "high")},
-            "pvalue": np.repeat(self.pvalue, d),
+            "term_pvalue": np.repeat(self.pvalue, d),
             "part_pvalue": self.part_pvalue.ravel(),
             "part_qvalue": self.part_qvalue.ravel(),
         }
@@ -211,9 +206,7 @@ class EffectsResult(Saved, Reported):
             notes.insert(
                 0, "* One side mostly lacks the part, so the fold's size means little."
             )
-        return Report(
-            title, rows, [*notes, *self._remarks, *thinning_note(self.method)]
-        )
+        return Report(title, rows, [*notes, *self._remarks])
 
     def _notes(self, shown: int) -> list[str]:
         notes, outputs = [], len(self.outputs)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._design.contrasts import Contrast, GeneralisedContrast
+from .._design.contrasts import Contrast, GeneralisedContrast, residuals
 from .._resampling.runner import Runner
 from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.rarefaction import RecordedTable
@@ -14,6 +14,7 @@ from .._solvers.low_rank.tobit import (
     POWER_FOR_SIZES,
     TobitNullFit,
     TobitRegressions,
+    mode_of,
     noise_weights,
 )
 from .._study.kinds import COMPOSITION_REGRESSION
@@ -26,15 +27,17 @@ from ._baselines import Baseline, warn_if_untypical
 from ._changes import Change
 from ._contrasts import Contrasts, EstimatedChange
 from ._effects_result import FEWEST_SEEN, EffectsResult
-from ._flip_test import SIDE_FLIPS
 from ._part_tests import WIDEST, PartTest, part_test
 from ._share_changes import is_measured
+from ._term_tests import SIDE_FLIPS
 
 # The censored regression alone allows for depths that differ less.
 _DEEPER = 2.0
 # Beside the mean slope, this keeps a group that hardly has a part from counting in
 # full.
 _LOW_LEVEL = 0.2
+# A part is rare on a side where fewer of the rows have it.
+_SPARSE = 0.5
 
 
 @warns_caller
@@ -148,7 +151,6 @@ def fold_changes(
         pooled=True,
         scale="ratio",
         level=level,
-        n_failed=0,
         baseline=chosen.name,
         baseline_change=np.array([x.baseline_change for x in estimated]),
     )
@@ -231,27 +233,47 @@ class _Folds(NamedTuple):
         # Test that it is 0, and invert that test.
         rarefactions = table.rarefactions(contrast.hypothesis.tested, _DEEPER)
         test = self._test(contrast, rarefactions, is_known).about(logs)
+        t = self._t_of_logs(null.contrast, rarefactions, is_known)
+        test = test.confirmed_by(t, null.contrast.df, self.level)
         errors = whole.of_all_parts(null.contrast.error(last.working_residuals))
-        if whole.baseline.is_typical:  # a mode has about twice a mean's variance
-            errors = np.sqrt(
-                errors**2 + 2 / (np.nansum((errors + 1e-9) ** -2.0) + 1e-9)
-            )
+        errors = _beside_mode(errors) if whole.baseline.is_typical else errors
         # As for a Poisson count, k detections give an error with 2k degrees of freedom.
         detected = np.array([table.times_detected_in(x[None]) for x in change.compared])
         beyond = stdtrit(2 * np.maximum(detected.min(axis=0), 1), 0.5 + self.level / 2)
         beyond = beyond if change.compared.any(axis=1).all() else 0.0
-        ends = test.interval(logs, errors, beyond)
-        low, high = np.exp(np.clip(ends, logs - WIDEST, logs + WIDEST))
-        if len(change.compared) > 1 and change.compared.any(axis=1).all():
-            # Where a side lacks the part, no fold is too large in that side's
-            # direction.
-            lacks = detected == 0
+        low, high = np.clip(
+            test.interval(logs, errors, beyond), logs - WIDEST, logs + WIDEST
+        )
+        if change.variable.levels and change.compared.any(axis=1).all():
             is_after = change.compared @ contrast.weights > 0
-            if change.variable.levels:
-                low = low * ~lacks[is_after].any(axis=0)
-                high = np.where(
-                    lacks[~is_after].any(axis=0) & ~np.isnan(high), np.inf, high
+            if table.amounts.is_counts:
+                # The regression takes a stray read at face value, and rates do not.
+                scales = whole.baseline.log_shares + null.mode * contrast.column
+                centre, error = _of_pooled_rates(
+                    table, change.compared, is_after, scales
                 )
+                ends = centre + stdtrit(
+                    null.contrast.df, 0.5 + self.level / 2
+                ) * error * [[-1], [1]]
+                is_rare = (
+                    detected < _SPARSE * change.compared.sum(axis=1, keepdims=True)
+                ).any(axis=0)
+                # An interval still leaves out "no change" just when the test rejects.
+                low = np.where(
+                    is_rare & ((low <= 0) | (ends[0] > 0)),
+                    np.minimum(low, ends[0]),
+                    low,
+                )
+                high = np.where(
+                    is_rare & ((high >= 0) | (ends[1] < 0)),
+                    np.maximum(high, ends[1]),
+                    high,
+                )
+            # Where a side lacks the part, no fold is too large in its direction.
+            lacks = (detected == 0) & np.isfinite(low)
+            low[lacks[is_after].any(axis=0)] = -np.inf
+            high[lacks[~is_after].any(axis=0)] = np.inf
+        low, high = np.exp([low, high])
         return EstimatedChange(
             estimate,
             low,
@@ -262,6 +284,28 @@ class _Folds(NamedTuple):
             test.scheme,
             bool(rarefactions),
         )
+
+    def _t_of_logs(
+        self,
+        contrast: GeneralisedContrast,
+        rarefactions: list[Amounts],
+        is_known: Array,
+    ) -> Array:
+        """Return Welch's t of the log-ratios, which unequal spreads leave centred."""
+        tables, baseline = (
+            [*map(RecordedTable, rarefactions)] or [self.recorded_table],
+            self.whole.baseline,
+        )
+        logs = np.mean([x.logs_over(baseline.log_shares) for x in tables], axis=0)
+        logs[self.recorded_table.missing] = np.nan
+        errors = residuals(
+            contrast.hypothesis.null, contrast.hypothesis.clusters.decorrelated(logs)
+        )
+        slopes, errors = contrast.weights @ errors, contrast.error(logs) + 1e-100
+        if baseline.is_typical:
+            slopes -= mode_of(slopes[is_known], errors[is_known])
+            errors = _beside_mode(np.where(is_known, errors, np.nan))
+        return slopes / errors
 
     def _test(
         self,
@@ -299,3 +343,32 @@ class _Folds(NamedTuple):
         return part_test(
             null.contrast, [*errors], is_known, self.level, self.runner, by_logs=by_logs
         )
+
+
+def _beside_mode(errors: Array) -> Array:
+    """Add the error of the parts' mode, which has about twice a mean's variance."""
+    return np.sqrt(errors**2 + 2 / (np.nansum((errors + 1e-9) ** -2.0) + 1e-9))
+
+
+def _of_pooled_rates(
+    table: RecordedTable, sides: Array, is_after: Array, log_scales: Array
+) -> tuple[Array, Array]:
+    """Return the log fold of each part's reads in (k, n) masks of rows, and its error.
+
+    A side's total, plus a half, is Poisson. The variance beyond that is estimated from
+    the side that has most reads.
+    """
+    depths, is_measured = table.amounts.depths, ~table.missing
+    reads = np.nan_to_num(table.shares) * depths
+    exposures = depths * np.exp(log_scales)[:, None] * is_measured
+    totals, sizes, squares = (
+        sides @ reads + 0.5,
+        sides @ exposures + 1e-100,
+        sides @ exposures**2,
+    )
+    rates = totals / sizes
+    misses = sides @ (reads - sides.T @ rates * exposures) ** 2
+    extra = np.maximum(misses - totals, 0) / (rates**2 * squares + 1e-100)
+    borrowed = np.take_along_axis(extra, totals.argmax(axis=0)[None], axis=0)
+    variance = (1 / totals + borrowed * squares / sizes**2).sum(axis=0)
+    return np.where(is_after, 1, -1) @ np.log(rates), np.sqrt(variance)

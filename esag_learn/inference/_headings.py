@@ -7,6 +7,8 @@ maximising the sum of the residuals' cosines. Angles here are in radians.
 import numpy as np
 
 from .._design.clusters import Clusters, Hypothesis
+from .._responses.angles import Angles
+from .._responses.vectors import Response
 from .._utils.arrays import group_sums
 from .._utils.typing import Array
 
@@ -18,10 +20,9 @@ _TRIED_TURNS, _PASSES = 24, 4
 _MOST_STEPS, _TOL = 100, 1e-9
 
 
-def has_headings(hypothesis: Hypothesis) -> bool:
-    """Tell whether the tested columns can be compared inside the groups."""
-    clusters = hypothesis.clusters
-    is_grouped = clusters.have_intercepts and not clusters.are_rows
+def has_headings(units: Response, hypothesis: Hypothesis) -> bool:
+    """Tell whether angles can be compared inside the groups, along the columns."""
+    is_grouped = isinstance(units, Angles) and not hypothesis.clusters.are_rows
     return is_grouped and bool(hypothesis.shares_within.min() >= _LEAST_WITHIN)
 
 

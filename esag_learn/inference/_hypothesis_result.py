@@ -1,5 +1,6 @@
 """What the hypothesis tests return."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ STATISTIC_LABELS = {
     "score": "score statistic",
     "rayleigh": "d·n·R²",
     "bingham": "Bingham's statistic",
+    "harmonic": "statistic of a higher harmonic",
     "v": "u of the V test",
 }
 _METHOD_LABELS = {
@@ -36,7 +38,8 @@ class HypothesisResult(Saved, Reported):
     hypothesis : str
         The null hypothesis, in words.
     statistic_name : str
-        "lr", "roc", "d" or "m"; "score" for sign flips; "rayleigh", "bingham" or "v".
+        "lr", "roc", "d" or "m"; "score" for sign flips; for uniformity, that of the
+        decisive test: "rayleigh", "bingham", "harmonic" or "v".
     statistic : float
         Large values reject.
     pvalue : float
@@ -68,10 +71,10 @@ class HypothesisResult(Saved, Reported):
     statistic: float
     pvalue: float
     df: int
-    log_likelihood_null: float
-    log_likelihood_full: float
+    log_likelihood_null: float = math.nan
+    log_likelihood_full: float = math.nan
     null_distribution: Array | None
-    n_failed: int
+    n_failed: int = 0
     method: str = "bootstrap"
     robust_pvalue: float | None = None
 
@@ -87,10 +90,12 @@ class HypothesisResult(Saved, Reported):
 
     def _report(self) -> Report:
         refits = self.method != "flip"
-        rows = [["log-likelihood, null", f"{self.log_likelihood_null:.3f}"]]
-        if refits:
-            rows.append(["log-likelihood, full", f"{self.log_likelihood_full:.3f}"])
-        rows = [row for row in rows if row[1] != "nan"]
+        fits = {"null": self.log_likelihood_null, "full": self.log_likelihood_full}
+        rows = [
+            [f"log-likelihood, {name}", f"{x:.3f}"]
+            for name, x in fits.items()
+            if not math.isnan(x)
+        ]
         rows += [
             ["degrees of freedom", str(self.df)],
             [STATISTIC_LABELS[self.statistic_name], f"{self.statistic:.5g}"],

@@ -100,6 +100,4 @@ def isotropy_test(
     hypothesis = f"the tangent eigenvalues have the multiplicities {tied.blocks}"
     hypothesis = "the shape is isotropic" if tied.isotropic else hypothesis
     null = study.model.with_shape(tied)
-    return compare_fits(
-        study, null, study.model, hypothesis, statistic, method, runner
-    )[0]
+    return compare_fits(study, null, study.model, hypothesis, statistic, method, runner)

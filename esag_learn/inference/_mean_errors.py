@@ -9,15 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri, expit, fdtri, logit, stdtrit
 
-from .._design.contrasts import fitted_errors
+from .._design.contrasts import CR2, Sandwich
 from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._study.study import Study
 from .._utils.arrays import group_sums
-from .._utils.linalg import orthonormal_completion, unit_columns
+from .._utils.linalg import orthonormal_completion
 from .._utils.typing import Array
 
-_NUDGE = 1e-6
 _LEAST_SHARE = 1e-9
 
 
@@ -28,22 +27,17 @@ def _weights(study: Study, W: Array) -> list[Array | None]:
 def _errors_of_mu(study: Study, W: Array) -> Iterator[tuple[Array, Array, float]]:
     """Yield μ at each row of W, what each group adds to its error, and their df."""
     found, d = study.model.influence(study.rows), len(study.Y)
-    rows = (found.rows[:, :d] * found.units).reshape(study.n, -1)
-    sums = group_sums(rows, study.groups).reshape(-1, d, len(found.units))
-    for w, mu, x in zip(W, study.model.means(W)[0].T, _weights(study, W), strict=True):
-        cr2 = None if x is None else study.linear.cr2(x, study.groups)
-        scales, df = (
-            (cr2.scales, cr2.df or np.nan) if cr2 else (np.ones(len(sums)), np.nan)
-        )
-        yield mu, scales[:, None] * (sums @ np.append(1, w)), df
+    sandwich = Sandwich(study.linear, study.groups, found.rows[:, :d], found.units)
+    for w, mu in zip(W, study.model.means(W)[0].T, strict=True):
+        errors, df = sandwich.errors(np.append(1, w) * found.units)
+        yield mu, errors, df or np.nan
 
 
 def direction_margins(study: Study, W: Array, units: Response, level: float) -> Array:
     """Return the (m, outputs) half-widths of the mean direction's band."""
     margins = []
     for mu, errors, df in _errors_of_mu(study, W):
-        values = units.of_draws(unit_columns(np.vstack([mu, mu + _NUDGE * errors]).T).T)
-        changes = units.near(values[1:] - values[0], 0.0) / _NUDGE
+        changes = units.changes(mu, errors)
         margins.append(stdtrit(df, 0.5 + level / 2) * np.linalg.norm(changes, axis=0))
     if not isinstance(units, Angles):
         return np.array(margins)
@@ -72,9 +66,12 @@ def share_band(study: Study, W: Array, parts: list[int], level: float) -> Array:
         roots = np.sqrt(fitted[:, j] * (1 - fitted[:, j]))
         errors = (study.observed[:, j] - fitted[:, j]) / roots
         weighted, triangle = np.linalg.qr((basis * roots * ~study.missing[j]).T)
-        own = at @ np.linalg.pinv(triangle)
-        error, df = fitted_errors(weighted.T, own, errors, study.groups)
-        margin = stdtrit(np.where(df > 0.5, df, np.nan), 0.5 + level / 2) * error
+        cr2, points = CR2(weighted.T, study.groups), at @ np.linalg.pinv(triangle)
+        adjusted, dfs = map(
+            np.array, zip(*map(cr2.of, points @ weighted.T), strict=True)
+        )
+        error = np.linalg.norm(group_sums((adjusted * errors).T, study.groups), axis=0)
+        margin = stdtrit(np.where(dfs > 0.5, dfs, np.nan), 0.5 + level / 2) * error
         ends[..., j] = expit(logit(wanted[:, j]) + np.array([-margin, margin]))
         # Where the rows lack a part, its logit has no error that means anything.
         highest = np.maximum(study.observed[:, j].max(), wanted[:, j])

@@ -44,7 +44,7 @@ def method_of_terms(study: Study, tests: Sequence[Shift]) -> str:
     ]
     if any(x.has_headings for x in tests):
         sentences.append("For what varies inside the groups, each had its own heading.")
-    if study.is_table and study.has_groups and not all(x.has_headings for x in tests):
+    if study.has_groups and not all(x.has_headings for x in tests):
         sentences.append("Groups had a random intercept, by generalised least squares.")
     if any(x.is_rarefied for x in tests):
         sentences.append(_RAREFIED)
@@ -63,13 +63,11 @@ def method_of_changes(
         )
     else:
         what = "Changes are those of the model's predictions, averaged over the rows."
-    how = "Intervals are bootstrap percentiles. Outputs were tested by permutations."
-    if study.is_table:
-        how = (
-            "Each output was tested by its studentised slope, calibrated by "
-            f"{_resampling(study, [x.scheme for x in estimated])}. Its interval "
-            "inverts that test, with CR2 errors (Bell and McCaffrey, 2002)."
-        )
+    how = (
+        "Each output was tested by its studentised slope, calibrated by "
+        f"{_resampling(study, [x.scheme for x in estimated])}. Its interval "
+        "inverts that test, with CR2 errors (Bell and McCaffrey, 2002)."
+    )
     sentences = [
         what,
         how,
@@ -81,15 +79,21 @@ def method_of_changes(
     return " ".join(sentences)
 
 
-def few_groups(study: Study, names: Sequence[str], tests: Sequence[Shift]) -> list[str]:
-    """Return a note, if a few groups carry some of these terms or changes."""
+def remarks(
+    study: Study,
+    names: Sequence[str],
+    tests: Sequence[Shift],
+    estimated: Sequence[Any] = (),
+) -> list[str]:
+    """Return notes, if a few groups carry some tests, or counts were thinned."""
     counts = {name: x.effective_clusters for name, x in zip(names, tests, strict=True)}
-    # It is no news that a small study has few groups.
     most = min(_FEW_GROUPS, 0.6 * study.clusters.n_groups) * study.has_groups
-    few = {name: count for name, count in counts.items() if count < most}
-    if not few:
-        return []
-    return [
-        f"Few groups carry {listing('', few).removeprefix('s').strip()}: in effect "
-        f"about {min(few.values()):.0f} of {study.clusters.n_groups}."
-    ]
+    notes = []
+    if few := {name: count for name, count in counts.items() if count < most}:
+        notes.append(
+            f"Few groups carry {listing('', few).removeprefix('s').strip()}: in effect "
+            f"about {min(few.values()):.0f} of {study.clusters.n_groups}."
+        )
+    if any(x.is_rarefied for x in (*tests, *estimated)):
+        notes.append("Depths differ, so counts were thinned for the tests.")
+    return notes

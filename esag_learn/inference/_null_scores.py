@@ -5,17 +5,17 @@ fit without the tested columns. A censored cell enters by its hazard, so none is
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._design.clusters import Hypothesis
 from .._design.contrasts import null_directions, residuals
-from .._resampling.flips import needs_whitening
+from .._resampling.columns import needs_whitening
 from .._resampling.runner import Runner
 from .._rows import Rows
 from .._solvers.regression.design import Specification
-from .._study.parts import Parts
+from .._solvers.regression.influence import EffectScores
 from .._study.study import Study
 from .._utils.linalg import dot, partly_whitened, unit_columns
 from .._utils.parallel import one_thread
@@ -61,67 +61,59 @@ def in_radians(study: Study) -> Array:
     return study.observed * (2 * np.pi / study.response.period)  # type: ignore[attr-defined]
 
 
-def _weights(study: Study, hypothesis: Hypothesis) -> Array | None:
-    """Weight the null fit by the random intercept, or large groups would set it.
+class NullFit:
+    """The fit without the tested columns."""
 
-    Their scores would then cancel each other, and flips would take that for an effect.
-    """
-    if hypothesis.clusters.are_rows:
-        return None
-    return hypothesis.clusters.row_weights(residuals(hypothesis.null, study.points))
+    def __init__(
+        self, study: Study, null: Specification, hypothesis: Hypothesis, runner: Runner
+    ) -> None:
+        model, self._tables = study.comparable(hypothesis.tested)
+        self.is_rarefied, weights = len(self._tables) > 1, None
+        # Without the random intercept's weights, large groups would set the fit. Their
+        # scores would then cancel each other, and flips would take that for an effect.
+        if not hypothesis.clusters.are_rows:
+            weights = hypothesis.clusters.row_weights(
+                residuals(hypothesis.null, study.points)
+            )
+        rows = replace(self._tables[0], weights=weights)
+        self.d = rows.tables[0].is_ever_observed.sum() if rows.tables else rows.d
+        self.model: Any = (
+            model.restricted(null).roughly().refit_to_data(rows, runner.own_stream())
+        )
+
+    def scores(self, whitened: bool, with_shape: bool = False) -> EffectScores:
+        """Return the rows' scores, averaged over any rarefactions."""
+        with one_thread():
+            each = [self.model.scores(x, whitened, with_shape) for x in self._tables]
+        return EffectScores(*(np.mean(x, axis=0) for x in zip(*each, strict=True)))
 
 
-def angle_scores(
-    study: Study, null: Specification, hypothesis: Hypothesis, runner: Runner
-) -> Scores:
+def direction_scores(fit: NullFit, rows: Rows, hypothesis: Hypothesis) -> Scores:
     """Return the null model's own, each over the rate at which it changes.
 
     That rate is lower among scattered rows, so the error of the null's mean would
     otherwise pass for a shift wherever spreads differ.
     """
-    Y, weighted = study.Y, replace(study.rows, weights=_weights(study, hypothesis))
-    fit = study.model.restricted(null).refit_to_data(weighted, runner.own_stream())
-    means = unit_columns(fit.means(study.W)[0])
+    Y, means = rows.Y, unit_columns(fit.model.means(rows.W)[0])
     cosines = dot(Y, means)
     tangent = Y - cosines * means
     sines = np.maximum(np.linalg.norm(tangent, axis=0), 1e-12)
     further = unit_columns(Y + _NUDGE * (cosines * tangent / sines - sines * means))
+    scores = fit.scores(True).direction
     with one_thread():
-        scores, nudged = (
-            fit.scores(Rows(x, W=study.W), True, False) for x in (Y, further)
-        )
-    sizes, others = np.linalg.norm(scores.direction, axis=1), len(Y) - 2
-    along = (np.linalg.norm(nudged.direction, axis=1) - sizes) / _NUDGE
+        nudged = fit.model.scores(Rows(further, W=rows.W), True, False).direction
+    sizes, others = np.linalg.norm(scores, axis=1), len(Y) - 2
+    along = (np.linalg.norm(nudged, axis=1) - sizes) / _NUDGE
     slopes = fitted_slopes(along + others * sizes * cosines / sines, hypothesis.design)
     # A null model that fits badly may lie any way round. Least squares does not.
     plain = tangent_scores(Y, hypothesis).blocks[0]
-    return Scores([scores.direction / slopes[:, None], plain], [True, True])
+    return Scores([scores / slopes[:, None], plain], [True, True])
 
 
-def composition_scores(
-    study: Study,
-    parts: Parts,
-    null: Specification,
-    hypothesis: Hypothesis,
-    runner: Runner,
-) -> Scores:
-    """Return the null model's own, and its residuals, which see the common parts.
-
-    The law has no counting noise. So counts are rarefied as far as their depth goes
-    with the tested columns, and the scores are averaged over several subsamples.
-    """
-    first, *others = parts.table.made_comparable(hypothesis.tested)
-    is_same = np.array_equal(first.values, parts.amounts.values, equal_nan=True)
-    model, rows = study.model, study.rows
-    if not is_same:
-        model = parts.record.factor_model(*first.values.shape)
-        rows = Rows(first.values.T, W=study.W, tables=[first], power=model.power)
-    weighted = replace(rows, weights=_weights(study, hypothesis))
-    whitened = needs_whitening(int(first.is_ever_observed.sum()) - 1, hypothesis.null)
-    with one_thread():
-        fit = model.restricted(null).roughly().refit(weighted, runner.own_stream())
-        tables = [rows, *(replace(rows, tables=[x]) for x in others)]
-        each = [fit.scores(x, whitened, False) for x in tables]
-    direction = np.mean([x.direction for x in each], axis=0)
-    residual = np.mean([x.residual for x in each], axis=0)
-    return Scores([direction, residual], [whitened, True], bool(others))
+def composition_scores(fit: NullFit, hypothesis: Hypothesis) -> Scores:
+    """Return the null model's own, and its residuals, which see the common parts."""
+    whitened = needs_whitening(fit.d - 1, hypothesis.null)
+    scores = fit.scores(whitened)
+    return Scores(
+        [scores.direction, scores.residual], [whitened, True], fit.is_rarefied
+    )

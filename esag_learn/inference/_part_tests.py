@@ -1,17 +1,15 @@
 """A test of each output alone, and the interval that inverts it."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from .._design.clusters import PERMUTATIONS, ROTATIONS
-from .._design.contrasts import Contrast, GeneralisedContrast, residuals
-from .._resampling.permutations import StudentisedSlopes
-from .._resampling.runner import Runner, is_as_extreme
-from .._utils.arrays import batch_size
-from .._utils.typing import Array, Streams
+from .._design.clusters import ROTATIONS
+from .._design.contrasts import GeneralisedContrast, residuals
+from .._resampling.columns import StudentisedSlopes, resample
+from .._resampling.runner import Runner
+from .._utils.typing import Array
 
 # Where fewer of an output's own permutations are as extreme, all the outputs' are
 # pooled.
@@ -19,9 +17,6 @@ _FEW_EXTREME = 2
 # With fewer degrees of freedom, permutations are too liberal if spreads differ.
 _FEW_DF = 25
 WIDEST = 50  # margin of a log
-# For a sphere model, so many permutations for each output let one alone reach q = 0.05.
-# But past a thousand outputs, permutations × outputs stays at the second.
-_DRAWS_PER_OUTPUT, _MOST_DRAWN = 20, 20_000_000
 
 
 class PartTest(NamedTuple):
@@ -39,6 +34,13 @@ class PartTest(NamedTuple):
             t=np.where(is_other, 0.0, self.t),
             pvalue=np.where(is_other, 1.0, self.pvalue),
         )
+
+    def confirmed_by(self, t: Array, df: float, level: float) -> "PartTest":
+        """Require Student's test of another statistic to reject too, on this side."""
+        size = np.maximum(t * np.sign(self.t), 0)
+        bound = size * self.critical / stdtrit(df, 0.5 + level / 2)
+        pvalue = np.maximum(self.pvalue, 2 * stdtr(df, -size))
+        return self._replace(t=np.clip(self.t, -bound, bound), pvalue=pvalue)
 
     def interval(
         self, estimate: Array, error: Array, beyond: Array | float = 0.0
@@ -69,13 +71,14 @@ def part_test(
     unseen: Array | None = None,
     by_logs: Array | None = None,
     has_floor: bool = True,
+    inflation: Array | None = None,
 ) -> PartTest:
     """Resample a studentised slope. With few rows, Student's t must agree.
 
     `versions` hold (n, outputs) values, with NaN where nothing was measured: one, or
     one for each rarefaction. Their slopes and variances are averaged. Only the first is
     resampled, since rows that were averaged would differ in spread with their depth.
-    The last three are as in `StudentisedSlopes`.
+    The next three are as in `StudentisedSlopes`. `inflation` multiplies the variances.
     """
     hypothesis, x = contrast.hypothesis, contrast.hypothesis.tested[:, 0]
     # Single parts are too skewed for flips, so these are taken only where they must be.
@@ -91,18 +94,20 @@ def part_test(
         errors *= (errors**2).sum(axis=0) > 1e-24 * np.nansum(values**2, axis=0)
         # The column itself, as one more output, shows how low a p-value can go.
         errors = np.column_stack([errors, x])
-        return StudentisedSlopes(hypothesis, scheme, errors, unseen, has_floor, by_logs)
+        return StudentisedSlopes(hypothesis, errors, unseen, has_floor, by_logs)
 
     def moments(own: StudentisedSlopes) -> Array:
-        (slopes,), (plain,) = own.moments([])
+        (slopes,), (plain,) = own.moments(x[None, None])
         corrected = contrast.variance(own.errors - np.outer(x, x @ own.errors))
         return np.array([slopes, plain, corrected / scale**2])
 
     statistics = [statistic_of(values[:, is_tested]) for values in versions]
     slopes, plain, corrected = np.mean([*map(moments, statistics)], axis=0)
+    if inflation is not None:
+        plain, corrected = np.append(inflation[is_tested], 1) * [plain, corrected]
     plain = np.maximum(plain, 1e-12 * slopes**2 + 1e-300)
     error, first = np.sqrt(np.maximum(corrected, plain)), statistics[0]
-    null, _ = runner.run(partial(_compact, first), _batch_size(first.errors))
+    null = resample(hypothesis, scheme, first, runner, max(first.errors.shape))[1]
     least = float(np.mean(null[:, -1] > 1e6))
     pvalue, critical = _against_resamples((slopes**2 / plain)[:-1], null[:, :-1], level)
     t, critical = (slopes / error)[:-1], critical * (np.sqrt(plain) / error)[:-1]
@@ -112,10 +117,6 @@ def part_test(
     found = np.full((4, len(is_tested)), np.nan)
     found[:, is_tested] = t, pvalue, critical, error[:-1] * scale
     return PartTest(found[0], found[1], found[2], found[3], least, scheme)
-
-
-def _compact(slopes: StudentisedSlopes, streams: Streams) -> Array:
-    return slopes.statistics(streams).astype(np.float32)
 
 
 def _against_resamples(
@@ -133,23 +134,3 @@ def _against_resamples(
     beyond = int((np.arange(2, B + 1) / (1 + B) <= 1 - level).sum())
     ends = np.partition(np.ascontiguousarray(null.T), B - 1 - beyond, axis=1)
     return pvalues, np.sqrt(ends[:, B - 1 - beyond].astype(float) / (1 - 1e-5))
-
-
-def permutation_pvalues(contrast: Contrast, values: Array, runner: Runner) -> Array:
-    """Return the p-values of permutations alone, which the sphere models report."""
-    hypothesis, d = contrast.hypothesis, values.shape[1]
-    slopes = StudentisedSlopes(
-        hypothesis, PERMUTATIONS, residuals(hypothesis.null, values)
-    )
-    runner = runner.with_at_least(min(_DRAWS_PER_OUTPUT * d, _MOST_DRAWN // d))
-    task = partial(_as_extreme, slopes, slopes.statistics([])[0])
-    extreme, _ = runner.run(task, _batch_size(values))
-    return (1 + extreme.sum(axis=0)) / (1 + len(extreme))
-
-
-def _as_extreme(slopes: StudentisedSlopes, observed: Array, streams: Streams) -> Array:
-    return is_as_extreme(observed, slopes.statistics(streams))
-
-
-def _batch_size(values: Array) -> int:
-    return min(2 * batch_size(max(values.shape)), 256)

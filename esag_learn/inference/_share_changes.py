@@ -7,7 +7,6 @@ import numpy as np
 from .._design.contrasts import Contrast, GeneralisedContrast, residuals
 from .._resampling.runner import Runner
 from .._solvers.censored.rarefaction import RecordedTable
-from .._study.parts import Parts
 from .._study.study import Study
 from .._utils.arrays import group_sums
 from .._utils.typing import Array
@@ -19,15 +18,16 @@ from ._part_tests import WIDEST, part_test
 _ABSENT = 1e-4
 # Beside the part's mean, this keeps a group that hardly has it from counting in full.
 _LOW_LEVEL = 0.02
+# Two sides' variances count as alike up to this ratio. Of what lies beyond it, this
+# share is assumed before it is seen.
+_ALIKE, _MODERATION = 2.0, 0.6
 
 
 class ShareChanges:
     """What the changes of one study have in common."""
 
-    def __init__(
-        self, study: Study, parts: Parts, ratio: bool, level: float, runner: Runner
-    ) -> None:
-        self._study, self._table = study, parts.table
+    def __init__(self, study: Study, ratio: bool, level: float, runner: Runner) -> None:
+        self._study, self._table = study, study.recorded
         self._ratio, self._options = ratio, (level, runner)
         self._means: dict[int, Array] = {}
 
@@ -69,9 +69,11 @@ class ShareChanges:
             error = test.error
         else:
             unseen = None if is_rarefied else table.counting_variance
-            test = part_test(own, versions, is_known, *self._options, unseen).about(
-                difference
+            inflation = _unseen_spread(self._study, change, contrast, shares)
+            test = part_test(
+                own, versions, is_known, *self._options, unseen, inflation=inflation
             )
+            test = test.about(difference)
             errors = self._residuals if clusters.are_rows else shares
             # What imputed cells add to the estimate is no evidence, at two errors.
             imputed = (weights * self._imputed).sum(axis=0)
@@ -176,6 +178,32 @@ class ShareChanges:
                 own.adjusted[:, None] * errors + of_first
             ) / after - of_first / before
             return np.linalg.norm(group_sums(rows, study.groups), axis=0)
+
+
+def _unseen_spread(
+    study: Study, change: Change, contrast: Contrast, shares: Array
+) -> Array:
+    """Return the factor for each part's variance, if one side's rows spread more.
+
+    Shares are skewed, so the wider side looks too sure until it has shown its rare
+    large values. So its variance is raised towards what the other side's implies, by
+    the ratio of their squared coefficients of variation over all the parts.
+    """
+    x, squares = contrast.weights, study.linear.residuals(shares) ** 2
+    sides = np.array([x > 0, x < 0]) * change.compared.any(axis=0) * x**2
+    totals = sides.sum(axis=1, keepdims=True) + 1e-300
+    variances, means = (sides @ v / totals for v in (squares, np.nan_to_num(shares)))
+    is_seen = (means > 0).all(axis=0)
+    spreads = (variances[:, is_seen] / means[:, is_seen] ** 2).sum(
+        axis=1, keepdims=True
+    )
+    excess = np.maximum(spreads / (spreads[::-1] + 1e-300) - _ALIKE, 0)
+    implied = np.maximum(
+        variances, variances.min(axis=0) + _MODERATION * excess * variances[::-1]
+    )
+    return (1e-300 + (totals * implied).sum(axis=0)) / (
+        1e-300 + (totals * variances).sum(axis=0)
+    )
 
 
 def _as_ratios(logs: Array, low: Array, high: Array) -> Array:

@@ -6,13 +6,17 @@ import numpy as np
 
 from .._design.clusters import FLIPS, Hypothesis
 from .._design.contrasts import residuals
-from .._resampling.flips import Effect, at_most_n_columns
-from .._resampling.permutations import scaled_distances, spread_statistics
+from .._resampling.columns import (
+    at_most_n_columns,
+    resample,
+    scaled_distances,
+    spread_statistics,
+)
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._study.study import Study
-from .._utils.arrays import batch_size
 from .._utils.linalg import orthogonal_directions
-from ._flip_test import flip_effects
+from ._null_scores import Scores
+from ._term_tests import score_test
 
 # With fewer effective clusters of each column, flips are too liberal.
 _FEW_FOR_SPREAD = 30
@@ -25,19 +29,12 @@ def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
     # distances.
     points = np.hstack(study.points_for_spread(tested))
     errors, scheme = residuals(design, points), hypothesis.scheme(_FEW_FOR_SPREAD)
-    if study.is_table and scheme != FLIPS:
-        errors = at_most_n_columns(errors + tested @ (tested.T @ points))
-        others = orthogonal_directions(design.T, hypothesis.design).T
-        hypothesis = hypothesis._replace(null=np.vstack([null, others]))
-        task = partial(spread_statistics, hypothesis, scheme, errors)
-        return bootstrap_pvalue(
-            task([])[0], runner.run(task, 4 * batch_size(tested.size))[0]
-        )
-    distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))[
-        :, None
-    ]
-    clusters = study.clusters.fitted_to(residuals(null, distances))
-    own = hypothesis.decorrelated(clusters)
-    effect = Effect(clusters.decorrelated(distances), False, own.tested, own.null)
-    flips = flip_effects([effect], study.groups, runner)
-    return flips.pvalue if flips else np.nan
+    if scheme == FLIPS:
+        distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))
+        scores = Scores([distances[:, None]], [False])
+        return score_test([(hypothesis, scores)], scheme, runner).pvalue
+    errors = at_most_n_columns(errors + tested @ (tested.T @ points))
+    null = np.vstack([null, orthogonal_directions(design.T, hypothesis.design).T])
+    statistic = partial(spread_statistics, null, errors)
+    observed, draws = resample(hypothesis, scheme, statistic, runner)
+    return bootstrap_pvalue(float(observed), draws)

@@ -1,7 +1,6 @@
 """Large-sample standard errors, with no resampling."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr, stdtr
 
 from .._defaults import mean_strays
-from .._design.contrasts import CR2, LeastSquares, adjusted_contrasts
+from .._design.contrasts import LeastSquares, Sandwich
 from .._persistence import Saved, public
 from .._responses.angles import Angles
 from .._rows import Rows
@@ -17,7 +16,6 @@ from .._solvers.regression.influence import Influence
 from .._study.parts import Parts
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._utils.arrays import group_sums
 from .._utils.messages import listing, warn, warns_caller
 from .._utils.reports import (
     Report,
@@ -31,7 +29,7 @@ from .._utils.reports import (
 from .._utils.typing import Array, Table
 from .._validation.arguments import check_flag
 from ..exceptions import InferenceWarning
-from ._flip_test import warn_if_penalised
+from ._term_tests import warn_if_penalised
 from ._wald import Slopes, WaldTest, wald_test
 
 # With fewer groups, even Student's t leaves the clustered errors too small.
@@ -223,7 +221,7 @@ def standard_errors(
         )
     if not check_flag("robust", robust) and study.has_groups:
         raise ValueError("groups cluster the sandwich, which needs robust=True.")
-    if study.is_table and not study.response.outputs_are_coordinates and not robust:
+    if study.has_formula and not study.response.outputs_are_coordinates and not robust:
         raise ValueError(
             "The errors of angles come from the sandwich, which needs robust=True."
         )
@@ -238,8 +236,7 @@ def standard_errors(
     terms = ["intercept", *study.design.names] if study.has_covariates else []
     # Until the end, each coefficient is in units that keep its square in range.
     units = _units(study)
-    tested = [linear.contrast_weights(x) for x in np.diag(1 / units)]
-    cr2s = [None if x is None else linear.cr2(x, study.groups) for x in tested]
+    tested = linear.slope_weights(units)
     wald_tests = None
     if parts := study.parts:
         weights = _weights(study, tested)
@@ -249,22 +246,21 @@ def standard_errors(
         d = len(study.Y)
         estimate, rows = coefficients[:d], found.rows[:, :d]
         variances = found.covariances.diagonal(0, 1, 2).T[:d]
-        if study.is_table:
+        if study.has_formula:
             estimate, rows, variances = _in_angles(study, tested, units, estimate, rows)
         elif terms:
-            wald_tests = tuple(_wald_tests(study, coefficients, found, cr2s, robust))
+            wald_tests = tuple(_wald_tests(study, coefficients, found, robust))
     if study.has_covariates:
         warn_if_penalised(study.specification)
     dfs = np.full(len(tested), G - 1.0 if study.has_groups else np.inf)
     if robust:  # with the usual corrections for small samples
         correction = G / (G - 1) * (n - 1) / max(n - len(linear.basis), 1)
-        sums = group_sums(rows.reshape(n, -1), study.groups).reshape(G, *estimate.shape)
-        variances = correction * (sums**2).sum(axis=0)
-        for k, (x, own) in enumerate(zip(tested, cr2s, strict=True) if terms else ()):
-            if x is not None and own is not None and own.df < _FEW_CLUSTERS:
-                dfs[k], variances[:, k] = own.df, own.scales**2 @ sums[..., k] ** 2
-                if study.is_table and study.has_groups:
-                    dfs[k], variances[:, k] = _whole_cr2(study, x, sums[..., k])
+        sandwich = Sandwich(linear, study.groups, rows, units)
+        variances = correction * (sandwich.sums**2).sum(axis=0)
+        for k, multiples in enumerate(np.eye(len(terms))):
+            errors, df = sandwich.errors(multiples)
+            if df < _FEW_CLUSTERS:
+                dfs[k], variances[:, k] = df, (errors**2).sum(axis=0)
     if parts and parts.has_censored_cells:
         variances = _with_censored_cells(study, parts, weights, estimate, variances)
     is_used = np.isin(
@@ -274,7 +270,7 @@ def standard_errors(
     lost = (
         is_used
         & np.array([x is None for x in tested])
-        & (variances.any(axis=0) | study.is_table)
+        & (variances.any(axis=0) | study.has_formula)
     )
     _warn_if_unknown(terms, lost, dfs == 0, "group" if study.has_groups else "row")
     errors = np.where(lost | (dfs == 0), np.nan, np.sqrt(variances))
@@ -288,24 +284,14 @@ def standard_errors(
         standard_error=(errors * units).reshape(shape),
         z=z.reshape(shape),
         pvalue=pvalue.reshape(shape),
-        coordinates=study.response.outputs if study.is_table else study.response.names,
+        coordinates=study.response.outputs
+        if study.has_formula
+        else study.response.names,
         terms=terms,
         kind="clustered" if study.has_groups else "sandwich" if robust else "Hessian",
-        units=study.response.label if study.is_table else "mu",
+        units=study.response.label if study.has_formula else "mu",
         _wald_tests=wald_tests,
     )
-
-
-def _whole_cr2(study: Study, x: Array, sums: Array) -> tuple[float, Array]:
-    """Return a contrast's df and variances, given its groups' (G, outputs) influences.
-
-    The correction is that of least squares, applied to the rows' residuals.
-    """
-    basis, groups = study.linear.basis, study.groups
-    adjusted, df = adjusted_contrasts(basis, x, groups)
-    change = (adjusted[groups] * basis.T).sum(axis=1) - x
-    errors = study.linear.residuals(study.residuals())
-    return df, ((sums + group_sums(change[:, None] * errors, groups)) ** 2).sum(axis=0)
 
 
 def _units(study: Study) -> Array:
@@ -329,44 +315,36 @@ def _influence(study: Study, units: Array) -> tuple[Array, Influence]:
 
 
 def _wald_tests(
-    study: Study,
-    coefficients: Array,
-    found: Influence,
-    mu_cr2s: list[CR2 | None],
-    robust: bool,
-) -> Iterator[WaldTest]:
-    model, d = study.specification, len(study.Y)
-    shape_cr2s = mu_cr2s
-    if len(model.shape_columns) and not np.array_equal(
-        model.shape_columns, model.mu_columns
+    study: Study, coefficients: Array, found: Influence, robust: bool
+) -> list[WaldTest]:
+    model, d, tests = study.specification, len(study.Y), {}
+    unit, rows_each = (
+        "group" if study.has_groups else "row",
+        study.n / study.model.n_parameters,
+    )
+    for part, outputs, columns in (
+        ("mu", slice(d), model.mu_columns),
+        ("shape", slice(d, None), model.shape_columns),
     ):
-        linear = LeastSquares(study.W, model.shape_columns, model.intercept)
-        weights = map(linear.contrast_weights, np.diag(1 / found.units))
-        shape_cr2s = [
-            None if x is None else linear.cr2(x, study.groups) for x in weights
-        ]
-    rows_per_parameter = study.n / study.model.n_parameters
-    for j, name in enumerate(study.design.names):
-        for part, outputs, columns, cr2 in (
-            ("mu", slice(d), model.mu_columns, mu_cr2s[1 + j]),
-            ("shape", slice(d, None), model.shape_columns, shape_cr2s[1 + j]),
-        ):
-            if j not in columns:
-                continue
+        linear = LeastSquares(study.W, columns, model.intercept)
+        sandwich = Sandwich(linear, study.groups, found.rows[:, outputs], found.units)
+        for j in columns:
             estimate = coefficients[outputs, 1 + j]
-            test = WaldTest(name, part, len(estimate))
+            test = WaldTest(study.design.names[j], part, len(estimate))
+            errors, df = sandwich.errors(np.arange(len(found.units)) == 1 + j)
             if part == "shape" and model.link == "gamma":
-                yield test._replace(note="use covariate_test")
-            elif cr2 is None:
-                yield test._replace(note="repeats other columns")
+                test = test._replace(note="use covariate_test")
+            elif np.isnan(df):
+                test = test._replace(note="repeats other columns")
             else:
-                errors = group_sums(found.rows[:, outputs, 1 + j], study.groups)
                 covariance = (
                     None if robust else found.covariances[1 + j, outputs, outputs]
                 )
-                slopes = Slopes(estimate, errors, covariance, cr2)
-                unit = "group" if study.has_groups else "row"
-                yield wald_test(test, slopes, rows_per_parameter, d, unit)
+                test = wald_test(
+                    test, Slopes(estimate, errors, covariance, df), rows_each, d, unit
+                )
+            tests[j, part] = test
+    return [tests[key] for key in sorted(tests)]
 
 
 def _influence_on_shares(study: Study, weights: Array) -> tuple[Array, Array, Array]:

@@ -110,16 +110,14 @@ def uniformity_test(
     if n_bootstrap is not None:
         null, _ = runner.run(partial(_surprises, test, Y, units), 256)
         found = found._replace(pvalue=bootstrap_pvalue(_surprise(found), null[:, 0]))
+    name = {1: "rayleigh", 2: "bingham"}.get(found.degree, "harmonic")
     return HypothesisResult(
         hypothesis=f"the directions are uniform, against {against}",
-        statistic_name="bingham" if axial else "rayleigh" if towards is None else "v",
+        statistic_name=name if towards is None else "v",
         statistic=found.statistic,
         pvalue=found.pvalue,
         df=found.df,
-        log_likelihood_null=np.nan,
-        log_likelihood_full=np.nan,
         null_distribution=None if null is None else null[:, 1],
-        n_failed=0,
         method="formula" if null is None else "rotation",
     )
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from .._design.contrasts import CR2
 from .._utils.typing import Array
 
 # The sandwich takes the Hessian as known. With fewer rows than this for each of the
@@ -32,7 +31,7 @@ class Slopes(NamedTuple):
     estimate: Array  # (q,)
     errors: Array  # (G, q) what each row or group adds to the estimate's error
     model_covariance: Array | None  # (q, q); None asks for the sandwich
-    cr2: CR2
+    df: float  # Satterthwaite's
 
 
 def wald_test(
@@ -48,14 +47,14 @@ def wald_test(
     That ν assumes Gaussian scores. Heavy-tailed ones let a few rows carry C, so ν is at
     most q(q + 2)/Σh², for their leverages h in C. This is n for n Gaussian rows.
     """
-    q, nu = test.df, slopes.cr2.df
+    q, nu = test.df, slopes.df
     if rows_per_parameter < _ROWS_PER_PARAMETER:
         return test._replace(note="too few rows")
     if nu < _DF_PER_SLOPE * q:
         return test._replace(note=f"too few {unit}s")
     covariance = slopes.model_covariance
     if covariance is None:
-        errors = slopes.errors * slopes.cr2.scales[:, None]
+        errors = slopes.errors
         covariance = errors.T @ errors / (1 - 1 / (rows_per_parameter * (d - 1)))
         leverages = np.einsum(
             "gj,gj->g", errors @ np.linalg.inv(errors.T @ errors), errors

@@ -143,7 +143,8 @@ def split_by_level(
     """A level's distribution is the model's at its mean covariates."""
     names, codes = levels_of(study, by)
     members = [codes == k for k in range(len(names) or 1)]
-    W = np.array([study.W[rows].mean(axis=0) for rows in members])
+    covariates = study.W if study.has_covariates else np.empty((study.n, 0))
+    W = np.array([covariates[rows].mean(axis=0) for rows in members])
     frames = study.frames(W)
     density = Components(
         frames=frames[np.arange(len(W)) % frames.count],

@@ -146,7 +146,7 @@ class OrdinationDisplay(Display):
             level=check_level(level),
             subjects=study.groups,
         )
-        if study.is_table_of_angles and len(study.Y) == 2:
+        if study.has_angles and len(study.Y) == 2:
             display._rose = partial(
                 RegionDisplay.from_estimator, estimator, X, y, by=by, levels=level
             )

@@ -20,9 +20,9 @@ from .._validation.arguments import (
     check_level,
     select_columns,
 )
-from ..inference._flip_test import warn_if_penalised
 from ..inference._mean_errors import direction_margins, has_clear_bearing, share_band
 from ..inference._strata import Stratum, strata_of
+from ..inference._term_tests import warn_if_penalised
 from ._axes import Covariate, Window, central_row, covariate_of, held_words
 from ._canvas import (
     LITERAL,

@@ -194,12 +194,7 @@ class RegionDisplay(Display):
                 "feature needs a regression, and takes the place of by. Leave one out."
             )
         path, is_net = None, kind in ("auto", "net") and study.response.picture == "net"
-        if (
-            study.is_table_of_angles
-            and study.has_covariates
-            and feature is None
-            and by is None
-        ):
+        if study.has_angles and study.has_covariates and feature is None and by is None:
             used = [
                 x for x in study.design.used_variables if not study.is_grouped_by(x)
             ]
@@ -212,7 +207,7 @@ class RegionDisplay(Display):
             )
         if study.mixture and study.mixture.axial:
             Y = Y * study.mixture.nearest(Y)[1]
-        if study.is_table_of_angles and feature is None and not study.mixture:
+        if study.has_angles and feature is None and not study.mixture:
             density, groups, group_names, means = split_by_level(study, by)
         elif by is not None:
             raise ValueError(
@@ -448,7 +443,7 @@ def _split_into_groups(study: Study, y: Table) -> tuple[Components, Array, list[
         return density, np.zeros(Y.shape[1], int), []
     alive, density = np.flatnonzero(fitted.shares), fitted.alive()
     groups = density.log_joint(Y).argmax(axis=0)
-    if study.is_table and isinstance(units, Angles) and study.has_components:
+    if isinstance(units, Angles) and study.has_components:
         modes = zip(units.of(density.frames.direction), density.shares, strict=True)
         return (
             density,

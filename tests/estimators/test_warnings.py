@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 from esag_learn import ESAG
 from esag_learn.exceptions import ESAGWarning, FitWarning, InputWarning
-from esag_learn.inference import bootstrap, covariate_test, prediction_region
+from esag_learn.inference import bootstrap, covariate_test, effects, prediction_region
 from esag_learn.preprocessing import CompositionToSphere, FlipToHemisphere
 
 RNG, GROUP = np.random.default_rng(0), np.repeat([[0], [1]], 40, axis=0)
@@ -59,9 +59,7 @@ def test_groups_of_different_depth():
     shares = closed(0.5 ** np.arange(10) * RNG.lognormal(size=(80, 10)))
     counts = RNG.multinomial(500 + 4500 * GROUP[:, 0], shares)
     with pytest.warns(UserWarning, match="totals differ about 10-fold"):
-        covariate_test(
-            behind(power=0.1, zeros=0.5), GROUP, counts, features=[0], method="flip"
-        )
+        effects(behind(power=0.1, zeros=0.5), GROUP, counts)
 
 
 @pytest.mark.parametrize("names", [["dec", "inc"], None])

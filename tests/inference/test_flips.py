@@ -8,7 +8,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from esag_learn import ESAG, ESAGRegressor
-from esag_learn._resampling.flips import Effect, flip_statistics, make_blocks
+from esag_learn._design.clusters import Clusters, Hypothesis
+from esag_learn._resampling.columns import score_statistics, standardised
 from esag_learn._utils.linalg import orthogonal_directions
 from esag_learn.inference import covariate_test, isotropy_test
 
@@ -34,10 +35,10 @@ def test_the_statistic_is_the_plain_recipe():
         for v in (scores, residual(x) * signs[0, groups, None])
     )
     design = np.linalg.qr(Z)[0].T
-    blocks = make_blocks(
-        [Effect(scores, False, orthogonal_directions(x, design), design)], groups
-    )
-    assert flip_statistics(blocks, signs)[0] == pytest.approx(
+    hypothesis = Hypothesis(design, orthogonal_directions(x, design), Clusters(groups))
+    blocks = [(hypothesis, standardised(scores, False, design, False))]
+    flipped = hypothesis.tested.T * signs[:, None, groups]
+    assert score_statistics(blocks, flipped)[0, 0] == pytest.approx(
         60 * ((q.T @ U) ** 2).sum()
     )
 

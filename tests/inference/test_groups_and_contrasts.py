@@ -148,7 +148,8 @@ def test_a_noisy_third_level_leaves_a_contrast_alone_and_levels_nest(report):
         narrow.part_pvalue <= 0.05
     ).tolist()
     usual = narrow.part_pvalue[narrow.part_pvalue > 0.01]
-    assert_allclose(1000 * usual, np.rint(1000 * usual))
+    if report is effects:  # a fold's p-value may be Welch's
+        assert_allclose(1000 * usual, np.rint(1000 * usual))
 
 
 def test_a_steep_fold_has_the_interval_of_least_squares():

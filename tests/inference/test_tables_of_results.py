@@ -19,9 +19,9 @@ from esag_learn import (
     CompositionRegressor,
     GoodnessOfFit,
 )
-from esag_learn._design.clusters import FLIPS, Clusters
+from esag_learn._design.clusters import Clusters
 from esag_learn._design.contrasts import Contrast, LeastSquares
-from esag_learn._resampling.permutations import StudentisedSlopes
+from esag_learn._resampling.columns import StudentisedSlopes
 from esag_learn.inference import (
     anova,
     bootstrap,
@@ -118,7 +118,7 @@ def test_effects_of_one_factor_are_those_of_its_means():
         "estimate",
         "low",
         "high",
-        "pvalue",
+        "term_pvalue",
         "part_pvalue",
         "part_qvalue",
         "mean_share",
@@ -149,8 +149,8 @@ def test_a_parts_statistic_is_the_sandwich_t(groups):
         linear, np.array([0, 0, 1.0]), Clusters(groups), None
     ).hypothesis
     errors = SHARES - hypothesis.null.T @ hypothesis.null @ SHARES
-    found = StudentisedSlopes(hypothesis, FLIPS, errors).statistics([])
-    assert_allclose(found[0], (x @ SHARES) ** 2 / (sums**2).sum())
+    found = StudentisedSlopes(hypothesis, errors)(hypothesis.tested.T[None])
+    assert_allclose(found[0], (x @ SHARES) ** 2 / (sums**2).sum(), rtol=1e-6)
 
 
 def test_steps():

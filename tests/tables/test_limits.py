@@ -85,6 +85,6 @@ def test_weights_are_not_dropped_in_silence():
         lambda: bootstrap(sphere, Y, n_bootstrap=9),
         lambda: GoodnessOfFit(sphere, n_bootstrap=9).fit(Y),
     ):
-        with pytest.warns(UserWarning, match="fitted with sample_weight"):
+        with pytest.raises(ValueError, match=r"uneven sample_weight.*clone\(model\)"):
             call()
     bootstrap(ESAGEstimator().fit(Y, sample_weight=2), Y, n_bootstrap=9)

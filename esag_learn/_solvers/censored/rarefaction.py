@@ -153,6 +153,15 @@ class RecordedTable:
         """Those (n, d) shares, with NaN in the missing cells."""
         return np.where(self.missing, np.nan, self.whole_shares)
 
+    def logs_over(self, baseline: Array) -> Array:
+        """Return the (n, d) log-ratios to a baseline with these (n,) log shares.
+
+        Half a usual read is added to counts, so that all zeros are alike.
+        """
+        scales = np.exp(baseline)[:, None]
+        half = self.amounts.is_counts * 0.5 / np.median(self.amounts.depths * scales)
+        return np.log(self.whole_shares / scales + half + 1e-300)
+
     @cached_property
     def mean_shares(self) -> Array:
         return np.nansum(self.shares, axis=0) / np.maximum(

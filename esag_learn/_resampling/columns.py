@@ -2,39 +2,67 @@
 
 A permutation moves whole rows, whole groups, or whole schedules of visits. A flip
 multiplies each group's x by a random sign. A rotation multiplies it by a random normal,
-which for pairs and one output is Student's paired test. The result is regressed on Z
-again.
+which for pairs and one output is Student's paired test. Each statistic regresses the
+result on Z again.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._design.clusters import FLIPS, PERMUTATIONS, Hypothesis
 from .._solvers.low_rank.tobit import mode_of, surest
-from .._utils.arrays import group_sums
+from .._utils.arrays import batch_size, group_sums
+from .._utils.linalg import orthogonal_directions
+from .._utils.parallel import one_thread
 from .._utils.typing import Array, Streams
+from .runner import Runner
 
 # A squared length that is only rounding, for columns of length 1.
 _NEGLIGIBLE = 1e-9
+# With fewer rows than this for each score, an orthonormal U would say next to nothing.
+_ROWS_PER_SCORE = 3
 
 
-def resampled(hypothesis: Hypothesis, scheme: str, streams: Streams) -> Array:
-    """Return (B, t, n) columns. Without streams, they are the observed ones."""
-    null, x, clusters = hypothesis.null, hypothesis.tested, hypothesis.clusters
-    if not streams:
-        return x.T[None]
+def resample(
+    hypothesis: Hypothesis,
+    scheme: str,
+    statistic: Callable[[Array], Array],
+    runner: Runner,
+    width: int = 0,
+) -> tuple[Array, Array]:
+    """Return a statistic of (B, t, n) columns: that of x itself, and of B draws.
+
+    `width` counts the numbers that it needs for each draw, if they outnumber x's.
+    """
+    with one_thread():
+        observed = statistic(hypothesis.tested.T[None])[0]
+    size = min(4 * batch_size(max(hypothesis.tested.size, 2 * width)), 256)
+    return observed, runner.run(
+        partial(_of_draws, hypothesis, scheme, statistic), size
+    )[0]
+
+
+def _of_draws(
+    hypothesis: Hypothesis, scheme: str, statistic: Any, streams: Streams
+) -> Array:
+    x, clusters = hypothesis.tested, hypothesis.clusters
     if scheme == PERMUTATIONS:
         moved = _permuted(hypothesis, streams).swapaxes(1, 2).reshape(-1, len(x))
-        moved = clusters.decorrelated(moved.T).T
+        return statistic(
+            clusters.decorrelated(moved.T).T.reshape(len(streams), -1, len(x))
+        )
+    if scheme == FLIPS:
+        factors = np.sign(
+            np.array([rng.random(clusters.n_groups) for rng in streams]) - 0.5
+        )
     else:
         factors = np.array([rng.standard_normal(clusters.n_groups) for rng in streams])
-        factors = np.sign(factors) if scheme == FLIPS else factors
-        moved = (x.T * factors[:, None, clusters.groups]).reshape(-1, len(x))
-    moved -= moved @ null.T @ null
-    return moved.reshape(len(streams), -1, len(x))
+    return statistic(x.T * factors.take(clusters.groups, axis=1)[:, None])
 
 
 def _permuted(hypothesis: Hypothesis, streams: Streams) -> Array:
@@ -51,50 +79,83 @@ def _permuted(hypothesis: Hypothesis, streams: Streams) -> Array:
     means = group_sums(x, groups) / np.bincount(groups)[:, None]
     if clusters.are_rows:
         return means[orders.take(groups, axis=1)]
-    rest = x - means[groups]
-    if not clusters.have_intercepts:
-        # A sphere model's test of each output permutes the rest inside the groups.
-        places = np.empty((len(streams), len(x)), dtype=int)
-        keys = groups + np.array([rng.random(len(x)) for rng in streams])
-        places[:, np.argsort(groups, kind="stable")] = keys.argsort(axis=1)
-        rest = rest[places]
-    return means[orders[:, groups]] + rest
+    return means[orders[:, groups]] + (x - means[groups])
 
 
-def _orthonormal(columns: Array) -> Array:
-    """A direction that has fallen into the null design becomes 0."""
-    lengths, axes = np.linalg.eigh(columns @ columns.swapaxes(1, 2))
+def _whitening(columns: Array, null: Array) -> Array:
+    """Return the (B, t, t) maps that make columns orthonormal, once regressed on Z.
+
+    A direction that has fallen into the null design becomes 0.
+    """
+    fitted = _times(columns, null.T)
+    lengths, axes = np.linalg.eigh(
+        columns @ columns.swapaxes(1, 2) - fitted @ fitted.swapaxes(1, 2)
+    )
     scales = (lengths > _NEGLIGIBLE) / np.sqrt(np.maximum(lengths, _NEGLIGIBLE))
-    return (axes * scales[:, None]).swapaxes(1, 2) @ columns
+    return (axes * scales[:, None]).swapaxes(1, 2)
+
+
+def _beside(null: Array, columns: Array) -> Array:
+    return columns - _times(_times(columns, null.T), null)
 
 
 def _times(columns: Array, values: Array) -> Array:
     B, t, n = columns.shape
-    return (columns.reshape(-1, n) @ values).reshape(B, t, -1)
+    return (columns.reshape(B * t, n) @ values).reshape(B, t, values.shape[1])
 
 
-def shift_statistics(
-    hypothesis: Hypothesis, scheme: str, U: Array, streams: Streams
+def at_most_n_columns(U: Array) -> Array:
+    """Return at most n columns with the same UUᵀ."""
+    if U.shape[1] <= len(U):
+        return U
+    variances, axes = np.linalg.eigh(U @ U.T)
+    return axes * np.sqrt(np.maximum(variances, 0))
+
+
+def needs_whitening(n_scores: int, design: Array) -> bool:
+    rank, n = design.shape
+    return _ROWS_PER_SCORE * n_scores > n - rank
+
+
+def standardised(
+    scores: Array, is_whitened: bool, null: Array, balanced: bool
 ) -> Array:
-    """Return (B, 2): n‖qᵀU‖² as the flips have it, and how much of x each q holds."""
-    q = _orthonormal(resampled(hypothesis, scheme, streams))
-    return np.column_stack(
-        [
-            (_times(q, values) ** 2).sum(axis=(1, 2))
-            for values in (np.sqrt(len(U)) * U, hypothesis.tested)
-        ]
-    )
+    """Return U: what Z leaves of (n, m) scores, made orthonormal unless whitened.
+
+    Several blocks are `balanced`, so that each has the same variance under the null.
+    """
+    if is_whitened:
+        U = at_most_n_columns(scores - null.T @ (null @ scores))
+    else:
+        U = orthogonal_directions(scores, null)
+    if balanced or is_whitened:
+        U = U / np.sqrt(np.linalg.norm(U.T @ U) + 1e-300)
+    return U
 
 
-def spread_statistics(
-    hypothesis: Hypothesis, scheme: str, errors: Array, streams: Streams
+def score_statistics(
+    blocks: Sequence[tuple[Hypothesis, Array]], columns: Array
 ) -> Array:
+    """Return (B, 2): n‖qᵀU‖² for orthonormal columns q, and how much of x they hold.
+
+    Each block has its own U, and its own run of the columns. They are added up.
+    """
+    total, start = np.zeros((len(columns), 2)), 0
+    for hypothesis, U in blocks:
+        own = columns[:, start : (start := start + hypothesis.tested.shape[1])]
+        whitening = _whitening(own, hypothesis.null)
+        for j, values in enumerate([np.sqrt(len(U)) * U, hypothesis.tested]):
+            total[:, j] += ((whitening @ _times(own, values)) ** 2).sum(axis=(1, 2))
+    return total
+
+
+def spread_statistics(null: Array, errors: Array, columns: Array) -> Array:
     """Return the share of the rows' squared distances that q explains.
 
     `errors` are the null design's. The distances are from each q's own fit, since rows
     that share a fitted mean also share its error.
     """
-    q, null = _orthonormal(resampled(hypothesis, scheme, streams)), hypothesis.null
+    q = _whitening(columns, null) @ _beside(null, columns)
     slopes = _times(q, errors)
     pulls = 2 * _times(slopes, errors.T) - slopes @ slopes.swapaxes(1, 2) @ q
     squares = (errors**2).sum(axis=1) - (q * pulls).sum(axis=1)
@@ -124,7 +185,6 @@ class StudentisedSlopes:
     """
 
     hypothesis: Hypothesis
-    scheme: str
     errors: Array  # (n, outputs) orthogonal to the null design
     unseen: Array | None = None  # likewise: variances that the errors do not show
     # If so, the variance is at least the one that the compared rows have when pooled.
@@ -133,10 +193,11 @@ class StudentisedSlopes:
     # With the errors' slopes in the logs, each draw is tested beside its own mode.
     by_logs: Array | None = None
 
-    def statistics(self, streams: Streams) -> Array:
-        """Return the (B, outputs) squares of t."""
-        products, variances = self.moments(streams)
-        return products**2 / np.maximum(variances, 1e-12 * products**2 + 1e-300)
+    def __call__(self, columns: Array) -> Array:
+        """Return the (B, outputs) squares of t, which are many, in single precision."""
+        products, variances = self.moments(columns)
+        variances = np.maximum(variances, 1e-12 * products**2 + 1e-300)
+        return (products**2 / variances).astype(np.float32)
 
     @cached_property
     def _pooled(self) -> tuple[Array, float]:
@@ -155,8 +216,8 @@ class StudentisedSlopes:
         spare = free[rows].sum() - (design[rows] ** 2).sum()
         return (errors[rows] ** 2).sum(axis=0), max(float(spare), 1.0)
 
-    def moments(self, streams: Streams) -> tuple[Array, Array]:
-        x, y = resampled(self.hypothesis, self.scheme, streams)[:, 0], self.errors
+    def moments(self, columns: Array) -> tuple[Array, Array]:
+        x, y = _beside(self.hypothesis.null, columns)[:, 0], self.errors
         squares, products, groups = x * x, x @ y, self.hypothesis.groups
         slopes = products / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)
         if not self.hypothesis.clusters.are_rows:
