@@ -483,7 +483,7 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,) or (n, d - 1), as y was
         """
-        return fitted_of(self).as_given(fitted_of(self).predict(self._covariates(X)))
+        return fitted_of(self).as_given(self._predict(X))
 
     @warns_caller
     def sample(self, X: Table, random_state: Seed = None) -> Array:

@@ -94,7 +94,7 @@ def read_directions(model: Estimator, X: Table) -> Array:
 def read_covariates(model: Estimator, X: Table) -> Array:
     """Return the (n, p) covariates of rows that a fitted model is asked about."""
     model._check_columns(X)
-    return as_matrix(X, "X", min_columns=0)
+    return as_matrix(X, "X", as_covariates=True)
 
 
 def labels_of(step: Any) -> list[str] | None:

@@ -26,6 +26,7 @@ from ._settings import (
 )
 from ._solvers.marginal.shape import Shape
 from ._solvers.marginal.solver import MAX_ITER, TOL
+from ._utils.messages import listing
 from ._utils.typing import Array, Table
 from ._validation.arguments import df_or_auto, is_auto, is_positive
 from ._validation.cells import as_array
@@ -318,4 +319,11 @@ def _as_labels(y: Table) -> Array:
     labels = column_or_1d(y if sparse.issparse(y) else as_array(y, "y"), warn=True)
     check_labelled(labels, "y")
     check_classification_targets(labels)
+    texts = [x for x in np.unique(labels).tolist() if isinstance(x, str)]
+    stripped = [x.strip() for x in texts]
+    if stray := [x for x in texts if x != x.strip() and stripped.count(x.strip()) > 1]:
+        raise ValueError(
+            f"In y, only outer spaces tell the {listing('label', stray)} from another "
+            "class. Strip them, as with y.str.strip()."
+        )
     return labels

@@ -355,7 +355,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         -------
         ndarray of shape (n, d)
         """
-        return fitted_of(self).predict(self._covariates(X))
+        return self._predict(X)
 
     @warns_caller
     def sample(

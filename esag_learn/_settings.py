@@ -46,7 +46,7 @@ def read_rows(
     if y is None:
         W, wording = None, Wording("X", column_names(X))
     else:
-        W = as_matrix(X, "X", min_columns=0)
+        W = as_matrix(X, "X", as_covariates=True)
         check_same_length(len(W), Y.shape[1])
         remedies = "set shape_alpha='auto'", "use shape='isotropic'"
         wording = Wording("y", column_names(y), remedies, column_names(X))

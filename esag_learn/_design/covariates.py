@@ -137,9 +137,10 @@ def _other_reading(column: Column, levels: list[str]) -> str | None:
     if 2 * sum(map(bool, map(_OTHER_DATE.fullmatch, texts))) > len(
         texts
     ) or _are_months(texts):
+        order = "" if re.match(r"\d{4}", levels[0].strip()) else ", dayfirst=True"
         return (
             f"seems to hold dates as text ({levels[0]!r}). For a time, convert it, "
-            "as with pd.to_datetime(column, dayfirst=True)."
+            f"as with pd.to_datetime(column{order})."
         )
     words = [x for x in levels if read_cell(x) is None]
     if not (

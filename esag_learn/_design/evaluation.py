@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._utils.messages import listing
 from .._utils.typing import Array
@@ -147,15 +148,27 @@ def _check_levels(values: Any, levels: Any) -> None:
 @cache
 def _functions() -> dict[str, Any]:
     """Return all that a formula sees, besides its columns and formulaic's own."""
-    import pandas as pd
     from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
     @stateful_transform
     def bs(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
-        # Held-out rows often lie past the last knot. The curve stays level there.
-        return basis_spline(
-            x, *arguments, **{"extrapolation": "clip", **options}, _state=_state
-        )
+        if "extrapolation" in options:
+            return basis_spline(x, *arguments, **options, _state=_state)
+
+        def basis(at: Any) -> Any:
+            return basis_spline(
+                at, *arguments, **options, extrapolation="clip", _state=_state
+            )
+
+        # Held-out rows often lie past the last knot. The curve goes straight on there.
+        columns, low, high = basis(x), _state["lower_bound"], _state["upper_bound"]
+        beyond = np.asarray(x - np.clip(x, low, high))
+        if beyond.any():
+            step = 1e-7 * (high - low)
+            inside = basis(np.clip(x, low + step, high - step))
+            for k, values in inside.items():
+                columns[k] = columns[k] + (columns[k] - values) * np.abs(beyond) / step
+        return columns
 
     def cubic(name: str) -> Any:
         @stateful_transform

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._solvers.regression.design import predictors
 from .._utils.messages import listing, nearest, warn
@@ -54,8 +55,6 @@ class Source(NamedTuple):
 
     def cells(self, values: Array, as_numbers: bool) -> Any:
         """Return the column as formulaic is to see it."""
-        import pandas as pd
-
         if not self.levels:
             return values
         own, codes = list(self.levels.values()), values.astype(int)
@@ -117,8 +116,6 @@ class Formula(NamedTuple):
         return {x.place: x.values(columns[x.place]) for x in self.sources}
 
     def frame(self, side: Side, values: Values, n: int) -> Any:
-        import pandas as pd
-
         cells = {
             alias(x.place): x.cells(values[x.place], x.place in side.numeric_factors)
             for x in self.sources
@@ -136,21 +133,22 @@ class Formula(NamedTuple):
             )
         return W
 
-    def warn_if_undetermined(self, W: Array) -> None:
-        """Warn of rows unlike any of the fit, such as an empty cell of two factors."""
+    def warn_if_undetermined(self, W: Array) -> Array:
+        """Mask the rows unlike any of the fit, such as an empty cell of two factors."""
         if self.relations is None:
-            return
+            return np.zeros(len(W), bool)
         broken = np.abs(predictors(self.relations, W)) > _BROKEN
         if broken.any():
             involved = np.abs(self.relations[broken.any(axis=1), 1:]).max(axis=0) > 1e-6
             warn(
                 "The rows of fit do not determine the answer for "
                 f"{listing('row', np.flatnonzero(broken.any(axis=0)))} (counting from "
-                f"0), so it is arbitrary: none had such values of the "
-                f"{listing('covariate', np.array(self.covariates)[involved])}. Drop "
-                "the interaction, or the terms that repeat others.",
+                "0), so it is arbitrary, and predict gives NaN: none had such values "
+                f"of the {listing('covariate', np.array(self.covariates)[involved])}. "
+                "Drop the interaction, or the terms that repeat others.",
                 InputWarning,
             )
+        return np.any(broken, axis=0)
 
     def _side(self, side: Side, values: Values, n: int) -> Array:
         if side.is_plain:

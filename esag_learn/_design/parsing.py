@@ -20,6 +20,7 @@ _TOKEN = re.compile(
     r"|(?P<name>[^\W\d][\w.]*)(?P<after>\s*(\(|=(?!=)))?|(?<![\w)\]])(?P<dot>\.)"
 )
 _ALIAS = re.compile(r"\b_v(\d+)_\b")
+_TYPES = "int", "float", "str", "bool"  # as in x.astype(int)
 _MODULES = "np", "contr"
 _CODING_PLACE = re.compile(r"\bC\([^,]*,\s*(contrasts\s*=\s*)?$")
 _CODINGS = "Treatment", "Sum", "Helmert", "Poly", "Diff"
@@ -85,7 +86,12 @@ def with_aliases(
         owner, dot, member = name.partition(".")
         if dot and owner in names and owner not in _MODULES:
             return f"{find(owner)}.{member}{after}"
-        is_code = after or keyword.iskeyword(name) or (dot and owner in _MODULES)
+        is_code = (
+            after
+            or keyword.iskeyword(name)
+            or name in _TYPES
+            or (dot and owner in _MODULES)
+        )
         return match[0] if is_code else find(name)
 
     left, *_ = sides = _TOKEN.sub(lambda match: "x" * len(match[0]), formula).split("~")

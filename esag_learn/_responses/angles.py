@@ -20,7 +20,13 @@ from .._validation.data_frames import row_index
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names
 from .._validation.seen import Seen
-from .._validation.tables import as_matrix, shape_of
+from .._validation.tables import (
+    as_columns,
+    as_directions,
+    as_matrix,
+    shape_of,
+    table_width,
+)
 from .times import hours_in, with_points_as_numbers, with_times_as_numbers
 from .vectors import Response
 
@@ -295,3 +301,26 @@ def _checked_period(
 def _full_turn(angles: Array) -> Array:
     """Map -π..π to 0..2π. What is 0 but for rounding stays 0."""
     return np.where(angles < -1e-14, angles + 2 * np.pi, np.maximum(angles, 0))
+
+
+def read_either(
+    table: Table,
+    name: str,
+    convention: str | None,
+    degrees: bool,
+    period: float | None = None,
+) -> tuple[Array, Angles | None]:
+    """Return the (d, n) directions of vectors; or of angles, with their units."""
+    if convention is None and period is None:
+        if len(shape_of(table)) == 1 or table_width(table, name) == 1 or not degrees:
+            raise ValueError(
+                f"Without a convention, {name} is taken for vectors, one a row. For "
+                "angles, give one such as convention='compass'."
+            )
+        return as_directions(table, name, check="vectors"), None
+    table = as_columns(table)
+    width, names = table_width(table, name), column_names(table)
+    units = Angles.named(convention or "circular", degrees, width, names, period)
+    Y = units.directions(table, name).T
+    units.warn_if_misread(table, name)
+    return Y, units

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.messages import warn
 from .._utils.typing import Array, Table
 from .._validation.cells import as_array, read_cell
 from .._validation.data_frames import NamedArray, local_values, objects
 from .._validation.labels import column_labels, column_names, locate
-from ..exceptions import InputWarning
 
 _DAY = datetime.timedelta(days=1)
 _DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
@@ -78,11 +76,14 @@ def with_times_as_numbers(table: Table, name: str, period: float) -> Table:
             f"{name} holds dates with no time of day. For the day of the year, set "
             "period=365.25. For months, pass their numbers with period=12."
         )
-    if dates and hours == 24 and not np.isclose(period, _DAYS).any():
-        warn(
-            f"Only the time of day is read from {name}, as a share of "
-            f"period={period:g}. For another cycle, pass the time elapsed in its unit.",
-            InputWarning,
+    has_times = any(
+        isinstance(x, datetime.time | datetime.date | datetime.timedelta) for x in times
+    )
+    if has_times and hours == 24 and not np.isclose(period, _DAYS).any():
+        raise ValueError(
+            f"{name} holds times, but period={period:g} is no day, week or year, so "
+            "its unit is not known. Pass the time elapsed as numbers in that unit, as "
+            "with durations / pd.Timedelta(hours=1)."
         )
     numbers = objects([_in_period(x, period) for x in times])
     return NamedArray(numbers.reshape(cells.shape), column_labels(table))

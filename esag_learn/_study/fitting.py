@@ -4,6 +4,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone, is_regressor
 from sklearn.compose import TransformedTargetRegressor
@@ -19,7 +20,7 @@ from .._models.refusals import SmallGroupError
 from .._regressor import ESAGRegressor
 from .._settings import require_response
 from .._utils.typing import Array, Table
-from .._validation.data_frames import NamedArray, is_missing
+from .._validation.data_frames import NamedArray
 from .._validation.labels import check_row_order, column_labels
 from .._validation.sheet import Sheet, private_copy
 from .._validation.tables import refuse_missing
@@ -159,7 +160,7 @@ def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
     """Encoders take a missing value for one more category, without a word."""
     for step in itertools.chain.from_iterable(map(nested_steps, inner.x_steps)):
         missing = [
-            is_missing(np.asarray(x)).any() for x in getattr(step, "categories_", ())
+            pd.isna(np.asarray(x)).any() for x in getattr(step, "categories_", ())
         ]
         if any(missing):
             names = np.array(getattr(step, "feature_names_in_", [""] * len(missing)))[

@@ -194,6 +194,11 @@ class TableRegressor(RegressionScore, TableModel):
         design.formula.warn_if_undetermined(design.W)
         return design.W
 
+    def _predict(self, X: Table) -> Array:
+        design = fitted_of(self).design(X, type(self).__name__)
+        is_unknown = design.formula.warn_if_undetermined(design.W)
+        return np.where(is_unknown[:, None], np.nan, self._fitted.predict(design.W))
+
     def _clusters(self, X: Table, n: int) -> Clusters:
         """Return the groups of rows that are to be drawn. Without the column, none."""
         ratio, sheet = fitted_of(self).group_ratio, Sheet(X)

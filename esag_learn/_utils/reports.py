@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 
 def one_line(text: str) -> str:
     """A wrapped header of a spreadsheet holds a line break."""
@@ -111,7 +113,5 @@ def data_frame(
     rows: Sequence[Sequence[Any]], columns: list[str], n_index: int = 0
 ) -> Any:
     """Return a pandas frame, indexed by its first `n_index` columns."""
-    import pandas as pd
-
     frame = pd.DataFrame(rows, columns=columns)
     return frame.set_index(columns[:n_index]) if n_index else frame

@@ -4,11 +4,12 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._utils.typing import Array, Table
 from .arguments import check_cells
-from .data_frames import frame_values, is_missing
+from .data_frames import as_data_frame, frame_values
 from .labels import locate
 
 # Stricter than float(), which reads "2021_07" as 202107.
@@ -54,7 +55,7 @@ def as_array(table: Table, name: str) -> Array:
     if sparse.issparse(table):
         check_cells(table.shape, name, "Take fewer rows or columns.")
         table = table.toarray()
-    values = frame_values(table)
+    values = frame_values(table := as_data_frame(table))
     try:
         values = _without_masks(table) if values is None else values
     except (TypeError, ValueError) as error:
@@ -101,7 +102,7 @@ def read_cells(
     cells: Array, name: str, names: list[str] | None, remedy: str = _GENERAL_REMEDY
 ) -> Array:
     """Convert an (n, p) array of text or objects, as mixed and nullable frames give."""
-    missing = is_missing(cells).flat
+    missing = pd.isna(cells).flat
     numbers = np.array(
         [
             np.nan if gap else read_cell(x)

@@ -5,9 +5,7 @@ Each returns its message, or None. `doubts.py` lists them.
 
 import numpy as np
 
-from .._utils.messages import warn
 from .._utils.typing import Array, Table
-from ..exceptions import InputWarning
 from .labels import (
     AZIMUTH_WORDS,
     ELEVATION_WORDS,
@@ -124,7 +122,8 @@ def angles_as_vectors(seen: Seen) -> str | None:
     return (
         f"The two columns of {seen.name} look like angles in degrees, but are being "
         "read as the coordinates of vectors. Put "
-        "esag_learn.preprocessing.AnglesToSphere first, or use AngleRegressor."
+        "esag_learn.preprocessing.AnglesToSphere first, use AngleRegressor, or "
+        "give a metric its convention."
     )
 
 
@@ -146,18 +145,28 @@ def shares_as_vectors(seen: Seen) -> str | None:
     )
 
 
-def warn_if_categorical(table: Table, rows: Array, name: str) -> None:
+def total_row(seen: Seen) -> str | None:
+    rows = _numbers(seen)
+    if rows is None or not np.allclose(rows[-1], rows[:-1].sum(axis=0), 1e-3, 0):
+        return None
+    return (
+        f"The last row of {seen.name} is the sum of the others, so it looks like a "
+        "total and not a sample. Drop it, as with [:-1]."
+    )
+
+
+def categories_as_numbers(table: Table, rows: Array, name: str) -> str | None:
     """Two categories are as good as an indicator, but more have no meaningful scale."""
     declared = categorical_columns(table)
     for j in np.flatnonzero(declared):
         declared[j] = len(np.unique(rows[:, j])) > 2
-    if declared.any():
-        warn(
-            f"{name} is categorical in {name_columns(declared, column_names(table))}, "
-            "and the categories are being read as numbers. Encode a covariate with "
-            "OneHotEncoder, drop a label, or convert real numbers with astype(float).",
-            InputWarning,
-        )
+    if not declared.any():
+        return None
+    return (
+        f"{name} is categorical in {name_columns(declared, column_names(table))}, and "
+        "the categories have no scale as numbers. Encode a covariate with "
+        "OneHotEncoder, drop a label, or convert real numbers with astype(float)."
+    )
 
 
 def is_whole(values: Array) -> bool:

@@ -1,19 +1,20 @@
 """Reads pandas, polars and Arrow objects through narwhals; also AnnData and BIOM."""
 
 import datetime
-import math
 import numbers
 from collections import Counter
 from decimal import Decimal
+from importlib import import_module
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._utils.typing import Array, Table
 from .arguments import check_cells
 
-_MISSING_TYPES = "NoneType", "NAType", "NaTType", "MaskedConstant"
 DAY = np.timedelta64(86_400_000_000, "us")
 
 
@@ -27,12 +28,6 @@ class NamedArray:
         return np.array(self.values, dtype=dtype)
 
 
-def narwhals() -> Any:
-    import narwhals.stable.v2 as nw
-
-    return nw
-
-
 def container_of(table: Table) -> str | None:
     """Return "AnnData", "Table" for BIOM's, or None, without importing either."""
     known = ("anndata", "AnnData"), ("biom", "Table")
@@ -41,11 +36,19 @@ def container_of(table: Table) -> str | None:
 
 
 def as_data_frame(table: Table) -> Table:
-    """Return an AnnData or a BIOM table with a sample a row, and any other as it is."""
-    if type(table) is np.ndarray or not (kind := container_of(table)):
+    """Return the table that another container holds, with a sample a row."""
+    if type(table) is np.ndarray:
         return table
-    check_cells(table.shape, "The table", "Merge or drop rare parts.")
-    return table.to_df() if kind == "AnnData" else table.to_dataframe(dense=True).T
+    if kind := container_of(table):
+        check_cells(table.shape, "The table", "Merge or drop rare parts.")
+        return table.to_df() if kind == "AnnData" else table.to_dataframe(dense=True).T
+    if hasattr(type(table), "collect"):
+        raise ValueError("This table is lazy, and has no rows yet. Call its collect().")
+    if hasattr(getattr(table, "dtype", None), "inner"):  # polars' column of embeddings
+        return np.array(table.to_list())
+    if hasattr(table, "__arrow_c_array__") and not hasattr(table, "schema"):
+        return import_module("pyarrow").chunked_array([table])
+    return table
 
 
 def _from_native(table: Table) -> Any:
@@ -53,7 +56,7 @@ def _from_native(table: Table) -> Any:
     plain = np.ndarray | list | tuple | NamedArray
     if table is None or isinstance(table, plain) or sparse.issparse(table):
         return None
-    nw, table = narwhals(), as_data_frame(table)
+    table = as_data_frame(table)
     try:
         found = nw.from_native(table, pass_through=True, allow_series=True)
     except nw.exceptions.DuplicateError:
@@ -100,21 +103,7 @@ def as_frame(table: Table) -> Any:
 def row_index(table: Table) -> Any:
     """Return the index of a pandas object, or None."""
     found = _from_native(table)
-    return None if found is None else narwhals().maybe_get_index(found)
-
-
-def is_missing(values: Array) -> Array:
-    """Return the mask of NaN, NaT, None and their like."""
-    if values.dtype.kind in "fMm":
-        return np.isnan(values)
-    if values.dtype.kind != "O":
-        return np.zeros(values.shape, dtype=bool)
-    scalars = float | np.floating | np.datetime64 | np.timedelta64
-    mask = [
-        type(x).__name__ in _MISSING_TYPES or (isinstance(x, scalars) and x != x)
-        for x in values.flat
-    ]
-    return np.array(mask, dtype=bool).reshape(values.shape)
+    return None if found is None else nw.maybe_get_index(found)
 
 
 def objects(cells: Any) -> Array:
@@ -124,31 +113,21 @@ def objects(cells: Any) -> Array:
 
 def with_inferred_dtype(cells: Array) -> Array:
     """Give a vector of objects the type of its cells, if all are numbers or times."""
-    missing = is_missing(cells)
+    missing = pd.isna(cells)
     kinds = set(map(type, cells[~missing]))
-
-    def all_are(kind: Any) -> bool:
-        return all(issubclass(x, kind) for x in kinds)
-
-    if kinds and all_are(datetime.date | np.datetime64):
-        times = [
-            None if gap else _in_utc(x) for x, gap in zip(cells, missing, strict=True)
-        ]
-        return np.array(times, dtype="datetime64[us]")
-    if kinds and all_are(datetime.timedelta | np.timedelta64):
-        return np.array(
-            np.where(missing, np.array(None), cells).tolist(), "timedelta64[us]"
+    cells = np.where(missing, np.array(None), cells)
+    if all(
+        issubclass(x, numbers.Real | np.bool_ | Decimal) and x is not np.timedelta64
+        for x in kinds
+    ):
+        return pd.to_numeric(cells)
+    if all(issubclass(x, datetime.date | np.datetime64) for x in kinds):
+        return (
+            pd.to_datetime(cells, utc=True).tz_localize(None).to_numpy("datetime64[us]")
         )
-    if all_are(numbers.Real | np.bool_ | Decimal):
-        cells = objects([float(x) if isinstance(x, Decimal) else x for x in cells])
-        return np.array(np.where(missing, math.nan, cells).tolist())
-    return np.where(missing, np.array(None), cells)
-
-
-def _in_utc(time: Any) -> Any:
-    if getattr(time, "tzinfo", None) is None:
-        return time
-    return time.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    if all(issubclass(x, datetime.timedelta | np.timedelta64) for x in kinds):
+        return pd.to_timedelta(cells).to_numpy("timedelta64[us]")
+    return cells
 
 
 def values_of(series: Any) -> Array:
@@ -192,7 +171,6 @@ def frame_values(table: Table) -> Array | None:
 
 
 def is_categorical(kind: Any) -> bool:
-    nw = narwhals()
     return isinstance(kind, nw.Categorical | nw.Enum)
 
 
@@ -200,7 +178,7 @@ def declared_order(series: Any) -> list[str] | None:
     """Return a categorical column's categories as text, or None for another type."""
     if not is_categorical(series.dtype):
         return None
-    if isinstance(series.dtype, narwhals().Enum):
+    if isinstance(series.dtype, nw.Enum):
         return [str(x) for x in series.dtype.categories]
     if series.implementation.is_polars():  # its categories have no order of their own
         return []
@@ -213,7 +191,7 @@ def declared_order(series: Any) -> list[str] | None:
 
 def series_like(series: Any, values: Array) -> Any:
     """Return numbers or times as a column of the same name, and of a like type."""
-    nw, kind = narwhals(), series.dtype
+    kind = series.dtype
     new = nw.new_series(series.name, values, backend=series.implementation)
     if isinstance(kind, nw.Datetime) and kind.time_zone:
         return new.dt.replace_time_zone("UTC").dt.convert_time_zone(kind.time_zone)

@@ -82,7 +82,7 @@ _OF_COLUMNS = [
 DOUBTS: dict[str, list[Callable[[Seen], str | None]]] = {
     "scale": [column_checks.shares_as_vectors],
     "vectors": [*_OF_COLUMNS, column_checks.angles_as_vectors],
-    "rows": [copied_rows],
+    "rows": [copied_rows, column_checks.total_row],
     # Whatever holds for parts, whether or not their zeros are censored.
     "amounts": [
         *_OF_COLUMNS,

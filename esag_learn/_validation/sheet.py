@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._utils.messages import listing
@@ -16,8 +18,6 @@ from .data_frames import (
     DAY,
     as_frame,
     declared_order,
-    is_missing,
-    narwhals,
     objects,
     repeated_labels,
     row_index,
@@ -40,7 +40,7 @@ class Column(NamedTuple):
 
     @property
     def missing(self) -> Array:
-        return is_missing(self.values)
+        return pd.isna(self.values)
 
     @property
     def is_time(self) -> bool:
@@ -166,7 +166,7 @@ class Sheet:
             series = source._series(j)[rows].alias(label)
         else:
             cells = source.column(j).values[rows].tolist()
-            series = narwhals().new_series(label, cells, backend=backend)
+            series = nw.new_series(label, cells, backend=backend)
         return self._holding(self._frame.with_columns(series))
 
     def with_numbers(self, j: int, numbers: Array) -> "Sheet":
@@ -194,7 +194,7 @@ def private_copy(table: Table) -> Table:
 
 
 def check_labelled(labels: Array, name: str) -> None:
-    missing = ~np.isfinite(labels) if labels.dtype.kind == "f" else is_missing(labels)
+    missing = ~np.isfinite(labels) if labels.dtype.kind == "f" else pd.isna(labels)
     if missing.any():
         raise ValueError(
             f"{name} contains NaN, None or infinity in "

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.messages import listing
+from .._utils.messages import listing, warn
 from .._utils.typing import Array, Table
+from ..exceptions import InputWarning
 from .arguments import MAX_LOW_RANK_DIMENSION, check_dimension
 from .cells import as_array, read_cells
-from .column_checks import warn_if_categorical
+from .column_checks import categories_as_numbers
 from .data_frames import (
     NamedArray,
     as_data_frame,
@@ -46,14 +47,14 @@ def refuse_missing(missing: Array, name: str, names: list[str] | None) -> None:
         )
 
 
-def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
+def as_matrix(table: Table, name: str, *, as_covariates: bool = False) -> Array:
     """Return a finite (n, p) float array. It may be the caller's: do not write."""
     values = as_array(table, name)
     check_is_table(values.shape, name)
-    if values.shape[1] < min_columns:
+    if not (values.shape[1] or as_covariates):
         raise ValueError(
-            f"{name} has {values.shape[1]} feature(s) (shape={values.shape}) while a "
-            f"minimum of {min_columns} is required. Pass more columns."
+            f"{name} has 0 feature(s) (shape={values.shape}) while a minimum of 1 is "
+            "required. Pass more columns."
         )
     if values.dtype.kind not in "fiub":
         values = read_cells(values, name, column_names(table))
@@ -65,8 +66,10 @@ def as_matrix(table: Table, name: str, *, min_columns: int = 1) -> Array:
             f"{name} contains infinity in {where}. Drop those rows or impute the "
             "values."
         )
-    if values is not table:
-        warn_if_categorical(table, values, name)
+    if values is not table and (doubt := categories_as_numbers(table, values, name)):
+        if as_covariates:
+            raise ValueError(doubt)
+        warn(doubt, InputWarning)
     return values
 
 
@@ -112,7 +115,7 @@ def as_directions(
         squares = np.einsum("jn,jn->n", columns, columns)
     elif check and not 0.999 < least <= most < 1.001:
         seen = Seen(columns.T, name, column_names(table))
-        warn_of_doubts(seen, "scale", *["vectors"] * (check == "columns"))
+        warn_of_doubts(seen, "scale", *["vectors"] * (check != "scale"))
     if check == "columns":
         warn_of_doubts(Seen(rows, name, row_labels=row_index(table)), "rows")
     columns /= np.sqrt(squares, out=squares)

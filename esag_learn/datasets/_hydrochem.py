@@ -3,15 +3,12 @@
 import hashlib
 import os
 import shlex
-import time
-import uuid
 from http.client import HTTPException
 from pathlib import Path
-from urllib.error import HTTPError
-from urllib.request import urlopen
 
 import numpy as np
-from sklearn.datasets import get_data_home
+import pandas as pd
+from sklearn.datasets import fetch_file, get_data_home
 from sklearn.utils import Bunch
 
 from .._validation.arguments import check_count, check_non_negative
@@ -90,33 +87,35 @@ def fetch_hydrochem(
         return _parse(content, as_frame)
     try:
         cached = Path(get_data_home(data_home), "esag_learn", "Hydrochem.txt")
+        cached.parent.mkdir(exist_ok=True)
     except OSError as error:
         raise OSError(
             f"The cache cannot be written ({error}). Pass a writable folder as "
             "data_home=, or a copy of the file as path=."
         ) from error
-    content = _read(cached) if cached.exists() else None
-    if content is None:
-        remedy = f"Get {_URL} by other means, and pass it as path=."
+    remedy = f"Get {_URL} by other means, and pass it as path=."
+    if not (cached.exists() and _read(cached)):
         if not download_if_missing:
             raise OSError(
                 f"{cached} is missing or damaged, and download_if_missing is False. "
-                f"{remedy}"
+                + remedy
             )
         try:
-            content = download(_URL, _SHA256, cached, n_retries, delay)
-        except OSError as error:
+            fetch_file(_URL, cached.parent, cached.name, _SHA256, n_retries, delay)
+        except (OSError, HTTPException) as error:
             raise OSError(
                 f"Could not download Hydrochem.txt: {error} {remedy}"
             ) from error
-    return _parse(content, as_frame)
+    return _parse(cached.read_bytes(), as_frame)
 
 
 def _read(path: Path) -> bytes | None:
     """Return the file's content if it is the original, give or take line endings."""
     lines = path.read_bytes().removeprefix(b"\xef\xbb\xbf").strip().splitlines()
     forms = (end.join([*lines, b""]) for end in (b"\n", b"\r\n"))
-    return next((form for form in forms if checksum(form) == _SHA256), None)
+    return next(
+        (form for form in forms if hashlib.sha256(form).hexdigest() == _SHA256), None
+    )
 
 
 def _parse(content: bytes, as_frame: bool) -> Bunch:
@@ -132,76 +131,8 @@ def _parse(content: bytes, as_frame: bool) -> Bunch:
     }
     names, data, frame = header[5:], cells[:, 5:].astype(float), None
     if as_frame:
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError(
-                "as_frame=True needs pandas: pip install pandas"
-            ) from error
         frame = pd.DataFrame({**columns, **dict(zip(names, data.T, strict=True))})
         data, columns = frame[names], {name: frame[name] for name in columns}
     return Bunch(
         data=data, feature_names=names, frame=frame, DESCR=_DESCRIPTION, **columns
     )
-
-
-# In seconds.
-_TIMEOUT = 30
-# 16 MB, which is far above the file's size.
-_MOST_BYTES = 2**24
-
-
-class _Damaged(OSError):
-    pass
-
-
-def checksum(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def download(
-    url: str, sha256: str, target: Path, n_retries: int, delay: float
-) -> bytes:
-    """Save the file at `target`, whole or not at all, and return its content."""
-    for retries_left in range(n_retries, -1, -1):
-        try:
-            with urlopen(url, timeout=_TIMEOUT) as response:
-                content = response.read(_MOST_BYTES)
-            if checksum(content) != sha256:
-                raise _Damaged(
-                    "what arrived does not have the expected SHA-256 checksum"
-                )
-            break
-        except (OSError, HTTPException) as error:
-            if isinstance(error, HTTPError):
-                error.close()
-            # A refusal by the server will not change in a second.
-            if not retries_left or 400 <= getattr(error, "code", 0) < 408:
-                raise OSError(_explain(error)) from error
-            time.sleep(delay)
-    try:
-        _save(content, target)
-    except OSError as error:
-        raise OSError(
-            f"it arrived, but {target.parent} cannot be written ({error}). Pass a "
-            "writable folder as data_home=."
-        ) from error
-    return content
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, HTTPError):
-        return f"the server answered {error.code} ({error.reason})."
-    if isinstance(error, _Damaged):
-        return f"{error}."
-    return f"{error}. Are you offline?"
-
-
-def _save(content: bytes, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f"{target.name}.{uuid.uuid4().hex}.part")
-    try:
-        partial.write_bytes(content)
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._responses.angles import Angles
+from .._responses.angles import read_either
 from .._solvers.circular import Outcome, any_modes, rayleigh, turned_at_random, v_test
 from .._utils.messages import warns_caller
 from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.angle_checks import AXIAL
 from .._validation.arguments import check_choice
 from .._validation.cells import as_array
-from .._validation.labels import column_names
 from .._validation.sheet import paired_groups
-from .._validation.tables import as_columns, as_directions, shape_of, table_width
+from .._validation.tables import as_directions
 from ._hypothesis_result import HypothesisResult
 
 
@@ -89,7 +88,7 @@ def uniformity_test(
     runner = Runner(
         1 if n_bootstrap is None else n_bootstrap, n_jobs, random_state, verbose
     )
-    Y, read_one = _directions(X, convention, degrees, period)
+    Y, angles = read_either(X, "X", convention, degrees, period)
     axial = convention in AXIAL
     if axial and (towards is not None or method != "auto"):
         raise ValueError(
@@ -104,7 +103,12 @@ def uniformity_test(
     )
     against = "any number of modes" if method == "auto" else "one mode"
     if towards is not None:
-        test = partial(v_test, towards=read_one(towards))
+        row = as_array(towards, "towards").reshape(1, -1)
+        if angles:
+            row = angles.directions(row, "towards")
+        test = partial(
+            v_test, towards=as_directions(row, "towards", d=len(Y), check="")[:, 0]
+        )
         against = f"a mode at {towards}"
     found, null = test(Y, units), None
     if n_bootstrap is not None:
@@ -120,32 +124,6 @@ def uniformity_test(
         null_distribution=None if null is None else null[:, 1],
         method="formula" if null is None else "rotation",
     )
-
-
-def _directions(
-    X: Table, convention: str | None, degrees: bool, period: float | None
-) -> tuple[Array, Callable[[Any], Array]]:
-    """Return the (d, n) rows, and what reads one more in their form."""
-    if convention is None and period is None:
-        if len(shape_of(X)) == 1 or table_width(X, "X") == 1 or not degrees:
-            raise ValueError(
-                "Without a convention, X is taken for vectors. For angles, give one "
-                "such as convention='compass'."
-            )
-        Y = as_directions(X, "X")
-        return Y, lambda x: as_directions(_one_row(x), "towards", d=len(Y), check="")[
-            :, 0
-        ]
-    table = as_columns(X)
-    width, names = table_width(table, "X"), column_names(table)
-    units = Angles.named(convention or "circular", degrees, width, names, period)
-    Y = units.directions(table, "X").T
-    units.warn_if_misread(table, "X")
-    return Y, lambda x: units.directions(_one_row(x), "towards")[0]
-
-
-def _one_row(direction: Any) -> Array:
-    return as_array(direction, "towards").reshape(1, -1)
 
 
 def _surprise(found: Outcome) -> float:

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from .._responses.angles import read_either
 from .._study.kinds import DENSITIES, SINGLE
 from .._study.reading import read_study, with_one_mode
 from .._utils.typing import Array, Table
+from .._validation.angle_checks import AXIAL
 from .._validation.arguments import check_flag
 from .._validation.labels import check_column_order, check_row_order, label_texts
-from .._validation.tables import as_directions, weighted_mean
+from .._validation.tables import weighted_mean
 from ._scorer import Scorer
 
 __all__ = [
@@ -21,7 +23,13 @@ __all__ = [
 ]
 
 
-def angular_error(y_true: Table, y_pred: Table, *, degrees: bool = False) -> Array:
+def angular_error(
+    y_true: Table,
+    y_pred: Table,
+    *,
+    degrees: bool = False,
+    convention: str | None = None,
+) -> Array:
     """Return the angle between each pair of directions.
 
     Parameters
@@ -30,6 +38,9 @@ def angular_error(y_true: Table, y_pred: Table, *, degrees: bool = False) -> Arr
         Directions of any length.
     degrees : bool, default=False
         False gives radians.
+    convention : str, default=None
+        As in `AnglesToSphere`, for tables of angles. They are then in the unit that
+        `degrees` names, or under "clock" in hours. None is vectors.
 
     Returns
     -------
@@ -44,21 +55,28 @@ def angular_error(y_true: Table, y_pred: Table, *, degrees: bool = False) -> Arr
     """
     check_row_order(y_true=y_true, y_pred=y_pred)
     check_column_order(y_pred, "y_pred", label_texts(y_true))
-    a, b = as_directions(y_true, "y_true"), as_directions(y_pred, "y_pred")
+    a, b = (
+        read_either(x, name, convention, degrees or convention in (None, "clock"))[0]
+        for name, x in (("y_true", y_true), ("y_pred", y_pred))
+    )
     if a.shape != b.shape:
         raise ValueError(
             f"y_true has shape {a.T.shape} and y_pred has shape {b.T.shape}. Pass one "
             "prediction for each direction."
         )
     # Unlike the arccosine, this keeps its digits near 0 and π.
-    angles = 2 * np.arctan2(
-        np.linalg.norm(a - b, axis=0), np.linalg.norm(a + b, axis=0)
-    )
+    errors = 2 * np.arctan2(*np.linalg.norm([a - b, a + b], axis=1))
+    angles = np.minimum(errors, np.pi - errors) if convention in AXIAL else errors
     return np.degrees(angles) if check_flag("degrees", degrees) else angles
 
 
 def mean_angular_error(
-    y_true: Table, y_pred: Table, *, sample_weight: Table = None, degrees: bool = False
+    y_true: Table,
+    y_pred: Table,
+    *,
+    sample_weight: Table = None,
+    degrees: bool = False,
+    convention: str | None = None,
 ) -> float:
     """Return the mean of `angular_error`.
 
@@ -70,6 +88,9 @@ def mean_angular_error(
         A weight of 2 counts a row twice.
     degrees : bool, default=False
         Whether to answer in degrees, or else in radians.
+    convention : str, default=None
+        As in `AnglesToSphere`, for tables of angles. They are then in the unit that
+        `degrees` names, or under "clock" in hours. None is vectors.
 
     Returns
     -------
@@ -82,7 +103,8 @@ def mean_angular_error(
     45
     """
     check_row_order(y_true=y_true, sample_weight=sample_weight)
-    return weighted_mean(angular_error(y_true, y_pred, degrees=degrees), sample_weight)
+    errors = angular_error(y_true, y_pred, degrees=degrees, convention=convention)
+    return weighted_mean(errors, sample_weight)
 
 
 @Scorer

@@ -9,6 +9,7 @@ from .._persistence import public
 from .._utils.linalg import unit_columns
 from .._utils.messages import listing
 from .._utils.typing import Array, Table
+from .._validation.arguments import MAX_LOW_RANK_DIMENSION, check_dimension
 from .._validation.misread_files import reads_tables
 from .._validation.tables import as_directions, as_matrix
 
@@ -55,7 +56,8 @@ class ProfilesToSphere(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         -------
         self
         """
-        d = as_matrix(X, "X", min_columns=2).shape[1]
+        d = as_matrix(X, "X").shape[1]
+        check_dimension(d, "X", MAX_LOW_RANK_DIMENSION)
         self._note_columns(X)
         self._n_features_out = d - 1
         return self

@@ -61,10 +61,11 @@ def test_downloads_once(replies, tmp_path):
     assert list(frame) == ["code", "site", "location", "river", "date", "Na", "K"]
 
 
+@pytest.mark.filterwarnings("ignore:Retry downloading")
 @pytest.mark.parametrize("bad", [500, CONTENT[:40], CONTENT.replace(b"1.5", b"9.5")])
 def test_a_bad_download_leaves_nothing_and_is_retried(replies, tmp_path, bad):
-    replies += [bad, bad, CONTENT]
-    with pytest.raises(OSError, match=r"(answered 500|checksum)[^?]*path="):
+    replies += [bad, 500, CONTENT]
+    with pytest.raises(OSError, match=r"(500|checksum|incomplete).*path="):
         fetch_hydrochem(data_home=tmp_path, n_retries=0)
     assert not [x for x in tmp_path.rglob("*") if x.is_file()]
     assert fetch_hydrochem(data_home=tmp_path, delay=0).data[0, 0] == 1.5
@@ -74,14 +75,16 @@ def test_a_refusal_or_an_unwritable_cache_is_not_blamed_on_the_network(
     replies, tmp_path
 ):
     replies += [404, CONTENT]
-    with pytest.raises(OSError, match=r"answered 404[^?]*$"):
-        fetch_hydrochem(data_home=tmp_path)
+    with pytest.raises(OSError, match=r"404[^?]*$"):
+        fetch_hydrochem(data_home=tmp_path, n_retries=0)
+    (tmp_path / "esag_learn").rmdir()
     (tmp_path / "esag_learn").write_text("a file where the folder should be")
     for home in tmp_path, tmp_path / "esag_learn":
         with pytest.raises(OSError, match=r"cannot be written[^?]*data_home=[^?]*$"):
             fetch_hydrochem(data_home=home)
 
 
+@pytest.mark.filterwarnings("ignore:SHA256 checksum")
 def test_a_damaged_cache_is_replaced(replies, tmp_path):
     replies += [CONTENT, CONTENT]
     fetch_hydrochem(data_home=tmp_path)

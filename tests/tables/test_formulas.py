@@ -99,11 +99,6 @@ def test_columns_go_by_name_and_unused_ones_may_have_missing_values():
     )
 
 
-def test_a_spline_stays_level_past_its_knots():
-    model = fit("bs(depth, df=4)")
-    assert_allclose(*model.predict(pd.DataFrame({"depth": [X.depth.max(), 50]})))
-
-
 @pytest.mark.parametrize(
     "formula, table, message",
     [

@@ -208,7 +208,7 @@ def test_dates():
         read(dates, None)
     with pytest.raises(ValueError, match="no date"):
         read(["17:30"], 365.25)
-    with pytest.warns(InputWarning, match="Only the time of day"):
+    with pytest.raises(ValueError, match="is no day, week or year"):
         read(STAMP, 12.42)
 
 

@@ -142,8 +142,8 @@ def test_categories_are_not_numbers_and_keep_their_order():
     table = pd.DataFrame(
         {"depth": pd.Categorical(SITE % 3, categories=[2, 7, 0, 1])}, IDS
     )
-    with pytest.warns(
-        UserWarning, match="categorical in column 'depth'.*OneHotEncoder"
+    with pytest.raises(
+        ValueError, match=r"categorical in column 'depth'.*OneHotEncoder"
     ):
         MODEL.fit(table, y)
     model = make_pipeline(OneHotEncoder(), MODEL).fit(table, y)
