@@ -7,9 +7,7 @@ The submodules are `preprocessing`, `inference`, `metrics`, `plotting`, `dataset
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ._esag import ESAG
 from ._persistence import restorer
-from ._region import Region
 
 __version__ = "0.5.0"
 __all__ = [
@@ -30,8 +28,10 @@ __all__ = [
     "Region",
 ]
 
-# These load on first use, so that bootstrap workers start without scikit-learn.
+# These load on first use, so that workers start without scikit-learn or pandas.
 _HOMES = {
+    "ESAG": "._esag",
+    "Region": "._region",
     "AngleEstimator": "._angles",
     "AngleRegressor": "._angles",
     "CompositionEstimator": "._composition",
@@ -61,10 +61,12 @@ if TYPE_CHECKING:
     from ._classifier import ESAGClassifier
     from ._composition import CompositionEstimator, CompositionRegressor
     from ._cross_validated import ESAGClassifierCV, ESAGEstimatorCV, ESAGRegressorCV
+    from ._esag import ESAG
     from ._estimator import ESAGEstimator
     from ._goodness_of_fit import GoodnessOfFit
     from ._mixture import ESAGMixture
     from ._outlier_detector import ESAGOutlierDetector
+    from ._region import Region
     from ._regressor import ESAGRegressor
 else:
 

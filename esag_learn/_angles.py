@@ -1,6 +1,6 @@
 """`AngleEstimator` and `AngleRegressor`: bearings, times of day, and poles."""
 
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from ._settings import require_response
 from ._solvers.circular import Summary
 from ._tables.angle_fit import fit_angles
 from ._tables.angle_summary import fabric_rows, sample_rows
-from ._tables.base import AngleRecord, TableModel, TableRegressor
+from ._tables.base import TableModel, TableRegressor
 from ._utils.messages import warns_caller
 from ._utils.reports import Report
 from ._utils.typing import Array, Seed, Table
@@ -28,6 +28,7 @@ _NO_COVARIATES = np.empty((1, 0))
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class AngleEstimator(DensityScore, TableModel):
     """One sample of bearings, times, axes, or declinations and inclinations.
 
@@ -121,26 +122,14 @@ class AngleEstimator(DensityScore, TableModel):
     0.0
     """
 
-    _fitted: AngleRecord
-    _sample: Summary
     _SEARCHED = ("df",)
 
-    def __init__(
-        self,
-        *,
-        convention: str,
-        degrees: bool = True,
-        period: float | None = None,
-        n_components: int | str = "auto",
-        df: float | str = "auto",
-        random_state: Seed = 0,
-    ) -> None:
-        self.convention = convention
-        self.degrees = degrees
-        self.period = period
-        self.n_components = n_components
-        self.df = df
-        self.random_state = random_state
+    convention: str
+    degrees: bool = True
+    period: float | None = None
+    n_components: int | str = "auto"
+    df: float | str = "auto"
+    random_state: Seed = 0
 
     @reads_tables
     def fit(
@@ -335,6 +324,7 @@ class AngleEstimator(DensityScore, TableModel):
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False)
 class AngleRegressor(TableRegressor):
     """Regression of bearings, times, or pairs such as declination and inclination.
 
@@ -410,41 +400,23 @@ class AngleRegressor(TableRegressor):
     [350.0, 30.0]
     """
 
-    _fitted: AngleRecord
     shape_alpha_ = attribute(lambda x: x.sphere.specification.shape_alpha)
     _SEARCHED = "df", "shape_alpha"
-    period: float | None = None
 
-    def __init__(
-        self,
-        formula: str | None = None,
-        *,
-        convention: str,
-        degrees: bool = True,
-        period: float | None = None,
-        shape_formula: str | None = None,
-        df: float | str = "auto",
-        alpha: float = 0.0,
-        l1_ratio: float = 0.0,
-        shape_alpha: float | str = "auto",
-        groups: str | None = None,
-        n_jobs: int | None = None,
-        random_state: Seed = 0,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.formula = formula
-        self.convention = convention
-        self.degrees = degrees
-        self.period = period
-        self.shape_formula = shape_formula
-        self.df = df
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.shape_alpha = shape_alpha
-        self.groups = groups
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+    formula: str | None = None
+    _: KW_ONLY
+    convention: str
+    degrees: bool = True
+    period: float | None = None
+    shape_formula: str | None = None
+    df: float | str = "auto"
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    shape_alpha: float | str = "auto"
+    groups: str | None = None
+    n_jobs: int | None = None
+    random_state: Seed = 0
+    verbose: bool | str = "auto"
 
     @reads_tables
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "AngleRegressor":

@@ -1,6 +1,7 @@
 """`ESAGClassifier`: one ESAG for each class, and Bayes' rule."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ from ._validation.tables import as_directions, as_weights, check_same_length, sh
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class ESAGClassifier(ClassifierMixin, SeveralDensities):
     """Bayes' rule with one ESAG for each class.
 
@@ -126,30 +128,16 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
     priors_ = attribute(lambda x: x.first.shares)
     alpha_ = attribute(lambda x: x.alpha)
 
-    def __init__(
-        self,
-        *,
-        priors: Table = None,
-        shape: str | Sequence[int] = "full",
-        rank: int | str | None = None,
-        alpha: float | str = 0.0,
-        df: float | str = "auto",
-        shrinkage: float | str | None = "auto",
-        pooling: float | str = "auto",
-        temperature: float | str = "auto",
-        tol: float = TOL,
-        max_iter: int = MAX_ITER,
-    ) -> None:
-        self.priors = priors
-        self.shape = shape
-        self.rank = rank
-        self.alpha = alpha
-        self.df = df
-        self.shrinkage = shrinkage
-        self.pooling = pooling
-        self.temperature = temperature
-        self.tol = tol
-        self.max_iter = max_iter
+    priors: Table = None
+    shape: str | Sequence[int] = "full"
+    rank: int | str | None = None
+    alpha: float | str = 0.0
+    df: float | str = "auto"
+    shrinkage: float | str | None = "auto"
+    pooling: float | str = "auto"
+    temperature: float | str = "auto"
+    tol: float = TOL
+    max_iter: int = MAX_ITER
 
     @reads_tables
     def fit(self, X: Table, y: Table, sample_weight: Table = None) -> "ESAGClassifier":

@@ -1,5 +1,6 @@
 """`CompositionEstimator` and `CompositionRegressor`: counts, amounts and shares."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class CompositionModel(TableModel):
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class CompositionEstimator(DensityScore, CompositionModel):
     """`CompositionRegressor` without covariates.
 
@@ -97,22 +99,12 @@ class CompositionEstimator(DensityScore, CompositionModel):
 
     _SEARCHED = "power", "df", "alpha"
 
-    def __init__(
-        self,
-        *,
-        detection_limits: Any = None,
-        power: float | str = "auto",
-        df: float | str = "auto",
-        alpha: float | str = "auto",
-        rank: int | str | None = "auto",
-        random_state: Seed = 0,
-    ) -> None:
-        self.detection_limits = detection_limits
-        self.power = power
-        self.df = df
-        self.alpha = alpha
-        self.rank = rank
-        self.random_state = random_state
+    detection_limits: Any = None
+    power: float | str = "auto"
+    df: float | str = "auto"
+    alpha: float | str = "auto"
+    rank: int | str | None = "auto"
+    random_state: Seed = 0
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -195,6 +187,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False)
 class CompositionRegressor(TableRegressor, CompositionModel):
     """Regression of counts, concentrations or shares on a sheet of samples.
 
@@ -282,36 +275,20 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     shape_alpha_ = attribute(_shape_alpha)
     _SEARCHED = "power", "df", "shape_alpha"
 
-    def __init__(
-        self,
-        formula: str | None = None,
-        *,
-        shape_formula: str | None = None,
-        detection_limits: Any = None,
-        power: float | str = "auto",
-        df: float | str = "auto",
-        alpha: float = 0.0,
-        l1_ratio: float = 0.0,
-        shape_alpha: float | str = "auto",
-        n_jobs: int | None = None,
-        rank: int | str | None = "auto",
-        groups: str | None = None,
-        random_state: Seed = 0,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.formula = formula
-        self.shape_formula = shape_formula
-        self.detection_limits = detection_limits
-        self.power = power
-        self.df = df
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.shape_alpha = shape_alpha
-        self.n_jobs = n_jobs
-        self.rank = rank
-        self.groups = groups
-        self.random_state = random_state
-        self.verbose = verbose
+    formula: str | None = None
+    _: KW_ONLY
+    shape_formula: str | None = None
+    detection_limits: Any = None
+    power: float | str = "auto"
+    df: float | str = "auto"
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    shape_alpha: float | str = "auto"
+    n_jobs: int | None = None
+    rank: int | str | None = "auto"
+    groups: str | None = None
+    random_state: Seed = 0
+    verbose: bool | str = "auto"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,6 +1,7 @@
 """The sphere models that choose their own settings, by cross-validation."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -64,6 +65,7 @@ def _families(
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class ESAGEstimatorCV(DensityMixin, ModelSearch):
     """`ESAGEstimator`, with its shape and tails chosen by held-out likelihood.
 
@@ -126,20 +128,11 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         ESAGEstimator, "aic bic sample score score_samples"
     )
 
-    def __init__(
-        self,
-        *,
-        shrinkages: Sequence[float | None] | None = None,
-        dfs: Sequence[float] | None = None,
-        cv: Any = 5,
-        n_jobs: int | None = None,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.shrinkages = shrinkages
-        self.dfs = dfs
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    shrinkages: Sequence[float | None] | None = None
+    dfs: Sequence[float] | None = None
+    cv: Any = 5
+    n_jobs: int | None = None
+    verbose: bool | str = "auto"
 
     @reads_tables
     def fit(
@@ -202,6 +195,7 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class ESAGClassifierCV(ClassifierMixin, ModelSearch):
     """`ESAGClassifier`, with its settings chosen by held-out log-loss.
 
@@ -268,24 +262,13 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         ESAGClassifier, "predict predict_log_proba predict_proba score score_samples"
     )
 
-    def __init__(
-        self,
-        *,
-        shrinkages: Sequence[float | None] | None = None,
-        poolings: Sequence[float] | None = None,
-        dfs: Sequence[float] | None = None,
-        priors: Table = None,
-        cv: Any = 5,
-        n_jobs: int | None = None,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.shrinkages = shrinkages
-        self.poolings = poolings
-        self.dfs = dfs
-        self.priors = priors
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    shrinkages: Sequence[float | None] | None = None
+    poolings: Sequence[float] | None = None
+    dfs: Sequence[float] | None = None
+    priors: Table = None
+    cv: Any = 5
+    n_jobs: int | None = None
+    verbose: bool | str = "auto"
 
     @reads_tables
     def fit(
@@ -342,6 +325,7 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class ESAGRegressorCV(RegressorMixin, ModelSearch):
     """`ESAGRegressor` under the log link, with its settings and covariates chosen.
 
@@ -411,22 +395,12 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         ESAGRegressor, "aic bic predict predict_distribution sample score score_samples"
     )
 
-    def __init__(
-        self,
-        *,
-        alphas: Sequence[float] | None = None,
-        shrinkages: Sequence[float | None] | None = None,
-        dfs: Sequence[float] | None = None,
-        cv: Any = 5,
-        n_jobs: int | None = None,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.alphas = alphas
-        self.shrinkages = shrinkages
-        self.dfs = dfs
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    alphas: Sequence[float] | None = None
+    shrinkages: Sequence[float | None] | None = None
+    dfs: Sequence[float] | None = None
+    cv: Any = 5
+    n_jobs: int | None = None
+    verbose: bool | str = "auto"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

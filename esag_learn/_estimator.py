@@ -1,7 +1,7 @@
 """`ESAGEstimator`: one ESAG for all rows (Section 3)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -40,6 +40,7 @@ _LEAST_EM_TOL = 1e-7
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class ESAGEstimator(SphereDensity):
     """One ESAG distribution, by maximum likelihood wherever that is sound.
 
@@ -151,34 +152,20 @@ class ESAGEstimator(SphereDensity):
 
     # Under metadata routing, groups that are meant for a splitter must not be refused.
     __metadata_request__fit: ClassVar = {"groups": False}
-    _fitted: Marginal | Mixture
     mu_ = attribute(lambda x: x.distributions().mu[0])
     mean_direction_ = attribute(lambda x: x.distributions().direction[0])
     concentration_ = attribute(lambda x: float(x.distributions().concentration[0]))
     alpha_ = attribute(lambda x: x.alpha)
 
-    def __init__(
-        self,
-        *,
-        shape: str | Sequence[int] = "full",
-        rank: int | str | None = None,
-        alpha: float | str = 0.0,
-        df: float | str = "auto",
-        shrinkage: float | str | None = "auto",
-        axial: bool = False,
-        tol: float = TOL,
-        max_iter: int = MAX_ITER,
-        warm_start: bool = False,
-    ) -> None:
-        self.shape = shape
-        self.rank = rank
-        self.alpha = alpha
-        self.df = df
-        self.shrinkage = shrinkage
-        self.axial = axial
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
+    shape: str | Sequence[int] = "full"
+    rank: int | str | None = None
+    alpha: float | str = 0.0
+    df: float | str = "auto"
+    shrinkage: float | str | None = "auto"
+    axial: bool = False
+    tol: float = TOL
+    max_iter: int = MAX_ITER
+    warm_start: bool = False
 
     @reads_tables
     def fit(

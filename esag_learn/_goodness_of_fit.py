@@ -5,6 +5,7 @@ workers need not import scikit-learn.
 """
 
 import math
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -131,6 +132,7 @@ def _warn_if_tied(Y: Array) -> None:
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False)
 class GoodnessOfFit(TransformerMixin, ModelTest):
     """Test whether an ESAG model fits, by parametric bootstrap.
 
@@ -218,22 +220,13 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     False
     """
 
-    def __init__(
-        self,
-        estimator: Any = None,
-        *,
-        statistic: str = "omnibus",
-        n_bootstrap: int = 200,
-        n_jobs: int | None = None,
-        random_state: Seed = None,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.estimator = estimator
-        self.statistic = statistic
-        self.n_bootstrap = n_bootstrap
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+    estimator: Any = None
+    _: KW_ONLY
+    statistic: str = "omnibus"
+    n_bootstrap: int = 200
+    n_jobs: int | None = None
+    random_state: Seed = None
+    verbose: bool | str = "auto"
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self._template)

@@ -1,7 +1,7 @@
 """`ESAGMixture`: a mixture of ESAG distributions, by EM."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,7 @@ _SHRINKAGE, _POOLING = 0.1, 0.5
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False)
 class ESAGMixture(SphereDensity, SeveralDensities):
     """A mixture of ESAG distributions, fitted by EM.
 
@@ -135,36 +136,20 @@ class ESAGMixture(SphereDensity, SeveralDensities):
 
     weights_ = attribute(lambda x: x.first.shares)
 
-    def __init__(
-        self,
-        n_components: int = 1,
-        *,
-        shape: str | Sequence[int] = "full",
-        rank: int | str | None = None,
-        alpha: float = 0.0,
-        df: float | str = "auto",
-        shrinkage: float | str | None = "auto",
-        pooling: float | str = "auto",
-        axial: bool = False,
-        n_init: int = 3,
-        tol: float = 1e-5,
-        max_iter: int = 500,
-        warm_start: bool = False,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_components = n_components
-        self.shape = shape
-        self.rank = rank
-        self.alpha = alpha
-        self.df = df
-        self.shrinkage = shrinkage
-        self.pooling = pooling
-        self.axial = axial
-        self.n_init = n_init
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.random_state = random_state
+    n_components: int = 1
+    _: KW_ONLY
+    shape: str | Sequence[int] = "full"
+    rank: int | str | None = None
+    alpha: float = 0.0
+    df: float | str = "auto"
+    shrinkage: float | str | None = "auto"
+    pooling: float | str = "auto"
+    axial: bool = False
+    n_init: int = 3
+    tol: float = 1e-5
+    max_iter: int = 500
+    warm_start: bool = False
+    random_state: Seed = None
 
     @reads_tables
     def fit(

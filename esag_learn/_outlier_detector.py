@@ -1,5 +1,6 @@
 """`ESAGOutlierDetector`: a density, and a threshold on it from held-out rows."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ _RANKING_TOL = 1e-4
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False)
 class ESAGOutlierDetector(OutlierMixin, Estimator):
     """Flag the rows whose density is low.
 
@@ -77,9 +79,9 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
     [1, -1, -1]
     """
 
-    def __init__(self, estimator: Any = None, *, contamination: float = 0.05) -> None:
-        self.estimator = estimator
-        self.contamination = contamination
+    estimator: Any = None
+    _: KW_ONLY
+    contamination: float = 0.05
 
     def fit(
         self, X: Table, y: Table = None, groups: Table = None

@@ -1,6 +1,6 @@
 """`ESAGRegressor`: μ and the shape as functions of covariates (Section 7)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -77,6 +77,7 @@ def _table(name: str) -> Any:
 
 
 @public("esag_learn")
+@dataclass(repr=False, eq=False, kw_only=True)
 class ESAGRegressor(RegressionScore, DensityModel):
     """ESAG regression: μ and the shape are linear in covariates.
 
@@ -207,7 +208,6 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
     # Under metadata routing, groups that are meant for a splitter must not be refused.
     __metadata_request__fit: ClassVar = {"groups": False}
-    _fitted: Regression
     mu_intercept_, mu_coef_, gamma_intercept_, gamma_coef_ = map(
         _table, COEFFICIENT_TABLES
     )
@@ -218,44 +218,23 @@ class ESAGRegressor(RegressionScore, DensityModel):
     log_likelihood_ = attribute(total_log_likelihood)
     start_log_likelihoods_ = attribute(lambda x: x.total_weight * x.start_objectives)
 
-    def __init__(
-        self,
-        *,
-        mu_features: Any = None,
-        gamma_features: Any = "auto",
-        shape: str = "full",
-        link: str = "log",
-        alpha: float | str = "auto",
-        l1_ratio: float = 0.0,
-        shape_alpha: float | str = 0.0,
-        df: float | str = "auto",
-        shrinkage: float | str | None = "auto",
-        fit_intercept: bool = True,
-        n_init: int | None = None,
-        tol: float = TOL,
-        max_iter: int = 2000,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Seed = 0,
-        verbose: bool | str = "auto",
-    ) -> None:
-        self.mu_features = mu_features
-        self.gamma_features = gamma_features
-        self.shape = shape
-        self.link = link
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.shape_alpha = shape_alpha
-        self.df = df
-        self.shrinkage = shrinkage
-        self.fit_intercept = fit_intercept
-        self.n_init = n_init
-        self.tol = tol
-        self.max_iter = max_iter
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+    mu_features: Any = None
+    gamma_features: Any = "auto"
+    shape: str = "full"
+    link: str = "log"
+    alpha: float | str = "auto"
+    l1_ratio: float = 0.0
+    shape_alpha: float | str = 0.0
+    df: float | str = "auto"
+    shrinkage: float | str | None = "auto"
+    fit_intercept: bool = True
+    n_init: int | None = None
+    tol: float = TOL
+    max_iter: int = 2000
+    warm_start: bool = False
+    n_jobs: int | None = None
+    random_state: Seed = 0
+    verbose: bool | str = "auto"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,6 +1,7 @@
 """Fits a clone of the user's estimator, and words what goes wrong in their terms."""
 
 import itertools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -88,15 +89,15 @@ def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwra
     return inner
 
 
+@dataclass(repr=False, eq=False)
 class _NamingTransformer(BaseEstimator):
     """Gives y's transformer the names that a `TransformedTargetRegressor` strips.
 
     It also gives it the second argument of `fit`, which a frozen one demands.
     """
 
-    def __init__(self, transformer: Any, labels: list[Any] | None) -> None:
-        self.transformer = transformer
-        self.labels = labels
+    transformer: Any
+    labels: list[Any] | None
 
     def fit(self, y: Array) -> "_NamingTransformer":
         first = self.transformer

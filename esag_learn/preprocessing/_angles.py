@@ -1,5 +1,7 @@
 """Angles to unit vectors and back."""
 
+from dataclasses import KW_ONLY, dataclass
+
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
@@ -14,6 +16,7 @@ from .._validation.tables import as_columns, as_directions, table_width
 
 
 @public("esag_learn.preprocessing")
+@dataclass(repr=False, eq=False)
 class AnglesToSphere(TransformerMixin, Estimator):
     """Map angles to unit vectors.
 
@@ -57,18 +60,10 @@ class AnglesToSphere(TransformerMixin, Estimator):
     [[90.0, 30.0]]
     """
 
+    convention: str = "lat_lon"
+    degrees: bool = True
+    _: KW_ONLY
     period: float | None = None
-
-    def __init__(
-        self,
-        convention: str = "lat_lon",
-        degrees: bool = True,
-        *,
-        period: float | None = None,
-    ) -> None:
-        self.convention = convention
-        self.degrees = degrees
-        self.period = period
 
     @reads_tables
     def fit(self, X: Table, y: Table = None) -> "AnglesToSphere":

@@ -1,5 +1,6 @@
 """The power map from compositions to the sphere, and the choice of its power."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -50,6 +51,7 @@ _CODES = (
 
 
 @public("esag_learn.preprocessing")
+@dataclass(repr=False, eq=False, kw_only=True)
 class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """Close each row to shares p, raise them to a power, and scale to length 1.
 
@@ -87,11 +89,8 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     [[0.36, 0.64, 0.0]]
     """
 
-    def __init__(
-        self, *, power: float | str = 0.5, zeros: float | str = "keep"
-    ) -> None:
-        self.power = power
-        self.zeros = zeros
+    power: float | str = 0.5
+    zeros: float | str = "keep"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

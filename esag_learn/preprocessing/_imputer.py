@@ -1,6 +1,7 @@
 """Imputes values that lie below their limits, or are missing."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from .._validation.misread_files import explain_misread_files, reads_tables
 
 
 @public("esag_learn.preprocessing")
+@dataclass(repr=False, eq=False, kw_only=True)
 class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     """Replace zeros, non-detects and NaN by what the rest of their rows suggest.
 
@@ -67,18 +69,10 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ([4.9, 3.1, 1.5, 0.0], True)
     """
 
-    def __init__(
-        self,
-        *,
-        detection_limits: Any = None,
-        df: float = math.inf,
-        n_imputations: int = 5,
-        random_state: Seed = 0,
-    ) -> None:
-        self.detection_limits = detection_limits
-        self.df = df
-        self.n_imputations = n_imputations
-        self.random_state = random_state
+    detection_limits: Any = None
+    df: float = math.inf
+    n_imputations: int = 5
+    random_state: Seed = 0
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
