@@ -12,12 +12,11 @@ from ._persistence import public
 from ._rows import Rows
 from ._settings import require_response
 from ._solvers.circular import Summary
-from ._tables.angle_fit import fit_angles
-from ._tables.angle_summary import fabric_rows, sample_rows
+from ._tables.angle_fit import fabric_rows, fit_angles, sample_rows
 from ._tables.base import TableModel, TableRegressor
+from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import warns_caller
 from ._utils.reports import Report
-from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count
 from ._validation.labels import check_row_order
 from ._validation.misread_files import reads_tables

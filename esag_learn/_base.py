@@ -16,7 +16,7 @@ from ._models.base import MOST_REPORTED_IN_FULL, Model
 from ._models.mixture import Mixture
 from ._persistence import Saved
 from ._rows import Rows
-from ._utils.typing import Array, Table
+from ._utils.arrays import Array, Table
 from ._validation.arguments import check_flag
 from ._validation.data_frames import NamedArray, as_data_frame, repeated_labels
 from ._validation.labels import (

@@ -34,11 +34,10 @@ from ._solvers.regression.design import Specification, predictors
 from ._solvers.regression.links import transported_residuals
 from ._solvers.shrunk.closed_form import Residuals, Training, has_spread
 from ._solvers.shrunk.ridge import Ridge
-from ._utils.arrays import batch_size
+from ._utils.arrays import Array, batch_size
 from ._utils.linalg import angles, dot, polar
 from ._utils.messages import attempt
 from ._utils.parallel import one_thread
-from ._utils.typing import Array
 
 LogDensities: TypeAlias = Callable[[Rows], Array]
 # Classes cost more for each setting, and their labels depend less on it.

@@ -27,8 +27,8 @@ from ._settings import (
 )
 from ._solvers.marginal.shape import Shape
 from ._solvers.marginal.solver import MAX_ITER, TOL
+from ._utils.arrays import Array, Table
 from ._utils.messages import listing
-from ._utils.typing import Array, Table
 from ._validation.arguments import df_or_auto, is_auto, is_positive
 from ._validation.cells import as_array
 from ._validation.labels import check_row_order

@@ -13,8 +13,8 @@ from ._solvers.censored.amounts import Amounts
 from ._tables.base import Options, TableModel, TableRegressor
 from ._tables.composition_fit import fit_composition
 from ._tables.fitted_composition import CompositionRecord
+from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import warns_caller
-from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count, penalty_or_auto
 from ._validation.labels import check_row_order
 from ._validation.misread_files import reads_tables

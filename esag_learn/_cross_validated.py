@@ -35,9 +35,9 @@ from ._rows import Rows
 from ._select import DFS, PILOT_DF, POOLINGS, RIDGES, SHRINKAGES, TEMPERATURES
 from ._settings import as_response, read_rows
 from ._solvers.regression.design import Specification
+from ._utils.arrays import Array, Table
 from ._utils.messages import gathered_warnings
 from ._utils.parallel import one_thread
-from ._utils.typing import Array, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,

@@ -25,10 +25,9 @@ from ._solvers.marginal.solver import DOUBTFUL_RATIO, MAX_ITER
 from ._solvers.regression.design import RANK_TOLERANCE
 from ._solvers.shrunk.closed_form import Residuals, Training
 from ._solvers.shrunk.ridge import Ridge
-from ._utils.arrays import group_sums
+from ._utils.arrays import Array, group_sums
 from ._utils.linalg import angles
 from ._utils.messages import attempt
-from ._utils.typing import Array
 from ._validation.arguments import MAX_DIMENSION
 
 # What shrinking must gain a row, left out, to take the place of maximum likelihood.

@@ -21,8 +21,8 @@ from ._distribution.parameterization import (
 )
 from ._persistence import Saved, public
 from ._region import Region, map_rows
+from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import listing, warn, warns_caller
-from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     as_generator,
     check_count,

@@ -24,7 +24,7 @@ from ._settings import (
 )
 from ._solvers.marginal.shape import Shape
 from ._solvers.marginal.solver import MAX_ITER, TOL
-from ._utils.typing import Array, Seed, Table
+from ._utils.arrays import Array, Seed, Table
 from ._validation.arguments import (
     as_generator,
     check_count,

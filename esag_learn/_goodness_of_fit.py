@@ -20,10 +20,9 @@ from ._study.kinds import DENSITIES
 from ._study.reading import fit_study, read_study, with_one_mode
 from ._study.study import Study
 from ._study.wrappers import ModelTest
-from ._utils.arrays import label_distinct
+from ._utils.arrays import Array, Seed, Table, label_distinct
 from ._utils.messages import warn, warns_caller
 from ._utils.reports import Report, data_frame, pvalue_text
-from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import check_choice, check_count
 from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer

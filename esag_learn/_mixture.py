@@ -22,8 +22,8 @@ from ._settings import (
 from ._solvers.em import with_both_ends
 from ._solvers.k_means import spherical_clusters
 from ._solvers.marginal.shape import FEW_ROWS, Shape
+from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import attempt
-from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
     as_generator,

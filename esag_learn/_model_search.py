@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from ._base import Estimator
 from ._rows import Rows
 from ._select import N_FOLDS, make_folds, run_all
+from ._utils.arrays import Array, Table
 from ._utils.messages import attempt, gathered_warnings, warn
 from ._utils.parallel import one_thread, progress_bar
-from ._utils.typing import Array, Table
 from ._validation.arguments import check_count, check_n_jobs, check_verbose, is_integer
 from ._validation.tables import shape_of
 from .exceptions import FitWarning

@@ -14,12 +14,11 @@ from ._persistence import public
 from ._rows import Rows
 from ._select import ROBUST_DF, deal_folds, fold_masks
 from ._solvers.marginal.shape import Shape
-from ._study.fitting import groups_argument
 from ._study.kinds import WITH_REGIONS
-from ._study.reading import read_study
+from ._study.reading import groups_argument, read_study
 from ._study.wrappers import layers_of, with_chosen_settings
+from ._utils.arrays import Array, Table
 from ._utils.messages import gathered_warnings, warns_caller
-from ._utils.typing import Array, Table
 from ._validation.arguments import is_positive
 from ._validation.cells import as_array
 from ._validation.sheet import paired_groups, take_rows

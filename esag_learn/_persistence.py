@@ -39,7 +39,7 @@ _RECORDS = {
     "scatters": "_solvers.shrunk.closed_form:Scatters",
     "shrunk frames": "_solvers.shrunk.closed_form:ShrunkFrames",
     "angles fit": "_tables.base:AngleRecord",
-    "wald test": "inference._wald:WaldTest",
+    "wald test": "inference._standard_errors:WaldTest",
     "parts fit": "_tables.fitted_composition:CompositionRecord",
     "shape": "_solvers.marginal.shape:Shape",
     "marginal": "_models.marginal:Marginal",

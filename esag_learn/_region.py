@@ -10,8 +10,8 @@ from ._distribution.frames import Frame
 from ._persistence import Saved, public
 from ._responses.angles import Angles
 from ._responses.vectors import Response
+from ._utils.arrays import Array, Table
 from ._utils.reports import Report, data_frame, figures
-from ._utils.typing import Array, Table
 from ._validation.arguments import check_count
 from ._validation.cells import as_array
 from ._validation.tables import as_directions, shape_of

@@ -37,11 +37,10 @@ from ._solvers.regression.design import Specification
 from ._solvers.regression.starts import reference_axes
 from ._solvers.shrunk.ridge import Ridge
 from ._tuning import with_best_penalty
-from ._utils.arrays import row_chunks
+from ._utils.arrays import Array, Seed, Table, row_chunks
 from ._utils.linalg import unit_columns
 from ._utils.messages import attempt
 from ._utils.parallel import one_thread, progress_bar
-from ._utils.typing import Array, Seed, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,

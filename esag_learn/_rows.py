@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._utils.arrays import as_shares, distinct_up_to, row_chunks
+from ._utils.arrays import Array, as_shares, distinct_up_to, row_chunks
 from ._utils.messages import remedies
-from ._utils.typing import Array
 
 
 class Wording(NamedTuple):

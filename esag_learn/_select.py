@@ -11,9 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ._rows import Rows
-from ._utils.arrays import boxed, distinct_up_to, group_sums, label_distinct
+from ._utils.arrays import Array, boxed, distinct_up_to, group_sums, label_distinct
 from ._utils.parallel import ordered_map
-from ._utils.typing import Array
 
 # One grid for each setting, about evenly spaced in the logarithm. Those of the shrunk
 # closed form were set on simulated rows, sentence embeddings, scikit-learn's digits,

@@ -11,7 +11,7 @@ from ._rows import Rows, Wording
 from ._select import ROBUST_DF
 from ._solvers.marginal.shape import Shape
 from ._tuning import best_rank, with_best_penalty
-from ._utils.typing import Array, Table
+from ._utils.arrays import Array, Table
 from ._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,

@@ -28,7 +28,7 @@ from ._select import (
 )
 from ._solvers.marginal.shape import Shape
 from ._solvers.marginal.spiked import best_concentration, spiked_eigenvalues
-from ._utils.typing import Array
+from ._utils.arrays import Array
 
 # A penalty against the mean log-likelihood must grow as a fold's rows get fewer.
 _IN_A_FOLD = N_FOLDS / (N_FOLDS - 1)

@@ -34,9 +34,9 @@ from .._solvers.marginal.starts import (
 )
 from .._solvers.regression.links import Link
 from .._solvers.regression.starts import AGREEMENT
+from .._utils.arrays import Array, Streams
 from .._utils.linalg import leading_axes, polar
 from .._utils.messages import caller_has, listing, remedies, warn
-from .._utils.typing import Array, Streams
 from ..exceptions import FitWarning, InputWarning
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.

@@ -9,9 +9,8 @@ from .._design.formula import FormulaDesign
 from .._models.factor import Factor
 from .._solvers.circular import has_several_modes
 from .._solvers.regression.design import ModelMatrix
-from .._utils.arrays import group_sums
+from .._utils.arrays import Array, group_sums
 from .._utils.messages import listing, remedies, warn
-from .._utils.typing import Array
 from .._validation.column_checks import is_whole
 from .._validation.labels import name_columns
 from ..exceptions import FitWarning, InferenceWarning, InputWarning

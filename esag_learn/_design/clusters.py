@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._utils.arrays import group_means, group_sums
+from .._utils.arrays import Array, group_means, group_sums
 from .._utils.linalg import RESIDUAL_TOLERANCE, orthogonal_directions
-from .._utils.typing import Array
 
 # Past this ratio, what is left of a group's mean would drown in rounding.
 _MOST_RATIO = 1e6

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solvers.regression.design import make_design
-from .._utils.arrays import group_sums
+from .._utils.arrays import Array, group_sums
 from .._utils.linalg import unit_columns
-from .._utils.typing import Array
 from .clusters import Clusters, Hypothesis
 
 # A relative size that is only rounding, allowing for covariates stored as float32.

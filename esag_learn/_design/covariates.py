@@ -7,12 +7,12 @@ import re
 
 import numpy as np
 
+from .._utils.arrays import Array
 from .._utils.messages import listing, warn
-from .._utils.typing import Array
 from .._validation.cells import read_cell, read_cells, remedy_for, says_missing
+from .._validation.column_checks import Seen
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import UNNAMED
-from .._validation.seen import Seen
 from .._validation.sheet import Column
 from ..exceptions import InputWarning
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.arrays import Array, Table
 from .._utils.messages import listing
-from .._utils.typing import Array, Table
 from .._validation.arguments import select_columns
 from .._validation.sheet import Column, Sheet
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._utils.arrays import Array
 from .._utils.messages import listing
-from .._utils.typing import Array
 from .._validation.arguments import is_integer, is_positive
 from .parsing import LEARNING, SEVERAL_COLUMNS, Piece, Side, with_names
 

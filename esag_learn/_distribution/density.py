@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from .._utils.arrays import row_chunks
-from .._utils.typing import Array
+from .._utils.arrays import Array, row_chunks
 from .radial_integrals import moments, radial_table
 
 if TYPE_CHECKING:

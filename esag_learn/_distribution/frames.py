@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.arrays import Stacked
+from .._utils.arrays import Array, Stacked, Streams
 from .._utils.linalg import unit_columns
-from .._utils.typing import Array, Streams
 from .laws import RadialLaw
 from .residuals import q_statistic
 

@@ -16,8 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, log_ndtr, ndtr, owens_t, stdtr, zeta
 
-from .._utils.arrays import VALUES_IN_CACHE, by_value, row_chunks
-from .._utils.typing import Array
+from .._utils.arrays import VALUES_IN_CACHE, Array, by_value, row_chunks
 from .density import Density, GaussianDensity, StudentDensity
 from .radial_integrals import first_moments
 

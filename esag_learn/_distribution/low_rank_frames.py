@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.arrays import Array
 from .._utils.linalg import orthonormal_completion
-from .._utils.typing import Array
 from .frames import EigenFrame, Frame, frame_from_tangent, unit_product
-from .parameterization import mean_basis
-from .plane_rotations import Chain, chain_of
+from .parameterization import Chain, chain_of, mean_basis
 from .residuals import q_statistic
 
 # The most numbers in the eigenvectors of `in_full`: 1 GB.

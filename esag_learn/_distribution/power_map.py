@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._utils.typing import Array
+from .._utils.arrays import Array
 
 
 def shares_to_sphere(shares: Array, power: float) -> Array:

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import log_ndtr, ndtr
 
-from .._utils.typing import Array
+from .._utils.arrays import Array
 
 # A product of this many ratios stays in range for 1e-25 < |r| < 1e25.
 _RATIOS_PER_LOG = 12

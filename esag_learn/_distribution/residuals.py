@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._utils.arrays import Stacked
+from .._utils.arrays import Array, Stacked
 from .._utils.linalg import dot
-from .._utils.typing import Array
 from .density import Density
 from .laws import RadialLaw
 

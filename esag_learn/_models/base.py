@@ -14,10 +14,9 @@ from .._distribution.laws import RadialLaw, radial_law
 from .._distribution.residuals import WhitenedRows
 from .._rows import Rows
 from .._select import DFS, cost_of_tails, first_df, least_df, select
-from .._utils.arrays import Stacked, by_value, label_distinct
+from .._utils.arrays import Array, Stacked, Streams, by_value, label_distinct
 from .._utils.messages import remedies
 from .._utils.parallel import one_thread
-from .._utils.typing import Array, Streams
 
 # The weight of a left-out row. It is too small to move the fit, but keeps a level that
 # has no other rows estimable.

@@ -26,9 +26,8 @@ from .._solvers.marginal.shape import Shape
 from .._solvers.regression.design import Specification, make_design, predictors
 from .._solvers.regression.influence import EffectScores
 from .._solvers.regression.links import transported_residuals
-from .._utils.arrays import boxed, join
+from .._utils.arrays import Array, Streams, boxed, join
 from .._utils.linalg import dot, polar, unit_columns
-from .._utils.typing import Array, Streams
 from .base import MOST_REPORTED_IN_FULL, TRACE_WEIGHT, Model
 from .regression import Coefficients, Regression
 

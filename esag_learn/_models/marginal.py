@@ -12,14 +12,13 @@ from .._distribution.low_rank_frames import SpikedFrame
 from .._distribution.parameterization import gamma_size
 from .._distribution.residuals import WhitenedRows
 from .._rows import Rows
-from .._solvers.marginal.scores import shape_penalty
+from .._solvers.marginal.scoring import shape_penalty
 from .._solvers.marginal.shape import Shape
 from .._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
 from .._solvers.marginal.starts import has_ambiguous_mean
 from .._solvers.regression.influence import Influence, marginal_influence
 from .._solvers.shrunk.closed_form import Residuals, fit_shrunk
-from .._utils.arrays import batch_size, count_distinct, join
-from .._utils.typing import Array, Streams
+from .._utils.arrays import Array, Streams, batch_size, count_distinct, join
 from .base import Model
 from .refusals import check_hessian_size, refuse_errors
 

@@ -26,14 +26,13 @@ from .._solvers.em import (
     posterior,
     with_opposites,
 )
-from .._solvers.marginal.scores import shape_penalty
+from .._solvers.marginal.scoring import shape_penalty
 from .._solvers.marginal.shape import Shape
 from .._solvers.marginal.solver import MAX_ITER
 from .._solvers.marginal.starts import has_ambiguous_mean
 from .._solvers.shrunk.closed_form import Residuals, fit_shrunk
-from .._utils.arrays import as_shares, boxed, join
+from .._utils.arrays import Array, Streams, as_shares, boxed, join
 from .._utils.linalg import leading_axes, unit_columns
-from .._utils.typing import Array, Streams
 from .base import TRACE_WEIGHT, Located, Model
 from .marginal import Marginal
 

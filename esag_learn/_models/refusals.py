@@ -11,9 +11,8 @@ from .._solvers.marginal.shape import Shape
 from .._solvers.regression.design import Specification
 from .._solvers.regression.likelihood import Problem
 from .._solvers.shrunk.closed_form import has_spread
-from .._utils.arrays import distinct_up_to, label_distinct
+from .._utils.arrays import Array, distinct_up_to, label_distinct
 from .._utils.messages import listing, remedies
-from .._utils.typing import Array
 
 # The side of the largest curvature matrix: 200 MB, and seconds to invert.
 MAX_PARAMETERS = 5000

@@ -35,10 +35,9 @@ from .._solvers.regression.solver import RegressionSolver
 from .._solvers.regression.starts import link_about, reference_axes
 from .._solvers.shrunk.closed_form import fit_shrunk
 from .._solvers.shrunk.ridge import Ridge
-from .._utils.arrays import Stacked, as_shares, batch_size, join
+from .._utils.arrays import Array, Stacked, Streams, as_shares, batch_size, join
 from .._utils.linalg import dot, polar
 from .._utils.messages import listing
-from .._utils.typing import Array, Streams
 from .base import TRACE_WEIGHT, Located, Model
 from .marginal import Marginal
 from .refusals import (

@@ -16,10 +16,9 @@ from scipy import sparse
 
 from .._design.clusters import FLIPS, PERMUTATIONS, Hypothesis
 from .._solvers.low_rank.tobit import mode_of, surest
-from .._utils.arrays import batch_size, group_sums
+from .._utils.arrays import Array, Streams, batch_size, group_sums
 from .._utils.linalg import orthogonal_directions
 from .._utils.parallel import one_thread
-from .._utils.typing import Array, Streams
 from .runner import Runner
 
 # A squared length that is only rounding, for columns of length 1.

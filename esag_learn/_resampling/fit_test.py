@@ -22,12 +22,10 @@ from .._distribution.residuals import WhitenedRows
 from .._models.base import Model
 from .._rows import Rows
 from .._solvers.regression.design import Specification, make_design
-from .._utils.arrays import by_value
+from .._utils.arrays import Array, Streams, by_value
 from .._utils.linalg import RESIDUAL_TOLERANCE, orthogonal_directions
 from .._utils.parallel import one_thread
-from .._utils.typing import Array, Streams
-from .replicates import parametric_task
-from .runner import Runner
+from .runner import Runner, parametric_task
 
 # More covariates than these give way to their principal components: the first for
 # squares and slopes, the second for cubes and products.

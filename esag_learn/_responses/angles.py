@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._distribution.frames import Frame
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .._validation.angle_checks import AXIAL, ELEVATION, PLANES, check_angles
 from .._validation.arguments import (
     check_choice,
@@ -16,10 +16,10 @@ from .._validation.arguments import (
     is_positive,
 )
 from .._validation.cells import as_array
+from .._validation.column_checks import Seen
 from .._validation.data_frames import row_index
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names
-from .._validation.seen import Seen
 from .._validation.tables import (
     as_columns,
     as_directions,

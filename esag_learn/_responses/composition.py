@@ -6,9 +6,9 @@ import numpy as np
 
 from .._distribution.frames import Frame
 from .._distribution.power_map import clipped_shares, sphere_to_shares
-from .._solvers.censored.imputation import impute
+from .._solvers.censored.likelihood import impute
+from .._utils.arrays import Array, Table
 from .._utils.linalg import unit_columns
-from .._utils.typing import Array, Table
 from .._validation.cells import as_array
 from .._validation.labels import check_column_order
 from .._validation.tables import as_directions, as_matrix, shape_of

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._solvers.censored.amounts import Amounts
+from .._utils.arrays import Array, Table
 from .._utils.messages import listing, nearest, warn
-from .._utils.typing import Array, Table
 from .._validation.cells import as_array, read_cells
 from .._validation.column_checks import is_whole
 from .._validation.data_frames import row_index

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.arrays import Array, Table
 from .._utils.messages import listing
-from .._utils.typing import Array, Table
 from .._validation.arguments import check_cells
 from .._validation.cells import (
     as_array,
@@ -14,10 +14,10 @@ from .._validation.cells import (
     says_missing,
     upper_limit,
 )
+from .._validation.column_checks import Seen
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_same_names, column_names, locate, name_columns
 from .._validation.part_checks import remedy_for_negatives
-from .._validation.seen import Seen
 from .._validation.tables import check_is_table, shape_of
 
 # As for a low rank of vectors. With 2,000 rows it is the limit on cells.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .._validation.cells import as_array, read_cell
 from .._validation.data_frames import NamedArray, local_values, objects
 from .._validation.labels import column_labels, column_names, locate

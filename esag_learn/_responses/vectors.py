@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from .._distribution.frames import Frame
+from .._utils.arrays import Array, Table
 from .._utils.linalg import unit_columns
-from .._utils.typing import Array, Table
 from .._validation.labels import check_column_order
 
 _NUDGE = 1e-6

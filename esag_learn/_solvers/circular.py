@@ -11,8 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, fdtri, i0e, i1e, ndtr
 
-from .._utils.arrays import group_sums
-from .._utils.typing import Array
+from .._utils.arrays import Array, group_sums
 
 # The share of the level that goes to one mode. Degree j + 1 gets 1/(j(j + 1)) of the
 # rest.

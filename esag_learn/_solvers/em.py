@@ -18,12 +18,19 @@ from .._distribution.frames import Frame
 from .._distribution.laws import GAUSSIAN, RadialLaw, tabulated
 from .._rows import Rows
 from .._select import SEARCH_TOL
-from .._utils.arrays import as_shares, join, label_distinct, row_chunks
+from .._utils.arrays import Array, as_shares, join, label_distinct, row_chunks
 from .._utils.linalg import unit_columns
-from .._utils.typing import Array
 from .k_means import spherical_clusters, thin_clusters
-from .marginal.scores import row_sums, score_from_sums, shape_penalty, whitened_density
-from .marginal.scoring import inverse_spread, make_rho_positive, move, safe_length
+from .marginal.scoring import (
+    inverse_spread,
+    make_rho_positive,
+    move,
+    row_sums,
+    safe_length,
+    score_from_sums,
+    shape_penalty,
+    whitened_density,
+)
 from .marginal.solver import DOUBTFUL_RATIO, fit_frames
 from .marginal.spiked import spiked_solver
 from .marginal.starts import start_about

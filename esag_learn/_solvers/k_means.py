@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._rows import Rows
+from .._utils.arrays import Array
 from .._utils.linalg import leading_axes, orthonormal_completion, polar, unit_columns
-from .._utils.typing import Array
 
 # k-means only gives a start. Its greedy seeding tries this many rows for each centre.
 _LLOYD_STEPS, _CANDIDATES = 10, 3

@@ -11,8 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from .._models.base import Model
 from .._rows import Rows
+from .._utils.arrays import Array, Table
 from .._utils.messages import listing, warn
-from .._utils.typing import Array, Table
 from .._validation.labels import column_names
 from .._validation.tables import as_directions, as_matrix
 from ..exceptions import InputWarning

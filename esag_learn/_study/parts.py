@@ -10,10 +10,10 @@ from .._design.contrasts import LeastSquares
 from .._distribution.frames import Frame
 from .._models.base import TRACE_WEIGHT, Model
 from .._solvers.censored.amounts import Amounts
-from .._solvers.censored.imputation import impute
+from .._solvers.censored.likelihood import impute
 from .._solvers.censored.rarefaction import RecordedTable
 from .._tables.fitted_composition import CompositionRecord
-from .._utils.typing import Array, Streams
+from .._utils.arrays import Array, Streams
 
 _LOST_WEIGHT = 0.01
 

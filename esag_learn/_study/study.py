@@ -38,8 +38,8 @@ from .._solvers.censored.rarefaction import RecordedTable
 from .._solvers.em import at_fixed_ends
 from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import Specification
+from .._utils.arrays import Array, Table
 from .._utils.messages import attempt
-from .._utils.typing import Array, Table
 from .._validation.data_frames import NamedArray, row_index
 from .._validation.labels import check_row_order, column_names
 from .._validation.sheet import Sheet, is_same_partition, paired_groups, take_rows

@@ -16,8 +16,8 @@ from .._rows import Rows
 from .._solvers.censored.amounts import Amounts
 from .._tables.base import options_of
 from .._tables.fitted_composition import CompositionRecord
+from .._utils.arrays import Array, Table
 from .._utils.linalg import unit_columns
-from .._utils.typing import Array, Table
 from .._validation.labels import check_row_order
 from .._validation.sheet import Sheet, named_groups
 from .parts import Parts

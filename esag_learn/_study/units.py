@@ -7,11 +7,10 @@ from typing import Any
 from .._base import fitted_of
 from .._responses.angles import Angles
 from .._responses.vectors import Response
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .._validation.labels import column_names
-from ..preprocessing._angles import AnglesToSphere
 from ..preprocessing._compositions import CompositionToSphere, composition_of
-from ..preprocessing._hemisphere import FlipToHemisphere
+from ..preprocessing._directions import AnglesToSphere, FlipToHemisphere
 from .wrappers import Unwrapped, as_target, names_after, or_numbered, transformed
 
 

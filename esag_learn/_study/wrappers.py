@@ -15,7 +15,7 @@ from .._base import Estimator, labels_of, with_fit
 from .._estimator import ESAGEstimator
 from .._model_search import ModelSearch
 from .._regressor import ESAGRegressor, selects_shape
-from .._utils.typing import Table
+from .._utils.arrays import Table
 from .._validation.arguments import is_auto
 from .._validation.cells import as_array
 from .._validation.labels import check_column_order, column_names

@@ -15,8 +15,8 @@ from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._rows import Rows
 from .._settings import read_response
+from .._utils.arrays import Array, Seed, Table
 from .._utils.reports import Report
-from .._utils.typing import Array, Seed, Table
 from .._validation.data_frames import NamedArray
 from .._validation.labels import check_column_order
 from .._validation.misread_files import explain_misread_files

@@ -15,7 +15,7 @@ from .._rows import Rows, Wording
 from .._solvers.censored.amounts import Amounts
 from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import Specification
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .._validation.arguments import as_generator, is_auto, rank_or_auto
 from .._validation.labels import label_texts
 from .._validation.tables import is_uneven, weights_of

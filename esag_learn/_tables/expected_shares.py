@@ -15,8 +15,7 @@ from .._distribution.power_map import clipped_shares
 from .._solvers.censored.likelihood import Latent, stratified_uniforms
 from .._solvers.low_rank.likelihood import FactorParameters, means_of
 from .._solvers.regression.design import ModelMatrix
-from .._utils.arrays import VALUES_IN_CACHE
-from .._utils.typing import Array
+from .._utils.arrays import VALUES_IN_CACHE, Array
 
 # The stratified points of that simulation. The calibration takes up their bias.
 _DRAWS = 128

@@ -20,10 +20,9 @@ from .._rows import Rows
 from .._solvers.censored.amounts import Amounts, below_limits_to_zero, whole_counts
 from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import make_design, predictors
-from .._utils.arrays import as_shares, distinct_rows, group_sums
+from .._utils.arrays import Array, Table, as_shares, distinct_rows, group_sums
 from .._utils.messages import remedies, warn
 from .._utils.parallel import one_thread
-from .._utils.typing import Array, Table
 from .._validation.cells import as_array
 from .._validation.misread_files import explain_misread_files
 from .._validation.tables import check_same_length

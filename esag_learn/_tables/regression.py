@@ -12,8 +12,7 @@ from .._checks.fits import checked_fit
 from .._checks.tables import check_rows_suffice, warn_if_aliased
 from .._design.clusters import Clusters
 from .._design.contrasts import LeastSquares
-from .._design.formula import FormulaDesign
-from .._design.learning import learn_formula
+from .._design.formula import FormulaDesign, learn_formula
 from .._models.refusals import MAX_PARAMETERS, check_size
 from .._models.regression import Regression
 from .._rows import Rows, Wording
@@ -22,10 +21,9 @@ from .._solvers.censored.amounts import Amounts
 from .._solvers.marginal.starts import mean_direction, start_about
 from .._solvers.regression.design import Specification, make_design
 from .._tuning import penalty_in_tangent_space
-from .._utils.arrays import label_distinct
+from .._utils.arrays import Array, Table, label_distinct
 from .._utils.messages import warn
 from .._utils.parallel import one_thread, progress_bar
-from .._utils.typing import Array, Table
 from .._validation.arguments import (
     as_generator,
     check_n_jobs,

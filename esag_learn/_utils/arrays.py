@@ -1,17 +1,27 @@
-"""Helpers for arrays: blocks that fit the cache, stacks, repeated rows and groups.
-
-A *stack* is B data sets, or their B fits, along the leading axis of every array.
-Fitting a stack at once is what makes a bootstrap cheap.
-"""
+"""Arrays: their types, blocks that fit the cache, stacks, and repeated rows."""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from .typing import Array
+# Type aliases.
+
+Array: TypeAlias = NDArray[Any]
+# Anything that holds a table: a list, an array, a sparse matrix or a data frame.
+Table: TypeAlias = Any
+Seed: TypeAlias = int | np.random.RandomState | np.random.Generator | None
+# One random generator for each data set of a stack.
+Streams: TypeAlias = Sequence[np.random.Generator]
+
+
+# Helpers for arrays: blocks that fit the cache, stacks, repeated rows and groups.
+#
+# A *stack* is B data sets, or their B fits, along the leading axis of every array.
+# Fitting a stack at once is what makes a bootstrap cheap.
 
 # 512 kB of doubles, which is a common size of a core's second-level cache.
 VALUES_IN_CACHE = 2**16

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .typing import Array
+from .arrays import Array
 
 
 def dot(a: Array, b: Array) -> Array:

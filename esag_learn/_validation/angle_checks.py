@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._utils.arrays import Array
 from .._utils.messages import listing, warn
-from .._utils.typing import Array
 from ..exceptions import InputWarning
+from .column_checks import Seen
 from .labels import AZIMUTH_WORDS, ELEVATION_WORDS, locate, mentions
-from .seen import Seen
 
 # For each convention at d = 3: the column of the elevation, and what it is called.
 ELEVATION = {

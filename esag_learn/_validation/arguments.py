@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.arrays import Array, Seed
 from .._utils.messages import listing, nearest, remedies, warn
-from .._utils.typing import Array, Seed
 from ..exceptions import InputWarning
 
 # With all d axes, and with a few.

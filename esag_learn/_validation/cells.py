@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .arguments import check_cells
 from .data_frames import as_data_frame, frame_values
 from .labels import locate

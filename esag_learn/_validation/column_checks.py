@@ -3,9 +3,11 @@
 Each returns its message, or None. `doubts.py` lists them.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .labels import (
     AZIMUTH_WORDS,
     ELEVATION_WORDS,
@@ -14,7 +16,24 @@ from .labels import (
     mentions,
     name_columns,
 )
-from .seen import Seen
+
+# What a doubt about a table may look at.
+
+
+class Seen(NamedTuple):
+    """A table as it was given. A part is 0 below its limit, and NaN if missing."""
+
+    values: Array  # (n, d) numbers, or a vector of labels or weights
+    name: str
+    names: list[str] | None = None  # of the columns
+    row_labels: Any = None
+    has_limits: bool = False  # whether detection limits were stated
+    convention: str = ""  # these three are for angles
+    degrees: bool = True
+    period: float | None = None
+
+
+# Doubts about columns that may not be the parts or coordinates that they seem.
 
 # Among fewer rows, each of these patterns can come by chance.
 _FEWEST_ROWS = 6

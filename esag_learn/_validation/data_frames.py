@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .arguments import check_cells
 
 DAY = np.timedelta64(86_400_000_000, "us")

@@ -14,7 +14,7 @@ import numpy as np
 from .._utils.messages import listing, warn
 from ..exceptions import InputWarning
 from . import angle_checks, column_checks, part_checks
-from .seen import Seen
+from .column_checks import Seen
 
 # Rows with so many different values are not equal by chance.
 _TELLING_VALUES = 10

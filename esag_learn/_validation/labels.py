@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.arrays import Array, Table
 from .._utils.messages import listing, warn
-from .._utils.typing import Array, Table
 from ..exceptions import InputWarning
 from .arguments import is_integer
 from .data_frames import NamedArray, as_frame, is_categorical, row_index

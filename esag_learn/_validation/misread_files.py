@@ -8,8 +8,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
+from .._utils.arrays import Array, Table
 from .._utils.messages import gathered_warnings, listing, warn, warns_caller
-from .._utils.typing import Array, Table
 from .cells import as_array, lower_limit, read_cell, says_missing, upper_limit
 from .data_frames import as_data_frame, as_frame, row_index
 from .labels import UNNAMED, label_texts

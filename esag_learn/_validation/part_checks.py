@@ -4,11 +4,10 @@ import re
 
 import numpy as np
 
+from .._utils.arrays import Array
 from .._utils.messages import listing
-from .._utils.typing import Array
-from .column_checks import is_whole, running_number
+from .column_checks import Seen, is_whole, running_number
 from .labels import UNNAMED, locate, name_columns
-from .seen import Seen
 
 _CODES = 999, 999.9, 999.99, 8888, 9999, 9999.9, 9999.99, 32767, 99999, 999999
 # Parts in a hundred, in a million and in a billion.

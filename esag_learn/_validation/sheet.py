@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._utils.arrays import Array, Table
 from .._utils.messages import listing
-from .._utils.typing import Array, Table
 from .arguments import is_integer, select_columns
 from .cells import as_array
+from .column_checks import Seen
 from .data_frames import (
     DAY,
     as_frame,
@@ -27,7 +28,6 @@ from .data_frames import (
 )
 from .doubts import warn_of_doubts
 from .labels import check_row_order, column_labels, column_names, is_reordering
-from .seen import Seen
 from .tables import as_matrix, check_is_table, shape_of
 
 _EPOCH = np.datetime64(0, "us")

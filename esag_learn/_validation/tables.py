@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.arrays import Array, Table
 from .._utils.messages import listing, warn
-from .._utils.typing import Array, Table
 from ..exceptions import InputWarning
 from .arguments import MAX_LOW_RANK_DIMENSION, check_dimension
 from .cells import as_array, read_cells
-from .column_checks import categories_as_numbers
+from .column_checks import Seen, categories_as_numbers
 from .data_frames import (
     NamedArray,
     as_data_frame,
@@ -19,7 +19,6 @@ from .data_frames import (
 )
 from .doubts import warn_of_doubts
 from .labels import column_names, locate, name_columns
-from .seen import Seen
 
 
 def check_is_table(shape: tuple[int, ...], name: str) -> None:

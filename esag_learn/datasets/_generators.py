@@ -5,8 +5,8 @@ import numpy as np
 from .._distribution.parameterization import frame_from_gamma, gamma_groups, gamma_size
 from .._esag import ESAG, esag_of
 from .._solvers.regression.links import make_link
+from .._utils.arrays import Array, Seed
 from .._utils.linalg import unit_columns
-from .._utils.typing import Array, Seed
 from .._validation.arguments import (
     as_generator,
     check_choice,

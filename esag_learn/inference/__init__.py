@@ -13,10 +13,9 @@ from ._covariate_test import covariate_test
 from ._effects import effects
 from ._effects_result import EffectsResult
 from ._fold_changes import fold_changes
+from ._held_out import OutliersResult, outliers, prediction_region
 from ._hypothesis_result import HypothesisResult
 from ._isotropy_test import isotropy_test
-from ._outliers import OutliersResult, outliers
-from ._prediction import prediction_region
 from ._reversal_test import ReversalResult, reversal_test
 from ._standard_errors import StandardErrors, standard_errors
 from ._uniformity_test import uniformity_test

@@ -13,8 +13,7 @@ from .._distribution.low_rank_frames import FactorFrame, SpikedFrame
 from .._distribution.parameterization import gamma_norms
 from .._models.base import MOST_REPORTED_IN_FULL, Model
 from .._models.regression import COEFFICIENT_TABLES
-from .._resampling.replicates import case_task, parametric_task
-from .._resampling.runner import Runner
+from .._resampling.runner import Runner, case_task, parametric_task
 from .._responses.vectors import Response
 from .._rows import Rows
 from .._solvers.circular import rayleigh
@@ -22,9 +21,8 @@ from .._study.kinds import DENSITIES
 from .._study.parts import Recalibration
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._utils.arrays import Stacked
+from .._utils.arrays import Array, Seed, Stacked, Streams, Table
 from .._utils.messages import listing, warn, warns_caller
-from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.arguments import MAX_DIMENSION, check_choice, check_count
 from ..exceptions import InferenceWarning
 from ._bootstrap_result import BootstrapResult

@@ -10,8 +10,8 @@ from .._distribution.frames import Frame
 from .._persistence import Saved, public
 from .._region import Region
 from .._responses.vectors import Response
+from .._utils.arrays import Array
 from .._utils.reports import Report, Reported, data_frame, figures
-from .._utils.typing import Array
 from .._validation.arguments import check_level
 
 _MOST_LINES, _MOST_TECHNICAL_LINES = 40, 8

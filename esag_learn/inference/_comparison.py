@@ -6,11 +6,16 @@ from typing import Any
 from scipy.special import chdtrc
 
 from .._models.base import Model
-from .._resampling.replicates import compare_replicates, comparison, parametric_task
-from .._resampling.runner import Runner, bootstrap_pvalue
+from .._resampling.runner import (
+    Runner,
+    bootstrap_pvalue,
+    compare_replicates,
+    comparison,
+    parametric_task,
+)
 from .._study.study import Study
+from .._utils.arrays import Array
 from .._utils.parallel import one_thread
-from .._utils.typing import Array
 from .._validation.arguments import check_choice
 from ._hypothesis_result import HypothesisResult
 

@@ -14,8 +14,8 @@ from .._solvers.regression.design import Specification
 from .._study.kinds import REGRESSION
 from .._study.reading import fit_study, groups_of
 from .._study.study import Study
+from .._utils.arrays import Seed, Table
 from .._utils.messages import listing, warn, warns_caller
-from .._utils.typing import Seed, Table
 from .._validation.arguments import check_choice, is_auto
 from ..exceptions import InferenceWarning
 from ._comparison import check_method, compare_fits

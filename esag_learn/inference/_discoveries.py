@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from .._utils.typing import Array
+from .._utils.arrays import Array
 
 # Tables and pictures call a q-value of at most this a discovery.
 DISCOVERY = 0.1

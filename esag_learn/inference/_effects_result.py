@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._persistence import Saved, public
+from .._utils.arrays import Array
 from .._utils.messages import listing
 from .._utils.reports import (
     Report,
@@ -16,7 +17,6 @@ from .._utils.reports import (
     short_names,
     shorten,
 )
-from .._utils.typing import Array
 from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach
 
 # With more outputs, only each feature's clearest changes are printed.

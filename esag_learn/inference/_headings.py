@@ -9,8 +9,7 @@ import numpy as np
 from .._design.clusters import Clusters, Hypothesis
 from .._responses.angles import Angles
 from .._responses.vectors import Response
-from .._utils.arrays import group_sums
-from .._utils.typing import Array
+from .._utils.arrays import Array, group_sums
 
 # Headings would absorb columns with less than this share of their variance inside
 # groups.

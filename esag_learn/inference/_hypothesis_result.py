@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._persistence import Saved, public
+from .._utils.arrays import Array
 from .._utils.reports import Report, Reported, data_frame, small_pvalue_text
-from .._utils.typing import Array
 
 STATISTIC_LABELS = {
     "lr": "likelihood ratio",

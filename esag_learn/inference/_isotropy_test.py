@@ -6,8 +6,8 @@ from typing import Any
 from .._resampling.runner import Runner
 from .._solvers.marginal.shape import Shape
 from .._study.reading import fit_study
+from .._utils.arrays import Seed, Table
 from .._utils.messages import warns_caller
-from .._utils.typing import Seed, Table
 from .._validation.arguments import check_choice
 from ._comparison import check_method, compare_fits
 from ._hypothesis_result import HypothesisResult

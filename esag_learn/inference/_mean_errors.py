@@ -13,9 +13,8 @@ from .._design.contrasts import CR2, Sandwich
 from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._study.study import Study
-from .._utils.arrays import group_sums
+from .._utils.arrays import Array, group_sums
 from .._utils.linalg import orthonormal_completion
-from .._utils.typing import Array
 
 _LEAST_SHARE = 1e-9
 

@@ -17,9 +17,9 @@ from .._rows import Rows
 from .._solvers.regression.design import Specification
 from .._solvers.regression.influence import EffectScores
 from .._study.study import Study
+from .._utils.arrays import Array
 from .._utils.linalg import dot, partly_whitened, unit_columns
 from .._utils.parallel import one_thread
-from .._utils.typing import Array
 from ._headings import fit_turns, rough_turns, with_headings
 
 _LEAST_SLOPE = 0.2  # beside the largest

@@ -9,7 +9,7 @@ from .._design.clusters import ROTATIONS
 from .._design.contrasts import GeneralisedContrast, residuals
 from .._resampling.columns import StudentisedSlopes, resample
 from .._resampling.runner import Runner
-from .._utils.typing import Array
+from .._utils.arrays import Array
 
 # Where fewer of an output's own permutations are as extreme, all the outputs' are
 # pooled.

@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._persistence import Saved, public
-from .._resampling.replicates import resampled_counts
-from .._resampling.runner import Runner, bootstrap_pvalue
+from .._resampling.runner import Runner, bootstrap_pvalue, resampled_counts
 from .._responses.angles import Angles
-from .._utils.arrays import batch_size, group_sums
+from .._utils.arrays import Array, Seed, Streams, Table, batch_size, group_sums
 from .._utils.linalg import unit_columns
 from .._utils.messages import warns_caller
 from .._utils.reports import Report, Reported, data_frame
-from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.angle_checks import AXIAL
 from .._validation.sheet import paired_groups
 from .._validation.tables import table_width
-from ..preprocessing._hemisphere import FlipToHemisphere
+from ..preprocessing._directions import FlipToHemisphere
 
 _LEVEL = 0.05
 # McFadden and McElhinny's classes, by the largest critical angle of each in degrees.

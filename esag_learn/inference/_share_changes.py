@@ -8,8 +8,7 @@ from .._design.contrasts import Contrast, GeneralisedContrast, residuals
 from .._resampling.runner import Runner
 from .._solvers.censored.rarefaction import RecordedTable
 from .._study.study import Study
-from .._utils.arrays import group_sums
-from .._utils.typing import Array
+from .._utils.arrays import Array, group_sums
 from ._changes import Change
 from ._contrasts import EstimatedChange
 from ._part_tests import WIDEST, part_test

@@ -9,8 +9,8 @@ import numpy as np
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._responses.angles import read_either
 from .._solvers.circular import Outcome, any_modes, rayleigh, turned_at_random, v_test
+from .._utils.arrays import Array, Seed, Streams, Table
 from .._utils.messages import warns_caller
-from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.angle_checks import AXIAL
 from .._validation.arguments import check_choice
 from .._validation.cells import as_array

@@ -7,7 +7,7 @@ import numpy as np
 from .._responses.angles import read_either
 from .._study.kinds import DENSITIES, SINGLE
 from .._study.reading import read_study, with_one_mode
-from .._utils.typing import Array, Table
+from .._utils.arrays import Array, Table
 from .._validation.angle_checks import AXIAL
 from .._validation.arguments import check_flag
 from .._validation.labels import check_column_order, check_row_order, label_texts

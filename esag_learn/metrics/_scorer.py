@@ -8,7 +8,7 @@ from typing import Any
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._utils.typing import Table
+from .._utils.arrays import Table
 from .._validation.labels import check_row_order
 
 

@@ -4,13 +4,11 @@ Make one with a `from_...` method, which computes and draws. `plot` draws it aga
 """
 
 from .._persistence import restorer
+from ._diagnostics import NullDistributionDisplay, QQDisplay, ResidualDisplay
 from ._effects import EffectsDisplay
-from ._null import NullDistributionDisplay
 from ._ordination import OrdinationDisplay
 from ._prediction import PredictionDisplay
-from ._qq import QQDisplay
 from ._regions import RegionDisplay
-from ._residuals import ResidualDisplay
 
 _restore = restorer(__name__)
 __all__ = [

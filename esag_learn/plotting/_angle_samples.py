@@ -10,7 +10,7 @@ from .._models.mixture import Components
 from .._responses.angles import Angles
 from .._solvers.circular import Summary
 from .._study.study import Study
-from .._utils.typing import Array
+from .._utils.arrays import Array
 from .._validation.cells import as_array
 from .._validation.data_frames import with_inferred_dtype
 from .._validation.sheet import Column, check_labelled

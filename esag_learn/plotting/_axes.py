@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._design.design import Design, Variable
+from .._utils.arrays import Array
 from .._utils.reports import shorten
-from .._utils.typing import Array
 from .._validation.sheet import Sheet
 from ._canvas import LITERAL, lay_out
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._persistence import public
+from .._utils.arrays import Table
 from .._utils.reports import pvalue_text, short_names, shorten
-from .._utils.typing import Table
 from .._validation.arguments import check_choice, check_count
 from ..inference._discoveries import DISCOVERY
 from ..inference._effects import effects

@@ -10,9 +10,8 @@ from scipy.special import fdtri
 from .._persistence import public
 from .._study.kinds import DENSITIES
 from .._study.reading import read_study
-from .._utils.arrays import group_sums
+from .._utils.arrays import Array, Table, group_sums
 from .._utils.reports import short_names, shorten
-from .._utils.typing import Array, Table
 from .._validation.arguments import check_level
 from .._validation.labels import check_row_order
 from ._angle_samples import levels_of

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._study.study import Study
-from .._utils.typing import Array
+from .._utils.arrays import Array
 from ..inference._mean_errors import mean_ellipses
 from ._axes import central_row, covariate_of, held_words
 from ._canvas import percent, proxy

@@ -12,16 +12,16 @@ from .._responses.vectors import Response
 from .._study.kinds import REGRESSION
 from .._study.reading import fit_study, read_study
 from .._study.study import Study
+from .._utils.arrays import Array, Table
 from .._utils.reports import shorten
-from .._utils.typing import Array, Table
 from .._validation.arguments import (
     check_choice,
     check_flag,
     check_level,
     select_columns,
 )
+from ..inference._changes import Stratum, strata_of
 from ..inference._mean_errors import direction_margins, has_clear_bearing, share_band
-from ..inference._strata import Stratum, strata_of
 from ..inference._term_tests import warn_if_penalised
 from ._axes import Covariate, Window, central_row, covariate_of, held_words
 from ._canvas import (

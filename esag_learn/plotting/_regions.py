@@ -19,8 +19,8 @@ from .._study.kinds import WITH_REGIONS
 from .._study.reading import read_study
 from .._study.study import Study
 from .._study.units import response_after
+from .._utils.arrays import Array, Table
 from .._utils.reports import shorten
-from .._utils.typing import Array, Table
 from .._validation.angle_checks import AXIAL, ELEVATION
 from .._validation.arguments import check_choice, check_flag, check_level
 from .._validation.cells import as_array
@@ -38,9 +38,8 @@ from ._canvas import (
     place_labels,
     proxy,
 )
-from ._pairs import Pair, principal_axes
 from ._paths import Path
-from ._views import POINT, Net, Sphere, Ternary, View
+from ._views import POINT, Net, Pair, Sphere, Ternary, View, principal_axes
 
 _DIMENSIONS = {"circle": 2, "net": 3, "sphere": 3, "ternary": 3, "pairs": None}
 _PERCENTILES = 10, 50, 90

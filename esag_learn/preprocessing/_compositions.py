@@ -25,8 +25,8 @@ from .._rows import Rows
 from .._select import PILOT_DF, PILOT_POWER, POWERS, SEARCH_TOL, can_fold, select_one
 from .._solvers.marginal.shape import FEW_ROWS, Shape
 from .._solvers.shrunk.closed_form import Residuals
+from .._utils.arrays import Array, Table
 from .._utils.messages import warn
-from .._utils.typing import Array, Table
 from .._validation.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,
@@ -34,13 +34,12 @@ from .._validation.arguments import (
     is_positive,
     power_or_auto,
 )
-from .._validation.column_checks import is_whole
+from .._validation.column_checks import Seen, is_whole
 from .._validation.data_frames import row_index
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names, locate
 from .._validation.misread_files import reads_tables
 from .._validation.part_checks import remedy_for_negatives
-from .._validation.seen import Seen
 from .._validation.tables import as_directions, as_matrix, check_no_zero_rows
 from ..exceptions import InputWarning
 

@@ -17,12 +17,11 @@ from .._responses.detection_limits import learn_amounts
 from .._responses.parts_table import check_same_parts, read_parts
 from .._rows import Rows
 from .._solvers.censored.amounts import Amounts
-from .._solvers.censored.imputation import impute
+from .._solvers.censored.likelihood import impute
 from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import Specification
-from .._utils.arrays import distinct_up_to
+from .._utils.arrays import Array, Seed, Streams, Table, distinct_up_to
 from .._utils.parallel import one_thread
-from .._utils.typing import Array, Seed, Streams, Table
 from .._validation.arguments import as_generator, check_count, check_df
 from .._validation.misread_files import explain_misread_files, reads_tables
 

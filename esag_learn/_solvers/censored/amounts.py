@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._distribution.power_map import clipped_shares, power_log_jacobian
-from ..._utils.arrays import Stacked
-from ..._utils.typing import Array
+from ..._utils.arrays import Array, Stacked
 
 # The usual stand-in for a value below its limit, as a share of the limit.
 _FIRST_GUESS = 0.65

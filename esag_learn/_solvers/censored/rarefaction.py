@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import fdtrc
 
-from ..._utils.typing import Array
+from ..._utils.arrays import Array
 from ..low_rank.likelihood import PoweredTable
 from ..low_rank.solver import UnconditionalFit
 from .amounts import Amounts

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._utils.arrays import Array
 from ..._utils.linalg import leading_axes
-from ..._utils.typing import Array
 from .likelihood import (
     Block,
     FactorParameters,

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.special import erfcx, gammaln, log_ndtr, ndtri_exp
 
 from ..._distribution.low_rank_frames import FactorFrame
-from ..._utils.arrays import VALUES_IN_CACHE, Stacked
+from ..._utils.arrays import VALUES_IN_CACHE, Array, Stacked
 from ..._utils.linalg import unit_columns
-from ..._utils.typing import Array
 from ..censored.amounts import Amounts
 from ..regression.design import predictors
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from ..._distribution.power_map import power_log_jacobian
 from ..._select import PILOT_DF, PILOT_POWER, POWERS, deal_folds, select_one, usable_dfs
-from ..._utils.typing import Array
+from ..._utils.arrays import Array
 from ..censored.amounts import Amounts
 from .em import EMState, FactorModel, at_power, first_state, iterate
 from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood

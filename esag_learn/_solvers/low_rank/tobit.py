@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.typing import Array
+from ..._utils.arrays import Array
 from .em import POOL, LatentMoments, first_parts, maximum, quadratic
 from .likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.typing import Array
+from ..._utils.arrays import Array
 from ..._validation.arguments import is_integer
 
 # Up to this d, Fisher scoring is as quick as the spiked solver, and it tries more

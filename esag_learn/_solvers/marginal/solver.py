@@ -8,7 +8,7 @@ import numpy as np
 from ..._distribution.frames import Frame
 from ..._distribution.laws import RadialLaw
 from ..._rows import Rows
-from ..._utils.typing import Array
+from ..._utils.arrays import Array
 from .scoring import FrameMaxima, FrameSolver, make_rho_positive
 from .shape import Shape
 from .spiked import fit_spiked

@@ -17,11 +17,9 @@ from ..._distribution.frames import Frame
 from ..._distribution.laws import RadialLaw, tabulated
 from ..._distribution.low_rank_frames import SpikedFrame
 from ..._rows import Rows
-from ..._utils.arrays import join
+from ..._utils.arrays import Array, join
 from ..._utils.linalg import is_exact, leading_axes
-from ..._utils.typing import Array
-from .scores import shape_penalty
-from .scoring import FrameMaxima
+from .scoring import FrameMaxima, shape_penalty
 from .shape import Shape
 from .starts import could_be_two_lobed, mean_direction
 

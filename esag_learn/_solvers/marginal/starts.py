@@ -11,9 +11,8 @@ import numpy as np
 from ..._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_product
 from ..._distribution.laws import RadialLaw
 from ..._rows import Rows
-from ..._utils.arrays import Stacked, row_chunks
+from ..._utils.arrays import Array, Stacked, row_chunks
 from ..._utils.linalg import orthonormal_completion, unit_columns
-from ..._utils.typing import Array
 from .shape import Shape
 
 

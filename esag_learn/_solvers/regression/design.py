@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils.arrays import Stacked
-from ..._utils.typing import Array
+from ..._utils.arrays import Array, Stacked
 from ..marginal.shape import Shape
 
 # Columns that sum to another one in float32 still count as collinear.

@@ -11,10 +11,9 @@ from ..._distribution.density import Density
 from ..._distribution.frames import EigenFrame
 from ..._distribution.laws import RadialLaw, radial_law
 from ..._distribution.residuals import WhitenedRows
-from ..._utils.arrays import row_chunks
+from ..._utils.arrays import Array, row_chunks
 from ..._utils.linalg import polar
 from ..._utils.messages import remedies
-from ..._utils.typing import Array
 from ..marginal.shape import Shape
 from .design import constant_design
 from .information import by_coefficient

@@ -9,9 +9,8 @@ import numpy as np
 from ..._distribution.density import GaussianDensity
 from ..._distribution.frames import frame_from_tangent
 from ..._distribution.laws import GAUSSIAN
-from ..._utils.arrays import Stacked, row_chunks
+from ..._utils.arrays import Array, Stacked, row_chunks
 from ..._utils.linalg import diagonal_view, dot, polar, row_dot
-from ..._utils.typing import Array
 from .likelihood import ConstantShapeProblem, Point, Problem
 from .links import IsotropicLink, LogLink
 

@@ -7,8 +7,8 @@ metric. The fit has converged when a whole cycle gains no more than `tol`.
 
 import numpy as np
 
+from ..._utils.arrays import Array
 from ..._utils.linalg import row_dot
-from ..._utils.typing import Array
 from .design import ModelMatrix
 from .information import ShapeCurvature, block_information, score_products
 from .likelihood import ConstantShapeProblem, Point, Problem

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..._distribution.laws import RadialLaw
-from ..._utils.arrays import Stacked, batch_size, row_chunks
+from ..._utils.arrays import Array, Stacked, batch_size, row_chunks
 from ..._utils.linalg import dot, polar, row_dot, times
-from ..._utils.typing import Array
 from .design import ModelMatrix
 from .links import Link, LogLink
 from .matrix_exponential import exp_derivative

@@ -19,6 +19,8 @@ from ..._distribution.frames import EigenFrame, Frame, frame_from_tangent
 from ..._distribution.laws import RadialLaw
 from ..._distribution.low_rank_frames import IsotropicFrame
 from ..._distribution.parameterization import (
+    Chain,
+    chain_of,
     frame_from_gamma,
     gamma_from_frame,
     gamma_groups,
@@ -26,11 +28,9 @@ from ..._distribution.parameterization import (
     log_eigenvalues_from_radii,
     mean_basis,
 )
-from ..._distribution.plane_rotations import Chain, chain_of
 from ..._distribution.residuals import WhitenedRows, directional_residuals
-from ..._utils.arrays import row_chunks
+from ..._utils.arrays import Array, row_chunks
 from ..._utils.linalg import dot, polar, times
-from ..._utils.typing import Array
 from .matrix_exponential import (
     SERIES_LIMIT,
     Products,

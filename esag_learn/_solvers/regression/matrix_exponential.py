@@ -26,8 +26,8 @@ from numpy.polynomial import chebyshev, legendre
 from scipy import sparse
 from scipy.special import iv
 
+from ..._utils.arrays import Array
 from ..._utils.linalg import dot
-from ..._utils.typing import Array
 
 # Up to this bound on ‖S‖, cancellation leaves the series eleven digits.
 SERIES_LIMIT = 5.0

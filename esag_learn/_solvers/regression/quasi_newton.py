@@ -15,9 +15,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..._utils.arrays import VALUES_IN_CACHE, Stacked, by_value, reuse_freed_memory
+from ..._utils.arrays import (
+    VALUES_IN_CACHE,
+    Array,
+    Stacked,
+    by_value,
+    reuse_freed_memory,
+)
 from ..._utils.linalg import lbfgs_direction, row_dot
-from ..._utils.typing import Array
 from .information import (
     PooledCurvature,
     RadialCurvature,

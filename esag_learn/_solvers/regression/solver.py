@@ -7,8 +7,7 @@ import numpy as np
 from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN, RadialLaw
 from ..._rows import Rows
-from ..._utils.arrays import Stacked, as_shares, join, label_distinct
-from ..._utils.typing import Array, Streams
+from ..._utils.arrays import Array, Stacked, Streams, as_shares, join, label_distinct
 from ..marginal.shape import Shape
 from ..marginal.solver import fit_frames
 from .design import Specification, predictors

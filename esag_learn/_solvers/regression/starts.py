@@ -8,10 +8,9 @@ import numpy as np
 from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN
 from ..._distribution.parameterization import gamma_groups
-from ..._utils.arrays import join, label_distinct, row_chunks
+from ..._utils.arrays import Array, Streams, join, label_distinct, row_chunks
 from ..._utils.linalg import dot, polar, row_dot
 from ..._utils.parallel import ordered_map, progress_bar
-from ..._utils.typing import Array, Streams
 from ..marginal.solver import MAX_ITER
 from ..marginal.starts import starting_logs
 from .design import Specification, constant_design

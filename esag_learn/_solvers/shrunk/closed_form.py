@@ -23,9 +23,8 @@ from ..._distribution.laws import RadialLaw, radial_law, tabulated
 from ..._distribution.low_rank_frames import SpikedFrame
 from ..._rows import Rows
 from ..._select import DFS, can_hold_out, cost_of_tails, deal_folds, fold_masks
-from ..._utils.arrays import as_shares, batch_size, join, merge_repeats
+from ..._utils.arrays import Array, as_shares, batch_size, join, merge_repeats
 from ..._utils.linalg import orthonormal_completion, polar
-from ..._utils.typing import Array
 from ..marginal.spiked import best_concentration
 
 # Below this shrinkage, the rounding error of the scatter would outweigh δ s².

@@ -9,9 +9,8 @@ import numpy as np
 
 from ..._rows import Rows
 from ..._select import RIDGES, fold_masks
-from ..._utils.arrays import as_shares, merge_repeats
+from ..._utils.arrays import Array, as_shares, merge_repeats
 from ..._utils.linalg import angles, dot, polar
-from ..._utils.typing import Array
 from ..regression.design import make_design
 from ..regression.links import transported_residuals
 from .closed_form import Residuals, group_folds

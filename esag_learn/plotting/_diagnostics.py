@@ -1,0 +1,447 @@
+"""Checks of a fit: quantile plots, null distributions, and residuals."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv, chdtri, fdtri
+from sklearn.utils.validation import check_is_fitted
+
+from .._distribution.frames import draw
+from .._goodness_of_fit import GoodnessOfFit
+from .._persistence import public
+from .._resampling.fit_test import PIVOT_PARTS
+from .._study.kinds import DENSITIES, REGRESSION
+from .._study.reading import read_study
+from .._study.wrappers import last_step
+from .._utils.arrays import Array, Seed, Table
+from .._utils.reports import shorten
+from .._validation.arguments import as_generator, check_choice, check_level
+from ..inference._hypothesis_result import STATISTIC_LABELS, HypothesisResult
+from ._axes import Covariate, covariate_of
+from ._canvas import (
+    LITERAL,
+    Display,
+    label_axes,
+    legend,
+    outputs_on,
+    panels,
+    percent,
+    proxy,
+    remember,
+)
+
+# Quantile plots of a fit.
+
+_LEAST_TAIL = 1e-8
+_TAIL_TICKS = [1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.99999]
+
+
+@public("esag_learn.plotting")
+class QQDisplay(Display):
+    """A quantile plot. Points near the diagonal support the model.
+
+    Attributes
+    ----------
+    expected, observed : ndarray of shape (n,)
+        Both ascending.
+    envelope : ndarray of shape (2, n) or None
+        The lower and upper ends of the band in which a true model would lie.
+    ax_ : matplotlib Axes
+        The axes that were drawn on.
+    figure_ : matplotlib Figure
+        The figure that was drawn on.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import ESAGEstimator
+    >>> from esag_learn.plotting import QQDisplay
+    >>> X = load_iris().data
+    >>> QQDisplay.from_estimator(ESAGEstimator().fit(X), X).envelope.shape
+    (2, 150)
+    """
+
+    def __init__(
+        self,
+        expected: Array,
+        observed: Array,
+        *,
+        labels: tuple[str, str],
+        envelope: Array | None = None,
+        level: float = 0.95,
+    ) -> None:
+        self.expected, self.observed, self.envelope = expected, observed, envelope
+        self._labels, self._level = labels, level
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Table,
+        y: Table = None,
+        *,
+        kind: str = "tail",
+        level: float = 0.95,
+        random_state: Seed = None,
+        ax: Any = None,
+    ) -> "QQDisplay":
+        """Compare a fitted model with data.
+
+        Parameters
+        ----------
+        estimator : a fitted model, or a GoodnessOfFit around one
+            ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
+            CompositionRegressor, AngleEstimator or AngleRegressor.
+        X : array-like of shape (n, d) or (n, p)
+            The rows that the model describes, or a regression's covariates.
+        y : array-like of shape (n, d), default=None
+            A regression's directions.
+        kind : {"tail", "chi2", "reference"}, default="tail"
+            "tail" plots tail probabilities against uniform quantiles, on logit axes cut
+            at 1e-8; outliers fall below the diagonal on the left. The others plot T1
+            against χ² (a scaled F, for heavy tails) or against a sample from the fit.
+        level : float, default=0.95
+            The pointwise coverage of the envelope of "tail". It takes the parameters
+            as known, so on training data it is a little wide.
+        random_state : int, RandomState or Generator, default=None
+            For "reference".
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        QQDisplay
+        """
+        check_choice("kind", kind, ["tail", "chi2", "reference"])
+        study = read_study(estimator, X, y, "QQDisplay", DENSITIES)
+        level = check_level(level)
+        d, n = study.Y.shape
+        if study.mixture and kind != "tail":
+            raise ValueError(
+                f"kind={kind!r} compares T1, which has no one law in a mixture or for "
+                "axes. Use kind='tail'."
+            )
+        ranks = np.arange(1, n + 1)
+        if kind == "tail":
+            ends = 0.5 + np.array([[-0.5], [0.5]]) * level
+            return cls(
+                ranks / (n + 1),
+                study.model.sorted_tails(study.rows),
+                labels=("Uniform quantile", "Tail probability"),
+                envelope=betaincinv(ranks, n + 1 - ranks, ends),
+                level=level,
+            ).plot(ax)
+        if kind == "chi2":
+            expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, study.law.df)
+        else:
+            reference = draw(study.frames(), [as_generator(random_state)], n, study.law)
+            expected = np.sort(study.located(reference[0]).t1)
+            label = "T1 of a sample from the fit"
+        display = cls(
+            expected, np.sort(study.located().t1), labels=(label, "T1 of the data")
+        )
+        return display.plot(ax)
+
+    def _plot(self, ax: Any) -> list[Any]:
+        (ax,), observed = panels(ax, size=(4.8, 4.4)), self.observed
+        if self.envelope is not None:
+            observed = np.clip(observed, _LEAST_TAIL, 1 - _LEAST_TAIL)
+            band = ax.fill_between(self.expected, *self.envelope, color="0.87", lw=0)
+            legend(ax, [(band, f"{percent(self._level)} pointwise envelope")])
+            ax.set(xscale="logit", yscale="logit")
+            ax.minorticks_off()
+            for axis, values in (
+                (ax.xaxis, self.expected),
+                (ax.yaxis, np.append(observed, self.envelope)),
+            ):
+                ticks = [x for x in _TAIL_TICKS if values.min() <= x <= values.max()]
+                axis.set_ticks(ticks, [f"{x:g}" for x in ticks])
+        ends = self.expected[[0, -1]]
+        ax.plot(ends, ends, color="0.3", lw=1)
+        ax.plot(self.expected, observed, "o", ms=3.5, color="C0")
+        label_axes(ax, *self._labels)
+        return [ax]
+
+
+def _t1_quantiles(levels: Array, k: int, df: float) -> tuple[Array, str]:
+    if df == np.inf:
+        return chdtri(k, 1 - levels), f"χ² quantile ({k} d.f.)"
+    return k * fdtri(k, df, levels), f"{k} × F quantile ({k} and {df:g} d.f.)"
+
+
+# A bootstrap's null distribution.
+
+_LABELS = {
+    "omnibus": "Omnibus statistic (−log₁₀ of the least p-value)",
+    "pivot": "Pivot statistic (−log₁₀ of the smaller p-value)",
+    "ks": "Kolmogorov–Smirnov distance",
+    "cvm": "Cramér–von Mises statistic",
+}
+
+
+@public("esag_learn.plotting")
+class NullDistributionDisplay(Display):
+    """A histogram of bootstrap statistics, with the observed one marked.
+
+    The omnibus test gets a second panel, with the p-value of each part.
+
+    Attributes
+    ----------
+    null_distribution : ndarray of shape (n_bootstrap,)
+        The statistic of each replicate.
+    statistic, pvalue : float
+        The observed statistic, and its p-value.
+    component_pvalues : dict
+        The p-value of each part of a fit test, by its name.
+    ax_ : matplotlib Axes, or an array of two
+        The axes that were drawn on.
+    figure_ : matplotlib Figure
+        The figure that was drawn on.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from esag_learn import GoodnessOfFit
+    >>> from esag_learn.plotting import NullDistributionDisplay
+    >>> test = GoodnessOfFit(random_state=0).fit(load_iris().data[:50])
+    >>> NullDistributionDisplay.from_estimator(test).pvalue == test.pvalue_
+    True
+    """
+
+    def __init__(
+        self,
+        null_distribution: Array,
+        statistic: float,
+        pvalue: float,
+        *,
+        label: str,
+        component_pvalues: dict[str, float] | None = None,
+    ) -> None:
+        self.component_pvalues = component_pvalues or {}
+        self.null_distribution = null_distribution
+        self.statistic, self.pvalue, self._label = statistic, pvalue, label
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, ax: Any = None
+    ) -> "NullDistributionDisplay":
+        """Plot a test of fit.
+
+        Parameters
+        ----------
+        estimator : fitted GoodnessOfFit, or a Pipeline that ends in one
+            The test to draw.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        NullDistributionDisplay
+        """
+        test = last_step(estimator)
+        if not isinstance(test, GoodnessOfFit):
+            raise ValueError(
+                f"A fitted GoodnessOfFit is needed; got {type(test).__name__}. For the "
+                "tests in esag_learn.inference, use from_result."
+            )
+        check_is_fitted(test)
+        label = _LABELS[test.statistic]
+        return cls(
+            test.null_distribution_,
+            test.statistic_,
+            test.pvalue_,
+            label=label,
+            component_pvalues=test.component_pvalues_,
+        ).plot(ax)
+
+    @classmethod
+    def from_result(
+        cls, result: HypothesisResult, *, ax: Any = None
+    ) -> "NullDistributionDisplay":
+        """Plot the outcome of `isotropy_test` or `covariate_test`.
+
+        Parameters
+        ----------
+        result : HypothesisResult
+            The result to draw.
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.
+
+        Returns
+        -------
+        NullDistributionDisplay
+        """
+        if result.null_distribution is None:
+            raise ValueError(
+                "This test has no replicates. Run it with method='bootstrap'."
+            )
+        label = f"Statistic ({STATISTIC_LABELS[result.statistic_name]})"
+        return cls(
+            result.null_distribution, result.statistic, result.pvalue, label=label
+        ).plot(ax)
+
+    def _plot(self, ax: Any) -> list[Any]:
+        parts, values = self.component_pvalues, self.null_distribution
+        axes = panels(ax, 2 if len(parts) > len(PIVOT_PARTS) else 1, (5.2, 3.8))[:2]
+        ax = axes[0]
+        bins: Any = int(np.clip(np.sqrt(len(values)), 5, 40))
+        distinct = np.unique(values.round(12))
+        if 1 < len(distinct) < len(values) / 2:
+            # Bins must span whole steps of a discrete statistic, or they alternate.
+            step = np.diff(distinct).min()
+            width = step * np.ceil(np.ptp(distinct) / (bins * step))
+            bins = np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
+        bars = ax.hist(values, bins=bins, color="0.72")[2]
+        # The room above the line is for the legend.
+        line = ax.axvline(self.statistic, ymax=0.78, color="C3", lw=2)
+        ax.margins(y=0.3)
+        entries = [
+            (bars[0], f"{len(values)} replicates under the null"),
+            (line, f"Observed, p = {self.pvalue:.2g}"),
+        ]
+        if len(axes) == 2 and parts:
+            self._plot_parts(axes[1])
+        elif len(parts) > len(PIVOT_PARTS):
+            entries += [
+                (proxy(ls=""), f"{name}, p = {p:.2g}") for name, p in parts.items()
+            ]
+        legend(ax, entries)
+        label_axes(ax, self._label, "Replicates")
+        return axes
+
+    def _plot_parts(self, ax: Any) -> None:
+        pvalues = np.array(list(self.component_pvalues.values()))
+        rows, colors = np.arange(len(pvalues)), np.where(pvalues <= 0.05, "C3", "0.45")
+        ax.hlines(rows, pvalues, 1, color=colors)
+        ax.scatter(pvalues, rows, color=colors, zorder=3)
+        ax.axvline(0.05, color="0.6", ls=":")
+        least = min(0.6 / (len(self.null_distribution) + 1), 0.03)
+        ax.set(xscale="log", xlim=(1.1, least), ylim=(len(rows) - 0.5, -0.5))
+        ticks = [x for x in (1, 0.3, 0.1, 0.05, 0.01, 0.001, 0.0001) if x > least]
+        ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
+        ax.minorticks_off()
+        ax.set_yticks(rows, list(self.component_pvalues))
+        ax.set_xlabel("p-value of each part")
+
+
+# A regression's residuals against a covariate.
+
+_MOST_PANELS = 12
+
+
+@public("esag_learn.plotting")
+class ResidualDisplay(Display):
+    """Each coordinate of the directional residuals, against one column of X.
+
+    A line joins their local means. It should stay near 0. A table model's residuals
+    are in shares or angles.
+
+    Attributes
+    ----------
+    residuals : ndarray of shape (n, d)
+        The residual of each row and output.
+    ax_ : matplotlib Axes, or an array of them
+        The axes that were drawn on.
+    figure_ : matplotlib Figure
+        The figure that was drawn on.
+
+    Examples
+    --------
+    >>> from esag_learn import ESAGRegressor
+    >>> from esag_learn.datasets import make_esag_regression
+    >>> from esag_learn.plotting import ResidualDisplay
+    >>> X, y = make_esag_regression(random_state=0)
+    >>> model = ESAGRegressor(link="log").fit(X, y)
+    >>> ResidualDisplay.from_estimator(model, X, y, feature=0).ax_.shape
+    (4,)
+    """
+
+    def __init__(
+        self, residuals: Array, *, covariate: Covariate, names: list[str]
+    ) -> None:
+        self.residuals, self._covariate, self._names = residuals, covariate, names
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Table,
+        y: Table,
+        *,
+        feature: int | str = 0,
+        ax: Any = None,
+    ) -> "ResidualDisplay":
+        """Plot a fitted regression's residuals.
+
+        Parameters
+        ----------
+        estimator : a fitted regression, or a GoodnessOfFit around one
+            CompositionRegressor, AngleRegressor or ESAGRegressor.
+        X : array-like of shape (n, p)
+            The covariates.
+        y : array-like of shape (n, d)
+            The response: directions, angles or parts, as the model takes them.
+        feature : int or str, default=0
+            A column of X, numeric or categorical. The model need not use it.
+        ax : matplotlib Axes, or several, default=None
+            None makes a panel for each coordinate, or for the 12 that vary most.
+
+        Returns
+        -------
+        ResidualDisplay
+        """
+        study = read_study(estimator, X, y, "ResidualDisplay", REGRESSION)
+        return cls(
+            study.residuals(),
+            covariate=covariate_of(study.design, feature)[1],
+            names=study.residual_names,
+        ).plot(ax)
+
+    def _plot(self, ax: Any) -> list[Any]:
+        (n, d), x = self.residuals.shape, self._covariate.positions
+        shown, wider = np.arange(d), self._covariate.extra_width
+        if ax is None and d > _MOST_PANELS:
+            shown = np.argsort(-self.residuals.std(axis=0))[:_MOST_PANELS]
+        axes = panels(
+            ax, len(shown), (3.2 + wider, 2.9), most_columns=3 if wider else 4
+        )[:d]
+        smooth = self._covariate.categories is None
+        if smooth:
+            bins = np.array_split(
+                np.argsort(x)[: np.isfinite(x).sum()], int(np.clip(n // 25, 1, 10))
+            )
+        else:
+            bins = [
+                np.flatnonzero(x == value) for value in np.unique(x[np.isfinite(x)])
+            ]
+        dealt = [shown[k :: len(axes)].tolist() for k in range(len(axes))]
+        for ax, coordinates in zip(
+            axes, outputs_on(axes, self._names) or dealt, strict=True
+        ):
+            remember(ax, "outputs", [self._names[j] for j in coordinates])
+            alone, entries = len(coordinates) == 1, []
+            ax.axhline(0, color="0.6", lw=0.8)
+            for j in coordinates:
+                values = self.residuals[:, j]
+                ax.plot(
+                    x,
+                    values,
+                    "o",
+                    ms=3,
+                    alpha=0.4,
+                    mew=0,
+                    color="C0" if alone else f"C{j}",
+                )
+                means = np.transpose([(x[i].mean(), values[i].mean()) for i in bins])
+                style = {"color": "0.1" if alone else f"C{j}", "ms": 4, "zorder": 3}
+                (line,) = ax.plot(*means, "o-" if smooth else "D", **style)
+                entries.append((line, self._names[j]))
+            self._covariate.mark(ax)
+            ax.set_ylabel("Residual")
+            if alone:
+                ax.set_title(
+                    shorten(self._names[coordinates[0]]), size="medium", **LITERAL
+                )
+            else:
+                legend(ax, entries, outside=True)
+        return axes
