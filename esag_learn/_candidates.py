@@ -65,9 +65,8 @@ class Family(NamedTuple):
             return lambda new: np.full(
                 (len(self.settings), len(classes), new.n), np.nan
             )
-        classes = (
-            classes if len(classes) == 1 else [replace(x, groups=None) for x in classes]
-        )
+        if len(classes) > 1:
+            classes = [replace(x, groups=None) for x in classes]
         at = self.shrunk([*map(Residuals.about_mean, classes)])
         return lambda new: at(new.Y, None, 1.0)
 
@@ -102,12 +101,11 @@ class Family(NamedTuple):
 
         def log_densities(new: Rows) -> Array:
             none = np.full((len(classes), new.n), np.nan)
-            return np.array(
-                [
-                    log_density(new.Y, x.first.frames, x.law) if x else none
-                    for x in fits[1:]
-                ]
+            each = (
+                log_density(new.Y, x.first.frames, x.law) if x else none
+                for x in fits[1:]
             )
+            return np.array([*each])
 
         return log_densities
 
@@ -148,9 +146,8 @@ def held_out_log_loss(
         for j, temperature in enumerate(temperatures.tolist(), 1):
             # The floor avoids subnormal numbers, which are slow.
             total = priors @ np.exp(np.maximum(values / temperature, -60))
-            sums[:, j] += (
-                of_density / temperature + of_prior - np.log(total) @ rows.weights
-            )
+            of_total = np.log(total) @ rows.weights
+            sums[:, j] += of_density / temperature + of_prior - of_total
     return sums
 
 

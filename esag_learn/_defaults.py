@@ -70,9 +70,8 @@ def likeliest_or_shrunk(
     own = ridge.left_out(alpha)[0] if ridge else None
     rank = len(ridge.design.Z) if ridge else 1
     is_ample = has_ample_rows(rows, rank - 1)
-    if is_ample and (
-        fitted := attempt(maximise, partial(is_sound, rows=rows, own=own))
-    ):
+    is_good = partial(is_sound, rows=rows, own=own)
+    if is_ample and (fitted := attempt(maximise, is_good)):
         return fitted
 
     # Beside the shrunk shape, the rows must count as their leverage shows.
@@ -81,9 +80,9 @@ def likeliest_or_shrunk(
         ridge.residuals(alpha, ridge.mean) if ridge else Residuals.about_mean(rows)
     )
     is_round = residuals is None or (ridge and rows.d > MAX_DIMENSION)
-    shrinkage, score = (
-        (1.0, np.inf) if is_round else best_shrinkage(residuals, model.df)
-    )
+    shrinkage, score = 1.0, np.inf
+    if not is_round:
+        shrinkage, score = best_shrinkage(residuals, model.df)
     shares, inflation = plain.inflations()
     n = rank / max(1 - np.exp(-shares @ np.log(inflation)), rank / rows.n)
 
@@ -158,9 +157,8 @@ def mean_strays(means: Array, rows: Rows, own: Array | None = None) -> bool:
     excess = angles(means, Y) - from_own
     mean = shares @ excess
     error = np.sqrt(shares @ (excess - mean) ** 2 / rows.n_rows)
-    chance = min(
-        _BEYOND_CHANCE * error, np.inf if own is None else np.radians(MOST_ANGLE_LOST)
-    )
+    most = np.inf if own is None else np.radians(MOST_ANGLE_LOST)
+    chance = min(_BEYOND_CHANCE * error, most)
     return bool(mean > max(_FURTHER * (shares @ from_own), chance))
 
 

@@ -13,6 +13,7 @@ from ._defaults import likeliest_or_shrunk
 from ._esag import ESAG, esag_of
 from ._models.marginal import Marginal
 from ._models.mixture import Mixture, on_one_side
+from ._models.refusals import check_spread
 from ._persistence import public
 from ._rows import Rows
 from ._settings import (
@@ -211,9 +212,9 @@ class ESAGEstimator(SphereDensity):
         if is_axial:
             fitted = _fit_axes(replace(model, shrinkage=shrinkage), rows)
         elif is_auto(shrinkage):
-            fitted = likeliest_or_shrunk(
-                model, rows, partial(checked_fit, model, rows, (), start)
-            )
+            check_spread(rows)
+            maximise = partial(checked_fit, model, rows, (), start)
+            fitted = likeliest_or_shrunk(model, rows, maximise)
         else:
             fitted = checked_fit(replace(model, shrinkage=shrinkage), rows, (), start)
         if fitted.shrinkage or fitted.alpha:
@@ -265,10 +266,8 @@ class ESAGEstimator(SphereDensity):
 
 def _fit_axes(model: Marginal, rows: Rows) -> Mixture:
     """Fit the same law by EM, on both ends of each axis."""
-    shared = {
-        x: getattr(model, x) for x in ("shape", "alpha", "df", "shrinkage", "max_iter")
-    }
-    axes = Mixture(
-        n_components=1, axial=True, tol=max(model.tol, _LEAST_EM_TOL), **shared
-    )
+    names = "shape", "alpha", "df", "shrinkage", "max_iter"
+    shared = {x: getattr(model, x) for x in names}
+    tol = max(model.tol, _LEAST_EM_TOL)
+    axes = Mixture(n_components=1, axial=True, tol=tol, **shared)
     return checked_fit(axes, rows, [np.random.default_rng(0)]).heaviest_first()

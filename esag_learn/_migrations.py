@@ -293,10 +293,8 @@ def _to_format_12(owner: str, state: State) -> State:
     if owner == "AngleEstimator":
         sphere, state["_peaks"] = old["sphere"], None
         if np.count_nonzero(shares := sphere.get("shares", 1)) > 1:
-            state["_peaks"] = (
-                sphere["frames"]["axes"][shares > 0, -1],
-                shares[shares > 0],
-            )
+            means = sphere["frames"]["axes"][shares > 0, -1]
+            state["_peaks"] = means, shares[shares > 0]
     return state
 
 
@@ -337,11 +335,9 @@ def _model_of(old: State) -> State:
             "imputer": imputer and _model_of(imputer),
         }
     table.pop("imputation_model", None)
-    return (
-        table
-        if kind == "angles fit"
-        else {"shape_alpha": None, **table, RECORD: "parts fit"}
-    )
+    if kind == "angles fit":
+        return table
+    return {"shape_alpha": None, **table, RECORD: "parts fit"}
 
 
 def _model(name: str, old: State, parameters: State, **settings: Any) -> State:

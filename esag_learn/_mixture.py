@@ -194,13 +194,10 @@ class ESAGMixture(SphereDensity, SeveralDensities):
         def run(shrinkage: Any, pooling: float) -> Mixture:
             own = replace(model, shrinkage=shrinkage, pooling=pooling)
             last = self._last_fit()
-            is_alike = last and (last.shape, bool(last.shrinkage)) == (
-                own.shape,
-                bool(shrinkage),
-            )
+            kind = own.shape, bool(shrinkage)
+            is_alike = last and (last.shape, bool(last.shrinkage)) == kind
             is_start = (
-                is_alike
-                and np.count_nonzero(last.first.shares) == last.n_components == K
+                is_alike and len(last.first.alive().shares) == last.n_components == K
             )
             return checked_fit(own, rows, [rng], last if is_start else None)
 
@@ -279,9 +276,8 @@ class ESAGMixture(SphereDensity, SeveralDensities):
             The component of each row, ascending.
         """
         rng = as_generator(self.random_state if random_state is None else random_state)
-        Y, labels = fitted_of(self).first.draws(
-            check_count("n_samples", n_samples), rng
-        )
+        count = check_count("n_samples", n_samples)
+        Y, labels = fitted_of(self).first.draws(count, rng)
         return Y.T, labels
 
 

@@ -152,10 +152,8 @@ class ModelSearch(Estimator):
             )
         n = shape_of(X)[0]
         try:
-            splits = [
-                [np.arange(n)[x] for x in pair]
-                for pair in check_cv(self.cv).split(X, y, groups)
-            ]
+            pairs = check_cv(self.cv).split(X, y, groups)
+            splits = [[np.arange(n)[x] for x in pair] for pair in pairs]
         except IndexError:
             raise ValueError(
                 f"cv lists rows beyond these {n}, as when a test fits only some rows. "
@@ -203,6 +201,10 @@ class ModelSearch(Estimator):
         Maximum likelihood may fail on all the rows, or leave its mean far from them. It
         is then passed over, if any other candidate is left.
         """
+
+        def is_good(model: Any) -> bool:
+            return model.converged_ and is_sound(model)
+
         while True:
             best = choose()
             settings = results.settings[best]
@@ -212,12 +214,9 @@ class ModelSearch(Estimator):
                 settings["shrinkage"] is None and (results.eligible & ~is_same).any()
             )
             with one_thread():
-                if (
-                    model := attempt(fit, lambda x: x.converged_ and is_sound(x))
-                    if may_fail
-                    else fit()
-                ):
-                    break
+                model = attempt(fit, is_good) if may_fail else fit()
+            if model:
+                break
             results.eligible &= ~is_same
         if np.isnan(results.scores[best]):
             warn(

@@ -298,9 +298,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         alpha = ridge.best_alpha() if is_auto(self.alpha) else spec.alpha
         ridged = model.restricted(spec._replace(alpha=alpha))
         if is_auto(shrinkage):
-            return likeliest_or_shrunk(
-                ridged, rows, partial(self._maximise, model, rows), ridge
-            )
+            maximise = partial(self._maximise, model, rows)
+            return likeliest_or_shrunk(ridged, rows, maximise, ridge)
         return checked_fit(replace(ridged, shrinkage=shrinkage), rows)
 
     def _maximise(self, model: Regression, rows: Rows) -> Regression:
@@ -310,24 +309,16 @@ class ESAGRegressor(RegressionScore, DensityModel):
             with progress_bar(None, "Shrinkage", self.verbose) as advance:
                 model = with_best_penalty(model, rows, advance)
         start, size = self._last_fit(), (rows.d, rows.W.shape[1])
-        if start and (start.specification.link, start.mu_coef.shape) != (
-            model.specification.link,
-            size,
-        ):
+        link = model.specification.link
+        if start and (start.specification.link, start.mu_coef.shape) != (link, size):
             start = None
-        fit = partial(
-            checked_fit,
-            rows=rows,
-            streams=[as_generator(self.random_state)],
-            start=start,
-        )
-        if selects_shape(self) and (
-            found := attempt(partial(with_shape_covariates, model, rows))
-        ):
+        streams = [as_generator(self.random_state)]
+        fit = partial(checked_fit, rows=rows, streams=streams, start=start)
+        select_shape = partial(with_shape_covariates, model, rows)
+        if selects_shape(self) and (found := attempt(select_shape)):
             moving, own = found
-            if fitted := attempt(
-                partial(fit, moving), partial(is_sound, rows=rows, own=own)
-            ):
+            is_good = partial(is_sound, rows=rows, own=own)
+            if fitted := attempt(partial(fit, moving), is_good):
                 return fitted
         return fit(model)
 

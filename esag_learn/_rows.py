@@ -134,19 +134,14 @@ class Rows:
         if self.classes is None:
             return [self]
         order = np.argsort(self.classes, kind="stable")
-        return [
-            *map(
-                self.take,
-                np.split(order, np.flatnonzero(np.diff(self.classes[order])) + 1),
-            )
-        ]
+        starts = np.flatnonzero(np.diff(self.classes[order])) + 1
+        return [self.take(members) for members in np.split(order, starts)]
 
     def tiled(self, completions: Sequence[Array]) -> "Rows":
         """Let several (..., d, n) imputations share each row's weight."""
         count, repeats = len(completions), self.repeats
-        rows = replace(self, weights=None, tables=()).take(
-            np.tile(range(self.n), count)
-        )
+        each = np.tile(range(self.n), count)
+        rows = replace(self, weights=None, tables=()).take(each)
         weights = np.ones(self.n) if self.weights is None else self.weights
         return replace(
             rows,

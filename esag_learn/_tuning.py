@@ -62,15 +62,12 @@ def with_best_penalty(
         if fits.degenerate.any():
             return -np.inf, (alpha, fits)
         new = [rows.weighted(test) for _, test in folds]
-        return sum(fits[[b]].log_density(x) @ x.weights for b, x in enumerate(new)), (
-            alpha,
-            fits,
-        )
+        total = sum(fits[[b]].log_density(x) @ x.weights for b, x in enumerate(new))
+        return total, (alpha, fits)
 
     def best_under(df: float, start: float) -> float:
-        return select_one(
-            ALPHAS, start, partial(held_out, df), moves=((-1,), (1,), (2,))
-        )[0]
+        moves = (-1,), (1,), (2,)
+        return select_one(ALPHAS, start, partial(held_out, df), moves=moves)[0]
 
     # It begins with a penalty that is surely strong enough to bound the shape.
     alpha = min(x for x in ALPHAS if x >= min(10 * rows.d / rows.n_distinct, 10))
@@ -95,16 +92,12 @@ def best_rank(rows: Rows, alpha: float, df: float, n: float, by_accuracy: bool) 
     ranks = np.unique(np.minimum(RANKS, most))
     top = Shape((rows.d - 1 - ranks[-1], *[1] * ranks[-1]), True, True)
     model = Marginal(shape=top, alpha=_IN_A_FOLD * alpha, df=df)
-    held_out = [
-        _held_out_ranks(
-            model, ranks, rows.weighted(train), rows.weighted(test), by_accuracy
-        )
-        for train, test in make_folds(replace(rows, groups=None))[enough_folds(rows.n)]
-    ]
+    folds = make_folds(replace(rows, groups=None))[enough_folds(rows.n)]
+    score = partial(_held_out_ranks, model, ranks, by_accuracy=by_accuracy)
+    held_out = [score(*map(rows.weighted, fold)) for fold in folds]
     likelihood, right = np.sum(held_out, axis=0)
-    for rank in ranks[
-        np.lexsort([np.nan_to_num(likelihood, nan=-np.inf), right])[::-1]
-    ]:
+    order = np.lexsort([np.nan_to_num(likelihood, nan=-np.inf), right])
+    for rank in ranks[order[::-1]]:
         model = Marginal(shape=Shape.of_rank(int(rank), rows.d, n), alpha=alpha, df=df)
         if not rank or all(
             x.n_distinct >= model.shape.min_rows(penalised=alpha > 0)
@@ -126,9 +119,8 @@ def _held_out_ranks(
         is_own = owners == (0 if rows.classes is None else rows.classes[0])
         Y = new.Y if by_accuracy else new.Y[:, is_own]
         values = _at_each_rank(top.fit(rows, tol=FOLD_TOL), ranks, rows, Y)
-        likelihood += (values[:, is_own] if by_accuracy else values) @ new.weights[
-            is_own
-        ]
+        own = values[:, is_own] if by_accuracy else values
+        likelihood += own @ new.weights[is_own]
         if by_accuracy:  # a running maximum, since classes by rows can be huge
             values += np.log(rows.total_weight)
             is_right = np.where(values > highest, is_own, is_right)
@@ -182,9 +174,8 @@ def penalty_in_tangent_space(fit: Regression, rows: Rows) -> float:
     """
     mu, placed = fit.means(rows.W)[0], fit.whiten(rows)
     lengths, Z = np.hypot(1, placed.rho[0]), fit.specification.bases(rows.W)[0].T
-    residuals = (
-        fit.link.basis.locate(mu[:, None], rows.Y[:, None]).z[:, 0] * lengths
-    ).T
+    tangent = fit.link.basis.locate(mu[:, None], rows.Y[:, None])
+    residuals = (tangent.z[:, 0] * lengths).T
     df, k, scores = min(fit.dfs[0], 1e9), rows.d - 1, np.zeros(len(ALPHAS))
     tail_weights = (df + k) / (df + placed.Q[0] * lengths**2)
     by_groups = rows.groups is not None and can_hold_out(Z, rows.groups)

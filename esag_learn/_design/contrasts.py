@@ -84,11 +84,8 @@ class CR2:
     """
 
     def __init__(self, basis: Array, groups: Array) -> None:
-        self._basis, self._groups, self._adjusted = (
-            basis,
-            groups,
-            np.empty(basis.shape[::-1]),
-        )
+        self._basis, self._groups = basis, groups
+        self._adjusted = np.empty(basis.shape[::-1])
         sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
         for size in np.unique(sizes):
             members = order[np.cumsum(sizes)[sizes == size, None] - 1 - np.arange(size)]
@@ -99,9 +96,8 @@ class CR2:
                 axes, lengths, _ = np.linalg.svd(rows, full_matrices=False)
             free = 1 - lengths**2
             factors = np.maximum(free, _NEGLIGIBLE) ** -0.5 * (free > _NEGLIGIBLE)
-            self._adjusted[members] = (
-                axes * factors[:, None] @ (axes.swapaxes(1, 2) @ rows)
-            )
+            along = axes.swapaxes(1, 2) @ rows
+            self._adjusted[members] = axes * factors[:, None] @ along
 
     def of(self, x: Array) -> tuple[Array, float]:
         """Return a contrast's adjusted (n,) weights, and Satterthwaite's df.
@@ -129,13 +125,11 @@ class Sandwich:
     ) -> None:
         self._linear, self._groups, self._units = linear, groups, units
         self._cr2, n = CR2(linear.basis, groups), len(groups)
-        self.sums = group_sums(influence.reshape(n, -1), groups).reshape(
-            groups.max() + 1, *influence.shape[1:]
-        )
+        sums = group_sums(influence.reshape(n, -1), groups)
+        self.sums = sums.reshape(len(sums), *influence.shape[1:])
         # The residuals that would have this influence on least squares.
-        weights = np.array(
-            [np.zeros(n) if x is None else x for x in linear.slope_weights(units)]
-        )
+        each = linear.slope_weights(units)
+        weights = np.array([np.zeros(n) if x is None else x for x in each])
         squares = (weights**2).sum(axis=0)[:, None] + 1e-300
         self._residuals = np.einsum("iok,ki->io", influence, weights) / squares
 
@@ -144,16 +138,13 @@ class Sandwich:
 
         The df are NaN if the rows do not determine the contrast.
         """
-        sums, x = (
-            self.sums @ multiples,
-            self._linear.contrast_weights(multiples / self._units),
-        )
+        sums = self.sums @ multiples
+        x = self._linear.contrast_weights(multiples / self._units)
         if x is None:
             return sums, np.nan
         adjusted, df = self._cr2.of(x)
-        return sums + group_sums(
-            (adjusted - x)[:, None] * self._residuals, self._groups
-        ), df
+        corrections = (adjusted - x)[:, None] * self._residuals
+        return sums + group_sums(corrections, self._groups), df
 
 
 def _solved(gram: Array, right: Array) -> Array:

@@ -86,12 +86,8 @@ def with_aliases(
         owner, dot, member = name.partition(".")
         if dot and owner in names and owner not in _MODULES:
             return f"{find(owner)}.{member}{after}"
-        is_code = (
-            after
-            or keyword.iskeyword(name)
-            or name in _TYPES
-            or (dot and owner in _MODULES)
-        )
+        is_word = keyword.iskeyword(name) or name in _TYPES
+        is_code = after or is_word or (dot and owner in _MODULES)
         return match[0] if is_code else find(name)
 
     left, *_ = sides = _TOKEN.sub(lambda match: "x" * len(match[0]), formula).split("~")

@@ -240,9 +240,8 @@ class Model(Stacked, ABC):
 
     def sample(self, rows: Rows, streams: Streams) -> Rows:
         """Draw a data set like the rows for each stream."""
-        return rows.with_draws(
-            draw(self.distributions(rows.W), streams, rows.n, self.law)
-        )
+        frames = self.distributions(rows.W)
+        return rows.with_draws(draw(frames, streams, rows.n, self.law))
 
     def completed(self, rows: Rows, streams: Streams) -> Array:
         """Return the (B, d, n) directions, with any censored cells drawn."""

@@ -129,10 +129,8 @@ class Factor(Model):
         mean = math.nan
         b = law.coefficients
         if not self.is_rough:
-            mean = (
-                placed.log_densities(placed.posterior(state.found.mode, tol))
-                @ used.shares
-            )
+            found = placed.posterior(state.found.mode, tol)
+            mean = placed.log_densities(found) @ used.shares
         if self.specification.lasso:
             b = b * (np.abs(b).max(axis=0) > _DROPPED)
         law = FactorParameters(law.precisions, b @ to_raw, law.loadings)
@@ -144,9 +142,8 @@ class Factor(Model):
             centre=used.shares @ used.W,
         )
         solved = boxed([Solved(law, used.tables[0], state.found)])
-        return fitted._ended(
-            solved, placed.df, mean, mean, state.n_rounds, state.change < tol
-        )
+        status = state.n_rounds, state.change < tol
+        return fitted._ended(solved, placed.df, mean, mean, *status)
 
     def _on(self, W: Array, weights: Array) -> tuple[FactorModel, Array]:
         """Return the model for these rows, and the map of b to raw coefficients."""
@@ -227,25 +224,22 @@ class Factor(Model):
     ) -> Array:
         """Return (count, d, n) imputations of one table; or, with no `rng`, a mean."""
         placed, found = self._placed(self.parameters[0], rows)
-        return unit_columns(
-            np.array([placed.completed(found, rng).T for _ in range(count)])
-        )
+        draws = [placed.completed(found, rng).T for _ in range(count)]
+        return unit_columns(np.array(draws))
 
     def log_density(self, rows: Rows) -> Array:
         """Return Laplace's values, or the exact ones for rows with no censored cell."""
         if not rows.tables:
-            return log_density(
-                rows.Y.T[..., None], self.distributions(rows.W), self.law
-            )[:, 0]
+            frames = self.distributions(rows.W)
+            return log_density(rows.Y.T[..., None], frames, self.law)[:, 0]
         amounts, W = rows.tables[0], rows.W
         values, whole = np.empty(rows.n), amounts.censored.sum(axis=1) == 0
         if whole.any():
             Y = unit_columns(amounts.take(whole).observed_shares.T ** self.power)
             values[whole] = self.log_density(Rows(Y, W=W[whole]))
         if not whole.all():
-            placed = rows_of(
-                self.first, W[~whole], amounts.take(~whole), self.power, self.dfs[0]
-            )
+            censored = W[~whole], amounts.take(~whole)
+            placed = rows_of(self.first, *censored, self.power, self.dfs[0])
             values[~whole] = placed.log_densities(placed.posterior())
         # A lone part says nothing, which Laplace only nearly finds.
         values[((amounts.values > 0) | (amounts.sides != 0)).sum(axis=1) == 1] = 0
@@ -273,9 +267,8 @@ class Factor(Model):
 
     def coefficient_tables(self, guide: Any = None) -> dict[str, Array]:
         if self.d <= MOST_REPORTED_IN_FULL:
-            return self._nearest_about(
-                guide and guide.nearest.marginal
-            ).coefficient_tables()
+            marginal = guide and guide.nearest.marginal
+            return self._nearest_about(marginal).coefficient_tables()
         mu = self._nearest_mu()
         return {"mu_intercept": mu[:, 0], "mu_coef": mu[:, 1:]}
 
@@ -303,12 +296,10 @@ class Factor(Model):
             total_weight=self.total_weight,
             names=self.names,
         )
-        coefficients = Coefficients(
-            self._nearest_mu()[None], model.link.shape_of(own)[None]
-        )
-        return model._ended(
-            coefficients, self.df, mean, mean, self.n_iter, self.converged
-        )
+        shape = model.link.shape_of(own)
+        coefficients = Coefficients(self._nearest_mu()[None], shape[None])
+        status = self.n_iter, self.converged
+        return model._ended(coefficients, self.df, mean, mean, *status)
 
     def for_keeping(self, rows: Rows) -> "Factor":
         """Return the fit without its table, but with the likelihood of `nearest`.

@@ -102,13 +102,11 @@ class Components:
     def _uphill_from(self, frame: Frame) -> Array:
         # A unit of x is half a standard deviation, so that no step leaps a valley.
         def point(x: Array) -> Array:
-            return frame.unwhiten(
-                np.r_[x / 2, np.hypot(1, frame.concentration)][:, None]
-            )
+            whitened = np.r_[x / 2, np.hypot(1, frame.concentration)]
+            return frame.unwhiten(whitened[:, None])
 
-        top = minimize(
-            lambda x: -self.log_densities(point(x))[0], np.zeros(frame.d - 1)
-        )
+        origin = np.zeros(frame.d - 1)
+        top = minimize(lambda x: -self.log_densities(point(x))[0], origin)
         return point(top.x)[:, 0]
 
     def components(self, Y: Array) -> tuple[WhitenedRows, Array]:
@@ -149,12 +147,9 @@ class Components:
     def draws(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return (d, n) directions, in the order of their (n,) components."""
         counts = rng.multinomial(n, self.shares)
-        Y = np.hstack(
-            [self.frames[k].sample(rng, m, self.law) for k, m in enumerate(counts)]
-        )
-        return Y * (rng.choice([-1, 1], n) if self.axial else 1), np.arange(
-            len(counts)
-        ).repeat(counts)
+        each = [self.frames[k].sample(rng, m, self.law) for k, m in enumerate(counts)]
+        signs = rng.choice([-1, 1], n) if self.axial else 1
+        return np.hstack(each) * signs, np.arange(len(counts)).repeat(counts)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -265,17 +260,17 @@ class Mixture(Model):
         )
 
     def _log_likelihood(self, found: Components, rows: Rows) -> float:
-        penalty = (
-            self.alpha
-            and shape_penalty(found.frames.tangent_eigenvalues(), self.alpha).sum()
-        )
+        penalty = 0.0
+        if self.alpha:
+            penalty = shape_penalty(
+                found.frames.tangent_eigenvalues(), self.alpha
+            ).sum()
         return found.ending.objectives[-1] + penalty / self.n_components
 
     def _of_classes(self, rows: Rows, df: Any, near: Any, tol: float) -> "Mixture":
-        classes = [
-            replace(x, groups=None) if rows.classes is not None else x
-            for x in rows.by_class()
-        ]
+        classes = rows.by_class()
+        if rows.classes is not None:
+            classes = [replace(x, groups=None) for x in classes]
         shares = as_shares(np.array([x.total_weight for x in classes]))
         if self.shrinkage:
             residuals = [*map(Residuals.about_mean, classes)]
@@ -283,40 +278,28 @@ class Mixture(Model):
                 residuals, self.shrinkage, self.pooling, df, rows.n_rows
             )
             found = Components(frames, shares, df)
-            mean = (
-                found.log_densities(rows.Y) @ rows.shares
-                if len(classes) == 1
-                else math.nan
-            )
+            mean = math.nan
+            if len(classes) == 1:
+                mean = float(found.log_densities(rows.Y) @ rows.shares)
             return self._ended(boxed([found]), df, mean, mean)
         plain = Marginal(shape=self.shape, alpha=self.alpha, df=df)
         if rows.classes is not None:  # otherwise these two are EM's
             plain = replace(plain, tol=self.tol, max_iter=self.max_iter)
         starts = near.ending if near and isinstance(near.ending, Marginal) else None
-        each = join(
-            [
-                plain.fit(x, (), starts and starts[[k]], tol)
-                for k, x in enumerate(classes)
-            ]
-        )
-        return self._ended(
-            boxed([Components(each.parameters, shares, df, ending=each)]),
-            df,
-            shares @ each.objective,
-            shares @ each.log_likelihood,
-            each.n_iter.max(),
-            each.converged.all(),
-            each.degenerate.any(),
-        )
+        nearest = [starts and starts[[k]] for k in range(len(classes))]
+        pairs = zip(classes, nearest, strict=True)
+        each = join([plain.fit(x, (), start, tol) for x, start in pairs])
+        found = Components(each.parameters, shares, df, ending=each)
+        scores = shares @ each.objective, shares @ each.log_likelihood
+        status = each.n_iter.max(), each.converged.all(), each.degenerate.any()
+        return self._ended(boxed([found]), df, *scores, *status)
 
     def _is_doubtful(self) -> Array:
         """Under Gaussian tails, outliers can also take a component of their own."""
-        return np.array(
-            [
-                isinstance(x.ending, EMResult) or has_ambiguous_mean(x.frames).any()
-                for x in self.parameters
-            ]
-        )
+        is_by_em = [isinstance(x.ending, EMResult) for x in self.parameters]
+        if any(is_by_em):
+            return np.ones(len(self), bool)
+        return np.array([has_ambiguous_mean(x.frames).any() for x in self.parameters])
 
     def _merit(self) -> Array:
         lost = [self.n_components - len(x.shares) for x in self.parameters]
@@ -335,17 +318,15 @@ class Mixture(Model):
         return self.first.alive().frames
 
     def sample(self, rows: Rows, streams: Streams) -> Rows:
-        return rows.with_draws(
-            np.stack([self.first.draws(rows.n, x)[0] for x in streams])
-        )
+        draws = [self.first.draws(rows.n, rng)[0] for rng in streams]
+        return rows.with_draws(np.stack(draws))
 
     def log_density(self, rows: Rows) -> Array:
         """Rows with `classes` are each scored in their own."""
         if rows.classes is None:
             return self.first.log_densities(rows.Y)
-        return log_density(rows.Y, self.first.frames, self.law)[
-            rows.classes, range(rows.n)
-        ]
+        in_each = log_density(rows.Y, self.first.frames, self.law)
+        return in_each[rows.classes, range(rows.n)]
 
     def components(self, rows: Rows) -> tuple[WhitenedRows, Array]:
         return self.first.components(rows.stack().Y[0])

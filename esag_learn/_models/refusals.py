@@ -209,11 +209,9 @@ def is_centred(Y: Array) -> bool:
 
 
 def advice_on_subspace(rows: Rows) -> str:
-    return (
-        PROFILES
-        if is_centred(rows.Y)
-        else rows.wording.advice("drop redundant columns")
-    )
+    if is_centred(rows.Y):
+        return PROFILES
+    return rows.wording.advice("drop redundant columns")
 
 
 def _collapse(Y: Array, shape: Shape, wording: Wording) -> str:

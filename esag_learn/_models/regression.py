@@ -65,16 +65,14 @@ class Coefficients(Stacked):
     @property
     def joined(self) -> Array:
         lacking = self.mean.shape[2] - self.shape.shape[2]
-        return np.hstack(
-            [self.mean, np.pad(self.shape, [(0, 0), (0, 0), (0, lacking)])]
-        )
+        shape = np.pad(self.shape, [(0, 0), (0, 0), (0, lacking)])
+        return np.hstack([self.mean, shape])
 
     def at(self, W: Array) -> tuple[Array, Array]:
         """Return the (B, d, n) μ and the shape, with one column if it is constant."""
         is_constant = self.shape.shape[-1] == 1
-        return predictors(self.mean, W), self.shape if is_constant else predictors(
-            self.shape, W
-        )
+        shape = self.shape if is_constant else predictors(self.shape, W)
+        return predictors(self.mean, W), shape
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -179,7 +177,7 @@ class Regression(Model):
             or self._marginal_of(rows, None if tol else df)
         )
         solver = self._solver(rows, marginal)
-        problem, is_usable = solver.problem(stack.Y, law), True
+        problem, is_usable = solver.problem(stack.Y, law), np.ones(len(rows), bool)
         if self.marginal is None and not (tol and start):
             check_enough_data(problem, model, rows)
         if rows.has_own_weights:
@@ -188,11 +186,8 @@ class Regression(Model):
             is_foreign = start.marginal is not marginal
             start = start.in_axes_of(solver.link)
             start = start[np.arange(len(rows)) % len(start)]
-            start = (
-                None
-                if is_foreign and not tol and solver.is_stale(problem, start)
-                else start
-            )
+            if is_foreign and not tol and solver.is_stale(problem, start):
+                start = None
         found = solver.solve(
             problem,
             streams,
@@ -210,23 +205,17 @@ class Regression(Model):
             start_objectives=found.start_objectives[0],
             spikes=np.flatnonzero(found.spikes[0]),
         )
-        return fitted._ended(
-            Coefficients(mean, shape if len(model.shape_columns) else shape[..., :1]),
-            df,
-            found.objective,
-            found.log_likelihood,
-            found.n_iter,
-            found.converged,
-            found.degenerate,
-            is_usable & ~found.spikes.any(axis=1),
-        )
+        shape = shape if len(model.shape_columns) else shape[..., :1]
+        scores = found.objective, found.log_likelihood
+        status = found.n_iter, found.converged, found.degenerate
+        is_usable &= ~found.spikes.any(axis=1)
+        return fitted._ended(Coefficients(mean, shape), df, *scores, *status, is_usable)
 
     def _finish(
         self, rows: Rows, streams: Streams, rough: "Regression"
     ) -> "Regression":
-        return self._fit(
-            rows, rough.dfs[0], streams, rough if self._is_smooth else None, 0.0
-        )
+        start = rough if self._is_smooth else None
+        return self._fit(rows, rough.dfs[0], streams, start, 0.0)
 
     def _is_doubtful(self) -> Array:
         with np.errstate(all="ignore"):  # a fit may have diverged
@@ -312,9 +301,8 @@ class Regression(Model):
         score = density.log() @ rows.shares
         size = rows.d * len(ridge.design.Z) + link.size
         fitted = replace(fitted, size=size, start_objectives=np.array([score]))
-        return fitted._ended(
-            Coefficients(mean[None], link.shape_of(frames)[None]), df, score, score
-        )
+        coefficients = Coefficients(mean[None], link.shape_of(frames)[None])
+        return fitted._ended(coefficients, df, score, score)
 
     def _by_imputation(self, rows: Rows, streams: Streams) -> "Regression":
         """Fit several imputations of the censored cells together."""
@@ -339,9 +327,8 @@ class Regression(Model):
             mu, shape = self.parameters[0].at(W)
             central = self.parameters[0].at(self.centre[None])[1]
         # A fit that did not converge can be extreme at its own rows.
-        limit = (100 if self.specification.link == "log" else 1e20) + 2 * np.abs(
-            central
-        )
+        room = 100 if self.specification.link == "log" else 1e20
+        limit = room + 2 * np.abs(central)
         sane = (np.abs(mu) < 1e20).all(axis=0) & (np.abs(shape) < limit).all(axis=0)
         if not sane.all():
             raise ValueError(
@@ -371,9 +358,7 @@ class Regression(Model):
     def points(self, W: Array, rng: np.random.Generator, normals: Any = None) -> Array:
         """Draw (n, d) latent vectors. `normals` draws (n, m) standard ones, given m."""
         mu, shape = self.predictors(W)
-        noise = (
-            normals(self.d) if normals else rng.standard_normal((len(W), self.d))
-        ).T
+        noise = normals(self.d).T if normals else rng.standard_normal((self.d, len(W)))
         if self.link.size:
             root = Latent(self.link, mu[None], shape[None], self.dfs[0]).root()
             noise = root.times(noise[None])[0]
@@ -405,9 +390,8 @@ class Regression(Model):
         """Return (count, d, n) imputations of one table."""
         if self.imputer:
             return self.imputer.completions(rows, rng, count)
-        return draw_censored_cells(_bounds(rows), self.latent(rows.W), [rng], count)[
-            :, 0
-        ]
+        draws = draw_censored_cells(_bounds(rows), self.latent(rows.W), [rng], count)
+        return draws[:, 0]
 
     def coefficient_tables(self, guide: Any = None) -> dict[str, Array]:
         is_large = self.specification.link == "isotropic" and self.size > MAX_PARAMETERS
@@ -421,20 +405,18 @@ class Regression(Model):
             return mean[:, 0] if name == "mu_intercept" else mean[:, 1:]
         if self.specification.link == "gamma":
             gamma = self.predictors(self.centre[None])[1][:, 0]
-            guide = (
-                guide
-                and guide.table("gamma_intercept")
-                + guide.table("gamma_coef") @ self.centre
-            )
+            if guide:
+                guide = (
+                    guide.table("gamma_intercept")
+                    + guide.table("gamma_coef") @ self.centre
+                )
             shape = shape * equivalent_signs(gamma, self.d, guide)[:, None] + 0.0
         if name == "gamma_intercept":
             return shape[:, 0] if len(shape) else np.zeros(gamma_size(self.d))
         is_constant = shape.shape[1] == 1
-        return (
-            np.zeros((gamma_size(self.d), len(self.centre)))
-            if is_constant
-            else shape[:, 1:]
-        )
+        if is_constant:
+            return np.zeros((gamma_size(self.d), len(self.centre)))
+        return shape[:, 1:]
 
     # Inference.
 

@@ -41,9 +41,8 @@ def resample(
     with one_thread():
         observed = statistic(hypothesis.tested.T[None])[0]
     size = min(4 * batch_size(max(hypothesis.tested.size, 2 * width)), 256)
-    return observed, runner.run(
-        partial(_of_draws, hypothesis, scheme, statistic), size
-    )[0]
+    task = partial(_of_draws, hypothesis, scheme, statistic)
+    return observed, runner.run(task, size)[0]
 
 
 def _of_draws(
@@ -52,13 +51,11 @@ def _of_draws(
     x, clusters = hypothesis.tested, hypothesis.clusters
     if scheme == PERMUTATIONS:
         moved = _permuted(hypothesis, streams).swapaxes(1, 2).reshape(-1, len(x))
-        return statistic(
-            clusters.decorrelated(moved.T).T.reshape(len(streams), -1, len(x))
-        )
+        moved = clusters.decorrelated(moved.T).T
+        return statistic(moved.reshape(len(streams), -1, len(x)))
     if scheme == FLIPS:
-        factors = np.sign(
-            np.array([rng.random(clusters.n_groups) for rng in streams]) - 0.5
-        )
+        uniforms = np.array([rng.random(clusters.n_groups) for rng in streams])
+        factors = np.sign(uniforms - 0.5)
     else:
         factors = np.array([rng.standard_normal(clusters.n_groups) for rng in streams])
     return statistic(x.T * factors.take(clusters.groups, axis=1)[:, None])
@@ -87,9 +84,8 @@ def _whitening(columns: Array, null: Array) -> Array:
     A direction that has fallen into the null design becomes 0.
     """
     fitted = _times(columns, null.T)
-    lengths, axes = np.linalg.eigh(
-        columns @ columns.swapaxes(1, 2) - fitted @ fitted.swapaxes(1, 2)
-    )
+    products = columns @ columns.swapaxes(1, 2) - fitted @ fitted.swapaxes(1, 2)
+    lengths, axes = np.linalg.eigh(products)
     scales = (lengths > _NEGLIGIBLE) / np.sqrt(np.maximum(lengths, _NEGLIGIBLE))
     return (axes * scales[:, None]).swapaxes(1, 2)
 

@@ -34,11 +34,9 @@ def _of_those_fitted(
     summarise: Summarise, rows: Rows, fits: Model, streams: Streams
 ) -> Any:
     ok = np.flatnonzero(fits.ok)
-    return (
-        summarise(rows[ok], fits[ok], [streams[b] for b in ok.tolist()])
-        if ok.size
-        else None
-    )
+    if not ok.size:
+        return None
+    return summarise(rows[ok], fits[ok], [streams[b] for b in ok.tolist()])
 
 
 def parametric_task(
@@ -50,9 +48,8 @@ def parametric_task(
 ) -> Any:
     """Draw from the model or another `source`, refit, and summarise rows and refits."""
     drawn = (source or model).sample(rows, streams)
-    return _of_those_fitted(
-        summarise, drawn, model.refit(drawn, streams, source or model), streams
-    )
+    fits = model.refit(drawn, streams, source or model)
+    return _of_those_fitted(summarise, drawn, fits, streams)
 
 
 def resampled_counts(size: int, streams: Streams) -> Array:
@@ -68,9 +65,8 @@ def case_task(model: Model, rows: Rows, summarise: Summarise, streams: Streams) 
     groups = np.arange(rows.n) if rows.groups is None else rows.groups
     weights = resampled_counts(int(groups.max()) + 1, streams)[:, groups]
     resamples = replace(rows, weights=weights)
-    return _of_those_fitted(
-        summarise, resamples, model.refit(resamples, streams), streams
-    )
+    fits = model.refit(resamples, streams)
+    return _of_those_fitted(summarise, resamples, fits, streams)
 
 
 def refit_without(model: Model, rows: Rows, left_out: Array) -> Model:

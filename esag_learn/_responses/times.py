@@ -76,9 +76,8 @@ def with_times_as_numbers(table: Table, name: str, period: float) -> Table:
             f"{name} holds dates with no time of day. For the day of the year, set "
             "period=365.25. For months, pass their numbers with period=12."
         )
-    has_times = any(
-        isinstance(x, datetime.time | datetime.date | datetime.timedelta) for x in times
-    )
+    kinds = datetime.time | datetime.date | datetime.timedelta
+    has_times = any(isinstance(x, kinds) for x in times)
     if has_times and hours == 24 and not np.isclose(period, _DAYS).any():
         raise ValueError(
             f"{name} holds times, but period={period:g} is no day, week or year, so "

@@ -65,11 +65,9 @@ class Response:
 
     def folded(self, Y: Array) -> Array:
         """Turn (..., d, n) rows to the model's side, if they are axes."""
-        return (
-            Y
-            if self.axis is None
-            else Y * np.where(self.axis @ Y < 0, -1, 1)[..., None, :]
-        )
+        if self.axis is None:
+            return Y
+        return Y * np.where(self.axis @ Y < 0, -1, 1)[..., None, :]
 
     def drawable(self, Y: Array) -> Array:
         """Return (d, n) rows as the picture can hold them."""

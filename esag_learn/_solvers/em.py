@@ -132,9 +132,8 @@ class EM:
         kind = "spiked" if self.shape.is_low_rank else "full"
         self.kind = "shrunk" if settings.shrinkage else kind
         self.law = law if self.kind == "full" else tabulated(law)
-        self._labels = label_distinct(self.rows.Y[:, :: self.copies]).repeat(
-            self.copies
-        )
+        labels = label_distinct(self.rows.Y[:, :: self.copies])
+        self._labels = labels.repeat(self.copies)
         self.n_distinct = int(self._labels.max()) + 1
 
     def best_start(self, rng: np.random.Generator) -> EMResult:
@@ -152,9 +151,8 @@ class EM:
                 break
         # A thin start is followed only if its first steps beat the others' ends.
         count, to_beat = max(map(_merit, fits))
-        may_be_thin = (
-            self.copies == 1 and d > 2 and self.n_distinct > _ROWS_FOR_THIN * d
-        )
+        has_rows = self.n_distinct > _ROWS_FOR_THIN * d
+        may_be_thin = self.copies == 1 and d > 2 and has_rows
         for _ in range(n_init if may_be_thin else 0):
             members = thin_clusters(self.rows, K, rng)
             centres = unit_columns(self.rows.Y @ (members * self.weights).T + 1e-100).T
@@ -180,10 +178,8 @@ class EM:
         # One component of directions is left to the solver that tries other starts.
         while len(state.shares) > 1 or self.copies > 1:
             support = self._support(state)
-            if (
-                len(support) > 1
-                and support.min() < self.settings.rows_needed + _SPARE_ROWS
-            ):
+            needed = self.settings.rows_needed + _SPARE_ROWS
+            if len(support) > 1 and support.min() < needed:
                 alive = np.arange(len(support)) != support.argmin()
                 state = self.expect(state.frame[alive], as_shares(state.shares[alive]))
                 objectives, converged = [], False
@@ -211,9 +207,8 @@ class EM:
         (d, n), K, copies = self.rows.Y.shape, len(shares), self.copies
         weights, total, is_full = np.empty((K, n)), 0.0, self.kind == "full"
         terms, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
-        for run in (
-            row_chunks(n // copies, K * d * copies) if is_full else [slice(0, n)]
-        ):
+        runs = row_chunks(n // copies, K * d * copies) if is_full else [slice(0, n)]
+        for run in runs:
             rows = slice(copies * run.start, copies * run.stop)
             Y = self.rows.Y[:, rows]
             placed = whitened_density(frame, Y, self.law) if is_full else None
@@ -227,13 +222,11 @@ class EM:
         sizes, objective, slope = weights.sum(axis=1), total / n, None
         alphas, scale = self.alpha_each * n / sizes, sizes[:, None, None]
         if is_full:
-            slope = score_from_sums(
-                frame, terms / scale, products / scale, alphas, self.shape
-            )
+            means = terms / scale, products / scale
+            slope = score_from_sums(frame, *means, alphas, self.shape)
         if self.alpha_each:
-            objective -= shape_penalty(
-                frame.tangent_eigenvalues(), self.alpha_each
-            ).sum()
+            eigenvalues = frame.tangent_eigenvalues()
+            objective -= shape_penalty(eigenvalues, self.alpha_each).sum()
         return Expectation(frame, shares, float(objective), weights, alphas, slope)
 
     def _support(self, state: Expectation) -> Array:
@@ -278,9 +271,8 @@ def _full_step(em: EM, state: Expectation, n_iter: int) -> Expectation:
             return new
     stack = Rows(em.rows.Y, state.weights).stack(state.alphas)
     limits = (0.0, 1) if n_iter < _QUICK_STEPS else (SEARCH_TOL, _MOST_STEPS)
-    return em.expect(
-        fit_frames(stack, em.shape, em.law, *limits, state.frame).frame, shares
-    )
+    found = fit_frames(stack, em.shape, em.law, *limits, state.frame)
+    return em.expect(found.frame, shares)
 
 
 def _spiked_start(em: EM, centres: Array, members: Array) -> Frame:
@@ -314,12 +306,10 @@ def _spiked_step(em: EM, state: Expectation, n_iter: int) -> Expectation:
 
 def _shrunk_frames(em: EM, weights: Array) -> Frame:
     counts = weights > _LEAST_RESPONSIBILITY * weights.max(axis=1, keepdims=True)
-    classes = [
-        Residuals.about_mean(Rows(em.rows.Y).weighted(x)) for x in weights * counts
-    ]
-    return fit_shrunk(
-        classes, em.settings.shrinkage, em.settings.pooling, em.law.df, em.rows.n
-    )[0]
+    rows = Rows(em.rows.Y)
+    classes = [Residuals.about_mean(rows.weighted(x)) for x in weights * counts]
+    shrinkage, pooling = em.settings.shrinkage, em.settings.pooling
+    return fit_shrunk(classes, shrinkage, pooling, em.law.df, rows.n)[0]
 
 
 def _shrunk_start(em: EM, centres: Array, members: Array) -> Frame:
@@ -328,9 +318,8 @@ def _shrunk_start(em: EM, centres: Array, members: Array) -> Frame:
 
 def _shrunk_step(em: EM, state: Expectation, n_iter: int) -> Expectation:
     """Take the closed form, with the responsibilities as weights."""
-    return em.expect(
-        _shrunk_frames(em, state.weights / em.copies), state.weights.mean(axis=1)
-    )
+    frames = _shrunk_frames(em, state.weights / em.copies)
+    return em.expect(frames, state.weights.mean(axis=1))
 
 
 # For each kind of shape: the frames of a start's clusters, and the M-step.

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -269,9 +270,8 @@ class Study:
         if np.array_equal(tables[0].values, self.amounts.values, equal_nan=True):
             return self.model, [self.rows]
         model = self.factor_model(*tables[0].values.shape)
-        return model, [
-            Rows(x.values.T, W=self.W, tables=[x], power=model.power) for x in tables
-        ]
+        rows = Rows(self.Y, W=self.W, power=model.power)
+        return model, [replace(rows, Y=x.values.T, tables=[x]) for x in tables]
 
     def factor_model(self, n: int, d: int) -> Factor:
         p, units = self.W.shape[1], as_composition(self.response)
@@ -287,11 +287,9 @@ class Study:
     @cached_property
     def points(self) -> Array:
         """The (n, d) rows, such that their sums of squares mean something."""
-        return (
-            np.sqrt(self.recorded.whole_shares)
-            if self.response.has_ratios
-            else self.Y.T
-        )
+        if self.response.has_ratios:
+            return np.sqrt(self.recorded.whole_shares)
+        return self.Y.T
 
     def points_for_spread(self, tested: Array) -> list[Array]:
         """Return versions of them, recorded alike along (n, t) orthonormal columns."""
@@ -330,9 +328,8 @@ class Study:
         if to_sphere is None or (parts := self.amounts.values).all():
             return
         if what:
-            warn_if_depth_differs(
-                parts, LeastSquares(self.W, covariates).basis[1:].T, what
-            )
+            tested = LeastSquares(self.W, covariates).basis[1:].T
+            warn_if_depth_differs(parts, tested, what)
         if as_composition(self.response).replacement:
             sources = np.flatnonzero(self.design.dependence[:, covariates].any(axis=1))
             warn_if_absent_from_level(

@@ -142,9 +142,8 @@ def fit_angles(
     response.warn_if_misread(table, name)
     weights = weights_of(sample_weight, Y.shape[1])
     weights = Rows(Y, weights).counts if X is None else weights
-    groups = (
-        None if groups is None else paired_groups(groups, angles, None, len(weights))
-    )
+    if groups is not None:
+        groups = paired_groups(groups, angles, None, len(weights))
     sheet = np.empty((Y.shape[1], 0)) if X is None else X
     design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
     used = Rows(Y, wording=Wording(name, response.names, ())).weighted(weights)
@@ -214,11 +213,8 @@ def _fit_sample(
     df = df_or_auto(options.df) or (np.inf if is_pair else None)
     modes = _fit_modes(options, used, choice, axial, df)
     # Components with one peak only trace the tails or the skew of a single mode.
-    if (
-        is_auto(options.n_components)
-        and not is_single
-        and len(modes.first.peaks()[1]) == 1
-    ):
+    is_chosen = is_auto(options.n_components) and not is_single
+    if is_chosen and len(modes.first.peaks()[1]) == 1:
         return _fit_sample(options, design, used, weights, _Modes(1, "full"), axial)
     return modes
 
@@ -232,11 +228,9 @@ def _fit_regression(
     with fitting(options) as advance:
         fit = partial(fit_full_shape, options, model, rows, [used.Y], advance=advance)
         # Heavy tails can close in on a heap of rounded angles.
-        found = (
-            None
-            if given.df
-            else attempt(partial(fit, given), lambda x: x[0].converged[0])
-        )
+        found = None
+        if not given.df:
+            found = attempt(partial(fit, given), lambda x: x[0].converged[0])
         sphere = (found or fit(given._replace(df=given.df or np.inf)))[0]
     warn_if_turning(design, rows.numbers, used.Y, sphere.directions(rows.W))
     return sphere, group_ratio(rows, model, used.Y.T)
@@ -251,9 +245,8 @@ def _fit_modes(
     model = Mixture(
         n_components=choice.number, shape=shape, alpha=alpha, axial=axial, df=df
     )
-    return checked_fit(
-        model, rows, [as_generator(options.random_state)]
-    ).heaviest_first()
+    streams = [as_generator(options.random_state)]
+    return checked_fit(model, rows, streams).heaviest_first()
 
 
 def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
@@ -273,13 +266,11 @@ def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
         if is_auto(given) and size >= n - 1:
             return -np.inf
         with gathered_warnings():  # only the chosen fit's own matter
-            fitted = _fit_modes(
-                options, rows, choice, axial, df_or_auto(options.df) or np.inf
-            )
+            df = df_or_auto(options.df) or np.inf
+            fitted = _fit_modes(options, rows, choice, axial, df)
         # The mean of a component with two lobes is no mode.
-        if choice.number > 1 and (
-            not fitted.first.shares.all() or fitted.first.has_two_lobes
-        ):
+        own = fitted.first
+        if choice.number > 1 and (not own.shares.all() or own.has_two_lobes):
             return -np.inf
         # Hurvich and Tsai's factor keeps a few close rows from passing for a mode.
         return 2 * fitted.log_likelihood[0] - size * np.log(n) / max(n - size - 1, 1)

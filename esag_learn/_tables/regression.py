@@ -141,11 +141,8 @@ def fit_full_shape(
     rough = Regression(
         specification=constant._replace(max_iter=_MOST_STEPS), penalises_leverage=True
     )
-    dfs = usable_dfs(
-        rough.least_df(rows.take(np.unique(rows.repeats, return_index=True)[1])),
-        n,
-        rows.d,
-    )
+    distinct = rows.take(np.unique(rows.repeats, return_index=True)[1])
+    dfs = usable_dfs(rough.least_df(distinct), n, rows.d)
     given = given._replace(shape_alpha=0.0) if rows.d == 2 else given
     pilot = Settings(
         given.power or PILOT_POWER,
@@ -158,9 +155,8 @@ def fit_full_shape(
         advance(1)
         settings, fit, placed = best
         if given.shape_alpha is None:
-            settings = settings._replace(
-                shape_alpha=penalty_in_tangent_space(fit, placed)
-            )
+            penalty = penalty_in_tangent_space(fit, placed)
+            settings = settings._replace(shape_alpha=penalty)
         best = settings, fit, placed
         if getattr(given, name) is None:
             moved = partial(_moved, partial(score, settings, name), best)
@@ -201,12 +197,10 @@ def _candidate(
     model = replace(
         rough.penalised(settings.shape_alpha), df=settings.df, marginal=centre
     )
-    fit = model.fit(
-        rows, (), near[1] if near and near[0].power == settings.power else None, _TOL
-    )
-    merit = fit.objective[0] + (
-        rows.shares @ table.log_jacobian(settings.power) if is_parts else 0
-    )
+    start = near[1] if near and near[0].power == settings.power else None
+    fit = model.fit(rows, (), start, _TOL)
+    jacobian = rows.shares @ table.log_jacobian(settings.power) if is_parts else 0
+    merit = fit.objective[0] + jacobian
     is_sound = np.isfinite(merit) and not fit.degenerate[0]
     return merit if is_sound else -np.inf, (settings, fit, rows)
 

@@ -159,15 +159,9 @@ def _outside_period(seen: Seen, period: float) -> str | None:
     if period < 3 * np.pi or len(angles) < _FEWEST_TO_JUDGE:
         return None
     is_clock, hundredths = seen.convention == "clock", (100 * angles).round(6) % 100
-    if (
-        is_clock
-        and hundredths.max() < 60
-        and not (hundredths % 1).any()
-        and len(np.unique(hundredths)) > 10
-    ):
-        return (
-            f"{name} looks like hours and minutes. Write 17.30 as '17:30', or as 17.5."
-        )
+    are_minutes = hundredths.max() < 60 and not (hundredths % 1).any()
+    if is_clock and are_minutes and len(np.unique(hundredths)) > 10:
+        return f"{name} looks like hours and minutes. Write 17.30 as '17:30', or 17.5."
     if low >= 0 and high <= 1 and (is_clock or low < 0.5 < high):
         return (
             f"{name} lies in 0..1, like fractions of a cycle. If it is, set period=1."
@@ -239,13 +233,11 @@ def other_convention(seen: Seen) -> str | None:
             )
         )
     if any(is_polar := [mentions(x, "zenith|colat(itude)?") for x in names]):
+        if is_polar[0] and convention == "hyperspherical":
+            return None
         return (
-            None
-            if is_polar[0] and convention == "hyperspherical"
-            else (
-                f"The {listing('column', names)} seem to be measured from a pole. Use "
-                "convention='hyperspherical', with the angle from the pole first."
-            )
+            f"The {listing('column', names)} seem to be measured from a pole. Use "
+            "convention='hyperspherical', with the angle from the pole first."
         )
     votes = [mentions(x, ELEVATION_WORDS) - mentions(x, AZIMUTH_WORDS) for x in names]
     named = int(votes[1] > votes[0])

@@ -116,15 +116,12 @@ def with_inferred_dtype(cells: Array) -> Array:
     missing = pd.isna(cells)
     kinds = set(map(type, cells[~missing]))
     cells = np.where(missing, np.array(None), cells)
-    if all(
-        issubclass(x, numbers.Real | np.bool_ | Decimal) and x is not np.timedelta64
-        for x in kinds
-    ):
+    are_numbers = all(issubclass(x, numbers.Real | np.bool_ | Decimal) for x in kinds)
+    if are_numbers and np.timedelta64 not in kinds:
         return pd.to_numeric(cells)
     if all(issubclass(x, datetime.date | np.datetime64) for x in kinds):
-        return (
-            pd.to_datetime(cells, utc=True).tz_localize(None).to_numpy("datetime64[us]")
-        )
+        times = pd.to_datetime(cells, utc=True).tz_localize(None)
+        return times.to_numpy("datetime64[us]")
     if all(issubclass(x, datetime.timedelta | np.timedelta64) for x in kinds):
         return pd.to_timedelta(cells).to_numpy("timedelta64[us]")
     return cells

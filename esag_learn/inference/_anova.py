@@ -141,11 +141,8 @@ class AnovaResult(Saved, Reported):
                 "test permutes them. That assumes equal spreads."
             )
         notes += self._remarks
-        return Report(
-            f"Each term after those that do not contain it ({self._scheme})",
-            rows,
-            notes,
-        )
+        title = f"Each term after those that do not contain it ({self._scheme})"
+        return Report(title, rows, notes)
 
     def _notes(self, k: int, is_shuffled: bool) -> list[str]:
         term, least = self.terms[k], np.broadcast_to(self.least_pvalue, len(self.df))[k]

@@ -149,12 +149,8 @@ def bootstrap(
     elif study.parts:
         pick = 0 if at is None else slice(None)
         estimate["expected_shares"] = study.predict(W)[pick]
-        replicates["expected_shares"] = np.array(
-            [
-                study.record_with(fits[[b]], x).predict(W)[pick]
-                for b, x in enumerate(extra)
-            ]
-        )
+        records = (study.record_with(fits[[b]], x) for b, x in enumerate(extra))
+        replicates["expected_shares"] = np.array([x.predict(W)[pick] for x in records])
     elif study.has_formula and not study.has_covariates:
         # The summary's mean is the rows' resultant. The fit's centre resists outliers.
         units = study.response
@@ -223,24 +219,18 @@ def _summed_up(
     if calibrate is None:
         return _Replicates(fits, np.array([x.Y @ x.shares for _, x in each]))
     if rows.has_own_weights:
-        return _Replicates(
-            fits, np.array([calibrate.of_cases(fits[[b]], x.weights) for b, x in each])
-        )
-    return _Replicates(
-        fits, np.array([calibrate.of_draws(fits[[b]], x.Y) for b, x in each])
-    )
+        shifts = [calibrate.of_cases(fits[[b]], x.weights) for b, x in each]
+    else:
+        shifts = [calibrate.of_draws(fits[[b]], x.Y) for b, x in each]
+    return _Replicates(fits, np.array(shifts))
 
 
 def _replicates(study: Study, method: str, runner: Runner) -> tuple[Model, Array, int]:
     """Return the refits, what `_Replicates` adds, and the number of failures."""
     model, parts, is_cases = study.model, study.parts, method == "cases"
     calibrate = Recalibration(parts.record, study.W, study.observed) if parts else None
-    task = partial(
-        case_task if is_cases else parametric_task,
-        model,
-        study.rows,
-        partial(_summed_up, calibrate),
-    )
+    resampling = case_task if is_cases else parametric_task
+    task = partial(resampling, model, study.rows, partial(_summed_up, calibrate))
     found, n_failed = runner.run(task, model.batch_size(study.rows), cases=is_cases)
     return found.fits, found.extra, n_failed
 

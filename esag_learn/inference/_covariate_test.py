@@ -145,28 +145,21 @@ def covariate_test(
     what = listing("feature", names)
     if affects in ("both", "gamma") and study.selects_shape:
         model = model._replace(shape_columns=np.union1d(model.shape_columns, dropped))
-    null, hypothesis = (
-        model.without(dropped, in_mu, in_shape),
-        f"no effect of {what} on {where}",
-    )
+    null = model.without(dropped, in_mu, in_shape)
+    hypothesis = f"no effect of {what} on {where}"
     pairs = [*zip(null.bases(study.W), model.bases(study.W), strict=True)]
-    if method != "flip" and any(
-        ((a @ b.T) ** 2).sum() < len(a) - 1e-6 for a, b in pairs
-    ):
+    is_nested = all(((a @ b.T) ** 2).sum() > len(a) - 1e-6 for a, b in pairs)
+    if method != "flip" and not is_nested:
         raise ValueError(
             f"Dropping {what} leaves a constant, which a model without an intercept "
             "lacks, so the null model is not nested. Set fit_intercept=True."
         )
     mu, shape = (hypothesis_of(*x, study.clusters) for x in pairs)
-    is_dropped = [
-        np.isin(x, dropped).any() for x in (model.mu_columns, model.shape_columns)
-    ]
-    parts = (
-        {"direction" if affects == "direction" else "mu": mu}
-        if in_mu and is_dropped[0]
-        else {}
-    )
-    parts |= {"shape": shape} if affects in ("both", "gamma") and is_dropped[1] else {}
+    parts = {}
+    if in_mu and np.isin(model.mu_columns, dropped).any():
+        parts["direction" if affects == "direction" else "mu"] = mu
+    if affects in ("both", "gamma") and np.isin(model.shape_columns, dropped).any():
+        parts["shape"] = shape
     if not (parts := {name: x for name, x in parts.items() if x.tested.size}):
         raise ValueError(
             f"Dropping {what} from {where} removes no parameter, so the null model is "

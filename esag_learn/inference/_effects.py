@@ -91,10 +91,8 @@ class MeanChanges:
             influences = self._about_the_fit
             own = contrast.generalised(clusters.fitted_to(influences))
             # Generalised least squares adds the second term. Without groups it is 0.
-            estimate = (
-                change.of(self._average)
-                + (own.row_weights - contrast.weights) @ influences
-            )
+            gain = (own.row_weights - contrast.weights) @ influences
+            estimate = change.of(self._average) + gain
         # Between levels, a turn goes the short way round. As for a mean direction
         # (Fisher and Lewis, 1983), it is the sine of its error that is near normal.
         radian, size = self._radian if change.variable.levels else 0.0, estimate

@@ -198,8 +198,7 @@ def fold_changes(
     -----
     Each part has a Tobit regression of its amount to a small power, so the fold is
     close to a ratio of geometric means. For a number it is per `step`, which is one
-    unit by default. Where the compared rows differ greatly in spread, the tests reject
-    too often.
+    unit by default.
 
     References
     ----------
@@ -332,34 +331,22 @@ class _Folds(NamedTuple):
         detected = np.array([table.times_detected_in(x[None]) for x in change.compared])
         beyond = stdtrit(2 * np.maximum(detected.min(axis=0), 1), 0.5 + self.level / 2)
         beyond = beyond if change.compared.any(axis=1).all() else 0.0
-        low, high = np.clip(
-            test.interval(logs, errors, beyond), logs - WIDEST, logs + WIDEST
-        )
+        ends = test.interval(logs, errors, beyond)
+        low, high = np.clip(ends, logs - WIDEST, logs + WIDEST)
         if change.variable.levels and change.compared.any(axis=1).all():
-            is_after = change.compared @ contrast.weights > 0
+            sides = change.compared
+            is_after = sides @ contrast.weights > 0
             if table.amounts.is_counts:
                 # The regression takes a stray read at face value, and rates do not.
                 scales = whole.baseline.log_shares + null.mode * contrast.column
-                centre, error = _of_pooled_rates(
-                    table, change.compared, is_after, scales
-                )
-                ends = centre + stdtrit(
-                    null.contrast.df, 0.5 + self.level / 2
-                ) * error * [[-1], [1]]
-                is_rare = (
-                    detected < _SPARSE * change.compared.sum(axis=1, keepdims=True)
-                ).any(axis=0)
+                centre, error = _of_pooled_rates(table, sides, is_after, scales)
+                margin = stdtrit(null.contrast.df, 0.5 + self.level / 2) * error
+                lower, higher = centre - margin, centre + margin
+                is_rare = (detected < _SPARSE * sides.sum(axis=1)[:, None]).any(axis=0)
                 # An interval still leaves out "no change" just when the test rejects.
-                low = np.where(
-                    is_rare & ((low <= 0) | (ends[0] > 0)),
-                    np.minimum(low, ends[0]),
-                    low,
-                )
-                high = np.where(
-                    is_rare & ((high >= 0) | (ends[1] < 0)),
-                    np.maximum(high, ends[1]),
-                    high,
-                )
+                is_lower = is_rare & (lower < low) & ((low <= 0) | (lower > 0))
+                is_higher = is_rare & (higher > high) & ((high >= 0) | (higher < 0))
+                low[is_lower], high[is_higher] = lower[is_lower], higher[is_higher]
             # Where a side lacks the part, no fold is too large in its direction.
             lacks = (detected == 0) & np.isfinite(low)
             low[lacks[is_after].any(axis=0)] = -np.inf
@@ -383,15 +370,11 @@ class _Folds(NamedTuple):
         is_known: Array,
     ) -> Array:
         """Return Welch's t of the log-ratios, which unequal spreads leave centred."""
-        tables, baseline = (
-            [*map(RecordedTable, rarefactions)] or [self.recorded_table],
-            self.whole.baseline,
-        )
+        tables = [*map(RecordedTable, rarefactions)] or [self.recorded_table]
+        baseline, hypothesis = self.whole.baseline, contrast.hypothesis
         logs = np.mean([x.logs_over(baseline.log_shares) for x in tables], axis=0)
         logs[self.recorded_table.missing] = np.nan
-        errors = residuals(
-            contrast.hypothesis.null, contrast.hypothesis.clusters.decorrelated(logs)
-        )
+        errors = residuals(hypothesis.null, hypothesis.clusters.decorrelated(logs))
         slopes, errors = contrast.weights @ errors, contrast.error(logs) + 1e-100
         if baseline.is_typical:
             slopes -= mode_of(slopes[is_known], errors[is_known])
@@ -452,11 +435,8 @@ def _of_pooled_rates(
     depths, is_measured = table.amounts.depths, ~table.missing
     reads = np.nan_to_num(table.shares) * depths
     exposures = depths * np.exp(log_scales)[:, None] * is_measured
-    totals, sizes, squares = (
-        sides @ reads + 0.5,
-        sides @ exposures + 1e-100,
-        sides @ exposures**2,
-    )
+    totals = sides @ reads + 0.5
+    sizes, squares = sides @ exposures + 1e-100, sides @ exposures**2
     rates = totals / sizes
     misses = sides @ (reads - sides.T @ rates * exposures) ** 2
     extra = np.maximum(misses - totals, 0) / (rates**2 * squares + 1e-100)

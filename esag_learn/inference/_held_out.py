@@ -62,11 +62,8 @@ def held_out(
         deal = deal_within if study.has_group_terms else deal_folds
         folds = deal(study.row_keys, _N_FOLDS, study.groups, shuffle)
     masks = fold_masks(folds)
-    fits = runner.map(
-        partial(refit_without, study.model, study.rows),
-        [x | suspect for x in masks],
-        "Folds",
-    )
+    refit = partial(refit_without, study.model, study.rows)
+    fits = runner.map(refit, [x | suspect for x in masks], "Folds")
     may_skip = may_skip and np.mean([fit.ok[0] for fit in fits]) > 0.5
     for mask, fit in zip(masks, fits, strict=True):
         rows = np.flatnonzero(mask)

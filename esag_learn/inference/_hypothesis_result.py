@@ -91,11 +91,8 @@ class HypothesisResult(Saved, Reported):
     def _report(self) -> Report:
         refits = self.method != "flip"
         fits = {"null": self.log_likelihood_null, "full": self.log_likelihood_full}
-        rows = [
-            [f"log-likelihood, {name}", f"{x:.3f}"]
-            for name, x in fits.items()
-            if not math.isnan(x)
-        ]
+        known = {name: x for name, x in fits.items() if not math.isnan(x)}
+        rows = [[f"log-likelihood, {name}", f"{x:.3f}"] for name, x in known.items()]
         rows += [
             ["degrees of freedom", str(self.df)],
             [STATISTIC_LABELS[self.statistic_name], f"{self.statistic:.5g}"],

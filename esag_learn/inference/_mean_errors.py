@@ -66,9 +66,8 @@ def share_band(study: Study, W: Array, parts: list[int], level: float) -> Array:
         errors = (study.observed[:, j] - fitted[:, j]) / roots
         weighted, triangle = np.linalg.qr((basis * roots * ~study.missing[j]).T)
         cr2, points = CR2(weighted.T, study.groups), at @ np.linalg.pinv(triangle)
-        adjusted, dfs = map(
-            np.array, zip(*map(cr2.of, points @ weighted.T), strict=True)
-        )
+        found = [cr2.of(x) for x in points @ weighted.T]
+        adjusted, dfs = map(np.array, zip(*found, strict=True))
         error = np.linalg.norm(group_sums((adjusted * errors).T, study.groups), axis=0)
         margin = stdtrit(np.where(dfs > 0.5, dfs, np.nan), 0.5 + level / 2) * error
         ends[..., j] = expit(logit(wanted[:, j]) + np.array([-margin, margin]))

@@ -72,9 +72,8 @@ class NullFit:
         # Without the random intercept's weights, large groups would set the fit. Their
         # scores would then cancel each other, and flips would take that for an effect.
         if not hypothesis.clusters.are_rows:
-            weights = hypothesis.clusters.row_weights(
-                residuals(hypothesis.null, study.points)
-            )
+            errors = residuals(hypothesis.null, study.points)
+            weights = hypothesis.clusters.row_weights(errors)
         rows = replace(self._tables[0], weights=weights)
         self.d = rows.tables[0].is_ever_observed.sum() if rows.tables else rows.d
         self.model: Any = (
@@ -114,6 +113,5 @@ def composition_scores(fit: NullFit, hypothesis: Hypothesis) -> Scores:
     """Return the null model's own, and its residuals, which see the common parts."""
     whitened = needs_whitening(fit.d - 1, hypothesis.null)
     scores = fit.scores(whitened)
-    return Scores(
-        [scores.direction, scores.residual], [whitened, True], fit.is_rarefied
-    )
+    blocks = [scores.direction, scores.residual]
+    return Scores(blocks, [whitened, True], fit.is_rarefied)

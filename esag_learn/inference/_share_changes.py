@@ -193,16 +193,12 @@ def _unseen_spread(
     totals = sides.sum(axis=1, keepdims=True) + 1e-300
     variances, means = (sides @ v / totals for v in (squares, np.nan_to_num(shares)))
     is_seen = (means > 0).all(axis=0)
-    spreads = (variances[:, is_seen] / means[:, is_seen] ** 2).sum(
-        axis=1, keepdims=True
-    )
+    spreads = (variances[:, is_seen] / means[:, is_seen] ** 2).sum(axis=1)[:, None]
     excess = np.maximum(spreads / (spreads[::-1] + 1e-300) - _ALIKE, 0)
-    implied = np.maximum(
-        variances, variances.min(axis=0) + _MODERATION * excess * variances[::-1]
-    )
-    return (1e-300 + (totals * implied).sum(axis=0)) / (
-        1e-300 + (totals * variances).sum(axis=0)
-    )
+    assumed = variances.min(axis=0) + _MODERATION * excess * variances[::-1]
+    raised = np.maximum(variances, assumed)
+    after, before = ((totals * v).sum(axis=0) + 1e-300 for v in (raised, variances))
+    return after / before
 
 
 def _as_ratios(logs: Array, low: Array, high: Array) -> Array:

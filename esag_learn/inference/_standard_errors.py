@@ -272,11 +272,8 @@ def standard_errors(
     """
     given = fit_study(estimator, X, y, "standard_errors", groups=groups)
     study = given.for_test("Use bootstrap.")
-    if given.is_shrunk and mean_strays(
-        study.directions(),
-        Rows(study.Y),
-        given.directions() if given.has_covariates else None,
-    ):
+    chosen = given.directions() if given.has_covariates else None
+    if given.is_shrunk and mean_strays(study.directions(), Rows(study.Y), chosen):
         raise ValueError(
             "Maximum likelihood puts the mean far from these rows, so its curvature "
             "gives no errors for the fit that was chosen. Use bootstrap."
@@ -329,11 +326,8 @@ def standard_errors(
         np.arange(len(tested)),
         [0, *(study.specification.mu_columns + 1 if terms else ())],
     )
-    lost = (
-        is_used
-        & np.array([x is None for x in tested])
-        & (variances.any(axis=0) | study.has_formula)
-    )
+    is_reported = is_used & (variances.any(axis=0) | study.has_formula)
+    lost = is_reported & np.array([x is None for x in tested])
     _warn_if_unknown(terms, lost, dfs == 0, "group" if study.has_groups else "row")
     errors = np.where(lost | (dfs == 0), np.nan, np.sqrt(variances))
     z = estimate / np.where(errors > 0, errors, np.nan)
@@ -380,10 +374,8 @@ def _wald_tests(
     study: Study, coefficients: Array, found: Influence, robust: bool
 ) -> list[WaldTest]:
     model, d, tests = study.specification, len(study.Y), {}
-    unit, rows_each = (
-        "group" if study.has_groups else "row",
-        study.n / study.model.n_parameters,
-    )
+    unit = "group" if study.has_groups else "row"
+    rows_each = study.n / study.model.n_parameters
     for part, outputs, columns in (
         ("mu", slice(d), model.mu_columns),
         ("shape", slice(d, None), model.shape_columns),
@@ -402,9 +394,8 @@ def _wald_tests(
                 covariance = (
                     None if robust else found.covariances[1 + j, outputs, outputs]
                 )
-                test = wald_test(
-                    test, Slopes(estimate, errors, covariance, df), rows_each, d, unit
-                )
+                slopes = Slopes(estimate, errors, covariance, df)
+                test = wald_test(test, slopes, rows_each, d, unit)
             tests[j, part] = test
     return [tests[key] for key in sorted(tests)]
 

@@ -152,10 +152,8 @@ def score_test(
             blocks.append((own, at_most_n_columns(np.hstack(U))))
     whole = blocks[0][0]._replace(tested=np.hstack([x.tested for x, _ in blocks]))
     observed, null = resample(whole, scheme, partial(score_statistics, blocks), runner)
-    pvalue, least = (
-        bootstrap_pvalue(observed[0], null[:, 0]),
-        is_as_extreme(observed[1], null[:, 1]).mean(),
-    )
+    pvalue = bootstrap_pvalue(observed[0], null[:, 0])
+    least = is_as_extreme(observed[1], null[:, 1]).mean()
     if scheme == FLIPS:
         # Random flips may miss the observed pattern, which enumeration would count.
         G = int((np.bincount(whole.groups, (whole.tested**2).sum(axis=1)) > 1e-9).sum())
@@ -202,9 +200,8 @@ class TermTest:
         return composition_scores(self._fit, self.hypothesis)
 
     def whole(self, what: str) -> Shift:
-        return (
-            self.of(self.hypothesis, what) if self.hypothesis.tested.size else Shift()
-        )
+        is_testable = self.hypothesis.tested.size
+        return self.of(self.hypothesis, what) if is_testable else Shift()
 
     def of(self, hypothesis: Hypothesis, what: str | None = None) -> Shift:
         """Test the whole term, or with no further fit one contrast."""
@@ -213,13 +210,10 @@ class TermTest:
         if study.response.has_ratios:
             return test([(hypothesis, self._composition_scores)])
         if has_headings(study.response, hypothesis):
-            scores, clusters = (
-                heading_scores(study, hypothesis),
-                with_headings(hypothesis.clusters),
-            )
-            shift = test([(hypothesis._replace(clusters=clusters), scores)])._replace(
-                has_headings=True
-            )
+            scores = heading_scores(study, hypothesis)
+            clusters = with_headings(hypothesis.clusters)
+            shift = test([(hypothesis._replace(clusters=clusters), scores)])
+            shift = shift._replace(has_headings=True)
             hypothesis = hypothesis.decorrelated(clusters)
         else:
             if hypothesis is self.hypothesis:
@@ -227,13 +221,8 @@ class TermTest:
             else:
                 scores = tangent_scores(study.Y, hypothesis)
             is_weighted = scheme == FLIPS and hypothesis.clusters.are_rows
-            shift = test(
-                [
-                    _by_precision(hypothesis, scores)
-                    if is_weighted
-                    else (hypothesis, scores)
-                ]
-            )
+            own = _by_precision(hypothesis, scores) if is_weighted else None
+            shift = test([own or (hypothesis, scores)])
 
         # Scores vanish at the antipode, so a second test stands beside them.
         other = ANTIPODE_FACTOR * antipode_pvalue(hypothesis, study.Y)

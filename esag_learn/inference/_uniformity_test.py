@@ -106,9 +106,8 @@ def uniformity_test(
         row = as_array(towards, "towards").reshape(1, -1)
         if angles:
             row = angles.directions(row, "towards")
-        test = partial(
-            v_test, towards=as_directions(row, "towards", d=len(Y), check="")[:, 0]
-        )
+        direction = as_directions(row, "towards", d=len(Y), check="")[:, 0]
+        test = partial(v_test, towards=direction)
         against = f"a mode at {towards}"
     found, null = test(Y, units), None
     if n_bootstrap is not None:

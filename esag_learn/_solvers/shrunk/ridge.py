@@ -59,22 +59,19 @@ class Ridge:
             own = Z[:, is_out]
             weighted = own * self.shares[is_out]
             pull = weighted @ errors[:, is_out].T
-            errors[:, is_out] += (
-                np.linalg.solve(curvature - weighted @ own.T, pull).T @ own
-            )
+            change = np.linalg.solve(curvature - weighted @ own.T, pull)
+            errors[:, is_out] += change.T @ own
         return self._Y - errors, self.shares
 
     def inflations(self) -> tuple[Array, Array]:
         """Return the rows' shares, and the factors by which left-out residuals grow."""
         means, weights = self.left_out(0)
         inside = self._Y - self.at(0, self.design.Z)
-        lengths = [
-            np.linalg.norm(x, axis=0) + 1e-100 for x in (self._Y - means, inside)
-        ]
+        outside = self._Y - means
+        lengths = [np.linalg.norm(x, axis=0) + 1e-100 for x in (outside, inside)]
         # A row with a coefficient of its own has no residual to grow, and no share.
-        return as_shares(weights + 1e-100), np.where(
-            weights > 0, lengths[0] / lengths[1], 1
-        )
+        factors = np.where(weights > 0, lengths[0] / lengths[1], 1)
+        return as_shares(weights + 1e-100), factors
 
     def best_alpha(self) -> float:
         """Return the penalty whose left-out predictions miss by the least angle."""
