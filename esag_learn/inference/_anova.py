@@ -29,32 +29,6 @@ from ._discoveries import USUAL_LEVEL, out_of_reach
 from ._null_scores import Scores
 from ._term_tests import Shift, TermTest, score_test, warn_if_penalised
 
-# A test of whether some columns change how far the rows lie from their means.
-
-# With fewer effective clusters of each column, flips are too liberal.
-_FEW_FOR_SPREAD = 30
-
-
-def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
-    """Distances are from the whole design's fit, which may have terms beyond these."""
-    null, tested, design = hypothesis.null, hypothesis.tested, study.linear.basis
-    # Side by side, several versions of the rows give the sums of their squared
-    # distances.
-    points = np.hstack(study.points_for_spread(tested))
-    errors, scheme = residuals(design, points), hypothesis.scheme(_FEW_FOR_SPREAD)
-    if scheme == FLIPS:
-        distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))
-        scores = Scores([distances[:, None]], [False])
-        return score_test([(hypothesis, scores)], scheme, runner).pvalue
-    errors = at_most_n_columns(errors + tested @ (tested.T @ points))
-    null = np.vstack([null, orthogonal_directions(design.T, hypothesis.design).T])
-    statistic = partial(spread_statistics, null, errors)
-    observed, draws = resample(hypothesis, scheme, statistic, runner)
-    return bootstrap_pvalue(float(observed), draws)
-
-
-# A table of a regression's terms.
-
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -291,3 +265,27 @@ def _test_term(
         np.nan if np.isnan(shift.pvalue) else spread_test(study, hypothesis, runner)
     )
     return df, explained, spread, shift
+
+
+# A test of whether some columns change how far the rows lie from their means.
+
+# With fewer effective clusters of each column, flips are too liberal.
+_FEW_FOR_SPREAD = 30
+
+
+def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
+    """Distances are from the whole design's fit, which may have terms beyond these."""
+    null, tested, design = hypothesis.null, hypothesis.tested, study.linear.basis
+    # Side by side, several versions of the rows give the sums of their squared
+    # distances.
+    points = np.hstack(study.points_for_spread(tested))
+    errors, scheme = residuals(design, points), hypothesis.scheme(_FEW_FOR_SPREAD)
+    if scheme == FLIPS:
+        distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))
+        scores = Scores([distances[:, None]], [False])
+        return score_test([(hypothesis, scores)], scheme, runner).pvalue
+    errors = at_most_n_columns(errors + tested @ (tested.T @ points))
+    null = np.vstack([null, orthogonal_directions(design.T, hypothesis.design).T])
+    statistic = partial(spread_statistics, null, errors)
+    observed, draws = resample(hypothesis, scheme, statistic, runner)
+    return bootstrap_pvalue(float(observed), draws)

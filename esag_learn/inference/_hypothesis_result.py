@@ -47,7 +47,8 @@ class HypothesisResult(Saved, Reported):
     df : int
         The number of parameters that the null hypothesis removes.
     log_likelihood_null, log_likelihood_full : float
-        The second is NaN for sign flips, which do not fit the full model.
+        The second is NaN for sign flips, which do not fit the full model. So is the
+        first, if they fitted censored or rarefied cells.
     null_distribution : ndarray of shape (n_bootstrap - n_failed,) or None
         None for the χ² approximation.
     n_failed : int

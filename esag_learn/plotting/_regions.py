@@ -268,7 +268,7 @@ class RegionDisplay(Display):
         columns = np.empty((frames.d, 0))
         if Y is not None:
             rows, check = response.on_sphere(Y, frame)
-            columns = as_directions(rows, "Y", d=frames.d, check=check)
+            columns = response.folded(as_directions(rows, "Y", d=frames.d, check=check))
         numbered = [f"x{j}" for j in range(frames.d)]
         return cls(
             columns.T,
