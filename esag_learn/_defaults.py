@@ -47,8 +47,9 @@ def suits_likelihood(rows: Rows, n: float | None = None, n_slopes: int = 0) -> b
     if d > MAX_DIMENSION or (d > _ALWAYS_CHEAP and rows.n * d * d > _MOST_WORK):
         return False
     size = d * (1 + n_slopes) + gamma_size(d)
-    n = n or min(rows.n_units, rows.n_distinct)
-    if n_slopes and n * (d - 1) < _COORDINATES_EACH * size:
+    has_coordinates = (n or rows.n_distinct) * (d - 1) >= _COORDINATES_EACH * size
+    # A spread that is fitted to few groups, each by its own slope, suits no new one.
+    if n_slopes and not (has_coordinates and rows.n_units > FEW_ROWS * (1 + n_slopes)):
         return False
     return all(x.n_distinct > FEW_ROWS * d and x.spans_all_columns for x in classes)
 
