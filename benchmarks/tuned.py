@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import tables
 from common import ms, quietly, run_sections, simulate, table
-from pinned import ml_estimator, ml_mixture, ml_regressor
+from pinned import ml_estimator, ml_mixture
 from releases import moving_shape
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.linear_model import LogisticRegressionCV, RidgeCV
@@ -20,6 +20,7 @@ from esag_learn import (
     ESAGClassifierCV,
     ESAGEstimatorCV,
     ESAGOutlierDetector,
+    ESAGRegressor,
     ESAGRegressorCV,
     GoodnessOfFit,
 )
@@ -166,10 +167,10 @@ def regressor(args):
     frame = tables.rivers(args).frame
     X = pd.get_dummies(frame.river, dtype=float).join(np.log(frame[["Cl", "SO4"]]))
     y, folds = np.sqrt(frame[tables.CATIONS]), frame.groupby("site").ngroup() % 5
-    for model in ESAGRegressorCV(), ml_regressor():
+    for model in ESAGRegressorCV(), ESAGRegressor():
         scores = []
         for new in (folds == j for j in range(5)):
-            sites = {"groups": frame.site[~new]} if hasattr(model, "cv") else {}
+            sites = {"groups": frame.site[~new]}
             scores += [
                 *timed(model, X[~new], y[~new], **sites)[0].score_samples(
                     X[new], y[new]
