@@ -76,7 +76,7 @@ def times(args):
             "camera traps": 24 * tables.read(args, "kerinci.csv").Time[:1000],
         }.items():
             start = time.perf_counter()
-            model = AngleEstimator(convention="clock", n_components="auto").fit(hours)
+            model = AngleEstimator(convention="clock").fit(hours)
             print(
                 f"Auto, {name}: {model.n_components_} in "
                 f"{ms(time.perf_counter() - start)}"
@@ -108,8 +108,8 @@ def by_kernel(train, test):
 
 def activity(args):
     """Held-out log-likelihood a row of camera-trap times"""
-    one = AngleEstimator(convention="clock", period=1)
-    auto = AngleEstimator(convention="clock", period=1, n_components="auto")
+    one = AngleEstimator(convention="clock", period=1, n_components=1)
+    auto = AngleEstimator(convention="clock", period=1)
     scorers, rows = [partial(by_model, one), partial(by_model, auto), by_kernel], []
     for name, own in tables.read(args, "kerinci.csv").groupby("Sps").Time:
         scores = [held_out(x, own.to_numpy()) for x in scorers]
@@ -169,16 +169,14 @@ def axes(args):
             for name, each in samples.items()
         ),
     )
-    print(
-        AngleEstimator(convention="dip_direction_dip", n_components="auto").fit(planes)
-    )
+    print(AngleEstimator(convention="dip_direction_dip").fit(planes))
 
 
 def warns_of_modes(seed, n, kappa, step):
     angles = np.degrees(np.random.default_rng(seed).vonmises(seed, kappa, n))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        AngleEstimator(convention="compass", df=np.inf).fit(
+        AngleEstimator(convention="compass", df=np.inf, n_components=1).fit(
             np.round(angles / step) * step
         )
     return any("several modes" in str(x.message) for x in caught)
