@@ -163,8 +163,15 @@ class MeanChanges:
         """
         study, means = self.study, self.study.directions()
         slopes = fitted_slopes(dot(study.Y, means), study.linear.basis)
-        changes = study.response.changes(means.T, study.Y.T) / slopes[:, None]
-        return changes / (study.predict(study.W) + 1e-300) if self.ratio else changes
+        return study.response.changes(means.T, study.Y.T) / slopes[:, None]
+
+    def _usual_shares(self, change: Change) -> Array:
+        """Return the (n, d) mean prediction of each row's side of a change."""
+        fitted = self.study.predict(self.study.W)
+        usual = np.tile(fitted.mean(axis=0), (len(fitted), 1))
+        for side in filter(np.any, change.compared):
+            usual[side] = fitted[side].mean(axis=0)
+        return usual + 1e-300
 
     @cached_property
     def _about_headings(self) -> tuple[Array, Array]:
@@ -204,6 +211,8 @@ class MeanChanges:
             estimate = own.weights @ turns
         else:
             influences = self._about_the_fit
+            if self.ratio:
+                influences = influences / self._usual_shares(change)
             own = contrast.generalised(clusters.fitted_to(influences))
             # Generalised least squares adds the second term. Without groups it is 0.
             gain = (own.row_weights - contrast.weights) @ influences

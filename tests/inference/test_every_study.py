@@ -184,3 +184,18 @@ def test_intervals_cover_large_folds_of_rare_parts():
         found = fold_changes(CompositionRegressor(), treated, y, random_state=seed)
         covered += [*((found.low[0] <= folds) & (folds <= found.high[0]))[folds < 1]]
     assert np.mean(covered) > 0.9
+
+
+def test_a_sphere_models_ratios_cover_the_true_folds():
+    x, covered = (np.arange(70)[:, None] >= 55) * 1, []
+    means = np.array([[12, 9, 9.0], [12, 9, 4]])
+    shares = means**2 / (means**2).sum(axis=1, keepdims=True)
+    model = TransformedTargetRegressor(
+        ESAGRegressor(df=np.inf), transformer=CompositionToSphere(), check_inverse=False
+    )
+    for seed in range(40):
+        y = ESAG(means[x[:, 0]]).rvs(random_state=seed) ** 2
+        found = effects(model, x, y, scale="ratio", random_state=seed)
+        truth = shares[1] / shares[0]
+        covered.append((found.low <= truth) & (truth <= found.high))
+    assert 0.88 < np.mean(covered) < 1

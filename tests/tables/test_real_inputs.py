@@ -200,10 +200,10 @@ def test_dates():
     dates = pd.Series(pd.date_range("2021-03-22", periods=40))
     for cells in dates, dates.dt.date, dates.astype(str):
         fit = AngleEstimator(convention="clock", period=365.25).fit(cells)
-        assert fit.mean_ == pytest.approx(dates.dt.dayofyear.mean()) and "100.5" in str(
-            fit
-        )
-    assert_allclose(read(dates, 365, "circular"), dates.dt.dayofyear)
+        assert fit.mean_ == pytest.approx(
+            dates.dt.day_of_year.mean()
+        ) and "100.5" in str(fit)
+    assert_allclose(read(dates, 365, "circular"), dates.dt.day_of_year)
     with pytest.raises(ValueError, match=r"no time of day.*period=365\.25"):
         read(dates, None)
     with pytest.raises(ValueError, match="no date"):
