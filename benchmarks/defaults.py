@@ -207,7 +207,7 @@ def sizes(args):
     """Rejections of true hypotheses at 0.05, with the default models"""
 
     def row(n, d, df):
-        found = simulate(null_pvalues, 30 if args.quick else 300, args, "", n, d, df)
+        found = simulate(null_pvalues, 30 if args.quick else 1000, args, "", n, d, df)
         return f"{n} × {d}, df = {df}", *map(share, found.T <= 0.05)
 
     header = [
