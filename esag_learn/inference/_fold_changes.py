@@ -28,7 +28,7 @@ from ._changes import Change
 from ._contrasts import Contrasts, EstimatedChange
 from ._effects_result import FEWEST_SEEN, EffectsResult
 from ._part_tests import WIDEST, PartTest, part_test
-from ._share_changes import is_measured
+from ._share_changes import ALIKE, is_measured, side_variances
 from ._term_tests import SIDE_FLIPS
 
 # What fold changes are measured against.
@@ -323,8 +323,11 @@ class _Folds(NamedTuple):
         # Test that it is 0, and invert that test.
         rarefactions = table.rarefactions(contrast.hypothesis.tested, _DEEPER)
         test = self._test(contrast, rarefactions, is_known).about(logs)
-        t = self._t_of_logs(null.contrast, rarefactions, is_known)
-        test = test.confirmed_by(t, null.contrast.df, self.level)
+        ratios = self._log_ratios(rarefactions)
+        spreads = side_variances(change, contrast, ratios)[1][:, is_known].sum(axis=1)
+        if spreads.max() > ALIKE * spreads.min():  # that biases a mean of powers
+            t = self._t_of_logs(null.contrast, ratios, is_known)
+            test = test.confirmed_by(t, null.contrast.df, self.level)
         errors = whole.of_all_parts(null.contrast.error(last.working_residuals))
         errors = _beside_mode(errors) if whole.baseline.is_typical else errors
         # As for a Poisson count, k detections give an error with 2k degrees of freedom.
@@ -363,20 +366,20 @@ class _Folds(NamedTuple):
             bool(rarefactions),
         )
 
+    def _log_ratios(self, rarefactions: list[Amounts]) -> Array:
+        """Return the (n, d) logs over the baseline, with NaN in missing cells."""
+        tables = [*map(RecordedTable, rarefactions)] or [self.recorded_table]
+        each = [x.logs_over(self.whole.baseline.log_shares) for x in tables]
+        return np.where(self.recorded_table.missing, np.nan, np.mean(each, axis=0))
+
     def _t_of_logs(
-        self,
-        contrast: GeneralisedContrast,
-        rarefactions: list[Amounts],
-        is_known: Array,
+        self, contrast: GeneralisedContrast, logs: Array, is_known: Array
     ) -> Array:
         """Return Welch's t of the log-ratios, which unequal spreads leave centred."""
-        tables = [*map(RecordedTable, rarefactions)] or [self.recorded_table]
-        baseline, hypothesis = self.whole.baseline, contrast.hypothesis
-        logs = np.mean([x.logs_over(baseline.log_shares) for x in tables], axis=0)
-        logs[self.recorded_table.missing] = np.nan
+        hypothesis = contrast.hypothesis
         errors = residuals(hypothesis.null, hypothesis.clusters.decorrelated(logs))
         slopes, errors = contrast.weights @ errors, contrast.error(logs) + 1e-100
-        if baseline.is_typical:
+        if self.whole.baseline.is_typical:
             slopes -= mode_of(slopes[is_known], errors[is_known])
             errors = _beside_mode(np.where(is_known, errors, np.nan))
         return slopes / errors

@@ -8,7 +8,7 @@ from .._design.contrasts import Contrast, GeneralisedContrast, residuals
 from .._resampling.runner import Runner
 from .._solvers.censored.rarefaction import RecordedTable
 from .._study.study import Study
-from .._utils.arrays import Array, group_sums
+from .._utils.arrays import Array, as_shares, group_sums
 from ._changes import Change
 from ._contrasts import EstimatedChange
 from ._part_tests import WIDEST, part_test
@@ -19,7 +19,7 @@ _ABSENT = 1e-4
 _LOW_LEVEL = 0.02
 # Two sides' variances count as alike up to this ratio. Of what lies beyond it, this
 # share is assumed before it is seen.
-_ALIKE, _MODERATION = 2.0, 0.6
+ALIKE, _MODERATION = 2.0, 0.6
 
 
 class ShareChanges:
@@ -68,7 +68,7 @@ class ShareChanges:
             error = test.error
         else:
             unseen = None if is_rarefied else table.counting_variance
-            inflation = _unseen_spread(self._study, change, contrast, shares)
+            inflation = _unseen_spread(change, contrast, shares)
             test = part_test(
                 own, versions, is_known, *self._options, unseen, inflation=inflation
             )
@@ -179,22 +179,28 @@ class ShareChanges:
             return np.linalg.norm(group_sums(rows, study.groups), axis=0)
 
 
-def _unseen_spread(
-    study: Study, change: Change, contrast: Contrast, shares: Array
-) -> Array:
+def side_variances(
+    change: Change, contrast: Contrast, values: Array
+) -> tuple[Array, Array]:
+    """Return the (2, n) squared weights of each side, and (2, d) residual variances."""
+    x = contrast.weights
+    sides = np.array([x > 0, x < 0]) * change.compared.any(axis=0) * x**2
+    return sides, as_shares(sides + 1e-300) @ contrast.linear.residuals(values) ** 2
+
+
+def _unseen_spread(change: Change, contrast: Contrast, shares: Array) -> Array:
     """Return the factor for each part's variance, if one side's rows spread more.
 
     Shares are skewed, so the wider side looks too sure until it has shown its rare
     large values. So its variance is raised towards what the other side's implies, by
     the ratio of their squared coefficients of variation over all the parts.
     """
-    x, squares = contrast.weights, study.linear.residuals(shares) ** 2
-    sides = np.array([x > 0, x < 0]) * change.compared.any(axis=0) * x**2
+    sides, variances = side_variances(change, contrast, shares)
     totals = sides.sum(axis=1, keepdims=True) + 1e-300
-    variances, means = (sides @ v / totals for v in (squares, np.nan_to_num(shares)))
+    means = sides @ np.nan_to_num(shares) / totals
     is_seen = (means > 0).all(axis=0)
     spreads = (variances[:, is_seen] / means[:, is_seen] ** 2).sum(axis=1)[:, None]
-    excess = np.maximum(spreads / (spreads[::-1] + 1e-300) - _ALIKE, 0)
+    excess = np.maximum(spreads / (spreads[::-1] + 1e-300) - ALIKE, 0)
     assumed = variances.min(axis=0) + _MODERATION * excess * variances[::-1]
     raised = np.maximum(variances, assumed)
     after, before = ((totals * v).sum(axis=0) + 1e-300 for v in (raised, variances))
