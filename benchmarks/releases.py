@@ -69,8 +69,8 @@ def marginal_work(args):
 def regression_work(args):
     X, y = datasets.make_esag_regression(1000, random_state=0)
     for name, settings in {
-        "γ link, one start": {"n_init": 1},
-        "γ link": {},
+        "γ link, one start": {"link": "gamma", "df": np.inf, "n_init": 1},
+        "γ link": {"link": "gamma", "df": np.inf},
         "log link": {"link": "log"},
         "constant shape": {"gamma_features": []},
         "isotropic": {"shape": "isotropic"},
@@ -81,7 +81,7 @@ def regression_work(args):
         yield f"regression, {name}", partial(log_likelihood, model, X, y)
     for name, settings in {
         "constant shape": {"gamma_features": []},
-        "γ link": {},
+        "γ link": {"link": "gamma", "df": np.inf},
     }.items():
         model = el.ESAGRegressor(**settings)
         work = partial(fit_test, model, X[:200], y[:200], n_bootstrap=50)

@@ -43,6 +43,8 @@ class Rows:
     power: float = 1.0  # that takes those to the sphere
     alpha: Any = 0.0  # a solver's (B,) penalties on Σ (log λ)²
     wording: Wording = field(default_factory=Wording)
+    # A regression's last one, which a search along a grid uses again. No copy has it.
+    solver: Any = field(default=None, init=False, repr=False)
 
     @property
     def d(self) -> int:

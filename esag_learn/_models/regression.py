@@ -235,9 +235,15 @@ class Regression(Model):
         return found.frame
 
     def _solver(self, rows: Rows, marginal: Frame) -> RegressionSolver:
+        last, model = rows.solver, self.specification
+        if last and last.model is model and last.marginal is marginal:
+            return last
         shares = np.full(rows.n, 1 / rows.n) if rows.has_own_weights else rows.shares
         leverage = self._leverage_weights(rows, shares)
-        return RegressionSolver(self.specification, rows.W, marginal, shares, leverage)
+        rows.solver = solver = RegressionSolver(
+            model, rows.W, marginal, shares, leverage
+        )
+        return solver
 
     def _leverage_weights(self, rows: Rows, shares: Array) -> Array | None:
         if not self.penalises_leverage:
