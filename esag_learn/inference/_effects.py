@@ -118,7 +118,7 @@ def effects(
     >>> from esag_learn.datasets import make_esag_regression
     >>> from esag_learn.inference import effects
     >>> X, y = make_esag_regression(random_state=0)
-    >>> result = effects(ESAGRegressor(), X, y, random_state=0)
+    >>> result = effects(ESAGRegressor(), X, y, n_bootstrap=999, random_state=0)
     >>> result.estimate.shape, result.pvalue.tolist()
     ((2, 4), [0.001, 0.001])
     """
