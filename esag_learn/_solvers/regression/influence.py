@@ -77,11 +77,6 @@ def _row_scores(problem: Problem, theta: Array) -> Array:
     return np.hstack([general.scores(theta, x)[1][:, 0] for x in runs])
 
 
-def inverse_information(problem: Problem, theta: Array) -> Array:
-    """Return the (P, P) covariance of a (1, P) maximum, times the number of rows."""
-    return _inverse_if_maximum(-hessian(problem, theta, _row_scores(problem, theta)))
-
-
 def hessian(problem: Problem, theta: Array, scores: Array) -> Array:
     """Return the objective's (P, P) Hessian at a (1, P) θ, given the (m, n) scores.
 
