@@ -15,13 +15,11 @@ from ._solvers.circular import Summary
 from ._tables.angle_fit import fabric_rows, fit_angles, sample_rows
 from ._tables.base import TableModel, TableRegressor
 from ._utils.arrays import Array, Seed, Table
-from ._utils.messages import warns_caller
 from ._utils.reports import Report
 from ._validation.arguments import as_generator, check_count
-from ._validation.labels import check_row_order
 from ._validation.misread_files import reads_tables
 from ._validation.sheet import paired_groups
-from ._validation.tables import weights_of
+from ._validation.tables import table_width, weights_of
 
 _NO_COVARIATES = np.empty((1, 0))
 
@@ -157,7 +155,6 @@ class AngleEstimator(DensityScore, TableModel):
         -------
         self
         """
-        check_row_order(X=X, sample_weight=sample_weight)
         if groups is not None and sample_weight is not None:
             raise ValueError(
                 "groups and sample_weight cannot be given together. Repeat the rows "
@@ -434,14 +431,12 @@ class AngleRegressor(TableRegressor):
         -------
         self
         """
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
-        X = np.asarray(X) if X is None else X
-        self._keep(
-            X, fit_angles(self._options(), X, require_response(y), "y", sample_weight)
-        )
+        table_width(X, "X")  # None would mean a model without covariates
+        fitted = fit_angles(self._options(), X, require_response(y), "y", sample_weight)
+        self._keep(X, fitted)
         return self
 
-    @warns_caller
+    @reads_tables
     def predict(self, X: Table) -> Array:
         """Return the angles of the mean directions.
 
@@ -456,7 +451,7 @@ class AngleRegressor(TableRegressor):
         """
         return fitted_of(self).as_given(self._predict(X))
 
-    @warns_caller
+    @reads_tables
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw angles for each row.
 
@@ -478,7 +473,7 @@ class AngleRegressor(TableRegressor):
         directions = self._fitted.sphere.points(W, rng, normals)
         return self._fitted.as_given(self._fitted.response.of(directions))
 
-    @warns_caller
+    @reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-density on the circle or the sphere.
 
@@ -493,6 +488,5 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,)
         """
-        check_row_order(X=X, y=y)
         W, fitted = self._covariates(X), self._fitted
         return fitted.log_densities(W, fitted.read(require_response(y), "y", len(W)))

@@ -18,13 +18,9 @@ from ._persistence import Saved
 from ._rows import Rows
 from ._utils.arrays import Array, Table
 from ._validation.arguments import check_flag
-from ._validation.data_frames import NamedArray, as_data_frame, repeated_labels
-from ._validation.labels import (
-    check_column_order,
-    check_row_order,
-    column_labels,
-    label_texts,
-)
+from ._validation.data_frames import OURS, as_names, as_table
+from ._validation.labels import check_column_order, column_labels, label_texts
+from ._validation.misread_files import reads_tables
 from ._validation.tables import (
     as_columns,
     as_directions,
@@ -69,31 +65,27 @@ class Estimator(Saved, BaseEstimator):
 
     def _check_columns(self, X: Table) -> None:
         check_is_fitted(self)
-        table_width(X, "X")  # for its clearer message
+        table_width(X := as_table(X, "X"), "X")  # for its clearer message
         validate_data(self, _for_sklearn(X), skip_check_array=True, reset=False)
         check_column_order(X, "X", self._labels)
 
 
 def _for_sklearn(X: Table) -> Table:
     """Hide labels that repeat or are not all strings: scikit-learn may refuse them."""
-    X = as_data_frame(X)
-    labels = column_labels(X)
-    if isinstance(X, NamedArray):
-        return X.values
-    if labels and (repeated_labels(X) or not all(isinstance(x, str) for x in labels)):
-        return np.empty((1, len(labels)))
-    return X
+    labels = column_labels(X) or []
+    are_names = labels == as_names(labels) and getattr(X, "columns", None) is not None
+    return X if are_names and X.columns.name != OURS else np.empty((1, X.shape[1]))
 
 
 def read_directions(model: Estimator, X: Table) -> Array:
     """Return the (d, n) unit columns of rows that a fitted model is asked about."""
-    model._check_columns(X)
+    model._check_columns(X := as_table(X, "X"))
     return as_directions(X, "X")
 
 
 def read_covariates(model: Estimator, X: Table) -> Array:
     """Return the (n, p) covariates of rows that a fitted model is asked about."""
-    model._check_columns(X)
+    model._check_columns(X := as_table(X, "X"))
     return as_matrix(X, "X", as_covariates=True)
 
 
@@ -165,6 +157,7 @@ def total_log_likelihood(fitted: Model) -> float:
 class DensityScore(DensityMixin):
     score_samples: Callable[..., Array]
 
+    @reads_tables
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
 
@@ -181,7 +174,6 @@ class DensityScore(DensityMixin):
         -------
         float
         """
-        check_row_order(X=X, sample_weight=sample_weight)
         return weighted_mean(self.score_samples(X), sample_weight)
 
 
@@ -193,6 +185,7 @@ class RegressionScore(RegressorMixin):
         tags.target_tags.multi_output = True
         return tags
 
+    @reads_tables
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
 
@@ -209,7 +202,6 @@ class RegressionScore(RegressorMixin):
         -------
         float
         """
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
         return weighted_mean(self.score_samples(X, y), sample_weight)
 
 

@@ -30,8 +30,7 @@ from ._solvers.marginal.solver import MAX_ITER, TOL
 from ._utils.arrays import Array, Table
 from ._utils.messages import listing
 from ._validation.arguments import df_or_auto, is_auto, is_positive
-from ._validation.cells import as_array
-from ._validation.labels import check_row_order
+from ._validation.data_frames import as_array
 from ._validation.misread_files import reads_tables
 from ._validation.sheet import check_labelled, in_order_of
 from ._validation.tables import as_directions, as_weights, check_same_length, shape_of
@@ -259,6 +258,7 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
+    @reads_tables
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
         """Return the share of rows whose class is predicted rightly.
 
@@ -275,7 +275,7 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
         -------
         float
         """
-        check_row_order(X=X, y=y, sample_weight=sample_weight)
+
         labels = _as_labels(y)
         return super().score(X, labels, as_weights(sample_weight, len(labels)))
 
@@ -284,7 +284,7 @@ def read_classes(
     X: Table, y: Table, sample_weight: Table, groups: Table, most: int
 ) -> tuple[Rows, Array, Array]:
     """Return the rows with their classes, the sorted labels, and their weights."""
-    check_row_order(X=X, y=y, sample_weight=sample_weight)
+
     Y = as_directions(X, "X", check="columns", most=most)
     rows, labels = read_rows(X, None, Y, sample_weight, groups)[0], _as_labels(y)
     check_same_length(shape_of(X)[0], len(labels))

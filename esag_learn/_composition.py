@@ -14,10 +14,9 @@ from ._tables.base import Options, TableModel, TableRegressor
 from ._tables.composition_fit import fit_composition
 from ._tables.fitted_composition import CompositionRecord
 from ._utils.arrays import Array, Seed, Table
-from ._utils.messages import warns_caller
 from ._validation.arguments import as_generator, check_count, penalty_or_auto
-from ._validation.labels import check_row_order
 from ._validation.misread_files import reads_tables
+from ._validation.tables import table_width
 
 
 def _shape_alpha(record: CompositionRecord) -> Any:
@@ -134,7 +133,6 @@ class CompositionEstimator(DensityScore, CompositionModel):
         -------
         self
         """
-        check_row_order(X=X, sample_weight=sample_weight)
         self._keep(X, fit_composition(self._options(), None, X, "X", sample_weight))
         return self
 
@@ -314,12 +312,12 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         -------
         self
         """
-        check_row_order(X=X, y=require_response(y), sample_weight=sample_weight)
-        X = np.asarray(X) if X is None else X
+        require_response(y)
+        table_width(X, "X")  # None would mean a model without covariates
         self._keep(X, fit_composition(self._options(), X, y, "y", sample_weight))
         return self
 
-    @warns_caller
+    @reads_tables
     def predict(self, X: Table) -> Array:
         """Return the expected shares. They average to those observed in `fit`.
 
@@ -334,7 +332,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         """
         return self._predict(X)
 
-    @warns_caller
+    @reads_tables
     def sample(
         self, X: Table, random_state: Seed = None, *, totals: Table = None
     ) -> Array:
@@ -356,7 +354,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         W, rng = self._covariates(X), as_generator(random_state)
         return fitted_of(self).draw(W, rng, totals, self._clusters(X, len(W)))
 
-    @warns_caller
+    @reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-likelihood on the simplex.
 
@@ -374,6 +372,6 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         -------
         ndarray of shape (n,)
         """
-        check_row_order(X=X, y=require_response(y))
+        require_response(y)
         W = self._covariates(X)
         return self._fitted.log_densities(W, self._read(y, "y", len(W)))

@@ -31,7 +31,8 @@ from ._validation.arguments import (
     check_flag,
     check_level,
 )
-from ._validation.cells import as_array, read_cells
+from ._validation.cells import read_cells
+from ._validation.data_frames import as_array
 from ._validation.labels import check_row_order
 from .exceptions import InputWarning
 
@@ -359,8 +360,7 @@ def as_parameter(values: Table, name: str, ndim: int) -> Array:
     """Return a finite copy with `ndim` axes, or one more for a stack."""
     cells = as_array(values, name)
     try:
-        if cells.dtype.kind not in "fiub":
-            cells = read_cells(cells.reshape(-1, 1), name, None).reshape(cells.shape)
+        cells = read_cells(cells.reshape(-1, 1), name, None).reshape(cells.shape)
     except ValueError as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from error
     array = cells.astype(float)

@@ -20,7 +20,7 @@ from ._study.wrappers import layers_of, with_chosen_settings
 from ._utils.arrays import Array, Table
 from ._utils.messages import gathered_warnings, warns_caller
 from ._validation.arguments import is_positive
-from ._validation.cells import as_array
+from ._validation.data_frames import as_array
 from ._validation.sheet import paired_groups, take_rows
 
 _N_FOLDS = 10

@@ -13,7 +13,7 @@ from ._responses.vectors import Response
 from ._utils.arrays import Array, Table
 from ._utils.reports import Report, data_frame, figures
 from ._validation.arguments import check_count
-from ._validation.cells import as_array
+from ._validation.data_frames import as_array
 from ._validation.tables import as_directions, shape_of
 
 # The regions that are printed.

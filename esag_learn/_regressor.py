@@ -56,7 +56,7 @@ from ._validation.arguments import (
     penalty_or_auto,
     select_columns,
 )
-from ._validation.labels import check_row_order, column_names, label_texts
+from ._validation.labels import column_names, label_texts
 from ._validation.misread_files import reads_tables
 from ._validation.tables import table_width
 
@@ -393,6 +393,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
         frames = (fitted.distributions(W[x]) for x in runs)
         return np.vstack([draw(x, [rng], x.count, fitted.law)[0].T for x in frames])
 
+    @reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-density, given its covariates.
 
@@ -407,7 +408,6 @@ class ESAGRegressor(RegressionScore, DensityModel):
         -------
         ndarray of shape (n,)
         """
-        check_row_order(X=X, y=y)
         W = read_covariates(self, X)
         Y = read_response(y, len(W), self._fitted.d, self._fitted.names)
         return self._fitted.log_density(Rows(Y, W=W))

@@ -23,7 +23,7 @@ from ._validation.arguments import (
     penalty_or_auto,
     rank_or_auto,
 )
-from ._validation.labels import check_row_order, check_same_names, column_names
+from ._validation.labels import check_same_names, column_names
 from ._validation.sheet import paired_groups
 from ._validation.tables import (
     as_directions,
@@ -42,7 +42,6 @@ def read_rows(
 
     The (d, n) directions Y were read from y, or from X if y is None.
     """
-    check_row_order(X=X, y=y, sample_weight=sample_weight)
     if y is None:
         W, wording = None, Wording("X", column_names(X))
     else:

@@ -6,14 +6,17 @@ A column's type decides. Text is a factor, unless it can be nothing else.
 import re
 
 import numpy as np
+import pandas as pd
 
 from .._utils.arrays import Array
 from .._utils.messages import listing, warn
 from .._validation.cells import read_cell, read_cells, remedy_for, says_missing
 from .._validation.column_checks import Seen
+from .._validation.data_frames import is_categorical, values_of
 from .._validation.doubts import warn_of_doubts
-from .._validation.labels import UNNAMED
-from .._validation.sheet import Column
+from .._validation.labels import UNNAMED, locate
+from .._validation.sheet import as_column, has_scale, is_time, levels_of
+from .._validation.tables import refuse_infinite
 from ..exceptions import InputWarning
 
 _DAY = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
@@ -30,24 +33,24 @@ _ID_SHARE, _FEWEST_ROWS = 0.9, 6
 _MANY_CODES = 10
 
 
-def kind_of(column: Column, is_declared: bool, is_computed_with: bool) -> str:
+def kind_of(column: pd.Series, is_declared: bool, is_computed_with: bool) -> str:
     """Return "number", "time" or "factor"."""
-    if is_declared or column.declared is not None or column.values.dtype.kind == "b":
+    if is_declared or is_categorical(column.dtype) or column.dtype.kind == "b":
         return "factor"
-    if column.has_scale:
-        return "time" if column.is_time else "number"
-    cells = _without_blanks(column).values
+    if has_scale(column):
+        return "time" if is_time(column) else "number"
+    cells = _filled_in(column).to_numpy()
     if not all(isinstance(x, str | int | float | np.number) for x in cells):
         read_cells(cells[:, None], "X", [column.name])  # for its message
     texts = {str(x).strip() for x in cells}
     is_no_factor = is_computed_with or 2 * len(texts) > len(cells)
-    is_time = all(map(_DAY.fullmatch, texts)) or (is_no_factor and _are_months(texts))
-    if is_time and _as_times(cells) is not None:
+    are_times = all(map(_DAY.fullmatch, texts)) or (is_no_factor and _are_months(texts))
+    if are_times and _as_times(column).notna().all():
         return "time"
-    are_numbers = all(read_cell(x) is not None for x in texts)
-    return (
-        "number" if is_no_factor and are_numbers and _have_decimals(texts) else "factor"
+    are_numbers = all(read_cell(x) is not None for x in texts) and _are_mostly(
+        _DECIMAL, texts
     )
+    return "number" if is_no_factor and are_numbers else "factor"
 
 
 def _are_months(texts: set[str]) -> bool:
@@ -57,42 +60,33 @@ def _are_months(texts: set[str]) -> bool:
     )
 
 
-def _have_decimals(texts: set[str]) -> bool:
-    return 2 * sum(map(bool, map(_DECIMAL.fullmatch, texts))) > len(texts)
+def _are_mostly(form: re.Pattern[str], texts: set[str]) -> bool:
+    return 2 * sum(bool(form.fullmatch(x)) for x in texts) > len(texts)
 
 
-def _as_times(cells: Array) -> Array | None:
-    texts = [str(x).strip() for x in cells]
-    if not all(_DAY.fullmatch(x) or _MONTH.fullmatch(x) for x in texts):
-        return None
-    try:
-        return np.array(texts, dtype="datetime64[us]")
-    except ValueError:  # no such day
-        return None
+def _as_times(column: pd.Series) -> pd.Series:
+    return pd.to_datetime(
+        column.astype(str).str.strip(), format="ISO8601", errors="coerce"
+    )
 
 
-def read_as(column: Column, kind: str) -> Column:
+def read_as(column: pd.Series, kind: str) -> pd.Series:
     """Check a column, and convert its text to the kind that it had in fit."""
-    column = _without_blanks(column)
-    if column.values.dtype.kind != "O" or kind == "factor":
+    if _filled_in(column).dtype.kind != "O" or kind == "factor":
         return column
     if kind == "number":
-        cells = read_cells(column.values[:, None], "X", [column.name])
-        return _without_blanks(Column(column.name, cells[:, 0]))
-    times = _as_times(column.values)
-    return column if times is None else Column(column.name, times)
+        cells = read_cells(values_of(column)[:, None], "X", [column.name])
+        return _filled_in(as_column(cells[:, 0], column.name))
+    times = _as_times(column)
+    return times if times.notna().all() else column
 
 
-def _without_blanks(column: Column) -> Column:
-    if column.values.dtype.kind == "O":
-        blank = [isinstance(x, str) and not x.strip() for x in column.values]
-        column = column._replace(values=np.where(blank, np.array(None), column.values))
-    _refuse_missing(column)
-    return column
-
-
-def _refuse_missing(column: Column) -> None:
-    missing = column.missing
+def _filled_in(column: pd.Series) -> pd.Series:
+    """Return a column, unless some cell is missing, blank or infinite."""
+    values = values_of(column)
+    missing = pd.isna(values)
+    if values.dtype.kind == "O":
+        missing |= [isinstance(x, str) and not x.strip() for x in values]
     if missing.all():
         raise ValueError(
             f"The column {column.name!r} of X is empty (NaN). Drop it, or leave it out "
@@ -100,30 +94,24 @@ def _refuse_missing(column: Column) -> None:
         )
     if missing.any():
         hint = (
-            ""
-            if column.has_scale
-            else (
-                " pandas also reads a level called 'None' or 'NA' as missing, unless "
-                "it is given keep_default_na=False."
-            )
+            " pandas also reads a level called 'None' or 'NA' as missing, unless it is "
+            "given keep_default_na=False."
         )
+        hint = "" if has_scale(column) else hint
         raise ValueError(
-            f"X has no value (NaN) in {listing('row', np.flatnonzero(missing))} "
-            f"(counting from 0), column {column.name!r}. Drop those rows from X and y, "
-            f"or fill them in.{hint}"
+            f"X has no value (NaN) in {locate(missing[:, None], [column.name])}. Drop "
+            f"those rows from X and y, or fill them in.{hint}"
         )
-    if column.values.dtype.kind == "f" and np.isinf(column.values).any():
-        rows = listing("row", np.flatnonzero(np.isinf(column.values)))
-        raise ValueError(
-            f"X is infinite (inf) in {rows}, column {column.name!r}. Correct it."
-        )
+    if values.dtype.kind == "f":
+        refuse_infinite(values[:, None], "X", [column.name])
+    return column
 
 
-def check_number(column: Column) -> None:
+def check_number(column: pd.Series) -> None:
     """Warn of a covariate that only numbers the rows."""
-    name, values = column.name, column.values
+    name = column.name
     is_label = UNNAMED.fullmatch(name) or _ID_NAME.fullmatch(name)
-    if is_label and values.dtype.kind in "iu" and len(np.unique(values)) == len(values):
+    if is_label and column.dtype.kind in "iu" and column.is_unique:
         warn(
             f"The column {name!r} of X looks like an id or a row number, and is being "
             "used as a covariate. Make it the index, or give a formula without it.",
@@ -131,12 +119,10 @@ def check_number(column: Column) -> None:
         )
 
 
-def _other_reading(column: Column, levels: list[str]) -> str | None:
+def _other_reading(levels: list[str]) -> str | None:
     """Say what else a column of text may be, and how to make it so."""
     texts = {x.strip() for x in levels}
-    if 2 * sum(map(bool, map(_OTHER_DATE.fullmatch, texts))) > len(
-        texts
-    ) or _are_months(texts):
+    if _are_mostly(_OTHER_DATE, texts) or _are_months(texts):
         order = "" if re.match(r"\d{4}", levels[0].strip()) else ", dayfirst=True"
         return (
             f"seems to hold dates as text ({levels[0]!r}). For a time, convert it, "
@@ -144,7 +130,8 @@ def _other_reading(column: Column, levels: list[str]) -> str | None:
         )
     words = [x for x in levels if read_cell(x) is None]
     if not (
-        _have_decimals(texts) or len(levels) - len(words) > max(_MANY_CODES, len(words))
+        _are_mostly(_DECIMAL, texts)
+        or len(levels) - len(words) > max(_MANY_CODES, len(words))
     ):
         return None
     if not words:
@@ -157,11 +144,11 @@ def _other_reading(column: Column, levels: list[str]) -> str | None:
     return f"seems to hold numbers, but for the {listing('text', words, 3)}. {remedy}"
 
 
-def check_is_factor(column: Column, is_declared: bool, is_penalised: bool) -> None:
+def check_is_factor(column: pd.Series, is_declared: bool, is_penalised: bool) -> None:
     """Warn of a column that may not be a factor. Refuse one with a level a row."""
-    levels, n = column.levels()[0], len(column.values)
-    is_text = not is_declared and column.declared is None
-    check = _other_reading(column, levels) if is_text else None
+    levels, n = levels_of(column)[0], len(column)
+    is_text = not is_declared and not is_categorical(column.dtype)
+    check = _other_reading(levels) if is_text else None
     if not check and n >= _FEWEST_ROWS and len(levels) > _ID_SHARE * n:
         check = (
             f"looks like an id ({levels[0]!r}, ...). Make it the index, or give a "

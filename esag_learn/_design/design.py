@@ -5,11 +5,22 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._utils.arrays import Array, Table
 from .._utils.messages import listing
 from .._validation.arguments import select_columns
-from .._validation.sheet import Column, Sheet
+from .._validation.data_frames import in_form_of, values_of
+from .._validation.labels import column_names
+from .._validation.sheet import (
+    as_numbers,
+    as_sheet,
+    columns_of,
+    from_numbers,
+    has_scale,
+    is_time,
+    levels_of,
+)
 
 # Independent flags would share this many rows. If they share none, they are dummies.
 _TELLING_OVERLAP = 3
@@ -38,16 +49,17 @@ class Variable(NamedTuple):
         return [first + k for k, j in enumerate(self.columns) if j in columns]
 
 
-def variable_of(column: Column, j: int, is_factor: bool) -> Variable:
+def variable_of(column: pd.Series, j: int, is_factor: bool) -> Variable:
     if is_factor:
-        levels, codes = column.levels()
+        levels, codes = levels_of(column)
         return Variable(column.name, [j], codes, levels)
-    return Variable(column.name, [j], column.numbers(), is_time=column.is_time)
+    return Variable(column.name, [j], as_numbers(column), is_time=is_time(column))
 
 
-def dummy_factors(columns: dict[int, Column]) -> list[Variable]:
+def dummy_factors(columns: dict[int, pd.Series]) -> list[Variable]:
     """Gather the 0/1 columns of which no row has two, as `get_dummies` makes them."""
-    flags = {j: x.values == 1 for j, x in columns.items() if _is_flag(x)}
+    values = {j: values_of(x) for j, x in columns.items()}
+    flags = {j: x == 1 for j, x in values.items() if _is_flag(x)}
     sets: list[list[int]] = []
     for j, flag in flags.items():
         # A factor's dummies lie side by side, so the latest set has the first claim.
@@ -66,8 +78,7 @@ def dummy_factors(columns: dict[int, Column]) -> list[Variable]:
     return [factor for factor in factors if factor]
 
 
-def _is_flag(column: Column) -> bool:
-    values = column.values
+def _is_flag(values: Array) -> bool:
     return values.dtype.kind in "fiub" and np.array_equal(np.unique(values), [0, 1])
 
 
@@ -114,20 +125,26 @@ class Design:
     """
 
     def __init__(
-        self, sheet: Sheet, encode: Callable[[Table], Array], names: list[str], W: Array
+        self, X: Table, encode: Callable[[Table], Array], names: list[str], W: Array
     ) -> None:
-        self.sheet, self._encode, self.names, self.W = sheet, encode, names, W
+        self._X, self._encode, self.names, self.W = X, encode, names, W
+        self.sheet = as_sheet(X)
 
     @cached_property
-    def columns(self) -> list[Column]:
-        return self.sheet.columns
+    def columns(self) -> list[pd.Series]:
+        return columns_of(self.sheet)
 
-    def covariates(self, rows: Sheet) -> Array:
-        return self._encode(rows.native())
+    def covariates(self, rows: pd.DataFrame) -> Array:
+        return self._encode(in_form_of(self._X, rows))
 
-    def rows_of(self, at: Table) -> Sheet:
+    def rows_of(self, at: Table) -> pd.DataFrame:
         """Read other rows, which are given in X's own columns."""
-        return Sheet(at, "at").in_order_of(self.sheet)
+        rows, own = as_sheet(at, "at"), self.sheet.columns
+        if rows.shape[1] == len(own) and not (
+            column_names(rows) and column_names(self.sheet)
+        ):
+            return rows.set_axis(own, axis=1)
+        return rows[own] if set(rows) == set(own) else rows
 
     @cached_property
     def dependence(self) -> Array:
@@ -135,10 +152,7 @@ class Design:
         return np.eye(self.sheet.shape[1], dtype=bool)
 
     def _is_factor(self, j: int) -> bool:
-        column = self.columns[j]
-        return (
-            not column.has_scale or len(np.unique(column.values[~column.missing])) <= 2
-        )
+        return not has_scale(self.columns[j]) or self.columns[j].nunique() <= 2
 
     @cached_property
     def _dummy_factors(self) -> list[Variable]:
@@ -160,9 +174,8 @@ class Design:
 
     def select(self, features: Any, argument: str = "features") -> Array:
         """Return the numbers of the columns of X that were asked for."""
-        return select_columns(
-            features, self.sheet.given_names, self.sheet.shape[1], argument
-        )
+        names, p = column_names(self.sheet), self.sheet.shape[1]
+        return select_columns(features, names, p, argument)
 
     def reference_level(self, variable: Variable) -> str:
         return (variable.levels or [""])[0]
@@ -184,9 +197,7 @@ class Design:
             found.setdefault(tuple(names), []).append(k)
         return [Term(":".join(x), np.array(k), x) for x, k in found.items() if x]
 
-    def with_values(
-        self, variable: Variable, values: Array, rows: Sheet | None = None
-    ) -> Array:
+    def with_values(self, variable: Variable, values: Array, rows: Any = None) -> Array:
         """Return the covariates of X, or of other rows, with one variable set."""
         if rows is None and variable.levels and self._stands_alone(variable):
             # Its covariates can then be read off other rows, with no step run again.
@@ -196,13 +207,19 @@ class Design:
         return self.covariates(self.sheet_with(variable, values, rows))
 
     def sheet_with(
-        self, variable: Variable, values: Array, rows: Sheet | None = None
-    ) -> Sheet:
-        rows = self.sheet if rows is None else rows
-        if variable.levels is None:
-            return rows.with_numbers(variable.columns[0], values)
+        self, variable: Variable, values: Array, rows: Any = None
+    ) -> pd.DataFrame:
+        rows = (self.sheet if rows is None else rows).copy()
         for j in variable.columns:
-            rows = rows.with_cells(j, self.sheet, variable.rows_with(values))
+            own = self.sheet.iloc[:, j]
+            if variable.levels:  # the cells of other rows keep the column's type
+                rows[own.name] = own.array[variable.rows_with(values)]
+            else:
+                rows[own.name] = from_numbers(self.columns[j], values)
+                if zone := getattr(own.dtype, "tz", None):
+                    rows[own.name] = (
+                        rows[own.name].dt.tz_localize("UTC").dt.tz_convert(zone)
+                    )
         return rows
 
     def _stands_alone(self, variable: Variable) -> bool:
@@ -227,7 +244,7 @@ class Design:
         The features are columns of X, or else the names of covariates.
         """
         asked = [features] if isinstance(features, str) else features
-        known = self.sheet.given_names
+        known = column_names(self.sheet)
         if np.iterable(asked):
             asked = list(asked)
             named = self._named_covariates(asked)
@@ -263,7 +280,9 @@ class ProbedDesign(Design):
         dependence = np.zeros((p, self.W.shape[1]), dtype=bool)
         for order in np.roll(np.arange(n), 1), np.random.default_rng(0).permutation(n):
             for j in range(p):
-                shuffled = self.covariates(sheet.with_cells(j, sheet, order))
+                rows = sheet.copy()
+                rows.isetitem(j, sheet.iloc[order, j].array)
+                shuffled = self.covariates(rows)
                 dependence[j] |= (np.abs(shuffled - self.W) > noise).any(axis=0)
         return dependence
 
@@ -274,17 +293,16 @@ class ProbedDesign(Design):
 
     def _is_encoded(self, j: int) -> bool:
         """An encoder refuses what lies between its codes, or takes it all for one."""
-        values = self.sheet.columns[j].numbers()
+        values = as_numbers(self.columns[j])
         codes = np.unique(values[~np.isnan(values)])
         if any(np.array_equal(codes, x) for x in self.categories):
             return True  # and the encoder would warn of the trial below
         gaps = codes[:-1] + np.diff(codes) / 2
         between = gaps[np.searchsorted(codes, values).clip(max=len(gaps) - 1)]
+        number = Variable("", [j], values)
         try:
-            moved, constant = (
-                self.covariates(self.sheet.with_numbers(j, x))
-                for x in (between, np.full(len(values), gaps[0]))
-            )
+            moved = self.with_values(number, between)
+            constant = self.with_values(number, np.full(len(values), gaps[0]))
         except ValueError:
             return True
         return np.array_equal(moved, constant)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -12,8 +12,20 @@ import pandas as pd
 from .._solvers.regression.design import make_design, predictors
 from .._utils.arrays import Array, Table
 from .._utils.messages import listing, nearest, warn
-from .._validation.labels import locate
-from .._validation.sheet import Column, Sheet, level_name
+from .._validation.data_frames import values_of
+from .._validation.labels import column_labels, column_names, locate
+from .._validation.sheet import (
+    as_numbers,
+    as_sheet,
+    column_of,
+    columns_of,
+    has_scale,
+    is_time,
+    level_name,
+    levels_of,
+    sheet_names,
+)
+from .._validation.tables import check_width
 from ..exceptions import InputWarning
 from .covariates import check_factor, check_is_factor, check_number, kind_of, read_as
 from .design import Design, Term, Variable
@@ -37,37 +49,32 @@ class Source(NamedTuple):
     levels: dict[str, Any]  # a factor's labels, and their own values
     reference: str = ""
 
-    def values(self, column: Column) -> Array:
+    def values(self, column: pd.Series) -> Array:
         """Return numbers, days, or the numbers of levels."""
         if self.kind != "factor":
-            if column.is_time != (self.kind == "time"):
+            if is_time(column) != (self.kind == "time"):
                 raise ValueError(
-                    f"The column {column.name!r} of X was a {self.kind} in fit, "
-                    "and is not one here. Give it the same type."
+                    f"The column {column.name!r} of X was a {self.kind} in fit, and is "
+                    "not one here. Give it the same type."
                 )
-            return column.numbers()
-        number = {level: k for k, level in enumerate(self.levels)}
-        codes = np.array([number.get(label, -1) for label in column.labels()])
-        if (unseen := np.flatnonzero(codes < 0)).size:
-            labels = list(dict.fromkeys(np.array(column.labels())[unseen].tolist()))
+            return as_numbers(column)
+        (labels, codes), known = levels_of(column), [*self.levels]
+        codes = pd.Index(known).get_indexer(labels)[codes.astype(int)]
+        if unseen := [x for x in labels if x not in self.levels]:
             raise ValueError(
-                f"The column {column.name!r} of X has the {listing('level', labels)} "
-                f"({listing('row', unseen)}), which the model was not fitted to."
-                f"{nearest(labels[0], number)} Correct it, or merge rare levels before "
-                "fitting or cross-validating."
+                f"The column {column.name!r} of X has the {listing('level', unseen)} "
+                f"({listing('row', np.flatnonzero(codes < 0))}), which the model was "
+                f"not fitted to.{nearest(unseen[0], known)} Correct it, or merge rare "
+                "levels before fitting or cross-validating."
             )
         return codes
 
-    def cells(self, values: Array, as_numbers: bool) -> Any:
+    def cells(self, values: Array, is_numeric: bool) -> Any:
         """Return the column as formulaic is to see it."""
         if not self.levels:
             return values
-        own, codes = list(self.levels.values()), values.astype(int)
-        return (
-            np.array(own)[codes]
-            if as_numbers
-            else pd.Categorical.from_codes(codes, own)
-        )
+        factor = pd.Categorical.from_codes(values, [*self.levels.values()])
+        return np.asarray(factor) if is_numeric else factor
 
 
 class Formula(NamedTuple):
@@ -93,19 +100,13 @@ class Formula(NamedTuple):
             term.name for term in self.terms if term.in_mean and not term.is_implied
         ]
 
-    def check_width(self, sheet: Sheet, model: str = "the model") -> None:
-        """Columns that are not found by name must all be there."""
-        is_named = self.by_name and sheet.given_names is not None
-        if not is_named and sheet.shape[1] != len(self.names):
-            raise ValueError(
-                f"X has {sheet.shape[1]} features, but {model} is expecting "
-                f"{len(self.names)} features as input. Pass the columns of fit."
-            )
-
-    def read(self, sheet: Sheet) -> dict[int, Column]:
-        """Find and check the columns in use."""
-        self.check_width(sheet)
-        given = sheet.given_names if self.by_name else None
+    def read(
+        self, sheet: pd.DataFrame, model: str = "the model"
+    ) -> dict[int, pd.Series]:
+        """Find and check the columns in use. Without names, all must be there."""
+        given = column_names(sheet) if self.by_name else None
+        if given is None:
+            check_width(sheet, "X", len(self.names), model)
         columns = {}
         for j, name, kind, *_ in self.sources:
             if given is not None and name not in given:
@@ -113,11 +114,12 @@ class Formula(NamedTuple):
                     f"X lacks the covariate {name!r}, which the model needs."
                     f"{nearest(name, given)} Add that column."
                 )
-            column = sheet.column(j if given is None else given.index(name))
-            columns[j] = read_as(column._replace(name=name), kind)
+            column = column_of(sheet, j if given is None else given.index(name))
+            column.name = name
+            columns[j] = read_as(column, kind)
         return columns
 
-    def values(self, columns: dict[int, Column]) -> Values:
+    def values(self, columns: dict[int, pd.Series]) -> Values:
         return {x.place: x.values(columns[x.place]) for x in self.sources}
 
     def frame(self, side: Side, values: Values, n: int) -> Any:
@@ -165,33 +167,24 @@ class Formula(NamedTuple):
 class FormulaDesign(Design):
     """The design of a formula, whose terms say which columns they depend on."""
 
-    def __init__(self, sheet: Sheet, formula: Formula) -> None:
-        self.formula, self._used = formula, formula.read(sheet)
-        self._values = formula.values(self._used)
+    def __init__(self, X: Table, formula: Formula, model: str = "the model") -> None:
+        self.sheet, self.formula = as_sheet(X), formula
+        self._used, self.names = formula.read(self.sheet, model), [*formula.covariates]
+        self.W = formula.matrix(formula.values(self._used), len(self.sheet))
         # Where each column of the formula stands in this table.
-        by_name = formula.by_name and sheet.given_names
+        names = formula.by_name and column_names(self.sheet)
         self._place = {
-            j: sheet.names.index(formula.names[j]) if by_name else j for j in self._used
+            j: names.index(formula.names[j]) if names else j for j in self._used
         }
-        super().__init__(
-            sheet,
-            self._of_table,
-            list(formula.covariates),
-            formula.matrix(self._values, len(sheet)),
-        )
 
-    def _of_table(self, table: Table) -> Array:
-        return self.covariates(Sheet(table))
-
-    def covariates(self, rows: Sheet) -> Array:
-        return self.formula.matrix(
-            self.formula.values(self.formula.read(rows)), len(rows)
-        )
+    def covariates(self, rows: pd.DataFrame) -> Array:
+        values = self.formula.values(self.formula.read(rows))
+        return self.formula.matrix(values, len(rows))
 
     @cached_property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[pd.Series]:
         read = {self._place[j]: column for j, column in self._used.items()}
-        return [read.get(k) or self.sheet.column(k) for k in range(self.sheet.shape[1])]
+        return [read.get(k, x) for k, x in enumerate(columns_of(self.sheet))]
 
     @cached_property
     def dependence(self) -> Array:
@@ -232,22 +225,6 @@ class FormulaDesign(Design):
         variables = self.variables(np.array(sorted(self._place.values()), dtype=int))
         return [variable for variable in variables if variable.levels]
 
-    def with_values(
-        self, variable: Variable, values: Array, rows: Sheet | None = None
-    ) -> Array:
-        formula = self.formula
-        changed = (
-            dict(self._values) if rows is None else formula.values(formula.read(rows))
-        )
-        for j in self._used:
-            if self._place[j] in variable.columns:
-                changed[j] = (
-                    values
-                    if variable.levels is None
-                    else self._values[j][variable.rows_with(values)]
-                )
-        return formula.matrix(changed, len(values))
-
     def _named_covariates(self, names: list[Any]) -> Array | None:
         known = {name: np.array([k]) for k, name in enumerate(self.names)}
         known |= {term.name: term.covariates for term in self.terms}
@@ -260,32 +237,38 @@ class FormulaDesign(Design):
 
 
 def learn_formula(
-    sheet: Sheet,
-    formula: str | None,
-    shape_formula: str | None,
+    X: Table,
+    formulas: tuple[str | None, str | None],
     most_covariates: int,
     is_penalised: bool,
     used: Array,
-    groups: int | None = None,
-    keeps_groups: bool = True,
+    groups: int | None,
+    keeps_groups: bool,
 ) -> Formula:
     """Only the `used` rows set knots and centres. The width is checked first.
 
     The column of `groups` is a term only if the formula names it, and it is kept.
     """
-    names, every = sheet.names, [[Piece(alias(j))] for j in range(sheet.shape[1])]
-    sides = [every if formula is None else _terms(formula, sheet, "formula")]
+    sheet, (formula, shape_formula) = as_sheet(X), formulas
+    columns, names = columns_of(sheet), sheet_names(sheet)
+    every = [[Piece(alias(j))] for j in range(len(names))]
+    numbers = {j for j, x in enumerate(columns) if has_scale(x)}
+    repeated = [str(x) for x, k in Counter(column_labels(X) or ()).items() if k > 1]
+
+    def terms_of(text: str, argument: str) -> list[list[Piece]]:
+        return parse(with_aliases(text, names, argument, repeated), names, numbers)
+
+    sides = [every if formula is None else terms_of(formula, "formula")]
     if formula is None or not keeps_groups:
         sides[0] = [x for x in sides[0] if _columns(x) != (groups,)]
     if shape_formula is not None:
-        sides.append(_terms(shape_formula, sheet, "shape_formula"))
+        sides.append(terms_of(shape_formula, "shape_formula"))
     pieces = {piece for terms in sides for term in terms for piece in term}
-    sources = _sources(sheet, pieces, is_penalised)
-    learnt = Formula(names, sheet.given_names is not None, sources)
-    columns = learnt.read(sheet)
-    values = learnt.values(columns)
+    sources = _sources(columns, pieces, is_penalised)
+    learnt = Formula(names, column_names(sheet) is not None, sources)
+    values = learnt.values(learnt.read(sheet))
     factors = [x.place for x in sources if x.levels]
-    numeric = [j for j in factors if columns[j].has_scale and not columns[j].is_time]
+    numeric = [j for j in factors if columns[j].dtype.kind in "fiu"]
     for terms in sides:
         side = Side("", terms == every and not factors, numeric, {}, {})
         _check_width(learnt, side, terms, values, most_covariates)
@@ -293,18 +276,8 @@ def learn_formula(
     W = learnt.matrix(values, len(sheet))
     if any(piece.column is None for piece in pieces):
         _check_rows_stand_alone(learnt, values, W)
-    return (
-        learnt
-        if is_penalised
-        else learnt._replace(relations=_relations(W[used], learnt.n_mean))
-    )
-
-
-def _terms(formula: str, sheet: Sheet, argument: str) -> list[list[Piece]]:
-    text = with_aliases(formula, sheet.names, argument, sheet.repeated)
-    return parse(
-        text, sheet.names, {j for j, x in enumerate(sheet.columns) if x.has_scale}
-    )
+    relations = None if is_penalised else _relations(W[used], learnt.n_mean)
+    return learnt._replace(relations=relations)
 
 
 def _text(terms: list[list[Piece]]) -> str:
@@ -312,31 +285,30 @@ def _text(terms: list[list[Piece]]) -> str:
 
 
 def _sources(
-    sheet: Sheet, pieces: set[Piece], is_penalised: bool
+    columns: list[pd.Series], pieces: set[Piece], is_penalised: bool
 ) -> tuple[Source, ...]:
     declared = {piece.declared for piece in pieces}
     computed = {j for piece in pieces if piece.column is None for j in piece.columns}
     sources = []
     for j in sorted({j for piece in pieces for j in piece.columns}):
-        kind = kind_of(sheet.columns[j], j in declared, j in computed)
-        column = read_as(sheet.columns[j], kind)
+        kind = kind_of(columns[j], j in declared, j in computed)
+        column = read_as(columns[j], kind)
         if kind == "factor":
             check_is_factor(column, j in declared, is_penalised)
-            sources.append(Source(j, column.name, kind, _levels(column)))
         else:
             check_number(column)
-            sources.append(Source(j, column.name, kind, {}))
+        levels = _levels(column) if kind == "factor" else {}
+        sources.append(Source(j, column.name, kind, levels))
     return tuple(sources)
 
 
-def _levels(column: Column) -> dict[str, Any]:
-    labels, codes = column.levels()
+def _levels(column: pd.Series) -> dict[str, Any]:
+    labels, codes = levels_of(column)
     check_factor(column.name, labels, codes)
-    own: list[Any] = labels
-    if column.values.dtype.kind in "fiub":
-        own = column.values[np.unique(codes, return_index=True)[1]].tolist()
-        own = [int(x) if isinstance(x, float) and x.is_integer() else x for x in own]
-    return dict(zip(labels, own, strict=True))
+    own = values_of(column)[np.unique(codes, return_index=True)[1]]
+    cells = own.tolist() if own.dtype.kind in "fiub" else labels
+    cells = [int(x) if isinstance(x, float) and x.is_integer() else x for x in cells]
+    return dict(zip(labels, cells, strict=True))
 
 
 def _check_width(

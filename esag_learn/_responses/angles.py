@@ -15,9 +15,8 @@ from .._validation.arguments import (
     check_flag,
     is_positive,
 )
-from .._validation.cells import as_array
 from .._validation.column_checks import Seen
-from .._validation.data_frames import row_index
+from .._validation.data_frames import as_array, row_index
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names
 from .._validation.tables import (

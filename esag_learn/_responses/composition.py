@@ -9,7 +9,7 @@ from .._distribution.power_map import clipped_shares, sphere_to_shares
 from .._solvers.censored.likelihood import impute
 from .._utils.arrays import Array, Table
 from .._utils.linalg import unit_columns
-from .._validation.cells import as_array
+from .._validation.data_frames import as_array
 from .._validation.labels import check_column_order
 from .._validation.tables import as_directions, as_matrix, shape_of
 from .detection_limits import Detection

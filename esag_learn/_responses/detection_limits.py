@@ -9,9 +9,9 @@ import numpy as np
 from .._solvers.censored.amounts import Amounts
 from .._utils.arrays import Array, Table
 from .._utils.messages import listing, nearest, warn
-from .._validation.cells import as_array, read_cells
+from .._validation.cells import read_cells
 from .._validation.column_checks import is_whole
-from .._validation.data_frames import row_index
+from .._validation.data_frames import as_array, row_index
 from .._validation.labels import check_row_order, column_names, name_columns, only_count
 from .._validation.tables import shape_of
 from ..exceptions import InputWarning
@@ -257,14 +257,13 @@ def _part_names(given: Any, cells: Cells) -> list[str] | None:
 
 
 def _checked(limits: Array, names: list[str] | None) -> Array:
-    if limits.dtype.kind not in "fiu":
-        limits = read_cells(limits, "detection_limits", names)
+    limits = read_cells(limits, "detection_limits", names)
     if (limits <= 0).any() or np.isinf(limits).any():
         raise ValueError(
             "detection_limits must be positive and finite. Use NaN, or leave a name "
             "out of a dict, for a part that needs no limit."
         )
-    return limits.astype(float)
+    return limits
 
 
 def _is_by_row(given: Any, cells: Cells, table: Table) -> bool:

@@ -7,18 +7,13 @@ import numpy as np
 from .._utils.arrays import Array, Table
 from .._utils.messages import listing
 from .._validation.arguments import check_cells
-from .._validation.cells import (
-    as_array,
-    lower_limit,
-    read_cells,
-    says_missing,
-    upper_limit,
-)
+from .._validation.cells import lower_limit, read_cells, says_missing, upper_limit
 from .._validation.column_checks import Seen
+from .._validation.data_frames import as_array
 from .._validation.doubts import warn_of_doubts
-from .._validation.labels import check_same_names, column_names, locate, name_columns
+from .._validation.labels import column_names, locate, name_columns
 from .._validation.part_checks import remedy_for_negatives
-from .._validation.tables import check_is_table, shape_of
+from .._validation.tables import refuse_infinite, shape_of, table_width
 
 # As for a low rank of vectors. With 2,000 rows it is the limit on cells.
 MAX_PARTS = 50_000
@@ -40,15 +35,9 @@ class Cells(NamedTuple):
         return np.isnan(self.values) & ~np.isnan(self.stated)
 
 
-def _table_shape(table: Table, name: str) -> tuple[int, ...]:
-    shape = shape_of(table)
-    check_is_table(shape, name)
-    return shape
-
-
 def parts_shape(table: Table, name: str) -> tuple[int, ...]:
     """Refuse a table past the limits, before a sparse one is made dense."""
-    _, d = shape = _table_shape(table, name)
+    d, shape = table_width(table, name), shape_of(table)
     if not 2 <= d <= MAX_PARTS:
         if d < 2:
             as_array(table, name)  # for the clearer message about complex numbers
@@ -74,32 +63,25 @@ def read_parts(table: Table, name: str) -> Cells:
                 values[cell], stated[cell] = None, limit
             elif says_missing(text):
                 values[cell] = None
-        values = read_cells(
-            values, name, names, "Drop a column of ids or labels, or make it the index."
-        )
+        remedy = "Drop a column of ids or labels, or make it the index."
+        values = read_cells(values, name, names, remedy)
     values = values.astype(float)
-    _check_values(values, name, names)
+    check_amounts(values, name, names, _CODES)
     return Cells(values, stated, names)
 
 
-def _check_values(values: Array, name: str, names: list[str] | None) -> None:
-    if np.isinf(values).any():
-        raise ValueError(
-            f"{name} contains infinity in {locate(np.isinf(values), names)}. Correct "
-            "it."
-        )
+def check_amounts(values: Array, name: str, names: list[str] | None, hint: str) -> None:
+    """Refuse what is no composition. The `hint` is for codes below 0."""
+    refuse_infinite(values, name, names)
     if (values < 0).any():
         raise ValueError(
             f"Negative values in data: {name} has negative parts in "
             f"{locate(values < 0, names)}. "
-            + (remedy_for_negatives(values, name) or _CODES)
+            + (remedy_for_negatives(values, name) or hint)
         )
     if (empty := ~(values > 0).any(axis=1)).any():
-        state = (
-            "blank (NaN)"
-            if np.isnan(values[empty]).all()
-            else "without a positive part"
-        )
+        is_blank = np.isnan(values[empty]).all()
+        state = "blank (NaN)" if is_blank else "all zero"
         raise ValueError(
             f"{name} is {state} in {listing('row', np.flatnonzero(empty))} (counting "
             "from 0), so there is no composition there. Drop those rows from the whole "
@@ -116,15 +98,3 @@ def check_parts_for_fit(cells: Cells, name: str, labels: Any, has_limits: bool) 
     has_limits = has_limits or not np.isnan(cells.stated).all()
     seen = Seen(values, name, cells.names, labels, has_limits)
     warn_of_doubts(seen, "amounts", "censored parts")
-
-
-def check_same_parts(
-    table: Table, name: str, labels: list[str] | None, d: int, model: str
-) -> None:
-    width = _table_shape(table, name)[1]
-    if width != d:
-        raise ValueError(
-            f"{name} has {width} features, but {model} is expecting {d} features as "
-            "input. Pass the parts of fit."
-        )
-    check_same_names(table, name, labels)

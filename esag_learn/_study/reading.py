@@ -27,16 +27,18 @@ from .._settings import require_response
 from .._tables.base import TableModel
 from .._utils.arrays import Array, Table
 from .._validation.arguments import is_auto
-from .._validation.data_frames import NamedArray, as_data_frame
-from .._validation.labels import check_row_order, column_labels
+from .._validation.data_frames import labelled, private_copy
+from .._validation.labels import check_row_order, column_labels, column_names
 from .._validation.sheet import (
-    Sheet,
+    as_sheet,
+    cell_labels,
+    columns_of,
     is_same_partition,
     named_groups,
     paired_groups,
-    private_copy,
+    sheet_names,
 )
-from .._validation.tables import refuse_missing
+from .._validation.tables import refuse_missing, shape_of
 from .kinds import SINGLE, Kinds, check_kind, check_study
 from .study import Study
 from .table_study import PartsStudy, TableStudy
@@ -47,7 +49,7 @@ def read_study(
     estimator: Any, X: Table, y: Table, caller: str, kinds: Kinds = SINGLE
 ) -> "Study":
     """Take a fitted estimator as it is."""
-    inner, X, y = Unwrapped(estimator), as_data_frame(X), as_data_frame(y)
+    inner = Unwrapped(estimator)
     check_is_fitted(check_kind(inner.model, kinds, caller))
     return check_study(_study_of(inner, X, y), kinds, caller)
 
@@ -61,7 +63,6 @@ def fit_study(
     groups: Table = None,
 ) -> "Study":
     """Fit a clone. Steps before the model are fitted here, and held fixed after."""
-    X, y = as_data_frame(X), as_data_frame(y)
     check_refittable(estimator, X, y, kinds, caller)
     groups = _labels(groups, X)
     estimator = estimator if ESAGMixture in kinds else with_one_mode(estimator)
@@ -90,17 +91,15 @@ def with_one_mode(estimator: Any) -> Any:
 
 
 def _labels(groups: Table, X: Table) -> Table:
-    return named_groups(groups, Sheet(X)) if isinstance(groups, str) else groups
+    return named_groups(groups, as_sheet(X)) if isinstance(groups, str) else groups
 
 
 def _column_that_is(groups: Table, X: Table) -> str | None:
     if groups is None:
         return None
-    sheet = Sheet(X)
-    numbers = paired_groups(groups, X, None, len(sheet))
-    return next(
-        (x.name for x in sheet.columns if is_same_partition(x.values, numbers)), None
-    )
+    numbers = paired_groups(groups, X, None, shape_of(X)[0])
+    columns = columns_of(as_sheet(X))
+    return next((x.name for x in columns if is_same_partition(x, numbers)), None)
 
 
 def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Study:
@@ -181,7 +180,7 @@ def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwra
     try:
         outer.fit(private_copy(X), private_copy(y), **options)
     except SmallGroupError as error:
-        raise error.named(_level_of(error.rows, Sheet(X))) from None
+        raise error.named(_level_of(error.rows, as_sheet(X))) from None
     except ValueError as error:
         if "NaN" in str(error):
             _refuse_missing(X)
@@ -208,7 +207,7 @@ class _NamingTransformer(BaseEstimator):
         first = self.transformer
         first = first.steps[0][1] if isinstance(first, Pipeline) else first
         is_named = isinstance(first, Estimator) and len(self.labels or ()) == y.shape[1]
-        table = NamedArray(y, self.labels) if is_named else y
+        table = labelled(y, self.labels) if is_named else y
         self.fitted_ = clone(self.transformer).fit(table, None)
         return self
 
@@ -241,15 +240,14 @@ def groups_argument(estimator: Any, groups: Table) -> dict[str, Table]:
     return {}
 
 
-def _level_of(rows: Array, sheet: Sheet) -> str | None:
+def _level_of(rows: Array, sheet: pd.DataFrame) -> str | None:
     """Name the level, or the cell of two factors, that has just these rows."""
     shared = {}
-    for column in sheet.columns:
-        labels = np.array(column.labels())
+    for column in columns_of(sheet):
+        labels = np.array(cell_labels(column))
         if len(set(labels[rows])) == 1:
-            shared[f"{column.name} = {str(labels[rows[0]])!r}"] = (
-                labels == labels[rows[0]]
-            )
+            level = str(labels[rows[0]])
+            shared[f"{column.name} = {level!r}"] = labels == level
     for size in 1, 2:
         for names in itertools.combinations(shared, size):
             if np.all([shared[name] for name in names], axis=0).sum() == len(rows):
@@ -258,8 +256,7 @@ def _level_of(rows: Array, sheet: Sheet) -> str | None:
 
 
 def _refuse_missing(X: Table, columns: Any = True) -> None:
-    sheet = Sheet(X)
-    refuse_missing(sheet.missing() & columns, "X", sheet.given_names)
+    refuse_missing(as_sheet(X).isna().to_numpy() & columns, "X", column_names(X))
 
 
 def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
@@ -272,5 +269,5 @@ def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
             names = np.array(getattr(step, "feature_names_in_", [""] * len(missing)))[
                 missing
             ]
-            own = np.isin(Sheet(X).names, names)
+            own = np.isin(sheet_names(as_sheet(X)), names)
             _refuse_missing(X, own if own.any() else True)

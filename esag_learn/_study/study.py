@@ -41,9 +41,9 @@ from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import Specification
 from .._utils.arrays import Array, Table
 from .._utils.messages import attempt
-from .._validation.data_frames import NamedArray, row_index
+from .._validation.data_frames import labelled, row_index
 from .._validation.labels import check_row_order, column_names
-from .._validation.sheet import Sheet, is_same_partition, paired_groups, take_rows
+from .._validation.sheet import is_same_partition, paired_groups, take_rows
 from .._validation.tables import as_matrix
 from .column_check import warn_if_reordered
 from .parts import Parts
@@ -164,11 +164,11 @@ class Study:
 
         if inner.x_steps:
             return self.probed(encode, inner.feature_names(self._X))
-        return Design(Sheet(self._X), encode, inner.feature_names(self._X), self.W)
+        return Design(self._X, encode, inner.feature_names(self._X), self.W)
 
     def probed(self, encode: Callable[[Table], Array], names: list[str]) -> Design:
         """Return the design that the user's own steps make."""
-        design = ProbedDesign(Sheet(self._X), encode, names, self.W)
+        design = ProbedDesign(self._X, encode, names, self.W)
         steps = (x for step in self._inner.x_steps for x in nested_steps(step))
         design.categories = [
             x for step in steps for x in getattr(step, "categories_", ())
@@ -350,9 +350,9 @@ class Study:
         vars(study).pop("linear", None)
 
         def refit(**changes: Any) -> Model:
-            tables = [NamedArray(self.Y.T, [*self.response.names])]
+            tables = [labelled(self.Y.T, [*self.response.names])]
             if self.has_covariates:
-                tables.insert(0, NamedArray(self.W, [*self.design.names]))
+                tables.insert(0, labelled(self.W, [*self.design.names]))
             return fitted_of(clone(model).set_params(**undone | changes).fit(*tables))
 
         if self.has_covariates:

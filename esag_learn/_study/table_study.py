@@ -19,7 +19,7 @@ from .._tables.fitted_composition import CompositionRecord
 from .._utils.arrays import Array, Table
 from .._utils.linalg import unit_columns
 from .._validation.labels import check_row_order
-from .._validation.sheet import Sheet, named_groups
+from .._validation.sheet import as_sheet, named_groups
 from .parts import Parts
 from .study import Study
 from .wrappers import Unwrapped
@@ -41,7 +41,7 @@ class TableStudy(Study):
     @cached_property
     def groups(self) -> Array:
         if self._groups is None and self.has_groups:
-            return named_groups(self._options.groups, Sheet(self._features))
+            return named_groups(self._options.groups, as_sheet(self._features))
         return super().groups
 
     @cached_property

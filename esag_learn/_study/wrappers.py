@@ -17,9 +17,8 @@ from .._model_search import ModelSearch
 from .._regressor import ESAGRegressor, selects_shape
 from .._utils.arrays import Table
 from .._validation.arguments import is_auto
-from .._validation.cells import as_array
+from .._validation.data_frames import as_array, as_table, private_copy
 from .._validation.labels import check_column_order, column_names
-from .._validation.sheet import private_copy
 from .._validation.tables import as_matrix, shape_of
 
 
@@ -136,12 +135,12 @@ class Unwrapped:
 
     def features(self, X: Table) -> Table:
         """Return X as the model sees it."""
-        return transformed(X, self.x_steps)
+        return as_table(transformed(X, self.x_steps), "X")
 
     def response(self, y: Table) -> Table:
         """Return y as the model sees it."""
         if not self.y_steps or y is None:
-            return y
+            return as_table(y, "y")
         check_column_order(y, "y", labels_of(self.y_steps[0]))
         return transformed(as_target(y), self.y_steps)
 

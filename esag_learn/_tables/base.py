@@ -17,11 +17,11 @@ from .._rows import Rows
 from .._settings import read_response
 from .._utils.arrays import Array, Seed, Table
 from .._utils.reports import Report
-from .._validation.data_frames import NamedArray
+from .._validation.data_frames import as_table, labelled
 from .._validation.labels import check_column_order
 from .._validation.misread_files import explain_misread_files
-from .._validation.sheet import Sheet, named_groups
-from .._validation.tables import as_columns, table_width
+from .._validation.sheet import as_sheet, named_groups, sheet_names
+from .._validation.tables import as_columns, check_width
 
 
 class Options(NamedTuple):
@@ -73,10 +73,8 @@ class TableRecord:
         return self.sphere.is_weighted
 
     def design(self, X: Table, model: str = "the model") -> FormulaDesign:
-        with explain_misread_files(X=X):
-            sheet = Sheet(X)
-            self.formula.check_width(sheet, model)
-            return FormulaDesign(sheet, self.formula)
+        with explain_misread_files(X=(X := as_table(X, "X"))):
+            return FormulaDesign(X, self.formula, model)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,12 +90,8 @@ class AngleRecord(TableRecord):
         """Return the (d, n) directions of other rows."""
         table = as_columns(table)
         check_column_order(table, name, self.response.outputs)
-        width, wanted = table_width(table, name), len(self.response.outputs)
-        if width != wanted and n is None:
-            raise ValueError(
-                f"{name} has {width} features, but AngleEstimator is expecting "
-                f"{wanted} features as input. Pass the angles of fit."
-            )
+        if n is None:
+            check_width(table, name, len(self.response.outputs), "AngleEstimator")
         Y = self.response.directions(table, name)
         return read_response(Y, len(Y) if n is None else n, self.d, None)
 
@@ -185,9 +179,7 @@ class TableRegressor(RegressionScore, TableModel):
             shrinkage=None,
         )
         plain = replace(sphere, penalises_leverage=False, imputer=None)
-        return with_fit(
-            regressor, plain, NamedArray(np.empty((1, len(names))), [*names])
-        )
+        return with_fit(regressor, plain, labelled(np.empty((1, len(names))), names))
 
     def _covariates(self, X: Table) -> Array:
         design = fitted_of(self).design(X, type(self).__name__)
@@ -201,8 +193,10 @@ class TableRegressor(RegressionScore, TableModel):
 
     def _clusters(self, X: Table, n: int) -> Clusters:
         """Return the groups of rows that are to be drawn. Without the column, none."""
-        ratio, sheet = fitted_of(self).group_ratio, Sheet(X)
-        is_absent = isinstance(self.groups, str) and self.groups not in sheet.names
+        ratio, sheet = fitted_of(self).group_ratio, as_sheet(X)
+        is_absent = isinstance(self.groups, str) and self.groups not in sheet_names(
+            sheet
+        )
         if not ratio or self.groups is None or is_absent:
             return Clusters(np.arange(n))
         return Clusters(named_groups(self.groups, sheet), ratio=ratio)

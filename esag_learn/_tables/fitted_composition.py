@@ -15,7 +15,6 @@ from .._distribution.power_map import clipped_shares
 from .._models.factor import Factor
 from .._models.regression import Regression
 from .._responses.composition import CensoredComposition
-from .._responses.parts_table import check_same_parts
 from .._rows import Rows
 from .._solvers.censored.amounts import Amounts, below_limits_to_zero, whole_counts
 from .._solvers.low_rank.solver import generous_rank
@@ -23,9 +22,10 @@ from .._solvers.regression.design import make_design, predictors
 from .._utils.arrays import Array, Table, as_shares, distinct_rows, group_sums
 from .._utils.messages import remedies, warn
 from .._utils.parallel import one_thread
-from .._validation.cells import as_array
+from .._validation.data_frames import as_array
+from .._validation.labels import check_same_names
 from .._validation.misread_files import explain_misread_files
-from .._validation.tables import check_same_length
+from .._validation.tables import check_same_length, check_width
 from .base import TableRecord
 from .expected_shares import (
     Calibration,
@@ -59,7 +59,8 @@ class CompositionRecord(TableRecord):
     ) -> Amounts:
         """Read other rows of the same parts. `limits` is `detection_limits`."""
         with explain_misread_files(**{name: table}):
-            check_same_parts(table, name, self.labels, len(self.response.names), model)
+            check_width(table, name, len(self.response.names), model)
+            check_same_names(table, name, self.labels)
             amounts = self.response.detection.read(table, name, limits)
         check_same_length(n or len(amounts.values), len(amounts.values))
         return amounts

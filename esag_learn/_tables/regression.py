@@ -34,7 +34,7 @@ from .._validation.arguments import (
     penalty_or_auto,
     power_or_auto,
 )
-from .._validation.sheet import Sheet, groups_column, named_groups
+from .._validation.sheet import as_sheet, groups_column, named_groups
 from .._validation.tables import check_same_length
 from ..exceptions import InputWarning
 from .base import Options
@@ -62,7 +62,7 @@ def learn_design(
     options: Options, X: Table, weights: Array, most: int
 ) -> FormulaDesign:
     """Code X by the formula, and refuse more than `most` covariates."""
-    sheet = Sheet(X)
+    sheet = as_sheet(X)
     check_same_length(len(sheet), len(weights))
     is_penalised = bool(check_non_negative("alpha", options.alpha))
     texts = options.formula, options.shape_formula
@@ -70,7 +70,7 @@ def learn_design(
     if groups is not None:
         named_groups(groups, sheet)  # for its refusals
     grouping = groups, options.convention is None
-    formula = learn_formula(sheet, *texts, most, is_penalised, weights > 0, *grouping)
+    formula = learn_formula(X, texts, most, is_penalised, weights > 0, *grouping)
     return FormulaDesign(sheet, formula)
 
 

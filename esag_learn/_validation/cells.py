@@ -1,15 +1,13 @@
-"""Turns whatever holds a table into an array, and its cells into numbers or limits."""
+"""Reads a table's cells as numbers or as limits."""
 
+import datetime
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from .._utils.arrays import Array, Table
-from .arguments import check_cells
-from .data_frames import as_data_frame, frame_values
+from .._utils.arrays import Array, boxed
 from .labels import locate
 
 # Stricter than float(), which reads "2021_07" as 202107.
@@ -43,46 +41,12 @@ _GENERAL_REMEDY = (
     "OneHotEncoder)."
 )
 
+TIMES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+_TEXT_OR_TIME = str, bytes, *TIMES
+
 
 class CellError(ValueError, TypeError):
     """A cell of the wrong type, for which scikit-learn expects a TypeError."""
-
-
-def as_array(table: Table, name: str) -> Array:
-    """Return an array of any type, with NaN or None for whatever was masked."""
-    if type(table) is np.ndarray and table.dtype.kind != "c":
-        return table
-    if sparse.issparse(table):
-        check_cells(table.shape, name, "Take fewer rows or columns.")
-        table = table.toarray()
-    values = frame_values(table := as_data_frame(table))
-    try:
-        values = _without_masks(table) if values is None else values
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"The rows of {name} differ in length. Give each row the same columns."
-        ) from error
-    if values.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: pass {name} as real columns.")
-    return values
-
-
-def _without_masks(table: Table) -> Array:
-    if isinstance(table, list | tuple) and any(map(np.ma.isMaskedArray, table)):
-        table = np.ma.stack(table)
-    if not np.ma.is_masked(table if np.ma.isMaskedArray(table) else 0):
-        values = np.asarray(table)
-        if values.dtype.kind in "US" and isinstance(table, list | tuple):
-            cells = np.array(
-                table, dtype=object
-            )  # NumPy spells numbers and NaN as text
-            return values if all(isinstance(x, str) for x in cells.flat) else cells
-        return values
-    if table.dtype.kind in "fiub":
-        return np.ma.filled(table.astype(float), np.nan)
-    cells = table.data.astype(object)
-    cells[table.mask] = None
-    return cells
 
 
 def read_cell(cell: Any) -> float | None:
@@ -101,34 +65,25 @@ def read_cell(cell: Any) -> float | None:
 def read_cells(
     cells: Array, name: str, names: list[str] | None, remedy: str = _GENERAL_REMEDY
 ) -> Array:
-    """Convert an (n, p) array of text or objects, as mixed and nullable frames give."""
-    missing = pd.isna(cells).flat
-    numbers = np.array(
-        [
-            np.nan if gap else read_cell(x)
-            for x, gap in zip(cells.flat, missing, strict=True)
-        ],
-        dtype=object,
-    )
-    unreadable = np.array([x is None for x in numbers], bool).reshape(cells.shape)
+    """Return an (n, p) array of numbers, text or objects as floats."""
+    if cells.dtype.kind in "fiub":
+        return cells.astype(float, copy=False)
+    read = boxed([*map(read_cell, cells.flat)]).reshape(cells.shape)
+    unreadable = np.equal(read, np.array(None)) & ~pd.isna(cells)
     if not unreadable.any():
-        return numbers.astype(float).reshape(cells.shape)
+        return read.astype(float)
     example, where = cells[unreadable][0], locate(unreadable, names)
-    is_date = isinstance(example, np.datetime64 | np.timedelta64)
-    if not (
-        is_date
-        or isinstance(example, str | bytes)
-        or hasattr(example, "days")
-        or hasattr(example, "isoformat")
-    ):
+    if not isinstance(example, _TEXT_OR_TIME):
         raise CellError(
             f"{name} holds a {type(example).__name__} in {where}. Each cell of this "
             "argument must be a string of digits or a number: give each value a column."
         )
+    if unreadable.mean(axis=0).max() <= 0.5:  # a few odd cells are no column of labels
+        remedy = "Put a number in its place, or drop those rows."
     text = str(example).strip()
     raise ValueError(
         f"{name} holds text or dates ({text!r}) in {where}, where numbers are needed. "
-        f"{remedy_for(text) or _if_mostly_numbers(unreadable) or remedy}"
+        f"{remedy_for(text) or remedy}"
     )
 
 
@@ -148,12 +103,6 @@ def remedy_for(text: str) -> str | None:
         return "Write a limit as '<1250' or '>5', with no unit or thousands separator."
     fitting = (x for form, x in _REMEDIES.items() if re.fullmatch(form, text, re.I))
     return next(fitting, None)
-
-
-def _if_mostly_numbers(unreadable: Array) -> str | None:
-    """A few odd cells do not make a column of labels."""
-    is_few = unreadable.mean(axis=0).max() <= 0.5
-    return "Put a number in its place, or drop those rows." if is_few else None
 
 
 _MISSING = re.compile(

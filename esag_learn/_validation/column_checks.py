@@ -8,14 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.arrays import Array, Table
-from .labels import (
-    AZIMUTH_WORDS,
-    ELEVATION_WORDS,
-    categorical_columns,
-    column_names,
-    mentions,
-    name_columns,
-)
+from .data_frames import is_categorical
+from .labels import AZIMUTH_WORDS, ELEVATION_WORDS, column_names, mentions, name_columns
 
 # What a doubt about a table may look at.
 
@@ -176,7 +170,7 @@ def total_row(seen: Seen) -> str | None:
 
 def categories_as_numbers(table: Table, rows: Array, name: str) -> str | None:
     """Two categories are as good as an indicator, but more have no meaningful scale."""
-    declared = categorical_columns(table)
+    declared = np.array([*map(is_categorical, table.dtypes)], bool)
     for j in np.flatnonzero(declared):
         declared[j] = len(np.unique(rows[:, j])) > 2
     if not declared.any():

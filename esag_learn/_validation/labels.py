@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._utils.arrays import Array, Table
 from .._utils.messages import listing, warn
 from ..exceptions import InputWarning
 from .arguments import is_integer
-from .data_frames import NamedArray, as_frame, is_categorical, row_index
+from .data_frames import as_names, as_table, row_index
 
 UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 ELEVATION_WORDS = r"lat(itude)?|[pvs]lat|inc(l|lination)?|plunge|elev(ation)?"
@@ -23,22 +24,19 @@ AZIMUTH_WORDS = r"lon(g|gitude)?|lng|[pvs]lon|dec(l|lination)?|az(imuth)?|trend|
 
 
 def column_labels(table: Table) -> list[Any] | None:
-    """Return the labels of a pandas, polars or Arrow table, of whatever type."""
-    if isinstance(table, NamedArray):
-        return table.labels
-    frame = as_frame(table)
-    return None if frame is None else list(frame.columns) or None
+    """Return the labels of a data frame, of whatever type."""
+    table = as_table(table)
+    return table.columns.tolist() or None if isinstance(table, pd.DataFrame) else None
 
 
 def label_texts(table: Table) -> list[str] | None:
-    labels = column_labels(table)
-    return [str(label) for label in labels] if labels else None
+    return as_names(column_labels(table) or ()) or None
 
 
 def column_names(table: Table) -> list[str] | None:
     """Return the columns' labels as text, unless they only count from 0."""
-    labels = column_labels(table)
-    return None if not labels or only_count(labels) else label_texts(table)
+    labels = column_labels(table) or []
+    return None if only_count(labels) else as_names(labels)
 
 
 def only_count(labels: Sequence[Any]) -> bool:
@@ -83,13 +81,6 @@ def check_same_names(table: Table, name: str, known: Sequence[str] | None) -> No
             f"but the model was fitted to the {listing('column', known)}. Pass them in "
             "that order."
         )
-
-
-def categorical_columns(table: Table) -> Array:
-    """Return the mask of the columns whose declared type is categorical."""
-    frame = as_frame(table)
-    kinds = [] if frame is None else frame.schema.values()
-    return np.array([is_categorical(kind) for kind in kinds], bool)
 
 
 def _words(name: str) -> list[str]:

@@ -1,5 +1,6 @@
 """Why a table cannot be used: signs that its file was not read as it was written."""
 
+import inspect
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,13 +8,14 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
+import pandas as pd
+from sklearn.base import ClassifierMixin, RegressorMixin
 
-from .._utils.arrays import Array, Table
+from .._utils.arrays import Table
 from .._utils.messages import gathered_warnings, listing, warn, warns_caller
-from .cells import as_array, lower_limit, read_cell, says_missing, upper_limit
-from .data_frames import as_data_frame, as_frame, row_index
-from .labels import UNNAMED, label_texts
-from .sheet import Column, Sheet
+from .cells import lower_limit, read_cell, says_missing, upper_limit
+from .data_frames import as_array, as_table, row_index, values_of
+from .labels import UNNAMED, check_row_order, label_texts
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -36,28 +38,42 @@ def explain_misread_files(**tables: Table) -> Iterator[None]:
             warn(message, category)
 
 
-def reads_tables(fit: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Make a `fit(X, y)` name a misread file, and give its warnings at the caller."""
+def reads_tables(
+    method: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, _Result]:
+    """Convert a method's tables at the door, and check that their rows are in step.
 
-    @wraps(fit)
+    An error names a misread file, and warnings are given at the caller.
+    """
+    names = [*inspect.signature(method).parameters][1:]
+
+    @wraps(method)
     def call(model: Any, *args: Any, **kwargs: Any) -> _Result:
-        args = tuple(map(as_data_frame, args))
-        kwargs = {name: as_data_frame(x) for name, x in kwargs.items()}
-        given = {**dict(zip("Xy", args, strict=False)), **kwargs}
-        with explain_misread_files(X=given.get("X"), y=given.get("y")):
-            return cast(Any, fit)(model, *args, **kwargs)
+        args = tuple(map(_converted, names, args)) + args[len(names) :]
+        kwargs = {name: _converted(name, x) for name, x in kwargs.items()}
+        given = dict(zip(names, args, strict=False)) | kwargs
+        X, y = given.get("X"), given.get("y")
+        y = y if isinstance(model, RegressorMixin | ClassifierMixin) else None
+        with explain_misread_files(X=X, y=y):
+            check_row_order(X=X, y=y, sample_weight=given.get("sample_weight"))
+            return cast(Any, method)(model, *args, **kwargs)
 
     return warns_caller(cast(Any, call))
 
 
+def _converted(name: str, value: Any) -> Any:
+    is_table = name in ("X", "y", "sample_weight", "groups")
+    return as_table(value, name) if is_table else value
+
+
 def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
-    for name, table in tables.items():
-        yield _header(table, name)
+    frames = {name: x for name, x in tables.items() if isinstance(x, pd.DataFrame)}
+    yield from map(_header, frames.values(), frames)
     yield _transposition(tables.get("X"), tables.get("y"))
-    for name, table in tables.items():
-        if as_frame(table) is not None and min(table.shape) > 1:
-            yield _taxonomy(table, name)
-            yield _odd_rows(Sheet(table, name).columns, name)
+    for name, frame in frames.items():
+        if min(frame.shape) > 1:
+            yield _taxonomy(frame, name)
+            yield _odd_rows(frame, name)
 
 
 def _header(content: Table, table: str) -> str | None:
@@ -67,9 +83,7 @@ def _header(content: Table, table: str) -> str | None:
             f"The header of {table} is a spreadsheet's {names[0]!r} line. Read the "
             "file with skiprows=1, and with the separator that it names."
         )
-    if len(names) == 1 and _is_unsplit(
-        names[0], as_array(content, table), row_index(content)
-    ):
+    if len(names) == 1 and _is_unsplit(names[0], content):
         return (
             f"The header of {table} is an unsplit line ({names[0][:40]!r}). Read the "
             "file with its own separator, as with sep=';' or sep='\\t'."
@@ -88,10 +102,11 @@ def _header(content: Table, table: str) -> str | None:
     return None
 
 
-def _is_unsplit(name: str, cells: Array, index: Any) -> bool:
+def _is_unsplit(name: str, content: pd.DataFrame) -> bool:
     """With decimal commas, pandas makes an index of all but each line's last digits."""
+    cells = as_array(content, name)
     if cells.dtype.kind != "O":
-        start = "" if index is None else "".join(map(str, np.ravel(index[:1].tolist())))
+        start = "".join(map(str, np.ravel(content.index[:1].tolist())))
         return any(x in name and x in start for x in ";\t")
     in_every_line = (x in name and all(x in str(c) for c in cells.flat) for x in ";|,")
     return any(in_every_line) or bool(re.search(r"\t|[;|,].*[;|,]", name))
@@ -114,9 +129,7 @@ def _transposition(X: Table, y: Table) -> str | None:
 
 def _taxonomy(content: Table, table: str) -> str | None:
     """Look for the row of lineages that a transposed table of taxa ends in."""
-    cells = as_array(
-        Sheet(content, table).take(np.array([0, -1]) % content.shape[0]).native(), table
-    )
+    cells = as_array(content.iloc[[0, -1]], table)
     for row, own in zip(("first", "last"), cells, strict=True):
         if np.mean([bool(re.search(r"\w__|;.*;", str(x))) for x in own]) > 0.5:
             cut = "1:" if row == "first" else ":-1"
@@ -127,18 +140,19 @@ def _taxonomy(content: Table, table: str) -> str | None:
     return None
 
 
-def _odd_rows(columns: list[Column], table: str) -> str | None:
+def _odd_rows(content: pd.DataFrame, table: str) -> str | None:
     """Look for blank rows, and a row of units or a second header."""
-    blank = np.all([column.missing for column in columns], axis=0)
-    if blank.any():
+    blank, columns = (
+        content.isna().all(axis=1),
+        [values_of(x) for _, x in content.items()],
+    )
+    if blank.any() and not blank.all():
         return (
             f"{table} is blank (NaN) in {listing('row', np.flatnonzero(blank))} "
             "(counting from 0). Drop those rows from the whole table, as with "
             "dropna(how='all')."
         )
-    texts = [
-        x.values for x in columns if x.values.dtype.kind == "O" and len(x.values) > 3
-    ]
+    texts = [x for x in columns if x.dtype.kind == "O" and len(x) > 3]
     if any(re.fullmatch(r"(grand )?totals?|sum", str(x[-1]), re.I) for x in texts):
         return (
             f"The last row of {table} is a total, and no sample. Drop it, as with "

@@ -1,22 +1,15 @@
 """The one place where users' tables become float arrays."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
 from .._utils.arrays import Array, Table
 from .._utils.messages import listing, warn
 from ..exceptions import InputWarning
 from .arguments import MAX_LOW_RANK_DIMENSION, check_dimension
-from .cells import as_array, read_cells
+from .cells import read_cells
 from .column_checks import Seen, categories_as_numbers
-from .data_frames import (
-    NamedArray,
-    as_data_frame,
-    container_of,
-    local_values,
-    row_index,
-)
+from .data_frames import OURS, as_array, as_table, row_index
 from .doubts import warn_of_doubts
 from .labels import column_names, locate, name_columns
 
@@ -48,28 +41,29 @@ def refuse_missing(missing: Array, name: str, names: list[str] | None) -> None:
 
 def as_matrix(table: Table, name: str, *, as_covariates: bool = False) -> Array:
     """Return a finite (n, p) float array. It may be the caller's: do not write."""
-    values = as_array(table, name)
+    values = as_array(table := as_table(table, name), name)
     check_is_table(values.shape, name)
     if not (values.shape[1] or as_covariates):
         raise ValueError(
             f"{name} has 0 feature(s) (shape={values.shape}) while a minimum of 1 is "
             "required. Pass more columns."
         )
-    if values.dtype.kind not in "fiub":
-        values = read_cells(values, name, column_names(table))
-    values = values.astype(float, copy=False)
+    values = read_cells(values, name, names := column_names(table))
     if not np.isfinite(values).all():
-        refuse_missing(np.isnan(values), name, column_names(table))
-        where = locate(np.isinf(values), column_names(table))
-        raise ValueError(
-            f"{name} contains infinity in {where}. Drop those rows or impute the "
-            "values."
-        )
-    if values is not table and (doubt := categories_as_numbers(table, values, name)):
+        refuse_missing(np.isnan(values), name, names)
+        refuse_infinite(values, name, names)
+    is_frame = isinstance(table, pd.DataFrame)
+    if is_frame and (doubt := categories_as_numbers(table, values, name)):
         if as_covariates:
             raise ValueError(doubt)
         warn(doubt, InputWarning)
     return values
+
+
+def refuse_infinite(values: Array, name: str, names: list[str] | None) -> None:
+    if np.isinf(values).any():
+        where = locate(np.isinf(values), names)
+        raise ValueError(f"{name} contains infinity in {where}. Correct those cells.")
 
 
 def check_no_zero_rows(sizes: Array, name: str) -> None:
@@ -93,8 +87,7 @@ def as_directions(
     `check` says what to warn of: the rows' "scale", their "columns" too, or nothing
     ("").
     """
-    table = as_data_frame(table)
-    shape: Any = getattr(table, "shape", ())
+    shape = shape_of(table := as_table(table, name))
     if len(shape) == 2 and shape[1] > 1:
         check_dimension(shape[1], name, most)  # before anything is copied
     rows = as_matrix(table, name)
@@ -165,22 +158,24 @@ def check_same_length(n_rows: int, n_targets: int) -> None:
 
 def shape_of(table: Table) -> tuple[int, ...]:
     """Return a table's shape, without a copy where the table knows it."""
-    shape = getattr(table, "shape", None)
-    if shape and container_of(table) == "Table":  # BIOM has a sample in each column
-        return shape[::-1]
-    return tuple(shape) if shape is not None else as_array(table, "the table").shape
+    return () if table is None else as_table(table).shape
 
 
 def as_columns(y: Table) -> Table:
     """Make a vector a table of one column, under its name if it has one."""
-    if len(shape_of(y)) != 1:
+    if len(shape_of(y := as_table(y))) != 1:
         return y
-    name = getattr(y, "name", None)
-    cells = local_values(y)
-    cells = as_array(y, "y")[:, None] if cells is None else cells
-    return NamedArray(cells, [name] if name else None)
+    return y.to_frame().rename_axis(columns=OURS) if hasattr(y, "name") else y[:, None]
 
 
 def table_width(table: Table, name: str) -> int:
-    shape = shape_of(table)
-    return shape[1] if len(shape) == 2 else as_matrix(table, name).shape[1]
+    check_is_table(shape := shape_of(table), name)
+    return shape[1]
+
+
+def check_width(table: Table, name: str, width: int, model: str) -> None:
+    if (given := table_width(table, name)) != width:
+        raise ValueError(
+            f"{name} has {given} features, but {model} is expecting {width} features "
+            "as input. Pass the columns of fit."
+        )

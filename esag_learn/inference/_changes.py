@@ -2,16 +2,18 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._design.design import Design, Variable
 from .._utils.arrays import Array
 from .._utils.messages import listing, nearest, warn
 from .._validation.arguments import is_positive
-from .._validation.sheet import Column, Sheet, level_name
+from .._validation.sheet import as_numbers, cell_labels, has_scale, is_time, level_name
 from ..exceptions import InferenceWarning
 
 # The values of one variable, within each of which a change is reported.
@@ -24,7 +26,7 @@ class Stratum(NamedTuple):
     label: str
     value: float  # the number, or that of the level
     position: float  # on a scale, such as time; NaN for a category
-    sheet: Sheet  # X, with that value in every row
+    sheet: pd.DataFrame  # X, with that value in every row
     members: Array  # the mask of the rows that have the level, or else of all
 
 
@@ -60,7 +62,7 @@ def strata_of(design: Design, by: Any) -> list[Stratum]:
         members, position = np.ones(len(design.W), bool), value
         if variable.levels:
             members = variable.values == value
-            position = column.numbers()[members][0] if column.has_scale else np.nan
+            position = as_numbers(column)[members][0] if has_scale(column) else np.nan
         sheet = design.sheet_with(variable, np.full(len(members), value))
         return Stratum(
             variable, f"{variable.name} = {label}", value, position, sheet, members
@@ -83,20 +85,18 @@ def _levels(variable: Variable, wanted: list[Any] | None) -> tuple[Array, list[s
     return np.array([levels.index(x) for x in labels]), labels
 
 
-def _numbers(column: Column, wanted: list[Any] | None) -> tuple[Array, list[str]]:
-    try:
-        kind = column.values.dtype if column.is_time else float
-        given = Column(column.name, np.array(wanted or [None], dtype=kind))
-    except (TypeError, ValueError):
-        given = Column(column.name, np.array([np.nan]))
-    if not np.isfinite(given.numbers()).all():
-        example = column._replace(values=np.sort(column.values)[[0, -1]]).labels()
-        shown = example if column.is_time else f"[{', '.join(example)}]"
-        raise ValueError(
-            f"{column.name!r} is not a factor, so by needs its values, as in "
-            f"by={{{column.name!r}: {shown}}}."
-        )
-    return given.numbers(), given.labels()
+def _numbers(column: pd.Series, wanted: list[Any] | None) -> tuple[Array, list[str]]:
+    with suppress(TypeError, ValueError):
+        kind = column.dtype if is_time(column) else float
+        given = pd.Series(np.array(wanted or [None], dtype=kind))
+        if np.isfinite(numbers := as_numbers(given)).all():
+            return numbers, cell_labels(given)
+    example = cell_labels(column.sort_values().iloc[[0, -1]])
+    shown = example if is_time(column) else f"[{', '.join(example)}]"
+    raise ValueError(
+        f"{column.name!r} is not a factor, so by needs its values, as in "
+        f"by={{{column.name!r}: {shown}}}."
+    )
 
 
 # The changes of covariates whose effects are reported.
@@ -222,9 +222,7 @@ def _by_name(
     return found
 
 
-def _raised(
-    design: Design, variable: Variable, given: Any, rows: Sheet | None
-) -> Change:
+def _raised(design: Design, variable: Variable, given: Any, rows: Any) -> Change:
     name, values = variable.name, variable.values
     span = np.nanmax(values) - np.nanmin(values)
     spread = float(np.nanstd(values, ddof=1))
@@ -283,7 +281,7 @@ def _between_levels(
     asked: Array,
     reference: Any,
     is_pairwise: bool,
-    rows: Sheet | None,
+    rows: Any,
 ) -> list[Change]:
     name, levels = variable.name, variable.levels or []
     if len(levels) > (_MOST_IN_PAIRS if is_pairwise else _MOST_CATEGORIES):

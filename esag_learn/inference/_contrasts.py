@@ -12,6 +12,7 @@ from .._resampling.runner import Runner
 from .._study.study import Study
 from .._utils.arrays import Array
 from .._utils.messages import listing, warn
+from .._validation.sheet import sheet_names
 from ..exceptions import InferenceWarning
 from ._changes import Change, changes_of, interactions_of, strata_of
 from ._discoveries import qvalues
@@ -203,7 +204,7 @@ def _variables(study: Study, features: Any) -> tuple[Array, list[Variable]]:
     columns = design.select(features)
     used = design.dependence[columns][:, study.specification.mu_columns].any(axis=1)
     if not used.any() or (features is not None and not used.all()):
-        unused = [design.sheet.names[j] for j in columns[~used]]
+        unused = [design.columns[j].name for j in columns[~used]]
         raise ValueError(
             f"The model's mu does not use the {listing('feature', unused or [None])}. "
             "Name covariates that it uses, or check the formula, mu_features and the "
@@ -247,7 +248,7 @@ def _interactions(
     study: Study, features: Any, by: Any
 ) -> tuple[dict[str, list[Variable]], Any]:
     """Split off the features that name an interaction, such as "arm:month"."""
-    design, names = study.design, study.design.sheet.names
+    design, names = study.design, sheet_names(study.design.sheet)
     asked = [features] if isinstance(features, str) else features
     if not isinstance(asked, list | tuple):
         return {}, features

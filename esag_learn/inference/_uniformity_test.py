@@ -13,7 +13,7 @@ from .._utils.arrays import Array, Seed, Streams, Table
 from .._utils.messages import warns_caller
 from .._validation.angle_checks import AXIAL
 from .._validation.arguments import check_choice
-from .._validation.cells import as_array
+from .._validation.data_frames import as_array
 from .._validation.sheet import paired_groups
 from .._validation.tables import as_directions
 from ._hypothesis_result import HypothesisResult

@@ -11,9 +11,8 @@ from .._responses.angles import Angles
 from .._solvers.circular import Summary
 from .._study.study import Study
 from .._utils.arrays import Array
-from .._validation.cells import as_array
-from .._validation.data_frames import with_inferred_dtype
-from .._validation.sheet import Column, check_labelled
+from .._validation.data_frames import as_array, values_of
+from .._validation.sheet import as_column, check_labelled, levels_of
 from ._views import N_POINTS, POINT, TURN, View, densities
 
 _COMPASS_POINTS = {0: "N", 90: "E", 180: "S", 270: "W"}
@@ -141,7 +140,7 @@ def split_by_level(
     study: Study, by: Any
 ) -> tuple[Components, Array, list[str], list[Mean]]:
     """A level's distribution is the model's at its mean covariates."""
-    names, codes = levels_of(study, by)
+    names, codes = study_levels(study, by)
     members = [codes == k for k in range(len(names) or 1)]
     covariates = study.W if study.has_covariates else np.empty((study.n, 0))
     W = np.array([covariates[rows].mean(axis=0) for rows in members])
@@ -174,7 +173,7 @@ def _mean(study: Study, rows: Array) -> Mean:
     )
 
 
-def levels_of(study: Study, by: Any) -> tuple[list[str], Array]:
+def study_levels(study: Study, by: Any) -> tuple[list[str], Array]:
     if by is not None and not np.isscalar(by):
         labels = as_array(by, "by")
         if labels.shape != (study.n,):
@@ -182,7 +181,7 @@ def levels_of(study: Study, by: Any) -> tuple[list[str], Array]:
                 f"by has shape {labels.shape}, but there are {study.n} rows. Pass one "
                 "label a row."
             )
-        column = Column("by", with_inferred_dtype(labels.astype(object)))
+        column = as_column(values_of(labels), "by")
     elif not study.has_covariates:
         if by is not None:
             raise ValueError(
@@ -200,8 +199,8 @@ def levels_of(study: Study, by: Any) -> tuple[list[str], Array]:
             if first
             else ([], np.zeros(study.n, dtype=int))
         )
-    check_labelled(column.values, "by")
-    levels, codes = column.levels()
+    check_labelled(values_of(column), "by")
+    levels, codes = levels_of(column)
     if 2 * len(levels) > study.n:
         raise ValueError(
             f"by has {len(levels)} values in {study.n} rows. Pass a factor, or cut a "

@@ -4,11 +4,12 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._design.design import Design, Variable
 from .._utils.arrays import Array
 from .._utils.reports import shorten
-from .._validation.sheet import Sheet
+from .._validation.sheet import cell_labels, column_of
 from ._canvas import LITERAL, lay_out
 
 _MANY_LEVELS, _MOST_HELD = 10, 6
@@ -51,29 +52,27 @@ class Covariate(NamedTuple):
 def covariate_of(design: Design, feature: int | str) -> tuple[Variable, Covariate]:
     j = int(design.select([feature], "feature")[0])
     variable = design.variable(j)
-    is_date = variable.is_time and design.columns[j].values.dtype.kind == "M"
+    is_date = variable.is_time and design.columns[j].dtype.kind == "M"
     return variable, Covariate(variable.name, variable.values, variable.levels, is_date)
 
 
-def central_row(design: Design) -> Sheet:
+def central_row(design: Design) -> pd.DataFrame:
     """Return the row of X whose standardised covariates are nearest to their mean."""
     scores = (design.W - design.W.mean(axis=0)) / (design.W.std(axis=0) + 1e-300)
     return design.sheet.take((scores**2).sum(axis=1).argmin(keepdims=True))
 
 
-def held_words(design: Design, held: Sheet, varied: list[Variable]) -> str:
+def held_words(design: Design, held: pd.DataFrame, varied: list[Variable]) -> str:
     """Say at which values a row holds the other columns that the model uses."""
     moving = {j for x in varied for j in x.columns}
     used = np.flatnonzero(design.dependence.any(axis=1)).tolist()
     others = [j for j in used if j not in moving]
-    names, lines = design.sheet.names, []
+    lines, labels = [], design.sheet.columns
     for j in others[:_MOST_HELD]:
-        column = held.column(
-            held.names.index(names[j]) if names[j] in held.names else j
-        )
-        is_float = column.values.dtype.kind == "f"
-        value = f"{column.values[0]:.4g}" if is_float else column.labels()[0]
-        lines.append(f"{shorten(names[j], 20)} = {shorten(value, 20)}")
+        column = column_of(held, held.columns.get_loc(labels[j]))
+        is_float = column.dtype.kind == "f"
+        value = f"{column[0]:.4g}" if is_float else cell_labels(column)[0]
+        lines.append(f"{shorten(column.name, 20)} = {shorten(value, 20)}")
     more = [f"and {len(others) - _MOST_HELD} more"] * (len(others) > _MOST_HELD)
     return "\n".join(["Held at", *lines, *more]) if lines else ""
 

@@ -14,7 +14,7 @@ from .._utils.arrays import Array, Table, group_sums
 from .._utils.reports import short_names, shorten
 from .._validation.arguments import check_level
 from .._validation.labels import check_row_order
-from ._angle_samples import levels_of
+from ._angle_samples import study_levels
 from ._canvas import (
     Display,
     claim,
@@ -129,7 +129,7 @@ class OrdinationDisplay(Display):
         """
         study = read_study(estimator, X, y, "OrdinationDisplay", DENSITIES)
         check_row_order(X=X, by=None if np.isscalar(by) else by)
-        levels, groups = levels_of(study, by)
+        levels, groups = study_levels(study, by)
         rows = study.typical_directions.T
         rows = rows - rows.mean(axis=0)
         _, lengths, axes = np.linalg.svd(rows, full_matrices=False)

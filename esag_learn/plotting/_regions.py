@@ -23,7 +23,7 @@ from .._utils.arrays import Array, Table
 from .._utils.reports import shorten
 from .._validation.angle_checks import AXIAL, ELEVATION
 from .._validation.arguments import check_choice, check_flag, check_level
-from .._validation.cells import as_array
+from .._validation.data_frames import as_array
 from .._validation.labels import check_row_order, column_names
 from .._validation.tables import as_directions, check_same_length
 from ._angle_samples import Mean, Rose, split_by_level

@@ -21,6 +21,7 @@ from .._models.marginal import Marginal
 from .._persistence import public
 from .._responses.composition import Composition
 from .._responses.detection_limits import is_other_unit
+from .._responses.parts_table import check_amounts
 from .._rows import Rows
 from .._select import PILOT_DF, PILOT_POWER, POWERS, SEARCH_TOL, can_fold, select_one
 from .._solvers.marginal.shape import FEW_ROWS, Shape
@@ -39,8 +40,7 @@ from .._validation.data_frames import row_index
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names, locate
 from .._validation.misread_files import reads_tables
-from .._validation.part_checks import remedy_for_negatives
-from .._validation.tables import as_directions, as_matrix, check_no_zero_rows
+from .._validation.tables import as_directions, as_matrix
 from ..exceptions import InputWarning
 
 _CODES = (
@@ -153,6 +153,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
             )
         return _close(parts, self._replacement)
 
+    @reads_tables
     def transform(self, X: Table) -> Array:
         """Map compositions to unit vectors.
 
@@ -167,6 +168,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         return shares_to_sphere(self._shares(X), self.power_)
 
+    @reads_tables
     def inverse_transform(self, X: Table) -> Array:
         """Map directions to proportions that sum to 1.
 
@@ -184,6 +186,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         directions = as_directions(X, "X", d=self.n_features_in_, check="").T
         return sphere_to_shares(directions, self.power_)
 
+    @reads_tables
     def log_jacobian(self, X: Table) -> Array:
         """Return what turns a log-density on the sphere into that of d - 1 shares.
 
@@ -210,13 +213,7 @@ def composition_of(step: CompositionToSphere, names: list[str]) -> Composition:
 def _as_parts(X: Table) -> Array:
     parts = as_matrix(X, "X")
     check_dimension(parts.shape[1], "X", MAX_LOW_RANK_DIMENSION)
-    if parts.min() < 0:
-        raise ValueError(
-            f"Negative values in data: X has negative parts in "
-            f"{locate(parts < 0, column_names(X))}. "
-            + (remedy_for_negatives(parts, "X") or _CODES)
-        )
-    check_no_zero_rows(parts.max(axis=1), "X")
+    check_amounts(parts, "X", column_names(X), _CODES)
     return parts
 
 

@@ -14,7 +14,7 @@ from .._checks.tables import check_rows_suffice, warn_if_not_converged
 from .._models.factor import Factor
 from .._persistence import public
 from .._responses.detection_limits import learn_amounts
-from .._responses.parts_table import check_same_parts, read_parts
+from .._responses.parts_table import read_parts
 from .._rows import Rows
 from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.likelihood import impute
@@ -23,7 +23,10 @@ from .._solvers.regression.design import Specification
 from .._utils.arrays import Array, Seed, Streams, Table, distinct_up_to
 from .._utils.parallel import one_thread
 from .._validation.arguments import as_generator, check_count, check_df
-from .._validation.misread_files import explain_misread_files, reads_tables
+from .._validation.data_frames import as_table
+from .._validation.labels import check_same_names
+from .._validation.misread_files import reads_tables
+from .._validation.tables import check_width
 
 
 @public("esag_learn.preprocessing")
@@ -93,8 +96,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        with explain_misread_files(X=X):
-            df, cells = check_df(self.df), read_parts(X, "X")
+        df, cells = check_df(self.df), read_parts(X, "X")
         check_count("n_imputations", self.n_imputations)
         detection, amounts = learn_amounts(cells, self.detection_limits, X, "X")
         distinct = distinct_up_to(3, amounts.observed_shares.T)
@@ -111,7 +113,10 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def _read(self, X: Table) -> Amounts:
         check_is_fitted(self)
-        check_same_parts(X, "X", self._labels, self.n_features_in_, type(self).__name__)
+        check_width(
+            X := as_table(X, "X"), "X", self.n_features_in_, type(self).__name__
+        )
+        check_same_names(X, "X", self._labels)
         return self._detection.read(X, "X", self.detection_limits)
 
     def _filled(self, amounts: Amounts, streams: Streams) -> Array:

@@ -207,7 +207,7 @@ def run(estimator, check):
         story = f"{error} {error.__cause__} {error.__context__}"
         if "is all zero in row" in story:
             check(adapted(estimator, without_zero_rows))
-        elif "without a positive part" in story:
+        elif "all zero" in story:
             check(adapted(estimator, with_two_parts))
         elif "must lie in 0..180" in story:
             check(adapted(estimator, as_angles))

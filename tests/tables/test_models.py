@@ -164,7 +164,7 @@ def test_a_table_of_limits_follows_the_folds():
         (
             ZEROED.mul(np.arange(90) != 4, axis=0),
             None,
-            "without a positive part in row 4",
+            "all zero in row 4",
         ),
         (ZEROED, {"Ass": 1}, "Did you mean 'As'"),
         (ZEROED, [1, 2], "shape"),
