@@ -1,12 +1,11 @@
 """`AngleEstimator` and `AngleRegressor`: bearings, times of day, and poles."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ._base import DensityScore, attribute, fitted_of
+from ._base import DensityScore, fitted_of
 from ._models.mixture import Mixture
 from ._persistence import public
 from ._rows import Rows
@@ -161,7 +160,7 @@ class AngleEstimator(DensityScore, TableModel):
                 "that count more."
             )
         fitted = fit_angles(self._options(), None, X, "X", sample_weight, groups)
-        Y, sphere = fitted.read(X, "X"), fitted.sphere
+        Y, sphere = fitted.response.read(X, "X", self), fitted.sphere
         counts: Any = Rows(Y, weights_of(sample_weight, Y.shape[1])).counts
         numbers = None
         if groups is not None:
@@ -174,7 +173,7 @@ class AngleEstimator(DensityScore, TableModel):
         return self
 
     def _angles(self, direction: Array) -> Any:
-        angles = self._fitted.as_given(self._fitted.response.of(direction))
+        angles = self._fitted.response.as_given(self._fitted.response.of(direction))
         return angles if np.ndim(angles) else float(angles)
 
     @property
@@ -267,8 +266,7 @@ class AngleEstimator(DensityScore, TableModel):
         -------
         ndarray of shape (n,)
         """
-        Y = fitted_of(self).read(X, "X")
-        return self._fitted.log_densities(np.empty((Y.shape[1], 0)), Y)
+        return self._log_densities(None, X, "X")
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Draw angles.
@@ -396,7 +394,6 @@ class AngleRegressor(TableRegressor):
     [350.0, 30.0]
     """
 
-    shape_alpha_ = attribute(lambda x: x.sphere.specification.shape_alpha)
     _SEARCHED = "df", "shape_alpha"
 
     formula: str | None = None
@@ -449,7 +446,7 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,) or (n, d - 1), as y was
         """
-        return fitted_of(self).as_given(self._predict(X))
+        return fitted_of(self).response.as_given(self._predict(X))
 
     @reads_tables
     def sample(self, X: Table, random_state: Seed = None) -> Array:
@@ -466,12 +463,8 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,) or (n, d - 1), as y was
         """
-        W = self._covariates(X)
-        rng = as_generator(random_state)
-        # A group's rows share part of their latent noise.
-        normals = partial(self._clusters(X, len(W)).draw_normals, rng)
-        directions = self._fitted.sphere.points(W, rng, normals)
-        return self._fitted.as_given(self._fitted.response.of(directions))
+        response = fitted_of(self).response
+        return response.as_given(response.of(self._points(X, random_state)))
 
     @reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:
@@ -488,5 +481,4 @@ class AngleRegressor(TableRegressor):
         -------
         ndarray of shape (n,)
         """
-        W, fitted = self._covariates(X), self._fitted
-        return fitted.log_densities(W, fitted.read(require_response(y), "y", len(W)))
+        return self._log_densities(self._covariates(X)[0], require_response(y), "y")

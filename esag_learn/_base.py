@@ -108,7 +108,8 @@ class RecordedEstimator(Estimator):
 
         scikit-learn's display in a notebook reads every one that is listed.
         """
-        is_wide = hasattr(self, "_fitted") and self._fitted.d > MOST_REPORTED_IN_FULL
+        model = getattr(self, "_fitted", None)
+        is_wide = model and getattr(model, "sphere", model).d > MOST_REPORTED_IN_FULL
         names = set(object.__dir__(self)) - (_SQUARE_ATTRIBUTES if is_wide else set())
         return [name for name in names if hasattr(self, name)]
 

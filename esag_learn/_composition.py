@@ -9,38 +9,26 @@ from sklearn.utils import Tags
 from ._base import DensityScore, attribute, fitted_of
 from ._persistence import public
 from ._settings import require_response
-from ._solvers.censored.amounts import Amounts
-from ._tables.base import Options, TableModel, TableRegressor
+from ._tables.base import Options, TableModel, TableRegressor, shape_penalty_of
 from ._tables.composition_fit import fit_composition
-from ._tables.fitted_composition import CompositionRecord
 from ._utils.arrays import Array, Seed, Table
 from ._validation.arguments import as_generator, check_count, penalty_or_auto
 from ._validation.misread_files import reads_tables
 from ._validation.tables import table_width
 
 
-def _shape_alpha(record: CompositionRecord) -> Any:
-    return (
-        record.shape_alpha
-        if record.is_low_rank
-        else record.sphere.specification.shape_alpha
-    )
-
-
 class CompositionModel(TableModel):
-    _fitted: CompositionRecord
     detection_limits: Any
     parts_ = attribute(lambda x: x.response.names)
     power_ = attribute(lambda x: x.response.power)
-    loadings_ = attribute(lambda x: x.loadings)
-    rank_ = attribute(lambda x: x.loadings.shape[1] if x.is_low_rank else None)
+    loadings_ = attribute(lambda x: getattr(x.sphere, "loadings", None))
+
+    @property
+    def rank_(self) -> int | None:
+        return None if self.loadings_ is None else self.loadings_.shape[1]
 
     def _shown_settings(self) -> tuple[str, ...]:
         return self._SEARCHED if self.rank_ is None else ("power", "df", "rank")
-
-    def _read(self, table: Table, name: str, n: int | None = None) -> Amounts:
-        limits, model = self.detection_limits, type(self).__name__
-        return fitted_of(self).read(table, name, limits, model, n)
 
 
 @public("esag_learn")
@@ -94,7 +82,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
     [0.43, 0.24, 0.26, 0.08]
     """
 
-    alpha_ = attribute(_shape_alpha)
+    alpha_ = attribute(shape_penalty_of)
 
     _SEARCHED = "power", "df", "alpha"
 
@@ -138,14 +126,14 @@ class CompositionEstimator(DensityScore, CompositionModel):
 
     @property
     def mean_(self) -> Array:
-        return fitted_of(self).predict(np.empty((1, 0)))[0]
+        return fitted_of(self).response.predict(self._fitted.sphere, np.empty((1, 0)))[
+            0
+        ]
 
     @property
     def centre_(self) -> Array:
-        fitted = fitted_of(self)
-        return fitted.response.of_draws(
-            fitted.sphere.directions(np.empty((1, 0)))[:, 0]
-        )
+        direction = fitted_of(self).sphere.directions(np.empty((1, 0)))[:, 0]
+        return self._fitted.response.of_draws(direction)
 
     def score_samples(self, X: Table) -> Array:
         """Return each row's log-likelihood on the simplex, allowing for censored cells.
@@ -159,8 +147,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
         -------
         ndarray of shape (n,)
         """
-        amounts = self._read(X, "X")
-        return self._fitted.log_densities(np.empty((len(amounts.values), 0)), amounts)
+        return self._log_densities(None, X, "X")
 
     def sample(
         self, n_samples: int = 1, random_state: Seed = None, *, totals: Table = None
@@ -181,7 +168,8 @@ class CompositionEstimator(DensityScore, CompositionModel):
         ndarray of shape (n_samples, d)
         """
         W = np.empty((check_count("n_samples", n_samples), 0))
-        return fitted_of(self).draw(W, as_generator(random_state), totals)
+        points = fitted_of(self).sphere.points(W, as_generator(random_state))
+        return self._fitted.response.recorded(points, totals)
 
 
 @public("esag_learn")
@@ -270,7 +258,6 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
     """
 
-    shape_alpha_ = attribute(_shape_alpha)
     _SEARCHED = "power", "df", "shape_alpha"
 
     formula: str | None = None
@@ -351,8 +338,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         -------
         ndarray of shape (n, d)
         """
-        W, rng = self._covariates(X), as_generator(random_state)
-        return fitted_of(self).draw(W, rng, totals, self._clusters(X, len(W)))
+        return fitted_of(self).response.recorded(self._points(X, random_state), totals)
 
     @reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:
@@ -372,6 +358,4 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         -------
         ndarray of shape (n,)
         """
-        require_response(y)
-        W = self._covariates(X)
-        return self._fitted.log_densities(W, self._read(y, "y", len(W)))
+        return self._log_densities(self._covariates(X)[0], require_response(y), "y")

@@ -23,7 +23,7 @@ from ._study.wrappers import ModelTest
 from ._utils.arrays import Array, Seed, Table, label_distinct
 from ._utils.messages import warn, warns_caller
 from ._utils.reports import Report, data_frame, pvalue_text
-from ._validation.arguments import check_choice, check_count
+from ._validation.arguments import check_choice, check_count, is_auto
 from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer
 
@@ -69,12 +69,14 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     """Take a fitted `GoodnessOfFit`, and the study of its model."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
     # Advise neither a df that was chosen already, nor a power without shares.
+    settings, words = study.settings, {**_WORDS}
     is_gaussian = study.law.df == math.inf and study.chosen.df is not None
     open_to = {"df": is_gaussian, "power": study.response.has_ratios}
-    words = {**_WORDS, "mixture": "more components"} if study.mixture else {**_WORDS}
-    if study.has_formula:  # it has chosen both already, as a rule
+    open_to |= {name: False for name in open_to if is_auto(settings.get(name))}
+    if study.mixture:
+        words["mixture"] = "more components"
+    if "shape_formula" in settings:
         words["shape"] = "a shape_formula, or splines"
-        open_to = {"df": False, "power": False}
     rows = [["overall", test.pvalue_, ""]]
     for part, pvalue in parts.items():
         failed = rejected and pvalue <= _LEVEL
@@ -276,10 +278,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
                 "gives the residuals without a test."
             )
             _warn_if_tied(tested.Y)
-            tested = tested.of_observed_parts()
-            pooled, parts, n_failed = bootstrap_fit_test(
-                tested.model, tested.rows, (name,), runner
-            )
+            model, rows = tested.of_observed_parts()
+            pooled, parts, n_failed = bootstrap_fit_test(model, rows, (name,), runner)
 
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed

@@ -335,9 +335,9 @@ def _model_of(old: State) -> State:
             "imputer": imputer and _model_of(imputer),
         }
     table.pop("imputation_model", None)
-    if kind == "angles fit":
-        return table
-    return {"shape_alpha": None, **table, RECORD: "parts fit"}
+    moved = "is_flat", "labels", "average_shares", "shifts", "ceilings"
+    response = table["response"] | {x: table.pop(x) for x in moved if x in table}
+    return {**table, "response": response, RECORD: "table fit"}
 
 
 def _model(name: str, old: State, parameters: State, **settings: Any) -> State:

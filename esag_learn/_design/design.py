@@ -124,6 +124,8 @@ class Design:
     `encode` turns a table in X's columns into the (n, p) covariates, called `names`.
     """
 
+    is_formula = False
+
     def __init__(
         self, X: Table, encode: Callable[[Table], Array], names: list[str], W: Array
     ) -> None:
@@ -163,6 +165,10 @@ class Design:
         """Return the variable to which column j of X belongs."""
         whole = next((x for x in self._dummy_factors if j in x.columns), None)
         return whole or variable_of(self.columns[j], j, self._is_factor(j))
+
+    @property
+    def factors(self) -> list[Variable]:
+        return [variable for variable in self.used_variables if variable.levels]
 
     def variables(self, columns: Array) -> list[Variable]:
         found = map(self.variable, columns.tolist())
@@ -237,6 +243,15 @@ class Design:
         others = np.setdiff1d(np.flatnonzero(self.dependence.any(axis=1)), columns)
         kept = ~self.dependence[columns].any(axis=0)
         return others[~self.dependence[others][:, kept].any(axis=1)]
+
+    def dropped_with(self, variable: Variable) -> Array:
+        """Return a variable's covariates, or none if others would go with them."""
+        is_mixed = not self.is_formula and self.mixed_with(variable.columns).size
+        return np.arange(0) if is_mixed else self.covariates_of(variable.columns)
+
+    def checked(self, W: Array) -> Array:
+        """Warn of other covariates for which the fit has no answer."""
+        return W
 
     def trace(self, features: Any) -> tuple[Array, list[Any]]:
         """Return the covariates that come of some features, and the features' labels.

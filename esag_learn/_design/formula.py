@@ -167,6 +167,8 @@ class Formula(NamedTuple):
 class FormulaDesign(Design):
     """The design of a formula, whose terms say which columns they depend on."""
 
+    is_formula = True
+
     def __init__(self, X: Table, formula: Formula, model: str = "the model") -> None:
         self.sheet, self.formula = as_sheet(X), formula
         self._used, self.names = formula.read(self.sheet, model), [*formula.covariates]
@@ -180,6 +182,10 @@ class FormulaDesign(Design):
     def covariates(self, rows: pd.DataFrame) -> Array:
         values = self.formula.values(self.formula.read(rows))
         return self.formula.matrix(values, len(rows))
+
+    def checked(self, W: Array) -> Array:
+        self.formula.warn_if_undetermined(W)
+        return W
 
     @cached_property
     def columns(self) -> list[pd.Series]:
@@ -219,11 +225,6 @@ class FormulaDesign(Design):
         return (
             own if own in (variable.levels or ()) else super().reference_level(variable)
         )
-
-    @property
-    def factors(self) -> list[Variable]:
-        variables = self.variables(np.array(sorted(self._place.values()), dtype=int))
-        return [variable for variable in variables if variable.levels]
 
     def _named_covariates(self, names: list[Any]) -> Array | None:
         known = {name: np.array([k]) for k, name in enumerate(self.names)}

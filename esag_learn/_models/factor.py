@@ -92,6 +92,12 @@ class Factor(Model):
     def mu_coef(self) -> Array:
         return self.first.coefficients[:, 1:] / self.first.precisions[:, None]
 
+    @property
+    def loadings(self) -> Array:
+        """In units of each part's own noise, with each axis's largest positive."""
+        L = self.first.loadings
+        return L * np.sign(L[np.abs(L).argmax(axis=0), range(L.shape[1])])
+
     def restricted(self, specification: Specification) -> "Factor":
         return replace(self, specification=specification)
 
@@ -199,9 +205,12 @@ class Factor(Model):
     def directions(self, W: Any = None) -> Array:
         return unit_columns(means_of(self.first, W))
 
-    def points(self, W: Array, rng: np.random.Generator, normals: Any) -> Array:
+    def points(self, W: Array, rng: np.random.Generator, normals: Any = None) -> Array:
         """Draw (n, d) latent vectors. `normals` draws (n, m) standard ones, given m."""
-        law = self.first
+        law, normals = (
+            self.first,
+            normals or (lambda m: rng.standard_normal((len(W), m))),
+        )
         noise = normals(self.d) + normals(law.loadings.shape[1]) @ law.loadings.T
         means = means_of(law, W) * self.law.draw_scales(rng, (len(W),))
         return means.T + noise / law.precisions

@@ -16,13 +16,14 @@ from .._validation.arguments import (
     is_positive,
 )
 from .._validation.column_checks import Seen
-from .._validation.data_frames import as_array, row_index
+from .._validation.data_frames import as_array, as_table, row_index
 from .._validation.doubts import warn_of_doubts
 from .._validation.labels import check_column_order, column_names
 from .._validation.tables import (
     as_columns,
     as_directions,
     as_matrix,
+    check_width,
     shape_of,
     table_width,
 )
@@ -59,6 +60,8 @@ class Angles(Response):
     angle_names: list[str]
     cycle: float | None = None  # the period, if it is not a whole turn
 
+    is_flat: bool = False  # a table model's y had one axis
+
     mean_name, outputs_are_coordinates = "mean_angles", False
 
     @classmethod
@@ -69,6 +72,7 @@ class Angles(Response):
         count: int,
         given: list[str] | None = None,
         period: float | None = None,
+        is_flat: bool = False,
     ) -> "Angles":
         """Take `count` angles, under their `given` names if they have any."""
         check_choice("convention", convention, [*AXES, "hyperspherical"])
@@ -79,6 +83,7 @@ class Angles(Response):
             check_flag("degrees", degrees),
             given if given and len(given) == count else usual,
             _checked_period(period, convention, degrees, count),
+            is_flat,
         )
 
     @property
@@ -155,21 +160,18 @@ class Angles(Response):
             table = with_points_as_numbers(table, name, turn)
         return as_matrix(table, name)
 
-    def warn_if_misread(self, table: Table, name: str) -> None:
-        """Warn if the table seems to be in another unit or order than was stated."""
-        unit = self.convention, bool(self.degrees), self.cycle
-        seen = Seen(
-            self._numbers(table, name),
-            name,
-            column_names(table),
-            row_index(table),
-            False,
-            *unit,
-        )
-        warn_of_doubts(seen, "angles")
+    def as_given(self, angles: Array) -> Array:
+        """Drop the last axis of angles, if the table had none."""
+        return angles[..., 0][()] if self.is_flat else angles
 
-    def directions(self, table: Table, name: str) -> Array:
-        """Return the (n, d) unit vectors of a table of angles."""
+    def read(self, table: Table, name: str, estimator: Any) -> Array:
+        """Return the (d, n) directions that a fitted estimator is asked about."""
+        check_column_order(table := as_columns(table), name, self.outputs)
+        check_width(table, name, len(self.outputs), type(estimator).__name__)
+        return self.directions(table, name).T
+
+    def directions(self, table: Table, name: str, is_new: bool = False) -> Array:
+        """Return (n, d) unit vectors. The unit and order of new angles are doubted."""
         angles, axes = self._numbers(table, name), AXES.get(self.convention)
         check_dimension(angles.shape[1] + 1, name)
         if axes and angles.shape[1] != len(axes) - 1:
@@ -178,6 +180,12 @@ class Angles(Response):
                 f"{self.convention!r} takes {len(axes) - 1}. Select the angle columns."
             )
         check_angles(angles, name, column_names(table), self.convention, self.period)
+        if is_new:
+            unit = self.convention, bool(self.degrees), self.cycle
+            seen = Seen(
+                angles, name, column_names(table), row_index(table), False, *unit
+            )
+            warn_of_doubts(seen, "angles")
         return self.directions_of(angles)
 
     def directions_of(self, angles: Array) -> Array:
@@ -310,16 +318,22 @@ def read_either(
     period: float | None = None,
 ) -> tuple[Array, Angles | None]:
     """Return the (d, n) directions of vectors; or of angles, with their units."""
-    if convention is None and period is None:
-        if len(shape_of(table)) == 1 or table_width(table, name) == 1 or not degrees:
-            raise ValueError(
-                f"Without a convention, {name} is taken for vectors, one a row. For "
-                "angles, give one such as convention='compass'."
-            )
-        return as_directions(table, name, check="vectors"), None
-    table = as_columns(table)
+    if convention is not None or period is not None:
+        return read_angles(table, name, convention or "circular", degrees, period)
+    table = as_table(table, name)
+    if len(table.shape) == 1 or table_width(table, name) == 1 or not degrees:
+        raise ValueError(
+            f"Without a convention, {name} is taken for vectors, one a row. For "
+            "angles, give one such as convention='compass'."
+        )
+    return as_directions(table, name, check="vectors"), None
+
+
+def read_angles(
+    table: Table, name: str, convention: Any, degrees: bool, period: float | None = None
+) -> tuple[Array, Angles]:
+    """Return the (d, n) directions of a new table of angles, and their response."""
+    is_flat, table = len(shape_of(table)) == 1, as_columns(table)
     width, names = table_width(table, name), column_names(table)
-    units = Angles.named(convention or "circular", degrees, width, names, period)
-    Y = units.directions(table, name).T
-    units.warn_if_misread(table, name)
-    return Y, units
+    response = Angles.named(convention, degrees, width, names, period, is_flat)
+    return response.directions(table, name, is_new=True).T, response

@@ -1,11 +1,13 @@
 """Directions as they are, and the base of the other responses."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._distribution.frames import Frame
+from .._models.base import Model
+from .._rows import Rows
 from .._utils.arrays import Array, Table
 from .._utils.linalg import unit_columns
 from .._validation.labels import check_column_order
@@ -23,6 +25,9 @@ class Response:
 
     mean_name: ClassVar[str | None] = None  # of the mean direction in these units
     has_ratios: ClassVar[bool] = False
+
+    # A zero lies below a limit, rows are read as `Amounts`, and predictions are means.
+    censors: ClassVar[bool] = False
     outputs_are_coordinates: ClassVar[bool] = True
     picture: ClassVar[str] = "net"  # of three coordinates
 
@@ -77,3 +82,27 @@ class Response:
         """Return rows in either form as directions, and what is left to check."""
         check_column_order(Y, "Y", self.names)
         return Y, "scale"
+
+    # A model's rows, `given` as (d, n) directions, and its predictions.
+
+    def rows(self, model: Model, W: Array, given: Any) -> Rows:
+        return Rows(given, W=W)
+
+    def completions(self, model: Model, W: Array, given: Any, count: int) -> Array:
+        """Return some (d, n) directions of the rows, with any censored cells drawn."""
+        return given[None]
+
+    def log_densities(self, model: Model, W: Array, given: Any) -> Array:
+        return model.log_density(self.rows(model, W, given))
+
+    def observed(self, model: Model, W: Array, given: Any, factors: Any) -> Array:
+        """Return the (n, outputs) rows in these units. Angles lie about their mean."""
+        values = self.of(given.T)
+        return self.near(values, self.centre(values))
+
+    def predict(self, model: Model, W: Array) -> Array:
+        return self.of(model.directions(W).T)
+
+    def refitted(self, model: Model, rows: Rows, observed: Array) -> "Response":
+        """Return the response of a replicate's fit to these rows."""
+        return self

@@ -16,8 +16,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._angles import AngleEstimator, AngleRegressor
-from .._base import Estimator, fitted_of
-from .._composition import CompositionModel
+from .._base import Estimator
 from .._estimator import ESAGEstimator
 from .._mixture import ESAGMixture
 from .._model_search import ModelSearch
@@ -41,7 +40,6 @@ from .._validation.sheet import (
 from .._validation.tables import refuse_missing, shape_of
 from .kinds import SINGLE, Kinds, check_kind, check_study
 from .study import Study
-from .table_study import PartsStudy, TableStudy
 from .wrappers import Unwrapped, as_target, is_search, layers_of, nested_steps
 
 
@@ -51,7 +49,7 @@ def read_study(
     """Take a fitted estimator as it is."""
     inner = Unwrapped(estimator)
     check_is_fitted(check_kind(inner.model, kinds, caller))
-    return check_study(_study_of(inner, X, y), kinds, caller)
+    return check_study(Study(inner, X, y), kinds, caller)
 
 
 def fit_study(
@@ -64,7 +62,7 @@ def fit_study(
 ) -> "Study":
     """Fit a clone. Steps before the model are fitted here, and held fixed after."""
     check_refittable(estimator, X, y, kinds, caller)
-    groups = _labels(groups, X)
+    groups = named_groups(groups, as_sheet(X)) if isinstance(groups, str) else groups
     estimator = estimator if ESAGMixture in kinds else with_one_mode(estimator)
     if study := _already_fitted(estimator, X, y, groups):
         return check_study(study, kinds, caller)
@@ -78,7 +76,7 @@ def fit_study(
         if column is None:
             raise
         inner = fit_clone(clone(estimator).set_params(groups=column), X, y, groups)
-    return check_study(_study_of(inner, X, y, groups), kinds, caller)
+    return check_study(Study(inner, X, y, groups), kinds, caller)
 
 
 def with_one_mode(estimator: Any) -> Any:
@@ -90,10 +88,6 @@ def with_one_mode(estimator: Any) -> Any:
     return estimator
 
 
-def _labels(groups: Table, X: Table) -> Table:
-    return named_groups(groups, as_sheet(X)) if isinstance(groups, str) else groups
-
-
 def _column_that_is(groups: Table, X: Table) -> str | None:
     if groups is None:
         return None
@@ -102,32 +96,15 @@ def _column_that_is(groups: Table, X: Table) -> str | None:
     return next((x.name for x in columns if is_same_partition(x, numbers)), None)
 
 
-def _study_of(inner: Unwrapped, X: Table, y: Table, groups: Table = None) -> Study:
-    make = _study_of_table if isinstance(inner.model, TableModel) else Study
-    return make(inner, X, y, groups)
-
-
 def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study | None:
     """Return the study of a table model that was fitted to these very rows."""
     if not (isinstance(estimator, TableModel) and hasattr(estimator, "df_")):
         return None
-    study = _study_of_table(Unwrapped(copy.copy(estimator)), X, y, groups)
+    study = Study(Unwrapped(copy.copy(estimator)), X, y, groups)
     try:
         return study if study.is_of_fitted_rows() else None
     except ValueError:  # rows that it cannot even read
         return None
-
-
-def groups_of(estimator: Any) -> Any:
-    """Return the column that a table model was given as its groups, or None."""
-    model = layers_of(estimator)[-1]
-    return model.groups if isinstance(model, TableModel) else None
-
-
-def _study_of_table(inner: Unwrapped, X: Table, y: Table, groups: Table) -> TableStudy:
-    return (PartsStudy if isinstance(inner.model, CompositionModel) else TableStudy)(
-        inner, X, y, groups
-    )
 
 
 # Fits a clone of the user's estimator, and words what goes wrong in their terms.
@@ -159,7 +136,7 @@ def check_refittable(
 
 def _was_weighted(estimator: Any) -> bool:
     try:
-        return fitted_of(Unwrapped(estimator).model).is_weighted
+        return Study(Unwrapped(estimator), None, None).chosen.is_weighted
     except NotFittedError:
         return False
 

@@ -1,7 +1,6 @@
 """All that inference and plots know of a call's model and tables."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,8 @@ from .._base import (
 from .._checks.tables import warn_if_absent_from_level, warn_if_depth_differs
 from .._design.clusters import Clusters
 from .._design.contrasts import LeastSquares, absorbs
-from .._design.design import Design, ProbedDesign, Variable
+from .._design.design import Design, ProbedDesign, Term, Variable
+from .._design.formula import FormulaDesign
 from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
 from .._distribution.residuals import directional_residuals
@@ -27,28 +27,34 @@ from .._mixture import ESAGMixture
 from .._models.base import Located, Model
 from .._models.factor import Factor
 from .._models.mixture import Components, Mixture
-from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.detection_limits import Detection
 from .._responses.parts_table import Cells
 from .._responses.vectors import Response
 from .._rows import Rows
-from .._settings import read_response
+from .._settings import read_response, require_response
 from .._solvers.censored.amounts import Amounts
 from .._solvers.censored.rarefaction import RecordedTable
 from .._solvers.em import at_fixed_ends
 from .._solvers.low_rank.solver import generous_rank
 from .._solvers.regression.design import Specification
+from .._tables.base import TableModel, TableRecord, options_of
 from .._utils.arrays import Array, Table
+from .._utils.linalg import unit_columns
 from .._utils.messages import attempt
 from .._validation.data_frames import labelled, row_index
 from .._validation.labels import check_row_order, column_names
-from .._validation.sheet import is_same_partition, paired_groups, take_rows
-from .._validation.tables import as_matrix
+from .._validation.sheet import (
+    as_sheet,
+    is_same_partition,
+    named_groups,
+    paired_groups,
+    take_rows,
+)
+from .._validation.tables import as_matrix, check_same_length, shape_of
 from .column_check import warn_if_reordered
-from .parts import Parts
 from .units import last_composition, log_jacobian, response_of
-from .wrappers import Unwrapped, nested_steps
+from .wrappers import Unwrapped, layers_of, nested_steps
 
 
 class Study:
@@ -57,45 +63,57 @@ class Study:
     Each part is worked out when it is first asked for, and once.
     """
 
-    # A table model has terms, and reports its coefficients in the user's units.
-    has_formula = False
-    parts: "Parts | None" = None  # of a model of compositions
-
     def __init__(
-        self,
-        inner: Unwrapped,
-        X: Table,
-        y: Table,
-        groups: Table = None,
+        self, inner: Unwrapped, X: Table, y: Table, groups: Table = None
     ) -> None:
         self._inner, self._X, self._y, self._groups = inner, X, y, groups
-        self.estimator = inner.outer  # as the user wrapped it
-        self.record = fitted_of(inner.model)
-        self.chosen: Any = getattr(self.record, "sphere", self.record)  # a `Model`
+        self.estimator, self.has_covariates = inner.outer, inner.has_covariates
+        record = fitted_of(inner.model)
+        # A table model brings its formula and its response.
+        self._table: Any = record if isinstance(record, TableRecord) else None
+        self.chosen: Any = record.sphere if self._table else record  # a `Model`
         self.model: Any = _alive(self.chosen)  # replicates need no empty component
         self.classes: Array | None = getattr(inner.model, "classes_", None)
-        self.has_covariates, self.has_groups = inner.has_covariates, groups is not None
+        self.has_groups = groups is not None or groups_of(inner.model) is not None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self._inner.model.get_params()
 
     @cached_property
     def _features(self) -> Table:
         return self._inner.features(self._X)
 
     @cached_property
-    def W(self) -> Any:
+    def _formula_design(self) -> FormulaDesign:
         """The (n, p) covariates, or None."""
-        return (
-            read_covariates(self._inner.model, self._features)
-            if self.has_covariates
-            else None
-        )
+        return self._table.design(self._features, type(self._inner.model).__name__)
 
     @cached_property
-    def Y(self) -> Array:
-        """The (d, n) directions."""
-        inner, y = self._inner, self._y
+    def W(self) -> Array:
+        """The (n, p) covariates. Without any, p is 0."""
         if not self.has_covariates:
+            return np.empty((shape_of(self._features)[0], 0))
+        return self._formula_design.W if self._table else self._encoded(self._X)
+
+    def _encoded(self, X: Table) -> Array:
+        features = self._inner.features(X)
+        if self._table:
+            return self._table.design(features).W
+        return read_covariates(self._inner.model, features)
+
+    @cached_property
+    def _given(self) -> Any:
+        """The rows as the model reads them: (d, n) directions, or `Amounts`."""
+        inner, y = self._inner, self._y
+        if not self.has_covariates and not self._table:
             return read_directions(inner.model, self._features)
-        check_row_order(X=self._X, y=y)
+        if not self.has_covariates:
+            return self._table.response.read(self._features, "X", inner.model)
+        check_row_order(X=self._X, y=require_response(y))
+        check_same_length(len(self.W), shape_of(y)[0])
+        if self._table:
+            return self._table.response.read(inner.response(y), "y", inner.model)
         Y = read_response(
             inner.response(y), len(self.W), self.model.d, self.model.names
         )
@@ -104,8 +122,23 @@ class Study:
         return Y
 
     @cached_property
+    def Y(self) -> Array:
+        """The (d, n) directions, with one draw of any censored cells."""
+        given = self._given
+        return self.reported.completions(self.model, self.W, given, 1)[0]
+
+    @cached_property
     def rows(self) -> Rows:
-        return Rows(self.Y, W=self.W, groups=self.groups if self.has_groups else None)
+        groups = self.groups if self.has_groups else None
+        rows = self.reported.rows(self.model, self.W, self._given)
+        return replace(rows, Y=self.Y, groups=groups)
+
+    @property
+    def row_keys(self) -> Array:
+        """`Rows.keys`, without the noise of drawn cells or the sign of an axis."""
+        rows = self.reported.rows(self.model, self.W, self._given)
+        is_axial = self.mixture and self.mixture.axial
+        return replace(rows, Y=at_fixed_ends(rows.Y) if is_axial else rows.Y).keys
 
     @property
     def n(self) -> int:
@@ -118,25 +151,12 @@ class Study:
         labels = indexes[0].tolist() if indexes else range(self.n)
         return [x if isinstance(x, int | float | str) else str(x) for x in labels]
 
-    @property
-    def row_keys(self) -> Array:
-        """The (m, n) numbers, of about unit size, that tell the rows apart."""
-        W = np.empty((self.n, 0)) if self.W is None else self.W
-        return np.vstack([self._seen, (W / (1 + np.abs(W).max(axis=0))).T])
-
-    @property
-    def _seen(self) -> Array:
-        is_axial = self.mixture and self.mixture.axial
-        return at_fixed_ends(self.Y) if is_axial else self.Y
-
     @cached_property
     def groups(self) -> Array:
         """Each row's group, numbered from 0. Without groups, each row is its own."""
+        if self._groups is None and self.has_groups:
+            return named_groups(groups_of(self._inner.model), as_sheet(self._features))
         return paired_groups(self._groups, self._X, self._y, self.n)
-
-    @property
-    def has_angles(self) -> bool:
-        return isinstance(self.response, Angles)
 
     @property
     def has_group_terms(self) -> bool:
@@ -157,27 +177,36 @@ class Study:
 
     @cached_property
     def design(self) -> Design:
-        inner = self._inner
-
-        def encode(table: Table) -> Array:
-            return read_covariates(self._inner.model, inner.features(table))
-
-        if inner.x_steps:
-            return self.probed(encode, inner.feature_names(self._X))
-        return Design(self._X, encode, inner.feature_names(self._X), self.W)
-
-    def probed(self, encode: Callable[[Table], Array], names: list[str]) -> Design:
-        """Return the design that the user's own steps make."""
-        design = ProbedDesign(self._X, encode, names, self.W)
-        steps = (x for step in self._inner.x_steps for x in nested_steps(step))
+        inner, X = self._inner, self._X
+        if self._table and not inner.x_steps:
+            return self._formula_design
+        names = self._formula_design.names if self._table else inner.feature_names(X)
+        if not inner.x_steps:
+            return Design(X, self._encoded, names, self.W)
+        design = ProbedDesign(X, self._encoded, names, self.W)
+        steps = (x for step in inner.x_steps for x in nested_steps(step))
         design.categories = [
             x for step in steps for x in getattr(step, "categories_", ())
         ]
         return design
 
     @cached_property
-    def response(self) -> Response:
-        return response_of(self._inner, self._X, self._y)
+    def response(self) -> Any:
+        """The user's units: a table model's, or those of a transformer."""
+        return (
+            self._table.response
+            if self._table
+            else response_of(self._inner, self._X, self._y)
+        )
+
+    @property
+    def reported(self) -> Any:
+        """The units of coefficients, residuals and densities: the model's own."""
+        return self._table.response if self._table else Response([])
+
+    @property
+    def reported_names(self) -> list[str]:
+        return self.reported.outputs or self.response.names
 
     @property
     def law(self) -> RadialLaw:
@@ -192,19 +221,18 @@ class Study:
                 "at gives covariates, but this model has none. Leave at out, or use a "
                 "regression."
             )
-        return self.checked(self.design.covariates(self.design.rows_of(at)))
-
-    def checked(self, W: Array) -> Array:
-        """Warn of other covariates for which the fit has no answer."""
-        return W
+        return self.design.checked(self.design.covariates(self.design.rows_of(at)))
 
     def frames(self, W: Array | None = None) -> Frame:
         """Return the distribution of each row or component, or the only one."""
-        return self.model.distributions(self.W if W is None else W)
+        return self.model.distributions(self._at(W))
+
+    def _at(self, W: Array | None) -> Array:
+        return (self.W if W is None else W) if self.has_covariates else np.empty((1, 0))
 
     def directions(self, W: Array | None = None) -> Array:
         """Return the (d, n) mean directions, or the (d, 1) only one."""
-        return self.model.directions(self.W if W is None else W)
+        return self.model.directions(self._at(W))
 
     def located(self, Y: Array | None = None) -> Located:
         """Place the rows, or other (d, n) directions, in their own distributions."""
@@ -233,22 +261,34 @@ class Study:
     @property
     def missing(self) -> Array:
         """The (d, n) mask of the cells of which nothing is known."""
+        if self.response.censors:
+            return self.amounts.missing.T
         return np.zeros(self.Y.shape, dtype=bool)
 
     @property
+    def has_censored_cells(self) -> bool:
+        return self.response.censors and bool(self.amounts.censored.any())
+
+    @property
     def typical_directions(self) -> Array:
-        """The (d, n) directions, without the noise of drawn cells."""
-        return self.Y
+        """The (d, n) directions, with censored cells that no covariate has a say in."""
+        if not self.has_censored_cells:
+            return self.Y
+        return unit_columns(self.recorded.for_pictures(self.response.power).T)
 
     @cached_property
     def observed(self) -> Array:
         """The (n, outputs) rows in the user's units. Angles lie about their mean."""
-        values = self.response.of(self.Y.T)
-        return self.response.near(values, self.response.centre(values))
+        factors = (
+            self._formula_design.factors if self._table and self.has_covariates else []
+        )
+        return self.response.observed(self.model, self.W, self._given, factors)
 
     @cached_property
     def amounts(self) -> Amounts:
         """A composition's parts, before any were replaced."""
+        if self.response.censors:
+            return self._given
         to_sphere, table = last_composition(self._inner, self._X, self._y)
         values = as_matrix(table, "y") if to_sphere else self.observed
         cells = Cells(values, np.full(values.shape, np.nan), None)
@@ -269,20 +309,20 @@ class Study:
         tables = self.recorded.made_comparable(tested)
         if np.array_equal(tables[0].values, self.amounts.values, equal_nan=True):
             return self.model, [self.rows]
-        model = self.factor_model(*tables[0].values.shape)
+        model, (n, d) = self.model, tables[0].values.shape
+        if isinstance(model, Factor):
+            model = replace(model, rank=min(model.rank, d - 1))
+        else:
+            alone = [Term("", np.array([j]), (str(j),)) for j in range(self.W.shape[1])]
+            model = Factor.of(
+                self._table.formula.terms if self._table else alone,
+                specification=self.specification,
+                rank=generous_rank(n, d),
+                power=self.response.power,
+                df=self.law.df,
+            )
         rows = Rows(self.Y, W=self.W, power=model.power)
         return model, [replace(rows, Y=x.values.T, tables=[x]) for x in tables]
-
-    def factor_model(self, n: int, d: int) -> Factor:
-        p, units = self.W.shape[1], as_composition(self.response)
-        return Factor(
-            specification=self.specification,
-            terms=np.arange(p),
-            contains=np.eye(p, dtype=bool),
-            rank=generous_rank(n, d),
-            power=units.power,
-            df=self.law.df,
-        )
 
     @cached_property
     def points(self) -> Array:
@@ -300,26 +340,41 @@ class Study:
 
     def predict(self, W: Array) -> Array:
         """Return the (m, outputs) predictions in the user's units."""
-        return self.response.of(self.directions(W).T)
+        return self.response.predict(self.model, W)
 
     def residuals(self) -> Array:
-        """Return the (n, d) parts of the rows that are orthogonal to their means."""
-        return directional_residuals(self.Y, self.row_directions).T
+        """Return the rows less their predictions, as they are `reported`.
 
-    @property
-    def residual_names(self) -> list[str]:
-        return self.response.names
+        For vectors, those are the (n, d) parts that are orthogonal to their means.
+        """
+        if not self._table:
+            return directional_residuals(self.Y, self.row_directions).T
+        means = (
+            self.response.of_draws(self.row_directions.T)
+            if self.mixture
+            else self.predict(self.W)
+        )
+        return self.response.near(self.observed - means, 0.0)
 
     def log_densities(self) -> Array:
-        """Return each row's log-density on the sphere."""
-        return self.model.log_density(Rows(self.Y, W=self.W))
+        """Return each row's log-density, as the model's `score_samples` does."""
+        given = self._given
+        return self.reported.log_densities(self.model, self.W, given)
 
     def is_of_fitted_rows(self) -> bool:
-        """Tell whether a regression is the unweighted fit to these very rows."""
+        """Tell whether the model is the unweighted fit to these very rows."""
+        if self._table:
+            options, weights = options_of(self._inner.model), np.ones(len(self.W))
+            return (
+                options.fingerprint(self.W, self._given, weights)
+                == self._table.fingerprint
+            )
         total = total_log_likelihood(self.model)
         return bool(np.isclose(self.log_densities().sum(), total, 1e-9))
 
     def simplex_log_densities(self) -> Array:
+        if self.response.censors:
+            return self.log_densities()
         return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
 
     def warn_if_zeros_decide(self, covariates: Array, what: str | None = None) -> None:
@@ -383,20 +438,23 @@ class Study:
     def is_shrunk(self) -> bool:
         return bool(self.model.shrinkage)
 
-    def of_observed_parts(self) -> "Study":
-        """Leave out parts of which the rows say nothing, if the model allows it."""
-        return self
+    def of_observed_parts(self) -> tuple[Model, Rows]:
+        """Return the model and rows, less a low rank's parts that were never seen."""
+        if not isinstance(self.model, Factor):
+            return self.model, self.rows
+        kept = self.amounts.is_ever_observed
+        model = self.model.with_law(self.model.first[kept])
+        return model, self.response.rows(model, self.W, self.amounts.of_parts(kept))
 
     def tables_of(self, rows: Array) -> tuple[Table, Table]:
         """Return X and y with only these rows."""
         return take_rows(self._X, rows), take_rows(self._y, rows)
 
-    def estimator_with(self, fit: Model, shifts: Array) -> Any:
+    def estimator_with(self, fit: Model, response: Response) -> Any:
         """Return the user's wrappers around one refit."""
-        return self._inner.around(self.record_with(fit, shifts))
-
-    def record_with(self, fit: Model, shifts: Array) -> Any:
-        return fit
+        if self._table:
+            fit = replace(self._table, sphere=fit, response=response, fingerprint="")
+        return self._inner.around(fit)
 
     @property
     def specification(self) -> Specification:
@@ -413,3 +471,9 @@ class Study:
 
 def _alive(model: Model) -> Model:
     return model.alive() if isinstance(model, Mixture) else model
+
+
+def groups_of(estimator: Any) -> Any:
+    """Return the column that a table model was given as its groups, or None."""
+    model = layers_of(estimator)[-1]
+    return model.groups if isinstance(model, TableModel) else None

@@ -17,7 +17,7 @@ from .._design.formula import FormulaDesign
 from .._models.base import Model
 from .._models.mixture import Mixture
 from .._models.regression import Regression
-from .._responses.angles import Angles
+from .._responses.angles import Angles, read_angles
 from .._rows import Rows, Wording
 from .._select import select_one
 from .._solvers.circular import Summary
@@ -26,16 +26,9 @@ from .._utils.arrays import Array, Table
 from .._utils.messages import attempt, gathered_warnings, warn
 from .._utils.reports import pvalue_text
 from .._validation.arguments import as_generator, df_or_auto, is_auto, is_integer
-from .._validation.labels import column_names
 from .._validation.sheet import paired_groups
-from .._validation.tables import (
-    as_columns,
-    is_uneven,
-    shape_of,
-    table_width,
-    weights_of,
-)
-from .base import AngleRecord, Options
+from .._validation.tables import is_uneven, weights_of
+from .base import Options, TableRecord
 from .regression import (
     fit_full_shape,
     fitting,
@@ -57,15 +50,11 @@ def fit_angles(
     name: str,
     sample_weight: Table,
     groups: Table = None,
-) -> AngleRecord:
+) -> TableRecord:
     """Fit a model of angles. X is None without covariates."""
     # Turn the angles into unit vectors, and code the covariates by the formula.
-    table = as_columns(angles)
-    unit: tuple[Any, bool] = options.convention, options.degrees
-    width, names = table_width(table, name), column_names(table)
-    response = Angles.named(*unit, width, names, options.period)
-    Y = response.directions(table, name).T
-    response.warn_if_misread(table, name)
+    unit = options.convention, options.degrees, options.period
+    Y, response = read_angles(angles, name, *unit)
     weights = weights_of(sample_weight, Y.shape[1])
     weights = Rows(Y, weights).counts if X is None else weights
     if groups is not None:
@@ -91,13 +80,12 @@ def fit_angles(
         axial = response.is_fabric
         choice = _choose_modes(options, _as_independent(used, groups), axial)
         sphere = _fit_sample(options, design, used, weights, choice, axial)
-    return AngleRecord(
+    return TableRecord(
         formula=design.formula,
         response=response,
         sphere=replace(sphere, is_weighted=is_uneven(weights), names=response.names),
-        is_flat=len(shape_of(angles)) == 1,
         group_ratio=ratio,
-        fingerprint=options.fingerprint(design.W, Y.astype(np.float32), weights),
+        fingerprint=options.fingerprint(design.W, Y, weights),
     )
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,19 +10,17 @@ import numpy as np
 from .._base import RecordedEstimator, RegressionScore, attribute, fitted_of, with_fit
 from .._design.clusters import Clusters
 from .._design.formula import Formula, FormulaDesign
+from .._models.factor import Factor
 from .._models.regression import Regression
 from .._regressor import ESAGRegressor
-from .._responses.angles import Angles
-from .._responses.vectors import Response
-from .._rows import Rows
-from .._settings import read_response
+from .._solvers.censored.amounts import Amounts
 from .._utils.arrays import Array, Seed, Table
 from .._utils.reports import Report
+from .._validation.arguments import as_generator, is_integer
 from .._validation.data_frames import as_table, labelled
-from .._validation.labels import check_column_order
 from .._validation.misread_files import explain_misread_files
 from .._validation.sheet import as_sheet, named_groups, sheet_names
-from .._validation.tables import as_columns, check_width
+from .._validation.tables import check_same_length, shape_of
 
 
 class Options(NamedTuple):
@@ -45,11 +44,12 @@ class Options(NamedTuple):
     verbose: bool | str = "auto"
     n_components: Any = 1
 
-    def fingerprint(self, *arrays: Array) -> str:
+    def fingerprint(self, W: Array, given: Any, weights: Array) -> str:
         """Return a hash of the rows, and of the settings that bear on the answer."""
-        text = repr(self._replace(n_jobs=None, verbose=""))
-        digest = hashlib.sha256(text.encode())
-        for array in arrays:
+        digest = hashlib.sha256(repr(self._replace(n_jobs=None, verbose="")).encode())
+        # Angles may round anew when they are read again.
+        rows = given[:2] if isinstance(given, Amounts) else [given.astype(np.float32)]
+        for array in W, *rows, weights:
             digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
         return digest.hexdigest()
 
@@ -59,51 +59,20 @@ class TableRecord:
     """The record of a table model: a formula, a response, and a fit on the sphere."""
 
     formula: Formula
-    response: Response
+    response: Any  # `Angles` or a `CensoredComposition`
     sphere: Any  # a `Model`
     fingerprint: str = ""  # of the settings and rows, so that a study need not refit
     group_ratio: float = 0.0  # the variance between groups, over that within them
 
-    @property
-    def d(self) -> int:
-        return len(self.response.names)
-
-    @property
-    def is_weighted(self) -> bool:
-        return self.sphere.is_weighted
+    shape_alpha: float | None = None  # under a low rank, a full shape's first penalty
 
     def design(self, X: Table, model: str = "the model") -> FormulaDesign:
         with explain_misread_files(X=(X := as_table(X, "X"))):
             return FormulaDesign(X, self.formula, model)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class AngleRecord(TableRecord):
-    response: Angles
-    is_flat: bool  # y had one axis
-
-    @property
-    def regression(self) -> Regression:
-        return self.sphere
-
-    def read(self, table: Table, name: str, n: int | None = None) -> Array:
-        """Return the (d, n) directions of other rows."""
-        table = as_columns(table)
-        check_column_order(table, name, self.response.outputs)
-        if n is None:
-            check_width(table, name, len(self.response.outputs), "AngleEstimator")
-        Y = self.response.directions(table, name)
-        return read_response(Y, len(Y) if n is None else n, self.d, None)
-
-    def as_given(self, angles: Array) -> Array:
-        """Drop the last axis of angles, if the table had none."""
-        return angles[..., 0][()] if self.is_flat else angles
-
-    def predict(self, W: Array) -> Array:
-        return self.response.of(self.sphere.directions(W).T)
-
-    def log_densities(self, W: Array, Y: Array) -> Array:
-        return self.sphere.log_density(Rows(Y, W=W))
+def shape_penalty_of(record: TableRecord) -> float:
+    return record.shape_alpha or record.sphere.specification.shape_alpha
 
 
 class TableModel(RecordedEstimator):
@@ -120,6 +89,14 @@ class TableModel(RecordedEstimator):
         """Read the settings by name, since a subclass's `get_params` may lack some."""
         names = [name for name in Options._fields if name in vars(self)]
         return Options(**{name: getattr(self, name) for name in names})
+
+    def _log_densities(self, W: Array | None, table: Table, name: str) -> Array:
+        record = fitted_of(self)
+        given = record.response.read(table, name, self)
+        n = shape_of(table)[0]
+        check_same_length(n if W is None else len(W), n)
+        W = np.empty((n, 0)) if W is None else W
+        return record.response.log_densities(record.sphere, W, given)
 
     def _shown_settings(self) -> tuple[str, ...]:
         return self._SEARCHED
@@ -165,9 +142,12 @@ def options_of(model: TableModel) -> Options:
 class TableRegressor(RegressionScore, TableModel):
     terms_ = attribute(lambda x: x.formula.term_names)
 
+    shape_alpha_ = attribute(shape_penalty_of)
+
     @property
     def regressor_(self) -> ESAGRegressor:
-        sphere, names = fitted_of(self).regression, self._fitted.formula.covariates
+        sphere, names = fitted_of(self).sphere, self._fitted.formula.covariates
+        sphere = sphere.nearest if isinstance(sphere, Factor) else sphere
         model = sphere.specification
         regressor = ESAGRegressor(
             mu_features=model.mu_columns.tolist(),
@@ -175,31 +155,29 @@ class TableRegressor(RegressionScore, TableModel):
             alpha=model.alpha,
             l1_ratio=model.l1_ratio,
             shape_alpha=model.shape_alpha,
-            df=sphere.df,
+            df=self.df_,
             shrinkage=None,
         )
         plain = replace(sphere, penalises_leverage=False, imputer=None)
         return with_fit(regressor, plain, labelled(np.empty((1, len(names))), names))
 
-    def _covariates(self, X: Table) -> Array:
+    def _covariates(self, X: Table) -> tuple[Array, Array]:
+        """Return them, and the mask of the rows for which the fit has no answer."""
         design = fitted_of(self).design(X, type(self).__name__)
-        design.formula.warn_if_undetermined(design.W)
-        return design.W
+        return design.W, design.formula.warn_if_undetermined(design.W)
 
     def _predict(self, X: Table) -> Array:
-        design = fitted_of(self).design(X, type(self).__name__)
-        is_unknown = design.formula.warn_if_undetermined(design.W)
-        return np.where(is_unknown[:, None], np.nan, self._fitted.predict(design.W))
+        (W, is_unknown), record = self._covariates(X), self._fitted
+        predicted = record.response.predict(record.sphere, W)
+        return np.where(is_unknown[:, None], np.nan, predicted)
 
-    def _clusters(self, X: Table, n: int) -> Clusters:
-        """Return the groups of rows that are to be drawn. Without the column, none."""
-        ratio, sheet = fitted_of(self).group_ratio, as_sheet(X)
-        is_absent = isinstance(self.groups, str) and self.groups not in sheet_names(
-            sheet
-        )
-        if not ratio or self.groups is None or is_absent:
-            return Clusters(np.arange(n))
-        return Clusters(named_groups(self.groups, sheet), ratio=ratio)
+    def _points(self, X: Table, random_state: Seed) -> Array:
+        """Draw latent vectors. If X has the groups, their rows share some noise."""
+        W, sheet, rng = self._covariates(X)[0], as_sheet(X), as_generator(random_state)
+        clusters, ratio = Clusters(np.arange(len(W))), self._fitted.group_ratio
+        if ratio and (is_integer(self.groups) or self.groups in sheet_names(sheet)):
+            clusters = Clusters(named_groups(self.groups, sheet), ratio=ratio)
+        return self._fitted.sphere.points(W, rng, partial(clusters.draw_normals, rng))
 
 
 def sphere_of(model: ESAGRegressor) -> Regression:

@@ -10,6 +10,7 @@ from .._checks.tables import warn_if_not_converged
 from .._models.factor import Factor
 from .._responses.composition import CensoredComposition
 from .._responses.detection_limits import learn_amounts
+from .._responses.expected_shares import usual_shares
 from .._responses.parts_table import parts_shape, read_parts
 from .._rows import Rows, Wording
 from .._solvers.censored.amounts import Amounts
@@ -19,9 +20,7 @@ from .._utils.arrays import Array, Table
 from .._validation.arguments import as_generator, is_auto, rank_or_auto
 from .._validation.labels import label_texts
 from .._validation.tables import is_uneven, weights_of
-from .base import Options
-from .expected_shares import usual_shares
-from .fitted_composition import CompositionRecord
+from .base import Options, TableRecord
 from .regression import (
     fit_full_shape,
     fitting,
@@ -44,7 +43,7 @@ _COMPLETIONS = 6  # to which a full shape is fitted
 
 def fit_composition(
     options: Options, X: Table, table: Table, name: str, sample_weight: Table
-) -> CompositionRecord:
+) -> TableRecord:
     """Fit a model of compositions. X is None without covariates."""
     rank = _given_rank(options)
 
@@ -90,21 +89,21 @@ def fit_composition(
                 )
             sphere, power = fit_full_shape(options, model, rows, tables, given, advance)
             sphere = replace(sphere, imputer=low)
-        fitted = CompositionRecord(
+        # Calibrate the expected shares, so that they average to the observed ones.
+        response = CensoredComposition(parts, power, detection=detection)
+        levels = [x._replace(values=x.values[rows.numbers]) for x in design.factors]
+        shares = response.observed(sphere, rows.W, amounts, levels)
+        usual, labels = usual_shares(shares, rows.shares), label_texts(table)
+        response = replace(response, average_shares=usual, labels=labels)
+        response = response.calibrated(sphere, rows.W, shares, rows.weights)
+        return TableRecord(
             formula=design.formula,
-            response=CensoredComposition(parts, power, detection=detection),
+            response=response,
             sphere=replace(sphere, names=parts, is_weighted=is_uneven(weights)),
             shape_alpha=None if rank is None else min(d / n_distinct, 1.0),
-            labels=label_texts(table),
-            fingerprint=options.fingerprint(design.W, *amounts[:2], weights),
+            fingerprint=options.fingerprint(design.W, amounts, weights),
             group_ratio=group_ratio(rows, model, _as_points(amounts, power)),
         )
-
-        # Calibrate the expected shares, so that they average to the observed ones.
-        variables = [x._replace(values=x.values[rows.numbers]) for x in design.factors]
-        shares = fitted.imputed_shares(amounts, rows.W, variables)
-        fitted = replace(fitted, average_shares=usual_shares(shares, rows.shares))
-        return fitted.calibrated(rows.W, shares, rows.weights)
 
 
 def _fit_factors(model: Factor, rows: Rows) -> Factor:

@@ -84,7 +84,7 @@ def join(stacks: Sequence[Any]) -> Any:
     return stacks[0].with_parts(map(join, fields))
 
 
-def boxed(items: Sequence[Any]) -> Array:
+def boxed(items: Any) -> Array:
     """Return a stack of any objects, for results whose sizes differ."""
     return np.fromiter(items, object, len(items))
 

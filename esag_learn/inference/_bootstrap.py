@@ -14,14 +14,14 @@ from .._distribution.parameterization import gamma_norms
 from .._models.base import MOST_REPORTED_IN_FULL, Model
 from .._models.regression import COEFFICIENT_TABLES
 from .._resampling.runner import Runner, case_task, parametric_task
+from .._responses.angles import Angles
 from .._responses.vectors import Response
 from .._rows import Rows
 from .._solvers.circular import rayleigh
 from .._study.kinds import DENSITIES
-from .._study.parts import Recalibration
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._utils.arrays import Array, Seed, Stacked, Streams, Table
+from .._utils.arrays import Array, Seed, Stacked, Streams, Table, boxed
 from .._utils.messages import listing, warn, warns_caller
 from .._validation.arguments import MAX_DIMENSION, check_choice, check_count
 from ..exceptions import InferenceWarning
@@ -133,7 +133,7 @@ def bootstrap(
     if study.has_covariates and at is None:
         covariates = study.W.mean(axis=0, keepdims=True)
     own = {name: _number(name, f(study.estimator)) for name, f in statistics.items()}
-    fits, extra, n_failed = _replicates(study, method, runner)
+    (fits, resultants, responses), n_failed = _replicates(study, method, runner)
 
     frame = study.frames(covariates)
     W = np.empty((1, 0)) if covariates is None else covariates
@@ -146,18 +146,20 @@ def bootstrap(
         if study.has_components:
             estimate["weights"] = study.model.first.shares
             replicates["weights"] = np.array([x.shares for x in fits.parameters])
-    elif study.parts:
+    elif study.response.censors:
         pick = 0 if at is None else slice(None)
         estimate["expected_shares"] = study.predict(W)[pick]
-        records = (study.record_with(fits[[b]], x) for b, x in enumerate(extra))
-        replicates["expected_shares"] = np.array([x.predict(W)[pick] for x in records])
-    elif study.has_formula and not study.has_covariates:
+        shares = [x.predict(fits[[b]], W)[pick] for b, x in enumerate(responses)]
+        replicates["expected_shares"] = np.array(shares)
+    elif isinstance(study.reported, Angles) and not study.has_covariates:
         # The summary's mean is the rows' resultant. The fit's centre resists outliers.
         units = study.response
         for found in estimate, replicates:
             found["centre_angles"] = found["mean_angles"]
         estimate["mean_angles"] = units.of(study.Y.sum(axis=1))
-        replicates["mean_angles"] = units.near(units.of(extra), estimate["mean_angles"])
+        replicates["mean_angles"] = units.near(
+            units.of(resultants), estimate["mean_angles"]
+        )
     elif study.response.has_ratios and not study.has_covariates:
         _warn_if_far_from_mean(study, estimate["mean_composition"])
     estimate |= {name: x[()] for name, x in _quantities(frame).items()}
@@ -169,13 +171,13 @@ def bootstrap(
             name: np.array([x[name] for x in tables]) for name in coefficients
         }
     if statistics:
-        models = [study.estimator_with(fits[[b]], extra[b]) for b in range(len(fits))]
+        models = [study.estimator_with(fits[[b]], x) for b, x in enumerate(responses)]
         for name, f in statistics.items():
             replicates[name] = np.array([_number(name, f(model)) for model in models])
             _warn_if_wrapped(name, replicates[name])
     # How far the fitted direction lies from each replicate's, in that one's own units.
     pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
-    if study.has_formula and study.has_covariates:
+    if study.has_covariates and study.design.is_formula:
         # A flexible formula can pass through a resample's repeated rows, which makes
         # its concentration far too high. So the distance is in the units of the fit
         # itself.
@@ -205,34 +207,28 @@ def _quantities(frames: Frame) -> dict[str, Array]:
 @dataclass(slots=True)
 class _Replicates(Stacked):
     fits: Model
-    # The (B, d, 2 + p) shifts of expected shares, or else the rows' (B, d) resultants.
-    extra: Array
+    resultants: Array  # (B, d) of the rows
+    responses: Array  # (B,)
 
     def __len__(self) -> int:
         return len(self.fits)
 
 
 def _summed_up(
-    calibrate: Recalibration | None, rows: Rows, fits: Model, streams: Streams
+    response: Response, observed: Array, rows: Rows, fits: Model, streams: Streams
 ) -> _Replicates:
-    each = enumerate(rows.each())
-    if calibrate is None:
-        return _Replicates(fits, np.array([x.Y @ x.shares for _, x in each]))
-    if rows.has_own_weights:
-        shifts = [calibrate.of_cases(fits[[b]], x.weights) for b, x in each]
-    else:
-        shifts = [calibrate.of_draws(fits[[b]], x.Y) for b, x in each]
-    return _Replicates(fits, np.array(shifts))
+    each = [*rows.each()]
+    responses = [response.refitted(fits[[b]], x, observed) for b, x in enumerate(each)]
+    return _Replicates(fits, np.array([x.Y @ x.shares for x in each]), boxed(responses))
 
 
-def _replicates(study: Study, method: str, runner: Runner) -> tuple[Model, Array, int]:
-    """Return the refits, what `_Replicates` adds, and the number of failures."""
-    model, parts, is_cases = study.model, study.parts, method == "cases"
-    calibrate = Recalibration(parts.record, study.W, study.observed) if parts else None
-    resampling = case_task if is_cases else parametric_task
-    task = partial(resampling, model, study.rows, partial(_summed_up, calibrate))
-    found, n_failed = runner.run(task, model.batch_size(study.rows), cases=is_cases)
-    return found.fits, found.extra, n_failed
+def _replicates(study: Study, method: str, runner: Runner) -> tuple[Any, int]:
+    """Return the parts of `_Replicates`, and the number of failures."""
+    model, rows, is_cases = study.model, study.rows, method == "cases"
+    summarise = partial(_summed_up, study.response, study.observed)
+    task = partial(case_task if is_cases else parametric_task, model, rows, summarise)
+    found, n_failed = runner.run(task, model.batch_size(rows), cases=is_cases)
+    return found.parts(), n_failed
 
 
 def _warn_if_far_from_mean(study: Study, centre: Array) -> None:

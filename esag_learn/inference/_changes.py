@@ -128,6 +128,12 @@ class Change(NamedTuple):
         own = np.append(0, (self.after - self.before).mean(axis=0))
         return own - self.base.multiples if self.base else own
 
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """The masks of the rows from which it starts, and at which it ends."""
+        first = self.base.compared[-1] if self.base else self.compared[0]
+        return first, self.compared[-1]
+
     def of(self, measure: Callable[["Change"], Array]) -> Array:
         """Return a measure of the change, less that of its base if it has one."""
         return measure(self) - measure(self.base) if self.base else measure(self)

@@ -9,6 +9,7 @@ from .._design.clusters import FLIPS, PERMUTATIONS, ROTATIONS
 from .._design.contrasts import Contrast
 from .._design.design import Design, Variable
 from .._resampling.runner import Runner
+from .._responses.angles import Angles
 from .._study.study import Study
 from .._utils.arrays import Array
 from .._utils.messages import listing, warn
@@ -73,10 +74,7 @@ class Contrasts(NamedTuple):
                     f"The feature is the reference level of {variable.name!r}. Name "
                     "its other dummies, or choose another with reference=."
                 )
-            dropped = design.covariates_of(variable.columns)
-            if design.mixed_with(variable.columns).size and not study.has_formula:
-                dropped = dropped[:0]
-            families.append((variable.name, dropped, changes))
+            families.append((variable.name, design.dropped_with(variable), changes))
         for name, pair in pairs.items():
             dropped = _shared_covariates(design, pair)
             families.append(
@@ -134,15 +132,12 @@ class Contrasts(NamedTuple):
                 by=strata[0].variable.name,
                 by_values=np.array([x.position for x in strata]),
             )
-        if parts := study.parts:
-            rest.update(mean_share=parts.mean_shares, prevalence=parts.prevalence)
-            sides = (
-                [(x.base or x).compared[-1 if x.base else 0] for x in self.changes],
-                [x.compared[-1] for x in self.changes],
-            )
-            rest["_side_prevalence"] = np.array(
-                [[*map(parts.prevalence_in, x)] for x in sides]
-            )
+        if study.response.censors:
+            parts = study.amounts
+            rest["mean_share"] = parts.observed_shares.sum(axis=0) / parts.n_measured
+            rest["prevalence"] = parts.prevalence
+            shares = [[parts.take(k).prevalence for k in x.sides] for x in self.changes]
+            rest["_side_prevalence"] = np.swapaxes(shares, 0, 1)
         return EffectsResult(
             estimate=estimate,
             low=low,
@@ -220,7 +215,7 @@ def is_curve(study: Study, change: Change) -> bool:
 
     Their average turn is then no contrast of the covariates.
     """
-    if not study.has_angles or change.variable.levels:
+    if not isinstance(study.response, Angles) or change.variable.levels:
         return False
     own = study.design.covariates_of(change.variable.columns)
     alone = study.design.dependence[:, own].sum(axis=0) == 1

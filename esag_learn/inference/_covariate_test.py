@@ -12,8 +12,8 @@ from .._resampling.fit_test import anderson_darling
 from .._resampling.runner import Runner
 from .._solvers.regression.design import Specification
 from .._study.kinds import REGRESSION
-from .._study.reading import fit_study, groups_of
-from .._study.study import Study
+from .._study.reading import fit_study
+from .._study.study import Study, groups_of
 from .._utils.arrays import Seed, Table
 from .._utils.messages import listing, warn, warns_caller
 from .._validation.arguments import check_choice, is_auto

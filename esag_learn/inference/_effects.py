@@ -134,7 +134,7 @@ def effects(
         )
     side = runner.with_at_least(SIDE_FLIPS)
     contrasts = Contrasts.of(study, features, reference, step, by, side)
-    changes = ShareChanges if study.parts else MeanChanges
+    changes = ShareChanges if study.response.censors else MeanChanges
     with one_thread():
         estimated = contrasts.each(changes(study, ratio, level, side).find)
     pooled = by is not None or isinstance(reference, str)

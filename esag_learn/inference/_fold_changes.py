@@ -225,8 +225,7 @@ def fold_changes(
         SIDE_FLIPS
     )
     study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
-    assert study.parts
-    table = study.parts.table
+    table = study.recorded
     contrasts = Contrasts.of(study, features, reference, step, by, runner)
     with one_thread():
         chosen = Baseline.of(table, baseline, study.response.outputs)

@@ -15,6 +15,7 @@ from .._persistence import Saved, public
 from .._region import Region
 from .._resampling.runner import Runner, future_tails, parametric_task, refit_without
 from .._select import deal_folds, deal_within, fold_masks
+from .._solvers.censored.likelihood import impute
 from .._study.kinds import DENSITIES
 from .._study.reading import fit_study
 from .._study.study import Study
@@ -76,8 +77,10 @@ def held_out(
             )
         df = fit.dfs[0]
         frames, Y = fit.own_frames(replace(study.rows, tables=()).take(rows))
-        if study.parts:
-            Y = study.parts.completed(rows, frames, df, streams)
+        if study.response.censors:
+            Y = impute(
+                frames, df, study.amounts.take(rows), study.response.power, streams
+            )
         yield Fold(rows, frames, df, Y, study.linear.determines(~mask)[rows])
 
 
@@ -403,7 +406,7 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     d, n = study.Y.shape
     # Rows of many parts lie far from their mean. In a row's own tangent plane, the
     # commonest part would then always look too low.
-    at_mean = study.parts is not None
+    at_mean = study.response.censors
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
     for fold in held_out(study, runner, runner.own_stream(), suspect):
         rho[fold.rows], c[fold.rows], Q[fold.rows] = fold.locate()
@@ -434,9 +437,9 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     freedom = dfs[:, None] + d - 2
     t = np.abs(scores) / np.sqrt((excess * dfs[:, None] + others) / freedom)
     t /= max(float(np.median((t / stdtrit(freedom, 0.75))[~study.missing.T])), 1)
-    if study.parts and study.parts.has_censored_cells:
+    if study.has_censored_cells:
         # A rare part's spread is known only from the few rows that have it.
-        rare = 1 / (1 / freedom + 1 / (1 + n * study.parts.prevalence))
+        rare = 1 / (1 / freedom + 1 / (1 + n * study.amounts.prevalence))
         is_far = t > _FAR
         tails_of_cells = np.maximum(stdtr(rare[is_far], -t[is_far]), 1e-100)
         t[is_far] = -stdtrit(np.broadcast_to(freedom, t.shape)[is_far], tails_of_cells)

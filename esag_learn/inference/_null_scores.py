@@ -58,7 +58,7 @@ def heading_scores(study: Study, hypothesis: Hypothesis) -> Scores:
 
 
 def in_radians(study: Study) -> Array:
-    return study.observed * (2 * np.pi / study.response.period)  # type: ignore[attr-defined]
+    return study.observed * (2 * np.pi / study.response.period)
 
 
 class NullFit:

@@ -8,14 +8,13 @@ import numpy as np
 
 from .._persistence import Saved, public
 from .._resampling.runner import Runner, bootstrap_pvalue, resampled_counts
-from .._responses.angles import Angles
+from .._responses.angles import read_angles
 from .._utils.arrays import Array, Seed, Streams, Table, batch_size, group_sums
 from .._utils.linalg import unit_columns
 from .._utils.messages import warns_caller
 from .._utils.reports import Report, Reported, data_frame
 from .._validation.angle_checks import AXIAL
 from .._validation.sheet import paired_groups
-from .._validation.tables import table_width
 from ..preprocessing._directions import FlipToHemisphere
 
 _LEVEL = 0.05
@@ -148,9 +147,7 @@ def reversal_test(
             "polarity. For declinations and inclinations, use 'dec_inc'."
         )
     if convention is not None:
-        response = Angles.named(convention, degrees, table_width(X, "X"))
-        vectors = response.directions(X, "X")
-        response.warn_if_misread(X, "X")
+        vectors = read_angles(X, "X", convention, degrees)[0].T
     flip = FlipToHemisphere().set_output(transform="default").fit(vectors)
     Y, polarity = flip.transform(vectors), flip.polarity(vectors)
     numbered = paired_groups(groups, X, None, len(Y))

@@ -14,7 +14,6 @@ from .._persistence import Saved, public
 from .._responses.angles import Angles
 from .._rows import Rows
 from .._solvers.regression.influence import Influence
-from .._study.parts import Parts
 from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import Array, Table
@@ -280,9 +279,10 @@ def standard_errors(
         )
     if not check_flag("robust", robust) and study.has_groups:
         raise ValueError("groups cluster the sandwich, which needs robust=True.")
-    if study.has_formula and not study.response.outputs_are_coordinates and not robust:
+    reported = study.reported
+    if isinstance(reported, Angles) and not robust:
         raise ValueError(
-            "The errors of angles come from the sandwich, which needs robust=True."
+            "The errors of angles are a sandwich's, which needs robust=True."
         )
     G, n = study.groups.max() + 1, study.n
     if study.has_groups and G < _FEWEST_GROUPS:
@@ -297,7 +297,7 @@ def standard_errors(
     units = _units(study)
     tested = linear.slope_weights(units)
     wald_tests = None
-    if parts := study.parts:
+    if reported.censors:
         weights = _weights(study, tested)
         estimate, rows, variances = _influence_on_shares(study, weights)
     else:
@@ -305,7 +305,7 @@ def standard_errors(
         d = len(study.Y)
         estimate, rows = coefficients[:d], found.rows[:, :d]
         variances = found.covariances.diagonal(0, 1, 2).T[:d]
-        if study.has_formula:
+        if isinstance(reported, Angles):
             estimate, rows, variances = _in_angles(study, tested, units, estimate, rows)
         elif terms:
             wald_tests = tuple(_wald_tests(study, coefficients, found, robust))
@@ -320,13 +320,13 @@ def standard_errors(
             errors, df = sandwich.errors(multiples)
             if df < _FEW_CLUSTERS:
                 dfs[k], variances[:, k] = df, (errors**2).sum(axis=0)
-    if parts and parts.has_censored_cells:
-        variances = _with_censored_cells(study, parts, weights, estimate, variances)
+    if study.has_censored_cells:
+        variances = _with_censored_cells(study, weights, estimate, variances)
     is_used = np.isin(
         np.arange(len(tested)),
         [0, *(study.specification.mu_columns + 1 if terms else ())],
     )
-    is_reported = is_used & (variances.any(axis=0) | study.has_formula)
+    is_reported = is_used & (variances.any(axis=0) | bool(reported.mean_name))
     lost = is_reported & np.array([x is None for x in tested])
     _warn_if_unknown(terms, lost, dfs == 0, "group" if study.has_groups else "row")
     errors = np.where(lost | (dfs == 0), np.nan, np.sqrt(variances))
@@ -340,12 +340,10 @@ def standard_errors(
         standard_error=(errors * units).reshape(shape),
         z=z.reshape(shape),
         pvalue=pvalue.reshape(shape),
-        coordinates=study.response.outputs
-        if study.has_formula
-        else study.response.names,
+        coordinates=study.reported_names,
         terms=terms,
         kind="clustered" if study.has_groups else "sandwich" if robust else "Hessian",
-        units=study.response.label if study.has_formula else "mu",
+        units=reported.label if reported.mean_name else "mu",
         _wald_tests=wald_tests,
     )
 
@@ -426,14 +424,16 @@ def _pooled_variances(study: Study, errors: Array, weights: Array) -> Array:
 
 
 def _with_censored_cells(
-    study: Study, parts: Parts, weights: Array, estimate: Array, variances: Array
+    study: Study, weights: Array, estimate: Array, variances: Array
 ) -> Array:
     """Widen the slopes' errors where censored cells make a level seem sure."""
-    recorded_table = parts.table
+    recorded_table = study.recorded
     errors = study.linear.residuals(recorded_table.shares)
     pooled = _pooled_variances(study, errors, weights)
     # Rows that mostly lack a part do not show how much it varies.
-    wider = np.maximum(variances, pooled * (parts.prevalence[:, None] < _MOSTLY_SEEN))
+    wider = np.maximum(
+        variances, pooled * (study.amounts.prevalence[:, None] < _MOSTLY_SEEN)
+    )
     if recorded_table.counting_variance is not None:
         unseen = np.einsum(
             "ij,ijk,ijk->jk", recorded_table.counting_variance, weights, weights

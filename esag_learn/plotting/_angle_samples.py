@@ -142,8 +142,7 @@ def split_by_level(
     """A level's distribution is the model's at its mean covariates."""
     names, codes = study_levels(study, by)
     members = [codes == k for k in range(len(names) or 1)]
-    covariates = study.W if study.has_covariates else np.empty((study.n, 0))
-    W = np.array([covariates[rows].mean(axis=0) for rows in members])
+    W = np.array([study.W[rows].mean(axis=0) for rows in members])
     frames = study.frames(W)
     density = Components(
         frames=frames[np.arange(len(W)) % frames.count],

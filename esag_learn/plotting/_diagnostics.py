@@ -394,7 +394,7 @@ class ResidualDisplay(Display):
         return cls(
             study.residuals(),
             covariate=covariate_of(study.design, feature)[1],
-            names=study.residual_names,
+            names=study.reported_names,
         ).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:

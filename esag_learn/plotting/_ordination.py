@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from .._persistence import public
+from .._responses.angles import Angles
 from .._study.kinds import DENSITIES
 from .._study.reading import read_study
 from .._utils.arrays import Array, Table, group_sums
@@ -145,7 +146,7 @@ class OrdinationDisplay(Display):
             level=check_level(level),
             subjects=study.groups,
         )
-        if study.has_angles and len(study.Y) == 2:
+        if isinstance(study.response, Angles) and len(study.Y) == 2:
             display._rose = partial(
                 RegionDisplay.from_estimator, estimator, X, y, by=by, levels=level
             )

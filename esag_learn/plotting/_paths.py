@@ -35,14 +35,14 @@ class Path(NamedTuple):
         ticks = np.array(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high))
         ticks, held = ticks[(low <= ticks) & (ticks <= high)], central_row(design)
         along, marked = (
-            study.checked(
+            design.checked(
                 design.with_values(variable, x, held.take(np.zeros(len(x), int)))
             )
             for x in (np.linspace(low, high, _POINTS), ticks)
         )
         # The sandwich holds at a maximum of the likelihood.
         has_errors = (
-            not study.parts
+            not study.response.censors
             and not study.is_shrunk
             and study.is_of_fitted_rows()
             and not study.specification.alpha

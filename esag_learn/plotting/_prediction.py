@@ -215,7 +215,7 @@ class PredictionDisplay(Display):
             for s in strata
         ]
         Ws = [
-            study.checked(design.with_values(variable, grid, s))
+            design.checked(design.with_values(variable, grid, s))
             for s in sheets or [rows]
         ]
 
@@ -448,9 +448,9 @@ def _mean_band(
     level: float,
     shown: list[int],
 ) -> Array:
-    if study.parts and units is study.response:
+    if study.response.censors and units is study.response:
         return share_band(study, W, shown, level)
-    if study.parts:
+    if study.response.censors:
         raise ValueError(
             "band='mean' is for the expected shares. Leave kind on 'auto'."
         )

@@ -188,12 +188,13 @@ class RegionDisplay(Display):
         check_row_order(X=X, y=y)
         Y = study.response.drawable(study.typical_directions)
         means: list[Mean] = []
+        has_angles = isinstance(study.response, Angles)
         if feature is not None and (by is not None or not study.has_covariates):
             raise ValueError(
                 "feature needs a regression, and takes the place of by. Leave one out."
             )
         path, is_net = None, kind in ("auto", "net") and study.response.picture == "net"
-        if study.has_angles and study.has_covariates and feature is None and by is None:
+        if has_angles and study.has_covariates and feature is None and by is None:
             used = [
                 x for x in study.design.used_variables if not study.is_grouped_by(x)
             ]
@@ -206,7 +207,7 @@ class RegionDisplay(Display):
             )
         if study.mixture and study.mixture.axial:
             Y = Y * study.mixture.nearest(Y)[1]
-        if study.has_angles and feature is None and not study.mixture:
+        if has_angles and feature is None and not study.mixture:
             density, groups, group_names, means = split_by_level(study, by)
         elif by is not None:
             raise ValueError(
@@ -424,7 +425,7 @@ def _along_covariate(
     if covariate.categories is None and len(values) > len(_PERCENTILES):
         values = np.unique(np.nanpercentile(x, _PERCENTILES, method="nearest"))
     held = central_row(design).take(np.zeros(len(values), int))
-    frames = study.frames(study.checked(design.with_values(variable, values, held)))
+    frames = study.frames(design.checked(design.with_values(variable, values, held)))
     groups = np.abs(x - values[:, None]).argmin(axis=0)
     density = Components(
         frames=frames[np.arange(len(values)) % frames.count],

@@ -95,9 +95,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
         self
         """
         X = self._as_table(X)
-        response = self._response(table_width(X, "X"))
-        response.directions(X, "X")
-        response.warn_if_misread(X, "X")
+        self._response(table_width(X, "X")).directions(X, "X", is_new=True)
         self._note_columns(X)
         return self
 

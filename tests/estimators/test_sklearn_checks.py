@@ -205,9 +205,9 @@ def run(estimator, check):
         check(estimator)
     except (ValueError, AssertionError) as error:
         story = f"{error} {error.__cause__} {error.__context__}"
-        if "is all zero in row" in story:
+        if "such a row has no direction" in story:
             check(adapted(estimator, without_zero_rows))
-        elif "all zero" in story:
+        elif "there is no composition there" in story:
             check(adapted(estimator, with_two_parts))
         elif "must lie in 0..180" in story:
             check(adapted(estimator, as_angles))

@@ -72,6 +72,16 @@ class Amounts(NamedTuple):
     def observed_shares(self) -> Array:
         return np.nan_to_num(self.values) / self.totals
 
+    @property
+    def n_measured(self) -> Array:
+        """The rows that measured each part, or 1 if none did."""
+        return np.maximum((~self.missing).sum(axis=0), 1)
+
+    @property
+    def prevalence(self) -> Array:
+        """The share of those rows that have the part."""
+        return (~self.missing & (self.sides <= 0)).sum(axis=0) / self.n_measured
+
     def _cut(self, index: Any) -> "Amounts":
         above = None if self.above is None else self.above[index]
         return self._replace(

@@ -164,9 +164,7 @@ class RecordedTable:
 
     @cached_property
     def mean_shares(self) -> Array:
-        return np.nansum(self.shares, axis=0) / np.maximum(
-            (~self.missing).sum(axis=0), 1
-        )
+        return np.nansum(self.shares, axis=0) / self.amounts.n_measured
 
     @cached_property
     def counting_variance(self) -> Array | None:

@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, log_softmax, ndtri, softmax
+from sklearn.exceptions import ConvergenceWarning
 
 from .._distribution.power_map import clipped_shares
 from .._solvers.censored.likelihood import Latent, stratified_uniforms
 from .._solvers.low_rank.likelihood import FactorParameters, means_of
 from .._solvers.regression.design import ModelMatrix
 from .._utils.arrays import VALUES_IN_CACHE, Array
+from .._utils.messages import remedies, warn
 
 # The stratified points of that simulation. The calibration takes up their bias.
 _DRAWS = 128
@@ -174,8 +176,8 @@ class Calibration(NamedTuple):
     def _curvature(self, fitted: Array) -> Curvature:
         return Curvature.at(fitted, self.weights, self.design.Z[0].T, self._ridge)
 
-    def solve(self) -> tuple[Array, bool]:
-        """Return the (d, r) B, by Newton's steps, and whether they converged."""
+    def solve(self) -> Array:
+        """Return the (d, 1 + p) B in the covariates' units, by Newton's steps."""
         Z, ridge = self.design.Z[0], self._ridge
         usual, B = usual_shares(self.shares, self.weights), np.zeros(ridge.shape)
         B[:, 0] = np.log(usual / (self.weights @ softmax(self.offsets, axis=1)))
@@ -184,7 +186,7 @@ class Calibration(NamedTuple):
             gradient = ((self.shares - fitted).T * self.weights) @ Z.T - ridge * B
             # Rare parts hardly move the objective, so each is judged by its size.
             if np.abs(gradient / np.maximum(usual, 1e-9)[:, None]).max() < _TOL:
-                return B, True
+                return B @ self.design.to_raw[0]
             step = self._curvature(fitted).solve(gradient)
             # A part may rise freely as far as its usual share.
             gaps = np.log(np.maximum(fitted, 1e-300) / np.maximum(fitted, usual))
@@ -202,4 +204,9 @@ class Calibration(NamedTuple):
                 step /= 2
             B = B + step
             B -= usual @ B  # this changes no share, and leaves the least penalty
-        return B, False
+        remedy = remedies(
+            "drop parts that are seldom detected", l1_ratio="set alpha > 0"
+        )
+        message = f"The expected shares did not converge to the observed ones. {remedy}"
+        warn(message, ConvergenceWarning)
+        return B @ self.design.to_raw[0]
