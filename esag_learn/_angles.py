@@ -314,7 +314,7 @@ class AngleEstimator(DensityScore, TableModel):
             notes.append("The fitted law is isotropic about each mode.")
         is_whole = abs(found.n - round(found.n)) < 1e-6
         n = f"{found.n:.0f}" if is_whole else f"{found.n:.1f} (effective)"
-        return Report("One sample of angles", [["n", n], *rows], notes)
+        return Report("One sample of angles", dict([["n", n], *rows]), notes)
 
 
 @public("esag_learn")

@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
@@ -22,7 +23,7 @@ from ._study.study import Study
 from ._study.wrappers import ModelTest
 from ._utils.arrays import Array, Seed, Table, label_distinct
 from ._utils.messages import warn, warns_caller
-from ._utils.reports import Report, data_frame, pvalue_text
+from ._utils.reports import Report
 from ._validation.arguments import check_choice, check_count, is_auto
 from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer
@@ -50,7 +51,7 @@ class FitSummary(str):
     """Text that can also be a table. It is made by `summarise_fit`."""
 
     _report: Report
-    _rows: list[list[Any]]
+    _table: Any
 
     def __repr__(self) -> str:
         return str(self)
@@ -62,7 +63,7 @@ class FitSummary(str):
         return self._report.html()
 
     def to_frame(self) -> Any:
-        return data_frame(self._rows, ["part", "pvalue", "suggestion"], 1)
+        return self._table.copy()
 
 
 def summarise_fit(test: Any, study: Study) -> FitSummary:
@@ -94,13 +95,12 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
     if rejected and not parts:
         notes = ['To see why, leave statistic at "omnibus".']
-    report = Report(
-        title,
-        [["", "p-value"], *([x, pvalue_text(float(p))] for x, p, _ in rows)],
-        notes,
+    table = pd.DataFrame(rows, columns=["part", "pvalue", "suggestion"]).set_index(
+        "part"
     )
+    report = Report(title, table[["pvalue"]], notes)
     summary = FitSummary(report.text())
-    summary._report, summary._rows = report, rows
+    summary._report, summary._table = report, table
     return summary
 
 

@@ -6,6 +6,7 @@ format added gets the value that keeps the older behaviour.
 """
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -284,6 +285,8 @@ def _to_format_12(owner: str, state: State) -> State:
             is_rotated = "rotations" in method and "flips" not in method
             usual = "permutations" if np.all(state["shuffled"]) else "sign flips"
             state["_scheme"] = "rotations" if is_rotated else usual
+    if owner == "EffectsResult":
+        state |= _facts_in_labels(state)
     if (old := state.get("_fitted")) is None:
         return state
     if owner in ("ESAGMixture", "ESAGClassifier"):
@@ -296,6 +299,19 @@ def _to_format_12(owner: str, state: State) -> State:
             means = sphere["frames"]["axes"][shares > 0, -1]
             state["_peaks"] = means, shares[shares > 0]
     return state
+
+
+def _facts_in_labels(state: State) -> State:
+    """Before format 5, only a column with a single change had that one's p-value."""
+    wordings, features, own = [], state["features"], state["contrast_pvalue"]
+    for label in features:
+        change, _, within = label.partition(f" | {state['by']} = ")
+        split = not within and re.fullmatch(r"(.*?): (.*)( vs .*)", label)
+        sides = (split[2], split[1] + split[3]) if split else ("", "")
+        wordings.append((change, *sides, within))
+    columns = [x.rpartition(": ")[0] or x for x in features]
+    alone = np.where([columns.count(x) == 1 for x in columns], state["pvalue"], np.nan)
+    return {"_wordings": wordings, "contrast_pvalue": alone if own is None else own}
 
 
 def _model_of(old: State) -> State:

@@ -5,13 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ._distribution.frames import Frame
 from ._persistence import Saved, public
 from ._responses.angles import Angles
 from ._responses.vectors import Response
 from ._utils.arrays import Array, Table
-from ._utils.reports import Report, data_frame, figures
+from ._utils.reports import Report
 from ._validation.arguments import check_count
 from ._validation.data_frames import as_array
 from ._validation.tables import as_directions, shape_of
@@ -124,15 +125,14 @@ class Region(Saved):
         whitened = np.concatenate([np.sin(angle) * ring, height], axis=-2)
         return self._frame.unwhiten(whitened).swapaxes(-1, -2)
 
-    def _axis_rows(self) -> list[list[Any]]:
+    def _axis_table(self) -> Any:
         d, degrees = self._frame.d, np.degrees(self.semi_axes)
-        pairs = zip(self.center.reshape(-1, d), degrees.reshape(-1, d - 1), strict=True)
-        return [[self.level, *center, *semi_axes] for center, semi_axes in pairs]
-
-    def _headings(self) -> list[str]:
-        d = self._frame.d
-        centre = [f"center[{name}]" for name in self._response.names or range(d)]
-        return ["level", *centre, *(f"semi_axis_degrees[{j}]" for j in range(d - 1))]
+        names = [f"center[{name}]" for name in self._response.names or range(d)]
+        names += [f"semi_axis_degrees[{j}]" for j in range(d - 1)]
+        values = np.c_[self.center.reshape(-1, d), degrees.reshape(-1, d - 1)]
+        return pd.DataFrame(
+            np.insert(values, 0, self.level, 1), None, ["level", *names]
+        )
 
     def to_frame(self) -> Any:
         """Return the level, the centre and the semi-axes in degrees.
@@ -144,9 +144,7 @@ class Region(Saved):
         -------
         pandas.DataFrame with one row for each region
         """
-        table = data_frame(self._axis_rows(), self._headings())
-        units = self._response
-        d = self._frame.d
+        table, units, d = self._axis_table(), self._response, self._frame.d
         if not isinstance(units, Angles) or units.degrees is None:
             return table
         centres = units.of(self.center.reshape(-1, d))
@@ -154,18 +152,15 @@ class Region(Saved):
         if d == 2:
             ends = centres + units.in_unit(self.semi_axes.reshape(-1, 1)) * [-1, 1]
             columns["from"], columns["to"] = ends.T % units.period
-        return table.join(
-            data_frame([*zip(*columns.values(), strict=True)], [*columns]),
-            rsuffix="_angle",
-        )
+        return table.join(pd.DataFrame(columns), rsuffix="_angle")
 
     def _repr_html_(self) -> str | None:
         if self._frame.d > _MOST_PRINTED or self._in_angles():
             return None
-        rows = self._axis_rows()
-        shown = [[str(j), *figures(*row)] for j, row in enumerate(rows[:_MOST_SHOWN])]
-        title = f"{len(rows)} region(s) on the sphere"
-        return Report(title, [["", *self._headings()], *shown]).html()
+        table = self._axis_table()
+        return Report(
+            f"{len(table)} region(s) on the sphere", table[:_MOST_SHOWN]
+        ).html()
 
     def _in_angles(self) -> list[str]:
         """Describe each region of angles in their own unit."""

@@ -102,25 +102,17 @@ class TableModel(RecordedEstimator):
         return self._SEARCHED
 
     def _summary(self) -> Report:
-        rows = []
-        for name in self._shown_settings():
-            source = (
-                "given"
-                if getattr(self, name) == getattr(self, f"{name}_")
-                else "chosen"
-            )
-            rows.append([name, f"{getattr(self, f'{name}_'):g}", source])
-        terms = self._fitted.formula.term_names
-        return Report(
-            "Fitted with", rows, [f"Terms: {', '.join(terms)}"] if terms else []
-        )
+        values = {name: getattr(self, f"{name}_") for name in self._shown_settings()}
+        rows = {
+            name: f"{x:g}  {' given' if x == getattr(self, name) else 'chosen'}"
+            for name, x in values.items()
+        }
+        terms = ", ".join(self._fitted.formula.term_names)
+        return Report("Fitted with", rows, [f"Terms: {terms}"] if terms else [])
 
     def __str__(self) -> str:
-        return (
-            f"{self!r}\n{self._summary().text()}"
-            if hasattr(self, "_fitted")
-            else repr(self)
-        )
+        is_fitted = hasattr(self, "_fitted")
+        return repr(self) + (f"\n{self._summary().text()}" if is_fitted else "")
 
     def _repr_html_inner(self) -> str:
         return super()._repr_html_inner() + self._chosen_html()

@@ -3,10 +3,14 @@
 import html
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+
+from .._persistence import Saved
 
 
 def one_line(text: str) -> str:
@@ -14,74 +18,64 @@ def one_line(text: str) -> str:
     return re.sub(r"\r\n|[\t\n\v\f\r\x85\u2028\u2029]", " ", text)
 
 
+def pvalue_text(value: float) -> str:
+    """A p-value from a formula may have run out of digits."""
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.1e}" if value < 0.00095 else f"{value:.3f}"
+
+
+_HEADINGS = {
+    "pvalue": "p-value",
+    "qvalue": "q-value",
+    "spread_pvalue": "spread p",
+    "standard_error": "std. error",
+}
+
+
+def _cell(column: Any, value: Any) -> str:
+    if isinstance(value, str):
+        return one_line(value)
+    if pd.isna(value):
+        return "-"
+    if str(column).endswith("value"):
+        return pvalue_text(value)
+    return format(value, ".1%" if column == "explained" else ".4g")
+
+
 class Report(NamedTuple):
+    """A data frame for print. The name of a column says how its numbers are written."""
+
     title: str
-    rows: Sequence[Sequence[str]]  # a header first, if its first cell is empty
+    table: Any  # a data frame; or a dict of texts, which has no header
     notes: Sequence[str] = ()
     then: Any = None  # a second Report, which follows this one
 
+    def _written_by(self, write: Callable[..., str]) -> str:
+        has_header = isinstance(self.table, pd.DataFrame)
+        table = self.table if has_header else pd.Series(self.table).to_frame()
+        cells = {
+            _HEADINGS.get(name, name): [_cell(name, x) for x in column]
+            for name, column in table.items()
+        }
+        labels = [one_line(str(x)) for x in table.index]
+        return write(pd.DataFrame(cells, labels), header=has_header)
+
     def text(self) -> str:
-        """Align the first column to the left, and the others to the right."""
-        rows = [[*map(one_line, row)] for row in self.rows]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        ]
+        lines = self._written_by(pd.DataFrame.to_string).splitlines()
         after = [
             *map(one_line, self.notes),
             *(["", self.then.text()] if self.then else []),
         ]
-        return "\n".join(
-            [one_line(self.title), *(line.rstrip() for line in lines), *after]
-        )
+        return "\n".join([one_line(self.title), *map(str.rstrip, lines), *after])
 
     def html(self) -> str:
-        lines = [
-            f'<caption style="text-align:left">{html.escape(self.title)}</caption>'
-        ]
-        for label, *cells in self.rows:
-            tag = "td" if label else "th"
-            data = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
-            lines.append(
-                f'<tr><th style="text-align:left">{html.escape(label)}</th>{data}</tr>'
-            )
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        title, *notes = (f"<p>{html.escape(x)}</p>" for x in (self.title, *self.notes))
+        table = self._written_by(partial(pd.DataFrame.to_html, border=0))
         # The classes keep notebooks from typesetting what lies between dollar signs.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore">'
-            f"<table>{''.join(lines)}</table>{notes}</div>"
-        ) + (self.then.html() if self.then else "")
-
-
-class Reported:
-    """A result that prints as a table, in a terminal or a notebook."""
-
-    def _report(self) -> Report:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return self._report().text()
-
-    def _repr_html_(self) -> str:
-        return self._report().html()
-
-
-def figures(*values: Any) -> list[str]:
-    return [f"{value:.4g}" for value in values]
-
-
-def blank_if_nan(value: float, form: str) -> str:
-    return format(value, form) if value == value else "-"
-
-
-def pvalue_text(value: float) -> str:
-    return "<0.001" if value < 0.00095 else blank_if_nan(value, ".3f")
-
-
-def small_pvalue_text(value: float, digits: int) -> str:
-    """Write a p-value from a formula, which may have run out of digits."""
-    return "<1e-300" if value < 1e-300 else f"{value:.{digits}g}"
+        start = '<div class="tex2jax_ignore mathjax_ignore">'
+        after = self.then.html() if self.then else ""
+        return f"{start}{title}{table}{''.join(notes)}</div>{after}"
 
 
 def shorten(name: str, most: int = 30) -> str:
@@ -109,9 +103,19 @@ def short_names(names: Sequence[str], most: int = 30) -> list[str]:
     ]
 
 
-def data_frame(
-    rows: Sequence[Sequence[Any]], columns: list[str], n_index: int = 0
-) -> Any:
-    """Return a pandas frame, indexed by its first `n_index` columns."""
-    frame = pd.DataFrame(rows, columns=columns)
-    return frame.set_index(columns[:n_index]) if n_index else frame
+class Result(Saved):
+    """Facts, which `to_frame` lays out. Their text and HTML follow from that frame."""
+
+    def _report(self) -> Report:
+        raise NotImplementedError
+
+    def _columns(self, names: str, index: Any = None) -> pd.DataFrame:
+        """Return some attributes as the columns of a data frame."""
+        columns = {name: np.ravel(getattr(self, name)) for name in names.split()}
+        return pd.DataFrame(columns, index)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

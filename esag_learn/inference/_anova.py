@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._design.clusters import FLIPS, PERMUTATIONS, ROTATIONS, Hypothesis
 from .._design.contrasts import absorbs, residuals
 from .._design.design import Term
-from .._persistence import Saved, public
+from .._persistence import public
 from .._resampling.columns import (
     at_most_n_columns,
     resample,
@@ -23,7 +24,7 @@ from .._study.study import Study
 from .._utils.arrays import Array, Seed, Table
 from .._utils.linalg import orthogonal_directions
 from .._utils.messages import warns_caller
-from .._utils.reports import Report, Reported, blank_if_nan, data_frame, pvalue_text
+from .._utils.reports import Report, Result
 from ._contrasts import method_of_terms, remarks
 from ._discoveries import USUAL_LEVEL, out_of_reach
 from ._null_scores import Scores
@@ -32,7 +33,7 @@ from ._term_tests import Shift, TermTest, score_test, warn_if_penalised
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
-class AnovaResult(Saved, Reported):
+class AnovaResult(Result):
     """A test of each term. It comes from `anova`.
 
     Attributes
@@ -79,16 +80,6 @@ class AnovaResult(Saved, Reported):
     _scheme: str
     _remarks: Any = ()
 
-    def _rows(self) -> list[tuple[Any, ...]]:
-        columns = (
-            self.df,
-            self.statistic,
-            self.explained,
-            self.pvalue,
-            self.spread_pvalue,
-        )
-        return list(zip(self.terms, *columns, strict=True))
-
     def to_frame(self) -> Any:
         """Return a row for each term.
 
@@ -96,17 +87,10 @@ class AnovaResult(Saved, Reported):
         -------
         pandas.DataFrame, indexed by term
         """
-        return data_frame(
-            self._rows(),
-            ["term", "df", "statistic", "explained", "pvalue", "spread_pvalue"],
-            1,
-        )
+        names = "df statistic explained pvalue spread_pvalue"
+        return self._columns(names, pd.Index(self.terms, name="term"))
 
     def _report(self) -> Report:
-        rows = [["", "df", "statistic", "explained", "p-value", "spread p"]]
-        for term, df, statistic, explained, *pvalues in self._rows():
-            figures = blank_if_nan(statistic, ".4g"), blank_if_nan(explained, ".1%")
-            rows.append([term, str(df), *figures, *map(pvalue_text, pvalues)])
         shuffled = np.broadcast_to(self.shuffled, len(self.terms))
         notes = [note for k, x in enumerate(shuffled) for note in self._notes(k, x)]
         if shuffled.any():
@@ -116,7 +100,7 @@ class AnovaResult(Saved, Reported):
             )
         notes += self._remarks
         title = f"Each term after those that do not contain it ({self._scheme})"
-        return Report(title, rows, notes)
+        return Report(title, self.to_frame(), notes)
 
     def _notes(self, k: int, is_shuffled: bool) -> list[str]:
         term, least = self.terms[k], np.broadcast_to(self.least_pvalue, len(self.df))[k]

@@ -182,17 +182,13 @@ def bootstrap(
         # its concentration far too high. So the distance is in the units of the fit
         # itself.
         pivots = frame.concentration * frame.angle(frames.direction[..., None])[..., 0]
-    labels = _axis_labels(study, has_rows)
-    return BootstrapResult(
+    labels = {k: x for k, x in _axis_labels(study, has_rows).items() if k not in own}
+    estimate, how = (
         estimate | coefficients | own,
-        replicates,
-        {name: axes for name, axes in labels.items() if name not in statistics},
         "groups" if study.has_groups else method,
-        n_failed,
-        frame,
-        pivots,
-        study.response,
     )
+    details = labels, how, frame, pivots, study.response
+    return BootstrapResult(estimate, replicates, n_failed, *details)
 
 
 def _quantities(frames: Frame) -> dict[str, Array]:

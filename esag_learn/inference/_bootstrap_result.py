@@ -1,23 +1,27 @@
 """What `bootstrap` returns."""
 
-from collections.abc import Iterator
+import itertools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from .._distribution.frames import Frame
-from .._persistence import Saved, public
+from .._persistence import public
 from .._region import Region
 from .._responses.vectors import Response
 from .._utils.arrays import Array
-from .._utils.reports import Report, Reported, data_frame, figures
+from .._utils.reports import Report, Result
 from .._validation.arguments import check_level
 
 _MOST_LINES, _MOST_TECHNICAL_LINES = 40, 8
 # Printed first, in this order. A user's own statistics follow the first line's.
 _IN_OWN_UNITS = "expected_shares", "mean_composition", "mean_angles", "centre_angles"
 _PLAIN = "mean_direction", "concentration", "eigenvalues"
+
+_COLUMNS = "estimate", "standard_error", "low", "high"
 _TECHNICAL = (
     "mu",
     "mu_intercept",
@@ -30,7 +34,8 @@ _TECHNICAL = (
 
 
 @public("esag_learn.inference")
-class BootstrapResult(Saved, Reported):
+@dataclass(repr=False, eq=False)
+class BootstrapResult(Result):
     """Estimates with their bootstrap replicates. It comes from `bootstrap`.
 
     It prints what is easiest to interpret first, and no constants. `to_frame` has all.
@@ -56,21 +61,14 @@ class BootstrapResult(Saved, Reported):
     True
     """
 
-    def __init__(
-        self,
-        estimate: dict[str, Array],
-        replicates: dict[str, Array],
-        labels: dict[str, list[Any]],
-        method: str,
-        n_failed: int,
-        frame: Frame,
-        pivots: Array,
-        origin: Response | None = None,
-    ) -> None:
-        self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
-        self._labels, self._method = labels, method
-        self._frame, self._pivots = frame, pivots
-        self._response = origin or Response([])
+    estimate: dict[str, Array]
+    replicates: dict[str, Array]
+    n_failed: int
+    _labels: dict[str, list[Any]]  # along each quantity's axes; None means numbers
+    _method: str
+    _frame: Frame
+    _pivots: Array
+    _response: Response
 
     @property
     def standard_error(self) -> dict[str, Array]:
@@ -122,28 +120,20 @@ class BootstrapResult(Saved, Reported):
         angle = np.minimum(radius / np.maximum(frame.concentration, 1e-100), np.pi)
         return Region(frame, angle, level, self._response)
 
-    def _names(self) -> list[str]:
-        own = [
-            x for x in self.estimate if x not in (*_IN_OWN_UNITS, *_PLAIN, *_TECHNICAL)
-        ]
-        return [
-            x
-            for x in (*_IN_OWN_UNITS, *own, *_PLAIN, *_TECHNICAL)
-            if x in self.estimate
-        ]
-
-    def _entries(self, name: str, level: float) -> Iterator[tuple[str, list[float]]]:
-        """Yield each entry's label, with its estimate, standard error and interval."""
+    def _table(self, name: str, level: float) -> Any:
+        """Return each entry's estimate, standard error and interval."""
         estimate, values = np.asarray(self.estimate[name]), self.replicates[name]
-        interval = _interval(name, estimate, values, 0.5 - 0.5 * level)
-        columns = estimate, values.std(axis=0, ddof=1), *interval
-        axes = self._labels.get(name, [None] * estimate.ndim)
-        for index in np.ndindex(estimate.shape):
-            if name != "covariance" or index[-2] <= index[-1]:
-                words = [
-                    str(a[i] if a else i) for a, i in zip(axes, index, strict=True)
-                ]
-                yield ", ".join(words), [float(x[index]) for x in columns]
+        interval = _interval(name, estimate, values, 0.5 - 0.5 * check_level(level))
+        columns = map(np.ravel, [estimate, values.std(axis=0, ddof=1), *interval])
+        labels = self._labels.get(name, [None] * estimate.ndim)
+        axes = (
+            x or map(str, range(k)) for x, k in zip(labels, estimate.shape, strict=True)
+        )
+        entries = [*map(", ".join, itertools.product(*axes))]
+        table = pd.DataFrame(np.column_stack([*columns]), entries, _COLUMNS)
+        if name == "covariance":
+            return table[np.triu(np.ones(estimate.shape, bool)).ravel()]
+        return table
 
     def to_frame(self, level: float = 0.95) -> Any:
         """Return every estimate, with its standard error and interval.
@@ -157,39 +147,32 @@ class BootstrapResult(Saved, Reported):
         -------
         pandas.DataFrame, indexed by quantity and entry
         """
-        rows = [
-            [name, label, *values]
-            for name in self._names()
-            for label, values in self._entries(name, check_level(level))
+        own = [
+            x for x in self.estimate if x not in (*_IN_OWN_UNITS, *_PLAIN, *_TECHNICAL)
         ]
-        return data_frame(
-            rows, ["quantity", "entry", "estimate", "standard_error", "low", "high"], 2
-        )
+        order = *_IN_OWN_UNITS, *own, *_PLAIN, *_TECHNICAL
+        tables = {x: self._table(x, level) for x in order if x in self.estimate}
+        return pd.concat(tables, names=["quantity", "entry"])
 
     def _report(self) -> Report:
-        rows = [["", "estimate", "std. error", "95% low", "95% high"]]
-        for name in self._names():
+        shown = []
+        for name, table in self.to_frame().groupby("quantity", sort=False):
+            if name in (*_PLAIN, *_TECHNICAL):  # leave out what is constant
+                rounding = 1e-12 * max(table.estimate.abs().max(), 1e-2)
+                table = table[table.standard_error > rounding]
+            table.index = [f"{name}[{x}]" if x else str(name) for _, x in table.index]
             most = _MOST_TECHNICAL_LINES if name in _TECHNICAL else _MOST_LINES
-            is_own = name not in (*_PLAIN, *_TECHNICAL)
-            rounding = 1e-12 * max(np.abs(self.estimate[name]).max(initial=0), 1e-2)
-            entries = [
-                [f"{name}[{label}]" if label else str(name), *figures(*values)]
-                for label, values in self._entries(name, 0.95)
-                if is_own or values[1] > rounding
-            ]
-            rows += entries[:most]
-            if len(entries) > most:
-                rows.append(
-                    [f"... {len(entries) - most} more in to_frame()", "", "", "", ""]
-                )
-        how = "Parametric bootstrap" if self._method == "parametric" else ""
-        title = (
-            f"{how or f'Bootstrap of {self._method}'}: {len(self._pivots)} replicates, "
-            f"{self.n_failed} failed"
-        )
+            shown.append(table[:most].astype(object))
+            if len(table) > most:
+                more = f"... {len(table) - most} more in to_frame()"
+                shown.append(pd.DataFrame("", [more], _COLUMNS))
+        table = pd.concat(shown).rename(columns={"low": "95% low", "high": "95% high"})
+        how = {"parametric": "Parametric bootstrap"}.get(self._method)
+        counts = f"{len(self._pivots)} replicates, {self.n_failed} failed"
         note = "mean_composition is a centre, and not the mean share."
+        notes = [note] if "mean_composition" in self.estimate else []
         return Report(
-            title, rows, [note] if "mean_composition" in self.estimate else []
+            f"{how or f'Bootstrap of {self._method}'}: {counts}", table, notes
         )
 
 

@@ -23,11 +23,16 @@ _MOST_VALUES = 100
 
 class Stratum(NamedTuple):
     variable: Variable
-    label: str
+    name: str  # of the value
     value: float  # the number, or that of the level
+
     position: float  # on a scale, such as time; NaN for a category
     sheet: pd.DataFrame  # X, with that value in every row
     members: Array  # the mask of the rows that have the level, or else of all
+
+    @property
+    def label(self) -> str:
+        return f"{self.variable.name} = {self.name}"
 
 
 def strata_of(design: Design, by: Any) -> list[Stratum]:
@@ -64,9 +69,7 @@ def strata_of(design: Design, by: Any) -> list[Stratum]:
             members = variable.values == value
             position = as_numbers(column)[members][0] if has_scale(column) else np.nan
         sheet = design.sheet_with(variable, np.full(len(members), value))
-        return Stratum(
-            variable, f"{variable.name} = {label}", value, position, sheet, members
-        )
+        return Stratum(variable, label, value, position, sheet, members)
 
     return [*map(stratum, values, labels)]
 
@@ -109,10 +112,19 @@ _VAST_SPREAD = 1e6
 _YEAR = 365.25
 
 
+class ChangeName(NamedTuple):
+    """The pieces of a change's label, by which pictures sort and name it."""
+
+    change: str
+    level: str = ""  # to which a factor is set
+    comparison: str = ""  # that factor against its reference, as in "site vs control"
+    within: str = ""  # the value of `by`
+
+
 class Change(NamedTuple):
     """One variable, set in every row in one way and then in another."""
 
-    label: str
+    name: ChangeName
     variable: Variable
     before: Array  # (n, p) the model's covariates
     after: Array
@@ -121,6 +133,10 @@ class Change(NamedTuple):
     # In an interaction: the same change at another level, from which it differs.
     base: "Change | None" = None
     unit: str = ""  # of a slope, if its label does not give it
+
+    @property
+    def label(self) -> str:
+        return self.name.change + (f" | {self.stratum.label}" if self.stratum else "")
 
     @property
     def multiples(self) -> Array:
@@ -139,9 +155,9 @@ class Change(NamedTuple):
         return measure(self) - measure(self.base) if self.base else measure(self)
 
     def within(self, stratum: Stratum) -> "Change":
-        label = f"{self.label} | {stratum.label}"
+        name = ChangeName(self.name.change, within=stratum.name)
         compared = self.compared & stratum.members
-        return self._replace(label=label, compared=compared, stratum=stratum)
+        return self._replace(name=name, compared=compared, stratum=stratum)
 
 
 def changes_of(
@@ -198,11 +214,10 @@ def interactions_of(
     for between in changes_of(design, [factor], every, reference, step, []):
         first, second = (int(factor.values[rows][0]) for rows in between.compared)
         for base, own in zip(within[first], within[second], strict=True):
-            alone = own.label.removesuffix(f" | {strata[second].label}")
-            label = f"{alone}{own.unit} × {between.label}"
+            name = ChangeName(f"{own.name.change}{own.unit} × {between.label}")
             compared = np.vstack([base.compared, own.compared])
             found.append(
-                Change(label, other, own.before, own.after, compared, base=base)
+                Change(name, other, own.before, own.after, compared, base=base)
             )
     return found
 
@@ -260,7 +275,7 @@ def _raised(design: Design, variable: Variable, given: Any, rows: Any) -> Change
                 "far outside the data. Give it smaller units, or a step=.",
                 InferenceWarning,
             )
-    label = f"{name} ({words})" if words else name
+    label, unit = (f"{name} ({words})", "") if words else (name, " (+1)")
     try:
         after = design.with_values(variable, values + step, rows)
     except ValueError as error:  # the rows themselves have been coded already
@@ -271,14 +286,8 @@ def _raised(design: Design, variable: Variable, given: Any, rows: Any) -> Change
             f"{{{name!r}: {span / 100:.1g}}}."
         ) from error
     before = design.W if rows is None else design.covariates(rows)
-    return Change(
-        label,
-        variable,
-        before,
-        after,
-        np.ones((1, len(values)), bool),
-        unit="" if words else " (+1)",
-    )
+    every = np.ones((1, len(values)), bool)
+    return Change(ChangeName(label), variable, before, after, every, unit=unit)
 
 
 def _between_levels(
@@ -311,7 +320,8 @@ def _between_levels(
         return design.with_values(variable, np.full(len(variable.values), k), rows)
 
     def between(first: int, second: int) -> Change:
-        label = f"{name}: {levels[second]} vs {levels[first]}"
+        level, against = levels[second], f"vs {levels[first]}"
+        label = ChangeName(f"{name}: {level} {against}", level, f"{name} {against}")
         compared = variable.values == np.array([[first], [second]])
         return Change(label, variable, set_to(first), set_to(second), compared)
 

@@ -148,6 +148,7 @@ class Contrasts(NamedTuple):
                 study, self.own_tests, estimated, rest.get("baseline")
             ),
             _slope_units=[x.unit for x in self.changes],
+            _wordings=[tuple(x.name) for x in self.changes],
             _remarks=remarks(
                 study, [x.label for x in self.changes], self.own_tests, estimated
             ),

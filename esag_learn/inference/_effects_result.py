@@ -4,19 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._persistence import Saved, public
+from .._persistence import public
 from .._utils.arrays import Array
 from .._utils.messages import listing
-from .._utils.reports import (
-    Report,
-    Reported,
-    blank_if_nan,
-    data_frame,
-    pvalue_text,
-    short_names,
-    shorten,
-)
+from .._utils.reports import Report, Result, short_names, shorten
 from ._discoveries import DISCOVERY, USUAL_LEVEL, out_of_reach
 
 # With more outputs, only each feature's clearest changes are printed.
@@ -26,10 +19,12 @@ FEWEST_SEEN = 4  # the compared rows that must have a part, for its fold change
 _VAST_FOLD = 30
 _LONGEST_NAME = 44
 
+_CENSORED = "* One side mostly lacks the part, so the fold's size means little."
+
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
-class EffectsResult(Saved, Reported):
+class EffectsResult(Result):
     """The change of each output. It comes from `effects` or `fold_changes`.
 
     Attributes
@@ -105,6 +100,8 @@ class EffectsResult(Saved, Reported):
     method: str = ""
     _remarks: Any = ()
     _slope_units: Any = None  # of each feature whose label lacks one
+
+    _wordings: Any = ()  # each feature's `ChangeName`
     _side_prevalence: Array | None = None  # (2, n_features, n_outputs)
 
     def to_frame(self) -> Any:
@@ -117,20 +114,13 @@ class EffectsResult(Saved, Reported):
             change, and "part_pvalue" the output's own. A table model's parts also have
             "mean_share" and "prevalence".
         """
-        count, d = self.estimate.shape
-        columns = {
-            "feature": np.repeat(self.features, d).tolist(),
-            "output": [*self.outputs] * count,
-            **{x: getattr(self, x).ravel() for x in ("estimate", "low", "high")},
-            "term_pvalue": np.repeat(self.pvalue, d),
-            "part_pvalue": self.part_pvalue.ravel(),
-            "part_qvalue": self.part_qvalue.ravel(),
-        }
-        for name in ("mean_share", "prevalence") * (self.mean_share is not None):
-            columns[name] = np.tile(getattr(self, name), count)
-        if self.contrast_pvalue is not None:
-            columns["contrast_pvalue"] = np.repeat(self.contrast_pvalue, d)
-        return data_frame(list(zip(*columns.values(), strict=True)), [*columns], 2)
+        (count, d), axes = self.estimate.shape, [self.features, self.outputs]
+        index = pd.MultiIndex.from_product(axes, names=["feature", "output"])
+        table = self._columns("estimate low high part_pvalue part_qvalue", index)
+        table.insert(3, "term_pvalue", np.repeat(self.pvalue, d))
+        for name in () if self.mean_share is None else ("mean_share", "prevalence"):
+            table[name] = np.tile(getattr(self, name), count)
+        return table.assign(contrast_pvalue=np.repeat(self.contrast_pvalue, d))
 
     def summary_frame(self) -> Any:
         """Return the printed table, whole: a row for each feature and output.
@@ -148,65 +138,54 @@ class EffectsResult(Saved, Reported):
         table = own.rename(columns=lambda name: name.removeprefix("part_"))
         if self.baseline_change is not None and self._side_prevalence is not None:
             before, after = self._side_prevalence.reshape(2, -1)
-            table = table.assign(
-                prevalence_before=before,
-                prevalence_after=after,
-                censored=self._is_censored.ravel(),
-                baseline_change=np.repeat(self.baseline_change, len(self.outputs)),
+            table["prevalence_before"], table["prevalence_after"] = before, after
+            is_rare = np.minimum(before, after) < 0.5
+            table["censored"] = is_rare & np.isfinite(table.estimate)
+            table["baseline_change"] = np.repeat(
+                self.baseline_change, len(self.outputs)
             )
         return table
 
-    @property
-    def _is_censored(self) -> Array:
-        if not self.baseline or self._side_prevalence is None:
-            return np.zeros(self.estimate.shape, dtype=bool)
-        return (self._side_prevalence.min(axis=0) < 0.5) & np.isfinite(self.estimate)
-
-    def _figures(self, i: int, j: int) -> list[str]:
-        values = self.estimate[i, j], self.low[i, j], self.high[i, j]
-        if self.scale == "difference":
-            return [blank_if_nan(x, "+.3g") for x in values]
-        # A ratio near 1 needs the digits that its distance from 1 has.
-        digits = int(
-            np.clip(
-                2 - np.log10(np.nanmax([*np.abs(np.subtract(values, 1)), 1e-9])), 3, 11
-            )
-        )
-        return [blank_if_nan(x, f".{digits + (digits > 3)}g") for x in values]
+    def _line(self, row: Any) -> list[Any]:
+        """Write a row of `summary_frame`."""
+        values, form = [row.estimate, row.low, row.high], "+.3g"
+        if self.scale == "ratio":  # one near 1 needs the digits of its distance from 1
+            distance = np.nanmax([*np.abs(np.subtract(values, 1)), 1e-9])
+            digits = int(np.clip(2 - np.log10(distance), 3, 11))
+            form = f".{digits + (digits > 3)}g"
+        return [
+            *(format(x, form) if x == x else x for x in values),
+            row.pvalue,
+            row.qvalue,
+        ]
 
     def _report(self) -> Report:
-        level, (count, outputs) = f"{100 * self.level:g}%", self.estimate.shape
-        what = (
-            "fold" if self.baseline else "ratio" if self.scale == "ratio" else "change"
-        )
-        rows = [["", what, f"{level} low", f"{level} high", "p-value", "q-value"]]
+        level, (count, d) = f"{100 * self.level:g}%", self.estimate.shape
         most = int(np.clip(_MOST_LINES // count, 2, _MOST_OUTPUTS))
-        names, is_censored = short_names(self.outputs, _LONGEST_NAME), self._is_censored
+        table, names = self.summary_frame(), short_names(self.outputs, _LONGEST_NAME)
+        lines, notes = [], [*self._notes(most), *self._remarks]
         for i, feature in enumerate(self.features):
             unit = self._slope_units[i] if self._slope_units else ""
-            rows.append(
-                [feature + unit, "", "", "", pvalue_text(own_pvalue(self, i)), ""]
-            )
+            lines.append([feature + unit, "", "", "", self.contrast_pvalue[i], ""])
             if self.baseline_change is not None and self.baseline != "total":
-                moved = blank_if_nan(self.baseline_change[i], ".3g")
-                rows.append(["  (the baseline's share)", moved, "", "", "", ""])
-            for j in range(outputs) if outputs <= most else ranking(self, i)[:most]:
-                tests = (
-                    pvalue_text(x[i, j]) for x in (self.part_pvalue, self.part_qvalue)
+                lines.append(
+                    ["  (the baseline's share)", self.baseline_change[i], *[""] * 4]
                 )
-                mark = " *" * int(is_censored[i, j])
-                rows.append([f"  {names[j]}{mark}", *self._figures(i, j), *tests])
+            for j in range(d) if d <= most else ranking(self, i)[:most]:
+                row = table.iloc[i * d + j]
+                mark = " *" if row.get("censored") else ""
+                lines.append([f"  {names[j]}{mark}", *self._line(row)])
+                notes = (
+                    [_CENSORED, *notes] if mark and _CENSORED not in notes else notes
+                )
+        what = "ratio" if self.scale == "ratio" else "change"
         title = (
             f"Average {what} for one step more, or between categories ({self.units})"
         )
         if self.baseline:
-            title = f"Fold changes beside {baseline_words(self.baseline)}"
-        notes = self._notes(most)
-        if any(row[0].endswith(" *") for row in rows):
-            notes.insert(
-                0, "* One side mostly lacks the part, so the fold's size means little."
-            )
-        return Report(title, rows, [*notes, *self._remarks])
+            what, title = "fold", f"Fold changes beside {baseline_words(self.baseline)}"
+        columns = ["", what, f"{level} low", f"{level} high", "pvalue", "qvalue"]
+        return Report(title, pd.DataFrame(lines, columns=columns).set_index(""), notes)
 
     def _notes(self, shown: int) -> list[str]:
         notes, outputs = [], len(self.outputs)
@@ -228,15 +207,6 @@ class EffectsResult(Saved, Reported):
         if self.units == "share" and self.baseline in (None, "total"):
             notes.append("Shares sum to 1, so one can fall only because another rose.")
         return notes
-
-
-def own_pvalue(result: EffectsResult, i: int) -> float:
-    """An older result has one only where a column makes a single change."""
-    if result.contrast_pvalue is not None:
-        return result.contrast_pvalue[i]
-    column = result.features[i].rpartition(": ")[0]
-    is_shared = column and sum(x.startswith(f"{column}: ") for x in result.features) > 1
-    return np.nan if is_shared else result.pvalue[i]
 
 
 def baseline_words(baseline: str) -> str:

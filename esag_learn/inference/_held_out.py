@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import bdtrc, fdtri, stdtr, stdtrit
 
 from .._distribution.frames import Frame
 from .._distribution.laws import radial_law
-from .._persistence import Saved, public
+from .._persistence import public
 from .._region import Region
 from .._resampling.runner import Runner, future_tails, parametric_task, refit_without
 from .._select import deal_folds, deal_within, fold_masks
@@ -21,7 +22,7 @@ from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import Array, Seed, Streams, Table, batch_size, by_value
 from .._utils.messages import attempt, listing, warn, warns_caller
-from .._utils.reports import Report, Reported, data_frame, shorten, small_pvalue_text
+from .._utils.reports import Report, Result, shorten
 from .._validation.arguments import check_choice, check_level
 from ..exceptions import InferenceWarning
 from ._discoveries import DISCOVERY, qvalues
@@ -260,7 +261,7 @@ _NEAR_EDGE = 1e-3  # a cosine; the tangent plane at the mean holds only one hemi
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
-class OutliersResult(Saved, Reported):
+class OutliersResult(Result):
     """A test of each row. It comes from `outliers`.
 
     Attributes
@@ -296,37 +297,17 @@ class OutliersResult(Saved, Reported):
         -------
         pandas.DataFrame with n rows
         """
-        rows = zip(
-            self._labels,
-            self.pvalue,
-            self.qvalue,
-            self.part.tolist(),
-            self.too_high,
-            strict=True,
-        )
-        return data_frame(
-            list(rows), ["row", "pvalue", "qvalue", "part", "too_high"], 1
+        return self._columns(
+            "pvalue qvalue part too_high", pd.Index(self._labels, name="row")
         )
 
     def _report(self) -> Report:
-        count = int((self.qvalue <= DISCOVERY).sum())
-        rows = [["", "p-value", "q-value", "part", ""]]
-        for i in np.argsort(self.pvalue)[: np.clip(count, 3, _MOST_SHOWN)]:
-            side = "high" if self.too_high[i] else "low"
-            rows.append(
-                [
-                    f"row {self._labels[i]}",
-                    small_pvalue_text(self.pvalue[i], 2),
-                    small_pvalue_text(self.qvalue[i], 2),
-                    shorten(str(self.part[i]), 44),
-                    side,
-                ]
-            )
-        return Report(
-            f"Outliers: {count} of {len(self.pvalue)} rows have q <= {DISCOVERY}. The "
-            "oddest are",
-            rows,
-        )
+        count, n = int((self.qvalue <= DISCOVERY).sum()), len(self.qvalue)
+        table = self.to_frame().nsmallest(np.clip(count, 3, _MOST_SHOWN), "pvalue")
+        table["part"] = [shorten(x, 44) for x in table.part]
+        table[""] = np.where(table.pop("too_high"), "high", "low")
+        title = f"Outliers: {count} of {n} rows have q <= {DISCOVERY}. The oddest are"
+        return Report(title, table.rename("row {}".format))
 
 
 @warns_caller

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._persistence import Saved, public
+import pandas as pd
+
+from .._persistence import public
 from .._utils.arrays import Array
-from .._utils.reports import Report, Reported, data_frame, small_pvalue_text
+from .._utils.reports import Report, Result, pvalue_text
 
 STATISTIC_LABELS = {
     "lr": "likelihood ratio",
@@ -30,7 +32,7 @@ _METHOD_LABELS = {
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
-class HypothesisResult(Saved, Reported):
+class HypothesisResult(Result):
     """The outcome of `isotropy_test`, `covariate_test` or `uniformity_test`.
 
     Attributes
@@ -86,28 +88,19 @@ class HypothesisResult(Saved, Reported):
         -------
         pandas.DataFrame with one row
         """
-        columns = [name for name in vars(self) if name != "null_distribution"]
-        return data_frame([[getattr(self, name) for name in columns]], columns)
+        return pd.DataFrame([vars(self)]).drop(columns="null_distribution")
 
     def _report(self) -> Report:
-        refits = self.method != "flip"
-        fits = {"null": self.log_likelihood_null, "full": self.log_likelihood_full}
-        known = {name: x for name, x in fits.items() if not math.isnan(x)}
-        rows = [[f"log-likelihood, {name}", f"{x:.3f}"] for name, x in known.items()]
-        rows += [
-            ["degrees of freedom", str(self.df)],
-            [STATISTIC_LABELS[self.statistic_name], f"{self.statistic:.5g}"],
-            [
-                f"p-value ({_METHOD_LABELS[self.method]})",
-                small_pvalue_text(self.pvalue, 3),
-            ],
-        ]
-        if refits and self.robust_pvalue is not None:
-            rows.append(["robust p-value (sign flips)", f"{self.robust_pvalue:.3g}"])
+        test, refits = self.to_frame().iloc[0], self.method != "flip"
+        fits = {x: test[f"log_likelihood_{x}"] for x in ("null", "full")}
+        rows = {f"log-likelihood, {k}": f"{x:.3f}" for k, x in fits.items() if x == x}
+        rows["degrees of freedom"] = str(test.df)
+        rows[STATISTIC_LABELS[test.statistic_name]] = f"{test.statistic:.5g}"
+        rows[f"p-value ({_METHOD_LABELS[test.method]})"] = pvalue_text(test.pvalue)
+        if refits and test.robust_pvalue is not None:
+            rows["robust p-value (sign flips)"] = pvalue_text(test.robust_pvalue)
         if self.null_distribution is not None:
-            rows.append(
-                ["replicates" if refits else "flips", str(len(self.null_distribution))]
-            )
-        if self.method == "bootstrap":
-            rows.append(["failed replicates", str(self.n_failed)])
-        return Report(f"Null hypothesis: {self.hypothesis}", rows)
+            rows["replicates" if refits else "flips"] = str(len(self.null_distribution))
+        if test.method == "bootstrap":
+            rows["failed replicates"] = str(test.n_failed)
+        return Report(f"Null hypothesis: {test.hypothesis}", rows)

@@ -5,14 +5,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._persistence import Saved, public
+from .._persistence import public
 from .._resampling.runner import Runner, bootstrap_pvalue, resampled_counts
 from .._responses.angles import read_angles
 from .._utils.arrays import Array, Seed, Streams, Table, batch_size, group_sums
 from .._utils.linalg import unit_columns
 from .._utils.messages import warns_caller
-from .._utils.reports import Report, Reported, data_frame
+from .._utils.reports import Report, Result, pvalue_text
 from .._validation.angle_checks import AXIAL
 from .._validation.sheet import paired_groups
 from ..preprocessing._directions import FlipToHemisphere
@@ -25,7 +26,7 @@ _FEWEST = 5  # of each polarity
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
-class ReversalResult(Saved, Reported):
+class ReversalResult(Result):
     """The outcome of `reversal_test`.
 
     Attributes
@@ -65,16 +66,17 @@ class ReversalResult(Saved, Reported):
         -------
         pandas.DataFrame with one row
         """
-        return data_frame([list(vars(self).values())], list(vars(self)))
+        return pd.DataFrame([vars(self)])
 
     def _report(self) -> Report:
-        rows = [
-            ["directions", f"{self.counts[0]} and {self.counts[1]}"],
-            ["angle between the means", f"{self.angle:.1f}°"],
-            ["critical angle", f"{self.critical_angle:.1f}°"],
-            ["p-value", f"{self.pvalue:.3g}"],
-            ["classification", self.classification],
-        ]
+        test = self.to_frame().iloc[0]
+        rows = {
+            "directions": " and ".join(map(str, test.counts)),
+            "angle between the means": f"{test.angle:.1f}°",
+            "critical angle": f"{test.critical_angle:.1f}°",
+            "p-value": pvalue_text(test.pvalue),
+            "classification": test.classification,
+        }
         return Report("Reversal test", rows)
 
 

@@ -1,16 +1,16 @@
 """Large-sample standard errors, with no resampling."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import fdtrc, ndtr, stdtr
 
 from .._defaults import mean_strays
 from .._design.contrasts import LeastSquares, Sandwich
-from .._persistence import Saved, public
+from .._persistence import public
 from .._responses.angles import Angles
 from .._rows import Rows
 from .._solvers.regression.influence import Influence
@@ -18,15 +18,7 @@ from .._study.reading import fit_study
 from .._study.study import Study
 from .._utils.arrays import Array, Table
 from .._utils.messages import listing, warn, warns_caller
-from .._utils.reports import (
-    Report,
-    Reported,
-    blank_if_nan,
-    data_frame,
-    figures,
-    shorten,
-    small_pvalue_text,
-)
+from .._utils.reports import Report, Result, shorten
 from .._validation.arguments import check_flag
 from ..exceptions import InferenceWarning
 from ._term_tests import warn_if_penalised
@@ -102,7 +94,7 @@ _MOSTLY_SEEN = 0.9
 
 @public("esag_learn.inference")
 @dataclass(repr=False, eq=False, kw_only=True)
-class StandardErrors(Saved, Reported):
+class StandardErrors(Result):
     """μ, or its coefficients, with standard errors. It comes from `standard_errors`.
 
     Attributes
@@ -161,32 +153,17 @@ class StandardErrors(Saved, Reported):
                 "Only the standard errors of an ESAGRegressor hold these tests, and "
                 "not if an earlier release saved them. Test a table model with anova."
             )
-        return data_frame(self._wald_tests, list(WaldTest._fields), 2)
+        table = pd.DataFrame(self._wald_tests, columns=WaldTest._fields)
+        return table.set_index(["covariate", "part"])
 
-    def _wald_report(self) -> Report | None:
-        if not self._wald_tests:
-            return None
-        rows = [
-            [
-                f"{shorten(x.covariate, 44)}: {x.part}",
-                str(x.df),
-                blank_if_nan(x.statistic, ".4g"),
-                x.note or small_pvalue_text(x.pvalue, 4),
-            ]
-            for x in self._wald_tests
-        ]
-        title = "Wald tests of each covariate's slopes"
-        return Report(title, [["", "df", "statistic", "p-value"], *rows])
-
-    def _rows(self) -> list[list[Any]]:
-        columns = self.estimate, self.standard_error, self.z, self.pvalue
-        values = np.column_stack([x.T.ravel() for x in columns]).tolist()
-        names = itertools.product(
-            self.terms or ["mu" if self.units == "mu" else "mean"], self.coordinates
+    def _wald_report(self) -> Report:
+        table = self.covariate_tests()
+        table["pvalue"] = table.note.astype(object).where(
+            table.note != "", table.pvalue
         )
-        return [
-            [*pair, *row] for pair, row in zip(names, values, strict=True) if row[1]
-        ]
+        table.index = [f"{shorten(name, 44)}: {part}" for name, part in table.index]
+        title = "Wald tests of each covariate's slopes"
+        return Report(title, table[["df", "statistic", "pvalue"]])
 
     def to_frame(self) -> Any:
         """Return a row for each coefficient that the model uses.
@@ -195,19 +172,19 @@ class StandardErrors(Saved, Reported):
         -------
         pandas.DataFrame, indexed by term and coordinate
         """
-        columns = ["term", "coordinate", "estimate", "standard_error", "z", "pvalue"]
-        return data_frame(self._rows(), columns, 2)
+        terms = self.terms or ["mu" if self.units == "mu" else "mean"]
+        index = pd.MultiIndex.from_product([terms, self.coordinates])
+        names = "estimate", "standard_error", "z", "pvalue"
+        table = pd.DataFrame({x: getattr(self, x).T.ravel() for x in names}, index)
+        return table[table.standard_error != 0].rename_axis(["term", "coordinate"])
 
     def _report(self) -> Report:
-        rows = [
-            [f"{term}[{shorten(name, 44)}]", *figures(*row), small_pvalue_text(p, 4)]
-            for term, name, *row, p in self._rows()
-        ]
-        header = ["", "estimate", "std. error", "z", "p-value"]
+        table = self.to_frame()
+        table.index = [f"{term}[{shorten(name, 44)}]" for term, name in table.index]
         units = "shares" if self.units == "share" else self.units
         what = "mu" if units == "mu" else f"linear coefficients, in {units}"
-        title = f"Standard errors of {what} ({self.kind})"
-        return Report(title, [header, *rows], then=self._wald_report())
+        wald = self._wald_report() if self._wald_tests else None
+        return Report(f"Standard errors of {what} ({self.kind})", table, then=wald)
 
 
 @warns_caller

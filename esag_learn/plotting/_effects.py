@@ -1,6 +1,5 @@
 """Pictures of effects and fold changes: forests, courses over time, and volcanoes."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +8,14 @@ from .._persistence import public
 from .._utils.arrays import Table
 from .._utils.reports import pvalue_text, short_names, shorten
 from .._validation.arguments import check_choice, check_count
+from .._validation.cells import read_cell
+from ..inference._changes import ChangeName
 from ..inference._discoveries import DISCOVERY
 from ..inference._effects import effects
 from ..inference._effects_result import (
     EffectsResult,
     baseline_words,
     importance,
-    own_pvalue,
     ranking,
 )
 from ._axes import ratio_axis, thin_crowded_ticks
@@ -179,8 +179,15 @@ class EffectsDisplay(Display):
         return "Ratio of shares" if is_ratio else f"Change in {result.units}"
 
     def _title(self, i: int) -> str:
-        name, pvalue = self.result.features[i], own_pvalue(self.result, i)
-        lines = [shorten(x, 44) for x in name.rsplit(" | ", bool(self.result.by))]
+        name, pvalue = (
+            ChangeName(*self.result._wordings[i]),
+            self.result.contrast_pvalue[i],
+        )
+        lines = [
+            name.change,
+            *([f"{self.result.by} = {name.within}"] if name.within else []),
+        ]
+        lines = [shorten(x, 44) for x in lines]
         if not np.isnan(pvalue):
             lines.append(f"p = {pvalue_text(pvalue)}".replace("= <", "< "))
         return "\n".join(lines)
@@ -225,15 +232,10 @@ class EffectsDisplay(Display):
         result = self.result
         strength = importance(result).sum(axis=0)
         # The levels of one factor are sorted, and labelled without what they share.
-        splits = [
-            re.fullmatch(r"(.*?): (.*) vs (.*)", name) for name in result.features
-        ]
-        families = [f"{x[1]} vs {x[3]}" if x else "" for x in splits]
-        main = max(families, key=lambda x: families.count(x) * bool(x))
-        labels = [
-            x[2] if x and family == main else name
-            for x, family, name in zip(splits, families, result.features, strict=True)
-        ]
+        _, levels, families, _ = zip(*result._wordings, strict=True)
+        main = max(families, key=lambda x: families.count(x) if x else 0)
+        is_main = (np.array(families) == main) & bool(main)
+        labels = np.where(is_main, levels, result.features)
         blocks, plan = [families.index(x) for x in families], []
         for j in np.argsort(-strength, kind="stable")[
             : min(_MOST_PANELS, self._max_outputs)
@@ -327,8 +329,7 @@ def draw_courses(ax: Any, result: EffectsResult, most: int, measure: str) -> lis
 
 def _draw(ax: Any, result: EffectsResult, j: int) -> list[tuple[Any, str]]:
     assert result.by_values is not None
-    splits = [x.rpartition(f" | {result.by} = ") for x in result.features]
-    changes, _, labels = np.transpose(splits)
+    changes, _, _, labels = np.transpose(result._wordings)
     places, first = np.unique(result.by_values, return_index=True)
     estimate, low, high = (x[:, j] for x in (result.estimate, result.low, result.high))
     is_ratio, entries = result.scale == "ratio", []
@@ -347,14 +348,10 @@ def _draw(ax: Any, result: EffectsResult, j: int) -> list[tuple[Any, str]]:
         faces = np.where(result.part_qvalue[rows, j] <= DISCOVERY, color, "w")
         ax.scatter(x, estimate[rows], 20, color=faces, edgecolors=color, zorder=3)
         entries.append((proxy(color=color), shorten(change)))
-    if not all(_is_number(x) for x in labels):  # dates keep their own names
+    if not all(read_cell(x) is not None for x in labels):  # dates keep their own names
         shown = np.unique(np.linspace(0, len(places) - 1, _MOST_TICKS).astype(int))
         ax.set_xticks(places[shown], labels[first[shown]], rotation=30, ha="right")
     return entries
-
-
-def _is_number(text: str) -> bool:
-    return bool(re.fullmatch(r"-?[\d.]+(e[-+]\d+)?", text))
 
 
 _MOST_NAMED = 8

@@ -101,7 +101,7 @@ def test_older_formats_open_whole(fresh, version):
             assert repr(clone(old)) == repr(clone(new).set_params(**quiet))
         if hasattr(old, "to_frame"):
             # These come from the rows, which a result does not keep.
-            lacking = ["mean_share", "prevalence", "contrast_pvalue"]
+            lacking = ["mean_share", "prevalence"]
             now = new.to_frame().drop(columns=lacking * (version < 5), errors="ignore")
             assert old.to_frame().shape == now.shape
 

@@ -227,5 +227,5 @@ def test_every_result_is_a_table_with_escaped_names():
     ]
     for result in [*named, GoodnessOfFit(**options).fit(Y).summary()]:
         page = result._repr_html_()
-        assert "<table>" in page and "<b>" not in page and len(result.to_frame())
+        assert "<table " in page and "<b>" not in page and len(result.to_frame())
     assert all("&lt;b&gt;" in result._repr_html_() for result in named)
