@@ -58,6 +58,11 @@ class Family(NamedTuple):
         grid = itertools.product(self.dfs, self.shrinkages, self.poolings)
         return [{"shrinkage": x, "pooling": y, "df": df} for df, x, y in grid]
 
+    @property
+    def settings_of_one(self) -> list[dict[str, Any]]:
+        """A model of one class pools nothing."""
+        return [{"shrinkage": x["shrinkage"], "df": x["df"]} for x in self.settings]
+
     def fit(self, rows: Rows) -> LogDensities:
         if self.shrinkages[0] is None:
             return self._likeliest(rows)

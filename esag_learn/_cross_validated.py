@@ -28,7 +28,7 @@ from ._classifier import ESAGClassifier, read_classes
 from ._defaults import MOST_ANGLE_LOST, has_ample_rows, is_sound, suits_likelihood
 from ._distribution.parameterization import gamma_size
 from ._estimator import ESAGEstimator
-from ._model_search import ModelSearch, Results, delegated, read_grid
+from ._model_search import ModelSearch, Results, delegated
 from ._persistence import public
 from ._regressor import ESAGRegressor
 from ._rows import Rows
@@ -159,38 +159,23 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         -------
         self
         """
-        shrinkages = read_grid(
-            "shrinkages", self.shrinkages, (*SHRINKAGES, None), check_shrinkage
-        )
-        dfs = read_grid("dfs", self.dfs, DFS[::2], check_df)
+        shrinkages = self._grid("shrinkages", (*SHRINKAGES, None), check_shrinkage)
+        dfs = self._grid("dfs", DFS[::2], check_df)
         with gathered_warnings():  # the plain class gives them
             Y = as_directions(X, "X", most=MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, None, Y, sample_weight, groups)[0]
 
         families = _families(rows, shrinkages, [1.0], dfs)
-        settings = [
-            {"shrinkage": x["shrinkage"], "df": x["df"]}
-            for family in families
-            for x in family.settings
-        ]
+        settings = [x for family in families for x in family.settings_of_one]
         criteria = [partial(held_out_likelihood, x) for x in families]
         folds = self._folds(rows, X, y, groups)
-        results = Results(
-            settings, self._cross_validate(criteria, rows, folds, len(settings), 2)
-        )
+        sums = self._cross_validate(criteria, rows, folds, len(settings), 2)
+        results, options = Results(settings, sums), {"sample_weight": sample_weight}
 
         def is_good(model: Any) -> bool:
             return is_sound(fitted_of(model), rows)
 
-        self._refit(
-            results,
-            results.best,
-            X,
-            None,
-            is_good,
-            sample_weight=sample_weight,
-            groups=groups,
-        )
+        self._refit(results, results.best, X, None, is_good, groups=groups, **options)
         return self
 
 
@@ -291,13 +276,11 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         -------
         self
         """
-        shrinkages = read_grid(
-            "shrinkages", self.shrinkages, (*CLASS_SHRINKAGES, None), check_shrinkage
+        shrinkages = self._grid(
+            "shrinkages", (*CLASS_SHRINKAGES, None), check_shrinkage
         )
-        poolings = read_grid(
-            "poolings", self.poolings, POOLINGS, partial(check_share, "pooling")
-        )
-        dfs = read_grid("dfs", self.dfs, CLASS_DFS, check_df)
+        poolings = self._grid("poolings", POOLINGS, partial(check_share, "pooling"))
+        dfs = self._grid("dfs", CLASS_DFS, check_df)
         with gathered_warnings():  # the plain class gives them
             rows = read_classes(X, y, sample_weight, groups, MAX_LOW_RANK_DIMENSION)[0]
 
@@ -428,17 +411,13 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         -------
         self
         """
-        alphas = read_grid(
-            "alphas", self.alphas, RIDGES, partial(check_non_negative, "alpha")
-        )
-        dfs = read_grid("dfs", self.dfs, DFS[2::2], check_df)
+        alphas = self._grid("alphas", RIDGES, partial(check_non_negative, "alpha"))
+        dfs = self._grid("dfs", DFS[2::2], check_df)
         with gathered_warnings():  # the plain class gives them
             Y = as_response(y, MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, y, Y, sample_weight, groups)[0]
         default = SHRINKAGES[::2] if 2 < rows.d <= MAX_DIMENSION else (1.0,)
-        shrinkages = read_grid(
-            "shrinkages", self.shrinkages, (*default, None), check_shrinkage
-        )
+        shrinkages = self._grid("shrinkages", (*default, None), check_shrinkage)
         folds, p = self._folds(rows, X, y, groups), rows.W.shape[1]
         settings: list[dict[str, Any]] = []
         sums: list[Array] = []
@@ -466,10 +445,7 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
             alpha = alphas[misses[..., 2].sum(axis=0).argmin()]
             family = Family(numbers, [1.0], dfs)
             shared: Any = {"alpha": alpha, "mu_features": None, "gamma_features": []}
-            added = [
-                {"shrinkage": x["shrinkage"], "df": x["df"], **shared}
-                for x in family.settings
-            ]
+            added = [x | shared for x in family.settings_of_one]
             results = compare(partial(held_out_shrunk, family, alpha), added)
 
         # The sets of covariates are compared under one df, and the best under the rest.

@@ -20,23 +20,6 @@ from ._validation.tables import shape_of
 from .exceptions import FitWarning
 
 
-def read_grid(
-    name: str, given: Any, default: Sequence[Any], check: Callable[[Any], Any]
-) -> list[Any]:
-    """Return the values to try, each checked as the plain class would."""
-    if given is None:
-        return list(default)
-    if isinstance(given, str) or not np.iterable(given) or not (values := list(given)):
-        raise ValueError(
-            f"{name} must be None, for the default grid, or a list of the values to "
-            f"try; got {given!r}."
-        )
-    try:
-        return [check(x) for x in values]
-    except ValueError as error:
-        raise ValueError(f"In {name}, each {error}") from None
-
-
 class Results:
     """The candidates, with their (folds, candidates, m) sums over held-out rows.
 
@@ -139,6 +122,21 @@ class ModelSearch(Estimator):
             f"{type(self).__name__!r} object has no attribute {name!r}"
         )
 
+    def _grid(
+        self, name: str, default: Sequence[Any], check: Callable[..., Any]
+    ) -> Any:
+        """Return the values to try, each checked as the plain class would."""
+        given = default if getattr(self, name) is None else getattr(self, name)
+        if isinstance(given, str) or not np.iterable(given) or not (values := [*given]):
+            raise ValueError(
+                f"{name} must be None, for the default grid, or a list of the values "
+                f"to try; got {given!r}."
+            )
+        try:
+            return [check(x) for x in values]
+        except ValueError as error:
+            raise ValueError(f"In {name}, each {error}") from None
+
     def _folds(self, rows: Rows, X: Table, y: Table, groups: Table) -> list[Any]:
         """Return each fold's training weights and held-out ones."""
         if self.cv is None or is_integer(self.cv):
@@ -169,19 +167,13 @@ class ModelSearch(Estimator):
         return [x * rows.counts for x in np.array(counts) if x.any(axis=1).all()]
 
     def _cross_validate(
-        self,
-        criteria: Sequence[Callable[[Rows, Rows], Array]],
-        rows: Rows,
-        folds: list[Any],
-        *shape: int,
+        self, criteria: Any, rows: Rows, folds: Any, *shape: int
     ) -> Array:
         """Return the (folds, *shape) sums, with each criterion's settings in turn."""
         check_n_jobs(self.n_jobs)
+        sums, verbose = [np.zeros((0, shape[1]))], check_verbose(self.verbose)
         tasks = [partial(_in_fold, x, rows, fold) for fold in folds for x in criteria]
-        sums = [np.zeros((0, shape[1]))]
-        with progress_bar(
-            len(tasks), "Cross-validation", check_verbose(self.verbose)
-        ) as advance:
+        with progress_bar(len(tasks), "Cross-validation", verbose) as advance:
             for found in run_all(tasks, self.n_jobs):
                 sums.append(found)
                 advance(1)
@@ -208,7 +200,7 @@ class ModelSearch(Estimator):
         while True:
             best = choose()
             settings = results.settings[best]
-            is_same = np.array([_same(x, settings) for x in results.settings])
+            is_same = np.array([x == settings for x in results.settings])
             fit = partial(self._PLAIN(**settings).fit, X, y, **options)
             may_fail = (
                 settings["shrinkage"] is None and (results.eligible & ~is_same).any()
@@ -233,7 +225,3 @@ class ModelSearch(Estimator):
 def _in_fold(criterion: Callable[[Rows, Rows], Array], rows: Rows, fold: Any) -> Array:
     with gathered_warnings():
         return criterion(*map(rows.weighted, fold))
-
-
-def _same(a: dict[str, Any], b: dict[str, Any]) -> bool:
-    return all(a[key] is b[key] or a[key] == b[key] for key in a)

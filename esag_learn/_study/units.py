@@ -1,15 +1,15 @@
 """Finds the user's own units from the steps that lead to the sphere."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from .._base import fitted_of
 from .._responses.angles import Angles
+from .._responses.composition import Composition
 from .._responses.vectors import Response
 from .._utils.arrays import Array, Table
 from .._validation.labels import column_names
-from ..preprocessing._compositions import CompositionToSphere, composition_of
+from ..preprocessing._compositions import CompositionToSphere
 from ..preprocessing._directions import AnglesToSphere, FlipToHemisphere
 from .wrappers import Unwrapped, as_target, names_after, or_numbered, transformed
 
@@ -29,21 +29,16 @@ def _coordinate_names(inner: Unwrapped, X: Table, y: Table) -> list[str]:
 
 def response_of(inner: Unwrapped, X: Table, y: Table) -> Response:
     """Return what the last of the steps to the sphere had been given."""
-    raw = column_names(y if inner.has_covariates else X)
-    return response_after(_sphere_steps(inner), _coordinate_names(inner, X, y), raw)
-
-
-def response_after(
-    steps: Sequence[Any], names: list[str], raw: list[str] | None = None
-) -> Response:
+    steps, names = _sphere_steps(inner), _coordinate_names(inner, X, y)
     others = [x for x in steps if not isinstance(x, FlipToHemisphere)]
     last, response = others[-1] if others else None, Response(names)
     if isinstance(last, CompositionToSphere):
-        response = composition_of(last, names)
+        response = Composition(names, last.power_, last._replacement)
     elif isinstance(last, AnglesToSphere):
-        given = list(getattr(last, "feature_names_in_", ())) or raw
+        raw = column_names(y if inner.has_covariates else X)
+        given, count = [*getattr(last, "feature_names_in_", ())] or raw, len(names) - 1
         response = Angles.named(
-            last.convention, last.degrees, len(names) - 1, given, last.period
+            last.convention, last.degrees, count, given, last.period
         )
     if steps and isinstance(steps[-1], FlipToHemisphere):
         response = replace(response, axis=steps[-1].axis_)

@@ -23,7 +23,7 @@ from .._select import select_one
 from .._solvers.circular import Summary
 from .._solvers.marginal.shape import Shape
 from .._utils.arrays import Array, Table
-from .._utils.messages import attempt, gathered_warnings, warn
+from .._utils.messages import attempt, gathered_warnings, give
 from .._utils.reports import pvalue_text
 from .._validation.arguments import as_generator, df_or_auto, is_auto, is_integer
 from .._validation.sheet import paired_groups
@@ -120,8 +120,7 @@ def _fit_sample(
     is_doubted = is_single and not is_auto(options.n_components)
     # Any other doubt about a single mode would follow from this one.
     if not (is_doubted and warn_if_several_modes(used.Y, used.weights, axial)):
-        for message, category in doubts.items():
-            warn(message, category)
+        give(doubts)
     if sphere:
         return sphere
     df = df_or_auto(options.df) or (np.inf if is_pair else None)

@@ -49,6 +49,11 @@ def warn(message: str, category: type[Warning]) -> None:
         gathered[message] = category
 
 
+def give(gathered: dict[str, type[Warning]]) -> None:
+    for message, category in gathered.items():
+        warn(message, category)
+
+
 @contextmanager
 def gathered_warnings() -> Iterator[dict[str, type[Warning]]]:
     """Hold back this package's warnings. They are lost unless the caller gives them."""
@@ -69,8 +74,7 @@ def attempt(fit: Callable[[], Any], is_sound: Callable[[Any], Any] = bool) -> An
             return None
     if not is_sound(found):
         return None
-    for message, category in gathered.items():
-        warn(message, category)
+    give(gathered)
     return found
 
 

@@ -9,7 +9,14 @@ import numpy as np
 
 from .._utils.arrays import Array, Table
 from .data_frames import is_categorical
-from .labels import AZIMUTH_WORDS, ELEVATION_WORDS, column_names, mentions, name_columns
+from .labels import (
+    AZIMUTH_WORDS,
+    ELEVATION_WORDS,
+    UNNAMED,
+    column_names,
+    mentions,
+    name_columns,
+)
 
 # What a doubt about a table may look at.
 
@@ -56,11 +63,16 @@ def transposed(seen: Seen) -> str | None:
 
 
 def running_number(seen: Seen) -> str | None:
-    if (rows := _numbers(seen)) is None or not (found := _running_numbers(rows)).any():
+    """A column without a name is a saved index, whatever it holds."""
+    if (rows := _numbers(seen)) is None:
+        return None
+    is_unnamed = [bool(UNNAMED.fullmatch(x)) for x in seen.names or ["x"]]
+    if not (found := _running_numbers(rows) | is_unnamed).any():
         return None
     return (
-        f"{seen.name} has a running number in {name_columns(found, seen.names)}, "
-        "which is being read as a measurement. Drop it, or make it the index."
+        f"{seen.name} has a saved index or a running number in "
+        f"{name_columns(found, seen.names)}, which is being read as a measurement. "
+        "Drop it, or make it the index, as with index_col=0."
     )
 
 

@@ -90,9 +90,9 @@ DOUBTS: dict[str, list[Callable[[Seen], str | None]]] = {
         part_checks.covariate_among_parts,
         part_checks.transformed_parts,
         copied_parts,
+        column_checks.total_row,
     ],
     "censored parts": [
-        part_checks.saved_index,
         part_checks.absences_left_empty,
         part_checks.pseudocount,
         part_checks.code_for_missing,

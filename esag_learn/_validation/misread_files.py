@@ -12,7 +12,7 @@ import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from .._utils.arrays import Table
-from .._utils.messages import gathered_warnings, listing, warn, warns_caller
+from .._utils.messages import gathered_warnings, give, listing, warns_caller
 from .cells import lower_limit, read_cell, says_missing, upper_limit
 from .data_frames import as_array, as_table, row_index, values_of
 from .labels import UNNAMED, check_row_order, label_texts
@@ -34,8 +34,7 @@ def explain_misread_files(**tables: Table) -> Iterator[None]:
         held.clear()  # they only followed from it
         raise ValueError(cause) from error
     finally:
-        for message, category in held.items():
-            warn(message, category)
+        give(held)
 
 
 def reads_tables(

@@ -7,7 +7,7 @@ import numpy as np
 from .._utils.arrays import Array
 from .._utils.messages import listing
 from .column_checks import Seen, is_whole, running_number
-from .labels import UNNAMED, locate, name_columns
+from .labels import locate, name_columns
 
 _CODES = 999, 999.9, 999.99, 8888, 9999, 9999.9, 9999.99, 32767, 99999, 999999
 # Parts in a hundred, in a million and in a billion.
@@ -98,16 +98,6 @@ def mixed_units(seen: Seen) -> str | None:
         f"By their names, the {listing('column', examples)} of {seen.name} are in "
         "different units, but the parts are summed as one. Convert them to one unit: "
         "1% is 10,000 ppm."
-    )
-
-
-def saved_index(seen: Seen) -> str | None:
-    if not (unnamed := [x for x in seen.names or () if UNNAMED.fullmatch(x)]):
-        return None
-    return (
-        f"{seen.name} has the {listing('column', unnamed)}, which looks like a saved "
-        "index, and is being read as a part. Drop it, or read the file with "
-        "index_col=0."
     )
 
 

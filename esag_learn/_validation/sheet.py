@@ -20,7 +20,7 @@ from .data_frames import (
 )
 from .doubts import warn_of_doubts
 from .labels import check_row_order, column_names
-from .tables import as_matrix, shape_of, table_width
+from .tables import as_matrix, one_a_row, shape_of, table_width
 
 _DAY = np.timedelta64(86_400_000_000, "us")
 
@@ -126,17 +126,11 @@ def paired_groups(groups: Table, X: Table, y: Table, n: int) -> Array:
     check_row_order(y=y, groups=groups)
     if groups is None:
         return np.arange(n)
-    labels = as_array(groups, "groups")
-    if labels.shape != (n,):
-        raise ValueError(
-            f"groups has shape {labels.shape}, but there are {n} rows. Pass one label "
-            "a row."
-        )
+    labels = one_a_row(groups, "groups", n)
     check_labelled(labels, "groups")
-    seen: dict[Any, int] = {}
-    numbered = np.array([seen.setdefault(x, len(seen)) for x in labels.tolist()])
-    warn_of_doubts(Seen(boxed([*seen]), "groups"), "labels")
-    if len(seen) < 2:
+    numbered, distinct = pd.factorize(labels)
+    warn_of_doubts(Seen(distinct, "groups"), "labels")
+    if len(distinct) < 2:
         raise ValueError("groups has only one label. Resampling needs several groups.")
     return numbered
 

@@ -119,13 +119,8 @@ def as_weights(sample_weight: Table, n: int) -> Array | None:
     if sample_weight is None:
         return None
     weights = as_array(sample_weight, "sample_weight")
-    if weights.ndim == 0:
-        weights = np.full(n, weights)
-    if weights.shape != (n,):
-        raise ValueError(
-            f"sample_weight has shape {weights.shape}, but there are {n} rows. "
-            "Pass one weight a row."
-        )
+    weights = np.full(n, weights) if weights.ndim == 0 else weights
+    weights = one_a_row(weights, "sample_weight", n, "weight")
     weights = as_matrix(weights[:, None], "sample_weight")[:, 0]
     if (weights < 0).any():
         rows = listing("row", np.flatnonzero(weights < 0))
@@ -171,6 +166,16 @@ def as_columns(y: Table) -> Table:
 def table_width(table: Table, name: str) -> int:
     check_is_table(shape := shape_of(table), name)
     return shape[1]
+
+
+def one_a_row(vector: Table, name: str, n: int, what: str = "label") -> Array:
+    values = as_array(vector, name)
+    if values.shape != (n,):
+        raise ValueError(
+            f"{name} has shape {values.shape}, but there are {n} rows. Pass one {what} "
+            "a row."
+        )
+    return values
 
 
 def check_width(table: Table, name: str, width: int, model: str) -> None:

@@ -11,9 +11,11 @@ from .._responses.angles import Angles
 from .._solvers.circular import Summary
 from .._study.study import Study
 from .._utils.arrays import Array
-from .._validation.data_frames import as_array, values_of
+from .._validation.data_frames import values_of
 from .._validation.sheet import as_column, check_labelled, levels_of
-from ._views import N_POINTS, POINT, TURN, View, densities
+from .._validation.tables import one_a_row
+from ._canvas import CENTRED
+from ._views import CIRCLE, N_POINTS, POINT, TURN, View, densities
 
 _COMPASS_POINTS = {0: "N", 90: "E", 180: "S", 270: "W"}
 # Samples from this size on get the narrow petals.
@@ -40,7 +42,7 @@ class Rose(View):
         self._radii: dict[str, float] = {}
         curve = np.zeros(1)
         if density:
-            curve = densities(density, np.array([np.cos(TURN), np.sin(TURN)]))
+            curve = densities(density, CIRCLE)
         self._top = max(self._histogram(Y).max(), curve.max(), 1e-9) * 1.05
         self._draw_dial(1.12 + 0.07 * (len(density.shares) if density else 1))
         if density:
@@ -87,10 +89,9 @@ class Rose(View):
             ax.grid(color="0.88")
             ax.spines["polar"].set_visible(False)
             return
-        for spot, label in zip(
-            self._place(np.radians(ticks), rim + 0.12).T, labels, strict=True
-        ):
-            ax.text(*spot, label, ha="center", va="center")
+        spots = self._place(np.radians(ticks), rim + 0.12).T
+        for spot, label in zip(spots, labels, strict=True):
+            ax.text(*spot, label, **CENTRED)
         ax.set(
             aspect="equal", xlim=(-rim - 0.3, rim + 0.3), ylim=(-rim - 0.2, rim + 0.2)
         )
@@ -98,12 +99,9 @@ class Rose(View):
 
     def _histogram(self, Y: Array) -> Array:
         """Return densities, in petals that are centred on round angles."""
-        petals = np.rint(np.arctan2(Y[1], Y[0]) / self._petal).astype(int) % len(
-            self._stacked
-        )
-        return np.bincount(petals, minlength=len(self._stacked)) / (
-            max(self._n, 1) * self._petal
-        )
+        count = len(self._stacked)
+        petals = np.rint(np.arctan2(Y[1], Y[0]) / self._petal).astype(int) % count
+        return np.bincount(petals, minlength=count) / (max(self._n, 1) * self._petal)
 
     def points(self, Y: Array, color: str) -> None:
         below, self._stacked = self._stacked, self._stacked + self._histogram(Y)
@@ -143,13 +141,14 @@ def split_by_level(
     names, codes = study_levels(study, by)
     members = [codes == k for k in range(len(names) or 1)]
     W = np.array([study.W[rows].mean(axis=0) for rows in members])
-    frames = study.frames(W)
-    density = Components(
-        frames=frames[np.arange(len(W)) % frames.count],
-        shares=np.mean(members, axis=1),
-        df=study.law.df,
-    )
-    return density, codes, names, [_mean(study, rows) for rows in members]
+    means = [_mean(study, rows) for rows in members]
+    return levels_density(study, W, codes), codes, names, means
+
+
+def levels_density(study: Study, W: Array, codes: Array) -> Components:
+    """Return the distributions at these covariates, with the shares of their rows."""
+    frames, shares = study.frames(W), np.bincount(codes, minlength=len(W)) / len(codes)
+    return Components(frames[np.arange(len(W)) % frames.count], shares, study.law.df)
 
 
 def _mean(study: Study, rows: Array) -> Mean:
@@ -173,30 +172,20 @@ def _mean(study: Study, rows: Array) -> Mean:
 
 
 def study_levels(study: Study, by: Any) -> tuple[list[str], Array]:
-    if by is not None and not np.isscalar(by):
-        labels = as_array(by, "by")
-        if labels.shape != (study.n,):
-            raise ValueError(
-                f"by has shape {labels.shape}, but there are {study.n} rows. Pass one "
-                "label a row."
-            )
-        column = as_column(values_of(labels), "by")
-    elif not study.has_covariates:
-        if by is not None:
-            raise ValueError(
-                "by names a column, but this model has no covariates. Pass one label a "
-                "row."
-            )
+    """Return the levels of `by`, or else of the first factor, and each row's."""
+    if by is None:
+        factors = study.design.factors if study.has_covariates else []
+        for factor in factors:
+            if not study.is_grouped_by(factor):
+                return factor.levels or [], factor.values.astype(int)
         return [], np.zeros(study.n, dtype=int)
-    elif by is not None:
+    if not np.isscalar(by):
+        column = as_column(values_of(one_a_row(by, "by", study.n)), "by")
+    elif study.has_covariates:
         column = study.design.columns[study.design.select([by], "by")[0]]
     else:
-        used = study.design.used_variables
-        first = next((x for x in used if x.levels and not study.is_grouped_by(x)), None)
-        return (
-            (first.levels or [], first.values.astype(int))
-            if first
-            else ([], np.zeros(study.n, dtype=int))
+        raise ValueError(
+            "by names a column, but this model has no covariates. Pass one label a row."
         )
     check_labelled(values_of(column), "by")
     levels, codes = levels_of(column)

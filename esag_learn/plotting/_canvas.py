@@ -9,6 +9,11 @@ import numpy as np
 # Keeps matplotlib from reading users' names as mathematics.
 LITERAL = {"parse_math": False, "usetex": False}
 
+CENTRED = {"ha": "center", "va": "center"}
+_OFFSET = {"textcoords": "offset points"}
+_BOX = {"boxstyle": "square,pad=0.05", "fc": "w", "ec": "none", "alpha": 0.7}
+_LABEL = {"size": "small", "bbox": _BOX, **_OFFSET, **CENTRED}
+
 
 _Display = TypeVar("_Display", bound="Display")
 
@@ -91,6 +96,14 @@ def label_axes(ax: Any, x: str, y: str) -> None:
     ax.set_ylabel(y, **LITERAL)
 
 
+def title(ax: Any, text: str, **style: Any) -> None:
+    ax.set_title(text, size="medium", **style, **LITERAL)
+
+
+def dot_proxy(color: str, **style: Any) -> Any:
+    return proxy(color=color, marker="o", ms=5, ls="", **style)
+
+
 def proxy(**style: Any) -> Any:
     """Return a line that appears only in a legend."""
     from matplotlib.lines import Line2D
@@ -142,47 +155,20 @@ def place_labels(ax: Any, labels: list[Any]) -> None:
     """Put each label at the nearest free place. The figure must be laid out."""
     taken: list[Any] = []
     frame = ax.get_window_extent()
-    box = {"boxstyle": "square,pad=0.05", "fc": "w", "ec": "none", "alpha": 0.7}
     for point, name, style in labels:
-        line = {"arrowstyle": "-", "color": style["color"], "lw": 0.5, "shrinkB": 0}
-        text = ax.annotate(
-            name,
-            point,
-            (0, 0),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            size="small",
-            bbox=box,
-            **style,
-            **LITERAL,
-        )
+        text = ax.annotate(name, point, (0, 0), **_LABEL, **style, **LITERAL)
         own = text.get_window_extent().padded(2)
         bearing = np.arctan2(point[1], point[0])
         for step in range(96):
             angle, radius = bearing + step % 8 * np.pi / 4, 1 + step // 8 * 0.6
-            shift = (
-                radius
-                * np.array([np.cos(angle), np.sin(angle)])
-                * own.size
-                * [0.55, 0.7]
-            )
+            shift = radius * own.size * [0.55 * np.cos(angle), 0.7 * np.sin(angle)]
             place = own.translated(*shift)
-            if (
-                not place.count_overlaps(taken)
-                and frame.contains(*place.min)
-                and frame.contains(*place.max)
-            ):
+            is_inside = frame.contains(*place.min) and frame.contains(*place.max)
+            if is_inside and not place.count_overlaps(taken):
                 break
         taken.append(place)
         text.xyann = shift * 72 / ax.figure.dpi
         text.set_in_layout(False)
         if radius > 1:
-            ax.annotate(
-                "",
-                point,
-                text.xyann,
-                textcoords="offset points",
-                arrowprops=line,
-                zorder=2,
-            )
+            line = {"arrowstyle": "-", "color": style["color"], "lw": 0.5, "shrinkB": 0}
+            ax.annotate("", point, text.xyann, arrowprops=line, zorder=2, **_OFFSET)

@@ -1,5 +1,6 @@
 """Checks of a fit: quantile plots, null distributions, and residuals."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from .._validation.arguments import as_generator, check_choice, check_level
 from ..inference._hypothesis_result import STATISTIC_LABELS, HypothesisResult
 from ._axes import Covariate, covariate_of
 from ._canvas import (
-    LITERAL,
     Display,
     label_axes,
     legend,
@@ -28,6 +28,7 @@ from ._canvas import (
     percent,
     proxy,
     remember,
+    title,
 )
 
 # Quantile plots of a fit.
@@ -37,6 +38,7 @@ _TAIL_TICKS = [1e-8, 1e-6, 1e-4, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999
 
 
 @public("esag_learn.plotting")
+@dataclass(repr=False, eq=False)
 class QQDisplay(Display):
     """A quantile plot. Points near the diagonal support the model.
 
@@ -61,17 +63,11 @@ class QQDisplay(Display):
     (2, 150)
     """
 
-    def __init__(
-        self,
-        expected: Array,
-        observed: Array,
-        *,
-        labels: tuple[str, str],
-        envelope: Array | None = None,
-        level: float = 0.95,
-    ) -> None:
-        self.expected, self.observed, self.envelope = expected, observed, envelope
-        self._labels, self._level = labels, level
+    expected: Array
+    observed: Array
+    labels: tuple[str, str]
+    envelope: Array | None = None
+    level: float = 0.95
 
     @classmethod
     def from_estimator(
@@ -124,30 +120,25 @@ class QQDisplay(Display):
         ranks = np.arange(1, n + 1)
         if kind == "tail":
             ends = 0.5 + np.array([[-0.5], [0.5]]) * level
-            return cls(
-                ranks / (n + 1),
-                study.model.sorted_tails(study.rows),
-                labels=("Uniform quantile", "Tail probability"),
-                envelope=betaincinv(ranks, n + 1 - ranks, ends),
-                level=level,
-            ).plot(ax)
+            tails = study.model.sorted_tails(study.rows)
+            labels = "Uniform quantile", "Tail probability"
+            envelope = betaincinv(ranks, n + 1 - ranks, ends)
+            return cls(ranks / (n + 1), tails, labels, envelope, level).plot(ax)
         if kind == "chi2":
             expected, label = _t1_quantiles((ranks - 0.5) / n, d - 1, study.law.df)
         else:
             reference = draw(study.frames(), [as_generator(random_state)], n, study.law)
             expected = np.sort(study.located(reference[0]).t1)
             label = "T1 of a sample from the fit"
-        display = cls(
-            expected, np.sort(study.located().t1), labels=(label, "T1 of the data")
-        )
-        return display.plot(ax)
+        observed = np.sort(study.located().t1)
+        return cls(expected, observed, (label, "T1 of the data")).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
         (ax,), observed = panels(ax, size=(4.8, 4.4)), self.observed
         if self.envelope is not None:
             observed = np.clip(observed, _LEAST_TAIL, 1 - _LEAST_TAIL)
             band = ax.fill_between(self.expected, *self.envelope, color="0.87", lw=0)
-            legend(ax, [(band, f"{percent(self._level)} pointwise envelope")])
+            legend(ax, [(band, f"{percent(self.level)} pointwise envelope")])
             ax.set(xscale="logit", yscale="logit")
             ax.minorticks_off()
             for axis, values in (
@@ -159,7 +150,7 @@ class QQDisplay(Display):
         ends = self.expected[[0, -1]]
         ax.plot(ends, ends, color="0.3", lw=1)
         ax.plot(self.expected, observed, "o", ms=3.5, color="C0")
-        label_axes(ax, *self._labels)
+        label_axes(ax, *self.labels)
         return [ax]
 
 
@@ -180,6 +171,7 @@ _LABELS = {
 
 
 @public("esag_learn.plotting")
+@dataclass(repr=False, eq=False)
 class NullDistributionDisplay(Display):
     """A histogram of bootstrap statistics, with the observed one marked.
 
@@ -208,18 +200,11 @@ class NullDistributionDisplay(Display):
     True
     """
 
-    def __init__(
-        self,
-        null_distribution: Array,
-        statistic: float,
-        pvalue: float,
-        *,
-        label: str,
-        component_pvalues: dict[str, float] | None = None,
-    ) -> None:
-        self.component_pvalues = component_pvalues or {}
-        self.null_distribution = null_distribution
-        self.statistic, self.pvalue, self._label = statistic, pvalue, label
+    null_distribution: Array
+    statistic: float
+    pvalue: float
+    label: str
+    component_pvalues: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def from_estimator(
@@ -245,14 +230,8 @@ class NullDistributionDisplay(Display):
                 "tests in esag_learn.inference, use from_result."
             )
         check_is_fitted(test)
-        label = _LABELS[test.statistic]
-        return cls(
-            test.null_distribution_,
-            test.statistic_,
-            test.pvalue_,
-            label=label,
-            component_pvalues=test.component_pvalues_,
-        ).plot(ax)
+        found = test.null_distribution_, test.statistic_, test.pvalue_
+        return cls(*found, _LABELS[test.statistic], test.component_pvalues_).plot(ax)
 
     @classmethod
     def from_result(
@@ -276,9 +255,8 @@ class NullDistributionDisplay(Display):
                 "This test has no replicates. Run it with method='bootstrap'."
             )
         label = f"Statistic ({STATISTIC_LABELS[result.statistic_name]})"
-        return cls(
-            result.null_distribution, result.statistic, result.pvalue, label=label
-        ).plot(ax)
+        found = result.null_distribution, result.statistic, result.pvalue
+        return cls(*found, label).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
         parts, values = self.component_pvalues, self.null_distribution
@@ -306,7 +284,7 @@ class NullDistributionDisplay(Display):
                 (proxy(ls=""), f"{name}, p = {p:.2g}") for name, p in parts.items()
             ]
         legend(ax, entries)
-        label_axes(ax, self._label, "Replicates")
+        label_axes(ax, self.label, "Replicates")
         return axes
 
     def _plot_parts(self, ax: Any) -> None:
@@ -330,6 +308,7 @@ _MOST_PANELS = 12
 
 
 @public("esag_learn.plotting")
+@dataclass(repr=False, eq=False)
 class ResidualDisplay(Display):
     """Each coordinate of the directional residuals, against one column of X.
 
@@ -356,10 +335,9 @@ class ResidualDisplay(Display):
     (4,)
     """
 
-    def __init__(
-        self, residuals: Array, *, covariate: Covariate, names: list[str]
-    ) -> None:
-        self.residuals, self._covariate, self._names = residuals, covariate, names
+    residuals: Array
+    covariate: Covariate
+    names: list[str]
 
     @classmethod
     def from_estimator(
@@ -391,57 +369,42 @@ class ResidualDisplay(Display):
         ResidualDisplay
         """
         study = read_study(estimator, X, y, "ResidualDisplay", REGRESSION)
-        return cls(
-            study.residuals(),
-            covariate=covariate_of(study.design, feature)[1],
-            names=study.reported_names,
-        ).plot(ax)
+        covariate = covariate_of(study.design, feature)[1]
+        return cls(study.residuals(), covariate, study.reported_names).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
-        (n, d), x = self.residuals.shape, self._covariate.positions
-        shown, wider = np.arange(d), self._covariate.extra_width
+        d, wider = self.residuals.shape[1], self.covariate.extra_width
+        shown = np.arange(d)
         if ax is None and d > _MOST_PANELS:
             shown = np.argsort(-self.residuals.std(axis=0))[:_MOST_PANELS]
-        axes = panels(
-            ax, len(shown), (3.2 + wider, 2.9), most_columns=3 if wider else 4
-        )[:d]
-        smooth = self._covariate.categories is None
-        if smooth:
-            bins = np.array_split(
-                np.argsort(x)[: np.isfinite(x).sum()], int(np.clip(n // 25, 1, 10))
-            )
-        else:
-            bins = [
-                np.flatnonzero(x == value) for value in np.unique(x[np.isfinite(x)])
-            ]
+        axes = panels(ax, len(shown), (3.2 + wider, 2.9), 3 if wider else 4)[:d]
         dealt = [shown[k :: len(axes)].tolist() for k in range(len(axes))]
-        for ax, coordinates in zip(
-            axes, outputs_on(axes, self._names) or dealt, strict=True
+        for ax, outputs in zip(
+            axes, outputs_on(axes, self.names) or dealt, strict=True
         ):
-            remember(ax, "outputs", [self._names[j] for j in coordinates])
-            alone, entries = len(coordinates) == 1, []
+            remember(ax, "outputs", [self.names[j] for j in outputs])
             ax.axhline(0, color="0.6", lw=0.8)
-            for j in coordinates:
-                values = self.residuals[:, j]
-                ax.plot(
-                    x,
-                    values,
-                    "o",
-                    ms=3,
-                    alpha=0.4,
-                    mew=0,
-                    color="C0" if alone else f"C{j}",
-                )
-                means = np.transpose([(x[i].mean(), values[i].mean()) for i in bins])
-                style = {"color": "0.1" if alone else f"C{j}", "ms": 4, "zorder": 3}
-                (line,) = ax.plot(*means, "o-" if smooth else "D", **style)
-                entries.append((line, self._names[j]))
-            self._covariate.mark(ax)
+            alone = len(outputs) == 1
+            entries = [(self._draw(ax, j, alone), self.names[j]) for j in outputs]
+            self.covariate.mark(ax)
             ax.set_ylabel("Residual")
             if alone:
-                ax.set_title(
-                    shorten(self._names[coordinates[0]]), size="medium", **LITERAL
-                )
+                title(ax, shorten(self.names[outputs[0]]))
             else:
                 legend(ax, entries, outside=True)
         return axes
+
+    def _draw(self, ax: Any, j: int, alone: bool) -> Any:
+        """Draw one output's residuals, and return the line of their local means."""
+        x, values = self.covariate.positions, self.residuals[:, j]
+        ax.plot(
+            x, values, "o", ms=3, alpha=0.4, mew=0, color="C0" if alone else f"C{j}"
+        )
+        bins = [
+            np.flatnonzero(x == k) for k in range(len(self.covariate.categories or ()))
+        ]
+        form, count = "D" if bins else "o-", int(np.clip(len(x) // 25, 1, 10))
+        bins = bins or np.array_split(np.argsort(x)[: np.isfinite(x).sum()], count)
+        means = np.transpose([(x[i].mean(), values[i].mean()) for i in bins if len(i)])
+        color = "0.1" if alone else f"C{j}"
+        return ax.plot(*means, form, color=color, ms=4, zorder=3)[0]

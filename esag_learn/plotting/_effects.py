@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._persistence import public
-from .._utils.arrays import Table
+from .._utils.arrays import Array, Table
 from .._utils.reports import pvalue_text, short_names, shorten
 from .._validation.arguments import check_choice, check_count
 from .._validation.cells import read_cell
@@ -23,6 +23,7 @@ from ._canvas import (
     LITERAL,
     Display,
     claim,
+    dot_proxy,
     legend,
     outputs_on,
     panels,
@@ -30,9 +31,12 @@ from ._canvas import (
     place_labels,
     proxy,
     remember,
+    title,
 )
 
 _MOST_PANELS = 8
+
+_FOUND = f"q ≤ {DISCOVERY:g}"
 # So few outputs keep the table's own order, which is the same in every panel.
 _MOST_IN_ORDER = 6
 
@@ -145,10 +149,10 @@ class EffectsDisplay(Display):
             return draw_courses(ax, self.result, self._max_outputs, self._measure())
         axes = self._volcanoes(ax) if self._kind == "volcano" else self._forests(ax)
         if np.isfinite(self.result.part_qvalue).any():
-            found = proxy(color="C0", marker="o", ms=5, ls=""), f"q ≤ {DISCOVERY:g}"
-            face = "0.7" if self._kind == "volcano" else "w"
-            other = proxy(color="0.6", marker="o", ms=5, mfc=face, ls=""), "others"
-            legend(axes[-1], [found, other], outside=True)
+            other = dot_proxy("0.6", mfc="0.7" if self._kind == "volcano" else "w")
+            legend(
+                axes[-1], [(dot_proxy("C0"), _FOUND), (other, "others")], outside=True
+            )
         thin_crowded_ticks(axes)
         for axis, labels in zip(axes, self._labels, strict=False):
             place_labels(axis, labels)
@@ -162,12 +166,10 @@ class EffectsDisplay(Display):
                 f"{np.size(ax)}. Leave ax out, or ask for fewer features."
             )
         axes = panels(ax, count, (6, 4.6), most_columns=3)[:count]
-        self._labels = [
-            draw_volcano(axis, result, i, self._max_outputs)
-            for i, axis in enumerate(axes)
-        ]
+        self._labels = []
         for i, axis in enumerate(axes):
-            axis.set_title(self._title(i), size="medium", **LITERAL)
+            self._labels.append(draw_volcano(axis, result, i, self._max_outputs))
+            title(axis, self._title(i))
             axis.set_xlabel(self._measure(), **LITERAL)
         return axes
 
@@ -224,106 +226,81 @@ class EffectsDisplay(Display):
             prefix = f"{shorten(result.features[i])} → " if len(features) > 1 else ""
             cells += [(i, j) for j in shown]
             labels += [prefix + names[j] for j in shown]
-        if len(features) > 1:
-            return _Panel(cells, labels, "")
-        return _Panel(cells, labels, self._title(features[0]))
+        return _Panel(cells, labels, "" if features[1:] else self._title(features[0]))
 
     def _by_output(self) -> list[_Panel]:
         result = self.result
-        strength = importance(result).sum(axis=0)
+
         # The levels of one factor are sorted, and labelled without what they share.
         _, levels, families, _ = zip(*result._wordings, strict=True)
         main = max(families, key=lambda x: families.count(x) if x else 0)
         is_main = (np.array(families) == main) & bool(main)
         labels = np.where(is_main, levels, result.features)
         blocks, plan = [families.index(x) for x in families], []
-        for j in np.argsort(-strength, kind="stable")[
-            : min(_MOST_PANELS, self._max_outputs)
-        ]:
+        for j in _leaders(result)[: min(_MOST_PANELS, self._max_outputs)]:
             order = np.lexsort(np.array([-result.estimate[:, j], blocks]))
-            title = f"{shorten(result.outputs[j])}\n{shorten(main, 36)}".strip()
-            plan.append(
-                _Panel(
-                    [(i, j) for i in order], [shorten(labels[i]) for i in order], title
-                )
-            )
+            heading = f"{shorten(result.outputs[j])}\n{shorten(main, 36)}".strip()
+            cells = [(i, j) for i in order]
+            plan.append(_Panel(cells, [shorten(labels[i]) for i in order], heading))
         return plan
 
     def _draw(self, ax: Any, panel: _Panel) -> None:
         claim(ax, "lines", panel.labels)
-        result = self.result
-        index = tuple(np.transpose(panel.cells))
-        rows = np.arange(len(panel.cells))
-        estimate, low, high, q = (
-            x[index]
-            for x in (result.estimate, result.low, result.high, result.part_qvalue)
+        result, index = self.result, tuple(np.transpose(panel.cells))
+        estimate, ends = result.estimate[index], [result.low[index], result.high[index]]
+        is_ratio, is_found = (
+            result.scale == "ratio",
+            result.part_qvalue[index] <= DISCOVERY,
         )
-        is_ratio, is_found = result.scale == "ratio", q <= DISCOVERY
-        colors = np.where(is_found, "C0", "0.6")
+        rows, colors = np.arange(len(estimate)), np.where(is_found, "C0", "0.6")
         ax.axvline(float(is_ratio), color="0.3", lw=0.8)
-        ends = np.clip([low, high], 1e-30, 1e30) if is_ratio else (low, high)
-        ax.hlines(rows, *ends, color=colors, lw=2)
+        ax.hlines(
+            rows, *np.clip(ends, 1e-30 if is_ratio else -1e300, 1e30), colors, lw=2
+        )
         within = np.isfinite(estimate) & ((estimate > 0) | (not is_ratio))
-        faces = np.where(is_found, "C0", "w")[within]
-        ax.scatter(
-            estimate[within],
-            rows[within],
-            s=24,
-            color=faces,
-            edgecolors=colors[within],
-            zorder=3,
-        )
-        ax.set_yticks(
-            rows, panel.labels, size="small" if len(rows) > 12 else None, **LITERAL
-        )
+        faces, edges = np.where(is_found, "C0", "w")[within], colors[within]
+        ax.scatter(estimate[within], rows[within], 24, color=faces, ec=edges, zorder=3)
+        size = "small" if len(rows) > 12 else None
+        ax.set_yticks(rows, panel.labels, size=size, **LITERAL)
         ax.set_ylim(len(rows) - 0.4, -0.6)
         if is_ratio:
-            ratio_axis(ax.xaxis, estimate[within], np.append(low, high))
-            for row in rows[
-                ~within & ~np.isnan(estimate)
-            ]:  # a part that is absent on one side
-                edge, marker = (0.98, ">") if estimate[row] else (0.02, "<")
-                ax.plot(
-                    edge,
-                    row,
-                    marker,
-                    color=colors[row],
-                    transform=ax.get_yaxis_transform(),
-                )
+            ratio_axis(ax.xaxis, estimate[within], np.ravel(ends))
         else:
             ax.locator_params(axis="x", nbins=4)
+        across = ax.get_yaxis_transform()
+        for row in rows[~within & ~np.isnan(estimate)]:  # one side lacks the part
+            edge, marker = (0.98, ">") if estimate[row] else (0.02, "<")
+            ax.plot(edge, row, marker, color=colors[row], transform=across)
         ax.set_xlabel(
             f"{self._measure()}\n({percent(result.level)} interval)", **LITERAL
         )
-        if panel.title:
-            ax.set_title(panel.title, size="medium", **LITERAL)
+        title(ax, panel.title)
 
 
 _MOST_COURSES, _FEWEST_VALUES, _MOST_TICKS = 6, 3, 6
 
 
 def has_course(result: EffectsResult) -> bool:
-    values = result.by_values
-    if values is None or np.isnan(values).any():
-        return False
-    return len(set(values)) >= _FEWEST_VALUES
+    values = np.array([np.nan]) if result.by_values is None else result.by_values
+    return not np.isnan(values).any() and len(set(values)) >= _FEWEST_VALUES
+
+
+def _leaders(result: EffectsResult) -> Array:
+    return np.argsort(-importance(result).sum(axis=0), kind="stable")
 
 
 def draw_courses(ax: Any, result: EffectsResult, most: int, measure: str) -> list[Any]:
-    strength = importance(result).sum(axis=0)
-    count = min(most, len(strength), _MOST_COURSES if ax is None else np.size(ax))
+
+    count = min(most, len(result.outputs), _MOST_COURSES if ax is None else np.size(ax))
     axes, names = panels(ax, count, (4, 3), 3)[:count], short_names(result.outputs)
-    leaders = np.argsort(-strength, kind="stable")[:, None]
-    for axis, (j, *_) in zip(
-        axes, outputs_on(axes, result.outputs) or leaders, strict=False
-    ):
+    shown = outputs_on(axes, result.outputs) or _leaders(result)[:, None]
+    for axis, (j, *_) in zip(axes, shown, strict=False):
         remember(axis, "outputs", [result.outputs[j]])
         entries = _draw(axis, result, j)
-        axis.set_title(names[j], size="medium", **LITERAL)
+        title(axis, names[j])
         axis.set_xlabel(result.by, **LITERAL)
     axes[0].set_ylabel(f"{measure}\n({percent(result.level)} interval)", **LITERAL)
-    filled = proxy(color="0.3", marker="o", ms=5, ls=""), f"q ≤ {DISCOVERY:g}"
-    legend(axes[-1], [*entries, filled], outside=True)
+    legend(axes[-1], [*entries, (dot_proxy("0.3"), _FOUND)], outside=True)
     return axes
 
 

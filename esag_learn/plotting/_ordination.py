@@ -1,6 +1,7 @@
 """The rows on their two principal axes."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -28,9 +29,11 @@ from ._canvas import (
     proxy,
 )
 from ._regions import RegionDisplay
-from ._views import TURN
+from ._views import CIRCLE
 
 _MOST_ARROWS = 8
+
+_ARROW = {"arrowstyle": "->", "color": "0.25", "lw": 0.9, "shrinkA": 0, "shrinkB": 0}
 # More groups than there are colours are named at their centres.
 _MOST_IN_LEGEND = 10
 # The region of fewer rows is so vast that it would shrink the rest to a dot.
@@ -38,6 +41,7 @@ _FEWEST_FOR_REGION = 6
 
 
 @public("esag_learn.plotting")
+@dataclass(repr=False, eq=False)
 class OrdinationDisplay(Display):
     """A biplot of the rows, with each group's region and the main parts as arrows.
 
@@ -73,25 +77,15 @@ class OrdinationDisplay(Display):
     (150, 2)
     """
 
-    def __init__(
-        self,
-        scores: Array,
-        loadings: Array,
-        explained: Array,
-        *,
-        groups: Array,
-        levels: list[str],
-        names: list[str],
-        level: float = 0.95,
-        subjects: Array | None = None,
-    ) -> None:
-        self.scores, self.loadings, self.explained = scores, loadings, explained
-        self.groups = groups
-        self._levels = levels
-        self._names = names
-        self._level = level
-        self._rose: Callable[..., RegionDisplay] | None = None
-        self._subjects = np.arange(len(scores)) if subjects is None else subjects
+    scores: Array
+    loadings: Array
+    explained: Array
+    groups: Array
+    levels: list[str]
+    names: list[str]
+    level: float
+    subjects: Array
+    _rose: Callable[..., RegionDisplay] | None = None
 
     @classmethod
     def from_estimator(
@@ -133,42 +127,34 @@ class OrdinationDisplay(Display):
         levels, groups = study_levels(study, by)
         rows = study.typical_directions.T
         rows = rows - rows.mean(axis=0)
-        _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
-        loadings = axes[:2].T
+        _, lengths, vectors = np.linalg.svd(rows, full_matrices=False)
+        loadings = vectors[:2].T
         loadings = loadings * np.sign(loadings[np.abs(loadings).argmax(axis=0), [0, 1]])
-        display = cls(
-            rows @ loadings,
-            loadings,
-            lengths[:2] ** 2 / (lengths @ lengths),
-            groups=groups,
-            levels=levels,
-            names=study.response.names,
-            level=check_level(level),
-            subjects=study.groups,
-        )
+        axes = rows @ loadings, loadings, lengths[:2] ** 2 / (lengths @ lengths)
+        names, level = study.response.names, check_level(level)
+        display = cls(*axes, groups, levels, names, level, study.groups)
         if isinstance(study.response, Angles) and len(study.Y) == 2:
-            display._rose = partial(
-                RegionDisplay.from_estimator, estimator, X, y, by=by, levels=level
-            )
+            rose = RegionDisplay.from_estimator
+            display._rose = partial(rose, estimator, X, y, by=by, levels=level)
         return display.plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
         if self._rose:
             return list(np.ravel(self._rose(ax=ax).ax_))
-        is_crowded = len(self._levels) > _MOST_IN_LEGEND
+        is_crowded = len(self.levels) > _MOST_IN_LEGEND
         (ax,) = panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6))
         claim(ax, "principal axes", self.loadings.round(6).tolist())
         entries, labels, rings = [], [], []
         size = float(np.clip(80 / np.sqrt(len(self.scores)), 2, 5))
-        for k, name in enumerate(self._levels or [""]):
+        for k, name in enumerate(self.levels or [""]):
             points, color = self.scores[self.groups == k], f"C{k}"
             style = {"marker": "o", "ls": "", "mew": 0, "color": color}
             ax.plot(*points.T, ms=size, alpha=0.25 if is_crowded else 0.7, **style)
-            subjects = np.unique(self._subjects[self.groups == k], return_inverse=True)[
+            subjects = np.unique(self.subjects[self.groups == k], return_inverse=True)[
                 1
             ]
             if subjects.max() + 1 >= _FEWEST_FOR_REGION:
-                ring = _ellipse(points, subjects, self._level, of_mean=is_crowded)
+                ring = _ellipse(points, subjects, self.level, of_mean=is_crowded)
                 ax.plot(*ring, color=color, lw=0.6 if is_crowded else 1.2)
                 rings += list(ring.T)
             if is_crowded:
@@ -183,7 +169,7 @@ class OrdinationDisplay(Display):
                 entries.append((proxy(ms=5, **style), shorten(name)))
         what = "of each mean" if is_crowded else "of the rows"
         if rings:
-            region = f"{percent(self._level)} region\n{what}"
+            region = f"{percent(self.level)} region\n{what}"
             entries.append((proxy(color="0.4", lw=1.2), region))
         if entries:
             legend(ax, entries, outside=True)
@@ -211,32 +197,16 @@ class OrdinationDisplay(Display):
 
     def _draw_arrows(self, ax: Any) -> list[Any]:
         """Return the arrows' labels."""
-        names = short_names(self._names, 28)
+        names = short_names(self.names, 28)
         lengths = np.linalg.norm(self.loadings * self.scores.std(axis=0), axis=1)
         shown = np.argsort(-lengths)[:_MOST_ARROWS]
         radius = np.quantile(np.linalg.norm(self.scores, axis=1), 0.95)
-        tips = (
-            self.loadings[shown]
-            * radius
-            / np.linalg.norm(self.loadings[shown], axis=1).max()
-        )
-        for tip in tips:
-            ax.annotate(
-                "",
-                tip,
-                (0, 0),
-                arrowprops={
-                    "arrowstyle": "->",
-                    "color": "0.25",
-                    "lw": 0.9,
-                    "shrinkA": 0,
-                    "shrinkB": 0,
-                },
-            )
-        return [
-            (tip, names[j], {"color": "0.1"})
-            for tip, j in zip(tips, shown, strict=True)
-        ]
+        longest = np.linalg.norm(self.loadings[shown], axis=1).max()
+        labels = []
+        for j, tip in zip(shown, self.loadings[shown] * radius / longest, strict=True):
+            ax.annotate("", tip, (0, 0), arrowprops=_ARROW)
+            labels.append((tip, names[j], {"color": "0.1"}))
+        return labels
 
 
 def _ellipse(points: Array, subjects: Array, level: float, of_mean: bool) -> Array:
@@ -245,8 +215,5 @@ def _ellipse(points: Array, subjects: Array, level: float, of_mean: bool) -> Arr
     scatter = sums.T @ sums * n / (n - 1) / len(points) ** 2
     variances, axes = np.linalg.eigh(scatter if of_mean else scatter + np.cov(points.T))
     size = 2 * (n - 1) / (n - 2) * fdtri(2, n - 2, level)
-    ring = np.sqrt(size * np.maximum(variances, 0))[:, None] * [
-        np.cos(TURN),
-        np.sin(TURN),
-    ]
+    ring = np.sqrt(size * np.maximum(variances, 0))[:, None] * CIRCLE
     return points.mean(axis=0)[:, None] + axes @ ring

@@ -1,5 +1,6 @@
 """A regression's prediction along a covariate."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,7 +26,6 @@ from ..inference._mean_errors import direction_margins, has_clear_bearing, share
 from ..inference._term_tests import warn_if_penalised
 from ._axes import Covariate, Window, central_row, covariate_of, held_words
 from ._canvas import (
-    LITERAL,
     Display,
     legend,
     outputs_on,
@@ -34,6 +34,7 @@ from ._canvas import (
     proxy,
     recall,
     remember,
+    title,
 )
 from ._views import affordable, smooth_draws
 
@@ -57,6 +58,7 @@ class Curves(NamedTuple):
 
 
 @public("esag_learn.plotting")
+@dataclass(repr=False, eq=False, kw_only=True)
 class PredictionDisplay(Display):
     """The predicted direction, composition or angles along one column of X.
 
@@ -95,31 +97,18 @@ class PredictionDisplay(Display):
     (80, 4)
     """
 
-    def __init__(
-        self,
-        grid: Array,
-        prediction: Array,
-        band: Array,
-        *,
-        observed: Array | None,
-        covariate: Covariate,
-        names: list[str],
-        label: str,
-        level: float,
-        separate: bool = False,
-        period: float | None = None,
-        azimuth: int | None = None,
-        curves: Curves | None = None,
-    ) -> None:
-        rows = np.ones((1, len(covariate.positions)), bool)
-        self._curves = curves or Curves(
-            [""], rows, np.ones((1, *prediction.shape), bool)
-        )
-        self._separate = separate
-        self.grid, self.prediction, self.band = grid, prediction, band
-        self._observed, self._covariate = observed, covariate
-        self._period, self._azimuth = period, azimuth
-        self._names, self._label, self._level = names, label, level
+    grid: Array
+    prediction: Array
+    band: Array
+    observed: Array | None
+    covariate: Covariate
+    names: list[str]
+    label: str
+    level: float
+    separate: bool
+    period: float | None
+    azimuth: int | None
+    curves: Curves
 
     @classmethod
     def from_estimator(
@@ -209,28 +198,20 @@ class PredictionDisplay(Display):
             raise ValueError(
                 f"feature and by are both {variable.name!r}. Name two columns."
             )
-        rows = held.take(np.zeros(len(grid), int))
-        sheets = [
-            design.sheet_with(s.variable, np.full(len(grid), s.value), rows)
-            for s in strata
-        ]
-        Ws = [
-            design.checked(design.with_values(variable, grid, s))
-            for s in sheets or [rows]
-        ]
+        rows, size = held.take(np.zeros(len(grid), int)), len(grid)
+        sheets = (
+            design.sheet_with(s.variable, np.full(size, s.value), rows) for s in strata
+        )
+        Ws = [design.with_values(variable, grid, s) for s in [*sheets] or [rows]]
 
         # Predict, choose the outputs, and find their bands.
-        prediction = _predictions(study, Ws, units, bool(variable.levels))
+        Ws, is_factor = [*map(design.checked, Ws)], bool(variable.levels)
+        prediction = _predictions(study, Ws, units, is_factor)
         shown = _chosen(outputs, units.outputs, prediction, ax)
-        find = (
-            _new_rows_band if band == "prediction" else partial(_mean_band, shown=shown)
-        )
+        find = partial(_mean_band, shown=shown) if band == "mean" else _new_rows_band
+        curves = zip(Ws, prediction, strict=True)
         ends = np.stack(
-            [
-                find(study, W, units, own, level)
-                for W, own in zip(Ws, prediction, strict=True)
-            ],
-            axis=1,
+            [find(study, W, units, own, level) for W, own in curves], axis=1
         )
 
         members = _members(strata, len(x))
@@ -253,45 +234,45 @@ class PredictionDisplay(Display):
                 nearest,
             )
 
-        period = units.period if isinstance(units, Angles) else None
+        period = getattr(units, "period", None)
         words = held_words(design, held, [variable, *(s.variable for s in strata[:1])])
         labels = [s.label for s in strata] or [""]
+        separate |= bool(
+            strata or outputs is not None or (period and units.outputs[1:])
+        )
         return cls(
-            grid,
-            prediction if strata else prediction[0],
-            ends if strata else ends[:, 0],
+            grid=grid,
+            prediction=prediction if strata else prediction[0],
+            band=ends if strata else ends[:, 0],
             observed=observed,
             covariate=covariate,
             names=units.outputs,
             label=units.axis_label,
             level=level,
-            separate=separate
-            or bool(strata)
-            or outputs is not None
-            or (bool(period) and len(units.outputs) > 1),
+            separate=separate,
             period=period,
-            azimuth=units.azimuth if isinstance(units, Angles) else None,
+            azimuth=getattr(units, "azimuth", None),
             curves=Curves(labels, members, is_drawn, shown, band, words),
         ).plot(ax)
 
     @property
     def _predictions(self) -> Array:
-        return self.prediction.reshape(self._curves.is_drawn.shape)
+        return self.prediction.reshape(self.curves.is_drawn.shape)
 
     def _panels(self, ax: Any) -> tuple[list[Any], list[list[int]]]:
         """Return the axes, and the outputs of each."""
-        count, wider = len(self._names), self._covariate.extra_width
-        shown = self._curves.shown or _chosen(None, self._names, self._predictions, ax)
+        count, wider = len(self.names), self.covariate.extra_width
+        shown = self.curves.shown or _chosen(None, self.names, self._predictions, ax)
         if ax is not None:
             axes = panels(ax)[: len(shown)]
-        elif (self._separate or count > _MOST_CURVES or (wider and count > 2)) and len(
+        elif (self.separate or count > _MOST_CURVES or (wider and count > 2)) and len(
             shown
         ) > 1:
             width = 3.3 + wider + 2 / min(len(shown), 4)  # the legend takes some
             axes = panels(None, len(shown), (width, 2.9), 3 if wider else 4)
         else:
             axes = panels(None, size=(7 + wider, 4.2))
-        if len(self._curves.labels) > 1 and len(axes) < len(shown):
+        if len(self.curves.labels) > 1 and len(axes) < len(shown):
             raise ValueError(
                 f"With by, each output needs an Axes: there are {len(shown)} outputs "
                 f"and {len(axes)} axes. Name fewer in outputs, or leave ax out."
@@ -299,7 +280,7 @@ class PredictionDisplay(Display):
         return axes, [shown[k :: len(axes)] for k in range(len(axes))]
 
     def _plot(self, ax: Any) -> list[Any]:
-        (axes, dealt), curves = self._panels(ax), self._curves
+        (axes, dealt), curves = self._panels(ax), self.curves
         is_by = bool(curves.labels[0])
         for ax, outputs in zip(axes, dealt, strict=True):
             # A second drawing goes on with the first one's colours and legend.
@@ -311,7 +292,7 @@ class PredictionDisplay(Display):
                 if is_by or not is_titled:
                     entries = [
                         *entries,
-                        (line, shorten(curves.labels[k] or self._names[j])),
+                        (line, shorten(curves.labels[k] or self.names[j])),
                     ]
             if curves.held:
                 sample = (
@@ -321,15 +302,15 @@ class PredictionDisplay(Display):
                 )
                 entries = [*entries, (sample, curves.held)]
             remember(ax, "curves", (first + len(lines), entries))
-            remember(ax, "outputs", [self._names[j] for j in outputs])
-            self._covariate.mark(ax)
-            ax.set_ylabel(self._label)
-            if self._label == Composition.axis_label:
+            remember(ax, "outputs", [self.names[j] for j in outputs])
+            self.covariate.mark(ax)
+            ax.set_ylabel(self.label)
+            if self.label == Composition.axis_label:
                 self._keep_minor_parts_readable(ax, outputs)
             if is_titled:
-                ax.set_title(shorten(self._names[outputs[0]]), size="medium", **LITERAL)
+                title(ax, shorten(self.names[outputs[0]]))
             if not is_titled or ax is axes[-1]:
-                what = _BANDS[curves.band].format(percent(self._level))
+                what = _BANDS[curves.band].format(percent(self.level))
                 legend(ax, [*entries, (proxy(color="0.85", lw=9), what)], outside=True)
         return axes
 
@@ -337,24 +318,24 @@ class PredictionDisplay(Display):
         self, ax: Any, k: int, j: int, colour: int, place: int, count: int
     ) -> Any:
         """Draw output j at level k, as one of a panel's `count` curves."""
-        smooth = self._covariate.categories is None
+        smooth = self.covariate.categories is None
         color = f"C{colour}"
-        curves = self._curves
+        curves = self.curves
         shift = 0 if smooth else 0.6 * (place + 0.5) / count - 0.3
         x, is_drawn = self.grid + shift, curves.is_drawn[k, :, j]
-        turn = Window.with_fit(self._predictions[..., j], self._period)
+        turn = Window.with_fit(self._predictions[..., j], self.period)
         ends = self.band.reshape(2, *curves.is_drawn.shape)[:, k, :, j]
         for low, high in turn.bands(np.where(is_drawn, ends, np.nan)):
             if smooth:
                 ax.fill_between(x, low, high, color=color, alpha=0.18, lw=0)
             else:
-                width = 5 if self._covariate.extra_width else 9
+                width = 5 if self.covariate.extra_width else 9
                 ax.vlines(x, low, high, color=color, alpha=0.25, lw=width)
-        if self._observed is not None:
-            rows, faint = curves.members[k], 0.5 if len(self._observed) < 500 else 0.2
+        if self.observed is not None:
+            rows, faint = curves.members[k], 0.5 if len(self.observed) < 500 else 0.2
             points = (
-                self._covariate.positions[rows] + shift,
-                turn.points(self._observed[rows, j]),
+                self.covariate.positions[rows] + shift,
+                turn.points(self.observed[rows, j]),
             )
             ax.plot(*points, "o", ms=2.5, mew=0, alpha=faint, color=color)
         # The colours repeat after ten.
@@ -364,7 +345,7 @@ class PredictionDisplay(Display):
             (line,) = ax.plot(
                 x, np.where(is_drawn, curve, np.nan), style, color=color, ms=4, zorder=3
             )
-        if j == self._azimuth and count == len(curves.labels):
+        if j == self.azimuth and count == len(curves.labels):
             turn.label(ax)
         return proxy(color=color, ls=line.get_ls(), marker=line.get_marker(), ms=4)
 
@@ -381,14 +362,7 @@ def _predictions(
     study: Study, Ws: list[Array], units: Response, is_factor: bool
 ) -> Array:
     """Return (levels, m, outputs) values. Angles lie near each other."""
-    found = np.array(
-        [
-            study.predict(W)
-            if units is study.response
-            else units.of(study.directions(W).T)
-            for W in Ws
-        ]
-    )
+    found = np.array([units.predict(study.model, W) for W in Ws])
     if not isinstance(units, Angles):
         return found
     if is_factor:
@@ -448,11 +422,11 @@ def _mean_band(
     level: float,
     shown: list[int],
 ) -> Array:
-    if study.response.censors and units is study.response:
-        return share_band(study, W, shown, level)
     if study.response.censors:
-        raise ValueError(
-            "band='mean' is for the expected shares. Leave kind on 'auto'."
-        )
+        if units is not study.response:
+            raise ValueError(
+                "band='mean' is for the expected shares. Leave kind on 'auto'."
+            )
+        return share_band(study, W, shown, level)
     margins = direction_margins(study, W, units, level)
     return prediction + np.array([-margins, margins])

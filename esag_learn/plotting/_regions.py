@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,9 @@ from .._region import Region, outline_of
 from .._responses.angles import Angles
 from .._responses.composition import as_composition
 from .._responses.vectors import Response
-from .._settings import require_response
 from .._study.kinds import WITH_REGIONS
 from .._study.reading import read_study
 from .._study.study import Study
-from .._study.units import response_after
 from .._utils.arrays import Array, Table
 from .._utils.reports import shorten
 from .._validation.angle_checks import AXIAL, ELEVATION
@@ -26,10 +25,9 @@ from .._validation.arguments import check_choice, check_flag, check_level
 from .._validation.data_frames import as_array
 from .._validation.labels import check_row_order, column_names
 from .._validation.tables import as_directions, check_same_length
-from ._angle_samples import Mean, Rose, split_by_level
+from ._angle_samples import Mean, Rose, levels_density, split_by_level
 from ._axes import central_row, covariate_of
 from ._canvas import (
-    LITERAL,
     Display,
     lay_out,
     legend,
@@ -37,6 +35,7 @@ from ._canvas import (
     percent,
     place_labels,
     proxy,
+    title,
 )
 from ._paths import Path
 from ._views import POINT, Net, Pair, Sphere, Ternary, View, principal_axes
@@ -47,6 +46,7 @@ _MEAN_STYLE: dict[str, Any] = {"color": "C3", "lw": 1.8, "zorder": 4}
 
 
 @public("esag_learn.plotting")
+@dataclass(repr=False, eq=False)
 class RegionDisplay(Display):
     """Directions with elliptical regions. Components and classes get a colour each.
 
@@ -87,47 +87,36 @@ class RegionDisplay(Display):
     'pairs'
     """
 
-    def __init__(
-        self,
-        directions: Array,
-        groups: Array,
-        *,
-        frames: Frame,
-        angles: dict[float, Array],
-        kind: str,
-        names: list[str],
-        group_names: list[str],
-        steps: Sequence[Any] = (),
-        origin: Response | None = None,
-        density: Components | None = None,
-        mean_regions: Sequence[Region] = (),
-        contours: bool = False,
-        means: Sequence[Mean] = (),
-        path: Path | None = None,
-    ) -> None:
-        d = frames.d
-        self._response = origin or response_after(steps, names)
-        if check_choice("kind", kind, ["auto", *_DIMENSIONS]) == "auto":
-            three = "net" if contours else self._response.picture
-            kind = {2: "circle", 3: three}.get(d, "pairs")
+    directions: Array
+    groups: Array
+    frames: Frame
+    angles: dict[float, Array]
+    kind: str
+    names: list[str]
+    origin: Response
+    group_names: Sequence[str] = ()
+    density: Components | None = None
+    mean_regions: Sequence[Region] = ()
+    contours: bool = False
+    means: Sequence[Mean] = ()
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        d, kind = self.frames.d, check_choice("kind", self.kind, ["auto", *_DIMENSIONS])
+        if kind == "auto":
+            three = "net" if self.contours else self.origin.picture
+            self.kind = kind = {2: "circle", 3: three}.get(d, "pairs")
         if d != (_DIMENSIONS[kind] or max(d, 3)):
             raise ValueError(f"kind={kind!r} cannot show d = {d}. Use kind='auto'.")
-        if contours and kind != "net":
+        if check_flag("contours", self.contours) and kind != "net":
             raise ValueError(
-                "contours are drawn on a net, so they need d = 3 and kind='net'."
+                "contours are drawn on a net, and need d = 3 and kind='net'."
             )
-        if not all(
-            isinstance(x, Region) and x.center.shape == (d,) for x in mean_regions
-        ):
+        if any(np.shape(getattr(x, "center", 0)) != (d,) for x in self.mean_regions):
             raise ValueError(
                 f"mean_region must be a single Region with d = {d}, or a list of them, "
                 "such as bootstrap(...).mean_direction_region()."
             )
-        self.directions, self.groups, self.kind = directions, groups, kind
-        self._frames, self._angles, self._density = frames, angles, density
-        self._names, self._group_names = names, group_names
-        self._mean_regions, self._contours = mean_regions, contours
-        self._means, self._path = means, path
 
     @classmethod
     def from_estimator(
@@ -183,9 +172,8 @@ class RegionDisplay(Display):
         RegionDisplay
         """
         study = read_study(estimator, X, y, "RegionDisplay", WITH_REGIONS)
-        if study.has_covariates:
-            require_response(y)
-        check_row_order(X=X, y=y)
+        if not study.has_covariates:
+            check_row_order(X=X, y=y)
         Y = study.response.drawable(study.typical_directions)
         means: list[Mean] = []
         has_angles = isinstance(study.response, Angles)
@@ -219,29 +207,18 @@ class RegionDisplay(Display):
             path = Path.of(study, feature or 0) if is_net or kind == "net" else None
         else:
             density, groups, group_names = _split_into_groups(study, y)
-        frames = density.frames
-        angles = {
-            level: density.law.angle_with_tail(
-                frames.d, frames.concentration, 1 - level
-            )
-            for level in sorted(map(check_level, np.ravel(levels).tolist()))
-        }
+        frames, levels = (
+            density.frames,
+            sorted(map(check_level, np.ravel(levels).tolist())),
+        )
+        angle = partial(density.law.angle_with_tail, frames.d, frames.concentration)
+        angles = {level: angle(1 - level) for level in levels}
         regions: Any = [] if mean_region is None else mean_region
-        return cls(
-            Y.T,
-            groups,
-            frames=frames,
-            angles=angles,
-            kind=kind,
-            names=study.response.names,
-            group_names=group_names,
-            origin=study.response,
-            density=density,
-            mean_regions=regions if isinstance(regions, list | tuple) else [regions],
-            contours=check_flag("contours", contours),
-            means=means,
-            path=path,
-        ).plot(ax)
+        regions = regions if isinstance(regions, list | tuple) else [regions]
+        shown = Y.T, groups, frames, angles, kind, study.response.names, study.response
+        return cls(*shown, group_names, density, regions, contours, means, path).plot(
+            ax
+        )
 
     @classmethod
     def from_region(
@@ -270,22 +247,17 @@ class RegionDisplay(Display):
         if Y is not None:
             rows, check = response.on_sphere(Y, frame)
             columns = response.folded(as_directions(rows, "Y", d=frames.d, check=check))
-        numbered = [f"x{j}" for j in range(frames.d)]
-        return cls(
-            columns.T,
-            np.zeros(columns.shape[1], dtype=int),
-            frames=frames,
-            angles={region.level: np.atleast_1d(angle)},
-            kind=kind,
-            names=response.names or column_names(Y) or numbered,
-            group_names=[],
-            origin=response,
-        ).plot(ax)
+        names = response.names or column_names(Y) or [f"x{j}" for j in range(frames.d)]
+        groups, angles = (
+            np.zeros(columns.shape[1], int),
+            {region.level: np.ravel(angle)},
+        )
+        return cls(columns.T, groups, frames, angles, kind, names, response).plot(ax)
 
     def _views(self, ax: Any) -> list[View]:
-        names = self._names
+        names = self.names
         if self.kind == "pairs":
-            axes = principal_axes(self._frames)
+            axes = principal_axes(self.frames)
             pairs = [[i, j] for j in range(min(len(axes) - 1, 12)) for i in range(j)]
             count = min(len(pairs), 3)
             places = panels(ax, count, (4.2, 3.9) if count > 1 else (6.2, 4.6))
@@ -295,47 +267,42 @@ class RegionDisplay(Display):
             ]
         projection = {"sphere": "3d", "circle": "polar"}.get(self.kind)
         (ax,) = panels(ax, 1, (6.6, 4.8), projection=projection)
-        convention = getattr(self._response, "convention", None)
+        convention = getattr(self.origin, "convention", None)
         if self.kind == "circle":
-            return [Rose(ax, self._dial, self.directions.T, self._density)]
-        axial = convention in AXIAL or bool(self._density and self._density.axial)
-        convention = (
-            "dec_inc"
-            if convention in AXIAL
-            else convention
-            if convention in ELEVATION
-            else None
-        )
+            return [Rose(ax, self._dial, self.directions.T, self.density)]
+        axial = convention in AXIAL or bool(self.density and self.density.axial)
+        convention = "dec_inc" if convention in AXIAL else convention
+        convention = convention if convention in ELEVATION else None
         if self.kind == "sphere":
             # Between the overall centre and the first cluster, neither is seen edge on.
-            eye = principal_axes(self._frames)[-1] + 1.2 * self._frames.direction[0]
+            eye = principal_axes(self.frames)[-1] + 1.2 * self.frames.direction[0]
             return [Sphere(ax, names, eye / np.linalg.norm(eye), convention)]
         if self.kind == "net":
             return [Net(ax, names, convention, axial)]
-        return [Ternary(ax, names, as_composition(self._response).power)]
+        return [Ternary(ax, names, as_composition(self.origin).power)]
 
     @property
     def _dial(self) -> Angles:
-        units = self._response
+        units = self.origin
         return units if isinstance(units, Angles) else Angles.named("circular", True, 1)
 
     def _plot_roses(self, ax: Any) -> list[Any]:
         """Give each level a panel, with its own fitted density."""
-        assert self._density
-        count, level = len(self._means), max(self._angles)
+        assert self.density
+        count, level = len(self.means), max(self.angles)
         axes = panels(ax, count, (3.9, 3.9), projection="polar")[:count]
-        for j, (axis, mean) in enumerate(zip(axes, self._means, strict=True)):
+        for j, (axis, mean) in enumerate(zip(axes, self.means, strict=True)):
             rows = self.directions[self.groups == j].T
-            own = replace(self._density, frames=self._frames[[j]], shares=np.ones(1))
+            own = replace(self.density, frames=self.frames[[j]], shares=np.ones(1))
             rose = Rose(axis, self._dial, rows, own)
             rose.points(rows, f"C{j}")
-            for angles in self._angles.values():
-                rose.outline(self._frames[j], angles[j], color="0.7", lw=1.2, alpha=0.6)
+            for angles in self.angles.values():
+                rose.outline(self.frames[j], angles[j], color="0.7", lw=1.2, alpha=0.6)
             rose.mean(mean.frame, mean.half_width, "k")
-            for region in self._mean_regions:
+            for region in self.mean_regions:
                 rose.outline(*outline_of(region)[:2], **_MEAN_STYLE)
-            title = f"{shorten(self._group_names[j])}, n = {rows.shape[1]}\n{mean.text}"
-            axis.set_title(title, size="medium", pad=20, **LITERAL)
+            name = shorten(self.group_names[j])
+            title(axis, f"{name}, n = {rows.shape[1]}\n{mean.text}", pad=20)
         entries = [
             (proxy(color="k"), "Mean, 95% arc"),
             (proxy(color="0.7"), f"{percent(level)} region"),
@@ -344,49 +311,38 @@ class RegionDisplay(Display):
         return axes
 
     def _plot(self, ax: Any) -> list[Any]:
-        count = len(self._means)
+        count = len(self.means)
         if self.kind == "circle" and count > 1 and (ax is None or np.size(ax) >= count):
             return self._plot_roses(ax)
         views = self._views(ax)
-        widths = np.linspace(1.1, 2.2, len(self._angles))[::-1].tolist()
+        widths = np.linspace(1.1, 2.2, len(self.angles))[::-1].tolist()
         # Contours take the place of the regions, and so does the path of some angles.
-        is_replaced = self._contours or (
-            self._path and isinstance(self._response, Angles)
-        )
-        curves = {} if is_replaced else dict(zip(self._angles, widths, strict=True))
+        is_replaced = self.contours or (self.path and isinstance(self.origin, Angles))
+        curves = {} if is_replaced else dict(zip(self.angles, widths, strict=True))
         labels = []
         for view in views:
             self._draw(view, curves)
             if isinstance(view, Net):
-                labels = self._path.draw(view) if self._path else []
-                if not self._contours:
+                labels = self.path.draw(view) if self.path else []
+                if not self.contours:
                     view.close_in()
-        entries = [
-            (proxy(color=f"C{j}", **POINT), name)
-            for j, name in enumerate(self._group_names)
-        ]
-        for j, mean in enumerate(self._means):
-            if self._group_names:
-                entries[j] = (
-                    entries[j][0],
-                    f"{shorten(self._group_names[j])}:\n{mean.text}",
-                )
-            else:
-                entries.append((proxy(color="k", lw=2.5), f"Mean\n{mean.text}"))
-        what, outline = "region", " (outline)" if self._frames.d > 3 else ""
+        names, texts = self.group_names, [x.text for x in self.means]
+        if names and texts:
+            names = [
+                f"{shorten(x)}:\n{text}" for x, text in zip(names, texts, strict=True)
+            ]
+        entries = [(proxy(color=f"C{j}", **POINT), x) for j, x in enumerate(names)]
+        if texts and not names:
+            entries.append((proxy(color="k", lw=2.5), f"Mean\n{texts[0]}"))
+        what, outline = "region", " (outline)" if self.frames.d > 3 else ""
         if outline:
-            what = "in this view" if self._density else "region (outline)"
-        entries += [
-            (
-                proxy(color="0.7" if self._means else "0.15", lw=width),
-                f"{percent(level)} {what}",
-            )
-            for level, width in curves.items()
-        ]
-        entries += [
-            (proxy(**_MEAN_STYLE), f"Mean, {percent(level)} confidence{outline}")
-            for level in sorted({region.level for region in self._mean_regions})
-        ]
+            what = "in this view" if self.density else "region (outline)"
+        for level, width in curves.items():
+            line = proxy(color="0.7" if self.means else "0.15", lw=width)
+            entries.append((line, f"{percent(level)} {what}"))
+        for level in sorted({region.level for region in self.mean_regions}):
+            words = f"Mean, {percent(level)} confidence{outline}"
+            entries.append((proxy(**_MEAN_STYLE), words))
         legend(views[-1].ax, entries + views[-1].entries, outside=True)
         if labels:
             lay_out(views[0].ax)
@@ -394,23 +350,21 @@ class RegionDisplay(Display):
         return [view.ax for view in views]
 
     def _draw(self, view: View, curves: dict[float, float]) -> None:
-        frames, density = self._frames, self._density
-        if self._contours and density and isinstance(view, Net):
-            view.contours(density, list(self._angles))
+        frames, density = self.frames, self.density
+        if self.contours and density and isinstance(view, Net):
+            view.contours(density, list(self.angles))
         for j in range(frames.count):
             view.points(self.directions[self.groups == j].T, f"C{j}")
         for j, (level, width) in itertools.product(range(frames.count), curves.items()):
-            style = {"color": f"C{j}" if self._group_names else "0.15", "lw": width}
-            style["alpha"] = 0.35 if self._means else None
+            style = {"color": f"C{j}" if self.group_names else "0.15", "lw": width}
+            style["alpha"] = 0.35 if self.means else None
             if density and frames.d > 3 and isinstance(view, Pair):
                 view.ellipse(frames[j], density.law, level, **style)
             else:
-                view.outline(frames[j], self._angles[level][j], **style)
-        for j, mean in enumerate(self._means if frames.d <= 3 else ()):
-            view.mean(
-                mean.frame, mean.half_width, f"C{j}" if self._group_names else "k"
-            )
-        for region in self._mean_regions:
+                view.outline(frames[j], self.angles[level][j], **style)
+        for j, mean in enumerate(self.means if frames.d <= 3 else ()):
+            view.mean(mean.frame, mean.half_width, f"C{j}" if self.group_names else "k")
+        for region in self.mean_regions:
             view.outline(*outline_of(region)[:2], **_MEAN_STYLE)
 
 
@@ -425,13 +379,9 @@ def _along_covariate(
     if covariate.categories is None and len(values) > len(_PERCENTILES):
         values = np.unique(np.nanpercentile(x, _PERCENTILES, method="nearest"))
     held = central_row(design).take(np.zeros(len(values), int))
-    frames = study.frames(design.checked(design.with_values(variable, values, held)))
+    W = design.checked(design.with_values(variable, values, held))
     groups = np.abs(x - values[:, None]).argmin(axis=0)
-    density = Components(
-        frames=frames[np.arange(len(values)) % frames.count],
-        shares=np.bincount(groups, minlength=len(values)) / len(x),
-        df=study.law.df,
-    )
+    density = levels_density(study, W, groups)
     return density, groups, [f"{covariate.name} = {covariate.text(v)}" for v in values]
 
 

@@ -13,7 +13,7 @@ from .._region import Region
 from .._utils.arrays import Array
 from .._utils.linalg import unit_columns
 from .._utils.reports import shorten
-from ._canvas import LITERAL, label_axes, percent, proxy, recall, remember
+from ._canvas import CENTRED, LITERAL, label_axes, percent, proxy, recall, remember
 
 # Ways of showing the ordinary sphere.
 #
@@ -25,12 +25,22 @@ _GRID = {"color": "0.85", "lw": 0.6, "zorder": 0}
 _CONTOUR_GRID = 501
 _TIGHT = 0.7  # of the net's radius
 TURN = np.linspace(0, 2 * np.pi, N_POINTS)
+
+CIRCLE = np.array([np.cos(TURN), np.sin(TURN)])
+_GRID_TEXT = {"color": "0.5", "size": 8, **CENTRED}
 _RIM_PLACES = [
     (1, 0, "left", "center"),
     (0, 1, "center", "bottom"),
     (-1, 0, "right", "center"),
     (0, -1, "center", "top"),
 ]
+
+
+def _direction(around: Any, up: Any) -> Array:
+    """Return the unit vectors at these azimuths and elevations, in radians."""
+    around, up = np.broadcast_arrays(around, up)
+    flat = np.cos(up)
+    return np.array([flat * np.cos(around), flat * np.sin(around), np.sin(up)])
 
 
 def _part(curve: Array, keep: Array) -> Array:
@@ -83,7 +93,7 @@ class Net(View):
         for elevation in 0, 30, 60:
             radius = np.sqrt(1 - np.sin(np.radians(elevation)))
             style = _GRID if elevation else {"color": "0.2", "lw": 1}
-            ax.plot(radius * np.cos(TURN), radius * np.sin(TURN), **style)
+            ax.plot(*(radius * CIRCLE), **style)
             if elevation:
                 ax.text(
                     -0.5 * radius, 0.87 * radius, f"{elevation}°", color="0.5", size=8
@@ -143,16 +153,7 @@ class Net(View):
         from matplotlib.ticker import MaxNLocator
 
         def place(around: Any, up: Any) -> Array:
-            around, up = np.radians(np.broadcast_arrays(around, up))
-            return self.project(
-                np.array(
-                    [
-                        np.cos(up) * np.cos(around),
-                        np.cos(up) * np.sin(around),
-                        np.sin(up),
-                    ]
-                )
-            )
+            return self.project(_direction(np.radians(around), np.radians(up)))
 
         square = centre[:, None] + half * np.mgrid[-1:1:21j, -1:1:21j].reshape(2, -1)
         first, second = square[self._order]
@@ -175,12 +176,9 @@ class Net(View):
         ]
         for line, label in lines:
             self.ax.plot(*line, **_GRID)
-            if (
-                seen := line[:, (np.abs(line.T - centre) < 0.88 * half).all(axis=1)]
-            ).size:
-                self.ax.text(
-                    *seen[:, 0], label, color="0.5", size=8, ha="center", va="center"
-                )
+            seen = line[:, (np.abs(line.T - centre) < 0.88 * half).all(axis=1)]
+            if seen.size:
+                self.ax.text(*seen[:, 0], label, **_GRID_TEXT)
 
     def contours(self, density: Components, levels: list[float]) -> None:
         """Shade the densest areas that hold each of the ascending levels."""
@@ -224,19 +222,14 @@ class Sphere(View):
         azimuth = np.arctan2(eye[1], eye[0])
         quarter = np.floor(azimuth / (np.pi / 2)) * np.pi / 2
         azimuth = np.clip(azimuth, quarter + 0.45, quarter + np.pi / 2 - 0.45)
-        flat = np.cos(elevation)
-        self._eye = upright * np.array(
-            [flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)]
-        )
+        self._eye = upright * _direction(azimuth, elevation)
         ax.view_init(np.degrees(elevation), np.degrees(azimuth))
         ax.set_proj_type("ortho")
-        cos, sin = np.cos(TURN), np.sin(TURN)
         for a in np.radians(np.arange(-90, 90, 30)):
-            parallel = [np.cos(a) * cos, np.cos(a) * sin, np.sin(a) + 0 * cos]
-            for line in np.array([parallel, [np.cos(a) * cos, np.sin(a) * cos, sin]]):
+            for line in _direction(TURN, a), _direction(a, TURN):
                 ax.plot(*_part(line, self._eye @ line >= 0), **_GRID)
         rim = np.linalg.svd(self._eye[None])[2][1:]
-        ax.plot(*(rim.T @ np.array([cos, sin])), color="0.5", lw=0.8)
+        ax.plot(*(rim.T @ CIRCLE), color="0.5", lw=0.8)
         for axis, name in zip((ax.xaxis, ax.yaxis, ax.zaxis), names, strict=True):
             axis.set_label_text(name, **LITERAL)
             axis.set_ticks([-1, 0, 1])
@@ -265,6 +258,8 @@ class Ternary(View):
 
     _CORNERS = np.array([[0, 1, 0.5], [0, 0, np.sqrt(0.75)]])
 
+    _NAME_PLACES = (-0.06, -0.1, "left"), (1.06, -0.1, "right"), (0.5, 0.9, "center")
+
     def __init__(self, ax: Any, names: list[str], power: float) -> None:
         super().__init__(ax)
         self._power = power
@@ -274,14 +269,8 @@ class Ternary(View):
                 start, end = share * a + (1 - share) * c, share * a + (1 - share) * b
                 ax.plot(*np.transpose([start, end]), **_GRID)
                 spot = start + 0.045 * (c - b)
-                ax.text(
-                    *spot, f"{share:g}", ha="center", va="center", color="0.45", size=8
-                )
-            x, y, ha = [
-                (-0.06, -0.1, "left"),
-                (1.06, -0.1, "right"),
-                (0.5, 0.9, "center"),
-            ][j]
+                ax.text(*spot, f"{share:g}", **_GRID_TEXT)
+            x, y, ha = self._NAME_PLACES[j]
             ax.text(x, y, names[j], ha=ha, **LITERAL)
         ax.plot(*self._CORNERS[:, [0, 1, 2, 0]], color="0.2", lw=1)
         ax.set(aspect="equal", xlim=(-0.1, 1.1), ylim=(-0.13, 0.97))
@@ -428,14 +417,14 @@ class Pair(View):
             - centre
         )
         size = np.quantile(np.linalg.norm((axes / lengths).T @ offsets, axis=0), level)
-        ring = (axes * lengths) @ np.array([np.cos(TURN), np.sin(TURN)])
+        ring = (axes * lengths) @ CIRCLE
         self.ax.plot(*(centre + size * ring), **style)
 
     def outline(self, frame: Frame, angle: Array, **style: Any) -> None:
         """Draw the ring of the boundary that forms the region's silhouette."""
         jacobian, basis = self._jacobian(frame)
         plane = np.linalg.svd(jacobian)[2][:2] @ basis.T
-        ring = np.sin(angle) * plane.T @ np.array([np.cos(TURN), np.sin(TURN)])
+        ring = np.sin(angle) * plane.T @ CIRCLE
         whitened = np.vstack([ring, np.full(N_POINTS, np.cos(angle))])
         curve = self._project(frame.unwhiten(whitened))
         # The map tears at the point opposite to the point of contact.

@@ -19,7 +19,6 @@ from .._distribution.power_map import (
 )
 from .._models.marginal import Marginal
 from .._persistence import public
-from .._responses.composition import Composition
 from .._responses.detection_limits import is_other_unit
 from .._responses.parts_table import check_amounts
 from .._rows import Rows
@@ -204,10 +203,6 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         shares = self._shares(X)
         _require_positive(shares, X, "A density on the simplex")
         return power_log_jacobian(shares, self.power_)
-
-
-def composition_of(step: CompositionToSphere, names: list[str]) -> Composition:
-    return Composition(names, step.power_, step._replacement)
 
 
 def _as_parts(X: Table) -> Array:
