@@ -49,11 +49,11 @@ _HOMES = {
 _restore = restorer(__name__)
 _SUBMODULES = (
     "datasets",
-    "exceptions",
     "inference",
     "metrics",
     "plotting",
     "preprocessing",
+    "exceptions",
 )
 
 if TYPE_CHECKING:

@@ -220,16 +220,14 @@ class AngleEstimator(DensityScore, TableModel):
     @property
     def median_(self) -> float:
         median = self._summary_for(1, "median_").median
-        return float(
-            self._fitted.response.of(np.array([np.cos(median), np.sin(median)]))[0]
-        )
+        direction = np.array([np.cos(median), np.sin(median)])
+        return float(self._fitted.response.of(direction)[0])
 
     @property
     def std_(self) -> float:
         R = self._summary_for(1, "std_").resultant_length
-        return float(
-            self._fitted.response.in_unit(np.sqrt(-2 * np.log(R)) if R else np.inf)
-        )
+        radians = np.sqrt(-2 * np.log(R)) if R else np.inf
+        return float(self._fitted.response.in_unit(radians))
 
     @property
     def principal_values_(self) -> Array:
@@ -297,18 +295,13 @@ class AngleEstimator(DensityScore, TableModel):
                 spread = f"{self.std_:.3g} {units.label}".replace(" degrees", "°")
                 if units.hours:
                     spread = f"{units.hours * self.std_ / units.period:.3g} hours"
-                rows[4:4] = [
-                    ["median", units.text(self.median_)],
-                    ["circular SD", spread],
-                ]
+                median = units.text(self.median_)
+                rows[4:4] = [["median", median], ["circular SD", spread]]
         if len(self.weights_) > 1:
             modes = self.modes_.reshape(len(self.weights_), -1)
-            for k, (angles, share) in enumerate(
-                zip(modes, self.weights_, strict=True), 1
-            ):
-                rows.append(
-                    [f"mode {k} ({share:.0%})", ", ".join(map(units.text, angles))]
-                )
+            for k, share in enumerate(self.weights_):
+                angles = ", ".join(map(units.text, modes[k]))
+                rows.append([f"mode {k + 1} ({share:.0%})", angles])
         sphere = self._fitted.sphere
         if isinstance(sphere, Mixture) and sphere.d > 2 and sphere.shape.isotropic:
             notes.append("The fitted law is isotropic about each mode.")

@@ -67,9 +67,8 @@ class Family(NamedTuple):
         if self.shrinkages[0] is None:
             return self._likeliest(rows)
         if not any(map(has_spread, classes := rows.by_class())):
-            return lambda new: np.full(
-                (len(self.settings), len(classes), new.n), np.nan
-            )
+            shape = len(self.settings), len(classes)
+            return lambda new: np.full((*shape, new.n), np.nan)
         if len(classes) > 1:
             classes = [replace(x, groups=None) for x in classes]
         at = self.shrunk([*map(Residuals.about_mean, classes)])
@@ -85,12 +84,9 @@ class Family(NamedTuple):
         def log_densities(Y: Array, cosines: Array | None, lengths: Any) -> Array:
             c, Q = shapes.locate(Y)
             c = c if cosines is None else cosines
-            values = [
-                tabulated(radial_law(df)).density(
-                    len(Y), rho[..., None] * lengths, c, Q
-                )
-                for df, rho in zip(self.dfs, rhos, strict=True)
-            ]
+            laws = (tabulated(radial_law(df)) for df in self.dfs)
+            pairs = zip(laws, (rho[..., None] * lengths for rho in rhos), strict=True)
+            values = [law.density(len(Y), rho, c, Q) for law, rho in pairs]
             return np.hstack([x.log() for x in values]).swapaxes(0, 1)
 
         return log_densities
@@ -106,10 +102,8 @@ class Family(NamedTuple):
 
         def log_densities(new: Rows) -> Array:
             none = np.full((len(classes), new.n), np.nan)
-            each = (
-                log_density(new.Y, x.first.frames, x.law) if x else none
-                for x in fits[1:]
-            )
+            density = partial(log_density, new.Y)
+            each = (density(x.first.frames, x.law) if x else none for x in fits[1:])
             return np.array([*each])
 
         return log_densities
@@ -166,9 +160,8 @@ def least_log_loss(
     scores, n = np.zeros((len(family.settings), len(temperatures))), rows.n_distinct
     with one_thread():
         for fold in make_folds(rows)[enough_folds(n // 4 + 1)]:
-            sums = held_out_log_loss(
-                family, 1 / n, temperatures, *map(rows.weighted, fold)
-            )
+            train, test = map(rows.weighted, fold)
+            sums = held_out_log_loss(family, 1 / n, temperatures, train, test)
             scores += np.nan_to_num(sums[:, 1:])
     j, k = np.unravel_index(scores.argmax(), scores.shape)
     best = family.settings[j]

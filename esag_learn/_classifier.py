@@ -163,33 +163,25 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
                 f"{temperature!r}."
             )
 
-        rows, classes, totals = read_classes(
-            X, y, sample_weight, None, most_columns(self)
-        )
+        most = most_columns(self)
+        rows, classes, totals = read_classes(X, y, sample_weight, None, most)
         priors, K = self._check_priors(classes, totals), np.count_nonzero(totals)
 
         # Choose whatever is "auto" for all classes, and fit each.
         if is_auto(shrinkage):
             check_spread(rows)
-            shrinkage, pooling, df, temperature = least_log_loss(
-                rows, pooling, df, temperature
-            )
-        model = Mixture(
-            n_components=int(K),
-            shape=Shape((rows.d - 1,)),
-            df=df,
-            shrinkage=shrinkage,
-            pooling=pooling,
-            **stopping_rule(self),
-        )
+            best = least_log_loss(rows, pooling, df, temperature)
+            shrinkage, pooling, df, temperature = best
+        settings = {"df": df, "shrinkage": shrinkage, "pooling": pooling}
+        settings |= stopping_rule(self)
+        model = Mixture(n_components=int(K), shape=Shape((rows.d - 1,)), **settings)
         model, rank = with_shape(model, self, rows)
         fitted = checked_fit(model, rows)
 
         # A class with no weight borrows the first one's distribution.
         frames = fitted.first.frames[np.where(totals > 0, np.cumsum(totals > 0) - 1, 0)]
-        self._keep(
-            X, fitted.with_components(Components(frames, priors, fitted.first.df))
-        )
+        classes_laws = Components(frames, priors, fitted.first.df)
+        self._keep(X, fitted.with_components(classes_laws))
         self.classes_ = classes
         self.rank_ = rank
         self.temperature_ = float(temperature or 1)

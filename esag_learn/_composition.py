@@ -126,9 +126,8 @@ class CompositionEstimator(DensityScore, CompositionModel):
 
     @property
     def mean_(self) -> Array:
-        return fitted_of(self).response.predict(self._fitted.sphere, np.empty((1, 0)))[
-            0
-        ]
+        record = fitted_of(self)
+        return record.response.predict(record.sphere, np.empty((1, 0)))[0]
 
     @property
     def centre_(self) -> Array:

@@ -276,9 +276,8 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         -------
         self
         """
-        shrinkages = self._grid(
-            "shrinkages", (*CLASS_SHRINKAGES, None), check_shrinkage
-        )
+        usual = *CLASS_SHRINKAGES, None
+        shrinkages = self._grid("shrinkages", usual, check_shrinkage)
         poolings = self._grid("poolings", POOLINGS, partial(check_share, "pooling"))
         dfs = self._grid("dfs", CLASS_DFS, check_df)
         with gathered_warnings():  # the plain class gives them
@@ -287,9 +286,8 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         families = _families(rows, shrinkages, poolings, dfs)
         doubt = 1 / rows.n_distinct
         settings = [x for family in families for x in family.settings]
-        criteria = [
-            partial(held_out_log_loss, x, doubt, TEMPERATURES) for x in families
-        ]
+        loss = held_out_log_loss
+        criteria = [partial(loss, x, doubt, TEMPERATURES) for x in families]
         folds = self._folds(rows, X, y, groups)
         size = (len(settings), 1 + len(TEMPERATURES))
         sums = self._cross_validate(criteria, rows, folds, *size)
@@ -297,10 +295,8 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         # Give each setting its best temperature.
         best = np.nan_to_num(sums.sum(axis=0)[:, 1:]).argmax(axis=1)
         given = {} if self.priors is None else {"priors": self.priors}
-        settings = [
-            {**x, "temperature": float(temperature), **given}
-            for x, temperature in zip(settings, TEMPERATURES[best], strict=True)
-        ]
+        for own, temperature in zip(settings, TEMPERATURES[best], strict=True):
+            own.update(temperature=float(temperature), **given)
         at_best = sums[:, np.arange(len(best)), 1 + best]
         results = Results(settings, np.stack([sums[..., 0], at_best], axis=-1))
         self._refit(results, results.best, X, y, sample_weight=sample_weight)
@@ -439,9 +435,8 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
 
         # The likelihood asks for too strong a ridge, so that goes by angle.
         if numbers := [x for x in shrinkages if x is not None]:
-            misses = self._cross_validate(
-                [partial(held_out_ridges, alphas)], rows, folds, len(alphas), 3
-            )
+            ridges = partial(held_out_ridges, alphas)
+            misses = self._cross_validate([ridges], rows, folds, len(alphas), 3)
             alpha = alphas[misses[..., 2].sum(axis=0).argmin()]
             family = Family(numbers, [1.0], dfs)
             shared: Any = {"alpha": alpha, "mu_features": None, "gamma_features": []}
@@ -450,9 +445,8 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
 
         # The sets of covariates are compared under one df, and the best under the rest.
         is_small = rows.d * (1 + p) + gamma_size(rows.d) <= _MOST_PARAMETERS
-        if None in shrinkages and (
-            not numbers or (is_small and suits_likelihood(rows, None, p))
-        ):
+        is_suited = is_small and suits_likelihood(rows, None, p)
+        if None in shrinkages and (not numbers or is_suited):
             selections = SELECTIONS + PENALISED * (not has_ample_rows(rows, p))
             first = len(settings)
             df, *others = sorted(dfs, key=lambda x: abs(1 / x - 1 / PILOT_DF))
@@ -494,10 +488,7 @@ def _best_regression(results: Results, p: int) -> int:
 
     def size(j: int) -> int:
         own = results.settings[j]
-        return (
-            p
-            if own["mu_features"] is None
-            else len(own["mu_features"] + own["gamma_features"])
-        )
+        in_mu = own["mu_features"]
+        return p if in_mu is None else len(in_mu + own["gamma_features"])
 
     return min((int(j) for j in near if results.settings[j]["df"] == df), key=size)

@@ -77,9 +77,8 @@ def likeliest_or_shrunk(
 
     # Beside the shrunk shape, the rows must count as their leverage shows.
     plain = ridge or Ridge(rows, np.arange(0))
-    residuals = (
-        ridge.residuals(alpha, ridge.mean) if ridge else Residuals.about_mean(rows)
-    )
+    about_mean = partial(Residuals.about_mean, rows)
+    residuals = ridge.residuals(alpha, ridge.mean) if ridge else about_mean()
     is_round = residuals is None or (ridge and rows.d > MAX_DIMENSION)
     shrinkage, score = 1.0, np.inf
     if not is_round:

@@ -402,10 +402,8 @@ def pair_with(
             "number, or pass a single one of either."
         )
     stack = stack or mu.shape[:-1]
-    return (
-        np.broadcast_to(mu, (*stack, mu.shape[-1])).copy(),
-        np.broadcast_to(other, stack + shape).copy(),
-    )
+    mu = np.broadcast_to(mu, (*stack, mu.shape[-1])).copy()
+    return mu, np.broadcast_to(other, stack + shape).copy()
 
 
 def frame_from_covariance(mu: Array, V: Array, project: bool) -> EigenFrame:
@@ -427,17 +425,15 @@ def frame_from_covariance(mu: Array, V: Array, project: bool) -> EigenFrame:
     slack = _TOLERANCE + rounding
     require(np.abs(V - V.swapaxes(-1, -2)).max(axis=(-1, -2)) <= slack, "be symmetric")
     turned = basis @ (0.5 * (V + V.swapaxes(-1, -2))) @ basis.swapaxes(-1, -2)
+    miss = np.abs(turned[..., -1, :] - np.eye(mu.shape[-1])[-1]).max(axis=-1)
     require(
-        np.abs(turned[..., -1, :] - np.eye(mu.shape[-1])[-1]).max(axis=-1) <= slack,
-        "satisfy V mu = mu (at mu = 0, for the last coordinate axis)",
+        miss <= slack, "satisfy V mu = mu (at mu = 0, for the last coordinate axis)"
     )
     values, turn = np.linalg.eigh(turned[..., :-1, :-1])
     require(values[..., 0] > 0, "be positive definite", is_mended=False)
     logs = np.log(values)
-    require(
-        np.abs(logs.sum(axis=-1)) <= _TOLERANCE + rounding / values[..., 0],
-        "have determinant 1",
-    )
+    allowed = _TOLERANCE + rounding / values[..., 0]
+    require(np.abs(logs.sum(axis=-1)) <= allowed, "have determinant 1")
     frame = frame_from_tangent(rho, basis, unit_product(logs), turn)
     if project:
         change = (np.abs(frame.covariance - V).max(axis=(-1, -2)) / size).max()

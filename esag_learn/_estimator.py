@@ -200,9 +200,8 @@ class ESAGEstimator(SphereDensity):
 
         # Choose whatever is "auto" of the rank and the penalty.
         is_axial = check_flag("axial", self.axial)
-        model: Any = Marginal(
-            shape=Shape((rows.d - 1,)), df=df_or_auto(self.df), **limits
-        )
+        df = df_or_auto(self.df)
+        model: Any = Marginal(shape=Shape((rows.d - 1,)), df=df, **limits)
         model, rank = with_shape(model, self, on_one_side(rows) if is_axial else rows)
 
         # Maximise the likelihood by Fisher scoring, or take the shrunk closed form.

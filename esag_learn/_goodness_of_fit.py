@@ -95,9 +95,8 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
     if rejected and not parts:
         notes = ['To see why, leave statistic at "omnibus".']
-    table = pd.DataFrame(rows, columns=["part", "pvalue", "suggestion"]).set_index(
-        "part"
-    )
+    table = pd.DataFrame(rows, columns=["part", "pvalue", "suggestion"])
+    table = table.set_index("part")
     report = Report(title, table[["pvalue"]], notes)
     summary = FitSummary(report.text())
     summary._report, summary._table = report, table
@@ -120,9 +119,8 @@ def _law_in_words(study: Study) -> str:
 def _warn_if_tied(Y: Array) -> None:
     (d, n), counts = Y.shape, np.bincount(label_distinct(Y)).astype(float)
     coarseness = (counts * (counts - 1) * (counts - 2)).sum() / n**2
-    if coarseness > _COARSE_ROUNDING or (
-        d > 2 and len(counts) < (1 - _MANY_REPEATS) * n
-    ):
+    has_repeats = d > 2 and len(counts) < (1 - _MANY_REPEATS) * n
+    if coarseness > _COARSE_ROUNDING or has_repeats:
         warn(
             f"The {n} rows hold only {len(counts)} distinct directions. The test takes "
             "them as continuous, so ties from rounding or repeats can make it reject a "
@@ -253,9 +251,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         -------
         self
         """
-        name = check_choice(
-            "statistic", self.statistic, ["pivot", "omnibus", "ks", "cvm"]
-        )
+        statistics = "pivot", "omnibus", "ks", "cvm"
+        name = check_choice("statistic", self.statistic, statistics)
         count = check_count("n_bootstrap", self.n_bootstrap, 0)
         runner = Runner(count or 1, self.n_jobs, self.random_state, self.verbose)
 
@@ -287,11 +284,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         self.statistic_ = float(pooled[name][0])
         self.null_distribution_ = pooled[name][1:]
         self.component_pvalues_ = parts
-        self.pvalue_ = (
-            bootstrap_pvalue(self.statistic_, self.null_distribution_)
-            if count
-            else math.nan
-        )
+        pvalue = bootstrap_pvalue(self.statistic_, self.null_distribution_)
+        self.pvalue_ = pvalue if count else math.nan
         if self.pvalue_ <= _LEVEL and tested.is_shrunk:
             warn(
                 "The replicates were drawn from the shrunk fit, which is rounder than "
@@ -307,14 +301,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         rows = np.sort(order[np.unique(study.groups[order], return_index=True)[1]])
         try:
             X, y = study.tables_of(rows)
-            return fit_study(
-                self._template,
-                X,
-                y,
-                "GoodnessOfFit",
-                DENSITIES,
-                groups=study.groups[rows],
-            )
+            groups = study.groups[rows]
+            return fit_study(self._template, X, y, "GoodnessOfFit", DENSITIES, groups)
         except ValueError as error:
             raise ValueError(
                 f"With groups, the test fits one row of each of the {len(rows)}, and "

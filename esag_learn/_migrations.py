@@ -115,14 +115,10 @@ def _sphere_record(owner: str, state: State) -> State:
     if owner == "ESAGEstimator":
         del state["mu_"], state["mean_direction_"]
         rho, *shape = _popped(state, "concentration_ eigenvalues_ _axes").values()
-        return _record(
-            "marginal fit",
-            frame=_eigenframe([np.array(rho), *shape]),
-            tol=state["tol"],
-            max_iter=state["max_iter"],
-            **_popped(state, "_blocks alpha_ log_likelihood_ n_iter_ converged_"),
-            **tails,
-        )
+        kept = _popped(state, "_blocks alpha_ log_likelihood_ n_iter_ converged_")
+        kept |= {"tol": state["tol"], "max_iter": state["max_iter"], **tails}
+        frame = _eigenframe([np.array(rho), *shape])
+        return _record("marginal fit", frame=frame, **kept)
     if owner == "ESAGRegressor":
         model = [state.pop("_link_name"), *state.pop("_columns")]
         model += [state["fit_intercept"], state["alpha"], state["l1_ratio"]]
@@ -143,12 +139,9 @@ def _sphere_record(owner: str, state: State) -> State:
             **tails,
         )
     del state["mu_"]
-    return _record(
-        "components",
-        frames=_eigenframe(state.pop("_parts")),
-        shares=state.pop("priors_" if owner == "ESAGClassifier" else "weights_"),
-        **tails,
-    )
+    frames = _eigenframe(state.pop("_parts"))
+    shares = state.pop("priors_" if owner == "ESAGClassifier" else "weights_")
+    return _record("components", frames=frames, shares=shares, **tails)
 
 
 def _table_record(owner: str, state: State) -> State:
@@ -160,45 +153,26 @@ def _table_record(owner: str, state: State) -> State:
     }
     if owner == "AngleRegressor":
         angles, convention = state.pop("_angle_names"), state["convention"]
-        response = _record(
-            "named angles",
-            convention=convention,
-            degrees=state["degrees"],
-            count=len(angles),
-            given=angles,
-        )
+        unit = {"convention": convention, "degrees": state["degrees"]}
+        response = _record("named angles", count=len(angles), given=angles, **unit)
         is_flat = state.pop("_is_flat")
         return _record("angles fit", response=response, is_flat=is_flat, **shared)
-    response = _record(
-        "censored composition",
-        names=state.pop("parts_"),
-        power=state.pop("power_"),
-        detection=_record("detection", **state.pop("_detection")),
-    )
-    return _record(
-        "full parts fit",
-        response=response,
-        labels=state.pop("_part_labels"),
-        **_popped(state, "_usual _shifts"),
-        **shared,
-    )
+    own = {"names": state.pop("parts_"), "power": state.pop("power_")}
+    detection = _record("detection", **state.pop("_detection"))
+    response = _record("censored composition", detection=detection, **own)
+    shared |= {"labels": state.pop("_part_labels"), **_popped(state, "_usual _shifts")}
+    return _record("full parts fit", response=response, **shared)
 
 
 def _formula_record(old: State) -> State:
     """Format 3 kept no reference levels. Only inference needs them, and it refits."""
     names, levels = old["names"], old["levels"]
+    used = ([j, names[j], kind, levels.get(j, {})] for j, kind in old["kinds"].items())
     return _record(
         "formula",
         names=names,
         by_name=old["by_name"],
-        sources=tuple(
-            _positional(
-                "source",
-                "place name kind levels",
-                [j, names[j], kind, levels.get(j, {})],
-            )
-            for j, kind in old["kinds"].items()
-        ),
+        sources=tuple(_positional("source", "place name kind levels", x) for x in used),
         sides=tuple(_record("side", **side) for side in old["sides"]),
         covariates=tuple(old["covariates"]),
         terms=tuple(_record("term", **term) for term in old["terms"]),
@@ -250,10 +224,8 @@ def _to_format_11(owner: str, state: State) -> State:
 
 def _with_records(state: State, change: Callable[[State], State]) -> State:
     """Apply a change to every record in the state, the inner ones first."""
-    return {
-        name: change(_with_records(x, change)) if is_record(x) else x
-        for name, x in state.items()
-    }
+    records = {name: x for name, x in state.items() if is_record(x)}
+    return state | {k: change(_with_records(x, change)) for k, x in records.items()}
 
 
 def _renamed_for_11(record: State) -> State:
@@ -317,13 +289,10 @@ def _facts_in_labels(state: State) -> State:
 def _model_of(old: State) -> State:
     kind = old[RECORD]
     if kind in ("marginal fit", "shrunk fit"):
-        frame = {
-            k: x if k == RECORD else np.asarray(x)[None]
-            for k, x in old["frame"].items()
-        }
-        shape = _shape(
-            old["blocks"], frame[RECORD] != "eigenframe", old.get("is_one_step")
-        )
+        frame = {k: np.asarray(x)[None] for k, x in old["frame"].items()}
+        frame[RECORD] = old["frame"][RECORD]
+        is_low_rank = frame[RECORD] != "eigenframe"
+        shape = _shape(old["blocks"], is_low_rank, old.get("is_one_step"))
         settings = {x: old[x] for x in ("alpha", "tol", "max_iter")}
         return _model("marginal", old, frame, shape=shape, **settings)
     if kind in ("regression fit", "shrunk regression"):
@@ -346,10 +315,8 @@ def _model_of(old: State) -> State:
     table = {**old, "sphere": _model_of(old["sphere"])}
     if table["sphere"][RECORD] == "regression":
         imputer = table.get("imputation_model")
-        table["sphere"] |= {
-            "penalises_leverage": True,
-            "imputer": imputer and _model_of(imputer),
-        }
+        table["sphere"]["penalises_leverage"] = True
+        table["sphere"]["imputer"] = imputer and _model_of(imputer)
     table.pop("imputation_model", None)
     moved = "is_flat", "labels", "average_shares", "shifts", "ceilings"
     response = table["response"] | {x: table.pop(x) for x in moved if x in table}
@@ -368,23 +335,16 @@ def _model(name: str, old: State, parameters: State, **settings: Any) -> State:
         "degenerate": False,
         "ok": converged,
     }
-    return _record(
-        name,
-        df=None if old.get("df_was_chosen") else old["df"],
-        parameters=parameters,
-        total_weight=1.0,
-        **{key: np.array([x]) for key, x in results.items()},
-        **{x: old[x] for x in ("shrinkage", "is_weighted", "names") if x in old}
-        | settings,
-    )
+    names = "shrinkage", "is_weighted", "names"
+    notes: State = {x: old[x] for x in names if x in old} | settings
+    notes |= {key: np.array([x]) for key, x in results.items()}
+    df = None if old.get("df_was_chosen") else old["df"]
+    return _record(name, df=df, parameters=parameters, total_weight=1.0, **notes)
 
 
 def _shape(blocks: Sequence[int], is_low_rank: bool, is_one_step: Any) -> State:
-    return _positional(
-        "shape",
-        "blocks is_low_rank is_one_step",
-        [blocks, is_low_rank, bool(is_one_step)],
-    )
+    values = blocks, is_low_rank, bool(is_one_step)
+    return _positional("shape", "blocks is_low_rank is_one_step", values)
 
 
 def _specification(old: State) -> State:
@@ -414,22 +374,16 @@ def _regression_of(old: State) -> State:
 
 def _mixture_of(old: State, settings: State) -> State:
     axial = settings.get("axial", False)
-    density = _record(
-        "components", axial=axial, **{x: old[x] for x in ("frames", "shares", "df")}
-    )
+    laws = {x: old[x] for x in ("frames", "shares", "df")}
+    density = _record("components", axial=axial, **laws)
     kept = "alpha shrinkage pooling axial tol max_iter"
-    return _model(
-        "mixture",
-        old,
-        _record("objects", items=(density,)),
-        n_components=len(old["shares"]),
-        shape=_shape(
-            settings["blocks"],
-            settings.get("is_low_rank", False),
-            settings.get("is_one_step"),
-        ),
-        **{x: settings[x] for x in kept.split() if x in settings},
-    )
+    own = {x: settings[x] for x in kept.split() if x in settings}
+    ties = settings.get("is_low_rank", False), settings.get("is_one_step")
+    own |= {
+        "n_components": len(old["shares"]),
+        "shape": _shape(settings["blocks"], *ties),
+    }
+    return _model("mixture", old, _record("objects", items=(density,)), **own)
 
 
 def _components_of(owner: str, old: State, state: State) -> State:

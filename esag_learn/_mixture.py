@@ -196,9 +196,7 @@ class ESAGMixture(SphereDensity, SeveralDensities):
             last = self._last_fit()
             kind = own.shape, bool(shrinkage)
             is_alike = last and (last.shape, bool(last.shrinkage)) == kind
-            is_start = (
-                is_alike and len(last.first.alive().shares) == last.n_components == K
-            )
+            is_start = is_alike and last.alive().n_components == last.n_components == K
             return checked_fit(own, rows, [rng], last if is_start else None)
 
         def has_rows(fitted: Mixture) -> bool:
@@ -209,9 +207,8 @@ class ESAGMixture(SphereDensity, SeveralDensities):
         if not is_auto(shrinkage):
             fitted = run(shrinkage, pooling)
         else:
-            is_enough = (
-                rows.d <= MAX_DIMENSION and rows.n_distinct >= FEW_ROWS * rows.d * K
-            )
+            needed = FEW_ROWS * rows.d * K
+            is_enough = rows.d <= MAX_DIMENSION and rows.n_distinct >= needed
             may_hold = not pooling and is_enough and rows.spans_all_columns
             plain = attempt(partial(run, None, 0.0), has_rows) if may_hold else None
             fitted = plain or run(_SHRINKAGE, _POOLING if pooling is None else pooling)

@@ -112,15 +112,10 @@ class ModelSearch(Estimator):
 
     def __getattr__(self, name: str) -> Any:
         """Lend out the fitted attributes of the plain model."""
-        if (
-            name.endswith("_")
-            and not name.startswith("_")
-            and "best_estimator_" in vars(self)
-        ):
+        is_learnt = name.endswith("_") and not name.startswith("_")
+        if is_learnt and "best_estimator_" in vars(self):
             return getattr(self.best_estimator_, name)
-        raise AttributeError(
-            f"{type(self).__name__!r} object has no attribute {name!r}"
-        )
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     def _grid(
         self, name: str, default: Sequence[Any], check: Callable[..., Any]
@@ -141,9 +136,8 @@ class ModelSearch(Estimator):
         """Return each fold's training weights and held-out ones."""
         if self.cv is None or is_integer(self.cv):
             return make_folds(rows, check_count("cv", self.cv or N_FOLDS, least=2))
-        if isinstance(self.cv, str) or not (
-            hasattr(self.cv, "split") or np.iterable(self.cv)
-        ):
+        gives_folds = hasattr(self.cv, "split") or np.iterable(self.cv)
+        if isinstance(self.cv, str) or not gives_folds:
             raise ValueError(
                 "cv must be a number of folds, a splitter such as GroupKFold(), or a "
                 f"list of (train, test) indices; got {self.cv!r}."
@@ -162,7 +156,7 @@ class ModelSearch(Estimator):
                 "cv gave no folds, as a generator does once it is spent. Give a list."
             )
         counts = [
-            [np.bincount(x, minlength=n)[rows.numbers] for x in pair] for pair in splits
+            [np.bincount(x, minlength=n)[rows.numbers] for x in s] for s in splits
         ]
         return [x * rows.counts for x in np.array(counts) if x.any(axis=1).all()]
 
@@ -202,9 +196,8 @@ class ModelSearch(Estimator):
             settings = results.settings[best]
             is_same = np.array([x == settings for x in results.settings])
             fit = partial(self._PLAIN(**settings).fit, X, y, **options)
-            may_fail = (
-                settings["shrinkage"] is None and (results.eligible & ~is_same).any()
-            )
+            has_rivals = (results.eligible & ~is_same).any()
+            may_fail = settings["shrinkage"] is None and has_rivals
             with one_thread():
                 model = attempt(fit, is_good) if may_fail else fit()
             if model:

@@ -127,9 +127,8 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
         plain, fits = with_chosen_settings(model), []
         for is_out in fold_masks(folds):
             fits.append(_fit_part(plain, X, y, is_kept & ~is_out))
-            scores[is_out] = fits[-1].score_samples(
-                take_rows(X, np.flatnonzero(is_out))
-            )
+            held_out = take_rows(X, np.flatnonzero(is_out))
+            scores[is_out] = fits[-1].score_samples(held_out)
 
         self._note_columns(X)
         self.estimator_, self.estimators_, self.held_out_scores_ = model, fits, scores

@@ -94,9 +94,8 @@ class Region(Saved):
         """
         frame = self._frame
         directions, check = self._response.on_sphere(Y, frame)
-        angles = map_rows(
-            frame, directions, lambda x: frame.angle(self._response.folded(x)), check
-        )
+        folded = self._response.folded
+        angles = map_rows(frame, directions, lambda x: frame.angle(folded(x)), check)
         return angles <= self._angle
 
     def boundary(self, n_points: int = 200) -> Array:
@@ -130,9 +129,8 @@ class Region(Saved):
         names = [f"center[{name}]" for name in self._response.names or range(d)]
         names += [f"semi_axis_degrees[{j}]" for j in range(d - 1)]
         values = np.c_[self.center.reshape(-1, d), degrees.reshape(-1, d - 1)]
-        return pd.DataFrame(
-            np.insert(values, 0, self.level, 1), None, ["level", *names]
-        )
+        values = np.insert(values, 0, self.level, axis=1)
+        return pd.DataFrame(values, columns=["level", *names])
 
     def to_frame(self) -> Any:
         """Return the level, the centre and the semi-axes in degrees.
@@ -158,9 +156,8 @@ class Region(Saved):
         if self._frame.d > _MOST_PRINTED or self._in_angles():
             return None
         table = self._axis_table()
-        return Report(
-            f"{len(table)} region(s) on the sphere", table[:_MOST_SHOWN]
-        ).html()
+        title = f"{len(table)} region(s) on the sphere"
+        return Report(title, table[:_MOST_SHOWN]).html()
 
     def _in_angles(self) -> list[str]:
         """Describe each region of angles in their own unit."""
@@ -170,10 +167,7 @@ class Region(Saved):
         centres = units.of(self.center.reshape(-1, d)[:_MOST_SHOWN])
         widths, texts = units.in_unit(self.semi_axes.reshape(-1, d - 1)), []
         for centre, width in zip(centres, widths, strict=False):
-            words = [
-                f"{x} {units.text(a)}"
-                for x, a in zip(units.outputs, centre, strict=True)
-            ]
+            words = [*map("{} {}".format, units.outputs, map(units.text, centre))]
             if (width >= units.period / 2 * (1 - 1e-9)).all():
                 words.append("every direction")
             elif d == 2:
@@ -187,11 +181,8 @@ class Region(Saved):
         if texts := self._in_angles():
             return f"Region(level={self.level:g}: {'; '.join(texts)})"
         with np.printoptions(precision=4, threshold=24):
-            axes = (
-                f", semi_axes={self.semi_axes}"
-                if self._frame.d <= _MOST_PRINTED
-                else ""
-            )
+            is_narrow = self._frame.d <= _MOST_PRINTED
+            axes = f", semi_axes={self.semi_axes}" if is_narrow else ""
             return f"Region(level={self.level:g}, center={self.center}{axes})"
 
 

@@ -271,12 +271,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         if shrinkage is None:  # before X is copied
             check_size(specification, len(Y))
         rows, is_weighted = read_rows(X, y, Y, sample_weight, groups)
-        model = Regression(
-            specification=specification,
-            df=df_or_auto(self.df),
-            n_jobs=self.n_jobs,
-            verbose=verbose,
-        )
+        model = Regression(specification=specification, df=df_or_auto(self.df))
+        model = replace(model, n_jobs=self.n_jobs, verbose=verbose)
 
         with one_thread():
             if shrinkage is None:
@@ -366,9 +362,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         frames = self._fitted.distributions(W)
         if self._fitted.specification.link != "gamma":
             return esag_of(frames, self.df_)
-        return ESAG(
-            frames.mu, self.gamma_intercept_ + W @ self.gamma_coef_.T, df=self.df_
-        )
+        gamma = self.gamma_intercept_ + W @ self.gamma_coef_.T
+        return ESAG(frames.mu, gamma, df=self.df_)
 
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw one direction for each row.

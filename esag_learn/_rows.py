@@ -112,20 +112,13 @@ class Rows:
     def take(self, index: Any) -> "Rows":
         """Select rows by their numbers or by a mask."""
         index = np.arange(self.n)[index]
-        each = {
-            name: getattr(self, name)[index]
-            for name in ("weights", "W", "groups", "classes", "repeats")
-            if getattr(self, name) is not None
-        }
+        names = "weights", "W", "groups", "classes", "repeats"
+        each = {k: x[index] for k in names if (x := getattr(self, k)) is not None}
         if self.groups is not None:
             each["groups"] = np.unique(each["groups"], return_inverse=True)[1]
-        return replace(
-            self,
-            Y=self.Y.take(index, axis=-1),
-            tables=[x.take(index) for x in self.tables],
-            wording=self.wording._replace(numbers=self.numbers[index]),
-            **each,
-        )
+        each["wording"] = self.wording._replace(numbers=self.numbers[index])
+        tables = [x.take(index) for x in self.tables]
+        return replace(self, Y=self.Y.take(index, axis=-1), tables=tables, **each)
 
     def weighted(self, weights: Array) -> "Rows":
         """Give the rows these weights, and drop those that get none."""
@@ -145,12 +138,9 @@ class Rows:
         each = np.tile(range(self.n), count)
         rows = replace(self, weights=None, tables=()).take(each)
         weights = np.ones(self.n) if self.weights is None else self.weights
-        return replace(
-            rows,
-            Y=np.concatenate(completions, axis=-1),
-            weights=np.tile(weights, count) / count,
-            repeats=np.tile(np.arange(self.n) if repeats is None else repeats, count),
-        )
+        Y, weights = np.concatenate(completions, axis=-1), weights[..., each] / count
+        repeats = each if repeats is None else repeats[each]
+        return replace(rows, Y=Y, weights=weights, repeats=repeats)
 
     @property
     def numbers(self) -> Array:

@@ -162,9 +162,7 @@ def deal_within(
     Y: Array, count: int, groups: Array, rng: np.random.Generator | None
 ) -> Array:
     """Deal each group's rows into different folds."""
-    order = np.lexsort(
-        [deal_folds(Y, Y.shape[1], None, rng), deal_folds(Y, Y.shape[1], groups, rng)]
-    )
+    order = np.lexsort([deal_folds(Y, Y.shape[1], x, rng) for x in (None, groups)])
     return np.argsort(order) % count
 
 

@@ -84,10 +84,8 @@ def read_response(y: Table, n: int, d: int, names: list[str] | None) -> Array:
 
 
 def stopping_rule(estimator: Any) -> dict[str, Any]:
-    return {
-        "tol": check_non_negative("tol", estimator.tol),
-        "max_iter": check_count("max_iter", estimator.max_iter),
-    }
+    tol = check_non_negative("tol", estimator.tol)
+    return {"tol": tol, "max_iter": check_count("max_iter", estimator.max_iter)}
 
 
 def read_shrinkage(model: Any) -> tuple[Any, Any]:
@@ -100,9 +98,7 @@ def read_shrinkage(model: Any) -> tuple[Any, Any]:
     defaults: dict[str, Any] = {"shape": "full", "rank": None, "alpha": 0.0}
     if is_regressor(model):
         defaults = {"shape": "full", "shape_alpha": 0.0, "l1_ratio": 0.0}
-    rivals = [
-        k for k, x in defaults.items() if not np.array_equal(getattr(model, k), x)
-    ]
+    rivals = [k for k in defaults if not np.array_equal(getattr(model, k), defaults[k])]
     if not is_auto(model.shrinkage):
         shrinkage = check_shrinkage(model.shrinkage, "'auto', ")
     elif pooling or not (rivals or getattr(model, "axial", False)):

@@ -49,9 +49,8 @@ def with_best_penalty(
     plain, folds = model, make_folds(replace(rows, groups=None))
     if isinstance(model, Regression):
         none = model.specification.shape_columns[:0]
-        plain = model.restricted(
-            model.specification._replace(shape_columns=none, l1_ratio=0.0)
-        )
+        constant = model.specification._replace(shape_columns=none, l1_ratio=0.0)
+        plain = model.restricted(constant)
     stack = replace(rows, weights=np.array([x + TRACE_WEIGHT * y for x, y in folds]))
 
     def held_out(df: float, alpha: float, near: Any) -> tuple[float, Any]:
@@ -99,11 +98,11 @@ def best_rank(rows: Rows, alpha: float, df: float, n: float, by_accuracy: bool) 
     order = np.lexsort([np.nan_to_num(likelihood, nan=-np.inf), right])
     for rank in ranks[order[::-1]]:
         model = Marginal(shape=Shape.of_rank(int(rank), rows.d, n), alpha=alpha, df=df)
-        if not rank or all(
-            x.n_distinct >= model.shape.min_rows(penalised=alpha > 0)
-            and not model.fit(x, tol=SEARCH_TOL).degenerate[0]
-            for x in classes
-        ):
+        needed = model.shape.min_rows(penalised=alpha > 0)
+        fits = (
+            x.n_distinct >= needed and model.fit(x, tol=SEARCH_TOL) for x in classes
+        )
+        if not rank or all(fit and not fit.degenerate[0] for fit in fits):
             break
     return int(rank)
 
@@ -181,15 +180,12 @@ def penalty_in_tangent_space(fit: Regression, rows: Rows) -> float:
     by_groups = rows.groups is not None and can_hold_out(Z, rows.groups)
     for train, test in make_folds(rows if by_groups else replace(rows, groups=None)):
         roots = np.sqrt(train * tail_weights / train.sum())[:, None]
-        errors = (
-            residuals - Z @ np.linalg.lstsq(roots * Z, roots * residuals, rcond=1e-6)[0]
-        )
+        slopes = np.linalg.lstsq(roots * Z, roots * residuals, rcond=1e-6)[0]
+        errors = residuals - Z @ slopes
         variances, axes = np.linalg.eigh((roots * errors).T @ (roots * errors))
-        logs = shrunken_logs(
-            variances + 1e-300, np.array(ALPHAS) * rows.total_weight / train.sum()
-        )
+        alphas = np.array(ALPHAS) * rows.total_weight / train.sum()
+        logs = shrunken_logs(variances + 1e-300, alphas)
         held_out = (errors[test > 0] @ axes) ** 2 @ np.exp(-logs).T
-        scores -= test[test > 0] @ (
-            logs.sum(axis=1) + (df + k) * np.log1p(held_out / df)
-        )
+        deviances = logs.sum(axis=1) + (df + k) * np.log1p(held_out / df)
+        scores -= test[test > 0] @ deviances
     return ALPHAS[int(np.nanargmax(scores))]

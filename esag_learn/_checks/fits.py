@@ -50,6 +50,9 @@ _MOST_DECOMPOSED = 250
 # its variances.
 _FAR_FROM_ROUND = 2.0
 
+_FEWER = "use fewer components"
+_SMOOTHER = "try a constant shape (gamma_features=[])", "try the smooth link='log'"
+
 _Model = TypeVar("_Model", bound=Model)
 
 
@@ -137,7 +140,7 @@ def _report_marginal(model: Marginal, rows: Rows) -> None:
         if _has_rows_behind(model.directions(), rows):
             _warn_if_mean_misleads(model.parameters, rows, model.law)
     elif (
-        not _is_flat(model.parameters, rows) and has_ambiguous_mean(model.parameters)[0]
+        not _is_flat(frames := model.parameters, rows) and has_ambiguous_mean(frames)[0]
     ):
         _warn_if_mean_misleads(model.parameters, rows, model.law)
 
@@ -157,20 +160,14 @@ def _report_mixture(model: Mixture, rows: Rows) -> None:
             if _has_rows_behind(found.frames.direction[k][:, None], own):
                 _warn_if_mean_misleads(found.frames[k][None], own, model.law)
     elif not ending.converged:
-        warn(
-            f"EM did not converge in {model.max_iter} steps. "
-            + remedies(
-                max_iter="raise max_iter or tol", n_components="use fewer components"
-            ),
-            ConvergenceWarning,
-        )
+        remedy = remedies(max_iter="raise max_iter or tol", n_components=_FEWER)
+        message = f"EM did not converge in {model.max_iter} steps. {remedy}"
+        warn(message, ConvergenceWarning)
     if lost := K - len(found.shares):
+        remedy = remedies(_FEWER, alpha="a larger alpha", shape="a simpler shape")
         warn(
             f"{lost} of {K} components collapsed onto a few, repeated or coplanar "
-            "rows, and have weight 0. "
-            + remedies(
-                "use fewer components", alpha="a larger alpha", shape="a simpler shape"
-            ),
+            f"rows, and have weight 0. {remedy}",
             ConvergenceWarning,
         )
 
@@ -250,26 +247,18 @@ def _report_search(fit: Regression, concentration: float, rows: Rows) -> None:
             "Check that y was not computed from X.",
             ConvergenceWarning,
         )
-    elif (
-        not converged
-        and model.lasso
-        and model.link == "gamma"
-        and len(model.shape_columns)
-    ):
+    elif not converged and model.lasso and model.has_kinks:
         warn(
             f"The lasso did not converge in {model.max_iter} steps. Under "
             "link='gamma', tiny slopes can turn the shape at almost no penalty, so "
             "there may be no maximum. "
-            + remedies(
-                "use link='log'", "use gamma_features=[]", "raise alpha or max_iter"
-            ),
+            + remedies(*_SMOOTHER, "raise alpha or max_iter"),
             ConvergenceWarning,
         )
     elif not converged:
+        message = f"The regression did not converge in {model.max_iter} steps. "
         warn(
-            f"The regression did not converge in {model.max_iter} steps. "
-            + remedies(max_iter="raise max_iter", **simpler),
-            ConvergenceWarning,
+            message + remedies(max_iter="raise max_iter", **simpler), ConvergenceWarning
         )
     # Random starts often stray. What counts is that the informed ones, or most, agree.
     elif not agree[:2].all() and agree.mean() <= 0.5:
@@ -277,10 +266,7 @@ def _report_search(fit: Regression, concentration: float, rows: Rows) -> None:
             f"The starts disagree: {agree.sum()} of {len(agree)} reached the best "
             f"log-likelihood, and the median one fell {np.median(shortfalls):.3g} "
             "short (see start_log_likelihoods_). A higher maximum may exist, but "
-            "more starts tend to fit noise. "
-            + remedies(
-                "try a constant shape (gamma_features=[])", "try the smooth link='log'"
-            ),
+            f"more starts tend to fit noise. {remedies(*_SMOOTHER)}",
             ConvergenceWarning,
         )
 
@@ -293,15 +279,12 @@ def _warn_if_opposite(
         return
     logs = link.log_eigenvalues(shape[:, opposite] if shape.shape[1] > 1 else shape)
     if np.ptp(logs, axis=0).max() > np.log(_FAR_FROM_ROUND):
+        others = {"link": "use link='gamma'", "shape": SIMPLER["shape"]}
+        remedy = remedies("fit the two polarities apart", **others)
         warn(
             f"The mean direction at {listing('row', rows[opposite])} is nearly "
             "opposite to the overall mean, where the log link is singular, so the "
-            "shape there turns abruptly. "
-            + remedies(
-                "fit the two polarities apart",
-                link="use link='gamma'",
-                shape=SIMPLER["shape"],
-            ),
+            f"shape there turns abruptly. {remedy}",
             FitWarning,
         )
 
@@ -344,11 +327,8 @@ def _warn_if_mean_misleads(frames: Frame, sample: Rows, law: RadialLaw) -> None:
     else:
         return
     remedy = _remedy(along, from_axis, shares, law, Y)
-    warn(
-        f"The fit to {sample.wording.name} {symptom}, so its mean direction does not "
-        f"describe them. {remedy}",
-        FitWarning,
-    )
+    cause = f"The fit to {sample.wording.name} {symptom}"
+    warn(f"{cause}, so its mean direction does not describe them. {remedy}", FitWarning)
 
 
 def _remedy(
@@ -358,16 +338,14 @@ def _remedy(
     is_far = along * (shares @ along) < 0
     # Reversed rows lie as near to the axis as the others do. Outliers lie anywhere.
     if shares[is_far].sum() > 0:
-        far, near = (
-            np.average(from_axis[x], weights=shares[x]) for x in (is_far, ~is_far)
-        )
+        far = np.average(from_axis, weights=shares * is_far)
+        near = np.average(from_axis, weights=shares * ~is_far)
         if far < 2 * near or shares[is_far].sum() > _MOST_WILD:
             return _remedy_for_two_sides(d)
     cause = "Compositions with heavy tails" if positive else "A few outliers"
-    heavier = [
-        "set df='auto'",
-        *["use a smaller df"] * (law.df < math.inf and caller_has("df")),
-    ]
+    heavier = ["set df='auto'"]
+    if law.df < math.inf and caller_has("df"):
+        heavier.append("use a smaller df")
     if positive and not caller_has("degrees"):
         where = "" if caller_has("detection_limits") else " in CompositionToSphere"
         heavier.append(f"use a smaller power{where}")

@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._design.design import Variable
 from .._design.formula import FormulaDesign
 from .._models.factor import Factor
+from .._solvers.censored.amounts import FEWEST_ABSENT
 from .._solvers.circular import has_several_modes
 from .._solvers.regression.design import ModelMatrix
 from .._utils.arrays import Array, group_sums
@@ -61,13 +62,9 @@ def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
 
 def warn_if_not_converged(fitted: Factor) -> None:
     if not fitted.converged[0]:
-        warn(
-            f"The low-rank fit did not converge in {fitted.n_iter[0]} EM steps. "
-            + remedies(
-                "drop rows and parts that are seldom detected", rank="lower the rank"
-            ),
-            ConvergenceWarning,
-        )
+        seldom = "drop rows and parts that are seldom detected"
+        message = f"The low-rank fit did not converge in {fitted.n_iter[0]} EM steps. "
+        warn(message + remedies(seldom, rank="lower the rank"), ConvergenceWarning)
 
 
 def _main_plane(Y: Array) -> Array:
@@ -110,8 +107,7 @@ def warn_if_levels_have_modes(
             warn(
                 f"The angles have several modes{where}. This model has one, and its "
                 "tests compare mean directions only, so they can miss any other "
-                "difference. To see the modes, fit "
-                "AngleEstimator to each level.",
+                "difference. To see the modes, fit AngleEstimator to each level.",
                 FitWarning,
             )
             return
@@ -142,18 +138,14 @@ def warn_if_turning(design: FormulaDesign, rows: Array, Y: Array, means: Array) 
         is_bent = sum(len(y.covariates) for y in alone if y.columns == term.columns) > 1
         if is_bent or len(np.unique(x)) < 4:
             continue
-        turned = points[:, None] * np.exp(
-            -1j * np.outer(x - x.min(), _TRIED) / np.ptp(x)
-        )
+        turns = np.outer((x - x.min()) / np.ptp(x), _TRIED)
+        turned = points[:, None] * np.exp(-1j * turns)
         lengths = np.abs(group_sums(turned, cells)).sum(axis=0)
         # Evenly spaced values cannot tell a turn from one that is whole circles more.
         best = np.argmax(lengths * (1 - 1e-3 * np.abs(_TRIED)))
         is_clear = lengths[best] ** 2 / len(x) > _CLEAR_RESULTANT + 2 * cells.max()
-        if (
-            is_clear
-            and abs(_TRIED[best]) > _FAR
-            and lengths[best] > (points / fitted).real.sum()
-        ):
+        is_better = lengths[best] > (points / fitted).real.sum()
+        if is_clear and is_better and abs(_TRIED[best]) > _FAR:
             warn(
                 f"The direction turns by about {abs(_TRIED[best]) / (2 * np.pi):.2g} "
                 f"of a circle along {term.name}. A linear μ cannot turn by half of "
@@ -169,7 +161,6 @@ _REMEDY = (
 )
 # Replaced zeros that give a part this much of a mean share make up a finding.
 _TELLING_SHARE = 0.005
-FEWEST_ABSENT = 5  # fewer rows can all lack a part by chance
 _CLEAR, _DEEPER = 0.001, 1.5  # a difference in depth: its p-value, and its ratio
 
 
@@ -181,11 +172,9 @@ def warn_about_replacement(
     if not (replacement and zeros.any()):
         return
     rows = parts[zeros.any(axis=1)]
-    given = (
-        zeros
-        * replacement
-        / np.where(zeros, replacement, parts).sum(axis=1, keepdims=True)
-    )
+    totals = np.where(zeros, replacement, parts).sum(axis=1, keepdims=True)
+    given = zeros * replacement / totals
+    large = (given.mean(axis=0) > _TELLING_SHARE) & (zeros.sum(axis=0) >= FEWEST_ABSENT)
     is_long = len(parts) >= FEWEST_ABSENT
     if replacement > np.median(rows[rows > 0]):
         warn(
@@ -200,10 +189,7 @@ def warn_about_replacement(
             f"replacement alone decides that part. Drop it. {_REMEDY}",
             InputWarning,
         )
-    elif (
-        large := (given.mean(axis=0) > _TELLING_SHARE)
-        & (zeros.sum(axis=0) >= FEWEST_ABSENT)
-    ).any():
+    elif large.any():
         warn(
             f"Replacing zeros by {replacement:.3g} gives {name_columns(large, names)} "
             f"a share of about {given[:, large][zeros[:, large]].mean():.1%} where it "
@@ -219,9 +205,8 @@ def warn_if_absent_from_level(
         for k, level in enumerate(factor.levels or ()):
             rows = parts[factor.values == k]
             # Rare parts miss some level by chance.
-            absent = ~rows.any(axis=0) & (
-                (parts == 0).mean(axis=0) ** len(rows) < _CLEAR
-            )
+            chance = (parts == 0).mean(axis=0) ** len(rows)
+            absent = ~rows.any(axis=0) & (chance < _CLEAR)
             if len(rows) >= FEWEST_ABSENT and absent.any():
                 warn(
                     f"Where {factor.name} = {level!r}, the "
@@ -240,10 +225,8 @@ def warn_if_depth_differs(parts: Array, tested: Array, what: str) -> None:
     fitted = tested @ (tested.T @ depths)
     noise = ((depths - depths.mean() - fitted) ** 2).sum() / (n - t - 1)
     ratio = np.exp(2 * fitted.std())
-    if (
-        ratio > _DEEPER
-        and fdtrc(t, n - t - 1, fitted @ fitted / t / (noise + 1e-300)) < _CLEAR
-    ):
+    pvalue = fdtrc(t, n - t - 1, fitted @ fitted / t / (noise + 1e-300))
+    if ratio > _DEEPER and pvalue < _CLEAR:
         warn(
             f"The rows' totals differ about {ratio:.2g}-fold with {what}. Shallow rows "
             f"have more zeros, so this test can reject for depth alone. {_REMEDY}",

@@ -86,9 +86,8 @@ class Clusters(NamedTuple):
         """Return orthonormal rows that span (r, n) such rows, once decorrelated."""
         if not self.ratio:
             return basis
-        axes, lengths, _ = np.linalg.svd(
-            self.decorrelated(basis.T), full_matrices=False
-        )
+        columns = self.decorrelated(basis.T)
+        axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
         return axes[:, lengths > RESIDUAL_TOLERANCE].T
 
     def on_common_scale(self, values: Array, sizes: Array, least: float) -> Array:
@@ -163,10 +162,8 @@ class Hypothesis(NamedTuple):
         A random intercept lets a large group count for little more than a small one.
         """
         leverage = np.bincount(self.groups, (self.columns**2).sum(axis=1))
-        counts = [
-            x.sum() ** 2 / (x @ x)
-            for x in (leverage, leverage / np.bincount(self.groups))
-        ]
+        per_row = leverage / np.bincount(self.groups)
+        counts = [x.sum() ** 2 / (x @ x) for x in (leverage, per_row)]
         return float(max(counts))
 
     @property

@@ -199,9 +199,8 @@ class Contrast(NamedTuple):
         unit = x / np.linalg.norm(x)
         if compared is not None and (compared.all() or compared @ unit**2 < _CARRIED):
             compared = None
-        return cls(
-            linear, x, Hypothesis(linear.without(x), unit[:, None], clusters, compared)
-        )
+        hypothesis = Hypothesis(linear.without(x), unit[:, None], clusters, compared)
+        return cls(linear, x, hypothesis)
 
     @property
     def column(self) -> Array:
@@ -241,6 +240,5 @@ class GeneralisedContrast(NamedTuple):
         squares = self.weights**2
         variance = self.variance(residuals(self.hypothesis.design, decorrelated))
         # The measured rows must then make up the whole of the weights.
-        return (
-            np.sqrt(variance) * squares.sum() / (squares @ ~np.isnan(values) + 1e-300)
-        )
+        measured = squares @ ~np.isnan(values) + 1e-300
+        return np.sqrt(variance) * squares.sum() / measured

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Array
+from .._utils.arrays import Array, boxed
 from .._utils.messages import listing, warn
 from .._validation.cells import read_cell, read_cells, remedy_for, says_missing
 from .._validation.column_checks import Seen
@@ -47,17 +47,14 @@ def kind_of(column: pd.Series, is_declared: bool, is_computed_with: bool) -> str
     are_times = all(map(_DAY.fullmatch, texts)) or (is_no_factor and _are_months(texts))
     if are_times and _as_times(column).notna().all():
         return "time"
-    are_numbers = all(read_cell(x) is not None for x in texts) and _are_mostly(
-        _DECIMAL, texts
-    )
+    are_numbers = _are_mostly(_DECIMAL, texts) and None not in map(read_cell, texts)
     return "number" if is_no_factor and are_numbers else "factor"
 
 
 def _are_months(texts: set[str]) -> bool:
     """A season, such as 2010-11, ends in the next year."""
-    return all(map(_MONTH.fullmatch, texts)) and any(
-        (int(x[:4]) + 1) % 100 != int(x[5:]) for x in texts
-    )
+    are_seasons = ((int(x[:4]) + 1) % 100 == int(x[5:]) for x in texts)
+    return all(map(_MONTH.fullmatch, texts)) and not all(are_seasons)
 
 
 def _are_mostly(form: re.Pattern[str], texts: set[str]) -> bool:
@@ -65,9 +62,8 @@ def _are_mostly(form: re.Pattern[str], texts: set[str]) -> bool:
 
 
 def _as_times(column: pd.Series) -> pd.Series:
-    return pd.to_datetime(
-        column.astype(str).str.strip(), format="ISO8601", errors="coerce"
-    )
+    texts = column.astype(str).str.strip()
+    return pd.to_datetime(texts, format="ISO8601", errors="coerce")
 
 
 def read_as(column: pd.Series, kind: str) -> pd.Series:
@@ -129,10 +125,8 @@ def _other_reading(levels: list[str]) -> str | None:
             f"as with pd.to_datetime(column{order})."
         )
     words = [x for x in levels if read_cell(x) is None]
-    if not (
-        _are_mostly(_DECIMAL, texts)
-        or len(levels) - len(words) > max(_MANY_CODES, len(words))
-    ):
+    has_many_numbers = len(levels) - len(words) > max(_MANY_CODES, len(words))
+    if not (has_many_numbers or _are_mostly(_DECIMAL, texts)):
         return None
     if not words:
         return (
@@ -170,9 +164,7 @@ def check_factor(name: str, levels: list[str], codes: Array) -> None:
             "rows from X and y.",
             InputWarning,
         )
-    warn_of_doubts(
-        Seen(np.array(levels, object), f"the column {name!r} of X"), "labels"
-    )
+    warn_of_doubts(Seen(boxed(levels), f"the column {name!r} of X"), "labels")
     single = [levels[k] for k in np.flatnonzero(np.bincount(codes.astype(int)) == 1)]
     if single:
         warn(

@@ -63,18 +63,15 @@ def dummy_factors(columns: dict[int, pd.Series]) -> list[Variable]:
     sets: list[list[int]] = []
     for j, flag in flags.items():
         # A factor's dummies lie side by side, so the latest set has the first claim.
-        home = next(
-            (x for x in sets[::-1] if not any((flags[k] & flag).any() for k in x)), None
-        )
+        open_to = (x for x in sets[::-1] if not any((flags[k] & flag).any() for k in x))
+        home = next(open_to, None)
         if home is None:
             sets.append([j])
         else:
             home.append(j)
-    factors = (
-        _factor([columns[j].name for j in x], x, np.array([flags[j] for j in x]))
-        for x in sets
-        if len(x) > 1
-    )
+    names = {j: column.name for j, column in columns.items()}
+    several = [(x, np.array([flags[j] for j in x])) for x in sets if len(x) > 1]
+    factors = (_factor([names[j] for j in x], x, own) for x, own in several)
     return [factor for factor in factors if factor]
 
 
@@ -101,9 +98,8 @@ def _factor(names: list[str], columns: list[int], flags: Array) -> Variable | No
     levels = [name.removeprefix(prefix) for name in names]
     codes = (np.arange(len(names)) + has_reference) @ flags
     name = prefix.rstrip(_SEPARATORS) or "/".join(names)
-    return Variable(
-        name, columns, codes.astype(float), ["reference"] * has_reference + levels
-    )
+    levels = ["reference", *levels] if has_reference else levels
+    return Variable(name, columns, codes.astype(float), levels)
 
 
 class Term(NamedTuple):
@@ -142,9 +138,8 @@ class Design:
     def rows_of(self, at: Table) -> pd.DataFrame:
         """Read other rows, which are given in X's own columns."""
         rows, own = as_sheet(at, "at"), self.sheet.columns
-        if rows.shape[1] == len(own) and not (
-            column_names(rows) and column_names(self.sheet)
-        ):
+        are_named = column_names(rows) and column_names(self.sheet)
+        if rows.shape[1] == len(own) and not are_named:
             return rows.set_axis(own, axis=1)
         return rows[own] if set(rows) == set(own) else rows
 
@@ -192,11 +187,7 @@ class Design:
     @cached_property
     def terms(self) -> list[Term]:
         """The sets of covariates that depend on the same variables."""
-        name_of = {
-            j: variable.name
-            for variable in self.used_variables
-            for j in variable.columns
-        }
+        name_of = {j: x.name for x in self.used_variables for j in x.columns}
         found: dict[tuple[str, ...], list[int]] = {}
         for k, sources in enumerate(self.dependence.T):
             names = dict.fromkeys(name_of[j] for j in np.flatnonzero(sources).tolist())
@@ -223,9 +214,8 @@ class Design:
             else:
                 rows[own.name] = from_numbers(self.columns[j], values)
                 if zone := getattr(own.dtype, "tz", None):
-                    rows[own.name] = (
-                        rows[own.name].dt.tz_localize("UTC").dt.tz_convert(zone)
-                    )
+                    times = rows[own.name].dt.tz_localize("UTC")
+                    rows[own.name] = times.dt.tz_convert(zone)
         return rows
 
     def _stands_alone(self, variable: Variable) -> bool:
@@ -302,9 +292,8 @@ class ProbedDesign(Design):
         return dependence
 
     def _is_factor(self, j: int) -> bool:
-        return super()._is_factor(j) or (
-            self.dependence[j].any() and self._is_encoded(j)
-        )
+        is_used = self.dependence[j].any()
+        return super()._is_factor(j) or (is_used and self._is_encoded(j))
 
     def _is_encoded(self, j: int) -> bool:
         """An encoder refuses what lies between its codes, or takes it all for one."""

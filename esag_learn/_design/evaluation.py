@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import itertools
 import re
 from functools import cache, partial
 from typing import Any
@@ -39,11 +40,8 @@ def as_meant(piece: Piece, frame: Any, drops_column: bool) -> Piece:
     value = _value(code, known)
     if value is not None and value.dtype.kind in "US":
         code = f"C({code})"
-    if (
-        piece.function in ("cr", "cs", "cc")
-        and drops_column
-        and "constraints" not in code
-    ):
+    is_cubic = piece.function in ("cr", "cs", "cc")
+    if is_cubic and drops_column and "constraints" not in code:
         code = f"{code[:-1]}, drop_first=True)"
     return Piece(code)
 
@@ -109,14 +107,14 @@ def _matrix(side: Side, frame: Any) -> Any:
     from formulaic import ModelSpec
     from formulaic.parser.types import Factor
 
+    kind = Factor.Kind.CATEGORICAL
     spec = ModelSpec(
         formula=side.text,
         output="numpy",
         na_action="ignore",  # or it would drop rows
         transform_state=copy.deepcopy(side.transforms),
         encoder_state={
-            factor: (Factor.Kind.CATEGORICAL, {"categories": categories})
-            for factor, categories in side.categories.items()
+            k: (kind, {"categories": x}) for k, x in side.categories.items()
         },
     )
     with np.errstate(all="ignore"):
@@ -156,9 +154,8 @@ def _functions() -> dict[str, Any]:
             return basis_spline(x, *arguments, **options, _state=_state)
 
         def basis(at: Any) -> Any:
-            return basis_spline(
-                at, *arguments, **options, extrapolation="clip", _state=_state
-            )
+            clipped = {**options, "extrapolation": "clip"}
+            return basis_spline(at, *arguments, **clipped, _state=_state)
 
         # Held-out rows often lie past the last knot. The curve goes straight on there.
         columns, low, high = basis(x), _state["lower_bound"], _state["upper_bound"]
@@ -198,8 +195,6 @@ def _functions() -> dict[str, Any]:
 def _periodic(x: Any, period: float, harmonics: int = 1) -> dict[str, Any]:
     if not (is_positive(period) and is_integer(harmonics) and harmonics > 0):
         raise ValueError("write periodic(x, period, harmonics=1), with both above 0")
-    return {
-        f"{wave.__name__}{k}": wave(2 * np.pi * k * np.asarray(x, float) / period)
-        for k in range(1, harmonics + 1)
-        for wave in (np.sin, np.cos)
-    }
+    angles = 2 * np.pi * np.asarray(x, float) / period
+    waves = itertools.product(range(1, harmonics + 1), [np.sin, np.cos])
+    return {f"{wave.__name__}{k}": wave(k * angles) for k, wave in waves}

@@ -96,9 +96,7 @@ class Formula(NamedTuple):
 
     @property
     def term_names(self) -> list[str]:
-        return [
-            term.name for term in self.terms if term.in_mean and not term.is_implied
-        ]
+        return [x.name for x in self.terms if x.in_mean and not x.is_implied]
 
     def read(
         self, sheet: pd.DataFrame, model: str = "the model"
@@ -176,7 +174,7 @@ class FormulaDesign(Design):
         # Where each column of the formula stands in this table.
         names = formula.by_name and column_names(self.sheet)
         self._place = {
-            j: names.index(formula.names[j]) if names else j for j in self._used
+            j: names.index(x.name) if names else j for j, x in self._used.items()
         }
 
     def covariates(self, rows: pd.DataFrame) -> Array:
@@ -205,9 +203,8 @@ class FormulaDesign(Design):
         return {self._place[x.place]: x for x in self.formula.sources}
 
     def _is_factor(self, j: int) -> bool:
-        return (
-            j in self._sources and bool(self._sources[j].levels)
-        ) or super()._is_factor(j)
+        has_levels = j in self._sources and bool(self._sources[j].levels)
+        return has_levels or super()._is_factor(j)
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -222,9 +219,8 @@ class FormulaDesign(Design):
 
     def reference_level(self, variable: Variable) -> str:
         own = self._sources[variable.columns[0]].reference
-        return (
-            own if own in (variable.levels or ()) else super().reference_level(variable)
-        )
+        is_present = own in (variable.levels or ())
+        return own if is_present else super().reference_level(variable)
 
     def _named_covariates(self, names: list[Any]) -> Array | None:
         known = {name: np.array([k]) for k, name in enumerate(self.names)}
@@ -380,30 +376,23 @@ def _with_side(
     terms = sorted(named + margins, key=len) if margins else named
     coded, sources = [[term[0].code] for term in terms], learnt.sources
     if not side.is_plain:
-        side, coded, references = _evaluated(
-            learnt, side, terms, values, used, is_penalised
-        )
+        found = _evaluated(learnt, side, terms, values, used, is_penalised)
+        side, coded, references = found
+        references |= {x.place: x.reference for x in sources if x.reference}
         sources = tuple(
-            x._replace(reference=x.reference or references.get(x.place, ""))
-            for x in sources
+            x._replace(reference=references.get(x.place, "")) for x in sources
         )
     covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
     for term, names in zip(terms, coded, strict=True):
         name = with_names(":".join(piece.code for piece in term), learnt.names)
         numbers = len(covariates) + np.arange(len(names))
         keys = tuple(x.key for x in term)
-        added.append(
-            Term(name, numbers, keys, _columns(term), in_mean, term in margins)
-        )
-        covariates += [
-            "shape: " * (not in_mean) + with_names(x, learnt.names) for x in names
-        ]
-    return learnt._replace(
-        sources=sources,
-        sides=(*learnt.sides, side),
-        covariates=tuple(covariates),
-        terms=(*learnt.terms, *added),
-    )
+        is_margin = term in margins
+        added.append(Term(name, numbers, keys, _columns(term), in_mean, is_margin))
+        prefix = "" if in_mean else "shape: "
+        covariates += [prefix + with_names(x, learnt.names) for x in names]
+    learnt = learnt._replace(sources=sources, sides=(*learnt.sides, side))
+    return learnt._replace(covariates=tuple(covariates), terms=(*learnt.terms, *added))
 
 
 def _evaluated(
@@ -420,22 +409,16 @@ def _evaluated(
     # A piece's constant is in the model if each of its terms is there without it too.
     named = {frozenset(), *map(frozenset, terms)}
     lacking = {x for term in terms for x in term if frozenset(term) - {x} not in named}
-    fixed = {
-        x: as_meant(x, frame[used], not is_penalised and x not in lacking)
-        for x in computed
-    }
-    side = side._replace(
-        text=_text([[fixed.get(x, x) for x in term] for term in terms])
-    )
+    has_constant = set() if is_penalised else computed - lacking
+    fixed = {x: as_meant(x, frame[used], x in has_constant) for x in computed}
+    meant = [[fixed.get(x, x) for x in term] for term in terms]
+    side = side._replace(text=_text(meant))
     if computed and not used.all():
         spec = evaluate(side, frame[used], learnt.names).model_spec
         side = side._replace(transforms=spec.transform_state)
     spec = evaluate(side, frame, learnt.names).model_spec
-    categories = {
-        factor: list(state["categories"])
-        for factor, (_, state) in spec.encoder_state.items()
-        if "categories" in state
-    }
+    states = {factor: state for factor, (_, state) in spec.encoder_state.items()}
+    categories = {k: [*x["categories"]] for k, x in states.items() if "categories" in x}
 
     def as_written(name: str) -> str:
         for written, piece in fixed.items():
@@ -443,9 +426,11 @@ def _evaluated(
         return name
 
     names = [as_written(name) for name in spec.column_names]
+    side = side._replace(transforms=spec.transform_state, categories=categories)
+    coded = [[names[k] for k in columns] for columns in spec.term_indices.values()]
     return (
-        side._replace(transforms=spec.transform_state, categories=categories),
-        [[names[k] for k in columns] for columns in spec.term_indices.values()][1:],
+        side,
+        coded[1:],
         {j: level_name(x) for j, x in reference_levels(spec).items()},
     )
 

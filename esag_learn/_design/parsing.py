@@ -73,11 +73,8 @@ def with_aliases(
             return f"({' + '.join(map(alias, range(len(names))))})"
         if match["quoted"] is not None or match["called"] is not None:
             return find(match["quoted"] or match["called"] or "")
-        if (
-            name in _CODINGS
-            and not after
-            and _CODING_PLACE.search(match.string[: match.start()])
-        ):
+        is_coding = name in _CODINGS and not after
+        if is_coding and _CODING_PLACE.search(match.string[: match.start()]):
             return f"contr.{name.lower()}"
         if not name or (name in names and not after):
             return find(name) if name else match[0]
@@ -209,9 +206,8 @@ def parse(text: str, names: list[str], numbers: set[int]) -> list[list[Piece]]:
         ]
         meant = _with_powers(tokens, numbers) or text
         is_small = _count_terms(meant) <= _MOST_TERMS
-        terms = (
-            list(formulaic.SimpleFormula(formulaic.Formula(meant))) if is_small else []
-        )
+        expanded = formulaic.Formula(meant if is_small else "1")
+        terms = list(formulaic.SimpleFormula(expanded))
     except (
         formulaic.errors.FormulaicError,
         SyntaxError,
@@ -298,18 +294,12 @@ def _is_number(token: Piece | str, numbers: set[int]) -> bool:
 def _with_powers(tokens: list[Piece | str], numbers: set[int]) -> str | None:
     """Read x**2 as a square. As an interaction with itself, it would be x again."""
     words = [x.quoted if isinstance(x, Piece) else x for x in tokens]
+    signs = [i for i, x in enumerate(tokens[1:-1]) if x in ("**", "^")]
     powers = [
-        i
-        for i in range(len(tokens) - 2)
-        if _is_number(tokens[i], numbers)
-        and tokens[i + 1] in ("**", "^")
-        and isinstance(tokens[i + 2], str)
-        and words[i + 2][0].isdigit()
+        i for i in signs if _is_number(tokens[i], numbers) and words[i + 2][0].isdigit()
     ]
     for i in powers:
-        base = (
-            words[i].replace("{", "(", 1)[:-1] + ")" if words[i][0] == "{" else words[i]
-        )
+        base = f"({words[i][1:-1]})" if words[i][0] == "{" else words[i]
         words[i : i + 3] = f"I({base} ** {words[i + 2]})", "", ""
     return " ".join(words) if powers else None
 
@@ -329,8 +319,5 @@ def _warn_if_arithmetic(
             meaning = "is that term alone"
         if meaning and _is_number(left, numbers) and _is_number(right, numbers):
             written = with_names(f"{left.code} {sign} {right.code}", names)
-            warn(
-                f"In a formula, {written!r} {meaning}. For arithmetic, write "
-                f"I({written.replace(' : ', ' * ')}).",
-                InputWarning,
-            )
+            remedy = f"For arithmetic, write I({written.replace(' : ', ' * ')})."
+            warn(f"In a formula, {written!r} {meaning}. {remedy}", InputWarning)

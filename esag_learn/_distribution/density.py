@@ -38,10 +38,8 @@ def log_density(Y: Array, frame: "Frame", law: "RadialLaw") -> Array:
     Two things go beyond the paper. Another `law` gives heavier tails, and a frame
     whose det V is not 1 gets the factor (det V)^(-1/2).
     """
-    parts = [
-        law.density(frame.d, *frame.locate(Y[..., rows])).log()
-        for rows in row_chunks(Y.shape[-1], frame.d)
-    ]
+    runs = (Y[..., rows] for rows in row_chunks(Y.shape[-1], frame.d))
+    parts = [law.density(frame.d, *frame.locate(run)).log() for run in runs]
     return np.concatenate(parts, axis=-1) - 0.5 * frame.log_determinant[..., None]
 
 

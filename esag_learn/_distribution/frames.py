@@ -185,9 +185,8 @@ def frame_from_tangent(
     eigenvectors' coordinates in that basis.
     """
     tangent = turn.swapaxes(-1, -2) @ basis[..., :-1, :]
-    return EigenFrame(
-        rho, values, np.concatenate([tangent, basis[..., -1:, :]], axis=-2)
-    )
+    all_axes = np.concatenate([tangent, basis[..., -1:, :]], axis=-2)
+    return EigenFrame(rho, values, all_axes)
 
 
 def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:

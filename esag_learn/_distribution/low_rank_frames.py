@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.arrays import Array
-from .._utils.linalg import orthonormal_completion
+from .._utils.linalg import orthonormal_completion, row_dot
 from .frames import EigenFrame, Frame, frame_from_tangent, unit_product
 from .parameterization import Chain, chain_of, mean_basis
 from .residuals import q_statistic
@@ -51,16 +51,13 @@ class _LowRankFrame(Frame):
     @property
     def trace(self) -> Array:
         along = ((self.axes * self.scales[..., None, :]) ** 2).sum(axis=-1)
-        total = (self.scales**2).sum(axis=-1) + (along * (self.variances - 1)).sum(
-            axis=-1
-        )
+        total = (self.scales**2).sum(axis=-1) + row_dot(along, self.variances - 1)
         return total * self._whitened_mean()[1][..., 0, 0] ** 2
 
     @property
     def log_determinant(self) -> Array:
-        logs = 2 * np.log(self.scales).sum(axis=-1) + np.log(self.variances).sum(
-            axis=-1
-        )
+        logs = 2 * np.log(self.scales).sum(axis=-1)
+        logs += np.log(self.variances).sum(axis=-1)
         return logs + 2 * self.d * np.log(self._whitened_mean()[1][..., 0, 0])
 
     def times(self, X: Array, exponent: float) -> Array:
@@ -89,9 +86,7 @@ class _LowRankFrame(Frame):
         mean, kappa = self._whitened_mean()
         scales = self.scales[..., None, :]
         along = (self.axes / scales) @ Y
-        q = scales**-2 @ (Y * Y) + (1 / self.variances[..., None, :] - 1) @ (
-            along * along
-        )
+        q = scales**-2 @ (Y * Y) + (1 / self.variances[..., None, :] - 1) @ along**2
         c = (self._stretched(mean, -0.5).swapaxes(-1, -2) / scales) @ Y
         c, Q = c / kappa, np.maximum(q - c * c, 0) / kappa**2
         return self.concentration[..., None], c[..., 0, :], Q[..., 0, :]
@@ -100,9 +95,8 @@ class _LowRankFrame(Frame):
         """Keep V's tangent part, and scale it and μ together to a determinant of 1."""
         d, lead = self.d, self.concentration.shape
         _check_size_in_full(self)
-        basis = orthonormal_completion(self.direction.reshape(-1, d)).reshape(
-            *lead, d, d
-        )
+        directions = self.direction.reshape(-1, d)
+        basis = orthonormal_completion(directions).reshape(*lead, d, d)
         tangent = basis[..., :-1, :]
         values, turn = np.linalg.eigh(tangent @ self.times(tangent.swapaxes(-1, -2), 1))
         rho = self.esag_concentration
@@ -195,9 +189,8 @@ class SpikedFrame(_LowRankFrame):
     @property
     def variances(self) -> Array:  # type: ignore[override]
         tied = self.eigenvalues[..., :1]
-        return (
-            np.concatenate([self.eigenvalues[..., 1:], np.ones_like(tied)], -1) / tied
-        )
+        untied = np.concatenate([self.eigenvalues[..., 1:], np.ones_like(tied)], -1)
+        return untied / tied
 
     @property
     def log_determinant(self) -> Array:
@@ -210,9 +203,8 @@ class SpikedFrame(_LowRankFrame):
     def locate(self, Y: Array) -> tuple[Array, Array, Array]:
         """Find the tied axes' share of Q by subtraction, unless that would cancel."""
         if Y.ndim == 2:  # one product then serves all the frames
-            along = (self.axes.reshape(-1, self.d) @ Y).reshape(
-                *self.axes.shape[:-1], -1
-            )
+            flat = self.axes.reshape(-1, self.d) @ Y
+            along = flat.reshape(*self.axes.shape[:-1], -1)
         else:
             along = self.axes @ Y
         squares, lengths = along * along, np.einsum("...jn,...jn->...n", Y, Y)
@@ -224,9 +216,8 @@ class SpikedFrame(_LowRankFrame):
         return self.concentration[..., None], along[..., -1, :], Q
 
     def tangent_eigenvalues(self) -> Array:
-        return self.eigenvalues.repeat(
-            [self.d - 1 - self.rank, *[1] * self.rank], axis=-1
-        )
+        counts = [self.d - 1 - self.rank, *[1] * self.rank]
+        return self.eigenvalues.repeat(counts, axis=-1)
 
 
 @dataclass(slots=True)

@@ -235,9 +235,8 @@ def frame_from_gamma(mu: Array, gamma: Array | None = None) -> EigenFrame:
     r, theta, phi = spherical_parameters(gamma, d)
     logs = log_eigenvalues_from_radii(np.moveaxis(r, -1, 0), (d - 1, *lead))
     eigenvalues = np.exp(np.moveaxis(logs, 0, -1))
-    return frame_from_tangent(
-        concentration, basis, eigenvalues, rotation_matrix(theta, phi)
-    )
+    rotation = rotation_matrix(theta, phi)
+    return frame_from_tangent(concentration, basis, eigenvalues, rotation)
 
 
 def gamma_from_frame(frame: EigenFrame, guide: Array | None = None) -> Array:
@@ -265,9 +264,8 @@ def gamma_from_frame(frame: EigenFrame, guide: Array | None = None) -> Array:
     x = np.moveaxis(vectors, -2, 0).copy()
     for j, entries in reversed(list(enumerate(gamma_groups(d)))):
         # The group's chain must carry the last eigenvector left to the last axis.
-        group = np.moveaxis(x[j + 1 :: -1, ..., j + 1], 0, -1) * (-1.0) ** np.arange(
-            j + 2
-        )
+        alternating = (-1.0) ** np.arange(j + 2)
+        group = np.moveaxis(x[j + 1 :: -1, ..., j + 1], 0, -1) * alternating
         group *= _sign(group, None if guide is None else guide[..., entries])
         gamma[..., entries] = norms[..., j, None] * group
         x = x[..., : j + 1]

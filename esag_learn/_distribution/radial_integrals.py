@@ -47,10 +47,8 @@ def moments(k: int, a: Array) -> RadialMoments:
         return _upward(k, a)
     result = _upward(k, np.maximum(a, edge))
     # Going down needs fewer steps the lower a is, so the rows go in two bands.
-    for top, band in (
-        (edge, (a < edge) & (a >= 3 * edge)),
-        (3 * edge, a < 3 * edge),
-    ):
+    is_near = a >= 3 * edge
+    for top, band in (edge, (a < edge) & is_near), (3 * edge, a < 3 * edge):
         index = np.flatnonzero(band)
         if index.size:
             parts = _downward(k, a.take(index), top)
@@ -188,9 +186,8 @@ class RadialPeak(NamedTuple):
 def _integrate(d: int, df: float, alpha: Array) -> Array:
     half_width = 5 + 26 / (d + df - 1)  # the smaller the power, the longer the tails
     peak = RadialPeak.at(d, df, alpha)
-    return peak.log_integral(
-        peak.heights(np.arange(-half_width, half_width, _STEP)), _STEP
-    )
+    nodes = np.arange(-half_width, half_width, _STEP)
+    return peak.log_integral(peak.heights(nodes), _STEP)
 
 
 def _positive_root(b: Array, c: Array) -> Array:

@@ -57,9 +57,8 @@ class WhitenedRows(Stacked):
     @classmethod
     def each_in_own(cls, frames: "Frame", Y: Array) -> "WhitenedRows":
         """Whiten (B, d, n) columns by (B, n) frames, or by (B, 1)."""
-        whitened = frames.to_whitened(Y.swapaxes(1, 2)[..., None])[..., 0].swapaxes(
-            1, 2
-        )
+        columns = Y.swapaxes(1, 2)[..., None]
+        whitened = frames.to_whitened(columns)[..., 0].swapaxes(1, 2)
         return cls(frames.concentration, whitened[:, -1], whitened[:, :-1])
 
     @property

@@ -140,13 +140,8 @@ class Factor(Model):
         if self.specification.lasso:
             b = b * (np.abs(b).max(axis=0) > _DROPPED)
         law = FactorParameters(law.precisions, b @ to_raw, law.loadings)
-        fitted = replace(
-            self,
-            power=placed.cells.power,
-            df=placed.df,
-            n_slopes=len(to_raw),
-            centre=used.shares @ used.W,
-        )
+        fitted = replace(self, power=placed.cells.power, df=placed.df)
+        fitted = replace(fitted, n_slopes=len(to_raw), centre=used.shares @ used.W)
         solved = boxed([Solved(law, used.tables[0], state.found)])
         status = state.n_rounds, state.change < tol
         return fitted._ended(solved, placed.df, mean, mean, *status)
@@ -155,32 +150,26 @@ class Factor(Model):
         """Return the model for these rows, and the map of b to raw coefficients."""
         shares, given = weights / weights.sum(), self.specification
         if given.alpha:  # the user's penalty is on each covariate
-            design = make_design(W, given.mu_columns, shares, True, orthonormal=False)[
-                0
-            ]
+            columns = given.mu_columns
+            design = make_design(W, columns, shares, True, orthonormal=False)[0]
             to_raw, terms = design.to_raw, np.arange(len(design.Z))
         else:
             bases = [np.eye(1, 1 + W.shape[1])]
-            bases += [
-                self._basis(W, shares, x)
-                for x in np.unique(self.terms[given.mu_columns])
-            ]
+            used = np.unique(self.terms[given.mu_columns])
+            bases += [self._basis(W, shares, term) for term in used]
             to_raw = np.vstack(bases)
-            terms = np.unique(
-                np.repeat(range(len(bases)), [*map(len, bases)]), return_inverse=True
-            )[1]
+            owners = np.repeat(range(len(bases)), [*map(len, bases)])
+            terms = np.unique(owners, return_inverse=True)[1]
         Z = to_raw[:, 0] + W @ to_raw[:, 1:].T
-        return FactorModel(
-            Z, terms, weights, self.rank, given.alpha, given.l1_ratio, self.pool
-        ), to_raw
+        penalties = given.alpha, given.l1_ratio, self.pool
+        return FactorModel(Z, terms, weights, self.rank, *penalties), to_raw
 
     def _basis(self, W: Array, shares: Array, term: int) -> Array:
         """Return an orthonormal basis of what a term adds to its margins."""
         used = self.specification.mu_columns
         own = make_design(W, used[self.terms[used] == term], shares, True)[0]
-        margins = make_design(
-            W, used[self.contains[term, self.terms[used]]], shares, True
-        )[0]
+        is_margin = self.contains[term, self.terms[used]]
+        margins = make_design(W, used[is_margin], shares, True)[0]
         overlap = (own.Z * shares) @ margins.Z.T
         left, axes = np.linalg.eigh(np.eye(len(own.Z)) - overlap @ overlap.T)
         new = axes[:, left > 1e-9] / np.sqrt(left[left > 1e-9])
@@ -193,10 +182,8 @@ class Factor(Model):
         laws = [x.law for x in self.parameters]
         rank = max(x.loadings.shape[1] for x in laws)
         widths = ([(0, 0), (0, rank - x.loadings.shape[1])] for x in laws)
-        padded = (
-            replace(x, loadings=np.pad(x.loadings, w))
-            for x, w in zip(laws, widths, strict=True)
-        )
+        pairs = zip(laws, widths, strict=True)
+        padded = (replace(x, loadings=np.pad(x.loadings, w)) for x, w in pairs)
         return join([frames_of(x, W)[None] for x in padded])
 
     def distributions(self, W: Any = None) -> FactorFrame:
@@ -207,10 +194,8 @@ class Factor(Model):
 
     def points(self, W: Array, rng: np.random.Generator, normals: Any = None) -> Array:
         """Draw (n, d) latent vectors. `normals` draws (n, m) standard ones, given m."""
-        law, normals = (
-            self.first,
-            normals or (lambda m: rng.standard_normal((len(W), m))),
-        )
+        law = self.first
+        normals = normals or (lambda m: rng.standard_normal((len(W), m)))
         noise = normals(self.d) + normals(law.loadings.shape[1]) @ law.loadings.T
         means = means_of(law, W) * self.law.draw_scales(rng, (len(W),))
         return means.T + noise / law.precisions
@@ -220,9 +205,8 @@ class Factor(Model):
         if fit.table is rows.tables[0]:
             return placed, fit.found
         is_near = fit.found and len(fit.found.mode) == rows.n  # the same rows, rarefied
-        return placed, placed.posterior(
-            fit.found.mode, ROUGH_TOL
-        ) if is_near else placed.posterior(tol=FINAL_TOL)
+        start, tol = (fit.found.mode, ROUGH_TOL) if is_near else (None, FINAL_TOL)
+        return placed, placed.posterior(start, tol)
 
     def completed(self, rows: Rows, streams: Streams) -> Array:
         each = enumerate(zip(rows.each(), streams, strict=True))
@@ -268,9 +252,8 @@ class Factor(Model):
         scores = stretched(mode[:, 1:2] * placed.noise(mode)[:, is_observed], 0.5)
         means = unit_columns(stretched(placed.Z @ coefficients.T, -0.5).T).T
         tangent = scores - means * (scores * means).sum(axis=1, keepdims=True)
-        return EffectScores(
-            scores, tangent, scores[:, :0], stretched(tangent, 0.5) / precisions
-        )
+        residuals = stretched(tangent, 0.5) / precisions
+        return EffectScores(scores, tangent, scores[:, :0], residuals)
 
     # The nearest ESAG.
 

@@ -118,9 +118,7 @@ class Marginal(Model):
                 f"With {rows.n} rows of {rows.d} columns the fit is no maximum of the "
                 "likelihood, so its curvature gives no errors. Use bootstrap."
             )
-        check_hessian_size(
-            rows.d if self.shape.isotropic else rows.d + gamma_size(rows.d)
-        )
+        check_hessian_size(rows.d + (0 if self.shape.isotropic else gamma_size(rows.d)))
         frame, settings = self.parameters.in_full(), (self.shape, self.law, self.alpha)
         return marginal_influence(frame, rows.Y, *settings, self.df is None)
 

@@ -76,9 +76,8 @@ class Components:
     def has_two_lobes(self) -> bool:
         """Whether some component's density rises from its mean, along its long axis."""
         frames = self.alive().frames.in_full()
-        points = np.dstack(
-            [frames.direction, frames.direction + 0.01 * frames.axes[:, -2]]
-        )
+        means, long_axes = frames.direction, frames.axes[:, -2]
+        points = np.dstack([means, means + 0.01 * long_axes])
         at_mean, beside = log_density(unit_columns(points), frames, self.law).T
         return bool((beside > at_mean).any())
 
@@ -254,17 +253,15 @@ class Mixture(Model):
             one = self.penalised(em.alpha_each)._of_classes(rows, df, None, 0.0)
             return replace(one, alpha=self.alpha, ok=np.array([False]))
         found = Components(end.frame, end.shares, df, self.axial, end)
-        values = self._log_likelihood(found, rows), len(end.objectives), end.converged
-        return self._ended(
-            boxed([found]), df, end.objectives[-1], *values, is_usable=is_whole
-        )
+        scores = end.objectives[-1], self._log_likelihood(found, rows)
+        status = len(end.objectives), end.converged
+        return self._ended(boxed([found]), df, *scores, *status, is_usable=is_whole)
 
     def _log_likelihood(self, found: Components, rows: Rows) -> float:
         penalty = 0.0
         if self.alpha:
-            penalty = shape_penalty(
-                found.frames.tangent_eigenvalues(), self.alpha
-            ).sum()
+            eigenvalues = found.frames.tangent_eigenvalues()
+            penalty = shape_penalty(eigenvalues, self.alpha).sum()
         return found.ending.objectives[-1] + penalty / self.n_components
 
     def _of_classes(self, rows: Rows, df: Any, near: Any, tol: float) -> "Mixture":
@@ -274,9 +271,8 @@ class Mixture(Model):
         shares = as_shares(np.array([x.total_weight for x in classes]))
         if self.shrinkage:
             residuals = [*map(Residuals.about_mean, classes)]
-            frames, df = fit_shrunk(
-                residuals, self.shrinkage, self.pooling, df, rows.n_rows
-            )
+            settings = self.shrinkage, self.pooling, df
+            frames, df = fit_shrunk(residuals, *settings, rows.n_rows)
             found = Components(frames, shares, df)
             mean = math.nan
             if len(classes) == 1:

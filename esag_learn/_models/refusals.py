@@ -12,7 +12,7 @@ from .._solvers.regression.design import Specification
 from .._solvers.regression.likelihood import Problem
 from .._solvers.shrunk.closed_form import has_spread
 from .._utils.arrays import Array, distinct_up_to, label_distinct
-from .._utils.messages import listing, remedies
+from .._utils.messages import caller_has, listing, remedies
 
 # The side of the largest curvature matrix: 200 MB, and seconds to invert.
 MAX_PARAMETERS = 5000
@@ -36,11 +36,8 @@ class SmallGroupError(ValueError):
 
     def named(self, level: str | None) -> "SmallGroupError":
         """Return the error with the name that the user knows the group by."""
-        return (
-            SmallGroupError(f"with {level} ", self.rows, self.problem)
-            if level
-            else self
-        )
+        group = f"with {level} " if level else self.group
+        return SmallGroupError(group, self.rows, self.problem)
 
 
 def check_size(model: Specification, d: int) -> None:
@@ -86,48 +83,29 @@ def check_enough_data(problem: Problem, model: Specification, given: Rows) -> No
     widest = max(problem.mean.rank, problem.shape.rank)
     free = problem.size - (problem.link.size if model.shape_alpha else 0)
     if widest > 1 and (free > n * (d - 1) or widest >= n):
+        penalties = "set alpha > 0", "set shape_alpha='auto'"
+        remedy = remedies("add rows", *penalties, "use fewer covariates", **SIMPLER)
         raise ValueError(
             f"This model has {problem.size} parameters, more than {n} sample(s) of "
-            f"{d} columns can hold. "
-            + remedies(
-                "add rows",
-                "set alpha > 0",
-                "set shape_alpha='auto'",
-                "use fewer covariates",
-                **SIMPLER,
-            )
+            f"{d} columns can hold. {remedy}"
         )
     parts = [(problem.mean, model.mu_columns, "mean", "mu_features", 2)]
     if problem.leverage_weights is not None:  # they bound a small group's concentration
         parts.clear()
     if problem.link.size:
-        parts.append(
-            (
-                problem.shape,
-                model.shape_columns,
-                "shape",
-                "gamma_features"
-                if problem.leverage_weights is None
-                else "shape_formula",
-                d + 1,
-            )
-        )
+        setting = "shape_formula" if caller_has("shape_formula") else "gamma_features"
+        parts.append((problem.shape, model.shape_columns, "shape", setting, d + 1))
     for design, columns, what, argument, needed in parts:
         Z = design.Z[0].compress(used, axis=1)
         for members, label in _free_groups(Z, weights, W, columns, names):
             distinct = distinct_up_to(needed, Y, members)
             if distinct < needed:
-                raise SmallGroupError(
-                    label,
-                    rows[members],
+                ways = "merge it with another group", f"leave it out of {argument}"
+                trouble = (
                     f"is too small for its own {what}: it has {distinct} distinct "
                     f"direction(s) and needs {needed}. "
-                    + remedies(
-                        "merge it with another group",
-                        f"leave it out of {argument}",
-                        "set alpha > 0",
-                    ),
-                )
+                ) + remedies(*ways, "set alpha > 0")
+                raise SmallGroupError(label, rows[members], trouble)
 
 
 def _free_groups(

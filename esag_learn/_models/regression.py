@@ -124,8 +124,7 @@ class Regression(Model):
     def _is_smooth(self) -> bool:
         """Whether there is one maximum near the truth, and so one start."""
         model = self.specification
-        has_kinks = model.link == "gamma" and len(model.shape_columns)
-        return not has_kinks and model.n_init in (None, 1)
+        return not model.has_kinks and model.n_init in (None, 1)
 
     def batch_size(self, rows: Rows) -> int:
         is_moving = len(self.specification.shape_columns)
@@ -171,11 +170,8 @@ class Regression(Model):
         self, rows: Rows, df: float, streams: Streams, start: Any, tol: float
     ) -> "Regression":
         model, law, stack = self.specification, radial_law(df), rows.stack()
-        marginal = (
-            self.marginal
-            or (tol and start and start.marginal)
-            or self._marginal_of(rows, None if tol else df)
-        )
+        marginal = self.marginal or (tol and start and start.marginal)
+        marginal = marginal or self._marginal_of(rows, None if tol else df)
         solver = self._solver(rows, marginal)
         problem, is_usable = solver.problem(stack.Y, law), np.ones(len(rows), bool)
         if self.marginal is None and not (tol and start):
@@ -188,14 +184,8 @@ class Regression(Model):
             start = start[np.arange(len(rows)) % len(start)]
             if is_foreign and not tol and solver.is_stale(problem, start):
                 start = None
-        found = solver.solve(
-            problem,
-            streams,
-            start=start,
-            rough_tol=tol,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
+        options: Any = {"n_jobs": self.n_jobs, "verbose": self.verbose}
+        found = solver.solve(problem, streams, start=start, rough_tol=tol, **options)
         mean, shape = np.split(found.coefficients, [rows.d], axis=1)
         fitted = replace(
             self,
@@ -240,9 +230,8 @@ class Regression(Model):
             return last
         shares = np.full(rows.n, 1 / rows.n) if rows.has_own_weights else rows.shares
         leverage = self._leverage_weights(rows, shares)
-        rows.solver = solver = RegressionSolver(
-            model, rows.W, marginal, shares, leverage
-        )
+        solver = RegressionSolver(model, rows.W, marginal, shares, leverage)
+        rows.solver = solver
         return solver
 
     def _leverage_weights(self, rows: Rows, shares: Array) -> Array | None:
@@ -412,10 +401,8 @@ class Regression(Model):
         if self.specification.link == "gamma":
             gamma = self.predictors(self.centre[None])[1][:, 0]
             if guide:
-                guide = (
-                    guide.table("gamma_intercept")
-                    + guide.table("gamma_coef") @ self.centre
-                )
+                slopes = guide.table("gamma_coef")
+                guide = guide.table("gamma_intercept") + slopes @ self.centre
             shape = shape * equivalent_signs(gamma, self.d, guide)[:, None] + 0.0
         if name == "gamma_intercept":
             return shape[:, 0] if len(shape) else np.zeros(gamma_size(self.d))
@@ -458,7 +445,7 @@ class Regression(Model):
         model = self.specification
         if model.alpha or model.shape_alpha or self.shrinkage:
             return "with a penalty or a shrinkage"
-        if model.link == "gamma" and len(model.shape_columns):
+        if model.has_kinks:
             return "for shape covariates under link='gamma' (unlike link='log')"
         return self.imputer and "with censored cells, whose fits are noisy"
 

@@ -227,9 +227,8 @@ class StudentisedSlopes:
             variances += slopes**2 * (squares * squares).sum(axis=1, keepdims=True)
         if self.has_floor:
             total, spare = self._pooled
-            pooled = (
-                (total - slopes * products) * squares.sum(axis=1, keepdims=True) / spare
-            )
+            length = squares.sum(axis=1, keepdims=True)
+            pooled = (total - slopes * products) * length / spare
             variances = np.maximum(variances, pooled)
         variances = np.maximum(variances, 0)
         if self.unseen is not None:
@@ -237,9 +236,7 @@ class StudentisedSlopes:
         if self.by_logs is not None:
             information = squares @ self.by_logs + 1e-300
             used = surest(self.by_logs, self.by_logs.sum(axis=0) > 0)
-            folds, errors = (
-                x[:, used] / information[:, used]
-                for x in (products, np.sqrt(variances))
-            )
+            folds = products[:, used] / information[:, used]
+            errors = np.sqrt(variances[:, used]) / information[:, used]
             products = products - mode_of(folds, errors) * information
         return products, variances

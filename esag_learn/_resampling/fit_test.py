@@ -85,9 +85,8 @@ def compare_with_reference_sample(
     the Kolmogorov–Smirnov and Cramér–von Mises distances between the two samples.
     """
     frames = fits.frames(given.W)
-    reference = np.vstack(
-        [draw(frames[b], [x], given.n, fits.law) for b, x in enumerate(streams)]
-    )
+    draws = [draw(frames[b], [x], given.n, fits.law) for b, x in enumerate(streams)]
+    reference = np.vstack(draws)
     both = rows, fits.whiten(replace(given, Y=reference))
     return two_sample_statistics(*(x.t1(frames.trace) for x in both))
 
@@ -112,9 +111,8 @@ def _at_most(count: int, X: Array) -> Array:
 
 def make_probes(model: Specification, W: Array, d: int) -> Probes:
     n, (mean_basis, shape_basis) = len(W), model.bases(W)
-    design = make_design(
-        W, np.arange(W.shape[1]), np.full(n, 1 / n), True, orthonormal=False
-    )
+    every, shares = np.arange(W.shape[1]), np.full(n, 1 / n)
+    design = make_design(W, every, shares, True, orthonormal=False)
     constant, X = design.Z[0, :1] / math.sqrt(n), design.Z[0, 1:].T
     many, few = _at_most(_MOST_SQUARED, X), _at_most(_MOST_CROSSED, X)
     first, second = np.triu_indices(few.shape[1], 1)
@@ -193,9 +191,8 @@ def spread(scores: Array, probes: Probes) -> Array:
         else:
             length = squares @ probe @ probe
         total += 0.5 * (length - 2 * (sizes[:, 0] @ probe) ** 2)
-    return np.maximum(
-        by_size, _deviate(total, probes.shape.shape[1] * gamma_size(k + 1))
-    )
+    df = probes.shape.shape[1] * gamma_size(k + 1)
+    return np.maximum(by_size, _deviate(total, df))
 
 
 def _deviate(chi_square: Array, df: int) -> Array:
@@ -268,9 +265,8 @@ class FitStatistics:
             tails = rows.tails(law)
             values["tails"] = anderson_darling(tails, weights)
             each = rows.density(law).variance_score()
-            values["variance"] = (each if weights is None else each * weights).sum(
-                axis=-1
-            )
+            each = each if weights is None else each * weights
+            values["variance"] = each.sum(axis=-1)
         if "omnibus" in self.parts:
             scores = normal_scores(rows, tails)
             values["skewness"] = skewness(scores, weights)

@@ -39,9 +39,8 @@ class _Seed(ISeedSequence):
     """The words that seed one stream. Making them costs more than a flip of signs."""
 
     def __init__(self, entropy: bytes, number: int) -> None:
-        sequence = np.random.SeedSequence(
-            np.frombuffer(entropy, np.uint32), spawn_key=(number,)
-        )
+        words = np.frombuffer(entropy, np.uint32)
+        sequence = np.random.SeedSequence(words, spawn_key=(number,))
         self._words = sequence.generate_state(3, np.uint64)
 
     def generate_state(self, n_words: int, dtype: Any = np.uint64) -> Array:
@@ -82,9 +81,8 @@ class Runner:
         check_n_jobs(n_jobs)
         self._n_jobs = n_jobs
         self._verbose = check_verbose(verbose)
-        self._entropy = (
-            as_generator(random_state).integers(2**32, size=4).astype(np.uint32)
-        )
+        words = as_generator(random_state).integers(2**32, size=4)
+        self._entropy = words.astype(np.uint32)
 
     def own_stream(self) -> Streams:
         """Return the stream that is kept for the observed data."""
@@ -138,12 +136,8 @@ class Runner:
         if not n_failed:
             return
         parametric = {"method": 'try method="parametric"'} if cases else {}
-        remedy = remedies(
-            "use more rows or a simpler model",
-            **parametric,
-            alpha="raise alpha",
-            max_iter="raise max_iter",
-        )
+        raised = {"alpha": "raise alpha", "max_iter": "raise max_iter"}
+        remedy = remedies("use more rows or a simpler model", **parametric, **raised)
         if cases and n_failed > _MOST_FAILED_CASES * self.n_bootstrap:
             raise ValueError(
                 f"{message} The rest would give intervals that are too narrow. {remedy}"
@@ -199,10 +193,8 @@ def parametric_task(
 
 def resampled_counts(size: int, streams: Streams) -> Array:
     """Return how often each of `size` groups is drawn, as (B, size) floats."""
-    return np.array(
-        [np.bincount(rng.integers(size, size=size), minlength=size) for rng in streams],
-        float,
-    )
+    draws = (rng.integers(size, size=size) for rng in streams)
+    return np.array([np.bincount(x, minlength=size) for x in draws], float)
 
 
 def case_task(model: Model, rows: Rows, summarise: Summarise, streams: Streams) -> Any:
@@ -244,10 +236,8 @@ def comparison(
     """Return the (B,) values of "lr", "roc", "d" or "m", given both models' fits."""
     if name == "m":  # the squared length of the mean of y² - E₀y²
         count = _DRAWS_PER_ROW * rows.n
-        draws = (
-            draw(null[[b]].frames(rows.W)[0], [x], count, null[[b]].law)[0]
-            for b, x in enumerate(streams)
-        )
+        each = ((null[[b]], rng) for b, rng in enumerate(streams))
+        draws = (draw(x.frames(rows.W)[0], [rng], count, x.law)[0] for x, rng in each)
         expected = [(x * x).mean(axis=1) for x in draws]
         return (((rows.stack().Y ** 2).mean(axis=2) - expected) ** 2).sum(axis=1)
     if name == "lr":

@@ -151,9 +151,8 @@ class Angles(Response):
         return " to ".join(map(self.text, ends))
 
     def _numbers(self, table: Table, name: str) -> Array:
-        if self.convention == "clock" or (
-            self.label == "days" and len(self.outputs) == 1
-        ):
+        is_season = self.label == "days" and len(self.outputs) == 1
+        if self.convention == "clock" or is_season:
             table = with_times_as_numbers(table, name, self.period)
         elif self.convention == "compass":
             turn = 2 * self.period if self.is_axial else self.period
@@ -181,10 +180,9 @@ class Angles(Response):
             )
         check_angles(angles, name, column_names(table), self.convention, self.period)
         if is_new:
-            unit = self.convention, bool(self.degrees), self.cycle
-            seen = Seen(
-                angles, name, column_names(table), row_index(table), False, *unit
-            )
+            seen = Seen(angles, name, column_names(table), row_index(table))
+            unit: Any = {"degrees": self.degrees, "period": self.cycle}
+            seen = seen._replace(convention=self.convention, **unit)
             warn_of_doubts(seen, "angles")
         return self.directions_of(angles)
 
@@ -197,9 +195,7 @@ class Angles(Response):
                 up = np.pi / 2 - up
                 around = around + 2 * np.pi * PLANES[self.convention]
             flat = np.cos(up)
-            return np.column_stack(
-                [flat * np.cos(around), flat * np.sin(around), np.sin(up)]
-            )
+            return np.c_[flat * np.cos(around), flat * np.sin(around), np.sin(up)]
         Y = np.ones((len(angles), angles.shape[1] + 1))
         Y[:, 1:] = np.cumprod(np.sin(angles), axis=1)
         Y[:, :-1] *= np.cos(angles)
@@ -216,15 +212,13 @@ class Angles(Response):
         if self.convention in ELEVATION:
             up, around = np.arctan2(Y[2], np.hypot(Y[0], Y[1])), np.arctan2(Y[1], Y[0])
             if self.convention in PLANES:
-                around = np.angle(
-                    np.exp(1j * (around - 2 * np.pi * PLANES[self.convention]))
-                )
+                to_pole = 2 * np.pi * PLANES[self.convention]
+                around = np.angle(np.exp(1j * (around - to_pole)))
                 up = np.pi / 2 - up
             if self.points_down:
                 around = _full_turn(around)
-            angles = np.array(
-                [up, around] if self.convention == "lat_lon" else [around, up]
-            )
+            is_up_first = self.convention == "lat_lon"
+            angles = np.array([up, around] if is_up_first else [around, up])
         else:
             tails = np.hypot.accumulate(Y[::-1], axis=0)[::-1]
             angles = np.arctan2(tails[1:], Y[:-1])
@@ -252,9 +246,8 @@ class Angles(Response):
     def jacobian(self, mu: Array) -> Array:
         """Return the (n, d, outputs) derivatives of the angles of (n, d) means."""
         nudges = 1e-6 * np.linalg.norm(mu, axis=1)[:, None, None]
-        up, down = (
-            self.of(mu[:, None] + x * np.eye(mu.shape[1])) for x in (nudges, -nudges)
-        )
+        steps = nudges * np.eye(mu.shape[1])
+        up, down = self.of(mu[:, None] + steps), self.of(mu[:, None] - steps)
         return self.near(up - down, 0.0) / (2 * nudges)
 
     def on_sphere(self, Y: Table, frame: Frame) -> tuple[Table, str]:

@@ -1,19 +1,23 @@
 """Compositions, on the sphere by a power of their shares."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import softmax
 
-from .._checks.tables import FEWEST_ABSENT
 from .._design.contrasts import LeastSquares
 from .._distribution.frames import Frame
 from .._distribution.power_map import clipped_shares, sphere_to_shares
 from .._models.base import TRACE_WEIGHT
 from .._models.factor import Factor
 from .._rows import Rows
-from .._solvers.censored.amounts import Amounts, below_limits_to_zero, whole_counts
+from .._solvers.censored.amounts import (
+    FEWEST_ABSENT,
+    Amounts,
+    below_limits_to_zero,
+    whole_counts,
+)
 from .._solvers.censored.likelihood import impute
 from .._solvers.regression.design import make_design, predictors
 from .._utils.arrays import Array, Table, as_shares, distinct_rows, group_sums
@@ -214,9 +218,8 @@ class CensoredComposition(Composition):
             amounts = below_limits_to_zero(shares * totals, limits)
             return whole_counts(amounts, totals).astype(np.int64)
         if detection.has_censored_cells:
-            shares = below_limits_to_zero(
-                shares, detection.limits / detection.totals[1]
-            )
+            limits = detection.limits / detection.totals[1]
+            shares = below_limits_to_zero(shares, limits)
         return shares / shares.sum(axis=1, keepdims=True)
 
 
@@ -227,9 +230,8 @@ def _are_unit_vectors(rows: Array) -> bool:
 
 def as_composition(response: Response) -> Composition:
     """Take other directions for the square roots of shares."""
-    return (
-        response if isinstance(response, Composition) else Composition(response.names)
-    )
+    is_one = isinstance(response, Composition)
+    return cast(Composition, response) if is_one else Composition(response.names)
 
 
 def _as_totals(totals: Table, n: int) -> Array:

@@ -27,11 +27,8 @@ def is_other_unit(values: Array, were_counts: bool, least: float, most: float) -
     """Compare rows with those of a fit, whose totals ran from `least` to `most`."""
     if were_counts:  # half a read is half a read at any depth
         return not is_whole(values)
-    return (
-        not least / _OTHER_UNIT
-        < np.median(np.nansum(values, axis=1))
-        < most * _OTHER_UNIT
-    )
+    total = np.median(np.nansum(values, axis=1))
+    return not least / _OTHER_UNIT < total < most * _OTHER_UNIT
 
 
 class Detection(NamedTuple):
@@ -54,11 +51,7 @@ class Detection(NamedTuple):
         stated = np.where(cells.above, np.nan, cells.stated)
         observed = np.where(values > 0, values, np.inf)
         is_counted = is_whole(values) and np.isnan(stated).all()
-        limits = (
-            np.full(values.shape[1], _HALF_A_READ)
-            if is_counted
-            else observed.min(axis=0)
-        )
+        limits = np.where(is_counted, _HALF_A_READ, observed.min(axis=0))
         limits[np.isinf(limits)] = observed.min()
         is_free = np.isnan(stated).all() and np.isnan(own).all()
         by_row = bool(is_free and not is_counted and were_counts(values))
@@ -70,16 +63,14 @@ class Detection(NamedTuple):
         below = (observed < own).sum(axis=0) > 0.5 * (values > 0).sum(axis=0)
         if below.any():
             warn(
-                f"detection_limits lies above most of the observed values in "
-                f"{name_columns(below, names)}. Give the limits in the table's own "
-                "units.",
+                "detection_limits lies above most of the observed values in "
+                f"{name_columns(below, names)}. Give them in the table's own units.",
                 InputWarning,
             )
         totals = np.quantile(np.nansum(values, axis=1), [0, 0.5, 1])
         is_counts = bool(is_counted and limits.max() <= 1)
-        return cls(
-            limits, is_counts, totals, bool((values == 0).any()), were_counts=by_row
-        )
+        has_zeros = bool((values == 0).any())
+        return cls(limits, is_counts, totals, has_zeros, were_counts=by_row)
 
     def read(self, table: Table, name: str, given: Any) -> Amounts:
         """Read other rows of the same parts. `given` is `detection_limits`."""
@@ -87,10 +78,8 @@ class Detection(NamedTuple):
         needs_limit = (cells.values == 0) & np.isnan(cells.stated)
         if not needs_limit.any():
             return self.amounts(cells, cells.stated)
-        if not (
-            self._goes_by_row(cells.values)
-            and (self.were_counts or were_counts(cells.values))
-        ):
+        by_row = self._goes_by_row(cells.values)
+        if not (by_row and (self.were_counts or were_counts(cells.values))):
             self._check_unit(cells.values, name)
         limits = GivenLimits.read(given, cells, table)
         if self.owners is None or limits.checksum != self.checksum:
@@ -98,9 +87,8 @@ class Detection(NamedTuple):
         own = limits.of_owners(self.owners, cells)
         was_given = ~np.isnan(limits.limits).all(axis=0)
         is_uneven = (limits.limits != limits.limits[0]).any(axis=0) & was_given
-        if (
-            lacking := (needs_limit & is_uneven).any(axis=1) & np.isnan(own).all(axis=1)
-        ).any():
+        lacking = (needs_limit & is_uneven).any(axis=1) & np.isnan(own).all(axis=1)
+        if lacking.any():
             warn(
                 "detection_limits belongs to the rows of fit, and not to "
                 f"{listing('row', np.flatnonzero(lacking))} of {name}. Their zeros get "
@@ -121,9 +109,8 @@ class Detection(NamedTuple):
         usual = self.limits if read is None else _HALF_A_READ * read
         limits = np.where(np.isnan(stated), np.where(np.isnan(own), usual, own), stated)
         is_counts = read is not None or (self.is_counts and is_whole(values))
-        return Amounts(
-            values, limits, is_counts, cells.above if cells.above.any() else None, read
-        )
+        above = cells.above if cells.above.any() else None
+        return Amounts(values, limits, is_counts, above, read)
 
     def _check_unit(self, values: Array, name: str) -> None:
         total, (least, usual, most) = np.median(np.nansum(values, axis=1)), self.totals
@@ -144,16 +131,14 @@ def learn_amounts(
     """Check the rows that are to be fitted, and return their limits and amounts."""
     kept = Cells(cells.values[used], cells.stated[used], cells.names)
     labels = row_index(table)
-    check_parts_for_fit(
-        kept, name, None if labels is None else labels[used], given is not None
-    )
+    labels = None if labels is None else labels[used]
+    check_parts_for_fit(kept, name, labels, given is not None)
     limits = GivenLimits.read(given, cells, table)
     own = limits.of_cells()[used]
     detection = Detection.learn(kept, own)
     if len(limits.limits) > 1:
-        detection = detection._replace(
-            checksum=limits.checksum, owners=limits.owners(cells)
-        )
+        owners = limits.owners(cells)
+        detection = detection._replace(checksum=limits.checksum, owners=owners)
     return detection, detection.amounts(kept, own)
 
 
@@ -167,9 +152,8 @@ class GivenLimits(NamedTuple):
     def read(cls, given: Any, cells: Cells, table: Table) -> "GivenLimits":
         n, d = cells.values.shape
         if _is_by_row(given, cells, table):
-            limits = _checked(
-                as_array(given, "detection_limits").reshape(-1, 1), None
-            ).repeat(d, axis=1)
+            column = as_array(given, "detection_limits").reshape(-1, 1)
+            limits = _checked(column, None).repeat(d, axis=1)
         else:
             limits = _by_column(given, cells)
         if len(limits) == 1:
@@ -212,9 +196,10 @@ class GivenLimits(NamedTuple):
                 return self.of_cells()
         place = {checksum: i for i, checksum in enumerate(owners.tolist())}
         none = np.full(self.limits.shape[1], np.nan)
-        return np.array(
-            [self.limits[place[x]] if x in place else none for x in checksums.tolist()]
-        )
+        own = [
+            self.limits[place[x]] if x in place else none for x in checksums.tolist()
+        ]
+        return np.array(own)
 
 
 def _checksums(cells: Cells) -> Array:
@@ -225,9 +210,8 @@ def _checksums(cells: Cells) -> Array:
 def _by_column(given: Any, cells: Cells) -> Array:
     d, names = cells.values.shape[1], _part_names(given, cells)
     values = list(given.values()) if isinstance(given, Mapping) else given
-    limits = np.atleast_2d(
-        as_array(np.nan if given is None else values, "detection_limits")
-    )
+    values = np.nan if given is None else values
+    limits = np.atleast_2d(as_array(values, "detection_limits"))
     if limits.ndim > 2 or (names is None and limits.shape[1] != d and limits.size != 1):
         raise ValueError(
             f"detection_limits has the shape {np.shape(values)}, and the table "
@@ -270,19 +254,14 @@ def _is_by_row(given: Any, cells: Cells, table: Table) -> bool:
     """Tell one column that names no part, or a series with the table's own labels."""
     shape = () if given is None or isinstance(given, Mapping) else shape_of(given)
     if len(shape) == 2:
-        return shape[1] == 1 and not {*(column_names(given) or ())} & {
-            *(cells.names or ())
-        }
+        named = set(column_names(given) or ())
+        return shape[1] == 1 and named.isdisjoint(cells.names or ())
     labels, wanted = row_index(given), row_index(table)
-    if (
-        labels is None
-        or wanted is None
-        or (only_count(labels) and len(labels) == cells.values.shape[1])
-    ):
+    d = cells.values.shape[1]
+    if labels is None or wanted is None or (only_count(labels) and len(labels) == d):
         return False
-    return set(wanted) <= set(labels) and not {*map(str, labels)} <= {
-        *(cells.names or ())
-    }
+    are_parts = set(map(str, labels)) <= set(cells.names or ())
+    return set(wanted) <= set(labels) and not are_parts
 
 
 # Rounded shares still show whole multiples of a read, up to this many of them.
@@ -308,9 +287,8 @@ def one_read(values: Array) -> tuple[Array, Array]:
         is_done = left.max(axis=1) < _EXACT
         is_exact[is_open[is_done]] = True
         step = np.where(left < _EXACT, 1, left).min(axis=1, keepdims=True)
-        read[is_open] = least[is_open] / np.rint(
-            least[is_open] / (read[is_open] * step)
-        )
+        n_reads = np.rint(least[is_open] / (read[is_open] * step))
+        read[is_open] = least[is_open] / n_reads
         is_open = is_open[~is_done & (read[is_open, 0] > 1e-4 * least[is_open, 0])]
     # A power of ten below the least value is more likely to be the rounding.
     powers = np.log10(read[:, 0])
@@ -327,10 +305,9 @@ def were_counts(values: Array) -> bool:
     read, is_exact = one_read(values)
     reads = np.where(values > 0, values / read, np.inf)
     small = reads[(reads > 1 + _SLACK) & (reads < _FEW_READS + 0.5)]
-    if is_exact.mean() < _MOST_OF_THEM and not (
-        len(small) >= _FEWEST_MULTIPLES
-        and (np.abs(small - np.rint(small)) < _SLACK).mean() >= _MOST_OF_THEM
-    ):
+    is_whole = np.abs(small - np.rint(small)) < _SLACK
+    look_whole = len(small) >= _FEWEST_MULTIPLES and is_whole.mean() >= _MOST_OF_THEM
+    if is_exact.mean() < _MOST_OF_THEM and not look_whole:
         return False
     # Measurements that are rounded to one grid are multiples too, but are not closed.
     totals = np.nansum(values, axis=1)

@@ -49,9 +49,8 @@ def full_mean_shares(latent: Latent, power: float) -> Array:
     for rows in _runs(n, d * _DRAWS):
         left, right = roots.left[0, :, rows], roots.right[0, :, rows]
         own = (noise.T @ right.swapaxes(0, 1)) @ left.transpose(1, 2, 0)
-        means[rows] = clipped_shares(mu.T[rows, None] + shared + own, power).mean(
-            axis=1
-        )
+        points = mu.T[rows, None] + shared + own
+        means[rows] = clipped_shares(points, power).mean(axis=1)
     return means
 
 
@@ -131,9 +130,8 @@ class Curvature(NamedTuple):
             guess = self._divided(left)
             before, size = size, (left * guess).sum()
             direction = guess + size / before * direction
-        step += (
-            guess  # a rare part weighs nothing in `size`, and gets its own step here
-        )
+        # A rare part weighs nothing in `size`, and gets its own step here.
+        step += guess
         # What all parts share changes no share.
         return step - (self.roots**2 @ self.shares) @ step
 
@@ -194,11 +192,8 @@ class Calibration(NamedTuple):
             # Where it is absent, nothing else keeps a fall from overshooting.
             rises = np.maximum(rises, np.abs(step).max(axis=1) / _LONGER_FALL)
             held = step * (_LONGEST_STEP / rises[:, None])
-            step = (
-                held
-                if (held * gradient).sum() > 0
-                else step * _LONGEST_STEP / rises.max()
-            )
+            is_uphill = (held * gradient).sum() > 0
+            step = held if is_uphill else step * _LONGEST_STEP / rises.max()
             floor = self._objective(B, ridge) - 1e-13
             while self._objective(B + step, ridge) < floor:
                 step /= 2

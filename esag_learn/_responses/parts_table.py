@@ -92,9 +92,8 @@ def check_amounts(values: Array, name: str, names: list[str] | None, hint: str) 
 def check_parts_for_fit(cells: Cells, name: str, labels: Any, has_limits: bool) -> None:
     values = np.where(cells.above, cells.stated, cells.values)
     if (empty := np.isnan(values).all(axis=0)).any():
-        raise ValueError(
-            f"{name} is empty (NaN) in {name_columns(empty, cells.names)}. Drop it."
-        )
+        where = name_columns(empty, cells.names)
+        raise ValueError(f"{name} is empty (NaN) in {where}. Drop it.")
     has_limits = has_limits or not np.isnan(cells.stated).all()
     seen = Seen(values, name, cells.names, labels, has_limits)
     warn_of_doubts(seen, "amounts", "censored parts")

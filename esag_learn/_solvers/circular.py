@@ -76,12 +76,8 @@ def bingham(Y: Array, groups: Array, weights: Array | None = None) -> Outcome:
 def _lattice(turns: Array) -> float:
     """Return how many points of a circle some complex angles were rounded to."""
     counts = np.arange(4, 2 * _MOST_HARMONICS + 1)
-    powers = np.cumprod(
-        np.broadcast_to(
-            turns[:_MOST_PAIRED], (counts[-1], min(len(turns), _MOST_PAIRED))
-        ),
-        axis=0,
-    )
+    paired = turns[:_MOST_PAIRED]
+    powers = np.cumprod(np.broadcast_to(paired, (counts[-1], len(paired))), axis=0)
     is_on = np.abs(powers[3:].mean(axis=1)) > 0.99
     return counts[is_on.argmax()] if is_on.any() else np.inf
 
@@ -92,9 +88,8 @@ def _harmonics(Y: Array, groups: Array, weights: Array | None) -> list[Outcome]:
     multiple, most = turns * turns, min(_MOST_HARMONICS, (_lattice(turns) - 1) / 2)
     for _ in range(3, int(most) + 1):
         multiple = multiple * turns
-        found.append(
-            rayleigh(np.array([multiple.real, multiple.imag]), groups, weights)
-        )
+        points = np.array([multiple.real, multiple.imag])
+        found.append(rayleigh(points, groups, weights))
     return found
 
 
@@ -108,9 +103,9 @@ def _higher_degrees(Y: Array, groups: Array, weights: Array | None) -> list[Outc
     weights = np.ones(groups.max() + 1) if weights is None else weights
     Y, groups = Y[:, rows], groups[rows]
     sizes, n = np.bincount(groups)[groups], weights[np.unique(groups)].sum()
+    degrees = range(3, _MOST_DEGREES + 1)
     dimensions = [
-        math.comb(k + d - 1, k) - math.comb(k + d - 3, k - 2)
-        for k in range(3, _MOST_DEGREES + 1)
+        math.comb(k + d - 1, k) - math.comb(k + d - 3, k - 2) for k in degrees
     ]
     dimensions = [x for x in dimensions if x <= n * n / 4]
     if not dimensions:
@@ -119,10 +114,8 @@ def _higher_degrees(Y: Array, groups: Array, weights: Array | None) -> list[Outc
     cosines, found = Y.T @ Y, []
     before, last = cosines, (d * cosines * cosines - 1) / (d - 1)
     for k, df in enumerate(dimensions, 2):
-        before, last = (
-            last,
-            ((2 * k + d - 2) * cosines * last - k * before) / (k + d - 2),
-        )
+        following = ((2 * k + d - 2) * cosines * last - k * before) / (k + d - 2)
+        before, last = last, following
         S = df * (shares @ last @ shares) / max(last[i, j] @ (shares / sizes)[i], 1e-9)
         found.append(Outcome(float(S), df, float(chdtrc(df, max(S, 0)))))
     return found
@@ -272,9 +265,8 @@ class Summary(NamedTuple):
             errors = (Y.T - np.outer(mean @ Y, mean)) / length
             width = _sandwich_cone(errors, counts, groups, d - 1)
         either = any_modes(Y, units, weights, axial).pvalue
-        return cls(
-            float(n), mean, length, _kappa(d, n, length), width, pvalue, either, **more
-        )
+        kappa = _kappa(d, n, length)
+        return cls(float(n), mean, length, kappa, width, pvalue, either, **more)
 
     @property
     def may_be_uniform(self) -> bool:

@@ -143,9 +143,8 @@ class EM:
         fits, steps = [], 0 if self.kind == "shrunk" else max_iter
         n_init, d = self.settings.n_init if K > 1 else 1, self.rows.d
         for attempt in range(1, n_init + _SPARE_STARTS + 1):
-            clusters = spherical_clusters(
-                self.rows, K, rng, self.copies > 1, self.kind != "full"
-            )
+            is_axial, is_wide = self.copies > 1, self.kind != "full"
+            clusters = spherical_clusters(self.rows, K, rng, is_axial, is_wide)
             fits.append(self.run(*self._start(*clusters), steps))
             if attempt >= n_init and any(len(fit.shares) == K for fit in fits):
                 break
@@ -192,9 +191,8 @@ class EM:
                 converged = self._change(before, state) < self.settings.tol
         if self.kind == "full":
             make_rho_positive(state.frame)
-        return EMResult(
-            state.frame, state.shares, objectives or [state.objective], converged
-        )
+        objectives = objectives or [state.objective]
+        return EMResult(state.frame, state.shares, objectives, converged)
 
     def _change(self, before: Expectation, after: Expectation) -> float:
         if self.kind != "shrunk":
@@ -297,9 +295,8 @@ def _spiked_step(em: EM, state: Expectation, n_iter: int) -> Expectation:
             fitted_to[j] = last
             continue
         weights = np.where(weights > _NEGLIGIBLE * weights.max(), weights, 0)
-        solver = spiked_solver(
-            em.rows.Y, weights, state.alphas[j], em.shape.rank, em.law
-        )
+        settings = state.alphas[j], em.shape.rank, em.law
+        solver = spiked_solver(em.rows.Y, weights, *settings)
         frames[j] = solver.one_step(_TOL, _MOST_STEPS, frames.direction[j]).end.frame
     return em.expect(frames, state.weights.mean(axis=1))._replace(fitted_to=fitted_to)
 

@@ -112,9 +112,8 @@ def _seeds(
 ) -> Array:
     """Greedy k-means++. For axes, the cosines are folded by their absolute value."""
     Y, n = sample.Y, sample.Y.shape[1]
-    first = (
-        rng.integers(n) if sample.weights is None else rng.choice(n, p=sample.shares)
-    )
+    is_even = sample.weights is None
+    first = rng.integers(n) if is_even else rng.choice(n, p=sample.shares)
     weights = np.ones(n) if sample.weights is None else sample.weights
     centres = Y[:, int(first)][None]
     gaps = np.abs(1 - fold(centres[0] @ Y))

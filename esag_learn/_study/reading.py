@@ -42,6 +42,8 @@ from .kinds import SINGLE, Kinds, check_kind, check_study
 from .study import Study
 from .wrappers import Unwrapped, as_target, is_search, layers_of, nested_steps
 
+_CHOOSE_BY_GROUPS = ModelSearch, ESAGEstimator, ESAGRegressor, AngleEstimator
+
 
 def read_study(
     estimator: Any, X: Table, y: Table, caller: str, kinds: Kinds = SINGLE
@@ -70,9 +72,8 @@ def fit_study(
         inner = fit_clone(estimator, X, y, groups)
     except ValueError:
         # Pairs of angles cannot pay for a heading each, and their tests need none.
-        column = (
-            _column_that_is(groups, X) if type(estimator) is AngleRegressor else None
-        )
+        is_of_angles = type(estimator) is AngleRegressor
+        column = _column_that_is(groups, X) if is_of_angles else None
         if column is None:
             raise
         inner = fit_clone(clone(estimator).set_params(groups=column), X, y, groups)
@@ -149,9 +150,8 @@ def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwra
         return Unwrapped(outer.fit(X, y, **options))
     # Below a search, a transformer must stay where the grid's names point.
     above = itertools.takewhile(lambda layer: not is_search(layer), wrappers)
-    targets = [
-        x for x in above if isinstance(x, TransformedTargetRegressor) and x.transformer
-    ]
+    targets = [x for x in above if isinstance(x, TransformedTargetRegressor)]
+    targets = [x for x in targets if x.transformer]
     for target in targets:
         target.transformer = _NamingTransformer(target.transformer, column_labels(y))
     try:
@@ -204,9 +204,7 @@ def groups_argument(estimator: Any, groups: Table) -> dict[str, Table]:
     for layer in layers_of(estimator) if groups is not None else ():
         if isinstance(layer, Pipeline) and not is_routed:
             path += f"{layer.steps[-1][0]}__"
-        elif isinstance(
-            layer, ModelSearch | ESAGEstimator | ESAGRegressor | AngleEstimator
-        ):
+        elif isinstance(layer, _CHOOSE_BY_GROUPS):
             if is_routed:
                 layer.set_fit_request(groups=True)
             return {f"{path}groups": groups}
@@ -239,11 +237,9 @@ def _refuse_missing(X: Table, columns: Any = True) -> None:
 def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
     """Encoders take a missing value for one more category, without a word."""
     for step in itertools.chain.from_iterable(map(nested_steps, inner.x_steps)):
-        missing = [
-            pd.isna(np.asarray(x)).any() for x in getattr(step, "categories_", ())
-        ]
+        missing = [pd.isna(x).any() for x in getattr(step, "categories_", ())]
         if any(missing):
-            names = np.array(getattr(step, "feature_names_in_", [""] * len(missing)))[
+            names = getattr(step, "feature_names_in_", np.full(len(missing), ""))[
                 missing
             ]
             own = np.isin(sheet_names(as_sheet(X)), names)

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -114,9 +114,8 @@ class Study:
         check_same_length(len(self.W), shape_of(y)[0])
         if self._table:
             return self._table.response.read(inner.response(y), "y", inner.model)
-        Y = read_response(
-            inner.response(y), len(self.W), self.model.d, self.model.names
-        )
+        known = len(self.W), self.model.d, self.model.names
+        Y = read_response(inner.response(y), *known)
         if inner.y_steps and column_names(y) and not labels_of(inner.y_steps[0]):
             warn_if_reordered(self.model, inner.y_steps, self.W, y)
         return Y
@@ -168,11 +167,8 @@ class Study:
 
     @cached_property
     def clusters(self) -> Clusters:
-        used = (
-            self.design.used_variables
-            if self.has_covariates and self.has_groups
-            else []
-        )
+        has_visits = self.has_covariates and self.has_groups
+        used = self.design.used_variables if has_visits else []
         return Clusters.with_schedule(self.groups, [x.values for x in used])
 
     @cached_property
@@ -185,19 +181,15 @@ class Study:
             return Design(X, self._encoded, names, self.W)
         design = ProbedDesign(X, self._encoded, names, self.W)
         steps = (x for step in inner.x_steps for x in nested_steps(step))
-        design.categories = [
-            x for step in steps for x in getattr(step, "categories_", ())
-        ]
+        design.categories = [x for s in steps for x in getattr(s, "categories_", ())]
         return design
 
     @cached_property
     def response(self) -> Any:
         """The user's units: a table model's, or those of a transformer."""
-        return (
-            self._table.response
-            if self._table
-            else response_of(self._inner, self._X, self._y)
-        )
+        if self._table:
+            return self._table.response
+        return response_of(self._inner, self._X, self._y)
 
     @property
     def reported(self) -> Any:
@@ -279,9 +271,8 @@ class Study:
     @cached_property
     def observed(self) -> Array:
         """The (n, outputs) rows in the user's units. Angles lie about their mean."""
-        factors = (
-            self._formula_design.factors if self._table and self.has_covariates else []
-        )
+        has_terms = self._table and self.has_covariates
+        factors = self._formula_design.factors if has_terms else []
         return self.response.observed(self.model, self.W, self._given, factors)
 
     @cached_property
@@ -314,13 +305,11 @@ class Study:
             model = replace(model, rank=min(model.rank, d - 1))
         else:
             alone = [Term("", np.array([j]), (str(j),)) for j in range(self.W.shape[1])]
+            terms = self._table.formula.terms if self._table else alone
             model = Factor.of(
-                self._table.formula.terms if self._table else alone,
-                specification=self.specification,
-                rank=generous_rank(n, d),
-                power=self.response.power,
-                df=self.law.df,
+                terms, specification=self.specification, rank=generous_rank(n, d)
             )
+            model = replace(model, power=self.response.power, df=self.law.df)
         rows = Rows(self.Y, W=self.W, power=model.power)
         return model, [replace(rows, Y=x.values.T, tables=[x]) for x in tables]
 
@@ -349,11 +338,8 @@ class Study:
         """
         if not self._table:
             return directional_residuals(self.Y, self.row_directions).T
-        means = (
-            self.response.of_draws(self.row_directions.T)
-            if self.mixture
-            else self.predict(self.W)
-        )
+        nearest = self.mixture and self.response.of_draws(self.row_directions.T)
+        means = self.predict(self.W) if nearest is None else nearest
         return self.response.near(self.observed - means, 0.0)
 
     def log_densities(self) -> Array:
@@ -365,10 +351,8 @@ class Study:
         """Tell whether the model is the unweighted fit to these very rows."""
         if self._table:
             options, weights = options_of(self._inner.model), np.ones(len(self.W))
-            return (
-                options.fingerprint(self.W, self._given, weights)
-                == self._table.fingerprint
-            )
+            digest = options.fingerprint(self.W, self._given, weights)
+            return digest == self._table.fingerprint
         total = total_log_likelihood(self.model)
         return bool(np.isclose(self.log_densities().sum(), total, 1e-9))
 
@@ -387,9 +371,8 @@ class Study:
             warn_if_depth_differs(parts, tested, what)
         if as_composition(self.response).replacement:
             sources = np.flatnonzero(self.design.dependence[:, covariates].any(axis=1))
-            warn_if_absent_from_level(
-                parts, self.response.names, self.design.variables(sources)
-            )
+            factors = self.design.variables(sources)
+            warn_if_absent_from_level(parts, self.response.names, factors)
 
     # What resampling needs.
     def for_test(self, remedy: str | None) -> "Study":
@@ -419,12 +402,8 @@ class Study:
                 "The likelihood has no maximum for these rows, and a shrunk fit would "
                 f"not give this its stated level. {remedy}"
             )
-        shrunk: dict[str, Any] = {
-            "shrinkage": model.shrinkage_ or 0.1,
-            "alpha": 0.0,
-            "gamma_features": [],
-        }
-        study.chosen = record or refit(**shrunk)
+        shrunk = partial(refit, alpha=0.0, gamma_features=[])
+        study.chosen = record or shrunk(shrinkage=model.shrinkage_ or 0.1)
         study.model = _alive(study.chosen)
         return study
 

@@ -37,9 +37,8 @@ def response_of(inner: Unwrapped, X: Table, y: Table) -> Response:
     elif isinstance(last, AnglesToSphere):
         raw = column_names(y if inner.has_covariates else X)
         given, count = [*getattr(last, "feature_names_in_", ())] or raw, len(names) - 1
-        response = Angles.named(
-            last.convention, last.degrees, count, given, last.period
-        )
+        unit = last.convention, last.degrees
+        response = Angles.named(*unit, count, given, last.period)
     if steps and isinstance(steps[-1], FlipToHemisphere):
         response = replace(response, axis=steps[-1].axis_)
     return response

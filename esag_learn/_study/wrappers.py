@@ -78,11 +78,8 @@ def with_chosen_settings(fitted: Any) -> Any:
         return Pipeline([*head, (name, with_chosen_settings(last))])
     if is_search(fitted):
         return with_chosen_settings(fitted.best_estimator_)
-    chosen = {
-        name: getattr(fitted, f"{name}_")
-        for name, value in fitted.get_params(deep=False).items()
-        if is_auto(value) and hasattr(fitted, f"{name}_")
-    }
+    auto = [name for name, x in fitted.get_params(deep=False).items() if is_auto(x)]
+    chosen = {x: getattr(fitted, f"{x}_") for x in auto if hasattr(fitted, f"{x}_")}
     return clone(fitted).set_params(**chosen)
 
 
@@ -109,9 +106,8 @@ class Unwrapped:
 
     @property
     def _own_search(self) -> Any:
-        return next(
-            (x for x in layers_of(self.outer) if isinstance(x, ModelSearch)), None
-        )
+        searches = (x for x in layers_of(self.outer) if isinstance(x, ModelSearch))
+        return next(searches, None)
 
     @property
     def selects_shape(self) -> bool:
@@ -148,7 +144,7 @@ class Unwrapped:
         """Return the names of the columns that the model sees."""
         known = getattr(self.model, "feature_names_in_", None)
         names = (
-            names_after(column_names(X), self.x_steps) if known is None else list(known)
+            names_after(column_names(X), self.x_steps) if known is None else [*known]
         )
         return or_numbered(names, "x", self.model.n_features_in_)
 

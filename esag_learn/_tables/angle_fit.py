@@ -155,9 +155,8 @@ def _fit_modes(
     """Fit a mixture. Each log-eigenvalue of a shape has a standard normal prior."""
     shape = Shape.parse(choice.shape, rows.d)
     alpha = 0.0 if shape.isotropic else 0.5 * choice.number / rows.total_weight
-    model = Mixture(
-        n_components=choice.number, shape=shape, alpha=alpha, axial=axial, df=df
-    )
+    model = Mixture(n_components=choice.number, shape=shape, alpha=alpha, df=df)
+    model = replace(model, axial=axial)
     streams = [as_generator(options.random_state)]
     return checked_fit(model, rows, streams).heaviest_first()
 
@@ -170,9 +169,8 @@ def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
             f"n_components must be 'auto' or a whole number >= 1; got {given!r}."
         )
     if rows.n == 2 or given == 1:  # two rows show a spread, but no shape
-        return _Modes(
-            1 if is_auto(given) else given, "isotropic" if rows.n == 2 else "full"
-        )
+        shape = "isotropic" if rows.n == 2 else "full"
+        return _Modes(1 if is_auto(given) else given, shape)
 
     def merit(choice: _Modes) -> float:
         size = choice.number * (Shape.parse(choice.shape, rows.d).n_parameters + 1) - 1
@@ -207,9 +205,7 @@ def _mean_rows(units: Angles, found: Summary) -> list[list[str]]:
     mean = units.of(found.mean)
     d = len(found.mean)
     width = units.in_unit(found.half_width)
-    rows = [
-        [f"mean {x}", units.text(a)] for x, a in zip(units.outputs, mean, strict=True)
-    ]
+    rows = [[f"mean {x}", units.text(mean[j])] for j, x in enumerate(units.outputs)]
     bounds = "none"
     if not np.isnan(width):
         bounds = units.arc_text(mean[0], width) if d == 2 else units.text(width)
@@ -223,11 +219,9 @@ def _mean_rows(units: Angles, found: Summary) -> list[list[str]]:
 
 
 def sample_rows(units: Angles, found: Summary, shows_modes: bool) -> Lines:
-    rows = [
-        *_mean_rows(units, found),
-        ["Rayleigh's p", pvalue_text(found.rayleigh_pvalue)],
-        ["p of uniformity", pvalue_text(found.uniformity_pvalue)],
-    ]
+    rows = _mean_rows(units, found)
+    rows.append(["Rayleigh's p", pvalue_text(found.rayleigh_pvalue)])
+    rows.append(["p of uniformity", pvalue_text(found.uniformity_pvalue)])
     if not found.may_be_uniform:
         return rows, []
     if found.uniformity_pvalue > 0.05:
@@ -248,20 +242,13 @@ def fabric_rows(units: Angles, found: Summary, axes: Array) -> Lines:
     is_girdle = found.fabric_shape < 1
     texts = [", ".join(map(units.text, x)) for x in axes]
     rows = [] if is_girdle else _mean_rows(units, found)
-    rows += [
-        [f"axis {k + 1} (eigenvalue {value:.3f})", texts[k]]
-        for k, value in enumerate(found.principal_values)
-    ]
-    rows += [
-        ["Woodcock's K", f"{found.fabric_shape:.3g}"],
-        ["p of uniformity", pvalue_text(found.uniformity_pvalue)],
-    ]
+    for k, value in enumerate(found.principal_values):
+        rows.append([f"axis {k + 1} (eigenvalue {value:.3f})", texts[k]])
+    rows.append(["Woodcock's K", f"{found.fabric_shape:.3g}"])
+    rows.append(["p of uniformity", pvalue_text(found.uniformity_pvalue)])
     what = "the lines" if units.convention == "trend_plunge" else "the poles"
-    verdict = (
-        f"The fabric is a girdle, whose pole is {texts[2]}. It has no mean axis."
-        if is_girdle
-        else "The fabric is a cluster."
-    )
+    girdle = f"The fabric is a girdle, whose pole is {texts[2]}. It has no mean axis."
+    verdict = girdle if is_girdle else "The fabric is a cluster."
     if found.uniformity_pvalue > 0.05:
         verdict = "The rows may be uniform, and then they have no fabric."
     return rows, [

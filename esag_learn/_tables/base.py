@@ -103,10 +103,11 @@ class TableModel(RecordedEstimator):
 
     def _summary(self) -> Report:
         values = {name: getattr(self, f"{name}_") for name in self._shown_settings()}
-        rows = {
-            name: f"{x:g}  {' given' if x == getattr(self, name) else 'chosen'}"
-            for name, x in values.items()
+        how = {
+            k: " given" if x == getattr(self, k) else "chosen"
+            for k, x in values.items()
         }
+        rows = {name: f"{x:g}  {how[name]}" for name, x in values.items()}
         terms = ", ".join(self._fitted.formula.term_names)
         return Report("Fitted with", rows, [f"Terms: {terms}"] if terms else [])
 

@@ -53,12 +53,12 @@ def fit_composition(
     sheet = np.empty((n, 0)) if X is None else X
     design = learn_design(options, sheet, weights, _most_covariates(rank, d))
     cells = read_parts(table, name)
-    detection, amounts = learn_amounts(
-        cells, options.detection_limits, table, name, weights > 0
-    )
+    limits = options.detection_limits
+    detection, amounts = learn_amounts(cells, limits, table, name, weights > 0)
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
+    wording = Wording(name, parts)
     rows, model = table_rows(
-        options, design, amounts.observed_shares.T, weights, Wording(name, parts)
+        options, design, amounts.observed_shares.T, weights, wording
     )
 
     # Choose between a full shape and a low rank, and fit it on the sphere.
@@ -69,13 +69,8 @@ def fit_composition(
     given, low = given_settings(options), None
     with fitting(options) as advance:
         if rank is not None or amounts.censored.any():
-            factors = Factor.of(
-                design.formula.terms,
-                specification=model,
-                rank=most,
-                power=given.power,
-                df=given.df,
-            )
+            factors = Factor.of(design.formula.terms, specification=model, rank=most)
+            factors = replace(factors, power=given.power, df=given.df)
             low = _fit_factors(factors, replace(rows, tables=[amounts]))
             given = given._replace(power=low.power, df=low.df)
         sphere: Any = low
@@ -84,9 +79,8 @@ def fit_composition(
             tables: Any = [amounts]
             if low:
                 rng = as_generator(options.random_state)
-                tables = low.completions(
-                    replace(rows, tables=tables), rng, _COMPLETIONS
-                )
+                censored = replace(rows, tables=tables)
+                tables = low.completions(censored, rng, _COMPLETIONS)
             sphere, power = fit_full_shape(options, model, rows, tables, given, advance)
             sphere = replace(sphere, imputer=low)
         # Calibrate the expected shares, so that they average to the observed ones.
@@ -150,8 +144,7 @@ def _suits_full_shape(rows: Rows, model: Specification, amounts: Amounts) -> boo
     d, p = amounts.values.shape[1], rows.W.shape[1]
     if p > most_for_full_shape(d) or p > _most_for_low_rank(d):
         return p <= most_for_full_shape(d)
-    has_rows = (
-        rows.repeats.max() + 1 - len(model.bases(rows.W)[0]) >= _ROWS_PER_PART * d
-    )
+    spare = rows.repeats.max() + 1 - len(model.bases(rows.W)[0])
+    has_rows = spare >= _ROWS_PER_PART * d
     censored = rows.shares @ amounts.censored.mean(axis=1)
     return d <= _FEW_PARTS and has_rows and censored <= _FEW_CENSORED

@@ -82,10 +82,8 @@ def most_for_full_shape(d: int) -> int:
 def fitting(options: Options) -> Iterator[Callable[[int], Any]]:
     """Hold BLAS to one thread, and yield what advances the bar."""
     check_n_jobs(options.n_jobs)
-    with (
-        one_thread(),
-        progress_bar(4, "Fit", check_verbose(options.verbose)) as advance,
-    ):
+    verbose = check_verbose(options.verbose)
+    with one_thread(), progress_bar(4, "Fit", verbose) as advance:
         yield advance
 
 
@@ -100,14 +98,12 @@ def table_rows(
     rows = Rows(Y, weights[numbers], design.W[numbers])
     outline = make_design(rows.W, model.mu_columns, rows.shares, True)
     rows.repeats = label_distinct(np.vstack([Y, outline.Z[0]]), tolerance=1e-12)
-    check_rows_suffice(
-        rows.n, rows.n_distinct, rows.repeats.max() + 1, outline.rank, model.alpha
-    )
+    n_distinct = rows.repeats.max() + 1
+    check_rows_suffice(rows.n, rows.n_distinct, n_distinct, outline.rank, model.alpha)
     warn_if_aliased(outline, design.names[: len(model.mu_columns)])
     remedies = ("leave the shrinkage on 'auto'",)
-    rows.wording = wording._replace(
-        remedies=remedies, covariates=design.names, numbers=numbers
-    )
+    wording = wording._replace(covariates=design.names, numbers=numbers)
+    rows.wording = wording._replace(remedies=remedies)
     if options.groups is not None:
         groups = named_groups(options.groups, design.sheet)[numbers]
         rows.groups = np.unique(groups, return_inverse=True)[1]
@@ -138,17 +134,14 @@ def fit_full_shape(
     check_size(model, rows.d)
     n = rows.repeats.max() + 1
     constant = model._replace(shape_columns=np.arange(0), l1_ratio=0.0)
-    rough = Regression(
-        specification=constant._replace(max_iter=_MOST_STEPS), penalises_leverage=True
-    )
+    constant = constant._replace(max_iter=_MOST_STEPS)
+    rough = Regression(specification=constant, penalises_leverage=True)
     distinct = rows.take(np.unique(rows.repeats, return_index=True)[1])
     dfs = usable_dfs(rough.least_df(distinct), n, rows.d)
     given = given._replace(shape_alpha=0.0) if rows.d == 2 else given
-    pilot = Settings(
-        given.power or PILOT_POWER,
-        given.df or first_df(dfs[0], PILOT_DF),
-        min(rows.d / n, 1.0) if given.shape_alpha is None else given.shape_alpha,
-    )
+    penalty = min(rows.d / n, 1.0) if given.shape_alpha is None else given.shape_alpha
+    df = given.df or first_df(dfs[0], PILOT_DF)
+    pilot = Settings(given.power or PILOT_POWER, df, penalty)
     score = partial(_candidate, rough, rows, tables[0])
     best = score(pilot, "df", pilot.df, None)[1]
     for name, grid in ("power", POWERS), ("df", dfs):
@@ -160,9 +153,8 @@ def fit_full_shape(
         best = settings, fit, placed
         if getattr(given, name) is None:
             moved = partial(_moved, partial(score, settings, name), best)
-            best = select_one(
-                grid, getattr(settings, name), moved, n_jobs=options.n_jobs
-            )
+            now = getattr(settings, name)
+            best = select_one(grid, now, moved, n_jobs=options.n_jobs)
     advance(1)
 
     settings, start, placed = best
@@ -194,9 +186,8 @@ def _candidate(
     stack = rows.stack(settings.shape_alpha)
     shape = rough.specification.marginal_shape(rows.d)
     centre = start_about(mean_direction(stack), stack, shape)
-    model = replace(
-        rough.penalised(settings.shape_alpha), df=settings.df, marginal=centre
-    )
+    model = rough.penalised(settings.shape_alpha)
+    model = replace(model, df=settings.df, marginal=centre)
     start = near[1] if near and near[0].power == settings.power else None
     fit = model.fit(rows, (), start, _TOL)
     jacobian = rows.shares @ table.log_jacobian(settings.power) if is_parts else 0
@@ -213,11 +204,7 @@ def _specify(options: Options, design: FormulaDesign, d: int) -> Specification:
             "no shape. Put its terms in formula, where they also change the spread.",
             InputWarning,
         )
-    return Specification(
-        "log" if d > 2 else "isotropic",
-        columns[0],
-        columns[1] if d > 2 else np.arange(0),
-        True,
-        check_non_negative("alpha", options.alpha),
-        check_share("l1_ratio", options.l1_ratio),
-    )
+    link, in_shape = ("log", columns[1]) if d > 2 else ("isotropic", np.arange(0))
+    alpha = check_non_negative("alpha", options.alpha)
+    l1_ratio = check_share("l1_ratio", options.l1_ratio)
+    return Specification(link, columns[0], in_shape, True, alpha, l1_ratio)

@@ -114,9 +114,8 @@ def leading_axes(X: Array, k: int, start: Array | None = None) -> tuple[Array, A
     d, n = X.shape
     if start is None and is_exact(X):
         if d <= n or k > n:
-            return _within(
-                X, np.eye(d) if d <= n else _basis(np.c_[X, np.eye(d, k)]), k
-            )
+            span = np.eye(d) if d <= n else _basis(np.c_[X, np.eye(d, k)])
+            return _within(X, span, k)
         rows = np.linalg.eigh(X.T @ X)[1][:, : -k - 1 : -1]
         return _within(X, _basis(X @ rows), k)
     if start is None:

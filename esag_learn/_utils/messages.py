@@ -16,13 +16,10 @@ from numpy.linalg import LinAlgError
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 # The warnings of the public call that is running, each once.
-_GATHERED: ContextVar[dict[str, type[Warning]] | None] = ContextVar(
-    "warnings", default=None
-)
+_Warnings = dict[str, type[Warning]]
+_GATHERED: ContextVar[_Warnings | None] = ContextVar("warnings", default=None)
 # That call's function, and the arguments that it was given.
-_CALL: ContextVar[tuple[Callable[..., Any], list[Any]] | None] = ContextVar(
-    "call", default=None
-)
+_CALL: ContextVar[tuple[Any, list[Any]] | None] = ContextVar("call", default=None)
 
 
 # A setting as a message spells it, such as df='auto' or gamma_features=[].
@@ -109,11 +106,8 @@ def _caller_settings() -> dict[str, Any]:
     """Return the settings of the models that the running call was given."""
     values = call[1] if (call := _CALL.get()) else []
     models = [x for x in values if hasattr(type(x), "get_params")]
-    return {
-        key.rpartition("__")[2]: value
-        for model in models
-        for key, value in model.get_params().items()
-    }
+    settings = (item for model in models for item in model.get_params().items())
+    return {key.rpartition("__")[2]: value for key, value in settings}
 
 
 def caller_has(argument: str) -> bool:
@@ -127,9 +121,9 @@ def caller_has(argument: str) -> bool:
 def _is_open(remedy: str) -> bool:
     """Tell whether the caller has a remedy's settings, and at other values."""
     settings = _caller_settings()
+    advised = _SETTING.findall(remedy)
     return all(
-        caller_has(name) and repr(settings.get(name)) != x
-        for name, x in _SETTING.findall(remedy)
+        caller_has(name) and repr(settings.get(name)) != x for name, x in advised
     )
 
 

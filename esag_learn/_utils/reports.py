@@ -20,8 +20,8 @@ def one_line(text: str) -> str:
 
 def pvalue_text(value: float) -> str:
     """A p-value from a formula may have run out of digits."""
-    if value < 1e-300:
-        return "<1e-300"
+    if np.isnan(value) or value < 1e-300:
+        return "-" if np.isnan(value) else "<1e-300"
     return f"{value:.1e}" if value < 0.00095 else f"{value:.3f}"
 
 
@@ -63,10 +63,8 @@ class Report(NamedTuple):
 
     def text(self) -> str:
         lines = self._written_by(pd.DataFrame.to_string).splitlines()
-        after = [
-            *map(one_line, self.notes),
-            *(["", self.then.text()] if self.then else []),
-        ]
+        after = [*map(one_line, self.notes)]
+        after += ["", self.then.text()] if self.then else []
         return "\n".join([one_line(self.title), *map(str.rstrip, lines), *after])
 
     def html(self) -> str:
@@ -97,10 +95,8 @@ def short_names(names: Sequence[str], most: int = 30) -> list[str]:
     """Shorten names, and add its place to any that another then equals."""
     short = [shorten(name, most) for name in names]
     counts = Counter(short)
-    return [
-        f"{x} [{j}]" if counts[x] > 1 and x != name else x
-        for j, (x, name) in enumerate(zip(short, names, strict=True))
-    ]
+    is_unclear = [counts[x] > 1 and x != names[j] for j, x in enumerate(short)]
+    return [f"{x} [{j}]" if is_unclear[j] else x for j, x in enumerate(short)]
 
 
 class Result(Saved):

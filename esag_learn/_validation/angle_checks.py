@@ -80,35 +80,26 @@ def _check_codes(
     # Angles that count whole turns pass through these values honestly.
     if coded.any() and (sizes[~coded] <= 1.01 * turn).all():
         raise ValueError(message(coded))
-    if (
-        outside.any()
-        and (sizes[~outside] <= 1.01 * turn).all()
-        and len(np.unique(angles[outside])) <= 2 < (~outside).sum()
-    ):
+    are_few = len(np.unique(angles[outside])) <= 2 < (~outside).sum()
+    if outside.any() and are_few and (sizes[~outside] <= 1.01 * turn).all():
         warn(message(outside), InputWarning)
         return
     small = among(angles, _SMALL_CODES)
     others = np.where(small, np.inf, angles)
     # A value below a column that is otherwise never negative, and is met repeatedly.
-    small &= (
-        (others.min(axis=0) >= 0)
-        & (small.sum(axis=0) >= 2)
-        & ((~small).sum(axis=0) >= 2 * _FEWEST_ROWS)
-    )
+    small &= (others.min(axis=0) >= 0) & (small.sum(axis=0) >= 2)
+    small &= (~small).sum(axis=0) >= 2 * _FEWEST_ROWS
     if small.any():
         warn(message(small), InputWarning)
 
 
 def _role(name: str) -> str | None:
     is_dip = mentions(name, "dips?")
-    if mentions(name, r"dipdir\w*|dipaz\w*") or (
-        is_dip and mentions(name, r"dir\w*|az\w*")
-    ):
+    is_azimuth = mentions(name, r"dir\w*|az\w*")
+    if mentions(name, r"dipdir\w*|dipaz\w*") or (is_dip and is_azimuth):
         return "dip_direction"
-    return next(
-        (x for x in ("dip", "strike", "trend", "plunge") if mentions(name, f"{x}s?")),
-        None,
-    )
+    roles = "dip", "strike", "trend", "plunge"
+    return next((x for x in roles if mentions(name, f"{x}s?")), None)
 
 
 def other_unit(seen: Seen) -> str | None:
@@ -120,22 +111,17 @@ def other_unit(seen: Seen) -> str | None:
 
 def _degrees_or_radians(seen: Seen) -> str | None:
     (angles, name, names), largest = seen[:3], np.abs(seen.values).max()
-    other, pattern = (
-        ("radians", r"rad(ians?)?") if seen.degrees else ("degrees", r"deg(rees?)?")
-    )
+    other = "radians" if seen.degrees else "degrees"
+    pattern = r"rad(ians?)?" if seen.degrees else r"deg(rees?)?"
     if named := [x for x in names or () if mentions(x, pattern)]:
         return (
             f"The {listing('column', named)} of {name} seem(s) to be in {other}. If "
             f"so, set degrees={not seen.degrees}."
         )
-    is_small = (
-        len(angles) >= _FEWEST_ROWS
-        and (angles % 1).any()
-        and largest <= 2 * np.pi + _ROUNDING
-    )
-    if not (seen.degrees and is_small) or any(
-        mentions(x, r"deg(rees?)?") for x in names or ()
-    ):
+    has_fractions = len(angles) >= _FEWEST_ROWS and (angles % 1).any()
+    is_small = has_fractions and largest <= 2 * np.pi + _ROUNDING
+    says_degrees = any(mentions(x, r"deg(rees?)?") for x in names or ())
+    if not (seen.degrees and is_small) or says_degrees:
         return None
     days = " For fractions of a day, set convention='clock', period=1." * bool(
         largest <= 1
@@ -218,20 +204,14 @@ def other_convention(seen: Seen) -> str | None:
     roles = [str(_role(x)) for x in names]
     given, swapped = "_".join(roles), "_".join(roles[::-1])
     if (wanted := given if given in AXIAL else swapped) in AXIAL:
-        what = (
-            "planes, which are fitted by their poles"
-            if wanted in PLANES
-            else "lines with no sign"
-        )
+        planes = "planes, which are fitted by their poles"
+        what = planes if wanted in PLANES else "lines with no sign"
         order = ", with the columns in that order" * (wanted != given)
-        return (
-            None
-            if given == convention
-            else (
-                f"The {listing('column', names)} seem to describe {what}, but are "
-                f"read by convention={convention!r}. Use convention={wanted!r}{order}."
-            )
+        doubt = (
+            f"The {listing('column', names)} seem to describe {what}, but are read by "
+            f"convention={convention!r}. Use convention={wanted!r}{order}."
         )
+        return None if given == convention else doubt
     if any(is_polar := [mentions(x, "zenith|colat(itude)?") for x in names]):
         if is_polar[0] and convention == "hyperspherical":
             return None
@@ -241,9 +221,8 @@ def other_convention(seen: Seen) -> str | None:
         )
     votes = [mentions(x, ELEVATION_WORDS) - mentions(x, AZIMUTH_WORDS) for x in names]
     named = int(votes[1] > votes[0])
-    if votes[0] == votes[1] or (
-        convention in ELEVATION and ELEVATION[convention][0] == named
-    ):
+    is_right = convention in ELEVATION and ELEVATION[convention][0] == named
+    if votes[0] == votes[1] or is_right:
         return None
     fitting = ["'lat_lon'", "'lon_lat' or 'dec_inc'"][named]
     return (

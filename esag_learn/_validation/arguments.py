@@ -20,6 +20,11 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
+def as_list(items: Any) -> list[Any]:
+    """A name or a number stands for a list of one."""
+    return [*items] if np.iterable(items) and not isinstance(items, str) else [items]
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     if not is_integer(value) or value < least:
         raise ValueError(f"{name} must be an integer >= {least}; got {value!r}.")
@@ -170,8 +175,7 @@ def select_columns(
     """Return the sorted indices that `selection` picks from p columns; None is all."""
     if selection is None:
         return np.arange(p)
-    single = isinstance(selection, str) or not np.iterable(selection)
-    items: list[Any] = [selection] if single else list(selection)
+    items = as_list(selection)
     if items and all(isinstance(x, bool | np.bool_) for x in items):
         if len(items) != p:
             raise ValueError(

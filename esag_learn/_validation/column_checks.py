@@ -3,7 +3,7 @@
 Each returns its message, or None. `doubts.py` lists them.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -78,12 +78,8 @@ def running_number(seen: Seen) -> str | None:
 
 def total_column(seen: Seen) -> str | None:
     rows = _numbers(seen)
-    if (
-        rows is None
-        or rows.shape[1] < 3
-        or rows.min() < 0
-        or not (found := _totals(rows)).any()
-    ):
+    are_parts = rows is not None and rows.shape[1] > 2 and rows.min() >= 0
+    if not are_parts or not (found := _totals(cast(Array, rows))).any():
         return None
     return (
         f"In {seen.name}, {name_columns(found, seen.names)} is the sum of the others, "
@@ -136,12 +132,10 @@ def angles_as_vectors(seen: Seen) -> str | None:
         return None
     sizes = np.abs(rows).max(axis=0)
     around = int(sizes.argmax())
-    in_range = (
-        sizes[1 - around] <= 90 < sizes[around] <= 360 and rows[:, around].min() >= 0
-    )
-    is_named = names and all(
-        mentions(x, f"{ELEVATION_WORDS}|{AZIMUTH_WORDS}|strike|dip") for x in names
-    )
+    in_range = sizes[1 - around] <= 90 < sizes[around] <= 360
+    in_range &= rows[:, around].min() >= 0
+    words = f"{ELEVATION_WORDS}|{AZIMUTH_WORDS}|strike|dip"
+    is_named = names and all(mentions(x, words) for x in names)
     if not (is_named or (in_range and not names)):
         return None
     return (
@@ -158,9 +152,8 @@ def shares_as_vectors(seen: Seen) -> str | None:
         return None
     sums, lengths = rows.sum(axis=1), np.sqrt(np.einsum("nj,nj->n", rows, rows))
     # Rounded percentages miss 100 a little, but by far less than their lengths vary.
-    if not sums.max() / sums.min() - 1 < min(
-        0.03, 0.25 * (lengths.max() / lengths.min() - 1)
-    ):
+    of_sums, of_lengths = (x.max() / x.min() - 1 for x in (sums, lengths))
+    if not of_sums < min(0.03, 0.25 * of_lengths):
         return None
     return (
         f"The rows of {seen.name} are non-negative and all sum to about "

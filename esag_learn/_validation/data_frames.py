@@ -26,19 +26,14 @@ OURS = "(esag_learn)"
 def as_table(table: Table, name: str = "the table") -> Table:
     """Return an array, a sparse matrix, a data frame or a series. None stays None."""
     is_pandas = isinstance(table, pd.DataFrame | pd.Series)
-    if (
-        is_pandas
-        or table is None
-        or type(table) is np.ndarray
-        or sparse.issparse(table)
-    ):
+    is_array = type(table) is np.ndarray or sparse.issparse(table)
+    if is_pandas or is_array or table is None:
         return table
     libraries = {x.__module__.partition(".")[0] for x in type(table).__mro__}
     if libraries & {"anndata", "biom"}:
         check_cells(table.shape, "The table", "Merge or drop rare parts.")
-        return (
-            table.to_dataframe(dense=True).T if "biom" in libraries else table.to_df()
-        )
+        is_biom = "biom" in libraries  # which has a sample in each column
+        return table.to_dataframe(dense=True).T if is_biom else table.to_df()
     if hasattr(type(table), "collect"):
         raise ValueError("This table is lazy, and has no rows yet. Call its collect().")
     if "pyarrow" in libraries:
@@ -50,9 +45,8 @@ def as_table(table: Table, name: str = "the table") -> Table:
     if isinstance(found, nw.Series) and not found.dtype.is_nested():
         return _without_row_labels(pd.Series(_values(found), name=found.name or None))
     try:
-        return _from_sequence(
-            table.to_list() if isinstance(found, nw.Series) else table
-        )
+        rows = table.to_list() if isinstance(found, nw.Series) else table
+        return _from_sequence(rows)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The rows of {name} differ in length. Give each row the same columns."
@@ -62,9 +56,8 @@ def as_table(table: Table, name: str = "the table") -> Table:
 def _values(series: Any) -> Any:
     """polars' own conversion to pandas would need pyarrow."""
     if isinstance(series.dtype, nw.Categorical | nw.Enum):
-        return pd.Categorical(
-            series.to_list(), getattr(series.dtype, "categories", None)
-        )
+        order = getattr(series.dtype, "categories", None)
+        return pd.Categorical(series.to_list(), order)
     return series.to_numpy() if series.dtype.is_numeric() else series.to_list()
 
 
@@ -90,9 +83,8 @@ def _from_sequence(table: Table) -> Array:
 def in_form_of(given: Table, sheet: pd.DataFrame) -> Table:
     """Return a copy of some changed rows, in the container that the user gave."""
     if isinstance(given, pd.DataFrame):
-        return sheet.rename(
-            columns=dict(zip(as_names(given.columns), given, strict=True))
-        )
+        labels = dict(zip(as_names(given.columns), given, strict=True))
+        return sheet.rename(columns=labels)
     native = nw.from_native(given, pass_through=True)
     if isinstance(native, nw.DataFrame):
         cells = sheet.astype(object).where(sheet.notna(), None).to_dict("list")
@@ -102,11 +94,8 @@ def in_form_of(given: Table, sheet: pd.DataFrame) -> Table:
         return nw.from_dict(cells, kinds, backend=native.implementation).to_native()
     if isinstance(as_table(given), pd.DataFrame):  # it cannot be built again
         return sheet.copy()
-    return (
-        sparse.csr_matrix(sheet)
-        if sparse.issparse(given)
-        else sheet.to_numpy(copy=True)
-    )
+    values = sheet.to_numpy(copy=True)
+    return sparse.csr_matrix(values) if sparse.issparse(given) else values
 
 
 def private_copy(table: Table) -> Table:
@@ -119,9 +108,8 @@ def labelled(values: Array, labels: Sequence[Any] | None) -> Table:
     if not labels:
         return values
     columns = pd.Index(labels, name=OURS)
-    return _without_row_labels(
-        pd.DataFrame(values, columns=columns, dtype=values.dtype)
-    )
+    frame = pd.DataFrame(values, columns=columns, dtype=values.dtype)
+    return _without_row_labels(frame)
 
 
 def as_names(labels: Iterable[Any]) -> list[str]:
@@ -138,9 +126,8 @@ def as_names(labels: Iterable[Any]) -> list[str]:
 def row_index(table: Table) -> Any:
     """Return the rows' labels, if the user gave any."""
     table = as_table(table)
-    has_labels = (
-        isinstance(table, pd.DataFrame | pd.Series) and table.index.name != OURS
-    )
+    is_pandas = isinstance(table, pd.DataFrame | pd.Series)
+    has_labels = is_pandas and table.index.name != OURS
     return table.index if has_labels else None
 
 

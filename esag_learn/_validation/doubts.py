@@ -26,9 +26,7 @@ def copied_rows(seen: Seen) -> str | None:
     labels = seen.row_labels
     if labels is None or labels.is_unique:
         return None
-    keys = [
-        (label, row.tobytes()) for label, row in zip(labels, seen.values, strict=True)
-    ]
+    keys = [*zip(labels, map(np.ndarray.tobytes, seen.values), strict=True)]
     # Rounded rows under a subject's label agree at times, but a join copies them all.
     return _copies(seen.name, keys, 0.8 * labels.duplicated().sum())
 
@@ -60,9 +58,8 @@ def spelt_apart(seen: Seen) -> str | None:
     spellings = defaultdict(list)
     for label in seen.values.tolist():
         if isinstance(label, str):
-            spellings[unicodedata.normalize("NFKC", label).strip().casefold()].append(
-                label
-            )
+            plain = unicodedata.normalize("NFKC", label).strip().casefold()
+            spellings[plain].append(label)
     sets = [", ".join(map(ascii, x)) for x in spellings.values() if len(x) > 1]
     if not sets:
         return None

@@ -141,10 +141,8 @@ def _taxonomy(content: Table, table: str) -> str | None:
 
 def _odd_rows(content: pd.DataFrame, table: str) -> str | None:
     """Look for blank rows, and a row of units or a second header."""
-    blank, columns = (
-        content.isna().all(axis=1),
-        [values_of(x) for _, x in content.items()],
-    )
+    blank = content.isna().all(axis=1)
+    columns = [values_of(x) for _, x in content.items()]
     if blank.any() and not blank.all():
         return (
             f"{table} is blank (NaN) in {listing('row', np.flatnonzero(blank))} "
@@ -170,8 +168,5 @@ def _odd_rows(content: pd.DataFrame, table: str) -> str | None:
 
 
 def _is_word(text: str) -> bool:
-    return (
-        read_cell(text) is None
-        and lower_limit(text) is None
-        and not (says_missing(text) or upper_limit(text))
-    )
+    is_number = read_cell(text) is not None or lower_limit(text) is not None
+    return not (is_number or says_missing(text) or upper_limit(text))

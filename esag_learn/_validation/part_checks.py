@@ -47,9 +47,8 @@ def pseudocount(seen: Seen) -> str | None:
     values, least = seen.values, np.nanmin(seen.values)
     n_tied = np.count_nonzero(values == least)
     is_heap = n_tied >= max(_FEWEST_TIED, _LEAST_TIED_SHARE * values.size)
-    if not (least and is_heap and (values > least).any()) or _missing_are_absences(
-        values
-    ):
+    is_floor = least and is_heap and (values > least).any()
+    if not is_floor or _missing_are_absences(values):
         return None
     # Rounded measurements lie on a grid, and thin out towards their least value.
     above = values[values > least].min()
@@ -73,11 +72,8 @@ def code_for_missing(seen: Seen) -> str | None:
         others = np.where(coded, 0, np.nan_to_num(values))
         coded &= values > 2 * others.max(axis=0)
         # Counts reach such a value once by chance.
-        coded &= (
-            (coded.sum(axis=0) > 1)
-            | (values > 2 * others.max())
-            | (not is_whole(others))
-        )
+        is_repeated, is_far = coded.sum(axis=0) > 1, values > 2 * others.max()
+        coded &= is_repeated | is_far | (not is_whole(others))
     if not coded.any():
         return None
     return (
@@ -119,11 +115,8 @@ def nested_ranks(seen: Seen) -> str | None:
             children.setdefault(found[1], []).append(j)
             mark = found[2]
     values = np.nan_to_num(seen.values) if children else seen.values
-    totals = [
-        x
-        for x, own in children.items()
-        if (values[:, place[x]] >= 0.99 * values[:, own].sum(axis=1)).all()
-    ]
+    sums = {x: values[:, own].sum(axis=1) for x, own in children.items()}
+    totals = [x for x in sums if (values[:, place[x]] >= 0.99 * sums[x]).all()]
     if 2 * len(totals) <= len(children):
         return None
     depth = max(x.count(mark) for x in place)
@@ -144,16 +137,14 @@ _COVARIATE = re.compile(
 def covariate_among_parts(seen: Seen) -> str | None:
     """Look for one by its name, or as the column that spoils a total of 1 or 100."""
     values, d = seen.values, seen.values.shape[1]
-    found = np.array(
-        [bool(_COVARIATE.fullmatch(x.strip())) for x in seen.names or [""] * d]
-    )
+    names = seen.names or [""] * d
+    found = np.array([bool(_COVARIATE.fullmatch(x.strip())) for x in names])
     if not found.any() and len(values) >= _FEWEST_TIED and d > 3:
         totals = values.sum(axis=1, keepdims=True)
         rests = totals[:50] - values[:50]
         for total in 1, 100:
-            found |= (np.abs(rests / total - 1) < 0.002).all(axis=0) & (
-                np.ptp(totals) > 0.05 * total
-            )
+            is_closed = (np.abs(rests / total - 1) < 0.002).all(axis=0)
+            found |= is_closed & (np.ptp(totals) > 0.05 * total)
     if not found.any() or running_number(seen):
         return None
     return (
@@ -165,12 +156,8 @@ def covariate_among_parts(seen: Seen) -> str | None:
 
 def transformed_parts(seen: Seen) -> str | None:
     rows = seen.values[:50]
-    if (
-        len(rows) < _FEWEST_TIED
-        or rows.shape[1] < 3
-        or np.isnan(rows).any()
-        or is_whole(rows)
-    ):
+    is_small = len(rows) < _FEWEST_TIED or rows.shape[1] < 3
+    if is_small or np.isnan(rows).any() or is_whole(rows):
         return None
     sums, squares = rows.sum(axis=1), (np.minimum(rows, 1e100) ** 2).sum(axis=1)
     if np.abs(squares - 1).max() < 1e-3 and np.ptp(sums) > 0.02:
@@ -197,9 +184,8 @@ _LEAST_READS = 25
 
 def whole_but_not_counts(seen: Seen) -> str | None:
     values = seen.values
-    is_cut = ((values == 0).sum(axis=0) >= _FEW_READS) & (
-        (values > 0).sum(axis=0) >= _FEWEST_TIED
-    )
+    n_zero, n_positive = (values == 0).sum(axis=0), (values > 0).sum(axis=0)
+    is_cut = (n_zero >= _FEW_READS) & (n_positive >= _FEWEST_TIED)
     if seen.has_limits or not is_cut.any() or not is_whole(values):
         return None
     least = np.where(values > 0, values, np.inf)[:, is_cut].min()

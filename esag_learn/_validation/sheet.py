@@ -19,7 +19,7 @@ from .data_frames import (
     values_of,
 )
 from .doubts import warn_of_doubts
-from .labels import check_row_order, column_names
+from .labels import check_row_order, column_names, only_count
 from .tables import as_matrix, one_a_row, shape_of, table_width
 
 _DAY = np.timedelta64(86_400_000_000, "us")
@@ -63,9 +63,8 @@ def columns_of(sheet: pd.DataFrame) -> list[pd.Series]:
 
 def as_column(values: Array, name: Any) -> pd.Series:
     """pandas 3 would give text a type of its own."""
-    return pd.Series(
-        values, name=name, dtype=object if values.dtype == object else None
-    )
+    kind = object if values.dtype == object else None
+    return pd.Series(values, name=name, dtype=kind)
 
 
 def is_time(column: pd.Series) -> bool:
@@ -77,17 +76,14 @@ def has_scale(column: pd.Series) -> bool:
 
 
 def _origin(column: pd.Series) -> Any:
-    return (
-        np.datetime64(0, "us") if column.dtype.kind == "M" else np.timedelta64(0, "us")
-    )
+    return np.zeros((), f"{column.dtype.kind}8[us]")
 
 
 def as_numbers(column: pd.Series) -> Array:
     """Return the values as floats. Times count days."""
-    values = values_of(column)
-    return (
-        (values - _origin(column)) / _DAY if is_time(column) else values.astype(float)
-    )
+    if is_time(column):
+        return (values_of(column) - _origin(column)) / _DAY
+    return values_of(column).astype(float)
 
 
 def from_numbers(column: pd.Series, numbers: Array) -> Array:
@@ -162,9 +158,7 @@ def in_order_of(classes: Array, values: Any, name: str) -> Array:
     if labels is not None and set(labels) == set(wanted):
         by_label = dict(values.items())
         values = [by_label[label] for label in wanted]
-    elif labels is not None and (
-        index is None or list(labels) != list(range(len(labels)))
-    ):
+    elif labels is not None and (index is None or not only_count(labels)):
         raise ValueError(
             f"{name} has the {listing('label', labels)}, but y has the "
             f"{listing('class', wanted)}. Give one number for each class."

@@ -137,10 +137,8 @@ def make_esag_regression(
         0.15 * check_non_negative("mu_effect", mu_effect),
         0.25 * check_non_negative("gamma_effect", gamma_effect),
     )
-    slopes = [
-        size * np.linalg.norm(x) * unit_columns(rng.standard_normal((len(x), p)))
-        for size, x in zip(sizes, intercepts, strict=True)
-    ]
+    moves = [unit_columns(rng.standard_normal((len(x), p))) for x in intercepts]
+    slopes = [sizes[k] * np.linalg.norm(x) * moves[k] for k, x in enumerate(intercepts)]
     X = rng.standard_normal((n, p))
     values = (a + b @ X.T for a, b in zip(intercepts, slopes, strict=True))
     distribution = esag_of(mapping.frames(*values))

@@ -103,9 +103,8 @@ def fetch_hydrochem(
         try:
             fetch_file(_URL, cached.parent, cached.name, _SHA256, n_retries, delay)
         except (OSError, HTTPException) as error:
-            raise OSError(
-                f"Could not download Hydrochem.txt: {error} {remedy}"
-            ) from error
+            cause = f"Could not download Hydrochem.txt: {error}"
+            raise OSError(f"{cause} {remedy}") from error
     return _parse(cached.read_bytes(), as_frame)
 
 
@@ -113,9 +112,7 @@ def _read(path: Path) -> bytes | None:
     """Return the file's content if it is the original, give or take line endings."""
     lines = path.read_bytes().removeprefix(b"\xef\xbb\xbf").strip().splitlines()
     forms = (end.join([*lines, b""]) for end in (b"\n", b"\r\n"))
-    return next(
-        (form for form in forms if hashlib.sha256(form).hexdigest() == _SHA256), None
-    )
+    return next((x for x in forms if hashlib.sha256(x).hexdigest() == _SHA256), None)
 
 
 def _parse(content: bytes, as_frame: bool) -> Bunch:
@@ -133,6 +130,5 @@ def _parse(content: bytes, as_frame: bool) -> Bunch:
     if as_frame:
         frame = pd.DataFrame({**columns, **dict(zip(names, data.T, strict=True))})
         data, columns = frame[names], {name: frame[name] for name in columns}
-    return Bunch(
-        data=data, feature_names=names, frame=frame, DESCR=_DESCRIPTION, **columns
-    )
+    about = {"feature_names": names, "DESCR": _DESCRIPTION}
+    return Bunch(data=data, frame=frame, **about, **columns)

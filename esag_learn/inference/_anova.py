@@ -105,11 +105,8 @@ class AnovaResult(Result):
     def _notes(self, k: int, is_shuffled: bool) -> list[str]:
         term, least = self.terms[k], np.broadcast_to(self.least_pvalue, len(self.df))[k]
         if np.isnan(self.pvalue[k]):
-            cause = (
-                "gives each group a level of its own"
-                if self.df[k]
-                else "cannot be told apart from the other terms"
-            )
+            aliased = "cannot be told apart from the other terms"
+            cause = "gives each group a level of its own" if self.df[k] else aliased
             return [f"{term} {cause}, so it has no test."]
         notes = out_of_reach(term, least)
         if self.spread_pvalue[k] <= USUAL_LEVEL:
@@ -196,9 +193,8 @@ def anova(
     study = fit_study(estimator, X, y, "anova", REGRESSION, groups).for_test(None)
     model = study.specification
     warn_if_penalised(model)
-    terms = [
-        x for x in study.design.terms if np.isin(x.covariates, model.mu_columns).any()
-    ]
+    in_mu = set(model.mu_columns)
+    terms = [x for x in study.design.terms if not in_mu.isdisjoint(x.covariates)]
     if not terms:
         raise ValueError(
             "This model has no term to test. Give it a formula with covariates."
@@ -239,15 +235,11 @@ def _test_term(
     null, tested = hypothesis.null, hypothesis.tested
     total = ((points - points.mean(axis=0)) ** 2).sum()
     df, explained = tested.shape[1], ((tested.T @ points) ** 2).sum() / total
-    is_the_groups = (
-        study.has_groups
-        and absorbs(hypothesis.design, study.groups)
-        and not absorbs(null, study.groups)
-    )
+    before, after = (absorbs(x, study.groups) for x in (null, hypothesis.design))
+    is_the_groups = study.has_groups and after and not before
     shift = Shift() if is_the_groups else test.whole(f"term {term.name!r}")
-    spread = (
-        np.nan if np.isnan(shift.pvalue) else spread_test(study, hypothesis, runner)
-    )
+    is_tested = not np.isnan(shift.pvalue)
+    spread = spread_test(study, hypothesis, runner) if is_tested else np.nan
     return df, explained, spread, shift
 
 

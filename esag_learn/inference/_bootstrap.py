@@ -122,9 +122,8 @@ def bootstrap(
     """
     check_choice("method", method, ["cases", "parametric"])
     statistics = _check_statistics(statistics)
-    runner = Runner(
-        check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
-    )
+    check_count("n_bootstrap", n_bootstrap, 2)
+    runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
     study = fit_study(estimator, X, y, "bootstrap", DENSITIES, groups)
     if study.has_groups and method != "cases":
         raise ValueError("groups are resampled whole, which needs method='cases'.")
@@ -157,9 +156,8 @@ def bootstrap(
         for found in estimate, replicates:
             found["centre_angles"] = found["mean_angles"]
         estimate["mean_angles"] = units.of(study.Y.sum(axis=1))
-        replicates["mean_angles"] = units.near(
-            units.of(resultants), estimate["mean_angles"]
-        )
+        means = units.of(resultants)
+        replicates["mean_angles"] = units.near(means, estimate["mean_angles"])
     elif study.response.has_ratios and not study.has_covariates:
         _warn_if_far_from_mean(study, estimate["mean_composition"])
     estimate |= {name: x[()] for name, x in _quantities(frame).items()}
@@ -167,9 +165,7 @@ def bootstrap(
     coefficients = study.model.coefficient_tables() if study.has_covariates else {}
     if coefficients:
         tables = [fits[[b]].coefficient_tables(study.model) for b in range(len(fits))]
-        replicates |= {
-            name: np.array([x[name] for x in tables]) for name in coefficients
-        }
+        replicates |= {k: np.array([x[k] for x in tables]) for k in coefficients}
     if statistics:
         models = [study.estimator_with(fits[[b]], x) for b, x in enumerate(responses)]
         for name, f in statistics.items():
@@ -183,10 +179,8 @@ def bootstrap(
         # itself.
         pivots = frame.concentration * frame.angle(frames.direction[..., None])[..., 0]
     labels = {k: x for k, x in _axis_labels(study, has_rows).items() if k not in own}
-    estimate, how = (
-        estimate | coefficients | own,
-        "groups" if study.has_groups else method,
-    )
+    estimate |= coefficients | own
+    how = "groups" if study.has_groups else method
     details = labels, how, frame, pivots, study.response
     return BootstrapResult(estimate, replicates, n_failed, *details)
 
@@ -271,18 +265,14 @@ def _warn_if_wrapped(name: str, values: Array) -> None:
 
 def _check_statistics(statistics: Any) -> Mapping[str, Callable[[Any], Any]]:
     statistics = {} if statistics is None else statistics
-    if not isinstance(statistics, Mapping) or not all(
-        map(callable, statistics.values())
-    ):
+    is_dict = isinstance(statistics, Mapping)
+    if not is_dict or not all(map(callable, statistics.values())):
         raise ValueError(
             "statistics must be a dict of functions, such as "
             "{'first': lambda model: model.mu_[0]}."
         )
-    taken = [
-        name
-        for name in statistics
-        if name in (*_QUANTITIES, *_OF_ALL_AXES, *COEFFICIENT_TABLES)
-    ]
+    built_in = *_QUANTITIES, *_OF_ALL_AXES, *COEFFICIENT_TABLES
+    taken = [name for name in statistics if name in built_in]
     if taken:
         raise ValueError(
             f"statistics reuses the built-in {listing('name', taken)}. Rename."
@@ -303,15 +293,11 @@ def _number(name: str, value: Any) -> Array:
 def _axis_labels(study: Study, rows: bool) -> dict[str, list[Any]]:
     """Return, for each quantity, the names along its axes; None means numbers."""
     names, lead = study.response.names, [None] * rows
-    labels: dict[str, list[Any]] = {
-        "mean_composition": [*lead, names],
-        "expected_shares": [*lead, names],
-        "mean_angles": [*lead, study.response.outputs],
-        "centre_angles": [study.response.outputs],
-        "mu": [*lead, names],
-        "mean_direction": [*lead, names],
-        "covariance": [*lead, names, names],
-    }
+    by_part = "mean_composition", "expected_shares", "mu", "mean_direction"
+    labels: dict[str, list[Any]] = {name: [*lead, names] for name in by_part}
+    labels["mean_angles"] = [*lead, study.response.outputs]
+    labels["centre_angles"] = [study.response.outputs]
+    labels["covariance"] = [*lead, names, names]
     if study.has_covariates:
         features = study.design.names
         labels["mu_intercept"], labels["mu_coef"] = [names], [names, features]

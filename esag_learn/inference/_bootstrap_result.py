@@ -95,10 +95,8 @@ class BootstrapResult(Result):
             Both ends have the shape of the estimate.
         """
         tail = 0.5 - 0.5 * check_level(level)
-        return {
-            name: _interval(name, self.estimate[name], values, tail)
-            for name, values in self.replicates.items()
-        }
+        draws = self.replicates
+        return {k: _interval(k, self.estimate[k], draws[k], tail) for k in draws}
 
     def mean_direction_region(self, level: float = 0.95) -> Region:
         """Return a confidence region for the mean direction.
@@ -126,9 +124,7 @@ class BootstrapResult(Result):
         interval = _interval(name, estimate, values, 0.5 - 0.5 * check_level(level))
         columns = map(np.ravel, [estimate, values.std(axis=0, ddof=1), *interval])
         labels = self._labels.get(name, [None] * estimate.ndim)
-        axes = (
-            x or map(str, range(k)) for x, k in zip(labels, estimate.shape, strict=True)
-        )
+        axes = (labels[j] or map(str, range(k)) for j, k in enumerate(estimate.shape))
         entries = [*map(", ".join, itertools.product(*axes))]
         table = pd.DataFrame(np.column_stack([*columns]), entries, _COLUMNS)
         if name == "covariance":
@@ -147,9 +143,8 @@ class BootstrapResult(Result):
         -------
         pandas.DataFrame, indexed by quantity and entry
         """
-        own = [
-            x for x in self.estimate if x not in (*_IN_OWN_UNITS, *_PLAIN, *_TECHNICAL)
-        ]
+        built_in = *_IN_OWN_UNITS, *_PLAIN, *_TECHNICAL
+        own = [x for x in self.estimate if x not in built_in]
         order = *_IN_OWN_UNITS, *own, *_PLAIN, *_TECHNICAL
         tables = {x: self._table(x, level) for x in order if x in self.estimate}
         return pd.concat(tables, names=["quantity", "entry"])
@@ -171,9 +166,8 @@ class BootstrapResult(Result):
         counts = f"{len(self._pivots)} replicates, {self.n_failed} failed"
         note = "mean_composition is a centre, and not the mean share."
         notes = [note] if "mean_composition" in self.estimate else []
-        return Report(
-            f"{how or f'Bootstrap of {self._method}'}: {counts}", table, notes
-        )
+        how = how or f"Bootstrap of {self._method}"
+        return Report(f"{how}: {counts}", table, notes)
 
 
 def _interval(
@@ -183,10 +177,8 @@ def _interval(
 
     def quantile(share: Array | float) -> Array:
         position = np.clip(share * (B + 1) - 1, 0, B - 1) * np.ones_like(ordered[:1])
-        low, high = (
-            np.take_along_axis(ordered, end(position).astype(int), axis=0)
-            for end in (np.floor, np.ceil)
-        )
+        low = np.take_along_axis(ordered, np.floor(position).astype(int), axis=0)
+        high = np.take_along_axis(ordered, np.ceil(position).astype(int), axis=0)
         return (low + position % 1 * (high - low))[0]
 
     if name == "concentration":

@@ -12,7 +12,7 @@ import pandas as pd
 from .._design.design import Design, Variable
 from .._utils.arrays import Array
 from .._utils.messages import listing, nearest, warn
-from .._validation.arguments import is_positive
+from .._validation.arguments import as_list, is_positive
 from .._validation.sheet import as_numbers, cell_labels, has_scale, is_time, level_name
 from ..exceptions import InferenceWarning
 
@@ -53,11 +53,7 @@ def strata_of(design: Design, by: Any) -> list[Stratum]:
         )
     variable, column = design.variable(j), design.columns[j]
     if wanted is not None:
-        wanted = (
-            [*wanted]
-            if np.iterable(wanted) and not isinstance(wanted, str)
-            else [wanted]
-        )
+        wanted = as_list(wanted)
     if variable.levels is None:
         values, labels = _numbers(column, wanted)
     else:
@@ -178,11 +174,8 @@ def changes_of(
             f"got {reference!r}."
         )
     references = _by_name(design, reference or {}, "reference", of_factors=True)
-    steps = (
-        _by_name(design, step, "step", of_factors=False)
-        if isinstance(step, Mapping)
-        else None
-    )
+    by_name = isinstance(step, Mapping)
+    steps = _by_name(design, step, "step", of_factors=False) if by_name else None
     changes = []
     each: list[Stratum | None] = [*strata] or [None]
     for variable, stratum in itertools.product(variables, each):
@@ -216,9 +209,8 @@ def interactions_of(
         for base, own in zip(within[first], within[second], strict=True):
             name = ChangeName(f"{own.name.change}{own.unit} × {between.label}")
             compared = np.vstack([base.compared, own.compared])
-            found.append(
-                Change(name, other, own.before, own.after, compared, base=base)
-            )
+            change = Change(name, other, own.before, own.after, compared)
+            found.append(change._replace(base=base))
     return found
 
 
@@ -231,7 +223,7 @@ def _by_name(
         name = (
             key
             if key in known
-            else design.variable(design.select([key], argument)[0]).name
+            else design.variable(*design.select([key], argument)).name
         )
         if name not in known:
             kind = "a factor" if of_factors else "a number with more than two values"
@@ -305,9 +297,8 @@ def _between_levels(
             f"{', too many for all pairs' * is_pairwise}. Leave it out of features, or "
             "convert it to numbers."
         )
-    base = (
-        design.reference_level(variable) if reference is None else level_name(reference)
-    )
+    usual = design.reference_level(variable)
+    base = usual if reference is None else level_name(reference)
     if base not in levels:
         raise ValueError(
             f"The reference {reference!r} is not a level of "

@@ -18,6 +18,7 @@ from ..exceptions import InferenceWarning
 from ._changes import Change, changes_of, interactions_of, strata_of
 from ._discoveries import qvalues
 from ._effects_result import EffectsResult
+from ._part_tests import PartTest
 from ._term_tests import Shift, TermTest, warn_if_penalised
 
 
@@ -27,11 +28,9 @@ class EstimatedChange(NamedTuple):
     estimate: Array
     low: Any = np.nan
     high: Any = np.nan
-    pvalue: Any = np.nan
-    least_pvalue: float = np.nan
-    baseline_change: float = np.nan
-    scheme: str = ""  # of the outputs' tests; empty if there are none
+    test: PartTest = PartTest()
     is_rarefied: bool = False
+    baseline_change: float = np.nan
     is_alone: bool = False  # it rests on one row or group
 
 
@@ -58,8 +57,9 @@ class Contrasts(NamedTuple):
         warn_if_penalised(model)
         pairs, features = _interactions(study, features, by)
         strata = [] if by is None else strata_of(design, by)
+        are_pairs_alone = pairs and not features
         asked, variables = (
-            _variables(study, features) if not pairs or features else (np.arange(0), [])
+            (np.arange(0), []) if are_pairs_alone else _variables(study, features)
         )
         if strata:
             variables = _besides(strata[0].variable, variables, design)
@@ -77,9 +77,8 @@ class Contrasts(NamedTuple):
             families.append((variable.name, design.dropped_with(variable), changes))
         for name, pair in pairs.items():
             dropped = _shared_covariates(design, pair)
-            families.append(
-                (name, dropped, interactions_of(design, pair, reference, step))
-            )
+            changes = interactions_of(design, pair, reference, step)
+            families.append((name, dropped, changes))
 
         found: list[tuple[Any, ...]] = []
         with runner.progress("Tests", sum(len(x[2]) for x in families)) as advance:
@@ -90,72 +89,61 @@ class Contrasts(NamedTuple):
                 is_single = np.isin(dropped, model.mu_columns).sum() == 1
                 for change in changes:
                     compared = change.compared.sum(axis=0) > 0
-                    contrast = Contrast.of(
-                        study.linear, change.multiples, study.clusters, compared
-                    )
+                    linear, clusters = study.linear, study.clusters
+                    contrast = Contrast.of(linear, change.multiples, clusters, compared)
                     # A change that is all that its variable does has that variable's
                     # test.
-                    is_whole = is_single or (
-                        is_curve(study, change) and not change.stratum
-                    )
+                    is_bent = is_curve(study, change) and not change.stratum
+                    is_whole = is_single or is_bent
                     own = whole if contrast else Shift()
                     if contrast and not is_whole and np.isfinite(whole.pvalue):
                         own = test.of(contrast.hypothesis)
                     found.append((change, contrast, whole.pvalue, own, name))
                     advance(1)
-        changes, contrasts, pvalues, own_tests, names = map(
-            list, zip(*found, strict=True)
-        )
-        return cls(
-            study, changes, contrasts, np.array(pvalues), own_tests, names, runner
-        )
+        changes, contrasts, pvalues, tests, names = map(list, zip(*found, strict=True))
+        return cls(study, changes, contrasts, np.array(pvalues), tests, names, runner)
 
     def result(
         self, estimated: list[EstimatedChange], pooled: bool, **rest: Any
     ) -> EffectsResult:
         """`pooled` q-values allow for all of a variable's changes together."""
         study, d = self.study, len(self.study.response.outputs)
-        estimate, low, high, pvalues = (
-            np.array([np.broadcast_to(x[k], d) for x in estimated]) for k in range(4)
-        )
+        each = [
+            np.broadcast_arrays(*x[:3], x.test.pvalue, np.zeros(d)) for x in estimated
+        ]
+        estimate, low, high, pvalues, _ = np.swapaxes(each, 0, 1).copy()
         names = np.array(self.families)
         qvalue = pvalues.copy()
         for rows in names == np.unique(names)[:, None] if pooled else range(len(names)):
             qvalue[rows] = qvalues(pvalues[rows])
         lost = np.array([x is None for x in self.contrasts])
-        self._warn_if_unknown(
-            lost & np.isfinite(self.pvalues), np.array([x.is_alone for x in estimated])
-        )
+        is_alone = np.array([x.is_alone for x in estimated])
+        self._warn_if_unknown(lost & np.isfinite(self.pvalues), is_alone)
         strata = [x.stratum for x in self.changes if x.stratum]
         if strata:
-            rest.update(
-                by=strata[0].variable.name,
-                by_values=np.array([x.position for x in strata]),
-            )
+            rest["by"] = strata[0].variable.name
+            rest["by_values"] = np.array([x.position for x in strata])
         if study.response.censors:
             parts = study.amounts
             rest["mean_share"] = parts.observed_shares.sum(axis=0) / parts.n_measured
             rest["prevalence"] = parts.prevalence
             shares = [[parts.take(k).prevalence for k in x.sides] for x in self.changes]
             rest["_side_prevalence"] = np.swapaxes(shares, 0, 1)
+        labels, tests = [x.label for x in self.changes], self.own_tests
         return EffectsResult(
             estimate=estimate,
             low=low,
             high=high,
             pvalue=np.where(lost, np.nan, self.pvalues),
-            contrast_pvalue=np.array([x.pvalue for x in self.own_tests]),
-            method=method_of_changes(
-                study, self.own_tests, estimated, rest.get("baseline")
-            ),
+            contrast_pvalue=np.array([x.pvalue for x in tests]),
+            method=method_of_changes(study, tests, estimated, rest.get("baseline")),
             _slope_units=[x.unit for x in self.changes],
             _wordings=[tuple(x.name) for x in self.changes],
-            _remarks=remarks(
-                study, [x.label for x in self.changes], self.own_tests, estimated
-            ),
+            _remarks=remarks(study, labels, tests, estimated),
             part_pvalue=pvalues,
             part_qvalue=qvalue,
-            least_pvalue=np.array([x.least_pvalue for x in estimated]),
-            features=[x.label for x in self.changes],
+            least_pvalue=np.array([x.test.least_pvalue for x in estimated]),
+            features=labels,
             outputs=study.response.outputs,
             units=study.response.label,
             **rest,
@@ -167,11 +155,8 @@ class Contrasts(NamedTuple):
         estimated = []
         with self.runner.progress("Changes", len(self.changes)) as advance:
             for change, contrast in zip(self.changes, self.contrasts, strict=True):
-                estimated.append(
-                    find(change, contrast)
-                    if contrast
-                    else EstimatedChange(np.array(np.nan))
-                )
+                unknown = EstimatedChange(np.array(np.nan))
+                estimated.append(find(change, contrast) if contrast else unknown)
                 advance(1)
         return estimated
 
@@ -261,10 +246,8 @@ def _interactions(
                 f"The interaction {name!r} takes no by. Ask for "
                 f"features={parts[1]!r} with by={parts[0]!r} instead."
             )
-        if (
-            parts[0] == parts[1]
-            or not np.isin(shared, study.specification.mu_columns).any()
-        ):
+        is_in_mu = np.isin(shared, study.specification.mu_columns).any()
+        if parts[0] == parts[1] or not is_in_mu:
             raise ValueError(
                 f"The model has no interaction {name!r}. Write '{parts[0]} * "
                 f"{parts[1]}' in its formula."
@@ -306,20 +289,15 @@ def _resampling(study: Study, schemes: Sequence[str]) -> str:
         PERMUTATIONS: f"permutations of {unit}",
         ROTATIONS: "random rotations of the groups' own contrasts",
     }
-    return (
-        " or ".join(text for scheme, text in words.items() if scheme in schemes)
-        or words[FLIPS]
-    )
+    used = [text for scheme, text in words.items() if scheme in schemes]
+    return " or ".join(used) or words[FLIPS]
 
 
 def method_of_terms(study: Study, tests: Sequence[Shift]) -> str:
     """Describe the score tests of the mean direction."""
     tests = [x for x in tests if x.pvalue == x.pvalue]
-    law = (
-        "angular Gaussian"
-        if study.law.df == float("inf")
-        else f"projected t ({study.law.df:g} df)"
-    )
+    df = study.law.df
+    law = "angular Gaussian" if df == np.inf else f"projected t ({df:g} df)"
     sentences = [
         f"The mean direction was tested by a score test under the null {law} "
         "regression (Goeman et al., 2004), calibrated by "
@@ -348,15 +326,11 @@ def method_of_changes(
         what = "Changes are those of the model's predictions, averaged over the rows."
     how = (
         "Each output was tested by its studentised slope, calibrated by "
-        f"{_resampling(study, [x.scheme for x in estimated])}. Its interval "
+        f"{_resampling(study, [x.test.scheme for x in estimated])}. Its interval "
         "inverts that test, with CR2 errors (Bell and McCaffrey, 2002)."
     )
-    sentences = [
-        what,
-        how,
-        "q-values are Benjamini and Hochberg's (1995).",
-        method_of_terms(study, tests),
-    ]
+    corrected = "q-values are Benjamini and Hochberg's (1995)."
+    sentences = [what, how, corrected, method_of_terms(study, tests)]
     if any(x.is_rarefied for x in estimated) and _RAREFIED not in sentences[-1]:
         sentences.append(_RAREFIED)
     return " ".join(sentences)

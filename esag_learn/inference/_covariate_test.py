@@ -183,11 +183,8 @@ def _settle_method(method: str, statistic: str, affects: str, groups: Table) -> 
     if check_choice("method", method, ["auto", "bootstrap", "chi2", "flip"]) == "auto":
         method = "flip" if needs_flips or is_auto(statistic) else "bootstrap"
     if method != "flip" and needs_flips:
-        cause = (
-            "takes the rows as independent, so it cannot use groups"
-            if groups is not None
-            else "cannot test the direction alone"
-        )
+        alike = "takes the rows as independent, so it cannot use groups"
+        cause = "cannot test the direction alone" if groups is None else alike
         raise ValueError(f"method={method!r} {cause}. Use method='flip'.")
     return method
 

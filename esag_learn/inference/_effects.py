@@ -123,9 +123,8 @@ def effects(
     ((2, 4), [0.001, 0.001])
     """
     level = check_level(level)
-    runner = Runner(
-        check_count("n_bootstrap", n_bootstrap, 2), n_jobs, random_state, verbose
-    )
+    check_count("n_bootstrap", n_bootstrap, 2)
+    runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
     ratio = check_choice("scale", scale, ["difference", "ratio"]) == "ratio"
     study = fit_study(estimator, X, y, "effects", REGRESSION, groups).for_test(None)
     if ratio and not study.response.has_ratios:
@@ -179,14 +178,12 @@ class MeanChanges:
         study, clusters = self.study, with_headings(self.study.clusters)
         angles, W = in_radians(study), study.W[:, study.specification.mu_columns]
         start = rough_turns(angles, W, clusters)
-        turns, errors = fit_turns(
-            angles, start, clusters.span_of(study.linear.basis), clusters
-        )
+        basis = clusters.span_of(study.linear.basis)
+        turns, errors = fit_turns(angles, start, basis, clusters)
         # A heading follows its own rows, so their cosine to each other is the fair one.
         sizes = np.bincount(clusters.groups)[clusters.groups, None]
-        pairs = (sizes * group_means(np.cos(errors), clusters.groups) ** 2 - 1).sum(
-            axis=0
-        )
+        cosines = group_means(np.cos(errors), clusters.groups)
+        pairs = (sizes * cosines**2 - 1).sum(axis=0)
         slopes = np.sqrt(np.maximum(pairs / (sizes - 1).sum(), _LEAST_COSINE**2))
         return turns * self._radian, np.sin(errors) / slopes * self._radian
 
@@ -227,18 +224,14 @@ class MeanChanges:
         if not own.df:
             return EstimatedChange(scaled(estimate), is_alone=True)
 
-        values = influences + np.outer(
-            contrast.column, size - own.row_weights @ influences
-        )
+        lacking = size - own.row_weights @ influences
+        values = influences + np.outer(contrast.column, lacking)
         every, has_floor = np.ones(len(size), bool), own.hypothesis.is_within_groups
-        test = part_test(
-            own, [values], every, self.level, self.runner, has_floor=has_floor
-        )
+        options = self.level, self.runner
+        test = part_test(own, [values], every, *options, has_floor=has_floor)
         margin = test.critical * test.error
         if radian:  # scattered rows can leave any turn possible
             sine = margin / radian
             margin = radian * np.where(sine < 1, np.arcsin(np.minimum(sine, 1)), np.pi)
         estimate, low, high = scaled([estimate, estimate - margin, estimate + margin])
-        return EstimatedChange(
-            estimate, low, high, test.pvalue, test.least_pvalue, scheme=test.scheme
-        )
+        return EstimatedChange(estimate, low, high, test)

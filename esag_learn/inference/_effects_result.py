@@ -141,9 +141,8 @@ class EffectsResult(Result):
             table["prevalence_before"], table["prevalence_after"] = before, after
             is_rare = np.minimum(before, after) < 0.5
             table["censored"] = is_rare & np.isfinite(table.estimate)
-            table["baseline_change"] = np.repeat(
-                self.baseline_change, len(self.outputs)
-            )
+            moved = np.repeat(self.baseline_change, len(self.outputs))
+            table["baseline_change"] = moved
         return table
 
     def _line(self, row: Any) -> list[Any]:
@@ -153,11 +152,8 @@ class EffectsResult(Result):
             distance = np.nanmax([*np.abs(np.subtract(values, 1)), 1e-9])
             digits = int(np.clip(2 - np.log10(distance), 3, 11))
             form = f".{digits + (digits > 3)}g"
-        return [
-            *(format(x, form) if x == x else x for x in values),
-            row.pvalue,
-            row.qvalue,
-        ]
+        figures = [x if np.isnan(x) else format(x, form) for x in values]
+        return [*figures, row.pvalue, row.qvalue]
 
     def _report(self) -> Report:
         level, (count, d) = f"{100 * self.level:g}%", self.estimate.shape
@@ -168,16 +164,14 @@ class EffectsResult(Result):
             unit = self._slope_units[i] if self._slope_units else ""
             lines.append([feature + unit, "", "", "", self.contrast_pvalue[i], ""])
             if self.baseline_change is not None and self.baseline != "total":
-                lines.append(
-                    ["  (the baseline's share)", self.baseline_change[i], *[""] * 4]
-                )
+                moved = self.baseline_change[i]
+                lines.append(["  (the baseline's share)", moved, "", "", "", ""])
             for j in range(d) if d <= most else ranking(self, i)[:most]:
                 row = table.iloc[i * d + j]
                 mark = " *" if row.get("censored") else ""
                 lines.append([f"  {names[j]}{mark}", *self._line(row)])
-                notes = (
-                    [_CENSORED, *notes] if mark and _CENSORED not in notes else notes
-                )
+                if mark and _CENSORED not in notes:
+                    notes.insert(0, _CENSORED)
         what = "ratio" if self.scale == "ratio" else "change"
         title = (
             f"Average {what} for one step more, or between categories ({self.units})"
@@ -218,9 +212,8 @@ def sizes(result: EffectsResult) -> Array:
     """Return how much each change matters: it is large, sure, and in no mere trace."""
     estimate, low, high = result.estimate, result.low, result.high
     if result.scale == "ratio":
-        estimate, low, high = np.log(
-            np.clip([estimate, low, high], 1 / _VAST_FOLD, _VAST_FOLD)
-        )
+        clipped = np.clip([estimate, low, high], 1 / _VAST_FOLD, _VAST_FOLD)
+        estimate, low, high = np.log(clipped)
     size = np.nan_to_num(np.abs(estimate))
     assured = np.where(np.isnan(low), size / 2, np.maximum(np.maximum(low, -high), 0))
     if result.scale == "ratio" and result.mean_share is not None:
@@ -231,9 +224,8 @@ def sizes(result: EffectsResult) -> Array:
 def importance(result: EffectsResult) -> Array:
     """Weigh those sizes by how sure they are. Discoveries are all sure enough."""
     check = np.nan_to_num(result.part_pvalue, nan=0.5) + 1e-300
-    return sizes(result) * np.where(
-        result.part_qvalue <= DISCOVERY, 1e3, np.log(check) ** 2
-    )
+    sureness = np.where(result.part_qvalue <= DISCOVERY, 1e3, np.log(check) ** 2)
+    return sizes(result) * sureness
 
 
 def ranking(result: EffectsResult, i: int) -> Array:

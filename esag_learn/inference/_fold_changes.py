@@ -22,7 +22,7 @@ from .._study.reading import fit_study
 from .._utils.arrays import Array, Seed, Table
 from .._utils.messages import listing, nearest, warn, warns_caller
 from .._utils.parallel import one_thread
-from .._validation.arguments import check_level
+from .._validation.arguments import as_list, check_level
 from ..exceptions import InferenceWarning
 from ._changes import Change
 from ._contrasts import Contrasts, EstimatedChange
@@ -53,9 +53,8 @@ class Baseline(NamedTuple):
         if isinstance(given, str) and given in ("typical", "total"):
             return cls(given, zeros, parts).in_table(recorded_table)
         parts = _named_parts(given, names)
-        if (
-            lacking := ~(recorded_table.amounts.values[:, parts].sum(axis=1) > 0)
-        ).any():
+        lacking = ~(recorded_table.amounts.values[:, parts].sum(axis=1) > 0)
+        if lacking.any():
             raise ValueError(
                 "The baseline is below its limit, or was not measured, in "
                 f"{listing('row', np.flatnonzero(lacking))} (counting from 0). Name "
@@ -81,8 +80,7 @@ class Baseline(NamedTuple):
 
 
 def _named_parts(given: Any, names: list[str]) -> Array:
-    wanted = [given] if isinstance(given, str) or not np.iterable(given) else given
-    wanted = [str(x) for x in wanted]
+    wanted = [*map(str, as_list(given))]
     unknown = [x for x in wanted if x not in names]
     if unknown or not wanted:
         raise ValueError(
@@ -97,11 +95,10 @@ def warn_if_untypical(changes: list[Change], estimated: list[EstimatedChange]) -
     scattered, moved = [], {}
     for change, found in zip(changes, estimated, strict=True):
         logs = np.log(found.estimate)
-        is_together = (np.abs(logs) < np.log(_TOGETHER)) | (found.pvalue > 0.05)
-        tested = np.isfinite(logs + found.pvalue).sum()
-        if tested and is_together.sum() < max(
-            _FEWEST_TOGETHER, _LEAST_SHARE_TOGETHER * tested
-        ):
+        is_together = (np.abs(logs) < np.log(_TOGETHER)) | (found.test.pvalue > 0.05)
+        tested = np.isfinite(logs + found.test.pvalue).sum()
+        needed = max(_FEWEST_TOGETHER, _LEAST_SHARE_TOGETHER * tested)
+        if tested and is_together.sum() < needed:
             scattered.append(change.label)
         if abs(np.log(found.baseline_change)) > np.log(_SEVERALFOLD):
             moved[change.label] = found.baseline_change
@@ -221,27 +218,22 @@ def fold_changes(
     [8.0, 1.0, 1.0]
     """
     level = check_level(level)
-    runner = Runner(n_bootstrap, n_jobs, random_state, verbose).with_at_least(
-        SIDE_FLIPS
-    )
+    runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
+    runner = runner.with_at_least(SIDE_FLIPS)
     study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
     table = study.recorded
     contrasts = Contrasts.of(study, features, reference, step, by, runner)
     with one_thread():
         chosen = Baseline.of(table, baseline, study.response.outputs)
-        whole, tested = (
-            _Regressions.of(table, chosen, x) for x in (POWER_FOR_SIZES, POWER)
-        )
+        whole = _Regressions.of(table, chosen, POWER_FOR_SIZES)
+        tested = _Regressions.of(table, chosen, POWER)
         estimated = contrasts.each(_Folds(table, whole, tested, level, runner).find)
     if chosen.is_typical:
         warn_if_untypical(contrasts.changes, estimated)
+    moved = np.array([x.baseline_change for x in estimated])
+    beside: Any = {"baseline": chosen.name, "baseline_change": moved}
     return contrasts.result(
-        estimated,
-        pooled=True,
-        scale="ratio",
-        level=level,
-        baseline=chosen.name,
-        baseline_change=np.array([x.baseline_change for x in estimated]),
+        estimated, pooled=True, scale="ratio", level=level, **beside
     )
 
 
@@ -269,20 +261,14 @@ class _Regressions(NamedTuple):
                 f"No part is detected in {FEWEST_SEEN} rows, so none has a fold "
                 "change. Merge parts, or use more rows."
             )
-        return cls(
-            baseline,
-            kept,
-            TobitRegressions.of(
-                recorded_table.powered(kept, baseline.log_shares, power)
-            ),
-        )
+        powers = recorded_table.powered(kept, baseline.log_shares, power)
+        return cls(baseline, kept, TobitRegressions.of(powers))
 
     def null_fit(self, contrast: Contrast, is_known: Array) -> "_NullFit":
         """Fit the null design, whose residuals give the groups' variance ratio."""
         hypothesis = contrast.hypothesis
-        fit = TobitNullFit.of(
-            self.each.on(hypothesis.null), contrast.column, contrast.weights
-        )
+        null = self.each.on(hypothesis.null)
+        fit = TobitNullFit.of(null, contrast.column, contrast.weights)
         own = contrast.generalised(hypothesis.clusters.fitted_to(fit.errors))
         fit, mode = fit._replace(weights=own.row_weights), 0.0
         if self.baseline.is_typical:
@@ -354,16 +340,7 @@ class _Folds(NamedTuple):
             low[lacks[is_after].any(axis=0)] = -np.inf
             high[lacks[~is_after].any(axis=0)] = np.inf
         low, high = np.exp([low, high])
-        return EstimatedChange(
-            estimate,
-            low,
-            high,
-            test.pvalue,
-            test.least_pvalue,
-            moved,
-            test.scheme,
-            bool(rarefactions),
-        )
+        return EstimatedChange(estimate, low, high, test, bool(rarefactions), moved)
 
     def _log_ratios(self, rarefactions: list[Amounts]) -> Array:
         """Return the (n, d) logs over the baseline, with NaN in missing cells."""
@@ -396,17 +373,14 @@ class _Folds(NamedTuple):
             is_known = is_known & own.kept
         null = own.null_fit(contrast, is_known if is_known.any() else own.kept)
         # One null fit serves all the rarefactions.
-        others = (
-            x.powered(own.kept, own.baseline.log_shares, POWER) for x in tables[1:]
-        )
+        logs = own.baseline.log_shares
+        others = (x.powered(own.kept, logs, POWER) for x in tables[1:])
         fits = [null.fit, *(null.fit.on_table(x, null.mode) for x in others)]
         clusters = contrast.hypothesis.clusters
 
         def weighted(fit: TobitNullFit) -> Array:
-            errors, slopes = (
-                clusters.on_common_scale(x, fit.slopes, _LOW_LEVEL)
-                for x in (fit.errors, fit.slopes)
-            )
+            errors = clusters.on_common_scale(fit.errors, fit.slopes, _LOW_LEVEL)
+            slopes = clusters.on_common_scale(fit.slopes, fit.slopes, _LOW_LEVEL)
             # Weights that differed inside a group would keep its intercept from
             # cancelling.
             weights = noise_weights(errors) if clusters.are_rows else 1
@@ -416,9 +390,8 @@ class _Folds(NamedTuple):
 
         errors, slopes = zip(*map(weighted, fits), strict=True)
         by_logs = np.mean(slopes, axis=0) if own.baseline.is_typical else None
-        return part_test(
-            null.contrast, [*errors], is_known, self.level, self.runner, by_logs=by_logs
-        )
+        options = self.level, self.runner
+        return part_test(null.contrast, [*errors], is_known, *options, by_logs=by_logs)
 
 
 def _beside_mode(errors: Array) -> Array:

@@ -39,12 +39,8 @@ def rough_turns(angles: Array, W: Array, clusters: Clusters) -> Array:
         for slope, x in zip(slopes, columns.T, strict=True):
             slope[:] = 0
             rest = np.exp(1j * (angles - columns @ slopes))
-            lengths = [
-                np.abs(
-                    group_sums(rest * np.exp(-1j * turn * x[:, None]), clusters.groups)
-                )
-                for turn in tried
-            ]
+            turned = (rest * np.exp(-1j * turn * x[:, None]) for turn in tried)
+            lengths = [np.abs(group_sums(z, clusters.groups)) for z in turned]
             slope[:] = tried[np.sum(lengths, axis=1).argmax(axis=0)]
     return columns @ slopes
 
@@ -60,9 +56,8 @@ def fit_turns(
     turns = basis.T @ (basis @ start)
     for _ in range(_MOST_STEPS):
         rest = np.exp(1j * (angles - turns))
-        errors = np.angle(
-            rest * group_sums(rest, clusters.groups).conj()[clusters.groups]
-        )
+        headings = group_sums(rest, clusters.groups)[clusters.groups]
+        errors = np.angle(rest * headings.conj())
         step = basis.T @ (basis @ np.sin(errors))
         if np.abs(step).max(initial=0) < _TOL:
             break

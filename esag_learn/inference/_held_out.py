@@ -79,9 +79,8 @@ def held_out(
         df = fit.dfs[0]
         frames, Y = fit.own_frames(replace(study.rows, tables=()).take(rows))
         if study.response.censors:
-            Y = impute(
-                frames, df, study.amounts.take(rows), study.response.power, streams
-            )
+            amounts = study.amounts.take(rows)
+            Y = impute(frames, df, amounts, study.response.power, streams)
         yield Fold(rows, frames, df, Y, study.linear.determines(~mask)[rows])
 
 
@@ -297,9 +296,8 @@ class OutliersResult(Result):
         -------
         pandas.DataFrame with n rows
         """
-        return self._columns(
-            "pvalue qvalue part too_high", pd.Index(self._labels, name="row")
-        )
+        index = pd.Index(self._labels, name="row")
+        return self._columns("pvalue qvalue part too_high", index)
 
     def _report(self) -> Report:
         count, n = int((self.qvalue <= DISCOVERY).sum()), len(self.qvalue)
@@ -368,9 +366,8 @@ def outliers(
     if (suspect := qvalues(pvalue) <= DISCOVERY).any() and suspect.mean() < 0.2:
         pvalue, scores = _judge(study, runner, suspect)
     if not study.response.outputs_are_coordinates:
-        gaps = study.response.near(
-            study.observed - study.response.of_draws(study.row_directions.T), 0.0
-        )
+        means = study.response.of_draws(study.row_directions.T)
+        gaps = study.response.near(study.observed - means, 0.0)
         scores = gaps / np.maximum(np.median(np.abs(gaps), axis=0), 1e-300)
     odd = np.abs(scores).argmax(axis=1)
     return OutliersResult(
@@ -391,24 +388,16 @@ def _judge(study: Study, runner: Runner, suspect: Array | bool) -> tuple[Array, 
     rho, c, Q, dfs, scores = *np.empty((4, n)), np.empty((n, d))
     for fold in held_out(study, runner, runner.own_stream(), suspect):
         rho[fold.rows], c[fold.rows], Q[fold.rows] = fold.locate()
-        dfs[fold.rows], scores[fold.rows] = (
-            min(fold.df, 1e6),
-            _cell_scores(fold, at_mean),
-        )
+        dfs[fold.rows] = min(fold.df, 1e6)
+        scores[fold.rows] = _cell_scores(fold, at_mean)
     # Held-out rows lie further out than the model says, by the error of its estimates.
     shrink = np.maximum(1 - study.linear.leverage, 1e-6)
-    distances = (
-        shrink
-        * rho**2
-        * Q
-        / (np.maximum(c, _NEAR_EDGE * np.sqrt(Q)) ** 2 if at_mean else c * c + Q)
-    )
+    lengths = np.maximum(c, _NEAR_EDGE * np.sqrt(Q)) ** 2 if at_mean else c * c + Q
+    distances = shrink * rho**2 * Q / lengths
     excess = max(float(np.median(distances / ((d - 1) * fdtri(d - 1, dfs, 0.5)))), 1)
+    Q, laws = Q * shrink / excess, np.where(dfs < 1e6, dfs, np.inf)
     tails = by_value(
-        dfs,
-        lambda df, i: radial_law(df if df < 1e6 else np.inf).tail_probability(
-            d, rho[i], c[i], (Q * shrink / excess)[i]
-        ),
+        laws, lambda df, i: radial_law(df).tail_probability(d, rho[i], c[i], Q[i])
     )
     scores *= np.sqrt(shrink)[:, None] * ~study.missing.T
     if d == 2 or not study.response.outputs_are_coordinates:

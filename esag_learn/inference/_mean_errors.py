@@ -51,16 +51,11 @@ def share_band(study: Study, W: Array, parts: list[int], level: float) -> Array:
     Each part is taken as a quasi-binomial regression, whose logit is near normal. The
     band ends at the largest share that was seen.
     """
-    fitted, wanted = (
-        np.clip(study.predict(x), _LEAST_SHARE, 1 - _LEAST_SHARE) for x in (study.W, W)
-    )
+    bounds = _LEAST_SHARE, 1 - _LEAST_SHARE
+    fitted, wanted = (np.clip(study.predict(x), *bounds) for x in (study.W, W))
     basis, ends = study.linear.basis, np.full((2, *wanted.shape), np.nan)
-    at = np.array(
-        [
-            np.full(len(basis), np.nan) if x is None else basis @ x
-            for x in _weights(study, W)
-        ]
-    )
+    unknown = np.full(study.n, np.nan)
+    at = np.array([basis @ (unknown if x is None else x) for x in _weights(study, W)])
     for j in parts:
         roots = np.sqrt(fitted[:, j] * (1 - fitted[:, j]))
         errors = (study.observed[:, j] - fitted[:, j]) / roots
@@ -84,21 +79,13 @@ def mean_ellipses(study: Study, W: Array, level: float) -> list[Array]:
         length = np.linalg.norm(mu)
         tangent = orthonormal_completion(mu[None] / length)[0, :-1]
         variances, axes = np.linalg.eigh(tangent @ errors.T @ errors @ tangent.T)
-        squares = (
-            2 * df / (df - 1) * fdtri(2, df - 1, level) * variances
-            if df > 1
-            else np.nan
-        )
+        size = 2 * df / (df - 1) * fdtri(2, df - 1, level) if df > 1 else np.nan
+        squares = size * variances
         if np.max(squares) < length**2:
-            ring = (
-                (axes * np.sqrt(np.abs(squares)))
-                @ [np.cos(turn), np.sin(turn)]
-                / length
-            )
-            outlines.append(
-                tangent.T @ ring
-                + np.outer(mu / length, np.sqrt(1 - (ring**2).sum(axis=0)))
-            )
+            semi_axes = axes * np.sqrt(np.abs(squares)) / length
+            ring = semi_axes @ [np.cos(turn), np.sin(turn)]
+            heights = np.sqrt(1 - (ring**2).sum(axis=0))
+            outlines.append(tangent.T @ ring + np.outer(mu / length, heights))
     return outlines
 
 

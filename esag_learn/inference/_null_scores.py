@@ -76,9 +76,8 @@ class NullFit:
             weights = hypothesis.clusters.row_weights(errors)
         rows = replace(self._tables[0], weights=weights)
         self.d = rows.tables[0].is_ever_observed.sum() if rows.tables else rows.d
-        self.model: Any = (
-            model.restricted(null).roughly().refit_to_data(rows, runner.own_stream())
-        )
+        rough = model.restricted(null).roughly()
+        self.model: Any = rough.refit_to_data(rows, runner.own_stream())
 
     def scores(self, whitened: bool, with_shape: bool = False) -> EffectScores:
         """Return the rows' scores, averaged over any rarefactions."""

@@ -1,6 +1,6 @@
 """A test of each output alone, and the interval that inverts it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -20,20 +20,21 @@ WIDEST = 50  # margin of a log
 
 
 class PartTest(NamedTuple):
-    t: Array  # (outputs,) the slope over its error; NaN if it is not tested
-    pvalue: Array
-    critical: Array  # the |t| at which the level is reached
-    error: Array  # of the slope
-    least_pvalue: float  # that the design can give
-    scheme: str
+    t: Any = np.nan  # (outputs,) the slope over its error; NaN if it is not tested
+    pvalue: Any = np.nan
+    critical: Any = np.nan  # the |t| at which the level is reached
+    error: Any = np.nan  # of the slope
+    least_pvalue: float = np.nan  # that the design can give
+    scheme: str = ""
 
     def about(self, estimate: Array) -> "PartTest":
         """A slope of the other sign is no evidence for an estimate."""
         is_other = (estimate * self.t < 0) | ((estimate == 0) & np.isfinite(self.t))
-        return self._replace(
-            t=np.where(is_other, 0.0, self.t),
-            pvalue=np.where(is_other, 1.0, self.pvalue),
+        t, pvalue = (
+            np.where(is_other, 0.0, self.t),
+            np.where(is_other, 1.0, self.pvalue),
         )
+        return self._replace(t=t, pvalue=pvalue)
 
     def confirmed_by(self, t: Array, df: float, level: float) -> "PartTest":
         """Require Student's test of another statistic to reject too, on this side."""

@@ -162,20 +162,17 @@ def reversal_test(
             f"{_FEWEST} of each. Pass both polarities as they were measured, without "
             "flipping either."
         )
-    means, variances = zip(
-        *(_mean_and_variance(x, np.ones((1, len(x)))) for x in sets), strict=True
-    )
+    each = [_mean_and_variance(x, np.ones((1, len(x)))) for x in sets]
+    means, variances = zip(*each, strict=True)
     gap = float(np.linalg.norm(means[0] - means[1]))
     error = float(np.sqrt(np.sum(variances)))
     null, _ = runner.run(partial(_pivots, sets, means), batch_size(Y.size))
     pvalue = bootstrap_pvalue(gap / max(error, 1e-300), null)
-    chords = np.minimum(
-        [gap, error * np.quantile(null, 1 - _LEVEL, method="weibull")], 2
-    )
+    reach = error * np.quantile(null, 1 - _LEVEL, method="weibull")
+    chords = np.minimum([gap, reach], 2)
     angle, critical = np.degrees(2 * np.arcsin(chords / 2)).tolist()
-    passed = next(
-        (name for name, most in _CLASSES.items() if critical <= most), "indeterminate"
-    )
+    reached = (name for name, most in _CLASSES.items() if critical <= most)
+    passed = next(reached, "indeterminate")
     return ReversalResult(
         angle=angle,
         critical_angle=critical,
@@ -201,8 +198,7 @@ def _mean_and_variance(Y: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def _pivots(sets: list[Array], means: tuple[Array, ...], streams: Streams) -> Array:
-    (first, one), (second, other) = (
-        _mean_and_variance(x, resampled_counts(len(x), streams)) for x in sets
-    )
+    each = (_mean_and_variance(x, resampled_counts(len(x), streams)) for x in sets)
+    (first, one), (second, other) = each
     gaps = np.linalg.norm(first - means[0] - second + means[1], axis=1)
     return gaps / np.sqrt(one + other + 1e-300)

@@ -59,19 +59,16 @@ class ShareChanges:
 
         # Test that it is 0, and invert that test.
         if self._ratio and change.base:
-            values = self._relative_shares + np.outer(
-                contrast.column, np.nan_to_num(logs, posinf=0, neginf=0)
-            )
-            test = part_test(
-                own, [values], is_known & np.isfinite(logs), *self._options
-            ).about(logs)
+            finite = np.nan_to_num(logs, posinf=0, neginf=0)
+            values = self._relative_shares + np.outer(contrast.column, finite)
+            is_tested = is_known & np.isfinite(logs)
+            test = part_test(own, [values], is_tested, *self._options).about(logs)
             error = test.error
         else:
             unseen = None if is_rarefied else table.counting_variance
             inflation = _unseen_spread(change, contrast, shares)
-            test = part_test(
-                own, versions, is_known, *self._options, unseen, inflation=inflation
-            )
+            options = *self._options, unseen
+            test = part_test(own, versions, is_known, *options, inflation=inflation)
             test = test.about(difference)
             errors = self._residuals if clusters.are_rows else shares
             # What imputed cells add to the estimate is no evidence, at two errors.
@@ -83,15 +80,7 @@ class ShareChanges:
         low, high = test.interval(logs if self._ratio else estimate, error)
         if self._ratio:
             low, high = _as_ratios(logs, low, high)
-        return EstimatedChange(
-            estimate,
-            low,
-            high,
-            test.pvalue,
-            test.least_pvalue,
-            scheme=test.scheme,
-            is_rarefied=is_rarefied,
-        )
+        return EstimatedChange(estimate, low, high, test, is_rarefied)
 
     def _mean_shares(self, change: Change) -> list[Array]:
         """Return them before and after. A factor's changes share their reference."""
@@ -113,9 +102,8 @@ class ShareChanges:
     def _relative_shares(self) -> Array:
         """The shares over the model's. A ratio of ratios is linear in these."""
         expected = self._study.predict(self._study.W)
-        return self._table.shares / np.maximum(
-            expected, _ABSENT * expected.mean(axis=0) + 1e-300
-        )
+        floor = _ABSENT * expected.mean(axis=0) + 1e-300
+        return self._table.shares / np.maximum(expected, floor)
 
     def _tested_shares(self, contrast: Contrast) -> list[Array]:
         """Return the (n, d) recorded shares, or those of several rarefactions.
@@ -126,10 +114,8 @@ class ShareChanges:
         if contrast.hypothesis.shares_within[0] < 1e-9:
             return [self._table.shares]
         rarefied = [RecordedTable(amounts) for amounts in self._table.rarefactions(x)]
-        return [
-            clusters.on_common_scale(x.shares, x.shares, _LOW_LEVEL)
-            for x in rarefied or [self._table]
-        ]
+        versions = [x.shares for x in rarefied or [self._table]]
+        return [clusters.on_common_scale(x, x, _LOW_LEVEL) for x in versions]
 
     def _moved_apart(
         self,
@@ -173,9 +159,8 @@ class ShareChanges:
         of_first = first[:, None] * study.linear.residuals(errors)
         errors = residuals(hypothesis.design, hypothesis.clusters.decorrelated(errors))
         with np.errstate(divide="ignore", invalid="ignore"):
-            rows = (
-                own.adjusted[:, None] * errors + of_first
-            ) / after - of_first / before
+            of_second = own.adjusted[:, None] * errors + of_first
+            rows = of_second / after - of_first / before
             return np.linalg.norm(group_sums(rows, study.groups), axis=0)
 
 

@@ -16,7 +16,8 @@ from .._rows import Rows
 from .._solvers.regression.influence import Influence
 from .._study.reading import fit_study
 from .._study.study import Study
-from .._utils.arrays import Array, Table
+from .._utils.arrays import Array, Table, boxed
+from .._utils.linalg import row_dot
 from .._utils.messages import listing, warn, warns_caller
 from .._utils.reports import Report, Result, shorten
 from .._validation.arguments import check_flag
@@ -73,9 +74,7 @@ def wald_test(
     if covariance is None:
         errors = slopes.errors
         covariance = errors.T @ errors / (1 - 1 / (rows_per_parameter * (d - 1)))
-        leverages = np.einsum(
-            "gj,gj->g", errors @ np.linalg.inv(errors.T @ errors), errors
-        )
+        leverages = row_dot(errors @ np.linalg.inv(errors.T @ errors), errors)
         nu = min(nu, q * (q + 2) / (leverages @ leverages))
     statistic = float(slopes.estimate @ np.linalg.solve(covariance, slopes.estimate))
     residual_df = nu - q + 1
@@ -158,9 +157,7 @@ class StandardErrors(Result):
 
     def _wald_report(self) -> Report:
         table = self.covariate_tests()
-        table["pvalue"] = table.note.astype(object).where(
-            table.note != "", table.pvalue
-        )
+        table["pvalue"] = np.where(table.note == "", table.pvalue, boxed(table.note))
         table.index = [f"{shorten(name, 44)}: {part}" for name, part in table.index]
         title = "Wald tests of each covariate's slopes"
         return Report(title, table[["df", "statistic", "pvalue"]])
@@ -299,18 +296,15 @@ def standard_errors(
                 dfs[k], variances[:, k] = df, (errors**2).sum(axis=0)
     if study.has_censored_cells:
         variances = _with_censored_cells(study, weights, estimate, variances)
-    is_used = np.isin(
-        np.arange(len(tested)),
-        [0, *(study.specification.mu_columns + 1 if terms else ())],
-    )
+    used = [0, *(study.specification.mu_columns + 1 if terms else ())]
+    is_used = np.isin(np.arange(len(tested)), used)
     is_reported = is_used & (variances.any(axis=0) | bool(reported.mean_name))
     lost = is_reported & np.array([x is None for x in tested])
     _warn_if_unknown(terms, lost, dfs == 0, "group" if study.has_groups else "row")
     errors = np.where(lost | (dfs == 0), np.nan, np.sqrt(variances))
     z = estimate / np.where(errors > 0, errors, np.nan)
-    pvalue = 2 * np.where(
-        dfs < np.inf, stdtr(np.clip(dfs, 0.5, 1e9), -np.abs(z)), ndtr(-np.abs(z))
-    )
+    by_student = stdtr(np.clip(dfs, 0.5, 1e9), -np.abs(z))
+    pvalue = 2 * np.where(dfs < np.inf, by_student, ndtr(-np.abs(z)))
     shape = estimate.shape if terms else -1
     return StandardErrors(
         estimate=(estimate * units).reshape(shape),
@@ -335,11 +329,8 @@ def _units(study: Study) -> Array:
 def _influence(study: Study, units: Array) -> tuple[Array, Influence]:
     """Return the (outputs, 1 + p) coefficients and their errors, in these units."""
     found = study.model.influence(study.rows)
-    coefficients = (
-        study.model.parameters.joined[0]
-        if study.has_covariates
-        else study.frames().mu.T
-    )
+    slopes = study.model.parameters.joined[0] if study.has_covariates else None
+    coefficients = study.frames().mu.T if slopes is None else slopes
     factors = found.units / units
     covariances = found.covariances * factors[:, None, None] ** 2
     return coefficients / units, Influence(found.rows * factors, covariances, units)
@@ -351,10 +342,11 @@ def _wald_tests(
     model, d, tests = study.specification, len(study.Y), {}
     unit = "group" if study.has_groups else "row"
     rows_each = study.n / study.model.n_parameters
-    for part, outputs, columns in (
+    parts = (
         ("mu", slice(d), model.mu_columns),
         ("shape", slice(d, None), model.shape_columns),
-    ):
+    )
+    for part, outputs, columns in parts:
         linear = LeastSquares(study.W, columns, model.intercept)
         sandwich = Sandwich(linear, study.groups, found.rows[:, outputs], found.units)
         for j in columns:
@@ -366,9 +358,8 @@ def _wald_tests(
             elif np.isnan(df):
                 test = test._replace(note="repeats other columns")
             else:
-                covariance = (
-                    None if robust else found.covariances[1 + j, outputs, outputs]
-                )
+                by_model = found.covariances[1 + j, outputs, outputs]
+                covariance = None if robust else by_model
                 slopes = Slopes(estimate, errors, covariance, df)
                 test = wald_test(test, slopes, rows_each, d, unit)
             tests[j, part] = test
@@ -378,19 +369,16 @@ def _wald_tests(
 def _influence_on_shares(study: Study, weights: Array) -> tuple[Array, Array, Array]:
     """Return the same for the shares' linear regression."""
     errors = study.linear.residuals(np.where(study.missing.T, np.nan, study.observed))
-    return (
-        np.einsum("ij,ijk->jk", study.observed, weights),
-        errors[..., None] * weights,
-        _pooled_variances(study, errors, weights),
-    )
+    estimate = np.einsum("ij,ijk->jk", study.observed, weights)
+    variances = _pooled_variances(study, errors, weights)
+    return estimate, errors[..., None] * weights, variances
 
 
 def _weights(study: Study, tested: list[Array | None]) -> Array:
     """Return the (n, d, 1 + p) weights of least squares, on the measured cells."""
     gaps, zeros = study.missing.T, np.zeros(study.n)
-    own = (
-        study.linear.available_weights(zeros if x is None else x, gaps) for x in tested
-    )
+    contrasts = (zeros if x is None else x for x in tested)
+    own = (study.linear.available_weights(x, gaps) for x in contrasts)
     return np.broadcast_to(np.dstack([*own]), (*gaps.shape, len(tested)))
 
 
@@ -408,18 +396,14 @@ def _with_censored_cells(
     errors = study.linear.residuals(recorded_table.shares)
     pooled = _pooled_variances(study, errors, weights)
     # Rows that mostly lack a part do not show how much it varies.
-    wider = np.maximum(
-        variances, pooled * (study.amounts.prevalence[:, None] < _MOSTLY_SEEN)
-    )
+    is_rare = study.amounts.prevalence[:, None] < _MOSTLY_SEEN
+    wider = np.maximum(variances, pooled * is_rare)
     if recorded_table.counting_variance is not None:
-        unseen = np.einsum(
-            "ij,ijk,ijk->jk", recorded_table.counting_variance, weights, weights
-        )
+        unseen = np.einsum("ij,ijk->jk", recorded_table.counting_variance, weights**2)
         wider += np.maximum(unseen, 0)
     # What the filled cells add to a slope is no evidence, at two standard errors.
-    filled = estimate - np.einsum(
-        "ij,ijk->jk", np.nan_to_num(recorded_table.shares), weights
-    )
+    seen = np.nan_to_num(recorded_table.shares)
+    filled = estimate - np.einsum("ij,ijk->jk", seen, weights)
     wider = (np.sqrt(wider) + np.abs(filled) / 2) ** 2
     return np.column_stack([variances[:, 0], wider[:, 1:]])
 
@@ -449,29 +433,22 @@ def _in_angles(
     estimate = (weights @ angles).T
     estimate[:, is_level] = units.near(estimate[:, is_level], 0.0)
     estimate[:, 0] = units.of(units.directions_of(estimate[None, :, 0]))[0]
-    by_coefficient = np.einsum(
-        "ki,ido,iq->okdq", weights, units.jacobian(mu), Z, optimize=True
-    )
+    jacobian = units.jacobian(mu)
+    by_coefficient = np.einsum("ki,ido,iq->okdq", weights, jacobian, Z, optimize=True)
     rows = np.einsum("okdq,ndq->nok", by_coefficient, rows)
     return estimate, rows, (rows**2).sum(axis=0)
 
 
 def _warn_if_unknown(terms: list[str], lost: Array, alone: Array, unit: str) -> None:
-    for mask, cause in (
-        (
-            lost,
-            "cannot be told apart from other columns. Drop those that repeat "
-            "others, such as one dummy of each factor",
-        ),
-        (
-            alone,
-            f"rests on a single {unit}, whose own noise cannot be estimated. "
-            "Sample more, or merge its level with another",
-        ),
-    ):
+    repeats = (
+        "cannot be told apart from other columns. Drop those that repeat others, such "
+        "as one dummy of each factor"
+    )
+    single = (
+        f"rests on a single {unit}, whose own noise cannot be estimated. Sample more, "
+        "or merge its level with another"
+    )
+    for mask, cause in (lost, repeats), (alone, single):
         if mask.any():
-            warn(
-                "There is no standard error for the "
-                f"{listing('term', np.array(terms)[mask])}: it {cause}.",
-                InferenceWarning,
-            )
+            what = f"the {listing('term', np.array(terms)[mask])}: it {cause}."
+            warn(f"There is no standard error for {what}", InferenceWarning)

@@ -24,7 +24,7 @@ from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
 from .._solvers.regression.design import Specification
 from .._study.study import Study
 from .._utils.arrays import Array, distinct_rows, group_sums
-from .._utils.linalg import orthogonal_directions
+from .._utils.linalg import orthogonal_directions, row_dot
 from .._utils.messages import warn
 from .._utils.parallel import one_thread
 from ..exceptions import InferenceWarning
@@ -120,10 +120,11 @@ class TermTest:
 
     @cached_property
     def hypothesis(self) -> Hypothesis:
-        after, before = (
-            LeastSquares(self.study.W, x.mu_columns, x.intercept).basis
+        spans = (
+            LeastSquares(self.study.W, x.mu_columns, x.intercept)
             for x in (self.full, self._null)
         )
+        after, before = (x.basis for x in spans)
         return hypothesis_of(before, after, self.study.clusters)
 
     @property
@@ -173,10 +174,8 @@ def _by_precision(hypothesis: Hypothesis, scores: Scores) -> tuple[Hypothesis, S
     """Weight the rows, or a few scattered ones would move the null's mean too far."""
     squares = (residuals(hypothesis.null, scores.blocks[0]) ** 2).sum(axis=1)
     variances = squares @ hypothesis.design.T @ hypothesis.design
-    weights = (
-        np.maximum(variances / (variances.max() + 1e-300), _LEAST_VARIANCE)[:, None]
-        ** -0.5
-    )
+    relative = variances / (variances.max() + 1e-300)
+    weights = np.maximum(relative, _LEAST_VARIANCE)[:, None] ** -0.5
     null = np.linalg.qr(weights * hypothesis.null.T)[0].T
     tested = orthogonal_directions(weights * hypothesis.tested, null)
     weighted = hypothesis._replace(null=null, tested=tested, plain=hypothesis.tested)
@@ -218,19 +217,14 @@ def antipode_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
     rows = distinct_rows(Z.round(9))[0]
     if (rows @ coefficients).min() >= 0:
         return 1.0
-    errors = (
-        residuals(Z.T, cosines[:, None])
-        / np.sqrt(np.maximum(1 - leverage, 1e-9))[:, None]
-    )
+    free = np.maximum(1 - leverage, 1e-9)[:, None]
+    errors = residuals(Z.T, cosines[:, None]) / np.sqrt(free)
     sums = group_sums(Z * errors, groups)
     covariance = sums.T @ sums
 
     def t_of(points: Array) -> Array:
-        return (
-            points
-            @ coefficients
-            / np.sqrt((points @ covariance * points).sum(axis=1) + 1e-30)
-        )
+        variances = row_dot(points @ covariance, points)
+        return points @ coefficients / np.sqrt(variances + 1e-30)
 
     # The tested columns must be the cause, and not a null design that fits badly.
     t = np.maximum(t_of(rows), t_of(rows * (np.arange(Z.shape[1]) >= len(null))))
@@ -246,10 +240,8 @@ def _inside_groups(hypothesis: Hypothesis, Y: Array) -> float:
     """With one heading, a group's rows cannot point away from each other on average."""
     pvalues = []
     for x in hypothesis.tested.T:
-        high, low = (
-            group_sums((Y * np.maximum(side * x, 0)).T, hypothesis.groups)
-            for side in (1, -1)
-        )
+        high = group_sums((Y * np.maximum(x, 0)).T, hypothesis.groups)
+        low = group_sums((Y * np.maximum(-x, 0)).T, hypothesis.groups)
         weights = np.bincount(hypothesis.groups, np.abs(x)) ** 2
         used = weights > 1e-9 * weights.max()
         cosines = (high * low).sum(axis=1)[used] / weights[used]

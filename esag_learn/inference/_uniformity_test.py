@@ -85,9 +85,8 @@ def uniformity_test(
     0.006
     """
     check_choice("method", method, ["auto", "rayleigh"])
-    runner = Runner(
-        1 if n_bootstrap is None else n_bootstrap, n_jobs, random_state, verbose
-    )
+    count = 1 if n_bootstrap is None else n_bootstrap
+    runner = Runner(count, n_jobs, random_state, verbose)
     Y, angles = read_either(X, "X", convention, degrees, period)
     axial = convention in AXIAL
     if axial and (towards is not None or method != "auto"):
@@ -98,9 +97,7 @@ def uniformity_test(
     if Y.shape[1] < 2:
         raise ValueError("X has one row, and a test of uniformity needs several.")
     units = paired_groups(groups, X, None, Y.shape[1])
-    test: Callable[[Array, Array], Outcome] = (
-        partial(any_modes, axial=axial) if method == "auto" else rayleigh
-    )
+    test: Any = partial(any_modes, axial=axial) if method == "auto" else rayleigh
     against = "any number of modes" if method == "auto" else "one mode"
     if towards is not None:
         row = as_array(towards, "towards").reshape(1, -1)

@@ -55,9 +55,10 @@ def angular_error(
     """
     check_row_order(y_true=y_true, y_pred=y_pred)
     check_column_order(y_pred, "y_pred", label_texts(y_true))
+    unit = convention, degrees or convention in (None, "clock")
     a, b = (
-        read_either(x, name, convention, degrees or convention in (None, "clock"))[0]
-        for name, x in (("y_true", y_true), ("y_pred", y_pred))
+        read_either(y_true, "y_true", *unit)[0],
+        read_either(y_pred, "y_pred", *unit)[0],
     )
     if a.shape != b.shape:
         raise ValueError(

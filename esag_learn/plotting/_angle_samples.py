@@ -58,10 +58,8 @@ class Rose(View):
 
     def _places(self, angles: Array, radii: Any) -> list[Array]:
         """Place the model's angles, which go once round for each period."""
-        return [
-            self._place((angles + 2 * np.pi * k) / self._ends, radii)
-            for k in range(self._ends)
-        ]
+        copies = (angles + 2 * np.pi * k for k in range(self._ends))
+        return [self._place(x / self._ends, radii) for x in copies]
 
     def _line(self, angles: Array, radii: Any, **style: Any) -> Any:
         for points in self._places(angles, radii):
@@ -92,9 +90,8 @@ class Rose(View):
         spots = self._place(np.radians(ticks), rim + 0.12).T
         for spot, label in zip(spots, labels, strict=True):
             ax.text(*spot, label, **CENTRED)
-        ax.set(
-            aspect="equal", xlim=(-rim - 0.3, rim + 0.3), ylim=(-rim - 0.2, rim + 0.2)
-        )
+        width, height = rim + 0.3, rim + 0.2
+        ax.set(aspect="equal", xlim=(-width, width), ylim=(-height, height))
         ax.set_axis_off()
 
     def _histogram(self, Y: Array) -> Array:
@@ -158,17 +155,15 @@ def _mean(study: Study, rows: Array) -> Mean:
     found = Summary.of(study.Y[:, rows], groups=groups if study.has_groups else None)
     angles, width = units.of(found.mean), units.in_unit(found.half_width)
     if np.isnan(width):
-        bounds = (
-            "no single mode" if found.uniformity_pvalue <= 0.05 else "may be uniform"
-        )
+        is_uneven = found.uniformity_pvalue <= 0.05
+        bounds = "no single mode" if is_uneven else "may be uniform"
     elif len(angles) == 1:
         bounds = units.arc_text(angles[0], width)
     else:
         bounds = f"α95 {units.text(width)}" + ", may be uniform" * found.may_be_uniform
     text = f"{', '.join(map(units.text, angles))} ({bounds})"
-    return Mean(
-        SpikedFrame(np.array(1.0), np.ones(1), found.mean[None]), found.half_width, text
-    )
+    frame = SpikedFrame(np.array(1.0), np.ones(1), found.mean[None])
+    return Mean(frame, found.half_width, text)
 
 
 def study_levels(study: Study, by: Any) -> tuple[list[str], Array]:

@@ -153,17 +153,14 @@ class Window(NamedTuple):
         if not self.period:
             return [values]
         high = self.low + self.period
-        return [
-            np.where((x < self.low) | (x > high), np.nan, x)
-            for x in self._copies(values)
-        ]
+        copies = self._copies(values)
+        return [np.where((x < self.low) | (x > high), np.nan, x) for x in copies]
 
     def bands(self, ends: Array) -> list[Array]:
         if not self.period:
             return [ends]
-        return [
-            np.clip(x, self.low, self.low + self.period) for x in self._copies(ends)
-        ]
+        high = self.low + self.period
+        return [np.clip(x, self.low, high) for x in self._copies(ends)]
 
     def label(self, ax: Any) -> None:
         """Name each tick by its angle from 0 to the period."""

@@ -41,9 +41,8 @@ def panels(
         return list(np.ravel(ax))
     rows = -(-count // most_columns)
     columns = -(-count // rows)
-    figure = pyplot().figure(
-        figsize=(size[0] * columns, size[1] * rows), layout="compressed"
-    )
+    inches = size[0] * columns, size[1] * rows
+    figure = pyplot().figure(figsize=inches, layout="compressed")
     return [figure.add_subplot(rows, columns, j + 1, **options) for j in range(count)]
 
 
@@ -115,9 +114,8 @@ def legend(ax: Any, entries: Sequence[tuple[Any, str]], outside: bool = False) -
     gap = 1.12 if ax.name == "polar" else 1.02  # past the labels on the rim
     place = {"loc": "upper left", "bbox_to_anchor": (gap, 1)} if outside else {}
     # matplotlib would drop a label that starts with an underscore, so set them after.
-    box = ax.legend(
-        [handle for handle, _ in entries], ["-"] * len(entries), frameon=False, **place
-    )
+    handles = [handle for handle, _ in entries]
+    box = ax.legend(handles, ["-"] * len(entries), frameon=False, **place)
     for text, (_, label) in zip(box.get_texts(), entries, strict=True):
         text.set(text=label, **LITERAL)
 

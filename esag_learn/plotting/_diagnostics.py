@@ -141,10 +141,8 @@ class QQDisplay(Display):
             legend(ax, [(band, f"{percent(self.level)} pointwise envelope")])
             ax.set(xscale="logit", yscale="logit")
             ax.minorticks_off()
-            for axis, values in (
-                (ax.xaxis, self.expected),
-                (ax.yaxis, np.append(observed, self.envelope)),
-            ):
+            heights = np.append(observed, self.envelope)
+            for axis, values in (ax.xaxis, self.expected), (ax.yaxis, heights):
                 ticks = [x for x in _TAIL_TICKS if values.min() <= x <= values.max()]
                 axis.set_ticks(ticks, [f"{x:g}" for x in ticks])
         ends = self.expected[[0, -1]]
@@ -273,16 +271,12 @@ class NullDistributionDisplay(Display):
         # The room above the line is for the legend.
         line = ax.axvline(self.statistic, ymax=0.78, color="C3", lw=2)
         ax.margins(y=0.3)
-        entries = [
-            (bars[0], f"{len(values)} replicates under the null"),
-            (line, f"Observed, p = {self.pvalue:.2g}"),
-        ]
+        entries = [(bars[0], f"{len(values)} replicates under the null")]
+        entries.append((line, f"Observed, p = {self.pvalue:.2g}"))
         if len(axes) == 2 and parts:
             self._plot_parts(axes[1])
         elif len(parts) > len(PIVOT_PARTS):
-            entries += [
-                (proxy(ls=""), f"{name}, p = {p:.2g}") for name, p in parts.items()
-            ]
+            entries += [(proxy(ls=""), f"{x}, p = {p:.2g}") for x, p in parts.items()]
         legend(ax, entries)
         label_axes(ax, self.label, "Replicates")
         return axes
@@ -379,9 +373,8 @@ class ResidualDisplay(Display):
             shown = np.argsort(-self.residuals.std(axis=0))[:_MOST_PANELS]
         axes = panels(ax, len(shown), (3.2 + wider, 2.9), 3 if wider else 4)[:d]
         dealt = [shown[k :: len(axes)].tolist() for k in range(len(axes))]
-        for ax, outputs in zip(
-            axes, outputs_on(axes, self.names) or dealt, strict=True
-        ):
+        dealt = outputs_on(axes, self.names) or dealt
+        for ax, outputs in zip(axes, dealt, strict=True):
             remember(ax, "outputs", [self.names[j] for j in outputs])
             ax.axhline(0, color="0.6", lw=0.8)
             alone = len(outputs) == 1
@@ -397,12 +390,9 @@ class ResidualDisplay(Display):
     def _draw(self, ax: Any, j: int, alone: bool) -> Any:
         """Draw one output's residuals, and return the line of their local means."""
         x, values = self.covariate.positions, self.residuals[:, j]
-        ax.plot(
-            x, values, "o", ms=3, alpha=0.4, mew=0, color="C0" if alone else f"C{j}"
-        )
-        bins = [
-            np.flatnonzero(x == k) for k in range(len(self.covariate.categories or ()))
-        ]
+        ax.plot(x, values, "o", ms=3, alpha=0.4, mew=0, color=f"C{0 if alone else j}")
+        levels = self.covariate.categories or ()
+        bins = [np.flatnonzero(x == k) for k in range(len(levels))]
         form, count = "D" if bins else "o-", int(np.clip(len(x) // 25, 1, 10))
         bins = bins or np.array_split(np.argsort(x)[: np.isfinite(x).sum()], count)
         means = np.transpose([(x[i].mean(), values[i].mean()) for i in bins if len(i)])

@@ -150,9 +150,8 @@ class EffectsDisplay(Display):
         axes = self._volcanoes(ax) if self._kind == "volcano" else self._forests(ax)
         if np.isfinite(self.result.part_qvalue).any():
             other = dot_proxy("0.6", mfc="0.7" if self._kind == "volcano" else "w")
-            legend(
-                axes[-1], [(dot_proxy("C0"), _FOUND), (other, "others")], outside=True
-            )
+            entries = [(dot_proxy("C0"), _FOUND), (other, "others")]
+            legend(axes[-1], entries, outside=True)
         thin_crowded_ticks(axes)
         for axis, labels in zip(axes, self._labels, strict=False):
             place_labels(axis, labels)
@@ -181,14 +180,10 @@ class EffectsDisplay(Display):
         return "Ratio of shares" if is_ratio else f"Change in {result.units}"
 
     def _title(self, i: int) -> str:
-        name, pvalue = (
-            ChangeName(*self.result._wordings[i]),
-            self.result.contrast_pvalue[i],
-        )
-        lines = [
-            name.change,
-            *([f"{self.result.by} = {name.within}"] if name.within else []),
-        ]
+        name = ChangeName(*self.result._wordings[i])
+        pvalue = self.result.contrast_pvalue[i]
+        within = [f"{self.result.by} = {name.within}"] if name.within else []
+        lines = [name.change, *within]
         lines = [shorten(x, 44) for x in lines]
         if not np.isnan(pvalue):
             lines.append(f"p = {pvalue_text(pvalue)}".replace("= <", "< "))
@@ -200,15 +195,11 @@ class EffectsDisplay(Display):
             plan = self._by_output()
         else:
             given = count if ax is None else min(np.size(ax), count)
-            plan = [
-                self._by_feature(range(first, count, given)) for first in range(given)
-            ]
+            plan = [self._by_feature(range(k, count, given)) for k in range(given)]
         longest = max(len(label) for panel in plan for label in panel.labels)
         width = 3.0 + 0.075 * longest + 1.8 * (len(plan) == 1)  # the legend takes some
         size = width, 1.6 + 0.2 * max(len(x.cells) for x in plan)
-        axes = panels(ax, len(plan), size, most_columns=4 if longest < 20 else 3)[
-            : len(plan)
-        ]
+        axes = panels(ax, len(plan), size, 4 if longest < 20 else 3)[: len(plan)]
         for axis, panel in zip(axes, plan, strict=True):
             self._draw(axis, panel)
         return axes
@@ -248,15 +239,12 @@ class EffectsDisplay(Display):
         claim(ax, "lines", panel.labels)
         result, index = self.result, tuple(np.transpose(panel.cells))
         estimate, ends = result.estimate[index], [result.low[index], result.high[index]]
-        is_ratio, is_found = (
-            result.scale == "ratio",
-            result.part_qvalue[index] <= DISCOVERY,
-        )
+        is_ratio = result.scale == "ratio"
+        is_found = result.part_qvalue[index] <= DISCOVERY
         rows, colors = np.arange(len(estimate)), np.where(is_found, "C0", "0.6")
         ax.axvline(float(is_ratio), color="0.3", lw=0.8)
-        ax.hlines(
-            rows, *np.clip(ends, 1e-30 if is_ratio else -1e300, 1e30), colors, lw=2
-        )
+        drawn = np.clip(ends, 1e-30, 1e30) if is_ratio else ends
+        ax.hlines(rows, *drawn, colors, lw=2)
         within = np.isfinite(estimate) & ((estimate > 0) | (not is_ratio))
         faces, edges = np.where(is_found, "C0", "w")[within], colors[within]
         ax.scatter(estimate[within], rows[within], 24, color=faces, ec=edges, zorder=3)
@@ -271,9 +259,8 @@ class EffectsDisplay(Display):
         for row in rows[~within & ~np.isnan(estimate)]:  # one side lacks the part
             edge, marker = (0.98, ">") if estimate[row] else (0.02, "<")
             ax.plot(edge, row, marker, color=colors[row], transform=across)
-        ax.set_xlabel(
-            f"{self._measure()}\n({percent(result.level)} interval)", **LITERAL
-        )
+        label = f"{self._measure()}\n({percent(result.level)} interval)"
+        ax.set_xlabel(label, **LITERAL)
         title(ax, panel.title)
 
 
@@ -347,11 +334,8 @@ def draw_volcano(ax: Any, result: EffectsResult, i: int, most: int) -> list[Any]
         ratio_axis(ax.xaxis, x[is_drawn & ~is_edge], np.empty(0))
         x = np.clip(x, *np.exp(np.log(ax.get_xlim()) @ [[0.98, 0.02], [0.02, 0.98]]))
     ax.axvline(float(is_ratio), color="0.3", lw=0.8)
-    for marker, own in (
-        ("o", ~is_edge),
-        ("<", is_edge & (x < 1)),
-        (">", is_edge & (x > 1)),
-    ):
+    markers = {"o": ~is_edge, "<": is_edge & (x < 1), ">": is_edge & (x > 1)}
+    for marker, own in markers.items():
         for color, rows in ("0.7", ~is_found), ("C0", is_found):
             rows = rows & own & is_drawn
             style = {"color": color, "marker": marker, "alpha": 0.7, "linewidths": 0}
@@ -359,7 +343,5 @@ def draw_volcano(ax: Any, result: EffectsResult, i: int, most: int) -> list[Any]
     ax.set_ylim(0, 1.15 * heights[is_drawn].max(initial=2))
     ax.set_ylabel("-log10 p")
     names, leaders = short_names(result.outputs), ranking(result, i)
-    return [
-        (np.array([x[j], heights[j]]), names[j], {"color": "0.1"})
-        for j in leaders[is_found[leaders]][: min(most, _MOST_NAMED)]
-    ]
+    named = leaders[is_found[leaders]][: min(most, _MOST_NAMED)]
+    return [(np.array([x[j], heights[j]]), names[j], {"color": "0.1"}) for j in named]

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import fdtri
 
 from .._persistence import public
@@ -150,21 +151,14 @@ class OrdinationDisplay(Display):
             points, color = self.scores[self.groups == k], f"C{k}"
             style = {"marker": "o", "ls": "", "mew": 0, "color": color}
             ax.plot(*points.T, ms=size, alpha=0.25 if is_crowded else 0.7, **style)
-            subjects = np.unique(self.subjects[self.groups == k], return_inverse=True)[
-                1
-            ]
+            subjects = pd.factorize(self.subjects[self.groups == k])[0]
             if subjects.max() + 1 >= _FEWEST_FOR_REGION:
                 ring = _ellipse(points, subjects, self.level, of_mean=is_crowded)
                 ax.plot(*ring, color=color, lw=0.6 if is_crowded else 1.2)
                 rings += list(ring.T)
             if is_crowded:
-                labels.append(
-                    (
-                        points.mean(axis=0),
-                        shorten(name, 12),
-                        {"color": color, "weight": "bold"},
-                    )
-                )
+                bold = {"color": color, "weight": "bold"}
+                labels.append((points.mean(axis=0), shorten(name, 12), bold))
             elif name:
                 entries.append((proxy(ms=5, **style), shorten(name)))
         what = "of each mean" if is_crowded else "of the rows"
@@ -173,9 +167,7 @@ class OrdinationDisplay(Display):
             entries.append((proxy(color="0.4", lw=1.2), region))
         if entries:
             legend(ax, entries, outside=True)
-        label_axes(
-            ax, *(f"Axis {j + 1} ({x:.0%})" for j, x in enumerate(self.explained))
-        )
+        label_axes(ax, *(f"Axis {j + 1} ({self.explained[j]:.0%})" for j in (0, 1)))
         labels = [*self._draw_arrows(ax), *labels]
         marks = [point for point, *_ in labels]
         self._frame_the_rows(ax, marks, rings, is_crowded)

@@ -34,19 +34,14 @@ class Path(NamedTuple):
         low, high = np.nanmin(variable.values), np.nanmax(variable.values)
         ticks = np.array(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high))
         ticks, held = ticks[(low <= ticks) & (ticks <= high)], central_row(design)
-        along, marked = (
-            design.checked(
-                design.with_values(variable, x, held.take(np.zeros(len(x), int)))
-            )
-            for x in (np.linspace(low, high, _POINTS), ticks)
-        )
+        grid = np.append(np.linspace(low, high, _POINTS), ticks)
+        W = design.with_values(variable, grid, held.take(np.zeros(len(grid), int)))
+        along, marked = np.split(design.checked(W), [_POINTS])
         # The sandwich holds at a maximum of the likelihood.
-        has_errors = (
-            not study.response.censors
-            and not study.is_shrunk
-            and study.is_of_fitted_rows()
-            and not study.specification.alpha
+        is_biased = (
+            study.response.censors or study.is_shrunk or study.specification.alpha
         )
+        has_errors = not is_biased and study.is_of_fitted_rows()
         return cls(
             study.directions(along),
             study.directions(marked),
@@ -66,12 +61,8 @@ class Path(NamedTuple):
         net.ax.plot(*points, "ko", ms=4, zorder=5)
         net.entries.append((proxy(color="k", lw=2), f"Mean along {self.name}"))
         if self.ellipses:
-            net.entries.append(
-                (proxy(**thin), f"Its {percent(_LEVEL)} confidence\nellipses")
-            )
+            words = f"Its {percent(_LEVEL)} confidence\nellipses"
+            net.entries.append((proxy(**thin), words))
         if self.held:
             net.entries.append((proxy(ls=""), self.held))
-        return [
-            (x, name, {"color": "k"})
-            for x, name in zip(points.T, self.labels, strict=True)
-        ]
+        return [(points[:, k], x, {"color": "k"}) for k, x in enumerate(self.labels)]

@@ -16,6 +16,7 @@ from .._study.study import Study
 from .._utils.arrays import Array, Table
 from .._utils.reports import shorten
 from .._validation.arguments import (
+    as_list,
     check_choice,
     check_flag,
     check_level,
@@ -210,36 +211,31 @@ class PredictionDisplay(Display):
         shown = _chosen(outputs, units.outputs, prediction, ax)
         find = partial(_mean_band, shown=shown) if band == "mean" else _new_rows_band
         curves = zip(Ws, prediction, strict=True)
-        ends = np.stack(
-            [find(study, W, units, own, level) for W, own in curves], axis=1
-        )
+        ends = np.stack([find(study, W, units, x, level) for W, x in curves], axis=1)
 
         members = _members(strata, len(x))
         is_drawn = np.ones(prediction.shape, bool)
         for k, W in enumerate(Ws):
             if strata and strata[k].variable.levels and not variable.levels:
                 own, step = x[members[k]], (grid[1] - grid[0]) / 2
-                is_drawn[k] = (
-                    (np.nanmin(own) - step <= grid) & (grid <= np.nanmax(own) + step)
-                )[:, None]
+                is_seen = (np.nanmin(own) - step <= grid) & (
+                    grid <= np.nanmax(own) + step
+                )
+                is_drawn[k] = is_seen[:, None]
             if isinstance(units, Angles) and units.azimuth is not None:
                 is_drawn[k, :, units.azimuth] &= has_clear_bearing(study, W, units)
         observed = None
         if y is not None:
-            nearest = prediction[
-                members.argmax(axis=0), np.searchsorted(grid, x).clip(max=len(grid) - 1)
-            ]
-            observed = units.near(
-                study.observed if units is study.response else units.of(study.Y.T),
-                nearest,
-            )
+            places = np.searchsorted(grid, x).clip(max=len(grid) - 1)
+            nearest = prediction[members.argmax(axis=0), places]
+            values = study.observed if units is study.response else units.of(study.Y.T)
+            observed = units.near(values, nearest)
 
         period = getattr(units, "period", None)
         words = held_words(design, held, [variable, *(s.variable for s in strata[:1])])
         labels = [s.label for s in strata] or [""]
-        separate |= bool(
-            strata or outputs is not None or (period and units.outputs[1:])
-        )
+        are_angles = bool(period) and len(units.outputs) > 1
+        separate = separate or bool(strata) or outputs is not None or are_angles
         return cls(
             grid=grid,
             prediction=prediction if strata else prediction[0],
@@ -290,16 +286,11 @@ class PredictionDisplay(Display):
             for place, (k, j) in enumerate(lines):
                 line = self._draw(ax, k, j, first + place, place, len(lines))
                 if is_by or not is_titled:
-                    entries = [
-                        *entries,
-                        (line, shorten(curves.labels[k] or self.names[j])),
-                    ]
+                    name = shorten(curves.labels[k] or self.names[j])
+                    entries = [*entries, (line, name)]
             if curves.held:
-                sample = (
-                    line
-                    if len(lines) == 1 and is_titled and not is_by
-                    else proxy(ls="")
-                )
+                is_alone = len(lines) == 1 and is_titled and not is_by
+                sample = line if is_alone else proxy(ls="")
                 entries = [*entries, (sample, curves.held)]
             remember(ax, "curves", (first + len(lines), entries))
             remember(ax, "outputs", [self.names[j] for j in outputs])
@@ -333,18 +324,15 @@ class PredictionDisplay(Display):
                 ax.vlines(x, low, high, color=color, alpha=0.25, lw=width)
         if self.observed is not None:
             rows, faint = curves.members[k], 0.5 if len(self.observed) < 500 else 0.2
-            points = (
-                self.covariate.positions[rows] + shift,
-                turn.points(self.observed[rows, j]),
-            )
+            places = self.covariate.positions[rows] + shift
+            points = places, turn.points(self.observed[rows, j])
             ax.plot(*points, "o", ms=2.5, mew=0, alpha=faint, color=color)
         # The colours repeat after ten.
         style = (["-", "--"] if smooth else ["D", "s"])[colour // 10 % 2]
         color = color if smooth or count > 1 or colour else "0.1"
         for curve in turn.curves(self._predictions[k, :, j]):
-            (line,) = ax.plot(
-                x, np.where(is_drawn, curve, np.nan), style, color=color, ms=4, zorder=3
-            )
+            heights = np.where(is_drawn, curve, np.nan)
+            (line,) = ax.plot(x, heights, style, color=color, ms=4, zorder=3)
         if j == self.azimuth and count == len(curves.labels):
             turn.label(ax)
         return proxy(color=color, ls=line.get_ls(), marker=line.get_marker(), ms=4)
@@ -377,10 +365,8 @@ def _chosen(outputs: Any, names: list[str], prediction: Array, ax: Any) -> list[
     axes = [] if ax is None else [*np.ravel(ax)]
     drawn = [j for own in outputs_on(axes, names) or () for j in own]
     if outputs is not None:
-        asked = [outputs] if np.isscalar(outputs) else outputs
-        chosen = [
-            int(select_columns([x], names, len(names), "outputs")[0]) for x in asked
-        ]
+        select = partial(select_columns, names=names, p=len(names), argument="outputs")
+        chosen = [int(select([x])[0]) for x in as_list(outputs)]
         if not chosen or (len(axes) > 1 and drawn and drawn != chosen):
             raise ValueError(
                 "outputs must name some outputs, and on a display's axes the ones "

@@ -183,9 +183,8 @@ class RegionDisplay(Display):
             )
         path, is_net = None, kind in ("auto", "net") and study.response.picture == "net"
         if has_angles and study.has_covariates and feature is None and by is None:
-            used = [
-                x for x in study.design.used_variables if not study.is_grouped_by(x)
-            ]
+            variables = study.design.used_variables
+            used = [x for x in variables if not study.is_grouped_by(x)]
             if is_net and len(Y) == 3 and used and not any(x.levels for x in used):
                 feature = int(used[0].columns[0])
         if study.mixture and by is not None:
@@ -207,18 +206,15 @@ class RegionDisplay(Display):
             path = Path.of(study, feature or 0) if is_net or kind == "net" else None
         else:
             density, groups, group_names = _split_into_groups(study, y)
-        frames, levels = (
-            density.frames,
-            sorted(map(check_level, np.ravel(levels).tolist())),
-        )
+        frames = density.frames
+        levels = sorted(map(check_level, np.ravel(levels).tolist()))
         angle = partial(density.law.angle_with_tail, frames.d, frames.concentration)
         angles = {level: angle(1 - level) for level in levels}
         regions: Any = [] if mean_region is None else mean_region
         regions = regions if isinstance(regions, list | tuple) else [regions]
         shown = Y.T, groups, frames, angles, kind, study.response.names, study.response
-        return cls(*shown, group_names, density, regions, contours, means, path).plot(
-            ax
-        )
+        display = cls(*shown, group_names, density, regions, contours, means, path)
+        return display.plot(ax)
 
     @classmethod
     def from_region(
@@ -248,10 +244,8 @@ class RegionDisplay(Display):
             rows, check = response.on_sphere(Y, frame)
             columns = response.folded(as_directions(rows, "Y", d=frames.d, check=check))
         names = response.names or column_names(Y) or [f"x{j}" for j in range(frames.d)]
-        groups, angles = (
-            np.zeros(columns.shape[1], int),
-            {region.level: np.ravel(angle)},
-        )
+        groups = np.zeros(columns.shape[1], int)
+        angles = {region.level: np.ravel(angle)}
         return cls(columns.T, groups, frames, angles, kind, names, response).plot(ax)
 
     def _views(self, ax: Any) -> list[View]:
@@ -261,10 +255,8 @@ class RegionDisplay(Display):
             pairs = [[i, j] for j in range(min(len(axes) - 1, 12)) for i in range(j)]
             count = min(len(pairs), 3)
             places = panels(ax, count, (4.2, 3.9) if count > 1 else (6.2, 4.6))
-            return [
-                Pair(a, names, axes, pair)
-                for a, pair in zip(places, pairs, strict=False)
-            ]
+            shown = zip(places, pairs, strict=False)
+            return [Pair(place, names, axes, pair) for place, pair in shown]
         projection = {"sphere": "3d", "circle": "polar"}.get(self.kind)
         (ax,) = panels(ax, 1, (6.6, 4.8), projection=projection)
         convention = getattr(self.origin, "convention", None)
@@ -303,10 +295,8 @@ class RegionDisplay(Display):
                 rose.outline(*outline_of(region)[:2], **_MEAN_STYLE)
             name = shorten(self.group_names[j])
             title(axis, f"{name}, n = {rows.shape[1]}\n{mean.text}", pad=20)
-        entries = [
-            (proxy(color="k"), "Mean, 95% arc"),
-            (proxy(color="0.7"), f"{percent(level)} region"),
-        ]
+        entries = [(proxy(color="k"), "Mean, 95% arc")]
+        entries.append((proxy(color="0.7"), f"{percent(level)} region"))
         legend(axes[-1], entries + rose.entries, outside=True)
         return axes
 
@@ -328,9 +318,7 @@ class RegionDisplay(Display):
                     view.close_in()
         names, texts = self.group_names, [x.text for x in self.means]
         if names and texts:
-            names = [
-                f"{shorten(x)}:\n{text}" for x, text in zip(names, texts, strict=True)
-            ]
+            names = [f"{shorten(x)}:\n{texts[j]}" for j, x in enumerate(names)]
         entries = [(proxy(color=f"C{j}", **POINT), x) for j, x in enumerate(names)]
         if texts and not names:
             entries.append((proxy(color="k", lw=2.5), f"Mean\n{texts[0]}"))
@@ -395,11 +383,8 @@ def _split_into_groups(study: Study, y: Table) -> tuple[Components, Array, list[
     groups = density.log_joint(Y).argmax(axis=0)
     if isinstance(units, Angles) and study.has_components:
         modes = zip(units.of(density.frames.direction), density.shares, strict=True)
-        return (
-            density,
-            groups,
-            [f"{', '.join(map(units.text, x))} ({w:.0%})" for x, w in modes],
-        )
+        names = [f"{', '.join(map(units.text, x))} ({w:.0%})" for x, w in modes]
+        return density, groups, names
     if not study.has_components:
         return density, groups, []
     if study.classes is None:

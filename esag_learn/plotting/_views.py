@@ -22,6 +22,9 @@ from ._canvas import CENTRED, LITERAL, label_axes, percent, proxy, recall, remem
 N_POINTS = 721
 POINT = {"marker": "o", "ms": 3.5, "ls": "", "alpha": 0.65}
 _GRID = {"color": "0.85", "lw": 0.6, "zorder": 0}
+
+_NEAR = {"color": "0.3", "marker": "o", "ms": 4, "lw": 1}
+_FAR = {**_NEAR, "mfc": "w", "ls": "--"}
 _CONTOUR_GRID = 501
 _TIGHT = 0.7  # of the net's radius
 TURN = np.linspace(0, 2 * np.pi, N_POINTS)
@@ -61,9 +64,8 @@ class View:
 
     def mean(self, frame: Frame, angle: float, color: str) -> None:
         """Draw a sample's mean, and its cone unless that is NaN."""
-        self.curve(
-            frame.direction[:, None], color=color, marker="*", ms=11, mec="k", zorder=5
-        )
+        star = {"marker": "*", "ms": 11, "mec": "k", "zorder": 5}
+        self.curve(frame.direction[:, None], color=color, **star)
         if not np.isnan(angle):
             self.outline(frame, np.array(angle), color=color, lw=2.5, zorder=4)
 
@@ -95,9 +97,8 @@ class Net(View):
             style = _GRID if elevation else {"color": "0.2", "lw": 1}
             ax.plot(*(radius * CIRCLE), **style)
             if elevation:
-                ax.text(
-                    -0.5 * radius, 0.87 * radius, f"{elevation}°", color="0.5", size=8
-                )
+                spot = -0.5 * radius, 0.87 * radius
+                ax.text(*spot, f"{elevation}°", color="0.5", size=8)
         for spoke in np.radians(np.arange(0, 180, 30)):
             ax.plot(*np.outer([np.cos(spoke), np.sin(spoke)], [-1, 1]), **_GRID)
         for label, (a, b, ha, va) in zip(rim, _RIM_PLACES, strict=True):
@@ -106,10 +107,7 @@ class Net(View):
         self._background = [*ax.lines, *ax.texts]
         ax.set(aspect="equal", xlim=(-1.22, 1.16), ylim=(-1.12, 1.12))
         ax.set_axis_off()
-        self.entries = [
-            (proxy(color="0.3", marker="o", ms=4, lw=1), sides[0]),
-            (proxy(color="0.3", marker="o", ms=4, lw=1, mfc="w", ls="--"), sides[1]),
-        ]
+        self.entries = [(proxy(**_NEAR), sides[0]), (proxy(**_FAR), sides[1])]
         if axial:
             side = "Lower hemisphere" if convention == "dec_inc" else sides[0]
             self.entries = [(proxy(ls=""), side)]
@@ -134,10 +132,8 @@ class Net(View):
         drawn = [x.get_xydata() for x in self.ax.lines if x not in self._background]
         points = np.vstack([np.empty((0, 2)), *drawn])
         points = points[np.isfinite(points).all(axis=1)]
-        if (
-            not (self._is_fresh and len(points))
-            or np.ptp(points, axis=0).max() > _TIGHT
-        ):
+        is_new = self._is_fresh and len(points)
+        if not is_new or np.ptp(points, axis=0).max() > _TIGHT:
             return
         centre = (points.min(axis=0) + points.max(axis=0)) / 2
         half = max(0.58 * np.ptp(points, axis=0).max(), 1e-3)
@@ -158,9 +154,8 @@ class Net(View):
         square = centre[:, None] + half * np.mgrid[-1:1:21j, -1:1:21j].reshape(2, -1)
         first, second = square[self._order]
         middle = np.degrees(np.arctan2(*centre[self._order][::-1]))
-        around = (
-            (np.degrees(np.arctan2(second, first)) - middle + 180) % 360 - 180 + middle
-        )
+        around = np.degrees(np.arctan2(second, first))
+        around = (around - middle + 180) % 360 - 180 + middle
         up = np.degrees(np.arcsin(np.maximum(1 - first**2 - second**2, 0)))
         ticks = MaxNLocator(6, steps=[1, 2, 3, 5, 10]).tick_values
         names = ("D", "I") if self._convention == "dec_inc" else ("lon", "lat")
@@ -187,17 +182,15 @@ class Net(View):
         heights = contour_heights(density, levels)[::-1]
         shades = np.linspace(0.9, 0.62, len(levels)).astype(str)
         for side in (1,) if self._axial else (1, -1):
-            Y = np.array(
-                [*(plane * np.sqrt(2 - squares))[self._order], side * (1 - squares)]
-            )
+            flat = (plane * np.sqrt(2 - squares))[self._order]
+            Y = np.array([*flat, side * (1 - squares)])
             values = densities(density, unit_columns(Y.reshape(3, -1) + 1e-12))
             values = np.ma.masked_where(squares == 1, values.reshape(squares.shape))
             for height, shade in zip(heights, shades, strict=True):
                 if values.max() > height:
                     limits = [height, 2 * values.max()]
-                    self.ax.contourf(
-                        *plane, values, limits, colors=shade, zorder=float(shade) * -1
-                    )
+                    depth = -float(shade)
+                    self.ax.contourf(*plane, values, limits, colors=shade, zorder=depth)
                     if side < 0 and values.min() < height:
                         style = {"colors": "0.5", "linewidths": 0.6, "linestyles": "--"}
                         self.ax.contour(*plane, values, [height], zorder=0, **style)
@@ -235,13 +228,10 @@ class Sphere(View):
             axis.set_ticks([-1, 0, 1])
             axis.pane.set_visible(False)
         ax.grid(False)
-        ax.set(
-            xlim=(-1, 1), ylim=(-upright[1], upright[1]), zlim=(-upright[2], upright[2])
-        )
+        xlim, ylim, zlim = np.outer(upright, [-1, 1])
+        ax.set(xlim=xlim, ylim=ylim, zlim=zlim)
         ax.set_box_aspect((1, 1, 1), zoom=0.88)
-        self.entries = [
-            (proxy(color="0.3", marker="o", ms=4, lw=1, mfc="w", ls="--"), "Far side")
-        ]
+        self.entries = [(proxy(**_FAR), "Far side")]
 
     def points(self, Y: Array, color: str) -> None:
         near = self._eye @ Y >= 0
@@ -316,9 +306,8 @@ def contour_heights(
 ) -> Array:
     """Return the densities whose contours enclose these probabilities."""
     counts = np.ceil(n_draws * fitted.shares).astype(int)
-    draws = [
-        smooth_draws(fitted.frames[j], fitted.law, n) for j, n in enumerate(counts)
-    ]
+    frames, law = fitted.frames, fitted.law
+    draws = [smooth_draws(frames[j], law, n) for j, n in enumerate(counts)]
     return np.quantile(densities(fitted, np.hstack(draws)), 1 - np.array(levels))
 
 
@@ -337,10 +326,8 @@ def principal_axes(frames: Frame) -> Array:
     centre = centres.mean(axis=0)
 
     def spread(X: Array) -> Array:
-        each = (
-            frames[j].times(X, 1) / (1 + rho**2)
-            for j, rho in enumerate(frames.concentration)
-        )
+        squares = 1 + frames.concentration**2
+        each = (frames[j].times(X, 1) / x for j, x in enumerate(squares))
         return sum(each, np.zeros(X.shape))
 
     if np.linalg.norm(centre) < 0.3 and d <= _MOST_AXES:
@@ -380,10 +367,8 @@ class Pair(View):
         labels = []
         for j in pair:
             largest = np.argsort(-np.abs(axes[j]))[:2]
-            terms = [
-                f"{axes[j, i]:+.2f} ".replace("-", "−") + shorten(names[i], 24)
-                for i in largest
-            ]
+            weights = {i: f"{axes[j, i]:+.2f}".replace("-", "−") for i in largest}
+            terms = [f"{x} {shorten(names[i], 24)}" for i, x in weights.items()]
             # Long names would run past the panel on one line.
             gap = "\n" if sum(map(len, terms)) > 30 else " "
             labels.append(f"Tangent axis {j + 1} (degrees)\n{gap.join(terms)} …")
@@ -412,10 +397,8 @@ class Pair(View):
         """Draw the ellipse that holds `level` of the distribution, as seen here."""
         centre = self._project(frame.direction[:, None])
         axes, lengths, _ = np.linalg.svd(self._jacobian(frame)[0], full_matrices=False)
-        offsets = (
-            self._project(smooth_draws(frame, law, affordable(_DRAWS, frame.d)))
-            - centre
-        )
+        draws = smooth_draws(frame, law, affordable(_DRAWS, frame.d))
+        offsets = self._project(draws) - centre
         size = np.quantile(np.linalg.norm((axes / lengths).T @ offsets, axis=0), level)
         ring = (axes * lengths) @ CIRCLE
         self.ax.plot(*(centre + size * ring), **style)

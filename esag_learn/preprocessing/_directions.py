@@ -149,9 +149,7 @@ class AnglesToSphere(TransformerMixin, Estimator):
 
     def _as_table(self, X: Table) -> Table:
         """A convention of one angle also takes a bare column."""
-        is_one = (
-            isinstance(self.convention, str) and len(AXES.get(self.convention, ())) == 2
-        )
+        is_one = len(AXES.get(str(self.convention), ())) == 2
         return as_columns(X) if is_one else X
 
     def _response(self, count: int) -> Angles:
@@ -362,6 +360,5 @@ class ProfilesToSphere(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estima
         j = np.arange(1, self.n_features_in_)
         scaled = as_directions(X, "X", d=len(j), check="").T / np.sqrt(j * (j + 1))
         from_later = scaled[:, ::-1].cumsum(axis=1)[:, ::-1]
-        return np.pad(from_later, [(0, 0), (0, 1)]) - np.pad(
-            j * scaled, [(0, 0), (1, 0)]
-        )
+        from_own = np.pad(j * scaled, [(0, 0), (1, 0)])
+        return np.pad(from_later, [(0, 0), (0, 1)]) - from_own

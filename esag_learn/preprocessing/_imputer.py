@@ -23,7 +23,6 @@ from .._solvers.regression.design import Specification
 from .._utils.arrays import Array, Seed, Streams, Table, distinct_up_to
 from .._utils.parallel import one_thread
 from .._validation.arguments import as_generator, check_count, check_df
-from .._validation.data_frames import as_table
 from .._validation.labels import check_same_names
 from .._validation.misread_files import reads_tables
 from .._validation.tables import check_width
@@ -113,26 +112,18 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
     def _read(self, X: Table) -> Amounts:
         check_is_fitted(self)
-        check_width(
-            X := as_table(X, "X"), "X", self.n_features_in_, type(self).__name__
-        )
+        check_width(X, "X", self.n_features_in_, type(self).__name__)
         check_same_names(X, "X", self._labels)
         return self._detection.read(X, "X", self.detection_limits)
 
     def _filled(self, amounts: Amounts, streams: Streams) -> Array:
         scaled = in_units(amounts, self._sizes)
         with one_thread():
-            Y = impute(
-                self._frame,
-                self.df,
-                scaled,
-                POWER,
-                streams,
-                by_means=True,
-            )
+            Y = impute(self._frame, self.df, scaled, POWER, streams, by_means=True)
         filled = np.maximum(scaled.completed(Y, POWER) * self._sizes, 1e-300)
         return np.where(amounts.censored, filled, amounts.values)
 
+    @reads_tables
     def transform(self, X: Table) -> Array:
         """Fill each censored cell with the value whose logarithm is expected.
 
@@ -147,6 +138,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         """
         return self._filled(self._read(X), [])
 
+    @reads_tables
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw several imputations. They take the fitted model as known.
 
@@ -186,11 +178,7 @@ def in_units(amounts: Amounts, sizes: Array) -> Amounts:
 def fit_for_imputation(amounts: Amounts, df: float) -> Factor:
     """Fit rows that are in their typical sizes."""
     (n, d), none = amounts.values.shape, np.arange(0)
-    settings: Any = {
-        "rank": generous_rank(n, d),
-        "pool": _POOL,
-        "power": POWER,
-        "df": df,
-    }
+    settings: Any = {"rank": generous_rank(n, d), "pool": _POOL, "power": POWER}
+    settings["df"] = df
     model = Factor.of([], specification=Specification("log", none, none), **settings)
     return model.fit(Rows(amounts.values.T, W=np.empty((n, 0)), tables=[amounts]))

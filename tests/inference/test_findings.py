@@ -266,7 +266,7 @@ def test_ticks_do_not_touch_and_regions_are_whole():
 
 
 def test_texts():
-    assert [*map(pvalue_text, [4e-4, 1e-3, np.nan])] == ["<0.001", "0.001", "-"]
+    assert [*map(pvalue_text, [4e-4, 1e-3, np.nan])] == ["4.0e-04", "0.001", "-"]
     lineage = "k__Bacteria; p__Firmicutes; f__Ruminococcaceae; g__Blautia; s__"
     assert shorten(lineage) == "…g__Blautia"
     assert len({*short_names([lineage, "x" + lineage])}) == 2

@@ -1,6 +1,6 @@
 """What is known of each row: in the table's units, and on the sphere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from ..._utils.arrays import Array, Stacked
 
 # The usual stand-in for a value below its limit, as a share of the limit.
 _FIRST_GUESS = 0.65
+
+FEWEST_ABSENT = 5  # fewer rows can all lack a part by chance
 
 
 @dataclass(slots=True)
@@ -24,9 +26,7 @@ class CensoredRows(Stacked):
     def with_points(self, points: Array) -> "CensoredRows":
         """Take other such values, from points whose observed cells are these rows'."""
         lengths = np.linalg.norm(points, axis=1, keepdims=True)
-        return CensoredRows(
-            points / lengths, self.upper / lengths, self.censored, self.sides
-        )
+        return replace(self, Y=points / lengths, upper=self.upper / lengths)
 
 
 class Amounts(NamedTuple):
@@ -36,9 +36,8 @@ class Amounts(NamedTuple):
     limits: Array  # of every cell
     is_counts: bool
     above: Array | None = None  # the mask of the NaN that lie above their limits
-    read: Array | None = (
-        None  # (n, 1) one read, in rows that were counts and are no more
-    )
+    # One read, of shape (n, 1), in rows that were counts and are no more.
+    read: Array | None = None
 
     @property
     def censored(self) -> Array:
@@ -84,14 +83,12 @@ class Amounts(NamedTuple):
 
     def _cut(self, index: Any) -> "Amounts":
         above = None if self.above is None else self.above[index]
-        return self._replace(
-            values=self.values[index], limits=self.limits[index], above=above
-        )
+        values, limits = self.values[index], self.limits[index]
+        return self._replace(values=values, limits=limits, above=above)
 
     def take(self, rows: Array) -> "Amounts":
-        return self._cut(rows)._replace(
-            read=None if self.read is None else self.read[rows]
-        )
+        read = None if self.read is None else self.read[rows]
+        return self._cut(rows)._replace(read=read)
 
     def of_parts(self, parts: Array) -> "Amounts":
         return self._cut(np.s_[:, parts])
@@ -103,24 +100,16 @@ class Amounts(NamedTuple):
         sides = np.where(self.sides < 0, -1, 1)
         missing = self.missing
         limits = self.limits / self.totals
-        points = np.where(
-            censored,
-            np.minimum(_FIRST_GUESS * limits, shares.max(axis=-1, keepdims=True)),
-            shares,
-        )
+        guesses = np.minimum(_FIRST_GUESS * limits, shares.max(axis=-1, keepdims=True))
+        points = np.where(censored, guesses, shares)
         points = np.where(sides < 0, limits / _FIRST_GUESS, points)
         if missing.any():
             known = np.maximum((~missing).sum(axis=-2, keepdims=True), 1)
             logs = np.where(missing, 0, np.log(np.maximum(points, 1e-300)))
-            points = np.where(
-                missing, np.exp(logs.sum(axis=-2, keepdims=True) / known), points
-            )
-        parts = (
-            points**power,
-            np.where(missing, np.inf, limits**power),
-            censored,
-            sides,
-        )
+            typical = np.exp(logs.sum(axis=-2, keepdims=True) / known)
+            points = np.where(missing, typical, points)
+        bounds = np.where(missing, np.inf, limits**power)
+        parts = points**power, bounds, censored, sides
         shape = -1, *shares.shape[-2:]
         rows = CensoredRows(*(x.reshape(shape).swapaxes(1, 2).copy() for x in parts))
         return rows.with_points(rows.Y)
@@ -140,9 +129,8 @@ class Amounts(NamedTuple):
         """Censor and round (..., d, n) draws as this table's rows were."""
         missing = np.isnan(self.values)
         points = np.where(missing, -np.inf, Y.swapaxes(-1, -2))
-        values = below_limits_to_zero(
-            clipped_shares(points, power) * self.totals, self.limits
-        )
+        amounts = clipped_shares(points, power) * self.totals
+        values = below_limits_to_zero(amounts, self.limits)
         if self.is_counts:
             read = 1 if self.read is None else self.read
             values = read * whole_counts(values, np.rint(self.depths))
@@ -153,9 +141,8 @@ class Amounts(NamedTuple):
 
 def below_limits_to_zero(values: Array, limits: Array) -> Array:
     """Keep each row's largest part in any case, so that it is still a composition."""
-    return np.where(
-        (values >= limits) | (values == values.max(axis=-1, keepdims=True)), values, 0
-    )
+    is_largest = values == values.max(axis=-1, keepdims=True)
+    return np.where((values >= limits) | is_largest, values, 0)
 
 
 def whole_counts(values: Array, totals: Array) -> Array:
@@ -168,7 +155,5 @@ def whole_counts(values: Array, totals: Array) -> Array:
     last = np.clip(values.shape[-1] - spare, 0, values.shape[-1] - 1)
     least = np.take_along_axis(np.sort(claims, axis=-1), last, axis=-1)
     clear, tied = claims > least, claims == least
-    return counts + (
-        clear
-        | (tied & (tied.cumsum(axis=-1) <= spare - clear.sum(axis=-1, keepdims=True)))
-    )
+    left = spare - clear.sum(axis=-1, keepdims=True)
+    return counts + (clear | (tied & (tied.cumsum(axis=-1) <= left)))

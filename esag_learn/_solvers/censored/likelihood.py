@@ -78,9 +78,8 @@ class Latent(NamedTuple):
             or not isinstance(link.basis, TransportedBasis)
         ):
             pairs = zip(self.mu, self.shape, strict=True)
-            return _own_matrices(
-                join([link.frames(*pair)[None] for pair in pairs]), exponent
-            )
+            each_row = join([link.frames(*pair)[None] for pair in pairs])
+            return _own_matrices(each_row, exponent)
         # Transport is a reflection along m, so it changes a matrix by a rank of two.
         centre = np.repeat(link.basis.reference[-1][:, None], B, axis=1)
         shared = _matrices(link.frames(centre, self.shape[..., 0].T), exponent)
@@ -88,9 +87,8 @@ class Latent(NamedTuple):
         m, dual = (x.swapaxes(0, 1) for x in mirror)
         image = shared @ dual
         image -= 0.5 * (image * dual).sum(axis=1, keepdims=True) * m
-        return RowMatrices(
-            shared, -np.stack([m, image], axis=-1), np.stack([image, m], axis=-1)
-        )
+        left, right = np.stack([m, image], axis=-1), np.stack([image, m], axis=-1)
+        return RowMatrices(shared, -left, right)
 
 
 class FramedLatent(NamedTuple):
@@ -118,9 +116,8 @@ def _shared_matrices(shared: Array, n: int) -> RowMatrices:
 def _own_matrices(frames: EigenFrame, exponent: float) -> RowMatrices:
     B, n, d, _ = frames.axes.shape
     identity = np.broadcast_to(np.eye(d)[:, None], (B, d, n, d))
-    return RowMatrices(
-        np.zeros((B, d, d)), _matrices(frames, exponent).swapaxes(1, 2), identity
-    )
+    own = _matrices(frames, exponent).swapaxes(1, 2)
+    return RowMatrices(np.zeros((B, d, d)), own, identity)
 
 
 def _matrices(frames: EigenFrame, exponent: float) -> Array:
@@ -161,15 +158,11 @@ class Radius:
         ends = np.cumsum(self._heights, axis=1)
         mass = levels * ends[:, -1:]
         cell = (ends[:, None, :-1] < mass[..., None]).sum(axis=2)
-        end, height = (
-            np.take_along_axis(x, cell, axis=1) for x in (ends, self._heights)
-        )
+        end = np.take_along_axis(ends, cell, axis=1)
+        height = np.take_along_axis(self._heights, cell, axis=1)
         position = self._grid[cell] + _STEP * (0.5 - (end - mass) / height)
-        return (
-            self._scale[:, None]
-            * self._peak.mode
-            * np.exp(self._peak.log_ratios(position))
-        )
+        ratios = np.exp(self._peak.log_ratios(position))
+        return self._scale[:, None] * self._peak.mode * ratios
 
     def weight_rates(self, radii: Array) -> Array:
         """Return the rates of w's gamma law, whose shape is (df + k)/2."""
@@ -245,9 +238,8 @@ def _ordered_blocks(
         by_count = by_count[counts[by_count] >= only_censored]
         for start in range(0, len(by_count), size):
             some = by_count[start : start + size]
-            y, upper, censored, sides, mu = (
-                x[b].T[some] for x in (*rows.parts(), latent.mu)
-            )
+            y, upper, censored, sides = (x[b].T[some] for x in rows.parts())
+            mu = latent.mu[b].T[some]
             V = sides[:, :, None] * sides[:, None] * covariance.dense(b, some)
             length = np.linalg.norm(y * ~censored, axis=1, keepdims=True)
             y, upper, mu = y * ~censored / length, sides * upper / length, sides * mu

@@ -5,7 +5,7 @@ goes with the tested columns, it would pass for an effect. So limits are raised 
 common one, counts are rarefied, and such parts are dropped.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import fdtrc
@@ -27,10 +27,9 @@ def at_common_limits(amounts: Amounts) -> Amounts:
     sides = amounts.sides
     if is_counts or not sides.any():
         return amounts
-    floors, ceilings = (
-        np.quantile(np.where(sides == side, limits, none), q, axis=0, method="nearest")
-        for side, none, q in ((1, 0, 1 - _STRAY), (-1, 1e300, _STRAY))
-    )
+    quantile = partial(np.quantile, axis=0, method="nearest")
+    floors = quantile(np.where(sides > 0, limits, 0), 1 - _STRAY)
+    ceilings = quantile(np.where(sides < 0, limits, 1e300), _STRAY)
     below, above = values < floors, (values > ceilings) | (sides < 0)
     # A row keeps an observed part in any case.
     is_lost = ~((values > 0) & ~below & ~above).any(axis=1, keepdims=True)
@@ -134,9 +133,8 @@ class RecordedTable:
         values, limits, is_counts, *_ = self.amounts
         values = np.where(self.amounts.sides < 0, limits, np.nan_to_num(values))
         if not is_counts:
-            values = np.where(
-                (self.amounts.sides > 0) & self.is_observed, limits / 2, values
-            )
+            is_below = (self.amounts.sides > 0) & self.is_observed
+            values = np.where(is_below, limits / 2, values)
         return values + self._missing_amounts
 
     @cached_property
@@ -176,9 +174,8 @@ class RecordedTable:
         if not self.amounts.is_counts:
             return None
         depths = self.amounts.depths
-        of_reads = np.nansum(self.shares * depths, 0) / (
-            depths * ~self.missing + 1e-9
-        ).sum(0)
+        exposures = (depths * ~self.missing + 1e-9).sum(axis=0)
+        of_reads = np.nansum(self.shares * depths, axis=0) / exposures
         usual = np.maximum(self.mean_shares, of_reads)
         return np.nan_to_num(usual - self.shares) / depths
 
@@ -186,9 +183,8 @@ class RecordedTable:
         """Return the (n,) logs of the share of the parts that vary least."""
         observed = self.amounts.values > 0
         kept = np.zeros(len(self.is_observed), bool)
-        kept[np.argsort(-observed.sum(axis=0), kind="stable")[:_PARTS_FOR_SCALES]] = (
-            True
-        )
+        commonest = np.argsort(-observed.sum(axis=0), kind="stable")
+        kept[commonest[:_PARTS_FOR_SCALES]] = True
         kept[observed[~observed[:, kept].any(axis=1)].argmax(axis=1)] = True
         own = self.amounts.of_parts(kept & self.is_observed)
         scales = UnconditionalFit.of(own, _POWER, _RANK).log_scales()

@@ -9,13 +9,14 @@ dropped.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._utils.arrays import Array
-from ..._utils.linalg import leading_axes
+from ..._utils.linalg import leading_axes, row_dot
 from .likelihood import (
     Block,
     FactorParameters,
@@ -50,9 +51,8 @@ class LatentMoments(NamedTuple):
         x = np.hstack([mode[:, 1:2] * Z, mode[:, 2:]])
         alpha_x = mode[:, :1] * x + np.hstack([C[:, 0, 1:2] * Z, C[:, 0, 2:]])
         squared = mode[:, 0] ** 2 + C[:, 0, 0]
-        return cls(
-            weights, mode, x, weights * squared, weights[:, None] * alpha_x, Z, C
-        )
+        weighted = weights * squared, weights[:, None] * alpha_x
+        return cls(weights, mode, x, *weighted, Z, C)
 
     def all_products(self) -> Array | None:
         """Return those of every row, if they are few enough to keep."""
@@ -100,9 +100,8 @@ def quadratic(
     if products is None:
         size = max(_MOST_VALUES // q**2, 1)
         runs = (slice(i, i + size) for i in range(0, n, size))
-        H[:, 1:, 1:] = np.reshape(
-            sum(c[x].T @ moments.products(x) for x in runs), (-1, q, q)
-        )
+        flat = sum(c[x].T @ moments.products(x) for x in runs)
+        H[:, 1:, 1:] = np.reshape(flat, (-1, q, q))
     else:
         H[:, 1:, 1:] = (c.T @ products).reshape(-1, q, q)
     return Quadratic(moments.weights @ block.observed, force, H, c)
@@ -132,9 +131,8 @@ def part_step(
         count, force, H, c = quadratic(rows, block, moments, products)
         own, diagonal = block.parts, H.reshape(len(H), -1)[:, :: q + 2]
         curvatures[own] = diagonal[:, 1:]
-        forces[own] = (
-            force - (H @ before[own, :, None])[..., 0] + diagonal * before[own]
-        )[:, 1:]
+        pulled = (H @ before[own, :, None])[..., 0]
+        forces[own] = (force - pulled + diagonal * before[own])[:, 1:]
         diagonal += np.append(pool / usual**2, ridges)
         inverse = np.linalg.inv(H[:, 1:, 1:])
         variances[own] = inverse.diagonal(0, 1, 2)
@@ -151,9 +149,8 @@ def _mean_variances(Z: Array, c: Array, covariances: Array) -> Array:
     """Return each row's Σ_j c·zᵀVz, for the parts' (m, r, r) covariances of b."""
     (n, r), flat = Z.shape, covariances.reshape(len(covariances), -1)
     runs = np.array_split(np.arange(n), -(-n * r * r // _MOST_VALUES))
-    return np.hstack(
-        [np.einsum("ik,ik->i", c[x] @ flat, outer_products(Z[x])) for x in runs]
-    )
+    each = (np.einsum("ik,ik->i", c[x] @ flat, outer_products(Z[x])) for x in runs)
+    return np.hstack([*each])
 
 
 def maximum(
@@ -161,12 +158,9 @@ def maximum(
 ) -> Array:
     """Maximise the quadratics: b and l are linear in τ, and τ solves a quadratic."""
     cross = H[:, 1:, 0]
-    at_zero, per_tau = np.moveaxis(
-        solve(np.stack([force[:, 1:], -cross], axis=2)), 2, 0
-    )
-    curvature = np.maximum(
-        H[:, 0, 0] + (cross * per_tau).sum(axis=1), 1e-14 * H[:, 0, 0]
-    )
+    solved = solve(np.stack([force[:, 1:], -cross], axis=2))
+    at_zero, per_tau = np.moveaxis(solved, 2, 0)
+    curvature = np.maximum(H[:, 0, 0] + row_dot(cross, per_tau), 1e-14 * H[:, 0, 0])
     slope = force[:, 0] - (cross * at_zero).sum(axis=1)
     tau = (slope + np.sqrt(slope * slope + 4 * curvature * count)) / (2 * curvature)
     return np.column_stack([tau, at_zero + per_tau * tau[:, None]])
@@ -221,9 +215,8 @@ def first_state(model: FactorModel, cells: PoweredTable, df: float) -> EMState:
     found = Posterior(np.ones((n, 2)), np.zeros((n, 2, 2)))
     ridges, penalties = np.append(0, np.full(r - 1, 10.0)), np.zeros(r)
     for _ in range(_FIRST_STEPS + 1):
-        rows = rows._replace(
-            parts=part_step(rows, found, weights, ridges, model.pool).parts
-        )
+        moved = part_step(rows, found, weights, ridges, model.pool)
+        rows = rows._replace(parts=moved.parts)
     for _ in range(_FIRST_STEPS):
         found = rows.step(found.mode)[0]
     if not model.rank:
@@ -237,13 +230,10 @@ def first_state(model: FactorModel, cells: PoweredTable, df: float) -> EMState:
     covariance = np.zeros((n, 2 + k, 2 + k))
     covariance[:, :2, :2] = found.covariance
     covariance[:, 2:, 2:] = np.diag(0.5 / (1 + variances))
-    parts = FactorParameters(
-        rows.parts.precisions, rows.parts.coefficients, np.zeros((axes.shape[1], k))
-    )
+    parts = replace(rows.parts, loadings=np.zeros((axes.shape[1], k)))
     rows, found = rows._replace(parts=parts), Posterior(mode, covariance)
-    return m_step(
-        model, EMState(rows, found, np.append(ridges, np.full(k, 3.0)), penalties)
-    )
+    ridges = np.append(ridges, np.full(k, 3.0))
+    return m_step(model, EMState(rows, found, ridges, penalties))
 
 
 def em_step(model: FactorModel, state: EMState) -> EMState:
@@ -252,9 +242,8 @@ def em_step(model: FactorModel, state: EMState) -> EMState:
     block = state.rows.cells.blocks[0]
     before, after = (x.rows.residuals(block, x.found.mode)[0] for x in (state, new))
     squares = ((after - before) ** 2 * block.observed).sum(axis=1)
-    return new._replace(
-        change=model.weights @ squares / (model.weights @ block.observed).sum()
-    )
+    n_cells = (model.weights @ block.observed).sum()
+    return new._replace(change=model.weights @ squares / n_cells)
 
 
 def m_step(model: FactorModel, state: EMState) -> EMState:
@@ -270,30 +259,25 @@ def m_step(model: FactorModel, state: EMState) -> EMState:
     used[r:] = used[r:] @ turn**2
     live = _axes_above_noise(model, parts, step)
     kept = np.append([0, 1], 2 + live)
+    factor = (parts.precisions[0] / step.parts.precisions[0]) ** 2
+    of_loadings = (step.variances[:, r:] @ turn**2)[:, live]
     rows = state.rows._replace(
-        parts=FactorParameters(
-            parts.precisions, parts.coefficients, parts.loadings[:, live]
-        ),
+        parts=replace(parts, loadings=parts.loadings[:, live]),
         variances_of_parts=PosteriorVariances(
-            step.mean_variances * (parts.precisions[0] / step.parts.precisions[0]) ** 2,
-            (step.variances[:, r:] @ turn**2)[:, live],
+            step.mean_variances * factor, of_loadings
         ),
     )
-    return EMState(
-        rows,
-        Posterior(found.mode[:, kept], found.covariance[:, kept[:, None], kept]),
-        _ridges(model, parts, used)[np.append(np.arange(r), r + live)],
-        _penalties(model, step),
-        n_rounds=state.n_rounds + 1,
-    )
+    found = Posterior(found.mode[:, kept], found.covariance[:, kept[:, None], kept])
+    ridges = _ridges(model, parts, used)[np.append(np.arange(r), r + live)]
+    penalties = _penalties(model, step)
+    return EMState(rows, found, ridges, penalties, n_rounds=state.n_rounds + 1)
 
 
 def _ridges(model: FactorModel, parts: FactorParameters, used: Array) -> Array:
     """Return MacKay's update: effective parameters over squared coefficients."""
     squares = (np.hstack([parts.coefficients, parts.loadings]) ** 2).sum(axis=0)
-    groups = np.append(
-        model.terms, len(model.terms) + np.arange(parts.loadings.shape[1])
-    )
+    of_factors = len(model.terms) + np.arange(parts.loadings.shape[1])
+    groups = np.append(model.terms, of_factors)
     ridges = np.bincount(groups, used) / (np.bincount(groups, squares) + 1e-200)
     return np.clip(ridges[groups], _LEAST_RIDGE, _MOST_RIDGE) * (groups > 0)
 
@@ -304,9 +288,8 @@ def _axes_above_noise(
     """Return the factors above the Baik–Ben Arous–Péché threshold, √(d/n)."""
     n = model.weights.sum()
     information = step.curvatures[:, 0] / n
-    return np.flatnonzero(
-        information @ parts.loadings**2 > math.sqrt(information.sum() / n)
-    )
+    chance = math.sqrt(information.sum() / n)
+    return np.flatnonzero(information @ parts.loadings**2 > chance)
 
 
 def _recentred(
@@ -320,16 +303,14 @@ def _recentred(
     weighted = X.T * model.weights
     # In the eigenbasis of LᵀL, each axis has a ridge regression of its own.
     lengths, turn = np.linalg.eigh(L.T @ L)
-    right = (
-        weighted @ found.mode[:, 2:] - ridges[:, None] * (parts.coefficients.T @ L)
-    ) @ turn
+    penalty = ridges[:, None] * (parts.coefficients.T @ L)
+    right = (weighted @ found.mode[:, 2:] - penalty) @ turn
     left = weighted @ X + lengths[:, None, None] * np.diag(ridges) + 1e-9 * np.eye(r)
     G = np.linalg.solve(left, right.T[..., None])[..., 0].T @ turn.T
     mode = found.mode.copy()
     mode[:, 2:] -= X @ G
-    return FactorParameters(
-        parts.precisions, parts.coefficients + L @ G.T, L
-    ), found._replace(mode=mode)
+    parts = FactorParameters(parts.precisions, parts.coefficients + L @ G.T, L)
+    return parts, found._replace(mode=mode)
 
 
 def _rescaled(
@@ -337,17 +318,13 @@ def _rescaled(
 ) -> tuple[FactorParameters, Posterior]:
     """Give w a mean of 1, as its law has. No cell's r changes."""
     mode, covariance = found
-    size = math.sqrt(
-        np.average(mode[:, 1] ** 2 + covariance[:, 1, 1], weights=model.weights)
-    )
+    squares = mode[:, 1] ** 2 + covariance[:, 1, 1]
+    size = math.sqrt(np.average(squares, weights=model.weights))
     factors = np.ones(mode.shape[1])
     factors[:2] /= size
-    return (
-        FactorParameters(
-            size * parts.precisions, size * parts.coefficients, parts.loadings
-        ),
-        Posterior(mode * factors, covariance * np.outer(factors, factors)),
-    )
+    scaled = size * parts.precisions, size * parts.coefficients
+    posterior = Posterior(mode * factors, covariance * np.outer(factors, factors))
+    return FactorParameters(*scaled, parts.loadings), posterior
 
 
 def _on_main_axes(
@@ -358,9 +335,8 @@ def _on_main_axes(
     k = phi.shape[1]
     if not k:
         return parts, found, np.eye(0)
-    scatter = (phi.T * shares) @ phi + np.tensordot(
-        shares, found.covariance[:, 2:, 2:], 1
-    )
+    scatter = (phi.T * shares) @ phi
+    scatter += np.tensordot(shares, found.covariance[:, 2:, 2:], 1)
     root = np.linalg.cholesky(scatter)
     L = parts.loadings @ root
     turn = np.linalg.eigh(L.T @ L)[1][:, ::-1]
@@ -406,8 +382,6 @@ def at_power(model: FactorModel, state: EMState, power: float) -> EMState:
     coefficients = old.coefficients.copy()
     coefficients[:, 0] += usual * old.precisions * typical * (1 / ratio - 1)
     mode = np.column_stack([mode[:, 1] * (scales / usual) ** ratio, mode[:, 1:]])
-    rows = rows._replace(
-        cells=rows.cells.at(power),
-        parts=FactorParameters(precisions, coefficients, old.loadings),
-    )
+    powered = FactorParameters(precisions, coefficients, old.loadings)
+    rows = rows._replace(cells=rows.cells.at(power), parts=powered)
     return state._replace(rows=rows, found=Posterior(mode, covariance))

@@ -9,7 +9,7 @@ from scipy.special import erfcx, gammaln, log_ndtr, ndtri_exp
 
 from ..._distribution.low_rank_frames import FactorFrame
 from ..._utils.arrays import VALUES_IN_CACHE, Array, Stacked
-from ..._utils.linalg import unit_columns
+from ..._utils.linalg import row_dot, unit_columns
 from ..censored.amounts import Amounts
 from ..regression.design import predictors
 
@@ -63,10 +63,8 @@ class Block(NamedTuple):
         """Return each cell's g = h′(r) and c = -h″(r)."""
         g, c = np.negative(r, order="C"), np.ones(r.shape)
         hazard, curvature = normal_hazard(r.take(self.bounded) * self.sides)
-        g.ravel()[self.bounded], c.ravel()[self.bounded] = (
-            hazard * self.sides,
-            curvature,
-        )
+        g.ravel()[self.bounded] = hazard * self.sides
+        c.ravel()[self.bounded] = curvature
         g.put(self.missing, 0)
         c.put(self.missing, 0)
         return g, c
@@ -106,10 +104,8 @@ class PoweredTable(NamedTuple):
         return cls(logs, observed, power, blocks, observed.sum(axis=1)).at(power)
 
     def at(self, power: float) -> "PoweredTable":
-        blocks = [
-            x._replace(A=np.exp(power * np.ascontiguousarray(self.logs[:, x.parts])))
-            for x in self.blocks
-        ]
+        logs = ((x, np.ascontiguousarray(self.logs[:, x.parts])) for x in self.blocks)
+        blocks = [x._replace(A=np.exp(power * own)) for x, own in logs]
         return self._replace(power=power, blocks=blocks)
 
     def times(self, logs: Array) -> "PoweredTable":
@@ -223,9 +219,7 @@ class RowLikelihood(NamedTuple):
         gradient, H = self.slope(mode)
         covariance = np.linalg.inv(H)
         step = (covariance @ gradient[..., None])[..., 0]
-        return Posterior(_moved(mode, step), covariance), (step * gradient).sum(
-            axis=1
-        ) / 2
+        return Posterior(_moved(mode, step), covariance), row_dot(step, gradient) / 2
 
     def first_guess(self) -> Array:
         """Match the size of the observed cells to their means, with factors of 0."""
@@ -253,12 +247,9 @@ class RowLikelihood(NamedTuple):
         mode, size = found.mode, found.mode.shape[1]
         volume = np.linalg.slogdet(found.covariance)[1] + size * math.log(2 * math.pi)
         squares = sum((x.A * x.A * x.observed).sum(axis=1) for x in self.cells.blocks)
-        return (
-            self.objective(mode)
-            + 0.5 * volume
-            - (1 - _ROOT) * np.log(mode[:, :2]).sum(axis=1)
-            + 0.5 * self.cells.n_observed * np.log(squares)
-        )
+        value = self.objective(mode) + 0.5 * volume
+        value -= (1 - _ROOT) * np.log(mode[:, :2]).sum(axis=1)
+        return value + 0.5 * self.cells.n_observed * np.log(squares)
 
     def noise(self, mode: Array) -> Array:
         """Return the (n, d) expected e, which is -g."""
@@ -314,9 +305,8 @@ def frames_of(parts: FactorParameters, W: Array) -> FactorFrame:
 def rows_of(
     parts: FactorParameters, W: Array, amounts: Amounts, power: float, df: float
 ) -> RowLikelihood:
-    return RowLikelihood(
-        PoweredTable.of(amounts, power), np.c_[np.ones(len(W)), W], parts, df
-    )
+    Z = np.c_[np.ones(len(W)), W]
+    return RowLikelihood(PoweredTable.of(amounts, power), Z, parts, df)
 
 
 def impute_low_rank(
@@ -331,16 +321,11 @@ def impute_low_rank(
     loadings = frames.axes[0].T * np.sqrt(frames.variances[0] - 1)
     means, runs = frames.means * precisions, []
     for run in np.array_split(np.arange(n), -(-n // _ROWS_AT_ONCE)):
-        Z, own = (
-            (np.eye(len(run)), means[run])
-            if len(means) > 1
-            else (np.ones((len(run), 1)), means)
-        )
+        Z = np.eye(len(run)) if len(means) > 1 else np.ones((len(run), 1))
+        own = means[run] if len(means) > 1 else means
+        cells = PoweredTable.of(amounts.take(run), power)
         rows = RowLikelihood(
-            PoweredTable.of(amounts.take(run), power),
-            Z,
-            FactorParameters(precisions, own.T, loadings),
-            df,
+            cells, Z, FactorParameters(precisions, own.T, loadings), df
         )
         runs.append(rows.completed(rows.posterior(), rng))
     return unit_columns(np.vstack(runs).T)

@@ -55,25 +55,21 @@ def _with_unobserved_parts(
     fitted = state.rows.parts
     if is_observed.all():
         return fitted
-    parts = FactorParameters(
-        *(np.zeros((len(is_observed), *x.shape[1:])) for x in fitted.parts())
-    )
+    zeros = (np.zeros((len(is_observed), *x.shape[1:])) for x in fitted.parts())
+    parts = FactorParameters(*zeros)
     parts[is_observed] = fitted
     sides, weights = amounts.sides[:, ~is_observed], model.weights
     known = weights[:, None] * (sides != 0) + 1e-9
     scales = state.found.mode[:, :1] / state.found.mode[:, 1:2]
-    limits = (
-        scales
-        * (amounts.limits[:, ~is_observed] / amounts.totals) ** state.rows.cells.power
-    )
+    as_shares = amounts.limits[:, ~is_observed] / amounts.totals
+    limits = scales * as_shares**state.rows.cells.power
     chances = (weights @ (sides < 0) + 0.5) / (known.sum(axis=0) + 1)
     tau = np.exp(np.log(fitted.precisions).mean())
     parts.precisions[~is_observed] = tau
     centres = np.average(tau * limits, axis=0, weights=known)
     variances = np.average((tau * limits - centres) ** 2, axis=0, weights=known)
-    parts.coefficients[~is_observed, 0] = centres + np.sqrt(1 + variances) * ndtri(
-        chances
-    )
+    margins = np.sqrt(1 + variances) * ndtri(chances)
+    parts.coefficients[~is_observed, 0] = centres + margins
     return parts
 
 
@@ -105,9 +101,8 @@ def chosen(
         state = iterate(model, start, 0, _ROUNDS)
         rows = state.rows._replace(variances_of_parts=None)
         found = rows.step(rows.step(state.found.mode)[0].mode)[0]
-        values = rows.log_densities(found) + power_log_jacobian(
-            shares, rows.cells.power
-        )
+        jacobian = power_log_jacobian(shares, rows.cells.power)
+        values = rows.log_densities(found) + jacobian
         return float(model.weights @ values), state
 
     if power is None:
@@ -134,9 +129,8 @@ def _sample(model: FactorModel, amounts: Amounts) -> tuple[Array, Array]:
     # The commonest hold the rows' scales in place.
     top = _MOST_PARTS // 5
     places = np.linspace(top, len(order) - 1, _MOST_PARTS - top).astype(int)
-    parts = np.sort(
-        order if len(order) <= _MOST_PARTS else np.append(order[:top], order[places])
-    )
+    is_few = len(order) <= _MOST_PARTS
+    parts = np.sort(order if is_few else np.append(order[:top], order[places]))
     return rows[shares[rows][:, parts].any(axis=1)], parts
 
 

@@ -35,9 +35,8 @@ class TobitRegressions(NamedTuple):
     def of(cls, cells: PoweredTable) -> "TobitRegressions":
         """Fit a constant. Every part must be observed somewhere."""
         ones = np.ones((len(cells.logs), 1))
-        return cls(
-            RowLikelihood(cells, ones, first_parts(cells, ones[:, 0], 1), np.inf)
-        ).fit()
+        start = first_parts(cells, ones[:, 0], 1)
+        return cls(RowLikelihood(cells, ones, start, np.inf)).fit()
 
     def on(self, basis: Array) -> "TobitRegressions":
         """Refit to (r, n) orthonormal rows, of which the first is constant."""
@@ -149,11 +148,8 @@ class TobitNullFit(NamedTuple):
 
     def less(self, logs: Array) -> "TobitNullFit":
         """Divide these further log folds out of the amounts, and refit."""
-        return self.of(
-            self.each.divided(np.outer(self.x, logs + self.pending)),
-            self.x,
-            self.weights,
-        )
+        divided = self.each.divided(np.outer(self.x, logs + self.pending))
+        return self.of(divided, self.x, self.weights)
 
     def on_table(self, cells: PoweredTable, log_fold: float) -> "TobitNullFit":
         """Apply this fit to another rarefaction, with a log fold divided out of it."""

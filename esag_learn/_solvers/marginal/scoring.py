@@ -105,10 +105,8 @@ def score_and_information(
     frame: EigenFrame, stack: Rows, shape: Shape, law: RadialLaw
 ) -> ScoreAndInformation:
     """Evaluate the objective, its score and its information in one pass."""
-    sums = (
-        row_sums(*whitened_density(frame, Y, law), weights)
-        for Y, weights in stack.chunks()
-    )
+    runs = stack.chunks()
+    sums = (row_sums(*whitened_density(frame, Y, law), weights) for Y, weights in runs)
     terms, products = next(sums)
     for more_terms, more_products in sums:
         terms += more_terms
@@ -133,18 +131,16 @@ def score_from_sums(
     curvature[:, :1] = mean.rho_curvature * rho_per_step * rho_per_step
 
     tilts = np.s_[:, 1 : k + 1]
-    gradient[tilts], curvature[tilts] = _tilt_score(
-        frame.eigenvalues, mean, products, spread
-    )
+    of_tilts = _tilt_score(frame.eigenvalues, mean, products, spread)
+    gradient[tilts], curvature[tilts] = of_tilts
 
     objective = mean.log_f[:, 0]
     if not shape.isotropic:
         information = mean.shape_score_squared / spread / (2 * (k + 2))
         if alpha.any():
             objective = objective - shape_penalty(frame.eigenvalues, alpha)
-            score, information = _penalised_shape_score(
-                scatter, information, np.log(frame.eigenvalues), alpha, shape
-            )
+            penalty = np.log(frame.eigenvalues), alpha, shape
+            score, information = _penalised_shape_score(scatter, information, *penalty)
         else:
             score = _shape_score(scatter, shape)
         gradient[:, k + 1 :] = score.reshape(B, -1)
@@ -162,11 +158,8 @@ def _tilt_score(
     k, root = values.shape[1], np.sqrt(values)
     by_tangent, by_cosine = products[:, :k, k], products[:, :k, k + 1]
     score = root * by_cosine + by_tangent / root
-    squared = (
-        values * mean.cosine_squared
-        + 2 * mean.cosine_by_tangent
-        + mean.tangent_squared / values
-    )
+    squared = values * mean.cosine_squared + 2 * mean.cosine_by_tangent
+    squared += mean.tangent_squared / values
     # Σ E t² is at least 1 under the model. Below that, the scores miss some curvature.
     shortfall = np.maximum(1 - products[:, k:, k], 0)
     return score, squared / spread + shortfall * (root - 1 / root) ** 2
@@ -366,15 +359,13 @@ class FrameSolver(NamedTuple):
         accelerator: Accelerator | None = None
         slope = score_and_information(frame, stack, self.shape, self.law)
         budget = np.full(B, max_iter)
-        plain_steps = (
-            _PLAIN_STEPS if self.law.df == np.inf else _PLAIN_STEPS_WITH_HEAVY_TAILS
-        )
+        is_gaussian = self.law.df == np.inf
+        plain_steps = _PLAIN_STEPS if is_gaussian else _PLAIN_STEPS_WITH_HEAVY_TAILS
         for n_iter in itertools.count():
             sharp, values = inverse_spread(frame), frame.eigenvalues
             noise = _ROUNDING * (sharp + k * k)  # as the objective feels it
-            degenerate = (sharp > _MAX_INVERSE_SPREAD) | (
-                values[:, -1] > _MAX_EIGENVALUE_RATIO * values[:, 0]
-            )
+            is_flat = values[:, -1] > _MAX_EIGENVALUE_RATIO * values[:, 0]
+            degenerate = (sharp > _MAX_INVERSE_SPREAD) | is_flat
             flat = row_dot(slope.gradient, slope.gradient) < 2 * self.tol + noise**2
             done = flat | degenerate | stuck | (n_iter >= budget[active])
             if done.any():
@@ -395,9 +386,8 @@ class FrameSolver(NamedTuple):
             if n_iter == plain_steps:
                 accelerator = Accelerator(slope.gradient, k)
             ascent = accelerator.direction() if accelerator else slope.gradient
-            frame, slope, turn, length = self._halving_search(
-                frame, ascent / slope.scale, slope.objective - noise, stack
-            )
+            aim = ascent / slope.scale, slope.objective - noise
+            frame, slope, turn, length = self._halving_search(frame, *aim, stack)
             stuck = length == 0
             if accelerator:
                 accelerator.record(length, turn, slope.gradient)

@@ -63,9 +63,8 @@ def fit_frames(
     if try_other_starts:
         doubtful = np.flatnonzero(_may_have_other_maxima(fit, solver))
         if doubtful.size:
-            fit[doubtful] = _best_of_starts(
-                fit[doubtful], stack[doubtful], solver, max_iter
-            )
+            again = _best_of_starts(fit[doubtful], stack[doubtful], solver, max_iter)
+            fit[doubtful] = again
     make_rho_positive(fit.frame)
     return fit
 

@@ -287,12 +287,10 @@ def best_concentration(
         pair = np.stack([position, position + _DIFFERENCE_STEP])
         rows = law.density(d, np.sinh(pair)[..., None] * lengths, c, Q)
         here, beside = rows.rho_score() @ pulls * np.cosh(pair)
-        curvature = np.maximum(
-            (here - beside) / _DIFFERENCE_STEP, np.abs(here) / _LONGEST_RHO_STEP
-        )
-        moved = np.clip(
-            position + here / (curvature + _LEAST_RHO), _LEAST_RHO, np.log(_MOST_RHO)
-        )
+        least = np.abs(here) / _LONGEST_RHO_STEP
+        curvature = np.maximum((here - beside) / _DIFFERENCE_STEP, least)
+        newton = position + here / (curvature + _LEAST_RHO)
+        moved = np.clip(newton, _LEAST_RHO, np.log(_MOST_RHO))
         position, step = moved, np.abs(moved - position).max()
         if step < _RHO_TOL:
             break

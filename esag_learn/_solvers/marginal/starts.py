@@ -12,7 +12,7 @@ from ..._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_
 from ..._distribution.laws import RadialLaw
 from ..._rows import Rows
 from ..._utils.arrays import Array, Stacked, row_chunks
-from ..._utils.linalg import orthonormal_completion, unit_columns
+from ..._utils.linalg import orthonormal_completion, row_dot, unit_columns
 from .shape import Shape
 
 
@@ -177,8 +177,6 @@ class FarSide(Stacked):
 
 def far_side(stack: Rows) -> FarSide:
     mean = mean_direction(stack)[:, None]
-    observed = sum(
-        (np.heaviside(-(mean @ Y)[:, 0], 0.5) * weights).sum(axis=1)
-        for Y, weights in stack.chunks()
-    )
+    behind = ((np.heaviside(-(mean @ Y)[:, 0], 0.5), w) for Y, w in stack.chunks())
+    observed = sum(row_dot(*run) for run in behind)
     return FarSide(mean, np.asarray(observed))

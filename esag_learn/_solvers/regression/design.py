@@ -117,10 +117,14 @@ class Specification(NamedTuple):
     def lasso(self) -> float:
         return self.alpha * self.l1_ratio
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether γ moves, which gives the likelihood many maxima."""
+        return self.link == "gamma" and len(self.shape_columns) > 0
+
     def marginal_shape(self, d: int) -> Shape:
-        return (
-            Shape.of_rank(0, d) if self.link == "isotropic" else Shape.parse("full", d)
-        )
+        is_round = self.link == "isotropic"
+        return Shape.of_rank(0, d) if is_round else Shape.parse("full", d)
 
     def without_shape(self, tied: Shape) -> "Specification":
         if not tied.isotropic:

@@ -53,9 +53,7 @@ def influence(
     inverse = np.zeros((problem.size, len(curvature)))
     inverse[free] = _inverse_if_maximum(curvature)[: free.sum()]
 
-    designs = (
-        [problem.mean] if problem.shape.constant else [problem.mean, problem.shape]
-    )
+    designs = [problem.mean, *([] if problem.shape.constant else [problem.shape])]
     units = np.max([np.abs(x.to_raw[0]).max(axis=0) for x in designs], axis=0)
     units[units == 0] = 1
 
@@ -91,16 +89,11 @@ def hessian(problem: Problem, theta: Array, scores: Array) -> Array:
     if problem.link.size:
         H[:, cut:] = _hessian_by_shape(problem, theta, scores)
         H[cut:, :cut] = H[:cut, cut:].T
-    if (
-        problem.alpha
-        or problem.shape_alpha.any()
-        or problem.leverage_weights is not None
-    ):
+    has_weights = problem.leverage_weights is not None
+    if problem.alpha or problem.shape_alpha.any() or has_weights:
         steps = 100 * _STEP * np.maximum(np.abs(theta.T), 1)
-        up, down = (
-            problem.penalty(theta + x * np.eye(problem.size))[1]
-            for x in (steps, -steps)
-        )
+        moves = steps * np.eye(problem.size)
+        up, down = (problem.penalty(theta + x)[1] for x in (moves, -moves))
         H -= (up - down) / (2 * steps)
     return 0.5 * (H + H.T)
 
@@ -122,9 +115,8 @@ def _hessian_of_mean(
     for j, (axis, length) in enumerate(
         zip(frames.axes.transpose(1, 2, 0), lengths, strict=True)
     ):
-        moved = link.scores(
-            mu + (length * axis)[:, None], shape, Y, problem.law, False
-        )[1]
+        nudged = mu + (length * axis)[:, None]
+        moved = link.scores(nudged, shape, Y, problem.law, False)[1]
         changes[:, :, j] = ((moved[:d, 0] - scores[:d]) / length).T
     each = (changes @ frames.axes).reshape(-1, d * d)
     products = by_coefficient((Z * problem.weights[:, rows])[None], Z[None])[0]
@@ -143,9 +135,8 @@ def _hessian_by_shape(problem: Problem, theta: Array, scores: Array) -> Array:
     steps = _STEP * np.linalg.inv(root)
 
     if isinstance(problem, ConstantShapeProblem):  # its predictors are its coefficients
-        unpenalised = replace(
-            problem, alpha=0.0, shape_alpha=np.zeros(1), leverage_weights=None
-        )
+        unpenalised = replace(problem, alpha=0.0, shape_alpha=np.zeros(1))
+        unpenalised.leverage_weights = None
         moves = np.pad(steps, [(1, 0), (cut, 0)])
         gradients = unpenalised.evaluate(theta + moves).gradient
         return (gradients[1:] - gradients[0]).T @ root.T / _STEP
@@ -154,14 +145,11 @@ def _hessian_by_shape(problem: Problem, theta: Array, scores: Array) -> Array:
     for rows in row_chunks(problem.n, problem.row_width):
         Y, (mu, shape) = problem.directions(rows), problem.predictors(theta, rows)
         weighted = problem.shape.Z[0, :, rows] * problem.weights[:, rows]
-        by_mean, by_shape = (
-            by_coefficient(x.Z[..., rows], weighted[None])[0].T
-            for x in (problem.mean, problem.shape)
-        )
+        by_mean = by_coefficient(problem.mean.Z[..., rows], weighted[None])[0].T
+        by_shape = by_coefficient(problem.shape.Z[..., rows], weighted[None])[0].T
         for change, step in zip(changes, steps, strict=True):
-            moved = link.scores(mu, shape + step[:, None, None], Y, problem.law)[1][
-                :, 0
-            ]
+            stepped = shape + step[:, None, None]
+            moved = link.scores(mu, stepped, Y, problem.law)[1][:, 0]
             moved -= scores[:, rows]
             change[:cut] += (moved[:d] @ by_mean).reshape(cut, -1)
             change[cut:] += (moved[d:] @ by_shape).reshape(-1, len(weighted))
@@ -185,9 +173,8 @@ def _inverse_if_maximum(curvature: Array) -> Array:
 
 def _by_coefficients(problem: Problem, scores: Array) -> Array:
     """Turn the (m, n) scores of the linear predictors into the (P, n) ones of θ."""
-    parts = zip(
-        np.split(scores, [problem.link.d]), (problem.mean, problem.shape), strict=True
-    )
+    designs = problem.mean, problem.shape
+    parts = zip(np.split(scores, [problem.link.d]), designs, strict=True)
     return np.vstack([by_coefficient(x[None], design.Z)[0] for x, design in parts])
 
 
@@ -221,16 +208,8 @@ def marginal_influence(
     (d, n), design = Y.shape, constant_design(Y.shape[1])
     link = make_link("isotropic" if shape.isotropic else "log", frame.axes[0])
     kind = ConstantShapeProblem if link.size else Problem
-    problem = kind(
-        link,
-        law,
-        Y[None],
-        np.full((1, n), 1 / n),
-        design,
-        design,
-        0.0,
-        np.array([alpha]),
-    )
+    weights, penalties = np.full((1, n), 1 / n), (0.0, np.array([alpha]))
+    problem = kind(link, law, Y[None], weights, design, design, *penalties)
     free = np.ones(problem.size, bool)
     if link.size:  # S is diagonal here, so ties fix the entries within their blocks
         apart = shape.between_blocks()

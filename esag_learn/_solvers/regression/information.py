@@ -59,14 +59,10 @@ def score_products(
     if pools_shape:
         outer, of_mean = np.zeros((B, problem.size, problem.size)), outer
         outer[:, :cut, :cut] = of_mean
-    for block, part, rank in (
-        (outer[:, :cut, :cut], share * pooled[:, :d, :d], problem.mean.rank),
-        (
-            outer[:, cut:, cut:],
-            (pools_shape or share) * pooled[:, d:, d:],
-            problem.shape.rank,
-        ),
-    ):
+    in_mean = outer[:, :cut, :cut], share * pooled[:, :d, :d], problem.mean.rank
+    for_shape = (pools_shape or share) * pooled[:, d:, d:]
+    blocks = in_mean, (outer[:, cut:, cut:], for_shape, problem.shape.rank)
+    for block, part, rank in blocks:
         for j in range(rank):
             block[:, j::rank, j::rank] += part
     return Information(outer, pooled)
@@ -286,11 +282,8 @@ def _rho_curvatures(problem: Problem, rho: Array, scores: Array) -> Array:
     twice_k = 2 * (problem.link.d - 1)
     gaussian = twice_k / (rho * rho + twice_k)
     share = np.minimum(row_dot(scores**2 / gaussian, problem.weights), 1)
-    leverage_weights = (
-        0
-        if problem.leverage_weights is None
-        else 2 * problem.leverage_weights / (1 + rho * rho)
-    )
+    given = problem.leverage_weights
+    leverage_weights = 0 if given is None else 2 * given / (1 + rho * rho)
     return share[:, None] * gaussian + leverage_weights
 
 

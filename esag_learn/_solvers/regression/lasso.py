@@ -63,9 +63,8 @@ def _shrink(force: Array, values: Array, strength: float) -> Array:
         total = squares.sum(axis=0)  # 1 at the solution, and 1/√total is nearly linear
         if np.abs(total - 1).max(initial=0) < 1e-13:
             break
-        length += (
-            total * (np.sqrt(total) - 1) / (squares * values / divisors).sum(axis=0)
-        )
+        rate = (squares * values / divisors).sum(axis=0)
+        length += total * (np.sqrt(total) - 1) / rate
     return force * length / (values * length + strength)
 
 
@@ -79,9 +78,8 @@ class _Metric:
             _, pooled = score_products(
                 problem, theta, lambda rows: problem.scores(theta, rows)[1], dense=False
             )
-            on_shape = pooled[0, d:, d:] + 2 * problem.shape_alpha * np.eye(
-                problem.link.size
-            )
+            ridge = 2 * problem.shape_alpha * np.eye(problem.link.size)
+            on_shape = pooled[0, d:, d:] + ridge
             self._shape = _GroupMetric(on_shape, problem.shape, problem.alpha)
         self._mean = _GroupMetric(pooled[0, :d, :d], problem.mean, problem.alpha)
 

@@ -5,7 +5,7 @@ then the shape's on another.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -51,26 +51,15 @@ class Problem:
     shape: ModelMatrix
     alpha: float  # on Σ (standardised slope)²
     shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
-    leverage_weights: Array | None = (
-        None  # (B, n) on how far each row's log ρ is from the mean
-    )
+    # Of shape (B, n), on how far each row's log ρ is from the mean.
+    leverage_weights: Array | None = None
 
     def __getitem__(self: _Problem, index: Any) -> _Problem:
         if self.n_sets == 1:  # everything is shared
             return self
-        return type(self)(
-            self.link,
-            self.law,
-            _select(self.Y, index),
-            _select(self.weights, index),
-            _select(self.mean, index),
-            _select(self.shape, index),
-            self.alpha,
-            _select(self.shape_alpha, index),
-            None
-            if self.leverage_weights is None
-            else _select(self.leverage_weights, index),
-        )
+        names = "Y", "weights", "mean", "shape", "shape_alpha", "leverage_weights"
+        stacked = {k: x for k in names if (x := getattr(self, k)) is not None}
+        return replace(self, **{k: _select(x, index) for k, x in stacked.items()})
 
     def variant(self, kind: type[_Problem], **changes: Any) -> _Problem:
         """Return the same data under another model."""
@@ -101,10 +90,8 @@ class Problem:
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Return views of the (B, d, r) and (B, g, r') coefficients."""
         B, cut = len(theta), self.mean_size
-        return (
-            theta[:, :cut].reshape(B, self.link.d, self.mean.rank),
-            theta[:, cut:].reshape(B, self.link.size, self.shape.rank),
-        )
+        A = theta[:, :cut].reshape(B, self.link.d, self.mean.rank)
+        return A, theta[:, cut:].reshape(B, self.link.size, self.shape.rank)
 
     def merge(self, A: Array, G: Array) -> Array:
         """Reverse `split`. A single data set's coefficients serve them all."""
@@ -141,9 +128,8 @@ class Problem:
         sizes = (self.mean, self.link.d), (self.shape, self.link.size)
         parts = [np.tile(design.ridge, count) for design, count in sizes]
         B = max(map(len, parts))
-        return self.alpha * np.hstack(
-            [np.broadcast_to(x, (B, x.shape[1])) for x in parts]
-        )
+        parts = [np.broadcast_to(x, (B, x.shape[1])) for x in parts]
+        return self.alpha * np.hstack(parts)
 
     def penalty(self, theta: Array) -> tuple[Array, Array]:
         """Return the (B,) penalties and their gradients."""
@@ -291,9 +277,8 @@ class ConstantShapeProblem(Problem):
         mu_bar = tangent.mu_bar(times(whitener.swapaxes(1, 2), w_bar), density)
         w_bar *= -self.weights[:, rows]
         scatter = w_bar.swapaxes(0, 1) @ w.transpose(1, 2, 0)
-        return RowScores(
-            density.log(), mu_bar, mu, tangent.rho, density.rho_score(), scatter
-        )
+        radial = tangent.rho, density.rho_score()
+        return RowScores(density.log(), mu_bar, mu, *radial, scatter)
 
     def accumulate(self, point: Point) -> None:
         logs, turn, whitener = self.factors(point.theta)

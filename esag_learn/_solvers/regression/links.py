@@ -370,9 +370,8 @@ class LogLink(Link):
         return WhitenedRows(rho, c, w.swapaxes(0, 1))
 
     def log_eigenvalues(self, shape: Array) -> Array:
-        S = np.moveaxis(
-            np.nan_to_num(self.coordinates.matrices(shape)), (0, 1), (-2, -1)
-        )
+        matrices = np.nan_to_num(self.coordinates.matrices(shape))
+        S = np.moveaxis(matrices, (0, 1), (-2, -1))
         return np.moveaxis(np.linalg.eigvalsh(S), -1, 0)
 
     def log_eigenvalue_range(self, shape: Array) -> tuple[Array, Array]:

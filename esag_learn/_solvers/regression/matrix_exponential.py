@@ -49,9 +49,8 @@ class TracelessCoordinates:
 
     def matrices(self, coordinates: Array) -> Array:
         """Turn (g, ...) coordinates into (k, k, ...) matrices."""
-        flat = self._expand @ coordinates.reshape(
-            len(coordinates), math.prod(coordinates.shape[1:])
-        )
+        count = math.prod(coordinates.shape[1:])
+        flat = self._expand @ coordinates.reshape(len(coordinates), count)
         return flat.reshape(self._k, self._k, *coordinates.shape[1:])
 
     def of(self, S: Array) -> Array:
@@ -127,9 +126,8 @@ def exp_products(S: Array, bounds: Array, z: Array, with_integral: bool) -> Prod
             whole[..., sets, :] = part
     if is_large.any():
         rows = S[:, :, is_large, None], z[:, is_large, None]
-        for whole, part in zip(
-            result, _by_eigenvectors(*rows, with_integral), strict=True
-        ):
+        exact = _by_eigenvectors(*rows, with_integral)
+        for whole, part in zip(result, exact, strict=True):
             whole[..., is_large] = part[..., 0]
     return result
 

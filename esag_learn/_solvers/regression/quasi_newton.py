@@ -140,12 +140,8 @@ class IsotropicMemory(LimitedMemory):
     def __init__(self, B: int, problem: Problem) -> None:
         super().__init__()
         d, r = problem.link.d, problem.mean.rank
-        self._curvature = RadialCurvature(
-            np.zeros((B, d)),
-            np.zeros((B, d, r)),
-            np.zeros((B, r + 1, r + 1)),
-            np.ones((B, 1, r)),
-        )
+        zeros = np.zeros((B, d)), np.zeros((B, d, r)), np.zeros((B, r + 1, r + 1))
+        self._curvature = RadialCurvature(*zeros, np.ones((B, 1, r)))
 
     def _renew(self, index: Array, problem: Problem, point: Point) -> None:
         self._curvature[index] = radial_information(problem, point.theta)
@@ -180,9 +176,8 @@ class ConstantShapeMemory(LimitedMemory):
             self._pooled[index], self._is_dense[index] = pooled, False
             dense = np.flatnonzero(pooled.distortion > _MOST_DISTORTION)
         if dense.size:
-            mean, self._shape[index[dense]] = block_information(
-                problem[dense], point.theta[dense]
-            )
+            blocks = block_information(problem[dense], point.theta[dense])
+            mean, self._shape[index[dense]] = blocks
             if not self._mean.size:
                 self._mean = np.zeros((len(self._is_dense), *mean.dense.shape[1:]))
             self._mean[index[dense]] = invert(mean.dense)
@@ -190,9 +185,8 @@ class ConstantShapeMemory(LimitedMemory):
 
     def _precondition(self, gradient: Array) -> Array:
         problem, cut = self._problem, self._problem.mean_size
-        mean = (
-            (self._mean @ gradient[:, :cut, None])[..., 0] if self._mean.size else 0.0
-        )
+        of_mean = gradient[:, :cut, None]
+        mean = (self._mean @ of_mean)[..., 0] if self._mean.size else 0.0
         if self._is_large:
             pooled = self._pooled.solve(problem.split(gradient)[0]).reshape(-1, cut)
             mean = np.where(self._is_dense[:, None], mean, pooled)
@@ -277,13 +271,8 @@ def maximise(
     stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
     memory = memory_for(problem, B)
     point = problem.evaluate(theta, memory.keeps)
-    result = Maximum(
-        theta.copy(),
-        np.zeros(B),
-        np.zeros(B, int),
-        np.zeros(B, bool),
-        np.zeros(B, bool),
-    )
+    converged, degenerate = np.zeros((2, B), bool)
+    result = Maximum(theta.copy(), np.zeros(B), np.zeros(B, int), converged, degenerate)
     now = _Progress(
         number=np.arange(B),
         point=point,
@@ -306,13 +295,11 @@ def maximise(
             direction = memory.direction(gradient)
             flat = ~(row_dot(direction, gradient) > least)
         exhausted |= flat
-        converged = (exhausted & (gain < 10 * least)) | (
-            flat & now.smooth & (gain < stale_gain)
-        )
+        converged = exhausted & (gain < 10 * least)
+        converged |= flat & now.smooth & (gain < stale_gain)
 
-        ended = np.flatnonzero(
-            (exhausted | (gain > stale_gain)) & ~converged & ~degenerate
-        )
+        is_spent = exhausted | (gain > stale_gain)
+        ended = np.flatnonzero(is_spent & ~converged & ~degenerate)
         if ended.size and n_iter:
             degenerate[ended] = is_diverging(problem[ended], now.point.theta[ended])
             ended = ended[~degenerate[ended] & (n_iter < now.budget[ended])]
@@ -356,9 +343,8 @@ def _line_search(problem: Problem, start: Point, direction: Array) -> Point:
         bar = np.maximum(base + _SUFFICIENT_GAIN * expected, best.value[index])
         higher = trial.value > bar
         with np.errstate(all="ignore"):  # where the trial overflowed
-            still_steep = (
-                row_dot(trial.gradient, step) >= _SUFFICIENT_FLATTENING * expected
-            )
+            steepness = row_dot(trial.gradient, step)
+            still_steep = steepness >= _SUFFICIENT_FLATTENING * expected
             # The top of the parabola through what is known, within safe bounds.
             shrink = np.fmax(0.5 / (1 + (base - trial.value) / expected), 0.1)
         if len(index) == B and higher.all() and not still_steep.any():

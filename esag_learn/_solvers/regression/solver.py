@@ -72,15 +72,9 @@ class RegressionSolver:
         model = self.model
         ridge = model.alpha * (1 - model.l1_ratio)
         shape_alpha = np.array([model.shape_alpha])
+        designs, penalties = self.designs, (ridge, shape_alpha, self.leverage_weights)
         return Problem(
-            self.link,
-            law,
-            Y,
-            self.weights,
-            *self.designs,
-            ridge,
-            shape_alpha,
-            self.leverage_weights,
+            self.link, law, Y, self.weights, designs[0], designs[1], *penalties
         )
 
     def problem(self, Y: Array, law: RadialLaw = GAUSSIAN) -> Problem:
@@ -117,26 +111,20 @@ class RegressionSolver:
         elif n_init == 1 or (n_init is None and not has_varying_gamma(problem)):
             theta = first_start(problem, self.marginal, n_starts=1)
             best = maximise(problem, theta, tol, model.max_iter)
-            raise_to_constant_shape(
-                problem, best, theta, self.marginal, tol, model.max_iter
-            )
+            limits = tol, model.max_iter
+            raise_to_constant_shape(problem, best, theta, self.marginal, *limits)
         else:
-            best, objectives = best_of_starts(
-                problem, self.marginal, model, streams, n_jobs, verbose
-            )
+            search = model, streams, n_jobs, verbose
+            best, objectives = best_of_starts(problem, self.marginal, *search)
         with np.errstate(all="ignore"):  # a fit may have diverged
             penalty = problem.penalty(best.theta)[0]
             penalty += model.lasso * group_lengths(problem, best.theta)
             coefficients = self.coefficients(problem, best.theta)
+        objectives = best.objective[:, None] if objectives is None else objectives
+        scores = best.objective, best.objective + penalty, objectives
+        status = best.n_iter, best.converged, best.degenerate
         return RegressionMaxima(
-            coefficients,
-            best.objective,
-            best.objective + penalty,
-            best.objective[:, None] if objectives is None else objectives,
-            best.n_iter,
-            best.converged,
-            best.degenerate,
-            spikes(problem, best.theta),
+            coefficients, *scores, *status, spikes(problem, best.theta)
         )
 
     def maximise_from(
@@ -146,9 +134,8 @@ class RegressionSolver:
         if not self.model.lasso:
             return maximise(problem, theta, tol, max_iter)
         settings, sets = (self.model.lasso, tol, max_iter), range(len(theta))
-        return join(
-            [maximise_with_lasso(problem[[b]], theta[[b]], *settings) for b in sets]
-        )
+        fits = [maximise_with_lasso(problem[[b]], theta[[b]], *settings) for b in sets]
+        return join(fits)
 
     def coefficients(self, problem: Problem, theta: Array) -> Array:
         """Return (B, d + g, 1 + p) intercepts and slopes, in the covariates' units."""
@@ -165,9 +152,8 @@ class RegressionSolver:
         d, B = self.link.d, len(coefficients)
         A, shape = coefficients[:, :d] @ problem.mean.from_raw, coefficients[:, d:]
         if not shape.size:
-            return problem.merge(
-                A, np.zeros((B, problem.link.size, problem.shape.rank))
-            )
+            round_shape = np.zeros((B, problem.link.size, problem.shape.rank))
+            return problem.merge(A, round_shape)
         if not isinstance(problem, ConstantShapeProblem):
             return problem.merge(A, shape @ problem.shape.from_raw)
         central = predictors(shape, self.weights @ self.W)[..., 0].T
@@ -176,10 +162,8 @@ class RegressionSolver:
     def is_stale(self, problem: Problem, start: Array) -> bool:
         """Tell whether the marginal fit is a better start than these coefficients."""
         with np.errstate(all="ignore"):  # the covariates may be in other units
-            thetas = (
-                self.theta_of(problem, start),
-                from_marginal(problem, self.marginal),
-            )
+            fresh = from_marginal(problem, self.marginal)
+            thetas = self.theta_of(problem, start), fresh
         old, plain = (problem.evaluate(x).value[0] for x in thetas)
         return not old >= plain - _STALE_START
 
@@ -209,9 +193,8 @@ def fit_cells(
     for cell in range(cells.max() + 1):
         members = np.flatnonzero(cells == cell)
         weights = np.broadcast_to(problem.weights[:, members], (B, len(members))).copy()
-        stack = Rows(problem.Y.take(members, axis=2), weights).stack(
-            problem.shape_alpha
-        )
+        own = Rows(problem.Y.take(members, axis=2), weights)
+        stack = own.stack(problem.shape_alpha)
         fit = fit_frames(stack, shape, problem.law, tol=tol, max_iter=max_iter)
         if isinstance(link, GammaLink):  # keep the cells' γ on one side
             values = link.shape_of(fit.frame, link.shape_of(marginal).T)

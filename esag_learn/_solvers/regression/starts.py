@@ -66,9 +66,8 @@ def from_isotropic(problem: Problem) -> Array:
         is_precise &= 1 - dot(mean, mean) > _FAR_APART * (d - 1) * variance
     precise = np.flatnonzero(is_precise)
     if precise.size:
-        theta[precise] = maximise(
-            isotropic[precise], theta[precise], _ROUGH_TOL, _ROUGH_STEPS
-        ).theta
+        rough = maximise(isotropic[precise], theta[precise], _ROUGH_TOL, _ROUGH_STEPS)
+        theta[precise] = rough.theta
     scatter = np.zeros((len(theta), d - 1, d - 1))
     for rows in row_chunks(problem.n, d):
         mu = isotropic.predictors(theta, rows)[0]
@@ -197,12 +196,9 @@ def best_of_starts(
     climb = partial(maximise, problem, least_pace=pace, **limits)
     ends = [*ordered_map(climb, starts, n_jobs)]
     informed = _best_end(problem, ends, model.tol).theta
-    others = [
-        np.array(
-            [perturbed(problem[[b]], x, streams[b]) for b, x in enumerate(informed)]
-        )
-        for _ in range(count - len(starts))
-    ]
+    each = [(problem[[b]], x, streams[b]) for b, x in enumerate(informed)]
+    n_random = count - len(starts)
+    others = [np.array([perturbed(*x) for x in each]) for _ in range(n_random)]
     with progress_bar(count, "Starts", verbose) as advance:
         advance(len(starts))
         for end in ordered_map(climb, others, n_jobs):

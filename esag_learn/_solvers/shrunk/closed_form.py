@@ -174,9 +174,8 @@ class ShrunkShape:
         """Return the ESAG under the first setting, by its eigenvectors."""
         m, d = self._axes.shape
         tangent = orthonormal_completion(self.mean[None])[0, :-1]
-        sigma = (
-            np.diag(self._diagonal[0]) + self.of_class[0] * self._root @ self._root.T
-        )
+        own = self.of_class[0] * self._root @ self._root.T
+        sigma = np.diag(self._diagonal[0]) + own
         values, turn = np.linalg.eigh(tangent @ sigma @ tangent.T)
         values = np.r_[[self._floor[0]] * (d - m), np.maximum(values, self._floor[0])]
         values = unit_product(np.log(values))
@@ -230,16 +229,11 @@ class Training:
         # Each class enters the pool by its degrees of freedom.
         weights = as_shares(np.array([x.weight for x in classes]))
         self._pool_weights = weights / (weights @ [x.divisor for x in classes])
-        rows = np.hstack(
-            [
-                x.Z * np.sqrt(weight * x.shares)
-                for x, weight in zip(classes, self._pool_weights, strict=True)
-            ]
-        )
+        pairs = zip(classes, self._pool_weights, strict=True)
+        rows = np.hstack([x.Z * np.sqrt(weight * x.shares) for x, weight in pairs])
         pool, turn = np.linalg.eigh(rows @ rows.T)
-        self._classes = [
-            x._replace(mean=x.mean @ turn, Z=turn.T @ x.Z) for x in classes
-        ]
+        turned = [x._replace(mean=x.mean @ turn, Z=turn.T @ x.Z) for x in classes]
+        self._classes = turned
         pools_all |= len(classes) == 1
         self.scatters = Scatters(
             turn.T if basis is None else turn.T @ basis,
@@ -263,26 +257,21 @@ class Training:
         placed: dict[int, LeftOut] = {}
         for k, (rows, shape) in enumerate(zip(self._classes, shapes.each, strict=True)):
             if rows.divisor:
-                w = (
-                    shape.of_pool * self._pool_weights[k]
-                    + shape.of_class / rows.divisor
-                )
+                from_pool = shape.of_pool * self._pool_weights[k]
+                w = from_pool + shape.of_class / rows.divisor
                 at = np.flatnonzero(rows.shares)
                 at = at[:: 1 + (len(at) - 1) // (most or len(at))]
                 m, f = shape.distances(rows.Z[:, at]), rows.inflation[at]
                 rest = np.maximum(1 - f * np.outer(w, rows.shares[at]) * m, 1e-16)
                 shares = as_shares(rows.shares[at])
-                placed[k] = LeftOut(
-                    rows.cosines[at], f * f * m / rest, shares, rows.lengths[at]
-                )
+                Q = f * f * m / rest
+                placed[k] = LeftOut(rows.cosines[at], Q, shares, rows.lengths[at])
         if len(placed) < len(self._classes):
             c, m, shares, lengths = map(np.hstack, zip(*placed.values(), strict=True))
             placed[-1] = LeftOut(c, m, as_shares(shares), lengths)
         found = [placed.get(k) or placed[-1] for k in range(len(self._classes))]
-        return [
-            rows._replace(Q=shape.size[:, None] * rows.Q)
-            for rows, shape in zip(found, shapes.each, strict=True)
-        ]
+        pairs = zip(found, shapes.each, strict=True)
+        return [x._replace(Q=shape.size[:, None] * x.Q) for x, shape in pairs]
 
     def concentrations(
         self, shapes: ShrunkShapes, dfs: Sequence[float], most: int | None = None
@@ -304,10 +293,8 @@ def _left_out_by_fold(rows: Residuals, d: int, shrinkages: Array) -> LeftOut:
     for is_out in fold_masks(rows.folds):
         others = rows.Z[:, ~is_out] * np.sqrt(as_shares(rows.shares[~is_out] + 1e-300))
         pool, turn = np.linalg.eigh(others @ others.T)
-        axes, mean = (
-            np.empty((m, d)),
-            (rows.mean @ turn)[None],
-        )  # only their size counts
+        # Only their size counts.
+        axes, mean = np.empty((m, d)), (rows.mean @ turn)[None]
         scatters = Scatters(axes, np.maximum(pool, 1e-32), mean, (np.empty((m, 0)),))
         shape = scatters.shapes(shrinkages, 1.0).each[0]
         Q[:, is_out] = shape.size[:, None] * shape.distances(turn.T @ rows.Z[:, is_out])
