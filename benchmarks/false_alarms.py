@@ -11,8 +11,7 @@ from pinned import gamma_regression, ml_classifier, ml_estimator, ml_regressor
 from sklearn.compose import TransformedTargetRegressor
 
 from esag_learn import ESAG
-from esag_learn._validation.column_checks import Seen
-from esag_learn._validation.doubts import DOUBTS
+from esag_learn._input.doubts import DOUBTS, Seen
 from esag_learn.inference import covariate_test, prediction_region
 from esag_learn.preprocessing import CompositionToSphere
 

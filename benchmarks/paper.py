@@ -11,7 +11,7 @@ from speed import random_esag
 from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._resampling.fit_test import bootstrap_fit_test
 from esag_learn._resampling.runner import Runner, bootstrap_pvalue
-from esag_learn._study.reading import fit_study
+from esag_learn._study.study import fit_study
 from esag_learn.datasets import make_paper_sample
 
 SECTION_3 = ESAG([2, -2, -1, -3], [-2, 5, 3, 5, -8])

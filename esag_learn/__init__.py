@@ -31,7 +31,7 @@ __all__ = [
 # These load on first use, so that workers start without scikit-learn or pandas.
 _HOMES = {
     "ESAG": "._esag",
-    "Region": "._region",
+    "Region": "._esag",
     "AngleEstimator": "._angles",
     "AngleRegressor": "._angles",
     "CompositionEstimator": "._composition",
@@ -61,12 +61,11 @@ if TYPE_CHECKING:
     from ._classifier import ESAGClassifier
     from ._composition import CompositionEstimator, CompositionRegressor
     from ._cross_validated import ESAGClassifierCV, ESAGEstimatorCV, ESAGRegressorCV
-    from ._esag import ESAG
+    from ._esag import ESAG, Region
     from ._estimator import ESAGEstimator
     from ._goodness_of_fit import GoodnessOfFit
     from ._mixture import ESAGMixture
     from ._outlier_detector import ESAGOutlierDetector
-    from ._region import Region
     from ._regressor import ESAGRegressor
 else:
 

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from ._defaults import mean_score_tests, with_shape_covariates
-from ._distribution.density import log_density
+from ._distribution.frames import log_density
 from ._distribution.laws import radial_law, tabulated
 from ._models.mixture import Mixture
 from ._models.regression import Regression
-from ._rows import Rows
 from ._select import (
     DFS,
     FOLD_TOL,
@@ -28,14 +27,13 @@ from ._select import (
     enough_folds,
     make_folds,
 )
-from ._solvers.marginal.shape import Shape
-from ._solvers.marginal.solver import MAX_ITER
-from ._solvers.regression.design import Specification, predictors
+from ._solvers.marginal import MAX_ITER
+from ._solvers.regression.likelihood import Specification, predictors
 from ._solvers.regression.links import transported_residuals
-from ._solvers.shrunk.closed_form import Residuals, Training, has_spread
-from ._solvers.shrunk.ridge import Ridge
-from ._utils.arrays import Array, batch_size
-from ._utils.linalg import angles, dot, polar
+from ._solvers.rows import Rows
+from ._solvers.scoring import Shape
+from ._solvers.shrunk import Residuals, Ridge, Training, has_spread
+from ._utils.arrays import Array, angles, batch_size, dot, polar
 from ._utils.messages import attempt
 from ._utils.parallel import one_thread
 

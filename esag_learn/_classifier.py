@@ -11,29 +11,32 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from ._base import SeveralDensities, attribute, fitted_of, read_directions
-from ._candidates import least_log_loss
-from ._checks.fits import checked_fit
-from ._models.mixture import Components, Mixture
-from ._models.refusals import check_spread
-from ._persistence import public
-from ._rows import Rows
-from ._settings import (
+from ._base import (
+    SeveralDensities,
+    attribute,
+    fitted_of,
     most_columns,
+    read_directions,
     read_rows,
     read_shrinkage,
     stopping_rule,
     with_shape,
 )
-from ._solvers.marginal.shape import Shape
-from ._solvers.marginal.solver import MAX_ITER, TOL
+from ._candidates import least_log_loss
+from ._input.arguments import df_or_auto, is_auto, is_positive
+from ._input.cells import as_directions, as_weights, check_same_length, shape_of
+from ._input.containers import as_array
+from ._input.misread_files import reads_tables
+from ._input.sheet import check_labelled, in_order_of
+from ._models.checks import checked_fit
+from ._models.mixture import Components, Mixture
+from ._models.refusals import check_spread
+from ._persistence import public
+from ._solvers.marginal import MAX_ITER, TOL
+from ._solvers.rows import Rows
+from ._solvers.scoring import Shape
 from ._utils.arrays import Array, Table
 from ._utils.messages import listing
-from ._validation.arguments import df_or_auto, is_auto, is_positive
-from ._validation.data_frames import as_array
-from ._validation.misread_files import reads_tables
-from ._validation.sheet import check_labelled, in_order_of
-from ._validation.tables import as_directions, as_weights, check_same_length, shape_of
 
 
 @public("esag_learn")

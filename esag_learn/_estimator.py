@@ -7,34 +7,30 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._base import SphereDensity, attribute, fitted_of
-from ._checks.fits import checked_fit, warn_if_centred
-from ._defaults import likeliest_or_shrunk
-from ._esag import ESAG, esag_of
-from ._models.marginal import Marginal
-from ._models.mixture import Mixture, on_one_side
-from ._models.refusals import check_spread
-from ._persistence import public
-from ._rows import Rows
-from ._settings import (
+from ._base import (
+    SphereDensity,
+    attribute,
+    fitted_of,
     most_columns,
     read_rows,
     read_shrinkage,
     stopping_rule,
     with_shape,
 )
-from ._solvers.marginal.shape import Shape
-from ._solvers.marginal.solver import MAX_ITER, TOL
+from ._defaults import likeliest_or_shrunk
+from ._esag import ESAG, esag_of
+from ._input.arguments import as_generator, check_count, check_flag, df_or_auto, is_auto
+from ._input.cells import as_directions
+from ._input.misread_files import reads_tables
+from ._models.checks import checked_fit, warn_if_centred
+from ._models.marginal import Marginal
+from ._models.mixture import Mixture, on_one_side
+from ._models.refusals import check_spread
+from ._persistence import public
+from ._solvers.marginal import MAX_ITER, TOL
+from ._solvers.rows import Rows
+from ._solvers.scoring import Shape
 from ._utils.arrays import Array, Seed, Table
-from ._validation.arguments import (
-    as_generator,
-    check_count,
-    check_flag,
-    df_or_auto,
-    is_auto,
-)
-from ._validation.misread_files import reads_tables
-from ._validation.tables import as_directions
 
 # EM nears the maximum of a girdle so slowly that smaller gains are not worth its steps.
 _LEAST_EM_TOL = 1e-7

@@ -14,17 +14,15 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._input.arguments import check_choice, check_count, is_auto
 from ._persistence import public
 from ._resampling.fit_test import FitTest, bootstrap_fit_test
 from ._resampling.runner import Runner, bootstrap_pvalue
-from ._study.kinds import DENSITIES
-from ._study.reading import fit_study, read_study, with_one_mode
-from ._study.study import Study
+from ._study.study import DENSITIES, Study, fit_study, read_study, with_one_mode
 from ._study.wrappers import ModelTest
 from ._utils.arrays import Array, Seed, Table, label_distinct
 from ._utils.messages import warn, warns_caller
 from ._utils.reports import Report
-from ._validation.arguments import check_choice, check_count, is_auto
 from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer
 

@@ -7,24 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ._base import SeveralDensities, SphereDensity, attribute, fitted_of
-from ._checks.fits import checked_fit, report_components
-from ._models.mixture import Mixture, on_one_side
-from ._persistence import public
-from ._rows import Rows
-from ._settings import (
+from ._base import (
+    SeveralDensities,
+    SphereDensity,
+    attribute,
+    fitted_of,
     most_columns,
     read_rows,
     read_shrinkage,
     stopping_rule,
     with_shape,
 )
-from ._solvers.em import with_both_ends
-from ._solvers.k_means import spherical_clusters
-from ._solvers.marginal.shape import FEW_ROWS, Shape
-from ._utils.arrays import Array, Seed, Table
-from ._utils.messages import attempt
-from ._validation.arguments import (
+from ._input.arguments import (
     MAX_DIMENSION,
     as_generator,
     check_count,
@@ -33,8 +27,16 @@ from ._validation.arguments import (
     df_or_auto,
     is_auto,
 )
-from ._validation.misread_files import reads_tables
-from ._validation.tables import as_directions
+from ._input.cells import as_directions
+from ._input.misread_files import reads_tables
+from ._models.checks import checked_fit, report_components
+from ._models.mixture import Mixture, on_one_side
+from ._persistence import public
+from ._solvers.em import spherical_clusters, with_both_ends
+from ._solvers.rows import Rows
+from ._solvers.scoring import FEW_ROWS, Shape
+from ._utils.arrays import Array, Seed, Table
+from ._utils.messages import attempt
 
 # Held-out likelihood does not pick the best clusters, so these are fixed. They were set
 # on scikit-learn's digits.

@@ -9,19 +9,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._base import Estimator
 from ._cross_validated import ESAGEstimatorCV
+from ._input.arguments import is_positive
+from ._input.containers import as_array
+from ._input.sheet import paired_groups, take_rows
 from ._models.marginal import Marginal
 from ._persistence import public
-from ._rows import Rows
 from ._select import ROBUST_DF, deal_folds, fold_masks
-from ._solvers.marginal.shape import Shape
-from ._study.kinds import WITH_REGIONS
-from ._study.reading import groups_argument, read_study
+from ._solvers.rows import Rows
+from ._solvers.scoring import Shape
+from ._study.study import WITH_REGIONS, groups_argument, read_study
 from ._study.wrappers import layers_of, with_chosen_settings
 from ._utils.arrays import Array, Table
 from ._utils.messages import gathered_warnings, warns_caller
-from ._validation.arguments import is_positive
-from ._validation.data_frames import as_array
-from ._validation.sheet import paired_groups, take_rows
 
 _N_FOLDS = 10
 # The rough fit only ranks the rows.

@@ -11,37 +11,26 @@ from ._base import (
     DensityModel,
     RegressionScore,
     aic,
+    as_response,
     attribute,
     bic,
     fitted_of,
     read_covariates,
-    total_log_likelihood,
-)
-from ._checks.fits import checked_fit, refuse_too_few, warn_if_centred
-from ._defaults import is_sound, likeliest_or_shrunk, with_shape_covariates
-from ._distribution.frames import draw
-from ._esag import ESAG, esag_of
-from ._models.refusals import check_size, check_spread
-from ._models.regression import COEFFICIENT_TABLES, Coefficients, Regression
-from ._persistence import public
-from ._rows import Rows
-from ._settings import (
-    as_response,
     read_response,
     read_rows,
     read_shrinkage,
     stopping_rule,
+    total_log_likelihood,
 )
-from ._solvers.marginal.solver import TOL
-from ._solvers.regression.design import Specification
-from ._solvers.regression.starts import reference_axes
-from ._solvers.shrunk.ridge import Ridge
-from ._tuning import with_best_penalty
-from ._utils.arrays import Array, Seed, Table, row_chunks
-from ._utils.linalg import unit_columns
-from ._utils.messages import attempt
-from ._utils.parallel import one_thread, progress_bar
-from ._validation.arguments import (
+from ._defaults import (
+    is_sound,
+    likeliest_or_shrunk,
+    with_best_penalty,
+    with_shape_covariates,
+)
+from ._distribution.frames import draw
+from ._esag import ESAG, esag_of
+from ._input.arguments import (
     MAX_DIMENSION,
     MAX_LOW_RANK_DIMENSION,
     as_generator,
@@ -56,9 +45,21 @@ from ._validation.arguments import (
     penalty_or_auto,
     select_columns,
 )
-from ._validation.labels import column_names, label_texts
-from ._validation.misread_files import reads_tables
-from ._validation.tables import table_width
+from ._input.cells import table_width
+from ._input.containers import column_names, label_texts
+from ._input.misread_files import reads_tables
+from ._models.checks import checked_fit, refuse_too_few, warn_if_centred
+from ._models.refusals import check_size, check_spread
+from ._models.regression import COEFFICIENT_TABLES, Coefficients, Regression
+from ._persistence import public
+from ._solvers.marginal import TOL
+from ._solvers.regression.likelihood import Specification
+from ._solvers.regression.solver import reference_axes
+from ._solvers.rows import Rows
+from ._solvers.shrunk import Ridge
+from ._utils.arrays import Array, Seed, Table, row_chunks, unit_columns
+from ._utils.messages import attempt
+from ._utils.parallel import one_thread, progress_bar
 
 
 def _table(name: str) -> Any:

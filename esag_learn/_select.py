@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ._rows import Rows
+from ._solvers.rows import Rows
 from ._utils.arrays import Array, boxed, distinct_up_to, group_sums, label_distinct
 from ._utils.parallel import ordered_map
 

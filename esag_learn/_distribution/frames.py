@@ -9,10 +9,77 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.arrays import Array, Stacked, Streams
-from .._utils.linalg import unit_columns
+from .._utils.arrays import Array, Stacked, Streams, dot, row_chunks, unit_columns
+from .density import Density
 from .laws import RadialLaw
-from .residuals import q_statistic
+
+# Sections 4.1 and 4.2 of the paper: the residuals, Q and T1.
+
+
+def directional_residuals(Y: Array, means: Array) -> Array:
+    """Return r = (I - ŷŷᵀ) y, the part of y orthogonal to its mean: equation (8).
+
+    The first axis of the rows y and of the unit means ŷ counts coordinates.
+    """
+    return Y - dot(Y, means) * means
+
+
+def q_statistic(whitened_residuals: Array) -> Array:
+    """Return Q = rᵀV⁻¹r, the residual's squared Mahalanobis length: equation (9).
+
+    It takes the (..., d - 1, n) coordinates w_j = (v_j·r)/√λ_j of the residuals along
+    V's eigenvectors, so that V is never inverted. Then Q = Σ w_j².
+    """
+    return np.einsum("...jn,...jn->...n", whitened_residuals, whitened_residuals)
+
+
+def t1_statistic(rho: Array, trace: Array, Q: Array) -> Array:
+    """Return T1 = (‖μ‖² + Σ_j λ_j) Q, which is roughly χ²_{d-1}: equation (11).
+
+    The sum is over all d eigenvalues, as in that equation and in the authors' code.
+    Steps 4 and 6 of their Algorithm 1 print it with d - 1.
+    """
+    return (rho**2 + trace) * Q
+
+
+@dataclass(slots=True)
+class WhitenedRows(Stacked):
+    """B data sets of n rows. What all rows share has a last axis of length 1."""
+
+    rho: Array  # (B, n)
+    c: Array  # (B, n)
+    w: Array  # (B, k, n), in a tangent basis that turns smoothly from row to row
+
+    @classmethod
+    def in_frames(cls, frames: "Frame", Y: Array) -> "WhitenedRows":
+        """Whiten (B, d, n) columns by (B,) frames."""
+        whitened, _ = frames.whiten(Y)
+        return cls(frames.concentration[:, None], whitened[:, -1], whitened[:, :-1])
+
+    @classmethod
+    def each_in_own(cls, frames: "Frame", Y: Array) -> "WhitenedRows":
+        """Whiten (B, d, n) columns by (B, n) frames, or by (B, 1)."""
+        columns = Y.swapaxes(1, 2)[..., None]
+        whitened = frames.to_whitened(columns)[..., 0].swapaxes(1, 2)
+        return cls(frames.concentration, whitened[:, -1], whitened[:, :-1])
+
+    @property
+    def d(self) -> int:
+        return self.w.shape[1] + 1
+
+    @property
+    def Q(self) -> Array:
+        return q_statistic(self.w)
+
+    def t1(self, traces: Array) -> Array:
+        """Return T1, given the traces of the rows' V."""
+        return t1_statistic(self.rho, traces, self.Q)
+
+    def density(self, law: RadialLaw) -> Density:
+        return law.density(self.d, self.rho, self.c, self.Q)
+
+    def tails(self, law: RadialLaw) -> Array:
+        return law.tail_probability(self.d, self.rho, self.c, self.Q)
 
 
 class Frame(Stacked, ABC):
@@ -197,3 +264,22 @@ def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:
     each = n // frames.count
     whitened = np.stack([frames.sample_whitened(rng, each, law) for rng in streams])
     return frames.unwhiten(whitened).swapaxes(1, 2).reshape(len(streams), frames.d, n)
+
+
+def log_density(Y: Array, frame: Frame, law: RadialLaw) -> Array:
+    """Return log f(y | μ, V) for (..., d, n) unit columns: equation (3).
+
+    The paper's density, with respect to surface area, is
+
+        f = (2π)^(-(d-1)/2) q^(-d/2) exp{(a² - ρ²)/2} M_{d-1}(a)
+
+    where q = yᵀV⁻¹y, a = yᵀμ/√q, and M_k(a) = ∫ x^k φ(x - a) dx over x > 0. Here the
+    exponent is computed as -ρ²Q/(2q), which is equal and does not cancel at large ρ,
+    and M_{d-1} by its logarithm, since it overflows in many dimensions.
+
+    Two things go beyond the paper. Another `law` gives heavier tails, and a frame
+    whose det V is not 1 gets the factor (det V)^(-1/2).
+    """
+    runs = (Y[..., rows] for rows in row_chunks(Y.shape[-1], frame.d))
+    parts = [law.density(frame.d, *frame.locate(run)).log() for run in runs]
+    return np.concatenate(parts, axis=-1) - 0.5 * frame.log_determinant[..., None]

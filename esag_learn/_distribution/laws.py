@@ -17,8 +17,7 @@ import numpy as np
 from scipy.special import gammaln, log_ndtr, ndtr, owens_t, stdtr, zeta
 
 from .._utils.arrays import VALUES_IN_CACHE, Array, by_value, row_chunks
-from .density import Density, GaussianDensity, StudentDensity
-from .radial_integrals import first_moments
+from .density import Density, GaussianDensity, StudentDensity, first_moments
 
 # Bisection on log tan(θ/2) over ±80, down to the rounding of a double.
 _FIRST_STRIDE, _BISECTIONS = 40.0, 54

@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.arrays import Array
-from .._utils.linalg import orthonormal_completion, row_dot
-from .frames import EigenFrame, Frame, frame_from_tangent, unit_product
+from .._utils.arrays import Array, orthonormal_completion, row_dot
+from .frames import EigenFrame, Frame, frame_from_tangent, q_statistic, unit_product
 from .parameterization import Chain, chain_of, mean_basis
-from .residuals import q_statistic
 
 # The most numbers in the eigenvectors of `in_full`: 1 GB.
 _MOST_IN_FULL = 2**27

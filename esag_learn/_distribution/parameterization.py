@@ -100,8 +100,6 @@ def chain_of(g: Array) -> Chain:
     return Chain(cos, norms[:-1] / safe, inverse, norms[-1])
 
 
-# Section 2 of the paper: the map from (μ, γ) to V, and the way back.
-
 # Eigenvalues whose ratio is within this of 1 count as tied. It is a few thousand times
 # the rounding of a double.
 _TIE = 1e-12

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._distribution.frames import Frame, draw
+from .._distribution.frames import Frame, WhitenedRows, draw
 from .._distribution.laws import RadialLaw, radial_law
-from .._distribution.residuals import WhitenedRows
-from .._rows import Rows
 from .._select import DFS, cost_of_tails, first_df, least_df, select
+from .._solvers.rows import Rows
 from .._utils.arrays import Array, Stacked, Streams, by_value, label_distinct
 from .._utils.messages import remedies
 from .._utils.parallel import one_thread

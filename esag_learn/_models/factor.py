@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._distribution.density import log_density
-from .._distribution.frames import Frame
+from .._distribution.frames import Frame, log_density
 from .._distribution.low_rank_frames import FactorFrame
-from .._rows import Rows
-from .._solvers.low_rank.em import POOL, FactorModel
-from .._solvers.low_rank.likelihood import (
+from .._solvers.factor_em import FINAL_TOL, POOL, ROUGH_TOL, FactorModel, solve
+from .._solvers.factor_likelihood import (
     FactorParameters,
     Posterior,
     RowLikelihood,
@@ -21,13 +19,12 @@ from .._solvers.low_rank.likelihood import (
     means_of,
     rows_of,
 )
-from .._solvers.low_rank.solver import FINAL_TOL, ROUGH_TOL, solve
-from .._solvers.marginal.shape import Shape
-from .._solvers.regression.design import Specification, make_design, predictors
 from .._solvers.regression.influence import EffectScores
+from .._solvers.regression.likelihood import Specification, make_design, predictors
 from .._solvers.regression.links import transported_residuals
-from .._utils.arrays import Array, Streams, boxed, join
-from .._utils.linalg import dot, polar, unit_columns
+from .._solvers.rows import Rows
+from .._solvers.scoring import Shape
+from .._utils.arrays import Array, Streams, boxed, dot, join, polar, unit_columns
 from .base import MOST_REPORTED_IN_FULL, TRACE_WEIGHT, Model
 from .regression import Coefficients, Regression
 

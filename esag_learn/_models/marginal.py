@@ -5,19 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.density import log_density
-from .._distribution.frames import Frame
+from .._distribution.frames import Frame, WhitenedRows, log_density
 from .._distribution.laws import radial_law, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
 from .._distribution.parameterization import gamma_size
-from .._distribution.residuals import WhitenedRows
-from .._rows import Rows
-from .._solvers.marginal.scoring import shape_penalty
-from .._solvers.marginal.shape import Shape
-from .._solvers.marginal.solver import MAX_ITER, TOL, fit_frames
-from .._solvers.marginal.starts import has_ambiguous_mean
+from .._solvers.marginal import MAX_ITER, TOL, fit_frames, has_ambiguous_mean
 from .._solvers.regression.influence import Influence, marginal_influence
-from .._solvers.shrunk.closed_form import Residuals, fit_shrunk
+from .._solvers.rows import Rows
+from .._solvers.scoring import Shape, shape_penalty
+from .._solvers.shrunk import Residuals, fit_shrunk
 from .._utils.arrays import Array, Streams, batch_size, count_distinct, join
 from .base import Model
 from .refusals import check_hessian_size, refuse_errors

@@ -12,11 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from .._distribution.density import log_density
-from .._distribution.frames import EigenFrame, Frame
+from .._distribution.frames import EigenFrame, Frame, WhitenedRows, log_density
 from .._distribution.laws import RadialLaw, radial_law
-from .._distribution.residuals import WhitenedRows
-from .._rows import Rows
 from .._select import least_df
 from .._solvers.em import (
     EM,
@@ -26,13 +23,19 @@ from .._solvers.em import (
     posterior,
     with_opposites,
 )
-from .._solvers.marginal.scoring import shape_penalty
-from .._solvers.marginal.shape import Shape
-from .._solvers.marginal.solver import MAX_ITER
-from .._solvers.marginal.starts import has_ambiguous_mean
-from .._solvers.shrunk.closed_form import Residuals, fit_shrunk
-from .._utils.arrays import Array, Streams, as_shares, boxed, join
-from .._utils.linalg import leading_axes, unit_columns
+from .._solvers.marginal import MAX_ITER, has_ambiguous_mean
+from .._solvers.rows import Rows
+from .._solvers.scoring import Shape, shape_penalty
+from .._solvers.shrunk import Residuals, fit_shrunk
+from .._utils.arrays import (
+    Array,
+    Streams,
+    as_shares,
+    boxed,
+    join,
+    leading_axes,
+    unit_columns,
+)
 from .base import TRACE_WEIGHT, Located, Model
 from .marginal import Marginal
 

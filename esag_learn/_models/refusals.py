@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._distribution.parameterization import gamma_size
-from .._rows import Rows, Wording
-from .._solvers.marginal.shape import Shape
-from .._solvers.regression.design import Specification
-from .._solvers.regression.likelihood import Problem
-from .._solvers.shrunk.closed_form import has_spread
+from .._solvers.regression.likelihood import Problem, Specification
+from .._solvers.rows import Rows, Wording
+from .._solvers.scoring import Shape
+from .._solvers.shrunk import has_spread
 from .._utils.arrays import Array, distinct_up_to, label_distinct
 from .._utils.messages import caller_has, listing, remedies
 

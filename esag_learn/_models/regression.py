@@ -6,37 +6,46 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frames import Frame, draw
+from .._distribution.frames import Frame, WhitenedRows, draw
 from .._distribution.laws import radial_law, tabulated
 from .._distribution.parameterization import equivalent_signs, gamma_size
-from .._distribution.residuals import WhitenedRows
-from .._rows import Rows
 from .._select import first_df, least_df
-from .._solvers.censored.amounts import CensoredRows
-from .._solvers.censored.likelihood import (
+from .._solvers.amounts import CensoredRows
+from .._solvers.censored import (
     ROUGH_DRAWS,
     Latent,
     censored_log_density,
     draw_censored_cells,
 )
-from .._solvers.marginal.shape import Shape
-from .._solvers.marginal.solver import fit_frames
-from .._solvers.marginal.starts import could_be_two_lobed
-from .._solvers.regression.design import Specification, make_design, predictors
+from .._solvers.marginal import could_be_two_lobed, fit_frames
 from .._solvers.regression.influence import (
     EffectScores,
     Influence,
     effect_scores,
     influence,
 )
-from .._solvers.regression.likelihood import Problem, leverage_penalty_weights
+from .._solvers.regression.likelihood import (
+    Problem,
+    Specification,
+    leverage_penalty_weights,
+    make_design,
+    predictors,
+)
 from .._solvers.regression.links import Link, LogLink, transported_residuals
-from .._solvers.regression.solver import RegressionSolver
-from .._solvers.regression.starts import link_about, reference_axes
-from .._solvers.shrunk.closed_form import fit_shrunk
-from .._solvers.shrunk.ridge import Ridge
-from .._utils.arrays import Array, Stacked, Streams, as_shares, batch_size, join
-from .._utils.linalg import dot, polar
+from .._solvers.regression.solver import RegressionSolver, link_about, reference_axes
+from .._solvers.rows import Rows
+from .._solvers.scoring import Shape
+from .._solvers.shrunk import Ridge, fit_shrunk
+from .._utils.arrays import (
+    Array,
+    Stacked,
+    Streams,
+    as_shares,
+    batch_size,
+    dot,
+    join,
+    polar,
+)
 from .._utils.messages import listing
 from .base import TRACE_WEIGHT, Located, Model
 from .marginal import Marginal

@@ -14,10 +14,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._design.clusters import FLIPS, PERMUTATIONS, Hypothesis
-from .._solvers.low_rank.tobit import mode_of, surest
-from .._utils.arrays import Array, Streams, batch_size, group_sums
-from .._utils.linalg import orthogonal_directions
+from .._solvers.single_parts import mode_of, surest
+from .._tables.contrasts import FLIPS, PERMUTATIONS, Hypothesis
+from .._utils.arrays import (
+    Array,
+    Streams,
+    batch_size,
+    group_sums,
+    orthogonal_directions,
+)
 from .._utils.parallel import one_thread
 from .runner import Runner
 

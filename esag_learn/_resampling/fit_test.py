@@ -16,14 +16,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 
-from .._distribution.frames import draw
+from .._distribution.frames import WhitenedRows, draw
 from .._distribution.parameterization import gamma_size
-from .._distribution.residuals import WhitenedRows
 from .._models.base import Model
-from .._rows import Rows
-from .._solvers.regression.design import Specification, make_design
-from .._utils.arrays import Array, Streams, by_value
-from .._utils.linalg import RESIDUAL_TOLERANCE, orthogonal_directions
+from .._solvers.regression.likelihood import Specification, make_design
+from .._solvers.rows import Rows
+from .._utils.arrays import (
+    RESIDUAL_TOLERANCE,
+    Array,
+    Streams,
+    by_value,
+    orthogonal_directions,
+)
 from .._utils.parallel import one_thread
 from .runner import Runner, parametric_task
 

@@ -12,17 +12,12 @@ from numpy.random.bit_generator import ISeedSequence
 
 from .._distribution.frames import Frame, draw
 from .._distribution.laws import RadialLaw
+from .._input.arguments import as_generator, check_count, check_n_jobs, check_verbose
 from .._models.base import TRACE_WEIGHT, Model
-from .._rows import Rows
+from .._solvers.rows import Rows
 from .._utils.arrays import Array, Seed, Streams, join, reuse_freed_memory
 from .._utils.messages import remedies, warn
 from .._utils.parallel import ordered_map, progress_bar
-from .._validation.arguments import (
-    as_generator,
-    check_count,
-    check_n_jobs,
-    check_verbose,
-)
 from ..exceptions import InferenceWarning
 
 # Returns an array or a record with a row for each replicate that could be fitted, or

@@ -1,25 +1,43 @@
-"""Sees through pipelines and their like to the model inside."""
+"""Sees through pipelines to the model inside, and to the user's own units."""
 
 import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from scipy.optimize import linear_sum_assignment
 from sklearn.base import RegressorMixin, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import Estimator, labels_of, with_fit
+from .._base import Estimator, fitted_of, labels_of, with_fit
+from .._cross_validated import ModelSearch
 from .._estimator import ESAGEstimator
-from .._model_search import ModelSearch
+from .._input.arguments import is_auto
+from .._input.cells import as_directions, as_matrix, shape_of
+from .._input.containers import (
+    as_array,
+    as_table,
+    check_column_order,
+    column_names,
+    private_copy,
+)
+from .._models.base import Model
 from .._regressor import ESAGRegressor, selects_shape
-from .._utils.arrays import Table
-from .._validation.arguments import is_auto
-from .._validation.data_frames import as_array, as_table, private_copy
-from .._validation.labels import check_column_order, column_names
-from .._validation.tables import as_matrix, shape_of
+from .._solvers.rows import Rows
+from .._tables.angles import Angles
+from .._tables.responses import Composition, Response
+from .._utils.arrays import Array, Table
+from .._utils.messages import listing, warn
+from ..exceptions import InputWarning
+from ..preprocessing._compositions import CompositionToSphere
+from ..preprocessing._directions import AnglesToSphere, FlipToHemisphere
+
+# Sees through pipelines and their like to the model inside.
 
 
 class ModelTest(Estimator):
@@ -205,3 +223,95 @@ def nested_steps(step: Any) -> Iterator[Any]:
     for attribute in "steps", "transformers_", "transformer_list":
         for _, inner, *_ in getattr(step, attribute, ()):
             yield from nested_steps(inner)
+
+
+# Finds the user's own units from the steps that lead to the sphere.
+
+
+def _sphere_steps(inner: Unwrapped) -> list[Any]:
+    return inner.y_steps if inner.has_covariates else inner.x_steps
+
+
+def _coordinate_names(inner: Unwrapped, X: Table, y: Table) -> list[str]:
+    if not inner.has_covariates:
+        return inner.feature_names(X)
+    names = names_after(column_names(y), inner.y_steps) or fitted_of(inner.model).names
+    if names == [str(j) for j in range(len(names or ()))]:
+        names = None
+    return or_numbered(names, "y", len(inner.model.mu_intercept_))
+
+
+def response_of(inner: Unwrapped, X: Table, y: Table) -> Response:
+    """Return what the last of the steps to the sphere had been given."""
+    steps, names = _sphere_steps(inner), _coordinate_names(inner, X, y)
+    others = [x for x in steps if not isinstance(x, FlipToHemisphere)]
+    last, response = others[-1] if others else None, Response(names)
+    if isinstance(last, CompositionToSphere):
+        response = Composition(names, last.power_, last._replacement)
+    elif isinstance(last, AnglesToSphere):
+        raw = column_names(y if inner.has_covariates else X)
+        given, count = [*getattr(last, "feature_names_in_", ())] or raw, len(names) - 1
+        unit = last.convention, last.degrees
+        response = Angles.named(*unit, count, given, last.period)
+    if steps and isinstance(steps[-1], FlipToHemisphere):
+        response = replace(response, axis=steps[-1].axis_)
+    return response
+
+
+def log_jacobian(inner: Unwrapped, X: Table, y: Table) -> Array:
+    """Return what turns the rows' log-densities on the sphere into those of shares."""
+    last, parts = last_composition(inner, X, y)
+    if last is None:
+        raise ValueError(
+            "simplex_log_likelihood_scorer needs a CompositionToSphere directly before "
+            "the model: in a Pipeline, or as a TransformedTargetRegressor's "
+            "transformer. On the sphere, use log_likelihood_scorer."
+        )
+    return last.log_jacobian(parts)
+
+
+def last_composition(
+    inner: Unwrapped, X: Table, y: Table
+) -> tuple[CompositionToSphere | None, Table]:
+    """Return a map of compositions that directly precedes the model, and its input."""
+    *before, last = _sphere_steps(inner) or [None]
+    if not isinstance(last, CompositionToSphere):
+        return None, None
+    return last, transformed(as_target(y) if inner.has_covariates else X, before)
+
+
+# Finds y's columns in a new order, where a wrapper kept their names from the model.
+#
+# `TransformedTargetRegressor` fits its transformer to a bare array. So the only
+# evidence is that the columns, put in another order, would suit the model far better.
+
+# The gains in log-likelihood, for each row and in all, that chance does not give.
+_ROW_GAIN, _TOTAL_GAIN = 1.0, 20.0
+
+
+def warn_if_reordered(fitted: Model, steps: list[Any], W: Array, y: Table) -> None:
+    def directions(values: Array) -> Array:
+        return as_directions(transformed(values, steps), "y", check="")
+
+    def log_likelihood(Y: Array) -> float:
+        return float(fitted.log_density(Rows(Y, W=W)).sum())
+
+    values = as_matrix(y, "y")
+    Y, order = directions(values), np.arange(values.shape[1])[::-1]
+    if len(Y) == len(order):  # a coordinate for each column: match them by size
+        predicted = fitted.directions(W)
+        order = linear_sum_assignment(predicted @ Y.T, maximize=True)[1]
+    if (order == np.arange(len(order))).all():
+        return
+    try:
+        gain = log_likelihood(directions(values[:, order])) - log_likelihood(Y)
+    except ValueError:  # angles that cannot be swapped
+        return
+    if gain > max(_ROW_GAIN * len(W), _TOTAL_GAIN):
+        names = np.array(column_names(y))[order]
+        warn(
+            "The columns of y seem to be in another order than in fit: the model suits "
+            f"the {listing('column', names, most=20)}, in that order, far better. "
+            "TransformedTargetRegressor goes by position, so keep the order of fit.",
+            InputWarning,
+        )

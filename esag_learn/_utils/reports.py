@@ -1,4 +1,4 @@
-"""Results as plain text, as HTML and as data frames."""
+"""Results as text and HTML, and how their p-values are corrected and worded."""
 
 import html
 import re
@@ -9,8 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from .._persistence import Saved
+from .arrays import Array
+
+# Results as plain text, as HTML and as data frames.
 
 
 def one_line(text: str) -> str:
@@ -115,3 +119,26 @@ class Result(Saved):
 
     def _repr_html_(self) -> str:
         return self._report().html()
+
+
+# Control of false discoveries among many tests.
+
+# Tables and pictures call a q-value of at most this a discovery.
+DISCOVERY = 0.1
+USUAL_LEVEL = 0.05
+
+
+def qvalues(pvalues: Array) -> Array:
+    """Return Benjamini and Hochberg's values, among all that are not NaN."""
+    result, is_tested = pvalues.copy(), np.isfinite(pvalues)
+    result[is_tested] = false_discovery_control(pvalues[is_tested])
+    return result
+
+
+def out_of_reach(what: str, least_pvalue: float) -> list[str]:
+    """Return a note, if a design is too small for any finding."""
+    note = (
+        f"So few rows carry {what} that no p-value can fall below about "
+        f"{least_pvalue:.1g}. It cannot reach {USUAL_LEVEL}."
+    )
+    return [note] if least_pvalue > USUAL_LEVEL else []

@@ -7,18 +7,14 @@ model that was fitted to the same rows. Other steps are fitted once and held fix
 
 from .._persistence import restorer
 from ._anova import AnovaResult, anova
-from ._bootstrap import bootstrap
-from ._bootstrap_result import BootstrapResult
-from ._covariate_test import covariate_test
+from ._bootstrap import BootstrapResult, bootstrap
+from ._changes import EffectsResult
 from ._effects import effects
-from ._effects_result import EffectsResult
 from ._fold_changes import fold_changes
 from ._held_out import OutliersResult, outliers, prediction_region
-from ._hypothesis_result import HypothesisResult
-from ._isotropy_test import isotropy_test
-from ._reversal_test import ReversalResult, reversal_test
+from ._model_tests import HypothesisResult, covariate_test, isotropy_test
+from ._sample_tests import ReversalResult, reversal_test, uniformity_test
 from ._standard_errors import StandardErrors, standard_errors
-from ._uniformity_test import uniformity_test
 
 _restore = restorer(__name__)
 __all__ = [

@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.clusters import FLIPS, PERMUTATIONS, ROTATIONS, Hypothesis
-from .._design.contrasts import absorbs, residuals
-from .._design.design import Term
 from .._persistence import public
 from .._resampling.columns import (
     at_most_n_columns,
@@ -18,17 +15,21 @@ from .._resampling.columns import (
     spread_statistics,
 )
 from .._resampling.runner import Runner, bootstrap_pvalue
-from .._study.kinds import REGRESSION
-from .._study.reading import fit_study
-from .._study.study import Study
-from .._utils.arrays import Array, Seed, Table
-from .._utils.linalg import orthogonal_directions
+from .._study.study import REGRESSION, Study, fit_study
+from .._tables.contrasts import (
+    FLIPS,
+    PERMUTATIONS,
+    ROTATIONS,
+    Hypothesis,
+    absorbs,
+    residuals,
+)
+from .._tables.design import Term
+from .._utils.arrays import Array, Seed, Table, orthogonal_directions
 from .._utils.messages import warns_caller
-from .._utils.reports import Report, Result
+from .._utils.reports import USUAL_LEVEL, Report, Result, out_of_reach
 from ._contrasts import method_of_terms, remarks
-from ._discoveries import USUAL_LEVEL, out_of_reach
-from ._null_scores import Scores
-from ._term_tests import Shift, TermTest, score_test, warn_if_penalised
+from ._term_tests import Scores, Shift, TermTest, score_test, warn_if_penalised
 
 
 @public("esag_learn.inference")

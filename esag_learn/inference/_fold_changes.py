@@ -5,30 +5,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from .._design.contrasts import Contrast, GeneralisedContrast, residuals
+from .._input.arguments import as_list, check_level
 from .._resampling.runner import Runner
-from .._solvers.censored.amounts import Amounts
-from .._solvers.censored.rarefaction import RecordedTable
-from .._solvers.low_rank.tobit import (
+from .._solvers.amounts import Amounts
+from .._solvers.single_parts import (
     POWER,
     POWER_FOR_SIZES,
+    RecordedTable,
     TobitNullFit,
     TobitRegressions,
     mode_of,
     noise_weights,
 )
-from .._study.kinds import COMPOSITION_REGRESSION
-from .._study.reading import fit_study
+from .._study.study import COMPOSITION_REGRESSION, fit_study
+from .._tables.contrasts import Contrast, GeneralisedContrast, residuals
 from .._utils.arrays import Array, Seed, Table
 from .._utils.messages import listing, nearest, warn, warns_caller
 from .._utils.parallel import one_thread
-from .._validation.arguments import as_list, check_level
 from ..exceptions import InferenceWarning
-from ._changes import Change
-from ._contrasts import Contrasts, EstimatedChange
-from ._effects_result import FEWEST_SEEN, EffectsResult
-from ._part_tests import WIDEST, PartTest, part_test
-from ._share_changes import ALIKE, is_measured, side_variances
+from ._changes import FEWEST_SEEN, Change, EffectsResult
+from ._contrasts import WIDEST, Contrasts, EstimatedChange, PartTest, part_test
+from ._effects import ALIKE, is_measured, side_variances
 from ._term_tests import SIDE_FLIPS
 
 # What fold changes are measured against.
@@ -116,8 +113,6 @@ def warn_if_untypical(changes: list[Change], estimated: list[EstimatedChange]) -
             InferenceWarning,
         )
 
-
-# Which parts change, beside a baseline.
 
 # The censored regression alone allows for depths that differ less.
 _DEEPER = 2.0

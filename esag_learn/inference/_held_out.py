@@ -12,20 +12,17 @@ from scipy.special import bdtrc, fdtri, stdtr, stdtrit
 
 from .._distribution.frames import Frame
 from .._distribution.laws import radial_law
+from .._esag import Region
+from .._input.arguments import check_choice, check_level
 from .._persistence import public
-from .._region import Region
 from .._resampling.runner import Runner, future_tails, parametric_task, refit_without
 from .._select import deal_folds, deal_within, fold_masks
-from .._solvers.censored.likelihood import impute
-from .._study.kinds import DENSITIES
-from .._study.reading import fit_study
-from .._study.study import Study
+from .._solvers.censored import impute
+from .._study.study import DENSITIES, Study, fit_study
 from .._utils.arrays import Array, Seed, Streams, Table, batch_size, by_value
 from .._utils.messages import attempt, listing, warn, warns_caller
-from .._utils.reports import Report, Result, shorten
-from .._validation.arguments import check_choice, check_level
+from .._utils.reports import DISCOVERY, Report, Result, qvalues, shorten
 from ..exceptions import InferenceWarning
-from ._discoveries import DISCOVERY, qvalues
 
 # Each row under a fit that left it out.
 

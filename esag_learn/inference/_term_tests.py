@@ -5,38 +5,207 @@ test, with the sign flips of Hemerik, Goeman and Finos (2020).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
-from .._design.clusters import FLIPS, Clusters, Hypothesis
-from .._design.contrasts import LeastSquares, null_directions, residuals
 from .._resampling.columns import (
     at_most_n_columns,
+    needs_whitening,
     resample,
     score_statistics,
     standardised,
 )
 from .._resampling.runner import Runner, bootstrap_pvalue, is_as_extreme
-from .._solvers.regression.design import Specification
+from .._solvers.regression.influence import EffectScores
+from .._solvers.regression.likelihood import Specification
+from .._solvers.rows import Rows
 from .._study.study import Study
-from .._utils.arrays import Array, distinct_rows, group_sums
-from .._utils.linalg import orthogonal_directions, row_dot
+from .._tables.angles import Angles
+from .._tables.contrasts import (
+    FLIPS,
+    Clusters,
+    Hypothesis,
+    LeastSquares,
+    null_directions,
+    residuals,
+)
+from .._tables.responses import Response
+from .._utils.arrays import (
+    Array,
+    distinct_rows,
+    dot,
+    group_sums,
+    orthogonal_directions,
+    partly_whitened,
+    row_dot,
+    unit_columns,
+)
 from .._utils.messages import warn
 from .._utils.parallel import one_thread
 from ..exceptions import InferenceWarning
-from ._headings import has_headings, with_headings
-from ._null_scores import (
-    NullFit,
-    Scores,
-    composition_scores,
-    direction_scores,
-    heading_scores,
-    tangent_scores,
-)
+
+# Angles inside groups: each is its group's heading, plus the design's turn.
+#
+# Both are rotations, so they add whatever their sizes. They are fitted to each angle by
+# maximising the sum of the residuals' cosines. Angles here are in radians.
+
+# Headings would absorb columns with less than this share of their variance inside
+# groups.
+_LEAST_WITHIN = 0.1
+# The search for a start: turns that are tried for each covariate, and passes over them.
+_TRIED_TURNS, _PASSES = 24, 4
+_MOST_STEPS, _TOL = 100, 1e-9
+
+
+def has_headings(units: Response, hypothesis: Hypothesis) -> bool:
+    """Tell whether angles can be compared inside the groups, along the columns."""
+    is_grouped = isinstance(units, Angles) and not hypothesis.clusters.are_rows
+    return is_grouped and bool(hypothesis.shares_within.min() >= _LEAST_WITHIN)
+
+
+def with_headings(clusters: Clusters) -> Clusters:
+    return clusters._replace(ratio=np.inf)
+
+
+def rough_turns(angles: Array, W: Array, clusters: Clusters) -> Array:
+    """Return (n, outputs) turns that are linear in W, by a coordinate search."""
+    varies = np.abs(clusters.within(W)).max(axis=0) > 1e-9 * np.abs(W).max(axis=0)
+    columns = (W - W.min(axis=0))[:, varies] / np.ptp(W[:, varies], axis=0)
+    tried = 2 * np.pi * (np.arange(_TRIED_TURNS) / _TRIED_TURNS - 0.5)
+    slopes = np.zeros((columns.shape[1], angles.shape[1]))
+    for _ in range(_PASSES if len(slopes) > 1 else 1):
+        for slope, x in zip(slopes, columns.T, strict=True):
+            slope[:] = 0
+            rest = np.exp(1j * (angles - columns @ slopes))
+            turned = (rest * np.exp(-1j * turn * x[:, None]) for turn in tried)
+            lengths = [np.abs(group_sums(z, clusters.groups)) for z in turned]
+            slope[:] = tried[np.sum(lengths, axis=1).argmax(axis=0)]
+    return columns @ slopes
+
+
+def fit_turns(
+    angles: Array, start: Array, basis: Array, clusters: Clusters
+) -> tuple[Array, Array]:
+    """Return the (n, outputs) turns, less their groups' means, and the residual angles.
+
+    `basis` holds orthonormal rows that span the design inside the groups. The headings
+    are circular means, and alternate with steps of the turns that cannot overshoot.
+    """
+    turns = basis.T @ (basis @ start)
+    for _ in range(_MOST_STEPS):
+        rest = np.exp(1j * (angles - turns))
+        headings = group_sums(rest, clusters.groups)[clusters.groups]
+        errors = np.angle(rest * headings.conj())
+        step = basis.T @ (basis @ np.sin(errors))
+        if np.abs(step).max(initial=0) < _TOL:
+            break
+        turns = turns + step
+    return turns, errors
+
+
+# The rows' scores under a null hypothesis, which the test of a term resamples.
+#
+# A row's score is the derivative of its log-density by its own mean direction, under
+# the fit without the tested columns. A censored cell enters by its hazard, so none is
+# filled.
+
+_LEAST_SLOPE = 0.2  # beside the largest
+_NUDGE = 1e-5  # in radians
+
+
+class Scores(NamedTuple):
+    """Blocks of (n, m) scores. Those that are not whitened are made orthonormal."""
+
+    blocks: list[Array]
+    are_whitened: list[bool]
+    is_rarefied: bool = False
+
+
+def fitted_slopes(slopes: Array, design: Array) -> Array:
+    """Smooth the (n,) rates at which scores change with the mean, by a design."""
+    fitted = slopes @ design.T @ design
+    return np.maximum(fitted, _LEAST_SLOPE * np.abs(fitted).max() + 1e-300)
+
+
+def tangent_scores(Y: Array, hypothesis: Hypothesis) -> Scores:
+    """Return the von Mises–Fisher law's, which need only least squares."""
+    means = null_directions(hypothesis.null, Y)
+    cosines = dot(Y, means)
+    # Scattered rows pull less on the mean. Over their mean cosine, all pull alike.
+    tangent = ((Y - cosines * means) / fitted_slopes(cosines, hypothesis.design)).T
+    return Scores([tangent, partly_whitened(tangent)], [True, True])
+
+
+def heading_scores(study: Study, hypothesis: Hypothesis) -> Scores:
+    """Return the sines of the angles from each group's heading and the null's turns."""
+    angles, clusters = in_radians(study), with_headings(study.clusters)
+    start = rough_turns(angles, study.W[:, study.specification.mu_columns], clusters)
+    errors = fit_turns(angles, start, clusters.span_of(hypothesis.null), clusters)[1]
+    return Scores([partly_whitened(np.sin(errors))], [True])
+
+
+def in_radians(study: Study) -> Array:
+    return study.observed * (2 * np.pi / study.response.period)
+
+
+class NullFit:
+    """The fit without the tested columns."""
+
+    def __init__(
+        self, study: Study, null: Specification, hypothesis: Hypothesis, runner: Runner
+    ) -> None:
+        model, self._tables = study.comparable(hypothesis.tested)
+        self.is_rarefied, weights = len(self._tables) > 1, None
+        # Without the random intercept's weights, large groups would set the fit. Their
+        # scores would then cancel each other, and flips would take that for an effect.
+        if not hypothesis.clusters.are_rows:
+            errors = residuals(hypothesis.null, study.points)
+            weights = hypothesis.clusters.row_weights(errors)
+        rows = replace(self._tables[0], weights=weights)
+        self.d = rows.tables[0].is_ever_observed.sum() if rows.tables else rows.d
+        rough = model.restricted(null).roughly()
+        self.model: Any = rough.refit_to_data(rows, runner.own_stream())
+
+    def scores(self, whitened: bool, with_shape: bool = False) -> EffectScores:
+        """Return the rows' scores, averaged over any rarefactions."""
+        with one_thread():
+            each = [self.model.scores(x, whitened, with_shape) for x in self._tables]
+        return EffectScores(*(np.mean(x, axis=0) for x in zip(*each, strict=True)))
+
+
+def direction_scores(fit: NullFit, rows: Rows, hypothesis: Hypothesis) -> Scores:
+    """Return the null model's own, each over the rate at which it changes.
+
+    That rate is lower among scattered rows, so the error of the null's mean would
+    otherwise pass for a shift wherever spreads differ.
+    """
+    Y, means = rows.Y, unit_columns(fit.model.means(rows.W)[0])
+    cosines = dot(Y, means)
+    tangent = Y - cosines * means
+    sines = np.maximum(np.linalg.norm(tangent, axis=0), 1e-12)
+    further = unit_columns(Y + _NUDGE * (cosines * tangent / sines - sines * means))
+    scores = fit.scores(True).direction
+    with one_thread():
+        nudged = fit.model.scores(Rows(further, W=rows.W), True, False).direction
+    sizes, others = np.linalg.norm(scores, axis=1), len(Y) - 2
+    along = (np.linalg.norm(nudged, axis=1) - sizes) / _NUDGE
+    slopes = fitted_slopes(along + others * sizes * cosines / sines, hypothesis.design)
+    # A null model that fits badly may lie any way round. Least squares does not.
+    plain = tangent_scores(Y, hypothesis).blocks[0]
+    return Scores([scores / slopes[:, None], plain], [True, True])
+
+
+def composition_scores(fit: NullFit, hypothesis: Hypothesis) -> Scores:
+    """Return the null model's own, and its residuals, which see the common parts."""
+    whitened = needs_whitening(fit.d - 1, hypothesis.null)
+    scores = fit.scores(whitened)
+    blocks = [scores.direction, scores.residual]
+    return Scores(blocks, [whitened, True], fit.is_rarefied)
+
 
 # With fewer effective clusters for each column, flips have too few patterns.
 _FEW_FOR_SHIFT = 7

@@ -6,9 +6,8 @@ Make one with a `from_...` method, which computes and draws. `plot` draws it aga
 from .._persistence import restorer
 from ._diagnostics import NullDistributionDisplay, QQDisplay, ResidualDisplay
 from ._effects import EffectsDisplay
-from ._ordination import OrdinationDisplay
 from ._prediction import PredictionDisplay
-from ._regions import RegionDisplay
+from ._regions import OrdinationDisplay, RegionDisplay
 
 _restore = restorer(__name__)
 __all__ = [

@@ -9,18 +9,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._distribution.frames import draw
 from .._goodness_of_fit import GoodnessOfFit
+from .._input.arguments import as_generator, check_choice, check_level
 from .._persistence import public
 from .._resampling.fit_test import PIVOT_PARTS
-from .._study.kinds import DENSITIES, REGRESSION
-from .._study.reading import read_study
+from .._study.study import DENSITIES, REGRESSION, read_study
 from .._study.wrappers import last_step
 from .._utils.arrays import Array, Seed, Table
 from .._utils.reports import shorten
-from .._validation.arguments import as_generator, check_choice, check_level
-from ..inference._hypothesis_result import STATISTIC_LABELS, HypothesisResult
-from ._axes import Covariate, covariate_of
+from ..inference._model_tests import STATISTIC_LABELS, HypothesisResult
 from ._canvas import (
+    Covariate,
     Display,
+    covariate_of,
     label_axes,
     legend,
     outputs_on,

@@ -4,21 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._input.arguments import check_choice, check_count
+from .._input.cells import read_cell
 from .._persistence import public
 from .._utils.arrays import Array, Table
-from .._utils.reports import pvalue_text, short_names, shorten
-from .._validation.arguments import check_choice, check_count
-from .._validation.cells import read_cell
-from ..inference._changes import ChangeName
-from ..inference._discoveries import DISCOVERY
-from ..inference._effects import effects
-from ..inference._effects_result import (
+from .._utils.reports import DISCOVERY, pvalue_text, short_names, shorten
+from ..inference._changes import (
+    ChangeName,
     EffectsResult,
     baseline_words,
     importance,
     ranking,
 )
-from ._axes import ratio_axis, thin_crowded_ticks
+from ..inference._effects import effects
 from ._canvas import (
     LITERAL,
     Display,
@@ -30,7 +28,9 @@ from ._canvas import (
     percent,
     place_labels,
     proxy,
+    ratio_axis,
     remember,
+    thin_crowded_ticks,
     title,
 )
 

@@ -6,28 +6,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._persistence import public
-from .._responses.angles import Angles
-from .._responses.composition import Composition, as_composition
-from .._responses.vectors import Response
-from .._study.kinds import REGRESSION
-from .._study.reading import fit_study, read_study
-from .._study.study import Study
-from .._utils.arrays import Array, Table
-from .._utils.reports import shorten
-from .._validation.arguments import (
+from .._input.arguments import (
     as_list,
     check_choice,
     check_flag,
     check_level,
     select_columns,
 )
+from .._persistence import public
+from .._study.study import REGRESSION, Study, fit_study, read_study
+from .._tables.angles import Angles
+from .._tables.responses import Composition, Response, as_composition
+from .._utils.arrays import Array, Table
+from .._utils.reports import shorten
 from ..inference._changes import Stratum, strata_of
-from ..inference._mean_errors import direction_margins, has_clear_bearing, share_band
+from ..inference._standard_errors import (
+    direction_margins,
+    has_clear_bearing,
+    share_band,
+)
 from ..inference._term_tests import warn_if_penalised
-from ._axes import Covariate, Window, central_row, covariate_of, held_words
 from ._canvas import (
+    Covariate,
     Display,
+    Window,
+    central_row,
+    covariate_of,
+    held_words,
     legend,
     outputs_on,
     panels,

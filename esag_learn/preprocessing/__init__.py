@@ -1,9 +1,8 @@
 """Maps from compositions, angles and axes to unit vectors, and an imputer."""
 
 from .._persistence import restorer
-from ._compositions import CompositionToSphere
+from ._compositions import CompositionImputer, CompositionToSphere
 from ._directions import AnglesToSphere, FlipToHemisphere, ProfilesToSphere
-from ._imputer import CompositionImputer
 
 _restore = restorer(__name__)
 __all__ = [

@@ -11,19 +11,14 @@ from sklearn.base import (
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator, read_directions
+from .._input.arguments import MAX_DIMENSION, MAX_LOW_RANK_DIMENSION, check_dimension
+from .._input.cells import as_columns, as_directions, as_matrix, table_width
+from .._input.containers import check_column_order
+from .._input.misread_files import reads_tables
 from .._persistence import public
-from .._responses.angles import AXES, Angles
-from .._utils.arrays import Array, Table
-from .._utils.linalg import unit_columns
+from .._tables.angles import AXES, Angles
+from .._utils.arrays import Array, Table, unit_columns
 from .._utils.messages import listing, warn
-from .._validation.arguments import (
-    MAX_DIMENSION,
-    MAX_LOW_RANK_DIMENSION,
-    check_dimension,
-)
-from .._validation.labels import check_column_order
-from .._validation.misread_files import reads_tables
-from .._validation.tables import as_columns, as_directions, as_matrix, table_width
 from ..exceptions import InputWarning
 
 # Angles to unit vectors and back.

@@ -10,9 +10,8 @@ from helpers import M1
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from esag_learn import ESAG
+from esag_learn import ESAG, datasets
 from esag_learn.datasets import (
-    _hydrochem,
     fetch_hydrochem,
     make_esag_regression,
     make_paper_sample,
@@ -44,9 +43,9 @@ def replies(monkeypatch):
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(
-            _hydrochem, "_URL", f"http://127.0.0.1:{server.server_port}/file"
+            datasets, "_URL", f"http://127.0.0.1:{server.server_port}/file"
         )
-        monkeypatch.setattr(_hydrochem, "_SHA256", hashlib.sha256(CONTENT).hexdigest())
+        monkeypatch.setattr(datasets, "_SHA256", hashlib.sha256(CONTENT).hexdigest())
         yield queue
         server.shutdown()
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from esag_learn import ESAG
+from esag_learn._distribution.density import moments
+from esag_learn._distribution.frames import WhitenedRows
 from esag_learn._distribution.parameterization import equivalent_signs, gamma_size
-from esag_learn._distribution.radial_integrals import moments
-from esag_learn._distribution.residuals import WhitenedRows
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from esag_learn import ESAG, GoodnessOfFit
-from esag_learn._distribution import frames, parameterization, residuals
-from esag_learn._distribution.density import log_density
+from esag_learn._distribution import frames, parameterization
+from esag_learn._distribution.frames import log_density
 from esag_learn._distribution.laws import GAUSSIAN
 from esag_learn._models import base
 from esag_learn._resampling import fit_test
@@ -72,11 +72,11 @@ def test_the_density_the_residuals_q_and_t1(d, seed):
     frame = parameterization.frame_from_gamma(mu, gamma)
     expected = baseline.log_density(mu, gamma, Y)
     assert_allclose(log_density(Y.T, frame, GAUSSIAN), expected, rtol=1e-7, atol=1e-7)
-    r = residuals.directional_residuals(Y.T, frame.direction[:, None])
+    r = frames.directional_residuals(Y.T, frame.direction[:, None])
     assert_allclose(r.T, baseline.residuals(mu, Y), **TIGHT)
-    Q = residuals.q_statistic(frame.to_whitened(r)[:-1])
+    Q = frames.q_statistic(frame.to_whitened(r)[:-1])
     assert_allclose(Q, baseline.q_statistic(mu, gamma, Y), **TIGHT)
-    T1 = residuals.t1_statistic(frame.concentration, frame.trace, Q)
+    T1 = frames.t1_statistic(frame.concentration, frame.trace, Q)
     assert_allclose(T1, baseline.t1_statistic(mu, gamma, Y), **TIGHT)
 
 

@@ -32,8 +32,8 @@ from esag_learn import (
     ESAGRegressorCV,
     GoodnessOfFit,
 )
-from esag_learn._rows import Rows
 from esag_learn._select import make_folds
+from esag_learn._solvers.rows import Rows
 from esag_learn.datasets import make_esag_regression
 from esag_learn.exceptions import InputWarning
 from esag_learn.metrics import mean_angular_error

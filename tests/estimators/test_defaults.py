@@ -24,8 +24,8 @@ from esag_learn import (
     ESAGRegressorCV,
     GoodnessOfFit,
 )
-from esag_learn._rows import Rows
-from esag_learn._solvers.shrunk.ridge import Ridge
+from esag_learn._solvers.rows import Rows
+from esag_learn._solvers.shrunk import Ridge
 from esag_learn.inference import (
     anova,
     covariate_test,

@@ -11,12 +11,11 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from esag_learn import ESAG
-from esag_learn._distribution.density import log_density
-from esag_learn._distribution.frames import EigenFrame
+from esag_learn._distribution.frames import EigenFrame, log_density
 from esag_learn._distribution.laws import GAUSSIAN
-from esag_learn._rows import Rows
-from esag_learn._solvers.marginal.shape import Shape
-from esag_learn._solvers.marginal.solver import fit_frames
+from esag_learn._solvers.marginal import fit_frames
+from esag_learn._solvers.rows import Rows
+from esag_learn._solvers.scoring import Shape
 from esag_learn.preprocessing import CompositionToSphere
 
 Y = M1.rvs(200, 0)

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 
 from esag_learn import ESAG
-from esag_learn._distribution.density import log_density
+from esag_learn._distribution.frames import log_density
 from esag_learn._distribution.laws import radial_law
 from esag_learn._solvers.regression.links import make_link
 

@@ -10,10 +10,10 @@ from scipy import stats
 from sklearn.base import clone
 
 from esag_learn import AngleRegressor, CompositionRegressor, GoodnessOfFit, inference
-from esag_learn._rows import Rows
 from esag_learn._select import deal_within, make_folds
+from esag_learn._solvers.rows import Rows
+from esag_learn._utils.reports import qvalues
 from esag_learn.inference import anova, effects, fold_changes, prediction_region
-from esag_learn.inference._discoveries import qvalues
 from esag_learn.plotting import EffectsDisplay
 
 QUICK, SEEDED = {"power": 0.1, "df": 20, "rank": 1}, {"random_state": 0}

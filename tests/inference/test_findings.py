@@ -13,9 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from esag_learn import CompositionRegressor, ESAGRegressor
-from esag_learn._solvers.censored.amounts import Amounts
-from esag_learn._solvers.censored.rarefaction import RecordedTable, at_common_limits
-from esag_learn._solvers.low_rank.tobit import TobitRegressions
+from esag_learn._solvers.amounts import Amounts
+from esag_learn._solvers.single_parts import (
+    RecordedTable,
+    TobitRegressions,
+    at_common_limits,
+)
 from esag_learn._utils.reports import pvalue_text, short_names, shorten
 from esag_learn.inference import anova, effects, fold_changes, outliers, standard_errors
 from esag_learn.plotting import EffectsDisplay, OrdinationDisplay

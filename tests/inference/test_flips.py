@@ -8,9 +8,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from esag_learn import ESAG, ESAGRegressor
-from esag_learn._design.clusters import Clusters, Hypothesis
 from esag_learn._resampling.columns import score_statistics, standardised
-from esag_learn._utils.linalg import orthogonal_directions
+from esag_learn._tables.contrasts import Clusters, Hypothesis
+from esag_learn._utils.arrays import orthogonal_directions
 from esag_learn.inference import covariate_test, isotropy_test
 
 X, y = gamma_regression(120, link="log", mu_effect=0.5, random_state=0)

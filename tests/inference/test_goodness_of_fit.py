@@ -15,11 +15,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from esag_learn import ESAG, GoodnessOfFit
-from esag_learn._distribution.residuals import WhitenedRows
+from esag_learn._distribution.frames import WhitenedRows
 from esag_learn._resampling.fit_test import anderson_darling, two_sample_statistics
 from esag_learn._resampling.runner import bootstrap_pvalue
-from esag_learn._rows import Rows
-from esag_learn._study.reading import fit_study
+from esag_learn._solvers.rows import Rows
+from esag_learn._study.study import fit_study
 from esag_learn.datasets import make_paper_sample
 from esag_learn.preprocessing import CompositionToSphere
 

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import linregress, ttest_rel
 
 from esag_learn import AngleEstimator, AngleRegressor, CompositionRegressor
-from esag_learn._design.clusters import Clusters
-from esag_learn._design.contrasts import Contrast, LeastSquares
+from esag_learn._tables.contrasts import Clusters, Contrast, LeastSquares
 from esag_learn.inference import anova, bootstrap, effects, fold_changes
 
 GIVEN = {"power": 0.25, "df": 8, "rank": 1}

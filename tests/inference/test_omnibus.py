@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
 
 from esag_learn import ESAG, GoodnessOfFit
-from esag_learn._distribution.residuals import WhitenedRows
+from esag_learn._distribution.frames import WhitenedRows
 from esag_learn._resampling.fit_test import normal_scores, skewness
 from esag_learn.inference import bootstrap, isotropy_test, prediction_region
 from esag_learn.plotting import NullDistributionDisplay

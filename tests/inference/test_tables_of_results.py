@@ -19,9 +19,9 @@ from esag_learn import (
     CompositionRegressor,
     GoodnessOfFit,
 )
-from esag_learn._design.clusters import Clusters
-from esag_learn._design.contrasts import Contrast, LeastSquares
 from esag_learn._resampling.columns import StudentisedSlopes
+from esag_learn._tables.contrasts import Clusters, Contrast, LeastSquares
+from esag_learn._utils.reports import qvalues
 from esag_learn.inference import (
     anova,
     bootstrap,
@@ -33,7 +33,6 @@ from esag_learn.inference import (
     reversal_test,
     standard_errors,
 )
-from esag_learn.inference._discoveries import qvalues
 
 X, y = survey()
 SHARES, SEED = closed(y), {"random_state": 0}

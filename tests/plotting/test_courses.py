@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from esag_learn import AngleRegressor, CompositionRegressor, ESAGRegressor
-from esag_learn._study.reading import fit_study
+from esag_learn._study.study import fit_study
 from esag_learn.inference import effects
-from esag_learn.inference._mean_errors import mean_ellipses
+from esag_learn.inference._standard_errors import mean_ellipses
 from esag_learn.plotting import (
     EffectsDisplay,
     OrdinationDisplay,

@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -18,18 +19,14 @@ MODULES = {
 # From the bottom up.
 LAYERS = [
     {"exceptions", "_utils", "_persistence", "_migrations"},
-    {"_validation"},
+    {"_input"},
     {"_distribution"},
-    {"_rows", "_select"},
-    {"_solvers"},
+    {"_solvers", "_select"},
     {"_models"},
-    {"_design", "_responses"},
-    {"_checks", "_esag", "_region"},
-    {"_tuning", "_defaults", "_candidates"},
-    {"_base", "_settings", "preprocessing"},
-    {"_estimator", "_regressor", "_mixture", "_classifier", "_model_search"},
-    {"_cross_validated"},
-    {"_tables", "_angles", "_composition"},
+    {"_defaults", "_candidates"},
+    {"_tables", "_esag", "_base", "_estimator", "_regressor"},
+    {"preprocessing", "_mixture", "_classifier"},
+    {"_cross_validated", "_angles", "_composition"},
     {"_study"},
     {"_resampling", "metrics"},
     {"inference", "_goodness_of_fit", "_outlier_detector"},
@@ -60,6 +57,13 @@ def test_imports_point_one_way():
             assert height(name) <= height(module), (module, name)
         elif name.startswith("sklearn"):
             assert "._" not in name, (module, name)
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set() for module in MODULES}
+    for module, name in imports():
+        graph[module] |= {name, name.rpartition(".")[0]} & MODULES.keys()
+    assert len([*TopologicalSorter(graph).static_order()]) == len(MODULES)
 
 
 def test_extras_are_not_imported_before_use():

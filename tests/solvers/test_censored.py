@@ -8,17 +8,17 @@ from pinned import ml_regressor
 from scipy import integrate
 
 from esag_learn import ESAG, CompositionEstimator, CompositionRegressor
-from esag_learn._distribution.density import log_density
+from esag_learn._defaults import shrunken_logs
+from esag_learn._distribution.frames import log_density
 from esag_learn._distribution.laws import radial_law
-from esag_learn._solvers.censored.amounts import Amounts
-from esag_learn._solvers.censored.likelihood import (
+from esag_learn._solvers.amounts import Amounts
+from esag_learn._solvers.censored import (
     Latent,
     censored_log_density,
     draw_censored_cells,
 )
 from esag_learn._solvers.regression.likelihood import leverage_penalty
 from esag_learn._solvers.regression.links import make_link
-from esag_learn._tuning import shrunken_logs
 
 LINK = make_link(
     "log", np.linalg.qr(np.c_[[1, 1, 1, 2.0], rotation(4)[:, :3]])[0].T[::-1] * -1
@@ -167,5 +167,5 @@ def test_the_pooled_curvature_reaches_the_dense_ones_maximum(monkeypatch):
     )
     model = ml_regressor(link="log", gamma_features=[])
     pooled = model.fit(X, y).log_likelihood_
-    monkeypatch.setattr("esag_learn._solvers.regression.quasi_newton.MOST_DENSE", 1000)
+    monkeypatch.setattr("esag_learn._solvers.regression.bfgs.MOST_DENSE", 1000)
     assert model.fit(X, y).log_likelihood_ == pytest.approx(pooled, abs=1e-4)

@@ -8,7 +8,7 @@ from pinned import gamma_regression, ml_regressor
 from scipy.linalg import expm, expm_frechet
 
 from esag_learn import ESAG
-from esag_learn._solvers.regression.matrix_exponential import (
+from esag_learn._solvers.regression.links import (
     TracelessCoordinates,
     exp_products,
     norm_bounds,

@@ -12,11 +12,11 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from esag_learn import CompositionEstimator, CompositionRegressor
-from esag_learn._distribution.density import log_density
+from esag_learn._distribution.frames import log_density
 from esag_learn._distribution.laws import radial_law
-from esag_learn._solvers.censored.amounts import Amounts
-from esag_learn._solvers.low_rank.em import LatentMoments, quadratic
-from esag_learn._solvers.low_rank.likelihood import (
+from esag_learn._solvers.amounts import Amounts
+from esag_learn._solvers.factor_em import LatentMoments, quadratic
+from esag_learn._solvers.factor_likelihood import (
     FactorParameters,
     Posterior,
     PoweredTable,
@@ -55,9 +55,7 @@ def exact_hazard(x):
 
 
 # The table is piecewise linear, so differences of it would not give the curvature.
-untabulated = patch(
-    "esag_learn._solvers.low_rank.likelihood.normal_hazard", exact_hazard
-)
+untabulated = patch("esag_learn._solvers.factor_likelihood.normal_hazard", exact_hazard)
 
 
 @settings(max_examples=15)

@@ -8,18 +8,15 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ..._distribution.density import Density
-from ..._distribution.frames import EigenFrame
+from ..._distribution.frames import EigenFrame, WhitenedRows
 from ..._distribution.laws import RadialLaw, radial_law
-from ..._distribution.residuals import WhitenedRows
-from ..._utils.arrays import Array, row_chunks
-from ..._utils.linalg import polar
+from ..._utils.arrays import Array, polar, row_chunks
 from ..._utils.messages import remedies
-from ..marginal.shape import Shape
-from .design import constant_design
-from .information import by_coefficient
-from .likelihood import ConstantShapeProblem, Problem
+from ..scoring import Shape
+from .bfgs import by_coefficient
+from .likelihood import ConstantShapeProblem, Problem, constant_design
 from .links import GammaLink, Link, LogLink, TransportedBasis, make_link
-from .starts import from_marginal
+from .solver import from_marginal
 
 # Scores are differenced over this share of one row's standard deviation. The error of a
 # forward difference is then about as much, and that of rounding seldom more.

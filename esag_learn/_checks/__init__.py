@@ -1,1 +1,0 @@
-"""Checks of a fit: what users are told when one cannot be trusted."""

@@ -1,1 +1,0 @@
-"""What X holds: its variables, and the covariates and terms that are made from them."""
