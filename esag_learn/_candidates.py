@@ -39,7 +39,7 @@ from ._utils.parallel import one_thread
 
 LogDensities: TypeAlias = Callable[[Rows], Array]
 # Classes cost more for each setting, and their labels depend less on it.
-CLASS_SHRINKAGES, CLASS_DFS = (1.0, 0.7, 0.4, 0.2, 0.05, 0.003, 1e-5), DFS[4::3]
+CLASS_SHRINKAGES, CLASS_DFS = (1.0, 0.7, 0.4, 0.2, 0.05, 0.003, 1e-5), DFS[5::3]
 # Held-out rows are scored in runs of this many cache sizes, which bounds the memory.
 _RUN = 16
 

@@ -49,7 +49,7 @@ from ._input.misread_files import reads_tables
 from ._persistence import public
 from ._regressor import ESAGRegressor
 from ._select import (
-    DFS,
+    COARSE_DFS,
     N_FOLDS,
     PILOT_DF,
     POOLINGS,
@@ -379,7 +379,7 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         self
         """
         shrinkages = self._grid("shrinkages", (*SHRINKAGES, None), check_shrinkage)
-        dfs = self._grid("dfs", DFS[::2], check_df)
+        dfs = self._grid("dfs", COARSE_DFS, check_df)
         with gathered_warnings():  # the plain class gives them
             Y = as_directions(X, "X", most=MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, None, Y, sample_weight, groups)[0]
@@ -627,7 +627,7 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         self
         """
         alphas = self._grid("alphas", RIDGES, partial(check_non_negative, "alpha"))
-        dfs = self._grid("dfs", DFS[2::2], check_df)
+        dfs = self._grid("dfs", COARSE_DFS[1:], check_df)
         with gathered_warnings():  # the plain class gives them
             Y = as_response(y, MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, y, Y, sample_weight, groups)[0]

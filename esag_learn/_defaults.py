@@ -23,7 +23,7 @@ from ._models.refusals import MAX_PARAMETERS
 from ._models.regression import Regression
 from ._select import (
     ALPHAS,
-    DFS,
+    COARSE_DFS,
     FOLD_TOL,
     N_FOLDS,
     RANKS,
@@ -283,7 +283,7 @@ def likeliest_or_shrunk(
 
 def best_shrinkage(rows: Any, df: float | None) -> tuple[float, float]:
     """Return that of some `Residuals`, and its left-out log-likelihood a row."""
-    training, dfs = Training([rows]), DFS[::2] if df is None else [df]
+    training, dfs = Training([rows]), COARSE_DFS if df is None else [df]
     pool, k = training.scatters.pool, len(rows.mean) - 1
     is_full = np.count_nonzero(pool * DOUBTFUL_RATIO > pool.max()) >= k
 

@@ -17,7 +17,8 @@ from ._utils.parallel import ordered_map
 # One grid for each setting, about evenly spaced in the logarithm. Those of the shrunk
 # closed form were set on simulated rows, sentence embeddings, scikit-learn's digits,
 # wine and breast cancer, and gut genera.
-DFS = 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0, 12.0, 20.0, 40.0, np.inf
+DFS = 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 6.0, 8.0, 12.0, 20.0, 40.0, np.inf
+COARSE_DFS = 1.0, 2.0, 4.0, 8.0, 20.0, np.inf  # where a whole table is worked out
 POWERS = 0.02, 0.05, 0.1, 0.15, 0.25, 0.35, 0.5, 0.7, 1.0
 ALPHAS = [float(f"{m}e{e}") for e in range(2, -5, -1) for m in (5, 2, 1)]
 RANKS = 0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32

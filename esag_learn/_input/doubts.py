@@ -174,8 +174,10 @@ def shares_as_vectors(seen: Seen) -> str | None:
 
 
 def total_row(seen: Seen) -> str | None:
-    rows = _numbers(seen)
-    if rows is None or not np.allclose(rows[-1], rows[:-1].sum(axis=0), 1e-3, 0):
+    last, others = np.nan_to_num(seen.values[-1]), seen.values[:-1]
+    if not np.isclose(last[0], np.nansum(others[:, 0]), 1e-3, 0):  # as a rule
+        return None
+    if _numbers(seen) is None or not np.allclose(last, np.nansum(others, 0), 1e-3, 0):
         return None
     return (
         f"The last row of {seen.name} is the sum of the others, so it looks like a "

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._distribution.frames import Frame, WhitenedRows, draw
 from .._distribution.laws import RadialLaw, radial_law
-from .._select import DFS, cost_of_tails, first_df, least_df, select
+from .._select import DFS, ROBUST_DF, cost_of_tails, first_df, least_df, select
 from .._solvers.rows import Rows
 from .._utils.arrays import Array, Stacked, Streams, by_value, label_distinct
 from .._utils.messages import remedies
@@ -24,7 +24,9 @@ TRACE_WEIGHT = 1e-6
 MOST_REPORTED_IN_FULL = 100
 # Of the whole log-likelihood, for fits that compare values of df.
 _DF_TOL = 0.01
-_STACKED = "parameters dfs objective log_likelihood n_iter converged degenerate ok"
+
+_RESULTS = "objective", "log_likelihood", "n_iter", "converged", "degenerate", "ok"
+_STACKED = "parameters", "dfs", *_RESULTS
 
 _Model = TypeVar("_Model", bound="Model")
 
@@ -68,10 +70,10 @@ class Model(Stacked, ABC):
     names: list[str] | None = None  # of the directions' columns
 
     def parts(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, name) for name in _STACKED.split())
+        return tuple([getattr(self, name) for name in _STACKED])
 
     def with_parts(self: _Model, parts: Iterable[Any]) -> _Model:
-        return replace(self, **dict(zip(_STACKED.split(), parts, strict=True)))
+        return replace(self, **dict(zip(_STACKED, parts, strict=True)))
 
     def __len__(self) -> int:
         return 1 if self.dfs is None else len(self.dfs)
@@ -125,6 +127,10 @@ class Model(Stacked, ABC):
         """Return the model without the work that a fit test does not need."""
         return self
 
+    def with_law_held(self: _Model) -> _Model:
+        """Hold a choice of Gaussian tails. A finite df is estimated by each refit."""
+        return replace(self, df=math.inf) if math.isinf(self.dfs[0]) else self
+
     # Fitting.
 
     def fit(
@@ -150,9 +156,11 @@ class Model(Stacked, ABC):
         The log-likelihood is nearly a parabola in 1/df, with the information (d² - 1)/2
         a row. One that peaks above BIC's log(n)/2 is past log(n)/5 from 0.25 to 1.75
         times √(log n) standard errors. Diffuse rows have less, so it probes at 1.5.
+        The search begins at the top of that parabola.
         """
-        first = next(rows.each())
+        first, information = next(rows.each()), (rows.d**2 - 1) / 2
         n, least = max(first.n_units, 2), self.least_df(first)
+        grid, tol = [df for df in DFS if df >= least], _DF_TOL / n
 
         def fit(sets: Array, tol: float, df: float, index: Any, near: Any) -> Any:
             at = sets[index]
@@ -161,18 +169,22 @@ class Model(Stacked, ABC):
             found = self._fit(rows[at], df, _of(streams, at), near, tol)
             return found._merit(), found
 
-        every, tol = np.arange(len(rows)), _DF_TOL / n
+        every = np.arange(len(rows))
         merits, best = fit(every, tol, math.inf, every, None)
         is_open = best.degenerate | best._is_doubtful()
+        # These begin at a heavy tail, where outliers cannot mislead the first fit.
+        starts = np.full(len(rows), first_df(least))
         if (index := np.flatnonzero(~is_open)).size:
-            probe = math.sqrt(n * (rows.d**2 - 1) / 2 / math.log(n)) / 1.5
+            probe = math.sqrt(n * information / math.log(n)) / 1.5
             probe = first_df(least, min(probe, DFS[-2]))
             gains = fit(every, 10 * tol, probe, index, best[index])[0] - merits[index]
             is_open[index] = gains > 0.2 * math.log(n) / n
-        if (index := np.flatnonzero(is_open)).size:
-            # It begins at a heavy tail, where outliers cannot mislead the first fit.
-            grid = [df for df in DFS if df >= least]
-            heavy = select(grid, first_df(least), partial(fit, index, tol), len(index))
+            tops = np.fmax(gains, 0) * probe / information + 0.5 / probe
+            starts[index] = [first_df(least, max(0.7 / x, ROBUST_DF)) for x in tops]
+        for df in np.unique(starts[is_open]):
+            index = np.flatnonzero(is_open & (starts == df))
+            moves = ((2,), (-1,), (1,)) if df == first_df(least) else ((-1,), (1,))
+            heavy = select(grid, df, partial(fit, index, tol), len(index), moves)
             wins = heavy._merit() - cost_of_tails(heavy.dfs, n) > merits[index]
             best[index[wins]] = heavy[wins]
         return best

@@ -179,7 +179,8 @@ class Regression(Model):
         self, rows: Rows, df: float, streams: Streams, start: Any, tol: float
     ) -> "Regression":
         model, law, stack = self.specification, radial_law(df), rows.stack()
-        marginal = self.marginal or (tol and start and start.marginal)
+        near = tol and (start or rows.solver)  # the rough fits of a search share one
+        marginal = self.marginal or (near and near.marginal)
         marginal = marginal or self._marginal_of(rows, None if tol else df)
         solver = self._solver(rows, marginal)
         problem, is_usable = solver.problem(stack.Y, law), np.ones(len(rows), bool)

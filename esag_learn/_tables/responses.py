@@ -132,9 +132,9 @@ class Response:
     def predict(self, model: Model, W: Array) -> Array:
         return self.of(model.directions(W).T)
 
-    def refitted(self, model: Model, rows: Rows, observed: Array) -> "Response":
-        """Return the response of a replicate's fit to these rows."""
-        return self
+    def refitted(self, fits: Model, rows: Rows, observed: Array) -> list[Any]:
+        """Return the response of each replicate's fit to a stack of rows."""
+        return [self] * len(fits)
 
 
 # Expected shares: a model's own means, calibrated to the observed shares.
@@ -478,7 +478,10 @@ class CensoredComposition(Composition):
         highest = predictors(shifts, W).max(axis=1)
         return replace(self, shifts=shifts, ceilings=highest + _HEADROOM)
 
-    def refitted(self, model: Any, rows: Rows, observed: Array) -> Response:
+    def refitted(self, fits: Model, rows: Rows, observed: Array) -> list[Any]:
+        return [self._of_one(fits[[b]], x, observed) for b, x in enumerate(rows.each())]
+
+    def _of_one(self, model: Any, rows: Rows, observed: Array) -> Response:
         W, weights = rows.W, rows.weights
         if weights is None:  # the rows are draws, and no resample
             return self.calibrated(model, W, self.of_draws(rows.Y.T), np.ones(len(W)))

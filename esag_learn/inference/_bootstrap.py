@@ -385,14 +385,13 @@ class _Replicates(Stacked):
 def _summed_up(
     response: Response, observed: Array, rows: Rows, fits: Model, streams: Streams
 ) -> _Replicates:
-    each = [*rows.each()]
-    responses = [response.refitted(fits[[b]], x, observed) for b, x in enumerate(each)]
-    return _Replicates(fits, np.array([x.Y @ x.shares for x in each]), boxed(responses))
+    resultants = (rows.Y @ rows.shares[..., None])[..., 0]
+    return _Replicates(fits, resultants, boxed(response.refitted(fits, rows, observed)))
 
 
 def _replicates(study: Study, method: str, runner: Runner) -> tuple[Any, int]:
     """Return the parts of `_Replicates`, and the number of failures."""
-    model, rows, is_cases = study.model, study.rows, method == "cases"
+    model, rows, is_cases = study.model.with_law_held(), study.rows, method == "cases"
     summarise = partial(_summed_up, study.response, study.observed)
     task = partial(case_task if is_cases else parametric_task, model, rows, summarise)
     found, n_failed = runner.run(task, model.batch_size(rows), cases=is_cases)

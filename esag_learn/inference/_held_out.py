@@ -61,7 +61,7 @@ def held_out(
         deal = deal_within if study.has_group_terms else deal_folds
         folds = deal(study.row_keys, _N_FOLDS, study.groups, shuffle)
     masks = fold_masks(folds)
-    refit = partial(refit_without, study.model, study.rows)
+    refit = partial(refit_without, study.model.with_law_held(), study.rows)
     fits = runner.map(refit, [x | suspect for x in masks], "Folds")
     may_skip = may_skip and np.mean([fit.ok[0] for fit in fits]) > 0.5
     for mask, fit in zip(masks, fits, strict=True):
@@ -221,7 +221,7 @@ def _bootstrap_tail(
     study: Study, covariates: Array | None, frames: Frame, level: float, runner: Runner
 ) -> Array:
     """Return, for each region, the tail at which refits cover `level` of new draws."""
-    fit, count = study.model, frames.count
+    fit, count = study.model.with_law_held(), frames.count
     n_draws = math.ceil(_EXCEEDANCES / (min(level, 1 - level) * runner.n_bootstrap))
     if n_draws * runner.n_bootstrap * count > _MOST_TAILS:
         raise ValueError(

@@ -210,8 +210,8 @@ class Problem:
     leverage_weights: Array | None = None
 
     def __getitem__(self: _Problem, index: Any) -> _Problem:
-        if self.n_sets == 1:  # everything is shared
-            return self
+        if self.n_sets == 1 or len(np.arange(self.n_sets)[index]) == self.n_sets:
+            return self  # everything is shared, or kept
         names = "Y", "weights", "mean", "shape", "shape_alpha", "leverage_weights"
         stacked = {k: x for k in names if (x := getattr(self, k)) is not None}
         return replace(self, **{k: _select(x, index) for k, x in stacked.items()})
