@@ -5,6 +5,7 @@ nav:
   - Examples:
       - examples/rivers.md
       - examples/regression.md
+      - examples/earthquakes.md
       - examples/embeddings.md
       - examples/angles.md
       - examples/palaeomagnetism.md

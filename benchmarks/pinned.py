@@ -15,6 +15,11 @@ ml_estimator = partial(ESAGEstimator, **ML)
 ml_mixture = partial(ESAGMixture, pooling=0.0, **ML)
 ml_classifier = partial(ESAGClassifier, pooling=0.0, temperature=1.0, **ML)
 ml_regressor = partial(
-    ESAGRegressor, link="gamma", gamma_features=None, alpha=0.0, **ML
+    ESAGRegressor,
+    link="gamma",
+    gamma_features=None,
+    concentration_features=[],
+    alpha=0.0,
+    **ML,
 )
 gamma_regression = partial(make_esag_regression, link="gamma")

@@ -16,6 +16,7 @@ __all__ = [
     "AngleRegressor",
     "CompositionEstimator",
     "CompositionRegressor",
+    "ESAGCalibratedRegressor",
     "ESAGClassifier",
     "ESAGClassifierCV",
     "ESAGEstimator",
@@ -26,6 +27,7 @@ __all__ = [
     "ESAGRegressorCV",
     "GoodnessOfFit",
     "Region",
+    "predict_distribution",
 ]
 
 # These load on first use, so that workers start without scikit-learn or pandas.
@@ -36,6 +38,8 @@ _HOMES = {
     "AngleRegressor": "._angles",
     "CompositionEstimator": "._composition",
     "CompositionRegressor": "._composition",
+    "ESAGCalibratedRegressor": "._calibrated",
+    "predict_distribution": "._study.study",
     "ESAGClassifier": "._classifier",
     "ESAGEstimator": "._estimator",
     "ESAGMixture": "._mixture",
@@ -58,6 +62,7 @@ _SUBMODULES = (
 
 if TYPE_CHECKING:
     from ._angles import AngleEstimator, AngleRegressor
+    from ._calibrated import ESAGCalibratedRegressor
     from ._classifier import ESAGClassifier
     from ._composition import CompositionEstimator, CompositionRegressor
     from ._cross_validated import ESAGClassifierCV, ESAGEstimatorCV, ESAGRegressorCV
@@ -67,6 +72,7 @@ if TYPE_CHECKING:
     from ._mixture import ESAGMixture
     from ._outlier_detector import ESAGOutlierDetector
     from ._regressor import ESAGRegressor
+    from ._study.study import predict_distribution
 else:
 
     def __getattr__(name: str) -> object:

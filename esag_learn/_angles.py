@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._base import DensityScore, fitted_of, require_response
+from ._defaults import with_concentration_covariates
 from ._input.arguments import as_generator, check_count, df_or_auto, is_auto, is_integer
 from ._input.cells import is_uneven, table_width, weights_of
 from ._input.misread_files import reads_tables
@@ -146,13 +147,21 @@ def _fit_regression(
     """Choose the tails and the shrinkage, and fit. Also return the groups' ratio."""
     rows, model = table_rows(options, design, used.Y, weights, used.wording)
     given = given_settings(options)
-    with fitting(options) as advance:
+    is_set = options.shape_formula is not None or model.alpha
+    selects = is_auto(options.concentration_formula) and not is_set
+
+    def fit_linear() -> Regression:
         fit = partial(fit_full_shape, options, model, rows, [used.Y], advance=advance)
         # Heavy tails can close in on a heap of rounded angles.
         found = None
         if not given.df:
             found = attempt(partial(fit, given), lambda x: x[0].converged[0])
-        sphere = (found or fit(given._replace(df=given.df or np.inf)))[0]
+        return (found or fit(given._replace(df=given.df or np.inf)))[0]
+
+    with fitting(options) as advance:
+        main = [x for x in design.formula.terms if selects and len(x.factors) == 1]
+        terms = [x.covariates for x in main if len(x.covariates)]
+        sphere = with_concentration_covariates(fit_linear, rows, terms, given.df)
     warn_if_turning(design, rows.numbers, used.Y, sphere.directions(rows.W))
     return sphere, group_ratio(rows, model, used.Y.T)
 
@@ -579,7 +588,11 @@ class AngleRegressor(TableRegressor):
         Answers come in that unit. None is a whole turn, or 24 on a clock.
     shape_formula : str, default=None
         The formula of the shape, under the log link. None is a constant shape. A circle
-        has no shape: there the spread varies with the terms of `formula`.
+        has no shape.
+    concentration_formula : str, default="auto"
+        That of a factor on μ, which changes the spread and not the direction. "1" is
+        none. "auto" selects among the main effects of `formula`, as `ESAGRegressor`
+        does, unless `shape_formula` or `alpha` is set.
     df : float or "auto", default="auto"
         The tails' degrees of freedom; infinity is Gaussian.
     alpha, l1_ratio : float, default=0.0
@@ -640,6 +653,7 @@ class AngleRegressor(TableRegressor):
     degrees: bool = True
     period: float | None = None
     shape_formula: str | None = None
+    concentration_formula: str = "auto"
     df: float | str = "auto"
     alpha: float = 0.0
     l1_ratio: float = 0.0

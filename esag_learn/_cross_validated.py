@@ -181,34 +181,6 @@ class ModelSearch(Estimator):
         except ValueError as error:
             raise ValueError(f"In {name}, each {error}") from None
 
-    def _folds(self, rows: Rows, X: Table, y: Table, groups: Table) -> list[Any]:
-        """Return each fold's training weights and held-out ones."""
-        if self.cv is None or is_integer(self.cv):
-            return make_folds(rows, check_count("cv", self.cv or N_FOLDS, least=2))
-        gives_folds = hasattr(self.cv, "split") or np.iterable(self.cv)
-        if isinstance(self.cv, str) or not gives_folds:
-            raise ValueError(
-                "cv must be a number of folds, a splitter such as GroupKFold(), or a "
-                f"list of (train, test) indices; got {self.cv!r}."
-            )
-        n = shape_of(X)[0]
-        try:
-            pairs = check_cv(self.cv).split(X, y, groups)
-            splits = [[np.arange(n)[x] for x in pair] for pair in pairs]
-        except IndexError:
-            raise ValueError(
-                f"cv lists rows beyond these {n}, as when a test fits only some rows. "
-                "Give a number of folds or a splitter."
-            ) from None
-        if not splits:
-            raise ValueError(
-                "cv gave no folds, as a generator does once it is spent. Give a list."
-            )
-        counts = [
-            [np.bincount(x, minlength=n)[rows.numbers] for x in s] for s in splits
-        ]
-        return [x * rows.counts for x in np.array(counts) if x.any(axis=1).all()]
-
     def _cross_validate(
         self, criteria: Any, rows: Rows, folds: Any, *shape: int
     ) -> Array:
@@ -262,6 +234,33 @@ class ModelSearch(Estimator):
         self.best_estimator_, self.best_params_ = model, dict(settings)
         self.best_index_, self.best_score_ = best, float(results.scores[best])
         self.cv_results_ = results.as_columns()
+
+
+def read_folds(cv: Any, rows: Rows, X: Table, y: Table, groups: Table) -> list[Any]:
+    """Return each fold's training weights and held-out ones."""
+    if cv is None or is_integer(cv):
+        return make_folds(rows, check_count("cv", cv or N_FOLDS, least=2))
+    gives_folds = hasattr(cv, "split") or np.iterable(cv)
+    if isinstance(cv, str) or not gives_folds:
+        raise ValueError(
+            "cv must be a number of folds, a splitter such as GroupKFold(), or a "
+            f"list of (train, test) indices; got {cv!r}."
+        )
+    n = shape_of(X)[0]
+    try:
+        pairs = check_cv(cv).split(X, y, groups)
+        splits = [[np.arange(n)[x] for x in pair] for pair in pairs]
+    except IndexError:
+        raise ValueError(
+            f"cv lists rows beyond these {n}, as when a test fits only some rows. "
+            "Give a number of folds or a splitter."
+        ) from None
+    if not splits:
+        raise ValueError(
+            "cv gave no folds, as a generator does once it is spent. Give a list."
+        )
+    counts = [[np.bincount(x, minlength=n)[rows.numbers] for x in s] for s in splits]
+    return [x * rows.counts for x in np.array(counts) if x.any(axis=1).all()]
 
 
 def _in_fold(criterion: Callable[[Rows, Rows], Array], rows: Rows, fold: Any) -> Array:
@@ -387,7 +386,7 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         families = _families(rows, shrinkages, [1.0], dfs)
         settings = [x for family in families for x in family.settings_of_one]
         criteria = [partial(held_out_likelihood, x) for x in families]
-        folds = self._folds(rows, X, y, groups)
+        folds = read_folds(self.cv, rows, X, y, groups)
         sums = self._cross_validate(criteria, rows, folds, len(settings), 2)
         results, options = Results(settings, sums), {"sample_weight": sample_weight}
 
@@ -507,7 +506,7 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         settings = [x for family in families for x in family.settings]
         loss = held_out_log_loss
         criteria = [partial(loss, x, doubt, TEMPERATURES) for x in families]
-        folds = self._folds(rows, X, y, groups)
+        folds = read_folds(self.cv, rows, X, y, groups)
         size = (len(settings), 1 + len(TEMPERATURES))
         sums = self._cross_validate(criteria, rows, folds, *size)
 
@@ -633,7 +632,7 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
             rows = read_rows(X, y, Y, sample_weight, groups)[0]
         default = SHRINKAGES[::2] if 2 < rows.d <= MAX_DIMENSION else (1.0,)
         shrinkages = self._grid("shrinkages", (*default, None), check_shrinkage)
-        folds, p = self._folds(rows, X, y, groups), rows.W.shape[1]
+        folds, p = read_folds(self.cv, rows, X, y, groups), rows.W.shape[1]
         settings: list[dict[str, Any]] = []
         sums: list[Array] = []
 
@@ -691,7 +690,7 @@ def _of_likelihood(model: Specification, df: float) -> dict[str, Any]:
 
 def _named(settings: dict[str, Any], names: list[str] | None) -> dict[str, Any]:
     """Return a regressor's settings, with its covariates by name if they have any."""
-    named = {"link": "log", **settings}
+    named = {"link": "log", "concentration_features": [], **settings}
     for key in "mu_features", "gamma_features":
         if names and len(set(names)) == len(names) and named[key]:
             named[key] = [names[j] for j in named[key]]

@@ -1,4 +1,4 @@
-"""What "auto" chooses, with no seed: whether to shrink, and the shape's covariates.
+"""What "auto" chooses, with no seed: whether to shrink, and which covariates to use.
 
 The aim is maximum likelihood wherever it is sound, and the shrunk closed form
 elsewhere. The closed form is the pilot, since one decomposition gives its left-out
@@ -43,12 +43,12 @@ from ._solvers.marginal import (
     best_concentration,
     spiked_eigenvalues,
 )
-from ._solvers.regression.likelihood import RANK_TOLERANCE
+from ._solvers.regression.likelihood import RANK_TOLERANCE, by_coefficient
 from ._solvers.rows import Rows
 from ._solvers.scoring import FEW_ROWS, Shape
 from ._solvers.shrunk import Residuals, Ridge, Training
-from ._utils.arrays import Array, angles, group_sums
-from ._utils.messages import attempt
+from ._utils.arrays import Array, angles, dot, group_sums
+from ._utils.messages import attempt, gathered_warnings, give
 
 # The choice of the shape's penalty and of its rank, by held-out likelihood.
 
@@ -371,6 +371,62 @@ def with_shape_covariates(
     return (moving, means) if chosen else None
 
 
+def with_concentration_covariates(
+    fit_linear: Callable[[], Regression], rows: Rows, terms: list[Any], df: Any
+) -> Regression:
+    """Fit a linear μ, and give it a factor exp(κ·x) if some `terms` of columns ask.
+
+    The new fit chooses `df` again, since heavy tails may have stood in for the factor.
+    It must bear the score tests out, and keep its means as near to the rows.
+    """
+    with gathered_warnings() as doubts:  # they may go with this fit
+        linear = fit_linear()
+    bars = chdtri([*map(len, terms)], _LEVEL / max(len(terms), 1))
+    can_test = terms and linear.size < min(rows.n_rows / 2, MAX_PARAMETERS)
+    if can_test and (chosen := _moving_concentration(linear, rows, terms, bars)):
+        columns = np.sort(np.hstack([terms[j] for j in chosen]))
+        model = linear.restricted(linear.specification._replace(rho_columns=columns))
+
+        def is_better(fitted: Regression) -> bool:
+            gain = 2 * rows.n_rows * (fitted.objective[0] - linear.objective[0])
+            is_clear = fitted.ok[0] and gain > bars[chosen].sum()
+            return is_clear and is_sound(fitted, rows, linear.directions(rows.W))
+
+        refit = partial(checked_fit, replace(model, df=df), rows, (), linear)
+        if fitted := attempt(refit, is_better):
+            return fitted if linear.df is None else replace(fitted, df=fitted.dfs[0])
+    give(doubts)
+    return linear
+
+
+def _moving_concentration(
+    fit: Regression, rows: Rows, terms: list[Any], bars: Array
+) -> list[int]:
+    """Return, in turn, the terms whose score statistics for κ pass their `bars`.
+
+    To first order κ repeats μ's radial slopes. So its scores are first regressed on
+    those of μ's coefficients, and of the terms that were taken before.
+    """
+    mu, mu_bar = _row_scores(fit, rows)
+    roots, Z = np.sqrt(rows.shares), fit.specification.bases(rows.W)[0]
+    known = (by_coefficient(mu_bar[None], Z[None])[0] * roots).T
+    own = _centred(rows) * (roots * dot(mu, mu_bar))[:, None]
+    floor = RANK_TOLERANCE**2 * (own**2).sum(axis=0)
+    chosen: list[int] = []
+    while True:
+        own -= known @ np.linalg.lstsq(known.T @ known, known.T @ own, rcond=1e-14)[0]
+        scores = own * roots[:, None] * ((own**2).sum(axis=0) > floor)
+        sums, units = scores.sum(axis=0), _independent(scores, rows)
+        inverses = (np.linalg.pinv(units[:, x].T @ units[:, x], 1e-10) for x in terms)
+        statistics = [
+            sums[x] @ y @ sums[x] for x, y in zip(terms, inverses, strict=True)
+        ]
+        if statistics[best := int(np.argmax(statistics / bars))] <= bars[best]:
+            return chosen
+        chosen.append(best)
+        known = own[:, terms[best]]
+
+
 def mean_score_tests(model: Regression, rows: Rows) -> Iterator[tuple[int, float]]:
     """Order the covariates for μ, under the fit without any."""
     none = model.restricted(model.specification._replace(mu_columns=np.arange(0)))
@@ -383,9 +439,27 @@ def _rough_scores(model: Regression, rows: Rows) -> tuple[Array, Array]:
     """Return the (n, d + g) scores and the (d, n) μ of a rough, robust fit."""
     df = model.df or first_df(model.least_df(rows))
     fit = replace(model, df=df).fit(rows, tol=FOLD_TOL)
+    mu, scores = _row_scores(fit, rows, with_shape=True)
+    return scores.T, mu
+
+
+def _row_scores(fit: Regression, rows: Rows, with_shape: bool = False) -> Any:
     mu, shape = fit.predictors(rows.W)
-    scores = fit.link.scores(mu[:, None], shape[:, None], rows.Y[:, None], fit.law)[1]
-    return scores[:, 0].T, mu
+    parts = mu[:, None], shape[:, None], rows.Y[:, None]
+    return mu, fit.link.scores(*parts, fit.law, with_shape)[1][:, 0]
+
+
+def _centred(rows: Rows) -> Array:
+    X = (rows.W - rows.W[0]) / (np.abs(rows.W).max(axis=0) + 1e-300)
+    return X - rows.shares @ X
+
+
+def _independent(scores: Array, rows: Rows) -> Array:
+    """Return rows whose products estimate the variance of weighted scores' sum."""
+    if rows.groups is not None:
+        return group_sums(scores, rows.groups)
+    are_counts = rows.n_rows == rows.total_weight  # each then stands for so many rows
+    return scores / np.sqrt(rows.counts)[:, None] if are_counts else scores
 
 
 def forward_score_tests(scores: Array, rows: Rows) -> Iterator[tuple[int, float]]:
@@ -395,19 +469,13 @@ def forward_score_tests(scores: Array, rows: Rows) -> Iterator[tuple[int, float]
     degrees of freedom. The products are summed within groups first. Each covariate is
     regressed out of the others, and of the scores, before the next is sought.
     """
-    shares, W = rows.shares, rows.W
-    X = (W - W[0]) / (np.abs(W).max(axis=0) + 1e-300)
-    X, scores = X - shares @ X, scores - shares @ scores
+    shares, X = rows.shares, _centred(rows)
+    scores = scores - shares @ scores
     least = RANK_TOLERANCE**2 * (shares @ X**2)
-    # A whole weight stands for that many independent rows, and any other for one.
-    each = shares / rows.n_rows if rows.n_rows == rows.total_weight else shares**2
     while (is_new := shares @ X**2 > least).any():
-        if rows.groups is None:
-            variances = X.T**2 * each @ scores**2
-        else:
-            sums = (group_sums(scores * x[:, None], rows.groups) for x in X.T * shares)
-            variances = np.array([(x * x).sum(axis=0) for x in sums])
-        statistics = ((X.T * shares @ scores) ** 2 / (variances + 1e-300)).sum(axis=1)
+        products = (_independent(scores * x[:, None], rows) for x in X.T * shares)
+        variances = [(x * x).sum(axis=0) + 1e-300 for x in products]
+        statistics = ((X.T * shares @ scores) ** 2 / variances).sum(axis=1)
         best = int(np.argmax(np.where(is_new, statistics, -1)))
         yield best, statistics[best]
         x = X[:, best] / np.sqrt(shares @ X[:, best] ** 2)

@@ -105,6 +105,18 @@ class Region(Saved):
         spread = self._frame.tangent_spreads()
         return np.arctan2(spread * np.sin(angle), np.cos(angle))
 
+    @property
+    def area(self) -> Array | float:
+        """The share of the sphere that it covers."""
+        # Craig's form of the chance that a uniform direction lies in the double cone:
+        # 2/π ∫ Π (1 + (cot a_j / sin ψ)²)^(-1/2) dψ over (0, π/2), for the semi-axes a.
+        # The trapezoid rule in log tan ψ keeps the digits of tiny areas.
+        cotangents, total = 1 / (np.tan(self.semi_axes) ** 2 + 1e-250), 0.0
+        for x in np.arange(-25, 25, 0.25):
+            logs = np.log1p(cotangents * (1 + np.exp(-2 * x))).sum(axis=-1)
+            total += np.exp(-0.5 * logs) / (8 * np.pi * np.cosh(x))
+        return np.where(self._angle > np.pi / 2, 1 - total, total)[()]
+
     def contains(self, Y: Table) -> Array:
         """Tell which rows lie in the region.
 

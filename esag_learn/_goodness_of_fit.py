@@ -41,7 +41,7 @@ _WORDS = {
     "power": 'another power (power="auto")',
     "mixture": "a mixture, or a missing covariate",
     "splines": "splines or interactions of the covariates",
-    "shape": "shape covariates (gamma_features), or splines",
+    "shape": "concentration_features, gamma_features, or splines",
 }
 
 
@@ -72,10 +72,14 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     is_gaussian = study.law.df == math.inf and study.chosen.df is not None
     open_to = {"df": is_gaussian, "power": study.response.has_ratios}
     open_to |= {name: False for name in open_to if is_auto(settings.get(name))}
+    if "cv" in settings:
+        words["splines"] = words["shape"] = "another regressor, or more covariates"
+        open_to["df"] = False
     if study.mixture:
         words["mixture"] = "more components"
     if "shape_formula" in settings:
-        words["shape"] = "a shape_formula, or splines"
+        formulas = [x for x in settings if x.endswith("_formula")]
+        words["shape"] = f"a {', a '.join(formulas)}, or splines"
     rows = [["overall", test.pvalue_, ""]]
     for part, pvalue in parts.items():
         failed = rejected and pvalue <= _LEVEL
@@ -284,7 +288,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         self.component_pvalues_ = parts
         pvalue = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         self.pvalue_ = pvalue if count else math.nan
-        if self.pvalue_ <= _LEVEL and tested.is_shrunk:
+        if self.pvalue_ <= _LEVEL and tested.is_shrunk and not tested.model.is_frozen:
             warn(
                 "The replicates were drawn from the shrunk fit, which is rounder than "
                 "the rows. So this rejects that law, and with many columns it often "
@@ -298,9 +302,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         order = runner.own_stream()[0].permutation(study.n)
         rows = np.sort(order[np.unique(study.groups[order], return_index=True)[1]])
         try:
-            X, y = study.tables_of(rows)
-            groups = study.groups[rows]
-            return fit_study(self._template, X, y, "GoodnessOfFit", DENSITIES, groups)
+            return study.of_rows(rows, "GoodnessOfFit")
         except ValueError as error:
             raise ValueError(
                 f"With groups, the test fits one row of each of the {len(rows)}, and "

@@ -244,7 +244,11 @@ def _renamed_for_11(record: State) -> State:
 def _to_format_12(owner: str, state: State) -> State:
     """Turn each record of a fit into a `Model`, and add what the defaults report."""
     state = dict(state)
-    if owner == "ESAGOutlierDetector" and "estimator_" in state:
+    if owner == "ESAGRegressor":
+        state["concentration_features"] = []
+    elif owner == "AngleRegressor":
+        state["concentration_formula"] = "1"
+    elif owner == "ESAGOutlierDetector" and "estimator_" in state:
         state["estimators_"] = [state["estimator_"]]
     elif owner == "GoodnessOfFit" and "pvalue_" in state:
         state["_law"] = "the model"

@@ -18,7 +18,7 @@ from ._select import ROBUST_DF, deal_folds, fold_masks
 from ._solvers.rows import Rows
 from ._solvers.scoring import Shape
 from ._study.study import WITH_REGIONS, groups_argument, read_study
-from ._study.wrappers import layers_of, with_chosen_settings
+from ._study.wrappers import is_frozen, layers_of, with_chosen_settings
 from ._utils.arrays import Array, Table
 from ._utils.messages import gathered_warnings, warns_caller
 
@@ -112,7 +112,18 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
                 f"ESAGEstimatorCV does; got {type(model).__name__}. For a regression, "
                 "use esag_learn.inference.outliers."
             )
-        y = y if is_classifier(model) else None
+        if is_frozen(model):
+            fits, scores = [model], np.array(model.score_samples(X))
+        else:
+            y = y if is_classifier(model) else None
+            model, fits, scores = self._cross_fit(model, X, y, groups)
+        self._note_columns(X)
+        self.estimator_, self.estimators_, self.held_out_scores_ = model, fits, scores
+        self.offset_ = float(np.quantile(scores, self.contamination))
+        return self
+
+    def _cross_fit(self, model: Any, X: Table, y: Table, groups: Table) -> Any:
+        """Return the fit to the rows that are kept, the folds' fits, and the scores."""
         first = clone(model)
         first.fit(X, y, **groups_argument(first, groups))
         # Repeated rows have one score, which keeps them together whatever kind X is.
@@ -128,11 +139,7 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
             fits.append(_fit_part(plain, X, y, is_kept & ~is_out))
             held_out = take_rows(X, np.flatnonzero(is_out))
             scores[is_out] = fits[-1].score_samples(held_out)
-
-        self._note_columns(X)
-        self.estimator_, self.estimators_, self.held_out_scores_ = model, fits, scores
-        self.offset_ = float(np.quantile(scores, self.contamination))
-        return self
+        return model, fits, scores
 
     @warns_caller
     def fit_predict(self, X: Table, y: Table = None, groups: Table = None) -> Array:

@@ -43,6 +43,7 @@ _RECORDS = {
     "shape": "_solvers.scoring:Shape",
     "marginal": "_models.marginal:Marginal",
     "regression": "_models.regression:Regression",
+    "calibration": "_models.calibration:CalibratedLaw",
     "coefficients": "_models.regression:Coefficients",
     "mixture": "_models.mixture:Mixture",
     "components": "_models.mixture:Components",

@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from ._base import (
     DensityModel,
+    RecordedEstimator,
     RegressionScore,
     aic,
     as_response,
@@ -26,6 +27,7 @@ from ._defaults import (
     is_sound,
     likeliest_or_shrunk,
     with_best_penalty,
+    with_concentration_covariates,
     with_shape_covariates,
 )
 from ._distribution.frames import draw
@@ -68,17 +70,119 @@ def _table(name: str) -> Any:
     def write(model: Any, values: Array) -> None:
         fitted = fitted_of(model)
         tables = {x: fitted.table(x) for x in COEFFICIENT_TABLES} | {name: values}
-        a, B, c, G = tables.values()
-        shape = np.c_[c, G][: fitted.link.size]
-        parameters = Coefficients(np.c_[a, B][None], shape[None])
+        a, B, kappa, c, G = tables.values()
+        shape, factor = np.c_[c, G][: fitted.link.size], np.r_[0, kappa][None]
+        parameters = Coefficients(np.c_[a, B], shape, factor)[None]
         model._fitted = replace(fitted, parameters=parameters)
 
     return property(lambda model: fitted_of(model).table(name), write)
 
 
+def _features(part: str) -> Any:
+    def read(model: Any) -> list[Any]:
+        columns = np.array(getattr(fitted_of(model).specification, part), int)
+        names = getattr(model, "feature_names_in_", None)
+        return (columns if names is None else names[columns]).tolist()
+
+    return property(read)
+
+
+class RegressionLaw(RegressionScore, RecordedEstimator):
+    """A regressor of directions, whose record is a `Regression`."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.single_output = False
+        return tags
+
+    def _covariates(self, X: Table) -> Array:
+        return read_covariates(self, X)
+
+    def _judged(self, W: Array) -> Array:
+        """Return the covariates by which diagnostics are to judge these rows."""
+        return W
+
+    def predict(self, X: Table) -> Array:
+        """Return the mean directions.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+            The covariates.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        return fitted_of(self).directions(self._covariates(X)).T
+
+    def predict_distribution(self, X: Table) -> ESAG:
+        """Return each row's distribution.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+            The covariates.
+
+        Returns
+        -------
+        ESAG
+            It holds n distributions.
+        """
+        W, fitted = self._covariates(X), self._fitted
+        frames, (df,), table = fitted.distributions(W), fitted.dfs, fitted.table
+        if fitted.specification.link != "gamma":
+            return esag_of(frames, df)
+        return ESAG(
+            frames.mu, table("gamma_intercept") + W @ table("gamma_coef").T, df=df
+        )
+
+    def sample(self, X: Table, random_state: Seed = None) -> Array:
+        """Draw one direction for each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+            The covariates.
+        random_state : int, RandomState or Generator, default=None
+            The seed of the random draws. An integer gives the same result every time.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+        """
+        W, fitted = self._covariates(X), self._fitted
+        rng, spec = as_generator(random_state), fitted.specification
+        if spec.link != "gamma" and fitted.parameters.shape.shape[-1] == 1:
+            return unit_columns(fitted.points(W, rng).T).T
+        # Each row has a matrix of its own, so few are held at once.
+        runs = row_chunks(len(W), fitted.d**2)
+        frames = (fitted.distributions(W[x]) for x in runs)
+        return np.vstack([draw(x, [rng], x.count, fitted.law)[0].T for x in frames])
+
+    @reads_tables
+    def score_samples(self, X: Table, y: Table) -> Array:
+        """Return each row's log-density, given its covariates.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, p)
+            The covariates.
+        y : array-like of shape (n, d)
+            Directions; rows are scaled to length 1.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        W = self._covariates(X)
+        Y = read_response(y, len(W), self._fitted.d, self._fitted.names)
+        return self._fitted.log_density(Rows(Y, W=W))
+
+
 @public("esag_learn")
 @dataclass(repr=False, eq=False, kw_only=True)
-class ESAGRegressor(RegressionScore, DensityModel):
+class ESAGRegressor(RegressionLaw, DensityModel):
     """ESAG regression: μ and the shape are linear in covariates.
 
     Parameters
@@ -89,6 +193,10 @@ class ESAGRegressor(RegressionScore, DensityModel):
         Those of the shape. "auto" takes the ones that pass a score test at the level
         0.05/p. It is all columns under a lasso or the γ link, and none under a
         shrinkage or without an intercept.
+    concentration_features : list of str, int or bool, None or "auto", default="auto"
+        Those of a factor on μ, which changes the spread and not the direction. "auto"
+        selects them as the shape's. It is none under the γ link, or once `mu_features`,
+        `gamma_features`, `fit_intercept`, a penalty or a shrinkage is set.
     shape : {"full", "isotropic"}, default="full"
         "isotropic" fixes V at the identity, and leaves only μ to be fitted. It takes
         any number of parameters, and up to 50,000 columns of y.
@@ -99,8 +207,10 @@ class ESAGRegressor(RegressionScore, DensityModel):
     alpha : float or "auto", default="auto"
         A ridge: `alpha` times the sum of the squared slopes, each taken per standard
         deviation of its covariate, is subtracted from the mean log-likelihood. So it
-        does not depend on the covariates' units. "auto" is 0 under maximum likelihood,
-        and under a shrinkage the ridge that predicts left-out rows best.
+        does not depend on the covariates' units. μ's slopes give only the directions:
+        one factor on μ, and the shape, are then fitted without their penalty. "auto" is
+        0 under maximum likelihood, and under a shrinkage the ridge that predicts
+        left-out rows best.
     l1_ratio : float, default=0.0
         The share of `alpha` that is a group lasso: the sum, over covariates, of the
         lengths of their standardised slopes in μ and in the shape. A covariate then
@@ -116,8 +226,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         as in `ESAGEstimator`. `alpha` is then the ridge of least squares. At 1, it
         takes up to 50,000 columns of y. "auto" chooses as in `ESAGEstimator`. It is
         None under the γ link, once `shape`, `alpha`, `shape_alpha` or `l1_ratio` is
-        set, or if the shape is given a covariate. Set None to compare models by
-        `log_likelihood_`, `aic` or `bic`.
+        set, or if the shape or the concentration is given a covariate. Set None to
+        compare models by `log_likelihood_`, `aic` or `bic`.
     fit_intercept : bool, default=True
         If False, covariates are scaled by their root mean square and not centred. A
         part with no covariates is still a free constant.
@@ -145,7 +255,11 @@ class ESAGRegressor(RegressionScore, DensityModel):
     mu_intercept_ : ndarray of shape (d,)
         μ where every covariate is 0.
     mu_coef_ : ndarray of shape (d, p)
-        μ = `mu_intercept_ + mu_coef_ @ x`. Unused covariates get 0.
+        μ = `exp(concentration_coef_ @ x) * (mu_intercept_ + mu_coef_ @ x)`. Unused
+        covariates get 0.
+    concentration_coef_ : ndarray of shape (p,)
+        Those slopes of log ‖μ‖. Where one is not 0, the scale of the other two depends
+        on that covariate's origin, so centre it before you read them.
     coef_ : ndarray of shape (d, p)
         `mu_coef_`, under the name that `RFE` and `SelectFromModel` look for.
     gamma_intercept_ : ndarray of shape (g,)
@@ -154,8 +268,8 @@ class ESAGRegressor(RegressionScore, DensityModel):
         The coordinates of log V are `gamma_intercept_ + gamma_coef_ @ x`. Under the γ
         link that is γ, with the signs that make each group's largest entry positive at
         the mean covariates. Under any link, `predict_distribution(X).gamma` is γ.
-    gamma_features_ : list of str or int
-        The shape's covariates, by name if X has names.
+    gamma_features_, concentration_features_ : list of str or int
+        The covariates of the shape and of the factor, by name if X has names.
     reference_axes_ : ndarray of shape (d, d)
         The rows are the eigenvectors and the mean direction of the fit without
         covariates. The log link's coordinates refer to them.
@@ -184,8 +298,9 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
     Notes
     -----
-    Given its covariates x, a row is ESAG with μ = a + Bx. A slope can thus change the
-    concentration ‖μ‖ as well as the mean direction. The rows are taken as independent.
+    Given its covariates x, a row is ESAG with μ = exp(κ·x)(a + Bx). A slope in B can
+    change the concentration ‖μ‖ as well as the mean direction. The rows are taken as
+    independent.
 
     The model of Yu and Huang (2025) is `ESAGRegressor(link="gamma", df=np.inf)`.
 
@@ -208,9 +323,11 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
     # Under metadata routing, groups that are meant for a splitter must not be refused.
     __metadata_request__fit: ClassVar = {"groups": False}
-    mu_intercept_, mu_coef_, gamma_intercept_, gamma_coef_ = map(
-        _table, COEFFICIENT_TABLES
-    )
+    mu_intercept_, mu_coef_ = _table("mu_intercept"), _table("mu_coef")
+    gamma_intercept_, gamma_coef_ = _table("gamma_intercept"), _table("gamma_coef")
+    concentration_coef_ = _table("concentration_coef")
+    gamma_features_ = _features("shape_columns")
+    concentration_features_ = _features("rho_columns")
     coef_ = mu_coef_
     reference_axes_ = attribute(lambda x: reference_axes(x.marginal))
     alpha_ = attribute(lambda x: x.specification.alpha)
@@ -220,6 +337,7 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
     mu_features: Any = None
     gamma_features: Any = "auto"
+    concentration_features: Any = "auto"
     shape: str = "full"
     link: str = "log"
     alpha: float | str = "auto"
@@ -235,11 +353,6 @@ class ESAGRegressor(RegressionScore, DensityModel):
     n_jobs: int | None = None
     random_state: Seed = 0
     verbose: bool | str = "auto"
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.single_output = False
-        return tags
 
     @reads_tables
     def fit(
@@ -300,6 +413,11 @@ class ESAGRegressor(RegressionScore, DensityModel):
         return checked_fit(replace(ridged, shrinkage=shrinkage), rows)
 
     def _maximise(self, model: Regression, rows: Rows) -> Regression:
+        terms = [[j] for j in range(rows.W.shape[1] * _selects_concentration(self))]
+        fit_linear = partial(self._with_shape, model, rows)
+        return with_concentration_covariates(fit_linear, rows, terms, model.df)
+
+    def _with_shape(self, model: Regression, rows: Rows) -> Regression:
         """Choose the shape's penalty and covariates, if they are "auto", and fit."""
         refuse_too_few(model, rows)
         if is_auto(self.shape_alpha) and model.specification.link != "isotropic":
@@ -325,88 +443,6 @@ class ESAGRegressor(RegressionScore, DensityModel):
         if not fitted.specification.lasso:
             return super()._count_parameters()
         return int(np.count_nonzero(fitted.parameters.joined)) + (fitted.df is None)
-
-    @property
-    def gamma_features_(self) -> list[Any]:
-        columns = fitted_of(self).specification.shape_columns
-        names = getattr(self, "feature_names_in_", None)
-        return (columns if names is None else names[columns]).tolist()
-
-    def predict(self, X: Table) -> Array:
-        """Return the mean directions.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, p)
-            The covariates.
-
-        Returns
-        -------
-        ndarray of shape (n, d)
-        """
-        return fitted_of(self).directions(read_covariates(self, X)).T
-
-    def predict_distribution(self, X: Table) -> ESAG:
-        """Return each row's distribution.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, p)
-            The covariates.
-
-        Returns
-        -------
-        ESAG
-            It holds n distributions.
-        """
-        W = read_covariates(self, X)
-        frames = self._fitted.distributions(W)
-        if self._fitted.specification.link != "gamma":
-            return esag_of(frames, self.df_)
-        gamma = self.gamma_intercept_ + W @ self.gamma_coef_.T
-        return ESAG(frames.mu, gamma, df=self.df_)
-
-    def sample(self, X: Table, random_state: Seed = None) -> Array:
-        """Draw one direction for each row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, p)
-            The covariates.
-        random_state : int, RandomState or Generator, default=None
-            The seed of the random draws. An integer gives the same result every time.
-
-        Returns
-        -------
-        ndarray of shape (n, d)
-        """
-        W, fitted = read_covariates(self, X), self._fitted
-        rng, spec = as_generator(random_state), fitted.specification
-        if spec.link != "gamma" and not len(spec.shape_columns):
-            return unit_columns(fitted.points(W, rng).T).T
-        # Each row has a matrix of its own, so few are held at once.
-        runs = row_chunks(len(W), fitted.d**2)
-        frames = (fitted.distributions(W[x]) for x in runs)
-        return np.vstack([draw(x, [rng], x.count, fitted.law)[0].T for x in frames])
-
-    @reads_tables
-    def score_samples(self, X: Table, y: Table) -> Array:
-        """Return each row's log-density, given its covariates.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, p)
-            The covariates.
-        y : array-like of shape (n, d)
-            Directions; rows are scaled to length 1.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-        """
-        W = read_covariates(self, X)
-        Y = read_response(y, len(W), self._fitted.d, self._fitted.names)
-        return self._fitted.log_density(Rows(Y, W=W))
 
     def aic(self, X: Table, y: Table) -> float:
         """Return Akaike's criterion; lower is better. It ignores shrinkage.
@@ -442,9 +478,10 @@ class ESAGRegressor(RegressionScore, DensityModel):
 
 
 def _shrinkage_of(regressor: ESAGRegressor) -> Any:
-    """Under "auto", a ridge or a shape that moves also asks for maximum likelihood."""
-    shrinkage, features = read_shrinkage(regressor)[0], regressor.gamma_features
-    is_constant = is_auto(features) or np.array_equal(features, [])
+    """Under "auto", a ridge or a spread that moves also asks for maximum likelihood."""
+    shrinkage = read_shrinkage(regressor)[0]
+    features = regressor.gamma_features, regressor.concentration_features
+    is_constant = all(is_auto(x) or np.array_equal(x, []) for x in features)
     yields = regressor.link != "log" or not is_constant or not is_auto(regressor.alpha)
     return None if is_auto(shrinkage) and yields else shrinkage
 
@@ -453,6 +490,13 @@ def selects_shape(regressor: ESAGRegressor) -> bool:
     """Tell whether the rows are to choose the shape's covariates."""
     takes_all = regressor.link == "gamma" or regressor.l1_ratio
     return is_auto(regressor.gamma_features) and not takes_all
+
+
+def _selects_concentration(regressor: ESAGRegressor) -> bool:
+    is_free = is_auto(regressor.concentration_features) and regressor.link == "log"
+    is_free &= regressor.mu_features is None and is_auto(regressor.gamma_features)
+    is_penalised = regressor.alpha not in ("auto", 0) or regressor.shape_alpha
+    return bool(is_free and regressor.fit_intercept and not is_penalised)
 
 
 def specify(
@@ -466,15 +510,19 @@ def specify(
     if is_auto(features):
         features = [] if selects_shape(regressor) else None
     shape_columns = select_columns(features, names, p, "gamma_features")
+    features, argument = regressor.concentration_features, "concentration_features"
+    features = [] if is_auto(features) else features
+    rho_columns = select_columns(features, names, p, argument)
     shape = check_choice("shape", regressor.shape, ["full", "isotropic"])
     is_shrunk = _shrinkage_of(regressor) is not None
-    if is_shrunk and (link != "log" or len(shape_columns)):
+    if is_shrunk and (link != "log" or len(shape_columns) or len(rho_columns)):
         raise ValueError(
-            "shrinkage gives a constant shape in the log link's basis. Leave link and "
-            "gamma_features at their defaults, or set shrinkage=None."
+            "shrinkage gives a constant shape in the log link's basis. Leave link, "
+            f"gamma_features and {argument} at their defaults, or set shrinkage=None."
         )
     if shape == "isotropic" or d == 2 or (is_shrunk and d > MAX_DIMENSION):
         link, shape_columns = "isotropic", np.arange(0)
+    n_init = regressor.n_init
     return Specification(
         link,
         mu_columns,
@@ -483,8 +531,7 @@ def specify(
         penalty_or_auto("alpha", regressor.alpha) or 0.0,
         check_share("l1_ratio", regressor.l1_ratio),
         0.0 if link == "isotropic" else 1.0 if shape_alpha is None else shape_alpha,
-        n_init=None
-        if regressor.n_init is None
-        else check_count("n_init", regressor.n_init),
+        None if n_init is None else check_count("n_init", n_init),
+        rho_columns=rho_columns,
         **stopping_rule(regressor),
     )

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._input.arguments import check_flag
+from ._esag import esag_of
+from ._input.arguments import check_flag, check_level
 from ._input.cells import weighted_mean
 from ._input.containers import check_column_order, check_row_order, label_texts
 from ._input.doubts import AXIAL
-from ._study.study import DENSITIES, SINGLE, read_study, with_one_mode
+from ._study.study import DENSITIES, LAWS, SINGLE, read_study, with_one_mode
+from ._study.wrappers import Unwrapped, transformed
 from ._tables.angles import read_either
+from ._tables.model import TableModel
 from ._utils.arrays import Array, Table
 
 # Scoring functions that take part in scikit-learn's routing of weights.
@@ -73,6 +76,8 @@ __all__ = [
     "log_likelihood_scorer",
     "mean_angular_error",
     "neg_angular_error_scorer",
+    "region_area",
+    "region_coverage",
     "simplex_log_likelihood_scorer",
 ]
 
@@ -258,8 +263,7 @@ def neg_angular_error_scorer(
     Parameters
     ----------
     estimator : a fitted model
-        ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
-        AngleEstimator or AngleRegressor.
+        Any regressor of vectors, such as a forest; ESAGEstimator; or a table model.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
     X : array-like of shape (n, p)
         The covariates.
@@ -281,8 +285,83 @@ def neg_angular_error_scorer(
     >>> round(neg_angular_error_scorer(ESAGEstimator().fit(X), X), 2)
     -0.2
     """
+    inner = Unwrapped(estimator)
+    if inner.has_covariates and not isinstance(inner.model, TableModel):
+        predicted = inner.model.predict(transformed(X, inner.x_steps))
+        return -mean_angular_error(
+            inner.response(y), predicted, sample_weight=sample_weight
+        )
     has_auto_modes = with_one_mode(estimator) is not estimator
     kinds = DENSITIES if has_auto_modes else SINGLE
     study = read_study(estimator, X, y, "neg_angular_error_scorer", kinds)
     predicted = np.broadcast_to(study.row_directions, study.Y.shape)
     return -mean_angular_error(study.Y.T, predicted.T, sample_weight=sample_weight)
+
+
+def region_coverage(
+    estimator: Any, X: Table, y: Table = None, *, level: float = 0.9
+) -> float:
+    """Return the share of the rows that lie in their regions. It serves as `scoring=`.
+
+    It should be near `level`, and not as high as can be.
+
+    Parameters
+    ----------
+    estimator : a fitted model, with one distribution for each row
+        It may be inside a `Pipeline`, a search or a `TransformedTargetRegressor`.
+    X : array-like of shape (n, p)
+        The covariates, or without any the rows themselves.
+    y : array-like of shape (n, d), default=None
+        For a regression.
+    level : float, default=0.9
+        The probability that each region holds under the model.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from esag_learn import ESAG, ESAGEstimator
+    >>> from esag_learn.metrics import region_coverage
+    >>> X = ESAG([0, 0, 5]).rvs(2000, random_state=0)
+    >>> round(region_coverage(ESAGEstimator().fit(X[:1000]), X[1000:]), 1)
+    0.9
+    """
+    study = read_study(estimator, X, y, "region_coverage", LAWS)
+    return float(np.mean(study.tails() >= 1 - check_level(level)))
+
+
+def region_area(
+    estimator: Any, X: Table, y: Table = None, *, level: float = 0.9
+) -> float:
+    """Return the regions' mean share of the sphere. It serves as `scoring=`.
+
+    At the same coverage, less is better. So report it, and do not let a search choose
+    by it.
+
+    Parameters
+    ----------
+    estimator : a fitted model, with one distribution for each row
+        It may be inside a `Pipeline`, a search or a `TransformedTargetRegressor`.
+    X : array-like of shape (n, p)
+        The covariates, or without any the rows themselves.
+    y : array-like of shape (n, d), default=None
+        For a regression.
+    level : float, default=0.9
+        The probability that each region holds under the model.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from esag_learn import ESAG, ESAGEstimator
+    >>> from esag_learn.metrics import region_area
+    >>> X = ESAG([0, 0, 5]).rvs(2000, random_state=0)
+    >>> round(region_area(ESAGEstimator().fit(X[:1000]), X[1000:]), 2)
+    0.04
+    """
+    study = read_study(estimator, X, y, "region_area", LAWS)
+    return float(np.mean(esag_of(study.frames(), study.law.df).region(level).area))

@@ -8,6 +8,7 @@ import numpy as np
 from new_process import answer
 from pinned import ml_classifier, ml_estimator, ml_mixture, ml_regressor
 from sklearn.datasets import load_iris
+from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 from esag_learn import (
@@ -16,6 +17,7 @@ from esag_learn import (
     AngleRegressor,
     CompositionEstimator,
     CompositionRegressor,
+    ESAGCalibratedRegressor,
     ESAGClassifier,
     ESAGClassifierCV,
     ESAGEstimator,
@@ -128,13 +130,14 @@ def models():
         (effects(constant, W, Y, **resample), "m.estimate; m.low; m.pvalue"),
         (standard_errors(constant, W, Y), "m.standard_error; m.z"),
     ]
+    linear = {"concentration_formula": "1"}
     counts = np.floor(Y * [1, 1, 1, 2])
     table = CompositionRegressor("C(x0) + bs(x1, df=3)", power=0.3, df=6).fit(S, counts)
     cases += [  # format 2 has only those above
         (table, "m.predict(S); m.score_samples(S, counts); m.sample(S, 0, totals=9)"),
         (CompositionEstimator().fit(counts), "m.mean_; m.centre_; m.score(counts)"),
         (
-            AngleRegressor(convention="dec_inc").fit(W, angles),
+            AngleRegressor(convention="dec_inc", **linear).fit(W, angles),
             "m.predict(W); m.score_samples(W, angles)",
         ),
         (CompositionImputer().fit(counts), "m.transform(counts)"),
@@ -173,9 +176,9 @@ def models():
             "m.mean_; m.alpha95_; m.centre_; m.score(W[:, 0] % 24)",
         ),
         (
-            AngleRegressor("x1", convention="compass", period=24, groups="x0").fit(
-                S, hours
-            ),
+            AngleRegressor(
+                "x1", convention="compass", period=24, groups="x0", **linear
+            ).fit(S, hours),
             "m.predict(S)",
         ),
         (
@@ -235,8 +238,17 @@ def models():
     ]
     cases += [  # format 11 has only those above
         (ESAGEstimator().fit(V[::10]), "m.score_samples(V); m.shrinkage_"),
-        (ESAGRegressor().fit(S, Y, groups=np.arange(150) // 15), "m.predict(S)"),
+        (
+            ESAGRegressor(concentration_features=[]).fit(
+                S, Y, groups=np.arange(150) // 15
+            ),
+            "m.predict(S)",
+        ),
         (ESAGClassifier().fit(Y, labels), "m.predict_proba(Y); m.temperature_"),
+    ]
+    cases += [  # new in format 12
+        (ESAGCalibratedRegressor(Ridge()).fit(S, Y), "m.score_samples(S, Y)"),
+        (ESAGRegressor(concentration_features=[1]).fit(S, Y), "m.score_samples(S, Y)"),
     ]
     return cases, {
         "V": V[::25],

@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -55,8 +55,9 @@ def reads_tables(
 
     @wraps(method)
     def call(model: Any, *args: Any, **kwargs: Any) -> _Result:
-        args = tuple(map(_converted, names, args)) + args[len(names) :]
-        kwargs = {name: _converted(name, x) for name, x in kwargs.items()}
+        convert = partial(_converted, hasattr(model, "_KEEPS_X"))
+        args = tuple(map(convert, names, args)) + args[len(names) :]
+        kwargs = {name: convert(name, x) for name, x in kwargs.items()}
         given = dict(zip(names, args, strict=False)) | kwargs
         X, y = given.get("X"), given.get("y")
         y = y if isinstance(model, RegressorMixin | ClassifierMixin) else None
@@ -67,8 +68,8 @@ def reads_tables(
     return warns_caller(cast(Any, call))
 
 
-def _converted(name: str, value: Any) -> Any:
-    is_table = name in ("X", "y", "sample_weight", "groups")
+def _converted(keeps_x: bool, name: str, value: Any) -> Any:
+    is_table = name in ("y", "sample_weight", "groups") or (name == "X" and not keeps_x)
     return as_table(value, name) if is_table else value
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._utils.arrays import Array, Table, boxed
 from .._utils.messages import listing
@@ -171,6 +172,6 @@ def take_rows(table: Table, rows: Array) -> Table:
     """Return some rows of a table or a vector, with its columns' names and kinds."""
     if table is None or len(shape_of(table)) == 1:
         return None if table is None else as_array(table, "y")[rows]
-    if type(table) is np.ndarray:
-        return table[rows]
+    if type(table) is np.ndarray or sparse.issparse(table):
+        return (table.tocsr() if sparse.issparse(table) else table)[rows]
     return in_form_of(table, as_sheet(table).iloc[rows])

@@ -53,6 +53,7 @@ class Model(Stacked, ABC):
 
     df: float | None = math.inf  # None: each fit chooses it
     shrinkage: float | None = None  # None: maximum likelihood
+    is_frozen: bool = False  # the rows are new, so a refit changes nothing
 
     # Each of these is None until `fit`, and then has a leading axis of length B.
     parameters: Any = None
@@ -209,6 +210,8 @@ class Model(Stacked, ABC):
         self: _Model, rows: Rows, streams: Streams, source: "Model | None" = None
     ) -> _Model:
         """Fit replicates in the same way. `source` is the fit that they came from."""
+        if self.is_frozen:
+            return self[np.zeros(len(rows), int)]
         return self.fit(rows, streams, self.start_for(rows, source))
 
     def refit_to_data(self: _Model, rows: Rows, streams: Streams) -> _Model:

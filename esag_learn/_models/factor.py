@@ -250,7 +250,7 @@ class Factor(Model):
         means = unit_columns(stretched(placed.Z @ coefficients.T, -0.5).T).T
         tangent = scores - means * (scores * means).sum(axis=1, keepdims=True)
         residuals = stretched(tangent, 0.5) / precisions
-        return EffectScores(scores, tangent, scores[:, :0], residuals)
+        return EffectScores(scores, tangent, scores[:, :0], residuals, scores[:, :0])
 
     # The nearest ESAG.
 

@@ -41,8 +41,13 @@ class SmallGroupError(ValueError):
 
 def check_size(model: Specification, d: int) -> None:
     """Refuse a model past the limit, before anything is allocated for it."""
-    if model.link == "isotropic" and not model.lasso:  # it needs no matrix over them
-        return
+    if model.lasso and len(model.rho_columns):
+        raise ValueError(
+            "A lasso cannot select the concentration's own covariates. Give it none, "
+            "or set l1_ratio=0."
+        )
+    if model.link == "isotropic" and not (model.lasso or len(model.rho_columns)):
+        return  # it needs no matrix over them
     mu_columns, shape_columns = len(model.mu_columns), len(model.shape_columns)
     varying = gamma_size(d) if shape_columns else 0
     if model.lasso:

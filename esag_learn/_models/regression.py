@@ -58,7 +58,8 @@ from .refusals import (
     refuse_errors,
 )
 
-COEFFICIENT_TABLES = "mu_intercept", "mu_coef", "gamma_intercept", "gamma_coef"
+_MEAN_TABLES = "mu_intercept", "mu_coef", "concentration_coef"
+COEFFICIENT_TABLES = *_MEAN_TABLES, "gamma_intercept", "gamma_coef"
 # A replicate with censored cells is fitted to so many imputations, whose noise is far
 # above that tolerance. Scores are averaged over more.
 _IMPUTATIONS, _IMPUTED_TOL, _IMPUTATIONS_FOR_SCORES = 3, 1e-4, 12
@@ -70,18 +71,29 @@ class Coefficients(Stacked):
 
     mean: Array  # (B, d, 1 + p)
     shape: Array  # (B, g, 1 + p); or (B, g, 1) if it is constant
+    # (B, 1, 1 + p) of the log of a factor on μ, which is 1 at the mean covariates so
+    # that it cannot overflow. None is no factor.
+    factor: Any = None
+
+    def __post_init__(self) -> None:
+        if self.factor is None:
+            self.factor = np.zeros_like(self.mean[..., :1, :])
 
     @property
     def joined(self) -> Array:
         lacking = self.mean.shape[2] - self.shape.shape[2]
         shape = np.pad(self.shape, [(0, 0), (0, 0), (0, lacking)])
-        return np.hstack([self.mean, shape])
+        return np.hstack([self.mean, shape, self.factor])
+
+    def means(self, W: Array) -> Array:
+        mu = predictors(self.mean, W)
+        return mu * np.exp(predictors(self.factor, W)) if self.factor.any() else mu
 
     def at(self, W: Array) -> tuple[Array, Array]:
         """Return the (B, d, n) μ and the shape, with one column if it is constant."""
         is_constant = self.shape.shape[-1] == 1
         shape = self.shape if is_constant else predictors(self.shape, W)
-        return predictors(self.mean, W), shape
+        return self.means(W), shape
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -161,7 +173,8 @@ class Regression(Model):
 
     def start_for(self, rows: Rows, source: Any) -> Model | None:
         model = self.specification
-        is_dear = len(model.shape_columns) and not model.lasso and not rows.tables
+        moves = len(model.shape_columns) or len(model.rho_columns)
+        is_dear = moves and not model.lasso and not rows.tables
         return source if is_dear and self._is_smooth else None
 
     # Fitting.
@@ -196,7 +209,7 @@ class Regression(Model):
                 start = None
         options: Any = {"n_jobs": self.n_jobs, "verbose": self.verbose}
         found = solver.solve(problem, streams, start=start, rough_tol=tol, **options)
-        mean, shape = np.split(found.coefficients, [rows.d], axis=1)
+        mean, shape, factor = np.split(found.coefficients, [rows.d, -1], axis=1)
         fitted = replace(
             self,
             marginal=marginal,
@@ -209,7 +222,8 @@ class Regression(Model):
         scores = found.objective, found.log_likelihood
         status = found.n_iter, found.converged, found.degenerate
         is_usable &= ~found.spikes.any(axis=1)
-        return fitted._ended(Coefficients(mean, shape), df, *scores, *status, is_usable)
+        coefficients = Coefficients(mean, shape, factor)
+        return fitted._ended(coefficients, df, *scores, *status, is_usable)
 
     def _finish(
         self, rows: Rows, streams: Streams, rough: "Regression"
@@ -240,7 +254,8 @@ class Regression(Model):
             return last
         shares = np.full(rows.n, 1 / rows.n) if rows.has_own_weights else rows.shares
         leverage = self._leverage_weights(rows, shares)
-        solver = RegressionSolver(model, rows.W, marginal, shares, leverage)
+        counts = shares * (rows.n if rows.has_own_weights else rows.n_rows)
+        solver = RegressionSolver(model, rows.W, marginal, counts, leverage)
         rows.solver = solver
         return solver
 
@@ -278,11 +293,11 @@ class Regression(Model):
         return replace(whole, **parts), np.array([x is not whole for x in each])
 
     def in_axes_of(self, link: Link) -> Array:
-        """Return the (B, d + g, 1 + p) coefficients, about another link's reference."""
+        """Return the `joined` coefficients, about another link's reference."""
         joined, own = self.parameters.joined, self.link
         if isinstance(link, LogLink) and isinstance(own, LogLink):
             for x in joined:
-                x[self.d :] = link.adopt(x[self.d :], own)
+                x[self.d : -1] = link.adopt(x[self.d : -1], own)
         return joined
 
     def _in_closed_form(self, rows: Rows, shrinkage: float) -> "Regression":
@@ -358,7 +373,7 @@ class Regression(Model):
         return polar(self.predictors(W)[0])[1]
 
     def means(self, W: Any = None) -> Array:
-        return predictors(self.parameters.mean, W)
+        return self.parameters.means(W)
 
     def points(self, W: Array, rng: np.random.Generator, normals: Any = None) -> Array:
         """Draw (n, d) latent vectors. `normals` draws (n, m) standard ones, given m."""
@@ -400,14 +415,18 @@ class Regression(Model):
 
     def coefficient_tables(self, guide: Any = None) -> dict[str, Array]:
         is_large = self.specification.link == "isotropic" and self.size > MAX_PARAMETERS
-        names = COEFFICIENT_TABLES[: 2 if is_large else None]  # γ's would be all zeros
+        names = [*(_MEAN_TABLES if is_large else COEFFICIENT_TABLES)]  # γ's are zeros
+        if not len(self.specification.rho_columns):
+            names.remove("concentration_coef")
         return {name: self.table(name, guide) for name in names}
 
     def table(self, name: str, guide: Any = None) -> Array:
         """Return one of the first fit's tables. A `guide` fit sets γ's signs."""
-        mean, shape = self.parameters[0].parts()
-        if name.startswith("mu"):
-            return mean[:, 0] if name == "mu_intercept" else mean[:, 1:]
+        shape = self.parameters.shape[0]
+        if name in _MEAN_TABLES:
+            mean, _, factor = self.parameters[0].parts()
+            mean = mean * np.exp(factor[0, 0]) if factor[0, 0] else mean
+            return (mean[:, 0], mean[:, 1:], factor[0, 1:])[_MEAN_TABLES.index(name)]
         if self.specification.link == "gamma":
             gamma = self.predictors(self.centre[None])[1][:, 0]
             if guide:

@@ -12,7 +12,6 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, clone, is_regressor
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
-from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
@@ -21,17 +20,18 @@ from .._base import (
     Estimator,
     fitted_of,
     labels_of,
-    read_covariates,
     read_directions,
     read_response,
     require_response,
     total_log_likelihood,
 )
+from .._calibrated import ESAGCalibratedRegressor
 from .._classifier import ESAGClassifier
 from .._composition import CompositionEstimator, CompositionRegressor
 from .._cross_validated import ModelSearch
 from .._distribution.frames import Frame, directional_residuals
 from .._distribution.laws import RadialLaw
+from .._esag import ESAG, esag_of
 from .._estimator import ESAGEstimator
 from .._input.arguments import is_auto
 from .._input.cells import as_matrix, check_same_length, refuse_missing, shape_of
@@ -55,10 +55,11 @@ from .._input.sheet import (
 )
 from .._mixture import ESAGMixture
 from .._models.base import Located, Model
+from .._models.calibration import CalibratedLaw
 from .._models.factor import Factor
 from .._models.mixture import Components, Mixture
 from .._models.refusals import SmallGroupError
-from .._regressor import ESAGRegressor
+from .._regressor import ESAGRegressor, RegressionLaw
 from .._solvers.amounts import Amounts
 from .._solvers.em import at_fixed_ends
 from .._solvers.factor_em import generous_rank
@@ -73,16 +74,18 @@ from .._tables.formula import FormulaDesign
 from .._tables.model import TableModel, TableRecord, options_of
 from .._tables.responses import Response, as_composition
 from .._utils.arrays import Array, Table, unit_columns
-from .._utils.messages import attempt
+from .._utils.messages import attempt, warns_caller
 from .wrappers import (
     Unwrapped,
     as_target,
+    is_frozen,
     is_search,
     last_composition,
     layers_of,
     log_jacobian,
     nested_steps,
     response_of,
+    transformed,
     warn_if_reordered,
 )
 
@@ -103,6 +106,9 @@ class Study:
         self._table: Any = record if isinstance(record, TableRecord) else None
         self.chosen: Any = record.sphere if self._table else record  # a `Model`
         self.model: Any = _alive(self.chosen)  # replicates need no empty component
+        if is_frozen(inner.outer):
+            self.model = replace(self.model, is_frozen=True, ok=np.ones(1, bool))
+        self._is_calibrated = isinstance(self.chosen, CalibratedLaw)
         self.classes: Array | None = getattr(inner.model, "classes_", None)
         self.has_groups = groups is not None or groups_of(inner.model) is not None
 
@@ -124,13 +130,15 @@ class Study:
         """The (n, p) covariates. Without any, p is 0."""
         if not self.has_covariates:
             return np.empty((shape_of(self._features)[0], 0))
-        return self._formula_design.W if self._table else self._encoded(self._X)
+        if self._table:
+            return self._formula_design.W
+        return self._inner.model._judged(self._encoded(self._X))
 
     def _encoded(self, X: Table) -> Array:
-        features = self._inner.features(X)
+        features = transformed(X, self._inner.x_steps)
         if self._table:
             return self._table.design(features).W
-        return read_covariates(self._inner.model, features)
+        return self._inner.model._covariates(features)
 
     @cached_property
     def _given(self) -> Any:
@@ -207,8 +215,13 @@ class Study:
         if self._table and not inner.x_steps:
             return self._formula_design
         names = self._formula_design.names if self._table else inner.feature_names(X)
-        if not inner.x_steps:
-            return Design(X, self._encoded, names, self.W)
+        if self._is_calibrated or not inner.x_steps:
+            plain = Design(X, self._encoded, names, self.W)
+            if self._is_calibrated:
+                plain.dependence = np.ones(
+                    (plain.sheet.shape[1], self.W.shape[1]), bool
+                )
+            return plain
         design = ProbedDesign(X, self._encoded, names, self.W)
         steps = (x for step in inner.x_steps for x in nested_steps(step))
         design.categories = [x for s in steps for x in getattr(s, "categories_", ())]
@@ -374,8 +387,14 @@ class Study:
 
     def log_densities(self) -> Array:
         """Return each row's log-density, as the model's `score_samples` does."""
-        given = self._given
-        return self.reported.log_densities(self.model, self.W, given)
+        W = self._encoded(self._X) if self._is_calibrated else self.W
+        return self.reported.log_densities(self.model, W, self._given)
+
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether the fit is a maximum of the likelihood of these very rows."""
+        is_biased = self.response.censors or self.is_shrunk or self.specification.alpha
+        return not (is_biased or self._is_calibrated) and self.is_of_fitted_rows()
 
     def is_of_fitted_rows(self) -> bool:
         """Tell whether the model is the unweighted fit to these very rows."""
@@ -412,7 +431,7 @@ class Study:
         likelihood has no maximum, the test is refused with its `remedy`. One without a
         remedy does not trust the shape, which then stays shrunk.
         """
-        if not (undone := self._inner.choices_undone()):
+        if self.model.is_frozen or not (undone := self._inner.choices_undone()):
             return self
         study, model = copy.copy(self), self._inner.model
         vars(study).pop("linear", None)
@@ -424,15 +443,16 @@ class Study:
             return fitted_of(clone(model).set_params(**undone | changes).fit(*tables))
 
         if self.has_covariates:
-            used = np.isin(range(self.W.shape[1]), self.specification.shape_columns)
-            undone["gamma_features"] = used
+            is_used = partial(np.isin, range(self.W.shape[1]))
+            undone["gamma_features"] = is_used(self.specification.shape_columns)
+            undone["concentration_features"] = is_used(self.specification.rho_columns)
         record = attempt(refit)
         if record is None and remedy:
             raise ValueError(
                 "The likelihood has no maximum for these rows, and a shrunk fit would "
                 f"not give this its stated level. {remedy}"
             )
-        shrunk = partial(refit, alpha=0.0, gamma_features=[])
+        shrunk = partial(refit, alpha=0.0, gamma_features=[], concentration_features=[])
         study.chosen = record or shrunk(shrinkage=model.shrinkage_ or 0.1)
         study.model = _alive(study.chosen)
         return study
@@ -455,9 +475,15 @@ class Study:
         model = self.model.with_law(self.model.first[kept])
         return model, self.response.rows(model, self.W, self.amounts.of_parts(kept))
 
-    def tables_of(self, rows: Array) -> tuple[Table, Table]:
-        """Return X and y with only these rows."""
-        return take_rows(self._X, rows), take_rows(self._y, rows)
+    def of_rows(self, rows: Array, caller: str) -> "Study":
+        """Return that of some independent rows, with the model fitted to them."""
+        X, y = take_rows(self._X, rows), take_rows(self._y, rows)
+        if not self._is_calibrated:
+            return fit_study(self.estimator, X, y, caller, DENSITIES, self.groups[rows])
+        study = Study(self._inner, X, y)
+        study.W = self.W[rows]  # the regressor keeps its held-out predictions
+        study.model = study.model.refit(study.rows, ())
+        return study
 
     def estimator_with(self, fit: Model, response: Response) -> Any:
         """Return the user's wrappers around one refit."""
@@ -472,7 +498,7 @@ class Study:
     @cached_property
     def linear(self) -> LeastSquares:
         """The span of μ's covariates."""
-        if not self.has_covariates:
+        if not self.has_covariates or self.model.is_frozen:
             return LeastSquares(np.empty((self.n, 0)), np.arange(0))
         model = self.specification
         return LeastSquares(self.W, model.mu_columns, model.intercept)
@@ -496,8 +522,12 @@ REGRESSION: Kinds = (ESAGRegressor, CompositionRegressor, AngleRegressor)
 COMPOSITION_REGRESSION: Kinds = (CompositionRegressor,)
 MARGINAL: Kinds = (ESAGEstimator, CompositionEstimator, AngleEstimator)
 SINGLE: Kinds = (*MARGINAL, *REGRESSION)  # one distribution a row
-DENSITIES: Kinds = (*SINGLE, ESAGMixture)
-WITH_REGIONS: Kinds = (*SINGLE, ESAGMixture, ESAGClassifier)
+WITH_PARAMETERS: Kinds = (*SINGLE, ESAGMixture)
+# Those that only need each row's law also take a calibrated regressor.
+PREDICTIVE: Kinds = (*REGRESSION, ESAGCalibratedRegressor)
+LAWS: Kinds = (*SINGLE, ESAGCalibratedRegressor)
+DENSITIES: Kinds = (*LAWS, ESAGMixture)
+WITH_REGIONS: Kinds = (*DENSITIES, ESAGClassifier)
 
 
 def refuse_mixture(caller: str) -> NoReturn:
@@ -511,8 +541,13 @@ def refuse_mixture(caller: str) -> NoReturn:
 def check_kind(model: Any, kinds: Kinds, caller: str) -> Any:
     if isinstance(model, kinds):
         return model
-    if isinstance(model, ESAGMixture) and kinds == SINGLE:
+    if isinstance(model, ESAGMixture) and kinds in (SINGLE, LAWS):
         refuse_mixture(caller)
+    if isinstance(model, ESAGCalibratedRegressor):
+        raise ValueError(
+            f"{caller} needs coefficients, and ESAGCalibratedRegressor has none. Use "
+            "ESAGRegressor, or rank the covariates by permutation_importance."
+        )
     hint = " Apply it to each class apart." * isinstance(model, ESAGClassifier)
     raise ValueError(
         f"{caller} needs an {' or '.join(kind.__name__ for kind in kinds)}, or a "
@@ -529,16 +564,16 @@ def check_study(study: Study, kinds: Kinds, caller: str) -> Study:
 
 # The ways to begin a study.
 
-_CHOOSE_BY_GROUPS = ModelSearch, ESAGEstimator, ESAGRegressor, AngleEstimator
+_CHOOSE_BY_GROUPS = ModelSearch, ESAGEstimator, RegressionLaw, AngleEstimator
 
 
 def read_study(
-    estimator: Any, X: Table, y: Table, caller: str, kinds: Kinds = SINGLE
+    estimator: Any, X: Table, y: Table, caller: str, kinds: Kinds, groups: Table = None
 ) -> "Study":
     """Take a fitted estimator as it is."""
     inner = Unwrapped(estimator)
     check_is_fitted(check_kind(inner.model, kinds, caller))
-    return check_study(Study(inner, X, y), kinds, caller)
+    return check_study(Study(inner, X, y, groups), kinds, caller)
 
 
 def fit_study(
@@ -549,9 +584,14 @@ def fit_study(
     kinds: Kinds = SINGLE,
     groups: Table = None,
 ) -> "Study":
-    """Fit a clone. Steps before the model are fitted here, and held fixed after."""
-    check_refittable(estimator, X, y, kinds, caller)
+    """Fit a clone. Steps before the model are fitted here, and held fixed after.
+
+    Whatever needs only each row's law takes a frozen estimator as it is.
+    """
     groups = named_groups(groups, as_sheet(X)) if isinstance(groups, str) else groups
+    if is_frozen(estimator) and ESAGCalibratedRegressor in kinds:
+        return read_study(estimator, X, y, caller, kinds, groups)
+    check_refittable(estimator, X, y, kinds, caller)
     estimator = estimator if ESAGMixture in kinds else with_one_mode(estimator)
     if study := _already_fitted(estimator, X, y, groups):
         return check_study(study, kinds, caller)
@@ -567,9 +607,44 @@ def fit_study(
     return check_study(Study(inner, X, y, groups), kinds, caller)
 
 
+@warns_caller
+def predict_distribution(estimator: Any, X: Table) -> ESAG:
+    """Return each row's distribution, from a regressor in any fitted wrappers.
+
+    Parameters
+    ----------
+    estimator : a fitted regressor of this package
+        It may be inside a `Pipeline`, a search or a `TransformedTargetRegressor`.
+    X : array-like of shape (n, p)
+        The covariates, as the outermost wrapper takes them.
+
+    Returns
+    -------
+    ESAG
+        It holds n distributions of unit vectors, after any transformer of y.
+
+    Examples
+    --------
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from sklearn.preprocessing import StandardScaler
+    >>> from esag_learn import ESAGRegressor, predict_distribution
+    >>> from esag_learn.datasets import make_esag_regression
+    >>> X, y = make_esag_regression(200, random_state=0)
+    >>> model = make_pipeline(StandardScaler(), ESAGRegressor()).fit(X, y)
+    >>> len(predict_distribution(model, X[:5]))
+    5
+    """
+    inner = Unwrapped(estimator)
+    if isinstance(inner.model, RegressionLaw):
+        return inner.model.predict_distribution(transformed(X, inner.x_steps))
+    study = read_study(estimator, X, None, "predict_distribution", PREDICTIVE)
+    return esag_of(study.frames(), study.law.df)
+
+
 def with_one_mode(estimator: Any) -> Any:
     """Read n_components="auto" as 1, for whatever refuses mixtures."""
-    if not is_auto(getattr(layers_of(estimator)[-1], "n_components", 1)):
+    count = getattr(layers_of(estimator)[-1], "n_components", 1)
+    if not is_auto(count) or is_frozen(estimator):
         return estimator
     estimator = clone(estimator)
     layers_of(estimator)[-1].set_params(n_components=1)
@@ -602,7 +677,7 @@ def check_refittable(
     estimator: Any, X: Table, y: Table, kinds: Kinds, caller: str
 ) -> None:
     *wrappers, model = layers_of(estimator)
-    if any(isinstance(layer, FrozenEstimator) for layer in wrappers):
+    if is_frozen(estimator):
         raise ValueError(
             f"{caller} fits the model to the rows it is given, which a FrozenEstimator "
             "forbids. Pass the model itself (frozen.estimator); steps before it may "

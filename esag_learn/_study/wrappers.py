@@ -84,6 +84,10 @@ def layers_of(estimator: Any) -> list[Any]:
     return [estimator, *(layers_of(getattr(estimator, attribute)) if attribute else [])]
 
 
+def is_frozen(estimator: Any) -> bool:
+    return any(isinstance(layer, FrozenEstimator) for layer in layers_of(estimator))
+
+
 def last_step(estimator: Any) -> Any:
     """Return what a pipeline ends in, frozen or not."""
     return (_leaves(estimator) or [estimator])[-1]
@@ -238,7 +242,7 @@ def _coordinate_names(inner: Unwrapped, X: Table, y: Table) -> list[str]:
     names = names_after(column_names(y), inner.y_steps) or fitted_of(inner.model).names
     if names == [str(j) for j in range(len(names or ()))]:
         names = None
-    return or_numbered(names, "y", len(inner.model.mu_intercept_))
+    return or_numbered(names, "y", fitted_of(inner.model).d)
 
 
 def response_of(inner: Unwrapped, X: Table, y: Table) -> Response:

@@ -95,7 +95,7 @@ class Source(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """The right-hand sides of μ and of the shape. Their covariates lie side by side."""
+    """The right-hand sides of μ, the shape and the concentration, side by side."""
 
     names: list[str]  # of X's columns
     by_name: bool  # or else by position
@@ -110,6 +110,11 @@ class Formula(NamedTuple):
     def n_mean(self) -> int:
         """The number of covariates that are μ's."""
         return sum(len(term.covariates) for term in self.terms if term.in_mean)
+
+    def covariates_of(self, part: str) -> Array:
+        """Return the numbers of those of the "shape" or of the "concentration"."""
+        others = [x.startswith(part) for x in self.covariates[self.n_mean :]]
+        return self.n_mean + np.flatnonzero(others)
 
     @property
     def term_names(self) -> list[str]:
@@ -252,7 +257,8 @@ class FormulaDesign(Design):
 
 def learn_formula(
     X: Table,
-    formulas: tuple[str | None, str | None],
+    formula: str | None,
+    others: dict[str, str | None],
     most_covariates: int,
     is_penalised: bool,
     used: Array,
@@ -262,8 +268,9 @@ def learn_formula(
     """Only the `used` rows set knots and centres. The width is checked first.
 
     The column of `groups` is a term only if the formula names it, and it is kept.
+    `others` holds the formulas of the shape and the concentration, by those words.
     """
-    sheet, (formula, shape_formula) = as_sheet(X), formulas
+    sheet = as_sheet(X)
     columns, names = columns_of(sheet), sheet_names(sheet)
     every = [[Piece(alias(j))] for j in range(len(names))]
     numbers = {j for j, x in enumerate(columns) if has_scale(x)}
@@ -272,21 +279,22 @@ def learn_formula(
     def terms_of(text: str, argument: str) -> list[list[Piece]]:
         return parse(with_aliases(text, names, argument, repeated), names, numbers)
 
-    sides = [every if formula is None else terms_of(formula, "formula")]
+    sides = {"": every if formula is None else terms_of(formula, "formula")}
     if formula is None or not keeps_groups:
-        sides[0] = [x for x in sides[0] if _columns(x) != (groups,)]
-    if shape_formula is not None:
-        sides.append(terms_of(shape_formula, "shape_formula"))
-    pieces = {piece for terms in sides for term in terms for piece in term}
+        sides[""] = [x for x in sides[""] if _columns(x) != (groups,)]
+    for part, text in others.items():
+        if text is not None:
+            sides[f"{part}: "] = terms_of(text, f"{part}_formula")
+    pieces = {piece for terms in sides.values() for term in terms for piece in term}
     sources = _sources(columns, pieces, is_penalised)
     learnt = Formula(names, column_names(sheet) is not None, sources)
     values = learnt.values(learnt.read(sheet))
     factors = [x.place for x in sources if x.levels]
     numeric = [j for j in factors if columns[j].dtype.kind in "fiu"]
-    for terms in sides:
+    for prefix, terms in sides.items():
         side = Side("", terms == every and not factors, numeric, {}, {})
         _check_width(learnt, side, terms, values, most_covariates)
-        learnt = _with_side(learnt, side, terms, values, used, is_penalised)
+        learnt = _with_side(learnt, side, prefix, terms, values, used, is_penalised)
     W = learnt.matrix(values, len(sheet))
     if any(piece.column is None for piece in pieces):
         _check_rows_stand_alone(learnt, values, W)
@@ -383,6 +391,7 @@ def _shared_margins(terms: list[list[Piece]], factors: set[int]) -> list[list[Pi
 def _with_side(
     learnt: Formula,
     side: Side,
+    prefix: str,
     named: list[list[Piece]],
     values: Values,
     used: Array,
@@ -406,7 +415,6 @@ def _with_side(
         keys = tuple(x.key for x in term)
         is_margin = term in margins
         added.append(Term(name, numbers, keys, _columns(term), in_mean, is_margin))
-        prefix = "" if in_mean else "shape: "
         covariates += [prefix + with_names(x, learnt.names) for x in names]
     learnt = learnt._replace(sources=sources, sides=(*learnt.sides, side))
     return learnt._replace(covariates=tuple(covariates), terms=(*learnt.terms, *added))

@@ -18,6 +18,7 @@ from .._input.arguments import (
     check_share,
     check_verbose,
     df_or_auto,
+    is_auto,
     is_integer,
     penalty_or_auto,
     power_or_auto,
@@ -68,6 +69,7 @@ class Options(NamedTuple):
     random_state: Seed = 0
     verbose: bool | str = "auto"
     n_components: Any = 1
+    concentration_formula: str | None = None
 
     def fingerprint(self, W: Array, given: Any, weights: Array) -> str:
         """Return a hash of the rows, and of the settings that bear on the answer."""
@@ -170,6 +172,7 @@ class TableRegressor(RegressionScore, TableModel):
         regressor = ESAGRegressor(
             mu_features=model.mu_columns.tolist(),
             gamma_features=model.shape_columns.tolist(),
+            concentration_features=[*map(int, model.rho_columns)],
             alpha=model.alpha,
             l1_ratio=model.l1_ratio,
             shape_alpha=model.shape_alpha,
@@ -231,12 +234,14 @@ def learn_design(
     sheet = as_sheet(X)
     check_same_length(len(sheet), len(weights))
     is_penalised = bool(check_non_negative("alpha", options.alpha))
-    texts = options.formula, options.shape_formula
+    own = options.concentration_formula
+    own = None if is_auto(own) else own
+    texts = options.formula, {"shape": options.shape_formula, "concentration": own}
     groups = None if options.groups is None else groups_column(options.groups, sheet)
     if groups is not None:
         named_groups(groups, sheet)  # for its refusals
     grouping = groups, options.convention is None
-    formula = learn_formula(X, texts, most, is_penalised, weights > 0, *grouping)
+    formula = learn_formula(X, *texts, most, is_penalised, weights > 0, *grouping)
     return FormulaDesign(sheet, formula)
 
 
@@ -363,14 +368,15 @@ def _candidate(
 
 
 def _specify(options: Options, design: FormulaDesign, d: int) -> Specification:
-    columns = np.split(np.arange(len(design.names)), [design.formula.n_mean])
-    if d == 2 and len(columns[1]):
+    in_shape, in_rho = map(design.formula.covariates_of, ("shape", "concentration"))
+    if d == 2 and len(in_shape):
         warn(
             "shape_formula does nothing for one angle or two parts, since a circle has "
             "no shape. Put its terms in formula, where they also change the spread.",
             InputWarning,
         )
-    link, in_shape = ("log", columns[1]) if d > 2 else ("isotropic", np.arange(0))
+    link, in_shape = ("log", in_shape) if d > 2 else ("isotropic", np.arange(0))
     alpha = check_non_negative("alpha", options.alpha)
     l1_ratio = check_share("l1_ratio", options.l1_ratio)
-    return Specification(link, columns[0], in_shape, True, alpha, l1_ratio)
+    columns = np.arange(design.formula.n_mean), in_shape
+    return Specification(link, *columns, True, alpha, l1_ratio, rho_columns=in_rho)

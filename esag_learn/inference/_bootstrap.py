@@ -21,7 +21,7 @@ from .._persistence import public
 from .._resampling.runner import Runner, case_task, parametric_task
 from .._solvers.circular import rayleigh
 from .._solvers.rows import Rows
-from .._study.study import DENSITIES, Study, fit_study
+from .._study.study import WITH_PARAMETERS, Study, fit_study
 from .._tables.angles import Angles
 from .._tables.responses import Response
 from .._utils.arrays import Array, Seed, Stacked, Streams, Table, boxed
@@ -41,6 +41,7 @@ _TECHNICAL = (
     "mu",
     "mu_intercept",
     "mu_coef",
+    "concentration_coef",
     "gamma_norms",
     "covariance",
     "gamma_intercept",
@@ -302,7 +303,7 @@ def bootstrap(
     statistics = _check_statistics(statistics)
     check_count("n_bootstrap", n_bootstrap, 2)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
-    study = fit_study(estimator, X, y, "bootstrap", DENSITIES, groups)
+    study = fit_study(estimator, X, y, "bootstrap", WITH_PARAMETERS, groups)
     if study.has_groups and method != "cases":
         raise ValueError("groups are resampled whole, which needs method='cases'.")
     _warn_if_uniform(study)
@@ -479,6 +480,7 @@ def _axis_labels(study: Study, rows: bool) -> dict[str, list[Any]]:
         features = study.design.names
         labels["mu_intercept"], labels["mu_coef"] = [names], [names, features]
         labels["gamma_coef"] = [None, features]
+        labels["concentration_coef"] = [features]
     return labels
 
 

@@ -18,7 +18,7 @@ from .._persistence import public
 from .._resampling.runner import Runner, future_tails, parametric_task, refit_without
 from .._select import deal_folds, deal_within, fold_masks
 from .._solvers.censored import impute
-from .._study.study import DENSITIES, Study, fit_study
+from .._study.study import DENSITIES, LAWS, Study, fit_study
 from .._utils.arrays import Array, Seed, Streams, Table, batch_size, by_value
 from .._utils.messages import attempt, listing, warn, warns_caller
 from .._utils.reports import DISCOVERY, Report, Result, qvalues, shorten
@@ -163,7 +163,7 @@ def prediction_region(
     level = check_level(level)
     runner = Runner(n_bootstrap, n_jobs, random_state, verbose)
     check_choice("method", method, ["auto", "conformal", "bootstrap"])
-    study = fit_study(estimator, X, y, "prediction_region", groups=groups)
+    study = fit_study(estimator, X, y, "prediction_region", LAWS, groups)
     if method == "bootstrap" and study.has_groups:
         raise ValueError(
             "method='bootstrap' takes the rows as independent, so groups need "

@@ -327,7 +327,7 @@ def covariate_test(
         model = model._replace(shape_columns=np.union1d(model.shape_columns, dropped))
     null = model.without(dropped, in_mu, in_shape)
     hypothesis = f"no effect of {what} on {where}"
-    pairs = [*zip(null.bases(study.W), model.bases(study.W), strict=True)]
+    pairs = [*zip(_bases(null, study.W), _bases(model, study.W), strict=True)]
     is_nested = all(((a @ b.T) ** 2).sum() > len(a) - 1e-6 for a, b in pairs)
     if method != "flip" and not is_nested:
         raise ValueError(
@@ -338,6 +338,8 @@ def covariate_test(
     parts = {}
     if in_mu and np.isin(model.mu_columns, dropped).any():
         parts["direction" if affects == "direction" else "mu"] = mu
+    if affects in ("both", "mu") and np.isin(model.rho_columns, dropped).any():
+        parts["radial"] = mu
     if affects in ("both", "gamma") and np.isin(model.shape_columns, dropped).any():
         parts["shape"] = shape
     if not (parts := {name: x for name, x in parts.items() if x.tested.size}):
@@ -356,6 +358,12 @@ def covariate_test(
     result.robust_pvalue = _by_flips(study, null, parts, hypothesis, side).pvalue
     _warn_if_contradicted(study, result.pvalue, result.robust_pvalue, statistic)
     return result
+
+
+def _bases(model: Specification, W: Array) -> tuple[Array, Array]:
+    """The concentration's covariates count among μ's."""
+    columns = np.union1d(model.mu_columns, model.rho_columns).astype(int)
+    return model._replace(mu_columns=columns).bases(W)
 
 
 def _settle_method(method: str, statistic: str, affects: str, groups: Table) -> str:
@@ -381,7 +389,7 @@ def _by_flips(
     fit = NullFit(study, null, next(iter(parts.values())), runner)
     scores = cache(partial(fit.scores, with_shape="shape" in parts))
     widths = {"mu": fit.d, "direction": fit.d - 1, "shape": gamma_size(fit.d)}
-    blocks, df = [], 0
+    widths["radial"], blocks, df = 1, [], 0
     for name, own in parts.items():
         whitened = needs_whitening(widths[name], own.null)
         if (block := getattr(scores(whitened), name)).size:

@@ -10,9 +10,12 @@ import pandas as pd
 from scipy.special import chdtri, expit, fdtrc, fdtri, logit, ndtr, stdtr, stdtrit
 
 from .._defaults import mean_strays
+from .._distribution.parameterization import gamma_size
 from .._input.arguments import check_flag
+from .._models.regression import COEFFICIENT_TABLES
 from .._persistence import public
 from .._solvers.regression.influence import Influence
+from .._solvers.regression.likelihood import predictors
 from .._solvers.rows import Rows
 from .._study.study import Study, fit_study
 from .._tables.angles import Angles
@@ -48,7 +51,7 @@ def _errors_of_mu(study: Study, W: Array) -> Iterator[tuple[Array, Array, float]
     """Yield μ at each row of W, what each group adds to its error, and their df."""
     found, d = study.model.influence(study.rows), len(study.Y)
     sandwich = Sandwich(study.linear, study.groups, found.rows[:, :d], found.units)
-    for w, mu in zip(W, study.model.means(W)[0].T, strict=True):
+    for w, mu in zip(W, predictors(study.model.parameters.mean[0], W).T, strict=True):
         errors, df = sandwich.errors(np.append(1, w) * found.units)
         yield mu, errors, df or np.nan
 
@@ -136,7 +139,7 @@ _DF_PER_SLOPE = 2
 
 class WaldTest(NamedTuple):
     covariate: str
-    part: str  # "mu" or "shape"
+    part: str  # "mu", "shape" or "concentration"
     df: int  # the number of slopes
     statistic: float = math.nan
     residual_df: float = math.nan
@@ -199,6 +202,7 @@ class StandardErrors(Result):
     ----------
     estimate, standard_error : ndarray of shape (d,) or (d, 1 + p)
         For a regression, the intercept comes first. What the model does not use is 0.
+        If the concentration has covariates, their slopes are one more row.
     z, pvalue : ndarray of the same shape
         The two-sided test of 0; NaN for what the model does not use, and for what
         cannot be told from other columns, or rests on one row or group.
@@ -369,15 +373,17 @@ def standard_errors(
     # Until the end, each coefficient is in units that keep its square in range.
     units = _units(study)
     tested = linear.slope_weights(units)
-    wald_tests = None
+    wald_tests, names = None, study.reported_names
     if reported.censors:
         weights = _weights(study, tested)
         estimate, rows, variances = _influence_on_shares(study, weights)
     else:
         coefficients, found = _influence(study, units)
-        d = len(study.Y)
-        estimate, rows = coefficients[:d], found.rows[:, :d]
-        variances = found.covariances.diagonal(0, 1, 2).T[:d]
+        shown = slice(len(study.Y))
+        if _has_factor(study) and not isinstance(reported, Angles):
+            shown, names = slice(-len(study.Y) - 1, None), [*names, "concentration"]
+        estimate, rows = coefficients[shown], found.rows[:, shown]
+        variances = found.covariances.diagonal(0, 1, 2).T[shown]
         if isinstance(reported, Angles):
             estimate, rows, variances = _in_angles(study, tested, units, estimate, rows)
         elif terms:
@@ -410,7 +416,7 @@ def standard_errors(
         standard_error=(errors * units).reshape(shape),
         z=z.reshape(shape),
         pvalue=pvalue.reshape(shape),
-        coordinates=study.reported_names,
+        coordinates=names,
         terms=terms,
         kind="clustered" if study.has_groups else "sandwich" if robust else "Hessian",
         units=reported.label if reported.mean_name else "mu",
@@ -428,24 +434,33 @@ def _units(study: Study) -> Array:
 def _influence(study: Study, units: Array) -> tuple[Array, Influence]:
     """Return the (outputs, 1 + p) coefficients and their errors, in these units."""
     found = study.model.influence(study.rows)
-    slopes = study.model.parameters.joined[0] if study.has_covariates else None
-    coefficients = study.frames().mu.T if slopes is None else slopes
+    if study.has_covariates:
+        a, B, kappa = map(study.model.table, COEFFICIENT_TABLES[:3])
+        at_origin = np.c_[a, B], np.r_[0, kappa]
+        coefficients = np.vstack([study.model.parameters.joined[0], *at_origin])
+    else:
+        coefficients = study.frames().mu.T
     factors = found.units / units
     covariances = found.covariances * factors[:, None, None] ** 2
     return coefficients / units, Influence(found.rows * factors, covariances, units)
 
 
+def _has_factor(study: Study) -> bool:
+    return study.has_covariates and study.model.parameters.factor.any()
+
+
 def _wald_tests(
     study: Study, coefficients: Array, found: Influence, robust: bool
 ) -> list[WaldTest]:
-    model, d, tests = study.specification, len(study.Y), {}
+    model, d, tests = study.specification, len(study.Y), []
     unit = "group" if study.has_groups else "row"
     rows_each = study.n / study.model.n_parameters
     parts = (
         ("mu", slice(d), model.mu_columns),
-        ("shape", slice(d, None), model.shape_columns),
+        ("shape", slice(d, d + gamma_size(d)), model.shape_columns),
+        ("concentration", slice(-1, None), model.rho_columns),
     )
-    for part, outputs, columns in parts:
+    for part, outputs, columns in parts[: 2 + _has_factor(study)]:
         linear = LeastSquares(study.W, columns, model.intercept)
         sandwich = Sandwich(linear, study.groups, found.rows[:, outputs], found.units)
         for j in columns:
@@ -461,8 +476,8 @@ def _wald_tests(
                 covariance = None if robust else by_model
                 slopes = Slopes(estimate, errors, covariance, df)
                 test = wald_test(test, slopes, rows_each, d, unit)
-            tests[j, part] = test
-    return [tests[key] for key in sorted(tests)]
+            tests.append((j, test))
+    return [test for _, test in sorted(tests, key=lambda x: x[0])]
 
 
 def _influence_on_shares(study: Study, weights: Array) -> tuple[Array, Array, Array]:

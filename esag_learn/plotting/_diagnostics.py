@@ -12,7 +12,7 @@ from .._goodness_of_fit import GoodnessOfFit
 from .._input.arguments import as_generator, check_choice, check_level
 from .._persistence import public
 from .._resampling.fit_test import PIVOT_PARTS
-from .._study.study import DENSITIES, REGRESSION, read_study
+from .._study.study import DENSITIES, PREDICTIVE, read_study
 from .._study.wrappers import last_step
 from .._utils.arrays import Array, Seed, Table
 from .._utils.reports import shorten
@@ -362,7 +362,7 @@ class ResidualDisplay(Display):
         -------
         ResidualDisplay
         """
-        study = read_study(estimator, X, y, "ResidualDisplay", REGRESSION)
+        study = read_study(estimator, X, y, "ResidualDisplay", PREDICTIVE)
         covariate = covariate_of(study.design, feature)[1]
         return cls(study.residuals(), covariate, study.reported_names).plot(ax)
 

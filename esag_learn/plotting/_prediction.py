@@ -14,7 +14,15 @@ from .._input.arguments import (
     select_columns,
 )
 from .._persistence import public
-from .._study.study import REGRESSION, Study, fit_study, read_study
+from .._study.study import (
+    PREDICTIVE,
+    REGRESSION,
+    Study,
+    check_kind,
+    fit_study,
+    read_study,
+)
+from .._study.wrappers import layers_of
 from .._tables.angles import Angles
 from .._tables.responses import Composition, Response, as_composition
 from .._utils.arrays import Array, Table
@@ -173,8 +181,9 @@ class PredictionDisplay(Display):
         """
         check_choice("kind", kind, ["auto", "direction", "composition"])
         level, separate = check_level(level), check_flag("separate", separate)
-        study = read_study(estimator, X, y, "PredictionDisplay", REGRESSION)
+        study = read_study(estimator, X, y, "PredictionDisplay", PREDICTIVE)
         if check_choice("band", band, ["prediction", "mean"]) == "mean":
+            check_kind(layers_of(estimator)[-1], REGRESSION, "band='mean'")
             if y is None:
                 raise ValueError(
                     "band='mean' is found from the rows' residuals. Pass y."

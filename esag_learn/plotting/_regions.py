@@ -83,16 +83,11 @@ class Path(NamedTuple):
         grid = np.append(np.linspace(low, high, _POINTS), ticks)
         W = design.with_values(variable, grid, held.take(np.zeros(len(grid), int)))
         along, marked = np.split(design.checked(W), [_POINTS])
-        # The sandwich holds at a maximum of the likelihood.
-        is_biased = (
-            study.response.censors or study.is_shrunk or study.specification.alpha
-        )
-        has_errors = not is_biased and study.is_of_fitted_rows()
         return cls(
             study.directions(along),
             study.directions(marked),
             [*map(covariate.text, ticks)],
-            mean_ellipses(study, marked, _LEVEL) if has_errors else [],
+            mean_ellipses(study, marked, _LEVEL) if study.has_sandwich else [],
             covariate.name,
             held_words(design, held, [variable]),
         )

@@ -112,13 +112,13 @@ def test_pickles_name_no_private_code(fresh):
             modules.add(module)
             return super().find_class(module, name)
 
-    modules = set()
-    Watcher(io.BytesIO(pickle.dumps(fresh))).load()
-    assert {name for name in modules if not name.startswith("numpy")} == {
-        "esag_learn",
-        "esag_learn.inference",
-        "esag_learn.preprocessing",
-    }
+    ours = {"esag_learn", "esag_learn.inference", "esag_learn.preprocessing"}
+    for model, _ in fresh[0]:
+        # Only a law around a regressor holds scikit-learn's own fitted objects.
+        is_around = isinstance(model, esag_learn.ESAGCalibratedRegressor)
+        others, modules = ("numpy", "sklearn") if is_around else "numpy", set()
+        Watcher(io.BytesIO(pickle.dumps(model))).load()
+        assert {name for name in modules if not name.startswith(others)} <= ours
 
 
 def test_joblib_with_read_only_memory_maps(fresh, tmp_path):

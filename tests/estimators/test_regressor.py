@@ -5,6 +5,7 @@ from helpers import M1, ignore_disagreement, random_esag, rotation, unit
 from numpy.testing import assert_allclose
 from pinned import gamma_regression, ml_estimator, ml_regressor
 from scipy.linalg import expm
+from scipy.optimize import minimize
 from sklearn.exceptions import ConvergenceWarning
 
 from esag_learn import ESAG
@@ -147,17 +148,17 @@ def test_weights_are_repeats(link):
 
 def test_the_ridge_is_on_standardised_slopes():
     W, alpha = X * [10, 0.1], 0.05
-    model = ml_regressor(link="log", alpha=alpha).fit(W, y)
+    model = ml_regressor(shape="isotropic", alpha=alpha).fit(W, y)
+    Z = np.c_[np.ones(200), (W - W.mean(axis=0)) / W.std(axis=0)]
 
-    def objective():
-        slopes = np.vstack([model.mu_coef_, model.gamma_coef_]) * W.std(axis=0)
-        return model.score(W, y) - alpha * (slopes**2).sum()
+    def loss(numbers):
+        A = numbers.reshape(3, 4)
+        return alpha * (A[1:] ** 2).sum() - ESAG(Z @ A).logpdf(y).mean()
 
-    best = objective()
-    assert_allclose(best * 200, model.start_log_likelihoods_[0])
-    for factor in 1.01, 0.99 / 1.01:
-        model.mu_coef_ *= factor
-        assert objective() < best
+    mu = Z @ minimize(loss, np.ones(12), tol=1e-9).x.reshape(3, 4)
+    assert_allclose(model.predict(W), ESAG(mu).mean_direction, atol=1e-4)
+    full = ml_regressor(link="log", alpha=alpha)
+    assert_allclose(full.fit(W, y).predict(W), full.fit(X, y).predict(X), atol=1e-4)
 
 
 def test_features_by_name_index_or_mask():

@@ -196,7 +196,7 @@ def test_a_shrunk_mixture_finds_clusters_in_more_columns_than_rows():
         (ml_mixture(pooling=0.5), "needs a shrinkage"),
         (ml_classifier(shrinkage=0.1, pooling=2), "pooling must be"),
         (ml_classifier(temperature=0), "temperature must be"),
-        (ml_regressor(shrinkage=0.1), "Leave link and gamma_features at their"),
+        (ml_regressor(shrinkage=0.1), "Leave link, gamma_features and"),
         (ml_regressor(shrinkage=0.1, shape_alpha=1, **RIDGE), "place of shape_alpha"),
     ],
 )

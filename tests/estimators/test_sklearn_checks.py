@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 from sklearn.base import is_regressor
+from sklearn.linear_model import Ridge
 from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -17,6 +18,7 @@ from esag_learn import (
     AngleRegressor,
     CompositionEstimator,
     CompositionRegressor,
+    ESAGCalibratedRegressor,
     ESAGClassifier,
     ESAGClassifierCV,
     ESAGEstimator,
@@ -141,6 +143,7 @@ ESTIMATORS = [
     ESAGEstimatorCV(dfs=[8]),
     ESAGClassifierCV(dfs=[8]),
     ESAGRegressorCV(dfs=[8]),
+    ESAGCalibratedRegressor(Ridge(), cv=2),
     CompositionToSphere(),
     FlipToHemisphere(),
     AnglesToSphere("hyperspherical"),
@@ -171,7 +174,9 @@ def cannot_apply(estimator):
             for reason, names in NOT_FOR_REGRESSORS.items()
             for name in names.split()
             if name != "regressor_multioutput"
-            or not isinstance(estimator, ESAGRegressor | ESAGRegressorCV)
+            or not isinstance(
+                estimator, ESAGRegressor | ESAGRegressorCV | ESAGCalibratedRegressor
+            )
         }
     if isinstance(estimator, AngleEstimator):
         heaped = "nearly all its angles are 0, so the likelihood has no maximum"

@@ -26,7 +26,7 @@ LAYERS = [
     {"_defaults", "_candidates"},
     {"_tables", "_esag", "_base", "_estimator", "_regressor"},
     {"preprocessing", "_mixture", "_classifier"},
-    {"_cross_validated", "_angles", "_composition"},
+    {"_cross_validated", "_calibrated", "_angles", "_composition"},
     {"_study"},
     {"_resampling", "metrics"},
     {"inference", "_goodness_of_fit", "_outlier_detector"},

@@ -26,8 +26,8 @@ from ..._utils.arrays import (
     row_chunks,
     row_dot,
 )
-from .likelihood import ConstantShapeProblem, Point, Problem
-from .links import IsotropicLink, LogLink
+from .likelihood import ConstantShapeProblem, Point, Problem, by_coefficient
+from .links import LogLink
 
 # Positive definite estimates of a regression's information, which scale its steps.
 
@@ -36,6 +36,7 @@ _ROWS_PER_COORDINATE = 10
 
 # Set by hand: at this spread of log-shapes, rows' variances differ about sevenfold.
 _SIMILAR_SHAPES = 2.0
+_KAPPA_MARGIN = 0.01
 
 
 class Information(NamedTuple):
@@ -62,7 +63,7 @@ def score_products(
         scores = (scores_of(rows) * np.sqrt(problem.weights[:, rows])).swapaxes(0, 1)
         pooled = pooled + scores @ scores.swapaxes(1, 2)
         if dense:
-            wide = by_coefficient(scores[:, :d], problem.mean.Z[..., rows])
+            wide = problem.mean_scores(theta, scores[:, :d], rows)
             if not pools_shape:
                 of_shape = by_coefficient(scores[:, d:], problem.shape.Z[..., rows])
                 wide = np.hstack([wide, of_shape])
@@ -76,19 +77,16 @@ def score_products(
     if pools_shape:
         outer, of_mean = np.zeros((B, problem.size, problem.size)), outer
         outer[:, :cut, :cut] = of_mean
-    in_mean = outer[:, :cut, :cut], share * pooled[:, :d, :d], problem.mean.rank
+    end = problem.linear_size
+    # To first order κ repeats μ's radial slopes, so their products may be singular.
+    diagonal_view(outer)[:, end:cut] *= 1 + _KAPPA_MARGIN
+    in_mean = outer[:, :end, :end], share * pooled[:, :d, :d], problem.mean.rank
     for_shape = (pools_shape or share) * pooled[:, d:, d:]
     blocks = in_mean, (outer[:, cut:, cut:], for_shape, problem.shape.rank)
     for block, part, rank in blocks:
         for j in range(rank):
             block[:, j::rank, j::rank] += part
     return Information(outer, pooled)
-
-
-def by_coefficient(scores: Array, Z: Array) -> Array:
-    """Turn (B, m, n) scores into the (B, mr, n) ones of their coefficients."""
-    B, m, n = scores.shape
-    return (scores[:, :, None] * Z[:, None]).reshape(B, m * Z.shape[1], n)
 
 
 def _model_information(problem: Problem, theta: Array, pooled: Array) -> Array:
@@ -146,7 +144,7 @@ def dense_information(
             return kept.reshape(len(theta), -1, problem.n)[..., rows].swapaxes(0, 1)
         return problem.scores(theta, rows)[1]
 
-    if isinstance(problem.link, IsotropicLink) and problem.law == GAUSSIAN:
+    if not (problem.link.size or problem.factor) and problem.law == GAUSSIAN:
         return _with_ridge(problem, _isotropic_hessian(problem, theta))
     products = score_products(problem, theta, scores, pools_shape=pools_shape)
     # Exact for the log link with an intercept, and a fair guess otherwise.
@@ -449,7 +447,8 @@ class ConstantShapeMemory(LimitedMemory):
         super().__init__()
         d, k, r = problem.link.d, problem.link.d - 1, problem.mean.rank
         self._problem = problem
-        self._is_large = self.keeps = problem.mean_size > MOST_DENSE
+        self._is_large = problem.mean_size > MOST_DENSE and not problem.factor
+        self.keeps = self._is_large
         self._is_dense, self._mean = np.zeros(B, bool), np.zeros((B, 0, 0))
         self._pooled = PooledCurvature(
             np.zeros((B, d, d)), np.ones((B, k, r)), np.zeros((B, r, r)), np.ones(B)
@@ -489,7 +488,7 @@ class ConstantShapeMemory(LimitedMemory):
 def memory_for(problem: Problem, B: int) -> Memory:
     if isinstance(problem, ConstantShapeProblem):
         return ConstantShapeMemory(B, problem)
-    if not problem.link.size and problem.size > MOST_DENSE:
+    if not (problem.link.size or problem.factor) and problem.size > MOST_DENSE:
         return IsotropicMemory(B, problem)
     return FullMemory(B, problem)
 
@@ -572,14 +571,14 @@ def maximise(
     )
     direction = np.zeros_like(theta)
     for n_iter in itertools.count():
-        value, gradient = now.point.value, now.point.gradient
+        theta, value, gradient, _ = now.point.parts()
         least = np.maximum(tol, _ROUNDING * np.abs(value))
         gain = value - now.cycle_start
         degenerate = value == -np.inf
         exhausted = now.stalled | (now.cycle_steps >= _STALE_STEPS + 2 * problem.size)
         flat = np.zeros_like(exhausted)
         if n_iter:
-            direction = memory.direction(gradient)
+            direction = problem.allowed(theta, memory.direction(gradient))
             flat = ~(row_dot(direction, gradient) > least)
         exhausted |= flat
         converged = exhausted & (gain < 10 * least)
@@ -588,13 +587,14 @@ def maximise(
         is_spent = exhausted | (gain > stale_gain)
         ended = np.flatnonzero(is_spent & ~converged & ~degenerate)
         if ended.size and n_iter:
-            degenerate[ended] = is_diverging(problem[ended], now.point.theta[ended])
+            degenerate[ended] = is_diverging(problem[ended], theta[ended])
             ended = ended[~degenerate[ended] & (n_iter < now.budget[ended])]
         if ended.size:
             memory.renew(ended, problem[ended], now.point[ended])
             now.cycle_start[ended], now.cycle_steps[ended] = value[ended], 0
             now.smooth[ended] = True
             direction = memory.direction(np.nan_to_num(gradient))
+            direction = problem.allowed(theta, direction)
             converged[ended] = (row_dot(direction, gradient) <= least)[ended]
 
         if n_iter % _PACE_STEPS == 0:
@@ -603,7 +603,7 @@ def maximise(
         done = converged | degenerate | (n_iter >= now.budget)
         if done.any():
             status = np.full(len(value), n_iter), converged & ~degenerate, degenerate
-            result[now.number[done]] = Maximum(now.point.theta, value, *status)[done]
+            result[now.number[done]] = Maximum(theta, value, *status)[done]
             if done.all():
                 break
             now, problem, direction = now[~done], problem[~done], direction[~done]

@@ -13,8 +13,7 @@ from ..._distribution.laws import RadialLaw, radial_law
 from ..._utils.arrays import Array, polar, row_chunks
 from ..._utils.messages import remedies
 from ..scoring import Shape
-from .bfgs import by_coefficient
-from .likelihood import ConstantShapeProblem, Problem, constant_design
+from .likelihood import ConstantShapeProblem, Problem, by_coefficient, constant_design
 from .links import GammaLink, Link, LogLink, TransportedBasis, make_link
 from .solver import from_marginal
 
@@ -26,6 +25,9 @@ _DF_STEP = 1e-3  # of log df
 
 class Influence(NamedTuple):
     """The errors of the raw coefficients: μ's d, and then those of a shape that varies.
+
+    Beside a factor exp(κ·x), μ's are those of a + Bx with that factor 1 at the mean
+    covariates. Then d + 1 more outputs follow: a + Bx with it 1 at the origin, and κ.
 
     The 1 + p columns are each divided by their `unit`, so that no square overflows.
     """
@@ -43,7 +45,7 @@ def influence(
     `free` masks the entries of θ that were estimated.
     """
     n, row_scores = problem.n, _row_scores(problem, theta)
-    scores = _by_coefficients(problem, row_scores)[free]
+    scores = _by_coefficients(problem, theta, row_scores)[free]
     curvature = -hessian(problem, theta, row_scores)[np.ix_(free, free)]
     if df_was_chosen and problem.law.df < math.inf:
         curvature, scores = _with_df(problem, theta, free, curvature, scores)
@@ -51,13 +53,21 @@ def influence(
     inverse[free] = _inverse_if_maximum(curvature)[: free.sum()]
 
     designs = [problem.mean, *([] if problem.shape.constant else [problem.shape])]
-    units = np.max([np.abs(x.to_raw[0]).max(axis=0) for x in designs], axis=0)
+    every = [x for x in (*designs, problem.factor) if x]
+    units = np.max([np.abs(x.to_raw[0]).max(axis=0) for x in every], axis=0)
     units[units == 0] = 1
 
     def in_raw_terms(values: Array) -> Array:
         """Turn (m, P) values of θ into (m, outputs, 1 + p) ones."""
         pairs = zip(problem.split(values), designs, strict=False)
-        return np.hstack([x @ (design.to_raw[0] / units) for x, design in pairs])
+        parts = [x @ (design.to_raw[0] / units) for x, design in pairs]
+        if problem.factor:
+            to_raw, linear = problem.factor.to_raw[0], problem.split(theta)[0]
+            own, changes = (problem.kappa(x) @ to_raw for x in (theta, values))
+            stretch = changes[..., :1] * (linear @ problem.mean.to_raw[0] / units)
+            changes[..., 0] = 0
+            parts += [np.exp(own[..., :1]) * (parts[0] + stretch), changes / units]
+        return np.hstack(parts)
 
     solved = in_raw_terms(inverse.T)
     centred = scores - scores.mean(axis=1, keepdims=True)  # a penalty shifts the mean
@@ -80,9 +90,10 @@ def hessian(problem: Problem, theta: Array, scores: Array) -> Array:
     With h_i the row's m × m Hessian and x_i its covariates, the sum is Σ h_i ⊗ x_i
     x_iᵀ.
     """
-    cut, H = problem.mean_size, np.zeros((problem.size, problem.size))
+    end, cut = problem.linear_size, problem.mean_size
+    H = np.zeros((problem.size, problem.size))
     for rows in row_chunks(problem.n, problem.row_width + problem.link.d**2 // 4):
-        H[:cut, :cut] += _hessian_of_mean(problem, theta, scores[:, rows], rows)
+        H[:end, :end] += _hessian_of_mean(problem, theta, scores[:, rows], rows)
     if problem.link.size:
         H[:, cut:] = _hessian_by_shape(problem, theta, scores)
         H[cut:, :cut] = H[:cut, cut:].T
@@ -92,6 +103,9 @@ def hessian(problem: Problem, theta: Array, scores: Array) -> Array:
         moves = steps * np.eye(problem.size)
         up, down = (problem.penalty(theta + x)[1] for x in (moves, -moves))
         H -= (up - down) / (2 * steps)
+    for j, move in enumerate(100 * _STEP * np.eye(problem.size)[end:cut], end):
+        up, down = problem.evaluate(theta + np.array([move, -move])).gradient  # of κ
+        H[j] = H[:, j] = (up - down) / (2 * move[j])
     return 0.5 * (H + H.T)
 
 
@@ -103,7 +117,7 @@ def _hessian_of_mean(
     The curvature along μ can be 1e10 times less than across it. So each row is moved
     along its own axes, each by a like share of its standard deviation there.
     """
-    link, d, Z = problem.link, problem.link.d, problem.mean.Z[0, :, rows]
+    link, d, Z = problem.link, problem.link.d, problem.scaled_design(theta, rows)[0]
     Y, (mu, shape) = problem.directions(rows), problem.predictors(theta, rows)
     frames = link.frames(mu[:, 0], problem.central_predictors(theta)[1]).in_full()
     lengths = _STEP * frames.scales().T
@@ -118,12 +132,13 @@ def _hessian_of_mean(
     each = (changes @ frames.axes).reshape(-1, d * d)
     products = by_coefficient((Z * problem.weights[:, rows])[None], Z[None])[0]
     block = (products @ each).reshape(len(Z), len(Z), d, d)
-    return block.transpose(2, 0, 3, 1).reshape(problem.mean_size, -1)
+    return block.transpose(2, 0, 3, 1).reshape(problem.linear_size, -1)
 
 
 def _hessian_by_shape(problem: Problem, theta: Array, scores: Array) -> Array:
     """Return the log-likelihood's Hessian in the columns of the shape's θ."""
-    link, d, cut = problem.link, problem.link.d, problem.mean_size
+    link, d = problem.link, problem.link.d
+    end, cut = problem.linear_size, problem.mean_size
     # Along these directions the information is near I, so one length suits them all.
     information = scores[d:] * problem.weights @ scores[d:].T
     share = min(1.0, link.size / problem.n)  # with few rows it is singular
@@ -142,13 +157,13 @@ def _hessian_by_shape(problem: Problem, theta: Array, scores: Array) -> Array:
     for rows in row_chunks(problem.n, problem.row_width):
         Y, (mu, shape) = problem.directions(rows), problem.predictors(theta, rows)
         weighted = problem.shape.Z[0, :, rows] * problem.weights[:, rows]
-        by_mean = by_coefficient(problem.mean.Z[..., rows], weighted[None])[0].T
-        by_shape = by_coefficient(problem.shape.Z[..., rows], weighted[None])[0].T
+        designs = problem.scaled_design(theta, rows), problem.shape.Z[..., rows]
+        by_mean, by_shape = (by_coefficient(Z, weighted[None])[0].T for Z in designs)
         for change, step in zip(changes, steps, strict=True):
             stepped = shape + step[:, None, None]
             moved = link.scores(mu, stepped, Y, problem.law)[1][:, 0]
             moved -= scores[:, rows]
-            change[:cut] += (moved[:d] @ by_mean).reshape(cut, -1)
+            change[:end] += (moved[:d] @ by_mean).reshape(end, -1)
             change[cut:] += (moved[d:] @ by_shape).reshape(-1, len(weighted))
     columns = np.tensordot(root / _STEP, changes, 1)
     return columns.swapaxes(0, 1).reshape(problem.size, -1)
@@ -168,11 +183,11 @@ def _inverse_if_maximum(curvature: Array) -> Array:
     return cho_solve(factor, np.diag(1 / sizes)) / sizes[:, None]
 
 
-def _by_coefficients(problem: Problem, scores: Array) -> Array:
+def _by_coefficients(problem: Problem, theta: Array, scores: Array) -> Array:
     """Turn the (m, n) scores of the linear predictors into the (P, n) ones of θ."""
-    designs = problem.mean, problem.shape
-    parts = zip(np.split(scores, [problem.link.d]), designs, strict=True)
-    return np.vstack([by_coefficient(x[None], design.Z)[0] for x, design in parts])
+    mu_bar, shape_bar = np.split(scores[None], [problem.link.d], axis=1)
+    of_mean = problem.mean_scores(theta, mu_bar, slice(None))
+    return np.hstack([of_mean, by_coefficient(shape_bar, problem.shape.Z)])[0]
 
 
 def _with_df(
@@ -225,6 +240,7 @@ class EffectScores(NamedTuple):
     direction: Array  # the part of μ's that is tangent to the sphere
     shape: Array
     residual: Array  # about V times the direction's: the main axes of variation lead
+    radial: Array  # for log ρ
 
 
 def effect_scores(
@@ -255,7 +271,7 @@ def effect_scores(
             scores = smooth.scores(*arguments, law, with_shape)[1][:, 0]
             own_scores = [scores[:d], basis.coordinates(u, scores[:d]), scores[d:]]
         residual = basis.coordinates(u, Y[:, rows]) * density.first_moment()[0]
-        runs.append([*own_scores, residual])
+        runs.append([*own_scores, residual, placed.rho * density.rho_score()])
     return EffectScores(*(np.hstack(part).T for part in zip(*runs, strict=True)))
 
 

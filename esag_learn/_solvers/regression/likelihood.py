@@ -1,7 +1,8 @@
 """A regression's objective: the weighted mean of log f, less the smooth penalties.
 
-The unknown θ is (B, P): for each of B data sets, μ's coefficients on one design, and
-then the shape's on another.
+The unknown θ is (B, P). For each of B data sets it holds the coefficients A of a + Bx,
+any slopes κ of the factor in μ = exp(κ·x)(a + Bx), and the shape's coefficients G. Each
+part has a design of its own.
 """
 
 from collections.abc import Iterator
@@ -106,6 +107,23 @@ def make_design(
     return ModelMatrix(Z, to_raw, from_raw, ridge, Z @ weights)[None]
 
 
+def factor_design(W: Array, columns: Array, weights: Array, mean: ModelMatrix) -> Any:
+    """Return the centred design of κ, or None if μ's own slopes can do all its work.
+
+    They can for a factor whose levels each have a μ of their own.
+    """
+    design = make_design(W, columns, weights, True)[0]
+    typical = np.sqrt(np.arange(2, 2 + mean.rank)) @ mean.Z[0] * np.sqrt(weights)
+    changes, known = design.Z[1:] * typical, mean.Z[0] * np.sqrt(weights)
+    changes -= changes @ known.T @ known
+    sizes, axes = np.linalg.eigh(changes @ changes.T)
+    axes = np.pad(axes[:, sizes > RANK_TOLERANCE**2 * mean.rank**2], [(1, 0), (0, 0)])
+    if not axes.size:
+        return None
+    maps = axes.T @ design.Z, axes.T @ design.to_raw, design.from_raw @ axes
+    return ModelMatrix(*maps, design.ridge @ axes**2, design.centre @ axes)[None]
+
+
 def constant_design(n: int) -> ModelMatrix:
     """Return the design of an intercept alone."""
     one = np.ones((1, 1, 1))
@@ -130,6 +148,7 @@ class Specification(NamedTuple):
     n_init: int | None = None  # None: only the informed starts
     tol: float = 1e-10
     max_iter: int = 2000
+    rho_columns: Any = ()  # those of the factor exp(κ·x), which moves only ρ
 
     @property
     def lasso(self) -> float:
@@ -153,8 +172,10 @@ class Specification(NamedTuple):
 
     def without(self, columns: Array, in_mean: bool, in_shape: bool) -> "Specification":
         """Drop some covariates from μ, from the shape, or from both."""
+        from_mean = columns if in_mean else columns[:0]
         return self._replace(
-            mu_columns=np.setdiff1d(self.mu_columns, columns if in_mean else []),
+            mu_columns=np.setdiff1d(self.mu_columns, from_mean),
+            rho_columns=np.setdiff1d(self.rho_columns, from_mean).astype(int),
             shape_columns=np.setdiff1d(self.shape_columns, columns if in_shape else []),
         )
 
@@ -208,6 +229,8 @@ class Problem:
     shape_alpha: Array  # (B,) on Σ (log λ)² at the mean covariates
     # Of shape (B, n), on how far each row's log ρ is from the mean.
     leverage_weights: Array | None = None
+    factor: Any = None  # the design of κ, which all the data sets share
+    holds_directions: bool = False  # then A may only be scaled, and has no ridge
 
     def __getitem__(self: _Problem, index: Any) -> _Problem:
         if self.n_sets == 1 or len(np.arange(self.n_sets)[index]) == self.n_sets:
@@ -230,8 +253,13 @@ class Problem:
         return self.Y.shape[-1]
 
     @property
-    def mean_size(self) -> int:
+    def linear_size(self) -> int:
         return self.link.d * self.mean.rank
+
+    @property
+    def mean_size(self) -> int:
+        """The number of coefficients in A and κ."""
+        return self.linear_size + (self.factor.rank if self.factor else 0)
 
     @property
     def size(self) -> int:
@@ -245,20 +273,61 @@ class Problem:
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Return views of the (B, d, r) and (B, g, r') coefficients."""
         B, cut = len(theta), self.mean_size
-        A = theta[:, :cut].reshape(B, self.link.d, self.mean.rank)
+        A = theta[:, : self.linear_size].reshape(B, self.link.d, self.mean.rank)
         return A, theta[:, cut:].reshape(B, self.link.size, self.shape.rank)
 
+    def kappa(self, theta: Array) -> Array:
+        """Return a (B, 1, c) view."""
+        return theta[:, None, self.linear_size : self.mean_size]
+
     def merge(self, A: Array, G: Array) -> Array:
-        """Reverse `split`. A single data set's coefficients serve them all."""
+        """Reverse `split`, with κ = 0. One data set's coefficients serve them all."""
         B = max(len(A), len(G), self.n_sets)
-        flat = [x.reshape(len(x), -1) for x in (A, G)]
+        kappa = np.zeros((1, self.mean_size - self.linear_size))
+        flat = [x.reshape(len(x), -1) for x in (A, kappa, G)]
         return np.hstack([np.broadcast_to(x, (B, x.shape[1])) for x in flat])
 
     def predictors(
         self, theta: Array, rows: slice = slice(None)
     ) -> tuple[Array, Array]:
-        A, G = self.split(theta)
-        return self.mean.values(A, rows), self.shape.values(G, rows)
+        return self.means(theta, rows), self.shape.values(self.split(theta)[1], rows)
+
+    def means(self, theta: Array, rows: slice = slice(None)) -> Array:
+        linear = self.mean.values(self.split(theta)[0], rows)
+        return linear * self._factors(theta, rows) if self.factor else linear
+
+    def _factors(self, theta: Array, rows: slice) -> Array:
+        return np.exp(self.factor.values(self.kappa(theta), rows))[0]
+
+    def scaled_design(self, theta: Array, rows: slice) -> Array:
+        """Return the (B or 1, r, n) derivatives of each coordinate of μ by its A."""
+        Z = self.mean.Z[..., rows]
+        return Z * self._factors(theta, rows)[:, None] if self.factor else Z
+
+    def mean_scores(self, theta: Array, mu_bar: Array, rows: slice) -> Array:
+        """Turn (B, d, n) scores of μ into the (B, `mean_size`, n) ones of A and κ."""
+        of_linear = by_coefficient(mu_bar, self.scaled_design(theta, rows))
+        if not self.factor:
+            return of_linear
+        radial = dot(self.means(theta, rows), mu_bar.swapaxes(0, 1))
+        return np.hstack([of_linear, radial[:, None] * self.factor.Z[..., rows]])
+
+    def add_mean_gradient(
+        self, gradient: Array, theta: Array, mu_bar: Array, rows: slice = slice(None)
+    ) -> None:
+        """Add the sums of weighted (d, B, n) scores, in place."""
+        if self.factor:
+            radial = dot(self.means(theta, rows), mu_bar)[None]
+            self.kappa(gradient)[:] += self.factor.sums(radial, rows)
+            mu_bar = mu_bar * self._factors(theta, rows)
+        self.split(gradient)[0][:] += self.mean.sums(mu_bar, rows)
+
+    def allowed(self, theta: Array, steps: Array) -> Array:
+        """Return (B, P) steps from θ, less whatever would turn directions it holds."""
+        if self.holds_directions:
+            A, of_A = theta[:, : self.linear_size], steps[:, : self.linear_size]
+            of_A[:] = A * (row_dot(A, of_A) / row_dot(A, A))[:, None]
+        return steps
 
     def central_predictors(self, theta: Array) -> tuple[Array, Array]:
         """Return the (d, B) μ and the (g, B) shape at the mean covariates."""
@@ -279,12 +348,12 @@ class Problem:
         return self.merge(*parts)
 
     def ridge(self) -> Array:
-        """Return the (B or 1, P) weights of the squared coefficients in the penalty."""
+        """Return the (B, P) weights of the squared coefficients in the penalty."""
         sizes = (self.mean, self.link.d), (self.shape, self.link.size)
-        parts = [np.tile(design.ridge, count) for design, count in sizes]
-        B = max(map(len, parts))
-        parts = [np.broadcast_to(x, (B, x.shape[1])) for x in parts]
-        return self.alpha * np.hstack(parts)
+        of_mean, of_shape = (np.tile(design.ridge, count) for design, count in sizes)
+        weights = self.merge(of_mean * (not self.holds_directions), of_shape)
+        self.kappa(weights)[:] = self.factor.ridge if self.factor else 0
+        return self.alpha * weights
 
     def penalty(self, theta: Array) -> tuple[Array, Array]:
         """Return the (B,) penalties and their gradients."""
@@ -299,10 +368,10 @@ class Problem:
             factors = self.shape_alpha[:, None, None] * self.shape.centre[:, None]
             self.split(gradient)[1][:] += size_bar.swapaxes(0, 1) * factors
         if self.leverage_weights is not None and self.leverage_weights.any():
-            mu = self.mean.values(self.split(theta)[0])
+            mu = self.means(theta)
             size, mu_bar = leverage_penalty(mu, self.leverage_weights, self.weights)
             value += size
-            self.split(gradient)[0][:] += self.mean.sums(mu_bar)
+            self.add_mean_gradient(gradient, theta, mu_bar)
         return value, gradient
 
     def blocks(self: _Problem, B: int) -> Iterator[tuple[slice, _Problem]]:
@@ -325,7 +394,7 @@ class Problem:
             for sets, block in self.blocks(len(theta)):
                 block.accumulate(Point(theta, value, gradient, kept)[sets])
             value[~np.isfinite(value + gradient.sum(axis=1))] = -np.inf
-        return Point(theta, value, gradient, kept)
+            return Point(theta, value, self.allowed(theta, gradient), kept)
 
     def scores(self, theta: Array, rows: slice) -> tuple[Array, Array]:
         """Return log f and the scores."""
@@ -334,7 +403,7 @@ class Problem:
 
     def accumulate(self, point: Point) -> None:
         """Add the log-likelihood and its gradient to a point, in place."""
-        d, (A_bar, G_bar) = self.link.d, self.split(point.gradient)
+        d, G_bar = self.link.d, self.split(point.gradient)[1]
         for rows in row_chunks(self.n, 2 * self.row_width):
             log_f, scores = self.scores(point.theta, rows)
             point.value += row_dot(log_f, self.weights[:, rows])
@@ -342,7 +411,7 @@ class Problem:
                 kept = point.kept.reshape(-1, self.row_width, self.n)
                 kept[..., rows] = scores.swapaxes(0, 1)
             scores *= self.weights[:, rows]
-            A_bar += self.mean.sums(scores[:d], rows)
+            self.add_mean_gradient(point.gradient, point.theta, scores[:d], rows)
             G_bar += self.shape.sums(scores[d:], rows)
 
     def spreads(self, theta: Array) -> tuple[Array, Array, Array]:
@@ -352,8 +421,8 @@ class Problem:
             mu, shape = self.predictors(theta, rows)
             rho, logs = np.sqrt(dot(mu, mu)), self.link.log_eigenvalue_range(shape)
             parts.append(np.broadcast_arrays(rho, *logs))
-        if self.mean.constant and self.shape.constant:  # each run gave the one value
-            del parts[1:]
+        if self.mean.constant and self.shape.constant and not self.factor:
+            del parts[1:]  # each run gave the one value
         rho, smallest, largest = np.concatenate(parts, axis=-1)
         return rho, smallest, largest
 
@@ -365,6 +434,12 @@ class Problem:
         rho, smallest, largest = self.spreads(theta)
         widest = np.logaddexp(np.log1p(rho * rho), largest)
         return np.where(self.weights > 0, 0.5 * (widest - smallest), 0)
+
+
+def by_coefficient(scores: Array, Z: Array) -> Array:
+    """Turn (B, m, n) scores into the (B, mr, n) ones of their coefficients."""
+    B, m, n = scores.shape
+    return (scores[:, :, None] * Z[:, None]).reshape(B, m * Z.shape[1], n)
 
 
 def _at_centre(coefficients: Array, design: ModelMatrix) -> Array:
@@ -424,7 +499,7 @@ class ConstantShapeProblem(Problem):
         return ShapeFactors(logs, turn, np.ascontiguousarray(whitener))
 
     def row_scores(self, theta: Array, whitener: Array, rows: slice) -> RowScores:
-        mu = self.mean.values(self.split(theta)[0], rows)
+        mu = self.means(theta, rows)
         tangent = self.link.basis.locate(mu, self.directions(rows))
         w = times(whitener, tangent.z)
         density = self.law.density(self.link.d, tangent.rho, tangent.c, dot(w, w))
@@ -437,11 +512,12 @@ class ConstantShapeProblem(Problem):
 
     def accumulate(self, point: Point) -> None:
         logs, turn, whitener = self.factors(point.theta)
-        A_bar, scatter = self.split(point.gradient)[0], np.zeros_like(turn)
+        scatter = np.zeros_like(turn)
         for rows in row_chunks(self.n, self.row_width):
             scores = self.row_scores(point.theta, whitener, rows)
             point.value += row_dot(scores.log_f, self.weights[:, rows])
-            A_bar += self.mean.sums(scores.mu_bar * self.weights[:, rows], rows)
+            mu_bar = scores.mu_bar * self.weights[:, rows]
+            self.add_mean_gradient(point.gradient, point.theta, mu_bar, rows)
             scatter += scores.scatter
             if point.kept.size:
                 self._keep(point, scores, rows, scatter)

@@ -1,6 +1,6 @@
 """Finds a regression's maximum: its starts, the lasso, and the choice of a route."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -42,6 +42,7 @@ from .likelihood import (
     Problem,
     Specification,
     constant_design,
+    factor_design,
     predictors,
 )
 from .links import (
@@ -457,6 +458,48 @@ def link_about(name: str, marginal: Frame) -> Link:
     return make_link(name, reference_axes(marginal))
 
 
+# A ridge counts as residual scatter, which lowers ρ. So only the directions are taken
+# from the penalised fit, and its spread is then fitted without that penalty.
+
+# This penalty already leaves a shape all but round.
+_ROUND = 100.0
+
+
+def with_rounder_shape(problem: Problem) -> Problem:
+    """Penalise the shape too, by as much as the ridge would cost least squares.
+
+    Otherwise a tiny μ, which the ridge hardly sees, could aim two narrow lobes.
+    """
+    isotropic = problem.variant(Problem, link=IsotropicLink(problem.link.d))
+    cost = row_dot(isotropic.ridge(), from_isotropic(isotropic) ** 2)
+    return replace(problem, shape_alpha=problem.shape_alpha + np.minimum(cost, _ROUND))
+
+
+def with_spread_refitted(
+    problem: Problem, ridged: Maximum, n: float, tol: float, max_iter: int
+) -> Maximum:
+    """Fit one factor on μ, and the shape, in a problem that holds the directions.
+
+    New rows lie further out than these, by about 1/(1 - the ridge's mean leverage). The
+    factor allows for that. Where a fit without the ridge exists, it stops at the
+    penalised fit's own, so that a tiny ridge gives maximum likelihood.
+    """
+    best = maximise(problem, ridged.theta, tol, max_iter)
+    before, after = (problem.split(x.theta)[0] for x in (ridged, best))
+    fitted = (1 / (1 + 2 * problem.alpha * problem.mean.ridge)).sum(axis=1)
+    least = np.linalg.norm(before, axis=(1, 2)) / np.linalg.norm(after, axis=(1, 2))
+    least *= problem.size < n * (problem.link.d - 1)
+    after *= np.clip(least, 1 - fitted / n, 1)[:, None, None]
+    status = ridged.converged & best.converged, ridged.degenerate | best.degenerate
+    # Fits are compared with the ridge's cost in a form that is free of μ's length.
+    mu, Y = problem.means(best.theta), problem.directions()
+    scatter = row_dot(((mu - dot(mu, Y) * Y) ** 2).sum(axis=0), problem.weights)
+    added = 2 * problem.alpha * row_dot((after**2).sum(axis=1), problem.mean.ridge)
+    cost = 0.5 * (problem.link.d - 1) * np.log1p(added / (scatter + 1e-300))
+    objective = problem.evaluate(best.theta).value - cost
+    return Maximum(best.theta, objective, ridged.n_iter, *status)
+
+
 # Maximum likelihood with covariates: sets the problem up, and picks its optimiser.
 
 # A warm start this far behind, in log-likelihood per row, is taken to be of other data.
@@ -465,7 +508,7 @@ _STALE_START = 0.05
 
 @dataclass(slots=True)
 class RegressionMaxima(Stacked):
-    coefficients: Array  # (B, d + g, 1 + p) intercepts and slopes, in raw units
+    coefficients: Array  # (B, d + g + 1, 1 + p) in raw units; the last row is κ's
     objective: Array  # the mean log-likelihood less the penalties
     log_likelihood: Array  # the weighted mean
     start_objectives: Array  # (B, starts)
@@ -479,7 +522,7 @@ class RegressionSolver:
     """A model on fixed covariates, which can be fitted to any directions.
 
     `marginal` is the (1,) fit without covariates. It gives a start, and the log link's
-    reference axes. `weights` are the n positive ones of the observed rows.
+    reference axes. `weights` are the n positive ones of the observed rows, as counts.
     """
 
     def __init__(
@@ -495,8 +538,11 @@ class RegressionSolver:
         self.marginal = marginal
         self.leverage_weights = leverage_weights
         self.link = link_about(model.link, marginal)
-        self.weights = as_shares(weights)[None]
+        self.weights, self._n_rows = as_shares(weights)[None], weights.sum()
         self.designs = model.designs(W, self.weights[0])
+        self._factor, columns = None, model.rho_columns
+        if len(columns):
+            self._factor = factor_design(W, columns, self.weights[0], self.designs[0])
         outline = self._general(np.empty((1, marginal.d, len(W))), GAUSSIAN)
         self.n_parameters = outline.size
         self._cells = None if model.lasso else find_cells(outline)
@@ -505,10 +551,8 @@ class RegressionSolver:
         model = self.model
         ridge = model.alpha * (1 - model.l1_ratio)
         shape_alpha = np.array([model.shape_alpha])
-        designs, penalties = self.designs, (ridge, shape_alpha, self.leverage_weights)
-        return Problem(
-            self.link, law, Y, self.weights, designs[0], designs[1], *penalties
-        )
+        rest = *self.designs, ridge, shape_alpha, self.leverage_weights, self._factor
+        return Problem(self.link, law, Y, self.weights, *rest)
 
     def problem(self, Y: Array, law: RadialLaw = GAUSSIAN) -> Problem:
         """Set up (B, d, n) directions."""
@@ -532,8 +576,13 @@ class RegressionSolver:
         model = self.model
         tol = max(model.tol, rough_tol)
         n_init = 1 if rough_tol or not self.link.size else model.n_init
-        objectives = None
-        if self._cells is not None:
+        objectives, given = None, problem
+        if problem.factor and start is None:
+            linear = replace(problem, factor=None)
+            start = self.solve(linear, streams, rough_tol=rough_tol).coefficients
+        if is_ridged := model.alpha and not (model.lasso or problem.mean.constant):
+            problem = with_rounder_shape(problem)
+        if self._cells is not None and not problem.factor:
             best = fit_cells(problem, self._cells, self.marginal, tol, model.max_iter)
         elif start is not None:
             theta = self.theta_of(problem, start)
@@ -549,12 +598,18 @@ class RegressionSolver:
         else:
             search = model, streams, n_jobs, verbose
             best, objectives = best_of_starts(problem, self.marginal, *search)
-        with np.errstate(all="ignore"):  # a fit may have diverged
-            penalty = problem.penalty(best.theta)[0]
-            penalty += model.lasso * group_lengths(problem, best.theta)
-            coefficients = self.coefficients(problem, best.theta)
         objectives = best.objective[:, None] if objectives is None else objectives
-        scores = best.objective, best.objective + penalty, objectives
+        if is_ridged:
+            problem, ridged = replace(given, holds_directions=True), best
+            best = with_spread_refitted(
+                problem, ridged, self._n_rows, tol, model.max_iter
+            )
+            objectives = objectives + (best.objective - ridged.objective)[:, None]
+        smooth = problem.evaluate(best.theta).value if model.alpha else best.objective
+        with np.errstate(all="ignore"):  # a fit may have diverged
+            likelihood = smooth + problem.penalty(best.theta)[0]
+            coefficients = self.coefficients(problem, best.theta)
+        scores = best.objective, likelihood, objectives
         status = best.n_iter, best.converged, best.degenerate
         return RegressionMaxima(
             coefficients, *scores, *status, spikes(problem, best.theta)
@@ -571,26 +626,32 @@ class RegressionSolver:
         return join(fits)
 
     def coefficients(self, problem: Problem, theta: Array) -> Array:
-        """Return (B, d + g, 1 + p) intercepts and slopes, in the covariates' units."""
+        """Return intercepts and slopes, in the covariates' units."""
         A, G = problem.split(theta)
         mean = A @ problem.mean.to_raw
+        kappa = np.zeros_like(mean[:, :1])
+        if problem.factor:
+            kappa = problem.kappa(theta) @ problem.factor.to_raw
         if not isinstance(problem, ConstantShapeProblem):
-            return np.hstack([mean, G @ problem.shape.to_raw])
+            return np.hstack([mean, G @ problem.shape.to_raw, kappa])
         shape = np.zeros((*G.shape[:2], mean.shape[2]))
         shape[..., 0] = convert_shape(G[..., 0].T, problem.link, self.link).T
-        return np.hstack([mean, shape])
+        return np.hstack([mean, shape, kappa])
 
     def theta_of(self, problem: Problem, coefficients: Array) -> Array:
         """Reverse `coefficients`. Without the shape's rows, the shape is isotropic."""
-        d, B = self.link.d, len(coefficients)
-        A, shape = coefficients[:, :d] @ problem.mean.from_raw, coefficients[:, d:]
+        mean, shape, kappa = np.split(coefficients, [self.link.d, -1], axis=1)
         if not shape.size:
-            round_shape = np.zeros((B, problem.link.size, problem.shape.rank))
-            return problem.merge(A, round_shape)
-        if not isinstance(problem, ConstantShapeProblem):
-            return problem.merge(A, shape @ problem.shape.from_raw)
-        central = predictors(shape, self.weights @ self.W)[..., 0].T
-        return problem.merge(A, convert_shape(central, self.link, problem.link).T)
+            G = np.zeros((len(mean), problem.link.size, problem.shape.rank))
+        elif isinstance(problem, ConstantShapeProblem):
+            central = predictors(shape, self.weights @ self.W)[..., 0].T
+            G = convert_shape(central, self.link, problem.link).T
+        else:
+            G = shape @ problem.shape.from_raw
+        theta = problem.merge(mean @ problem.mean.from_raw, G)
+        if problem.factor:
+            problem.kappa(theta)[:] = kappa @ problem.factor.from_raw
+        return theta
 
     def is_stale(self, problem: Problem, start: Array) -> bool:
         """Tell whether the marginal fit is a better start than these coefficients."""
