@@ -5,6 +5,7 @@ The submodules are `preprocessing`, `inference`, `metrics`, `plotting`, `dataset
 """
 
 from importlib import import_module
+from pkgutil import iter_modules
 from typing import TYPE_CHECKING
 
 from ._persistence import restorer
@@ -51,14 +52,7 @@ _HOMES = {
     "GoodnessOfFit": "._goodness_of_fit",
 }
 _restore = restorer(__name__)
-_SUBMODULES = (
-    "datasets",
-    "inference",
-    "metrics",
-    "plotting",
-    "preprocessing",
-    "exceptions",
-)
+_SUBMODULES = {x.name for x in iter_modules(__path__) if not x.name.startswith("_")}
 
 if TYPE_CHECKING:
     from ._angles import AngleEstimator, AngleRegressor

@@ -158,9 +158,8 @@ class ESAGCalibratedRegressor(RegressionLaw):
             self.estimator_, means = cross_fit(self._regressor(seed), used, rows.Y.T)
             features = _features(numbers[rows.numbers], means)
             targets = _errors(rows.Y, polar(means.T)[1])
-            self._forests, found = zip(
-                *(cross_fit(forest, features, x) for x in targets), strict=True
-            )
+            results = [cross_fit(forest, features, x) for x in targets]
+            self._forests, found = zip(*results, strict=True)
         self._averages = [rows.shares @ x for x in targets]
         with one_thread():
             fitted = self._calibrate(rows, means, found)
@@ -194,9 +193,8 @@ class ESAGCalibratedRegressor(RegressionLaw):
         shrinkage = None
         if rows.d > _MOST_FOR_SHAPES:
             shrinkage = best_shrinkage(model.residuals(rows)[0], None)[0]
-        return replace(model, centre=rows.shares @ rows.W, shrinkage=shrinkage).fit(
-            rows
-        )
+        model = replace(model, centre=rows.shares @ rows.W, shrinkage=shrinkage)
+        return model.fit(rows)
 
     def _encoded(self, model: CalibratedLaw, means: Array, found: Any) -> Array:
         """Return the law's covariates, given the predictions of y and of its errors."""
@@ -239,9 +237,8 @@ def _as_numbers(X: Table) -> Array:
         return pd.util.hash_array(column.astype(str).to_numpy(object)) % 2**20
 
     columns = columns_of(as_sheet(as_columns(X)))
-    return np.column_stack(
-        [(as_numbers if has_scale(x) else coded)(x) for x in columns]
-    )
+    numbers = [(as_numbers if has_scale(x) else coded)(x) for x in columns]
+    return np.column_stack(numbers)
 
 
 def _features(numbers: Array, means: Array) -> Array:

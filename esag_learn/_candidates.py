@@ -225,14 +225,11 @@ def specifications(
     moves = any(x.shape_moves for x in selections)
     moving = moves and attempt(partial(with_shape_covariates, model, rows))
     in_shape = moving[0].specification.shape_columns if moving else every[:0]
-    return [
-        whole._replace(
-            mu_columns=every[strengths >= x.threshold],
-            shape_columns=in_shape if x.shape_moves else every[:0],
-            alpha=x.alpha,
-        )
-        for x in selections
-    ]
+    in_mu = [every[strengths >= x.threshold] for x in selections]
+    moved = [in_shape if x.shape_moves else every[:0] for x in selections]
+    each = partial(Specification, link, max_iter=MAX_ITER)
+    parts = zip(in_mu, moved, selections, strict=True)
+    return [each(a, b, alpha=x.alpha) for a, b, x in parts]
 
 
 def held_out_selections(

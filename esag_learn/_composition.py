@@ -71,9 +71,8 @@ def fit_composition(
     detection, amounts = learn_amounts(cells, limits, table, name, weights > 0)
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
     wording = Wording(name, parts)
-    rows, model = table_rows(
-        options, design, amounts.observed_shares.T, weights, wording
-    )
+    Y = amounts.observed_shares.T
+    rows, model = table_rows(options, design, Y, weights, wording)
 
     # Choose between a full shape and a low rank, and fit it on the sphere.
     n_distinct = rows.repeats.max() + 1

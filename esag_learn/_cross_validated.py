@@ -62,9 +62,8 @@ from ._select import (
 from ._solvers.regression.likelihood import Specification
 from ._solvers.rows import Rows
 from ._utils.arrays import Array, Table
-from ._utils.messages import attempt, gathered_warnings, warn
+from ._utils.messages import attempt, doubt_fit, gathered_warnings
 from ._utils.parallel import one_thread, progress_bar
-from .exceptions import FitWarning
 
 # The search that the cross-validated classes share: folds, results and the refit.
 
@@ -225,10 +224,9 @@ class ModelSearch(Estimator):
                 break
             results.eligible &= ~is_same
         if np.isnan(results.scores[best]):
-            warn(
+            doubt_fit(
                 "No candidate could be fitted to every fold, so nothing was compared, "
-                f"and the first was taken: {settings}. Add rows that differ.",
-                FitWarning,
+                f"and the first was taken: {settings}. Add rows that differ."
             )
         self._note_columns(X)
         self.best_estimator_, self.best_params_ = model, dict(settings)

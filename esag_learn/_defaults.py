@@ -121,9 +121,8 @@ def best_rank(rows: Rows, alpha: float, df: float, n: float, by_accuracy: bool) 
     for rank in ranks[order[::-1]]:
         model = Marginal(shape=Shape.of_rank(int(rank), rows.d, n), alpha=alpha, df=df)
         needed = model.shape.min_rows(penalised=alpha > 0)
-        fits = (
-            x.n_distinct >= needed and model.fit(x, tol=SEARCH_TOL) for x in classes
-        )
+        fit_roughly = partial(model.fit, tol=SEARCH_TOL)
+        fits = (x.n_distinct >= needed and fit_roughly(x) for x in classes)
         if not rank or all(fit and not fit.degenerate[0] for fit in fits):
             break
     return int(rank)
@@ -417,14 +416,15 @@ def _moving_concentration(
         own -= known @ np.linalg.lstsq(known.T @ known, known.T @ own, rcond=1e-14)[0]
         scores = own * roots[:, None] * ((own**2).sum(axis=0) > floor)
         sums, units = scores.sum(axis=0), _independent(scores, rows)
-        inverses = (np.linalg.pinv(units[:, x].T @ units[:, x], 1e-10) for x in terms)
-        statistics = [
-            sums[x] @ y @ sums[x] for x, y in zip(terms, inverses, strict=True)
-        ]
+        statistics = np.array([_score_statistic(sums[x], units[:, x]) for x in terms])
         if statistics[best := int(np.argmax(statistics / bars))] <= bars[best]:
             return chosen
         chosen.append(best)
         known = own[:, terms[best]]
+
+
+def _score_statistic(sums: Array, units: Array) -> float:
+    return float(sums @ np.linalg.pinv(units.T @ units, 1e-10) @ sums)
 
 
 def mean_score_tests(model: Regression, rows: Rows) -> Iterator[tuple[int, float]]:

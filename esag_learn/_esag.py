@@ -39,9 +39,8 @@ from ._persistence import Saved, public
 from ._tables.angles import Angles
 from ._tables.responses import Response
 from ._utils.arrays import Array, Seed, Table
-from ._utils.messages import listing, warn, warns_caller
+from ._utils.messages import doubt_input, listing, warns_caller
 from ._utils.reports import Report
-from .exceptions import InputWarning
 
 # `Region`, an elliptical region on the sphere.
 
@@ -653,9 +652,8 @@ def frame_from_covariance(mu: Array, V: Array, project: bool) -> EigenFrame:
     if project:
         change = (np.abs(frame.covariance - V).max(axis=(-1, -2)) / size).max()
         if change > _MOST_ROUNDING:
-            warn(
+            doubt_input(
                 f"project=True changed V by {change:.0%} of its largest entry, which "
-                "is more than rounding. Check that V and mu belong together.",
-                InputWarning,
+                "is more than rounding. Check that V and mu belong together."
             )
     return frame

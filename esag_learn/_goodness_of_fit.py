@@ -21,9 +21,8 @@ from ._resampling.runner import Runner, bootstrap_pvalue
 from ._study.study import DENSITIES, Study, fit_study, read_study, with_one_mode
 from ._study.wrappers import ModelTest
 from ._utils.arrays import Array, Seed, Table, label_distinct
-from ._utils.messages import warn, warns_caller
+from ._utils.messages import doubt_inference, warns_caller
 from ._utils.reports import Report
-from .exceptions import InferenceWarning
 from .metrics import log_likelihood_scorer
 
 # The conventional level, at which the summary words its verdict.
@@ -83,15 +82,12 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     rows = [["overall", test.pvalue_, ""]]
     for part, pvalue in parts.items():
         failed = rejected and pvalue <= _LEVEL
-        remedies = [
-            words[x] for x in _REMEDIES[part] if failed and open_to.get(x, True)
-        ]
+        own = _REMEDIES[part] if failed else []
+        remedies = [words[x] for x in own if open_to.get(x, True)]
         rows.append([part, pvalue, "; ".join(remedies)])
     verdict = "is rejected" if rejected else "is not rejected"
-    title = (
-        f"Goodness of fit ({test.statistic}, {len(test.null_distribution_)} "
-        f"replicates): {test._law} {verdict} at {_LEVEL}"
-    )
+    how = f"{test.statistic}, {len(test.null_distribution_)} replicates"
+    title = f"Goodness of fit ({how}): {test._law} {verdict} at {_LEVEL}"
     if math.isnan(test.pvalue_):
         title = "Goodness of fit: there is no test, since n_bootstrap=0"
     notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
@@ -123,12 +119,11 @@ def _warn_if_tied(Y: Array) -> None:
     coarseness = (counts * (counts - 1) * (counts - 2)).sum() / n**2
     has_repeats = d > 2 and len(counts) < (1 - _MANY_REPEATS) * n
     if coarseness > _COARSE_ROUNDING or has_repeats:
-        warn(
+        doubt_inference(
             f"The {n} rows hold only {len(counts)} distinct directions. The test takes "
             "them as continuous, so ties from rounding or repeats can make it reject a "
             "true model. Add uniform noise as wide as the rounding step, or drop "
-            "repeats.",
-            InferenceWarning,
+            "repeats."
         )
 
 
@@ -289,12 +284,11 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         pvalue = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         self.pvalue_ = pvalue if count else math.nan
         if self.pvalue_ <= _LEVEL and tested.is_shrunk and not tested.model.is_frozen:
-            warn(
+            doubt_inference(
                 "The replicates were drawn from the shrunk fit, which is rounder than "
                 "the rows. So this rejects that law, and with many columns it often "
                 "does so for a true ESAG. To test the family, leave shrinkage at "
-                "'auto'.",
-                InferenceWarning,
+                "'auto'."
             )
         return self
 

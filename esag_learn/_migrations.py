@@ -383,10 +383,8 @@ def _mixture_of(old: State, settings: State) -> State:
     kept = "alpha shrinkage pooling axial tol max_iter"
     own = {x: settings[x] for x in kept.split() if x in settings}
     ties = settings.get("is_low_rank", False), settings.get("is_one_step")
-    own |= {
-        "n_components": len(old["shares"]),
-        "shape": _shape(settings["blocks"], *ties),
-    }
+    own["n_components"] = len(old["shares"])
+    own["shape"] = _shape(settings["blocks"], *ties)
     return _model("mixture", old, _record("objects", items=(density,)), **own)
 
 

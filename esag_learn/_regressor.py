@@ -133,9 +133,8 @@ class RegressionLaw(RegressionScore, RecordedEstimator):
         frames, (df,), table = fitted.distributions(W), fitted.dfs, fitted.table
         if fitted.specification.link != "gamma":
             return esag_of(frames, df)
-        return ESAG(
-            frames.mu, table("gamma_intercept") + W @ table("gamma_coef").T, df=df
-        )
+        gamma = table("gamma_intercept") + W @ table("gamma_coef").T
+        return ESAG(frames.mu, gamma, df=df)
 
     def sample(self, X: Table, random_state: Seed = None) -> Array:
         """Draw one direction for each row.

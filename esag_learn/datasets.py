@@ -143,10 +143,8 @@ def make_esag_regression(
     centre = frame_from_gamma(mu[None], gamma[None])
     mapping = make_link(link if d > 2 else "isotropic", centre.axes[0])
     intercepts = mu[:, None], mapping.shape_of(centre)
-    sizes = (
-        0.15 * check_non_negative("mu_effect", mu_effect),
-        0.25 * check_non_negative("gamma_effect", gamma_effect),
-    )
+    of_mu = 0.15 * check_non_negative("mu_effect", mu_effect)
+    sizes = of_mu, 0.25 * check_non_negative("gamma_effect", gamma_effect)
     moves = [unit_columns(rng.standard_normal((len(x), p))) for x in intercepts]
     slopes = [sizes[k] * np.linalg.norm(x) * moves[k] for k, x in enumerate(intercepts)]
     X = rng.standard_normal((n, p))

@@ -115,10 +115,8 @@ def angular_error(
     check_row_order(y_true=y_true, y_pred=y_pred)
     check_column_order(y_pred, "y_pred", label_texts(y_true))
     unit = convention, degrees or convention in (None, "clock")
-    a, b = (
-        read_either(y_true, "y_true", *unit)[0],
-        read_either(y_pred, "y_pred", *unit)[0],
-    )
+    a, _ = read_either(y_true, "y_true", *unit)
+    b, _ = read_either(y_pred, "y_pred", *unit)
     if a.shape != b.shape:
         raise ValueError(
             f"y_true has shape {a.T.shape} and y_pred has shape {b.T.shape}. Pass one "
@@ -288,9 +286,8 @@ def neg_angular_error_scorer(
     inner = Unwrapped(estimator)
     if inner.has_covariates and not isinstance(inner.model, TableModel):
         predicted = inner.model.predict(transformed(X, inner.x_steps))
-        return -mean_angular_error(
-            inner.response(y), predicted, sample_weight=sample_weight
-        )
+        errors = angular_error(inner.response(y), predicted)
+        return -weighted_mean(errors, sample_weight)
     has_auto_modes = with_one_mode(estimator) is not estimator
     kinds = DENSITIES if has_auto_modes else SINGLE
     study = read_study(estimator, X, y, "neg_angular_error_scorer", kinds)

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.arrays import Array, Seed
-from .._utils.messages import listing, nearest, remedies, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing, nearest, remedies
 
 # With all d axes, and with a few.
 MAX_DIMENSION, MAX_LOW_RANK_DIMENSION = 2000, 50_000
@@ -221,10 +220,9 @@ def _positions(items: list[int], names: Sequence[str], argument: str) -> list[in
     unclear = [x for x, position in labelled.items() if position != x and -p <= x < p]
     if unclear:
         x = unclear[0]
-        warn(
+        doubt_input(
             f"{argument} holds {x}, which is taken as a position from 0: the column "
             f"labelled {names[x]}. But another column is labelled {x}. Name the one "
-            f"you mean as text: '{x}' or '{names[x]}'.",
-            InputWarning,
+            f"you mean as text: '{x}' or '{names[x]}'."
         )
     return items

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.arrays import Array, Table, boxed
-from .._utils.messages import listing, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing
 from .arguments import MAX_LOW_RANK_DIMENSION, check_dimension
 from .containers import (
     OURS,
@@ -197,7 +196,7 @@ def as_matrix(table: Table, name: str, *, as_covariates: bool = False) -> Array:
     if is_frame and (doubt := categories_as_numbers(table, values, name)):
         if as_covariates:
             raise ValueError(doubt)
-        warn(doubt, InputWarning)
+        doubt_input(doubt)
     return values
 
 

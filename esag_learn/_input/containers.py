@@ -19,8 +19,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._utils.arrays import Array, Table, boxed
-from .._utils.messages import listing, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing
 from .arguments import check_cells, is_integer
 
 # The name of an axis whose labels this package gave, and not the user.
@@ -292,7 +291,7 @@ def check_row_order(**tables: Table) -> None:
         # A table that was rebuilt from an array counts from 0, and may be in step.
         if not (only_count(first) or only_count(second) or _is_permuted(first, second)):
             raise ValueError(message)
-        warn(message, InputWarning)
+        doubt_input(message)
 
 
 def _labels(table: Table) -> list[Any] | None:

@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from .._utils.arrays import Array, Table
-from .._utils.messages import listing, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing
 from .containers import (
     AZIMUTH_WORDS,
     ELEVATION_WORDS,
@@ -451,10 +450,9 @@ def check_angles(
     degrees = turn != 2 * np.pi
     _check_codes(angles, name, names, turn)
     if not degrees and np.abs(angles).max() > 2 * turn:
-        warn(
+        doubt_input(
             f"{name} holds angles as large as {np.abs(angles).max():.4g} radians, "
-            "which look like degrees. If they are, set degrees=True.",
-            InputWarning,
+            "which look like degrees. If they are, set degrees=True."
         )
     bad, quarter = np.zeros(angles.shape, dtype=bool), turn / 4
     if convention in PLANES:
@@ -495,7 +493,7 @@ def _check_codes(
         raise ValueError(message(coded))
     are_few = len(np.unique(angles[outside])) <= 2 < (~outside).sum()
     if outside.any() and are_few and (sizes[~outside] <= 1.01 * turn).all():
-        warn(message(outside), InputWarning)
+        doubt_input(message(outside))
         return
     small = among(angles, _SMALL_CODES)
     others = np.where(small, np.inf, angles)
@@ -503,7 +501,7 @@ def _check_codes(
     small &= (others.min(axis=0) >= 0) & (small.sum(axis=0) >= 2)
     small &= (~small).sum(axis=0) >= 2 * _FEWEST_ANGLES
     if small.any():
-        warn(message(small), InputWarning)
+        doubt_input(message(small))
 
 
 def _role(name: str) -> str | None:
@@ -705,11 +703,7 @@ def spelt_apart(seen: Seen) -> str | None:
     )
 
 
-_OF_COLUMNS = [
-    transposed,
-    running_number,
-    total_column,
-]
+_OF_COLUMNS = [transposed, running_number, total_column]
 DOUBTS: dict[str, list[Callable[[Seen], str | None]]] = {
     "scale": [shares_as_vectors],
     "vectors": [*_OF_COLUMNS, angles_as_vectors],
@@ -740,4 +734,4 @@ def warn_of_doubts(seen: Seen, *kinds: str) -> None:
     for kind in kinds:
         for doubt in DOUBTS[kind]:
             if message := doubt(seen):
-                warn(message, InputWarning)
+                doubt_input(message)

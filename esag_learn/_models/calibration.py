@@ -44,9 +44,8 @@ class CalibratedLaw(Regression):
             shape = np.tensordot(numbers[2:], shapes, 1)
             log_f, scores = self.link.scores(mu, shape, rows.Y[:, None], law)
             radial = dot(mu, scores[:d])
-            each = np.vstack(
-                [radial, radial * s[0], *(shapes * scores[d:]).sum(axis=1)]
-            )
+            of_shapes = (shapes * scores[d:]).sum(axis=1)
+            each = np.vstack([radial, radial * s[0], *of_shapes])
             return -log_f[0] @ shares, -each @ shares
 
         typical = shares @ np.log(angles(u[:, 0], rows.Y) + LEAST_ERROR)
@@ -60,14 +59,11 @@ class CalibratedLaw(Regression):
         s, u, reference = rows.W[:, 0], rows.W[:, 1:].T, self.marginal.direction[0]
         isotropic = self.specification._replace(link="isotropic")
         fit = replace(self, specification=isotropic)._fit_one(rows, PILOT_DF, 1e-8)
-        b, Z = (
-            fit.parameters.factor[0, 0, 1],
-            transported_residuals(rows.Y, u, reference),
-        )
+        b = fit.parameters.factor[0, 0, 1]
+        Z = transported_residuals(rows.Y, u, reference)
         left_out = np.ones(rows.n), dot(u, rows.Y), np.exp(b * s)
-        return Residuals(
-            reference, Z, rows.shares, rows.total_weight, 1.0, *left_out
-        ), b
+        weights = rows.shares, rows.total_weight
+        return Residuals(reference, Z, *weights, 1.0, *left_out), b
 
     def _in_closed_form(self, rows: Rows, shrinkage: float) -> "CalibratedLaw":
         residuals, b = self.residuals(rows)

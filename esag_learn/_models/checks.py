@@ -21,8 +21,14 @@ from .._solvers.regression.links import Link
 from .._solvers.regression.solver import AGREEMENT
 from .._solvers.rows import Rows, Wording
 from .._utils.arrays import Array, Streams, leading_axes, polar
-from .._utils.messages import caller_has, listing, remedies, warn
-from ..exceptions import FitWarning, InputWarning
+from .._utils.messages import (
+    caller_has,
+    doubt_fit,
+    doubt_input,
+    listing,
+    remedies,
+    warn,
+)
 from .base import Model
 from .marginal import Marginal
 from .mixture import Mixture, on_one_side
@@ -102,10 +108,9 @@ def _named_classes(rows: Rows) -> list[Rows]:
 def warn_if_centred(rows: Rows) -> None:
     """Doubt a fit that gives centred rows a variance which they cannot have."""
     if is_centred(rows.Y):
-        warn(
+        doubt_input(
             f"The rows of {rows.wording.name} lie in a subspace, so their likelihood "
-            f"is inflated. {PROFILES}",
-            InputWarning,
+            f"is inflated. {PROFILES}"
         )
 
 
@@ -113,17 +118,17 @@ def _is_flat(frame: Any, rows: Rows) -> bool:
     """Warn if rounding may decide a (1,) frame, and tell whether it did."""
     values = frame.eigenvalues[0]
     if is_flat := bool(values[-1] > DOUBTFUL_RATIO * values[0]):
-        warn(
+        doubt_fit(
             f"The rows of {rows.wording.name} lie almost in a subspace (the "
             f"eigenvalues span a ratio of {values[-1] / values[0]:.0e}), so rounding "
-            f"in the data may decide the fit. {advice_on_subspace(rows)}",
-            FitWarning,
+            f"in the data may decide the fit. {advice_on_subspace(rows)}"
         )
     return is_flat
 
 
 def _report_marginal(model: Marginal, rows: Rows) -> None:
     """Raise or warn if the fit collapsed, did not converge, or misplaces its mean."""
+    frames = model.parameters
     if model.degenerate[0]:
         message = collapse_message(rows, model.shape, model.dfs[0])
         if not model.alpha:
@@ -138,10 +143,8 @@ def _report_marginal(model: Marginal, rows: Rows) -> None:
     elif model.shrinkage:
         if _has_rows_behind(model.directions(), rows):
             _warn_if_mean_misleads(model.parameters, rows, model.law)
-    elif (
-        not _is_flat(frames := model.parameters, rows) and has_ambiguous_mean(frames)[0]
-    ):
-        _warn_if_mean_misleads(model.parameters, rows, model.law)
+    elif not _is_flat(frames, rows) and has_ambiguous_mean(frames)[0]:
+        _warn_if_mean_misleads(frames, rows, model.law)
 
 
 def _has_rows_behind(means: Array, rows: Rows) -> bool:
@@ -256,9 +259,8 @@ def _report_search(fit: Regression, concentration: float, rows: Rows) -> None:
         )
     elif not converged:
         message = f"The regression did not converge in {model.max_iter} steps. "
-        warn(
-            message + remedies(max_iter="raise max_iter", **simpler), ConvergenceWarning
-        )
+        remedy = remedies(max_iter="raise max_iter", **simpler)
+        warn(message + remedy, ConvergenceWarning)
     # Random starts often stray. What counts is that the informed ones, or most, agree.
     elif not agree[:2].all() and agree.mean() <= 0.5:
         warn(
@@ -280,11 +282,10 @@ def _warn_if_opposite(
     if np.ptp(logs, axis=0).max() > np.log(_FAR_FROM_ROUND):
         others = {"link": "use link='gamma'", "shape": SIMPLER["shape"]}
         remedy = remedies("fit the two polarities apart", **others)
-        warn(
+        doubt_fit(
             f"The mean direction at {listing('row', rows[opposite])} is nearly "
             "opposite to the overall mean, where the log link is singular, so the "
-            f"shape there turns abruptly. {remedy}",
-            FitWarning,
+            f"shape there turns abruptly. {remedy}"
         )
 
 
@@ -327,7 +328,7 @@ def _warn_if_mean_misleads(frames: Frame, sample: Rows, law: RadialLaw) -> None:
         return
     remedy = _remedy(along, from_axis, shares, law, Y)
     cause = f"The fit to {sample.wording.name} {symptom}"
-    warn(f"{cause}, so its mean direction does not describe them. {remedy}", FitWarning)
+    doubt_fit(f"{cause}, so its mean direction does not describe them. {remedy}")
 
 
 def _remedy(

@@ -285,11 +285,9 @@ class Regression(Model):
 
         least = TRACE_WEIGHT if self.penalises_leverage else 0.0
         each = [*map(under, as_shares(np.maximum(rows.weights, least)))]
-        parts = {
-            name: join([getattr(x, name) for x in each])
-            for name in ("weights", "mean", "shape", "leverage_weights")
-            if getattr(whole, name) is not None
-        }
+        names = "weights", "mean", "shape", "leverage_weights"
+        present = [k for k in names if getattr(whole, k) is not None]
+        parts = {k: join([getattr(x, k) for x in each]) for k in present}
         return replace(whole, **parts), np.array([x is not whole for x in each])
 
     def in_axes_of(self, link: Link) -> Array:

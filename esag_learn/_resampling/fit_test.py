@@ -123,11 +123,9 @@ def make_probes(model: Specification, W: Array, d: int) -> Probes:
     curves = np.hstack([constant.T, many, many**2])
     richer = np.hstack([curves, few**3, few[:, first] * few[:, second]])
     unused = orthogonal_directions(_at_most(_MOST_SHAPE_PROBES, X), shape_basis)
-    return Probes(
-        orthogonal_directions(richer, mean_basis),
-        orthogonal_directions(curves, constant),
-        unused if d > 2 else unused[:, :0],
-    )
+    trends = orthogonal_directions(richer, mean_basis)
+    sizes = orthogonal_directions(curves, constant)
+    return Probes(trends, sizes, unused if d > 2 else unused[:, :0])
 
 
 # The χ_k quantiles are tabulated against normal deviates out to this size. It also

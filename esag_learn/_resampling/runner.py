@@ -16,9 +16,8 @@ from .._input.arguments import as_generator, check_count, check_n_jobs, check_ve
 from .._models.base import TRACE_WEIGHT, Model
 from .._solvers.rows import Rows
 from .._utils.arrays import Array, Seed, Streams, join, reuse_freed_memory
-from .._utils.messages import remedies, warn
+from .._utils.messages import doubt_inference, remedies
 from .._utils.parallel import ordered_map, progress_bar
-from ..exceptions import InferenceWarning
 
 # Returns an array or a record with a row for each replicate that could be fitted, or
 # None if none could.
@@ -139,9 +138,8 @@ class Runner:
             )
         if n_failed == self.n_bootstrap:
             raise ValueError(f"{message} {remedy}")
-        warn(
-            f"{message} The result leaves them out, and may be biased. {remedy}",
-            InferenceWarning,
+        doubt_inference(
+            f"{message} The result leaves them out, and may be biased. {remedy}"
         )
 
 

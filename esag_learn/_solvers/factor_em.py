@@ -264,12 +264,9 @@ def m_step(model: FactorModel, state: EMState) -> EMState:
     kept = np.append([0, 1], 2 + live)
     factor = (parts.precisions[0] / step.parts.precisions[0]) ** 2
     of_loadings = (step.variances[:, r:] @ turn**2)[:, live]
-    rows = state.rows._replace(
-        parts=replace(parts, loadings=parts.loadings[:, live]),
-        variances_of_parts=PosteriorVariances(
-            step.mean_variances * factor, of_loadings
-        ),
-    )
+    variances = PosteriorVariances(step.mean_variances * factor, of_loadings)
+    alive = replace(parts, loadings=parts.loadings[:, live])
+    rows = state.rows._replace(parts=alive, variances_of_parts=variances)
     found = Posterior(found.mode[:, kept], found.covariance[:, kept[:, None], kept])
     ridges = _ridges(model, parts, used)[np.append(np.arange(r), r + live)]
     penalties = _penalties(model, step)

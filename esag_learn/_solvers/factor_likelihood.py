@@ -341,9 +341,8 @@ def impute_low_rank(
         Z = np.eye(len(run)) if len(means) > 1 else np.ones((len(run), 1))
         own = means[run] if len(means) > 1 else means
         cells = PoweredTable.of(amounts.take(run), power)
-        rows = RowLikelihood(
-            cells, Z, FactorParameters(precisions, own.T, loadings), df
-        )
+        law = FactorParameters(precisions, own.T, loadings)
+        rows = RowLikelihood(cells, Z, law, df)
         runs.append(rows.completed(rows.posterior(), rng))
     return unit_columns(np.vstack(runs).T)
 

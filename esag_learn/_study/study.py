@@ -218,9 +218,8 @@ class Study:
         if self._is_calibrated or not inner.x_steps:
             plain = Design(X, self._encoded, names, self.W)
             if self._is_calibrated:
-                plain.dependence = np.ones(
-                    (plain.sheet.shape[1], self.W.shape[1]), bool
-                )
+                size = plain.sheet.shape[1], self.W.shape[1]
+                plain.dependence = np.ones(size, bool)
             return plain
         design = ProbedDesign(X, self._encoded, names, self.W)
         steps = (x for step in inner.x_steps for x in nested_steps(step))
@@ -349,9 +348,8 @@ class Study:
         else:
             alone = [Term("", np.array([j]), (str(j),)) for j in range(self.W.shape[1])]
             terms = self._table.formula.terms if self._table else alone
-            model = Factor.of(
-                terms, specification=self.specification, rank=generous_rank(n, d)
-            )
+            rank = generous_rank(n, d)
+            model = Factor.of(terms, specification=self.specification, rank=rank)
             model = replace(model, power=self.response.power, df=self.law.df)
         rows = Rows(self.Y, W=self.W, power=model.power)
         return model, [replace(rows, Y=x.values.T, tables=[x]) for x in tables]
@@ -801,8 +799,7 @@ def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
     for step in itertools.chain.from_iterable(map(nested_steps, inner.x_steps)):
         missing = [pd.isna(x).any() for x in getattr(step, "categories_", ())]
         if any(missing):
-            names = getattr(step, "feature_names_in_", np.full(len(missing), ""))[
-                missing
-            ]
+            every = getattr(step, "feature_names_in_", np.full(len(missing), ""))
+            names = every[missing]
             own = np.isin(sheet_names(as_sheet(X)), names)
             _refuse_missing(X, own if own.any() else True)

@@ -32,8 +32,7 @@ from .._solvers.rows import Rows
 from .._tables.angles import Angles
 from .._tables.responses import Composition, Response
 from .._utils.arrays import Array, Table
-from .._utils.messages import listing, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing
 from ..preprocessing._compositions import CompositionToSphere
 from ..preprocessing._directions import AnglesToSphere, FlipToHemisphere
 
@@ -165,9 +164,8 @@ class Unwrapped:
     def feature_names(self, X: Table) -> list[str]:
         """Return the names of the columns that the model sees."""
         known = getattr(self.model, "feature_names_in_", None)
-        names = (
-            names_after(column_names(X), self.x_steps) if known is None else [*known]
-        )
+        given = column_names(X)
+        names = names_after(given, self.x_steps) if known is None else [*known]
         return or_numbered(names, "x", self.model.n_features_in_)
 
     def around(self, fitted: Any) -> Any:
@@ -313,9 +311,8 @@ def warn_if_reordered(fitted: Model, steps: list[Any], W: Array, y: Table) -> No
         return
     if gain > max(_ROW_GAIN * len(W), _TOTAL_GAIN):
         names = np.array(column_names(y))[order]
-        warn(
+        doubt_input(
             "The columns of y seem to be in another order than in fit: the model suits "
             f"the {listing('column', names, most=20)}, in that order, far better. "
-            "TransformedTargetRegressor goes by position, so keep the order of fit.",
-            InputWarning,
+            "TransformedTargetRegressor goes by position, so keep the order of fit."
         )

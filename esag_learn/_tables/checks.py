@@ -11,8 +11,14 @@ from .._solvers.amounts import FEWEST_ABSENT
 from .._solvers.circular import has_several_modes
 from .._solvers.regression.likelihood import ModelMatrix
 from .._utils.arrays import Array, group_sums
-from .._utils.messages import listing, remedies, warn
-from ..exceptions import FitWarning, InferenceWarning, InputWarning
+from .._utils.messages import (
+    doubt_fit,
+    doubt_inference,
+    doubt_input,
+    listing,
+    remedies,
+    warn,
+)
 from .design import Variable
 from .formula import FormulaDesign
 
@@ -51,12 +57,11 @@ def warn_if_aliased(design: ModelMatrix, names: list[str]) -> None:
             )
         elif any(x.startswith(("cr(", "cs(", "cc(")) for x in lost):
             remedy = 'A spline may repeat a constant: give it constraints="center".'
-        warn(
+        doubt_input(
             f"The {listing('covariate', lost, most=8)} cannot be told apart from each "
             "other, or from a constant, as when no row has some pair of levels. Their "
             "separate effects are not known, nor predictions for rows unlike these. "
-            + remedy,
-            InputWarning,
+            + remedy
         )
 
 
@@ -84,10 +89,9 @@ def warn_if_several_modes(Y: Array, weights: Array, axial: bool) -> bool:
         polarities = " If they are two polarities, reverse one." * (
             len(Y) > 2 and not axial
         )
-        warn(
+        doubt_fit(
             "The rows have several modes, which one mean and one concentration do "
-            f"not describe. Set n_components='auto'.{polarities}",
-            FitWarning,
+            f"not describe. Set n_components='auto'.{polarities}"
         )
     return found
 
@@ -104,11 +108,10 @@ def warn_if_levels_have_modes(
     means = np.broadcast_to(means, Y.shape)
     for where, own in (levels or {"": np.ones(len(rows), bool)}).items():
         if own.sum() > 2 and _is_multimodal(Y[:, own], weights[own], means[:, own]):
-            warn(
+            doubt_fit(
                 f"The angles have several modes{where}. This model has one, and its "
                 "tests compare mean directions only, so they can miss any other "
-                "difference. To see the modes, fit AngleEstimator to each level.",
-                FitWarning,
+                "difference. To see the modes, fit AngleEstimator to each level."
             )
             return
 
@@ -146,13 +149,12 @@ def warn_if_turning(design: FormulaDesign, rows: Array, Y: Array, means: Array) 
         is_clear = lengths[best] ** 2 / len(x) > _CLEAR_RESULTANT + 2 * cells.max()
         is_better = lengths[best] > (points / fitted).real.sum()
         if is_clear and is_better and abs(_TRIED[best]) > _FAR:
-            warn(
+            doubt_fit(
                 f"The direction turns by about {abs(_TRIED[best]) / (2 * np.pi):.2g} "
                 f"of a circle along {term.name}. A linear μ cannot turn by half of "
                 f"one, so its effects mislead. Write bs({term.name}, df="
                 f"{3 + int(abs(_TRIED[best]) / np.pi * 2)}), or periodic(...) for a "
-                "covariate that is itself an angle.",
-                FitWarning,
+                "covariate that is itself an angle."
             )
 
 
@@ -177,24 +179,21 @@ def warn_about_replacement(
     large = (given.mean(axis=0) > _TELLING_SHARE) & (zeros.sum(axis=0) >= FEWEST_ABSENT)
     is_long = len(parts) >= FEWEST_ABSENT
     if replacement > np.median(rows[rows > 0]):
-        warn(
+        doubt_input(
             f"Zeros are replaced by {replacement:.3g}, which is larger than most "
             "positive values in their rows. Give zeros= in the table's own units. "
-            f"{_REMEDY}",
-            InputWarning,
+            f"{_REMEDY}"
         )
     elif is_long and (absent := zeros.sum(axis=0) == len(parts)).any():
-        warn(
+        doubt_input(
             f"The table is always zero in {name_columns(absent, names)}, so the "
-            f"replacement alone decides that part. Drop it. {_REMEDY}",
-            InputWarning,
+            f"replacement alone decides that part. Drop it. {_REMEDY}"
         )
     elif large.any():
-        warn(
+        doubt_input(
             f"Replacing zeros by {replacement:.3g} gives {name_columns(large, names)} "
             f"a share of about {given[:, large][zeros[:, large]].mean():.1%} where it "
-            f"is absent, and the fit will predict as much. {_REMEDY}",
-            InputWarning,
+            f"is absent, and the fit will predict as much. {_REMEDY}"
         )
 
 
@@ -208,11 +207,10 @@ def warn_if_absent_from_level(
             chance = (parts == 0).mean(axis=0) ** len(rows)
             absent = ~rows.any(axis=0) & (chance < _CLEAR)
             if len(rows) >= FEWEST_ABSENT and absent.any():
-                warn(
+                doubt_inference(
                     f"Where {factor.name} = {level!r}, the "
                     f"{listing('part', np.array(names)[absent])} is always zero, so "
-                    f"the replacement decides its effect. {_REMEDY}",
-                    InferenceWarning,
+                    f"the replacement decides its effect. {_REMEDY}"
                 )
                 return
 
@@ -227,8 +225,7 @@ def warn_if_depth_differs(parts: Array, tested: Array, what: str) -> None:
     ratio = np.exp(2 * fitted.std())
     pvalue = fdtrc(t, n - t - 1, fitted @ fitted / t / (noise + 1e-300))
     if ratio > _DEEPER and pvalue < _CLEAR:
-        warn(
+        doubt_inference(
             f"The rows' totals differ about {ratio:.2g}-fold with {what}. Shallow rows "
-            f"have more zeros, so this test can reject for depth alone. {_REMEDY}",
-            InferenceWarning,
+            f"have more zeros, so this test can reject for depth alone. {_REMEDY}"
         )

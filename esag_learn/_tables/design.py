@@ -36,8 +36,7 @@ from .._input.sheet import (
     levels_of,
 )
 from .._utils.arrays import Array, Table, boxed
-from .._utils.messages import listing, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing
 
 # Reads each column that a formula uses as a number, a time or a factor.
 #
@@ -132,10 +131,9 @@ def check_number(column: pd.Series) -> None:
     name = column.name
     is_label = UNNAMED.fullmatch(name) or _ID_NAME.fullmatch(name)
     if is_label and column.dtype.kind in "iu" and column.is_unique:
-        warn(
+        doubt_input(
             f"The column {name!r} of X looks like an id or a row number, and is being "
-            "used as a covariate. Make it the index, or give a formula without it.",
-            InputWarning,
+            "used as a covariate. Make it the index, or give a formula without it."
         )
 
 
@@ -177,25 +175,23 @@ def check_is_factor(column: pd.Series, is_declared: bool, is_penalised: bool) ->
     start = f"The column {column.name!r} of X has {len(levels)} levels in {n} rows"
     if len(levels) > n - 2 and not is_penalised:
         raise ValueError(f"{start}, which is too many for a factor. It {check}")
-    warn(f"{start}, and is being taken as a factor. But it {check}", InputWarning)
+    doubt_input(f"{start}, and is being taken as a factor. But it {check}")
 
 
 def check_factor(name: str, levels: list[str], codes: Array) -> None:
     if marks := [x for x in levels if says_missing(x)]:
-        warn(
+        doubt_input(
             f"In the column {name!r} of X, the {listing('text', marks)} may mean that "
             "there is no value, but is being taken as a level. If it does, drop those "
-            "rows from X and y.",
-            InputWarning,
+            "rows from X and y."
         )
     warn_of_doubts(Seen(boxed(levels), f"the column {name!r} of X"), "labels")
     single = [levels[k] for k in np.flatnonzero(np.bincount(codes.astype(int)) == 1)]
     if single:
-        warn(
+        doubt_input(
             f"In the column {name!r} of X, there is only one row for the "
             f"{listing('level', single)}. Such a level is fitted exactly, and has no "
-            "interval. Merge it with another if you need one.",
-            InputWarning,
+            "interval. Merge it with another if you need one."
         )
 
 

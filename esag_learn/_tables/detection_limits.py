@@ -28,8 +28,7 @@ from .._input.containers import (
 from .._input.doubts import Seen, is_whole, remedy_for_negatives, warn_of_doubts
 from .._solvers.amounts import Amounts
 from .._utils.arrays import Array, Table
-from .._utils.messages import listing, nearest, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing, nearest
 
 # Reads a table of parts, with its zeros, stated limits and missing cells.
 
@@ -164,10 +163,9 @@ class Detection(NamedTuple):
             limits[known] = np.nanmedian(source[:, known], axis=0)
         below = (observed < own).sum(axis=0) > 0.5 * (values > 0).sum(axis=0)
         if below.any():
-            warn(
+            doubt_input(
                 "detection_limits lies above most of the observed values in "
-                f"{name_columns(below, names)}. Give them in the table's own units.",
-                InputWarning,
+                f"{name_columns(below, names)}. Give them in the table's own units."
             )
         totals = np.quantile(np.nansum(values, axis=1), [0, 0.5, 1])
         is_counts = bool(is_counted and limits.max() <= 1)
@@ -191,12 +189,11 @@ class Detection(NamedTuple):
         is_uneven = (limits.limits != limits.limits[0]).any(axis=0) & was_given
         lacking = (needs_limit & is_uneven).any(axis=1) & np.isnan(own).all(axis=1)
         if lacking.any():
-            warn(
+            doubt_input(
                 "detection_limits belongs to the rows of fit, and not to "
                 f"{listing('row', np.flatnonzero(lacking))} of {name}. Their zeros get "
                 "each column's median limit. Write them as '<0.01', or set "
-                "detection_limits to this table's own.",
-                InputWarning,
+                "detection_limits to this table's own."
             )
         return self.amounts(cells, own)
 
@@ -218,12 +215,11 @@ class Detection(NamedTuple):
         total, (least, usual, most) = np.median(np.nansum(values, axis=1)), self.totals
         if not is_other_unit(values, self.is_counts, least, most):
             return
-        warn(
+        doubt_input(
             f"{name} has zeros, whose detection limits were fitted to "
             f"{'whole counts with ' if self.is_counts else ''}totals of about "
             f"{usual:.4g}. Its own totals are about {total:.4g}, so it seems to be "
-            "in another unit. Pass it in the unit of fit, or refit.",
-            InputWarning,
+            "in another unit. Pass it in the unit of fit, or refit."
         )
 
 
@@ -298,9 +294,8 @@ class GivenLimits(NamedTuple):
                 return self.of_cells()
         place = {checksum: i for i, checksum in enumerate(owners.tolist())}
         none = np.full(self.limits.shape[1], np.nan)
-        own = [
-            self.limits[place[x]] if x in place else none for x in checksums.tolist()
-        ]
+        sums = checksums.tolist()
+        own = [self.limits[place[x]] if x in place else none for x in sums]
         return np.array(own)
 
 

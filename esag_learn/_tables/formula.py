@@ -24,8 +24,7 @@ from .._input.sheet import (
 )
 from .._solvers.regression.likelihood import make_design, predictors
 from .._utils.arrays import Array, Table
-from .._utils.messages import listing, nearest, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing, nearest
 from .design import (
     Design,
     Term,
@@ -143,10 +142,8 @@ class Formula(NamedTuple):
         return {x.place: x.values(columns[x.place]) for x in self.sources}
 
     def frame(self, side: Side, values: Values, n: int) -> Any:
-        cells = {
-            alias(x.place): x.cells(values[x.place], x.place in side.numeric_factors)
-            for x in self.sources
-        }
+        pairs = ((x, x.place in side.numeric_factors) for x in self.sources)
+        cells = {alias(x.place): x.cells(values[x.place], y) for x, y in pairs}
         return pd.DataFrame(cells, index=range(n))
 
     def matrix(self, values: Values, n: int) -> Array:
@@ -167,13 +164,12 @@ class Formula(NamedTuple):
         broken = np.abs(predictors(self.relations, W)) > _BROKEN
         if broken.any():
             involved = np.abs(self.relations[broken.any(axis=1), 1:]).max(axis=0) > 1e-6
-            warn(
+            doubt_input(
                 "The rows of fit do not determine the answer for "
                 f"{listing('row', np.flatnonzero(broken.any(axis=0)))} (counting from "
                 "0), so it is arbitrary, and predict gives NaN: none had such values "
                 f"of the {listing('covariate', np.array(self.covariates)[involved])}. "
-                "Drop the interaction, or the terms that repeat others.",
-                InputWarning,
+                "Drop the interaction, or the terms that repeat others."
             )
         return np.any(broken, axis=0)
 
@@ -195,9 +191,8 @@ class FormulaDesign(Design):
         self.W = formula.matrix(formula.values(self._used), len(self.sheet))
         # Where each column of the formula stands in this table.
         names = formula.by_name and column_names(self.sheet)
-        self._place = {
-            j: names.index(x.name) if names else j for j, x in self._used.items()
-        }
+        used = self._used.items()
+        self._place = {j: names.index(x.name) if names else j for j, x in used}
 
     def covariates(self, rows: pd.DataFrame) -> Array:
         values = self.formula.values(self.formula.read(rows))
@@ -405,9 +400,8 @@ def _with_side(
         found = _evaluated(learnt, side, terms, values, used, is_penalised)
         side, coded, references = found
         references |= {x.place: x.reference for x in sources if x.reference}
-        sources = tuple(
-            x._replace(reference=references.get(x.place, "")) for x in sources
-        )
+        chosen = defaultdict(str, references)
+        sources = tuple(x._replace(reference=chosen[x.place]) for x in sources)
     covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
     for term, names in zip(terms, coded, strict=True):
         name = with_names(":".join(piece.code for piece in term), learnt.names)
@@ -453,11 +447,8 @@ def _evaluated(
     names = [as_written(name) for name in spec.column_names]
     side = side._replace(transforms=spec.transform_state, categories=categories)
     coded = [[names[k] for k in columns] for columns in spec.term_indices.values()]
-    return (
-        side,
-        coded[1:],
-        {j: level_name(x) for j, x in reference_levels(spec).items()},
-    )
+    references = {j: level_name(x) for j, x in reference_levels(spec).items()}
+    return side, coded[1:], references
 
 
 def _check_rows_stand_alone(learnt: Formula, values: Values, W: Array) -> None:

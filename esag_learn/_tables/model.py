@@ -38,10 +38,9 @@ from .._solvers.marginal import mean_direction, start_about
 from .._solvers.regression.likelihood import Specification, make_design
 from .._solvers.rows import Rows, Wording
 from .._utils.arrays import Array, Seed, Table, label_distinct
-from .._utils.messages import warn
+from .._utils.messages import doubt_input
 from .._utils.parallel import one_thread, progress_bar
 from .._utils.reports import Report
-from ..exceptions import InputWarning
 from .checks import check_rows_suffice, warn_if_aliased
 from .contrasts import Clusters, LeastSquares
 from .formula import Formula, FormulaDesign, learn_formula
@@ -130,10 +129,8 @@ class TableModel(RecordedEstimator):
 
     def _summary(self) -> Report:
         values = {name: getattr(self, f"{name}_") for name in self._shown_settings()}
-        how = {
-            k: " given" if x == getattr(self, k) else "chosen"
-            for k, x in values.items()
-        }
+        given = {k for k, x in values.items() if x == getattr(self, k)}
+        how = {k: " given" if k in given else "chosen" for k in values}
         rows = {name: f"{x:g}  {how[name]}" for name, x in values.items()}
         terms = ", ".join(self._fitted.formula.term_names)
         return Report("Fitted with", rows, [f"Terms: {terms}"] if terms else [])
@@ -370,10 +367,9 @@ def _candidate(
 def _specify(options: Options, design: FormulaDesign, d: int) -> Specification:
     in_shape, in_rho = map(design.formula.covariates_of, ("shape", "concentration"))
     if d == 2 and len(in_shape):
-        warn(
+        doubt_input(
             "shape_formula does nothing for one angle or two parts, since a circle has "
-            "no shape. Put its terms in formula, where they also change the spread.",
-            InputWarning,
+            "no shape. Put its terms in formula, where they also change the spread."
         )
     link, in_shape = ("log", in_shape) if d > 2 else ("isotropic", np.arange(0))
     alpha = check_non_negative("alpha", options.alpha)

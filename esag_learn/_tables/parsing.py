@@ -17,8 +17,7 @@ import pandas as pd
 
 from .._input.arguments import is_integer, is_positive
 from .._utils.arrays import Array
-from .._utils.messages import listing, nearest, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing, nearest
 
 # Parses the right-hand side of a formula, by formulaic.
 #
@@ -210,10 +209,9 @@ def parse(text: str, names: list[str], numbers: set[int]) -> list[list[Piece]]:
 
     _check_length(text)
     try:
-        tokens = [
-            Piece(x.token) if x.kind.value in ("name", "python") else x.token
-            for x in formulaic.parser.DefaultFormulaParser().get_tokens(text)
-        ]
+        lexed = formulaic.parser.DefaultFormulaParser().get_tokens(text)
+        code = "name", "python"
+        tokens = [Piece(x.token) if x.kind.value in code else x.token for x in lexed]
         meant = _with_powers(tokens, numbers) or text
         is_small = _count_terms(meant) <= _MOST_TERMS
         expanded = formulaic.Formula(meant if is_small else "1")
@@ -305,9 +303,8 @@ def _with_powers(tokens: list[Piece | str], numbers: set[int]) -> str | None:
     """Read x**2 as a square. As an interaction with itself, it would be x again."""
     words = [x.quoted if isinstance(x, Piece) else x for x in tokens]
     signs = [i for i, x in enumerate(tokens[1:-1]) if x in ("**", "^")]
-    powers = [
-        i for i in signs if _is_number(tokens[i], numbers) and words[i + 2][0].isdigit()
-    ]
+    of_numbers = [i for i in signs if _is_number(tokens[i], numbers)]
+    powers = [i for i in of_numbers if words[i + 2][0].isdigit()]
     for i in powers:
         base = f"({words[i][1:-1]})" if words[i][0] == "{" else words[i]
         words[i : i + 3] = f"I({base} ** {words[i + 2]})", "", ""
@@ -330,7 +327,7 @@ def _warn_if_arithmetic(
         if meaning and _is_number(left, numbers) and _is_number(right, numbers):
             written = with_names(f"{left.code} {sign} {right.code}", names)
             remedy = f"For arithmetic, write I({written.replace(' : ', ' * ')})."
-            warn(f"In a formula, {written!r} {meaning}. {remedy}", InputWarning)
+            doubt_input(f"In a formula, {written!r} {meaning}. {remedy}")
 
 
 # Evaluates a parsed formula, by formulaic.
@@ -428,15 +425,11 @@ def _matrix(side: Side, frame: Any) -> Any:
     from formulaic.parser.types import Factor
 
     kind = Factor.Kind.CATEGORICAL
-    spec = ModelSpec(
-        formula=side.text,
-        output="numpy",
-        na_action="ignore",  # or it would drop rows
-        transform_state=copy.deepcopy(side.transforms),
-        encoder_state={
-            k: (kind, {"categories": x}) for k, x in side.categories.items()
-        },
-    )
+    states = {k: (kind, {"categories": x}) for k, x in side.categories.items()}
+    learnt: Any = {"transform_state": copy.deepcopy(side.transforms)}
+    learnt["encoder_state"] = states
+    # It would otherwise drop the rows that have NaN.
+    spec = ModelSpec(formula=side.text, output="numpy", na_action="ignore", **learnt)
     with np.errstate(all="ignore"):
         return spec.get_model_matrix(frame, context={**_functions()})
 

@@ -7,11 +7,13 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.linalg import LinAlgError
+
+from ..exceptions import FitWarning, InferenceWarning, InputWarning
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -44,6 +46,12 @@ def warn(message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=2)
     else:
         gathered[message] = category
+
+
+# One for each of this package's classes of warning.
+doubt_input = partial(warn, category=InputWarning)
+doubt_fit = partial(warn, category=FitWarning)
+doubt_inference = partial(warn, category=InferenceWarning)
 
 
 def give(gathered: dict[str, type[Warning]]) -> None:
@@ -122,9 +130,7 @@ def _is_open(remedy: str) -> bool:
     """Tell whether the caller has a remedy's settings, and at other values."""
     settings = _caller_settings()
     advised = _SETTING.findall(remedy)
-    return all(
-        caller_has(name) and repr(settings.get(name)) != x for name, x in advised
-    )
+    return all(caller_has(k) and repr(settings.get(k)) != x for k, x in advised)
 
 
 def remedies(*always: str, **by_argument: str) -> str:

@@ -58,10 +58,8 @@ class Report(NamedTuple):
     def _written_by(self, write: Callable[..., str]) -> str:
         has_header = isinstance(self.table, pd.DataFrame)
         table = self.table if has_header else pd.Series(self.table).to_frame()
-        cells = {
-            _HEADINGS.get(name, name): [_cell(name, x) for x in column]
-            for name, column in table.items()
-        }
+        texts = {k: [_cell(k, x) for x in column] for k, column in table.items()}
+        cells = {_HEADINGS.get(k, k): x for k, x in texts.items()}
         labels = [one_line(str(x)) for x in table.index]
         return write(pd.DataFrame(cells, labels), header=has_header)
 

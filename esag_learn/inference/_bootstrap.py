@@ -25,9 +25,8 @@ from .._study.study import WITH_PARAMETERS, Study, fit_study
 from .._tables.angles import Angles
 from .._tables.responses import Response
 from .._utils.arrays import Array, Seed, Stacked, Streams, Table, boxed
-from .._utils.messages import listing, warn, warns_caller
+from .._utils.messages import doubt_inference, listing, warns_caller
 from .._utils.reports import Report, Result
-from ..exceptions import InferenceWarning
 
 # What `bootstrap` returns.
 
@@ -406,12 +405,11 @@ def _warn_if_far_from_mean(study: Study, centre: Array) -> None:
     far = np.flatnonzero((gaps > 0.2 * mean) & (gaps > 4 * error))
     if far.size:
         j = far[gaps[far].argmax()]
-        warn(
+        doubt_inference(
             "'mean_composition' is the fit's centre, like a geometric mean, and not "
             f"the mean of the shares: for {study.response.outputs[j]!r} it is "
             f"{centre[j]:.3g}, where the mean share is {mean[j]:.3g}. For the mean, "
-            "bootstrap a CompositionEstimator.",
-            InferenceWarning,
+            "bootstrap a CompositionEstimator."
         )
 
 
@@ -432,12 +430,11 @@ def _warn_if_wrapped(name: str, values: Array) -> None:
     gap = np.diff(ordered, axis=0).max(axis=0, initial=0)
     for turn, unit in (360, "360°"), (2 * np.pi, "2π"):
         if ((0.95 * turn < span) & (span <= turn) & (gap > 0.5 * turn)).any():
-            warn(
+            doubt_inference(
                 f"The statistic {name!r} looks like an angle that wraps round at "
                 f"{unit}, so its standard error and interval mean nothing. Use "
                 "'mean_angles', or return the angle's signed difference from a value "
-                "near it.",
-                InferenceWarning,
+                "near it."
             )
 
 
@@ -494,9 +491,8 @@ def _warn_if_uniform(study: Study) -> None:
         pvalue = rayleigh(study.Y, study.groups).pvalue
     # A few tight rows cannot reject uniformity either, but their arc is sound.
     if pvalue > 0.05 and np.linalg.norm(study.Y @ basis.T) ** 2 < 0.8 * study.n:
-        warn(
+        doubt_inference(
             f"The rows may be uniform (Rayleigh's p = {pvalue:.2g}). They would then "
             "have no mean, and the intervals of the mean and of the concentration do "
-            "not hold. See uniformity_test.",
-            InferenceWarning,
+            "not hold. See uniformity_test."
         )

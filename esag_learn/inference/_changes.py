@@ -15,7 +15,7 @@ from .._input.sheet import as_numbers, cell_labels, has_scale, is_time, level_na
 from .._persistence import public
 from .._tables.design import Design, Variable
 from .._utils.arrays import Array
-from .._utils.messages import listing, nearest, warn
+from .._utils.messages import doubt_inference, listing, nearest
 from .._utils.reports import (
     DISCOVERY,
     USUAL_LEVEL,
@@ -25,7 +25,6 @@ from .._utils.reports import (
     short_names,
     shorten,
 )
-from ..exceptions import InferenceWarning
 
 # The values of one variable, within each of which a change is reported.
 
@@ -231,11 +230,9 @@ def _by_name(
     used = design.used_variables
     known, found = [x.name for x in used if bool(x.levels) == of_factors], {}
     for key, value in given.items():
-        name = (
-            key
-            if key in known
-            else design.variable(*design.select([key], argument)).name
-        )
+        name = key
+        if key not in known:
+            name = design.variable(*design.select([key], argument)).name
         if name not in known:
             kind = "a factor" if of_factors else "a number with more than two values"
             raise ValueError(
@@ -264,19 +261,17 @@ def _raised(design: Design, variable: Variable, given: Any, rows: Any) -> Change
     elif spread > _VAST_SPREAD:
         step = 10.0 ** np.floor(np.log10(spread))
         words = f"+{step:g}"
-        warn(
+        doubt_inference(
             f"The feature {name!r} has a spread of {spread:.3g}, so one unit more "
             f"changes nothing. Its effect is given for {step:g} more; choose another "
-            "with step=.",
-            InferenceWarning,
+            "with step=."
         )
     else:
         step, words = 1.0, ""
         if span < 0.5:
-            warn(
+            doubt_inference(
                 f"The feature {name!r} spans only {span:.3g}, so one unit more lies "
-                "far outside the data. Give it smaller units, or a step=.",
-                InferenceWarning,
+                "far outside the data. Give it smaller units, or a step=."
             )
     label, unit = (f"{name} ({words})", "") if words else (name, " (+1)")
     try:

@@ -21,9 +21,8 @@ from .._tables.contrasts import (
 )
 from .._tables.design import Design, Variable
 from .._utils.arrays import Array
-from .._utils.messages import listing, warn
+from .._utils.messages import doubt_inference, listing
 from .._utils.reports import qvalues
-from ..exceptions import InferenceWarning
 from ._changes import Change, EffectsResult, changes_of, interactions_of, strata_of
 from ._term_tests import Shift, TermTest, warn_if_penalised
 
@@ -48,10 +47,8 @@ class PartTest(NamedTuple):
     def about(self, estimate: Array) -> "PartTest":
         """A slope of the other sign is no evidence for an estimate."""
         is_other = (estimate * self.t < 0) | ((estimate == 0) & np.isfinite(self.t))
-        t, pvalue = (
-            np.where(is_other, 0.0, self.t),
-            np.where(is_other, 1.0, self.pvalue),
-        )
+        t = np.where(is_other, 0.0, self.t)
+        pvalue = np.where(is_other, 1.0, self.pvalue)
         return self._replace(t=t, pvalue=pvalue)
 
     def confirmed_by(self, t: Array, df: float, level: float) -> "PartTest":
@@ -191,9 +188,8 @@ class Contrasts(NamedTuple):
         pairs, features = _interactions(study, features, by)
         strata = [] if by is None else strata_of(design, by)
         are_pairs_alone = pairs and not features
-        asked, variables = (
-            (np.arange(0), []) if are_pairs_alone else _variables(study, features)
-        )
+        none: Any = np.arange(0), []
+        asked, variables = none if are_pairs_alone else _variables(study, features)
         if strata:
             variables = _besides(strata[0].variable, variables, design)
 
@@ -241,9 +237,8 @@ class Contrasts(NamedTuple):
     ) -> EffectsResult:
         """`pooled` q-values allow for all of a variable's changes together."""
         study, d = self.study, len(self.study.response.outputs)
-        each = [
-            np.broadcast_arrays(*x[:3], x.test.pvalue, np.zeros(d)) for x in estimated
-        ]
+        zeros = np.zeros(d)
+        each = [np.broadcast_arrays(*x[:3], x.test.pvalue, zeros) for x in estimated]
         estimate, low, high, pvalues, _ = np.swapaxes(each, 0, 1).copy()
         names = np.array(self.families)
         qvalue = pvalues.copy()
@@ -296,20 +291,18 @@ class Contrasts(NamedTuple):
     def _warn_if_unknown(self, lost: Array, alone: Array) -> None:
         labels = np.array([x.label for x in self.changes])
         if lost.any():
-            warn(
+            doubt_inference(
                 f"The {listing('change', labels[lost])} cannot be told apart from "
                 "other terms, or needs a combination of levels that no row has, so it "
-                "is not known. Drop the interaction, or the terms that repeat others.",
-                InferenceWarning,
+                "is not known. Drop the interaction, or the terms that repeat others."
             )
         if alone.any():
             unit = "group" if self.study.has_groups else "row"
-            warn(
+            doubt_inference(
                 f"The {listing('change', labels[alone])} rests on a single {unit}, "
                 "whose own noise cannot be estimated, so the parts have no intervals "
                 "or p-values. Merge the level with another, or choose another "
-                "reference.",
-                InferenceWarning,
+                "reference."
             )
 
 
@@ -350,10 +343,9 @@ def _besides(by: Variable, variables: list[Variable], design: Design) -> list[Va
         )
     own = design.covariates_of(by.columns)
     if not any(np.isin(design.covariates_of(x.columns), own).any() for x in others):
-        warn(
+        doubt_inference(
             f"The model has no interaction with {by.name!r}, so it takes each change "
-            f"to be alike at every value. Write '{others[0].name} * {by.name}'.",
-            InferenceWarning,
+            f"to be alike at every value. Write '{others[0].name} * {by.name}'."
         )
     return others
 
@@ -397,10 +389,9 @@ def _shared_covariates(design: Design, pair: list[Variable]) -> Array:
 def _whole(test: TermTest, name: str) -> Shift:
     shift = test.whole(f"feature {name!r}")
     if np.isnan(shift.pvalue):
-        warn(
+        doubt_inference(
             f"The feature {name!r} is collinear with others, or mixed with them by the "
-            "pipeline, so its p-value is NaN. Test them together with covariate_test.",
-            InferenceWarning,
+            "pipeline, so its p-value is NaN. Test them together with covariate_test."
         )
     return shift
 

@@ -20,9 +20,8 @@ from .._solvers.single_parts import (
 from .._study.study import COMPOSITION_REGRESSION, fit_study
 from .._tables.contrasts import Contrast, GeneralisedContrast, residuals
 from .._utils.arrays import Array, Seed, Table
-from .._utils.messages import listing, nearest, warn, warns_caller
+from .._utils.messages import doubt_inference, listing, nearest, warns_caller
 from .._utils.parallel import one_thread
-from ..exceptions import InferenceWarning
 from ._changes import FEWEST_SEEN, Change, EffectsResult
 from ._contrasts import WIDEST, Contrasts, EstimatedChange, PartTest, part_test
 from ._effects import ALIKE, is_measured, side_variances
@@ -100,17 +99,15 @@ def warn_if_untypical(changes: list[Change], estimated: list[EstimatedChange]) -
         if abs(np.log(found.baseline_change)) > np.log(_SEVERALFOLD):
             moved[change.label] = found.baseline_change
     if scattered:
-        warn(
+        doubt_inference(
             f"In the {listing('change', scattered)}, too few parts move together to be "
-            f"called typical. {_REMEDY}",
-            InferenceWarning,
+            f"called typical. {_REMEDY}"
         )
     if moved:
-        warn(
+        doubt_inference(
             f"In the {listing('change', [*moved])}, the typical part's own share moved "
             f"by a factor of {', '.join(f'{x:.2g}' for x in [*moved.values()][:5])}. "
-            "If most parts did change, folds beside it mislead. " + _REMEDY,
-            InferenceWarning,
+            "If most parts did change, folds beside it mislead. " + _REMEDY
         )
 
 
@@ -227,9 +224,8 @@ def fold_changes(
         warn_if_untypical(contrasts.changes, estimated)
     moved = np.array([x.baseline_change for x in estimated])
     beside: Any = {"baseline": chosen.name, "baseline_change": moved}
-    return contrasts.result(
-        estimated, pooled=True, scale="ratio", level=level, **beside
-    )
+    beside |= {"scale": "ratio", "level": level}
+    return contrasts.result(estimated, pooled=True, **beside)
 
 
 class _NullFit(NamedTuple):

@@ -20,9 +20,8 @@ from .._select import deal_folds, deal_within, fold_masks
 from .._solvers.censored import impute
 from .._study.study import DENSITIES, LAWS, Study, fit_study
 from .._utils.arrays import Array, Seed, Streams, Table, batch_size, by_value
-from .._utils.messages import attempt, listing, warn, warns_caller
+from .._utils.messages import attempt, doubt_inference, listing, warns_caller
 from .._utils.reports import DISCOVERY, Report, Result, qvalues, shorten
-from ..exceptions import InferenceWarning
 
 # Each row under a fit that left it out.
 
@@ -240,11 +239,10 @@ def _warn_if_rows_stray(study: Study, tail: float, level: float) -> None:
     """The fitted rows themselves should lie outside less often than new ones do."""
     outside = int((study.tails() < tail).sum())
     if outside and bdtrc(outside - 1, study.n, 1 - level) < _IMPLAUSIBLE:
-        warn(
+        doubt_inference(
             f"This region holds only {1 - outside / study.n:.0%} of the rows that it "
             "was fitted to, so the model's tails are wrong and it will cover too "
-            "little. Use method='conformal', with groups if rows share a site.",
-            InferenceWarning,
+            "little. Use method='conformal', with groups if rows share a site."
         )
 
 

@@ -28,10 +28,9 @@ from .._solvers.scoring import Shape
 from .._study.study import REGRESSION, Study, fit_study, groups_of
 from .._tables.contrasts import FLIPS, Hypothesis
 from .._utils.arrays import Array, Seed, Table
-from .._utils.messages import listing, warn, warns_caller
+from .._utils.messages import doubt_inference, listing, warns_caller
 from .._utils.parallel import one_thread
 from .._utils.reports import Report, Result, pvalue_text
-from ..exceptions import InferenceWarning
 from ._term_tests import SIDE_FLIPS, NullFit, Scores, hypothesis_of, score_test
 
 # What the hypothesis tests return.
@@ -427,12 +426,11 @@ def _warn_if_contradicted(
             if robust > _REJECTS
             else "it trusts a model that does not fit; quote the sign flips instead"
         )
-        warn(
+        doubt_inference(
             f"This test rejects (p = {pvalue:.2g}), but {check} (robust_pvalue = "
             f"{robust:.2g}). The likely cause is tails or skew that the model lacks, "
             "or too few rows for its parameters. Leave statistic and method at 'auto', "
-            "and give groups if rows share a site.",
-            InferenceWarning,
+            "and give groups if rows share a site."
         )
 
 

@@ -29,9 +29,8 @@ from .._utils.arrays import (
     orthonormal_completion,
     row_dot,
 )
-from .._utils.messages import listing, warn, warns_caller
+from .._utils.messages import doubt_inference, listing, warns_caller
 from .._utils.reports import Report, Result, shorten
-from ..exceptions import InferenceWarning
 from ._term_tests import warn_if_penalised
 
 # Pointwise confidence bands and ellipses about a regression's mean.
@@ -79,9 +78,8 @@ def share_band(study: Study, W: Array, parts: list[int], level: float) -> Array:
     fitted, wanted = (np.clip(study.predict(x), *bounds) for x in (study.W, W))
     basis, ends = study.linear.basis, np.full((2, *wanted.shape), np.nan)
     unknown = np.full(study.n, np.nan)
-    at = np.array(
-        [basis @ (unknown if x is None else x) for x in _weights_at(study, W)]
-    )
+    contrasts = _weights_at(study, W)
+    at = np.array([basis @ (unknown if x is None else x) for x in contrasts])
     for j in parts:
         roots = np.sqrt(fitted[:, j] * (1 - fitted[:, j]))
         errors = (study.observed[:, j] - fitted[:, j]) / roots
@@ -122,9 +120,8 @@ def has_clear_bearing(study: Study, W: Array, units: Angles) -> Array:
     """
     mu = study.frames(W).mu
     plane = mu[:, :2] if units.points_down else mu[:, -2:]
-    leverages = np.array(
-        [np.inf if x is None else x @ x for x in _weights_at(study, W)]
-    )
+    contrasts = _weights_at(study, W)
+    leverages = np.array([np.inf if x is None else x @ x for x in contrasts])
     return np.pi / 4 * (plane**2).sum(axis=1) > chdtri(2, 0.05) * leverages
 
 
@@ -363,10 +360,9 @@ def standard_errors(
         )
     G, n = study.groups.max() + 1, study.n
     if study.has_groups and G < _FEWEST_GROUPS:
-        warn(
+        doubt_inference(
             f"With {G} groups, clustered standard errors are too small. Test with "
-            "covariate_test(groups=...), which needs only 6.",
-            InferenceWarning,
+            "covariate_test(groups=...), which needs only 6."
         )
     linear = study.linear
     terms = ["intercept", *study.design.names] if study.has_covariates else []
@@ -536,11 +532,10 @@ def _in_angles(
     mu = Z @ coefficients.T
     angles, gaps = units.in_one_piece(units.of(mu))
     if gaps.min() < units.period / 8:
-        warn(
+        doubt_inference(
             "The fitted angles go right round the circle, so no straight line "
             "describes them, and these coefficients mean little. Use effects, or "
-            "PredictionDisplay.",
-            InferenceWarning,
+            "PredictionDisplay."
         )
     weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
     weights[0] += (Z.mean(axis=0) * ~is_level) @ weights
@@ -565,4 +560,4 @@ def _warn_if_unknown(terms: list[str], lost: Array, alone: Array, unit: str) -> 
     for mask, cause in (lost, repeats), (alone, single):
         if mask.any():
             what = f"the {listing('term', np.array(terms)[mask])}: it {cause}."
-            warn(f"There is no standard error for {what}", InferenceWarning)
+            doubt_inference(f"There is no standard error for {what}")

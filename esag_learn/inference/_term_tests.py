@@ -44,9 +44,8 @@ from .._utils.arrays import (
     row_dot,
     unit_columns,
 )
-from .._utils.messages import warn
+from .._utils.messages import doubt_inference
 from .._utils.parallel import one_thread
-from ..exceptions import InferenceWarning
 
 # Angles inside groups: each is its group's heading, plus the design's turn.
 #
@@ -268,11 +267,10 @@ def score_test(
         least = 0.5 ** (G - 1)
         pvalue = max(pvalue, least)
         if what and G < FEWEST_GROUPS:
-            warn(
+            doubt_inference(
                 f"The test of {what} rests on {G} groups, so its p-value cannot fall "
                 f"below {least:.3g}. It takes {FEWEST_GROUPS} groups to reach 0.05: "
-                "sample more of them.",
-                InferenceWarning,
+                "sample more of them."
             )
     shift = Shift(float(observed[0]), pvalue, least, scheme, first.effective_clusters)
     return shift._replace(is_rarefied=leading.is_rarefied, null_distribution=null[:, 0])
@@ -289,10 +287,8 @@ class TermTest:
 
     @cached_property
     def hypothesis(self) -> Hypothesis:
-        spans = (
-            LeastSquares(self.study.W, x.mu_columns, x.intercept)
-            for x in (self.full, self._null)
-        )
+        W, models = self.study.W, (self.full, self._null)
+        spans = (LeastSquares(W, x.mu_columns, x.intercept) for x in models)
         after, before = (x.basis for x in spans)
         return hypothesis_of(before, after, self.study.clusters)
 
@@ -353,18 +349,16 @@ def _by_precision(hypothesis: Hypothesis, scores: Scores) -> tuple[Hypothesis, S
 
 def warn_if_penalised(model: Specification) -> None:
     if model.lasso:
-        warn(
+        doubt_inference(
             "Intervals and p-values are not valid after a lasso has selected "
             "covariates on the same rows. Refit the selected ones on new rows, with "
-            "l1_ratio=0.",
-            InferenceWarning,
+            "l1_ratio=0."
         )
     elif model.alpha:
-        warn(
+        doubt_inference(
             f"The ridge (alpha={model.alpha:g}) shrinks each slope and passes part of "
             "it to correlated covariates, so intervals and p-values do not hold their "
-            "level. Refit with alpha=0 to report them.",
-            InferenceWarning,
+            "level. Refit with alpha=0 to report them."
         )
 
 

@@ -193,9 +193,8 @@ class PredictionDisplay(Display):
             warn_if_penalised(study.specification)
         design, units = study.design, study.response
         if kind != "auto":
-            units = (
-                Response(units.names) if kind == "direction" else as_composition(units)
-            )
+            is_plain = kind == "direction"
+            units = Response(units.names) if is_plain else as_composition(units)
 
         # Code a grid of the feature, for each level of `by`.
         variable, covariate = covariate_of(design, feature)
@@ -214,9 +213,8 @@ class PredictionDisplay(Display):
                 f"feature and by are both {variable.name!r}. Name two columns."
             )
         rows, size = held.take(np.zeros(len(grid), int)), len(grid)
-        sheets = (
-            design.sheet_with(s.variable, np.full(size, s.value), rows) for s in strata
-        )
+        fixed = (np.full(size, s.value) for s in strata)
+        sheets = (design.sheet_with(strata[0].variable, x, rows) for x in fixed)
         Ws = [design.with_values(variable, grid, s) for s in [*sheets] or [rows]]
 
         # Predict, choose the outputs, and find their bands.
@@ -232,9 +230,8 @@ class PredictionDisplay(Display):
         for k, W in enumerate(Ws):
             if strata and strata[k].variable.levels and not variable.levels:
                 own, step = x[members[k]], (grid[1] - grid[0]) / 2
-                is_seen = (np.nanmin(own) - step <= grid) & (
-                    grid <= np.nanmax(own) + step
-                )
+                low, high = np.nanmin(own) - step, np.nanmax(own) + step
+                is_seen = (low <= grid) & (grid <= high)
                 is_drawn[k] = is_seen[:, None]
             if isinstance(units, Angles) and units.azimuth is not None:
                 is_drawn[k, :, units.azimuth] &= has_clear_bearing(study, W, units)
@@ -273,11 +270,10 @@ class PredictionDisplay(Display):
         """Return the axes, and the outputs of each."""
         count, wider = len(self.names), self.covariate.extra_width
         shown = self.curves.shown or _chosen(None, self.names, self._predictions, ax)
+        wants_panels = self.separate or count > (2 if wider else _MOST_CURVES)
         if ax is not None:
             axes = panels(ax)[: len(shown)]
-        elif (self.separate or count > _MOST_CURVES or (wider and count > 2)) and len(
-            shown
-        ) > 1:
+        elif wants_panels and len(shown) > 1:
             width = 3.3 + wider + 2 / min(len(shown), 4)  # the legend takes some
             axes = panels(None, len(shown), (width, 2.9), 3 if wider else 4)
         else:

@@ -60,9 +60,8 @@ from .._tables.detection_limits import (
     read_parts,
 )
 from .._utils.arrays import Array, Seed, Streams, Table, distinct_up_to
-from .._utils.messages import warn
+from .._utils.messages import doubt_input
 from .._utils.parallel import one_thread
-from ..exceptions import InputWarning
 
 # Imputes values that lie below their limits, or are missing.
 
@@ -327,11 +326,10 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         self._check_columns(X)
         parts = _as_parts(X)
         if self._replacement and not parts.all() and is_other_unit(parts, *self._unit):
-            warn(
+            doubt_input(
                 f"Zeros are replaced by {self._replacement:.3g}, which was fitted to a "
                 "table in another unit than this one seems to be. Pass it in the unit "
-                "of fit.",
-                InputWarning,
+                "of fit."
             )
         return _close(parts, self._replacement)
 

@@ -18,8 +18,7 @@ from .._input.misread_files import reads_tables
 from .._persistence import public
 from .._tables.angles import AXES, Angles
 from .._utils.arrays import Array, Table, unit_columns
-from .._utils.messages import listing, warn
-from ..exceptions import InputWarning
+from .._utils.messages import doubt_input, listing
 
 # Angles to unit vectors and back.
 
@@ -202,10 +201,9 @@ class FlipToHemisphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         Y = as_directions(X, "X", check="columns", most=MAX_DIMENSION)
         scatter, axes = np.linalg.eigh(Y @ Y.T)
         if scatter[-1] < _CLEAR_AXIS * scatter[-2]:
-            warn(
+            doubt_input(
                 "The rows of X have no clear main axis, so which of them are reversed "
-                "is arbitrary. Fit them as they are, or with ESAGMixture.",
-                InputWarning,
+                "is arbitrary. Fit them as they are, or with ESAGMixture."
             )
         axis = axes[:, -1] * np.sign(axes[np.abs(axes[:, -1]).argmax(), -1])
         self._note_columns(X)

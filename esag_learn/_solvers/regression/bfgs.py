@@ -232,12 +232,10 @@ def pooled_information(
     Z, ridge = problem.mean.Z, 2 * problem.alpha * problem.mean.ridge
     matrix = (Z * along[:, None]) @ Z.swapaxes(1, 2)
     diagonal_view(matrix)[:] += ridge + 1e-10 * along.sum(axis=1, keepdims=True) + 1e-40
-    mean = PooledCurvature(
-        frame_from_tangent(np.ones(len(theta)), basis, logs, turn).axes,
-        np.exp(-logs)[..., None] + ridge[:, None],
-        invert(matrix),
-        along.sum(axis=1) / (row_dot(rho_score**2, problem.weights) + 1e-300),
-    )
+    axes = frame_from_tangent(np.ones(len(theta)), basis, logs, turn).axes
+    across = np.exp(-logs)[..., None] + ridge[:, None]
+    distortion = along.sum(axis=1) / (row_dot(rho_score**2, problem.weights) + 1e-300)
+    mean = PooledCurvature(axes, across, invert(matrix), distortion)
     return mean, _shape_curvature(problem, logs, turn, spread)
 
 
@@ -450,9 +448,8 @@ class ConstantShapeMemory(LimitedMemory):
         self._is_large = problem.mean_size > MOST_DENSE and not problem.factor
         self.keeps = self._is_large
         self._is_dense, self._mean = np.zeros(B, bool), np.zeros((B, 0, 0))
-        self._pooled = PooledCurvature(
-            np.zeros((B, d, d)), np.ones((B, k, r)), np.zeros((B, r, r)), np.ones(B)
-        )
+        matrices = np.zeros((B, d, d)), np.ones((B, k, r)), np.zeros((B, r, r))
+        self._pooled = PooledCurvature(*matrices, np.ones(B))
         self._shape = ShapeCurvature(np.zeros((B, k, k)), np.ones((B, k, k)))
 
     def _renew(self, index: Array, problem: ConstantShapeProblem, point: Point) -> None:

@@ -123,9 +123,8 @@ def _hessian_of_mean(
     lengths = _STEP * frames.scales().T
     lengths[-1] *= np.hypot(1, frames.concentration)
     changes = np.empty((Z.shape[1], d, d))
-    for j, (axis, length) in enumerate(
-        zip(frames.axes.transpose(1, 2, 0), lengths, strict=True)
-    ):
+    axes = frames.axes.transpose(1, 2, 0)
+    for j, (axis, length) in enumerate(zip(axes, lengths, strict=True)):
         nudged = mu + (length * axis)[:, None]
         moved = link.scores(nudged, shape, Y, problem.law, False)[1]
         changes[:, :, j] = ((moved[:d, 0] - scores[:d]) / length).T

@@ -391,12 +391,9 @@ def best_of_starts(
 
 def _best_end(problem: Problem, ends: list[Maximum], tol: float) -> Maximum:
     """Of maxima that only the tolerance tells apart, the first wins."""
-    merits = [
-        end.objective
-        - 10 * tol * number
-        - _COLLAPSE_HANDICAP * (end.degenerate | spikes(problem, end.theta).any(axis=1))
-        for number, end in enumerate(ends)
-    ]
+    collapsed = [x.degenerate | spikes(problem, x.theta).any(axis=1) for x in ends]
+    handicaps = 10 * tol * np.c_[: len(ends)] + _COLLAPSE_HANDICAP * np.array(collapsed)
+    merits = np.array([end.objective for end in ends]) - handicaps
     B = problem.n_sets
     return join(ends)[B * np.argmax(merits, axis=0) + np.arange(B)]
 
@@ -601,9 +598,8 @@ class RegressionSolver:
         objectives = best.objective[:, None] if objectives is None else objectives
         if is_ridged:
             problem, ridged = replace(given, holds_directions=True), best
-            best = with_spread_refitted(
-                problem, ridged, self._n_rows, tol, model.max_iter
-            )
+            limits = tol, model.max_iter
+            best = with_spread_refitted(problem, ridged, self._n_rows, *limits)
             objectives = objectives + (best.objective - ridged.objective)[:, None]
         smooth = problem.evaluate(best.theta).value if model.alpha else best.objective
         with np.errstate(all="ignore"):  # a fit may have diverged
@@ -611,9 +607,8 @@ class RegressionSolver:
             coefficients = self.coefficients(problem, best.theta)
         scores = best.objective, likelihood, objectives
         status = best.n_iter, best.converged, best.degenerate
-        return RegressionMaxima(
-            coefficients, *scores, *status, spikes(problem, best.theta)
-        )
+        sharp = spikes(problem, best.theta)
+        return RegressionMaxima(coefficients, *scores, *status, sharp)
 
     def maximise_from(
         self, problem: Problem, theta: Array, tol: float, max_iter: int
@@ -699,10 +694,6 @@ def fit_cells(
         G = G + share * values.T[..., None] * problem.shape.Z[:, None, :, members[0]]
         fits.append(fit)
     theta = problem.merge(A, G)
-    return Maximum(
-        theta,
-        problem.evaluate(theta).value,
-        np.max([fit.n_iter for fit in fits], axis=0),
-        np.all([fit.converged for fit in fits], axis=0),
-        np.any([fit.degenerate for fit in fits], axis=0),
-    )
+    ends = join(fits)[np.arange(len(fits) * B).reshape(-1, B)]
+    status = ends.n_iter.max(0), ends.converged.all(0), ends.degenerate.any(0)
+    return Maximum(theta, problem.evaluate(theta).value, *status)
