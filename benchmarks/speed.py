@@ -15,8 +15,7 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from esag_learn import ESAG, ESAGMixture, GoodnessOfFit
-from esag_learn._distribution.density import radial_table
-from esag_learn._distribution.laws import GAUSSIAN
+from esag_learn._distribution.laws import GAUSSIAN, radial_table
 from esag_learn._solvers.regression.links import make_link
 from esag_learn.datasets import make_paper_sample
 from esag_learn.inference import bootstrap, covariate_test

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._utils.arrays import Array, Stacked, Streams, dot, row_chunks, unit_columns
-from .density import Density
-from .laws import RadialLaw
+from .laws import Density, RadialLaw
 
 # Sections 4.1 and 4.2 of the paper: the residuals, Q and T1.
 

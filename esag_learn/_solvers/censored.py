@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, logsumexp
 
-from .._distribution.density import RadialPeak, angular_term
 from .._distribution.frames import EigenFrame, Frame
+from .._distribution.laws import RadialPeak, angular_term
 from .._distribution.low_rank_frames import FactorFrame
 from .._utils.arrays import Array, Streams, dot, join, polar, unit_columns
 from .amounts import Amounts, CensoredRows

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._distribution.density import Density
 from .._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_product
-from .._distribution.laws import RadialLaw, tabulated
+from .._distribution.laws import Density, RadialLaw, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
 from .._utils.arrays import (
     Array,

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from .._distribution.density import Density
 from .._distribution.frames import EigenFrame, unit_product
-from .._distribution.laws import RadialLaw
+from .._distribution.laws import Density, RadialLaw
 from .._input.arguments import is_integer
 from .._utils.arrays import Array, Stacked, diagonal_view, lbfgs_direction, row_dot
 from .rows import Rows

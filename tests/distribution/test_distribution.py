@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from esag_learn import ESAG
-from esag_learn._distribution.density import moments
 from esag_learn._distribution.frames import WhitenedRows
+from esag_learn._distribution.laws import moments
 from esag_learn._distribution.parameterization import equivalent_signs, gamma_size
 
 TIGHT = {"rtol": 1e-10, "atol": 1e-10}

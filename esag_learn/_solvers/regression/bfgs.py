@@ -10,9 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._distribution.density import GaussianDensity
 from ..._distribution.frames import frame_from_tangent
-from ..._distribution.laws import GAUSSIAN
+from ..._distribution.laws import GAUSSIAN, GaussianDensity
 from ..._utils.arrays import (
     VALUES_IN_CACHE,
     Array,

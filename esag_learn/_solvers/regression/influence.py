@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ..._distribution.density import Density
 from ..._distribution.frames import EigenFrame, WhitenedRows
-from ..._distribution.laws import RadialLaw, radial_law
+from ..._distribution.laws import Density, RadialLaw, radial_law
 from ..._utils.arrays import Array, polar, row_chunks
 from ..._utils.messages import remedies
 from ..scoring import Shape

@@ -19,7 +19,6 @@ from numpy.polynomial import chebyshev, legendre
 from scipy import sparse
 from scipy.special import iv
 
-from ..._distribution.density import Density
 from ..._distribution.frames import (
     EigenFrame,
     Frame,
@@ -27,7 +26,7 @@ from ..._distribution.frames import (
     directional_residuals,
     frame_from_tangent,
 )
-from ..._distribution.laws import RadialLaw
+from ..._distribution.laws import Density, RadialLaw
 from ..._distribution.low_rank_frames import IsotropicFrame
 from ..._distribution.parameterization import (
     Chain,
