@@ -53,16 +53,12 @@ _MOST_COMPONENTS = 12
 
 
 def fit_angles(
-    options: Options,
-    X: Table,
-    angles: Table,
-    name: str,
-    sample_weight: Table,
-    groups: Table = None,
+    options: Options, X: Table, angles: Table, sample_weight: Table, groups: Table
 ) -> TableRecord:
     """Fit a model of angles. X is None without covariates."""
     # Turn the angles into unit vectors, and code the covariates by the formula.
     unit = options.convention, options.degrees, options.period
+    name = "X" if X is None else "y"
     Y, response = read_angles(angles, name, *unit)
     weights = weights_of(sample_weight, Y.shape[1])
     weights = Rows(Y, weights).counts if X is None else weights
@@ -86,9 +82,9 @@ def fit_angles(
             means = sphere.directions(design.W[used.numbers])
             warn_if_levels_have_modes(design, used.numbers, used.Y, used.weights, means)
     else:
-        axial = response.is_fabric
-        choice = _choose_modes(options, _as_independent(used, groups), axial)
-        sphere = _fit_sample(options, design, used, weights, choice, axial)
+        independent = _as_independent(used, groups)
+        choice = _choose_modes(options, independent, response.is_fabric)
+        sphere = _fit_sample(options, design, used, weights, choice)
     return TableRecord(
         formula=design.formula,
         response=response,
@@ -111,33 +107,31 @@ def _as_independent(sample: Rows, groups: Array | None) -> Rows:
 class _Modes(NamedTuple):
     number: int
     shape: str
+    axial: bool
 
 
 def _fit_sample(
-    options: Options,
-    design: FormulaDesign,
-    used: Rows,
-    weights: Array,
-    choice: _Modes,
-    axial: bool,
+    options: Options, design: FormulaDesign, used: Rows, weights: Array, choice: _Modes
 ) -> Model:
     """One mode of directions is the regression without covariates."""
     is_single, is_pair, sphere = choice.number == 1, used.n == 2, None
     with gathered_warnings() as doubts:
-        if is_single and not axial and not is_pair:
+        if is_single and not choice.axial and not is_pair:
             sphere = _fit_regression(options, design, used, weights)[0]
     is_doubted = is_single and not is_auto(options.n_components)
     # Any other doubt about a single mode would follow from this one.
-    if not (is_doubted and warn_if_several_modes(used.Y, used.weights, axial)):
+    if not (is_doubted and warn_if_several_modes(used.Y, used.weights, choice.axial)):
         give(doubts)
     if sphere:
         return sphere
     df = df_or_auto(options.df) or (np.inf if is_pair else None)
-    modes = _fit_modes(options, used, choice, axial, df)
+    modes = _fit_modes(options, used, choice, df)
     # Components with one peak only trace the tails or the skew of a single mode.
     is_chosen = is_auto(options.n_components) and not is_single
     if is_chosen and len(modes.first.peaks()[1]) == 1:
-        return _fit_sample(options, design, used, weights, _Modes(1, "full"), axial)
+        return _fit_sample(
+            options, design, used, weights, _Modes(1, "full", choice.axial)
+        )
     return modes
 
 
@@ -166,14 +160,12 @@ def _fit_regression(
     return sphere, group_ratio(rows, model, used.Y.T)
 
 
-def _fit_modes(
-    options: Options, rows: Rows, choice: _Modes, axial: bool, df: float | None
-) -> Mixture:
+def _fit_modes(options: Options, rows: Rows, choice: _Modes, df: Any) -> Mixture:
     """Fit a mixture. Each log-eigenvalue of a shape has a standard normal prior."""
     shape = Shape.parse(choice.shape, rows.d)
     alpha = 0.0 if shape.isotropic else 0.5 * choice.number / rows.total_weight
     model = Mixture(n_components=choice.number, shape=shape, alpha=alpha, df=df)
-    model = replace(model, axial=axial)
+    model = replace(model, axial=choice.axial)
     streams = [as_generator(options.random_state)]
     return checked_fit(model, rows, streams).heaviest_first()
 
@@ -187,7 +179,7 @@ def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
         )
     if rows.n == 2 or given == 1:  # two rows show a spread, but no shape
         shape = "isotropic" if rows.n == 2 else "full"
-        return _Modes(1 if is_auto(given) else given, shape)
+        return _Modes(1 if is_auto(given) else given, shape, axial)
 
     def merit(choice: _Modes) -> float:
         size = choice.number * (Shape.parse(choice.shape, rows.d).n_parameters + 1) - 1
@@ -195,7 +187,7 @@ def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
             return -np.inf
         with gathered_warnings():  # only the chosen fit's own matter
             df = df_or_auto(options.df) or np.inf
-            fitted = _fit_modes(options, rows, choice, axial, df)
+            fitted = _fit_modes(options, rows, choice, df)
         # The mean of a component with two lobes is no mode.
         own = fitted.first
         if choice.number > 1 and (not own.shares.all() or own.has_two_lobes):
@@ -205,7 +197,8 @@ def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
 
     def best_of(count: int, _: Any = None) -> tuple[float, _Modes]:
         shapes = ["isotropic", "full"] if count > 1 and rows.d > 2 else ["full"]
-        return max((merit(_Modes(count, x)), _Modes(count, x)) for x in shapes)
+        choices = [_Modes(count, x, axial) for x in shapes]
+        return max((merit(x), x) for x in choices)
 
     if not is_auto(given):
         return best_of(given)[1]
@@ -413,7 +406,7 @@ class AngleEstimator(DensityScore, TableModel):
                 "groups and sample_weight cannot be given together. Repeat the rows "
                 "that count more."
             )
-        fitted = fit_angles(self._options(), None, X, "X", sample_weight, groups)
+        fitted = fit_angles(self._options(), None, X, sample_weight, groups)
         Y, sphere = fitted.response.read(X, "X", self), fitted.sphere
         counts: Any = Rows(Y, weights_of(sample_weight, Y.shape[1])).counts
         numbers = None
@@ -681,7 +674,9 @@ class AngleRegressor(TableRegressor):
         self
         """
         table_width(X, "X")  # None would mean a model without covariates
-        fitted = fit_angles(self._options(), X, require_response(y), "y", sample_weight)
+        fitted = fit_angles(
+            self._options(), X, require_response(y), sample_weight, None
+        )
         self._keep(X, fitted)
         return self
 

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import softmax
@@ -78,6 +78,9 @@ _SQUARE_ATTRIBUTES = {
 }
 
 
+VECTOR_TARGET = {"multi_output": True, "single_output": False}
+
+
 class Estimator(Saved, BaseEstimator):
     """An estimator that reads tables in this package's way."""
 
@@ -85,10 +88,14 @@ class Estimator(Saved, BaseEstimator):
     # the state here is plain arrays.
     __getstate__ = Saved.__getstate__
     __setstate__ = Saved.__setstate__
+    # Those of scikit-learn's tags in which a subclass differs.
+    _INPUT_TAGS: ClassVar[dict[str, bool]] = {}
+    _TARGET_TAGS: ClassVar[dict[str, bool]] = {}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        vars(tags.input_tags).update(sparse=True, **self._INPUT_TAGS)
+        vars(tags.target_tags).update(self._TARGET_TAGS)
         return tags
 
     def _note_columns(self, X: Table) -> None:
@@ -218,11 +225,6 @@ class DensityScore(DensityMixin):
 class RegressionScore(RegressorMixin):
     score_samples: Callable[..., Array]
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
-
     @reads_tables
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
@@ -304,11 +306,8 @@ class SeveralDensities(DensityModel):
 
     _fitted: Mixture
     mu_ = attribute(lambda x: x.first.frames.mu)
+    covariance_ = attribute(lambda x: x.first.frames.in_full().covariance)
     pooling_ = attribute(lambda x: x.pooling)
-
-    @property
-    def covariance_(self) -> Array:
-        return fitted_of(self).first.frames.in_full().covariance
 
     @property
     def distributions_(self) -> list[ESAG]:

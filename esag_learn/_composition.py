@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils import Tags
 
-from ._base import DensityScore, attribute, fitted_of, require_response
+from ._base import VECTOR_TARGET, DensityScore, attribute, fitted_of, require_response
 from ._input.arguments import (
     as_generator,
     check_count,
@@ -228,6 +227,8 @@ class CompositionEstimator(DensityScore, CompositionModel):
     [0.43, 0.24, 0.26, 0.08]
     """
 
+    _INPUT_TAGS: ClassVar = {"positive_only": True, "allow_nan": True}
+
     alpha_ = attribute(shape_penalty_of)
 
     _SEARCHED = "power", "df", "alpha"
@@ -238,11 +239,6 @@ class CompositionEstimator(DensityScore, CompositionModel):
     alpha: float | str = "auto"
     rank: int | str | None = "auto"
     random_state: Seed = 0
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = tags.input_tags.allow_nan = True
-        return tags
 
     def _options(self) -> Options:
         penalty_or_auto("alpha", self.alpha)  # so that a message has this name for it
@@ -403,6 +399,8 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     [[0.58, 0.06, 0.36], [0.33, 0.2, 0.48]]
     """
 
+    _TARGET_TAGS: ClassVar = {**VECTOR_TARGET, "positive_only": True}
+
     _SEARCHED = "power", "df", "shape_alpha"
 
     formula: str | None = None
@@ -419,11 +417,6 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     groups: str | None = None
     random_state: Seed = 0
     verbose: bool | str = "auto"
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.single_output, tags.target_tags.positive_only = False, True
-        return tags
 
     @reads_tables
     def fit(

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.stats import rankdata
 from sklearn.base import ClassifierMixin, DensityMixin, RegressorMixin
 from sklearn.model_selection import check_cv
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._base import Estimator, as_response, fitted_of, read_rows
+from ._base import VECTOR_TARGET, Estimator, as_response, fitted_of, read_rows
 from ._candidates import (
     CLASS_DFS,
     CLASS_SHRINKAGES,
@@ -585,6 +584,8 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
     (5, 4)
     """
 
+    _TARGET_TAGS = VECTOR_TARGET
+
     _PLAIN = ESAGRegressor
     aic, bic, predict, predict_distribution, sample, score, score_samples = delegated(
         ESAGRegressor, "aic bic predict predict_distribution sample score score_samples"
@@ -596,11 +597,6 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
     cv: Any = 5
     n_jobs: int | None = None
     verbose: bool | str = "auto"
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
-        return tags
 
     @reads_tables
     def fit(

@@ -73,11 +73,7 @@ class Region(Saved):
     """
 
     def __init__(
-        self,
-        frame: Frame,
-        angle: Array,
-        level: float,
-        origin: Response | None = None,
+        self, frame: Frame, angle: Array, level: float, origin: Response | None = None
     ) -> None:
         self._response = origin or Response([])
         self._frame = frame

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,7 +19,7 @@ from ._base import (
     with_shape,
 )
 from ._defaults import likeliest_or_shrunk
-from ._esag import ESAG, esag_of
+from ._esag import esag_of
 from ._input.arguments import as_generator, check_count, check_flag, df_or_auto, is_auto
 from ._input.cells import as_directions
 from ._input.misread_files import reads_tables
@@ -153,6 +154,11 @@ class ESAGEstimator(SphereDensity):
     mean_direction_ = attribute(lambda x: x.distributions().direction[0])
     concentration_ = attribute(lambda x: float(x.distributions().concentration[0]))
     alpha_ = attribute(lambda x: x.alpha)
+    distribution_ = attribute(lambda x: esag_of(x.distributions()[0], x.dfs[0]))
+    eigenvalues_ = property(attrgetter("distribution_.eigenvalues"))
+    eigenvectors_ = property(attrgetter("distribution_.eigenvectors"))
+    gamma_ = property(attrgetter("distribution_.gamma"))
+    covariance_ = property(attrgetter("distribution_.covariance"))
 
     shape: str | Sequence[int] = "full"
     rank: int | str | None = None
@@ -218,26 +224,6 @@ class ESAGEstimator(SphereDensity):
         self._keep(X, replace(fitted, is_weighted=is_weighted))
         self.rank_ = rank
         return self
-
-    @property
-    def distribution_(self) -> ESAG:
-        return esag_of(fitted_of(self).distributions()[0], self.df_)
-
-    @property
-    def eigenvalues_(self) -> Array:
-        return self.distribution_.eigenvalues
-
-    @property
-    def eigenvectors_(self) -> Array:
-        return self.distribution_.eigenvectors
-
-    @property
-    def gamma_(self) -> Array:
-        return self.distribution_.gamma
-
-    @property
-    def covariance_(self) -> Array:
-        return self.distribution_.covariance
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
         """Draw directions from the fitted distribution.

@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils import Tags
 
 from ._base import (
+    VECTOR_TARGET,
     DensityModel,
     RecordedEstimator,
     RegressionScore,
@@ -90,10 +90,7 @@ def _features(part: str) -> Any:
 class RegressionLaw(RegressionScore, RecordedEstimator):
     """A regressor of directions, whose record is a `Regression`."""
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.single_output = False
-        return tags
+    _TARGET_TAGS = VECTOR_TARGET
 
     def _covariates(self, X: Table) -> Array:
         return read_covariates(self, X)

@@ -53,6 +53,7 @@ class Model(Stacked, ABC):
 
     df: float | None = math.inf  # None: each fit chooses it
     shrinkage: float | None = None  # None: maximum likelihood
+    is_rough: bool = False  # then censored rows get no likelihood, which is dear
     is_frozen: bool = False  # the rows are new, so a refit changes nothing
 
     # Each of these is None until `fit`, and then has a leading axis of length B.
@@ -126,7 +127,7 @@ class Model(Stacked, ABC):
 
     def roughly(self: _Model) -> _Model:
         """Return the model without the work that a fit test does not need."""
-        return self
+        return replace(self, is_rough=True)
 
     def with_law_held(self: _Model) -> _Model:
         """Hold a choice of Gaussian tails. A finite df is estimated by each refit."""

@@ -52,7 +52,6 @@ class Factor(Model):
     rank: int  # the most axes
     pool: float = POOL
     power: Any = None  # None: the first fit chooses it, and df if that is None too
-    is_rough: bool = False  # then no likelihood is worked out
 
     # Of the first data set.
     n_slopes: int = 0  # the rank of μ's design
@@ -104,9 +103,6 @@ class Factor(Model):
 
     def with_law(self, law: FactorParameters) -> "Factor":
         return replace(self, parameters=boxed([Solved(law)]))
-
-    def roughly(self) -> "Factor":
-        return replace(self, is_rough=True)
 
     def chi2_obstacle(self) -> str:
         return "under a low rank, which shrinks its parameters"

@@ -115,8 +115,7 @@ class Marginal(Model):
                 "likelihood, so its curvature gives no errors. Use bootstrap."
             )
         check_hessian_size(rows.d + (0 if self.shape.isotropic else gamma_size(rows.d)))
-        frame, settings = self.parameters.in_full(), (self.shape, self.law, self.alpha)
-        return marginal_influence(frame, rows.Y, *settings, self.df is None)
+        return marginal_influence(self, rows.Y)
 
     def chi2_obstacle(self) -> str | None:
         """Say why Wilks' theorem fails for tests within this model, if it does."""

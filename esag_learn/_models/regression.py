@@ -32,7 +32,7 @@ from .._solvers.regression.likelihood import (
     predictors,
 )
 from .._solvers.regression.links import Link, LogLink, transported_residuals
-from .._solvers.regression.solver import RegressionSolver, link_about, reference_axes
+from .._solvers.regression.solver import RegressionSolver, link_about
 from .._solvers.rows import Rows
 from .._solvers.scoring import Shape
 from .._solvers.shrunk import Ridge, fit_shrunk
@@ -58,8 +58,9 @@ from .refusals import (
     refuse_errors,
 )
 
-_MEAN_TABLES = "mu_intercept", "mu_coef", "concentration_coef"
-COEFFICIENT_TABLES = *_MEAN_TABLES, "gamma_intercept", "gamma_coef"
+MEAN_TABLES = "mu_intercept", "mu_coef", "concentration_coef"
+SHAPE_TABLES = "gamma_intercept", "gamma_coef"
+COEFFICIENT_TABLES = MEAN_TABLES + SHAPE_TABLES
 # A replicate with censored cells is fitted to so many imputations, whose noise is far
 # above that tolerance. Scores are averaged over more.
 _IMPUTATIONS, _IMPUTED_TOL, _IMPUTATIONS_FOR_SCORES = 3, 1e-4, 12
@@ -111,7 +112,6 @@ class Regression(Model):
     marginal: Any = None
     penalises_leverage: bool = False
     imputer: Any = None  # the `Factor` model that fills censored cells
-    is_rough: bool = False  # then censored rows get no likelihood, which is dear
     n_jobs: int | None = None  # for the starts
     verbose: bool | str = False
 
@@ -167,9 +167,6 @@ class Regression(Model):
 
     def with_shape(self, shape: Shape) -> "Regression":
         return self.restricted(self.specification.without_shape(shape))
-
-    def roughly(self) -> "Regression":
-        return replace(self, is_rough=True)
 
     def start_for(self, rows: Rows, source: Any) -> Model | None:
         model = self.specification
@@ -413,7 +410,7 @@ class Regression(Model):
 
     def coefficient_tables(self, guide: Any = None) -> dict[str, Array]:
         is_large = self.specification.link == "isotropic" and self.size > MAX_PARAMETERS
-        names = [*(_MEAN_TABLES if is_large else COEFFICIENT_TABLES)]  # γ's are zeros
+        names = [*(MEAN_TABLES if is_large else COEFFICIENT_TABLES)]  # γ's are zeros
         if not len(self.specification.rho_columns):
             names.remove("concentration_coef")
         return {name: self.table(name, guide) for name in names}
@@ -421,10 +418,10 @@ class Regression(Model):
     def table(self, name: str, guide: Any = None) -> Array:
         """Return one of the first fit's tables. A `guide` fit sets γ's signs."""
         shape = self.parameters.shape[0]
-        if name in _MEAN_TABLES:
+        if name in MEAN_TABLES:
             mean, _, factor = self.parameters[0].parts()
             mean = mean * np.exp(factor[0, 0]) if factor[0, 0] else mean
-            return (mean[:, 0], mean[:, 1:], factor[0, 1:])[_MEAN_TABLES.index(name)]
+            return (mean[:, 0], mean[:, 1:], factor[0, 1:])[MEAN_TABLES.index(name)]
         if self.specification.link == "gamma":
             gamma = self.predictors(self.centre[None])[1][:, 0]
             if guide:
@@ -450,8 +447,7 @@ class Regression(Model):
         if rows.tables:
             own, rng = replace(self, imputer=None), np.random.default_rng(0)
             tables = own.completions(rows, rng, _IMPUTATIONS_FOR_SCORES)
-        fit = self.link, reference_axes(self.marginal), *self.predictors(rows.W)
-        each = [effect_scores(*fit, Y, self.law, whitened, with_shape) for Y in tables]
+        each = [effect_scores(self, rows.W, Y, whitened, with_shape) for Y in tables]
         return EffectScores(*(np.mean(x, axis=0) for x in zip(*each, strict=True)))
 
     def influence(self, rows: Rows) -> Influence:

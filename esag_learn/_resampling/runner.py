@@ -3,15 +3,14 @@
 import copy
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing
-from dataclasses import replace
+from dataclasses import InitVar, dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.random.bit_generator import ISeedSequence
 
-from .._distribution.frames import Frame, draw
-from .._distribution.laws import RadialLaw
+from .._distribution.frames import draw
 from .._input.arguments import as_generator, check_count, check_n_jobs, check_verbose
 from .._models.base import TRACE_WEIGHT, Model
 from .._solvers.rows import Rows
@@ -55,26 +54,24 @@ def _run_batch(task: Task, entropy: Array, starts: range, first: int) -> Any:
     return task(_streams(entropy, range(first, min(first + starts.step, starts.stop))))
 
 
+@dataclass(eq=False)
 class Runner:
     """Checks the options that every resampling function takes, and applies them."""
 
-    def __init__(
-        self,
-        n_bootstrap: int,
-        n_jobs: int | None,
-        random_state: Seed,
-        verbose: bool | str,
-    ) -> None:
-        self.n_bootstrap = check_count("n_bootstrap", n_bootstrap)
-        if n_bootstrap > _MOST_REPLICATES:
+    n_bootstrap: int
+    _n_jobs: int | None
+    random_state: InitVar[Seed]
+    _verbose: bool | str
+
+    def __post_init__(self, random_state: Seed) -> None:
+        if check_count("n_bootstrap", self.n_bootstrap) > _MOST_REPLICATES:
             raise ValueError(
-                f"n_bootstrap={n_bootstrap:,} is past the limit of "
+                f"n_bootstrap={self.n_bootstrap:,} is past the limit of "
                 f"{_MOST_REPLICATES:,}, since every replicate's result is kept. A "
                 "million give a p-value to within 0.001."
             )
-        check_n_jobs(n_jobs)
-        self._n_jobs = n_jobs
-        self._verbose = check_verbose(verbose)
+        check_n_jobs(self._n_jobs)
+        self._verbose = check_verbose(self._verbose)
         words = as_generator(random_state).integers(2**32, size=4)
         self._entropy = words.astype(np.uint32)
 
@@ -206,17 +203,10 @@ def refit_without(model: Model, rows: Rows, left_out: Array) -> Model:
 
 
 def future_tails(
-    at: Array | None,
-    future: Frame,
-    law: RadialLaw,
-    n_draws: int,
-    rows: Rows,
-    refits: Model,
-    streams: Streams,
+    at: Array | None, sample: Any, rows: Rows, refits: Model, streams: Streams
 ) -> Array:
-    """Return the tail probabilities, under each refit, of new draws from `future`."""
-    new = np.stack([future.sample(rng, n_draws, law) for rng in streams])
-    return refits.tail_probabilities(new, at)
+    """Return the tail probabilities, under each refit, of a `sample` of new rows."""
+    return refits.tail_probabilities(np.stack([*map(sample, streams)]), at)
 
 
 # M's expectations are simulated from about this many times as many rows as the data's.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -457,10 +457,7 @@ _MOST_PARTS, _MOST_ROWS, _ROWS_PER_COLUMN = 100, 300, 5
 
 
 def chosen(
-    model: FactorModel,
-    amounts: Amounts,
-    power: float | None,
-    df: float | None,
+    model: FactorModel, amounts: Amounts, power: float | None, df: float | None
 ) -> tuple[float, float, EMState | None]:
     """Choose the power and df by the likelihood of a subtable.
 
@@ -482,16 +479,14 @@ def chosen(
         values = rows.log_densities(found) + jacobian
         return float(model.weights @ values), state
 
+    def under(df: float, _: Any) -> tuple[float, EMState]:
+        return judged(state._replace(rows=state.rows._replace(df=df)))
+
     if power is None:
         state = select_one(
             POWERS, PILOT_POWER, lambda x, _: judged(at_power(model, state, x))
         )
-    if df is None:
-        state = select_one(
-            dfs,
-            PILOT_DF,
-            lambda x, _: judged(state._replace(rows=state.rows._replace(df=x))),
-        )
+    state = select_one(dfs, PILOT_DF, under) if df is None else state
     is_whole = sample.values.shape == amounts.values.shape
     return state.rows.cells.power, state.rows.df, state if is_whole else None
 

@@ -378,15 +378,10 @@ def spiked_solver(
 
 
 def fit_spiked(
-    stack: Rows,
-    shape: Shape,
-    law: RadialLaw,
-    tol: float,
-    max_iter: int,
-    starts: Frame | None,
+    stack: Rows, given: FrameSolver, max_iter: int, starts: Frame | None
 ) -> FrameMaxima:
     """Fit each data set in turn."""
-    fits = []
+    shape, law, tol, fits = given.shape, given.law, given.tol, []
     for b, rows in enumerate(stack.each()):
         solver = spiked_solver(rows.Y, rows.shares, stack.alpha[b], shape.rank, law)
         start = None if starts is None else starts[b]
@@ -516,9 +511,9 @@ def fit_frames(
     `try_other_starts` is set. Other starts are tried only where the likelihood may have
     several maxima.
     """
-    if shape.is_low_rank:
-        return fit_spiked(stack, shape, law, tol, max_iter, start)
     solver = FrameSolver(shape, law, tol)
+    if shape.is_low_rank:
+        return fit_spiked(stack, solver, max_iter, start)
     if start is not None:
         fit = solver.maximise(start.in_full(), stack, max_iter)
     else:

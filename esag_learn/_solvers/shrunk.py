@@ -125,8 +125,8 @@ class Scatters(NamedTuple):
         shapes = []
         for mean, root in zip(self.means, self.roots, strict=True):
             own = 1 - np.asarray(poolings) if root.size else 0.0
-            of_pool, of_class = (1 - delta) * (1 - own), (1 - delta) * own
-            shapes.append(ShrunkShape(self, mean, floor, of_pool, of_class, root))
+            weights = (1 - delta) * (1 - own), (1 - delta) * own, floor
+            shapes.append(ShrunkShape(self, mean, root, *weights))
         return ShrunkShapes(self, shapes, delta)
 
 
@@ -138,14 +138,9 @@ class ShrunkShape:
     """
 
     def __init__(
-        self,
-        scatters: Scatters,
-        mean: Array,
-        floor: Array,
-        of_pool: Array,
-        of_class: Array,
-        root: Array,
+        self, scatters: Scatters, mean: Array, root: Array, *weights: Array
     ) -> None:
+        of_pool, of_class, floor = weights
         self.mean, self.of_pool, self.of_class = mean, of_pool, of_class
         self._axes, self._floor, self._root = scatters.axes, floor, root
         self._diagonal = np.outer(of_pool, scatters.pool) + floor[:, None]

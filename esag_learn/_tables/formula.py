@@ -286,10 +286,11 @@ def learn_formula(
     values = learnt.values(learnt.read(sheet))
     factors = [x.place for x in sources if x.levels]
     numeric = [j for j in factors if columns[j].dtype.kind in "fiu"]
+    training = _Training(values, used, is_penalised)
     for prefix, terms in sides.items():
         side = Side("", terms == every and not factors, numeric, {}, {})
         _check_width(learnt, side, terms, values, most_covariates)
-        learnt = _with_side(learnt, side, prefix, terms, values, used, is_penalised)
+        learnt = training.with_side(learnt, side, prefix, terms)
     W = learnt.matrix(values, len(sheet))
     if any(piece.column is None for piece in pieces):
         _check_rows_stand_alone(learnt, values, W)
@@ -383,72 +384,73 @@ def _shared_margins(terms: list[list[Piece]], factors: set[int]) -> list[list[Pi
     return margins
 
 
-def _with_side(
-    learnt: Formula,
-    side: Side,
-    prefix: str,
-    named: list[list[Piece]],
-    values: Values,
-    used: Array,
-    is_penalised: bool,
-) -> Formula:
-    """Add one right-hand side, with its covariates, terms and references."""
-    margins = _shared_margins(named, {x.place for x in learnt.sources if x.levels})
-    terms = sorted(named + margins, key=len) if margins else named
-    coded, sources = [[term[0].code] for term in terms], learnt.sources
-    if not side.is_plain:
-        found = _evaluated(learnt, side, terms, values, used, is_penalised)
-        side, coded, references = found
-        references |= {x.place: x.reference for x in sources if x.reference}
-        chosen = defaultdict(str, references)
-        sources = tuple(x._replace(reference=chosen[x.place]) for x in sources)
-    covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
-    for term, names in zip(terms, coded, strict=True):
-        name = with_names(":".join(piece.code for piece in term), learnt.names)
-        numbers = len(covariates) + np.arange(len(names))
-        keys = tuple(x.key for x in term)
-        is_margin = term in margins
-        added.append(Term(name, numbers, keys, _columns(term), in_mean, is_margin))
-        covariates += [prefix + with_names(x, learnt.names) for x in names]
-    learnt = learnt._replace(sources=sources, sides=(*learnt.sides, side))
-    return learnt._replace(covariates=tuple(covariates), terms=(*learnt.terms, *added))
+class _Training(NamedTuple):
+    """The rows from which the sides are learnt."""
 
+    values: Values
+    used: Array
+    is_penalised: bool
 
-def _evaluated(
-    learnt: Formula,
-    side: Side,
-    terms: list[list[Piece]],
-    values: Values,
-    used: Array,
-    is_penalised: bool,
-) -> tuple[Side, list[list[str]], dict[int, str]]:
-    """Return the side with what it learns, its terms' covariates and references."""
-    frame = learnt.frame(side, values, len(used))
-    computed = {x for term in terms for x in term if x.column is None}
-    # A piece's constant is in the model if each of its terms is there without it too.
-    named = {frozenset(), *map(frozenset, terms)}
-    lacking = {x for term in terms for x in term if frozenset(term) - {x} not in named}
-    has_constant = set() if is_penalised else computed - lacking
-    fixed = {x: as_meant(x, frame[used], x in has_constant) for x in computed}
-    meant = [[fixed.get(x, x) for x in term] for term in terms]
-    side = side._replace(text=_text(meant))
-    if computed and not used.all():
-        spec = evaluate(side, frame[used], learnt.names).model_spec
-        side = side._replace(transforms=spec.transform_state)
-    spec = evaluate(side, frame, learnt.names).model_spec
-    states = {factor: state for factor, (_, state) in spec.encoder_state.items()}
-    categories = {k: [*x["categories"]] for k, x in states.items() if "categories" in x}
+    def with_side(
+        self, learnt: Formula, side: Side, prefix: str, named: list[list[Piece]]
+    ) -> Formula:
+        """Add one right-hand side, with its covariates, terms and references."""
+        margins = _shared_margins(named, {x.place for x in learnt.sources if x.levels})
+        terms = sorted(named + margins, key=len) if margins else named
+        coded, sources = [[term[0].code] for term in terms], learnt.sources
+        if not side.is_plain:
+            side, coded, references = self._evaluated(learnt, side, terms)
+            references |= {x.place: x.reference for x in sources if x.reference}
+            chosen = defaultdict(str, references)
+            sources = tuple(x._replace(reference=chosen[x.place]) for x in sources)
+        covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
+        for term, names in zip(terms, coded, strict=True):
+            name = with_names(":".join(piece.code for piece in term), learnt.names)
+            numbers = len(covariates) + np.arange(len(names))
+            keys = tuple(x.key for x in term)
+            is_margin = term in margins
+            added.append(Term(name, numbers, keys, _columns(term), in_mean, is_margin))
+            covariates += [prefix + with_names(x, learnt.names) for x in names]
+        learnt = learnt._replace(sources=sources, sides=(*learnt.sides, side))
+        return learnt._replace(
+            covariates=tuple(covariates), terms=(*learnt.terms, *added)
+        )
 
-    def as_written(name: str) -> str:
-        for written, piece in fixed.items():
-            name = name.replace(piece.code, written.code)
-        return name
+    def _evaluated(
+        self, learnt: Formula, side: Side, terms: list[list[Piece]]
+    ) -> tuple[Side, list[list[str]], dict[int, str]]:
+        """Return the side with what it learns, its terms' covariates and references."""
+        values, used, is_penalised = self
+        frame = learnt.frame(side, values, len(used))
+        computed = {x for term in terms for x in term if x.column is None}
+        # A piece's constant is in the model if each of its terms is there without it too.
+        named = {frozenset(), *map(frozenset, terms)}
+        lacking = {
+            x for term in terms for x in term if frozenset(term) - {x} not in named
+        }
+        has_constant = set() if is_penalised else computed - lacking
+        fixed = {x: as_meant(x, frame[used], x in has_constant) for x in computed}
+        meant = [[fixed.get(x, x) for x in term] for term in terms]
+        side = side._replace(text=_text(meant))
+        if computed and not used.all():
+            spec = evaluate(side, frame[used], learnt.names).model_spec
+            side = side._replace(transforms=spec.transform_state)
+        spec = evaluate(side, frame, learnt.names).model_spec
+        states = {factor: state for factor, (_, state) in spec.encoder_state.items()}
+        categories = {
+            k: [*x["categories"]] for k, x in states.items() if "categories" in x
+        }
 
-    names = [as_written(name) for name in spec.column_names]
-    side = side._replace(transforms=spec.transform_state, categories=categories)
-    coded = [[names[k] for k in columns] for columns in spec.term_indices.values()]
-    references = {j: level_name(x) for j, x in reference_levels(spec).items()}
-    return side, coded[1:], references
+        def as_written(name: str) -> str:
+            for written, piece in fixed.items():
+                name = name.replace(piece.code, written.code)
+            return name
+
+        names = [as_written(name) for name in spec.column_names]
+        side = side._replace(transforms=spec.transform_state, categories=categories)
+        coded = [[names[k] for k in columns] for columns in spec.term_indices.values()]
+        references = {j: level_name(x) for j, x in reference_levels(spec).items()}
+        return side, coded[1:], references
 
 
 def _check_rows_stand_alone(learnt: Formula, values: Values, W: Array) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -157,6 +157,7 @@ def options_of(model: TableModel) -> Options:
 
 
 class TableRegressor(RegressionScore, TableModel):
+    _TARGET_TAGS: ClassVar = {"multi_output": True}
     terms_ = attribute(lambda x: x.formula.term_names)
 
     shape_alpha_ = attribute(shape_penalty_of)
@@ -311,7 +312,7 @@ def fit_full_shape(
     df = given.df or first_df(dfs[0], PILOT_DF)
     pilot = Settings(given.power or PILOT_POWER, df, penalty)
     score = partial(_candidate, rough, rows, tables[0])
-    best = score(pilot, "df", pilot.df, None)[1]
+    best = score(pilot, None)[1]
     for name, grid in ("power", POWERS), ("df", dfs):
         advance(1)
         settings, fit, placed = best
@@ -320,7 +321,7 @@ def fit_full_shape(
             settings = settings._replace(shape_alpha=penalty)
         best = settings, fit, placed
         if getattr(given, name) is None:
-            moved = partial(_moved, partial(score, settings, name), best)
+            moved = partial(_moved, score, best, name)
             now = getattr(settings, name)
             best = select_one(grid, now, moved, n_jobs=options.n_jobs)
     advance(1)
@@ -334,22 +335,16 @@ def fit_full_shape(
     return fitted.restricted(model), settings.power
 
 
-def _moved(score: Callable[..., Any], pilot: Any, value: float, _: Any) -> Any:
-    """Each candidate starts from the pilot, so that all are equally rough."""
-    return score(value, pilot)
+def _moved(score: Any, pilot: Any, name: str, value: float, _: Any) -> Any:
+    """Change one setting. Each starts from the pilot, so that all are equally rough."""
+    return score(pilot[0]._replace(**{name: value}), pilot)
 
 
 def _candidate(
-    rough: Regression,
-    rows: Rows,
-    table: Any,
-    settings: Settings,
-    name: str,
-    value: float,
-    near: Any,
+    rough: Regression, rows: Rows, table: Any, settings: Settings, near: Any
 ) -> tuple[float, tuple[Settings, Regression, Rows]]:
-    """Fit roughly with one setting changed, and score it on the simplex."""
-    settings, is_parts = settings._replace(**{name: value}), isinstance(table, Amounts)
+    """Fit roughly, and score that on the simplex."""
+    is_parts = isinstance(table, Amounts)
     rows = replace(rows, Y=table.on_sphere(settings.power).Y[0] if is_parts else table)
     stack = rows.stack(settings.shape_alpha)
     shape = rough.specification.marginal_shape(rows.d)

@@ -207,19 +207,18 @@ def anova(
             rows.append(_test_term(study, term, terms, runner))
             advance(1)
     df, explained, spread_pvalue, shifts = zip(*rows, strict=True)
+    each = pd.DataFrame(shifts)
     return AnovaResult(
         terms=names,
         df=np.array(df),
-        statistic=np.array([x.statistic for x in shifts]),
+        statistic=np.array(each.statistic),
         explained=np.array(explained),
-        pvalue=np.array([x.pvalue for x in shifts]),
+        pvalue=np.array(each.pvalue),
         spread_pvalue=np.array(spread_pvalue),
-        least_pvalue=np.array([x.least_pvalue for x in shifts]),
+        least_pvalue=np.array(each.least_pvalue),
         shuffled=np.array([x.scheme == PERMUTATIONS for x in shifts]),
         method=method_of_terms(study, shifts),
-        _scheme=min(
-            (x.scheme for x in shifts), key=[FLIPS, ROTATIONS, PERMUTATIONS].index
-        ),
+        _scheme=min(each.scheme, key=[FLIPS, ROTATIONS, PERMUTATIONS].index),
         _remarks=remarks(study, names, shifts),
     )
 

@@ -16,7 +16,7 @@ from .._distribution.parameterization import gamma_norms
 from .._esag import Region
 from .._input.arguments import MAX_DIMENSION, check_choice, check_count, check_level
 from .._models.base import MOST_REPORTED_IN_FULL, Model
-from .._models.regression import COEFFICIENT_TABLES
+from .._models.regression import COEFFICIENT_TABLES, MEAN_TABLES, SHAPE_TABLES
 from .._persistence import public
 from .._resampling.runner import Runner, case_task, parametric_task
 from .._solvers.circular import rayleigh
@@ -36,16 +36,7 @@ _IN_OWN_UNITS = "expected_shares", "mean_composition", "mean_angles", "centre_an
 _PLAIN = "mean_direction", "concentration", "eigenvalues"
 
 _COLUMNS = "estimate", "standard_error", "low", "high"
-_TECHNICAL = (
-    "mu",
-    "mu_intercept",
-    "mu_coef",
-    "concentration_coef",
-    "gamma_norms",
-    "covariance",
-    "gamma_intercept",
-    "gamma_coef",
-)
+_TECHNICAL = "mu", *MEAN_TABLES, "gamma_norms", "covariance", *SHAPE_TABLES
 
 
 @public("esag_learn.inference")

@@ -112,7 +112,8 @@ def _numbers(column: pd.Series, wanted: list[Any] | None) -> tuple[Array, list[s
 
 # A column with more categories than this is probably an identifier.
 _MOST_CATEGORIES, _MOST_IN_PAIRS = 100, 30
-PAIRWISE = "pairwise"
+PAIRWISE, _ALL_PAIRS = "pairwise", object()
+How = tuple[Any, Any]  # a call's `reference` and `step`
 # One unit of a covariate with a larger spread changes nothing that can be printed.
 _VAST_SPREAD = 1e6
 _YEAR = 365.25
@@ -167,16 +168,11 @@ class Change(NamedTuple):
 
 
 def changes_of(
-    design: Design,
-    variables: list[Variable],
-    asked: Array,
-    reference: Any,
-    step: Any,
-    strata: list[Stratum],
+    design: Design, variable: Variable, asked: Array, how: How, strata: list[Stratum]
 ) -> list[Change]:
     """`asked` numbers the columns of X that were asked for."""
-    is_pairwise = isinstance(reference, str) and reference == PAIRWISE
-    if is_pairwise:
+    reference, step = how
+    if is_pairwise := isinstance(reference, str) and reference == PAIRWISE:
         reference = None
     elif reference is not None and not isinstance(reference, Mapping):
         raise ValueError(
@@ -188,21 +184,19 @@ def changes_of(
     steps = _by_name(design, step, "step", of_factors=False) if by_name else None
     changes = []
     each: list[Stratum | None] = [*strata] or [None]
-    for variable, stratum in itertools.product(variables, each):
+    for stratum in each:
         rows = stratum.sheet if stratum else None
         if variable.levels is None:
             given = step if steps is None else steps.get(variable.name)
             own = [_raised(design, variable, given, rows)]
         else:
-            base = None if is_pairwise else references.get(variable.name)
-            own = _between_levels(design, variable, asked, base, is_pairwise, rows)
+            base = _ALL_PAIRS if is_pairwise else references.get(variable.name)
+            own = _between_levels(design, variable, asked, base, rows)
         changes += [x.within(stratum) for x in own] if stratum else own
     return changes
 
 
-def interactions_of(
-    design: Design, pair: list[Variable], reference: Any, step: Any
-) -> list[Change]:
+def interactions_of(design: Design, pair: list[Variable], how: How) -> list[Change]:
     """Return how far one variable's changes differ between the levels of a factor."""
     factor, other = pair if pair[0].levels else pair[::-1]
     if not factor.levels:
@@ -212,9 +206,9 @@ def interactions_of(
         )
     strata = strata_of(design, {factor.columns[0]: None})
     every = np.array([*factor.columns, *other.columns])
-    within = [changes_of(design, [other], every, reference, step, [x]) for x in strata]
+    within = [changes_of(design, other, every, how, [x]) for x in strata]
     found = []
-    for between in changes_of(design, [factor], every, reference, step, []):
+    for between in changes_of(design, factor, every, how, []):
         first, second = (int(factor.values[rows][0]) for rows in between.compared)
         for base, own in zip(within[first], within[second], strict=True):
             name = ChangeName(f"{own.name.change}{own.unit} × {between.label}")
@@ -289,14 +283,10 @@ def _raised(design: Design, variable: Variable, given: Any, rows: Any) -> Change
 
 
 def _between_levels(
-    design: Design,
-    variable: Variable,
-    asked: Array,
-    reference: Any,
-    is_pairwise: bool,
-    rows: Any,
+    design: Design, variable: Variable, asked: Array, reference: Any, rows: Any
 ) -> list[Change]:
     name, levels = variable.name, variable.levels or []
+    is_pairwise = reference is _ALL_PAIRS
     if len(levels) > (_MOST_IN_PAIRS if is_pairwise else _MOST_CATEGORIES):
         raise ValueError(
             f"The feature {name!r} has {len(levels)} categories"
@@ -304,7 +294,7 @@ def _between_levels(
             "convert it to numbers."
         )
     usual = design.reference_level(variable)
-    base = usual if reference is None else level_name(reference)
+    base = usual if reference is None or is_pairwise else level_name(reference)
     if base not in levels:
         raise ValueError(
             f"The reference {reference!r} is not a level of "

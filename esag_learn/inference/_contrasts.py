@@ -23,7 +23,7 @@ from .._tables.design import Design, Variable
 from .._utils.arrays import Array
 from .._utils.messages import doubt_inference, listing
 from .._utils.reports import qvalues
-from ._changes import Change, EffectsResult, changes_of, interactions_of, strata_of
+from ._changes import Change, EffectsResult, How, changes_of, interactions_of, strata_of
 from ._term_tests import Shift, TermTest, warn_if_penalised
 
 # A test of each output alone, and the interval that inverts it.
@@ -175,13 +175,7 @@ class Contrasts(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        study: Study,
-        features: Any,
-        reference: Any,
-        step: Any,
-        by: Any,
-        runner: Runner,
+        cls, study: Study, features: Any, how: How, by: Any, runner: Runner
     ) -> "Contrasts":
         model, design = study.specification, study.design
         warn_if_penalised(model)
@@ -197,7 +191,7 @@ class Contrasts(NamedTuple):
         # model.
         families = []
         for variable in variables:
-            changes = changes_of(design, [variable], asked, reference, step, strata)
+            changes = changes_of(design, variable, asked, how, strata)
             if not changes:
                 raise ValueError(
                     f"The feature is the reference level of {variable.name!r}. Name "
@@ -206,8 +200,7 @@ class Contrasts(NamedTuple):
             families.append((variable.name, design.dropped_with(variable), changes))
         for name, pair in pairs.items():
             dropped = _shared_covariates(design, pair)
-            changes = interactions_of(design, pair, reference, step)
-            families.append((name, dropped, changes))
+            families.append((name, dropped, interactions_of(design, pair, how)))
 
         found: list[tuple[Any, ...]] = []
         with runner.progress("Tests", sum(len(x[2]) for x in families)) as advance:
@@ -237,9 +230,8 @@ class Contrasts(NamedTuple):
     ) -> EffectsResult:
         """`pooled` q-values allow for all of a variable's changes together."""
         study, d = self.study, len(self.study.response.outputs)
-        zeros = np.zeros(d)
-        each = [np.broadcast_arrays(*x[:3], x.test.pvalue, zeros) for x in estimated]
-        estimate, low, high, pvalues, _ = np.swapaxes(each, 0, 1).copy()
+        each = [[np.full(d, y) for y in (*x[:3], x.test.pvalue)] for x in estimated]
+        estimate, low, high, pvalues = np.swapaxes(each, 0, 1).astype(float)
         names = np.array(self.families)
         qvalue = pvalues.copy()
         for rows in names == np.unique(names)[:, None] if pooled else range(len(names)):

@@ -61,7 +61,7 @@ class ShareChanges:
         # Estimate the change.
         before, after = self._mean_shares(change)
         if not clusters.are_rows:
-            before, after = self._moved_apart(before, after, own, shares, weights)
+            before, after = self._moved_apart(change, own, shares, weights)
         difference, logs = after - before, self._log_ratio(before, after)
         if change.base:
             first, second = self._mean_shares(change.base)
@@ -91,7 +91,9 @@ class ShareChanges:
             imputed = (weights * self._imputed).sum(axis=0)
             error = np.maximum(own.error(errors), test.error) + np.abs(imputed) / 2
             if self._ratio:
-                delta = self._error_of_log(change, contrast, own, errors, before, after)
+                first, second = self._errors_of_means(change, contrast, own, errors)
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    delta = np.linalg.norm(second / after - first / before, axis=0)
                 error = np.fmax(delta, 2 * error / (before + after + 1e-300))
         low, high = test.interval(logs if self._ratio else estimate, error)
         if self._ratio:
@@ -134,17 +136,13 @@ class ShareChanges:
         return [clusters.on_common_scale(x, x, _LOW_LEVEL) for x in versions]
 
     def _moved_apart(
-        self,
-        before: Array,
-        after: Array,
-        own: GeneralisedContrast,
-        shares: Array,
-        weights: Array,
+        self, change: Change, own: GeneralisedContrast, shares: Array, weights: Array
     ) -> tuple[Array, Array]:
         """Add what generalised least squares adds to the ordinary estimate.
 
         Each side takes its share of that, so that neither falls below 0.
         """
+        before, after = self._mean_shares(change)
         shares = own.hypothesis.clusters.decorrelated(shares)
         measured = np.where(np.isnan(shares), np.nan, own.weights[:, None])
         x = residuals(own.hypothesis.null, measured)
@@ -159,25 +157,21 @@ class ShareChanges:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log((after * (after > floor)) / (before * (before > floor)))
 
-    def _error_of_log(
+    def _errors_of_means(
         self,
         change: Change,
         contrast: Contrast,
         own: GeneralisedContrast,
         errors: Array,
-        before: Array,
-        after: Array,
-    ) -> Array:
-        """Return the log ratio's, from the difference's and the first mean's."""
+    ) -> list[Array]:
+        """Return what each group adds to the errors of the shares before and after."""
         study, hypothesis = self._study, own.hypothesis
         first = study.linear.contrast_weights(np.append(1, change.before.mean(axis=0)))
         first = 1 / study.n - contrast.weights / 2 if first is None else first
         of_first = first[:, None] * study.linear.residuals(errors)
         errors = residuals(hypothesis.design, hypothesis.clusters.decorrelated(errors))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            of_second = own.adjusted[:, None] * errors + of_first
-            rows = of_second / after - of_first / before
-            return np.linalg.norm(group_sums(rows, study.groups), axis=0)
+        of_second = own.adjusted[:, None] * errors + of_first
+        return [group_sums(x, study.groups) for x in (of_first, of_second)]
 
 
 def side_variances(
@@ -326,7 +320,7 @@ def effects(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )
     side = runner.with_at_least(SIDE_FLIPS)
-    contrasts = Contrasts.of(study, features, reference, step, by, side)
+    contrasts = Contrasts.of(study, features, (reference, step), by, side)
     changes = ShareChanges if study.response.censors else MeanChanges
     with one_thread():
         estimated = contrasts.each(changes(study, ratio, level, side).find)

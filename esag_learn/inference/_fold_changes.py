@@ -214,7 +214,7 @@ def fold_changes(
     runner = runner.with_at_least(SIDE_FLIPS)
     study = fit_study(estimator, X, y, "fold_changes", COMPOSITION_REGRESSION, groups)
     table = study.recorded
-    contrasts = Contrasts.of(study, features, reference, step, by, runner)
+    contrasts = Contrasts.of(study, features, (reference, step), by, runner)
     with one_thread():
         chosen = Baseline.of(table, baseline, study.response.outputs)
         whole = _Regressions.of(table, chosen, POWER_FOR_SIZES)
@@ -352,10 +352,7 @@ class _Folds(NamedTuple):
         return slopes / errors
 
     def _test(
-        self,
-        contrast: Contrast,
-        rarefactions: list[Amounts],
-        is_known: Array,
+        self, contrast: Contrast, rarefactions: list[Amounts], is_known: Array
     ) -> PartTest:
         """Resampled rows must be alike, so depth must not go with the column."""
         own, tables = self.tested, [RecordedTable(x) for x in rarefactions]

@@ -228,7 +228,8 @@ def _bootstrap_tail(
             f"over {_MOST_TAILS:.0e} draws. Use a less extreme level, or fewer rows "
             "in at."
         )
-    summarise = partial(future_tails, covariates, frames, fit.law, n_draws)
+    sample = partial(frames.sample, n=n_draws, law=fit.law)
+    summarise = partial(future_tails, covariates, sample)
     size = min(fit.batch_size(study.rows), batch_size(frames.d * count * n_draws))
     tails, _ = runner.run(partial(parametric_task, fit, study.rows, summarise), size)
     _warn_if_rows_stray(study, float(np.quantile(tails, 1 - level)), level)

@@ -135,6 +135,7 @@ class HypothesisResult(Result):
 
 # With less n‖μ‖² than this, the data barely fix the axis that the shape is built on.
 _LEAST_SIGNAL = 25
+_How = tuple[str, str]  # a call's `statistic` and `method`
 
 
 def check_method(method: str, statistic: str) -> None:
@@ -151,15 +152,10 @@ def check_method(method: str, statistic: str) -> None:
 
 
 def compare_fits(
-    study: Study,
-    null: Model,
-    full: Model,
-    hypothesis: str,
-    statistic: str,
-    method: str,
-    runner: Runner,
+    study: Study, models: Sequence[Model], hypothesis: str, how: _How, runner: Runner
 ) -> HypothesisResult:
-    """Fit both models, and compare them."""
+    """Fit the null model and the full one, and compare them."""
+    (null, full), (statistic, method) = models, how
     streams, rows = runner.own_stream(), study.rows
     null = null.refit_to_data(rows, streams)
     with one_thread():
@@ -352,7 +348,7 @@ def covariate_test(
         return _by_flips(study, null, parts, hypothesis, runner, what)
 
     models = study.model.restricted(null), study.model.restricted(model)
-    result = compare_fits(study, *models, hypothesis, statistic, method, runner)
+    result = compare_fits(study, models, hypothesis, (statistic, method), runner)
     side = runner.with_at_least(SIDE_FLIPS)
     result.robust_pvalue = _by_flips(study, null, parts, hypothesis, side).pvalue
     _warn_if_contradicted(study, result.pvalue, result.robust_pvalue, statistic)
@@ -523,5 +519,5 @@ def isotropy_test(
         )
     hypothesis = f"the tangent eigenvalues have the multiplicities {tied.blocks}"
     hypothesis = "the shape is isotropic" if tied.isotropic else hypothesis
-    null = study.model.with_shape(tied)
-    return compare_fits(study, null, study.model, hypothesis, statistic, method, runner)
+    models = study.model.with_shape(tied), study.model
+    return compare_fits(study, models, hypothesis, (statistic, method), runner)

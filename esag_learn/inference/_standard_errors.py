@@ -12,7 +12,7 @@ from scipy.special import chdtri, expit, fdtrc, fdtri, logit, ndtr, stdtr, stdtr
 from .._defaults import mean_strays
 from .._distribution.parameterization import gamma_size
 from .._input.arguments import check_flag
-from .._models.regression import COEFFICIENT_TABLES
+from .._models.regression import MEAN_TABLES
 from .._persistence import public
 from .._solvers.regression.influence import Influence
 from .._solvers.regression.likelihood import predictors
@@ -381,7 +381,7 @@ def standard_errors(
         estimate, rows = coefficients[shown], found.rows[:, shown]
         variances = found.covariances.diagonal(0, 1, 2).T[shown]
         if isinstance(reported, Angles):
-            estimate, rows, variances = _in_angles(study, tested, units, estimate, rows)
+            estimate, rows, variances = _in_angles(study, units, estimate, rows)
         elif terms:
             wald_tests = tuple(_wald_tests(study, coefficients, found, robust))
     if study.has_covariates:
@@ -431,7 +431,7 @@ def _influence(study: Study, units: Array) -> tuple[Array, Influence]:
     """Return the (outputs, 1 + p) coefficients and their errors, in these units."""
     found = study.model.influence(study.rows)
     if study.has_covariates:
-        a, B, kappa = map(study.model.table, COEFFICIENT_TABLES[:3])
+        a, B, kappa = map(study.model.table, MEAN_TABLES)
         at_origin = np.c_[a, B], np.r_[0, kappa]
         coefficients = np.vstack([study.model.parameters.joined[0], *at_origin])
     else:
@@ -519,11 +519,7 @@ def _with_censored_cells(
 
 
 def _in_angles(
-    study: Study,
-    tested: list[Array | None],
-    scales: Array,
-    coefficients: Array,
-    rows: Array,
+    study: Study, scales: Array, coefficients: Array, rows: Array
 ) -> tuple[Array, Array, Array]:
     """Regress the fitted angles on the covariates, with errors by the delta method."""
     units, Z = study.response, np.c_[np.ones(study.n), study.W]
@@ -537,6 +533,7 @@ def _in_angles(
             "describes them, and these coefficients mean little. Use effects, or "
             "PredictionDisplay."
         )
+    tested = study.linear.slope_weights(scales)
     weights = np.array([np.zeros(study.n) if x is None else x for x in tested])
     weights[0] += (Z.mean(axis=0) * ~is_level) @ weights
     estimate = (weights @ angles).T

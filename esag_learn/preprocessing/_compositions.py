@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator
@@ -108,15 +107,12 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
     ([4.9, 3.1, 1.5, 0.0], True)
     """
 
+    _INPUT_TAGS: ClassVar = {"positive_only": True, "allow_nan": True}
+
     detection_limits: Any = None
     df: float = math.inf
     n_imputations: int = 5
     random_state: Seed = 0
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = tags.input_tags.allow_nan = True
-        return tags
 
     @reads_tables
     def fit(self, X: Table, y: Table = None) -> "CompositionImputer":
@@ -269,13 +265,10 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
     [[0.36, 0.64, 0.0]]
     """
 
+    _INPUT_TAGS: ClassVar = {"positive_only": True}
+
     power: float | str = 0.5
     zeros: float | str = "keep"
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.positive_only = True
-        return tags
 
     @reads_tables
     def fit(self, X: Table, y: Table = None) -> "CompositionToSphere":

@@ -2,19 +2,18 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from ..._distribution.frames import EigenFrame, WhitenedRows
-from ..._distribution.laws import Density, RadialLaw, radial_law
+from ..._distribution.frames import WhitenedRows
+from ..._distribution.laws import Density, radial_law
 from ..._utils.arrays import Array, polar, row_chunks
 from ..._utils.messages import remedies
-from ..scoring import Shape
 from .likelihood import ConstantShapeProblem, Problem, by_coefficient, constant_design
-from .links import GammaLink, Link, LogLink, TransportedBasis, make_link
-from .solver import from_marginal
+from .links import GammaLink, LogLink, TransportedBasis, make_link
+from .solver import from_marginal, reference_axes
 
 # Scores are differenced over this share of one row's standard deviation. The error of a
 # forward difference is then about as much, and that of rounding seldom more.
@@ -206,25 +205,19 @@ def _with_df(
     return bordered, np.vstack([scores, score])
 
 
-def marginal_influence(
-    frame: EigenFrame,
-    Y: Array,
-    shape: Shape,
-    law: RadialLaw,
-    alpha: float,
-    df_was_chosen: bool,
-) -> Influence:
-    """Treat a (1,) marginal fit as a regression on nothing, under the log link."""
+def marginal_influence(model: Any, Y: Array) -> Influence:
+    """Treat the fit of a `Marginal` as a regression on nothing, under the log link."""
+    frame, shape = model.parameters.in_full(), model.shape
     (d, n), design = Y.shape, constant_design(Y.shape[1])
     link = make_link("isotropic" if shape.isotropic else "log", frame.axes[0])
     kind = ConstantShapeProblem if link.size else Problem
-    weights, penalties = np.full((1, n), 1 / n), (0.0, np.array([alpha]))
-    problem = kind(link, law, Y[None], weights, design, design, *penalties)
+    weights, penalties = np.full((1, n), 1 / n), (0.0, np.array([model.alpha]))
+    problem = kind(link, model.law, Y[None], weights, design, design, *penalties)
     free = np.ones(problem.size, bool)
     if link.size:  # S is diagonal here, so ties fix the entries within their blocks
         apart = shape.between_blocks()
         free[d:] = np.append(apart.diagonal(1), apart[np.triu_indices(d - 1, 1)])
-    return influence(problem, from_marginal(problem, frame), free, df_was_chosen)
+    return influence(problem, from_marginal(problem, frame), free, model.df is None)
 
 
 class EffectScores(NamedTuple):
@@ -242,17 +235,11 @@ class EffectScores(NamedTuple):
 
 
 def effect_scores(
-    link: Link,
-    reference: Array,
-    mu: Array,
-    shape: Array,
-    Y: Array,
-    law: RadialLaw,
-    whitened: bool,
-    with_shape: bool,
+    fit: Any, W: Array, Y: Array, whitened: bool, with_shape: bool
 ) -> EffectScores:
-    """Return the scores, or their leading terms `whitened` by the model's own shape."""
-    basis, d = TransportedBasis(reference), link.d
+    """Return a `Regression`'s, or their leading terms `whitened` by its own shape."""
+    (mu, shape), link, law = fit.predictors(W), fit.link, fit.law
+    basis, d = TransportedBasis(reference_axes(fit.marginal)), link.d
     smooth, runs = LogLink(d, basis), []
     for rows in row_chunks(Y.shape[1], d * d):
         means, own = mu[:, rows], shape[:, rows] if shape.shape[1] > 1 else shape

@@ -260,10 +260,7 @@ def from_isotropic(problem: Problem) -> Array:
 
 
 def from_constant_shape(
-    problem: Problem,
-    marginal: Frame,
-    tol: float | None,
-    only_extreme: bool = False,
+    problem: Problem, marginal: Frame, tol: float | None, only_extreme: bool = False
 ) -> Array:
     """Return a θ with one shape for all rows, fitted to any `tol` if that restricts.
 
@@ -353,42 +350,6 @@ def has_varying_gamma(problem: Problem) -> bool:
     return isinstance(problem.link, GammaLink)
 
 
-def best_of_starts(
-    problem: Problem,
-    marginal: Frame,
-    model: Specification,
-    streams: Streams,
-    n_jobs: int | None,
-    verbose: bool | str,
-) -> tuple[Maximum, Array]:
-    """Return each data set's best maximum, and all the (B, starts) objectives.
-
-    The first start is the fit with a constant shape, so no fit ends below that one.
-    Under the γ link the second comes from the log link. Any others perturb the better.
-    """
-    starts = [first_start(problem, marginal, n_starts=2)]
-    if has_varying_gamma(problem):
-        starts.append(from_log_link(problem, reference_axes(marginal), starts[0]))
-    count, pace = model.n_init or len(starts), 0.0 if model.n_init else _LEAST_PACE
-    limits: Any = {"tol": model.tol, "max_iter": model.max_iter}
-    climb = partial(maximise, problem, least_pace=pace, **limits)
-    ends = [*ordered_map(climb, starts, n_jobs)]
-    informed = _best_end(problem, ends, model.tol).theta
-    each = [(problem[[b]], x, streams[b]) for b, x in enumerate(informed)]
-    n_random = count - len(starts)
-    others = [np.array([perturbed(*x) for x in each]) for _ in range(n_random)]
-    with progress_bar(count, "Starts", verbose) as advance:
-        advance(len(starts))
-        for end in ordered_map(climb, others, n_jobs):
-            ends.append(end)
-            advance(1)
-    best = _best_end(problem, ends, model.tol)
-    objectives = np.transpose([end.objective for end in ends])
-    low = raise_to_constant_shape(problem, best, starts[0], marginal, **limits)
-    objectives[low, 0] = best.objective[low]
-    return best, objectives
-
-
 def _best_end(problem: Problem, ends: list[Maximum], tol: float) -> Maximum:
     """Of maxima that only the tolerance tells apart, the first wins."""
     collapsed = [x.degenerate | spikes(problem, x.theta).any(axis=1) for x in ends]
@@ -405,39 +366,6 @@ def first_start(problem: Problem, marginal: Frame, n_starts: int) -> Array:
     # A pass by the series costs little more than one with a constant shape.
     is_series = n_starts == 1 and isinstance(problem.link, LogLink)
     return from_constant_shape(problem, marginal, _ROUGH_TOL, only_extreme=is_series)
-
-
-def raise_to_constant_shape(
-    problem: Problem,
-    best: Maximum,
-    start: Array,
-    marginal: Frame,
-    tol: float,
-    max_iter: int,
-) -> Array:
-    """Refit in place whatever ended below the model with a constant shape.
-
-    That model is nested in this one, so such an end is a poor local maximum. Return the
-    numbers of those data sets.
-    """
-    if problem.shape.constant:
-        return np.arange(0)
-    # Any fit whose shape is held at its central value is a lower bound on that model.
-    constant, lower_bound = with_constant_shape(problem), best.objective - np.inf
-    for theta in [best.theta, start] if has_varying_gamma(problem) else [best.theta]:
-        central = problem.central_predictors(theta)[1]
-        S = convert_shape(central, problem.link, constant.link)
-        flat = constant.evaluate(constant.merge(problem.split(theta)[0], S.T))
-        lower_bound = np.maximum(lower_bound, flat.value)
-    near = np.flatnonzero(best.objective < lower_bound + _CLEAR_GAIN)
-    if not near.size:
-        return near
-    exact = from_constant_shape(problem[near], marginal, tol)
-    is_low = problem[near].evaluate(exact).value > best.objective[near]
-    low = near[is_low]
-    if low.size:
-        best[low] = maximise(problem[low], exact[is_low], tol, max_iter)
-    return low
 
 
 def reference_axes(marginal: Frame) -> Array:
@@ -515,27 +443,24 @@ class RegressionMaxima(Stacked):
     spikes: Array  # (B, n) the rows whose spread has all but collapsed
 
 
+@dataclass(eq=False)
 class RegressionSolver:
     """A model on fixed covariates, which can be fitted to any directions.
 
     `marginal` is the (1,) fit without covariates. It gives a start, and the log link's
-    reference axes. `weights` are the n positive ones of the observed rows, as counts.
+    reference axes. `counts` are the n positive weights of the observed rows.
     """
 
-    def __init__(
-        self,
-        model: Specification,
-        W: Array,
-        marginal: Frame,
-        weights: Array,
-        leverage_weights: Array | None = None,
-    ) -> None:
-        self.model = model
-        self.W = W
-        self.marginal = marginal
-        self.leverage_weights = leverage_weights
+    model: Specification
+    W: Array
+    marginal: Frame
+    counts: Array
+    leverage_weights: Array | None = None
+
+    def __post_init__(self) -> None:
+        model, W, marginal = self.model, self.W, self.marginal
         self.link = link_about(model.link, marginal)
-        self.weights, self._n_rows = as_shares(weights)[None], weights.sum()
+        self.weights = as_shares(self.counts)[None]
         self.designs = model.designs(W, self.weights[0])
         self._factor, columns = None, model.rho_columns
         if len(columns):
@@ -580,26 +505,23 @@ class RegressionSolver:
         if is_ridged := model.alpha and not (model.lasso or problem.mean.constant):
             problem = with_rounder_shape(problem)
         if self._cells is not None and not problem.factor:
-            best = fit_cells(problem, self._cells, self.marginal, tol, model.max_iter)
+            best = self._fit_cells(problem, self._cells, tol)
         elif start is not None:
-            theta = self.theta_of(problem, start)
-            best = self.maximise_from(problem, theta, tol, model.max_iter)
+            best = self.maximise_from(problem, self.theta_of(problem, start), tol)
         elif model.lasso:
             theta = from_marginal(problem, self.marginal)
-            best = self.maximise_from(problem, theta, tol, model.max_iter)
+            best = self.maximise_from(problem, theta, tol)
         elif n_init == 1 or (n_init is None and not has_varying_gamma(problem)):
             theta = first_start(problem, self.marginal, n_starts=1)
             best = maximise(problem, theta, tol, model.max_iter)
-            limits = tol, model.max_iter
-            raise_to_constant_shape(problem, best, theta, self.marginal, *limits)
+            self._raise_to_constant_shape(problem, best, theta, tol)
         else:
-            search = model, streams, n_jobs, verbose
-            best, objectives = best_of_starts(problem, self.marginal, *search)
+            best, objectives = self._best_of_starts(problem, streams, n_jobs, verbose)
         objectives = best.objective[:, None] if objectives is None else objectives
         if is_ridged:
             problem, ridged = replace(given, holds_directions=True), best
             limits = tol, model.max_iter
-            best = with_spread_refitted(problem, ridged, self._n_rows, *limits)
+            best = with_spread_refitted(problem, ridged, self.counts.sum(), *limits)
             objectives = objectives + (best.objective - ridged.objective)[:, None]
         smooth = problem.evaluate(best.theta).value if model.alpha else best.objective
         with np.errstate(all="ignore"):  # a fit may have diverged
@@ -610,13 +532,105 @@ class RegressionSolver:
         sharp = spikes(problem, best.theta)
         return RegressionMaxima(coefficients, *scores, *status, sharp)
 
-    def maximise_from(
-        self, problem: Problem, theta: Array, tol: float, max_iter: int
-    ) -> Maximum:
+    def _best_of_starts(
+        self, problem: Problem, streams: Streams, n_jobs: int | None, verbose: Any
+    ) -> tuple[Maximum, Array]:
+        """Return each data set's best maximum, and all the (B, starts) objectives.
+
+        The first start is the fit with a constant shape, so no fit ends below that one.
+        Under the γ link the second comes from the log link. Any others perturb the better.
+        """
+        model, marginal = self.model, self.marginal
+        starts = [first_start(problem, marginal, n_starts=2)]
+        if has_varying_gamma(problem):
+            starts.append(from_log_link(problem, reference_axes(marginal), starts[0]))
+        count, pace = model.n_init or len(starts), 0.0 if model.n_init else _LEAST_PACE
+        climb = partial(maximise, problem, tol=model.tol, max_iter=model.max_iter)
+        climb = partial(climb, least_pace=pace)
+        ends = [*ordered_map(climb, starts, n_jobs)]
+        informed = _best_end(problem, ends, model.tol).theta
+        each = [(problem[[b]], x, streams[b]) for b, x in enumerate(informed)]
+        n_random = count - len(starts)
+        others = [np.array([perturbed(*x) for x in each]) for _ in range(n_random)]
+        with progress_bar(count, "Starts", verbose) as advance:
+            advance(len(starts))
+            for end in ordered_map(climb, others, n_jobs):
+                ends.append(end)
+                advance(1)
+        best = _best_end(problem, ends, model.tol)
+        objectives = np.transpose([end.objective for end in ends])
+        low = self._raise_to_constant_shape(problem, best, starts[0], model.tol)
+        objectives[low, 0] = best.objective[low]
+        return best, objectives
+
+    def _raise_to_constant_shape(
+        self, problem: Problem, best: Maximum, start: Array, tol: float
+    ) -> Array:
+        """Refit in place whatever ended below the model with a constant shape.
+
+        That model is nested in this one, so such an end is a poor local maximum. Return the
+        numbers of those data sets.
+        """
+        if problem.shape.constant:
+            return np.arange(0)
+        # Any fit whose shape is held at its central value is a lower bound on that model.
+        constant, lower_bound = with_constant_shape(problem), best.objective - np.inf
+        for theta in (
+            [best.theta, start] if has_varying_gamma(problem) else [best.theta]
+        ):
+            central = problem.central_predictors(theta)[1]
+            S = convert_shape(central, problem.link, constant.link)
+            flat = constant.evaluate(constant.merge(problem.split(theta)[0], S.T))
+            lower_bound = np.maximum(lower_bound, flat.value)
+        near = np.flatnonzero(best.objective < lower_bound + _CLEAR_GAIN)
+        if not near.size:
+            return near
+        exact = from_constant_shape(problem[near], self.marginal, tol)
+        is_low = problem[near].evaluate(exact).value > best.objective[near]
+        low = near[is_low]
+        if low.size:
+            best[low] = maximise(problem[low], exact[is_low], tol, self.model.max_iter)
+        return low
+
+    def _fit_cells(self, problem: Problem, cells: Array, tol: float) -> Maximum:
+        """Fit a saturated design by one marginal fit for each cell."""
+        link, B = problem.link, problem.n_sets
+        shape = Shape.parse("full", link.d) if link.size else Shape.of_rank(0, link.d)
+        fits, A, G = [], np.zeros((B, 1, 1)), np.zeros((B, 1, 1))
+        for cell in range(cells.max() + 1):
+            members = np.flatnonzero(cells == cell)
+            weights = np.broadcast_to(
+                problem.weights[:, members], (B, len(members))
+            ).copy()
+            own = Rows(problem.Y.take(members, axis=2), weights)
+            stack = own.stack(problem.shape_alpha)
+            fit = fit_frames(stack, shape, problem.law, tol, self.model.max_iter)
+            if isinstance(link, GammaLink):  # keep the cells' γ on one side
+                values = link.shape_of(fit.frame, link.shape_of(self.marginal).T)
+            else:
+                values = link.shape_of(fit.frame)
+            share = weights.sum(axis=1)[:, None, None]
+            A = (
+                A
+                + share
+                * fit.frame.mu[..., None]
+                * problem.mean.Z[:, None, :, members[0]]
+            )
+            G = (
+                G
+                + share * values.T[..., None] * problem.shape.Z[:, None, :, members[0]]
+            )
+            fits.append(fit)
+        theta = problem.merge(A, G)
+        ends = join(fits)[np.arange(len(fits) * B).reshape(-1, B)]
+        status = ends.n_iter.max(0), ends.converged.all(0), ends.degenerate.any(0)
+        return Maximum(theta, problem.evaluate(theta).value, *status)
+
+    def maximise_from(self, problem: Problem, theta: Array, tol: float) -> Maximum:
         """Maximise from (B, P) starts: by BFGS, or under a lasso by proximal steps."""
         if not self.model.lasso:
-            return maximise(problem, theta, tol, max_iter)
-        settings, sets = (self.model.lasso, tol, max_iter), range(len(theta))
+            return maximise(problem, theta, tol, self.model.max_iter)
+        settings, sets = (self.model.lasso, tol, self.model.max_iter), range(len(theta))
         fits = [maximise_with_lasso(problem[[b]], theta[[b]], *settings) for b in sets]
         return join(fits)
 
@@ -670,30 +684,3 @@ def find_cells(problem: Problem) -> Array | None:
         return None
     cells = label_distinct(np.vstack([mean.Z[0], shape.Z[0]]), tolerance=1e-10)
     return cells if cells.max() + 1 == mean.rank else None
-
-
-def fit_cells(
-    problem: Problem, cells: Array, marginal: Frame, tol: float, max_iter: int
-) -> Maximum:
-    """Fit a saturated design by one marginal fit for each cell."""
-    link, B = problem.link, problem.n_sets
-    shape = Shape.parse("full", link.d) if link.size else Shape.of_rank(0, link.d)
-    fits, A, G = [], np.zeros((B, 1, 1)), np.zeros((B, 1, 1))
-    for cell in range(cells.max() + 1):
-        members = np.flatnonzero(cells == cell)
-        weights = np.broadcast_to(problem.weights[:, members], (B, len(members))).copy()
-        own = Rows(problem.Y.take(members, axis=2), weights)
-        stack = own.stack(problem.shape_alpha)
-        fit = fit_frames(stack, shape, problem.law, tol=tol, max_iter=max_iter)
-        if isinstance(link, GammaLink):  # keep the cells' γ on one side
-            values = link.shape_of(fit.frame, link.shape_of(marginal).T)
-        else:
-            values = link.shape_of(fit.frame)
-        share = weights.sum(axis=1)[:, None, None]
-        A = A + share * fit.frame.mu[..., None] * problem.mean.Z[:, None, :, members[0]]
-        G = G + share * values.T[..., None] * problem.shape.Z[:, None, :, members[0]]
-        fits.append(fit)
-    theta = problem.merge(A, G)
-    ends = join(fits)[np.arange(len(fits) * B).reshape(-1, B)]
-    status = ends.n_iter.max(0), ends.converged.all(0), ends.degenerate.any(0)
-    return Maximum(theta, problem.evaluate(theta).value, *status)
