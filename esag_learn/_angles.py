@@ -21,6 +21,7 @@ from ._select import select_one
 from ._solvers.circular import Summary
 from ._solvers.rows import Rows, Wording
 from ._solvers.scoring import Shape
+from ._tables import model as table_model
 from ._tables.angles import Angles, read_angles
 from ._tables.checks import (
     warn_if_levels_have_modes,
@@ -29,19 +30,7 @@ from ._tables.checks import (
 )
 from ._tables.contrasts import Clusters
 from ._tables.formula import FormulaDesign
-from ._tables.model import (
-    Options,
-    TableModel,
-    TableRecord,
-    TableRegressor,
-    fit_full_shape,
-    fitting,
-    given_settings,
-    group_ratio,
-    learn_design,
-    most_for_full_shape,
-    table_rows,
-)
+from ._tables.model import Options, TableModel, TableRecord, TableRegressor
 from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import attempt, gathered_warnings, give
 from ._utils.reports import Report, pvalue_text
@@ -65,7 +54,8 @@ def fit_angles(
     if groups is not None:
         groups = paired_groups(groups, angles, None, len(weights))
     sheet = np.empty((Y.shape[1], 0)) if X is None else X
-    design = learn_design(options, sheet, weights, most_for_full_shape(len(Y)))
+    most = table_model.most_for_full_shape(len(Y))
+    design = table_model.learn_design(options, sheet, weights, most)
     used = Rows(Y, wording=Wording(name, response.names, ())).weighted(weights)
     if X is not None and response.is_fabric:
         raise ValueError(
@@ -139,25 +129,26 @@ def _fit_regression(
     options: Options, design: FormulaDesign, used: Rows, weights: Array
 ) -> tuple[Regression, float]:
     """Choose the tails and the shrinkage, and fit. Also return the groups' ratio."""
-    rows, model = table_rows(options, design, used.Y, weights, used.wording)
-    given = given_settings(options)
+    rows, model = table_model.table_rows(options, design, used.Y, weights, used.wording)
+    given = table_model.given_settings(options)
     is_set = options.shape_formula is not None or model.alpha
     selects = is_auto(options.concentration_formula) and not is_set
 
     def fit_linear() -> Regression:
-        fit = partial(fit_full_shape, options, model, rows, [used.Y], advance=advance)
+        fit = partial(table_model.fit_full_shape, options, model, rows, [used.Y])
+        fit = partial(fit, advance=advance)
         # Heavy tails can close in on a heap of rounded angles.
         found = None
         if not given.df:
             found = attempt(partial(fit, given), lambda x: x[0].converged[0])
         return (found or fit(given._replace(df=given.df or np.inf)))[0]
 
-    with fitting(options) as advance:
+    with table_model.fitting(options) as advance:
         main = [x for x in design.formula.terms if selects and len(x.factors) == 1]
         terms = [x.covariates for x in main if len(x.covariates)]
         sphere = with_concentration_covariates(fit_linear, rows, terms, given.df)
     warn_if_turning(design, rows.numbers, used.Y, sphere.directions(rows.W))
-    return sphere, group_ratio(rows, model, used.Y.T)
+    return sphere, table_model.group_ratio(rows, model, used.Y.T)
 
 
 def _fit_modes(options: Options, rows: Rows, choice: _Modes, df: Any) -> Mixture:

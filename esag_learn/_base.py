@@ -20,29 +20,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._defaults import best_rank, with_best_penalty
 from ._esag import ESAG, esag_of
-from ._input.arguments import (
-    MAX_DIMENSION,
-    MAX_LOW_RANK_DIMENSION,
-    check_count,
-    check_flag,
-    check_non_negative,
-    check_share,
-    check_shrinkage,
-    is_auto,
-    penalty_or_auto,
-    rank_or_auto,
-)
-from ._input.cells import (
-    as_columns,
-    as_directions,
-    as_matrix,
-    as_weights,
-    check_same_length,
-    is_uneven,
-    shape_of,
-    table_width,
-    weighted_mean,
-)
+from ._input import arguments, cells, misread_files
+from ._input.arguments import is_auto
 from ._input.containers import (
     OURS,
     as_names,
@@ -53,7 +32,6 @@ from ._input.containers import (
     column_names,
     label_texts,
 )
-from ._input.misread_files import reads_tables
 from ._input.sheet import paired_groups
 from ._models.base import MOST_REPORTED_IN_FULL, Model
 from ._models.checks import refuse_too_few
@@ -100,7 +78,7 @@ class Estimator(Saved, BaseEstimator):
 
     def _note_columns(self, X: Table) -> None:
         """Record X's columns. Call it once the fit has succeeded."""
-        X = as_columns(X)
+        X = cells.as_columns(X)
         self._labels = label_texts(X)
         if type(X) is np.ndarray and not hasattr(self, "feature_names_in_"):
             self.n_features_in_ = X.shape[1]  # the general way is a tenth of a fit
@@ -109,7 +87,7 @@ class Estimator(Saved, BaseEstimator):
 
     def _check_columns(self, X: Table) -> None:
         check_is_fitted(self)
-        table_width(X := as_table(X, "X"), "X")  # for its clearer message
+        cells.table_width(X := as_table(X, "X"), "X")  # for its clearer message
         validate_data(self, _for_sklearn(X), skip_check_array=True, reset=False)
         check_column_order(X, "X", self._labels)
 
@@ -124,13 +102,13 @@ def _for_sklearn(X: Table) -> Table:
 def read_directions(model: Estimator, X: Table) -> Array:
     """Return the (d, n) unit columns of rows that a fitted model is asked about."""
     model._check_columns(X := as_table(X, "X"))
-    return as_directions(X, "X")
+    return cells.as_directions(X, "X")
 
 
 def read_covariates(model: Estimator, X: Table) -> Array:
     """Return the (n, p) covariates of rows that a fitted model is asked about."""
     model._check_columns(X := as_table(X, "X"))
-    return as_matrix(X, "X", as_covariates=True)
+    return cells.as_matrix(X, "X", as_covariates=True)
 
 
 def labels_of(step: Any) -> list[str] | None:
@@ -191,7 +169,7 @@ class DensityModel(RecordedEstimator):
 
     def _last_fit(self) -> Any:
         """Return the last fit, if it is wanted as a start."""
-        is_wanted = check_flag("warm_start", vars(self)["warm_start"])
+        is_wanted = arguments.check_flag("warm_start", vars(self)["warm_start"])
         return getattr(self, "_fitted", None) if is_wanted else None
 
 
@@ -202,7 +180,7 @@ def total_log_likelihood(fitted: Model) -> float:
 class DensityScore(DensityMixin):
     score_samples: Callable[..., Array]
 
-    @reads_tables
+    @misread_files.reads_tables
     def score(self, X: Table, y: Table = None, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
 
@@ -219,13 +197,13 @@ class DensityScore(DensityMixin):
         -------
         float
         """
-        return weighted_mean(self.score_samples(X), sample_weight)
+        return cells.weighted_mean(self.score_samples(X), sample_weight)
 
 
 class RegressionScore(RegressorMixin):
     score_samples: Callable[..., Array]
 
-    @reads_tables
+    @misread_files.reads_tables
     def score(self, X: Table, y: Table, sample_weight: Table = None) -> float:
         """Return the mean log-likelihood per row.
 
@@ -242,7 +220,7 @@ class RegressionScore(RegressorMixin):
         -------
         float
         """
-        return weighted_mean(self.score_samples(X, y), sample_weight)
+        return cells.weighted_mean(self.score_samples(X, y), sample_weight)
 
 
 class SphereDensity(DensityScore, DensityModel):
@@ -347,16 +325,16 @@ def read_rows(
     if y is None:
         W, wording = None, Wording("X", column_names(X))
     else:
-        W = as_matrix(X, "X", as_covariates=True)
-        check_same_length(len(W), Y.shape[1])
+        W = cells.as_matrix(X, "X", as_covariates=True)
+        cells.check_same_length(len(W), Y.shape[1])
         remedies = "set shape_alpha='auto'", "use shape='isotropic'"
         wording = Wording("y", column_names(y), remedies, column_names(X))
     groups = None if groups is None else paired_groups(groups, X, y, Y.shape[1])
     rows = Rows(Y, W=W, groups=groups, wording=wording)
-    weights = as_weights(sample_weight, Y.shape[1])
+    weights = cells.as_weights(sample_weight, Y.shape[1])
     if weights is None:
         return rows, False
-    return rows.weighted(weights), is_uneven(weights)
+    return rows.weighted(weights), cells.is_uneven(weights)
 
 
 def require_response(y: Table) -> Table:
@@ -368,26 +346,27 @@ def require_response(y: Table) -> Table:
     return y
 
 
-def as_response(y: Table, most: int = MAX_DIMENSION, **options: Any) -> Array:
-    if len(shape_of(require_response(y))) == 1:
+def as_response(y: Table, most: int = arguments.MAX_DIMENSION, **options: Any) -> Array:
+    if len(cells.shape_of(require_response(y))) == 1:
         raise ValueError(
             "y is 1-D, but it must hold one direction a row, with shape (n, d) and "
             "d >= 2. Convert angles with esag_learn.preprocessing.AnglesToSphere."
         )
-    return as_directions(y, "y", most=most, **options)
+    return cells.as_directions(y, "y", most=most, **options)
 
 
 def read_response(y: Table, n: int, d: int, names: list[str] | None) -> Array:
     """Return the (d, n) directions that a model with these columns is asked about."""
     check_same_names(y, "y", names)
-    Y = as_response(y, max(d, MAX_DIMENSION), d=d)
-    check_same_length(n, Y.shape[1])
+    Y = as_response(y, max(d, arguments.MAX_DIMENSION), d=d)
+    cells.check_same_length(n, Y.shape[1])
     return Y
 
 
 def stopping_rule(estimator: Any) -> dict[str, Any]:
-    tol = check_non_negative("tol", estimator.tol)
-    return {"tol": tol, "max_iter": check_count("max_iter", estimator.max_iter)}
+    tol = arguments.check_non_negative("tol", estimator.tol)
+    max_iter = arguments.check_count("max_iter", estimator.max_iter)
+    return {"tol": tol, "max_iter": max_iter}
 
 
 def read_shrinkage(model: Any) -> tuple[Any, Any]:
@@ -396,13 +375,13 @@ def read_shrinkage(model: Any) -> tuple[Any, Any]:
     "auto" yields to the settings of maximum likelihood, and a number refuses them.
     """
     pooling = getattr(model, "pooling", "auto")
-    pooling = None if is_auto(pooling) else check_share("pooling", pooling)
+    pooling = None if is_auto(pooling) else arguments.check_share("pooling", pooling)
     defaults: dict[str, Any] = {"shape": "full", "rank": None, "alpha": 0.0}
     if is_regressor(model):
         defaults = {"shape": "full", "shape_alpha": 0.0, "l1_ratio": 0.0}
     rivals = [k for k in defaults if not np.array_equal(getattr(model, k), defaults[k])]
     if not is_auto(model.shrinkage):
-        shrinkage = check_shrinkage(model.shrinkage, "'auto', ")
+        shrinkage = arguments.check_shrinkage(model.shrinkage, "'auto', ")
     elif pooling or not (rivals or getattr(model, "axial", False)):
         shrinkage = model.shrinkage
     else:
@@ -425,7 +404,7 @@ def most_columns(model: Any) -> int:
     """Return how many columns a model with a `shape` and a `rank` takes."""
     is_low_rank = model.rank is not None or _is(model.shape, "isotropic")
     is_low_rank |= read_shrinkage(model)[0] is not None
-    return MAX_LOW_RANK_DIMENSION if is_low_rank else MAX_DIMENSION
+    return arguments.MAX_LOW_RANK_DIMENSION if is_low_rank else arguments.MAX_DIMENSION
 
 
 def _is(shape: Any, word: str) -> bool:
@@ -440,8 +419,8 @@ def with_shape(
     What is "auto" is chosen on the `rows`, or on their classes. A low rank depends on
     the smallest one's distinct rows, unless n gives their number.
     """
-    rank = rank_or_auto(estimator.rank)
-    alpha = penalty_or_auto("alpha", estimator.alpha)
+    rank = arguments.rank_or_auto(estimator.rank)
+    alpha = arguments.penalty_or_auto("alpha", estimator.alpha)
     if _is(estimator.shape, "isotropic") and not rank:
         rank = 0
     elif rank is not None and not _is(estimator.shape, "full"):

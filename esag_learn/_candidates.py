@@ -13,20 +13,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from . import _select as select
 from ._defaults import mean_score_tests, with_shape_covariates
 from ._distribution.frames import log_density
 from ._distribution.laws import radial_law, tabulated
 from ._models.mixture import Mixture
 from ._models.regression import Regression
-from ._select import (
-    DFS,
-    FOLD_TOL,
-    POOLINGS,
-    ROWS_FOR_RHO,
-    TEMPERATURES,
-    enough_folds,
-    make_folds,
-)
 from ._solvers.marginal import MAX_ITER
 from ._solvers.regression.likelihood import Specification, predictors
 from ._solvers.regression.links import transported_residuals
@@ -39,7 +31,7 @@ from ._utils.parallel import one_thread
 
 LogDensities: TypeAlias = Callable[[Rows], Array]
 # Classes cost more for each setting, and their labels depend less on it.
-CLASS_SHRINKAGES, CLASS_DFS = (1.0, 0.7, 0.4, 0.2, 0.05, 0.003, 1e-5), DFS[5::3]
+CLASS_SHRINKAGES, CLASS_DFS = (1.0, 0.7, 0.4, 0.2, 0.05, 0.003, 1e-5), select.DFS[5::3]
 # Held-out rows are scored in runs of this many cache sizes, which bounds the memory.
 _RUN = 16
 
@@ -77,7 +69,8 @@ class Family(NamedTuple):
         training = Training(classes, pools_all=min(self.poolings) == 1)
         pairs = np.array(list(itertools.product(self.shrinkages, self.poolings)))
         shapes = training.scatters.shapes(*pairs.T)
-        rhos = [x for x, _ in training.concentrations(shapes, self.dfs, ROWS_FOR_RHO)]
+        found = training.concentrations(shapes, self.dfs, select.ROWS_FOR_RHO)
+        rhos = [x for x, _ in found]
 
         def log_densities(Y: Array, cosines: Array | None, lengths: Any) -> Array:
             c, Q = shapes.locate(Y)
@@ -95,7 +88,7 @@ class Family(NamedTuple):
         fits: list[Any] = [None]
         for df in self.dfs:
             model = Mixture(n_components=len(classes), shape=shape, df=df)
-            fit = has_rows and model.fit(rows, (), fits[-1], FOLD_TOL)
+            fit = has_rows and model.fit(rows, (), fits[-1], select.FOLD_TOL)
             fits.append(fit if fit and not fit.degenerate[0] else None)
 
         def log_densities(new: Rows) -> Array:
@@ -152,12 +145,12 @@ def least_log_loss(
     rows: Rows, pooling: float | None, df: float | None, temperature: float | None
 ) -> tuple[float, float, float, float]:
     """Return the best shrinkage and those three, on folds that hold 2,000 rows."""
-    poolings = POOLINGS if pooling is None else [pooling]
+    poolings = select.POOLINGS if pooling is None else [pooling]
     family = Family(CLASS_SHRINKAGES, poolings, [df] if df else CLASS_DFS)
-    temperatures = np.array([temperature], float) if temperature else TEMPERATURES
+    temperatures = np.r_[float(temperature)] if temperature else select.TEMPERATURES
     scores, n = np.zeros((len(family.settings), len(temperatures))), rows.n_distinct
     with one_thread():
-        for fold in make_folds(rows)[enough_folds(n // 4 + 1)]:
+        for fold in select.make_folds(rows)[select.enough_folds(n // 4 + 1)]:
             train, test = map(rows.weighted, fold)
             sums = held_out_log_loss(family, 1 / n, temperatures, train, test)
             scores += np.nan_to_num(sums[:, 1:])
@@ -244,7 +237,7 @@ def held_out_selections(
         if key not in found:
             marginal = start and start.marginal
             model = Regression(specification=spec, df=df, marginal=marginal)
-            rough = partial(model.fit, train, (), start, FOLD_TOL / 10)
+            rough = partial(model.fit, train, (), start, select.FOLD_TOL / 10)
             found[key] = np.array([[new.total_weight, np.nan, np.nan]])
             if fit := attempt(rough, lambda x: x.ok[0]):
                 with np.errstate(all="ignore"):  # a new row can lie far out

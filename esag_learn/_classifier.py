@@ -11,17 +11,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
-from ._base import (
-    SeveralDensities,
-    attribute,
-    fitted_of,
-    most_columns,
-    read_directions,
-    read_rows,
-    read_shrinkage,
-    stopping_rule,
-    with_shape,
-)
+from . import _base as base
+from ._base import SeveralDensities, attribute, fitted_of
 from ._candidates import least_log_loss
 from ._input.arguments import df_or_auto, is_auto, is_positive
 from ._input.cells import as_directions, as_weights, check_same_length, shape_of
@@ -158,7 +149,7 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
         -------
         self
         """
-        (shrinkage, pooling), df = read_shrinkage(self), df_or_auto(self.df)
+        (shrinkage, pooling), df = base.read_shrinkage(self), df_or_auto(self.df)
         temperature: Any = None if is_auto(self.temperature) else self.temperature
         if not (is_auto(self.temperature) or is_positive(temperature)):
             raise ValueError(
@@ -166,7 +157,7 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
                 f"{temperature!r}."
             )
 
-        most = most_columns(self)
+        most = base.most_columns(self)
         rows, classes, totals = read_classes(X, y, sample_weight, None, most)
         priors, K = self._check_priors(classes, totals), np.count_nonzero(totals)
 
@@ -176,9 +167,9 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
             best = least_log_loss(rows, pooling, df, temperature)
             shrinkage, pooling, df, temperature = best
         settings = {"df": df, "shrinkage": shrinkage, "pooling": pooling}
-        settings |= stopping_rule(self)
+        settings |= base.stopping_rule(self)
         model = Mixture(n_components=int(K), shape=Shape((rows.d - 1,)), **settings)
-        model, rank = with_shape(model, self, rows)
+        model, rank = base.with_shape(model, self, rows)
         fitted = checked_fit(model, rows)
 
         # A class with no weight borrows the first one's distribution.
@@ -222,7 +213,7 @@ class ESAGClassifier(ClassifierMixin, SeveralDensities):
         -------
         ndarray of shape (n,)
         """
-        return fitted_of(self).first.log_densities(read_directions(self, X))
+        return fitted_of(self).first.log_densities(base.read_directions(self, X))
 
     def predict_log_proba(self, X: Table) -> Array:
         """Return the log of each class's posterior probability.
@@ -281,7 +272,7 @@ def read_classes(
     """Return the rows with their classes, the sorted labels, and their weights."""
 
     Y = as_directions(X, "X", check="columns", most=most)
-    rows, labels = read_rows(X, None, Y, sample_weight, groups)[0], _as_labels(y)
+    rows, labels = base.read_rows(X, None, Y, sample_weight, groups)[0], _as_labels(y)
     check_same_length(shape_of(X)[0], len(labels))
     classes, members = np.unique(labels, return_inverse=True)
     totals = np.bincount(members[rows.numbers], rows.weights, len(classes))

@@ -7,38 +7,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ._base import VECTOR_TARGET, DensityScore, attribute, fitted_of, require_response
-from ._input.arguments import (
-    as_generator,
-    check_count,
-    is_auto,
-    penalty_or_auto,
-    rank_or_auto,
-)
+from ._input import arguments, containers, misread_files
 from ._input.cells import is_uneven, table_width, weights_of
-from ._input.containers import label_texts
-from ._input.misread_files import reads_tables
 from ._models.factor import Factor
 from ._persistence import public
 from ._solvers.amounts import Amounts
 from ._solvers.factor_em import generous_rank
 from ._solvers.regression.likelihood import Specification
 from ._solvers.rows import Rows, Wording
+from ._tables import model as table_model
 from ._tables.checks import warn_if_not_converged
 from ._tables.detection_limits import learn_amounts, parts_shape, read_parts
-from ._tables.model import (
-    Options,
-    TableModel,
-    TableRecord,
-    TableRegressor,
-    fit_full_shape,
-    fitting,
-    given_settings,
-    group_ratio,
-    learn_design,
-    most_for_full_shape,
-    shape_penalty_of,
-    table_rows,
-)
+from ._tables.model import Options, TableModel, TableRecord, TableRegressor
 from ._tables.responses import CensoredComposition, usual_shares
 from ._utils.arrays import Array, Seed, Table
 
@@ -64,22 +44,23 @@ def fit_composition(
     n, d = parts_shape(table, name)
     weights = weights_of(sample_weight, n)
     sheet = np.empty((n, 0)) if X is None else X
-    design = learn_design(options, sheet, weights, _most_covariates(rank, d))
+    widest = _most_covariates(rank, d)
+    design = table_model.learn_design(options, sheet, weights, widest)
     cells = read_parts(table, name)
     limits = options.detection_limits
     detection, amounts = learn_amounts(cells, limits, table, name, weights > 0)
     parts = cells.names or [f"{name.lower()}{j}" for j in range(d)]
     wording = Wording(name, parts)
     Y = amounts.observed_shares.T
-    rows, model = table_rows(options, design, Y, weights, wording)
+    rows, model = table_model.table_rows(options, design, Y, weights, wording)
 
     # Choose between a full shape and a low rank, and fit it on the sphere.
     n_distinct = rows.repeats.max() + 1
     if rank == "auto" and _suits_full_shape(rows, model, amounts):
         rank = None
     most = min(rank, d - 1) if isinstance(rank, int) else generous_rank(n_distinct, d)
-    given, low = given_settings(options), None
-    with fitting(options) as advance:
+    given, low = table_model.given_settings(options), None
+    with table_model.fitting(options) as advance:
         if rank is not None or amounts.censored.any():
             factors = Factor.of(design.formula.terms, specification=model, rank=most)
             factors = replace(factors, power=given.power, df=given.df)
@@ -90,16 +71,17 @@ def fit_composition(
         if rank is None:
             tables: Any = [amounts]
             if low:
-                rng = as_generator(options.random_state)
+                rng = arguments.as_generator(options.random_state)
                 censored = replace(rows, tables=tables)
                 tables = low.completions(censored, rng, _COMPLETIONS)
-            sphere, power = fit_full_shape(options, model, rows, tables, given, advance)
+            data = model, rows, tables
+            sphere, power = table_model.fit_full_shape(options, *data, given, advance)
             sphere = replace(sphere, imputer=low)
         # Calibrate the expected shares, so that they average to the observed ones.
         response = CensoredComposition(parts, power, detection=detection)
         levels = [x._replace(values=x.values[rows.numbers]) for x in design.factors]
         shares = response.observed(sphere, rows.W, amounts, levels)
-        usual, labels = usual_shares(shares, rows.shares), label_texts(table)
+        usual, labels = usual_shares(shares, rows.shares), containers.label_texts(table)
         response = replace(response, average_shares=usual, labels=labels)
         response = response.calibrated(sphere, rows.W, shares, rows.weights)
         return TableRecord(
@@ -108,7 +90,9 @@ def fit_composition(
             sphere=replace(sphere, names=parts, is_weighted=is_uneven(weights)),
             shape_alpha=None if rank is None else min(d / n_distinct, 1.0),
             fingerprint=options.fingerprint(design.W, amounts, weights),
-            group_ratio=group_ratio(rows, model, _as_points(amounts, power)),
+            group_ratio=table_model.group_ratio(
+                rows, model, _as_points(amounts, power)
+            ),
         )
 
 
@@ -126,8 +110,8 @@ def _as_points(amounts: Amounts, power: float) -> Array:
 
 
 def _given_rank(options: Options) -> int | str | None:
-    rank = rank_or_auto(options.rank)
-    if options.shape_formula is None and is_auto(options.shape_alpha):
+    rank = arguments.rank_or_auto(options.rank)
+    if options.shape_formula is None and arguments.is_auto(options.shape_alpha):
         return rank
     if isinstance(rank, int):
         raise ValueError(
@@ -148,14 +132,14 @@ def _most_covariates(rank: int | str | None, d: int) -> int:
             f"has {d:,}. Leave rank and the shape's shrinkage on 'auto', with no "
             "shape_formula."
         )
-    full, low = most_for_full_shape(d), _most_for_low_rank(d)
+    full, low = table_model.most_for_full_shape(d), _most_for_low_rank(d)
     return full if rank is None else max(full, low) if rank == "auto" else low
 
 
 def _suits_full_shape(rows: Rows, model: Specification, amounts: Amounts) -> bool:
     d, p = amounts.values.shape[1], rows.W.shape[1]
-    if p > most_for_full_shape(d) or p > _most_for_low_rank(d):
-        return p <= most_for_full_shape(d)
+    if p > table_model.most_for_full_shape(d) or p > _most_for_low_rank(d):
+        return p <= table_model.most_for_full_shape(d)
     spare = rows.repeats.max() + 1 - len(model.bases(rows.W)[0])
     has_rows = spare >= _ROWS_PER_PART * d
     censored = rows.shares @ amounts.censored.mean(axis=1)
@@ -229,7 +213,7 @@ class CompositionEstimator(DensityScore, CompositionModel):
 
     _INPUT_TAGS: ClassVar = {"positive_only": True, "allow_nan": True}
 
-    alpha_ = attribute(shape_penalty_of)
+    alpha_ = attribute(table_model.shape_penalty_of)
 
     _SEARCHED = "power", "df", "alpha"
 
@@ -241,10 +225,11 @@ class CompositionEstimator(DensityScore, CompositionModel):
     random_state: Seed = 0
 
     def _options(self) -> Options:
-        penalty_or_auto("alpha", self.alpha)  # so that a message has this name for it
+        # So that a message has this name for it.
+        arguments.penalty_or_auto("alpha", self.alpha)
         return super()._options()._replace(alpha=0.0, shape_alpha=self.alpha)
 
-    @reads_tables
+    @misread_files.reads_tables
     def fit(
         self, X: Table, y: Table = None, sample_weight: Table = None
     ) -> "CompositionEstimator":
@@ -308,8 +293,8 @@ class CompositionEstimator(DensityScore, CompositionModel):
         -------
         ndarray of shape (n_samples, d)
         """
-        W = np.empty((check_count("n_samples", n_samples), 0))
-        points = fitted_of(self).sphere.points(W, as_generator(random_state))
+        W = np.empty((arguments.check_count("n_samples", n_samples), 0))
+        points = fitted_of(self).sphere.points(W, arguments.as_generator(random_state))
         return self._fitted.response.recorded(points, totals)
 
 
@@ -418,7 +403,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
     random_state: Seed = 0
     verbose: bool | str = "auto"
 
-    @reads_tables
+    @misread_files.reads_tables
     def fit(
         self, X: Table, y: Table, sample_weight: Table = None
     ) -> "CompositionRegressor":
@@ -442,7 +427,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         self._keep(X, fit_composition(self._options(), X, y, "y", sample_weight))
         return self
 
-    @reads_tables
+    @misread_files.reads_tables
     def predict(self, X: Table) -> Array:
         """Return the expected shares. They average to those observed in `fit`.
 
@@ -457,7 +442,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         """
         return self._predict(X)
 
-    @reads_tables
+    @misread_files.reads_tables
     def sample(
         self, X: Table, random_state: Seed = None, *, totals: Table = None
     ) -> Array:
@@ -478,7 +463,7 @@ class CompositionRegressor(TableRegressor, CompositionModel):
         """
         return fitted_of(self).response.recorded(self._points(X, random_state), totals)
 
-    @reads_tables
+    @misread_files.reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-likelihood on the simplex.
 

@@ -11,21 +11,10 @@ from sklearn.base import ClassifierMixin, DensityMixin, RegressorMixin
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted
 
+from . import _candidates as candidates
+from . import _select as select
 from ._base import VECTOR_TARGET, Estimator, as_response, fitted_of, read_rows
-from ._candidates import (
-    CLASS_DFS,
-    CLASS_SHRINKAGES,
-    PENALISED,
-    SELECTIONS,
-    Family,
-    Selection,
-    held_out_likelihood,
-    held_out_log_loss,
-    held_out_ridges,
-    held_out_selections,
-    held_out_shrunk,
-    specifications,
-)
+from ._candidates import Family, Selection
 from ._classifier import ESAGClassifier, read_classes
 from ._defaults import MOST_ANGLE_LOST, has_ample_rows, is_sound, suits_likelihood
 from ._distribution.parameterization import gamma_size
@@ -47,17 +36,6 @@ from ._input.containers import column_names
 from ._input.misread_files import reads_tables
 from ._persistence import public
 from ._regressor import ESAGRegressor
-from ._select import (
-    COARSE_DFS,
-    N_FOLDS,
-    PILOT_DF,
-    POOLINGS,
-    RIDGES,
-    SHRINKAGES,
-    TEMPERATURES,
-    make_folds,
-    run_all,
-)
 from ._solvers.regression.likelihood import Specification
 from ._solvers.rows import Rows
 from ._utils.arrays import Array, Table
@@ -187,7 +165,7 @@ class ModelSearch(Estimator):
         sums, verbose = [np.zeros((0, shape[1]))], check_verbose(self.verbose)
         tasks = [partial(_in_fold, x, rows, fold) for fold in folds for x in criteria]
         with progress_bar(len(tasks), "Cross-validation", verbose) as advance:
-            for found in run_all(tasks, self.n_jobs):
+            for found in select.run_all(tasks, self.n_jobs):
                 sums.append(found)
                 advance(1)
         return np.concatenate(sums).reshape(len(folds), *shape)
@@ -236,7 +214,7 @@ class ModelSearch(Estimator):
 def read_folds(cv: Any, rows: Rows, X: Table, y: Table, groups: Table) -> list[Any]:
     """Return each fold's training weights and held-out ones."""
     if cv is None or is_integer(cv):
-        return make_folds(rows, check_count("cv", cv or N_FOLDS, least=2))
+        return select.make_folds(rows, check_count("cv", cv or select.N_FOLDS, least=2))
     gives_folds = hasattr(cv, "split") or np.iterable(cv)
     if isinstance(cv, str) or not gives_folds:
         raise ValueError(
@@ -374,15 +352,16 @@ class ESAGEstimatorCV(DensityMixin, ModelSearch):
         -------
         self
         """
-        shrinkages = self._grid("shrinkages", (*SHRINKAGES, None), check_shrinkage)
-        dfs = self._grid("dfs", COARSE_DFS, check_df)
+        usual = *select.SHRINKAGES, None
+        shrinkages = self._grid("shrinkages", usual, check_shrinkage)
+        dfs = self._grid("dfs", select.COARSE_DFS, check_df)
         with gathered_warnings():  # the plain class gives them
             Y = as_directions(X, "X", most=MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, None, Y, sample_weight, groups)[0]
 
         families = _families(rows, shrinkages, [1.0], dfs)
         settings = [x for family in families for x in family.settings_of_one]
-        criteria = [partial(held_out_likelihood, x) for x in families]
+        criteria = [partial(candidates.held_out_likelihood, x) for x in families]
         folds = read_folds(self.cv, rows, X, y, groups)
         sums = self._cross_validate(criteria, rows, folds, len(settings), 2)
         results, options = Results(settings, sums), {"sample_weight": sample_weight}
@@ -491,26 +470,27 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         -------
         self
         """
-        usual = *CLASS_SHRINKAGES, None
+        usual = *candidates.CLASS_SHRINKAGES, None
         shrinkages = self._grid("shrinkages", usual, check_shrinkage)
-        poolings = self._grid("poolings", POOLINGS, partial(check_share, "pooling"))
-        dfs = self._grid("dfs", CLASS_DFS, check_df)
+        check_pooling = partial(check_share, "pooling")
+        poolings = self._grid("poolings", select.POOLINGS, check_pooling)
+        dfs = self._grid("dfs", candidates.CLASS_DFS, check_df)
         with gathered_warnings():  # the plain class gives them
             rows = read_classes(X, y, sample_weight, groups, MAX_LOW_RANK_DIMENSION)[0]
 
         families = _families(rows, shrinkages, poolings, dfs)
         doubt = 1 / rows.n_distinct
         settings = [x for family in families for x in family.settings]
-        loss = held_out_log_loss
-        criteria = [partial(loss, x, doubt, TEMPERATURES) for x in families]
+        loss = candidates.held_out_log_loss
+        criteria = [partial(loss, x, doubt, select.TEMPERATURES) for x in families]
         folds = read_folds(self.cv, rows, X, y, groups)
-        size = (len(settings), 1 + len(TEMPERATURES))
+        size = (len(settings), 1 + len(select.TEMPERATURES))
         sums = self._cross_validate(criteria, rows, folds, *size)
 
         # Give each setting its best temperature.
         best = np.nan_to_num(sums.sum(axis=0)[:, 1:]).argmax(axis=1)
         given = {} if self.priors is None else {"priors": self.priors}
-        for own, temperature in zip(settings, TEMPERATURES[best], strict=True):
+        for own, temperature in zip(settings, select.TEMPERATURES[best], strict=True):
             own.update(temperature=float(temperature), **given)
         at_best = sums[:, np.arange(len(best)), 1 + best]
         results = Results(settings, np.stack([sums[..., 0], at_best], axis=-1))
@@ -619,12 +599,13 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         -------
         self
         """
-        alphas = self._grid("alphas", RIDGES, partial(check_non_negative, "alpha"))
-        dfs = self._grid("dfs", COARSE_DFS[1:], check_df)
+        check_alpha = partial(check_non_negative, "alpha")
+        alphas = self._grid("alphas", select.RIDGES, check_alpha)
+        dfs = self._grid("dfs", select.COARSE_DFS[1:], check_df)
         with gathered_warnings():  # the plain class gives them
             Y = as_response(y, MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, y, Y, sample_weight, groups)[0]
-        default = SHRINKAGES[::2] if 2 < rows.d <= MAX_DIMENSION else (1.0,)
+        default = select.SHRINKAGES[::2] if 2 < rows.d <= MAX_DIMENSION else (1.0,)
         shrinkages = self._grid("shrinkages", (*default, None), check_shrinkage)
         folds, p = read_folds(self.cv, rows, X, y, groups), rows.W.shape[1]
         settings: list[dict[str, Any]] = []
@@ -641,27 +622,29 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
             selections: list[Selection], dfs: list[float]
         ) -> Results:
             with gathered_warnings(), one_thread():
-                chosen = specifications(selections, dfs[0], rows)
+                chosen = candidates.specifications(selections, dfs[0], rows)
             added = [_of_likelihood(x, df) for x in chosen for df in dfs]
-            return compare(partial(held_out_selections, selections, dfs), added)
+            criterion = partial(candidates.held_out_selections, selections, dfs)
+            return compare(criterion, added)
 
         # The likelihood asks for too strong a ridge, so that goes by angle.
         if numbers := [x for x in shrinkages if x is not None]:
-            ridges = partial(held_out_ridges, alphas)
+            ridges = partial(candidates.held_out_ridges, alphas)
             misses = self._cross_validate([ridges], rows, folds, len(alphas), 3)
             alpha = alphas[misses[..., 2].sum(axis=0).argmin()]
             family = Family(numbers, [1.0], dfs)
             shared: Any = {"alpha": alpha, "mu_features": None, "gamma_features": []}
             added = [x | shared for x in family.settings_of_one]
-            results = compare(partial(held_out_shrunk, family, alpha), added)
+            results = compare(partial(candidates.held_out_shrunk, family, alpha), added)
 
         # The sets of covariates are compared under one df, and the best under the rest.
         is_small = rows.d * (1 + p) + gamma_size(rows.d) <= _MOST_PARAMETERS
         is_suited = is_small and suits_likelihood(rows, None, p)
         if None in shrinkages and (not numbers or is_suited):
-            selections = SELECTIONS + PENALISED * (not has_ample_rows(rows, p))
+            penalised = [] if has_ample_rows(rows, p) else candidates.PENALISED
+            selections = candidates.SELECTIONS + penalised
             first = len(settings)
-            df, *others = sorted(dfs, key=lambda x: abs(1 / x - 1 / PILOT_DF))
+            df, *others = sorted(dfs, key=lambda x: abs(1 / x - 1 / select.PILOT_DF))
             results = compare_selections(selections, [df])
             results.eligible[:first] = False
             best = selections[_best_regression(results, p) - first]

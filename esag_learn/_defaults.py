@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, wrightomega
 
+from . import _select as select
 from ._distribution.laws import tabulated
 from ._distribution.parameterization import gamma_size
 from ._input.arguments import MAX_DIMENSION
@@ -21,28 +22,8 @@ from ._models.checks import checked_fit
 from ._models.marginal import Marginal
 from ._models.refusals import MAX_PARAMETERS
 from ._models.regression import Regression
-from ._select import (
-    ALPHAS,
-    COARSE_DFS,
-    FOLD_TOL,
-    N_FOLDS,
-    RANKS,
-    ROWS_FOR_RHO,
-    SEARCH_TOL,
-    SHRINKAGES,
-    can_fold,
-    can_hold_out,
-    enough_folds,
-    first_df,
-    make_folds,
-    select_one,
-)
-from ._solvers.marginal import (
-    DOUBTFUL_RATIO,
-    MAX_ITER,
-    best_concentration,
-    spiked_eigenvalues,
-)
+from ._select import select_one
+from ._solvers import marginal
 from ._solvers.regression.likelihood import RANK_TOLERANCE, by_coefficient
 from ._solvers.rows import Rows
 from ._solvers.scoring import FEW_ROWS, Shape
@@ -53,7 +34,7 @@ from ._utils.messages import attempt, gathered_warnings, give
 # The choice of the shape's penalty and of its rank, by held-out likelihood.
 
 # A penalty against the mean log-likelihood must grow as a fold's rows get fewer.
-_IN_A_FOLD = N_FOLDS / (N_FOLDS - 1)
+_IN_A_FOLD = select.N_FOLDS / (select.N_FOLDS - 1)
 
 
 def with_best_penalty(
@@ -63,12 +44,12 @@ def with_best_penalty(
 
     A regression's is chosen with a constant shape, and a ridge in place of a lasso.
     """
-    if not any(map(can_fold, rows.by_class())):
+    if not any(map(select.can_fold, rows.by_class())):
         raise ValueError(
             "A penalty on the shape that is 'auto' needs three distinct rows. Add "
             "rows, or use shape='isotropic'."
         )
-    plain, folds = model, make_folds(replace(rows, groups=None))
+    plain, folds = model, select.make_folds(replace(rows, groups=None))
     if isinstance(model, Regression):
         none = model.specification.shape_columns[:0]
         constant = model.specification._replace(shape_columns=none, l1_ratio=0.0)
@@ -78,7 +59,7 @@ def with_best_penalty(
     def held_out(df: float, alpha: float, near: Any) -> tuple[float, Any]:
         penalised = replace(plain.penalised(_IN_A_FOLD * alpha), df=df)
         start = None if near is None or near[1].degenerate.any() else near[1]
-        fits = penalised.fit(stack, (), start, FOLD_TOL)
+        fits = penalised.fit(stack, (), start, select.FOLD_TOL)
         advance(1)
         if fits.degenerate.any():
             return -np.inf, (alpha, fits)
@@ -88,11 +69,11 @@ def with_best_penalty(
 
     def best_under(df: float, start: float) -> float:
         moves = (-1,), (1,), (2,)
-        return select_one(ALPHAS, start, partial(held_out, df), moves=moves)[0]
+        return select_one(select.ALPHAS, start, partial(held_out, df), moves=moves)[0]
 
     # It begins with a penalty that is surely strong enough to bound the shape.
-    alpha = min(x for x in ALPHAS if x >= min(10 * rows.d / rows.n_distinct, 10))
-    alpha = best_under(model.df or first_df(model.least_df(rows)), alpha)
+    alpha = min(x for x in select.ALPHAS if x >= min(10 * rows.d / rows.n_distinct, 10))
+    alpha = best_under(model.df or select.first_df(model.least_df(rows)), alpha)
     if model.df is None:
         alpha = best_under(plain.penalised(alpha).fit(rows).dfs[0], alpha)
     return model.penalised(alpha)
@@ -105,15 +86,15 @@ def best_rank(rows: Rows, alpha: float, df: float, n: float, by_accuracy: bool) 
     leaves some class without a fit; the smallest has n distinct rows.
     """
     classes = rows.by_class()
-    if not (foldable := [x for x in classes if can_fold(x)]):
+    if not (foldable := [x for x in classes if select.can_fold(x)]):
         return 0
     if len(foldable) < len(classes):
         rows = rows.take(np.isin(rows.classes, [x.classes[0] for x in foldable]))
     most = min(rows.d - 2, min(x.n_distinct for x in foldable) // 2)
-    ranks = np.unique(np.minimum(RANKS, most))
+    ranks = np.unique(np.minimum(select.RANKS, most))
     top = Shape((rows.d - 1 - ranks[-1], *[1] * ranks[-1]), True, True)
     model = Marginal(shape=top, alpha=_IN_A_FOLD * alpha, df=df)
-    folds = make_folds(replace(rows, groups=None))[enough_folds(rows.n)]
+    folds = select.make_folds(replace(rows, groups=None))[select.enough_folds(rows.n)]
     score = partial(_held_out_ranks, model, ranks, by_accuracy=by_accuracy)
     held_out = [score(*map(rows.weighted, fold)) for fold in folds]
     likelihood, right = np.sum(held_out, axis=0)
@@ -121,7 +102,7 @@ def best_rank(rows: Rows, alpha: float, df: float, n: float, by_accuracy: bool) 
     for rank in ranks[order[::-1]]:
         model = Marginal(shape=Shape.of_rank(int(rank), rows.d, n), alpha=alpha, df=df)
         needed = model.shape.min_rows(penalised=alpha > 0)
-        fit_roughly = partial(model.fit, tol=SEARCH_TOL)
+        fit_roughly = partial(model.fit, tol=select.SEARCH_TOL)
         fits = (x.n_distinct >= needed and fit_roughly(x) for x in classes)
         if not rank or all(fit and not fit.degenerate[0] for fit in fits):
             break
@@ -138,7 +119,7 @@ def _held_out_ranks(
     for rows in train.by_class():
         is_own = owners == (0 if rows.classes is None else rows.classes[0])
         Y = new.Y if by_accuracy else new.Y[:, is_own]
-        values = _at_each_rank(top.fit(rows, tol=FOLD_TOL), ranks, rows, Y)
+        values = _at_each_rank(top.fit(rows, tol=select.FOLD_TOL), ranks, rows, Y)
         own = values[:, is_own] if by_accuracy else values
         likelihood += own @ new.weights[is_own]
         if by_accuracy:  # a running maximum, since classes by rows can be huge
@@ -152,7 +133,8 @@ def _at_each_rank(top: Marginal, ranks: Array, rows: Rows, new: Array) -> Array:
     """Return new rows' (ranks, m) log-densities, with ever more axes tied."""
     frame, law = top.parameters[0], tabulated(top.law)
     variances, total = frame.eigenvalues[:0:-1], frame.tangent_eigenvalues().sum()
-    shapes = [spiked_eigenvalues(variances[:k], total, rows.d, 0.0) for k in ranks]
+    tied = partial(marginal.spiked_eigenvalues, total=total, d=rows.d, alpha=0.0)
+    shapes = [tied(variances[:k]) for k in ranks]
 
     def located(Y: Array) -> tuple[Array, Array]:
         c, squares = frame.direction @ Y, (frame.axes[-2::-1] @ Y) ** 2
@@ -163,7 +145,7 @@ def _at_each_rank(top: Marginal, ranks: Array, rows: Rows, new: Array) -> Array:
         ]
         return c, np.array(Q)
 
-    rho = best_concentration(rows.d, *located(rows.Y), rows.shares, law).rho
+    rho = marginal.best_concentration(rows.d, *located(rows.Y), rows.shares, law).rho
     return law.density(rows.d, rho, *located(new)).log()
 
 
@@ -196,20 +178,21 @@ def penalty_in_tangent_space(fit: Regression, rows: Rows) -> float:
     lengths, Z = np.hypot(1, placed.rho[0]), fit.specification.bases(rows.W)[0].T
     tangent = fit.link.basis.locate(mu[:, None], rows.Y[:, None])
     residuals = (tangent.z[:, 0] * lengths).T
-    df, k, scores = min(fit.dfs[0], 1e9), rows.d - 1, np.zeros(len(ALPHAS))
+    df, k, scores = min(fit.dfs[0], 1e9), rows.d - 1, np.zeros(len(select.ALPHAS))
     tail_weights = (df + k) / (df + placed.Q[0] * lengths**2)
-    by_groups = rows.groups is not None and can_hold_out(Z, rows.groups)
-    for train, test in make_folds(rows if by_groups else replace(rows, groups=None)):
+    by_groups = rows.groups is not None and select.can_hold_out(Z, rows.groups)
+    folds = select.make_folds(rows if by_groups else replace(rows, groups=None))
+    for train, test in folds:
         roots = np.sqrt(train * tail_weights / train.sum())[:, None]
         slopes = np.linalg.lstsq(roots * Z, roots * residuals, rcond=1e-6)[0]
         errors = residuals - Z @ slopes
         variances, axes = np.linalg.eigh((roots * errors).T @ (roots * errors))
-        alphas = np.array(ALPHAS) * rows.total_weight / train.sum()
+        alphas = np.array(select.ALPHAS) * rows.total_weight / train.sum()
         logs = shrunken_logs(variances + 1e-300, alphas)
         held_out = (errors[test > 0] @ axes) ** 2 @ np.exp(-logs).T
         deviances = logs.sum(axis=1) + (df + k) * np.log1p(held_out / df)
         scores -= test[test > 0] @ deviances
-    return ALPHAS[int(np.nanargmax(scores))]
+    return select.ALPHAS[int(np.nanargmax(scores))]
 
 
 # What shrinking must gain a row, left out, to take the place of maximum likelihood.
@@ -282,16 +265,16 @@ def likeliest_or_shrunk(
 
 def best_shrinkage(rows: Any, df: float | None) -> tuple[float, float]:
     """Return that of some `Residuals`, and its left-out log-likelihood a row."""
-    training, dfs = Training([rows]), COARSE_DFS if df is None else [df]
+    training, dfs = Training([rows]), select.COARSE_DFS if df is None else [df]
     pool, k = training.scatters.pool, len(rows.mean) - 1
-    is_full = np.count_nonzero(pool * DOUBTFUL_RATIO > pool.max()) >= k
+    is_full = np.count_nonzero(pool * marginal.DOUBTFUL_RATIO > pool.max()) >= k
 
     def scores(shrinkages: Any, dfs: Any, most: int | None) -> Array:
         shapes = training.scatters.shapes(shrinkages, 1.0)
         return np.array([x for _, x in training.concentrations(shapes, dfs, most)])
 
-    grid = [x for x in SHRINKAGES if is_full or x >= _LEAST_FOR_SUBSPACE]
-    table = scores(grid, dfs, ROWS_FOR_RHO)
+    grid = [x for x in select.SHRINKAGES if is_full or x >= _LEAST_FOR_SUBSPACE]
+    table = scores(grid, dfs, select.ROWS_FOR_RHO)
     i, j = np.unravel_index(table.argmax(), table.shape)
     return grid[j], float(scores(grid[j], [dfs[i]], None)[0, 0])
 
@@ -316,8 +299,8 @@ def is_sound(fitted: Any, rows: Rows, own: Array | None = None) -> bool:
     One that a small `max_iter` has cut short is given the benefit of the doubt.
     """
     values = getattr(fitted, "marginal", fitted.parameters).eigenvalues[0]
-    is_running = not fitted.converged[0] and fitted.n_iter[0] >= MAX_ITER
-    if is_running or values[-1] > DOUBTFUL_RATIO * values[0]:
+    is_running = not fitted.converged[0] and fitted.n_iter[0] >= marginal.MAX_ITER
+    if is_running or values[-1] > marginal.DOUBTFUL_RATIO * values[0]:
         return False
     return not mean_strays(fitted.directions(rows.W), rows, own)
 
@@ -437,8 +420,8 @@ def mean_score_tests(model: Regression, rows: Rows) -> Iterator[tuple[int, float
 
 def _rough_scores(model: Regression, rows: Rows) -> tuple[Array, Array]:
     """Return the (n, d + g) scores and the (d, n) μ of a rough, robust fit."""
-    df = model.df or first_df(model.least_df(rows))
-    fit = replace(model, df=df).fit(rows, tol=FOLD_TOL)
+    df = model.df or select.first_df(model.least_df(rows))
+    fit = replace(model, df=df).fit(rows, tol=select.FOLD_TOL)
     mu, scores = _row_scores(fit, rows, with_shape=True)
     return scores.T, mu
 

@@ -8,33 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._distribution.frames import (
-    EigenFrame,
-    Frame,
-    frame_from_tangent,
-    log_density,
-    unit_product,
-)
+from ._distribution import frames, parameterization
+from ._distribution.frames import EigenFrame, Frame
 from ._distribution.laws import RadialLaw, radial_law
-from ._distribution.parameterization import (
-    SphericalParameters,
-    frame_from_gamma,
-    frame_from_paine,
-    gamma_from_frame,
-    gamma_size,
-    paine_from_frame,
-    spherical_parameters,
-)
-from ._input.arguments import (
-    as_generator,
-    check_count,
-    check_df,
-    check_dimension,
-    check_flag,
-    check_level,
-)
+from ._distribution.parameterization import SphericalParameters, gamma_size
+from ._input import arguments, containers
 from ._input.cells import as_directions, read_cells, shape_of
-from ._input.containers import as_array, check_row_order
 from ._persistence import Saved, public
 from ._tables.angles import Angles
 from ._tables.responses import Response
@@ -145,7 +124,7 @@ class Region(Saved):
         -------
         ndarray of shape (n_points, 3), or (2, 2) for the two ends of an arc
         """
-        check_count("n_points", n_points, 2)
+        arguments.check_count("n_points", n_points, 2)
         d = self._frame.d
         if d > 3:
             raise ValueError(
@@ -232,7 +211,7 @@ def map_rows(
     """Validate Y, and apply a function that takes (..., d, n) and gives (..., n)."""
     lead, stack = shape_of(Y)[:-1], frame.concentration.shape
     if len(lead) != 1:
-        Y = np.reshape(as_array(Y, "Y"), (math.prod(lead), -1))
+        Y = np.reshape(containers.as_array(Y, "Y"), (math.prod(lead), -1))
     columns = as_directions(Y, "Y", d=frame.d, check=check)
     if not stack:
         return function(columns).reshape(lead)[()]
@@ -292,15 +271,15 @@ class ESAG(Saved):
     """
 
     def __init__(self, mu: Table, gamma: Table = None, *, df: float = math.inf) -> None:
-        check_row_order(mu=mu, gamma=gamma)
+        containers.check_row_order(mu=mu, gamma=gamma)
         mu = as_mu(mu)
         if gamma is not None:
             mu, gamma = pair_with(mu, gamma, "gamma", (gamma_size(mu.shape[-1]),))
-        self._store(frame_from_gamma(mu, gamma), df, mu, gamma)
+        self._store(parameterization.frame_from_gamma(mu, gamma), df, mu, gamma)
 
     def _store(self, frame: Frame, df: float, mu: Array, gamma: Array | None) -> None:
         self._frame = type(frame)(*map(np.array, frame.parts()))
-        self._df = check_df(df)
+        self._df = arguments.check_df(df)
         self._mu, self._gamma = mu, gamma
 
     @property
@@ -331,10 +310,10 @@ class ESAG(Saved):
         -------
         ESAG
         """
-        check_row_order(mu=mu, V=V)
+        containers.check_row_order(mu=mu, V=V)
         mu = as_mu(mu)
         mu, V = pair_with(mu, V, "V", mu.shape[-1:] * 2)
-        frame = frame_from_covariance(mu, V, check_flag("project", project))
+        frame = frame_from_covariance(mu, V, arguments.check_flag("project", project))
         return esag_of(frame, df, mu, cls)
 
     @classmethod
@@ -356,11 +335,11 @@ class ESAG(Saved):
         -------
         ESAG
         """
-        check_row_order(mu=mu, gamma=gamma)
+        containers.check_row_order(mu=mu, gamma=gamma)
         mu = as_mu(mu)
         _require_three(mu.shape[-1])
         mu, gamma = pair_with(mu, gamma, "gamma", (2,))
-        return esag_of(frame_from_paine(mu, gamma), df, mu, cls)
+        return esag_of(parameterization.frame_from_paine(mu, gamma), df, mu, cls)
 
     def to_paine(self) -> Array:
         """Return (γ₁, γ₂) in the convention of `from_paine`; μ is the same in both.
@@ -370,7 +349,7 @@ class ESAG(Saved):
         ndarray of shape (2,) or (m, 2)
         """
         _require_three(self._frame.d)
-        return paine_from_frame(self._frame.in_full())
+        return parameterization.paine_from_frame(self._frame.in_full())
 
     @property
     def mu(self) -> Array:
@@ -385,7 +364,7 @@ class ESAG(Saved):
         in which each group's largest entry is positive.
         """
         if self._gamma is None:
-            return gamma_from_frame(self._frame.in_full())
+            return parameterization.gamma_from_frame(self._frame.in_full())
         return self._gamma.copy()
 
     @property
@@ -426,7 +405,7 @@ class ESAG(Saved):
         - 1; the (d - 2,) longitudes `theta`; and the ((d - 2)(d - 3)/2,) latitudes
         `phi`. Angles are in radians (Yu and Huang, 2024, Section 2.3).
         """
-        return spherical_parameters(self.gamma, self._frame.d)
+        return parameterization.spherical_parameters(self.gamma, self._frame.d)
 
     def __len__(self) -> int:
         if self._mu.ndim == 1:
@@ -461,7 +440,9 @@ class ESAG(Saved):
         ndarray of shape (n,), or a float for one direction and one distribution
         """
         frame = self._frame
-        return map_rows(frame, Y, partial(log_density, frame=frame, law=self._law))
+        return map_rows(
+            frame, Y, partial(frames.log_density, frame=frame, law=self._law)
+        )
 
     def pdf(self, Y: Table) -> Array:
         """Return the density with respect to surface area.
@@ -512,8 +493,8 @@ class ESAG(Saved):
         ndarray of shape (size, d), or (size, m, d) for m distributions
         """
         counts = [] if size is None else np.ravel(size).tolist()
-        shape = [check_count("size", count, 0) for count in counts]
-        rng = as_generator(random_state)
+        shape = [arguments.check_count("size", count, 0) for count in counts]
+        rng = arguments.as_generator(random_state)
         draws = self._frame.sample(rng, int(np.prod(shape)), self._law)
         draws = np.ascontiguousarray(np.moveaxis(draws, -1, 0))
         return draws.reshape(*shape, *self._mu.shape)
@@ -530,7 +511,7 @@ class ESAG(Saved):
         -------
         Region
         """
-        level, frame = check_level(level), self._frame
+        level, frame = arguments.check_level(level), self._frame
         angle = self._law.angle_with_tail(frame.d, frame.concentration, 1 - level)
         return Region(frame, angle, level)
 
@@ -568,7 +549,7 @@ _MOST_ROUNDING = 0.1
 
 def as_parameter(values: Table, name: str, ndim: int) -> Array:
     """Return a finite copy with `ndim` axes, or one more for a stack."""
-    cells = as_array(values, name)
+    cells = containers.as_array(values, name)
     try:
         cells = read_cells(cells.reshape(-1, 1), name, None).reshape(cells.shape)
     except ValueError as error:
@@ -586,7 +567,7 @@ def as_parameter(values: Table, name: str, ndim: int) -> Array:
 
 def as_mu(mu: Table) -> Array:
     mu = as_parameter(mu, "mu", 1)
-    check_dimension(mu.shape[-1], "mu")
+    arguments.check_dimension(mu.shape[-1], "mu")
     if np.abs(mu).max() > _MAX_CONCENTRATION:
         raise ValueError(
             f"mu has entries above {_MAX_CONCENTRATION:g}, so the spread is far below "
@@ -629,7 +610,7 @@ def frame_from_covariance(mu: Array, V: Array, project: bool) -> EigenFrame:
             "build the distribution from mu and gamma."
         )
 
-    rho, _, basis = frame_from_gamma(mu).parts()
+    rho, _, basis = parameterization.frame_from_gamma(mu).parts()
     size = np.abs(V).max(axis=(-1, -2))
     rounding = 1e-14 * V.shape[-1] * size
     slack = _TOLERANCE + rounding
@@ -644,7 +625,7 @@ def frame_from_covariance(mu: Array, V: Array, project: bool) -> EigenFrame:
     logs = np.log(values)
     allowed = _TOLERANCE + rounding / values[..., 0]
     require(np.abs(logs.sum(axis=-1)) <= allowed, "have determinant 1")
-    frame = frame_from_tangent(rho, basis, unit_product(logs), turn)
+    frame = frames.frame_from_tangent(rho, basis, frames.unit_product(logs), turn)
     if project:
         change = (np.abs(frame.covariance - V).max(axis=(-1, -2)) / size).max()
         if change > _MOST_ROUNDING:

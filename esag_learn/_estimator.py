@@ -8,16 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._base import (
-    SphereDensity,
-    attribute,
-    fitted_of,
-    most_columns,
-    read_rows,
-    read_shrinkage,
-    stopping_rule,
-    with_shape,
-)
+from . import _base as base
+from ._base import SphereDensity, attribute, fitted_of
 from ._defaults import likeliest_or_shrunk
 from ._esag import esag_of
 from ._input.arguments import as_generator, check_count, check_flag, df_or_auto, is_auto
@@ -196,15 +188,16 @@ class ESAGEstimator(SphereDensity):
         -------
         self
         """
-        shrinkage, limits = read_shrinkage(self)[0], stopping_rule(self)
-        Y = as_directions(X, "X", check="columns", most=most_columns(self))
-        rows, is_weighted = read_rows(X, None, Y, sample_weight, groups)
+        shrinkage, limits = base.read_shrinkage(self)[0], base.stopping_rule(self)
+        Y = as_directions(X, "X", check="columns", most=base.most_columns(self))
+        rows, is_weighted = base.read_rows(X, None, Y, sample_weight, groups)
 
         # Choose whatever is "auto" of the rank and the penalty.
         is_axial = check_flag("axial", self.axial)
         df = df_or_auto(self.df)
         model: Any = Marginal(shape=Shape((rows.d - 1,)), df=df, **limits)
-        model, rank = with_shape(model, self, on_one_side(rows) if is_axial else rows)
+        turned = on_one_side(rows) if is_axial else rows
+        model, rank = base.with_shape(model, self, turned)
 
         # Maximise the likelihood by Fisher scoring, or take the shrunk closed form.
         last = self._last_fit()

@@ -7,28 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ._base import (
-    SeveralDensities,
-    SphereDensity,
-    attribute,
-    fitted_of,
-    most_columns,
-    read_rows,
-    read_shrinkage,
-    stopping_rule,
-    with_shape,
-)
-from ._input.arguments import (
-    MAX_DIMENSION,
-    as_generator,
-    check_count,
-    check_flag,
-    check_non_negative,
-    df_or_auto,
-    is_auto,
-)
-from ._input.cells import as_directions
-from ._input.misread_files import reads_tables
+from . import _base as base
+from ._base import SeveralDensities, SphereDensity, attribute, fitted_of
+from ._input import arguments, cells, misread_files
+from ._input.arguments import is_auto
 from ._models.checks import checked_fit, report_components
 from ._models.mixture import Mixture, on_one_side
 from ._persistence import public
@@ -153,7 +135,7 @@ class ESAGMixture(SphereDensity, SeveralDensities):
     warm_start: bool = False
     random_state: Seed = None
 
-    @reads_tables
+    @misread_files.reads_tables
     def fit(
         self, X: Table, y: Table = None, sample_weight: Table = None
     ) -> "ESAGMixture":
@@ -172,26 +154,26 @@ class ESAGMixture(SphereDensity, SeveralDensities):
         -------
         self
         """
-        check_non_negative("alpha", self.alpha)
-        shrinkage, pooling = read_shrinkage(self)
-        Y = as_directions(X, "X", check="columns", most=most_columns(self))
-        rows, is_weighted = read_rows(X, None, Y, sample_weight, None)
+        arguments.check_non_negative("alpha", self.alpha)
+        shrinkage, pooling = base.read_shrinkage(self)
+        Y = cells.as_directions(X, "X", check="columns", most=base.most_columns(self))
+        rows, is_weighted = base.read_rows(X, None, Y, sample_weight, None)
         rows.wording = rows.wording._replace(
             remedies=("set alpha > 0", "set rank='auto'", "use shape='isotropic'")
         )
         model = Mixture(
-            n_components=check_count("n_components", self.n_components),
+            n_components=arguments.check_count("n_components", self.n_components),
             shape=Shape((rows.d - 1,)),
-            df=df_or_auto(self.df),
-            axial=check_flag("axial", self.axial),
-            n_init=check_count("n_init", self.n_init),
-            **stopping_rule(self),
+            df=arguments.df_or_auto(self.df),
+            axial=arguments.check_flag("axial", self.axial),
+            n_init=arguments.check_count("n_init", self.n_init),
+            **base.stopping_rule(self),
         )
 
         # A rank is chosen on the clusters of k-means.
-        K, rng = model.n_components, as_generator(self.random_state)
+        K, rng = model.n_components, arguments.as_generator(self.random_state)
         clusters = _clusters(rows, K, rng, model.axial) if is_auto(self.rank) else rows
-        model, rank = with_shape(model, self, clusters, rows.n_distinct / K)
+        model, rank = base.with_shape(model, self, clusters, rows.n_distinct / K)
 
         def run(shrinkage: Any, pooling: float) -> Mixture:
             own = replace(model, shrinkage=shrinkage, pooling=pooling)
@@ -210,7 +192,7 @@ class ESAGMixture(SphereDensity, SeveralDensities):
             fitted = run(shrinkage, pooling)
         else:
             needed = FEW_ROWS * rows.d * K
-            is_enough = rows.d <= MAX_DIMENSION and rows.n_distinct >= needed
+            is_enough = rows.d <= arguments.MAX_DIMENSION and rows.n_distinct >= needed
             may_hold = not pooling and is_enough and rows.spans_all_columns
             plain = attempt(partial(run, None, 0.0), has_rows) if may_hold else None
             fitted = plain or run(_SHRINKAGE, _POOLING if pooling is None else pooling)
@@ -274,8 +256,9 @@ class ESAGMixture(SphereDensity, SeveralDensities):
         components : ndarray of shape (n_samples,)
             The component of each row, ascending.
         """
-        rng = as_generator(self.random_state if random_state is None else random_state)
-        count = check_count("n_samples", n_samples)
+        seed = self.random_state if random_state is None else random_state
+        rng = arguments.as_generator(seed)
+        count = arguments.check_count("n_samples", n_samples)
         Y, labels = fitted_of(self).first.draws(count, rng)
         return Y.T, labels
 

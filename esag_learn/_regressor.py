@@ -6,50 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ._base import (
-    VECTOR_TARGET,
-    DensityModel,
-    RecordedEstimator,
-    RegressionScore,
-    aic,
-    as_response,
-    attribute,
-    bic,
-    fitted_of,
-    read_covariates,
-    read_response,
-    read_rows,
-    read_shrinkage,
-    stopping_rule,
-    total_log_likelihood,
-)
-from ._defaults import (
-    is_sound,
-    likeliest_or_shrunk,
-    with_best_penalty,
-    with_concentration_covariates,
-    with_shape_covariates,
-)
+from . import _base as base
+from . import _defaults as defaults
+from ._base import DensityModel, RecordedEstimator, RegressionScore, attribute
 from ._distribution.frames import draw
 from ._esag import ESAG, esag_of
-from ._input.arguments import (
-    MAX_DIMENSION,
-    MAX_LOW_RANK_DIMENSION,
-    as_generator,
-    check_choice,
-    check_count,
-    check_flag,
-    check_n_jobs,
-    check_share,
-    check_verbose,
-    df_or_auto,
-    is_auto,
-    penalty_or_auto,
-    select_columns,
-)
+from ._input import arguments, misread_files
+from ._input.arguments import is_auto
 from ._input.cells import table_width
 from ._input.containers import column_names, label_texts
-from ._input.misread_files import reads_tables
 from ._models.checks import checked_fit, refuse_too_few, warn_if_centred
 from ._models.refusals import check_size, check_spread
 from ._models.regression import COEFFICIENT_TABLES, Coefficients, Regression
@@ -68,19 +33,19 @@ def _table(name: str) -> Any:
     """Return one of the tables of coefficients, which a user may also set."""
 
     def write(model: Any, values: Array) -> None:
-        fitted = fitted_of(model)
+        fitted = base.fitted_of(model)
         tables = {x: fitted.table(x) for x in COEFFICIENT_TABLES} | {name: values}
         a, B, kappa, c, G = tables.values()
         shape, factor = np.c_[c, G][: fitted.link.size], np.r_[0, kappa][None]
         parameters = Coefficients(np.c_[a, B], shape, factor)[None]
         model._fitted = replace(fitted, parameters=parameters)
 
-    return property(lambda model: fitted_of(model).table(name), write)
+    return property(lambda model: base.fitted_of(model).table(name), write)
 
 
 def _features(part: str) -> Any:
     def read(model: Any) -> list[Any]:
-        columns = np.array(getattr(fitted_of(model).specification, part), int)
+        columns = np.array(getattr(base.fitted_of(model).specification, part), int)
         names = getattr(model, "feature_names_in_", None)
         return (columns if names is None else names[columns]).tolist()
 
@@ -90,10 +55,10 @@ def _features(part: str) -> Any:
 class RegressionLaw(RegressionScore, RecordedEstimator):
     """A regressor of directions, whose record is a `Regression`."""
 
-    _TARGET_TAGS = VECTOR_TARGET
+    _TARGET_TAGS = base.VECTOR_TARGET
 
     def _covariates(self, X: Table) -> Array:
-        return read_covariates(self, X)
+        return base.read_covariates(self, X)
 
     def _judged(self, W: Array) -> Array:
         """Return the covariates by which diagnostics are to judge these rows."""
@@ -111,7 +76,7 @@ class RegressionLaw(RegressionScore, RecordedEstimator):
         -------
         ndarray of shape (n, d)
         """
-        return fitted_of(self).directions(self._covariates(X)).T
+        return base.fitted_of(self).directions(self._covariates(X)).T
 
     def predict_distribution(self, X: Table) -> ESAG:
         """Return each row's distribution.
@@ -148,7 +113,7 @@ class RegressionLaw(RegressionScore, RecordedEstimator):
         ndarray of shape (n, d)
         """
         W, fitted = self._covariates(X), self._fitted
-        rng, spec = as_generator(random_state), fitted.specification
+        rng, spec = arguments.as_generator(random_state), fitted.specification
         if spec.link != "gamma" and fitted.parameters.shape.shape[-1] == 1:
             return unit_columns(fitted.points(W, rng).T).T
         # Each row has a matrix of its own, so few are held at once.
@@ -156,7 +121,7 @@ class RegressionLaw(RegressionScore, RecordedEstimator):
         frames = (fitted.distributions(W[x]) for x in runs)
         return np.vstack([draw(x, [rng], x.count, fitted.law)[0].T for x in frames])
 
-    @reads_tables
+    @misread_files.reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:
         """Return each row's log-density, given its covariates.
 
@@ -172,7 +137,7 @@ class RegressionLaw(RegressionScore, RecordedEstimator):
         ndarray of shape (n,)
         """
         W = self._covariates(X)
-        Y = read_response(y, len(W), self._fitted.d, self._fitted.names)
+        Y = base.read_response(y, len(W), self._fitted.d, self._fitted.names)
         return self._fitted.log_density(Rows(Y, W=W))
 
 
@@ -328,7 +293,7 @@ class ESAGRegressor(RegressionLaw, DensityModel):
     reference_axes_ = attribute(lambda x: reference_axes(x.marginal))
     alpha_ = attribute(lambda x: x.specification.alpha)
     shape_alpha_ = attribute(lambda x: x.specification.shape_alpha)
-    log_likelihood_ = attribute(total_log_likelihood)
+    log_likelihood_ = attribute(base.total_log_likelihood)
     start_log_likelihoods_ = attribute(lambda x: x.total_weight * x.start_objectives)
 
     mu_features: Any = None
@@ -350,7 +315,7 @@ class ESAGRegressor(RegressionLaw, DensityModel):
     random_state: Seed = 0
     verbose: bool | str = "auto"
 
-    @reads_tables
+    @misread_files.reads_tables
     def fit(
         self, X: Table, y: Table, sample_weight: Table = None, groups: Table = None
     ) -> "ESAGRegressor":
@@ -372,16 +337,17 @@ class ESAGRegressor(RegressionLaw, DensityModel):
         -------
         self
         """
-        check_n_jobs(self.n_jobs)
-        shrinkage, verbose = _shrinkage_of(self), check_verbose(self.verbose)
+        arguments.check_n_jobs(self.n_jobs)
+        shrinkage, verbose = _shrinkage_of(self), arguments.check_verbose(self.verbose)
         is_round = np.array_equal(self.shape, "isotropic") or shrinkage in (1, "auto")
-        most = MAX_LOW_RANK_DIMENSION if is_round else MAX_DIMENSION
-        Y = as_response(y, most, check="columns")
+        most = arguments.MAX_LOW_RANK_DIMENSION if is_round else arguments.MAX_DIMENSION
+        Y = base.as_response(y, most, check="columns")
         specification = specify(self, column_names(X), table_width(X, "X"), len(Y))
         if shrinkage is None:  # before X is copied
             check_size(specification, len(Y))
-        rows, is_weighted = read_rows(X, y, Y, sample_weight, groups)
-        model = Regression(specification=specification, df=df_or_auto(self.df))
+        rows, is_weighted = base.read_rows(X, y, Y, sample_weight, groups)
+        df = arguments.df_or_auto(self.df)
+        model = Regression(specification=specification, df=df)
         model = replace(model, n_jobs=self.n_jobs, verbose=verbose)
 
         with one_thread():
@@ -405,30 +371,30 @@ class ESAGRegressor(RegressionLaw, DensityModel):
         ridged = model.restricted(spec._replace(alpha=alpha))
         if is_auto(shrinkage):
             maximise = partial(self._maximise, model, rows)
-            return likeliest_or_shrunk(ridged, rows, maximise, ridge)
+            return defaults.likeliest_or_shrunk(ridged, rows, maximise, ridge)
         return checked_fit(replace(ridged, shrinkage=shrinkage), rows)
 
     def _maximise(self, model: Regression, rows: Rows) -> Regression:
         terms = [[j] for j in range(rows.W.shape[1] * _selects_concentration(self))]
         fit_linear = partial(self._with_shape, model, rows)
-        return with_concentration_covariates(fit_linear, rows, terms, model.df)
+        return defaults.with_concentration_covariates(fit_linear, rows, terms, model.df)
 
     def _with_shape(self, model: Regression, rows: Rows) -> Regression:
         """Choose the shape's penalty and covariates, if they are "auto", and fit."""
         refuse_too_few(model, rows)
         if is_auto(self.shape_alpha) and model.specification.link != "isotropic":
             with progress_bar(None, "Shrinkage", self.verbose) as advance:
-                model = with_best_penalty(model, rows, advance)
+                model = defaults.with_best_penalty(model, rows, advance)
         start, size = self._last_fit(), (rows.d, rows.W.shape[1])
         link = model.specification.link
         if start and (start.specification.link, start.mu_coef.shape) != (link, size):
             start = None
-        streams = [as_generator(self.random_state)]
+        streams = [arguments.as_generator(self.random_state)]
         fit = partial(checked_fit, rows=rows, streams=streams, start=start)
-        select_shape = partial(with_shape_covariates, model, rows)
+        select_shape = partial(defaults.with_shape_covariates, model, rows)
         if selects_shape(self) and (found := attempt(select_shape)):
             moving, own = found
-            is_good = partial(is_sound, rows=rows, own=own)
+            is_good = partial(defaults.is_sound, rows=rows, own=own)
             if fitted := attempt(partial(fit, moving), is_good):
                 return fitted
         return fit(model)
@@ -454,7 +420,7 @@ class ESAGRegressor(RegressionLaw, DensityModel):
         -------
         float
         """
-        return aic(self.score_samples(X, y), self._count_parameters())
+        return base.aic(self.score_samples(X, y), self._count_parameters())
 
     def bic(self, X: Table, y: Table) -> float:
         """Return the Bayesian criterion; lower is better. It ignores shrinkage.
@@ -470,12 +436,12 @@ class ESAGRegressor(RegressionLaw, DensityModel):
         -------
         float
         """
-        return bic(self.score_samples(X, y), self._count_parameters())
+        return base.bic(self.score_samples(X, y), self._count_parameters())
 
 
 def _shrinkage_of(regressor: ESAGRegressor) -> Any:
     """Under "auto", a ridge or a spread that moves also asks for maximum likelihood."""
-    shrinkage = read_shrinkage(regressor)[0]
+    shrinkage = base.read_shrinkage(regressor)[0]
     features = regressor.gamma_features, regressor.concentration_features
     is_constant = all(is_auto(x) or np.array_equal(x, []) for x in features)
     yields = regressor.link != "log" or not is_constant or not is_auto(regressor.alpha)
@@ -499,35 +465,36 @@ def specify(
     regressor: ESAGRegressor, names: list[str] | None, p: int, d: int
 ) -> Specification:
     """Read the settings. A `shape_alpha` that is yet to be chosen gets a pilot."""
-    shape_alpha = penalty_or_auto("shape_alpha", regressor.shape_alpha)
-    link = check_choice("link", regressor.link, ["gamma", "log"])
-    mu_columns = select_columns(regressor.mu_features, names, p, "mu_features")
+    shape_alpha = arguments.penalty_or_auto("shape_alpha", regressor.shape_alpha)
+    link = arguments.check_choice("link", regressor.link, ["gamma", "log"])
+    select = arguments.select_columns
+    mu_columns = select(regressor.mu_features, names, p, "mu_features")
     features = regressor.gamma_features
     if is_auto(features):
         features = [] if selects_shape(regressor) else None
-    shape_columns = select_columns(features, names, p, "gamma_features")
+    shape_columns = arguments.select_columns(features, names, p, "gamma_features")
     features, argument = regressor.concentration_features, "concentration_features"
     features = [] if is_auto(features) else features
-    rho_columns = select_columns(features, names, p, argument)
-    shape = check_choice("shape", regressor.shape, ["full", "isotropic"])
+    rho_columns = arguments.select_columns(features, names, p, argument)
+    shape = arguments.check_choice("shape", regressor.shape, ["full", "isotropic"])
     is_shrunk = _shrinkage_of(regressor) is not None
     if is_shrunk and (link != "log" or len(shape_columns) or len(rho_columns)):
         raise ValueError(
             "shrinkage gives a constant shape in the log link's basis. Leave link, "
             f"gamma_features and {argument} at their defaults, or set shrinkage=None."
         )
-    if shape == "isotropic" or d == 2 or (is_shrunk and d > MAX_DIMENSION):
+    if shape == "isotropic" or d == 2 or (is_shrunk and d > arguments.MAX_DIMENSION):
         link, shape_columns = "isotropic", np.arange(0)
     n_init = regressor.n_init
     return Specification(
         link,
         mu_columns,
         shape_columns,
-        check_flag("fit_intercept", regressor.fit_intercept),
-        penalty_or_auto("alpha", regressor.alpha) or 0.0,
-        check_share("l1_ratio", regressor.l1_ratio),
+        arguments.check_flag("fit_intercept", regressor.fit_intercept),
+        arguments.penalty_or_auto("alpha", regressor.alpha) or 0.0,
+        arguments.check_share("l1_ratio", regressor.l1_ratio),
         0.0 if link == "isotropic" else 1.0 if shape_alpha is None else shape_alpha,
-        None if n_init is None else check_count("n_init", n_init),
+        None if n_init is None else arguments.check_count("n_init", n_init),
         rho_columns=rho_columns,
-        **stopping_rule(regressor),
+        **base.stopping_rule(regressor),
     )

@@ -13,16 +13,8 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from .._utils.arrays import Table
 from .._utils.messages import gathered_warnings, give, listing, warns_caller
+from . import containers
 from .cells import lower_limit, read_cell, says_missing, upper_limit
-from .containers import (
-    UNNAMED,
-    as_array,
-    as_table,
-    check_row_order,
-    label_texts,
-    row_index,
-    values_of,
-)
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -62,7 +54,8 @@ def reads_tables(
         X, y = given.get("X"), given.get("y")
         y = y if isinstance(model, RegressorMixin | ClassifierMixin) else None
         with explain_misread_files(X=X, y=y):
-            check_row_order(X=X, y=y, sample_weight=given.get("sample_weight"))
+            weights = given.get("sample_weight")
+            containers.check_row_order(X=X, y=y, sample_weight=weights)
             return cast(Any, method)(model, *args, **kwargs)
 
     return warns_caller(cast(Any, call))
@@ -70,7 +63,7 @@ def reads_tables(
 
 def _converted(keeps_x: bool, name: str, value: Any) -> Any:
     is_table = name in ("y", "sample_weight", "groups") or (name == "X" and not keeps_x)
-    return as_table(value, name) if is_table else value
+    return containers.as_table(value, name) if is_table else value
 
 
 def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
@@ -84,7 +77,7 @@ def _causes(tables: dict[str, Table]) -> Iterator[str | None]:
 
 
 def _header(content: Table, table: str) -> str | None:
-    names = label_texts(content) or []
+    names = containers.label_texts(content) or []
     if names and names[0].startswith("sep="):
         return (
             f"The header of {table} is a spreadsheet's {names[0]!r} line. Read the "
@@ -100,7 +93,7 @@ def _header(content: Table, table: str) -> str | None:
             f"The header of {table} is a Markdown fence ({names[0]!r}). Delete the "
             "file's first and last lines."
         )
-    unnamed = [name for name in names if UNNAMED.fullmatch(name)]
+    unnamed = [name for name in names if containers.UNNAMED.fullmatch(name)]
     if len(unnamed) > max(len(names) / 2, 1):
         return (
             f"Most columns of {table} have no name ({unnamed[0]!r}), as when a title "
@@ -111,7 +104,7 @@ def _header(content: Table, table: str) -> str | None:
 
 def _is_unsplit(name: str, content: pd.DataFrame) -> bool:
     """With decimal commas, pandas makes an index of all but each line's last digits."""
-    cells = as_array(content, name)
+    cells = containers.as_array(content, name)
     if cells.dtype.kind != "O":
         start = "".join(map(str, np.ravel(content.index[:1].tolist())))
         return any(x in name and x in start for x in ";\t")
@@ -123,8 +116,9 @@ def _transposition(X: Table, y: Table) -> str | None:
     shapes: list[Any] = [getattr(table, "shape", ()) for table in (X, y)]
     if [*map(len, shapes)] != [2, 2] or shapes[0][0] == shapes[1][0]:
         return None
-    n, index = shapes[0][0], row_index(X)
-    shared = {*map(str, () if index is None else index)} & {*(label_texts(y) or ())}
+    n, index = shapes[0][0], containers.row_index(X)
+    labels = {*map(str, () if index is None else index)}
+    shared = labels.intersection(containers.label_texts(y) or ())
     if n != shapes[1][1] and 2 * len(shared) <= n:
         return None
     return (
@@ -136,7 +130,7 @@ def _transposition(X: Table, y: Table) -> str | None:
 
 def _taxonomy(content: Table, table: str) -> str | None:
     """Look for the row of lineages that a transposed table of taxa ends in."""
-    cells = as_array(content.iloc[[0, -1]], table)
+    cells = containers.as_array(content.iloc[[0, -1]], table)
     for row, own in zip(("first", "last"), cells, strict=True):
         if np.mean([bool(re.search(r"\w__|;.*;", str(x))) for x in own]) > 0.5:
             cut = "1:" if row == "first" else ":-1"
@@ -150,7 +144,7 @@ def _taxonomy(content: Table, table: str) -> str | None:
 def _odd_rows(content: pd.DataFrame, table: str) -> str | None:
     """Look for blank rows, and a row of units or a second header."""
     blank = content.isna().all(axis=1)
-    columns = [values_of(x) for _, x in content.items()]
+    columns = [containers.values_of(x) for _, x in content.items()]
     if blank.any() and not blank.all():
         return (
             f"{table} is blank (NaN) in {listing('row', np.flatnonzero(blank))} "

@@ -9,19 +9,9 @@ from scipy import sparse
 
 from .._utils.arrays import Array, Table, boxed
 from .._utils.messages import listing
+from . import containers
 from .arguments import is_integer, select_columns
 from .cells import as_matrix, one_a_row, shape_of, table_width
-from .containers import (
-    as_array,
-    as_table,
-    check_row_order,
-    column_names,
-    in_form_of,
-    is_categorical,
-    only_count,
-    row_index,
-    values_of,
-)
 from .doubts import Seen, warn_of_doubts
 
 _DAY = np.timedelta64(86_400_000_000, "us")
@@ -36,24 +26,24 @@ def level_name(value: Any) -> str:
 
 def as_sheet(table: Table, name: str = "X") -> pd.DataFrame:
     """Return a data frame, whose columns have distinct names or else count from 0."""
-    table_width(table := as_table(table, name), name)
+    table_width(table := containers.as_table(table, name), name)
     if not isinstance(table, pd.DataFrame):
-        cells = as_array(table, name)
+        cells = containers.as_array(table, name)
         return pd.DataFrame(cells, dtype=object if cells.dtype.kind in "OUS" else None)
-    names = column_names(table)
+    names = containers.column_names(table)
     return table if names in (None, [*table]) else table.set_axis(names, axis=1)
 
 
 def sheet_names(sheet: pd.DataFrame) -> list[str]:
-    return column_names(sheet) or [f"x{j}" for j in range(sheet.shape[1])]
+    return containers.column_names(sheet) or [f"x{j}" for j in range(sheet.shape[1])]
 
 
 def column_of(sheet: pd.DataFrame, j: int) -> pd.Series:
     """Return a column of numbers, of times, of categories or of objects, by name."""
     column = sheet.iloc[:, j]
     name = column.name if isinstance(column.name, str) else f"x{j}"
-    if not is_categorical(column.dtype):
-        return as_column(values_of(column), name)
+    if not containers.is_categorical(column.dtype):
+        return as_column(containers.values_of(column), name)
     if isinstance(column.dtype, pd.ArrowDtype):
         column = column.array.__arrow_array__().to_pandas()
     return pd.Series(column.array, name=name)
@@ -84,8 +74,8 @@ def _origin(column: pd.Series) -> Any:
 def as_numbers(column: pd.Series) -> Array:
     """Return the values as floats. Times count days."""
     if is_time(column):
-        return (values_of(column) - _origin(column)) / _DAY
-    return values_of(column).astype(float)
+        return (containers.values_of(column) - _origin(column)) / _DAY
+    return containers.values_of(column).astype(float)
 
 
 def from_numbers(column: pd.Series, numbers: Array) -> Array:
@@ -95,7 +85,7 @@ def from_numbers(column: pd.Series, numbers: Array) -> Array:
 
 def cell_labels(column: Any) -> list[str]:
     """Return each cell as the text by which its level goes."""
-    values = values_of(column)
+    values = containers.values_of(column)
     if values.dtype.kind == "M":
         return np.datetime_as_string(values, unit="auto").tolist()
     return [*map(level_name, values.tolist())]
@@ -120,8 +110,8 @@ def check_labelled(labels: Array, name: str) -> None:
 
 def paired_groups(groups: Table, X: Table, y: Table, n: int) -> Array:
     """Number each row's group from 0. Without groups, each row is its own."""
-    check_row_order(X=X, groups=groups)
-    check_row_order(y=y, groups=groups)
+    containers.check_row_order(X=X, groups=groups)
+    containers.check_row_order(y=y, groups=groups)
     if groups is None:
         return np.arange(n)
     labels = one_a_row(groups, "groups", n)
@@ -155,23 +145,23 @@ def is_same_partition(first: Array, second: Array) -> bool:
 
 def in_order_of(classes: Array, values: Any, name: str) -> Array:
     """Return one number a class. A dict or a labelled Series goes by label."""
-    index, wanted = row_index(values), classes.tolist()
+    index, wanted = containers.row_index(values), classes.tolist()
     labels = list(values) if isinstance(values, Mapping) else index
     if labels is not None and set(labels) == set(wanted):
         by_label = dict(values.items())
         values = [by_label[label] for label in wanted]
-    elif labels is not None and (index is None or not only_count(labels)):
+    elif labels is not None and (index is None or not containers.only_count(labels)):
         raise ValueError(
             f"{name} has the {listing('label', labels)}, but y has the "
             f"{listing('class', wanted)}. Give one number for each class."
         )
-    return as_matrix(as_array(values, name).reshape(-1, 1), name)[:, 0]
+    return as_matrix(containers.as_array(values, name).reshape(-1, 1), name)[:, 0]
 
 
 def take_rows(table: Table, rows: Array) -> Table:
     """Return some rows of a table or a vector, with its columns' names and kinds."""
     if table is None or len(shape_of(table)) == 1:
-        return None if table is None else as_array(table, "y")[rows]
+        return None if table is None else containers.as_array(table, "y")[rows]
     if type(table) is np.ndarray or sparse.issparse(table):
         return (table.tocsr() if sparse.issparse(table) else table)[rows]
-    return in_form_of(table, as_sheet(table).iloc[rows])
+    return containers.in_form_of(table, as_sheet(table).iloc[rows])

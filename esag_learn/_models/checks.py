@@ -29,19 +29,10 @@ from .._utils.messages import (
     remedies,
     warn,
 )
+from . import refusals
 from .base import Model
 from .marginal import Marginal
 from .mixture import Mixture, on_one_side
-from .refusals import (
-    PROFILES,
-    SIMPLER,
-    advice_on_subspace,
-    check_enough_rows,
-    check_size,
-    check_spread,
-    collapse_message,
-    is_centred,
-)
 from .regression import Regression
 
 # Past this ρ, rounding hides the curvature along it. Past the second, it is the noise.
@@ -88,12 +79,12 @@ def refuse_too_few(model: Any, rows: Rows) -> None:
         return
     rows = on_one_side(rows) if getattr(model, "axial", False) else rows
     if model.shrinkage:
-        check_spread(rows)
+        refusals.check_spread(rows)
     elif isinstance(model, Regression):
-        check_size(model.specification, rows.d)
+        refusals.check_size(model.specification, rows.d)
     else:
         for own in _named_classes(rows):
-            check_enough_rows(own, model.shape, model.alpha)
+            refusals.check_enough_rows(own, model.shape, model.alpha)
 
 
 def _named_classes(rows: Rows) -> list[Rows]:
@@ -107,10 +98,10 @@ def _named_classes(rows: Rows) -> list[Rows]:
 
 def warn_if_centred(rows: Rows) -> None:
     """Doubt a fit that gives centred rows a variance which they cannot have."""
-    if is_centred(rows.Y):
+    if refusals.is_centred(rows.Y):
         doubt_input(
             f"The rows of {rows.wording.name} lie in a subspace, so their likelihood "
-            f"is inflated. {PROFILES}"
+            f"is inflated. {refusals.PROFILES}"
         )
 
 
@@ -121,7 +112,7 @@ def _is_flat(frame: Any, rows: Rows) -> bool:
         doubt_fit(
             f"The rows of {rows.wording.name} lie almost in a subspace (the "
             f"eigenvalues span a ratio of {values[-1] / values[0]:.0e}), so rounding "
-            f"in the data may decide the fit. {advice_on_subspace(rows)}"
+            f"in the data may decide the fit. {refusals.advice_on_subspace(rows)}"
         )
     return is_flat
 
@@ -130,7 +121,7 @@ def _report_marginal(model: Marginal, rows: Rows) -> None:
     """Raise or warn if the fit collapsed, did not converge, or misplaces its mean."""
     frames = model.parameters
     if model.degenerate[0]:
-        message = collapse_message(rows, model.shape, model.dfs[0])
+        message = refusals.collapse_message(rows, model.shape, model.dfs[0])
         if not model.alpha:
             raise ValueError(message)
         warn(message, ConvergenceWarning)
@@ -228,7 +219,7 @@ def _report_search(fit: Regression, concentration: float, rows: Rows) -> None:
     model, has_spikes, converged = fit.specification, len(fit.spikes), fit.converged[0]
     where = listing("row", rows.numbers[fit.spikes]) if has_spikes else "the rows"
     shrink = {"alpha": "raise alpha", "shape_alpha": "raise shape_alpha"}
-    simpler = {**shrink, "l1_ratio": "use fewer covariates", **SIMPLER}
+    simpler = {**shrink, "l1_ratio": "use fewer covariates", **refusals.SIMPLER}
 
     def collapse(verb: str) -> str:
         return (
@@ -280,7 +271,7 @@ def _warn_if_opposite(
         return
     logs = link.log_eigenvalues(shape[:, opposite] if shape.shape[1] > 1 else shape)
     if np.ptp(logs, axis=0).max() > np.log(_FAR_FROM_ROUND):
-        others = {"link": "use link='gamma'", "shape": SIMPLER["shape"]}
+        others = {"link": "use link='gamma'", "shape": refusals.SIMPLER["shape"]}
         remedy = remedies("fit the two polarities apart", **others)
         doubt_fit(
             f"The mean direction at {listing('row', rows[opposite])} is nearly "

@@ -27,15 +27,8 @@ from .._solvers.marginal import MAX_ITER, has_ambiguous_mean
 from .._solvers.rows import Rows
 from .._solvers.scoring import Shape, shape_penalty
 from .._solvers.shrunk import Residuals, fit_shrunk
-from .._utils.arrays import (
-    Array,
-    Streams,
-    as_shares,
-    boxed,
-    join,
-    leading_axes,
-    unit_columns,
-)
+from .._utils import arrays
+from .._utils.arrays import Array, Streams, as_shares, boxed, join, unit_columns
 from .base import TRACE_WEIGHT, Located, Model
 from .marginal import Marginal
 
@@ -344,5 +337,5 @@ class Mixture(Model):
 def on_one_side(rows: Rows) -> Rows:
     """Turn axes to the side of their principal axis, whichever ends were given."""
     Y = at_fixed_ends(rows.Y)
-    axis = leading_axes(Y * np.sqrt(rows.shares), 1)[1][0]
+    axis = arrays.leading_axes(Y * np.sqrt(rows.shares), 1)[1][0]
     return replace(rows, Y=Y * np.where(axis @ Y < 0, -1, 1))

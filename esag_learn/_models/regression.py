@@ -36,27 +36,12 @@ from .._solvers.regression.solver import RegressionSolver, link_about
 from .._solvers.rows import Rows
 from .._solvers.scoring import Shape
 from .._solvers.shrunk import Ridge, fit_shrunk
-from .._utils.arrays import (
-    Array,
-    Stacked,
-    Streams,
-    as_shares,
-    batch_size,
-    dot,
-    join,
-    polar,
-)
+from .._utils import arrays
+from .._utils.arrays import Array, Stacked, Streams, as_shares, dot, join, polar
 from .._utils.messages import listing
+from . import refusals
 from .base import TRACE_WEIGHT, Located, Model
 from .marginal import Marginal
-from .refusals import (
-    MAX_PARAMETERS,
-    check_enough_data,
-    check_enough_rows,
-    check_hessian_size,
-    collapse_message,
-    refuse_errors,
-)
 
 MEAN_TABLES = "mu_intercept", "mu_coef", "concentration_coef"
 SHAPE_TABLES = "gamma_intercept", "gamma_coef"
@@ -150,7 +135,7 @@ class Regression(Model):
     def batch_size(self, rows: Rows) -> int:
         is_moving = len(self.specification.shape_columns)
         dense = self.size - (0 if is_moving else self.link.size)
-        return batch_size(max(rows.n * rows.d, dense * dense // 16))
+        return arrays.batch_size(max(rows.n * rows.d, dense * dense // 16))
 
     def least_df(self, rows: Rows) -> float:
         # Without a penalty, μ can pass exactly through as many rows as it has columns.
@@ -195,7 +180,7 @@ class Regression(Model):
         solver = self._solver(rows, marginal)
         problem, is_usable = solver.problem(stack.Y, law), np.ones(len(rows), bool)
         if self.marginal is None and not (tol and start):
-            check_enough_data(problem, model, rows)
+            refusals.check_enough_data(problem, model, rows)
         if rows.has_own_weights:
             problem, is_usable = self._resampled(problem, rows)
         if start:
@@ -239,10 +224,10 @@ class Regression(Model):
         rows = replace(rows, weights=None) if rows.has_own_weights else rows
         model, df = self.specification, df or first_df(self.least_df(rows))
         shape = model.marginal_shape(rows.d)
-        check_enough_rows(rows, shape, model.shape_alpha)
+        refusals.check_enough_rows(rows, shape, model.shape_alpha)
         found = fit_frames(rows.stack(model.shape_alpha), shape, radial_law(df))
         if found.degenerate[0] and not model.shape_alpha:
-            raise ValueError(collapse_message(rows, shape, df))
+            raise ValueError(refusals.collapse_message(rows, shape, df))
         return found.frame
 
     def _solver(self, rows: Rows, marginal: Frame) -> RegressionSolver:
@@ -274,7 +259,7 @@ class Regression(Model):
             problem = replace(whole, weights=shares[None], mean=mean, shape=shape)
             problem.leverage_weights = self._leverage_weights(rows, shares)
             try:
-                check_enough_data(problem, self.specification, rows)
+                refusals.check_enough_data(problem, self.specification, rows)
             except ValueError:
                 return whole
             has_levels = (mean.rank, shape.rank) == (whole.mean.rank, whole.shape.rank)
@@ -409,7 +394,7 @@ class Regression(Model):
         return draws[:, 0]
 
     def coefficient_tables(self, guide: Any = None) -> dict[str, Array]:
-        is_large = self.specification.link == "isotropic" and self.size > MAX_PARAMETERS
+        is_large = not self.link.size and self.size > refusals.MAX_PARAMETERS
         names = [*(MEAN_TABLES if is_large else COEFFICIENT_TABLES)]  # γ's are zeros
         if not len(self.specification.rho_columns):
             names.remove("concentration_coef")
@@ -452,13 +437,13 @@ class Regression(Model):
 
     def influence(self, rows: Rows) -> Influence:
         """Return the large-sample errors of the coefficients."""
-        refuse_errors(self.shrinkage)
+        refusals.refuse_errors(self.shrinkage)
         if self.specification.lasso:
             raise ValueError(
                 "Standard errors are not valid after a lasso has selected covariates. "
                 "Refit the selected ones on new rows, with l1_ratio=0."
             )
-        check_hessian_size(self.size)
+        refusals.check_hessian_size(self.size)
         solver = self._solver(rows, self.marginal)
         problem = solver.problem(rows.stack().Y, self.law)
         theta = solver.theta_of(problem, self.parameters.joined)

@@ -16,14 +16,8 @@ from scipy import sparse
 
 from .._solvers.single_parts import mode_of, surest
 from .._tables.contrasts import FLIPS, PERMUTATIONS, Hypothesis
-from .._utils.arrays import (
-    Array,
-    Streams,
-    batch_size,
-    group_sums,
-    orthogonal_directions,
-)
-from .._utils.parallel import one_thread
+from .._utils import arrays, parallel
+from .._utils.arrays import Array, Streams, group_sums
 from .runner import Runner
 
 # A squared length that is only rounding, for columns of length 1.
@@ -43,9 +37,9 @@ def resample(
 
     `width` counts the numbers that it needs for each draw, if they outnumber x's.
     """
-    with one_thread():
+    with parallel.one_thread():
         observed = statistic(hypothesis.tested.T[None])[0]
-    size = min(4 * batch_size(max(hypothesis.tested.size, 2 * width)), 256)
+    size = min(4 * arrays.batch_size(max(hypothesis.tested.size, 2 * width)), 256)
     task = partial(_of_draws, hypothesis, scheme, statistic)
     return observed, runner.run(task, size)[0]
 
@@ -127,7 +121,7 @@ def standardised(
     if is_whitened:
         U = at_most_n_columns(scores - null.T @ (null @ scores))
     else:
-        U = orthogonal_directions(scores, null)
+        U = arrays.orthogonal_directions(scores, null)
     if balanced or is_whitened:
         U = U / np.sqrt(np.linalg.norm(U.T @ U) + 1e-300)
     return U

@@ -21,14 +21,8 @@ from .._distribution.parameterization import gamma_size
 from .._models.base import Model
 from .._solvers.regression.likelihood import Specification, make_design
 from .._solvers.rows import Rows
-from .._utils.arrays import (
-    RESIDUAL_TOLERANCE,
-    Array,
-    Streams,
-    by_value,
-    orthogonal_directions,
-)
-from .._utils.parallel import one_thread
+from .._utils import arrays, parallel
+from .._utils.arrays import Array, Streams
 from .runner import Runner, parametric_task
 
 # More covariates than these give way to their principal components: the first for
@@ -62,7 +56,7 @@ def bootstrap_fit_test(
     statistics, rough = FitStatistics(names, model, rows), model.roughly()
 
     # Steps 2 to 7: the statistics of the data.
-    with one_thread():
+    with parallel.one_thread():
         streams = runner.own_stream()
         fit = rough.refit(rows, streams) if rows.tables else model
         observed = statistics(rows, fit, streams)
@@ -110,7 +104,7 @@ def _at_most(count: int, X: Array) -> Array:
     if X.shape[1] <= count:
         return X
     components, lengths, _ = np.linalg.svd(X, full_matrices=False)
-    return components[:, lengths > RESIDUAL_TOLERANCE * lengths[0]][:, :count]
+    return components[:, lengths > arrays.RESIDUAL_TOLERANCE * lengths[0]][:, :count]
 
 
 def make_probes(model: Specification, W: Array, d: int) -> Probes:
@@ -122,9 +116,9 @@ def make_probes(model: Specification, W: Array, d: int) -> Probes:
     first, second = np.triu_indices(few.shape[1], 1)
     curves = np.hstack([constant.T, many, many**2])
     richer = np.hstack([curves, few**3, few[:, first] * few[:, second]])
-    unused = orthogonal_directions(_at_most(_MOST_SHAPE_PROBES, X), shape_basis)
-    trends = orthogonal_directions(richer, mean_basis)
-    sizes = orthogonal_directions(curves, constant)
+    unused = arrays.orthogonal_directions(_at_most(_MOST_SHAPE_PROBES, X), shape_basis)
+    trends = arrays.orthogonal_directions(richer, mean_basis)
+    sizes = arrays.orthogonal_directions(curves, constant)
     return Probes(trends, sizes, unused if d > 2 else unused[:, :0])
 
 
@@ -259,7 +253,7 @@ class FitStatistics:
             values = self._values(rows[index], fits[index], [streams[b] for b in index])
             return np.column_stack([values[name] for name in self.columns])
 
-        return by_value(fits.dfs, under)
+        return arrays.by_value(fits.dfs, under)
 
     def _values(self, given: Rows, fits: Model, streams: Streams) -> dict[str, Array]:
         (rows, weights), law, values = fits.components(given), fits.law, {}

@@ -16,29 +16,11 @@ import numpy as np
 from .._distribution.frames import Frame, log_density
 from .._distribution.laws import GAUSSIAN, RadialLaw, tabulated
 from .._select import SEARCH_TOL
-from .._utils.arrays import (
-    Array,
-    as_shares,
-    join,
-    label_distinct,
-    leading_axes,
-    orthonormal_completion,
-    polar,
-    row_chunks,
-    unit_columns,
-)
+from .._utils import arrays
+from .._utils.arrays import Array, as_shares, join, polar, unit_columns
+from . import scoring
 from .marginal import DOUBTFUL_RATIO, fit_frames, spiked_solver, start_about
 from .rows import Rows
-from .scoring import (
-    inverse_spread,
-    make_rho_positive,
-    move,
-    row_sums,
-    safe_length,
-    score_from_sums,
-    shape_penalty,
-    whitened_density,
-)
 from .shrunk import Residuals, fit_shrunk
 
 # Spherical k-means, which gives a mixture its starts.
@@ -78,7 +60,7 @@ def _axial_k_means(
     """
     Y, pairs = sample.Y, 2 * np.arange(sample.Y.shape[1] // 2)
     if K == 1:
-        centres = leading_axes(Y * np.sqrt(sample.shares), 1)[1]
+        centres = arrays.leading_axes(Y * np.sqrt(sample.shares), 1)[1]
     else:
         centres = _seeds(sample, K, rng, np.abs)
     for _ in range(_LLOYD_STEPS if K > 1 else 1):
@@ -98,7 +80,7 @@ def thin_clusters(sample: Rows, K: int, rng: np.random.Generator) -> Array:
     from slices across the least kurtotic directions, and from random centres.
     """
     Y, shares = sample.Y, sample.shares
-    tangent = orthonormal_completion(polar(Y @ shares[:, None])[1].T)[0, :-1] @ Y
+    tangent = arrays.orthonormal_completion(polar(Y @ shares[:, None])[1].T)[0, :-1] @ Y
     variances, axes = np.linalg.eigh(tangent * shares @ tangent.T)
     X = (axes / np.sqrt(np.abs(variances) + 1e-12 * variances[-1])).T @ tangent
 
@@ -281,7 +263,7 @@ class EM:
         kind = "spiked" if self.shape.is_low_rank else "full"
         self.kind = "shrunk" if settings.shrinkage else kind
         self.law = law if self.kind == "full" else tabulated(law)
-        labels = label_distinct(self.rows.Y[:, :: self.copies])
+        labels = arrays.label_distinct(self.rows.Y[:, :: self.copies])
         self._labels = labels.repeat(self.copies)
         self.n_distinct = int(self._labels.max()) + 1
 
@@ -339,7 +321,7 @@ class EM:
                 objectives.append(state.objective)
                 converged = self._change(before, state) < self.settings.tol
         if self.kind == "full":
-            make_rho_positive(state.frame)
+            scoring.make_rho_positive(state.frame)
         objectives = objectives or [state.objective]
         return EMResult(state.frame, state.shares, objectives, converged)
 
@@ -354,26 +336,27 @@ class EM:
         (d, n), K, copies = self.rows.Y.shape, len(shares), self.copies
         weights, total, is_full = np.empty((K, n)), 0.0, self.kind == "full"
         terms, products = np.zeros((K, 1, 1)), np.zeros((K, 1, 1))
-        runs = row_chunks(n // copies, K * d * copies) if is_full else [slice(0, n)]
+        width = K * d * copies
+        runs = arrays.row_chunks(n // copies, width) if is_full else [slice(0, n)]
         for run in runs:
             rows = slice(copies * run.start, copies * run.stop)
             Y = self.rows.Y[:, rows]
-            placed = whitened_density(frame, Y, self.law) if is_full else None
+            placed = scoring.whitened_density(frame, Y, self.law) if is_full else None
             log_f = placed[2] if placed else log_density(Y, frame, self.law)
             weights[:, rows], mixed = posterior(log_f + np.log(shares)[:, None], copies)
             weights[:, rows] *= self.weights[rows]
             total += float(mixed @ self.weights[rows])
             if placed:
-                sums = row_sums(*placed, weights[:, rows])
+                sums = scoring.row_sums(*placed, weights[:, rows])
                 terms, products = terms + sums[0], products + sums[1]
         sizes, objective, slope = weights.sum(axis=1), total / n, None
         alphas, scale = self.alpha_each * n / sizes, sizes[:, None, None]
         if is_full:
             means = terms / scale, products / scale
-            slope = score_from_sums(frame, *means, alphas, self.shape)
+            slope = scoring.score_from_sums(frame, *means, alphas, self.shape)
         if self.alpha_each:
             eigenvalues = frame.tangent_eigenvalues()
-            objective -= shape_penalty(eigenvalues, self.alpha_each).sum()
+            objective -= scoring.shape_penalty(eigenvalues, self.alpha_each).sum()
         return Expectation(frame, shares, float(objective), weights, alphas, slope)
 
     def _support(self, state: Expectation) -> Array:
@@ -395,7 +378,7 @@ class EM:
         if self.kind == "shrunk":
             return frame.concentration > DOUBTFUL_RATIO
         flat = frame.eigenvalues[:, -1] > DOUBTFUL_RATIO * frame.eigenvalues[:, 0]
-        return flat | (inverse_spread(frame) > DOUBTFUL_RATIO)
+        return flat | (scoring.inverse_spread(frame) > DOUBTFUL_RATIO)
 
 
 def _merit(fit: EMResult) -> tuple[int, float]:
@@ -412,8 +395,8 @@ def _full_step(em: EM, state: Expectation, n_iter: int) -> Expectation:
     shares = state.weights.mean(axis=1)
     if n_iter < _QUICK_STEPS:
         step = state.slope.gradient / state.slope.scale
-        step *= safe_length(step, em.shape.d - 1)[:, None]
-        new = em.expect(move(state.frame, step, em.shape)[0], shares)
+        step *= scoring.safe_length(step, em.shape.d - 1)[:, None]
+        new = em.expect(scoring.move(state.frame, step, em.shape)[0], shares)
         if new.objective >= state.objective:
             return new
     stack = Rows(em.rows.Y, state.weights).stack(state.alphas)

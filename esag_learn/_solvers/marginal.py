@@ -13,17 +13,8 @@ import numpy as np
 from .._distribution.frames import EigenFrame, Frame, frame_from_tangent, unit_product
 from .._distribution.laws import Density, RadialLaw, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
-from .._utils.arrays import (
-    Array,
-    Stacked,
-    is_exact,
-    join,
-    leading_axes,
-    orthonormal_completion,
-    row_chunks,
-    row_dot,
-    unit_columns,
-)
+from .._utils import arrays
+from .._utils.arrays import Array, Stacked, join, row_dot, unit_columns
 from .rows import Rows
 from .scoring import FrameMaxima, FrameSolver, Shape, make_rho_positive, shape_penalty
 
@@ -49,7 +40,7 @@ def starting_logs(variances: Array, alpha: Array) -> Array:
 
 def start_about(u: Array, stack: Rows, shape: Shape) -> EigenFrame:
     """Match the mean of u·y, and the scatter in the tangent space at u."""
-    basis = orthonormal_completion(u)
+    basis = arrays.orthonormal_completion(u)
     B, d = u.shape
     scatter = np.zeros((B, d - 1, d - 1))
     mean_cosine, behind = np.zeros(B), np.zeros(B)
@@ -126,7 +117,7 @@ def _tyler_starts(stack: Rows, shape: Shape) -> list[EigenFrame]:
     whitener = _tyler_whitener(stack)
     B, d, _ = whitener.shape
     points = np.empty((B, *stack.Y.shape[1:]))
-    for rows in row_chunks(points.shape[-1], d):
+    for rows in arrays.row_chunks(points.shape[-1], d):
         Y = stack.Y[..., rows]
         points[..., rows] = Y / np.linalg.norm(whitener @ Y, axis=1, keepdims=True)
     # The longest points get length 1, as the floors in `start_about` assume.
@@ -293,7 +284,8 @@ class SpikedSolver(NamedTuple):
         before, n_iter, gain = now, 0, np.inf
         while n_iter < max_iter and gain > tol and not is_collapsed(now.frame):
             # The step before gives the search for axes its momentum.
-            axes = None if is_exact(self.Y) else np.vstack([now.axes, before.axes])
+            is_exact = arrays.is_exact(self.Y)
+            axes = None if is_exact else np.vstack([now.axes, before.axes])
             before, now, n_iter = now, self.step(now, axes), n_iter + 1
             gain = now.objective - before.objective - self._noise(now)
         return SpikedMaximum(now, n_iter, gain <= tol)
@@ -339,7 +331,7 @@ class SpikedSolver(NamedTuple):
             return self._placed(u, tangent, np.ones(1), np.empty((0, d)), rho)
         X = tangent * np.sqrt(radii)
         count = min(k + _SPARE_AXES, d - 1, d if axes is None else len(axes))
-        variances, axes = leading_axes(X, count, axes)
+        variances, axes = arrays.leading_axes(X, count, axes)
         axes = np.linalg.qr(np.c_[u, axes.T])[0].T[1:]
         total = np.einsum("jn,jn->", X, X)
         # Radii that are only weights have no scale, which the penalty needs.
@@ -400,7 +392,7 @@ def _best_fit(
     maxima = [solver.maximise(solver.start(), tol, max_iter)]
     frame = maxima[0].end.frame
     if solver.rank and could_be_two_lobed(frame.concentration, frame.eigenvalues[-1]):
-        axis = leading_axes(solver.Y * np.sqrt(solver.weights), 1)[1][0]
+        axis = arrays.leading_axes(solver.Y * np.sqrt(solver.weights), 1)[1][0]
         axis *= np.copysign(1, axis @ solver.Y @ solver.weights)
         maxima.append(solver.maximise(solver.start(axis), tol, max_iter))
     return solver.summary(max(maxima, key=lambda maximum: maximum.end.objective))

@@ -11,17 +11,8 @@ from .._distribution.frames import EigenFrame, Frame, unit_product
 from .._distribution.laws import RadialLaw, radial_law, tabulated
 from .._distribution.low_rank_frames import SpikedFrame
 from .._select import DFS, RIDGES, can_hold_out, cost_of_tails, deal_folds, fold_masks
-from .._utils.arrays import (
-    Array,
-    angles,
-    as_shares,
-    batch_size,
-    dot,
-    join,
-    merge_repeats,
-    orthonormal_completion,
-    polar,
-)
+from .._utils import arrays
+from .._utils.arrays import Array, as_shares, dot, join, polar
 from .marginal import best_concentration
 from .regression.likelihood import make_design
 from .regression.links import transported_residuals
@@ -51,7 +42,8 @@ _GROUP_FOLDS = 10
 
 def has_spread(rows: Rows) -> bool:
     """Tell whether leaving any one row out leaves another."""
-    return bool(as_shares(merge_repeats(rows.Y, rows.weights)).max() <= 1 - _ALONE)
+    merged = arrays.merge_repeats(rows.Y, rows.weights)
+    return bool(as_shares(merged).max() <= 1 - _ALONE)
 
 
 def group_folds(rows: Rows, design: Array) -> Array | None:
@@ -78,7 +70,7 @@ class Residuals(NamedTuple):
     @classmethod
     def about_mean(cls, rows: Rows) -> "Residuals":
         """Repeats count as one row, with all their weight."""
-        Y, weights = rows.Y, merge_repeats(rows.Y, rows.weights)
+        Y, weights = rows.Y, arrays.merge_repeats(rows.Y, rows.weights)
         shares = as_shares(weights)
         resultant, u = polar((Y @ shares)[:, None])
         c, u = u[:, 0] @ Y, u[:, 0]
@@ -171,7 +163,7 @@ class ShrunkShape:
         squares -= (self._Pu @ Z) ** 2 / self._uPu[:, None]
         if self._updated.size:
             G, r, m = self._A.shape
-            run = _RUN * batch_size(G * r)
+            run = _RUN * arrays.batch_size(G * r)
             for rows in (slice(j, j + run) for j in range(0, Z.shape[1], run)):
                 along = (self._A.reshape(G * r, m) @ Z[:, rows]).reshape(G, r, -1)
                 squares[self._updated, rows] -= np.einsum("grn,grn->gn", along, along)
@@ -180,7 +172,7 @@ class ShrunkShape:
     def frame(self, concentration: Array) -> Frame:
         """Return the ESAG under the first setting, by its eigenvectors."""
         m, d = self._axes.shape
-        tangent = orthonormal_completion(self.mean[None])[0, :-1]
+        tangent = arrays.orthonormal_completion(self.mean[None])[0, :-1]
         own = self.of_class[0] * self._root @ self._root.T
         sigma = np.diag(self._diagonal[0]) + own
         values, turn = np.linalg.eigh(tangent @ sigma @ tangent.T)
@@ -427,7 +419,8 @@ class Ridge:
 
     def __init__(self, rows: Rows, columns: Array, intercept: bool = True) -> None:
         """Repeats count as one row, with all their weight."""
-        self._Y, self.shares = rows.Y, as_shares(merge_repeats(rows.keys, rows.weights))
+        self._Y = rows.Y
+        self.shares = as_shares(arrays.merge_repeats(rows.keys, rows.weights))
         W = np.empty((rows.n, 0)) if rows.W is None else rows.W
         self.design = make_design(W, columns, self.shares, intercept)[0]
         self._unpenalised = (rows.Y * self.shares) @ self.design.Z.T
@@ -476,7 +469,7 @@ class Ridge:
         """Return the penalty whose left-out predictions miss by the least angle."""
 
         def miss(alpha: float) -> float:
-            return float(angles(self.left_out(alpha)[0], self._Y) @ self.shares)
+            return float(arrays.angles(self.left_out(alpha)[0], self._Y) @ self.shares)
 
         return min(RIDGES, key=miss)
 

@@ -7,15 +7,9 @@ import numpy as np
 from scipy.special import fdtrc
 
 from .._utils.arrays import Array
+from . import factor_em
 from .amounts import Amounts
-from .factor_em import (
-    POOL,
-    LatentMoments,
-    UnconditionalFit,
-    first_parts,
-    maximum,
-    quadratic,
-)
+from .factor_em import LatentMoments, UnconditionalFit
 from .factor_likelihood import FactorParameters, Posterior, PoweredTable, RowLikelihood
 
 # A Tobit regression for each part, and the log fold changes that follow from it.
@@ -45,7 +39,7 @@ class TobitRegressions(NamedTuple):
     def of(cls, cells: PoweredTable) -> "TobitRegressions":
         """Fit a constant. Every part must be observed somewhere."""
         ones = np.ones((len(cells.logs), 1))
-        start = first_parts(cells, ones[:, 0], 1)
+        start = factor_em.first_parts(cells, ones[:, 0], 1)
         return cls(RowLikelihood(cells, ones, start, np.inf)).fit()
 
     def on(self, basis: Array) -> "TobitRegressions":
@@ -93,12 +87,13 @@ def _step(
     ridges, usual = _RIDGE * (np.arange(r) > 0), np.exp(np.log(old.precisions).mean())
     found = []
     for block in rows.cells.blocks:
-        count, force, H, c = quadratic(rows, block, moments, products)
+        count, force, H, c = factor_em.quadratic(rows, block, moments, products)
         diagonal = H.reshape(len(H), -1)[:, :: r + 2]
-        diagonal += np.append(POOL / usual**2, ridges)
+        diagonal += np.append(factor_em.POOL / usual**2, ridges)
         used = (1 - ridges / diagonal[:, 1:]).sum(axis=1)
-        count = count * np.maximum(1 - used / c.sum(axis=0), 0) + POOL
-        found.append(maximum(count, force, H, partial(np.linalg.solve, H[:, 1:, 1:])))
+        count = count * np.maximum(1 - used / c.sum(axis=0), 0) + factor_em.POOL
+        solve = partial(np.linalg.solve, H[:, 1:, 1:])
+        found.append(factor_em.maximum(count, force, H, solve))
     values = np.vstack(found)
     return FactorParameters(values[:, 0], values[:, 1:], old.loadings)
 

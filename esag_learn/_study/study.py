@@ -15,16 +15,9 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .. import _base as base
 from .._angles import AngleEstimator, AngleRegressor
-from .._base import (
-    Estimator,
-    fitted_of,
-    labels_of,
-    read_directions,
-    read_response,
-    require_response,
-    total_log_likelihood,
-)
+from .._base import Estimator, fitted_of
 from .._calibrated import ESAGCalibratedRegressor
 from .._classifier import ESAGClassifier
 from .._composition import CompositionEstimator, CompositionRegressor
@@ -33,6 +26,7 @@ from .._distribution.frames import Frame, directional_residuals
 from .._distribution.laws import RadialLaw
 from .._esag import ESAG, esag_of
 from .._estimator import ESAGEstimator
+from .._input import sheet as sheets
 from .._input.arguments import is_auto
 from .._input.cells import as_matrix, check_same_length, refuse_missing, shape_of
 from .._input.containers import (
@@ -42,16 +36,6 @@ from .._input.containers import (
     labelled,
     private_copy,
     row_index,
-)
-from .._input.sheet import (
-    as_sheet,
-    cell_labels,
-    columns_of,
-    is_same_partition,
-    named_groups,
-    paired_groups,
-    sheet_names,
-    take_rows,
 )
 from .._mixture import ESAGMixture
 from .._models.base import Located, Model
@@ -145,16 +129,16 @@ class Study:
         """The rows as the model reads them: (d, n) directions, or `Amounts`."""
         inner, y = self._inner, self._y
         if not self.has_covariates and not self._table:
-            return read_directions(inner.model, self._features)
+            return base.read_directions(inner.model, self._features)
         if not self.has_covariates:
             return self._table.response.read(self._features, "X", inner.model)
-        check_row_order(X=self._X, y=require_response(y))
+        check_row_order(X=self._X, y=base.require_response(y))
         check_same_length(len(self.W), shape_of(y)[0])
         if self._table:
             return self._table.response.read(inner.response(y), "y", inner.model)
         known = len(self.W), self.model.d, self.model.names
-        Y = read_response(inner.response(y), *known)
-        if inner.y_steps and column_names(y) and not labels_of(inner.y_steps[0]):
+        Y = base.read_response(inner.response(y), *known)
+        if inner.y_steps and column_names(y) and not base.labels_of(inner.y_steps[0]):
             warn_if_reordered(self.model, inner.y_steps, self.W, y)
         return Y
 
@@ -192,8 +176,9 @@ class Study:
     def groups(self) -> Array:
         """Each row's group, numbered from 0. Without groups, each row is its own."""
         if self._groups is None and self.has_groups:
-            return named_groups(groups_of(self._inner.model), as_sheet(self._features))
-        return paired_groups(self._groups, self._X, self._y, self.n)
+            sheet = sheets.as_sheet(self._features)
+            return sheets.named_groups(groups_of(self._inner.model), sheet)
+        return sheets.paired_groups(self._groups, self._X, self._y, self.n)
 
     @property
     def has_group_terms(self) -> bool:
@@ -201,7 +186,7 @@ class Study:
 
     def is_grouped_by(self, variable: Variable) -> bool:
         is_factor = self.has_groups and variable.levels is not None
-        return is_factor and is_same_partition(variable.values, self.groups)
+        return is_factor and sheets.is_same_partition(variable.values, self.groups)
 
     @cached_property
     def clusters(self) -> Clusters:
@@ -400,7 +385,7 @@ class Study:
             options, weights = options_of(self._inner.model), np.ones(len(self.W))
             digest = options.fingerprint(self.W, self._given, weights)
             return digest == self._table.fingerprint
-        total = total_log_likelihood(self.model)
+        total = base.total_log_likelihood(self.model)
         return bool(np.isclose(self.log_densities().sum(), total, 1e-9))
 
     def simplex_log_densities(self) -> Array:
@@ -475,7 +460,7 @@ class Study:
 
     def of_rows(self, rows: Array, caller: str) -> "Study":
         """Return that of some independent rows, with the model fitted to them."""
-        X, y = take_rows(self._X, rows), take_rows(self._y, rows)
+        X, y = sheets.take_rows(self._X, rows), sheets.take_rows(self._y, rows)
         if not self._is_calibrated:
             return fit_study(self.estimator, X, y, caller, DENSITIES, self.groups[rows])
         study = Study(self._inner, X, y)
@@ -586,7 +571,8 @@ def fit_study(
 
     Whatever needs only each row's law takes a frozen estimator as it is.
     """
-    groups = named_groups(groups, as_sheet(X)) if isinstance(groups, str) else groups
+    if isinstance(groups, str):
+        groups = sheets.named_groups(groups, sheets.as_sheet(X))
     if is_frozen(estimator) and ESAGCalibratedRegressor in kinds:
         return read_study(estimator, X, y, caller, kinds, groups)
     check_refittable(estimator, X, y, kinds, caller)
@@ -652,9 +638,9 @@ def with_one_mode(estimator: Any) -> Any:
 def _column_that_is(groups: Table, X: Table) -> str | None:
     if groups is None:
         return None
-    numbers = paired_groups(groups, X, None, shape_of(X)[0])
-    columns = columns_of(as_sheet(X))
-    return next((x.name for x in columns if is_same_partition(x, numbers)), None)
+    numbers = sheets.paired_groups(groups, X, None, shape_of(X)[0])
+    columns = sheets.columns_of(sheets.as_sheet(X))
+    return next((x.name for x in columns if sheets.is_same_partition(x, numbers)), None)
 
 
 def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study | None:
@@ -682,7 +668,7 @@ def check_refittable(
             "stay frozen."
         )
     if is_regressor(check_kind(model, kinds, caller)) and y is None:
-        require_response(y)
+        base.require_response(y)
     if _was_weighted(estimator):
         raise ValueError(
             f"This model was fitted with uneven sample_weight, which {caller} cannot "
@@ -717,7 +703,7 @@ def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwra
     try:
         outer.fit(private_copy(X), private_copy(y), **options)
     except SmallGroupError as error:
-        raise error.named(_level_of(error.rows, as_sheet(X))) from None
+        raise error.named(_level_of(error.rows, sheets.as_sheet(X))) from None
     except ValueError as error:
         if "NaN" in str(error):
             _refuse_missing(X)
@@ -778,8 +764,8 @@ def groups_argument(estimator: Any, groups: Table) -> dict[str, Table]:
 def _level_of(rows: Array, sheet: pd.DataFrame) -> str | None:
     """Name the level, or the cell of two factors, that has just these rows."""
     shared = {}
-    for column in columns_of(sheet):
-        labels = np.array(cell_labels(column))
+    for column in sheets.columns_of(sheet):
+        labels = np.array(sheets.cell_labels(column))
         if len(set(labels[rows])) == 1:
             level = str(labels[rows[0]])
             shared[f"{column.name} = {level!r}"] = labels == level
@@ -791,7 +777,7 @@ def _level_of(rows: Array, sheet: pd.DataFrame) -> str | None:
 
 
 def _refuse_missing(X: Table, columns: Any = True) -> None:
-    refuse_missing(as_sheet(X).isna().to_numpy() & columns, "X", column_names(X))
+    refuse_missing(sheets.as_sheet(X).isna().to_numpy() & columns, "X", column_names(X))
 
 
 def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
@@ -801,5 +787,5 @@ def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
         if any(missing):
             every = getattr(step, "feature_names_in_", np.full(len(missing), ""))
             names = every[missing]
-            own = np.isin(sheet_names(as_sheet(X)), names)
+            own = np.isin(sheets.sheet_names(sheets.as_sheet(X)), names)
             _refuse_missing(X, own if own.any() else True)

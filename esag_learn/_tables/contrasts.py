@@ -6,14 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solvers.regression.likelihood import make_design
-from .._utils.arrays import (
-    RESIDUAL_TOLERANCE,
-    Array,
-    group_means,
-    group_sums,
-    orthogonal_directions,
-    unit_columns,
-)
+from .._utils import arrays
+from .._utils.arrays import Array, group_sums, unit_columns
 
 # Groups of rows that are not independent, and linear hypotheses about such rows.
 #
@@ -56,7 +50,7 @@ class Clusters(NamedTuple):
 
     def within(self, values: Array) -> Array:
         """Return (n, m) values less their groups' means."""
-        return values - group_means(values, self.groups)
+        return values - arrays.group_means(values, self.groups)
 
     def fitted_to(self, residuals: Array) -> "Clusters":
         """Estimate r by the moments of a one-way analysis of (n, m) residuals.
@@ -88,7 +82,8 @@ class Clusters(NamedTuple):
         if not self.ratio:
             return values
         theta = 1 - (1 + np.bincount(self.groups) * self.ratio) ** -0.5
-        return values - theta[self.groups, None] * group_means(values, self.groups)
+        means = arrays.group_means(values, self.groups)
+        return values - theta[self.groups, None] * means
 
     def span_of(self, basis: Array) -> Array:
         """Return orthonormal rows that span (r, n) such rows, once decorrelated."""
@@ -96,7 +91,7 @@ class Clusters(NamedTuple):
             return basis
         columns = self.decorrelated(basis.T)
         axes, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-        return axes[:, lengths > RESIDUAL_TOLERANCE].T
+        return axes[:, lengths > arrays.RESIDUAL_TOLERANCE].T
 
     def on_common_scale(self, values: Array, sizes: Array, least: float) -> Array:
         """Divide (n, m) values' variation in each group by its level of `sizes`.
@@ -107,8 +102,8 @@ class Clusters(NamedTuple):
         """
         if self.are_rows:
             return values
-        levels = group_means(sizes, self.groups)
-        means = group_means(values, self.groups)
+        levels = arrays.group_means(sizes, self.groups)
+        means = arrays.group_means(values, self.groups)
         levels = levels / (levels.mean(axis=0) + 1e-300)
         weights = 1 / (levels + least)
         weights /= (weights * levels).mean(axis=0) + 1e-300
@@ -146,7 +141,7 @@ class Hypothesis(NamedTuple):
         if not clusters.ratio:
             return self
         null = clusters.span_of(self.null)
-        tested = orthogonal_directions(clusters.decorrelated(self.tested), null)
+        tested = arrays.orthogonal_directions(clusters.decorrelated(self.tested), null)
         return Hypothesis(null, tested, clusters, self.compared, self.tested)
 
     @property

@@ -9,22 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._input import sheet as sheets
 from .._input.cells import check_width
 from .._input.containers import column_labels, column_names, locate, values_of
-from .._input.sheet import (
-    as_numbers,
-    as_sheet,
-    column_of,
-    columns_of,
-    has_scale,
-    is_time,
-    level_name,
-    levels_of,
-    sheet_names,
-)
 from .._solvers.regression.likelihood import make_design, predictors
 from .._utils.arrays import Array, Table
 from .._utils.messages import doubt_input, listing, nearest
+from . import parsing
 from .design import (
     Design,
     Term,
@@ -35,18 +26,7 @@ from .design import (
     kind_of,
     read_as,
 )
-from .parsing import (
-    Piece,
-    Side,
-    alias,
-    as_meant,
-    count_levels,
-    evaluate,
-    parse,
-    reference_levels,
-    with_aliases,
-    with_names,
-)
+from .parsing import Piece, Side
 
 # What a table model learns of X, as plain data, and the design that it then gives.
 
@@ -68,13 +48,13 @@ class Source(NamedTuple):
     def values(self, column: pd.Series) -> Array:
         """Return numbers, days, or the numbers of levels."""
         if self.kind != "factor":
-            if is_time(column) != (self.kind == "time"):
+            if sheets.is_time(column) != (self.kind == "time"):
                 raise ValueError(
                     f"The column {column.name!r} of X was a {self.kind} in fit, and is "
                     "not one here. Give it the same type."
                 )
-            return as_numbers(column)
-        (labels, codes), known = levels_of(column), [*self.levels]
+            return sheets.as_numbers(column)
+        (labels, codes), known = sheets.levels_of(column), [*self.levels]
         codes = pd.Index(known).get_indexer(labels)[codes.astype(int)]
         if unseen := [x for x in labels if x not in self.levels]:
             raise ValueError(
@@ -133,7 +113,7 @@ class Formula(NamedTuple):
                     f"X lacks the covariate {name!r}, which the model needs."
                     f"{nearest(name, given)} Add that column."
                 )
-            column = column_of(sheet, j if given is None else given.index(name))
+            column = sheets.column_of(sheet, j if given is None else given.index(name))
             column.name = name
             columns[j] = read_as(column, kind)
         return columns
@@ -143,7 +123,7 @@ class Formula(NamedTuple):
 
     def frame(self, side: Side, values: Values, n: int) -> Any:
         pairs = ((x, x.place in side.numeric_factors) for x in self.sources)
-        cells = {alias(x.place): x.cells(values[x.place], y) for x, y in pairs}
+        cells = {parsing.alias(x.place): x.cells(values[x.place], y) for x, y in pairs}
         return pd.DataFrame(cells, index=range(n))
 
     def matrix(self, values: Values, n: int) -> Array:
@@ -176,7 +156,7 @@ class Formula(NamedTuple):
     def _side(self, side: Side, values: Values, n: int) -> Array:
         if side.is_plain:
             return np.array(list(values.values())).reshape(-1, n).T
-        matrix = evaluate(side, self.frame(side, values, n), self.names)
+        matrix = parsing.evaluate(side, self.frame(side, values, n), self.names)
         return np.asarray(matrix, dtype=float)[:, 1:]
 
 
@@ -186,7 +166,7 @@ class FormulaDesign(Design):
     is_formula = True
 
     def __init__(self, X: Table, formula: Formula, model: str = "the model") -> None:
-        self.sheet, self.formula = as_sheet(X), formula
+        self.sheet, self.formula = sheets.as_sheet(X), formula
         self._used, self.names = formula.read(self.sheet, model), [*formula.covariates]
         self.W = formula.matrix(formula.values(self._used), len(self.sheet))
         # Where each column of the formula stands in this table.
@@ -205,7 +185,7 @@ class FormulaDesign(Design):
     @cached_property
     def columns(self) -> list[pd.Series]:
         read = {self._place[j]: column for j, column in self._used.items()}
-        return [read.get(k, x) for k, x in enumerate(columns_of(self.sheet))]
+        return [read.get(k, x) for k, x in enumerate(sheets.columns_of(self.sheet))]
 
     @cached_property
     def dependence(self) -> Array:
@@ -265,14 +245,16 @@ def learn_formula(
     The column of `groups` is a term only if the formula names it, and it is kept.
     `others` holds the formulas of the shape and the concentration, by those words.
     """
-    sheet = as_sheet(X)
-    columns, names = columns_of(sheet), sheet_names(sheet)
-    every = [[Piece(alias(j))] for j in range(len(names))]
-    numbers = {j for j, x in enumerate(columns) if has_scale(x)}
+    sheet = sheets.as_sheet(X)
+    columns, names = sheets.columns_of(sheet), sheets.sheet_names(sheet)
+    every = [[Piece(parsing.alias(j))] for j in range(len(names))]
+    numbers = {j for j, x in enumerate(columns) if sheets.has_scale(x)}
     repeated = [str(x) for x, k in Counter(column_labels(X) or ()).items() if k > 1]
 
     def terms_of(text: str, argument: str) -> list[list[Piece]]:
-        return parse(with_aliases(text, names, argument, repeated), names, numbers)
+        return parsing.parse(
+            parsing.with_aliases(text, names, argument, repeated), names, numbers
+        )
 
     sides = {"": every if formula is None else terms_of(formula, "formula")}
     if formula is None or not keeps_groups:
@@ -321,7 +303,7 @@ def _sources(
 
 
 def _levels(column: pd.Series) -> dict[str, Any]:
-    labels, codes = levels_of(column)
+    labels, codes = sheets.levels_of(column)
     check_factor(column.name, labels, codes)
     own = values_of(column)[np.unique(codes, return_index=True)[1]]
     cells = own.tolist() if own.dtype.kind in "fiub" else labels
@@ -339,7 +321,7 @@ def _check_width(
         count = None if piece.column is None else levels.get(piece.column)
         if piece.column is None and piece.function == "C" and values:
             n = len(next(iter(values.values())))
-            count = count_levels(piece, learnt.frame(side, values, n))
+            count = parsing.count_levels(piece, learnt.frame(side, values, n))
         return piece.width if count is None else count - 1
 
     if (total := sum(math.prod(map(width, term)) for term in terms)) > most:
@@ -405,12 +387,14 @@ class _Training(NamedTuple):
             sources = tuple(x._replace(reference=chosen[x.place]) for x in sources)
         covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
         for term, names in zip(terms, coded, strict=True):
-            name = with_names(":".join(piece.code for piece in term), learnt.names)
+            name = parsing.with_names(
+                ":".join(piece.code for piece in term), learnt.names
+            )
             numbers = len(covariates) + np.arange(len(names))
             keys = tuple(x.key for x in term)
             is_margin = term in margins
             added.append(Term(name, numbers, keys, _columns(term), in_mean, is_margin))
-            covariates += [prefix + with_names(x, learnt.names) for x in names]
+            covariates += [prefix + parsing.with_names(x, learnt.names) for x in names]
         learnt = learnt._replace(sources=sources, sides=(*learnt.sides, side))
         return learnt._replace(
             covariates=tuple(covariates), terms=(*learnt.terms, *added)
@@ -423,19 +407,21 @@ class _Training(NamedTuple):
         values, used, is_penalised = self
         frame = learnt.frame(side, values, len(used))
         computed = {x for term in terms for x in term if x.column is None}
-        # A piece's constant is in the model if each of its terms is there without it too.
+        # A piece's constant is in the model if each of its terms also stands without it.
         named = {frozenset(), *map(frozenset, terms)}
         lacking = {
             x for term in terms for x in term if frozenset(term) - {x} not in named
         }
         has_constant = set() if is_penalised else computed - lacking
-        fixed = {x: as_meant(x, frame[used], x in has_constant) for x in computed}
+        fixed = {
+            x: parsing.as_meant(x, frame[used], x in has_constant) for x in computed
+        }
         meant = [[fixed.get(x, x) for x in term] for term in terms]
         side = side._replace(text=_text(meant))
         if computed and not used.all():
-            spec = evaluate(side, frame[used], learnt.names).model_spec
+            spec = parsing.evaluate(side, frame[used], learnt.names).model_spec
             side = side._replace(transforms=spec.transform_state)
-        spec = evaluate(side, frame, learnt.names).model_spec
+        spec = parsing.evaluate(side, frame, learnt.names).model_spec
         states = {factor: state for factor, (_, state) in spec.encoder_state.items()}
         categories = {
             k: [*x["categories"]] for k, x in states.items() if "categories" in x
@@ -449,7 +435,8 @@ class _Training(NamedTuple):
         names = [as_written(name) for name in spec.column_names]
         side = side._replace(transforms=spec.transform_state, categories=categories)
         coded = [[names[k] for k in columns] for columns in spec.term_indices.values()]
-        references = {j: level_name(x) for j, x in reference_levels(spec).items()}
+        levels = parsing.reference_levels(spec)
+        references = {j: sheets.level_name(x) for j, x in levels.items()}
         return side, coded[1:], references
 
 

@@ -25,17 +25,8 @@ from .._solvers.censored import Latent, impute, stratified_uniforms
 from .._solvers.factor_likelihood import FactorParameters, means_of
 from .._solvers.regression.likelihood import ModelMatrix, make_design, predictors
 from .._solvers.rows import Rows
-from .._utils.arrays import (
-    VALUES_IN_CACHE,
-    Array,
-    Table,
-    as_shares,
-    distinct_rows,
-    group_sums,
-    unit_columns,
-)
-from .._utils.messages import remedies, warn
-from .._utils.parallel import one_thread
+from .._utils import arrays, messages, parallel
+from .._utils.arrays import Array, Table, as_shares, group_sums, unit_columns
 from .contrasts import LeastSquares
 from .detection_limits import Detection, read_parts
 
@@ -162,7 +153,7 @@ def _noise(dimensions: int, df: float, count: int) -> Array:
 
 
 def _runs(n: int, width: int) -> list[slice]:
-    size = max(VALUES_IN_CACHE // width, 1)
+    size = max(arrays.VALUES_IN_CACHE // width, 1)
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
@@ -324,11 +315,11 @@ class Calibration(NamedTuple):
                 step /= 2
             B = B + step
             B -= usual @ B  # this changes no share, and leaves the least penalty
-        remedy = remedies(
+        remedy = messages.remedies(
             "drop parts that are seldom detected", l1_ratio="set alpha > 0"
         )
         message = f"The expected shares did not converge to the observed ones. {remedy}"
-        warn(message, ConvergenceWarning)
+        messages.warn(message, ConvergenceWarning)
         return B @ self.design.to_raw[0]
 
 
@@ -442,16 +433,16 @@ class CensoredComposition(Composition):
         if not given.censored.any():
             return given.on_sphere(self.power).Y
         rng = np.random.default_rng(0)  # so that they are the same at each call
-        with one_thread():
+        with parallel.one_thread():
             return model.completions(self.rows(model, W, given), rng, count)
 
     def log_densities(self, model: Any, W: Array, given: Amounts) -> Array:
-        with one_thread():
+        with parallel.one_thread():
             on_sphere = super().log_densities(model, W, given)
         return on_sphere + given.log_jacobian(self.power)
 
     def predict(self, model: Any, W: Array) -> Array:
-        W, index = distinct_rows(W)
+        W, index = arrays.distinct_rows(W)
         shifts = predictors(self.shifts, W).T
         shifts = shifts if self.ceilings is None else np.minimum(shifts, self.ceilings)
         return softmax(self._offsets(model, W) + shifts, axis=1)[index]
@@ -466,7 +457,7 @@ class CensoredComposition(Composition):
 
     def calibrated(self, model: Any, W: Array, shares: Array, weights: Array) -> Any:
         """Return the response whose expected shares average to these."""
-        (W, index), spec = distinct_rows(W), model.specification
+        (W, index), spec = arrays.distinct_rows(W), model.specification
         columns, weights = spec.mu_columns, as_shares(weights)
         if spec.lasso:  # what the lasso left out stays out
             columns = np.flatnonzero(model.mu_coef.any(axis=0))

@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._persistence import public
-from .._resampling.columns import (
-    at_most_n_columns,
-    resample,
-    scaled_distances,
-    spread_statistics,
-)
+from .._resampling import columns
 from .._resampling.runner import Runner, bootstrap_pvalue
 from .._study.study import REGRESSION, Study, fit_study
 from .._tables.contrasts import (
@@ -257,11 +252,13 @@ def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
     points = np.hstack(study.points_for_spread(tested))
     errors, scheme = residuals(design, points), hypothesis.scheme(_FEW_FOR_SPREAD)
     if scheme == FLIPS:
-        distances = scaled_distances((errors**2).sum(axis=1), (design**2).sum(axis=0))
+        distances = columns.scaled_distances(
+            (errors**2).sum(axis=1), (design**2).sum(axis=0)
+        )
         scores = Scores([distances[:, None]], [False])
         return score_test([(hypothesis, scores)], scheme, runner).pvalue
-    errors = at_most_n_columns(errors + tested @ (tested.T @ points))
+    errors = columns.at_most_n_columns(errors + tested @ (tested.T @ points))
     null = np.vstack([null, orthogonal_directions(design.T, hypothesis.design).T])
-    statistic = partial(spread_statistics, null, errors)
-    observed, draws = resample(hypothesis, scheme, statistic, runner)
+    statistic = partial(columns.spread_statistics, null, errors)
+    observed, draws = columns.resample(hypothesis, scheme, statistic, runner)
     return bootstrap_pvalue(float(observed), draws)

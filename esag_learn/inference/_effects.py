@@ -15,17 +15,9 @@ from .._tables.contrasts import Contrast, GeneralisedContrast, residuals
 from .._utils.arrays import Array, Seed, Table, as_shares, dot, group_means, group_sums
 from .._utils.messages import warns_caller
 from .._utils.parallel import one_thread
+from . import _term_tests as term_tests
 from ._changes import Change, EffectsResult
 from ._contrasts import WIDEST, Contrasts, EstimatedChange, part_test
-from ._term_tests import (
-    SIDE_FLIPS,
-    fit_turns,
-    fitted_slopes,
-    has_headings,
-    in_radians,
-    rough_turns,
-    with_headings,
-)
 
 # Average changes of the expected shares. Their intervals invert their tests.
 
@@ -319,7 +311,7 @@ def effects(
         raise ValueError(
             "scale='ratio' needs shares. For angles or vectors, use 'difference'."
         )
-    side = runner.with_at_least(SIDE_FLIPS)
+    side = runner.with_at_least(term_tests.SIDE_FLIPS)
     contrasts = Contrasts.of(study, features, (reference, step), by, side)
     changes = ShareChanges if study.response.censors else MeanChanges
     with one_thread():
@@ -349,7 +341,7 @@ class MeanChanges:
         It is the row's tangent residual, over the mean cosine of rows like it.
         """
         study, means = self.study, self.study.directions()
-        slopes = fitted_slopes(dot(study.Y, means), study.linear.basis)
+        slopes = term_tests.fitted_slopes(dot(study.Y, means), study.linear.basis)
         return study.response.changes(means.T, study.Y.T) / slopes[:, None]
 
     def _usual_shares(self, change: Change) -> Array:
@@ -363,11 +355,12 @@ class MeanChanges:
     @cached_property
     def _about_headings(self) -> tuple[Array, Array]:
         """The (n, outputs) turns inside the groups, and the rows' influences."""
-        study, clusters = self.study, with_headings(self.study.clusters)
-        angles, W = in_radians(study), study.W[:, study.specification.mu_columns]
-        start = rough_turns(angles, W, clusters)
+        study, clusters = self.study, term_tests.with_headings(self.study.clusters)
+        angles = term_tests.in_radians(study)
+        W = study.W[:, study.specification.mu_columns]
+        start = term_tests.rough_turns(angles, W, clusters)
         basis = clusters.span_of(study.linear.basis)
-        turns, errors = fit_turns(angles, start, basis, clusters)
+        turns, errors = term_tests.fit_turns(angles, start, basis, clusters)
         # A heading follows its own rows, so their cosine to each other is the fair one.
         sizes = np.bincount(clusters.groups)[clusters.groups, None]
         cosines = group_means(np.cos(errors), clusters.groups)
@@ -390,8 +383,8 @@ class MeanChanges:
 
     def find(self, change: Change, contrast: Contrast) -> EstimatedChange:
         units, clusters = self.study.response, self.study.clusters
-        if has_headings(units, contrast.hypothesis):
-            own = contrast.generalised(with_headings(clusters))
+        if term_tests.has_headings(units, contrast.hypothesis):
+            own = contrast.generalised(term_tests.with_headings(clusters))
             turns, influences = self._about_headings
             estimate = own.weights @ turns
         else:

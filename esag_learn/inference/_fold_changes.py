@@ -7,16 +7,9 @@ from scipy.special import stdtrit
 
 from .._input.arguments import as_list, check_level
 from .._resampling.runner import Runner
+from .._solvers import single_parts
 from .._solvers.amounts import Amounts
-from .._solvers.single_parts import (
-    POWER,
-    POWER_FOR_SIZES,
-    RecordedTable,
-    TobitNullFit,
-    TobitRegressions,
-    mode_of,
-    noise_weights,
-)
+from .._solvers.single_parts import RecordedTable, TobitNullFit, TobitRegressions
 from .._study.study import COMPOSITION_REGRESSION, fit_study
 from .._tables.contrasts import Contrast, GeneralisedContrast, residuals
 from .._utils.arrays import Array, Seed, Table
@@ -217,8 +210,8 @@ def fold_changes(
     contrasts = Contrasts.of(study, features, (reference, step), by, runner)
     with one_thread():
         chosen = Baseline.of(table, baseline, study.response.outputs)
-        whole = _Regressions.of(table, chosen, POWER_FOR_SIZES)
-        tested = _Regressions.of(table, chosen, POWER)
+        whole = _Regressions.of(table, chosen, single_parts.POWER_FOR_SIZES)
+        tested = _Regressions.of(table, chosen, single_parts.POWER)
         estimated = contrasts.each(_Folds(table, whole, tested, level, runner).find)
     if chosen.is_typical:
         warn_if_untypical(contrasts.changes, estimated)
@@ -347,7 +340,7 @@ class _Folds(NamedTuple):
         errors = residuals(hypothesis.null, hypothesis.clusters.decorrelated(logs))
         slopes, errors = contrast.weights @ errors, contrast.error(logs) + 1e-100
         if self.whole.baseline.is_typical:
-            slopes -= mode_of(slopes[is_known], errors[is_known])
+            slopes -= single_parts.mode_of(slopes[is_known], errors[is_known])
             errors = _beside_mode(np.where(is_known, errors, np.nan))
         return slopes / errors
 
@@ -357,12 +350,14 @@ class _Folds(NamedTuple):
         """Resampled rows must be alike, so depth must not go with the column."""
         own, tables = self.tested, [RecordedTable(x) for x in rarefactions]
         if tables:
-            own = _Regressions.of(tables[0], own.baseline.in_table(tables[0]), POWER)
+            own = _Regressions.of(
+                tables[0], own.baseline.in_table(tables[0]), single_parts.POWER
+            )
             is_known = is_known & own.kept
         null = own.null_fit(contrast, is_known if is_known.any() else own.kept)
         # One null fit serves all the rarefactions.
         logs = own.baseline.log_shares
-        others = (x.powered(own.kept, logs, POWER) for x in tables[1:])
+        others = (x.powered(own.kept, logs, single_parts.POWER) for x in tables[1:])
         fits = [null.fit, *(null.fit.on_table(x, null.mode) for x in others)]
         clusters = contrast.hypothesis.clusters
 
@@ -371,7 +366,7 @@ class _Folds(NamedTuple):
             slopes = clusters.on_common_scale(fit.slopes, fit.slopes, _LOW_LEVEL)
             # Weights that differed inside a group would keep its intercept from
             # cancelling.
-            weights = noise_weights(errors) if clusters.are_rows else 1
+            weights = single_parts.noise_weights(errors) if clusters.are_rows else 1
             both = own.of_all_parts(weights * np.array([errors, slopes]))
             both[0, self.recorded_table.missing] = np.nan
             return both

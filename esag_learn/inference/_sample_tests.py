@@ -17,16 +17,8 @@ from .._persistence import public
 from .._resampling.runner import Runner, bootstrap_pvalue, resampled_counts
 from .._solvers.circular import Outcome, any_modes, rayleigh, turned_at_random, v_test
 from .._tables.angles import read_angles, read_either
-from .._utils.arrays import (
-    Array,
-    Seed,
-    Streams,
-    Table,
-    batch_size,
-    group_sums,
-    unit_columns,
-)
-from .._utils.messages import warns_caller
+from .._utils import arrays, messages
+from .._utils.arrays import Array, Seed, Streams, Table, group_sums, unit_columns
 from .._utils.reports import Report, Result, pvalue_text
 from ..preprocessing._directions import FlipToHemisphere
 from ._model_tests import HypothesisResult
@@ -34,7 +26,7 @@ from ._model_tests import HypothesisResult
 # Whether directions have any preference at all.
 
 
-@warns_caller
+@messages.warns_caller
 def uniformity_test(
     X: Table,
     *,
@@ -212,7 +204,7 @@ class ReversalResult(Result):
         return Report("Reversal test", rows)
 
 
-@warns_caller
+@messages.warns_caller
 def reversal_test(
     X: Table,
     *,
@@ -298,7 +290,7 @@ def reversal_test(
     means, variances = zip(*each, strict=True)
     gap = float(np.linalg.norm(means[0] - means[1]))
     error = float(np.sqrt(np.sum(variances)))
-    null, _ = runner.run(partial(_pivots, sets, means), batch_size(Y.size))
+    null, _ = runner.run(partial(_pivots, sets, means), arrays.batch_size(Y.size))
     pvalue = bootstrap_pvalue(gap / max(error, 1e-300), null)
     reach = error * np.quantile(null, 1 - _LEVEL, method="weibull")
     chords = np.minimum([gap, reach], 2)

@@ -21,15 +21,8 @@ from .._study.study import Study, fit_study
 from .._tables.angles import Angles
 from .._tables.contrasts import CR2, LeastSquares, Sandwich
 from .._tables.responses import Response
-from .._utils.arrays import (
-    Array,
-    Table,
-    boxed,
-    group_sums,
-    orthonormal_completion,
-    row_dot,
-)
-from .._utils.messages import doubt_inference, listing, warns_caller
+from .._utils import arrays, messages
+from .._utils.arrays import Array, Table, boxed, group_sums, row_dot
 from .._utils.reports import Report, Result, shorten
 from ._term_tests import warn_if_penalised
 
@@ -101,7 +94,7 @@ def mean_ellipses(study: Study, W: Array, level: float) -> list[Array]:
     turn, outlines = np.linspace(0, 2 * np.pi, 61), []
     for mu, errors, df in _errors_of_mu(study, W):
         length = np.linalg.norm(mu)
-        tangent = orthonormal_completion(mu[None] / length)[0, :-1]
+        tangent = arrays.orthonormal_completion(mu[None] / length)[0, :-1]
         variances, axes = np.linalg.eigh(tangent @ errors.T @ errors @ tangent.T)
         size = 2 * df / (df - 1) * fdtri(2, df - 1, level) if df > 1 else np.nan
         squares = size * variances
@@ -284,7 +277,7 @@ class StandardErrors(Result):
         return Report(f"Standard errors of {what} ({self.kind})", table, then=wald)
 
 
-@warns_caller
+@messages.warns_caller
 def standard_errors(
     estimator: Any,
     X: Table,
@@ -360,7 +353,7 @@ def standard_errors(
         )
     G, n = study.groups.max() + 1, study.n
     if study.has_groups and G < _FEWEST_GROUPS:
-        doubt_inference(
+        messages.doubt_inference(
             f"With {G} groups, clustered standard errors are too small. Test with "
             "covariate_test(groups=...), which needs only 6."
         )
@@ -528,7 +521,7 @@ def _in_angles(
     mu = Z @ coefficients.T
     angles, gaps = units.in_one_piece(units.of(mu))
     if gaps.min() < units.period / 8:
-        doubt_inference(
+        messages.doubt_inference(
             "The fitted angles go right round the circle, so no straight line "
             "describes them, and these coefficients mean little. Use effects, or "
             "PredictionDisplay."
@@ -556,5 +549,5 @@ def _warn_if_unknown(terms: list[str], lost: Array, alone: Array, unit: str) -> 
     )
     for mask, cause in (lost, repeats), (alone, single):
         if mask.any():
-            what = f"the {listing('term', np.array(terms)[mask])}: it {cause}."
-            doubt_inference(f"There is no standard error for {what}")
+            what = f"the {messages.listing('term', np.array(terms)[mask])}: it {cause}."
+            messages.doubt_inference(f"There is no standard error for {what}")

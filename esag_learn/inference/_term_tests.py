@@ -24,28 +24,12 @@ from .._solvers.regression.influence import EffectScores
 from .._solvers.regression.likelihood import Specification
 from .._solvers.rows import Rows
 from .._study.study import Study
+from .._tables import contrasts
 from .._tables.angles import Angles
-from .._tables.contrasts import (
-    FLIPS,
-    Clusters,
-    Hypothesis,
-    LeastSquares,
-    null_directions,
-    residuals,
-)
+from .._tables.contrasts import Clusters, Hypothesis, LeastSquares, residuals
 from .._tables.responses import Response
-from .._utils.arrays import (
-    Array,
-    distinct_rows,
-    dot,
-    group_sums,
-    orthogonal_directions,
-    partly_whitened,
-    row_dot,
-    unit_columns,
-)
-from .._utils.messages import doubt_inference
-from .._utils.parallel import one_thread
+from .._utils import arrays, messages, parallel
+from .._utils.arrays import Array, dot, group_sums, row_dot, unit_columns
 
 # Angles inside groups: each is its group's heading, plus the design's turn.
 #
@@ -132,11 +116,11 @@ def fitted_slopes(slopes: Array, design: Array) -> Array:
 
 def tangent_scores(Y: Array, hypothesis: Hypothesis) -> Scores:
     """Return the von Mises–Fisher law's, which need only least squares."""
-    means = null_directions(hypothesis.null, Y)
+    means = contrasts.null_directions(hypothesis.null, Y)
     cosines = dot(Y, means)
     # Scattered rows pull less on the mean. Over their mean cosine, all pull alike.
     tangent = ((Y - cosines * means) / fitted_slopes(cosines, hypothesis.design)).T
-    return Scores([tangent, partly_whitened(tangent)], [True, True])
+    return Scores([tangent, arrays.partly_whitened(tangent)], [True, True])
 
 
 def heading_scores(study: Study, hypothesis: Hypothesis) -> Scores:
@@ -144,7 +128,7 @@ def heading_scores(study: Study, hypothesis: Hypothesis) -> Scores:
     angles, clusters = in_radians(study), with_headings(study.clusters)
     start = rough_turns(angles, study.W[:, study.specification.mu_columns], clusters)
     errors = fit_turns(angles, start, clusters.span_of(hypothesis.null), clusters)[1]
-    return Scores([partly_whitened(np.sin(errors))], [True])
+    return Scores([arrays.partly_whitened(np.sin(errors))], [True])
 
 
 def in_radians(study: Study) -> Array:
@@ -171,7 +155,7 @@ class NullFit:
 
     def scores(self, whitened: bool, with_shape: bool = False) -> EffectScores:
         """Return the rows' scores, averaged over any rarefactions."""
-        with one_thread():
+        with parallel.one_thread():
             each = [self.model.scores(x, whitened, with_shape) for x in self._tables]
         return EffectScores(*(np.mean(x, axis=0) for x in zip(*each, strict=True)))
 
@@ -188,7 +172,7 @@ def direction_scores(fit: NullFit, rows: Rows, hypothesis: Hypothesis) -> Scores
     sines = np.maximum(np.linalg.norm(tangent, axis=0), 1e-12)
     further = unit_columns(Y + _NUDGE * (cosines * tangent / sines - sines * means))
     scores = fit.scores(True).direction
-    with one_thread():
+    with parallel.one_thread():
         nudged = fit.model.scores(Rows(further, W=rows.W), True, False).direction
     sizes, others = np.linalg.norm(scores, axis=1), len(Y) - 2
     along = (np.linalg.norm(nudged, axis=1) - sizes) / _NUDGE
@@ -221,7 +205,7 @@ class Shift(NamedTuple):
     statistic: float = np.nan
     pvalue: float = np.nan
     least_pvalue: float = np.nan  # that the design can give
-    scheme: str = FLIPS
+    scheme: str = contrasts.FLIPS
     effective_clusters: float = np.inf
     is_rarefied: bool = False
     has_headings: bool = False
@@ -230,7 +214,7 @@ class Shift(NamedTuple):
 
 def hypothesis_of(null: Array, full: Array, clusters: Clusters) -> Hypothesis:
     """Take the orthonormal rows of the two designs."""
-    return Hypothesis(null, orthogonal_directions(full.T, null), clusters)
+    return Hypothesis(null, arrays.orthogonal_directions(full.T, null), clusters)
 
 
 def score_test(
@@ -246,7 +230,7 @@ def score_test(
     """
     (first, leading), blocks = parts[0], []
     clusters, balanced = first.clusters, len(parts) + len(leading.blocks) > 2
-    with one_thread():
+    with parallel.one_thread():
         if not clusters.are_rows:
             clusters = clusters.fitted_to(residuals(first.null, leading.blocks[0]))
         for hypothesis, scores in parts:
@@ -261,13 +245,13 @@ def score_test(
     observed, null = resample(whole, scheme, partial(score_statistics, blocks), runner)
     pvalue = bootstrap_pvalue(observed[0], null[:, 0])
     least = is_as_extreme(observed[1], null[:, 1]).mean()
-    if scheme == FLIPS:
+    if scheme == contrasts.FLIPS:
         # Random flips may miss the observed pattern, which enumeration would count.
         G = int((np.bincount(whole.groups, (whole.tested**2).sum(axis=1)) > 1e-9).sum())
         least = 0.5 ** (G - 1)
         pvalue = max(pvalue, least)
         if what and G < FEWEST_GROUPS:
-            doubt_inference(
+            messages.doubt_inference(
                 f"The test of {what} rests on {G} groups, so its p-value cannot fall "
                 f"below {least:.3g}. It takes {FEWEST_GROUPS} groups to reach 0.05: "
                 "sample more of them."
@@ -325,7 +309,7 @@ class TermTest:
                 scores = direction_scores(self._fit, study.rows, hypothesis)
             else:
                 scores = tangent_scores(study.Y, hypothesis)
-            is_weighted = scheme == FLIPS and hypothesis.clusters.are_rows
+            is_weighted = scheme == contrasts.FLIPS and hypothesis.clusters.are_rows
             own = _by_precision(hypothesis, scores) if is_weighted else None
             shift = test([own or (hypothesis, scores)])
 
@@ -342,20 +326,20 @@ def _by_precision(hypothesis: Hypothesis, scores: Scores) -> tuple[Hypothesis, S
     relative = variances / (variances.max() + 1e-300)
     weights = np.maximum(relative, _LEAST_VARIANCE)[:, None] ** -0.5
     null = np.linalg.qr(weights * hypothesis.null.T)[0].T
-    tested = orthogonal_directions(weights * hypothesis.tested, null)
+    tested = arrays.orthogonal_directions(weights * hypothesis.tested, null)
     weighted = hypothesis._replace(null=null, tested=tested, plain=hypothesis.tested)
     return weighted, scores._replace(blocks=[weights * x for x in scores.blocks])
 
 
 def warn_if_penalised(model: Specification) -> None:
     if model.lasso:
-        doubt_inference(
+        messages.doubt_inference(
             "Intervals and p-values are not valid after a lasso has selected "
             "covariates on the same rows. Refit the selected ones on new rows, with "
             "l1_ratio=0."
         )
     elif model.alpha:
-        doubt_inference(
+        messages.doubt_inference(
             f"The ridge (alpha={model.alpha:g}) shrinks each slope and passes part of "
             "it to correlated covariates, so intervals and p-values do not hold their "
             "level. Refit with alpha=0 to report them."
@@ -374,10 +358,10 @@ def antipode_pvalue(hypothesis: Hypothesis, Y: Array) -> float:
     if hypothesis.clusters.ratio == np.inf:
         return _inside_groups(hypothesis, Y)
     null, groups = hypothesis.null, hypothesis.groups
-    cosines = (Y * null_directions(null, Y)).sum(axis=0)
+    cosines = (Y * contrasts.null_directions(null, Y)).sum(axis=0)
     Z = hypothesis.design.T
     coefficients, leverage = Z.T @ cosines, (Z**2).sum(axis=1)
-    rows = distinct_rows(Z.round(9))[0]
+    rows = arrays.distinct_rows(Z.round(9))[0]
     if (rows @ coefficients).min() >= 0:
         return 1.0
     free = np.maximum(1 - leverage, 1e-9)[:, None]

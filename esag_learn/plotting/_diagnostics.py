@@ -17,19 +17,8 @@ from .._study.wrappers import last_step
 from .._utils.arrays import Array, Seed, Table
 from .._utils.reports import shorten
 from ..inference._model_tests import STATISTIC_LABELS, HypothesisResult
-from ._canvas import (
-    Covariate,
-    Display,
-    covariate_of,
-    label_axes,
-    legend,
-    outputs_on,
-    panels,
-    percent,
-    proxy,
-    remember,
-    title,
-)
+from . import _canvas as canvas
+from ._canvas import Covariate, Display, legend, panels, percent, proxy
 
 # Quantile plots of a fit.
 
@@ -148,7 +137,7 @@ class QQDisplay(Display):
         ends = self.expected[[0, -1]]
         ax.plot(ends, ends, color="0.3", lw=1)
         ax.plot(self.expected, observed, "o", ms=3.5, color="C0")
-        label_axes(ax, *self.labels)
+        canvas.label_axes(ax, *self.labels)
         return [ax]
 
 
@@ -278,7 +267,7 @@ class NullDistributionDisplay(Display):
         elif len(parts) > len(PIVOT_PARTS):
             entries += [(proxy(ls=""), f"{x}, p = {p:.2g}") for x, p in parts.items()]
         legend(ax, entries)
-        label_axes(ax, self.label, "Replicates")
+        canvas.label_axes(ax, self.label, "Replicates")
         return axes
 
     def _plot_parts(self, ax: Any) -> None:
@@ -363,7 +352,7 @@ class ResidualDisplay(Display):
         ResidualDisplay
         """
         study = read_study(estimator, X, y, "ResidualDisplay", PREDICTIVE)
-        covariate = covariate_of(study.design, feature)[1]
+        covariate = canvas.covariate_of(study.design, feature)[1]
         return cls(study.residuals(), covariate, study.reported_names).plot(ax)
 
     def _plot(self, ax: Any) -> list[Any]:
@@ -373,16 +362,16 @@ class ResidualDisplay(Display):
             shown = np.argsort(-self.residuals.std(axis=0))[:_MOST_PANELS]
         axes = panels(ax, len(shown), (3.2 + wider, 2.9), 3 if wider else 4)[:d]
         dealt = [shown[k :: len(axes)].tolist() for k in range(len(axes))]
-        dealt = outputs_on(axes, self.names) or dealt
+        dealt = canvas.outputs_on(axes, self.names) or dealt
         for ax, outputs in zip(axes, dealt, strict=True):
-            remember(ax, "outputs", [self.names[j] for j in outputs])
+            canvas.remember(ax, "outputs", [self.names[j] for j in outputs])
             ax.axhline(0, color="0.6", lw=0.8)
             alone = len(outputs) == 1
             entries = [(self._draw(ax, j, alone), self.names[j]) for j in outputs]
             self.covariate.mark(ax)
             ax.set_ylabel("Residual")
             if alone:
-                title(ax, shorten(self.names[outputs[0]]))
+                canvas.title(ax, shorten(self.names[outputs[0]]))
             else:
                 legend(ax, entries, outside=True)
         return axes

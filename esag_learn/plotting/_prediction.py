@@ -27,29 +27,11 @@ from .._tables.angles import Angles
 from .._tables.responses import Composition, Response, as_composition
 from .._utils.arrays import Array, Table
 from .._utils.reports import shorten
+from ..inference import _standard_errors as standard_errors
 from ..inference._changes import Stratum, strata_of
-from ..inference._standard_errors import (
-    direction_margins,
-    has_clear_bearing,
-    share_band,
-)
 from ..inference._term_tests import warn_if_penalised
-from ._canvas import (
-    Covariate,
-    Display,
-    Window,
-    central_row,
-    covariate_of,
-    held_words,
-    legend,
-    outputs_on,
-    panels,
-    percent,
-    proxy,
-    recall,
-    remember,
-    title,
-)
+from . import _canvas as canvas
+from ._canvas import Covariate, Display, Window, legend, panels, percent, proxy
 from ._views import affordable, smooth_draws
 
 _GRID_POINTS = 80
@@ -197,12 +179,12 @@ class PredictionDisplay(Display):
             units = Response(units.names) if is_plain else as_composition(units)
 
         # Code a grid of the feature, for each level of `by`.
-        variable, covariate = covariate_of(design, feature)
+        variable, covariate = canvas.covariate_of(design, feature)
         x = covariate.positions
         grid = np.unique(x[np.isfinite(x)])
         if variable.levels is None:
             grid = np.linspace(grid[0], grid[-1], _GRID_POINTS)
-        held = central_row(design) if at is None else design.rows_of(at)
+        held = canvas.central_row(design) if at is None else design.rows_of(at)
         if len(held) != 1:
             raise ValueError(
                 f"at must be one row in X's columns; got {len(held)} rows."
@@ -234,7 +216,9 @@ class PredictionDisplay(Display):
                 is_seen = (low <= grid) & (grid <= high)
                 is_drawn[k] = is_seen[:, None]
             if isinstance(units, Angles) and units.azimuth is not None:
-                is_drawn[k, :, units.azimuth] &= has_clear_bearing(study, W, units)
+                is_drawn[k, :, units.azimuth] &= standard_errors.has_clear_bearing(
+                    study, W, units
+                )
         observed = None
         if y is not None:
             places = np.searchsorted(grid, x).clip(max=len(grid) - 1)
@@ -243,7 +227,8 @@ class PredictionDisplay(Display):
             observed = units.near(values, nearest)
 
         period = getattr(units, "period", None)
-        words = held_words(design, held, [variable, *(s.variable for s in strata[:1])])
+        varied = [variable, *(s.variable for s in strata[:1])]
+        words = canvas.held_words(design, held, varied)
         labels = [s.label for s in strata] or [""]
         are_angles = bool(period) and len(units.outputs) > 1
         separate = separate or bool(strata) or outputs is not None or are_angles
@@ -290,7 +275,7 @@ class PredictionDisplay(Display):
         is_by = bool(curves.labels[0])
         for ax, outputs in zip(axes, dealt, strict=True):
             # A second drawing goes on with the first one's colours and legend.
-            first, entries = recall(ax, "curves") or (0, [])
+            first, entries = canvas.recall(ax, "curves") or (0, [])
             lines = [(k, j) for j in outputs for k in range(len(curves.labels))]
             is_titled = len(outputs) == 1 and (len(axes) > 1 or is_by)
             for place, (k, j) in enumerate(lines):
@@ -302,14 +287,14 @@ class PredictionDisplay(Display):
                 is_alone = len(lines) == 1 and is_titled and not is_by
                 sample = line if is_alone else proxy(ls="")
                 entries = [*entries, (sample, curves.held)]
-            remember(ax, "curves", (first + len(lines), entries))
-            remember(ax, "outputs", [self.names[j] for j in outputs])
+            canvas.remember(ax, "curves", (first + len(lines), entries))
+            canvas.remember(ax, "outputs", [self.names[j] for j in outputs])
             self.covariate.mark(ax)
             ax.set_ylabel(self.label)
             if self.label == Composition.axis_label:
                 self._keep_minor_parts_readable(ax, outputs)
             if is_titled:
-                title(ax, shorten(self.names[outputs[0]]))
+                canvas.title(ax, shorten(self.names[outputs[0]]))
             if not is_titled or ax is axes[-1]:
                 what = _BANDS[curves.band].format(percent(self.level))
                 legend(ax, [*entries, (proxy(color="0.85", lw=9), what)], outside=True)
@@ -373,7 +358,7 @@ def _predictions(
 def _chosen(outputs: Any, names: list[str], prediction: Array, ax: Any) -> list[int]:
     """Return those asked for, those that the axes show, or those that change most."""
     axes = [] if ax is None else [*np.ravel(ax)]
-    drawn = [j for own in outputs_on(axes, names) or () for j in own]
+    drawn = [j for own in canvas.outputs_on(axes, names) or () for j in own]
     if outputs is not None:
         select = partial(select_columns, names=names, p=len(names), argument="outputs")
         chosen = [int(select([x])[0]) for x in as_list(outputs)]
@@ -423,6 +408,6 @@ def _mean_band(
             raise ValueError(
                 "band='mean' is for the expected shares. Leave kind on 'auto'."
             )
-        return share_band(study, W, shown, level)
-    margins = direction_margins(study, W, units, level)
+        return standard_errors.share_band(study, W, shown, level)
+    margins = standard_errors.direction_margins(study, W, units, level)
     return prediction + np.array([-margins, margins])

@@ -24,21 +24,8 @@ from .._tables.responses import Response, as_composition
 from .._utils.arrays import Array, Table, group_sums
 from .._utils.reports import short_names, shorten
 from ..inference._standard_errors import mean_ellipses
-from ._canvas import (
-    Display,
-    central_row,
-    claim,
-    covariate_of,
-    held_words,
-    label_axes,
-    lay_out,
-    legend,
-    panels,
-    percent,
-    place_labels,
-    proxy,
-    title,
-)
+from . import _canvas as canvas
+from ._canvas import Display, legend, panels, percent, proxy
 from ._views import (
     CIRCLE,
     POINT,
@@ -74,12 +61,13 @@ class Path(NamedTuple):
         from matplotlib.ticker import MaxNLocator
 
         design = study.design
-        variable, covariate = covariate_of(design, feature)
+        variable, covariate = canvas.covariate_of(design, feature)
         if len(study.Y) != 3 or variable.levels:
             return None
         low, high = np.nanmin(variable.values), np.nanmax(variable.values)
         ticks = np.array(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high))
-        ticks, held = ticks[(low <= ticks) & (ticks <= high)], central_row(design)
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        held = canvas.central_row(design)
         grid = np.append(np.linspace(low, high, _POINTS), ticks)
         W = design.with_values(variable, grid, held.take(np.zeros(len(grid), int)))
         along, marked = np.split(design.checked(W), [_POINTS])
@@ -89,7 +77,7 @@ class Path(NamedTuple):
             [*map(covariate.text, ticks)],
             mean_ellipses(study, marked, _LEVEL) if study.has_sandwich else [],
             covariate.name,
-            held_words(design, held, [variable]),
+            canvas.held_words(design, held, [variable]),
         )
 
     def draw(self, net: Net) -> list[Any]:
@@ -365,7 +353,7 @@ class RegionDisplay(Display):
             for region in self.mean_regions:
                 rose.outline(*outline_of(region)[:2], **_MEAN_STYLE)
             name = shorten(self.group_names[j])
-            title(axis, f"{name}, n = {rows.shape[1]}\n{mean.text}", pad=20)
+            canvas.title(axis, f"{name}, n = {rows.shape[1]}\n{mean.text}", pad=20)
         entries = [(proxy(color="k"), "Mean, 95% arc")]
         entries.append((proxy(color="0.7"), f"{percent(level)} region"))
         legend(axes[-1], entries + rose.entries, outside=True)
@@ -404,8 +392,8 @@ class RegionDisplay(Display):
             entries.append((proxy(**_MEAN_STYLE), words))
         legend(views[-1].ax, entries + views[-1].entries, outside=True)
         if labels:
-            lay_out(views[0].ax)
-            place_labels(views[0].ax, labels)
+            canvas.lay_out(views[0].ax)
+            canvas.place_labels(views[0].ax, labels)
         return [view.ax for view in views]
 
     def _draw(self, view: View, curves: dict[float, float]) -> None:
@@ -432,12 +420,12 @@ def _along_covariate(
 ) -> tuple[Components, Array, list[str]]:
     """Return the distributions at a few values, each row's nearest, and their names."""
     design = study.design
-    variable, covariate = covariate_of(design, feature)
+    variable, covariate = canvas.covariate_of(design, feature)
     x = covariate.positions
     values = np.unique(x[np.isfinite(x)])
     if covariate.categories is None and len(values) > len(_PERCENTILES):
         values = np.unique(np.nanpercentile(x, _PERCENTILES, method="nearest"))
-    held = central_row(design).take(np.zeros(len(values), int))
+    held = canvas.central_row(design).take(np.zeros(len(values), int))
     W = design.checked(design.with_values(variable, values, held))
     groups = np.abs(x - values[:, None]).argmin(axis=0)
     density = levels_density(study, W, groups)
@@ -586,7 +574,7 @@ class OrdinationDisplay(Display):
             return list(np.ravel(self._rose(ax=ax).ax_))
         is_crowded = len(self.levels) > _MOST_IN_LEGEND
         (ax,) = panels(ax, size=(11, 8.5) if is_crowded else (8, 5.6))
-        claim(ax, "principal axes", self.loadings.round(6).tolist())
+        canvas.claim(ax, "principal axes", self.loadings.round(6).tolist())
         entries, labels, rings = [], [], []
         size = float(np.clip(80 / np.sqrt(len(self.scores)), 2, 5))
         for k, name in enumerate(self.levels or [""]):
@@ -609,12 +597,13 @@ class OrdinationDisplay(Display):
             entries.append((proxy(color="0.4", lw=1.2), region))
         if entries:
             legend(ax, entries, outside=True)
-        label_axes(ax, *(f"Axis {j + 1} ({self.explained[j]:.0%})" for j in (0, 1)))
+        titles = (f"Axis {j + 1} ({self.explained[j]:.0%})" for j in (0, 1))
+        canvas.label_axes(ax, *titles)
         labels = [*self._draw_arrows(ax), *labels]
         marks = [point for point, *_ in labels]
         self._frame_the_rows(ax, marks, rings, is_crowded)
-        lay_out(ax)
-        place_labels(ax, labels)
+        canvas.lay_out(ax)
+        canvas.place_labels(ax, labels)
         return [ax]
 
     def _frame_the_rows(

@@ -47,11 +47,7 @@ from .._solvers.regression.likelihood import Specification
 from .._solvers.rows import Rows
 from .._solvers.scoring import FEW_ROWS, Shape
 from .._solvers.shrunk import Residuals
-from .._tables.checks import (
-    check_rows_suffice,
-    warn_about_replacement,
-    warn_if_not_converged,
-)
+from .._tables import checks
 from .._tables.detection_limits import (
     check_amounts,
     is_other_unit,
@@ -133,11 +129,11 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         check_count("n_imputations", self.n_imputations)
         detection, amounts = learn_amounts(cells, self.detection_limits, X, "X")
         distinct = distinct_up_to(3, amounts.observed_shares.T)
-        check_rows_suffice(len(cells.values), distinct, distinct, 1, 0.0)
+        checks.check_rows_suffice(len(cells.values), distinct, distinct, 1, 0.0)
         sizes = typical_sizes(amounts)
         with one_thread():
             fitted = fit_for_imputation(in_units(amounts, sizes), df)
-        warn_if_not_converged(fitted)
+        checks.warn_if_not_converged(fitted)
         frame = fitted.distributions(np.empty((1, 0)))
         self._note_columns(X)
         self._frame, self._sizes, self._detection = frame, sizes, detection
@@ -289,7 +285,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         parts = _as_parts(X)
         warn_of_doubts(Seen(parts, "X", column_names(X), row_index(X)), "amounts")
         replacement = self._value_for_zeros(parts)
-        warn_about_replacement(parts, replacement, column_names(X))
+        checks.warn_about_replacement(parts, replacement, column_names(X))
         if power is None:
             if parts.shape[1] > MAX_DIMENSION:
                 raise ValueError(

@@ -12,19 +12,8 @@ import numpy as np
 
 from ..._distribution.frames import frame_from_tangent
 from ..._distribution.laws import GAUSSIAN, GaussianDensity
-from ..._utils.arrays import (
-    VALUES_IN_CACHE,
-    Array,
-    Stacked,
-    by_value,
-    diagonal_view,
-    dot,
-    lbfgs_direction,
-    polar,
-    reuse_freed_memory,
-    row_chunks,
-    row_dot,
-)
+from ..._utils import arrays
+from ..._utils.arrays import Array, Stacked, dot, polar, row_dot
 from .likelihood import ConstantShapeProblem, Point, Problem, by_coefficient
 from .links import LogLink
 
@@ -58,7 +47,7 @@ def score_products(
     B, d, cut = len(theta), problem.link.d, problem.mean_size
     outer = pooled = np.zeros((B, 1, 1))
     width = d if pools_shape else problem.row_width
-    for rows in row_chunks(problem.n, width * problem.mean.rank):
+    for rows in arrays.row_chunks(problem.n, width * problem.mean.rank):
         scores = (scores_of(rows) * np.sqrt(problem.weights[:, rows])).swapaxes(0, 1)
         pooled = pooled + scores @ scores.swapaxes(1, 2)
         if dense:
@@ -78,7 +67,7 @@ def score_products(
         outer[:, :cut, :cut] = of_mean
     end = problem.linear_size
     # To first order κ repeats μ's radial slopes, so their products may be singular.
-    diagonal_view(outer)[:, end:cut] *= 1 + _KAPPA_MARGIN
+    arrays.diagonal_view(outer)[:, end:cut] *= 1 + _KAPPA_MARGIN
     in_mean = outer[:, :end, :end], share * pooled[:, :d, :d], problem.mean.rank
     for_shape = (pools_shape or share) * pooled[:, d:, d:]
     blocks = in_mean, (outer[:, cut:, cut:], for_shape, problem.shape.rank)
@@ -106,7 +95,7 @@ def _isotropic_hessian(problem: Problem, theta: Array) -> Array:
     Z, weights, d = problem.mean.Z, problem.weights, problem.link.d
     gram = (Z * weights[:, None]) @ Z.swapaxes(1, 2)
     curvature = np.kron(np.eye(d), gram) * np.ones((len(theta), 1, 1))
-    for rows in row_chunks(problem.n, problem.size):
+    for rows in arrays.row_chunks(problem.n, problem.size):
         rho, u = polar(problem.predictors(theta, rows)[0])
         Y = problem.directions(rows)
         c = dot(u, Y)
@@ -148,13 +137,13 @@ def dense_information(
     products = score_products(problem, theta, scores, pools_shape=pools_shape)
     # Exact for the log link with an intercept, and a fair guess otherwise.
     along_centre = np.tile(problem.shape.centre**2, problem.link.size)
-    on_shape = diagonal_view(products.dense)[:, problem.mean_size :]
+    on_shape = arrays.diagonal_view(products.dense)[:, problem.mean_size :]
     on_shape += 2 * problem.shape_alpha[:, None] * along_centre
     return _with_ridge(problem, products.dense)
 
 
 def _with_ridge(problem: Problem, curvature: Array) -> Array:
-    diagonal = diagonal_view(curvature)
+    diagonal = arrays.diagonal_view(curvature)
     diagonal += 2 * problem.ridge()[:, : diagonal.shape[1]] + 1e-13 * diagonal + 1e-40
     return curvature
 
@@ -177,7 +166,7 @@ class ShapeCurvature(Stacked):
         """Turn (B, k, k) gradients into Newton steps of trace 0."""
         inverse = 1 / self.entries
         step = (self.turn.swapaxes(1, 2) @ gradient @ self.turn) * inverse
-        along, weights = diagonal_view(step), diagonal_view(inverse)
+        along, weights = arrays.diagonal_view(step), arrays.diagonal_view(inverse)
         along -= weights * (along.sum(axis=1) / weights.sum(axis=1))[:, None]
         return self.turn @ step @ self.turn.swapaxes(1, 2)
 
@@ -230,7 +219,8 @@ def pooled_information(
     along = (_rho_curvatures(problem, rho, rho_score) + sideways**2) * problem.weights
     Z, ridge = problem.mean.Z, 2 * problem.alpha * problem.mean.ridge
     matrix = (Z * along[:, None]) @ Z.swapaxes(1, 2)
-    diagonal_view(matrix)[:] += ridge + 1e-10 * along.sum(axis=1, keepdims=True) + 1e-40
+    floor = 1e-10 * along.sum(axis=1, keepdims=True) + 1e-40
+    arrays.diagonal_view(matrix)[:] += ridge + floor
     axes = frame_from_tangent(np.ones(len(theta)), basis, logs, turn).axes
     across = np.exp(-logs)[..., None] + ridge[:, None]
     distortion = along.sum(axis=1) / (row_dot(rho_score**2, problem.weights) + 1e-300)
@@ -270,7 +260,7 @@ def radial_information(problem: Problem, theta: Array) -> RadialCurvature:
     stretch = A - centre[..., None] * (centre[:, None] @ A)
     stretch /= np.linalg.norm(stretch, axis=(1, 2), keepdims=True) + 1e-300
     parts = []
-    for rows in row_chunks(problem.n, problem.row_width):
+    for rows in arrays.row_chunks(problem.n, problem.row_width):
         rho, u = polar(problem.predictors(theta, rows)[0])
         rho_score = dot(u, problem.scores(theta, rows)[1])
         stretched = dot(u, problem.mean.values(stretch, rows))
@@ -281,7 +271,7 @@ def radial_information(problem: Problem, theta: Array) -> RadialCurvature:
     matrix = -(radial * deficit[:, None]) @ radial.swapaxes(1, 2)
     across = 1 + 2 * problem.alpha * problem.mean.ridge[:, None] + 0 * A[:, :1]
     of_stretch = (across * stretch**2).sum(axis=(1, 2)).clip(min=1)
-    diagonal_view(matrix)[:] += np.c_[across[:, 0], of_stretch] + 1e-13
+    arrays.diagonal_view(matrix)[:] += np.c_[across[:, 0], of_stretch] + 1e-13
     return RadialCurvature(centre, stretch, invert(matrix), across)
 
 
@@ -355,13 +345,13 @@ class FullMemory:
 
     def __init__(self, B: int, problem: Problem) -> None:
         self._inverse = np.zeros((B, problem.size, problem.size))
-        self.keeps = B * problem.kept_size <= VALUES_IN_CACHE
+        self.keeps = B * problem.kept_size <= arrays.VALUES_IN_CACHE
 
     def renew(self, index: Array, problem: Problem, point: Point) -> None:
         for sets, block in problem.blocks(len(index)):
             curvature = partial(self._curvature, block, point[sets])
             is_similar = has_similar_shapes(block, point.theta[sets])
-            self._inverse[index[sets]] = invert(by_value(is_similar, curvature))
+            self._inverse[index[sets]] = invert(arrays.by_value(is_similar, curvature))
 
     @staticmethod
     def _curvature(
@@ -406,7 +396,7 @@ class LimitedMemory(ABC):
         self._pairs = [pair for pair in self._pairs if pair[2].any()]
 
     def direction(self, gradient: Array) -> Array:
-        return lbfgs_direction(gradient, self._pairs, self._precondition)
+        return arrays.lbfgs_direction(gradient, self._pairs, self._precondition)
 
     def record(self, step: Array, change: Array) -> None:
         pair = step, change, _inverse_curvature(step, change)
@@ -548,7 +538,7 @@ def maximise(
 
     A data set that gains less than `least_pace` over many steps has converged.
     """
-    reuse_freed_memory()
+    arrays.reuse_freed_memory()
     B = len(theta)
     stale_gain = _STALE_GAIN * np.clip((problem.size / CHEAP_SIZE) ** 2, 1, _MOST_DELAY)
     memory = memory_for(problem, B)

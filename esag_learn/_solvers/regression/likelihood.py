@@ -12,16 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..._distribution.laws import RadialLaw
-from ..._utils.arrays import (
-    Array,
-    Stacked,
-    batch_size,
-    dot,
-    polar,
-    row_chunks,
-    row_dot,
-    times,
-)
+from ..._utils import arrays
+from ..._utils.arrays import Array, Stacked, dot, polar, row_dot, times
 from ..scoring import Shape
 from .links import Link, LogLink, exp_derivative
 
@@ -376,7 +368,7 @@ class Problem:
 
     def blocks(self: _Problem, B: int) -> Iterator[tuple[slice, _Problem]]:
         """Yield runs of data sets whose temporaries stay in cache."""
-        size = batch_size(self.n * self.row_width)
+        size = arrays.batch_size(self.n * self.row_width)
         for start in range(0, B, size):
             sets = slice(start, start + size)
             yield sets, self if size >= B else self[sets]
@@ -404,7 +396,7 @@ class Problem:
     def accumulate(self, point: Point) -> None:
         """Add the log-likelihood and its gradient to a point, in place."""
         d, G_bar = self.link.d, self.split(point.gradient)[1]
-        for rows in row_chunks(self.n, 2 * self.row_width):
+        for rows in arrays.row_chunks(self.n, 2 * self.row_width):
             log_f, scores = self.scores(point.theta, rows)
             point.value += row_dot(log_f, self.weights[:, rows])
             if point.kept.size:
@@ -417,7 +409,7 @@ class Problem:
     def spreads(self, theta: Array) -> tuple[Array, Array, Array]:
         """Return each row's ρ, and bounds on the logs of its smallest and largest λ."""
         parts = []
-        for rows in row_chunks(self.n, self.row_width):
+        for rows in arrays.row_chunks(self.n, self.row_width):
             mu, shape = self.predictors(theta, rows)
             rho, logs = np.sqrt(dot(mu, mu)), self.link.log_eigenvalue_range(shape)
             parts.append(np.broadcast_arrays(rho, *logs))
@@ -513,7 +505,7 @@ class ConstantShapeProblem(Problem):
     def accumulate(self, point: Point) -> None:
         logs, turn, whitener = self.factors(point.theta)
         scatter = np.zeros_like(turn)
-        for rows in row_chunks(self.n, self.row_width):
+        for rows in arrays.row_chunks(self.n, self.row_width):
             scores = self.row_scores(point.theta, whitener, rows)
             point.value += row_dot(scores.log_f, self.weights[:, rows])
             mu_bar = scores.mu_bar * self.weights[:, rows]

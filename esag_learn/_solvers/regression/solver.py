@@ -9,22 +9,12 @@ import numpy as np
 from ..._distribution.frames import Frame
 from ..._distribution.laws import GAUSSIAN, RadialLaw
 from ..._distribution.parameterization import gamma_groups
-from ..._utils.arrays import (
-    Array,
-    Stacked,
-    Streams,
-    as_shares,
-    dot,
-    join,
-    label_distinct,
-    polar,
-    row_chunks,
-    row_dot,
-)
-from ..._utils.parallel import ordered_map, progress_bar
+from ..._utils import arrays, parallel
+from ..._utils.arrays import Array, Stacked, Streams, dot, join, polar, row_dot
 from ..marginal import MAX_ITER, fit_frames, starting_logs
 from ..rows import Rows
 from ..scoring import Shape
+from . import links
 from .bfgs import (
     CHEAP_SIZE,
     MOST_DENSE,
@@ -45,16 +35,7 @@ from .likelihood import (
     factor_design,
     predictors,
 )
-from .links import (
-    SERIES_LIMIT,
-    GammaLink,
-    IsotropicLink,
-    Link,
-    LogLink,
-    convert_shape,
-    make_link,
-    norm_bounds,
-)
+from .links import GammaLink, IsotropicLink, Link, LogLink
 
 # The group lasso, by accelerated proximal gradient steps in the scores' metric.
 #
@@ -247,7 +228,7 @@ def from_isotropic(problem: Problem) -> Array:
         rough = maximise(isotropic[precise], theta[precise], _ROUGH_TOL, _ROUGH_STEPS)
         theta[precise] = rough.theta
     scatter = np.zeros((len(theta), d - 1, d - 1))
-    for rows in row_chunks(problem.n, d):
+    for rows in arrays.row_chunks(problem.n, d):
         mu = isotropic.predictors(theta, rows)[0]
         rho, _, z, _ = link.basis.locate(mu, problem.directions(rows))
         z = (z * (np.hypot(1, rho) * np.sqrt(weights[:, rows]))).swapaxes(0, 1)
@@ -272,12 +253,12 @@ def from_constant_shape(
     theta = np.where((first >= second)[:, None], *candidates)
     if constant is problem:
         return theta
-    bounds = norm_bounds(constant.split(theta)[1][..., 0].T, problem.link.d - 1)
-    sets = np.flatnonzero((bounds > SERIES_LIMIT) | (not only_extreme))
+    bounds = links.norm_bounds(constant.split(theta)[1][..., 0].T, problem.link.d - 1)
+    sets = np.flatnonzero((bounds > links.SERIES_LIMIT) | (not only_extreme))
     if tol is not None and sets.size:
         theta[sets] = maximise(constant[sets], theta[sets], tol, MAX_ITER).theta
     A, G = constant.split(theta)
-    shape = convert_shape(G[..., 0].T, constant.link, problem.link)
+    shape = links.convert_shape(G[..., 0].T, constant.link, problem.link)
     return problem.merge(A, shape.T[..., None] * problem.shape.centre[:, None])
 
 
@@ -286,7 +267,7 @@ def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
 
     `constant` is a θ of `problem` that gives every row the same γ.
     """
-    link, log_link = problem.link, make_link("log", reference)
+    link, log_link = problem.link, links.make_link("log", reference)
     assert isinstance(link, GammaLink)
     smooth = problem.variant(Problem, link=log_link)
     S = log_link.shape_of(link.frames(*problem.central_predictors(constant)))
@@ -297,7 +278,7 @@ def from_log_link(problem: Problem, reference: Array, constant: Array) -> Array:
     G = np.zeros(G.shape)
     for b, guide in enumerate(guides):
         one = smooth[[b]]
-        for rows in row_chunks(problem.n, link.d**2):
+        for rows in arrays.row_chunks(problem.n, link.d**2):
             mu, shape = (x[:, 0] for x in one.predictors(theta[[b]], rows))
             gamma = link.shape_of(log_link.frames(mu, shape), guide)
             G[b] += one.shape.sums(gamma[:, None] * one.weights[:, rows], rows)[0]
@@ -310,7 +291,7 @@ def perturbed(problem: Problem, theta: Array, rng: np.random.Generator) -> Array
     The noise is drawn for each distinct row and projected on the design. So it does not
     depend on the order of the rows, or on how the covariates are coded.
     """
-    theta, labels = theta[None].copy(), label_distinct(problem.Y[0])
+    theta, labels = theta[None].copy(), arrays.label_distinct(problem.Y[0])
     G, Z = problem.split(theta)[1][0], problem.shape.Z[0]
     groups = gamma_groups(problem.link.d)
     chosen = rng.integers(len(groups), size=2)
@@ -380,7 +361,7 @@ def link_about(name: str, marginal: Frame) -> Link:
     """Return the named link. An isotropic one needs no d × d reference."""
     if name == "isotropic":
         return IsotropicLink(marginal.d)
-    return make_link(name, reference_axes(marginal))
+    return links.make_link(name, reference_axes(marginal))
 
 
 # A ridge counts as residual scatter, which lowers ρ. So only the directions are taken
@@ -460,7 +441,7 @@ class RegressionSolver:
     def __post_init__(self) -> None:
         model, W, marginal = self.model, self.W, self.marginal
         self.link = link_about(model.link, marginal)
-        self.weights = as_shares(self.counts)[None]
+        self.weights = arrays.as_shares(self.counts)[None]
         self.designs = model.designs(W, self.weights[0])
         self._factor, columns = None, model.rho_columns
         if len(columns):
@@ -537,8 +518,8 @@ class RegressionSolver:
     ) -> tuple[Maximum, Array]:
         """Return each data set's best maximum, and all the (B, starts) objectives.
 
-        The first start is the fit with a constant shape, so no fit ends below that one.
-        Under the γ link the second comes from the log link. Any others perturb the better.
+        The first start is the fit with a constant shape, so none ends below that one.
+        Under the γ link the second comes from the log link. Others perturb the better.
         """
         model, marginal = self.model, self.marginal
         starts = [first_start(problem, marginal, n_starts=2)]
@@ -547,14 +528,14 @@ class RegressionSolver:
         count, pace = model.n_init or len(starts), 0.0 if model.n_init else _LEAST_PACE
         climb = partial(maximise, problem, tol=model.tol, max_iter=model.max_iter)
         climb = partial(climb, least_pace=pace)
-        ends = [*ordered_map(climb, starts, n_jobs)]
+        ends = [*parallel.ordered_map(climb, starts, n_jobs)]
         informed = _best_end(problem, ends, model.tol).theta
         each = [(problem[[b]], x, streams[b]) for b, x in enumerate(informed)]
         n_random = count - len(starts)
         others = [np.array([perturbed(*x) for x in each]) for _ in range(n_random)]
-        with progress_bar(count, "Starts", verbose) as advance:
+        with parallel.progress_bar(count, "Starts", verbose) as advance:
             advance(len(starts))
-            for end in ordered_map(climb, others, n_jobs):
+            for end in parallel.ordered_map(climb, others, n_jobs):
                 ends.append(end)
                 advance(1)
         best = _best_end(problem, ends, model.tol)
@@ -568,18 +549,18 @@ class RegressionSolver:
     ) -> Array:
         """Refit in place whatever ended below the model with a constant shape.
 
-        That model is nested in this one, so such an end is a poor local maximum. Return the
-        numbers of those data sets.
+        That model is nested in this one, so such an end is a poor local maximum. Return
+        the numbers of those data sets.
         """
         if problem.shape.constant:
             return np.arange(0)
-        # Any fit whose shape is held at its central value is a lower bound on that model.
+        # A fit whose shape is held at its central value is a lower bound on that model.
         constant, lower_bound = with_constant_shape(problem), best.objective - np.inf
         for theta in (
             [best.theta, start] if has_varying_gamma(problem) else [best.theta]
         ):
             central = problem.central_predictors(theta)[1]
-            S = convert_shape(central, problem.link, constant.link)
+            S = links.convert_shape(central, problem.link, constant.link)
             flat = constant.evaluate(constant.merge(problem.split(theta)[0], S.T))
             lower_bound = np.maximum(lower_bound, flat.value)
         near = np.flatnonzero(best.objective < lower_bound + _CLEAR_GAIN)
@@ -644,7 +625,7 @@ class RegressionSolver:
         if not isinstance(problem, ConstantShapeProblem):
             return np.hstack([mean, G @ problem.shape.to_raw, kappa])
         shape = np.zeros((*G.shape[:2], mean.shape[2]))
-        shape[..., 0] = convert_shape(G[..., 0].T, problem.link, self.link).T
+        shape[..., 0] = links.convert_shape(G[..., 0].T, problem.link, self.link).T
         return np.hstack([mean, shape, kappa])
 
     def theta_of(self, problem: Problem, coefficients: Array) -> Array:
@@ -654,7 +635,7 @@ class RegressionSolver:
             G = np.zeros((len(mean), problem.link.size, problem.shape.rank))
         elif isinstance(problem, ConstantShapeProblem):
             central = predictors(shape, self.weights @ self.W)[..., 0].T
-            G = convert_shape(central, self.link, problem.link).T
+            G = links.convert_shape(central, self.link, problem.link).T
         else:
             G = shape @ problem.shape.from_raw
         theta = problem.merge(mean @ problem.mean.from_raw, G)
@@ -682,5 +663,5 @@ def find_cells(problem: Problem) -> Array | None:
         return None
     if problem.link.size and problem.shape_alpha.any() and not mean.constant:
         return None
-    cells = label_distinct(np.vstack([mean.Z[0], shape.Z[0]]), tolerance=1e-10)
+    cells = arrays.label_distinct(np.vstack([mean.Z[0], shape.Z[0]]), tolerance=1e-10)
     return cells if cells.max() + 1 == mean.rank else None
