@@ -72,8 +72,8 @@ class Estimator(Saved, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        vars(tags.input_tags).update(sparse=True, **self._INPUT_TAGS)
-        vars(tags.target_tags).update(self._TARGET_TAGS)
+        tags.input_tags = replace(tags.input_tags, sparse=True, **self._INPUT_TAGS)
+        tags.target_tags = replace(tags.target_tags, **self._TARGET_TAGS)
         return tags
 
     def _note_columns(self, X: Table) -> None:

@@ -407,7 +407,7 @@ class _Training(NamedTuple):
         values, used, is_penalised = self
         frame = learnt.frame(side, values, len(used))
         computed = {x for term in terms for x in term if x.column is None}
-        # A piece's constant is in the model if each of its terms also stands without it.
+        # A piece's constant is in the model if its terms also stand without it.
         named = {frozenset(), *map(frozenset, terms)}
         lacking = {
             x for term in terms for x in term if frozenset(term) - {x} not in named
