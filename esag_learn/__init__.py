@@ -52,7 +52,7 @@ _HOMES = {
     "GoodnessOfFit": "._goodness_of_fit",
 }
 _restore = restorer(__name__)
-_SUBMODULES = {x.name for x in iter_modules(__path__) if not x.name.startswith("_")}
+_SUBMODULES = [x.name for x in iter_modules(__path__) if not x.name.startswith("_")]
 
 if TYPE_CHECKING:
     from ._angles import AngleEstimator, AngleRegressor

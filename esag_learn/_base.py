@@ -42,8 +42,6 @@ from ._solvers.rows import Rows, Wording
 from ._solvers.scoring import Shape
 from ._utils.arrays import Array, Table
 
-# What the estimators share: reading tables, keeping a fit, and scoring rows.
-
 # These hold d × d numbers, and are built when they are asked for.
 _SQUARE_ATTRIBUTES = {
     "covariance_",

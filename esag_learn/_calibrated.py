@@ -82,7 +82,8 @@ class ESAGCalibratedRegressor(RegressionLaw):
     -----
     Given the rows of `fit`, `GoodnessOfFit`, `prediction_region`, `outliers` and the
     plots judge each by its held-out law. Their replicates refit the law, and not the
-    regressor.
+    regressor. A saved model holds scikit-learn's own objects, so open it under the
+    same version of scikit-learn.
 
     Examples
     --------

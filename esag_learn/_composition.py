@@ -22,8 +22,6 @@ from ._tables.model import Options, TableModel, TableRecord, TableRegressor
 from ._tables.responses import CensoredComposition, usual_shares
 from ._utils.arrays import Array, Seed, Table
 
-# The fit of a model of compositions.
-
 # A full shape has d²/2 parameters, and each step decomposes a d × d matrix.
 _MOST_PARTS_IN_FULL = 1000
 # Under a low rank, each part has a matrix over the covariates.

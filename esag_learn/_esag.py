@@ -21,8 +21,6 @@ from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import doubt_input, listing, warns_caller
 from ._utils.reports import Report
 
-# `Region`, an elliptical region on the sphere.
-
 # The regions that are printed.
 _MOST_SHOWN = 10
 _MOST_PRINTED = 200  # coordinates; the semi-axes of more may take a d × d matrix
@@ -221,9 +219,6 @@ def map_rows(
             "each, or a single direction."
         )
     return function(columns.T.reshape(*lead, frame.d, 1))[..., 0]
-
-
-# `ESAG`, the distribution with given parameters.
 
 
 @public("esag_learn")

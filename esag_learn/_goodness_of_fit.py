@@ -136,13 +136,15 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     A small `pvalue_` is evidence against the model. Rows must be independent, unless
     `fit` is given their groups. A table model's replicates get the table's totals,
     limits and missing cells. In a mixture, each component's statistics weight the rows
-    by their responsibilities, and are added up.
+    by their responsibilities, and are added up. A `FrozenEstimator` is tested as it
+    stands, so the rows must be new to it.
 
     Parameters
     ----------
     estimator : a model, default=None
         ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
-        CompositionRegressor, AngleEstimator or AngleRegressor.
+        CompositionRegressor, AngleEstimator, AngleRegressor or
+        ESAGCalibratedRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`, whose other
         steps are fitted once. None is the paper's ESAG, with Gaussian tails. A
         shrinkage or a set of μ's covariates that the model chose is not tested: the

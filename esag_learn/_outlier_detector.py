@@ -37,7 +37,8 @@ class ESAGOutlierDetector(OutlierMixin, Estimator):
     aside, in each class or component, and the rest is fitted in ten folds. The
     threshold is a quantile of all the rows' held-out log-densities. New rows are scored
     by the same ten fits, so about `contamination` of them are flagged, even if the
-    model is wrong.
+    model is wrong. A `FrozenEstimator` is not fitted again, and the rows only set the
+    threshold.
 
     Parameters
     ----------

@@ -22,8 +22,6 @@ from ._input.arguments import (
 from ._solvers.regression.links import make_link
 from ._utils.arrays import Array, Seed, unit_columns
 
-# Simulated directions.
-
 _M1 = np.array([2.0, -2, 3, -3]), np.array([2.0, 3, 5, 8, 2])
 
 

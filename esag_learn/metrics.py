@@ -178,7 +178,8 @@ def log_likelihood_scorer(
     ----------
     estimator : a fitted model
         ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
-        CompositionRegressor, AngleEstimator or AngleRegressor.
+        CompositionRegressor, AngleEstimator, AngleRegressor or
+        ESAGCalibratedRegressor.
         It may be inside a `Pipeline` or a `TransformedTargetRegressor`.
     X : array-like of shape (n, p)
         The covariates.

@@ -20,8 +20,6 @@ from scipy.special import betaln, gammaln, log_ndtr, ndtr, owens_t, stdtr, zeta
 
 from .._utils.arrays import VALUES_IN_CACHE, Array, by_value, row_chunks
 
-# The density (Section 2.1), and the radial integrals that it rests on.
-
 # The integrals over the latent radius that the two densities contain.
 #
 # ESAG's is M_k(a) = ∫ x^k φ(x - a) dx over x > 0. The ratios r_j = M_j/M_{j-1} obey the

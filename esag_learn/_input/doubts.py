@@ -25,10 +25,6 @@ from .containers import (
     name_columns,
 )
 
-# Doubts about columns that may not be the parts or coordinates that they seem.
-#
-# What a doubt about a table may look at.
-
 
 class Seen(NamedTuple):
     """A table as it was given. A part is 0 below its limit, and NaN if missing."""
@@ -202,7 +198,7 @@ def is_whole(values: Array) -> bool:
     return not (np.nan_to_num(values) % 1).any()
 
 
-# Doubts about how a table of parts was prepared. `doubts.py` lists them.
+# Doubts about how a table of parts was prepared.
 
 _PART_CODES = 999, 999.9, 999.99, 8888, 9999, 9999.9, 9999.99, 32767, 99999, 999999
 # Parts in a hundred, in a million and in a billion.
@@ -642,11 +638,6 @@ def other_convention(seen: Seen) -> str | None:
         "convention's order."
     )
 
-
-# Every doubt about a table that can be read as it is given.
-#
-# A doubt takes a `Seen`, and returns its message or None. To add one, write it, list it
-# here, and see in `benchmarks/false_alarms.py` that sound tables seldom draw it.
 
 # Rows with so many different values are not equal by chance.
 _TELLING_VALUES = 10

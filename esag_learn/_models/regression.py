@@ -265,12 +265,16 @@ class Regression(Model):
             has_levels = (mean.rank, shape.rank) == (whole.mean.rank, whole.shape.rank)
             return problem if has_levels else whole
 
-        least = TRACE_WEIGHT if self.penalises_leverage else 0.0
-        each = [*map(under, as_shares(np.maximum(rows.weights, least)))]
+        least, spec = TRACE_WEIGHT * self.penalises_leverage, self.specification
+        key = *spec.mu_columns, None, *spec.shape_columns, bool(spec.shape_alpha)
+        if key not in rows.designs:
+            each = [*map(under, as_shares(np.maximum(rows.weights, least)))]
+            rows.designs[key] = each, np.array([x is not whole for x in each])
+        each, is_usable = rows.designs[key]
         names = "weights", "mean", "shape", "leverage_weights"
         present = [k for k in names if getattr(whole, k) is not None]
         parts = {k: join([getattr(x, k) for x in each]) for k in present}
-        return replace(whole, **parts), np.array([x is not whole for x in each])
+        return replace(whole, **parts), is_usable.copy()
 
     def in_axes_of(self, link: Link) -> Array:
         """Return the `joined` coefficients, about another link's reference."""

@@ -288,8 +288,6 @@ def _penalised_shape_score(
     return score, curvature
 
 
-# Fisher scoring from a given start, for a stack of data sets at once.
-
 # No step changes a log-scale by much more than this.
 _LONGEST_STEP = 1.5
 

@@ -36,8 +36,6 @@ from .._utils.messages import doubt_input, listing
 from ..preprocessing._compositions import CompositionToSphere
 from ..preprocessing._directions import AnglesToSphere, FlipToHemisphere
 
-# Sees through pipelines and their like to the model inside.
-
 
 class ModelTest(Estimator):
     """An estimator of this package that fits another, as `estimator_`."""

@@ -1,1 +1,1 @@
-"""What the models of angles and of compositions add to a fit on the sphere."""
+"""X as formulas, terms and contrasts, and y in the user's own units."""

@@ -30,8 +30,6 @@ from .._solvers.amounts import Amounts
 from .._utils.arrays import Array, Table
 from .._utils.messages import doubt_input, listing, nearest
 
-# Reads a table of parts, with its zeros, stated limits and missing cells.
-
 # As for a low rank of vectors. With 2,000 rows it is the limit on cells.
 MAX_PARTS = 50_000
 

@@ -28,8 +28,6 @@ from .design import (
 )
 from .parsing import Piece, Side
 
-# What a table model learns of X, as plain data, and the design that it then gives.
-
 # The used columns by their place in X: numbers, days, or the numbers of levels.
 Values = dict[int, Array]
 # A row that misses a relation by this many standard deviations is unlike the fit's.

@@ -45,8 +45,6 @@ from .checks import check_rows_suffice, warn_if_aliased
 from .contrasts import Clusters, LeastSquares
 from .formula import Formula, FormulaDesign, learn_formula
 
-# What the models of angles and of compositions share: settings, record and summary.
-
 
 class Options(NamedTuple):
     """A table model's settings, as the user gave them."""

@@ -19,10 +19,6 @@ from .._input.arguments import is_integer, is_positive
 from .._utils.arrays import Array
 from .._utils.messages import doubt_input, listing, nearest
 
-# Parses the right-hand side of a formula, by formulaic.
-#
-# Formulas are evaluated as code, so each column's name is first replaced by an alias.
-
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|Q\((?P<mark>['"])(?P<called>.*?)(?P=mark)\)"""
     r"""|'[^']*'|"[^"]*"|\.?\d[\w.]*"""

@@ -26,7 +26,7 @@ from .._solvers.factor_likelihood import FactorParameters, means_of
 from .._solvers.regression.likelihood import ModelMatrix, make_design, predictors
 from .._solvers.rows import Rows
 from .._utils import arrays, messages, parallel
-from .._utils.arrays import Array, Table, as_shares, group_sums, unit_columns
+from .._utils.arrays import VALUES_IN_CACHE, Array, Table, as_shares, unit_columns
 from .contrasts import LeastSquares
 from .detection_limits import Detection, read_parts
 
@@ -153,7 +153,7 @@ def _noise(dimensions: int, df: float, count: int) -> Array:
 
 
 def _runs(n: int, width: int) -> list[slice]:
-    size = max(arrays.VALUES_IN_CACHE // width, 1)
+    size = max(VALUES_IN_CACHE // width, 1)
     return [slice(start, start + size) for start in range(0, n, size)]
 
 
@@ -462,7 +462,7 @@ class CensoredComposition(Composition):
         if spec.lasso:  # what the lasso left out stays out
             columns = np.flatnonzero(model.mu_coef.any(axis=0))
         totals = np.bincount(index, weights)
-        means = group_sums(shares * weights[:, None], index) / totals[:, None]
+        means = arrays.group_sums(shares * weights[:, None], index) / totals[:, None]
         design, offsets = make_design(W, columns, totals, True), self._offsets(model, W)
         shifts = Calibration(offsets, means, totals, design, spec.alpha).solve()
         # A rare part's shift is very low in most rows, so it can soar between them.

@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-# Type aliases.
-
 Array: TypeAlias = NDArray[Any]
 # Anything that holds a table: a list, an array, a sparse matrix or a data frame.
 Table: TypeAlias = Any

@@ -227,8 +227,9 @@ def bootstrap(
 
     The quantities are "mu", "mean_direction", "concentration", "eigenvalues",
     "gamma_norms" (of γ's groups) and "covariance". A regression adds "mu_intercept",
-    "mu_coef", "gamma_intercept" and "gamma_coef". Several γ give the same V, so each
-    replicate's γ is first given the signs that bring it closest to the fitted one.
+    "mu_coef", "gamma_intercept", "gamma_coef" and any "concentration_coef". Several γ
+    give the same V, so each replicate's γ is first given the signs that bring it
+    closest to the fitted one.
     A mixture adds "weights", and its quantities gain a leading axis for the components.
     Its replicates start from the fit, and so keep the components' order.
     A low rank of over 100 columns leaves out the eigenvalues, V and γ.

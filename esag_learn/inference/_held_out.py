@@ -107,12 +107,14 @@ def prediction_region(
 
     `ESAG.region` takes the parameters as known, so on fitted ones it covers too little.
     This region has the same centre and shape, and is widened until it covers `level`.
+    A `FrozenEstimator` is not fitted again: the rows must be new to it, and the region
+    is split conformal.
 
     Parameters
     ----------
     estimator : a model
         ESAGEstimator, ESAGRegressor, CompositionEstimator, CompositionRegressor,
-        AngleEstimator or AngleRegressor.
+        AngleEstimator, AngleRegressor or ESAGCalibratedRegressor.
     X : array-like of shape (n, d) or (n, p)
         The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None
@@ -324,7 +326,8 @@ def outliers(
     ----------
     estimator : a model
         ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
-        CompositionRegressor, AngleEstimator or AngleRegressor.
+        CompositionRegressor, AngleEstimator, AngleRegressor or
+        ESAGCalibratedRegressor.
     X : array-like of shape (n, d) or (n, p)
         The rows that the model describes, or a regression's covariates.
     y : array-like of shape (n, d), default=None

@@ -251,7 +251,8 @@ def covariate_test(
         names of derived columns, or of a formula's terms, may also be given.
     affects : {"both", "mu", "gamma", "direction"}, default="both"
         What they might change. "direction" is the mean direction alone, whatever the
-        concentrations and shapes, as in a reversal test.
+        concentrations and shapes, as in a reversal test. "mu" includes the
+        concentration's own slopes.
     statistic : {"auto", "lr", "roc", "d", "m"}, default="auto"
         "auto" is the score statistic of the flips, or under another `method` "lr":
         twice the gain in (penalised) log-likelihood. With μ₀ restricted and μ₁ full,

@@ -13,8 +13,6 @@ from .._tables.design import Design, Variable
 from .._utils.arrays import Array
 from .._utils.reports import shorten
 
-# Figures, legends, literal text, and labels that do not overlap.
-
 # Keeps matplotlib from reading users' names as mathematics.
 LITERAL = {"parse_math": False, "usetex": False}
 

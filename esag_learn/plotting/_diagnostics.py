@@ -76,7 +76,8 @@ class QQDisplay(Display):
         ----------
         estimator : a fitted model, or a GoodnessOfFit around one
             ESAGEstimator, ESAGRegressor, ESAGMixture, CompositionEstimator,
-            CompositionRegressor, AngleEstimator or AngleRegressor.
+            CompositionRegressor, AngleEstimator, AngleRegressor or
+            ESAGCalibratedRegressor.
         X : array-like of shape (n, d) or (n, p)
             The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None
@@ -337,7 +338,8 @@ class ResidualDisplay(Display):
         Parameters
         ----------
         estimator : a fitted regression, or a GoodnessOfFit around one
-            CompositionRegressor, AngleRegressor or ESAGRegressor.
+            CompositionRegressor, AngleRegressor, ESAGRegressor or
+            ESAGCalibratedRegressor.
         X : array-like of shape (n, p)
             The covariates.
         y : array-like of shape (n, d)

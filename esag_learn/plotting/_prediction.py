@@ -128,7 +128,8 @@ class PredictionDisplay(Display):
         Parameters
         ----------
         estimator : a fitted regression, or a GoodnessOfFit around one
-            CompositionRegressor, AngleRegressor or ESAGRegressor.
+            CompositionRegressor, AngleRegressor, ESAGRegressor or
+            ESAGCalibratedRegressor.
         X : array-like of shape (n, p)
             The covariates.
         y : array-like of shape (n, d), default=None

@@ -535,7 +535,8 @@ class OrdinationDisplay(Display):
         ----------
         estimator : a fitted model
             ESAGMixture, ESAGEstimator, ESAGRegressor, CompositionEstimator,
-            CompositionRegressor, AngleEstimator or AngleRegressor.
+            CompositionRegressor, AngleEstimator, AngleRegressor or
+            ESAGCalibratedRegressor.
         X : array-like of shape (n, d) or (n, p)
             The rows that the model describes, or a regression's covariates.
         y : array-like of shape (n, d), default=None

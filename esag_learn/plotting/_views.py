@@ -21,8 +21,6 @@ from .._utils.arrays import Array, unit_columns
 from .._utils.reports import shorten
 from ._canvas import CENTRED, LITERAL, label_axes, percent, proxy, recall, remember
 
-# Ways of showing directions: on the ordinary sphere, or by pairs of coordinates.
-
 # Ways of showing the ordinary sphere.
 #
 # A view draws its background when it is made. Directions are (d, n) columns.

@@ -19,6 +19,7 @@ from esag_learn import (
     ESAGRegressor,
     inference,
 )
+from esag_learn._study.study import fit_study
 from esag_learn.inference import anova, covariate_test, effects, fold_changes
 from esag_learn.plotting import PredictionDisplay
 from esag_learn.preprocessing import (
@@ -199,3 +200,36 @@ def test_a_sphere_models_ratios_cover_the_true_folds():
         truth = shares[1] / shares[0]
         covered.append((found.low <= truth) & (truth <= found.high))
     assert 0.88 < np.mean(covered) < 1
+
+
+def visits_of_counts(seed, depth=500):
+    """Twenty subjects, each with six nearly equal visits."""
+    rng, subject = np.random.default_rng(seed), np.arange(20).repeat(6)
+    X = pd.DataFrame({"arm": subject % 2, "age": rng.normal(size=120)})
+    logs = rng.normal(size=(20, 4))[subject] + 0.05 * rng.normal(size=(120, 4))
+    shares = np.exp(logs) / np.exp(logs).sum(axis=1, keepdims=True)
+    return X, rng.multinomial(depth, shares), subject
+
+
+def test_the_bootstrap_of_compositions_resamples_whole_groups():
+    X, counts, subject = visits_of_counts(0)
+    model, options = CompositionRegressor("age"), {"n_bootstrap": 60, "random_state": 0}
+    by_row, by_group = (
+        inference.bootstrap(model, X, counts, groups=groups, **options)
+        for groups in (None, subject)
+    )
+    errors = [x.standard_error["expected_shares"].sum() for x in (by_row, by_group)]
+    assert errors[1] / errors[0] == pytest.approx(np.sqrt(6), rel=0.3)
+
+
+def test_a_rarefied_null_model_keeps_its_covariates():
+    rng, arm = np.random.default_rng(0), np.arange(120) % 2
+    X = pd.DataFrame({"arm": arm, "age": rng.normal(size=120)})
+    logs = np.outer(X.age, [1, -1, 0, 0]) + 0.1 * rng.normal(size=(120, 4))
+    shares = np.exp(logs) / np.exp(logs).sum(axis=1, keepdims=True)
+    counts = rng.multinomial(np.where(arm, 5000, 500), shares)
+    study = fit_study(MODELS["wrapped counts"], X, counts, "a test")
+    model, tables = study.comparable((arm[:, None] - 0.5) / np.sqrt(30))
+    assert tables[0].tables[0].totals.max() < 5000
+    slopes = model.fit(tables[0]).mu_coef[:, 1]
+    assert slopes[0] > slopes[2] > slopes[1]

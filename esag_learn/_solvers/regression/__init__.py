@@ -1,5 +1,5 @@
 """Fits with covariates: the model of the paper's Section 7, and the log link.
 
-`design` standardises the covariates, `links` turns linear predictors into
-distributions, `likelihood` sums over the rows, and `solver` maximises that.
+`links` turns linear predictors into distributions, and `likelihood` sums over the rows.
+`solver` maximises that by `bfgs`, and `influence` gives the errors at the maximum.
 """
