@@ -30,13 +30,6 @@ POWER = {
     ("M4", 2.5): (0.75, 0.98, 1.00),
     ("M4", 5): (1.00, 1.00, 1.00),
 }
-DEPARTURES = [
-    "one coordinate is a gamma(8)",
-    "a bend",
-    "a quarter of the rows shifted by 3",
-    "a missing square in μ",
-    "a spread that grows at both ends",
-]
 
 
 def pvalues(estimator, X, y, seed, B=200):
@@ -165,35 +158,5 @@ def power(args):
     )
 
 
-def departure(seed, kind):
-    """Whitened noise about μ = (10, 0, 0, 0), with one fault."""
-    rng = np.random.default_rng([seed, len(kind)])
-    z, x = rng.standard_normal((200, 4)), rng.uniform(-1, 1, (200, 1))
-    if kind == "one coordinate is a gamma(8)":
-        z[:, 1] = (rng.gamma(8, size=200) - 8) / 8**0.5
-    elif kind == "a bend":
-        z[:, 2] += 0.3 * (z[:, 1] ** 2 - 1)
-    elif kind == "a quarter of the rows shifted by 3":
-        z[:50, 1] += 3
-    elif kind == "a missing square in μ":
-        z[:, 1:2] += x + x**2 - 1 / 3
-    else:
-        z[:, 1:] *= np.exp(0.5 * x**2)
-    Y = z + np.array([10, 0, 0, 0])
-    if kind in DEPARTURES[3:]:
-        return pvalues(ml_regressor(gamma_features=[]), x, Y, rng)
-    return pvalues(ml_estimator(), Y, None, rng)
-
-
-def departures(args):
-    """Power against skew and a wrong mean: n = 200, d = 4, 200 replicates"""
-
-    def row(kind):
-        results = simulate(departure, 10 if args.quick else 500, args, kind, kind)
-        return [kind, *(share(x <= 0.05) for x in results.T[:2])]
-
-    table(["departure", '`"pivot"`', '`"omnibus"`'], map(row, DEPARTURES))
-
-
 if __name__ == "__main__":
-    run_sections(__doc__, convergence, chi_squared, size, power, departures)
+    run_sections(__doc__, convergence, chi_squared, size, power)

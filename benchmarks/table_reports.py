@@ -224,16 +224,6 @@ def censored_fit_test(seed, truth, X, totals):
     return test.fit(X, truth.sample(X, rng, totals=totals)).pvalue_
 
 
-def grouped_fit_test(seed, with_groups):
-    """Sites and visits each give half of the variance, so each row is an ESAG."""
-    rng, sites = np.random.default_rng(seed), np.arange(400) // 10
-    noise = (rng.normal(size=(40, 4))[sites] + rng.normal(size=(400, 4))) / np.sqrt(2)
-    test = GoodnessOfFit(
-        ml_estimator(), statistic="omnibus", n_bootstrap=39, random_state=rng
-    )
-    return test.fit(5 + noise, groups=sites if with_groups else None).pvalue_
-
-
 def low_rank_fit_test(seed):
     rng, spreads = np.random.default_rng(seed), np.r_[4, 3, np.ones(97)]
     spreads = spreads / np.exp(np.log(spreads).mean())
@@ -281,8 +271,6 @@ def true_models(args):
             X,
             y.sum(axis=1),
         ),
-        ("fit test, 40 sites of 10 visits, with `groups`", 500, grouped_fit_test, True),
-        ("the same, without", 500, grouped_fit_test, False),
         ("`reversal_test`, 30 against 15 of unequal scatter", 500, antipodal),
     ]
     table(

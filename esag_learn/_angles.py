@@ -31,7 +31,7 @@ from ._tables.checks import (
 from ._tables.contrasts import Clusters
 from ._tables.formula import FormulaDesign
 from ._tables.model import Options, TableModel, TableRecord, TableRegressor
-from ._utils.arrays import Array, Seed, Table
+from ._utils.arrays import Array, Seed, Table, evenly_spread
 from ._utils.messages import attempt, gathered_warnings, give
 from ._utils.reports import Report, pvalue_text
 
@@ -72,8 +72,9 @@ def fit_angles(
             means = sphere.directions(design.W[used.numbers])
             warn_if_levels_have_modes(design, used.numbers, used.Y, used.weights, means)
     else:
-        independent = _as_independent(used, groups)
-        choice = _choose_modes(options, independent, response.is_fabric)
+        independent = _as_independent(_without_ridges(used, response), groups)
+        most = max(min(_MOST_COMPONENTS, used.n_distinct // 3), 1)
+        choice = _choose_modes(options, independent, response.is_fabric, most)
         sphere = _fit_sample(options, design, used, weights, choice)
     return TableRecord(
         formula=design.formula,
@@ -82,6 +83,14 @@ def fit_angles(
         group_ratio=ratio,
         fingerprint=options.fingerprint(design.W, Y, weights),
     )
+
+
+def _without_ridges(rows: Rows, units: Angles) -> Rows:
+    """Undo the rounding of several angles, whose lines of rows pass for modes."""
+    places = np.argsort(np.lexsort(rows.Y.round(9)))
+    offsets = evenly_spread(rows.d - 1, rows.n).T[None, places] - 0.5
+    cells = units.within_rounding(rows.Y, offsets)
+    return replace(rows, Y=cells[0][0]) if cells and rows.d > 2 else rows
 
 
 def _as_independent(sample: Rows, groups: Array | None) -> Rows:
@@ -161,7 +170,7 @@ def _fit_modes(options: Options, rows: Rows, choice: _Modes, df: Any) -> Mixture
     return checked_fit(model, rows, streams).heaviest_first()
 
 
-def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
+def _choose_modes(options: Options, rows: Rows, axial: bool, most: int) -> _Modes:
     """Return the shape, and the number if it is "auto", with the least BIC."""
     given, n = options.n_components, rows.total_weight
     if not (is_auto(given) or (is_integer(given) and given >= 1)):
@@ -193,8 +202,7 @@ def _choose_modes(options: Options, rows: Rows, axial: bool) -> _Modes:
 
     if not is_auto(given):
         return best_of(given)[1]
-    counts = range(1, max(min(_MOST_COMPONENTS, rows.n_distinct // 3), 1) + 1)
-    return select_one(counts, 1, best_of, moves=((1,), (2,)))
+    return select_one(range(1, most + 1), 1, best_of, moves=((1,), (2,)))
 
 
 # What a paper reports of one sample of angles: rows of a table, and its notes.
@@ -520,8 +528,8 @@ class AngleEstimator(DensityScore, TableModel):
         """
         sphere, count = fitted_of(self).sphere, check_count("n_samples", n_samples)
         rng = as_generator(random_state)
-        rows = Rows(np.empty((sphere.d, count)), W=_NO_COVARIATES)
-        return self._angles(rng.permutation(sphere.sample(rows, [rng]).Y[0].T))
+        Y = sphere.draws(Rows.to_draw(count), [rng])[0]
+        return self._angles(rng.permutation(Y.T))
 
     def _summary(self) -> Report:
         units, found = self._fitted.response, self._sample

@@ -142,7 +142,7 @@ class ESAGCalibratedRegressor(RegressionLaw):
         """
         check_n_jobs(self.n_jobs)
         seed = int(as_generator(self.random_state).integers(2**31))
-        numbers, Y = _as_numbers(X), as_response(y, check="columns")
+        numbers, Y = as_covariates(X), as_response(y, check="columns")
         keys = np.nan_to_num(numbers)
         rows, is_weighted = read_rows(keys, y, Y, sample_weight, groups)
         masks = [test > 0 for _, test in read_folds(self.cv, rows, X, y, groups)]
@@ -208,7 +208,7 @@ class ESAGCalibratedRegressor(RegressionLaw):
         fitted = fitted_of(self)
         means = self.estimator_.predict(private_copy(X))
         self._check_columns(as_columns(X))
-        features = _features(_as_numbers(X), means)
+        features = _features(as_covariates(X), means)
         found = [forest.predict(features) for forest in self._forests]
         return self._encoded(fitted, means, found)
 
@@ -229,7 +229,7 @@ def _fit_without(model: Any, X: Table, y: Array, weights: Any, mask: Array) -> A
     return fit.predict(take_rows(X, np.flatnonzero(mask))) if mask.any() else fit
 
 
-def _as_numbers(X: Table) -> Array:
+def as_covariates(X: Table) -> Array:
     """Return X for the forests. Text gets codes, and a sparse X is projected."""
     if sparse.issparse(X):
         return X @ np.random.default_rng(0).standard_normal((X.shape[1], 8))

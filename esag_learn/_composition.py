@@ -291,9 +291,9 @@ class CompositionEstimator(DensityScore, CompositionModel):
         -------
         ndarray of shape (n_samples, d)
         """
-        W = np.empty((arguments.check_count("n_samples", n_samples), 0))
-        points = fitted_of(self).sphere.points(W, arguments.as_generator(random_state))
-        return self._fitted.response.recorded(points, totals)
+        rows = Rows.to_draw(arguments.check_count("n_samples", n_samples))
+        Y = fitted_of(self).sphere.draws(rows, [arguments.as_generator(random_state)])
+        return self._fitted.response.recorded(Y[0].T, totals)
 
 
 @public("esag_learn")

@@ -5,7 +5,7 @@ workers need not import scikit-learn.
 """
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,17 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._input.arguments import check_choice, check_count, is_auto
+from ._models.base import Model
 from ._persistence import public
+from ._resampling.fit_parts import Probe
 from ._resampling.fit_test import FitTest, bootstrap_fit_test
 from ._resampling.runner import Runner, bootstrap_pvalue
+from ._solvers.rows import Rows
 from ._study.study import DENSITIES, Study, fit_study, read_study, with_one_mode
 from ._study.wrappers import ModelTest
-from ._utils.arrays import Array, Seed, Table, label_distinct
+from ._utils.arrays import Array, Seed, Table, evenly_spread, label_distinct
 from ._utils.messages import doubt_inference, warns_caller
+from ._utils.parallel import one_thread
 from ._utils.reports import Report
 from .metrics import log_likelihood_scorer
 
@@ -32,15 +36,13 @@ _REMEDIES = {
     "tails": ["df", "power", "mixture"],
     "variance": ["df", "power", "mixture"],
     "skewness": ["power", "mixture"],
-    "trend": ["splines"],
-    "spread": ["shape"],
+    "clumps": ["mixture"],
 }
-_WORDS = {
-    "df": 'df="auto"',
-    "power": 'another power (power="auto")',
-    "mixture": "a mixture, or a missing covariate",
-    "splines": "splines or interactions of the covariates",
-    "shape": "concentration_features, gamma_features, or splines",
+# The settings that give a covariate to the mean, the size or the shape.
+_SETTINGS = {
+    "mean": ("mu_features", "formula"),
+    "size": ("concentration_features", "concentration_formula"),
+    "shape": ("gamma_features", "shape_formula"),
 }
 
 
@@ -63,42 +65,91 @@ class FitSummary(str):
         return self._table.copy()
 
 
+def _remedies_of_the_law(study: Study) -> dict[str, str]:
+    """Word those that the model has not used."""
+    settings, words = study.settings, {}
+    if study.law.df == math.inf and study.chosen.df is not None:
+        words["df"] = 'df="auto"'
+    if study.response.has_ratios and not is_auto(settings.get("power")):
+        words["power"] = 'another power (power="auto")'
+    words["mixture"] = "more components" if study.mixture else "a mixture"
+    if study.has_covariates or study.response.censors:
+        words["mixture"] = "a covariate that the model lacks"
+    return words
+
+
+def _located(probe: Probe, study: Study) -> tuple[str, str]:
+    """Return the covariate of a pattern, and what would take the pattern up."""
+    sources = (x for j in probe.covariates for x in study.sources_of(j))
+    names = [*dict.fromkeys(sources)]
+    covariate, model = ":".join(names), study.specification
+    used = {"mean": model.mu_columns, "size": model.rho_columns}
+    is_used = np.isin(probe.covariates, used.get(probe.of, model.shape_columns)).all()
+    setting = next((x for x in _SETTINGS[probe.of] if x in study.settings), None)
+    if "estimator" in study.settings:
+        return covariate, "a more flexible regressor"
+    if not names:
+        return covariate, "splines or interactions of the covariates"
+    if len(names) > 1:
+        return covariate, f"terms for the interaction {covariate}"
+    if setting and not is_used:
+        return covariate, f"{covariate} in {setting}"
+    is_curved = sum(study.sources_of(j) == names for j in range(study.W.shape[1])) > 1
+    return covariate, f"{'a freer curve' if is_curved else 'splines'} of {covariate}"
+
+
 def summarise_fit(test: Any, study: Study) -> FitSummary:
     """Take a fitted `GoodnessOfFit`, and the study of its model."""
     rejected, parts = test.pvalue_ <= _LEVEL, test.component_pvalues_
-    # Advise neither a df that was chosen already, nor a power without shares.
-    settings, words = study.settings, {**_WORDS}
-    is_gaussian = study.law.df == math.inf and study.chosen.df is not None
-    open_to = {"df": is_gaussian, "power": study.response.has_ratios}
-    open_to |= {name: False for name in open_to if is_auto(settings.get(name))}
-    if "cv" in settings:
-        words["splines"] = words["shape"] = "another regressor, or more covariates"
-        open_to["df"] = False
-    if study.mixture:
-        words["mixture"] = "more components"
-    if "shape_formula" in settings:
-        formulas = [x for x in settings if x.endswith("_formula")]
-        words["shape"] = f"a {', a '.join(formulas)}, or splines"
-    rows = [["overall", test.pvalue_, ""]]
+    words, largest = _remedies_of_the_law(study), max(test._misfits.values(), default=0)
+    rows = {"overall": [test.pvalue_, largest if test._misfits else math.nan, "", ""]}
     for part, pvalue in parts.items():
-        failed = rejected and pvalue <= _LEVEL
-        own = _REMEDIES[part] if failed else []
-        remedies = [words[x] for x in own if open_to.get(x, True)]
-        rows.append([part, pvalue, "; ".join(remedies)])
+        advice = "; ".join(words[x] for x in _REMEDIES.get(part, ()) if x in words)
+        covariate, advice = test._patterns.get(part, ("", advice))
+        advice = advice if rejected and pvalue <= _LEVEL else ""
+        rows[part] = [pvalue, test._misfits.get(part, math.nan), covariate, advice]
     verdict = "is rejected" if rejected else "is not rejected"
     how = f"{test.statistic}, {len(test.null_distribution_)} replicates"
     title = f"Goodness of fit ({how}): {test._law} {verdict} at {_LEVEL}"
     if math.isnan(test.pvalue_):
         title = "Goodness of fit: there is no test, since n_bootstrap=0"
-    notes = [f"For {part}, try {advice}." for part, _, advice in rows if advice]
+    notes = [f"For {part}, try {row[-1]}." for part, row in rows.items() if row[-1]]
     if rejected and not parts:
         notes = ['To see why, leave statistic at "omnibus".']
-    table = pd.DataFrame(rows, columns=["part", "pvalue", "suggestion"])
-    table = table.set_index("part")
-    report = Report(title, table[["pvalue"]], notes)
+    columns = ["pvalue", "misfit", "covariate", "suggestion"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("part")
+    report = Report(title, table[columns[: 3 if test._patterns else 2]], notes)
     summary = FitSummary(report.text())
     summary._report, summary._table = report, table
     return summary
+
+
+# A rounded row is placed at one of so many points of its cell, in each of a few rounds.
+_POINTS_IN_CELL, _ROUNDS = 16, 6
+
+
+def _unrounded(study: Study) -> tuple[Model, Rows]:
+    """Draw rounded rows from the fit within their cells, and refit: stochastic EM.
+
+    Under the model they are then a sample from it. The draws go by the rows' values,
+    and not by the seed or the rows' order.
+    """
+    (model, rows), df = study.of_observed_parts(), study.settings.get("df")
+    recorded, rng = rows.Y, np.random.default_rng(0)
+    points = evenly_spread(rows.d - 1, _POINTS_IN_CELL).T[:, None]
+    places = np.argsort(np.lexsort(rows.keys.round(9)))
+    for _ in range(_ROUNDS):
+        offsets = (points + rng.random((rows.n, rows.d - 1))[places]) % 1 - 0.5
+        if not (cells := study.response.within_rounding(recorded, offsets)):
+            break
+        Y, areas = cells
+        merits = np.array([model.log_density(replace(rows, Y=y)) for y in Y])
+        merits += np.log(areas + 1e-300) + rng.gumbel(size=areas.shape)[:, places]
+        rows = replace(rows, Y=Y[merits.argmax(axis=0), :, range(rows.n)].T.copy())
+        # The ties may have passed for heavy tails.
+        refit = (replace(model, df=None) if is_auto(df) else model).refit(rows, [rng])
+        model = refit if refit.ok[0] else model
+    return model, rows
 
 
 # Rounding to cells of probability p adds about n Σp³/12 to an EDF statistic whose null
@@ -108,10 +159,10 @@ _COARSE_ROUNDING = 0.12
 _MANY_REPEATS = 0.2
 
 
-def _law_in_words(study: Study) -> str:
-    df = study.law.df
+def _law_in_words(model: Model) -> str:
+    df = model.law.df
     law = "ESAG" if df == math.inf else f"projected t (df = {df:g})"
-    return f"the shrunk {law}" if study.is_shrunk else f"the {law}"
+    return f"the shrunk {law}" if model.shrinkage else f"the {law}"
 
 
 def _warn_if_tied(Y: Array) -> None:
@@ -122,8 +173,8 @@ def _warn_if_tied(Y: Array) -> None:
         doubt_inference(
             f"The {n} rows hold only {len(counts)} distinct directions. The test takes "
             "them as continuous, so ties from rounding or repeats can make it reject a "
-            "true model. Add uniform noise as wide as the rounding step, or drop "
-            "repeats."
+            "true model. Drop the repeats, or give rounded angles as they are, to "
+            "GoodnessOfFit(AngleEstimator(...))."
         )
 
 
@@ -133,11 +184,13 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     """Test whether an ESAG model fits, by parametric bootstrap.
 
     Each replicate is drawn from the fitted model and refitted with the same settings.
-    A small `pvalue_` is evidence against the model. Rows must be independent, unless
-    `fit` is given their groups. A table model's replicates get the table's totals,
-    limits and missing cells. In a mixture, each component's statistics weight the rows
-    by their responsibilities, and are added up. A `FrozenEstimator` is tested as it
-    stands, so the rows must be new to it.
+    A small `pvalue_` is evidence against the model, and `summary` says how large the
+    misfit is. Rows must be independent, unless `fit` is given their groups.
+
+    A table model's replicates get the table's totals, limits and missing cells. Rounded
+    angles are first spread over their steps. In a mixture, each component's statistics
+    weight the rows by their responsibilities, and are added up. A `FrozenEstimator` is
+    tested as it stands, so the rows must be new to it.
 
     Parameters
     ----------
@@ -152,10 +205,10 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     statistic : {"omnibus", "pivot", "ks", "cvm"}, default="omnibus"
         "pivot" joins an Anderson–Darling test of the rows' tail probabilities to a
         score test of the variance along μ. Both look only at distances from the mean.
-        "omnibus" adds skewness, and in a regression a missed trend (curves,
-        interactions) and spread. "ks" follows Yu and Huang's Algorithm 1, and "cvm" its
-        Cramér–von Mises variant; these two compare the data with one random sample, so
-        their verdict varies with the seed.
+        "omnibus" adds skewness and clumps, and in a regression a missed trend (any
+        curve, or an interaction) and spread. "ks" follows Yu and Huang's Algorithm 1,
+        and "cvm" its Cramér–von Mises variant; these two compare the data with one
+        random sample, so their verdict varies with the seed.
     n_bootstrap : int, default=200
         The number of bootstrap replicates, up to 10⁸. With 0 there is no test: the
         model is fitted for `transform` and `residuals`, and `pvalue_` is NaN.
@@ -176,7 +229,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         The statistic of each replicate that could be fitted.
     component_pvalues_ : dict
         For "pivot", the p-values of "tails" and of "variance". "omnibus" adds
-        "skewness", and in a regression "trend" and "spread". Otherwise it is empty.
+        "skewness", "clumps", and in a regression "trend" and "spread". Otherwise it is
+        empty.
     n_failed_ : int
         The replicates that could not be fitted. If there are any, `fit` warns.
     estimator_ : estimator
@@ -242,9 +296,9 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         y : array-like of shape (n, d), default=None
             A regression's directions.
         groups : array-like of shape (n,), default=None
-            Labels, such as sites. The test then takes one row of each, at random, so
-            it needs a few dozen groups, and has only their power. A search whose
-            splitter takes groups is given them.
+            Labels, such as sites. The rows of a group are then as alike in the
+            replicates as in the data, or a little more. A search whose splitter takes
+            groups is given them.
 
         Returns
         -------
@@ -257,35 +311,40 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
 
         # Fit the model to the data.
         needs_t1 = count and name in ("ks", "cvm")
-        model = with_one_mode(self._template) if needs_t1 else self._template
-        tested = study = fit_study(model, X, y, "GoodnessOfFit", DENSITIES, groups)
+        given = with_one_mode(self._template) if needs_t1 else self._template
+        study = fit_study(given, X, y, "GoodnessOfFit", DENSITIES, groups)
+        tested, model = study, study.model
 
         # Compute the statistic on the data, and on refitted draws from the fit.
-        pooled, parts, n_failed = FitTest({name: np.array([np.nan])}, {}, 0)
+        pooled, findings, n_failed = FitTest({name: np.array([np.nan])}, {}, 0)
         if study.mixture and needs_t1:
             raise ValueError(
                 f"statistic={name!r} compares T1, which has no one law in a mixture or "
                 "for axes. Use statistic='omnibus'."
             )
         if count:
-            tested = self._one_row_a_group(study, runner) if study.has_groups else study
-            tested = tested.for_test(
+            tested = study.for_test(
                 "Add rows, or give a shrinkage to test that very law. n_bootstrap=0 "
                 "gives the residuals without a test."
             )
-            _warn_if_tied(tested.Y)
-            model, rows = tested.of_observed_parts()
-            pooled, parts, n_failed = bootstrap_fit_test(model, rows, (name,), runner)
+            with one_thread():
+                model, rows = _unrounded(tested)
+            _warn_if_tied(rows.Y)
+            found = bootstrap_fit_test(model, rows, (name,), runner, study.probed)
+            pooled, findings, n_failed = found
 
         self._note_columns(X)
         self.estimator_, self.n_failed_ = study.estimator, n_failed
-        self._law = _law_in_words(tested)
+        self._law = _law_in_words(model)
         self.statistic_ = float(pooled[name][0])
         self.null_distribution_ = pooled[name][1:]
-        self.component_pvalues_ = parts
+        self.component_pvalues_ = {k: x.pvalue for k, x in findings.items()}
+        self._misfits = {k: x.misfit for k, x in findings.items()}
+        failed = {k: x.probe for k, x in findings.items() if x.pvalue <= _LEVEL}
+        self._patterns = {k: _located(x, tested) for k, x in failed.items() if x}
         pvalue = bootstrap_pvalue(self.statistic_, self.null_distribution_)
         self.pvalue_ = pvalue if count else math.nan
-        if self.pvalue_ <= _LEVEL and tested.is_shrunk and not tested.model.is_frozen:
+        if self.pvalue_ <= _LEVEL and model.shrinkage and not model.is_frozen:
             doubt_inference(
                 "The replicates were drawn from the shrunk fit, which is rounder than "
                 "the rows. So this rejects that law, and with many columns it often "
@@ -294,24 +353,16 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
             )
         return self
 
-    def _one_row_a_group(self, study: Study, runner: Runner) -> Study:
-        order = runner.own_stream()[0].permutation(study.n)
-        rows = np.sort(order[np.unique(study.groups[order], return_index=True)[1]])
-        try:
-            return study.of_rows(rows, "GoodnessOfFit")
-        except ValueError as error:
-            raise ValueError(
-                f"With groups, the test fits one row of each of the {len(rows)}, and "
-                "that failed. Use a simpler model, without the groups as a term. "
-                f"{error}"
-            ) from error
-
     def _study(self, X: Table = None, y: Table = None) -> Study:
         check_is_fitted(self)
         return read_study(self.estimator_, X, y, "GoodnessOfFit", DENSITIES)
 
     def summary(self) -> FitSummary:
-        """Return the p-value of the test and of each part, and what a failure suggests.
+        """Return each part's p-value and misfit, and what a failure suggests.
+
+        The misfit does not grow with the number of rows, so it compares models. It is
+        like Cohen's w: 0.1 is small, and 0.5 is large. A trend's is the missed mean, in
+        standard deviations of the residuals. The overall one is the largest.
 
         Returns
         -------
@@ -326,6 +377,8 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
         Returns
         -------
         pandas.DataFrame with a row for the whole test, and one for each part
+            Its columns are "pvalue", "misfit", the "covariate" that a failed trend or
+            spread points to, and a "suggestion".
         """
         return self.summary().to_frame()
 

@@ -251,7 +251,7 @@ def _to_format_12(owner: str, state: State) -> State:
     elif owner == "ESAGOutlierDetector" and "estimator_" in state:
         state["estimators_"] = [state["estimator_"]]
     elif owner == "GoodnessOfFit" and "pvalue_" in state:
-        state["_law"] = "the model"
+        state |= {"_law": "the model", "_misfits": {}, "_patterns": {}}
     elif owner in ("AnovaResult", "EffectsResult"):  # these were read from `method`
         method = state["method"]
         if "thinned" in method:

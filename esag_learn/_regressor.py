@@ -9,7 +9,6 @@ import numpy as np
 from . import _base as base
 from . import _defaults as defaults
 from ._base import DensityModel, RecordedEstimator, RegressionScore, attribute
-from ._distribution.frames import draw
 from ._esag import ESAG, esag_of
 from ._input import arguments, misread_files
 from ._input.arguments import is_auto
@@ -24,7 +23,7 @@ from ._solvers.regression.likelihood import Specification
 from ._solvers.regression.solver import reference_axes
 from ._solvers.rows import Rows
 from ._solvers.shrunk import Ridge
-from ._utils.arrays import Array, Seed, Table, row_chunks, unit_columns
+from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import attempt
 from ._utils.parallel import one_thread, progress_bar
 
@@ -112,14 +111,8 @@ class RegressionLaw(RegressionScore, RecordedEstimator):
         -------
         ndarray of shape (n, d)
         """
-        W, fitted = self._covariates(X), self._fitted
-        rng, spec = arguments.as_generator(random_state), fitted.specification
-        if spec.link != "gamma" and fitted.parameters.shape.shape[-1] == 1:
-            return unit_columns(fitted.points(W, rng).T).T
-        # Each row has a matrix of its own, so few are held at once.
-        runs = row_chunks(len(W), fitted.d**2)
-        frames = (fitted.distributions(W[x]) for x in runs)
-        return np.vstack([draw(x, [rng], x.count, fitted.law)[0].T for x in frames])
+        W, rng = self._covariates(X), arguments.as_generator(random_state)
+        return self._fitted.draws(Rows.to_draw(len(W), W=W), [rng])[0].T
 
     @misread_files.reads_tables
     def score_samples(self, X: Table, y: Table) -> Array:

@@ -4,8 +4,10 @@
 few are in `low_rank_frames`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,6 +81,36 @@ class WhitenedRows(Stacked):
 
     def tails(self, law: RadialLaw) -> Array:
         return law.tail_probability(self.d, self.rho, self.c, self.Q)
+
+
+class Dependence(NamedTuple):
+    """The rows of a group share a part r of their noise. Each row's law stays exact."""
+
+    groups: Any = None  # (n,) numbered from 0
+    r: float = 0.0
+
+    def noise(
+        self, rng: np.random.Generator, shape: tuple[int, ...], df: float
+    ) -> tuple[Array, Array]:
+        """Draw Z and S, for the X = Sμ + V^½ Z of all the rows in a (..., d, m) array.
+
+        Z is √r Z_group + √(1 - r) Z_row. The χ² in S adds up likewise.
+        """
+        (*lead, d, m), r = shape, self.r
+        normals, scales = rng.standard_normal(shape), np.ones((*lead, 1, m))
+        if r:
+            shared = rng.standard_normal((self.groups.max() + 1, d))[self.groups]
+            normals *= math.sqrt(1 - r)
+            normals += math.sqrt(r) * shared.reshape(*lead, m, d).swapaxes(-1, -2)
+        if df < math.inf:
+            squares = rng.chisquare((1 - r) * df, scales.size)
+            if r:
+                squares += rng.chisquare(r * df, self.groups.max() + 1)[self.groups]
+            scales = np.sqrt(squares / df).reshape(scales.shape)
+        return normals, scales
+
+
+INDEPENDENT = Dependence()
 
 
 class Frame(Stacked, ABC):
@@ -172,16 +204,13 @@ class Frame(Stacked, ABC):
 
     def sample(self, rng: np.random.Generator, n: int, law: RadialLaw) -> Array:
         """Return (..., d, n) random directions."""
-        return self.unwhiten(self.sample_whitened(rng, n, law))
+        shape = *self.direction.shape, n
+        return self.from_noise(*INDEPENDENT.noise(rng, shape, law.df))
 
-    def sample_whitened(
-        self, rng: np.random.Generator, n: int, law: RadialLaw
-    ) -> Array:
-        """Draw (..., d, n) latent vectors, in whitened coordinates."""
-        noise = rng.standard_normal((*self.direction.shape, n))
-        scales = law.draw_scales(rng, (*self.concentration.shape, n))
-        noise[..., -1, :] += self.concentration[..., None] * scales
-        return noise
+    def from_noise(self, normals: Array, scales: Array) -> Array:
+        """Return the directions of Sμ + V^½ Z. It overwrites Z."""
+        normals[..., -1:, :] += self.concentration[..., None, None] * scales
+        return self.unwhiten(normals)
 
 
 @dataclass(slots=True)
@@ -255,14 +284,28 @@ def frame_from_tangent(
     return EigenFrame(rho, values, all_axes)
 
 
-def draw(frames: Frame, streams: Streams, n: int, law: RadialLaw) -> Array:
+def draw_noise(
+    streams: Streams, shape: tuple[int, ...], df: float, dependence: Dependence
+) -> tuple[Array, Array]:
+    """Return Z and S, with a leading axis for the streams."""
+    each = [dependence.noise(rng, shape, df) for rng in streams]
+    return np.stack([Z for Z, _ in each]), np.stack([S for _, S in each])
+
+
+def draw(
+    frames: Frame,
+    streams: Streams,
+    n: int,
+    law: RadialLaw,
+    dependence: Dependence = INDEPENDENT,
+) -> Array:
     """Draw n rows from one distribution, or one row from each of n.
 
     The result is (B, d, n), with a data set for each of the B streams.
     """
-    each = n // frames.count
-    whitened = np.stack([frames.sample_whitened(rng, each, law) for rng in streams])
-    return frames.unwhiten(whitened).swapaxes(1, 2).reshape(len(streams), frames.d, n)
+    shape = *frames.direction.shape, n // frames.count
+    Y = frames.from_noise(*draw_noise(streams, shape, law.df, dependence))
+    return Y.swapaxes(1, 2).reshape(len(streams), frames.d, n)
 
 
 def log_density(Y: Array, frame: Frame, law: RadialLaw) -> Array:

@@ -362,10 +362,6 @@ class RadialLaw(ABC):
         """Return the chance of a whitened angle above atan2(√Q, c)."""
 
     @abstractmethod
-    def draw_scales(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        """Return values of S that broadcast to `shape`."""
-
-    @abstractmethod
     def coordinate_cdf(self, x: Array) -> Array:
         """Return the distribution function of one coordinate of Z/S."""
 
@@ -537,9 +533,6 @@ class StudentLaw(RadialLaw):
         step = 0.3 if self.df <= 6 else 0.17
         return AngleQuadrature(self, d, step).tail(rho, c, Q)
 
-    def draw_scales(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return np.sqrt(rng.chisquare(self.df, shape) / self.df)
-
     def coordinate_cdf(self, x: Array) -> Array:
         return stdtr(self.df, x)
 
@@ -571,9 +564,6 @@ class GaussianLaw(RadialLaw):
         if d > _MOST_RECURRED:
             return ALL_BUT_GAUSSIAN.tail_probability(d, rho, c, Q)
         return gaussian_tail(d, rho, c, Q)
-
-    def draw_scales(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        return np.ones(1)
 
     def coordinate_cdf(self, x: Array) -> Array:
         return ndtr(x)

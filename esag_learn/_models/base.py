@@ -253,10 +253,16 @@ class Model(Stacked, ABC):
         """Return the (B, d, G) μ."""
         return self.frames(W).mu.swapaxes(1, 2)
 
-    def sample(self, rows: Rows, streams: Streams) -> Rows:
-        """Draw a data set like the rows for each stream."""
+    def draws(self, rows: Rows, streams: Streams) -> Array:
+        """Return (B, d, n) directions, at the rows' covariates and in their groups."""
         frames = self.distributions(rows.W)
-        return rows.with_draws(draw(frames, streams, rows.n, self.law))
+        return draw(frames, streams, rows.n, self.law, rows.dependence)
+
+    def sample(self, rows: Rows, streams: Streams) -> Rows:
+        """Draw a data set for each stream, censored and rounded as the rows were."""
+        Y = self.draws(rows, streams)
+        tables = [x.recorded(y, rows.power) for x in rows.tables for y in Y]
+        return replace(rows, Y=Y, tables=tables)
 
     def completed(self, rows: Rows, streams: Streams) -> Array:
         """Return the (B, d, n) directions, with any censored cells drawn."""
@@ -266,9 +272,9 @@ class Model(Stacked, ABC):
         """Place each data set in its own fit."""
         return WhitenedRows.each_in_own(self.frames(rows.W), rows.stack().Y)
 
-    def components(self, rows: Rows) -> tuple[WhitenedRows, Array | None]:
-        """Return `whiten`; or for a mixture the weighted rows of each component."""
-        return self.whiten(rows), None
+    def components(self, rows: Rows) -> tuple[WhitenedRows, Array, Array | None]:
+        """Return `whiten` and Y; or for a mixture each component's, with weights."""
+        return self.whiten(rows), rows.stack().Y, None
 
     def locate(self, rows: Rows) -> Located:
         frames = self.distributions(rows.W)

@@ -185,14 +185,6 @@ class Factor(Model):
     def directions(self, W: Any = None) -> Array:
         return unit_columns(means_of(self.first, W))
 
-    def points(self, W: Array, rng: np.random.Generator, normals: Any = None) -> Array:
-        """Draw (n, d) latent vectors. `normals` draws (n, m) standard ones, given m."""
-        law = self.first
-        normals = normals or (lambda m: rng.standard_normal((len(W), m)))
-        noise = normals(self.d) + normals(law.loadings.shape[1]) @ law.loadings.T
-        means = means_of(law, W) * self.law.draw_scales(rng, (len(W),))
-        return means.T + noise / law.precisions
-
     def _placed(self, fit: Solved, rows: Rows) -> tuple[RowLikelihood, Posterior]:
         placed = rows_of(fit.law, rows.W, rows.tables[0], self.power, self.dfs[0])
         if fit.table is rows.tables[0]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from .._distribution.frames import EigenFrame, Frame, WhitenedRows, log_density
+from .._distribution.frames import EigenFrame, Frame, WhitenedRows, draw, log_density
 from .._distribution.laws import RadialLaw, radial_law
 from .._select import least_df
 from .._solvers.em import (
@@ -104,7 +104,7 @@ class Components:
         top = minimize(lambda x: -self.log_densities(point(x))[0], origin)
         return point(top.x)[:, 0]
 
-    def components(self, Y: Array) -> tuple[WhitenedRows, Array]:
+    def components(self, Y: Array) -> tuple[WhitenedRows, Array, Array]:
         """Place the rows in each of K components, with their (K, m) responsibilities.
 
         The two copies of an axis share its weight.
@@ -114,8 +114,8 @@ class Components:
         weights = posterior(log_joint(own.frames, own.shares, Y, self.law), copies)[0]
         # Most copies belong to one component alone, so each keeps only its likeliest.
         kept = np.argsort(-weights)[:, : (weights > _NEGLIGIBLE).sum(axis=1).max()]
-        rows = WhitenedRows.in_frames(own.frames, Y[:, kept].swapaxes(0, 1))
-        return rows, np.take_along_axis(weights, kept, axis=1) / copies
+        Y, weights = Y[:, kept].swapaxes(0, 1), np.take_along_axis(weights, kept, 1)
+        return WhitenedRows.in_frames(own.frames, Y), Y, weights / copies
 
     def nearest(self, Y: Array) -> tuple[Array, Array]:
         """Return each row's component, and the sign that turns it to that side."""
@@ -133,7 +133,7 @@ class Components:
 
     def sorted_tails(self, Y: Array) -> Array:
         """Return quantiles of the rows' tails in all components, by responsibility."""
-        rows, weights = self.components(Y)
+        rows, _, weights = self.components(Y)
         tails = rows.tails(self.law).ravel()
         order = np.argsort(tails)
         counted = np.cumsum(weights.ravel()[order])
@@ -309,9 +309,15 @@ class Mixture(Model):
     def distributions(self, W: Any = None) -> Frame:
         return self.first.alive().frames
 
-    def sample(self, rows: Rows, streams: Streams) -> Rows:
-        draws = [self.first.draws(rows.n, rng)[0] for rng in streams]
-        return rows.with_draws(np.stack(draws))
+    def draws(self, rows: Rows, streams: Streams) -> Array:
+        """Rows in groups keep to their likely components, as a group's tend to."""
+        if not rows.correlation:
+            return np.stack([self.first.draws(rows.n, rng)[0] for rng in streams])
+        joint = self.first.log_joint(rows.Y)
+        labels = [(joint + x.gumbel(size=joint.shape)).argmax(axis=0) for x in streams]
+        frames, given = self.first.frames, (rows.n, self.law, rows.dependence)
+        each = zip(labels, streams, strict=True)
+        return np.vstack([draw(frames[k], [rng], *given) for k, rng in each])
 
     def log_density(self, rows: Rows) -> Array:
         """Rows with `classes` are each scored in their own."""
@@ -320,7 +326,7 @@ class Mixture(Model):
         in_each = log_density(rows.Y, self.first.frames, self.law)
         return in_each[rows.classes, range(rows.n)]
 
-    def components(self, rows: Rows) -> tuple[WhitenedRows, Array]:
+    def components(self, rows: Rows) -> tuple[WhitenedRows, Array, Array]:
         return self.first.components(rows.stack().Y[0])
 
     def locate(self, rows: Rows) -> Located:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._distribution.frames import Frame, WhitenedRows, draw
+from .._distribution.frames import Frame, WhitenedRows, draw_noise
 from .._distribution.laws import radial_law, tabulated
 from .._distribution.parameterization import equivalent_signs, gamma_size
 from .._select import first_df, least_df
@@ -359,17 +359,19 @@ class Regression(Model):
     def means(self, W: Any = None) -> Array:
         return self.parameters.means(W)
 
-    def points(self, W: Array, rng: np.random.Generator, normals: Any = None) -> Array:
-        """Draw (n, d) latent vectors. `normals` draws (n, m) standard ones, given m."""
-        mu, shape = self.predictors(W)
-        noise = normals(self.d).T if normals else rng.standard_normal((self.d, len(W)))
-        if self.link.size:
-            root = Latent(self.link, mu[None], shape[None], self.dfs[0]).root()
-            noise = root.times(noise[None])[0]
-        return (mu * self.law.draw_scales(rng, (len(W),)) + noise).T
-
-    def sample(self, rows: Rows, streams: Streams) -> Rows:
-        return rows.with_draws(draw(self.frames(rows.W)[0], streams, rows.n, self.law))
+    def draws(self, rows: Rows, streams: Streams) -> Array:
+        """Use V's symmetric root, so that a group's noise is alike in all its rows."""
+        (mu, shape), (df,) = self.predictors(rows.W), self.dfs
+        Z, scales = draw_noise(streams, (self.d, rows.n), df, rows.dependence)
+        moves = shape.shape[1] > 1
+        # Where each row has a matrix of its own, few are held at once.
+        is_dear = moves or self.specification.link == "gamma"
+        runs = arrays.row_chunks(rows.n, self.d**2) if is_dear else [slice(None)]
+        for run in runs if self.link.size else ():
+            own = shape[:, run] if moves else shape
+            latent = Latent(self.link, mu[None, :, run], own[None], df)
+            Z[..., run] = latent.root().times(Z[..., run])
+        return arrays.unit_columns(mu * scales + Z)
 
     def whiten(self, rows: Rows) -> WhitenedRows:
         parts = *self.parameters.at(rows.W), rows.stack().Y

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._distribution.frames import Dependence
 from .._utils.arrays import Array, as_shares, distinct_up_to, row_chunks
 from .._utils.messages import remedies
 
@@ -37,6 +38,7 @@ class Rows:
     weights: Any = None  # (n,); None is equal weights
     W: Any = None  # (n, p) covariates
     groups: Any = None  # (n,) numbered from 0
+    correlation: float = 0.0  # that draws of these rows have within a group
     classes: Any = None  # (n,) numbered from 0, if the components are known
     repeats: Any = None  # (n,) labels of copies, whose leverage is one row's
     tables: Sequence[Any] = ()  # the `Amounts`, if they hold bounds for censored cells
@@ -104,10 +106,14 @@ class Rows:
         equal = np.full((1, runs[0].stop), 1 / n)
         return [(self.Y[..., rows], equal[:, : n - rows.start]) for rows in runs]
 
-    def with_draws(self, Y: Array) -> "Rows":
-        """Return (B, d, n) draws, censored and rounded as these rows were."""
-        tables = [x.recorded(y, self.power) for x in self.tables for y in Y]
-        return replace(self, Y=Y, tables=tables)
+    @property
+    def dependence(self) -> Dependence:
+        return Dependence(self.groups, self.correlation)
+
+    @classmethod
+    def to_draw(cls, n: int, **known: Any) -> "Rows":
+        """Return rows that have no directions yet."""
+        return cls(np.empty((0, n)), **{"W": np.empty((n, 0)), **known})
 
     # One data set.
 

@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from .. import _base as base
 from .._angles import AngleEstimator, AngleRegressor
 from .._base import Estimator, fitted_of
-from .._calibrated import ESAGCalibratedRegressor
+from .._calibrated import ESAGCalibratedRegressor, as_covariates
 from .._classifier import ESAGClassifier
 from .._composition import CompositionEstimator, CompositionRegressor
 from .._cross_validated import ModelSearch
@@ -458,15 +458,20 @@ class Study:
         model = self.model.with_law(self.model.first[kept])
         return model, self.response.rows(model, self.W, self.amounts.of_parts(kept))
 
-    def of_rows(self, rows: Array, caller: str) -> "Study":
-        """Return that of some independent rows, with the model fitted to them."""
-        X, y = sheets.take_rows(self._X, rows), sheets.take_rows(self._y, rows)
+    @property
+    def probed(self) -> Array:
+        """The (n, p) covariates to search for patterns. A law's means follow X's."""
         if not self._is_calibrated:
-            return fit_study(self.estimator, X, y, caller, DENSITIES, self.groups[rows])
-        study = Study(self._inner, X, y)
-        study.W = self.W[rows]  # the regressor keeps its held-out predictions
-        study.model = study.model.refit(study.rows, ())
-        return study
+            return self.W
+        means = self.W[:, : 1 + self.model.d]
+        return np.c_[np.nan_to_num(as_covariates(self._features)), means]
+
+    def sources_of(self, probed: int) -> list[str]:
+        """Name the columns of X from which one of those comes."""
+        if self._is_calibrated:
+            return self.design.names[probed : probed + 1]
+        names = sheets.sheet_names(self.design.sheet)
+        return [names[j] for j in np.flatnonzero(self.design.dependence[:, probed])]
 
     def estimator_with(self, fit: Model, response: Response) -> Any:
         """Return the user's wrappers around one refit."""

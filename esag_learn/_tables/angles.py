@@ -369,6 +369,22 @@ class Angles(Response):
         middle = self.near(before + (gaps.max(axis=0) - self.period) / 2, values[:1])
         return self.near(values, middle), gaps.max(axis=0)
 
+    def within_rounding(self, Y: Array, offsets: Array) -> tuple[Array, Array] | None:
+        """An angle that has ties was rounded to its least gap."""
+        angles = self.of(Y.T)
+        gaps = np.diff(np.sort(angles % self.period, axis=0), axis=0)
+        is_tie = gaps < 1e-9 * self.period
+        steps = np.where(is_tie, self.period, gaps).min(axis=0)
+        steps *= is_tie.any(axis=0) & (steps < self.period / 3)
+        if not steps.any():
+            return None
+        moved = (angles + steps * offsets).reshape(-1, len(steps))
+        points, nudges = self.directions_of(moved), 1e-6 * np.eye(len(steps))
+        sides = (self.directions_of(moved + x * self.period) - points for x in nudges)
+        areas = np.prod([np.linalg.norm(x, axis=1) for x in sides], axis=0)
+        points = points.reshape(len(offsets), -1, len(Y)).swapaxes(1, 2)
+        return self.folded(points), areas.reshape(len(offsets), -1)
+
     def jacobian(self, mu: Array) -> Array:
         """Return the (n, d, outputs) derivatives of the angles of (n, d) means."""
         nudges = 1e-6 * np.linalg.norm(mu, axis=1)[:, None, None]

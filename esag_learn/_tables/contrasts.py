@@ -1,6 +1,5 @@
 """Linear hypotheses and contrasts about rows that may come in groups."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -108,14 +107,6 @@ class Clusters(NamedTuple):
         weights = 1 / (levels + least)
         weights /= (weights * levels).mean(axis=0) + 1e-300
         return means + (values - means) * weights
-
-    def draw_normals(self, rng: np.random.Generator, width: int) -> Array:
-        """Return (n, width) standard normals, correlated in groups as r says."""
-        own = rng.standard_normal((len(self.groups), width))
-        if not self.ratio:
-            return own
-        shared = rng.standard_normal((self.n_groups, width))[self.groups]
-        return (own + math.sqrt(self.ratio) * shared) / math.sqrt(1 + self.ratio)
 
 
 FLIPS, PERMUTATIONS, ROTATIONS = "sign flips", "permutations", "rotations"

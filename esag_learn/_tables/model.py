@@ -189,12 +189,13 @@ class TableRegressor(RegressionScore, TableModel):
         return np.where(is_unknown[:, None], np.nan, predicted)
 
     def _points(self, X: Table, random_state: Seed) -> Array:
-        """Draw latent vectors. If X has the groups, their rows share some noise."""
+        """Draw directions. If X has the groups, their rows share some noise."""
         W, sheet, rng = self._covariates(X)[0], as_sheet(X), as_generator(random_state)
-        clusters, ratio = Clusters(np.arange(len(W))), self._fitted.group_ratio
+        rows, ratio = Rows.to_draw(len(W), W=W), self._fitted.group_ratio
         if ratio and (is_integer(self.groups) or self.groups in sheet_names(sheet)):
-            clusters = Clusters(named_groups(self.groups, sheet), ratio=ratio)
-        return self._fitted.sphere.points(W, rng, partial(clusters.draw_normals, rng))
+            rows.groups = named_groups(self.groups, sheet)
+            rows.correlation = ratio / (1 + ratio)
+        return self._fitted.sphere.draws(rows, [rng])[0].T
 
 
 def sphere_of(model: ESAGRegressor) -> Regression:

@@ -94,6 +94,13 @@ class Response:
             return Y
         return Y * np.where(self.axis @ Y < 0, -1, 1)[..., None, :]
 
+    def within_rounding(self, Y: Array, offsets: Array) -> tuple[Array, Array] | None:
+        """Move rounded rows by (K, n, d - 1) shares of their steps, from -½ to ½.
+
+        Return the (K, d, n) directions, and the area that each stands for.
+        """
+        return None
+
     def drawable(self, Y: Array) -> Array:
         """Return (d, n) rows as the picture can hold them."""
         return Y

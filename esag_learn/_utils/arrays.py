@@ -165,6 +165,15 @@ def group_sums(values: Array, groups: Array) -> Array:
     return sparse.csr_matrix((np.ones(len(rows)), (groups, rows))) @ values
 
 
+def evenly_spread(dimensions: int, count: int) -> Array:
+    """Return (dimensions, count) points of the unit cube: Roberts's sequence."""
+    ratio = 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    steps = ratio ** -np.arange(1.0, dimensions + 1)
+    return (0.5 + np.outer(steps, np.arange(1, count + 1))) % 1
+
+
 def as_shares(weights: Array) -> Array:
     """Scale weights to a sum of 1 along the last axis, without overflow."""
     shares = weights / weights.max(axis=-1, keepdims=True)

@@ -42,7 +42,9 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 # Starting processes costs more than they save on less work than this, in seconds.
-_SMALL_JOB = 1.5
+_SMALL_JOB = 2.5
+# A shorter run than this is mostly the filling of caches, and predicts nothing.
+_GLANCE = 0.05
 
 
 def _call(function: Callable[[_Item], _Result], item: _Item) -> _Result:
@@ -58,28 +60,49 @@ def ordered_map(
     # Inside another parallel loop the cores are taken. A cluster schedules for itself.
     nested = backend.nesting_level and getattr(backend, "uses_threads", False)
     workers = 1 if nested or len(items) < 2 else effective_n_jobs(n_jobs)
-    done = 0
     with one_thread():
         if workers == 1:
             yield from (_call(function, item) for item in items)
-            return
-        if isinstance(backend, LokyBackend) and len(items) > 2 * workers:
-            # Work here for a moment, to see whether the rest is worth sending out.
-            started, spent = time.perf_counter(), 0.0
-            while spent < 0.02 or spent / done * (len(items) - done) < _SMALL_JOB:
-                yield function(items[done])
-                done, spent = done + 1, time.perf_counter() - started
-                if done == len(items):
-                    return
-        if hasattr(backend, "client"):  # Dask: send the function's data only once
-            function = backend.client.scatter(function, hash=False)
-        calls = (delayed(_call)(function, item) for item in items[done:])
-        if backend.supports_return_generator:
-            yield from Parallel(n_jobs=n_jobs, return_as="generator")(calls)
-            return
-        with Parallel(n_jobs=n_jobs) as parallel:
+        elif isinstance(backend, LokyBackend):
+            yield from _here_until_it_pays(function, items, n_jobs)
+        else:
+            if hasattr(backend, "client"):  # Dask: send the function's data only once
+                function = backend.client.scatter(function, hash=False)
+            calls = (delayed(_call)(function, item) for item in items)
+            if backend.supports_return_generator:
+                yield from Parallel(n_jobs=n_jobs, return_as="generator")(calls)
             while wave := list(itertools.islice(calls, 8 * workers)):
-                yield from parallel(wave)
+                yield from Parallel(n_jobs=n_jobs)(wave)
+
+
+def _here_until_it_pays(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], n_jobs: int | None
+) -> Iterator[_Result]:
+    """Work in place, and start processes once the rest is seen to be worth them."""
+    pool, sent = Parallel(n_jobs=n_jobs, return_as="generator"), []
+
+    def send(first: int) -> None:
+        sent.append(pool(delayed(_call)(function, item) for item in items[first:]))
+
+    # A long first item shows that before it ends, so the others need not wait for it.
+    started = time.perf_counter()
+    alarm = threading.Timer(_SMALL_JOB, send, [1])
+    alarm.start()
+    try:
+        result = function(items[0])
+    finally:
+        alarm.cancel()
+        alarm.join()
+    yield result
+    for done in range(1, len(items)):
+        spent = time.perf_counter() - started
+        is_long = spent > _GLANCE and spent / done * (len(items) - done) > _SMALL_JOB
+        if is_long and not sent:
+            send(done)
+        if sent:
+            yield from sent[0]
+            return
+        yield function(items[done])
 
 
 def in_worker() -> bool:

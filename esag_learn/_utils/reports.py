@@ -44,7 +44,7 @@ def _cell(column: Any, value: Any) -> str:
         return "-"
     if str(column).endswith("value"):
         return pvalue_text(value)
-    return format(value, ".1%" if column == "explained" else ".4g")
+    return format(value, {"explained": ".1%", "misfit": ".2f"}.get(column, ".4g"))
 
 
 class Report(NamedTuple):

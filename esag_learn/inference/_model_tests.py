@@ -15,7 +15,7 @@ from .._input.arguments import check_choice, is_auto
 from .._models.base import Model
 from .._persistence import public
 from .._resampling.columns import needs_whitening
-from .._resampling.fit_test import anderson_darling
+from .._resampling.fit_parts import anderson_darling
 from .._resampling.runner import (
     Runner,
     bootstrap_pvalue,

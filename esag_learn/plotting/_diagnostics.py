@@ -163,7 +163,7 @@ _LABELS = {
 class NullDistributionDisplay(Display):
     """A histogram of bootstrap statistics, with the observed one marked.
 
-    The omnibus test gets a second panel, with the p-value of each part.
+    The omnibus test gets a second panel, with the p-value and misfit of each part.
 
     Attributes
     ----------
@@ -171,8 +171,8 @@ class NullDistributionDisplay(Display):
         The statistic of each replicate.
     statistic, pvalue : float
         The observed statistic, and its p-value.
-    component_pvalues : dict
-        The p-value of each part of a fit test, by its name.
+    component_pvalues, component_misfits : dict
+        The p-value and the size of each part of a fit test, by its name.
     ax_ : matplotlib Axes, or an array of two
         The axes that were drawn on.
     figure_ : matplotlib Figure
@@ -193,6 +193,7 @@ class NullDistributionDisplay(Display):
     pvalue: float
     label: str
     component_pvalues: dict[str, float] = field(default_factory=dict)
+    component_misfits: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def from_estimator(
@@ -219,7 +220,8 @@ class NullDistributionDisplay(Display):
             )
         check_is_fitted(test)
         found = test.null_distribution_, test.statistic_, test.pvalue_
-        return cls(*found, _LABELS[test.statistic], test.component_pvalues_).plot(ax)
+        parts = test.component_pvalues_, test._misfits
+        return cls(*found, _LABELS[test.statistic], *parts).plot(ax)
 
     @classmethod
     def from_result(
@@ -284,6 +286,9 @@ class NullDistributionDisplay(Display):
         ax.minorticks_off()
         ax.set_yticks(rows, list(self.component_pvalues))
         ax.set_xlabel("p-value of each part")
+        if misfits := self.component_misfits:
+            side = ax.secondary_yaxis("right", ylabel="Misfit (0.1 small, 0.5 large)")
+            side.set_yticks(rows, [f"{x:.2f}" for x in misfits.values()])
 
 
 # A regression's residuals against a covariate.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._distribution.frames import Frame
+from .._distribution.frames import INDEPENDENT, Frame
 from .._distribution.laws import RadialLaw
 from .._distribution.low_rank_frames import SpikedFrame
 from .._esag import Region
@@ -293,8 +293,7 @@ _MOST_VALUES = 2**20
 
 def smooth_draws(frame: Frame, law: RadialLaw, n: int) -> Array:
     """Return (d, n) draws that move smoothly with the frame, from one fixed noise."""
-    rng = np.random.default_rng(0)
-    noise, scales = rng.standard_normal((frame.d, n)), law.draw_scales(rng, (n,))
+    noise, scales = INDEPENDENT.noise(np.random.default_rng(0), (frame.d, n), law.df)
     return unit_columns(frame.mu[:, None] * scales + frame.times(noise, 0.5))
 
 

@@ -16,7 +16,8 @@ from sklearn.preprocessing import StandardScaler
 
 from esag_learn import ESAG, GoodnessOfFit
 from esag_learn._distribution.frames import WhitenedRows
-from esag_learn._resampling.fit_test import anderson_darling, two_sample_statistics
+from esag_learn._resampling.fit_parts import anderson_darling
+from esag_learn._resampling.fit_test import two_sample_statistics
 from esag_learn._resampling.runner import bootstrap_pvalue
 from esag_learn._solvers.rows import Rows
 from esag_learn._study.study import fit_study

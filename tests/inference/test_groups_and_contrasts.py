@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import linregress, ttest_rel
 
 from esag_learn import AngleEstimator, AngleRegressor, CompositionRegressor
+from esag_learn._distribution.frames import Dependence
 from esag_learn._tables.contrasts import Clusters, Contrast, LeastSquares
 from esag_learn.inference import anova, bootstrap, effects, fold_changes
 
@@ -48,7 +49,7 @@ def test_a_contrast_is_generalised_least_squares_with_cr2(seed, ratio):
 def test_the_variance_ratio_is_found_in_unequal_groups():
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(300), rng.integers(1, 9, 300))
-    values = Clusters(groups, True, ratio=2.0).draw_normals(rng, 20)
+    values = Dependence(groups, 2 / 3).noise(rng, (20, len(groups)), np.inf)[0].T
     assert values.var() == pytest.approx(1, abs=0.05)
     assert Clusters(groups, True).fitted_to(values).ratio == pytest.approx(2, rel=0.1)
 

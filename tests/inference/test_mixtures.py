@@ -8,7 +8,7 @@ from pinned import ml_estimator, ml_mixture
 from scipy import stats
 
 from esag_learn import ESAG, GoodnessOfFit
-from esag_learn._resampling.fit_test import anderson_darling, skewness
+from esag_learn._resampling.fit_parts import anderson_darling, skewness
 from esag_learn.inference import bootstrap, outliers, standard_errors
 from esag_learn.plotting import QQDisplay
 

@@ -105,6 +105,7 @@ def test_batch_size_changes_nothing(serial, small_batches):
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_jobs_change_nothing(serial, small_batches, monkeypatch, backend):
     monkeypatch.setattr(parallel, "_SMALL_JOB", 0)
+    monkeypatch.setattr(parallel, "_GLANCE", 0)
     with parallel_config(backend=backend):
         assert_array_equal(answers(2), serial)
 
@@ -146,8 +147,21 @@ def test_overlapping_fits_give_the_blas_threads_back():
         assert threadpool_info() == before
 
 
-def test_small_jobs_stay_in_the_process():
-    assert set(parallel.ordered_map(process_id, range(50), 2)) == {os.getpid()}
+@pytest.mark.parametrize("count", [2, 3, 50])
+def test_small_jobs_stay_in_the_process(count):
+    assert set(parallel.ordered_map(process_id, range(count), 2)) == {os.getpid()}
+
+
+def test_workers_do_not_wait_for_a_long_first_item(monkeypatch, tmp_path):
+    def meet(item):
+        (tmp_path / str(item)).touch()
+        for _ in range(600):
+            if (tmp_path / "1").exists():
+                return item
+            time.sleep(0.1)
+
+    monkeypatch.setattr(parallel, "_SMALL_JOB", 0.05)
+    assert list(parallel.ordered_map(meet, range(3), 2)) == [0, 1, 2]
 
 
 def test_nested_jobs_start_no_workers():

@@ -147,11 +147,12 @@ def test_angles_that_count_whole_turns_are_fine():
     )
 
 
-def test_coarse_rounding_is_reported_by_the_fit_test():
+def test_ties_are_reported_by_the_fit_test_unless_they_are_rounded_angles():
     test = make_pipeline(AnglesToSphere("circular"), GoodnessOfFit(n_bootstrap=1))
-    test.fit(ANGLES.round())
     with pytest.warns(UserWarning, match="distinct directions.*ties"):
         test.fit(ANGLES.round(-1))
+    model = make_pipeline(AnglesToSphere("circular"), ESAGEstimator())
+    GoodnessOfFit(model, n_bootstrap=1).fit(ANGLES.round(-1))
 
 
 def test_raw_rows_in_a_region():
