@@ -15,13 +15,18 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import calls
 import numpy as np
 import tables
 from common import ms, table
+from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 import esag_learn as el
 from esag_learn import datasets, inference, preprocessing
+
+# Naming μ's covariates leaves the concentration without any, in every release.
+LINEAR = {"mu_features": [0, 1]}
 
 
 def log_likelihood(model, *data):
@@ -142,9 +147,9 @@ def real_work(args):
     frame, parts = tables.river_parts(args)
     X, roots = np.log(frame[["Cl", "SO4"]]), np.sqrt(parts.to_numpy())
     for name, settings in {
-        "log link": {"link": "log"},
+        "log link": {"link": "log", **LINEAR},
         "constant shape": {"gamma_features": [], "shape_alpha": "auto"},
-        "isotropic": {"shape": "isotropic"},
+        "isotropic": {"shape": "isotropic", **LINEAR},
     }.items():
         model = el.ESAGRegressor(**settings)
         yield f"rivers, {name}", partial(log_likelihood, model, X, roots)
@@ -152,7 +157,8 @@ def real_work(args):
         rows, labels = intents["train"].astype(float), intents["train_labels"]
     yield "intents, classifier", partial(score, el.ESAGClassifier(rank=3), rows, labels)
     mixture = el.ESAGMixture(25, rank=3, n_init=1, random_state=0)
-    yield "intents, mixture", partial(log_likelihood, mixture, rows)
+    k_means = partial(KMeans(25, n_init=1, random_state=0).fit, rows)
+    yield "intents, mixture", partial(log_likelihood, mixture, rows), k_means
     regressor = el.ESAGRegressor(gamma_features=[], shape_alpha=0.1)
     work = partial(log_likelihood, regressor, rows[:500, :10], rows[:500, 10:40])
     yield "intents, regression", work
@@ -178,58 +184,107 @@ def real_work(args):
         inference.fold_changes(fit, X, y, random_state=0)
         return np.nansum(inference.anova(fit, X, y, random_state=0).statistic)
 
-    for name in "dune", "smokers":
+    for name in "dune", "smokers", "soil":
         yield f"{name}, analysis", partial(analysis, name)
 
 
-WORK = marginal_work, regression_work, moving_shape_work, real_work
+def hard_work(args):
+    """The fits that are dearest for their size."""
+    rng, constant = np.random.default_rng(0), {"df": np.inf, "shrinkage": None}
+    model = el.ESAGRegressor(link="log", gamma_features=None, **constant)
+    for d in 20, 36:
+        work = partial(log_likelihood, model, *moving_shape(d, 1000, 3))
+        yield f"every slope of the shape, d = {d}", work
+    for name, df in ("Gaussian", np.inf), ("t(4)", 4):
+        rows, model = random_rows(4, 1000, df), el.ESAGEstimator(df="auto")
+        yield f"fit test, df=auto, {name} rows", partial(fit_test, model, rows)
+    for n in 300, 3000:
+        rows = np.vstack([random_rows(100, n, seed=k) for k in range(3)])
+        labels, model = np.arange(3).repeat(n), el.ESAGClassifier(**constant)
+        work = partial(model.fit, rows, labels), partial(calls.QDA.fit, rows, labels)
+        yield f"classifier by likelihood, {3 * n:,} × 100", *work
+    for n in 2000, 20_000:
+        rows = np.vstack([random_rows(10, n // 4, np.inf, 6, k) for k in range(4)])
+        model = el.ESAGMixture(4, random_state=0, **constant)
+        yield (
+            f"mixture, {n:,} × 10",
+            partial(log_likelihood, model, rng.permutation(rows)),
+        )
+
+    def one_row(name):
+        X = calls.tables("small")["regression"][0]
+        return calls.fitted(name, "small").predict(X[:1])
+
+    for name in "CompositionRegressor", "AngleRegressor":
+        yield f"{name}, one row", partial(one_row, name)
+
+
+WORK = marginal_work, regression_work, moving_shape_work, hard_work, real_work
+
+
+def least_time(work):
+    """Return it with the work's answer. What is refused has neither."""
+    times = []
+    while sum(times) < 0.1:
+        start, n_fits = time.process_time(), calls.fitted.cache_info().misses
+        try:
+            answer = work()
+        except (ValueError, AttributeError):
+            return np.nan, np.nan
+        if calls.fitted.cache_info().misses == n_fits:  # or the time includes a fit
+            times.append(time.process_time() - start)
+    return min(times), float(answer) if isinstance(answer, float) else np.nan
 
 
 def serve(args):
     """List the workloads, and then time each one that is named on the input."""
     warnings.simplefilter("ignore")
-    chosen = {
-        name: work
-        for group in WORK
-        if args.data or group is not real_work
-        for name, work in group(args)
-        if re.search(args.only, name)
-    }
-    print(json.dumps(list(chosen)), flush=True)
+    groups = [x for x in (*WORK, calls.every_call) if args.data or x is not real_work]
+    works = {name: rest for group in groups for name, *rest in group(args)}
+    print(json.dumps([x for x in works if re.search(args.only, x)]), flush=True)
     for line in sys.stdin:
-        times, work = [], chosen[json.loads(line)]
-        while sum(times) < 0.15:
-            start = time.process_time()
-            answer = work()
-            times.append(time.process_time() - start)
-        print(json.dumps([min(times), float(answer)]), flush=True)
+        name, of_peer = json.loads(line)
+        work = [*works[name], None][of_peer]
+        print(json.dumps(least_time(work) if work else [np.nan] * 2), flush=True)
 
 
 def compare(args):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    workers = [
+    here, other = (
         subprocess.Popen(
             [sys.executable, *sys.argv, "--serve"],
-            env={**os.environ, "PYTHONPATH": str(folder)},
+            env={**os.environ, "PYTHONPATH": str(folder), "MPLBACKEND": "agg"},
             **pipes,
         )
         for folder in (Path(__file__).parents[1], args.other)
-    ]
-    names, _ = (json.loads(worker.stdout.readline()) for worker in workers)
+    )
+    names, _ = (json.loads(worker.stdout.readline()) for worker in (here, other))
 
-    def ask(worker, name):
-        print(json.dumps(name), file=worker.stdin, flush=True)
+    def ask(worker, name, of_peer=False):
+        print(json.dumps([name, of_peer]), file=worker.stdin, flush=True)
         return json.loads(worker.stdout.readline())
 
     def row(name):
-        turns = [[ask(x, name) for x in workers] for _ in range(args.rounds)]
-        (ours, answer), (theirs, other) = np.min(turns, axis=0)
-        times = ms(ours), ms(theirs), f"{theirs / ours:.2f}×"
-        return [name, *times, f"{answer:.8g}", f"{other:.8g}"]
+        turns = [
+            [ask(here, name), ask(other, name), ask(here, name, of_peer=True)]
+            for _ in range(args.rounds)
+        ]
+        (ours, answer), (theirs, second), (peer, _) = np.min(turns, axis=0)
+        times = ms(ours), ms(theirs), f"{theirs / ours:.2f}×", ms(peer)
+        cells = [name, *times, f"{answer:.8g}", f"{second:.8g}"]
+        return ["" if x.startswith("nan") else x for x in cells]
 
-    header = ["work", "here", "other", "speed-up", "answer", "the other's"]
+    header = [
+        "work",
+        "here",
+        "other",
+        "speed-up",
+        "scikit-learn",
+        "answer",
+        "the other's",
+    ]
     table(header, map(row, names))
-    for worker in workers:
+    for worker in here, other:
         worker.communicate()
 
 

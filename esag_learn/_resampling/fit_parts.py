@@ -21,7 +21,7 @@ from .._utils.arrays import RESIDUAL_TOLERANCE, Array, group_sums, leading_axes
 
 # Tails are tabulated for ρ at these steps of asinh(ρ/√k), and at so many angles. The
 # replicates share the error: at most 0.002, or 0.02 for heavy tails in 300 columns.
-_RHO_STEP, _ANGLES = 0.125, 320
+_RHO_STEP, _ANGLES = 0.0625, 320
 # It bounds ξ, so that a single outlier speaks through "tails" and not every part.
 _FARTHEST_DEVIATE = 6.0
 
