@@ -198,11 +198,13 @@ def hard_work(args):
     for name, df in ("Gaussian", np.inf), ("t(4)", 4):
         rows, model = random_rows(4, 1000, df), el.ESAGEstimator(df="auto")
         yield f"fit test, df=auto, {name} rows", partial(fit_test, model, rows)
-    for n in 300, 3000:
-        rows = np.vstack([random_rows(100, n, seed=k) for k in range(3)])
+    for n, spread in (300, "tight"), (3000, "tight"), (3000, "scattered"):
         labels, model = np.arange(3).repeat(n), el.ESAGClassifier(**constant)
+        rows = np.vstack([random_rows(100, n, seed=k) for k in range(3)])
+        if spread == "tight":
+            rows = rng.normal(size=rows.shape) + rng.normal(5, 1, (3, 100))[labels]
         work = partial(model.fit, rows, labels), partial(calls.QDA.fit, rows, labels)
-        yield f"classifier by likelihood, {3 * n:,} × 100", *work
+        yield f"classifier by likelihood, {3 * n:,} × 100, {spread}", *work
     for n in 2000, 20_000:
         rows = np.vstack([random_rows(10, n // 4, np.inf, 6, k) for k in range(4)])
         model = el.ESAGMixture(4, random_state=0, **constant)

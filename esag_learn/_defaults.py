@@ -37,30 +37,22 @@ from ._utils.messages import attempt, gathered_warnings, give
 _IN_A_FOLD = select.N_FOLDS / (select.N_FOLDS - 1)
 
 
-def with_best_penalty(
-    model: Any, rows: Rows, advance: Callable[[int], Any] = bool
-) -> Any:
-    """Choose the penalty on Σ (log λ)², and again under its best df if that is None.
-
-    A regression's is chosen with a constant shape, and a ridge in place of a lasso.
-    """
+def with_best_penalty(model: Any, rows: Rows) -> Any:
+    """Choose the penalty on Σ (log λ)², and again under its best df if that is None."""
     if not any(map(select.can_fold, rows.by_class())):
         raise ValueError(
             "A penalty on the shape that is 'auto' needs three distinct rows. Add "
             "rows, or use shape='isotropic'."
         )
-    plain, folds = model, select.make_folds(replace(rows, groups=None))
     if isinstance(model, Regression):
-        none = model.specification.shape_columns[:0]
-        constant = model.specification._replace(shape_columns=none, l1_ratio=0.0)
-        plain = model.restricted(constant)
+        return model.penalised(_penalty_of_regression(model, rows))
+    folds = select.make_folds(replace(rows, groups=None))
     stack = replace(rows, weights=np.array([x + TRACE_WEIGHT * y for x, y in folds]))
 
     def held_out(df: float, alpha: float, near: Any) -> tuple[float, Any]:
-        penalised = replace(plain.penalised(_IN_A_FOLD * alpha), df=df)
+        penalised = replace(model.penalised(_IN_A_FOLD * alpha), df=df)
         start = None if near is None or near[1].degenerate.any() else near[1]
         fits = penalised.fit(stack, (), start, select.FOLD_TOL)
-        advance(1)
         if fits.degenerate.any():
             return -np.inf, (alpha, fits)
         new = [rows.weighted(test) for _, test in folds]
@@ -75,8 +67,21 @@ def with_best_penalty(
     alpha = min(x for x in select.ALPHAS if x >= min(10 * rows.d / rows.n_distinct, 10))
     alpha = best_under(model.df or select.first_df(model.least_df(rows)), alpha)
     if model.df is None:
-        alpha = best_under(plain.penalised(alpha).fit(rows).dfs[0], alpha)
+        alpha = best_under(model.penalised(alpha).fit(rows).dfs[0], alpha)
     return model.penalised(alpha)
+
+
+def _penalty_of_regression(model: Regression, rows: Rows) -> float:
+    """Go by the residuals of a pilot with a constant shape, and a ridge for a lasso."""
+    none = model.specification.shape_columns[:0]
+    pilot = model.restricted(
+        model.specification._replace(shape_columns=none, l1_ratio=0)
+    )
+    alpha = min(rows.d / rows.n_distinct, 1.0)
+    for _ in range(2):
+        fit = pilot.penalised(alpha).fit(rows, tol=select.FOLD_TOL)
+        alpha = penalty_in_tangent_space(fit, rows)
+    return alpha
 
 
 def best_rank(rows: Rows, alpha: float, df: float, n: float, by_accuracy: bool) -> int:

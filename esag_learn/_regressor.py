@@ -25,7 +25,7 @@ from ._solvers.rows import Rows
 from ._solvers.shrunk import Ridge
 from ._utils.arrays import Array, Seed, Table
 from ._utils.messages import attempt
-from ._utils.parallel import one_thread, progress_bar
+from ._utils.parallel import one_thread
 
 
 def _table(name: str) -> Any:
@@ -376,8 +376,7 @@ class ESAGRegressor(RegressionLaw, DensityModel):
         """Choose the shape's penalty and covariates, if they are "auto", and fit."""
         refuse_too_few(model, rows)
         if is_auto(self.shape_alpha) and model.specification.link != "isotropic":
-            with progress_bar(None, "Shrinkage", self.verbose) as advance:
-                model = defaults.with_best_penalty(model, rows, advance)
+            model = defaults.with_best_penalty(model, rows)
         start, size = self._last_fit(), (rows.d, rows.W.shape[1])
         link = model.specification.link
         if start and (start.specification.link, start.mu_coef.shape) != (link, size):

@@ -265,16 +265,12 @@ class Regression(Model):
             has_levels = (mean.rank, shape.rank) == (whole.mean.rank, whole.shape.rank)
             return problem if has_levels else whole
 
-        least, spec = TRACE_WEIGHT * self.penalises_leverage, self.specification
-        key = *spec.mu_columns, None, *spec.shape_columns, bool(spec.shape_alpha)
-        if key not in rows.designs:
-            each = [*map(under, as_shares(np.maximum(rows.weights, least)))]
-            rows.designs[key] = each, np.array([x is not whole for x in each])
-        each, is_usable = rows.designs[key]
+        least = TRACE_WEIGHT if self.penalises_leverage else 0.0
+        each = [*map(under, as_shares(np.maximum(rows.weights, least)))]
         names = "weights", "mean", "shape", "leverage_weights"
         present = [k for k in names if getattr(whole, k) is not None]
         parts = {k: join([getattr(x, k) for x in each]) for k in present}
-        return replace(whole, **parts), is_usable.copy()
+        return replace(whole, **parts), np.array([x is not whole for x in each])
 
     def in_axes_of(self, link: Link) -> Array:
         """Return the `joined` coefficients, about another link's reference."""
@@ -311,9 +307,10 @@ class Regression(Model):
     def _by_imputation(self, rows: Rows, streams: Streams) -> "Regression":
         """Fit several imputations of the censored cells together."""
         filled = self.imputer.restricted(self.specification).roughly().fit(rows)
-        completions = [filled.completed(rows, streams) for _ in range(_IMPUTATIONS)]
+        each = enumerate(zip(rows.each(), streams, strict=True))
+        completions = [filled[[b]].completions(*x, _IMPUTATIONS) for b, x in each]
         loose = self.restricted(self.specification._replace(tol=_IMPUTED_TOL))
-        fits = loose.fit(rows.tiled(completions), streams)
+        fits = loose.fit(rows.tiled([*np.stack(completions, 1)]), streams)
         mean = np.full(len(fits), np.nan)
         for b, one in enumerate(() if self.is_rough else rows.each()):
             if fits.ok[b]:

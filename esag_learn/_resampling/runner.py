@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing
 from dataclasses import InitVar, dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,25 +28,21 @@ _MOST_FAILED_CASES = 0.5
 _MOST_REPLICATES = 10**8
 
 
+@dataclass
 class _Seed(ISeedSequence):
-    """The words that seed one stream. Making them costs more than a flip of signs."""
+    """The words that seed one stream. Hashing them costs more than a flip of signs."""
 
-    def __init__(self, entropy: bytes, number: int) -> None:
-        words = np.frombuffer(entropy, np.uint32)
-        sequence = np.random.SeedSequence(words, spawn_key=(number,))
-        self._words = sequence.generate_state(3, np.uint64)
+    words: Array
 
     def generate_state(self, n_words: int, dtype: Any = np.uint64) -> Array:
-        return self._words
-
-
-# The tests of one call go over the same streams.
-_seed: Callable[[bytes, int], Any] = lru_cache(maxsize=2048)(_Seed)
+        return self.words
 
 
 def _streams(entropy: Array, numbers: range) -> Streams:
-    key = entropy.tobytes()
-    return [np.random.Generator(np.random.SFC64(_seed(key, i))) for i in numbers]
+    # Philox gives four words for each value of its counter, in any order.
+    source = np.random.Philox(counter=numbers.start, key=entropy)
+    seeds: Any = map(_Seed, source.random_raw((len(numbers), 4)))
+    return [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]
 
 
 def _run_batch(task: Task, entropy: Array, starts: range, first: int) -> Any:
@@ -72,8 +68,7 @@ class Runner:
             )
         check_n_jobs(self._n_jobs)
         self._verbose = check_verbose(self._verbose)
-        words = as_generator(random_state).integers(2**32, size=4)
-        self._entropy = words.astype(np.uint32)
+        self._entropy = as_generator(random_state).integers(2**63, size=2)
 
     def own_stream(self) -> Streams:
         """Return the stream that is kept for the observed data."""

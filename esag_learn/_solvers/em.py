@@ -262,7 +262,7 @@ class EM:
         self.alpha_each = settings.alpha / settings.n_components
         kind = "spiked" if self.shape.is_low_rank else "full"
         self.kind = "shrunk" if settings.shrinkage else kind
-        self.law = law if self.kind == "full" else tabulated(law)
+        self.law = tabulated(law)  # quicker, since most rows are far from a component
         labels = arrays.label_distinct(self.rows.Y[:, :: self.copies])
         self._labels = labels.repeat(self.copies)
         self.n_distinct = int(self._labels.max()) + 1

@@ -45,10 +45,8 @@ class Rows:
     power: float = 1.0  # that takes those to the sphere
     alpha: Any = 0.0  # a solver's (B,) penalties on Σ (log λ)²
     wording: Wording = field(default_factory=Wording)
-    # A search along a grid uses a regression's last solver again, and the designs of
-    # its folds by their columns. No copy has them.
+    # A regression's last one, which a search along a grid uses again. No copy has it.
     solver: Any = field(default=None, init=False, repr=False)
-    designs: Any = field(default_factory=dict, init=False, repr=False)
 
     @property
     def d(self) -> int:

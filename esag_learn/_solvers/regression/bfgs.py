@@ -314,6 +314,8 @@ _MEMORY = 20
 MOST_DENSE = 100
 # unless the rows' means lie so far apart that one curvature misjudges them this much.
 _MOST_DISTORTION = 30
+# Past this many, the same goes for a matrix over all the coefficients.
+_MOST_IN_FULL = 600
 
 
 class Memory(Protocol):
@@ -471,11 +473,38 @@ class ConstantShapeMemory(LimitedMemory):
         super().keep(index)
 
 
+class MovingShapeMemory(LimitedMemory):
+    """For a log link whose shape has very many slopes. They share one information."""
+
+    def __init__(self, B: int, problem: Problem) -> None:
+        super().__init__()
+        self._mean = np.zeros((B, problem.mean_size, problem.mean_size))
+        self._shape = np.zeros((B, problem.link.size, problem.link.size))
+
+    def _renew(self, index: Array, problem: Problem, point: Point) -> None:
+        curvature = dense_information(problem, point.theta, point.kept, True)
+        cut, r = problem.mean_size, problem.shape.rank
+        self._mean[index] = invert(curvature[:, :cut, :cut])
+        self._shape[index] = invert(curvature[:, cut::r, cut::r])
+
+    def _precondition(self, gradient: Array) -> Array:
+        (B, cut, _), g = self._mean.shape, self._shape.shape[1]
+        mean = self._mean @ gradient[:, :cut, None]
+        shape = self._shape @ gradient[:, cut:].reshape(B, g, -1)
+        return np.hstack([mean[..., 0], shape.reshape(B, -1)])
+
+    def keep(self, index: Array) -> None:
+        super().keep(index)
+        self._mean, self._shape = self._mean[index], self._shape[index]
+
+
 def memory_for(problem: Problem, B: int) -> Memory:
     if isinstance(problem, ConstantShapeProblem):
         return ConstantShapeMemory(B, problem)
     if not (problem.link.size or problem.factor) and problem.size > MOST_DENSE:
         return IsotropicMemory(B, problem)
+    if isinstance(problem.link, LogLink) and problem.size > _MOST_IN_FULL:
+        return MovingShapeMemory(B, problem)
     return FullMemory(B, problem)
 
 

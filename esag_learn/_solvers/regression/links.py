@@ -533,6 +533,10 @@ class LogLink(Link):
 
     def _products(self, shape: Array, z: Array, with_integral: bool) -> Products:
         S, bounds = self.coordinates.matrices(shape), norm_bounds(shape, self.d - 1)
+        if (is_loose := bounds > SERIES_LIMIT).any():
+            # With many eigenvalues, the eighth root of Σ λ⁸ is far nearer the largest.
+            powers = np.linalg.matrix_power(S[:, :, is_loose].T.copy(), 4)
+            bounds[is_loose] = np.einsum("nij,nij->n", powers, powers) ** (1 / 8)
         return exp_products(S, bounds, z, with_integral)
 
     def scores(
