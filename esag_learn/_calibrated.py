@@ -17,7 +17,7 @@ from ._base import as_response, attribute, fitted_of, read_rows
 from ._cross_validated import read_folds
 from ._defaults import best_shrinkage
 from ._distribution.frames import directional_residuals
-from ._distribution.low_rank_frames import IsotropicFrame
+from ._distribution.low_rank_frames import isotropic_frame
 from ._input.arguments import as_generator, check_n_jobs, check_verbose
 from ._input.cells import as_columns
 from ._input.containers import label_texts, private_copy
@@ -186,7 +186,7 @@ class ESAGCalibratedRegressor(RegressionLaw):
             specification=Specification(
                 "log" if rows.d > 2 else "isotropic", none, none
             ),
-            marginal=IsotropicFrame(np.ones(1), reference),
+            marginal=isotropic_frame(np.ones(1), reference),
             df=None,
         )
         self._held_out = self._encoded(model, means, found)

@@ -232,10 +232,8 @@ class ESAGEstimator(SphereDensity):
         -------
         ndarray of shape (n_samples, d)
         """
-        count = check_count("n_samples", n_samples)
-        if isinstance(fitted := fitted_of(self), Mixture):
-            return fitted.first.draws(count, as_generator(random_state))[0].T
-        return self.distribution_.rvs(count, random_state)
+        rows = Rows.to_draw(check_count("n_samples", n_samples))
+        return fitted_of(self).draws(rows, [as_generator(random_state)])[0].T
 
 
 def _fit_axes(model: Marginal, rows: Rows) -> Mixture:

@@ -222,7 +222,7 @@ class GoodnessOfFit(TransformerMixin, ModelTest):
     Attributes
     ----------
     statistic_ : float
-        Large values reject. With parts, it is -log10 of their least p-value.
+        Large values reject. With parts, it is about -log10 of their least p-value.
     pvalue_ : float
         (1 + the number of replicates at least as large)/(1 + the number fitted).
     null_distribution_ : ndarray of shape (n_bootstrap - n_failed_,)

@@ -27,7 +27,6 @@ _RECORDS = {
     "eigenframe": "_distribution.frames:EigenFrame",
     "thin frame": "_distribution.low_rank_frames:FactorFrame",
     "tied frame": "_distribution.low_rank_frames:SpikedFrame",
-    "isotropic frame": "_distribution.low_rank_frames:IsotropicFrame",
     "angles": "_tables.angles:Angles",
     "composition": "_tables.responses:Composition",
     "censored composition": "_tables.responses:CensoredComposition",
@@ -50,7 +49,8 @@ _RECORDS = {
     "factor": "_models.factor:Factor",
     "solved": "_models.factor:Solved",
     "objects": "_utils.arrays:boxed",
-    # Only migrations write these two.
+    # Only migrations and older formats write these.
+    "isotropic frame": "_distribution.low_rank_frames:isotropic_frame",
     "fit of": "_tables.model:sphere_of",
     "named angles": "_tables.angles:Angles.named",
 }

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.arrays import Array, orthonormal_completion, row_dot
-from .frames import EigenFrame, Frame, frame_from_tangent, q_statistic, unit_product
-from .parameterization import Chain, chain_of, mean_basis
+from .frames import EigenFrame, Frame, frame_from_tangent, unit_product
 
 # The most numbers in the eigenvectors of `in_full`: 1 GB.
 _MOST_IN_FULL = 2**27
@@ -218,52 +217,7 @@ class SpikedFrame(_LowRankFrame):
         return self.eigenvalues.repeat(counts, axis=-1)
 
 
-@dataclass(slots=True)
-class IsotropicFrame(Frame):
-    """An ESAG with V = I. It applies the paper's basis at μ as plane rotations."""
-
-    concentration: Array
-    unit_mean: Array
-
-    @property
-    def direction(self) -> Array:
-        return self.unit_mean
-
-    @property
-    def trace(self) -> Array:
-        return np.full(self.concentration.shape, float(self.d))
-
-    def times(self, X: Array, exponent: float) -> Array:
-        return X * np.ones_like(self.unit_mean)[..., None]
-
-    def precisions(self) -> Array:
-        return np.ones(self.unit_mean.shape)
-
-    def tangent_eigenvalues(self) -> Array:
-        return self.precisions()[..., 1:]
-
-    def in_full(self) -> EigenFrame:
-        _check_size_in_full(self)
-        basis = mean_basis(self.unit_mean)
-        return EigenFrame(self.concentration, self.tangent_eigenvalues(), basis)
-
-    def _chain(self) -> Chain:
-        return chain_of(np.moveaxis(self.unit_mean[..., None], -2, 0))
-
-    def to_whitened(self, Y: Array) -> Array:
-        chain, X = self._chain(), self.times(Y, 1)
-        x = np.moveaxis(X, -2, 0)
-        chain.apply(x, sense=-1)
-        X[..., :-1, :] *= np.moveaxis(chain.basis_signs(), 0, -2)
-        return X
-
-    def from_whitened(self, whitened: Array) -> Array:
-        chain, X = self._chain(), self.times(whitened, 1)
-        X[..., :-1, :] *= np.moveaxis(chain.basis_signs(), 0, -2)
-        chain.undo(np.moveaxis(X, -2, 0), sense=-1)
-        return X
-
-    def locate(self, Y: Array) -> tuple[Array, Array, Array]:
-        c = self.unit_mean[..., None, :] @ Y
-        Q = q_statistic(Y - self.unit_mean[..., None] * c)
-        return self.concentration[..., None], c[..., 0, :], Q
+def isotropic_frame(concentration: Array, unit_mean: Array) -> SpikedFrame:
+    """Return ESAGs with V = I, given (...,) ρ and (..., d) directions."""
+    ones = np.ones_like(unit_mean[..., :1])
+    return SpikedFrame(concentration, ones, unit_mean[..., None, :])

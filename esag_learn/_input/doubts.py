@@ -419,20 +419,7 @@ PLANES = {"strike_dip": -0.25, "dip_direction_dip": 0.5}
 AXIAL = "trend_plunge", *PLANES
 _ROUNDING = 1e-6  # π/2 in float32 is above π/2
 # The usual codes for a missing value: first those that cannot be angles.
-_ANGLE_CODES = (
-    888,
-    990,
-    999,
-    999.9,
-    999.99,
-    8888,
-    9999,
-    9999.9,
-    32767,
-    32768,
-    99999,
-    999999,
-)
+_ANGLE_CODES = 888, 990, 32768, *_PART_CODES
 _SMALL_CODES = -1, -9, -99, -99.9, -99.99
 # Fewer degrees than this can all lie near 0 by chance.
 _FEWEST_ANGLES, _FEWEST_TO_JUDGE = 5, 20

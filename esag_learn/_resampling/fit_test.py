@@ -185,18 +185,23 @@ class FitStatistics:
         return values
 
 
+# The paper's alternatives all change the tails, so other parts get less of the level.
+_SHARE_OF_OTHERS = 0.35
+
+
 def combine_parts(parts: dict[str, Array]) -> tuple[Array, Array]:
-    """Return -log10 of each sample's least p-value, and the (parts, B + 1) p-values.
+    """Return -log10 of each sample's least weighted p, and the (parts, B + 1) p-values.
 
     The arguments pool the data with the B replicates, and treat them all alike, which
-    keeps the size. Equal ranks are ordered by how far out the statistic lies.
+    keeps the size. A statistic that lies far out moves up to one rank further.
     """
     sizes = np.array([_extremeness(name, values) for name, values in parts.items()])
     sizes /= np.sqrt((sizes * sizes).mean(axis=1, keepdims=True)) + 1e-300
     count = sizes.shape[1]
     ranks = count - np.array([np.searchsorted(np.sort(x), x) for x in sizes])
-    nudge = 0.5 - 0.5 / (1 + sizes.max(axis=0))
-    return -np.log10((ranks.min(axis=0) - nudge) / count), ranks / count
+    shares = np.c_[[1 if name in PIVOT_PARTS else _SHARE_OF_OTHERS for name in parts]]
+    weighted = (ranks - 1 + 1 / (1 + np.maximum(sizes, 0) ** 4)) / shares
+    return -np.log10(weighted.min(axis=0) / count), ranks / count
 
 
 def _extremeness(name: str, values: Array) -> Array:

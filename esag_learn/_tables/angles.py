@@ -156,26 +156,20 @@ def with_points_as_numbers(table: Table, name: str, turn: float) -> Table:
 
 # Angles and times of day, to unit vectors and back.
 
-AXES = {
-    "lat_lon": ["x", "y", "z"],
-    "lon_lat": ["x", "y", "z"],
-    "dec_inc": ["north", "east", "down"],
-    **{name: ["north", "east", "down"] for name in AXIAL},
-    "circular": ["cos", "sin"],
-    "compass": ["north", "east"],
-    "clock": ["midnight", "morning"],
+_GLOBE, _LOCAL = ["x", "y", "z"], ["north", "east", "down"]
+# The names of each convention's angles, and of its coordinates.
+_CONVENTIONS = {
+    "lat_lon": (["latitude", "longitude"], _GLOBE),
+    "lon_lat": (["longitude", "latitude"], _GLOBE),
+    "dec_inc": (["declination", "inclination"], _LOCAL),
+    "trend_plunge": (["trend", "plunge"], _LOCAL),
+    "strike_dip": (["strike", "dip"], _LOCAL),
+    "dip_direction_dip": (["dip direction", "dip"], _LOCAL),
+    "circular": (["angle"], ["cos", "sin"]),
+    "compass": (["bearing"], ["north", "east"]),
+    "clock": (["time"], ["midnight", "morning"]),
 }
-_ANGLE_NAMES = {
-    "lat_lon": ["latitude", "longitude"],
-    "lon_lat": ["longitude", "latitude"],
-    "dec_inc": ["declination", "inclination"],
-    "trend_plunge": ["trend", "plunge"],
-    "strike_dip": ["strike", "dip"],
-    "dip_direction_dip": ["dip direction", "dip"],
-    "circular": ["angle"],
-    "compass": ["bearing"],
-    "clock": ["time"],
-}
+AXES = {name: axes for name, (_, axes) in _CONVENTIONS.items()}
 _HOURS = 24.0
 
 
@@ -202,7 +196,8 @@ class Angles(Response):
     ) -> "Angles":
         """Take `count` angles, under their `given` names if they have any."""
         check_choice("convention", convention, [*AXES, "hyperspherical"])
-        usual = _ANGLE_NAMES.get(convention, [f"angle {j}" for j in range(count)])
+        usual = [f"angle {j}" for j in range(count)]
+        usual = _CONVENTIONS[convention][0] if convention in AXES else usual
         return cls(
             AXES.get(convention, [f"x{j}" for j in range(count + 1)]),
             convention,

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._distribution.frames import INDEPENDENT, Frame
 from .._distribution.laws import RadialLaw
-from .._distribution.low_rank_frames import SpikedFrame
+from .._distribution.low_rank_frames import isotropic_frame
 from .._esag import Region
 from .._input.cells import one_a_row
 from .._input.containers import values_of
@@ -531,7 +531,7 @@ class Rose(View):
 
 
 class Mean(NamedTuple):
-    frame: SpikedFrame
+    frame: Frame
     half_width: float
     text: str
 
@@ -567,7 +567,7 @@ def _mean(study: Study, rows: Array) -> Mean:
     else:
         bounds = f"α95 {units.text(width)}" + ", may be uniform" * found.may_be_uniform
     text = f"{', '.join(map(units.text, angles))} ({bounds})"
-    frame = SpikedFrame(np.array(1.0), np.ones(1), found.mean[None])
+    frame = isotropic_frame(np.array(1.0), found.mean)
     return Mean(frame, found.half_width, text)
 
 

@@ -27,7 +27,7 @@ from ..._distribution.frames import (
     frame_from_tangent,
 )
 from ..._distribution.laws import Density, RadialLaw
-from ..._distribution.low_rank_frames import IsotropicFrame
+from ..._distribution.low_rank_frames import isotropic_frame
 from ..._distribution.parameterization import (
     Chain,
     chain_of,
@@ -453,9 +453,9 @@ class IsotropicLink(Link):
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         return np.zeros(shape.shape[1:]), shape
 
-    def frames(self, mu: Array, shape: Array) -> IsotropicFrame:
+    def frames(self, mu: Array, shape: Array) -> Frame:
         rho, u = polar(mu)
-        return IsotropicFrame(rho, u.T)
+        return isotropic_frame(rho, u.T)
 
     def log_density(self, mu: Array, shape: Array, Y: Array, law: RadialLaw) -> Array:
         return self.scores(mu, shape, Y, law)[0]

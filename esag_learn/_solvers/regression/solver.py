@@ -575,14 +575,12 @@ class RegressionSolver:
 
     def _fit_cells(self, problem: Problem, cells: Array, tol: float) -> Maximum:
         """Fit a saturated design by one marginal fit for each cell."""
-        link, B = problem.link, problem.n_sets
+        link, B, designs = problem.link, problem.n_sets, (problem.mean, problem.shape)
         shape = Shape.parse("full", link.d) if link.size else Shape.of_rank(0, link.d)
-        fits, A, G = [], np.zeros((B, 1, 1)), np.zeros((B, 1, 1))
+        fits, (A, G) = [], np.zeros((2, B, 1, 1))
         for cell in range(cells.max() + 1):
             members = np.flatnonzero(cells == cell)
-            weights = np.broadcast_to(
-                problem.weights[:, members], (B, len(members))
-            ).copy()
+            weights = problem.weights[:, members] * np.ones((B, 1))
             own = Rows(problem.Y.take(members, axis=2), weights)
             stack = own.stack(problem.shape_alpha)
             fit = fit_frames(stack, shape, problem.law, tol, self.model.max_iter)
@@ -591,16 +589,9 @@ class RegressionSolver:
             else:
                 values = link.shape_of(fit.frame)
             share = weights.sum(axis=1)[:, None, None]
-            A = (
-                A
-                + share
-                * fit.frame.mu[..., None]
-                * problem.mean.Z[:, None, :, members[0]]
-            )
-            G = (
-                G
-                + share * values.T[..., None] * problem.shape.Z[:, None, :, members[0]]
-            )
+            of_mean, of_shape = (x.Z[..., members[0]] for x in designs)
+            A = A + share * fit.frame.mu[..., None] * of_mean[:, None]
+            G = G + share * values.T[..., None] * of_shape[:, None]
             fits.append(fit)
         theta = problem.merge(A, G)
         ends = join(fits)[np.arange(len(fits) * B).reshape(-1, B)]
