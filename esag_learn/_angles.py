@@ -21,13 +21,10 @@ from ._select import select_one
 from ._solvers.circular import Summary
 from ._solvers.rows import Rows, Wording
 from ._solvers.scoring import Shape
+from ._tables import checks
 from ._tables import model as table_model
 from ._tables.angles import Angles, read_angles
-from ._tables.checks import (
-    warn_if_levels_have_modes,
-    warn_if_several_modes,
-    warn_if_turning,
-)
+from ._tables.checks import warn_if_levels_have_modes, warn_if_several_modes
 from ._tables.contrasts import Clusters
 from ._tables.formula import FormulaDesign
 from ._tables.model import Options, TableModel, TableRecord, TableRegressor
@@ -156,7 +153,7 @@ def _fit_regression(
         main = [x for x in design.formula.terms if selects and len(x.factors) == 1]
         terms = [x.covariates for x in main if len(x.covariates)]
         sphere = with_concentration_covariates(fit_linear, rows, terms, given.df)
-    warn_if_turning(design, rows.numbers, used.Y, sphere.directions(rows.W))
+    checks.warn_if_turning(design, rows.numbers, used.Y, sphere.directions(rows.W))
     return sphere, table_model.group_ratio(rows, model, used.Y.T)
 
 

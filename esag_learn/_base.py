@@ -20,18 +20,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._defaults import best_rank, with_best_penalty
 from ._esag import ESAG, esag_of
-from ._input import arguments, cells, misread_files
+from ._input import arguments, cells, containers, misread_files
 from ._input.arguments import is_auto
-from ._input.containers import (
-    OURS,
-    as_names,
-    as_table,
-    check_column_order,
-    check_same_names,
-    column_labels,
-    column_names,
-    label_texts,
-)
+from ._input.containers import OURS, as_names, as_table, column_names
 from ._input.sheet import paired_groups
 from ._models.base import MOST_REPORTED_IN_FULL, Model
 from ._models.checks import refuse_too_few
@@ -77,7 +68,7 @@ class Estimator(Saved, BaseEstimator):
     def _note_columns(self, X: Table) -> None:
         """Record X's columns. Call it once the fit has succeeded."""
         X = cells.as_columns(X)
-        self._labels = label_texts(X)
+        self._labels = containers.label_texts(X)
         if type(X) is np.ndarray and not hasattr(self, "feature_names_in_"):
             self.n_features_in_ = X.shape[1]  # the general way is a tenth of a fit
         else:
@@ -87,12 +78,12 @@ class Estimator(Saved, BaseEstimator):
         check_is_fitted(self)
         cells.table_width(X := as_table(X, "X"), "X")  # for its clearer message
         validate_data(self, _for_sklearn(X), skip_check_array=True, reset=False)
-        check_column_order(X, "X", self._labels)
+        containers.check_column_order(X, "X", self._labels)
 
 
 def _for_sklearn(X: Table) -> Table:
     """Hide labels that repeat or are not all strings: scikit-learn may refuse them."""
-    labels = column_labels(X) or []
+    labels = containers.column_labels(X) or []
     are_names = labels == as_names(labels) and getattr(X, "columns", None) is not None
     return X if are_names and X.columns.name != OURS else np.empty((1, X.shape[1]))
 
@@ -355,7 +346,7 @@ def as_response(y: Table, most: int = arguments.MAX_DIMENSION, **options: Any) -
 
 def read_response(y: Table, n: int, d: int, names: list[str] | None) -> Array:
     """Return the (d, n) directions that a model with these columns is asked about."""
-    check_same_names(y, "y", names)
+    containers.check_same_names(y, "y", names)
     Y = as_response(y, max(d, arguments.MAX_DIMENSION), d=d)
     cells.check_same_length(n, Y.shape[1])
     return Y

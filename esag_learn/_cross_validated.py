@@ -19,18 +19,8 @@ from ._classifier import ESAGClassifier, read_classes
 from ._defaults import MOST_ANGLE_LOST, has_ample_rows, is_sound, suits_likelihood
 from ._distribution.parameterization import gamma_size
 from ._estimator import ESAGEstimator
-from ._input.arguments import (
-    MAX_DIMENSION,
-    MAX_LOW_RANK_DIMENSION,
-    check_count,
-    check_df,
-    check_n_jobs,
-    check_non_negative,
-    check_share,
-    check_shrinkage,
-    check_verbose,
-    is_integer,
-)
+from ._input import arguments
+from ._input.arguments import MAX_LOW_RANK_DIMENSION, check_df, check_shrinkage
 from ._input.cells import as_directions, shape_of
 from ._input.containers import column_names
 from ._input.misread_files import reads_tables
@@ -161,8 +151,8 @@ class ModelSearch(Estimator):
         self, criteria: Any, rows: Rows, folds: Any, *shape: int
     ) -> Array:
         """Return the (folds, *shape) sums, with each criterion's settings in turn."""
-        check_n_jobs(self.n_jobs)
-        sums, verbose = [np.zeros((0, shape[1]))], check_verbose(self.verbose)
+        arguments.check_n_jobs(self.n_jobs)
+        sums, verbose = [np.zeros((0, shape[1]))], arguments.check_verbose(self.verbose)
         tasks = [partial(_in_fold, x, rows, fold) for fold in folds for x in criteria]
         with progress_bar(len(tasks), "Cross-validation", verbose) as advance:
             for found in select.run_all(tasks, self.n_jobs):
@@ -213,8 +203,10 @@ class ModelSearch(Estimator):
 
 def read_folds(cv: Any, rows: Rows, X: Table, y: Table, groups: Table) -> list[Any]:
     """Return each fold's training weights and held-out ones."""
-    if cv is None or is_integer(cv):
-        return select.make_folds(rows, check_count("cv", cv or select.N_FOLDS, least=2))
+    if cv is None or arguments.is_integer(cv):
+        return select.make_folds(
+            rows, arguments.check_count("cv", cv or select.N_FOLDS, least=2)
+        )
     gives_folds = hasattr(cv, "split") or np.iterable(cv)
     if isinstance(cv, str) or not gives_folds:
         raise ValueError(
@@ -472,7 +464,7 @@ class ESAGClassifierCV(ClassifierMixin, ModelSearch):
         """
         usual = *candidates.CLASS_SHRINKAGES, None
         shrinkages = self._grid("shrinkages", usual, check_shrinkage)
-        check_pooling = partial(check_share, "pooling")
+        check_pooling = partial(arguments.check_share, "pooling")
         poolings = self._grid("poolings", select.POOLINGS, check_pooling)
         dfs = self._grid("dfs", candidates.CLASS_DFS, check_df)
         with gathered_warnings():  # the plain class gives them
@@ -599,13 +591,15 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         -------
         self
         """
-        check_alpha = partial(check_non_negative, "alpha")
+        check_alpha = partial(arguments.check_non_negative, "alpha")
         alphas = self._grid("alphas", select.RIDGES, check_alpha)
         dfs = self._grid("dfs", select.COARSE_DFS[1:], check_df)
         with gathered_warnings():  # the plain class gives them
             Y = as_response(y, MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, y, Y, sample_weight, groups)[0]
-        default = select.SHRINKAGES[::2] if 2 < rows.d <= MAX_DIMENSION else (1.0,)
+        default = (
+            select.SHRINKAGES[::2] if 2 < rows.d <= arguments.MAX_DIMENSION else (1.0,)
+        )
         shrinkages = self._grid("shrinkages", (*default, None), check_shrinkage)
         folds, p = read_folds(self.cv, rows, X, y, groups), rows.W.shape[1]
         settings: list[dict[str, Any]] = []

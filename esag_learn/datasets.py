@@ -13,12 +13,8 @@ from sklearn.utils import Bunch
 
 from ._distribution.parameterization import frame_from_gamma, gamma_groups, gamma_size
 from ._esag import ESAG, esag_of
-from ._input.arguments import (
-    as_generator,
-    check_choice,
-    check_count,
-    check_non_negative,
-)
+from ._input import arguments
+from ._input.arguments import as_generator, check_count, check_non_negative
 from ._solvers.regression.links import make_link
 from ._utils.arrays import Array, Seed, unit_columns
 
@@ -58,7 +54,7 @@ def make_paper_sample(
     >>> make_paper_sample("M3", 100, alpha=5, random_state=0).shape
     (100, 4)
     """
-    check_choice("model", model, ["M1", "M2", "M3", "M4"])
+    arguments.check_choice("model", model, ["M1", "M2", "M3", "M4"])
     n, rng = check_count("n_samples", n_samples), as_generator(random_state)
     if (alpha is None) != (model == "M1"):
         raise ValueError("M2, M3 and M4 need alpha, and M1 takes none.")
@@ -133,7 +129,7 @@ def make_esag_regression(
     """
     n, p = check_count("n_samples", n_samples), check_count("n_features", n_features)
     d, rng = check_count("n_dims", n_dims, 2), as_generator(random_state)
-    check_choice("link", link, ["gamma", "log"])
+    arguments.check_choice("link", link, ["gamma", "log"])
     mu = np.full(d, check_non_negative("concentration", concentration) / np.sqrt(d))
     gamma = rng.standard_normal(gamma_size(d))
     for group in gamma_groups(d):

@@ -18,19 +18,14 @@ from .._solvers.censored import (
     draw_censored_cells,
 )
 from .._solvers.marginal import could_be_two_lobed, fit_frames
+from .._solvers.regression import likelihood
 from .._solvers.regression.influence import (
     EffectScores,
     Influence,
     effect_scores,
     influence,
 )
-from .._solvers.regression.likelihood import (
-    Problem,
-    Specification,
-    leverage_penalty_weights,
-    make_design,
-    predictors,
-)
+from .._solvers.regression.likelihood import Problem, Specification, predictors
 from .._solvers.regression.links import Link, LogLink, transported_residuals
 from .._solvers.regression.solver import RegressionSolver, link_about
 from .._solvers.rows import Rows
@@ -244,8 +239,10 @@ class Regression(Model):
     def _leverage_weights(self, rows: Rows, shares: Array) -> Array | None:
         if not self.penalises_leverage:
             return None
-        design = make_design(rows.W, self.specification.mu_columns, shares, True)
-        return leverage_penalty_weights(design, shares, rows.d, rows.repeats)
+        design = likelihood.make_design(
+            rows.W, self.specification.mu_columns, shares, True
+        )
+        return likelihood.leverage_penalty_weights(design, shares, rows.d, rows.repeats)
 
     def _resampled(self, whole: Problem, rows: Rows) -> tuple[Problem, Any]:
         """Give each data set its own weights and designs, and tell which can be fitted.

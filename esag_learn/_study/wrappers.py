@@ -17,15 +17,10 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import Estimator, fitted_of, labels_of, with_fit
 from .._cross_validated import ModelSearch
 from .._estimator import ESAGEstimator
+from .._input import containers
 from .._input.arguments import is_auto
 from .._input.cells import as_directions, as_matrix, shape_of
-from .._input.containers import (
-    as_array,
-    as_table,
-    check_column_order,
-    column_names,
-    private_copy,
-)
+from .._input.containers import as_array, as_table, check_column_order, column_names
 from .._models.base import Model
 from .._regressor import ESAGRegressor, selects_shape
 from .._solvers.rows import Rows
@@ -189,7 +184,7 @@ def as_target(y: Table) -> Table:
 
 
 def transformed(table: Table, steps: list[Any]) -> Table:
-    table = private_copy(table) if steps else table
+    table = containers.private_copy(table) if steps else table
     for step in steps:
         table = step.transform(table)
     return table

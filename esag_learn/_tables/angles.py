@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._distribution.frames import Frame
+from .._input import containers
 from .._input.arguments import check_choice, check_dimension, check_flag, is_positive
 from .._input.cells import (
     TIMES,
@@ -22,16 +23,7 @@ from .._input.cells import (
     shape_of,
     table_width,
 )
-from .._input.containers import (
-    as_array,
-    as_table,
-    check_column_order,
-    column_labels,
-    column_names,
-    labelled,
-    locate,
-    row_index,
-)
+from .._input.containers import as_array, check_column_order, column_names
 from .._input.doubts import AXIAL, ELEVATION, PLANES, Seen, check_angles, warn_of_doubts
 from .._input.sheet import as_sheet
 from .._utils.arrays import Array, Table, boxed
@@ -59,7 +51,7 @@ def hours_in(period: float) -> int | None:
 
 def _where(mask: Array, cells: Array, table: Table) -> str:
     example, rows = str(cells.flat[mask.argmax()]), mask.reshape(len(cells), -1)
-    return f"{example!r} in {locate(rows, column_names(table))}"
+    return f"{example!r} in {containers.locate(rows, column_names(table))}"
 
 
 def with_times_as_numbers(table: Table, name: str, period: float) -> Table:
@@ -93,7 +85,9 @@ def with_times_as_numbers(table: Table, name: str, period: float) -> Table:
             "with durations / pd.Timedelta(hours=1)."
         )
     numbers = boxed([_in_period(x, period) for x in times])
-    return labelled(numbers.reshape(cells.shape), column_labels(table))
+    return containers.labelled(
+        numbers.reshape(cells.shape), containers.column_labels(table)
+    )
 
 
 def _as_time(cell: Any, needs_date: bool) -> Any:
@@ -151,7 +145,9 @@ def with_points_as_numbers(table: Table, name: str, turn: float) -> Table:
         )
     numbers = cells.astype(object).ravel()
     numbers[is_point] = [turn * _TURNS[x] for x in points if x in _TURNS]
-    return labelled(numbers.reshape(cells.shape), column_labels(table))
+    return containers.labelled(
+        numbers.reshape(cells.shape), containers.column_labels(table)
+    )
 
 
 # Angles and times of day, to unit vectors and back.
@@ -301,7 +297,7 @@ class Angles(Response):
             )
         check_angles(angles, name, column_names(table), self.convention, self.period)
         if is_new:
-            seen = Seen(angles, name, column_names(table), row_index(table))
+            seen = Seen(angles, name, column_names(table), containers.row_index(table))
             unit: Any = {"degrees": self.degrees, "period": self.cycle}
             seen = seen._replace(convention=self.convention, **unit)
             warn_of_doubts(seen, "angles")
@@ -450,7 +446,7 @@ def read_either(
     """Return the (d, n) directions of vectors; or of angles, with their units."""
     if convention is not None or period is not None:
         return read_angles(table, name, convention or "circular", degrees, period)
-    table = as_table(table, name)
+    table = containers.as_table(table, name)
     if len(table.shape) == 1 or table_width(table, name) == 1 or not degrees:
         raise ValueError(
             f"Without a convention, {name} is taken for vectors, one a row. For "

@@ -10,15 +10,9 @@ from .._models.factor import Factor
 from .._solvers.amounts import FEWEST_ABSENT
 from .._solvers.circular import has_several_modes
 from .._solvers.regression.likelihood import ModelMatrix
+from .._utils import messages
 from .._utils.arrays import Array, group_sums
-from .._utils.messages import (
-    doubt_fit,
-    doubt_inference,
-    doubt_input,
-    listing,
-    remedies,
-    warn,
-)
+from .._utils.messages import doubt_fit, doubt_inference, doubt_input, listing
 from .design import Variable
 from .formula import FormulaDesign
 
@@ -69,7 +63,10 @@ def warn_if_not_converged(fitted: Factor) -> None:
     if not fitted.converged[0]:
         seldom = "drop rows and parts that are seldom detected"
         message = f"The low-rank fit did not converge in {fitted.n_iter[0]} EM steps. "
-        warn(message + remedies(seldom, rank="lower the rank"), ConvergenceWarning)
+        messages.warn(
+            message + messages.remedies(seldom, rank="lower the rank"),
+            ConvergenceWarning,
+        )
 
 
 def _main_plane(Y: Array) -> Array:

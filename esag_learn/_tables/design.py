@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._input import sheet as sheets
 from .._input.arguments import select_columns
 from .._input.cells import (
     read_cell,
@@ -25,16 +26,7 @@ from .._input.containers import (
     values_of,
 )
 from .._input.doubts import Seen, warn_of_doubts
-from .._input.sheet import (
-    as_column,
-    as_numbers,
-    as_sheet,
-    columns_of,
-    from_numbers,
-    has_scale,
-    is_time,
-    levels_of,
-)
+from .._input.sheet import as_numbers, as_sheet, has_scale, is_time
 from .._utils.arrays import Array, Table, boxed
 from .._utils.messages import doubt_input, listing
 
@@ -95,7 +87,7 @@ def read_as(column: pd.Series, kind: str) -> pd.Series:
         return column
     if kind == "number":
         cells = read_cells(values_of(column)[:, None], "X", [column.name])
-        return _filled_in(as_column(cells[:, 0], column.name))
+        return _filled_in(sheets.as_column(cells[:, 0], column.name))
     times = _as_times(column)
     return times if times.notna().all() else column
 
@@ -162,7 +154,7 @@ def _other_reading(levels: list[str]) -> str | None:
 
 def check_is_factor(column: pd.Series, is_declared: bool, is_penalised: bool) -> None:
     """Warn of a column that may not be a factor. Refuse one with a level a row."""
-    levels, n = levels_of(column)[0], len(column)
+    levels, n = sheets.levels_of(column)[0], len(column)
     is_text = not is_declared and not is_categorical(column.dtype)
     check = _other_reading(levels) if is_text else None
     if not check and n >= _FEWEST_ROWS and len(levels) > _ID_SHARE * n:
@@ -224,7 +216,7 @@ class Variable(NamedTuple):
 
 def variable_of(column: pd.Series, j: int, is_factor: bool) -> Variable:
     if is_factor:
-        levels, codes = levels_of(column)
+        levels, codes = sheets.levels_of(column)
         return Variable(column.name, [j], codes, levels)
     return Variable(column.name, [j], as_numbers(column), is_time=is_time(column))
 
@@ -303,7 +295,7 @@ class Design:
 
     @cached_property
     def columns(self) -> list[pd.Series]:
-        return columns_of(self.sheet)
+        return sheets.columns_of(self.sheet)
 
     def covariates(self, rows: pd.DataFrame) -> Array:
         return self._encode(in_form_of(self._X, rows))
@@ -385,7 +377,7 @@ class Design:
             if variable.levels:  # the cells of other rows keep the column's type
                 rows[own.name] = own.array[variable.rows_with(values)]
             else:
-                rows[own.name] = from_numbers(self.columns[j], values)
+                rows[own.name] = sheets.from_numbers(self.columns[j], values)
                 if zone := getattr(own.dtype, "tz", None):
                     times = rows[own.name].dt.tz_localize("UTC")
                     rows[own.name] = times.dt.tz_convert(zone)

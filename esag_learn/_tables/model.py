@@ -11,18 +11,8 @@ import numpy as np
 
 from .._base import RecordedEstimator, RegressionScore, attribute, fitted_of, with_fit
 from .._defaults import penalty_in_tangent_space
-from .._input.arguments import (
-    as_generator,
-    check_n_jobs,
-    check_non_negative,
-    check_share,
-    check_verbose,
-    df_or_auto,
-    is_auto,
-    is_integer,
-    penalty_or_auto,
-    power_or_auto,
-)
+from .._input import arguments
+from .._input.arguments import as_generator, check_n_jobs, check_non_negative
 from .._input.cells import check_same_length, shape_of
 from .._input.containers import as_table, labelled
 from .._input.misread_files import explain_misread_files
@@ -192,7 +182,9 @@ class TableRegressor(RegressionScore, TableModel):
         """Draw directions. If X has the groups, their rows share some noise."""
         W, sheet, rng = self._covariates(X)[0], as_sheet(X), as_generator(random_state)
         rows, ratio = Rows.to_draw(len(W), W=W), self._fitted.group_ratio
-        if ratio and (is_integer(self.groups) or self.groups in sheet_names(sheet)):
+        if ratio and (
+            arguments.is_integer(self.groups) or self.groups in sheet_names(sheet)
+        ):
             rows.groups = named_groups(self.groups, sheet)
             rows.correlation = ratio / (1 + ratio)
         return self._fitted.sphere.draws(rows, [rng])[0].T
@@ -220,8 +212,12 @@ class Settings(NamedTuple):
 
 
 def given_settings(options: Options) -> Settings:
-    shape_alpha = penalty_or_auto("shape_alpha", options.shape_alpha)
-    return Settings(power_or_auto(options.power), df_or_auto(options.df), shape_alpha)
+    shape_alpha = arguments.penalty_or_auto("shape_alpha", options.shape_alpha)
+    return Settings(
+        arguments.power_or_auto(options.power),
+        arguments.df_or_auto(options.df),
+        shape_alpha,
+    )
 
 
 def learn_design(
@@ -232,7 +228,7 @@ def learn_design(
     check_same_length(len(sheet), len(weights))
     is_penalised = bool(check_non_negative("alpha", options.alpha))
     own = options.concentration_formula
-    own = None if is_auto(own) else own
+    own = None if arguments.is_auto(own) else own
     texts = options.formula, {"shape": options.shape_formula, "concentration": own}
     groups = None if options.groups is None else groups_column(options.groups, sheet)
     if groups is not None:
@@ -250,7 +246,7 @@ def most_for_full_shape(d: int) -> int:
 def fitting(options: Options) -> Iterator[Callable[[int], Any]]:
     """Hold BLAS to one thread, and yield what advances the bar."""
     check_n_jobs(options.n_jobs)
-    verbose = check_verbose(options.verbose)
+    verbose = arguments.check_verbose(options.verbose)
     with one_thread(), progress_bar(4, "Fit", verbose) as advance:
         yield advance
 
@@ -367,6 +363,6 @@ def _specify(options: Options, design: FormulaDesign, d: int) -> Specification:
         )
     link, in_shape = ("log", in_shape) if d > 2 else ("isotropic", np.arange(0))
     alpha = check_non_negative("alpha", options.alpha)
-    l1_ratio = check_share("l1_ratio", options.l1_ratio)
+    l1_ratio = arguments.check_share("l1_ratio", options.l1_ratio)
     columns = np.arange(design.formula.n_mean), in_shape
     return Specification(link, *columns, True, alpha, l1_ratio, rho_columns=in_rho)

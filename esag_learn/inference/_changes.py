@@ -14,17 +14,10 @@ from .._input.arguments import as_list, is_positive
 from .._input.sheet import as_numbers, cell_labels, has_scale, is_time, level_name
 from .._persistence import public
 from .._tables.design import Design, Variable
+from .._utils import reports
 from .._utils.arrays import Array
 from .._utils.messages import doubt_inference, listing, nearest
-from .._utils.reports import (
-    DISCOVERY,
-    USUAL_LEVEL,
-    Report,
-    Result,
-    out_of_reach,
-    short_names,
-    shorten,
-)
+from .._utils.reports import DISCOVERY, USUAL_LEVEL, Report, Result
 
 # The values of one variable, within each of which a change is reported.
 
@@ -467,7 +460,10 @@ class EffectsResult(Result):
     def _report(self) -> Report:
         level, (count, d) = f"{100 * self.level:g}%", self.estimate.shape
         most = int(np.clip(_MOST_LINES // count, 2, _MOST_OUTPUTS))
-        table, names = self.summary_frame(), short_names(self.outputs, _LONGEST_NAME)
+        table, names = (
+            self.summary_frame(),
+            reports.short_names(self.outputs, _LONGEST_NAME),
+        )
         lines, notes = [], [*self._notes(most), *self._remarks]
         for i, feature in enumerate(self.features):
             unit = self._slope_units[i] if self._slope_units else ""
@@ -506,7 +502,7 @@ class EffectsResult(Result):
         least = np.broadcast_to(self.least_pvalue, len(self.features))
         if (few := least > USUAL_LEVEL).any():
             features = listing("change", np.array(self.features)[few])
-            notes += out_of_reach(f"the {features}", least[few].min())
+            notes += reports.out_of_reach(f"the {features}", least[few].min())
         if self.units == "share" and self.baseline in (None, "total"):
             notes.append("Shares sum to 1, so one can fall only because another rose.")
         return notes
@@ -514,7 +510,7 @@ class EffectsResult(Result):
 
 def baseline_words(baseline: str) -> str:
     usual = {"typical": "the typical part", "total": "the total"}
-    return usual.get(baseline, shorten(baseline, _LONGEST_NAME))
+    return usual.get(baseline, reports.shorten(baseline, _LONGEST_NAME))
 
 
 def sizes(result: EffectsResult) -> Array:

@@ -17,22 +17,8 @@ from ..inference._changes import (
     ranking,
 )
 from ..inference._effects import effects
-from ._canvas import (
-    LITERAL,
-    Display,
-    claim,
-    dot_proxy,
-    legend,
-    outputs_on,
-    panels,
-    percent,
-    place_labels,
-    proxy,
-    ratio_axis,
-    remember,
-    thin_crowded_ticks,
-    title,
-)
+from . import _canvas as canvas
+from ._canvas import LITERAL, Display, dot_proxy, title
 
 _MOST_PANELS = 8
 
@@ -151,10 +137,10 @@ class EffectsDisplay(Display):
         if np.isfinite(self.result.part_qvalue).any():
             other = dot_proxy("0.6", mfc="0.7" if self._kind == "volcano" else "w")
             entries = [(dot_proxy("C0"), _FOUND), (other, "others")]
-            legend(axes[-1], entries, outside=True)
-        thin_crowded_ticks(axes)
+            canvas.legend(axes[-1], entries, outside=True)
+        canvas.thin_crowded_ticks(axes)
         for axis, labels in zip(axes, self._labels, strict=False):
-            place_labels(axis, labels)
+            canvas.place_labels(axis, labels)
         return axes
 
     def _volcanoes(self, ax: Any) -> list[Any]:
@@ -164,7 +150,7 @@ class EffectsDisplay(Display):
                 f"A volcano plot needs an Axes for each of the {count} features; got "
                 f"{np.size(ax)}. Leave ax out, or ask for fewer features."
             )
-        axes = panels(ax, count, (6, 4.6), most_columns=3)[:count]
+        axes = canvas.panels(ax, count, (6, 4.6), most_columns=3)[:count]
         self._labels = []
         for i, axis in enumerate(axes):
             self._labels.append(draw_volcano(axis, result, i, self._max_outputs))
@@ -199,7 +185,7 @@ class EffectsDisplay(Display):
         longest = max(len(label) for panel in plan for label in panel.labels)
         width = 3.0 + 0.075 * longest + 1.8 * (len(plan) == 1)  # the legend takes some
         size = width, 1.6 + 0.2 * max(len(x.cells) for x in plan)
-        axes = panels(ax, len(plan), size, 4 if longest < 20 else 3)[: len(plan)]
+        axes = canvas.panels(ax, len(plan), size, 4 if longest < 20 else 3)[: len(plan)]
         for axis, panel in zip(axes, plan, strict=True):
             self._draw(axis, panel)
         return axes
@@ -236,7 +222,7 @@ class EffectsDisplay(Display):
         return plan
 
     def _draw(self, ax: Any, panel: _Panel) -> None:
-        claim(ax, "lines", panel.labels)
+        canvas.claim(ax, "lines", panel.labels)
         result, index = self.result, tuple(np.transpose(panel.cells))
         estimate, ends = result.estimate[index], [result.low[index], result.high[index]]
         is_ratio = result.scale == "ratio"
@@ -252,14 +238,14 @@ class EffectsDisplay(Display):
         ax.set_yticks(rows, panel.labels, size=size, **LITERAL)
         ax.set_ylim(len(rows) - 0.4, -0.6)
         if is_ratio:
-            ratio_axis(ax.xaxis, estimate[within], np.ravel(ends))
+            canvas.ratio_axis(ax.xaxis, estimate[within], np.ravel(ends))
         else:
             ax.locator_params(axis="x", nbins=4)
         across = ax.get_yaxis_transform()
         for row in rows[~within & ~np.isnan(estimate)]:  # one side lacks the part
             edge, marker = (0.98, ">") if estimate[row] else (0.02, "<")
             ax.plot(edge, row, marker, color=colors[row], transform=across)
-        label = f"{self._measure()}\n({percent(result.level)} interval)"
+        label = f"{self._measure()}\n({canvas.percent(result.level)} interval)"
         ax.set_xlabel(label, **LITERAL)
         title(ax, panel.title)
 
@@ -279,15 +265,20 @@ def _leaders(result: EffectsResult) -> Array:
 def draw_courses(ax: Any, result: EffectsResult, most: int, measure: str) -> list[Any]:
 
     count = min(most, len(result.outputs), _MOST_COURSES if ax is None else np.size(ax))
-    axes, names = panels(ax, count, (4, 3), 3)[:count], short_names(result.outputs)
-    shown = outputs_on(axes, result.outputs) or _leaders(result)[:, None]
+    axes, names = (
+        canvas.panels(ax, count, (4, 3), 3)[:count],
+        short_names(result.outputs),
+    )
+    shown = canvas.outputs_on(axes, result.outputs) or _leaders(result)[:, None]
     for axis, (j, *_) in zip(axes, shown, strict=False):
-        remember(axis, "outputs", [result.outputs[j]])
+        canvas.remember(axis, "outputs", [result.outputs[j]])
         entries = _draw(axis, result, j)
         title(axis, names[j])
         axis.set_xlabel(result.by, **LITERAL)
-    axes[0].set_ylabel(f"{measure}\n({percent(result.level)} interval)", **LITERAL)
-    legend(axes[-1], [*entries, (dot_proxy("0.3"), _FOUND)], outside=True)
+    axes[0].set_ylabel(
+        f"{measure}\n({canvas.percent(result.level)} interval)", **LITERAL
+    )
+    canvas.legend(axes[-1], [*entries, (dot_proxy("0.3"), _FOUND)], outside=True)
     return axes
 
 
@@ -299,7 +290,9 @@ def _draw(ax: Any, result: EffectsResult, j: int) -> list[tuple[Any, str]]:
     is_ratio, entries = result.scale == "ratio", []
     if is_ratio:
         estimate = np.where((estimate > 0) & (estimate < np.inf), estimate, np.nan)
-        ratio_axis(ax.yaxis, estimate[np.isfinite(estimate)], np.append(low, high))
+        canvas.ratio_axis(
+            ax.yaxis, estimate[np.isfinite(estimate)], np.append(low, high)
+        )
     ax.axhline(float(is_ratio), color="0.3", lw=0.8)
     distinct = [*dict.fromkeys(changes)]
     for k, change in enumerate(distinct):
@@ -311,7 +304,7 @@ def _draw(ax: Any, result: EffectsResult, j: int) -> list[tuple[Any, str]]:
         ax.plot(x, estimate[rows], color=color, lw=1.2)
         faces = np.where(result.part_qvalue[rows, j] <= DISCOVERY, color, "w")
         ax.scatter(x, estimate[rows], 20, color=faces, edgecolors=color, zorder=3)
-        entries.append((proxy(color=color), shorten(change)))
+        entries.append((canvas.proxy(color=color), shorten(change)))
     if not all(read_cell(x) is not None for x in labels):  # dates keep their own names
         shown = np.unique(np.linspace(0, len(places) - 1, _MOST_TICKS).astype(int))
         ax.set_xticks(places[shown], labels[first[shown]], rotation=30, ha="right")
@@ -331,7 +324,7 @@ def draw_volcano(ax: Any, result: EffectsResult, i: int, most: int) -> list[Any]
         areas = 4 + 70 * np.sqrt(result.mean_share / result.mean_share.max())
     is_edge = is_ratio & ((x == 0) | (x == np.inf))
     if is_ratio:
-        ratio_axis(ax.xaxis, x[is_drawn & ~is_edge], np.empty(0))
+        canvas.ratio_axis(ax.xaxis, x[is_drawn & ~is_edge], np.empty(0))
         x = np.clip(x, *np.exp(np.log(ax.get_xlim()) @ [[0.98, 0.02], [0.02, 0.98]]))
     ax.axvline(float(is_ratio), color="0.3", lw=0.8)
     markers = {"o": ~is_edge, "<": is_edge & (x < 1), ">": is_edge & (x > 1)}

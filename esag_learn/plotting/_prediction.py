@@ -6,13 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.arguments import (
-    as_list,
-    check_choice,
-    check_flag,
-    check_level,
-    select_columns,
-)
+from .._input import arguments
+from .._input.arguments import as_list, check_choice, check_flag, check_level
 from .._persistence import public
 from .._study.study import (
     PREDICTIVE,
@@ -361,7 +356,9 @@ def _chosen(outputs: Any, names: list[str], prediction: Array, ax: Any) -> list[
     axes = [] if ax is None else [*np.ravel(ax)]
     drawn = [j for own in canvas.outputs_on(axes, names) or () for j in own]
     if outputs is not None:
-        select = partial(select_columns, names=names, p=len(names), argument="outputs")
+        select = partial(
+            arguments.select_columns, names=names, p=len(names), argument="outputs"
+        )
         chosen = [int(select([x])[0]) for x in as_list(outputs)]
         if not chosen or (len(axes) > 1 and drawn and drawn != chosen):
             raise ValueError(

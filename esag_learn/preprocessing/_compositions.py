@@ -11,16 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import Estimator
 from .._defaults import best_shrinkage
-from .._input.arguments import (
-    MAX_DIMENSION,
-    MAX_LOW_RANK_DIMENSION,
-    as_generator,
-    check_count,
-    check_df,
-    check_dimension,
-    is_positive,
-    power_or_auto,
-)
+from .._input import arguments
+from .._input.arguments import MAX_DIMENSION, MAX_LOW_RANK_DIMENSION, check_count
 from .._input.cells import as_directions, as_matrix, check_width
 from .._input.containers import (
     check_column_order,
@@ -125,7 +117,7 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        df, cells = check_df(self.df), read_parts(X, "X")
+        df, cells = arguments.check_df(self.df), read_parts(X, "X")
         check_count("n_imputations", self.n_imputations)
         detection, amounts = learn_amounts(cells, self.detection_limits, X, "X")
         distinct = distinct_up_to(3, amounts.observed_shares.T)
@@ -184,7 +176,9 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         ndarray of shape (n_imputations, n, d)
         """
         amounts = self._read(X)
-        rng = as_generator(self.random_state if random_state is None else random_state)
+        rng = arguments.as_generator(
+            self.random_state if random_state is None else random_state
+        )
         count = check_count("n_imputations", self.n_imputations)
         return np.array([self._filled(amounts, [rng]) for _ in range(count)])
 
@@ -281,7 +275,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         -------
         self
         """
-        power = power_or_auto(self.power)
+        power = arguments.power_or_auto(self.power)
         parts = _as_parts(X)
         warn_of_doubts(Seen(parts, "X", column_names(X), row_index(X)), "amounts")
         replacement = self._value_for_zeros(parts)
@@ -303,7 +297,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return self
 
     def _value_for_zeros(self, parts: Array) -> float:
-        if is_positive(self.zeros):
+        if arguments.is_positive(self.zeros):
             return float(self.zeros)
         if not isinstance(self.zeros, str) or self.zeros not in ("keep", "replace"):
             raise ValueError(
@@ -377,7 +371,7 @@ class CompositionToSphere(OneToOneFeatureMixin, TransformerMixin, Estimator):
 
 def _as_parts(X: Table) -> Array:
     parts = as_matrix(X, "X")
-    check_dimension(parts.shape[1], "X", MAX_LOW_RANK_DIMENSION)
+    arguments.check_dimension(parts.shape[1], "X", MAX_LOW_RANK_DIMENSION)
     check_amounts(parts, "X", column_names(X), _CODES)
     return parts
 

@@ -19,6 +19,7 @@ from numpy.polynomial import chebyshev, legendre
 from scipy import sparse
 from scipy.special import iv
 
+from ..._distribution import parameterization
 from ..._distribution.frames import (
     EigenFrame,
     Frame,
@@ -28,16 +29,7 @@ from ..._distribution.frames import (
 )
 from ..._distribution.laws import Density, RadialLaw
 from ..._distribution.low_rank_frames import isotropic_frame
-from ..._distribution.parameterization import (
-    Chain,
-    chain_of,
-    frame_from_gamma,
-    gamma_from_frame,
-    gamma_groups,
-    gamma_size,
-    log_eigenvalues_from_radii,
-    mean_basis,
-)
+from ..._distribution.parameterization import Chain, chain_of, gamma_groups
 from ..._utils.arrays import Array, dot, polar, row_chunks, times
 
 # exp(-S) z for a symmetric S of trace 0 in every row, mostly without eigenvectors.
@@ -244,7 +236,9 @@ class GammaRotation:
         self._groups: list[Chain] = [chain_of(group[::-1]) for group in groups]
         norms = [group.norm for group in self._groups]
         rows = np.broadcast_shapes(mu.shape[1:], *(norm.shape for norm in norms))
-        self.log_eigenvalues = log_eigenvalues_from_radii(norms, (len(mu) - 1, *rows))
+        self.log_eigenvalues = parameterization.log_eigenvalues_from_radii(
+            norms, (len(mu) - 1, *rows)
+        )
 
     def apply(self, x: Array) -> None:
         """Replace directions by their coordinates along v_1..v_k, u."""
@@ -310,7 +304,7 @@ class PaperBasis:
         return TangentRows(rotation.concentration, x[-1], x[:-1], mu_bar)
 
     def axes(self, mu: Array) -> Array:
-        return mean_basis(mu.T)
+        return parameterization.mean_basis(mu.T)
 
 
 def _mirror(u: Array, reference: Array) -> tuple[Array, Array]:
@@ -468,7 +462,7 @@ class GammaLink(Link):
     """The paper's γ, applied as plane rotations with no matrices."""
 
     def __init__(self, d: int) -> None:
-        self.d, self.size, self.basis = d, gamma_size(d), PaperBasis()
+        self.d, self.size, self.basis = d, parameterization.gamma_size(d), PaperBasis()
 
     def _rotate(self, mu: Array, shape: Array, Y: Array) -> tuple[GammaRotation, Array]:
         rotation, x = GammaRotation(mu, shape), one_for_each(mu, Y)
@@ -495,7 +489,9 @@ class GammaLink(Link):
 
     def log_eigenvalues(self, shape: Array) -> Array:
         norms = [np.sqrt(dot(shape[x], shape[x])) for x in gamma_groups(self.d)]
-        return log_eigenvalues_from_radii(norms, (self.d - 1, *shape.shape[1:]))
+        return parameterization.log_eigenvalues_from_radii(
+            norms, (self.d - 1, *shape.shape[1:])
+        )
 
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         logs, gradient = self.log_eigenvalues(shape), np.empty_like(shape)
@@ -509,15 +505,15 @@ class GammaLink(Link):
     def frames(self, mu: Array, shape: Array) -> EigenFrame:
         mu = _for_each_shape(mu, shape)
         if shape.shape[1] == mu.shape[1]:
-            return frame_from_gamma(mu.T, shape.T)
+            return parameterization.frame_from_gamma(mu.T, shape.T)
         # One γ turns every row's basis alike, so its rotation is built only once.
-        one = frame_from_gamma(mu.T[:1], shape.T)
+        one = parameterization.frame_from_gamma(mu.T[:1], shape.T)
         turn = self.basis.axes(mu[:, :1])[:, :-1] @ one.eigenvectors
         values = np.repeat(one.eigenvalues, mu.shape[1], axis=0)
         return frame_from_tangent(polar(mu)[0], self.basis.axes(mu), values, turn)
 
     def shape_of(self, frames: Frame, guide: Array | None = None) -> Array:
-        return gamma_from_frame(frames.in_full(), guide).T
+        return parameterization.gamma_from_frame(frames.in_full(), guide).T
 
 
 class LogLink(Link):
@@ -528,7 +524,7 @@ class LogLink(Link):
     """
 
     def __init__(self, d: int, basis: Basis) -> None:
-        self.d, self.size, self.basis = d, gamma_size(d), basis
+        self.d, self.size, self.basis = d, parameterization.gamma_size(d), basis
         self.coordinates = TracelessCoordinates(d - 1)
 
     def _products(self, shape: Array, z: Array, with_integral: bool) -> Products:

@@ -14,17 +14,8 @@ from ..._utils.arrays import Array, Stacked, Streams, dot, join, polar, row_dot
 from ..marginal import MAX_ITER, fit_frames, starting_logs
 from ..rows import Rows
 from ..scoring import Shape
-from . import links
-from .bfgs import (
-    CHEAP_SIZE,
-    MOST_DENSE,
-    Maximum,
-    ShapeCurvature,
-    block_information,
-    is_diverging,
-    maximise,
-    score_products,
-)
+from . import bfgs, links
+from .bfgs import Maximum, ShapeCurvature, is_diverging, maximise
 from .likelihood import (
     ConstantShapeProblem,
     ModelMatrix,
@@ -102,9 +93,11 @@ class _Metric:
         self._problem, self._strength, d = problem, strength, problem.link.d
         self._shape: ShapeCurvature | _GroupMetric
         if isinstance(problem, ConstantShapeProblem):
-            (_, pooled), self._shape = block_information(problem, theta, dense=False)
+            (_, pooled), self._shape = bfgs.block_information(
+                problem, theta, dense=False
+            )
         else:
-            _, pooled = score_products(
+            _, pooled = bfgs.score_products(
                 problem, theta, lambda rows: problem.scores(theta, rows)[1], dense=False
             )
             ridge = 2 * problem.shape_alpha * np.eye(problem.link.size)
@@ -220,7 +213,7 @@ def from_isotropic(problem: Problem) -> Array:
     # Least squares misses how ρ varies, and that error swamps the noise of precise
     # rows.
     is_precise = variance < _PRECISE
-    if problem.mean_size > MOST_DENSE:  # mending it is dear, so it must be large
+    if problem.mean_size > bfgs.MOST_DENSE:  # mending it is dear, so it must be large
         mean = (Y * weights).sum(axis=-1)
         is_precise &= 1 - dot(mean, mean) > _FAR_APART * (d - 1) * variance
     precise = np.flatnonzero(is_precise)
@@ -342,7 +335,7 @@ def _best_end(problem: Problem, ends: list[Maximum], tol: float) -> Maximum:
 
 def first_start(problem: Problem, marginal: Frame, n_starts: int) -> Array:
     """Return a θ with one shape for all rows, fitted first where that saves work."""
-    if n_starts == 1 and problem.size <= CHEAP_SIZE:
+    if n_starts == 1 and problem.size <= bfgs.CHEAP_SIZE:
         return from_constant_shape(problem, marginal, None)
     # A pass by the series costs little more than one with a constant shape.
     is_series = n_starts == 1 and isinstance(problem.link, LogLink)
