@@ -365,7 +365,7 @@ class Angles(Response):
         angles = self.of(Y.T)
         gaps = np.diff(np.sort(angles % self.period, axis=0), axis=0)
         is_tie = gaps < 1e-9 * self.period
-        steps = np.where(is_tie, self.period, gaps).min(axis=0)
+        steps = np.where(is_tie, self.period, gaps).min(axis=0, initial=self.period)
         steps *= is_tie.any(axis=0) & (steps < self.period / 3)
         if not steps.any():
             return None

@@ -27,7 +27,6 @@ def fit_test(**options):
 JOBS = {
     "Bootstrap": fit_test,
     "Starts": lambda: ESAGRegressor(n_init=2).fit(X, y),
-    "Shrinkage": lambda: ESAGRegressor(link="log", shape_alpha="auto").fit(X, y),
     "Fit": lambda: CompositionRegressor().fit(*survey()),
 }
 

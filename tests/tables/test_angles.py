@@ -111,7 +111,7 @@ def test_two_modes_and_rotations():
     assert uniformity_test(y, **COMPASS, method="rayleigh").pvalue > 0.5
     assert uniformity_test(y, **COMPASS).pvalue < 1e-6
     options = {**COMPASS, "groups": np.arange(12) // 2}
-    turned = uniformity_test(BEARINGS, **options, n_bootstrap=999, **SEEDED)
+    turned = uniformity_test(BEARINGS, **options, n_bootstrap=9999, **SEEDED)
     assert turned.pvalue == pytest.approx(
         uniformity_test(BEARINGS, **options).pvalue, abs=0.015
     )
