@@ -16,6 +16,8 @@ from esag_learn.datasets import make_paper_sample
 
 SECTION_3 = ESAG([2, -2, -1, -3], [-2, 5, 3, 5, -8])
 SIZES = 250, 500, 1000
+# The margins over the paper are narrowest with few rows.
+RUNS = {250: 500, 500: 100, 1000: 50}
 # The paper's Table 1, at each of the three sizes.
 POWER = {
     ("M2", 0.05): (0.10, 0.17, 0.26),
@@ -146,7 +148,7 @@ def power(args):
     def row(model, alpha):
         yield f"({model}), α = {alpha}"
         for n, figure in zip(SIZES, POWER[model, alpha], strict=True):
-            count, label = 5 if args.quick else 500, f"{model} {alpha}, n = {n}"
+            count, label = 5 if args.quick else RUNS[n], f"{model} {alpha}, n = {n}"
             results = simulate(paper_test, count, args, label, model, alpha, n)
             pivot, omnibus, ks = (results[:, :3] <= 0.05).mean(axis=0)
             wins.append([pivot >= figure, omnibus >= figure])
