@@ -125,9 +125,8 @@ def _fit_sample(
     # Components with one peak only trace the tails or the skew of a single mode.
     is_chosen = is_auto(options.n_components) and not is_single
     if is_chosen and len(modes.first.peaks()[1]) == 1:
-        return _fit_sample(
-            options, design, used, weights, _Modes(1, "full", choice.axial)
-        )
+        single = _Modes(1, "full", choice.axial)
+        return _fit_sample(options, design, used, weights, single)
     return modes
 
 
@@ -232,14 +231,10 @@ def sample_rows(units: Angles, found: Summary, shows_modes: bool) -> Lines:
         return rows, []
     if found.uniformity_pvalue > 0.05:
         return rows, ["The rows may be uniform, and then they have no mean."]
-    axes = (
-        "halve the period" if len(found.mean) == 2 else "use convention='trend_plunge'"
-    )
-    remedy = f" If they are axes, {axes}."
-    return rows, [
-        "The rows have several modes, and may have no mean."
-        + remedy * (not shows_modes)
-    ]
+    is_circle = len(found.mean) == 2
+    axes = "halve the period" if is_circle else "use convention='trend_plunge'"
+    remedy = "" if shows_modes else f" If they are axes, {axes}."
+    return rows, [f"The rows have several modes, and may have no mean.{remedy}"]
 
 
 def fabric_rows(units: Angles, found: Summary, axes: Array) -> Lines:
@@ -257,10 +252,8 @@ def fabric_rows(units: Angles, found: Summary, axes: Array) -> Lines:
     verdict = girdle if is_girdle else "The fabric is a cluster."
     if found.uniformity_pvalue > 0.05:
         verdict = "The rows may be uniform, and then they have no fabric."
-    return rows, [
-        f"The axes are those of {what}' orientation tensor, as trend and plunge.",
-        verdict,
-    ]
+    key = f"The axes are those of {what}' orientation tensor, as trend and plunge."
+    return rows, [key, verdict]
 
 
 _NO_COVARIATES = np.empty((1, 0))
@@ -669,11 +662,9 @@ class AngleRegressor(TableRegressor):
         -------
         self
         """
+        require_response(y)
         table_width(X, "X")  # None would mean a model without covariates
-        fitted = fit_angles(
-            self._options(), X, require_response(y), sample_weight, None
-        )
-        self._keep(X, fitted)
+        self._keep(X, fit_angles(self._options(), X, y, sample_weight, None))
         return self
 
     @reads_tables

@@ -204,9 +204,8 @@ class ModelSearch(Estimator):
 def read_folds(cv: Any, rows: Rows, X: Table, y: Table, groups: Table) -> list[Any]:
     """Return each fold's training weights and held-out ones."""
     if cv is None or arguments.is_integer(cv):
-        return select.make_folds(
-            rows, arguments.check_count("cv", cv or select.N_FOLDS, least=2)
-        )
+        count = arguments.check_count("cv", cv or select.N_FOLDS, least=2)
+        return select.make_folds(rows, count)
     gives_folds = hasattr(cv, "split") or np.iterable(cv)
     if isinstance(cv, str) or not gives_folds:
         raise ValueError(
@@ -597,9 +596,8 @@ class ESAGRegressorCV(RegressorMixin, ModelSearch):
         with gathered_warnings():  # the plain class gives them
             Y = as_response(y, MAX_LOW_RANK_DIMENSION)
             rows = read_rows(X, y, Y, sample_weight, groups)[0]
-        default = (
-            select.SHRINKAGES[::2] if 2 < rows.d <= arguments.MAX_DIMENSION else (1.0,)
-        )
+        has_shape = 2 < rows.d <= arguments.MAX_DIMENSION
+        default = select.SHRINKAGES[::2] if has_shape else (1.0,)
         shrinkages = self._grid("shrinkages", (*default, None), check_shrinkage)
         folds, p = read_folds(self.cv, rows, X, y, groups), rows.W.shape[1]
         settings: list[dict[str, Any]] = []

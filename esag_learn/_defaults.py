@@ -74,9 +74,8 @@ def with_best_penalty(model: Any, rows: Rows) -> Any:
 def _penalty_of_regression(model: Regression, rows: Rows) -> float:
     """Go by the residuals of a pilot with a constant shape, and a ridge for a lasso."""
     none = model.specification.shape_columns[:0]
-    pilot = model.restricted(
-        model.specification._replace(shape_columns=none, l1_ratio=0)
-    )
+    constant = model.specification._replace(shape_columns=none, l1_ratio=0)
+    pilot = model.restricted(constant)
     alpha = min(rows.d / rows.n_distinct, 1.0)
     for _ in range(2):
         fit = pilot.penalised(alpha).fit(rows, tol=select.FOLD_TOL)

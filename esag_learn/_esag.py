@@ -435,9 +435,8 @@ class ESAG(Saved):
         ndarray of shape (n,), or a float for one direction and one distribution
         """
         frame = self._frame
-        return map_rows(
-            frame, Y, partial(frames.log_density, frame=frame, law=self._law)
-        )
+        log_density = partial(frames.log_density, frame=frame, law=self._law)
+        return map_rows(frame, Y, log_density)
 
     def pdf(self, Y: Table) -> Array:
         """Return the density with respect to surface area.
@@ -612,9 +611,8 @@ def frame_from_covariance(mu: Array, V: Array, project: bool) -> EigenFrame:
     require(np.abs(V - V.swapaxes(-1, -2)).max(axis=(-1, -2)) <= slack, "be symmetric")
     turned = basis @ (0.5 * (V + V.swapaxes(-1, -2))) @ basis.swapaxes(-1, -2)
     miss = np.abs(turned[..., -1, :] - np.eye(mu.shape[-1])[-1]).max(axis=-1)
-    require(
-        miss <= slack, "satisfy V mu = mu (at mu = 0, for the last coordinate axis)"
-    )
+    rule = "satisfy V mu = mu (at mu = 0, for the last coordinate axis)"
+    require(miss <= slack, rule)
     values, turn = np.linalg.eigh(turned[..., :-1, :-1])
     require(values[..., 0] > 0, "be positive definite", is_mended=False)
     logs = np.log(values)

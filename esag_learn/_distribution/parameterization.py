@@ -204,7 +204,7 @@ def rotation_matrix(theta: Array, phi: Array) -> Array:
     return np.moveaxis(columns, 0, -1)
 
 
-def log_eigenvalues_from_radii(radii: Iterable[Array], shape: tuple[int, ...]) -> Array:
+def log_eigenvalues(radii: Iterable[Array], shape: tuple[int, ...]) -> Array:
     """Return the logs of V's ascending tangent eigenvalues: equation (7).
 
     λ_{j+1} = (1 + r_j) λ_j, and λ_1 is such that their product is 1. They are kept as
@@ -231,7 +231,7 @@ def frame_from_gamma(mu: Array, gamma: Array | None = None) -> EigenFrame:
     if gamma is None:
         return EigenFrame(concentration, np.ones((*lead, d - 1)), basis)
     r, theta, phi = spherical_parameters(gamma, d)
-    logs = log_eigenvalues_from_radii(np.moveaxis(r, -1, 0), (d - 1, *lead))
+    logs = log_eigenvalues(np.moveaxis(r, -1, 0), (d - 1, *lead))
     eigenvalues = np.exp(np.moveaxis(logs, 0, -1))
     rotation = rotation_matrix(theta, phi)
     return frame_from_tangent(concentration, basis, eigenvalues, rotation)

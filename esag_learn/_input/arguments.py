@@ -109,9 +109,8 @@ def check_dimension(d: int, name: str, most: int = MAX_DIMENSION) -> None:
     if d > most:
         remedy = "Merge or select columns."
         if d <= MAX_LOW_RANK_DIMENSION:
-            remedy = remedies(
-                "give a rank, such as rank='auto'", "merge or select columns"
-            )
+            narrower = "merge or select columns"
+            remedy = remedies("give a rank, such as rank='auto'", narrower)
         raise ValueError(
             f"{name} has {d:,} columns, and the limit is {most:,}. {remedy} Each row "
             "must be one direction: transpose the table if it is the other way round."

@@ -517,9 +517,8 @@ def _degrees_or_radians(seen: Seen) -> str | None:
     says_degrees = any(mentions(x, r"deg(rees?)?") for x in names or ())
     if not (seen.degrees and is_small) or says_degrees:
         return None
-    days = " For fractions of a day, set convention='clock', period=1." * bool(
-        largest <= 1
-    )
+    fractions = " For fractions of a day, set convention='clock', period=1."
+    days = fractions if largest <= 1 else ""
     return (
         f"No angle in {name} exceeds {largest:.3g} degrees, so they look like "
         f"radians. If they are, set degrees=False.{days}"

@@ -5,29 +5,22 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from .._distribution.frames import Frame
 from .._distribution.laws import RadialLaw
+from .._solvers import marginal
 from .._solvers.em import DISAGREEMENT, posterior
-from .._solvers.marginal import (
-    DOUBTFUL_RATIO,
-    WASTED_MASS,
-    could_be_two_lobed,
-    far_side,
-    has_ambiguous_mean,
-)
 from .._solvers.regression.links import Link
 from .._solvers.regression.solver import AGREEMENT
 from .._solvers.rows import Rows, Wording
 from .._utils.arrays import Array, Streams, leading_axes, polar
 from .._utils.messages import (
     caller_has,
+    doubt_convergence,
     doubt_fit,
     doubt_input,
     listing,
     remedies,
-    warn,
 )
 from . import refusals
 from .base import Model
@@ -108,7 +101,7 @@ def warn_if_centred(rows: Rows) -> None:
 def _is_flat(frame: Any, rows: Rows) -> bool:
     """Warn if rounding may decide a (1,) frame, and tell whether it did."""
     values = frame.eigenvalues[0]
-    if is_flat := bool(values[-1] > DOUBTFUL_RATIO * values[0]):
+    if is_flat := bool(values[-1] > marginal.DOUBTFUL_RATIO * values[0]):
         doubt_fit(
             f"The rows of {rows.wording.name} lie almost in a subspace (the "
             f"eigenvalues span a ratio of {values[-1] / values[0]:.0e}), so rounding "
@@ -124,17 +117,16 @@ def _report_marginal(model: Marginal, rows: Rows) -> None:
         message = refusals.collapse_message(rows, model.shape, model.dfs[0])
         if not model.alpha:
             raise ValueError(message)
-        warn(message, ConvergenceWarning)
+        doubt_convergence(message)
     elif not model.converged[0]:
-        warn(
+        doubt_convergence(
             f"The fit to {rows.wording.name} did not converge in {model.n_iter[0]} "
-            f"steps. {rows.wording.advice('add rows', max_iter='raise max_iter')}",
-            ConvergenceWarning,
+            f"steps. {rows.wording.advice('add rows', max_iter='raise max_iter')}"
         )
     elif model.shrinkage:
         if _has_rows_behind(model.directions(), rows):
             _warn_if_mean_misleads(model.parameters, rows, model.law)
-    elif not _is_flat(frames, rows) and has_ambiguous_mean(frames)[0]:
+    elif not _is_flat(frames, rows) and marginal.has_ambiguous_mean(frames)[0]:
         _warn_if_mean_misleads(frames, rows, model.law)
 
 
@@ -155,13 +147,12 @@ def _report_mixture(model: Mixture, rows: Rows) -> None:
     elif not ending.converged:
         remedy = remedies(max_iter="raise max_iter or tol", n_components=_FEWER)
         message = f"EM did not converge in {model.max_iter} steps. {remedy}"
-        warn(message, ConvergenceWarning)
+        doubt_convergence(message)
     if lost := K - len(found.shares):
         remedy = remedies(_FEWER, alpha="a larger alpha", shape="a simpler shape")
-        warn(
+        doubt_convergence(
             f"{lost} of {K} components collapsed onto a few, repeated or coplanar "
-            f"rows, and have weight 0. {remedy}",
-            ConvergenceWarning,
+            f"rows, and have weight 0. {remedy}"
         )
 
 
@@ -169,16 +160,15 @@ def report_components(model: Mixture, rows: Rows) -> None:
     """Doubt a clustering whose starts disagree, or whose components have two lobes."""
     found = model.first
     if model.converged[0] and (lead := getattr(found.ending, "lead", 0)) > DISAGREEMENT:
-        warn(
+        doubt_convergence(
             f"The starts disagree: the best is {lead:.2g} a row ahead of all the "
             "others, so a better clustering may exist. Raise n_init, or try another "
-            "n_components.",
-            ConvergenceWarning,
+            "n_components."
         )
     if len(found.shares) > 1 and not model.shrinkage and not model.axial:
         found = model.heaviest_first().first.alive()
         weights = posterior(found.log_joint(rows.Y))[0] * rows.shares
-        for j in np.flatnonzero(has_ambiguous_mean(found.frames)):
+        for j in np.flatnonzero(marginal.has_ambiguous_mean(found.frames)):
             members = Rows(rows.Y, weights[j], wording=Wording(f"component {j}"))
             _warn_if_mean_misleads(found.frames[[j]], members, model.law)
 
@@ -207,7 +197,7 @@ def _check_lobes(
     varies, rho = shape.shape[1] > 1, polar(mu)[0]
     rows = np.arange(len(rho))[:: 1 + varies * len(rho) // _MOST_DECOMPOSED]
     logs = link.log_eigenvalues(shape[:, rows] if varies else shape)
-    is_suspect = could_be_two_lobed(rho[rows], np.exp(logs.max(axis=0)))
+    is_suspect = marginal.could_be_two_lobed(rho[rows], np.exp(logs.max(axis=0)))
     if is_suspect.sum() < max(0.1 * len(rows), 5):
         return
     rows = rows[is_suspect][:: 1 + is_suspect.sum() * link.d**2 // _MOST_CHECKED]
@@ -232,34 +222,31 @@ def _report_search(fit: Regression, concentration: float, rows: Rows) -> None:
     shortfalls = rows.total_weight * (fit.objective[0] - fit.start_objectives)
     agree = np.abs(shortfalls) < AGREEMENT
     if has_spikes:
-        warn(collapse("may have"), ConvergenceWarning)
+        doubt_convergence(collapse("may have"))
     elif concentration > _DOUBTFUL:
-        warn(
+        doubt_convergence(
             "The model fits the rows almost exactly (the concentration is about "
             f"{concentration:.0e}), so rounding may decide the fitted spread. "
-            "Check that y was not computed from X.",
-            ConvergenceWarning,
+            "Check that y was not computed from X."
         )
     elif not converged and model.lasso and model.has_kinks:
-        warn(
+        doubt_convergence(
             f"The lasso did not converge in {model.max_iter} steps. Under "
             "link='gamma', tiny slopes can turn the shape at almost no penalty, so "
             "there may be no maximum. "
-            + remedies(*_SMOOTHER, "raise alpha or max_iter"),
-            ConvergenceWarning,
+            + remedies(*_SMOOTHER, "raise alpha or max_iter")
         )
     elif not converged:
         message = f"The regression did not converge in {model.max_iter} steps. "
         remedy = remedies(max_iter="raise max_iter", **simpler)
-        warn(message + remedy, ConvergenceWarning)
+        doubt_convergence(message + remedy)
     # Random starts often stray. What counts is that the informed ones, or most, agree.
     elif not agree[:2].all() and agree.mean() <= 0.5:
-        warn(
+        doubt_convergence(
             f"The starts disagree: {agree.sum()} of {len(agree)} reached the best "
             f"log-likelihood, and the median one fell {np.median(shortfalls):.3g} "
             "short (see start_log_likelihoods_). A higher maximum may exist, but "
-            f"more starts tend to fit noise. {remedies(*_SMOOTHER)}",
-            ConvergenceWarning,
+            f"more starts tend to fit noise. {remedies(*_SMOOTHER)}"
         )
 
 
@@ -296,7 +283,7 @@ def _warn_if_mean_misleads(frames: Frame, sample: Rows, law: RadialLaw) -> None:
     takes one frame for all the rows, or one for each.
     """
     Y, d, shares = sample.Y, len(sample.Y), sample.shares
-    side = far_side(sample.stack())
+    side = marginal.far_side(sample.stack())
     expected, observed = (shares * side.expected(frames, law)).sum(), side.observed[0]
 
     scatter, axes = leading_axes(Y * np.sqrt(shares), 1)
@@ -306,14 +293,14 @@ def _warn_if_mean_misleads(frames: Frame, sample: Rows, law: RadialLaw) -> None:
     by_chance = 1 / d + _CHANCE_MARGIN * np.sqrt(shares @ shares / d)
     is_axial = scatter[-1] > max(_LEAST_AXIS_SHARE, by_chance)
 
-    if expected - observed > WASTED_MASS:
+    if expected - observed > marginal.WASTED_MASS:
         symptom = (
             f"has two opposite lobes: it puts {expected:.0%} of its mass on the side "
             f"that holds {observed:.0%} of the rows"
         )
     elif is_axial and from_mean > _AXIS_ADVANTAGE * (shares @ from_axis):
         symptom = f"lies on average {np.degrees(from_mean):.0f}° from the rows"
-        if has_ambiguous_mean(frames).any():
+        if marginal.has_ambiguous_mean(frames).any():
             symptom = f"has two opposite lobes, and {symptom}"
     else:
         return

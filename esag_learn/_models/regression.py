@@ -239,9 +239,8 @@ class Regression(Model):
     def _leverage_weights(self, rows: Rows, shares: Array) -> Array | None:
         if not self.penalises_leverage:
             return None
-        design = likelihood.make_design(
-            rows.W, self.specification.mu_columns, shares, True
-        )
+        columns = self.specification.mu_columns
+        design = likelihood.make_design(rows.W, columns, shares, True)
         return likelihood.leverage_penalty_weights(design, shares, rows.d, rows.repeats)
 
     def _resampled(self, whole: Problem, rows: Rows) -> tuple[Problem, Any]:

@@ -130,9 +130,8 @@ class Runner:
             )
         if n_failed == self.n_bootstrap:
             raise ValueError(f"{message} {remedy}")
-        doubt_inference(
-            f"{message} The result leaves them out, and may be biased. {remedy}"
-        )
+        message += " The result leaves them out, and may be biased."
+        doubt_inference(f"{message} {remedy}")
 
 
 def is_as_extreme(observed: Array | float, null: Array) -> Array:

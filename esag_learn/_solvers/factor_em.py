@@ -483,9 +483,8 @@ def chosen(
         return judged(state._replace(rows=state.rows._replace(df=df)))
 
     if power is None:
-        state = select_one(
-            POWERS, PILOT_POWER, lambda x, _: judged(at_power(model, state, x))
-        )
+        moved = partial(at_power, model, state)
+        state = select_one(POWERS, PILOT_POWER, lambda x, _: judged(moved(x)))
     state = select_one(dfs, PILOT_DF, under) if df is None else state
     is_whole = sample.values.shape == amounts.values.shape
     return state.rows.cells.power, state.rows.df, state if is_whole else None

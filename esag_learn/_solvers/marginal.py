@@ -505,9 +505,8 @@ def fit_frames(
     `try_other_starts` is set. Other starts are tried only where the likelihood may have
     several maxima.
     """
-    solver = FrameSolver(
-        shape, tabulated(law) if shape.d > _MOST_RECURRED else law, tol
-    )
+    quick_law = tabulated(law) if shape.d > _MOST_RECURRED else law
+    solver = FrameSolver(shape, quick_law, tol)
     if shape.is_low_rank:
         return fit_spiked(stack, solver, max_iter, start)
     if start is not None:

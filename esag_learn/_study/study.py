@@ -26,17 +26,10 @@ from .._distribution.frames import Frame, directional_residuals
 from .._distribution.laws import RadialLaw
 from .._esag import ESAG, esag_of
 from .._estimator import ESAGEstimator
+from .._input import containers
 from .._input import sheet as sheets
 from .._input.arguments import is_auto
 from .._input.cells import as_matrix, check_same_length, refuse_missing, shape_of
-from .._input.containers import (
-    check_row_order,
-    column_labels,
-    column_names,
-    labelled,
-    private_copy,
-    row_index,
-)
 from .._mixture import ESAGMixture
 from .._models.base import Located, Model
 from .._models.calibration import CalibratedLaw
@@ -59,19 +52,8 @@ from .._tables.model import TableModel, TableRecord, options_of
 from .._tables.responses import Response, as_composition
 from .._utils.arrays import Array, Table, unit_columns
 from .._utils.messages import attempt, warns_caller
-from .wrappers import (
-    Unwrapped,
-    as_target,
-    is_frozen,
-    is_search,
-    last_composition,
-    layers_of,
-    log_jacobian,
-    nested_steps,
-    response_of,
-    transformed,
-    warn_if_reordered,
-)
+from . import wrappers
+from .wrappers import Unwrapped
 
 
 class Study:
@@ -90,7 +72,7 @@ class Study:
         self._table: Any = record if isinstance(record, TableRecord) else None
         self.chosen: Any = record.sphere if self._table else record  # a `Model`
         self.model: Any = _alive(self.chosen)  # replicates need no empty component
-        if is_frozen(inner.outer):
+        if wrappers.is_frozen(inner.outer):
             self.model = replace(self.model, is_frozen=True, ok=np.ones(1, bool))
         self._is_calibrated = isinstance(self.chosen, CalibratedLaw)
         self.classes: Array | None = getattr(inner.model, "classes_", None)
@@ -119,7 +101,7 @@ class Study:
         return self._inner.model._judged(self._encoded(self._X))
 
     def _encoded(self, X: Table) -> Array:
-        features = transformed(X, self._inner.x_steps)
+        features = wrappers.transformed(X, self._inner.x_steps)
         if self._table:
             return self._table.design(features).W
         return self._inner.model._covariates(features)
@@ -132,14 +114,15 @@ class Study:
             return base.read_directions(inner.model, self._features)
         if not self.has_covariates:
             return self._table.response.read(self._features, "X", inner.model)
-        check_row_order(X=self._X, y=base.require_response(y))
+        containers.check_row_order(X=self._X, y=base.require_response(y))
         check_same_length(len(self.W), shape_of(y)[0])
         if self._table:
             return self._table.response.read(inner.response(y), "y", inner.model)
         known = len(self.W), self.model.d, self.model.names
         Y = base.read_response(inner.response(y), *known)
-        if inner.y_steps and column_names(y) and not base.labels_of(inner.y_steps[0]):
-            warn_if_reordered(self.model, inner.y_steps, self.W, y)
+        lost_names = inner.y_steps and not base.labels_of(inner.y_steps[0])
+        if lost_names and containers.column_names(y):
+            wrappers.warn_if_reordered(self.model, inner.y_steps, self.W, y)
         return Y
 
     @cached_property
@@ -168,7 +151,8 @@ class Study:
     @property
     def row_labels(self) -> list[Any]:
         """The table's own labels, if they are plain values, or else 0 to n - 1."""
-        indexes = [x for x in map(row_index, (self._y, self._X)) if x is not None]
+        each = map(containers.row_index, (self._y, self._X))
+        indexes = [x for x in each if x is not None]
         labels = indexes[0].tolist() if indexes else range(self.n)
         return [x if isinstance(x, int | float | str) else str(x) for x in labels]
 
@@ -207,7 +191,7 @@ class Study:
                 plain.dependence = np.ones(size, bool)
             return plain
         design = ProbedDesign(X, self._encoded, names, self.W)
-        steps = (x for step in inner.x_steps for x in nested_steps(step))
+        steps = wrappers.nested_steps(inner.x_steps)
         design.categories = [x for s in steps for x in getattr(s, "categories_", ())]
         return design
 
@@ -216,7 +200,7 @@ class Study:
         """The user's units: a table model's, or those of a transformer."""
         if self._table:
             return self._table.response
-        return response_of(self._inner, self._X, self._y)
+        return wrappers.response_of(self._inner, self._X, self._y)
 
     @property
     def reported(self) -> Any:
@@ -307,7 +291,7 @@ class Study:
         """A composition's parts, before any were replaced."""
         if self.response.censors:
             return self._given
-        to_sphere, table = last_composition(self._inner, self._X, self._y)
+        to_sphere, table = wrappers.last_composition(self._inner, self._X, self._y)
         values = as_matrix(table, "y") if to_sphere else self.observed
         cells = Cells(values, np.full(values.shape, np.nan), None)
         return Detection.learn(cells, cells.stated).amounts(cells, cells.stated)
@@ -391,11 +375,12 @@ class Study:
     def simplex_log_densities(self) -> Array:
         if self.response.censors:
             return self.log_densities()
-        return log_jacobian(self._inner, self._X, self._y) + self.log_densities()
+        jacobian = wrappers.log_jacobian(self._inner, self._X, self._y)
+        return jacobian + self.log_densities()
 
     def warn_if_zeros_decide(self, covariates: Array, what: str | None = None) -> None:
         """Doubt replaced zeros; and their depth, for `what` trusts the fit itself."""
-        to_sphere = last_composition(self._inner, self._X, self._y)[0]
+        to_sphere = wrappers.last_composition(self._inner, self._X, self._y)[0]
         if to_sphere is None or (parts := self.amounts.values).all():
             return
         if what:
@@ -420,9 +405,9 @@ class Study:
         vars(study).pop("linear", None)
 
         def refit(**changes: Any) -> Model:
-            tables = [labelled(self.Y.T, [*self.response.names])]
+            tables = [containers.labelled(self.Y.T, [*self.response.names])]
             if self.has_covariates:
-                tables.insert(0, labelled(self.W, [*self.design.names]))
+                tables.insert(0, containers.labelled(self.W, [*self.design.names]))
             return fitted_of(clone(model).set_params(**undone | changes).fit(*tables))
 
         if self.has_covariates:
@@ -498,7 +483,7 @@ def _alive(model: Model) -> Model:
 
 def groups_of(estimator: Any) -> Any:
     """Return the column that a table model was given as its groups, or None."""
-    model = layers_of(estimator)[-1]
+    model = wrappers.layers_of(estimator)[-1]
     return model.groups if isinstance(model, TableModel) else None
 
 
@@ -578,7 +563,7 @@ def fit_study(
     """
     if isinstance(groups, str):
         groups = sheets.named_groups(groups, sheets.as_sheet(X))
-    if is_frozen(estimator) and ESAGCalibratedRegressor in kinds:
+    if wrappers.is_frozen(estimator) and ESAGCalibratedRegressor in kinds:
         return read_study(estimator, X, y, caller, kinds, groups)
     check_refittable(estimator, X, y, kinds, caller)
     estimator = estimator if ESAGMixture in kinds else with_one_mode(estimator)
@@ -625,18 +610,18 @@ def predict_distribution(estimator: Any, X: Table) -> ESAG:
     """
     inner = Unwrapped(estimator)
     if isinstance(inner.model, RegressionLaw):
-        return inner.model.predict_distribution(transformed(X, inner.x_steps))
+        return inner.model.predict_distribution(wrappers.transformed(X, inner.x_steps))
     study = read_study(estimator, X, None, "predict_distribution", PREDICTIVE)
     return esag_of(study.frames(), study.law.df)
 
 
 def with_one_mode(estimator: Any) -> Any:
     """Read n_components="auto" as 1, for whatever refuses mixtures."""
-    count = getattr(layers_of(estimator)[-1], "n_components", 1)
-    if not is_auto(count) or is_frozen(estimator):
+    count = getattr(wrappers.layers_of(estimator)[-1], "n_components", 1)
+    if not is_auto(count) or wrappers.is_frozen(estimator):
         return estimator
     estimator = clone(estimator)
-    layers_of(estimator)[-1].set_params(n_components=1)
+    wrappers.layers_of(estimator)[-1].set_params(n_components=1)
     return estimator
 
 
@@ -665,8 +650,8 @@ def _already_fitted(estimator: Any, X: Table, y: Table, groups: Table) -> Study 
 def check_refittable(
     estimator: Any, X: Table, y: Table, kinds: Kinds, caller: str
 ) -> None:
-    *wrappers, model = layers_of(estimator)
-    if is_frozen(estimator):
+    *layers, model = wrappers.layers_of(estimator)
+    if wrappers.is_frozen(estimator):
         raise ValueError(
             f"{caller} fits the model to the rows it is given, which a FrozenEstimator "
             "forbids. Pass the model itself (frozen.estimator); steps before it may "
@@ -680,10 +665,10 @@ def check_refittable(
             "use. For a test in which every row counts once, pass clone(model), and "
             "only the rows that should count."
         )
-    if wrappers:
-        check_row_order(X=X, y=y)
-    if any(isinstance(layer, TransformedTargetRegressor) for layer in wrappers):
-        as_target(y)
+    if layers:
+        containers.check_row_order(X=X, y=y)
+    if any(isinstance(layer, TransformedTargetRegressor) for layer in layers):
+        wrappers.as_target(y)
 
 
 def _was_weighted(estimator: Any) -> bool:
@@ -695,18 +680,19 @@ def _was_weighted(estimator: Any) -> bool:
 
 def fit_clone(estimator: Any, X: Table, y: Table, groups: Table = None) -> Unwrapped:
     outer = clone(estimator)
-    *wrappers, _ = layers_of(outer)
+    *layers, _ = wrappers.layers_of(outer)
     options = groups_argument(outer, groups)
-    if not wrappers:
+    if not layers:
         return Unwrapped(outer.fit(X, y, **options))
     # Below a search, a transformer must stay where the grid's names point.
-    above = itertools.takewhile(lambda layer: not is_search(layer), wrappers)
+    above = itertools.takewhile(lambda layer: not wrappers.is_search(layer), layers)
     targets = [x for x in above if isinstance(x, TransformedTargetRegressor)]
     targets = [x for x in targets if x.transformer]
     for target in targets:
-        target.transformer = _NamingTransformer(target.transformer, column_labels(y))
+        labels = containers.column_labels(y)
+        target.transformer = _NamingTransformer(target.transformer, labels)
     try:
-        outer.fit(private_copy(X), private_copy(y), **options)
+        outer.fit(containers.private_copy(X), containers.private_copy(y), **options)
     except SmallGroupError as error:
         raise error.named(_level_of(error.rows, sheets.as_sheet(X))) from None
     except ValueError as error:
@@ -735,7 +721,7 @@ class _NamingTransformer(BaseEstimator):
         first = self.transformer
         first = first.steps[0][1] if isinstance(first, Pipeline) else first
         is_named = isinstance(first, Estimator) and len(self.labels or ()) == y.shape[1]
-        table = labelled(y, self.labels) if is_named else y
+        table = containers.labelled(y, self.labels) if is_named else y
         self.fitted_ = clone(self.transformer).fit(table, None)
         return self
 
@@ -752,14 +738,14 @@ def groups_argument(estimator: Any, groups: Table) -> dict[str, Table]:
     The estimator must be a clone, since under metadata routing it is made to ask.
     """
     path, is_routed = "", get_config()["enable_metadata_routing"]
-    for layer in layers_of(estimator) if groups is not None else ():
+    for layer in wrappers.layers_of(estimator) if groups is not None else ():
         if isinstance(layer, Pipeline) and not is_routed:
             path += f"{layer.steps[-1][0]}__"
         elif isinstance(layer, _CHOOSE_BY_GROUPS):
             if is_routed:
                 layer.set_fit_request(groups=True)
             return {f"{path}groups": groups}
-        elif is_search(layer):
+        elif wrappers.is_search(layer):
             routing = getattr(layer.cv, "get_metadata_routing", None)
             takes_them = routing and routing().consumes("split", ["groups"])
             return {f"{path}groups": groups} if takes_them else {}
@@ -782,12 +768,13 @@ def _level_of(rows: Array, sheet: pd.DataFrame) -> str | None:
 
 
 def _refuse_missing(X: Table, columns: Any = True) -> None:
-    refuse_missing(sheets.as_sheet(X).isna().to_numpy() & columns, "X", column_names(X))
+    is_missing = sheets.as_sheet(X).isna().to_numpy() & columns
+    refuse_missing(is_missing, "X", containers.column_names(X))
 
 
 def refuse_missing_labels(inner: Unwrapped, X: Table) -> None:
     """Encoders take a missing value for one more category, without a word."""
-    for step in itertools.chain.from_iterable(map(nested_steps, inner.x_steps)):
+    for step in wrappers.nested_steps(inner.x_steps):
         missing = [pd.isna(x).any() for x in getattr(step, "categories_", ())]
         if any(missing):
             every = getattr(step, "feature_names_in_", np.full(len(missing), ""))

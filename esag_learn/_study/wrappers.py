@@ -212,12 +212,12 @@ def or_numbered(names: list[str] | None, prefix: str, count: int) -> list[str]:
     return list(names or ()) if fits else [f"{prefix}{j}" for j in range(count)]
 
 
-def nested_steps(step: Any) -> Iterator[Any]:
-    """Yield a fitted step, and all the steps inside it."""
-    yield step
-    for attribute in "steps", "transformers_", "transformer_list":
-        for _, inner, *_ in getattr(step, attribute, ()):
-            yield from nested_steps(inner)
+def nested_steps(steps: list[Any]) -> Iterator[Any]:
+    """Yield each fitted step, and all the steps inside it."""
+    for step in steps:
+        yield step
+        for attribute in "steps", "transformers_", "transformer_list":
+            yield from nested_steps([x[1] for x in getattr(step, attribute, ())])
 
 
 # Finds the user's own units from the steps that lead to the sphere.

@@ -85,9 +85,8 @@ def with_times_as_numbers(table: Table, name: str, period: float) -> Table:
             "with durations / pd.Timedelta(hours=1)."
         )
     numbers = boxed([_in_period(x, period) for x in times])
-    return containers.labelled(
-        numbers.reshape(cells.shape), containers.column_labels(table)
-    )
+    labels = containers.column_labels(table)
+    return containers.labelled(numbers.reshape(cells.shape), labels)
 
 
 def _as_time(cell: Any, needs_date: bool) -> Any:
@@ -145,9 +144,8 @@ def with_points_as_numbers(table: Table, name: str, turn: float) -> Table:
         )
     numbers = cells.astype(object).ravel()
     numbers[is_point] = [turn * _TURNS[x] for x in points if x in _TURNS]
-    return containers.labelled(
-        numbers.reshape(cells.shape), containers.column_labels(table)
-    )
+    labels = containers.column_labels(table)
+    return containers.labelled(numbers.reshape(cells.shape), labels)
 
 
 # Angles and times of day, to unit vectors and back.

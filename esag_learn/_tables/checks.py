@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy.special import fdtrc
-from sklearn.exceptions import ConvergenceWarning
 
 from .._input.containers import name_columns
 from .._input.doubts import is_whole
@@ -63,10 +62,8 @@ def warn_if_not_converged(fitted: Factor) -> None:
     if not fitted.converged[0]:
         seldom = "drop rows and parts that are seldom detected"
         message = f"The low-rank fit did not converge in {fitted.n_iter[0]} EM steps. "
-        messages.warn(
-            message + messages.remedies(seldom, rank="lower the rank"),
-            ConvergenceWarning,
-        )
+        remedy = messages.remedies(seldom, rank="lower the rank")
+        messages.doubt_convergence(message + remedy)
 
 
 def _main_plane(Y: Array) -> Array:
@@ -83,9 +80,8 @@ def _is_multimodal(Y: Array, weights: Array, means: Array, axial: bool = False) 
 def warn_if_several_modes(Y: Array, weights: Array, axial: bool) -> bool:
     """Doubt a single component for one sample of angles, and tell whether it did."""
     if found := _is_multimodal(Y, weights, Y[:, :1], axial):
-        polarities = " If they are two polarities, reverse one." * (
-            len(Y) > 2 and not axial
-        )
+        has_sign = len(Y) > 2 and not axial
+        polarities = " If they are two polarities, reverse one." * has_sign
         doubt_fit(
             "The rows have several modes, which one mean and one concentration do "
             f"not describe. Set n_components='auto'.{polarities}"

@@ -146,9 +146,8 @@ def _other_reading(levels: list[str]) -> str | None:
         return (
             "seems to hold numbers as text. For a slope, convert it with astype(float)."
         )
-    remedy = (
-        remedy_for(words[0].strip()) or "For a slope, drop those rows and convert it."
-    )
+    usual = "For a slope, drop those rows and convert it."
+    remedy = remedy_for(words[0].strip()) or usual
     return f"seems to hold numbers, but for the {listing('text', words, 3)}. {remedy}"
 
 

@@ -250,9 +250,8 @@ def learn_formula(
     repeated = [str(x) for x, k in Counter(column_labels(X) or ()).items() if k > 1]
 
     def terms_of(text: str, argument: str) -> list[list[Piece]]:
-        return parsing.parse(
-            parsing.with_aliases(text, names, argument, repeated), names, numbers
-        )
+        aliased = parsing.with_aliases(text, names, argument, repeated)
+        return parsing.parse(aliased, names, numbers)
 
     sides = {"": every if formula is None else terms_of(formula, "formula")}
     if formula is None or not keeps_groups:
@@ -385,18 +384,16 @@ class _Training(NamedTuple):
             sources = tuple(x._replace(reference=chosen[x.place]) for x in sources)
         covariates, added, in_mean = [*learnt.covariates], [], not learnt.sides
         for term, names in zip(terms, coded, strict=True):
-            name = parsing.with_names(
-                ":".join(piece.code for piece in term), learnt.names
-            )
+            product = ":".join(piece.code for piece in term)
+            name = parsing.with_names(product, learnt.names)
             numbers = len(covariates) + np.arange(len(names))
             keys = tuple(x.key for x in term)
             is_margin = term in margins
             added.append(Term(name, numbers, keys, _columns(term), in_mean, is_margin))
             covariates += [prefix + parsing.with_names(x, learnt.names) for x in names]
         learnt = learnt._replace(sources=sources, sides=(*learnt.sides, side))
-        return learnt._replace(
-            covariates=tuple(covariates), terms=(*learnt.terms, *added)
-        )
+        every_term = *learnt.terms, *added
+        return learnt._replace(covariates=tuple(covariates), terms=every_term)
 
     def _evaluated(
         self, learnt: Formula, side: Side, terms: list[list[Piece]]
@@ -411,9 +408,8 @@ class _Training(NamedTuple):
             x for term in terms for x in term if frozenset(term) - {x} not in named
         }
         has_constant = set() if is_penalised else computed - lacking
-        fixed = {
-            x: parsing.as_meant(x, frame[used], x in has_constant) for x in computed
-        }
+        own = frame[used]
+        fixed = {x: parsing.as_meant(x, own, x in has_constant) for x in computed}
         meant = [[fixed.get(x, x) for x in term] for term in terms]
         side = side._replace(text=_text(meant))
         if computed and not used.all():

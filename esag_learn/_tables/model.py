@@ -213,11 +213,8 @@ class Settings(NamedTuple):
 
 def given_settings(options: Options) -> Settings:
     shape_alpha = arguments.penalty_or_auto("shape_alpha", options.shape_alpha)
-    return Settings(
-        arguments.power_or_auto(options.power),
-        arguments.df_or_auto(options.df),
-        shape_alpha,
-    )
+    power = arguments.power_or_auto(options.power)
+    return Settings(power, arguments.df_or_auto(options.df), shape_alpha)
 
 
 def learn_design(

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from scipy.special import gammaincinv, log_softmax, ndtri, softmax
-from sklearn.exceptions import ConvergenceWarning
 
 from .._distribution.frames import Frame
 from .._input.cells import as_directions, as_matrix, check_width, shape_of
@@ -187,10 +186,6 @@ def low_rank_mean_shares(
     return np.vstack([clipped_shares(x, power).mean(axis=1) for x in runs])
 
 
-def log_offsets(means: Array, usual: Array) -> Array:
-    return np.log(means + _FLOOR * usual)
-
-
 def usual_shares(shares: Array, weights: Array) -> Array:
     """Return each part's mean share, or a trace if it is never observed."""
     means = weights @ shares
@@ -322,11 +317,10 @@ class Calibration(NamedTuple):
                 step /= 2
             B = B + step
             B -= usual @ B  # this changes no share, and leaves the least penalty
-        remedy = messages.remedies(
-            "drop parts that are seldom detected", l1_ratio="set alpha > 0"
-        )
+        seldom = "drop parts that are seldom detected"
+        remedy = messages.remedies(seldom, l1_ratio="set alpha > 0")
         message = f"The expected shares did not converge to the observed ones. {remedy}"
-        messages.warn(message, ConvergenceWarning)
+        messages.doubt_convergence(message)
         return B @ self.design.to_raw[0]
 
 
@@ -460,7 +454,7 @@ class CensoredComposition(Composition):
         else:
             model.predictors(W)  # for its refusal of an overflow
             means = full_mean_shares(model.latent(W), self.power)
-        return log_offsets(means, self.average_shares)
+        return np.log(means + _FLOOR * self.average_shares)
 
     def calibrated(self, model: Any, W: Array, shares: Array, weights: Array) -> Any:
         """Return the response whose expected shares average to these."""

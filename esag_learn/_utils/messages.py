@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.linalg import LinAlgError
+from sklearn.exceptions import ConvergenceWarning
 
 from ..exceptions import FitWarning, InferenceWarning, InputWarning
 
@@ -48,10 +49,11 @@ def warn(message: str, category: type[Warning]) -> None:
         gathered[message] = category
 
 
-# One for each of this package's classes of warning.
+# One for each class of warning.
 doubt_input = partial(warn, category=InputWarning)
 doubt_fit = partial(warn, category=FitWarning)
 doubt_inference = partial(warn, category=InferenceWarning)
+doubt_convergence = partial(warn, category=ConvergenceWarning)
 
 
 def give(gathered: dict[str, type[Warning]]) -> None:

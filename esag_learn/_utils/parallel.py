@@ -105,10 +105,6 @@ def _here_until_it_pays(
         yield function(items[done])
 
 
-def in_worker() -> bool:
-    return bool(get_active_backend()[0].nesting_level)
-
-
 # Under "auto", a job shows its bar after this many seconds.
 _PATIENCE = 3.0
 
@@ -116,7 +112,8 @@ _PATIENCE = 3.0
 def _is_watched() -> bool:
     """Tell whether a person may see the bar: in a terminal or a notebook."""
     is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or multiprocessing.parent_process() or in_worker():
+    in_worker = get_active_backend()[0].nesting_level
+    if not is_main or multiprocessing.parent_process() or in_worker:
         return False
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", bool)()

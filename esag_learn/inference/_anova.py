@@ -252,9 +252,8 @@ def spread_test(study: Study, hypothesis: Hypothesis, runner: Runner) -> float:
     points = np.hstack(study.points_for_spread(tested))
     errors, scheme = residuals(design, points), hypothesis.scheme(_FEW_FOR_SPREAD)
     if scheme == FLIPS:
-        distances = columns.scaled_distances(
-            (errors**2).sum(axis=1), (design**2).sum(axis=0)
-        )
+        leverage = (design**2).sum(axis=0)
+        distances = columns.scaled_distances((errors**2).sum(axis=1), leverage)
         scores = Scores([distances[:, None]], [False])
         return score_test([(hypothesis, scores)], scheme, runner).pvalue
     errors = columns.at_most_n_columns(errors + tested @ (tested.T @ points))

@@ -321,7 +321,7 @@ FEWEST_SEEN = 4  # the compared rows that must have a part, for its fold change
 _VAST_FOLD = 30
 _LONGEST_NAME = 44
 
-_CENSORED = "* One side mostly lacks the part, so the fold's size means little."
+_CENSORED = "* One side mostly lacks the part, so its fold change means little."
 
 
 @public("esag_learn.inference")
@@ -460,10 +460,8 @@ class EffectsResult(Result):
     def _report(self) -> Report:
         level, (count, d) = f"{100 * self.level:g}%", self.estimate.shape
         most = int(np.clip(_MOST_LINES // count, 2, _MOST_OUTPUTS))
-        table, names = (
-            self.summary_frame(),
-            reports.short_names(self.outputs, _LONGEST_NAME),
-        )
+        table = self.summary_frame()
+        names = reports.short_names(self.outputs, _LONGEST_NAME)
         lines, notes = [], [*self._notes(most), *self._remarks]
         for i, feature in enumerate(self.features):
             unit = self._slope_units[i] if self._slope_units else ""
@@ -478,9 +476,8 @@ class EffectsResult(Result):
                 if mark and _CENSORED not in notes:
                     notes.insert(0, _CENSORED)
         what = "ratio" if self.scale == "ratio" else "change"
-        title = (
-            f"Average {what} for one step more, or between categories ({self.units})"
-        )
+        title = f"Average {what} for one step more, or between categories"
+        title += f" ({self.units})"
         if self.baseline:
             what, title = "fold", f"Fold changes beside {baseline_words(self.baseline)}"
         columns = ["", what, f"{level} low", f"{level} high", "pvalue", "qvalue"]

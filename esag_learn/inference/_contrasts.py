@@ -436,7 +436,7 @@ def method_of_changes(
         what = (
             "Fold changes come from censored (Tobit) regressions of each part's amount "
             "over the baseline's, to the power 0.05, and were tested at the power 0.2. "
-            "They are close to folds of geometric means."
+            "They are close to ratios of geometric means."
         )
     else:
         what = "Changes are those of the model's predictions, averaged over the rows."

@@ -100,7 +100,7 @@ def warn_if_untypical(changes: list[Change], estimated: list[EstimatedChange]) -
         doubt_inference(
             f"In the {listing('change', [*moved])}, the typical part's own share moved "
             f"by a factor of {', '.join(f'{x:.2g}' for x in [*moved.values()][:5])}. "
-            "If most parts did change, folds beside it mislead. " + _REMEDY
+            "If most parts did change, fold changes mislead. " + _REMEDY
         )
 
 
@@ -350,9 +350,8 @@ class _Folds(NamedTuple):
         """Resampled rows must be alike, so depth must not go with the column."""
         own, tables = self.tested, [RecordedTable(x) for x in rarefactions]
         if tables:
-            own = _Regressions.of(
-                tables[0], own.baseline.in_table(tables[0]), single_parts.POWER
-            )
+            baseline = own.baseline.in_table(tables[0])
+            own = _Regressions.of(tables[0], baseline, single_parts.POWER)
             is_known = is_known & own.kept
         null = own.null_fit(contrast, is_known if is_known.any() else own.kept)
         # One null fit serves all the rarefactions.

@@ -207,9 +207,8 @@ def _conformal_tail(study: Study, level: float, runner: Runner) -> Array:
     rank = math.floor((1 - level) * (len(tails) + 1) + 1e-9)
     if not rank:
         which = " that the others can predict" * (len(tails) < study.n)
-        remedy = (
-            "add rows or drop terms" if study.has_groups else "use method='bootstrap'"
-        )
+        more_rows = "add rows or drop terms"
+        remedy = more_rows if study.has_groups else "use method='bootstrap'"
         raise ValueError(
             f"A conformal region at level={level} needs "
             f"{math.ceil(level / (1 - level) - 1e-9)} rows{which}, and there are "

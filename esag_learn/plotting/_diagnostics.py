@@ -151,7 +151,7 @@ def _t1_quantiles(levels: Array, k: int, df: float) -> tuple[Array, str]:
 # A bootstrap's null distribution.
 
 _LABELS = {
-    "omnibus": "Omnibus statistic (−log₁₀ of the least p-value)",
+    "omnibus": "Omnibus statistic (−log₁₀ of the least weighted p)",
     "pivot": "Pivot statistic (−log₁₀ of the smaller p-value)",
     "ks": "Kolmogorov–Smirnov distance",
     "cvm": "Cramér–von Mises statistic",

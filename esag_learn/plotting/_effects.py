@@ -161,7 +161,7 @@ class EffectsDisplay(Display):
     def _measure(self) -> str:
         result = self.result
         if result.baseline:
-            return f"Fold beside {baseline_words(result.baseline)}"
+            return f"Fold change beside {baseline_words(result.baseline)}"
         is_ratio = result.scale == "ratio"
         return "Ratio of shares" if is_ratio else f"Change in {result.units}"
 
@@ -169,8 +169,7 @@ class EffectsDisplay(Display):
         name = ChangeName(*self.result._wordings[i])
         pvalue = self.result.contrast_pvalue[i]
         within = [f"{self.result.by} = {name.within}"] if name.within else []
-        lines = [name.change, *within]
-        lines = [shorten(x, 44) for x in lines]
+        lines = [shorten(x, 44) for x in (name.change, *within)]
         if not np.isnan(pvalue):
             lines.append(f"p = {pvalue_text(pvalue)}".replace("= <", "< "))
         return "\n".join(lines)
@@ -245,8 +244,7 @@ class EffectsDisplay(Display):
         for row in rows[~within & ~np.isnan(estimate)]:  # one side lacks the part
             edge, marker = (0.98, ">") if estimate[row] else (0.02, "<")
             ax.plot(edge, row, marker, color=colors[row], transform=across)
-        label = f"{self._measure()}\n({canvas.percent(result.level)} interval)"
-        ax.set_xlabel(label, **LITERAL)
+        ax.set_xlabel(_with_level(self._measure(), result), **LITERAL)
         title(ax, panel.title)
 
 
@@ -258,6 +256,10 @@ def has_course(result: EffectsResult) -> bool:
     return not np.isnan(values).any() and len(set(values)) >= _FEWEST_VALUES
 
 
+def _with_level(measure: str, result: EffectsResult) -> str:
+    return f"{measure}\n({canvas.percent(result.level)} interval)"
+
+
 def _leaders(result: EffectsResult) -> Array:
     return np.argsort(-importance(result).sum(axis=0), kind="stable")
 
@@ -265,19 +267,15 @@ def _leaders(result: EffectsResult) -> Array:
 def draw_courses(ax: Any, result: EffectsResult, most: int, measure: str) -> list[Any]:
 
     count = min(most, len(result.outputs), _MOST_COURSES if ax is None else np.size(ax))
-    axes, names = (
-        canvas.panels(ax, count, (4, 3), 3)[:count],
-        short_names(result.outputs),
-    )
+    axes = canvas.panels(ax, count, (4, 3), 3)[:count]
+    names = short_names(result.outputs)
     shown = canvas.outputs_on(axes, result.outputs) or _leaders(result)[:, None]
     for axis, (j, *_) in zip(axes, shown, strict=False):
         canvas.remember(axis, "outputs", [result.outputs[j]])
         entries = _draw(axis, result, j)
         title(axis, names[j])
         axis.set_xlabel(result.by, **LITERAL)
-    axes[0].set_ylabel(
-        f"{measure}\n({canvas.percent(result.level)} interval)", **LITERAL
-    )
+    axes[0].set_ylabel(_with_level(measure, result), **LITERAL)
     canvas.legend(axes[-1], [*entries, (dot_proxy("0.3"), _FOUND)], outside=True)
     return axes
 
@@ -290,9 +288,8 @@ def _draw(ax: Any, result: EffectsResult, j: int) -> list[tuple[Any, str]]:
     is_ratio, entries = result.scale == "ratio", []
     if is_ratio:
         estimate = np.where((estimate > 0) & (estimate < np.inf), estimate, np.nan)
-        canvas.ratio_axis(
-            ax.yaxis, estimate[np.isfinite(estimate)], np.append(low, high)
-        )
+        known = estimate[np.isfinite(estimate)]
+        canvas.ratio_axis(ax.yaxis, known, np.append(low, high))
     ax.axhline(float(is_ratio), color="0.3", lw=0.8)
     distinct = [*dict.fromkeys(changes)]
     for k, change in enumerate(distinct):

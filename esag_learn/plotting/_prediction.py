@@ -209,12 +209,10 @@ class PredictionDisplay(Display):
             if strata and strata[k].variable.levels and not variable.levels:
                 own, step = x[members[k]], (grid[1] - grid[0]) / 2
                 low, high = np.nanmin(own) - step, np.nanmax(own) + step
-                is_seen = (low <= grid) & (grid <= high)
-                is_drawn[k] = is_seen[:, None]
+                is_drawn[k] = ((low <= grid) & (grid <= high))[:, None]
             if isinstance(units, Angles) and units.azimuth is not None:
-                is_drawn[k, :, units.azimuth] &= standard_errors.has_clear_bearing(
-                    study, W, units
-                )
+                is_clear = standard_errors.has_clear_bearing(study, W, units)
+                is_drawn[k, :, units.azimuth] &= is_clear
         observed = None
         if y is not None:
             places = np.searchsorted(grid, x).clip(max=len(grid) - 1)
@@ -356,10 +354,8 @@ def _chosen(outputs: Any, names: list[str], prediction: Array, ax: Any) -> list[
     axes = [] if ax is None else [*np.ravel(ax)]
     drawn = [j for own in canvas.outputs_on(axes, names) or () for j in own]
     if outputs is not None:
-        select = partial(
-            arguments.select_columns, names=names, p=len(names), argument="outputs"
-        )
-        chosen = [int(select([x])[0]) for x in as_list(outputs)]
+        select = partial(arguments.select_columns, names=names, p=len(names))
+        chosen = [int(select([x], argument="outputs")[0]) for x in as_list(outputs)]
         if not chosen or (len(axes) > 1 and drawn and drawn != chosen):
             raise ValueError(
                 "outputs must name some outputs, and on a display's axes the ones "

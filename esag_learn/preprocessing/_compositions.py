@@ -176,9 +176,8 @@ class CompositionImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         ndarray of shape (n_imputations, n, d)
         """
         amounts = self._read(X)
-        rng = arguments.as_generator(
-            self.random_state if random_state is None else random_state
-        )
+        seed = self.random_state if random_state is None else random_state
+        rng = arguments.as_generator(seed)
         count = check_count("n_imputations", self.n_imputations)
         return np.array([self._filled(amounts, [rng]) for _ in range(count)])
 
@@ -203,8 +202,8 @@ def fit_for_imputation(amounts: Amounts, df: float) -> Factor:
     """Fit rows that are in their typical sizes."""
     (n, d), none = amounts.values.shape, np.arange(0)
     settings: Any = {"rank": generous_rank(n, d), "pool": _POOL, "power": POWER}
-    settings["df"] = df
-    model = Factor.of([], specification=Specification("log", none, none), **settings)
+    constant = Specification("log", none, none)
+    model = Factor.of([], specification=constant, df=df, **settings)
     return model.fit(Rows(amounts.values.T, W=np.empty((n, 0)), tables=[amounts]))
 
 

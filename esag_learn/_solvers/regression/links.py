@@ -236,9 +236,8 @@ class GammaRotation:
         self._groups: list[Chain] = [chain_of(group[::-1]) for group in groups]
         norms = [group.norm for group in self._groups]
         rows = np.broadcast_shapes(mu.shape[1:], *(norm.shape for norm in norms))
-        self.log_eigenvalues = parameterization.log_eigenvalues_from_radii(
-            norms, (len(mu) - 1, *rows)
-        )
+        size = len(mu) - 1, *rows
+        self.log_eigenvalues = parameterization.log_eigenvalues(norms, size)
 
     def apply(self, x: Array) -> None:
         """Replace directions by their coordinates along v_1..v_k, u."""
@@ -489,9 +488,7 @@ class GammaLink(Link):
 
     def log_eigenvalues(self, shape: Array) -> Array:
         norms = [np.sqrt(dot(shape[x], shape[x])) for x in gamma_groups(self.d)]
-        return parameterization.log_eigenvalues_from_radii(
-            norms, (self.d - 1, *shape.shape[1:])
-        )
+        return parameterization.log_eigenvalues(norms, (self.d - 1, *shape.shape[1:]))
 
     def anisotropy(self, shape: Array) -> tuple[Array, Array]:
         logs, gradient = self.log_eigenvalues(shape), np.empty_like(shape)

@@ -93,9 +93,8 @@ class _Metric:
         self._problem, self._strength, d = problem, strength, problem.link.d
         self._shape: ShapeCurvature | _GroupMetric
         if isinstance(problem, ConstantShapeProblem):
-            (_, pooled), self._shape = bfgs.block_information(
-                problem, theta, dense=False
-            )
+            blocks = bfgs.block_information(problem, theta, dense=False)
+            (_, pooled), self._shape = blocks
         else:
             _, pooled = bfgs.score_products(
                 problem, theta, lambda rows: problem.scores(theta, rows)[1], dense=False
