@@ -159,10 +159,10 @@ def group_means(values: Array, groups: Array) -> Array:
 
 def group_sums(values: Array, groups: Array) -> Array:
     """Sum (n, m) values within numbered groups."""
-    rows = np.arange(len(groups))
-    if np.array_equal(groups, rows):
+    starts = np.arange(len(groups) + 1)
+    if np.array_equal(groups, starts[:-1]):
         return values * 1.0
-    return sparse.csr_matrix((np.ones(len(rows)), (groups, rows))) @ values
+    return sparse.csc_matrix((np.ones(len(groups)), groups, starts)) @ values
 
 
 def evenly_spread(dimensions: int, count: int) -> Array:
