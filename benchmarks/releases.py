@@ -205,13 +205,15 @@ def hard_work(args):
             rows = rng.normal(size=rows.shape) + rng.normal(5, 1, (3, 100))[labels]
         work = partial(model.fit, rows, labels), partial(calls.QDA.fit, rows, labels)
         yield f"classifier by likelihood, {3 * n:,} × 100, {spread}", *work
+
+    def from_ten_seeds(rows):
+        """An unlucky start takes three times as long as a lucky one."""
+        models = (el.ESAGMixture(4, random_state=k, **constant) for k in range(10))
+        return np.mean([log_likelihood(x, rows) for x in models])
+
     for n in 2000, 20_000:
         rows = np.vstack([random_rows(10, n // 4, np.inf, 6, k) for k in range(4)])
-        model = el.ESAGMixture(4, random_state=0, **constant)
-        yield (
-            f"mixture, {n:,} × 10",
-            partial(log_likelihood, model, rng.permutation(rows)),
-        )
+        yield f"mixture, {n:,} × 10", partial(from_ten_seeds, rng.permutation(rows))
 
     def one_row(name):
         X = calls.tables("small")["regression"][0]

@@ -478,8 +478,6 @@ def best_concentration(
 TOL, MAX_ITER = 1e-10, 500
 # Past this ratio of eigenvalues, rounding in data stored as float32 may decide the fit.
 DOUBTFUL_RATIO = 1e12
-# Past this d, the table of the radial integral is quicker than its recurrence.
-_MOST_RECURRED = 40
 # Every start gets this many steps, which is enough to tell the promising ones.
 _TRIAL_STEPS = 4
 # A start this far behind the best, in log-likelihood per row, is not pursued.
@@ -505,8 +503,7 @@ def fit_frames(
     `try_other_starts` is set. Other starts are tried only where the likelihood may have
     several maxima.
     """
-    quick_law = tabulated(law) if shape.d > _MOST_RECURRED else law
-    solver = FrameSolver(shape, quick_law, tol)
+    solver = FrameSolver(shape, law, tol)
     if shape.is_low_rank:
         return fit_spiked(stack, solver, max_iter, start)
     if start is not None:

@@ -202,9 +202,12 @@ class LeastSquares:
 
     def __init__(self, W: Array, columns: Array, intercept: bool = True) -> None:
         n = len(W)
-        self._design = make_design(W, columns, np.full(n, 1 / n), intercept)[0]
+        design = make_design(W, columns, np.full(n, 1 / n), intercept)[0]
         self._used, self._has_constant = np.append(0, 1 + columns), intercept
-        self.basis = self._design.Z / np.sqrt(n)  # (r, n) orthonormal rows
+        self.basis = design.Z / np.sqrt(n)  # (r, n) orthonormal rows
+        self._to_raw, self._from_raw = design.to_raw, design.from_raw[self._used]
+        spreads = np.hypot.reduce(self._from_raw[1:, 1:], axis=1, initial=0)
+        self._sizes = np.append(1, spreads)
 
     @property
     def leverage(self) -> Array:
@@ -249,12 +252,10 @@ class LeastSquares:
 
         The contrast has 1 + p entries. None means that the rows do not determine it.
         """
-        to_raw, from_raw = self._design.to_raw, self._design.from_raw[self._used]
-        image, wanted = to_raw @ contrast, contrast[self._used]
+        image, from_raw = self._to_raw @ contrast, self._from_raw
         # Each slope is compared per standard deviation of its covariate.
-        sizes = np.append(1, np.hypot.reduce(from_raw[1:, 1:], axis=1, initial=0))
-        missed = np.abs(from_raw @ image - wanted)
-        scale = np.abs(from_raw) @ np.abs(image) + sizes * np.linalg.norm(image)
+        missed = np.abs(from_raw @ image - contrast[self._used])
+        scale = np.abs(from_raw) @ np.abs(image) + self._sizes * np.linalg.norm(image)
         if not image.any() or (missed > _NEGLIGIBLE * scale).any():
             return None
         return image @ self.basis / np.sqrt(self.basis.shape[1])
@@ -291,7 +292,7 @@ class CR2:
         adjusted = self._adjusted @ (self._basis @ x)
         own = np.bincount(self._groups, adjusted**2)
         fitted = group_sums(adjusted[:, None] * self._basis.T, self._groups)
-        lengths = (fitted**2).sum(axis=1)
+        lengths = arrays.dot(fitted.T, fitted.T)
         if (mean := (own - lengths).sum()) < 0.95 * (x @ x):
             return adjusted, 0.0
         squares = own @ own - 2 * own @ lengths + ((fitted.T @ fitted) ** 2).sum()
@@ -314,21 +315,20 @@ class Sandwich:
         # The residuals that would have this influence on least squares.
         each = linear.slope_weights(units)
         weights = np.array([np.zeros(n) if x is None else x for x in each])
-        squares = (weights**2).sum(axis=0)[:, None] + 1e-300
-        self._residuals = np.einsum("iok,ki->io", influence, weights) / squares
+        weights /= (weights**2).sum(axis=0) + 1e-300
+        self._residuals = np.einsum("iok,ki->oi", influence, weights, order="C")
 
     def errors(self, multiples: Array) -> tuple[Array, float]:
         """Return what each group adds to the (outputs,) errors, and the df.
 
         The df are NaN if the rows do not determine the contrast.
         """
-        sums = self.sums @ multiples
+        sums = np.tensordot(self.sums, multiples * 1.0, 1)
         x = self._linear.contrast_weights(multiples / self._units)
         if x is None:
             return sums, np.nan
         adjusted, df = self._cr2.of(x)
-        corrections = (adjusted - x)[:, None] * self._residuals
-        return sums + group_sums(corrections, self._groups), df
+        return sums + group_sums((self._residuals * (adjusted - x)).T, self._groups), df
 
 
 def _solved(gram: Array, right: Array) -> Array:
