@@ -441,7 +441,8 @@ class Study:
             return self.model, self.rows
         kept = self.amounts.is_ever_observed
         model = self.model.with_law(self.model.first[kept])
-        return model, self.response.rows(model, self.W, self.amounts.of_parts(kept))
+        tables = [self.amounts.of_parts(kept)]
+        return model, replace(self.rows, Y=unit_columns(self.Y[kept]), tables=tables)
 
     @property
     def probed(self) -> Array:

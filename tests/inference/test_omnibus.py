@@ -13,6 +13,7 @@ from sklearn.preprocessing import SplineTransformer
 from esag_learn import (
     ESAG,
     AngleEstimator,
+    CompositionEstimator,
     ESAGCalibratedRegressor,
     ESAGRegressor,
     GoodnessOfFit,
@@ -20,7 +21,7 @@ from esag_learn import (
 from esag_learn._distribution.frames import WhitenedRows
 from esag_learn._distribution.laws import radial_law
 from esag_learn._resampling.fit_parts import normal_scores, skewness
-from esag_learn._resampling.fit_test import FitStatistics
+from esag_learn._resampling.fit_test import FitStatistics, correlation_in_groups
 from esag_learn._study.study import fit_study
 from esag_learn.inference import bootstrap, isotropy_test, prediction_region
 from esag_learn.plotting import NullDistributionDisplay
@@ -178,6 +179,16 @@ def test_departures_are_found(design, settings):
 )
 def test_true_models_pass_with_groups_and_rounding(design, settings):
     assert sum(design(seed, *settings) for seed in range(8)) <= 2
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_replicates_of_censored_tables_share_the_groups_dependence(rank):
+    rng, subject = np.random.default_rng(0), np.arange(200) // 4
+    noise = (rng.normal(size=(200, 6)) + rng.normal(size=(50, 6))[subject]) / 2**0.5
+    counts = (10 * np.maximum(noise + np.array([8, 6, 4, 2, 1, 1]), 0) ** 2).round()
+    model = CompositionEstimator(power=0.5, df=np.inf, rank=rank)
+    study = fit_study(model, counts, None, "a test", groups=subject)
+    assert 0.5 <= correlation_in_groups(*study.of_observed_parts()) < 0.75
 
 
 @pytest.mark.parametrize("d", [4, 70])
