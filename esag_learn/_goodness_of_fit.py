@@ -124,8 +124,9 @@ def summarise_fit(test: Any, study: Study) -> FitSummary:
     return summary
 
 
-# A rounded row is placed at one of so many points of its cell, in each of a few rounds.
-_POINTS_IN_CELL, _ROUNDS = 16, 6
+# A rounded row is placed at one of so many points of its cell, in each round. Eight
+# compass points hide so much that the fit needs this many rounds to settle.
+_POINTS_IN_CELL, _ROUNDS = 16, 14
 
 
 def _unrounded(study: Study) -> tuple[Model, Rows]:
