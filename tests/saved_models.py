@@ -266,8 +266,9 @@ class PortablePickler(pickle.Pickler):
     def reducer_override(self, value):
         if isinstance(value, np.ndarray) and not value.size:
             return np.zeros, (value.shape, value.dtype.str)
-        if isinstance(value, np.ndarray):
-            return np.array, (value.tolist(), value.dtype.str)
+        if isinstance(value, np.ndarray):  # a tree's nodes have named fields
+            kind = value.dtype if value.dtype.names else value.dtype.str
+            return np.array, (value.tolist(), kind)
         if isinstance(value, np.generic):
             return type(value), (value.item(),)
         return NotImplemented

@@ -103,7 +103,8 @@ def test_older_formats_open_whole(fresh, version):
             # These come from the rows, which a result does not keep.
             lacking = ["mean_share", "prevalence"]
             now = new.to_frame().drop(columns=lacking * (version < 5), errors="ignore")
-            now = now.drop(index="clumps") if "clumps" in [*now.index] else now
+            if version < 12 and "clumps" in [*now.index]:
+                now = now.drop(index="clumps")
             assert old.to_frame().shape == now.shape
 
 
