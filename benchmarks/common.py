@@ -21,7 +21,7 @@ def options(description, sections, data=False):
         parser.add_argument(
             "--data",
             type=Path,
-            help="the folder of tables that docs/real-data.md lists",
+            help="the folder of tables that docs/evidence.md lists",
         )
     args = parser.parse_args()
     if not set(args.sections) <= set(sections):

@@ -1,16 +1,13 @@
 """How time and memory grow. Memory is the peak that tracemalloc sees."""
 
-import time
 import tracemalloc
 import warnings
 from functools import partial
 
 import numpy as np
 from common import ms, race, run_sections, table
-from joblib.externals.loky import get_reusable_executor
 from pinned import ml_estimator, ml_mixture, ml_regressor
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV
 from speed import random_esag
 from threadpoolctl import threadpool_limits
 
@@ -103,37 +100,6 @@ def replicates(args):
     table(["replicates", "peak memory"], lines)
 
 
-def cores(args):
-    """Two jobs against one, with the workers' start counted"""
-    Y = make_paper_sample("M1", 1000, random_state=0)
-    B = 2000 if args.quick else 15_000
-
-    def test(n_bootstrap, n_jobs):
-        return GoodnessOfFit(n_bootstrap=n_bootstrap, n_jobs=n_jobs, random_state=0)
-
-    def search(n_jobs):
-        grid = {"statistic": ["pivot", "ks"]}
-        return GridSearchCV(test(B // 10, n_jobs), grid, cv=4, n_jobs=2, refit=False)
-
-    def seconds(model):
-        get_reusable_executor().shutdown()
-        start = time.perf_counter()
-        model.fit(Y)
-        return time.perf_counter() - start
-
-    lines = []
-    for work, make in [
-        (f"test, {B:,} replicates", partial(test, B)),
-        ("test, 200 replicates", partial(test, 200)),
-        ("tests inside `GridSearchCV(n_jobs=2)`", search),
-    ]:
-        times = np.array([[seconds(make(j)) for j in (1, 2)] for _ in range(9)])
-        low, middle, high = np.quantile(times[:, 0] / times[:, 1], [0, 0.5, 1])
-        ratios = f"{middle:.2f}×", f"{low:.2f} to {high:.2f}"
-        lines.append([work, *map(ms, np.median(times, axis=0)), *ratios])
-    table(["work", "`n_jobs=1`", "`n_jobs=2`", "speed-up", "over nine rounds"], lines)
-
-
 if __name__ == "__main__":
     with threadpool_limits(1):
-        run_sections(__doc__, rows, columns, replicates, cores)
+        run_sections(__doc__, rows, columns, replicates)
