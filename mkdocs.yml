@@ -5,14 +5,10 @@ nav:
   - Examples:
       - examples/rivers.md
       - examples/regression.md
-      - examples/earthquakes.md
-      - examples/embeddings.md
+      - examples/forest.md
       - examples/angles.md
       - examples/palaeomagnetism.md
-      - examples/joints.md
       - examples/microbiome.md
-      - examples/visits.md
-      - examples/detection-limits.md
   - How to:
       - input.md
       - wide-tables.md
@@ -23,11 +19,8 @@ nav:
       - inference.md
   - From other software: other-software.md
   - Limits: limits.md
-  - Evidence:
-      - real-data.md
-      - simulations.md
-      - calibration.md
-      - speed.md
+  - Evidence: evidence.md
+  - Speed: speed.md
   - References: references.md
   - API: api.md
   - Development: development.md

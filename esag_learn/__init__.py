@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from ._persistence import restorer
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "ESAG",
     "AngleEstimator",

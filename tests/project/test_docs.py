@@ -5,14 +5,13 @@ import inspect
 import itertools
 import re
 import runpy
-import warnings
 from importlib import import_module
 
 import numpy as np
 import pandas as pd
 import pytest
 import snippets
-from conftest import DATA, data_file
+from conftest import DATA
 from helpers import CATIONS
 from sklearn.utils import Bunch
 
@@ -26,7 +25,6 @@ PUBLIC = {
     for name in import_module(module).__all__
 }
 REAL_RIVERS = (DATA / "Hydrochem.txt").exists()
-SAID_TO_WARN = {"angles.md": ".*several modes", "rivers.md": ".*could not be fitted"}
 NUMBER = re.compile(r"-?\d+(?:\.(\d*))?")
 
 
@@ -65,12 +63,8 @@ def assert_same_output(printed, shown):
 
 
 @pytest.mark.parametrize("page", snippets.PAGES, ids=lambda page: page.name)
-def test_page(page, monkeypatch):
+def test_page(page):
     text, count = page.read_text(encoding="utf-8"), 0
-    for name in re.findall(r'(?:read_csv|np.load)\("(.*?)"', text):
-        monkeypatch.chdir(data_file(name).parent)
-    if page.name in SAID_TO_WARN:
-        warnings.filterwarnings("ignore", SAID_TO_WARN[page.name])
     for snippet, printed in snippets.run(page):
         count += 1
         if REAL_RIVERS or "fetch_hydrochem(" not in text:
@@ -94,7 +88,9 @@ def test_the_api_page_lists_every_public_name():
 
 def test_the_readme_main_job(capsys):
     runpy.run_path(str(snippets.ROOT / "docs" / "examples" / "iris.py"))
-    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    printed, readme = capsys.readouterr().out, snippets.PAGES[0].read_text("utf-8")
+    assert_same_output(printed, re.search(r"```text\n(.*?)```", readme, re.DOTALL)[1])
+    lines = [line.split() for line in printed.splitlines()]
     pvalues = {words[0]: float(words[-1]) for words in lines}
     assert list(pvalues) == ["setosa", "versicolor", "virginica", "pooled"]
     assert pvalues["pooled"] < 0.01 < 0.05 < pvalues["virginica"]
