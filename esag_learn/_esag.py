@@ -162,7 +162,8 @@ class Region(Saved):
         if d == 2:
             ends = centres + units.in_unit(self.semi_axes.reshape(-1, 1)) * [-1, 1]
             columns["from"], columns["to"] = ends.T % units.period
-        return table.join(pd.DataFrame(columns), rsuffix="_angle")
+        named = {k + "_angle" * (k in table): x for k, x in columns.items()}
+        return table.join(pd.DataFrame(named))
 
     def _repr_html_(self) -> str | None:
         if self._frame.d > _MOST_PRINTED or self._in_angles():

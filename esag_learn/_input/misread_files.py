@@ -62,8 +62,8 @@ def reads_tables(
 
 
 def _converted(keeps_x: bool, name: str, value: Any) -> Any:
-    is_table = name in ("y", "sample_weight", "groups") or (name == "X" and not keeps_x)
-    return containers.as_table(value, name) if is_table else value
+    has_rows = name in ("y", "sample_weight", "groups") or (name == "X" and not keeps_x)
+    return containers.as_table(value, name) if has_rows else value
 
 
 def _causes(tables: dict[str, Table]) -> Iterator[str | None]:

@@ -332,12 +332,12 @@ def _remedy(
 
 def _remedy_for_two_sides(d: int) -> str:
     """Opposite times of day or bearings are two modes, which must not be flipped."""
-    is_table = not caller_has("shape")
+    of_angles = not caller_has("shape")
     both = "fit them apart"
-    if not is_table or caller_has("n_components"):
-        both = "set n_components='auto'" if is_table else "fit both with ESAGMixture"
+    if not of_angles or caller_has("n_components"):
+        both = "set n_components='auto'" if of_angles else "fit both with ESAGMixture"
     if d == 2:
         return f"The rows have two opposite modes: {both}."
-    flip = "" if is_table else " with esag_learn.preprocessing.FlipToHemisphere"
+    flip = "" if of_angles else " with esag_learn.preprocessing.FlipToHemisphere"
     axes = " If they are axes, set axial=True." * caller_has("axial")
     return f"The rows have two polarities: reverse one{flip}, or {both}.{axes}"

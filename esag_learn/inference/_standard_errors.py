@@ -384,8 +384,7 @@ def standard_errors(
         correction = G / (G - 1) * (n - 1) / max(n - len(linear.basis), 1)
         sandwich = Sandwich(linear, study.groups, rows, units)
         variances = correction * (sandwich.sums**2).sum(axis=0)
-        for k, multiples in enumerate(np.eye(len(terms))):
-            errors, df = sandwich.errors(multiples)
+        for k, (errors, df) in enumerate(map(sandwich.errors, np.eye(len(terms)))):
             if df < _FEW_CLUSTERS:
                 dfs[k], variances[:, k] = df, (errors**2).sum(axis=0)
     if study.has_censored_cells:
@@ -450,7 +449,9 @@ def _wald_tests(
         ("concentration", slice(-1, None), model.rho_columns),
     )
     for part, outputs, columns in parts[: 2 + _has_factor(study)]:
-        linear = LeastSquares(study.W, columns, model.intercept)
+        linear = study.linear
+        if not np.array_equal(columns, model.mu_columns):
+            linear = LeastSquares(study.W, columns, model.intercept)
         sandwich = Sandwich(linear, study.groups, found.rows[:, outputs], found.units)
         for j in columns:
             estimate = coefficients[outputs, 1 + j]
