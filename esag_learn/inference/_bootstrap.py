@@ -107,8 +107,8 @@ class BootstrapResult(Result):
     def mean_direction_region(self, level: float = 0.95) -> Region:
         """Return a confidence region for the mean direction.
 
-        It has the fitted distribution's shape, and its size comes from a studentised
-        bootstrap.
+        It has the fitted distribution's shape. Its size comes from the replicates,
+        which are studentised unless a regression's cases were resampled.
 
         Parameters
         ----------
@@ -343,10 +343,9 @@ def bootstrap(
             _warn_if_wrapped(name, replicates[name])
     # How far the fitted direction lies from each replicate's, in that one's own units.
     pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
-    if study.has_covariates and study.design.is_formula:
-        # A flexible formula can pass through a resample's repeated rows, which makes
-        # its concentration far too high. So the distance is in the units of the fit
-        # itself.
+    if study.has_covariates and method == "cases":
+        # A flexible mean can pass through a resample's repeated rows, which makes its
+        # concentration far too high. So the distance is in the fit's own units.
         pivots = frame.concentration * frame.angle(frames.direction[..., None])[..., 0]
     labels = {k: x for k, x in _axis_labels(study, has_rows).items() if k not in own}
     estimate |= coefficients | own

@@ -71,6 +71,19 @@ def test_statistics_get_the_users_wrappers_and_tables_get_their_names():
     )
 
 
+def test_resampled_splines_do_not_inflate_the_mean_direction_region():
+    rng = np.random.default_rng(0)
+    x, splines = rng.uniform(-1, 1, (40, 1)), SplineTransformer(4, include_bias=False)
+    rows = x * [2, 0, 0] + [0, 0, 10] + rng.normal(size=(40, 3))
+    case = make_pipeline(splines, CONSTANT), x, rows
+    options = {"at": [[0.3]], "n_bootstrap": 99, "random_state": 0}
+    cases, parametric = (
+        bootstrap(*case, method=method, **options).mean_direction_region(0.9).area
+        for method in ("cases", "parametric")
+    )
+    assert 0.4 < cases / parametric < 1.5
+
+
 def test_the_mean_direction_region_covers():
     def covers(seed):
         result = bootstrap(
