@@ -86,8 +86,8 @@ def _without_ridges(rows: Rows, units: Angles) -> Rows:
     """Undo the rounding of several angles, whose lines of rows pass for modes."""
     places = np.argsort(np.lexsort(rows.Y.round(9)))
     offsets = evenly_spread(rows.d - 1, rows.n).T[None, places] - 0.5
-    cells = units.within_rounding(rows.Y, offsets)
-    return replace(rows, Y=cells[0][0]) if cells and rows.d > 2 else rows
+    cells = units.within_rounding(rows.Y, offsets) if rows.d > 2 else None
+    return replace(rows, Y=cells[0][0]) if cells else rows
 
 
 def _as_independent(sample: Rows, groups: Array | None) -> Rows:

@@ -342,11 +342,11 @@ def bootstrap(
             replicates[name] = np.array([_number(name, f(model)) for model in models])
             _warn_if_wrapped(name, replicates[name])
     # How far the fitted direction lies from each replicate's, in that one's own units.
-    pivots = frames.concentration * frames.angle(frame.direction[..., None])[..., 0]
-    if study.has_covariates and method == "cases":
-        # A flexible mean can pass through a resample's repeated rows, which makes its
-        # concentration far too high. So the distance is in the fit's own units.
-        pivots = frame.concentration * frame.angle(frames.direction[..., None])[..., 0]
+    # But a flexible mean can pass through a resample's repeated rows, which makes its
+    # concentration far too high. The distance is then in the fit's units.
+    has_repeats = study.has_covariates and method == "cases"
+    unit, other = (frame, frames) if has_repeats else (frames, frame)
+    pivots = unit.concentration * unit.angle(other.direction[..., None])[..., 0]
     labels = {k: x for k, x in _axis_labels(study, has_rows).items() if k not in own}
     estimate |= coefficients | own
     how = "groups" if study.has_groups else method
